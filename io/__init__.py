@@ -1,0 +1,1 @@
+"""Campaigns in; results, exports and the report out."""

@@ -1,0 +1,1 @@
+"""Recordings in any layout, read as one campaign."""

@@ -1,0 +1,1 @@
+"""The estimators of Jiang et al. and their perturbation analysis."""

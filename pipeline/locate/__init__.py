@@ -1,0 +1,1 @@
+"""Tracks, positions, smoothing and the map, from a campaign's paths."""

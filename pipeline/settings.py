@@ -1,0 +1,126 @@
+"""What a user can choose, grouped by the stage that it changes."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from .errors import InputError
+
+MAX_PATHS = 100  # per snapshot; the joint covariance grows with the square of this
+METHODS = ("ml", "esprit", "tensor")
+
+
+def require(condition: bool, name: str, value: object, expected: str) -> None:
+    """Refuse a setting unless `condition` holds."""
+    if not condition:
+        raise InputError(f"{name} is {value!r}: it must be {expected}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimationSettings:
+    """How paths are estimated from one snapshot.
+
+    Attributes:
+        method: "ml", "esprit" (Algorithm 2 of Jiang et al.) or "tensor" (their Algorithm 1).
+        paths: Number of paths, or None to estimate it.
+        false_alarm: Probability that noise adds a path to a snapshot.
+        window: Columns of ESPRIT's smoothed matrix (L_5), or None for half the subcarriers.
+        squint: Whether the arrays' responses follow each subcarrier's own wavelength ("ml" only).
+    """
+
+    method: Literal["ml", "esprit", "tensor"] = "ml"
+    paths: int | None = None
+    false_alarm: float = 1e-3
+    window: int | None = None
+    squint: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.method in METHODS, "method", self.method, "one of " + ", ".join(METHODS))
+        counted = self.paths is None or 1 <= self.paths <= MAX_PATHS
+        require(counted, "paths", self.paths, f"from 1 to {MAX_PATHS}")
+        require(0 < self.false_alarm < 1, "false_alarm", self.false_alarm, "between 0 and 1")
+        require(self.window is None or self.window >= 1, "window", self.window, "at least 1")
+        modelled = self.method == "ml" or not self.squint
+        require(modelled, "squint", self.squint, 'false unless the method is "ml"')
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalizationSettings:
+    """How positions follow from paths.
+
+    Attributes:
+        clock: "unknown" if each snapshot's delays share an offset that must be estimated.
+        heading: "unknown" if the receiver's rotation about the vertical must be estimated.
+        height: The receiver's world z in m, if it is known.
+        planar: Whether every path lies in the transmitter's horizontal plane.
+        motion: "drive" for a continuous track, "unrelated" for separate positions, or "auto".
+        tx_position_std: Deviation of each coordinate of the base station, m.
+        tx_rotation_std: Deviation of its rotation about each axis, rad.
+    """
+
+    clock: Literal["known", "unknown"] = "known"
+    heading: Literal["known", "unknown"] = "known"
+    height: float | None = None
+    planar: bool = False
+    motion: Literal["auto", "drive", "unrelated"] = "auto"
+    tx_position_std: float = 0.0
+    tx_rotation_std: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("clock", "heading"):
+            value = getattr(self, name)
+            require(value in ("known", "unknown"), name, value, '"known" or "unknown"')
+        motions = ("auto", "drive", "unrelated")
+        require(self.motion in motions, "motion", self.motion, "one of " + ", ".join(motions))
+        finite = self.height is None or abs(self.height) < float("inf")
+        require(finite, "height", self.height, "a finite number of metres")
+        for name in ("tx_position_std", "tx_rotation_std"):
+            value = getattr(self, name)
+            require(0 <= value < float("inf"), name, value, "zero or positive")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkBudget:
+    """What the effective achievable rate needs besides the channel.
+
+    Attributes:
+        symbol_energy: Energy of a transmitted symbol (E_s).
+        noise_density: Noise energy per received symbol (N_0), in the same unit.
+        pilot_symbols: OFDM symbols spent on pilots in one coherence time (N_P).
+        coherence_symbols: OFDM symbols in one coherence time (N_C).
+    """
+
+    symbol_energy: float
+    noise_density: float
+    pilot_symbols: int = 32
+    coherence_symbols: int = 600
+
+    def __post_init__(self) -> None:
+        for name in ("symbol_energy", "noise_density"):
+            value = getattr(self, name)
+            require(0 < value < float("inf"), name, value, "positive")
+        fits = 0 <= self.pilot_symbols < self.coherence_symbols
+        require(fits, "pilot_symbols", self.pilot_symbols, "from 0 to below coherence_symbols")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Every setting of a run.
+
+    Attributes:
+        estimation: Changing these repeats the estimation.
+        localization: Changing these reuses the estimates.
+        link: The link budget, or None to leave the rate out.
+        origin: Latitude and longitude (degrees) and height (m) on WGS 84 of the world's origin,
+            whose x points east and y north; None if the world frame is local.
+    """
+
+    estimation: EstimationSettings = EstimationSettings()
+    localization: LocalizationSettings = LocalizationSettings()
+    link: LinkBudget | None = None
+    origin: tuple[float, float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.origin is not None:
+            valid = len(self.origin) == 3 and abs(self.origin[0]) <= 90
+            valid = valid and abs(self.origin[1]) <= 180 and abs(self.origin[2]) < float("inf")
+            require(valid, "origin", self.origin, "latitude, longitude (degrees) and height (m)")

@@ -1,0 +1,1 @@
+"""Dask runs, the command line, studies and benchmarks."""

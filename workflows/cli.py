@@ -1,0 +1,41 @@
+"""The `beamtrack` command."""
+
+import importlib
+import pkgutil
+from typing import Any
+
+import click
+
+from . import commands
+
+UNUSABLE_INPUT = 2
+
+
+class _Beamtrack(click.Group):
+    """Finds the subcommands in `commands`, and turns bad input into a message and exit status 2."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        modules = pkgutil.iter_modules(commands.__path__)
+        return sorted(module.name for module in modules if not module.name.startswith("_"))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return importlib.import_module(f"{commands.__name__}.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except ValueError as error:
+            from beamtrack.pipeline.errors import InputError
+
+            if not isinstance(error, InputError):
+                raise
+            click.echo(f"beamtrack: {error}", err=True)
+            ctx.exit(UNUSABLE_INPUT)
+
+
+@click.group(cls=_Beamtrack, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="beamtrack", prog_name="beamtrack")
+def main() -> None:
+    """Trajectories, path tracks and confidence ellipses from recorded radio channels."""
