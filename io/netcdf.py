@@ -1,0 +1,133 @@
+"""A flat xarray Dataset as a netCDF-4 file, and back.
+
+netCDF-4 is HDF5 with dimension scales. Going to h5py directly is many times faster for a hundred
+small variables than xarray's engines are, and lets a variable larger than memory pass in pieces.
+"""
+
+import mmap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+PIECE_BYTES = 1 << 25  # of one variable in memory at a time
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the format's own marker
+BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Store `dataset`, whose variables hold real numbers or text."""
+    labels = [name for name in dataset.coords if name not in dataset.dims]
+    # Through a Python file, a full disk is an ordinary OSError and no file lock is needed.
+    with path.open("w+b") as stream, h5py.File(stream, "w", track_order=True) as file:
+        _write_attributes(file, dataset.attrs)
+        scales = {name: _write_dimension(file, dataset, str(name)) for name in dataset.sizes}
+        for name, variable in dataset.variables.items():
+            if name in scales:
+                continue
+            stored = _write_variable(file, str(name), variable)
+            for axis, dimension in enumerate(variable.dims):
+                h5py.h5ds.attach_scale(stored.id, scales[dimension].id, axis)
+            own = [str(n) for n in labels if set(dataset.variables[n].dims) <= set(variable.dims)]
+            if own and name not in labels:
+                _write_attributes(stored, {"coordinates": " ".join(own)})
+
+
+def read_netcdf(file: h5py.File, mapped: str) -> xr.Dataset:
+    """Load an open file, but for the variable `mapped`, which stays on disk as a memory map."""
+    stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
+    scales = {item.id: name for name, item in stored.items() if item.is_scale}
+    variables, labels = {}, set()
+    for name, item in stored.items():
+        if item.id not in scales:
+            dimensions = [scales[axis[0].id] for axis in item.dims]
+        elif _text(item.attrs.get("NAME", "")).startswith(BARE_DIMENSION):
+            continue
+        else:
+            dimensions = [name]
+        attributes = read_attributes(item)
+        labels.update(attributes.pop("coordinates", "").split())
+        variables[name] = (dimensions, _read_values(item, name == mapped), attributes)
+    return xr.Dataset(variables, attrs=read_attributes(file)).set_coords(labels & set(variables))
+
+
+def read_attributes(item: h5py.HLObject) -> dict[str, Any]:
+    """The attributes that netCDF shows its users."""
+    names = [name for name in item.attrs if name not in BOOKKEEPING and not name.startswith("_")]
+    return {name: _text(item.attrs[name]) for name in names}
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, h5py.Empty):
+        return ""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.ravel()[0]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _read_values(item: h5py.Dataset, mapped: bool) -> Any:
+    if h5py.check_string_dtype(item.dtype):
+        return item.asstr()[()].astype(str)
+    offset = item.id.get_offset() if mapped else None
+    if offset is None:
+        return item[()]
+    return np.memmap(item.file.filename, item.dtype, "r", offset, item.shape)
+
+
+def _write_dimension(file: h5py.File, dataset: xr.Dataset, name: str) -> h5py.Dataset:
+    size = dataset.sizes[name]
+    if name in dataset.variables:
+        scale = _write_variable(file, name, dataset.variables[name])
+        scale.make_scale(name)
+    else:
+        scale = file.create_dataset(name, (size,), "f4", maxshape=None if size else (None,))
+        scale.make_scale(f"{BARE_DIMENSION}{size:10d}")
+    return scale
+
+
+def _write_variable(file: h5py.File, name: str, variable: xr.Variable) -> h5py.Dataset:
+    text = variable.dtype.kind in "OU"
+    dtype = h5py.string_dtype() if text else variable.dtype
+    # In netCDF only an unlimited dimension can be empty.
+    limits = None if variable.size else tuple(size or None for size in variable.shape)
+    stored = file.create_dataset(name, variable.shape, dtype, maxshape=limits)
+    _write_attributes(stored, variable.attrs)
+    if variable.size == 0:
+        return stored
+    if variable.nbytes <= PIECE_BYTES or variable.ndim == 0:
+        values = np.asarray(variable.values, dtype, order="C")
+        stored.id.write(h5py.h5s.ALL, h5py.h5s.ALL, values)
+        return stored
+    step = max(1, PIECE_BYTES * len(variable) // variable.nbytes)
+    for start in range(0, len(variable), step):
+        piece = variable[start : start + step].values
+        stored[start : start + step] = piece.astype(dtype, copy=False)
+        _release_pages(piece)
+    return stored
+
+
+def _release_pages(array: Any) -> None:
+    """Let go of what has been read of a memory map, which would else count as our memory."""
+    while isinstance(array, np.ndarray):
+        shared = isinstance(array, np.memmap) and array.mode != "c"
+        array = array.base
+        if shared and isinstance(array, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            array.madvise(mmap.MADV_DONTNEED)
+
+
+def _write_attributes(item: h5py.HLObject, attributes: Mapping[Any, Any]) -> None:
+    for name, value in attributes.items():
+        if not isinstance(value, str):
+            item.attrs[name] = value
+        elif value.isascii() and 0 < len(value) < 1000:
+            # netCDF's classic text, which every reader knows, by h5py's fast low-level calls.
+            kind = h5py.h5t.C_S1.copy()
+            kind.set_size(len(value))
+            kind.set_strpad(h5py.h5t.STR_NULLPAD)
+            space = h5py.h5s.create(h5py.h5s.SCALAR)
+            h5py.h5a.create(item.id, name.encode(), kind, space).write(np.array(value, "S"), kind)
+        else:
+            item.attrs[name] = value.encode(errors="backslashreplace").decode().replace("\0", "")

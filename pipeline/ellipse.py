@@ -1,0 +1,41 @@
+"""Confidence regions of Gaussian position errors."""
+
+import numpy as np
+
+from .arrays import FloatArray
+
+ELLIPSE_SCALE = float(np.sqrt(-2 * np.log(0.05)))  # holds 95 % of a Gaussian in two dimensions
+ELLIPSOID_95 = 7.814727903251179  # chi-squared quantile, three degrees of freedom
+ELLIPSOID_999 = 16.26623619623813  # the same at 99.9 %
+KNOWN_COORDINATE = 1e-6  # m: the deviation given to a coordinate that has none, such as a height
+
+
+def confidence_ellipse(covariance: FloatArray) -> FloatArray:
+    """The horizontal 95 % ellipses of covariances (..., 3, 3) in m^2.
+
+    Returns:
+        Major and minor semi-axis in m, and the major axis's angle from +x towards +y, (..., 3).
+    """
+    xx, xy, yy = covariance[..., 0, 0], covariance[..., 0, 1], covariance[..., 1, 1]
+    with np.errstate(invalid="ignore"):
+        mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+        axes = ELLIPSE_SCALE * np.sqrt(np.maximum([mean + spread, mean - spread], 0))
+        return np.stack([*axes, np.arctan2(2 * xy, xx - yy) / 2], axis=-1)
+
+
+def ellipse_outline(centre: FloatArray, ellipse: FloatArray, corners: int = 48) -> FloatArray:
+    """Closed anticlockwise rings (n, corners + 1, 2) of ellipses (n, 3) about centres (n, 2+)."""
+    phase = 2 * np.pi * (np.arange(corners + 1) % corners) / corners
+    major, minor, angle = ellipse.T[..., None]
+    ring = (major * np.cos(phase) + 1j * minor * np.sin(phase)) * np.exp(1j * angle)
+    return centre[:, None, :2] + np.stack([ring.real, ring.imag], axis=-1)
+
+
+def squared_distance(offset: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Squared Mahalanobis lengths (n,) of offsets (n, 3); NaN where either is not known."""
+    result = np.full(len(offset), np.nan)
+    known = np.isfinite(offset).all(1) & np.isfinite(covariance).all((1, 2))
+    variance, axes = np.linalg.eigh(covariance[known])
+    variance = np.where(variance > 1e-15 * variance[:, -1:], variance, KNOWN_COORDINATE**2)
+    result[known] = (np.einsum("si,sij->sj", offset[known], axes) ** 2 / variance).sum(1)
+    return result
