@@ -1,0 +1,101 @@
+"""How much paths change from one snapshot to the next, and whether the snapshots form a drive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import SPEED_OF_LIGHT, BoolArray, FloatArray
+from ..geometry import wrap
+from ..settings import LocalizationSettings
+from ..table import PathTable
+
+ARRIVAL_AZIMUTH, LENGTH, LEVEL = 2, 4, 5  # columns of the features that are treated apart
+SAMPLED_PAIRS = 120  # of snapshots; enough for a quartile
+LEADING_PATHS = 3  # the strongest paths of a snapshot speak for it
+NEAR = np.array([0.03] * 4 + [1.0])  # rad and m: about what a step of 1 m does at 30 m
+LEAST_DRIFT = np.array([0.004] * 4 + [0.1])  # so that a receiver that stood may start to move
+MOST_DRIFT = np.array([0.1] * 4 + [2.0])  # beyond this, neighbouring paths would be confused
+SHUFFLED_RATIO = 0.5  # neighbours in a drive differ by less than this share of what strangers do
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Continuity:
+    """What a sample of neighbouring snapshots shows.
+
+    Attributes:
+        drive: Whether the snapshots follow one another along a trajectory.
+        drift: Generous change per snapshot of the four angles (rad) and the length (m), (5,).
+    """
+
+    drive: bool
+    drift: FloatArray
+
+
+def path_features(table: PathTable, rows: slice) -> tuple[FloatArray, FloatArray]:
+    """Four angles, length and log amplitude of some paths, and their deviations, each (path, 6).
+
+    The arcsine of a line array's cosine stands in for an angle that is missing.
+    """
+    value, std = table.value[rows], table.std[rows]
+    known = np.isfinite(value[:, :4])
+    amplitude = np.hypot(value[:, 5], value[:, 6])
+    amplitude = np.where(amplitude > 0, amplitude, np.nan)
+    angles = np.where(known, value[:, :4], np.arcsin(np.clip(table.cosine[rows], -1, 1)))
+    angle_std = np.where(known, std[:, :4], table.cosine_std[rows])
+    return (
+        np.column_stack([angles, value[:, 4] * SPEED_OF_LIGHT, np.log(amplitude)]),
+        np.column_stack([angle_std, std[:, 4] * SPEED_OF_LIGHT, std[:, 5] / amplitude]),
+    )
+
+
+def feature_difference(later: FloatArray, earlier: FloatArray, table: PathTable) -> FloatArray:
+    """Difference of features (..., 6), with azimuths and the length taken the short way round."""
+    difference = later - earlier
+    if not table.folded:
+        difference[..., 0:3:2] = wrap(difference[..., 0:3:2])
+    if np.isfinite(table.delay_period):
+        period = table.delay_period * SPEED_OF_LIGHT
+        difference[..., LENGTH] -= period * np.rint(difference[..., LENGTH] / period)
+    return difference
+
+
+def jumping_features(settings: LocalizationSettings) -> BoolArray:
+    """Which features may jump for all paths at once, (6,)."""
+    jumping = np.zeros(6, bool)
+    jumping[LENGTH] = settings.clock == "unknown"
+    jumping[ARRIVAL_AZIMUTH] = settings.heading == "unknown"
+    return jumping
+
+
+def measure_continuity(table: PathTable, settings: LocalizationSettings) -> Continuity:
+    """Compare snapshots with their neighbours and with snapshots far away in the campaign."""
+    filled = np.flatnonzero(table.count)
+    if len(filled) < 2:
+        return Continuity(drive=settings.motion == "drive", drift=LEAST_DRIFT)
+    jumping = jumping_features(settings)[:5]
+    sample = np.unique(np.linspace(0, len(filled) - 2, SAMPLED_PAIRS).astype(int))
+    strangers = (sample + np.linspace(0.2, 0.8, len(sample)) * len(filled)).astype(int) + 1
+    near, far = (
+        np.array([_change(table, *pair, jumping) for pair in filled[np.c_[sample, others]]])
+        for others in (sample + 1, strangers % len(filled))
+    )
+    step, spread = (np.median((change / NEAR)[:, ~jumping].max(1)) for change in (near, far))
+    drive = step < max(1, SHUFFLED_RATIO * spread)
+    drift = 2 * np.quantile(near, 0.75, axis=0)
+    drift[:4] = drift[:4].max()
+    return Continuity(
+        drive=bool(drive) if settings.motion == "auto" else settings.motion == "drive",
+        drift=np.clip(drift, LEAST_DRIFT, MOST_DRIFT),
+    )
+
+
+def _change(table: PathTable, first: int, second: int, jumping: BoolArray) -> FloatArray:
+    """How far the leading paths lie from their nearest paths in another snapshot, beyond noise."""
+    before, before_std = path_features(table, table.rows(first))
+    after, after_std = path_features(table, table.rows(second))
+    leading = np.argsort(-np.nan_to_num(before[:, LEVEL]), kind="stable")[:LEADING_PATHS]
+    change = np.nan_to_num(feature_difference(after, before[leading, None], table)[..., :5])
+    noise = np.nan_to_num(np.hypot(after_std, before_std[leading, None])[..., :5])
+    nearest = np.arange(len(leading)), ((change / NEAR)[..., ~jumping] ** 2).sum(2).argmin(1)
+    change = change[nearest] - jumping * np.median(change[nearest], axis=0)
+    return np.median(np.maximum(abs(change) - noise[nearest], 0), axis=0)
