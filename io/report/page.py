@@ -1,13 +1,222 @@
-"""The report: one page that needs no network."""
+"""The report: one page that holds its data, draws them in the browser and needs no network."""
 
-from html import escape
+import json
+from base64 import b64encode
+from functools import cache
+from pathlib import Path, PurePath
+from typing import Any
 
+import jinja2
+import numpy as np
 import xarray as xr
 
-from ..summary import summarize, warnings
+from beamtrack.pipeline.localization import KINDS
+
+from ..columns import ELLIPSE
+from ..summary import format_length, median, summarize, truth_errors, warnings
+from . import panels
+from .view import (
+    PALETTE,
+    POSITION_COLOUR,
+    SMOOTH_COLOUR,
+    TRUTH_COLOUR,
+    View,
+    cell_edges,
+    profile_image,
+    status_spans,
+    view_of,
+)
+
+ASSETS = Path(__file__).parent
+SCRIPTS = ("canvas.js", "charts.js", "map.js", "report.js")
+LISTED_TRACKS = 15
+LISTED_FILES = 20
 
 
 def render_report(dataset: xr.Dataset) -> str:
     """The page's HTML."""
-    lines = "".join(f"<p>{escape(line)}</p>" for line in summarize(dataset) + warnings(dataset))
-    return f'<!doctype html><meta charset="utf-8"><title>beamtrack</title>{lines}'
+    view, files = view_of(dataset), dataset.attrs.get("input_files", "").splitlines()
+    data = _page_data(view)
+    return _template().render(
+        title=_title(files),
+        source=dataset.attrs["source"],
+        figures=_key_figures(dataset),
+        summary=summarize(dataset),
+        warnings=warnings(dataset),
+        shown=len(view.rows),
+        sizes=dict(dataset.sizes),
+        tracks=_track_rows(view),
+        settings=_settings_rows(dataset, files),
+        data=data,
+        style=(ASSETS / "report.css").read_text("utf-8"),
+        script="\n".join((ASSETS / name).read_text("utf-8") for name in SCRIPTS),
+    )
+
+
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    return environment.from_string((ASSETS / "report.html").read_text("utf-8"))
+
+
+def _packed(values: Any, dtype: str = "f4") -> dict[str, str]:
+    """An array as the script's `unpack` reads it."""
+    with np.errstate(over="ignore"):
+        raw = np.ascontiguousarray(values, "<" + dtype).tobytes()
+    return {"dtype": dtype, "base64": b64encode(raw).decode()}
+
+
+def _page_data(view: View) -> dict[str, Any]:
+    levels, curves = panels.coverage_curves(view)
+    statuses, status = np.unique(view["status"], return_inverse=True)
+    groups = {
+        "delay": panels.delay_panels(view),
+        "angles": panels.angle_panels(view),
+        "quality": panels.quality_panels(view),
+        "errors": panels.error_panels(view),
+    }
+    return {
+        "palette": PALETTE,
+        "colours": {"position": POSITION_COLOUR, "smooth": SMOOTH_COLOUR, "truth": TRUTH_COLOUR},
+        "abscissa": _packed(view.abscissa[view.rows], "f8"),
+        "abscissaLabel": view.abscissa_label,
+        "range": cell_edges(view.abscissa)[[0, -1]].tolist() if len(view.rows) else [0, 1],
+        "snapshot": _packed(view["snapshot"], "i4"),
+        "statuses": statuses.tolist(),
+        "status": _packed(status, "u1"),
+        "spans": [[name, _packed(spans, "f8")] for name, spans in status_spans(view).items()],
+        "kinds": KINDS,
+        "paths": {
+            "owner": _packed(view.owner, "u2"),
+            "track": _packed(view["path_track"], "i4"),
+            "colour": _packed(view.path_colour, "u1"),
+            "kind": _packed(sum(n * (view["kind"] == kind) for n, kind in enumerate(KINDS)), "u1"),
+            "power": _packed(view["power_db"]),
+        },
+        "map": _map_data(view),
+        "profile": _profile_data(view),
+        "panels": {name: [_panel_data(panel) for panel in group] for name, group in groups.items()},
+        "coverage": {"levels": _packed(levels), "series": [_series_data(s) for s in curves]},
+    }
+
+
+def _series_data(series: panels.Series) -> dict[str, Any]:
+    return vars(series) | {"values": _packed(series.values)}
+
+
+def _panel_data(panel: panels.Panel) -> dict[str, Any]:
+    return vars(panel) | {"series": [_series_data(series) for series in panel.series]}
+
+
+def _map_data(view: View) -> dict[str, Any] | None:
+    """Points in double precision, since a world frame's origin may be far away."""
+    if not np.isfinite(view["x"]).any():
+        return None
+    station, boresight = view["tx_position"], view["tx_rotation"]
+    single = np.flatnonzero(np.isfinite(view["bounce_x"]))
+    anchor = [median(view["x"]), median(view["y"])]
+
+    def layer(prefix: str) -> dict[str, Any]:
+        return {axis: _packed(view[prefix + axis], "f8") for axis in "xy"}
+
+    def ellipses(prefix: str) -> dict[str, Any]:
+        return {"ellipse": _packed(np.stack([view[prefix + name] for name in ELLIPSE], axis=-1))}
+
+    facing = np.full(len(station), np.nan)
+    if boresight.ndim == 3:
+        facing = np.arctan2(boresight[:, 1, 0], boresight[:, 0, 0])
+    return {
+        "position": layer("") | ellipses("") | {"z": _packed(view["z"])},
+        "smooth": layer("smooth_") | ellipses("smooth_"),
+        "truth": layer("true_") if "true_x" in view.dataset else None,
+        "station": {
+            **{axis: _packed(station[:, place], "f8") for place, axis in enumerate("xy")},
+            "facing": _packed(facing),
+        },
+        "anchor": anchor,
+        "bounce": {
+            "path": _packed(single, "u2"),
+            "x": _packed(view["bounce_x"][single] - anchor[0]),
+            "y": _packed(view["bounce_y"][single] - anchor[1]),
+            "ellipse": _packed(view.bounce_ellipse[single]),
+        },
+    }
+
+
+def _profile_data(view: View) -> dict[str, Any] | None:
+    image = profile_image(view)
+    if image is None:
+        return None
+    at, delay, level = image
+    floor = min(float(level.min()), -1.0)
+    return {
+        "columns": _packed(cell_edges(at), "f8"),
+        "rows": _packed(cell_edges(delay), "f8"),
+        "shade": _packed(np.rint(255 * (1 - level / floor)), "u1"),
+        "floor": floor,
+    }
+
+
+def _title(files: list[str]) -> str:
+    if not files:
+        return "Results"
+    return PurePath(files[0]).name + (f" and {len(files) - 1:,} more" if len(files) > 1 else "")
+
+
+def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
+    snapshots = max(dataset.sizes["snapshot"], 1)
+    fixed = int(np.isfinite(dataset["x"].values).sum())
+    error, inside = truth_errors(dataset)
+    figures = [
+        (f"{dataset.sizes['snapshot']:,}", "snapshots"),
+        (f"{1000 * fixed // snapshots / 10:g} %", "with a position"),
+        (f"{dataset.sizes['path'] / snapshots:.1f}", "paths a snapshot"),
+    ]
+    if np.isfinite(snr := median(dataset["snr_db"].values)):
+        figures.append((f"{snr:.1f} dB", "median SNR"))
+    if np.isfinite(major := median(dataset["ellipse_major"].values)):
+        figures.append((format_length(major), "median 95 % semi-axis"))
+    if np.isfinite(error).any():
+        figures.append((format_length(median(error)), "median error"))
+    if np.isfinite(inside).any():
+        figures.append((f"{100 * np.nanmean(inside):.0f} %", "in their 95 % ellipsoid"))
+    return figures
+
+
+def _track_rows(view: View) -> list[tuple[str, list[str]]]:
+    """Colour and cells of the tracks that were seen most often."""
+    names = ("", "_kind", "_first_snapshot", "_last_snapshot", "_sightings", "_lifetime")
+    columns = [view.dataset[f"track{name}"].values for name in (*names, "_power_db")]
+    forms = ("{}", "{}", "{:,}", "{:,}", "{:,}", "{:,.2f}", "{:.1f}")
+    listed = np.lexsort((-columns[6], -columns[4]))[:LISTED_TRACKS]
+    return [
+        (
+            PALETTE[view.track_colour[track]],
+            [form.format(column[track]) for form, column in zip(forms, columns, strict=True)],
+        )
+        for track in listed
+    ]
+
+
+def _settings_rows(dataset: xr.Dataset, files: list[str]) -> dict[str, dict[str, str]]:
+    """Headed groups of names and values."""
+    groups, attributes = {}, dataset.attrs
+    for name, group in json.loads(attributes["settings"]).items():
+        if group is not None:
+            fields = ("latitude", "longitude", "height")
+            items = group.items() if isinstance(group, dict) else zip(fields, group, strict=True)
+            groups[name] = {k: "not set" if v is None else str(v).lower() for k, v in items}
+    if "elements" in attributes:
+        groups["sounder"] = {
+            name: "{} x {} transmit, {} x {} receive".format(*attributes[name])
+            for name in ("elements", "beams")
+        }
+        spacing = attributes["subcarrier_spacing"] / 1e3
+        groups["sounder"]["subcarriers"] = f"{attributes['subcarriers']}, {spacing:g} kHz apart"
+        if "carrier_frequency" in attributes:
+            groups["sounder"]["carrier"] = f"{attributes['carrier_frequency'] / 1e9:g} GHz"
+    if files:
+        groups["input"] = {str(place + 1): name for place, name in enumerate(files[:LISTED_FILES])}
+    if len(files) > LISTED_FILES:
+        groups["input"]["and"] = f"{len(files) - LISTED_FILES:,} more, listed in results.nc"
+    return groups

@@ -1,0 +1,216 @@
+// The trajectory from above, with its ellipses, the base station and the bounce points.
+
+const ELLIPSE_PIXELS = 6; // the least that a magnified median semi-axis measures on screen
+const ZOOM_LIMITS = [1e-9, 1e6]; // m to a pixel
+
+class MapChart extends Plot {
+  constructor(parent) {
+    super(parent, "y (m)", 560);
+    const { position, bounce, anchor } = data.map;
+    Object.assign(this, data.map);
+    this.bounce = {
+      ...bounce,
+      x: Float64Array.from(bounce.x, (x) => x + anchor[0]),
+      y: Float64Array.from(bounce.y, (y) => y + anchor[1]),
+    };
+    [this.typical] = quantiles(position.ellipse.filter((_, i) => i % 3 === 0), 0.5);
+    this.note = add(this.caption, "span", { id: "magnification" });
+    this.margin.left = 64;
+    this.addLayers();
+    this.addGestures();
+    this.fitAll();
+  }
+
+  addLayers() {
+    const { position, smooth, truth } = data.colours;
+    const has = (layer) => layer?.x.some(Number.isFinite);
+    const layers = [
+      ["position", "Positions", position, true],
+      ["ellipses", "95 % ellipses", `${position}55`, Number.isFinite(this.typical)],
+      ["smooth", "Smoothed", smooth, has(this.smooth)],
+      ["truth", "Truth", truth, has(this.truth)],
+      ["bounce", "Bounce points, by track", data.palette[3], has(this.bounce)],
+    ];
+    this.shown = {};
+    for (const [name, label, colour, present] of layers) {
+      const box = add(null, "input", { type: "checkbox", checked: Boolean(present) });
+      box.onchange = () => this.draw();
+      this.shown[name] = box;
+      if (present) add(byId("layers"), "label", {}, box, " ", swatch(colour), label);
+    }
+  }
+
+  addGestures() {
+    let last = null, travelled = 0;
+    this.element.onpointerdown = (event) => { [last, travelled] = [this.pointer(event), 0]; };
+    this.element.onpointermove = (event) => {
+      if (!last || !event.buttons) return;
+      this.element.setPointerCapture(event.pointerId);
+      const now = this.pointer(event), [right, down] = [now[0] - last[0], now[1] - last[1]];
+      this.centre = [this.centre[0] - right * this.scale, this.centre[1] + down * this.scale];
+      [last, travelled] = [now, travelled + Math.hypot(right, down)];
+      this.drawSoon();
+    };
+    this.element.onpointerup = (event) => {
+      if (last && travelled < 4) pick(this.nearest(...this.pointer(event)));
+      last = null;
+    };
+    this.element.addEventListener("wheel", (event) => {
+      event.preventDefault();
+      const [x, y] = this.pointer(event), steps = event.deltaY * (event.deltaMode ? 30 : 1);
+      this.zoom(Math.exp(steps / 400), [this.fromX(x), this.fromY(y)]);
+      this.drawSoon();
+    }, { passive: false });
+    const buttons = {
+      "zoom-in": () => this.zoom(0.5),
+      "zoom-out": () => this.zoom(2),
+      "fit-all": () => this.fitAll(),
+      "fit-drive": () => this.fit([[this.position, 0]]),
+      "fit-snapshot": () => this.fitSnapshot(timeline.picked),
+      magnify: () => {},
+    };
+    for (const [id, action] of Object.entries(buttons)) {
+      byId(id).onclick = () => { action(); this.draw(); };
+    }
+    this.element.ondblclick = byId("fit-all").onclick;
+  }
+
+  nearest(x, y) {
+    let best = timeline.picked, least = Infinity;
+    this.position.x.forEach((east, row) => {
+      const distance = Math.hypot(this.toX(east) - x, this.toY(this.position.y[row]) - y);
+      if (distance < least) [best, least] = [row, distance];
+    });
+    return best;
+  }
+
+  zoom(factor, about = this.centre) {
+    const scale = Math.min(Math.max(this.scale * factor, ZOOM_LIMITS[0]), ZOOM_LIMITS[1]);
+    this.centre = this.centre.map((at, axis) => about[axis] + (at - about[axis]) * scale / this.scale);
+    this.scale = scale;
+    this.frame();
+  }
+
+  // Each part is a layer, and the share of its outermost points that may fall outside.
+  fit(parts) {
+    this.measure();
+    const [across, along] = ["x", "y"].map((axis) => quantiles(
+      parts.flatMap(([layer, share]) => quantiles(layer[axis], share, 1 - share)), 0, 1));
+    this.centre = [(across[0] + across[1]) / 2, (along[0] + along[1]) / 2];
+    this.scale = 1.18 * Math.max(
+      (across[1] - across[0]) / this.box.width, (along[1] - along[0]) / this.box.height,
+      (this.typical || 1) / 200);
+  }
+
+  fitAll() { this.fit([[this.position, 0], [this.station, 0], [this.bounce, 0.02]]); }
+
+  fitSnapshot(row) {
+    const layer = [this.position, this.smooth].find(({ x }) => Number.isFinite(x[row]));
+    if (!layer) return;
+    this.centre = [layer.x[row], layer.y[row]];
+    this.scale = (layer.ellipse[3 * row] || 1) / 90;
+  }
+
+  frame() {
+    const half = [this.box.width, this.box.height].map((pixels) => pixels * this.scale / 2);
+    [this.x, this.y] = this.centre.map((at, axis) => [at - half[axis], at + half[axis]]);
+  }
+
+  drawSoon() {
+    cancelAnimationFrame(this.pending);
+    this.pending = requestAnimationFrame(() => this.draw());
+  }
+
+  draw() {
+    this.measure();
+    this.frame();
+    const wanted = ELLIPSE_PIXELS * this.scale / this.typical;
+    this.magnification = byId("magnify").checked && wanted > 1 ? roundUp(wanted) : 1;
+    this.note.textContent = !this.shown.ellipses.checked ? "" : this.magnification === 1
+      ? "Ellipses are drawn to scale"
+      : `Position ellipses are magnified ${this.magnification.toLocaleString("en")} times`;
+    const context = this.axes("x (m)", linearTicks(this.y, this.box.height / 70));
+    const { position, smooth, truth } = data.colours, on = (name) => this.shown[name].checked;
+    const points = (layer) => [context, layer.x.length, (i) => layer.x[i], (i) => layer.y[i]];
+    const radius = this.position.x.length > 3000 ? 1.1 : 1.9;
+    if (on("bounce")) {
+      const colourOf = (i) => data.palette[data.paths.colour[this.bounce.path[i]]];
+      this.dots(...points(this.bounce), colourOf, this.bounce.x.length > 3000 ? 1.1 : 1.9);
+    }
+    if (on("ellipses")) this.paintEllipses(context);
+    if (on("truth")) this.line(...points(this.truth), `${truth}88`, 1);
+    if (on("position")) this.dots(...points(this.position), () => position, radius);
+    if (on("smooth")) this.line(...points(this.smooth), smooth, 1.3);
+    this.mark();
+  }
+
+  ellipse(context, layer, row, colour, magnification) {
+    const [major, minor, angle] = layer.ellipse.subarray(3 * row, 3 * row + 3);
+    const pixels = magnification / this.scale;
+    if (!(major * pixels < 1e5)) return;
+    context.beginPath();
+    context.ellipse(
+      this.toX(layer.x[row]), this.toY(layer.y[row]), major * pixels, minor * pixels, -angle, 0, TURN);
+    [context.fillStyle, context.strokeStyle, context.lineWidth] = [`${colour}14`, `${colour}99`, 1];
+    context.fill();
+    context.stroke();
+  }
+
+  // Of ellipses that would cover each other, the largest is drawn.
+  paintEllipses(context) {
+    const { x, y, ellipse } = this.position, { left, top, width, height } = this.box;
+    const pixels = this.magnification / this.scale, largest = new Map();
+    const cell = Math.max(14, 0.6 * this.typical * pixels);
+    for (let row = 0; row < x.length; row++) {
+      const across = this.toX(x[row]) - left, down = this.toY(y[row]) - top;
+      if (!(across > -cell && across < width + cell && down > -cell && down < height + cell)) continue;
+      const key = Math.floor(across / cell) + 4096 * Math.floor(down / cell);
+      if (!(ellipse[3 * largest.get(key)] >= ellipse[3 * row])) largest.set(key, row);
+    }
+    for (const row of largest.values()) {
+      this.ellipse(context, this.position, row, data.colours.position, this.magnification);
+    }
+  }
+
+  // The picked snapshot: its rays, its ellipses, its truth and its base station.
+  mark() {
+    const context = this.clip(this.clear(this.top)), row = timeline.picked;
+    const at = (layer, i) => [layer.x[i], layer.y[i]], [start, stop] = pathsOf(row);
+    for (let path = start; path < stop && Number.isFinite(this.position.x[row]); path++) {
+      const colour = data.palette[data.paths.colour[path]], bounce = bisect(this.bounce.path, path);
+      const bounced = this.bounce.path[bounce] === path && this.shown.bounce.checked;
+      if (!bounced && data.kinds[data.paths.kind[path]] !== "direct") continue;
+      const ray = [at(this.station, row), at(this.position, row)];
+      if (bounced) ray.splice(1, 0, at(this.bounce, bounce));
+      this.line(context, ray.length, (i) => ray[i][0], (i) => ray[i][1], `${colour}aa`, 1.2);
+      if (bounced) this.ellipse(context, this.bounce, bounce, colour, 1);
+    }
+    if (this.shown.ellipses.checked) {
+      const { smooth, truth } = data.colours;
+      this.ellipse(context, this.position, row, truth, this.magnification);
+      if (this.shown.smooth.checked) this.ellipse(context, this.smooth, row, smooth, this.magnification);
+    }
+    this.dots(context, 1, () => this.position.x[row], () => this.position.y[row],
+      () => data.colours.position, 4);
+    context.fillStyle = data.colours.truth;
+    if (this.shown.truth.checked) {
+      const x = this.toX(this.truth.x[row]), y = this.toY(this.truth.y[row]);
+      context.fillRect(x - 5, y - 0.6, 10, 1.2);
+      context.fillRect(x - 0.6, y - 5, 1.2, 10);
+    }
+    this.paintStation(context, row);
+  }
+
+  // An arrowhead that points where the array looks.
+  paintStation(context, row) {
+    const x = this.toX(this.station.x[row]), y = this.toY(this.station.y[row]);
+    const facing = Number.isFinite(this.station.facing[row]) ? this.station.facing[row] : TURN / 4;
+    context.beginPath();
+    for (const [turn, reach] of [[0, 11], [2.4, 9], [Math.PI, 3], [-2.4, 9]]) {
+      context.lineTo(x + reach * Math.cos(facing + turn), y - reach * Math.sin(facing + turn));
+    }
+    context.fill();
+    context.textAlign = "center";
+    context.fillText("Base station", x, y + 24);
+  }
+}

@@ -1,0 +1,218 @@
+"""The report's charts as Matplotlib figures; `figure.savefig` makes a PNG or a PDF of one."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import LinearSegmentedColormap, to_rgba, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from beamtrack.pipeline.arrays import FloatArray
+from beamtrack.pipeline.ellipse import ellipse_outline
+
+from ..columns import ELLIPSE
+from ..summary import median
+from . import panels
+from .view import (
+    PALETTE,
+    POSITION_COLOUR,
+    SMOOTH_COLOUR,
+    TRUTH_COLOUR,
+    View,
+    cell_edges,
+    profile_image,
+    status_spans,
+    view_of,
+)
+
+WIDTH = 7.16  # inches: two columns of an IEEE paper
+DRAWN_ELLIPSES = 40
+ELLIPSE_SHARE = 0.012  # of the map's extent: the least that a magnified median semi-axis measures
+VECTOR_POINTS = 5_000  # more dots than this go into a PDF as an image
+SHADES = LinearSegmentedColormap.from_list("profile", ["white", "#3c4c60"])
+
+
+def plot_trajectory(
+    results: xr.Dataset, *, magnify: float | None = None, axes: Axes | None = None
+) -> Figure:
+    """The trajectory from above, with its 95 % ellipses, the base station and the bounce points.
+
+    Args:
+        results: What `run_campaign` or `open_results` returns.
+        magnify: How many times the ellipses are enlarged; by default, enough to be seen.
+        axes: Where to draw; by default, in a new figure.
+    """
+    view, axes = view_of(results), axes or _figure(5.2).add_subplot()
+    axes.set(xlabel="x (m)", ylabel="y (m)")
+    if not np.isfinite(view["x"]).any():
+        return _say(axes, "No positions")
+    bounce = np.c_[view["bounce_x"], view["bounce_y"]]
+    single = np.isfinite(bounce).all(1)
+    if single.any():
+        colours = to_rgba_array(PALETTE)[view.path_colour[single]]
+        # A few ill-known points far away must not shrink the map.
+        axes.update_datalim(np.quantile(bounce[single], [0.02, 0.98], axis=0))
+        limits = axes.dataLim.frozen()
+        _dots(axes, *bounce[single].T, colours, "Bounce points")
+        axes.dataLim.set(limits)
+    _dots(axes, view["x"], view["y"], POSITION_COLOUR, "Positions")
+    for prefix, label, colour in (
+        ("true_", "Truth", TRUTH_COLOUR),
+        ("smooth_", "Smoothed", SMOOTH_COLOUR),
+    ):
+        if np.isfinite(view[prefix + "x"]).any():
+            axes.plot(view[prefix + "x"], view[prefix + "y"], color=colour, lw=0.8, label=label)
+    stations = np.unique(view["tx_position"][:, :2], axis=0)
+    axes.plot(*stations.T, "^", color=TRUTH_COLOUR, markersize=8, label="Base station")
+    _draw_ellipses(axes, view, magnify)
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.legend(fontsize=8, ncols=3, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return _styled(axes)
+
+
+def plot_delays(results: xr.Dataset, *, axes: Axes | None = None) -> Figure:
+    """The delay tracks over the measured power-delay profile, in `axes` or a new figure."""
+    view, axes = view_of(results), axes or _figure(3.8).add_subplot()
+    (panel,) = panels.delay_panels(view)
+    _draw_panel(axes, view, panel)
+    axes.set(xlabel=view.abscissa_label, ylabel=panel.title)
+    axes.set_title("", loc="left")
+    if (image := profile_image(view)) is not None:
+        at, delay, level = image
+        axes.margins(y=0.1)
+        limits = axes.get_ylim() if np.isfinite(view["delay"]).any() else None
+        edges = cell_edges(at), cell_edges(delay)
+        mesh = axes.pcolormesh(*edges, level.T, cmap=SHADES, zorder=0, rasterized=True)
+        axes.set_ylim(limits)
+        bar = axes.figure.colorbar(mesh, ax=axes, label="Measured power (dB)", pad=0.02, aspect=30)
+        bar.ax.tick_params(labelsize=8)
+    axes.grid(False)
+    return _root(axes)
+
+
+def plot_angles(results: xr.Dataset) -> Figure:
+    """The angles of departure and arrival over time, a colour to each track."""
+    view = view_of(results)
+    charts = panels.angle_panels(view)
+    if not charts:
+        return _say(_figure(2).add_subplot(), "No angles")
+    return _root(_grid(view, charts, height=2.3)[0])
+
+
+def plot_quality(results: xr.Dataset) -> Figure:
+    """Status, SNR, path count, fit and the other figures of each snapshot over time."""
+    view = view_of(results)
+    axes = _grid(view, [panels.Panel("Status", ()), *panels.quality_panels(view)], height=1.5)[0]
+    spans = status_spans(view)
+    for lane, (name, edges) in enumerate(spans.items()):
+        colour = PALETTE[3] if name == "ok" else PALETTE[0]
+        bars = [(start, stop - start) for start, stop in edges]
+        axes.broken_barh(bars, (lane - 0.3, 0.6), color=colour, linewidth=0.5)
+    axes.set_yticks(range(len(spans)), list(spans))
+    axes.set_ylim(len(spans) - 0.3, -0.7)
+    return _root(axes)
+
+
+def plot_errors(results: xr.Dataset) -> Figure:
+    """Position errors over time, and how often the ellipsoids hold the truth."""
+    view, figure = view_of(results), _figure(3.6)
+    charts = panels.error_panels(view)
+    if not charts:
+        return _say(figure.add_subplot(), "No positions with a truth")
+    grid = figure.add_gridspec(len(charts), 2, width_ratios=(3, 2))
+    for row, panel in enumerate(charts):
+        _draw_panel(axes := figure.add_subplot(grid[row, 0]), view, panel)
+    axes.set_xlabel(view.abscissa_label)
+    axes = figure.add_subplot(
+        grid[:, 1], xlabel="Confidence level (%)", xlim=(0, 100), ylim=(0, 100)
+    )
+    axes.set_title("Truth inside the ellipsoid (%)", loc="left", fontsize=9)
+    levels, curves = panels.coverage_curves(view)
+    axes.plot(levels, levels, color=PALETTE[-1], lw=0.8, label="Ideal")
+    for curve in curves:
+        axes.plot(levels, curve.values, color=curve.colour, label=curve.label)
+    axes.legend(fontsize=7)
+    return _styled(axes)
+
+
+def _figure(height: float) -> Figure:
+    return Figure(figsize=(WIDTH, height), dpi=200, layout="constrained")
+
+
+def _root(axes: Axes) -> Figure:
+    return axes.figure.figure  # type: ignore[return-value]
+
+
+def _styled(axes: Axes) -> Figure:
+    axes.grid(color="#edf0f4")
+    axes.set_axisbelow(True)
+    axes.tick_params(which="both", labelsize=8)
+    return _root(axes)
+
+
+def _say(axes: Axes, text: str) -> Figure:
+    axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+    axes.set_axis_off()
+    return _root(axes)
+
+
+def _dots(axes: Axes, x: FloatArray, y: FloatArray, colour: FloatArray | str, label: str) -> None:
+    many = len(x) > VECTOR_POINTS
+    axes.scatter(x, y, 1 if many else 5, color=colour, linewidths=0, label=label, rasterized=many)
+
+
+def _draw_ellipses(axes: Axes, view: View, magnify: float | None) -> None:
+    ellipse = np.stack([view[name] for name in ELLIPSE], axis=-1)
+    centre = np.c_[view["x"], view["y"]]
+    rows = np.flatnonzero(np.isfinite(ellipse).all(1) & np.isfinite(centre).all(1))
+    if not len(rows):
+        return
+    rows = rows[:: -(-len(rows) // DRAWN_ELLIPSES)]
+    if magnify is None:
+        wanted = ELLIPSE_SHARE * max(axes.dataLim.size) / (median(ellipse[:, 0]) or np.inf)
+        power = 10 ** np.floor(np.log10(max(wanted, 1)))
+        magnify = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= wanted)
+    rings = PolyCollection(
+        list(ellipse_outline(centre[rows], ellipse[rows] * [magnify, magnify, 1])),
+        facecolors=[to_rgba(POSITION_COLOUR, 0.1)],
+        edgecolors=[to_rgba(POSITION_COLOUR, 0.7)],
+        linewidths=0.6,
+        label="95 % ellipses" + (f", magnified {magnify:,g} times" if magnify != 1 else ""),
+    )
+    axes.add_collection(rings, autolim=False)
+
+
+def _grid(view: View, charts: list[panels.Panel], height: float) -> list[Axes]:
+    columns = min(len(charts), 2)
+    rows = -(-len(charts) // columns)
+    figure = _figure(rows * height + 0.4)
+    placed: list[Axes] = []
+    for place, panel in enumerate(charts):
+        placed.append(
+            figure.add_subplot(rows, columns, place + 1, sharex=placed[0] if placed else None)
+        )
+        _draw_panel(placed[-1], view, panel)
+    for axes in placed[-columns:]:
+        axes.set_xlabel(view.abscissa_label)
+    return placed
+
+
+def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
+    at = view.abscissa[view.rows]
+    for series in panel.series:
+        if series.colour is None:
+            colours = to_rgba_array(PALETTE)[view.path_colour]
+            _dots(axes, at[view.owner], series.values, colours, series.label)
+        elif series.line and len(at) > 1:
+            axes.plot(at, series.values, color=series.colour, lw=0.9, label=series.label)
+        else:
+            _dots(axes, at, series.values, series.colour, series.label)
+    axes.set_title(panel.title, loc="left", fontsize=9)
+    if panel.log:
+        axes.set_yscale("log")
+    if panel.whole:
+        axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    if len(panel.series) > 1:
+        axes.legend(fontsize=7, ncols=2, loc="upper right")
+    _styled(axes)

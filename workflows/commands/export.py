@@ -1,0 +1,40 @@
+"""`beamtrack export`."""
+
+from pathlib import Path
+
+import click
+
+
+@click.command()
+@click.argument("results", type=click.Path(path_type=Path), metavar="DIR")
+@click.option(
+    "--to",
+    "formats",
+    multiple=True,
+    required=True,
+    metavar="FORMAT",
+    help="parquet, mat, tum, geojson, stonesoup, png or pdf. Repeat it, or separate with commas.",
+)
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), help="Folder for the files.  [default: DIR]"
+)
+@click.option(
+    "--origin",
+    type=(float, float, float),
+    metavar="LAT LON HEIGHT",
+    help="Where the world's origin is on WGS 84, in degrees and m; x is east and y north.",
+)
+def command(
+    results: Path,
+    formats: tuple[str, ...],
+    output: Path | None,
+    origin: tuple[float, float, float] | None,
+) -> None:
+    """Write the results in DIR for other tools, or as figures."""
+    from beamtrack.io.exports import export_results
+    from beamtrack.io.results import open_results
+
+    names = [name.strip() for listed in formats for name in listed.split(",")]
+    folder = output or (results if results.is_dir() else results.parent)
+    for path in export_results(open_results(results), folder, to=names, origin=origin):
+        click.echo(click.format_filename(path))
