@@ -1,0 +1,153 @@
+"""Path lists and truth files: NumPy .npz archives, described in docs/simulation.md."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from beamtrack.pipeline.drive import Drive
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.scene import STILL_INTERVAL
+from beamtrack.pipeline.simulation import Truth
+from beamtrack.pipeline.sounder import Sounder
+
+from .reading.limits import FORMAT_VERSION, check_version
+from .reading.text import listing, naming, read_bytes, suggestion
+
+CREATOR = "beamtrack simulate"
+UNIT_TOLERANCE = 1e-3  # on a direction's length or a rotation's columns; four printed digits pass
+
+Arrays = dict[str, Any]
+
+
+def truth_path(campaign: Path) -> Path:
+    """Where the truth of a simulated campaign is kept."""
+    return campaign.with_suffix(".truth.npz")
+
+
+def read_drive(path: Path) -> tuple[Drive, float]:
+    """A path list, and its carrier frequency in Hz."""
+    with naming(path):
+        arrays = _load(path)
+        return _drive(arrays), float(_array(arrays, "carrier", ()))
+
+
+def read_truth(path: Path, recorded: Mapping[str, Any]) -> Truth:
+    """A truth file. If it lists no subcarriers, they follow from the results' attributes."""
+    with naming(path):
+        arrays = _load(path)
+        if "noise" not in arrays or np.ndim(arrays.get("beams")) != 3:
+            raise InputError("this is no truth file: give the .truth.npz beside the campaign")
+        drive, beams = _drive(arrays), arrays["beams"]
+        if "frequency" not in arrays and "subcarriers" in recorded:
+            steps = recorded["subcarrier_spacing"] * np.arange(recorded["subcarriers"])
+            arrays["frequency"] = recorded["lowest_frequency"] + steps
+        sizes = _array(arrays, "beam_shapes", (4, 2), beams.shape[1:]).astype(int)
+        sounder = Sounder(
+            beams=tuple(matrix[:m, :n] for matrix, (m, n) in zip(beams, sizes, strict=False)),
+            frequency=_array(arrays, "frequency", None),
+            carrier_frequency=float(_array(arrays, "carrier", ())),
+        )
+        return Truth(
+            drive=drive,
+            sounder=sounder,
+            noise_variance=float(_array(arrays, "noise", ())),
+            clock_bias=_array(arrays, "bias", drive.time.shape, 0.0),
+        )
+
+
+def write_truth(truth: Truth, path: Path) -> None:
+    """Store `truth` as a path list with the sounder, the noise and the clock beside it."""
+    sounder = truth.sounder
+    sizes = np.array([matrix.shape for matrix in sounder.beams])
+    beams = np.zeros((4, *sizes.max(axis=0)), complex)
+    for padded, matrix, (m, n) in zip(beams, sounder.beams, sizes, strict=True):
+        padded[:m, :n] = matrix
+    arrays: Arrays = {field.name: getattr(truth.drive, field.name) for field in fields(Drive)}
+    arrays |= {"format_version": FORMAT_VERSION, "creator": CREATOR}
+    arrays |= {"carrier": sounder.carrier_frequency, "frequency": sounder.frequency}
+    arrays |= {"beams": beams, "beam_shapes": sizes, "omega": truth.omega()}
+    with path.open("wb") as file:
+        np.savez_compressed(file, noise=truth.noise_variance, bias=truth.clock_bias, **arrays)
+
+
+def is_replaceable(path: Path) -> bool:
+    """Whether nothing is at `path`, or only a truth file that we wrote."""
+    if not os.path.lexists(path):
+        return True
+    try:
+        return not path.is_symlink() and str(_load(path).get("creator")) == CREATOR
+    except InputError:
+        return False
+
+
+def _load(path: Path) -> Arrays:
+    if read_bytes(path, 2) != b"PK":
+        raise InputError("this is not a NumPy .npz archive: save the arrays with numpy.savez")
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: np.asarray(array) for name, array in archive.items()}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot be read ({error}): save arrays of numbers again") from None
+    check_version(np.asarray(arrays.get("format_version", FORMAT_VERSION)).tolist())
+    return arrays
+
+
+def _array(arrays: Arrays, name: str, shape: tuple[int, ...] | None, default: Any = None) -> Any:
+    """One array in double precision. What all snapshots share may be given once."""
+    if name not in arrays and default is None:
+        raise InputError(
+            f"the array '{name}' is missing{suggestion(name, arrays)}: there are {listing(arrays)}"
+        )
+    value = np.asarray(arrays.get(name, default))
+    if value.dtype.kind not in ("iufc" if name == "gain" else "iuf"):
+        raise InputError(f"'{name}' holds {value.dtype}: give real numbers")
+    if name in arrays and shape is not None and value.shape not in (shape, shape[1:]):
+        raise InputError(f"'{name}' has shape {value.shape}: give {shape}")
+    value = value.astype(complex if name == "gain" else float)
+    return value if shape is None else np.broadcast_to(value, shape)
+
+
+def _drive(arrays: Arrays) -> Drive:
+    delay = _array(arrays, "delay", None)
+    if delay.ndim != 2 or not delay.size:
+        raise InputError(f"'delay' has shape {delay.shape}: give (snapshot, path), padded with NaN")
+    shape, count = delay.shape, len(delay)
+    drive = Drive(
+        delay=np.where(np.isfinite(delay), delay, np.nan),
+        gain=_array(arrays, "gain", shape),
+        departure=_array(arrays, "departure", (*shape, 3)),
+        arrival=_array(arrays, "arrival", (*shape, 3)),
+        bounces=np.nan_to_num(_array(arrays, "bounces", shape, -1), nan=-1).astype(int),
+        point=_array(arrays, "point", (*shape, 3), np.nan),
+        path_id=np.nan_to_num(_array(arrays, "path_id", shape, -1), nan=-1).astype(int),
+        time=_array(arrays, "time", (count,), STILL_INTERVAL * np.arange(count)),
+        **{name: _array(arrays, name, (count, 3)) for name in ("tx_position", "rx_position")},
+        **{name: _array(arrays, name, (count, 3, 3)) for name in ("tx_rotation", "rx_rotation")},
+    )
+    _check_values(drive)
+    return drive
+
+
+def _check_values(drive: Drive) -> None:
+    for name in ("time", "tx_position", "rx_position"):
+        if not np.isfinite(getattr(drive, name)).all():
+            raise InputError(f"'{name}' must be finite in every snapshot")
+    if not np.isfinite(drive.gain[drive.present]).all():
+        raise InputError("'gain' must be finite wherever 'delay' is")
+    if (drive.delay < 0).any():
+        raise InputError("'delay' has negative values: mark a place without a path with NaN")
+    for name in ("departure", "arrival"):
+        length = np.linalg.norm(getattr(drive, name)[drive.present], axis=-1)
+        if not (abs(length - 1) < UNIT_TOLERANCE).all():
+            raise InputError(f"'{name}' must hold unit vectors wherever 'delay' is finite")
+    for name in ("tx_rotation", "rx_rotation"):
+        matrix = getattr(drive, name)
+        square = abs(matrix @ matrix.transpose(0, 2, 1) - np.eye(3)) < UNIT_TOLERANCE
+        if not square.all() or (np.linalg.det(matrix) < 0).any():
+            raise InputError(f"'{name}' must hold rotation matrices, from the array to the world")
