@@ -119,7 +119,7 @@ def _way(given: EndLayout, axis: str) -> int:
 def _order(given: EndLayout, shape: tuple[int, int], axes: str) -> IntArray | None:
     natural = np.arange(shape[0] * shape[1])
     grid = np.reshape(natural if given.order is None else given.order, shape)
-    order = np.flip(grid, ["yz".index(axis) for axis in axes if axis in given.reverse]).ravel()
+    order = np.flip(grid, tuple("yz".index(a) for a in axes if a in given.reverse)).ravel()
     return None if np.array_equal(order, natural) else order
 
 

@@ -114,7 +114,7 @@ def _find_measurements(store: Store, given: ChannelLayout, known: dict[str, int]
         names = ("received",)
     written = "*".join(map(str, given.axes or ())).lower()
     piloted = given.pilots is not None or names == ("received",) or "symbol" in written
-    wanted = RECEIVED_AXES if piloted else CHANNEL_AXES
+    wanted: tuple[str, ...] = RECEIVED_AXES if piloted else CHANNEL_AXES
     groups = [store.matches(name) if "*" in name else [name] for name in names]
     entries = [store.entry(group[0]) for group in groups]
     first, series = entries[0], "*" in names[0]

@@ -77,16 +77,16 @@ def parse_config(document: Mapping[str, Any], folder: Path) -> Config:
     """Check the tables of a TOML file whose relative paths start from `folder`."""
     check_version(document.get("format_version", FORMAT_VERSION))
     values = _convert_table(document, TOP_LEVEL, "", folder)
-    settings, layout = (
-        kind(**{item.name: values[item.name] for item in fields(kind) if item.name in values})
-        for kind in (Settings, Layout)
-    )
     source = values.get("source")
     if isinstance(source, str):
         source = _source_path(source, folder)
     elif source is not None:
         source = tuple(_source_path(name, folder) for name in source)
-    return Config(settings=settings, layout=layout, source=source)
+    settings, layout = (
+        {item.name: values[item.name] for item in fields(kind) if item.name in values}
+        for kind in (Settings, Layout)
+    )
+    return Config(settings=Settings(**settings), layout=Layout(**layout), source=source)
 
 
 def as_layout(layout: LayoutLike | None) -> Layout:
@@ -141,6 +141,8 @@ def _convert_table(
             raise InputError(_unknown_key(prefix, written, hints))
         if key in values:
             raise InputError(f"{prefix}{key} is given twice: keep one")
+        if isinstance(value, str | list) and "?" in ([value] if isinstance(value, str) else value):
+            raise InputError(f'{prefix}{key} still holds a "?" of the draft: fill it in')
         if kind := _table_class(hints[key]):
             values[key] = _build(kind, key, value, folder)
             continue

@@ -123,6 +123,7 @@ class EndLayout:
     quaternion: Values | None = None
     quaternion_order: Literal["wxyz", "xyzw"] | None = None
     world_to_array: bool = False
+    mounting: tuple[float, float, float] | None = None
     angle_unit: AngleUnit | None = None
     length_unit: LengthUnit | None = None
 
@@ -136,7 +137,9 @@ class EndLayout:
             raise InputError(
                 "these beams need the array's size: give elements = [along y, along z]"
             )
-        if (steered or self.euler is not None) and self.angle_unit is None:
+        if (
+            steered or self.euler is not None or self.mounting is not None
+        ) and self.angle_unit is None:
             raise InputError('angles need their unit: give angle_unit = "deg" or "rad"')
         if self.quaternion is not None and self.quaternion_order is None:
             raise InputError('a quaternion needs quaternion_order = "wxyz" or "xyzw"')

@@ -8,6 +8,7 @@ import numpy as np
 
 from beamtrack.pipeline.arrays import FloatArray
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.geometry import Poses
 
 from . import units
 from .layout import EndLayout, Layout, Values
@@ -64,6 +65,28 @@ def stored_poses(store: Store, layout: Layout, count: int, notes: list[str]) -> 
     return pose_fields(layout, lookup, notes)
 
 
+def merged_poses(
+    sources: dict[str, PoseFields], time: FloatArray, notes: list[str]
+) -> tuple[Poses, FloatArray | None]:
+    """The poses and the true positions; each is taken from the last named source that has it."""
+    found = {}
+    for name in FIELDS:
+        holders = [source for source, poses in sources.items() if name in poses]
+        if holders:
+            found[name] = for_each_snapshot(sources[holders[-1]][name], len(time))
+        if len(holders) > 1:
+            notes.append(f"{name} is taken from {holders[-1]}, not from {holders[-2]}.")
+    if "tx_position" not in found and "tx_rotation" in found:
+        notes.append("No tx_position is given, so the base station is the world's origin.")
+    poses = Poses(
+        time=time,
+        tx_position=found.get("tx_position", np.zeros((len(time), 3))),
+        tx_rotation=found.get("tx_rotation"),
+        rx_rotation=found.get("rx_rotation"),
+    )
+    return poses, found.get("true_position")
+
+
 def names_in(given: Values) -> list[str]:
     """The datasets or columns that a value of the TOML file names; none if it holds numbers."""
     return [given] if isinstance(given, str) else [item for item in given if isinstance(item, str)]
@@ -102,7 +125,12 @@ def _rotation(lookup: Lookup, end: str, given: EndLayout, notes: list[str]) -> F
         name = given.rotation if isinstance(given.rotation, str) else f"{end}_rotation"
         if rows is not None:
             rows = checked_matrices(rows, f"'{name}'", notes)
-    return rows.transpose(0, 2, 1) if rows is not None and given.world_to_array else rows
+    if rows is not None and given.world_to_array:
+        rows = rows.transpose(0, 2, 1)
+    if rows is not None and given.mounting is not None:
+        angles = np.array([given.mounting]) * units.ANGLE[given.angle_unit or "rad"]
+        rows = rows @ from_euler(angles, "ZYX")
+    return rows
 
 
 def _rows(entry: Entry, shape: tuple[int, ...], count: int, notes: list[str]) -> FloatArray:

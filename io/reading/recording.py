@@ -19,8 +19,9 @@ from .formats import open_store
 from .layout import Layout
 from .limits import MAX_SNAPSHOTS, check_limit, check_version
 from .part import Part
-from .poses import FIELDS, PoseFields, for_each_snapshot, stored_poses, typed_poses
-from .times import join_times, read_time
+from .pose_log import read_pose_log
+from .poses import FIELDS, PoseFields, for_each_snapshot, merged_poses, stored_poses, typed_poses
+from .times import checked_time, join_times, read_time
 
 __all__ = ["Part", "Recording", "open_recording"]
 
@@ -84,27 +85,12 @@ def open_recording(source: Source, layout: LayoutLike | None = None) -> Recordin
         files.append(_agreeing(file, files[0]) if files else file)
     count = sum(file.part.snapshots for file in files)
     check_limit(f"{files[0].part.path}: snapshots", count, MAX_SNAPSHOTS, "split the campaign")
-    time, clocked = _time(files, layout, notes)
-    found = _join_poses(files, notes)
-    if layout.poses.file is not None:
-        from .pose_log import read_pose_log
-
-        log = read_pose_log(layout.poses.file, layout, notes)
-        found |= log.at(np.arange(count), time if clocked else None, notes)
-    found |= typed_poses(layout, notes)
-    found = {name: for_each_snapshot(rows, count) for name, rows in found.items()}
-    if "tx_position" not in found and "tx_rotation" in found:
-        notes.append("No tx_position is given, so the base station is the world's origin.")
+    poses, true_position = _poses(files, layout, notes)
     return Recording(
         parts=tuple(file.part for file in files),
         sounder=files[0].sounder,
-        poses=Poses(
-            time=time,
-            tx_position=found.get("tx_position", np.zeros((count, 3))),
-            tx_rotation=found.get("tx_rotation"),
-            rx_rotation=found.get("rx_rotation"),
-        ),
-        true_position=found.get("true_position"),
+        poses=poses,
+        true_position=true_position,
         noise_variance=_noise_variance(files, notes),
         notes=tuple(dict.fromkeys(notes)),
     )
@@ -164,15 +150,35 @@ def _sounder_values(sounder: Sounder) -> dict[str, FloatArray | None]:
     return beams | {f.name: getattr(sounder, f.name) for f in fields(sounder) if f.name != "beams"}
 
 
-def _time(files: Sequence[_File], layout: Layout, notes: list[str]) -> tuple[FloatArray, bool]:
+def _poses(
+    files: Sequence[_File], layout: Layout, notes: list[str]
+) -> tuple[Poses, FloatArray | None]:
+    index = np.arange(sum(file.part.snapshots for file in files))
+    time, clocked = _time(files, layout, notes)
+    sources = {
+        "the recording": _join_poses(files, notes),
+        "the TOML file": typed_poses(layout, notes),
+    }
+    if layout.poses.file is not None:
+        log = read_pose_log(layout.poses.file, layout, notes)
+        sources[log.path.name] = log.at(index, time if clocked else None, notes)
+        if time is None and (logged := log.time_of(index)) is not None:
+            time = checked_time(logged, f"the time of {log.path}", notes)
+    if time is None:
+        notes.append("No time is given, so a snapshot's index stands for its time in seconds.")
+    return merged_poses(sources, index.astype(float) if time is None else time, notes)
+
+
+def _time(
+    files: Sequence[_File], layout: Layout, notes: list[str]
+) -> tuple[FloatArray | None, bool]:
     """Every snapshot's time, and whether it is a clock's that a pose log can be matched to."""
     index = np.arange(sum(file.part.snapshots for file in files), dtype=float)
     if layout.time.step is not None:
         return index * layout.time.step * units.TIME[layout.time.unit or "s"], True
     times = [file.time for file in files if file.time is not None]
     if not times:
-        notes.append("No time is given, so a snapshot's index stands for its time in seconds.")
-        return index, False
+        return None, False
     if len(times) < len(files):
         path = next(file.part.path for file in files if file.time is None)
         raise InputError(

@@ -11,7 +11,7 @@ EXACT = 1e-12  # a matrix this close to a rotation is passed on bit for bit
 
 def checked_matrices(matrices: FloatArray, name: str, notes: list[str]) -> FloatArray:
     """The nearest rotations (row, 3, 3), with NaN where a pose is missing or is no rotation."""
-    present = np.isfinite(matrices).all(axis=(1, 2))
+    present = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     result = np.where(present[:, None, None], matrices, 0.0)
     error = abs(result.transpose(0, 2, 1) @ result - np.eye(3)).max(axis=(1, 2))
     valid = (error <= TOLERANCE) & (np.linalg.det(result) > 0)
@@ -44,7 +44,7 @@ def from_euler(angles: FloatArray, axes: str) -> FloatArray:
     """Matrices (row, 3, 3) of angles in rad, (row, axis); capital `axes` turn with the array."""
     from scipy.spatial.transform import Rotation
 
-    valid = np.isfinite(angles).all(axis=1)
+    valid = np.asarray(np.isfinite(angles).all(axis=1))
     try:
         result = Rotation.from_euler(axes, np.where(valid[:, None], angles, 0)).as_matrix()
     except ValueError:
