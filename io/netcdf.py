@@ -6,6 +6,7 @@ small variables than xarray's engines are, and lets a variable larger than memor
 
 import mmap
 from collections.abc import Mapping
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -91,9 +92,12 @@ def _write_dimension(file: h5py.File, dataset: xr.Dataset, name: str) -> h5py.Da
 def _write_variable(file: h5py.File, name: str, variable: xr.Variable) -> h5py.Dataset:
     text = variable.dtype.kind in "OU"
     dtype = h5py.string_dtype() if text else variable.dtype
-    # In netCDF only an unlimited dimension can be empty.
-    limits = None if variable.size else tuple(size or None for size in variable.shape)
-    stored = file.create_dataset(name, variable.shape, dtype, maxshape=limits)
+    if variable.size:
+        kind, space = _stored_type(dtype), _space(variable.shape)
+        stored = h5py.Dataset(h5py.h5d.create(file.id, name.encode(), kind, space, _undated()))
+    else:  # in netCDF only an unlimited dimension can be empty
+        limits = tuple(size or None for size in variable.shape)
+        stored = file.create_dataset(name, variable.shape, dtype, maxshape=limits)
     _write_attributes(stored, variable.attrs)
     if variable.size == 0:
         return stored
@@ -124,10 +128,31 @@ def _write_attributes(item: h5py.HLObject, attributes: Mapping[Any, Any]) -> Non
             item.attrs[name] = value
         elif value.isascii() and 0 < len(value) < 1000:
             # netCDF's classic text, which every reader knows, by h5py's fast low-level calls.
-            kind = h5py.h5t.C_S1.copy()
-            kind.set_size(len(value))
-            kind.set_strpad(h5py.h5t.STR_NULLPAD)
-            space = h5py.h5s.create(h5py.h5s.SCALAR)
-            h5py.h5a.create(item.id, name.encode(), kind, space).write(np.array(value, "S"), kind)
+            kind = _text_type(len(value))
+            attribute = h5py.h5a.create(item.id, name.encode(), kind, _space(()))
+            attribute.write(np.array(value, "S"), kind)
         else:
             item.attrs[name] = value.encode(errors="backslashreplace").decode().replace("\0", "")
+
+
+@cache
+def _text_type(length: int) -> h5py.h5t.TypeID:
+    return h5py.h5t.py_create(np.dtype(f"S{length}"))
+
+
+@cache
+def _stored_type(dtype: np.dtype[Any]) -> h5py.h5t.TypeID:
+    return h5py.h5t.py_create(dtype, logical=True)
+
+
+@cache
+def _undated() -> h5py.h5p.PropDCID:
+    """Without time stamps, the same results are the same bytes."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)
+    return properties
+
+
+@lru_cache(maxsize=16)
+def _space(shape: tuple[int, ...]) -> h5py.h5s.SpaceID:
+    return h5py.h5s.create_simple(shape)

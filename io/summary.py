@@ -31,11 +31,11 @@ def summarize(dataset: xr.Dataset) -> list[str]:
         f"({paths / max(snapshots, 1):.1f} a snapshot) "
         f"in {_counted(dataset.sizes['track'], 'track')}"
     ]
-    if np.isfinite(snr := median(dataset["snr_db"].values)):
+    if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
         lines[0] += f"; median SNR {snr:.1f} dB"
-    fixed = int(np.isfinite(dataset["x"].values).sum())
+    fixed = int(np.isfinite(dataset.variables["x"].values).sum())
     lines.append(f"Positions for {_share(fixed, snapshots, 'snapshot')}")
-    if np.isfinite(major := median(dataset["ellipse_major"].values)):
+    if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
         lines[-1] += f"; median 95 % ellipse {format_length(major)} (major semi-axis)"
     for prefix, label in (("", "Error"), ("smooth_", "Smoothed error")):
         error, inside = truth_errors(dataset, prefix)
@@ -47,7 +47,7 @@ def summarize(dataset: xr.Dataset) -> list[str]:
             )
         if np.isfinite(inside).any():
             lines[-1] += f"; {100 * np.nanmean(inside):.0f} % inside their 95 % ellipsoid"
-    if "rate" in dataset and np.isfinite(rate := median(dataset["rate"].values)):
+    if "rate" in dataset and np.isfinite(rate := median(dataset.variables["rate"].values)):
         lines.append(f"Median effective rate {rate:.2f} bit/s/Hz")
     return lines
 
@@ -58,14 +58,14 @@ def warnings(dataset: xr.Dataset) -> list[str]:
     lines = [
         f"No position for {_share(count, snapshots, 'snapshot')}: "
         f"{STATUSES.get(status, 'no reason is recorded')} (status {status})."
-        for status, count in Counter(dataset["status"].values.tolist()).most_common()
+        for status, count in Counter(dataset.variables["status"].values.tolist()).most_common()
         if status != "ok"
     ]
     for name in ("localization_notes", "notes"):
         lines += dataset.attrs.get(name, "").splitlines()
     lines += _model_warnings(dataset)
     for flag, meaning in FLAG_WARNINGS.items():
-        if count := np.count_nonzero(dataset["flags"].values & int(flag)):
+        if count := np.count_nonzero(dataset.variables["flags"].values & int(flag)):
             column = str(flag.name).lower()
             lines.append(f"Marked {column}: {_share(count, paths, 'path')}, {meaning}.")
     return list(dict.fromkeys(lines + _uncertainty_warnings(dataset)))
@@ -108,7 +108,9 @@ def _share(count: int, total: int, noun: str) -> str:
 
 
 def _model_warnings(dataset: xr.Dataset) -> list[str]:
-    hardware, diffuse, fit = (dataset[n].values for n in ("hardware_error", "diffuse_power", "fit"))
+    hardware, diffuse, fit = (
+        dataset.variables[n].values for n in ("hardware_error", "diffuse_power", "fit")
+    )
     accounted = (hardware > 0) | (diffuse > DENSE_SHARE)
     findings = [
         (
@@ -136,8 +138,8 @@ def _model_warnings(dataset: xr.Dataset) -> list[str]:
 
 
 def _uncertainty_warnings(dataset: xr.Dataset) -> list[str]:
-    lines, fixed = [], np.isfinite(dataset["x"].values)
-    if bare := np.count_nonzero(fixed & np.isnan(dataset["ellipse_major"].values)):
+    lines, fixed = [], np.isfinite(dataset.variables["x"].values)
+    if bare := np.count_nonzero(fixed & np.isnan(dataset.variables["ellipse_major"].values)):
         lines.append(f"No covariance is known for {_share(bare, int(fixed.sum()), 'position')}.")
     inside = truth_errors(dataset)[1]
     inside = inside[np.isfinite(inside)]

@@ -7,6 +7,7 @@ from .arrays import FloatArray
 ELLIPSE_SCALE = float(np.sqrt(-2 * np.log(0.05)))  # holds 95 % of a Gaussian in two dimensions
 ELLIPSOID_95 = 7.814727903251179  # chi-squared quantile, three degrees of freedom
 ELLIPSOID_999 = 16.26623619623813  # the same at 99.9 %
+ROUNDING = 1e-14  # of a variance: what elimination leaves of one that should vanish
 KNOWN_COORDINATE = 1e-6  # m: the deviation given to a coordinate that has none, such as a height
 
 
@@ -33,9 +34,14 @@ def ellipse_outline(centre: FloatArray, ellipse: FloatArray, corners: int = 48) 
 
 def squared_distance(offset: FloatArray, covariance: FloatArray) -> FloatArray:
     """Squared Mahalanobis lengths (n,) of offsets (n, 3); NaN where either is not known."""
-    result = np.full(len(offset), np.nan)
-    known = np.isfinite(offset).all(1) & np.isfinite(covariance).all((1, 2))
-    variance, axes = np.linalg.eigh(covariance[known])
-    variance = np.where(variance > 1e-15 * variance[:, -1:], variance, KNOWN_COORDINATE**2)
-    result[known] = (np.einsum("si,sij->sj", offset[known], axes) ** 2 / variance).sum(1)
-    return result
+    # Gaussian elimination, for all rows at once: each coordinate given the ones before it.
+    rest, left, total = np.array(covariance, float), np.array(offset, float), np.zeros(len(offset))
+    with np.errstate(invalid="ignore", over="ignore"):
+        for axis in range(3):
+            exact = rest[:, axis, axis] <= ROUNDING * covariance[:, axis, axis]
+            variance = np.where(exact, KNOWN_COORDINATE**2, rest[:, axis, axis])
+            total += left[:, axis] ** 2 / variance
+            slope = np.where(exact[:, None], 0, rest[:, axis] / variance[:, None])
+            left -= slope * left[:, axis, None]
+            rest -= slope[:, :, None] * rest[:, None, axis]
+    return total

@@ -109,7 +109,7 @@ class PanelChart extends TimeChart {
   }
 
   fitValues(parts) {
-    let low = Infinity, high = -Infinity;
+    let low = Math.min(...this.panel.includes), high = Math.max(...this.panel.includes);
     for (const { values } of parts) {
       for (const value of values) {
         if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];

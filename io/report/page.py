@@ -165,17 +165,17 @@ def _title(files: list[str]) -> str:
 
 def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
     snapshots = max(dataset.sizes["snapshot"], 1)
-    fixed = int(np.isfinite(dataset["x"].values).sum())
+    fixed = int(np.isfinite(dataset.variables["x"].values).sum())
     error, inside = truth_errors(dataset)
     figures = [
         (f"{dataset.sizes['snapshot']:,}", "snapshots"),
         (f"{1000 * fixed // snapshots / 10:g} %", "with a position"),
         (f"{dataset.sizes['path'] / snapshots:.1f}", "paths a snapshot"),
     ]
-    if np.isfinite(snr := median(dataset["snr_db"].values)):
+    if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
         figures.append((f"{snr:.1f} dB", "median SNR"))
-    if np.isfinite(major := median(dataset["ellipse_major"].values)):
-        figures.append((format_length(major), "median 95 % semi-axis"))
+    if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
+        figures.append((format_length(major), "median semi-axis"))
     if np.isfinite(error).any():
         figures.append((format_length(median(error)), "median error"))
     if np.isfinite(inside).any():
@@ -186,7 +186,7 @@ def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
 def _track_rows(view: View) -> list[tuple[str, list[str]]]:
     """Colour and cells of the tracks that were seen most often."""
     names = ("", "_kind", "_first_snapshot", "_last_snapshot", "_sightings", "_lifetime")
-    columns = [view.dataset[f"track{name}"].values for name in (*names, "_power_db")]
+    columns = [view.dataset.variables[f"track{name}"].values for name in (*names, "_power_db")]
     forms = ("{}", "{}", "{:,}", "{:,}", "{:,}", "{:,.2f}", "{:.1f}")
     listed = np.lexsort((-columns[6], -columns[4]))[:LISTED_TRACKS]
     return [

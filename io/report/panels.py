@@ -1,9 +1,9 @@
 """The charts over time, described once for the page and for the figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import erf, exp, pi, sqrt
 
 import numpy as np
-from scipy.special import chdtri
 
 from beamtrack.pipeline.arrays import FloatArray
 from beamtrack.pipeline.ellipse import squared_distance
@@ -26,13 +26,23 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """One chart. `profile` puts the measured power-delay profile under the series."""
+    """One chart.
+
+    Attributes:
+        title: The quantity and its unit.
+        series: What is drawn.
+        log: Whether the axis is logarithmic.
+        whole: Whether the values are counts.
+        profile: Whether the measured power-delay profile lies under the series.
+        includes: Values that the axis always reaches, so that trifles look like trifles.
+    """
 
     title: str
     series: tuple[Series, ...]
     log: bool = False
     whole: bool = False
     profile: bool = False
+    includes: tuple[float, ...] = ()
 
 
 def delay_panels(view: View) -> list[Panel]:
@@ -69,12 +79,12 @@ def quality_panels(view: View) -> list[Panel]:
     return _known(
         [
             Panel("SNR per entry (dB)", (Series("SNR", view["snr_db"]),)),
-            Panel("Paths", (Series("Paths", view["path_count"]),), whole=True),
-            Panel("Fit (residual over noise)", (Series("Fit", view["fit"]),)),
+            Panel("Paths", (Series("Paths", view["path_count"]),), whole=True, includes=(0,)),
+            Panel("Fit (residual over noise)", (Series("Fit", view["fit"]),), includes=(0.9, 1.1)),
             *(Panel(title, (Series(title, values),)) for title, values in plain.items()),
             Panel("95 % ellipse, major semi-axis (m)", sizes, log=True),
             Panel("Height (m)", heights),
-            Panel("Speed (m/s)", (Series("Speed", speed, SMOOTH_COLOUR, True),)),
+            Panel("Speed (m/s)", (Series("Speed", speed, SMOOTH_COLOUR, True),), includes=(0,)),
         ]
     )
 
@@ -96,13 +106,15 @@ def error_panels(view: View) -> list[Panel]:
 
 def coverage_curves(view: View) -> tuple[FloatArray, list[Series]]:
     """Confidence levels in %, and how often the ellipsoid of each level holds the truth."""
-    levels, curves, dataset = np.linspace(0, 100, 101), [], view.dataset
+    radii, curves, dataset = np.linspace(0, 5, 101), [], view.dataset
+    # The chi distribution with three degrees of freedom.
+    levels = 100 * np.array([erf(r / sqrt(2)) - sqrt(2 / pi) * r * exp(-r * r / 2) for r in radii])
     for prefix, label, colour in ESTIMATES if "true_x" in dataset else ():
         offset = vectors(dataset, prefix) - vectors(dataset, "true_")
         distance = squared_distance(offset, covariances(dataset, prefix))
         distance = np.sort(distance[np.isfinite(distance)])
         if len(distance):
-            inside = np.searchsorted(distance, chdtri(3, 1 - levels / 100))
+            inside = np.searchsorted(distance, radii**2)
             curves.append(Series(label, 100 * inside / len(distance), colour, line=True))
     return levels, curves
 
@@ -116,5 +128,5 @@ def _known(panels: list[Panel]) -> list[Panel]:
             s for s in panel.series if (np.isfinite(s.values) & (s.values > floor)).any()
         )
         if series:
-            kept.append(Panel(panel.title, series, panel.log, panel.whole))
+            kept.append(replace(panel, series=series))
     return kept

@@ -209,6 +209,7 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
         else:
             _dots(axes, at, series.values, series.colour, series.label)
     axes.set_title(panel.title, loc="left", fontsize=9)
+    axes.update_datalim([(0, value) for value in panel.includes], updatex=False)
     if panel.log:
         axes.set_yscale("log")
     if panel.whole:

@@ -60,7 +60,9 @@ class View:
     @property
     def path_colour(self) -> IntArray:
         """Each shown path's place in `PALETTE`."""
-        return self.track_colour[np.searchsorted(self.dataset["track"].values, self["path_track"])]
+        return self.track_colour[
+            np.searchsorted(self.dataset.variables["track"].values, self["path_track"])
+        ]
 
     @property
     def bounce_ellipse(self) -> FloatArray:
@@ -81,7 +83,7 @@ def view_of(dataset: xr.Dataset) -> View:
 
 def status_spans(view: View) -> dict[str, FloatArray]:
     """For each status, the stretches (span, 2) of the abscissa in which any snapshot has it."""
-    status, edges = view.dataset["status"].values, cell_edges(view.abscissa)
+    status, edges = view.dataset.variables["status"].values, cell_edges(view.abscissa)
     starts = _spread(len(status), STATUS_BINS, endpoint=False)
     spans = {}
     for name in sorted(set(status.tolist()), key=lambda name: (name != "ok", name)):
@@ -97,9 +99,9 @@ def profile_image(view: View) -> tuple[FloatArray, FloatArray, FloatArray] | Non
     if "delay_profile" not in dataset or min(dataset["delay_profile"].shape) == 0:
         return None
     kept = _spread(dataset.sizes["profile_snapshot"], MAX_PROFILES)
-    order = np.argsort(dataset["profile_delay"].values)
+    order = np.argsort(dataset.variables["profile_delay"].values)
     starts = _spread(len(order), MAX_DELAYS, endpoint=False)
-    power = dataset["delay_profile"].values[kept][:, order]
+    power = dataset.variables["delay_profile"].values[kept][:, order]
     if len(starts) < len(order):
         power = np.fmax.reduceat(power, starts, axis=1)
     usable = np.isfinite(power) & (power > 0)
@@ -108,8 +110,14 @@ def profile_image(view: View) -> tuple[FloatArray, FloatArray, FloatArray] | Non
     level = 10 * np.log10(np.where(usable, power, power[usable].min()))
     level -= level.max()
     floor = np.clip(np.quantile(level[usable][::7], 0.3), -PROFILE_RANGE_DB, -1)
-    at = np.interp(dataset["profile_snapshot"].values[kept], dataset["snapshot"], view.abscissa)
-    return at, 1e9 * dataset["profile_delay"].values[order][starts], np.maximum(level, floor)
+    at = np.interp(
+        dataset.variables["profile_snapshot"].values[kept], dataset["snapshot"], view.abscissa
+    )
+    return (
+        at,
+        1e9 * dataset.variables["profile_delay"].values[order][starts],
+        np.maximum(level, floor),
+    )
 
 
 def cell_edges(centres: FloatArray) -> FloatArray:
@@ -125,10 +133,14 @@ def _spread(total: int, most: int, endpoint: bool = True) -> IntArray:
 
 
 def _shown_rows(dataset: xr.Dataset) -> IntArray:
-    count, most = dataset["path_count"].values, MAX_SNAPSHOTS
+    count, most = dataset.variables["path_count"].values, MAX_SNAPSHOTS
     if len(count) <= most and count.sum() <= MAX_PATHS:
         return np.arange(len(count))
-    scores = (truth_errors(dataset)[0], dataset["ellipse_major"].values, dataset["fit"].values)
+    scores = (
+        truth_errors(dataset)[0],
+        dataset.variables["ellipse_major"].values,
+        dataset.variables["fit"].values,
+    )
     worst = np.concatenate([np.argsort(-score)[:WORST_KEPT] for score in scores])
     while True:
         rows = np.union1d(_spread(len(count), most), worst)
@@ -138,7 +150,7 @@ def _shown_rows(dataset: xr.Dataset) -> IntArray:
 
 
 def _abscissa(dataset: xr.Dataset) -> tuple[FloatArray, str]:
-    time, index = dataset["time"].values, dataset["snapshot"].values
+    time, index = dataset.variables["time"].values, dataset.variables["snapshot"].values
     if np.array_equal(time, index) or not (np.isfinite(time).all() and (np.diff(time) > 0).all()):
         return index.astype(float), "Snapshot"
     if abs(time[0]) > 10 * max(np.ptp(time), 100):
@@ -147,7 +159,10 @@ def _abscissa(dataset: xr.Dataset) -> tuple[FloatArray, str]:
 
 
 def _track_colours(dataset: xr.Dataset) -> IntArray:
-    sightings, power = dataset["track_sightings"].values, dataset["track_power_db"].values
+    sightings, power = (
+        dataset.variables["track_sightings"].values,
+        dataset.variables["track_power_db"].values,
+    )
     colour = np.empty(len(sightings), np.uint8)
     colour[np.lexsort((-power, -sightings))] = np.arange(len(sightings)) % GREY
     if sightings.max(initial=0) > 3 * BRIEF_TRACK:

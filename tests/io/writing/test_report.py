@@ -1,0 +1,113 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from beamtrack.io.exports import export_results
+from beamtrack.io.report import panels, plots
+from beamtrack.io.report.page import render_report
+from beamtrack.io.report.view import status_spans, view_of
+
+AWKWARD = "a <b>bold</b> & </script> <!-- {{ name }}"
+FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+FLAGS += " --disable-component-update --disable-sync --dump-dom"
+
+
+@pytest.fixture(scope="module")
+def long_results(invent):
+    results = invent(100_000, 7, failed=(54_321,), joint=False)
+    results["true_x"].values[77_777] += 5
+    return results
+
+
+@pytest.fixture(scope="module")
+def browsed(invent, tmp_path_factory):
+    """What Chromium shows of several reports, from one start of the browser."""
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    cases = {
+        "full": invent(extras={"notes": [AWKWARD], "sources": ["<i>run & co.h5"]}),
+        "pathless": invent(paths=0),
+        "unlocated": invent(positions=False),
+        "single": invent(1),
+        "bare": invent(known=False),
+    }
+    probe = f"<script>{Path(__file__).with_name('probe.js').read_text()}</script>"
+    watch = "<head><script>onerror = (message) => parent.reports.errors.push(message)</script>"
+    page = '<!doctype html><meta charset="utf-8"><script>reports = {errors: []};'
+    page += "onload = () => document.body.textContent = JSON.stringify(reports)</script><body>"
+    for name, results in cases.items():
+        report = render_report(results).replace("<head>", watch, 1) + probe
+        page += f'<iframe id="{name}" width="1200" srcdoc="{html.escape(report)}"></iframe>'
+    folder = tmp_path_factory.mktemp("browser")
+    (folder / "host.html").write_text(page, "utf-8")
+    command = [browser, *FLAGS.split(), f"--user-data-dir={folder / 'profile'}"]
+    command += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command += [(folder / "host.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=180).stdout
+    return json.loads(html.unescape(re.search("<body>(.*)</body>", shown, re.S)[1]))
+
+
+def test_the_page_draws_every_chart_and_zooms(browsed):
+    assert browsed["errors"] == []
+    full = browsed["full"]
+    expected = {
+        "y (m)",
+        "Delay (ns)",
+        "Arrival azimuth (°)",
+        "Status",
+        "SNR per entry (dB)",
+        "Paths",
+    }
+    expected |= {"Fit (residual over noise)", "Truth inside the ellipsoid (%)"}
+    assert expected <= set(full["charts"])
+    assert min(full["charts"].values()) > 50
+    assert_allclose([full["timeZoom"], full["mapZoom"]], [4, np.e], rtol=0.01)
+    assert (full["picked"], full["note"]) == ("Snapshot 0", "Ellipses are drawn to scale")
+    assert full["resources"] == 0
+
+
+def test_the_users_text_stays_text(browsed):
+    assert AWKWARD in browsed["full"]["text"] and "<i>run & co.h5" in browsed["full"]["text"]
+
+
+def test_sparse_pages_work_too(browsed):
+    assert "nothing stands out of the noise" in browsed["pathless"]["text"]
+    assert "No rotations were recorded." in browsed["unlocated"]["text"]
+    assert "y (m)" not in browsed["unlocated"]["charts"]
+    assert browsed["single"]["charts"]["y (m)"] and browsed["bare"]["charts"]["y (m)"]
+
+
+def test_a_long_campaign_is_thinned_without_hiding_trouble(long_results):
+    assert len(render_report(long_results).encode()) < 10e6
+    view = view_of(long_results)
+    assert 77_777 in view.rows
+    ((start, stop),) = status_spans(view)["no_paths"]
+    assert start < 0.05 * 54_321 < stop < start + 2
+    levels, (curve, _) = panels.coverage_curves(view)
+    assert_allclose(curve.values, levels, atol=0.6)
+
+
+def test_figures_save_as_png_and_pdf(results, tmp_path):
+    files = export_results(results, tmp_path, to="pdf")
+    assert [path.read_bytes()[:4] for path in files] == [b"%PDF"] * 5
+    figure = plots.plot_trajectory(results, magnify=1000)
+    figure.savefig(tmp_path / "map.png", dpi=40)
+    assert (tmp_path / "map.png").read_bytes()[1:4] == b"PNG"
+    ring = figure.axes[0].collections[-1].get_paths()[0].vertices
+    reach = np.hypot(ring[:, 0] - results["x"].values[0], ring[:, 1] - results["y"].values[0])
+    assert_allclose(reach.max(), 1000 * results["ellipse_major"][0])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+def test_sparse_results_plot(sparse_results):
+    for name in ("trajectory", "delays", "angles", "quality", "errors"):
+        figure = getattr(plots, f"plot_{name}")(sparse_results)
+        assert all(axes.has_data() or axes.texts for axes in figure.axes[:1])

@@ -1,0 +1,158 @@
+import shutil
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from beamtrack.io import netcdf
+from beamtrack.io.results import (
+    open_results,
+    relocated_dataset,
+    results_dataset,
+    results_poses,
+    results_settings,
+    results_table,
+    write_results,
+)
+from beamtrack.io.summary import summarize, warnings
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.settings import LinkBudget, LocalizationSettings, Settings
+
+TRAJECTORY = "snapshot time status x y z cov_xx cov_xy cov_xz cov_yy cov_yz cov_zz ellipse_major"
+TRAJECTORY += " ellipse_minor ellipse_angle smooth_x smooth_y smooth_z"
+ESTIMATED = ("delay", "aod_azimuth", "aod_zenith", "aoa_azimuth", "aoa_zenith")
+
+
+@pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
+def test_plain_xarray_reads_what_was_written(results, folder, engine):
+    with xr.open_dataset(folder / "results.nc", engine=engine) as plain:
+        xr.testing.assert_identical(plain, results)
+
+
+def test_every_variable_is_real_and_described(results):
+    assert results.attrs["Conventions"].startswith("CF-")
+    for name, variable in results.variables.items():
+        assert variable.attrs["long_name"], name
+        assert variable.dtype.kind == "U" or (
+            variable.dtype.kind in "iuf" and variable.attrs["units"]
+        )
+    assert results["path_count"].attrs["sample_dimension"] == "path"
+
+
+def test_the_pipelines_types_come_back(parts, folder):
+    table, _, poses, _ = parts()
+    opened = open_results(folder)
+    back = results_table(opened)
+    assert not back.correlation.flags.owndata and not back.correlation.flags.writeable
+    for snapshot in (0, 4, 11):
+        assert_array_equal(back.covariance(snapshot), table.covariance(snapshot))
+    for name in ("status", "value", "cosine", "cosine_std", "flags", "delay_period", "folded"):
+        assert_array_equal(getattr(back, name), getattr(table, name))
+    assert_array_equal(results_poses(opened).rx_rotation, poses.rx_rotation)
+
+
+def test_a_memory_map_is_written_in_pieces_over_its_own_file(
+    folder, results, tmp_path, monkeypatch
+):
+    shutil.copytree(folder, tmp_path / "copy")
+    monkeypatch.setattr(netcdf, "PIECE_BYTES", 1000)
+    write_results(open_results(tmp_path / "copy"), tmp_path / "copy")
+    xr.testing.assert_identical(open_results(tmp_path / "copy" / "results.nc"), results)
+
+
+def test_relocation_replaces_positions_tracks_and_settings(parts, invent):
+    settings = Settings(
+        localization=LocalizationSettings(clock="unknown", height=1.5),
+        link=LinkBudget(symbol_energy=1, noise_density=2),
+        origin=(48.1, 11.5, 500),
+    )
+    localization = parts()[1]
+    merged = replace(localization, track=np.minimum(localization.track, 1))
+    moved = relocated_dataset(invent(positions=False), merged, settings)
+    assert results_settings(moved) == settings
+    assert_array_equal(moved["x"], localization.fixes.position[:, 0])
+    assert moved["track_sightings"].values.tolist() == [11, 22]
+    assert "No rotations were recorded." not in warnings(moved)
+
+
+def test_csv_files_keep_the_contract_and_every_digit(parts, folder):
+    table, localization, _, _ = parts()
+    trajectory, paths = (
+        pd.read_csv(folder / f"{name}.csv", engine="pyarrow") for name in ("trajectory", "paths")
+    )
+    assert list(trajectory)[:18] == TRAJECTORY.split()
+    assert_array_equal(trajectory[["x", "y", "z"]], localization.fixes.position)
+    assert_array_equal(trajectory["cov_yz"], localization.fixes.covariance[:, 1, 2])
+    assert (folder / "trajectory.csv").read_text().splitlines()[5].startswith("4,0.2,no_paths,,,")
+    assert list(paths)[:4] == ["snapshot", "time", "track", "kind"]
+    order = [4, 0, 1, 2, 3]
+    assert_array_equal(paths[list(ESTIMATED)], table.value[:, order])
+    assert_array_equal(paths[[f"{name}_std" for name in ESTIMATED]], table.std[:, order])
+    assert_allclose(paths["gain_std"] ** 2, (table.std[:, 5:] ** 2).sum(1))
+    assert_allclose(
+        10 ** (paths["power_db"] / 10), paths["gain_real"] ** 2 + paths["gain_imag"] ** 2
+    )
+    assert paths[["outside_sector", "ambiguous_delay", "ambiguous_angle"]].sum().tolist() == [
+        11,
+        0,
+        11,
+    ]
+
+
+def test_tracks_are_summarized_with_the_campaigns_indices(parts, tmp_path):
+    table, localization, poses, _ = parts(failed=(0,))
+    index = 100 + 10 * np.arange(12)
+    write_results(results_dataset(table, localization, poses, Settings(), snapshot=index), tmp_path)
+    tracks, paths = pd.read_csv(tmp_path / "tracks.csv"), pd.read_csv(tmp_path / "paths.csv")
+    assert tracks["kind"].tolist() == ["direct", "single", "other"]
+    assert set(zip(tracks["first_snapshot"], tracks["last_snapshot"], strict=True)) == {(110, 210)}
+    assert_allclose(tracks["lifetime"], 0.5)
+    power = (10 ** (paths["power_db"] / 10)).groupby(paths["track"]).mean()
+    assert_allclose(tracks["power_db"], 10 * np.log10(power))
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_sparse_results_are_written_and_read(sparse_results, tmp_path):
+    write_results(sparse_results, tmp_path)
+    xr.testing.assert_identical(open_results(tmp_path), sparse_results)
+    with xr.open_dataset(tmp_path / "results.nc", engine="netcdf4") as plain:
+        assert plain.sizes == sparse_results.sizes
+    assert len(pd.read_csv(tmp_path / "paths.csv")) == sparse_results.sizes["path"]
+    assert "nan" not in " ".join(summarize(sparse_results) + warnings(sparse_results))
+
+
+def test_unusable_results_are_refused_by_name(folder, tmp_path):
+    with pytest.raises(InputError, match=r"results\.nc does not exist"):
+        open_results(tmp_path)
+    whole, path = (folder / "results.nc").read_bytes(), tmp_path / "results.nc"
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(InputError, match="damaged"):
+        open_results(tmp_path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(InputError, match="format version 99"):
+        open_results(tmp_path)
+    h5py.File(path, "w").close()
+    with pytest.raises(InputError, match="holds no beamtrack results"):
+        open_results(tmp_path)
+
+
+def test_warnings_name_what_is_wrong_and_nothing_else(invent):
+    clean = invent(60, 2, failed=())
+    assert warnings(clean) == []
+    changes = {
+        "covariances were widened": {"hardware_error": clean["fit"] * 0.03},
+        "Dense multipath": {"diffuse_power": clean["fit"] * 0.05},
+        "fit poorly": {"fit": clean["fit"] * 4},
+        "truth lies inside only": {"true_x": clean["true_x"] + 0.01},
+        "Marked ambiguous_delay: 120 of 120": {"flags": clean["flags"] + 2},
+        "status ambiguous": {"status": clean["status"].where(clean["snapshot"] > 0, "ambiguous")},
+    }
+    for expected, change in changes.items():
+        (warning,) = warnings(clean.assign(change))
+        assert expected in warning

@@ -1,0 +1,127 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from numpy.testing import assert_allclose, assert_array_equal
+
+from beamtrack.io.campaign import open_campaign, write_campaign
+from beamtrack.io.scene_file import read_scene
+from beamtrack.pipeline.errors import InputError
+from beamtrack.workflows.cli import main
+from beamtrack.workflows.evaluate import evaluate_results
+from beamtrack.workflows.simulate import simulate_campaign
+
+SAMPLES = Path(__file__).parents[3] / "data_samples"
+SCENE = (SAMPLES / "demo.toml").read_text()
+TINY = {"snapshots": 3, "subcarriers": 16}
+
+
+def beamtrack(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+def test_the_demo_is_what_its_scene_makes(tmp_path):
+    truth = simulate_campaign(SAMPLES / "demo.toml", tmp_path / "demo.h5")
+    made, kept = open_campaign(tmp_path / "demo.h5"), open_campaign(SAMPLES / "demo.h5")
+    assert_allclose(made["channel"], kept["channel"], atol=1e-5 * float(abs(kept["channel"]).max()))
+    assert_array_equal(made["true_position"], np.load(truth)["rx_position"])
+    assert sum(path.stat().st_size for path in SAMPLES.iterdir()) < 5e6
+
+
+def test_options_take_the_place_of_the_scenes(tmp_path):
+    options = ["--snapshots", 5, "--paths", 2, "--subcarriers", 20, "--beams", "elements"]
+    done = beamtrack("simulate", SAMPLES / "demo.toml", "-o", tmp_path / "a b" / "é.h5", *options)
+    assert done.exit_code == 0, done.output
+    assert open_campaign(tmp_path / "a b" / "é.h5")["channel"].shape == (5, 4, 3, 4, 3, 20)
+    assert np.load(tmp_path / "a b" / "é.truth.npz")["gain"].shape == (5, 2)
+
+
+def test_only_an_earlier_simulation_is_replaced(tmp_path):
+    for seed in (0, 1):
+        simulate_campaign("paper", tmp_path / "own.h5", seed=seed, **TINY)
+    measured = open_campaign(tmp_path / "own.h5")
+    del measured.attrs["simulation"]
+    write_campaign(measured, tmp_path / "measured.h5")
+    (tmp_path / "notes.h5").write_text("mine")
+    np.savez(tmp_path / "other.truth.npz", mine=1)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for name in ("measured.h5", "notes.h5", "other.h5"):
+        with pytest.raises(InputError, match="no earlier simulation"):
+            simulate_campaign("paper", tmp_path / name, **TINY)
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_scene_saved_on_windows_is_the_same(tmp_path, encoding):
+    (tmp_path / "scene.toml").write_text(SCENE.replace("speed", "Speed"), encoding, newline="\r\n")
+    assert read_scene(tmp_path / "scene.toml") == read_scene(SAMPLES / "demo.toml")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[[wall]]", "[[walls]]", "did you mean 'wall'"),
+        ("reflection = 0.5", "reflectoin = 0.5", "wall 2: unknown key .* 'reflection'"),
+        ("reflection = 0.5", "reflection = 0,5", "decimal point"),
+        ("reflection = 0.5", "reflection = 5", "from 0 to 1"),
+        ("position = [0, 0, 8]", "position = [0, 8]", "a list of 3"),
+        ("position = [0, 0, 8]", "", "position is missing"),
+        ("format_version = 1", "format_version = 2", "upgrade"),
+    ],
+)
+def test_a_faulty_scene_is_explained(tmp_path, old, new, message):
+    (tmp_path / "scene.toml").write_text(SCENE.replace(old, new))
+    with pytest.raises(InputError, match=rf"scene\.toml: .*{message}"):
+        read_scene(tmp_path / "scene.toml")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"gain": np.ones((200, 3))}, "'gain' has shape"),
+        ({"arrival": np.ones((200, 10, 3))}, "unit vectors"),
+        ({"rx_rotation": -np.eye(3)}, "rotation matrices"),
+        ({"format_version": 2}, "upgrade"),
+    ],
+)
+def test_a_faulty_path_list_is_explained(tmp_path, change, message):
+    np.savez(tmp_path / "drive.npz", **dict(np.load(SAMPLES / "canyon.npz")) | change)
+    refused = beamtrack("simulate", tmp_path / "drive.npz", "-o", tmp_path / "out.h5")
+    assert refused.exit_code == 2 and message in refused.output and "drive.npz" in refused.output
+    assert not (tmp_path / "out.h5").exists()
+
+
+def test_a_quick_look_is_scored_against_its_own_truth_only(tmp_path):
+    options = ["--method", "esprit", "--snapshots", "0:30:3", "--workers", 1]
+    assert beamtrack("run", SAMPLES / "demo.h5", "-o", tmp_path, *options).exit_code == 0
+    scores = json.loads(beamtrack("evaluate", tmp_path, SAMPLES / "demo.truth.npz").output)
+    assert scores["fix_rate"] == 1 and scores["recall"] > 0.9 and scores["median_m"] < 0.2
+    assert scores["switches"] is not None and scores["smooth_median_m"] < 0.2
+    other = simulate_campaign("paper", tmp_path / "paper.h5", snapshots=30, subcarriers=16)
+    for truth, message in ((other, "another campaign"), (SAMPLES / "canyon.npz", "no truth file")):
+        with pytest.raises(InputError, match=message):
+            evaluate_results(tmp_path, truth)
+
+
+@pytest.mark.parametrize("source", ["paper", "munich.npz"])
+def test_simulation_and_scores_agree_with_the_independent_tools(shared, tmp_path, source):
+    def tool(name, *arguments):
+        command = [sys.executable, "-B", shared / "tools" / name, *map(str, arguments)]
+        return subprocess.run(command, check=True, capture_output=True).stdout
+
+    source = source if source == "paper" else SAMPLES / source
+    tool("make_campaign.py", source, tmp_path / "theirs.h5", "--snapshots", 8, "--snr", 10)
+    ours = np.load(simulate_campaign(source, tmp_path / "ours.h5", snapshots=8, snr=10))
+    theirs = np.load(tmp_path / "theirs.truth.npz")
+    assert_allclose(ours["omega"], theirs["omega"], atol=1e-9)
+    assert_allclose(ours["beams"], theirs["beams"], atol=1e-9)
+    assert_allclose(ours["noise"], theirs["noise"], rtol=2e-3)
+    options = ["--method", "esprit", "--workers", 1]
+    assert beamtrack("run", tmp_path / "theirs.h5", "-o", tmp_path, *options).exit_code == 0
+    expected = json.loads(tool("score.py", tmp_path, tmp_path / "theirs.truth.npz"))
+    scores = evaluate_results(tmp_path, tmp_path / "theirs.truth.npz")
+    assert {name: scores[name] for name in expected} == pytest.approx(expected, rel=1e-3)
