@@ -35,7 +35,7 @@ WORDS = {
 }
 SYNTAX_HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", 'use straight quotes (")'),
-    (r"[^\x00-\x7f](?=[^\"']*$)", "it holds a special character, such as a no-break space or dash"),
+    (r"^[^\"'#]*[^\x00-\x7f]", "it holds a special character, such as a no-break space or dash"),
     (r'"[^"]*\\', "write paths with / or in 'single quotes'"),
     (r"=\s*[-+]?\d+,\d", "write numbers with a decimal point, not a comma"),
     (r"=[^\"'#]*;", "separate a list's items with commas, and start comments with #"),

@@ -12,6 +12,10 @@ EMPTY = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 TRUTH = {"false": "0", "true": "1"}
 # 1,234 and 1.234 are either a thousand or about one; every other number shows its decimal mark.
 EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# With both marks, or with spaces between the thousands, there is no doubt.
+GROUPED = re.compile(
+    r"[-+]?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|(\s)\d{3}(?:\2\d{3})*(?:[.,]\d+)?)"
+)
 OTHER = {".": ",", ",": "."}
 
 
@@ -37,6 +41,7 @@ class Column:
         try:
             values = np.array([float(cell) if cell else np.nan for cell in cells])
         except ValueError:
+            cells = [_ungrouped(cell) for cell in cells]
             values = np.array([self._number(*pair) for pair in zip(cells, lines, strict=True)])
         if self._fault is not None:
             self.certain_marks.clear()  # text says nothing about the numbers beside it
@@ -84,3 +89,8 @@ class Column:
 
     def _place(self, cell: str, line: int) -> str:
         return f"line {line}: '{self.heading}' is {cell[:40]!r}"
+
+
+def _ungrouped(cell: str) -> str:
+    grouped = GROUPED.fullmatch(cell.strip())
+    return cell.replace(grouped[1] or grouped[2], "") if grouped else cell

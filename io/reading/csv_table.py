@@ -20,6 +20,7 @@ from .text import listing, read_text, suggestion
 DELIMITERS = (",", ";", "\t", "|", " ")
 HEADER_LINES = 200  # how far down the header may stand, below titles and comments
 ROWS_AT_ONCE = 20_000  # cells are held as text for this many rows only
+COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors also start with #
 UNITS = {*units.DELAY, *units.LENGTH, *units.ANGLE}
 SYMBOLS = str.maketrans(
     {"\u00b0": "deg", "\u03bc": "u", "\ufffd": "?"}
@@ -63,6 +64,11 @@ class Table:
                 f"{listing(factors)}: write one of these in its heading"
             )
         return self.numbers(name) * (1.0 if stated is None else factors[stated])
+
+    def time(self, unit: str | None) -> FloatArray:
+        """The column `time` in s, with NaN for whatever is not finite."""
+        values = self.quantity("time", units.TIME, unit)
+        return np.where(np.isfinite(values), values, np.nan)
 
     def angle(self, name: str, unit: str | None) -> FloatArray:
         """A column of angles in rad. With no unit stated, values past a full turn are refused."""
@@ -127,6 +133,8 @@ def read_table(
     columns, numbers = [Column(heading.strip()) for heading in headings], list[int]()
     rows = _rows(lines, start + 1, delimiter, headings)
     while block := list(islice(rows, ROWS_AT_ONCE)):
+        if not numbers and _take_units(columns, block[0][1]) and not (block := block[1:]):
+            break
         places, cells = zip(*block, strict=True)
         numbers += places
         for column, texts in zip(columns, zip(*cells, strict=False), strict=False):
@@ -148,6 +156,17 @@ def split_heading(heading: str) -> tuple[str, str | None]:
     return "_".join(words), None
 
 
+def _take_units(columns: Sequence[Column], cells: Sequence[str]) -> bool:
+    """If the first row holds units and no numbers, move them into the headings."""
+    found = [split_heading(f"a ({cell.strip().strip('()[]')})")[1] for cell in cells]
+    if not UNITS.intersection(found) or any(re.match(r"\s*[-+.]?\d", cell) for cell in cells):
+        return False
+    for column, unit in zip(columns, found, strict=False):
+        if unit not in (None, "-") and split_heading(column.heading)[1] is None:
+            column.heading += f" ({unit})"
+    return True
+
+
 def _cells(line: str, delimiter: str) -> list[str]:
     try:
         return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
@@ -163,7 +182,7 @@ def _find_header(lines: Sequence[str], names: Collection[str]) -> tuple[int, str
             cells = _cells(line.lstrip("#% "), delimiter)
             count = len(known & {split_heading(cell)[0] for cell in cells})
             # A comment may list the columns too; the header proper goes before it.
-            if count and (score := (count, not line.startswith(("#", "%")))) > best:
+            if count and (score := (count, not COMMENT.match(line))) > best:
                 best, found = score, (place, delimiter)
     if found is None:
         raise InputError(f"no header is found: one line must name columns such as {listing(names)}")
@@ -175,7 +194,7 @@ def _rows(
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line, without empty rows, comments and repeats of the header."""
     width = max(place + 1 for place, heading in enumerate(headings) if heading.strip())
-    kept = ("" if line.startswith(("#", "%")) else line.strip(" ") for line in lines[start:])
+    kept = ("" if COMMENT.match(line) else line.strip(" ") for line in lines[start:])
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:

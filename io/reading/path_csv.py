@@ -118,7 +118,7 @@ def _snapshots(
     """The snapshots' numbers, each row's place among them, and their times if any are given."""
     stamps = None
     if "time" in table and layout.time.step is None:
-        stamps = table.quantity("time", units.TIME, layout.time.unit)
+        stamps = table.time(layout.time.unit)
     if "snapshot" in table:
         numbers = table.whole("snapshot")
     elif stamps is not None:

@@ -111,7 +111,7 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str]) -> PoseLog:
             raise table.missing("rx_yaw", "use the usual names, or name columns under [rx] or [tx]")
         time = None
         if "time" in table:
-            time = table.quantity("time", units.TIME, given.time_unit) + given.time_offset
+            time = table.time(given.time_unit) + given.time_offset
         order = _row_order(table, snapshot, time)
     if snapshot is None and time is None and len(order) > 1:
         notes.append(f"{path.name} has no time or snapshot column: each row is one snapshot.")

@@ -77,6 +77,14 @@ def test_units_in_headings(write):
     assert list(poses.time) == [0.02]
 
 
+@pytest.mark.parametrize("length", ["1.250,5", "1,250.5", "1\xa0250,5", "1250,5"])
+def test_a_row_of_units_and_grouped_thousands(write, length):
+    text = f"snapshot;delay;delay_std;aoa_azimuth;aoa_azimuth_std\n-;[m];ns;deg;\n0;{length};2;45;9"
+    table, _ = read_path_csv(write("paths.csv", text))
+    np.testing.assert_allclose(table.value[0, [2, 4]], [np.pi / 4, 1250.5 / SPEED_OF_LIGHT])
+    np.testing.assert_allclose(table.std[0, [2, 4]], [np.pi / 20, 2e-9])
+
+
 def test_planar_paths_around_the_full_circle(write):
     path = write("paths.csv", "snapshot,length,phi,theta\n0,30,10,200\n1,45,-20,90")
     table, poses = read_path_csv(path, config=write("paths.toml", PLANAR))
@@ -132,6 +140,7 @@ def test_poses_beside_the_paths(write):
         (TEXT.replace("1.125", "1.1 rad"), "line 4: .* not a number"),
         (TEXT.replace("1.125", "1,125"), "line 4 has 9 cells.*decimal commas"),
         (TEXT.replace("1.125", '"1,125"'), "line 4: .* decimal mark is '.'"),
+        (TEXT.replace("2,1.5", "#REF!,1.5"), "line 4: 'snapshot' is '#REF!'"),
         (TEXT[:-12], "line 4 has 6 cells"),
         (TEXT.replace("2,1.5", "2.5,1.5"), "line 4: 'snapshot' .* whole number"),
         (TEXT.replace("0,0.5,direct", "0,0.6,direct"), "line 3: 'time'"),
