@@ -1,0 +1,20 @@
+"""The one way in which this package compiles a loop."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+# Sums may be reordered, which lets them use vector instructions; NaN and infinity keep their meaning.
+_REORDERING = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def compiled(function: Function) -> Function:
+    """Compile `function` at its first call, and keep the machine code on disk where possible."""
+    options = {"fastmath": _REORDERING, "error_model": "numpy", "nogil": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder can be written, as on some cluster nodes
+        return cast(Function, numba.njit(**options)(function))
