@@ -19,7 +19,7 @@ from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.sounder import Sounder
 
 from .folder import replace_atomically, unwritable
-from .reading.axes import CHANNEL_AXES
+from .reading.axes import CHANNEL_AXES, MATRIX_AXES, STORED_ORDER
 from .reading.config import LayoutLike
 from .reading.files import Source
 from .reading.formats import file_stamp, open_store
@@ -31,11 +31,6 @@ from .reading.text import naming
 BLOCK_BYTES = 32 << 20  # of one Dask chunk: the scheduler's cost vanishes, and many fit in memory
 CREATOR = "beamtrack"  # the attribute `creator` of the files that we may replace
 NUMBERS = ("carrier_frequency", "element_spacing", "noise_variance")
-MATRIX = ("world_axis", "array_axis")
-# The order in which a campaign file holds the axes of everything but the channel.
-STORED_ORDER = (
-    "snapshot", *(f"{axis}_element" for axis in SPATIAL_AXES), *SPATIAL_AXES, *MATRIX, "subcarrier",
-)  # fmt: skip
 
 
 def open_campaign(source: Source, layout: LayoutLike | None = None) -> xr.Dataset:
@@ -104,7 +99,7 @@ def campaign_dataset(
         ("true_position", true_position, _about("true position of the receiver", "m")),
     ):
         if rows is not None:
-            variables[name] = (("snapshot", *MATRIX)[: np.ndim(rows)], rows, about)
+            variables[name] = (("snapshot", *MATRIX_AXES)[: np.ndim(rows)], rows, about)
     coordinates = {
         "snapshot": np.arange(expected[0]),
         "time": ("snapshot", poses.time, _about("time of the snapshot", "s")),

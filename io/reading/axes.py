@@ -18,6 +18,12 @@ from .text import listing, suggestion
 CHANNEL_AXES = ("snapshot", *SPATIAL_AXES, "subcarrier")
 RECEIVED_AXES = ("snapshot", "rx_y", "rx_z", "symbol", "subcarrier")
 PILOT_AXES = ("tx_y", "tx_z", "symbol", "subcarrier")
+MATRIX_AXES = ("world_axis", "array_axis")
+# The order in which a campaign file holds the axes of any of its datasets.
+STORED_ORDER = (
+    "snapshot", *(f"{axis}_element" for axis in SPATIAL_AXES), *SPATIAL_AXES, *MATRIX_AXES,
+    "subcarrier",
+)  # fmt: skip
 PAIR = "complex"  # an axis of length 2: the real part, then the imaginary part
 TAPS = "delay"  # takes the place of "subcarrier" in impulse responses
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from beamtrack.pipeline.errors import InputError
 
+from .axes import CHANNEL_AXES, STORED_ORDER
 from .limits import check_limit
 from .store import Entry, Store, array_entry
 from .text import naming, read_bytes
@@ -39,7 +40,9 @@ def open_store(path: Path, column_major: bool | None = None) -> Iterator[Store]:
             return
         if not head.startswith((b"\x89HDF", b"MATLAB")) and not h5py.is_hdf5(path):
             what = "not an HDF5 or MATLAB (v5 to v7.3) file" if head else "the file is empty"
-            raise InputError(f"{what}: give a recording with a dataset 'channel'")
+            octave = head.startswith(b"# Created by Octave")
+            cure = "save it with -v7" if octave else "give a recording with a dataset 'channel'"
+            raise InputError(f"{what}: {cure}")
         try:
             with _open_hdf5(path) as file:
                 yield _Hdf5Store(file, head.startswith(b"MATLAB"), column_major)
@@ -65,11 +68,11 @@ def _open_hdf5(path: Path) -> h5py.File:
 class _Hdf5Store(Store):
     def __init__(self, file: h5py.File, matlab: bool, column_major: bool | None) -> None:
         self._file = file
-        if not matlab and column_major is None:
-            first = next((name for name in file if not name.startswith("#")), None)
-            matlab = first is not None and "MATLAB_class" in self.attributes(first)
+        first = file.get(next((name for name in file if not name.startswith("#")), "/"))
+        marks = set(() if first is None else first.attrs)
+        matlab, self._octave = matlab or "MATLAB_class" in marks, "OCTAVE_NEW_FORMAT" in marks
         self.format = "MATLAB v7.3" if matlab else "HDF5"
-        self.column_major = matlab if column_major is None else column_major
+        self.column_major = (matlab or self._octave) if column_major is None else column_major
 
     def find(self, name: str) -> Entry | None:
         node = self._node(name)
@@ -101,7 +104,7 @@ class _Hdf5Store(Store):
         node = self._file
         for level in filter(None, name.split("/")):
             if isinstance(node, h5py.Group):
-                node = node.get(level)
+                node = node.get(f"{level}/value" if self._octave else level)
             elif _is_cell(node) and level.isdecimal() and 1 <= int(level) <= node.size:
                 node = self._file[node[np.unravel_index(int(level) - 1, node.shape)]]
             else:
@@ -116,19 +119,22 @@ class _Hdf5Store(Store):
             return array_entry(name, "".join(map(chr, dataset[()].ravel()[:200])))
         if dataset.chunks:
             _load_filters(name, dataset)
-        way = -1 if self.column_major else 1
+        labels = _labels(dataset)
+        order = list(range(dataset.ndim))[:: -1 if self.column_major else 1]
+        if set(labels) <= set(STORED_ORDER) and not set(labels) <= set(CHANNEL_AXES):
+            order.sort(key=lambda axis: STORED_ORDER.index(labels[axis]))  # xarray's may be any
 
         def fetch(selection: tuple[slice, ...]) -> Any:
-            data = np.asarray(dataset[selection[::way]])
-            return data.T if way < 0 else data
+            stored = tuple(part for _, part in sorted(zip(order, selection, strict=False)))
+            return np.asarray(dataset[stored]).transpose(order)
 
         return Entry(
             name=name,
-            shape=dataset.shape[::way],
+            shape=tuple(dataset.shape[axis] for axis in order),
             dtype=dataset.dtype,
             fetch=fetch,
-            chunks=dataset.chunks and dataset.chunks[::way],
-            labels=_labels(dataset)[::way],
+            chunks=dataset.chunks and tuple(dataset.chunks[axis] for axis in order),
+            labels=labels and tuple(labels[axis] for axis in order),
             unit=_text(attributes.get("units")),
         )
 

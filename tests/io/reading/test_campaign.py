@@ -49,6 +49,13 @@ def test_round_trip(clean, save, reads_as, noise, tmp_path, kind):
     np.testing.assert_array_equal(campaign_sounder(dataset).calibration_rx, clean["calibration_rx"])
 
 
+@pytest.mark.filterwarnings("ignore:You are writing invalid netcdf")
+def test_a_dataset_that_xarray_saved_in_another_order(clean, save, reads_as, tmp_path):
+    dataset = open_campaign(save(clean)).transpose()
+    dataset.to_netcdf(tmp_path / "saved.nc", engine="h5netcdf", invalid_netcdf=True)
+    reads_as(tmp_path / "saved.nc", clean)
+
+
 def test_a_selection_may_replace_our_own_file(clean, save, reads_as, tmp_path):
     path = tmp_path / "ours.h5"
     write_campaign(open_campaign(save(clean)), path)

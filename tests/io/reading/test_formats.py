@@ -55,6 +55,14 @@ def test_axes_of_length_one(clean, save, reads_as, kind):
     reads_as(save(clean, kind=kind), clean)
 
 
+def test_the_hdf5_files_of_octave(clean, save, reads_as):
+    path = save({f"{name}/value": value for name, value in clean.items()}, kind="reversed")
+    with h5py.File(path, "r+") as file:
+        for group in file.values():
+            group.attrs["OCTAVE_NEW_FORMAT"] = 1
+    reads_as(path, clean)
+
+
 def test_snapshots_on_the_last_axis_of_poses(clean, save, reads_as):
     pages = {name: np.moveaxis(clean[name], 0, -1) for name in ("rx_rotation", "true_position")}
     reads_as(save(clean | pages, kind="v7.3"), clean)
