@@ -20,29 +20,29 @@ def paired_frequencies(space: SignalSpace, layout: Layout, band: Band) -> FloatA
     matrices, weights = _shift_matrices(space, layout, band)
     vectors = joint_eigenvectors(matrices * weights[:, None, None])
     omega = np.angle(np.einsum("nll->ln", np.linalg.solve(vectors, matrices @ vectors)))
-    omega[:, [axis.selection is None for axis in layout] + [False]] = np.nan
-    for side, subspace in space.sides.items():
+    for side in sorted({a.side for a in layout if a.selection and not a.selection.exact}):
         mixing = vectors
         if side == COLUMNS:
             mixing = space.values[:, None] * np.linalg.inv(vectors).T
         spectral = space.bases[side].conj().T @ band.factor(side, omega[:, 4])
-        _match_inexact_axes(subspace @ mixing, spectral, layout, side, omega)
+        _match_inexact_axes(space.sides[side] @ mixing, spectral, layout, side, omega)
+    omega[:, [axis.selection is None for axis in layout] + [False]] = np.nan
     return omega
 
 
 def joint_eigenvectors(matrices: ComplexArray) -> ComplexArray:
     """Eigenvectors (E) that matrices (5, rank, rank) share, up to noise."""
-    candidates = np.linalg.eig(np.tensordot(BETAS, matrices, 1))[1]
-    misfits = _off_diagonal(matrices, candidates)
-    vectors, misfit = candidates[misfits.argmin()], misfits.min()
+    candidates = np.linalg.eig(np.einsum("bn,nij->bij", BETAS, matrices))[1]
+    turned, misfits = _turned(matrices, candidates)
+    best = misfits.argmin()
+    vectors, turned, misfit = candidates[best], turned[best], misfits[best]
     for _ in range(JOINT_SWEEPS):
-        turned = np.linalg.solve(vectors, matrices @ vectors)
         values = np.einsum("nll->nl", turned)
         gaps = values[:, None] - values[:, :, None]
         spread = (abs(gaps) ** 2).sum(0)
         better = vectors + vectors @ ((gaps.conj() * turned).sum(0) / np.where(spread, spread, 1))
         better /= np.linalg.norm(better, axis=0)
-        remaining = _off_diagonal(matrices, better[None])[0]
+        (turned,), (remaining,) = _turned(matrices, better[None])
         if not remaining < misfit:
             break
         vectors, misfit = better, remaining
@@ -104,10 +104,10 @@ def _solve_shift(first: ComplexArray, second: ComplexArray, rank: int) -> Comple
     return np.linalg.lstsq(first.reshape(-1, rank), second.reshape(-1, rank), rcond=None)[0]
 
 
-def _off_diagonal(matrices: ComplexArray, candidates: ComplexArray) -> FloatArray:
-    """The energy that each set of eigenvectors leaves off the diagonals."""
-    turned = np.linalg.pinv(candidates)[:, None] @ matrices @ candidates[:, None]
-    return (abs(turned) ** 2 * (1 - np.eye(matrices.shape[1]))).sum((1, 2, 3))
+def _turned(matrices: ComplexArray, candidates: ComplexArray) -> tuple[ComplexArray, FloatArray]:
+    """The matrices in each set of eigenvectors, and the energy that is left off the diagonals."""
+    turned = np.linalg.inv(candidates)[:, None] @ matrices @ candidates[:, None]
+    return turned, (abs(turned) ** 2 * (1 - np.eye(matrices.shape[1]))).sum((1, 2, 3))
 
 
 def _match_inexact_axes(

@@ -11,6 +11,7 @@ from ..signal import axis_factors, khatri_rao
 from ..sounder import Sounder
 
 MISFIT_FALSE_ALARM = 1e-4  # per snapshot; a false alarm only costs the time of another layout
+CANCELLATION = 1e-7  # of the energy: a smaller residual is too inexact as a difference
 SLACK_PER_PATH = 40  # noise variances that ESPRIT leaves of a path when four times off the bound
 
 
@@ -22,6 +23,8 @@ class Fit:
         omega: (path, 5).
         gain: (path,).
         signatures: Each path's beam outputs times its gain, (beam, path).
+        spectral: Each path's factor over the usable subcarriers, (subcarrier, path).
+        matched: The snapshot times the conjugate of `spectral`, (beam, path).
         residual: Energy that the paths leave.
         evidence: Energy that the fit would lose without each path, (path,).
     """
@@ -29,6 +32,8 @@ class Fit:
     omega: FloatArray
     gain: ComplexArray
     signatures: ComplexArray
+    spectral: ComplexArray
+    matched: ComplexArray
     residual: float
     evidence: FloatArray
 
@@ -42,6 +47,7 @@ class Observation:
         flat = data.reshape(-1, data.shape[-1])
         self.values = np.ascontiguousarray(flat if usable.all() else flat[:, usable], complex)
         self.usable, self.sounder = usable, sounder
+        self.energy = float(np.vdot(self.values, self.values).real)
         self.index = sounder.subcarrier_index[usable]
         # Noise exceeds t somewhere among n cells in d dimensions with chance n t^(d/2) exp(-t).
         plain = np.log(self.values.size / false_alarm)
@@ -49,14 +55,18 @@ class Observation:
 
     def fit(self, omega: FloatArray) -> Fit:
         """The gains B^+ h, without forming B."""
-        *spatial, spectral = self._factors(omega)
+        *spatial, spectral = axis_factors(self.sounder, omega)
+        spectral = spectral[self.usable]
         beams = khatri_rao(*spatial) if len(omega) else np.zeros((len(self.values), 0))
         inverse = scaled_inverse(gram([beams, spectral]))
-        gain = inverse @ (beams.conj() * (self.values @ spectral.conj())).sum(0)
-        rest = (beams * gain) @ spectral.T
-        rest -= self.values
+        matched = self.values @ spectral.conj()
+        projection = (beams.conj() * matched).sum(0)
+        gain = inverse @ projection
+        residual = self.energy - np.vdot(projection, gain).real
+        if residual < CANCELLATION * self.energy:
+            residual = np.linalg.norm((beams * gain) @ spectral.T - self.values) ** 2
         evidence = abs(gain) ** 2 / inverse.diagonal().real
-        return Fit(omega, gain, beams * gain, float(np.vdot(rest, rest).real), evidence)
+        return Fit(omega, gain, beams * gain, spectral, matched, float(residual), evidence)
 
     def noise(self, fit: Fit) -> float:
         """Residual per entry, allowing for the parameters that were fitted."""
@@ -82,18 +92,18 @@ class Observation:
         size = self.values.size
         return size * np.log(max(fit.residual, floor * size)) + self.threshold * len(fit.gain)
 
-    def explains(self, fit: Fit, noise: float) -> bool:
-        """Whether only noise is left, overall and at the paths' own delays."""
+    def misfit(self, fit: Fit, noise: float) -> float:
+        """The residual per entry, overall or at the paths' own delays; 0 if it is only noise."""
+        parts = [(fit.residual, self.values.size)]
+        if len(fit.gain):
+            overlap = gram([fit.spectral])
+            values, vectors = np.linalg.eigh(overlap)
+            distinct = values > CANCELLATION * values[-1]
+            span = (vectors[:, distinct] / np.sqrt(values[distinct])).conj()
+            rest = (fit.matched - fit.signatures @ overlap.T) @ span
+            parts.append((float(np.vdot(rest, rest).real), rest.size))
         slack = SLACK_PER_PATH * len(fit.gain)
-        overall = gammainccinv(self.values.size, MISFIT_FALSE_ALARM) + slack
-        if fit.residual > noise * overall or not len(fit.gain):
-            return fit.residual <= noise * overall
-        spectral = self._factors(fit.omega)[4]
-        span = np.linalg.qr(spectral)[0].conj()
-        rest = self.values @ span - fit.signatures @ (spectral.T @ span)
-        local = gammainccinv(rest.size, MISFIT_FALSE_ALARM) + slack
-        return bool(np.vdot(rest, rest).real <= noise * local)
-
-    def _factors(self, omega: FloatArray) -> list[ComplexArray]:
-        *spatial, spectral = axis_factors(self.sounder, omega)
-        return [*spatial, spectral[self.usable]]
+        return max(
+            energy / size * (energy > noise * (gammainccinv(size, MISFIT_FALSE_ALARM) + slack))
+            for energy, size in parts
+        )

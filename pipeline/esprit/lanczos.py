@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import BoolArray, ComplexArray, FloatArray
 from .smoothing import Band
 
-TOLERANCE = 1e-7  # residual of a singular triplet over its value; far below any noise's effect
-SPARE_STEPS = 4  # beyond two for each wanted value, which uncover repeated singular values
+TOLERANCE = 1e-5  # residual of a singular triplet over its value; far below any noise's effect
+SPARE_STEPS = 2  # beyond two for each wanted value, which uncover repeated singular values
+PATIENCE = 12  # steps beyond three for each wanted value, after which the rest is noise
+CANCELLATION = 1e-2  # a vector that keeps this much of its length is orthogonal to 1e-14
 BREAKDOWN = 1e-14  # of the largest norm so far: a vector this short is rounding error
 
 
@@ -67,12 +70,12 @@ def lanczos_subspace(
         tolerance: Residual of each wanted triplet, over its singular value, at which to stop.
     """
     rows, columns, _ = matrix.spectrum.shape
-    band, rng = matrix.band, np.random.default_rng(0)
+    band = matrix.band
     most = min(rows * int(band.rows.sum()), columns * band.window)
-    left = _Basis(np.tile(band.rows, (rows, 1)), rng)
-    right = _Basis(np.ones((columns, band.window), bool), rng)
-    right.extend(matrix.adjoint_times(left.random()))
-    diagonal, upper, due = [], [], 2 + SPARE_STEPS
+    left = _Basis(np.tile(band.rows, (rows, 1)))
+    right = _Basis(np.ones((columns, band.window), bool))
+    right.extend(matrix.adjoint_times(_start(left.support.shape) * left.support))
+    diagonal, upper, due = [], [], 4 + SPARE_STEPS
     while True:
         diagonal.append(left.extend(matrix.times(right.last)))
         steps = len(diagonal)
@@ -85,27 +88,29 @@ def lanczos_subspace(
         count = min(rank(values), steps)
         converged = (upper[-1] * abs(u[-1, :count]) <= tolerance * values[:count]).all()
         # Triplets inside the noise converge slowly, and nothing is gained by waiting for them.
-        enough = 2 * count + SPARE_STEPS if converged else 4 * (count + SPARE_STEPS)
+        enough = 2 * count + SPARE_STEPS if converged else 3 * count + PATIENCE
         if steps >= min(enough, most):
             return Subspace(left.combine(u.T[:count]), values[:count], right.combine(vt[:count]))
         due = max(steps + 2, 2 * count + SPARE_STEPS)
 
 
+@lru_cache(maxsize=16)
+def _start(shape: tuple[int, ...], seed: int = 0) -> ComplexArray:
+    """A fixed vector of unit length that is orthogonal to nothing in particular."""
+    return np.exp(2j * np.pi * np.random.default_rng(seed).random(shape)) / np.sqrt(np.prod(shape))
+
+
 class _Basis:
     """A growing orthonormal basis of arrays that are zero outside `support`."""
 
-    def __init__(self, support: ComplexArray, rng: np.random.Generator) -> None:
-        self.support, self.rng = support, rng
+    def __init__(self, support: BoolArray) -> None:
+        self.support = support
         self.vectors = np.zeros((16, support.size), complex)
         self.size, self.scale = 0, 0.0
 
     @property
     def last(self) -> ComplexArray:
         return self.vectors[self.size - 1].reshape(self.support.shape)
-
-    def random(self) -> ComplexArray:
-        parts = self.rng.standard_normal((2, *self.support.shape))
-        return (parts[0] + 1j * parts[1]) * self.support / np.sqrt(self.support.size)
 
     def extend(self, vector: ComplexArray) -> float:
         """Add what is new in `vector`, or failing that any new direction; return its length."""
@@ -115,7 +120,8 @@ class _Basis:
         self.scale = max(self.scale, length)
         if length <= BREAKDOWN * self.scale:
             full = self.size >= self.support.sum()
-            new, length = (0 * new if full else self._orthogonalize(self.random())[0]), 0.0
+            other = _start(self.support.shape, seed=self.size + 1) * self.support
+            new, length = (0 * new if full else self._orthogonalize(other)[0]), 0.0
         self.vectors[self.size] = new
         self.size += 1
         return length
@@ -125,7 +131,10 @@ class _Basis:
 
     def _orthogonalize(self, vector: ComplexArray) -> tuple[ComplexArray, float]:
         vector, known = vector.ravel(), self.vectors[: self.size]
-        for _ in range(2):
+        length = np.vdot(vector, vector).real ** 0.5
+        for _ in range(2):  # the second pass is needed only after heavy cancellation
             vector = vector - (known @ vector.conj()).conj() @ known
-        length = float(np.sqrt(np.vdot(vector, vector).real))
+            before, length = length, np.vdot(vector, vector).real ** 0.5
+            if length > CANCELLATION * before:
+                break
         return vector / (length or 1.0), length

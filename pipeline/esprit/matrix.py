@@ -1,6 +1,6 @@
 """Matrix-based beamspace ESPRIT (Algorithm 2 of Jiang et al.) for one snapshot."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,10 +54,10 @@ def estimate_esprit(
         solution = find_paths(observation, settings, noise_variance)
         if solution is None:
             return PathEstimate(status="failed")
-        fit, residual = solution.fit, max(observation.noise(solution.fit), solution.floor)
-        noise = solution.noise if noise_variance is None else noise_variance
-        if noise_variance is None and observation.explains(fit, noise):
-            noise = residual
+        fit, misfit = solution.fit, observation.misfit(solution.fit, solution.noise)
+        noise = noise_variance
+        if noise is None:
+            noise = solution.noise if misfit else max(observation.noise(fit), solution.floor)
         if not observation.significant(fit, solution.noise).any():
             return PathEstimate(status="no_paths", noise_variance=noise)
         covariance = perturbation_covariance(
@@ -66,7 +66,7 @@ def estimate_esprit(
     except np.linalg.LinAlgError:
         return PathEstimate(status="failed")
     # What the paths leave unexplained disturbs them no less than noise does.
-    covariance *= max(noise, residual)
+    covariance *= max(noise, misfit)
     return PathEstimate(omega=fit.omega, gain=fit.gain, covariance=covariance, noise_variance=noise)
 
 
@@ -85,17 +85,22 @@ def find_paths(
         return _best_layout(observation, observation.values, measured, settings, noise)
     grid = np.zeros((len(observation.values), len(measured)), complex)
     grid[:, observation.index] = observation.values
-    first = solution = _best_layout(observation, grid, measured, settings, noise)
+    first = best = _best_layout(observation, grid, measured, settings, noise)
     gaps = _short_gaps(measured)
     for attempt in range(FILL_ROUNDS if gaps.any() else 0):
-        fill = solution.fit.signatures @ steering(len(gaps), solution.fit.omega[:, 4])[gaps].T
+        fill = best.fit.signatures @ steering(len(gaps), best.fit.omega[:, 4])[gaps].T
         if attempt and np.linalg.norm(fill - grid[:, gaps]) ** 2 <= FILL_SETTLED * first.noise:
             break
         grid[:, gaps] = fill
-        level = min(first.noise, max(observation.noise(solution.fit), first.floor))
-        solution = _best_layout(observation, grid, measured | gaps, settings, noise or level)
-    worse = observation.cost(solution.fit, first.floor) - observation.cost(first.fit, first.floor)
-    return first if worse > observation.threshold else solution
+        # What the paths leave unexplained is missing from the gaps, and must not pass for paths.
+        rest = max(observation.noise(best.fit), first.floor)
+        level = rest + max(rest - first.noise, 0) * 4 * gaps.sum() ** 2 / len(gaps)
+        joined = _best_layout(observation, grid, measured | gaps, settings, level)
+        loss = observation.cost(joined.fit, first.floor) - observation.cost(best.fit, first.floor)
+        if loss > observation.threshold:
+            break
+        best = replace(joined, noise=noise or min(first.noise, rest))
+    return best
 
 
 def _best_layout(
@@ -107,7 +112,7 @@ def _best_layout(
 ) -> Solution:
     """The paper's layout, or if that leaves more than noise, the best of the others too."""
     band = choose_band(present, settings.window)
-    survey = survey_snapshot(grid, present, settings.paths or 0)
+    survey = survey_snapshot(grid, present, settings.paths or 1)
     best, lowest = None, np.inf
     for layout in layouts(observation.sounder):
         space = signal_space(survey, layout, band, settings.paths, noise)
@@ -121,7 +126,7 @@ def _best_layout(
         cost = observation.cost(fit, survey.floor)
         if best is None or cost < lowest - observation.threshold:
             best, lowest = Solution(fit, layout, band, noise, survey.floor), cost
-        if observation.explains(best.fit, noise):
+        if not observation.misfit(best.fit, noise):
             break
     assert best is not None
     return best

@@ -8,16 +8,18 @@ vectors are elementwise products of five small Gram matrices, and none of them i
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from numpy import fft
+from scipy.fft import next_fast_len
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..bounds import gram, jacobian_factors, scaled_inverse
 from ..estimate import PER_PATH
-from ..signal import axis_factors, steering
+from ..signal import steering
 from ..sounder import Sounder
 from .frequencies import response_and_tangent
 from .smoothing import COLUMNS, ROWS, Band, Layout
 
+GRAM_ENTRIES = 1 << 15  # held at a time: half a megabyte stays in the cache
 GAINS = 5  # the place of B^+ among the six linear maps of the noise; 0 to 4 are the frequencies
 
 
@@ -58,13 +60,15 @@ def perturbation_covariance(
             are taken to hold the estimated paths' own prediction.
     """
     count = len(gain)
-    spectral = steering(len(measured), omega[:, 4])
-    plain = [*axis_factors(sounder, omega)[:4], spectral]
-    slope = [*axis_factors(sounder, omega, 1)[:4], 1j * np.c_[: len(measured)] * spectral]
+    sizes = (*sounder.elements, len(measured))
+    plain = [steering(size, column) for size, column in zip(sizes, np.nan_to_num(omega).T, strict=True)]
+    slope = [1j * np.arange(len(factor))[:, None] * factor for factor in plain]
+    for axis, beams in enumerate(sounder.beams):
+        plain[axis], slope[axis] = beams.conj().T @ plain[axis], beams.conj().T @ slope[axis]
     jacobian = jacobian_factors(plain, slope, gain)
-    paths = [*plain[:4], spectral * measured[:, None]]
+    paths = [*plain[:4], plain[4] * measured[:, None]]
     inverse = scaled_inverse(gram(paths))
-    terms = _Terms(omega, gain, layout, band).frequencies()
+    terms = _Terms(np.nan_to_num(omega), gain, layout, band).frequencies()
     terms.append(_Term(GAINS, inverse, paths[:4], paths[4]))
 
     # Each real parameter's error is the real part of `mixing` times the six maps of the noise.
@@ -112,7 +116,7 @@ class _Terms:
             ]
             terms += self._shifted(index, axis.side, kept, back)
         kept = self.factors[ROWS][4][:-1] * self.band.pairs[:, None]
-        back = [np.pad(kept, (ends, (0, 0))) for ends in ((0, 1), (1, 0))]
+        back = [np.vstack([kept, 0 * kept[:1]]), np.vstack([0 * kept[:1], kept])]
         return terms + self._shifted(4, ROWS, kept, back)
 
     def _shifted(
@@ -153,7 +157,7 @@ class _Terms:
             joined = rows.T @ self.layout[axis].spread.conj().transpose(2, 0, 1) @ columns
             return joined.reshape(len(joined), -1)
         length = len(rows) + len(columns) - 1
-        size = fft.next_fast_len(length)
+        size = next_fast_len(length)
         product = fft.fft(rows.T, size)[:, None] * fft.fft(columns.T, size)
         return fft.ifft(product.reshape(-1, size))[:, :length].T
 
@@ -161,20 +165,27 @@ class _Terms:
 def _noise_covariance(terms: list[_Term], measured: BoolArray) -> ComplexArray:
     """Covariance (6 path, 6 path) of the six maps of white noise on the measured subcarriers."""
     count = len(terms[0].weights)
-    shared = {id(term.spectral): term.spectral[measured] for term in terms}
-    spectral: dict[tuple[int, int], ComplexArray] = {}
-    half = np.zeros((6, count, 6, count), complex)
-    for start, first in enumerate(terms):
-        for second in terms[start:]:
-            key = id(first.spectral), id(second.spectral)
-            if key not in spectral:
-                spectral[key] = shared[key[0]].conj().T @ shared[key[1]]
-            inner = gram(first.spatial, second.spatial)
-            inner *= spectral[key]
-            block = first.weights @ inner @ second.weights.conj().T
-            half[first.target, :, second.target] += block / 2 if first is second else block
-    flat = half.reshape(6 * count, -1)
-    return flat + flat.conj().T
+    starts = np.cumsum([0] + [term.weights.shape[1] for term in terms])
+    weights = np.zeros((starts[-1], 6, count), complex)
+    for term, start, stop in zip(terms, starts, starts[1:], strict=False):
+        weights[start:stop, term.target] = term.weights.conj().T
+    spatial = [np.hstack([term.spatial[axis] for term in terms]) for axis in range(4)]
+    shared = list({id(term.spectral): term.spectral for term in terms}.values())
+    offsets = dict(zip(map(id, shared), np.cumsum([0] + [s.shape[1] for s in shared]), strict=False))
+    place = np.concatenate([offsets[id(t.spectral)] + np.arange(t.spectral.shape[1]) for t in terms])
+    spectral = gram([np.hstack(shared)[measured]])
+
+    # The lower triangle of the atoms' Gram matrix, a few rows at a time, with the diagonal halved.
+    flat, half = weights.reshape(len(place), -1), np.zeros((6 * count, 6 * count), complex)
+    step = max(4 * count, GRAM_ENTRIES // len(place))
+    for start in range(0, len(place), step):
+        rows, upto = slice(start, start + step), slice(0, start + step)
+        inner = gram([f[:, rows] for f in spatial], [f[:, upto] for f in spatial])
+        inner *= spectral[place[rows]][:, place[upto]]
+        inner[:, rows] /= 2
+        live = np.flatnonzero(flat[rows].any(0))
+        half[live] += flat[rows, live].conj().T @ inner @ flat[upto]
+    return half + half.conj().T
 
 
 def _response(terms: list[_Term], jacobian: list[ComplexArray], filled: BoolArray) -> ComplexArray:

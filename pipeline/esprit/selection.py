@@ -1,6 +1,7 @@
 """Selection matrices that restore shift invariance behind beams (Proposition 1 of Jiang et al.)."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -52,15 +53,7 @@ def shifted_copies(beams: ComplexArray, copies: int) -> ComplexArray:
 
 def check_sounder(sounder: Sounder, settings: EstimationSettings | None = None) -> None:
     """Refuse a sounder, or settings, that ESPRIT cannot work with."""
-    for axis in np.flatnonzero(sounder.observable[:4]):
-        beams = sounder.beams[axis]
-        if _range(beams)[0].shape[1] < 3 and not selection_matrices(beams).exact:
-            raise InputError(
-                f"beams_{SPATIAL_AXES[axis]} has too few independent beams for ESPRIT, which needs "
-                "three on an axis, or two DFT beams: use the method ml"
-            )
-    if sounder.shape[4] < MIN_SUBCARRIERS:
-        raise InputError(f"ESPRIT needs {MIN_SUBCARRIERS} subcarriers or more: use the method ml")
+    _check_shape(sounder)
     if settings is None:
         return
     paths, window = settings.paths, settings.window
@@ -72,6 +65,19 @@ def check_sounder(sounder: Sounder, settings: EstimationSettings | None = None) 
             "the method tensor cannot separate paths with fewer than two spatial axes of several "
             "beams: use the method esprit or ml"
         )
+
+
+@lru_cache(maxsize=8)
+def _check_shape(sounder: Sounder) -> None:
+    for axis in np.flatnonzero(sounder.observable[:4]):
+        beams = sounder.beams[axis]
+        if _range(beams)[0].shape[1] < 3 and not selection_matrices(beams).exact:
+            raise InputError(
+                f"beams_{SPATIAL_AXES[axis]} has too few independent beams for ESPRIT, which needs "
+                "three on an axis, or two DFT beams: use the method ml"
+            )
+    if sounder.shape[4] < MIN_SUBCARRIERS:
+        raise InputError(f"ESPRIT needs {MIN_SUBCARRIERS} subcarriers or more: use the method ml")
 
 
 def _range(beams: ComplexArray) -> tuple[ComplexArray, ComplexArray, float]:

@@ -59,9 +59,9 @@ class AxisLayout:
     selection: Selection | None
 
     def factor(self, side: int, omega: FloatArray) -> ComplexArray:
-        """This axis's factor (sample, path) of P or of G."""
+        """This axis's factor (sample, path) of P or of G; `omega` holds no NaN."""
         beams = self.beams[side]
-        return beams.conj().T @ steering(len(beams), np.nan_to_num(omega))
+        return beams.conj().T @ steering(len(beams), omega)
 
 
 Layout = tuple[AxisLayout, ...]
@@ -95,7 +95,10 @@ def layouts(sounder: Sounder) -> tuple[Layout, ...]:
         return tuple(map(_whole_axis, sounder.beams, sides, sounder.observable[:4]))
 
     result = [whole(seen[:0])]
-    if len(seen) > 1:
+    if len(seen) == 3:  # the axis that stands alone needs the most equations of its own
+        found = [selection_matrices(sounder.beams[axis]) for axis in seen]
+        result.append(whole(seen[[np.argmax([one.exact * len(one.first) for one in found])]]))
+    elif len(seen) > 1:
         result.append(whole(seen[: len(seen) // 2]))
     smoothed, size = list(whole(seen[1::2])), float(np.prod(sounder.shape))
     for axis in seen:
@@ -134,6 +137,8 @@ def _smoothed_axis(beams: ComplexArray, wide: bool) -> AxisLayout | None:
         taps = shifted_copies(beams, copies)
         if taps.shape[1] >= copies:
             factors = (beams @ taps[0].conj().T, np.eye(len(beams), copies, dtype=complex))
-            selection = selection_matrices(factors[1])
-            return AxisLayout(taps.transpose(1, 0, 2), factors, COLUMNS, selection)
+            side, selection = ROWS, selection_matrices(factors[ROWS])
+            if not selection.exact or len(selection.first) < copies - 1:
+                side, selection = COLUMNS, selection_matrices(factors[COLUMNS])
+            return AxisLayout(taps.transpose(1, 0, 2), factors, side, selection)
     return None

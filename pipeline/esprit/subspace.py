@@ -81,7 +81,7 @@ def survey_snapshot(grid: ComplexArray, present: BoolArray, least: int) -> Surve
     while len(picked) < min(beams, 2 * MAX_RANK):
         free = beams - len(picked)
         median, edge = gammainccinv(free, [0.5, BIN_FALSE_ALARM / len(left)])
-        noise = float(np.median(left)) / median
+        noise = float(np.partition(left, len(left) // 2)[len(left) // 2]) / median
         if left.max() <= rounding or (len(picked) >= least and left.max() <= noise * edge):
             break
         picked.append(int(left.argmax()))
@@ -108,7 +108,7 @@ def signal_space(
     """
     spectrum = arrange(layout, survey.spectrum)
     rows, columns = _beam_bases(survey, layout, spectrum.shape, rank or 1, noise)
-    narrow = columns.conj().T @ spectrum if spectrum.shape[1] > 1 else spectrum * columns.conj()
+    narrow = columns.conj().T @ spectrum if spectrum.shape[1] > FEW_BEAMS else spectrum
     matrix = BlockHankel(np.tensordot(rows.conj().T, narrow, 1), band)
     test = _RankTest(survey, spectrum.shape, matrix, rank, noise)
     core = lanczos_subspace(matrix, test.rank)
@@ -181,8 +181,7 @@ def _beam_bases(
     """Orthonormal combinations (beam, combination) of the rows and of the columns."""
     bases = [np.eye(size, min(size, FEW_BEAMS), dtype=complex) for size in shape[:2]]
     if not survey.sketch.size:
-        few = len(survey.spectrum) <= FEW_BEAMS
-        return [np.eye(size, dtype=complex) for size in shape[:2]] if few else bases
+        return bases
     sketch = arrange(layout, survey.sketch)
     for side in (ROWS, COLUMNS):
         if shape[side] > FEW_BEAMS:
