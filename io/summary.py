@@ -103,7 +103,7 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _share(count: int, total: int, noun: str) -> str:
+def _share(count: int | np.integer, total: int, noun: str) -> str:
     return f"{count:,} of {_counted(total, noun)}"
 
 

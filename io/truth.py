@@ -41,7 +41,7 @@ def read_truth(path: Path, recorded: Mapping[str, Any]) -> Truth:
     """A truth file. If it lists no subcarriers, they follow from the results' attributes."""
     with naming(path):
         arrays = _load(path)
-        if "noise" not in arrays or np.ndim(arrays.get("beams")) != 3:
+        if "noise" not in arrays or np.ndim(arrays.get("beams", ())) != 3:
             raise InputError("this is no truth file: give the .truth.npz beside the campaign")
         drive, beams = _drive(arrays), arrays["beams"]
         if "frequency" not in arrays and "subcarriers" in recorded:

@@ -81,8 +81,8 @@ def path_scores(
     seen, cell = sounder.observable, 2 * np.pi / np.array([*sounder.elements, sounder.grid_size])
     reported = np.c_[table.cosine, table.value[:, 4]] * sounder.omega_scale
     match = np.full(len(reported), -1)
-    for place in np.flatnonzero(table.count):
-        match[table.rows(place)] = _match(reported[table.rows(place)], omega[place], cell, seen)
+    for row, actual in enumerate(omega):
+        match[table.rows(row)] = _match(reported[table.rows(row)], actual, cell, seen)
     paths = np.flatnonzero(match >= 0)
     place, true = table.snapshot[paths], match[paths]
     error, sigma = wrap(reported[paths] - omega[place, true]), deviation[place, true]

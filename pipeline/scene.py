@@ -59,7 +59,7 @@ class Receiver:
     def __post_init__(self) -> None:
         require(len(self.waypoints) > 0, "waypoints", self.waypoints, "at least one point")
         _require_finite(self, "waypoints", "speed", "heading", "tilt")
-        apart = np.diff(self.waypoints, axis=0).any(axis=1).all()
+        apart = bool(np.diff(self.waypoints, axis=0).any(axis=1).all())
         require(apart, "waypoints", self.waypoints, "free of a point that repeats the one before")
         require(self.speed > 0, "speed", self.speed, "positive")
         moving = len(self.waypoints) > 1 or self.facing != "travel"

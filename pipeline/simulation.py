@@ -169,7 +169,7 @@ def record_snapshots(truth: Truth, recorder: Recorder, start: int, stop: int) ->
     They have single precision, unless there is no noise.
     """
     sounder = _rough_sounder(truth.sounder, recorder) if recorder.rough else truth.sounder
-    channel = np.empty((stop - start, *sounder.shape), channel_type(recorder))
+    channel: ComplexArray = np.empty((stop - start, *sounder.shape), channel_type(recorder))
     for row, omega in enumerate(truth.omega(slice(start, stop))):
         present, random = np.isfinite(omega[:, 4]), recorder.generator(NOISE_STREAM, start + row)
         gain = truth.drive.gain[start + row, present]

@@ -7,6 +7,7 @@ const ARRAY_TYPES = {
 const FONT = "11px system-ui, Helvetica, Arial, sans-serif";
 const MUTED = "#5d6b7a";
 const TURN = 2 * Math.PI;
+const CROWD = 3000; // dots in one series, beyond which drawing each as a circle is felt
 
 function unpack(key, value) {
   if (!value || value.base64 === undefined) return value;
@@ -30,6 +31,18 @@ function swatch(colour) {
   const dot = add(null, "i");
   dot.style.background = colour;
   return dot;
+}
+
+// "#rrggbb" as one opaque pixel.
+function packColour(colour) {
+  const bytes = [1, 3, 5].map((at) => parseInt(colour.slice(at, at + 2), 16));
+  return new Uint32Array(Uint8Array.of(...bytes, 255).buffer)[0];
+}
+
+function asCanvas(image) {
+  const canvas = add(null, "canvas", { width: image.width, height: image.height });
+  canvas.getContext("2d").putImageData(image, 0, 0);
+  return canvas;
 }
 
 // The first place in `sorted` whose value is not below `value`.
@@ -157,26 +170,35 @@ class Plot {
     return this.clip(context);
   }
 
-  // A dot for each of `count` points. One that would hide behind the last in its pixel is skipped.
+  // A dot for each of `count` points.
   dots(context, count, xOf, yOf, colourOf, radius) {
-    const { left, top, width, height } = this.box, columns = Math.ceil(width) + 1;
-    const taken = new Uint8Array(columns * (Math.ceil(height) + 1));
-    let current = null;
+    if (count > CROWD) return this.specks(context, count, xOf, yOf, colourOf, radius);
     for (let i = 0; i < count; i++) {
-      const x = this.toX(xOf(i)), y = this.toY(yOf(i));
-      if (!(x >= left && x <= left + width && y >= top && y <= top + height)) continue;
-      const pixel = ((y - top) | 0) * columns + ((x - left) | 0);
-      if (taken[pixel]) continue;
-      taken[pixel] = 1;
-      if (colourOf(i) !== current) context.fillStyle = current = colourOf(i);
-      if (radius < 1.3) {
-        context.fillRect(x - radius, y - radius, 2 * radius, 2 * radius);
-      } else {
-        context.beginPath();
-        context.arc(x, y, radius, 0, TURN);
-        context.fill();
+      context.fillStyle = colourOf(i);
+      context.beginPath();
+      context.arc(this.toX(xOf(i)), this.toY(yOf(i)), radius, 0, TURN);
+      context.fill();
+    }
+  }
+
+  // The same as small squares set pixel by pixel, which is many times faster for a crowd.
+  specks(context, count, xOf, yOf, colourOf, radius) {
+    const ratio = window.devicePixelRatio || 1, side = Math.round(2 * radius * ratio);
+    const { width, height } = context.canvas;
+    if (!width) return;
+    const image = new ImageData(width, height), pixels = new Uint32Array(image.data.buffer);
+    const packed = new Map();
+    for (let i = 0; i < count; i++) {
+      const x = Math.round(this.toX(xOf(i)) * ratio - side / 2);
+      const y = Math.round(this.toY(yOf(i)) * ratio - side / 2), colour = colourOf(i);
+      if (!(x >= 0 && x + side <= width && y >= 0 && y + side <= height)) continue;
+      if (!packed.has(colour)) packed.set(colour, packColour(colour));
+      const value = packed.get(colour);
+      for (let row = y; row < y + side; row++) {
+        for (let column = x; column < x + side; column++) pixels[row * width + column] = value;
       }
     }
+    context.drawImage(asCanvas(image), 0, 0, width / ratio, height / ratio);
   }
 
   // A line through `count` points, broken where one is missing.

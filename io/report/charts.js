@@ -154,9 +154,7 @@ class PanelChart extends TimeChart {
         image.data[at + 3] = column[x] < 0 ? 0 : shade[column[x] * delays + row];
       }
     }
-    const sheet = add(null, "canvas", { width, height });
-    sheet.getContext("2d").putImageData(image, 0, 0);
-    context.drawImage(sheet, left, top);
+    context.drawImage(asCanvas(image), left, top);
   }
 
   describe(row, y) {

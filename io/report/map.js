@@ -132,10 +132,10 @@ class MapChart extends Plot {
     const context = this.axes("x (m)", linearTicks(this.y, this.box.height / 70));
     const { position, smooth, truth } = data.colours, on = (name) => this.shown[name].checked;
     const points = (layer) => [context, layer.x.length, (i) => layer.x[i], (i) => layer.y[i]];
-    const radius = this.position.x.length > 3000 ? 1.1 : 1.9;
+    const radius = this.position.x.length > CROWD ? 1.1 : 1.9;
     if (on("bounce")) {
       const colourOf = (i) => data.palette[data.paths.colour[this.bounce.path[i]]];
-      this.dots(...points(this.bounce), colourOf, this.bounce.x.length > 3000 ? 1.1 : 1.9);
+      this.dots(...points(this.bounce), colourOf, this.bounce.x.length > CROWD ? 1.1 : 1.9);
     }
     if (on("ellipses")) this.paintEllipses(context);
     if (on("truth")) this.line(...points(this.truth), `${truth}88`, 1);

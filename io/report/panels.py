@@ -93,8 +93,8 @@ def error_panels(view: View) -> list[Panel]:
     """Position errors beside the errors that the covariances predict."""
     panels = []
     for prefix, label, colour in ESTIMATES:
-        error = np.sqrt(sum((view[prefix + axis] - view[f"true_{axis}"]) ** 2 for axis in "xyz"))
-        predicted = np.sqrt(abs(sum(view[f"{prefix}cov_{axis}{axis}"] for axis in "xyz")))
+        error = np.linalg.norm([view[prefix + a] - view[f"true_{a}"] for a in "xyz"], axis=0)
+        predicted = np.sqrt(abs(np.sum([view[f"{prefix}cov_{a}{a}"] for a in "xyz"], axis=0)))
         if np.isfinite(error).any():
             series = (
                 Series("Error", error, colour),

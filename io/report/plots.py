@@ -54,7 +54,7 @@ def plot_trajectory(
         # A few ill-known points far away must not shrink the map.
         axes.update_datalim(np.quantile(bounce[single], [0.02, 0.98], axis=0))
         limits = axes.dataLim.frozen()
-        _dots(axes, *bounce[single].T, colours, "Bounce points")
+        _dots(axes, bounce[single, 0], bounce[single, 1], colours, "Bounce points")
         axes.dataLim.set(limits)
     _dots(axes, view["x"], view["y"], POSITION_COLOUR, "Positions")
     for prefix, label, colour in (

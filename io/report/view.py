@@ -164,7 +164,7 @@ def _track_colours(dataset: xr.Dataset) -> IntArray:
         dataset.variables["track_power_db"].values,
     )
     colour = np.empty(len(sightings), np.uint8)
-    colour[np.lexsort((-power, -sightings))] = np.arange(len(sightings)) % GREY
-    if sightings.max(initial=0) > 3 * BRIEF_TRACK:
-        colour[sightings < BRIEF_TRACK] = GREY
+    brief = (sightings < BRIEF_TRACK) & (sightings.max(initial=0) > 3 * BRIEF_TRACK)
+    colour[np.lexsort((-power - 10 * np.log10(sightings), brief))] = np.arange(len(colour)) % GREY
+    colour[brief] = GREY
     return colour
