@@ -112,7 +112,7 @@ def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -
         energy *= (abs(sounder.beams[axis].conj().T @ response) ** 2).sum(0)
     order = np.argsort(-energy, kind="stable")
     rows = (PER_PATH * order[:, None] + np.arange(PER_PATH)).ravel()
-    known = np.where(sounder.observable, 1, np.nan)
+    known, profile = np.where(sounder.observable, 1, np.nan), estimate.delay_profile
     units = np.tile([*known, scale, scale], len(order))
     return replace(
         estimate,
@@ -121,4 +121,5 @@ def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -
         covariance=estimate.covariance[rows[:, None], rows] * units * units[:, None],
         flags=None if estimate.flags is None else estimate.flags[order],
         noise_variance=estimate.noise_variance * scale**2,
+        delay_profile=None if profile is None else profile * scale**2,
     )

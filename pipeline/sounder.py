@@ -71,6 +71,13 @@ class Sounder:
         """Subcarriers from the lowest to the highest, gaps included."""
         return int(self.subcarrier_index[-1]) + 1
 
+    @cached_property
+    def fft_size(self) -> int:
+        """The grid, padded to a length that transforms fast."""
+        from scipy.fft import next_fast_len  # readers need a sounder, but not SciPy's start-up
+
+        return next_fast_len(self.grid_size)
+
     @property
     def subcarrier_spacing(self) -> float:
         """Step of the grid, Hz."""

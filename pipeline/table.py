@@ -1,7 +1,7 @@
 """The paths of a whole campaign in physical units: what estimation hands to localization."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ COSINES = ("aod_u_y", "aod_u_z", "aoa_u_y", "aoa_u_z")
 QUALITIES = (
     "noise_variance", "snr_db", "explained_power", "fit", "diffuse_power", "hardware_error",
 )  # fmt: skip
+PATH_FIELDS = ("value", "std", "cosine", "cosine_std", "flags")  # those with a row for each path
 
 EARLY_CELLS = 8  # a delay up to this many cells below zero is read as negative, not as very long
 RIM = 1 - 1e-9  # largest squared length of (u_y, u_z); at 1 the angles have no derivative
@@ -75,6 +76,22 @@ class PathTable:
         """The rows of one snapshot."""
         return slice(int(self.offset[snapshot]), int(self.offset[snapshot + 1]))
 
+    def between(self, start: int, stop: int) -> "PathTable":
+        """The table of the snapshots from `start` to before `stop`."""
+        stop = min(stop, len(self.count))
+        rows, pairs = (
+            slice(*self.offset[[start, stop]]),
+            slice(*self.correlation_offset[[start, stop]]),
+        )
+        return replace(
+            self,
+            count=self.count[start:stop],
+            status=self.status[start:stop],
+            correlation=None if self.correlation is None else np.array(self.correlation[pairs]),
+            quality={name: values[start:stop] for name, values in self.quality.items()},
+            **{name: getattr(self, name)[rows] for name in PATH_FIELDS},
+        )
+
     def covariance(self, snapshot: int) -> FloatArray:
         """Joint covariance (7 path, 7 path) of one snapshot's `value`, path by path."""
         std = self.std[self.rows(snapshot)].ravel()
@@ -124,7 +141,7 @@ def join_tables(tables: Sequence[PathTable], correlation: FloatArray | None = No
     first = tables[0]
     if correlation is None and first.correlation is not None:
         correlation = np.concatenate([np.asarray(table.correlation) for table in tables])
-    names = ("count", "status", "value", "std", "cosine", "cosine_std", "flags")
+    names = ("count", "status", *PATH_FIELDS)
     return PathTable(
         **{name: np.concatenate([getattr(table, name) for table in tables]) for name in names},
         correlation=correlation,

@@ -9,6 +9,7 @@ import click
 from . import commands
 
 UNUSABLE_INPUT = 2
+INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 
 class _Beamtrack(click.Group):
@@ -26,6 +27,10 @@ class _Beamtrack(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
+        except KeyboardInterrupt:
+            resumes = " The same command goes on from here." * (ctx.invoked_subcommand == "run")
+            click.echo(f"\nbeamtrack: interrupted.{resumes}", err=True)
+            ctx.exit(INTERRUPTED)
         except ValueError as error:
             from beamtrack.pipeline.errors import InputError
 

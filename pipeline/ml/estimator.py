@@ -44,11 +44,12 @@ def estimate_ml(
         most=min(MAX_PATHS, max(samples // SAMPLES_PER_PATH, 1)),
     )
     solution = Solution(problem, examine(problem, None, rules.least))
+    profile = solution.residual.power
     solution = grow(solution, rules, wary=True)
     solution = _checked_for_hardware(_checked_for_squint(solution, rules), rules)
     if solution.fit is not None and settings.paths is not None:
         solution = _filled_up(solution, settings.paths, rules)
-    return _summarize(solution, settings.paths, noise_variance)
+    return replace(_summarize(solution, settings.paths, noise_variance), delay_profile=profile)
 
 
 def _checked_for_squint(solution: Solution, rules: Rules) -> Solution:

@@ -76,7 +76,7 @@ def pose_problem(
 ) -> Problem:
     """Weight, whiten and place a snapshot (beam pair, recorded subcarrier)."""
     sounder, weight = instrument.sounder, weight.astype(float)
-    taper = np.zeros(scipy.fft.next_fast_len(sounder.grid_size))
+    taper = np.zeros(sounder.fft_size)
     taper[sounder.subcarrier_index] = weight * abs(instrument.response)
     data = _weighted(instrument, recorded, weight, len(taper))
     return Problem(instrument, recorded, weight, data, band_of(taper), squint=squint)

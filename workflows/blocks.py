@@ -1,0 +1,133 @@
+"""Blocks of snapshots: how a campaign is cut up, and the task that estimates one block."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from beamtrack.io.reading.part import Part
+from beamtrack.io.reading.streaming import stream_snapshots
+from beamtrack.pipeline.arrays import ComplexArray, FloatArray
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.estimate import PathEstimate
+from beamtrack.pipeline.estimators import estimate_paths
+from beamtrack.pipeline.profile import delay_profile
+from beamtrack.pipeline.settings import EstimationSettings
+from beamtrack.pipeline.sounder import Sounder
+from beamtrack.pipeline.table import PathTable, tabulate_paths
+
+# Snapshots in a block: enough to dwarf a task's overhead, few enough to share out and to lose.
+SMALLEST_BLOCK, LARGEST_BLOCK = 32, 256
+BLOCKS = 1024  # blocks grow beyond the smallest only once a campaign has this many
+PROFILES = 2000  # snapshots whose power-delay profile is kept; no screen shows more
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The work of one task. It names files and rows, and holds no channel data.
+
+    Attributes:
+        pieces: Each file with its rows, in the file's own numbering.
+        first: The place of the block's first snapshot among those of the run.
+        profile_step: The snapshots whose place is a multiple of this give a profile.
+    """
+
+    pieces: tuple[tuple[Part, range], ...]
+    first: int
+    profile_step: int
+    sounder: Sounder
+    settings: EstimationSettings
+    noise_variance: float | None
+
+    def __len__(self) -> int:
+        return sum(len(rows) for _, rows in self.pieces)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockResult:
+    """What a task sends back.
+
+    Attributes:
+        table: The paths.
+        profiles: Power over delay, (profiled snapshot, bin).
+        unreadable: The causes for which snapshots could not be read.
+    """
+
+    table: PathTable
+    profiles: FloatArray
+    unreadable: tuple[str, ...] = ()
+
+
+def plan_blocks(
+    parts: tuple[Part, ...],
+    chosen: range,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise_variance: float | None,
+    size: int | None = None,
+) -> list[Block]:
+    """Cut the `chosen` snapshots into blocks that end where storage chunks do.
+
+    The plan depends on the campaign alone, so a run can go on with another number of workers.
+    """
+    size = size or int(np.clip(len(chosen) // BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK))
+    profile_step = -(-len(chosen) // PROFILES)
+    blocks: list[Block] = []
+    pieces: list[tuple[Part, range]] = []
+    first = held = 0
+    for piece in _pieces(parts, chosen, size):
+        pieces.append(piece)
+        held += len(piece[1])
+        if 2 * held > size or first + held == len(chosen):
+            blocks.append(
+                Block(tuple(pieces), first, profile_step, sounder, settings, noise_variance)
+            )
+            pieces, first, held = [], first + held, 0
+    return blocks
+
+
+def _pieces(parts: tuple[Part, ...], chosen: range, size: int) -> Iterator[tuple[Part, range]]:
+    offset = 0
+    for part in parts:
+        span = part.chunk * max(size * chosen.step // part.chunk, 1)
+        for start in range(0, part.snapshots, span):
+            stop = min(start + span, part.snapshots)
+            before = [
+                len(range(chosen.start, offset + edge, chosen.step)) for edge in (start, stop)
+            ]
+            if rows := chosen[before[0] : before[1]]:
+                yield part, range(rows[0] - offset, rows[-1] - offset + 1, chosen.step)
+        offset += part.snapshots
+
+
+def estimate_block(block: Block) -> BlockResult:
+    """Read a block's snapshots and estimate each. One that fails gets a status."""
+    estimates, profiles, unreadable = [], [], []
+    snapshots = (snapshot for piece in block.pieces for snapshot in stream_snapshots(*piece))
+    for place, snapshot in enumerate(snapshots, block.first):
+        if isinstance(snapshot, InputError):
+            unreadable.append(str(snapshot))
+            snapshot = np.zeros(block.sounder.shape, np.complex64)
+            estimates.append(PathEstimate(status="invalid"))
+        else:
+            estimates.append(_estimate(snapshot, block))
+        if place % block.profile_step == 0:
+            measured = estimates[-1].delay_profile
+            profiles.append(
+                delay_profile(snapshot, block.sounder) if measured is None else measured
+            )
+    table = tabulate_paths(estimates, block.sounder)
+    return BlockResult(table, np.array(profiles, np.float32), tuple(dict.fromkeys(unreadable)))
+
+
+def _estimate(snapshot: ComplexArray, block: Block) -> PathEstimate:
+    try:
+        return estimate_paths(
+            snapshot, block.sounder, block.settings, noise_variance=block.noise_variance
+        )
+    except InputError:
+        raise
+    except (ArithmeticError, LookupError, ValueError):  # one snapshot must not end a campaign
+        logging.getLogger(__name__).warning("A snapshot failed", exc_info=True)
+        return PathEstimate(status="failed")

@@ -1,0 +1,56 @@
+"""Options and output that several commands have in common."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+KNOWN = click.Choice(["known", "unknown"])
+ANY_PATH = click.Path(path_type=Path, readable=False)  # our own messages name the cure
+
+_LOCALIZATION = (
+    click.option("--clock", type=KNOWN, help="Estimate each snapshot's clock bias if unknown."),
+    click.option("--heading", type=KNOWN, help="Estimate the receiver's heading if unknown."),
+    click.option("--height", type=float, metavar="M", help="The receiver's known world z."),
+    click.option("--planar/--no-planar", default=None, help="All paths are horizontal."),
+    click.option(
+        "--motion",
+        type=click.Choice(["auto", "drive", "unrelated"]),
+        help="Whether the snapshots form a drive.",
+    ),
+    click.option(
+        "--tx-position-std", type=float, metavar="M", help="The base station's survey error."
+    ),
+    click.option("--tx-rotation-std", type=float, metavar="RAD", help="Its pointing error."),
+    click.option(
+        "--config", type=ANY_PATH, metavar="TOML", help="Layout and settings; options override it."
+    ),
+)
+
+
+def localization_options(command: Command) -> Command:
+    """An option for each field of `LocalizationSettings`, and the TOML file."""
+    for option in reversed(_LOCALIZATION):
+        command = option(command)
+    return command
+
+
+def overridden(group: Any, options: Mapping[str, Any]) -> Any:
+    """A group of settings with the options that were given in place of its own values."""
+    given = {field.name: options.get(field.name) for field in fields(group)}
+    return replace(group, **{name: value for name, value in given.items() if value is not None})
+
+
+def show_outcome(results: Any, folder: Path) -> None:
+    """The summary, the warnings and where the report is."""
+    from beamtrack.io.summary import summarize, warnings
+
+    for line in summarize(results):
+        click.echo(line)
+    for line in warnings(results):
+        click.echo(f"Note: {line}")
+    click.echo(f"Report: {click.format_filename(folder.absolute() / 'report.html')}")

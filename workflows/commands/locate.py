@@ -1,0 +1,29 @@
+"""`beamtrack locate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ._shared import ANY_PATH, localization_options, overridden, show_outcome
+
+
+@click.command()
+@click.argument("source", type=ANY_PATH)
+@click.option(
+    "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
+)
+@click.option("--poses", type=ANY_PATH, metavar="CSV", help="A log of poses, for a CSV of paths.")
+@localization_options
+def command(
+    source: Path, output: Path, poses: Path | None, config: Path | None, **options: Any
+) -> None:
+    """Track, locate, smooth and map paths that are already estimated.
+
+    SOURCE is a results folder, or a CSV file of paths from any estimator (docs/your-data.md).
+    """
+    from beamtrack.workflows.locate import default_settings, locate_paths
+
+    settings = overridden(default_settings(source, config).localization, options)
+    results = locate_paths(source, output, settings=settings, poses=poses, config=config)
+    show_outcome(results, output)

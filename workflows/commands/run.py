@@ -1,0 +1,63 @@
+"""`beamtrack run`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ._shared import ANY_PATH, localization_options, overridden, show_outcome
+
+
+def _selection(context: click.Context, option: click.Parameter, text: str | None) -> slice | None:
+    if text is None:
+        return None
+    try:
+        bounds = [int(part) if part.strip() else None for part in text.split(":")]
+    except ValueError:
+        bounds = []
+    if not 2 <= len(bounds) <= 3:
+        raise click.BadParameter("give START:STOP or START:STOP:STEP, as in 0:1000:10 or ::50")
+    return slice(*bounds)
+
+
+@click.command()
+@click.argument("campaign", nargs=-1, required=True, type=ANY_PATH)
+@click.option(
+    "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
+)
+@click.option("--method", type=click.Choice(["ml", "esprit", "tensor"]), help="[default: ml]")
+@click.option("--paths", type=int, metavar="N", help="Paths in a snapshot.  [default: estimated]")
+@click.option("--false-alarm", type=float, metavar="P", help="Of a false path.  [default: 0.001]")
+@click.option("--squint/--no-squint", default=None, help="Model beam squint from the start.")
+@localization_options
+@click.option("--snapshots", callback=_selection, metavar="A:B:STEP", help="Only these, from 0.")
+@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file.")
+@click.option("--quiet", is_flag=True, help="No progress bar.")
+def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **options: Any) -> None:
+    """Estimate paths, positions and tracks from a CAMPAIGN.
+
+    CAMPAIGN is an HDF5 or MATLAB file, several in order, a folder, a glob, or a TOML file that
+    names them. After an interruption the same command goes on where it stopped.
+    """
+    from beamtrack.workflows.run import configured_settings, run_campaign
+
+    source = campaign[0] if len(campaign) == 1 else list(campaign)
+    settings = configured_settings(config, source)
+    settings = replace(
+        settings,
+        estimation=overridden(settings.estimation, options),
+        localization=overridden(settings.localization, options),
+    )
+    results = run_campaign(
+        source,
+        output,
+        settings=settings,
+        layout=config,
+        snapshots=options["snapshots"],
+        workers=options["workers"],
+        scheduler=options["scheduler"],
+        progress=not options["quiet"],
+    )
+    show_outcome(results, output)
