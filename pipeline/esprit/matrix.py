@@ -94,7 +94,7 @@ def find_paths(
         grid[:, gaps] = fill
         # What the paths leave unexplained is missing from the gaps, and must not pass for paths.
         rest = max(observation.noise(best.fit), first.floor)
-        level = rest + max(rest - first.noise, 0) * 4 * gaps.sum() ** 2 / len(gaps)
+        level = rest + max(rest - first.noise, 0) * gaps.mean() * runs(gaps)[1].max()
         joined = _best_layout(observation, grid, measured | gaps, settings, level)
         loss = observation.cost(joined.fit, first.floor) - observation.cost(best.fit, first.floor)
         if loss > observation.threshold:

@@ -61,7 +61,9 @@ def perturbation_covariance(
     """
     count = len(gain)
     sizes = (*sounder.elements, len(measured))
-    plain = [steering(size, column) for size, column in zip(sizes, np.nan_to_num(omega).T, strict=True)]
+    plain = [
+        steering(size, column) for size, column in zip(sizes, np.nan_to_num(omega).T, strict=True)
+    ]
     slope = [1j * np.arange(len(factor))[:, None] * factor for factor in plain]
     for axis, beams in enumerate(sounder.beams):
         plain[axis], slope[axis] = beams.conj().T @ plain[axis], beams.conj().T @ slope[axis]
@@ -171,8 +173,12 @@ def _noise_covariance(terms: list[_Term], measured: BoolArray) -> ComplexArray:
         weights[start:stop, term.target] = term.weights.conj().T
     spatial = [np.hstack([term.spatial[axis] for term in terms]) for axis in range(4)]
     shared = list({id(term.spectral): term.spectral for term in terms}.values())
-    offsets = dict(zip(map(id, shared), np.cumsum([0] + [s.shape[1] for s in shared]), strict=False))
-    place = np.concatenate([offsets[id(t.spectral)] + np.arange(t.spectral.shape[1]) for t in terms])
+    offsets = dict(
+        zip(map(id, shared), np.cumsum([0] + [s.shape[1] for s in shared]), strict=False)
+    )
+    place = np.concatenate(
+        [offsets[id(t.spectral)] + np.arange(t.spectral.shape[1]) for t in terms]
+    )
     spectral = gram([np.hstack(shared)[measured]])
 
     # The lower triangle of the atoms' Gram matrix, a few rows at a time, with the diagonal halved.
