@@ -12,7 +12,9 @@ BETAS = np.exp(2j * np.pi * np.random.default_rng(0).random((6, 5)))
 JOINT_SWEEPS = 2  # corrections of the eigenvectors with all five matrices; each squares the error
 INEXACT_WEIGHT = 0.3  # of a least-squares equation in the pairing: it is there to break ties
 GRID_PER_ELEMENT = 64  # directions tried for beams without shift invariance
-NEWTON_STEPS = 8  # from that grid to rounding error
+STRIDE = 0.5  # rad across the array: the longest step, a twelfth of a beam's width
+SETTLED = 1e-7  # rad: after such a step, the error is its square
+NEWTON_STEPS = 8  # at most, from the grid or the shift equations to rounding error
 
 
 def paired_frequencies(space: SignalSpace, layout: Layout, band: Band) -> FloatArray:
@@ -20,12 +22,12 @@ def paired_frequencies(space: SignalSpace, layout: Layout, band: Band) -> FloatA
     matrices, weights = _shift_matrices(space, layout, band)
     vectors = joint_eigenvectors(matrices * weights[:, None, None])
     omega = np.angle(np.einsum("nll->ln", np.linalg.solve(vectors, matrices @ vectors)))
-    for side in sorted({a.side for a in layout if a.selection and not a.selection.exact}):
+    for side in sorted({a.side for a in layout if a.matched}):
         mixing = vectors
         if side == COLUMNS:
             mixing = space.values[:, None] * np.linalg.inv(vectors).T
         spectral = space.bases[side].conj().T @ band.factor(side, omega[:, 4])
-        _match_inexact_axes(space.sides[side] @ mixing, spectral, layout, side, omega)
+        _match_axes(space.sides[side] @ mixing, spectral, layout, side, omega)
     omega[:, [axis.selection is None for axis in layout] + [False]] = np.nan
     return omega
 
@@ -49,18 +51,27 @@ def joint_eigenvectors(matrices: ComplexArray) -> ComplexArray:
     return vectors
 
 
-def match_direction(beams: ComplexArray, outputs: ComplexArray) -> FloatArray:
-    """The frequencies (path,) whose responses are most nearly parallel to `outputs` (beam, path)."""
-    grid = np.linspace(-np.pi, np.pi, GRID_PER_ELEMENT * len(beams), endpoint=False)
-    responses = beams.conj().T @ steering(len(beams), grid)
-    lengths = np.linalg.norm(responses, axis=0)
-    match = abs(outputs.conj().T @ responses) / np.maximum(lengths, 1e-9 * lengths.max())
-    omega, cell = grid[match.argmax(1)], grid[1] - grid[0]
+def match_direction(
+    beams: ComplexArray, outputs: ComplexArray, start: FloatArray | None = None
+) -> FloatArray:
+    """The frequencies (path,) whose responses are most nearly parallel to `outputs` (beam, path).
+
+    Gauss-Newton steps lead there from `start`, or from the best point of a grid.
+    """
+    omega, stride = start, STRIDE / len(beams)
+    if omega is None:
+        grid = np.linspace(-np.pi, np.pi, GRID_PER_ELEMENT * len(beams), endpoint=False)
+        responses = beams.conj().T @ steering(len(beams), grid)
+        lengths = np.linalg.norm(responses, axis=0)
+        match = abs(outputs.conj().T @ responses) / np.maximum(lengths, 1e-9 * lengths.max())
+        omega, stride = grid[match.argmax(1)], grid[1] - grid[0]
     for _ in range(NEWTON_STEPS):
         response, tangent = response_and_tangent(beams, omega)
         gain = (response.conj() * outputs).sum(0) / (abs(response) ** 2).sum(0)
         step = ((tangent.conj() * outputs).sum(0) / gain).real / (abs(tangent) ** 2).sum(0)
-        omega = omega + np.clip(step, -cell, cell)
+        omega = omega + np.clip(step, -stride, stride)
+        if abs(step).max() < SETTLED:
+            break
     return omega
 
 
@@ -110,10 +121,10 @@ def _turned(matrices: ComplexArray, candidates: ComplexArray) -> tuple[ComplexAr
     return turned, (abs(turned) ** 2 * (1 - np.eye(matrices.shape[1]))).sum((1, 2, 3))
 
 
-def _match_inexact_axes(
+def _match_axes(
     paths: ComplexArray, spectral: ComplexArray, layout: Layout, side: int, omega: FloatArray
 ) -> None:
-    """Replace in `omega` the biased frequencies of beams that have no shift invariance.
+    """Replace in `omega` the frequencies that the shift equations give biased or wastefully.
 
     Args:
         paths: The estimate of P or G, (beam, frequency combination, path).
@@ -126,13 +137,16 @@ def _match_inexact_axes(
     unfolded = {
         index: np.moveaxis(shaped, index, 0).reshape(shaped.shape[index], -1, len(omega))
         for index, axis in enumerate(layout)
-        if axis.side == side and axis.selection is not None and not axis.selection.exact
+        if axis.side == side and axis.matched
     }
     for index, matrix in unfolded.items():
+        selection = layout[index].selection
+        if selection is not None and selection.exact:
+            continue
         leading = np.linalg.svd(matrix.transpose(2, 0, 1), full_matrices=False)[0][..., 0]
         omega[:, index] = match_direction(layout[index].beams[side], leading.T)
     for index, matrix in unfolded.items():
         # Nulling the other paths on the other axes makes errors of the pairing second order.
         others = [axis.factor(side, omega[:, n]) for n, axis in enumerate(layout) if n != index]
         alone = np.einsum("bol,lo->bl", matrix, np.linalg.pinv(khatri_rao(*others, spectral)))
-        omega[:, index] = match_direction(layout[index].beams[side], alone)
+        omega[:, index] = match_direction(layout[index].beams[side], alone, omega[:, index])

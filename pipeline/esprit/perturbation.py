@@ -109,7 +109,7 @@ class _Terms:
         for index, axis in enumerate(self.layout):
             if axis.selection is None:
                 continue
-            if not axis.selection.exact:
+            if axis.matched:
                 terms += self._matched(index, axis.side)
                 continue
             kept = axis.selection.first @ self.factors[axis.side][index]

@@ -24,11 +24,13 @@ class Selection:
         first: L_1. Its rows are orthonormal, so the noise stays white.
         second: L_2.
         exact: False if the beams have no such matrices, and these are the least-squares ones.
+        complete: Whether they are exact and use all that the beams say about the direction.
     """
 
     first: ComplexArray
     second: ComplexArray
     exact: bool
+    complete: bool
 
 
 def selection_matrices(beams: ComplexArray) -> Selection:
@@ -40,9 +42,10 @@ def selection_matrices(beams: ComplexArray) -> Selection:
     """
     taps, mismatch, tolerance = _shift_equations(beams, 2)
     count = int((mismatch < tolerance).sum())
-    exact = count >= max(1, _range(beams)[0].shape[1] - 2)  # steered beams lose two at most
+    rank = _range(beams)[0].shape[1]
+    exact = count >= max(1, rank - 2)  # steered beams lose two at most
     first, second = _whiten(taps[:, : count if exact else 1])
-    return Selection(first, second, exact)
+    return Selection(first, second, exact, exact and count >= rank - 1)
 
 
 def shifted_copies(beams: ComplexArray, copies: int) -> ComplexArray:

@@ -51,12 +51,14 @@ class AxisLayout:
         beams: The beam matrices (element, row) and (element, column) of that matrix's factors.
         side: `ROWS` or `COLUMNS`: where the axis's frequency is read.
         selection: That side's selection matrices; None if the axis observes nothing.
+        matched: Whether each path's frequency is finally matched to all of the axis's beams.
     """
 
     spread: ComplexArray
     beams: tuple[ComplexArray, ComplexArray]
     side: int
     selection: Selection | None
+    matched: bool = False
 
     def factor(self, side: int, omega: FloatArray) -> ComplexArray:
         """This axis's factor (sample, path) of P or of G; `omega` holds no NaN."""
@@ -76,10 +78,11 @@ def runs(mask: BoolArray) -> tuple[FloatArray, FloatArray]:
 def choose_band(present: BoolArray, window: int | None) -> Band:
     """Smoothing that touches no missing subcarrier.
 
-    The default window is half the run of subcarriers that the median subcarrier lies in.
+    The default window is a third of the run of subcarriers that the median subcarrier lies in,
+    which minimizes a lone path's delay variance: 9/8 of the bound, against 4/3 for a half.
     """
     lengths = runs(present)[1]
-    window = window or int(np.median(np.repeat(lengths, lengths))) // 2
+    window = window or max(2, round(np.median(np.repeat(lengths, lengths)) / 3))
     window = max(1, min(window, int(lengths.max()) - 1))
     count = np.r_[0, np.cumsum(present)]
     return Band(window, count[window:] - count[:-window] == window)
@@ -92,7 +95,9 @@ def layouts(sounder: Sounder) -> tuple[Layout, ...]:
 
     def whole(moved: FloatArray) -> Layout:
         sides = [COLUMNS if axis in moved else ROWS for axis in range(4)]
-        return tuple(map(_whole_axis, sounder.beams, sides, sounder.observable[:4]))
+        return tuple(
+            map(_whole_axis, sounder.beams, sides, sounder.observable[:4], [not len(moved)] * 4)
+        )
 
     result = [whole(seen[:0])]
     if len(seen) == 3:  # the axis that stands alone needs the most equations of its own
@@ -124,11 +129,16 @@ def arrange(layout: Layout, values: ComplexArray) -> ComplexArray:
     return values.reshape(int(np.prod(sizes[::2])), int(np.prod(sizes[1::2])), -1)
 
 
-def _whole_axis(beams: ComplexArray, side: int, observable: bool) -> AxisLayout:
+def _whole_axis(beams: ComplexArray, side: int, observable: bool, distinct: bool) -> AxisLayout:
+    """An axis on one side. Matching needs the other axes, or `distinct` delays, to part the paths."""
     spread = np.expand_dims(np.eye(beams.shape[1], dtype=complex), 1 - side)
     nothing = np.eye(len(beams), 1, dtype=complex)
     factors = (beams, nothing) if side == ROWS else (nothing, beams)
-    return AxisLayout(spread, factors, side, selection_matrices(beams) if observable else None)
+    if not observable:
+        return AxisLayout(spread, factors, side, None)
+    selection = selection_matrices(beams)
+    matched = not (selection.complete if distinct else selection.exact)
+    return AxisLayout(spread, factors, side, selection, matched)
 
 
 def _smoothed_axis(beams: ComplexArray, wide: bool) -> AxisLayout | None:

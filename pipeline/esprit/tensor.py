@@ -131,10 +131,11 @@ def _frequencies(factors: list[ComplexArray], observation: Observation) -> Float
     omega = np.full((factors[0].shape[1], 5), np.nan)
     for index, axis in enumerate(layouts(observation.sounder)[0]):
         selection, factor = axis.selection, factors[index]
+        start = None
         if selection is not None and selection.exact:
-            omega[:, index] = _turn(selection.first @ factor, selection.second @ factor)
-        elif selection is not None:
-            omega[:, index] = match_direction(observation.sounder.beams[index], factor)
+            start = omega[:, index] = _turn(selection.first @ factor, selection.second @ factor)
+        if axis.matched:
+            omega[:, index] = match_direction(observation.sounder.beams[index], factor, start)
     pairs = np.diff(observation.index) == 1
     omega[:, 4] = _turn(factors[4][:-1][pairs], factors[4][1:][pairs])
     return omega

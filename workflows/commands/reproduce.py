@@ -14,7 +14,7 @@ import click
     metavar="DIR",
     help="Where the figures and the CSV files go.",
 )
-@click.option("--quick", is_flag=True, help="A quarter of the trials.")
+@click.option("--quick", is_flag=True, help="A third of the trials.")
 @click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
 @click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file.")
 def command(output: Path, quick: bool, workers: int | None, scheduler: str | None) -> None:

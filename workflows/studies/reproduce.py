@@ -28,9 +28,9 @@ UNITS = {
 }  # fmt: skip
 
 # Trials in a batch, and batches at each point. An RMSE from n trials is off by up to 1 / sqrt(2 n).
-TRIALS, DEFAULT_TRIALS, SLOW_TRIALS = 100, 40, 8
-QUICK_BATCHES, FULL_BATCHES = 2, 8
-QUICK_TIMINGS, FULL_TIMINGS = 4, 20
+TRIALS, DEFAULT_TRIALS, SLOW_TRIALS = 100, 30, 5
+QUICK_BATCHES, FULL_BATCHES = 2, 6
+QUICK_TIMINGS, FULL_TIMINGS = 3, 20
 
 
 def reproduce_paper(
@@ -46,7 +46,7 @@ def reproduce_paper(
 
     Args:
         output: The folder. Only files that beamtrack wrote are replaced.
-        quick: Take a quarter of the trials.
+        quick: Take a third of the trials.
         workers: Processes on this machine; None for all its cores.
         scheduler: Address or scheduler file of a running cluster.
         client: A `distributed.Client`.
