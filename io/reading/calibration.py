@@ -39,6 +39,17 @@ def read_calibration(
         for name, entry in entries.items():
             values = _response(entry, ends.get(name), count, place)
             found[f"calibration_{name}"] = values.conj() if layout.channel.conjugate else values
+    return _mask_unmeasured(found)
+
+
+def _mask_unmeasured(found: dict[str, ComplexArray]) -> dict[str, ComplexArray]:
+    """The estimators skip a subcarrier whose shared response is zero, so say it there."""
+    for name in ("calibration_tx", "calibration_rx"):
+        if name in found and found[name].ndim == 3:
+            measured = found[name].any(axis=(0, 1))
+            if not measured.all():
+                found[name][..., ~measured] = 1
+                found["calibration_subcarrier"] = found.get("calibration_subcarrier", 1) * measured
     return found
 
 
@@ -77,7 +88,7 @@ def _response(entry: Entry, end: End | None, count: int, place: IntArray) -> Com
     if shape != elements:
         values = values[..., place]
         unmeasured = ~np.isfinite(values).any(axis=tuple(range(len(elements))))
-        values[..., unmeasured] = 0  # such as guard bands; a response of zero is not used
+        values[..., unmeasured] = 0  # such as guard bands
     if end is not None and end.element_order is not None:
         values = values.reshape(len(end.element_order), -1)[end.element_order].reshape(values.shape)
     if not np.isfinite(values).all() or not values.any():

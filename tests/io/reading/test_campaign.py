@@ -76,14 +76,14 @@ def test_other_people_s_files_are_never_replaced(clean, save, write):
 
 
 def generated(snapshots, make):
-    sounder = Sounder(beams=(np.eye(4),) * 4, frequency=1e6 * np.arange(64))
-    channel = da.ones((snapshots, *sounder.shape), dtype="c8", chunks=(2, *sounder.shape))
+    sounder = Sounder(beams=(np.eye(4),) * 4, frequency=1e6 * np.arange(256))
+    channel = da.ones((snapshots, *sounder.shape), dtype="c8", chunks=(1, *sounder.shape))
     poses = Poses(time=np.arange(snapshots), tx_position=np.zeros((snapshots, 3)))
     return campaign_dataset(channel.map_blocks(make, meta=np.ones(0, "c8")), sounder, poses)
 
 
 def test_writing_streams(tmp_path):
-    dataset = generated(200, lambda block: 2 * block)
+    dataset = generated(60, lambda block: 2 * block)
     with dask.config.set(num_workers=2):
         write_campaign(dataset.isel(snapshot=[0]), tmp_path / "warm.h5")
         tracemalloc.start()

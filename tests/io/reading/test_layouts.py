@@ -196,6 +196,13 @@ def test_calibration_from_another_file(clean, save, reads_as, noise, kind):
         open_recording(path, layout)
 
 
+def test_subcarriers_that_were_not_calibrated_are_masked(clean, save, noise):
+    response = noise(4, 5, 16)
+    response[..., 8] = np.nan
+    sounder = open_recording(save(clean | {"calibration_rx": response})).sounder
+    np.testing.assert_array_equal(sounder.calibration_subcarrier, np.arange(16) != 8)
+
+
 @pytest.mark.parametrize("kind", ["hdf5", "v7.3"])
 @pytest.mark.parametrize("per_subcarrier", [False, True])
 def test_received_symbols_and_pilots(clean, save, reads_as, noise, kind, per_subcarrier):
