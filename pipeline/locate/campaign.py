@@ -1,31 +1,83 @@
 """The campaign-wide stages: tracks, positions with the map, and the smoothed trajectory."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..errors import InputError
+from ..esprit.localizer import locate_least_squares
 from ..geometry import Poses
-from ..localization import Fixes, Localization
-from ..settings import LocalizationSettings
+from ..localization import Localization
+from ..settings import METHODS, LocalizationSettings, require
 from ..table import PathTable
 from .continuity import measure_continuity
+from .interpret import interpret_campaign
+from .positions import Positions, fit_positions
+from .rays import RaySource
 from .smoothing import smooth_trajectory, unsmoothed
 from .tracks import track_paths
 
 DEFAULTS = LocalizationSettings()
+UNRELATED = (
+    "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
+    'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".'
+)
 
 
 def locate_campaign(
     table: PathTable, poses: Poses, settings: LocalizationSettings = DEFAULTS, *, method: str = "ml"
 ) -> Localization:
-    """Track the paths of a campaign, locate the receiver and smooth its trajectory."""
+    """Track the paths of a campaign, locate the receiver, and smooth its trajectory.
+
+    Args:
+        table: The paths of every snapshot.
+        poses: A row for each snapshot. Without rotations there are tracks but no positions.
+        settings: What is known, and what must be estimated.
+        method: "ml" for the robust localizer; "esprit" or "tensor" for that of Jiang et al.
+    """
+    require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))
+    _check_poses(poses, len(table.count))
     continuity = measure_continuity(table, settings)
     track = track_paths(table, poses, settings, continuity)
-    fixes = _fixes(table, poses, settings)
+    if method == "ml":
+        source = RaySource(table, poses, settings, track)
+        found = fit_positions(source, interpret_campaign(source, drive=continuity.drive))
+    else:
+        found = _least_squares(table, poses, settings)
+    fixes = found.fixes
     if continuity.drive:
-        smoothed = smooth_trajectory(poses.time, fixes.position, fixes.covariance)
+        smoothed = smooth_trajectory(
+            poses.time,
+            fixes.position,
+            fixes.covariance,
+            hardware=found.hardware,
+            survey=found.survey,
+        )
     else:
         smoothed = unsmoothed(fixes.position, fixes.covariance)
+        if settings.motion == "auto" and np.count_nonzero(table.count) > 1:
+            fixes = replace(fixes, notes=(*fixes.notes, UNRELATED))
     return Localization(fixes=fixes, track=track, smoothed=smoothed)
 
 
-def _fixes(table: PathTable, poses: Poses, settings: LocalizationSettings) -> Fixes:
-    from ..esprit.localizer import locate_least_squares
+def _check_poses(poses: Poses, count: int) -> None:
+    shapes = {"time": (), "tx_position": (3,), "tx_rotation": (3, 3), "rx_rotation": (3, 3)}
+    for name, shape in shapes.items():
+        value: FloatArray | None = getattr(poses, name)
+        if value is not None and np.shape(value) != (count, *shape):
+            raise InputError(
+                f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row for each snapshot"
+            )
 
-    return locate_least_squares(table, poses, settings)
+
+def _least_squares(table: PathTable, poses: Poses, settings: LocalizationSettings) -> Positions:
+    """The paper's fixes. The base station's share of the covariance is what its deviations add."""
+    fixes = locate_least_squares(table, poses, settings)
+    survey = np.zeros_like(fixes.covariance)
+    if settings.tx_position_std or settings.tx_rotation_std:
+        exact = replace(settings, tx_position_std=0.0, tx_rotation_std=0.0)
+        added = fixes.covariance - locate_least_squares(table, poses, exact).covariance
+        variance, axes = np.linalg.eigh(np.nan_to_num(added))
+        survey = axes * np.maximum(variance, 0)[:, None] @ axes.mT
+    return Positions(fixes=fixes, hardware=np.zeros_like(survey), survey=survey)

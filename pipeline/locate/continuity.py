@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import SPEED_OF_LIGHT, BoolArray, FloatArray
-from ..geometry import wrap
+from ..arrays import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
 from ..settings import LocalizationSettings
 from ..table import PathTable
 
-ARRIVAL_AZIMUTH, LENGTH, LEVEL = 2, 4, 5  # columns of the features that are treated apart
+ARRIVAL_AZIMUTH, LENGTH = 2, 4  # columns of the features that are treated apart
 SAMPLED_PAIRS = 120  # of snapshots; enough for a quartile
-LEADING_PATHS = 3  # the strongest paths of a snapshot speak for it
+LEADING_PATHS = 3  # the first paths of a snapshot, which are its strongest, speak for it
 NEAR = np.array([0.03] * 4 + [1.0])  # rad and m: about what a step of 1 m does at 30 m
 LEAST_DRIFT = np.array([0.004] * 4 + [0.1])  # so that a receiver that stood may start to move
 MOST_DRIFT = np.array([0.1] * 4 + [2.0])  # beyond this, neighbouring paths would be confused
@@ -31,7 +30,7 @@ class Continuity:
     drift: FloatArray
 
 
-def path_features(table: PathTable, rows: slice) -> tuple[FloatArray, FloatArray]:
+def path_features(table: PathTable, rows: slice | IntArray) -> tuple[FloatArray, FloatArray]:
     """Four angles, length and log amplitude of some paths, and their deviations, each (path, 6).
 
     The arcsine of a line array's cosine stands in for an angle that is missing.
@@ -48,15 +47,10 @@ def path_features(table: PathTable, rows: slice) -> tuple[FloatArray, FloatArray
     )
 
 
-def feature_difference(later: FloatArray, earlier: FloatArray, table: PathTable) -> FloatArray:
-    """Difference of features (..., 6), with azimuths and the length taken the short way round."""
-    difference = later - earlier
-    if not table.folded:
-        difference[..., 0:3:2] = wrap(difference[..., 0:3:2])
-    if np.isfinite(table.delay_period):
-        period = table.delay_period * SPEED_OF_LIGHT
-        difference[..., LENGTH] -= period * np.rint(difference[..., LENGTH] / period)
-    return difference
+def feature_periods(table: PathTable) -> FloatArray:
+    """The multiples up to which each feature is known, or infinity, (6,)."""
+    azimuth = np.inf if table.folded else 2 * np.pi
+    return np.array([azimuth, np.inf, azimuth, np.inf, table.delay_period * SPEED_OF_LIGHT, np.inf])
 
 
 def jumping_features(settings: LocalizationSettings) -> BoolArray:
@@ -76,7 +70,7 @@ def measure_continuity(table: PathTable, settings: LocalizationSettings) -> Cont
     sample = np.unique(np.linspace(0, len(filled) - 2, SAMPLED_PAIRS).astype(int))
     strangers = (sample + np.linspace(0.2, 0.8, len(sample)) * len(filled)).astype(int) + 1
     near, far = (
-        np.array([_change(table, *pair, jumping) for pair in filled[np.c_[sample, others]]])
+        _change(table, filled[sample], filled[others], jumping)
         for others in (sample + 1, strangers % len(filled))
     )
     step, spread = (np.median((change / NEAR)[:, ~jumping].max(1)) for change in (near, far))
@@ -89,13 +83,24 @@ def measure_continuity(table: PathTable, settings: LocalizationSettings) -> Cont
     )
 
 
-def _change(table: PathTable, first: int, second: int, jumping: BoolArray) -> FloatArray:
-    """How far the leading paths lie from their nearest paths in another snapshot, beyond noise."""
-    before, before_std = path_features(table, table.rows(first))
-    after, after_std = path_features(table, table.rows(second))
-    leading = np.argsort(-np.nan_to_num(before[:, LEVEL]), kind="stable")[:LEADING_PATHS]
-    change = np.nan_to_num(feature_difference(after, before[leading, None], table)[..., :5])
-    noise = np.nan_to_num(np.hypot(after_std, before_std[leading, None])[..., :5])
-    nearest = np.arange(len(leading)), ((change / NEAR)[..., ~jumping] ** 2).sum(2).argmin(1)
-    change = change[nearest] - jumping * np.median(change[nearest], axis=0)
-    return np.median(np.maximum(abs(change) - noise[nearest], 0), axis=0)
+def _change(table: PathTable, first: IntArray, second: IntArray, jumping: BoolArray) -> FloatArray:
+    """How far leading paths lie from the nearest in another snapshot, beyond noise, (pair, 5)."""
+    places = np.arange(table.count[second].max())
+    before, before_std = _padded_features(table, first, np.arange(LEADING_PATHS))
+    after, after_std = _padded_features(table, second, places)
+    change, period = after[:, None] - before[:, :, None], feature_periods(table)[:5]
+    change -= np.rint(change / period) * np.where(np.isfinite(period), period, 0)
+    noise = np.hypot(after_std[:, None], before_std[:, :, None])
+    nearest = ((change / NEAR)[..., ~jumping] ** 2).sum(3).argmin(2)[..., None, None]
+    change, noise = (np.take_along_axis(each, nearest, 2)[:, :, 0] for each in (change, noise))
+    change -= jumping * np.median(change, axis=1, keepdims=True)
+    return np.median(np.maximum(abs(change) - noise, 0), axis=1)
+
+
+def _padded_features(
+    table: PathTable, snapshots: IntArray, places: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Angles and length (snapshot, place, 5) and their deviations; the paths repeat to fill up."""
+    rows = table.offset[snapshots, None] + places % table.count[snapshots, None]
+    value, std = (np.nan_to_num(each[:, :5]) for each in path_features(table, rows.ravel()))
+    return value.reshape(*rows.shape, 5), std.reshape(*rows.shape, 5)

@@ -1,11 +1,11 @@
 """The smoothed trajectory: a Rauch-Tung-Striebel smoother whose agility comes from the data."""
 
 import numpy as np
-from numba import njit
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..arrays import BoolArray, FloatArray
 from ..localization import Smoothed
+from .kernels import kernel
 
 # Candidate strengths of the random acceleration: the variance it adds to a position in a typical
 # time step, over the typical variance of a fix. They run from a standstill to no smoothing at all.
@@ -125,19 +125,33 @@ def _local_agility(likelihood: FloatArray) -> FloatArray:
     return AGILITIES[maximum_filter1d(np.where(raised, best, usual), NEIGHBOURHOOD)]
 
 
-@njit(cache=True)
 def _filter(
     step: FloatArray, fixes: FloatArray, noise: FloatArray, agility: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Kalman filter: each fix's log likelihood, the states and their covariances."""
     count = len(step)
     likelihood, states, spreads = np.zeros(count), np.zeros((count, 6)), np.zeros((count, 6, 6))
-    # The joint covariance of the fix (3) and the state (6); the last column holds the innovation
-    # and the negated state. Eliminating the fix's rows from it is the Kalman update.
-    joint = np.zeros((9, 10))
-    for i in range(3, 9):
-        joint[i, i] = DIFFUSE
-    for s in range(count):
+    _run_filter(step, fixes, noise, agility, DIFFUSE * np.eye(9, 10), likelihood, states, spreads)
+    return likelihood, states, spreads
+
+
+@kernel
+def _run_filter(
+    step: FloatArray,
+    fixes: FloatArray,
+    noise: FloatArray,
+    agility: FloatArray,
+    joint: FloatArray,
+    likelihood: FloatArray,
+    states: FloatArray,
+    spreads: FloatArray,
+) -> None:
+    """Fill in the last three arrays.
+
+    `joint` (9, 10) holds the joint covariance of the fix and the state, and in its last column the
+    innovation and the negated state. Eliminating the fix's rows from it is the Kalman update.
+    """
+    for s in range(len(step)):
         dt = step[s]
         for i in range(3, 6):
             for j in range(3, 10):
@@ -158,8 +172,8 @@ def _filter(
                     joint[i, j] = joint[i + 3, j]
                 joint[i, 9] += fixes[s, i]
             for k in range(3):
-                pivot = max(joint[k, k], 1e-14 * joint[k + 3, k + 3], 1e-300)
-                likelihood[s] -= 0.5 * (np.log(pivot) + joint[k, 9] ** 2 / pivot)
+                pivot = max(joint[k, k], 1e-12)
+                likelihood[s] -= 0.5 * (np.log(pivot) + joint[k, 9] * joint[k, 9] / pivot)
                 for i in range(k + 1, 9):
                     for j in range(k + 1, 10):
                         joint[i, j] -= joint[k, i] * joint[k, j] / pivot
@@ -167,7 +181,6 @@ def _filter(
             states[s, i] = -joint[i + 3, 9]
             for j in range(i, 6):
                 spreads[s, i, j] = spreads[s, j, i] = joint[j + 3, i + 3] = joint[i + 3, j + 3]
-    return likelihood, states, spreads
 
 
 def _sweep_back(

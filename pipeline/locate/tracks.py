@@ -4,50 +4,49 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..arrays import BoolArray, FloatArray, IntArray
-from ..geometry import Poses, wrap
+from ..geometry import Poses
 from ..settings import LocalizationSettings
 from ..table import PathTable
 from .continuity import (
     ARRIVAL_AZIMUTH,
     LENGTH,
     Continuity,
-    feature_difference,
+    feature_periods,
     jumping_features,
     path_features,
 )
+from .kernels import Record, kernel
+from .records import FEATURES, PAIR, TRACK
 
 LONGEST_FADE = 20  # snapshots with paths that a track may miss before it ends
 TAIL = 4.0  # degrees of freedom of the innovations: merged and weak paths are far from Gaussian
+PEAK = 0.375  # Student's density at zero for that many
 SPAN = np.array([1.0, 0.7, 1.0, 0.7, 50.0, 3.0])  # rad, m, Np: where a new path may turn up
 LINK_EVIDENCE = 1.0  # least log ratio of a continued path's likelihood to a new one's
 FADE_COST = 1.5  # log odds that a path seen in the last snapshot, not a faded one, is seen again
 MANOEUVRE = 0.15  # of the drift: how much a feature, and its rate, wander in one step
 LEVEL_DRIFT, LEVEL_NOISE = 0.05, 0.3  # Np: slow change and fast fading of a path's amplitude
+JUMP = 25.0  # squared deviations by which every length must be off to suggest a jump of the clock
 BATCH = 1024  # snapshots whose features are held at once
-
-# Rows of a track's state; each holds one number for each feature.
-VALUE, RATE, VALUE_VARIANCE, CROSS, RATE_VARIANCE = range(5)
 
 
 def track_paths(
     table: PathTable, poses: Poses, settings: LocalizationSettings, continuity: Continuity
 ) -> IntArray:
     """The track of each path, numbered in order of birth, (path,)."""
-    track = np.arange(len(table.value))
-    if not continuity.drive:
+    track, filled = np.arange(len(table.value)), np.flatnonzero(table.count)
+    if not continuity.drive or not len(filled):
         return track
     tracker = _Tracker(table, continuity.drift, jumping_features(settings))
-    filled = np.flatnonzero(table.count)
     steps, turns = _steps(poses.time[filled]), _turns(poses, settings, filled)
     for first in range(0, len(filled), BATCH):
-        starts = table.offset[filled[first : first + BATCH]]
-        stops = starts + table.count[filled[first : first + BATCH]]
-        value, std = path_features(table, slice(starts[0], stops[-1]))
-        variance = tracker.measurement_variance(std)
-        for index, (start, stop) in enumerate(zip(starts, stops, strict=True), first):
-            rows = slice(start - starts[0], stop - starts[0])
-            tracker.predict(steps[index])
-            track[start:stop] = tracker.observe(value[rows], variance[rows], turns[index])
+        batch = filled[first : first + BATCH]
+        rows = slice(table.offset[batch[0]], table.offset[batch[-1] + 1])
+        value, std = path_features(table, rows)
+        variance, number = tracker.measurement_variance(std), track[rows]
+        stops = np.cumsum(table.count[batch]).tolist()
+        for index, own in enumerate(map(slice, [0, *stops], stops), first):
+            tracker.observe(value[own], variance[own], steps[index], turns[index], number[own])
     return track
 
 
@@ -72,126 +71,167 @@ class _Tracker:
     """The living tracks."""
 
     def __init__(self, table: PathTable, drift: FloatArray, jumping: BoolArray) -> None:
-        self.table, self.jumping = table, jumping
+        self.folded, self.jumping, self.period = table.folded, jumping, feature_periods(table)
         self.drift = np.r_[drift, LEVEL_DRIFT]
-        self.wander = (MANOEUVRE * self.drift) ** 2
-        span = SPAN * np.where([not table.folded, False] * 2 + [False] * 2, 2 * np.pi, 1)
-        self.log_span = np.log(span * 0.375)  # 0.375 is the peak of Student's t with 4 degrees
-        self.state = np.zeros((5, 0, 6))
-        self.number, self.missed = np.zeros(0, np.int64), np.zeros(0, np.int64)
-        self.born = 0
+        self.span = PEAK * np.where(self.period == 2 * np.pi, 2 * np.pi, SPAN)
+        self.steady, self.every = ~jumping, np.ones(FEATURES, bool)
+        self.timeless = self.steady & (np.arange(FEATURES) != LENGTH)
+        most = int(table.count.max())
+        self.tracks = np.zeros(most * (LONGEST_FADE + 2), TRACK)
+        self.pairs = np.zeros((len(self.tracks), most), PAIR)
+        self.alive = self.born = 0
 
     def measurement_variance(self, std: FloatArray) -> FloatArray:
         """Variances (path, 6); where a deviation is missing, the drift has measured the noise."""
         variance = np.where(np.isfinite(std), std, self.drift / 2) ** 2
-        return variance + np.r_[self.wander[:5], LEVEL_NOISE**2]
+        return variance + np.r_[MANOEUVRE * self.drift[:5], LEVEL_NOISE] ** 2
 
-    def predict(self, step: float) -> None:
-        """Move every track on by `step` typical time steps."""
-        value, rate, value_variance, cross, rate_variance = self.state
-        value += step * rate
-        rate_variance += step * self.wander
-        value_variance += step * (2 * cross + step * rate_variance)
-        cross += step * rate_variance
+    def observe(
+        self, value: FloatArray, variance: FloatArray, step: float, turn: float, number: IntArray
+    ) -> None:
+        """Take in the next snapshot's features (path, 6), and write its tracks into `number`."""
+        living = self.tracks[: self.alive]
+        _predict(living, step, turn, self.drift, self.folded)
+        links, jumped = self._link(living, value, variance, self.steady)
+        if jumped and not self.jumping[LENGTH]:
+            links = self._link(living, value, variance, self.timeless)[0]
+        if len(links[0]) and self.jumping[ARRIVAL_AZIMUTH]:
+            turn = -self._common_jump(links, ARRIVAL_AZIMUTH)
+            _predict(living, 0.0, turn, self.drift, self.folded)
+        if len(links[0]) and (jumped or self.jumping[LENGTH]):
+            living["value"][:, LENGTH] += self._common_jump(links, LENGTH)
+        if jumped or self.jumping[LENGTH] or self.jumping[ARRIVAL_AZIMUTH]:
+            links = self._link(living, value, variance, self.every)[0]
+        self.alive, self.born = _update(
+            self.tracks,
+            self.alive,
+            self.born,
+            self.pairs,
+            *links,
+            value,
+            variance,
+            self.drift,
+            number,
+        )
 
-    def observe(self, value: FloatArray, variance: FloatArray, turn: float) -> IntArray:
-        """Take in one snapshot's features (path, 6), and return its paths' tracks."""
-        self._turn(turn)
-        total = self.state[VALUE_VARIANCE, :, None] + variance
-        innovation, (tracks, paths) = self._associate(value, total)
-        self._update(tracks, innovation[tracks, paths], total[tracks, paths])
-        number = np.full(len(value), -1)
-        number[paths] = self.number[tracks]
-        self.missed += 1
-        self.missed[tracks] = 0
-        if len(paths) < len(value):
-            new = number < 0
-            number[new] = self._start(value[new], variance[new])
-        if self.missed.max() > LONGEST_FADE:
-            alive = self.missed <= LONGEST_FADE
-            self.state = self.state[:, alive]
-            self.number, self.missed = self.number[alive], self.missed[alive]
-        return number
-
-    def _turn(self, turn: float) -> None:
-        """Follow a turn of the receiver. A folded path from behind turns the other way."""
-        if turn:
-            azimuth = self.state[VALUE, :, ARRIVAL_AZIMUTH]
-            azimuth -= turn
-            if self.table.folded:
-                azimuth[:] = np.arcsin(np.sin(azimuth))
-                self.state[VALUE_VARIANCE, :, ARRIVAL_AZIMUTH] += turn**2
-
-    def _associate(
-        self, value: FloatArray, total: FloatArray
-    ) -> tuple[FloatArray, tuple[IntArray, IntArray]]:
-        """Innovations (track, path, 6) and the linked pairs, after any jump of clock or heading."""
-        innovation = feature_difference(value, self.state[VALUE, :, None], self.table)
-        evidence = self._evidence(innovation, total)
-        jumping = self.jumping.copy()
-        if not jumping[LENGTH]:
-            pairs = self._assign(
-                evidence[..., ~jumping].sum(2) if jumping.any() else evidence.sum(2)
-            )
-            jumping[LENGTH] = len(self.number) and not (evidence[(*pairs, LENGTH)] > 0).any()
-            if not jumping.any():
-                return innovation, pairs
-        anchors = self._assign(evidence[..., ~jumping].sum(2))
-        if not len(anchors[0]):
-            return innovation, anchors
-        for feature in np.flatnonzero(jumping):
-            jump = _common_jump(innovation[(*anchors, feature)], total[(*anchors, feature)])
-            if feature == LENGTH:
-                self.state[VALUE, :, LENGTH] += jump
-            else:
-                self._turn(-float(wrap(np.array(jump))))
-        innovation = feature_difference(value, self.state[VALUE, :, None], self.table)
-        return innovation, self._assign(self._evidence(innovation, total).sum(2))
-
-    def _evidence(self, innovation: FloatArray, total: FloatArray) -> FloatArray:
-        """Log likelihood ratio of each feature, continued against new; 0 where it is missing."""
-        misfit = (TAIL + 1) * np.log1p(innovation**2 / (TAIL * total))
-        evidence = self.log_span - 0.5 * (misfit + np.log(total))
-        evidence[np.isnan(evidence)] = 0
-        return evidence
-
-    def _assign(self, evidence: FloatArray) -> tuple[IntArray, IntArray]:
-        """The best one-to-one links whose evidence (track, path) beats a birth."""
-        benefit = evidence - (LINK_EVIDENCE + FADE_COST * (self.missed > 0))[:, None]
-        tracks, paths = linear_sum_assignment(np.maximum(benefit, 0), maximize=True)
+    def _link(
+        self, living: Record, value: FloatArray, variance: FloatArray, used: BoolArray
+    ) -> tuple[tuple[IntArray, IntArray], bool]:
+        """The best one-to-one links by some features, and whether every length seems to jump."""
+        benefit = np.empty((len(living), len(value)))
+        jumped = _compare(
+            living, value, variance, used, self.span, self.period, self.pairs, benefit
+        )
+        tracks, paths = linear_sum_assignment(benefit, maximize=True)
         linked = benefit[tracks, paths] > 0
-        return tracks[linked], paths[linked]
+        return (tracks[linked], paths[linked]), jumped
 
-    def _update(self, tracks: IntArray, innovation: FloatArray, total: FloatArray) -> None:
-        """Kalman update. A surprise first widens the track, so that it follows a manoeuvre."""
-        state = self.state[:, tracks]
-        value, rate, value_variance, cross, rate_variance = state
-        innovation[np.isnan(innovation)] = 0
-        surprise = np.maximum(innovation**2 / TAIL - total, 0)
-        value_variance += surprise
-        rate_variance += surprise
-        value_gain, rate_gain = state[VALUE_VARIANCE : CROSS + 1] / (total + surprise)
-        value += value_gain * innovation
-        rate += rate_gain * innovation
-        rate_variance -= rate_gain * cross
-        state[VALUE_VARIANCE : CROSS + 1] *= 1 - value_gain
-        self.state[:, tracks] = state
-
-    def _start(self, value: FloatArray, variance: FloatArray) -> IntArray:
-        """Begin a track at each of these paths."""
-        state = np.zeros((5, *value.shape))
-        state[VALUE], state[VALUE_VARIANCE], state[RATE_VARIANCE] = value, variance, self.drift**2
-        number = np.arange(self.born, self.born + len(value))
-        self.born += len(value)
-        self.state = np.concatenate([self.state, state], axis=1)
-        self.number = np.concatenate([self.number, number])
-        self.missed = np.concatenate([self.missed, 0 * number])
-        return number
+    def _common_jump(self, links: tuple[IntArray, IntArray], feature: int) -> float:
+        """The shift on which most of the links agree, the precise ones counting more."""
+        pairs = self.pairs[links]
+        shift, variance = pairs["innovation"][:, feature], pairs["variance"][:, feature]
+        agreement = np.exp(-((shift[:, None] - shift) ** 2) / (4 * variance)) / variance**0.5
+        weight = agreement[agreement.sum(1).argmax()]
+        return float(weight @ shift / weight.sum())
 
 
-def _common_jump(innovation: FloatArray, variance: FloatArray) -> float:
-    """The shift on which most of the links agree, the precise ones counting more."""
-    innovation = np.nan_to_num(innovation)
-    agreement = np.exp(-((innovation[:, None] - innovation) ** 2) / (4 * variance)) / variance**0.5
-    weight = agreement[agreement.sum(1).argmax()]
-    return float(weight @ innovation / weight.sum())
+@kernel
+def _predict(tracks: Record, step: float, turn: float, drift: FloatArray, folded: bool) -> None:
+    """Move every track on by `step` typical time steps and a turn of the receiver."""
+    for t in range(len(tracks)):
+        track = tracks[t]
+        value, variance, cross = track.value, track.variance, track.cross
+        rate, rate_variance = track.rate, track.rate_variance
+        for f in range(FEATURES):
+            value[f] += step * rate[f]
+            rate_variance[f] += step * (MANOEUVRE * drift[f]) ** 2
+            variance[f] += step * (2 * cross[f] + step * rate_variance[f])
+            cross[f] += step * rate_variance[f]
+        value[ARRIVAL_AZIMUTH] -= turn
+        if folded and turn:  # a path from behind the array turns the other way
+            value[ARRIVAL_AZIMUTH] = np.arcsin(np.sin(value[ARRIVAL_AZIMUTH]))
+            variance[ARRIVAL_AZIMUTH] += turn * turn
+
+
+@kernel
+def _compare(
+    tracks: Record,
+    value: FloatArray,
+    variance: FloatArray,
+    used: BoolArray,
+    span: FloatArray,
+    period: FloatArray,
+    pairs: Record,
+    benefit: FloatArray,
+) -> bool:
+    """Fill in each link's innovations and its log odds over a birth, or 0; True if none fits in length."""
+    jumped = True
+    for t in range(len(tracks)):
+        track = tracks[t]
+        for p in range(len(value)):
+            innovation, total = pairs[t, p].innovation, pairs[t, p].variance
+            ratio = 1.0
+            for f in range(FEATURES):
+                gap, total[f] = value[p, f] - track.value[f], track.variance[f] + variance[p, f]
+                if abs(gap) > period[f] / 2:
+                    gap -= period[f] * np.rint(gap / period[f])
+                innovation[f] = 0.0 if np.isnan(gap) else gap
+                if used[f] and not np.isnan(gap):
+                    fall = 1 + gap * gap / (TAIL * total[f])
+                    ratio *= span[f] / (fall * fall * np.sqrt(fall * total[f]))
+            odds = np.log(ratio) - LINK_EVIDENCE - FADE_COST * (track.missed > 0)
+            benefit[t, p] = odds if odds > 0 else 0.0
+            if odds > 0 and innovation[LENGTH] * innovation[LENGTH] < JUMP * total[LENGTH]:
+                jumped = False
+    return jumped
+
+
+@kernel
+def _update(
+    tracks: Record,
+    alive: int,
+    born: int,
+    pairs: Record,
+    linked_tracks: IntArray,
+    linked_paths: IntArray,
+    value: FloatArray,
+    variance: FloatArray,
+    drift: FloatArray,
+    number: IntArray,
+) -> tuple[int, int]:
+    """Update the linked tracks, end faded ones and start new ones; return the two counts."""
+    for p in range(len(number)):
+        number[p] = -1
+    for k in range(len(linked_tracks)):
+        track, pair = tracks[linked_tracks[k]], pairs[linked_tracks[k], linked_paths[k]]
+        number[linked_paths[k]], track.missed = track.number, -1
+        own, cross, rate_variance = track.variance, track.cross, track.rate_variance
+        for f in range(FEATURES):
+            # A surprise first widens the track, so that it follows a manoeuvre.
+            gap = pair.innovation[f]
+            surprise = max(gap * gap / TAIL - pair.variance[f], 0.0)
+            total = pair.variance[f] + surprise
+            gain, rate_gain = (own[f] + surprise) / total, cross[f] / total
+            track.value[f] += gain * gap
+            track.rate[f] += rate_gain * gap
+            rate_variance[f] += surprise - rate_gain * cross[f]
+            own[f], cross[f] = (own[f] + surprise) * (1 - gain), cross[f] * (1 - gain)
+    kept = 0
+    for t in range(alive):
+        tracks[t].missed += 1
+        if tracks[t].missed <= LONGEST_FADE:
+            tracks[kept] = tracks[t]
+            kept += 1
+    for p in range(len(number)):
+        if number[p] < 0:
+            track = tracks[kept]
+            number[p], track.number, track.missed = born, born, 0
+            for f in range(FEATURES):
+                track.value[f], track.variance[f] = value[p, f], variance[p, f]
+                track.rate[f], track.cross[f], track.rate_variance[f] = (
+                    0.0,
+                    0.0,
+                    drift[f] * drift[f],
+                )
+            kept, born = kept + 1, born + 1
+    return kept, born

@@ -1,0 +1,179 @@
+"""Decide how each path is read, with the help of the whole campaign.
+
+Interpretations that single snapshots allow are followed along the tracks through a window, and
+compete there. One that wins clearly is handed to the neighbouring windows, both ways in time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import BoolArray, FloatArray, IntArray
+from .follow import LOST, follow_claim
+from .kernels import Record
+from .rays import RaySource
+from .records import BIAS, CLAIM, FOLDS, HEADING, MOST_RAYS, STATE, UNREAD
+from .search import search_snapshots
+
+WINDOW = 256  # snapshots; bounds the work, and how far a mistake can reach before it is judged anew
+STRIDE = 16  # snapshots between the searches that seed interpretations on a drive
+SLOTS = 8  # interpretations kept for each snapshot
+EFFORT = 24  # interpretations that are followed through a snapshot, on average, at most
+HOPELESS = 12.0  # log odds behind the leader at which an interpretation is not worth following
+MOST_DOUBT = 0.03  # odds against the best interpretation above which a snapshot is ambiguous
+SAME_PLACE = 16.3  # squared distance in deviations within which two claims agree (99.9 %)
+SAME_RANGE = 0.005  # of the range: so near, two claims agree whatever their deviations
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Interpretation:
+    """The best reading of a campaign.
+
+    Attributes:
+        reading: Of each path, (path,); see records.py.
+        direction: Its departure and arrival under that reading, (path, end, 3).
+        state: Where the final fit starts, (snapshot, 5).
+        ambiguous: Snapshots that have a position under more than one reading, (snapshot,).
+    """
+
+    reading: IntArray
+    direction: FloatArray
+    state: FloatArray
+    ambiguous: BoolArray
+
+
+def interpret_campaign(source: RaySource, *, drive: bool) -> Interpretation:
+    """Read every snapshot that has paths and poses."""
+    result = Interpretation(
+        reading=np.full(len(source.table.value), UNREAD, np.int8),
+        direction=np.zeros((len(source.table.value), 2, 3), np.float32),
+        state=np.full((len(source.table.count), STATE), np.nan),
+        ambiguous=np.zeros(len(source.table.count), bool),
+    )
+    usable = np.flatnonzero(source.usable)
+    starts = range(0, max(len(usable) - 1, min(len(usable), 1)), WINDOW - 1)
+    windows = [usable[start : start + WINDOW] for start in starts]  # each shares its last snapshot
+    # The settled claims on each window's first and last snapshot, and whether it is in doubt.
+    ends: list[tuple[Record | None, Record | None]] = [(None, None)] * (len(windows) + 1)
+    doubtful = np.zeros(len(windows), bool)
+    for k, snapshots in enumerate(windows):
+        window = _Window(source, snapshots, drive, ends[k - 1][1], None)
+        ends[k], doubtful[k] = window.decide(result), not window.settled.all()
+    for k in range(len(windows) - 2, -1, -1):
+        if drive and doubtful[k] and ends[k + 1][0] is not None:
+            window = _Window(source, windows[k], drive, ends[k - 1][1], ends[k + 1][0])
+            ends[k] = window.decide(result)
+    return result
+
+
+class _Window:
+    """The competing interpretations of consecutive snapshots."""
+
+    def __init__(
+        self,
+        source: RaySource,
+        snapshots: IntArray,
+        drive: bool,
+        first: Record | None,
+        last: Record | None,
+    ) -> None:
+        self.snapshots, self.known = snapshots, source.known
+        self.free = np.isnan(self.known).astype(float)
+        self.rays, self.offset = source.rays(snapshots)
+        self.reach = self.rays["reach"][self.offset[:-1]]
+        self.settled = np.zeros(len(snapshots), bool)
+        everywhere = np.arange(len(snapshots))
+        if not drive:
+            self.claims = search_snapshots(self.rays, self.offset, everywhere, self.known, SLOTS)
+            return
+        self.claims = np.zeros((len(snapshots), SLOTS), CLAIM)
+        self.claims["score"], self.claims["reading"] = -np.inf, UNREAD
+        self.effort = EFFORT * len(snapshots)
+        self.followed: dict[bytes, BoolArray] = {}
+        for snapshot, seed in ((0, first), (len(snapshots) - 1, last)):
+            if seed is not None:
+                self._follow(snapshot, seed, trusted=True)
+        searched = np.unique(np.r_[everywhere[::STRIDE], everywhere[-1]])
+        self._seed(searched)
+        for snapshot in np.setdiff1d(everywhere, searched):
+            if not self.claims["score"][snapshot].max() > 0:
+                self._seed(snapshot[None])
+
+    def decide(self, result: Interpretation) -> tuple[Record | None, Record | None]:
+        """Write the verdicts, and return the claims on the two ends if they are settled."""
+        everywhere = np.arange(len(self.snapshots))
+        best = self.claims[everywhere, self.claims["score"].argmax(1)]
+        found = best["score"] > -np.inf
+        rival = ~self._agree(self.claims, best[:, None], self.reach[:, None])
+        rivals = np.logaddexp.reduce(np.where(rival, self.claims["score"], -np.inf), axis=1)
+        against = np.logaddexp(rivals, self._unplaced()) - np.where(found, best["score"], 0)
+        self.settled = found & (np.exp(np.minimum(against, 0)) + best["doubt"] < MOST_DOUBT)
+        count = np.diff(self.offset)
+        readings = np.where(self.settled[:, None], best["reading"], UNREAD)
+        reading, rows = readings[np.arange(MOST_RAYS) < count[:, None]], self.rays["row"]
+        result.reading[rows] = reading
+        for end, behind in enumerate((reading >> 1 & 1, reading & 1)):
+            result.direction[rows, end] = self.rays["direction"][np.arange(len(rows)), end, behind]
+        result.state[self.snapshots] = best["mean"]
+        result.ambiguous[self.snapshots] = found & ~self.settled & self._placed(best, self.reach)
+        return tuple(best[end].copy() if self.settled[end] else None for end in (0, -1))  # type: ignore[return-value]
+
+    def _seed(self, snapshots: IntArray) -> None:
+        """Search some snapshots, and follow what they allow, the most convincing first."""
+        found = search_snapshots(self.rays, self.offset, snapshots, self.known, SLOTS)
+        leads = found["score"] == found["score"].max(1, keepdims=True)
+        for flat in np.argsort(-found["score"].ravel(), kind="stable"):
+            index, slot = divmod(flat, SLOTS)
+            snapshot, seed = snapshots[index], found[index, slot]
+            held = self.claims[snapshot]
+            if seed["score"] == -np.inf:
+                break
+            if not leads[index, slot] and seed["score"] < held["score"].max() - HOPELESS:
+                continue
+            if (
+                self._agree(held, seed, self.reach[snapshot]) & (held["score"] >= seed["score"])
+            ).any():
+                continue
+            self._follow(snapshot, seed, trusted=False)
+
+    def _follow(self, snapshot: int, seed: Record, *, trusted: bool) -> None:
+        """Add the claims that follow from a seed, unless the same tracks were followed to here."""
+        tracks = self.rays["track"][self.offset[snapshot] : self.offset[snapshot + 1]]
+        reading = seed["reading"][: len(tracks)]
+        key = np.sort((2 * FOLDS * tracks + reading)[reading != UNREAD]).tobytes()
+        if key in self.followed and self.followed[key][snapshot] and not self.free[HEADING]:
+            return
+        covered, claims = np.array([snapshot]), np.array([seed], CLAIM)
+        if self.effort > 0:
+            grown = follow_claim(self.rays, self.offset, snapshot, seed, self.free, trusted=trusted)
+            reached = grown["score"] > -np.inf
+            self.effort -= reached.sum()
+            if not trusted:
+                self.followed[key] = reached
+            if trusted or reached.sum() > 1:
+                covered, claims = np.flatnonzero(reached), grown[reached]
+        scores = self.claims["score"][covered]
+        better = claims["score"] > scores.min(1)
+        self.claims[covered[better], scores.argmin(1)[better]] = claims[better]
+
+    def _agree(self, claims: Record, other: Record, reach: FloatArray) -> BoolArray:
+        """Whether claims put the receiver at the same place."""
+        gap = claims["mean"][..., :3] - other["mean"][..., :3]
+        floor = (SAME_RANGE * (reach - other["mean"][..., BIAS])) ** 2 + 1e-6
+        spread = (claims["covariance"] + other["covariance"])[..., :3, :3]
+        scaled = np.linalg.solve(spread + floor[..., None, None] * np.eye(3), gap[..., None])
+        return (gap * scaled[..., 0]).sum(-1) < SAME_PLACE
+
+    def _placed(self, claims: Record, reach: FloatArray) -> BoolArray:
+        """Whether claims amount to a position."""
+        variance = np.einsum("sii->s", claims["covariance"][:, :3, :3])
+        several = (claims["reading"] != UNREAD).sum(1) > 1
+        direct = (claims["reading"] // FOLDS == 0).any(1)
+        return (several | direct) & (variance < (LOST * (reach - claims["mean"][:, BIAS])) ** 2)
+
+    def _unplaced(self) -> FloatArray:
+        """Log evidence that too few paths are single bounces to fix anything, (snapshot,)."""
+        odds = np.logaddexp(0, self.rays["odds"][:, FOLDS:].max(1)) * ~self.rays["twin"]
+        padded = np.zeros((len(self.snapshots), MOST_RAYS))
+        padded[np.arange(MOST_RAYS) < np.diff(self.offset)[:, None]] = odds
+        return np.sort(padded, axis=1)[:, -1 - int(self.free[BIAS] + self.free[HEADING]) :].sum(1)
