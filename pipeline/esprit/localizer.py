@@ -30,7 +30,7 @@ def check_settings(settings: LocalizationSettings) -> None:
     if any(refused.values()):
         what = " or ".join(name for name, asked in refused.items() if asked)
         raise InputError(
-            f"the localizer of the methods esprit and tensor cannot handle {what}: use the method ml"
+            f"the localizer of esprit and tensor cannot handle {what}: use the method ml"
         )
 
 
@@ -70,8 +70,8 @@ def locate_least_squares(
 def _posed(poses: Poses, count: int) -> BoolArray:
     if poses.tx_rotation is None or poses.rx_rotation is None:
         return np.zeros(count, bool)
-    turned = np.isfinite(poses.tx_rotation).all((1, 2)) & np.isfinite(poses.rx_rotation).all((1, 2))
-    return turned & np.isfinite(poses.tx_position).all(1)
+    parts = poses.tx_rotation.sum((1, 2)), poses.rx_rotation.sum((1, 2)), poses.tx_position.sum(1)
+    return np.isfinite(sum(parts, np.zeros(count)))
 
 
 def _locate(
@@ -90,7 +90,7 @@ def _locate(
     excess = (bent * direct * rays.length**2).sum(1) / 4
 
     # The direct path needs no other to be believed, so it judges the others.
-    anchored = direct.any(1)
+    anchored = np.asarray(direct.any(1))
     anchor = (middle * direct[..., None]).sum(1)
     miss, allowed = _misses(rays, anchor, across, direct)
     allowed += GATE * ((spread * direct).sum(1) + excess)[:, None]
@@ -133,7 +133,7 @@ def _find_direct(rays: Rays) -> tuple[BoolArray, BoolArray, FloatArray]:
     bend = ((rays.out + rays.back) ** 2).sum(-1)
     straight = rays.valid & (bend < np.clip(noise, STRAIGHT**2, BLURRED**2))
     margin = np.sqrt(GATE * np.einsum("slili->sli", rays.joint)[..., 4].clip(0))
-    first = np.where(rays.valid, rays.length + margin, np.inf).min(1, keepdims=True)
+    first = np.where(rays.firm, rays.length + margin, np.inf).min(1, keepdims=True)
     early = straight & (rays.length - margin <= first * (1 + EARLY))
     best = np.where(early, noise, np.inf).argmin(1)
     direct = early & (np.arange(early.shape[1]) == best[:, None])

@@ -89,7 +89,7 @@ def find_paths(
     gaps = _short_gaps(measured)
     for attempt in range(FILL_ROUNDS if gaps.any() else 0):
         fill = best.fit.signatures @ steering(len(gaps), best.fit.omega[:, 4])[gaps].T
-        if attempt and np.linalg.norm(fill - grid[:, gaps]) ** 2 <= FILL_SETTLED * first.noise:
+        if attempt and np.linalg.norm(fill - grid[:, gaps]) ** 2 <= FILL_SETTLED * best.noise:
             break
         grid[:, gaps] = fill
         # What the paths leave unexplained is missing from the gaps, and must not pass for paths.
@@ -140,7 +140,7 @@ def _measured(observation: Observation) -> BoolArray:
 
 
 def _short_gaps(measured: BoolArray) -> BoolArray:
-    """The missing subcarriers that are worth filling: short gaps with measurements on both sides."""
+    """The subcarriers that are worth filling: short gaps with measurements on both sides."""
     gaps, inside = np.zeros_like(measured), np.flatnonzero(measured)
     for start, length in zip(*runs(~measured), strict=True):
         if inside[0] < start < inside[-1] and length <= SHORT_GAP * (inside[-1] - inside[0] + 1):

@@ -124,7 +124,7 @@ class _Terms:
     def _shifted(
         self, axis: int, side: int, kept: ComplexArray, back: list[ComplexArray]
     ) -> list[_Term]:
-        """(J_1 P)^+ (J_2 / Phi - J_1), given J_1 P's factor and its images under J_1^H and J_2^H."""
+        """(J_1 P)^+ (J_2 / Phi - J_1), from J_1 P's factor and J_1^H and J_2^H times it."""
         factors = self.factors[side]
         inverse = scaled_inverse(gram([*factors[:axis], kept, *factors[axis + 1 :]]))
         turn = np.exp(-1j * self.omega[:, axis, None])
@@ -145,7 +145,7 @@ class _Terms:
         ]
 
     def _term(self, axis: int, side: int, weights: ComplexArray, factor: ComplexArray) -> _Term:
-        """A map on one side, whose factor on `axis` is replaced, times the other's pseudoinverse."""
+        """A map on one side, with `factor` on `axis`, times the other side's pseudoinverse."""
         maps, pair = list(self.inverses), [factors[axis] for factors in self.factors]
         maps[side], pair[side] = weights, factor
         atoms = list(self.atoms)

@@ -15,6 +15,7 @@ from ..geometry import Poses, unit_vector
 from ..settings import LocalizationSettings
 from ..table import PathTable
 
+FIRM = 3  # deviations of its gain that a path fitted to noise stays under
 NOMINAL_ANGLE = 0.005  # rad: deviation assumed for the strongest path where none is known
 
 
@@ -31,6 +32,7 @@ class Rays:
         back_slope: The same for f_R.
         joint: Covariance of four angles and the length, (snapshot, path, 5, path, 5).
         valid: Paths with all five, (snapshot, path). The others hold harmless stand-ins.
+        firm: The valid paths that are too strong to be noise, (snapshot, path).
         known: False where `joint` is only nominal, (snapshot,).
         tilt: Variance of the base station's rotation about each axis, rad^2.
     """
@@ -43,6 +45,7 @@ class Rays:
     back_slope: FloatArray
     joint: FloatArray
     valid: BoolArray
+    firm: BoolArray
     known: BoolArray
     tilt: float
 
@@ -85,6 +88,7 @@ def world_rays(
     joint = joint.reshape(-1, paths, PER_PATH, paths, PER_PATH)[:, :, :5, :, :5]
     joint = np.where(np.isfinite(joint), joint, 0) * metres[:, None, None] * metres
     power = np.nan_to_num((table.value[rows, 5:] ** 2).sum(-1)) + 1e-300
+    firm = valid & ~(power < FIRM**2 * (table.std[rows, 5:] ** 2).sum(-1))
     nominal = NOMINAL_ANGLE**2 / np.maximum(power / power.max(1, keepdims=True), 1e-12)
     angles = np.diag([1.0, 1, 1, 1, 0])
     joint[~known] = np.einsum("sl,lk,ij->slikj", nominal[~known], np.eye(paths), angles)
@@ -92,7 +96,7 @@ def world_rays(
     back, back_slope = _directions(value[..., 2], value[..., 3], poses.rx_rotation[batch])
     return Rays(
         poses.tx_position[batch], out, back, value[..., 4], out_slope, back_slope, joint, valid,
-        known, settings.tx_rotation_std**2,
+        firm, known, settings.tx_rotation_std**2,
     )  # fmt: skip
 
 

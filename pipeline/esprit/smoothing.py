@@ -15,6 +15,7 @@ from ..sounder import Sounder
 from .selection import Selection, selection_matrices, shifted_copies
 
 ROWS, COLUMNS = 0, 1
+SHORT_WINDOW = 8  # columns, and so paths, that the default window keeps if it can
 MAX_SMOOTHED = 1 << 22  # entries of a snapshot after spatial smoothing: 64 MB
 
 
@@ -79,10 +80,12 @@ def choose_band(present: BoolArray, window: int | None) -> Band:
     """Smoothing that touches no missing subcarrier.
 
     The default window is a third of the run of subcarriers that the median subcarrier lies in,
-    which minimizes a lone path's delay variance: 9/8 of the bound, against 4/3 for a half.
+    which minimizes a lone path's delay variance: 9/8 of the bound, against 4/3 for a half. Short
+    runs get up to half, since there the columns limit the number of paths.
     """
     lengths = runs(present)[1]
-    window = window or max(2, round(np.median(np.repeat(lengths, lengths)) / 3))
+    run = int(np.median(np.repeat(lengths, lengths)))
+    window = window or max(round(run / 3), min((run + 1) // 2, SHORT_WINDOW))
     window = max(1, min(window, int(lengths.max()) - 1))
     count = np.r_[0, np.cumsum(present)]
     return Band(window, count[window:] - count[:-window] == window)
@@ -130,7 +133,7 @@ def arrange(layout: Layout, values: ComplexArray) -> ComplexArray:
 
 
 def _whole_axis(beams: ComplexArray, side: int, observable: bool, distinct: bool) -> AxisLayout:
-    """An axis on one side. Matching needs the other axes, or `distinct` delays, to part the paths."""
+    """An axis on one side. Exact equations get a final match only if the delays are `distinct`."""
     spread = np.expand_dims(np.eye(beams.shape[1], dtype=complex), 1 - side)
     nothing = np.eye(len(beams), 1, dtype=complex)
     factors = (beams, nothing) if side == ROWS else (nothing, beams)

@@ -131,7 +131,7 @@ class _Trial:
         self.factors = axis_factors(self.bare, self.omega)
 
     def errors(self, estimate: PathEstimate, method: str) -> Iterator[Sample]:
-        """Squared errors; for ESPRIT also the variances that it reports. Too few paths give none."""
+        """Squared errors, and for ESPRIT the variances that it reports; none for too few paths."""
         if len(estimate.gain) < len(self.gain):
             return
         distance = (wrap(self.omega[:, None] - estimate.omega) ** 2).sum(-1)
