@@ -1,12 +1,14 @@
 """The report's charts as Matplotlib figures; `figure.savefig` makes a PNG or a PDF of one."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba, to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from beamtrack.pipeline.arrays import FloatArray
 from beamtrack.pipeline.ellipse import ellipse_outline
@@ -30,6 +32,7 @@ WIDTH = 7.16  # inches: two columns of an IEEE paper
 DRAWN_ELLIPSES = 40
 ELLIPSE_SHARE = 0.012  # of the map's extent: the least that a magnified median semi-axis measures
 VECTOR_POINTS = 5_000  # more dots than this go into a PDF as an image
+ABOVE: dict[str, Any] = {"frameon": False, "borderpad": 0, "borderaxespad": 0.3}  # legends
 SHADES = LinearSegmentedColormap.from_list("profile", ["white", "#3c4c60"])
 
 
@@ -54,7 +57,9 @@ def plot_trajectory(
         # A few ill-known points far away must not shrink the map.
         axes.update_datalim(np.quantile(bounce[single], [0.02, 0.98], axis=0))
         limits = axes.dataLim.frozen()
-        _dots(axes, bounce[single, 0], bounce[single, 1], colours, "Bounce points")
+        many = len(colours) > VECTOR_POINTS
+        style: dict[str, Any] = {"s": 9, "marker": "x", "linewidths": 0.6, "rasterized": many}
+        axes.scatter(*bounce[single].T, color=colours, label="Bounce points", **style)
         axes.dataLim.set(limits)
     _dots(axes, view["x"], view["y"], POSITION_COLOUR, "Positions")
     for prefix, label, colour in (
@@ -67,7 +72,7 @@ def plot_trajectory(
     axes.plot(*stations.T, "^", color=TRUTH_COLOUR, markersize=8, label="Base station")
     _draw_ellipses(axes, view, magnify)
     axes.set_aspect("equal", adjustable="datalim")
-    axes.legend(fontsize=8, ncols=3, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
+    axes.legend(fontsize=8, ncols=3, **ABOVE, loc="lower center", bbox_to_anchor=(0.5, 1))
     return _styled(axes)
 
 
@@ -200,6 +205,9 @@ def _grid(view: View, charts: list[panels.Panel], height: float) -> list[Axes]:
 
 def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
     at = view.abscissa[view.rows]
+    if panel.log:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
     for series in panel.series:
         if series.colour is None:
             colours = to_rgba_array(PALETTE)[view.path_colour]
@@ -210,10 +218,11 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
             _dots(axes, at, series.values, series.colour, series.label)
     axes.set_title(panel.title, loc="left", fontsize=9)
     axes.update_datalim([(0, value) for value in panel.includes], updatex=False)
-    if panel.log:
-        axes.set_yscale("log")
     if panel.whole:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     if len(panel.series) > 1:
-        axes.legend(fontsize=7, ncols=2, loc="upper right")
+        axes.set_title(panel.title, loc="left", fontsize=9, pad=14)
+        axes.legend(fontsize=7, ncols=2, **ABOVE, loc="lower left", bbox_to_anchor=(0, 1))
+    if panel.log and np.ptp(np.log10(axes.get_ylim())) > 1:
+        axes.yaxis.set_minor_formatter(NullFormatter())
     _styled(axes)

@@ -15,6 +15,7 @@ from ..summary import truth_errors
 MAX_SNAPSHOTS = 10_000
 MAX_PATHS = 60_000
 MAX_PROFILES, MAX_DELAYS = 2_048, 512
+COARSE_DELAYS = 128  # a profile with fewer is interpolated, or its cells show as steps
 STATUS_BINS = 4_000
 WORST_KEPT = 30  # of each kind of outlier, so that thinning hides none of the worst
 PROFILE_RANGE_DB = 60  # below the strongest cell; weaker ones get the lightest shade
@@ -113,11 +114,15 @@ def profile_image(view: View) -> tuple[FloatArray, FloatArray, FloatArray] | Non
     at = np.interp(
         dataset.variables["profile_snapshot"].values[kept], dataset["snapshot"], view.abscissa
     )
-    return (
-        at,
-        1e9 * dataset.variables["profile_delay"].values[order][starts],
-        np.maximum(level, floor),
-    )
+    delay, level = 1e9 * dataset["profile_delay"].values[order][starts], np.maximum(level, floor)
+    while 1 < len(delay) < COARSE_DELAYS:
+        delay, level = _with_midpoints(delay), _with_midpoints(level)
+    return at, delay, level
+
+
+def _with_midpoints(values: FloatArray) -> FloatArray:
+    doubled = np.repeat(values, 2, axis=-1)
+    return (doubled[..., 1:] + doubled[..., :-1]) / 2
 
 
 def cell_edges(centres: FloatArray) -> FloatArray:

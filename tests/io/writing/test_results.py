@@ -1,5 +1,7 @@
+import gzip
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -156,3 +158,15 @@ def test_warnings_name_what_is_wrong_and_nothing_else(invent):
     for expected, change in changes.items():
         (warning,) = warnings(clean.assign(change))
         assert expected in warning
+
+
+def test_results_of_format_version_1_still_open(tmp_path):
+    """The stored file must never be made anew: users keep such files."""
+    stored = Path(__file__).with_name("results_version_1.nc.gz").read_bytes()
+    (tmp_path / "results.nc").write_bytes(gzip.decompress(stored))
+    results = open_results(tmp_path)
+    assert results_settings(results).origin == (48.1, 11.5, 500)
+    assert results_table(results).covariance(3).shape == (14, 14)
+    assert summarize(results)[1].startswith("Positions for 4 of 5 snapshots")
+    write_results(results, tmp_path / "again")
+    assert_allclose(pd.read_csv(tmp_path / "again" / "trajectory.csv")["x"][0], 320, atol=0.01)
