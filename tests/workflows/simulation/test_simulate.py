@@ -107,7 +107,7 @@ def test_a_quick_look_is_scored_against_its_own_truth_only(tmp_path):
             evaluate_results(tmp_path, truth)
 
 
-@pytest.mark.parametrize("source", ["paper", "munich.npz"])
+@pytest.mark.parametrize("source", ["paper", "canyon.npz"])
 def test_simulation_and_scores_agree_with_the_independent_tools(shared, tmp_path, source):
     def tool(name, *arguments):
         command = [sys.executable, "-B", shared / "tools" / name, *map(str, arguments)]
