@@ -49,7 +49,8 @@ def _mask_unmeasured(found: dict[str, ComplexArray]) -> dict[str, ComplexArray]:
             measured = found[name].any(axis=(0, 1))
             if not measured.all():
                 found[name][..., ~measured] = 1
-                found["calibration_subcarrier"] = found.get("calibration_subcarrier", 1) * measured
+                shared = found.get("calibration_subcarrier", 1.0)
+                found["calibration_subcarrier"] = np.where(measured, shared, 0)
     return found
 
 

@@ -65,12 +65,16 @@ def read_config(path: str | PathLike[str]) -> Config:
     """Read a TOML file. Relative paths in it start from its own folder."""
     path = Path(path).expanduser()
     with naming(path):
-        text = read_text(path)
-        try:
-            document = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"not valid TOML: {error}{_syntax_hint(text, error)}") from None
-        return parse_config(document, path.absolute().parent)
+        return parse_config(read_toml(path), path.absolute().parent)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of any TOML file; a slip of syntax is refused with its line and a hint."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"not valid TOML: {error}{_syntax_hint(text, error)}") from None
 
 
 def parse_config(document: Mapping[str, Any], folder: Path) -> Config:

@@ -47,7 +47,8 @@ class Column:
             self.certain_marks.clear()  # text says nothing about the numbers beside it
             return
         self._blocks.append(values)
-        for mark in OTHER.keys() - self.certain_marks:
+        text = "".join(cells)
+        for mark in (mark for mark in OTHER if mark in text and mark not in self.certain_marks):
             marked = (pair for pair in zip(cells, lines, strict=True) if mark in pair[0])
             for cell, line in marked:
                 self._examples.setdefault(mark, self._place(cell, line))

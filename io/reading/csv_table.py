@@ -19,7 +19,7 @@ from .text import listing, read_text, suggestion
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 HEADER_LINES = 200  # how far down the header may stand, below titles and comments
-ROWS_AT_ONCE = 20_000  # cells are held as text for this many rows only
+ROWS_AT_ONCE = 1000  # cells are held as text for this many rows only
 COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors also start with #
 UNITS = {*units.DELAY, *units.LENGTH, *units.ANGLE}
 SYMBOLS = str.maketrans(

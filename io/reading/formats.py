@@ -1,6 +1,7 @@
 """Opening HDF5 files, MATLAB's v7.3 among them, and MATLAB's older formats."""
 
 import importlib
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,9 @@ from .text import naming, read_bytes
 MAT_HEADER = 128  # bytes; the last four are the version and the byte order
 MAT_5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 MAT_5_ENTRIES = 1 << 30  # MATLAB stores at most 2 GB in one variable of these formats
+# Where snapshots are the fastest axis of a contiguous array, as MATLAB stores them uncompressed, a
+# block is many short runs. HDF5 reads this much for each: one page, not its usual sixteen.
+SIEVE_BYTES = 4096
 DAMAGED = "the file is truncated or damaged ({}): copy or record it again"
 
 
@@ -57,8 +61,11 @@ def file_stamp(path: Path) -> tuple[int, int, int]:
 
 
 def _open_hdf5(path: Path) -> h5py.File:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, ignore_when_disabled=False)
+    access.set_sieve_buf_size(SIEVE_BYTES)
     try:
-        return h5py.File(path, "r", locking=False)
+        return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access))
     except OSError as error:
         if "locking" not in str(error):
             raise

@@ -36,7 +36,7 @@ class PathFile:
     """All that `open_path_csv` understood.
 
     Attributes:
-        table: The paths, strongest first in each snapshot, with independent errors.
+        table: The paths, in the file's order within each snapshot, with independent errors.
         poses: A row for each snapshot of `table`.
         snapshot: The number that the files give each of those snapshots, ascending.
         true_position: m, (snapshot, 3), or None.
@@ -176,7 +176,7 @@ def _path_table(
     flags = np.zeros(len(value), np.uint8)
     for name in (name for name in FLAGS if name in table):
         flags[table.numbers(name) > 0] |= FLAGS[name]
-    order = np.lexsort((-np.nan_to_num(np.hypot(value[:, 5], value[:, 6])), owner))
+    order = np.argsort(owner, kind="stable")
     # A row without a delay or any direction only says that its snapshot exists.
     order = order[np.isfinite(np.c_[value[:, [0, 2, 4]], cosine][order]).any(axis=1)]
     count = np.bincount(owner[order], minlength=len(snapshot))

@@ -2,13 +2,20 @@ import numpy as np
 import pytest
 
 from beamtrack.io.reading.path_csv import open_path_csv, read_path_csv
+from beamtrack.io.results import results_dataset, write_results
 from beamtrack.pipeline.arrays import SPEED_OF_LIGHT
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.estimate import PathEstimate
+from beamtrack.pipeline.geometry import Poses
+from beamtrack.pipeline.locate.campaign import locate_campaign
+from beamtrack.pipeline.settings import Settings
+from beamtrack.pipeline.sounder import Sounder
+from beamtrack.pipeline.table import tabulate_paths
 
 HEADER = "snapshot,time,kind,delay,delay_std,aoa_azimuth,aoa_azimuth_std,power_db"
 ROWS = [
-    "0,0.5,single,2.5e-07,1e-09,-0.25,0.01,-20",
     "0,0.5,direct,1.5e-07,1e-09,0.5,0.02,0",
+    "0,0.5,single,2.5e-07,1e-09,-0.25,0.01,-20",
     "2,1.5,direct,1.75e-07,,1.125,0.01,-6.5",
 ]
 TEXT = "\n".join([HEADER, *ROWS]) + "\n"
@@ -29,7 +36,7 @@ angle_unit = "deg"
 """
 
 
-def test_rows_become_a_table_with_the_strongest_path_first(write):
+def test_rows_become_a_table(write):
     found = open_path_csv(write("paths.csv", TEXT))
     table = found.table
     assert (list(found.snapshot), list(table.count)) == ([0, 2], [2, 1])
@@ -67,6 +74,23 @@ def test_files_as_people_save_them(write, text, encoding):
         np.c_[table.value, table.std], np.c_[expected.value, expected.std]
     )
     assert list(poses.time) == [0.5, 1.5]
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_our_own_file_reads_back_exactly(noise, tmp_path, rows):
+    omega = noise(3, 5).real / 2 * [1, 1, 1, np.nan if rows == 1 else 1, 1]
+    estimate = PathEstimate(
+        omega=omega, gain=noise(3), covariance=1e-4 * np.eye(21), flags=np.array([0, 5, 2])
+    )
+    sounder = Sounder(beams=(*[np.eye(4)] * 3, np.eye(rows)), frequency=1e6 * np.arange(32))
+    table = tabulate_paths([estimate, PathEstimate(status="empty"), estimate], sounder)
+    poses = Poses(time=np.arange(3.0), tx_position=np.zeros((3, 3)))
+    write_results(
+        results_dataset(table, locate_campaign(table, poses), poses, Settings()), tmp_path
+    )
+    found, _ = read_path_csv(tmp_path / "paths.csv", tmp_path / "trajectory.csv")
+    for name in ("count", "value", "std", "cosine", "cosine_std", "flags", "folded"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(table, name), name)
 
 
 def test_units_in_headings(write):
@@ -134,16 +158,16 @@ def test_poses_beside_the_paths(write):
         (TEXT.replace("delay_std", "other"), "'delay_std' is missing.* under .paths."),
         (TEXT.replace("kind", "Delay"), "alike"),
         (TEXT.replace("delay,", "delay (furlongs),"), "has a unit that is not"),
-        (TEXT.replace("2.5e-07", "250"), "line 2: 'delay' is 250, which is too long"),
-        (TEXT.replace("-0.25", "-14"), "line 2: 'aoa_azimuth' is -14.* radians"),
-        (TEXT.replace("0.02", "-1"), "line 3: .* not a deviation"),
+        (TEXT.replace("2.5e-07", "250"), "line 3: 'delay' is 250, which is too long"),
+        (TEXT.replace("-0.25", "-14"), "line 3: 'aoa_azimuth' is -14.* radians"),
+        (TEXT.replace("0.02", "-1"), "line 2: .* not a deviation"),
         (TEXT.replace("1.125", "1.1 rad"), "line 4: .* not a number"),
         (TEXT.replace("1.125", "1,125"), "line 4 has 9 cells.*decimal commas"),
         (TEXT.replace("1.125", '"1,125"'), "line 4: .* decimal mark is '.'"),
         (TEXT.replace("2,1.5", "#REF!,1.5"), "line 4: 'snapshot' is '#REF!'"),
         (TEXT[:-12], "line 4 has 6 cells"),
         (TEXT.replace("2,1.5", "2.5,1.5"), "line 4: 'snapshot' .* whole number"),
-        (TEXT.replace("0,0.5,direct", "0,0.6,direct"), "line 3: 'time'"),
+        (TEXT.replace("0,0.5,single", "0,0.6,single"), "line 3: 'time'"),
         (TEXT.replace("2,1.5", "2,0.1"), "runs backwards"),
         ("time;delay_ns;delay_std\n1;1,250;1", "decimals or thousands"),
         ("\n".join([HEADER, *[ROWS[0]] * 101]), "101 is more than the limit of 100"),
