@@ -17,6 +17,7 @@ from .smoothing import Band, Layout, choose_band, layouts, runs
 from .subspace import signal_space, survey_snapshot
 
 SHORT_GAP = 0.1  # of the band: longer gaps would mostly confirm what they were filled with
+DIFFUSE_RANK = 8  # so many singular vectors that are no paths mean dense multipath, which is noise
 FILL_ROUNDS = 12  # each shrinks the error by about the share of subcarriers that are missing
 FILL_SETTLED = 0.1  # noise variances: a smaller change of all filled values moves no estimate
 
@@ -113,21 +114,23 @@ def _best_layout(
     """The paper's layout, or if that leaves more than noise, the best of the others too."""
     band = choose_band(present, settings.window)
     survey = survey_snapshot(grid, present, settings.paths or 1)
-    best, lowest = None, np.inf
+    best, lowest, level = None, np.inf, noise
     for layout in layouts(observation.sounder):
-        space = signal_space(survey, layout, band, settings.paths, noise)
+        space = signal_space(survey, layout, band, settings.paths, level)
         found = len(space.values)
-        fit = observation.fit(
-            paired_frequencies(space, layout, band) if found else np.zeros((0, 5))
-        )
-        noise = space.noise
+        omega = paired_frequencies(space, layout, band) if found else np.zeros((0, 5))
+        fit, level = observation.fit(omega), space.noise
+        thermal = level if best is None else best.noise
         if settings.paths is None:
-            fit = observation.prune(fit, noise)
+            fit = observation.prune(fit, level)
         cost = observation.cost(fit, survey.floor)
         if best is None or cost < lowest - observation.threshold:
-            best, lowest = Solution(fit, layout, band, noise, survey.floor), cost
-        if not observation.misfit(best.fit, noise):
+            best, lowest = Solution(fit, layout, band, thermal, survey.floor), cost
+        misfit = observation.misfit(best.fit, level)
+        if not misfit:
             break
+        if found > len(fit.gain) + DIFFUSE_RANK:
+            level = max(level, misfit)
     assert best is not None
     return best
 

@@ -5,7 +5,7 @@ then share a column of G, and H loses rank. The other layouts here give G spatia
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -60,6 +60,11 @@ class AxisLayout:
     side: int
     selection: Selection | None
     matched: bool = False
+
+    @cached_property
+    def noise_gain(self) -> float:
+        """The most by which `spread` multiplies the noise's power, by using beams repeatedly."""
+        return float(np.linalg.norm(self.spread.reshape(-1, self.spread.shape[2]), 2) ** 2)
 
     def factor(self, side: int, omega: FloatArray) -> ComplexArray:
         """This axis's factor (sample, path) of P or of G; `omega` holds no NaN."""

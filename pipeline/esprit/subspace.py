@@ -107,12 +107,13 @@ def signal_space(
         noise: Variance per entry, or None to estimate it (in the paper's layout only).
     """
     spectrum = arrange(layout, survey.spectrum)
-    rows, columns = _beam_bases(survey, layout, spectrum.shape, rank or 1, noise)
+    level = noise and noise * float(np.prod([axis.noise_gain for axis in layout]))
+    rows, columns = _beam_bases(survey, layout, spectrum.shape, rank or 1, level)
     narrow = columns.conj().T @ spectrum if spectrum.shape[1] > FEW_BEAMS else spectrum
     matrix = BlockHankel(np.tensordot(rows.conj().T, narrow, 1), band)
-    test = _RankTest(survey, spectrum.shape, matrix, rank, noise)
+    test = _RankTest(survey, spectrum.shape, matrix, rank, level)
     core = lanczos_subspace(matrix, test.rank)
-    noise = float(test.noise_levels(core.values)[-1])
+    noise = max(noise or float(test.noise_levels(core.values)[-1]), survey.floor)
     if not len(core.values):
         return SignalSpace(core.values, core.left.transpose(1, 2, 0), {}, {}, noise)
     far = matrix.kernel(core.right / core.values[:, None, None])
@@ -195,6 +196,8 @@ def _beam_bases(
 def _leading_span(vectors: ComplexArray) -> ComplexArray:
     """The span (sample, at most rank) over the first axis of vectors (sample, other, rank)."""
     rank, flat = vectors.shape[2], vectors.reshape(len(vectors), -1)
+    if len(flat) < flat.shape[1]:
+        return np.linalg.eigh(flat @ flat.conj().T)[1][:, ::-1][:, :rank]
     weights = np.linalg.eigh(flat.conj().T @ flat)[1][:, ::-1]
     return np.linalg.qr(flat @ weights[:, :rank])[0]
 
