@@ -19,6 +19,8 @@ from .smoothing import smooth_trajectory, unsmoothed
 from .tracks import track_paths
 
 DEFAULTS = LocalizationSettings()
+MOST_PASSES = 3
+LEEWAY = 1.4  # factor within which the deviations count as right
 UNRELATED = (
     "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
     'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".'
@@ -41,8 +43,7 @@ def locate_campaign(
     continuity = measure_continuity(table, settings)
     track = track_paths(table, poses, settings, continuity)
     if method == "ml":
-        source = RaySource(table, poses, settings, track)
-        found = fit_positions(source, interpret_campaign(source, drive=continuity.drive))
+        found = _robust(RaySource(table, poses, settings, track), continuity.drive)
     else:
         found = _least_squares(table, poses, settings)
     fixes = found.fixes
@@ -53,6 +54,7 @@ def locate_campaign(
             fixes.covariance,
             hardware=found.hardware,
             survey=found.survey,
+            trust=min(found.trust, 1),
         )
     else:
         smoothed = unsmoothed(fixes.position, fixes.covariance)
@@ -69,6 +71,17 @@ def _check_poses(poses: Poses, count: int) -> None:
             raise InputError(
                 f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row for each snapshot"
             )
+
+
+def _robust(source: RaySource, drive: bool) -> Positions:
+    """Read and fit; and again with other gates if the stated deviations prove far from the truth."""
+    for _ in range(MOST_PASSES):
+        found = fit_positions(source, interpret_campaign(source, drive=drive))
+        trust = found.trust if found.trust >= 1 else min(LEEWAY * found.trust, 1)
+        if 1 / LEEWAY < trust / source.trust < LEEWAY:
+            break
+        source.trust = trust
+    return found
 
 
 def _least_squares(table: PathTable, poses: Poses, settings: LocalizationSettings) -> Positions:

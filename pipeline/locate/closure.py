@@ -11,7 +11,6 @@ from .kernels import Record, helper
 from .records import BIAS, DIRECT, FOLDS, HEADING, MOST_RAYS, NEVER, UNREAD
 
 SHARE_STD = 0.35  # a Gaussian of this deviation stands in for a share s anywhere from 0 to 1
-SCATTER = 0.25  # of its length: width of the zone in which a misread path puts the receiver
 TAIL = 6.0  # degrees of freedom of the residuals: merged and weak paths are not Gaussian
 PEAK = 0.3827  # Student's density at zero for that many
 GATE = 25.0  # misfit past which a reading is refused; noise alone passes it once in 10,000 times
@@ -90,7 +89,7 @@ def evidence(ray: Record, reading: int, equations: Record) -> float:
     Agreement counts only as far as a path of several bounces would not agree as well. Vertical
     walls keep every path's height right, and two parallel ones keep its directions opposite.
     """
-    width, level = SCATTER * equations.length, ray.level[reading % FOLDS]
+    width, level = ray.scatter * equations.length, ray.level[reading % FOLDS]
     reduced = equations.reduced
     height = _density(reduced[0, INNOVATION], reduced[0, 0])
     ratio = height / (level * height + (1 - level) / width)

@@ -6,14 +6,12 @@ import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray
 from ..settings import LocalizationSettings
-from .directions import turn_about_vertical
 from .model import Measurements, linearize
 from .records import BIAS, HEADING, STATE
 
 MOST_ITERATIONS = 15
 CONVERGED = 1e-2  # fall of the misfit below which a step is the last: a tenth of a deviation
 TRUST = 0.3  # of a path's length, and rad: damps steps along directions that nothing measures
-OUTLIER = 14.0  # blame of a single bounce that noise exceeds once in 1,000 times
 VAGUE = 100.0  # the same units: the prior that stands for knowing nothing
 
 
@@ -42,8 +40,7 @@ class Fit:
 
 def start_unknowns(measured: Measurements, state: FloatArray, direction: FloatArray) -> FloatArray:
     """The state, and bounce points halfway between the ends' rays (snapshot, path, end, 3)."""
-    out = direction[:, :, 0]
-    back = direction[:, :, 1] @ turn_about_vertical(state[:, HEADING]).mT
+    out, back = direction[:, :, 0], direction[:, :, 1]
     length = (measured.value[..., 4] - state[:, BIAS, None])[..., None]
     place, bend = (state[:, :3] - measured.origin)[:, None], out + back
     along = ((place / length - (out - back) / 2) * bend).sum(-1, keepdims=True)
@@ -54,7 +51,11 @@ def start_unknowns(measured: Measurements, state: FloatArray, direction: FloatAr
 
 
 def fit_snapshots(
-    measured: Measurements, start: FloatArray, free: BoolArray, settings: LocalizationSettings
+    measured: Measurements,
+    start: FloatArray,
+    free: BoolArray,
+    settings: LocalizationSettings,
+    suspect: float,
 ) -> Fit:
     """Gauss-Newton on the paths' joint covariance, widened by the base station's uncertain pose.
 
@@ -63,6 +64,7 @@ def fit_snapshots(
         start: Unknowns to begin from, (snapshot, 5 + 3 path).
         free: Which parts of the state are unknown, (5,).
         settings: Tells whether the problem is planar, and how well the pose is known.
+        suspect: The misfit above which the blame is shared out.
     """
     count, paths = measured.direct.shape
     moving = ~measured.direct[..., None] & np.array([True, True, not settings.planar])
@@ -84,7 +86,7 @@ def fit_snapshots(
         if not len(active):
             break
     system = _System(measured, unknowns, VAGUE * scale, pose_std)
-    return system.summarize(unknowns, measured.known.sum((1, 2)) - free.sum(1))
+    return system.summarize(unknowns, measured.known.sum((1, 2)) - free.sum(1), suspect)
 
 
 def _select(measured: Measurements, chosen: IntArray) -> Measurements:
@@ -123,7 +125,7 @@ class _System:
         step = np.linalg.solve(own[..., :-1], own[..., -1:])[..., 0]
         return step * self.prior, (own[..., -1] ** 2).sum(1)
 
-    def summarize(self, unknowns: FloatArray, freedom: IntArray) -> Fit:
+    def summarize(self, unknowns: FloatArray, freedom: IntArray, suspect: float) -> Fit:
         """Covariances and residual tests at this point."""
         inverse = np.linalg.inv(self.root[:, :-1, :-1])
         basis = self.white[..., :-1] @ inverse
@@ -132,7 +134,7 @@ class _System:
         paths = gain.shape[2] // 5
         survey, angular = gain @ self.white[..., : self.pose], gain[..., : 4 * paths]
         misfit, blame = self.root[:, -1, -1] ** 2, np.zeros((len(unknowns), paths))
-        poor = misfit > OUTLIER
+        poor = misfit > suspect
         if poor.any():
             blame[poor] = _blame(self.whitener[poor], basis[poor], self.white[poor, :, -1:])
         return Fit(

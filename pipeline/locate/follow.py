@@ -8,9 +8,9 @@ from .kalman import position_std
 from .kernels import Record, helper, kernel
 from .odometry import advance
 from .records import BIAS, CLAIM, EQUATIONS, MOST_RAYS, STATE, TESTIMONY, UNREAD
-from .weigh import ignorance, weigh
+from .weigh import FEW_SIGHTINGS, ignorance, weigh
 
-LOST = 0.2  # of the range: a predicted position vaguer than this would fit almost any path
+LOST = 0.8  # of the zone of misreadings: a prediction vaguer than this would fit almost any path
 LONGEST_STUMBLE = 3  # snapshots in a row that may fail to follow before the interpretation ends
 REFUSED = GATE / 2  # a misfit above this counts against a track; noise gives one in 170 sightings
 FICKLE = 0.25  # share of refused sightings at which a track is thrown out
@@ -68,7 +68,7 @@ def _follow(
                     last, stumbles, span = snapshot, 0, span + 1
                     strayed += not within_reach(rays[offset[snapshot]], claims[snapshot])
             snapshot += way
-    ignorance(prior.covariance, free, rays[offset[seed]].reach - claims[seed].mean[BIAS])
+    ignorance(prior.covariance, free, rays[offset[seed]], claims[seed].mean[BIAS])
     if trusted:
         room[1] = claims[seed]
     count = _call_witnesses(ledger, offset[seed], offset[seed + 1], witnesses)
@@ -78,7 +78,9 @@ def _follow(
         if claim.score > -np.inf:
             claim.score, claim.doubt = score if strayed <= FICKLE * span else -1e3, doubt
             for i in range(offset[snapshot + 1] - offset[snapshot]):
-                if not _holds(ledger[rays[offset[snapshot] + i].track]):
+                witness = ledger[rays[offset[snapshot] + i].track]
+                flicker = witness.accepted + witness.passed < 2 and span > FEW_SIGHTINGS
+                if flicker or not _holds(witness):
                     claim.reading[i] = UNREAD
 
 
@@ -101,13 +103,14 @@ def _step(
     )
     claim, misfits = claims[snapshot], equations.misfits
     agreed = advance(before, after, claims[last], claim, free, ledger, room[0], equations)
-    if not agreed or position_std(claim.covariance) > LOST * (after[0].reach - claim.mean[BIAS]):
+    zone = min(after[0].scatter, 0.6) * (after[0].reach - claim.mean[BIAS])
+    if not agreed or position_std(claim.covariance) > LOST * zone:
         return False
     room[2] = claim
     kept = broken = 0
     for i in range(len(after)):
         witness = ledger[after[i].track]
-        favour = MEMORY * (witness.accepted - witness.rejected)
+        favour = MEMORY * (witness.accepted + witness.passed - witness.rejected)
         favour = min(max(favour, -MOST_DISFAVOUR), MOST_FAVOUR)
         claim.reading[i], misfits[i] = read_path(after[i], claim, favour, equations)
         for j in range(len(before)):
@@ -140,6 +143,7 @@ def _record(
     witness = ledger[ray.track]
     if reading == UNREAD:
         witness.rejected += misfit > REFUSED
+        witness.passed += misfit < REFUSED / 4
         return
     if not witness.accepted:
         witness.ray, witness.reading = first + i, reading

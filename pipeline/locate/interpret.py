@@ -9,11 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import BoolArray, FloatArray, IntArray
-from .follow import LOST, follow_claim
+from ..ellipse import ELLIPSOID_999
+from .directions import turn_about_vertical
+from .follow import follow_claim
 from .kernels import Record
+from .rank import enough_paths
 from .rays import RaySource
 from .records import BIAS, CLAIM, FOLDS, HEADING, MOST_RAYS, STATE, UNREAD
 from .search import search_snapshots
+from .weigh import DECISIVE
 
 WINDOW = 256  # snapshots; bounds the work, and how far a mistake can reach before it is judged anew
 STRIDE = 16  # snapshots between the searches that seed interpretations on a drive
@@ -21,7 +25,6 @@ SLOTS = 8  # interpretations kept for each snapshot
 EFFORT = 24  # interpretations that are followed through a snapshot, on average, at most
 HOPELESS = 12.0  # log odds behind the leader at which an interpretation is not worth following
 MOST_DOUBT = 0.03  # odds against the best interpretation above which a snapshot is ambiguous
-SAME_PLACE = 16.3  # squared distance in deviations within which two claims agree (99.9 %)
 SAME_RANGE = 0.005  # of the range: so near, two claims agree whatever their deviations
 
 
@@ -33,12 +36,16 @@ class Interpretation:
         reading: Of each path, (path,); see records.py.
         direction: Its departure and arrival under that reading, (path, end, 3).
         state: Where the final fit starts, (snapshot, 5).
+        spread: Covariance of that position, (snapshot, 3, 3).
+        enough: Snapshots whose own paths can fix a position, (snapshot,).
         ambiguous: Snapshots that have a position under more than one reading, (snapshot,).
     """
 
     reading: IntArray
     direction: FloatArray
     state: FloatArray
+    spread: FloatArray
+    enough: BoolArray
     ambiguous: BoolArray
 
 
@@ -48,6 +55,8 @@ def interpret_campaign(source: RaySource, *, drive: bool) -> Interpretation:
         reading=np.full(len(source.table.value), UNREAD, np.int8),
         direction=np.zeros((len(source.table.value), 2, 3), np.float32),
         state=np.full((len(source.table.count), STATE), np.nan),
+        spread=np.zeros((len(source.table.count), 3, 3)),
+        enough=np.zeros(len(source.table.count), bool),
         ambiguous=np.zeros(len(source.table.count), bool),
     )
     usable = np.flatnonzero(source.usable)
@@ -77,7 +86,7 @@ class _Window:
         first: Record | None,
         last: Record | None,
     ) -> None:
-        self.snapshots, self.known = snapshots, source.known
+        self.snapshots, self.known, self.planar = snapshots, source.known, source.settings.planar
         self.free = np.isnan(self.known).astype(float)
         self.rays, self.offset = source.rays(snapshots)
         self.reach = self.rays["reach"][self.offset[:-1]]
@@ -105,18 +114,37 @@ class _Window:
         best = self.claims[everywhere, self.claims["score"].argmax(1)]
         found = best["score"] > -np.inf
         rival = ~self._agree(self.claims, best[:, None], self.reach[:, None])
+        # A claim that agrees only by being far vaguer denies the reading that makes the best sharp.
+        vagueness = np.einsum("...ii->...", self.claims["covariance"][..., :3, :3])
+        rival |= (
+            vagueness > DECISIVE**2 * np.einsum("sii->s", best["covariance"][:, :3, :3])[:, None]
+        )
         rivals = np.logaddexp.reduce(np.where(rival, self.claims["score"], -np.inf), axis=1)
         against = np.logaddexp(rivals, self._unplaced()) - np.where(found, best["score"], 0)
         self.settled = found & (np.exp(np.minimum(against, 0)) + best["doubt"] < MOST_DOUBT)
-        count = np.diff(self.offset)
-        readings = np.where(self.settled[:, None], best["reading"], UNREAD)
-        reading, rows = readings[np.arange(MOST_RAYS) < count[:, None]], self.rays["row"]
-        result.reading[rows] = reading
-        for end, behind in enumerate((reading >> 1 & 1, reading & 1)):
-            result.direction[rows, end] = self.rays["direction"][np.arange(len(rows)), end, behind]
-        result.state[self.snapshots] = best["mean"]
-        result.ambiguous[self.snapshots] = found & ~self.settled & self._placed(best, self.reach)
-        return tuple(best[end].copy() if self.settled[end] else None for end in (0, -1))  # type: ignore[return-value]
+        self._write(best, result)
+        first, last = (best[end].copy() if self.settled[end] else None for end in (0, -1))
+        return first, last
+
+    def _write(self, best: Record, result: Interpretation) -> None:
+        """Enter each snapshot's best claim."""
+        count, rays, snapshots = np.diff(self.offset), self.rays, self.snapshots
+        reading = best["reading"][np.arange(MOST_RAYS) < count[:, None]]
+        each = np.arange(len(rays))
+        out, back = (
+            rays["direction"][each, 0, reading >> 1 & 1],
+            rays["direction"][each, 1, reading & 1],
+        )
+        turn = np.repeat(turn_about_vertical(best["mean"][:, HEADING]), count, axis=0)
+        back = (turn @ back[..., None])[..., 0]
+        enough = enough_paths(rays, self.offset, reading, out + back, self.free, planar=self.planar)
+        result.reading[rays["row"]] = np.where(np.repeat(self.settled, count), reading, UNREAD)
+        result.direction[rays["row"]] = np.stack([out, back], axis=1)
+        result.state[snapshots], result.spread[snapshots] = (
+            best["mean"],
+            best["covariance"][:, :3, :3],
+        )
+        result.enough[snapshots], result.ambiguous[snapshots] = enough, enough & ~self.settled
 
     def _seed(self, snapshots: IntArray) -> None:
         """Search some snapshots, and follow what they allow, the most convincing first."""
@@ -162,14 +190,7 @@ class _Window:
         floor = (SAME_RANGE * (reach - other["mean"][..., BIAS])) ** 2 + 1e-6
         spread = (claims["covariance"] + other["covariance"])[..., :3, :3]
         scaled = np.linalg.solve(spread + floor[..., None, None] * np.eye(3), gap[..., None])
-        return (gap * scaled[..., 0]).sum(-1) < SAME_PLACE
-
-    def _placed(self, claims: Record, reach: FloatArray) -> BoolArray:
-        """Whether claims amount to a position."""
-        variance = np.einsum("sii->s", claims["covariance"][:, :3, :3])
-        several = (claims["reading"] != UNREAD).sum(1) > 1
-        direct = (claims["reading"] // FOLDS == 0).any(1)
-        return (several | direct) & (variance < (LOST * (reach - claims["mean"][:, BIAS])) ** 2)
+        return (gap * scaled[..., 0]).sum(-1) < ELLIPSOID_999
 
     def _unplaced(self) -> FloatArray:
         """Log evidence that too few paths are single bounces to fix anything, (snapshot,)."""

@@ -8,7 +8,7 @@ from .rays import RaySource
 
 
 def describe_fixes(
-    source: RaySource, fixes: Fixes, widened: BoolArray, general: float
+    source: RaySource, fixes: Fixes, widened: BoolArray, typical: float
 ) -> tuple[str, ...]:
     """The notes of a campaign.
 
@@ -16,7 +16,7 @@ def describe_fixes(
         source: Its paths, poses and settings.
         fixes: What was found.
         widened: Snapshots whose own residuals widened their covariance, (snapshot,).
-        general: The factor on every covariance that the campaign's residuals called for.
+        typical: The campaign's typical misfit, over what the stated deviations give.
     """
     table, status = source.table, fixes.status
     absent = np.isnan(source.rotations).any((2, 3)).all(0) & (len(status) > 0)
@@ -50,10 +50,15 @@ def describe_fixes(
         for text, hit in sentences.items()
         if hit.any()
     ]
-    if general > 1:
+    if typical > 1:
         notes.append(
-            f"Paths typically disagree by {general**0.5:.2g} times their deviations, so all ellipses "
+            f"Paths typically disagree by {typical**0.5:.2g} times their deviations, so all ellipses "
             "are widened by that. Check the poses and the calibration, or state tx_rotation_std."
+        )
+    if typical < 1:
+        notes.append(
+            f"Paths agree {typical**-0.5:.2g} times better than their deviations say. That is used to "
+            "read them and to smooth, but the ellipses keep the stated deviations."
         )
     return tuple(notes)
 

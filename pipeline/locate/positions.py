@@ -5,35 +5,45 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from ..arrays import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
-from ..ellipse import KNOWN_COORDINATE
+from ..arrays import SPEED_OF_LIGHT, FloatArray, IntArray
+from ..ellipse import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance
 from ..geometry import wrap
 from ..localization import Fixes
-from .fit import OUTLIER, Fit, fit_snapshots, start_unknowns
-from .interpret import Interpretation
+from .fit import Fit, fit_snapshots, start_unknowns
+from .interpret import SAME_RANGE, Interpretation
 from .model import Measurements, gather_measurements
 from .notes import describe_fixes
 from .rays import RaySource
 from .records import BIAS, DIRECT, FOLDS, HEADING, HEIGHT, STATE, UNREAD
 
+OBSERVABLE = 0.2  # of the range, and rad: a larger deviation says that a quantity is not known
+OUTLIER = 14.0  # blame of a single bounce that noise exceeds once in 1,000 times
 BATCH_ENTRIES = 1 << 19  # of joint covariances held at a time
-OBSERVABLE = 0.25  # of the range, and rad: a larger deviation says that a quantity is not known
 # A fix's variance grows with up to the fourth power of its own estimated range, so a weighted mean
 # of many fixes keeps a bias of this many times the variance over the range.
 CURVATURE = 4.0
 MISFIT_CHANCE = 1e-3  # a misfit that noise exceeds this seldom widens its snapshot's covariance
 LEAST_FREEDOM = 3  # degrees of freedom that must remain to tell which path does not fit
 MOST_DROPS = 3  # paths that the residual test may take from a snapshot
+OVERSTATED = 0.3  # a typical misfit under this is more than the choice of well-fitting readings
 MEDIAN_MARGIN = 5.0  # over sqrt(freedom): a median misfit that much too high is no chance (1e-3)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Positions:
-    """Fixes, and the parts of their covariances (snapshot, 3, 3) that smoothing cannot remove."""
+    """Fixes, and what the smoother needs to know of their errors.
+
+    Attributes:
+        fixes: The positions.
+        hardware: The part of their covariances that snapshots may share, (snapshot, 3, 3).
+        survey: The part that they do share.
+        trust: The paths' actual deviations over the stated ones; 1 unless clearly otherwise.
+    """
 
     fixes: Fixes
     hardware: FloatArray
     survey: FloatArray
+    trust: float = 1.0
 
 
 def fit_positions(source: RaySource, interpretation: Interpretation) -> Positions:
@@ -79,11 +89,12 @@ class _Results:
         measured = gather_measurements(self.source, snapshots, rows, direct)
         state, direction = self.interpretation.state[snapshots], self.interpretation.direction[rows]
         start = start_unknowns(measured, state, direction)
-        fit = fit_snapshots(measured, start, np.isnan(self.source.known), self.source.settings)
+        free, outlier = np.isnan(self.source.known), OUTLIER * max(self.source.trust, 1) ** 2
+        fit = fit_snapshots(measured, start, free, self.source.settings, outlier)
         self._store(snapshots, rows, measured, fit)
         worst = np.arange(len(rows)), fit.blame.argmax(1)
         spare = fit.freedom - (1 if self.source.settings.planar else 2) >= LEAST_FREEDOM
-        drop = may_drop & (fit.blame[worst] > OUTLIER) & ~direct[worst] & spare & measured.stated
+        drop = may_drop & (fit.blame[worst] > outlier) & ~direct[worst] & spare & measured.stated
         self.reading[rows[worst][drop]] = UNREAD
         self.bounce[rows[worst][drop]] = np.nan
         return snapshots[drop]
@@ -92,13 +103,28 @@ class _Results:
         """Keep what is observable."""
         state, covariance = fit.unknowns[:, :STATE].copy(), fit.covariance[:, :STATE, :STATE]
         reach = (measured.value[..., 4] - state[:, BIAS, None]).min(1)
-        limit = (OBSERVABLE * np.maximum(reach, 0)) ** 2
+        vague = OBSERVABLE / min(self.source.trust, 1)
+        limit = (vague * np.maximum(reach, 0)) ** 2
         own = np.nan_to_num(covariance[:, :3, :3] - fit.survey, nan=np.inf)
         variance = np.einsum("sii->s", own)
-        state[~(variance < limit), :3] = np.nan
-        self.curved[snapshots] = np.fmin(CURVATURE**2 * variance / (reach**2 + 1e-12), 0.5)
+        placed = (variance < limit) & self.interpretation.enough[snapshots]
+        # A fit that leaves the interpretation it rests on has followed noise along a weak direction.
+        gap = state[:, :3] - self.interpretation.state[snapshots, :3]
+        leeway = covariance[:, :3, :3] + self.interpretation.spread[snapshots]
+        leeway += ((SAME_RANGE * reach) ** 2)[:, None, None] * np.eye(3)
+        strayed = ~(squared_distance(gap, leeway) < ELLIPSOID_999)
+        state[~placed | strayed, :3] = np.nan
+        state[strayed | ~placed & ~measured.direct.any(1), BIAS:] = np.nan
+        self.curved[snapshots] = np.fmin(
+            (CURVATURE * self.source.trust) ** 2 * variance / (reach**2 + 1e-12), 0.5
+        )
         state[~(covariance[:, BIAS, BIAS] < limit), BIAS] = np.nan
-        state[~(covariance[:, HEADING, HEADING] < OBSERVABLE**2), HEADING] = np.nan
+        state[~(covariance[:, HEADING, HEADING] < vague**2), HEADING] = np.nan
+        # The set of likely positions curves about the base station, by its squared length over the range.
+        sag = np.where(placed, variance * min(self.source.trust, 1) / (abs(reach) + 1e-9), 0)
+        covariance[:, :3, :3] += (
+            2 * sag[:, None, None] ** 2 * np.diag(np.isnan(self.source.known[:3]))
+        )
         stated = np.where(measured.stated, 1, np.nan)[:, None, None]
         self.state[snapshots], self.covariance[snapshots] = state, covariance * stated
         self.survey[snapshots], self.angular[snapshots] = fit.survey, fit.angular
@@ -113,7 +139,15 @@ class _Results:
         """Widen the covariances that the residuals contradict, and name the statuses and kinds."""
         source, table, settings = self.source, self.source.table, self.source.settings
         fixed = np.isfinite(self.state[:, 0])
-        widening, general = _widening(self.misfit, self.freedom * fixed)
+        typical = _typical_misfit(self.misfit, self.freedom)
+        general = max(typical, 1.0)
+        poor = self.misfit > general * chdtri(np.maximum(self.freedom, 1), MISFIT_CHANCE)
+        widening = np.where(
+            poor & (self.freedom > 0), self.misfit / np.maximum(self.freedom, 1), general
+        )
+        hardware = table.quality.get("hardware_error", np.zeros(len(fixed))) > 0
+        if typical < 1 and (typical > OVERSTATED or hardware.any()):
+            typical = 1.0
         covariance = self.covariance * widening[:, None, None]
         covariance[:, :3, :3] -= self.survey * (widening[:, None, None] - 1)
         position, spread = self.state[:, :3].copy(), covariance[:, :3, :3].copy()
@@ -147,31 +181,24 @@ class _Results:
             bounce_point=self.bounce,
             bounce_covariance=self.bounce_covariance,
         )
-        notes = describe_fixes(source, fixes, widening > general, general)
+        notes = describe_fixes(source, fixes, widening > general, typical)
         return Positions(
             fixes=Fixes(**vars(fixes) | {"notes": notes}),
-            hardware=self.angular * (widening * self._has_hardware_error())[:, None, None],
+            hardware=self.angular * (widening * hardware)[:, None, None],
+            trust=typical**0.5,
             survey=self.survey + np.nan_to_num(spread - self.survey) * self.curved[:, None, None],
         )
 
-    def _has_hardware_error(self) -> BoolArray:
-        quality = self.source.table.quality
-        return quality.get("hardware_error", np.zeros(len(self.state))) > 0
 
-
-def _widening(misfit: FloatArray, freedom: IntArray) -> tuple[FloatArray, float]:
-    """Factors on each snapshot's covariance, and the one that the whole campaign calls for."""
-    tested, widening, general = freedom > 0, np.ones(len(misfit)), 1.0
-    misfit, freedom = misfit[tested], freedom[tested]
-    if tested.any():
-        typical = float(np.median(misfit / chdtri(freedom, 0.5)))
-        general = (
-            typical if np.log(typical + 1e-300) > MEDIAN_MARGIN / freedom.sum() ** 0.5 else 1.0
-        )
-    widening[:] = general
-    poor = misfit > general * chdtri(freedom, MISFIT_CHANCE)
-    widening[tested] = np.where(poor, misfit / freedom, general)
-    return widening, general
+def _typical_misfit(misfit: FloatArray, freedom: IntArray) -> float:
+    """The median misfit over what the stated errors give, or 1 if chance explains the difference."""
+    tested = (freedom > 0) & np.isfinite(misfit)
+    if not tested.any():
+        return 1.0
+    typical = max(float(np.median(misfit[tested] / chdtri(freedom[tested], 0.5))), 1e-4)
+    # Few misfits are much more often too small by chance than too large.
+    margin = MEDIAN_MARGIN / freedom[tested].sum() ** 0.5
+    return typical if typical > np.exp(margin) or typical < 1 - margin else 1.0
 
 
 def _with_deviation(value: FloatArray, variance: FloatArray) -> FloatArray:

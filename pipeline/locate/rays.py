@@ -17,17 +17,26 @@ from .standing import path_standing
 ALLOWANCE = 1.2
 ANGLE_FLOOR, LENGTH_FLOOR = 1e-3, 0.02  # rad, m
 BLURRED = 0.25  # rad: a direction vaguer than this is too far from linear to be read
+EDGE_BEND = 0.07  # rad at each end: past this, diffraction round an edge leaves little power
 SHARP = 0.05  # rad: a path with directions this good is no ghost
+# Paths that fan out over a typical angle a (rad) scatter misreadings over this many times a^2 of
+# their length, since a detour grows with the square of its angle.
+SCATTER_PER_RAD, SCATTER_LIMITS = 1.5, (0.25, 2.0)
 
 # Prior log odds against "other". They are round figures for streets and rooms; what the geometry
 # proves usually outweighs them many times.
 DIRECT_ODDS = 3.0  # of a first path that is as strong as any
+DIRECT_ODDS_PER_DB = 0.3  # lost as it is weaker than another: it may have bent round an edge
 ALONE_ODDS = 3.0  # more, if nothing else could confirm it and its power is that of free space
 PRECEDED_ODDS = -2.0  # less, if some weak but sharp path comes before it
-SINGLE_ODDS, LEAST_SINGLE_ODDS = 2.0, -2.5  # of the first and strongest path, and of any
+SINGLE_ODDS = 2.0  # of the first and strongest path
+LEAST_WALL_ODDS = -2.5  # of any path that walls and ground may have bent; of others, even odds
 ODDS_PER_RANK, ODDS_PER_DB = 0.4, 0.17  # lost for each earlier path, and each dB of loss
 BEHIND_TX_ODDS, BEHIND_RX_ODDS = -2.3, -1.2  # a base station faces its sector; a receiver turns
 DIRECT_BEHIND_TX_ODDS = -6.0
+# With the heading free, the scene's image in a wall fits as well as the scene, if every path is read
+# as arriving from behind. So that costs more: for the first strong path, and for the others.
+MIRRORED_ODDS = (-7.0, -1.0)
 FLAGGED_ODDS = -3.0  # of a path whose angle may be another one
 GROUNDED_ODDS = -3.0  # of a bent path with equal elevations: mostly a wall and then the ground
 LEVEL_SHARE = 0.6  # of all paths: those that only vertical walls bend
@@ -49,6 +58,7 @@ class RaySource:
             here: `plane` holds its height.
         plane: World z of each snapshot's plane, or 0 if the problem is not planar.
         standing: Each path's length and power among the others.
+        trust: The paths' actual deviations over the stated ones, as far as reading them goes.
     """
 
     def __init__(
@@ -66,7 +76,7 @@ class RaySource:
         if settings.planar:
             self.plane[:] = self.origin[:, 2] if settings.height is None else settings.height
             self.origin[:, 2] = self.known[HEIGHT] = 0
-        self.standing = path_standing(table, track, settings)
+        self.standing, self.trust = path_standing(table, track, settings), 1.0
 
     def rays(self, snapshots: IntArray) -> tuple[Record, IntArray]:
         """`RAY` records of some snapshots, most plausible first, and where each snapshot starts."""
@@ -82,7 +92,9 @@ class RaySource:
         )
         rays["track"] = np.unique(self.track[rows], return_inverse=True)[1]
         rays["length"] = np.nan_to_num(self.standing.length[rows])
-        rays["length_std"] = np.hypot(ALLOWANCE * self.standing.length_std[rows], LENGTH_FLOOR)
+        rays["length_std"] = np.hypot(
+            ALLOWANCE * self.trust * self.standing.length_std[rows], LENGTH_FLOOR
+        )
         rays["reach"] = self.standing.reach[rows]
         blur, whole = self._set_directions(rays, snapshots[owner])
         pairs = np.repeat(np.arange(len(rows)), count[owner]), _places(count[owner])
@@ -92,7 +104,13 @@ class RaySource:
         self._set_shapes(rays, blur, whole, pairs)
         self._set_odds(rays, blur.max(1), whole, owner, pairs)
         order = np.lexsort((-rays["odds"].max(1), owner))[place < MOST_RAYS]
-        return rays[order], np.r_[0, np.cumsum(np.minimum(count, MOST_RAYS))]
+        rays, count = rays[order], np.minimum(count, MOST_RAYS)
+        rays["scatter"] = _scatter(rays, count)
+        return rays, np.r_[0, np.cumsum(count)]
+
+    def bending(self, rows: IntArray) -> FloatArray:
+        """Deviation in rad to allow a shadowed first path, if no known heading can test it."""
+        return EDGE_BEND * (self.standing.shadowed[rows] & (self.settings.heading == "unknown"))
 
     def _set_directions(self, rays: Record, snapshot: IntArray) -> tuple[FloatArray, BoolArray]:
         """Fill in the directions; return each end's deviation and whether both were measured."""
@@ -106,7 +124,8 @@ class RaySource:
         direction, tangents, std = world_directions(
             self.table, rows, self.rotations[snapshot], rise, planar=settings.planar
         )
-        std = np.hypot(ALLOWANCE * std, ANGLE_FLOOR)
+        std = np.hypot(ALLOWANCE * self.trust * std, ANGLE_FLOOR)
+        std = np.hypot(std, self.bending(rows)[:, None, None, None])
         std[:, 0] = np.hypot(std[:, 0], settings.tx_rotation_std)
         if settings.height is not None and not settings.planar:
             lift = settings.tx_position_std / np.maximum(rays["length"], 1)
@@ -158,16 +177,16 @@ class RaySource:
         loss, shortfall = self.standing.loss[rows], self.standing.shortfall[rows]
         distinct = ~rays["twin"] & (blur < BLURRED)
         rank = np.bincount(later, distinct[earlier], len(rows))
-        single = np.maximum(
-            SINGLE_ODDS - ODDS_PER_RANK * rank - ODDS_PER_DB * loss, LEAST_SINGLE_ODDS
-        )
+        walled = np.maximum(rays["level"].max(1), rays["twin"] | rays["grounded"].any(1))
+        least = LEAST_WALL_ODDS * walled * (not self.settings.planar)
+        single = np.maximum(SINGLE_ODDS - ODDS_PER_RANK * rank - ODDS_PER_DB * loss, least)
         gap = rays["length"][later] - rays["length"][earlier]
         ahead = (blur[earlier] < SHARP) & (gap > 3 * rays["length_std"][[later, earlier]].sum(0))
         preceded = np.bincount(later, ahead, len(rows)) > 0
         deficit = np.maximum(shortfall - REFLECTION_LOSS, 0)
         trusted = (deficit == 0) & (loss < REFLECTION_LOSS) & ~self.standing.overtaken[rows]
         alone = ~whole | (np.bincount(owner, distinct & (blur < 2 * SHARP))[owner] <= 1)
-        direct = DIRECT_ODDS - ODDS_PER_DB * np.maximum(loss - REFLECTION_LOSS, 0)
+        direct = DIRECT_ODDS - DIRECT_ODDS_PER_DB * np.maximum(loss - REFLECTION_LOSS, 0)
         direct += ALONE_ODDS * (trusted & alone & ~preceded) + PRECEDED_ODDS * preceded
         straight = STRAIGHT_ODDS - STRAIGHT_PER_DB * deficit - 3 * self.standing.overtaken[rows]
         rays["straight"] = np.maximum(straight, 0)
@@ -176,6 +195,11 @@ class RaySource:
         odds[:, 1] = np.where(whole, single, 2 * NEVER)[:, None, None]
         odds[:, :, 1] += np.array([DIRECT_BEHIND_TX_ODDS, BEHIND_TX_ODDS])[:, None]
         odds[..., 1] += BEHIND_RX_ODDS
+        if self.settings.heading == "unknown":
+            mirrored = np.where(
+                self.standing.first[rows] & ~self.standing.shadowed[rows], *MIRRORED_ODDS
+            )
+            odds[..., 1] += mirrored[:, None, None]
         odds[self.table.flags[rows] & PathFlag.AMBIGUOUS_ANGLE != 0] += FLAGGED_ODDS
         odds[blur >= BLURRED] = NEVER
         odds[(rays["lever"] == 0) | ~rays["folded"], :, 1] = NEVER
@@ -183,6 +207,17 @@ class RaySource:
         # With only the arrival to go by, nothing can test the side that it came from.
         odds[rays["lever"] == 0, :, :, 1] += DIRECT_BEHIND_TX_ODDS - BEHIND_RX_ODDS
         rays["odds"] = np.maximum(odds, NEVER).reshape(-1, 2 * FOLDS)
+
+
+def _scatter(rays: Record, count: IntArray) -> float:
+    """How widely misread paths scatter the receiver: little down a street, far across a room."""
+    place = _places(count)
+    leading = np.arange(len(rays)) - place
+    others = (place > 0) & (place < 4) & (rays["lever"] == 0.5) & ~rays["twin"]
+    front = rays["direction"][:, :, 0]
+    cosine = (front[others] * front[leading[others]]).sum(-1)
+    fan = np.median(np.arccos(cosine.clip(-1, 1)).mean(1)) if others.any() else 0
+    return float(np.clip(SCATTER_PER_RAD * fan**2, *SCATTER_LIMITS))
 
 
 def _places(count: IntArray) -> IntArray:

@@ -24,6 +24,7 @@ RAY = np.dtype(
         ("length", "f8"),  # m, clock bias included
         ("length_std", "f8"),
         ("reach", "f8"),  # length of the snapshot's first credible path, and a margin
+        ("scatter", "f8"),  # over its length: width of the zone in which a misreading lands
         ("odds", "f8", 2 * FOLDS),  # log odds of each reading against "other"
         ("level", "f8", FOLDS),  # probability that only vertical walls bent the path
         ("grounded", "f8", FOLDS),  # log odds lost by a ground bounce that a wall bent too
@@ -79,6 +80,7 @@ TESTIMONY = np.dtype(
         ("ray", "i8"),  # where that was
         ("reading", "i8"),
         ("accepted", "i8"),  # sightings that fitted
+        ("passed", "i8"),  # sightings that fitted, but were too unlikely to be read
         ("rejected", "i8"),  # sightings that clearly did not
         ("misfit", "f8"),  # summed over those that fitted
         ("turned", "f8"),  # farthest that a direction has moved since, in deviations

@@ -203,7 +203,7 @@ def _score(
             witness.misfit = innovate(equations, claim.mean, witness.covariance)
             count += 1
     prior = witnesses[MOST_RAYS].covariance
-    ignorance(prior, free, rays[0].reach - claim.mean[BIAS])
+    ignorance(prior, free, rays[0], claim.mean[BIAS])
     claim.score, claim.doubt = weigh(rays, witnesses[:count], prior, np.int64(1), work, equations)
 
 

@@ -26,6 +26,7 @@ def smooth_trajectory(
     *,
     hardware: FloatArray | None = None,
     survey: FloatArray | None = None,
+    trust: float = 1.0,
 ) -> Smoothed:
     """Smooth fixes under a model of random acceleration, from the first fix to the last.
 
@@ -35,6 +36,8 @@ def smooth_trajectory(
         covariance: m^2, (snapshot, 3, 3). If none is known, the result has none either.
         hardware: The part of `covariance` that may be the same error in every snapshot.
         survey: The part that is. Neither is averaged away.
+        trust: The actual deviations over the stated ones. It sets the weights, and the result's
+            covariance is overstated as that of the fixes is.
     """
     result = unsmoothed(position, covariance)
     order = np.argsort(time, kind="stable")[: np.isfinite(time).sum()]
@@ -51,7 +54,8 @@ def smooth_trajectory(
     noise = _fill_noise(position[order], covariance[order] - survey, seen, stated)
     step = np.diff(time[order], prepend=time[order[0]])
     unit = np.median(step[step > 0])
-    state, spread = _smooth(step / unit, position[order], noise, hardware)
+    state, spread = _smooth(step / unit, position[order], noise * trust**2, hardware * trust**2)
+    spread /= trust**2
     result.position[order], result.velocity[order] = state[:, :3], state[:, 3:] / unit
     if stated.any():
         shared = _bridge(time[order], hardware + survey, seen)

@@ -11,6 +11,7 @@ from ..table import PathTable
 from .directions import NOMINAL_LENGTH_STD
 
 CREDIBLE_LOSS = 15.0  # dB under the best path: a weaker early one may be a ghost, or have wrapped
+SHADOW = 10.0  # dB under the best path: more than antenna patterns usually explain
 VAGUE_GAIN = 0.3  # relative deviation above which a gain sets no standard for others
 FREE_SPACE_QUANTILE = 0.9  # of the snapshots' best paths: taken for the level of free space
 OVERTAKEN = 3  # sightings behind a credible path that show a track not to be the direct one
@@ -28,6 +29,7 @@ class Standing:
         shortfall: dB under the campaign's free-space level; 0 where that cannot be told.
         reach: Length of the snapshot's first credible path and a margin, m.
         first: Whether no credible path clearly precedes it.
+        shadowed: Whether it is first but weak, so that it may have bent round an edge.
         overtaken: Whether one does elsewhere along its track.
     """
 
@@ -37,6 +39,7 @@ class Standing:
     shortfall: FloatArray
     reach: FloatArray
     first: BoolArray
+    shadowed: BoolArray
     overtaken: BoolArray
 
 
@@ -69,6 +72,7 @@ def path_standing(table: PathTable, track: IntArray, settings: LocalizationSetti
         shortfall=shortfall,
         reach=np.where(np.isfinite(reach), reach + 0.05, 1.0),
         first=first,
+        shadowed=first & (loss > SHADOW),
         overtaken=(np.bincount(track, ~first) >= OVERTAKEN)[track],
     )
 

@@ -6,7 +6,7 @@ sighting; its other sightings can only confirm that it holds up, or throw it out
 
 import numpy as np
 
-from .closure import PEAK, SCATTER, close_loop, evidence
+from .closure import PEAK, close_loop, evidence
 from .kalman import absorb, innovate, position_std
 from .kernels import Record, helper
 from .records import STATE
@@ -46,7 +46,7 @@ def weigh(
                 continue
             if last < 0:
                 weight = min(witness.accepted / min(span, FEW_SIGHTINGS), 1.0)
-                score += weight * odds
+                score += weight * (max(odds, 0.0) + np.log1p(np.exp(-abs(odds))))  # read so, or not
             elif turn == count - 1 and before > DECISIVE * spread:
                 doubt += np.exp(-odds)
         if last < 0:
@@ -55,12 +55,13 @@ def weigh(
 
 
 @helper
-def ignorance(covariance: Record, free: Record, reach: float) -> None:
+def ignorance(covariance: Record, free: Record, ray: Record, bias: float) -> None:
     """Write the covariance of a state so vague that no path alone proves anything."""
+    width = min(ray.scatter, 1.0) * (ray.reach - bias)
     for i in range(STATE):
         for j in range(STATE):
             covariance[i, j] = 0.0
-        covariance[i, i] = free[i] * (PEAK * (SCATTER * reach if i < STATE - 1 else 2 * np.pi)) ** 2
+        covariance[i, i] = free[i] * (PEAK * (width if i < STATE - 1 else 2 * np.pi)) ** 2
 
 
 @helper
