@@ -14,13 +14,13 @@ from ..table import PathTable
 from .continuity import measure_continuity
 from .interpret import interpret_campaign
 from .positions import Positions, fit_positions
-from .rays import RaySource
+from .rays import LEEWAY, RaySource
 from .smoothing import smooth_trajectory, unsmoothed
 from .tracks import track_paths
+from .weights import learn_weights
 
 DEFAULTS = LocalizationSettings()
 MOST_PASSES = 3
-LEEWAY = 1.4  # factor within which the deviations count as right
 UNRELATED = (
     "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
     'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".'
@@ -76,12 +76,12 @@ def _check_poses(poses: Poses, count: int) -> None:
 def _robust(source: RaySource, drive: bool) -> Positions:
     """Read and fit; and again with other gates if the stated deviations prove far from the truth."""
     for _ in range(MOST_PASSES):
-        found = fit_positions(source, interpret_campaign(source, drive=drive))
-        trust = found.trust if found.trust >= 1 else min(LEEWAY * found.trust, 1)
-        if 1 / LEEWAY < trust / source.trust < LEEWAY:
+        interpretation = interpret_campaign(source, drive=drive)
+        found = fit_positions(source, interpretation)
+        if 1 / LEEWAY < found.trust / source.trust < LEEWAY:
             break
-        source.trust = trust
-    return found
+        source.trust = found.trust
+    return fit_positions(source, interpretation) if learn_weights(source, interpretation) else found
 
 
 def _least_squares(table: PathTable, poses: Poses, settings: LocalizationSettings) -> Positions:

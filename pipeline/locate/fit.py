@@ -26,6 +26,7 @@ class Fit:
         angular: The part that the errors of the angles cause, (snapshot, 3, 3).
         misfit: Squared Mahalanobis length of the residuals, (snapshot,).
         freedom: Its degrees of freedom, (snapshot,).
+        volume: The log determinants in the restricted likelihood, (snapshot,).
         blame: How much of the misfit would go with each path, or 0 if little, (snapshot, path).
     """
 
@@ -35,6 +36,7 @@ class Fit:
     angular: FloatArray
     misfit: FloatArray
     freedom: IntArray
+    volume: FloatArray
     blame: FloatArray
 
 
@@ -134,6 +136,8 @@ class _System:
         paths = gain.shape[2] // 5
         survey, angular = gain @ self.white[..., : self.pose], gain[..., : 4 * paths]
         misfit, blame = self.root[:, -1, -1] ** 2, np.zeros((len(unknowns), paths))
+        pivots = abs(np.einsum("sii->si", self.root)[:, :-1])
+        pivots[:, self.pose :] /= np.where(self.prior > 0, self.prior, 1)
         poor = misfit > suspect
         if poor.any():
             blame[poor] = _blame(self.whitener[poor], basis[poor], self.white[poor, :, -1:])
@@ -144,6 +148,7 @@ class _System:
             angular=angular @ angular.mT,
             misfit=misfit,
             freedom=freedom,
+            volume=2 * (np.log(pivots).sum(1) - np.linalg.slogdet(self.whitener)[1]),
             blame=blame,
         )
 

@@ -72,6 +72,8 @@ def gather_measurements(
         [np.full(angles.shape, NOMINAL_ANGLE_STD), source.standing.length_std[rows]]
     )
     std = np.where(known, np.maximum(np.where(np.isfinite(std), std, nominal), EXACT), 1)
+    if source.emphasis is not None:
+        std[..., :4] *= np.where(known[..., :4], source.emphasis[rows, None], 1)
     bending = direct * source.bending(rows) / min(source.trust, 1)
     std[..., :4] = np.hypot(std[..., :4], bending[..., None])
     linked = known & np.dstack([angular, known[..., 4]])

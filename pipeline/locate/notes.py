@@ -50,6 +50,11 @@ def describe_fixes(
         for text, hit in sentences.items()
         if hit.any()
     ]
+    if source.emphasis is not None:
+        notes.append(
+            "All paths state the same deviations, but the strong ones agree better, so they were "
+            "given more weight. State each path's own deviations to prevent that."
+        )
     if typical > 1:
         notes.append(
             f"Paths typically disagree by {typical**0.5:.2g} times their deviations, so all ellipses "

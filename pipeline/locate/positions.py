@@ -48,10 +48,23 @@ class Positions:
 
 def fit_positions(source: RaySource, interpretation: Interpretation) -> Positions:
     """Fit every snapshot that has a reading, dropping single bounces that prove not to fit."""
+    return _fit_all(source, interpretation, MOST_DROPS).finish()
+
+
+def restricted_deviance(source: RaySource, interpretation: Interpretation) -> float:
+    """Twice the negated log likelihood of the residuals, at the best common scale of the errors."""
+    results = _fit_all(source, interpretation, 0)
+    tested = results.freedom > 0
+    misfit, freedom = results.misfit[tested].sum(), max(results.freedom[tested].sum(), 1)
+    return float(freedom * np.log(misfit / freedom + 1e-300) + results.volume[tested].sum())
+
+
+def _fit_all(source: RaySource, interpretation: Interpretation, drops: int) -> "_Results":
+    """Fit snapshots with equally many paths together, in batches of bounded size."""
     results = _Results(source, interpretation)
     table, reading = source.table, results.reading
     pending = np.ones(len(table.count), bool)
-    for drops_left in range(MOST_DROPS, -1, -1):
+    for drops_left in range(drops, -1, -1):
         rows = np.flatnonzero((reading != UNREAD) & pending[table.snapshot])
         count = np.bincount(table.snapshot[rows], minlength=len(pending))
         pending[:] = False
@@ -60,7 +73,7 @@ def fit_positions(source: RaySource, interpretation: Interpretation) -> Position
             size = max(1, BATCH_ENTRIES // (8 * int(paths)) ** 2)
             for batch in np.split(alike, range(size, len(alike), size)):
                 pending[results.fit(batch, may_drop=drops_left > 0)] = True
-    return results.finish()
+    return results
 
 
 class _Results:
@@ -73,7 +86,7 @@ class _Results:
         self.state = np.full((snapshots, STATE), np.nan)
         self.covariance = np.full((snapshots, STATE, STATE), np.nan)
         self.survey, self.angular = np.zeros((2, snapshots, 3, 3))
-        self.curved = np.zeros(snapshots)
+        self.curved, self.volume = np.zeros((2, snapshots))
         self.misfit, self.freedom = np.zeros(snapshots), np.zeros(snapshots, int)
         self.bounce, self.bounce_covariance = (
             np.full((paths, 3), np.nan),
@@ -127,6 +140,7 @@ class _Results:
         )
         stated = np.where(measured.stated, 1, np.nan)[:, None, None]
         self.state[snapshots], self.covariance[snapshots] = state, covariance * stated
+        self.volume[snapshots] = fit.volume
         self.survey[snapshots], self.angular[snapshots] = fit.survey, fit.angular
         self.misfit[snapshots], self.freedom[snapshots] = fit.misfit, fit.freedom * measured.stated
         for path, row in enumerate(rows.T):

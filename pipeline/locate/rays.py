@@ -15,6 +15,7 @@ from .standing import path_standing
 # Reading paths tolerates more than their stated errors: no wall is quite flat or upright, and an
 # unresolved neighbour biases a path. The final fit uses the stated errors alone.
 ALLOWANCE = 1.2
+LEEWAY = 1.4  # factor within which deviations count as right
 ANGLE_FLOOR, LENGTH_FLOOR = 1e-3, 0.02  # rad, m
 BLURRED = 0.25  # rad: a direction vaguer than this is too far from linear to be read
 EDGE_BEND = 0.07  # rad at each end: past this, diffraction round an edge leaves little power
@@ -58,7 +59,8 @@ class RaySource:
             here: `plane` holds its height.
         plane: World z of each snapshot's plane, or 0 if the problem is not planar.
         standing: Each path's length and power among the others.
-        trust: The paths' actual deviations over the stated ones, as far as reading them goes.
+        emphasis: Factors on the deviations of each path's angles in the final fit, or None.
+        trust: The paths' actual deviations over the stated ones.
     """
 
     def __init__(
@@ -77,6 +79,7 @@ class RaySource:
             self.plane[:] = self.origin[:, 2] if settings.height is None else settings.height
             self.origin[:, 2] = self.known[HEIGHT] = 0
         self.standing, self.trust = path_standing(table, track, settings), 1.0
+        self.emphasis: FloatArray | None = None
 
     def rays(self, snapshots: IntArray) -> tuple[Record, IntArray]:
         """`RAY` records of some snapshots, most plausible first, and where each snapshot starts."""
@@ -93,7 +96,7 @@ class RaySource:
         rays["track"] = np.unique(self.track[rows], return_inverse=True)[1]
         rays["length"] = np.nan_to_num(self.standing.length[rows])
         rays["length_std"] = np.hypot(
-            ALLOWANCE * self.trust * self.standing.length_std[rows], LENGTH_FLOOR
+            self._allowance * self.standing.length_std[rows], LENGTH_FLOOR
         )
         rays["reach"] = self.standing.reach[rows]
         blur, whole = self._set_directions(rays, snapshots[owner])
@@ -107,6 +110,11 @@ class RaySource:
         rays, count = rays[order], np.minimum(count, MOST_RAYS)
         rays["scatter"] = _scatter(rays, count)
         return rays, np.r_[0, np.cumsum(count)]
+
+    @property
+    def _allowance(self) -> float:
+        """The factor on the stated deviations; it is tightened with caution."""
+        return ALLOWANCE * max(self.trust, min(LEEWAY * self.trust, 1))
 
     def bending(self, rows: IntArray) -> FloatArray:
         """Deviation in rad to allow a shadowed first path, if no known heading can test it."""
@@ -124,7 +132,7 @@ class RaySource:
         direction, tangents, std = world_directions(
             self.table, rows, self.rotations[snapshot], rise, planar=settings.planar
         )
-        std = np.hypot(ALLOWANCE * self.trust * std, ANGLE_FLOOR)
+        std = np.hypot(self._allowance * std, ANGLE_FLOOR)
         std = np.hypot(std, self.bending(rows)[:, None, None, None])
         std[:, 0] = np.hypot(std[:, 0], settings.tx_rotation_std)
         if settings.height is not None and not settings.planar:
