@@ -1,5 +1,6 @@
 """The campaign-wide stages: tracks, positions with the map, and the smoothed trajectory."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..localization import Localization
 from ..settings import METHODS, LocalizationSettings, require
 from ..table import PathTable
 from .continuity import measure_continuity
-from .interpret import interpret_campaign
+from .interpret import Interpretation, interpret_campaign
+from .likeness import order_by_likeness
 from .positions import Positions, fit_positions
 from .rays import LEEWAY, RaySource
 from .smoothing import smooth_trajectory, unsmoothed
@@ -43,7 +45,7 @@ def locate_campaign(
     continuity = measure_continuity(table, settings)
     track = track_paths(table, poses, settings, continuity)
     if method == "ml":
-        found = _robust(RaySource(table, poses, settings, track), continuity.drive)
+        found = _robust(RaySource(table, poses, settings, track), poses, continuity.drive)
     else:
         found = _least_squares(table, poses, settings)
     fixes = found.fixes
@@ -73,10 +75,23 @@ def _check_poses(poses: Poses, count: int) -> None:
             )
 
 
-def _robust(source: RaySource, drive: bool) -> Positions:
+def _interpret(source: RaySource, poses: Poses, drive: bool) -> Interpretation:
+    """Read the paths. What unrelated snapshots leave ambiguous, similar ones may settle."""
+    table, settings, usable = source.table, source.settings, np.flatnonzero(source.usable)
+    interpretation = interpret_campaign(source, usable, drive=drive)
+    if not drive and interpretation.ambiguous.any() and len(usable) > 1:
+        order = order_by_likeness(table, usable, settings)
+        continuity = replace(measure_continuity(table, settings, order), drive=True)
+        linked = copy(source)
+        linked.track = track_paths(table, poses, settings, continuity, order)
+        interpretation.settle(interpret_campaign(linked, order, drive=True), table.snapshot)
+    return interpretation
+
+
+def _robust(source: RaySource, poses: Poses, drive: bool) -> Positions:
     """Read and fit; and again with other gates if the stated deviations prove far from the truth."""
     for _ in range(MOST_PASSES):
-        interpretation = interpret_campaign(source, drive=drive)
+        interpretation = _interpret(source, poses, drive)
         found = fit_positions(source, interpretation)
         if 1 / LEEWAY < found.trust / source.trust < LEEWAY:
             break

@@ -30,7 +30,18 @@ class Continuity:
     drift: FloatArray
 
 
-def path_features(table: PathTable, rows: slice | IntArray) -> tuple[FloatArray, FloatArray]:
+def places(count: IntArray) -> IntArray:
+    """0 to count - 1 for each count in turn."""
+    return np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
+
+
+def snapshot_rows(table: PathTable, snapshots: IntArray) -> IntArray:
+    """The rows of some snapshots, one after the other."""
+    count = table.count[snapshots]
+    return np.repeat(table.offset[snapshots], count) + places(count)
+
+
+def path_features(table: PathTable, rows: IntArray) -> tuple[FloatArray, FloatArray]:
     """Four angles, length and log amplitude of some paths, and their deviations, each (path, 6).
 
     The arcsine of a line array's cosine stands in for an angle that is missing.
@@ -61,12 +72,21 @@ def jumping_features(settings: LocalizationSettings) -> BoolArray:
     return jumping
 
 
-def measure_continuity(table: PathTable, settings: LocalizationSettings) -> Continuity:
-    """Compare snapshots with their neighbours and with snapshots far away in the campaign."""
-    filled = np.flatnonzero(table.count)
+def measure_continuity(
+    table: PathTable, settings: LocalizationSettings, order: IntArray | None = None
+) -> Continuity:
+    """Compare snapshots with their neighbours and with snapshots far away in the campaign.
+
+    `order` lists the snapshots that have paths, if they are not to be taken as recorded.
+    """
+    filled = np.flatnonzero(table.count) if order is None else order
     if len(filled) < 2:
         return Continuity(drive=settings.motion == "drive", drift=LEAST_DRIFT)
     jumping = jumping_features(settings)[:5]
+    # A receiver may swing about on the smoothest drive, so the departures decide if there are any.
+    jumping[ARRIVAL_AZIMUTH] |= np.isfinite(
+        path_features(table, table.offset[filled])[0][:, 0]
+    ).any()
     sample = np.unique(np.linspace(0, len(filled) - 2, SAMPLED_PAIRS).astype(int))
     strangers = (sample + np.linspace(0.2, 0.8, len(sample)) * len(filled)).astype(int) + 1
     near, far = (
@@ -85,9 +105,8 @@ def measure_continuity(table: PathTable, settings: LocalizationSettings) -> Cont
 
 def _change(table: PathTable, first: IntArray, second: IntArray, jumping: BoolArray) -> FloatArray:
     """How far leading paths lie from the nearest in another snapshot, beyond noise, (pair, 5)."""
-    places = np.arange(table.count[second].max())
     before, before_std = _padded_features(table, first, np.arange(LEADING_PATHS))
-    after, after_std = _padded_features(table, second, places)
+    after, after_std = _padded_features(table, second, np.arange(table.count[second].max()))
     change, period = after[:, None] - before[:, :, None], feature_periods(table)[:5]
     change -= np.rint(change / period) * np.where(np.isfinite(period), period, 0)
     noise = np.hypot(after_std[:, None], before_std[:, :, None])
@@ -98,9 +117,11 @@ def _change(table: PathTable, first: IntArray, second: IntArray, jumping: BoolAr
 
 
 def _padded_features(
-    table: PathTable, snapshots: IntArray, places: IntArray
+    table: PathTable, snapshots: IntArray, ranks: IntArray
 ) -> tuple[FloatArray, FloatArray]:
     """Angles and length (snapshot, place, 5) and their deviations; the paths repeat to fill up."""
-    rows = table.offset[snapshots, None] + places % table.count[snapshots, None]
-    value, std = (np.nan_to_num(each[:, :5]) for each in path_features(table, rows.ravel()))
+    rows = table.offset[snapshots, None] + ranks % table.count[snapshots, None]
+    value, std = (
+        np.nan_to_num(each[:, :5], posinf=0) for each in path_features(table, rows.ravel())
+    )
     return value.reshape(*rows.shape, 5), std.reshape(*rows.shape, 5)

@@ -48,9 +48,17 @@ class Interpretation:
     enough: BoolArray
     ambiguous: BoolArray
 
+    def settle(self, other: "Interpretation", owner: IntArray) -> None:
+        """Take over what is ambiguous here and clear in `other`; `owner` is each path's snapshot."""
+        taken = self.ambiguous & other.enough & ~other.ambiguous
+        for name in ("state", "spread", "enough", "ambiguous"):
+            getattr(self, name)[taken] = getattr(other, name)[taken]
+        for name in ("reading", "direction"):
+            getattr(self, name)[taken[owner]] = getattr(other, name)[taken[owner]]
 
-def interpret_campaign(source: RaySource, *, drive: bool) -> Interpretation:
-    """Read every snapshot that has paths and poses."""
+
+def interpret_campaign(source: RaySource, usable: IntArray, *, drive: bool) -> Interpretation:
+    """Read some snapshots, each alone or, on a `drive`, as neighbours in the given order."""
     result = Interpretation(
         reading=np.full(len(source.table.value), UNREAD, np.int8),
         direction=np.zeros((len(source.table.value), 2, 3), np.float32),
@@ -59,7 +67,6 @@ def interpret_campaign(source: RaySource, *, drive: bool) -> Interpretation:
         enough=np.zeros(len(source.table.count), bool),
         ambiguous=np.zeros(len(source.table.count), bool),
     )
-    usable = np.flatnonzero(source.usable)
     starts = range(0, max(len(usable) - 1, min(len(usable), 1)), WINDOW - 1)
     windows = [usable[start : start + WINDOW] for start in starts]  # each shares its last snapshot
     # The settled claims on each window's first and last snapshot, and whether it is in doubt.
@@ -194,7 +201,10 @@ class _Window:
 
     def _unplaced(self) -> FloatArray:
         """Log evidence that too few paths are single bounces to fix anything, (snapshot,)."""
-        odds = np.logaddexp(0, self.rays["odds"][:, FOLDS:].max(1)) * ~self.rays["twin"]
-        padded = np.zeros((len(self.snapshots), MOST_RAYS))
-        padded[np.arange(MOST_RAYS) < np.diff(self.offset)[:, None]] = odds
-        return np.sort(padded, axis=1)[:, -1 - int(self.free[BIAS] + self.free[HEADING]) :].sum(1)
+        odds = np.exp(self.rays["odds"][:, FOLDS:]).sum(1) * ~self.rays["twin"]
+        # Sums over all sets of one, two and three paths of the product of their odds (Newton).
+        first, second, third = (
+            np.add.reduceat(odds**power, self.offset[:-1]) for power in (1, 2, 3)
+        )
+        sets = [first, (first**2 - second) / 2, (first**3 - 3 * first * second + 2 * third) / 6]
+        return np.log1p(np.sum(sets[: 1 + int(self.free[BIAS] + self.free[HEADING])], axis=0))

@@ -27,7 +27,15 @@ def describe_fixes(
         )
         return (f"No positions: the campaign lacks {names}. {cure}",)
     blind = np.isnan(table.value[:, :4]).any(1) & (not source.settings.planar)
-    assumed = np.bincount(table.snapshot[blind & (fixes.kind == "direct")], minlength=len(status))
+    direct, single, unchecked = (
+        np.bincount(table.snapshot[paths], minlength=len(status)) > 0
+        for paths in (
+            fixes.kind == "direct",
+            fixes.kind == "single",
+            blind & (fixes.kind == "direct"),
+        )
+    )
+    lone = direct & ~single & (source.settings.heading == "unknown")
     sentences = {
         "have no position because a pose is missing (NaN).": status == "no_pose",
         f"have no position because {_lack(source, bool(blind.any()))}": status == "unobservable",
@@ -35,7 +43,9 @@ def describe_fixes(
         "settles it. A stretch with the direct path or with more single bounces would.": status
         == "ambiguous",
         "take their first strong path for the direct one, which an array that does not measure "
-        "both angles cannot check.": (assumed > 0) & (status == "ok"),
+        "both angles cannot check.": unchecked & (status == "ok"),
+        "take their only strong path for the direct one, which an unknown heading leaves "
+        "unchecked.": lone & ~unchecked & (status == "ok"),
         "have paths that disagree by more than their deviations, and ellipses widened for it.": widened,
         "have no covariance, because their paths have no deviations.": (status == "ok")
         & np.isnan(fixes.covariance[:, 0, 0]),

@@ -7,6 +7,7 @@ from ..estimate import PathFlag
 from ..geometry import Poses, wrap
 from ..settings import LocalizationSettings
 from ..table import PathTable
+from .continuity import places, snapshot_rows
 from .directions import usable_rotations, world_directions
 from .kernels import Record
 from .records import BIAS, FOLDS, HEADING, HEIGHT, MOST_RAYS, NEVER, RAY, STATE
@@ -28,7 +29,7 @@ SCATTER_PER_RAD, SCATTER_LIMITS = 1.5, (0.25, 2.0)
 # proves usually outweighs them many times.
 DIRECT_ODDS = 3.0  # of a first path that is as strong as any
 DIRECT_ODDS_PER_DB = 0.3  # lost as it is weaker than another: it may have bent round an edge
-ALONE_ODDS = 3.0  # more, if nothing else could confirm it and its power is that of free space
+ALONE_ODDS = 4.0  # more, if nothing else could confirm it and its power is that of free space
 PRECEDED_ODDS = -2.0  # less, if some weak but sharp path comes before it
 SINGLE_ODDS = 2.0  # of the first and strongest path
 LEAST_WALL_ODDS = -2.5  # of any path that walls and ground may have bent; of others, even odds
@@ -85,8 +86,8 @@ class RaySource:
         """`RAY` records of some snapshots, most plausible first, and where each snapshot starts."""
         count = self.table.count[snapshots]
         owner = np.repeat(np.arange(len(snapshots)), count)
-        place = _places(count)
-        rows = self.table.offset[snapshots][owner] + place
+        place = places(count)
+        rows = snapshot_rows(self.table, snapshots)
         rays = np.zeros(len(rows), RAY)
         rays["row"], rays["origin"], rays["folded"] = (
             rows,
@@ -100,7 +101,7 @@ class RaySource:
         )
         rays["reach"] = self.standing.reach[rows]
         blur, whole = self._set_directions(rays, snapshots[owner])
-        pairs = np.repeat(np.arange(len(rows)), count[owner]), _places(count[owner])
+        pairs = np.repeat(np.arange(len(rows)), count[owner]), places(count[owner])
         pairs = pairs[0], pairs[1] + (np.arange(len(rows)) - place)[pairs[0]]
         earlier = rays["length"][pairs[1]] < rays["length"][pairs[0]]
         pairs = pairs[0][earlier], pairs[1][earlier]
@@ -219,15 +220,10 @@ class RaySource:
 
 def _scatter(rays: Record, count: IntArray) -> float:
     """How widely misread paths scatter the receiver: little down a street, far across a room."""
-    place = _places(count)
+    place = places(count)
     leading = np.arange(len(rays)) - place
     others = (place > 0) & (place < 4) & (rays["lever"] == 0.5) & ~rays["twin"]
     front = rays["direction"][:, :, 0]
     cosine = (front[others] * front[leading[others]]).sum(-1)
     fan = np.median(np.arccos(cosine.clip(-1, 1)).mean(1)) if others.any() else 0
     return float(np.clip(SCATTER_PER_RAD * fan**2, *SCATTER_LIMITS))
-
-
-def _places(count: IntArray) -> IntArray:
-    """0 to count - 1 for each count in turn."""
-    return np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)

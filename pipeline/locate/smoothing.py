@@ -123,7 +123,7 @@ def _local_agility(likelihood: FloatArray) -> FloatArray:
     """The agility of most of the drive, raised wherever the fixes show a manoeuvre, (snapshot,)."""
     local = NEIGHBOURHOOD * uniform_filter1d(likelihood, NEIGHBOURHOOD, axis=1, mode="constant")
     best = local.argmax(0)
-    usual = min(int(likelihood.sum(1).argmax()), int(np.quantile(best, 0.75)) + 1)
+    usual = np.maximum(local, local.max(0) - MANOEUVRE_EVIDENCE).sum(1).argmax()
     raised = (best > usual) & (local.max(0) > local[usual] + MANOEUVRE_EVIDENCE)
     # The filter notices a manoeuvre only after it began.
     return AGILITIES[maximum_filter1d(np.where(raised, best, usual), NEIGHBOURHOOD)]

@@ -14,6 +14,7 @@ from .continuity import (
     feature_periods,
     jumping_features,
     path_features,
+    snapshot_rows,
 )
 from .kernels import Record, kernel
 from .records import FEATURES, PAIR, TRACK
@@ -31,22 +32,33 @@ BATCH = 1024  # snapshots whose features are held at once
 
 
 def track_paths(
-    table: PathTable, poses: Poses, settings: LocalizationSettings, continuity: Continuity
+    table: PathTable,
+    poses: Poses,
+    settings: LocalizationSettings,
+    continuity: Continuity,
+    order: IntArray | None = None,
 ) -> IntArray:
-    """The track of each path, numbered in order of birth, (path,)."""
-    track, filled = np.arange(len(table.value)), np.flatnonzero(table.count)
+    """The track of each path, numbered in order of birth, (path,).
+
+    `order` lists the snapshots that have paths, if they are not to be taken as recorded.
+    """
+    track, filled = (
+        np.arange(len(table.value)),
+        np.flatnonzero(table.count) if order is None else order,
+    )
     if not continuity.drive or not len(filled):
         return track
     tracker = _Tracker(table, continuity.drift, jumping_features(settings))
-    steps, turns = _steps(poses.time[filled]), _turns(poses, settings, filled)
+    steps, turns = _steps(poses.time[filled] * (order is None)), _turns(poses, settings, filled)
     for first in range(0, len(filled), BATCH):
         batch = filled[first : first + BATCH]
-        rows = slice(table.offset[batch[0]], table.offset[batch[-1] + 1])
+        rows = snapshot_rows(table, batch)
         value, std = path_features(table, rows)
         variance, number = tracker.measurement_variance(std), track[rows]
         stops = np.cumsum(table.count[batch]).tolist()
         for index, own in enumerate(map(slice, [0, *stops], stops), first):
             tracker.observe(value[own], variance[own], steps[index], turns[index], number[own])
+        track[rows] = number
     return track
 
 
