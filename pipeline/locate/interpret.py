@@ -127,8 +127,10 @@ class _Window:
             vagueness > DECISIVE**2 * np.einsum("sii->s", best["covariance"][:, :3, :3])[:, None]
         )
         rivals = np.logaddexp.reduce(np.where(rival, self.claims["score"], -np.inf), axis=1)
-        against = np.logaddexp(rivals, self._unplaced()) - np.where(found, best["score"], 0)
-        self.settled = found & (np.exp(np.minimum(against, 0)) + best["doubt"] < MOST_DOUBT)
+        behind = np.minimum([rivals, self._unplaced()] - np.where(found, best["score"], 0), 0)
+        # Its own doubt and the sets that are too small are two estimates of the same thing.
+        doubt = np.exp(behind[0]) + np.maximum(np.exp(behind[1]), best["doubt"])
+        self.settled = found & (doubt < MOST_DOUBT)
         self._write(best, result)
         first, last = (best[end].copy() if self.settled[end] else None for end in (0, -1))
         return first, last

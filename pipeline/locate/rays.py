@@ -36,6 +36,7 @@ LEAST_WALL_ODDS = -2.5  # of any path that walls and ground may have bent; of ot
 ODDS_PER_RANK, ODDS_PER_DB = 0.4, 0.17  # lost for each earlier path, and each dB of loss
 BEHIND_TX_ODDS, BEHIND_RX_ODDS = -2.3, -1.2  # a base station faces its sector; a receiver turns
 DIRECT_BEHIND_TX_ODDS = -6.0
+EARLY_BEHIND_TX_ODDS = -1.5  # more for the first two paths, since starting backwards is a detour
 # With the heading free, the scene's image in a wall fits as well as the scene, if every path is read
 # as arriving from behind. So that costs more: for the first strong path, and for the others.
 MIRRORED_ODDS = (-7.0, -1.0)
@@ -203,6 +204,7 @@ class RaySource:
         odds[:, 0] = np.where(self.standing.first[rows], direct, 2 * NEVER)[:, None, None]
         odds[:, 1] = np.where(whole, single, 2 * NEVER)[:, None, None]
         odds[:, :, 1] += np.array([DIRECT_BEHIND_TX_ODDS, BEHIND_TX_ODDS])[:, None]
+        odds[:, 1, 1] += EARLY_BEHIND_TX_ODDS * (rank < 2)[:, None]
         odds[..., 1] += BEHIND_RX_ODDS
         if self.settings.heading == "unknown":
             mirrored = np.where(

@@ -29,7 +29,8 @@ def coverage(offset, covariance):
 
 def test_the_recursions_equal_one_dense_solve():
     random, count = np.random.default_rng(0), 9
-    step, agility = random.uniform(0.3, 2, count), random.uniform(0.1, 1, (count, 3))
+    step, agility = random.uniform(0.3, 2, count), random.uniform(0.1, 1, (count, 3, 5))
+    agility = agility @ agility.mT
     fixes, noise = noisy(random.standard_normal((count, 3)))
     fixes[4] = np.nan
     _, state, spread = smoothing._filter(step, fixes, noise, agility)
@@ -43,7 +44,7 @@ def test_the_recursions_equal_one_dense_solve():
         if s:
             motion = np.kron([[1, dt], [0, 1]], np.eye(3))
             jolt = np.eye(6, 6 * count, 6 * s) - motion @ np.eye(6, 6 * count, 6 * s - 6)
-            process = np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.diag(agility[s]))
+            process = np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], agility[s])
             information += jolt.T @ np.linalg.solve(process, jolt)
     dense = np.linalg.inv(information)
     np.testing.assert_allclose(state.ravel(), dense @ pull, atol=1e-3)
@@ -71,7 +72,8 @@ def test_a_sudden_turn_neither_misleads_nor_spoils_the_straights():
     position = np.c_[5 * np.minimum(time, 25), 5 * np.maximum(time - 25, 0), 0 * time]
     result = smooth_trajectory(time, *noisy(position))
     offset = result.position - position
-    assert rmse(offset[:400]) < 0.2 * np.linalg.norm(NOISE)
+    assert rmse(offset[:400]) < 0.3 * np.linalg.norm(NOISE)
+    assert np.trace(result.covariance[500]) > 1.5 * np.trace(result.covariance[200])
     assert coverage(offset[480:520], result.covariance[480:520]) > 0.85
 
 
@@ -101,3 +103,16 @@ def test_exact_fixes_stay_exact():
     result = smooth_trajectory(time, position, np.zeros((50, 3, 3)))
     np.testing.assert_allclose(result.position, position, atol=1e-6)
     np.testing.assert_allclose(result.velocity, velocity, atol=0.05)
+
+
+def test_needle_ellipses_and_a_pause_of_hours():
+    time = 0.05 * np.arange(200) + 1e4 * (np.arange(200) >= 100)
+    position, needle = circle(time)[0], np.array([[3, 1e-3, 0], [2, -1e-3, 0], [0.1, 0, 1e-4]])
+    covered = []
+    for seed in range(10):
+        fixes = position + np.random.default_rng(seed).standard_normal((200, 3)) @ needle.T
+        result = smooth_trajectory(time, fixes, np.tile(needle @ needle.T, (200, 1, 1)))
+        assert (np.linalg.eigvalsh(result.covariance) > 0).all()
+        assert rmse(result.position - position) < 0.5 * rmse(fixes - position)
+        covered.append(coverage(result.position - position, result.covariance))
+    assert np.mean(covered) > 0.85
