@@ -71,7 +71,7 @@ def _check_poses(poses: Poses, count: int) -> None:
         value: FloatArray | None = getattr(poses, name)
         if value is not None and np.shape(value) != (count, *shape):
             raise InputError(
-                f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row for each snapshot"
+                f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row per snapshot"
             )
 
 
@@ -89,7 +89,7 @@ def _interpret(source: RaySource, poses: Poses, drive: bool) -> Interpretation:
 
 
 def _robust(source: RaySource, poses: Poses, drive: bool) -> Positions:
-    """Read and fit; and again with other gates if the stated deviations prove far from the truth."""
+    """Read and fit; and again with other gates if the stated deviations prove far off."""
     for _ in range(MOST_PASSES):
         interpretation = _interpret(source, poses, drive)
         found = fit_positions(source, interpretation)

@@ -7,7 +7,7 @@ a closes the loop receiver = base station + L (s d - (1 - s) a). For a direct pa
 import numpy as np
 
 from .kalman import INNOVATION, absorb, clear, complete, innovate
-from .kernels import Record, helper
+from .kernels import Record, Whole, helper
 from .records import BIAS, DIRECT, FOLDS, HEADING, MOST_RAYS, NEVER, UNREAD
 
 SHARE_STD = 0.35  # a Gaussian of this deviation stands in for a share s anywhere from 0 to 1
@@ -19,7 +19,7 @@ SHORTEST = 0.01  # m: no path is shorter
 
 
 @helper
-def close_loop(ray: Record, reading: int, point: Record, equations: Record) -> None:
+def close_loop(ray: Record, reading: Whole, point: Record, equations: Record) -> None:
     """Write the equations of a reading, linearized at the state `point`.
 
     The rows are the loop's z, x and y, then for a direct path the azimuth and elevation of d + a.
@@ -106,7 +106,7 @@ def evidence(ray: Record, reading: int, equations: Record) -> float:
 
 
 @helper
-def read_path(ray: Record, claim: Record, favour: float, equations: Record) -> tuple[int, float]:
+def read_path(ray: Record, claim: Record, favour: float, equations: Record) -> tuple[Whole, float]:
     """Find the likeliest reading of a path, and update the claim's belief if it is likely enough.
 
     Args:
@@ -118,7 +118,8 @@ def read_path(ray: Record, claim: Record, favour: float, equations: Record) -> t
     Returns:
         The reading or `UNREAD`, and its misfit or that of the reading which came closest.
     """
-    best, best_odds, closest, first = np.int64(UNREAD), ADOPTION, np.inf, 0
+    best: Whole = np.int64(UNREAD)
+    best_odds, closest, first = ADOPTION, np.inf, 0
     for i in range(MOST_RAYS):
         if UNREAD < claim.reading[i] < FOLDS:
             first = FOLDS

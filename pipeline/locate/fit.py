@@ -68,7 +68,7 @@ def fit_snapshots(
         settings: Tells whether the problem is planar, and how well the pose is known.
         suspect: The misfit above which the blame is shared out.
     """
-    count, paths = measured.direct.shape
+    count = len(measured.direct)
     moving = ~measured.direct[..., None] & np.array([True, True, not settings.planar])
     free = np.hstack([np.tile(free, (count, 1)), moving.reshape(count, -1)])
     length = abs(measured.value[..., 4] - start[:, BIAS, None]) + 1e-3
@@ -119,7 +119,7 @@ class _System:
         self.white = self.whitener @ np.concatenate(columns, axis=-1)
         size = self.white.shape[2]
         prior_rows = np.broadcast_to(np.eye(size - 1, size), (len(prior), size - 1, size))
-        self.root = np.linalg.qr(np.concatenate([self.white, prior_rows], axis=1), mode="r")
+        self.root = np.asarray(np.linalg.qr(np.hstack([self.white, prior_rows]), mode="r"))
 
     def solve(self) -> tuple[FloatArray, FloatArray]:
         """The step of the unknowns, and how much it lowers the misfit."""

@@ -49,7 +49,7 @@ class Interpretation:
     ambiguous: BoolArray
 
     def settle(self, other: "Interpretation", owner: IntArray) -> None:
-        """Take over what is ambiguous here and clear in `other`; `owner` is each path's snapshot."""
+        """Take what is ambiguous here and clear in `other`; `owner` is each path's snapshot."""
         taken = self.ambiguous & other.enough & ~other.ambiguous
         for name in ("state", "spread", "enough", "ambiguous"):
             getattr(self, name)[taken] = getattr(other, name)[taken]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .kernels import Record, helper
+from .kernels import Record, Whole, helper
 from .records import STATE
 
 CROSS, INNOVATION = 5, 5 + STATE  # where those columns of `reduced` begin
 
 
 @helper
-def clear(equations: Record, rows: int) -> None:
+def clear(equations: Record, rows: Whole) -> None:
     """Make room for `rows` new equations."""
     equations.rows = rows
     for i in range(rows):

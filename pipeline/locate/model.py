@@ -133,7 +133,7 @@ def linearize(
 
     Returns:
         Residuals (snapshot, 5 path); derivatives by the unknowns (snapshot, 5 path, 5 + 3 path);
-        and by the base station's position and rotation about the world's axes (snapshot, 5 path, 6).
+        and by the base station's position and turns about the world's axes (snapshot, 5 path, 6).
     """
     count, paths = measured.direct.shape
     direct = measured.direct[..., None]

@@ -19,8 +19,8 @@ def describe_fixes(
         typical: The campaign's typical misfit, over what the stated deviations give.
     """
     table, status = source.table, fixes.status
-    absent = np.isnan(source.rotations).any((2, 3)).all(0) & (len(status) > 0)
-    if absent.any():
+    absent = np.array([np.isnan(source.rotations[:, end, 0, 0]).all() for end in range(2)])
+    if absent.any() and len(status):
         names = " and ".join(np.array(["tx_rotation", "rx_rotation"])[absent])
         cure = "Record the arrays' rotations" + (
             "." if absent[0] else ", or use --heading unknown."
@@ -46,7 +46,7 @@ def describe_fixes(
         "both angles cannot check.": unchecked & (status == "ok"),
         "take their only strong path for the direct one, which an unknown heading leaves "
         "unchecked.": lone & ~unchecked & (status == "ok"),
-        "have paths that disagree by more than their deviations, and ellipses widened for it.": widened,
+        "have paths that disagree beyond their deviations, and ellipses widened for it.": widened,
         "have no covariance, because their paths have no deviations.": (status == "ok")
         & np.isnan(fixes.covariance[:, 0, 0]),
     }
@@ -67,13 +67,13 @@ def describe_fixes(
         )
     if typical > 1:
         notes.append(
-            f"Paths typically disagree by {typical**0.5:.2g} times their deviations, so all ellipses "
-            "are widened by that. Check the poses and the calibration, or state tx_rotation_std."
+            f"Paths typically disagree by {typical**0.5:.2g} times their deviations, so all "
+            "ellipses are widened by that. Check the poses and the calibration."
         )
     if typical < 1:
         notes.append(
-            f"Paths agree {typical**-0.5:.2g} times better than their deviations say. That is used to "
-            "read them and to smooth, but the ellipses keep the stated deviations."
+            f"Paths agree {typical**-0.5:.2g} times better than their deviations say. That is "
+            "used to read them and to smooth, but the ellipses keep the stated deviations."
         )
     return tuple(notes)
 

@@ -1,14 +1,14 @@
 """Each snapshot's position from the paths that were read, with its checks, and the map."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri
 
-from ..arrays import SPEED_OF_LIGHT, FloatArray, IntArray
+from ..arrays import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
 from ..ellipse import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance
 from ..geometry import wrap
-from ..localization import Fixes
+from ..localization import KINDS, Fixes
 from .fit import Fit, fit_snapshots, start_unknowns
 from .interpret import SAME_RANGE, Interpretation
 from .model import Measurements, gather_measurements
@@ -109,103 +109,111 @@ class _Results:
         spare = fit.freedom - (1 if self.source.settings.planar else 2) >= LEAST_FREEDOM
         drop = may_drop & (fit.blame[worst] > outlier) & ~direct[worst] & spare & measured.stated
         self.reading[rows[worst][drop]] = UNREAD
-        self.bounce[rows[worst][drop]] = np.nan
+        self.bounce[rows[worst][drop]] = self.bounce_covariance[rows[worst][drop]] = np.nan
         return snapshots[drop]
 
     def _store(self, snapshots: IntArray, rows: IntArray, measured: Measurements, fit: Fit) -> None:
         """Keep what is observable."""
-        state, covariance = fit.unknowns[:, :STATE].copy(), fit.covariance[:, :STATE, :STATE]
-        reach = (measured.value[..., 4] - state[:, BIAS, None]).min(1)
-        vague = OBSERVABLE / min(self.source.trust, 1)
-        limit = (vague * np.maximum(reach, 0)) ** 2
-        own = np.nan_to_num(covariance[:, :3, :3] - fit.survey, nan=np.inf)
-        variance = np.einsum("sii->s", own)
-        placed = (variance < limit) & self.interpretation.enough[snapshots]
-        # A fit that leaves the interpretation it rests on has followed noise along a weak direction.
-        gap = state[:, :3] - self.interpretation.state[snapshots, :3]
-        leeway = covariance[:, :3, :3] + self.interpretation.spread[snapshots]
-        leeway += ((SAME_RANGE * reach) ** 2)[:, None, None] * np.eye(3)
-        strayed = ~(squared_distance(gap, leeway) < ELLIPSOID_999)
-        state[~placed | strayed, :3] = np.nan
-        state[strayed | ~placed & ~measured.direct.any(1), BIAS:] = np.nan
-        self.curved[snapshots] = np.fmin(
-            (CURVATURE * self.source.trust) ** 2 * variance / (reach**2 + 1e-12), 0.5
+        covariance, trust = fit.covariance[:, :STATE, :STATE], self.source.trust
+        reach = np.maximum(measured.value[..., 4].min(1) - fit.unknowns[:, BIAS], 1e-9)
+        relative = np.einsum("sii->s", covariance[:, :3, :3] - fit.survey) / reach**2
+        state = np.where(
+            self._observable(snapshots, fit, reach, relative), fit.unknowns[:, :STATE], np.nan
         )
-        state[~(covariance[:, BIAS, BIAS] < limit), BIAS] = np.nan
-        state[~(covariance[:, HEADING, HEADING] < vague**2), HEADING] = np.nan
-        # The set of likely positions curves about the base station, by its squared length over the range.
-        sag = np.where(placed, variance * min(self.source.trust, 1) / (abs(reach) + 1e-9), 0)
-        covariance[:, :3, :3] += (
-            2 * sag[:, None, None] ** 2 * np.diag(np.isnan(self.source.known[:3]))
-        )
+        state[np.isnan(state[:, 0]) & ~measured.direct.any(1)] = np.nan
+        self.curved[snapshots] = np.fmin((CURVATURE * trust) ** 2 * relative, 0.5)
+        # A long ellipse bends about the base station, by its squared length over the range.
+        sag = np.where(np.isnan(state[:, 0]), 0, relative * reach * min(trust, 1))
+        free = np.diag(np.isnan(self.source.known[:3]))
+        covariance[:, :3, :3] += 2 * sag[:, None, None] ** 2 * free
         stated = np.where(measured.stated, 1, np.nan)[:, None, None]
         self.state[snapshots], self.covariance[snapshots] = state, covariance * stated
-        self.volume[snapshots] = fit.volume
         self.survey[snapshots], self.angular[snapshots] = fit.survey, fit.angular
         self.misfit[snapshots], self.freedom[snapshots] = fit.misfit, fit.freedom * measured.stated
+        self.volume[snapshots] = fit.volume
         for path, row in enumerate(rows.T):
             place = slice(STATE + 3 * path, STATE + 3 * path + 3)
-            mapped = ~measured.direct[:, path] & np.isfinite(state[:, 0])
-            self.bounce[row] = np.where(mapped[:, None], fit.unknowns[:, place], np.nan)
-            self.bounce_covariance[row] = fit.covariance[:, place, place] * stated
+            mapped = np.where(measured.direct[:, path], np.nan, 0 * state[:, 0])[:, None]
+            self.bounce[row] = fit.unknowns[:, place] + mapped
+            self.bounce_covariance[row] = (
+                fit.covariance[:, place, place] * stated + mapped[..., None]
+            )
+
+    def _observable(
+        self, snapshots: IntArray, fit: Fit, reach: FloatArray, relative: FloatArray
+    ) -> BoolArray:
+        """Which parts of the states are known; `relative` is the variance over `reach` squared."""
+        limit = (OBSERVABLE / min(self.source.trust, 1)) ** 2
+        placed = (relative < limit) & self.interpretation.enough[snapshots]
+        clock = fit.covariance[:, BIAS, BIAS] < limit * reach**2
+        heading = fit.covariance[:, HEADING, HEADING] < limit
+        # A fit that leaves the interpretation it rests on has followed noise in a weak direction.
+        gap = fit.unknowns[:, :3] - self.interpretation.state[snapshots, :3]
+        leeway = fit.covariance[:, :3, :3] + self.interpretation.spread[snapshots]
+        leeway += ((SAME_RANGE * reach) ** 2)[:, None, None] * np.eye(3)
+        stayed = squared_distance(gap, leeway) < ELLIPSOID_999
+        return np.column_stack([placed, placed, placed, clock, heading]) & stayed[:, None]
 
     def finish(self) -> Positions:
         """Widen the covariances that the residuals contradict, and name the statuses and kinds."""
-        source, table, settings = self.source, self.source.table, self.source.settings
-        fixed = np.isfinite(self.state[:, 0])
+        table = self.source.table
         typical = _typical_misfit(self.misfit, self.freedom)
-        general = max(typical, 1.0)
-        poor = self.misfit > general * chdtri(np.maximum(self.freedom, 1), MISFIT_CHANCE)
-        widening = np.where(
-            poor & (self.freedom > 0), self.misfit / np.maximum(self.freedom, 1), general
-        )
-        hardware = table.quality.get("hardware_error", np.zeros(len(fixed))) > 0
+        general, freedom = max(typical, 1.0), np.maximum(self.freedom, 1)
+        poor = (self.misfit > general * chdtri(freedom, MISFIT_CHANCE)) & (self.freedom > 0)
+        widening = np.where(poor, self.misfit / freedom, general)[:, None, None]
+        self.covariance *= widening
+        self.covariance[:, :3, :3] -= self.survey * (widening - 1)
+        self.bounce_covariance *= widening[table.snapshot]
+        hardware = table.quality.get("hardware_error", np.zeros(len(poor))) > 0
         if typical < 1 and (typical > OVERSTATED or hardware.any()):
             typical = 1.0
-        covariance = self.covariance * widening[:, None, None]
-        covariance[:, :3, :3] -= self.survey * (widening[:, None, None] - 1)
-        position, spread = self.state[:, :3].copy(), covariance[:, :3, :3].copy()
-        self.bounce_covariance *= widening[table.snapshot, None, None]
+        self._restore_heights()
+        fixes = self._fixes()
+        own = np.nan_to_num(fixes.covariance - self.survey)
+        return Positions(
+            fixes=replace(fixes, notes=describe_fixes(self.source, fixes, poor, typical)),
+            hardware=self.angular * widening * hardware[:, None, None],
+            survey=self.survey + own * self.curved[:, None, None],
+            trust=typical**0.5,
+        )
+
+    def _restore_heights(self) -> None:
+        """Lift a planar problem to its plane, and keep a known height's covariance invertible."""
+        source, settings = self.source, self.source.settings
         if not np.isnan(source.known[HEIGHT]):
-            spread[:, 2, 2] += KNOWN_COORDINATE**2
+            self.covariance[:, HEIGHT, HEIGHT] += KNOWN_COORDINATE**2
         if settings.planar:
-            lift = settings.tx_position_std**2 * (settings.height is None)
-            position[:, 2] += source.plane
-            self.bounce[:, 2] = np.where(
-                np.isnan(self.bounce[:, 0]), np.nan, source.plane[table.snapshot]
-            )
-            for matrices in (spread, self.survey, self.bounce_covariance):
-                matrices[:, 2, 2] += lift
-        spread[~fixed], self.bounce_covariance[np.isnan(self.bounce[:, 0])] = np.nan, np.nan
+            self.state[:, HEIGHT] += source.plane
+            self.bounce[:, HEIGHT] = 0 * self.bounce[:, 0] + source.plane[source.table.snapshot]
+            for matrices in (self.covariance, self.survey, self.bounce_covariance):
+                matrices[:, HEIGHT, HEIGHT] += settings.tx_position_std**2 * (
+                    settings.height is None
+                )
+
+    def _fixes(self) -> Fixes:
+        table, settings, state = self.source.table, self.source.settings, self.state
+        fixed = np.isfinite(state[:, 0])
         status = np.select(
-            [table.status != "ok", ~source.posed, fixed, self.interpretation.ambiguous],
+            [table.status != "ok", ~self.source.posed, fixed, self.interpretation.ambiguous],
             [table.status, "no_pose", "ok", "ambiguous"],
             "unobservable",
-        ).astype("U16")
-        clock = _with_deviation(self.state[:, BIAS], covariance[:, BIAS, BIAS]) / SPEED_OF_LIGHT
-        heading = _with_deviation(wrap(self.state[:, HEADING]), covariance[:, HEADING, HEADING])
-        kind = np.array(["direct", "single", "other"])[self.reading // FOLDS]
-        fixes = Fixes(
-            status=status,
-            position=position,
-            covariance=spread,
-            kind=kind,
+        )
+        clock = _with_deviation(state[:, BIAS], self.covariance[:, BIAS, BIAS]) / SPEED_OF_LIGHT
+        heading = _with_deviation(wrap(state[:, HEADING]), self.covariance[:, HEADING, HEADING])
+        return Fixes(
+            status=status.astype("U16"),
+            position=state[:, :3].copy(),
+            covariance=np.where(fixed[:, None, None], self.covariance[:, :3, :3], np.nan),
+            kind=np.array(KINDS)[self.reading // FOLDS],
             clock_bias=clock if settings.clock == "unknown" else None,
             heading=heading if settings.heading == "unknown" else None,
             bounce_point=self.bounce,
             bounce_covariance=self.bounce_covariance,
         )
-        notes = describe_fixes(source, fixes, widening > general, typical)
-        return Positions(
-            fixes=Fixes(**vars(fixes) | {"notes": notes}),
-            hardware=self.angular * (widening * hardware)[:, None, None],
-            trust=typical**0.5,
-            survey=self.survey + np.nan_to_num(spread - self.survey) * self.curved[:, None, None],
-        )
 
 
 def _typical_misfit(misfit: FloatArray, freedom: IntArray) -> float:
-    """The median misfit over what the stated errors give, or 1 if chance explains the difference."""
+    """The median misfit over what the stated errors give, or 1 if chance explains the gap."""
     tested = (freedom > 0) & np.isfinite(misfit)
     if not tested.any():
         return 1.0

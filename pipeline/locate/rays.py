@@ -37,8 +37,8 @@ ODDS_PER_RANK, ODDS_PER_DB = 0.4, 0.17  # lost for each earlier path, and each d
 BEHIND_TX_ODDS, BEHIND_RX_ODDS = -2.3, -1.2  # a base station faces its sector; a receiver turns
 DIRECT_BEHIND_TX_ODDS = -6.0
 EARLY_BEHIND_TX_ODDS = -1.5  # more for the first two paths, since starting backwards is a detour
-# With the heading free, the scene's image in a wall fits as well as the scene, if every path is read
-# as arriving from behind. So that costs more: for the first strong path, and for the others.
+# With the heading free, the scene's image in a wall fits as well as the scene, if every path is
+# read as arriving from behind. So that costs more: for the first strong path, and for the others.
 MIRRORED_ODDS = (-7.0, -1.0)
 FLAGGED_ODDS = -3.0  # of a path whose angle may be another one
 GROUNDED_ODDS = -3.0  # of a bent path with equal elevations: mostly a wall and then the ground
@@ -125,12 +125,12 @@ class RaySource:
     def _set_directions(self, rays: Record, snapshot: IntArray) -> tuple[FloatArray, BoolArray]:
         """Fill in the directions; return each end's deviation and whether both were measured."""
         rows, settings = rays["row"], self.settings
-        measured = np.isfinite(self.table.value[rows, :4]).reshape(-1, 2, 2).all(2)
+        measured = np.isfinite(self.table.value[rows, 0:4:2] + self.table.value[rows, 1:4:2])
         rise = np.full((len(rows), 2), 0 if settings.planar else np.nan)
         if not settings.planar and settings.clock == "known":
             # Where neither end measured a zenith, a known height gives the direct path's.
             slope = (self.known[HEIGHT] - rays["origin"][:, 2]) / self.standing.length[rows]
-            rise = np.where(measured.any(1)[:, None], np.nan, slope[:, None] * [1, -1])
+            rise = np.where(measured[:, :1] | measured[:, 1:], np.nan, slope[:, None] * [1, -1])
         direction, tangents, std = world_directions(
             self.table, rows, self.rotations[snapshot], rise, planar=settings.planar
         )
@@ -140,19 +140,19 @@ class RaySource:
         if settings.height is not None and not settings.planar:
             lift = settings.tx_position_std / np.maximum(rays["length"], 1)
             std[..., 1] = np.hypot(std[..., 1], lift[:, None, None])
-        seeing = np.isfinite(direction).all((2, 3))
+        seeing = np.isfinite(direction.sum((2, 3)))
         rays["direction"] = np.nan_to_num(direction) * seeing[..., None, None]
         rays["spread"] = np.nan_to_num(tangents * std[..., None]) * seeing[..., None, None, None]
         rays["blur"] = (rays["spread"][:, :, 0] ** 2).sum((2, 3))
         rays["lever"] = np.where(seeing.all(1), 0.5, seeing[:, 0])
         blur = np.where(seeing, std.max((2, 3)), 0)
         blur[~seeing.any(1) | np.isnan(self.standing.length[rows])] = np.inf
-        return blur, seeing.all(1) & (measured.all(1) | settings.planar)
+        return blur, (rays["lever"] == 0.5) & (measured.all(1) | settings.planar)
 
     def _set_shapes(
         self, rays: Record, blur: FloatArray, whole: BoolArray, pairs: tuple[IntArray, IntArray]
     ) -> None:
-        """Find the marks of vertical walls and level ground, for pairs (later, earlier) of paths."""
+        """Find the marks of vertical walls and level ground; `pairs` are (later, earlier) paths."""
         rays["level"] = 1
         if self.settings.planar:
             return

@@ -20,6 +20,7 @@ ALIKE = 3.0  # factor within which the variances of two fixes may differ by chan
 LEAST_SWERVE = 0.005
 CAUTION = 3.0  # half a step of the grid: too stiff a model misleads, too agile a one costs little
 DIFFUSE = 1e8  # starting variance, over the typical variance of a fix
+BATCH = 512  # snapshots whose smoother gains are held at once
 ROUNDING = 1e-14  # relative error of a few sums in double precision
 WORST_FIT = -1e6  # log likelihood of one fix; anything lower would swamp the running sums
 SMALLEST_VARIANCE = 1e-18  # m^2; keeps exact fixes from dividing by zero
@@ -55,8 +56,8 @@ def smooth_trajectory(
         np.zeros((len(order), 3, 3)) if part is None else np.nan_to_num(part[order])
         for part in (hardware, survey)
     )
-    seen = np.isfinite(position[order]).all(1)
-    stated = np.isfinite(covariance[order]).all((1, 2)) & seen
+    seen = np.isfinite(position[order].sum(1))
+    stated = np.isfinite(covariance[order].sum((1, 2))) & seen
     noise = _fill_noise(position[order], covariance[order] - survey, seen, stated)
     noise[seen], hardware[seen] = _even_out(noise[seen], hardware[seen])
     step = np.diff(time[order], prepend=time[order[0]])
@@ -118,7 +119,7 @@ def _smooth(
     step: FloatArray, position: FloatArray, noise: FloatArray, hardware: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """States (snapshot, 6) and their covariances, with velocities per typical step."""
-    seen = np.isfinite(position).all(1)
+    seen = np.isfinite(position.sum(1))
     scale = np.median(np.trace(noise[seen], axis1=1, axis2=2))
     stride = np.median((np.diff(position[seen], axis=0) ** 2).sum(1))
     scale, origin = max(scale, 100 * stride / DIFFUSE), position[0]  # the start must allow a stride
@@ -138,7 +139,9 @@ def _smooth(
     speed = np.median(np.linalg.norm(_filter(step, fixes, models[best], agility)[1][:, 3:], axis=1))
     agility += LEAST_SWERVE**2 * speed**3 * scale**0.5 * np.diag([1, 1, 0])
     _, state, spread = _filter(step, fixes, models[best], agility)
-    _sweep_back(step, agility, state, spread)
+    for stop in range(len(step), 1, 1 - BATCH):  # batches share a snapshot
+        own = slice(max(stop - BATCH, 0), stop)
+        _sweep_back(step[own], agility[own], state[own], spread[own])
     return state * scale**0.5 + np.r_[origin, 0, 0, 0], spread * scale
 
 

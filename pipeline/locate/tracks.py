@@ -176,7 +176,7 @@ def _compare(
     pairs: Record,
     benefit: FloatArray,
 ) -> bool:
-    """Fill in each link's innovations and its log odds over a birth, or 0; True if none fits in length."""
+    """Fill in each link's innovations and its log odds over a birth; True if no length fits."""
     jumped = True
     for t in range(len(tracks)):
         track = tracks[t]

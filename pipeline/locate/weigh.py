@@ -8,7 +8,7 @@ import numpy as np
 
 from .closure import PEAK, close_loop, evidence
 from .kalman import absorb, innovate, position_std
-from .kernels import Record, helper
+from .kernels import Record, Whole, helper
 from .records import STATE
 
 MOVED = 12.0  # deviations that a direction must move before an even bounce count would have shown
@@ -19,7 +19,7 @@ FEW_SIGHTINGS = 6  # a track seen less often than this on a drive counts for les
 
 @helper
 def weigh(
-    rays: Record, witnesses: Record, prior: Record, span: int, work: Record, equations: Record
+    rays: Record, witnesses: Record, prior: Record, span: Whole, work: Record, equations: Record
 ) -> tuple[float, float]:
     """Log evidence of an interpretation, and the odds that a decisive reading in it is wrong.
 
