@@ -24,6 +24,7 @@ STRIDE = 16  # snapshots between the searches that seed interpretations on a dri
 SLOTS = 8  # interpretations kept for each snapshot
 EFFORT = 24  # interpretations that are followed through a snapshot, on average, at most
 HOPELESS = 12.0  # log odds behind the leader at which an interpretation is not worth following
+JITTER = 2.0  # log odds by which noise alone makes one snapshot's score exceed a stretch's
 MOST_DOUBT = 0.03  # odds against the best interpretation above which a snapshot is ambiguous
 SAME_RANGE = 0.005  # of the range: so near, two claims agree whatever their deviations
 
@@ -117,23 +118,24 @@ class _Window:
 
     def decide(self, result: Interpretation) -> tuple[Record | None, Record | None]:
         """Write the verdicts, and return the claims on the two ends if they are settled."""
-        everywhere = np.arange(len(self.snapshots))
-        best = self.claims[everywhere, self.claims["score"].argmax(1)]
+        best = self.claims[np.arange(len(self.snapshots)), self.claims["score"].argmax(1)]
         found = best["score"] > -np.inf
-        rival = ~self._agree(self.claims, best[:, None], self.reach[:, None])
-        # A claim that agrees only by being far vaguer denies the reading that makes the best sharp.
-        vagueness = np.einsum("...ii->...", self.claims["covariance"][..., :3, :3])
-        rival |= (
-            vagueness > DECISIVE**2 * np.einsum("sii->s", best["covariance"][:, :3, :3])[:, None]
-        )
-        rivals = np.logaddexp.reduce(np.where(rival, self.claims["score"], -np.inf), axis=1)
-        behind = np.minimum([rivals, self._unplaced()] - np.where(found, best["score"], 0), 0)
-        # Its own doubt and the sets that are too small are two estimates of the same thing.
-        doubt = np.exp(behind[0]) + np.maximum(np.exp(behind[1]), best["doubt"])
-        self.settled = found & (doubt < MOST_DOUBT)
+        self.settled = found & (self._doubt(best, np.where(found, best["score"], 0)) < MOST_DOUBT)
         self._write(best, result)
         first, last = (best[end].copy() if self.settled[end] else None for end in (0, -1))
         return first, last
+
+    def _doubt(self, best: Record, score: FloatArray) -> FloatArray:
+        """The odds against each snapshot's best claim."""
+        odds = np.exp(self.claims["score"] - score[:, None])
+        elsewhere = ~self._agree(self.claims, best[:, None], self.reach[:, None])
+        # A claim that agrees only by being far vaguer denies the reading that makes the best sharp.
+        spread = np.einsum("...ii->...", self.claims["covariance"][..., :3, :3])
+        vaguer = spread > DECISIVE**2 * np.einsum("sii->s", best["covariance"][:, :3, :3])[:, None]
+        # Three estimates of the same odds: that too few paths were rightly read to fix anything.
+        unplaced = np.exp(np.minimum(self._unplaced() - score, 0))
+        unplaced = np.max([unplaced, best["doubt"], (odds * (vaguer & ~elsewhere)).max(1)], axis=0)
+        return (odds * elsewhere).sum(1) + unplaced
 
     def _write(self, best: Record, result: Interpretation) -> None:
         """Enter each snapshot's best claim."""
@@ -168,7 +170,8 @@ class _Window:
             if not leads[index, slot] and seed["score"] < held["score"].max() - HOPELESS:
                 continue
             if (
-                self._agree(held, seed, self.reach[snapshot]) & (held["score"] >= seed["score"])
+                self._agree(held, seed, self.reach[snapshot])
+                & (held["score"] > seed["score"] - JITTER)
             ).any():
                 continue
             self._follow(snapshot, seed, trusted=False)

@@ -43,6 +43,7 @@ MIRRORED_ODDS = (-7.0, -1.0)
 FLAGGED_ODDS = -3.0  # of a path whose angle may be another one
 GROUNDED_ODDS = -3.0  # of a bent path with equal elevations: mostly a wall and then the ground
 LEVEL_SHARE = 0.6  # of all paths: those that only vertical walls bend
+SURELY_LEVEL = 1e-3  # least chance that a path which looks level is not
 STRAIGHT_ODDS = 5.8  # direct paths per pair of bounces off parallel walls, among first paths
 REFLECTION_LOSS = 3.0  # dB: a shortfall beyond this suggests such a pair
 STRAIGHT_PER_DB = 1.2  # log odds lost for each further dB
@@ -212,12 +213,21 @@ class RaySource:
             )
             odds[..., 1] += mirrored[:, None, None]
         odds[self.table.flags[rows] & PathFlag.AMBIGUOUS_ANGLE != 0] += FLAGGED_ODDS
+        odds[:, 1] += _side_evidence(rays)
         odds[blur >= BLURRED] = NEVER
         odds[(rays["lever"] == 0) | ~rays["folded"], :, 1] = NEVER
         odds[(rays["lever"] == 1) | ~rays["folded"], :, :, 1] = NEVER
         # With only the arrival to go by, nothing can test the side that it came from.
         odds[rays["lever"] == 0, :, :, 1] += DIRECT_BEHIND_TX_ODDS - BEHIND_RX_ODDS
         rays["odds"] = np.maximum(odds, NEVER).reshape(-1, 2 * FOLDS)
+
+
+def _side_evidence(rays: Record) -> FloatArray:
+    """Log odds (ray, behind tx, behind rx) that a tilted array adds: a path is likelier level."""
+    likelihood = 1 / np.maximum(1 - rays["level"], SURELY_LEVEL).reshape(-1, 2, 2)
+    prior = np.exp(np.add.outer([0, BEHIND_TX_ODDS], [0, BEHIND_RX_ODDS]))
+    typical = (likelihood * prior).sum((1, 2), keepdims=True) / prior.sum()
+    return np.log(likelihood / typical) * rays["folded"][:, None, None]
 
 
 def _scatter(rays: Record, count: IntArray) -> float:

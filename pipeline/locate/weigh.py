@@ -44,6 +44,8 @@ def weigh(
             odds = _testify(rays[witness.ray], witness, work, equations)
             if rays[witness.ray].twin:  # it follows from its shorter twin, rightly read or not
                 continue
+            if equations.odds < rays[witness.ray].odds[witness.reading]:
+                odds = min(odds, 0.0)  # a wall and then the ground give such a fit all the time
             if last < 0:
                 weight = min(witness.accepted / min(span, FEW_SIGHTINGS), 1.0)
                 score += weight * (max(odds, 0.0) + np.log1p(np.exp(-abs(odds))))  # read so, or not
