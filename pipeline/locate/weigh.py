@@ -9,11 +9,12 @@ import numpy as np
 from .closure import PEAK, close_loop, evidence
 from .kalman import absorb, innovate, position_std
 from .kernels import Record, Whole, helper
-from .records import STATE
+from .records import FOLDS, STATE
 
 MOVED = 12.0  # deviations that a direction must move before an even bounce count would have shown
 SURVIVAL = 1.8  # log odds for holding up that long: about five in six other paths do not
 DECISIVE = 3.0  # a track decides the position if the error is this many times larger without it
+FOUNDERS = 2  # paths that it takes to place the receiver without the direct one
 FEW_SIGHTINGS = 6  # a track seen less often than this on a drive counts for less
 
 
@@ -32,7 +33,7 @@ def weigh(
         equations: Room to work in.
     """
     score = doubt = spread = 0.0
-    count = len(witnesses)
+    count, founders = len(witnesses), 0
     for last in range(-1, count):  # first all in turn, then each after all the others
         for i in range(STATE):
             work.mean[i] = 0.0
@@ -48,7 +49,9 @@ def weigh(
                 odds = min(odds, 0.0)  # a wall and then the ground give such a fit all the time
             if last < 0:
                 weight = min(witness.accepted / min(span, FEW_SIGHTINGS), 1.0)
-                score += weight * (max(odds, 0.0) + np.log1p(np.exp(-abs(odds))))  # read so, or not
+                # The first readings are what the others are tested on; a later one may be wrong.
+                score += odds if founders < FOUNDERS and odds < 0 else weight * _softplus(odds)
+                founders += 1 + (witness.reading < FOLDS)
             elif turn == count - 1 and before > DECISIVE * spread:
                 doubt += np.exp(-odds)
         if last < 0:
@@ -81,3 +84,9 @@ def _testify(ray: Record, witness: Record, work: Record, equations: Record) -> f
     odds = evidence(ray, witness.reading, equations) - 0.5 * witness.misfit / witness.accepted
     absorb(equations, work.mean, work.covariance)
     return odds + (SURVIVAL if witness.turned > MOVED else 0.0)
+
+
+@helper
+def _softplus(odds: float) -> float:
+    """log(1 + exp(odds)): the evidence of a reading that is either right or absent."""
+    return max(odds, 0.0) + np.log1p(np.exp(-abs(odds)))
