@@ -1,6 +1,5 @@
 """The scene file: TOML that describes what to simulate; see docs/simulation.md."""
 
-import tomllib
 from collections.abc import Mapping
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -10,9 +9,9 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.scene import Scene
 from beamtrack.pipeline.simulation import Recorder
 
-from .reading.config import _convert_table, _syntax_hint
+from .reading.config import convert_table, read_toml
 from .reading.limits import check_version
-from .reading.text import listing, naming, read_text, suggestion
+from .reading.text import listing, naming, suggestion
 
 KEYS = {"format_version": int, "sounder": Recorder, **get_type_hints(Scene)}
 
@@ -20,11 +19,7 @@ KEYS = {"format_version": int, "sounder": Recorder, **get_type_hints(Scene)}
 def read_scene(path: Path) -> tuple[Scene, Recorder]:
     """The scene in a file, and how it is to be recorded."""
     with naming(path):
-        text = read_text(path)
-        try:
-            document = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"not valid TOML: {error}{_syntax_hint(text, error)}") from None
+        document = read_toml(path)
         check_version(document.pop("format_version", 1))
         _check_keys(document, KEYS, "")
         values: dict[str, Any] = {}
@@ -66,4 +61,4 @@ def _converted(key: str, value: Any, hint: Any) -> Any:
     kind = next((option for option in (hint, *get_args(hint)) if is_dataclass(option)), None)
     if kind is not None and isinstance(value, Mapping):
         _check_keys(value, get_type_hints(kind), f"{key}.")
-    return _convert_table({key: value}, {key: hint}, "", Path())[key]
+    return convert_table({key: value}, {key: hint}, "", Path())[key]

@@ -1,1 +1,8 @@
-"""The science: arrays in, arrays out. No files and no Dask."""
+"""The science: arrays in, arrays out. No files and no Dask.
+
+The public names are those of `__all__`, listed in __init__.pyi. Each is imported at its first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

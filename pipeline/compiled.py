@@ -1,7 +1,7 @@
 """The one way in which this package compiles a loop."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 
@@ -13,7 +13,7 @@ _REORDERING = {"reassoc", "contract", "nsz", "arcp"}
 
 def compiled(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk where possible."""
-    options = {"fastmath": _REORDERING, "error_model": "numpy", "nogil": True}
+    options: dict[str, Any] = {"fastmath": _REORDERING, "error_model": "numpy", "nogil": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can be written, as on some cluster nodes

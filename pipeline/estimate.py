@@ -1,6 +1,6 @@
 """What an estimator learns from one snapshot."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntFlag
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .arrays import ComplexArray, FloatArray, IntArray
 
 PER_PATH = 7  # real parameters: five angular frequencies, then the gain's two parts
+INCOHERENT = 0.4  # relative hardware error from which the beams' phases say little of direction
 
 ESTIMATION_STATUSES = {
     "ok": "paths were found",
@@ -61,3 +62,14 @@ class PathEstimate:
     diffuse_power: float = np.nan
     hardware_error: float = np.nan
     delay_profile: FloatArray | None = None
+
+    def of_paths(self, chosen: IntArray) -> "PathEstimate":
+        """The paths with these indices, in this order."""
+        rows = (PER_PATH * chosen[:, None] + np.arange(PER_PATH)).ravel()
+        return replace(
+            self,
+            omega=self.omega[chosen],
+            gain=self.gain[chosen],
+            covariance=self.covariance.take(rows, 0).take(rows, 1),
+            flags=None if self.flags is None else self.flags[chosen],
+        )

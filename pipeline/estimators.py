@@ -10,11 +10,11 @@ from .calibration import correction_for
 from .errors import InputError
 from .esprit.matrix import estimate_esprit
 from .esprit.selection import check_sounder
-from .estimate import PER_PATH, PathEstimate
+from .estimate import PathEstimate
 from .ml.estimator import estimate_ml
 from .prepare import prepare_snapshot
 from .settings import EstimationSettings
-from .signal import steering, synthesize_channel
+from .signal import axis_factors, synthesize_channel
 from .sounder import Sounder
 
 
@@ -96,7 +96,7 @@ def _estimate_ideal(
         )
         thermal *= left / max(change, 1e-300)
     return replace(
-        estimate,
+        _strongest_first(estimate, sounder),
         noise_variance=thermal,
         snr_db=10 * np.log10(power / thermal),
         explained_power=1 - left,
@@ -104,22 +104,23 @@ def _estimate_ideal(
     )
 
 
-def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
-    """Undo the normalization, put the strongest path first and blank what cannot be observed."""
+def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
+    """By energy as recorded: a large gain outside the beams' sector makes no strong path."""
     energy = abs(estimate.gain) ** 2
-    for axis in np.flatnonzero(sounder.observable[:4]):
-        response = steering(sounder.elements[axis], estimate.omega[:, axis])
-        energy *= (abs(sounder.beams[axis].conj().T @ response) ** 2).sum(0)
-    order = np.argsort(-energy, kind="stable")
-    rows = (PER_PATH * order[:, None] + np.arange(PER_PATH)).ravel()
+    for factor in axis_factors(sounder, estimate.omega)[:4]:
+        energy = energy * (abs(factor) ** 2).sum(0)
+    return estimate.of_paths(np.argsort(-energy, kind="stable"))
+
+
+def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
+    """Undo the normalization, and blank what cannot be observed."""
     known, profile = np.where(sounder.observable, 1, np.nan), estimate.delay_profile
-    units = np.tile([*known, scale, scale], len(order))
+    units = np.array([*known, scale, scale] * len(estimate.gain))
     return replace(
         estimate,
-        omega=estimate.omega[order] * known,
-        gain=estimate.gain[order] * scale,
-        covariance=estimate.covariance[rows[:, None], rows] * units * units[:, None],
-        flags=None if estimate.flags is None else estimate.flags[order],
+        omega=estimate.omega * known,
+        gain=estimate.gain * scale,
+        covariance=estimate.covariance * units * units[:, None],
         noise_variance=estimate.noise_variance * scale**2,
         delay_profile=None if profile is None else profile * scale**2,
     )

@@ -23,7 +23,7 @@ class EstimationSettings:
         method: "ml", "esprit" (Algorithm 2 of Jiang et al.) or "tensor" (their Algorithm 1).
         paths: Number of paths, or None to estimate it.
         false_alarm: Probability that noise adds a path to a snapshot.
-        window: Columns of ESPRIT's smoothed matrix (L_5), or None for half the subcarriers.
+        window: Columns of ESPRIT's smoothed matrix (L_5), or None for a third of the subcarriers.
         squint: Whether the arrays' responses follow each subcarrier's own wavelength ("ml" only).
     """
 

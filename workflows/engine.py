@@ -195,7 +195,6 @@ def local_client(workers: int) -> Iterator["Client"]:
             dashboard_address=f"{LOOPBACK}:0",
             worker_dashboard_address=f"{LOOPBACK}:0",
             scheduler_kwargs={"dashboard": False},
-            dashboard=False,
             memory_limit=0,
             silence_logs=logging.CRITICAL,
         ) as cluster,

@@ -28,7 +28,8 @@ def release() -> str:
     for package in ("beamtrack.pipeline", "beamtrack.io.reading"):
         root = Path(importlib.import_module(package).__path__[0])
         for path in sorted(root.rglob("*.py"), key=Path.as_posix):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+            if path.parent.name != "locate":  # a new tracker leaves the estimates as they are
+                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{version('beamtrack')}+{digest.hexdigest()[:12]}"
 
 
@@ -64,11 +65,12 @@ def check_workers(client: "Client", files: Sequence[Path]) -> None:
             raise InputError(_other_release(f"the worker {worker}", theirs, release()))
         for path, size in zip(probed, sizes, strict=True):
             if size != os.path.getsize(path):
+                cause = "cannot read it" if size is None else "sees another file there"
                 raise InputError(
-                    f"{path}: the worker {worker} {'cannot read it' if size is None else 'sees another file there'}: "
+                    f"{path}: the worker {worker} {cause}: "
                     "put the campaign where every worker finds it under the same path"
                 )
 
 
 def _other_release(worker: str, theirs: str, ours: str) -> str:
-    return f"on {worker} beamtrack is {theirs}, but here it is {ours}: install the same version on both"
+    return f"beamtrack is {theirs} on {worker} and {ours} here: install the same version on both"

@@ -80,7 +80,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 def parse_config(document: Mapping[str, Any], folder: Path) -> Config:
     """Check the tables of a TOML file whose relative paths start from `folder`."""
     check_version(document.get("format_version", FORMAT_VERSION))
-    values = _convert_table(document, TOP_LEVEL, "", folder)
+    values = convert_table(document, TOP_LEVEL, "", folder)
     source = values.get("source")
     if isinstance(source, str):
         source = _source_path(source, folder)
@@ -135,7 +135,7 @@ def _table_class(hint: Any) -> Any:
     return next((option for option in _options(hint) if is_dataclass(option)), None)
 
 
-def _convert_table(
+def convert_table(
     table: Mapping[str, Any], hints: Mapping[str, Any], prefix: str, folder: Path
 ) -> dict[str, Any]:
     values: dict[str, Any] = {}
@@ -164,7 +164,7 @@ def _build(kind: Any, name: str, table: object, folder: Path) -> Any:
     if not isinstance(table, Mapping):
         keys = listing(item.name for item in fields(kind))
         raise InputError(f"{name} must be a table: write [{name}] and below it any of {keys}")
-    values = _convert_table(table, get_type_hints(kind), f"{name}.", folder)
+    values = convert_table(table, get_type_hints(kind), f"{name}.", folder)
     for item in fields(kind):
         if item.default is item.default_factory is MISSING and item.name not in values:
             raise InputError(f"{name}.{item.name} is missing: [{name}] needs it")

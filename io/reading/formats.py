@@ -48,7 +48,7 @@ def open_store(path: Path, column_major: bool | None = None) -> Iterator[Store]:
             cure = "save it with -v7" if octave else "give a recording with a dataset 'channel'"
             raise InputError(f"{what}: {cure}")
         try:
-            with _open_hdf5(path) as file:
+            with open_hdf5(path) as file:
                 yield _Hdf5Store(file, head.startswith(b"MATLAB"), column_major)
         except (OSError, RuntimeError) as error:
             raise InputError(DAMAGED.format(error)) from None
@@ -60,7 +60,7 @@ def file_stamp(path: Path) -> tuple[int, int, int]:
     return status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _open_hdf5(path: Path) -> h5py.File:
+def open_hdf5(path: Path) -> h5py.File:
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     access.set_file_locking(False, ignore_when_disabled=False)
     access.set_sieve_buf_size(SIEVE_BYTES)

@@ -12,7 +12,7 @@ import h5py
 from beamtrack.pipeline.arrays import ComplexArray
 from beamtrack.pipeline.errors import InputError
 
-from .formats import _open_hdf5, file_stamp, open_store
+from .formats import file_stamp, open_hdf5, open_store
 from .part import Part
 from .store import Entry
 
@@ -90,7 +90,7 @@ def content_stamps(part: Part) -> list[tuple[int, ...]]:
     """What changes when a part's snapshots do, in its file or in those that it links to."""
     files = {part.path}
     if h5py.is_hdf5(part.path):
-        with _open_hdf5(part.path) as file:
+        with open_hdf5(part.path) as file:
             for dataset in map(file.get, part.datasets):
                 if not isinstance(dataset, h5py.Dataset):
                     continue

@@ -5,18 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
-from ..estimate import PER_PATH, PathEstimate
+from ..estimate import INCOHERENT, PER_PATH, PathEstimate
 from ..settings import MAX_PATHS, EstimationSettings
 from ..sounder import Sounder
-from . import hardware, kernels
-from .growth import FINE, Rules, Solution, fitted, grow, restart, settle
+from .explanation import best_explanation, incoherent
 from .fit import refine
+from .growth import grow
+from .incoherent import estimate_incoherently
 from .instrument import instrument_of
-from .noise import examine, path_excess
+from .noise import Residual, examine, path_excess
 from .problem import pose_problem
+from .robust import self_hosted
 from .search import against_estimate, detection_threshold, find_candidates
+from .settling import settle
+from .solution import Rules, Solution, fitted
+from .start import esprit_start
 
-ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-26}  # the noise of arithmetic
+ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
 SAMPLES_PER_PATH = 12  # complex samples; a path has 3.5 unknowns, and the noise needs the rest
 
 
@@ -42,73 +47,21 @@ def estimate_ml(
         threshold=threshold if noise_variance else against_estimate(threshold, samples),
         least=max(noise_variance or 0, ROUNDING[rows.dtype]),
         most=min(MAX_PATHS, max(samples // SAMPLES_PER_PATH, 1)),
+        samples=samples,
+        squint=settings.squint,
     )
     solution = Solution(problem, examine(problem, None, rules.least))
     profile = solution.residual.power
-    solution = grow(solution, rules, wary=True)
-    solution = _checked_for_hardware(_checked_for_squint(solution, rules), rules)
-    if solution.fit is not None and settings.paths is not None:
-        solution = _filled_up(solution, settings.paths, rules)
-    return replace(_summarize(solution, settings.paths, noise_variance), delay_profile=profile)
-
-
-def _checked_for_squint(solution: Solution, rules: Rules) -> Solution:
-    """The better explanation: the paths as they are, or fewer paths through squinting beams."""
-    if solution.squinting is None:
-        return solution
-    squinted = restart(solution, replace(solution.problem, squint=True), solution.squinting, rules)
-    squinted = grow(squinted, rules, wary=True)
-    return squinted if squinted.fit and _advantage(squinted, solution, rules) > 0 else solution
-
-
-def _checked_for_hardware(trusting: Solution, rules: Rules) -> Solution:
-    """The better explanation: the paths as they are, or fewer paths through erring hardware."""
-    problem, fit = trusting.problem, trusting.fit
-    if fit is None or len(problem.data) == 1:
-        return trusting
-    floor = trusting.residual.floor
-    ghosts = hardware.companions(problem, fit, floor)
-    if ghosts.any() or hardware.residual_suspect(fit, floor):
-        doubting = _with_errors(trusting, ghosts, rules)
-        if doubting is not None and _advantage(doubting, trusting, rules) > 0:
-            return doubting
-    return grow(trusting, rules) if ghosts.sum() >= hardware.CROWD else trusting
-
-
-def _with_errors(trusting: Solution, ghosts: BoolArray, rules: Rules) -> Solution | None:
-    """The paths found anew, without the `ghosts`, if hardware errors explain what that leaves."""
-    solution = fitted(trusting, trusting.omega[~ghosts], rules, FINE)
-    assert solution.fit is not None and solution.projection is not None and trusting.fit is not None
-    floor = solution.residual.floor
-    errors = hardware.diagnose(solution.problem, solution.projection, solution.fit, floor)
-    # A lone companion that explains much more than errors do is a path.
-    lost = (solution.fit.cost - trusting.fit.cost) / floor - rules.threshold * ghosts.sum()
-    if errors.evidence < hardware.EVIDENCE + (0.5 * lost if ghosts.sum() == 1 else 0):
-        return None
-    solution = grow(settle(replace(solution, errors=errors), solution.omega, rules), rules)
-    shown = solution.errors is not None and solution.errors.evidence >= hardware.EVIDENCE
-    return solution if shown and solution.fit is not None else None
-
-
-def _advantage(doubting: Solution, trusting: Solution, rules: Rules) -> float:
-    """Log-likelihood of `doubting` over `trusting`, each paying for its parameters."""
-    problem, level = doubting.problem, doubting.residual.level
-    if (
-        not np.array_equal(problem.weight, trusting.problem.weight)
-        or problem.instrument is not trusting.problem.instrument
-    ):
-        alike = pose_problem(
-            problem.instrument, problem.recorded, problem.weight, trusting.problem.squint
-        )
-        trusting = fitted(
-            replace(trusting, problem=alike, projection=None), trusting.omega, rules, FINE
-        )
-        trusting = replace(trusting, residual=examine(trusting.problem, trusting.fit, rules.least))
-    saved = ((trusting.residual.power - doubting.residual.power) / level).mean()
-    saved *= len(problem.data) * problem.band.used
-    fewer = len(trusting.omega) - len(doubting.omega)
-    price = 0.0 if doubting.errors is None else doubting.errors.price
-    return float(saved + rules.threshold * fewer - price)
+    if len(start := esprit_start(problem, solution.residual)[: rules.most]):
+        solution = settle(solution, start, rules)
+    solution = best_explanation(grow(solution, rules, wary=True), rules)
+    if incoherent(solution):
+        estimate = _without_phases(solution, settings, rules)
+    else:
+        if solution.fit is not None and settings.paths is not None:
+            solution = _filled_up(solution, settings.paths, rules)
+        estimate = _summarize(solution)
+    return _reported(estimate, settings.paths, noise_variance, profile)
 
 
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
@@ -117,36 +70,43 @@ def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
         new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0)[:1]
         if len(new) == 0:
             break
-        solution = fitted(solution, np.r_[solution.omega, new], rules, FINE)
-        solution = replace(solution, residual=examine(solution.problem, solution.fit, rules.least))
+        solution = fitted(solution, np.vstack([solution.omega, new]), rules).examined(rules)
     return solution
 
 
-def _summarize(solution: Solution, count: int | None, declared: float | None) -> PathEstimate:
-    """The `count` strongest paths with their covariance; the others still shape both."""
+def _summarize(solution: Solution) -> PathEstimate:
+    """The paths, strongest first, with their covariance and what they leave."""
     problem, fit, residual = solution.problem, solution.fit, solution.residual
-    thermal = declared or residual.floor
-    diffuse = float((residual.level - residual.floor).mean())
     if fit is None:
-        return PathEstimate(status="no_paths", noise_variance=thermal, diffuse_power=diffuse)
+        return _with_qualities(PathEstimate(), residual, 1.0)
+    if solution.errors is not None and solution.effects is not None:
+        fit = self_hosted(problem, solution.effects, fit, residual.floor)
     widening = np.sqrt(np.maximum(path_excess(problem, fit, residual), 1)).repeat(PER_PATH)
-    covariance = fit.covariance(residual.floor) * widening * widening[:, None]
-    kept = np.argsort(-fit.energy, kind="stable")[:count]
-    rows = (PER_PATH * kept[:, None] + np.arange(PER_PATH)).ravel()
-    left = _unexplained(solution)
-    band = kernels.band_vectors(fit.omega, problem.data.shape[1], 1, 0.0) * problem.band.taper
-    power = (kernels.gram(fit.signatures) * kernels.gram(band)).sum().real
-    power /= len(problem.data) * problem.band.used
-    return PathEstimate(
-        omega=fit.omega[kept],
-        gain=fit.gain[kept],
-        covariance=covariance[np.ix_(rows, rows)],
-        noise_variance=thermal,
-        snr_db=10 * np.log10(power / thermal),
-        explained_power=power / (power + left),
-        fit=left / thermal,
-        diffuse_power=diffuse / (power + left),
+    estimate = PathEstimate(
+        omega=fit.omega,
+        gain=fit.gain,
+        covariance=fit.covariance(residual.floor) * widening * widening[:, None],
         hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
+    )
+    return _with_qualities(
+        estimate.of_paths(np.argsort(-fit.energy)), residual, _unexplained(solution)
+    )
+
+
+def _without_phases(solution: Solution, settings: EstimationSettings, rules: Rules) -> PathEstimate:
+    """Start again from the recorded beams, whose magnitudes are all that can be trusted."""
+    assert solution.errors is not None
+    problem = solution.problem
+    plain = pose_problem(
+        instrument_of(problem.instrument.sounder), problem.recorded, problem.weight > 0, False
+    )
+    estimate, residual = estimate_incoherently(plain, settings.false_alarm, rules.least)
+    error = float(np.clip(solution.errors.deviation, 1.25 * INCOHERENT, 1))
+    strongest = np.argsort(-abs(estimate.gain))
+    return _with_qualities(
+        replace(estimate.of_paths(strongest), hardware_error=error),
+        residual,
+        _unexplained(solution),
     )
 
 
@@ -154,6 +114,35 @@ def _unexplained(solution: Solution) -> float:
     """Residual power per entry under the sounder as declared, hardware errors included."""
     problem, residual = solution.problem, solution.residual
     if solution.errors is not None and solution.projection is not None:
-        declared = refine(problem, solution.projection, solution.omega, np.inf, residual.floor)
+        declared = refine(problem, solution.projection, solution.omega, np.inf)
         residual = examine(problem, declared, 0.0)
     return float(residual.power.mean())
+
+
+def _with_qualities(estimate: PathEstimate, residual: Residual, left: float) -> PathEstimate:
+    """Fill in what the residual says. `left` is the unexplained power per entry."""
+    return replace(
+        estimate,
+        status="ok" if len(estimate.gain) else "no_paths",
+        noise_variance=residual.floor,
+        explained_power=max(1 - left / residual.total, 0.0),
+        fit=left / residual.floor,
+        snr_db=10 * np.log10(max(residual.total - left, 0) / residual.floor)
+        if len(estimate.gain)
+        else np.nan,
+        diffuse_power=float((residual.level - residual.floor).mean()) / residual.total,
+    )
+
+
+def _reported(
+    estimate: PathEstimate, count: int | None, declared: float | None, profile: FloatArray
+) -> PathEstimate:
+    """Only the `count` strongest paths, though all shaped the fit; against the `declared` noise."""
+    over = estimate.noise_variance / declared if declared else 1.0
+    return replace(
+        estimate if count is None else estimate.of_paths(np.arange(len(estimate.gain))[:count]),
+        noise_variance=estimate.noise_variance / over,
+        snr_db=estimate.snr_db + 10 * np.log10(over),
+        fit=estimate.fit * over,
+        delay_profile=profile,
+    )

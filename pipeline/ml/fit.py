@@ -1,19 +1,24 @@
 """Joint maximum-likelihood refinement of all paths, for a sounder that is as declared."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from ..arrays import ComplexArray, FloatArray
+from ..compiled import compiled
 from ..estimate import PER_PATH
 from . import kernels
+from .kernels import Vectors
 from .problem import Problem, Projection
 
 MAX_STEPS = 40
+TOLERANCE = 0.05  # noise variances that a further step must promise; 0.5 is one deviation's worth
 RIDGE = 1e-12  # of the diagonal: lets coincident paths through a Cholesky factorization
-FIRST_DAMPING = 1e-4  # of a lone path's curvature, once a plain Gauss-Newton step has failed
+FIRST_DAMPING = 1e-5  # of a lone path's curvature, once a plain Gauss-Newton step has failed
 UNIFORM_VARIANCE = np.pi**2 / 3  # of a frequency about which nothing is known
 
 
@@ -23,27 +28,32 @@ class Fit:
 
     Attributes:
         omega: (path, 5).
-        gain: (path,).
         vectors: Responses and derivatives of the transmitter, the receiver and the band.
+        gain: (path,).
+        energy: Each path's weighted energy over the snapshot.
         signatures: Each path's value in each beam pair, (path, beam pair).
         residual: In the projection, (basis, beam pair).
         cost: Minus the log-likelihood in the projection, times the thermal noise variance.
         curvature: Half the cost's Gauss-Newton Hessian, (7 path, 7 path).
+        steps: How many points were tried.
+        assured: Support that each path is known to have at least.
     """
 
     omega: FloatArray
+    vectors: Vectors
     gain: ComplexArray
-    vectors: tuple[ComplexArray, ComplexArray, ComplexArray]
+    energy: FloatArray
     signatures: ComplexArray
     residual: ComplexArray
     cost: float
     curvature: FloatArray
+    steps: int = 0
+    assured: FloatArray | float = 0.0
 
     @cached_property
-    def energy(self) -> FloatArray:
-        """Each path's weighted energy over the snapshot."""
-        band = self.vectors[2][: len(self.gain)]
-        return row_energy(self.signatures) * row_energy(band)
+    def inverse(self) -> FloatArray:
+        """Of the curvature."""
+        return invert(self.curvature, 0.0)
 
     def covariance(self, noise: float) -> FloatArray:
         """First-order covariance (7 path, 7 path) under thermal noise of variance `noise`."""
@@ -53,17 +63,27 @@ class Fit:
     @cached_property
     def support(self) -> FloatArray:
         """How far the cost rises, to first order, when a path goes and the others adjust."""
-        count = len(self.gain)
-        blocks = invert(self.curvature, np.zeros(PER_PATH * count))
-        blocks = blocks.reshape(count, PER_PATH, count, PER_PATH)[
-            np.arange(count), :, np.arange(count)
-        ]
-        # A path without gain has no frequencies, so its own are held where they are.
-        parts = np.c_[self.gain.real, self.gain.imag]
-        norm = 1 / np.sqrt(np.einsum("lii->li", blocks))
-        scaled = blocks * norm[:, None] * norm[..., None] + RIDGE * np.eye(PER_PATH)
-        parts = parts * norm[:, 5:]
-        return np.einsum("li,lij,lj->l", parts, np.linalg.inv(scaled)[:, 5:, 5:], parts)
+        return np.maximum(_support(self.inverse, self.gain), self.assured)
+
+
+@compiled
+def _support(inverse: FloatArray, gain: ComplexArray) -> FloatArray:
+    """Wald's statistic of each gain. A path without gain has no frequencies, so its own are held."""
+    support = np.zeros(len(gain))
+    for path in range(len(gain)):
+        rows = slice(PER_PATH * path, PER_PATH * (path + 1))
+        block = inverse[rows, rows].copy()
+        for i in range(5):
+            for j in range(i + 1, PER_PATH):
+                factor = block[j, i] / block[i, i] if block[i, i] > 0 else 0.0
+                for k in range(i + 1, PER_PATH):
+                    block[j, k] -= factor * block[i, k]
+        real, imag = gain[path].real, gain[path].imag
+        form = real**2 * block[6, 6] - 2 * real * imag * block[5, 6] + imag**2 * block[5, 5]
+        determinant = block[5, 5] * block[6, 6] - block[5, 6] ** 2
+        if determinant > 0 and form > 0:
+            support[path] = form / determinant
+    return support
 
 
 def row_energy(rows: ComplexArray) -> FloatArray:
@@ -71,111 +91,109 @@ def row_energy(rows: ComplexArray) -> FloatArray:
     return np.vecdot(rows, rows).real
 
 
-def solve(matrix: FloatArray, extra: FloatArray, right: FloatArray) -> FloatArray:
+def solve(matrix: FloatArray, extra: FloatArray | float, right: FloatArray) -> FloatArray:
     """Solve (matrix + diag(extra)) x = right for a positive semidefinite `matrix`."""
-    return lapack.dpotrs(_cholesky(matrix, extra), right)[0]
+    return lapack.dpotrs(_cholesky(matrix, extra), right, lower=True)[0]
 
 
-def invert(matrix: FloatArray, extra: FloatArray) -> FloatArray:
+def invert(matrix: FloatArray, extra: FloatArray | float) -> FloatArray:
     """The inverse of matrix + diag(extra) for a positive semidefinite `matrix`."""
-    half = lapack.dtrtri(_cholesky(matrix, extra), overwrite_c=True)[0]
-    return half @ half.T
+    half = lapack.dtrtri(_cholesky(matrix, extra), lower=True, overwrite_c=True)[0]
+    return half.T @ half
 
 
-def _cholesky(matrix: FloatArray, extra: FloatArray) -> FloatArray:
+def _cholesky(matrix: FloatArray, extra: FloatArray | float) -> FloatArray:
     """Parameters that the data say nothing about get a unit diagonal, and so stay put."""
-    diagonal = matrix.diagonal()
+    diagonal = abs(matrix.diagonal())
     for ridge in (RIDGE, 1e-8, 1e-4, 1.0):
         shifted = matrix.copy()
-        shifted.flat[:: len(matrix) + 1] = abs(diagonal) * (1 + ridge) + extra + (diagonal == 0)
-        factor, failed = lapack.dpotrf(shifted.T, overwrite_a=True)
+        shifted.flat[:: len(matrix) + 1] = diagonal * (1 + ridge) + extra + (diagonal == 0)
+        factor, failed = lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
         if not failed:
             return factor
     raise np.linalg.LinAlgError("the normal equations are not finite")
 
 
-def best_gains(gram: ComplexArray, matched: ComplexArray) -> ComplexArray:
-    """Least-squares gains from the paths' inner products with each other and with the data."""
-    _, gain, failed = lapack.zposv(gram, matched)
-    return np.linalg.lstsq(gram, matched, rcond=1e-13)[0] if failed else gain
-
-
-def lone_curvature(problem: Problem, energy: FloatArray) -> FloatArray:
+def _lone_curvature(problem: Problem, energy: FloatArray) -> FloatArray:
     """Curvature that paths of this energy would have alone, in element space: (7 path,)."""
-    elements = np.array(problem.instrument.sounder.elements)
-    spread = np.zeros(PER_PATH)
-    spread[:4], spread[4] = (elements**2 - 1) / 12, problem.band.moments[1] ** 2
-    return (energy[:, None] * spread).ravel()
+    spread = [(size**2 - 1) / 12 for size in problem.instrument.sounder.elements]
+    return np.outer(energy, [*spread, problem.band.moments[1] ** 2, 0, 0]).ravel()
 
 
-def refine(
-    problem: Problem, projection: Projection, omega: FloatArray, tolerance: float, least: float
-) -> Fit:
-    """Levenberg-Marquardt steps in the frequencies, with the gains solved exactly at each.
-
-    Args:
-        omega: Starting values, (path, 5).
-        tolerance: Stop when a step promises less than this many times the residual per sample.
-        least: The smallest residual per sample that is worth resolving.
-    """
-    free = problem.instrument.sounder.observable.astype(float)
-    point = _Point(problem, projection, omega)
-    curvature, gradient = point.linearize(free)
-    unit = lone_curvature(problem, point.energy)
-    damping = 0.0
-    for _ in range(MAX_STEPS):
-        step = solve(curvature, damping * unit, gradient)
-        promised = step @ gradient
-        if promised < tolerance * max(point.cost / point.residual.size, least):
-            break
-        trial = _Point(problem, projection, point.omega + step.reshape(-1, PER_PATH)[:, :5])
-        gained = (point.cost - trial.cost) / promised
-        if gained > 0:
-            point = trial
-            curvature, gradient = point.linearize(free)
-            unit = lone_curvature(problem, point.energy)
-        damping = next_damping(damping, gained)
-    return Fit(
-        point.omega,
-        point.gain,
-        point.vectors,
-        point.signatures,
-        point.residual,
-        point.cost,
-        curvature,
-    )
-
-
-def next_damping(damping: float, gained: float) -> float:
+def _next_damping(damping: float, gained: float) -> float:
     """The damping after a step that delivered the share `gained` of what it promised."""
     if gained > 0.6:
-        return damping / 8
+        return damping / 5
     if gained > 0.25:
         return damping
     return max(damping * (3 if gained > 0 else 10), FIRST_DAMPING)
 
 
-class _Point:
-    """The best gains at given frequencies, and what they leave."""
+class _Point(NamedTuple):
+    """The first fields of a `Fit`."""
 
-    def __init__(self, problem: Problem, projection: Projection, omega: FloatArray) -> None:
-        count = len(omega)
-        tx, rx = (end.vectors(omega) for end in problem.instrument.ends)
-        band = kernels.band_vectors(omega, len(projection.basis), 2, 0.0) @ projection.basis
-        self.omega, self.vectors = omega, (tx, rx, band)
-        self.grams = tx_gram, rx_gram, band_gram = (
-            kernels.gram(tx),
-            kernels.gram(rx),
-            kernels.gram(band),
-        )
-        gram = tx_gram[:count, :count] * rx_gram[:count, :count] * band_gram[:count, :count]
-        matched = kernels.correlations(projection.data, tx, rx, band[:count], 1)[:, 0]
-        self.gain = best_gains(gram, matched)
-        self.energy = abs(self.gain) ** 2 * gram.diagonal().real
-        self.signatures = kernels.signatures(tx, rx, self.gain)
-        self.residual = projection.data - band[:count].T @ self.signatures
-        self.cost = float(np.vdot(self.residual, self.residual).real)
+    omega: FloatArray
+    vectors: Vectors
+    gain: ComplexArray
+    energy: FloatArray
+    signatures: ComplexArray
+    residual: ComplexArray
+    cost: float
 
-    def linearize(self, free: FloatArray) -> tuple[FloatArray, FloatArray]:
-        products = kernels.correlations(self.residual, *self.vectors, 5)
-        return kernels.normal_equations(*self.grams, products, self.gain, free)
+
+def _point(problem: Problem, projection: Projection, omega: FloatArray) -> _Point:
+    tx, rx = problem.instrument.ends
+    vectors = tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
+    gain, energy, signatures, residual = kernels.evaluate(*vectors, projection.data)
+    return _Point(
+        omega, vectors, gain, energy, signatures, residual, np.vdot(residual, residual).real
+    )
+
+
+def refine(problem: Problem, projection: Projection, omega: FloatArray, least: float) -> Fit:
+    """The nearest minimum to the starting values `omega` (path, 5); see `descend`."""
+    free = problem.instrument.sounder.observable.astype(float)
+    point, curvature, steps = descend(
+        problem,
+        partial(_point, problem, projection),
+        lambda point: kernels.normal_equations(*point.vectors, point.residual, point.gain, free),
+        omega,
+        least,
+    )
+    return Fit(*point, curvature, steps)
+
+
+def descend(
+    problem: Problem,
+    evaluate: Callable[[FloatArray], Any],
+    linearize: Callable[[Any], tuple[FloatArray, FloatArray]],
+    omega: FloatArray,
+    least: float,
+) -> tuple[Any, FloatArray, int]:
+    """Levenberg-Marquardt steps in the frequencies, with the gains solved exactly at each.
+
+    Args:
+        evaluate: The point at given frequencies, with the fields of a `_Point`.
+        linearize: A point's normal equations.
+        omega: Starting values, (path, 5).
+        least: The smallest residual per sample that is worth resolving. The fit stops when a
+            step promises little against the residual that it has, so early fits stay rough.
+
+    Returns:
+        The last point, its curvature, and how many points were tried.
+    """
+    point, damping = evaluate(omega), 0.0
+    curvature, gradient = linearize(point)
+    for steps in range(1, MAX_STEPS + 1):  # noqa: B007
+        extra = damping and damping * _lone_curvature(problem, point.energy)
+        step = solve(curvature, extra, gradient)
+        promised = step @ gradient
+        if promised < TOLERANCE * max(point.cost / point.residual.size, least):
+            break
+        trial = evaluate(point.omega + step.reshape(-1, PER_PATH)[:, :5])
+        gained = point.cost - trial.cost
+        if gained > 0:
+            point = trial
+            curvature, gradient = linearize(point)
+        damping = _next_damping(damping, gained / promised)
+    return point, curvature, steps

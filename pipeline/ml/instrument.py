@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from itertools import compress
 
 import numpy as np
 import scipy.fft
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
+from ..peaks import scan_grid
 from ..signal import axis_factors, steering
 from ..sounder import Sounder
 from . import kernels
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
+TWIN = 0.97  # correlation of two directions that the search's grid cannot tell apart
+SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
+FRINGE = 0.35  # sidelobes in delay above this come from gaps; a whole band has 0.22
 FRACTIONS = 8  # delays tried within one FFT bin
 TAPS = np.arange(-2, 4)  # neighbouring bins from which a fractional delay is interpolated
 
@@ -53,15 +58,18 @@ class End:
 
     @cached_property
     def tables(self) -> tuple[ComplexArray, ComplexArray, ComplexArray, FloatArray]:
-        """The matrix, each axis's conjugate steering vectors, and 1 / energy on the grid."""
+        """For the search: the matrix, each axis's steering vectors, and 1 / energy on the grid."""
         along_y, along_z = (
-            steering(m, -grid) for m, grid in zip(self.shape, self.grids, strict=True)
+            steering(m, grid) for m, grid in zip(self.shape, self.grids, strict=True)
         )
-        energy = np.zeros(self.visible.shape)
-        for beam in self.matrix.T.conj():
-            energy += abs(along_y.T @ beam.reshape(self.shape) @ along_z) ** 2
-        inverse = self.visible / np.maximum(energy, 1e-24 * energy.max())
-        return self.matrix, np.ascontiguousarray(along_y.T), along_z, inverse
+        matrix, energy = self.matrix / abs(self.matrix).max(), np.zeros(self.visible.shape)
+        for beams in np.array_split(matrix.T.reshape(-1, *self.shape), -(-len(self.beams) // 16)):
+            energy += (abs(along_y.T @ beams @ along_z) ** 2).sum(0)
+        inverse = self.visible / np.maximum(energy, 1e-10 * energy.max()) ** (1 - SECTOR_BIAS)
+        matrix, along_y, along_z = (
+            np.ascontiguousarray(x, np.complex64) for x in (matrix, along_y.T, along_z)
+        )
+        return matrix, along_y, along_z, inverse.astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +122,12 @@ class Band:
         peak = (kernel / kernel[0]).reshape(-1, FRACTIONS).max(1)
         return np.maximum(peak, np.roll(peak, 1))
 
+    @cached_property
+    def fringed(self) -> bool:
+        """Whether gaps give a path further strong peaks in delay."""
+        kernel = abs(scipy.fft.rfft(self.taper**2, FRACTIONS * len(self.taper)))
+        return bool(((kernel[1:] > kernel[:-1]) & (kernel[1:] > FRINGE * kernel[0])).any())
+
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
@@ -132,6 +146,24 @@ class Instrument:
     response: ComplexArray
     separable: bool
     lengths: FloatArray
+
+    @cached_property
+    def unturn(self) -> ComplexArray:
+        """Factors that take the phase out of `response`."""
+        return np.exp(-1j * np.angle(self.response))
+
+    @cached_property
+    def repetitive(self) -> bool:
+        """Whether a well-covered direction has a distant twin that the search may take for it."""
+        for beams in compress(self.sounder.beams, self.sounder.observable):
+            grid, vectors = scan_grid(len(beams))
+            response = vectors @ beams.conj()
+            gain = np.linalg.norm(response, axis=1)
+            covered, unit = gain > 0.5 * gain.max(), response / np.maximum(gain, 1e-150)[:, None]
+            distant = np.cos(grid[covered, None] - grid) < np.cos(np.pi / len(beams))
+            if (abs(unit[covered].conj() @ unit.T)[distant] > TWIN).any():
+                return True
+        return False
 
     def whitened(self, whiteners: list[ComplexArray]) -> "Instrument":
         """The same instrument with a further whitener behind each end."""

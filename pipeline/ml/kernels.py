@@ -9,6 +9,9 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray
 from ..compiled import compiled
 
+# The responses and derivatives of all paths at the transmitter, the receiver and in the band.
+Vectors = tuple[ComplexArray, ComplexArray, ComplexArray]
+
 
 @compiled
 def end_vectors(matrix: ComplexArray, rows: int, omega: FloatArray, first: int) -> ComplexArray:
@@ -46,8 +49,9 @@ def band_vectors(omega: FloatArray, size: int, orders: int, centre: float) -> Co
         filled = 1
         while filled < size:  # doubling keeps the rounding error at a few units
             step = np.exp(1j * omega[path, 4] * filled)
-            for k in range(min(filled, size - filled)):
-                row[filled + k] = row[k] * step
+            source, target = row[:filled], row[filled : 2 * filled]
+            for k in range(len(target)):
+                target[k] = source[k] * step
             filled *= 2
         for order in range(1, orders):
             lower, upper = vectors[(order - 1) * count + path], vectors[order * count + path]
@@ -85,51 +89,100 @@ def signatures(tx: ComplexArray, rx: ComplexArray, gain: ComplexArray) -> Comple
 
 
 @compiled
-def correlations(
-    data: ComplexArray, tx: ComplexArray, rx: ComplexArray, band: ComplexArray, variants: int
+def _correlations(
+    gathered: ComplexArray, tx: ComplexArray, rx: ComplexArray, variants: int
 ) -> ComplexArray:
-    """Inner products with `data` (basis, beam pair) of each path's band vector times its beams.
+    """Inner products of each path's beams with its rows of `gathered` (row, beam pair).
 
     Returns:
-        (band row, variant): the plain response, then its derivatives by the four spatial
-        frequencies, as far as `variants` goes.
+        (row, 5): with the plain response, then, in the first `variants` rows, with its
+        derivatives by the four spatial frequencies.
     """
     count, width = len(tx) // 3, rx.shape[1]
-    gathered = np.dot(conjugate(band), data)
-    result = np.zeros((len(band), variants), np.complex128)
-    for row in range(len(band)):
+    result = np.zeros((len(gathered), 5), np.complex128)
+    for row in range(len(gathered)):
         path = row % count
-        for i in range(tx.shape[1]):
-            line = gathered[row, i * width : (i + 1) * width]
-            for rx_part in range(1 if variants == 1 else 3):
-                vector, total = rx[rx_part * count + path], 0j
-                for j in range(width):
-                    total += vector[j].conjugate() * line[j]
-                if rx_part > 0:
-                    result[row, 2 + rx_part] += tx[path, i].conjugate() * total
-                    continue
-                for tx_part in range(1 if variants == 1 else 3):
-                    result[row, tx_part] += tx[tx_part * count + path, i].conjugate() * total
+        beams = gathered[row].reshape(tx.shape[1], width)
+        for rx_part in range(3 if row < variants else 1):
+            seen = np.dot(beams, conjugate(rx[rx_part * count + path][None])[0])
+            for tx_part in range(3 if row < variants and rx_part == 0 else 1):
+                vector, total = tx[tx_part * count + path], 0j
+                for i in range(len(seen)):
+                    total += vector[i].conjugate() * seen[i]
+                result[row, tx_part + (2 + rx_part if rx_part else 0)] = total
     return result
 
 
 @compiled
+def best_gains(gram: ComplexArray, matched: ComplexArray) -> ComplexArray:
+    """Least-squares gains from the paths' inner products with each other and with the data.
+
+    A path that adds no direction to those before it gets no gain.
+    """
+    count, rest, gain = len(matched), gram.copy(), matched.copy()
+    for i in range(count):
+        if not rest[i, i].real > 1e-14 * gram[i, i].real:
+            rest[i, i] = 1e300
+        for j in range(i + 1, count):
+            factor = rest[j, i] * (1 / rest[i, i].real)
+            gain[j] -= factor * gain[i]
+            for k in range(i + 1, count):
+                rest[j, k] -= factor * rest[i, k]
+    for i in range(count - 1, -1, -1):
+        for k in range(i + 1, count):
+            gain[i] -= rest[i, k] * gain[k]
+        gain[i] *= 1 / rest[i, i].real
+    return gain
+
+
+@compiled
+def evaluate(
+    tx: ComplexArray, rx: ComplexArray, band: ComplexArray, data: ComplexArray
+) -> tuple[ComplexArray, FloatArray, ComplexArray, ComplexArray]:
+    """Best gains, and with them each path's energy, the `signatures` and the residual.
+
+    Args:
+        tx, rx: From `end_vectors`.
+        band: Projected delay responses, then their derivatives, (2 path, basis).
+        data: (basis, beam pair).
+    """
+    count = len(band) // 2
+    overlap, rx_gram, band_gram = gram(tx[:count]), gram(rx[:count]), gram(band[:count])
+    products = _correlations(np.dot(conjugate(band[:count]), data), tx, rx, 0)
+    matched, energy = np.empty(count, np.complex128), np.empty(count)
+    for i in range(count):
+        matched[i] = products[i, 0]
+        for j in range(count):
+            overlap[i, j] *= rx_gram[i, j] * band_gram[i, j]
+    gain = best_gains(overlap, matched)
+    for i in range(count):
+        energy[i] = (gain[i].real ** 2 + gain[i].imag ** 2) * overlap[i, i].real
+    beams = signatures(tx, rx, gain)
+    residual = np.dot(band[:count].T, beams)
+    for i in range(len(data)):
+        for j in range(data.shape[1]):
+            residual[i, j] = data[i, j] - residual[i, j]
+    return gain, energy, beams, residual
+
+
+@compiled
 def normal_equations(
-    tx_gram: ComplexArray,
-    rx_gram: ComplexArray,
-    band_gram: ComplexArray,
-    products: ComplexArray,
+    tx: ComplexArray,
+    rx: ComplexArray,
+    band: ComplexArray,
+    residual: ComplexArray,
     gain: ComplexArray,
     free: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
     """Re(J^H J) and Re(J^H residual) over seven real parameters a path.
 
     Args:
-        products: The residual's `correlations`, (2 path, 5).
+        tx, rx, band, residual: As in `evaluate`.
         free: 1 for each frequency that can be observed, else 0.
     """
     count = len(gain)
-    size = 7 * count
+    size, tx_gram, rx_gram, band_gram = 7 * count, gram(tx), gram(rx), gram(band)
+    products = _correlations(np.dot(conjugate(band), residual), tx, rx, count)
     where, weight = np.empty((size, 3), np.int64), np.empty(size, np.complex128)
     gradient = np.empty(size)
     for path in range(count):

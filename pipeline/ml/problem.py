@@ -1,6 +1,7 @@
 """One snapshot with its noise weights, and its projection onto the delays that hold paths."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -8,12 +9,13 @@ from scipy.linalg import blas, lapack
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..geometry import wrap
+from ..prepare import column_power
 from ..signal import synthesize_channel
 from . import kernels
 from .instrument import Band, Instrument, band_of
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
-REACH = 0.2  # cells that a delay may move before the projection loses 0.2 % of its information
+REACH = 0.25  # cells that a delay may move before the projection loses 0.5 % of its information
 RANK_TOLERANCE = 1e-7  # of a unit vector's energy: less adds no direction to the projection
 
 
@@ -38,6 +40,24 @@ class Problem:
     band: Band
     colour: FloatArray | None = None
     squint: bool = False
+
+    @cached_property
+    def spectrum(self) -> ComplexArray:
+        """The FFT of `data` over subcarriers, (bin, beam pair)."""
+        return np.ascontiguousarray(scipy.fft.fft(self.data.T, axis=0))
+
+    @cached_property
+    def power(self) -> float:
+        """Mean power of the usable entries of `data`."""
+        if self.data is self.recorded:
+            return 1.0
+        return float(column_power(self.data).sum()) / (len(self.data) * self.band.used)
+
+    def coloured(self, colour: FloatArray | None) -> "Problem":
+        """The same data under other noise."""
+        problem = replace(self, colour=colour)
+        vars(problem)["spectrum"] = self.spectrum
+        return problem
 
     @property
     def separable(self) -> bool:
@@ -65,6 +85,10 @@ class Projection:
     basis: ComplexArray
     data: ComplexArray
 
+    def vectors(self, omega: FloatArray) -> ComplexArray:
+        """The delay responses of the paths `omega`, then their derivatives: (2 path, basis)."""
+        return kernels.band_vectors(omega, len(self.basis), 2, 0.0) @ self.basis
+
     def covers(self, omega: FloatArray, band: Band) -> bool:
         """Whether each of the paths `omega` lies near a delay of the basis."""
         distance = abs(wrap(omega[:, 4, None] - self.omega)).min(1)
@@ -85,7 +109,7 @@ def pose_problem(
 def _weighted(
     instrument: Instrument, rows: ComplexArray, weight: FloatArray, size: int
 ) -> ComplexArray:
-    factor = np.where(weight > 0, weight * np.exp(-1j * np.angle(instrument.response)), 1)
+    factor = np.where(weight > 0, weight * instrument.unturn, 1)
     if (factor != 1).any():
         rows = rows * factor.astype(rows.dtype)
     if any(end.whitener is not None for end in instrument.ends):
@@ -106,9 +130,8 @@ def made_separable(problem: Problem, omega: FloatArray, gain: ComplexArray) -> P
     full = synthesize_channel(instrument.sounder, omega, gain, squint=problem.squint)
     rest = problem.recorded - full.reshape(problem.recorded.shape) * (problem.weight > 0)
     tx, rx = (end.vectors(omega) for end in instrument.ends)
-    spectra = kernels.band_vectors(omega, size, 1, 0.0) * problem.band.taper
     data = _weighted(instrument, rest, problem.weight, size)
-    data += kernels.signatures(tx, rx, gain).T @ spectra
+    data += kernels.signatures(tx, rx, gain).T @ spectra_of(problem, omega)
     return replace(problem, data=data.astype(problem.data.dtype))
 
 
@@ -120,7 +143,11 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     filters = atoms
     if problem.colour is not None:
         filters = scipy.fft.ifft(scipy.fft.fft(atoms) / problem.colour) * (taper > 0)
-    gram = atoms.conj() @ filters.T
+    gram = (
+        filters.conj() @ filters.T
+        if problem.colour is None
+        else _noise_gram(filters, problem.colour)
+    )
     norm = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-300))
     factor, pivots, rank, _ = lapack.zpstrf(gram * norm * norm[:, None], tol=RANK_TOLERANCE)
     kept = pivots[:rank] - 1
@@ -131,11 +158,23 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     return Projection(omega[:, 4].copy(), np.ascontiguousarray((basis * taper).T, complex), data)
 
 
-def residual_of(problem: Problem, omega: FloatArray, signatures: ComplexArray) -> ComplexArray:
-    """The data less paths with the given `signatures` (path, beam pair): (beam pair, grid)."""
-    data = problem.data
-    if len(omega) == 0:
-        return data.copy()
-    spectra = kernels.band_vectors(omega, data.shape[1], 1, 0.0) * problem.band.taper
-    product = blas.cgemm if data.dtype == np.complex64 else blas.zgemm
-    return product(-1, spectra.T, signatures.T, beta=1, c=data.T, trans_b=1).T
+def _noise_gram(filters: ComplexArray, colour: FloatArray) -> ComplexArray:
+    """The covariance of the filters' outputs.
+
+    Dense multipath lies between the bins too, so its covariance is Toeplitz and not circulant:
+    it takes a transform of twice the length.
+    """
+    density = np.stack([colour, (colour + np.roll(colour, -1)) / 2], axis=1).ravel()
+    spectra = scipy.fft.fft(filters, len(density), norm="ortho")
+    return spectra.conj() @ (spectra * density).T
+
+
+def spectra_of(problem: Problem, omega: FloatArray) -> ComplexArray:
+    """The paths' responses across the grid, (path, grid)."""
+    return kernels.band_vectors(omega, problem.data.shape[1], 1, 0.0) * problem.band.taper
+
+
+def less_product(matrix: ComplexArray, rows: ComplexArray, columns: ComplexArray) -> ComplexArray:
+    """`matrix - rows.T @ columns` in one pass, in the precision of `matrix`."""
+    product = blas.cgemm if matrix.dtype == np.complex64 else blas.zgemm
+    return product(-1, columns.T, rows.T, beta=1, c=matrix.T, trans_b=1).T

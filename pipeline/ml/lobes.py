@@ -1,0 +1,86 @@
+"""Look along each spatial axis for a distant direction that fits a path better than its own.
+
+Outside their sector, and for random beams, responses repeat themselves nearly. The search's grid
+may then put a path on the wrong lobe, from which no local step leads away.
+"""
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from ..compiled import compiled
+from ..peaks import match_at, scan, scan_grid
+from .fit import Fit, row_energy
+from .instrument import VISIBLE
+from .problem import Problem
+
+ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
+
+
+def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, int, float]]:
+    """Moves (path, axis, frequency) that are worth a fit, the most promising first."""
+    count, sounder = len(fit.gain), problem.instrument.sounder
+    tx, rx, band = (vectors[:count] for vectors in fit.vectors)
+    energies = [row_energy(tx), row_energy(rx), row_energy(band)]
+    left = (band.conj() @ fit.residual).reshape(count, tx.shape[1], -1)
+    seen = (left @ rx.conj()[..., None])[..., 0], (tx.conj()[:, None] @ left)[:, 0]
+    moves = []
+    for side, (end, own) in enumerate(zip(problem.instrument.ends, (tx, rx), strict=True)):
+        others = (energies[1 - side] * energies[2])[:, None]
+        alone = (seen[side] + fit.gain[:, None] * own * others) / np.sqrt(others * noise)
+        for axis, size in enumerate(end.shape, end.first):
+            if sounder.observable[axis]:
+                limit = sounder.omega_scale[axis] * VISIBLE
+                omega, gained = _best_other(
+                    end.matrix, alone, fit.omega, axis, limit, *scan_grid(size)
+                )
+                moves += [(gained[p], p, axis, omega[p]) for p in np.flatnonzero(gained > -ALMOST)]
+    return [move[1:] for move in sorted(moves, reverse=True)]
+
+
+def surprise(fit: Fit) -> float:
+    """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
+    return float(2 * np.log(abs(fit.gain) + 1e-300).sum())
+
+
+@compiled
+def _best_other(
+    matrix: ComplexArray,
+    alone: ComplexArray,
+    omega: FloatArray,
+    axis: int,
+    limit: float,
+    grid: FloatArray,
+    vectors: ComplexArray,
+) -> tuple[FloatArray, FloatArray]:
+    """For each path, the best other peak on `axis`, and the log-probability that it would gain.
+
+    Args:
+        matrix: The end's beams, (element, beam).
+        alone: Each path's beams at this end with the other paths taken out, in noise deviations.
+        limit: The largest frequency that is a direction.
+    """
+    size, step = vectors.shape[1], grid[1] - grid[0]
+    others = len(matrix) // size
+    best, gained = np.zeros(len(omega)), np.full(len(omega), -np.inf)
+    for path in range(len(omega)):
+        line = np.zeros((size, matrix.shape[1]), np.complex128)
+        turn, weight = np.exp(1j * omega[path, axis ^ 1]), 1 + 0j
+        for other in range(others):
+            for index in range(size):
+                source = matrix[other * size + index if axis % 2 else index * others + other]
+                for beam in range(len(source)):
+                    line[index, beam] += weight * source[beam]
+            weight *= turn
+        now, own_gain = match_at(line, alone[path], omega[path, axis])
+        rows = scan(line, alone[path], grid, vectors)
+        for point in range(len(rows)):
+            place, match, gain = rows[point, 0], rows[point, 1], rows[point, 2]
+            if (
+                place != grid[point]
+                and abs(place) <= limit
+                and np.cos(place - omega[path, axis]) < np.cos(step)
+            ):
+                score = match - now + np.log(gain / own_gain)
+                if score > gained[path]:
+                    best[path], gained[path] = place, score
+    return best, gained

@@ -1,0 +1,92 @@
+"""The joint fit under hardware errors: generalized least squares with their covariance."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import ComplexArray, FloatArray
+from . import kernels
+from .effects import Effects, by_parameter, shapes
+from .fit import Fit, descend, row_energy
+from .kernels import Vectors
+from .problem import Problem
+
+SPILL = 8.0  # a host's errors have about this many times its energy times their variance
+
+
+class _Point(NamedTuple):
+    """The best gains at given frequencies, and the coordinates that `Effects` needs."""
+
+    omega: FloatArray
+    vectors: Vectors
+    gain: ComplexArray
+    energy: FloatArray
+    signatures: ComplexArray
+    residual: ComplexArray
+    cost: float
+    shapes: ComplexArray
+    left: ComplexArray
+
+
+def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, least: float) -> Fit:
+    """As `refine`. The fit's signatures and residual include the most probable errors."""
+    free, count = problem.instrument.sounder.observable.astype(float), len(omega)
+    projection, (tx, rx) = effects.projection, problem.instrument.ends
+
+    def evaluate(omega: FloatArray) -> _Point:
+        vectors = tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
+        beams, band = shapes(vectors)[0][:, 4], vectors[2][:count]
+        coordinates = effects.shape_coordinates(vectors)
+        plain, gram = coordinates[:, 5], (beams.conj() @ beams.T) * kernels.gram(band)
+        matched = (
+            np.vecdot(beams, band.conj() @ effects.data) - plain.conj() @ effects.data_coordinates
+        )
+        gain = kernels.best_gains(gram - plain.conj() @ plain.T, matched)
+        signatures = beams * gain[:, None]
+        residual, left = effects.data - band.T @ signatures, effects.data_coordinates - gain @ plain
+        cost = np.vdot(residual, residual).real - np.vdot(left, left).real
+        energy = abs(gain) ** 2 * gram.diagonal().real
+        return _Point(omega, vectors, gain, energy, signatures, residual, cost, coordinates, left)
+
+    def linearize(point: _Point) -> tuple[FloatArray, FloatArray]:
+        curvature, gradient = kernels.normal_equations(
+            *point.vectors, point.residual, point.gain, free
+        )
+        taken = by_parameter(point.shapes, point.gain, free).view(float)
+        return curvature - taken @ taken.T, gradient - taken @ point.left.view(float)
+
+    point, curvature, steps = descend(problem, evaluate, linearize, omega, least)
+    residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
+    errors = projection.data - effects.data + point.residual - residual
+    signatures = point.signatures + np.linalg.lstsq(band.T, errors, rcond=1e-3)[0]
+    plain, _ = kernels.normal_equations(*point.vectors, residual, point.gain, free)
+    fields = point.omega, point.vectors, point.gain, point.energy, signatures, residual, point.cost
+    return Fit(*fields, curvature, steps, _own_support(Fit(*fields, plain), effects, least))
+
+
+def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> Fit:
+    """The fit with the curvature that it has as the exact host of its errors.
+
+    A phase slope across an array turns all paths alike, so no data reveal it. Against hosts that
+    differ from the paths even slightly, it would seem to show.
+    """
+    errors = replace(effects.errors, omega=fit.omega, gain=fit.gain)
+    exact = Effects(problem, effects.projection, errors, noise)
+    free = problem.instrument.sounder.observable.astype(float)
+    curvature, _ = kernels.normal_equations(*fit.vectors, fit.residual, fit.gain, free)
+    taken = by_parameter(exact.shape_coordinates(fit.vectors), fit.gain, free).view(float)
+    return replace(fit, curvature=curvature - taken @ taken.T)
+
+
+def _own_support(plain: Fit, effects: Effects, least: float) -> FloatArray:
+    """Support against the most that the other paths' errors could put at a path's delay.
+
+    A path's own errors blur its gain, but are no reason to doubt that it exists.
+    """
+    band = plain.vectors[2][: len(plain.gain)]
+    closeness = abs(kernels.gram(band)) ** 2 / np.outer(*[row_energy(band)] * 2)
+    stronger = plain.energy[:, None] < 2 * plain.energy
+    stronger[np.diag_indices(len(band))] = stronger[plain.energy.argmax()] = False
+    spill = SPILL * effects.errors.deviation**2 * (closeness * stronger) @ plain.energy
+    return plain.support / (1 + spill / max(plain.cost / plain.residual.size, least))

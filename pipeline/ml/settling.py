@@ -1,0 +1,148 @@
+"""From starting values to paths that are fitted, on their best lobes, and supported by the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import FloatArray
+from ..estimate import PER_PATH
+from . import hardware
+from .levels import SAMPLES, local_levels
+from .lobes import better_lobes, surprise
+from .noise import path_excess
+from .problem import made_separable
+from .search import against_estimate
+from .solution import Rules, Solution, cost_rise, fitted, refitted
+
+MAX_CORRECTIONS = 8  # for squint and calibration; each gains a factor of ten or more
+FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
+MAX_JUMPS = 12  # to another lobe, tried in one go
+JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
+
+
+def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
+    """Fit the paths `omega` jointly, prune them and examine what is left."""
+    solution = fitted(solution, omega, rules)
+    if solution.problem.instrument.repetitive:
+        solution = on_better_lobes(solution, rules)
+    if solution.fit is not None and solution.fit.residual.size > 8 * PER_PATH * len(omega):
+        solution = _pruned(solution, np.full(len(omega), _noise_bound(solution, rules)), rules)
+    while True:
+        solution = _corrected(_with_errors_resized(solution, rules), rules).examined(rules)
+        if solution.fit is None:
+            return solution
+        kept = _pruned(solution, _noise_met(solution, rules), rules)
+        if len(kept.omega) == len(solution.omega):
+            return solution
+        solution = kept
+
+
+def pruned_finely(solution: Solution, rules: Rules) -> Solution:
+    """Prune once more, against a noise level that follows the delay closely.
+
+    With few beams the usual level is a mean over many bins, and too low at the peak of dense
+    multipath. While paths were missing, so close a level would have hidden them.
+    """
+    problem, residual = solution.problem, solution.residual
+    if (
+        solution.fit is None
+        or residual.level.max() <= residual.floor
+        or len(problem.data) >= SAMPLES
+    ):
+        return solution
+    fill = problem.band.used / len(residual.level)
+    _, level, samples = local_levels(
+        residual.power.copy(), len(problem.data), fill, residual.floor, FEW_SAMPLES
+    )
+    close = replace(residual, level=np.maximum(level, residual.level), samples=samples)
+    kept = _pruned(solution, _noise_met(replace(solution, residual=close), rules), rules)
+    if kept.fit is None or len(kept.omega) == len(solution.omega):
+        return replace(solution, residual=close)
+    return pruned_finely(kept.examined(rules), rules)
+
+
+def _noise_met(solution: Solution, rules: Rules) -> FloatArray:
+    """The noise that each path is judged against, with a margin where it is a local estimate."""
+    assert solution.fit is not None
+    residual = solution.residual
+    excess = path_excess(solution.problem, solution.fit, residual)
+    margin = against_estimate(rules.threshold, residual.samples) / rules.threshold
+    return residual.floor * excess * np.where(excess > 1, margin, 1)
+
+
+def on_better_lobes(solution: Solution, rules: Rules) -> Solution:
+    """The paths after each jump that lowers the cost; `solution` itself if none does."""
+    if solution.fit is None or solution.errors is not None or rules.effort.spent:
+        return solution
+    noise = _noise_bound(solution, rules)
+    for path, axis, frequency in better_lobes(solution.problem, solution.fit, noise)[:MAX_JUMPS]:
+        omega = solution.omega.copy()
+        omega[path, axis] = frequency
+        trial = fitted(solution, omega, rules)
+        assert trial.fit and solution.fit
+        rise = cost_rise(solution, trial) / noise + surprise(trial.fit) - surprise(solution.fit)
+        if rise < -JUMP_GAIN:
+            solution = trial
+    return solution
+
+
+def _noise_bound(solution: Solution, rules: Rules) -> float:
+    """What is known of the noise before a new fit's residual is examined: it is at most this."""
+    assert solution.fit is not None
+    projected = solution.fit.cost / solution.fit.residual.size
+    return max(min(projected, solution.residual.floor), rules.least)
+
+
+def _pruned(solution: Solution, noise: FloatArray, rules: Rules) -> Solution:
+    """Drop the paths whose support is under the threshold times their `noise`."""
+    need = rules.threshold * noise
+    while (fit := solution.fit) is not None and (weak := fit.support < need).any():
+        drop = weak & (fit.energy < need)
+        if rules.effort.spent:
+            drop = weak & (fit.energy <= np.median(fit.energy[weak]))
+        if drop.any():
+            solution, need = fitted(solution, fit.omega[~drop], rules), need[~drop]
+            continue
+        # Entangled with a neighbour, where first order misleads: try the fit without it.
+        weakest = np.where(weak, fit.support / np.maximum(need, 1e-300), np.inf).argmin()
+        others = np.arange(len(need)) != weakest
+        trial = solution
+        if solution.errors is not None:  # its errors go with it, or they would stand in for it
+            trial = replace(
+                solution,
+                errors=replace(solution.errors, omega=fit.omega[others], gain=fit.gain[others]),
+            )
+        trial = fitted(trial, fit.omega[others], rules)
+        if cost_rise(solution, trial) < need[weakest]:
+            solution, need = trial, need[others]
+        else:
+            need = np.where(others, need, 0)
+    return solution
+
+
+def _with_errors_resized(solution: Solution, rules: Rules) -> Solution:
+    """Make the fitted paths the hosts of the hardware errors, and fit again."""
+    if solution.fit is None or solution.projection is None or solution.errors is None:
+        return solution
+    problem, noise = solution.problem, solution.residual.floor
+    errors = hardware.diagnose(problem, solution.projection, solution.fit, noise, solution.errors)
+    return fitted(replace(solution, errors=errors), solution.omega, rules)
+
+
+def _corrected(solution: Solution, rules: Rules) -> Solution:
+    """Alternate between the fit and taking out what squint and calibration add to its paths."""
+    moved = np.inf
+    for _ in range(0 if solution.problem.separable else MAX_CORRECTIONS):
+        if (before := solution.fit) is None:
+            break
+        trial = refitted(
+            solution, made_separable(solution.problem, before.omega, before.gain), rules
+        )
+        assert trial.fit is not None
+        earlier, moved = moved, np.linalg.norm(trial.fit.signatures - before.signatures) ** 2
+        if not moved < earlier:  # paths that nearly cancel can make the alternation diverge
+            break
+        solution = trial
+        if moved * solution.problem.band.used < 30 * _noise_bound(solution, rules):
+            break
+    return solution
