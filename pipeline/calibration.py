@@ -42,7 +42,7 @@ class Correction:
 
 @lru_cache(maxsize=4)
 def correction_for(sounder: Sounder) -> Correction:
-    """How to undo a sounder's calibration, which is refused where the beams make that impossible."""
+    """How to undo a sounder's calibration, or a refusal where the beams make that impossible."""
     beams, response = list(sounder.beams), sounder.calibration_subcarrier
     to_elements: list[ComplexArray | None] = [None] * 4
     for name, first in (("calibration_tx", 0), ("calibration_rx", 2)):

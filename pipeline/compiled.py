@@ -7,7 +7,7 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# Sums may be reordered, which lets them use vector instructions; NaN and infinity keep their meaning.
+# Sums may be reordered, which lets them use vector instructions; NaN and infinity still count.
 _REORDERING = {"reassoc", "contract", "nsz", "arcp"}
 
 

@@ -46,8 +46,6 @@ class PathEstimate:
         diffuse_power: Share of the snapshot's power in dense multipath or coloured noise.
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
-        delay_profile: Measured power in each bin of the FFT over subcarriers, where the
-            estimator has computed it anyway.
     """
 
     omega: FloatArray = field(default_factory=lambda: np.zeros((0, 5)))
@@ -61,7 +59,6 @@ class PathEstimate:
     fit: float = np.nan
     diffuse_power: float = np.nan
     hardware_error: float = np.nan
-    delay_profile: FloatArray | None = None
 
     def of_paths(self, chosen: IntArray) -> "PathEstimate":
         """The paths with these indices, in this order."""

@@ -114,7 +114,7 @@ def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
 
 def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
     """Undo the normalization, and blank what cannot be observed."""
-    known, profile = np.where(sounder.observable, 1, np.nan), estimate.delay_profile
+    known = np.where(sounder.observable, 1, np.nan)
     units = np.array([*known, scale, scale] * len(estimate.gain))
     return replace(
         estimate,
@@ -122,5 +122,4 @@ def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -
         gain=estimate.gain * scale,
         covariance=estimate.covariance * units * units[:, None],
         noise_variance=estimate.noise_variance * scale**2,
-        delay_profile=None if profile is None else profile * scale**2,
     )

@@ -127,7 +127,7 @@ class Sounder:
 
     def _check_calibration(self) -> None:
         count, tx, rx = len(self.frequency), self.elements[:2], self.elements[2:]
-        allowed = {
+        allowed: dict[str, list[tuple[int, ...]]] = {
             "calibration_tx": [tx, (*tx, count)],
             "calibration_rx": [rx, (*rx, count)],
             "calibration_subcarrier": [(count,)],

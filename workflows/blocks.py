@@ -113,10 +113,7 @@ def estimate_block(block: Block) -> BlockResult:
         else:
             estimates.append(_estimate(snapshot, block))
         if place % block.profile_step == 0:
-            measured = estimates[-1].delay_profile
-            profiles.append(
-                delay_profile(snapshot, block.sounder) if measured is None else measured
-            )
+            profiles.append(delay_profile(snapshot, block.sounder))
     table = tabulate_paths(estimates, block.sounder)
     return BlockResult(table, np.array(profiles, np.float32), tuple(dict.fromkeys(unreadable)))
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from beamtrack.io.reading.config import Config, read_config
 from beamtrack.io.reading.path_csv import open_path_csv
 from beamtrack.io.results import (
     open_results,
@@ -56,7 +57,8 @@ def locate_paths(
             )
             results = relocated_dataset(earlier, located, whole)
         else:
-            found = open_path_csv(source, poses, config=config)
+            described = Config() if config is None else read_config(config)
+            found = open_path_csv(source, poses, config=replace(described, settings=whole))
             results = results_dataset(
                 found.table,
                 locate_campaign(found.table, found.poses, whole.localization),

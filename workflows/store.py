@@ -94,7 +94,8 @@ class Collector:
         self._folder = folder
         self._results: dict[int, BlockResult] = {}
         self._places: dict[int, tuple[int, int]] = {}
-        self._heap = tempfile.SpooledTemporaryFile(SPILL_BYTES, dir=folder)  # noqa: SIM115
+        place = None if folder is None else str(folder)
+        self._heap = tempfile.SpooledTemporaryFile(SPILL_BYTES, dir=place)  # noqa: SIM115
 
     def add(self, index: int, result: BlockResult) -> None:
         """Take the block of this index."""

@@ -61,6 +61,7 @@ def file_stamp(path: Path) -> tuple[int, int, int]:
 
 
 def open_hdf5(path: Path) -> h5py.File:
+    """For reading, without locks where that is possible."""
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     access.set_file_locking(False, ignore_when_disabled=False)
     access.set_sieve_buf_size(SIEVE_BYTES)

@@ -64,8 +64,8 @@ def _through_disk(part: Part, rows: range) -> Iterator[ComplexArray | InputError
                         _copy(entry, axis, rows, target.create_dataset(name, shape, entry.dtype))
             except OSError as error:
                 raise InputError(
-                    f"its chunks span {part.chunk} snapshots, and unpacking them in {folder} failed "
-                    f"({error}): set TMPDIR to a folder with room, or copy the file again"
+                    f"its chunks span {part.chunk} snapshots, and unpacking them in {folder} "
+                    f"failed ({error}): set TMPDIR to a folder with room, or copy the file again"
                 ) from error
         unpacked = replace(part, path=path, snapshots=len(rows), chunk=1, datasets=names)
         unpacked = replace(unpacked, stored_shape=shape, column_major=False)

@@ -172,7 +172,7 @@ class Effects:
             variance / (noise + variance * (abs(hosts.paths) ** 2).sum(0))
         )
         slopes = hosts.slopes[: None if errors.variance else 0]
-        weighted = slopes - self._pairs * np.vecdot(self._pairs, slopes, axis=-2)[:, None]
+        weighted = slopes - self._pairs * np.vecdot(self._pairs.T, slopes.mT)[:, None]
         flat, size = weighted.reshape(len(slopes), self.data.size), len(slopes)
         self._family = weighted
         if size:
@@ -185,7 +185,7 @@ class Effects:
     def coordinates(self, array: ComplexArray) -> ComplexArray:
         """Of an array (basis, beam pair): one for each beam pair, then one for each error."""
         family = np.vecdot(self._family.reshape(-1, array.size), array.ravel())
-        return np.concatenate([np.vecdot(self._pairs, array, axis=0), family])
+        return np.concatenate([np.vecdot(self._pairs.T, array.T), family])
 
     def shape_coordinates(self, vectors: Vectors) -> ComplexArray:
         """The coordinates of each path's six `shapes`, (path, 6, coordinate)."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import BoolArray, ComplexArray, FloatArray
+from ..arrays import BoolArray, ComplexArray
 from ..estimate import INCOHERENT, PER_PATH, PathEstimate
 from ..settings import MAX_PATHS, EstimationSettings
 from ..sounder import Sounder
@@ -51,7 +51,6 @@ def estimate_ml(
         squint=settings.squint,
     )
     solution = Solution(problem, examine(problem, None, rules.least))
-    profile = solution.residual.power
     if len(start := esprit_start(problem, solution.residual)[: rules.most]):
         solution = settle(solution, start, rules)
     solution = best_explanation(grow(solution, rules, wary=True), rules)
@@ -61,7 +60,7 @@ def estimate_ml(
         if solution.fit is not None and settings.paths is not None:
             solution = _filled_up(solution, settings.paths, rules)
         estimate = _summarize(solution)
-    return _reported(estimate, settings.paths, noise_variance, profile)
+    return _reported(estimate, settings.paths, noise_variance)
 
 
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
@@ -134,9 +133,7 @@ def _with_qualities(estimate: PathEstimate, residual: Residual, left: float) -> 
     )
 
 
-def _reported(
-    estimate: PathEstimate, count: int | None, declared: float | None, profile: FloatArray
-) -> PathEstimate:
+def _reported(estimate: PathEstimate, count: int | None, declared: float | None) -> PathEstimate:
     """Only the `count` strongest paths, though all shaped the fit; against the `declared` noise."""
     over = estimate.noise_variance / declared if declared else 1.0
     return replace(
@@ -144,5 +141,4 @@ def _reported(
         noise_variance=estimate.noise_variance / over,
         snr_db=estimate.snr_db + 10 * np.log10(over),
         fit=estimate.fit * over,
-        delay_profile=profile,
     )

@@ -113,7 +113,7 @@ def _advantage(one: Solution, other: Solution, rules: Rules) -> float:
 
 
 def _price(solution: Solution, rules: Rules) -> float:
-    """Occam's factor, in nats: the threshold for each path, more for a sharp one, and the errors'."""
+    """Occam's factor, in nats: a threshold a path, more for a sharp one, and the errors'."""
     if solution.fit is None:
         return 0.0
     sharpness = np.maximum(solution.fit.energy / (solution.residual.floor * rules.threshold), 1)

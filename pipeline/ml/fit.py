@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,8 +23,8 @@ UNIFORM_VARIANCE = np.pi**2 / 3  # of a frequency about which nothing is known
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Paths at a minimum of the weighted squared residual.
+class Point:
+    """Paths at given frequencies, with the best gains.
 
     Attributes:
         omega: (path, 5).
@@ -34,9 +34,6 @@ class Fit:
         signatures: Each path's value in each beam pair, (path, beam pair).
         residual: In the projection, (basis, beam pair).
         cost: Minus the log-likelihood in the projection, times the thermal noise variance.
-        curvature: Half the cost's Gauss-Newton Hessian, (7 path, 7 path).
-        steps: How many points were tried.
-        assured: Support that each path is known to have at least.
     """
 
     omega: FloatArray
@@ -46,6 +43,21 @@ class Fit:
     signatures: ComplexArray
     residual: ComplexArray
     cost: float
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Point):
+    """The point at a minimum of the cost.
+
+    Attributes:
+        curvature: Half the cost's Gauss-Newton Hessian, (7 path, 7 path).
+        steps: How many points were tried.
+        assured: Support that each path is known to have at least.
+    """
+
     curvature: FloatArray
     steps: int = 0
     assured: FloatArray | float = 0.0
@@ -68,7 +80,7 @@ class Fit:
 
 @compiled
 def _support(inverse: FloatArray, gain: ComplexArray) -> FloatArray:
-    """Wald's statistic of each gain. A path without gain has no frequencies, so its own are held."""
+    """Wald's statistic of each gain. A path without gain has no frequencies: its own are held."""
     support = np.zeros(len(gain))
     for path in range(len(gain)):
         rows = slice(PER_PATH * path, PER_PATH * (path + 1))
@@ -129,25 +141,12 @@ def _next_damping(damping: float, gained: float) -> float:
     return max(damping * (3 if gained > 0 else 10), FIRST_DAMPING)
 
 
-class _Point(NamedTuple):
-    """The first fields of a `Fit`."""
-
-    omega: FloatArray
-    vectors: Vectors
-    gain: ComplexArray
-    energy: FloatArray
-    signatures: ComplexArray
-    residual: ComplexArray
-    cost: float
-
-
-def _point(problem: Problem, projection: Projection, omega: FloatArray) -> _Point:
+def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point:
     tx, rx = problem.instrument.ends
     vectors = tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
     gain, energy, signatures, residual = kernels.evaluate(*vectors, projection.data)
-    return _Point(
-        omega, vectors, gain, energy, signatures, residual, np.vdot(residual, residual).real
-    )
+    cost = float(row_energy(residual.ravel()))
+    return Point(omega, vectors, gain, energy, signatures, residual, cost)
 
 
 def refine(problem: Problem, projection: Projection, omega: FloatArray, least: float) -> Fit:
@@ -156,24 +155,24 @@ def refine(problem: Problem, projection: Projection, omega: FloatArray, least: f
     point, curvature, steps = descend(
         problem,
         partial(_point, problem, projection),
-        lambda point: kernels.normal_equations(*point.vectors, point.residual, point.gain, free),
+        lambda point: kernels.normal_equations(point.vectors, point.residual, point.gain, free),
         omega,
         least,
     )
-    return Fit(*point, curvature, steps)
+    return Fit(**vars(point), curvature=curvature, steps=steps)
 
 
 def descend(
     problem: Problem,
-    evaluate: Callable[[FloatArray], Any],
-    linearize: Callable[[Any], tuple[FloatArray, FloatArray]],
+    evaluate: Callable[[FloatArray], AnyPoint],
+    linearize: Callable[[AnyPoint], tuple[FloatArray, FloatArray]],
     omega: FloatArray,
     least: float,
-) -> tuple[Any, FloatArray, int]:
+) -> tuple[AnyPoint, FloatArray, int]:
     """Levenberg-Marquardt steps in the frequencies, with the gains solved exactly at each.
 
     Args:
-        evaluate: The point at given frequencies, with the fields of a `_Point`.
+        evaluate: The point at given frequencies.
         linearize: A point's normal equations.
         omega: Starting values, (path, 5).
         least: The smallest residual per sample that is worth resolving. The fit stops when a

@@ -17,11 +17,11 @@ MAX_SLOPES = 1 << 22  # errors of a family times samples; larger arrays get beam
 VARIANCES = np.r_[0, np.logspace(-12, 2, 85)]  # tried for either kind of error
 LARGEST_FITTED = 0.25  # variance beyond which log-gains are no longer small
 LEFTOVER = 0.3  # beam pairs' variance over the family's, up to which the family is the right one
-EVIDENCE = 6.0  # log-likelihood that errors must gain; noise alone does once in 4,000 snapshots
+EVIDENCE = 6.0  # nats that errors must gain; noise alone does once in 4,000 snapshots
 SUSPICION = 2e-3  # probability that a clean residual asks for the closer look
 SAME_DELAY = 0.02  # cells, beside three deviations: a ghost has its host's delay
 FAINT = 0.03  # of its host's energy: the ghosts of errors up to 20 % are weaker
-CROWD = 4  # faint paths at the delay of a stronger one, from which hardware errors are the likelier cause
+CROWD = 4  # faint paths at the delay of a stronger one, from which errors are the likelier cause
 
 
 def delay_distance(problem: Problem, fit: Fit, noise: float) -> tuple[FloatArray, FloatArray]:
@@ -35,8 +35,9 @@ def delay_distance(problem: Problem, fit: Fit, noise: float) -> tuple[FloatArray
 def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, BoolArray]:
     """The paths that have the delay of a stronger one, and those of them that are much fainter."""
     distance, beyond_doubt = delay_distance(problem, fit, noise)
-    faint = ((fit.energy[:, None] < FAINT * fit.energy) & (beyond_doubt < 0)).any(1)
-    return faint | ((fit.energy[:, None] < fit.energy) & (distance < 0)).any(1), faint
+    faint = np.any((fit.energy[:, None] < FAINT * fit.energy) & (beyond_doubt < 0), axis=1)
+    alike = np.any((fit.energy[:, None] < fit.energy) & (distance < 0), axis=1)
+    return np.asarray(faint | alike), np.asarray(faint)
 
 
 def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
@@ -96,7 +97,7 @@ def _sized(
     """The family's variance, and then the beam pairs', with the model linear about `fit`."""
     hosts, free = Hosts(problem, projection, errors), problem.instrument.sounder.observable * 1.0
     residual = projection.data - hosts.paths - hosts.curvature
-    curvature, gradient = kernels.normal_equations(*fit.vectors, residual, fit.gain, free)
+    curvature, gradient = kernels.normal_equations(fit.vectors, residual, fit.gain, free)
     step, verdict = solve(curvature, 0.0, gradient), errors
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
@@ -128,7 +129,7 @@ def _sized(
         step = step - follow @ values
     residual = residual - _first_order(fit, step.reshape(-1, PER_PATH) * [*free, 1, 1])
     energy = (abs(hosts.paths) ** 2).sum(0)
-    excess = abs(np.vecdot(hosts.paths, residual, axis=0)) ** 2 / np.maximum(energy, 1e-300)
+    excess = abs(np.vecdot(hosts.paths.T, residual.T)) ** 2 / np.maximum(energy, 1e-300)
     variance, evidence, price = _best_variance(energy / noise, excess / noise, 1.0, np.inf)
     return replace(
         verdict,

@@ -52,7 +52,7 @@ def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
 def estimate_incoherently(
     problem: Problem, false_alarm: float, least: float
 ) -> tuple[PathEstimate, Residual]:
-    """The paths, with variances that hold whatever each beam pair's phase is, and their residual."""
+    """The paths, with variances that hold whatever the beams' phases are, and their residual."""
     omega, signatures = np.zeros((0, 5)), np.zeros((0, len(problem.data)), complex)
     residual = residual_of(problem, omega, signatures, least)
     while (
@@ -126,7 +126,7 @@ def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArra
 def _direction(
     problem: Problem, signature: ComplexArray, noise: float
 ) -> tuple[FloatArray, FloatArray, complex]:
-    """Spatial frequencies whose beam amplitudes match a signature's, their variances and the gain."""
+    """The frequencies whose beam amplitudes match a signature's, their variances and the gain."""
     sounder = problem.instrument.sounder
     power = (abs(signature) ** 2 - noise).reshape(sounder.shape[:4])
     total, omega, variance, responses = max(power.sum(), noise), np.zeros(4), np.zeros(4), []

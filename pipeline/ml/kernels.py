@@ -167,9 +167,7 @@ def evaluate(
 
 @compiled
 def normal_equations(
-    tx: ComplexArray,
-    rx: ComplexArray,
-    band: ComplexArray,
+    vectors: Vectors,
     residual: ComplexArray,
     gain: ComplexArray,
     free: FloatArray,
@@ -177,10 +175,10 @@ def normal_equations(
     """Re(J^H J) and Re(J^H residual) over seven real parameters a path.
 
     Args:
-        tx, rx, band, residual: As in `evaluate`.
+        vectors, residual: As in `evaluate`.
         free: 1 for each frequency that can be observed, else 0.
     """
-    count = len(gain)
+    count, (tx, rx, band) = len(gain), vectors
     size, tx_gram, rx_gram, band_gram = 7 * count, gram(tx), gram(rx), gram(band)
     products = _correlations(np.dot(conjugate(band), residual), tx, rx, count)
     where, weight = np.empty((size, 3), np.int64), np.empty(size, np.complex128)

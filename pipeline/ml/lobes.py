@@ -33,7 +33,9 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
                 omega, gained = _best_other(
                     end.matrix, alone, fit.omega, axis, limit, *scan_grid(size)
                 )
-                moves += [(gained[p], p, axis, omega[p]) for p in np.flatnonzero(gained > -ALMOST)]
+                moves += [
+                    (gained[p], int(p), axis, omega[p]) for p in np.flatnonzero(gained > -ALMOST)
+                ]
     return [move[1:] for move in sorted(moves, reverse=True)]
 
 

@@ -1,30 +1,22 @@
 """The joint fit under hardware errors: generalized least squares with their covariance."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
 from . import kernels
 from .effects import Effects, by_parameter, shapes
-from .fit import Fit, descend, row_energy
-from .kernels import Vectors
+from .fit import Fit, Point, descend, row_energy
 from .problem import Problem
 
 SPILL = 8.0  # a host's errors have about this many times its energy times their variance
 
 
-class _Point(NamedTuple):
-    """The best gains at given frequencies, and the coordinates that `Effects` needs."""
+@dataclass(frozen=True, eq=False)
+class _Point(Point):
+    """A point with the `Effects` coordinates of its paths' shapes and of its residual."""
 
-    omega: FloatArray
-    vectors: Vectors
-    gain: ComplexArray
-    energy: FloatArray
-    signatures: ComplexArray
-    residual: ComplexArray
-    cost: float
     shapes: ComplexArray
     left: ComplexArray
 
@@ -51,7 +43,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, least
 
     def linearize(point: _Point) -> tuple[FloatArray, FloatArray]:
         curvature, gradient = kernels.normal_equations(
-            *point.vectors, point.residual, point.gain, free
+            point.vectors, point.residual, point.gain, free
         )
         taken = by_parameter(point.shapes, point.gain, free).view(float)
         return curvature - taken @ taken.T, gradient - taken @ point.left.view(float)
@@ -60,9 +52,20 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, least
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
     signatures = point.signatures + np.linalg.lstsq(band.T, errors, rcond=1e-3)[0]
-    plain, _ = kernels.normal_equations(*point.vectors, residual, point.gain, free)
-    fields = point.omega, point.vectors, point.gain, point.energy, signatures, residual, point.cost
-    return Fit(*fields, curvature, steps, _own_support(Fit(*fields, plain), effects, least))
+    undisturbed, _ = kernels.normal_equations(point.vectors, residual, point.gain, free)
+    plain = Fit(
+        point.omega,
+        point.vectors,
+        point.gain,
+        point.energy,
+        signatures,
+        residual,
+        point.cost,
+        undisturbed,
+    )
+    return replace(
+        plain, curvature=curvature, steps=steps, assured=_own_support(plain, effects, least)
+    )
 
 
 def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> Fit:
@@ -74,7 +77,7 @@ def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> F
     errors = replace(effects.errors, omega=fit.omega, gain=fit.gain)
     exact = Effects(problem, effects.projection, errors, noise)
     free = problem.instrument.sounder.observable.astype(float)
-    curvature, _ = kernels.normal_equations(*fit.vectors, fit.residual, fit.gain, free)
+    curvature, _ = kernels.normal_equations(fit.vectors, fit.residual, fit.gain, free)
     taken = by_parameter(exact.shape_coordinates(fit.vectors), fit.gain, free).view(float)
     return replace(fit, curvature=curvature - taken @ taken.T)
 

@@ -119,7 +119,7 @@ def _places(
     known_bins: FloatArray,
     threshold: float,
 ) -> IntArray:
-    """The delays to search, in half bins: loud ones, those of known paths, and likely quiet ones."""
+    """The delays to search, in half bins: loud ones, known paths' and likely quiet ones."""
     profile, beams = residual.profile, spectrum.shape[1]
     around = np.concatenate([profile[-1:], profile, profile[:1]])
     peaks = np.flatnonzero((profile >= around[:-2]) & (profile >= around[2:]))

@@ -54,7 +54,7 @@ def _evidence(problem: Problem, fit: Fit, noise: float) -> tuple[float, float]:
     whole = np.vdot(signature, signature).real / noise
     if whole < EVIDENCE:
         return 0.0, 0.0
-    _, pull = kernels.normal_equations(tx, rx, band, signature, fit.gain, sounder.observable * 1.0)
+    _, pull = kernels.normal_equations(fit.vectors, signature, fit.gain, sounder.observable * 1.0)
     absorbed = pull @ fit.inverse @ pull / noise
     gained = 2 * np.vdot(signature, fit.residual).real / noise - (whole - absorbed)
     return float(gained), float(absorbed)

@@ -43,7 +43,7 @@ def esprit_start(problem: Problem, residual: Residual) -> FloatArray:
     tx, rx = (end.vectors(omega) for end in problem.instrument.ends)
     beams, found = kernels.signatures(tx, rx, np.ones(rank, complex)), mixing.T @ subspace
     clean = abs(np.vecdot(beams, found)) ** 2 > MATCH * row_energy(beams) * row_energy(found)
-    # One path's bins x[d] satisfy x[d] (1 - exp(j omega) / w^d) = constant, with w = exp(2 pi j / N).
+    # A path's bins x satisfy x[d] (1 - exp(j omega - 2 pi j d / N)) = constant.
     spectra = np.linalg.solve(mixing, (vectors[:, -rank:] * np.sqrt(values[-rank:])).T)
     if len(bins) > 1:
         turned = spectra * np.exp(-2j * np.pi * bins / len(power))

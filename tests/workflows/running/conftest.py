@@ -1,0 +1,57 @@
+import subprocess
+import sys
+import time
+
+import pytest
+
+from beamtrack.workflows import run_campaign, simulate_campaign
+
+COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import main; main()"]
+
+
+@pytest.fixture(scope="session")
+def campaign(tmp_path_factory):
+    """Ten blocks of small snapshots."""
+    path = tmp_path_factory.mktemp("campaign") / "campaign.h5"
+    simulate_campaign("paper", path, snapshots=320, subcarriers=32, snr=10)
+    return path
+
+
+@pytest.fixture(scope="session")
+def reference(campaign):
+    return run_campaign(campaign, workers=1)
+
+
+@pytest.fixture
+def start():
+    """Starts processes, by default of the command line, and ends those that are left."""
+    started = []
+
+    def launch(*arguments, program=COMMAND, **options):
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, **options}
+        started.append(subprocess.Popen([*program, *map(str, arguments)], **options))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def wait_until():
+    def wait(condition):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+    return wait
+
+
+@pytest.fixture
+def stored():
+    """The finished blocks of a results folder, with the times at which they were written."""
+    return lambda folder: {
+        path.name: path.stat().st_mtime_ns for path in folder.glob(".beamtrack/blocks/*.npz")
+    }

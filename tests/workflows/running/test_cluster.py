@@ -1,0 +1,110 @@
+"""A real scheduler and real worker processes, all on loopback."""
+
+import os
+import pickle
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from distributed import Client
+from threadpoolctl import threadpool_info
+
+from beamtrack.io.reading.recording import open_recording
+from beamtrack.pipeline import EstimationSettings, InputError
+from beamtrack.workflows import preflight, run_campaign
+from beamtrack.workflows.blocks import plan_blocks
+from beamtrack.workflows.engine import run_tasks
+from beamtrack.workflows.slurm import slurm_cluster
+
+DASK = [sys.executable, "-P", "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@pytest.fixture(scope="module")
+def scheduler(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    file = ["--scheduler-file", folder / "scheduler.json"]
+    worker = [*DASK, "worker", *file, *LOOPBACK, "--nthreads", "2", "--no-nanny"]
+    commands = [[*DASK, "scheduler", *file, *LOOPBACK, "--port", "0"], worker, worker]
+    processes = [subprocess.Popen(c, cwd=folder, stderr=subprocess.DEVNULL) for c in commands]
+    try:
+        with Client(scheduler_file=str(file[1]), timeout=120, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield file[1], client
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_file_address_and_client_give_the_serial_results(
+    campaign, reference, scheduler, monkeypatch
+):
+    file, client = scheduler
+    monkeypatch.setattr("beamtrack.io.reading.part.Part.read", None)  # only workers may read
+    for where in ({"scheduler": file}, {"scheduler": client.scheduler.address}, {"client": client}):
+        xr.testing.assert_identical(run_campaign(campaign, **where), reference)
+
+
+def test_blas_has_one_thread_inside_tasks(scheduler):
+    def threads(_):
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    assert run_tasks(threads, range(4), client=scheduler[1]) == [{1}] * 4
+
+
+def test_another_version_is_refused_at_the_start(campaign, scheduler, monkeypatch):
+    monkeypatch.setattr(preflight, "release", lambda: "9.9")
+    with pytest.raises(InputError, match=r"and 9\.9 here: install the same version"):
+        run_campaign(campaign, client=scheduler[1])
+
+
+@pytest.mark.skipif(
+    not os.path.isdir("/proc/self/cwd"), reason="needs a path of each process's own"
+)
+def test_a_file_that_workers_cannot_see_is_refused_at_the_start(campaign, scheduler, monkeypatch):
+    monkeypatch.chdir(campaign.parent)
+    with pytest.raises(InputError, match=r"campaign\.h5: the worker .* cannot read it"):
+        preflight.check_workers(scheduler[1], [Path("/proc/self/cwd/campaign.h5")])
+
+
+def test_a_million_snapshots_make_few_small_tasks(campaign):
+    recording = open_recording(campaign)
+    parts = (replace(recording.parts[0], snapshots=10**6),)
+    plan = plan_blocks(parts, range(10**6), recording.sounder, EstimationSettings(), None)
+    assert len(plan) < 4000
+    assert len(pickle.dumps(plan[-1])) < 10_000
+
+
+def test_a_script_needs_no_main_guard(campaign, tmp_path, start):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from beamtrack.workflows import run_campaign\n"
+        f"print(run_campaign({str(campaign)!r}, workers=2, snapshots=slice(64)).sizes['snapshot'])"
+    )
+    assert start(script, program=[sys.executable]).communicate()[0] == "64\n"
+
+
+def test_the_slurm_recipe_runs_its_job_script(campaign, reference, tmp_path, monkeypatch):
+    """Stand-ins for sbatch and scancel start the real job script on this machine."""
+    stand_ins = {
+        "sbatch": f'cp "$1" {tmp_path}/job.sh\nbash {tmp_path}/job.sh >/dev/null 2>&1 &\necho $!',
+        "scancel": "exit 0",
+    }
+    for name, body in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    with (
+        slurm_cluster(cores=1, queue="short") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.scale(jobs=1)
+        results = run_campaign(campaign, client=client, snapshots=slice(40))
+        client.retire_workers(list(client.nthreads()), close_workers=True)
+    assert "#SBATCH -p short" in (tmp_path / "job.sh").read_text()
+    assert (results.delay.values == reference.delay.values[:80]).all()

@@ -1,0 +1,71 @@
+"""Real processes that are killed, interrupted, starved of disk or run twice."""
+
+import os
+import signal
+import sys
+
+import psutil
+import pytest
+import xarray as xr
+
+from beamtrack.io import open_results
+from beamtrack.pipeline import InputError
+from beamtrack.workflows import run_campaign
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+
+
+def assert_resumes(campaign, folder, reference, stored):
+    before = stored(folder)
+    xr.testing.assert_identical(run_campaign(campaign, folder, workers=1), reference)
+    assert before and before.items() <= stored(folder).items()
+
+
+@pytest.mark.parametrize(("how", "workers"), [("SIGKILL", 1), ("SIGINT", 2)])
+def test_a_stopped_run_goes_on(
+    campaign, reference, tmp_path, start, wait_until, stored, how, workers
+):
+    run = start("run", campaign, "-o", tmp_path, "--workers", workers, start_new_session=True)
+    wait_until(lambda: stored(tmp_path))
+    children = psutil.Process(run.pid).children(recursive=True)
+    os.killpg(run.pid, getattr(signal, how))
+    _, errors = run.communicate()
+    assert len(stored(tmp_path)) < 10
+    if how == "SIGINT":
+        assert run.returncode == 130
+        assert "same command" in errors and "Traceback" not in errors
+    wait_until(lambda: not any(c.is_running() and c.status() != "zombie" for c in children))
+    assert_resumes(campaign, tmp_path, reference, stored)
+
+
+def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored):
+    import resource
+
+    def limit():  # blocks fit, results.nc does not
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
+
+    run = start("run", campaign, "-o", tmp_path, "--workers", 1, preexec_fn=limit)
+    _, errors = run.communicate()
+    assert run.returncode == 2
+    assert "cannot be written" in errors and "Traceback" not in errors
+    assert [path.name for path in tmp_path.iterdir()] == [".beamtrack"]
+    assert_resumes(campaign, tmp_path, reference, stored)
+
+
+def test_a_second_run_is_refused_and_a_killed_worker_replaced(
+    campaign, reference, tmp_path, start, wait_until, stored
+):
+    run = start("run", campaign, "-o", tmp_path, "--workers", 2)
+    wait_until(lambda: stored(tmp_path))
+    run.send_signal(signal.SIGSTOP)
+    family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
+    ports = [c for process in family for c in process.net_connections() if c.status == "LISTEN"]
+    assert {port.laddr.ip for port in ports} == {"127.0.0.1"}
+    with pytest.raises(InputError, match="in use by another run"):
+        run_campaign(campaign, tmp_path)
+    next(process for process in family if "spawn_main" in " ".join(process.cmdline())).kill()
+    run.send_signal(signal.SIGCONT)
+    run.communicate()
+    assert run.returncode == 0
+    xr.testing.assert_equal(open_results(tmp_path), reference)
