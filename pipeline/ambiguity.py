@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from .arrays import BoolArray, ComplexArray, FloatArray
+from .arrays import BoolArray, FloatArray, IntArray
 from .compiled import compiled
-from .estimate import PER_PATH, PathEstimate, PathFlag
+from .estimate import INCOHERENT, PER_PATH, PathEstimate, PathFlag
 from .geometry import wrap
-from .peaks import match_at, scan, scan_grid
+from .peaks import look_up, match_at, rivalries, scan, scan_grid
 from .sounder import Sounder
 from .table import early_margin
 
@@ -17,80 +17,109 @@ NUDGE = 1e-3  # rad; the step from which the main peak's curvature is read
 SECTOR = 0.1  # of an axis's best power gain; the first sidelobe of a uniform array is at 0.05
 RIVAL = 1e-3  # posterior probability from which a distant direction is a rival
 DISTANT = 6.0  # deviations; the main peak holds next to nothing beyond
+HOPELESS = 40.0  # nats by which a direction may trail before it no longer counts
+TABLE_MARGIN = (
+    0.95  # a rival that the table puts under this is not a perfect one between its points
+)
+OUTSIDE, DELAY, ANGLE = (np.uint8(flag) for flag in PathFlag)
+
+Tables = tuple[FloatArray, ...]
 
 
 def mark_paths(estimate: PathEstimate, sounder: Sounder, usable: BoolArray) -> PathEstimate:
     """Set the flags, and widen the covariance where a distant direction fits nearly as well."""
     estimate, aliased = _earliest_alias(estimate, sounder, usable)
     omega, covariance = wrap(estimate.omega), estimate.covariance.copy()
-    variance = np.einsum("ii->i", covariance).reshape(-1, PER_PATH)  # a view
-    gain, rivals, spread = judged = np.zeros((3, len(omega), 4))
-    gain[:] = 1
-    for axis, pattern in _patterns(sounder).items():
-        judged[..., axis] = _judge(*pattern, omega[:, axis].copy(), variance[:, axis].copy())
-    variance[:, :4] += np.where(rivals > RIVAL, spread, 0)
-    grating = 2 * np.pi - abs(omega[:, :4]) < sounder.omega_scale[:4] * (1 - 1e-9)
-    margin = early_margin(sounder)
-    turns = (margin - omega[:, 4]) % (2 * np.pi) - margin
-    marks = {
-        PathFlag.OUTSIDE_SECTOR: (gain < SECTOR).any(1),
-        PathFlag.AMBIGUOUS_DELAY: aliased | (turns < 0) | (turns > 2 * np.pi - 2 * margin),
-        PathFlag.AMBIGUOUS_ANGLE: ((rivals > RIVAL) | grating & sounder.observable[:4]).any(1),
-    }
-    flags = np.array(sum(flag.value * marked for flag, marked in marks.items()), np.uint8)
+    flags = _mark(
+        omega, covariance, *_patterns(sounder), sounder.omega_scale, early_margin(sounder)
+    )
+    if aliased:
+        flags |= DELAY
+    if estimate.hardware_error > INCOHERENT:
+        flags |= ANGLE
     return replace(estimate, omega=omega, covariance=covariance, flags=flags)
 
 
 @lru_cache(maxsize=4)
-def _patterns(sounder: Sounder) -> dict[int, tuple[ComplexArray, FloatArray, ComplexArray, float]]:
-    """For each axis: its beams at unit best gain, its scan's grid, and its largest frequency."""
-    patterns = {}
-    for axis in np.flatnonzero(sounder.observable[:4]).tolist():
-        beams, (grid, vectors) = sounder.beams[axis].conj(), scan_grid(sounder.elements[axis])
-        best = np.linalg.norm(vectors @ beams, axis=1).max()
-        patterns[axis] = beams / best, grid, vectors, sounder.omega_scale[axis]
-    return patterns
+def _patterns(sounder: Sounder) -> tuple[Tables, Tables, Tables, Tables]:
+    """For each axis: its beams at unit best gain (none if it observes nothing), scan and rivals."""
+    grids, vectors = zip(*map(scan_grid, sounder.elements), strict=True)
+    beams = []
+    for matrix, steering, observable in zip(
+        sounder.beams, vectors, sounder.observable, strict=False
+    ):
+        best = np.linalg.norm(steering @ matrix.conj(), axis=1).max()
+        beams.append(matrix.conj()[: None if observable else 0] / best)
+    return tuple(beams), grids, vectors, rivalries(sounder)[1]
 
 
 @compiled
-def _judge(
-    beams: ComplexArray,
-    grid: FloatArray,
-    vectors: ComplexArray,
-    limit: float,
+def _mark(
     omega: FloatArray,
-    variance: FloatArray,
-) -> FloatArray:
-    """Each path's power gain on one axis, the probability of distant directions and their spread.
+    covariance: FloatArray,
+    beams: Tables,
+    grids: Tables,
+    vectors: Tables,
+    rivals: Tables,
+    scale: FloatArray,
+    margin: float,
+) -> IntArray:
+    """The flags. `covariance` is widened in place.
 
-    The path's signal-to-noise ratio is taken from its variance, so that neighbouring paths and
-    hardware errors count as well as noise. A direction is the likelier the more gain it has.
+    A path's signal-to-noise ratio is taken from its variance, so that neighbouring paths and
+    hardware errors count as well as noise.
     """
-    judged, step = np.zeros((3, len(omega))), grid[1] - grid[0]
+    flags = np.zeros(len(omega), np.uint8)
     for path in range(len(omega)):
-        elements = np.empty(len(beams), np.complex128)
-        for index in range(len(beams)):
-            elements[index] = np.exp(1j * index * omega[path])
-        response = np.dot(elements, beams)
-        gain = match_at(beams, response, omega[path])[1]
-        bend = (1 - match_at(beams, response, omega[path] + NUDGE)[0] / gain) / NUDGE**2
-        snr, width = 1 / max(2 * variance[path] * bend, 1e-12), np.sqrt(2 * np.pi * variance[path])
-        mass, moment, rows = 0.0, 0.0, scan(beams, response, grid, vectors)
-        for point in range(len(rows)):
-            place, loss = rows[point, 0], snr * (1 - rows[point, 1] / gain)
-            distance = (place - omega[path]) ** 2
-            if (
-                loss < 40
-                and abs(place) <= limit
-                and distance > max(DISTANT**2 * variance[path], step**2)
-            ):
-                likely = (
-                    np.exp(-max(loss, 0.0)) * min(step, width) * min(rows[point, 2] / gain, 1.0)
-                )
-                mass, moment = mass + likely, moment + likely * distance
-        total = mass + width + 1e-300
-        judged[0, path], judged[1, path], judged[2, path] = gain, mass / total, moment / total
-    return judged
+        turns = (margin - omega[path, 4]) % (2 * np.pi) - margin
+        if turns < 0 or turns > 2 * np.pi - 2 * margin:
+            flags[path] |= DELAY
+        for axis in range(4):
+            matrix, own, row = beams[axis], omega[path, axis], PER_PATH * path + axis
+            if len(matrix) == 0:
+                continue
+            response, variance = np.zeros(matrix.shape[1], np.complex128), covariance[row, row]
+            for index in range(len(matrix)):
+                element = np.exp(1j * index * own)
+                for beam in range(len(response)):
+                    response[beam] += element * matrix[index, beam]
+            gain = match_at(matrix, response, own)[1]
+            bend = (1 - match_at(matrix, response, own + NUDGE)[0] / gain) / NUDGE**2
+            snr = 1 / max(2 * variance * bend, 1e-12)
+            if gain < SECTOR:
+                flags[path] |= OUTSIDE
+            if 2 * np.pi - abs(own) < scale[axis] * (1 - 1e-9):  # a grating lobe
+                flags[path] |= ANGLE
+            if snr * min(TABLE_MARGIN - look_up(rivals[axis], own), 0.1) < HOPELESS:
+                rows = scan(matrix, response, grids[axis], vectors[axis])
+                share, spread = _rivals(rows, own, gain, snr, variance, scale[axis])
+                if share > RIVAL:
+                    flags[path] |= ANGLE
+                    covariance[row, row] += spread
+    return flags
+
+
+@compiled
+def _rivals(
+    rows: FloatArray, own: float, gain: float, snr: float, variance: float, limit: float
+) -> tuple[float, float]:
+    """The probability of the distant directions among a `scan`'s rows, and their mean square.
+
+    A direction is the likelier the more gain it has, up to that of the path's own.
+    """
+    step, width = 2 * np.pi / len(rows), np.sqrt(2 * np.pi * variance)
+    mass, moment = 0.0, 0.0
+    for point in range(len(rows)):
+        place, loss = rows[point, 0], snr * (1 - rows[point, 1] / gain)
+        distance = (place - own) ** 2
+        if (
+            loss < HOPELESS
+            and abs(place) <= limit
+            and distance > max(DISTANT**2 * variance, step**2)
+        ):
+            likely = np.exp(-max(loss, 0.0)) * min(step, width) * min(rows[point, 2] / gain, 1.0)
+            mass, moment = mass + likely, moment + likely * distance
+    return mass / (mass + width + 1e-300), moment / (mass + width + 1e-300)
 
 
 def _earliest_alias(

@@ -1,6 +1,11 @@
 """The one way in which this package compiles a loop."""
 
+import inspect
+import sys
+import zlib
 from collections.abc import Callable
+from functools import cache
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -8,13 +13,40 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered, which lets them use vector instructions; NaN and infinity still count.
-_REORDERING = {"reassoc", "contract", "nsz", "arcp"}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def compiled(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk where possible."""
-    options: dict[str, Any] = {"fastmath": _REORDERING, "error_model": "numpy", "nogil": True}
+    return compile_cached(function, _OPTIONS)
+
+
+def compile_cached(function: Function, options: dict[str, Any], *also: ModuleType) -> Function:
+    """`compiled` with other Numba options; a change to the modules `also` compiles it anew too."""
     try:
+        # Numba notices a change to the function's own file only, so the name stands for the others.
+        names = _reachable(function.__module__) | {module.__name__ for module in also}
+        function.__qualname__ += f"_{sum(map(_checksum, names)) % 2**32:08x}"
         return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no folder can be written, as on some cluster nodes
+    except (RuntimeError, OSError):  # no folder can be written, or there is no source
         return cast(Function, numba.njit(**options)(function))
+
+
+def _reachable(start: str) -> set[str]:
+    """The modules whose compiled functions those of the module `start` can call."""
+    found, pending = set(), [start]
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            values = vars(sys.modules[name]).values()
+            pending += [v.py_func.__module__ for v in values if numba.extending.is_jitted(v)]
+    return found
+
+
+@cache
+def _checksum(module: str) -> int:
+    return zlib.crc32(inspect.getsource(sys.modules[module]).encode())

@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import ComplexArray, FloatArray
 from .compiled import compiled
 from .signal import steering
+from .sounder import Sounder
 
 GRID_PER_ELEMENT = 12
 CONTENDER = 0.8  # of the best match: the grid loses less than this, except in a beam's null
@@ -19,6 +20,34 @@ def scan_grid(elements: int) -> tuple[FloatArray, ComplexArray]:
     count = GRID_PER_ELEMENT * elements
     grid = 2 * np.pi * (np.arange(count) + 0.5) / count - np.pi
     return grid, np.ascontiguousarray(steering(elements, grid).T)
+
+
+@lru_cache(maxsize=4)
+def rivalries(sounder: Sounder) -> tuple[tuple[FloatArray, ...], tuple[FloatArray, ...]]:
+    """For each spatial axis and point of its grid: the relative gain, and the nearest rival.
+
+    A rival is another peak of the squared correlation with that direction's response. It is taken
+    over the neighbouring points too, so the table also holds between them.
+    """
+    gains, rivals = [], []
+    for beams, observable in zip(sounder.beams, sounder.observable, strict=False):
+        response = scan_grid(len(beams))[1] @ beams.conj()
+        gain = np.maximum((abs(response) ** 2).sum(1), 1e-300)
+        unit, rival = response / np.sqrt(gain)[:, None], np.zeros(len(gain))
+        for point in range(len(gain) if observable else 0):
+            match = np.roll(abs(unit @ unit[point].conj()) ** 2, -point)
+            rival[point] = match[2:-1][
+                (match[2:-1] >= match[1:-2]) & (match[2:-1] >= match[3:])
+            ].max(initial=0)
+        gains.append(gain / gain.max())
+        rivals.append(np.maximum(rival, np.maximum(np.roll(rival, 1), np.roll(rival, -1))))
+    return tuple(gains), tuple(rivals)
+
+
+@compiled
+def look_up(table: FloatArray, omega: float) -> float:
+    """The entry of a table over `scan_grid` that is nearest to `omega`."""
+    return table[int((omega + np.pi) % (2 * np.pi) / (2 * np.pi) * len(table)) % len(table)]
 
 
 @compiled

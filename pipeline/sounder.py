@@ -44,12 +44,12 @@ class Sounder:
         self._check_grid()
         self._check_calibration()
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """Shape of one snapshot: (tx_y, tx_z, rx_y, rx_z, subcarrier)."""
         return (*(matrix.shape[1] for matrix in self.beams), len(self.frequency))
 
-    @property
+    @cached_property
     def elements(self) -> tuple[int, ...]:
         """Elements on each spatial axis."""
         return tuple(matrix.shape[0] for matrix in self.beams)
@@ -66,7 +66,7 @@ class Sounder:
         unit = np.median(steps[steps < 1.5 * steps.min()])
         return np.r_[0, np.cumsum(np.rint(steps / unit))].astype(np.int64)
 
-    @property
+    @cached_property
     def grid_size(self) -> int:
         """Subcarriers from the lowest to the highest, gaps included."""
         return int(self.subcarrier_index[-1]) + 1
@@ -78,7 +78,7 @@ class Sounder:
 
         return next_fast_len(self.grid_size)
 
-    @property
+    @cached_property
     def subcarrier_spacing(self) -> float:
         """Step of the grid, Hz."""
         return float(self.frequency[-1] - self.frequency[0]) / (self.grid_size - 1)
@@ -91,7 +91,7 @@ class Sounder:
         ratio = self.frequency / self.carrier_frequency
         return ratio if ratio.mean() > 0.5 else 1 + ratio
 
-    @property
+    @cached_property
     def omega_scale(self) -> FloatArray:
         """Angular frequency per unit of (u_y, u_z of departure, u_y, u_z of arrival, delay)."""
         spatial = np.pi

@@ -20,6 +20,7 @@ from beamtrack.pipeline.table import PathTable, tabulate_paths
 # Snapshots in a block: enough to dwarf a task's overhead, few enough to share out and to lose.
 SMALLEST_BLOCK, LARGEST_BLOCK = 32, 256
 BLOCKS = 1024  # blocks grow beyond the smallest only once a campaign has this many
+HEAP_BYTES = 30 << 20
 PROFILES = 2000  # snapshots whose power-delay profile is kept; no screen shows more
 
 
@@ -103,6 +104,9 @@ def _pieces(parts: tuple[Part, ...], chosen: range, size: int) -> Iterator[tuple
 
 def estimate_block(block: Block) -> BlockResult:
     """Read a block's snapshots and estimate each. One that fails gets a status."""
+    # Once it has freed a block this large, glibc keeps a snapshot's arrays in the heap. Otherwise
+    # it returns them to the system each time, and page faults take a sixth of the run.
+    np.empty(HEAP_BYTES, np.uint8)
     estimates, profiles, unreadable = [], [], []
     snapshots = (snapshot for piece in block.pieces for snapshot in stream_snapshots(*piece))
     for place, snapshot in enumerate(snapshots, block.first):

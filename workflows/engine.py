@@ -34,6 +34,7 @@ Result = TypeVar("Result")
 LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
 START_SECONDS = 5.0  # about what starting local workers costs; less work is done without them
+MANY_TASKS = 32  # so many are worth workers at any likely pace
 TASKS_PER_THREAD = 3  # submitted at a time, so the graph is as small for any campaign
 
 
@@ -80,16 +81,24 @@ class Engine:
         from dask.system import CPU_COUNT
 
         numbered = enumerate(items)
-        workers, spent = self._workers or CPU_COUNT, 0.0
+        workers = self._workers or CPU_COUNT
+        times: list[float] = []
         while self._client is None and count > 0:
             wanted = min(workers, count)
-            if wanted > 1 and (self._workers or spent * (count - count / wanted) > START_SECONDS):
+            # The first task runs here and pays for loading code, so only the second tells the pace.
+            saving = (
+                times[-1] * (count - count / wanted)
+                if len(times) > 1 or (times and count > MANY_TASKS)
+                else 0
+            )
+            if wanted > 1 and (self._workers or saving > START_SECONDS):
                 self._client = self._stack.enter_context(local_client(wanted))
                 break
             index, item = next(numbered)
             start, task = time.perf_counter(), _Task(function, item)
             result = delayed(task, name=f"task-{index}", traverse=False)().compute(scheduler="sync")
-            spent, count = time.perf_counter() - start, count - 1
+            times.append(time.perf_counter() - start)
+            count -= 1
             yield index, result
         if self._client is not None:
             yield from _stream_on(self._client, function, numbered)

@@ -4,14 +4,12 @@ They only read and write arrays that Python allocated, so they need no reference
 would otherwise take most of their time.
 """
 
-import inspect
-import sys
-import zlib
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 
+from ..compiled import compile_cached
 from . import records
 
 Record: TypeAlias = Any  # an array of a type in records.py, one element of it, or one of its fields
@@ -34,22 +32,4 @@ def helper(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile a function at its first call, and keep the machine code on disk where possible."""
-    try:
-        # Numba notices a change to the kernel's own file only, so the name stands for the others.
-        sources = "".join(inspect.getsource(sys.modules[name]) for name in _modules(function))
-        function.__qualname__ += f"_{zlib.crc32(sources.encode()):08x}"
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except (RuntimeError, OSError):  # no folder can be written, or there is no source
-        return cast(Function, numba.njit(**_OPTIONS)(function))
-
-
-def _modules(function: Any) -> list[str]:
-    """The modules whose compiled functions `function` can reach, and that of the records."""
-    found, pending = {records.__name__}, [function.__module__]
-    while pending:
-        name = pending.pop()
-        if name not in found:
-            found.add(name)
-            compiled = filter(numba.extending.is_jitted, vars(sys.modules[name]).values())
-            pending += [each.py_func.__module__ for each in compiled]
-    return sorted(found)
+    return compile_cached(function, _OPTIONS, records)

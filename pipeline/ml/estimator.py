@@ -9,7 +9,7 @@ from ..estimate import INCOHERENT, PER_PATH, PathEstimate
 from ..settings import MAX_PATHS, EstimationSettings
 from ..sounder import Sounder
 from .explanation import best_explanation, incoherent
-from .fit import refine
+from .fit import Descent, refine
 from .growth import grow
 from .incoherent import estimate_incoherently
 from .instrument import instrument_of
@@ -113,7 +113,7 @@ def _unexplained(solution: Solution) -> float:
     """Residual power per entry under the sounder as declared, hardware errors included."""
     problem, residual = solution.problem, solution.residual
     if solution.errors is not None and solution.projection is not None:
-        declared = refine(problem, solution.projection, solution.omega, np.inf)
+        declared = refine(problem, solution.projection, solution.omega, Descent(0.0, steps=0))
         residual = examine(problem, declared, 0.0)
     return float(residual.power.mean())
 

@@ -30,7 +30,7 @@ def best_explanation(trusting: Solution, rules: Rules) -> Solution:
         return trusting
     if phases_scrambled(problem, fit, floor):
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
-    alike, faint = hardware.companions(problem, fit, floor)
+    alike, faint, _ = hardware.companions(problem, fit, floor)
     unfinished = hardware.crowded(problem, fit, floor)
     if faint.any() or unfinished or hardware.residual_suspect(fit, floor):
         doubting = _with_errors(trusting, alike, faint, rules)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -18,7 +18,7 @@ from .problem import Problem, Projection
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances that a further step must promise; 0.5 is one deviation's worth
 RIDGE = 1e-12  # of the diagonal: lets coincident paths through a Cholesky factorization
-FIRST_DAMPING = 1e-5  # of a lone path's curvature, once a plain Gauss-Newton step has failed
+FIRST_DAMPING = 1e-3  # of a lone path's curvature, once a plain Gauss-Newton step has failed
 UNIFORM_VARIANCE = np.pi**2 / 3  # of a frequency about which nothing is known
 
 
@@ -55,11 +55,15 @@ class Fit(Point):
     Attributes:
         curvature: Half the cost's Gauss-Newton Hessian, (7 path, 7 path).
         steps: How many points were tried.
+        damping: That of the next step.
+        settled: Whether that step would gain next to nothing.
         assured: Support that each path is known to have at least.
     """
 
     curvature: FloatArray
     steps: int = 0
+    damping: float = 0.0
+    settled: bool = True
     assured: FloatArray | float = 0.0
 
     @cached_property
@@ -69,6 +73,9 @@ class Fit(Point):
 
     def covariance(self, noise: float) -> FloatArray:
         """First-order covariance (7 path, 7 path) under thermal noise of variance `noise`."""
+        plain = 0.5 * noise * self.inverse
+        if plain.diagonal().reshape(-1, PER_PATH)[:, :5].max() < 1e-3 * UNIFORM_VARIANCE:
+            return plain
         prior = np.tile([0.5 * noise / UNIFORM_VARIANCE] * 5 + [0, 0], len(self.gain))
         return 0.5 * noise * invert(self.curvature, prior)
 
@@ -116,26 +123,32 @@ def invert(matrix: FloatArray, extra: FloatArray | float) -> FloatArray:
 
 def _cholesky(matrix: FloatArray, extra: FloatArray | float) -> FloatArray:
     """Parameters that the data say nothing about get a unit diagonal, and so stay put."""
-    diagonal = abs(matrix.diagonal())
+    extra = extra if isinstance(extra, np.ndarray) else np.full(len(matrix), extra)
     for ridge in (RIDGE, 1e-8, 1e-4, 1.0):
-        shifted = matrix.copy()
-        shifted.flat[:: len(matrix) + 1] = diagonal * (1 + ridge) + extra + (diagonal == 0)
-        factor, failed = lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
+        factor, failed = lapack.dpotrf(_shifted(matrix, extra, ridge).T, 1, 1, 1)  # lower, in place
         if not failed:
             return factor
     raise np.linalg.LinAlgError("the normal equations are not finite")
 
 
+@compiled
+def _shifted(matrix: FloatArray, extra: FloatArray, ridge: float) -> FloatArray:
+    shifted = matrix.copy()
+    for i in range(len(matrix)):
+        shifted[i, i] = abs(matrix[i, i]) * (1 + ridge) + extra[i] + (matrix[i, i] == 0)
+    return shifted
+
+
 def _lone_curvature(problem: Problem, energy: FloatArray) -> FloatArray:
     """Curvature that paths of this energy would have alone, in element space: (7 path,)."""
     spread = [(size**2 - 1) / 12 for size in problem.instrument.sounder.elements]
-    return np.outer(energy, [*spread, problem.band.moments[1] ** 2, 0, 0]).ravel()
+    return (energy[:, None] * np.array([*spread, problem.band.moments[1] ** 2, 0, 0])).ravel()
 
 
 def _next_damping(damping: float, gained: float) -> float:
     """The damping after a step that delivered the share `gained` of what it promised."""
     if gained > 0.6:
-        return damping / 5
+        return damping / 10
     if gained > 0.25:
         return damping
     return max(damping * (3 if gained > 0 else 10), FIRST_DAMPING)
@@ -149,17 +162,33 @@ def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point
     return Point(omega, vectors, gain, energy, signatures, residual, cost)
 
 
-def refine(problem: Problem, projection: Projection, omega: FloatArray, least: float) -> Fit:
-    """The nearest minimum to the starting values `omega` (path, 5); see `descend`."""
+@dataclass(frozen=True)
+class Descent:
+    """How far a fit goes.
+
+    Attributes:
+        least: The smallest residual per sample that is worth resolving. A fit stops when a step
+            promises little against the residual that it has.
+        steps: The most steps to take.
+        damping: That of the first step; a fit that is carried on passes on its own.
+    """
+
+    least: float
+    steps: int = MAX_STEPS
+    damping: float = 0.0
+
+
+def refine(problem: Problem, projection: Projection, omega: FloatArray, descent: Descent) -> Fit:
+    """The nearest minimum to the starting values `omega`, (path, 5)."""
     free = problem.instrument.sounder.observable.astype(float)
-    point, curvature, steps = descend(
+    point, outcome = descend(
         problem,
         partial(_point, problem, projection),
         lambda point: kernels.normal_equations(point.vectors, point.residual, point.gain, free),
         omega,
-        least,
+        descent,
     )
-    return Fit(**vars(point), curvature=curvature, steps=steps)
+    return Fit(**vars(point), **outcome)
 
 
 def descend(
@@ -167,32 +196,35 @@ def descend(
     evaluate: Callable[[FloatArray], AnyPoint],
     linearize: Callable[[AnyPoint], tuple[FloatArray, FloatArray]],
     omega: FloatArray,
-    least: float,
-) -> tuple[AnyPoint, FloatArray, int]:
+    descent: Descent,
+) -> tuple[AnyPoint, dict[str, Any]]:
     """Levenberg-Marquardt steps in the frequencies, with the gains solved exactly at each.
 
     Args:
         evaluate: The point at given frequencies.
         linearize: A point's normal equations.
         omega: Starting values, (path, 5).
-        least: The smallest residual per sample that is worth resolving. The fit stops when a
-            step promises little against the residual that it has, so early fits stay rough.
 
     Returns:
-        The last point, its curvature, and how many points were tried.
+        The last point, and the further fields that make a `Fit` of it.
     """
-    point, damping = evaluate(omega), 0.0
+    point, damping, steps = evaluate(omega), descent.damping, 1
     curvature, gradient = linearize(point)
-    for steps in range(1, MAX_STEPS + 1):  # noqa: B007
+    while True:
         extra = damping and damping * _lone_curvature(problem, point.energy)
         step = solve(curvature, extra, gradient)
         promised = step @ gradient
-        if promised < TOLERANCE * max(point.cost / point.residual.size, least):
-            break
-        trial = evaluate(point.omega + step.reshape(-1, PER_PATH)[:, :5])
+        settled = not promised >= TOLERANCE * max(point.cost / point.residual.size, descent.least)
+        if settled or steps > descent.steps:
+            return point, {
+                "curvature": curvature,
+                "steps": steps,
+                "damping": damping,
+                "settled": settled,
+            }
+        trial, steps = evaluate(point.omega + step.reshape(-1, PER_PATH)[:, :5]), steps + 1
         gained = point.cost - trial.cost
         if gained > 0:
             point = trial
             curvature, gradient = linearize(point)
         damping = _next_damping(damping, gained / promised)
-    return point, curvature, steps

@@ -10,7 +10,7 @@ from .levels import SAMPLES
 from .problem import Problem
 from .search import find_candidates
 from .settling import on_better_lobes, pruned_finely, settle
-from .solution import Rules, Solution, gained, refitted
+from .solution import Rules, Solution, fitted, gained, refitted
 from .squint import squint_dominates
 from .weights import evened, reweighted
 
@@ -91,6 +91,10 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         before, solution = solution, settle(solution, np.vstack([known, new]), rules)
         if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
             return solution, True
+    if solution.fit is not None and not solution.fit.settled:
+        before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
+        if gained(before, solution) > 1:
+            return settle(solution, solution.omega, rules), True
     moved = on_better_lobes(solution, rules)
     return (solution, False) if moved is solution else (settle(moved, moved.omega, rules), True)
 

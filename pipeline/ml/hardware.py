@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
+from ..compiled import compiled
 from ..estimate import PER_PATH
-from ..geometry import wrap
 from . import kernels
 from .effects import FAMILIES, Errors, Hosts, by_parameter, layout, overlaps, shapes
-from .fit import Fit, row_energy, solve
+from .fit import Fit, solve
+from .kernels import Vectors, conjugate
 from .levels import chance_excess
 from .problem import Problem, Projection
 
@@ -24,43 +25,76 @@ FAINT = 0.03  # of its host's energy: the ghosts of errors up to 20 % are weaker
 CROWD = 4  # faint paths at the delay of a stronger one, from which errors are the likelier cause
 
 
-def delay_distance(problem: Problem, fit: Fit, noise: float) -> tuple[FloatArray, FloatArray]:
-    """By how much each two delays differ beyond `SAME_DELAY`, and beyond their deviations too."""
-    variance = 0.5 * noise * fit.inverse.diagonal()[4::PER_PATH]
-    distance = abs(wrap(fit.omega[:, 4, None] - fit.omega[:, 4])) - SAME_DELAY * problem.band.cell
-    slack = np.minimum(3 * np.sqrt(variance[:, None] + variance), 0.3 * problem.band.cell)
-    return distance, distance - slack
+def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, BoolArray, BoolArray]:
+    """The paths at the delay of a stronger one, the much fainter of them, and who goes with whom.
+
+    The last is (path, path): whether two delays are the same within their deviations.
+    """
+    return _companions(fit.omega, fit.energy, fit.inverse, noise, problem.band.cell)
 
 
-def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, BoolArray]:
-    """The paths that have the delay of a stronger one, and those of them that are much fainter."""
-    distance, beyond_doubt = delay_distance(problem, fit, noise)
-    faint = np.any((fit.energy[:, None] < FAINT * fit.energy) & (beyond_doubt < 0), axis=1)
-    alike = np.any((fit.energy[:, None] < fit.energy) & (distance < 0), axis=1)
-    return np.asarray(faint | alike), np.asarray(faint)
+@compiled
+def _companions(
+    omega: FloatArray, energy: FloatArray, inverse: FloatArray, noise: float, cell: float
+) -> tuple[BoolArray, BoolArray, BoolArray]:
+    count = len(omega)
+    alike, faint = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+    together = np.zeros((count, count), np.bool_)
+    for path in range(count):
+        for host in range(count):
+            i, j = PER_PATH * path + 4, PER_PATH * host + 4
+            slack = min(3 * np.sqrt(0.5 * noise * (inverse[i, i] + inverse[j, j])), 0.3 * cell)
+            distance = abs((omega[path, 4] - omega[host, 4] + np.pi) % (2 * np.pi) - np.pi)
+            together[path, host] = distance < SAME_DELAY * cell + slack
+            faint[path] |= together[path, host] and energy[path] < FAINT * energy[host]
+            alike[path] |= faint[path] or (
+                distance < SAME_DELAY * cell and energy[path] < energy[host]
+            )
+    return alike, faint, together
 
 
 def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether so many paths share delays that they are probably ghosts."""
     if len(fit.gain) <= CROWD:
         return False
-    alike, faint = companions(problem, fit, noise)
+    alike, faint, _ = companions(problem, fit, noise)
     return bool(faint.sum() >= CROWD or alike.sum() >= 2 * CROWD)
 
 
 def residual_suspect(fit: Fit, noise: float) -> bool:
     """Whether the strongest path leaves more than noise where hardware errors would show."""
-    strongest = fit.energy.argmax()
-    tx, rx, band = (v[strongest] / np.linalg.norm(v[strongest]) for v in fit.vectors)
-    left = (band.conj() @ fit.residual).reshape(len(tx), len(rx))
-    at_ends = row_energy(left @ rx.conj()) + row_energy(tx.conj() @ left)
-    tx_share, rx_share = abs(tx) ** 2, abs(rx) ** 2
-    in_pairs = tx_share @ abs(left) ** 2 @ rx_share
-    ends, pairs = max(len(tx) + len(rx) - 4, 1), 1 / (tx_share @ tx_share * (rx_share @ rx_share))
-    return bool(
-        at_ends > noise * ends * chance_excess(ends, SUSPICION)
-        or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
+    at_ends, ends, in_pairs, pairs = _left_at(fit.vectors, fit.residual, fit.energy.argmax())
+    return at_ends > noise * ends * chance_excess(
+        ends, SUSPICION
+    ) or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
+
+
+@compiled
+def _left_at(
+    vectors: Vectors, residual: ComplexArray, path: int
+) -> tuple[float, int, float, float]:
+    """At a path's delay: the energy at either end, the mean in its beams, and their samples."""
+    tx, rx, band = (
+        conjugate(vectors[0][path : path + 1])[0],
+        conjugate(vectors[1][path : path + 1])[0],
+        conjugate(vectors[2][path : path + 1])[0],
     )
+    tx_energy, rx_energy, energy = (
+        np.vdot(tx, tx).real,
+        np.vdot(rx, rx).real,
+        np.vdot(band, band).real,
+    )
+    left = np.dot(band, residual).reshape(len(tx), len(rx))
+    by_tx, by_rx = np.dot(left, rx), np.dot(tx, left)
+    at_ends = np.vdot(by_tx, by_tx).real / rx_energy + np.vdot(by_rx, by_rx).real / tx_energy
+    in_pairs, squares = 0.0, 0.0
+    for i in range(len(tx)):
+        for j in range(len(rx)):
+            value = tx[i] * rx[j]
+            share = (value.real**2 + value.imag**2) / (tx_energy * rx_energy)
+            in_pairs += share * (left[i, j].real ** 2 + left[i, j].imag ** 2)
+            squares += share**2
+    return at_ends / energy, max(len(tx) + len(rx) - 4, 1), in_pairs / energy, 1 / squares
 
 
 def diagnose(

@@ -13,7 +13,7 @@ from ..geometry import wrap
 from ..peaks import scan_grid
 from ..signal import khatri_rao
 from .fit import Fit, invert, row_energy
-from .hardware import delay_distance
+from .hardware import companions
 from .levels import chance_excess
 from .noise import Residual, residual_of
 from .problem import Problem, spectra_of
@@ -33,7 +33,7 @@ def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether several paths at one delay add up to the amplitudes of a single direction."""
     if len(fit.gain) < 3:
         return False
-    together = delay_distance(problem, fit, noise)[1] < 0
+    together = companions(problem, fit, noise)[2]
     for members in together[
         (together.sum(1) > 2) & ~(together & (fit.energy > fit.energy[:, None])).any(1)
     ]:

@@ -2,20 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from itertools import compress
 
 import numpy as np
 import scipy.fft
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
-from ..peaks import scan_grid
+from ..peaks import rivalries
 from ..signal import axis_factors, steering
 from ..sounder import Sounder
 from . import kernels
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
-TWIN = 0.97  # correlation of two directions that the search's grid cannot tell apart
+COVERED = 0.25  # of an axis's best power gain
+TWIN = 0.94  # squared correlation of two directions that the search's grid cannot tell apart
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
 FRINGE = 0.35  # sidelobes in delay above this come from gaps; a whole band has 0.22
 FRACTIONS = 8  # delays tried within one FFT bin
@@ -148,6 +148,13 @@ class Instrument:
     lengths: FloatArray
 
     @cached_property
+    def ideal_band(self) -> Band | None:
+        """The band of a whole snapshot, if that needs no weighting, whitening or padding."""
+        ideal = (self.response == 1).all() and len(self.response) == self.sounder.fft_size
+        white = all(end.whitener is None for end in self.ends)
+        return band_of(np.ones(len(self.response))) if ideal and white else None
+
+    @cached_property
     def unturn(self) -> ComplexArray:
         """Factors that take the phase out of `response`."""
         return np.exp(-1j * np.angle(self.response))
@@ -155,15 +162,8 @@ class Instrument:
     @cached_property
     def repetitive(self) -> bool:
         """Whether a well-covered direction has a distant twin that the search may take for it."""
-        for beams in compress(self.sounder.beams, self.sounder.observable):
-            grid, vectors = scan_grid(len(beams))
-            response = vectors @ beams.conj()
-            gain = np.linalg.norm(response, axis=1)
-            covered, unit = gain > 0.5 * gain.max(), response / np.maximum(gain, 1e-150)[:, None]
-            distant = np.cos(grid[covered, None] - grid) < np.cos(np.pi / len(beams))
-            if (abs(unit[covered].conj() @ unit.T)[distant] > TWIN).any():
-                return True
-        return False
+        tables = zip(*rivalries(self.sounder), strict=True)
+        return any((rival[gain > COVERED] > TWIN).any() for gain, rival in tables)
 
     def whitened(self, whiteners: list[ComplexArray]) -> "Instrument":
         """The same instrument with a further whitener behind each end."""

@@ -61,6 +61,18 @@ def band_vectors(omega: FloatArray, size: int, orders: int, centre: float) -> Co
 
 
 @compiled
+def band_atoms(omega: FloatArray, taper: FloatArray, orders: int, centre: float) -> ComplexArray:
+    """`band_vectors` as the data hold them, under the band's `taper`."""
+    vectors = band_vectors(omega, len(taper), orders, centre)
+    for row in range(len(vectors)):
+        for k in range(len(taper)):
+            vectors[row, k] = complex(
+                vectors[row, k].real * taper[k], vectors[row, k].imag * taper[k]
+            )
+    return vectors
+
+
+@compiled
 def conjugate(matrix: ComplexArray) -> ComplexArray:
     """The complex conjugate."""
     result = np.empty_like(matrix)

@@ -33,11 +33,11 @@ def local_levels(
     if len(spans) == 0:
         return float(power.mean()), np.zeros(len(power)), beams * len(power) * fill
     means = _running_mean(power, spans[0])
-    quartile = np.partition(means, len(power) // 4)[len(power) // 4] / chance_excess(samples, 0.75)
-    floor = max(quartile, least)
-    if means.max() <= floor * limits[0]:
-        floor = max(power.mean(), least)
-    return *_raised(power, floor, spans, limits), samples
+    floor = _flat_floor(power, means, limits[0])
+    if not floor:
+        means.partition(len(means) // 4)
+        floor = means[len(means) // 4] / chance_excess(samples, 0.75)
+    return *_raised(power, max(floor, least), spans, limits), samples
 
 
 @lru_cache(maxsize=32)
@@ -55,16 +55,27 @@ def _windows(
 @compiled
 def _running_mean(values: FloatArray, width: int) -> FloatArray:
     """Mean of each entry and the `width - 1` after it, round the circle."""
-    size = len(values)
-    means, around = np.empty(size), np.empty(size + width)
-    for k in range(size + width):
-        around[k] = values[k if k < size else k - size]
-    for k in range(size):  # summed anew each time: a running sum would keep a peak's rounding
-        total = 0.0
-        for value in around[k : k + width]:
-            total += value
+    size, total, largest = len(values), 0.0, np.inf
+    means = np.empty(size)
+    for k in range(size):
+        if total < 1e-6 * largest:  # sum anew, or a peak's rounding would stay behind
+            total = 0.0
+            for i in range(k - size, k + width - size):
+                total += values[i]
+            largest = total
         means[k] = total / width
+        total += values[k + width - size] - values[k]
+        largest = max(largest, total)
     return means
+
+
+@compiled
+def _flat_floor(power: FloatArray, means: FloatArray, limit: float) -> float:
+    """The mean power if no window stands out of it, else 0."""
+    total, largest = 0.0, 0.0
+    for k in range(len(power)):
+        total, largest = total + power[k], max(largest, means[k])
+    return total / len(power) if largest * len(power) <= limit * total else 0.0
 
 
 @compiled

@@ -6,19 +6,23 @@ may then put a path on the wrong lobe, from which no local step leads away.
 
 import numpy as np
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..compiled import compiled
-from ..peaks import match_at, scan, scan_grid
+from ..peaks import look_up, match_at, rivalries, scan, scan_grid
 from .fit import Fit, row_energy
 from .instrument import VISIBLE
 from .problem import Problem
 
+CONFUSABLE = 0.75  # squared correlation with a rival lobe, from which a path may have landed there
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
 
 
 def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, int, float]]:
     """Moves (path, axis, frequency) that are worth a fit, the most promising first."""
     count, sounder = len(fit.gain), problem.instrument.sounder
+    doubtful = _with_rivals(fit.omega, rivalries(sounder)[1])
+    if not doubtful.any():
+        return []
     tx, rx, band = (vectors[:count] for vectors in fit.vectors)
     energies = [row_energy(tx), row_energy(rx), row_energy(band)]
     left = (band.conj() @ fit.residual).reshape(count, tx.shape[1], -1)
@@ -28,13 +32,14 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
         others = (energies[1 - side] * energies[2])[:, None]
         alone = (seen[side] + fit.gain[:, None] * own * others) / np.sqrt(others * noise)
         for axis, size in enumerate(end.shape, end.first):
-            if sounder.observable[axis]:
+            if len(paths := np.flatnonzero(doubtful[:, axis])):
                 limit = sounder.omega_scale[axis] * VISIBLE
                 omega, gained = _best_other(
-                    end.matrix, alone, fit.omega, axis, limit, *scan_grid(size)
+                    end.matrix, alone[paths], fit.omega[paths], axis, limit, *scan_grid(size)
                 )
                 moves += [
-                    (gained[p], int(p), axis, omega[p]) for p in np.flatnonzero(gained > -ALMOST)
+                    (gained[p], int(paths[p]), axis, omega[p])
+                    for p in np.flatnonzero(gained > -ALMOST)
                 ]
     return [move[1:] for move in sorted(moves, reverse=True)]
 
@@ -42,6 +47,15 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
 def surprise(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
     return float(2 * np.log(abs(fit.gain) + 1e-300).sum())
+
+
+@compiled
+def _with_rivals(omega: FloatArray, rivals: tuple[FloatArray, ...]) -> BoolArray:
+    doubtful = np.empty((len(omega), 4), np.bool_)
+    for path in range(len(omega)):
+        for axis in range(4):
+            doubtful[path, axis] = look_up(rivals[axis], omega[path, axis]) > CONFUSABLE
+    return doubtful
 
 
 @compiled

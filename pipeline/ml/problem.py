@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import scipy.fft
-from scipy.linalg import blas, lapack
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
-from ..geometry import wrap
+from ..compiled import compiled
 from ..prepare import column_power
 from ..signal import synthesize_channel
 from . import kernels
@@ -91,8 +90,18 @@ class Projection:
 
     def covers(self, omega: FloatArray, band: Band) -> bool:
         """Whether each of the paths `omega` lies near a delay of the basis."""
-        distance = abs(wrap(omega[:, 4, None] - self.omega)).min(1)
-        return bool((distance < REACH * band.cell).all())
+        return _all_near(omega, self.omega, REACH * band.cell)
+
+
+@compiled
+def _all_near(omega: FloatArray, delays: FloatArray, reach: float) -> bool:
+    near = 0
+    for path in range(len(omega)):
+        for delay in delays:
+            if abs((omega[path, 4] - delay + np.pi) % (2 * np.pi) - np.pi) < reach:
+                near += 1
+                break
+    return near == len(omega)
 
 
 def pose_problem(
@@ -100,6 +109,8 @@ def pose_problem(
 ) -> Problem:
     """Weight, whiten and place a snapshot (beam pair, recorded subcarrier)."""
     sounder, weight = instrument.sounder, weight.astype(float)
+    if (band := instrument.ideal_band) is not None and weight.min() == weight.max() == 1:
+        return Problem(instrument, recorded, weight, recorded, band, squint=squint)
     taper = np.zeros(sounder.fft_size)
     taper[sounder.subcarrier_index] = weight * abs(instrument.response)
     data = _weighted(instrument, recorded, weight, len(taper))
@@ -137,25 +148,60 @@ def made_separable(problem: Problem, omega: FloatArray, gain: ComplexArray) -> P
 
 def project(problem: Problem, omega: FloatArray) -> Projection:
     """Reduce the snapshot to the few combinations of subcarriers that know about these paths."""
-    taper, (centre, _) = problem.band.taper, problem.band.moments
-    atoms = kernels.band_vectors(omega, len(taper), ORDERS, centre)
-    atoms *= taper
-    filters = atoms
-    if problem.colour is not None:
-        filters = scipy.fft.ifft(scipy.fft.fft(atoms) / problem.colour) * (taper > 0)
-    gram = (
-        filters.conj() @ filters.T
-        if problem.colour is None
-        else _noise_gram(filters, problem.colour)
-    )
-    norm = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-300))
-    factor, pivots, rank, _ = lapack.zpstrf(gram * norm * norm[:, None], tol=RANK_TOLERANCE)
-    kept = pivots[:rank] - 1
-    mixing = lapack.ztrtri(np.triu(factor[:rank, :rank]))[0] * norm[kept, None]
-    # The data meet exactly the rounded filters that the model meets.
-    basis = (mixing.T @ filters[kept]).conj().astype(problem.data.dtype)
-    data = (basis @ problem.data.T).astype(complex)
-    return Projection(omega[:, 4].copy(), np.ascontiguousarray((basis * taper).T, complex), data)
+    taper = problem.band.taper
+    filters = kernels.band_atoms(omega, taper, ORDERS, problem.band.moments[0])
+    if problem.colour is None:
+        gram = kernels.gram(filters)
+    else:
+        filters = scipy.fft.ifft(scipy.fft.fft(filters) / problem.colour) * (taper > 0)
+        gram = _noise_gram(filters, problem.colour)
+    basis, data = _projected(filters, _orthonormalizer(gram), taper, problem.data)
+    return Projection(omega[:, 4].copy(), basis, data)
+
+
+@compiled
+def _orthonormalizer(gram: ComplexArray) -> ComplexArray:
+    """Combinations (rank, vector) of unit Gram matrix, by Cholesky's factorization with pivots."""
+    size = len(gram)
+    rest, mixing = gram.copy(), np.zeros((size, size), np.complex128)
+    result = np.empty((size, size), np.complex128)
+    for i in range(size):
+        mixing[i, i] = 1
+    for rank in range(size):
+        pivot, share = 0, RANK_TOLERANCE
+        for i in range(size):
+            if rest[i, i].real > share * gram[i, i].real:
+                pivot, share = i, rest[i, i].real / gram[i, i].real
+        if share == RANK_TOLERANCE:
+            return result[:rank]
+        norm, products, chosen = (
+            1 / np.sqrt(rest[pivot, pivot].real),
+            rest[pivot].copy(),
+            result[rank],
+        )
+        for k in range(size):
+            chosen[k] = mixing[pivot, k] * norm
+        for i in range(size):
+            along = products[i] * norm
+            for k in range(size):
+                mixing[i, k] -= along * chosen[k]
+                rest[i, k] -= along.conjugate() * norm * products[k]
+    return result
+
+
+@compiled
+def _projected(
+    filters: ComplexArray, mixing: ComplexArray, taper: FloatArray, data: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """A projection's basis and data. The data meet exactly the rounded filters of the model."""
+    exact = np.dot(filters.T, mixing.T)
+    rounded = np.empty(exact.shape, data.dtype)
+    for k in range(len(exact)):
+        for i in range(exact.shape[1]):
+            rounded[k, i] = exact[k, i].conjugate()
+            exact[k, i] = rounded[k, i] * taper[k]
+    product = np.dot(rounded.T, data.T)
+    return exact, product.astype(np.complex128)
 
 
 def _noise_gram(filters: ComplexArray, colour: FloatArray) -> ComplexArray:
@@ -171,10 +217,4 @@ def _noise_gram(filters: ComplexArray, colour: FloatArray) -> ComplexArray:
 
 def spectra_of(problem: Problem, omega: FloatArray) -> ComplexArray:
     """The paths' responses across the grid, (path, grid)."""
-    return kernels.band_vectors(omega, problem.data.shape[1], 1, 0.0) * problem.band.taper
-
-
-def less_product(matrix: ComplexArray, rows: ComplexArray, columns: ComplexArray) -> ComplexArray:
-    """`matrix - rows.T @ columns` in one pass, in the precision of `matrix`."""
-    product = blas.cgemm if matrix.dtype == np.complex64 else blas.zgemm
-    return product(-1, columns.T, rows.T, beta=1, c=matrix.T, trans_b=1).T
+    return kernels.band_atoms(omega, problem.band.taper, 1, 0.0)

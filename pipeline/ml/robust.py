@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import ComplexArray, FloatArray
 from . import kernels
 from .effects import Effects, by_parameter, shapes
-from .fit import Fit, Point, descend, row_energy
+from .fit import Descent, Fit, Point, descend, row_energy
 from .problem import Problem
 
 SPILL = 8.0  # a host's errors have about this many times its energy times their variance
@@ -21,7 +21,7 @@ class _Point(Point):
     left: ComplexArray
 
 
-def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, least: float) -> Fit:
+def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, descent: Descent) -> Fit:
     """As `refine`. The fit's signatures and residual include the most probable errors."""
     free, count = problem.instrument.sounder.observable.astype(float), len(omega)
     projection, (tx, rx) = effects.projection, problem.instrument.ends
@@ -48,7 +48,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, least
         taken = by_parameter(point.shapes, point.gain, free).view(float)
         return curvature - taken @ taken.T, gradient - taken @ point.left.view(float)
 
-    point, curvature, steps = descend(problem, evaluate, linearize, omega, least)
+    point, outcome = descend(problem, evaluate, linearize, omega, descent)
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
     signatures = point.signatures + np.linalg.lstsq(band.T, errors, rcond=1e-3)[0]
@@ -63,9 +63,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, least
         point.cost,
         undisturbed,
     )
-    return replace(
-        plain, curvature=curvature, steps=steps, assured=_own_support(plain, effects, least)
-    )
+    return replace(plain, **outcome, assured=_own_support(plain, effects, descent.least))
 
 
 def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> Fit:

@@ -6,19 +6,14 @@ import numpy as np
 import scipy.fft
 
 from ..arrays import ComplexArray, FloatArray, IntArray
-from .beam_search import gather, search_places
-from .fit import row_energy
+from .beam_search import search_places
 from .instrument import FRACTIONS
 from .levels import chance_excess
 from .noise import Residual, along_beams
+from .places import DEPTH, choose_places
 from .problem import Problem
 
-STRONG_BINS = 24  # peaks of the delay profile that one round examines
-SCREENED_BINS = 32  # further bins ranked by their largest rank-one part,
-WEAK_BINS = 3  # of which this many are searched; with these a path of 18 dB is rarely missed
 PER_BIN = 6  # paths drawn from one bin in one round
-MANY_BEAMS = 1024  # from here a weak path shows better in its best beam than in their sum
-DEPTH = 10**-2.5  # a round leaves alone what is this far under its strongest candidate
 FRINGE_REACH = 8 * FRACTIONS  # bands that fill an eighth of their span have fringes this far
 LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
 # Shares of the threshold from which a candidate is tried. The fit raises a candidate's support,
@@ -41,7 +36,7 @@ def detection_threshold(problem: Problem, false_alarm: float) -> float:
 
 def against_estimate(threshold: float, samples: float) -> float:
     """The same threshold where the noise variance is itself estimated from `samples`."""
-    return float(samples * np.expm1(threshold / samples))
+    return float(samples * math.expm1(threshold / samples))
 
 
 def find_candidates(
@@ -49,19 +44,26 @@ def find_candidates(
 ) -> FloatArray:
     """Frequencies (candidate, 5) that are worth adding to the paths `known`, strongest first."""
     spectrum, size = residual.spectrum.astype(np.complex64, copy=False), len(residual.level)
-    (tx, rx), known_bins = problem.instrument.ends, problem.bins(known)
-    halves = _places(problem, residual, spectrum, known_bins, threshold)
-    beside = (abs((halves[:, None] / 2 - known_bins + size / 2) % size - size / 2) < 1.25).any(1)
-    share = threshold * np.where(beside, TRY_BESIDE, TRY_ALONE)
-    draws = min(PER_BIN, max(spectrum.shape[1] // 8, 1))
-    found, matchers = search_places(
-        spectrum,
+    (tx, rx), weights, beams = (
+        problem.instrument.ends,
         problem.band.interpolators,
-        halves,
-        share * residual.floor,
-        draws,
-        tx.tables,
-        rx.tables,
+        spectrum.shape[1],
+    )
+    shallow = 4 * threshold * residual.floor / (beams * DEPTH) if problem.colour is None else np.inf
+    halves, beside = choose_places(
+        spectrum,
+        weights,
+        len(tx.beams),
+        residual.profile,
+        residual.level,
+        problem.bins(known),
+        loud_limit(residual),
+        shallow,
+    )
+    share = threshold * (TRY_ALONE + (TRY_BESIDE - TRY_ALONE) * beside)
+    draws = min(PER_BIN, max(beams // 8, 1))
+    found, matchers = search_places(
+        spectrum, weights, halves, share * residual.floor, draws, tx.tables, rx.tables
     )
     if len(found) == 0:
         return np.zeros((0, 5))
@@ -110,48 +112,6 @@ def _central_fringes(
 def loud_limit(residual: Residual) -> float:
     """The power that thermal noise reaches somewhere in one profile of ten."""
     return residual.floor * chance_excess(residual.spectrum.shape[1], 0.1 / len(residual.profile))
-
-
-def _places(
-    problem: Problem,
-    residual: Residual,
-    spectrum: ComplexArray,
-    known_bins: FloatArray,
-    threshold: float,
-) -> IntArray:
-    """The delays to search, in half bins: loud ones, known paths' and likely quiet ones."""
-    profile, beams = residual.profile, spectrum.shape[1]
-    around = np.concatenate([profile[-1:], profile, profile[:1]])
-    peaks = np.flatnonzero((profile >= around[:-2]) & (profile >= around[2:]))
-    peaks = peaks[np.argsort(-profile[peaks])]
-    highest = profile[peaks[0]]
-    strong = peaks[:STRONG_BINS]
-    strong = strong[profile[strong] > max(loud_limit(residual), DEPTH * highest)]
-    beside = (2 * known_bins[:, None] + [-0.5, 0.5]).ravel().round().astype(np.int64) % len(profile)
-    chosen = [strong, beside]
-    if (
-        highest * beams * DEPTH < 4 * threshold * residual.floor
-        or problem.colour is not None
-        or not len(strong)
-    ):
-        if len(strong):
-            peaks = peaks[np.argsort(-profile[peaks] / residual.level[peaks // 2])]
-        screened = peaks[:SCREENED_BINS]
-        spike = _spikiness(gather(spectrum, problem.band.interpolators, screened), problem)
-        chosen.append(screened[np.argsort(-spike / residual.level[screened // 2])[:WEAK_BINS]])
-        if beams >= MANY_BEAMS:
-            chosen.append(2 * np.argsort(-(abs(spectrum).max(1) ** 2) / residual.level)[:WEAK_BINS])
-    return np.unique(np.concatenate(chosen))
-
-
-def _spikiness(beams: ComplexArray, problem: Problem) -> FloatArray:
-    """Nearly the largest squared singular value of each place's beams (tx by rx): their 8-norm."""
-    matrices = beams.reshape(len(beams), len(problem.instrument.ends[0].beams), -1)
-    if matrices.shape[1] > matrices.shape[2]:
-        matrices = matrices.mT
-    scale = np.float32(np.sqrt(row_energy(beams).max()) + 1e-30)  # keeps the 8th power in range
-    square = matrices @ (matrices.conj().mT * scale**-2)
-    return row_energy((square @ square).reshape(len(beams), -1)) ** 0.25 * float(scale) ** 2
 
 
 def _apart(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import FloatArray
-from ..estimate import PER_PATH
 from . import hardware
 from .levels import SAMPLES, local_levels
 from .lobes import better_lobes, surprise
@@ -16,17 +15,22 @@ from .solution import Rules, Solution, cost_rise, fitted, refitted
 
 MAX_CORRECTIONS = 8  # for squint and calibration; each gains a factor of ten or more
 FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
+ROUGH = 0.2  # of what missing paths leave: a burst that gains less is the last
+BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how often
+HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
 MAX_JUMPS = 12  # to another lobe, tried in one go
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
 
 def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     """Fit the paths `omega` jointly, prune them and examine what is left."""
-    solution = fitted(solution, omega, rules)
+    solution = _weeded(solution, omega, rules)
     if solution.problem.instrument.repetitive:
         solution = on_better_lobes(solution, rules)
-    if solution.fit is not None and solution.fit.residual.size > 8 * PER_PATH * len(omega):
-        solution = _pruned(solution, np.full(len(omega), _noise_bound(solution, rules)), rules)
+    if solution.fit is not None:
+        solution = _pruned(
+            solution, np.full(len(solution.omega), _noise_bound(solution, rules)), rules
+        )
     while True:
         solution = _corrected(_with_errors_resized(solution, rules), rules).examined(rules)
         if solution.fit is None:
@@ -37,6 +41,30 @@ def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         solution = kept
 
 
+def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
+    """Fit in short bursts and drop hopeless candidates in between, since they slow all down."""
+    cost = np.inf
+    for _ in range(MAX_BURSTS):
+        solution = fitted(solution, omega, rules, BURST)
+        if (fit := solution.fit) is None or solution.projection is None:
+            return solution
+        covered = solution.projection.covers(fit.omega, solution.problem.band)
+        if fit.settled and covered:
+            return solution
+        need = rules.threshold * _noise_bound(solution, rules)
+        hopeless = fit.energy < HOPELESS * need
+        if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
+            # Of two that share one path, the weaker goes.
+            hopeless[np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()] = True
+        # While paths are missing, polishing these is wasted: the next round moves them anyway.
+        size = fit.residual.size
+        missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
+        if covered and not hopeless.any() and 0 <= cost - fit.cost < ROUGH * missing:
+            return solution
+        omega, cost = fit.omega[~hopeless], fit.cost
+    return fitted(solution, omega, rules)
+
+
 def pruned_finely(solution: Solution, rules: Rules) -> Solution:
     """Prune once more, against a noise level that follows the delay closely.
 
@@ -44,11 +72,7 @@ def pruned_finely(solution: Solution, rules: Rules) -> Solution:
     multipath. While paths were missing, so close a level would have hidden them.
     """
     problem, residual = solution.problem, solution.residual
-    if (
-        solution.fit is None
-        or residual.level.max() <= residual.floor
-        or len(problem.data) >= SAMPLES
-    ):
+    if solution.fit is None or residual.flat or len(problem.data) >= SAMPLES:
         return solution
     fill = problem.band.used / len(residual.level)
     _, level, samples = local_levels(

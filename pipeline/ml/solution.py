@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import FloatArray
 from .effects import Effects, Errors
-from .fit import Fit, refine
+from .fit import MAX_STEPS, Descent, Fit, refine
 from .noise import Residual, examine
 from .problem import Problem, Projection, project
 from .robust import refine_robustly
@@ -87,13 +87,20 @@ class Solution:
         return replace(self, residual=examine(self.problem, self.fit, rules.least))
 
 
-def fitted(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
-    """Refine the paths `omega`, following them with the projection. The residual goes stale."""
+def fitted(solution: Solution, omega: FloatArray, rules: Rules, steps: int = MAX_STEPS) -> Solution:
+    """Refine the paths `omega`, following them with the projection. The residual goes stale.
+
+    Args:
+        steps: Fewer than the most make a quick start, which the projection need not follow.
+    """
     if len(omega) == 0:
         return replace(solution, fit=None)
     problem, projection = solution.problem, solution.projection
-    errors, effects = solution.errors, solution.effects
-    for attempt in range(MAX_PROJECTIONS):
+    errors, effects, before = solution.errors, solution.effects, solution.fit
+    descent = Descent(
+        rules.least, steps, 0.0 if before is None or before.settled else before.damping
+    )
+    for attempt in range(MAX_PROJECTIONS if steps == MAX_STEPS else 1):
         covered = projection is not None and projection.covers(omega, problem.band)
         if attempt and (covered or rules.effort.spent):
             break
@@ -102,7 +109,7 @@ def fitted(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
                 problem, omega if errors is None else np.vstack([omega, errors.omega])
             )
         if errors is None:
-            fit = refine(problem, projection, omega, rules.least)
+            fit = refine(problem, projection, omega, descent)
         else:
             if (
                 effects is None
@@ -110,7 +117,7 @@ def fitted(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
                 or effects.projection is not projection
             ):
                 effects = Effects(problem, projection, errors, solution.residual.floor)
-            fit = refine_robustly(problem, effects, omega, rules.least)
+            fit = refine_robustly(problem, effects, omega, descent)
         rules.effort.spend(fit, 1 if errors is None else ROBUST_STEP)
         omega = fit.omega
     return Solution(problem, solution.residual, fit, projection, errors, effects)

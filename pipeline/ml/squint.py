@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..geometry import wrap
-from . import kernels
-from .fit import Fit, row_energy
+from ..arrays import ComplexArray, FloatArray
+from ..compiled import compiled
+from .fit import Fit
+from .kernels import Vectors, normal_equations, signatures
 from .problem import Problem
 
 EVIDENCE = 10.0  # noise variances that squint must be worth; less makes no ghost
@@ -14,47 +15,68 @@ DOUBT = -3.0  # where ghosts may have absorbed it, it is tried unless it loses m
 
 def squint_differs(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether the residual asks for squint to be switched, or ghosts may have taken its place."""
-    gained, absorbed = _evidence(problem, fit, noise)
+    gained, absorbed = _evidence(problem, fit, noise, EVIDENCE)
     return gained > (DOUBT if absorbed > 2 * EVIDENCE else EVIDENCE)
 
 
 def squint_dominates(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether switching squint on would take away most of what the paths leave above the noise."""
-    excess = fit.cost / noise - fit.residual.size
-    plain = not problem.squint and excess > 10 * EVIDENCE
-    return plain and _evidence(problem, fit, noise)[0] > DOMINANT * excess
+    needed = DOMINANT * (fit.cost / noise - fit.residual.size)
+    plain = not problem.squint and needed > 10 * EVIDENCE
+    return plain and _evidence(problem, fit, noise, needed / 2)[0] > needed
 
 
-def _evidence(problem: Problem, fit: Fit, noise: float) -> tuple[float, float]:
+def _evidence(problem: Problem, fit: Fit, noise: float, least: float) -> tuple[float, float]:
     """What switching squint would gain to first order, and how much of it the paths can imitate.
+
+    Both are in noise variances, and 0 if all of the squint is worth less than `least`.
+    """
+    sounder = problem.instrument.sounder
+    if sounder.carrier_frequency is None:
+        return 0.0, 0.0
+    step = sounder.subcarrier_spacing / sounder.carrier_frequency * (-1 if problem.squint else 1)
+    free = sounder.observable.astype(float)
+    signature = _signature(fit.vectors, fit.omega, fit.gain * step, free, problem.band.moments[0])
+    whole, seen = (np.vdot(signature, other).real / noise for other in (signature, fit.residual))
+    if whole < least or (whole < 2 * EVIDENCE and 2 * seen < EVIDENCE):
+        return 0.0, 0.0
+    _, pull = normal_equations(fit.vectors, signature, fit.gain, free)
+    absorbed = pull @ fit.inverse @ pull / noise
+    return float(2 * seen - (whole - absorbed)), float(absorbed)
+
+
+@compiled
+def _signature(
+    vectors: Vectors, omega: FloatArray, gain: ComplexArray, free: FloatArray, centre: float
+) -> ComplexArray:
+    """What squint adds to the paths, (basis, beam pair), per unit of relative subcarrier spacing.
 
     Squint turns each spatial frequency in proportion to the subcarrier's offset from the carrier,
     so its signature is the mixed derivative by direction and delay. It has no free parameter.
     """
-    sounder, count = problem.instrument.sounder, len(fit.gain)
-    if sounder.carrier_frequency is None:
-        return 0.0, 0.0
-    step = sounder.subcarrier_spacing / sounder.carrier_frequency
-    turn = wrap(fit.omega[:, :4]) * sounder.observable[:4]
-    reach = step * problem.band.moments[1] * max(sounder.elements) / 2
-    if reach**2 * (fit.energy @ row_energy(turn)) < EVIDENCE * noise:
-        return 0.0, 0.0
-    tx, rx, band = fit.vectors
-    turned = []
-    for end, vectors in zip(problem.instrument.ends, (tx, rx), strict=True):
-        plain, *slopes = vectors.reshape(3, count, -1)
-        slope = turn[:, end.first, None] * slopes[0] + turn[:, end.first + 1, None] * slopes[1]
+    count, (tx, rx, band) = len(gain), vectors
+    beams = signatures(_turned(tx, omega, free, 0), rx, gain)
+    other, offset = signatures(tx, _turned(rx, omega, free, 2), gain), band[:count].copy()
+    for path in range(count):
+        for k in range(beams.shape[1]):
+            beams[path, k] += other[path, k]
+        for k in range(band.shape[1]):
+            offset[path, k] = -1j * band[count + path, k] - centre * band[path, k]
+    return np.dot(offset.T, beams)
+
+
+@compiled
+def _turned(end: ComplexArray, omega: FloatArray, free: FloatArray, first: int) -> ComplexArray:
+    """How one end's responses change as their frequencies scale, (path, beam)."""
+    count = len(omega)
+    turned = np.zeros((count, end.shape[1]), np.complex128)
+    for path in range(count):
+        for axis in range(2):
+            turn = free[first + axis] * ((omega[path, first + axis] + np.pi) % (2 * np.pi) - np.pi)
+            for k in range(end.shape[1]):
+                turned[path, k] += turn * end[(axis + 1) * count + path, k]
         # What is parallel to the response only shifts the delay, which the fit has absorbed.
-        turned.append(slope - plain * (np.vecdot(plain, slope) / row_energy(plain))[:, None])
-    beams = kernels.signatures(turned[0], rx, fit.gain) + kernels.signatures(
-        tx, turned[1], fit.gain
-    )
-    offset = -1j * band[count:] - problem.band.moments[0] * band[:count]
-    signature = (-step if problem.squint else step) * offset.T @ beams
-    whole = np.vdot(signature, signature).real / noise
-    if whole < EVIDENCE:
-        return 0.0, 0.0
-    _, pull = kernels.normal_equations(fit.vectors, signature, fit.gain, sounder.observable * 1.0)
-    absorbed = pull @ fit.inverse @ pull / noise
-    gained = 2 * np.vdot(signature, fit.residual).real / noise - (whole - absorbed)
-    return float(gained), float(absorbed)
+        along = np.vdot(end[path], turned[path]) * (1 / np.vdot(end[path], end[path]).real)
+        for k in range(end.shape[1]):
+            turned[path, k] -= along * end[path, k]
+    return turned

@@ -4,87 +4,153 @@ The FFT over subcarriers is a fan of DFT beams in delay, so its loud bins are a 
 other four axes. Their matrix is small, and needs no Lanczos iteration.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ..arrays import ComplexArray, FloatArray
+from ..arrays import ComplexArray, FloatArray, IntArray
+from ..compiled import compiled
 from ..esprit.selection import selection_matrices
 from ..sounder import Sounder
-from . import kernels
-from .fit import row_energy
+from .kernels import best_gains, conjugate, signatures
 from .noise import Residual
+from .places import largest
 from .problem import Problem
 from .search import loud_limit
 
 MAX_BINS = 32
 CLEARANCE = 4.0  # over the noise's largest singular value squared: ESPRIT fails nearer to it
-MATCH = (
-    0.9  # of its eigenvector that a starting value must explain; mixtures are left to the search
-)
+MATCH = 0.9  # of its eigenvector that a start must explain; mixtures are left to the search
 PAIRING = np.exp(2j * np.pi * np.array([0.0, 0.29, 0.47, 0.83]))  # fixed, unrelated phases (beta)
 
 
 def esprit_start(problem: Problem, residual: Residual) -> FloatArray:
     """Frequencies (path, 5) of the paths that ESPRIT separates cleanly; maybe none."""
-    shifts, power = _shift_operators(problem.instrument.sounder), residual.power
-    bins = np.flatnonzero(power > loud_limit(residual))
-    if shifts is None or len(bins) == 0 or problem.band.fringed:
+    operators, (size, beams) = _shift_operators(problem.instrument.sounder), residual.spectrum.shape
+    bins = _loud_bins(residual.profile, loud_limit(residual))
+    if operators is None or len(bins) == 0 or problem.band.fringed:
         return np.zeros((0, 5))
-    bins = bins[np.argsort(-power[bins])[:MAX_BINS]]
     loud = residual.spectrum[bins].astype(complex)
-    values, vectors = np.linalg.eigh(loud @ loud.conj().T)
-    edge = residual.floor * problem.band.used * np.sqrt(loud.shape).sum() ** 2
-    rank = min(int((values > CLEARANCE * edge).sum()), loud.shape[1] // 4)
+    values, vectors, _ = lapack.zheev(loud @ loud.conj().T)
+    edge = residual.floor * problem.band.used * (math.sqrt(len(bins)) + math.sqrt(beams)) ** 2
+    rank = min(sum(value > CLEARANCE * edge for value in values.tolist()), beams // 4)
     if rank == 0:
         return np.zeros((0, 5))
-    subspace = (vectors[:, -rank:] / np.sqrt(values[-rank:])).conj().T @ loud
-    omega, mixing = _directions(subspace, shifts, problem.instrument.sounder.shape[:4])
-    tx, rx = (end.vectors(omega) for end in problem.instrument.ends)
-    beams, found = kernels.signatures(tx, rx, np.ones(rank, complex)), mixing.T @ subspace
-    clean = abs(np.vecdot(beams, found)) ** 2 > MATCH * row_energy(beams) * row_energy(found)
-    # A path's bins x satisfy x[d] (1 - exp(j omega - 2 pi j d / N)) = constant.
-    spectra = np.linalg.solve(mixing, (vectors[:, -rank:] * np.sqrt(values[-rank:])).T)
-    if len(bins) > 1:
-        turned = spectra * np.exp(-2j * np.pi * bins / len(power))
-        turned, plain = (x - x.mean(1)[:, None] for x in (turned, spectra))
-        omega[:, 4] = np.angle(np.vecdot(turned, plain))
-    peak = 2 * np.pi * bins[abs(spectra).argmax(1)] / len(power)
-    near = np.cos(omega[:, 4] - peak) > np.cos(1.5 * np.pi / len(power))
-    omega[:, 4] = np.where(near, omega[:, 4], peak)
-    return omega[clean]
+    spectra = vectors[:, -rank:].T * np.sqrt(values[-rank:, None])
+    subspace = (spectra.conj() / values[-rank:, None]) @ loud
+    matrices, paired = _shift_matrices(subspace, operators)
+    mixing = np.ascontiguousarray(lapack.zgeev(paired, compute_vl=False)[2])
+    unmixing = np.ascontiguousarray(lapack.zgesv(mixing, np.eye(rank))[2])
+    omega = _frequencies(matrices, mixing, unmixing, unmixing @ spectra, bins, size)
+    tx, rx = problem.instrument.ends
+    return omega[_match(tx.vectors(omega), rx.vectors(omega), mixing.T @ subspace) > MATCH]
 
 
-def _directions(
-    subspace: ComplexArray, shifts: list[ComplexArray], shape: tuple[int, ...]
-) -> tuple[FloatArray, ComplexArray]:
-    """Auto-paired spatial frequencies of `subspace` (rank, beam pair), and its eigenvectors."""
-    rank = len(subspace)
-    cube = subspace.reshape(rank, *shape)
-    products = np.empty((4, rank, 2 * rank), complex)
-    for axis, operator in enumerate(shifts):
-        first, second = (cube.swapaxes(axis + 1, 4).reshape(-1, shape[axis]) @ operator).reshape(
-            2, rank, -1
+@compiled
+def _loud_bins(profile: FloatArray, limit: float) -> IntArray:
+    """The loudest bins over `limit`, among those within two of a peak."""
+    size = len(profile) // 2
+    power = np.zeros(size)
+    for peak in range(size):
+        here = profile[2 * peak]
+        if (
+            here > limit
+            and here >= profile[2 * peak - 2]
+            and here >= profile[(2 * peak + 2) % (2 * size)]
+        ):
+            for near in range(peak - 2, peak + 3):
+                power[near % size] = profile[2 * (near % size)]
+    return largest(power, MAX_BINS, limit)
+
+
+@compiled
+def _shift_matrices(
+    subspace: ComplexArray, operators: tuple[ComplexArray, ...]
+) -> tuple[ComplexArray, ComplexArray]:
+    """Each spatial axis's Gamma for `subspace` (rank, beam pair), and their sum for the pairing."""
+    rank, inner = subspace.shape
+    matrices, paired = (
+        np.empty((4, rank, rank), np.complex128),
+        np.zeros((rank, rank), np.complex128),
+    )
+    shifted = np.empty((2 * rank, subspace.shape[1]), np.complex128)
+    for axis in range(4):
+        operator, size = operators[axis], operators[axis].shape[1]
+        inner //= size
+        for row in range(2 * rank):
+            weights, source = operator[row // rank], subspace[row % rank]
+            for start in range(0, len(source), size * inner):
+                for place in range(start, start + inner):
+                    for i in range(size):
+                        total = 0j
+                        for j in range(size):
+                            total += weights[i, j] * source[place + j * inner]
+                        shifted[row, place + i * inner] = total
+        products = np.dot(shifted, conjugate(subspace).T)
+        normal = products[:rank].T.copy()
+        for column in range(rank):
+            solved = best_gains(normal, products[rank + column])
+            for i in range(rank):
+                matrices[axis, i, column] = solved[i]
+                paired[i, column] += PAIRING[axis] * solved[i]
+    return matrices, paired
+
+
+@compiled
+def _frequencies(
+    matrices: ComplexArray,
+    mixing: ComplexArray,
+    unmixing: ComplexArray,
+    spectra: ComplexArray,
+    bins: IntArray,
+    size: int,
+) -> FloatArray:
+    """The shift matrices' paired eigenvalues, and the delay of each of the `spectra`."""
+    omega = np.empty((len(mixing), 5))
+    for axis in range(4):
+        diagonal = np.dot(unmixing, np.dot(matrices[axis], mixing))
+        for path in range(len(mixing)):
+            omega[path, axis] = math.atan2(diagonal[path, path].imag, diagonal[path, path].real)
+    for path in range(len(mixing)):
+        # A path's bins x satisfy x[d] (1 - exp(j omega - 2 pi j d / size)) = constant.
+        product, plain, turned, loudest = 0j, 0j, 0j, 0
+        for i in range(len(bins)):
+            value = spectra[path, i]
+            other = value.conjugate() * np.exp(2j * np.pi * bins[i] / size)
+            product, plain, turned = product + other * value, plain + value, turned + other
+            if abs(value) > abs(spectra[path, loudest]):
+                loudest = i
+        product -= plain * turned / len(bins)
+        delay, peak = math.atan2(product.imag, product.real), 2 * np.pi * bins[loudest] / size
+        omega[path, 4] = delay if np.cos(delay - peak) > np.cos(1.5 * np.pi / size) else peak
+    return omega
+
+
+@compiled
+def _match(tx: ComplexArray, rx: ComplexArray, found: ComplexArray) -> FloatArray:
+    """The share of each row of `found` that lies along its path's response."""
+    beams, match = signatures(tx, rx, np.ones(len(found), np.complex128)), np.empty(len(found))
+    for path in range(len(found)):
+        ours, theirs = beams[path], found[path]
+        match[path] = abs(np.vdot(ours, theirs)) ** 2 / (
+            np.vdot(ours, ours).real * np.vdot(theirs, theirs).real
         )
-        products[axis] = first.conj() @ np.concatenate([first, second]).T
-    matrices = np.linalg.solve(products[..., :rank] + 1e-12 * np.eye(rank), products[..., rank:])
-    mixing = np.linalg.eig(np.tensordot(PAIRING, matrices, 1))[1]
-    omega = np.zeros((rank, 5))
-    omega[:, :4] = np.angle(np.einsum("nll->ln", np.linalg.solve(mixing, matrices @ mixing)))
-    return omega, mixing
+    return match
 
 
 @lru_cache(maxsize=4)
-def _shift_operators(sounder: Sounder) -> list[ComplexArray] | None:
-    """Each axis's two selection matrices (2, beam, equation), if all are exact and uncalibrated."""
+def _shift_operators(sounder: Sounder) -> tuple[ComplexArray, ...] | None:
+    """Each axis's L_1^H L_1 and L_1^H L_2, if its selection matrices are exact and uncalibrated."""
     if sounder.calibration_tx is not None or sounder.calibration_rx is not None:
         return None
     operators = []
     for beams, observable in zip(sounder.beams, sounder.observable, strict=False):
         if len(beams) == 1:
-            operators.append(np.array([beams.T] * 2))
+            operators.append(np.array([np.eye(beams.shape[1], dtype=complex)] * 2))
             continue
         if not observable or not (selection := selection_matrices(beams)).exact:
             return None
-        operators.append(np.array([selection.first.T, selection.second.T]))
-    return operators
+        operators.append(selection.first.conj().T @ np.array([selection.first, selection.second]))
+    return tuple(operators)

@@ -5,11 +5,13 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
+from ..compiled import compiled
 from ..prepare import column_power
 from .fit import Fit
+from .kernels import conjugate
 from .levels import FALSE_COLOUR, chance_excess, local_levels
-from .noise import Residual
-from .problem import Problem, less_product, pose_problem, spectra_of
+from .noise import Residual, less_paths
+from .problem import Problem, pose_problem, spectra_of
 
 WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12 %
 COVARIANCE_SAMPLES = 32  # per beam, so that a whitener estimated from them costs about 0.1 dB
@@ -21,6 +23,8 @@ def reweighted(problem: Problem, fit: Fit | None, residual: Residual) -> Problem
     """The problem with weights that match the residual, or None if they already do."""
     if (even := evened(problem, fit, residual)) is not None:
         return even
+    if residual.flat and problem.colour is None:
+        return None
     colour = residual.level / residual.floor
     change = colour if problem.colour is None else colour / problem.colour
     if fit is None or max(change.max(), 1 / change.min()) < RECOLOUR:
@@ -50,15 +54,18 @@ def _watched(beams: int) -> IntArray:
 
 def _subcarrier_weights(problem: Problem, fit: Fit | None, residual: Residual) -> FloatArray | None:
     """New weights if the noise differs between subcarriers, as under interference."""
-    recorded, watched = np.flatnonzero(problem.weight), _watched(len(problem.data))
-    rest, beams = problem.data[watched], len(watched)
-    if fit is not None:
-        rest = less_product(rest, fit.signatures[:, watched], spectra_of(problem, fit.omega))
+    recorded, watched = problem.weight.nonzero()[0], _watched(len(problem.data))
+    if fit is None:
+        rest = problem.data[watched]
+    else:
+        rest = less_paths(problem.data, watched, fit.signatures, spectra_of(problem, fit.omega))[0]
+    beams = len(watched)
     power = column_power(rest)[problem.instrument.sounder.subcarrier_index[recorded]] / beams
     spike = chance_excess(beams, FALSE_COLOUR / len(power))
     # Dense multipath fills few bins, so it rises and falls together over many subcarriers.
-    together = residual.level @ residual.level * len(residual.level) / residual.level.sum() ** 2
-    if together > 1.5 or power.mean() < 0.5 * residual.floor:
+    level = residual.level
+    together = not residual.flat and level @ level * len(level) > 1.5 * level.sum() ** 2
+    if together or power.sum() < 0.5 * residual.floor * len(power):
         floor = max(float(np.median(power)), residual.floor) / chance_excess(beams, 0.5)
         level, spike = np.full(len(power), floor), 4 * spike
     else:
@@ -79,28 +86,45 @@ def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] 
     wanted = -(-COVARIANCE_SAMPLES * max(sizes) // min(sizes))
     # A Hann window keeps out the sidelobes of paths; it makes bins under three apart alike.
     bins = quiet[:: max(len(quiet) // wanted, round(3 * len(spectrum) / problem.band.used))]
-    noise = 2 * spectrum[bins] - spectrum[bins - 1] - spectrum[bins + 1 - len(spectrum)]
-    noise = noise.reshape(-1, *sizes)
+    if len(bins) == 0:
+        return None
+    covariances = _end_covariances(spectrum, np.ascontiguousarray(bins), *sizes)
     found = [
-        _whitener(noise.transpose(0, 2, 1).reshape(-1, sizes[0])),
-        _whitener(noise.reshape(-1, sizes[1])),
+        _whitener(matrix, len(bins) * spectrum.shape[1] // len(matrix)) for matrix in covariances
     ]
     if all(whitener is None for whitener in found):
         return None
     return [np.eye(size) if w is None else w for size, w in zip(sizes, found, strict=True)]
 
 
-def _whitener(samples: ComplexArray) -> ComplexArray | None:
-    """For noise `samples` (sample, beam); None if they may well be white."""
-    count, size = samples.shape
+@compiled
+def _end_covariances(
+    spectrum: ComplexArray, bins: IntArray, rows: int, columns: int
+) -> tuple[ComplexArray, ComplexArray]:
+    """Sums over the Hann-windowed `bins` of the outer products at the transmitter and receiver."""
+    noise = np.empty((rows, len(bins), columns), np.complex128)
+    for place in range(len(bins)):
+        before, here = spectrum[bins[place] - 1], spectrum[bins[place]]
+        after = spectrum[bins[place] + 1 - len(spectrum)]
+        for i in range(rows):
+            for j in range(columns):
+                k = i * columns + j
+                noise[i, place, j] = here[k] + here[k] - before[k] - after[k]
+    by_tx, by_rx = noise.reshape(rows, -1), noise.reshape(-1, columns)
+    other = conjugate(by_tx)
+    return np.dot(by_tx, other.T), np.dot(by_rx.T, other.reshape(by_rx.shape))
+
+
+def _whitener(covariance: ComplexArray, count: int) -> ComplexArray | None:
+    """For noise with these sums over `count` samples; None if it may well be white."""
+    size = len(covariance)
     if size == 1 or count < 4 * size:
         return None
-    covariance = (samples.T @ samples.conj()).astype(complex)
-    covariance *= size / covariance.trace().real
-    departure = count * (np.vdot(covariance, covariance).real - size)
+    mean = covariance.trace().real / size
+    departure = count * (np.vdot(covariance, covariance).real / mean**2 - size)
     freedom = size**2 - 1  # `departure` is chi-squared with this many degrees for white noise
     if not departure > 1.5 * freedom * chance_excess(freedom / 2, FALSE_COLOUR):
         return None
     shrink = max(freedom / departure, 1e-3) ** 2
-    values, vectors = np.linalg.eigh((1 - shrink) * covariance + shrink * np.eye(size))
+    values, vectors = np.linalg.eigh((1 - shrink) * covariance / mean + shrink * np.eye(size))
     return (vectors / np.sqrt(values)) @ vectors.conj().T

@@ -1,6 +1,8 @@
 """Options and output that several commands have in common."""
 
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,6 +45,27 @@ def overridden(group: Any, options: Mapping[str, Any]) -> Any:
     """A group of settings with the options that were given in place of its own values."""
     given = {field.name: options.get(field.name) for field in fields(group)}
     return replace(group, **{name: value for name, value in given.items() if value is not None})
+
+
+@contextmanager
+def compiling_announced() -> Iterator[None]:
+    """Say why the first run after an installation takes long."""
+    from numba.core import event
+    from tqdm import tqdm
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                tqdm.write("Compiling for this machine: about a minute, once.", sys.stderr)
+            self.said = True
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
 
 
 def show_outcome(results: Any, folder: Path) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ._shared import ANY_PATH, localization_options, overridden, show_outcome
+from ._shared import ANY_PATH, compiling_announced, localization_options, overridden, show_outcome
 
 
 @click.command()
@@ -25,5 +25,6 @@ def command(
     from beamtrack.workflows.locate import default_settings, locate_paths
 
     settings = overridden(default_settings(source, config).localization, options)
-    results = locate_paths(source, output, settings=settings, poses=poses, config=config)
+    with compiling_announced():
+        results = locate_paths(source, output, settings=settings, poses=poses, config=config)
     show_outcome(results, output)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ._shared import ANY_PATH, localization_options, overridden, show_outcome
+from ._shared import ANY_PATH, compiling_announced, localization_options, overridden, show_outcome
 
 
 def _selection(context: click.Context, option: click.Parameter, text: str | None) -> slice | None:
@@ -50,14 +50,15 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
         estimation=overridden(settings.estimation, options),
         localization=overridden(settings.localization, options),
     )
-    results = run_campaign(
-        source,
-        output,
-        settings=settings,
-        layout=config,
-        snapshots=options["snapshots"],
-        workers=options["workers"],
-        scheduler=options["scheduler"],
-        progress=not options["quiet"],
-    )
+    with compiling_announced():
+        results = run_campaign(
+            source,
+            output,
+            settings=settings,
+            layout=config,
+            snapshots=options["snapshots"],
+            workers=options["workers"],
+            scheduler=options["scheduler"],
+            progress=not options["quiet"],
+        )
     show_outcome(results, output)

@@ -7,7 +7,7 @@ import pytest
 
 from beamtrack.pipeline import estimate_paths, synthesize_channel
 from beamtrack.pipeline.ml.effects import PHASE_SHARE, Effects, Errors
-from beamtrack.pipeline.ml.fit import refine
+from beamtrack.pipeline.ml.fit import Descent, refine
 from beamtrack.pipeline.ml.instrument import instrument_of
 from beamtrack.pipeline.ml.levels import local_levels
 from beamtrack.pipeline.ml.noise import examine
@@ -78,7 +78,7 @@ def test_hardware_covariance_equals_dense_generalized_least_squares(trial):
     problem = posed(t, t.clean)
     errors = Errors(t.omega, t.gain, "element", variance=1e-3, pair_variance=2e-3, freedom=9)
     effects = Effects(problem, project(problem, t.omega), errors, t.variance)
-    fit = refine_robustly(problem, effects, t.omega, t.variance)
+    fit = refine_robustly(problem, effects, t.omega, Descent(t.variance))
 
     def erring(logs):
         tx, rx = np.exp(logs[:12]).reshape(4, 3), np.exp(logs[12:]).reshape(4, 2)
@@ -101,7 +101,7 @@ def test_support_is_the_rise_in_cost_without_the_path(trial):
     t = trial(4)
     problem = posed(t, t.clean + t.noise())
     projection = project(problem, t.omega)
-    whole, without = (refine(problem, projection, w, 0) for w in (t.omega, t.omega[:2]))
+    whole, without = (refine(problem, projection, w, Descent(0)) for w in (t.omega, t.omega[:2]))
     assert whole.support[2] == pytest.approx(without.cost - whole.cost, rel=0.02)
 
 
