@@ -9,7 +9,7 @@ from .diffuse import diffuse_cost, fine_colour
 from .levels import SAMPLES
 from .problem import Problem
 from .search import find_candidates
-from .settling import on_better_lobes, pruned_finely, settle
+from .settling import on_better_lobes, pruned_finely, settle, with_pieces_joined
 from .solution import Rules, Solution, fitted, gained, refitted
 from .squint import squint_dominates
 from .weights import evened, reweighted
@@ -30,10 +30,9 @@ def grow(solution: Solution, rules: Rules, *, wary: bool = False) -> Solution:
     """
     for _ in range(MAX_REWEIGHTINGS):
         solution = _grow_under_weights(solution, rules, wary)
-        if (
-            solution.final
-            or (problem := reweighted(solution.problem, solution.fit, solution.residual)) is None
-        ):
+        if solution.final or rules.effort.spent:
+            break
+        if (problem := reweighted(solution.problem, solution.fit, solution.residual)) is None:
             break
         solution = restart(solution, problem, rules)
     return solution
@@ -95,7 +94,7 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:
             return settle(solution, solution.omega, rules), True
-    moved = on_better_lobes(solution, rules)
+    moved = with_pieces_joined(on_better_lobes(solution, rules), rules)
     return (solution, False) if moved is solution else (settle(moved, moved.omega, rules), True)
 
 

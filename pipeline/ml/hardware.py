@@ -17,6 +17,7 @@ from .problem import Problem, Projection
 MAX_SLOPES = 1 << 22  # errors of a family times samples; larger arrays get beam-pair errors only
 VARIANCES = np.r_[0, np.logspace(-12, 2, 85)]  # tried for either kind of error
 LARGEST_FITTED = 0.25  # variance beyond which log-gains are no longer small
+GROWTH = 2.0  # of a family's variance from one verdict to the next
 LEFTOVER = 0.3  # beam pairs' variance over the family's, up to which the family is the right one
 EVIDENCE = 6.0  # nats that errors must gain; noise alone does once in 4,000 snapshots
 SUSPICION = 2e-3  # probability that a clean residual asks for the closer look
@@ -63,7 +64,7 @@ def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
 
 def residual_suspect(fit: Fit, noise: float) -> bool:
     """Whether the strongest path leaves more than noise where hardware errors would show."""
-    at_ends, ends, in_pairs, pairs = _left_at(fit.vectors, fit.residual, fit.energy.argmax())
+    at_ends, ends, in_pairs, pairs = _left_at(fit.vectors, fit.residual, int(fit.energy.argmax()))
     return at_ends > noise * ends * chance_excess(
         ends, SUSPICION
     ) or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
@@ -122,7 +123,11 @@ def diagnose(
         )
         if enough and (known is not None or latest.evidence == 0):
             break
-    return max(verdicts, key=lambda errors: errors.evidence)
+    best = max(verdicts, key=lambda errors: errors.evidence)
+    if known is not None and known.variance and best.family == known.family:
+        # A host that has strayed near a null of the beams would ask for errors of any size.
+        best = replace(best, variance=min(best.variance, GROWTH * known.variance))
+    return best
 
 
 def _sized(

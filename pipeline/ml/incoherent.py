@@ -30,23 +30,19 @@ OVER_LOCAL = 3.0  # a peak this far over it is no longer part of an exponential 
 
 
 def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
-    """Whether several paths at one delay add up to the amplitudes of a single direction."""
+    """Whether the strongest path and others at its delay add up to one direction's amplitudes."""
     if len(fit.gain) < 3:
         return False
-    together = companions(problem, fit, noise)[2]
-    for members in together[
-        (together.sum(1) > 2) & ~(together & (fit.energy > fit.energy[:, None])).any(1)
-    ]:
-        signature = fit.signatures[members].sum(0)
-        parts = fit.signatures[members]
-        coherent = abs(parts.conj() @ signature) ** 2 / row_energy(parts)
-        if coherent.max() > COHERENT * row_energy(signature):
-            continue
-        omega = np.append(_direction(problem, signature, 0.0)[0], 0)[None]
-        beams = abs(np.kron(*(end.vectors(omega)[0] for end in problem.instrument.ends)))
-        if (beams @ abs(signature)) ** 2 > ONE_DIRECTION * (beams @ beams) * row_energy(signature):
-            return True
-    return False
+    parts = fit.signatures[companions(problem, fit, noise)[2][fit.energy.argmax()]]
+    signature = parts.sum(0)
+    coherent = abs(parts.conj() @ signature) ** 2 / row_energy(parts)
+    if len(parts) < 3 or coherent.max() > COHERENT * row_energy(signature):
+        return False
+    omega = np.append(_direction(problem, signature, 0.0)[0], 0)[None]
+    beams = abs(np.kron(*(end.vectors(omega)[0] for end in problem.instrument.ends)))
+    return bool(
+        (beams @ abs(signature)) ** 2 > ONE_DIRECTION * (beams @ beams) * row_energy(signature)
+    )
 
 
 def estimate_incoherently(

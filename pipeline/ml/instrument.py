@@ -15,7 +15,7 @@ from . import kernels
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
 COVERED = 0.25  # of an axis's best power gain
-TWIN = 0.94  # squared correlation of two directions that the search's grid cannot tell apart
+TWIN = 0.6  # squared correlation of two directions that the search confuses among other paths
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
 FRINGE = 0.35  # sidelobes in delay above this come from gaps; a whole band has 0.22
 FRACTIONS = 8  # delays tried within one FFT bin

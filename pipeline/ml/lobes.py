@@ -8,12 +8,14 @@ import numpy as np
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..compiled import compiled
+from ..geometry import wrap
 from ..peaks import look_up, match_at, rivalries, scan, scan_grid
 from .fit import Fit, row_energy
 from .instrument import VISIBLE
 from .problem import Problem
 
-CONFUSABLE = 0.75  # squared correlation with a rival lobe, from which a path may have landed there
+SIBLING = 0.2  # cells on four of the five axes, within which paths may be pieces of one
+CONFUSABLE = 0.35  # squared correlation with a rival lobe, from which a path may have landed there
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
 
 
@@ -42,6 +44,14 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
                     for p in np.flatnonzero(gained > -ALMOST)
                 ]
     return [move[1:] for move in sorted(moves, reverse=True)]
+
+
+def siblings(problem: Problem, fit: Fit) -> list[BoolArray]:
+    """For each path that has any, the weaker ones that differ from it on one spatial axis only."""
+    sizes = np.array([*problem.instrument.sounder.elements, 2 * np.pi / problem.band.cell])
+    apart = abs(wrap(fit.omega[:, None] - fit.omega)) * sizes > 2 * np.pi * SIBLING
+    close = (apart.sum(2) <= 1) & ~apart[..., 4] & (fit.energy < fit.energy[:, None])
+    return [row for row in close if row.any()]
 
 
 def surprise(fit: Fit) -> float:

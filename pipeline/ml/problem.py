@@ -43,7 +43,7 @@ class Problem:
     @cached_property
     def spectrum(self) -> ComplexArray:
         """The FFT of `data` over subcarriers, (bin, beam pair)."""
-        return np.ascontiguousarray(scipy.fft.fft(self.data.T, axis=0))
+        return np.ascontiguousarray(scipy.fft.fft(self.data).T)
 
     @cached_property
     def power(self) -> float:

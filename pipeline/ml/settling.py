@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import FloatArray
 from . import hardware
 from .levels import SAMPLES, local_levels
-from .lobes import better_lobes, surprise
+from .lobes import better_lobes, siblings, surprise
 from .noise import path_excess
 from .problem import made_separable
 from .search import against_estimate
@@ -110,6 +110,22 @@ def on_better_lobes(solution: Solution, rules: Rules) -> Solution:
     return solution
 
 
+def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
+    """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
+    if (
+        solution.fit is None
+        or solution.errors is not None
+        or not solution.problem.instrument.repetitive
+    ):
+        return solution
+    need = rules.threshold * solution.residual.floor
+    for pieces in siblings(solution.problem, solution.fit)[:MAX_JUMPS]:
+        trial = on_better_lobes(fitted(solution, solution.omega[~pieces], rules), rules)
+        if cost_rise(solution, trial) < need * pieces.sum():
+            return trial
+    return solution
+
+
 def _noise_bound(solution: Solution, rules: Rules) -> float:
     """What is known of the noise before a new fit's residual is examined: it is at most this."""
     assert solution.fit is not None
@@ -122,11 +138,11 @@ def _pruned(solution: Solution, noise: FloatArray, rules: Rules) -> Solution:
     need = rules.threshold * noise
     while (fit := solution.fit) is not None and (weak := fit.support < need).any():
         drop = weak & (fit.energy < need)
-        if rules.effort.spent:
-            drop = weak & (fit.energy <= np.median(fit.energy[weak]))
         if drop.any():
             solution, need = fitted(solution, fit.omega[~drop], rules), need[~drop]
             continue
+        if rules.effort.spent:  # the entangled ones stay, with the wide covariance that they have
+            break
         # Entangled with a neighbour, where first order misleads: try the fit without it.
         weakest = np.where(weak, fit.support / np.maximum(need, 1e-300), np.inf).argmin()
         others = np.arange(len(need)) != weakest
