@@ -21,7 +21,8 @@ from beamtrack.pipeline.table import PathTable, tabulate_paths
 SMALLEST_BLOCK, LARGEST_BLOCK = 32, 256
 BLOCKS = 1024  # blocks grow beyond the smallest only once a campaign has this many
 HEAP_BYTES = 30 << 20
-PROFILES = 2000  # snapshots whose power-delay profile is kept; no screen shows more
+# A power-delay profile is kept for every fourth snapshot, within what a picture needs and shows.
+FEWEST_PROFILES, PROFILES = 100, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def plan_blocks(
     The plan depends on the campaign alone, so a run can go on with another number of workers.
     """
     size = size or int(np.clip(len(chosen) // BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK))
-    profile_step = -(-len(chosen) // PROFILES)
+    profile_step = max(-(-len(chosen) // PROFILES), min(len(chosen) // FEWEST_PROFILES, 4), 1)
     blocks: list[Block] = []
     pieces: list[tuple[Part, range]] = []
     first = held = 0

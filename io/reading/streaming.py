@@ -16,7 +16,7 @@ from .formats import file_stamp, open_hdf5, open_store
 from .part import Part
 from .store import Entry
 
-BATCH_BYTES = 8 << 20  # read at a time where the chunks allow; more only spills the caches
+BATCH_BYTES = 16 << 20  # read at a time where the chunks allow; more only spills the caches
 MEMORY_BYTES = 192 << 20  # chunks that span more snapshots than this are unpacked on disk
 
 

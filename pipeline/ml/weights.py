@@ -102,7 +102,7 @@ def _end_covariances(
     spectrum: ComplexArray, bins: IntArray, rows: int, columns: int
 ) -> tuple[ComplexArray, ComplexArray]:
     """Sums over the Hann-windowed `bins` of the outer products at the transmitter and receiver."""
-    noise = np.empty((rows, len(bins), columns), np.complex128)
+    noise = np.empty((rows, len(bins), columns), spectrum.dtype)
     for place in range(len(bins)):
         before, here = spectrum[bins[place] - 1], spectrum[bins[place]]
         after = spectrum[bins[place] + 1 - len(spectrum)]
@@ -120,6 +120,7 @@ def _whitener(covariance: ComplexArray, count: int) -> ComplexArray | None:
     size = len(covariance)
     if size == 1 or count < 4 * size:
         return None
+    covariance = covariance.astype(complex)
     mean = covariance.trace().real / size
     departure = count * (np.vdot(covariance, covariance).real / mean**2 - size)
     freedom = size**2 - 1  # `departure` is chi-squared with this many degrees for white noise
