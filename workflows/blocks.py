@@ -1,8 +1,12 @@
 """Blocks of snapshots: how a campaign is cut up, and the task that estimates one block."""
 
+import ctypes
 import logging
+import pickle
+import platform
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -19,8 +23,7 @@ from beamtrack.pipeline.table import PathTable, tabulate_paths
 
 # Snapshots in a block: enough to dwarf a task's overhead, few enough to share out and to lose.
 SMALLEST_BLOCK, LARGEST_BLOCK = 32, 256
-BLOCKS = 1024  # blocks grow beyond the smallest only once a campaign has this many
-HEAP_BYTES = 30 << 20
+BLOCKS = 64  # blocks grow beyond the smallest only once a campaign has this many
 # A power-delay profile is kept for every fourth snapshot, within what a picture needs and shows.
 FEWEST_PROFILES, PROFILES = 100, 2000
 
@@ -105,9 +108,8 @@ def _pieces(parts: tuple[Part, ...], chosen: range, size: int) -> Iterator[tuple
 
 def estimate_block(block: Block) -> BlockResult:
     """Read a block's snapshots and estimate each. One that fails gets a status."""
-    # Once it has freed a block this large, glibc keeps a snapshot's arrays in the heap. Otherwise
-    # it returns them to the system each time, and page faults take a sixth of the run.
-    np.empty(HEAP_BYTES, np.uint8)
+    _keep_heap()
+    block = replace(block, sounder=_same_sounder(pickle.dumps(replace(block.sounder))))
     estimates, profiles, unreadable = [], [], []
     snapshots = (snapshot for piece in block.pieces for snapshot in stream_snapshots(*piece))
     for place, snapshot in enumerate(snapshots, block.first):
@@ -121,6 +123,25 @@ def estimate_block(block: Block) -> BlockResult:
             profiles.append(delay_profile(snapshot, block.sounder))
     table = tabulate_paths(estimates, block.sounder)
     return BlockResult(table, np.array(profiles, np.float32), tuple(dict.fromkeys(unreadable)))
+
+
+@cache
+def _keep_heap() -> None:
+    """Tell glibc to reuse a snapshot's arrays.
+
+    By default, and more so in a Dask worker, it hands them back to the system each time, and page
+    faults then take up to half of the run.
+    """
+    if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 128 << 20)
+
+
+@lru_cache(maxsize=1)
+def _same_sounder(pickled: bytes) -> Sounder:
+    """One object for all of a run's tasks, since the estimators keep their tables by identity."""
+    return pickle.loads(pickled)
 
 
 def _estimate(snapshot: ComplexArray, block: Block) -> PathEstimate:

@@ -195,7 +195,14 @@ def local_client(workers: int) -> Iterator["Client"]:
     import dask
     from distributed import Client, LocalCluster
 
-    quiet = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.limit": "1h"}
+    quiet = {  # nobody watches a dashboard, and its bookkeeping would take cores from the work
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.limit": "1h",
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.scheduler.work-stealing-interval": "1s",
+    }
     with _main_hidden(), dask.config.set(quiet), ExitStack() as stack:
         with _interrupt_deferred():
             cluster = LocalCluster(

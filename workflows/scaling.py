@@ -46,7 +46,7 @@ def measure_scaling(source: str | Path, snapshots: int) -> Iterator[tuple[str, f
 def _with_two_workers(campaign: Path, snapshots: int, alone: float) -> Iterator[tuple[str, float]]:
     output = campaign.with_name("kept")
     with local_client(2) as client:
-        timed_job(campaign, snapshots=slice(128), client=client)  # the workers' start-up
+        timed_job(campaign, snapshots=slice(256), client=client)  # the workers' start-up
         with _peak_memory() as peaks:
             shared = seconds_of(lambda: run_campaign(campaign, output, client=client)) / snapshots
         empty = seconds_of(lambda: run_tasks(abs, range(EMPTY_TASKS), client=client))
@@ -71,7 +71,7 @@ def _peak_memory() -> Iterator[dict[int, int]]:
             for process in processes:
                 with suppress(psutil.Error):
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
-            if done.wait(0.1):
+            if done.wait(0.5):
                 return
 
     watcher = threading.Thread(target=watch)
