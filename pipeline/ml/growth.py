@@ -17,6 +17,7 @@ from .weights import evened, reweighted
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
 NEW_PATHS = 12  # in one round, or half as many as are known; weaker ones wait for the next
+FLOOD = 6  # candidates in one round
 SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs double precision
 EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
@@ -30,10 +31,13 @@ def grow(solution: Solution, rules: Rules, *, wary: bool = False) -> Solution:
     """
     for _ in range(MAX_REWEIGHTINGS):
         solution = _grow_under_weights(solution, rules, wary)
-        if solution.final or rules.effort.spent:
+        weigh = evened if rules.effort.spent else reweighted
+        if solution.final or not (
+            problem := weigh(solution.problem, solution.fit, solution.residual)
+        ):
             break
-        if (problem := reweighted(solution.problem, solution.fit, solution.residual)) is None:
-            break
+        if rules.effort.spent:  # on the ghosts of uneven noise, so start afresh
+            rules, solution = replace(rules), replace(solution, fit=None)
         solution = restart(solution, problem, rules)
     return solution
 
@@ -79,12 +83,8 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if rules.effort.spent:
         return solution, False
     new = find_candidates(problem, solution.residual, known, rules.threshold)
-    # A flood of candidates is more often uneven noise than so many paths.
-    if (
-        len(new) > NEW_PATHS
-        and len(known)
-        and (even := evened(problem, solution.fit, solution.residual))
-    ):
+    # A flood of candidates may come from uneven noise, which is quicker to test than to fit.
+    if len(new) >= FLOOD and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
         before, solution = solution, settle(solution, np.vstack([known, new]), rules)
