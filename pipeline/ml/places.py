@@ -8,7 +8,7 @@ from .beam_search import gather
 
 STRONG_BINS = 24  # peaks of the delay profile that one round examines
 SCREENED_BINS = 32  # further peaks ranked by their largest rank-one part,
-WEAK_BINS = 3  # of which this many are searched; with these a path of 18 dB is rarely missed
+WEAK_BINS = 3  # of which this many are searched; five in six paths of 18 dB are among them
 MANY_BEAMS = 1024  # from here a weak path shows better in its best beam than in their sum
 DEPTH = 10**-2.5  # a round leaves alone what is this far under its strongest candidate
 
