@@ -70,13 +70,12 @@ def plan_blocks(
     sounder: Sounder,
     settings: EstimationSettings,
     noise_variance: float | None,
-    size: int | None = None,
 ) -> list[Block]:
     """Cut the `chosen` snapshots into blocks that end where storage chunks do.
 
     The plan depends on the campaign alone, so a run can go on with another number of workers.
     """
-    size = size or int(np.clip(len(chosen) // BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK))
+    size = int(np.clip(len(chosen) // BLOCKS, SMALLEST_BLOCK, LARGEST_BLOCK))
     profile_step = max(-(-len(chosen) // PROFILES), min(len(chosen) // FEWEST_PROFILES, 4), 1)
     blocks: list[Block] = []
     pieces: list[tuple[Part, range]] = []

@@ -15,12 +15,12 @@ from beamtrack.io.reading.part import Part
 from beamtrack.io.reading.streaming import content_stamps
 from beamtrack.pipeline.arrays import FloatArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.table import QUALITIES, PathTable, join_tables
+from beamtrack.pipeline.table import PATH_FIELDS, QUALITIES, PathTable, join_tables
 
 from .blocks import Block, BlockResult
 from .preflight import release
 
-COLUMNS = ("count", "status", "value", "std", "correlation", "cosine", "cosine_std", "flags")
+COLUMNS = ("count", "status", "correlation", *PATH_FIELDS)
 SPILL_BYTES = 32 << 20  # more correlations than this wait on disk for the later stages
 
 
