@@ -126,7 +126,7 @@ def _earliest_alias(
     estimate: PathEstimate, sounder: Sounder, usable: BoolArray
 ) -> tuple[PathEstimate, bool]:
     """Where only every n-th subcarrier is usable, n delays fit alike: take the earliest."""
-    if usable.all():
+    if np.count_nonzero(usable) == len(usable):
         return estimate, False
     index = sounder.subcarrier_index[usable]
     comb = int(np.gcd.reduce(np.diff(index)))

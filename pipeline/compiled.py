@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from . import lanes
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Sums may be reordered, which lets them use vector instructions; NaN and infinity still count.
@@ -22,7 +24,12 @@ _OPTIONS = {
 
 def compiled(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk where possible."""
-    return compile_cached(function, _OPTIONS)
+    dispatcher: Any = compile_cached(function, _OPTIONS, lanes)
+    if hasattr(dispatcher, "get_call_template"):
+        # A constant argument would else be compiled as a case of its own.
+        template, plain = dispatcher.get_call_template, numba.types.unliteral
+        dispatcher.get_call_template = lambda args, named: template([*map(plain, args)], named)
+    return cast(Function, dispatcher)
 
 
 def compile_cached(function: Function, options: dict[str, Any], *also: ModuleType) -> Function:

@@ -1,18 +1,20 @@
 """From one recorded snapshot to its paths, by any of the methods."""
 
+import cmath
 from dataclasses import replace
 
 import numpy as np
 
 from .ambiguity import mark_paths
-from .arrays import BoolArray, ComplexArray
+from .arrays import BoolArray, ComplexArray, FloatArray
 from .calibration import correction_for
+from .compiled import compiled
 from .errors import InputError
 from .esprit.matrix import estimate_esprit
 from .esprit.selection import check_sounder
-from .estimate import PathEstimate
+from .estimate import PER_PATH, PathEstimate
 from .ml.estimator import estimate_ml
-from .prepare import prepare_snapshot
+from .prepare import Prepared, prepare_snapshot
 from .settings import EstimationSettings
 from .signal import axis_factors, synthesize_channel
 from .sounder import Sounder
@@ -39,7 +41,13 @@ def estimate_paths(
     """
     settings = settings or EstimationSettings()
     check_method(sounder, settings)
-    prepared = prepare_snapshot(snapshot, sounder)
+    return estimate_prepared(prepare_snapshot(snapshot, sounder), sounder, settings, noise_variance)
+
+
+def estimate_prepared(
+    prepared: Prepared, sounder: Sounder, settings: EstimationSettings, noise_variance: float | None
+) -> PathEstimate:
+    """`estimate_paths` after `prepare_snapshot`, for a method that has been checked."""
     if prepared.status != "ok":
         return PathEstimate(status=prepared.status)
     noise = noise_variance / prepared.scale**2 if noise_variance else None
@@ -47,7 +55,7 @@ def estimate_paths(
     try:
         with np.errstate(all="ignore"):
             estimate = estimator(prepared.data, prepared.usable, sounder, settings, noise)
-            if not (np.isfinite(estimate.gain).all() and np.isfinite(estimate.omega[:, 4]).all()):
+            if not all(map(cmath.isfinite, estimate.gain.tolist() + estimate.omega[:, 4].tolist())):
                 return PathEstimate(status="failed")
             if len(estimate.gain):
                 estimate = mark_paths(estimate, sounder, prepared.usable)
@@ -114,12 +122,27 @@ def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
 
 def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
     """Undo the normalization, and blank what cannot be observed."""
-    known = np.where(sounder.observable, 1, np.nan)
-    units = np.array([*known, scale, scale] * len(estimate.gain))
+    omega, covariance = _rescaled(estimate.omega, estimate.covariance, sounder.observable, scale)
     return replace(
         estimate,
-        omega=estimate.omega * known,
+        omega=omega,
         gain=estimate.gain * scale,
-        covariance=estimate.covariance * units * units[:, None],
+        covariance=covariance,
         noise_variance=estimate.noise_variance * scale**2,
     )
+
+
+@compiled
+def _rescaled(
+    omega: FloatArray, covariance: FloatArray, observable: BoolArray, scale: float
+) -> tuple[FloatArray, FloatArray]:
+    omega, covariance, units = omega.copy(), covariance.copy(), np.empty(len(covariance))
+    for i in range(len(units)):
+        path, part = divmod(i, PER_PATH)
+        units[i] = scale if part >= 5 else 1.0 if observable[part] else np.nan
+        if part < 5:
+            omega[path, part] *= units[i]
+    for i in range(len(units)):
+        for j in range(len(units)):
+            covariance[i, j] *= units[i] * units[j]
+    return omega, covariance

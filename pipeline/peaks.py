@@ -6,6 +6,7 @@ import numpy as np
 
 from .arrays import ComplexArray, FloatArray
 from .compiled import compiled
+from .products import multiply
 from .signal import steering
 from .sounder import Sounder
 
@@ -74,7 +75,7 @@ def scan(
         outputs: (beam,).
         grid, vectors: From `scan_grid`.
     """
-    responses, rows, best = np.dot(vectors, beams), np.empty((len(grid), 3)), 0.0
+    responses, rows, best = multiply(vectors, beams), np.empty((len(grid), 3)), 0.0
     for point in range(len(grid)):
         product, gain = 0j, 1e-300
         for beam in range(len(outputs)):

@@ -1,5 +1,6 @@
 """Screen a recorded snapshot and bring it to the form that the estimators expect."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,8 +30,10 @@ class Prepared:
     status: str
 
 
-def prepare_snapshot(snapshot: ComplexArray, sounder: Sounder) -> Prepared:
-    """Mask the missing subcarriers and normalize. `snapshot` is left as it is."""
+def prepare_snapshot(
+    snapshot: ComplexArray, sounder: Sounder, *, overwrite: bool = False
+) -> Prepared:
+    """Mask the missing subcarriers and normalize; with `overwrite`, in place where that can be."""
     snapshot = np.asarray(snapshot)
     if snapshot.shape != sounder.shape:
         raise InputError(
@@ -40,31 +43,38 @@ def prepare_snapshot(snapshot: ComplexArray, sounder: Sounder) -> Prepared:
     single = snapshot.dtype.itemsize <= (8 if snapshot.dtype.kind == "c" else 4)
     rows = np.ascontiguousarray(snapshot, np.complex64 if single else np.complex128)
     rows = rows.reshape(-1, snapshot.shape[-1])
-    power = column_power(rows)
+    power, parts = column_power(rows), rows.view(rows.real.dtype)
     usable = np.isfinite(power) & (power > 0)
     if sounder.calibration_subcarrier is not None:
         usable &= sounder.calibration_subcarrier != 0
-    if usable.sum() < min(FEWEST_SUBCARRIERS, len(usable)):
+    count = np.count_nonzero(usable)
+    if count < min(FEWEST_SUBCARRIERS, len(usable)):
         return Prepared(snapshot, usable, 1.0, "invalid" if power.any() else "empty")
-    scale = float(np.sqrt(power[usable].mean() / len(rows)))
+    scale = math.sqrt(power[usable].sum() / (count * len(rows)))
     with np.errstate(invalid="ignore", over="ignore"):
-        data = (rows.view(rows.real.dtype) * (1 / scale)).view(rows.dtype)
-    if not usable.all():
+        data = np.multiply(parts, 1 / scale, parts if overwrite else None).view(rows.dtype)
+    if count < len(usable):
         data[:, ~usable] = 0
     return Prepared(data.reshape(snapshot.shape), usable, scale, "ok")
 
 
 def column_power(rows: ComplexArray) -> FloatArray:
     """Sum of squared magnitudes down each column of a contiguous matrix, in double precision."""
-    squares = _column_squares(rows.view(rows.real.dtype))
-    return squares[::2] + squares[1::2]
+    return _column_power(rows.view(rows.real.dtype))
 
 
 @compiled
-def _column_squares(rows: FloatArray) -> FloatArray:
-    total = np.zeros(rows.shape[1])
-    for row in range(rows.shape[0]):
-        for column in range(rows.shape[1]):
-            value = np.float64(rows[row, column])
-            total[column] += value * value
-    return total
+def _column_power(parts: FloatArray) -> FloatArray:
+    total, whole = np.zeros(parts.shape[1]), len(parts) - len(parts) % 4
+    for row in range(0, whole, 4):  # four at a time spare loads and stores of the totals
+        a, b, c, d = parts[row], parts[row + 1], parts[row + 2], parts[row + 3]
+        for k in range(len(total)):
+            first = np.float64(a[k]) ** 2 + np.float64(b[k]) ** 2
+            total[k] += first + np.float64(c[k]) ** 2 + np.float64(d[k]) ** 2
+    for row in range(whole, len(parts)):
+        for k in range(len(total)):
+            total[k] += np.float64(parts[row, k]) ** 2
+    power = np.empty(len(total) // 2)
+    for k in range(len(power)):
+        power[k] = total[2 * k] + total[2 * k + 1]
+    return power

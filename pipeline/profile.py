@@ -3,10 +3,12 @@
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
 
-from .arrays import ComplexArray, FloatArray
-from .prepare import column_power
+from .arrays import ComplexArray, FloatArray, IntArray
+from .compiled import compiled
+from .fourier import fft_by_bin
+from .prepare import Prepared
+from .products import multiply, row_energies
 from .sounder import Sounder
 from .table import EARLY_CELLS, early_margin
 
@@ -15,26 +17,39 @@ MIXTURES = 16  # of the beam pairs are transformed, which shows their mean power
 OVERSAMPLING = 2
 
 
-def delay_profile(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
+def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
     """Mean power of the beam pairs over delay, under a Hann window; noise gives its variance."""
-    rows = snapshot.reshape(-1, snapshot.shape[-1])
+    size = OVERSAMPLING * sounder.fft_size
+    if prepared.status != "ok":
+        return np.full(size, np.nan)
+    rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
     phases, window = _tables(sounder)
-    with np.errstate(all="ignore"):
-        mixed = (phases @ rows.reshape(len(phases), -1, rows.shape[1]))[:, 0].astype(np.complex64)
-        usable = np.isfinite(mixed).all(0) & mixed.any(0)
-        grid = np.zeros((len(mixed), OVERSAMPLING * sounder.fft_size), np.complex64)
-        grid[:, sounder.subcarrier_index] = np.where(usable, mixed * window, 0)
-        return column_power(scipy.fft.fft(grid)) / (len(rows) * (window**2 @ usable))
+    spectrum = fft_by_bin(_mixed(rows, phases, window, sounder.subcarrier_index, size))
+    gain = prepared.scale**2 / (len(rows) * (window**2 @ prepared.usable))
+    return row_energies(spectrum) * gain
+
+
+@compiled
+def _mixed(
+    rows: ComplexArray, phases: ComplexArray, window: FloatArray, places: IntArray, size: int
+) -> ComplexArray:
+    """Each mixture of beam pairs, windowed and placed on a grid of `size`."""
+    grid, members = np.zeros((len(phases), size), np.complex64), phases.shape[1]
+    for i in range(len(phases)):
+        mixture = multiply(phases[i : i + 1], rows[i * members : (i + 1) * members])
+        for k in range(len(places)):
+            grid[i, places[k]] = mixture[0, k] * window[k]
+    return grid
 
 
 @lru_cache(maxsize=4)
 def _tables(sounder: Sounder) -> tuple[ComplexArray, FloatArray]:
-    """Fixed, unrelated phases (mixture, 1, beam pair) that add powers on average; the window."""
+    """Fixed, unrelated phases (mixture, beam pair) that add powers on average; the window."""
     beams = int(np.prod(sounder.shape[:4]))
     count = next(n for n in range(min(MIXTURES, beams), beams + 1) if beams % n == 0)
-    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((count, 1, beams // count)))
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((count, beams // count)))
     window = np.sin(np.pi * (sounder.subcarrier_index + 1) / (sounder.grid_size + 1)) ** 2
-    return phases.astype(np.complex64), window.astype(np.float32)
+    return phases.astype(np.complex64), window
 
 
 def shown_profiles(

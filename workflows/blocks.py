@@ -12,10 +12,11 @@ import numpy as np
 
 from beamtrack.io.reading.part import Part
 from beamtrack.io.reading.streaming import stream_snapshots
-from beamtrack.pipeline.arrays import ComplexArray, FloatArray
+from beamtrack.pipeline.arrays import FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimate import PathEstimate
-from beamtrack.pipeline.estimators import estimate_paths
+from beamtrack.pipeline.estimators import estimate_prepared
+from beamtrack.pipeline.prepare import Prepared, prepare_snapshot
 from beamtrack.pipeline.profile import delay_profile
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder import Sounder
@@ -114,12 +115,11 @@ def estimate_block(block: Block) -> BlockResult:
     for place, snapshot in enumerate(snapshots, block.first):
         if isinstance(snapshot, InputError):
             unreadable.append(str(snapshot))
-            snapshot = np.zeros(block.sounder.shape, np.complex64)
-            estimates.append(PathEstimate(status="invalid"))
-        else:
-            estimates.append(_estimate(snapshot, block))
+            snapshot = np.full(block.sounder.shape, np.nan, np.complex64)
+        prepared = prepare_snapshot(snapshot, block.sounder, overwrite=True)
         if place % block.profile_step == 0:
-            profiles.append(delay_profile(snapshot, block.sounder))
+            profiles.append(delay_profile(prepared, block.sounder))
+        estimates.append(_estimate(prepared, block))
     table = tabulate_paths(estimates, block.sounder)
     return BlockResult(table, np.array(profiles, np.float32), tuple(dict.fromkeys(unreadable)))
 
@@ -143,11 +143,9 @@ def _same_sounder(pickled: bytes) -> Sounder:
     return pickle.loads(pickled)
 
 
-def _estimate(snapshot: ComplexArray, block: Block) -> PathEstimate:
+def _estimate(prepared: Prepared, block: Block) -> PathEstimate:
     try:
-        return estimate_paths(
-            snapshot, block.sounder, block.settings, noise_variance=block.noise_variance
-        )
+        return estimate_prepared(prepared, block.sounder, block.settings, block.noise_variance)
     except InputError:
         raise
     except (ArithmeticError, LookupError, ValueError):  # one snapshot must not end a campaign

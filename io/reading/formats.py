@@ -134,7 +134,13 @@ class _Hdf5Store(Store):
 
         def fetch(selection: tuple[slice, ...]) -> Any:
             stored = tuple(part for _, part in sorted(zip(order, selection, strict=False)))
-            return np.asarray(dataset[stored]).transpose(order)
+            if len(stored) < dataset.ndim or not _plainly_stored(dataset):
+                return np.asarray(dataset[stored]).transpose(order)
+            ranges = [range(size)[part] for size, part in zip(dataset.shape, stored, strict=True)]
+            values = np.empty([*map(len, ranges)], dataset.dtype)  # indexing would zero it first
+            if values.size:
+                dataset.read_direct(values, stored)
+            return values.transpose(order)
 
         return Entry(
             name=name,
@@ -145,6 +151,11 @@ class _Hdf5Store(Store):
             labels=labels and tuple(labels[axis] for axis in order),
             unit=_text(attributes.get("units")),
         )
+
+
+def _plainly_stored(dataset: h5py.Dataset) -> bool:
+    """Whether it is an array of numbers in one piece of the file, so that a read leaves no gaps."""
+    return dataset.ndim > 0 and dataset.dtype.kind in "fc" and dataset.id.get_offset() is not None
 
 
 def _is_cell(node: Any) -> bool:

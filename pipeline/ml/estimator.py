@@ -1,6 +1,7 @@
 """Maximum-likelihood paths of one snapshot, from start to covariance."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -77,19 +78,23 @@ def _summarize(solution: Solution) -> PathEstimate:
     """The paths, strongest first, with their covariance and what they leave."""
     problem, fit, residual = solution.problem, solution.fit, solution.residual
     if fit is None:
-        return _with_qualities(PathEstimate(), residual, 1.0)
+        return PathEstimate(status="no_paths", **_qualities(residual, 1.0, found=False))
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
-    widening = np.sqrt(np.maximum(path_excess(problem, fit, residual), 1)).repeat(PER_PATH)
+    covariance = fit.covariance(residual.floor)
+    if (excess := path_excess(problem, fit, residual)) is not None:
+        widening = np.sqrt(np.maximum(excess, 1)).repeat(PER_PATH)
+        covariance = covariance * widening * widening[:, None]
     estimate = PathEstimate(
         omega=fit.omega,
         gain=fit.gain,
-        covariance=fit.covariance(residual.floor) * widening * widening[:, None],
+        covariance=covariance,
         hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
+        **_qualities(residual, _unexplained(solution)),
     )
-    return _with_qualities(
-        estimate.of_paths(np.argsort(-fit.energy)), residual, _unexplained(solution)
-    )
+    energy = fit.energy.tolist()
+    ordered = energy == sorted(energy, reverse=True)
+    return estimate if ordered else estimate.of_paths(np.argsort(-fit.energy))
 
 
 def _without_phases(solution: Solution, settings: EstimationSettings, rules: Rules) -> PathEstimate:
@@ -101,11 +106,12 @@ def _without_phases(solution: Solution, settings: EstimationSettings, rules: Rul
     )
     estimate, residual = estimate_incoherently(plain, settings.false_alarm, rules.least)
     error = float(np.clip(solution.errors.deviation, 1.25 * INCOHERENT, 1))
-    strongest = np.argsort(-abs(estimate.gain))
-    return _with_qualities(
-        replace(estimate.of_paths(strongest), hardware_error=error),
-        residual,
-        _unexplained(solution),
+    found = len(estimate.gain) > 0
+    return replace(
+        estimate.of_paths(np.argsort(-abs(estimate.gain))),
+        status="ok" if found else "no_paths",
+        hardware_error=error,
+        **_qualities(residual, _unexplained(solution), found=found),
     )
 
 
@@ -115,26 +121,25 @@ def _unexplained(solution: Solution) -> float:
     if solution.errors is not None and solution.projection is not None:
         declared = refine(problem, solution.projection, solution.omega, Descent(0.0, steps=0))
         residual = examine(problem, declared, 0.0)
-    return float(residual.power.mean())
+    return residual.left
 
 
-def _with_qualities(estimate: PathEstimate, residual: Residual, left: float) -> PathEstimate:
-    """Fill in what the residual says. `left` is the unexplained power per entry."""
-    return replace(
-        estimate,
-        status="ok" if len(estimate.gain) else "no_paths",
-        noise_variance=residual.floor,
-        explained_power=max(1 - left / residual.total, 0.0),
-        fit=left / residual.floor,
-        snr_db=10 * np.log10(max(residual.total - left, 0) / residual.floor)
-        if len(estimate.gain)
-        else np.nan,
-        diffuse_power=float((residual.level - residual.floor).mean()) / residual.total,
-    )
+def _qualities(residual: Residual, left: float, *, found: bool = True) -> dict[str, Any]:
+    """What the residual says of an estimate. `left` is the unexplained power per entry."""
+    floor, total = residual.floor, residual.total
+    return {
+        "noise_variance": floor,
+        "explained_power": max(1 - left / total, 0.0),
+        "fit": left / floor,
+        "snr_db": 10 * np.log10(max(total - left, 0) / floor) if found else np.nan,
+        "diffuse_power": 0.0 if residual.flat else float((residual.level - floor).mean()) / total,
+    }
 
 
 def _reported(estimate: PathEstimate, count: int | None, declared: float | None) -> PathEstimate:
     """Only the `count` strongest paths, though all shaped the fit; against the `declared` noise."""
+    if count is None and not declared:
+        return estimate
     over = estimate.noise_variance / declared if declared else 1.0
     return replace(
         estimate if count is None else estimate.of_paths(np.arange(len(estimate.gain))[:count]),

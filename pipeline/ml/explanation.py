@@ -32,7 +32,7 @@ def best_explanation(trusting: Solution, rules: Rules) -> Solution:
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
     alike, faint, _ = hardware.companions(problem, fit, floor)
     unfinished = hardware.crowded(problem, fit, floor)
-    if faint.any() or unfinished or hardware.residual_suspect(fit, floor):
+    if np.count_nonzero(faint) or unfinished or hardware.residual_suspect(fit, floor):
         doubting = _with_errors(trusting, alike, faint, rules)
         if doubting is not None and incoherent(doubting):
             return doubting

@@ -6,18 +6,17 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.linalg import lapack
 
 from ..arrays import ComplexArray, FloatArray
 from ..compiled import compiled
 from ..estimate import PER_PATH
 from . import kernels
+from .cholesky import invert, solve
 from .kernels import Vectors
 from .problem import Problem, Projection
 
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances that a further step must promise; 0.5 is one deviation's worth
-RIDGE = 1e-12  # of the diagonal: lets coincident paths through a Cholesky factorization
 FIRST_DAMPING = 1e-3  # of a lone path's curvature, once a plain Gauss-Newton step has failed
 UNIFORM_VARIANCE = np.pi**2 / 3  # of a frequency about which nothing is known
 
@@ -64,25 +63,35 @@ class Fit(Point):
     steps: int = 0
     damping: float = 0.0
     settled: bool = True
-    assured: FloatArray | float = 0.0
+    assured: FloatArray | None = None
 
     @cached_property
     def inverse(self) -> FloatArray:
         """Of the curvature."""
-        return invert(self.curvature, 0.0)
+        return invert(self.curvature, np.zeros(len(self.curvature)))
 
     def covariance(self, noise: float) -> FloatArray:
         """First-order covariance (7 path, 7 path) under thermal noise of variance `noise`."""
-        plain = 0.5 * noise * self.inverse
-        if plain.diagonal().reshape(-1, PER_PATH)[:, :5].max() < 1e-3 * UNIFORM_VARIANCE:
-            return plain
+        if 0.5 * noise * _widest(self.inverse) < 1e-3 * UNIFORM_VARIANCE:
+            return 0.5 * noise * self.inverse
         prior = np.tile([0.5 * noise / UNIFORM_VARIANCE] * 5 + [0, 0], len(self.gain))
         return 0.5 * noise * invert(self.curvature, prior)
 
     @cached_property
     def support(self) -> FloatArray:
         """How far the cost rises, to first order, when a path goes and the others adjust."""
-        return np.maximum(_support(self.inverse, self.gain), self.assured)
+        support = _support(self.inverse, self.gain)
+        return support if self.assured is None else np.maximum(support, self.assured)
+
+
+@compiled
+def _widest(inverse: FloatArray) -> float:
+    """The largest diagonal entry that belongs to a frequency."""
+    widest = 0.0
+    for i in range(len(inverse)):
+        if i % PER_PATH < 5:
+            widest = max(widest, inverse[i, i])
+    return widest
 
 
 @compiled
@@ -110,39 +119,30 @@ def row_energy(rows: ComplexArray) -> FloatArray:
     return np.vecdot(rows, rows).real
 
 
-def solve(matrix: FloatArray, extra: FloatArray | float, right: FloatArray) -> FloatArray:
-    """Solve (matrix + diag(extra)) x = right for a positive semidefinite `matrix`."""
-    return lapack.dpotrs(_cholesky(matrix, extra), right, lower=True)[0]
-
-
-def invert(matrix: FloatArray, extra: FloatArray | float) -> FloatArray:
-    """The inverse of matrix + diag(extra) for a positive semidefinite `matrix`."""
-    half = lapack.dtrtri(_cholesky(matrix, extra), lower=True, overwrite_c=True)[0]
-    return half.T @ half
-
-
-def _cholesky(matrix: FloatArray, extra: FloatArray | float) -> FloatArray:
-    """Parameters that the data say nothing about get a unit diagonal, and so stay put."""
-    extra = extra if isinstance(extra, np.ndarray) else np.full(len(matrix), extra)
-    for ridge in (RIDGE, 1e-8, 1e-4, 1.0):
-        factor, failed = lapack.dpotrf(_shifted(matrix, extra, ridge).T, 1, 1, 1)  # lower, in place
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("the normal equations are not finite")
-
-
 @compiled
-def _shifted(matrix: FloatArray, extra: FloatArray, ridge: float) -> FloatArray:
-    shifted = matrix.copy()
-    for i in range(len(matrix)):
-        shifted[i, i] = abs(matrix[i, i]) * (1 + ridge) + extra[i] + (matrix[i, i] == 0)
-    return shifted
+def _step(
+    curvature: FloatArray,
+    gradient: FloatArray,
+    omega: FloatArray,
+    energy: FloatArray,
+    lone: tuple[float, ...],
+    damping: float,
+) -> tuple[FloatArray, float]:
+    """The frequencies after a step from `omega`, and the gain that it promises.
 
-
-def _lone_curvature(problem: Problem, energy: FloatArray) -> FloatArray:
-    """Curvature that paths of this energy would have alone, in element space: (7 path,)."""
-    spread = [(size**2 - 1) / 12 for size in problem.instrument.sounder.elements]
-    return (energy[:, None] * np.array([*spread, problem.band.moments[1] ** 2, 0, 0])).ravel()
+    Args:
+        lone: The curvature by each frequency that a path of unit `energy` would have alone.
+    """
+    omega, extra, promised = omega.copy(), np.zeros(len(gradient)), 0.0
+    for path in range(len(omega)):
+        for axis in range(5):
+            extra[PER_PATH * path + axis] = damping * energy[path] * lone[axis]
+    step = solve(curvature, extra, gradient)
+    for i in range(len(step)):
+        promised += step[i] * gradient[i]
+        if i % PER_PATH < 5:
+            omega[i // PER_PATH, i % PER_PATH] += step[i]
+    return omega, promised
 
 
 def _next_damping(damping: float, gained: float) -> float:
@@ -156,10 +156,8 @@ def _next_damping(damping: float, gained: float) -> float:
 
 def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point:
     tx, rx = problem.instrument.ends
-    vectors = tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
-    gain, energy, signatures, residual = kernels.evaluate(*vectors, projection.data)
-    cost = float(row_energy(residual.ravel()))
-    return Point(omega, vectors, gain, energy, signatures, residual, cost)
+    ends = tx.matrix, tx.shape[0], rx.matrix, rx.shape[0]
+    return Point(omega, *kernels.evaluate(omega, *ends, projection.basis, projection.data))
 
 
 @dataclass(frozen=True)
@@ -180,11 +178,11 @@ class Descent:
 
 def refine(problem: Problem, projection: Projection, omega: FloatArray, descent: Descent) -> Fit:
     """The nearest minimum to the starting values `omega`, (path, 5)."""
-    free = problem.instrument.sounder.observable.astype(float)
+    free = problem.instrument.free
     point, outcome = descend(
         problem,
         partial(_point, problem, projection),
-        lambda point: kernels.normal_equations(point.vectors, point.residual, point.gain, free),
+        lambda point: kernels.normal_equations(*point.vectors, point.residual, point.gain, free),
         omega,
         descent,
     )
@@ -210,10 +208,10 @@ def descend(
     """
     point, damping, steps = evaluate(omega), descent.damping, 1
     curvature, gradient = linearize(point)
+    spreads = [(size**2 - 1) / 12 for size in problem.instrument.sounder.elements]
+    lone = *spreads, problem.band.moments[1] ** 2  # in element space
     while True:
-        extra = damping and damping * _lone_curvature(problem, point.energy)
-        step = solve(curvature, extra, gradient)
-        promised = step @ gradient
+        omega, promised = _step(curvature, gradient, point.omega, point.energy, lone, damping)
         settled = not promised >= TOLERANCE * max(point.cost / point.residual.size, descent.least)
         if settled or steps > descent.steps:
             return point, {
@@ -222,7 +220,7 @@ def descend(
                 "damping": damping,
                 "settled": settled,
             }
-        trial, steps = evaluate(point.omega + step.reshape(-1, PER_PATH)[:, :5]), steps + 1
+        trial, steps = evaluate(omega), steps + 1
         gained = point.cost - trial.cost
         if gained > 0:
             point = trial

@@ -57,7 +57,7 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
                     solution, replace(problem, data=problem.data.astype(complex)), rules
                 )
                 continue
-            if residual.power.mean() < EXACT:
+            if residual.left < EXACT:
                 return replace(solution, final=True)
             if may_switch and squint_dominates(problem, fit, residual.floor):
                 solution, may_switch = (

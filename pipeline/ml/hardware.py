@@ -7,10 +7,12 @@ import numpy as np
 from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..compiled import compiled
 from ..estimate import PER_PATH
+from ..products import conjugate, energy_of, multiply
 from . import kernels
+from .cholesky import inverse_root
 from .effects import FAMILIES, Errors, Hosts, by_parameter, layout, overlaps, shapes
-from .fit import Fit, solve
-from .kernels import Vectors, conjugate
+from .fit import Fit
+from .kernels import Vectors
 from .levels import chance_excess
 from .problem import Problem, Projection
 
@@ -75,27 +77,20 @@ def _left_at(
     vectors: Vectors, residual: ComplexArray, path: int
 ) -> tuple[float, int, float, float]:
     """At a path's delay: the energy at either end, the mean in its beams, and their samples."""
-    tx, rx, band = (
-        conjugate(vectors[0][path : path + 1])[0],
-        conjugate(vectors[1][path : path + 1])[0],
-        conjugate(vectors[2][path : path + 1])[0],
-    )
-    tx_energy, rx_energy, energy = (
-        np.vdot(tx, tx).real,
-        np.vdot(rx, rx).real,
-        np.vdot(band, band).real,
-    )
-    left = np.dot(band, residual).reshape(len(tx), len(rx))
-    by_tx, by_rx = np.dot(left, rx), np.dot(tx, left)
-    at_ends = np.vdot(by_tx, by_tx).real / rx_energy + np.vdot(by_rx, by_rx).real / tx_energy
+    tx, rx = conjugate(vectors[0][path : path + 1]), conjugate(vectors[1][path : path + 1])
+    band, rows, columns = conjugate(vectors[2][path : path + 1]), tx.size, rx.size
+    tx_energy, rx_energy, energy = energy_of(tx), energy_of(rx), energy_of(band)
+    left = multiply(band, residual).reshape(rows, columns)
+    by_tx, by_rx = multiply(left, rx.reshape(columns, 1)), multiply(tx, left)
+    at_ends = energy_of(by_tx) / rx_energy + energy_of(by_rx) / tx_energy
     in_pairs, squares = 0.0, 0.0
-    for i in range(len(tx)):
-        for j in range(len(rx)):
-            value = tx[i] * rx[j]
+    for i in range(rows):
+        for j in range(columns):
+            value = tx[0, i] * rx[0, j]
             share = (value.real**2 + value.imag**2) / (tx_energy * rx_energy)
             in_pairs += share * (left[i, j].real ** 2 + left[i, j].imag ** 2)
             squares += share**2
-    return at_ends / energy, max(len(tx) + len(rx) - 4, 1), in_pairs / energy, 1 / squares
+    return at_ends / energy, max(rows + columns - 4, 1), in_pairs / energy, 1 / squares
 
 
 def diagnose(
@@ -134,14 +129,15 @@ def _sized(
     problem: Problem, projection: Projection, fit: Fit, noise: float, errors: Errors
 ) -> Errors:
     """The family's variance, and then the beam pairs', with the model linear about `fit`."""
-    hosts, free = Hosts(problem, projection, errors), problem.instrument.sounder.observable * 1.0
+    hosts, free = Hosts(problem, projection, errors), problem.instrument.free
     residual = projection.data - hosts.paths - hosts.curvature
-    curvature, gradient = kernels.normal_equations(fit.vectors, residual, fit.gain, free)
-    step, verdict = solve(curvature, 0.0, gradient), errors
+    curvature, gradient = kernels.normal_equations(*fit.vectors, residual, fit.gain, free)
+    root = inverse_root(curvature, np.zeros(len(curvature)))
+    step, verdict = root.T @ (root @ gradient), errors
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
         cross = by_parameter(overlaps(hosts.slopes, fit.vectors), fit.gain, free).view(float)
-        follow = solve(curvature, 0.0, cross)  # how the paths give way to each error
+        follow = root.T @ (root @ cross)  # how the paths give way to each error
         gram = flat.conj() @ flat.T
         matrix = (
             np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]]) - cross.T @ follow

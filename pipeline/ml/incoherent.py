@@ -12,7 +12,8 @@ from ..estimate import PER_PATH, PathEstimate
 from ..geometry import wrap
 from ..peaks import scan_grid
 from ..signal import khatri_rao
-from .fit import Fit, invert, row_energy
+from .cholesky import invert
+from .fit import Fit, row_energy
 from .hardware import companions
 from .levels import chance_excess
 from .noise import Residual, residual_of
@@ -116,7 +117,7 @@ def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArra
     slopes = spectra * 1j * np.arange(spectra.shape[1])
     slopes -= slopes @ np.linalg.pinv(spectra) @ spectra
     curvature = ((slopes.conj() @ slopes.T) * (signatures.conj() @ signatures.T)).real
-    return 0.5 * invert(curvature, 0.0).diagonal() if len(omega) else np.zeros(0)
+    return 0.5 * invert(curvature.copy(), np.zeros(len(omega))).diagonal()
 
 
 def _direction(

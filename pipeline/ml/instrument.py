@@ -57,8 +57,8 @@ class End:
         return np.ascontiguousarray((self.mixing @ self.beams).T)
 
     @cached_property
-    def tables(self) -> tuple[ComplexArray, ComplexArray, ComplexArray, FloatArray]:
-        """For the search: the matrix, each axis's steering vectors, and 1 / energy on the grid."""
+    def tables(self) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, FloatArray]:
+        """For the search: the matrix both ways, steering vectors, and 1 / energy on the grid."""
         along_y, along_z = (
             steering(m, grid) for m, grid in zip(self.shape, self.grids, strict=True)
         )
@@ -66,10 +66,10 @@ class End:
         for beams in np.array_split(matrix.T.reshape(-1, *self.shape), -(-len(self.beams) // 16)):
             energy += (abs(along_y.T @ beams @ along_z) ** 2).sum(0)
         inverse = self.visible / np.maximum(energy, 1e-10 * energy.max()) ** (1 - SECTOR_BIAS)
-        matrix, along_y, along_z = (
-            np.ascontiguousarray(x, np.complex64) for x in (matrix, along_y.T, along_z)
+        matrix, flipped, along_y, along_z = (
+            np.ascontiguousarray(x, np.complex64) for x in (matrix, matrix.T, along_y.T, along_z)
         )
-        return matrix, along_y, along_z, inverse.astype(np.float32)
+        return matrix, flipped, along_y, along_z, inverse.astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Band:
         centre = float(weight @ index)
         return centre, float(np.sqrt(weight @ (index - centre) ** 2))
 
-    @property
+    @cached_property
     def cell(self) -> float:
         """The delay resolution in rad per subcarrier: 2 pi / subcarriers for a flat band."""
         return 2 * np.pi / (np.sqrt(12) * self.moments[1])
@@ -153,6 +153,11 @@ class Instrument:
         ideal = (self.response == 1).all() and len(self.response) == self.sounder.fft_size
         white = all(end.whitener is None for end in self.ends)
         return band_of(np.ones(len(self.response))) if ideal and white else None
+
+    @cached_property
+    def free(self) -> FloatArray:
+        """1 for each frequency that can be observed, else 0."""
+        return self.sounder.observable.astype(float)
 
     @cached_property
     def unturn(self) -> ComplexArray:

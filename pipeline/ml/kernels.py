@@ -8,6 +8,8 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
 from ..compiled import compiled
+from ..lanes import lane_count, load, store
+from ..products import aligned, conjugate, energy_of, gram, multiply, transposed
 
 # The responses and derivatives of all paths at the transmitter, the receiver and in the band.
 Vectors = tuple[ComplexArray, ComplexArray, ComplexArray]
@@ -35,23 +37,20 @@ def end_vectors(matrix: ComplexArray, rows: int, omega: FloatArray, first: int) 
                 elements[2 * count + path, y * columns + z] = 1j * z * value
                 value *= step_z
             start *= step_y
-    return np.dot(elements, matrix)
+    return multiply(elements, matrix)
 
 
 @compiled
 def band_vectors(omega: FloatArray, size: int, orders: int, centre: float) -> ComplexArray:
     """Delay responses and their first derivatives about index `centre`: (orders path, size)."""
     count = len(omega)
-    vectors = np.empty((orders * count, size), np.complex128)
+    vectors = np.zeros((orders * count, size), np.complex128)
     for path in range(count):
-        row = vectors[path]
-        row[0] = 1
-        filled = 1
+        vectors[path, 0], filled = 1, 1
         while filled < size:  # doubling keeps the rounding error at a few units
             step = np.exp(1j * omega[path, 4] * filled)
-            source, target = row[:filled], row[filled : 2 * filled]
-            for k in range(len(target)):
-                target[k] = source[k] * step
+            for k in range(0, filled, lane_count(vectors)):  # the next round mends any excess
+                store(vectors, path, filled + k, load(vectors, path, k) * step)
             filled *= 2
         for order in range(1, orders):
             lower, upper = vectors[(order - 1) * count + path], vectors[order * count + path]
@@ -73,31 +72,16 @@ def band_atoms(omega: FloatArray, taper: FloatArray, orders: int, centre: float)
 
 
 @compiled
-def conjugate(matrix: ComplexArray) -> ComplexArray:
-    """The complex conjugate."""
-    result = np.empty_like(matrix)
-    for i in range(matrix.shape[0]):
-        for j in range(matrix.shape[1]):
-            result[i, j] = matrix[i, j].conjugate()
-    return result
-
-
-@compiled
-def gram(vectors: ComplexArray) -> ComplexArray:
-    """Inner products of the rows, the first conjugated."""
-    return np.dot(conjugate(vectors), vectors.T)
-
-
-@compiled
 def signatures(tx: ComplexArray, rx: ComplexArray, gain: ComplexArray) -> ComplexArray:
     """Each path's value in each beam pair, (path, beam pair)."""
-    result = np.empty((len(gain), tx.shape[1] * rx.shape[1]), np.complex128)
+    rows = tx.shape[1]
+    result = aligned(len(gain) * rows, rx.shape[1], rx)
     for path in range(len(gain)):
-        for i in range(tx.shape[1]):
+        for i in range(rows):
             value = gain[path] * tx[path, i]
-            for j in range(rx.shape[1]):
-                result[path, i * rx.shape[1] + j] = value * rx[path, j]
-    return result
+            for j in range(0, rx.shape[1], lane_count(rx)):
+                store(result, path * rows + i, j, load(rx, path, j) * value)
+    return result.reshape(len(gain), rows * rx.shape[1])
 
 
 @compiled
@@ -110,18 +94,19 @@ def _correlations(
         (row, 5): with the plain response, then, in the first `variants` rows, with its
         derivatives by the four spatial frequencies.
     """
-    count, width = len(tx) // 3, rx.shape[1]
-    result = np.zeros((len(gathered), 5), np.complex128)
+    count, (rows, columns) = len(tx) // 3, (tx.shape[1], rx.shape[1])
+    result, ours = np.zeros((len(gathered), 5), np.complex128), np.empty((3, rows), np.complex128)
     for row in range(len(gathered)):
-        path = row % count
-        beams = gathered[row].reshape(tx.shape[1], width)
-        for rx_part in range(3 if row < variants else 1):
-            seen = np.dot(beams, conjugate(rx[rx_part * count + path][None])[0])
-            for tx_part in range(3 if row < variants and rx_part == 0 else 1):
-                vector, total = tx[tx_part * count + path], 0j
-                for i in range(len(seen)):
-                    total += vector[i].conjugate() * seen[i]
-                result[row, tx_part + (2 + rx_part if rx_part else 0)] = total
+        path, parts = row % count, 3 if row < variants else 1
+        for part in range(parts):
+            for i in range(rows):
+                ours[part, i] = tx[part * count + path, i].conjugate()
+        seen = multiply(ours[:parts], gathered[row].reshape(rows, columns))
+        for shape in range(2 * parts - 1):
+            vector, total = max(shape - 2, 0) * count + path, 0j
+            for j in range(columns):
+                total += seen[shape if shape < 3 else 0, j] * rx[vector, j].conjugate()
+            result[row, shape] = total
     return result
 
 
@@ -149,18 +134,26 @@ def best_gains(gram: ComplexArray, matched: ComplexArray) -> ComplexArray:
 
 @compiled
 def evaluate(
-    tx: ComplexArray, rx: ComplexArray, band: ComplexArray, data: ComplexArray
-) -> tuple[ComplexArray, FloatArray, ComplexArray, ComplexArray]:
-    """Best gains, and with them each path's energy, the `signatures` and the residual.
+    omega: FloatArray,
+    tx_matrix: ComplexArray,
+    tx_rows: int,
+    rx_matrix: ComplexArray,
+    rx_rows: int,
+    basis: ComplexArray,
+    data: ComplexArray,
+) -> tuple[Vectors, ComplexArray, FloatArray, ComplexArray, ComplexArray, float]:
+    """The paths' vectors, their best gains, energies and `signatures`, the residual, its energy.
 
     Args:
-        tx, rx: From `end_vectors`.
-        band: Projected delay responses, then their derivatives, (2 path, basis).
-        data: (basis, beam pair).
+        tx_matrix, tx_rows, rx_matrix, rx_rows: As for `end_vectors`.
+        basis, data: A projection's.
     """
-    count = len(band) // 2
+    count = len(omega)
+    tx = end_vectors(tx_matrix, tx_rows, omega, 0)
+    rx = end_vectors(rx_matrix, rx_rows, omega, 2)
+    band = multiply(band_vectors(omega, len(basis), 2, 0.0), basis)
     overlap, rx_gram, band_gram = gram(tx[:count]), gram(rx[:count]), gram(band[:count])
-    products = _correlations(np.dot(conjugate(band[:count]), data), tx, rx, 0)
+    products = _correlations(multiply(conjugate(band[:count]), data), tx, rx, 0)
     matched, energy = np.empty(count, np.complex128), np.empty(count)
     for i in range(count):
         matched[i] = products[i, 0]
@@ -170,16 +163,18 @@ def evaluate(
     for i in range(count):
         energy[i] = (gain[i].real ** 2 + gain[i].imag ** 2) * overlap[i, i].real
     beams = signatures(tx, rx, gain)
-    residual = np.dot(band[:count].T, beams)
+    residual = multiply(transposed(band[:count]), beams)
     for i in range(len(data)):
-        for j in range(data.shape[1]):
-            residual[i, j] = data[i, j] - residual[i, j]
-    return gain, energy, beams, residual
+        for j in range(0, data.shape[1], lane_count(data)):
+            store(residual, i, j, load(data, i, j) - load(residual, i, j))
+    return (tx, rx, band), gain, energy, beams, residual, energy_of(residual)
 
 
 @compiled
 def normal_equations(
-    vectors: Vectors,
+    tx: ComplexArray,
+    rx: ComplexArray,
+    band: ComplexArray,
     residual: ComplexArray,
     gain: ComplexArray,
     free: FloatArray,
@@ -187,12 +182,12 @@ def normal_equations(
     """Re(J^H J) and Re(J^H residual) over seven real parameters a path.
 
     Args:
-        vectors, residual: As in `evaluate`.
+        tx, rx, band, residual: As `evaluate` returns them.
         free: 1 for each frequency that can be observed, else 0.
     """
-    count, (tx, rx, band) = len(gain), vectors
+    count = len(gain)
     size, tx_gram, rx_gram, band_gram = 7 * count, gram(tx), gram(rx), gram(band)
-    products = _correlations(np.dot(conjugate(band), residual), tx, rx, count)
+    products = _correlations(multiply(conjugate(band), residual), tx, rx, count)
     where, weight = np.empty((size, 3), np.int64), np.empty(size, np.complex128)
     gradient = np.empty(size)
     for path in range(count):

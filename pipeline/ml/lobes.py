@@ -23,7 +23,7 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
     """Moves (path, axis, frequency) that are worth a fit, the most promising first."""
     count, sounder = len(fit.gain), problem.instrument.sounder
     doubtful = _with_rivals(fit.omega, rivalries(sounder)[1])
-    if not doubtful.any():
+    if not np.count_nonzero(doubtful):
         return []
     tx, rx, band = (vectors[:count] for vectors in fit.vectors)
     energies = [row_energy(tx), row_energy(rx), row_energy(band)]

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..compiled import compiled
-from .fit import Fit, row_energy
+from ..fourier import fft_by_bin
+from ..lanes import add_parts, lane_count, load, store, sum_parts, zero
+from ..products import TILE, aligned, inner, multiply_into, real_product, rounded_like
+from .fit import Fit
 from .levels import local_levels
 from .problem import Problem, spectra_of
 
 NEIGHBOURS = np.r_[-17:-1, 2:18]  # bins in which the noise from a path's own direction is read
-PIECE = 1 << 14  # numbers subtracted at a time, so that they stay in the cache
 DIRECTIONAL = 2.0  # their median is this far over the mean of all beams once in 200 by chance
 
 
@@ -28,6 +29,7 @@ class Residual:
         floor: Thermal noise variance.
         level: Noise, dense multipath and paths not yet found, (bin,); `floor` where none shows.
         samples: Independent samples behind each raised `level`.
+        left: The mean of `power`.
         total: The snapshot's own power.
     """
 
@@ -36,6 +38,7 @@ class Residual:
     floor: float
     level: FloatArray
     samples: float
+    left: float
     total: float
 
     @cached_property
@@ -61,83 +64,69 @@ def residual_of(
 ) -> Residual:
     """`examine` for paths with the given `signatures`, (path, beam pair)."""
     band, (size, beams) = problem.band, problem.spectrum.shape
-    spectra = (
-        scipy.fft.fft(spectra_of(problem, omega)) if len(omega) else np.zeros((0, size), complex)
-    )
-    spectrum, energy, product = less_paths(problem.spectrum, np.arange(size), spectra, signatures)
+    if len(omega):
+        spectra = fft_by_bin(spectra_of(problem, omega).astype(problem.data.dtype))
+    else:
+        spectra = np.zeros((size, 0), problem.data.dtype)
     total = beams * band.used
-    profile, power = _profile(energy, product, band.overlap[-1].real, total)
+    spectrum, energy, product = _less_paths(problem.spectrum, spectra, signatures)
+    profile, power, left = _profile(energy, product, band.overlap[-1].real, total)
     floor, level, samples = local_levels(power, beams, band.used / size, least)
     if not math.isfinite(floor):
         raise np.linalg.LinAlgError("the residual is not finite")
     fitted = 3.5 * len(omega)  # complex samples that the paths absorb
     floor = max(floor * total / max(total - fitted, 1), least)
-    return Residual(spectrum, profile, floor, np.maximum(level, floor), samples, problem.power)
-
-
-def less_paths(
-    matrix: ComplexArray, rows: IntArray, down: ComplexArray, across: ComplexArray
-) -> tuple[ComplexArray, FloatArray, FloatArray]:
-    """`(matrix - down.T @ across)[rows]` in the precision of `matrix`, in one pass.
-
-    Also each row's energy, and the real part of its product with the next. With no paths, `rows`
-    must be all of them, and `matrix` itself comes back.
-    """
-    rest, energy, product = _less_paths(matrix.view(matrix.real.dtype), rows, down, across)
-    return rest.view(matrix.dtype), energy, product
+    return Residual(
+        spectrum, profile, floor, np.maximum(level, floor), samples, left, problem.power
+    )
 
 
 @compiled
 def _less_paths(
-    matrix: FloatArray, rows: IntArray, down: ComplexArray, across: ComplexArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    count, width = len(down), matrix.shape[1]
-    left, right = (
-        np.empty((len(rows), 2 * count), matrix.dtype),
-        np.empty((2 * count, width), matrix.dtype),
-    )
-    for path in range(count):  # a complex product as a real one over interleaved parts
-        for i in range(len(rows)):
-            left[i, 2 * path], left[i, 2 * path + 1] = (
-                down[path, rows[i]].real,
-                down[path, rows[i]].imag,
-            )
-        for k in range(width // 2):
-            value = across[path, k]
-            right[2 * path, 2 * k], right[2 * path, 2 * k + 1] = value.real, value.imag
-            right[2 * path + 1, 2 * k], right[2 * path + 1, 2 * k + 1] = -value.imag, value.real
-    rest = np.empty((len(rows), width), matrix.dtype) if count else matrix
-    energy, product, piece = np.empty(len(rows)), np.empty(len(rows)), max(PIECE // width, 1)
-    for i in range(len(rows)):
-        row = rest[i]
-        if count:
-            if i % piece == 0:
-                np.dot(left[i : i + piece], right, rest[i : i + piece])
-            source = matrix[rows[i]]
-            for k in range(width):
-                row[k] = source[k] - row[k]
-        energy[i], product[i - 1] = np.dot(row, row), np.dot(row, rest[max(i - 1, 0)])
-    product[-1] = np.dot(rest[0], rest[-1])
+    spectrum: ComplexArray, spectra: ComplexArray, signatures: ComplexArray
+) -> tuple[ComplexArray, FloatArray, FloatArray]:
+    """`spectrum - spectra @ signatures` in one pass; with no paths, `spectrum` itself.
+
+    Also each row's energy, and the real part of its product with the next.
+    """
+    (size, beams), count = spectrum.shape, len(signatures)
+    right = rounded_like(signatures, spectrum)
+    rest = aligned(size, beams, spectrum) if count else spectrum
+    energy, product = np.empty(size), np.empty(size)
+    for i in range(size):
+        if count and i % TILE == 0:
+            multiply_into(spectra, right, rest, i, min(i + TILE, size))
+        own = shared = zero(rest)
+        for k in range(0, beams, lane_count(rest)):
+            value = load(spectrum, i, k)
+            if count:
+                value = value - load(rest, i, k)
+                store(rest, i, k, value)
+            own = add_parts(own, value, value)
+            shared = add_parts(shared, value, load(rest, max(i - 1, 0), k))
+        energy[i], product[i - 1] = sum_parts(own), sum_parts(shared)
+    product[-1] = real_product(rest, 0, size - 1)
     return rest, energy, product
 
 
 @compiled
 def _profile(
     energy: FloatArray, product: FloatArray, overlap: float, samples: int
-) -> tuple[FloatArray, FloatArray]:
-    """Power in each bin and in its difference from the next, which is a path's between them."""
-    profile, power = np.empty(2 * len(energy)), np.empty(len(energy))
+) -> tuple[FloatArray, FloatArray, float]:
+    """`profile`, `power` and `left`. The difference of two bins shows a path between them."""
+    profile, power, left = np.empty(2 * len(energy)), np.empty(len(energy)), 0.0
     for k in range(len(energy)):
         profile[2 * k] = power[k] = energy[k] / samples
         between = energy[k] + energy[k + 1 - len(energy)] - 2 * product[k]
         profile[2 * k + 1] = between / (samples * max(2 - 2 * overlap, 1e-3))
-    return profile, power
+        left += power[k] / len(power)
+    return profile, power, left
 
 
-def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray:
-    """The noise that each path really meets, over what the problem's weights assume."""
+def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | None:
+    """The noise that each path really meets, over what the weights assume; None if just that."""
     if residual.flat and problem.colour is None:
-        return np.ones(len(fit.gain))
+        return None
     bins = np.rint(problem.bins(fit.omega)).astype(np.int64) % len(residual.level)
     level = along_beams(problem, residual, bins, fit.signatures, residual.level[bins])
     return level / (residual.floor * (1 if problem.colour is None else problem.colour[bins]))
@@ -152,27 +141,46 @@ def along_beams(
         bins, level: (path,).
         beams: (path, beam pair).
     """
-    size, raised = len(residual.level), np.flatnonzero(level > residual.floor)
-    if len(raised) == 0 or size <= 2 * len(NEIGHBOURS):
+    if len(residual.level) <= 2 * len(NEIGHBOURS):
         return level
-    beside, spectrum = (bins[raised, None] + NEIGHBOURS) % size, residual.spectrum
-    unit = (beams[raised] / np.sqrt(row_energy(beams[raised]))[:, None]).astype(spectrum.dtype)
-    seen = abs(
-        np.array(
-            [spectrum[rows] @ vector for rows, vector in zip(beside, unit.conj(), strict=True)]
-        )
-    )
-    seen = seen.reshape(len(raised), 2, -1).astype(float) ** 2 / (problem.band.used * np.log(2))
-    sides = _medians(seen / residual.level[beside].reshape(seen.shape))
-    ratio = np.maximum(sides.mean(1), sides.max(1) / 1.2)
-    # The cap keeps the sidelobes of a path not yet fitted from passing for dense multipath.
-    directional = np.minimum(ratio * level[raised], 4 * _medians(seen).max(1))
-    level = level.copy()
-    level[raised] = np.maximum(directional * (ratio > DIRECTIONAL), level[raised])
+    known = residual.spectrum, residual.level, residual.floor, problem.band.used
+    return _along_beams(*known, bins, beams.astype(residual.spectrum.dtype), level)
+
+
+@compiled
+def _along_beams(
+    spectrum: ComplexArray,
+    levels: FloatArray,
+    floor: float,
+    used: int,
+    bins: IntArray,
+    beams: ComplexArray,
+    level: FloatArray,
+) -> FloatArray:
+    level, half = level.copy(), len(NEIGHBOURS) // 2
+    seen, relative = np.empty(2 * half), np.empty(2 * half)
+    for path in range(len(bins)):
+        if not level[path] > floor:
+            continue
+        scale = 1 / (real_product(beams, path, path) * used * np.log(2))
+        for i in range(2 * half):
+            row = (bins[path] + NEIGHBOURS[i]) % len(spectrum)
+            seen[i] = abs(inner(beams, path, spectrum, row)) ** 2 * scale
+            relative[i] = seen[i] / levels[row]
+        before, after = _median(relative[:half]), _median(relative[half:])
+        ratio = max((before + after) / 2, max(before, after) / 1.2)
+        if ratio > DIRECTIONAL:
+            # The cap keeps the sidelobes of a path not yet fitted from passing for dense multipath.
+            cap = 4 * max(_median(seen[:half]), _median(seen[half:]))
+            level[path] = max(min(ratio * level[path], cap), level[path])
     return level
 
 
-def _medians(values: FloatArray) -> FloatArray:
-    """Along the last axis, of even length; several times quicker than NumPy's on short rows."""
-    middle = values.shape[-1] // 2
-    return np.sort(values)[..., middle - 1 : middle + 1].mean(-1)
+@compiled
+def _median(values: FloatArray) -> float:
+    """Of a few values, even in number, which are sorted in place."""
+    for i in range(1, len(values)):
+        while i > 0 and values[i - 1] > values[i]:
+            values[i - 1], values[i] = values[i], values[i - 1]
+            i -= 1
+    return (values[len(values) // 2 - 1] + values[len(values) // 2]) / 2

@@ -4,6 +4,8 @@ import numpy as np
 
 from ..arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from ..compiled import compiled
+from ..lanes import lane_count, load, store
+from ..products import energy_of, gram, multiply, transposed
 from .beam_search import gather
 
 STRONG_BINS = 24  # peaks of the delay profile that one round examines
@@ -29,16 +31,13 @@ def largest(values: FloatArray, most: int, above: float) -> IntArray:
 @compiled
 def _spikiness(beams: ComplexArray) -> float:
     """Nearly the largest squared singular value of beams (tx, rx), which are overwritten."""
-    flat = beams.reshape(beams.size)
-    energy, adjoint = np.vdot(flat, flat).real + 1e-30, np.empty_like(flat)
-    scale = np.float32(1 / np.sqrt(energy))  # keeps the eighth power in range
-    for i in range(len(flat)):
-        flat[i] *= scale
-        adjoint[i] = flat[i].conjugate()
-    other = adjoint.reshape(beams.shape).T
-    square = np.dot(beams, other) if len(beams) < len(other) else np.dot(other, beams)
-    fourth = np.dot(square, square).reshape(square.size)
-    return np.vdot(fourth, fourth).real ** 0.25 * energy
+    energy = np.float64(energy_of(beams)) + 1e-30
+    scale = 1 / np.sqrt(energy)  # keeps the eighth power in range
+    for i in range(len(beams)):
+        for j in range(0, beams.shape[1], lane_count(beams)):
+            store(beams, i, j, load(beams, i, j) * scale)
+    square = gram(beams if len(beams) <= beams.shape[1] else transposed(beams))
+    return np.sqrt(np.sqrt(energy_of(multiply(square, square)))) * energy
 
 
 @compiled
@@ -74,9 +73,10 @@ def choose_places(
         chosen[int(2 * place) % size] = chosen[(int(2 * place) + 1) % size] = True
     if highest < max(shallow, loud):
         screened = largest(relative, SCREENED_BINS, 0.0)
-        beams, spikes = gather(spectrum, weights, screened), np.empty(len(screened))
+        spikes = np.empty(len(screened))
         for i in range(len(screened)):
-            spikes[i] = _spikiness(beams[i].reshape(rows, -1)) / level[screened[i] // 2]
+            beams = gather(spectrum, weights, screened[i], rows)
+            spikes[i] = _spikiness(beams) / level[screened[i] // 2]
         for i in largest(spikes, WEAK_BINS, 0.0):
             chosen[screened[i]] = True
         if spectrum.shape[1] >= MANY_BEAMS:

@@ -8,7 +8,9 @@ import scipy.fft
 
 from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..compiled import compiled
+from ..fourier import fft_by_bin
 from ..prepare import column_power
+from ..products import aligned, gram, multiply, transposed
 from ..signal import synthesize_channel
 from . import kernels
 from .instrument import Band, Instrument, band_of
@@ -16,6 +18,7 @@ from .instrument import Band, Instrument, band_of
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
 REACH = 0.25  # cells that a delay may move before the projection loses 0.5 % of its information
 RANK_TOLERANCE = 1e-7  # of a unit vector's energy: less adds no direction to the projection
+FEW_FILTERS, FEW_TERMS = 24, 1024  # beyond the one BLAS is quicker, beyond the other more exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Problem:
     @cached_property
     def spectrum(self) -> ComplexArray:
         """The FFT of `data` over subcarriers, (bin, beam pair)."""
-        return np.ascontiguousarray(scipy.fft.fft(self.data).T)
+        return fft_by_bin(self.data)
 
     @cached_property
     def power(self) -> float:
@@ -109,7 +112,7 @@ def pose_problem(
 ) -> Problem:
     """Weight, whiten and place a snapshot (beam pair, recorded subcarrier)."""
     sounder, weight = instrument.sounder, weight.astype(float)
-    if (band := instrument.ideal_band) is not None and weight.min() == weight.max() == 1:
+    if (band := instrument.ideal_band) is not None and not np.count_nonzero(weight != 1):
         return Problem(instrument, recorded, weight, recorded, band, squint=squint)
     taper = np.zeros(sounder.fft_size)
     taper[sounder.subcarrier_index] = weight * abs(instrument.response)
@@ -151,27 +154,29 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     taper = problem.band.taper
     filters = kernels.band_atoms(omega, taper, ORDERS, problem.band.moments[0])
     if problem.colour is None:
-        gram = kernels.gram(filters)
+        overlap = gram(filters)
     else:
         filters = scipy.fft.ifft(scipy.fft.fft(filters) / problem.colour) * (taper > 0)
-        gram = _noise_gram(filters, problem.colour)
-    basis, data = _projected(filters, _orthonormalizer(gram), taper, problem.data)
-    return Projection(omega[:, 4].copy(), basis, data)
+        overlap = _noise_gram(filters, problem.colour)
+    basis, rounded = _basis(filters, overlap, taper, problem.data)
+    small = rounded.shape[1] <= FEW_FILTERS and len(rounded) <= FEW_TERMS
+    data = multiply(problem.data, rounded) if small else problem.data @ rounded
+    return Projection(omega[:, 4].copy(), basis, np.array(data.T, complex, order="C"))
 
 
 @compiled
-def _orthonormalizer(gram: ComplexArray) -> ComplexArray:
+def _orthonormalizer(overlap: ComplexArray) -> ComplexArray:
     """Combinations (rank, vector) of unit Gram matrix, by Cholesky's factorization with pivots."""
-    size = len(gram)
-    rest, mixing = gram.copy(), np.zeros((size, size), np.complex128)
+    size = len(overlap)
+    rest, mixing = overlap.copy(), np.zeros((size, size), np.complex128)
     result = np.empty((size, size), np.complex128)
     for i in range(size):
         mixing[i, i] = 1
     for rank in range(size):
         pivot, share = 0, RANK_TOLERANCE
         for i in range(size):
-            if rest[i, i].real > share * gram[i, i].real:
-                pivot, share = i, rest[i, i].real / gram[i, i].real
+            if rest[i, i].real > share * overlap[i, i].real:
+                pivot, share = i, rest[i, i].real / overlap[i, i].real
         if share == RANK_TOLERANCE:
             return result[:rank]
         norm, products, chosen = (
@@ -190,18 +195,17 @@ def _orthonormalizer(gram: ComplexArray) -> ComplexArray:
 
 
 @compiled
-def _projected(
-    filters: ComplexArray, mixing: ComplexArray, taper: FloatArray, data: ComplexArray
+def _basis(
+    filters: ComplexArray, overlap: ComplexArray, taper: FloatArray, data: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
-    """A projection's basis and data. The data meet exactly the rounded filters of the model."""
-    exact = np.dot(filters.T, mixing.T)
-    rounded = np.empty(exact.shape, data.dtype)
-    for k in range(len(exact)):
-        for i in range(exact.shape[1]):
-            rounded[k, i] = exact[k, i].conjugate()
-            exact[k, i] = rounded[k, i] * taper[k]
-    product = np.dot(rounded.T, data.T)
-    return exact, product.astype(np.complex128)
+    """A projection's basis, and the filters for `data`: the model meets the same rounded ones."""
+    basis = transposed(multiply(_orthonormalizer(overlap), filters))
+    rounded = aligned(len(basis), basis.shape[1], data)
+    for k in range(len(basis)):
+        for i in range(basis.shape[1]):
+            rounded[k, i] = basis[k, i].conjugate()
+            basis[k, i] = complex(rounded[k, i].real * taper[k], rounded[k, i].imag * taper[k])
+    return basis, rounded
 
 
 def _noise_gram(filters: ComplexArray, colour: FloatArray) -> ComplexArray:

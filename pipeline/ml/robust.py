@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
+from ..products import gram
 from . import kernels
 from .effects import Effects, by_parameter, shapes
 from .fit import Descent, Fit, Point, descend, row_energy
@@ -23,27 +24,27 @@ class _Point(Point):
 
 def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, descent: Descent) -> Fit:
     """As `refine`. The fit's signatures and residual include the most probable errors."""
-    free, count = problem.instrument.sounder.observable.astype(float), len(omega)
+    free, count = problem.instrument.free, len(omega)
     projection, (tx, rx) = effects.projection, problem.instrument.ends
 
     def evaluate(omega: FloatArray) -> _Point:
         vectors = tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
         beams, band = shapes(vectors)[0][:, 4], vectors[2][:count]
         coordinates = effects.shape_coordinates(vectors)
-        plain, gram = coordinates[:, 5], (beams.conj() @ beams.T) * kernels.gram(band)
+        plain, overlap = coordinates[:, 5], (beams.conj() @ beams.T) * gram(band)
         matched = (
             np.vecdot(beams, band.conj() @ effects.data) - plain.conj() @ effects.data_coordinates
         )
-        gain = kernels.best_gains(gram - plain.conj() @ plain.T, matched)
+        gain = kernels.best_gains(overlap - plain.conj() @ plain.T, matched)
         signatures = beams * gain[:, None]
         residual, left = effects.data - band.T @ signatures, effects.data_coordinates - gain @ plain
         cost = np.vdot(residual, residual).real - np.vdot(left, left).real
-        energy = abs(gain) ** 2 * gram.diagonal().real
+        energy = abs(gain) ** 2 * overlap.diagonal().real
         return _Point(omega, vectors, gain, energy, signatures, residual, cost, coordinates, left)
 
     def linearize(point: _Point) -> tuple[FloatArray, FloatArray]:
         curvature, gradient = kernels.normal_equations(
-            point.vectors, point.residual, point.gain, free
+            *point.vectors, point.residual, point.gain, free
         )
         taken = by_parameter(point.shapes, point.gain, free).view(float)
         return curvature - taken @ taken.T, gradient - taken @ point.left.view(float)
@@ -52,7 +53,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
     signatures = point.signatures + np.linalg.lstsq(band.T, errors, rcond=1e-3)[0]
-    undisturbed, _ = kernels.normal_equations(point.vectors, residual, point.gain, free)
+    undisturbed, _ = kernels.normal_equations(*point.vectors, residual, point.gain, free)
     plain = Fit(
         point.omega,
         point.vectors,
@@ -74,8 +75,8 @@ def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> F
     """
     errors = replace(effects.errors, omega=fit.omega, gain=fit.gain)
     exact = Effects(problem, effects.projection, errors, noise)
-    free = problem.instrument.sounder.observable.astype(float)
-    curvature, _ = kernels.normal_equations(fit.vectors, fit.residual, fit.gain, free)
+    free = problem.instrument.free
+    curvature, _ = kernels.normal_equations(*fit.vectors, fit.residual, fit.gain, free)
     taken = by_parameter(exact.shape_coordinates(fit.vectors), fit.gain, free).view(float)
     return replace(fit, curvature=curvature - taken @ taken.T)
 
@@ -86,7 +87,7 @@ def _own_support(plain: Fit, effects: Effects, least: float) -> FloatArray:
     A path's own errors blur its gain, but are no reason to doubt that it exists.
     """
     band = plain.vectors[2][: len(plain.gain)]
-    closeness = abs(kernels.gram(band)) ** 2 / np.outer(*[row_energy(band)] * 2)
+    closeness = abs(gram(band)) ** 2 / np.outer(*[row_energy(band)] * 2)
     stronger = plain.energy[:, None] < 2 * plain.energy
     stronger[np.diag_indices(len(band))] = stronger[plain.energy.argmax()] = False
     spill = SPILL * effects.errors.deviation**2 * (closeness * stronger) @ plain.energy

@@ -1,16 +1,19 @@
 """The search of the residual for paths that the fit does not have yet."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 import scipy.fft
 
 from ..arrays import ComplexArray, FloatArray, IntArray
+from ..compiled import compiled
+from ..products import inner
 from .beam_search import search_places
 from .instrument import FRACTIONS
 from .levels import chance_excess
 from .noise import Residual, along_beams
-from .places import DEPTH, choose_places
+from .places import DEPTH, choose_places, largest
 from .problem import Problem
 
 PER_BIN = 6  # paths drawn from one bin in one round
@@ -26,7 +29,12 @@ def detection_threshold(problem: Problem, false_alarm: float) -> float:
 
     Rice's count of upcrossings along each of the five axes, multiplied together.
     """
-    lengths = [*problem.instrument.lengths.tolist(), 2 * np.pi * problem.band.moments[1]]
+    band = 2 * np.pi * problem.band.moments[1]
+    return _threshold((*problem.instrument.lengths.tolist(), band), false_alarm)
+
+
+@lru_cache(maxsize=8)
+def _threshold(lengths: tuple[float, ...], false_alarm: float) -> float:
     threshold = 20.0
     for _ in range(4):
         peaks = math.prod(1 + length * (threshold / math.pi) ** 0.5 for length in lengths)
@@ -62,33 +70,25 @@ def find_candidates(
     )
     share = threshold * (TRY_ALONE + (TRY_BESIDE - TRY_ALONE) * beside)
     draws = min(PER_BIN, max(beams // 8, 1))
-    found, matchers = search_places(
+    found, responses = search_places(
         spectrum, weights, halves, share * residual.floor, draws, tx.tables, rx.tables
     )
     if len(found) == 0:
         return np.zeros((0, 5))
     if problem.band.fringed:
-        found[:, 4], found[:, 6] = _central_fringes(problem, spectrum @ matchers.T, found[:, 4])
-    half, energy, total, explained = found[:, 5].astype(int), *found[:, 6:].T
-    level = np.minimum(residual.level[half // 2], residual.level[(half + 1) // 2 % size])
-    left = (np.maximum(level * residual.samples, total) - explained) / residual.samples
-    level = np.where(level > residual.floor, np.maximum(left, residual.floor), level)
-    share = share[np.searchsorted(halves, half)]
-    order = np.flatnonzero(energy > share * level)
-    order = order[np.argsort(-energy[order], kind="stable")]
-    order = order[energy[order] >= DEPTH * energy[order].max(initial=0)]
-    bins = found[:, 4] / FRACTIONS
-    order = order[_apart(problem, bins[order], energy[order], matchers[order])]
-    if len(known) and not problem.band.fringed:
-        level = along_beams(
-            problem, residual, half[order] // 2, matchers[order].conj(), level[order]
+        found[:, 4], found[:, 6] = _central_fringes(
+            problem, spectrum @ responses.conj().T, found[:, 4]
         )
-        order = order[energy[order] > share[order] * level]
-    omega = np.empty((len(order), 5))
-    for axis, grid in enumerate(tx.grids + rx.grids):
-        omega[:, axis] = grid[0] + 2 * np.pi / len(grid) * found[order, axis]
-    omega[:, 4] = 2 * np.pi * bins[order] / size
-    return omega
+    share = share[np.searchsorted(halves, found[:, 5])]
+    noise = residual.level, residual.floor, float(residual.samples)
+    order, level = _outstanding(found, responses, share, *noise, problem.band.sidelobes)
+    if len(order) and len(known) and not problem.band.fringed:
+        bins = found[order, 5].astype(np.int64) // 2
+        level = along_beams(problem, residual, bins, responses[order], level[order])
+        order = order[found[order, 6] > share[order] * level]
+    origin = [*(grid[0] for grid in tx.grids + rx.grids), 0.0]
+    counts = [*map(len, tx.grids + rx.grids), FRACTIONS * size]
+    return origin + found[order, :5] * [2 * np.pi / count for count in counts]
 
 
 def _central_fringes(
@@ -114,17 +114,39 @@ def loud_limit(residual: Residual) -> float:
     return residual.floor * chance_excess(residual.spectrum.shape[1], 0.1 / len(residual.profile))
 
 
-def _apart(
-    problem: Problem, bins: FloatArray, energy: FloatArray, matchers: ComplexArray
-) -> list[int]:
-    """Those candidates, strongest first, that are more than the leakage of stronger ones."""
-    sidelobes = problem.band.sidelobes
-    distance = np.rint(bins[:, None] - bins).astype(np.int64) % len(sidelobes)
-    # A tenth of a path is left by a starting value's error, in any direction.
-    leakage = ((abs(matchers.conj() @ matchers.T) + 0.1) * sidelobes[distance]) ** 2 * energy
-    kept, leaked = [], np.zeros(len(bins))
-    for candidate in range(len(bins)):
-        if energy[candidate] > LEAKAGE_MARGIN * leaked[candidate]:
-            kept.append(candidate)
-            leaked += leakage[:, candidate]
-    return kept
+@compiled
+def _outstanding(
+    found: FloatArray,
+    responses: ComplexArray,
+    share: FloatArray,
+    levels: FloatArray,
+    floor: float,
+    samples: float,
+    sidelobes: FloatArray,
+) -> tuple[IntArray, FloatArray]:
+    """The candidates over the noise and the leakage of stronger ones, strongest first; that noise.
+
+    Args:
+        found, responses: From `search_places`.
+        share: The noise variances that each candidate needs.
+        levels, floor, samples: The residual's.
+    """
+    level, energy = np.empty(len(found)), np.zeros(len(found))
+    for i in range(len(found)):
+        half, total, explained = int(found[i, 5]), found[i, 7], found[i, 8]
+        level[i] = min(levels[half // 2], levels[(half + 1) // 2 % len(levels)])
+        if level[i] > floor:
+            level[i] = max((max(level[i] * samples, total) - explained) / samples, floor)
+        if found[i, 6] > share[i] * level[i]:
+            energy[i] = found[i, 6]
+    order, count = largest(energy, len(energy), 0.0), 0
+    for i in order:
+        leaked = 0.0
+        for j in order[:count]:
+            distance = int(np.rint((found[i, 4] - found[j, 4]) / FRACTIONS)) % len(sidelobes)
+            # A tenth of a path is left by a starting value's error, in any direction.
+            alike = abs(inner(responses, i, responses, j)) + 0.1
+            leaked += (alike * sidelobes[distance]) ** 2 * energy[j]
+        if energy[i] >= DEPTH * energy[order[0]] and energy[i] > LEAKAGE_MARGIN * leaked:
+            order[count], count = i, count + 1
+    return order[:count], level

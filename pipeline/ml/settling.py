@@ -28,9 +28,7 @@ def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     if solution.problem.instrument.repetitive:
         solution = on_better_lobes(solution, rules)
     if solution.fit is not None:
-        solution = _pruned(
-            solution, np.full(len(solution.omega), _noise_bound(solution, rules)), rules
-        )
+        solution = _pruned(solution, _noise_bound(solution, rules), rules)
     while True:
         solution = _corrected(_with_errors_resized(solution, rules), rules).examined(rules)
         if solution.fit is None:
@@ -85,11 +83,12 @@ def pruned_finely(solution: Solution, rules: Rules) -> Solution:
     return pruned_finely(kept.examined(rules), rules)
 
 
-def _noise_met(solution: Solution, rules: Rules) -> FloatArray:
+def _noise_met(solution: Solution, rules: Rules) -> FloatArray | float:
     """The noise that each path is judged against, with a margin where it is a local estimate."""
     assert solution.fit is not None
     residual = solution.residual
-    excess = path_excess(solution.problem, solution.fit, residual)
+    if (excess := path_excess(solution.problem, solution.fit, residual)) is None:
+        return residual.floor
     margin = against_estimate(rules.threshold, residual.samples) / rules.threshold
     return residual.floor * excess * np.where(excess > 1, margin, 1)
 
@@ -133,10 +132,10 @@ def _noise_bound(solution: Solution, rules: Rules) -> float:
     return max(min(projected, solution.residual.floor), rules.least)
 
 
-def _pruned(solution: Solution, noise: FloatArray, rules: Rules) -> Solution:
+def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solution:
     """Drop the paths whose support is under the threshold times their `noise`."""
-    need = rules.threshold * noise
-    while (fit := solution.fit) is not None and (weak := fit.support < need).any():
+    need = np.full(len(solution.omega), rules.threshold * noise)
+    while (fit := solution.fit) is not None and np.count_nonzero(weak := fit.support < need):
         drop = weak & (fit.energy < need)
         if drop.any():
             solution, need = fitted(solution, fit.omega[~drop], rules), need[~drop]

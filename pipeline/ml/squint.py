@@ -4,6 +4,7 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray
 from ..compiled import compiled
+from ..products import inner, multiply, real_product, transposed
 from .fit import Fit
 from .kernels import Vectors, normal_equations, signatures
 from .problem import Problem
@@ -35,12 +36,12 @@ def _evidence(problem: Problem, fit: Fit, noise: float, least: float) -> tuple[f
     if sounder.carrier_frequency is None:
         return 0.0, 0.0
     step = sounder.subcarrier_spacing / sounder.carrier_frequency * (-1 if problem.squint else 1)
-    free = sounder.observable.astype(float)
+    free = problem.instrument.free
     signature = _signature(fit.vectors, fit.omega, fit.gain * step, free, problem.band.moments[0])
     whole, seen = (np.vdot(signature, other).real / noise for other in (signature, fit.residual))
     if whole < least or (whole < 2 * EVIDENCE and 2 * seen < EVIDENCE):
         return 0.0, 0.0
-    _, pull = normal_equations(fit.vectors, signature, fit.gain, free)
+    _, pull = normal_equations(*fit.vectors, signature, fit.gain, free)
     absorbed = pull @ fit.inverse @ pull / noise
     return float(2 * seen - (whole - absorbed)), float(absorbed)
 
@@ -62,7 +63,7 @@ def _signature(
             beams[path, k] += other[path, k]
         for k in range(band.shape[1]):
             offset[path, k] = -1j * band[count + path, k] - centre * band[path, k]
-    return np.dot(offset.T, beams)
+    return multiply(transposed(offset), beams)
 
 
 @compiled
@@ -76,7 +77,7 @@ def _turned(end: ComplexArray, omega: FloatArray, free: FloatArray, first: int) 
             for k in range(end.shape[1]):
                 turned[path, k] += turn * end[(axis + 1) * count + path, k]
         # What is parallel to the response only shifts the delay, which the fit has absorbed.
-        along = np.vdot(end[path], turned[path]) * (1 / np.vdot(end[path], end[path]).real)
+        along = inner(end, path, turned, path) * (1 / real_product(end, path, path))
         for k in range(end.shape[1]):
             turned[path, k] -= along * end[path, k]
     return turned

@@ -13,8 +13,9 @@ from scipy.linalg import lapack
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..compiled import compiled
 from ..esprit.selection import selection_matrices
+from ..products import conjugate, inner, multiply, outer_sums, real_product, transposed
 from ..sounder import Sounder
-from .kernels import best_gains, conjugate, signatures
+from .kernels import best_gains, signatures
 from .noise import Residual
 from .places import largest
 from .problem import Problem
@@ -33,19 +34,31 @@ def esprit_start(problem: Problem, residual: Residual) -> FloatArray:
     if operators is None or len(bins) == 0 or problem.band.fringed:
         return np.zeros((0, 5))
     loud = residual.spectrum[bins].astype(complex)
-    values, vectors, _ = lapack.zheev(loud @ loud.conj().T)
+    values, vectors, _ = lapack.zheev(outer_sums(loud))
     edge = residual.floor * problem.band.used * (math.sqrt(len(bins)) + math.sqrt(beams)) ** 2
     rank = min(sum(value > CLEARANCE * edge for value in values.tolist()), beams // 4)
     if rank == 0:
         return np.zeros((0, 5))
-    spectra = vectors[:, -rank:].T * np.sqrt(values[-rank:, None])
-    subspace = (spectra.conj() / values[-rank:, None]) @ loud
+    spectra, subspace = _singular_vectors(loud, values[-rank:], vectors.T[-rank:])
     matrices, paired = _shift_matrices(subspace, operators)
     mixing = np.ascontiguousarray(lapack.zgeev(paired, compute_vl=False)[2])
     unmixing = np.ascontiguousarray(lapack.zgesv(mixing, np.eye(rank))[2])
-    omega = _frequencies(matrices, mixing, unmixing, unmixing @ spectra, bins, size)
+    omega = _frequencies(matrices, mixing, unmixing, multiply(unmixing, spectra), bins, size)
     tx, rx = problem.instrument.ends
-    return omega[_match(tx.vectors(omega), rx.vectors(omega), mixing.T @ subspace) > MATCH]
+    return omega[_match(tx.vectors(omega), rx.vectors(omega), mixing, subspace) > MATCH]
+
+
+@compiled
+def _singular_vectors(
+    loud: ComplexArray, values: FloatArray, vectors: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """From eigenpairs (rows) of `loud`'s outer sums: their spectra, and their unit beams."""
+    spectra, weights = vectors.copy(), conjugate(vectors)
+    for i in range(len(values)):
+        for k in range(len(loud)):
+            spectra[i, k] *= np.sqrt(values[i])
+            weights[i, k] *= 1 / np.sqrt(values[i])
+    return spectra, multiply(weights, loud)
 
 
 @compiled
@@ -70,31 +83,27 @@ def _shift_matrices(
     subspace: ComplexArray, operators: tuple[ComplexArray, ...]
 ) -> tuple[ComplexArray, ComplexArray]:
     """Each spatial axis's Gamma for `subspace` (rank, beam pair), and their sum for the pairing."""
-    rank, inner = subspace.shape
-    matrices, paired = (
-        np.empty((4, rank, rank), np.complex128),
-        np.zeros((rank, rank), np.complex128),
-    )
-    shifted = np.empty((2 * rank, subspace.shape[1]), np.complex128)
+    rank, beams = subspace.shape
+    matrices = np.empty((4, rank, rank), np.complex128)
+    paired = np.zeros((rank, rank), np.complex128)
+    turned = transposed(subspace)
     for axis in range(4):
-        operator, size = operators[axis], operators[axis].shape[1]
-        inner //= size
-        for row in range(2 * rank):
-            weights, source = operator[row // rank], subspace[row % rank]
-            for start in range(0, len(source), size * inner):
-                for place in range(start, start + inner):
-                    for i in range(size):
-                        total = 0j
-                        for j in range(size):
-                            total += weights[i, j] * source[place + j * inner]
-                        shifted[row, place + i * inner] = total
-        products = np.dot(shifted, conjugate(subspace).T)
-        normal = products[:rank].T.copy()
+        # This axis is the slowest of `turned`, and the rank the fastest.
+        size = operators[axis].shape[1]
+        shifted = multiply(operators[axis], turned.reshape(size, turned.size // size))
+        adjoint = conjugate(transposed(turned))
+        normal = multiply(adjoint, shifted[:size].reshape(beams, rank))
+        products = transposed(multiply(adjoint, shifted[size:].reshape(beams, rank)))
         for column in range(rank):
-            solved = best_gains(normal, products[rank + column])
+            solved = best_gains(normal, products[column])
             for i in range(rank):
                 matrices[axis, i, column] = solved[i]
                 paired[i, column] += PAIRING[axis] * solved[i]
+        earlier, rest, turned = turned, beams // size, np.empty((beams, rank), np.complex128)
+        for i in range(size):
+            for j in range(rest):
+                for k in range(rank):
+                    turned[j * size + i, k] = earlier[i * rest + j, k]
     return matrices, paired
 
 
@@ -110,7 +119,7 @@ def _frequencies(
     """The shift matrices' paired eigenvalues, and the delay of each of the `spectra`."""
     omega = np.empty((len(mixing), 5))
     for axis in range(4):
-        diagonal = np.dot(unmixing, np.dot(matrices[axis], mixing))
+        diagonal = multiply(unmixing, multiply(matrices[axis], mixing))
         for path in range(len(mixing)):
             omega[path, axis] = math.atan2(diagonal[path, path].imag, diagonal[path, path].real)
     for path in range(len(mixing)):
@@ -129,28 +138,30 @@ def _frequencies(
 
 
 @compiled
-def _match(tx: ComplexArray, rx: ComplexArray, found: ComplexArray) -> FloatArray:
-    """The share of each row of `found` that lies along its path's response."""
+def _match(
+    tx: ComplexArray, rx: ComplexArray, mixing: ComplexArray, subspace: ComplexArray
+) -> FloatArray:
+    """The share of each eigenvector's beams that lies along its path's response."""
+    found = multiply(transposed(mixing), subspace)
     beams, match = signatures(tx, rx, np.ones(len(found), np.complex128)), np.empty(len(found))
     for path in range(len(found)):
-        ours, theirs = beams[path], found[path]
-        match[path] = abs(np.vdot(ours, theirs)) ** 2 / (
-            np.vdot(ours, ours).real * np.vdot(theirs, theirs).real
-        )
+        energies = real_product(beams, path, path) * real_product(found, path, path)
+        match[path] = abs(inner(beams, path, found, path)) ** 2 / energies
     return match
 
 
 @lru_cache(maxsize=4)
 def _shift_operators(sounder: Sounder) -> tuple[ComplexArray, ...] | None:
-    """Each axis's L_1^H L_1 and L_1^H L_2, if its selection matrices are exact and uncalibrated."""
+    """Each axis's L_1^H L_1 over L_1^H L_2, if its selection is exact and uncalibrated."""
     if sounder.calibration_tx is not None or sounder.calibration_rx is not None:
         return None
     operators = []
     for beams, observable in zip(sounder.beams, sounder.observable, strict=False):
         if len(beams) == 1:
-            operators.append(np.array([np.eye(beams.shape[1], dtype=complex)] * 2))
+            operators.append(np.vstack([np.eye(beams.shape[1], dtype=complex)] * 2))
             continue
         if not observable or not (selection := selection_matrices(beams)).exact:
             return None
-        operators.append(selection.first.conj().T @ np.array([selection.first, selection.second]))
+        both = selection.first.conj().T @ np.array([selection.first, selection.second])
+        operators.append(np.vstack(both))
     return tuple(operators)

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..compiled import compiled
-from ..prepare import column_power
+from ..lanes import add_parts, lane_count, load, store
+from ..products import aligned, energy_of, multiply, outer_sums, rounded_like, transposed
 from .fit import Fit
-from .kernels import conjugate
 from .levels import FALSE_COLOUR, chance_excess, local_levels
-from .noise import Residual, less_paths
+from .noise import Residual
 from .problem import Problem, pose_problem, spectra_of
 
 WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12 %
@@ -56,33 +56,72 @@ def _subcarrier_weights(problem: Problem, fit: Fit | None, residual: Residual) -
     """New weights if the noise differs between subcarriers, as under interference."""
     recorded, watched = problem.weight.nonzero()[0], _watched(len(problem.data))
     if fit is None:
-        rest = problem.data[watched]
+        paths = (
+            np.zeros((0, len(problem.data)), complex),
+            np.zeros((0, problem.data.shape[1]), complex),
+        )
     else:
-        rest = less_paths(problem.data, watched, fit.signatures, spectra_of(problem, fit.omega))[0]
-    beams = len(watched)
-    power = column_power(rest)[problem.instrument.sounder.subcarrier_index[recorded]] / beams
+        paths = fit.signatures, spectra_of(problem, fit.omega)
+    beams, places = len(watched), problem.instrument.sounder.subcarrier_index[recorded]
+    power, total = _power_left(problem.data, watched, places, *paths)
     spike = chance_excess(beams, FALSE_COLOUR / len(power))
     # Dense multipath fills few bins, so it rises and falls together over many subcarriers.
     level = residual.level
     together = not residual.flat and level @ level * len(level) > 1.5 * level.sum() ** 2
-    if together or power.sum() < 0.5 * residual.floor * len(power):
+    if together or total < 0.5 * residual.floor * len(power):
         floor = max(float(np.median(power)), residual.floor) / chance_excess(beams, 0.5)
-        level, spike = np.full(len(power), floor), 4 * spike
+        level, spike = np.zeros(len(power)), 4 * spike
     else:
         floor, level, _ = local_levels(power, beams, 1.0, 0.0)
-        level = np.maximum(level, floor)
-    level = np.where(power > spike * level, power, level)
-    if level.max() < UNEVEN * floor:
+    if _with_spikes(level, power, floor, spike) < UNEVEN * floor:
         return None
     weight = problem.weight.copy()
     weight[recorded] *= np.sqrt(floor / level)
     return weight
 
 
+@compiled
+def _power_left(
+    data: ComplexArray,
+    watched: IntArray,
+    places: IntArray,
+    signatures: ComplexArray,
+    spectra: ComplexArray,
+) -> tuple[FloatArray, float]:
+    """Mean power that the paths leave in the `watched` beams at `places` of the grid; its sum."""
+    values = aligned(len(watched), len(signatures), data)
+    for i in range(len(watched)):
+        for path in range(len(signatures)):
+            values[i, path] = signatures[path, watched[i]]
+    model = multiply(values, rounded_like(spectra, data))
+    squares, power = np.zeros((1, data.shape[1]), data.dtype), np.empty(len(places))
+    for i in range(len(watched)):
+        for k in range(0, data.shape[1], lane_count(data)):
+            rest = load(data, watched[i], k) - load(model, i, k)
+            store(squares, 0, k, add_parts(load(squares, 0, k), rest, rest))
+    total = 0.0
+    for k in range(len(places)):
+        power[k] = (squares[0, places[k]].real + squares[0, places[k]].imag) / len(watched)
+        total += power[k]
+    return power, total
+
+
+@compiled
+def _with_spikes(level: FloatArray, power: FloatArray, floor: float, spike: float) -> float:
+    """Raise `level` to the floor, and to the powers `spike` times above it; its largest value."""
+    highest = floor
+    for k in range(len(level)):
+        level[k] = max(level[k], floor)
+        if power[k] > spike * level[k]:
+            level[k] = power[k]
+        highest = max(highest, level[k])
+    return highest
+
+
 def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] | None:
     """A whitener for each end if the thermal noise differs or correlates between beams."""
     sizes = [len(end.beams) for end in problem.instrument.ends]
-    quiet, spectrum = np.flatnonzero(residual.level <= residual.floor), residual.spectrum
+    quiet, spectrum = (residual.level <= residual.floor).nonzero()[0], residual.spectrum
     wanted = -(-COVARIANCE_SAMPLES * max(sizes) // min(sizes))
     # A Hann window keeps out the sidelobes of paths; it makes bins under three apart alike.
     bins = quiet[:: max(len(quiet) // wanted, round(3 * len(spectrum) / problem.band.used))]
@@ -102,17 +141,18 @@ def _end_covariances(
     spectrum: ComplexArray, bins: IntArray, rows: int, columns: int
 ) -> tuple[ComplexArray, ComplexArray]:
     """Sums over the Hann-windowed `bins` of the outer products at the transmitter and receiver."""
-    noise = np.empty((rows, len(bins), columns), spectrum.dtype)
+    beams, size = spectrum.reshape(len(spectrum) * rows, columns), len(spectrum)
+    noise = aligned(rows * len(bins), columns, beams)
     for place in range(len(bins)):
-        before, here = spectrum[bins[place] - 1], spectrum[bins[place]]
-        after = spectrum[bins[place] + 1 - len(spectrum)]
+        here = bins[place]
+        before, after = (here - 1) % size * rows, (here + 1) % size * rows
         for i in range(rows):
-            for j in range(columns):
-                k = i * columns + j
-                noise[i, place, j] = here[k] + here[k] - before[k] - after[k]
-    by_tx, by_rx = noise.reshape(rows, -1), noise.reshape(-1, columns)
-    other = conjugate(by_tx)
-    return np.dot(by_tx, other.T), np.dot(by_rx.T, other.reshape(by_rx.shape))
+            for j in range(0, columns, lane_count(beams)):
+                beside = load(beams, before + i, j) + load(beams, after + i, j)
+                store(
+                    noise, i * len(bins) + place, j, load(beams, here * rows + i, j) * 2.0 - beside
+                )
+    return outer_sums(noise.reshape(rows, len(bins) * columns)), outer_sums(transposed(noise))
 
 
 def _whitener(covariance: ComplexArray, count: int) -> ComplexArray | None:
@@ -120,9 +160,8 @@ def _whitener(covariance: ComplexArray, count: int) -> ComplexArray | None:
     size = len(covariance)
     if size == 1 or count < 4 * size:
         return None
-    covariance = covariance.astype(complex)
-    mean = covariance.trace().real / size
-    departure = count * (np.vdot(covariance, covariance).real / mean**2 - size)
+    mean = sum(covariance.diagonal().tolist()).real / size
+    departure = count * (energy_of(covariance) / max(mean**2, 1e-300) - size)
     freedom = size**2 - 1  # `departure` is chi-squared with this many degrees for white noise
     if not departure > 1.5 * freedom * chance_excess(freedom / 2, FALSE_COLOUR):
         return None
