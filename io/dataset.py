@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from dataclasses import asdict
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -31,6 +31,8 @@ CORRELATION = (
     "for each snapshot in turn, the strict upper triangle, row by row, of the joint correlation "
     "matrix of its paths; each path has the parameters " + ", ".join(PARAMETERS)
 )
+
+_variable = partial(xr.Variable, fastpath=True)  # spares xarray a second's import of dask.array
 
 
 def results_dataset(
@@ -73,7 +75,7 @@ def results_dataset(
     variables = _labelled(columns) | _pose_variables(poses) | _profile_variables(delay_profile)
     if table.correlation is not None:
         described = {"units": "1", "long_name": CORRELATION}
-        variables["correlation"] = xr.Variable("pair", table.correlation, described)
+        variables["correlation"] = _variable("pair", table.correlation, described)
     attributes = {
         "Conventions": "CF-1.11",
         "title": TITLE,
@@ -170,7 +172,7 @@ def _labelled(columns: Columns) -> dict[str, xr.Variable]:
         for name, (unit, meaning) in described.items():
             if name in columns:
                 attributes = {"long_name": meaning} | ({} if unit is None else {"units": unit})
-                variables[name] = xr.Variable(dimension, columns[name], attributes)
+                variables[name] = _variable(dimension, columns[name], attributes)
     if "flags" in variables:
         variables["path_count"].attrs["sample_dimension"] = "path"
         variables["flags"].attrs["flag_masks"] = np.array(list(FLAG_NAMES.values()), np.uint8)
@@ -259,11 +261,11 @@ def _track_columns(columns: Columns) -> Columns:
 
 def _pose_variables(poses: Poses) -> dict[str, xr.Variable]:
     described = {"units": "m", "long_name": "position of the base station"}
-    variables = {"tx_position": xr.Variable(("snapshot", "world"), poses.tx_position, described)}
+    variables = {"tx_position": _variable(("snapshot", "world"), poses.tx_position, described)}
     for name, end in (("tx_rotation", "transmitter"), ("rx_rotation", "receiver")):
         if (rotation := getattr(poses, name)) is not None:
             described = {"units": "1", "long_name": f"rotation from the {end}'s array to the world"}
-            variables[name] = xr.Variable(("snapshot", "world", "array"), rotation, described)
+            variables[name] = _variable(("snapshot", "world", "array"), rotation, described)
     return variables
 
 
@@ -279,6 +281,6 @@ def _profile_variables(
         "delay_profile": (dimensions, np.float32, "1", "measured power-delay profile"),
     }
     return {
-        name: xr.Variable(dims, np.asarray(values, dtype), {"units": unit, "long_name": meaning})
+        name: _variable(dims, np.asarray(values, dtype), {"units": unit, "long_name": meaning})
         for values, (name, (dims, dtype, unit, meaning)) in zip(profile, parts.items(), strict=True)
     }

@@ -24,7 +24,7 @@ from beamtrack.pipeline.table import PathTable, tabulate_paths
 
 # Snapshots in a block: enough to dwarf a task's overhead, few enough to share out and to lose.
 SMALLEST_BLOCK, LARGEST_BLOCK = 32, 256
-BLOCKS = 64  # blocks grow beyond the smallest only once a campaign has this many
+BLOCKS = 32  # blocks grow beyond the smallest only once a campaign has this many
 # A power-delay profile is kept for every fourth snapshot, within what a picture needs and shows.
 FEWEST_PROFILES, PROFILES = 100, 2000
 

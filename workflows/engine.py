@@ -1,10 +1,7 @@
 """Run independent tasks with Dask: in this process, on this machine's cores or on a cluster."""
 
 import json
-import logging
 import os
-import signal
-import sys
 import threading
 import time
 import uuid
@@ -13,7 +10,6 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import islice
-from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -23,6 +19,7 @@ from tqdm import tqdm
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
 
+from .local import local_client, start_seconds
 from .preflight import check_workers, checked_call, release
 
 if TYPE_CHECKING:
@@ -31,9 +28,7 @@ if TYPE_CHECKING:
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 15
-START_SECONDS = 5.0  # about what starting local workers costs; less work is done without them
 MANY_TASKS = 32  # so many are worth workers at any likely pace
 TASKS_PER_THREAD = 3  # submitted at a time, so the graph is as small for any campaign
 
@@ -91,7 +86,7 @@ class Engine:
                 if len(times) > 1 or (times and count > MANY_TASKS)
                 else 0
             )
-            if wanted > 1 and (self._workers or saving > START_SECONDS):
+            if wanted > 1 and (self._workers or saving > start_seconds()):
                 self._client = self._stack.enter_context(local_client(wanted))
                 break
             index, item = next(numbered)
@@ -187,65 +182,6 @@ def _stream_on(
     finally:
         for future in pending:
             future.release()
-
-
-@contextmanager
-def local_client(workers: int) -> Iterator["Client"]:
-    """Worker processes on this machine. Every port is on the loopback interface."""
-    import dask
-    from distributed import Client, LocalCluster
-
-    quiet = {  # nobody watches a dashboard, and its bookkeeping would take cores from the work
-        "distributed.worker.profile.enabled": False,
-        "distributed.admin.tick.limit": "1h",
-        "distributed.admin.tick.interval": "500ms",
-        "distributed.admin.system-monitor.interval": "10s",
-        "distributed.admin.system-monitor.gil.enabled": False,
-        "distributed.scheduler.work-stealing-interval": "1s",
-    }
-    with _main_hidden(), dask.config.set(quiet), ExitStack() as stack:
-        with _interrupt_deferred():
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host=LOOPBACK,
-                scheduler_port=0,
-                dashboard_address=f"{LOOPBACK}:0",
-                worker_dashboard_address=f"{LOOPBACK}:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
-
-
-@contextmanager
-def _interrupt_deferred() -> Iterator[None]:
-    """Workers started in here never see Ctrl-C, so that we alone end them, and quietly."""
-    if sys.platform == "win32":
-        yield
-        return
-    resource_tracker.ensure_running()  # it would lift the mask when it starts
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """Keep new processes from running the caller's script again, as they would without a guard."""
-    main = vars(sys.modules["__main__"])
-    saved: dict[str, Any] = {
-        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
-    }
-    main["__spec__"] = None
-    try:
-        yield
-    finally:
-        main.update(saved)
 
 
 def _connect(scheduler: str) -> "Client":

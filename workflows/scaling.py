@@ -11,7 +11,8 @@ from pathlib import Path
 import psutil
 
 from .benchmark import seconds_of, timed_job
-from .engine import local_client, run_tasks
+from .engine import run_tasks
+from .local import local_client
 from .run import run_campaign
 from .simulate import simulate_campaign
 

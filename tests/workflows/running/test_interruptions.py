@@ -64,7 +64,7 @@ def test_a_second_run_is_refused_and_a_killed_worker_replaced(
     assert {port.laddr.ip for port in ports} == {"127.0.0.1"}
     with pytest.raises(InputError, match="in use by another run"):
         run_campaign(campaign, tmp_path)
-    next(process for process in family if "spawn_main" in " ".join(process.cmdline())).kill()
+    next(process for process in family[1:] if process.net_connections()).kill()
     run.send_signal(signal.SIGCONT)
     run.communicate()
     assert run.returncode == 0

@@ -1,0 +1,105 @@
+"""Dask workers on this machine."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+LOOPBACK = "127.0.0.1"
+WORKER_MODULES = ["distributed", "beamtrack.workflows.blocks"]
+
+_start = {"method": "spawn"}
+
+
+def expect_workers() -> None:
+    """Have one process import the workers' modules now, so that workers are quick copies of it.
+
+    It takes about as long as the caller's own imports, which should follow. It changes the whole
+    program's fork server, so it is for commands and not for library calls.
+    """
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) == 1:
+        return
+    from multiprocessing import forkserver
+
+    earlier = os.environ.copy()
+    os.environ["PYTHONSAFEPATH"] = "1"  # the user's scripts in this folder are not our modules
+    try:
+        with _interrupt_deferred(), suppress(OSError):  # as when TMPDIR cannot hold a socket
+            forkserver.set_forkserver_preload(WORKER_MODULES)
+            forkserver.ensure_running()
+            _start["method"] = "forkserver"
+    finally:
+        del os.environ["PYTHONSAFEPATH"]
+        os.environ.update(earlier)
+
+
+def start_seconds() -> float:
+    """About what starting workers costs; less work is done without them."""
+    return 2.5 if _start["method"] == "forkserver" else 5.0
+
+
+@contextmanager
+def local_client(workers: int) -> Iterator["Client"]:
+    """Worker processes on this machine. Every port is on the loopback interface."""
+    import dask
+    from distributed import Client, LocalCluster
+
+    quiet = {  # nobody watches a dashboard, and its bookkeeping would take cores from the work
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.limit": "1h",
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.scheduler.work-stealing-interval": "1s",
+    }
+    starting = {"distributed.worker.multiprocessing-method": _start["method"]}
+    with _main_hidden(), dask.config.set(quiet | starting), ExitStack() as stack:
+        with _interrupt_deferred():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host=LOOPBACK,
+                scheduler_port=0,
+                dashboard_address=f"{LOOPBACK}:0",
+                worker_dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+@contextmanager
+def _interrupt_deferred() -> Iterator[None]:
+    """Workers started in here never see Ctrl-C, so that we alone end them, and quietly."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # it would lift the mask when it starts
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep new processes from running the caller's script again, as they would without a guard."""
+    main = vars(sys.modules["__main__"])
+    saved: dict[str, Any] = {
+        name: main.pop(name) for name in ("__file__", "__spec__") if name in main
+    }
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(saved)
