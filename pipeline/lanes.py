@@ -194,6 +194,13 @@ def times_i(_: Any, vector: Any) -> Lowering:
 
 
 @_intrinsic
+def conjugated(_: Any, vector: Any) -> Lowering:
+    """The conjugate of each complex number."""
+    signs = ir.Constant(vector.vector, [1.0, -1.0] * vector.count)
+    return vector(vector), lambda _, builder, __, values: builder.fmul(values[0], signs)
+
+
+@_intrinsic
 def interleave(_: Any, first: Any, second: Any) -> Lowering:
     """Two vectors in which the complex numbers of `first` and `second` take turns."""
     parts = 2 * first.count

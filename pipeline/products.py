@@ -8,6 +8,7 @@ from .lanes import (
     BYTES,
     add_parts,
     add_scaled,
+    conjugated,
     lane_count,
     load,
     store,
@@ -17,11 +18,14 @@ from .lanes import (
 )  # fmt: skip
 
 TILE = 4  # rows of a product that share each load of the right factor
+TINY = 64  # entries: finding a cache line would take longer than their arithmetic
 
 
 @compiled
 def aligned(rows: int, columns: int, like: ComplexArray) -> ComplexArray:
-    """An empty matrix in the precision of `like` that starts on a cache line."""
+    """An empty matrix in the precision of `like`, which starts on a cache line unless tiny."""
+    if rows * columns <= TINY:
+        return np.empty((rows, columns), like.dtype)
     flat = np.empty(rows * columns + BYTES // like.itemsize, like.dtype)
     start = -np.int64(flat.ctypes.data) % BYTES // like.itemsize
     return flat[start : start + rows * columns].reshape(rows, columns)
@@ -78,10 +82,11 @@ def multiply(left: ComplexArray, right: ComplexArray) -> ComplexArray:
 @compiled
 def conjugate(matrix: ComplexArray) -> ComplexArray:
     """The complex conjugate."""
-    flat, result = matrix.reshape(matrix.size), np.empty(matrix.size, matrix.dtype)
-    for i in range(len(flat)):
-        result[i] = flat[i].conjugate()
-    return result.reshape(matrix.shape)
+    result = np.empty(matrix.shape, matrix.dtype)
+    for row in range(len(matrix)):
+        for column in range(0, matrix.shape[1], lane_count(matrix)):
+            store(result, row, column, conjugated(load(matrix, row, column)))
+    return result
 
 
 @compiled

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..arrays import ComplexArray, FloatArray, IntArray
 from ..compiled import compiled
-from ..lanes import add_scaled, lane_count, load, store
+from ..lanes import add_scaled, conjugated, lane_count, load, store
 from ..products import conjugate, energy_of, inner, multiply, real_product, transposed
 from .instrument import FRACTIONS, TAPS
 
@@ -17,12 +17,11 @@ DRAW_DEPTH = 0.03  # of a place's strongest path: what the grid's error leaves o
 
 @compiled
 def _conjugate_unit(vector: ComplexArray) -> ComplexArray:
-    """Of a row or a column, as a row. Here every vector is a matrix."""
-    result = conjugate(vector.reshape(1, vector.size))
-    scale = 1 / np.sqrt(np.float64(energy_of(result)) + 1e-60)
-    for k in range(0, result.size, lane_count(result)):
-        store(result, 0, k, load(result, 0, k) * scale)
-    return result
+    """In place. Here every vector is a matrix of one row."""
+    scale = 1 / np.sqrt(np.float64(real_product(vector, 0, 0)) + 1e-60)
+    for k in range(0, vector.size, lane_count(vector)):
+        store(vector, 0, k, conjugated(load(vector, 0, k)) * scale)
+    return vector
 
 
 @compiled
@@ -33,7 +32,7 @@ def _dominant_rx(beams: ComplexArray, flipped: ComplexArray) -> ComplexArray:
         energy = real_product(beams, i, i)
         if energy > largest:
             best, largest = i, energy
-    rx = beams[best : best + 1]
+    rx = beams[best : best + 1].copy()
     for _ in range(POWER_STEPS):
         rx = multiply(_conjugate_unit(multiply(_conjugate_unit(rx), flipped)), beams)
     return rx
@@ -51,30 +50,33 @@ def _best_direction(seen: ComplexArray, tables: Tables) -> tuple[float, float, C
     """The direction that best matches `seen`: fractional grid indices, conjugate unit response."""
     matrix, flipped, along_y, along_z, inverse = tables
     (count_y, rows), (columns, count_z) = along_y.shape, along_z.shape
-    elements = multiply(_conjugate_unit(seen), flipped)
+    elements = multiply(_conjugate_unit(seen.copy()), flipped)
     match = multiply(along_y, multiply(elements.reshape(rows, columns), along_z))
     power = np.empty(inverse.shape, np.float32)
-    ranks = power.reshape(power.size).view(np.int32)  # ordered like the powers, but they vectorize
-    for y in range(count_y):
-        for z in range(count_z):
-            value = match[y, z]
-            power[y, z] = (value.real * value.real + value.imag * value.imag) * inverse[y, z]
-    top, best = np.int32(0), 0
-    for i in range(len(ranks)):
-        top = max(top, ranks[i])
-    while best < len(ranks) - 1 and ranks[best] != top:
-        best += 1
-    y, z = best // count_z, best % count_z
+    ranks, top, y, z = power.view(np.int32), np.int32(-1), 0, 0  # ordered alike, but they vectorize
+    for i in range(count_y):
+        for j in range(count_z):
+            value = match[i, j]
+            power[i, j] = (value.real * value.real + value.imag * value.imag) * inverse[i, j]
+        highest = top
+        for j in range(count_z):
+            highest = max(highest, ranks[i, j])
+        if highest > top:
+            top, y = highest, i
+    while z < count_z - 1 and ranks[y, z] != top:
+        z += 1
     off_y = _vertex(power[y - 1, z], power[y, z], power[(y + 1) % count_y, z])
     off_z = _vertex(power[y, z - 1], power[y, z], power[y, (z + 1) % count_z])
     step_y, step_z = np.exp(2j * np.pi * off_y / count_y), np.exp(2j * np.pi * off_z / count_z)
-    turn_y = 1 + 0j
-    for i in range(rows):
-        turn = turn_y * along_y[y, i]
+    turn = 1 + 0j
+    for j in range(columns):
+        elements[0, j], turn = turn * along_z[j, z], turn * step_z
+    turn = 1 + 0j
+    for i in range(1, rows):  # the first element's own factor is 1
+        turn *= step_y
+        factor = np.complex64(turn * along_y[y, i])
         for j in range(columns):
-            elements[0, i * columns + j] = turn * along_z[j, z]
-            turn *= step_z
-        turn_y *= step_y
+            elements[0, np.uint64(i * columns + j)] = factor * elements[0, j]
     return y + off_y, z + off_z, _conjugate_unit(multiply(elements, matrix))
 
 

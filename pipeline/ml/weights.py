@@ -69,7 +69,7 @@ def _subcarrier_weights(problem: Problem, fit: Fit | None, residual: Residual) -
     level = residual.level
     together = not residual.flat and level @ level * len(level) > 1.5 * level.sum() ** 2
     if together or total < 0.5 * residual.floor * len(power):
-        floor = max(float(np.median(power)), residual.floor) / chance_excess(beams, 0.5)
+        floor = max(_median(power), residual.floor) / chance_excess(beams, 0.5)
         level, spike = np.zeros(len(power)), 4 * spike
     else:
         floor, level, _ = local_levels(power, beams, 1.0, 0.0)
@@ -78,6 +78,12 @@ def _subcarrier_weights(problem: Problem, fit: Fit | None, residual: Residual) -
     weight = problem.weight.copy()
     weight[recorded] *= np.sqrt(floor / level)
     return weight
+
+
+def _median(values: FloatArray) -> float:
+    """Several times quicker than NumPy's."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 @compiled
