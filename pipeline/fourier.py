@@ -89,18 +89,20 @@ def _transpose(rows: ComplexArray, first: int, places: IntArray, work: ComplexAr
 @compiled
 def _join(work: ComplexArray, radix: int, span: int, roots: ComplexArray) -> None:
     """One pass, in which each `radix` neighbouring transforms of length `span` become one."""
-    work, step = work.reshape(len(work), ROWS), len(roots) // (radix * span)  # a constant width
+    work = work.reshape(len(work), ROWS)  # lets the compiler know the width
+    step = len(roots) // (radix * span)
     for k in range(span):
         once, twice = roots[k * step], roots[min(2, radix - 1) * k * step]
         thrice, last = roots[min(3, radix - 1) * k * step], roots[(radix - 1) * k * step]
-        starts = range(k, len(roots), radix * span)
         if radix == 2:
-            for i in starts:
+            for start in range(step):
+                i = k + start * radix * span
                 a, b = load(work, i, 0), load(work, i + span, 0) * once
                 store(work, i, 0, a + b)
                 store(work, i + span, 0, a - b)
         elif radix == 3:
-            for i in starts:
+            for start in range(step):
+                i = k + start * radix * span
                 a, b = load(work, i, 0), load(work, i + span, 0) * once
                 c = load(work, i + 2 * span, 0) * twice
                 even, odd = add_scaled(a, b + c, -0.5), times_i(b - c) * SIN_120
@@ -108,7 +110,8 @@ def _join(work: ComplexArray, radix: int, span: int, roots: ComplexArray) -> Non
                 store(work, i + span, 0, even - odd)
                 store(work, i + 2 * span, 0, even + odd)
         elif radix == 4:
-            for i in starts:
+            for start in range(step):
+                i = k + start * radix * span
                 a, b = load(work, i, 0), load(work, i + span, 0) * once
                 c, d = load(work, i + 2 * span, 0) * twice, load(work, i + 3 * span, 0) * thrice
                 store(work, i, 0, (a + c) + (b + d))
@@ -116,7 +119,8 @@ def _join(work: ComplexArray, radix: int, span: int, roots: ComplexArray) -> Non
                 store(work, i + 2 * span, 0, (a + c) - (b + d))
                 store(work, i + 3 * span, 0, (a - c) + times_i(b - d))
         else:
-            for i in starts:
+            for start in range(step):
+                i = k + start * radix * span
                 a, b = load(work, i, 0), load(work, i + span, 0) * once
                 c, d = load(work, i + 2 * span, 0) * twice, load(work, i + 3 * span, 0) * thrice
                 e = load(work, i + 4 * span, 0) * last

@@ -44,18 +44,26 @@ def prepare_snapshot(
     rows = np.ascontiguousarray(snapshot, np.complex64 if single else np.complex128)
     rows = rows.reshape(-1, snapshot.shape[-1])
     power, parts = column_power(rows), rows.view(rows.real.dtype)
-    usable = np.isfinite(power) & (power > 0)
-    if sounder.calibration_subcarrier is not None:
-        usable &= sounder.calibration_subcarrier != 0
-    count = np.count_nonzero(usable)
+    response = sounder.calibration_subcarrier
+    usable, count, total = _usable(power if response is None else np.where(response, power, 0))
     if count < min(FEWEST_SUBCARRIERS, len(usable)):
         return Prepared(snapshot, usable, 1.0, "invalid" if power.any() else "empty")
-    scale = math.sqrt(power[usable].sum() / (count * len(rows)))
+    scale = math.sqrt(total / (count * len(rows)))
     with np.errstate(invalid="ignore", over="ignore"):
         data = np.multiply(parts, 1 / scale, parts if overwrite else None).view(rows.dtype)
     if count < len(usable):
         data[:, ~usable] = 0
     return Prepared(data.reshape(snapshot.shape), usable, scale, "ok")
+
+
+@compiled
+def _usable(power: FloatArray) -> tuple[BoolArray, int, float]:
+    """Which powers are positive and finite, how many, and their sum."""
+    usable, count, total = np.zeros(len(power), np.bool_), 0, 0.0
+    for k in range(len(power)):
+        if 0 < power[k] < np.inf:
+            usable[k], count, total = True, count + 1, total + power[k]
+    return usable, count, total
 
 
 def column_power(rows: ComplexArray) -> FloatArray:

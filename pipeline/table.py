@@ -21,6 +21,7 @@ QUALITIES = (
 PATH_FIELDS = ("value", "std", "cosine", "cosine_std", "flags")  # those with a row for each path
 
 EARLY_CELLS = 8  # a delay up to this many cells below zero is read as negative, not as very long
+BATCH_PATHS = 64  # of snapshots with equally many, converted together
 RIM = 1 - 1e-9  # largest squared length of (u_y, u_z); at 1 the angles have no derivative
 
 
@@ -110,16 +111,17 @@ def tabulate_paths(estimates: Sequence[PathEstimate], sounder: Sounder) -> PathT
     gain = np.concatenate([np.zeros(0, complex)] + [estimate.gain for estimate in estimates])
     value, slope = physical_parameters(sounder, omega)
     std, omega_std = np.empty((len(gain), PER_PATH)), np.empty((len(gain), PER_PATH))
-    flags, packed, start = np.zeros(len(gain), np.uint8), [np.zeros(0, np.float32)], 0
-    for estimate in estimates:
-        rows = slice(start, start + len(estimate.gain))
-        start = rows.stop
-        if rows.start == rows.stop:
-            continue
-        omega_std[rows] = np.sqrt(abs(np.diag(estimate.covariance))).reshape(-1, PER_PATH)
-        std[rows], correlation = _propagate(slope[rows], estimate.covariance)
-        packed.append(correlation)
-        flags[rows] = 0 if estimate.flags is None else estimate.flags
+    flags = [np.zeros(len(e.gain), np.uint8) if e.flags is None else e.flags for e in estimates]
+    first, packed = np.cumsum(count) - count, [np.zeros(0, np.float32)] * (len(count) + 1)
+    for paths in np.unique(count[count > 0]):
+        alike, most = np.flatnonzero(count == paths), max(BATCH_PATHS // paths, 1)
+        for batch in np.split(alike, range(most, len(alike), most)):
+            rows = first[batch, None] + np.arange(paths)
+            covariance = np.array([estimates[i].covariance for i in batch])
+            omega_std[rows] = _deviations(covariance).reshape(*rows.shape, PER_PATH)
+            std[rows], correlations = _propagate(slope[rows], covariance)
+            for i, correlation in zip(batch, correlations, strict=True):
+                packed[i] = correlation
     value = np.c_[value, gain.real, gain.imag]
     std[np.isnan(value) | np.isnan(omega_std)] = np.nan
     return PathTable(
@@ -130,7 +132,7 @@ def tabulate_paths(estimates: Sequence[PathEstimate], sounder: Sounder) -> PathT
         correlation=np.concatenate(packed),
         cosine=wrap(omega[:, :4]) / sounder.omega_scale[:4],
         cosine_std=omega_std[:, :4] / sounder.omega_scale[:4],
-        flags=flags,
+        flags=np.concatenate([np.zeros(0), *flags]).astype(np.uint8),
         quality={name: np.array([getattr(e, name) for e in estimates]) for name in QUALITIES},
         delay_period=1 / sounder.subcarrier_spacing,
     )
@@ -182,14 +184,19 @@ def early_margin(sounder: Sounder) -> float:
 
 
 def _propagate(slope: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Deviations (path, 7) and packed correlations after a block-diagonal linear map."""
-    size, shape = len(covariance), (len(slope), PER_PATH, -1)
-    half = (slope @ np.where(np.isnan(covariance), 0, covariance).reshape(shape)).reshape(size, -1)
-    full = (slope @ half.T.reshape(shape)).reshape(size, size)
-    std = np.sqrt(abs(np.diag(full)))
+    """Deviations (snapshot, path, 7) and packed correlations after block-diagonal linear maps."""
+    shape = (*slope.shape[:3], -1)
+    half = slope @ np.where(np.isnan(covariance), 0, covariance).reshape(shape)
+    full = (slope @ half.reshape(covariance.shape).mT.reshape(shape)).reshape(covariance.shape)
+    std = _deviations(full)
     safe = np.where(std > 0, std, 1)
-    correlation = (full / safe / safe[:, None])[_upper_triangle(size)]
-    return std.reshape(-1, PER_PATH), correlation.astype(np.float32)
+    correlation = (full / safe[:, None] / safe[..., None]).astype(np.float32)
+    upper = _upper_triangle(full.shape[1]).ravel()
+    return std.reshape(slope.shape[:3]), correlation.reshape(len(full), -1).compress(upper, 1)
+
+
+def _deviations(covariance: FloatArray) -> FloatArray:
+    return np.sqrt(abs(covariance.diagonal(0, 1, 2)))
 
 
 @cache

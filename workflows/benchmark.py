@@ -20,9 +20,9 @@ from .engine import one_thread
 from .run import run_campaign
 from .simulate import simulate_campaign
 
-ROUNDS = 3  # the contestants take turns, so that a slow spell of the machine hits them alike
-BASELINE_SNAPSHOTS = 4  # in each round, for the steps that take a tenth of a second or more
-SLOW_SHARE = 5  # ESPRIT runs on every fifth snapshot
+ROUNDS = 5  # the contestants take turns, so that a slow spell of the machine hits them alike
+BASELINE_SNAPSHOTS = 10  # in each round, half before the job and half after it
+SLOW_SHARE = 8  # ESPRIT runs on every eighth snapshot
 DRIVE_RANK = 10
 
 
@@ -42,7 +42,7 @@ def benchmark_cases(drive: Path | None) -> list[Case]:
 
 
 def time_case(case: Case, snapshots: int) -> dict[str, float]:
-    """Milliseconds a snapshot on one core: the median round of each contestant."""
+    """Milliseconds a snapshot on one core: each contestant's mean over the rounds."""
     with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch, one_thread():
         campaign = Path(scratch) / "campaign.h5"
         paths = case.rank if case.source == "paper" else None
@@ -50,7 +50,7 @@ def time_case(case: Case, snapshots: int) -> dict[str, float]:
         timed_job(campaign, snapshots=slice(8))  # start-up: imports and compiled code
         timed_job(campaign, method="esprit", snapshots=slice(2))
         rounds = [dict(_one_round(campaign, case.rank, turn)) for turn in range(ROUNDS)]
-    return {name: 1e3 * float(np.median([times[name] for times in rounds])) for name in rounds[0]}
+    return {name: 1e3 * float(np.mean([times[name] for times in rounds])) for name in rounds[0]}
 
 
 def timed_job(campaign: Path, *, method: str = "ml", **options: Any) -> float:
@@ -75,8 +75,12 @@ def _one_round(campaign: Path, rank: int, turn: int) -> Iterator[tuple[str, floa
             for snapshot in part.read(start, start + 8):
                 scipy.fft.fft(snapshot)
 
+    def subspaces(first: int) -> float:
+        return seconds_of(lambda: [scipy_subspace(x, rank) for x in samples[first::2]]) / len(rows)
+
+    before = subspaces(0)
     yield "default job", timed_job(campaign)
-    yield "SciPy svds", seconds_of(lambda: [scipy_subspace(x, rank) for x in samples]) / len(rows)
+    yield "SciPy svds", before + subspaces(1)
     yield "esprit job", timed_job(campaign, method="esprit", snapshots=slice(0, None, SLOW_SHARE))
     with warnings.catch_warnings(action="ignore"):  # TensorLy warns of ranks above an axis's size
         yield "TensorLy CP", seconds_of(lambda: tensorly_factors(samples[0], rank))

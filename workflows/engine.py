@@ -72,7 +72,7 @@ class Engine:
         self, function: Callable[[Item], Result], items: Iterable[Item], count: int
     ) -> Iterator[tuple[int, Result]]:
         """Each item's index and result as it finishes. `count` says how many items there are."""
-        from dask import delayed
+        from dask.local import get_sync
         from dask.system import CPU_COUNT
 
         numbered = enumerate(items)
@@ -91,7 +91,7 @@ class Engine:
                 break
             index, item = next(numbered)
             start, task = time.perf_counter(), _Task(function, item)
-            result = delayed(task, name=f"task-{index}", traverse=False)().compute(scheduler="sync")
+            result = get_sync({"task": (task,)}, "task")
             times.append(time.perf_counter() - start)
             count -= 1
             yield index, result

@@ -19,6 +19,7 @@ from .simulate import simulate_campaign
 SUBCARRIERS = 330  # and ten times as many, a whole 400 MHz carrier
 EMPTY_TASKS = 500
 HELP_RUNS = 5
+ROUNDS = 3  # of one worker and two in turn, so that the machine's drift hits them alike
 
 
 def measure_scaling(source: str | Path, snapshots: int) -> Iterator[tuple[str, float]]:
@@ -38,19 +39,22 @@ def measure_scaling(source: str | Path, snapshots: int) -> Iterator[tuple[str, f
             times.append(timed_job(campaign))
         yield "ten times the subcarriers, time ratio", times[1] / times[0]
         simulate_campaign(source, campaign, snapshots=snapshots)
-        short, alone = timed_job(campaign, snapshots=slice(tenth)), timed_job(campaign)
-        yield "ten times the snapshots, time ratio", alone * snapshots / (short * tenth)
-        yield "one worker, ms a snapshot", 1e3 * alone
-        yield from _with_two_workers(campaign, snapshots, alone)
+        yield from _on_campaign(campaign, snapshots, tenth)
 
 
-def _with_two_workers(campaign: Path, snapshots: int, alone: float) -> Iterator[tuple[str, float]]:
-    output = campaign.with_name("kept")
+def _on_campaign(campaign: Path, snapshots: int, tenth: int) -> Iterator[tuple[str, float]]:
+    output, short, alone, shared = campaign.with_name("kept"), 0.0, 0.0, 0.0
     with local_client(2) as client:
         timed_job(campaign, snapshots=slice(256), client=client)  # the workers' start-up
         with _peak_memory() as peaks:
-            shared = seconds_of(lambda: run_campaign(campaign, output, client=client)) / snapshots
+            for _ in range(ROUNDS):
+                short += timed_job(campaign, snapshots=slice(tenth)) / ROUNDS
+                alone += timed_job(campaign) / ROUNDS
+                shared += timed_job(campaign, client=client) / ROUNDS
+        run_campaign(campaign, output, client=client)
         empty = seconds_of(lambda: run_tasks(abs, range(EMPTY_TASKS), client=client))
+    yield "ten times the snapshots, time ratio", alone * snapshots / (short * tenth)
+    yield "one worker, ms a snapshot", 1e3 * alone
     yield "two workers against one, speed ratio", alone / shared
     yield "peak memory of the client, MB", peaks.pop(psutil.Process().pid) / 1e6
     yield "peak memory of a worker, MB", max(peaks.values()) / 1e6

@@ -43,9 +43,10 @@ def esprit_start(problem: Problem, residual: Residual) -> FloatArray:
     matrices, paired = _shift_matrices(subspace, operators)
     mixing = np.ascontiguousarray(lapack.zgeev(paired, compute_vl=False)[2])
     unmixing = np.ascontiguousarray(lapack.zgesv(mixing, np.eye(rank))[2])
-    omega = _frequencies(matrices, mixing, unmixing, multiply(unmixing, spectra), bins, size)
+    spectra = multiply(unmixing, spectra)
+    omega = _frequencies(matrices, mixing, unmixing, spectra, bins, size)
     tx, rx = problem.instrument.ends
-    return omega[_match(tx.vectors(omega), rx.vectors(omega), mixing, subspace) > MATCH]
+    return omega[_clean(tx.vectors(omega), rx.vectors(omega), mixing, subspace, spectra)]
 
 
 @compiled
@@ -138,16 +139,21 @@ def _frequencies(
 
 
 @compiled
-def _match(
-    tx: ComplexArray, rx: ComplexArray, mixing: ComplexArray, subspace: ComplexArray
-) -> FloatArray:
-    """The share of each eigenvector's beams that lies along its path's response."""
+def _clean(
+    tx: ComplexArray,
+    rx: ComplexArray,
+    mixing: ComplexArray,
+    subspace: ComplexArray,
+    spectra: ComplexArray,
+) -> IntArray:
+    """The eigenvectors whose beams lie along their path's response, strongest first."""
     found = multiply(transposed(mixing), subspace)
-    beams, match = signatures(tx, rx, np.ones(len(found), np.complex128)), np.empty(len(found))
+    beams, energy = signatures(tx, rx, np.ones(len(found), np.complex128)), np.zeros(len(found))
     for path in range(len(found)):
-        energies = real_product(beams, path, path) * real_product(found, path, path)
-        match[path] = abs(inner(beams, path, found, path)) ** 2 / energies
-    return match
+        whole = real_product(beams, path, path) * real_product(found, path, path)
+        if abs(inner(beams, path, found, path)) ** 2 > MATCH * whole:
+            energy[path] = real_product(spectra, path, path)
+    return largest(energy, len(energy), 0.0)
 
 
 @lru_cache(maxsize=4)
