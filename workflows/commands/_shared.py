@@ -58,7 +58,7 @@ def compiling_announced() -> Iterator[None]:
 
         def on_start(self, _: object) -> None:
             if not self.said:
-                tqdm.write("Compiling for this machine: about a minute, once.", sys.stderr)
+                tqdm.write("Compiling for this machine: a minute or two, once.", sys.stderr)
             self.said = True
 
         def on_end(self, _: object) -> None:
