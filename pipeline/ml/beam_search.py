@@ -81,6 +81,33 @@ def _best_direction(seen: ComplexArray, tables: Tables) -> tuple[float, float, C
 
 
 @compiled
+def _draw(
+    beams: ComplexArray, tx_tables: Tables, rx_tables: Tables, least: float
+) -> tuple[tuple[float, float, float, float], complex, ComplexArray, ComplexArray]:
+    """The best path through `beams`: grid indices, gain and each end's conjugate unit response.
+
+    The gain is 0 if a first look finds less energy than `least`.
+    """
+    flipped = transposed(beams)
+    rx = _best_direction(_dominant_rx(beams, flipped), rx_tables)[2]
+    seen = multiply(rx, flipped)
+    tx_y, tx_z, tx = _best_direction(seen, tx_tables)
+    if abs(inner(conjugate(tx), 0, seen, 0)) ** 2 < least:
+        return (0.0, 0.0, 0.0, 0.0), 0j, tx, rx
+    seen = multiply(tx, beams)
+    rx_y, rx_z, rx = _best_direction(seen, rx_tables)
+    return (tx_y, tx_z, rx_y, rx_z), inner(conjugate(rx), 0, seen, 0), tx, rx
+
+
+def best_path(
+    beams: ComplexArray, tx_tables: Tables, rx_tables: Tables
+) -> tuple[FloatArray, float]:
+    """The four fractional grid indices that best match single-precision `beams`, and the energy."""
+    places, gain, _, _ = _draw(beams, tx_tables, rx_tables, 0.0)
+    return np.array(places), abs(gain) ** 2
+
+
+@compiled
 def _best_delay(
     spectrum: ComplexArray, weights: ComplexArray, half: int, response: ComplexArray
 ) -> tuple[int, float]:
@@ -147,15 +174,10 @@ def search_places(
             least = (
                 needed[place] if row == first else max(needed[place], DRAW_DEPTH * found[first, 6])
             )
-            flipped = transposed(beams)
-            rx = _best_direction(_dominant_rx(beams, flipped), rx_tables)[2]
-            seen = multiply(rx, flipped)
-            found[row, 0], found[row, 1], tx = _best_direction(seen, tx_tables)
-            if energy_of(multiply(tx, seen.reshape(rows, 1))) < POLISH * least:
+            places, gain, tx, rx = _draw(beams, tx_tables, rx_tables, POLISH * least)
+            if gain == 0:
                 break
-            seen = multiply(tx, beams)
-            found[row, 2], found[row, 3], rx = _best_direction(seen, rx_tables)
-            gain = multiply(rx, seen.reshape(columns, 1))[0, 0]
+            found[row, 0], found[row, 1], found[row, 2], found[row, 3] = places
             response = multiply(conjugate(tx).reshape(rows, 1), conjugate(rx))
             for i in range(rows):
                 for j in range(0, columns, lane_count(beams)):

@@ -94,7 +94,7 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:
             return settle(solution, solution.omega, rules), True
-    moved = with_pieces_joined(on_better_lobes(solution, rules), rules)
+    moved = with_pieces_joined(on_better_lobes(solution, rules, thorough=True), rules)
     return (solution, False) if moved is solution else (settle(moved, moved.omega, rules), True)
 
 

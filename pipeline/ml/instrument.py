@@ -170,6 +170,11 @@ class Instrument:
         tables = zip(*rivalries(self.sounder), strict=True)
         return any((rival[gain > COVERED] > TWIN).any() for gain, rival in tables)
 
+    def on_grids(self, places: FloatArray) -> FloatArray:
+        """The frequencies (..., 4) at fractional indices of the four search grids."""
+        grids = self.ends[0].grids + self.ends[1].grids
+        return [grid[0] for grid in grids] + places * [2 * np.pi / len(grid) for grid in grids]
+
     def whitened(self, whiteners: list[ComplexArray]) -> "Instrument":
         """The same instrument with a further whitener behind each end."""
         tx, rx = (

@@ -10,17 +10,28 @@ from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..compiled import compiled
 from ..geometry import wrap
 from ..peaks import look_up, match_at, rivalries, scan, scan_grid
+from .beam_search import best_path
 from .fit import Fit, row_energy
 from .instrument import VISIBLE
 from .problem import Problem
 
-SIBLING = 0.2  # cells on four of the five axes, within which paths may be pieces of one
+SIBLING = 0.2  # cells in delay and on two spatial axes, within which paths may be pieces of one
 CONFUSABLE = 0.35  # squared correlation with a rival lobe, from which a path may have landed there
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
+# Entangled neighbours can make a lobe with `INWARD` times the gain seem worse by this share.
+SLACK, INWARD = 0.1, 2.0
+WHOLE = 0.9  # of the pieces' energy: a direction that holds less is not their path
 
 
-def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, int, float]]:
-    """Moves (path, axis, frequency) that are worth a fit, the most promising first."""
+def better_lobes(
+    problem: Problem, fit: Fit, noise: float, *, thorough: bool
+) -> list[tuple[int, int, float]]:
+    """Moves (path, axis, frequency) that are worth a fit, the most promising first.
+
+    Args:
+        thorough: Also the moves into the sector that only look bad because a path's neighbours
+            have adjusted to its wrong lobe.
+    """
     count, sounder = len(fit.gain), problem.instrument.sounder
     doubtful = _with_rivals(fit.omega, rivalries(sounder)[1])
     if not np.count_nonzero(doubtful):
@@ -29,6 +40,7 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
     energies = [row_energy(tx), row_energy(rx), row_energy(band)]
     left = (band.conj() @ fit.residual).reshape(count, tx.shape[1], -1)
     seen = (left @ rx.conj()[..., None])[..., 0], (tx.conj()[:, None] @ left)[:, 0]
+    absorbed = np.clip(1 - fit.support / fit.energy, 0, 1) if thorough else np.zeros(count)
     moves = []
     for side, (end, own) in enumerate(zip(problem.instrument.ends, (tx, rx), strict=True)):
         others = (energies[1 - side] * energies[2])[:, None]
@@ -37,7 +49,13 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
             if len(paths := np.flatnonzero(doubtful[:, axis])):
                 limit = sounder.omega_scale[axis] * VISIBLE
                 omega, gained = _best_other(
-                    end.matrix, alone[paths], fit.omega[paths], axis, limit, *scan_grid(size)
+                    end.matrix,
+                    alone[paths],
+                    fit.omega[paths],
+                    SLACK * absorbed[paths],
+                    axis,
+                    limit,
+                    *scan_grid(size),
                 )
                 moves += [
                     (gained[p], int(paths[p]), axis, omega[p])
@@ -46,12 +64,27 @@ def better_lobes(problem: Problem, fit: Fit, noise: float) -> list[tuple[int, in
     return [move[1:] for move in sorted(moves, reverse=True)]
 
 
-def siblings(problem: Problem, fit: Fit) -> list[BoolArray]:
-    """For each path that has any, the weaker ones that differ from it on one spatial axis only."""
-    sizes = np.array([*problem.instrument.sounder.elements, 2 * np.pi / problem.band.cell])
-    apart = abs(wrap(fit.omega[:, None] - fit.omega)) * sizes > 2 * np.pi * SIBLING
-    close = (apart.sum(2) <= 1) & ~apart[..., 4] & (fit.energy < fit.energy[:, None])
-    return [row for row in close if row.any()]
+def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
+    """The paths' frequencies with one path in place of several that add up to its beams.
+
+    A path on a wrong lobe gathers weaker ones at its delay, which make up the difference.
+    """
+    cells = np.array([*problem.instrument.sounder.elements, 2 * np.pi / problem.band.cell])
+    apart = abs(wrap(fit.omega[:, None] - fit.omega)) * cells > 2 * np.pi * SIBLING
+    close = (apart.sum(2) <= 2) & ~apart[..., 4] & (fit.energy < fit.energy[:, None])
+    (tx, rx), band, found = problem.instrument.ends, fit.vectors[2], []
+    for host in np.flatnonzero(close.any(1)):
+        weaker = np.flatnonzero(close[host])
+        for pieces in [weaker, *weaker[:, None]] if len(weaker) > 1 else [weaker]:
+            beams = (band[[host, *pieces]] @ band[host].conj()) @ fit.signatures[[host, *pieces]]
+            beams = (beams / np.linalg.norm(beams)).astype(np.complex64).reshape(len(tx.beams), -1)
+            places, share = best_path(beams, tx.tables, rx.tables)
+            omega = fit.omega.copy()
+            omega[host, :4] = problem.instrument.on_grids(places)
+            moved = abs(wrap(omega[host] - fit.omega[host])) * cells > 2 * np.pi * SIBLING
+            if share > WHOLE and moved.any():
+                found.append(np.delete(omega, pieces, 0))
+    return found
 
 
 def surprise(fit: Fit) -> float:
@@ -73,6 +106,7 @@ def _best_other(
     matrix: ComplexArray,
     alone: ComplexArray,
     omega: FloatArray,
+    slack: FloatArray,
     axis: int,
     limit: float,
     grid: FloatArray,
@@ -83,6 +117,7 @@ def _best_other(
     Args:
         matrix: The end's beams, (element, beam).
         alone: Each path's beams at this end with the other paths taken out, in noise deviations.
+        slack: The share of its energy that each path may lose on a lobe of far more gain.
         limit: The largest frequency that is a direction.
     """
     size, step = vectors.shape[1], grid[1] - grid[0]
@@ -107,6 +142,8 @@ def _best_other(
                 and np.cos(place - omega[path, axis]) < np.cos(step)
             ):
                 score = match - now + np.log(gain / own_gain)
+                if score < -ALMOST and gain > INWARD * own_gain and score > -slack[path] * now:
+                    score = -ALMOST * score / (-slack[path] * now)  # tried last
                 if score > gained[path]:
                     best[path], gained[path] = place, score
     return best, gained

@@ -86,9 +86,10 @@ def find_candidates(
         bins = found[order, 5].astype(np.int64) // 2
         level = along_beams(problem, residual, bins, responses[order], level[order])
         order = order[found[order, 6] > share[order] * level]
-    origin = [*(grid[0] for grid in tx.grids + rx.grids), 0.0]
-    counts = [*map(len, tx.grids + rx.grids), FRACTIONS * size]
-    return origin + found[order, :5] * [2 * np.pi / count for count in counts]
+    omega = np.empty((len(order), 5))
+    omega[:, :4] = problem.instrument.on_grids(found[order, :4])
+    omega[:, 4] = found[order, 4] * (2 * np.pi / (FRACTIONS * size))
+    return omega
 
 
 def _central_fringes(

@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import FloatArray
 from . import hardware
 from .levels import SAMPLES, local_levels
-from .lobes import better_lobes, siblings, surprise
+from .lobes import better_lobes, joinings, surprise
 from .noise import path_excess
 from .problem import made_separable
 from .search import against_estimate
@@ -93,12 +93,14 @@ def _noise_met(solution: Solution, rules: Rules) -> FloatArray | float:
     return residual.floor * excess * np.where(excess > 1, margin, 1)
 
 
-def on_better_lobes(solution: Solution, rules: Rules) -> Solution:
+def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False) -> Solution:
     """The paths after each jump that lowers the cost; `solution` itself if none does."""
     if solution.fit is None or solution.errors is not None or rules.effort.spent:
         return solution
     noise = _noise_bound(solution, rules)
-    for path, axis, frequency in better_lobes(solution.problem, solution.fit, noise)[:MAX_JUMPS]:
+    for path, axis, frequency in better_lobes(
+        solution.problem, solution.fit, noise, thorough=thorough
+    )[:MAX_JUMPS]:
         omega = solution.omega.copy()
         omega[path, axis] = frequency
         trial = fitted(solution, omega, rules)
@@ -118,9 +120,9 @@ def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     ):
         return solution
     need = rules.threshold * solution.residual.floor
-    for pieces in siblings(solution.problem, solution.fit)[:MAX_JUMPS]:
-        trial = on_better_lobes(fitted(solution, solution.omega[~pieces], rules), rules)
-        if cost_rise(solution, trial) < need * pieces.sum():
+    for omega in joinings(solution.problem, solution.fit)[:MAX_JUMPS]:
+        trial = on_better_lobes(fitted(solution, omega, rules), rules)
+        if cost_rise(solution, trial) < need * (len(solution.omega) - len(omega)):
             return trial
     return solution
 
