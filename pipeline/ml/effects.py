@@ -82,25 +82,29 @@ def layout(end: End, family: str | None) -> FloatArray:
 
 
 class Hosts:
-    """The hosts in a projection, and what errors add to them. Arrays end in (basis, beam pair).
+    """The hosts in a projection, and what errors add to them. Arrays end in (span, beam pair).
+
+    Errors keep their hosts' delays, whose span is a third of the projection's basis or less.
 
     Attributes:
+        span: Its orthonormal basis, (basis, span).
         paths: The hosts through the hardware as declared.
-        slopes: The derivative by each of the family's errors, (error, basis, beam pair).
+        slopes: The derivative by each of the family's errors, (error, span, beam pair).
         curvature: What the family's most probable errors add beyond first order.
     """
 
     def __init__(self, problem: Problem, projection: Projection, errors: Errors) -> None:
         omega, gain, ends = errors.omega, errors.gain, problem.instrument.ends
-        band = projection.vectors(omega)[: len(gain)] * gain[:, None]
+        self.span, band = np.linalg.qr(projection.vectors(omega)[: len(gain)].T)
+        band = band * gain
         tx, rx = (end.vectors(omega)[: len(gain)] for end in ends)
-        self.paths = band.T @ kernels.signatures(tx, rx, np.ones_like(gain))
+        self.paths = band @ kernels.signatures(tx, rx, np.ones_like(gain))
         layouts = [layout(end, errors.family) for end in ends]
         by_tx, by_rx = (
             _moved(end, acts, omega, errors.family) for end, acts in zip(ends, layouts, strict=True)
         )
         moved = [by_tx[..., None] * rx[:, None], tx[..., None] * by_rx[:, :, None]]
-        self.slopes = band.T @ np.concatenate(moved).reshape(-1, len(gain), self.paths.shape[1])
+        self.slopes = band @ np.concatenate(moved).reshape(-1, len(gain), self.paths.shape[1])
         self.curvature = np.zeros_like(self.paths)
         if errors.values is not None and abs(errors.values).max(initial=0) < SMALL:
             parts = np.split(errors.values, [len(by_tx)])
@@ -110,7 +114,7 @@ class Hosts:
                     end, beams=end.beams * (factor[:, None] if _of_beams(errors.family) else factor)
                 )
                 tx, rx = (erring.vectors(omega), rx) if side == 0 else (tx, erring.vectors(omega))
-            whole = band.T @ kernels.signatures(tx, rx, np.ones_like(gain))
+            whole = band @ kernels.signatures(tx, rx, np.ones_like(gain))
             self.curvature = whole - self.paths - np.tensordot(errors.values, self.slopes, 1)
 
 
@@ -123,12 +127,13 @@ def _moved(end: End, acts_on: FloatArray, omega: FloatArray, family: str | None)
     return acts_on.T[:, None] * elements @ end.matrix
 
 
-def overlaps(arrays: ComplexArray, vectors: Vectors) -> ComplexArray:
-    """Inner products of `arrays` (n, basis, beam pair) with each path's `shapes`: (path, 6, n)."""
-    count, beams = len(vectors[2]) // 2, shapes(vectors)[0].conj()
-    seen = (vectors[2].conj() @ arrays).transpose(1, 2, 0)  # (2 path, beam pair, n)
-    spatial, delay = beams @ seen[:count], beams[:, 4:] @ seen[count:]
-    return np.concatenate([spatial[:, :4], delay, spatial[:, 4:]], axis=1).conj()
+def overlaps(arrays: ComplexArray, span: ComplexArray, vectors: Vectors) -> ComplexArray:
+    """Inner products of `arrays` (n, span, beam pair) with each path's `shapes`: (path, 6, n)."""
+    (beams, band), (count, size, pairs) = shapes(vectors), arrays.shape
+    seen = beams.reshape(-1, pairs).conj() @ arrays.reshape(-1, pairs).T
+    seen, band = seen.reshape(len(beams), 5, count, size), (band.conj() @ span)[..., None]
+    spatial, delay = seen @ band[0][:, None], seen[:, 4:] @ band[1][:, None]
+    return np.concatenate([spatial[:, :4], delay, spatial[:, 4:]], axis=1)[..., 0].conj()
 
 
 def shapes(vectors: Vectors) -> tuple[ComplexArray, ComplexArray]:
@@ -166,14 +171,15 @@ class Effects:
         self.errors, self.projection, self.data = (
             errors,
             projection,
-            projection.data - hosts.curvature,
+            projection.data - hosts.span @ hosts.curvature,
         )
+        self._span = hosts.span
         self._pairs = hosts.paths * np.sqrt(
             variance / (noise + variance * (abs(hosts.paths) ** 2).sum(0))
         )
         slopes = hosts.slopes[: None if errors.variance else 0]
         weighted = slopes - self._pairs * np.vecdot(self._pairs.T, slopes.mT)[:, None]
-        flat, size = weighted.reshape(len(slopes), self.data.size), len(slopes)
+        flat, size = weighted.reshape(len(slopes), hosts.paths.size), len(slopes)
         self._family = weighted
         if size:
             gram = flat @ slopes.reshape(size, -1).conj().T
@@ -184,17 +190,18 @@ class Effects:
 
     def coordinates(self, array: ComplexArray) -> ComplexArray:
         """Of an array (basis, beam pair): one for each beam pair, then one for each error."""
+        array = self._span.conj().T @ array
         family = np.vecdot(self._family.reshape(-1, array.size), array.ravel())
         return np.concatenate([np.vecdot(self._pairs.T, array.T), family])
 
     def shape_coordinates(self, vectors: Vectors) -> ComplexArray:
         """The coordinates of each path's six `shapes`, (path, 6, coordinate)."""
         beams, band = shapes(vectors)
-        seen = band @ self._pairs.conj()
+        seen = band @ self._span.conj() @ self._pairs.conj()
         pairs = beams[:, [0, 1, 2, 3, 4, 4]] * seen[[0, 0, 0, 0, 1, 0]].swapaxes(0, 1)
-        return np.concatenate([pairs, overlaps(self._family, vectors)], axis=2)
+        return np.concatenate([pairs, overlaps(self._family, self._span, vectors)], axis=2)
 
     def explained(self, coordinates: ComplexArray) -> ComplexArray:
         """The part of an array with these coordinates that the errors most probably made."""
         pairs, family = np.split(coordinates, [self._pairs.shape[1]])
-        return self._pairs * pairs + np.tensordot(family, self._family, 1)
+        return self._span @ (self._pairs * pairs + np.tensordot(family, self._family, 1))

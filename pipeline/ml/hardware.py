@@ -130,19 +130,22 @@ def _sized(
 ) -> Errors:
     """The family's variance, and then the beam pairs', with the model linear about `fit`."""
     hosts, free = Hosts(problem, projection, errors), problem.instrument.free
-    residual = projection.data - hosts.paths - hosts.curvature
+    residual = projection.data - hosts.span @ (hosts.paths + hosts.curvature)
     curvature, gradient = kernels.normal_equations(*fit.vectors, residual, fit.gain, free)
     root = inverse_root(curvature, np.zeros(len(curvature)))
+    inward = hosts.span.conj().T
     step, verdict = root.T @ (root @ gradient), errors
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
-        cross = by_parameter(overlaps(hosts.slopes, fit.vectors), fit.gain, free).view(float)
+        cross = by_parameter(overlaps(hosts.slopes, hosts.span, fit.vectors), fit.gain, free).view(
+            float
+        )
         follow = root.T @ (root @ cross)  # how the paths give way to each error
         gram = flat.conj() @ flat.T
         matrix = (
             np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]]) - cross.T @ follow
         )
-        pull = (flat.conj() @ residual.ravel()).view(float) - cross.T @ step
+        pull = (flat.conj() @ (inward @ residual).ravel()).view(float) - cross.T @ step
         strengths, directions = np.linalg.eigh(matrix)
         seen = strengths > 1e-9 * strengths[-1]
         strengths, directions = strengths[seen] / noise, directions[:, seen]
@@ -160,11 +163,11 @@ def _sized(
             evidence=evidence,
             price=price,
         )
-        residual = residual - np.tensordot(values.view(complex), hosts.slopes, 1)
+        residual = residual - hosts.span @ np.tensordot(values.view(complex), hosts.slopes, 1)
         step = step - follow @ values
     residual = residual - _first_order(fit, step.reshape(-1, PER_PATH) * [*free, 1, 1])
     energy = (abs(hosts.paths) ** 2).sum(0)
-    excess = abs(np.vecdot(hosts.paths.T, residual.T)) ** 2 / np.maximum(energy, 1e-300)
+    excess = abs(np.vecdot(hosts.paths.T, (inward @ residual).T)) ** 2 / np.maximum(energy, 1e-300)
     variance, evidence, price = _best_variance(energy / noise, excess / noise, 1.0, np.inf)
     return replace(
         verdict,

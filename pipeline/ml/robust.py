@@ -52,7 +52,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
     point, outcome = descend(problem, evaluate, linearize, omega, descent)
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
-    signatures = point.signatures + np.linalg.lstsq(band.T, errors, rcond=1e-3)[0]
+    signatures = point.signatures + np.linalg.pinv(band.T, rcond=1e-3) @ errors
     undisturbed, _ = kernels.normal_equations(*point.vectors, residual, point.gain, free)
     plain = Fit(
         point.omega,
