@@ -1,6 +1,6 @@
 """The FFT of many rows at once, with its result by bin.
 
-SciPy's transform and a transposition take a fifth of a plain snapshot's time. This one carries a
+SciPy's transform and a transposition take over twice as long. This one carries a
 vector of rows through each butterfly, and so transposes on the way.
 """
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import ComplexArray, FloatArray
+from .arrays import ComplexArray
 from .compiled import compiled
 from .lanes import (
     BYTES,
@@ -15,7 +15,7 @@ from .lanes import (
     sum_parts,
     times_i,
     zero,
-)  # fmt: skip
+)
 
 TILE = 4  # rows of a product that share each load of the right factor
 TINY = 64  # entries: finding a cache line would take longer than their arithmetic
@@ -42,12 +42,12 @@ def multiply_into(
         r2, r3 = np.uint64(min(first + 2, stop - 1)), np.uint64(min(first + 3, stop - 1))
         for column in range(0, right.shape[1], 2 * lanes):
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero(right)
-            if column + lanes >= right.shape[1]:
+            if column + lanes >= right.shape[1]:  # one vector across
                 for k in range(len(right)):
                     v = load(right, k, column)
                     s0, s1 = add_scaled(s0, v, left[r0, k]), add_scaled(s1, v, left[r1, k])
                     s2, s3 = add_scaled(s2, v, left[r2, k]), add_scaled(s3, v, left[r3, k])
-            elif r1 == r0:
+            elif r1 == r0:  # one row down
                 for k in range(len(right)):
                     v, w = load(right, k, column), load(right, k, column + lanes)
                     s0, t0 = add_scaled(s0, v, left[r0, k]), add_scaled(t0, w, left[r0, k])
@@ -122,7 +122,7 @@ def energy_of(matrix: ComplexArray) -> float:
 
 @compiled
 def inner(first: ComplexArray, row: int, second: ComplexArray, other: int) -> complex:
-    """The inner product of a `row` of `first`, conjugated, with an`other` of `second`."""
+    """Inner product of a `row` of `first`, conjugated, with the row `other` of `second`."""
     real = imag = zero(first)
     for column in range(0, first.shape[1], lane_count(first)):
         ours, theirs = load(first, row, column), load(second, other, column)
@@ -149,12 +149,3 @@ def outer_sums(samples: ComplexArray) -> ComplexArray:
             sums[j, i] = inner(samples, i, samples, j)
             sums[i, j] = sums[j, i].conjugate()
     return sums
-
-
-@compiled
-def row_energies(matrix: ComplexArray) -> FloatArray:
-    """Squared length of each row."""
-    energy = np.empty(len(matrix))
-    for row in range(len(matrix)):
-        energy[row] = real_product(matrix, row, row)
-    return energy

@@ -8,7 +8,7 @@ from .arrays import ComplexArray, FloatArray, IntArray
 from .compiled import compiled
 from .fourier import fft_by_bin
 from .prepare import Prepared
-from .products import multiply, row_energies
+from .products import multiply, real_product
 from .sounder import Sounder
 from .table import EARLY_CELLS, early_margin
 
@@ -26,7 +26,7 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
     phases, window = _tables(sounder)
     spectrum = fft_by_bin(_mixed(rows, phases, window, sounder.subcarrier_index, size))
     gain = prepared.scale**2 / (len(rows) * (window**2 @ prepared.usable))
-    return row_energies(spectrum) * gain
+    return _bin_energies(spectrum) * gain
 
 
 @compiled
@@ -40,6 +40,14 @@ def _mixed(
         for k in range(len(places)):
             grid[i, places[k]] = mixture[0, k] * window[k]
     return grid
+
+
+@compiled
+def _bin_energies(spectrum: ComplexArray) -> FloatArray:
+    energy = np.empty(len(spectrum))
+    for row in range(len(spectrum)):
+        energy[row] = real_product(spectrum, row, row)
+    return energy
 
 
 @lru_cache(maxsize=4)

@@ -155,7 +155,9 @@ class _Hdf5Store(Store):
 
 def _plainly_stored(dataset: h5py.Dataset) -> bool:
     """Whether it is an array of numbers in one piece of the file, so that a read leaves no gaps."""
-    return dataset.ndim > 0 and dataset.dtype.kind in "fc" and dataset.id.get_offset() is not None
+    if dataset.ndim == 0 or dataset.dtype.kind not in "fc" or dataset.id.get_offset() is None:
+        return False
+    return dataset.id.get_storage_size() > 0  # behind a user block, no storage has an offset too
 
 
 def _is_cell(node: Any) -> bool:

@@ -38,10 +38,7 @@ RAY = np.dtype(
     align=True,
 )
 
-# A Gaussian belief about a state.
-BELIEF = np.dtype([("mean", "f8", STATE), ("covariance", "f8", (STATE, STATE))], align=True)
-
-# One interpretation of one snapshot: a belief, and the readings that go with it.
+# One interpretation of one snapshot: a Gaussian belief, and the readings that go with it.
 CLAIM = np.dtype(
     [
         ("mean", "f8", STATE),

@@ -69,8 +69,9 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
 
     A path on a wrong lobe gathers weaker ones at its delay, which make up the difference.
     """
-    cells = np.array([*problem.instrument.sounder.elements, 2 * np.pi / problem.band.cell])
-    apart = abs(wrap(fit.omega[:, None] - fit.omega)) * cells > 2 * np.pi * SIBLING
+    cells = [2 * np.pi / size for size in problem.instrument.sounder.elements] + [problem.band.cell]
+    reach = SIBLING * np.array(cells)
+    apart = abs(wrap(fit.omega[:, None] - fit.omega)) > reach
     close = (apart.sum(2) <= 2) & ~apart[..., 4] & (fit.energy < fit.energy[:, None])
     (tx, rx), band, found = problem.instrument.ends, fit.vectors[2], []
     for host in np.flatnonzero(close.any(1)):
@@ -81,8 +82,7 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
             places, share = best_path(beams, tx.tables, rx.tables)
             omega = fit.omega.copy()
             omega[host, :4] = problem.instrument.on_grids(places)
-            moved = abs(wrap(omega[host] - fit.omega[host])) * cells > 2 * np.pi * SIBLING
-            if share > WHOLE and moved.any():
+            if share > WHOLE and (abs(wrap(omega[host] - fit.omega[host])) > reach).any():
                 found.append(np.delete(omega, pieces, 0))
     return found
 
@@ -142,8 +142,8 @@ def _best_other(
                 and np.cos(place - omega[path, axis]) < np.cos(step)
             ):
                 score = match - now + np.log(gain / own_gain)
-                if score < -ALMOST and gain > INWARD * own_gain and score > -slack[path] * now:
-                    score = -ALMOST * score / (-slack[path] * now)  # tried last
+                if -slack[path] * now < score < -ALMOST and gain > INWARD * own_gain:
+                    score *= ALMOST / (slack[path] * now)  # just worth a fit
                 if score > gained[path]:
                     best[path], gained[path] = place, score
     return best, gained

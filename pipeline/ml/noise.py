@@ -144,7 +144,7 @@ def along_beams(
     if len(residual.level) <= 2 * len(NEIGHBOURS):
         return level
     known = residual.spectrum, residual.level, residual.floor, problem.band.used
-    return _along_beams(*known, bins, beams.astype(residual.spectrum.dtype), level)
+    return _along_beams(*known, bins, beams.astype(residual.spectrum.dtype, order="C"), level)
 
 
 @compiled

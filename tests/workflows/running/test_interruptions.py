@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from pathlib import Path
 
 import psutil
 import pytest
@@ -56,7 +57,9 @@ def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored)
 def test_a_second_run_is_refused_and_a_killed_worker_replaced(
     campaign, reference, tmp_path, start, wait_until, stored
 ):
-    run = start("run", campaign, "-o", tmp_path, "--workers", 2)
+    script = Path(sys.executable).with_name("beamtrack")
+    (tmp_path / "h5py.py").write_text("raise SystemExit('a script of the user')")
+    run = start("run", campaign, "-o", tmp_path, "--workers", 2, program=[script], cwd=tmp_path)
     wait_until(lambda: stored(tmp_path))
     run.send_signal(signal.SIGSTOP)
     family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]

@@ -95,6 +95,23 @@ def test_bad_snapshots_and_a_damaged_chunk_are_flagged(campaign, tmp_path):
     assert rows.x.isna().tolist() == [row in bad for row in range(10)]
 
 
+@pytest.mark.parametrize(("chunks", "header"), [(None, 0), (None, 512), ((1, 4, 4, 4, 4, 32), 0)])
+def test_snapshots_that_were_never_written_read_as_zeros(
+    campaign, tmp_path, monkeypatch, chunks, header
+):
+    path = tmp_path / "unwritten.h5"
+    with h5py.File(campaign) as source, h5py.File(path, "w", userblock_size=header) as file:
+        file.attrs.update(source.attrs)
+        for name in set(source) - {"channel"}:
+            file[name] = source[name][()]
+        file.create_dataset(
+            "channel", source["channel"].shape, "c8", chunks=chunks, fill_time="never"
+        )
+    part = open_recording(path).parts[0]
+    monkeypatch.setattr(np, "empty", np.ones)  # what fresh memory may still hold
+    assert not part.read(0, 2).any()
+
+
 def test_only_changed_input_or_estimation_settings_repeat_the_work(campaign, tmp_path, stored):
     path, output = shutil.copy(campaign, tmp_path), tmp_path / "out"
 
