@@ -14,12 +14,9 @@ from . import lanes
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# Sums may be reordered, which lets them use vector instructions; NaN and infinity still count.
-_OPTIONS = {
-    "fastmath": {"reassoc", "contract", "nsz", "arcp"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+# No fast math: each caller holds its own optimized copy of a function, and the order of loading
+# decides which copy runs. Only with exact arithmetic do they all give the same bits.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def compiled(function: Function) -> Function:
@@ -36,7 +33,7 @@ def compile_cached(function: Function, options: dict[str, Any], *also: ModuleTyp
     """`compiled` with other Numba options; a change to the modules `also` compiles it anew too."""
     try:
         # Numba notices a change to the function's own file only, so the name stands for the others.
-        names = _reachable(function.__module__) | {module.__name__ for module in also}
+        names = _reachable(function.__module__) | {__name__, *(module.__name__ for module in also)}
         function.__qualname__ += f"_{sum(map(_checksum, names)) % 2**32:08x}"
         return cast(Function, numba.njit(cache=True, **options)(function))
     except (RuntimeError, OSError):  # no folder can be written, or there is no source
