@@ -134,15 +134,30 @@ _running: list[Any] = []
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Hold BLAS to one thread. Of the tasks that share a process, the last to end lets go."""
-    with _LOCK:
-        _running.append(_running[0] if _running else _thread_pools().limit(limits=1))
+    with _setting_threads():
+        _running.append(_thread_pools().limit(limits=1))
     try:
         yield
     finally:
-        with _LOCK:
+        with _setting_threads():
             limit = _running.pop()
             if not _running:
                 limit.restore_original_limits()
+
+
+@contextmanager
+def _setting_threads() -> Iterator[None]:
+    """One thread at a time, but any: threadpoolctl 3.8 would heed only the first that asks."""
+
+    def forget_thread() -> None:
+        for library in _thread_pools().lib_controllers:
+            if hasattr(library, "clear_controlling_thread"):
+                library.clear_controlling_thread(force=True)
+
+    with _LOCK:
+        forget_thread()
+        yield
+        forget_thread()
 
 
 @cache

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import BoolArray, ComplexArray
+from ..arrays import BoolArray, ComplexArray, FloatArray
 from ..estimate import INCOHERENT, PER_PATH, PathEstimate
 from ..settings import MAX_PATHS, EstimationSettings
 from ..sounder import Sounder
@@ -15,7 +15,7 @@ from .growth import grow
 from .incoherent import estimate_incoherently
 from .instrument import instrument_of
 from .noise import Residual, examine, path_excess
-from .problem import pose_problem
+from .problem import Problem, Projection, pose_problem, project
 from .robust import self_hosted
 from .search import against_estimate, detection_threshold, find_candidates
 from .settling import settle
@@ -107,21 +107,27 @@ def _without_phases(solution: Solution, settings: EstimationSettings, rules: Rul
     estimate, residual = estimate_incoherently(plain, settings.false_alarm, rules.least)
     error = float(np.clip(solution.errors.deviation, 1.25 * INCOHERENT, 1))
     found = len(estimate.gain) > 0
+    # The solution's crowd of ghosts may leave nothing, but it is not what is reported.
+    left = (
+        _left_as_declared(plain, project(plain, estimate.omega), estimate.omega) if found else 1.0
+    )
     return replace(
         estimate.of_paths(np.argsort(-abs(estimate.gain))),
         status="ok" if found else "no_paths",
         hardware_error=error,
-        **_qualities(residual, _unexplained(solution), found=found),
+        **_qualities(residual, left, found=found),
     )
 
 
 def _unexplained(solution: Solution) -> float:
     """Residual power per entry under the sounder as declared, hardware errors included."""
-    problem, residual = solution.problem, solution.residual
-    if solution.errors is not None and solution.projection is not None:
-        declared = refine(problem, solution.projection, solution.omega, Descent(0.0, steps=0))
-        residual = examine(problem, declared, 0.0)
-    return residual.left
+    if solution.errors is None or solution.projection is None:
+        return solution.residual.left
+    return _left_as_declared(solution.problem, solution.projection, solution.omega)
+
+
+def _left_as_declared(problem: Problem, projection: Projection, omega: FloatArray) -> float:
+    return examine(problem, refine(problem, projection, omega, Descent(0.0, steps=0)), 0.0).left
 
 
 def _qualities(residual: Residual, left: float, *, found: bool = True) -> dict[str, Any]:

@@ -4,13 +4,14 @@ import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import xarray as xr
 from distributed import Client
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import EstimationSettings, InputError
@@ -47,6 +48,17 @@ def test_file_address_and_client_give_the_serial_results(
     monkeypatch.setattr("beamtrack.io.reading.part.Part.read", None)  # only workers may read
     for where in ({"scheduler": file}, {"scheduler": client.scheduler.address}, {"client": client}):
         xr.testing.assert_identical(run_campaign(campaign, **where), reference)
+
+
+def test_any_thread_of_a_worker_can_limit_blas():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        before = threads()
+        for pool in (first, second, first):
+            assert pool.submit(run_tasks, lambda _: threads(), [0], workers=1).result() == [{1}]
+        assert threads() == before
 
 
 def test_blas_has_one_thread_inside_tasks(scheduler):
