@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
@@ -15,6 +14,24 @@ from beamtrack.workflows import run_campaign
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
+SLOW_DISK = """
+import time
+from beamtrack.workflows.cli import main
+from beamtrack.workflows.store import BlockStore
+
+save = BlockStore.save
+BlockStore.save = lambda *arguments: (save(*arguments), time.sleep(0.4))
+main()
+"""
+
+
+@pytest.fixture(scope="module")
+def slowly(tmp_path_factory):
+    """The command, with a pause after each block, so that a signal always finds it at work."""
+    script = tmp_path_factory.mktemp("command") / "slowly.py"
+    script.write_text(SLOW_DISK)
+    return [sys.executable, script]
+
 
 def assert_resumes(campaign, folder, reference, stored):
     before = stored(folder)
@@ -24,9 +41,18 @@ def assert_resumes(campaign, folder, reference, stored):
 
 @pytest.mark.parametrize(("how", "workers"), [("SIGKILL", 1), ("SIGINT", 2)])
 def test_a_stopped_run_goes_on(
-    campaign, reference, tmp_path, start, wait_until, stored, how, workers
+    campaign, reference, tmp_path, start, wait_until, stored, slowly, how, workers
 ):
-    run = start("run", campaign, "-o", tmp_path, "--workers", workers, start_new_session=True)
+    run = start(
+        "run",
+        campaign,
+        "-o",
+        tmp_path,
+        "--workers",
+        workers,
+        program=slowly,
+        start_new_session=True,
+    )
     wait_until(lambda: stored(tmp_path))
     children = psutil.Process(run.pid).children(recursive=True)
     os.killpg(run.pid, getattr(signal, how))
@@ -55,11 +81,10 @@ def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored)
 
 
 def test_a_second_run_is_refused_and_a_killed_worker_replaced(
-    campaign, reference, tmp_path, start, wait_until, stored
+    campaign, reference, tmp_path, start, wait_until, stored, slowly
 ):
-    script = Path(sys.executable).with_name("beamtrack")
     (tmp_path / "h5py.py").write_text("raise SystemExit('a script of the user')")
-    run = start("run", campaign, "-o", tmp_path, "--workers", 2, program=[script], cwd=tmp_path)
+    run = start("run", campaign, "-o", tmp_path, "--workers", 2, program=slowly, cwd=tmp_path)
     wait_until(lambda: stored(tmp_path))
     run.send_signal(signal.SIGSTOP)
     family = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
