@@ -127,9 +127,11 @@ def _moved(end: End, acts_on: FloatArray, omega: FloatArray, family: str | None)
     return acts_on.T[:, None] * elements @ end.matrix
 
 
-def overlaps(arrays: ComplexArray, span: ComplexArray, vectors: Vectors) -> ComplexArray:
+def overlaps(
+    arrays: ComplexArray, span: ComplexArray, beams: ComplexArray, band: ComplexArray
+) -> ComplexArray:
     """Inner products of `arrays` (n, span, beam pair) with each path's `shapes`: (path, 6, n)."""
-    (beams, band), (count, size, pairs) = shapes(vectors), arrays.shape
+    count, size, pairs = arrays.shape
     seen = beams.reshape(-1, pairs).conj() @ arrays.reshape(-1, pairs).T
     seen, band = seen.reshape(len(beams), 5, count, size), (band.conj() @ span)[..., None]
     spatial, delay = seen @ band[0][:, None], seen[:, 4:] @ band[1][:, None]
@@ -199,7 +201,7 @@ class Effects:
         beams, band = shapes(vectors)
         seen = band @ self._span.conj() @ self._pairs.conj()
         pairs = beams[:, [0, 1, 2, 3, 4, 4]] * seen[[0, 0, 0, 0, 1, 0]].swapaxes(0, 1)
-        return np.concatenate([pairs, overlaps(self._family, self._span, vectors)], axis=2)
+        return np.concatenate([pairs, overlaps(self._family, self._span, beams, band)], axis=2)
 
     def explained(self, coordinates: ComplexArray) -> ComplexArray:
         """The part of an array with these coordinates that the errors most probably made."""

@@ -137,9 +137,9 @@ def _sized(
     step, verdict = root.T @ (root @ gradient), errors
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
-        cross = by_parameter(overlaps(hosts.slopes, hosts.span, fit.vectors), fit.gain, free).view(
-            float
-        )
+        cross = by_parameter(
+            overlaps(hosts.slopes, hosts.span, *shapes(fit.vectors)), fit.gain, free
+        ).view(float)
         follow = root.T @ (root @ cross)  # how the paths give way to each error
         gram = flat.conj() @ flat.T
         matrix = (
