@@ -1,7 +1,7 @@
 from .campaign import campaign_dataset, campaign_sounder, open_campaign, write_campaign
 from .exports import export_results
-from .reading.config import Config, read_config
-from .reading.path_csv import read_path_csv
+from .reading.config.toml_file import Config, read_config
+from .reading.csv.paths import read_path_csv
 from .report.plots import plot_angles, plot_delays, plot_errors, plot_quality, plot_trajectory
 from .results import open_results, results_poses, results_table, write_results
 

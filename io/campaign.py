@@ -13,20 +13,20 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from beamtrack.pipeline.arrays import SPATIAL_AXES, ComplexArray, FloatArray
+from beamtrack.pipeline.dtypes import SPATIAL_AXES, ComplexArray, FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.sounder import Sounder
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .folder import replace_atomically, unwritable
-from .reading.axes import CHANNEL_AXES, MATRIX_AXES, STORED_ORDER
-from .reading.config import LayoutLike
-from .reading.files import Source
-from .reading.formats import file_stamp, open_store
+from .reading.config.toml_file import LayoutLike
+from .reading.containers.files import Source
+from .reading.containers.hdf5_matlab import file_stamp, open_store
+from .reading.containers.part import Part
 from .reading.limits import FORMAT_VERSION
-from .reading.part import Part
+from .reading.messages import naming
 from .reading.recording import open_recording
-from .reading.text import naming
+from .reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, STORED_ORDER
 
 BLOCK_BYTES = 32 << 20  # of one Dask chunk: the scheduler's cost vanishes, and many fit in memory
 CREATOR = "beamtrack"  # the attribute `creator` of the files that we may replace

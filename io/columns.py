@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.arrays import FloatArray
-from beamtrack.pipeline.estimate import PathFlag
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.paths.estimate import PathFlag
 
 Described = dict[str, tuple[str | None, str]]  # name: (unit, meaning); text has no unit
 Columns = dict[str, Any]

@@ -10,18 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.arrays import FloatArray, IntArray
-from beamtrack.pipeline.ellipse import confidence_ellipse
-from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.localization import KINDS, Localization
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.geometry import Poses, confidence_ellipse
+from beamtrack.pipeline.paths.table import COSINES, PARAMETERS, QUALITIES, PathTable
+from beamtrack.pipeline.positioning.results import KINDS, Localization
 from beamtrack.pipeline.settings import (
     EstimationSettings,
     LinkBudget,
     LocalizationSettings,
     Settings,
 )
-from beamtrack.pipeline.sounder import Sounder
-from beamtrack.pipeline.table import COSINES, PARAMETERS, QUALITIES, PathTable
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .columns import AXES, DIMENSIONS, ELLIPSE, FLAG_NAMES, PAIRS, Columns, path_rows, vectors
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.arrays import FloatArray, IntArray
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
 

@@ -9,8 +9,8 @@ import numpy as np
 import pymap3d
 import xarray as xr
 
-from beamtrack.pipeline.arrays import FloatArray
-from beamtrack.pipeline.ellipse import confidence_ellipse, ellipse_outline
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.geometry import confidence_ellipse, ellipse_outline
 
 from .columns import ELLIPSE, covariances, vectors
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.scene import Scene
-from beamtrack.pipeline.simulation import Recorder
+from beamtrack.pipeline.simulation.recording import Recorder
+from beamtrack.pipeline.simulation.scene import Scene
 
-from .reading.config import convert_table, read_toml
+from .reading.config.toml_file import convert_table, read_toml
 from .reading.limits import check_version
-from .reading.text import listing, naming, suggestion
+from .reading.messages import listing, naming, suggestion
 
 KEYS = {"format_version": int, "sounder": Recorder, **get_type_hints(Scene)}
 

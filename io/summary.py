@@ -5,10 +5,10 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.arrays import FloatArray
-from beamtrack.pipeline.ellipse import ELLIPSOID_95, squared_distance
-from beamtrack.pipeline.estimate import ESTIMATION_STATUSES, PathFlag
-from beamtrack.pipeline.localization import POSITION_STATUSES
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance
+from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, PathFlag
+from beamtrack.pipeline.positioning.results import POSITION_STATUSES
 
 from .columns import covariances, vectors
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from beamtrack.pipeline.drive import Drive
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.scene import STILL_INTERVAL
-from beamtrack.pipeline.simulation import Truth
-from beamtrack.pipeline.sounder import Sounder
+from beamtrack.pipeline.simulation.recording import Truth
+from beamtrack.pipeline.simulation.scene import STILL_INTERVAL
+from beamtrack.pipeline.simulation.true_paths import Drive
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .reading.limits import FORMAT_VERSION, check_version
-from .reading.text import listing, naming, read_bytes, suggestion
+from .reading.messages import listing, naming, read_bytes, suggestion
 
 CREATOR = "beamtrack simulate"
 UNIT_TOLERANCE = 1e-3  # on a direction's length or a rotation's columns; four printed digits pass

@@ -1,18 +1,18 @@
-from .bounds import frequency_bound, path_bound, position_bound
 from .errors import InputError
-from .esprit.localizer import locate_least_squares
-from .estimate import PathEstimate, PathFlag
-from .estimators import estimate_paths
+from .estimation.snapshot import estimate_paths
 from .geometry import Poses
-from .localization import Fixes, Localization, Smoothed
-from .locate.campaign import locate_campaign
-from .pilots import estimate_channel
-from .rate import campaign_rates, effective_rate
-from .reconstruction import reconstruct_channel, snapshot_paths
+from .metrics.achievable_rate import campaign_rates, effective_rate
+from .metrics.cramer_rao import frequency_bound, path_bound, position_bound
+from .paths.estimate import PathEstimate, PathFlag
+from .paths.table import PathTable, tabulate_paths
+from .positioning.least_squares.localizer import locate_least_squares
+from .positioning.results import Fixes, Localization, Smoothed
+from .positioning.stages import locate_campaign
 from .settings import EstimationSettings, LinkBudget, LocalizationSettings, Settings
-from .signal import angular_frequencies, synthesize_channel
-from .sounder import Sounder
-from .table import PathTable, tabulate_paths
+from .sounder.channel_model import angular_frequencies, synthesize_channel
+from .sounder.pilots import estimate_channel
+from .sounder.reconstruction import reconstruct_channel, snapshot_paths
+from .sounder.sounder import Sounder
 
 __all__ = [
     "EstimationSettings",

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 from scipy.sparse.linalg import LinearOperator, svds
 
-from beamtrack.pipeline.arrays import ComplexArray
+from beamtrack.pipeline.dtypes import ComplexArray
 
 
 def scipy_subspace(snapshot: ComplexArray, rank: int) -> ComplexArray:

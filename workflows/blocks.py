@@ -10,17 +10,17 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from beamtrack.io.reading.part import Part
-from beamtrack.io.reading.streaming import stream_snapshots
-from beamtrack.pipeline.arrays import FloatArray
+from beamtrack.io.reading.containers.part import Part
+from beamtrack.io.reading.containers.streaming import stream_snapshots
+from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.estimate import PathEstimate
-from beamtrack.pipeline.estimators import estimate_prepared
-from beamtrack.pipeline.prepare import Prepared, prepare_snapshot
-from beamtrack.pipeline.profile import delay_profile
+from beamtrack.pipeline.estimation.delay_profile import delay_profile
+from beamtrack.pipeline.estimation.screening import Prepared, prepare_snapshot
+from beamtrack.pipeline.estimation.snapshot import estimate_prepared
+from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.paths.table import PathTable, tabulate_paths
 from beamtrack.pipeline.settings import EstimationSettings
-from beamtrack.pipeline.sounder import Sounder
-from beamtrack.pipeline.table import PathTable, tabulate_paths
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 # Snapshots in a block: enough to dwarf a task's overhead, few enough to share out and to lose.
 SMALLEST_BLOCK, LARGEST_BLOCK = 32, 256

@@ -10,8 +10,8 @@ from beamtrack.io.columns import covariances, vectors
 from beamtrack.io.results import open_results, results_table
 from beamtrack.io.truth import read_truth
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.evaluation import path_scores, position_scores, truth_bounds
-from beamtrack.pipeline.simulation import Truth
+from beamtrack.pipeline.metrics.scores import path_scores, position_scores, truth_bounds
+from beamtrack.pipeline.simulation.recording import Truth
 
 SMOOTHED = ("fix_rate", "median_m", "p90_m", "rmse_m", "coverage", "misleading")
 

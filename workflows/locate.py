@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from beamtrack.io.reading.config import Config, read_config
-from beamtrack.io.reading.path_csv import open_path_csv
+from beamtrack.io.reading.config.toml_file import Config, read_config
+from beamtrack.io.reading.csv.paths import open_path_csv
 from beamtrack.io.results import (
     open_results,
     relocated_dataset,
@@ -17,7 +17,7 @@ from beamtrack.io.results import (
     write_results,
 )
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.locate.campaign import locate_campaign
+from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
 from .engine import one_thread

@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 
 WAIT_SECONDS = 3600  # for a first worker; a batch queue can be slow
 PROBED_FILES = 64  # of a campaign's files, evenly spread; the tasks meet the rest
+AFTER_ESTIMATION = ("tracking", "positioning")  # a new tracker leaves the estimates as they are
 
 
 @cache
@@ -28,7 +29,7 @@ def release() -> str:
     for package in ("beamtrack.pipeline", "beamtrack.io.reading"):
         root = Path(importlib.import_module(package).__path__[0])
         for path in sorted(root.rglob("*.py"), key=Path.as_posix):
-            if path.parent.name != "locate":  # a new tracker leaves the estimates as they are
+            if path.relative_to(root).parts[0] not in AFTER_ESTIMATION:
                 digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return f"{version('beamtrack')}+{digest.hexdigest()[:12]}"
 

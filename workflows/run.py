@@ -13,20 +13,20 @@ import xarray as xr
 from tqdm import tqdm
 
 from beamtrack.io.folder import check_writable, lock_folder
-from beamtrack.io.reading.config import LayoutLike, parse_config, read_config
-from beamtrack.io.reading.files import Source
+from beamtrack.io.reading.config.toml_file import LayoutLike, parse_config, read_config
+from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.recording import Recording, open_recording
 from beamtrack.io.results import results_dataset, write_results
-from beamtrack.pipeline.arrays import FloatArray
+from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.esprit.localizer import check_settings
-from beamtrack.pipeline.estimators import check_method
+from beamtrack.pipeline.estimation.delay_profile import shown_profiles
+from beamtrack.pipeline.estimation.snapshot import check_method
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.locate.campaign import locate_campaign
-from beamtrack.pipeline.profile import shown_profiles
-from beamtrack.pipeline.rate import campaign_rates
+from beamtrack.pipeline.metrics.achievable_rate import campaign_rates
+from beamtrack.pipeline.paths.table import PathTable
+from beamtrack.pipeline.positioning.least_squares.localizer import check_settings
+from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import Settings
-from beamtrack.pipeline.table import PathTable
 
 from .blocks import LARGEST_BLOCK, Block, BlockResult, estimate_block, plan_blocks
 from .engine import Engine, one_thread

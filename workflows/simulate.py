@@ -13,17 +13,16 @@ import xarray as xr
 
 from beamtrack.io.campaign import BLOCK_BYTES, campaign_dataset, write_campaign
 from beamtrack.io.folder import replace_atomically, unwritable
-from beamtrack.io.reading.formats import open_store
-from beamtrack.io.reading.text import naming
+from beamtrack.io.reading.containers.hdf5_matlab import open_store
+from beamtrack.io.reading.messages import naming
 from beamtrack.io.scene_file import read_scene
 from beamtrack.io.truth import is_replaceable, read_drive, truth_path, write_truth
-from beamtrack.pipeline.arrays import ComplexArray, IntArray
-from beamtrack.pipeline.drive import Drive
+from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.scene import MAX_SNAPSHOTS, PAPER_CARRIER, Scene, paper_scene
 from beamtrack.pipeline.settings import require
-from beamtrack.pipeline.simulation import (
+from beamtrack.pipeline.simulation.image_method import trace_scene
+from beamtrack.pipeline.simulation.recording import (
     PHASE_STREAM,
     Recorder,
     Truth,
@@ -31,7 +30,8 @@ from beamtrack.pipeline.simulation import (
     plan_recording,
     record_snapshots,
 )
-from beamtrack.pipeline.tracing import trace_scene
+from beamtrack.pipeline.simulation.scene import MAX_SNAPSHOTS, PAPER_CARRIER, Scene, paper_scene
+from beamtrack.pipeline.simulation.true_paths import Drive
 
 PAPER = "paper"
 

@@ -50,7 +50,8 @@ def main(campaign: str, output: str, jobs: int, config: str | None, **site: Any)
     from distributed import Client
 
     from beamtrack.io.summary import summarize
-    from beamtrack.workflows.run import run_campaign
+
+    from .run import run_campaign
 
     with slurm_cluster(**site) as cluster, Client(cluster) as client:
         cluster.scale(jobs=jobs)

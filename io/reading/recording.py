@@ -6,22 +6,29 @@ from pathlib import Path
 
 import numpy as np
 
-from beamtrack.pipeline.arrays import SPATIAL_AXES, FloatArray
+from beamtrack.pipeline.dtypes import SPATIAL_AXES, FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.sounder import GRID_TOLERANCE, Sounder
+from beamtrack.pipeline.sounder.sounder import GRID_TOLERANCE, Sounder
 
 from . import units
-from .channel import read_channel
-from .config import LayoutLike, as_layout, read_config
-from .files import Source, find_files
-from .formats import open_store
-from .layout import Layout
+from .config.layout import Layout
+from .config.toml_file import LayoutLike, as_layout, read_config
+from .containers.files import Source, find_files
+from .containers.hdf5_matlab import open_store
+from .containers.part import Part
 from .limits import MAX_SNAPSHOTS, check_limit, check_version
-from .part import Part
-from .pose_log import read_pose_log
-from .poses import FIELDS, PoseFields, for_each_snapshot, merged_poses, stored_poses, typed_poses
-from .times import checked_time, join_times, read_time
+from .poses.fields import (
+    FIELDS,
+    PoseFields,
+    for_each_snapshot,
+    merged_poses,
+    stored_poses,
+    typed_poses,
+)
+from .poses.pose_log import read_pose_log
+from .poses.times import checked_time, join_times, read_time
+from .sounder.channel import read_channel
 
 __all__ = ["Part", "Recording", "open_recording"]
 

@@ -2,7 +2,7 @@
 
 from math import pi
 
-from beamtrack.pipeline.arrays import SPEED_OF_LIGHT
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 
 FREQUENCY = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 TIME = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}

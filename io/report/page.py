@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.localization import KINDS
+from beamtrack.pipeline.positioning.results import KINDS
 
 from ..columns import ELLIPSE
 from ..summary import format_length, median, summarize, truth_errors, warnings

@@ -5,8 +5,8 @@ from math import erf, exp, pi, sqrt
 
 import numpy as np
 
-from beamtrack.pipeline.arrays import FloatArray
-from beamtrack.pipeline.ellipse import squared_distance
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.geometry import squared_distance
 
 from ..columns import covariances, vectors
 from .view import POSITION_COLOUR, SMOOTH_COLOUR, View

@@ -10,8 +10,8 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from beamtrack.pipeline.arrays import FloatArray
-from beamtrack.pipeline.ellipse import ellipse_outline
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.geometry import ellipse_outline
 
 from ..columns import ELLIPSE
 from ..summary import median

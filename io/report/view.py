@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.arrays import FloatArray, IntArray
-from beamtrack.pipeline.ellipse import confidence_ellipse
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.geometry import confidence_ellipse
 
 from ..columns import PAIRS, path_rows
 from ..summary import truth_errors

@@ -17,12 +17,12 @@ def command(drive: Path | None, snapshots: int | None, scaling: bool) -> None:
     Run it on an idle machine. The simulated campaigns take 1 MB a snapshot in TMPDIR.
     """
     if scaling:
-        from beamtrack.workflows.scaling import measure_scaling
+        from ..scaling import measure_scaling
 
         for name, value in measure_scaling(drive or "paper", snapshots or 2000):
             click.echo(f"{name:<44}{value:9.2f}")
         return
-    from beamtrack.workflows.benchmark import benchmark_cases, time_case
+    from ..benchmark import benchmark_cases, time_case
 
     for case in benchmark_cases(drive):
         times = time_case(case, snapshots or 200)

@@ -16,7 +16,7 @@ def command(results: Path, truth: Path) -> None:
     TRUTH is the .truth.npz beside the campaign. The measures are printed as JSON, with null for
     one that has nothing to count; docs/simulation.md defines them.
     """
-    from beamtrack.workflows.evaluate import evaluate_results
+    from ..evaluate import evaluate_results
 
     scores = evaluate_results(results, truth).items()
     rounded = {name: float(f"{x:.4g}") if math.isfinite(x) else None for name, x in scores}

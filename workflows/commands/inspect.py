@@ -16,7 +16,7 @@ def command(recording: tuple[str, ...], config: Path | None, draft: Path | None)
     RECORDING is an HDF5 or MATLAB file, a folder or glob of them, or a TOML file that names one.
     If it cannot be read as it is, a TOML file is drafted, with "?" wherever only you can know.
     """
-    from beamtrack.io.reading.inspection import inspect_recording
+    from beamtrack.io.reading.config.inspection import inspect_recording
 
     source = recording[0] if len(recording) == 1 else recording
     folder = Path(os.curdir) if draft is None else draft.parent

@@ -22,7 +22,7 @@ def command(
 
     SOURCE is a results folder, or a CSV file of paths from any estimator (docs/your-data.md).
     """
-    from beamtrack.workflows.locate import default_settings, locate_paths
+    from ..locate import default_settings, locate_paths
 
     settings = overridden(default_settings(source, config).localization, options)
     with compiling_announced():

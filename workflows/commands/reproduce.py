@@ -23,7 +23,7 @@ def command(output: Path, quick: bool, workers: int | None, scheduler: str | Non
     Runs the paper's studies, and draws its published points beside our ESPRIT, the default
     method and the Cramér-Rao bound.
     """
-    from beamtrack.workflows.studies.reproduce import reproduce_paper
+    from ..studies.reproduce import reproduce_paper
 
     _, comparisons = reproduce_paper(
         output, quick=quick, workers=workers, scheduler=scheduler, progress=True

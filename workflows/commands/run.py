@@ -41,11 +41,11 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
     CAMPAIGN is an HDF5 or MATLAB file, several in order, a folder, a glob, or a TOML file that
     names them. After an interruption the same command goes on where it stopped.
     """
-    from beamtrack.workflows.local import expect_workers
+    from ..local import expect_workers
 
     if options["scheduler"] is None and options["workers"] != 1:
         expect_workers()
-    from beamtrack.workflows.run import configured_settings, run_campaign
+    from ..run import configured_settings, run_campaign
 
     source = campaign[0] if len(campaign) == 1 else list(campaign)
     settings = configured_settings(config, source)

@@ -42,7 +42,7 @@ def command(source: str, output: Path, **options: Any) -> None:
     SOURCE is a scene (.toml), a path list (.npz), or the word "paper" for the scene of Jiang et
     al. Options take the place of what a scene file says.
     """
-    from beamtrack.workflows.simulate import simulate_campaign
+    from ..simulate import simulate_campaign
 
     truth = simulate_campaign(source, output, progress=True, **options)
     click.echo(f"Campaign: {click.format_filename(output)}\nTruth: {click.format_filename(truth)}")

@@ -8,26 +8,31 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from beamtrack.pipeline.arrays import SPEED_OF_LIGHT, ComplexArray, FloatArray
-from beamtrack.pipeline.bounds import frequency_bound, gram, jacobian_factors, position_bound
-from beamtrack.pipeline.esprit.localizer import locate_least_squares
-from beamtrack.pipeline.estimate import PER_PATH, PathEstimate
-from beamtrack.pipeline.estimators import estimate_paths
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import Poses, wrap
-from beamtrack.pipeline.locate.campaign import locate_campaign
-from beamtrack.pipeline.rate import effective_rate
-from beamtrack.pipeline.scene import PAPER_CARRIER, paper_scene
+from beamtrack.pipeline.metrics.achievable_rate import effective_rate
+from beamtrack.pipeline.metrics.cramer_rao import (
+    frequency_bound,
+    gram,
+    jacobian_factors,
+    position_bound,
+)
+from beamtrack.pipeline.paths.estimate import PER_PATH, PathEstimate
+from beamtrack.pipeline.paths.table import physical_parameters, tabulate_paths
+from beamtrack.pipeline.positioning.least_squares.localizer import locate_least_squares
+from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import EstimationSettings, LinkBudget, LocalizationSettings
-from beamtrack.pipeline.signal import axis_factors, khatri_rao
-from beamtrack.pipeline.simulation import (
+from beamtrack.pipeline.simulation.image_method import trace_scene
+from beamtrack.pipeline.simulation.recording import (
     PHASE_STREAM,
     Recorder,
     Truth,
     plan_recording,
     record_snapshots,
 )
-from beamtrack.pipeline.table import physical_parameters, tabulate_paths
-from beamtrack.pipeline.tracing import trace_scene
+from beamtrack.pipeline.simulation.scene import PAPER_CARRIER, paper_scene
+from beamtrack.pipeline.sounder.channel_model import axis_factors, khatri_rao
 
 PATHS = ("direct", "reflected")
 PILOTS, COHERENCE = 32, 600  # OFDM symbols, from the paper's Table I and its text

@@ -9,10 +9,10 @@ import xarray as xr
 
 from beamtrack.io import campaign
 from beamtrack.io.campaign import campaign_dataset, campaign_sounder, open_campaign, write_campaign
-from beamtrack.io.reading.part import Part
+from beamtrack.io.reading.containers.part import Part
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.sounder import Sounder
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 
 def test_opening_is_lazy_and_labelled(clean, save, monkeypatch):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from beamtrack.io.reading.config import Config, known_keys, parse_config, read_config
+from beamtrack.io.reading.config.toml_file import Config, known_keys, parse_config, read_config
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import LinkBudget
 

@@ -3,7 +3,7 @@ import tomllib
 import pytest
 from click.testing import CliRunner
 
-from beamtrack.io.reading.inspection import inspect_recording
+from beamtrack.io.reading.config.inspection import inspect_recording
 from beamtrack.workflows.cli import main
 
 

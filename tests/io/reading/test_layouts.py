@@ -7,7 +7,7 @@ from scipy.io import loadmat, savemat
 
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.signal import synthesize_channel
+from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 
 AXES = ["snapshot", "tx_y", "tx_z", "rx_y", "rx_z", "subcarrier"]
 

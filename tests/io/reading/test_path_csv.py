@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from beamtrack.io.reading.path_csv import open_path_csv, read_path_csv
+from beamtrack.io.reading.csv.paths import open_path_csv, read_path_csv
 from beamtrack.io.results import results_dataset, write_results
-from beamtrack.pipeline.arrays import SPEED_OF_LIGHT
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.estimate import PathEstimate
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.locate.campaign import locate_campaign
+from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.paths.table import tabulate_paths
+from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import Settings
-from beamtrack.pipeline.sounder import Sounder
-from beamtrack.pipeline.table import tabulate_paths
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 HEADER = "snapshot,time,kind,delay,delay_std,aoa_azimuth,aoa_azimuth_std,power_db"
 ROWS = [

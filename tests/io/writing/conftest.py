@@ -3,9 +3,9 @@ import pytest
 
 from beamtrack.io.results import results_dataset, write_results
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.localization import Fixes, Localization, Smoothed
+from beamtrack.pipeline.paths.table import PathTable
+from beamtrack.pipeline.positioning.results import Fixes, Localization, Smoothed
 from beamtrack.pipeline.settings import Settings
-from beamtrack.pipeline.table import PathTable
 
 
 def invent_parts(snapshots=12, paths=3, *, failed=(4,), positions=True, known=True, joint=True):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from beamtrack.pipeline.bounds import position_bound
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.estimate import PathEstimate
-from beamtrack.pipeline.evaluation import path_scores, position_scores, truth_bounds
-from beamtrack.pipeline.scene import paper_scene
-from beamtrack.pipeline.simulation import Recorder, plan_recording, record_snapshots
-from beamtrack.pipeline.table import tabulate_paths
-from beamtrack.pipeline.tracing import trace_scene
+from beamtrack.pipeline.metrics.cramer_rao import position_bound
+from beamtrack.pipeline.metrics.scores import path_scores, position_scores, truth_bounds
+from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.paths.table import tabulate_paths
+from beamtrack.pipeline.simulation.image_method import trace_scene
+from beamtrack.pipeline.simulation.recording import Recorder, plan_recording, record_snapshots
+from beamtrack.pipeline.simulation.scene import paper_scene
 
 DRIVE = trace_scene(replace(paper_scene(3), snapshots=10), 30e9)
 

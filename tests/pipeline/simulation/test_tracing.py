@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from beamtrack.pipeline.arrays import SPEED_OF_LIGHT
-from beamtrack.pipeline.scene import (
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
+from beamtrack.pipeline.simulation.image_method import trace_scene
+from beamtrack.pipeline.simulation.scene import (
     Blockage,
     Ground,
     Receiver,
@@ -15,7 +16,6 @@ from beamtrack.pipeline.scene import (
     Transmitter,
     Wall,
 )
-from beamtrack.pipeline.tracing import trace_scene
 
 STILL = Scene(
     transmitter=Transmitter(position=(0, 1, 8), heading=90, tilt=30),

@@ -45,7 +45,9 @@ def test_file_address_and_client_give_the_serial_results(
     campaign, reference, scheduler, monkeypatch
 ):
     file, client = scheduler
-    monkeypatch.setattr("beamtrack.io.reading.part.Part.read", None)  # only workers may read
+    monkeypatch.setattr(
+        "beamtrack.io.reading.containers.part.Part.read", None
+    )  # only workers may read
     for where in ({"scheduler": file}, {"scheduler": client.scheduler.address}, {"client": client}):
         xr.testing.assert_identical(run_campaign(campaign, **where), reference)
 

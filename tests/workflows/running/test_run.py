@@ -12,7 +12,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 from beamtrack.io import open_results
-from beamtrack.io.reading import streaming
+from beamtrack.io.reading.containers import streaming
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import (
     EstimationSettings,

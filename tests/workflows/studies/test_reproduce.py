@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from beamtrack.pipeline.simulation import record_snapshots
+from beamtrack.pipeline.simulation.recording import record_snapshots
 from beamtrack.workflows.cli import main
 from beamtrack.workflows.studies import reproduce
 from beamtrack.workflows.studies.comparisons import compare

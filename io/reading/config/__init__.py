@@ -1,0 +1,1 @@
+"""The TOML file: its tables, a draft of it, and `inspect`."""

@@ -1,0 +1,198 @@
+"""One view of the named arrays in HDF5 and MATLAB files, with axes as their writer saw them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamtrack.pipeline.dtypes import ComplexArray
+from beamtrack.pipeline.errors import InputError
+
+from ..limits import MAX_ENTRIES, check_limit
+from ..messages import listing, natural_key, suggestion
+
+Selection: TypeAlias = tuple[slice, ...]
+
+COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"), ("i", "q"), ("real", "imaginary"))
+MAX_DEPTH = 8  # of nested groups that are listed; links can form a loop
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """An array in an open file.
+
+    Attributes:
+        name: Its path in the file.
+        shape: As the writer saw it.
+        dtype: As stored.
+        fetch: Reads a slice of each axis, as stored.
+        chunks: Shape of a storage chunk, or None if the array is contiguous.
+        labels: The axes' names, where the file gives them.
+        unit: Its `units` attribute.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    fetch: Callable[[Selection], NDArray[Any]]
+    chunks: tuple[int, ...] | None = None
+    labels: tuple[str, ...] = ()
+    unit: str | None = None
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether each entry holds both parts."""
+        return self.dtype.kind == "c" or _complex_fields(self.dtype) is not None
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it holds real or complex numbers."""
+        return self.is_complex or self.dtype.kind in "fiu"
+
+    def read(self, selection: Selection = ()) -> NDArray[Any]:
+        """Real or complex numbers in native byte order and stored precision."""
+        if not self.is_numeric:
+            raise InputError(f"dataset '{self.name}' holds {self.dtype}: it must hold numbers")
+        if not selection:
+            check_limit(f"entries of '{self.name}'", prod(self.shape), MAX_ENTRIES, "store fewer")
+        try:
+            data = np.asarray(self.fetch(selection))
+        except (OSError, RuntimeError) as error:
+            raise InputError(
+                f"dataset '{self.name}' is damaged ({error}): copy or record the file again"
+            ) from None
+        if parts := _complex_fields(data.dtype):
+            return join_parts(data[parts[0]], data[parts[1]])
+        return data.astype(data.dtype.newbyteorder("="), copy=False)
+
+
+class Store(ABC):
+    """The arrays of one open file.
+
+    A name is a path such as `setup/frequency`. `group@name` is an attribute, `cell/3` is the third
+    item of a MATLAB cell array, and `*` stands for any text within one level.
+
+    Attributes:
+        format: What kind of file it is, in words.
+        column_major: Whether its writer orders axes as MATLAB does.
+    """
+
+    format: str
+    column_major: bool
+
+    @abstractmethod
+    def find(self, name: str) -> Entry | None:
+        """The array of that name, if there is one."""
+
+    @abstractmethod
+    def children(self, name: str) -> list[str]:
+        """What a group, struct or cell array holds; "" is the file itself."""
+
+    def attributes(self, name: str = "") -> dict[str, Any]:
+        """The attributes of a group or dataset."""
+        return {}
+
+    def walk(self, name: str = "") -> Iterator[str]:
+        """The name of everything that holds nothing else, in natural order."""
+        inside = self.children(name) if name.count("/") < MAX_DEPTH else []
+        if name and not inside:
+            yield name
+        for child in sorted(inside, key=natural_key):
+            yield from self.walk(f"{name}/{child}".lstrip("/"))
+
+    def matches(self, pattern: str) -> list[str]:
+        """The names that a pattern with `*` stands for, in natural order."""
+        path, at, attribute = pattern.partition("@")
+        names = [""]
+        for level in path.strip("/").split("/"):
+            if "*" in level:
+                found = ((name, child) for name in names for child in self.children(name))
+                names = [f"{name}/{child}" for name, child in found if fnmatchcase(child, level)]
+            else:
+                names = [f"{name}/{level}" for name in names]
+        if not names:
+            raise InputError(self._absent(pattern))
+        return [name.lstrip("/") + at + attribute for name in sorted(names, key=natural_key)]
+
+    def entry(self, name: str) -> Entry:
+        """The array of that name. A pattern gives its matches, stacked along a new first axis."""
+        if "*" not in name:
+            if (found := self.find(name)) is None:
+                raise InputError(self._absent(name))
+            return found
+        rows = [self.entry(match).read().squeeze() for match in self.matches(name)]
+        if len({row.shape for row in rows}) > 1:
+            raise InputError(f"the datasets '{name}' differ in shape: they must all agree")
+        return array_entry(name, np.stack(rows))
+
+    def optional(self, name: str | None, default: str) -> Entry | None:
+        """The array that the user named, or else the one of the usual name if there is one."""
+        found = self.find(default) if name is None else self.entry(name)
+        return None if name is None and found is not None and 0 in found.shape else found
+
+    def number(self, value: float | str | None, default: str) -> float | None:
+        """A number as given, or from the named or the usual attribute or variable."""
+        if not isinstance(value, str | None):
+            return value
+        if (entry := self.optional(value, default)) is None:
+            return None
+        try:
+            if prod(entry.shape) == 1 and not entry.is_complex:
+                return float(np.asarray(entry.fetch(())).item())
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"'{entry.name}' must be one real number, not {entry.shape} {entry.dtype}")
+
+    def _absent(self, name: str) -> str:
+        names = [found for found, _ in zip(self.walk(), range(1000), strict=False)]
+        same = [found for found in names if found.rpartition("/")[2].lower() == name.lower()]
+        close = suggestion(same[0] if same else name, names)
+        return (
+            f"dataset '{name}' is missing{close}; the file holds {listing(names)}. "
+            "`beamtrack inspect` drafts a TOML file for other names"
+        )
+
+
+def array_entry(name: str, value: object) -> Entry:
+    """An entry for values that are in memory."""
+    array = np.asarray(value)
+    return Entry(name=name, shape=array.shape, dtype=array.dtype, fetch=array.__getitem__)
+
+
+def join_parts(real: NDArray[Any], imag: NDArray[Any]) -> ComplexArray:
+    """Complex numbers of the least precision that holds both parts, in their memory order."""
+    joined = np.empty_like(real, np.result_type(real.dtype, imag.dtype, np.complex64))
+    joined.real, joined.imag = real, imag
+    return joined
+
+
+def read_complex(entry: Entry, axes: int) -> ComplexArray:
+    """A complex array of at least `axes` axes; real ones may have one more, of length 2."""
+    data = entry.read()
+    if not entry.is_complex and data.ndim > axes and data.shape[-1] == 2:
+        return join_parts(data[..., 0], data[..., 1]).astype(complex)
+    return data.astype(complex)
+
+
+def read_vector(entry: Entry, count: int | None = None, of: str = "") -> NDArray[Any]:
+    """A real row or column vector, with one value for each of `count` things if that is given."""
+    size = prod(entry.shape)
+    if entry.is_complex or size != max(entry.shape, default=1) or count not in (None, size):
+        wanted = "" if count is None else f" with one value for each of the {count} {of}"
+        raise InputError(
+            f"dataset '{entry.name}' has shape {entry.shape}: it must be a real vector{wanted}"
+        )
+    return entry.read().reshape(-1)
+
+
+def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    names = {name.lower(): name for name in dtype.names or ()}
+    if any(dtype[name].kind not in "fiu" for name in names.values()):
+        return None
+    pair = next((pair for pair in COMPLEX_FIELDS if set(pair) == set(names)), None)
+    return pair and (names[pair[0]], names[pair[1]])

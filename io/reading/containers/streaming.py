@@ -1,0 +1,102 @@
+"""A file's snapshots one at a time, in bounded memory, reading no storage chunk twice."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby, product
+from pathlib import Path
+
+import h5py
+
+from beamtrack.pipeline.dtypes import ComplexArray
+from beamtrack.pipeline.errors import InputError
+
+from .hdf5_matlab import file_stamp, open_hdf5, open_store
+from .named_arrays import Entry
+from .part import Part
+
+BATCH_BYTES = 16 << 20  # read at a time where the chunks allow; more only spills the caches
+MEMORY_BYTES = 192 << 20  # chunks that span more snapshots than this are unpacked on disk
+
+
+def stream_snapshots(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:
+    """The snapshots `rows` of a file. In place of one whose storage is damaged comes the cause."""
+    size = math.prod(part.shape) * part.dtype.itemsize
+    span = part.chunk * max(BATCH_BYTES * rows.step // (size * part.chunk), 1)
+    for _, members in groupby(rows, lambda row: row // span):
+        batch = list(members)
+        chosen = range(batch[0], batch[-1] + 1, rows.step)
+        if len(chosen) > 1 and len(chosen) * size > MEMORY_BYTES and part.chunk > 1:
+            yield from _through_disk(part, chosen)
+        else:
+            yield from _read(part, chosen)
+
+
+def _read(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:
+    try:
+        snapshots = part.read(rows.start, rows.stop, rows.step)
+    except InputError as error:
+        with open_store(part.path, part.column_major):  # a file that is gone ends the run
+            cause = error
+    else:
+        yield from snapshots
+        return
+    if rows[0] // part.chunk == rows[-1] // part.chunk:
+        yield from [cause] * len(rows)
+    else:
+        yield from _read(part, rows[: len(rows) // 2])
+        yield from _read(part, rows[len(rows) // 2 :])
+
+
+def _through_disk(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:
+    """Unpack the rows into a temporary file, and read them from there."""
+    axis = part.arrangement.stored.index(("snapshot",))
+    shape = (*part.stored_shape[:axis], len(rows), *part.stored_shape[axis + 1 :])
+    names = tuple(str(place) for place in range(len(part.datasets)))
+    with tempfile.TemporaryDirectory(prefix="beamtrack-") as folder:
+        path = Path(folder) / "unpacked.h5"
+        with open_store(part.path, part.column_major) as store:
+            try:
+                with h5py.File(path, "w", locking=False) as target:
+                    for name, original in zip(names, part.datasets, strict=True):
+                        entry = store.entry(original)
+                        _copy(entry, axis, rows, target.create_dataset(name, shape, entry.dtype))
+            except OSError as error:
+                raise InputError(
+                    f"its chunks span {part.chunk} snapshots, and unpacking them in {folder} "
+                    f"failed ({error}): set TMPDIR to a folder with room, or copy the file again"
+                ) from error
+        unpacked = replace(part, path=path, snapshots=len(rows), chunk=1, datasets=names)
+        unpacked = replace(unpacked, stored_shape=shape, column_major=False)
+        yield from stream_snapshots(unpacked, range(len(rows)))
+
+
+def _copy(entry: Entry, axis: int, rows: range, target: h5py.Dataset) -> None:
+    """Copy the `rows` of `axis` in slabs of whole chunks, as long as fit, last axes first."""
+    slab = list(entry.chunks or target.shape)
+    slab[axis] = len(rows)
+    for other in reversed(range(len(slab))):
+        fits = MEMORY_BYTES // 2 // (math.prod(slab) * entry.dtype.itemsize)
+        slab[other] = min(slab[other] * max(fits, 1), target.shape[other])
+    edges = (range(0, size, step) for size, step in zip(target.shape, slab, strict=True))
+    for corner in product(*edges):
+        here = [slice(start, start + step) for start, step in zip(corner, slab, strict=True)]
+        there = [*here[:axis], slice(rows.start, rows.stop, rows.step), *here[axis + 1 :]]
+        target[tuple(here)] = entry.fetch(tuple(there))
+
+
+def content_stamps(part: Part) -> list[tuple[int, ...]]:
+    """What changes when a part's snapshots do, in its file or in those that it links to."""
+    files = {part.path}
+    if h5py.is_hdf5(part.path):
+        with open_hdf5(part.path) as file:
+            for dataset in map(file.get, part.datasets):
+                if not isinstance(dataset, h5py.Dataset):
+                    continue
+                holder = Path(dataset.file.filename)
+                names = [name for name, *_ in dataset.external or ()]
+                if dataset.is_virtual:
+                    names += [source.file_name for source in dataset.virtual_sources()]
+                files |= {holder, *(holder.parent / name for name in names)}
+    return sorted({file_stamp(path) for path in files if path.is_file()})

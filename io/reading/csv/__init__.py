@@ -1,0 +1,1 @@
+"""Tables in text files, and the paths that other estimators wrote."""

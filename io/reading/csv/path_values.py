@@ -1,0 +1,127 @@
+"""The parameters and deviations of paths, from the columns of a CSV file."""
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.geometry import wrap
+from beamtrack.pipeline.paths.table import COSINES, PARAMETERS
+
+from .. import units
+from ..config.layout import PathLayout
+from .table import Table
+
+LONGEST_DELAY = 0.1  # s, or 30,000 km; a longer one is in another unit
+ROUNDING = 1e-2  # rad; how far an angle with two decimals may lie beyond its range
+
+
+def read_parameters(
+    table: Table, given: PathLayout, notes: list[str], *, planar: bool
+) -> tuple[FloatArray, FloatArray]:
+    """Values and deviations of the `PARAMETERS`, each (row, 7); NaN for what the file lacks."""
+    value, std = np.full((2, len(table.lines), len(PARAMETERS)), np.nan)
+    for place, name in enumerate(PARAMETERS[:5]):
+        if name in table or name == "delay":
+            value[:, place] = (
+                _delay(table, given) if name == "delay" else _angle(table, name, given)
+            )
+            std[:, place] = _deviation(table, name, given)
+    if not any(name in table for name in (*PARAMETERS[:4], *COSINES)):
+        raise table.missing("aoa_azimuth", "name the angles' columns under [paths]")
+    flat = [z for z in (1, 3) if PARAMETERS[z] not in table and PARAMETERS[z - 1] in table]
+    if flat and not planar:
+        notes.append(
+            "The paths have azimuths but no zenith angles. If they all lie in one horizontal "
+            "plane, say so with planar = true under [localization]."
+        )
+    for zenith in flat if planar else ():
+        value[:, zenith], std[:, zenith] = np.pi / 2, std[:, zenith - 1]
+    value[:, 5:], std[:, 5:] = _gain(table, notes)
+    std[np.isnan(value)] = np.nan
+    return value, std
+
+
+def read_cosines(table: Table, value: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The `COSINES` and their deviations, each (row, 4): from columns, or else from the angles."""
+    cosine, spread = np.empty((2, len(value), len(COSINES)))
+    for y, z in ((0, 1), (2, 3)):
+        azimuth, zenith = value[:, y], value[:, z]
+        cosine[:, y], cosine[:, z] = np.sin(azimuth) * np.sin(zenith), np.cos(zenith)
+        spread[:, y] = np.hypot(
+            np.cos(azimuth) * np.sin(zenith) * std[:, y], np.sin(azimuth) * cosine[:, z] * std[:, z]
+        )
+        spread[:, z] = np.sin(zenith) * std[:, z]
+    for place, name in enumerate(COSINES):
+        if name in table:
+            cosine[:, place], spread[:, place] = table.numbers(name), table.numbers(f"{name}_std")
+    return cosine, spread
+
+
+def is_folded(value: FloatArray, given: PathLayout, notes: list[str]) -> bool:
+    """Whether a path from behind an array may stand at its mirror image in front."""
+    behind = bool((abs(value[:, [0, 2]]) > np.pi / 2 + ROUNDING).any())
+    if given.folded and behind:
+        raise InputError("paths.folded is true, but some azimuths point behind their array")
+    if given.folded is None:
+        notes.append(
+            "Some azimuths point behind their array, so all are taken to cover the full circle."
+            if behind
+            else "All azimuths point ahead, so any of them may be the mirror image of one behind; "
+            "set folded = false under [paths] if the estimator tells front from back."
+        )
+    return not behind if given.folded is None else given.folded
+
+
+def _delay(table: Table, given: PathLayout) -> FloatArray:
+    if "delay" not in table:
+        raise table.missing("delay", 'name it under [paths], as in columns = { delay = "tau" }')
+    delay = table.quantity("delay", units.DELAY, given.delay_unit)
+    cure = "too long: name the column delay_ns or delay_m, or set delay_unit under [paths]"
+    table.refuse("delay", abs(delay) > LONGEST_DELAY, cure)
+    return delay
+
+
+def _angle(table: Table, name: str, given: PathLayout) -> FloatArray:
+    angle = table.angle(name, given.angle_unit)
+    table.refuse(name, np.isinf(angle), "not an angle")
+    if name.endswith("zenith"):
+        outside = abs(angle - np.pi / 2) > np.pi / 2 + ROUNDING
+        table.refuse(name, outside, "not a zenith angle, from 0 (up) to 180 degrees (down)")
+        return angle
+    return np.where(abs(angle) > np.pi, wrap(angle), angle)
+
+
+def _deviation(table: Table, name: str, given: PathLayout) -> FloatArray:
+    """From a column or the TOML file, in the unit of the value unless they state their own."""
+    key, column = f"{name.split('_')[0]}_std", f"{name}_std"
+    factors, stated = (
+        (units.DELAY, given.delay_unit) if name == "delay" else (units.ANGLE, given.angle_unit)
+    )
+    unit, typed = table.unit(name) or stated, getattr(given, key)
+    fallback = np.nan if typed is None else typed * factors.get(stated or unit or "", 1.0)
+    if column not in table and typed is None:
+        raise table.missing(column, f"add it, or give {key} for all paths under [paths]")
+    if column not in table:
+        return np.full(len(table.lines), fallback)
+    std = table.quantity(column, factors, unit)
+    table.refuse(column, std < 0, "not a deviation")
+    return np.where(np.isnan(std), fallback, std)
+
+
+def _gain(table: Table, notes: list[str]) -> tuple[FloatArray, FloatArray]:
+    value, std = np.full((2, len(table.lines), 2), np.nan)
+    if "gain_real" in table or "gain_imag" in table:
+        value = np.c_[table.numbers("gain_real"), table.numbers("gain_imag")]
+    elif power := next((name for name in ("power_db", "power") if _in_decibels(table, name)), None):
+        value = np.c_[10 ** (table.numbers(power) / 20), np.zeros(len(value))]
+        notes.append("The paths have a power but no phase, so their gains are given as real.")
+    for place, name in enumerate(("gain_real_std", "gain_imag_std")):
+        if name in table:
+            std[:, place] = table.numbers(name)
+        elif "gain_std" in table:
+            std[:, place] = table.numbers("gain_std") / np.sqrt(2)
+    return value, std
+
+
+def _in_decibels(table: Table, name: str) -> bool:
+    return name in table and (name == "power_db" or table.unit(name) in ("db", "dbm"))

@@ -1,0 +1,194 @@
+"""Paths from another estimator, or from our own paths.csv, with the poses that go with them."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.geometry import Poses
+from beamtrack.pipeline.paths.estimate import PathFlag
+from beamtrack.pipeline.paths.table import COSINES, PARAMETERS, PathTable
+from beamtrack.pipeline.settings import MAX_PATHS
+
+from .. import units
+from ..config.layout import Layout
+from ..config.toml_file import Config, read_config
+from ..limits import check_limit
+from ..messages import listing, naming, suggestion
+from ..poses.fields import PoseFields, merged_poses, typed_poses
+from ..poses.pose_log import POSE_COLUMNS, PoseLog, read_pose_log, table_poses
+from ..poses.times import checked_time
+from .path_values import is_folded, read_cosines, read_parameters
+from .table import Table, read_table
+
+FLAGS = {str(flag.name).lower(): int(flag) for flag in PathFlag}
+COLUMNS = (
+    "snapshot", "time", *PARAMETERS, "power_db", *COSINES,
+    *(f"{name}_std" for name in (*PARAMETERS, *COSINES, "gain")), *FLAGS, *POSE_COLUMNS,
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathFile:
+    """All that `open_path_csv` understood.
+
+    Attributes:
+        table: The paths, in the file's order within each snapshot, with independent errors.
+        poses: A row for each snapshot of `table`.
+        snapshot: The number that the files give each of those snapshots, ascending.
+        true_position: m, (snapshot, 3), or None.
+        notes: Plain sentences on what was assumed.
+    """
+
+    table: PathTable
+    poses: Poses
+    snapshot: IntArray
+    true_position: FloatArray | None
+    notes: tuple[str, ...]
+
+
+def read_path_csv(
+    path: str | PathLike[str],
+    poses: str | PathLike[str] | None = None,
+    *,
+    config: Config | str | PathLike[str] | None = None,
+) -> tuple[PathTable, Poses]:
+    """Read a CSV with a row for each path; see docs/your-data.md.
+
+    Args:
+        path: The paths.
+        poses: A CSV log of poses. Snapshots that it lists are kept even if they have no path.
+        config: A TOML file, or what `read_config` made of one: column names, units, deviations,
+            and the poses that neither CSV gives.
+    """
+    found = open_path_csv(path, poses, config=config)
+    return found.table, found.poses
+
+
+def open_path_csv(
+    path: str | PathLike[str],
+    poses: str | PathLike[str] | None = None,
+    *,
+    config: Config | str | PathLike[str] | None = None,
+) -> PathFile:
+    """`read_path_csv`, with the snapshots' numbers, the true positions and notes as well."""
+    if not isinstance(config, Config):
+        config = Config() if config is None else read_config(config)
+    path, layout, notes = Path(path).expanduser(), config.layout, list[str]()
+    log_path = layout.poses.file if poses is None else Path(poses).expanduser()
+    log = None if log_path is None else read_pose_log(log_path, layout, notes)
+    with naming(path):
+        table = _read_columns(path, layout)
+        snapshot, owner, time = _snapshots(table, layout, log, notes)
+        paths = _path_table(table, config, snapshot, owner, notes)
+        # With a log, the columns that the TOML file names are the log's.
+        inline = _inline_poses(table, Layout() if log else layout, owner, len(snapshot), notes)
+    sources = {"the TOML file": typed_poses(layout, notes), path.name: inline}
+    if log is not None:
+        sources[log.path.name] = log.at(snapshot, time, notes)
+    if time is None:
+        notes.append("No time is given, so a snapshot's number stands for its time in seconds.")
+    found, truth = merged_poses(sources, snapshot.astype(float) if time is None else time, notes)
+    return PathFile(
+        table=paths,
+        poses=found,
+        snapshot=snapshot,
+        true_position=truth,
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _read_columns(path: Path, layout: Layout) -> Table:
+    given = layout.paths
+    for name in given.columns:
+        if name not in COLUMNS:
+            raise InputError(
+                f"paths.columns renames '{name}'{suggestion(name, COLUMNS)}, but its keys must be "
+                f"our names: {listing(COLUMNS)}"
+            )
+    return read_table(path, COLUMNS, decimal=given.decimal, aliases=given.columns)
+
+
+def _snapshots(
+    table: Table, layout: Layout, log: PoseLog | None, notes: list[str]
+) -> tuple[IntArray, IntArray, FloatArray | None]:
+    """The snapshots' numbers, each row's place among them, and their times if any are given."""
+    stamps = None
+    if "time" in table and layout.time.step is None:
+        stamps = table.time(layout.time.unit)
+    if "snapshot" in table:
+        numbers = table.whole("snapshot")
+    elif stamps is not None:
+        table.refuse("time", ~np.isfinite(stamps), "no time: give one, or a column 'snapshot'")
+        if log is not None and log.snapshot is not None:
+            raise table.missing("snapshot", f"add it, as {log.path.name} is matched by it")
+        numbers = np.unique(stamps, return_inverse=True)[1]
+    else:
+        raise table.missing("snapshot", "it, or 'time', says which paths belong together")
+    listed = numbers if log is None or log.snapshot is None else log.snapshot
+    snapshot = np.union1d(numbers, listed)
+    owner = np.searchsorted(snapshot, numbers)
+    if layout.time.step is not None:
+        return snapshot, owner, snapshot * layout.time.step * units.TIME[layout.time.unit or "s"]
+    time = None if log is None else log.time_of(snapshot)
+    if stamps is not None:
+        own, differs = _per_snapshot(stamps, owner, len(snapshot))
+        table.refuse("time", differs, "not the time of the other paths of its snapshot")
+        time = own if time is None else np.where(np.isnan(own), time, own)
+    if time is None or np.isnan(time).all():
+        return snapshot, owner, None
+    return snapshot, owner, checked_time(time, "column 'time'", notes)
+
+
+def _per_snapshot(rows: FloatArray, owner: IntArray, count: int) -> tuple[FloatArray, IntArray]:
+    """Each snapshot's value from the rows that give one, and the rows that give another."""
+    flat = rows.reshape(len(rows), -1)
+    given = np.flatnonzero(np.isfinite(flat).all(axis=1))[::-1]
+    shared = np.full((count, flat.shape[1]), np.nan)
+    shared[owner[given]] = flat[given]
+    differs = (abs(flat - shared[owner]) > 1e-9).any(axis=1)
+    return shared.reshape(count, *rows.shape[1:]), differs
+
+
+def _inline_poses(
+    table: Table, layout: Layout, owner: IntArray, count: int, notes: list[str]
+) -> PoseFields:
+    poses = {}
+    for name, rows in table_poses(table, layout, notes).items():
+        poses[name], differs = _per_snapshot(rows, owner, count)
+        if differs.any():
+            raise InputError(
+                f"line {table.lines[differs.argmax()]}: its {name} differs from that of the other "
+                "paths of its snapshot; give each snapshot one pose"
+            )
+    return poses
+
+
+def _path_table(
+    table: Table, config: Config, snapshot: IntArray, owner: IntArray, notes: list[str]
+) -> PathTable:
+    given, planar = config.layout.paths, config.settings.localization.planar
+    value, std = read_parameters(table, given, notes, planar=planar)
+    cosine, cosine_std = read_cosines(table, value, std)
+    flags = np.zeros(len(value), np.uint8)
+    for name in (name for name in FLAGS if name in table):
+        flags[table.numbers(name) > 0] |= FLAGS[name]
+    order = np.argsort(owner, kind="stable")
+    # A row without a delay or any direction only says that its snapshot exists.
+    order = order[np.isfinite(np.c_[value[:, [0, 2, 4]], cosine][order]).any(axis=1)]
+    count = np.bincount(owner[order], minlength=len(snapshot))
+    fullest = f"paths in snapshot {snapshot[count.argmax()]}"
+    check_limit(fullest, int(count.max()), MAX_PATHS, "keep the strongest")
+    return PathTable(
+        count=count,
+        status=np.where(count > 0, "ok", "no_paths").astype("U16"),
+        value=value[order],
+        std=std[order],
+        cosine=cosine[order],
+        cosine_std=cosine_std[order],
+        flags=flags[order],
+        folded=is_folded(value, given, notes),
+    )

@@ -1,0 +1,1 @@
+"""Times, positions and rotations, from datasets and logs."""

@@ -1,0 +1,77 @@
+"""Rotation matrices from what people record, checked for being rotations."""
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray
+from beamtrack.pipeline.errors import InputError
+
+TOLERANCE = 0.02  # of R^T R from the identity, or of a quaternion's length: two typed decimals pass
+EXACT = 1e-12  # a matrix this close to a rotation is passed on bit for bit
+
+
+def checked_matrices(matrices: FloatArray, name: str, notes: list[str]) -> FloatArray:
+    """The nearest rotations (row, 3, 3), with NaN where a pose is missing or is no rotation."""
+    present = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
+    result = np.where(present[:, None, None], matrices, 0.0)
+    error = abs(result.transpose(0, 2, 1) @ result - np.eye(3)).max(axis=(1, 2))
+    valid = (error <= TOLERANCE) & (np.linalg.det(result) > 0)
+    fault = "a rotation matrix (orthonormal, with determinant +1)"
+    _report(valid, present & result.any(axis=(1, 2)), name, fault, notes)
+    rounded = valid & (error > EXACT)
+    if rounded.any():
+        left, _, right = np.linalg.svd(result[rounded])
+        result[rounded] = left @ right
+    result[~valid] = np.nan
+    return result
+
+
+def from_quaternions(values: FloatArray, order: str, name: str, notes: list[str]) -> FloatArray:
+    """Matrices (row, 3, 3) of unit quaternions (row, 4) whose components stand in `order`."""
+    from scipy.spatial.transform import Rotation
+
+    length = np.linalg.norm(values, axis=1)
+    valid = abs(length - 1) <= TOLERANCE
+    _report(valid, length > 0, name, "a quaternion of length 1", notes)
+    result = np.full((len(values), 3, 3), np.nan)
+    if valid.any():
+        result[valid] = Rotation.from_quat(
+            values[valid][:, [*map(order.index, "xyzw")]]
+        ).as_matrix()
+    return result
+
+
+def from_euler(angles: FloatArray, axes: str) -> FloatArray:
+    """Matrices (row, 3, 3) of angles in rad, (row, axis); capital `axes` turn with the array."""
+    from scipy.spatial.transform import Rotation
+
+    valid = np.asarray(np.isfinite(angles).all(axis=1))
+    try:
+        result = Rotation.from_euler(axes, np.where(valid[:, None], angles, 0)).as_matrix()
+    except ValueError:
+        raise InputError(
+            f"euler_axes is {axes!r}: give one to three axes, either of X, Y, Z (turning with the "
+            "array) or of x, y, z (fixed in the world)"
+        ) from None
+    result[~valid] = np.nan
+    return result
+
+
+def between(first: FloatArray, second: FloatArray, share: FloatArray) -> FloatArray:
+    """The rotations (row, 3, 3) that lie `share` of the shortest way from `first` to `second`."""
+    from scipy.spatial.transform import Rotation
+
+    start, end = Rotation.from_matrix(first), Rotation.from_matrix(second)
+    turn = (start.inv() * end).as_rotvec() * share[:, None]
+    return (start * Rotation.from_rotvec(turn)).as_matrix()
+
+
+def _report(valid: BoolArray, given: BoolArray, name: str, fault: str, notes: list[str]) -> None:
+    """A few bad rows are glitches; if most are bad, the values are not what they are said to be."""
+    bad = np.flatnonzero(given & ~valid)
+    if 2 * len(bad) > given.sum():
+        raise InputError(f"{name} is not {fault} in row {bad[0]}: check its values and their order")
+    if len(bad):
+        notes.append(
+            f"{name} is not {fault} in {len(bad)} rows, first in row {bad[0]}; "
+            "those poses count as missing."
+        )

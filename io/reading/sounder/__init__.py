@@ -1,0 +1,1 @@
+"""The sounder that a file describes: axes, arrays, subcarriers and calibration."""

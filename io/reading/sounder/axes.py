@@ -1,0 +1,143 @@
+"""What each axis of a stored array means, and how to bring its values into our order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beamtrack.pipeline.dtypes import SPATIAL_AXES
+from beamtrack.pipeline.errors import InputError
+
+from ..config.layout import Axes
+from ..containers.named_arrays import Entry, Selection
+from ..messages import listing, suggestion
+
+CHANNEL_AXES = ("snapshot", *SPATIAL_AXES, "subcarrier")
+RECEIVED_AXES = ("snapshot", "rx_y", "rx_z", "symbol", "subcarrier")
+PILOT_AXES = ("tx_y", "tx_z", "symbol", "subcarrier")
+MATRIX_AXES = ("world_axis", "array_axis")
+# The order in which a campaign file holds the axes of any of its datasets.
+STORED_ORDER = (
+    "snapshot", *(f"{axis}_element" for axis in SPATIAL_AXES), *SPATIAL_AXES, *MATRIX_AXES,
+    "subcarrier",
+)  # fmt: skip
+PAIR = "complex"  # an axis of length 2: the real part, then the imaginary part
+TAPS = "delay"  # takes the place of "subcarrier" in impulse responses
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arrangement:
+    """The meaning of a stored array's axes.
+
+    Attributes:
+        stored: For each stored axis, the names merged in it, slowest first, or the index to take.
+        sizes: The length of each name, in stored order.
+        wanted: The order to return; a name that is not stored gets length 1.
+    """
+
+    stored: tuple[tuple[str, ...] | int, ...]
+    sizes: dict[str, int]
+    wanted: tuple[str, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Length of each wanted axis."""
+        return tuple(self.sizes.get(name, 1) for name in self.wanted)
+
+    def read(self, entry: Entry, snapshots: slice = slice(None)) -> NDArray[Any]:
+        """Values in the wanted order, with a last axis for the two parts if one is stored."""
+        data = entry.read(self._selection(snapshots)[: len(entry.shape)])
+        names = [*self.wanted, PAIR] if PAIR in self.sizes else list(self.wanted)
+        split = [*self.sizes, *(name for name in names if name not in self.sizes)]
+        data = data.reshape(
+            [-1 if name == "snapshot" else self.sizes.get(name, 1) for name in split]
+        )
+        return np.transpose(data, [split.index(name) for name in names])
+
+    def _selection(self, snapshots: slice) -> Selection:
+        return tuple(
+            slice(axis, axis + 1)
+            if isinstance(axis, int)
+            else (snapshots if axis == ("snapshot",) else slice(None))
+            for axis in self.stored
+        )
+
+
+def arrange(
+    entry: Entry,
+    axes: Axes,
+    wanted: tuple[str, ...],
+    known: Mapping[str, int],
+    *,
+    padded: bool = False,
+) -> Arrangement:
+    """Match the names in `axes` to the shape of `entry`.
+
+    Args:
+        entry: The stored array.
+        axes: For each of its axes a name, names joined by `*`, or the index to take.
+        wanted: The names that may occur, in the order to return.
+        known: Lengths that other datasets or the user give; they split merged axes.
+        padded: Whether trailing axes of length 1 may have been dropped, as MATLAB does.
+    """
+    shape = entry.shape + (1,) * (len(axes) - len(entry.shape) if padded else 0)
+    if len(shape) != len(axes):
+        raise InputError(
+            f"dataset '{entry.name}' has shape {entry.shape}, but {len(axes)} axes are expected "
+            f"({', '.join(map(str, axes))}): name each axis in a TOML file, which "
+            "`beamtrack inspect` drafts"
+        )
+    stored = tuple(axis if isinstance(axis, int) else _names(axis, wanted) for axis in axes)
+    sizes: dict[str, int] = {}
+    for axis, length in zip(stored, shape, strict=True):
+        if isinstance(axis, int):
+            if not 0 <= axis < length:
+                raise InputError(f"axes takes index {axis} of '{entry.name}', of shape {shape}")
+            continue
+        if twice := [name for name in axis if name in sizes or axis.count(name) > 1]:
+            raise InputError(f"axes names '{twice[0]}' twice: name each axis once")
+        sizes |= _split(entry, axis, length, {**known, PAIR: 2})
+    if 0 in shape:
+        raise InputError(f"dataset '{entry.name}' has shape {entry.shape}: it holds nothing")
+    return Arrangement(stored=stored, sizes=sizes, wanted=wanted)
+
+
+def usual_axes(entry: Entry, names: Sequence[str], *, paired: bool) -> Axes:
+    """The axes of a dataset for which the user gave none: its own labels, or else `names`."""
+    labels = [label for label in entry.labels if label != PAIR]
+    if labels and set(labels) <= {*names, TAPS} and len(set(labels)) == len(labels):
+        return entry.labels
+    return (*names, PAIR) if paired else tuple(names)
+
+
+def _names(axis: str, wanted: tuple[str, ...]) -> tuple[str, ...]:
+    names = tuple(name.strip().lower() for name in axis.split("*"))
+    for name in names:
+        if name not in (*wanted, PAIR):
+            raise InputError(
+                f"axes holds '{name}'{suggestion(name, wanted)}: each axis must be one of "
+                f"{listing([*wanted, PAIR])}, several of them joined by *, or an index to take"
+            )
+    if "snapshot" in names and len(names) > 1:
+        raise InputError(f"axes holds '{axis}': snapshots need an axis of their own")
+    return names
+
+
+def _split(
+    entry: Entry, names: tuple[str, ...], length: int, known: Mapping[str, int]
+) -> dict[str, int]:
+    """The length of each name in one stored axis."""
+    if len(names) == 1 and names != (PAIR,):
+        return {names[0]: length}
+    unknown = [name for name in names if name not in known]
+    rest, remainder = divmod(length, prod(known.get(name, 1) for name in names))
+    where = f"axis '{'*'.join(names)}' of dataset '{entry.name}' has length {length}"
+    if len(unknown) > 1 and rest > 1:
+        raise InputError(f"{where}: say how it splits, with sizes = {{ {unknown[0]} = ... }}")
+    if remainder or (not unknown and rest != 1):
+        given = ", ".join(f"{name} = {known[name]}" for name in names if name in known)
+        raise InputError(f"{where}, which does not fit {given}: check axes and sizes")
+    return {name: known.get(name, rest) for name in names}

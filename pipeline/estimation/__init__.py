@@ -1,0 +1,1 @@
+"""Path parameters from one snapshot, by ESPRIT or maximum likelihood."""

@@ -1,0 +1,150 @@
+"""Mark the paths whose direction or delay the sounder cannot vouch for."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from ..dtypes import BoolArray, FloatArray, IntArray
+from ..geometry import wrap
+from ..numerics.jit import compiled
+from ..paths.estimate import INCOHERENT, PER_PATH, PathEstimate, PathFlag
+from ..paths.table import early_margin
+from ..sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
+from ..sounder.sounder import Sounder
+
+NUDGE = 1e-3  # rad; the step from which the main peak's curvature is read
+SECTOR = 0.1  # of an axis's best power gain; the first sidelobe of a uniform array is at 0.05
+RIVAL = 1e-3  # posterior probability from which a distant direction is a rival
+DISTANT = 6.0  # deviations; the main peak holds next to nothing beyond
+HOPELESS = 40.0  # nats by which a direction may trail before it no longer counts
+TABLE_MARGIN = (
+    0.95  # a rival that the table puts under this is not a perfect one between its points
+)
+OUTSIDE, DELAY, ANGLE = (np.uint8(flag) for flag in PathFlag)
+
+Tables = tuple[FloatArray, ...]
+
+
+def mark_paths(estimate: PathEstimate, sounder: Sounder, usable: BoolArray) -> PathEstimate:
+    """Set the flags, and widen the covariance where a distant direction fits nearly as well."""
+    estimate, aliased = _earliest_alias(estimate, sounder, usable)
+    omega, covariance = wrap(estimate.omega), estimate.covariance.copy()
+    flags = _mark(
+        omega, covariance, *_patterns(sounder), sounder.omega_scale, early_margin(sounder)
+    )
+    if aliased:
+        flags |= DELAY
+    if estimate.hardware_error > INCOHERENT:
+        flags |= ANGLE
+    return replace(estimate, omega=omega, covariance=covariance, flags=flags)
+
+
+@lru_cache(maxsize=4)
+def _patterns(sounder: Sounder) -> tuple[Tables, Tables, Tables, Tables]:
+    """For each axis: its beams at unit best gain (none if it observes nothing), scan and rivals."""
+    grids, vectors = zip(*map(scan_grid, sounder.elements), strict=True)
+    beams = []
+    for matrix, steering, observable in zip(
+        sounder.beams, vectors, sounder.observable, strict=False
+    ):
+        best = np.linalg.norm(steering @ matrix.conj(), axis=1).max()
+        beams.append(matrix.conj()[: None if observable else 0] / best)
+    return tuple(beams), grids, vectors, rivalries(sounder)[1]
+
+
+@compiled
+def _mark(
+    omega: FloatArray,
+    covariance: FloatArray,
+    beams: Tables,
+    grids: Tables,
+    vectors: Tables,
+    rivals: Tables,
+    scale: FloatArray,
+    margin: float,
+) -> IntArray:
+    """The flags. `covariance` is widened in place.
+
+    A path's signal-to-noise ratio is taken from its variance, so that neighbouring paths and
+    hardware errors count as well as noise.
+    """
+    flags = np.zeros(len(omega), np.uint8)
+    for path in range(len(omega)):
+        turns = (margin - omega[path, 4]) % (2 * np.pi) - margin
+        if turns < 0 or turns > 2 * np.pi - 2 * margin:
+            flags[path] |= DELAY
+        for axis in range(4):
+            matrix, own, row = beams[axis], omega[path, axis], PER_PATH * path + axis
+            if len(matrix) == 0:
+                continue
+            response, variance = np.zeros(matrix.shape[1], np.complex128), covariance[row, row]
+            for index in range(len(matrix)):
+                element = np.exp(1j * index * own)
+                for beam in range(len(response)):
+                    response[beam] += element * matrix[index, beam]
+            gain = match_at(matrix, response, own)[1]
+            bend = (1 - match_at(matrix, response, own + NUDGE)[0] / gain) / NUDGE**2
+            snr = 1 / max(2 * variance * bend, 1e-12)
+            if gain < SECTOR:
+                flags[path] |= OUTSIDE
+            if 2 * np.pi - abs(own) < scale[axis] * (1 - 1e-9):  # a grating lobe
+                flags[path] |= ANGLE
+            if snr * min(TABLE_MARGIN - look_up(rivals[axis], own), 0.1) < HOPELESS:
+                rows = scan(matrix, response, grids[axis], vectors[axis])
+                share, spread = _rivals(rows, own, gain, snr, variance, scale[axis])
+                if share > RIVAL:
+                    flags[path] |= ANGLE
+                    covariance[row, row] += spread
+    return flags
+
+
+@compiled
+def _rivals(
+    rows: FloatArray, own: float, gain: float, snr: float, variance: float, limit: float
+) -> tuple[float, float]:
+    """The probability of the distant directions among a `scan`'s rows, and their mean square.
+
+    A direction is the likelier the more gain it has, up to that of the path's own.
+    """
+    step, width = 2 * np.pi / len(rows), np.sqrt(2 * np.pi * variance)
+    mass, moment = 0.0, 0.0
+    for point in range(len(rows)):
+        place, loss = rows[point, 0], snr * (1 - rows[point, 1] / gain)
+        distance = (place - own) ** 2
+        if (
+            loss < HOPELESS
+            and abs(place) <= limit
+            and distance > max(DISTANT**2 * variance, step**2)
+        ):
+            likely = np.exp(-max(loss, 0.0)) * min(step, width) * min(rows[point, 2] / gain, 1.0)
+            mass, moment = mass + likely, moment + likely * distance
+    return mass / (mass + width + 1e-300), moment / (mass + width + 1e-300)
+
+
+def _earliest_alias(
+    estimate: PathEstimate, sounder: Sounder, usable: BoolArray
+) -> tuple[PathEstimate, bool]:
+    """Where only every n-th subcarrier is usable, n delays fit alike: take the earliest."""
+    if np.count_nonzero(usable) == len(usable):
+        return estimate, False
+    index = sounder.subcarrier_index[usable]
+    comb = int(np.gcd.reduce(np.diff(index)))
+    if comb <= 1:
+        return estimate, False
+    period = 2 * np.pi / comb
+    shift = period * np.floor((early_margin(sounder) / comb - estimate.omega[:, 4]) / period)
+    turn = np.exp(-1j * shift * index[0])
+    rotation = np.eye(len(estimate.covariance))
+    for path, value in enumerate(turn):
+        gain = slice(PER_PATH * path + 5, PER_PATH * (path + 1))
+        rotation[gain, gain] = [[value.real, -value.imag], [value.imag, value.real]]
+    known = np.isfinite(estimate.covariance)
+    covariance = rotation @ np.where(known, estimate.covariance, 0) @ rotation.T
+    moved = replace(
+        estimate,
+        omega=estimate.omega + shift[:, None] * [0, 0, 0, 0, 1],
+        gain=estimate.gain * turn,
+        covariance=np.where(known, covariance, np.nan),
+    )
+    return moved, True

@@ -1,0 +1,75 @@
+"""The measured power-delay profile, which the report shows behind the path tracks."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..numerics.fft import fft_by_bin
+from ..numerics.jit import compiled
+from ..numerics.small_matrices import multiply, real_product
+from ..paths.table import EARLY_CELLS, early_margin
+from ..sounder.sounder import Sounder
+from .screening import Prepared
+
+SHOWN_DELAYS = 512
+MIXTURES = 16  # of the beam pairs are transformed, which shows their mean power to 1 dB
+OVERSAMPLING = 2
+
+
+def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
+    """Mean power of the beam pairs over delay, under a Hann window; noise gives its variance."""
+    size = OVERSAMPLING * sounder.fft_size
+    if prepared.status != "ok":
+        return np.full(size, np.nan)
+    rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
+    phases, window = _tables(sounder)
+    spectrum = fft_by_bin(_mixed(rows, phases, window, sounder.subcarrier_index, size))
+    gain = prepared.scale**2 / (len(rows) * (window**2 @ prepared.usable))
+    return _bin_energies(spectrum) * gain
+
+
+@compiled
+def _mixed(
+    rows: ComplexArray, phases: ComplexArray, window: FloatArray, places: IntArray, size: int
+) -> ComplexArray:
+    """Each mixture of beam pairs, windowed and placed on a grid of `size`."""
+    grid, members = np.zeros((len(phases), size), np.complex64), phases.shape[1]
+    for i in range(len(phases)):
+        mixture = multiply(phases[i : i + 1], rows[i * members : (i + 1) * members])
+        for k in range(len(places)):
+            grid[i, places[k]] = mixture[0, k] * window[k]
+    return grid
+
+
+@compiled
+def _bin_energies(spectrum: ComplexArray) -> FloatArray:
+    energy = np.empty(len(spectrum))
+    for row in range(len(spectrum)):
+        energy[row] = real_product(spectrum, row, row)
+    return energy
+
+
+@lru_cache(maxsize=4)
+def _tables(sounder: Sounder) -> tuple[ComplexArray, FloatArray]:
+    """Fixed, unrelated phases (mixture, beam pair) that add powers on average; the window."""
+    beams = int(np.prod(sounder.shape[:4]))
+    count = next(n for n in range(min(MIXTURES, beams), beams + 1) if beams % n == 0)
+    phases = np.exp(2j * np.pi * np.random.default_rng(0).random((count, beams // count)))
+    window = np.sin(np.pi * (sounder.subcarrier_index + 1) / (sounder.grid_size + 1)) ** 2
+    return phases.astype(np.complex64), window
+
+
+def shown_profiles(
+    profiles: FloatArray, sounder: Sounder, delays: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Ascending delays in s, and `profiles` (snapshot, bin) on them, up to just past `delays`."""
+    size = OVERSAMPLING * sounder.fft_size
+    step = 1 / (size * sounder.subcarrier_spacing)
+    first = -int(early_margin(sounder) * size / (2 * np.pi))
+    last = size + first
+    if len(delays):
+        last = min(last, int(1.2 * max(delays.max(), 0) / step) + 4 * OVERSAMPLING * EARLY_CELLS)
+    pooled = -(-(last - first) // SHOWN_DELAYS)
+    taps = np.arange(first, last - (last - first) % pooled).reshape(-1, pooled)
+    return taps.mean(1) * step, profiles[:, -taps % size].max(2)

@@ -1,0 +1,1 @@
+"""Maximum-likelihood path estimation in the manner of RIMAX (Richter 2005)."""

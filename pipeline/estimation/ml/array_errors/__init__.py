@@ -1,0 +1,1 @@
+"""Undeclared array errors within one snapshot, as random effects."""

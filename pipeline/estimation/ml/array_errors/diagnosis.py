@@ -1,0 +1,204 @@
+"""Notice hardware that is not as declared, and size its errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
+from beamtrack.pipeline.numerics.cholesky import inverse_root
+from beamtrack.pipeline.numerics.jit import compiled
+from beamtrack.pipeline.numerics.small_matrices import conjugate, energy_of, multiply
+from beamtrack.pipeline.paths.estimate import PER_PATH
+
+from ..delay_projection import Problem, Projection
+from ..noise.levels import chance_excess
+from ..refinement import normal_equations as kernels
+from ..refinement.levenberg_marquardt import Fit
+from ..refinement.normal_equations import Vectors
+from .random_effects import FAMILIES, Errors, Hosts, by_parameter, layout, overlaps, shapes
+
+MAX_SLOPES = 1 << 22  # errors of a family times samples; larger arrays get beam-pair errors only
+VARIANCES = np.r_[0, np.logspace(-12, 2, 85)]  # tried for either kind of error
+LARGEST_FITTED = 0.25  # variance beyond which log-gains are no longer small
+GROWTH = 2.0  # of a family's variance from one verdict to the next
+LEFTOVER = 0.3  # beam pairs' variance over the family's, up to which the family is the right one
+EVIDENCE = 6.0  # nats that errors must gain; noise alone does once in 4,000 snapshots
+SUSPICION = 2e-3  # probability that a clean residual asks for the closer look
+SAME_DELAY = 0.02  # cells, beside three deviations: a ghost has its host's delay
+FAINT = 0.03  # of its host's energy: the ghosts of errors up to 20 % are weaker
+CROWD = 4  # faint paths at the delay of a stronger one, from which errors are the likelier cause
+
+
+def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, BoolArray, BoolArray]:
+    """The paths at the delay of a stronger one, the much fainter of them, and who goes with whom.
+
+    The last is (path, path): whether two delays are the same within their deviations.
+    """
+    return _companions(fit.omega, fit.energy, fit.inverse, noise, problem.band.cell)
+
+
+@compiled
+def _companions(
+    omega: FloatArray, energy: FloatArray, inverse: FloatArray, noise: float, cell: float
+) -> tuple[BoolArray, BoolArray, BoolArray]:
+    count = len(omega)
+    alike, faint = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
+    together = np.zeros((count, count), np.bool_)
+    for path in range(count):
+        for host in range(count):
+            i, j = PER_PATH * path + 4, PER_PATH * host + 4
+            slack = min(3 * np.sqrt(0.5 * noise * (inverse[i, i] + inverse[j, j])), 0.3 * cell)
+            distance = abs((omega[path, 4] - omega[host, 4] + np.pi) % (2 * np.pi) - np.pi)
+            together[path, host] = distance < SAME_DELAY * cell + slack
+            faint[path] |= together[path, host] and energy[path] < FAINT * energy[host]
+            alike[path] |= faint[path] or (
+                distance < SAME_DELAY * cell and energy[path] < energy[host]
+            )
+    return alike, faint, together
+
+
+def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
+    """Whether so many paths share delays that they are probably ghosts."""
+    if len(fit.gain) <= CROWD:
+        return False
+    alike, faint, _ = companions(problem, fit, noise)
+    return bool(faint.sum() >= CROWD or alike.sum() >= 2 * CROWD)
+
+
+def residual_suspect(fit: Fit, noise: float) -> bool:
+    """Whether the strongest path leaves more than noise where hardware errors would show."""
+    at_ends, ends, in_pairs, pairs = _left_at(fit.vectors, fit.residual, int(fit.energy.argmax()))
+    return at_ends > noise * ends * chance_excess(
+        ends, SUSPICION
+    ) or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
+
+
+@compiled
+def _left_at(
+    vectors: Vectors, residual: ComplexArray, path: int
+) -> tuple[float, int, float, float]:
+    """At a path's delay: the energy at either end, the mean in its beams, and their samples."""
+    tx, rx = conjugate(vectors[0][path : path + 1]), conjugate(vectors[1][path : path + 1])
+    band, rows, columns = conjugate(vectors[2][path : path + 1]), tx.size, rx.size
+    tx_energy, rx_energy, energy = energy_of(tx), energy_of(rx), energy_of(band)
+    left = multiply(band, residual).reshape(rows, columns)
+    by_tx, by_rx = multiply(left, rx.reshape(columns, 1)), multiply(tx, left)
+    at_ends = energy_of(by_tx) / rx_energy + energy_of(by_rx) / tx_energy
+    in_pairs, squares = 0.0, 0.0
+    for i in range(rows):
+        for j in range(columns):
+            value = tx[0, i] * rx[0, j]
+            share = (value.real**2 + value.imag**2) / (tx_energy * rx_energy)
+            in_pairs += share * (left[i, j].real ** 2 + left[i, j].imag ** 2)
+            squares += share**2
+    return at_ends / energy, max(rows + columns - 4, 1), in_pairs / energy, 1 / squares
+
+
+def diagnose(
+    problem: Problem, projection: Projection, fit: Fit, noise: float, known: Errors | None = None
+) -> Errors:
+    """The errors of largest marginal likelihood, given the paths of `fit` as their hosts.
+
+    Args:
+        known: An earlier verdict, whose family is kept if it leaves nothing unexplained.
+    """
+    hosts = Errors(fit.omega, fit.gain)
+    verdicts = [_sized(problem, projection, fit, noise, hosts)]
+    first = known.family if known is not None and known.family else FAMILIES[0]
+    for family in sorted(FAMILIES, key=lambda family: family != first):
+        count = sum(layout(end, family).shape[1] for end in problem.instrument.ends)
+        if not 0 < count * projection.data.size <= MAX_SLOPES:
+            continue
+        values = known.values if known is not None and known.family == family else None
+        verdicts.append(
+            _sized(problem, projection, fit, noise, replace(hosts, family=family, values=values))
+        )
+        latest, pairs = verdicts[-1], verdicts[0]
+        enough = (
+            latest.pair_variance <= LEFTOVER * latest.variance and latest.evidence >= pairs.evidence
+        )
+        if enough and (known is not None or latest.evidence == 0):
+            break
+    best = max(verdicts, key=lambda errors: errors.evidence)
+    if known is not None and known.variance and best.family == known.family:
+        # A host that has strayed near a null of the beams would ask for errors of any size.
+        best = replace(best, variance=min(best.variance, GROWTH * known.variance))
+    return best
+
+
+def _sized(
+    problem: Problem, projection: Projection, fit: Fit, noise: float, errors: Errors
+) -> Errors:
+    """The family's variance, and then the beam pairs', with the model linear about `fit`."""
+    hosts, free = Hosts(problem, projection, errors), problem.instrument.free
+    residual = projection.data - hosts.span @ (hosts.paths + hosts.curvature)
+    curvature, gradient = kernels.normal_equations(*fit.vectors, residual, fit.gain, free)
+    root = inverse_root(curvature, np.zeros(len(curvature)))
+    inward = hosts.span.conj().T
+    step, verdict = root.T @ (root @ gradient), errors
+    if len(hosts.slopes):
+        flat = hosts.slopes.reshape(len(hosts.slopes), -1)
+        cross = by_parameter(
+            overlaps(hosts.slopes, hosts.span, *shapes(fit.vectors)), fit.gain, free
+        ).view(float)
+        follow = root.T @ (root @ cross)  # how the paths give way to each error
+        gram = flat.conj() @ flat.T
+        matrix = (
+            np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]]) - cross.T @ follow
+        )
+        pull = (flat.conj() @ (inward @ residual).ravel()).view(float) - cross.T @ step
+        strengths, directions = np.linalg.eigh(matrix)
+        seen = strengths > 1e-9 * strengths[-1]
+        strengths, directions = strengths[seen] / noise, directions[:, seen]
+        pull = pull @ directions / noise
+        variance, evidence, price = _best_variance(
+            strengths, pull**2 / strengths, 0.5, LARGEST_FITTED
+        )
+        values = directions @ (pull * variance / (1 + variance * strengths))
+        freedom = 0.5 * (variance * strengths / (1 + variance * strengths)).sum()
+        verdict = replace(
+            errors,
+            values=values.view(complex),
+            variance=variance,
+            freedom=freedom,
+            evidence=evidence,
+            price=price,
+        )
+        residual = residual - hosts.span @ np.tensordot(values.view(complex), hosts.slopes, 1)
+        step = step - follow @ values
+    residual = residual - _first_order(fit, step.reshape(-1, PER_PATH) * [*free, 1, 1])
+    energy = (abs(hosts.paths) ** 2).sum(0)
+    excess = abs(np.vecdot(hosts.paths.T, (inward @ residual).T)) ** 2 / np.maximum(energy, 1e-300)
+    variance, evidence, price = _best_variance(energy / noise, excess / noise, 1.0, np.inf)
+    return replace(
+        verdict,
+        pair_variance=variance,
+        evidence=verdict.evidence + evidence,
+        price=verdict.price + price,
+    )
+
+
+def _first_order(fit: Fit, step: FloatArray) -> ComplexArray:
+    """What a step (path, 7) of the parameters adds to the paths, (basis, beam pair)."""
+    beams, (band, slope) = shapes(fit.vectors)
+    weights = np.c_[step[:, :4] * fit.gain[:, None], step[:, 5] + 1j * step[:, 6]]
+    moved = np.einsum("ln,lnb->lb", weights, beams)
+    return band.T @ moved + slope.T @ (beams[:, 4] * (step[:, 4] * fit.gain)[:, None])
+
+
+def _best_variance(
+    sensitivity: FloatArray, excess: FloatArray, share: float, largest: float
+) -> tuple[float, float, float]:
+    """The prior variance that best explains independent components, its evidence and its price.
+
+    Args:
+        sensitivity: Each component's energy per unit of squared error, in noise variances.
+        excess: Each component's energy in the residual, in noise variances.
+        share: 1 for complex components, 1/2 for real ones.
+    """
+    variances = VARIANCES[largest >= VARIANCES]
+    spread = variances[:, None] * sensitivity
+    gained = (excess * spread / (1 + spread) - share * np.log1p(spread)).sum(1)
+    best = int(gained.argmax()) if gained.max() > EVIDENCE / 2 else 0  # less comes by chance
+    taken = (excess * (1 - (1 + spread[best]) ** -2.0)).sum()
+    return float(variances[best]), float(gained[best]), float(taken - gained[best])

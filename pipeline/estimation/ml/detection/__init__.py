@@ -1,0 +1,1 @@
+"""Model order selection: add paths from the residual, and prune unsupported ones."""

@@ -1,0 +1,121 @@
+"""Add paths for as long as the residual holds any."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..array_errors import diagnosis
+from ..delay_projection import Problem
+from ..noise.dense_multipath import diffuse_cost, fine_colour
+from ..noise.levels import SAMPLES
+from ..noise.whitening import evened, reweighted
+from ..refinement.beam_squint import squint_dominates
+from ..state import Rules, Solution, fitted, gained, refitted
+from .candidates import find_candidates
+from .prune_paths import on_better_lobes, pruned_finely, settle, with_pieces_joined
+
+MAX_ROUNDS = 24
+MAX_REWEIGHTINGS = 4
+NEW_PATHS = 12  # in one round, or half as many as are known; weaker ones wait for the next
+FLOOD = 6  # candidates in one round
+SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs double precision
+EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
+PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
+
+
+def grow(solution: Solution, rules: Rules, *, wary: bool = False) -> Solution:
+    """Search, fit and prune until nothing changes, and reweight as the residual demands.
+
+    Args:
+        wary: Stop early once paths crowd at the same delays, as the ghosts of hardware errors do.
+    """
+    for _ in range(MAX_REWEIGHTINGS):
+        solution = _grow_under_weights(solution, rules, wary)
+        weigh = evened if rules.effort.spent else reweighted
+        if solution.final or not (
+            problem := weigh(solution.problem, solution.fit, solution.residual)
+        ):
+            break
+        if rules.effort.spent:  # on the ghosts of uneven noise, so start afresh
+            rules, solution = replace(rules), replace(solution, fit=None)
+        solution = restart(solution, problem, rules)
+    return solution
+
+
+def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
+    """Settle the same paths in another problem."""
+    return settle(replace(solution, problem=problem, projection=None), solution.omega, rules)
+
+
+def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solution:
+    stages, may_switch = [], True
+    for _ in range(MAX_ROUNDS):
+        problem, fit, residual = solution.problem, solution.fit, solution.residual
+        if fit is not None:
+            if problem.data.dtype == np.complex64 and residual.floor < SINGLE_PRECISION_FLOOR:
+                solution = restart(
+                    solution, replace(problem, data=problem.data.astype(complex)), rules
+                )
+                continue
+            if residual.left < EXACT:
+                return replace(solution, final=True)
+            if may_switch and squint_dominates(problem, fit, residual.floor):
+                solution, may_switch = (
+                    restart(solution, replace(problem, squint=True), rules),
+                    False,
+                )
+                continue
+            if wary and diagnosis.crowded(problem, fit, residual.floor):
+                return solution
+            stages.append(solution)
+            if (simpler := _if_diffuse(stages, rules, PATIENCE)) is not None:
+                return simpler
+        solution, advanced = _advance(solution, rules)
+        if not advanced:
+            break
+    stages = [stage for stage in stages if stage.problem.band is solution.problem.band]
+    return _if_diffuse([*stages, solution], rules, 1.0) or pruned_finely(solution, rules)
+
+
+def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
+    """One round: new paths, or else better lobes. Also whether it gained anything."""
+    problem, known = solution.problem, solution.omega
+    if rules.effort.spent:
+        return solution, False
+    new = find_candidates(problem, solution.residual, known, rules.threshold)
+    # A flood of candidates may come from uneven noise, which is quicker to test than to fit.
+    if len(new) >= FLOOD and (even := evened(problem, solution.fit, solution.residual)):
+        return restart(solution, even, rules), True
+    if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
+        before, solution = solution, settle(solution, np.vstack([known, new]), rules)
+        if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
+            return solution, True
+    if solution.fit is not None and not solution.fit.settled:
+        before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
+        if gained(before, solution) > 1:
+            return settle(solution, solution.omega, rules), True
+    moved = with_pieces_joined(on_better_lobes(solution, rules, thorough=True), rules)
+    return (solution, False) if moved is solution else (settle(moved, moved.omega, rules), True)
+
+
+def _if_diffuse(stages: list[Solution], rules: Rules, margin: float) -> Solution | None:
+    """An earlier stage with the rest as dense multipath, if the later paths only imitate that.
+
+    With few beams the noise level is a mean over many delays, so a short burst of dense multipath
+    looks like a crowd of paths. Real paths soon pay for themselves by leaving nothing.
+    """
+    if len(stages) < 2 or len(stages[-1].problem.data) >= SAMPLES or stages[-1].errors is not None:
+        return None
+    floor = stages[-1].residual.floor
+    costs = [
+        diffuse_cost(stage.problem, stage.residual, floor, rules.threshold)
+        + rules.threshold * len(stage.omega)
+        for stage in stages
+    ]
+    best = stages[int(np.argmin(costs))]
+    if costs[-1] <= min(costs) + margin * rules.threshold:
+        return None
+    colour = fine_colour(best.problem, best.residual, floor, rules.threshold)
+    simpler = refitted(best, best.problem.coloured(colour), rules).examined(rules)
+    residual = replace(simpler.residual, floor=floor, level=floor * colour)
+    return replace(simpler, residual=residual, final=True)

@@ -1,0 +1,190 @@
+"""From starting values to paths that are fitted, on their best lobes, and supported by the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import FloatArray
+
+from ..array_errors import diagnosis
+from ..delay_projection import made_separable
+from ..noise.levels import SAMPLES, local_levels
+from ..noise.residual_profile import path_excess
+from ..state import Rules, Solution, cost_rise, fitted, refitted
+from .candidates import against_estimate
+from .grating_lobes import better_lobes, joinings, surprise
+
+MAX_CORRECTIONS = 8  # for squint and calibration; each gains a factor of ten or more
+FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
+ROUGH = 0.2  # of what missing paths leave: a burst that gains less is the last
+BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how often
+HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
+MAX_JUMPS = 12  # to another lobe, tried in one go
+JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
+
+
+def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
+    """Fit the paths `omega` jointly, prune them and examine what is left."""
+    solution = _weeded(solution, omega, rules)
+    if solution.problem.instrument.repetitive:
+        solution = on_better_lobes(solution, rules)
+    if solution.fit is not None:
+        solution = _pruned(solution, _noise_bound(solution, rules), rules)
+    while True:
+        solution = _corrected(_with_errors_resized(solution, rules), rules).examined(rules)
+        if solution.fit is None:
+            return solution
+        kept = _pruned(solution, _noise_met(solution, rules), rules)
+        if len(kept.omega) == len(solution.omega):
+            return solution
+        solution = kept
+
+
+def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
+    """Fit in short bursts and drop hopeless candidates in between, since they slow all down."""
+    cost = np.inf
+    for _ in range(MAX_BURSTS):
+        solution = fitted(solution, omega, rules, BURST)
+        if (fit := solution.fit) is None or solution.projection is None:
+            return solution
+        covered = solution.projection.covers(fit.omega, solution.problem.band)
+        if fit.settled and covered:
+            return solution
+        need = rules.threshold * _noise_bound(solution, rules)
+        hopeless = fit.energy < HOPELESS * need
+        if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
+            # Of two that share one path, the weaker goes.
+            hopeless[np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()] = True
+        # While paths are missing, polishing these is wasted: the next round moves them anyway.
+        size = fit.residual.size
+        missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
+        if covered and not hopeless.any() and 0 <= cost - fit.cost < ROUGH * missing:
+            return solution
+        omega, cost = fit.omega[~hopeless], fit.cost
+    return fitted(solution, omega, rules)
+
+
+def pruned_finely(solution: Solution, rules: Rules) -> Solution:
+    """Prune once more, against a noise level that follows the delay closely.
+
+    With few beams the usual level is a mean over many bins, and too low at the peak of dense
+    multipath. While paths were missing, so close a level would have hidden them.
+    """
+    problem, residual = solution.problem, solution.residual
+    if solution.fit is None or residual.flat or len(problem.data) >= SAMPLES:
+        return solution
+    fill = problem.band.used / len(residual.level)
+    _, level, samples = local_levels(
+        residual.power.copy(), len(problem.data), fill, residual.floor, FEW_SAMPLES
+    )
+    close = replace(residual, level=np.maximum(level, residual.level), samples=samples)
+    kept = _pruned(solution, _noise_met(replace(solution, residual=close), rules), rules)
+    if kept.fit is None or len(kept.omega) == len(solution.omega):
+        return replace(solution, residual=close)
+    return pruned_finely(kept.examined(rules), rules)
+
+
+def _noise_met(solution: Solution, rules: Rules) -> FloatArray | float:
+    """The noise that each path is judged against, with a margin where it is a local estimate."""
+    assert solution.fit is not None
+    residual = solution.residual
+    if (excess := path_excess(solution.problem, solution.fit, residual)) is None:
+        return residual.floor
+    margin = against_estimate(rules.threshold, residual.samples) / rules.threshold
+    return residual.floor * excess * np.where(excess > 1, margin, 1)
+
+
+def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False) -> Solution:
+    """The paths after each jump that lowers the cost; `solution` itself if none does."""
+    if solution.fit is None or solution.errors is not None or rules.effort.spent:
+        return solution
+    noise = _noise_bound(solution, rules)
+    for path, axis, frequency in better_lobes(
+        solution.problem, solution.fit, noise, thorough=thorough
+    )[:MAX_JUMPS]:
+        omega = solution.omega.copy()
+        omega[path, axis] = frequency
+        trial = fitted(solution, omega, rules)
+        assert trial.fit and solution.fit
+        rise = cost_rise(solution, trial) / noise + surprise(trial.fit) - surprise(solution.fit)
+        if rise < -JUMP_GAIN:
+            solution = trial
+    return solution
+
+
+def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
+    """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
+    if (
+        solution.fit is None
+        or solution.errors is not None
+        or not solution.problem.instrument.repetitive
+    ):
+        return solution
+    need = rules.threshold * solution.residual.floor
+    for omega in joinings(solution.problem, solution.fit)[:MAX_JUMPS]:
+        trial = on_better_lobes(fitted(solution, omega, rules), rules)
+        if cost_rise(solution, trial) < need * (len(solution.omega) - len(omega)):
+            return trial
+    return solution
+
+
+def _noise_bound(solution: Solution, rules: Rules) -> float:
+    """What is known of the noise before a new fit's residual is examined: it is at most this."""
+    assert solution.fit is not None
+    projected = solution.fit.cost / solution.fit.residual.size
+    return max(min(projected, solution.residual.floor), rules.least)
+
+
+def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solution:
+    """Drop the paths whose support is under the threshold times their `noise`."""
+    need = np.full(len(solution.omega), rules.threshold * noise)
+    while (fit := solution.fit) is not None and np.count_nonzero(weak := fit.support < need):
+        drop = weak & (fit.energy < need)
+        if drop.any():
+            solution, need = fitted(solution, fit.omega[~drop], rules), need[~drop]
+            continue
+        if rules.effort.spent:  # the entangled ones stay, with the wide covariance that they have
+            break
+        # Entangled with a neighbour, where first order misleads: try the fit without it.
+        weakest = np.where(weak, fit.support / np.maximum(need, 1e-300), np.inf).argmin()
+        others = np.arange(len(need)) != weakest
+        trial = solution
+        if solution.errors is not None:  # its errors go with it, or they would stand in for it
+            trial = replace(
+                solution,
+                errors=replace(solution.errors, omega=fit.omega[others], gain=fit.gain[others]),
+            )
+        trial = fitted(trial, fit.omega[others], rules)
+        if cost_rise(solution, trial) < need[weakest]:
+            solution, need = trial, need[others]
+        else:
+            need = np.where(others, need, 0)
+    return solution
+
+
+def _with_errors_resized(solution: Solution, rules: Rules) -> Solution:
+    """Make the fitted paths the hosts of the hardware errors, and fit again."""
+    if solution.fit is None or solution.projection is None or solution.errors is None:
+        return solution
+    problem, noise = solution.problem, solution.residual.floor
+    errors = diagnosis.diagnose(problem, solution.projection, solution.fit, noise, solution.errors)
+    return fitted(replace(solution, errors=errors), solution.omega, rules)
+
+
+def _corrected(solution: Solution, rules: Rules) -> Solution:
+    """Alternate between the fit and taking out what squint and calibration add to its paths."""
+    moved = np.inf
+    for _ in range(0 if solution.problem.separable else MAX_CORRECTIONS):
+        if (before := solution.fit) is None:
+            break
+        trial = refitted(
+            solution, made_separable(solution.problem, before.omega, before.gain), rules
+        )
+        assert trial.fit is not None
+        earlier, moved = moved, np.linalg.norm(trial.fit.signatures - before.signatures) ** 2
+        if not moved < earlier:  # paths that nearly cancel can make the alternation diverge
+            break
+        solution = trial
+        if moved * solution.problem.band.used < 30 * _noise_bound(solution, rules):
+            break
+    return solution

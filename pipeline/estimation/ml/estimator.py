@@ -1,0 +1,156 @@
+"""Maximum-likelihood paths of one snapshot, from start to covariance."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
+from beamtrack.pipeline.paths.estimate import INCOHERENT, PER_PATH, PathEstimate
+from beamtrack.pipeline.settings import MAX_PATHS, EstimationSettings
+from beamtrack.pipeline.sounder.sounder import Sounder
+
+from .array_errors.generalized_fit import self_hosted
+from .delay_projection import Problem, Projection, pose_problem, project
+from .detection.add_paths import grow
+from .detection.candidates import against_estimate, detection_threshold, find_candidates
+from .detection.prune_paths import settle
+from .dictionary import instrument_of
+from .esprit_start import esprit_start
+from .model_selection import best_explanation, incoherent
+from .noise.residual_profile import Residual, examine, path_excess
+from .noncoherent import estimate_incoherently
+from .refinement.levenberg_marquardt import Descent, refine
+from .state import Rules, Solution, fitted
+
+ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
+SAMPLES_PER_PATH = 12  # complex samples; a path has 3.5 unknowns, and the noise needs the rest
+
+
+def estimate_ml(
+    data: ComplexArray,
+    usable: BoolArray,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise_variance: float | None = None,
+) -> PathEstimate:
+    """Find, refine and count the paths of a prepared snapshot.
+
+    Args:
+        data: Of unit power, (tx_y, tx_z, rx_y, rx_z, subcarrier), zero where not `usable`.
+        usable: (subcarrier,).
+        noise_variance: Declared thermal noise of `data`. More is used where the data show more.
+    """
+    rows = data.reshape(-1, data.shape[-1])
+    problem = pose_problem(instrument_of(sounder), rows, usable, settings.squint)
+    samples = len(rows) * problem.band.used
+    threshold = detection_threshold(problem, settings.false_alarm)
+    rules = Rules(
+        threshold=threshold if noise_variance else against_estimate(threshold, samples),
+        least=max(noise_variance or 0, ROUNDING[rows.dtype]),
+        most=min(MAX_PATHS, max(samples // SAMPLES_PER_PATH, 1)),
+        samples=samples,
+        squint=settings.squint,
+    )
+    solution = Solution(problem, examine(problem, None, rules.least))
+    if len(start := esprit_start(problem, solution.residual)[: rules.most]):
+        solution = settle(solution, start, rules)
+    solution = best_explanation(grow(solution, rules, wary=True), rules)
+    if incoherent(solution):
+        estimate = _without_phases(solution, settings, rules)
+    else:
+        if solution.fit is not None and settings.paths is not None:
+            solution = _filled_up(solution, settings.paths, rules)
+        estimate = _summarize(solution)
+    return _reported(estimate, settings.paths, noise_variance)
+
+
+def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
+    """Add the best candidates, supported or not, until there are `count` paths."""
+    while len(solution.omega) < min(count, rules.most):
+        new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0)[:1]
+        if len(new) == 0:
+            break
+        solution = fitted(solution, np.vstack([solution.omega, new]), rules).examined(rules)
+    return solution
+
+
+def _summarize(solution: Solution) -> PathEstimate:
+    """The paths, strongest first, with their covariance and what they leave."""
+    problem, fit, residual = solution.problem, solution.fit, solution.residual
+    if fit is None:
+        return PathEstimate(status="no_paths", **_qualities(residual, 1.0, found=False))
+    if solution.errors is not None and solution.effects is not None:
+        fit = self_hosted(problem, solution.effects, fit, residual.floor)
+    covariance = fit.covariance(residual.floor)
+    if (excess := path_excess(problem, fit, residual)) is not None:
+        widening = np.sqrt(np.maximum(excess, 1)).repeat(PER_PATH)
+        covariance = covariance * widening * widening[:, None]
+    estimate = PathEstimate(
+        omega=fit.omega,
+        gain=fit.gain,
+        covariance=covariance,
+        hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
+        **_qualities(residual, _unexplained(solution)),
+    )
+    energy = fit.energy.tolist()
+    ordered = energy == sorted(energy, reverse=True)
+    return estimate if ordered else estimate.of_paths(np.argsort(-fit.energy))
+
+
+def _without_phases(solution: Solution, settings: EstimationSettings, rules: Rules) -> PathEstimate:
+    """Start again from the recorded beams, whose magnitudes are all that can be trusted."""
+    assert solution.errors is not None
+    problem = solution.problem
+    plain = pose_problem(
+        instrument_of(problem.instrument.sounder), problem.recorded, problem.weight > 0, False
+    )
+    estimate, residual = estimate_incoherently(plain, settings.false_alarm, rules.least)
+    error = float(np.clip(solution.errors.deviation, 1.25 * INCOHERENT, 1))
+    found = len(estimate.gain) > 0
+    # The solution's crowd of ghosts may leave nothing, but it is not what is reported.
+    left = (
+        _left_as_declared(plain, project(plain, estimate.omega), estimate.omega) if found else 1.0
+    )
+    return replace(
+        estimate.of_paths(np.argsort(-abs(estimate.gain))),
+        status="ok" if found else "no_paths",
+        hardware_error=error,
+        **_qualities(residual, left, found=found),
+    )
+
+
+def _unexplained(solution: Solution) -> float:
+    """Residual power per entry under the sounder as declared, hardware errors included."""
+    if solution.errors is None or solution.projection is None:
+        return solution.residual.left
+    return _left_as_declared(solution.problem, solution.projection, solution.omega)
+
+
+def _left_as_declared(problem: Problem, projection: Projection, omega: FloatArray) -> float:
+    return examine(problem, refine(problem, projection, omega, Descent(0.0, steps=0)), 0.0).left
+
+
+def _qualities(residual: Residual, left: float, *, found: bool = True) -> dict[str, Any]:
+    """What the residual says of an estimate. `left` is the unexplained power per entry."""
+    floor, total = residual.floor, residual.total
+    return {
+        "noise_variance": floor,
+        "explained_power": max(1 - left / total, 0.0),
+        "fit": left / floor,
+        "snr_db": 10 * np.log10(max(total - left, 0) / floor) if found else np.nan,
+        "diffuse_power": 0.0 if residual.flat else float((residual.level - floor).mean()) / total,
+    }
+
+
+def _reported(estimate: PathEstimate, count: int | None, declared: float | None) -> PathEstimate:
+    """Only the `count` strongest paths, though all shaped the fit; against the `declared` noise."""
+    if count is None and not declared:
+        return estimate
+    over = estimate.noise_variance / declared if declared else 1.0
+    return replace(
+        estimate if count is None else estimate.of_paths(np.arange(len(estimate.gain))[:count]),
+        noise_variance=estimate.noise_variance / over,
+        snr_db=estimate.snr_db + 10 * np.log10(over),
+        fit=estimate.fit * over,
+    )

@@ -1,0 +1,122 @@
+"""Choose between the sounder as declared, beam squint and hardware errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray
+from beamtrack.pipeline.paths.estimate import INCOHERENT, PER_PATH
+
+from .array_errors import diagnosis
+from .array_errors.random_effects import Errors
+from .delay_projection import pose_problem
+from .detection.add_paths import grow, restart
+from .detection.prune_paths import settle
+from .noncoherent import phases_scrambled
+from .refinement.beam_squint import squint_differs
+from .state import Rules, Solution, fitted, gained, refitted
+
+ERRING_FLOOR = 1e-10  # of the power: the rounding where the errors' covariance is subtracted
+COINCIDENCE = 6.0  # log-odds against a further real path at exactly the delay of another
+
+
+def best_explanation(trusting: Solution, rules: Rules) -> Solution:
+    """The paths as they are, or fewer paths through squinting beams or erring hardware.
+
+    Args:
+        trusting: From `grow`, which may have stopped at a crowd of paths.
+    """
+    problem, fit, floor = trusting.problem, trusting.fit, trusting.residual.floor
+    if fit is None or trusting.final or len(problem.data) == 1:
+        return trusting
+    if phases_scrambled(problem, fit, floor):
+        return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
+    alike, faint, _ = diagnosis.companions(problem, fit, floor)
+    unfinished = diagnosis.crowded(problem, fit, floor)
+    if np.count_nonzero(faint) or unfinished or diagnosis.residual_suspect(fit, floor):
+        doubting = _with_errors(trusting, alike, faint, rules)
+        if doubting is not None and incoherent(doubting):
+            return doubting
+        ghosts = 0 if doubting is None else len(trusting.omega) - len(doubting.omega)
+        odds = COINCIDENCE * np.clip(ghosts, 0, alike.sum())
+        if doubting is not None and _advantage(doubting, trusting, rules) + odds > 0:
+            return doubting
+    trusting = _with_right_squint(trusting, rules)
+    return grow(trusting, rules) if unfinished and not trusting.final else trusting
+
+
+def incoherent(solution: Solution) -> bool:
+    """Whether the errors are too large to be treated as small, or leave a crowd of ghosts."""
+    if solution.fit is None or solution.errors is None:
+        return False
+    crowded = diagnosis.crowded(solution.problem, solution.fit, solution.residual.floor)
+    return crowded or solution.errors.deviation > INCOHERENT
+
+
+def _with_right_squint(solution: Solution, rules: Rules) -> Solution:
+    """The paths found anew with squint switched, if that explains the snapshot better."""
+    problem, fit, floor = solution.problem, solution.fit, solution.residual.floor
+    if fit is None or rules.squint or rules.effort.spent or not squint_differs(problem, fit, floor):
+        return solution
+    other = grow(restart(solution, replace(problem, squint=not problem.squint), rules), rules)
+    return other if other.fit and _advantage(other, solution, rules) > 0 else solution
+
+
+def _with_errors(
+    trusting: Solution, alike: BoolArray, faint: BoolArray, rules: Rules
+) -> Solution | None:
+    """The paths found anew under hardware errors, if such errors show.
+
+    Args:
+        alike: The paths that may be ghosts, and must be found again.
+        faint: Those of them that are left out for the first look.
+    """
+    assert trusting.fit is not None
+    solution, errors = _diagnosed(trusting, faint, rules)
+    assert solution.fit is not None
+    # One or two faint companions that explain much more than errors could are paths.
+    lost = (
+        solution.fit.cost - trusting.fit.cost
+    ) / trusting.residual.floor - rules.threshold * faint.sum()
+    if errors.evidence < diagnosis.EVIDENCE + 0.5 * max(lost, 0) * (faint.sum() <= 2):
+        return None
+    if (strong := (alike & ~faint).sum()) > 0:
+        second = _diagnosed(trusting, alike, rules)
+        # If a few strong companions leave huge errors, one of them was a path.
+        if second[1].deviation <= INCOHERENT or strong > diagnosis.CROWD:
+            solution, errors = second
+    rules = replace(rules, least=max(rules.least, ERRING_FLOOR))
+    if errors.deviation > INCOHERENT:
+        return replace(solution, errors=errors, final=True)
+    solution = grow(
+        settle(replace(solution, errors=errors), solution.omega, rules), rules, wary=True
+    )
+    solution = _with_right_squint(solution, rules)
+    shown = solution.errors is not None and solution.errors.evidence >= diagnosis.EVIDENCE
+    return solution if shown and solution.fit is not None else None
+
+
+def _diagnosed(trusting: Solution, ghosts: BoolArray, rules: Rules) -> tuple[Solution, Errors]:
+    """The fit without the `ghosts`, and the errors that best explain what it leaves."""
+    solution = fitted(trusting, trusting.omega[~ghosts], rules) if ghosts.any() else trusting
+    assert solution.fit and solution.projection
+    floor = solution.residual.floor
+    return solution, diagnosis.diagnose(solution.problem, solution.projection, solution.fit, floor)
+
+
+def _advantage(one: Solution, other: Solution, rules: Rules) -> float:
+    """Log-likelihood of `one` over `other`, each paying for its parameters."""
+    ours, theirs = one.problem, other.problem
+    if ours.instrument is not theirs.instrument or not np.array_equal(ours.weight, theirs.weight):
+        alike = pose_problem(ours.instrument, ours.recorded, ours.weight, theirs.squint)
+        other = refitted(other, alike, rules).examined(rules)
+    return gained(other, one) - _price(one, rules) + _price(other, rules)
+
+
+def _price(solution: Solution, rules: Rules) -> float:
+    """Occam's factor, in nats: a threshold a path, more for a sharp one, and the errors'."""
+    if solution.fit is None:
+        return 0.0
+    sharpness = np.maximum(solution.fit.energy / (solution.residual.floor * rules.threshold), 1)
+    paths = (rules.threshold + PER_PATH / 2 * np.log(sharpness)).sum()
+    return float(paths + (solution.errors.price if solution.errors else 0.0))

@@ -1,0 +1,1 @@
+"""Thermal noise, interference and dense multipath, and their whitening."""

@@ -1,0 +1,194 @@
+"""What the residual says about noise and dense multipath at each delay."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
+from beamtrack.pipeline.numerics.fft import fft_by_bin
+from beamtrack.pipeline.numerics.jit import compiled
+from beamtrack.pipeline.numerics.simd import add_parts, lane_count, load, store, sum_parts, zero
+from beamtrack.pipeline.numerics.small_matrices import (
+    TILE,
+    aligned,
+    inner,
+    multiply_into,
+    real_product,
+    rounded_like,
+)
+
+from ..delay_projection import Problem, spectra_of
+from ..refinement.levenberg_marquardt import Fit
+from .levels import local_levels
+
+NEIGHBOURS = np.r_[-17:-1, 2:18]  # bins in which the noise from a path's own direction is read
+DIRECTIONAL = 2.0  # their median is this far over the mean of all beams once in 200 by chance
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """What the paths leave. Powers are per entry: thermal noise alone gives its variance.
+
+    Attributes:
+        spectrum: The FFT over subcarriers, (bin, beam pair).
+        profile: Mean power of the beams at each bin and half way to the next, (2 bin,).
+        floor: Thermal noise variance.
+        level: Noise, dense multipath and paths not yet found, (bin,); `floor` where none shows.
+        samples: Independent samples behind each raised `level`.
+        left: The mean of `power`.
+        total: The snapshot's own power.
+    """
+
+    spectrum: ComplexArray
+    profile: FloatArray
+    floor: float
+    level: FloatArray
+    samples: float
+    left: float
+    total: float
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether nothing stands above the floor."""
+        return bool(self.level.max() <= self.floor)
+
+    @property
+    def power(self) -> FloatArray:
+        """Mean power of the beams, (bin,)."""
+        return self.profile[::2]
+
+
+def examine(problem: Problem, fit: Fit | None, least: float) -> Residual:
+    """Subtract the paths and measure the rest. `least` is the lowest floor to be believed."""
+    if fit is None:
+        return residual_of(problem, np.zeros((0, 5)), np.zeros((0, 0), complex), least)
+    return residual_of(problem, fit.omega, fit.signatures, least)
+
+
+def residual_of(
+    problem: Problem, omega: FloatArray, signatures: ComplexArray, least: float
+) -> Residual:
+    """`examine` for paths with the given `signatures`, (path, beam pair)."""
+    band, (size, beams) = problem.band, problem.spectrum.shape
+    if len(omega):
+        spectra = fft_by_bin(spectra_of(problem, omega).astype(problem.data.dtype))
+    else:
+        spectra = np.zeros((size, 0), problem.data.dtype)
+    total = beams * band.used
+    spectrum, energy, product = _less_paths(problem.spectrum, spectra, signatures)
+    profile, power, left = _profile(energy, product, band.overlap[-1].real, total)
+    floor, level, samples = local_levels(power, beams, band.used / size, least)
+    if not math.isfinite(floor):
+        raise np.linalg.LinAlgError("the residual is not finite")
+    fitted = 3.5 * len(omega)  # complex samples that the paths absorb
+    floor = max(floor * total / max(total - fitted, 1), least)
+    return Residual(
+        spectrum, profile, floor, np.maximum(level, floor), samples, left, problem.power
+    )
+
+
+@compiled
+def _less_paths(
+    spectrum: ComplexArray, spectra: ComplexArray, signatures: ComplexArray
+) -> tuple[ComplexArray, FloatArray, FloatArray]:
+    """`spectrum - spectra @ signatures` in one pass; with no paths, `spectrum` itself.
+
+    Also each row's energy, and the real part of its product with the next.
+    """
+    (size, beams), count = spectrum.shape, len(signatures)
+    right = rounded_like(signatures, spectrum)
+    rest = aligned(size, beams, spectrum) if count else spectrum
+    energy, product = np.empty(size), np.empty(size)
+    for i in range(size):
+        if count and i % TILE == 0:
+            multiply_into(spectra, right, rest, i, min(i + TILE, size))
+        own = shared = zero(rest)
+        for k in range(0, beams, lane_count(rest)):
+            value = load(spectrum, i, k)
+            if count:
+                value = value - load(rest, i, k)
+                store(rest, i, k, value)
+            own = add_parts(own, value, value)
+            shared = add_parts(shared, value, load(rest, max(i - 1, 0), k))
+        energy[i], product[i - 1] = sum_parts(own), sum_parts(shared)
+    product[-1] = real_product(rest, 0, size - 1)
+    return rest, energy, product
+
+
+@compiled
+def _profile(
+    energy: FloatArray, product: FloatArray, overlap: float, samples: int
+) -> tuple[FloatArray, FloatArray, float]:
+    """`profile`, `power` and `left`. The difference of two bins shows a path between them."""
+    profile, power, left = np.empty(2 * len(energy)), np.empty(len(energy)), 0.0
+    for k in range(len(energy)):
+        profile[2 * k] = power[k] = energy[k] / samples
+        between = energy[k] + energy[k + 1 - len(energy)] - 2 * product[k]
+        profile[2 * k + 1] = between / (samples * max(2 - 2 * overlap, 1e-3))
+        left += power[k] / len(power)
+    return profile, power, left
+
+
+def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | None:
+    """The noise that each path really meets, over what the weights assume; None if just that."""
+    if residual.flat and problem.colour is None:
+        return None
+    bins = np.rint(problem.bins(fit.omega)).astype(np.int64) % len(residual.level)
+    level = along_beams(problem, residual, bins, fit.signatures, residual.level[bins])
+    return level / (residual.floor * (1 if problem.colour is None else problem.colour[bins]))
+
+
+def along_beams(
+    problem: Problem, residual: Residual, bins: IntArray, beams: ComplexArray, level: FloatArray
+) -> FloatArray:
+    """Raise each `level` where the dense multipath beside its bin comes mostly through `beams`.
+
+    Args:
+        bins, level: (path,).
+        beams: (path, beam pair).
+    """
+    if len(residual.level) <= 2 * len(NEIGHBOURS):
+        return level
+    known = residual.spectrum, residual.level, residual.floor, problem.band.used
+    return _along_beams(*known, bins, beams.astype(residual.spectrum.dtype, order="C"), level)
+
+
+@compiled
+def _along_beams(
+    spectrum: ComplexArray,
+    levels: FloatArray,
+    floor: float,
+    used: int,
+    bins: IntArray,
+    beams: ComplexArray,
+    level: FloatArray,
+) -> FloatArray:
+    level, half = level.copy(), len(NEIGHBOURS) // 2
+    seen, relative = np.empty(2 * half), np.empty(2 * half)
+    for path in range(len(bins)):
+        if not level[path] > floor:
+            continue
+        scale = 1 / (real_product(beams, path, path) * used * np.log(2))
+        for i in range(2 * half):
+            row = (bins[path] + NEIGHBOURS[i]) % len(spectrum)
+            seen[i] = abs(inner(beams, path, spectrum, row)) ** 2 * scale
+            relative[i] = seen[i] / levels[row]
+        before, after = _median(relative[:half]), _median(relative[half:])
+        ratio = max((before + after) / 2, max(before, after) / 1.2)
+        if ratio > DIRECTIONAL:
+            # The cap keeps the sidelobes of a path not yet fitted from passing for dense multipath.
+            cap = 4 * max(_median(seen[:half]), _median(seen[half:]))
+            level[path] = max(min(ratio * level[path], cap), level[path])
+    return level
+
+
+@compiled
+def _median(values: FloatArray) -> float:
+    """Of a few values, even in number, which are sorted in place."""
+    for i in range(1, len(values)):
+        while i > 0 and values[i - 1] > values[i]:
+            values[i - 1], values[i] = values[i], values[i - 1]
+            i -= 1
+    return (values[len(values) // 2 - 1] + values[len(values) // 2]) / 2

@@ -1,0 +1,153 @@
+"""Paths through beams that share no phase reference: delays from spectra, angles from powers.
+
+Each path gets a free value in every beam pair. Its delay then needs no coherence between beams,
+and only the magnitudes say where it comes from.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
+from beamtrack.pipeline.geometry import wrap
+from beamtrack.pipeline.numerics.cholesky import invert
+from beamtrack.pipeline.paths.estimate import PER_PATH, PathEstimate
+from beamtrack.pipeline.sounder.axis_scan import scan_grid
+from beamtrack.pipeline.sounder.channel_model import khatri_rao
+
+from .array_errors.diagnosis import companions
+from .delay_projection import Problem, spectra_of
+from .noise.levels import chance_excess
+from .noise.residual_profile import Residual, residual_of
+from .refinement.levenberg_marquardt import Fit, row_energy
+
+MOST_PATHS = 16
+COHERENT = 0.7  # of the energy at a delay: a direction with more has small errors at most
+ONE_DIRECTION = 0.9  # squared correlation of amplitudes; interfering paths reach about 0.8
+AMPLITUDE_ERROR = (
+    0.15  # the least that each beam's amplitude is taken to be off, relative to the path
+)
+SEPARATION = 0.5  # cells: free signatures at closer delays would share anything between them
+LOCAL_BINS = np.r_[-6:-1, 2:7]  # the dense multipath beside a path is read here
+OVER_LOCAL = 3.0  # a peak this far over it is no longer part of an exponential tail
+
+
+def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
+    """Whether the strongest path and others at its delay add up to one direction's amplitudes."""
+    if len(fit.gain) < 3:
+        return False
+    parts = fit.signatures[companions(problem, fit, noise)[2][fit.energy.argmax()]]
+    signature = parts.sum(0)
+    coherent = abs(parts.conj() @ signature) ** 2 / row_energy(parts)
+    if len(parts) < 3 or coherent.max() > COHERENT * row_energy(signature):
+        return False
+    omega = np.append(_direction(problem, signature, 0.0)[0], 0)[None]
+    beams = abs(np.kron(*(end.vectors(omega)[0] for end in problem.instrument.ends)))
+    return bool(
+        (beams @ abs(signature)) ** 2 > ONE_DIRECTION * (beams @ beams) * row_energy(signature)
+    )
+
+
+def estimate_incoherently(
+    problem: Problem, false_alarm: float, least: float
+) -> tuple[PathEstimate, Residual]:
+    """The paths, with variances that hold whatever the beams' phases are, and their residual."""
+    omega, signatures = np.zeros((0, 5)), np.zeros((0, len(problem.data)), complex)
+    residual = residual_of(problem, omega, signatures, least)
+    while (
+        len(omega) < MOST_PATHS
+        and (delay := _next_delay(problem, residual, omega, false_alarm)) is not None
+    ):
+        omega, signatures = _fit_delays(problem, np.vstack([omega, [0, 0, 0, 0, delay]]))
+        residual = residual_of(problem, omega, signatures, least)
+    count = len(omega)
+    variance, gain = np.zeros((count, PER_PATH)), np.zeros(count, complex)
+    level = residual.level[np.rint(problem.bins(omega)).astype(int) % len(residual.level)]
+    energy = problem.band.taper @ problem.band.taper
+    for path in range(count):
+        omega[path, :4], variance[path, :4], gain[path] = _direction(
+            problem, signatures[path], level[path] / energy
+        )
+    variance[:, 4] = _delay_variance(problem, omega, signatures) * level
+    variance[:, 5:] = abs(gain[:, None]) ** 2  # its phase is not known at all
+    return PathEstimate(omega=omega, gain=gain, covariance=np.diag(variance.ravel())), residual
+
+
+def _next_delay(
+    problem: Problem, residual: Residual, omega: FloatArray, false_alarm: float
+) -> float | None:
+    """The loudest delay that stands out of noise and dense multipath, away from the known ones."""
+    profile, size = residual.profile, len(residual.level)
+    delays = np.pi * np.arange(2 * size) / size
+    beside = profile[(np.arange(2 * size)[:, None] + 2 * LOCAL_BINS) % (2 * size)]
+    local = np.median(beside.reshape(2 * size, 2, -1), axis=2).max(1)
+    limit = residual.floor * chance_excess(len(problem.data), false_alarm / (4 * size))
+    apart = (abs(wrap(delays[:, None] - omega[:, 4])) > SEPARATION * problem.band.cell).all(1)
+    loud = apart & (
+        profile > np.maximum(limit, residual.floor + OVER_LOCAL * (local - residual.floor))
+    )
+    return float(delays[np.where(loud, profile, 0).argmax()]) if loud.any() else None
+
+
+def _fit_delays(problem: Problem, omega: FloatArray) -> tuple[FloatArray, ComplexArray]:
+    """The delays near those of `omega` that leave least, and the signatures (path, beam pair)."""
+    cell, data = problem.band.cell, problem.data.astype(complex)
+    index = 1j * np.arange(data.shape[1])
+
+    def solved(cells: FloatArray) -> tuple[FloatArray, ComplexArray, ComplexArray]:
+        moved = omega + np.outer(cells, [0, 0, 0, 0, cell])
+        spectra = spectra_of(problem, moved)
+        return moved, spectra, np.linalg.pinv(spectra.T, rcond=1e-3) @ data.T
+
+    def cost(cells: FloatArray) -> tuple[float, FloatArray]:
+        _, spectra, signatures = solved(cells)
+        left = data - signatures.T @ spectra
+        total = np.vdot(left, left).real + 1e-20 * data.size
+        pull = np.vecdot(spectra * index, signatures.conj() @ left).real
+        return data.size * np.log(total), -2 * data.size * cell * pull / total
+
+    reach = [(-SEPARATION, SEPARATION)] * len(omega)
+    options = {"maxiter": 30, "ftol": 0.01 / data.size / 10}
+    best = optimize.minimize(cost, np.zeros(len(omega)), jac=True, bounds=reach, options=options)
+    moved, _, signatures = solved(best.x)
+    return moved, signatures
+
+
+def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArray) -> FloatArray:
+    """The bound on each delay per unit of noise variance, the signatures being unknown."""
+    spectra = spectra_of(problem, omega)
+    slopes = spectra * 1j * np.arange(spectra.shape[1])
+    slopes -= slopes @ np.linalg.pinv(spectra) @ spectra
+    curvature = ((slopes.conj() @ slopes.T) * (signatures.conj() @ signatures.T)).real
+    return 0.5 * invert(curvature.copy(), np.zeros(len(omega))).diagonal()
+
+
+def _direction(
+    problem: Problem, signature: ComplexArray, noise: float
+) -> tuple[FloatArray, FloatArray, complex]:
+    """The frequencies whose beam amplitudes match a signature's, their variances and the gain."""
+    sounder = problem.instrument.sounder
+    power = (abs(signature) ** 2 - noise).reshape(sounder.shape[:4])
+    total, omega, variance, responses = max(power.sum(), noise), np.zeros(4), np.zeros(4), []
+    for axis, beams in enumerate(sounder.beams):
+        grid, vectors = scan_grid(len(beams))
+        shares = (
+            np.maximum(np.moveaxis(power, axis, 0).reshape(beams.shape[1], -1).sum(1), 0) / total
+        )
+        response = vectors @ beams.conj()
+        gain = np.maximum(row_energy(response), 1e-300)
+        misfit = ((abs(response) / np.sqrt(gain)[:, None] - np.sqrt(shares)) ** 2).sum(1)
+        scatter = AMPLITUDE_ERROR**2 + misfit.min() + noise * np.sqrt(power.size) / total
+        likely = (
+            np.exp((misfit.min() - misfit) / (2 * scatter))
+            * gain
+            * (abs(grid) <= sounder.omega_scale[axis])
+        )
+        # Among equal amplitudes, as in element space, whatever coherence is left decides.
+        rows = np.moveaxis(signature.reshape(power.shape), axis, 0).reshape(beams.shape[1], -1)
+        coherent = row_energy(response.conj() @ rows) / gain
+        best = (likely / gain**0.9 * (1 + 0.01 * coherent / coherent.max())).argmax()
+        omega[axis], variance[axis] = grid[best], likely @ (grid - grid[best]) ** 2 / likely.sum()
+        responses.append(response[best][:, None])
+    beams = khatri_rao(*responses)[:, 0]
+    turn = np.exp(1j * np.angle(np.vdot(beams, signature)))
+    return omega, variance, turn * np.sqrt(total / row_energy(beams))

@@ -1,0 +1,1 @@
+"""Joint refinement of all paths by variable projection."""

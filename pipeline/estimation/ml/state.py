@@ -1,0 +1,148 @@
+"""A set of paths fitted to a snapshot, and the step that fits them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import FloatArray
+
+from .array_errors.generalized_fit import refine_robustly
+from .array_errors.random_effects import Effects, Errors
+from .delay_projection import Problem, Projection, project
+from .noise.residual_profile import Residual, examine
+from .refinement.levenberg_marquardt import MAX_STEPS, Descent, Fit, refine
+
+MAX_PROJECTIONS = 4  # that one fit may need to follow its delays
+# Steps of a small fit that a snapshot may take, by its size. Twenty paths in 128,000 entries need
+# a twentieth of theirs; only data that no set of paths fits reach the limit.
+LEAST_EFFORT, SAMPLES_PER_STEP, MOST_EFFORT = 600, 25, 20_000
+ROBUST_STEP = 4.0  # a step under hardware errors costs about this many plain ones
+
+
+@dataclass
+class Effort:
+    """Bounds a snapshot's time by counting work, which unlike a clock gives repeatable results."""
+
+    left: float
+
+    def spend(self, fit: Fit, weight: float) -> None:
+        """Count the steps that led to `fit`."""
+        self.left -= weight * fit.steps * (1 + (len(fit.gain) / 10) ** 2)
+
+    @property
+    def spent(self) -> bool:
+        """Whether the search must make do with what it has."""
+        return self.left <= 0
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What stays the same while a snapshot's paths are sought.
+
+    Attributes:
+        threshold: Support that a path needs, in noise variances.
+        least: The lowest noise variance to be believed: the declared one, or rounding.
+        most: The largest number of paths.
+        samples: The snapshot's usable entries.
+        squint: Whether beam squint was declared.
+    """
+
+    threshold: float
+    least: float
+    most: int
+    samples: int
+    squint: bool
+
+    @cached_property
+    def effort(self) -> Effort:
+        """What is left to spend. A copy of the rules starts afresh."""
+        return Effort(min(LEAST_EFFORT + self.samples / SAMPLES_PER_STEP, MOST_EFFORT))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The paths found so far and what they leave.
+
+    Attributes:
+        errors: The hardware errors to allow for, or None to trust the sounder.
+        effects: Their covariance in the projection.
+        final: Whether the residual is rounding or dense multipath, which no path would explain.
+    """
+
+    problem: Problem
+    residual: Residual
+    fit: Fit | None = None
+    projection: Projection | None = None
+    errors: Errors | None = None
+    effects: Effects | None = None
+    final: bool = False
+
+    @property
+    def omega(self) -> FloatArray:
+        """The paths' frequencies, (path, 5)."""
+        return np.zeros((0, 5)) if self.fit is None else self.fit.omega
+
+    def examined(self, rules: Rules) -> "Solution":
+        """The same with an up-to-date residual."""
+        return replace(self, residual=examine(self.problem, self.fit, rules.least))
+
+
+def fitted(solution: Solution, omega: FloatArray, rules: Rules, steps: int = MAX_STEPS) -> Solution:
+    """Refine the paths `omega`, following them with the projection. The residual goes stale.
+
+    Args:
+        steps: Fewer than the most make a quick start, which the projection need not follow.
+    """
+    if len(omega) == 0:
+        return replace(solution, fit=None)
+    problem, projection = solution.problem, solution.projection
+    errors, effects, before = solution.errors, solution.effects, solution.fit
+    descent = Descent(
+        rules.least, steps, 0.0 if before is None or before.settled else before.damping
+    )
+    for attempt in range(MAX_PROJECTIONS if steps == MAX_STEPS else 1):
+        covered = projection is not None and projection.covers(omega, problem.band)
+        if attempt and (covered or rules.effort.spent):
+            break
+        if projection is None or not covered:
+            projection = project(
+                problem, omega if errors is None else np.vstack([omega, errors.omega])
+            )
+        if errors is None:
+            fit = refine(problem, projection, omega, descent)
+        else:
+            if (
+                effects is None
+                or effects.errors is not errors
+                or effects.projection is not projection
+            ):
+                effects = Effects(problem, projection, errors, solution.residual.floor)
+            fit = refine_robustly(problem, effects, omega, descent)
+        rules.effort.spend(fit, 1 if errors is None else ROBUST_STEP)
+        omega = fit.omega
+    return Solution(problem, solution.residual, fit, projection, errors, effects)
+
+
+def refitted(solution: Solution, problem: Problem, rules: Rules) -> Solution:
+    """The same paths, fitted to another problem."""
+    return fitted(replace(solution, problem=problem, projection=None), solution.omega, rules)
+
+
+def cost_rise(solution: Solution, trial: Solution) -> float:
+    """The cost of `trial` over that of `solution`, whichever projection each has."""
+    assert solution.fit is not None and solution.projection is not None
+    if trial.fit is None or trial.projection is None:
+        return float(solution.fit.support[0])
+    rise = trial.fit.cost - solution.fit.cost
+    if trial.projection is solution.projection:
+        return rise
+    inside = [np.linalg.norm(side.data) ** 2 for side in (solution.projection, trial.projection)]
+    return float(rise + inside[0] - inside[1])
+
+
+def gained(before: Solution, after: Solution) -> float:
+    """By how many of `after`'s local noise variances the residual shrank."""
+    samples = len(after.problem.data) * after.problem.band.used
+    shrunk = (before.residual.power - after.residual.power) / after.residual.level
+    return float(samples * shrunk.mean())

@@ -1,0 +1,148 @@
+"""From one recorded snapshot to its paths, by any of the methods."""
+
+import cmath
+from dataclasses import replace
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..errors import InputError
+from ..numerics.jit import compiled
+from ..paths.estimate import PER_PATH, PathEstimate
+from ..settings import EstimationSettings
+from ..sounder.channel_model import axis_factors, synthesize_channel
+from ..sounder.sounder import Sounder
+from .ambiguity import mark_paths
+from .esprit.matrix import estimate_esprit
+from .esprit.precorrection import correction_for
+from .esprit.selection import check_sounder
+from .ml.estimator import estimate_ml
+from .screening import Prepared, prepare_snapshot
+
+
+def estimate_paths(
+    snapshot: ComplexArray,
+    sounder: Sounder,
+    settings: EstimationSettings | None = None,
+    *,
+    noise_variance: float | None = None,
+) -> PathEstimate:
+    """Estimate the paths of one snapshot, with their joint covariance.
+
+    A snapshot that is unusable, or holds only noise, gives a status and no paths. The result
+    depends on nothing but the arguments.
+
+    Args:
+        snapshot: Channel estimates, (tx_y, tx_z, rx_y, rx_z, subcarrier). A subcarrier that is
+            all zeros or holds a NaN counts as missing.
+        sounder: The instrument that recorded it.
+        settings: The method and its options.
+        noise_variance: Per entry of `snapshot`, or None to estimate it.
+    """
+    settings = settings or EstimationSettings()
+    check_method(sounder, settings)
+    return estimate_prepared(prepare_snapshot(snapshot, sounder), sounder, settings, noise_variance)
+
+
+def estimate_prepared(
+    prepared: Prepared, sounder: Sounder, settings: EstimationSettings, noise_variance: float | None
+) -> PathEstimate:
+    """`estimate_paths` after `prepare_snapshot`, for a method that has been checked."""
+    if prepared.status != "ok":
+        return PathEstimate(status=prepared.status)
+    noise = noise_variance / prepared.scale**2 if noise_variance else None
+    estimator = estimate_ml if settings.method == "ml" else _estimate_ideal
+    try:
+        with np.errstate(all="ignore"):
+            estimate = estimator(prepared.data, prepared.usable, sounder, settings, noise)
+            if not all(map(cmath.isfinite, estimate.gain.tolist() + estimate.omega[:, 4].tolist())):
+                return PathEstimate(status="failed")
+            if len(estimate.gain):
+                estimate = mark_paths(estimate, sounder, prepared.usable)
+    except np.linalg.LinAlgError:
+        return PathEstimate(status="failed")
+    return _in_recorded_units(estimate, sounder, prepared.scale)
+
+
+def check_method(sounder: Sounder, settings: EstimationSettings) -> None:
+    """Refuse a method that cannot work with this sounder."""
+    if settings.method != "ml":
+        check_sounder(correction_for(sounder).sounder, settings)
+    elif settings.squint and sounder.carrier_frequency is None:
+        raise InputError("squint is on but the carrier is not known: give carrier_frequency")
+
+
+def _estimate_ideal(
+    data: ComplexArray,
+    usable: BoolArray,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise: float | None,
+) -> PathEstimate:
+    """One of the paper's estimators, on data from which the calibration has been taken out."""
+    estimator = estimate_esprit
+    if settings.method == "tensor":
+        from .esprit.tensor import estimate_tensor  # TensorLy takes a second to import
+
+        estimator = estimate_tensor
+    correction = correction_for(sounder)
+    ideal, calibrated = correction.sounder, correction.response is not None
+    corrected = correction.apply(data)
+    estimate = estimator(corrected, usable, ideal, settings, None if calibrated else noise)
+    if len(estimate.gain) == 0:
+        return estimate
+    model = synthesize_channel(sounder, estimate.omega, estimate.gain)
+    model[..., ~usable] = 0
+    entries = data[..., 0].size * usable.sum()
+    power = np.vdot(model, model).real / entries
+    model -= data
+    left = np.vdot(model, model).real / entries
+    thermal = noise or estimate.noise_variance
+    if calibrated and not noise:  # the estimator saw the noise after the correction
+        change = (
+            np.linalg.norm(correction.apply(model)) ** 2 / corrected[..., 0].size / usable.sum()
+        )
+        thermal *= left / max(change, 1e-300)
+    return replace(
+        _strongest_first(estimate, sounder),
+        noise_variance=thermal,
+        snr_db=10 * np.log10(power / thermal),
+        explained_power=1 - left,
+        fit=left / thermal,
+    )
+
+
+def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
+    """By energy as recorded: a large gain outside the beams' sector makes no strong path."""
+    energy = abs(estimate.gain) ** 2
+    for factor in axis_factors(sounder, estimate.omega)[:4]:
+        energy = energy * (abs(factor) ** 2).sum(0)
+    return estimate.of_paths(np.argsort(-energy, kind="stable"))
+
+
+def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
+    """Undo the normalization, and blank what cannot be observed."""
+    omega, covariance = _rescaled(estimate.omega, estimate.covariance, sounder.observable, scale)
+    return replace(
+        estimate,
+        omega=omega,
+        gain=estimate.gain * scale,
+        covariance=covariance,
+        noise_variance=estimate.noise_variance * scale**2,
+    )
+
+
+@compiled
+def _rescaled(
+    omega: FloatArray, covariance: FloatArray, observable: BoolArray, scale: float
+) -> tuple[FloatArray, FloatArray]:
+    omega, covariance, units = omega.copy(), covariance.copy(), np.empty(len(covariance))
+    for i in range(len(units)):
+        path, part = divmod(i, PER_PATH)
+        units[i] = scale if part >= 5 else 1.0 if observable[part] else np.nan
+        if part < 5:
+            omega[path, part] *= units[i]
+    for i in range(len(units)):
+        for j in range(len(units)):
+            covariance[i, j] *= units[i] * units[j]
+    return omega, covariance

@@ -1,1 +1,0 @@
-"""Tracks, positions, smoothing and the map, from a campaign's paths."""

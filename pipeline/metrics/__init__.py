@@ -1,0 +1,1 @@
+"""Cramér-Rao bounds, scores against the truth, and the achievable rate."""

@@ -1,0 +1,1 @@
+"""Multipath components: what estimation hands to tracking and positioning."""

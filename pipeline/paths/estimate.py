@@ -1,0 +1,72 @@
+"""What an estimator learns from one snapshot."""
+
+from dataclasses import dataclass, field, replace
+from enum import IntFlag
+
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray, IntArray
+
+PER_PATH = 7  # real parameters: five angular frequencies, then the gain's two parts
+INCOHERENT = 0.4  # relative hardware error from which the beams' phases say little of direction
+
+ESTIMATION_STATUSES = {
+    "ok": "paths were found",
+    "invalid": "the snapshot holds no usable finite values",
+    "empty": "the snapshot is all zeros",
+    "no_paths": "nothing stands out of the noise",
+    "failed": "the estimator broke down on this snapshot",
+}
+
+
+class PathFlag(IntFlag):
+    """Reasons to treat a path with care."""
+
+    OUTSIDE_SECTOR = 1  # the beams barely cover this direction
+    AMBIGUOUS_DELAY = 2  # near either end of the unambiguous range, so it may have wrapped
+    AMBIGUOUS_ANGLE = 4  # another, distant direction fits about as well
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PathEstimate:
+    """The paths of one snapshot, strongest first.
+
+    Attributes:
+        omega: Angular frequencies (tx_y, tx_z, rx_y, rx_z, subcarrier) in rad per sample,
+            (path, 5); NaN on an axis that observes nothing.
+        gain: Complex gains, (path,).
+        covariance: Joint covariance (7 path, 7 path), path by path: five frequencies, then the
+            gain's real and imaginary part. NaN where it is not known.
+        flags: `PathFlag` bits, (path,), or None if none is set.
+        status: A key of `ESTIMATION_STATUSES`.
+        noise_variance: Thermal noise per entry of the snapshot.
+        snr_db: Mean power of the paths per entry, over the noise.
+        explained_power: Share of the snapshot's power that the paths account for.
+        fit: Residual power over what thermal noise explains; 1 is a perfect fit.
+        diffuse_power: Share of the snapshot's power in dense multipath or coloured noise.
+        hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
+            Where it is positive, the covariance is widened by errors that other snapshots share.
+    """
+
+    omega: FloatArray = field(default_factory=lambda: np.zeros((0, 5)))
+    gain: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
+    covariance: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
+    flags: IntArray | None = None
+    status: str = "ok"
+    noise_variance: float = np.nan
+    snr_db: float = np.nan
+    explained_power: float = np.nan
+    fit: float = np.nan
+    diffuse_power: float = np.nan
+    hardware_error: float = np.nan
+
+    def of_paths(self, chosen: IntArray) -> "PathEstimate":
+        """The paths with these indices, in this order."""
+        rows = (PER_PATH * chosen[:, None] + np.arange(PER_PATH)).ravel()
+        return replace(
+            self,
+            omega=self.omega[chosen],
+            gain=self.gain[chosen],
+            covariance=self.covariance.take(rows, 0).take(rows, 1),
+            flags=None if self.flags is None else self.flags[chosen],
+        )

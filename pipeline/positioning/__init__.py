@@ -1,0 +1,1 @@
+"""Positions, the trajectory and the map, from a campaign's paths."""

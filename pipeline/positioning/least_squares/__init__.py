@@ -1,0 +1,1 @@
+"""The closed-form localizer of Jiang et al."""

@@ -1,0 +1,1 @@
+"""The channel sounder: array manifolds, codebooks, subcarriers and the signal model."""

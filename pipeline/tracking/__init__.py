@@ -1,0 +1,1 @@
+"""Data association of paths from snapshot to snapshot."""

@@ -1,0 +1,127 @@
+"""How much paths change from one snapshot to the next, and whether the snapshots form a drive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
+from ..paths.table import PathTable
+from ..settings import LocalizationSettings
+
+ARRIVAL_AZIMUTH, LENGTH = 2, 4  # columns of the features that are treated apart
+SAMPLED_PAIRS = 120  # of snapshots; enough for a quartile
+LEADING_PATHS = 3  # the first paths of a snapshot, which are its strongest, speak for it
+NEAR = np.array([0.03] * 4 + [1.0])  # rad and m: about what a step of 1 m does at 30 m
+LEAST_DRIFT = np.array([0.004] * 4 + [0.1])  # so that a receiver that stood may start to move
+MOST_DRIFT = np.array([0.1] * 4 + [2.0])  # beyond this, neighbouring paths would be confused
+SHUFFLED_RATIO = 0.5  # neighbours in a drive differ by less than this share of what strangers do
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Continuity:
+    """What a sample of neighbouring snapshots shows.
+
+    Attributes:
+        drive: Whether the snapshots follow one another along a trajectory.
+        drift: Generous change per snapshot of the four angles (rad) and the length (m), (5,).
+    """
+
+    drive: bool
+    drift: FloatArray
+
+
+def places(count: IntArray) -> IntArray:
+    """0 to count - 1 for each count in turn."""
+    return np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
+
+
+def snapshot_rows(table: PathTable, snapshots: IntArray) -> IntArray:
+    """The rows of some snapshots, one after the other."""
+    count = table.count[snapshots]
+    return np.repeat(table.offset[snapshots], count) + places(count)
+
+
+def path_features(table: PathTable, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Four angles, length and log amplitude of some paths, and their deviations, each (path, 6).
+
+    The arcsine of a line array's cosine stands in for an angle that is missing.
+    """
+    value, std = table.value[rows], table.std[rows]
+    known = np.isfinite(value[:, :4])
+    amplitude = np.hypot(value[:, 5], value[:, 6])
+    amplitude = np.where(amplitude > 0, amplitude, np.nan)
+    angles = np.where(known, value[:, :4], np.arcsin(np.clip(table.cosine[rows], -1, 1)))
+    angle_std = np.where(known, std[:, :4], table.cosine_std[rows])
+    return (
+        np.column_stack([angles, value[:, 4] * SPEED_OF_LIGHT, np.log(amplitude)]),
+        np.column_stack([angle_std, std[:, 4] * SPEED_OF_LIGHT, std[:, 5] / amplitude]),
+    )
+
+
+def feature_periods(table: PathTable) -> FloatArray:
+    """The multiples up to which each feature is known, or infinity, (6,)."""
+    azimuth = np.inf if table.folded else 2 * np.pi
+    return np.array([azimuth, np.inf, azimuth, np.inf, table.delay_period * SPEED_OF_LIGHT, np.inf])
+
+
+def jumping_features(settings: LocalizationSettings) -> BoolArray:
+    """Which features may jump for all paths at once, (6,)."""
+    jumping = np.zeros(6, bool)
+    jumping[LENGTH] = settings.clock == "unknown"
+    jumping[ARRIVAL_AZIMUTH] = settings.heading == "unknown"
+    return jumping
+
+
+def measure_continuity(
+    table: PathTable, settings: LocalizationSettings, order: IntArray | None = None
+) -> Continuity:
+    """Compare snapshots with their neighbours and with snapshots far away in the campaign.
+
+    `order` lists the snapshots that have paths, if they are not to be taken as recorded.
+    """
+    filled = np.flatnonzero(table.count) if order is None else order
+    if len(filled) < 2:
+        return Continuity(drive=settings.motion == "drive", drift=LEAST_DRIFT)
+    jumping = jumping_features(settings)[:5]
+    # A receiver may swing about on the smoothest drive, so the departures decide if there are any.
+    jumping[ARRIVAL_AZIMUTH] |= np.isfinite(
+        path_features(table, table.offset[filled])[0][:, 0]
+    ).any()
+    sample = np.unique(np.linspace(0, len(filled) - 2, SAMPLED_PAIRS).astype(int))
+    strangers = (sample + np.linspace(0.2, 0.8, len(sample)) * len(filled)).astype(int) + 1
+    near, far = (
+        _change(table, filled[sample], filled[others], jumping)
+        for others in (sample + 1, strangers % len(filled))
+    )
+    step, spread = (np.median((change / NEAR)[:, ~jumping].max(1)) for change in (near, far))
+    drive = step < max(1, SHUFFLED_RATIO * spread)
+    drift = 2 * np.quantile(near, 0.75, axis=0)
+    drift[:4] = drift[:4].max()
+    return Continuity(
+        drive=bool(drive) if settings.motion == "auto" else settings.motion == "drive",
+        drift=np.clip(drift, LEAST_DRIFT, MOST_DRIFT),
+    )
+
+
+def _change(table: PathTable, first: IntArray, second: IntArray, jumping: BoolArray) -> FloatArray:
+    """How far leading paths lie from the nearest in another snapshot, beyond noise, (pair, 5)."""
+    before, before_std = _padded_features(table, first, np.arange(LEADING_PATHS))
+    after, after_std = _padded_features(table, second, np.arange(table.count[second].max()))
+    change, period = after[:, None] - before[:, :, None], feature_periods(table)[:5]
+    change -= np.rint(change / period) * np.where(np.isfinite(period), period, 0)
+    noise = np.hypot(after_std[:, None], before_std[:, :, None])
+    nearest = ((change / NEAR)[..., ~jumping] ** 2).sum(3).argmin(2)[..., None, None]
+    change, noise = (np.take_along_axis(each, nearest, 2)[:, :, 0] for each in (change, noise))
+    change -= jumping * np.median(change, axis=1, keepdims=True)
+    return np.median(np.maximum(abs(change) - noise, 0), axis=1)
+
+
+def _padded_features(
+    table: PathTable, snapshots: IntArray, ranks: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    """Angles and length (snapshot, place, 5) and their deviations; the paths repeat to fill up."""
+    rows = table.offset[snapshots, None] + ranks % table.count[snapshots, None]
+    value, std = (
+        np.nan_to_num(each[:, :5], posinf=0) for each in path_features(table, rows.ravel())
+    )
+    return value.reshape(*rows.shape, 5), std.reshape(*rows.shape, 5)

@@ -1,0 +1,61 @@
+"""Narrow beams repeat themselves outside their sector, where a fit can come to rest."""
+
+import numpy as np
+
+from beamtrack.pipeline import synthesize_channel
+from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem
+from beamtrack.pipeline.estimation.ml.detection.prune_paths import (
+    on_better_lobes,
+    with_pieces_joined,
+)
+from beamtrack.pipeline.estimation.ml.dictionary import instrument_of
+from beamtrack.pipeline.estimation.ml.noise.residual_profile import examine
+from beamtrack.pipeline.estimation.ml.state import Rules, Solution, fitted
+from beamtrack.pipeline.geometry import wrap
+
+CELL = 2 * np.pi / np.array([8, 8, 8, 8, 500])
+
+
+def resting(trial, truth, gain, start):
+    """The fit from `start` to the paths `truth`, both in cells, under noise of unit variance."""
+    t = trial(0, kind="directional", subcarriers=500)
+    snapshot = synthesize_channel(t.sounder, truth * CELL, np.array(gain))
+    rows = (snapshot + t.normal(*snapshot.shape)).reshape(256, 500)
+    problem = pose_problem(instrument_of(t.sounder), rows, np.ones(500), False)
+    rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size, squint=False)
+    empty = Solution(problem, examine(problem, None, rules.least))
+    return fitted(empty, start * CELL, rules).examined(rules), rules
+
+
+def farthest(solution, truth):
+    return abs(wrap(solution.omega - truth * CELL) / CELL).max()
+
+
+def test_pieces_that_differ_at_both_ends_are_joined(trial):
+    truth = np.array([[-2.01, -0.09, -2.32, 0.1, -70]])
+    pieces = np.array([[1.91, -0.09, 3.71, 0.1, -70], [-0.82, -0.09, -1.36, 0.1, -70]])
+    solution, rules = resting(trial, truth, [0.6], pieces)
+    assert solution.fit.support.min() > rules.threshold and farthest(solution, truth) > 1
+    joined = with_pieces_joined(solution, rules)
+    assert len(joined.omega) == 1 and farthest(joined, truth) < 0.1
+
+
+def test_two_paths_at_one_delay_are_not_joined(trial):
+    truth = np.array([[-0.7, 0.2, -0.6, 0.1, -70], [0.6, 0.2, 0.8, 0.1, -70]])
+    solution, rules = resting(trial, truth, [0.6, 0.1j], truth)
+    assert with_pieces_joined(solution, rules) is solution
+
+
+def test_a_wrong_lobe_that_neighbours_have_adjusted_to_is_left(trial):
+    truth = np.array(
+        [
+            [-2.15, -0.75, -0.59, -0.32, -167.97],
+            [-2.14, -0.83, -0.59, -1.0, -168.28],
+            [-2.6, -0.73, -1.11, -0.32, -169.27],
+        ]
+    )
+    start = truth.copy()
+    start[1, 3] = -2.25
+    solution, rules = resting(trial, truth, [-0.65 - 0.7j, 0.45 + 0.4j, 0.2 - 0.65j], start)
+    assert farthest(on_better_lobes(solution, rules), truth) > 1
+    assert farthest(on_better_lobes(solution, rules, thorough=True), truth) < 0.25

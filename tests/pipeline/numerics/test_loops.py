@@ -1,0 +1,88 @@
+"""The compiled products, transform and factorization against NumPy's, at awkward sizes."""
+
+import numpy as np
+import pytest
+
+from beamtrack.pipeline.estimation.screening import column_power
+from beamtrack.pipeline.numerics import small_matrices as products
+from beamtrack.pipeline.numerics.cholesky import inverse_root, invert, solve
+from beamtrack.pipeline.numerics.fft import fft_by_bin
+
+PRECISIONS = [(np.complex64, 1e-5), (np.complex128, 1e-13), (np.float64, 1e-13)]
+SIZES = (0, 1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 33)
+
+
+def draw(rng, dtype, *shape):
+    values = rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+    return np.array(values if np.dtype(dtype).kind == "c" else values.real, dtype)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
+def test_products_match_numpy_for_every_remainder(dtype, tolerance):
+    rng = np.random.default_rng(0)
+    for rows in SIZES:
+        for columns in SIZES:
+            left = draw(rng, dtype, rows, rng.choice(SIZES))
+            right = draw(rng, dtype, left.shape[1], columns)
+            product = products.multiply(left, right)
+            assert product.dtype == dtype
+            np.testing.assert_allclose(product, left @ right, rtol=0, atol=10 * tolerance)
+
+
+@pytest.mark.parametrize("columns", SIZES[1:])
+def test_a_product_touches_nothing_beside_its_rows(columns):
+    rng = np.random.default_rng(columns)
+    left, right = draw(rng, np.complex64, 9, 3), draw(rng, np.complex64, 4, columns)
+    right[3], out = np.nan, np.full((9, columns), 7, np.complex64)
+    products.multiply_into(left, right[:3], out, 2, 7)
+    np.testing.assert_allclose(out[2:7], left[2:7] @ right[:3], atol=1e-5)
+    assert (out[:2] == 7).all() and (out[7:] == 7).all()
+
+
+def test_factors_that_do_not_match_are_refused():
+    with pytest.raises(ValueError, match="do not match"):
+        products.multiply(np.ones((2, 3)), np.ones((4, 2)))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS[:2])
+def test_inner_products_match_numpy(dtype, tolerance):
+    rng = np.random.default_rng(1)
+    for columns in SIZES[1:]:
+        rows = draw(rng, dtype, 5, columns)
+        sums = rows @ rows.conj().T
+        np.testing.assert_allclose(products.outer_sums(rows), sums, atol=10 * tolerance)
+        np.testing.assert_allclose(products.gram(rows), sums.conj(), atol=10 * tolerance)
+        np.testing.assert_allclose(products.energy_of(rows), sums.trace().real, rtol=tolerance)
+        np.testing.assert_allclose(column_power(rows), (abs(rows) ** 2).sum(0), rtol=tolerance)
+
+
+@pytest.mark.parametrize("size", [*range(1, 34), 60, 77, 125, 243, 500, 1024, 3375])
+def test_transform_matches_numpy(size):
+    rng = np.random.default_rng(size)
+    for count in (1, 7, 8, 33, 70):
+        rows = draw(rng, np.complex64, count, size)
+        spectrum = fft_by_bin(rows)
+        assert spectrum.dtype == np.complex64 and spectrum.flags.c_contiguous
+        exact = np.fft.fft(rows.astype(complex)).T
+        assert np.linalg.norm(spectrum - exact) < 3e-7 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("size", [1, 7, 14, 16, 17, 105])
+def test_normal_equations_are_solved_whatever_their_units(size):
+    rng = np.random.default_rng(size)
+    slopes, units = rng.standard_normal((3 * size, size)), 10 ** rng.uniform(-8, 8, size)
+    plain, extra, right = slopes.T @ slopes, rng.random(size), rng.standard_normal(size)
+    matrix, inverse = plain * np.outer(units, units), np.linalg.inv(plain + np.diag(extra))
+    found = invert(matrix, extra * units**2) * np.outer(units, units)
+    np.testing.assert_allclose(found, inverse, atol=1e-10)
+    found = solve(matrix, extra * units**2, right * units) * units
+    np.testing.assert_allclose(found, inverse @ right, atol=1e-10)
+    assert not np.triu(inverse_root(matrix, extra), 1).any()
+
+
+def test_unknowable_parameters_stay_put_and_broken_equations_raise():
+    matrix = np.array([[4.0, 4, 0], [4, 4, 0], [0, 0, 0]])
+    step = solve(matrix, np.zeros(3), np.array([8.0, 8, 0]))
+    assert step[:2].sum() == pytest.approx(2) and step[2] == 0
+    with pytest.raises(np.linalg.LinAlgError):
+        invert(matrix * np.nan, np.zeros(3))
