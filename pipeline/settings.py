@@ -7,6 +7,9 @@ from .errors import InputError
 
 MAX_PATHS = 100  # per snapshot; the joint covariance grows with the square of this
 METHODS = ("ml", "esprit", "tensor")
+CLOCKS = ("auto", "known", "drift", "unknown")
+HEADINGS = ("auto", "known", "unknown")
+MOTIONS = ("auto", "drive", "unrelated")
 
 
 def require(condition: bool, name: str, value: object, expected: str) -> None:
@@ -25,6 +28,7 @@ class EstimationSettings:
         false_alarm: Probability that noise adds a path to a snapshot.
         window: Columns of ESPRIT's smoothed matrix (L_5), or None for a third of the subcarriers.
         squint: Whether the arrays' responses follow each subcarrier's own wavelength ("ml" only).
+        calibrate: Whether the hardware's errors are learnt from the campaign before estimation.
     """
 
     method: Literal["ml", "esprit", "tensor"] = "ml"
@@ -32,6 +36,7 @@ class EstimationSettings:
     false_alarm: float = 1e-3
     window: int | None = None
     squint: bool = False
+    calibrate: bool = True
 
     def __post_init__(self) -> None:
         require(self.method in METHODS, "method", self.method, "one of " + ", ".join(METHODS))
@@ -48,17 +53,20 @@ class LocalizationSettings:
     """How positions follow from paths.
 
     Attributes:
-        clock: "unknown" if each snapshot's delays share an offset that must be estimated.
-        heading: "unknown" if the receiver's rotation about the vertical must be estimated.
-        height: The receiver's world z in m, if it is known.
-        planar: Whether every path lies in the transmitter's horizontal plane.
+        clock: "known" if delays are absolute; "drift" for a smooth clock with a fixed offset for
+            each station; "unknown" for an offset that is new for each link and snapshot; "auto"
+            for the simplest of these that the campaign does not contradict.
+        heading: "unknown" if the mobile's rotation about the vertical must be estimated; "auto"
+            to estimate it only if the campaign contradicts the recorded one.
+        height: The mobile's world z in m, if it is known.
+        planar: Whether every path lies in the station's horizontal plane.
         motion: "drive" for a continuous track, "unrelated" for separate positions, or "auto".
-        tx_position_std: Deviation of each coordinate of the base station, m.
+        tx_position_std: Deviation of each coordinate of each station, m.
         tx_rotation_std: Deviation of its rotation about each axis, rad.
     """
 
-    clock: Literal["known", "unknown"] = "known"
-    heading: Literal["known", "unknown"] = "known"
+    clock: Literal["auto", "known", "drift", "unknown"] = "auto"
+    heading: Literal["auto", "known", "unknown"] = "auto"
     height: float | None = None
     planar: bool = False
     motion: Literal["auto", "drive", "unrelated"] = "auto"
@@ -66,11 +74,9 @@ class LocalizationSettings:
     tx_rotation_std: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("clock", "heading"):
+        for name, choices in (("clock", CLOCKS), ("heading", HEADINGS), ("motion", MOTIONS)):
             value = getattr(self, name)
-            require(value in ("known", "unknown"), name, value, '"known" or "unknown"')
-        motions = ("auto", "drive", "unrelated")
-        require(self.motion in motions, "motion", self.motion, "one of " + ", ".join(motions))
+            require(value in choices, name, value, "one of " + ", ".join(choices))
         finite = self.height is None or abs(self.height) < float("inf")
         require(finite, "height", self.height, "a finite number of metres")
         for name in ("tx_position_std", "tx_rotation_std"):

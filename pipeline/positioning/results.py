@@ -11,6 +11,12 @@ POSITION_STATUSES = {
     "ambiguous": "more than one position explains the paths",
 }
 KINDS = ("direct", "single", "other")
+STATION_STATUSES = {
+    "ok": "its paths were used",
+    "no_pose": "its position or rotation is missing",
+    "left_out": "it contradicts the other stations",
+}
+LANDMARK_KINDS = ("virtual_anchor", "scatterer")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,7 +28,8 @@ class Fixes:
         position: m, (snapshot, 3).
         covariance: m^2, (snapshot, 3, 3).
         kind: One of `KINDS`, (path,).
-        clock_bias: s, (snapshot, 2): the offset in the measured delays and its deviation.
+        clock_bias: s, (snapshot, 2): the offset in the measured delays and its deviation. With
+            several links it is that of the first one that sounded the snapshot.
         heading: rad, (snapshot, 2): the world azimuth of the receiver's +x and its deviation.
         bounce_point: m, (path, 3), for single bounces.
         bounce_covariance: m^2, (path, 3, 3).
@@ -58,15 +65,72 @@ class Smoothed:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Stations:
+    """Each link's station, as declared and as estimated. One that moves is given at its start.
+
+    A quantity that was taken as declared has a deviation of zero.
+
+    Attributes:
+        name: (station,).
+        status: A key of `STATION_STATUSES`, (station,).
+        declared_position: m, (station, 3).
+        position: m, (station, 3).
+        position_std: m, (station, 3).
+        declared_rotation: Array to world, (station, 3, 3).
+        rotation: The same, as estimated.
+        rotation_std: rad about the world's axes, (station, 3).
+        clock_offset: s, (station, 2): the fixed offset in its delays, and its deviation. Under a
+            drifting clock it is that of the first snapshot; NaN if it is new at each snapshot.
+    """
+
+    name: TextArray
+    status: TextArray
+    declared_position: FloatArray
+    position: FloatArray
+    position_std: FloatArray
+    declared_rotation: FloatArray
+    rotation: FloatArray
+    rotation_std: FloatArray
+    clock_offset: FloatArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Landmarks:
+    """The map: the fixed points that paths arrive from, over many snapshots.
+
+    A virtual anchor is the station's image in the planes that reflect a path, however many.
+
+    Attributes:
+        station: Index of the link that sees it, (landmark,).
+        kind: One of `LANDMARK_KINDS`, (landmark,).
+        position: m in the world frame, (landmark, 3).
+        covariance: m^2, (landmark, 3, 3).
+        sightings: Paths that it explains, (landmark,).
+        track: The track of those paths, (landmark,).
+    """
+
+    station: IntArray
+    kind: TextArray
+    position: FloatArray
+    covariance: FloatArray
+    sightings: IntArray
+    track: IntArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Localization:
-    """The outcome of `locate_campaign`.
+    """The outcome of `locate_links`. Arrays by path follow the links' tables, one after the other.
 
     Attributes:
         fixes: Each snapshot's own position.
-        track: The track of each path, numbered from 0 in order of birth, (path,).
+        track: The track of each path, numbered from 0, link by link in order of birth, (path,).
         smoothed: The smoothed trajectory.
+        stations: The stations' poses and clocks.
+        landmarks: The map.
     """
 
     fixes: Fixes
     track: IntArray
     smoothed: Smoothed
+    stations: Stations | None = None
+    landmarks: Landmarks | None = None

@@ -42,6 +42,11 @@ def locate_campaign(
     """
     require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))
     _check_poses(poses, len(table.count))
+    settings = replace(
+        settings,
+        clock="known" if settings.clock in ("auto", "known") else "unknown",
+        heading="unknown" if settings.heading == "unknown" else "known",
+    )
     continuity = measure_continuity(table, settings)
     track = track_paths(table, poses, settings, continuity)
     if method == "ml":

@@ -72,7 +72,7 @@ def _steps(time: FloatArray) -> FloatArray:
 def _turns(poses: Poses, settings: LocalizationSettings, snapshots: IntArray) -> FloatArray:
     """The receiver's recorded turn about its own z since the snapshot before, rad."""
     turns = np.zeros(len(snapshots))
-    if poses.rx_rotation is not None and settings.heading == "known":
+    if poses.rx_rotation is not None and settings.heading != "unknown":
         rotation = poses.rx_rotation[snapshots]
         forward = np.einsum("sij,si->js", rotation[:-1], rotation[1:, :, 0])
         turns[1:] = np.nan_to_num(np.arctan2(forward[1], forward[0]))

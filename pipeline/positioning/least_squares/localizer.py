@@ -24,7 +24,7 @@ BATCH_ENTRIES = 1 << 20  # of joint covariances held at a time
 def check_settings(settings: LocalizationSettings) -> None:
     """Refuse the settings that this localizer cannot honour."""
     refused = {
-        "an unknown clock": settings.clock == "unknown",
+        "an unknown clock": settings.clock in ("drift", "unknown"),
         "an unknown heading": settings.heading == "unknown",
         "a planar problem": settings.planar,
     }

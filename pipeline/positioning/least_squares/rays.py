@@ -15,6 +15,8 @@ from beamtrack.pipeline.paths.estimate import PER_PATH
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings
 
+from ..single_bounce import mobile_offset, nearest_share
+
 FIRM = 3  # deviations of its gain that a path fitted to noise stays under
 NOMINAL_ANGLE = 0.005  # rad: deviation assumed for the strongest path where none is known
 
@@ -51,13 +53,11 @@ class Rays:
 
     def point(self, share: FloatArray) -> FloatArray:
         """The point (snapshot, path, 3) of each line at xi = `share`."""
-        return self.length[..., None] * (share[..., None] * (self.out + self.back) - self.back)
+        return mobile_offset(self.out, self.back, self.length, share)
 
     def share(self, position: FloatArray) -> FloatArray:
         """The xi (snapshot, path) at which each line comes closest to `position`."""
-        bend = self.out + self.back
-        offset = position[:, None] / self.length[..., None] + self.back
-        return (offset * bend).sum(-1) / np.maximum((bend**2).sum(-1), 1e-300)
+        return nearest_share(self.out, self.back, self.length, position[:, None])
 
     def slope(self, share: FloatArray) -> FloatArray:
         """Derivative (snapshot, path, 3, 5) of `point` by the four angles and the length."""
