@@ -21,8 +21,8 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 from .folder import replace_atomically, unwritable
 from .reading.config.toml_file import LayoutLike
 from .reading.containers.files import Source
-from .reading.containers.hdf5_matlab import file_stamp, open_store
 from .reading.containers.part import Part
+from .reading.formats import file_stamp, open_store
 from .reading.limits import FORMAT_VERSION
 from .reading.messages import naming
 from .reading.recording import open_recording

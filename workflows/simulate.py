@@ -13,7 +13,7 @@ import xarray as xr
 
 from beamtrack.io.campaign import BLOCK_BYTES, campaign_dataset, write_campaign
 from beamtrack.io.folder import replace_atomically, unwritable
-from beamtrack.io.reading.containers.hdf5_matlab import open_store
+from beamtrack.io.reading.formats import open_store
 from beamtrack.io.reading.messages import naming
 from beamtrack.io.scene_file import read_scene
 from beamtrack.io.truth import is_replaceable, read_drive, truth_path, write_truth

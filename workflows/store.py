@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from beamtrack.io.folder import PARTIAL, PRIVATE, replace_atomically, unwritable
-from beamtrack.io.reading.containers.hdf5_matlab import file_stamp
 from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.containers.streaming import content_stamps
+from beamtrack.io.reading.formats import file_stamp
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.paths.table import PATH_FIELDS, QUALITIES, PathTable, join_tables

@@ -5,7 +5,9 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from beamtrack.pipeline.errors import InputError
 
@@ -26,6 +28,16 @@ def naming(source: object) -> Iterator[None]:
         if str(error).startswith(f"{source}: "):
             raise
         raise InputError(f"{source}: {error}") from None
+
+
+def optional_library(module: str, extra: str, purpose: str) -> Any:
+    """A module of one of our optional extras, or else the way to install it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f'reading {purpose} needs a library that is missing: pip install "beamtrack[{extra}]"'
+        ) from None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -15,8 +15,8 @@ from . import units
 from .config.layout import Layout
 from .config.toml_file import LayoutLike, as_layout, read_config
 from .containers.files import Source, find_files
-from .containers.hdf5_matlab import open_store
 from .containers.part import Part
+from .formats import open_store
 from .limits import MAX_SNAPSHOTS, check_limit, check_version
 from .poses.fields import (
     FIELDS,
@@ -87,7 +87,9 @@ def open_recording(source: Source, layout: LayoutLike | None = None) -> Recordin
     source, layout = resolve_source(source, layout)
     notes: list[str] = []
     files: list[_File] = []
-    for path in find_files(source, ignore=layout.calibration.file):
+    for path in find_files(
+        source, ignore=[layout.calibration.file] if layout.calibration.file else []
+    ):
         file = _read_file(path, layout, notes)
         files.append(_agreeing(file, files[0]) if files else file)
     count = sum(file.part.snapshots for file in files)

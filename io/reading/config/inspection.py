@@ -14,8 +14,8 @@ from beamtrack.pipeline.dtypes import SPATIAL_AXES
 from beamtrack.pipeline.errors import InputError
 
 from ..containers.files import Source, find_files
-from ..containers.hdf5_matlab import open_store
 from ..containers.named_arrays import Entry, Store, array_entry
+from ..formats import open_store
 from ..recording import Recording, open_recording, resolve_source
 from .draft import draft_toml
 from .layout import ChannelLayout
@@ -62,7 +62,7 @@ def inspect_recording(
         folder: Where the draft is to be saved; its paths start from there.
     """
     source, layout = resolve_source(source, layout)
-    files = find_files(source, ignore=layout.calibration.file)
+    files = find_files(source, ignore=[layout.calibration.file] if layout.calibration.file else [])
     with open_store(files[0], layout.channel.column_major) as store:
         entries, counts = _contents(store)
         order = ", shapes as MATLAB shows them" if store.column_major else ""

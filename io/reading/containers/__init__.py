@@ -1,1 +1,1 @@
-"""File formats, each as named arrays, and the reading of snapshots from them."""
+"""Files as named arrays, and the reading of snapshots from them."""

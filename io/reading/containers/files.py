@@ -1,28 +1,28 @@
 """Which files a recording consists of."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
 
 from beamtrack.pipeline.errors import InputError
 
+from ..formats import formats
 from ..messages import natural_key
 
 Source: TypeAlias = str | PathLike[str] | Sequence[str | PathLike[str]]
 
-SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5", ".mat")
 
-
-def find_files(source: Source, *, ignore: Path | None = None) -> tuple[Path, ...]:
+def find_files(source: Source, *, ignore: Collection[Path] = ()) -> tuple[Path, ...]:
     """Absolute paths: a folder's or a glob's in natural order, a list's in its own order.
 
     Args:
         source: A file, a folder or a glob, or a list of them.
-        ignore: A file that a folder or a glob may hold and that is no recording.
+        ignore: Files that a folder or a glob may hold and that are no recordings.
     """
     names = [source] if isinstance(source, str | PathLike) else list(source)
+    ignore = {path.resolve() for path in ignore}
     files = [file.absolute() for name in names for file in _expand(Path(name).expanduser(), ignore)]
     if not files:
         raise InputError("no recording is named: give a file, a folder or a glob")
@@ -34,11 +34,11 @@ def find_files(source: Source, *, ignore: Path | None = None) -> tuple[Path, ...
     return tuple(files)
 
 
-def _expand(path: Path, ignore: Path | None) -> list[Path]:
+def _expand(path: Path, ignore: Collection[Path]) -> list[Path]:
     try:
         if path.is_dir():
-            found = [file for file in path.iterdir() if file.suffix.lower() in SUFFIXES]
-            absent = f"this folder holds no {', '.join(SUFFIXES)} file: name the files by a glob"
+            found = _recordings_in(path, ignore)
+            absent = "this folder holds no file of a known format: name the files by a glob"
         elif path.exists():
             return [path]
         else:
@@ -47,10 +47,22 @@ def _expand(path: Path, ignore: Path | None) -> list[Path]:
             absent = ("no file matches" if pattern else "no such file") + ": check the path"
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    skipped = ignore.resolve() if ignore else None
-    found = [
-        f for f in found if not (f.name.startswith(".") or f.is_dir() or f.resolve() == skipped)
-    ]
-    if not found:
+    if not (found := [file for file in found if _is_candidate(file, ignore)]):
         raise InputError(f"{path}: {absent}")
     return sorted(found, key=natural_key)
+
+
+def _is_candidate(file: Path, ignore: Collection[Path]) -> bool:
+    return not (file.name.startswith(".") or file.is_dir() or file.resolve() in ignore)
+
+
+def _recordings_in(folder: Path, ignore: Collection[Path]) -> list[Path]:
+    """The files of the likeliest formats: beside HDF5 files, a CSV file is a log."""
+    ranks = {
+        file: kind.rank
+        for file in folder.iterdir()
+        for kind in formats()
+        if kind.rank is not None and kind.claims(file) and _is_candidate(file, ignore)
+    }
+    lowest = min(ranks.values(), default=0)
+    return [file for file, rank in ranks.items() if rank == lowest]

@@ -1,10 +1,12 @@
-"""One view of the named arrays in HDF5 and MATLAB files, with axes as their writer saw them."""
+"""One view of the named arrays in a file of any format, with axes as their writer saw them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from math import prod
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +36,7 @@ class Entry:
         chunks: Shape of a storage chunk, or None if the array is contiguous.
         labels: The axes' names, where the file gives them.
         unit: Its `units` attribute.
+        files: The other files that hold its values.
     """
 
     name: str
@@ -43,6 +46,7 @@ class Entry:
     chunks: tuple[int, ...] | None = None
     labels: tuple[str, ...] = ()
     unit: str | None = None
+    files: tuple[Path, ...] = ()
 
     @property
     def is_complex(self) -> bool:
@@ -80,10 +84,18 @@ class Store(ABC):
     Attributes:
         format: What kind of file it is, in words.
         column_major: Whether its writer orders axes as MATLAB does.
+        likely: The array that a draft proposes as the channel, where the format suggests one.
+        advice: What a user must know to describe a file of this format.
     """
 
     format: str
-    column_major: bool
+    column_major: bool = False
+    likely: str | None = None
+    advice: str = ""
+
+    def reading(self, column_major: bool | None) -> AbstractContextManager[None]:
+        """The time in which the arrays can be read; see `open_store`."""
+        return nullcontext()
 
     @abstractmethod
     def find(self, name: str) -> Entry | None:
@@ -96,6 +108,14 @@ class Store(ABC):
     def attributes(self, name: str = "") -> dict[str, Any]:
         """The attributes of a group or dataset."""
         return {}
+
+    def grid(self, name: str) -> tuple[int, ...] | None:
+        """The shape of a cell array, whose items count down each column; None for all else."""
+        return None
+
+    def locate(self, name: str) -> str:
+        """The path in the file that a name or a pattern stands for."""
+        return name
 
     def walk(self, name: str = "") -> Iterator[str]:
         """The name of everything that holds nothing else, in natural order."""
@@ -158,10 +178,59 @@ class Store(ABC):
         )
 
 
-def array_entry(name: str, value: object) -> Entry:
-    """An entry for values that are in memory."""
+class ArrayStore(Store):
+    """A file whose arrays lie side by side, without groups."""
+
+    def __init__(self, format: str, entries: Iterable[Entry]) -> None:
+        self.format, self._entries = format, {entry.name: entry for entry in entries}
+
+    def find(self, name: str) -> Entry | None:
+        return self._entries.get(name.strip("/"))
+
+    def children(self, name: str) -> list[str]:
+        return [] if name.strip("/") else list(self._entries)
+
+
+class GroupStore(Store):
+    """One station's view of a file: what its group lacks, it takes from the root."""
+
+    def __init__(self, root: Store, group: str) -> None:
+        self.root, self.group = root, group
+        self.format, self.column_major = root.format, root.column_major
+
+    def find(self, name: str) -> Entry | None:
+        return self.root.find(self.locate(name))
+
+    def children(self, name: str) -> list[str]:
+        return self.root.children(name)
+
+    def grid(self, name: str) -> tuple[int, ...] | None:
+        return self.root.grid(name)
+
+    def matches(self, pattern: str) -> list[str]:
+        return self.root.matches(self.locate(pattern))
+
+    def locate(self, name: str) -> str:
+        own = self.group + ("" if name.startswith("@") else "/") + name
+        if name.startswith(("/", f"{self.group}/")):
+            return name
+        if "*" in name:
+            with suppress(InputError):
+                return own if self.root.find(self.root.matches(own)[0]) else name
+            return name
+        held = (place for place in (own, f"{self.group}@{name}") if self.root.find(place))
+        return next(held, own if self.root.children(own) else name)
+
+
+def is_own(store: Store, name: str) -> bool:
+    """Whether a station's own group has `name`. A file without groups has only its own."""
+    return not isinstance(store, GroupStore) or store.locate(name).startswith(store.group)
+
+
+def array_entry(name: str, value: object, **about: Any) -> Entry:
+    """An entry for values that are in memory, or mapped into it."""
     array = np.asarray(value)
-    return Entry(name=name, shape=array.shape, dtype=array.dtype, fetch=array.__getitem__)
+    return Entry(name=name, shape=array.shape, dtype=array.dtype, fetch=array.__getitem__, **about)
 
 
 def join_parts(real: NDArray[Any], imag: NDArray[Any]) -> ComplexArray:

@@ -12,8 +12,8 @@ from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.pilots import PilotSolver
 
+from ..formats import file_stamp, open_store
 from ..sounder.axes import PAIR, TAPS, Arrangement
-from .hdf5_matlab import file_stamp, open_store
 from .named_arrays import Entry, Store, join_parts
 
 

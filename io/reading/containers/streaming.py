@@ -12,7 +12,8 @@ import h5py
 from beamtrack.pipeline.dtypes import ComplexArray
 from beamtrack.pipeline.errors import InputError
 
-from .hdf5_matlab import file_stamp, open_hdf5, open_store
+from ..formats import file_stamp, open_store
+from ..formats.hdf5_storage import open_hdf5
 from .named_arrays import Entry
 from .part import Part
 

@@ -16,6 +16,8 @@ from ..containers.named_arrays import Entry, Selection
 from ..messages import listing, suggestion
 
 CHANNEL_AXES = ("snapshot", *SPATIAL_AXES, "subcarrier")
+PORT_AXES = ("snapshot", "tx_port", "rx_port", "subcarrier")
+MEASUREMENT_AXES = (*CHANNEL_AXES, "tx_port", "rx_port")
 RECEIVED_AXES = ("snapshot", "rx_y", "rx_z", "symbol", "subcarrier")
 PILOT_AXES = ("tx_y", "tx_z", "symbol", "subcarrier")
 MATRIX_AXES = ("world_axis", "array_axis")

@@ -10,8 +10,8 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.sounder import GRID_TOLERANCE
 
 from ..config.layout import Layout
-from ..containers.hdf5_matlab import open_store
 from ..containers.named_arrays import Entry, Store, join_parts
+from ..formats import open_store
 from .beams import End
 from .subcarriers import Subcarriers, at_carrier, read_frequency
 

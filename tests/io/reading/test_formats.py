@@ -12,7 +12,7 @@ import hdf5plugin
 import numpy as np
 import pytest
 
-from beamtrack.io.reading.containers.hdf5_matlab import open_store
+from beamtrack.io.reading.formats import open_store
 from beamtrack.io.reading.recording import open_recording
 
 KINDS = ["hdf5", "v5", "v7", "v7.3", "reversed"]

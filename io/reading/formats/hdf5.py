@@ -1,0 +1,158 @@
+"""HDF5 files, MATLAB's v7.3 and netCDF-4 among them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from beamtrack.pipeline.errors import InputError
+
+from ..containers.named_arrays import Entry, Store, array_entry
+from ..messages import read_bytes
+from ..sounder.axes import MEASUREMENT_AXES, STORED_ORDER
+from . import Format
+from .hdf5_storage import STILL_OPEN, member, open_hdf5, storage, unreadable_cause, writer_flags
+from .matlab import MAT_5_MARKS
+
+
+class _Hdf5Store(Store):
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    @contextmanager
+    def reading(self, column_major: bool | None) -> Iterator[None]:
+        try:
+            with open_hdf5(self._path) as self._file:
+                self._read_marks(column_major)
+                yield
+        except (OSError, RuntimeError) as error:
+            raise InputError(unreadable_cause(self._path, error)) from None
+        except InputError as error:
+            if not writer_flags(self._path):
+                raise
+            raise InputError(f"{error}. {STILL_OPEN}") from None
+
+    def _read_marks(self, column_major: bool | None) -> None:
+        first = self._file.get(next((name for name in self._file if not name.startswith("#")), "/"))
+        marks = set(() if first is None else first.attrs)
+        matlab = read_bytes(self._path, 6) == b"MATLAB" or "MATLAB_class" in marks
+        self._octave = "OCTAVE_NEW_FORMAT" in marks
+        self.format = "MATLAB v7.3" if matlab else "HDF5"
+        self.column_major = (matlab or self._octave) if column_major is None else column_major
+
+    def find(self, name: str) -> Entry | None:
+        node = self._node(name)
+        if isinstance(node, h5py.Dataset):
+            return self._dataset_entry(name, node)
+        owner, _, attribute = name.rpartition("@")
+        holder = self._node(owner)
+        if holder is None or not attribute or attribute not in holder.attrs:
+            return None
+        value = np.asarray(holder.attrs[attribute])
+        return array_entry(name, value.T if self.column_major else value)
+
+    def children(self, name: str) -> list[str]:
+        node = self._node(name)
+        if isinstance(node, h5py.Group):
+            return [child for child in node if not child.startswith("#")]
+        return [str(place + 1) for place in range(node.size)] if _is_cell(node) else []
+
+    def grid(self, name: str) -> tuple[int, ...] | None:
+        return node.shape[::-1] if _is_cell(node := self._node(name)) else None
+
+    def attributes(self, name: str = "") -> dict[str, Any]:
+        node, found = self._node(name), {}
+        for key in () if node is None else node.attrs:
+            try:
+                found[key] = node.attrs[key]
+            except (OSError, TypeError):  # a type that NumPy lacks; no array of ours has one
+                continue
+        return found
+
+    def _node(self, name: str) -> Any:
+        node = self._file
+        for level in filter(None, name.split("/")):
+            if isinstance(node, h5py.Group):
+                node = member(node, f"{level}/value" if self._octave else level)
+            elif _is_cell(node) and level.isdecimal() and 1 <= int(level) <= node.size:
+                node = self._file[node[np.unravel_index(int(level) - 1, node.shape)]]
+            else:
+                return None
+        return node
+
+    def _dataset_entry(self, name: str, dataset: h5py.Dataset) -> Entry:
+        attributes = dataset.attrs
+        if dataset.shape is None or "MATLAB_empty" in attributes:
+            return array_entry(name, np.zeros(0))
+        if _text(attributes.get("MATLAB_class")) == "char":
+            return array_entry(name, "".join(map(chr, dataset[()].ravel()[:200])))
+        files, chunks = storage(name, dataset)
+        labels = _labels(dataset)
+        order = list(range(dataset.ndim))[:: -1 if self.column_major else 1]
+        if set(labels) <= set(STORED_ORDER) and not set(labels) <= set(MEASUREMENT_AXES):
+            order.sort(key=lambda axis: STORED_ORDER.index(labels[axis]))  # xarray's may be any
+
+        def fetch(selection: tuple[slice, ...]) -> Any:
+            stored = tuple(part for _, part in sorted(zip(order, selection, strict=False)))
+            if len(stored) < dataset.ndim or not _plainly_stored(dataset):
+                return np.asarray(dataset[stored]).transpose(order)
+            ranges = [range(size)[part] for size, part in zip(dataset.shape, stored, strict=True)]
+            values = np.empty([*map(len, ranges)], dataset.dtype)  # indexing would zero it first
+            if values.size:
+                dataset.read_direct(values, stored)
+            return values.transpose(order)
+
+        return Entry(
+            name=name,
+            shape=tuple(dataset.shape[axis] for axis in order),
+            dtype=dataset.dtype,
+            fetch=fetch,
+            chunks=chunks and tuple(chunks[axis] for axis in order),
+            files=files,
+            labels=labels and tuple(labels[axis] for axis in order),
+            unit=_text(attributes.get("units")),
+        )
+
+
+def _plainly_stored(dataset: h5py.Dataset) -> bool:
+    """Whether it is an array of numbers in one piece of the file, so that a read leaves no gaps."""
+    if dataset.ndim == 0 or dataset.dtype.kind not in "fc" or dataset.id.get_offset() is None:
+        return False
+    return dataset.id.get_storage_size() > 0  # behind a user block, no storage has an offset too
+
+
+def _is_cell(node: Any) -> bool:
+    return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference
+
+
+def _text(value: object) -> str | None:
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return text.strip() if isinstance(text, str) else None
+
+
+def _labels(dataset: h5py.Dataset) -> tuple[str, ...]:
+    """The axes' names from HDF5 labels or from netCDF dimensions."""
+    if "DIMENSION_LABELS" in dataset.attrs:
+        return tuple(axis.label for axis in dataset.dims)
+    if "DIMENSION_LIST" in dataset.attrs:
+        return tuple(axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in dataset.dims)
+    return ()
+
+
+def _recognize(path: Path, head: bytes) -> bool:
+    """The signature may stand behind a user block, as it does in MATLAB's files."""
+    if head.startswith(b"MATLAB"):
+        return head[124:128] not in MAT_5_MARKS
+    return head.startswith(b"\x89HDF") or h5py.is_hdf5(path)
+
+
+FORMAT = Format(
+    name="HDF5",
+    suffixes=(".h5", ".hdf5", ".hdf", ".he5"),
+    open=_Hdf5Store,
+    recognize=_recognize,
+    rank=0,
+)

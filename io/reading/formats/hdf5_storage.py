@@ -1,0 +1,194 @@
+"""Where an HDF5 file keeps its values: filters, links, virtual datasets and external raw files.
+
+HDF5 reads zeros in place of a source that it cannot open, and h5py takes a broken link for an
+absent name. Both would pass for data, so every source is looked up here first.
+"""
+
+import glob
+import importlib
+import os
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+
+from beamtrack.pipeline.errors import InputError
+
+from ..messages import read_bytes
+from . import DAMAGED, file_stamp
+
+Storage: TypeAlias = tuple[tuple[Path, ...], tuple[int, ...] | None]
+
+# Where snapshots are the fastest axis of a contiguous array, as MATLAB stores them uncompressed, a
+# block is many short runs. HDF5 reads this much for each: one page, not its usual sixteen.
+SIEVE_BYTES = 4096
+SWMR_FLAG = 4  # of a superblock's consistency flags: one writer, and readers are welcome
+MAX_NESTING = 8  # of virtual datasets in virtual datasets; they can form a loop
+STILL_OPEN = (
+    "A recorder has the file open for writing, or was stopped before it closed it: run again once "
+    "it is closed, or mend it with `h5clear -s`"
+)
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """For reading, without locks where that is possible, and beside a writer that allows it."""
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, ignore_when_disabled=False)
+    access.set_sieve_buf_size(SIEVE_BYTES)
+    flags = h5py.h5f.ACC_SWMR_READ if writer_flags(path) & SWMR_FLAG else h5py.h5f.ACC_RDONLY
+    try:
+        return h5py.File(h5py.h5f.open(os.fsencode(path), flags, access))
+    except OSError as error:
+        if "locking" not in str(error) and "SWMR" not in str(error):
+            raise
+        return h5py.File(path, "r")  # this process has it open already, in another way
+
+
+def writer_flags(path: Path) -> int:
+    """The consistency flags that a writer sets in a superblock of version 3 until it closes."""
+    head = read_bytes(path, 12)
+    return head[11] if len(head) == 12 and head.startswith(b"\x89HDF") and head[8] >= 3 else 0
+
+
+def unreadable_cause(path: Path, error: Exception) -> str:
+    """Why HDF5 fails on a file: one that is still being written looks damaged."""
+    held = bool(writer_flags(path))
+    try:
+        h5py.File(path, "r").close()
+    except (OSError, RuntimeError) as again:
+        held |= isinstance(again, BlockingIOError)
+    return f"it cannot be read yet ({error}). {STILL_OPEN}" if held else DAMAGED.format(error)
+
+
+def member(group: h5py.Group, name: str) -> Any:
+    """What a group holds under `name`, or None. A link that leads nowhere is refused."""
+    node = group.get(name)
+    if node is None and "/" not in name and (link := group.get(name, getlink=True)) is not None:
+        place = f"'{group.name.rstrip('/')}/{name}'"
+        if isinstance(link, h5py.HardLink):
+            raise OSError(f"{place} cannot be opened")
+        target = f"'{link.path}'"
+        if isinstance(link, h5py.ExternalLink):
+            target += f" in {link.filename}"
+        raise InputError(
+            f"{place} is a link to {target}, which is missing or cannot be opened: put it beside "
+            "this file, or remove the link"
+        )
+    if isinstance(node, h5py.Dataset) and node.external:
+        # HDF5 looks for raw files from the working folder, unless it is told on opening.
+        folder = Path(node.file.filename).absolute().parent
+        if all((folder / raw).is_file() for raw, *_ in node.external):
+            node.id.close()
+            access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+            access.set_efile_prefix(os.fsencode(folder))
+            node = h5py.Dataset(h5py.h5d.open(group.id, name.encode(), access), readonly=True)
+    return node
+
+
+def storage(name: str, dataset: h5py.Dataset, depth: int = 0) -> Storage:
+    """The files that hold a dataset's values, and the shape of its chunks there.
+
+    Registers the filters that it needs, and refuses it if a source is missing.
+    """
+    holder = Path(dataset.file.filename).absolute()
+    if dataset.chunks:
+        _load_filters(name, dataset)
+        return (holder,), dataset.chunks
+    if dataset.external:
+        return (holder, *_raw_files(name, dataset, holder.parent)), None
+    if not dataset.is_virtual:
+        return (holder,), None
+    if depth > MAX_NESTING:
+        raise InputError(f"the virtual dataset '{name}' is its own source: record it again")
+    files, chunks = {holder: None}, None
+    for path, inner in _virtual_sources(name, dataset, holder):
+        more, own = _source_storage(
+            name, path, inner, file_stamp(path), dataset.file.swmr_mode, depth
+        )
+        files |= dict.fromkeys(more)
+        if own is not None and len(own) == dataset.ndim:
+            chunks = own if chunks is None else tuple(map(max, chunks, own))
+    if absent := [path for path in files if not path.is_file()]:
+        raise _missing_source(name, absent[0])
+    return tuple(files), chunks
+
+
+def _virtual_sources(name: str, dataset: h5py.Dataset, holder: Path) -> list[tuple[Path, str]]:
+    """Each source's file and dataset, looked for in the order of H5Pset_virtual's manual."""
+    properties, found = dataset.id.get_create_plist(), []
+    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(holder.parent))
+    folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), holder.parent, Path.cwd()]
+    for place in range(properties.get_virtual_count()):
+        written, inner = (
+            properties.get_virtual_filename(place),
+            properties.get_virtual_dsetname(place),
+        )
+        path = holder if written == "." else Path(written.replace("%%", "%"))
+        relative = Path(path.name) if path.is_absolute() else path
+        places = [path] * path.is_absolute() + [folder / relative for folder in folders]
+        if "%b" in written:  # a numbered series, which ends where its files do
+            series = (glob.glob(glob.escape(str(p)).replace("%b", "[0-9]*")) for p in places)
+            paths = [Path(file) for file in next(filter(None, series), [])]
+        else:
+            paths = [p for p in places if p.is_file()][:1]
+        if not paths:
+            raise _missing_source(name, written)
+        found += [(path, inner.replace("%b", "0")) for path in paths]
+    return list(dict.fromkeys(found))
+
+
+@lru_cache(maxsize=4096)
+def _source_storage(
+    name: str, path: Path, inner: str, stamp: tuple[int, ...], swmr: bool, depth: int
+) -> Storage:
+    """Each block opens the dataset anew, and need not open all its sources again."""
+    about = f"the virtual dataset '{name}' takes its values from '{inner}' in {path}"
+    if writer_flags(path) and not swmr:
+        raise InputError(f"{about}. {STILL_OPEN}")
+    try:
+        with open_hdf5(path) as file:
+            node = file
+            for level in filter(None, inner.split("/")):
+                node = member(node, level) if isinstance(node, h5py.Group) else None
+            if not isinstance(node, h5py.Dataset):
+                raise InputError(
+                    f"{about}, but that file has no such dataset: put the right one there"
+                )
+            files, chunks = storage(name, node, depth + 1)
+            return (path, *files), chunks
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{about}, but {unreadable_cause(path, error)}") from None
+
+
+def _missing_source(name: str, source: object) -> InputError:
+    return InputError(
+        f"dataset '{name}' keeps its values in {source}, which is missing: put it beside this file"
+    )
+
+
+def _raw_files(name: str, dataset: h5py.Dataset, folder: Path) -> list[Path]:
+    beside = all((folder / raw).is_file() for raw, *_ in dataset.external)
+    files, left = [], dataset.nbytes
+    for raw, offset, size in dataset.external:
+        if not (path := (folder / raw if beside else Path(raw).absolute())).is_file():
+            raise _missing_source(name, raw)
+        if left and path.stat().st_size < offset + min(size, left):
+            raise InputError(f"dataset '{name}' keeps its values in {path}, which is cut short")
+        files.append(path)
+        left -= min(size, left)
+    return files
+
+
+def _load_filters(name: str, dataset: h5py.Dataset) -> None:
+    """Register hdf5plugin's filters when a dataset needs one."""
+    properties = dataset.id.get_create_plist()
+    for place in range(properties.get_nfilters()):
+        code = properties.get_filter(place)[0]
+        if not h5py.h5z.filter_avail(code):
+            importlib.import_module("hdf5plugin")
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"dataset '{name}' is compressed with HDF5 filter {code}, which is not installed: "
+                "point HDF5_PLUGIN_PATH at it, or store the dataset with gzip"
+            )
