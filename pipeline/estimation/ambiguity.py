@@ -21,7 +21,7 @@ HOPELESS = 40.0  # nats by which a direction may trail before it no longer count
 TABLE_MARGIN = (
     0.95  # a rival that the table puts under this is not a perfect one between its points
 )
-OUTSIDE, DELAY, ANGLE = (np.uint8(flag) for flag in PathFlag)
+OUTSIDE, DELAY, ANGLE = (np.uint8(flag) for flag in list(PathFlag)[:3])
 
 Tables = tuple[FloatArray, ...]
 

@@ -6,8 +6,9 @@ from enum import IntFlag
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
+from .parameters import FREQUENCIES, SCALAR, ParameterLayout
 
-PER_PATH = 7  # real parameters: five angular frequencies, then the gain's two parts
+PER_PATH = SCALAR.size
 INCOHERENT = 0.4  # relative hardware error from which the beams' phases say little of direction
 
 ESTIMATION_STATUSES = {
@@ -25,6 +26,7 @@ class PathFlag(IntFlag):
     OUTSIDE_SECTOR = 1  # the beams barely cover this direction
     AMBIGUOUS_DELAY = 2  # near either end of the unambiguous range, so it may have wrapped
     AMBIGUOUS_ANGLE = 4  # another, distant direction fits about as well
+    OUTSIDE_PATTERN = 8  # it may come from where the pattern has no values
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,10 +35,12 @@ class PathEstimate:
 
     Attributes:
         omega: Angular frequencies (tx_y, tx_z, rx_y, rx_z, subcarrier) in rad per sample,
-            (path, 5); NaN on an axis that observes nothing.
-        gain: Complex gains, (path,).
-        covariance: Joint covariance (7 path, 7 path), path by path: five frequencies, then the
-            gain's real and imaginary part. NaN where it is not known.
+            (path, 5); NaN on an axis that observes nothing. An array that is not uniform has
+            azimuth and zenith in the place of its two.
+        gain: Complex gains, (path,); with a polarized end (path, receiver's polarization,
+            transmitter's).
+        covariance: Joint covariance, path by path: five frequencies, the Doppler shift if there is
+            one, then each gain's real and imaginary part. NaN where it is not known.
         flags: `PathFlag` bits, (path,), or None if none is set.
         status: A key of `ESTIMATION_STATUSES`.
         noise_variance: Thermal noise per entry of the snapshot.
@@ -46,9 +50,10 @@ class PathEstimate:
         diffuse_power: Share of the snapshot's power in dense multipath or coloured noise.
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
+        doppler: Hz, (path,), or None if the sounder has no `port_time`.
     """
 
-    omega: FloatArray = field(default_factory=lambda: np.zeros((0, 5)))
+    omega: FloatArray = field(default_factory=lambda: np.zeros((0, FREQUENCIES)))
     gain: ComplexArray = field(default_factory=lambda: np.zeros(0, complex))
     covariance: FloatArray = field(default_factory=lambda: np.zeros((0, 0)))
     flags: IntArray | None = None
@@ -59,14 +64,23 @@ class PathEstimate:
     fit: float = np.nan
     diffuse_power: float = np.nan
     hardware_error: float = np.nan
+    doppler: FloatArray | None = None
+
+    @property
+    def layout(self) -> ParameterLayout:
+        """The order of each path's parameters in `covariance`."""
+        rx, tx = self.gain.shape[1:] or (1, 1)
+        return ParameterLayout(self.doppler is not None, (tx, rx))
 
     def of_paths(self, chosen: IntArray) -> "PathEstimate":
         """The paths with these indices, in this order."""
-        rows = (PER_PATH * chosen[:, None] + np.arange(PER_PATH)).ravel()
+        size = self.layout.size
+        rows = (size * chosen[:, None] + np.arange(size)).ravel()
         return replace(
             self,
             omega=self.omega[chosen],
             gain=self.gain[chosen],
             covariance=self.covariance.take(rows, 0).take(rows, 1),
             flags=None if self.flags is None else self.flags[chosen],
+            doppler=None if self.doppler is None else self.doppler[chosen],
         )

@@ -1,4 +1,4 @@
-"""The paths of a whole campaign in physical units: what estimation hands to localization."""
+"""The paths of one link in physical units: what estimation hands to positioning."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ..dtypes import FloatArray, IntArray, TextArray
-from ..geometry import wrap
+from ..dtypes import ComplexArray, FloatArray, IntArray, TextArray
+from ..errors import InputError
 from ..sounder.sounder import Sounder
-from .estimate import PER_PATH, PathEstimate
+from .estimate import PathEstimate
+from .parameters import DELAY, END_COLUMNS, FREQUENCIES, SCALAR, ParameterLayout
 
-PARAMETERS = (
-    "aod_azimuth", "aod_zenith", "aoa_azimuth", "aoa_zenith", "delay", "gain_real", "gain_imag",
-)  # fmt: skip
+PARAMETERS = SCALAR.names
 COSINES = ("aod_u_y", "aod_u_z", "aoa_u_y", "aoa_u_z")
 QUALITIES = (
     "noise_variance", "snr_db", "explained_power", "fit", "diffuse_power", "hardware_error",
@@ -22,7 +21,6 @@ PATH_FIELDS = ("value", "std", "cosine", "cosine_std", "flags")  # those with a 
 
 EARLY_CELLS = 8  # a delay up to this many cells below zero is read as negative, not as very long
 BATCH_PATHS = 64  # of snapshots with equally many, converted together
-RIM = 1 - 1e-9  # largest squared length of (u_y, u_z); at 1 the angles have no derivative
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,8 +30,9 @@ class PathTable:
     Attributes:
         count: Paths in each snapshot, (snapshot,).
         status: Each snapshot's estimation status, (snapshot,).
-        value: The `PARAMETERS` in rad and s, angles in each array's frame, (path, 7).
-        std: Their deviations, (path, 7).
+        value: The `layout`'s parameters in rad, s and Hz, with angles in each array's frame,
+            (path, parameter): by default the seven `PARAMETERS`.
+        std: Their standard deviations, (path, parameter).
         correlation: For each snapshot in turn, the strict upper triangle of its parameters' joint
             correlation matrix, row by row, in single precision; None for independent errors.
             It is the one large field, and may be a memory map: read it with `covariance`.
@@ -43,6 +42,9 @@ class PathTable:
         quality: Each of the `QUALITIES` that is known, (snapshot,).
         folded: True if a path from behind an array appears at its mirror image in front.
         delay_period: Delays are known only up to multiples of this, s.
+        layout: The parameters of a path.
+        mirror: The normals (2, 3) of the planes whose sides the transmitter and the receiver cannot
+            tell apart, zeros for an end that can. None leaves it to `folded`. Read `mirrors`.
     """
 
     count: IntArray
@@ -56,6 +58,28 @@ class PathTable:
     quality: dict[str, FloatArray] = field(default_factory=dict)
     folded: bool = True
     delay_period: float = np.inf
+    layout: ParameterLayout = SCALAR
+    mirror: FloatArray | None = None
+
+    @property
+    def mirrors(self) -> FloatArray:
+        """`mirror`, or what `folded` means: both arrays' +x, or none."""
+        return np.tile([float(self.folded), 0, 0], (2, 1)) if self.mirror is None else self.mirror
+
+    @property
+    def gain(self) -> ComplexArray:
+        """As in `PathEstimate`."""
+        parts = np.ascontiguousarray(self.value[:, self.layout.nonlinear :], float)
+        return parts.view(complex).reshape(len(parts), *self.layout.gain_shape)
+
+    @property
+    def power(self) -> FloatArray:
+        """The sum of each path's squared gains, (path,)."""
+        return (self.value[:, self.layout.nonlinear :] ** 2).sum(1)
+
+    def column(self, name: str) -> FloatArray:
+        """The values of one of `layout.names`, (path,)."""
+        return self.value[:, self.layout.index(name)]
 
     @cached_property
     def offset(self) -> IntArray:
@@ -65,7 +89,7 @@ class PathTable:
     @cached_property
     def correlation_offset(self) -> IntArray:
         """Where each snapshot starts in `correlation`, and then its length, (snapshot + 1,)."""
-        size = PER_PATH * self.count.astype(np.int64)
+        size = self.layout.size * self.count.astype(np.int64)
         return np.r_[0, np.cumsum(size * (size - 1) // 2)]
 
     @cached_property
@@ -94,7 +118,7 @@ class PathTable:
         )
 
     def covariance(self, snapshot: int) -> FloatArray:
-        """Joint covariance (7 path, 7 path) of one snapshot's `value`, path by path."""
+        """Joint covariance of one snapshot's `value`, path by path."""
         std = self.std[self.rows(snapshot)].ravel()
         matrix = np.eye(len(std))
         if self.correlation is not None:
@@ -106,35 +130,42 @@ class PathTable:
 
 def tabulate_paths(estimates: Sequence[PathEstimate], sounder: Sounder) -> PathTable:
     """Convert angular frequencies to angles and delays, and carry the covariances along."""
+    layout, found = sounder.layout, [estimate for estimate in estimates if len(estimate.gain)]
     count = np.array([len(estimate.gain) for estimate in estimates], np.int64)
-    omega = np.concatenate([np.zeros((0, 5))] + [estimate.omega for estimate in estimates])
-    gain = np.concatenate([np.zeros(0, complex)] + [estimate.gain for estimate in estimates])
-    value, slope = physical_parameters(sounder, omega)
-    std, omega_std = np.empty((len(gain), PER_PATH)), np.empty((len(gain), PER_PATH))
-    flags = [np.zeros(len(e.gain), np.uint8) if e.flags is None else e.flags for e in estimates]
+    raw = np.concatenate([np.zeros((0, layout.size)), *(_vectors(e, layout) for e in found)])
+    value, slope = physical_parameters(sounder, raw[:, :FREQUENCIES])
+    std, spatial = np.empty(raw.shape), np.empty((len(raw), DELAY, DELAY))
+    flags = [np.zeros(len(e.gain), np.uint8) if e.flags is None else e.flags for e in found]
     first, packed = np.cumsum(count) - count, [np.zeros(0, np.float32)] * (len(count) + 1)
     for paths in np.unique(count[count > 0]):
         alike, most = np.flatnonzero(count == paths), max(BATCH_PATHS // paths, 1)
         for batch in np.split(alike, range(most, len(alike), most)):
             rows = first[batch, None] + np.arange(paths)
             covariance = np.array([estimates[i].covariance for i in batch])
-            omega_std[rows] = _deviations(covariance).reshape(*rows.shape, PER_PATH)
-            std[rows], correlations = _propagate(slope[rows], covariance)
+            own = np.einsum("slilj->slij", covariance.reshape(-1, *(paths, layout.size) * 2))
+            spatial[rows] = own[..., :DELAY, :DELAY]
+            deviations, correlations = _propagate(slope[rows], covariance)
+            std[rows] = np.where(np.isnan(own.diagonal(0, 2, 3)), np.nan, deviations)
             for i, correlation in zip(batch, correlations, strict=True):
                 packed[i] = correlation
-    value = np.c_[value, gain.real, gain.imag]
-    std[np.isnan(value) | np.isnan(omega_std)] = np.nan
+    value = np.c_[value, raw[:, FREQUENCIES:]]
+    std[np.isnan(value)] = np.nan
+    cosine, cosine_std = _cosines(sounder, raw, spatial)
+    mirror = np.array([end.mirror for end in sounder.ends])
     return PathTable(
         count=count,
         status=np.array([estimate.status for estimate in estimates], dtype="U16"),
         value=value,
         std=std,
         correlation=np.concatenate(packed),
-        cosine=wrap(omega[:, :4]) / sounder.omega_scale[:4],
-        cosine_std=omega_std[:, :4] / sounder.omega_scale[:4],
+        cosine=cosine,
+        cosine_std=cosine_std,
         flags=np.concatenate([np.zeros(0), *flags]).astype(np.uint8),
         quality={name: np.array([getattr(e, name) for e in estimates]) for name in QUALITIES},
+        folded=bool(mirror.any()),
         delay_period=1 / sounder.subcarrier_spacing,
+        layout=layout,
+        mirror=None if sounder.uniform else mirror,
     )
 
 
@@ -144,38 +175,51 @@ def join_tables(tables: Sequence[PathTable], correlation: FloatArray | None = No
     if correlation is None and first.correlation is not None:
         correlation = np.concatenate([np.asarray(table.correlation) for table in tables])
     names = ("count", "status", *PATH_FIELDS)
-    return PathTable(
+    return replace(
+        first,
         **{name: np.concatenate([getattr(table, name) for table in tables]) for name in names},
         correlation=correlation,
         quality={name: np.concatenate([t.quality[name] for t in tables]) for name in first.quality},
-        folded=first.folded,
-        delay_period=first.delay_period,
     )
 
 
 def physical_parameters(sounder: Sounder, omega: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Angles and delay of angular frequencies, with their derivatives (Lemma 2 of Jiang et al.).
+    """Angles and delay of angular frequencies, with their Jacobian.
 
     Returns:
-        The first five `PARAMETERS`, (path, 5), and the derivatives of all seven by the five
-        frequencies and the gain's parts, (path, 7, 7); zero for a parameter that is missing.
+        The first five `PARAMETERS`, (path, 5), and the derivatives of all parameters of the
+        sounder's layout by an estimate's, (path, parameter, parameter); zero for a missing one.
     """
-    scale = sounder.omega_scale
-    value, slope = np.empty((len(omega), 5)), np.zeros((len(omega), PER_PATH, PER_PATH))
-    for y, z in ((0, 1), (2, 3)):
-        u_y, u_z = wrap(omega[:, y]) / scale[y], wrap(omega[:, z]) / scale[z]
-        shrink = np.sqrt(RIM / np.maximum(np.nan_to_num(u_y) ** 2 + u_z**2, RIM))
-        u_y, u_z = u_y * shrink, u_z * shrink
-        across = 1 - u_z**2
-        u_x = np.sqrt(across - u_y**2)
-        value[:, y], value[:, z] = np.arctan2(u_y, u_x), np.arccos(u_z)
-        slope[:, y, y] = 1 / (u_x * scale[y])
-        slope[:, y, z] = u_y * u_z / (u_x * across * scale[z])
-        slope[:, z, z] = -1 / (np.sqrt(across) * scale[z])
-    early = early_margin(sounder)
-    value[:, 4] = -((early - omega[:, 4]) % (2 * np.pi) - early) / scale[4]
-    slope[:, 4, 4], slope[:, 5, 5], slope[:, 6, 6] = 1 / scale[4], 1, 1
+    value = np.empty((len(omega), FREQUENCIES))
+    slope = np.tile(np.eye(sounder.layout.size), (len(omega), 1, 1))
+    for end, own in zip(sounder.ends, END_COLUMNS, strict=True):
+        value[:, own], slope[:, own, own] = end.angles(omega[:, own])
+    early, scale = early_margin(sounder), sounder.omega_scale[DELAY]
+    value[:, DELAY] = -((early - omega[:, DELAY]) % (2 * np.pi) - early) / scale
+    slope[:, DELAY, DELAY] = 1 / scale
+    slope[:, :FREQUENCIES][np.isnan(value)] = 0
     return value, np.nan_to_num(slope)
+
+
+def _vectors(estimate: PathEstimate, layout: ParameterLayout) -> FloatArray:
+    """An estimate's parameters, (path, parameter)."""
+    if estimate.layout != layout:
+        raise InputError("the estimates are of another sounder: give the one that recorded them")
+    gain = np.ascontiguousarray(estimate.gain, complex).reshape(len(estimate.gain), -1)
+    doppler = [] if estimate.doppler is None else [estimate.doppler[:, None]]
+    return np.concatenate([estimate.omega, *doppler, gain.view(float)], axis=1)
+
+
+def _cosines(
+    sounder: Sounder, omega: FloatArray, covariance: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The `COSINES` and their deviations, from the coordinates' covariances (path, 4, 4)."""
+    cosine, variance = np.empty((2, len(omega), len(COSINES)))
+    for end, own in zip(sounder.ends, END_COLUMNS, strict=True):
+        cosine[:, own], slope = end.cosines(omega[:, own])
+        variance[:, own] = (slope @ np.nan_to_num(covariance[:, own, own]) * slope).sum(2)
+    unknown = np.isnan(cosine) | np.isnan(covariance.diagonal(0, 1, 2))
+    return cosine, np.where(unknown, np.nan, np.sqrt(abs(variance)))
 
 
 def early_margin(sounder: Sounder) -> float:
@@ -184,7 +228,7 @@ def early_margin(sounder: Sounder) -> float:
 
 
 def _propagate(slope: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Deviations (snapshot, path, 7) and packed correlations after block-diagonal linear maps."""
+    """Deviations (snapshot, path, parameter) and packed correlations after a map of each path."""
     shape = (*slope.shape[:3], -1)
     half = slope @ np.where(np.isnan(covariance), 0, covariance).reshape(shape)
     full = (slope @ half.reshape(covariance.shape).mT.reshape(shape)).reshape(covariance.shape)

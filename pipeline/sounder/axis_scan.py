@@ -7,7 +7,7 @@ import numpy as np
 from ..dtypes import ComplexArray, FloatArray
 from ..numerics.jit import compiled
 from ..numerics.small_matrices import multiply
-from .channel_model import steering
+from .manifold import steering
 from .sounder import Sounder
 
 GRID_PER_ELEMENT = 12

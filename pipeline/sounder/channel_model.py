@@ -1,14 +1,16 @@
-"""The signal model of docs/conventions.md: from paths to a snapshot."""
+"""The signal model of docs/conventions.md: from paths to a snapshot, and its Jacobian.
+
+    channel[n, m, k] = sum over paths of b_rx[m] G b_tx[n]^T exp(j 2 pi doppler t[n, m] + j omega k)
+
+A path's footprint is its value in each port pair, the receiver's port running fastest.
+"""
 
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
+from ..paths.parameters import DELAY, END_COLUMNS
+from .manifold import steering
 from .sounder import Sounder
-
-
-def steering(size: int, omega: FloatArray) -> ComplexArray:
-    """Vandermonde matrix (sample, path) of the angular frequencies `omega`."""
-    return np.exp(1j * np.arange(size)[:, None] * omega)
 
 
 def khatri_rao(*matrices: ComplexArray) -> ComplexArray:
@@ -22,70 +24,137 @@ def khatri_rao(*matrices: ComplexArray) -> ComplexArray:
 def angular_frequencies(
     sounder: Sounder, departure: FloatArray, arrival: FloatArray, delay: FloatArray
 ) -> FloatArray:
-    """Angular frequencies (..., 5) of array-frame unit vectors (..., 3) and delays in s."""
-    parts = [departure[..., 1:], arrival[..., 1:], np.asarray(delay)[..., None]]
-    return np.concatenate(parts, axis=-1) * sounder.omega_scale
+    """Angular frequencies (..., 5) of array-frame unit vectors (..., 3) and delays in s.
+
+    An array that is not uniform has azimuth and zenith in the place of its two spatial frequencies.
+    """
+    tx, rx = sounder.arrays
+    along_band = np.asarray(delay)[..., None] * sounder.omega_scale[DELAY]
+    return np.concatenate([tx.coordinates(departure), rx.coordinates(arrival), along_band], axis=-1)
 
 
 def axis_factors(sounder: Sounder, omega: FloatArray, order: int = 0) -> list[ComplexArray]:
-    """The five factor matrices (sample, path) of an ideal sounder, or their derivatives.
+    """The five factor matrices (sample, path) of ideal uniform arrays, or their derivatives.
 
     Args:
         sounder: Its calibration is left out.
         omega: Angular frequencies, (path, 5). NaN, for an axis that observes nothing, counts as 0.
         order: How often each factor is differentiated by its own frequency.
     """
-    omega = np.nan_to_num(omega)
-    indices = [np.arange(size) for size in sounder.elements] + [sounder.subcarrier_index]
-    factors = []
-    for axis, index in enumerate(indices):
-        phase = 1j * index[:, None]
-        response = phase**order * np.exp(phase * omega[:, axis])
-        factors.append(sounder.beams[axis].conj().T @ response if axis < 4 else response)
-    return factors
+    *spatial, along_band = np.nan_to_num(omega).T
+    factors = [
+        beams.conj().T @ steering(len(beams), frequency, order)
+        for beams, frequency in zip(sounder.beams, spatial, strict=True)
+    ]
+    return [*factors, steering(sounder.subcarrier_index, along_band, order)]
+
+
+def path_spectra(sounder: Sounder, omega: FloatArray, order: int = 0) -> ComplexArray:
+    """The paths' responses (path, subcarrier), or their derivatives by the delay's frequency."""
+    spectra = steering(sounder.subcarrier_index, np.nan_to_num(omega[:, DELAY]), order).T
+    shared = sounder.calibration_subcarrier
+    return spectra if shared is None else spectra * shared
+
+
+def gain_matrices(sounder: Sounder, gain: ComplexArray) -> ComplexArray:
+    """Gains of any sounder as (path, receiver's polarization, transmitter's)."""
+    return np.reshape(gain, (len(gain), *sounder.layout.polarizations[::-1]))
+
+
+def doppler_phases(sounder: Sounder, doppler: FloatArray | None) -> ComplexArray:
+    """What Doppler shifts (path,) in Hz do to the port pairs, (path or 1, tx port, rx port)."""
+    if doppler is None or sounder.port_time is None:
+        return np.ones((1, 1, 1))
+    time = sounder.port_time.reshape(sounder.ports)
+    return np.exp(2j * np.pi * np.nan_to_num(doppler)[:, None, None] * time)
+
+
+def path_footprints(
+    sounder: Sounder, omega: FloatArray, gain: ComplexArray, doppler: FloatArray | None = None
+) -> ComplexArray:
+    """Each path's value in each port pair, (path, pair). See `synthesize_channel`."""
+    tx, rx = (
+        end.responses(omega[:, own])[0] for end, own in zip(sounder.ends, END_COLUMNS, strict=True)
+    )
+    values = (gain_matrices(sounder, gain) @ tx).mT @ rx * doppler_phases(sounder, doppler)
+    return values.reshape(len(gain), sounder.ports[0] * sounder.ports[1])
+
+
+def path_jacobian(
+    sounder: Sounder, omega: FloatArray, gain: ComplexArray, doppler: FloatArray | None = None
+) -> tuple[ComplexArray, ComplexArray]:
+    """A snapshot's derivatives by the parameters of `sounder.layout`, each an outer product.
+
+    A calibration of elements that depends on the subcarrier is left out.
+
+    Returns:
+        The factors (path, parameter, pair) and (path, parameter, subcarrier). Their product is
+        zero for a coordinate that is not observable.
+    """
+    tx, rx = (
+        end.responses(omega[:, own]) for end, own in zip(sounder.ends, END_COLUMNS, strict=True)
+    )
+    sent = (gain_matrices(sounder, gain) @ tx).mT
+    plain = sent[0] @ rx[0]
+    shapes = [*(sent[1:] @ rx[0]), *(sent[0] @ rx[1:]), plain]
+    shapes = [shape * seen for shape, seen in zip(shapes, sounder.observable, strict=True)]
+    if sounder.layout.doppler and sounder.port_time is not None:
+        shapes.append(2j * np.pi * sounder.port_time.reshape(sounder.ports) * plain)
+    for received in rx[0].swapaxes(0, 1):
+        for transmitted in tx[0].swapaxes(0, 1):
+            shapes += [part * transmitted[:, :, None] * received[:, None] for part in (1, 1j)]
+    spatial = np.stack(shapes, axis=1) * doppler_phases(sounder, doppler)[:, None]
+    spectra = np.repeat(path_spectra(sounder, omega)[:, None], len(shapes), axis=1)
+    spectra[:, DELAY] = path_spectra(sounder, omega, 1)
+    return spatial.reshape(*spatial.shape[:2], sounder.ports[0] * sounder.ports[1]), spectra
 
 
 def synthesize_channel(
-    sounder: Sounder, omega: FloatArray, gain: ComplexArray, *, squint: bool = False
+    sounder: Sounder,
+    omega: FloatArray,
+    gain: ComplexArray,
+    *,
+    squint: bool = False,
+    doppler: FloatArray | None = None,
 ) -> ComplexArray:
     """The noiseless snapshot that `sounder` records, its calibration included.
 
     Args:
         sounder: The instrument.
-        omega: Angular frequencies, (path, 5).
-        gain: Complex gains, (path,).
+        omega: From `angular_frequencies`, (path, 5).
+        gain: Complex gains, (path,); with a polarized end (path, receiver's polarization,
+            transmitter's).
         squint: Scale the spatial frequencies with each subcarrier, about each array's centre.
+        doppler: Hz, (path,), for a sounder with `port_time`.
 
     Returns:
-        Channel, (tx_y, tx_z, rx_y, rx_z, subcarrier).
+        Channel, of `sounder.shape`.
     """
     if len(gain) == 0:
         return np.zeros(sounder.shape, complex)
-    omega = np.nan_to_num(omega)
-    spectrum = gain * np.exp(1j * sounder.subcarrier_index[:, None] * omega[:, 4])
-    if sounder.calibration_subcarrier is not None:
-        spectrum = spectrum * sounder.calibration_subcarrier[:, None]
-    tx, rx = (_end_response(sounder, end, omega, squint) for end in (0, 1))
-    if len(tx) == len(rx) == 1:
-        return (khatri_rao(tx[0], rx[0]) @ spectrum.T).reshape(sounder.shape)
-    channel = (tx * spectrum[:, None]) @ rx.transpose(0, 2, 1)
+    spectra = path_spectra(sounder, omega)
+    if not squint and all(sounder.element_response(end) is None for end in (0, 1)):
+        return (path_footprints(sounder, omega, gain, doppler).T @ spectra).reshape(sounder.shape)
+    tx, rx = (_wideband_response(sounder, end, omega, squint) for end in (0, 1))
+    sent = gain_matrices(sounder, gain) @ tx * spectra.T[..., None, None]
+    if doppler is None or sounder.port_time is None:
+        channel = sent.reshape(len(sent), -1, tx.shape[-1]).mT @ rx.reshape(
+            len(rx), -1, rx.shape[-1]
+        )
+    else:
+        phases = doppler_phases(sounder, doppler)
+        channel = sum(sent[:, n].mT @ rx[:, n] * phases[n] for n in range(len(gain)))
     return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
 
 
-def _end_response(sounder: Sounder, end: int, omega: FloatArray, squint: bool) -> ComplexArray:
-    """Beam outputs (subcarrier or 1, beam, path) of the transmitter (0) or the receiver (1)."""
-    stretch = sounder.relative_frequency - 1 if squint else np.zeros(1)
-    lines = []
-    for axis in (2 * end, 2 * end + 1):
-        index = np.arange(sounder.elements[axis])
-        place = index + stretch[:, None] * (index - index.mean())
-        lines.append(np.exp(1j * place[..., None] * omega[:, axis]))
-    along_y, along_z = (matrix.conj().T for matrix in sounder.beams[2 * end : 2 * end + 2])
-    calibration = (sounder.calibration_tx, sounder.calibration_rx)[end]
-    if calibration is None:
-        beams = (along_y @ lines[0])[:, :, None] * (along_z @ lines[1])[:, None]
-    else:
-        measured = np.moveaxis(np.atleast_3d(calibration), -1, 0)[..., None]
-        inner = along_z @ (measured * lines[0][:, :, None] * lines[1][:, None])
-        beams = along_y @ inner.reshape(*inner.shape[:2], -1)
-    return beams.reshape(len(beams), -1, len(omega))
+def _wideband_response(sounder: Sounder, end: int, omega: FloatArray, squint: bool) -> ComplexArray:
+    """One end's port outputs, (subcarrier or 1, path, polarization, port)."""
+    array, coordinates = sounder.ends[end], omega[:, END_COLUMNS[end]]
+    elements = array.element_responses(coordinates)[:1]
+    if squint:
+        stretch = sounder.relative_frequency[:, None, None, None] - 1
+        elements = elements * np.exp(1j * stretch * array.centred_phases(coordinates)[:, None])
+    if (measured := sounder.element_response(end)) is not None:
+        elements = elements * measured.T[:, None, None]
+    ports = elements.reshape(-1, array.elements) @ array.matrix.T
+    return ports.reshape(*elements.shape[:3], -1)

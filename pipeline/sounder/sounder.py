@@ -1,20 +1,29 @@
-"""The measuring instrument: arrays, beams, subcarriers and calibration."""
+"""The measuring instrument: arrays, codebooks, subcarriers, timing and calibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from math import prod
+from typing import Any, Literal
 
 import numpy as np
 
 from ..dtypes import SPATIAL_AXES, SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
+from ..paths.parameters import ParameterLayout
+from .manifold import ArrayManifold, UniformArray
+from .spherical import ElementArray
 
 GRID_TOLERANCE = 0.02  # of the spacing: how far a listed frequency may lie from its grid point
 MAX_GRID = 1 << 17  # subcarriers from the lowest to the highest, gaps included
+ENDS = ("tx", "rx")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sounder:
     """Everything that maps a path to a snapshot; see docs/conventions.md.
+
+    Give either `beams`, for two uniform rectangular arrays, or `tx` and `rx`. An end's ports are
+    diag(port_gain) T^H coupling diag(calibration) a, for its elements' responses a.
 
     Attributes:
         beams: Beam matrices (T), each (element, beam), for tx_y, tx_z, rx_y and rx_z. An axis in
@@ -22,19 +31,43 @@ class Sounder:
         frequency: Recorded subcarriers in Hz, ascending, at the carrier or as offsets from it.
             They lie on one even grid, which may have gaps.
         carrier_frequency: Hz, or None if it is not known.
-        element_spacing: m, or None for half a wavelength.
-        calibration_tx: Measured response of each element, (y, z) or (y, z, subcarrier).
+        element_spacing: Of the uniform arrays in m: one number, or those along y and z, or one
+            for each of the four axes. None for half a wavelength.
+        calibration_tx: Measured response of each element: (y, z) of a uniform array, else
+            (element,); with a last axis of subcarriers if it depends on them.
         calibration_rx: The same for the receiver.
-        calibration_subcarrier: Measured response that all elements share, (subcarrier,).
+        calibration_subcarrier: Measured response that all elements share, (subcarrier,). A
+            subcarrier with a zero is left out.
+        tx: The transmitter's `ElementArray` or `PatternArray`.
+        rx: The receiver's.
+        port_time: s from the snapshot's time to when each port pair was sounded, shaped as a
+            snapshot without its subcarriers. With it, Doppler shifts are estimated.
+        incoherent: "subcarriers" or "ports" if each has a phase of its own that nobody knows.
+        coupling_tx: Mutual coupling of the elements, (element, element).
+        coupling_rx: The same for the receiver.
+        port_gain_tx: Complex gain of each port, (port,); z runs fastest in a uniform array.
+        port_gain_rx: The same for the receiver.
+        dead_tx: The ports that are left out.
+        dead_rx: The same for the receiver.
     """
 
-    beams: tuple[ComplexArray, ...]
+    beams: tuple[ComplexArray, ...] = ()
     frequency: FloatArray
     carrier_frequency: float | None = None
-    element_spacing: float | None = None
+    element_spacing: float | tuple[float, ...] | None = None
     calibration_tx: ComplexArray | None = None
     calibration_rx: ComplexArray | None = None
     calibration_subcarrier: ComplexArray | None = None
+    tx: ArrayManifold | None = None
+    rx: ArrayManifold | None = None
+    port_time: FloatArray | None = None
+    incoherent: Literal["subcarriers", "ports"] | None = None
+    coupling_tx: ComplexArray | None = None
+    coupling_rx: ComplexArray | None = None
+    port_gain_tx: ComplexArray | None = None
+    port_gain_rx: ComplexArray | None = None
+    dead_tx: tuple[int, ...] = ()
+    dead_rx: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         beams = tuple(np.ascontiguousarray(matrix, complex) for matrix in self.beams)
@@ -43,21 +76,67 @@ class Sounder:
         self._check_arrays()
         self._check_grid()
         self._check_calibration()
+        self._check_ports()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached tables."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def uniform(self) -> bool:
+        """Whether both ends are uniform arrays with a beam matrix for each axis."""
+        return bool(self.beams)
+
+    @cached_property
+    def arrays(self) -> tuple[ArrayManifold, ArrayManifold]:
+        """The transmitter's and the receiver's manifold as declared, without calibration."""
+        return self._array(0), self._array(1)
+
+    @cached_property
+    def ends(self) -> tuple[ArrayManifold, ArrayManifold]:
+        """The same with calibration, unless that depends on the subcarrier; dead ports are zero."""
+        return self._calibrated(0), self._calibrated(1)
+
+    @cached_property
+    def ports(self) -> tuple[int, int]:
+        """Of the transmitter and the receiver."""
+        return self.arrays[0].ports, self.arrays[1].ports
+
+    @cached_property
+    def live(self) -> tuple[BoolArray, BoolArray]:
+        """Which of each end's ports are not dead."""
+        tx, rx = (np.arange(count) for count in self.ports)
+        return ~np.isin(tx, self.dead_tx), ~np.isin(rx, self.dead_rx)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """Shape of one snapshot: (tx_y, tx_z, rx_y, rx_z, subcarrier)."""
-        return (*(matrix.shape[1] for matrix in self.beams), len(self.frequency))
+        """Of a snapshot: (tx_y, tx_z, rx_y, rx_z, subcarrier) or (tx_port, rx_port, subcarrier)."""
+        ports = [matrix.shape[1] for matrix in self.beams] or self.ports
+        return (*ports, len(self.frequency))
 
     @cached_property
     def elements(self) -> tuple[int, ...]:
-        """Elements on each spatial axis."""
-        return tuple(matrix.shape[0] for matrix in self.beams)
+        """Elements on each spatial axis of `shape`."""
+        return tuple(map(len, self.beams)) or tuple(array.elements for array in self.arrays)
+
+    @cached_property
+    def layout(self) -> ParameterLayout:
+        """The parameters of a path."""
+        swept = self.port_time is not None and bool(np.ptp(self.port_time) > 0)
+        return ParameterLayout(swept, (self.arrays[0].polarizations, self.arrays[1].polarizations))
 
     @cached_property
     def observable(self) -> BoolArray:
         """Which of the five frequencies a snapshot says anything about."""
-        return np.array([np.linalg.matrix_rank(matrix) > 1 for matrix in self.beams] + [True])
+        tx, rx = self.ends
+        return np.r_[tx.observable, rx.observable, self.incoherent != "subcarriers"]
+
+    def element_response(self, end: int) -> ComplexArray | None:
+        """One end's calibration as (element, subcarrier), if it depends on the subcarrier."""
+        measured = (self.calibration_tx, self.calibration_rx)[end]
+        if measured is None or measured.size == self.arrays[end].elements:
+            return None
+        return measured.reshape(-1, len(self.frequency))
 
     @cached_property
     def subcarrier_index(self) -> IntArray:
@@ -93,24 +172,67 @@ class Sounder:
 
     @cached_property
     def omega_scale(self) -> FloatArray:
-        """Angular frequency per unit of (u_y, u_z of departure, u_y, u_z of arrival, delay)."""
-        spatial = np.pi
-        if self.element_spacing is not None and self.carrier_frequency is not None:
-            spatial = 2 * np.pi * self.element_spacing * self.carrier_frequency / SPEED_OF_LIGHT
-        return np.array([spatial] * 4 + [-2 * np.pi * self.subcarrier_spacing])
+        """Angular frequency per unit of (u_y, u_z of departure, u_y, u_z of arrival, delay).
+
+        The first four are those of uniform arrays.
+        """
+        return np.r_[self._spatial_scale, -2 * np.pi * self.subcarrier_spacing]
+
+    @cached_property
+    def _spatial_scale(self) -> FloatArray:
+        if self.element_spacing is None or self.carrier_frequency is None:
+            return np.full(4, np.pi)
+        spacing = np.resize(self.element_spacing, 4)
+        return 2 * np.pi * spacing * self.carrier_frequency / SPEED_OF_LIGHT
+
+    def _array(self, end: int) -> ArrayManifold:
+        array = (self.tx, self.rx)[end]
+        if array is None:
+            y, z = self.beams[2 * end : 2 * end + 2]
+            scale, rank = self._spatial_scale[2 * end :], np.linalg.matrix_rank
+            seen = bool(rank(y) > 1), bool(rank(z) > 1)
+            return UniformArray((len(y), len(z)), (scale[0], scale[1]), np.kron(y, z), seen)
+        if isinstance(array, ElementArray) and self.carrier_frequency is not None:
+            return replace(array, wavelength=SPEED_OF_LIGHT / self.carrier_frequency)
+        return array
+
+    def _calibrated(self, end: int) -> ArrayManifold:
+        array = self.arrays[end]
+        measured, coupling, gain = (
+            getattr(self, f"{name}_{ENDS[end]}")
+            for name in ("calibration", "coupling", "port_gain")
+        )
+        matrix = array.matrix if coupling is None else array.matrix @ coupling
+        if measured is not None and self.element_response(end) is None:
+            matrix = matrix * measured.ravel()
+        if gain is not None or not self.live[end].all():
+            matrix = matrix * (self.live[end] * (1 if gain is None else gain))[:, None]
+        if matrix is array.matrix:
+            return array
+        return replace(array, beams=matrix.conj().T)  # type: ignore[type-var]
 
     def _check_arrays(self) -> None:
-        if len(self.beams) != 4:
+        given = [isinstance(array, ArrayManifold) for array in (self.tx, self.rx)]
+        if any(given) and (self.beams or not all(given)):
+            raise InputError("give both tx and rx and no beams, or only the four beam matrices")
+        if not any(given) and len(self.beams) != 4:
             raise InputError("beams must hold four matrices: " + ", ".join(SPATIAL_AXES))
-        for axis, matrix in zip(SPATIAL_AXES, self.beams, strict=True):
+        for axis, matrix in zip(SPATIAL_AXES, self.beams, strict=False):
             if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.any():
                 raise InputError(f"beams_{axis} must be a finite, non-zero (element, beam) matrix")
-        for name in ("carrier_frequency", "element_spacing"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < np.inf:
+        for name, sizes in (("carrier_frequency", (1,)), ("element_spacing", (1, 2, 4))):
+            if (value := getattr(self, name)) is None:
+                continue
+            if np.size(value) not in sizes or not all(0 < v < np.inf for v in np.ravel(value)):
                 raise InputError(f"{name} is {value}: give a positive number in SI units")
-        if self.element_spacing is not None and self.carrier_frequency is None:
-            raise InputError("element_spacing needs the wavelength: give carrier_frequency too")
+        if np.ndim(self.element_spacing):
+            object.__setattr__(
+                self, "element_spacing", tuple(np.ravel(self.element_spacing).tolist())
+            )
+        placed = any(isinstance(a, ElementArray) and a.positions.any() for a in (self.tx, self.rx))
+        if self.carrier_frequency is None and (placed or self.element_spacing is not None):
+            cause = "element positions need" if placed else "element_spacing needs"
+            raise InputError(f"{cause} the wavelength: give carrier_frequency too")
 
     def _check_grid(self) -> None:
         frequency = self.frequency
@@ -126,12 +248,13 @@ class Sounder:
             )
 
     def _check_calibration(self) -> None:
-        count, tx, rx = len(self.frequency), self.elements[:2], self.elements[2:]
-        allowed: dict[str, list[tuple[int, ...]]] = {
-            "calibration_tx": [tx, (*tx, count)],
-            "calibration_rx": [rx, (*rx, count)],
-            "calibration_subcarrier": [(count,)],
-        }
+        count, half = len(self.frequency), len(self.elements) // 2
+        allowed: dict[str, list[tuple[int, ...]]] = {"calibration_subcarrier": [(count,)]}
+        for end, name in enumerate(ENDS):
+            elements = self.elements[end * half : (end + 1) * half]
+            allowed[f"calibration_{name}"] = [elements, (*elements, count)]
+            allowed[f"coupling_{name}"] = [(prod(elements),) * 2]
+            allowed[f"port_gain_{name}"] = [(self.ports[end],)]
         for name, shapes in allowed.items():
             if getattr(self, name) is None:
                 continue
@@ -140,3 +263,19 @@ class Sounder:
                 wanted = " or ".join(map(str, shapes))
                 raise InputError(f"{name} has shape {value.shape}: give finite values of {wanted}")
             object.__setattr__(self, name, value)
+
+    def _check_ports(self) -> None:
+        if self.port_time is not None:
+            time = np.asarray(self.port_time, float)
+            if time.shape != self.shape[:-1] or not np.isfinite(time).all():
+                raise InputError(
+                    f"port_time has shape {time.shape}: give finite seconds of {self.shape[:-1]}"
+                )
+            object.__setattr__(self, "port_time", time)
+        if self.incoherent not in (None, "subcarriers", "ports"):
+            raise InputError(f'incoherent is {self.incoherent!r}: give "subcarriers" or "ports"')
+        for name, count in zip(("dead_tx", "dead_rx"), self.ports, strict=True):
+            dead = tuple(sorted({int(port) for port in getattr(self, name)}))
+            if not set(dead) < set(range(count)):
+                raise InputError(f"{name} is {dead}: list some, not all, of ports 0 to {count - 1}")
+            object.__setattr__(self, name, dead)

@@ -20,7 +20,8 @@ from beamtrack.pipeline.geometry import (
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.simulation.image_method import trace_scene
 from beamtrack.pipeline.simulation.scene import Ground, Receiver, Scene, Transmitter, Wall
-from beamtrack.pipeline.sounder.channel_model import steering
+from beamtrack.pipeline.sounder.manifold import steering
+from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 
@@ -177,3 +178,49 @@ def measure():
 @pytest.fixture(scope="session")
 def judge():
     return judge_positions
+
+
+def _patches(places, facing, polarized):
+    """The exact responses (port, polarization, direction) of directive, slanted elements."""
+
+    def response(azimuth, zenith):
+        ca, sa, cz, sz = np.cos(azimuth), np.sin(azimuth), np.cos(zenith), np.sin(zenith)
+        u = np.array([ca * sz, sa * sz, cz])
+        scalar = np.exp(2j * np.pi * places @ u + 1.2 * (facing @ u - 1))
+        if not polarized:
+            return scalar[:, None]
+        basis = np.array([[ca * cz, sa * cz, -sz], [-sa, ca, 0 * sa]])
+        feeds = np.array([0, 0, 1.0]) + np.cross([0, 0, 1.0], facing) * [[[1]], [[-0.7]]]
+        return np.concatenate(np.einsum("fex,pxd,ed->fepd", feeds, basis, scalar))
+
+    return response
+
+
+def exact_pattern(kind, polarized=False):
+    """A ring of 8 patches at two heights, a 4 x 3 panel of them, or a line of 5 along y."""
+    if kind == "ring":
+        turn = np.arange(8) * np.pi / 4
+        facing = np.c_[np.cos(turn), np.sin(turn), 0 * turn]
+        return _patches(
+            0.5 * facing + np.outer(np.arange(8) % 2 - 0.5, [0, 0, 0.45]), facing, polarized
+        )
+    y, z = np.indices((4, 3) if kind == "panel" else (5, 1)).reshape(2, -1)
+    places = np.c_[0 * y, 0.5 * (y - y.mean()), 0.5 * (z - z.mean())]
+    return _patches(places, np.eye(3)[0 * y], polarized)
+
+
+def sample_pattern(kind, polarized=False, zenith=None, azimuth=None):
+    """That pattern as a chamber measures it, on a grid in degrees."""
+    zenith = np.radians(np.arange(0, 181, 6) if zenith is None else zenith)
+    azimuth = np.radians(np.arange(-180, 180, 6) if azimuth is None else azimuth)
+    values = exact_pattern(kind, polarized)(
+        *(grid.ravel() for grid in np.meshgrid(azimuth, zenith))
+    )
+    values = values.reshape(*values.shape[:2], len(zenith), len(azimuth))
+    return PatternArray.from_grid(values, zenith, azimuth)
+
+
+@pytest.fixture(scope="session")
+def patterns():
+    """The functions `exact_pattern` and `sample_pattern`."""
+    return exact_pattern, sample_pattern

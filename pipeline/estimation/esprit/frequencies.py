@@ -3,7 +3,8 @@
 import numpy as np
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.sounder.channel_model import khatri_rao, steering
+from beamtrack.pipeline.sounder.channel_model import khatri_rao
+from beamtrack.pipeline.sounder.manifold import steering
 
 from .frequency_smoothing import COLUMNS, Band, Layout
 from .subspace import SignalSpace

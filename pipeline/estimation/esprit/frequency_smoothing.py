@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.sounder.channel_model import steering
+from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .selection import Selection, selection_matrices, shifted_copies

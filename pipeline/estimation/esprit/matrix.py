@@ -7,7 +7,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray
 from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.settings import EstimationSettings
-from beamtrack.pipeline.sounder.channel_model import steering
+from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .frequencies import paired_frequencies

@@ -14,7 +14,7 @@ from scipy.fft import next_fast_len
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 from beamtrack.pipeline.metrics.cramer_rao import gram, jacobian_factors, scaled_inverse
 from beamtrack.pipeline.paths.estimate import PER_PATH
-from beamtrack.pipeline.sounder.channel_model import steering
+from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .frequencies import response_and_tangent

@@ -8,7 +8,8 @@ import scipy.fft
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 from beamtrack.pipeline.sounder.axis_scan import rivalries
-from beamtrack.pipeline.sounder.channel_model import axis_factors, steering
+from beamtrack.pipeline.sounder.channel_model import axis_factors
+from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .refinement import normal_equations as kernels

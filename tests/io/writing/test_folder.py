@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from beamtrack.io import folder as module
 from beamtrack.io.folder import check_writable, lock_folder, replace_atomically, replace_own
 from beamtrack.pipeline.errors import InputError
 

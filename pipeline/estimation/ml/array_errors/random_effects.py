@@ -14,7 +14,8 @@ import numpy as np
 from scipy import linalg, special
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.sounder.channel_model import khatri_rao, steering
+from beamtrack.pipeline.sounder.channel_model import khatri_rao
+from beamtrack.pipeline.sounder.manifold import steering
 
 from ..delay_projection import Problem, Projection
 from ..dictionary import End

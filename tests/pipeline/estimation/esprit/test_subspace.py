@@ -5,7 +5,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from beamtrack.pipeline.estimation.esprit.frequency_smoothing import choose_band
 from beamtrack.pipeline.estimation.esprit.lanczos import BlockHankel, lanczos_subspace
 from beamtrack.pipeline.estimation.esprit.selection import selection_matrices
-from beamtrack.pipeline.sounder.channel_model import steering, synthesize_channel
+from beamtrack.pipeline.sounder.channel_model import synthesize_channel
+from beamtrack.pipeline.sounder.manifold import steering
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,285 @@
+"""Measured antenna patterns, as an effective aperture distribution function (EADF).
+
+The EADF (Landmann and Del Galdo 2004) is the pattern's Fourier series on the torus that azimuth
+and a zenith continued across the poles span. Here the series is the most probable one under a
+Gaussian spectrum and white noise, both sized by marginal likelihood. On a full, even grid that is a
+filtered FFT, and it also serves partial and uneven ones. The series is evaluated through a quintic
+B-spline on a finer grid, as a non-uniform FFT would do it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..errors import InputError
+from ..geometry import wrap
+from .spherical import SphericalManifold
+
+# Share of a pattern's energy in the top fifth of the modes that its grid can hold. Under the first
+# the interpolation is better than any chamber; over the second it errs by several per cent.
+FINE_GRID, COARSE_GRID = 1e-4, 5e-3
+TOP = 0.8
+SAME_ANGLE = 1e-4  # rad; what rounding to single precision or to hundredths of a degree leaves
+GAP = 2.01  # of the widest step inside: a wider gap round the circle has no values
+# The Gaussian spectra that are tried: widths over the Nyquist mode, and noise over the power.
+WIDTHS, NOISES = np.geomspace(0.02, 0.5, 15), np.logspace(-13, -1, 25)
+NEGLIGIBLE = 1e-12  # of the energy: single precision holds no more
+SAMPLES_PER_MODE, MOST_SAMPLES = 6, 720  # round the circle; six keep the spline within 1e-5
+TAPS = np.arange(6)
+# The quintic B-spline's six weights as polynomials in the fraction of a step, (power, tap).
+SPLINE = np.array(
+    [
+        [
+            sum((-1) ** k * comb(6, k) * comb(5, p) * (5 - t - k) ** (5 - p) for k in range(6 - t))
+            for t in range(6)
+        ]
+        for p in range(6)
+    ]
+) / 120  # fmt: skip
+SPLINE_AND_SLOPE = np.c_[SPLINE, np.r_[SPLINE[1:] * TAPS[1:, None], np.zeros((1, 6))]]
+
+
+@dataclass(frozen=True, eq=False)
+class PatternArray(SphericalManifold):
+    """Ports or elements whose responses are given on a grid. Make one with `from_grid`.
+
+    Attributes:
+        values: (element, polarization, zenith, azimuth); two polarizations are theta and phi.
+        zenith: rad, ascending, within 0 to pi.
+        azimuth: rad, ascending, over less than a turn.
+        beams: A codebook T behind them, (element, port), or None.
+    """
+
+    values: ComplexArray
+    zenith: FloatArray
+    azimuth: FloatArray
+    beams: ComplexArray | None = None
+
+    def __post_init__(self) -> None:
+        self._check_beams()
+
+    @classmethod
+    def from_grid(
+        cls,
+        values: ComplexArray,
+        zenith: FloatArray,
+        azimuth: FloatArray,
+        beams: ComplexArray | None = None,
+    ) -> "PatternArray":
+        """Check a pattern, and put its grid in order.
+
+        Args:
+            values: (port, zenith, azimuth) or (port, 2, zenith, azimuth).
+            zenith: rad, in any order. It may cover a part of the sphere, or be a single cut.
+            azimuth: The same. An angle that repeats another a turn later is dropped.
+            beams: A codebook behind the pattern, (element, port).
+        """
+        zenith, azimuth = (np.asarray(grid, float).ravel() for grid in (zenith, azimuth))
+        values = np.asarray(values)
+        _check_grid(values, zenith, azimuth)
+        values = values.reshape(len(values), -1, len(zenith), len(azimuth))
+        rows, columns = _distinct(zenith), _distinct(wrap(azimuth + SAME_ANGLE / 2))
+        # A partial range starts after its widest gap, even if that makes it pass 180 degrees.
+        around = wrap(azimuth[columns] + SAME_ANGLE / 2) - SAME_ANGLE / 2
+        gaps = np.diff(around, prepend=around[-1] - 2 * np.pi)
+        first = int(gaps.argmax()) if gaps.max() > gaps[0] + SAME_ANGLE else 0
+        around = np.r_[around[first:], around[:first] + 2 * np.pi]
+        values = values[:, :, rows][..., np.roll(columns, -first)].astype(np.complex64)
+        pattern = cls(values, zenith[rows].clip(0, np.pi), around, beams)
+        for name, grid, share in zip(
+            ("azimuth", "zenith"), (around, pattern.zenith), pattern.aliasing, strict=True
+        ):
+            if share > COARSE_GRID:
+                raise InputError(
+                    f"the pattern's {name} grid, with steps of {np.degrees(_step(grid)):.3g} "
+                    f"degrees, is too coarse for its array: {100 * share:.2g} % of its energy lies "
+                    "in the fastest changes that the grid can hold. Measure or export it on a "
+                    "finer grid, with the array's centre at the centre of rotation"
+                )
+        return pattern
+
+    @property
+    def elements(self) -> int:
+        return len(self.values)
+
+    @property
+    def polarizations(self) -> int:
+        return self.values.shape[1]
+
+    @property
+    def cut(self) -> BoolArray:
+        return np.array([len(self.azimuth) == 1, len(self.zenith) == 1])
+
+    @cached_property
+    def closed(self) -> bool:
+        """Whether the azimuths go all the way round."""
+        return _closed(self.azimuth)
+
+    @cached_property
+    def limits(self) -> FloatArray:
+        """The lowest and highest azimuth and zenith that have values, (2, 2)."""
+        limits = np.c_[self.azimuth[[0, -1]], self.zenith[[0, -1]]]
+        if self.closed:
+            poles = np.array([0, np.pi])
+            near = 2 * abs(limits[:, 1] - poles) <= GAP * _step(self.zenith)
+            limits = np.c_[[-np.pi, np.pi], np.where(near, poles, limits[:, 1])]
+        return limits
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether every direction has values."""
+        return self.closed and np.array_equal(self.limits[:, 1], [0, np.pi])
+
+    @cached_property
+    def aliasing(self) -> tuple[float, float]:
+        """For azimuth and zenith, the share of the energy near the grid's Nyquist mode."""
+        return _top_share(self.values, 3, self.closed), _top_share(self.values, 2, False)
+
+    def clamped(self, coordinates: FloatArray) -> FloatArray:
+        if self.whole:
+            return coordinates
+        middle = self.limits[:, 0].mean()
+        around = np.c_[middle + wrap(coordinates[:, 0] - middle), coordinates[:, 1]]
+        nearest = around.clip(*self.limits)
+        return np.where(nearest == around, coordinates, nearest)
+
+    def at_edge(self, coordinates: FloatArray, margin: FloatArray) -> BoolArray:
+        """Which coordinates (path, 2) lie within `margin` of where the values end."""
+        beyond = np.zeros(len(coordinates), bool)
+        for sign in (-1, 1):
+            shifted = coordinates + sign * margin
+            shifted[:, 1] = shifted[:, 1].clip(0, np.pi)
+            beyond |= ((self.clamped(shifted) != shifted) & ~self.cut).any(1)
+        return beyond
+
+    def element_responses(self, coordinates: FloatArray) -> ComplexArray:
+        table, density = self._spline
+        coordinates = self.filled(coordinates)
+        place = coordinates * density
+        cell = np.floor(place)
+        weights = (place - cell)[..., None] ** TAPS @ SPLINE_AND_SLOPE
+        weights[..., 6:] *= density[:, None]
+        taps = cell.astype(np.int64)[..., None] + TAPS
+        near = table[taps[:, 0, :, None] % len(table), taps[:, 1, None] % table.shape[1]]
+        weights = weights.reshape(len(place), 2, 2, 6)
+        both = weights[:, 0, [0, 1, 0], :, None] * weights[:, 1, [0, 0, 1], None]
+        parts = both.reshape(len(place), 3, 36) @ near.reshape(len(place), 36, table.shape[2])
+        shape = (len(place), 3, self.polarizations, self.elements)
+        return parts.view(complex).reshape(shape).swapaxes(0, 1)
+
+    @cached_property
+    def _spline(self) -> tuple[FloatArray, FloatArray]:
+        """Coefficients (azimuth, zenith, real parts of all responses), and samples per rad."""
+        values = self.values.transpose(3, 2, 1, 0).astype(complex)
+        modes, series = _fourier_series(self.azimuth, values)
+        series, zenith = series.swapaxes(0, 1), self.zenith
+        if self.closed and len(zenith) > 1:
+            zenith, series = _across_poles(zenith, series, modes)
+        rows, series = _fourier_series(zenith, series)
+        along_azimuth, along_zenith = _spline_matrix(modes), _spline_matrix(rows)
+        density = np.array([len(along_azimuth), len(along_zenith)]) / (2 * np.pi)
+        series = np.tensordot(along_zenith[: len(along_zenith) // 2 + len(TAPS)], series, 1)
+        table = np.empty((len(along_azimuth), len(series), series[0, 0].size), np.complex64)
+        for row, ring in enumerate(series):
+            table[:, row] = along_azimuth @ ring.reshape(len(modes), -1)
+        return table.view(np.float32), density
+
+
+def _check_grid(values: ComplexArray, zenith: FloatArray, azimuth: FloatArray) -> None:
+    grid = (len(zenith), len(azimuth))
+    if values.shape[1:] not in (grid, (1, *grid), (2, *grid)) or not values.size:
+        raise InputError(
+            f"the pattern has shape {values.shape}, for {grid[0]} zenith and {grid[1]} azimuth "
+            "angles: give (port, zenith, azimuth) or (port, 2, zenith, azimuth)"
+        )
+    if not (np.isfinite(values).all() and values.any()):
+        raise InputError(
+            "the pattern is all zeros, or has values that are not finite: cut its grid to the "
+            "angles that were measured"
+        )
+    if not (abs(zenith - np.pi / 2) <= np.pi / 2 + SAME_ANGLE).all():
+        raise InputError(
+            f"the pattern's zenith runs from {zenith.min():.4g} to {zenith.max():.4g}: give "
+            "radians from 0 to pi, not degrees and not elevations"
+        )
+    if not np.ptp(azimuth) <= 2 * np.pi + SAME_ANGLE:
+        raise InputError(
+            f"the pattern's azimuth runs from {azimuth.min():.4g} to {azimuth.max():.4g}: give "
+            "radians over at most a turn, not degrees"
+        )
+
+
+def _distinct(angles: FloatArray) -> IntArray:
+    """Indices in ascending order, without repeated angles."""
+    order = np.argsort(angles, kind="stable")
+    return order[np.r_[True, np.diff(angles[order]) > SAME_ANGLE]]
+
+
+def _step(angles: FloatArray) -> float:
+    return float(np.diff(angles).max(initial=0))
+
+
+def _closed(angles: FloatArray) -> bool:
+    return bool(2 * np.pi - np.ptp(angles) <= GAP * _step(angles))
+
+
+def _top_share(values: ComplexArray, axis: int, closed: bool) -> float:
+    count = values.shape[axis]
+    if count == 1:
+        return 0.0
+    window = np.ones(count) if closed else np.hanning(count + 2)[1:-1]
+    power = (abs(np.fft.fft(np.moveaxis(values, axis, -1) * window)) ** 2).sum((0, 1, 2))
+    frequency = abs(np.fft.fftfreq(count))
+    return float(power[frequency >= TOP * frequency.max()].sum() / power.sum())
+
+
+def _fourier_series(angles: FloatArray, values: ComplexArray) -> tuple[IntArray, ComplexArray]:
+    """Modes, and the coefficients (mode, ...) of the series through `values` (angle, ...)."""
+    if len(angles) == 1:
+        return np.zeros(1, np.int64), values
+    # A range that was continued across the poles may have a gap without values in its middle.
+    nyquist = np.pi / np.sort(np.diff(angles))[max(len(angles) - 3, 0)]
+    modes = np.arange(-int(1.5 * nyquist), int(1.5 * nyquist) + 1)
+    waves, flat = np.exp(1j * np.outer(angles, modes)), values.reshape(len(angles), -1)
+    scatter, best = (flat @ flat.conj().T).real, np.inf
+    for width in WIDTHS:
+        prior = np.exp(-((modes / (nyquist * width)) ** 2))
+        spread = waves * prior / prior.sum()
+        strengths, vectors = np.linalg.eigh((spread @ waves.conj().T).real)
+        variances = abs(strengths) + NOISES[:, None]
+        seen = abs((vectors * (scatter @ vectors)).sum(0))
+        costs = np.log((seen / variances).sum(1)) + np.log(variances).mean(1)
+        if costs.min() < best:
+            best, inverse = costs.min(), vectors / variances[costs.argmin()]
+            analysis, basis = spread.conj().T @ inverse, vectors
+    series = analysis @ (basis.T @ flat)
+    energy = np.bincount(abs(modes), (abs(series) ** 2).sum(1))
+    kept = abs(modes) <= np.flatnonzero(energy >= NEGLIGIBLE * energy.sum())[-1]
+    return modes[kept], series[kept].reshape(-1, *values.shape[1:])
+
+
+def _across_poles(
+    zenith: FloatArray, series: ComplexArray, modes: IntArray
+) -> tuple[FloatArray, ComplexArray]:
+    """Continue an azimuthal series (zenith, mode, polarization, element) to negative zeniths.
+
+    That is the opposite azimuth, where theta and phi change sign. A pattern that is a scalar, or
+    that a formula made, does not: each takes the sign that is smoother at the poles.
+    """
+    odd = modes % 2 == 1
+    at_poles = (abs(series[[0, -1]]) ** 2).sum(0)
+    sign = np.where(at_poles[odd].sum(0) > at_poles[~odd].sum(0), -1, 1)
+    inner = (zenith > SAME_ANGLE) & (zenith < np.pi - SAME_ANGLE)
+    opposite = series[inner][::-1] * np.where(odd, -1, 1)[:, None, None] * sign
+    return np.r_[-zenith[inner][::-1], zenith], np.concatenate([opposite, series])
+
+
+def _spline_matrix(modes: IntArray) -> ComplexArray:
+    """From a series to its B-spline's coefficients round the circle, from two steps before 0."""
+    order = int(modes[-1])
+    count = 2 * max(min(SAMPLES_PER_MODE * order, max(MOST_SAMPLES, 3 * order)) // 2, 32)
+    frequency = 2 * np.pi * modes / count
+    return np.exp(1j * np.outer(np.arange(count) - 2, frequency)) / np.sinc(modes / count) ** 6
