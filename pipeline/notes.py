@@ -10,7 +10,7 @@ CAUSES = (
     "coverage", "other", "dense_multipath", "assumed", "ambiguous_angle", "ambiguous_delay",
     "outside_pattern", "outside_sector",
 )  # fmt: skip
-_MISMATCH = ("hardware", "poor_fit", "deviations", "dense_multipath", "ambiguous_angle", "coverage")
+_MISMATCH = ("hardware", "poor_fit", "deviations", "dense_multipath", "ambiguous_angle")
 # A cause, and the lesser notes that would only repeat it in other words.
 SYMPTOMS = {
     "unreadable": ("invalid",),

@@ -1,5 +1,6 @@
 """The `beamtrack` command."""
 
+import errno
 import importlib
 import pkgutil
 from typing import Any
@@ -10,6 +11,10 @@ from . import commands
 
 UNUSABLE_INPUT = 2
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
+OUT_OF_MEMORY = (
+    "out of memory: close other programs, or use fewer --workers, fewer --snapshots or a larger "
+    "machine; finished work is kept"
+)
 
 
 class _Beamtrack(click.Group):
@@ -31,6 +36,11 @@ class _Beamtrack(click.Group):
             resumes = " The same command goes on from here." * (ctx.invoked_subcommand == "run")
             click.echo(f"\nbeamtrack: interrupted.{resumes}", err=True)
             ctx.exit(INTERRUPTED)
+        except (MemoryError, OSError) as error:
+            if isinstance(error, OSError) and error.errno != errno.ENOMEM:
+                raise
+            click.echo(f"beamtrack: {OUT_OF_MEMORY}", err=True)
+            ctx.exit(UNUSABLE_INPUT)
         except ValueError as error:
             from beamtrack.pipeline.errors import InputError
 

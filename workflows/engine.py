@@ -1,36 +1,31 @@
 """Run independent tasks with Dask: in this process, on this machine's cores or on a cluster."""
 
-import json
+import multiprocessing
 import os
-import threading
 import time
-import uuid
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from functools import cache
-from itertools import islice
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
 
+from .cluster import connect, first_worker, stream_on
 from .local import local_client, start_seconds
-from .preflight import check_workers, checked_call, release
+from .preflight import check_workers
+from .threads import one_thread
 
 if TYPE_CHECKING:
     from distributed import Client
 
+__all__ = ["Engine", "one_thread", "run_tasks"]
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-CONNECT_SECONDS = 15
-MANY_TASKS = 32  # so many are worth workers at any likely pace
-TASKS_PER_THREAD = 3  # submitted at a time, so the graph is as small for any campaign
 
 
 class Engine:
@@ -41,6 +36,7 @@ class Engine:
         scheduler: Address or scheduler file of a running cluster.
         client: A `distributed.Client`, which is left open.
         files: What every worker of a cluster must be able to read.
+        progress: Show a bar for each stage.
     """
 
     def __init__(
@@ -49,18 +45,23 @@ class Engine:
         scheduler: str | os.PathLike[str] | None = None,
         client: "Client | None" = None,
         files: Iterable[Path] = (),
+        progress: bool = False,
     ) -> None:
         require(workers is None or workers >= 1, "workers", workers, "at least 1")
         if sum(choice is not None for choice in (workers, scheduler, client)) > 1:
             raise InputError("workers, scheduler and client exclude each other: give one of them")
+        if multiprocessing.current_process().daemon:  # as in a Pool: it may have no children
+            workers = 1
         self._workers, self._scheduler, self._client = workers, scheduler, client
-        self._files, self._stack = tuple(files), ExitStack()
+        self._files, self._stack, self._progress = tuple(files), ExitStack(), progress
+        self._task_bar: tqdm[Any] | None = None
 
     def __enter__(self) -> "Engine":
         with ExitStack() as stack:
             if self._scheduler is not None:
-                self._client = stack.enter_context(_connect(os.fspath(self._scheduler)))
+                self._client = stack.enter_context(connect(os.fspath(self._scheduler)))
             if self._client is not None:
+                stack.enter_context(first_worker(self._client))
                 check_workers(self._client, self._files)
             self._stack = stack.pop_all()
         return self
@@ -68,35 +69,86 @@ class Engine:
     def __exit__(self, *error: object) -> None:
         self._stack.close()
 
+    @contextmanager
+    def stage(self, name: str, snapshots: int | None = None, done: int = 0) -> Iterator[Any]:
+        """A bar with the stage and its time left.
+
+        The caller advances it through its `snapshots`; without those it counts the stage's tasks.
+        """
+        label = f"{name} ({done} snapshots reused)" if done else name
+        unit = " tasks" if snapshots is None else " snapshots"
+        with tqdm(
+            desc=label, total=snapshots, initial=done, unit=unit, disable=not self._progress
+        ) as bar:
+            self._task_bar = bar if snapshots is None else None
+            try:
+                yield bar
+            finally:
+                self._task_bar = None
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """`function` of each item, in order."""
+        items = list(items)
+        results = dict(self.stream(function, items, len(items)))
+        return [results[index] for index in range(len(items))]
+
     def stream(
-        self, function: Callable[[Item], Result], items: Iterable[Item], count: int
+        self,
+        function: Callable[[Item], Result],
+        items: Iterable[Item],
+        count: int,
+        *,
+        heavy: bool = False,
     ) -> Iterator[tuple[int, Result]]:
-        """Each item's index and result as it finishes. `count` says how many items there are."""
+        """Each item's index and result as it finishes.
+
+        Args:
+            function: What all tasks share, such as the sounder, belongs in here: it is sent once.
+            items: They are drawn only as workers become free.
+            count: How many there are.
+            heavy: Items or results are large: few are under way at a time, and they keep order.
+        """
+        bar, numbered = self._task_bar, enumerate(items)
+        if bar is not None:
+            bar.total = (bar.total or 0) + count
+        for finished in self._stream(function, numbered, count, heavy):
+            if bar is not None:
+                bar.update()
+            yield finished
+
+    def _stream(
+        self,
+        function: Callable[[Item], Result],
+        numbered: Iterator[tuple[int, Item]],
+        count: int,
+        heavy: bool,
+    ) -> Iterator[tuple[int, Result]]:
+        """Tasks run here until their pace shows that workers would repay their start."""
         from dask.local import get_sync
         from dask.system import CPU_COUNT
 
-        numbered = enumerate(items)
-        workers = self._workers or CPU_COUNT
-        times: list[float] = []
+        from beamtrack.pipeline.numerics.jit import loading_seconds
+
+        seconds: list[float] = []
         while self._client is None and count > 0:
-            wanted = min(workers, count)
-            # The first task runs here and pays for loading code, so only the second tells the pace.
-            saving = (
-                times[-1] * (count - count / wanted)
-                if len(times) > 1 or (times and count > MANY_TASKS)
-                else 0
-            )
+            wanted = min(self._workers or CPU_COUNT, count)
+            saving = min(seconds[-2:], default=0) * (count - -(-count // wanted))
             if wanted > 1 and (self._workers or saving > start_seconds()):
                 self._client = self._stack.enter_context(local_client(wanted))
                 break
             index, item = next(numbered)
-            start, task = time.perf_counter(), _Task(function, item)
-            result = get_sync({"task": (task,)}, "task")
-            times.append(time.perf_counter() - start)
+            with one_thread(), loading_seconds() as loading:
+                start = time.perf_counter()
+                result = get_sync({"task": (partial(_apply, (function, item)),)}, "task")
+            seconds.append(time.perf_counter() - start - sum(loading))
             count -= 1
             yield index, result
-        if self._client is not None:
-            yield from _stream_on(self._client, function, numbered)
+        if self._client is not None and count > 0:
+            yield from stream_on(self._client, function, numbered, heavy)
+
+
+def _apply(task: tuple[Callable[[Item], Result], Item]) -> Result:
+    return task[0](task[1])
 
 
 def run_tasks(
@@ -109,109 +161,6 @@ def run_tasks(
     label: str | None = None,
 ) -> list[Result]:
     """`function` of each item, in order, with a progress bar if there is a `label`."""
-    items = list(items)
-    with Engine(workers, scheduler, client) as engine:
-        finished = engine.stream(function, items, len(items))
-        results = dict(tqdm(finished, label, len(items), disable=label is None))
-    return [results[index] for index in range(len(items))]
-
-
-class _Task:
-    """A call with BLAS on one thread: workers do not compete, and sums keep their order."""
-
-    def __init__(self, function: Callable[[Any], Any], item: object) -> None:
-        self.function, self.item = function, item
-
-    def __call__(self) -> Any:
-        with one_thread():
-            return self.function(self.item)
-
-
-_LOCK = threading.Lock()
-_running: list[Any] = []
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. Of the tasks that share a process, the last to end lets go."""
-    with _setting_threads():
-        _running.append(_thread_pools().limit(limits=1))
-    try:
-        yield
-    finally:
-        with _setting_threads():
-            limit = _running.pop()
-            if not _running:
-                limit.restore_original_limits()
-
-
-@contextmanager
-def _setting_threads() -> Iterator[None]:
-    """One thread at a time, but any: threadpoolctl 3.8 would heed only the first that asks."""
-
-    def forget_thread() -> None:
-        for library in _thread_pools().lib_controllers:
-            if hasattr(library, "clear_controlling_thread"):
-                library.clear_controlling_thread(force=True)
-
-    with _LOCK:
-        forget_thread()
-        yield
-        forget_thread()
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy loads a BLAS of its own)
-
-    return ThreadpoolController()
-
-
-def _stream_on(
-    client: "Client", function: Callable[[Item], Result], numbered: Iterator[tuple[int, Item]]
-) -> Iterator[tuple[int, Result]]:
-    from distributed import KilledWorker, as_completed
-
-    pending: dict[Any, int] = {}
-    finished = as_completed(loop=client.loop)
-    window, counted = 0, -float("inf")
-    try:
-        while True:
-            if time.monotonic() - counted > 2:  # workers come and go
-                window = TASKS_PER_THREAD * max(sum(client.nthreads().values()), 1)
-                counted = time.monotonic()
-            for index, item in islice(numbered, max(window - len(pending), 0)):
-                key = f"beamtrack-{uuid.uuid4().hex}"
-                future = client.submit(checked_call, release(), _Task(function, item), key=key)
-                pending[future] = index
-                finished.add(future)
-            if not pending:
-                return
-            future = next(finished)
-            yield pending.pop(future), future.result()
-    except (KilledWorker, CancelledError, OSError) as error:
-        raise InputError(
-            f"the cluster lost a task for good ({error}): see that its scheduler runs and its "
-            "workers have memory, then give the same command; finished blocks are kept"
-        ) from error
-    finally:
-        for future in pending:
-            future.release()
-
-
-def _connect(scheduler: str) -> "Client":
-    from distributed import Client
-
-    is_file = Path(scheduler).is_file()
-    if not is_file and not scheduler.rpartition(":")[2].isdigit():
-        raise InputError(
-            f"the scheduler {scheduler} is neither a file nor an address: give the scheduler file "
-            "that `dask scheduler` wrote, or tcp://HOST:PORT"
-        )
-    try:
-        address = json.loads(Path(scheduler).read_text())["address"] if is_file else scheduler
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"the scheduler {scheduler} cannot be reached ({error}): start it, or check its address"
-        ) from error
+    engine = Engine(workers, scheduler, client, progress=label is not None)
+    with engine, engine.stage(label or ""):
+        return engine.map(function, items)

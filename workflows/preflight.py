@@ -3,52 +3,56 @@
 import hashlib
 import importlib
 import os
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from beamtrack.pipeline.errors import InputError
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Result = TypeVar("Result")
-
-WAIT_SECONDS = 3600  # for a first worker; a batch queue can be slow
 PROBED_FILES = 64  # of a campaign's files, evenly spread; the tasks meet the rest
-AFTER_ESTIMATION = ("tracking", "positioning")  # a new tracker leaves the estimates as they are
+# A new tracker, report or command leaves the estimates as they are.
+ESTIMATION = ("pipeline/", "io/reading/", "workflows/blocks.py")
+AFTER_ESTIMATION = ("pipeline/tracking/", "pipeline/positioning/")
 
 
 @cache
 def release() -> str:
-    """The version, and a digest of the code that reads and estimates: checkouts share a version."""
-    digest = hashlib.sha256()
-    for package in ("beamtrack.pipeline", "beamtrack.io.reading"):
-        root = Path(importlib.import_module(package).__path__[0])
+    """The version, and a digest of all the code: checkouts share a version."""
+    return _with_digest(_sources().values())
+
+
+@cache
+def estimation_release() -> str:
+    """The same for only the code that reads, calibrates and estimates."""
+    return _with_digest(
+        digest
+        for name, digest in _sources().items()
+        if name.startswith(ESTIMATION) and not name.startswith(AFTER_ESTIMATION)
+    )
+
+
+@cache
+def _sources() -> dict[str, bytes]:
+    digests = {}
+    for layer in ("pipeline", "io", "workflows"):
+        root = Path(importlib.import_module(f"beamtrack.{layer}").__path__[0])
         for path in sorted(root.rglob("*.py"), key=Path.as_posix):
-            if path.relative_to(root).parts[0] not in AFTER_ESTIMATION:
-                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{version('beamtrack')}+{digest.hexdigest()[:12]}"
+            text = path.read_bytes().replace(b"\r\n", b"\n")
+            digests[f"{layer}/{path.relative_to(root).as_posix()}"] = hashlib.sha256(text).digest()
+    return digests
 
 
-def checked_call(expected: str, task: Callable[[], Result]) -> Result:
-    """Run a task, unless this worker, which may have joined late, has other code."""
-    if release() != expected:
-        raise InputError(_other_release("a worker", release(), expected))
-    return task()
+def _with_digest(digests: Iterable[bytes]) -> str:
+    return f"{version('beamtrack')}+{hashlib.sha256(b''.join(digests)).hexdigest()[:12]}"
 
 
 def check_workers(client: "Client", files: Sequence[Path]) -> None:
     """Refuse a cluster on which a worker has another beamtrack, or none, or lacks a file."""
-    if not client.nthreads():
-        print("Waiting for the cluster's first worker...", file=sys.stderr, flush=True)
-        try:
-            client.wait_for_workers(1, timeout=WAIT_SECONDS)
-        except TimeoutError as error:
-            raise InputError("the cluster has no workers: start some, and run again") from error
     probed = [str(path) for path in files[:: max(len(files) // PROBED_FILES, 1)]]
 
     # Defined here so that it travels as code, to a worker that may not have this module.
@@ -61,9 +65,10 @@ def check_workers(client: "Client", files: Sequence[Path]) -> None:
         except ImportError as error:
             return f"missing or broken ({error})", sizes
 
-    for worker, (theirs, sizes) in client.run(probe, probed).items():
+    # A worker that leaves just now cannot answer, and each task checks the code again.
+    for worker, (theirs, sizes) in client.run(probe, probed, on_error="ignore").items():
         if theirs != release():
-            raise InputError(_other_release(f"the worker {worker}", theirs, release()))
+            raise InputError(other_release(f"the worker {worker}", theirs, release()))
         for path, size in zip(probed, sizes, strict=True):
             if size != os.path.getsize(path):
                 cause = "cannot read it" if size is None else "sees another file there"
@@ -73,5 +78,6 @@ def check_workers(client: "Client", files: Sequence[Path]) -> None:
                 )
 
 
-def _other_release(worker: str, theirs: str, ours: str) -> str:
+def other_release(worker: str, theirs: str, ours: str) -> str:
+    """The message for a worker whose code differs."""
     return f"beamtrack is {theirs} on {worker} and {ours} here: install the same version on both"

@@ -18,7 +18,7 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.paths.table import PATH_FIELDS, QUALITIES, PathTable, join_tables
 
 from .blocks import Block, BlockResult
-from .preflight import release
+from .preflight import estimation_release
 
 COLUMNS = ("count", "status", "correlation", *PATH_FIELDS)
 SPILL_BYTES = 32 << 20  # more correlations than this wait on disk for the later stages
@@ -77,7 +77,9 @@ class BlockStore:
         pieces = [(self._digest_once(part), rows) for part, rows in block.pieces]
         profiled = (-block.first % block.profile_step, block.profile_step)
         sounder = self._digest_once(block.sounder)
-        key = _digest([release(), pieces, profiled, sounder, block.settings, block.noise_variance])
+        key = _digest(
+            [estimation_release(), pieces, profiled, sounder, block.settings, block.noise_variance]
+        )
         return self.folder / f"{key}.npz"
 
     def _digest_once(self, shared: object) -> str:

@@ -13,7 +13,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -21,7 +21,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import caching, compiler, config, serialize
+from numba.core import caching, compiler, config, event, serialize
 from numba.misc.appdirs import AppDirs
 
 from . import simd
@@ -64,6 +64,14 @@ def compile_cached(function: Function, options: dict[str, Any], *_: ModuleType) 
     if numba.extending.is_jitted(dispatcher):  # not with NUMBA_DISABLE_JIT
         dispatcher._cache = _MachineCode(dispatcher)
     return cast(Function, dispatcher)
+
+
+@contextmanager
+def loading_seconds() -> Iterator[list[float]]:
+    """A list that afterwards holds the time spent on compiling and on loading machine code."""
+    seconds: list[float] = []
+    with event.install_timer("numba:compiler_lock", seconds.append):
+        yield seconds
 
 
 class _MachineCode(caching.NullCache):

@@ -11,22 +11,27 @@ import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-KNOWN = click.Choice(["known", "unknown"])
 ANY_PATH = click.Path(path_type=Path, readable=False)  # our own messages name the cure
 
 _LOCALIZATION = (
-    click.option("--clock", type=KNOWN, help="Estimate each snapshot's clock bias if unknown."),
-    click.option("--heading", type=KNOWN, help="Estimate the receiver's heading if unknown."),
-    click.option("--height", type=float, metavar="M", help="The receiver's known world z."),
+    click.option(
+        "--clock",
+        type=click.Choice(["auto", "known", "drift", "unknown"]),
+        help="Delays are absolute, drift, or have a new offset each time.  [default: auto]",
+    ),
+    click.option(
+        "--heading",
+        type=click.Choice(["auto", "known", "unknown"]),
+        help="Whether the mobile's recorded heading holds.  [default: auto]",
+    ),
+    click.option("--height", type=float, metavar="M", help="The mobile's known world z."),
     click.option("--planar/--no-planar", default=None, help="All paths are horizontal."),
     click.option(
         "--motion",
         type=click.Choice(["auto", "drive", "unrelated"]),
         help="Whether the snapshots form a drive.",
     ),
-    click.option(
-        "--tx-position-std", type=float, metavar="M", help="The base station's survey error."
-    ),
+    click.option("--tx-position-std", type=float, metavar="M", help="Each station's survey error."),
     click.option("--tx-rotation-std", type=float, metavar="RAD", help="Its pointing error."),
     click.option(
         "--config", type=ANY_PATH, metavar="TOML", help="Layout and settings; options override it."

@@ -30,6 +30,11 @@ def _selection(context: click.Context, option: click.Parameter, text: str | None
 @click.option("--paths", type=int, metavar="N", help="Paths in a snapshot.  [default: estimated]")
 @click.option("--false-alarm", type=float, metavar="P", help="Of a false path.  [default: 0.001]")
 @click.option("--squint/--no-squint", default=None, help="Model beam squint from the start.")
+@click.option(
+    "--calibrate/--no-calibrate",
+    default=None,
+    help="Learn the hardware's errors from the campaign.  [default: on]",
+)
 @localization_options
 @click.option("--snapshots", callback=_selection, metavar="A:B:STEP", help="Only these, from 0.")
 @click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
