@@ -31,6 +31,7 @@ STYLES: dict[tuple[str, str], dict[str, Any]] = {
     ("beamtrack", "ml"): {"color": "#d55e00", "marker": "D", "ls": "none", "label": "ml (default)"},
     ("beamtrack", "bound"): {"color": "#d55e00", "ls": "--", "label": "Cramér-Rao bound"},
     ("beamtrack", "perfect"): {"color": "#d55e00", "ls": "--", "label": "perfect knowledge"},
+    ("beamtrack", "beamspace"): {"color": "#009e73", "ls": ":", "label": "perfect, on the beams"},
 }
 
 # Each figure's panels (quantity, path), which come once for each kind of beams, and the series
@@ -85,7 +86,7 @@ def _draw_panel(axes: Axes, points: pd.DataFrame, quantity: str) -> None:
 
 def _rate_loss(curves: pd.DataFrame) -> pd.DataFrame:
     """Each rate's distance from that of perfect knowledge, which the rate's own scale hides."""
-    rates = curves[curves["quantity"] == "rate"]
+    rates = curves[(curves["quantity"] == "rate") & (curves["series"] != "beamspace")]
     perfect = rates["series"] == "perfect"
     both = rates[~perfect].merge(
         rates[perfect], on=["source", "beams", "x"], suffixes=("", "_best")

@@ -32,7 +32,7 @@ from beamtrack.pipeline.simulation.recording import (
     record_snapshots,
 )
 from beamtrack.pipeline.simulation.scene import PAPER_CARRIER, paper_scene
-from beamtrack.pipeline.sounder.channel_model import axis_factors, khatri_rao
+from beamtrack.pipeline.sounder.channel_model import axis_factors, khatri_rao, synthesize_channel
 
 PATHS = ("direct", "reflected")
 PILOTS, COHERENCE = 32, 600  # OFDM symbols, from the paper's Table I and its text
@@ -167,7 +167,7 @@ class _Trial:
             )
 
     def limits(self, link: LinkBudget) -> Iterator[Sample]:
-        """The Cramér-Rao bounds, and the rate of perfect knowledge."""
+        """The Cramér-Rao bounds, and the rates of perfect knowledge."""
         drive, noise = self.truth.drive, self.truth.noise_variance
         bound = frequency_bound(self.sounder, self.omega, self.gain, noise_variance=noise)
         yield from self._variances(bound, "bound")
@@ -179,6 +179,15 @@ class _Trial:
         )
         yield "position", "all", "bound", np.trace(bound)
         yield "rate", "all", "perfect", effective_rate(self.sounder, self.omega, self.gain, link)
+        yield "rate", "all", "beamspace", self._beamspace_rate(link)
+
+    def _beamspace_rate(self, link: LinkBudget) -> float:
+        """The rate with W^H H F in place of H, as if overlapping beams' gains added up."""
+        channel = synthesize_channel(self.sounder, self.omega, self.gain)
+        matrices = channel.reshape(np.prod(channel.shape[:2]), -1, channel.shape[-1]).T
+        strongest = np.linalg.svd(matrices, compute_uv=False)[:, 0]
+        snr = strongest**2 * link.symbol_energy / link.noise_density
+        return float((1 - PILOTS / COHERENCE) * np.log2(1 + snr).mean())
 
     def _variances(self, covariance: FloatArray, series: str) -> Iterator[Sample]:
         count = len(self.gain)

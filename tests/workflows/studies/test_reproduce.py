@@ -36,6 +36,8 @@ def test_figures_and_tables_are_written(studied):
     assert position["esprit"] == pytest.approx(position["analytical"], rel=0.5)
     assert position["ml"] < 3 * position["bound"] and position["tensor"] < 0.01
     rate = curves.query("quantity == 'rate'").set_index("series")["value"]
+    # Four orthogonal beams of eight hold a part of the channel, and here nearly all of it.
+    assert 0 < rate["perfect"] - rate.pop("beamspace") < 0.2
     assert rate.to_numpy() == pytest.approx(rate["perfect"], abs=0.05)
     assert set(curves.query("quantity == 'time'")["series"]) == {"esprit", "tensor", "ml"}
 
