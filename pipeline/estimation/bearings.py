@@ -1,0 +1,173 @@
+"""Directions without delays, for subcarriers that share no phase.
+
+Each path gets a free gain on each subcarrier: deterministic maximum likelihood (Ziskind and Wax
+1988). What the paths leave is seldom noise. Multipath that keeps its phase against a path across
+the band does not average out, so the covariance takes it as waves from all directions.
+"""
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..paths.estimate import PathEstimate, PathFlag
+from ..paths.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
+from ..settings import EstimationSettings
+from ..sounder.channel_model import path_jacobian
+from ..sounder.sounder import Sounder
+from .direction_scan import best_direction, scan_of
+from .ml.noise.levels import chance_excess
+
+MOST_PATHS, PORTS_PER_PATH = 6, 2
+LOUDEST = 2.0  # of the median subcarrier's amplitude: one loud packet must not outvote the rest
+WORTH = 2.0  # factor by which each path must lower the residual; diffuse power yields less
+CANCELLING = 4.0  # the paths' energies over their sum's: more is one wave's shape being mended
+LONGEST_TURN = 0.3  # of an end's coordinates in one step
+RIVAL = 0.7  # of a path's power: another peak this high may be the true one
+STEPS = 20
+
+
+class _Bearings:
+    """Paths with their best gains on every subcarrier, and the derivatives of what they leave.
+
+    Attributes:
+        state: Each path's parameters before the gains, with a delay of zero.
+        gain: (path, gain, column).
+        slopes: The residual's derivatives, (parameter, pair, column).
+    """
+
+    def __init__(self, sounder: Sounder, data: ComplexArray, state: FloatArray) -> None:
+        layout, count = sounder.layout, len(state)
+        each = state.repeat(layout.gains, 0)
+        unit = np.tile(np.eye(layout.gains, dtype=complex), (count, 1))
+        doppler = each[:, DOPPLER] if layout.doppler else None
+        factors = path_jacobian(sounder, each[:, :FREQUENCIES], unit, doppler)[0]
+        self.atoms = np.einsum("aqp,aq->pa", factors[:, layout.nonlinear :: 2], unit)
+        inverse = np.linalg.pinv(self.atoms, 1e-6)
+        self.sounder, self.data, self.state = sounder, data, state
+        self.gain = (inverse @ data).reshape(count, layout.gains, -1)
+        self.outside = lambda values: values - self.atoms @ (inverse @ values)
+        self.residual = self.outside(data)
+        self.cost = float(np.vdot(self.residual, self.residual).real)
+        turned = factors[:, : layout.nonlinear].reshape(count, layout.gains, layout.nonlinear, -1)
+        slopes = np.einsum("lqip,lqk->lipk", turned, self.gain)
+        self.slopes = self.outside(slopes.reshape(-1, *data.shape))
+        flat = self.slopes.reshape(len(self.slopes), -1)
+        hessian = (flat.conj() @ flat.T).real
+        scale = np.sqrt(np.where(hessian.diagonal() > 1e-30, hessian.diagonal(), 1))
+        outer = scale * scale[:, None]
+        self.inverse = np.linalg.inv(hessian / outer + 1e-10 * np.eye(len(scale))) / outer
+        self.gradient = (flat.conj() @ self.residual.ravel()).real
+        self.signals = self.atoms.T.reshape(count, layout.gains, -1).mT @ self.gain
+        self.energy = (abs(self.signals) ** 2).sum((1, 2))
+
+    def refined(self) -> "_Bearings":
+        fit, length = self, 1.0
+        for _ in range(STEPS):
+            step = length * fit.inverse @ fit.gradient
+            if step @ fit.gradient < 1e-6 * fit.cost:
+                break
+            step = step.reshape(fit.state.shape)
+            state = fit.state + step
+            for array, own in zip(self.sounder.ends, END_COLUMNS, strict=True):
+                turn = step[:, own].clip(-LONGEST_TURN, LONGEST_TURN)
+                state[:, own] = array.moved(fit.state[:, own], turn)
+            trial = _Bearings(self.sounder, self.data, state)
+            fit, length = (trial, 1.0) if trial.cost < fit.cost else (fit, length / 4)
+        return fit
+
+
+def estimate_bearings(
+    data: ComplexArray,
+    usable: BoolArray,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise_variance: float | None = None,
+) -> PathEstimate:
+    """The paths' directions and powers. The delays are NaN, and the gains have no phase.
+
+    Args:
+        data: Of unit power and `sounder.shape`, zero where not `usable`.
+        usable: (subcarrier,).
+        noise_variance: Declared thermal noise of `data`.
+    """
+    columns = data.reshape(-1, data.shape[-1])[:, usable].astype(complex)
+    sizes = np.linalg.norm(columns, axis=0)
+    columns *= np.minimum(LOUDEST * np.median(sizes) / sizes, 1)
+    pairs, looks = int(sounder.live[0].sum() * sounder.live[1].sum()), columns.shape[1]
+    total, gains = np.vdot(columns, columns).real, sounder.layout.gains
+    vectors, strengths, _ = np.linalg.svd(columns, full_matrices=False)
+    kept = 2 * MOST_PATHS
+    reduced, rest = vectors[:, :kept] * strengths[:kept], (strengths[kept:] ** 2).sum()
+
+    def level(fit: _Bearings) -> float:
+        return max((fit.cost + rest) / (looks * (pairs - gains * len(fit.state))), 1e-12)
+
+    fits: list[_Bearings] = []
+    chance = looks * gains * chance_excess(looks * gains, settings.false_alarm / (10 * pairs))
+    while len(fits) < min(settings.paths or MOST_PATHS, pairs // (PORTS_PER_PATH * gains)):
+        coordinates, doppler, _ = best_direction(sounder, fits[-1].residual if fits else reduced)
+        new = np.r_[coordinates, 0, doppler][None, : sounder.layout.nonlinear]
+        fit = _Bearings(sounder, reduced, np.vstack([fits[-1].state, new]) if fits else new)
+        fit = fit.refined()
+        gained = (fits[-1].cost if fits else total - rest) - fit.cost
+        noise = max(level(fit), noise_variance or 0)
+        if not settings.paths and (
+            gained < chance * noise or fit.energy.sum() > CANCELLING * total
+        ):
+            break
+        fits.append(fit)
+    if not fits:
+        return PathEstimate(status="no_paths", noise_variance=noise_variance or 1.0)
+    best = min(fits, key=lambda fit: level(fit) * WORTH ** len(fit.state))
+    best = fits[-1] if settings.paths else best
+    thermal, left = noise_variance or level(fits[-1]), (best.cost + rest) / total
+    gain = np.sqrt((abs(best.gain) ** 2).sum(2) / looks).astype(complex)
+    omega = best.state[:, :FREQUENCIES].copy()
+    omega[:, DELAY] = np.nan
+    estimate = PathEstimate(
+        omega=omega,
+        gain=gain.reshape(len(gain), *sounder.layout.gain_shape),
+        doppler=best.state[:, DOPPLER] if sounder.layout.doppler else None,
+        covariance=_covariance(_Bearings(sounder, columns, best.state), level(best), gain),
+        flags=_flags(best),
+        noise_variance=thermal,
+        snr_db=10 * np.log10(max(1 - left, 1e-12) / thermal),
+        explained_power=1 - left,
+        fit=level(best) / thermal,
+        diffuse_power=max(level(best) - thermal, 0.0),
+    )
+    return estimate.of_paths(np.argsort(-best.energy))
+
+
+def _covariance(fit: _Bearings, level: float, gain: ComplexArray) -> FloatArray:
+    """A sandwich (Huber 1967) of noise, and of multipath that keeps or changes its phase.
+
+    The second shows in how the subcarriers' own bearings scatter, and neighbours repeat it.
+    """
+    sounder, layout = fit.sounder, fit.sounder.layout
+    isotropic = np.kron(*(scan_of(array).isotropic for array in sounder.ends)).astype(complex)
+    visible = max(np.trace(fit.outside(isotropic)).real, 1e-12)
+    free = sounder.live[0].sum() * sounder.live[1].sum() - fit.atoms.shape[1]
+    spread = np.zeros_like(fit.inverse)
+    for signal in fit.signals:
+        own = np.linalg.svd(signal, full_matrices=False)[2][0].conj()
+        coherent, slopes = fit.residual @ own, fit.slopes @ own
+        power = max(np.vdot(coherent, coherent).real - free * level, 0) / visible
+        spread += power * (slopes.conj() @ isotropic @ slopes.T).real
+    scores = np.einsum("ipk,pk->ik", fit.slopes.conj(), fit.residual).real
+    products = abs(fit.residual.conj().T @ fit.residual) ** 2
+    repeats = products.sum() / max(np.trace(products), 1e-300) - 1 - (len(products) - 1) / free
+    spread += 2 * max(repeats, 0) * scores @ scores.T
+    inner = 0.5 * (level * fit.inverse + fit.inverse @ spread @ fit.inverse)
+    places = np.arange(len(gain) * layout.size).reshape(len(gain), -1)
+    covariance = np.zeros((places.size, places.size))
+    nonlinear, linear = places[:, : layout.nonlinear].ravel(), places[:, layout.nonlinear :].ravel()
+    covariance[np.ix_(nonlinear, nonlinear)] = inner
+    covariance[linear, linear] = abs(gain).repeat(2) ** 2  # a gain's phase is not known at all
+    return covariance
+
+
+def _flags(fit: _Bearings) -> FloatArray:
+    """A path is ambiguous if a direction that is left out is nearly as strong."""
+    rival = best_direction(fit.sounder, fit.residual)[2]
+    ambiguous = np.vdot(rival, rival).real > RIVAL * fit.energy
+    return (ambiguous * PathFlag.AMBIGUOUS_ANGLE).astype(np.uint8)
