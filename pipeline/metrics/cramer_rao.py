@@ -1,4 +1,7 @@
-"""Cramér-Rao bounds on the paths and on the position, for white noise and an ideal sounder."""
+"""Cramér-Rao bounds on the paths and on the position, for white noise and a known sounder.
+
+The Fisher information of a snapshot is 2 Re(J^H J) / noise variance (Slepian-Bangs).
+"""
 
 from collections.abc import Sequence
 
@@ -6,11 +9,16 @@ import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
 from ..errors import InputError
+from ..geometry import wrap
 from ..paths.estimate import PER_PATH
+from ..paths.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..paths.table import physical_parameters
-from ..sounder.channel_model import angular_frequencies, axis_factors
+from ..positioning.single_bounce import POINT, bounce_geometry
+from ..sounder.channel_model import angular_frequencies, path_jacobian
+from ..sounder.reconstruction import reported_directions
 from ..sounder.sounder import Sounder
 
+TURN = 1e-6  # rad, for central differences of a direction: they are then good to about 1e-10
 RIDGE = 1e-14  # added to a unit diagonal before inversion: a few rounding errors
 UNOBSERVABLE = 1e-13  # eigenvalue of a unit-diagonal information matrix that is only rounding
 
@@ -50,43 +58,56 @@ def jacobian_factors(
 
 
 def frequency_bound(
-    sounder: Sounder, omega: FloatArray, gain: ComplexArray, *, noise_variance: float
+    sounder: Sounder,
+    omega: FloatArray,
+    gain: ComplexArray,
+    *,
+    noise_variance: float,
+    doppler: FloatArray | None = None,
 ) -> FloatArray:
     """Bound on the covariance of the angular frequencies and the gains.
 
     Args:
-        sounder: Beams and subcarriers; its calibration is left out.
+        sounder: Any coherent one. A calibration of elements that depends on the subcarrier is
+            left out.
         omega: Angular frequencies, (path, 5), as `angular_frequencies` gives them.
-        gain: Complex gains, (path,).
+        gain: Complex gains, (path,); with a polarized end (path, receiver's polarization,
+            transmitter's).
         noise_variance: Per entry of the snapshot.
+        doppler: Hz, (path,), for a sounder with `port_time`; by default 0.
 
     Returns:
-        (7 path, 7 path), path by path: five frequencies, then the gain's real and imaginary
-        part. A parameter that a snapshot does not determine has infinite variance, and NaN
-        beside it.
+        A square matrix, path by path: five frequencies, the Doppler shift if the sounder measures
+        it, then each gain's real and imaginary part. A parameter that a snapshot does not
+        determine has infinite variance, and NaN beside it.
     """
-    omega = np.where(sounder.observable, _checked(omega, gain), 0)
-    return _invert(_information(sounder, omega, gain, noise_variance))
+    return _invert(_information(sounder, omega, gain, doppler, noise_variance))
 
 
 def path_bound(
-    sounder: Sounder, omega: FloatArray, gain: ComplexArray, *, noise_variance: float
+    sounder: Sounder,
+    omega: FloatArray,
+    gain: ComplexArray,
+    *,
+    noise_variance: float,
+    doppler: FloatArray | None = None,
 ) -> FloatArray:
-    """Bound on the deviations of each path's angles, delay and gain.
+    """Bound on the deviations of each path's angles, delay, Doppler shift and gains.
 
     The arguments are those of `frequency_bound`.
 
     Returns:
-        (path, 7): azimuth and zenith of departure and of arrival in rad, delay in s, and the
-        gain's real and imaginary part. Infinite where a snapshot does not determine it.
+        (path, parameter), in the order of `sounder.layout.names`: azimuth and zenith of departure
+        and of arrival in rad, delay in s, the Doppler shift in Hz if the sounder measures it, and
+        each gain's real and imaginary part. Infinite where a snapshot does not determine it.
     """
-    bound = frequency_bound(sounder, omega, gain, noise_variance=noise_variance)
-    blocks = np.einsum("lilj->lij", bound.reshape(len(gain), PER_PATH, len(gain), PER_PATH))
+    bound = frequency_bound(sounder, omega, gain, noise_variance=noise_variance, doppler=doppler)
+    blocks = np.einsum("lilj->lij", bound.reshape(*(len(gain), sounder.layout.size) * 2))
     value, slope = physical_parameters(sounder, np.where(sounder.observable, omega, np.nan))
     known = np.where(np.isfinite(blocks), blocks, 0)
     std = np.sqrt(np.einsum("lai,lij,laj->la", slope, known, slope))
     unknown = np.einsum("lai,li->la", abs(slope), np.isinf(np.einsum("lii->li", blocks))) > 0
-    unknown[:, :5] |= np.isnan(value)
+    unknown[:, :FREQUENCIES] |= np.isnan(value)
     return np.where(unknown, np.inf, std)
 
 
@@ -101,78 +122,108 @@ def position_bound(
     rx_rotation: FloatArray,
     bounce_points: FloatArray,
     clock_known: bool = True,
+    doppler: FloatArray | None = None,
+    uplink: bool = False,
 ) -> FloatArray:
-    """Bound on the covariance of the receiver's position, with unknown bounce points and gains.
+    """Bound on the covariance of the mobile's position, with unknown bounce points and gains.
 
     Args:
-        sounder: Beams and subcarriers; its calibration is left out.
-        gain: Complex gains, (path,).
+        sounder: As for `frequency_bound`.
+        gain: Likewise.
         noise_variance: Per entry of the snapshot.
         tx_position: m, (3,).
         rx_position: m, (3,).
         tx_rotation: Array to world, (3, 3).
         rx_rotation: The same for the receiver.
-        bounce_points: m, (path, 3); a row of NaN for the direct path.
+        bounce_points: m, (path, 3); a row of NaN for the line of sight.
         clock_known: False if all delays share an unknown offset.
+        doppler: Hz, (path,). Each path's shift counts as an unknown of its own.
+        uplink: Whether the transmitter is the mobile.
 
     Returns:
         m^2, (3, 3), with infinite variance for a coordinate that the paths do not determine.
     """
-    points, count = np.array(bounce_points, float), len(gain)
+    points, count, size = np.array(bounce_points, float), len(gain), sounder.layout.size
     if points.shape != (count, 3):
         raise InputError(f"bounce_points has shape {points.shape}: give ({count}, 3), one a gain")
-    direct = np.isnan(points).any(1)
-    points[direct] = np.add(tx_position, rx_position) / 2
-    legs = np.stack([points - tx_position, points - rx_position])
-    lengths = np.linalg.norm(legs, axis=-1)
-    if not (lengths > 0).all():
+    places = np.array([tx_position, rx_position], float)
+    if (points[:, None] == places).all(-1).any() or np.array_equal(*places):
         raise InputError("a path has a leg of no length: keep arrays and bounce points apart")
-    out, back = legs / lengths[..., None]
-    delay = lengths.sum(0) / SPEED_OF_LIGHT
-    omega = angular_frequencies(sounder, out @ tx_rotation, back @ rx_rotation, delay)
-    # Unknowns: the position, the clock offset in m, then each path's bounce point and gain.
-    slope = np.zeros((count, PER_PATH, 4 + 5 * count))
-    for path in range(count):
-        by_point, by_receiver = np.zeros((5, 3)), np.zeros((5, 3))
-        by_point[:2] = _turning(out[path], lengths[0, path], tx_rotation)
-        by_point[2:4] = _turning(back[path], lengths[1, path], rx_rotation)
-        by_point[4] = (out[path] + back[path]) / SPEED_OF_LIGHT
-        by_receiver[2:4], by_receiver[4] = -by_point[2:4], -back[path] / SPEED_OF_LIGHT
-        own = 4 + 5 * path
-        slope[path, :5, :3] = by_receiver + direct[path] * by_point / 2
-        slope[path, :5, own : own + 3] = 0 if direct[path] else by_point
-        slope[path, 5:, own + 3 : own + 5] = np.eye(2)
-    slope[:, 4, 3] = 0 if clock_known else 1 / SPEED_OF_LIGHT
-    slope[:, :5] *= sounder.omega_scale[:, None]
-    chain = slope.reshape(count * PER_PATH, -1)
-    information = _information(sounder, _checked(omega, gain), gain, noise_variance)
+    rotations = np.array([tx_rotation, rx_rotation], float)
+    omega, slope = path_geometry(
+        sounder, places, rotations, points, uplink=uplink, clock_known=clock_known
+    )
+    placing = np.pad(slope, ((0, 0), (0, size - FREQUENCIES), (0, 0))).reshape(count * size, -1)
+    free = np.eye(count * size)[:, np.arange(count * size) % size >= FREQUENCIES]
+    chain = np.c_[placing, free]
+    information = _information(sounder, omega, gain, doppler, noise_variance)
     return _invert(chain.T @ information @ chain)[:3, :3]
 
 
-def _checked(omega: FloatArray, gain: ComplexArray) -> FloatArray:
-    if np.ndim(gain) != 1 or not len(gain) or np.shape(omega) != (len(gain), 5):
-        raise InputError(
-            f"omega has shape {np.shape(omega)} and gain {np.shape(gain)}: give (path, 5) and "
-            "(path,), with at least one path"
-        )
-    return np.asarray(omega, float)
+def path_geometry(
+    sounder: Sounder,
+    places: FloatArray,
+    rotations: FloatArray,
+    points: FloatArray,
+    *,
+    uplink: bool,
+    clock_known: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """The frequencies of line-of-sight and single-bounce paths, and their Jacobian.
 
+    Args:
+        places: The transmitter's and the receiver's, (2, 3).
+        rotations: Theirs, (2, 3, 3).
+        points: The bounces, (path, 3); NaN for the line of sight.
 
-def _turning(direction: FloatArray, distance: float, rotation: FloatArray) -> FloatArray:
-    """Derivative (2, 3) of an array's (u_y, u_z) by the point that it looks at."""
-    return np.asarray(rotation).T[1:] @ (np.eye(3) - np.outer(direction, direction)) / distance
+    Returns:
+        (path, 5), and (path, 5, unknown) by the mobile's position, the points that are not NaN,
+        and the clock's offset in m unless that is known.
+    """
+    single = np.isfinite(points).all(1)
+    paths = bounce_geometry(places[0], places[1], np.where(single[:, None], points, np.nan))
+    local = [paths.direction[:, end] @ rotations[end] for end in (0, 1)]
+    omega = angular_frequencies(sounder, local[0], local[1], paths.length / SPEED_OF_LIGHT)
+    slope = np.empty((len(points), FREQUENCIES, 3, 3))
+    for end, (array, own) in enumerate(zip(sounder.ends, END_COLUMNS, strict=True)):
+        turned = local[end][:, None] + TURN * np.array([1, -1])[:, None, None, None] * np.eye(3)
+        turned /= np.linalg.norm(turned, axis=-1, keepdims=True)
+        moved = reported_directions(array, array.coordinates(turned).reshape(-1, 2))[0]
+        change = wrap(np.subtract(*moved.reshape(2, -1, 3, 2))).mT / (2 * TURN)
+        change = np.nan_to_num(change / reported_directions(array, omega[:, own])[1][..., None])
+        by_direction = change @ rotations[end].T
+        slope[:, own] = np.einsum("lcx,lxpy->lcpy", by_direction, paths.direction_jacobian[:, end])
+    per_metre = sounder.omega_scale[DELAY] / SPEED_OF_LIGHT
+    slope[:, DELAY] = per_metre * paths.length_jacobian
+    by_points = np.einsum("lfy,lp->lfpy", slope[:, :, POINT], np.eye(len(points))[:, single])
+    by_clock = np.zeros((len(points), FREQUENCIES, 1 - clock_known))
+    by_clock[:, DELAY] = per_metre
+    by_points = by_points.reshape(len(points), FREQUENCIES, -1)
+    return omega, np.concatenate([slope[:, :, 1 - uplink], by_points, by_clock], axis=-1)
 
 
 def _information(
-    sounder: Sounder, omega: FloatArray, gain: ComplexArray, noise_variance: float
+    sounder: Sounder,
+    omega: FloatArray,
+    gain: ComplexArray,
+    doppler: FloatArray | None,
+    noise_variance: float,
 ) -> FloatArray:
-    """Fisher information (7 path, 7 path); zero for an axis that observes nothing."""
+    """Fisher information of the paths' parameters; zero for one that is not observable."""
+    count, each = np.size(gain) // sounder.layout.gains, sounder.layout.gain_shape
+    if not count or np.shape(gain) != (count, *each) or np.shape(omega) != (count, FREQUENCIES):
+        raise InputError(
+            f"omega has shape {np.shape(omega)} and gain {np.shape(gain)}: give (path, 5) and "
+            f"(path,{','.join(f' {n}' for n in each)}), with at least one path"
+        )
+    if doppler is not None and np.shape(doppler) != (count,):
+        raise InputError(f"doppler has shape {np.shape(doppler)}: give ({count},), one a path")
     if not 0 < noise_variance < np.inf:
         raise InputError(f"noise_variance is {noise_variance}: give a positive number")
-    slope = axis_factors(sounder, omega, 1)
-    slope = [factor * seen for factor, seen in zip(slope, sounder.observable, strict=True)]
-    factors = jacobian_factors(axis_factors(sounder, omega), slope, np.asarray(gain))
-    return 2 * gram(factors).real / noise_variance
+    if sounder.incoherent:
+        raise InputError(f"the bounds do not cover a sounder with incoherent {sounder.incoherent}")
+    factors = path_jacobian(sounder, np.asarray(omega, float), np.asarray(gain), doppler)
+    return 2 * gram([f.reshape(-1, f.shape[-1]).T for f in factors]).real / noise_variance
 
 
 def _invert(information: FloatArray) -> FloatArray:

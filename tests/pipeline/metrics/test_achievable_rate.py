@@ -85,3 +85,43 @@ def test_campaign_rates(kind, make_sounder, paths):
         assert expected - 2 < rates[0] < expected
     else:
         assert rates[0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_reconstruction_of_any_sounder_gives_its_snapshot_again(rig):
+    sounder, omega, gain, _ = rig
+    elements = reconstruct_channel(sounder, omega, gain)
+    ports = np.einsum("nt,mr,trk->nmk", *(end.matrix for end in sounder.ends), elements)
+    shared = 1 if sounder.calibration_subcarrier is None else sounder.calibration_subcarrier
+    assert np.allclose(ports * shared, synthesize_channel(sounder, omega, gain), atol=1e-5)
+
+
+def test_rate_of_any_sounder_follows_the_dense_channel(rig):
+    sounder, omega, gain, doppler = rig
+    omega = np.where(sounder.observable, omega, np.nan)
+    covariance = frequency_bound(sounder, omega, gain, noise_variance=0.05, doppler=doppler)
+    known = np.isfinite(covariance.diagonal())
+    roots = np.zeros((known.sum(), len(known)))
+    roots[:, known] = np.linalg.cholesky(covariance[np.ix_(known, known)]).T
+    estimated = reconstruct_channel(sounder, omega, gain).T
+    left, values, right = np.linalg.svd(estimated)
+    spoilt = 0
+    for step in 1e-3 * roots.reshape(len(roots), 3, -1):
+        gains = step[:, sounder.layout.nonlinear :].copy().view(complex).reshape(gain.shape)
+        change = reconstruct_channel(sounder, omega + step[:, :5], gain + gains).T - estimated
+        leak = np.einsum("kr,krt,kt->k", left[..., 0].conj(), change, right[:, 0].conj())
+        spoilt += abs(leak / 1e-3) ** 2
+    expected = 0.9 * np.log2(1 + 2 * values[:, 0] ** 2 / (0.01 + 2 * spoilt)).mean()
+    ours = effective_rate(sounder, omega, gain, LINK, covariance=covariance)
+    assert ours == pytest.approx(expected, abs=2e-3)
+    assert ours < effective_rate(sounder, omega, gain, LINK) - 0.2
+    estimate = PathEstimate(
+        omega=omega,
+        gain=gain,
+        covariance=np.where(np.isinf(covariance), np.nan, covariance),
+        doppler=doppler if sounder.layout.doppler else None,
+    )
+    table = tabulate_paths([estimate], sounder)
+    for back, given in zip(snapshot_paths(table, sounder, 0), (omega, gain), strict=True):
+        assert np.allclose(back, given, equal_nan=True)
+    (tabulated,) = campaign_rates(table, sounder, LINK)
+    assert ours - (1e-3 if known.all() else 3) < tabulated < ours + 1e-3

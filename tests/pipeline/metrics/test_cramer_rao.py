@@ -90,3 +90,55 @@ def test_bad_arguments_are_refused(make_sounder, paths):
         path_bound(sounder, omega, gain, noise_variance=0)
     with pytest.raises(InputError, match="bounce_points"):
         position_bound(sounder, gain, noise_variance=1, bounce_points=POINTS[1:], **POSES)
+
+
+def test_path_bound_of_any_sounder(rig):
+    sounder, omega, gain, doppler = rig
+    size, first = sounder.layout.size, sounder.layout.nonlinear
+    units = np.r_[1, 1, 1, 1, SPEED_OF_LIGHT, [1e-3] * sounder.layout.doppler, [1] * (size - first)]
+
+    def channel(state):
+        state = state.reshape(-1, size) / units
+        ends = unit_vector(*state.T[:2]), unit_vector(*state.T[2:4])
+        gains = state[:, first:].copy().view(complex).reshape(gain.shape)
+        frequencies = angular_frequencies(sounder, *ends, state[:, 4])
+        return synthesize_channel(sounder, frequencies, gains, doppler=state[:, 5])
+
+    shifts = [doppler] * sounder.layout.doppler
+    delay = omega[:, 4] / sounder.omega_scale[4]
+    at = np.c_[omega[:, :4], delay, *shifts, gain.reshape(3, -1).view(float)] * units
+    known = np.tile(np.r_[sounder.observable, [True] * (size - 5)], 3)
+
+    def free(state):
+        whole = at.ravel().copy()
+        whole[known] = state
+        return channel(whole)
+
+    expected = np.sqrt(np.diag(dense_bound(free, at.ravel()[known], 0.2)))
+    ours = (path_bound(sounder, omega, gain, noise_variance=0.2, doppler=doppler) * units).ravel()
+    stated = np.isfinite(ours)  # a line array has no azimuth
+    assert stated.sum() >= known.sum() - 3 and not stated[~known].any()
+    assert np.allclose(ours[stated], expected[stated[known]], rtol=1e-3)
+
+
+@pytest.mark.parametrize("uplink", [False, True])
+def test_position_bound_of_any_sounder(rig, uplink):
+    sounder, _, gain, doppler = rig
+    places, parts = np.array([POSES["tx_position"], POSES["rx_position"]]), 2 * gain.size
+
+    def channel(state):
+        places[1 - uplink] = state[:3]
+        legs = np.vstack([places.mean(0), state[3:9].reshape(2, 3)]) - places[:, None]
+        lengths = np.linalg.norm(legs, axis=-1)
+        out, back = legs / lengths[..., None]
+        ends = out @ POSES["tx_rotation"], back @ POSES["rx_rotation"]
+        omega = angular_frequencies(sounder, *ends, lengths.sum(0) / SPEED_OF_LIGHT)
+        gains = state[9 : 9 + parts].copy().view(complex).reshape(gain.shape)
+        return synthesize_channel(sounder, omega, gains, doppler=1e3 * state[-3:])
+
+    shifts = [doppler / 1e3] * sounder.layout.doppler
+    at = np.r_[places[1 - uplink], POINTS[1:].ravel(), gain.ravel().view(float), *shifts]
+    options = {"noise_variance": 0.2, "doppler": doppler, "uplink": uplink}
+    ours = position_bound(sounder, gain, bounce_points=POINTS, **options, **POSES)
+    expected = dense_bound(channel, at, 0.2)[:3, :3]
+    assert np.allclose(ours, expected, atol=1e-3 * abs(expected).max())
