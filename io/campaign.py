@@ -1,7 +1,7 @@
 """Campaigns as labelled, lazy xarray Datasets, and the campaign file that stores one."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from math import prod
 from pathlib import Path
@@ -13,138 +13,125 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from beamtrack.pipeline.dtypes import SPATIAL_AXES, ComplexArray, FloatArray
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
+from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.sounder.sounder import Sounder
 
+from .campaign_arrays import about, campaign_sounder, in_stored_order, sounder_variables
 from .folder import replace_atomically, unwritable
 from .reading.config.toml_file import LayoutLike
 from .reading.containers.files import Source
 from .reading.containers.part import Part
-from .reading.formats import file_stamp, open_store
-from .reading.limits import FORMAT_VERSION
-from .reading.messages import naming
-from .reading.recording import open_recording
-from .reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, STORED_ORDER
+from .reading.containers.streaming import content_stamps
+from .reading.formats import open_store
+from .reading.limits import CAMPAIGN_VERSION, FORMAT_VERSION, check_station_name
+from .reading.messages import listing, naming
+from .reading.recording import Recording, open_links
+from .reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, PORT_AXES
+from .reading.sounder.calibration import CREATOR
+
+__all__ = ["campaign_dataset", "campaign_sounder", "open_campaign", "write_campaign"]
 
 BLOCK_BYTES = 32 << 20  # of one Dask chunk: the scheduler's cost vanishes, and many fit in memory
-CREATOR = "beamtrack"  # the attribute `creator` of the files that we may replace
-NUMBERS = ("carrier_frequency", "element_spacing", "noise_variance")
+DERIVED = ("carrier_frequency", "element_spacing", "noise_variance", "mobile", "incoherent")
+# Beginnings of the names that the first release would pass over, and so misread the campaign.
+SINCE_VERSION_2 = ("coupling_", "port_", "dead_", "mobile", "incoherent")
 
 
-def open_campaign(source: Source, layout: LayoutLike | None = None) -> xr.Dataset:
+def open_campaign(
+    source: Source, layout: LayoutLike | None = None, *, station: str | None = None
+) -> Any:
     """Open a recording without reading its snapshots.
 
     Args:
-        source: An HDF5 or MATLAB file, a folder or glob of them, a list of those, or a TOML file
-            that names its `source`.
+        source: A file, a folder or glob of them, a list of those, or a TOML file that names them.
         layout: A TOML file that describes the files (docs/your-data.md), or its tables as a
             dictionary; None for files with the usual names.
+        station: The one station to open.
 
     Returns:
         A Dataset named as a campaign file is, in our conventions whatever the layout. `channel` is
-        a Dask array (snapshot, tx_y, tx_z, rx_y, rx_z, subcarrier). The attribute `notes` says
-        what was assumed, if anything was.
+        a Dask array (snapshot, tx_y, tx_z, rx_y, rx_z, subcarrier), or (snapshot, tx_port,
+        rx_port, subcarrier). The attribute `notes` says what was assumed, if anything was.
+        A campaign with named stations gives a DataTree, with such a Dataset at `stations/NAME`.
     """
-    recording = open_recording(source, layout)
-    dataset = campaign_dataset(
-        da.concatenate([_lazy_channel(part) for part in recording.parts]),
-        recording.sounder,
-        recording.poses,
-        true_position=recording.true_position,
-        noise_variance=recording.noise_variance,
-    )
-    with open_store(recording.files[0]) as store:
-        texts = {key: text for key, text in store.attributes().items() if isinstance(text, str)}
-    kept = {key: text for key, text in texts.items() if key not in (*NUMBERS, "creator")}
-    notes = dict.fromkeys([*kept.get("notes", "").splitlines(), *recording.notes])
-    dataset.attrs = kept | dataset.attrs | ({"notes": "\n".join(notes)} if notes else {})
-    return dataset
+    recordings = {recording.name: recording for recording in open_links(source, layout)}
+    if station is None and "" not in recordings:
+        return xr.DataTree.from_dict({f"stations/{n}": _opened(r) for n, r in recordings.items()})
+    if (station or "") not in recordings:
+        held = listing(filter(None, recordings))
+        raise InputError(f"{source}: it has no station {station!r}; its stations are: {held}")
+    return _opened(recordings[station or ""])
 
 
 def campaign_dataset(
     channel: Any,
     sounder: Sounder,
-    poses: Poses,
+    poses: Poses | Link,
     *,
     true_position: FloatArray | None = None,
     noise_variance: float | None = None,
 ) -> xr.Dataset:
-    """Label a campaign as `open_campaign` does.
+    """Label one station's campaign as `open_campaign` does.
 
     Args:
-        channel: NumPy or Dask array (snapshot, tx_y, tx_z, rx_y, rx_z, subcarrier).
+        channel: NumPy or Dask array (snapshot, *sounder.shape).
         sounder: The instrument that recorded it.
-        poses: A time and poses for each snapshot.
+        poses: A time and poses for each snapshot. A `Link` may be an uplink.
         true_position: m, (snapshot, 3), to score results with.
         noise_variance: Per entry of `channel`, if it is known.
     """
-    expected = (len(poses.time), *sounder.shape)
+    link = poses if isinstance(poses, Link) else Link.from_poses(poses)
+    expected, axes = (
+        (len(link.time), *sounder.shape),
+        CHANNEL_AXES if sounder.uniform else PORT_AXES,
+    )
     if channel.shape != expected:
         raise InputError(f"channel has shape {channel.shape}, but its sounder and poses {expected}")
-    variables: dict[str, Any] = {"channel": (CHANNEL_AXES, channel, _about("channel estimate"))}
-    for axis, matrix in zip(SPATIAL_AXES, sounder.beams, strict=True):
-        if not np.array_equal(matrix, np.eye(len(matrix))):
-            variables[f"beams_{axis}"] = ((f"{axis}_element", axis), matrix, _about("beam matrix"))
-    for name in ("tx", "rx", "subcarrier"):
-        if (response := getattr(sounder, f"calibration_{name}")) is not None:
-            axes = (f"{name}_y_element", f"{name}_z_element", "subcarrier")
-            dims = axes[2:] if name == "subcarrier" else axes[: response.ndim]
-            variables[f"calibration_{name}"] = (dims, response, _about("measured response"))
-    for name, rows, about in (
-        ("tx_position", poses.tx_position, _about("position of the base station", "m")),
-        ("tx_rotation", poses.tx_rotation, _about("rotation from transmit array to world")),
-        ("rx_rotation", poses.rx_rotation, _about("rotation from receive array to world")),
-        ("true_position", true_position, _about("true position of the receiver", "m")),
+    variables = {"channel": (axes, channel, about("channel estimate"))} | sounder_variables(sounder)
+    fixed, moving = ("rx", "tx") if link.uplink else ("tx", "rx")
+    for name, rows, meaning in (
+        (f"{fixed}_position", link.station.position, about("position of the base station", "m")),
+        (f"{fixed}_rotation", link.station.rotation, about("rotation from its array to world")),
+        (
+            f"{moving}_rotation",
+            link.mobile.rotation,
+            about("rotation from mobile's array to world"),
+        ),
+        ("true_position", true_position, about("true position of the mobile", "m")),
     ):
         if rows is not None:
-            variables[name] = (("snapshot", *MATRIX_AXES)[: np.ndim(rows)], rows, about)
+            variables[name] = (("snapshot", *MATRIX_AXES)[: np.ndim(rows)], rows, meaning)
     coordinates = {
-        "snapshot": np.arange(expected[0]),
-        "time": ("snapshot", poses.time, _about("time of the snapshot", "s")),
-        "frequency": ("subcarrier", sounder.frequency, _about("subcarrier frequency", "Hz")),
+        "time": ("snapshot", link.time, about("time of the snapshot", "s")),
+        "frequency": ("subcarrier", sounder.frequency, about("subcarrier frequency", "Hz")),
         "world_axis": list("xyz"),
-    } | {axis: np.arange(size) for axis, size in zip(SPATIAL_AXES, expected[1:5], strict=True)}
+    } | {axis: np.arange(size) for axis, size in zip(axes[:-1], expected, strict=False)}
     numbers = (sounder.carrier_frequency, sounder.element_spacing, noise_variance)
-    stated = {k: float(v) for k, v in zip(NUMBERS, numbers, strict=True) if v is not None}
-    return xr.Dataset(variables, coordinates, {"format_version": FORMAT_VERSION} | stated)
-
-
-def campaign_sounder(dataset: xr.Dataset) -> Sounder:
-    """The instrument that a campaign's Dataset describes."""
-    for name in ("channel", "frequency"):
-        if name not in dataset.variables:
-            raise InputError(f"the Dataset has no '{name}': make it with campaign_dataset")
-    if set(dataset["channel"].dims) != set(CHANNEL_AXES):
-        raise InputError(
-            f"channel has the dimensions {dataset['channel'].dims}, but needs {CHANNEL_AXES}: "
-            "select with lists, as in isel(snapshot=[0]), to keep a dimension"
-        )
-
-    def values(name: str) -> ComplexArray | None:
-        return _in_stored_order(dataset[name].variable).values if name in dataset else None
-
-    beams = ((values(f"beams_{axis}"), dataset.sizes[axis]) for axis in SPATIAL_AXES)
-    return Sounder(
-        beams=tuple(np.eye(size) if matrix is None else matrix for matrix, size in beams),
-        frequency=dataset["frequency"].values,
-        carrier_frequency=dataset.attrs.get("carrier_frequency"),
-        element_spacing=dataset.attrs.get("element_spacing"),
-        calibration_tx=values("calibration_tx"),
-        calibration_rx=values("calibration_rx"),
-        calibration_subcarrier=values("calibration_subcarrier"),
+    stated = (
+        *(v if isinstance(v, tuple | None) else float(v) for v in numbers),
+        "tx" if link.uplink else None,
+        sounder.incoherent,
     )
+    attributes = {k: v for k, v in zip(DERIVED, stated, strict=True) if v is not None}
+    dataset = xr.Dataset(variables, coordinates, attributes)
+    return dataset.assign_attrs(format_version=_version(dataset))
 
 
-def write_campaign(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+def write_campaign(
+    dataset: xr.Dataset | xr.DataTree | Mapping[str, xr.Dataset], path: str | os.PathLike[str]
+) -> None:
     """Store a campaign, a few blocks at a time. The file appears only once it is complete.
 
-    An earlier file at `path` is replaced only if beamtrack wrote it.
+    Args:
+        dataset: One station's Dataset; or each station's by name, or as `open_campaign` gives them.
+        path: An earlier file there is replaced only if beamtrack wrote it.
     """
     path = Path(path).expanduser()
     with naming(path):
-        _check_storable(dataset)
+        groups = _groups(dataset)
         if os.path.lexists(path) and not _is_ours(path):
             raise InputError("it exists and beamtrack did not write it: choose another name")
     try:
@@ -153,11 +140,12 @@ def write_campaign(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
             replace_atomically(path) as temporary,
             h5py.File(temporary, "w", locking=False) as file,
         ):
-            file.attrs.update({k: v for k, v in dataset.attrs.items() if v is not None})
-            file.attrs.update(format_version=FORMAT_VERSION, creator=CREATOR)
-            for name, variable in dataset.variables.items():
-                if name not in dataset.dims and variable.dtype.kind in "biufc":
-                    _write_variable(file, str(name), _in_stored_order(variable))
+            for name, link in groups.items():
+                _write_link(file.require_group(name), link)
+            file.attrs.update(_shared_texts(dataset, groups), creator=CREATOR)
+            file.attrs["format_version"] = (
+                _version(groups["/"]) if "/" in groups else CAMPAIGN_VERSION
+            )
     except OSError as error:
         raise unwritable(path, error) from error
     except RuntimeError as error:  # how HDF5 reports a full disk when it closes a file
@@ -182,6 +170,62 @@ class _Snapshots:
         return self.part.read(rising.start, rising.stop, rising.step)[::way, *key[1:]]
 
 
+def _opened(recording: Recording) -> xr.Dataset:
+    dataset = campaign_dataset(
+        da.concatenate([_lazy_channel(part) for part in recording.parts]),
+        recording.sounder,
+        recording.link,
+        true_position=recording.true_position,
+        noise_variance=recording.noise_variance,
+    )
+    with open_store(recording.files[0]) as store:
+        held = store.attributes() | store.attributes(
+            f"stations/{recording.name}" * bool(recording.name)
+        )
+    kept = {k: v for k, v in held.items() if isinstance(v, str) and k not in (*DERIVED, "creator")}
+    notes = dict.fromkeys([*kept.get("notes", "").splitlines(), *recording.notes])
+    dataset.attrs = kept | dataset.attrs | ({"notes": "\n".join(notes)} if notes else {})
+    return dataset
+
+
+def _version(dataset: xr.Dataset) -> int:
+    """The oldest format that holds a campaign."""
+    names = [*map(str, dataset.variables), *dataset.attrs]
+    newer = any(name.startswith(SINCE_VERSION_2) for name in names) or "tx_port" in dataset.dims
+    return (
+        CAMPAIGN_VERSION
+        if newer or np.ndim(dataset.attrs.get("element_spacing"))
+        else FORMAT_VERSION
+    )
+
+
+def _groups(campaign: Any) -> dict[str, xr.Dataset]:
+    """Each link by its group in the file, once it is known that it could be opened again."""
+    if isinstance(campaign, xr.DataTree):
+        nodes = campaign["stations"].children if "stations" in campaign.children else {"": campaign}
+        campaign = {name: node.to_dataset() for name, node in nodes.items()}
+    links = {"": campaign} if isinstance(campaign, xr.Dataset) else dict(campaign)
+    if list(links) == [""]:
+        _check_storable(links[""])
+        return {"/": links[""]}
+    if not links:
+        raise InputError("the campaign has no station")
+    for name, link in links.items():
+        check_station_name(name)
+        with naming(f"station '{name}'"):
+            _check_storable(link)
+    return {f"stations/{name}": link for name, link in links.items()}
+
+
+def _shared_texts(campaign: Any, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+    """The root's attributes: a tree's own, and the texts that all stations have, such as credit."""
+    first, *others = (link.attrs for link in groups.values())
+    texts = {
+        k: v for k, v in first.items() if isinstance(v, str) and all(o.get(k) == v for o in others)
+    }
+    return texts | (dict(campaign.attrs) if isinstance(campaign, xr.DataTree) else {})
+
+
 def _block_length(shape: Sequence[int], dtype: np.dtype[Any], multiple: int = 1) -> int:
     return max(BLOCK_BYTES // (max(prod(shape), 1) * dtype.itemsize * multiple), 1) * multiple
 
@@ -190,20 +234,10 @@ def _lazy_channel(part: Part) -> da.Array:
     return da.from_array(
         _Snapshots(part),
         chunks=(_block_length(part.shape, part.dtype, part.chunk), *part.shape),
-        name="channel-" + tokenize(part, file_stamp(part.path)),
+        name="channel-" + tokenize(part, content_stamps(part)),
         fancy=False,
-        meta=np.empty((0,) * len(CHANNEL_AXES), part.dtype),
+        meta=np.empty((0,) * (1 + len(part.shape)), part.dtype),
     )
-
-
-def _about(long_name: str, units: str = "1") -> dict[str, str]:
-    return {"long_name": long_name, "units": units}
-
-
-def _in_stored_order(variable: xr.Variable) -> xr.Variable:
-    if not set(variable.dims) <= set(STORED_ORDER):
-        return variable
-    return variable.transpose(*STORED_ORDER, missing_dims="ignore")
 
 
 def _check_storable(dataset: xr.Dataset) -> None:
@@ -222,7 +256,14 @@ def _is_ours(path: Path) -> bool:
     return False
 
 
-def _write_variable(file: h5py.File, name: str, variable: xr.Variable) -> None:
+def _write_link(group: h5py.Group, dataset: xr.Dataset) -> None:
+    group.attrs.update({k: v for k, v in dataset.attrs.items() if v is not None})
+    for name, variable in dataset.variables.items():
+        if name not in dataset.dims and variable.dtype.kind in "biufc":
+            _write_variable(group, str(name), in_stored_order(variable))
+
+
+def _write_variable(file: h5py.Group, name: str, variable: xr.Variable) -> None:
     stored = file.create_dataset(name, variable.shape, variable.dtype)
     stored.attrs.update({k: v for k, v in variable.attrs.items() if isinstance(v, str)})
     for axis, label in zip(stored.dims, variable.dims, strict=True):

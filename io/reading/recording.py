@@ -1,23 +1,28 @@
-"""A recording of one or many files: everything but its snapshots, and the means to read those."""
+"""A campaign's recordings, one for each station: all but the snapshots, and how to read those."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from beamtrack.pipeline.dtypes import SPATIAL_AXES, FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
+from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.sounder.sounder import GRID_TOLERANCE, Sounder
 
 from . import units
 from .config.layout import Layout
-from .config.toml_file import LayoutLike, as_layout, read_config
-from .containers.files import Source, find_files
+from .config.toml_file import LayoutLike
+from .containers.files import Source
+from .containers.named_arrays import GroupStore, Store, is_own
 from .containers.part import Part
 from .formats import open_store
-from .limits import MAX_SNAPSHOTS, check_limit, check_version
+from .limits import CAMPAIGN_VERSION, MAX_SNAPSHOTS, check_limit, check_version
+from .messages import listing
 from .poses.fields import (
     FIELDS,
     PoseFields,
@@ -27,22 +32,25 @@ from .poses.fields import (
     typed_poses,
 )
 from .poses.pose_log import read_pose_log
-from .poses.times import checked_time, join_times, read_time
+from .poses.times import checked_time, join_times, read_time, same_times
 from .sounder.channel import read_channel
+from .sounder.sample_checks import check_delay_direction
+from .stations import Station, find_stations, resolve_source
 
-__all__ = ["Part", "Recording", "open_recording"]
+__all__ = ["Part", "Recording", "open_links", "open_recording"]
 
 AGREEMENT = 1e-5  # relative; what single and double precision copies of one value differ by
+UNTIMED = "No time is given, so a snapshot's index stands for its time in seconds."
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Recording:
-    """What `open_recording` understood.
+    """What `open_links` understood of one station's link with the mobile.
 
     Attributes:
         parts: One reader for each file, in order.
         sounder: The instrument, the same in all files.
-        poses: Times and poses of all snapshots.
+        link: Times and poses of all snapshots.
         true_position: m, (snapshot, 3), or None.
         noise_variance: Per entry of the channel estimates, or None if it is to be estimated.
         notes: Plain sentences on what was assumed.
@@ -50,20 +58,30 @@ class Recording:
 
     parts: tuple[Part, ...]
     sounder: Sounder
-    poses: Poses
+    link: Link
     true_position: FloatArray | None
     noise_variance: float | None
     notes: tuple[str, ...]
 
     @property
+    def name(self) -> str:
+        """The station's; empty if the campaign names none."""
+        return self.link.name
+
+    @property
+    def poses(self) -> Poses:
+        """The link as a downlink."""
+        return self.link.poses
+
+    @property
     def files(self) -> tuple[Path, ...]:
         """The files that hold the snapshots, in order."""
-        return tuple(part.path for part in self.parts)
+        return tuple(path for part in self.parts for path in (part.path, *part.siblings))
 
     @property
     def snapshots(self) -> int:
         """Snapshots in all files."""
-        return len(self.poses.time)
+        return len(self.link.time)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,75 +91,134 @@ class _File:
     noise_variance: float | None
     time: FloatArray | None
     poses: PoseFields
+    mobile: Any
 
 
-def open_recording(source: Source, layout: LayoutLike | None = None) -> Recording:
-    """Check a recording and read everything but its snapshots.
+def open_links(source: Source, layout: LayoutLike | None = None) -> tuple[Recording, ...]:
+    """Check a campaign and read everything but its snapshots: a Recording for each station.
 
     Args:
-        source: An HDF5 or MATLAB file, a folder or glob of them, a list of those, or a TOML file
-            that names its `source`.
+        source: A file, a folder or glob of them, a list of those, or a TOML file that names its
+            `source` or those of its stations.
         layout: A TOML file, its tables as a dictionary, or the `layout` of `read_config`; None
             for files with the usual names.
     """
-    source, layout = resolve_source(source, layout)
+    recordings = [
+        _open_station(station) for station in find_stations(*resolve_source(source, layout))
+    ]
+    counts = {recording.snapshots for recording in recordings}
+    untimed = [recording for recording in recordings if UNTIMED in recording.notes]
+    if untimed and (len(counts) > 1 or len(untimed) < len(recordings)):
+        raise InputError(
+            f"{untimed[0].files[0]}: the station '{untimed[0].name}' has no time, so its snapshots "
+            "cannot be matched with the other stations': give each a dataset 'time', or a step "
+            "under [time]"
+        )
+    notes = station_notes({recording.name: recording.notes for recording in recordings})
+    return tuple(replace(recording, notes=notes[recording.name]) for recording in recordings)
+
+
+def open_recording(source: Source, layout: LayoutLike | None = None) -> Recording:
+    """`open_links` for a campaign of one station."""
+    first, *others = recordings = open_links(source, layout)
+    if others:
+        names = listing(recording.name for recording in recordings)
+        raise InputError(f"{first.files[0]}: it has the stations {names}, but one is needed here")
+    return first
+
+
+def station_notes(notes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """Each station's notes, under its name unless all stations have them."""
+    count = Counter(note for own in notes.values() for note in own)
+    return {
+        name: tuple(n if count[n] == len(notes) else f"Station '{name}': {n}" for n in own)
+        for name, own in notes.items()
+    }
+
+
+def _open_station(station: Station) -> Recording:
     notes: list[str] = []
     files: list[_File] = []
-    for path in find_files(
-        source, ignore=[layout.calibration.file] if layout.calibration.file else []
-    ):
-        file = _read_file(path, layout, notes)
+    abreast = station.layout.channel.files.strip().lower() != "snapshot"
+    for paths in [station.files] if abreast else [(path,) for path in station.files]:
+        file = _read_file(paths, station, notes)
         files.append(_agreeing(file, files[0]) if files else file)
+    first, given = files[0], station.layout.channel
+    if abreast:
+        _check_abreast(first, station)
     count = sum(file.part.snapshots for file in files)
-    check_limit(f"{files[0].part.path}: snapshots", count, MAX_SNAPSHOTS, "split the campaign")
-    poses, true_position = _poses(files, layout, notes)
+    check_limit(f"{first.part.path}: snapshots", count, MAX_SNAPSHOTS, "split the campaign")
+    if given.axes is not None or given.parts:
+        check_delay_direction(first.part, first.sounder, notes)
+    link, true_position = _link(
+        files, replace(station.layout, mobile=first.mobile), station.name, notes
+    )
     return Recording(
         parts=tuple(file.part for file in files),
-        sounder=files[0].sounder,
-        poses=poses,
+        sounder=first.sounder,
+        link=link,
         true_position=true_position,
         noise_variance=_noise_variance(files, notes),
         notes=tuple(dict.fromkeys(notes)),
     )
 
 
-def resolve_source(source: Source, layout: LayoutLike | None) -> tuple[Source, Layout]:
-    """The files and the layout, where `source` may be a TOML file that names both."""
-    if isinstance(source, str | Path) and Path(source).suffix.lower() == ".toml":
-        config = read_config(source)
-        if config.source is None:
-            raise InputError(f'{source}: it names no recording: start it with source = "FILE"')
-        return config.source, config.layout if layout is None else as_layout(layout)
-    return source, as_layout(layout)
-
-
-def _read_file(path: Path, layout: Layout, notes: list[str]) -> _File:
-    with open_store(path, layout.channel.column_major) as store:
+def _read_file(paths: Sequence[Path], station: Station, notes: list[str]) -> _File:
+    """One file, with those that lie beside it along the antennas' axes."""
+    layout = station.layout
+    with open_store(paths[0], layout.channel.column_major) as root, station.named():
+        store: Store = GroupStore(root, station.group) if station.group else root
         # With other dataset names, an attribute of this name is the lab's own.
-        ours = layout.channel.dataset is None and layout.channel.real is None
+        ours = layout.channel.dataset is None and not layout.channel.parts
         if ours and (version := store.number(None, "format_version")) is not None:
-            check_version(version)
-        part, sounder, noise_variance = read_channel(path, store, layout, notes)
-        return _File(
-            part=part,
-            sounder=sounder,
-            noise_variance=noise_variance,
-            time=read_time(store, layout.time, part.snapshots, notes),
-            poses=stored_poses(store, layout, part.snapshots, notes),
-        )
+            check_version(version, CAMPAIGN_VERSION)
+        layout = replace(layout, mobile=store.choice(layout.mobile, "mobile", ("rx", "tx")))
+        part, sounder, noise_variance = read_channel(paths, store, layout, station.name, notes)
+        time, clocks = read_time(store, layout.time, part.snapshots, notes), None
+        name = layout.time.dataset or "time"
+        if station.group and time is not None and is_own(store, name) and root.find(name):
+            shared = read_time(root, layout.time, None, [])
+            clocks = None if shared is None else (shared, time)
+        poses = stored_poses(store, layout, part.snapshots, notes, clocks)
+    return _File(
+        part=part,
+        sounder=sounder,
+        noise_variance=noise_variance,
+        time=time,
+        poses=poses,
+        mobile=layout.mobile,
+    )
+
+
+def _check_abreast(first: _File, station: Station) -> None:
+    """Each antenna's file must hold the same snapshots on the same subcarriers."""
+    for path in station.files[1:]:
+        other = _agreeing(_read_file([path, *station.files[1:]], station, []), first)
+        timed = first.time is not None and other.time is not None
+        same = other.part.stored_shape == first.part.stored_shape
+        if not same or (timed and not same_times(first.time, other.time)):
+            raise InputError(
+                f"{path}: its snapshots differ from those of {first.part.path} in number, shape or "
+                "time: the antennas' files must agree"
+            )
 
 
 def _agreeing(file: _File, first: _File) -> _File:
     """`file`, sharing the first file's sounder once it is known to have the same."""
-    ours, theirs = _sounder_values(file.sounder), _sounder_values(first.sounder)
-    for name, value in ours.items():
-        other = theirs[name]
-        if value is None or other is None or np.shape(value) != np.shape(other):
-            same = value is other
+    ours, theirs = (_values(f.sounder) | {"mobile": f.mobile or "rx"} for f in (file, first))
+    for name in ours | theirs:
+        value, other = ours.get(name), theirs.get(name)
+        if np.shape(value) != np.shape(other):
+            same = False
+        elif isinstance(value, str | None) or other is None or not np.size(value):
+            same = np.array_equal(value, other)  # type: ignore[arg-type]
         elif name == "frequency":
-            same = abs(value - other).max() <= GRID_TOLERANCE * first.sounder.subcarrier_spacing
+            same = (
+                abs(np.subtract(value, other)).max()
+                <= GRID_TOLERANCE * first.sounder.subcarrier_spacing
+            )
         else:
-            same = np.max(abs(value - other)) <= AGREEMENT * np.max(abs(other))
+            same = abs(np.subtract(value, other)).max() <= AGREEMENT * np.abs(other).max()
         if not same:
             raise InputError(
                 f"{file.part.path}: its {name} differs from that of {first.part.path} (snapshots "
@@ -154,14 +231,20 @@ def _agreeing(file: _File, first: _File) -> _File:
     return replace(file, part=part, sounder=first.sounder)
 
 
-def _sounder_values(sounder: Sounder) -> dict[str, FloatArray | None]:
-    beams = {f"beams_{axis}": beam for axis, beam in zip(SPATIAL_AXES, sounder.beams, strict=True)}
-    return beams | {f.name: getattr(sounder, f.name) for f in fields(sounder) if f.name != "beams"}
+def _values(sounder: Sounder) -> dict[str, Any]:
+    """Every number that describes a sounder, by name."""
+    found = {f"beams_{axis}": beam for axis, beam in zip(SPATIAL_AXES, sounder.beams, strict=False)}
+    for name, value in ((item.name, getattr(sounder, item.name)) for item in fields(sounder)):
+        if is_dataclass(value):
+            found |= {f"{name} array's {f.name}": getattr(value, f.name) for f in fields(value)}
+        elif name != "beams":
+            found[name] = value
+    return found
 
 
-def _poses(
-    files: Sequence[_File], layout: Layout, notes: list[str]
-) -> tuple[Poses, FloatArray | None]:
+def _link(
+    files: Sequence[_File], layout: Layout, station: str, notes: list[str]
+) -> tuple[Link, FloatArray | None]:
     index = np.arange(sum(file.part.snapshots for file in files))
     time, clocked = _time(files, layout, notes)
     sources = {
@@ -174,8 +257,10 @@ def _poses(
         if time is None and (logged := log.time_of(index)) is not None:
             time = checked_time(logged, f"the time of {log.path}", notes)
     if time is None:
-        notes.append("No time is given, so a snapshot's index stands for its time in seconds.")
-    return merged_poses(sources, index.astype(float) if time is None else time, notes)
+        notes.append(UNTIMED)
+    return merged_poses(
+        sources, index.astype(float) if time is None else time, layout, station, notes
+    )
 
 
 def _time(

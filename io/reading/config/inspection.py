@@ -16,7 +16,8 @@ from beamtrack.pipeline.errors import InputError
 from ..containers.files import Source, find_files
 from ..containers.named_arrays import Entry, Store, array_entry
 from ..formats import open_store
-from ..recording import Recording, open_recording, resolve_source
+from ..recording import Recording, open_recording
+from ..stations import resolve_source
 from .draft import draft_toml
 from .layout import ChannelLayout
 from .toml_file import LayoutLike
@@ -62,7 +63,9 @@ def inspect_recording(
         folder: Where the draft is to be saved; its paths start from there.
     """
     source, layout = resolve_source(source, layout)
-    files = find_files(source, ignore=[layout.calibration.file] if layout.calibration.file else [])
+    files = find_files(
+        source or (), ignore=[layout.calibration.file] if layout.calibration.file else []
+    )
     with open_store(files[0], layout.channel.column_major) as store:
         entries, counts = _contents(store)
         order = ", shapes as MATLAB shows them" if store.column_major else ""

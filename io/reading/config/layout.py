@@ -17,31 +17,69 @@ Axes: TypeAlias = tuple[str | int, ...]
 Ranges: TypeAlias = tuple[int | tuple[int, int], ...]
 # The name of a dataset, the names of one dataset or CSV column for each component, or the numbers.
 Values: TypeAlias = str | tuple[str, ...] | tuple[float, ...] | tuple[tuple[float, ...], ...]
+Files: TypeAlias = Path | tuple[Path, ...]  # each a file, a folder or a glob
+
+# Keys of one table that exclude each other. A station's key displaces its rivals among the shared.
+RIVALS = (
+    ("dataset", "real", "magnitude"),
+    ("dataset", "imag", "phase"),
+    ("dataset", "spacing"),
+    ("dataset", "step"),
+    ("rotation", "euler", "quaternion"),
+    ("beams", "beams_y", "steering_y"),
+    ("beams", "beams_z", "steering_z"),
+    ("zenith", "elevation"),
+)
 
 
 def _require_positive(table: object, *names: str) -> None:
     for name in names:
         value = getattr(table, name)
-        require(value is None or isinstance(value, str) or value > 0, name, value, "positive")
+        numbers = value if isinstance(value, tuple) else [value]
+        positive = isinstance(value, str | None) or min(numbers) > 0
+        require(positive, name, value, "positive")
 
 
-def _require_one(table: object, *names: str) -> None:
-    given = [name for name in names if getattr(table, name) is not None]
-    if len(given) > 1:
-        raise InputError(f"{' and '.join(given)} exclude each other: keep one")
+def _require_one(table: object) -> None:
+    for names in RIVALS:
+        given = [name for name in names if getattr(table, name, None) is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} exclude each other: keep one")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ChannelLayout:
+class ComplexLayout:
+    """Where complex numbers are: in one dataset, or in two."""
+
+    real: str | None = None
+    imag: str | None = None
+    magnitude: str | None = None
+    phase: str | None = None
+    magnitude_unit: Literal["linear", "dB"] | None = None
+    phase_unit: AngleUnit | None = None
+    axes: Axes | None = None
+    conjugate: bool = False
+
+    def __post_init__(self) -> None:
+        _require_one(self)
+        for first, second in (("real", "imag"), ("magnitude", "phase")):
+            if (getattr(self, first) is None) != (getattr(self, second) is None):
+                raise InputError(f"{first} and {second} go together: give both")
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The names of the two datasets, if there are two."""
+        return tuple(name for name in (self.real, self.imag, self.magnitude, self.phase) if name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChannelLayout(ComplexLayout):
     """Where the measurements are, and what their axes and numbers mean."""
 
     dataset: str | None = None
-    real: str | None = None
-    imag: str | None = None
-    axes: Axes | None = None
+    files: str = "snapshot"
     sizes: dict[str, int] = field(default_factory=dict)
     column_major: bool | None = None
-    conjugate: bool = False
     scale: float = 1.0
     offset: float | None = None
     noise_variance: float | str | None = None
@@ -49,12 +87,12 @@ class ChannelLayout:
     first_tap: float = 0.0
     pilots: str | None = None
     pilot_axes: Axes | None = None
+    port_time: float | str | None = None
+    incoherent: Literal["subcarriers", "ports"] | None = None
 
     def __post_init__(self) -> None:
-        _require_one(self, "dataset", "real")
-        _require_positive(self, "scale", "noise_variance", "tap_spacing")
-        if (self.real is None) != (self.imag is None):
-            raise InputError("real and imag go together: give both")
+        super().__post_init__()
+        _require_positive(self, "scale", "noise_variance", "tap_spacing", "port_time")
         require(all(size > 0 for size in self.sizes.values()), "sizes", self.sizes, "positive")
 
 
@@ -72,7 +110,7 @@ class FrequencyLayout:
     bandwidth: float | None = None
 
     def __post_init__(self) -> None:
-        _require_one(self, "dataset", "spacing")
+        _require_one(self)
         _require_positive(self, "carrier", "spacing", "bandwidth")
         if self.indices is not None and self.spacing is None:
             raise InputError("indices count in steps of spacing: give spacing too")
@@ -87,7 +125,7 @@ class TimeLayout:
     unit: TimeUnit | None = None
 
     def __post_init__(self) -> None:
-        _require_one(self, "dataset", "step")
+        _require_one(self)
         _require_positive(self, "step")
 
 
@@ -95,7 +133,7 @@ class TimeLayout:
 class ElementLayout:
     """The distance between neighbouring elements, the same in both arrays."""
 
-    spacing: float | str | None = None
+    spacing: float | tuple[float, float] | str | None = None
     unit: Literal["m", "cm", "mm", "wavelengths"] = "m"
 
     def __post_init__(self) -> None:
@@ -103,9 +141,27 @@ class ElementLayout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class EndLayout:
-    """One end of the link: its beams, the order of its elements, and its pose."""
+class PatternLayout(ComplexLayout):
+    """Where an array's measured or simulated pattern is, and what its axes mean."""
 
+    file: Files | None = None
+    dataset: str | tuple[str, str] | None = None
+    zenith: str | tuple[float, ...] | None = None
+    elevation: str | tuple[float, ...] | None = None
+    azimuth: str | tuple[float, ...] | None = None
+    angle_unit: AngleUnit | None = None
+    polarization: Literal["theta", "phi", "both"] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class EndLayout:
+    """One end of the link: its array, the order of its elements, and its pose.
+
+    The station has a `position`. The mobile's `true_position` serves only to score the results.
+    """
+
+    pattern: PatternLayout | None = None
+    element_positions: str | tuple[tuple[float, float, float], ...] | None = None
     elements: tuple[int, int] | None = None
     beams_y: str | None = None
     beams_z: str | None = None
@@ -117,6 +173,9 @@ class EndLayout:
     phase_reference: Literal["first", "centre"] = "first"
     reverse: tuple[Literal["y", "z"], ...] = ()
     order: tuple[int, ...] | None = None
+    position: Values | None = None
+    true_position: Values | None = None
+    geodetic: bool | None = None
     rotation: Values | None = None
     euler: Values | None = None
     euler_axes: str = "ZYX"
@@ -128,12 +187,10 @@ class EndLayout:
     length_unit: LengthUnit | None = None
 
     def __post_init__(self) -> None:
-        _require_one(self, "rotation", "euler", "quaternion")
-        _require_one(self, "beams", "beams_y", "steering_y")
-        _require_one(self, "beams", "beams_z", "steering_z")
+        _require_one(self)
         require(min(self.elements or (1,)) > 0, "elements", self.elements, "positive")
         steered = self.steering_y is not None or self.steering_z is not None
-        if (steered or self.beams is not None) and self.elements is None:
+        if steered and self.elements is None:
             raise InputError(
                 "these beams need the array's size: give elements = [along y, along z]"
             )
@@ -146,22 +203,8 @@ class EndLayout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class TransmitterLayout(EndLayout):
-    """The base station, whose position is known."""
-
-    position: Values | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReceiverLayout(EndLayout):
-    """The moving end. Its true position serves only to score the results."""
-
-    true_position: Values | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
 class PoseLayout:
-    """A CSV log of poses."""
+    """A log of poses."""
 
     file: Path | None = None
     time: str | None = None
@@ -203,14 +246,31 @@ class PathLayout:
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """Everything that a TOML file says about the input. Get one from `read_config`."""
+    """Everything that a TOML file says about the input. Get one from `read_config`.
 
+    Each of `stations` is a whole layout, with all that it shares filled in, and only those have a
+    `source`.
+    """
+
+    source: Files | None = None
+    origin: tuple[float, float, float] | None = None
+    mobile: Literal["rx", "tx"] | None = None
     channel: ChannelLayout = field(default_factory=ChannelLayout)
     frequency: FrequencyLayout = FrequencyLayout()
     time: TimeLayout = TimeLayout()
     elements: ElementLayout = ElementLayout()
-    tx: TransmitterLayout = TransmitterLayout()
-    rx: ReceiverLayout = ReceiverLayout()
+    tx: EndLayout = EndLayout()
+    rx: EndLayout = EndLayout()
     poses: PoseLayout = PoseLayout()
     calibration: CalibrationLayout = CalibrationLayout()
     paths: PathLayout = field(default_factory=PathLayout)
+    stations: dict[str, "Layout"] = field(default_factory=dict)
+
+    @property
+    def roles(self) -> tuple[str, str]:
+        """The station's end and the mobile's, each "tx" or "rx"."""
+        return ("rx", "tx") if self.mobile == "tx" else ("tx", "rx")
+
+    def end(self, name: str) -> EndLayout:
+        """The table of "tx" or "rx"."""
+        return self.tx if name == "tx" else self.rx

@@ -1,37 +1,31 @@
 """The TOML file: a run's settings and the layout of its input, checked against their classes."""
 
-import glob
-import math
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Any, Literal, TypeAlias, Union, get_args, get_origin, get_type_hints
+from typing import Any, TypeAlias, get_type_hints
 
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
 
-from ..limits import FORMAT_VERSION, check_version
-from ..messages import listing, naming, read_text, suggestion
-from .layout import Layout
+from ..limits import FORMAT_VERSION, check_station_name, check_version
+from ..messages import naming, read_text
+from .conversion import convert_table, spelling, table_keys
+from .layout import RIVALS, Layout
+
+__all__ = ["Config", "as_layout", "convert_table", "parse_config", "read_config", "read_toml"]
 
 LayoutLike: TypeAlias = Layout | Mapping[str, Any] | str | PathLike[str]
 
-TOP_LEVEL = {
-    "format_version": int,
-    "source": str | tuple[str, ...],
-    **get_type_hints(Settings),
-    **get_type_hints(Layout),
-}
-WORDS = {
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    str: "a text in quotes",
-    Path: "a path in quotes",
+TOP_LEVEL = {"format_version": int, **get_type_hints(Settings), **get_type_hints(Layout)}
+TOP_LEVEL["stations"] = dict[str, Any]  # each is checked once it has what it shares
+STATION_KEYS = {
+    name: hint
+    for name, hint in get_type_hints(Layout).items()
+    if name not in ("origin", "stations")
 }
 SYNTAX_HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", 'use straight quotes (")'),
@@ -80,12 +74,14 @@ def read_toml(path: Path) -> dict[str, Any]:
 def parse_config(document: Mapping[str, Any], folder: Path) -> Config:
     """Check the tables of a TOML file whose relative paths start from `folder`."""
     check_version(document.get("format_version", FORMAT_VERSION))
-    values = convert_table(document, TOP_LEVEL, "", folder)
-    source = values.get("source")
-    if isinstance(source, str):
-        source = _source_path(source, folder)
-    elif source is not None:
-        source = tuple(_source_path(name, folder) for name in source)
+    listed = [key for key in document if spelling(key) == "stations"]
+    if len(listed) > 1:
+        raise InputError("stations is given twice: spell it one way")
+    shared = {key: value for key, value in document.items() if key not in listed}
+    values = convert_table(shared, TOP_LEVEL, "", folder, known_keys())
+    source = values.pop("source", None)
+    if listed:
+        values["stations"] = _stations(document[listed[0]], shared, values.get("origin"), folder)
     settings, layout = (
         {item.name: values[item.name] for item in fields(kind) if item.name in values}
         for kind in (Settings, Layout)
@@ -104,18 +100,37 @@ def as_layout(layout: LayoutLike | None) -> Layout:
 
 def known_keys() -> list[str]:
     """Every key that a TOML file may hold, as `table.key`."""
-    keys = []
-    for name, hint in TOP_LEVEL.items():
-        table = _table_class(hint)
-        keys += [f"{name}.{item.name}" for item in fields(table)] if table else [name]
-    return keys
+    return table_keys(TOP_LEVEL)
 
 
-def _source_path(name: str, folder: Path) -> Path:
-    """Only the user's own part of a path is a pattern: the folder's name may hold brackets."""
-    path = Path(name).expanduser()
-    literal = (folder / path).exists() or glob.escape(name) == name
-    return folder / path if literal else Path(glob.escape(str(folder))) / path
+def _stations(
+    tables: object, document: Mapping[str, Any], origin: Any, folder: Path
+) -> dict[str, Layout]:
+    if not isinstance(tables, Mapping) or not all(isinstance(t, Mapping) for t in tables.values()):
+        raise InputError(
+            "stations must hold a table for each station: write [stations.NAME], and below it its "
+            "source and tables such as [stations.NAME.tx]"
+        )
+    shared = {k: v for k, v in document.items() if spelling(k) in STATION_KEYS.keys() - {"source"}}
+    stations = {}
+    for name, own in tables.items():
+        check_station_name(name)
+        with naming(f"[stations.{name}]"):
+            values = convert_table(_inherit(shared, own), STATION_KEYS, "", folder, known_keys())
+        stations[name] = Layout(**values, origin=origin)
+    return stations
+
+
+def _inherit(shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """A station's own keys, and those of the shared ones that it does not displace."""
+    keys, inherited = {spelling(key) for key in own}, {spelling(k): v for k, v in shared.items()}
+    displaced = keys.union(*(rivals for rivals in RIVALS if keys.intersection(rivals)))
+    merged = {key: value for key, value in inherited.items() if key not in displaced}
+    for key, value in own.items():
+        other = inherited.get(spelling(key))
+        nested = isinstance(value, Mapping) and isinstance(other, Mapping)
+        merged[key] = _inherit(other or {}, value) if nested else value
+    return merged
 
 
 def _syntax_hint(text: str, error: Exception) -> str:
@@ -124,99 +139,3 @@ def _syntax_hint(text: str, error: Exception) -> str:
     line = lines[int(place[1]) - 1] if place else lines[-1]
     hint = next((hint for pattern, hint in SYNTAX_HINTS if re.search(pattern, line)), None)
     return f" in {line.strip()[:80]!r}" + (f": {hint}" if hint else "")
-
-
-def _options(hint: Any) -> tuple[Any, ...]:
-    union = get_origin(hint) in (Union, UnionType)
-    return tuple(item for item in get_args(hint) if item is not NoneType) if union else (hint,)
-
-
-def _table_class(hint: Any) -> Any:
-    return next((option for option in _options(hint) if is_dataclass(option)), None)
-
-
-def convert_table(
-    table: Mapping[str, Any], hints: Mapping[str, Any], prefix: str, folder: Path
-) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for written, value in table.items():
-        key = written.strip().lower().replace("-", "_")
-        if key not in hints:
-            raise InputError(_unknown_key(prefix, written, hints))
-        if key in values:
-            raise InputError(f"{prefix}{key} is given twice: keep one")
-        if isinstance(value, str | list) and "?" in ([value] if isinstance(value, str) else value):
-            raise InputError(f'{prefix}{key} still holds a "?" of the draft: fill it in')
-        if kind := _table_class(hints[key]):
-            values[key] = _build(kind, key, value, folder)
-            continue
-        values[key] = _convert(value, hints[key], folder)
-        if values[key] is MISSING:
-            choices = [c for option in _options(hints[key]) for c in get_args(option)]
-            close = suggestion(str(value), (c for c in choices if isinstance(c, str)))
-            raise InputError(
-                f"{prefix}{key} is {value!r:.80}{close}: it must be {_describe(hints[key])}"
-            )
-    return values
-
-
-def _build(kind: Any, name: str, table: object, folder: Path) -> Any:
-    if not isinstance(table, Mapping):
-        keys = listing(item.name for item in fields(kind))
-        raise InputError(f"{name} must be a table: write [{name}] and below it any of {keys}")
-    values = convert_table(table, get_type_hints(kind), f"{name}.", folder)
-    for item in fields(kind):
-        if item.default is item.default_factory is MISSING and item.name not in values:
-            raise InputError(f"{name}.{item.name} is missing: [{name}] needs it")
-    with naming(f"[{name}]"):
-        return kind(**values)
-
-
-def _unknown_key(prefix: str, key: str, hints: Mapping[str, Any]) -> str:
-    homes = [name for name in known_keys() if name.rpartition(".")[2] == key.lower()]
-    close = suggestion(key, hints)
-    if homes and not close:
-        places = [f"under [{n.split('.')[0]}]" if "." in n else "above every table" for n in homes]
-        return f"unknown key '{prefix}{key}' (did you mean it {' or '.join(places)}?)"
-    close = close or suggestion(prefix + key, known_keys())
-    return f"unknown key '{prefix}{key}'{close}: the keys here are {listing(hints, 30)}"
-
-
-def _convert(value: Any, hint: Any, folder: Path) -> Any:
-    """`value` as the first type in `hint` that it fits, or MISSING."""
-    converted = (_convert_as(value, option, folder) for option in _options(hint))
-    return next((item for item in converted if item is not MISSING), MISSING)
-
-
-def _convert_as(value: Any, kind: Any, folder: Path) -> Any:
-    origin, inner = get_origin(kind), get_args(kind)
-    if origin is Literal:
-        return next((c for c in inner if c.lower() == str(value).strip().lower()), MISSING)
-    if origin is tuple and isinstance(value, list | tuple):
-        kinds = inner[:1] * len(value) if inner[-1] is ... else inner
-        items = [_convert(item, hint, folder) for item, hint in zip(value, kinds, strict=False)]
-        return MISSING if len(kinds) != len(value) or MISSING in items else tuple(items)
-    if origin is dict and isinstance(value, Mapping):
-        table = {key.lower(): _convert(item, inner[1], folder) for key, item in value.items()}
-        return MISSING if MISSING in table.values() else table
-    if kind is Path and isinstance(value, str | PathLike):
-        return folder / Path(value).expanduser()
-    if kind in (int, float):
-        number = isinstance(value, int | float) and not isinstance(value, bool)
-        fits = number and abs(value) < 1e300 and (kind is float or value == math.floor(value))
-        return kind(value) if fits else MISSING
-    return value if type(value) is kind else MISSING
-
-
-def _describe(hint: Any) -> str:
-    words = []
-    for kind in _options(hint):
-        origin, inner = get_origin(kind), get_args(kind)
-        if origin is Literal:
-            words += [f'"{choice}"' for choice in inner]
-        elif origin is tuple:
-            count = "" if inner[-1] is ... else f" of {len(inner)}"
-            words.append(f"a list{count} (each {_describe(inner[0])})")
-        else:
-            words.append(WORDS[kind] if origin is None else f"a table (each {_describe(inner[1])})")
-    return " or ".join(words)

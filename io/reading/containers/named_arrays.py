@@ -36,7 +36,7 @@ class Entry:
         chunks: Shape of a storage chunk, or None if the array is contiguous.
         labels: The axes' names, where the file gives them.
         unit: Its `units` attribute.
-        files: The other files that hold its values.
+        files: Those that hold its values, where it may not be its own alone.
     """
 
     name: str
@@ -143,6 +143,8 @@ class Store(ABC):
         """The array of that name. A pattern gives its matches, stacked along a new first axis."""
         if "*" not in name:
             if (found := self.find(name)) is None:
+                if self.grid(self.locate(name)) is not None:
+                    return self.entry(f"{name}/*")
                 raise InputError(self._absent(name))
             return found
         rows = [self.entry(match).read().squeeze() for match in self.matches(name)]
@@ -167,6 +169,18 @@ class Store(ABC):
         except (TypeError, ValueError):
             pass
         raise InputError(f"'{entry.name}' must be one real number, not {entry.shape} {entry.dtype}")
+
+    def choice(self, value: str | None, name: str, choices: tuple[str, ...]) -> Any:
+        """A word as given, or from the attribute or variable `name`; None if there is neither."""
+        if value is not None or (entry := self.optional(None, name)) is None:
+            return value
+        stored = np.asarray(entry.fetch(())).item() if prod(entry.shape) == 1 else entry.shape
+        word = (
+            stored.decode(errors="replace") if isinstance(stored, bytes) else str(stored)
+        ).strip()
+        if word.lower() not in choices:
+            raise InputError(f"'{entry.name}' is {word!r:.40}: it must be {' or '.join(choices)}")
+        return word.lower()
 
     def _absent(self, name: str) -> str:
         names = [found for found, _ in zip(self.walk(), range(1000), strict=False)]
@@ -196,7 +210,15 @@ class GroupStore(Store):
 
     def __init__(self, root: Store, group: str) -> None:
         self.root, self.group = root, group
-        self.format, self.column_major = root.format, root.column_major
+        self.format, self.likely, self.advice = root.format, root.likely, root.advice
+
+    @property
+    def column_major(self) -> bool:
+        return self.root.column_major
+
+    @column_major.setter
+    def column_major(self, value: bool) -> None:
+        self.root.column_major = value
 
     def find(self, name: str) -> Entry | None:
         return self.root.find(self.locate(name))

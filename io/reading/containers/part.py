@@ -1,6 +1,6 @@
 """Reading blocks of snapshots from one file: all that a worker needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,9 @@ from beamtrack.pipeline.sounder.pilots import PilotSolver
 
 from ..formats import file_stamp, open_store
 from ..sounder.axes import PAIR, TAPS, Arrangement
-from .named_arrays import Entry, Store, join_parts
+from .complex_values import Polar, complex_values
+from .named_arrays import Entry, Store
+from .stacks import Stack
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,16 +25,18 @@ class Conversion:
 
     Attributes:
         offset: The stored value that means zero.
+        symbols: Whether the axis before the last holds repeated estimates, which are averaged.
         conjugate: Whether the stored values are the conjugates of ours.
         subcarriers: The stored place of each subcarrier that is kept, ascending in frequency.
             Impulse responses are transformed first.
         pilots: The least-squares step, if the file holds received symbols.
-        tx_order: The stored place of each transmit element, y slowest.
+        tx_order: The stored place of each transmit port that is kept, y slowest.
         rx_order: The same for the receiver.
         factor: Multiplies the result: one number, or one for each subcarrier.
     """
 
     offset: float = 0.0
+    symbols: bool = False
     conjugate: bool = False
     subcarriers: IntArray | None = None
     pilots: PilotSolver | None = None
@@ -41,9 +45,11 @@ class Conversion:
     factor: ComplexArray | None = None
 
     def apply(self, data: ComplexArray, *, taps: bool) -> ComplexArray:
-        """Convert a block. It is returned as it is if nothing needs doing, and never changed."""
+        """A block as (snapshot, ..., subcarrier), with y slowest. `data` is never changed."""
         if self.offset:
             data = data - complex(self.offset, self.offset)
+        if self.symbols:
+            data = data.mean(axis=-2)
         if self.conjugate:
             data = data.conj()
         if taps:
@@ -52,11 +58,16 @@ class Conversion:
             data = np.take(data, self.subcarriers, axis=-1)
         if self.pilots is not None:
             data = self.pilots.solve(data)
-        for axis, order in ((1, self.tx_order), (3, self.rx_order)):
-            if order is not None:
-                merged = data.reshape(*data.shape[:axis], -1, *data.shape[axis + 2 :])
-                data = np.take(merged, order, axis=axis).reshape(data.shape)
+        data = self.in_order(data)
         return data if self.factor is None else data * self.factor.astype(data.dtype)
+
+    def in_order(self, data: NDArray[Any]) -> NDArray[Any]:
+        """Values (any, tx_y, tx_z, rx_y, rx_z, any) with the ports that are kept, in our order."""
+        if self.tx_order is not None or self.rx_order is not None:
+            data = data.reshape(len(data), data.shape[1] * data.shape[2], -1, data.shape[-1])
+        for axis, order in ((1, self.tx_order), (2, self.rx_order)):
+            data = data if order is None else np.take(data, order, axis=axis)
+        return data
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,11 +80,16 @@ class Part:
         chunk: Snapshots in one storage chunk; blocks that are multiples of it read each chunk once.
         shape: Of one snapshot as `read` returns it.
         dtype: Of what `read` returns.
-        datasets: The complex dataset, or its two parts; with `*`, one for each snapshot.
-        stored_shape: Of such a dataset.
+        datasets: The complex dataset, or its two parts; with `*`, those of a `stack`.
+        stored_shape: Of such a dataset, or of the stack.
         column_major: Whether the file's axes are reversed.
         arrangement: What the dataset's axes mean.
         conversion: What is done to its values.
+        stack: How the datasets of a pattern make one array.
+        polar: The units, if the two parts are a magnitude and a phase.
+        siblings: The files that follow `path` along `across_files`, with the same snapshots.
+        across_files: The lengths of those axes, slowest first.
+        linked: The other files that hold its values, such as a virtual dataset's sources.
     """
 
     path: Path
@@ -86,9 +102,14 @@ class Part:
     column_major: bool
     arrangement: Arrangement
     conversion: Conversion
+    stack: Stack | None = None
+    polar: Polar | None = None
+    siblings: tuple[Path, ...] = ()
+    across_files: dict[str, int] = field(default_factory=dict)
+    linked: tuple[Path, ...] = ()
 
     def read(self, start: int, stop: int, step: int = 1) -> ComplexArray:
-        """Channel estimates (snapshot, tx_y, tx_z, rx_y, rx_z, subcarrier), ascending in frequency.
+        """Channel estimates (snapshot, *shape), ascending in frequency.
 
         The arguments are those of a slice over this file's snapshots, with a positive step.
         """
@@ -97,30 +118,41 @@ class Part:
         rows = range(self.snapshots)[start:stop:step]
         if not rows:
             return np.zeros((0, *self.shape), self.dtype)
-        with open_store(self.path, self.column_major) as store:
-            parts = [self._values(store, name, rows) for name in self.datasets]
+        with np.errstate(invalid="ignore", over="ignore"):  # a bad snapshot is flagged later
+            data = self.conversion.apply(
+                self.stored_values(rows), taps=TAPS in self.arrangement.sizes
+            )
+        return np.require(data, self.dtype, ["C", "W"]).reshape(len(rows), *self.shape)
+
+    def stored_values(self, rows: range) -> ComplexArray:
+        """Complex values with the axes `arrangement.wanted`, before the conversion."""
+        if not self.siblings:
+            return self._file_values(self.path, rows)
+        data = np.stack([self._file_values(path, rows) for path in (self.path, *self.siblings)])
+        lead = len(self.across_files)
+        data = data.reshape(*self.across_files.values(), *data.shape[1:])
+        for place, name in enumerate(self.across_files):
+            data = data.swapaxes(place, lead + self.arrangement.wanted.index(name))
+        return data[(0,) * lead]
+
+    def _file_values(self, path: Path, rows: range) -> ComplexArray:
+        # One selection for the whole block: HDF5 then visits each chunk once.
+        chosen = slice(rows[0], rows[-1] + 1, rows.step)
+        with open_store(path, self.column_major) as store:
+            entries = [self.entry(store, path, name) for name in self.datasets]
+            parts = [self.arrangement.read(entry, chosen) for entry in entries]
         if PAIR in self.arrangement.sizes:
             parts = [parts[0][..., 0], parts[0][..., 1]]
-        data = join_parts(*parts) if len(parts) == 2 else parts[0]
-        with np.errstate(invalid="ignore", over="ignore"):  # a bad snapshot is flagged later
-            data = self.conversion.apply(data, taps=TAPS in self.arrangement.sizes)
-        return np.require(data, self.dtype, ["C", "W"])
+        return complex_values(parts, self.polar)
 
-    def _values(self, store: Store, name: str, rows: range) -> NDArray[Any]:
-        if "*" not in name:
-            # One selection for the whole block: HDF5 then visits each chunk once.
-            chosen = slice(rows[0], rows[-1] + 1, rows.step)
-            return self.arrangement.read(self._entry(store, name), chosen)
-        names = _snapshot_names(self.path, file_stamp(self.path), name)
-        if len(names) < self.snapshots:
-            raise InputError(f"the datasets '{name}' changed after the file was opened: run again")
-        return np.concatenate([self.arrangement.read(self._entry(store, names[r])) for r in rows])
-
-    def _entry(self, store: Store, name: str) -> Entry:
+    def entry(self, store: Store, path: Path, name: str) -> Entry:
+        """One of the `datasets` in the open file `path`, if it is still as it was."""
+        if self.stack is not None:
+            return self.stack.entry(store, name, _matches(path, file_stamp(path), name))
         entry = store.entry(name)
         expected, found = list(self.stored_shape), list(entry.shape)
-        if ("snapshot",) in self.arrangement.stored[: min(len(expected), len(found))]:
-            axis = self.arrangement.stored.index(("snapshot",))
+        axis = self.arrangement.snapshot_axis
+        if axis is not None and axis < min(len(expected), len(found)):
             found[axis] = min(found[axis], expected[axis])  # a recording may have grown since
         if found != expected:
             raise InputError(f"dataset '{name}' changed after the file was opened: run again")
@@ -128,7 +160,7 @@ class Part:
 
 
 @lru_cache(maxsize=4)
-def _snapshot_names(path: Path, stamp: tuple[int, ...], pattern: str) -> list[str]:
+def _matches(path: Path, stamp: tuple[int, ...], pattern: str) -> list[str]:
     """Listing a large group costs more than reading a block, so each process does it once."""
     with open_store(path) as store:
         return store.matches(pattern)

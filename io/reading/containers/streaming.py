@@ -13,7 +13,6 @@ from beamtrack.pipeline.dtypes import ComplexArray
 from beamtrack.pipeline.errors import InputError
 
 from ..formats import file_stamp, open_store
-from ..formats.hdf5_storage import open_hdf5
 from .named_arrays import Entry
 from .part import Part
 
@@ -61,7 +60,7 @@ def _through_disk(part: Part, rows: range) -> Iterator[ComplexArray | InputError
             try:
                 with h5py.File(path, "w", locking=False) as target:
                     for name, original in zip(names, part.datasets, strict=True):
-                        entry = store.entry(original)
+                        entry = part.entry(store, part.path, original)
                         _copy(entry, axis, rows, target.create_dataset(name, shape, entry.dtype))
             except OSError as error:
                 raise InputError(
@@ -69,7 +68,7 @@ def _through_disk(part: Part, rows: range) -> Iterator[ComplexArray | InputError
                     f"failed ({error}): set TMPDIR to a folder with room, or copy the file again"
                 ) from error
         unpacked = replace(part, path=path, snapshots=len(rows), chunk=1, datasets=names)
-        unpacked = replace(unpacked, stored_shape=shape, column_major=False)
+        unpacked = replace(unpacked, stored_shape=shape, column_major=False, stack=None)
         yield from stream_snapshots(unpacked, range(len(rows)))
 
 
@@ -89,15 +88,5 @@ def _copy(entry: Entry, axis: int, rows: range, target: h5py.Dataset) -> None:
 
 def content_stamps(part: Part) -> list[tuple[int, ...]]:
     """What changes when a part's snapshots do, in its file or in those that it links to."""
-    files = {part.path}
-    if h5py.is_hdf5(part.path):
-        with open_hdf5(part.path) as file:
-            for dataset in map(file.get, part.datasets):
-                if not isinstance(dataset, h5py.Dataset):
-                    continue
-                holder = Path(dataset.file.filename)
-                names = [name for name, *_ in dataset.external or ()]
-                if dataset.is_virtual:
-                    names += [source.file_name for source in dataset.virtual_sources()]
-                files |= {holder, *(holder.parent / name for name in names)}
-    return sorted({file_stamp(path) for path in files if path.is_file()})
+    files = (part.path, *part.siblings, *part.linked)
+    return [file_stamp(path) if path.is_file() else () for path in files]

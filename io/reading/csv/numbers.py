@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from datetime import UTC, datetime
 
 import numpy as np
 
@@ -17,6 +18,18 @@ GROUPED = re.compile(
     r"[-+]?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|(\s)\d{3}(?:\2\d{3})*(?:[.,]\d+)?)"
 )
 OTHER = {".": ",", ",": "."}
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+
+
+def iso_seconds(text: str) -> float | None:
+    """An ISO 8601 date and time as Unix time, in UTC unless it has an offset; None for all else."""
+    try:
+        moment = datetime.fromisoformat(text.strip().upper().removesuffix(" UTC"))
+    except ValueError:
+        return None
+    if not ISO_DATE.match(text.strip().upper()):
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 class Column:

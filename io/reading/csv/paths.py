@@ -91,10 +91,11 @@ def open_path_csv(
         sources[log.path.name] = log.at(snapshot, time, notes)
     if time is None:
         notes.append("No time is given, so a snapshot's number stands for its time in seconds.")
-    found, truth = merged_poses(sources, snapshot.astype(float) if time is None else time, notes)
+    time = snapshot.astype(float) if time is None else time
+    found, truth = merged_poses(sources, time, layout, "", notes)
     return PathFile(
         table=paths,
-        poses=found,
+        poses=found.poses,
         snapshot=snapshot,
         true_position=truth,
         notes=tuple(dict.fromkeys(notes)),

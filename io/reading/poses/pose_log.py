@@ -13,17 +13,15 @@ from .. import units
 from ..config.layout import EndLayout, Layout, Values
 from ..csv.table import Table, read_table
 from ..messages import listing, naming
-from .fields import PoseFields, check_count, names_in, pose_fields
-from .rotations import between
+from .fields import PoseFields, check_count, is_geodetic, names_in, pose_fields
+from .interpolation import interpolated, known_rows
 
 TURNS = {"Z": ("yaw", "heading"), "Y": ("pitch",), "X": ("roll",)}
 POSE_COLUMNS = (
     *(f"{end}_{turn}" for end in ("rx", "tx") for names in TURNS.values() for turn in names),
-    *(f"{end}_{axis}" for end in ("tx", "true") for axis in "xyz"),
+    *(f"{end}_{axis}" for end in ("tx", "rx", "true") for axis in "xyz"),
     *(f"{end}_q{axis}" for end in ("rx", "tx") for axis in "wxyz"),
 )
-GAP_STEPS = 5  # a log that misses more rows than this in a row has an outage, not a slow rate
-SAME_TIME = 1e-3  # of the log's step: what rounding may put a snapshot outside the log by
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +52,7 @@ class PoseLog:
         """The poses of the given snapshots, NaN where the log does not cover them."""
         with naming(self.path):
             found = {name: self._at(rows, snapshot, time) for name, rows in self.poses.items()}
-            absent = {name: np.count_nonzero(~_known(rows)) for name, rows in found.items()}
+            absent = {name: np.count_nonzero(~known_rows(rows)) for name, rows in found.items()}
             if found and min(absent.values()) == len(snapshot):
                 raise InputError(self._no_overlap(snapshot, time))
         notes += [
@@ -82,8 +80,7 @@ class PoseLog:
                 "its rows have times, but the snapshots have no clock to match them to: give "
                 "the snapshots a time that runs on, or the log a column 'snapshot'"
             )
-        known = _known(rows) & np.isfinite(self.time)
-        return _interpolated(self.time[known], rows[known], time, self.max_gap)
+        return interpolated(self.time, rows, time, self.max_gap)
 
     def _no_overlap(self, snapshot: IntArray, time: FloatArray | None) -> str:
         ours, theirs, cure = snapshot, self.snapshot, "snapshots count from 0"
@@ -126,23 +123,27 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str]) -> PoseLog:
 
 def named_columns(layout: Layout) -> list[str]:
     """The columns that the TOML file names."""
-    values = [layout.tx.position, layout.rx.true_position]
-    values += [
-        v for end in (layout.tx, layout.rx) for v in (end.rotation, end.euler, end.quaternion)
-    ]
+    keys = ("position", "true_position", "rotation", "euler", "quaternion")
+    values = [getattr(end, key) for end in (layout.tx, layout.rx) for key in keys]
     return [name for value in values if isinstance(value, tuple) for name in names_in(value)]
 
 
 def table_poses(table: Table, layout: Layout, notes: list[str]) -> PoseFields:
     """The poses in each row of a table."""
-    tx = _with_usual(table, "tx", layout.tx, "position", notes)
-    rx = _with_usual(table, "rx", layout.rx, "true_position", notes)
+    station, mobile = layout.roles
+    ends = {
+        station: _with_usual(table, station, layout.end(station), "position", notes),
+        mobile: _with_usual(table, mobile, layout.end(mobile), "true_position", notes),
+    }
 
     def lookup(given: Values | None, name: str, shape: tuple[int, ...]) -> FloatArray | None:
         if not isinstance(given, tuple) or not (names := names_in(given)):
             return None
-        stated, used = (layout.tx, tx) if name.startswith("tx") else (layout.rx, rx)
-        if name.endswith("position"):
+        end = mobile if name == "true_position" else name[:2]
+        stated, used = layout.end(end), ends[end]
+        if name.endswith("position") and is_geodetic(given, used):
+            columns, factor = [table.numbers(item) for item in names], 1.0
+        elif name.endswith("position"):
             columns = [table.quantity(item, units.LENGTH, used.length_unit) for item in names]
             if len(names) == 2:
                 notes.append(f"No z stands beside {listing(names)}, so it is taken as 0.")
@@ -156,17 +157,19 @@ def table_poses(table: Table, layout: Layout, notes: list[str]) -> PoseFields:
         check_count(names, name, shape)
         return np.stack(columns, axis=1).reshape(-1, *shape) / factor
 
-    return pose_fields(replace(layout, tx=tx, rx=rx), lookup, notes)
+    return pose_fields(replace(layout, tx=ends["tx"], rx=ends["rx"]), lookup, notes)
 
 
-def _with_usual(table: Table, end: str, given: EndLayout, position: str, notes: list[str]) -> Any:
+def _with_usual(
+    table: Table, end: str, given: EndLayout, position: str, notes: list[str]
+) -> EndLayout:
     """`given`, with the table's usual columns wherever the user named no columns."""
 
     def named(*keys: str) -> bool:
         return any(isinstance(v := getattr(given, key), tuple) and names_in(v) for key in keys)
 
     changes: dict[str, Any] = {}
-    axes = [f"{'tx' if end == 'tx' else 'true'}_{axis}" for axis in "xyz"]
+    axes = [f"{end if position == 'position' else 'true'}_{axis}" for axis in "xyz"]
     if not named(position) and any(name in table for name in axes):
         changes[position] = tuple(axes if axes[2] in table else axes[:2])
     if not named("rotation", "euler", "quaternion"):
@@ -203,39 +206,8 @@ def _row_order(table: Table, snapshot: IntArray | None, time: FloatArray | None)
     return np.arange(len(table.lines))
 
 
-def _known(rows: FloatArray) -> Any:
-    return np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
-
-
 def _looked_up(listed: IntArray, rows: FloatArray, wanted: IntArray) -> FloatArray:
     place = np.minimum(np.searchsorted(listed, wanted), len(listed) - 1)
     found = rows[place]
     found[listed[place] != wanted] = np.nan
     return found
-
-
-def _interpolated(
-    logged: FloatArray, rows: FloatArray, time: FloatArray, max_gap: float | None
-) -> FloatArray:
-    """Positions along straight lines and rotations along shortest turns; never extrapolated."""
-    result = np.full((len(time), *rows.shape[1:]), np.nan)
-    if len(logged) == 0:
-        return result
-    steps = np.diff(logged)
-    step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    after = np.minimum(np.searchsorted(logged, time), len(logged) - 1)
-    before = np.maximum(after - 1, 0)
-    gap = logged[after] - logged[before]
-    inside = (logged[before] <= time) & (time <= logged[after]) & (gap > 0)
-    inside &= gap <= (max_gap or GAP_STEPS * step) + SAME_TIME * step
-    if inside.any():
-        first, second = rows[before[inside]], rows[after[inside]]
-        share = (time - logged[before])[inside] / gap[inside]
-        turning = rows.ndim == 3
-        result[inside] = (
-            between(first, second, share) if turning else first + share[:, None] * (second - first)
-        )
-    for side in (before, after):
-        hit = ~inside & (abs(logged[side] - time) <= SAME_TIME * step)
-        result[hit] = rows[side[hit]]
-    return result

@@ -12,7 +12,7 @@ from beamtrack.pipeline.dtypes import SPATIAL_AXES
 from beamtrack.pipeline.errors import InputError
 
 from ..config.layout import Axes
-from ..containers.named_arrays import Entry, Selection
+from ..containers.named_arrays import Entry, Selection, Store
 from ..messages import listing, suggestion
 
 CHANNEL_AXES = ("snapshot", *SPATIAL_AXES, "subcarrier")
@@ -21,11 +21,14 @@ MEASUREMENT_AXES = (*CHANNEL_AXES, "tx_port", "rx_port")
 RECEIVED_AXES = ("snapshot", "rx_y", "rx_z", "symbol", "subcarrier")
 PILOT_AXES = ("tx_y", "tx_z", "symbol", "subcarrier")
 MATRIX_AXES = ("world_axis", "array_axis")
+OWN_AXES = ("polarization", "zenith", "azimuth", "coupled_to", "coupled_from")  # of each end
 # The order in which a campaign file holds the axes of any of its datasets.
 STORED_ORDER = (
-    "snapshot", *(f"{axis}_element" for axis in SPATIAL_AXES), *SPATIAL_AXES, *MATRIX_AXES,
-    "subcarrier",
+    "snapshot", "tx_element", "rx_element", *(f"{axis}_element" for axis in SPATIAL_AXES),
+    *MEASUREMENT_AXES[1:5], "tx_port", "rx_port", *MATRIX_AXES, "subcarrier",
+    *(f"{end}_{axis}" for end in ("tx", "rx") for axis in OWN_AXES),
 )  # fmt: skip
+SYMBOL = "symbol"
 PAIR = "complex"  # an axis of length 2: the real part, then the imaginary part
 TAPS = "delay"  # takes the place of "subcarrier" in impulse responses
 
@@ -49,9 +52,17 @@ class Arrangement:
         """Length of each wanted axis."""
         return tuple(self.sizes.get(name, 1) for name in self.wanted)
 
+    @property
+    def snapshot_axis(self) -> int | None:
+        """The stored axis that counts snapshots and nothing else, if there is one."""
+        return self.stored.index(("snapshot",)) if ("snapshot",) in self.stored else None
+
     def read(self, entry: Entry, snapshots: slice = slice(None)) -> NDArray[Any]:
         """Values in the wanted order, with a last axis for the two parts if one is stored."""
-        data = entry.read(self._selection(snapshots)[: len(entry.shape)])
+        rows = range(self.sizes.get("snapshot", 1))[snapshots]
+        if rows.step > 1 and "snapshot" in self.sizes and self.snapshot_axis is None:
+            return np.concatenate([self.read(entry, slice(row, row + 1)) for row in rows])
+        data = entry.read(self._selection(rows)[: len(entry.shape)])
         names = [*self.wanted, PAIR] if PAIR in self.sizes else list(self.wanted)
         split = [*self.sizes, *(name for name in names if name not in self.sizes)]
         data = data.reshape(
@@ -59,13 +70,16 @@ class Arrangement:
         )
         return np.transpose(data, [split.index(name) for name in names])
 
-    def _selection(self, snapshots: slice) -> Selection:
-        return tuple(
-            slice(axis, axis + 1)
-            if isinstance(axis, int)
-            else (snapshots if axis == ("snapshot",) else slice(None))
-            for axis in self.stored
-        )
+    def _selection(self, rows: range) -> Selection:
+        def along(axis: tuple[str, ...] | int) -> slice:
+            if isinstance(axis, int):
+                return slice(axis, axis + 1)
+            if axis[0] != "snapshot":
+                return slice(None)
+            length = prod(self.sizes[name] for name in axis[1:])
+            return slice(rows[0] * length, (rows[-1] + 1) * length, rows.step)
+
+        return tuple(map(along, self.stored))
 
 
 def arrange(
@@ -74,7 +88,8 @@ def arrange(
     wanted: tuple[str, ...],
     known: Mapping[str, int],
     *,
-    padded: bool = False,
+    stated: bool,
+    store: Store,
 ) -> Arrangement:
     """Match the names in `axes` to the shape of `entry`.
 
@@ -83,14 +98,21 @@ def arrange(
         axes: For each of its axes a name, names joined by `*`, or the index to take.
         wanted: The names that may occur, in the order to return.
         known: Lengths that other datasets or the user give; they split merged axes.
-        padded: Whether trailing axes of length 1 may have been dropped, as MATLAB does.
+        stated: Whether the axes are the user's. These may leave out axes of length 1, or name
+            trailing ones that MATLAB has dropped.
+        store: Its file.
     """
-    shape = entry.shape + (1,) * (len(axes) - len(entry.shape) if padded else 0)
+    shape = entry.shape + (1,) * (
+        len(axes) - len(entry.shape) if stated and store.column_major else 0
+    )
+    if stated and len(shape) > len(axes) == len(shape) - shape.count(1):
+        named = iter(axes)
+        axes = tuple(0 if length == 1 else next(named) for length in shape)
     if len(shape) != len(axes):
         raise InputError(
             f"dataset '{entry.name}' has shape {entry.shape}, but {len(axes)} axes are expected "
             f"({', '.join(map(str, axes))}): name each axis in a TOML file, which "
-            "`beamtrack inspect` drafts"
+            f"`beamtrack inspect` drafts{store.advice and '. '}{store.advice}"
         )
     stored = tuple(axis if isinstance(axis, int) else _names(axis, wanted) for axis in axes)
     sizes: dict[str, int] = {}
@@ -101,7 +123,8 @@ def arrange(
             continue
         if twice := [name for name in axis if name in sizes or axis.count(name) > 1]:
             raise InputError(f"axes names '{twice[0]}' twice: name each axis once")
-        sizes |= _split(entry, axis, length, {**known, PAIR: 2})
+        where = f"axis '{'*'.join(axis)}' of dataset '{entry.name}' has length {length}"
+        sizes |= split_axis(where, axis, length, {**known, PAIR: 2})
     if 0 in shape:
         raise InputError(f"dataset '{entry.name}' has shape {entry.shape}: it holds nothing")
     return Arrangement(stored=stored, sizes=sizes, wanted=wanted)
@@ -110,35 +133,46 @@ def arrange(
 def usual_axes(entry: Entry, names: Sequence[str], *, paired: bool) -> Axes:
     """The axes of a dataset for which the user gave none: its own labels, or else `names`."""
     labels = [label for label in entry.labels if label != PAIR]
-    if labels and set(labels) <= {*names, TAPS} and len(set(labels)) == len(labels):
+    if (
+        labels
+        and set(labels) <= {*names, *MEASUREMENT_AXES, TAPS}
+        and len(set(labels)) == len(labels)
+    ):
         return entry.labels
     return (*names, PAIR) if paired else tuple(names)
 
 
+def axis_names(axes: Axes | None) -> list[str]:
+    """The names in `axes`, with merged ones apart."""
+    merged = (axis for axis in axes or () if isinstance(axis, str))
+    return [name.strip().lower() for axis in merged for name in axis.split("*")]
+
+
 def _names(axis: str, wanted: tuple[str, ...]) -> tuple[str, ...]:
-    names = tuple(name.strip().lower() for name in axis.split("*"))
+    names = tuple(axis_names((axis,)))
+    known = [*wanted, *(f"{end}_port" for end in ("tx", "rx") if f"{end}_y" in wanted), PAIR]
     for name in names:
         if name not in (*wanted, PAIR):
             raise InputError(
-                f"axes holds '{name}'{suggestion(name, wanted)}: each axis must be one of "
-                f"{listing([*wanted, PAIR])}, several of them joined by *, or an index to take"
+                f"axes holds '{name}'{suggestion(name, known)}: each axis must be one of "
+                f"{listing(known)}, several of them joined by *, or an index to take"
             )
-    if "snapshot" in names and len(names) > 1:
-        raise InputError(f"axes holds '{axis}': snapshots need an axis of their own")
+    if "snapshot" in names[1:]:
+        raise InputError(f"axes holds '{axis}': snapshots must be the slowest of merged axes")
     return names
 
 
-def _split(
-    entry: Entry, names: tuple[str, ...], length: int, known: Mapping[str, int]
+def split_axis(
+    where: str, names: tuple[str, ...], length: int, known: Mapping[str, int]
 ) -> dict[str, int]:
-    """The length of each name in one stored axis."""
+    """The length of each name in one stored axis, which `where` describes in messages."""
     if len(names) == 1 and names != (PAIR,):
         return {names[0]: length}
     unknown = [name for name in names if name not in known]
     rest, remainder = divmod(length, prod(known.get(name, 1) for name in names))
-    where = f"axis '{'*'.join(names)}' of dataset '{entry.name}' has length {length}"
     if len(unknown) > 1 and rest > 1:
-        raise InputError(f"{where}: say how it splits, with sizes = {{ {unknown[0]} = ... }}")
+        wanted = next(name for name in unknown if name != "snapshot")
+        raise InputError(f"{where}: say how it splits, with sizes = {{ {wanted} = ... }}")
     if remainder or (not unknown and rest != 1):
         given = ", ".join(f"{name} = {known[name]}" for name in names if name in known)
         raise InputError(f"{where}, which does not fit {given}: check axes and sizes")

@@ -1,51 +1,23 @@
-"""The beam matrices and the element order of one end of the link."""
-
-from dataclasses import dataclass
+"""Codebooks, and the order of a uniform array's elements."""
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, ComplexArray, IntArray
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.sounder.manifold import steering
 
 from .. import units
-from ..config.layout import ElementLayout, EndLayout
+from ..config.layout import EndLayout
 from ..containers.named_arrays import Entry, Store, read_complex, read_vector
 from ..limits import MAX_ELEMENTS, check_limit
 
 SEPARABLE = 1e-3  # share of a whole array's beam matrix, in amplitude, that its factors may miss
-SPACINGS = (0.01, 100.0)  # wavelengths; outside this range the unit must be wrong
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class End:
-    """One array.
-
-    Attributes:
-        beams: (element, beam) along y and z, with the elements in our order.
-        element_order: The file's place of each element, y slowest; None if it is ours.
-        data_order: The same for the channel's two axes, which only element space reorders.
-    """
-
-    beams: tuple[ComplexArray, ComplexArray]
-    element_order: IntArray | None
-    data_order: IntArray | None
-
-
-def read_spacing(store: Store, given: ElementLayout, carrier: float | None) -> float | None:
-    """The element spacing in m, or None for half a wavelength."""
-    spacing = store.number(given.spacing, "element_spacing")
-    if spacing is None or (given.unit == "wavelengths" and spacing == 0.5):
-        return None
-    if carrier is None:
-        raise InputError("element_spacing needs the wavelength: give carrier_frequency too")
-    wavelength = SPEED_OF_LIGHT / carrier
-    spacing *= units.LENGTH.get(given.unit, wavelength)
-    if not SPACINGS[0] <= spacing / wavelength <= SPACINGS[1]:
-        raise InputError(
-            f"element_spacing comes to {spacing / wavelength:.3g} wavelengths: give it in m, or "
-            "give its unit under [elements]"
-        )
-    return spacing
+def has_axis_beams(store: Store, end: str, given: EndLayout) -> bool:
+    """Whether there are beams along y or along z."""
+    steered = given.steering_y is not None or given.steering_z is not None
+    return steered or any(_entry(store, end, given, axis) for axis in "yz")
 
 
 def beam_counts(store: Store, end: str, given: EndLayout) -> dict[str, int]:
@@ -62,65 +34,50 @@ def beam_counts(store: Store, end: str, given: EndLayout) -> dict[str, int]:
     return counts
 
 
-def read_end(
-    store: Store, end: str, given: EndLayout, sizes: dict[str, int], wavelengths: float, name: str
-) -> End:
-    """Read the beams of "tx" or "rx".
+def axis_beams(
+    store: Store,
+    end: str,
+    given: EndLayout,
+    counts: list[int],
+    steps: FloatArray,
+    name: str,
+    *,
+    z_first: bool,
+) -> list[ComplexArray | None]:
+    """(element, beam) along y and z, with the elements in our order; None in element space.
 
     Args:
         store: The open file.
         end: "tx" or "rx".
         given: What the user says about it.
-        sizes: The length of each axis of the channel, in stored order.
-        wavelengths: Element spacing over the wavelength.
+        counts: The lengths of the channel's axes along y and z.
+        steps: The element spacings in wavelengths.
         name: The channel's dataset, for messages.
+        z_first: Whether the channel stores z slower than y.
     """
-    counts = [sizes.get(f"{end}_{axis}", 1) for axis in "yz"]
-    for count in (*counts, *(given.elements or ())):
-        check_limit(f"{end} elements or beams on an axis", count, MAX_ELEMENTS, "check the axes")
     stored: list[ComplexArray | None]
     if given.beams is not None:
-        z_first = [axis for axis in sizes if axis.startswith(end)] == [f"{end}_z", f"{end}_y"]
-        stored = [*_factors(store.entry(given.beams), given, counts, z_first)]
+        stored = [*_factors(store.entry(given.beams), end, given, counts, z_first)]
     else:
         stored = [
-            _axis_beams(store, end, given, axis, count, wavelengths, name)
-            for axis, count in zip("yz", counts, strict=True)
+            _axis_beams(store, end, given, axis, count, step, name)
+            for axis, count, step in zip("yz", counts, steps, strict=True)
         ]
-    beams = [
-        np.eye(count, dtype=complex) if matrix is None else matrix[:: _way(given, axis)]
-        for axis, count, matrix in zip("yz", counts, stored, strict=True)
+    return [
+        m if m is None else m[:: _way(given, axis)] for axis, m in zip("yz", stored, strict=True)
     ]
-    elements = (len(beams[0]), len(beams[1]))
-    if given.elements not in (None, elements):
-        raise InputError(
-            f"{end}.elements is {list(given.elements or ())}, but dataset '{name}' and its beams "
-            f"have {list(elements)}: check the axes and the beams"
-        )
-    bare = "".join(axis for axis, matrix in zip("yz", stored, strict=True) if matrix is None)
-    if given.order is not None and (
-        bare != "yz" or sorted(given.order) != list(range(counts[0] * counts[1]))
-    ):
-        raise InputError(
-            f"{end}.order must list each of the places 0 to {counts[0] * counts[1] - 1} once, "
-            "for an array without beams"
-        )
-    return End(
-        beams=(beams[0], beams[1]),
-        element_order=_order(given, elements, "yz"),
-        data_order=_order(given, (counts[0], counts[1]), bare),
-    )
 
 
 def _way(given: EndLayout, axis: str) -> int:
     return -1 if axis in given.reverse else 1
 
 
-def _order(given: EndLayout, shape: tuple[int, int], axes: str) -> IntArray | None:
+def element_order(given: EndLayout, shape: tuple[int, int], axes: str) -> IntArray | None:
+    """The stored place of each element, y slowest, with `axes` free to be reversed."""
     natural = np.arange(shape[0] * shape[1])
     grid = np.reshape(natural if given.order is None else given.order, shape)
     order = np.flip(grid, tuple("yz".index(a) for a in axes if a in given.reverse)).ravel()
-    return None if np.array_equal(order, natural) else order
+    return None if given.order is None and np.array_equal(order, natural) else order
 
 
 def _entry(store: Store, end: str, given: EndLayout, axis: str) -> Entry | None:
@@ -140,7 +97,8 @@ def _angles(store: Store, given: EndLayout, axis: str) -> ComplexArray | None:
     return radians
 
 
-def _matrix(entry: Entry, given: EndLayout, most: int) -> ComplexArray:
+def beam_matrix(entry: Entry, given: EndLayout, most: int) -> ComplexArray:
+    """A codebook T as (element, beam), with at most `most` of either."""
     check_limit(f"an axis of '{entry.name}'", max(entry.shape, default=1), most, "check the name")
     matrix = read_complex(entry, 2)
     if matrix.ndim > 2:
@@ -161,10 +119,10 @@ def _axis_beams(
     if (angles := _angles(store, given, axis)) is not None and given.elements is not None:
         index = np.arange(given.elements["yz".index(axis)], dtype=float)
         index -= index.mean() if given.phase_reference == "centre" else 0
-        phase = 2 * np.pi * wavelengths * _way(given, axis) * np.outer(index, np.sin(angles))
-        matrix, source = np.exp(1j * phase) / np.sqrt(len(index)), f"{end}.steering_{axis}"
+        omega = 2 * np.pi * wavelengths * _way(given, axis) * np.sin(angles)
+        matrix, source = steering(index, omega) / np.sqrt(len(index)), f"{end}.steering_{axis}"
     elif (entry := _entry(store, end, given, axis)) is not None:
-        matrix, source = _matrix(entry, given, MAX_ELEMENTS), f"dataset '{entry.name}'"
+        matrix, source = beam_matrix(entry, given, MAX_ELEMENTS), f"dataset '{entry.name}'"
         if count == 1 and len(matrix) == 1:  # one beam, as a row vector
             matrix = matrix.T
     else:
@@ -181,12 +139,16 @@ def _axis_beams(
 
 
 def _factors(
-    entry: Entry, given: EndLayout, counts: list[int], z_first: bool
+    entry: Entry, end: str, given: EndLayout, counts: list[int], z_first: bool
 ) -> list[ComplexArray]:
     """The two Kronecker factors of a whole array's beam matrix, merged as the channel's axes."""
+    if given.elements is None:
+        raise InputError(
+            f"{end}.beams needs the array: give elements = [along y, along z], or element_positions"
+        )
     way = -1 if z_first else 1
-    rows, columns = (given.elements or (1, 1))[::way], counts[::way]
-    matrix = _matrix(entry, given, MAX_ELEMENTS**2)
+    rows, columns = given.elements[::way], counts[::way]
+    matrix = beam_matrix(entry, given, MAX_ELEMENTS**2)
     if matrix.shape != (rows[0] * rows[1], columns[0] * columns[1]):
         raise InputError(
             f"dataset '{entry.name}' has shape {entry.shape}: it must be "
@@ -197,7 +159,8 @@ def _factors(
     if np.linalg.norm(strength[1:]) > SEPARABLE * strength[0]:
         raise InputError(
             f"dataset '{entry.name}' is not a grid of beams along y times beams along z: check "
-            "elements, sizes and the order of the merged axis"
+            "elements, sizes and the order of the merged axis, or for any other codebook name the "
+            f'axis "{end}_port"'
         )
     slow, fast = np.sqrt(strength[0]) * left[:, 0], np.sqrt(strength[0]) * right[0]
     return [slow.reshape(rows[0], -1), fast.reshape(rows[1], -1)][::way]

@@ -84,7 +84,7 @@ def test_a_file_that_changes_or_goes_after_it_was_opened(clean, save):
         ("carrier_frequency", lambda v: "28 GHz", "'carrier_frequency' must be one real number"),
         ("element_spacing", lambda v: 5, "element_spacing comes to"),
         ("noise_variance", lambda v: -30, "noise_variance .* decibels"),
-        ("format_version", lambda v: 2, "upgrade beamtrack"),
+        ("format_version", lambda v: 3, "upgrade beamtrack"),
         ("calibration_rx", lambda v: np.ones((5, 4)), r"'calibration_rx' .* \(4, 5\)"),
     ],
 )
@@ -105,7 +105,7 @@ def test_a_misnamed_dataset_is_pointed_out(clean, save):
         (["snapshot", "tx_y", "tx_z", "rx_y", "rx_z", "subcarier"], "did you mean 'subcarrier'"),
         (["snapshot", "tx_y", "tx_z", "rx_y", "rx_z", 0], 'need a "subcarrier"'),
         ([6, "tx_y", "tx_z", "rx_y", "rx_z", "subcarrier"], "index 6"),
-        (["snapshot*tx_y", 0, "tx_z", "rx_y", "rx_z", "subcarrier"], "axis of their own"),
+        (["tx_y*snapshot", 0, "tx_z", "rx_y", "rx_z", "subcarrier"], "slowest of merged"),
     ],
 )
 def test_faulty_axes(clean, save, axes, cause):

@@ -93,11 +93,10 @@ def test_mistakes_are_named(write, text, cause):
 def test_the_manual_lists_every_key_and_no_other():
     documented = set()
     for section in (DOCS / "settings.md").read_text(encoding="utf-8").split("\n## ")[1:]:
-        tables = re.findall(r"`\[(\w+)\]`", section.split("\n")[0])
+        tables = re.findall(r"`\[([\w.]+)\]`", section.split("\n")[0])
         for cell in re.findall(r"^\| (`.*?) \|", section, re.MULTILINE):
-            only = re.findall(r"\((\w+) only\)", cell)
             for key in re.findall(r"`(\w+)`", cell):
-                documented |= {f"{table}.{key}" for table in only or tables} or {key}
+                documented |= {f"{table}.{key}" for table in tables} or {key}
     assert documented == set(known_keys())
 
 

@@ -88,8 +88,6 @@ def test_one_dataset_for_each_snapshot(make_clean, save, reads_as):
     }
     part = reads_as(path, clean, layout).parts[0]
     np.testing.assert_array_equal(part.read(2, 12, 4), clean["channel"][2::4])
-    with pytest.raises(InputError, match=r"'shot7/H' is .* must agree"):
-        open_recording(save(stored | {"shot7/H": clean["channel"][7, :2]}), layout)
 
 
 def test_matlab_structs_and_cells(clean, tmp_path, reads_as):

@@ -1,0 +1,136 @@
+"""A campaign's stations: groups in its files, tables in its TOML file, or both."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+from beamtrack.pipeline.errors import InputError
+
+from .config.layout import Layout
+from .config.toml_file import LayoutLike, as_layout, read_config
+from .containers.files import Source, find_files
+from .containers.named_arrays import GroupStore, Store, is_own
+from .formats import open_store
+from .limits import MAX_STATIONS, check_limit
+from .messages import listing, naming, natural_key, suggestion
+
+
+@dataclass(frozen=True, kw_only=True)
+class Station:
+    """Where one station's link is recorded.
+
+    Attributes:
+        name: Empty if the campaign has one station and does not name it.
+        files: In order.
+        layout: How to read them.
+        group: Its group in each file, or "" for the root.
+    """
+
+    name: str
+    files: tuple[Path, ...]
+    layout: Layout
+    group: str = ""
+
+    def named(self) -> AbstractContextManager[None]:
+        """Errors raised inside name the station."""
+        return naming(f"station '{self.name}'") if self.name else nullcontext()
+
+
+def resolve_source(source: Source, layout: LayoutLike | None) -> tuple[Source | None, Layout]:
+    """The files that the stations share, and the layout; `source` may be a TOML file with both."""
+    if not isinstance(source, str | Path) or Path(source).suffix.lower() != ".toml":
+        return source, as_layout(layout)
+    config = read_config(source)
+    described = config.layout if layout is None else as_layout(layout)
+    lacking = [name for name, station in described.stations.items() if station.source is None]
+    if config.source is None and (lacking or not described.stations):
+        place = f"give [stations.{lacking[0]}] a" if lacking else "start it with"
+        raise InputError(f'{source}: it names no recording: {place} source = "FILE"')
+    return config.source, described
+
+
+def find_stations(source: Source | None, layout: Layout) -> list[Station]:
+    """Those of the shared files in natural order, then those that have files of their own."""
+    apart = {name: own for name, own in layout.stations.items() if own.source is not None}
+    sharing = {name: own for name, own in layout.stations.items() if name not in apart}
+    stations = []
+    if source is not None:
+        files = find_files(source, ignore=side_files(layout))
+        if groups := _groups(files, layout):
+            if unknown := [name for name in sharing if name not in groups]:
+                raise InputError(
+                    f"{files[0]}: it has no station '{unknown[0]}'"
+                    f"{suggestion(unknown[0], groups)}, only {listing(groups)}: mend the name, or "
+                    "give that station a source"
+                )
+            stations = [
+                Station(
+                    name=name,
+                    files=held,
+                    layout=sharing.get(name, layout),
+                    group=f"stations/{name}",
+                )
+                for name, held in groups.items()
+                if name not in apart
+            ]
+        elif apart and not sharing:
+            raise InputError(
+                f"{files[0]}: it belongs to no station, as each has a source of its own: run the "
+                "TOML file itself, without a source above every table"
+            )
+        else:
+            described = sharing or {"": layout}
+            stations = [
+                Station(name=name, files=files, layout=own) for name, own in described.items()
+            ]
+    for name, own in apart.items():
+        files = find_files(own.source or (), ignore=side_files(layout))
+        held = _groups(files, own).get(name)
+        group = f"stations/{name}" if held else ""
+        stations.append(Station(name=name, files=held or files, layout=own, group=group))
+    check_limit(
+        f"{stations[0].files[0]}: stations", len(stations), MAX_STATIONS, "split the campaign"
+    )
+    return stations
+
+
+def side_files(layout: Layout) -> list[Path]:
+    """The files that a layout names besides recordings, which a folder or a glob may hold too."""
+    found = []
+    for own in (layout, *layout.stations.values()):
+        found += [path for path in (own.calibration.file, own.poses.file) if path]
+        for pattern in (own.tx.pattern, own.rx.pattern):
+            found += find_files(pattern.file) if pattern and pattern.file else ()
+    return found
+
+
+def _groups(files: tuple[Path, ...], layout: Layout) -> dict[str, tuple[Path, ...]]:
+    """The files that hold each station's group. A station may be missing from some."""
+    found: dict[str, list[Path]] = {}
+    for path in files:
+        with open_store(path, layout.channel.column_major) as store:
+            names = _group_names(store, layout)
+        if not names and not found:
+            return {}
+        if not names:
+            raise InputError(f"{path}: it has no stations, unlike {files[0]}: run them separately")
+        for name in names:
+            found.setdefault(name, []).append(path)
+    return {name: tuple(found[name]) for name in sorted(found, key=natural_key)}
+
+
+def _group_names(store: Store, layout: Layout) -> list[str]:
+    """A group `stations` is a lab's own if the measurements are elsewhere."""
+    names = [name for name in store.children("stations") if store.children(f"stations/{name}")]
+
+    def measures(name: str) -> bool:
+        given, group = (
+            layout.stations.get(name, layout).channel,
+            GroupStore(store, f"stations/{name}"),
+        )
+        written = given.parts or ((given.dataset,) if given.dataset else ("channel", "received"))
+        return any(is_own(group, item) and not item.startswith("stations/") for item in written)
+
+    plain = layout.channel.dataset is None and not layout.channel.parts
+    rootless = plain and store.find("channel") is None and store.find("received") is None
+    return names if rootless or any(map(measures, names)) else []
