@@ -1,12 +1,15 @@
 """The name, unit and meaning of everything in the results, and the tables made of them."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.paths.estimate import PathFlag
+from beamtrack.pipeline.paths.table import QUALITIES
 
 Described = dict[str, tuple[str | None, str]]  # name: (unit, meaning); text has no unit
 Columns = dict[str, Any]
@@ -14,7 +17,12 @@ Columns = dict[str, Any]
 AXES = "xyz"
 PAIRS = {a + b: (i, j) for i, a in enumerate(AXES) for j, b in enumerate(AXES) if i <= j}
 ELLIPSE = ("ellipse_major", "ellipse_minor", "ellipse_angle")
+ANGLES = ("yaw", "pitch", "roll")
+POLARIZATIONS = ("vv", "vh", "hv", "hh")  # the receiver's first
 FLAG_NAMES = {str(flag.name).lower(): int(flag) for flag in PathFlag}
+
+# Fast, since it spares xarray a second's import of dask.array.
+variable = partial(xr.Variable, fastpath=True)
 
 
 def _vector(prefix: str, unit: str, meaning: str) -> Described:
@@ -53,10 +61,10 @@ TRAJECTORY: Described = {
     **_vector("velocity_", "m s-1", "smoothed velocity"),
     **_covariance("velocity_", "m2 s-2", "the velocity"),
     **_with_deviations({"clock_bias": ("s", "offset in the measured delays")}),
-    **_with_deviations({"heading": ("rad", "world azimuth of the receiver's +x")}),
+    **_with_deviations({"heading": ("rad", "world azimuth of the mobile's +x")}),
     "estimation_status": (None, "ok, or why there are no paths"),
     "path_count": ("1", "number of paths"),
-    "snr_db": ("dB", "mean power of the paths per entry, over the noise"),
+    "snr_db": ("1", "mean power of the paths per entry over the noise, in dB"),
     "noise_variance": ("1", "thermal noise per entry, in the channel's unit squared"),
     "explained_power": ("1", "share of the power that the paths account for"),
     "fit": ("1", "residual power over thermal noise; 1 is a perfect fit"),
@@ -69,6 +77,7 @@ PATHS: Described = {
     "path_snapshot": ("1", "snapshot of the path"),
     "path_track": ("1", "track of the path"),
     "kind": (None, "direct, single (one bounce) or other"),
+    "path_station": ("1", "station of the path, from 0"),
     **_with_deviations(
         {
             "delay": ("s", "delay as measured, clock bias included"),
@@ -80,8 +89,16 @@ PATHS: Described = {
             "gain_imag": ("1", "complex gain at the lowest subcarrier, imaginary part"),
         }
     ),
+    **_with_deviations({"doppler": ("Hz", "Doppler shift, positive when the path shortens")}),
+    **_with_deviations(
+        {
+            f"gain_{pair}_{part}": ("1", f"gain from {pair[1]} to {pair[0]}, {word} part")
+            for pair in POLARIZATIONS
+            for part, word in (("real", "real"), ("imag", "imaginary"))
+        }
+    ),
     "gain_std": ("1", "root mean square error of the complex gain"),
-    "power_db": ("dB", "squared magnitude of the gain"),
+    "power_db": ("1", "sum of the squared magnitudes of the gains, in dB"),
     **_with_deviations(
         {
             f"{end}_u_{axis}": ("1", f"direction cosine of {word} along the array's {axis}")
@@ -96,13 +113,115 @@ PATHS: Described = {
 TRACKS: Described = {
     "track": ("1", "number of the track, in order of birth"),
     "track_kind": (None, "most frequent kind of the track's paths"),
+    "track_station": ("1", "station of the track, from 0"),
     "track_first_snapshot": ("1", "snapshot of the first sighting"),
     "track_last_snapshot": ("1", "snapshot of the last sighting"),
     "track_lifetime": ("s", "time from the first sighting to the last"),
     "track_sightings": ("1", "number of paths in the track"),
-    "track_power_db": ("dB", "mean squared magnitude of the gain"),
+    "track_power_db": ("1", "mean power of the track's paths, in dB"),
 }
-DIMENSIONS = {"snapshot": TRAJECTORY, "path": PATHS, "track": TRACKS}
+STATIONS: Described = {
+    "station_name": (None, "name of the station"),
+    "station_status": (None, "ok, or why its paths were not used"),
+    **_with_deviations(_vector("station_", "m", "position of the station as estimated")),
+    **{f"station_{a}": ("rad", f"{a} of the station's array as estimated") for a in ANGLES},
+    **{
+        f"station_rotation_{axis}_std": (
+            "rad",
+            f"standard deviation of its turn about world {axis}",
+        )
+        for axis in AXES
+    },
+    **_with_deviations({"station_clock_offset": ("s", "fixed offset in the station's delays")}),
+    **_vector("station_declared_", "m", "position of the station as declared"),
+    **{f"station_declared_{a}": ("rad", f"{a} of the station's array as declared") for a in ANGLES},
+    "station_calibration_removed": ("1", "share of the excess residual that calibration removed"),
+    "station_pointing_std": ("rad", "pointing error that calibration leaves at the station"),
+    "station_mobile_pointing_std": ("rad", "pointing error that calibration leaves at the mobile"),
+}
+LANDMARKS: Described = {
+    "landmark": ("1", "number of the landmark"),
+    "landmark_station": ("1", "station that sees the landmark, from 0"),
+    "landmark_kind": (None, "virtual_anchor or scatterer"),
+    **_vector("landmark_", "m", "position of the landmark"),
+    **_covariance("landmark_", "m2", "the landmark's position"),
+    "landmark_sightings": ("1", "number of paths that the landmark explains"),
+    "landmark_track": ("1", "track of those paths"),
+}
+CORRECTIONS: Described = {
+    "correction_station": ("1", "station whose link is corrected, from 0"),
+    "correction_part": (None, "what is corrected: an end's elements or ports, or the subcarriers"),
+    "correction_index": ("1", "number of the element, port or subcarrier, from 0"),
+    "correction_real": ("1", "learned over declared response, real part"),
+    "correction_imag": ("1", "learned over declared response, imaginary part"),
+}
+DIMENSIONS = {
+    "snapshot": TRAJECTORY,
+    "path": PATHS,
+    "track": TRACKS,
+    "station": STATIONS,
+    "landmark": LANDMARKS,
+}
+TABLES = dict(
+    zip(("trajectory", "paths", "tracks", "stations", "landmarks"), DIMENSIONS, strict=True)
+)
+_LINK, _ROTATION = ("snapshot", "station"), ("world", "array")
+# What is in results.nc alone, by its dimensions.
+ARRAYS: dict[tuple[str, ...], Described] = {
+    ("snapshot", "world"): {"tx_position": ("m", "position of the base station")},
+    ("snapshot", *_ROTATION): {
+        "tx_rotation": ("1", "rotation from the transmitter's array to the world"),
+        "rx_rotation": ("1", "rotation from the receiver's array to the world"),
+    },
+    _LINK: {
+        "link_status": (None, "ok, or why the link has no paths; empty if it did not sound"),
+        **{f"link_{name}": TRAJECTORY[name] for name in ("path_count", *QUALITIES)},
+    },
+    (*_LINK, "world"): {"link_position": ("m", "declared position of the station")},
+    (*_LINK, *_ROTATION): {
+        "link_rotation": ("1", "declared rotation from the station's array to the world"),
+        "link_mobile_rotation": ("1", "declared rotation from the mobile's array to the world"),
+    },
+    ("correction",): CORRECTIONS,
+    ("profile_snapshot",): {"profile_snapshot": ("1", "snapshot of the power-delay profile")},
+    ("profile_delay",): {"profile_delay": ("s", "delay of the power-delay profile")},
+    ("profile_snapshot", "profile_delay"): {"delay_profile": ("1", "measured power-delay profile")},
+    ("pair",): {
+        "correlation": (
+            "1",
+            "for each station and each of its snapshots in turn, the strict upper triangle, row by "
+            "row, of the joint correlation matrix of its paths; each path has the parameters "
+            "aod_azimuth, aod_zenith, aoa_azimuth, aoa_zenith, delay, doppler if there is one, "
+            "and each gain's real and imaginary part",
+        )
+    },
+}
+VARIABLES = {
+    name: (dimensions, *meaning)
+    for dimensions, described in ({(k,): v for k, v in DIMENSIONS.items()} | ARRAYS).items()
+    for name, meaning in described.items()
+}
+
+
+def labelled(columns: Columns) -> dict[str, xr.Variable]:
+    """Those of the `columns` that are variables of the results, described and in their order."""
+    variables = {}
+    for name, (dimensions, unit, meaning) in VARIABLES.items():
+        if name in columns:
+            attributes = {"long_name": meaning} | ({} if unit is None else {"units": unit})
+            variables[name] = variable(dimensions, columns[name], attributes)
+    variables["path_count"].attrs["sample_dimension"] = "path"
+    variables["flags"].attrs["flag_masks"] = np.array(list(FLAG_NAMES.values()), np.uint8)
+    variables["flags"].attrs["flag_meanings"] = " ".join(FLAG_NAMES)
+    return variables
+
+
+def split(prefix: str, names: Iterable[str], values: FloatArray | None, rows: int) -> Columns:
+    """The columns of `values` (row, name), or of NaN if there are none."""
+    return {
+        prefix + name: np.full(rows, np.nan) if values is None else values[:, place]
+        for place, name in enumerate(names)
+    }
 
 
 def vectors(dataset: xr.Dataset, prefix: str = "", names: Any = AXES) -> FloatArray:
@@ -123,20 +242,34 @@ def path_rows(dataset: xr.Dataset) -> Any:
 
 
 def result_tables(dataset: xr.Dataset) -> dict[str, Columns]:
-    """The columns of the tables "trajectory", "paths" and "tracks", in order."""
-    trajectory, paths, tracks = (
-        {name: dataset.variables[name].values for name in described if name in dataset.variables}
-        for described in DIMENSIONS.values()
-    )
-    flags = paths.pop("flags")
-    leading = {
-        "snapshot": paths.pop("path_snapshot"),
-        "time": trajectory["time"][path_rows(dataset)],
-        "track": paths.pop("path_track"),
-    }
-    marks = {name: (flags & bit > 0).astype(np.int8) for name, bit in FLAG_NAMES.items()}
+    """The columns of each of the `TABLES` that the results have, in order."""
     return {
-        "trajectory": trajectory,
-        "paths": leading | paths | marks,
-        "tracks": {name.removeprefix("track_"): values for name, values in tracks.items()},
+        table: table_columns(dataset, table)
+        for table, dimension in TABLES.items()
+        if dimension in dataset.dims
     }
+
+
+def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) -> Columns:
+    """Consecutive rows of one of the `TABLES`. Stations are given by name."""
+    dimension, variables = TABLES[table], dataset.variables
+    prefix = f"{dimension}_"
+    columns = {
+        name.removeprefix(prefix): variables[name][rows].values
+        for name in DIMENSIONS[dimension]
+        if name in variables
+    }
+    if "station" in columns:
+        columns["station"] = variables["station_name"].values[columns["station"]]
+    if table == "stations" and columns:
+        return {"station": columns.pop("name")} | columns
+    if table != "paths":
+        return columns
+    ends = np.cumsum(variables["path_count"].values)
+    owner: IntArray = np.searchsorted(
+        ends, np.arange(*rows.indices(dataset.sizes["path"])), "right"
+    )
+    leading = {"snapshot": columns.pop("snapshot"), "time": variables["time"].values[owner]}
+    flags = columns.pop("flags")
+    marks = {name: (flags & bit > 0).astype(np.int8) for name, bit in FLAG_NAMES.items()}
+    return leading | columns | marks

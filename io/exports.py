@@ -62,7 +62,7 @@ def _writers(results: xr.Dataset, name: str, origin: tuple[float, float, float] 
         return {
             f"{table}.parquet": partial(_write_parquet, results, columns, dimension)
             for (table, columns), dimension in zip(
-                result_tables(results).items(), DIMENSIONS, strict=True
+                result_tables(results).items(), DIMENSIONS, strict=False
             )
         }
     if name == "mat":

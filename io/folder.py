@@ -17,7 +17,10 @@ import psutil
 
 from beamtrack.pipeline.errors import InputError
 
-RESULT_FILES = ("results.nc", "trajectory.csv", "paths.csv", "tracks.csv", "report.html")
+RESULT_FILES = (
+    "results.nc", "trajectory.csv", "paths.csv", "tracks.csv", "stations.csv", "landmarks.csv",
+    "report.html",
+)  # fmt: skip
 PRIVATE = ".beamtrack"
 PARTIAL = ".beamtrack-partial"
 

@@ -5,7 +5,7 @@ small variables than xarray's engines are, and lets a variable larger than memor
 """
 
 import mmap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
@@ -14,45 +14,91 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from .columns import Columns
+from .lazy import OpenFile, lazy_values
+
 PIECE_BYTES = 1 << 25  # of one variable in memory at a time
+SMALL_BYTES = 1 << 12  # a variable of this size is read at once, also from a lazy file
+PLACEHOLDER = "placeholder"  # the key of `encoding` that marks a variable whose values come later
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the format's own marker
 BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST")
 
 
-def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
-    """Store `dataset`, whose variables hold real numbers or text."""
+def write_netcdf(dataset: xr.Dataset, path: Path, pieces: Iterable[Columns] = ()) -> None:
+    """Store `dataset`, whose variables hold real numbers or text.
+
+    Variables marked `PLACEHOLDER` get their values from `pieces`, each of which holds the next
+    rows of some of them.
+    """
     labels = [name for name in dataset.coords if name not in dataset.dims]
     # Through a Python file, a full disk is an ordinary OSError and no file lock is needed.
     with path.open("w+b") as stream, h5py.File(stream, "w", track_order=True) as file:
         _write_attributes(file, dataset.attrs)
         scales = {name: _write_dimension(file, dataset, str(name)) for name in dataset.sizes}
+        waiting = {}
         for name, variable in dataset.variables.items():
             if name in scales:
                 continue
             stored = _write_variable(file, str(name), variable)
+            if variable.encoding.get(PLACEHOLDER):
+                waiting[name] = stored
             for axis, dimension in enumerate(variable.dims):
                 h5py.h5ds.attach_scale(stored.id, scales[dimension].id, axis)
             own = [str(n) for n in labels if set(dataset.variables[n].dims) <= set(variable.dims)]
             if own and name not in labels:
                 _write_attributes(stored, {"coordinates": " ".join(own)})
+        filled = dict.fromkeys(waiting, 0)
+        for piece in pieces:
+            for name in [name for name in waiting if len(piece.get(str(name), ()))]:
+                values, start = np.asarray(piece[str(name)], waiting[name].dtype), filled[name]
+                filled[name] += len(values)
+                waiting[name][start : filled[name]] = values
+        if short := [name for name, rows in filled.items() if rows != len(waiting[name])]:
+            raise ValueError(f"the pieces do not fill {short}")
 
 
-def read_netcdf(file: h5py.File, mapped: str) -> xr.Dataset:
-    """Load an open file, but for the variable `mapped`, which stays on disk as a memory map."""
-    stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
-    scales = {item.id: name for name, item in stored.items() if item.is_scale}
-    variables, labels = {}, set()
-    for name, item in stored.items():
-        if item.id not in scales:
-            dimensions = [scales[axis[0].id] for axis in item.dims]
-        elif _text(item.attrs.get("NAME", "")).startswith(BARE_DIMENSION):
-            continue
-        else:
-            dimensions = [name]
-        attributes = read_attributes(item)
-        labels.update(attributes.pop("coordinates", "").split())
-        variables[name] = (dimensions, _read_values(item, name == mapped), attributes)
-    return xr.Dataset(variables, attrs=read_attributes(file)).set_coords(labels & set(variables))
+def add_attributes(path: Path, attributes: Mapping[str, Any]) -> None:
+    """Give a stored file further global attributes."""
+    with path.open("r+b") as stream, h5py.File(stream, "r+") as file:
+        _write_attributes(file, attributes)
+
+
+def read_netcdf(path: Path, *, lazy: bool, mapped: str = "") -> xr.Dataset:
+    """The file's contents. A Python file has no HDF5 lock to clash with another library's.
+
+    Args:
+        path: The file.
+        lazy: Read values when they are asked for, from the file that stays open until `close`.
+        mapped: A variable that stays on disk as a memory map.
+    """
+    source = OpenFile(path)
+    with source.hdf5() as file:
+        stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
+        scales = {item.id: name for name, item in stored.items() if item.is_scale}
+        variables, labels = {}, set()
+        for name, item in stored.items():
+            if item.id not in scales:
+                dimensions = [scales[axis[0].id] for axis in item.dims]
+            elif _text(item.attrs.get("NAME", "")).startswith(BARE_DIMENSION):
+                continue
+            else:
+                dimensions = [name]
+            attributes = read_attributes(item)
+            labels.update(attributes.pop("coordinates", "").split())
+            if name == mapped and (offset := item.id.get_offset()) is not None:
+                values = np.memmap(source.stream, item.dtype, "r", offset, item.shape)
+            elif lazy and item.nbytes > SMALL_BYTES and name not in (*dimensions, *labels):
+                values = lazy_values(source, item)
+            else:
+                values = item.asstr()[()].astype(str) if item.dtype == object else item[()]
+            variables[name] = xr.Variable(dimensions, values, attributes, fastpath=bool(item.ndim))
+        dataset = xr.Dataset(variables, attrs=read_attributes(file))
+    dataset = dataset.set_coords(labels & set(variables))
+    if lazy:
+        dataset.set_close(source.close)
+    else:
+        source.close()
+    return dataset
 
 
 def read_attributes(item: h5py.HLObject) -> dict[str, Any]:
@@ -67,15 +113,6 @@ def _text(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.ravel()[0]
     return value.decode(errors="replace") if isinstance(value, bytes) else value
-
-
-def _read_values(item: h5py.Dataset, mapped: bool) -> Any:
-    if h5py.check_string_dtype(item.dtype):
-        return item.asstr()[()].astype(str)
-    offset = item.id.get_offset() if mapped else None
-    if offset is None:
-        return item[()]
-    return np.memmap(item.file.filename, item.dtype, "r", offset, item.shape)
 
 
 def _write_dimension(file: h5py.File, dataset: xr.Dataset, name: str) -> h5py.Dataset:
@@ -99,7 +136,7 @@ def _write_variable(file: h5py.File, name: str, variable: xr.Variable) -> h5py.D
         limits = tuple(size or None for size in variable.shape)
         stored = file.create_dataset(name, variable.shape, dtype, maxshape=limits)
     _write_attributes(stored, variable.attrs)
-    if variable.size == 0:
+    if variable.size == 0 or variable.encoding.get(PLACEHOLDER):
         return stored
     if variable.nbytes <= PIECE_BYTES or variable.ndim == 0:
         values = np.asarray(variable.values, dtype, order="C")

@@ -6,17 +6,21 @@ import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance
+from beamtrack.pipeline.geometry import ELLIPSE_SCALE, ELLIPSOID_95, squared_distance
+from beamtrack.pipeline.notes import Note, gravest_first
 from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, PathFlag
 from beamtrack.pipeline.positioning.results import POSITION_STATUSES
 
-from .columns import covariances, vectors
+from .columns import AXES, PAIRS, covariances, vectors
+from .dataset import NOTE_ATTRIBUTES, results_notes, results_settings
 
 STATUSES = ESTIMATION_STATUSES | POSITION_STATUSES
 POOR_FIT = 2.0  # the residual holds as much unexplained power as it holds noise
 DENSE_SHARE = 0.01  # of the power; less than this changes no deviation by much
 LOW_COVERAGE = 0.85  # ellipsoids that miss the truth three times as often as they should
+PIECE = 1 << 14  # snapshots at a time, so that lazy results are never in memory as a whole
 FLAG_WARNINGS = {
+    PathFlag.OUTSIDE_PATTERN: "from where the pattern has no values, so their angles may be wrong",
     PathFlag.OUTSIDE_SECTOR: "outside the beams' sector, where angles are weakly known",
     PathFlag.AMBIGUOUS_DELAY: "near an end of the delay range, so the delay may have wrapped",
     PathFlag.AMBIGUOUS_ANGLE: "ambiguous in angle: a distant direction fits about as well",
@@ -31,6 +35,8 @@ def summarize(dataset: xr.Dataset) -> list[str]:
         f"({paths / max(snapshots, 1):.1f} a snapshot) "
         f"in {_counted(dataset.sizes['track'], 'track')}"
     ]
+    if dataset.sizes.get("station", 1) > 1:
+        lines[0] = f"{dataset.sizes['station']} stations, {lines[0]}"
     if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
         lines[0] += f"; median SNR {snr:.1f} dB"
     fixed = int(np.isfinite(dataset.variables["x"].values).sum())
@@ -46,44 +52,61 @@ def summarize(dataset: xr.Dataset) -> list[str]:
                 f"RMSE {format_length(rmse)}"
             )
         if np.isfinite(inside).any():
-            lines[-1] += f"; {100 * np.nanmean(inside):.0f} % inside their 95 % ellipsoid"
+            lines[-1] += f"; {100 * np.nanmean(inside):.0f} % inside their 95 % {_region(dataset)}"
     if "rate" in dataset and np.isfinite(rate := median(dataset.variables["rate"].values)):
         lines.append(f"Median effective rate {rate:.2f} bit/s/Hz")
     return lines
 
 
 def warnings(dataset: xr.Dataset) -> list[str]:
-    """What failed, what was assumed, and where the model does not fit."""
+    """What failed, what does not fit and what was assumed: one note a cause, the gravest first."""
     snapshots, paths = dataset.sizes["snapshot"], dataset.sizes["path"]
-    lines = [
-        f"No position for {_share(count, snapshots, 'snapshot')}: "
-        f"{STATUSES.get(status, 'no reason is recorded')} (status {status})."
-        for status, count in Counter(dataset.variables["status"].values.tolist()).most_common()
-        if status != "ok"
-    ]
-    for name in ("localization_notes", "notes"):
-        lines += dataset.attrs.get(name, "").splitlines()
-    lines += _model_warnings(dataset)
+    notes = [note for name in NOTE_ATTRIBUTES for note in results_notes(dataset, name)]
+    statuses: Counter[str] = Counter()
+    for rows in _pieces(dataset):
+        statuses.update(dataset.variables["status"][rows].values.tolist())
+    for status, count in statuses.most_common():
+        if status != "ok":
+            reason = STATUSES.get(status, "no reason is recorded")
+            share = _share(count, snapshots, "snapshot")
+            notes.append(Note(f"No position for {share}: {reason} (status {status}).", status))
+    flags = dataset.variables["flags"].values
     for flag, meaning in FLAG_WARNINGS.items():
-        if count := np.count_nonzero(dataset.variables["flags"].values & int(flag)):
-            column = str(flag.name).lower()
-            lines.append(f"Marked {column}: {_share(count, paths, 'path')}, {meaning}.")
-    return list(dict.fromkeys(lines + _uncertainty_warnings(dataset)))
+        if count := int(np.count_nonzero(flags & int(flag))):
+            name = str(flag.name).lower()
+            notes.append(Note(f"Marked {name}: {_share(count, paths, 'path')}, {meaning}.", name))
+    notes += _model_warnings(dataset) + _uncertainty_warnings(dataset)
+    return [str(note) for note in gravest_first(notes)]
 
 
 def truth_errors(dataset: xr.Dataset, prefix: str = "") -> tuple[FloatArray, FloatArray]:
-    """Each position's error in m, and 1 or 0 for whether its 95 % ellipsoid holds the truth.
+    """Each position's error in m, and 1 or 0 for whether its 95 % region holds the truth.
 
     Both are (snapshot,), and NaN where they are not known. `prefix` is "" or "smooth_".
     """
-    if "true_x" not in dataset:
-        return np.full(dataset.sizes["snapshot"], np.nan), np.full(
-            dataset.sizes["snapshot"], np.nan
-        )
-    offset = vectors(dataset, prefix) - vectors(dataset, "true_")
-    distance = squared_distance(offset, covariances(dataset, prefix))
-    inside = np.where(np.isnan(distance), np.nan, distance < ELLIPSOID_95)
-    return np.linalg.norm(offset, axis=1), inside
+    error, distance = truth_distances(dataset, prefix)
+    limit = ELLIPSOID_95 if free_axes(dataset) == 3 else ELLIPSE_SCALE**2
+    return error, np.where(np.isnan(distance), np.nan, distance < limit)
+
+
+def truth_distances(dataset: xr.Dataset, prefix: str = "") -> tuple[FloatArray, FloatArray]:
+    """Each position's error in m, and its squared Mahalanobis length along the `free_axes`."""
+    error, distance = np.full((2, dataset.sizes["snapshot"]), np.nan)
+    names = [prefix + name for name in (*AXES, *(f"cov_{pair}" for pair in PAIRS))]
+    for rows in _pieces(dataset) if "true_x" in dataset else ():
+        part = dataset[[*names, "true_x", "true_y", "true_z"]].isel(snapshot=rows)
+        offset = vectors(part, prefix) - vectors(part, "true_")
+        error[rows], covariance = np.linalg.norm(offset, axis=1), covariances(part, prefix)
+        if free_axes(dataset) == 2:
+            offset[:, 2] = covariance[:, 2] = covariance[:, :, 2] = 0
+        distance[rows] = squared_distance(offset, covariance)
+    return error, distance
+
+
+def free_axes(dataset: xr.Dataset) -> int:
+    """3, or 2 if the height was given: it is then no estimate, and has no error to cover."""
+    given = results_settings(dataset).localization
+    return 2 if given.height is not None or given.planar else 3
 
 
 def median(values: FloatArray) -> float:
@@ -107,46 +130,66 @@ def _share(count: int | np.integer, total: int, noun: str) -> str:
     return f"{count:,} of {_counted(total, noun)}"
 
 
-def _model_warnings(dataset: xr.Dataset) -> list[str]:
+def _pieces(dataset: xr.Dataset) -> list[slice]:
+    return [slice(row, row + PIECE) for row in range(0, dataset.sizes["snapshot"], PIECE)]
+
+
+def _region(dataset: xr.Dataset) -> str:
+    return "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
+
+
+def _rounded(value: float) -> str:
+    """Two digits, and never an exponent."""
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
+
+
+def _model_warnings(dataset: xr.Dataset) -> list[Note]:
+    """From the worst station of each snapshot."""
     hardware, diffuse, fit = (
-        dataset.variables[n].values for n in ("hardware_error", "diffuse_power", "fit")
+        np.fmax.reduce(dataset.variables[f"link_{name}"].values, axis=1)
+        if f"link_{name}" in dataset
+        else dataset.variables[name].values
+        for name in ("hardware_error", "diffuse_power", "fit")
     )
     accounted = (hardware > 0) | (diffuse > DENSE_SHARE)
-    findings = [
-        (
+    findings = {
+        "mismatch": (
             100 * hardware[hardware > 0],
             "The hardware does not match its description in {share} (element or beam errors of "
-            "about {size:.2g} %). The covariances were widened; a calibration would narrow them.",
+            "about {size} %). The covariances were widened; a calibration would narrow them.",
         ),
-        (
-            100 * diffuse[diffuse > DENSE_SHARE],
-            "Dense multipath or coloured noise holds about {size:.2g} % of the power in {share}. "
+        "dense_multipath": (
+            100 * np.minimum(diffuse[diffuse > DENSE_SHARE], 1),
+            "Dense multipath or coloured noise holds about {size} % of the power in {share}. "
             "The covariances account for it.",
         ),
-        (
+        "poor_fit": (
             fit[(fit > POOR_FIT) & ~accounted],
-            "The paths fit poorly in {share}: the residual is about {size:.3g} times the noise. "
+            "The paths fit poorly in {share}: the residual is about {size} times the noise. "
             "Paths may be missing or the beams misdescribed, and the ellipses too small.",
         ),
-    ]
-    snapshots = dataset.sizes["snapshot"]
-    return [
-        text.format(share=_share(len(values), snapshots, "snapshot"), size=np.median(values))
-        for values, text in findings
-        if len(values)
-    ]
+    }
+    notes, snapshots = [], dataset.sizes["snapshot"]
+    for cause, (values, text) in findings.items():
+        if len(values):
+            share, size = _share(len(values), snapshots, "snapshot"), _rounded(np.median(values))
+            notes.append(Note(text.format(share=share, size=size), cause))
+    return notes
 
 
-def _uncertainty_warnings(dataset: xr.Dataset) -> list[str]:
-    lines, fixed = [], np.isfinite(dataset.variables["x"].values)
+def _uncertainty_warnings(dataset: xr.Dataset) -> list[Note]:
+    notes, fixed = [], np.isfinite(dataset.variables["x"].values)
     if bare := np.count_nonzero(fixed & np.isnan(dataset.variables["ellipse_major"].values)):
-        lines.append(f"No covariance is known for {_share(bare, int(fixed.sum()), 'position')}.")
+        share = _share(bare, int(fixed.sum()), "position")
+        notes.append(Note(f"No covariance is known for {share}.", "no_covariance"))
     inside = truth_errors(dataset)[1]
     inside = inside[np.isfinite(inside)]
     # Three binomial deviations keep a short campaign from raising this by chance.
     if len(inside) and inside.mean() < min(LOW_COVERAGE, 0.95 - 3 * (0.0475 / len(inside)) ** 0.5):
-        lines.append(
-            f"The truth lies inside only {100 * inside.mean():.0f} % of the 95 % ellipsoids: "
-            "they are too small, or the truth or the poses have errors of their own."
+        text = (
+            f"The truth lies inside only {100 * inside.mean():.0f} % of the 95 % "
+            f"{_region(dataset)}s: they are too small, or the truth or the poses have errors of "
+            "their own."
         )
-    return lines
+        notes.append(Note(text, "coverage"))
+    return notes

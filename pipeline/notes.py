@@ -6,16 +6,17 @@ from collections.abc import Iterable
 CAUSES = (
     "unreadable", "station", "clock", "heading", "poses", "subcarriers", "incoherent",
     "near_field", "dead_ports", "moving_scene", "motion", "no_pose", "invalid", "empty", "failed",
-    "no_paths", "unobservable", "ambiguous", "hardware", "poor_fit", "deviations", "no_covariance",
-    "coverage", "other", "dense_multipath", "assumed", "ambiguous_angle", "ambiguous_delay",
-    "outside_pattern", "outside_sector",
+    "no_paths", "unobservable", "ambiguous", "hardware", "mismatch", "poor_fit", "deviations",
+    "no_covariance", "coverage", "other", "dense_multipath", "assumed", "ambiguous_angle",
+    "ambiguous_delay", "outside_pattern", "outside_sector",
 )  # fmt: skip
-_MISMATCH = ("hardware", "poor_fit", "deviations", "dense_multipath", "ambiguous_angle")
+_MISFIT = ("mismatch", "poor_fit", "deviations", "dense_multipath", "ambiguous_angle")
 # A cause, and the lesser notes that would only repeat it in other words.
 SYMPTOMS = {
     "unreadable": ("invalid",),
     **dict.fromkeys(("station", "clock", "heading", "poses", "moving_scene"), ("deviations",)),
-    **dict.fromkeys(("subcarriers", "incoherent", "near_field", "hardware", "poor_fit"), _MISMATCH),
+    **dict.fromkeys(("incoherent", "near_field"), ("hardware", *_MISFIT)),
+    **dict.fromkeys(("subcarriers", "hardware", "mismatch", "poor_fit"), _MISFIT),
 }
 
 

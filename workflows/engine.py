@@ -76,10 +76,10 @@ class Engine:
         The caller advances it through its `snapshots`; without those it counts the stage's tasks.
         """
         label = f"{name} ({done} snapshots reused)" if done else name
-        unit = " tasks" if snapshots is None else " snapshots"
-        with tqdm(
-            desc=label, total=snapshots, initial=done, unit=unit, disable=not self._progress
-        ) as bar:
+        shown: dict[str, Any] = {"unit": " snapshots", "initial": done, "total": snapshots}
+        if snapshots is None:  # a stage without tasks is brief, and its name is all there is to say
+            shown = {"unit": " tasks", "bar_format": "{desc}", "leave": False}
+        with tqdm(desc=label, disable=not self._progress, **shown) as bar:
             self._task_bar = bar if snapshots is None else None
             try:
                 yield bar
@@ -109,8 +109,8 @@ class Engine:
             heavy: Items or results are large: few are under way at a time, and they keep order.
         """
         bar, numbered = self._task_bar, enumerate(items)
-        if bar is not None:
-            bar.total = (bar.total or 0) + count
+        if bar is not None and count:
+            bar.total, bar.bar_format = (bar.total or 0) + count, None
         for finished in self._stream(function, numbered, count, heavy):
             if bar is not None:
                 bar.update()

@@ -1,27 +1,37 @@
 """The campaign-wide stages alone, on earlier results or on another estimator's paths."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
+from beamtrack.io.columns import CORRECTIONS
+from beamtrack.io.dataset import results_notes, source_attributes
+from beamtrack.io.link_columns import results_timeline, stored_table
 from beamtrack.io.reading.config.toml_file import Config, read_config
 from beamtrack.io.reading.csv.paths import open_path_csv
-from beamtrack.io.results import (
-    open_results,
-    relocated_dataset,
-    results_dataset,
-    results_poses,
-    results_settings,
-    results_table,
-    write_results,
-)
+from beamtrack.io.results import open_lazily, results_settings
+from beamtrack.io.timeline import Timeline
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.positioning.stages import locate_campaign
+from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
-from .engine import one_thread
-from .run import PathLike, configured_settings, held_folder
+from .engine import Engine
+from .estimates import Estimates
+from .run import PathLike, configured_settings
+from .stretches import locate_stretches
+from .writing import Extras, held_folders, scratch_folder, write_run
+
+PIECE = 1024  # snapshots that are read, and kept as a block, at a time
+POINTING = ("station_pointing_std", "station_mobile_pointing_std")
+# What the stages before positioning found, besides the paths.
+CARRIED = (
+    "rate", "profile_snapshot", "profile_delay", "delay_profile", "station_calibration_removed",
+    *POINTING, *CORRECTIONS,
+)  # fmt: skip
 
 
 def locate_paths(
@@ -31,6 +41,8 @@ def locate_paths(
     settings: LocalizationSettings | None = None,
     poses: PathLike | None = None,
     config: PathLike | None = None,
+    workers: int | None = None,
+    progress: bool = False,
 ) -> xr.Dataset:
     """Track, locate, smooth and map paths that are already estimated.
 
@@ -40,6 +52,8 @@ def locate_paths(
         settings: By default `default_settings`.
         poses: A CSV log of poses, for a CSV file of paths.
         config: A TOML file with settings, and for a CSV file its columns, units and deviations.
+        workers: Local processes; by default all cores, if the work repays their start.
+        progress: Show each stage's progress.
     """
     whole = default_settings(source, config)
     whole = replace(whole, localization=settings or whole.localization)
@@ -48,30 +62,56 @@ def locate_paths(
             f"{source} has its own poses: for other ones, give them to `beamtrack run` under "
             "[poses], which reuses the estimates"
         )
-    with held_folder(output) as folder, one_thread():
+    engine = Engine(workers, progress=progress)
+    with held_folders(output) as folders, scratch_folder() as scratch, engine:
         if _holds_results(source):
-            earlier = open_results(source)
-            table, method = results_table(earlier), whole.estimation.method
-            located = locate_campaign(
-                table, results_poses(earlier), whole.localization, method=method
-            )
-            results = relocated_dataset(earlier, located, whole)
+            timeline, estimates, extras = _read_results(source, scratch)
         else:
             described = Config() if config is None else read_config(config)
-            found = open_path_csv(source, poses, config=replace(described, settings=whole))
-            results = results_dataset(
-                found.table,
-                locate_campaign(found.table, found.poses, whole.localization),
-                found.poses,
-                whole,
-                snapshot=found.snapshot,
-                true_position=found.true_position,
-                notes=found.notes,
-                sources=[Path(source).name],
-            )
-        if folder is not None:
-            write_results(results, folder)
-    return results
+            described = replace(described, settings=whole)
+            timeline, estimates, extras = _read_paths(source, poses, described, scratch)
+        known = all(name in extras.columns for name in POINTING)
+        pointing = (
+            list(zip(*(extras.columns[n].tolist() for n in POINTING), strict=True))
+            if known
+            else None
+        )
+        located = locate_stretches(timeline, estimates, whole, pointing, engine, folders.work)
+        return write_run(timeline, estimates, located, extras, whole, engine, folders)
+
+
+def _read_results(source: PathLike, scratch: Path) -> tuple[Timeline, Estimates, Extras]:
+    """Copy all that is needed and close the file, which Windows could not else replace."""
+    with open_lazily(source) as earlier:
+        timeline = results_timeline(earlier)
+
+        def tables(station: int) -> Iterator[PathTable]:
+            for start in range(0, len(timeline), PIECE):
+                yield stored_table(earlier, station, start, start + PIECE)
+
+        estimates = Estimates.from_tables(scratch, map(tables, range(len(timeline.links))))
+        columns = {name: earlier.variables[name].values for name in CARRIED if name in earlier}
+        return timeline, estimates, Extras(columns, earlier.attrs, results_notes(earlier, "notes"))
+
+
+def _read_paths(
+    source: PathLike, poses: PathLike | None, config: Config, scratch: Path
+) -> tuple[Timeline, Estimates, Extras]:
+    files = [open_path_csv(source, poses, config=config)]
+    links = [Link.from_poses(f.poses) for f in files]
+    timeline = Timeline.from_links(links, [file.true_position for file in files])
+    numbers = timeline.snapshot.copy()
+    for rows, file in zip(timeline.rows, files, strict=True):
+        numbers[rows] = file.snapshot
+    if (np.diff(numbers) > 0).all():  # else each station counts its own snapshots
+        timeline = replace(timeline, snapshot=numbers)
+    pieces = [
+        [table.between(start, start + PIECE) for start in range(0, len(table.count) or 1, PIECE)]
+        for table in (file.table for file in files)
+    ]
+    notes = [note for file in files for note in file.notes]
+    extras = Extras({}, source_attributes([Path(source).name], None), notes)
+    return timeline, Estimates.from_tables(scratch, pieces), extras
 
 
 def default_settings(source: PathLike, config: PathLike | None) -> Settings:
@@ -79,7 +119,8 @@ def default_settings(source: PathLike, config: PathLike | None) -> Settings:
     configured = configured_settings(config)
     if not _holds_results(source):
         return replace(configured, estimation=Settings().estimation, link=None)
-    earlier = results_settings(open_results(source))
+    with open_lazily(source) as results:
+        earlier = results_settings(results)
     if config is None:
         return earlier
     return replace(

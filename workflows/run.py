@@ -1,36 +1,26 @@
 """The main job: a campaign in, paths, positions and tracks out."""
 
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import fields, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
-from beamtrack.io.folder import check_writable, lock_folder
+from beamtrack.io.dataset import source_attributes
 from beamtrack.io.reading.config.toml_file import LayoutLike, parse_config, read_config
 from beamtrack.io.reading.containers.files import Source
-from beamtrack.io.reading.recording import Recording, open_recording
-from beamtrack.io.results import results_dataset, write_results
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.io.reading.recording import Recording, open_links
+from beamtrack.io.timeline import Timeline
+from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.estimation.delay_profile import shown_profiles
 from beamtrack.pipeline.estimation.snapshot import check_method
-from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.metrics.achievable_rate import campaign_rates
-from beamtrack.pipeline.paths.table import PathTable
-from beamtrack.pipeline.positioning.least_squares.localizer import check_settings
-from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import Settings
 
-from .blocks import LARGEST_BLOCK, Block, BlockResult, estimate_block, plan_blocks
-from .engine import Engine, one_thread
-from .store import BlockStore, Collector
+from .engine import Engine
+from .estimates import achievable_rates, estimate_links, measured_profile
+from .stretches import locate_stretches
+from .writing import Extras, held_folders, write_run
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -52,6 +42,8 @@ def run_campaign(
 ) -> xr.Dataset:
     """Estimate every snapshot's paths, locate and track, and return the labelled results.
 
+    Those of a long campaign stay on disk, and are read as far as they are asked for.
+
     Args:
         source: A campaign file, a folder, glob or list of them, or a TOML file that names them.
         output: Folder for the results. A run into it goes on where an earlier one stopped.
@@ -61,58 +53,25 @@ def run_campaign(
         workers: Local processes; by default all cores.
         scheduler: Address or scheduler file of a Dask cluster, in place of `workers`.
         client: A `distributed.Client`, likewise.
-        progress: Show a progress bar.
+        progress: Show each stage's progress.
     """
     settings = settings or configured_settings(layout, source)
-    recording = open_recording(source, layout)
-    chosen = _chosen(recording, snapshots)
-    _check_settings(recording, settings)
-    blocks = plan_blocks(
-        recording.parts, chosen, recording.sounder, settings.estimation, recording.noise_variance
-    )
-    with held_folder(output) as folder:
-        with Engine(workers, scheduler, client, recording.files) as engine:
-            store = None if folder is None else BlockStore(folder, recording.parts)
-            estimates = _estimate(blocks, engine, store, progress)
-            rate = _rates(estimates.table, recording, settings, engine)
-        poses = _poses_at(recording.poses, chosen)
-        with one_thread():
-            localization = locate_campaign(
-                estimates.table, poses, settings.localization, method=settings.estimation.method
-            )
-        truth, delays = recording.true_position, estimates.table.value[:, 4]
-        profiled = np.array(chosen[:: blocks[0].profile_step])
-        results = results_dataset(
-            estimates.table,
-            localization,
-            poses,
-            settings,
-            snapshot=np.array(chosen),
-            sounder=recording.sounder,
-            true_position=None if truth is None else truth[chosen],
-            rate=rate,
-            delay_profile=(
-                profiled,
-                *shown_profiles(estimates.profiles, recording.sounder, delays),
-            ),
-            notes=(*recording.notes, *estimates.unreadable[:3]),
-            sources=[file.name for file in recording.files],
+    recordings = open_links(source, layout)
+    timeline, chosen = choose_snapshots(recordings, snapshots)
+    _check_settings(recordings, settings)
+    files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
+    engine = Engine(workers, scheduler, client, files, progress)
+    with held_folders(output) as folders, engine:
+        estimates = estimate_links(recordings, chosen, settings.estimation, engine, folders.work)
+        sounders = [recording.sounder for recording in recordings]
+        rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, folders.work)
+        located = locate_stretches(timeline, estimates, settings, None, engine, folders.work)
+        extras = Extras(
+            rate | measured_profile(estimates, timeline, sounders[0]),
+            source_attributes([file.name for file in files], sounders[0]),
+            [*estimates.notes, *(note for each in recordings for note in each.notes)],
         )
-        if folder is not None:
-            write_results(results, folder)
-    return results
-
-
-@contextmanager
-def held_folder(output: PathLike | None) -> Iterator[Path | None]:
-    """The results folder, checked before any work is done and closed to other runs."""
-    if output is None:
-        yield None
-        return
-    check_writable(output, names=())
-    with lock_folder(output):
-        check_writable(output)
-        yield Path(output)
+        return write_run(timeline, estimates, located, extras, settings, engine, folders)
 
 
 def configured_settings(config: LayoutLike | None, source: Source | None = None) -> Settings:
@@ -126,70 +85,29 @@ def configured_settings(config: LayoutLike | None, source: Source | None = None)
     return Settings()
 
 
-def _chosen(recording: Recording, snapshots: slice | None) -> range:
-    snapshots = snapshots or slice(None)
+def choose_snapshots(
+    recordings: Sequence[Recording], snapshots: slice | None
+) -> tuple[Timeline, list[range | IntArray]]:
+    """The chosen ones among the campaign's snapshots, and which of each link's they are."""
+    links, truths = [r.link for r in recordings], [r.true_position for r in recordings]
+    timeline, snapshots = Timeline.from_links(links, truths), snapshots or slice(None)
     forwards = snapshots.step is None or snapshots.step > 0
-    if not forwards or not range(recording.snapshots)[snapshots]:
+    if not forwards or not range(len(timeline))[snapshots]:
         raise InputError(
-            f"{recording.files[0]}: the chosen snapshots hold none of its {recording.snapshots}: "
+            f"{recordings[0].files[0]}: the chosen snapshots hold none of its {len(timeline)}: "
             "give START:STOP:STEP with START below STOP and a positive STEP"
         )
-    return range(recording.snapshots)[snapshots]
+    return timeline.select(range(len(timeline))[snapshots])
 
 
-def _check_settings(recording: Recording, settings: Settings) -> None:
-    try:
-        check_method(recording.sounder, settings.estimation)
-    except InputError as error:
-        raise InputError(f"{recording.files[0]}: {error}") from None
+def _check_settings(recordings: Sequence[Recording], settings: Settings) -> None:
+    for recording in recordings:
+        try:
+            check_method(recording.sounder, settings.estimation)
+        except InputError as error:
+            station = f", station '{recording.name}'" if recording.name else ""
+            raise InputError(f"{recording.files[0]}{station}: {error}") from None
     if settings.estimation.method != "ml":
+        from beamtrack.pipeline.positioning.least_squares.localizer import check_settings
+
         check_settings(settings.localization)
-
-
-def _estimate(
-    blocks: list[Block], engine: Engine, store: BlockStore | None, progress: bool
-) -> BlockResult:
-    """All blocks' paths: those that are stored, and the rest as tasks."""
-    collector, missing = Collector(None if store is None else store.folder), []
-    for index, block in enumerate(blocks):
-        if store is not None and (stored := store.load(block)) is not None:
-            collector.add(index, stored)
-        else:
-            missing.append(index)
-    total, left = sum(map(len, blocks)), sum(len(blocks[index]) for index in missing)
-    label = "Estimating" if left == total else f"Estimating ({total - left} snapshots reused)"
-    with tqdm(
-        desc=label, total=total, initial=total - left, unit=" snapshots", disable=not progress
-    ) as bar:
-        for place, result in engine.stream(
-            estimate_block, (blocks[i] for i in missing), len(missing)
-        ):
-            block = blocks[missing[place]]
-            if store is not None:
-                store.save(block, result)
-            collector.add(missing[place], result)
-            bar.update(len(block))
-    estimates = collector.joined()
-    if estimates.unreadable and (estimates.table.status == "invalid").all():
-        raise InputError(estimates.unreadable[0])
-    return estimates
-
-
-def _rates(
-    table: PathTable, recording: Recording, settings: Settings, engine: Engine
-) -> FloatArray | None:
-    if settings.link is None:
-        return None
-    starts = range(0, len(table.count), LARGEST_BLOCK)
-    pieces = (table.between(start, start + LARGEST_BLOCK) for start in starts)
-    rates = partial(campaign_rates, sounder=recording.sounder, link=settings.link)
-    finished = dict(engine.stream(rates, pieces, len(starts)))
-    return np.concatenate([finished[index] for index in range(len(starts))])
-
-
-def _poses_at(poses: Poses, chosen: range) -> Poses:
-    rows = slice(chosen.start, chosen.stop, chosen.step)
-    known = {field.name: getattr(poses, field.name) for field in fields(poses)}
-    return replace(
-        poses, **{name: value[rows] for name, value in known.items() if value is not None}
-    )

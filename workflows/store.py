@@ -1,41 +1,35 @@
-"""Finished blocks on disk, each under a name that says exactly what it was computed from."""
+"""Finished work on disk, each piece under a name that says exactly what it was computed from."""
 
 import hashlib
-import tempfile
+import io
+import os
+import secrets
 import zipfile
-from collections.abc import Iterable, Mapping
-from dataclasses import fields, is_dataclass, replace
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from beamtrack.io.folder import PARTIAL, PRIVATE, replace_atomically, unwritable
-from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import content_stamps
-from beamtrack.io.reading.formats import file_stamp
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.io.columns import Columns
+from beamtrack.io.folder import PARTIAL, PRIVATE, unwritable
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.paths.table import PATH_FIELDS, QUALITIES, PathTable, join_tables
 
-from .blocks import Block, BlockResult
-from .preflight import estimation_release
-
-COLUMNS = ("count", "status", "correlation", *PATH_FIELDS)
-SPILL_BYTES = 32 << 20  # more correlations than this wait on disk for the later stages
+DAMAGE = (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
-class BlockStore:
-    """The blocks of a results folder. A block is a cache: one that is damaged is computed again.
+class Store:
+    """One stage's pieces in a results folder, as .npz files that tasks make and the client keeps.
 
-    The name of a block is a digest of the input files' sizes and times, the layout, the sounder,
-    the estimation settings and our own code. So blocks of other runs are never taken for this
-    run's, and stay for the day when those runs are repeated.
+    It is a cache: a piece that a crash damaged fails its checksums, and is computed again. So
+    nothing here waits for the disk.
     """
 
-    def __init__(self, folder: Path, parts: Iterable[Part]) -> None:
-        self.folder = folder / PRIVATE / "blocks"
-        self._stamps = {part.path: file_stamp(part.path) for part in parts}
-        self._digests: dict[int, str] = {}
+    def __init__(self, folder: Path, stage: str) -> None:
+        self.folder = folder / PRIVATE / stage
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             for leftover in self.folder.glob(f".*{PARTIAL}"):
@@ -43,121 +37,88 @@ class BlockStore:
         except OSError as error:
             raise unwritable(self.folder, error) from error
 
-    def load(self, block: Block) -> BlockResult | None:
-        """The stored result of `block`, if there is a whole one."""
+    def has(self, key: str) -> bool:
+        """Whether a whole piece is stored under `key`."""
         try:
-            with np.load(self._path(block)) as file:
-                table = PathTable(
-                    **{name: file[name] for name in COLUMNS},
-                    quality=dict(zip(QUALITIES, file["quality"], strict=True)),
-                    delay_period=1 / block.sounder.subcarrier_spacing,
-                )
-                return BlockResult(table, file["profiles"])
-        except (OSError, EOFError, KeyError, ValueError, NotImplementedError, zipfile.BadZipFile):
-            return None
+            with zipfile.ZipFile(self._path(key)) as archive:
+                return archive.testzip() is None
+        except DAMAGE:
+            return False
 
-    def save(self, block: Block, result: BlockResult) -> None:
-        """Store a block atomically, unless a failed read left holes that another try may fill."""
-        for part, _ in block.pieces:
-            if not part.path.exists() or file_stamp(part.path) != self._stamps[part.path]:
-                raise InputError(
-                    f"{part.path} changed during the run: run again once it is at rest"
-                )
-        if result.unreadable:
-            return
-        arrays = {name: getattr(result.table, name) for name in COLUMNS}
-        arrays["quality"] = np.array([result.table.quality[name] for name in QUALITIES])
+    def save(self, key: str, packed: bytes) -> None:
+        """Store what `pack` made, atomically."""
+        draft = self.folder / f".{secrets.token_hex(6)}{PARTIAL}"
         try:
-            with replace_atomically(self._path(block)) as path, path.open("wb") as file:
-                np.savez(file, profiles=result.profiles, **arrays)
+            draft.write_bytes(packed)
+            os.replace(draft, self._path(key))
         except OSError as error:
-            raise _stopped(self.folder, error) from error
+            with suppress(OSError):
+                draft.unlink()
+            raise InputError(
+                f"{self.folder} cannot be written ({error.strerror}): make room, then give the "
+                "same command; finished work is kept"
+            ) from error
 
-    def _path(self, block: Block) -> Path:
-        pieces = [(self._digest_once(part), rows) for part, rows in block.pieces]
-        profiled = (-block.first % block.profile_step, block.profile_step)
-        sounder = self._digest_once(block.sounder)
-        key = _digest(
-            [estimation_release(), pieces, profiled, sounder, block.settings, block.noise_variance]
-        )
+    def packed(self, key: str) -> bytes:
+        """A piece as it is stored, for a task."""
+        with self._reading():
+            return self._path(key).read_bytes()
+
+    def load(self, key: str, *prefixes: str) -> Columns:
+        """A piece's arrays: all, or those whose names begin with one of `prefixes`."""
+        with self._reading(), np.load(self._path(key)) as file:
+            return {name: file[name] for name in file if name.startswith(prefixes or "")}
+
+    def keep_only(self, keys: Collection[str]) -> None:
+        """Delete the pieces of other runs."""
+        for path in self.folder.glob("*.npz"):
+            if path.stem not in keys:
+                with suppress(OSError):
+                    path.unlink()
+
+    def _path(self, key: str) -> Path:
         return self.folder / f"{key}.npz"
 
-    def _digest_once(self, shared: object) -> str:
-        if id(shared) not in self._digests:
-            stamps = content_stamps(shared) if isinstance(shared, Part) else None
-            self._digests[id(shared)] = _digest([shared, stamps])
-        return self._digests[id(shared)]
-
-
-class Collector:
-    """Gathers blocks in any order into one table, whose large correlations stay on disk."""
-
-    def __init__(self, folder: Path | None) -> None:
-        self._folder = folder
-        self._results: dict[int, BlockResult] = {}
-        self._places: dict[int, tuple[int, int]] = {}
-        place = None if folder is None else str(folder)
-        self._heap = tempfile.SpooledTemporaryFile(SPILL_BYTES, dir=place)  # noqa: SIM115
-
-    def add(self, index: int, result: BlockResult) -> None:
-        """Take the block of this index."""
-        packed = np.asarray(result.table.correlation).tobytes()
-        self._places[index] = (self._heap.tell(), len(packed))
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
-            self._heap.write(packed)
-        except OSError as error:
-            raise _stopped(self._folder, error) from error
-        self._results[index] = replace(result, table=replace(result.table, correlation=None))
-
-    def joined(self) -> BlockResult:
-        """All blocks, in order."""
-        results = [self._results[index] for index in sorted(self._results)]
-        with self._heap:
-            table = join_tables([result.table for result in results], self._correlation())
-        profiles = np.concatenate([result.profiles for result in results if len(result.profiles)])
-        causes = dict.fromkeys(cause for result in results for cause in result.unreadable)
-        return BlockResult(table, profiles, tuple(causes))
-
-    def _correlation(self) -> FloatArray:
-        def packed(index: int) -> bytes:
-            self._heap.seek(self._places[index][0])
-            return self._heap.read(self._places[index][1])
-
-        if self._heap.tell() <= SPILL_BYTES:
-            return np.frombuffer(bytearray().join(map(packed, sorted(self._places))), np.float32)
-        try:
-            with tempfile.TemporaryFile(dir=self._folder) as ordered:
-                ordered.writelines(map(packed, sorted(self._places)))
-                ordered.flush()
-                return np.memmap(ordered, np.float32, "r")
-        except OSError as error:
-            raise _stopped(self._folder, error) from error
+            yield
+        except DAMAGE as error:
+            raise InputError(
+                f"{self.folder} was changed during the run ({error}): give the same command again"
+            ) from error
 
 
-def _stopped(folder: Path | None, error: OSError) -> InputError:
-    return InputError(
-        f"{folder or tempfile.gettempdir()} cannot be written ({error.strerror}): make room, then "
-        "give the same command; finished blocks are kept"
-    )
+def pack(arrays: Mapping[str, Any]) -> bytes:
+    """Named arrays as the bytes of an .npz file."""
+    np.savez(file := io.BytesIO(), **arrays)
+    return file.getvalue()
 
 
-def _digest(value: object) -> str:
-    digest = hashlib.sha256()
+def unpack(packed: bytes, *prefixes: str) -> Columns:
+    """The arrays that `pack` took: all, or those whose names begin with one of `prefixes`."""
+    with np.load(io.BytesIO(packed)) as file:
+        return {name: file[name] for name in file if name.startswith(prefixes or "")}
+
+
+def digest(value: object) -> str:
+    """A name for the contents of nested dataclasses, mappings, sequences and arrays."""
+    state = hashlib.sha256()
 
     def feed(item: object) -> None:
         if is_dataclass(item):
-            feed([getattr(item, field.name) for field in fields(item)])
+            feed([type(item).__name__, *(getattr(item, field.name) for field in fields(item))])
         elif isinstance(item, Mapping):
             feed(list(item.items()))
         elif isinstance(item, np.ndarray):
             feed([item.dtype.str, item.shape])
-            digest.update(item.tobytes())
+            state.update(item.tobytes())
         elif isinstance(item, list | tuple):
-            digest.update(f"[{len(item)}".encode())
+            state.update(f"[{len(item)}".encode())
             for member in item:
                 feed(member)
         elif not isinstance(item, Path):  # a file is known by its stamp, under whatever name
-            digest.update(f"{item!r},".encode())
+            state.update(f"{item!r},".encode())
 
     feed(value)
-    return digest.hexdigest()[:32]
+    return state.hexdigest()[:32]

@@ -113,6 +113,8 @@ def _map_data(view: View) -> dict[str, Any] | None:
     if not np.isfinite(view["x"]).any():
         return None
     station, boresight = view["tx_position"], view["tx_rotation"]
+    if "link_position" in view.dataset:
+        station, boresight = view["link_position"][:, 0], view["link_rotation"][:, 0]
     single = np.flatnonzero(np.isfinite(view["bounce_x"]))
     anchor = [median(view["x"]), median(view["y"])]
 

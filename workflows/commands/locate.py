@@ -15,6 +15,8 @@ from ._shared import ANY_PATH, compiling_announced, localization_options, overri
 )
 @click.option("--poses", type=ANY_PATH, metavar="CSV", help="A log of poses, for a CSV of paths.")
 @localization_options
+@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
+@click.option("--quiet", is_flag=True, help="No progress bar.")
 def command(
     source: Path, output: Path, poses: Path | None, config: Path | None, **options: Any
 ) -> None:
@@ -26,5 +28,13 @@ def command(
 
     settings = overridden(default_settings(source, config).localization, options)
     with compiling_announced():
-        results = locate_paths(source, output, settings=settings, poses=poses, config=config)
+        results = locate_paths(
+            source,
+            output,
+            settings=settings,
+            poses=poses,
+            config=config,
+            workers=options["workers"],
+            progress=not options["quiet"],
+        )
     show_outcome(results, output)

@@ -1,6 +1,5 @@
 import gzip
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from beamtrack.io import netcdf
 from beamtrack.io.results import (
     open_results,
-    relocated_dataset,
     results_dataset,
     results_poses,
     results_settings,
@@ -66,19 +64,13 @@ def test_a_memory_map_is_written_in_pieces_over_its_own_file(
     xr.testing.assert_identical(open_results(tmp_path / "copy" / "results.nc"), results)
 
 
-def test_relocation_replaces_positions_tracks_and_settings(parts, invent):
+def test_the_settings_come_back(invent):
     settings = Settings(
         localization=LocalizationSettings(clock="unknown", height=1.5),
         link=LinkBudget(symbol_energy=1, noise_density=2),
         origin=(48.1, 11.5, 500),
     )
-    localization = parts()[1]
-    merged = replace(localization, track=np.minimum(localization.track, 1))
-    moved = relocated_dataset(invent(positions=False), merged, settings)
-    assert results_settings(moved) == settings
-    assert_array_equal(moved["x"], localization.fixes.position[:, 0])
-    assert moved["track_sightings"].values.tolist() == [11, 22]
-    assert "No rotations were recorded." not in warnings(moved)
+    assert results_settings(invent(settings=settings)) == settings
 
 
 def test_csv_files_keep_the_contract_and_every_digit(parts, folder):

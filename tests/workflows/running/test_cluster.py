@@ -14,7 +14,7 @@ from distributed import Client
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from beamtrack.io.reading.recording import open_recording
-from beamtrack.pipeline import EstimationSettings, InputError
+from beamtrack.pipeline import InputError
 from beamtrack.workflows import preflight, run_campaign
 from beamtrack.workflows.blocks import plan_blocks
 from beamtrack.workflows.engine import run_tasks
@@ -88,7 +88,7 @@ def test_a_file_that_workers_cannot_see_is_refused_at_the_start(campaign, schedu
 def test_a_million_snapshots_make_few_small_tasks(campaign):
     recording = open_recording(campaign)
     parts = (replace(recording.parts[0], snapshots=10**6),)
-    plan = plan_blocks(parts, range(10**6), recording.sounder, EstimationSettings(), None)
+    plan = plan_blocks(parts, range(10**6))
     assert len(plan) < 4000
     assert len(pickle.dumps(plan[-1])) < 10_000
 

@@ -17,10 +17,10 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX sig
 SLOW_DISK = """
 import time
 from beamtrack.workflows.cli import main
-from beamtrack.workflows.store import BlockStore
+from beamtrack.workflows.store import Store
 
-save = BlockStore.save
-BlockStore.save = lambda *arguments: (save(*arguments), time.sleep(0.4))
+save = Store.save
+Store.save = lambda *arguments: (save(*arguments), time.sleep(0.2))
 main()
 """
 
@@ -57,7 +57,7 @@ def test_a_stopped_run_goes_on(
     children = psutil.Process(run.pid).children(recursive=True)
     os.killpg(run.pid, getattr(signal, how))
     _, errors = run.communicate()
-    assert len(stored(tmp_path)) < 10
+    assert len(stored(tmp_path)) < 19
     if how == "SIGINT":
         assert run.returncode == 130
         assert "same command" in errors and "Traceback" not in errors

@@ -21,7 +21,7 @@ from beamtrack.pipeline import (
     Settings,
     estimate_paths,
 )
-from beamtrack.workflows import blocks, run_campaign, store
+from beamtrack.workflows import blocks, run_campaign
 from beamtrack.workflows.cli import main
 
 
@@ -45,21 +45,27 @@ def test_the_run_gives_the_plain_functions_numbers(campaign, reference):
     assert float(np.hypot(reference.x, reference.y - 5).max()) < 0.2
 
 
-def test_block_size_and_spilling_change_nothing(campaign, reference, monkeypatch):
-    monkeypatch.setattr(blocks, "SMALLEST_BLOCK", 7)
-    monkeypatch.setattr(store, "SPILL_BYTES", 1000)
+def test_block_size_changes_nothing(campaign, reference, monkeypatch):
+    monkeypatch.setattr(blocks, "LARGEST_LIGHT_BLOCK", 7)
     xr.testing.assert_identical(run_campaign(campaign, workers=1), reference)
 
 
 @pytest.mark.parametrize(
-    "chosen", [range(320), range(5, 300, 7), range(99, 100), range(0, 320, 150)]
+    "chosen",
+    [
+        range(320),
+        range(5, 300, 7),
+        range(99, 100),
+        range(0, 320, 150),
+        np.r_[3:9, 12, 50:120:3, 319],
+    ],
 )
 def test_blocks_hold_each_snapshot_once_and_share_no_chunk(campaign, chosen):
     whole = open_recording(campaign)
     sizes = [(100, 48), (1, 1), (2, 1), (217, 5)]
     parts = tuple(replace(whole.parts[0], snapshots=count, chunk=chunk) for count, chunk in sizes)
     offsets = dict(zip(parts, [0, 100, 101, 103], strict=True))
-    plan = blocks.plan_blocks(parts, chosen, whole.sounder, EstimationSettings(), None)
+    plan = blocks.plan_blocks(parts, chosen)
     assert [offsets[p] + row for b in plan for p, rows in b.pieces for row in rows] == list(chosen)
     chunks = [{(p, row // p.chunk) for p, rows in b.pieces for row in rows} for b in plan]
     assert sum(map(len, chunks)) == len(set().union(*chunks))
@@ -147,8 +153,10 @@ def test_a_change_behind_a_link_is_noticed(campaign, tmp_path):
 
 def test_a_damaged_block_is_computed_again(campaign, tmp_path):
     first = run_campaign(campaign, tmp_path, snapshots=slice(10))
-    (block,) = tmp_path.glob(".beamtrack/blocks/*.npz")
-    block.write_bytes(block.read_bytes()[:-200])
+    cut, holed, *_ = tmp_path.glob(".beamtrack/blocks/*.npz")
+    cut.write_bytes(cut.read_bytes()[:-200])
+    for piece in (holed, *tmp_path.glob(".beamtrack/stretches/*.npz")):
+        piece.write_bytes(piece.read_bytes()[:1000] + bytes(500) + piece.read_bytes()[1500:])
     xr.testing.assert_identical(run_campaign(campaign, tmp_path, snapshots=slice(10)), first)
 
 

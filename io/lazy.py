@@ -1,0 +1,92 @@
+"""Variables of an HDF5 file that are read only when, and as far as, they are asked for."""
+
+import math
+import os
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from beamtrack.pipeline.errors import InputError
+
+TEXT_ROWS = 1 << 14  # decoded at a time, since each is a Python object until then
+
+
+class OpenFile:
+    """A file held open, so that it outlives its name. A copy in another process opens it anew."""
+
+    def __init__(self, path: Path, stamp: tuple[int, int] | None = None) -> None:
+        self.path, self.stream, self.lock = path.absolute(), path.open("rb"), threading.Lock()
+        self.close = weakref.finalize(self, self.stream.close)
+        status = os.fstat(self.stream.fileno())
+        self.stamp = status.st_size, status.st_mtime_ns
+        if stamp not in (None, self.stamp):
+            raise InputError(f"{path} has been replaced since it was opened: open it again")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OpenFile, (self.path, self.stamp)
+
+    @contextmanager
+    def hdf5(self) -> Iterator[h5py.File]:
+        """The file through h5py, for one thread at a time."""
+        with self.lock, h5py.File(self.stream, "r") as file:
+            yield file
+
+
+def lazy_values(source: OpenFile, item: h5py.Dataset) -> Any:
+    """What xarray takes in place of the values of `item`. Text comes as objects."""
+    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Stored(source, item)))
+
+
+class _Stored(BackendArray):
+    def __init__(self, source: OpenFile, item: h5py.Dataset) -> None:
+        self.source, self.name, self.shape = source, item.name, item.shape
+        self.dtype = np.dtype(object if item.dtype == object else item.dtype)
+        self.offset = None if item.dtype == object else item.id.get_offset()
+
+    def __deepcopy__(self, memo: object) -> "_Stored":
+        return self
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._select)
+
+    def _select(self, key: tuple[int | slice, ...]) -> Any:
+        rows = range(self.shape[0])[key[0]]
+        if isinstance(rows, int):
+            return self._rows(rows, rows + 1)[(0, *key[1:], ...)]
+        stop = rows[-1] + 1 if rows else rows.start
+        return self._rows(rows.start, stop)[(slice(None, None, rows.step), *key[1:])]
+
+    def _rows(self, start: int, stop: int) -> Any:
+        values = np.empty((stop - start, *self.shape[1:]), self.dtype)
+        if self.offset is not None:
+            with self.source.lock:
+                self.source.stream.seek(self.offset + start * self._row_bytes())
+                self.source.stream.readinto(values.reshape(-1).view(np.uint8).data)
+            return values
+        with self.source.hdf5() as file:
+            item = file[self.name]
+            for first in range(start, stop, TEXT_ROWS):
+                piece = item[first : min(first + TEXT_ROWS, stop)]
+                values[first - start : first - start + len(piece)] = _decoded(piece)
+        return values
+
+    def _row_bytes(self) -> int:
+        return self.dtype.itemsize * math.prod(self.shape[1:])
+
+
+def _decoded(piece: Any) -> Any:
+    """Text with one object for each distinct word; numbers as they are."""
+    if piece.dtype != object:
+        return piece
+    raw = piece.ravel().tolist()
+    words = {word: word.decode(errors="replace") for word in set(raw)}
+    return np.array([*map(words.get, raw)], object).reshape(piece.shape)

@@ -1,0 +1,133 @@
+"""The last stage: the results as a Dataset, and as files."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from beamtrack.io.columns import VARIABLES, Columns
+from beamtrack.io.dataset import assemble, run_attributes
+from beamtrack.io.folder import check_writable, lock_folder, replace_own, unwritable
+from beamtrack.io.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
+from beamtrack.io.results import stream_netcdf, warning_attributes, write_views
+from beamtrack.io.timeline import Timeline
+from beamtrack.pipeline.settings import Settings
+
+from .engine import Engine
+from .estimates import Estimates
+from .stitching import Located, joined
+
+
+@dataclass(frozen=True)
+class Folders:
+    """Where a run writes.
+
+    Attributes:
+        output: For the results, or None if they are only returned.
+        work: For the stages' stores: `output`, or else a temporary folder.
+    """
+
+    output: Path | None
+    work: Path
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """What the results hold besides paths and positions."""
+
+    columns: Columns
+    attributes: Mapping[str, Any]
+    notes: Iterable[str]
+
+
+@contextmanager
+def held_folders(output: Any) -> Iterator[Folders]:
+    """The results folder, checked before any work is done and closed to other runs."""
+    if output is None:
+        with scratch_folder() as scratch:
+            yield Folders(None, scratch)
+        return
+    check_writable(output, names=())
+    with lock_folder(output):
+        check_writable(output)
+        yield Folders(Path(output), Path(output))
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder. Windows keeps it if lazy results still read from it."""
+    with tempfile.TemporaryDirectory(prefix="beamtrack-", ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch)
+
+
+def write_run(
+    timeline: Timeline,
+    estimates: Estimates,
+    located: Located,
+    extras: Extras,
+    settings: Settings,
+    engine: Engine,
+    folders: Folders,
+) -> xr.Dataset:
+    """The results. Those of several stretches go to disk piece by piece, and stay there."""
+    formats = [own[0].format for own in estimates.blocks]
+    attributes = run_attributes(timeline.links, formats, settings, extras.notes, located.notes)
+    attributes, whole = {**extras.attributes, **attributes}, located.columns | extras.columns
+    pieces = chain(located.pieces(), estimates.correlations())
+
+    def formatter(function: Callable[[Any], bytes], items: Iterable[Any], count: int) -> Any:
+        if count <= 1:
+            return map(function, items)
+        return (text for _, text in engine.stream(function, items, count, heavy=True))
+
+    with engine.stage("Writing"):
+        if len(located.keys) == 1:
+            results = assemble(joined(list(pieces)) | whole, attributes)
+            results.attrs |= warning_attributes(results)
+            if folders.output is not None:
+                with replace_own(folders.output / "results.nc") as path:
+                    write_netcdf(results, path)
+        else:
+            outline = _outline(timeline, estimates, located, whole, attributes)
+            with replace_own(folders.work / "results.nc") as path:
+                stream_netcdf(outline, pieces, path)
+            results = _reopened(folders.work / "results.nc")
+        if folders.output is not None:
+            write_views(results, folders.output, formatter)
+    return results
+
+
+def _outline(
+    timeline: Timeline,
+    estimates: Estimates,
+    located: Located,
+    whole: Columns,
+    attributes: Mapping[str, Any],
+) -> xr.Dataset:
+    """The results, with placeholders that take no memory for what comes in pieces."""
+    sizes = {"snapshot": len(timeline), "path": int(whole["track_sightings"].sum())}
+    later = {
+        name: np.broadcast_to(np.zeros((), v.dtype), (sizes[VARIABLES[name][0][0]], *v.shape[1:]))
+        for name, v in next(located.pieces()).items()
+        if name not in ("snapshot", "time")
+    }
+    if estimates.pairs is not None:
+        later["correlation"] = np.broadcast_to(np.float32(0), estimates.pairs)
+    known = whole | {"snapshot": timeline.snapshot, "time": timeline.time}
+    outline = assemble(known | later, attributes)
+    for name in later:
+        outline.variables[name].encoding[PLACEHOLDER] = True
+    return outline
+
+
+def _reopened(path: Path) -> xr.Dataset:
+    try:
+        return read_netcdf(path, lazy=True, mapped="correlation")
+    except OSError as error:
+        raise unwritable(path, error) from error
