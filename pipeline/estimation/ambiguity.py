@@ -9,6 +9,7 @@ from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import wrap
 from ..numerics.jit import compiled
 from ..paths.estimate import INCOHERENT, PER_PATH, PathEstimate, PathFlag
+from ..paths.parameters import DELAY, FREQUENCIES
 from ..paths.table import early_margin
 from ..sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
 from ..sounder.sounder import Sounder
@@ -17,11 +18,11 @@ NUDGE = 1e-3  # rad; the step from which the main peak's curvature is read
 SECTOR = 0.1  # of an axis's best power gain; the first sidelobe of a uniform array is at 0.05
 RIVAL = 1e-3  # posterior probability from which a distant direction is a rival
 DISTANT = 6.0  # deviations; the main peak holds next to nothing beyond
-HOPELESS = 40.0  # nats by which a direction may trail before it no longer counts
+NEGLIGIBLE_LOSS = 40.0  # nats by which a direction may trail before it no longer counts
 TABLE_MARGIN = (
     0.95  # a rival that the table puts under this is not a perfect one between its points
 )
-OUTSIDE, DELAY, ANGLE = (np.uint8(flag) for flag in list(PathFlag)[:3])
+OUTSIDE, WRAPPED, ANGLE = (np.uint8(flag) for flag in list(PathFlag)[:3])
 
 Tables = tuple[FloatArray, ...]
 
@@ -30,11 +31,15 @@ def mark_paths(estimate: PathEstimate, sounder: Sounder, usable: BoolArray) -> P
     """Set the flags, and widen the covariance where a distant direction fits nearly as well."""
     estimate, aliased = _earliest_alias(estimate, sounder, usable)
     omega, covariance = wrap(estimate.omega), estimate.covariance.copy()
-    flags = _mark(
-        omega, covariance, *_patterns(sounder), sounder.omega_scale, early_margin(sounder)
-    )
+    if sounder.uniform and not sounder.layout.doppler:
+        flags = _mark(omega, covariance, *_patterns(sounder), sounder.omega_scale)
+    else:  # the estimator has marked the directions
+        flags = np.zeros(len(omega), np.uint8) if estimate.flags is None else estimate.flags.copy()
+        if not sounder.uniform:
+            omega[:, 1:4:2] = estimate.omega[:, 1:4:2]  # a zenith may be pi
+    _mark_delays(omega, early_margin(sounder), flags)
     if aliased:
-        flags |= DELAY
+        flags |= WRAPPED
     if estimate.hardware_error > INCOHERENT:
         flags |= ANGLE
     return replace(estimate, omega=omega, covariance=covariance, flags=flags)
@@ -54,6 +59,14 @@ def _patterns(sounder: Sounder) -> tuple[Tables, Tables, Tables, Tables]:
 
 
 @compiled
+def _mark_delays(omega: FloatArray, margin: float, flags: IntArray) -> None:
+    for path in range(len(omega)):
+        turns = (margin - omega[path, DELAY]) % (2 * np.pi) - margin
+        if turns < 0 or turns > 2 * np.pi - 2 * margin:
+            flags[path] |= WRAPPED
+
+
+@compiled
 def _mark(
     omega: FloatArray,
     covariance: FloatArray,
@@ -62,7 +75,6 @@ def _mark(
     vectors: Tables,
     rivals: Tables,
     scale: FloatArray,
-    margin: float,
 ) -> IntArray:
     """The flags. `covariance` is widened in place.
 
@@ -71,9 +83,6 @@ def _mark(
     """
     flags = np.zeros(len(omega), np.uint8)
     for path in range(len(omega)):
-        turns = (margin - omega[path, 4]) % (2 * np.pi) - margin
-        if turns < 0 or turns > 2 * np.pi - 2 * margin:
-            flags[path] |= DELAY
         for axis in range(4):
             matrix, own, row = beams[axis], omega[path, axis], PER_PATH * path + axis
             if len(matrix) == 0:
@@ -90,7 +99,7 @@ def _mark(
                 flags[path] |= OUTSIDE
             if 2 * np.pi - abs(own) < scale[axis] * (1 - 1e-9):  # a grating lobe
                 flags[path] |= ANGLE
-            if snr * min(TABLE_MARGIN - look_up(rivals[axis], own), 0.1) < HOPELESS:
+            if snr * min(TABLE_MARGIN - look_up(rivals[axis], own), 0.1) < NEGLIGIBLE_LOSS:
                 rows = scan(matrix, response, grids[axis], vectors[axis])
                 share, spread = _rivals(rows, own, gain, snr, variance, scale[axis])
                 if share > RIVAL:
@@ -113,7 +122,7 @@ def _rivals(
         place, loss = rows[point, 0], snr * (1 - rows[point, 1] / gain)
         distance = (place - own) ** 2
         if (
-            loss < HOPELESS
+            loss < NEGLIGIBLE_LOSS
             and abs(place) <= limit
             and distance > max(DISTANT**2 * variance, step**2)
         ):
@@ -133,18 +142,19 @@ def _earliest_alias(
     if comb <= 1:
         return estimate, False
     period = 2 * np.pi / comb
-    shift = period * np.floor((early_margin(sounder) / comb - estimate.omega[:, 4]) / period)
+    shift = period * np.floor((early_margin(sounder) / comb - estimate.omega[:, DELAY]) / period)
     turn = np.exp(-1j * shift * index[0])
-    rotation = np.eye(len(estimate.covariance))
+    rotation, layout = np.eye(len(estimate.covariance)), sounder.layout
     for path, value in enumerate(turn):
-        gain = slice(PER_PATH * path + 5, PER_PATH * (path + 1))
-        rotation[gain, gain] = [[value.real, -value.imag], [value.imag, value.real]]
+        gains = slice(layout.size * path + layout.nonlinear, layout.size * (path + 1))
+        one = [[value.real, -value.imag], [value.imag, value.real]]
+        rotation[gains, gains] = np.kron(np.eye(layout.gains), one)
     known = np.isfinite(estimate.covariance)
     covariance = rotation @ np.where(known, estimate.covariance, 0) @ rotation.T
     moved = replace(
         estimate,
-        omega=estimate.omega + shift[:, None] * [0, 0, 0, 0, 1],
-        gain=estimate.gain * turn,
+        omega=estimate.omega + shift[:, None] * np.eye(FREQUENCIES)[DELAY],
+        gain=(estimate.gain.T * turn).T,
         covariance=np.where(known, covariance, np.nan),
     )
     return moved, True

@@ -53,7 +53,7 @@ def _bin_energies(spectrum: ComplexArray) -> FloatArray:
 @lru_cache(maxsize=4)
 def _tables(sounder: Sounder) -> tuple[ComplexArray, FloatArray]:
     """Fixed, unrelated phases (mixture, beam pair) that add powers on average; the window."""
-    beams = int(np.prod(sounder.shape[:4]))
+    beams = int(np.prod(sounder.ports))
     count = next(n for n in range(min(MIXTURES, beams), beams + 1) if beams % n == 0)
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((count, beams // count)))
     window = np.sin(np.pi * (sounder.subcarrier_index + 1) / (sounder.grid_size + 1)) ** 2

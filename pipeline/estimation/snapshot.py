@@ -2,15 +2,18 @@
 
 import cmath
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..errors import InputError
 from ..numerics.jit import compiled
-from ..paths.estimate import PER_PATH, PathEstimate
+from ..paths.estimate import PathEstimate
+from ..paths.parameters import DELAY, FREQUENCIES
 from ..settings import EstimationSettings
 from ..sounder.channel_model import axis_factors, synthesize_channel
+from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .ambiguity import mark_paths
 from .esprit.matrix import estimate_esprit
@@ -33,8 +36,8 @@ def estimate_paths(
     depends on nothing but the arguments.
 
     Args:
-        snapshot: Channel estimates, (tx_y, tx_z, rx_y, rx_z, subcarrier). A subcarrier that is
-            all zeros or holds a NaN counts as missing.
+        snapshot: Channel estimates, of `sounder.shape`. A port that holds only zeros or NaN is
+            left out, and so is then a subcarrier that is all zeros or holds a NaN.
         sounder: The instrument that recorded it.
         settings: The method and its options.
         noise_variance: Per entry of `snapshot`, or None to estimate it.
@@ -52,12 +55,17 @@ def estimate_prepared(
         return PathEstimate(status=prepared.status)
     noise = noise_variance / prepared.scale**2 if noise_variance else None
     estimator = estimate_ml if settings.method == "ml" else _estimate_ideal
+    if settings.method == "ml":
+        sounder = prepared.recorded_by(sounder)
+    elif prepared.dead:  # ESPRIT needs every port
+        return PathEstimate(status="invalid")
     try:
         with np.errstate(all="ignore"):
             estimate = estimator(prepared.data, prepared.usable, sounder, settings, noise)
-            if not all(map(cmath.isfinite, estimate.gain.tolist() + estimate.omega[:, 4].tolist())):
+            delays = estimate.omega[:, DELAY].tolist() if sounder.observable[DELAY] else []
+            if not all(map(cmath.isfinite, estimate.gain.ravel().tolist() + delays)):
                 return PathEstimate(status="failed")
-            if len(estimate.gain):
+            if delays:
                 estimate = mark_paths(estimate, sounder, prepared.usable)
     except np.linalg.LinAlgError:
         return PathEstimate(status="failed")
@@ -67,9 +75,26 @@ def estimate_prepared(
 def check_method(sounder: Sounder, settings: EstimationSettings) -> None:
     """Refuse a method that cannot work with this sounder."""
     if settings.method != "ml":
+        if need := _unmet_need(sounder):
+            raise InputError(f"the method {settings.method} needs {need}: use the method ml")
         check_sounder(correction_for(sounder).sounder, settings)
     elif settings.squint and sounder.carrier_frequency is None:
         raise InputError("squint is on but the carrier is not known: give carrier_frequency")
+    elif settings.squint and any(isinstance(array, PatternArray) for array in sounder.arrays):
+        raise InputError("squint needs the elements' positions, which a pattern hides: turn it off")
+
+
+def _unmet_need(sounder: Sounder) -> str | None:
+    """What the shift invariance of five-dimensional ESPRIT needs and this sounder lacks."""
+    mixed = (sounder.coupling_tx, sounder.coupling_rx, sounder.port_gain_tx, sounder.port_gain_rx)
+    needs = {
+        "uniform arrays with a beam matrix for each axis": sounder.uniform,
+        "all port pairs sounded at once, without port_time": not sounder.layout.doppler,
+        "one phase reference for all ports and subcarriers": sounder.incoherent is None,
+        "every port, and some are dead": not sounder.dead_tx + sounder.dead_rx,
+        "arrays without coupling or port gains": all(matrix is None for matrix in mixed),
+    }
+    return next((need for need, met in needs.items() if not met), None)
 
 
 def _estimate_ideal(
@@ -122,7 +147,7 @@ def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
 
 def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
     """Undo the normalization, and blank what cannot be observed."""
-    omega, covariance = _rescaled(estimate.omega, estimate.covariance, sounder.observable, scale)
+    omega, covariance = _rescaled(estimate.omega, estimate.covariance, _units(sounder), scale)
     return replace(
         estimate,
         omega=omega,
@@ -132,15 +157,24 @@ def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -
     )
 
 
+@lru_cache(maxsize=8)
+def _units(sounder: Sounder) -> FloatArray:
+    """For each parameter of a path: NaN if it is not observable, 0 for a gain, else 1."""
+    layout = sounder.layout
+    return np.r_[
+        np.where(sounder.observable, 1, np.nan), [1] * layout.doppler, [0, 0] * layout.gains
+    ]
+
+
 @compiled
 def _rescaled(
-    omega: FloatArray, covariance: FloatArray, observable: BoolArray, scale: float
+    omega: FloatArray, covariance: FloatArray, own: FloatArray, scale: float
 ) -> tuple[FloatArray, FloatArray]:
     omega, covariance, units = omega.copy(), covariance.copy(), np.empty(len(covariance))
     for i in range(len(units)):
-        path, part = divmod(i, PER_PATH)
-        units[i] = scale if part >= 5 else 1.0 if observable[part] else np.nan
-        if part < 5:
+        path, part = divmod(i, len(own))
+        units[i] = scale if own[part] == 0 else own[part]
+        if part < FREQUENCIES:
             omega[path, part] *= units[i]
     for i in range(len(units)):
         for j in range(len(units)):

@@ -6,7 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ..dtypes import ComplexArray, FloatArray, IntArray, TextArray
+from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, TextArray
 from ..errors import InputError
 from ..sounder.sounder import Sounder
 from .estimate import PathEstimate
@@ -45,6 +45,7 @@ class PathTable:
         layout: The parameters of a path.
         mirror: The normals (2, 3) of the planes whose sides the transmitter and the receiver cannot
             tell apart, zeros for an end that can. None leaves it to `folded`. Read `mirrors`.
+        wavelength: Of the carrier in m, which turns Doppler shifts into speeds.
     """
 
     count: IntArray
@@ -60,6 +61,7 @@ class PathTable:
     delay_period: float = np.inf
     layout: ParameterLayout = SCALAR
     mirror: FloatArray | None = None
+    wavelength: float = np.nan
 
     @property
     def mirrors(self) -> FloatArray:
@@ -166,6 +168,7 @@ def tabulate_paths(estimates: Sequence[PathEstimate], sounder: Sounder) -> PathT
         delay_period=1 / sounder.subcarrier_spacing,
         layout=layout,
         mirror=None if sounder.uniform else mirror,
+        wavelength=SPEED_OF_LIGHT / (sounder.carrier_frequency or np.nan),
     )
 
 

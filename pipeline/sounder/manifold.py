@@ -95,6 +95,14 @@ class ArrayManifold(ABC):
         """The coordinates (path, 2) after a step: their sum, to first order."""
         return coordinates + step
 
+    def edges(self, coordinates: FloatArray) -> FloatArray | None:
+        """Outward normals (path, 2) where `moved` goes no further, else zeros; None if nowhere."""
+        return None
+
+    def distances(self, first: FloatArray, second: FloatArray) -> FloatArray:
+        """Between each two sets of coordinates (n, 2) and (m, 2), on the scale of a grid's step."""
+        return np.sqrt((wrap(first[:, None] - second) ** 2).sum(2))
+
     def centred_phases(self, coordinates: FloatArray) -> FloatArray:
         """The phases (path, element) about the array's centre, which beam squint scales."""
         raise InputError("beam squint needs the elements' positions, which a pattern hides")
@@ -202,6 +210,8 @@ class UniformArray(ArrayManifold):
     def search_grid(self, step: float) -> FloatArray:
         count = int(np.ceil(2 * np.pi / step))
         circle = 2 * np.pi * (np.arange(count) + 0.5) / count - np.pi  # off the DFT beams' nulls
-        axes = [circle if seen else np.zeros(1) for seen in self.observable]
+        gain = (abs(self.responses(np.c_[circle, circle] * ~self.observable)[0]) ** 2).sum((1, 2))
+        held = circle[[gain.argmax()]] * (np.ptp(gain) > 1e-9 * gain.max())  # a lone beam's peak
+        axes = [circle if seen else held for seen in self.observable]
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
         return grid[np.linalg.norm(np.maximum(abs(grid) - step, 0) / self.scale, axis=1) <= 1]

@@ -146,11 +146,25 @@ class PatternArray(SphericalManifold):
         nearest = around.clip(*self.limits)
         return np.where(nearest == around, coordinates, nearest)
 
+    @property
+    def partial(self) -> bool:
+        """Whether the values end somewhere along a coordinate that has more than one."""
+        spans = np.ptp(self.limits, axis=0) < [2 * np.pi, np.pi]
+        return bool((spans & ~self.cut).any())
+
+    def edges(self, coordinates: FloatArray) -> FloatArray | None:
+        grazing = super().edges(coordinates)
+        if not self.partial:
+            return grazing
+        beyond = (coordinates + sign * SAME_ANGLE for sign in (-1, 1))
+        outward = sum(np.sign(wrap(c - self.clamped(c)).round(9)) for c in beyond)
+        return outward if grazing is None else outward + grazing
+
     def at_edge(self, coordinates: FloatArray, margin: FloatArray) -> BoolArray:
         """Which coordinates (path, 2) lie within `margin` of where the values end."""
         beyond = np.zeros(len(coordinates), bool)
         for sign in (-1, 1):
-            shifted = coordinates + sign * margin
+            shifted = coordinates + sign * (margin + SAME_ANGLE)
             shifted[:, 1] = shifted[:, 1].clip(0, np.pi)
             beyond |= ((self.clamped(shifted) != shifted) & ~self.cut).any(1)
         return beyond

@@ -131,6 +131,12 @@ class Sounder:
         tx, rx = self.ends
         return np.r_[tx.observable, rx.observable, self.incoherent != "subcarriers"]
 
+    @property
+    def as_designed(self) -> bool:
+        """Whether neither end has a calibration or a dead port."""
+        measured = self.calibration_tx is not None or self.calibration_rx is not None
+        return not measured and all(a is b for a, b in zip(self.ends, self.arrays, strict=True))
+
     def element_response(self, end: int) -> ComplexArray | None:
         """One end's calibration as (element, subcarrier), if it depends on the subcarrier."""
         measured = (self.calibration_tx, self.calibration_rx)[end]

@@ -16,6 +16,7 @@ PROBES = 400  # directions at which a symmetry is tested
 # take a path 50 dB over the noise, and a pattern that is right to better than 1 %.
 ALIKE = 1e-4
 TURN = 0.3  # rad about an axis: no finite symmetry of a real array has this step
+GRAZING = 3e-3  # rad from a mirror's plane: in it, a direction has no derivative
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -23,6 +24,14 @@ def fibonacci_sphere(count: int) -> FloatArray:
     """Azimuth and zenith (point, 2) of evenly spread directions."""
     index = np.arange(count)
     return np.c_[wrap(GOLDEN_ANGLE * index), np.arccos(1 - (2 * index + 1) / count)]
+
+
+def direction_derivatives(coordinates: FloatArray) -> FloatArray:
+    """Unit vectors of (azimuth, zenith) and their derivatives by each, (3, path, xyz)."""
+    (cos_a, cos_z), (sin_a, sin_z) = np.cos(coordinates.T), np.sin(coordinates.T)
+    x, y = cos_a * sin_z, sin_a * sin_z
+    rows = [x, y, cos_z, -y, x, np.zeros(len(x)), cos_a * cos_z, sin_a * cos_z, -sin_z]
+    return np.array(rows).reshape(3, 3, len(x)).mT
 
 
 class SphericalManifold(ArrayManifold):
@@ -103,15 +112,36 @@ class SphericalManifold(ArrayManifold):
         return self.clamped(grid[inside & (self.directions(grid) @ self.mirror >= 0)])
 
     def moved(self, coordinates: FloatArray, step: FloatArray) -> FloatArray:
-        """Along the sphere, so also across a pole; and back to the front of a mirror."""
-        (cos_a, cos_z), (sin_a, sin_z) = np.cos(coordinates.T), np.sin(coordinates.T)
-        outward, east = sin_z + step[:, 1] * cos_z, step[:, 0] * sin_z
-        direction = np.empty((len(step), 3))
-        direction[:, 0] = outward * cos_a - east * sin_a
-        direction[:, 1] = outward * sin_a + east * cos_a
-        direction[:, 2] = cos_z - step[:, 1] * sin_z
-        direction -= 2 * np.minimum(direction @ self.mirror, 0)[:, None] * self.mirror
+        """Along the sphere, so also across a pole.
+
+        In front of a mirror the step is straight in the mirror's plane, where the response
+        changes evenly right up to grazing incidence.
+        """
+        vectors = direction_derivatives(coordinates)
+        direction = vectors[0] + step[:, :1] * vectors[1] + step[:, 1:] * vectors[2]
+        if self.mirror.any():
+            direction -= (direction @ self.mirror)[:, None] * self.mirror
+            length = np.vecdot(direction, direction)[:, None]
+            height = np.sqrt(np.maximum(1 - length, GRAZING**2 * length))
+            direction += height * self.mirror
         return self.clamped(np.where(self.observable, self.coordinates(direction), coordinates))
+
+    def edges(self, coordinates: FloatArray) -> FloatArray | None:
+        if not self.mirror.any():
+            return None
+        height = direction_derivatives(coordinates) @ self.mirror
+        grazing = height[0] < 1.001 * GRAZING
+        return -(height[1:] * grazing).T if grazing.any() else None
+
+    def distances(self, first: FloatArray, second: FloatArray) -> FloatArray:
+        """In front of a mirror, as seen in its plane."""
+        ours, theirs = (self.directions(self.filled(c)) for c in (first, second))
+        square = (
+            2
+            - 2 * ours @ theirs.T
+            - np.subtract.outer(ours @ self.mirror, theirs @ self.mirror) ** 2
+        )
+        return np.sqrt(np.maximum(square, 0))
 
     @cached_property
     def _probes(self) -> tuple[FloatArray, ComplexArray, FloatArray]:
@@ -197,16 +227,7 @@ class ElementArray(SphericalManifold):
         return self.directions(self.filled(coordinates)) @ centred
 
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
-        coordinates = self.filled(coordinates).T
-        (cos_a, cos_z), (sin_a, sin_z) = np.cos(coordinates), np.sin(coordinates)
-        vectors = np.array(
-            [
-                [cos_a * sin_z, sin_a * sin_z, cos_z],
-                [-sin_a * sin_z, cos_a * sin_z, np.zeros_like(cos_z)],
-                [cos_a * cos_z, sin_a * cos_z, -sin_z],
-            ]
-        )
-        responses = 1j * (vectors.mT @ self._phases)
+        responses = 1j * (direction_derivatives(self.filled(coordinates)) @ self._phases)
         responses[0] = np.exp(responses[0])
         responses[1:] *= responses[0]
         return responses[:, :, None]

@@ -10,10 +10,12 @@ from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 from beamtrack.pipeline.numerics.fft import fft_by_bin
 from beamtrack.pipeline.numerics.jit import compiled
 from beamtrack.pipeline.numerics.small_matrices import aligned, gram, multiply, transposed
+from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 
 from ..screening import column_power
-from .dictionary import Band, Instrument, band_of
+from .band import Band, band_of
+from .dictionary import Dictionary
 from .refinement import normal_equations as kernels
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
@@ -27,7 +29,7 @@ class Problem:
     """What the fit works on. Here the noise is equal in all beams and on all subcarriers.
 
     Attributes:
-        instrument: The sounder's tables.
+        dictionary: The sounder's tables.
         recorded: The prepared snapshot, (beam pair, recorded subcarrier).
         weight: Factor that evens out each recorded subcarrier's noise; 0 where it is missing.
         data: `recorded` weighted, whitened and placed on the FFT's grid, (beam pair, grid).
@@ -36,7 +38,7 @@ class Problem:
         squint: Whether beam squint is modelled.
     """
 
-    instrument: Instrument
+    dictionary: Dictionary
     recorded: ComplexArray
     weight: FloatArray
     data: ComplexArray
@@ -65,11 +67,11 @@ class Problem:
     @property
     def separable(self) -> bool:
         """Whether a path's beams are the same on every subcarrier."""
-        return self.instrument.separable and not self.squint
+        return self.dictionary.separable and not self.squint
 
     def bins(self, omega: FloatArray) -> FloatArray:
         """Where the paths `omega` lie in the FFT over subcarriers, in fractional bins."""
-        return omega[:, 4] * self.data.shape[1] / (2 * np.pi) % self.data.shape[1]
+        return omega[:, DELAY] * self.data.shape[1] / (2 * np.pi) % self.data.shape[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,51 +104,63 @@ def _all_near(omega: FloatArray, delays: FloatArray, reach: float) -> bool:
     near = 0
     for path in range(len(omega)):
         for delay in delays:
-            if abs((omega[path, 4] - delay + np.pi) % (2 * np.pi) - np.pi) < reach:
+            if abs((omega[path, DELAY] - delay + np.pi) % (2 * np.pi) - np.pi) < reach:
                 near += 1
                 break
     return near == len(omega)
 
 
 def pose_problem(
-    instrument: Instrument, recorded: ComplexArray, weight: FloatArray | BoolArray, squint: bool
+    dictionary: Dictionary, recorded: ComplexArray, weight: FloatArray | BoolArray, squint: bool
 ) -> Problem:
     """Weight, whiten and place a snapshot (beam pair, recorded subcarrier)."""
-    sounder, weight = instrument.sounder, weight.astype(float)
-    if (band := instrument.ideal_band) is not None and not np.count_nonzero(weight != 1):
-        return Problem(instrument, recorded, weight, recorded, band, squint=squint)
+    sounder, weight = dictionary.sounder, weight.astype(float)
+    if (band := dictionary.ideal_band) is not None and not np.count_nonzero(weight != 1):
+        return Problem(dictionary, recorded, weight, recorded, band, squint=squint)
     taper = np.zeros(sounder.fft_size)
-    taper[sounder.subcarrier_index] = weight * abs(instrument.response)
-    data = _weighted(instrument, recorded, weight, len(taper))
-    return Problem(instrument, recorded, weight, data, band_of(taper), squint=squint)
+    taper[sounder.subcarrier_index] = weight * abs(dictionary.response)
+    data = _weighted(dictionary, recorded, weight, len(taper))
+    return Problem(dictionary, recorded, weight, data, band_of(taper), squint=squint)
 
 
 def _weighted(
-    instrument: Instrument, rows: ComplexArray, weight: FloatArray, size: int
+    dictionary: Dictionary, rows: ComplexArray, weight: FloatArray, size: int
 ) -> ComplexArray:
-    factor = np.where(weight > 0, weight * instrument.unturn, 1)
+    factor = np.where(weight > 0, weight * dictionary.unturn, 1)
     if (factor != 1).any():
         rows = rows * factor.astype(rows.dtype)
-    if any(end.whitener is not None for end in instrument.ends):
-        tx, rx = (end.mixing.astype(rows.dtype) for end in instrument.ends)
+    if any(end.whitener is not None for end in dictionary.ends):
+        tx, rx = (end.mixing.astype(rows.dtype) for end in dictionary.ends)
         rows = (tx @ (rx @ rows.reshape(len(tx), len(rx), -1)).reshape(len(tx), -1)).reshape(
             rows.shape
         )
     if rows.shape[1] == size:
         return rows
     data = np.zeros((len(rows), size), rows.dtype)
-    data[:, instrument.sounder.subcarrier_index] = rows
+    data[:, dictionary.sounder.subcarrier_index] = rows
     return data
 
 
-def made_separable(problem: Problem, omega: FloatArray, gain: ComplexArray) -> Problem:
-    """Take out of the data what squint and per-subcarrier calibration add to these paths."""
-    instrument, size = problem.instrument, problem.data.shape[1]
-    full = synthesize_channel(instrument.sounder, omega, gain, squint=problem.squint)
-    rest = problem.recorded - full.reshape(problem.recorded.shape) * (problem.weight > 0)
-    tx, rx = (end.vectors(omega) for end in instrument.ends)
-    data = _weighted(instrument, rest, problem.weight, size)
-    data += kernels.signatures(tx, rx, gain).T @ spectra_of(problem, omega)
+def made_separable(
+    problem: Problem, omega: FloatArray, gain: ComplexArray, signatures: ComplexArray
+) -> Problem:
+    """Take out of the data what squint and per-subcarrier calibration add to these paths.
+
+    Args:
+        signatures: Their footprints without either, (path, pair).
+    """
+    dictionary, size = problem.dictionary, problem.data.shape[1]
+    doppler = omega[:, DOPPLER] if dictionary.layout.doppler else None
+    full = synthesize_channel(
+        dictionary.sounder, omega, gain, squint=problem.squint, doppler=doppler
+    )
+    full = full.reshape(-1, full.shape[-1])[
+        slice(None) if dictionary.live is None else dictionary.live
+    ]
+    data = _weighted(
+        dictionary, problem.recorded - full * (problem.weight > 0), problem.weight, size
+    )
+    data += signatures.T @ spectra_of(problem, omega)
     return replace(problem, data=data.astype(problem.data.dtype))
 
 
@@ -162,7 +176,7 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     basis, rounded = _basis(filters, overlap, taper, problem.data)
     small = rounded.shape[1] <= FEW_FILTERS and len(rounded) <= FEW_TERMS
     data = multiply(problem.data, rounded) if small else problem.data @ rounded
-    return Projection(omega[:, 4].copy(), basis, np.array(data.T, complex, order="C"))
+    return Projection(omega[:, DELAY].copy(), basis, np.array(data.T, complex, order="C"))
 
 
 @compiled

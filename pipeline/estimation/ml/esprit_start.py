@@ -1,7 +1,9 @@
-"""Starting values by five-dimensional beamspace ESPRIT on the few delay bins that hold paths.
+"""Starting values by beamspace ESPRIT on the few delay bins that hold paths.
 
 The FFT over subcarriers is a fan of DFT beams in delay, so its loud bins are a beamspace like the
-other four axes. Their matrix is small, and needs no Lanczos iteration.
+other four axes. Their matrix is small, and needs no Lanczos iteration. Uniform arrays give all five
+frequencies at once (Jiang et al.). Any other sounder is still uniform in frequency: there ESPRIT
+gives the delays and each path's footprint on the ports, which a search of the manifolds reads.
 """
 
 import math
@@ -20,41 +22,74 @@ from beamtrack.pipeline.numerics.small_matrices import (
     real_product,
     transposed,
 )
+from beamtrack.pipeline.paths.parameters import DELAY
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..esprit.selection import selection_matrices
 from .delay_projection import Problem
 from .detection.candidates import loud_limit
 from .detection.delay_bins import largest
+from .detection.manifold_search import best_paths
+from .dictionary import Dictionary
 from .noise.residual_profile import Residual
 from .refinement.normal_equations import best_gains, signatures
 
 MAX_BINS = 32
 CLEARANCE = 4.0  # over the noise's largest singular value squared: ESPRIT fails nearer to it
 MATCH = 0.9  # of its eigenvector that a start must explain; mixtures are left to the search
+OFF_CIRCLE = 1.0  # nepers over the band by which a path's root may decay; more is a mixture
 PAIRING = np.exp(2j * np.pi * np.array([0.0, 0.29, 0.47, 0.83]))  # fixed, unrelated phases (beta)
 
 
 def esprit_start(problem: Problem, residual: Residual) -> FloatArray:
-    """Frequencies (path, 5) of the paths that ESPRIT separates cleanly; maybe none."""
-    operators, (size, beams) = _shift_operators(problem.instrument.sounder), residual.spectrum.shape
+    """The `omega` of the paths that ESPRIT separates cleanly; maybe none."""
+    dictionary, (size, beams) = problem.dictionary, residual.spectrum.shape
+    operators = _shift_operators(dictionary.sounder) if dictionary.uniform else None
     bins = _loud_bins(residual.profile, loud_limit(residual))
-    if operators is None or len(bins) == 0 or problem.band.fringed:
-        return np.zeros((0, 5))
+    if (dictionary.uniform and operators is None) or len(bins) == 0 or problem.band.fringed:
+        return dictionary.no_paths
     loud = residual.spectrum[bins].astype(complex)
     values, vectors, _ = lapack.zheev(outer_sums(loud))
     edge = residual.floor * problem.band.used * (math.sqrt(len(bins)) + math.sqrt(beams)) ** 2
     rank = min(sum(value > CLEARANCE * edge for value in values.tolist()), beams // 4)
     if rank == 0:
-        return np.zeros((0, 5))
+        return dictionary.no_paths
+    if operators is None:
+        return _along_frequency(dictionary, loud, vectors[:, ::-1][:, :rank], bins / size)
     spectra, subspace = _singular_vectors(loud, values[-rank:], vectors.T[-rank:])
     matrices, paired = _shift_matrices(subspace, operators)
     mixing = np.ascontiguousarray(lapack.zgeev(paired, compute_vl=False)[2])
     unmixing = np.ascontiguousarray(lapack.zgesv(mixing, np.eye(rank))[2])
     spectra = multiply(unmixing, spectra)
     omega = _frequencies(matrices, mixing, unmixing, spectra, bins, size)
-    tx, rx = problem.instrument.ends
+    tx, rx = problem.dictionary.ends
     return omega[_clean(tx.vectors(omega), rx.vectors(omega), mixing, subspace, spectra)]
+
+
+def _along_frequency(
+    dictionary: Dictionary, loud: ComplexArray, subspace: ComplexArray, turns: FloatArray
+) -> FloatArray:
+    """Paths from the signal subspace (bin, rank) of the bins `loud`, at `turns` per subcarrier.
+
+    A path's bins x satisfy x[d] (1 - exp(j omega - 2 pi j turns[d])) = constant.
+    """
+    subspace = subspace[:, : len(turns) - 2]
+    if not subspace.size:
+        return dictionary.no_paths
+    turned = subspace * np.exp(-2j * np.pi * turns)[:, None]
+    shift = np.linalg.lstsq(turned - turned.mean(0), subspace - subspace.mean(0))[0]
+    roots, mixing = np.linalg.eig(shift)
+    pairs = np.linalg.pinv(subspace @ mixing) @ loud
+    energy = np.vecdot(pairs, pairs).real
+    pairs = (pairs / np.sqrt(energy)[:, None]).astype(np.complex64)
+    omega, parts = best_paths(
+        dictionary, pairs.reshape(len(pairs), len(dictionary.ends[0].beams), -1)
+    )
+    omega[:, DELAY] = np.angle(roots)
+    clean = ((abs(parts) ** 2).sum((1, 2)) > MATCH) & (
+        abs(abs(roots) - 1) < OFF_CIRCLE / dictionary.sounder.grid_size
+    )
+    return omega[largest(energy * clean, len(energy), 0.0)]
 
 
 @compiled
@@ -167,7 +202,7 @@ def _clean(
 @lru_cache(maxsize=4)
 def _shift_operators(sounder: Sounder) -> tuple[ComplexArray, ...] | None:
     """Each axis's L_1^H L_1 over L_1^H L_2, if its selection is exact and uncalibrated."""
-    if sounder.calibration_tx is not None or sounder.calibration_rx is not None:
+    if not sounder.as_designed:
         return None
     operators = []
     for beams, observable in zip(sounder.beams, sounder.observable, strict=False):

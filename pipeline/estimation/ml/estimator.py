@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.paths.estimate import INCOHERENT, PER_PATH, PathEstimate
+from beamtrack.pipeline.paths.estimate import INCOHERENT, PathEstimate
+from beamtrack.pipeline.paths.parameters import DOPPLER, FREQUENCIES
 from beamtrack.pipeline.settings import MAX_PATHS, EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
@@ -15,8 +16,9 @@ from .delay_projection import Problem, Projection, pose_problem, project
 from .detection.add_paths import grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
 from .detection.prune_paths import settle
-from .dictionary import instrument_of
+from .dictionary import dictionary_of
 from .esprit_start import esprit_start
+from .marks import manifold_marks
 from .model_selection import best_explanation, incoherent
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
@@ -37,12 +39,14 @@ def estimate_ml(
     """Find, refine and count the paths of a prepared snapshot.
 
     Args:
-        data: Of unit power, (tx_y, tx_z, rx_y, rx_z, subcarrier), zero where not `usable`.
+        data: Of unit power, of the sounder's shape, zero where not `usable`.
         usable: (subcarrier,).
         noise_variance: Declared thermal noise of `data`. More is used where the data show more.
     """
-    rows = data.reshape(-1, data.shape[-1])
-    problem = pose_problem(instrument_of(sounder), rows, usable, settings.squint)
+    dictionary, rows = dictionary_of(sounder), data.reshape(-1, data.shape[-1])
+    if dictionary.live is not None:
+        rows = rows[dictionary.live]
+    problem = pose_problem(dictionary, rows, usable, settings.squint)
     samples = len(rows) * problem.band.used
     threshold = detection_threshold(problem, settings.false_alarm)
     rules = Rules(
@@ -52,12 +56,17 @@ def estimate_ml(
         samples=samples,
         squint=settings.squint,
     )
+    if sounder.incoherent == "ports":
+        return _reported(
+            _without_phases(problem, 1.0, settings, rules), settings.paths, noise_variance
+        )
     solution = Solution(problem, examine(problem, None, rules.least))
     if len(start := esprit_start(problem, solution.residual)[: rules.most]):
         solution = settle(solution, start, rules)
     solution = best_explanation(grow(solution, rules, wary=True), rules)
     if incoherent(solution):
-        estimate = _without_phases(solution, settings, rules)
+        assert solution.errors is not None
+        estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)
     else:
         if solution.fit is not None and settings.paths is not None:
             solution = _filled_up(solution, settings.paths, rules)
@@ -82,14 +91,19 @@ def _summarize(solution: Solution) -> PathEstimate:
         return PathEstimate(status="no_paths", **_qualities(residual, 1.0, found=False))
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
-    covariance = fit.covariance(residual.floor)
+    covariance = fit.covariance(residual.floor, problem.dictionary.prior)
     if (excess := path_excess(problem, fit, residual)) is not None:
-        widening = np.sqrt(np.maximum(excess, 1)).repeat(PER_PATH)
+        widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]
-    estimate = PathEstimate(
-        omega=fit.omega,
-        gain=fit.gain,
-        covariance=covariance,
+    flags = None
+    if not problem.dictionary.uniform:  # whose marks are the same for every method
+        flags, covariance = manifold_marks(problem, fit, covariance, residual.floor)
+    estimate = _estimate(
+        problem,
+        fit.omega,
+        fit.gain,
+        covariance,
+        flags=flags,
         hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
         **_qualities(residual, _unexplained(solution)),
     )
@@ -98,22 +112,35 @@ def _summarize(solution: Solution) -> PathEstimate:
     return estimate if ordered else estimate.of_paths(np.argsort(-fit.energy))
 
 
-def _without_phases(solution: Solution, settings: EstimationSettings, rules: Rules) -> PathEstimate:
+def _estimate(
+    problem: Problem, omega: FloatArray, gain: ComplexArray, covariance: FloatArray, **more: Any
+) -> PathEstimate:
+    layout = problem.dictionary.layout
+    return PathEstimate(
+        omega=np.ascontiguousarray(omega[:, :FREQUENCIES]),
+        gain=gain.reshape(len(gain), *layout.gain_shape),
+        doppler=omega[:, DOPPLER].copy() if layout.doppler else None,
+        covariance=covariance,
+        **more,
+    )
+
+
+def _without_phases(
+    problem: Problem, deviation: float, settings: EstimationSettings, rules: Rules
+) -> PathEstimate:
     """Start again from the recorded beams, whose magnitudes are all that can be trusted."""
-    assert solution.errors is not None
-    problem = solution.problem
     plain = pose_problem(
-        instrument_of(problem.instrument.sounder), problem.recorded, problem.weight > 0, False
+        dictionary_of(problem.dictionary.sounder), problem.recorded, problem.weight > 0, False
     )
-    estimate, residual = estimate_incoherently(plain, settings.false_alarm, rules.least)
-    error = float(np.clip(solution.errors.deviation, 1.25 * INCOHERENT, 1))
-    found = len(estimate.gain) > 0
-    # The solution's crowd of ghosts may leave nothing, but it is not what is reported.
-    left = (
-        _left_as_declared(plain, project(plain, estimate.omega), estimate.omega) if found else 1.0
+    omega, gain, variance, residual = estimate_incoherently(
+        plain, settings.false_alarm, rules.least
     )
+    error, found = float(np.clip(deviation, 1.25 * INCOHERENT, 1)), len(gain) > 0
+    # The coherent fit's crowd of ghosts may leave nothing, but it is not what is reported.
+    left = _left_as_declared(plain, project(plain, omega), omega) if found else 1.0
+    estimate = _estimate(plain, omega, gain, np.diag(variance.ravel()))
     return replace(
-        estimate.of_paths(np.argsort(-abs(estimate.gain))),
+        estimate.of_paths(np.argsort(-(abs(gain) ** 2).sum(1))),
         status="ok" if found else "no_paths",
         hardware_error=error,
         **_qualities(residual, left, found=found),

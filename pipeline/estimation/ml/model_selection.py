@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray
-from beamtrack.pipeline.paths.estimate import INCOHERENT, PER_PATH
+from beamtrack.pipeline.paths.estimate import INCOHERENT
 
 from .array_errors import diagnosis
 from .array_errors.random_effects import Errors
@@ -33,7 +33,7 @@ def best_explanation(trusting: Solution, rules: Rules) -> Solution:
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
     alike, faint, _ = diagnosis.companions(problem, fit, floor)
     unfinished = diagnosis.crowded(problem, fit, floor)
-    if np.count_nonzero(faint) or unfinished or diagnosis.residual_suspect(fit, floor):
+    if np.count_nonzero(faint) or unfinished or diagnosis.residual_suspect(problem, fit, floor):
         doubting = _with_errors(trusting, alike, faint, rules)
         if doubting is not None and incoherent(doubting):
             return doubting
@@ -107,8 +107,8 @@ def _diagnosed(trusting: Solution, ghosts: BoolArray, rules: Rules) -> tuple[Sol
 def _advantage(one: Solution, other: Solution, rules: Rules) -> float:
     """Log-likelihood of `one` over `other`, each paying for its parameters."""
     ours, theirs = one.problem, other.problem
-    if ours.instrument is not theirs.instrument or not np.array_equal(ours.weight, theirs.weight):
-        alike = pose_problem(ours.instrument, ours.recorded, ours.weight, theirs.squint)
+    if ours.dictionary is not theirs.dictionary or not np.array_equal(ours.weight, theirs.weight):
+        alike = pose_problem(ours.dictionary, ours.recorded, ours.weight, theirs.squint)
         other = refitted(other, alike, rules).examined(rules)
     return gained(other, one) - _price(one, rules) + _price(other, rules)
 
@@ -118,5 +118,7 @@ def _price(solution: Solution, rules: Rules) -> float:
     if solution.fit is None:
         return 0.0
     sharpness = np.maximum(solution.fit.energy / (solution.residual.floor * rules.threshold), 1)
-    paths = (rules.threshold + PER_PATH / 2 * np.log(sharpness)).sum()
+    paths = (
+        rules.threshold + solution.problem.dictionary.layout.size / 2 * np.log(sharpness)
+    ).sum()
     return float(paths + (solution.errors.price if solution.errors else 0.0))

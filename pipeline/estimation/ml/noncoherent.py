@@ -4,18 +4,21 @@ Each path gets a free value in every beam pair. Its delay then needs no coherenc
 and only the magnitudes say where it comes from.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import optimize
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.geometry import wrap
 from beamtrack.pipeline.numerics.cholesky import invert
-from beamtrack.pipeline.paths.estimate import PER_PATH, PathEstimate
+from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 from beamtrack.pipeline.sounder.axis_scan import scan_grid
 from beamtrack.pipeline.sounder.channel_model import khatri_rao
 
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem, spectra_of
+from .dictionary import Dictionary, dictionary_of
 from .noise.levels import chance_excess
 from .noise.residual_profile import Residual, residual_of
 from .refinement.levenberg_marquardt import Fit, row_energy
@@ -40,8 +43,9 @@ def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
     coherent = abs(parts.conj() @ signature) ** 2 / row_energy(parts)
     if len(parts) < 3 or coherent.max() > COHERENT * row_energy(signature):
         return False
-    omega = np.append(_direction(problem, signature, 0.0)[0], 0)[None]
-    beams = abs(np.kron(*(end.vectors(omega)[0] for end in problem.instrument.ends)))
+    omega = np.r_[_direction(problem, signature, 0.0)[0], 0, 0][None]
+    tx, rx = (end.vectors(omega)[0].reshape(-1, len(end.beams)) for end in problem.dictionary.ends)
+    beams = np.kron(np.linalg.norm(tx, axis=0), np.linalg.norm(rx, axis=0))
     return bool(
         (beams @ abs(signature)) ** 2 > ONE_DIRECTION * (beams @ beams) * row_energy(signature)
     )
@@ -49,27 +53,38 @@ def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
 
 def estimate_incoherently(
     problem: Problem, false_alarm: float, least: float
-) -> tuple[PathEstimate, Residual]:
-    """The paths, with variances that hold whatever the beams' phases are, and their residual."""
-    omega, signatures = np.zeros((0, 5)), np.zeros((0, len(problem.data)), complex)
+) -> tuple[FloatArray, ComplexArray, FloatArray, Residual]:
+    """The paths' `omega`, gains (path, gain) and variances (path, parameter), and their residual.
+
+    The variances hold whatever the beams' phases are.
+    """
+    dictionary, layout = problem.dictionary, problem.dictionary.layout
+    omega, signatures = dictionary.no_paths, np.zeros((0, len(problem.data)), complex)
     residual = residual_of(problem, omega, signatures, least)
     while (
         len(omega) < MOST_PATHS
         and (delay := _next_delay(problem, residual, omega, false_alarm)) is not None
     ):
-        omega, signatures = _fit_delays(problem, np.vstack([omega, [0, 0, 0, 0, delay]]))
+        omega, signatures = _fit_delays(problem, np.vstack([omega, delay * _along_delay(omega)]))
         residual = residual_of(problem, omega, signatures, least)
     count = len(omega)
-    variance, gain = np.zeros((count, PER_PATH)), np.zeros(count, complex)
+    variance, gain = np.zeros((count, layout.size)), np.zeros((count, layout.gains), complex)
     level = residual.level[np.rint(problem.bins(omega)).astype(int) % len(residual.level)]
     energy = problem.band.taper @ problem.band.taper
     for path in range(count):
-        omega[path, :4], variance[path, :4], gain[path] = _direction(
+        omega[path, :DELAY], variance[path, :DELAY], gain[path] = _direction(
             problem, signatures[path], level[path] / energy
         )
-    variance[:, 4] = _delay_variance(problem, omega, signatures) * level
-    variance[:, 5:] = abs(gain[:, None]) ** 2  # its phase is not known at all
-    return PathEstimate(omega=omega, gain=gain, covariance=np.diag(variance.ravel())), residual
+    variance[:, DELAY] = _delay_variance(problem, omega, signatures) * level
+    variance[:, FREQUENCIES : layout.nonlinear] = (
+        1 / dictionary.prior[FREQUENCIES : layout.nonlinear]
+    )
+    variance[:, layout.nonlinear :] = abs(gain[:, :1]) ** 2  # its phase is not known at all
+    return omega, gain, variance, residual
+
+
+def _along_delay(omega: FloatArray) -> FloatArray:
+    return np.eye(omega.shape[1])[DELAY]
 
 
 def _next_delay(
@@ -81,7 +96,7 @@ def _next_delay(
     beside = profile[(np.arange(2 * size)[:, None] + 2 * LOCAL_BINS) % (2 * size)]
     local = np.median(beside.reshape(2 * size, 2, -1), axis=2).max(1)
     limit = residual.floor * chance_excess(len(problem.data), false_alarm / (4 * size))
-    apart = (abs(wrap(delays[:, None] - omega[:, 4])) > SEPARATION * problem.band.cell).all(1)
+    apart = (abs(wrap(delays[:, None] - omega[:, DELAY])) > SEPARATION * problem.band.cell).all(1)
     loud = apart & (
         profile > np.maximum(limit, residual.floor + OVER_LOCAL * (local - residual.floor))
     )
@@ -94,7 +109,7 @@ def _fit_delays(problem: Problem, omega: FloatArray) -> tuple[FloatArray, Comple
     index = 1j * np.arange(data.shape[1])
 
     def solved(cells: FloatArray) -> tuple[FloatArray, ComplexArray, ComplexArray]:
-        moved = omega + np.outer(cells, [0, 0, 0, 0, cell])
+        moved = omega + np.outer(cells * cell, _along_delay(omega))
         spectra = spectra_of(problem, moved)
         return moved, spectra, np.linalg.pinv(spectra.T, rcond=1e-3) @ data.T
 
@@ -121,33 +136,51 @@ def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArra
     return 0.5 * invert(curvature.copy(), np.zeros(len(omega))).diagonal()
 
 
+@lru_cache(maxsize=4)
+def _factors(dictionary: Dictionary) -> list[tuple[FloatArray, ComplexArray, FloatArray]]:
+    """The coordinates (point, 1 or 2), responses and priors of each factor of the port pairs.
+
+    These are the four axes of uniform arrays with all their ports, or else the two ends.
+    """
+    sounder, factors = dictionary.sounder, []
+    if dictionary.uniform and dictionary.live is None:
+        for beams, limit in zip(sounder.beams, sounder.omega_scale, strict=False):
+            grid, vectors = scan_grid(len(beams))
+            factors.append((grid[:, None], vectors @ beams.conj(), abs(grid) <= limit))
+        return factors
+    for end in dictionary.ends:
+        responses = end.responses(end.grid.coordinates)[0]
+        if responses.shape[1] > 1:  # either polarization is as likely
+            responses = np.linalg.norm(responses, axis=1, keepdims=True)
+        factors.append((end.grid.coordinates, responses[:, 0], np.ones(len(responses))))
+    return factors
+
+
 def _direction(
     problem: Problem, signature: ComplexArray, noise: float
 ) -> tuple[FloatArray, FloatArray, complex]:
-    """The frequencies whose beam amplitudes match a signature's, their variances and the gain."""
-    sounder = problem.instrument.sounder
-    power = (abs(signature) ** 2 - noise).reshape(sounder.shape[:4])
-    total, omega, variance, responses = max(power.sum(), noise), np.zeros(4), np.zeros(4), []
-    for axis, beams in enumerate(sounder.beams):
-        grid, vectors = scan_grid(len(beams))
-        shares = (
-            np.maximum(np.moveaxis(power, axis, 0).reshape(beams.shape[1], -1).sum(1), 0) / total
-        )
-        response = vectors @ beams.conj()
+    """The coordinates whose beam amplitudes match a signature's, their variances and the gain."""
+    factors = _factors(dictionary_of(problem.dictionary.sounder))
+    power = (abs(signature) ** 2 - noise).reshape([factor[1].shape[1] for factor in factors])
+    total, omega, variance, responses = max(power.sum(), noise), [], [], []
+    for axis, (grid, response, prior) in enumerate(factors):
+        ports = response.shape[1]
+        shares = np.maximum(np.moveaxis(power, axis, 0).reshape(ports, -1).sum(1), 0) / total
         gain = np.maximum(row_energy(response), 1e-300)
         misfit = ((abs(response) / np.sqrt(gain)[:, None] - np.sqrt(shares)) ** 2).sum(1)
         scatter = AMPLITUDE_ERROR**2 + misfit.min() + noise * np.sqrt(power.size) / total
-        likely = (
-            np.exp((misfit.min() - misfit) / (2 * scatter))
-            * gain
-            * (abs(grid) <= sounder.omega_scale[axis])
-        )
+        likely = np.exp((misfit.min() - misfit) / (2 * scatter)) * gain * prior
         # Among equal amplitudes, as in element space, whatever coherence is left decides.
-        rows = np.moveaxis(signature.reshape(power.shape), axis, 0).reshape(beams.shape[1], -1)
+        rows = np.moveaxis(signature.reshape(power.shape), axis, 0).reshape(ports, -1)
         coherent = row_energy(response.conj() @ rows) / gain
         best = (likely / gain**0.9 * (1 + 0.01 * coherent / coherent.max())).argmax()
-        omega[axis], variance[axis] = grid[best], likely @ (grid - grid[best]) ** 2 / likely.sum()
+        omega.append(grid[best])
+        variance.append(likely @ (grid - grid[best]) ** 2 / likely.sum())
         responses.append(response[best][:, None])
     beams = khatri_rao(*responses)[:, 0]
     turn = np.exp(1j * np.angle(np.vdot(beams, signature)))
-    return omega, variance, turn * np.sqrt(total / row_energy(beams))
+    return (
+        np.concatenate(omega),
+        np.concatenate(variance),
+        turn * np.sqrt(total / row_energy(beams)),
+    )

@@ -80,8 +80,8 @@ class Solution:
 
     @property
     def omega(self) -> FloatArray:
-        """The paths' frequencies, (path, 5)."""
-        return np.zeros((0, 5)) if self.fit is None else self.fit.omega
+        """The paths' nonlinear parameters."""
+        return self.problem.dictionary.no_paths if self.fit is None else self.fit.omega
 
     def examined(self, rules: Rules) -> "Solution":
         """The same with an up-to-date residual."""

@@ -8,14 +8,13 @@ from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 from beamtrack.pipeline.numerics.cholesky import inverse_root
 from beamtrack.pipeline.numerics.jit import compiled
 from beamtrack.pipeline.numerics.small_matrices import conjugate, energy_of, multiply
-from beamtrack.pipeline.paths.estimate import PER_PATH
+from beamtrack.pipeline.paths.parameters import DELAY
 
 from ..delay_projection import Problem, Projection
 from ..noise.levels import chance_excess
-from ..refinement import normal_equations as kernels
-from ..refinement.levenberg_marquardt import Fit
-from ..refinement.normal_equations import Vectors
-from .random_effects import FAMILIES, Errors, Hosts, by_parameter, layout, overlaps, shapes
+from ..refinement.levenberg_marquardt import Fit, linearized
+from ..refinement.shapes import shapes_at
+from .random_effects import FAMILIES, Errors, Hosts, incidence, overlaps
 
 MAX_SLOPES = 1 << 22  # errors of a family times samples; larger arrays get beam-pair errors only
 VARIANCES = np.r_[0, np.logspace(-12, 2, 85)]  # tried for either kind of error
@@ -41,14 +40,14 @@ def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, Boo
 def _companions(
     omega: FloatArray, energy: FloatArray, inverse: FloatArray, noise: float, cell: float
 ) -> tuple[BoolArray, BoolArray, BoolArray]:
-    count = len(omega)
+    count, size = len(omega), len(inverse) // len(omega)
     alike, faint = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
     together = np.zeros((count, count), np.bool_)
     for path in range(count):
         for host in range(count):
-            i, j = PER_PATH * path + 4, PER_PATH * host + 4
+            i, j = size * path + DELAY, size * host + DELAY
             slack = min(3 * np.sqrt(0.5 * noise * (inverse[i, i] + inverse[j, j])), 0.3 * cell)
-            distance = abs((omega[path, 4] - omega[host, 4] + np.pi) % (2 * np.pi) - np.pi)
+            distance = abs((omega[path, DELAY] - omega[host, DELAY] + np.pi) % (2 * np.pi) - np.pi)
             together[path, host] = distance < SAME_DELAY * cell + slack
             faint[path] |= together[path, host] and energy[path] < FAINT * energy[host]
             alike[path] |= faint[path] or (
@@ -65,9 +64,12 @@ def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
     return bool(faint.sum() >= CROWD or alike.sum() >= 2 * CROWD)
 
 
-def residual_suspect(fit: Fit, noise: float) -> bool:
+def residual_suspect(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether the strongest path leaves more than noise where hardware errors would show."""
-    at_ends, ends, in_pairs, pairs = _left_at(fit.vectors, fit.residual, int(fit.energy.argmax()))
+    path, rows = int(fit.energy.argmax()), len(problem.dictionary.ends[0].beams)
+    band, footprint = fit.vectors[2][path : path + 1], fit.signatures[path].reshape(rows, -1)
+    at_ends, in_pairs, pairs = _left_at(footprint, band, fit.residual)
+    ends = max(sum(footprint.shape) - 4, 1)
     return at_ends > noise * ends * chance_excess(
         ends, SUSPICION
     ) or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
@@ -75,23 +77,25 @@ def residual_suspect(fit: Fit, noise: float) -> bool:
 
 @compiled
 def _left_at(
-    vectors: Vectors, residual: ComplexArray, path: int
-) -> tuple[float, int, float, float]:
-    """At a path's delay: the energy at either end, the mean in its beams, and their samples."""
-    tx, rx = conjugate(vectors[0][path : path + 1]), conjugate(vectors[1][path : path + 1])
-    band, rows, columns = conjugate(vectors[2][path : path + 1]), tx.size, rx.size
-    tx_energy, rx_energy, energy = energy_of(tx), energy_of(rx), energy_of(band)
-    left = multiply(band, residual).reshape(rows, columns)
-    by_tx, by_rx = multiply(left, rx.reshape(columns, 1)), multiply(tx, left)
-    at_ends = energy_of(by_tx) / rx_energy + energy_of(by_rx) / tx_energy
-    in_pairs, squares = 0.0, 0.0
+    footprint: ComplexArray, band: ComplexArray, residual: ComplexArray
+) -> tuple[float, float, float]:
+    """At a path's delay: the energy at both ends, the mean in its port pairs, and their samples."""
+    (rows, columns), whole, energy = footprint.shape, energy_of(footprint), energy_of(band)
+    left = multiply(conjugate(band), residual).reshape(rows, columns)
+    along, weight = np.zeros(rows + columns, np.complex128), np.zeros(rows + columns)
+    at_ends, in_pairs, squares = 0.0, 0.0, 0.0
     for i in range(rows):
         for j in range(columns):
-            value = tx[0, i] * rx[0, j]
-            share = (value.real**2 + value.imag**2) / (tx_energy * rx_energy)
-            in_pairs += share * (left[i, j].real ** 2 + left[i, j].imag ** 2)
-            squares += share**2
-    return at_ends / energy, max(rows + columns - 4, 1), in_pairs / energy, 1 / squares
+            value = footprint[i, j]
+            power = value.real**2 + value.imag**2
+            for port in (i, rows + j):
+                along[port] += value.conjugate() * left[i, j]
+                weight[port] += power
+            in_pairs += power / whole * (left[i, j].real ** 2 + left[i, j].imag ** 2)
+            squares += (power / whole) ** 2
+    for port in range(rows + columns):
+        at_ends += (along[port].real ** 2 + along[port].imag ** 2) / (weight[port] + 1e-300)
+    return at_ends / energy, in_pairs / energy, 1 / squares
 
 
 def diagnose(
@@ -106,7 +110,7 @@ def diagnose(
     verdicts = [_sized(problem, projection, fit, noise, hosts)]
     first = known.family if known is not None and known.family else FAMILIES[0]
     for family in sorted(FAMILIES, key=lambda family: family != first):
-        count = sum(layout(end, family).shape[1] for end in problem.instrument.ends)
+        count = sum(incidence(end, family).shape[1] for end in problem.dictionary.ends)
         if not 0 < count * projection.data.size <= MAX_SLOPES:
             continue
         values = known.values if known is not None and known.family == family else None
@@ -130,17 +134,17 @@ def _sized(
     problem: Problem, projection: Projection, fit: Fit, noise: float, errors: Errors
 ) -> Errors:
     """The family's variance, and then the beam pairs', with the model linear about `fit`."""
-    hosts, free = Hosts(problem, projection, errors), problem.instrument.free
+    hosts = Hosts(problem, projection, errors)
+    shapes = shapes_at(problem.dictionary, fit.omega, fit.vectors, fit.gain)
     residual = projection.data - hosts.span @ (hosts.paths + hosts.curvature)
-    curvature, gradient = kernels.normal_equations(*fit.vectors, residual, fit.gain, free)
+    curvature, gradient = linearized(problem, fit, residual)
     root = inverse_root(curvature, np.zeros(len(curvature)))
     inward = hosts.span.conj().T
     step, verdict = root.T @ (root @ gradient), errors
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
-        cross = by_parameter(
-            overlaps(hosts.slopes, hosts.span, *shapes(fit.vectors)), fit.gain, free
-        ).view(float)
+        cross = overlaps(hosts.slopes, hosts.span, shapes.beams, shapes.spectra)
+        cross = shapes.by_parameter(cross).view(float)
         follow = root.T @ (root @ cross)  # how the paths give way to each error
         gram = flat.conj() @ flat.T
         matrix = (
@@ -166,7 +170,7 @@ def _sized(
         )
         residual = residual - hosts.span @ np.tensordot(values.view(complex), hosts.slopes, 1)
         step = step - follow @ values
-    residual = residual - _first_order(fit, step.reshape(-1, PER_PATH) * [*free, 1, 1])
+    residual = residual - shapes.combined(step)
     energy = (abs(hosts.paths) ** 2).sum(0)
     excess = abs(np.vecdot(hosts.paths.T, (inward @ residual).T)) ** 2 / np.maximum(energy, 1e-300)
     variance, evidence, price = _best_variance(energy / noise, excess / noise, 1.0, np.inf)
@@ -176,14 +180,6 @@ def _sized(
         evidence=verdict.evidence + evidence,
         price=verdict.price + price,
     )
-
-
-def _first_order(fit: Fit, step: FloatArray) -> ComplexArray:
-    """What a step (path, 7) of the parameters adds to the paths, (basis, beam pair)."""
-    beams, (band, slope) = shapes(fit.vectors)
-    weights = np.c_[step[:, :4] * fit.gain[:, None], step[:, 5] + 1j * step[:, 6]]
-    moved = np.einsum("ln,lnb->lb", weights, beams)
-    return band.T @ moved + slope.T @ (beams[:, 4] * (step[:, 4] * fit.gain)[:, None])
 
 
 def _best_variance(

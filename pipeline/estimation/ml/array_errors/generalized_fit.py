@@ -8,53 +8,55 @@ from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.numerics.small_matrices import gram
 
 from ..delay_projection import Problem
-from ..refinement import normal_equations as kernels
-from ..refinement.levenberg_marquardt import Descent, Fit, Point, descend, row_energy
-from .random_effects import Effects, by_parameter, shapes
+from ..refinement.levenberg_marquardt import (
+    Descent,
+    Fit,
+    Point,
+    descend,
+    gain_equations,
+    linearized,
+    point_with,
+    row_energy,
+)
+from ..refinement.normal_equations import best_gains
+from ..refinement.shapes import gain_atoms, shapes_at, vectors_at
+from .random_effects import Effects
 
 SPILL = 8.0  # a host's errors have about this many times its energy times their variance
 
 
 @dataclass(frozen=True, eq=False)
 class _Point(Point):
-    """A point with the `Effects` coordinates of its paths' shapes and of its residual."""
+    """A point with the `Effects` coordinates of its residual."""
 
-    shapes: ComplexArray
     left: ComplexArray
 
 
 def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, descent: Descent) -> Fit:
     """As `refine`. The fit's signatures and residual include the most probable errors."""
-    free, count = problem.instrument.free, len(omega)
-    projection, (tx, rx) = effects.projection, problem.instrument.ends
+    dictionary, count, projection = problem.dictionary, len(omega), effects.projection
 
     def evaluate(omega: FloatArray) -> _Point:
-        vectors = tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
-        beams, band = shapes(vectors)[0][:, 4], vectors[2][:count]
-        coordinates = effects.shape_coordinates(vectors)
-        plain, overlap = coordinates[:, 5], (beams.conj() @ beams.T) * gram(band)
-        matched = (
-            np.vecdot(beams, band.conj() @ effects.data) - plain.conj() @ effects.data_coordinates
+        vectors = vectors_at(dictionary, projection, omega)
+        atoms, band = gain_atoms(dictionary, omega, *vectors[:2]), vectors[2][:count]
+        plain = effects.outer_coordinates(np.concatenate(atoms), band.repeat(atoms.shape[1], 0))
+        overlap, matched = gain_equations(atoms, band, effects.data)
+        gain = best_gains(
+            overlap - plain.conj() @ plain.T, matched - plain.conj() @ effects.data_coordinates
         )
-        gain = kernels.best_gains(overlap - plain.conj() @ plain.T, matched)
-        signatures = beams * gain[:, None]
-        residual, left = effects.data - band.T @ signatures, effects.data_coordinates - gain @ plain
-        cost = np.vdot(residual, residual).real - np.vdot(left, left).real
-        energy = abs(gain) ** 2 * overlap.diagonal().real
-        return _Point(omega, vectors, gain, energy, signatures, residual, cost, coordinates, left)
+        point = point_with(omega, vectors, atoms, gain, effects.data)
+        left = effects.data_coordinates - gain @ plain
+        return _Point(**vars(point) | {"cost": point.cost - np.vdot(left, left).real}, left=left)
 
     def linearize(point: _Point) -> tuple[FloatArray, FloatArray]:
-        curvature, gradient = kernels.normal_equations(
-            *point.vectors, point.residual, point.gain, free
-        )
-        taken = by_parameter(point.shapes, point.gain, free).view(float)
+        (curvature, gradient), taken = linearized(problem, point), _taken(problem, effects, point)
         return curvature - taken @ taken.T, gradient - taken @ point.left.view(float)
 
     point, outcome = descend(problem, evaluate, linearize, omega, descent)
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
     signatures = point.signatures + np.linalg.pinv(band.T, rcond=1e-3) @ errors
-    undisturbed, _ = kernels.normal_equations(*point.vectors, residual, point.gain, free)
+    undisturbed, _ = linearized(problem, point)
     plain = Fit(
         point.omega,
         point.vectors,
@@ -76,10 +78,14 @@ def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> F
     """
     errors = replace(effects.errors, omega=fit.omega, gain=fit.gain)
     exact = Effects(problem, effects.projection, errors, noise)
-    free = problem.instrument.free
-    curvature, _ = kernels.normal_equations(*fit.vectors, fit.residual, fit.gain, free)
-    taken = by_parameter(exact.shape_coordinates(fit.vectors), fit.gain, free).view(float)
-    return replace(fit, curvature=curvature - taken @ taken.T)
+    taken = _taken(problem, exact, fit)
+    return replace(fit, curvature=linearized(problem, fit)[0] - taken @ taken.T)
+
+
+def _taken(problem: Problem, effects: Effects, point: Point) -> FloatArray:
+    """The real coordinates of the derivative by each parameter."""
+    shapes = shapes_at(problem.dictionary, point.omega, point.vectors, point.gain)
+    return shapes.by_parameter(effects.outer_coordinates(shapes.beams, shapes.spectra)).view(float)
 
 
 def _own_support(plain: Fit, effects: Effects, least: float) -> FloatArray:

@@ -8,19 +8,18 @@ The paths that carry the errors, the hosts, are held still during a fit. Were th
 drift into the beams' nulls, where a large gain lets small errors explain anything.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, special
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.sounder.channel_model import khatri_rao
-from beamtrack.pipeline.sounder.manifold import steering
+from beamtrack.pipeline.paths.parameters import DOPPLER
+from beamtrack.pipeline.sounder.manifold import UniformArray
 
 from ..delay_projection import Problem, Projection
-from ..dictionary import End
-from ..refinement import normal_equations as kernels
-from ..refinement.normal_equations import Vectors
+from ..ends import End
+from ..refinement.shapes import footprints, gain_atoms
 
 FAMILIES = ("line", "element", "beam", "tx_beam", "rx_beam")
 CONFIDENCE = 0.05  # errors are taken to be as large as the data leave this likely
@@ -33,7 +32,7 @@ class Errors:
     """What is known of the hardware's errors.
 
     Attributes:
-        omega: The hosts' frequencies, (path, 5).
+        omega: The hosts' nonlinear parameters.
         gain: The hosts' gains.
         family: One of `FAMILIES`, or None for errors of beam pairs alone.
         values: The family's most probable log-gains, the transmitter's first.
@@ -70,15 +69,17 @@ def _of_beams(family: str | None) -> bool:
     return family is not None and family.endswith("beam")
 
 
-def layout(end: End, family: str | None) -> FloatArray:
+def incidence(end: End, family: str | None) -> FloatArray:
     """Which elements or beams (rows) each error of a family (columns) acts on."""
-    rows, columns = end.shape
-    size = len(end.beams) if _of_beams(family) else rows * columns
+    size = end.beams.shape[0 if _of_beams(family) else 1]
     other_end = "tx_beam" if end.first else "rx_beam"
     if family in (None, other_end) or len(end.beams) == 1:  # a lone beam's error is the gain's
         return np.zeros((size, 0))
     if family != "line":
         return np.eye(size)
+    if not isinstance(end.manifold, UniformArray):
+        return np.zeros((size, 0))
+    rows, columns = end.manifold.shape
     lines = np.eye(rows).repeat(columns, 0), np.tile(np.eye(columns), (rows, 1))
     return np.hstack([line[:, : 0 if line.shape[1] == 1 else None] for line in lines])
 
@@ -96,69 +97,54 @@ class Hosts:
     """
 
     def __init__(self, problem: Problem, projection: Projection, errors: Errors) -> None:
-        omega, gain, ends = errors.omega, errors.gain, problem.instrument.ends
+        omega, gain, dictionary = errors.omega, errors.gain, problem.dictionary
         self.span, band = np.linalg.qr(projection.vectors(omega)[: len(gain)].T)
-        band = band * gain
-        tx, rx = (end.vectors(omega)[: len(gain)] for end in ends)
-        self.paths = band @ kernels.signatures(tx, rx, np.ones_like(gain))
-        layouts = [layout(end, errors.family) for end in ends]
+        tx, rx = (end.vectors(omega)[: len(gain)] for end in dictionary.ends)
+
+        def seen(tx: ComplexArray, rx: ComplexArray) -> ComplexArray:
+            return band @ footprints(gain_atoms(dictionary, omega, tx, rx), gain)
+
+        self.paths = seen(tx, rx)
+        acts = [incidence(end, errors.family) for end in dictionary.ends]
         by_tx, by_rx = (
-            _moved(end, acts, omega, errors.family) for end, acts in zip(ends, layouts, strict=True)
+            _weighted(end, acts_on.T, omega, errors.family)
+            for end, acts_on in zip(dictionary.ends, acts, strict=True)
         )
-        moved = [by_tx[..., None] * rx[:, None], tx[..., None] * by_rx[:, :, None]]
-        self.slopes = band @ np.concatenate(moved).reshape(-1, len(gain), self.paths.shape[1])
+        self.slopes = np.concatenate([seen(by_tx, rx), seen(tx, by_rx)])
         self.curvature = np.zeros_like(self.paths)
         if errors.values is not None and abs(errors.values).max(initial=0) < SMALL:
             parts = np.split(errors.values, [len(by_tx)])
-            for side, (end, acts_on, values) in enumerate(zip(ends, layouts, parts, strict=True)):
-                factor = np.exp(acts_on @ values)
-                erring = replace(
-                    end, beams=end.beams * (factor[:, None] if _of_beams(errors.family) else factor)
-                )
-                tx, rx = (erring.vectors(omega), rx) if side == 0 else (tx, erring.vectors(omega))
-            whole = band @ kernels.signatures(tx, rx, np.ones_like(gain))
-            self.curvature = whole - self.paths - np.tensordot(errors.values, self.slopes, 1)
+            erring = (
+                _weighted(end, np.exp(acts_on @ values)[None], omega, errors.family)[0]
+                for end, acts_on, values in zip(dictionary.ends, acts, parts, strict=True)
+            )
+            self.curvature = (
+                seen(*erring) - self.paths - np.tensordot(errors.values, self.slopes, 1)
+            )
 
 
-def _moved(end: End, acts_on: FloatArray, omega: FloatArray, family: str | None) -> ComplexArray:
-    """How each error moves each path's response at one end, (error, path, beam)."""
-    along_y, along_z = (steering(size, omega[:, end.first + i]) for i, size in enumerate(end.shape))
-    elements = khatri_rao(along_y, along_z).T
+def _weighted(
+    end: End, weights: ComplexArray, omega: FloatArray, family: str | None
+) -> ComplexArray:
+    """An end's vectors (n, path, polarization x port) under weights (n, element or port)."""
+    elements = end.manifold.element_responses(omega[:, end.columns])[0]
     if _of_beams(family):
-        return acts_on.T[:, None] * (elements @ end.beams.T) @ end.mixing.T
-    return acts_on.T[:, None] * elements @ end.matrix
+        ports = weights[:, None, None] * (elements @ end.beams.T) @ end.mixing.T
+    else:
+        ports = (weights[:, None, None] * elements).reshape(-1, len(end.matrix)) @ end.matrix
+        ports = ports.reshape(len(weights), *elements.shape[:2], len(end.beams))
+    if end.time is not None:
+        ports = ports * end.phases(omega[:, DOPPLER, None])
+    return ports.reshape(len(weights), len(omega), ports.shape[2] * ports.shape[3])
 
 
 def overlaps(
-    arrays: ComplexArray, span: ComplexArray, beams: ComplexArray, band: ComplexArray
+    arrays: ComplexArray, span: ComplexArray, beams: ComplexArray, spectra: ComplexArray
 ) -> ComplexArray:
-    """Inner products of `arrays` (n, span, beam pair) with each path's `shapes`: (path, 6, n)."""
+    """Inner products (row, n) of `arrays` (n, span, pair) with outer products of rows."""
     count, size, pairs = arrays.shape
-    seen = beams.reshape(-1, pairs).conj() @ arrays.reshape(-1, pairs).T
-    seen, band = seen.reshape(len(beams), 5, count, size), (band.conj() @ span)[..., None]
-    spatial, delay = seen @ band[0][:, None], seen[:, 4:] @ band[1][:, None]
-    return np.concatenate([spatial[:, :4], delay, spatial[:, 4:]], axis=1)[..., 0].conj()
-
-
-def shapes(vectors: Vectors) -> tuple[ComplexArray, ComplexArray]:
-    """The factors of a path's six shapes: its five derivatives, then its response, at unit gain.
-
-    Returns:
-        The four spatial derivatives and the response, (path, 5, beam pair), and the band's
-        response and derivative, (2, path, basis).
-    """
-    count = len(vectors[2]) // 2
-    tx, rx = (end.reshape(3, count, -1) for end in vectors[:2])
-    beams = tx[[1, 2, 0, 0, 0], :, :, None] * rx[[0, 0, 1, 2, 0], :, None]
-    return beams.reshape(5, count, -1).swapaxes(0, 1), vectors[2].reshape(2, count, -1)
-
-
-def by_parameter(products: ComplexArray, gain: ComplexArray, free: FloatArray) -> ComplexArray:
-    """Products with the six shapes (path, 6, n) as those with the seven parameters' derivatives."""
-    scaled = products[:, :5] * (gain[:, None] * free)[..., None]
-    return np.concatenate([scaled, products[:, 5:], 1j * products[:, 5:]], 1).reshape(
-        7 * len(gain), -1
-    )
+    seen = (beams @ arrays.reshape(-1, pairs).conj().T).reshape(len(beams), count, size)
+    return (seen @ (spectra @ span.conj())[..., None])[..., 0]
 
 
 class Effects:
@@ -198,12 +184,10 @@ class Effects:
         family = np.vecdot(self._family.reshape(-1, array.size), array.ravel())
         return np.concatenate([np.vecdot(self._pairs.T, array.T), family])
 
-    def shape_coordinates(self, vectors: Vectors) -> ComplexArray:
-        """The coordinates of each path's six `shapes`, (path, 6, coordinate)."""
-        beams, band = shapes(vectors)
-        seen = band @ self._span.conj() @ self._pairs.conj()
-        pairs = beams[:, [0, 1, 2, 3, 4, 4]] * seen[[0, 0, 0, 0, 1, 0]].swapaxes(0, 1)
-        return np.concatenate([pairs, overlaps(self._family, self._span, beams, band)], axis=2)
+    def outer_coordinates(self, beams: ComplexArray, spectra: ComplexArray) -> ComplexArray:
+        """Those of the outer products of rows (n, pair) and (n, basis), (n, coordinate)."""
+        pairs = beams * (spectra @ self._span.conj() @ self._pairs.conj())
+        return np.concatenate([pairs, overlaps(self._family, self._span, beams, spectra)], axis=1)
 
     def explained(self, coordinates: ComplexArray) -> ComplexArray:
         """The part of an array with these coordinates that the errors most probably made."""

@@ -1,4 +1,4 @@
-"""The compiled search of single delays for their best directions."""
+"""The compiled search of single delays for their best directions, on uniform arrays."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from beamtrack.pipeline.numerics.small_matrices import (
     transposed,
 )
 
-from ..dictionary import FRACTIONS, TAPS
+from ..band import FRACTIONS, TAPS
 
 Tables = tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, FloatArray]
 FIRST_TAP, TAP_COUNT = int(TAPS[0]), len(TAPS)
@@ -116,7 +116,7 @@ def best_path(
 
 
 @compiled
-def _best_delay(
+def best_delay(
     spectrum: ComplexArray, weights: ComplexArray, half: int, response: ComplexArray
 ) -> tuple[int, float]:
     """The place, in fractions of a bin, and the energy of the best delay within half a bin."""
@@ -193,7 +193,7 @@ def search_places(
             response = response.reshape(1, beams.size)
             for k in range(0, beams.size, lane_count(beams)):
                 store(responses, row, k, load(response, 0, k))
-            found[row, 4], best = _best_delay(spectrum, weights, halves[place], response)
+            found[row, 4], best = best_delay(spectrum, weights, halves[place], response)
             found[row, 5], found[row, 6] = halves[place], best if row == first else abs(gain) ** 2
             if found[row, 6] < least:
                 break

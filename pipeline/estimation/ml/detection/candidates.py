@@ -9,13 +9,16 @@ import scipy.fft
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.numerics.jit import compiled
 from beamtrack.pipeline.numerics.small_matrices import inner
+from beamtrack.pipeline.paths.parameters import DELAY
 
+from ..band import FRACTIONS
 from ..delay_projection import Problem
-from ..dictionary import FRACTIONS
+from ..dictionary import Dictionary
 from ..noise.levels import chance_excess
 from ..noise.residual_profile import Residual, along_beams
-from .angle_search import search_places
+from .angle_search import DRAW_DEPTH, best_delay, gather, search_places
 from .delay_bins import DEPTH, choose_places, largest
+from .manifold_search import best_paths
 
 PER_BIN = 6  # paths drawn from one bin in one round
 FRINGE_REACH = 8 * FRACTIONS  # bands that fill an eighth of their span have fringes this far
@@ -23,23 +26,29 @@ LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
 # Shares of the threshold from which a candidate is tried. The fit raises a candidate's support,
 # most of all beside a known path, which has absorbed part of it.
 TRY_ALONE, TRY_BESIDE = 0.85, 0.55
+# After four coordinates, a candidate's row holds its delay in fractions of a bin, its place in half
+# bins, its energy, the place's energy, and how much of that the place's candidates explain.
+FRACTION, HALF, ENERGY, TOTAL, EXPLAINED = range(DELAY, DELAY + 5)
 
 
 def detection_threshold(problem: Problem, false_alarm: float) -> float:
     """The support, in noise variances, that noise exceeds anywhere with `false_alarm`.
 
-    Rice's count of upcrossings along each of the five axes, multiplied together.
+    Rice's count of upcrossings along each parameter, multiplied together, for a chi-square field
+    with two degrees of freedom for each gain.
     """
     band = 2 * np.pi * problem.band.moments[1]
-    return _threshold((*problem.instrument.lengths.tolist(), band), false_alarm)
+    lengths = (*problem.dictionary.lengths.tolist(), band)
+    return _threshold(lengths, problem.dictionary.layout.gains, false_alarm)
 
 
 @lru_cache(maxsize=8)
-def _threshold(lengths: tuple[float, ...], false_alarm: float) -> float:
+def _threshold(lengths: tuple[float, ...], gains: int, false_alarm: float) -> float:
     threshold = 20.0
     for _ in range(4):
         peaks = math.prod(1 + length * (threshold / math.pi) ** 0.5 for length in lengths)
-        threshold = math.log(peaks / false_alarm)
+        tail = sum(threshold**k / math.factorial(k) for k in range(gains))
+        threshold = math.log(peaks * tail / false_alarm)
     return threshold
 
 
@@ -51,18 +60,14 @@ def against_estimate(threshold: float, samples: float) -> float:
 def find_candidates(
     problem: Problem, residual: Residual, known: FloatArray, threshold: float
 ) -> FloatArray:
-    """Frequencies (candidate, 5) that are worth adding to the paths `known`, strongest first."""
+    """The `omega` of the paths that are worth adding to the paths `known`, strongest first."""
     spectrum, size = residual.spectrum.astype(np.complex64, copy=False), len(residual.level)
-    (tx, rx), weights, beams = (
-        problem.instrument.ends,
-        problem.band.interpolators,
-        spectrum.shape[1],
-    )
+    dictionary, weights, beams = problem.dictionary, problem.band.interpolators, spectrum.shape[1]
     shallow = 4 * threshold * residual.floor / (beams * DEPTH) if problem.colour is None else np.inf
     halves, beside = choose_places(
         spectrum,
         weights,
-        len(tx.beams),
+        len(dictionary.ends[0].beams),
         residual.profile,
         residual.level,
         problem.bins(known),
@@ -71,26 +76,75 @@ def find_candidates(
     )
     share = threshold * (TRY_ALONE + (TRY_BESIDE - TRY_ALONE) * beside)
     draws = min(PER_BIN, max(beams // 8, 1))
-    found, responses = search_places(
-        spectrum, weights, halves, share * residual.floor, draws, tx.tables, rx.tables
-    )
-    if len(found) == 0:
-        return np.zeros((0, 5))
-    if problem.band.fringed:
-        found[:, 4], found[:, 6] = _central_fringes(
-            problem, spectrum @ responses.conj().T, found[:, 4]
+    needed = share * residual.floor
+    if dictionary.uniform:
+        tables = (end.tables for end in dictionary.uniform)
+        found, responses = search_places(spectrum, weights, halves, needed, draws, *tables)
+        omega = found[:, : DELAY + 1].copy()
+        omega[:, :DELAY] = dictionary.on_grids(omega[:, :DELAY])
+    else:
+        omega, found, responses = _search_manifolds(
+            dictionary, spectrum, weights, halves, needed, draws
         )
-    share = share[np.searchsorted(halves, found[:, 5])]
+    if len(found) == 0:
+        return dictionary.no_paths
+    if problem.band.fringed:
+        found[:, FRACTION], found[:, ENERGY] = _central_fringes(
+            problem, spectrum @ responses.conj().T, found[:, FRACTION]
+        )
+    share = share[np.searchsorted(halves, found[:, HALF])]
     noise = residual.level, residual.floor, float(residual.samples)
     order, level = _outstanding(found, responses, share, *noise, problem.band.sidelobes)
     if len(order) and len(known) and not problem.band.fringed:
-        bins = found[order, 5].astype(np.int64) // 2
+        bins = found[order, HALF].astype(np.int64) // 2
         level = along_beams(problem, residual, bins, responses[order], level[order])
-        order = order[found[order, 6] > share[order] * level]
-    omega = np.empty((len(order), 5))
-    omega[:, :4] = problem.instrument.on_grids(found[order, :4])
-    omega[:, 4] = found[order, 4] * (2 * np.pi / (FRACTIONS * size))
-    return omega
+        order = order[found[order, ENERGY] > share[order] * level]
+    omega[:, DELAY] = found[:, FRACTION] * (2 * np.pi / (FRACTIONS * size))
+    return omega[order]
+
+
+def _search_manifolds(
+    dictionary: Dictionary,
+    spectrum: ComplexArray,
+    weights: ComplexArray,
+    halves: IntArray,
+    needed: FloatArray,
+    draws: int,
+) -> tuple[FloatArray, FloatArray, ComplexArray]:
+    """`search_places` for any sounder; its results follow the candidates' `omega`."""
+    ports = [len(end.beams) for end in dictionary.ends]
+    pairs = np.array([gather(spectrum, weights, half, ports[0]) for half in halves], np.complex64)
+    pairs = pairs.reshape(len(halves), *ports)
+    total, explained = (abs(pairs) ** 2).sum((1, 2)), np.zeros(len(halves))
+    places, least = np.arange(len(halves)), needed.copy()
+    omegas, rows, responses = [dictionary.no_paths], [], []
+    for draw in range(draws):
+        if not len(places):
+            break
+        omega, parts = best_paths(dictionary, pairs[places], least[places])
+        pairs[places] -= parts
+        energy, kept = (abs(parts) ** 2).sum((1, 2)), []
+        for n in np.flatnonzero(energy).tolist():
+            response = (parts[n].reshape(1, -1) / math.sqrt(energy[n])).astype(np.complex64)
+            fraction, best = best_delay(spectrum, weights, halves[places[n]], response)
+            if (value := energy[n] if draw else best) >= least[places[n]]:
+                kept.append(n)
+                rows.append((fraction, places[n], value))
+                responses.append(response[0])
+        omegas.append(omega[kept])
+        places = places[kept]
+        explained[places] += energy[kept]
+        if draw == 0:
+            least[places] = np.maximum(least[places], DRAW_DEPTH * energy[kept])
+    found = np.zeros((len(rows), EXPLAINED + 1))
+    found[:, FRACTION:TOTAL] = np.reshape(rows, (-1, 3))
+    place = found[:, HALF].astype(np.int64)
+    found[:, HALF], found[:, TOTAL], found[:, EXPLAINED] = (
+        halves[place],
+        total[place],
+        explained[place],
+    )
+    return np.concatenate(omegas), found, np.array(responses, np.complex64)
 
 
 def _central_fringes(
@@ -135,17 +189,19 @@ def _outstanding(
     """
     level, energy = np.empty(len(found)), np.zeros(len(found))
     for i in range(len(found)):
-        half, total, explained = int(found[i, 5]), found[i, 7], found[i, 8]
+        half, total, explained = int(found[i, HALF]), found[i, TOTAL], found[i, EXPLAINED]
         level[i] = min(levels[half // 2], levels[(half + 1) // 2 % len(levels)])
         if level[i] > floor:
             level[i] = max((max(level[i] * samples, total) - explained) / samples, floor)
-        if found[i, 6] > share[i] * level[i]:
-            energy[i] = found[i, 6]
+        if found[i, ENERGY] > share[i] * level[i]:
+            energy[i] = found[i, ENERGY]
     order, count = largest(energy, len(energy), 0.0), 0
     for i in order:
         leaked = 0.0
         for j in order[:count]:
-            distance = int(np.rint((found[i, 4] - found[j, 4]) / FRACTIONS)) % len(sidelobes)
+            distance = int(np.rint((found[i, FRACTION] - found[j, FRACTION]) / FRACTIONS)) % len(
+                sidelobes
+            )
             # A tenth of a path is left by a starting value's error, in any direction.
             alike = abs(inner(responses, i, responses, j)) + 0.1
             leaked += (alike * sidelobes[distance]) ** 2 * energy[j]

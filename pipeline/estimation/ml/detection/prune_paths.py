@@ -10,6 +10,7 @@ from ..array_errors import diagnosis
 from ..delay_projection import made_separable
 from ..noise.levels import SAMPLES, local_levels
 from ..noise.residual_profile import path_excess
+from ..refinement.shapes import footprints, gain_atoms
 from ..state import Rules, Solution, cost_rise, fitted, refitted
 from .candidates import against_estimate
 from .grating_lobes import better_lobes, joinings, surprise
@@ -26,7 +27,7 @@ JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     """Fit the paths `omega` jointly, prune them and examine what is left."""
     solution = _weeded(solution, omega, rules)
-    if solution.problem.instrument.repetitive:
+    if solution.problem.dictionary.repetitive:
         solution = on_better_lobes(solution, rules)
     if solution.fit is not None:
         solution = _pruned(solution, _noise_bound(solution, rules), rules)
@@ -98,12 +99,12 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
     """The paths after each jump that lowers the cost; `solution` itself if none does."""
     if solution.fit is None or solution.errors is not None or rules.effort.spent:
         return solution
-    noise = _noise_bound(solution, rules)
-    for path, axis, frequency in better_lobes(
-        solution.problem, solution.fit, noise, thorough=thorough
-    )[:MAX_JUMPS]:
+    noise, start = _noise_bound(solution, rules), solution.omega
+    for path, step in better_lobes(solution.problem, solution.fit, noise, thorough=thorough)[
+        :MAX_JUMPS
+    ]:
         omega = solution.omega.copy()
-        omega[path, axis] = frequency
+        omega[path] = np.where(step == 0, omega[path], start[path] + step)
         trial = fitted(solution, omega, rules)
         assert trial.fit and solution.fit
         rise = cost_rise(solution, trial) / noise + surprise(trial.fit) - surprise(solution.fit)
@@ -114,11 +115,9 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
 
 def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
-    if (
-        solution.fit is None
-        or solution.errors is not None
-        or not solution.problem.instrument.repetitive
-    ):
+    dictionary = solution.problem.dictionary
+    plain = dictionary.uniform and not dictionary.repetitive
+    if solution.fit is None or solution.errors is not None or plain:
         return solution
     need = rules.threshold * solution.residual.floor
     for omega in joinings(solution.problem, solution.fit)[:MAX_JUMPS]:
@@ -177,9 +176,9 @@ def _corrected(solution: Solution, rules: Rules) -> Solution:
     for _ in range(0 if solution.problem.separable else MAX_CORRECTIONS):
         if (before := solution.fit) is None:
             break
-        trial = refitted(
-            solution, made_separable(solution.problem, before.omega, before.gain), rules
-        )
+        problem, omega, gain = solution.problem, before.omega, before.gain
+        plain = footprints(gain_atoms(problem.dictionary, omega, *before.vectors[:2]), gain)
+        trial = refitted(solution, made_separable(problem, omega, gain, plain), rules)
         assert trial.fit is not None
         earlier, moved = moved, np.linalg.norm(trial.fit.signatures - before.signatures) ** 2
         if not moved < earlier:  # paths that nearly cancel can make the alternation diverge

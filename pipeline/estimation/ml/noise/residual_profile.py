@@ -63,7 +63,7 @@ class Residual:
 def examine(problem: Problem, fit: Fit | None, least: float) -> Residual:
     """Subtract the paths and measure the rest. `least` is the lowest floor to be believed."""
     if fit is None:
-        return residual_of(problem, np.zeros((0, 5)), np.zeros((0, 0), complex), least)
+        return residual_of(problem, problem.dictionary.no_paths, np.zeros((0, 0), complex), least)
     return residual_of(problem, fit.omega, fit.signatures, least)
 
 
@@ -82,7 +82,9 @@ def residual_of(
     floor, level, samples = local_levels(power, beams, band.used / size, least)
     if not math.isfinite(floor):
         raise np.linalg.LinAlgError("the residual is not finite")
-    fitted = 3.5 * len(omega)  # complex samples that the paths absorb
+    fitted = (
+        problem.dictionary.layout.size / 2 * len(omega)
+    )  # complex samples that the paths absorb
     floor = max(floor * total / max(total - fitted, 1), least)
     return Residual(
         spectrum, profile, floor, np.maximum(level, floor), samples, left, problem.power

@@ -43,13 +43,13 @@ def reweighted(problem: Problem, fit: Fit | None, residual: Residual) -> Problem
 def evened(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:
     """The problem with even noise across subcarriers or beams, or None if it has that already."""
     weight, whiteners = _subcarrier_weights(problem, fit, residual), None
-    if weight is None and all(end.whitener is None for end in problem.instrument.ends):
+    if weight is None and all(end.whitener is None for end in problem.dictionary.ends):
         whiteners = _beam_whiteners(problem, residual)
     if weight is not None or whiteners is not None:
-        instrument = problem.instrument.whitened(whiteners) if whiteners else problem.instrument
+        dictionary = problem.dictionary.whitened(whiteners) if whiteners else problem.dictionary
         recorded = problem.recorded.astype(problem.data.dtype, copy=False)
         return pose_problem(
-            instrument, recorded, problem.weight if weight is None else weight, problem.squint
+            dictionary, recorded, problem.weight if weight is None else weight, problem.squint
         )
     return None
 
@@ -70,7 +70,7 @@ def _subcarrier_weights(problem: Problem, fit: Fit | None, residual: Residual) -
         )
     else:
         paths = fit.signatures, spectra_of(problem, fit.omega)
-    beams, places = len(watched), problem.instrument.sounder.subcarrier_index[recorded]
+    beams, places = len(watched), problem.dictionary.sounder.subcarrier_index[recorded]
     power, total = _power_left(problem.data, watched, places, *paths)
     spike = chance_excess(beams, FALSE_COLOUR / len(power))
     # Dense multipath fills few bins, so it rises and falls together over many subcarriers.
@@ -134,7 +134,8 @@ def _with_spikes(level: FloatArray, power: FloatArray, floor: float, spike: floa
 
 def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] | None:
     """A whitener for each end if the thermal noise differs or correlates between beams."""
-    sizes = [len(end.beams) for end in problem.instrument.ends]
+    dictionary = problem.dictionary
+    sizes = [len(end.beams) for end in dictionary.ends]
     quiet, spectrum = (residual.level <= residual.floor).nonzero()[0], residual.spectrum
     wanted = -(-COVARIANCE_SAMPLES * max(sizes) // min(sizes))
     # A Hann window keeps out the sidelobes of paths; it makes bins under three apart alike.
@@ -142,8 +143,12 @@ def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] 
     if len(bins) == 0:
         return None
     covariances = _end_covariances(spectrum, np.ascontiguousarray(bins), *sizes)
+    # Ports that are sounded one after another share no noise.
     found = [
-        _whitener(matrix, len(bins) * spectrum.shape[1] // len(matrix)) for matrix in covariances
+        _whitener(
+            matrix, len(bins) * spectrum.shape[1] // len(matrix), diagonal=dictionary.switched(end)
+        )
+        for matrix, end in zip(covariances, dictionary.ends, strict=True)
     ]
     if all(whitener is None for whitener in found):
         return None
@@ -169,14 +174,16 @@ def _end_covariances(
     return outer_sums(noise.reshape(rows, len(bins) * columns)), outer_sums(transposed(noise))
 
 
-def _whitener(covariance: ComplexArray, count: int) -> ComplexArray | None:
+def _whitener(covariance: ComplexArray, count: int, *, diagonal: bool) -> ComplexArray | None:
     """For noise with these sums over `count` samples; None if it may well be white."""
     size = len(covariance)
     if size == 1 or count < 4 * size:
         return None
+    if diagonal:
+        covariance = np.diag(covariance.diagonal())
     mean = sum(covariance.diagonal().tolist()).real / size
     departure = count * (energy_of(covariance) / max(mean**2, 1e-300) - size)
-    freedom = size**2 - 1  # `departure` is chi-squared with this many degrees for white noise
+    freedom = (size if diagonal else size**2) - 1  # of `departure`, chi-squared for white noise
     if not departure > 1.5 * freedom * chance_excess(freedom / 2, FALSE_COLOUR):
         return None
     shrink = max(freedom / departure, 1e-3) ** 2

@@ -1,4 +1,4 @@
-"""Notice beam squint that nobody declared."""
+"""Notice beam squint that nobody declared, on uniform arrays."""
 
 import numpy as np
 
@@ -33,11 +33,11 @@ def _evidence(problem: Problem, fit: Fit, noise: float, least: float) -> tuple[f
 
     Both are in noise variances, and 0 if all of the squint is worth less than `least`.
     """
-    sounder = problem.instrument.sounder
-    if sounder.carrier_frequency is None:
+    sounder = problem.dictionary.sounder
+    if sounder.carrier_frequency is None or not problem.dictionary.uniform:
         return 0.0, 0.0
     step = sounder.subcarrier_spacing / sounder.carrier_frequency * (-1 if problem.squint else 1)
-    free = problem.instrument.free
+    free = problem.dictionary.free
     signature = _signature(fit.vectors, fit.omega, fit.gain * step, free, problem.band.moments[0])
     whole, seen = (np.vdot(signature, other).real / noise for other in (signature, fit.residual))
     if whole < least or (whole < 2 * EVIDENCE and 2 * seen < EVIDENCE):

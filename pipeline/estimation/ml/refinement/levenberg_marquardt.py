@@ -1,4 +1,8 @@
-"""Joint maximum-likelihood refinement of all paths, for a sounder that is as declared."""
+"""Joint maximum-likelihood refinement of all paths, for a sounder that is as declared.
+
+The gains are eliminated at every step (variable projection, Golub and Pereyra 1973), and the rest
+follows Levenberg-Marquardt as in RIMAX (Richter 2005).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,16 +14,18 @@ import numpy as np
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.numerics.cholesky import invert, solve
 from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.paths.estimate import PER_PATH
+from beamtrack.pipeline.numerics.small_matrices import gram
 
 from ..delay_projection import Problem, Projection
 from . import normal_equations as kernels
 from .normal_equations import Vectors
+from .shapes import footprints, gain_atoms, shapes_at, vectors_at
 
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances that a further step must promise; 0.5 is one deviation's worth
 FIRST_DAMPING = 1e-3  # of a lone path's curvature, once a plain Gauss-Newton step has failed
-UNIFORM_VARIANCE = np.pi**2 / 3  # of a frequency about which nothing is known
+UNHEEDED = 1e-3  # a variance under this share of the prior's is not changed by it
+PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +33,9 @@ class Point:
     """Paths at given frequencies, with the best gains.
 
     Attributes:
-        omega: (path, 5).
+        omega: (path, nonlinear parameter).
         vectors: Responses and derivatives of the transmitter, the receiver and the band.
-        gain: (path,).
+        gain: (path,), or (path, gain) with a polarized end.
         energy: Each path's weighted energy over the snapshot.
         signatures: Each path's value in each beam pair, (path, beam pair).
         residual: In the projection, (basis, beam pair).
@@ -53,7 +59,7 @@ class Fit(Point):
     """The point at a minimum of the cost.
 
     Attributes:
-        curvature: Half the cost's Gauss-Newton Hessian, (7 path, 7 path).
+        curvature: Half the cost's Gauss-Newton Hessian, over all paths' real parameters.
         steps: How many points were tried.
         damping: That of the next step.
         settled: Whether that step would gain next to nothing.
@@ -71,47 +77,53 @@ class Fit(Point):
         """Of the curvature."""
         return invert(self.curvature, np.zeros(len(self.curvature)))
 
-    def covariance(self, noise: float) -> FloatArray:
-        """First-order covariance (7 path, 7 path) under thermal noise of variance `noise`."""
-        if 0.5 * noise * _widest(self.inverse) < 1e-3 * UNIFORM_VARIANCE:
+    def covariance(self, noise: float, prior: FloatArray) -> FloatArray:
+        """First-order covariance under thermal noise of variance `noise`.
+
+        Args:
+            prior: The inverse variances of one path's parameters before any data.
+        """
+        if 0.5 * noise * _widest(self.inverse, prior) < UNHEEDED:
             return 0.5 * noise * self.inverse
-        prior = np.tile([0.5 * noise / UNIFORM_VARIANCE] * 5 + [0, 0], len(self.gain))
-        return 0.5 * noise * invert(self.curvature, prior)
+        return 0.5 * noise * invert(self.curvature, np.tile(0.5 * noise * prior, len(self.gain)))
 
     @cached_property
     def support(self) -> FloatArray:
         """How far the cost rises, to first order, when a path goes and the others adjust."""
-        support = _support(self.inverse, self.gain)
+        support = _wald_statistics(self.inverse, self.gain.view(float).reshape(len(self.gain), -1))
         return support if self.assured is None else np.maximum(support, self.assured)
 
 
 @compiled
-def _widest(inverse: FloatArray) -> float:
-    """The largest diagonal entry that belongs to a frequency."""
+def _widest(inverse: FloatArray, prior: FloatArray) -> float:
+    """The largest diagonal entry, over the prior's variance."""
     widest = 0.0
     for i in range(len(inverse)):
-        if i % PER_PATH < 5:
-            widest = max(widest, inverse[i, i])
+        widest = max(widest, inverse[i, i] * prior[i % len(prior)])
     return widest
 
 
 @compiled
-def _support(inverse: FloatArray, gain: ComplexArray) -> FloatArray:
-    """Wald's statistic of each gain. A path without gain has no frequencies: its own are held."""
-    support = np.zeros(len(gain))
+def _wald_statistics(inverse: FloatArray, gain: FloatArray) -> FloatArray:
+    """Of the gains' real parts. A path without gain has no other parameters: its own are held."""
+    support, size = np.zeros(len(gain)), len(inverse) // len(gain)
+    first, value = size - gain.shape[1], np.empty(size)
     for path in range(len(gain)):
-        rows = slice(PER_PATH * path, PER_PATH * (path + 1))
+        rows = slice(size * path, size * (path + 1))
         block = inverse[rows, rows].copy()
-        for i in range(5):
-            for j in range(i + 1, PER_PATH):
-                factor = block[j, i] / block[i, i] if block[i, i] > 0 else 0.0
-                for k in range(i + 1, PER_PATH):
-                    block[j, k] -= factor * block[i, k]
-        real, imag = gain[path].real, gain[path].imag
-        form = real**2 * block[6, 6] - 2 * real * imag * block[5, 6] + imag**2 * block[5, 5]
-        determinant = block[5, 5] * block[6, 6] - block[5, 6] ** 2
-        if determinant > 0 and form > 0:
-            support[path] = form / determinant
+        for i in range(size):
+            value[i] = gain[path, i - first] if i >= first else 0.0
+        for i in range(size):
+            if block[i, i] > 0:
+                support[path] += value[i] ** 2 / block[i, i]
+                for j in range(i + 1, size):
+                    factor = block[j, i] / block[i, i]
+                    value[j] -= factor * value[i]
+                    for k in range(i + 1, size):
+                        block[j, k] -= factor * block[i, k]
+            elif i >= first:
+                support[path] = 0.0
+                break
     return support
 
 
@@ -124,26 +136,45 @@ def row_energy(rows: ComplexArray) -> FloatArray:
 def _step(
     curvature: FloatArray,
     gradient: FloatArray,
-    omega: FloatArray,
     energy: FloatArray,
-    lone: tuple[float, ...],
+    lone: FloatArray,
     damping: float,
+    prior: FloatArray,
+    noise: float,
 ) -> tuple[FloatArray, float]:
-    """The frequencies after a step from `omega`, and the gain that it promises.
+    """The step in the nonlinear parameters, and the fall in the cost that it promises.
 
     Args:
-        lone: The curvature by each frequency that a path of unit `energy` would have alone.
+        lone: The Hessian by each of them that a path of unit `energy` would have alone.
+        prior, noise: As for `Fit.covariance`; they keep a step within a parameter's range.
     """
-    omega, extra, promised = omega.copy(), np.zeros(len(gradient)), 0.0
-    for path in range(len(omega)):
-        for axis in range(5):
-            extra[PER_PATH * path + axis] = damping * energy[path] * lone[axis]
-    step = solve(curvature, extra, gradient)
-    for i in range(len(step)):
-        promised += step[i] * gradient[i]
-        if i % PER_PATH < 5:
-            omega[i // PER_PATH, i % PER_PATH] += step[i]
-    return omega, promised
+    size, extra, promised = len(prior), np.zeros(len(gradient)), 0.0
+    for path in range(len(energy)):
+        for axis in range(len(lone)):
+            extra[size * path + axis] = damping * energy[path] * lone[axis] + noise * prior[axis]
+    whole, step = solve(curvature, extra, gradient), np.empty((len(energy), len(lone)))
+    for i in range(len(whole)):
+        promised += whole[i] * gradient[i]
+        if i % size < len(lone):
+            step[i // size, i % size] = whole[i]
+    return step, promised
+
+
+def _pinned(
+    problem: Problem, point: Point, curvature: FloatArray, gradient: FloatArray
+) -> FloatArray:
+    """The Hessian with the paths held that the gradient pushes beyond an edge: an active set."""
+    dictionary, pulls = problem.dictionary, gradient.reshape(len(point.omega), -1)
+    for end in dictionary.ends:
+        outward = end.manifold.edges(point.omega[:, end.columns])
+        if outward is None:
+            continue
+        for path in np.flatnonzero(np.vecdot(outward, pulls[:, end.columns]) > 0):
+            curvature, first = curvature.copy(), pulls.shape[1] * path + end.first
+            stiffness = PINNED * point.energy[path] * end.metric.max()
+            own = slice(first, first + 2)
+            curvature[own, own] += stiffness * np.outer(outward[path], outward[path])
+    return curvature
 
 
 def _next_damping(damping: float, gained: float) -> float:
@@ -156,9 +187,51 @@ def _next_damping(damping: float, gained: float) -> float:
 
 
 def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point:
-    tx, rx = problem.instrument.ends
-    ends = tx.matrix, tx.shape[0], rx.matrix, rx.shape[0]
-    return Point(omega, *kernels.evaluate(omega, *ends, projection.basis, projection.data))
+    dictionary, count = problem.dictionary, len(omega)
+    if dictionary.uniform:
+        tx, rx = dictionary.uniform
+        ends = tx.matrix, tx.shape[0], rx.matrix, rx.shape[0]
+        return Point(omega, *kernels.evaluate(omega, *ends, projection.basis, projection.data))
+    vectors = vectors_at(dictionary, projection, omega)
+    atoms, band = gain_atoms(dictionary, omega, *vectors[:2]), vectors[2][:count]
+    overlap, matched = gain_equations(atoms, band, projection.data)
+    gain = kernels.best_gains(overlap, matched)
+    return point_with(omega, vectors, atoms, gain, projection.data)
+
+
+def gain_equations(
+    atoms: ComplexArray, band: ComplexArray, data: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """The normal equations of all gains, from their footprints (path, gain, pair) and spectra."""
+    flat, shape = atoms.reshape(-1, atoms.shape[2]), atoms.shape[:2]
+    overlap = (flat.conj() @ flat.T).reshape(shape * 2) * gram(band)[:, None, :, None]
+    matched = np.vecdot(atoms, (band.conj() @ data)[:, None])
+    return overlap.reshape(len(flat), -1), matched.ravel()
+
+
+def point_with(
+    omega: FloatArray, vectors: Vectors, atoms: ComplexArray, gain: ComplexArray, data: ComplexArray
+) -> Point:
+    """The point that has these gains, all paths' in a row, and what it leaves of `data`."""
+    gain, band = (
+        gain.reshape(atoms.shape[:2]) if atoms.shape[1] > 1 else gain,
+        vectors[2][: len(omega)],
+    )
+    signatures = footprints(atoms, gain)
+    residual, energy = data - band.T @ signatures, row_energy(signatures) * row_energy(band)
+    return Point(
+        omega, vectors, gain, energy, signatures, residual, np.vdot(residual, residual).real
+    )
+
+
+def linearized(
+    problem: Problem, point: Point, residual: ComplexArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """The normal equations at a point, for its own residual or another."""
+    dictionary, residual = problem.dictionary, point.residual if residual is None else residual
+    if dictionary.uniform:
+        return kernels.normal_equations(*point.vectors, residual, point.gain, dictionary.free)
+    return shapes_at(dictionary, point.omega, point.vectors, point.gain).normal_equations(residual)
 
 
 @dataclass(frozen=True)
@@ -178,15 +251,9 @@ class Descent:
 
 
 def refine(problem: Problem, projection: Projection, omega: FloatArray, descent: Descent) -> Fit:
-    """The nearest minimum to the starting values `omega`, (path, 5)."""
-    free = problem.instrument.free
-    point, outcome = descend(
-        problem,
-        partial(_point, problem, projection),
-        lambda point: kernels.normal_equations(*point.vectors, point.residual, point.gain, free),
-        omega,
-        descent,
-    )
+    """The nearest minimum to the starting values `omega`."""
+    evaluate = partial(_point, problem, projection)
+    point, outcome = descend(problem, evaluate, partial(linearized, problem), omega, descent)
     return Fit(**vars(point), **outcome)
 
 
@@ -202,18 +269,23 @@ def descend(
     Args:
         evaluate: The point at given frequencies.
         linearize: A point's normal equations.
-        omega: Starting values, (path, 5).
+        omega: Starting values.
 
     Returns:
         The last point, and the further fields that make a `Fit` of it.
     """
     point, damping, steps = evaluate(omega), descent.damping, 1
     curvature, gradient = linearize(point)
-    spreads = [(size**2 - 1) / 12 for size in problem.instrument.sounder.elements]
-    lone = *spreads, problem.band.moments[1] ** 2  # in element space
+    dictionary = problem.dictionary
+    lone, prior = dictionary.lone_hessian(problem.band), dictionary.prior
     while True:
-        omega, promised = _step(curvature, gradient, point.omega, point.energy, lone, damping)
-        settled = not promised >= TOLERANCE * max(point.cost / point.residual.size, descent.least)
+        noise = max(point.cost / point.residual.size, descent.least)
+        if dictionary.uniform:
+            step, promised = _step(curvature, gradient, point.energy, lone, damping, prior, 0.0)
+        else:
+            held = _pinned(problem, point, curvature, gradient)
+            step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
+        settled = not promised >= TOLERANCE * noise
         if settled or steps > descent.steps:
             return point, {
                 "curvature": curvature,
@@ -221,7 +293,7 @@ def descend(
                 "damping": damping,
                 "settled": settled,
             }
-        trial, steps = evaluate(omega), steps + 1
+        trial, steps = evaluate(dictionary.moved(point.omega, step)), steps + 1
         gained = point.cost - trial.cost
         if gained > 0:
             point = trial

@@ -14,7 +14,7 @@ from beamtrack.pipeline.estimation.ml.array_errors.random_effects import (
 )
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem, project
 from beamtrack.pipeline.estimation.ml.detection.candidates import detection_threshold
-from beamtrack.pipeline.estimation.ml.dictionary import instrument_of
+from beamtrack.pipeline.estimation.ml.dictionary import dictionary_of
 from beamtrack.pipeline.estimation.ml.esprit_start import esprit_start
 from beamtrack.pipeline.estimation.ml.noise.levels import local_levels
 from beamtrack.pipeline.estimation.ml.noise.residual_profile import examine
@@ -25,7 +25,7 @@ SMALL = {"elements": (4, 3, 4, 2), "beams": (3, 3, 3, 2), "subcarriers": 20, "pa
 
 def posed(t, snapshot):
     rows = snapshot.reshape(-1, snapshot.shape[-1])
-    return pose_problem(instrument_of(t.sounder), rows, np.ones(rows.shape[1]), False)
+    return pose_problem(dictionary_of(t.sounder), rows, np.ones(rows.shape[1]), False)
 
 
 def differences(function, at):

@@ -8,7 +8,7 @@ from beamtrack.pipeline.estimation.ml.detection.prune_paths import (
     on_better_lobes,
     with_pieces_joined,
 )
-from beamtrack.pipeline.estimation.ml.dictionary import instrument_of
+from beamtrack.pipeline.estimation.ml.dictionary import dictionary_of
 from beamtrack.pipeline.estimation.ml.noise.residual_profile import examine
 from beamtrack.pipeline.estimation.ml.state import Rules, Solution, fitted
 from beamtrack.pipeline.geometry import wrap
@@ -21,7 +21,7 @@ def resting(trial, truth, gain, start):
     t = trial(0, kind="directional", subcarriers=500)
     snapshot = synthesize_channel(t.sounder, truth * CELL, np.array(gain))
     rows = (snapshot + t.normal(*snapshot.shape)).reshape(256, 500)
-    problem = pose_problem(instrument_of(t.sounder), rows, np.ones(500), False)
+    problem = pose_problem(dictionary_of(t.sounder), rows, np.ones(500), False)
     rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size, squint=False)
     empty = Solution(problem, examine(problem, None, rules.least))
     return fitted(empty, start * CELL, rules).examined(rules), rules

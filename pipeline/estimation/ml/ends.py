@@ -1,0 +1,199 @@
+"""One end of the sounder as the estimator sees it: live ports, white noise and a search grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
+from beamtrack.pipeline.paths.parameters import DOPPLER
+from beamtrack.pipeline.sounder.manifold import ArrayManifold, steering
+from beamtrack.pipeline.sounder.sounder import Sounder
+
+from .refinement import normal_equations as kernels
+
+GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
+GRID_PHASE = 0.55  # rad of rms phase change between the points of any other grid: 0.3 dB
+WIDEST_STEP = 0.25  # rad; for the smallest arrays, and for the first look at any
+VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
+SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
+DEGENERATE = 1e-8  # of a response's energy: a second polarization that adds less adds nothing
+
+
+@dataclass(frozen=True, eq=False)
+class SearchGrid:
+    """The directions that the search tries.
+
+    Attributes:
+        coordinates: (point, 2).
+        step: Their distance.
+        frames: `End.frames` there.
+        gain: Power gain, (point,).
+        matched: Matched filters in single precision, (port, polarization x point).
+    """
+
+    coordinates: FloatArray
+    step: float
+    frames: ComplexArray
+    gain: FloatArray
+    matched: ComplexArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class End:
+    """One array with its codebook.
+
+    Attributes:
+        manifold: Supplies the elements' responses.
+        beams: Live ports' outputs per unit of element signal, (port, element), with calibration.
+        first: This end's first column in a path's parameters.
+        time: s; this end's term of each port pair's time, (port,), or None without Doppler.
+        whitener: Applied to the ports to make their noise white, (port, port).
+    """
+
+    manifold: ArrayManifold
+    beams: ComplexArray
+    first: int
+    time: FloatArray | None = None
+    whitener: ComplexArray | None = None
+
+    @property
+    def columns(self) -> slice:
+        """Its two coordinates among a path's parameters."""
+        return slice(self.first, self.first + 2)
+
+    @cached_property
+    def duration(self) -> float:
+        """Standard deviation of `time`."""
+        return 0.0 if self.time is None else float(self.time.std())
+
+    @property
+    def mixing(self) -> ComplexArray:
+        """The whitener, or the identity where there is none."""
+        return np.eye(len(self.beams), dtype=complex) if self.whitener is None else self.whitener
+
+    @cached_property
+    def matrix(self) -> ComplexArray:
+        """Whitened port outputs per unit of element signal, (element, port)."""
+        return np.ascontiguousarray((self.mixing @ self.beams).T)
+
+    @cached_property
+    def _unmixed(self) -> bool:
+        return np.array_equal(self.matrix, np.eye(len(self.matrix)))
+
+    def responses(self, coordinates: FloatArray) -> ComplexArray:
+        """Responses and their two derivatives, (3, path, polarization, port)."""
+        elements = self.manifold.element_responses(coordinates)
+        if self._unmixed:
+            return elements
+        ports = elements.reshape(-1, len(self.matrix)) @ self.matrix
+        return ports.reshape(*elements.shape[:3], len(self.beams))
+
+    def phases(self, doppler: FloatArray) -> ComplexArray:
+        """What Doppler shifts (...) do to the ports, (..., port)."""
+        assert self.time is not None
+        return np.exp(2j * np.pi * doppler[..., None] * self.time)
+
+    def vectors(self, omega: FloatArray) -> ComplexArray:
+        """`responses` to the paths `omega` with their Doppler, as (3 path, polarization x port)."""
+        responses = self.responses(omega[:, self.columns])
+        if self.time is not None:
+            responses = responses * self.phases(omega[:, DOPPLER, None])
+        return responses.reshape(3 * len(omega), -1)
+
+    def frames(self, coordinates: FloatArray) -> tuple[ComplexArray, FloatArray]:
+        """`responses` with orthonormal polarizations and the derivatives across them; the gains."""
+        frames = self.responses(coordinates).copy()
+        gain = np.vecdot(frames[0], frames[0]).real.sum(1) + 1e-300
+        for own in range(frames.shape[2]):
+            vectors = frames[:, :, own]
+            if own:
+                vectors -= np.vecdot(frames[0, :, 0], vectors[0])[:, None] * frames[:, :, 0]
+            vectors /= np.sqrt(np.vecdot(vectors[0], vectors[0]).real + DEGENERATE * gain)[:, None]
+        frames[1:] -= frames[1:] @ frames[0].conj().mT @ frames[0]
+        return frames, gain
+
+    @cached_property
+    def metric(self) -> FloatArray:
+        """Mean square of the phase change per unit of each coordinate, weighted by gain, (2,)."""
+        frames, gain = self.frames(self.manifold.search_grid(WIDEST_STEP))
+        return (abs(frames[1:]) ** 2).sum(3).mean(2) @ gain / gain.sum() * self.manifold.observable
+
+    @cached_property
+    def grid(self) -> SearchGrid:
+        """As fine as the aperture needs."""
+        step = GRID_PHASE / max(np.sqrt(self.metric.max()), GRID_PHASE / WIDEST_STEP)
+        coordinates = self.manifold.search_grid(step)
+        frames, gain = self.frames(coordinates)
+        matched = frames[0].T.conj() * (gain / gain.max()) ** (SECTOR_BIAS / 2)
+        matched = np.ascontiguousarray(matched.reshape(len(self.beams), -1), np.complex64)
+        return SearchGrid(coordinates, step, frames, gain, matched)
+
+    @cached_property
+    def lengths(self) -> FloatArray:
+        """How many deviations of phase each coordinate sweeps over its whole range, (2,)."""
+        grid, seen = self.grid, self.manifold.observable
+        # Along the second coordinate a step is the same everywhere, as along either of a cut.
+        speed = np.sqrt((abs(grid.frames[1:]) ** 2).sum(3).mean(2))
+        lengths = np.minimum(speed, np.pi / grid.step).mean(1) * grid.step * seen
+        return lengths * len(grid.gain) ** (1 / max(seen.sum(), 1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UniformEnd(End):
+    """A uniform array without Doppler, whose steering vectors factor into its two axes.
+
+    Attributes:
+        shape: Elements along y and z.
+        grids: The spatial frequencies to search on each axis.
+        visible: Which points of the two grids are directions.
+    """
+
+    shape: tuple[int, int]
+    grids: tuple[FloatArray, FloatArray]
+    visible: BoolArray
+
+    def vectors(self, omega: FloatArray) -> ComplexArray:
+        return kernels.end_vectors(self.matrix, self.shape[0], omega, self.first)
+
+    @cached_property
+    def tables(self) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, FloatArray]:
+        """For the search: the matrix both ways, steering vectors, and 1 / energy on the grid."""
+        along_y, along_z = (
+            steering(m, grid) for m, grid in zip(self.shape, self.grids, strict=True)
+        )
+        matrix, energy = self.matrix / abs(self.matrix).max(), np.zeros(self.visible.shape)
+        for beams in np.array_split(matrix.T.reshape(-1, *self.shape), -(-len(self.beams) // 16)):
+            energy += (abs(along_y.T @ beams @ along_z) ** 2).sum(0)
+        inverse = self.visible / np.maximum(energy, 1e-10 * energy.max()) ** (1 - SECTOR_BIAS)
+        matrix, flipped, along_y, along_z = (
+            np.ascontiguousarray(x, np.complex64) for x in (matrix, matrix.T, along_y.T, along_z)
+        )
+        return matrix, flipped, along_y, along_z, inverse.astype(np.float32)
+
+
+def uniform_end(sounder: Sounder, first: int, beams: ComplexArray) -> UniformEnd:
+    """The end whose axes start at `first`, with the given (port, element) matrix."""
+    grids, cosines = [], []
+    for axis in (first, first + 1):
+        # Half a step off the DFT grid, where a fan of DFT beams has common nulls.
+        count = max(GRID_PER_ELEMENT * sounder.elements[axis], 16)
+        grid = 2 * np.pi * (np.arange(count) + 0.5) / count - np.pi
+        cosine = np.maximum(abs(grid) - np.pi / count, 0) / sounder.omega_scale[axis]
+        if not sounder.observable[axis]:  # held where the one beam is strongest
+            grid = np.r_[0, grid]
+            response = sounder.beams[axis].conj().T @ steering(sounder.elements[axis], grid)
+            best = np.linalg.norm(response, axis=0).round(12).argmax()
+            grid, cosine = grid[[best]], np.zeros(1)
+        grids.append(grid)
+        cosines.append(cosine)
+    visible = np.hypot(cosines[0][:, None], cosines[1]) < VISIBLE
+    shape = (sounder.elements[first], sounder.elements[first + 1])
+    return UniformEnd(
+        manifold=sounder.ends[first // 2],
+        beams=beams,
+        first=first,
+        shape=shape,
+        grids=(grids[0], grids[1]),
+        visible=visible,
+    )

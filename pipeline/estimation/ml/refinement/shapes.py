@@ -1,0 +1,141 @@
+"""The joint fit's algebra for any sounder: manifolds, two polarizations and any port schedule.
+
+Every derivative of a path is the outer product of a footprint on the port pairs and a vector in the
+projected band, so the normal equations are the elementwise product of two Gram matrices (Richter
+2005, section 5.2). Uniform arrays without Doppler factor once more, in `normal_equations`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
+from beamtrack.pipeline.numerics.small_matrices import gram
+from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER, ParameterLayout
+
+from ..delay_projection import Projection
+from ..dictionary import Dictionary
+from .normal_equations import Vectors
+
+
+def vectors_at(dictionary: Dictionary, projection: Projection, omega: FloatArray) -> Vectors:
+    """The responses and derivatives of the paths `omega` at both ends and in the band."""
+    tx, rx = dictionary.ends
+    return tx.vectors(omega), rx.vectors(omega), projection.vectors(omega)
+
+
+def gain_atoms(
+    dictionary: Dictionary, omega: FloatArray, tx: ComplexArray, rx: ComplexArray
+) -> ComplexArray:
+    """The footprint of each gain of each path, (..., path, gain, pair).
+
+    Args:
+        tx, rx: The ends' vectors (..., path, polarization x port); further rows are ignored.
+    """
+    count, sizes = len(omega), [len(end.beams) for end in dictionary.ends]
+    tx, rx = (
+        vectors[..., :count, :].reshape(*vectors.shape[:-2], count, polarizations, size)
+        for vectors, polarizations, size in zip(
+            (tx, rx), dictionary.layout.polarizations, sizes, strict=True
+        )
+    )
+    atoms = tx[..., None, :, :, None] * rx[..., None, None, :]
+    shape = (*atoms.shape[:-4], dictionary.layout.gains, sizes[0] * sizes[1])
+    return _swept(dictionary, omega, atoms.reshape(shape))
+
+
+def footprints(atoms: ComplexArray, gain: ComplexArray) -> ComplexArray:
+    """Each path's value in each port pair, (..., path, pair)."""
+    if gain.ndim == 1:
+        return atoms[..., 0, :] * gain[:, None]
+    return (gain[:, None] @ atoms)[..., 0, :]
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """Each path's derivatives by its nonlinear parameters and then by its complex gains.
+
+    Attributes:
+        layout: The parameters.
+        beams: Their factors on the port pairs, (path x shape, pair).
+        band: The responses and then the derivatives in the projection, (2 path, basis).
+    """
+
+    layout: ParameterLayout
+    beams: ComplexArray
+    band: ComplexArray
+
+    @cached_property
+    def _places(self) -> tuple[IntArray, IntArray, ComplexArray]:
+        return _places(self.layout, len(self.band) // 2)
+
+    @property
+    def spectra(self) -> ComplexArray:
+        """Each shape's factor in the projection, (path x shape, basis)."""
+        return self.band[self._places[0]]
+
+    def by_parameter(self, products: ComplexArray) -> ComplexArray:
+        """A linear function's values (shape, n) at the shapes, as those at the real derivatives."""
+        _, shape, factor = self._places
+        return products[shape] * factor[:, None]
+
+    def normal_equations(self, residual: ComplexArray) -> tuple[FloatArray, FloatArray]:
+        """Re(J^H J) and Re(J^H residual), for a residual (basis, pair)."""
+        row, shape, factor = self._places
+        products = (self.beams.conj() @ self.beams.T) * gram(self.band)[row][:, row]
+        hessian = (products[shape][:, shape] * (factor.conj()[:, None] * factor)).real
+        seen = np.vecdot(self.beams, (self.band.conj() @ residual)[row])
+        return np.ascontiguousarray(hessian), (seen[shape] * factor.conj()).real.copy()
+
+    def combined(self, step: FloatArray) -> ComplexArray:
+        """J step, (basis, pair)."""
+        _, shape, factor = self._places
+        weights = np.zeros(len(self.beams), complex)
+        np.add.at(weights, shape, step * factor)
+        return (self.spectra.T * weights) @ self.beams
+
+
+def shapes_at(
+    dictionary: Dictionary, omega: FloatArray, vectors: Vectors, gain: ComplexArray
+) -> Shapes:
+    """The derivatives of the paths `omega` with these gains."""
+    layout, count = dictionary.layout, len(omega)
+    tx, rx = _by_polarization(dictionary, *vectors[:2])
+    sent = gain.reshape(count, *layout.polarizations[::-1]) @ tx
+    beams = np.empty((count, layout.nonlinear + layout.gains, tx.shape[3], rx.shape[3]), complex)
+    left, right = sent[[1, 2, 0, 0, 0]].mT, rx[[0, 0, 1, 2, 0]]
+    left[: DELAY + 1] *= dictionary.free[: DELAY + 1, None, None, None]
+    beams[:, : DELAY + 1] = (left @ right).swapaxes(0, 1)
+    if dictionary.sweep is not None:
+        beams[:, DOPPLER] = beams[:, DELAY] * (2j * np.pi * dictionary.sweep.time)
+    atoms = tx[0, :, None, :, :, None] * rx[0, :, :, None, None]
+    beams[:, layout.nonlinear :] = atoms.reshape(count, layout.gains, *beams.shape[2:])
+    beams = _swept(dictionary, omega, beams.reshape(*beams.shape[:2], -1))
+    return Shapes(layout, beams.reshape(-1, beams.shape[2]), vectors[2])
+
+
+def _by_polarization(
+    dictionary: Dictionary, tx: ComplexArray, rx: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """The ends' vectors as (3, path, polarization, port)."""
+    count, (along_tx, along_rx) = len(tx) // 3, dictionary.layout.polarizations
+    return tx.reshape(3, count, along_tx, -1), rx.reshape(3, count, along_rx, -1)
+
+
+def _swept(dictionary: Dictionary, omega: FloatArray, beams: ComplexArray) -> ComplexArray:
+    """`beams` (path, n, pair) with the Doppler phases that the ends' vectors do not hold."""
+    if dictionary.sweep is None or dictionary.sweep.remainder is None:
+        return beams
+    time = dictionary.sweep.remainder.ravel()
+    return beams * np.exp(2j * np.pi * omega[:, DOPPLER, None, None] * time)
+
+
+@lru_cache(maxsize=256)
+def _places(layout: ParameterLayout, count: int) -> tuple[IntArray, IntArray, ComplexArray]:
+    """Each shape's row of the band; each real parameter's shape, and its factor 1 or j."""
+    shapes, path = layout.nonlinear + layout.gains, np.arange(count)[:, None]
+    own = np.r_[: layout.nonlinear, np.arange(layout.nonlinear, shapes).repeat(2)]
+    factor = np.r_[np.ones(layout.nonlinear), [1, 1j] * layout.gains]
+    row = path + count * (np.arange(shapes) == DELAY)
+    return row.ravel(), (shapes * path + own).ravel(), np.tile(factor, count)
