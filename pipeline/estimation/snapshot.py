@@ -1,6 +1,7 @@
 """From one recorded snapshot to its paths, by any of the methods."""
 
 import cmath
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -16,11 +17,16 @@ from ..sounder.channel_model import axis_factors, synthesize_channel
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .ambiguity import mark_paths
+from .bearings import estimate_bearings
 from .esprit.matrix import estimate_esprit
 from .esprit.precorrection import correction_for
 from .esprit.selection import check_sounder
 from .ml.estimator import estimate_ml
 from .screening import Prepared, prepare_snapshot
+
+Estimator = Callable[
+    [ComplexArray, BoolArray, Sounder, EstimationSettings, float | None], PathEstimate
+]
 
 
 def estimate_paths(
@@ -54,9 +60,10 @@ def estimate_prepared(
     if prepared.status != "ok":
         return PathEstimate(status=prepared.status)
     noise = noise_variance / prepared.scale**2 if noise_variance else None
-    estimator = estimate_ml if settings.method == "ml" else _estimate_ideal
+    estimator: Estimator = _estimate_ideal
     if settings.method == "ml":
         sounder = prepared.recorded_by(sounder)
+        estimator = estimate_bearings if sounder.incoherent == "subcarriers" else estimate_ml
     elif prepared.dead:  # ESPRIT needs every port
         return PathEstimate(status="invalid")
     try:

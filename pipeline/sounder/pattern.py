@@ -8,7 +8,7 @@ B-spline on a finer grid, as a non-uniform FFT would do it.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import comb
 
 import numpy as np
@@ -187,19 +187,41 @@ class PatternArray(SphericalManifold):
     @cached_property
     def _spline(self) -> tuple[FloatArray, FloatArray]:
         """Coefficients (azimuth, zenith, real parts of all responses), and samples per rad."""
-        values = self.values.transpose(3, 2, 1, 0).astype(complex)
-        modes, series = _fourier_series(self.azimuth, values)
-        series, zenith = series.swapaxes(0, 1), self.zenith
-        if self.closed and len(zenith) > 1:
-            zenith, series = _across_poles(zenith, series, modes)
-        rows, series = _fourier_series(zenith, series)
-        along_azimuth, along_zenith = _spline_matrix(modes), _spline_matrix(rows)
-        density = np.array([len(along_azimuth), len(along_zenith)]) / (2 * np.pi)
-        series = np.tensordot(along_zenith[: len(along_zenith) // 2 + len(TAPS)], series, 1)
-        table = np.empty((len(along_azimuth), len(series), series[0, 0].size), np.complex64)
-        for row, ring in enumerate(series):
-            table[:, row] = along_azimuth @ ring.reshape(len(modes), -1)
-        return table.view(np.float32), density
+        return _spline_of(_SameSamples(self))
+
+
+@dataclass(frozen=True, eq=False)
+class _SameSamples:
+    """A pattern as a key, equal to its copies with other beams."""
+
+    pattern: PatternArray
+
+    def __hash__(self) -> int:
+        return id(self.pattern.values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SameSamples) and all(
+            getattr(self.pattern, name) is getattr(other.pattern, name)
+            for name in ("values", "zenith", "azimuth")
+        )
+
+
+@lru_cache(maxsize=4)
+def _spline_of(samples: _SameSamples) -> tuple[FloatArray, FloatArray]:
+    pattern = samples.pattern
+    values = pattern.values.transpose(3, 2, 1, 0).astype(complex)
+    modes, series = _fourier_series(pattern.azimuth, values)
+    series, zenith = series.swapaxes(0, 1), pattern.zenith
+    if pattern.closed and len(zenith) > 1:
+        zenith, series = _across_poles(zenith, series, modes)
+    rows, series = _fourier_series(zenith, series)
+    along_azimuth, along_zenith = _spline_matrix(modes), _spline_matrix(rows)
+    density = np.array([len(along_azimuth), len(along_zenith)]) / (2 * np.pi)
+    series = np.tensordot(along_zenith[: len(along_zenith) // 2 + len(TAPS)], series, 1)
+    table = np.empty((len(along_azimuth), len(series), series[0, 0].size), np.complex64)
+    for row, ring in enumerate(series):
+        table[:, row] = along_azimuth @ ring.reshape(len(modes), -1)
+    return table.view(np.float32), density
 
 
 def _check_grid(values: ComplexArray, zenith: FloatArray, azimuth: FloatArray) -> None:
