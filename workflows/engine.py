@@ -1,11 +1,11 @@
 """Run independent tasks with Dask: in this process, on this machine's cores or on a cluster."""
 
+import math
 import multiprocessing
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -124,31 +124,34 @@ class Engine:
         heavy: bool,
     ) -> Iterator[tuple[int, Result]]:
         """Tasks run here until their pace shows that workers would repay their start."""
-        from dask.local import get_sync
-        from dask.system import CPU_COUNT
-
         from beamtrack.pipeline.numerics.jit import loading_seconds
 
         seconds: list[float] = []
         while self._client is None and count > 0:
-            wanted = min(self._workers or CPU_COUNT, count)
-            saving = min(seconds[-2:], default=0) * (count - -(-count // wanted))
-            if wanted > 1 and (self._workers or saving > start_seconds()):
+            if (wanted := self._workers_wanted(count, min(seconds[-2:], default=0))) > 1:
                 self._client = self._stack.enter_context(local_client(wanted))
                 break
             index, item = next(numbered)
             with one_thread(), loading_seconds() as loading:
                 start = time.perf_counter()
-                result = get_sync({"task": (partial(_apply, (function, item)),)}, "task")
+                result = function(item)
             seconds.append(time.perf_counter() - start - sum(loading))
             count -= 1
             yield index, result
         if self._client is not None and count > 0:
             yield from stream_on(self._client, function, numbered, heavy)
 
+    def _workers_wanted(self, count: int, seconds: float) -> int:
+        """For so many tasks of this length; 1 is this process."""
+        if self._workers:
+            return min(self._workers, count)
+        if count * seconds < start_seconds():
+            return 1
+        from dask.system import CPU_COUNT
 
-def _apply(task: tuple[Callable[[Item], Result], Item]) -> Result:
-    return task[0](task[1])
+        wanted = min(CPU_COUNT, count)
+        rounds = math.ceil(count / wanted)
+        return wanted if seconds * (count - rounds) > start_seconds() else 1
 
 
 def run_tasks(

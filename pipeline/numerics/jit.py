@@ -19,9 +19,11 @@ from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core import caching, compiler, config, event, serialize
+from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from . import simd
@@ -82,21 +84,20 @@ class _MachineCode(caching.NullCache):
         self.name = f"{dispatcher.py_func.__module__.rpartition('.')[2]}.{dispatcher.__name__}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         name = self._file_name(signature, context.codegen())
         for folder in _folders():
             with suppress(OSError):
                 content = (folder / name).read_bytes()
                 payload = content[_DIGEST:]
                 if _seal(name, payload) == content[:_DIGEST]:
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+                    return _loaded(context, *pickle.loads(payload))
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if result.library.has_dynamic_globals:  # it holds addresses of this process
             return
         name = self._file_name(signature, result.codegen)
-        payload = serialize.dumps(result._reduce())
+        payload = serialize.dumps(_stored(result._reduce()))
         for folder in _folders():
             draft = folder / f"{uuid.uuid4().hex}.tmp"
             try:
@@ -114,14 +115,39 @@ class _MachineCode(caching.NullCache):
         switches = (config.BOUNDSCHECK, config.OPT, config.LOOP_VECTORIZE, config.SLP_VECTORIZE)
         code = _digest(versions, _fingerprint(self.dispatcher))
         case = _digest(codegen.magic_tuple(), switches, _describe_type(signature))
-        return f"{self.name}-{code}-{case}.nbc"
+        return f"{self.name}-{code}-{case}.code"
 
     def _delete_outdated(self, folder: Path, current: str) -> None:
-        for file in folder.glob(f"{self.name}-*.nbc"):
+        for file in folder.glob(f"{self.name}-*.code"):
             if not file.name.startswith(current.rpartition("-")[0]):
                 with suppress(OSError):
                     if time.time() - file.stat().st_mtime > _OUTDATED:
                         file.unlink()
+
+
+def _stored(reduced: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments of `_loaded`: what Numba stores, with the bitcode and its symbols set apart."""
+    (name, kind, (machine_code, bitcode)), *rest = reduced
+    module, defined, external = llvm.parse_bitcode(bitcode), set[str](), set[str]()
+    for symbol in (*module.functions, *module.global_variables):
+        if not symbol.name.startswith("llvm."):
+            (external if symbol.is_declaration else defined).add(symbol.name)
+    library = (name, kind, (machine_code, llvm.parse_assembly("").as_bitcode()))
+    return (library, *rest), bitcode, defined, external
+
+
+def _loaded(
+    context: Any, reduced: tuple[Any, ...], bitcode: bytes, defined: set[str], external: set[str]
+) -> Any:
+    """A function ready to call, without what only compiling needs: that takes most of a second."""
+    rtsys.initialize(context)
+    engine = context.codegen()._engine
+    if not all(engine.is_symbol_defined(s) or llvm.address_of_symbol(s) for s in external):
+        context.refresh()  # imports all of Numba, which registers them
+    engine._defined_symbols |= defined
+    result = compiler.CompileResult._rebuild(context, *reduced)
+    result.library._get_module_for_linking = cache(lambda: llvm.parse_bitcode(bitcode))
+    return result
 
 
 def _folders() -> list[Path]:

@@ -74,7 +74,7 @@ def test_a_change_in_another_module_compiles_again(cache, install, old, new, val
 )
 def test_damaged_files_are_compiled_again_and_replaced(cache, install, damage):
     install()(1.0)
-    for file in cache.rglob("*.nbc"):
+    for file in cache.rglob("*.code"):
         file.write_bytes(damage(file.read_bytes()))
     assert outcome(install()) == (7, True)
     assert outcome(install()) == (7, False)
@@ -88,8 +88,15 @@ def test_a_cache_that_cannot_be_written_only_costs_time(cache, install):
 
 def test_saves_of_two_specializations_cannot_cross(cache, install):
     install()(1.0), install()(1j)
-    first, second = cache.rglob("outer.twice-*.nbc")
+    first, second = cache.rglob("outer.twice-*.code")
     assert outcome(install(), 1j) == (3 + 4j, False)
     contents = first.read_bytes(), second.read_bytes()
     first.write_bytes(contents[1]), second.write_bytes(contents[0])
     assert outcome(install(), 1j) == (3 + 4j, True)
+
+
+def test_a_new_caller_links_a_stored_function(cache, install):
+    install()(1.0)
+    twice = install("scaled(scaled(x))", "scaled(scaled(x)) + 1")
+    assert outcome(sys.modules["inner"].scaled) == (3, False)
+    assert outcome(twice) == (8, True)
