@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, get_args, get_origin, get_type_hints
 
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.simulation.recording import Recorder
+from beamtrack.pipeline.simulation.recorder import Recorder
 from beamtrack.pipeline.simulation.scene import Scene
 
 from .reading.config.toml_file import convert_table, read_toml
@@ -14,6 +14,7 @@ from .reading.limits import check_version
 from .reading.messages import listing, naming, suggestion
 
 KEYS = {"format_version": int, "sounder": Recorder, **get_type_hints(Scene)}
+KEYS["mobile"] = KEYS["receiver"]  # the better word for an uplink
 
 
 def read_scene(path: Path) -> tuple[Scene, Recorder]:
@@ -27,9 +28,9 @@ def read_scene(path: Path) -> tuple[Scene, Recorder]:
             if (key := _spelling(written)) in values:
                 raise InputError(f"{key} is given twice: spell it one way")
             values[key] = _converted(key, value, KEYS[key])
-        for name in ("transmitter", "receiver"):
-            if name not in values:
-                raise InputError(f"[{name}] is missing: a scene needs it")
+        if ("mobile" in values) == ("receiver" in values):
+            raise InputError("a scene needs one [mobile], which may also be called [receiver]")
+        values["receiver"] = values.pop("mobile", None) or values["receiver"]
         recorder = values.pop("sounder", Recorder())
         values.pop("format_version", None)
         return Scene(**values), recorder

@@ -10,10 +10,11 @@ from beamtrack.io.columns import covariances, vectors
 from beamtrack.io.results import open_results, results_table
 from beamtrack.io.truth import read_truth
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.metrics.scores import path_scores, position_scores, truth_bounds
+from beamtrack.pipeline.metrics.scores import Scores, path_scores, position_scores, truth_bounds
 from beamtrack.pipeline.simulation.recording import Truth
 
-SMOOTHED = ("fix_rate", "median_m", "p90_m", "rmse_m", "coverage", "misleading")
+SMOOTHED = ("fix_rate", "median_m", "p90_m", "rmse_m", "within_m", "coverage", "misleading")
+OVER_BOUNDS = ("over_bound", "path_over_bound", "doppler_over_bound")
 
 
 def evaluate_results(
@@ -35,28 +36,54 @@ def evaluate_results(
             f"{truth} is the truth of another campaign ({difference}): "
             "give the file that was written with the campaign of these results"
         )
+    if "station_name" in dataset:
+        known.sort(key=lambda link: dataset["station_name"].values.tolist().index(link.name))
     rows = dataset["snapshot"].values
-    deviation, bound = truth_bounds(known, rows)
-    position = known.drive.rx_position[rows]
+    deviations, bound = truth_bounds(known, rows)
+    position = known[0].position[rows]
     scores, smoothed = (
         position_scores(vectors(dataset, prefix) - position, covariances(dataset, prefix), bound)
         for prefix in ("", "smooth_")
     )
     scores |= {f"smooth_{name}": smoothed[name] for name in SMOOTHED}
     track = dataset["path_track"].values
-    scores |= path_scores(results_table(dataset), track, known, rows, deviation)
-    if not known.noise_variance:
-        scores |= {"over_bound": np.nan, "path_over_bound": np.nan, "median_bound_m": 0.0}
+    owner = dataset["path_station"].values if "path_station" in dataset else np.zeros(len(track))
+    tables = [results_table(dataset, n) for n in range(len(known))]
+    tracks = [track[owner == n] for n in range(len(known))]
+    scores |= path_scores(tables, tracks, known, rows, deviations)
+    scores |= _station_scores(dataset, known)
+    if not known[0].noise_variance:
+        scores |= dict.fromkeys(OVER_BOUNDS, np.nan) | {"median_bound_m": 0.0}
     return {name: float(value) for name, value in scores.items()}
 
 
-def _difference(dataset: xr.Dataset, truth: Truth) -> str | None:
+def _station_scores(dataset: xr.Dataset, truths: list[Truth]) -> Scores:
+    """The largest errors of the stations' estimated poses, at the first snapshot."""
+    from scipy.spatial.transform import Rotation
+
+    shifts, turns = [], []
+    for n, truth in enumerate(truths if "station_x" in dataset else ()):
+        true = truth.link.station.take(dataset["snapshot"].values[:1])
+        angles = vectors(dataset, "station_", ("yaw", "pitch", "roll"))[n]
+        if np.isfinite(angles).all():
+            shifts.append(float(np.linalg.norm(vectors(dataset, "station_")[n] - true.position)))
+            turn = Rotation.from_euler("ZYX", angles).inv() * Rotation.from_matrix(true.rotation)
+            turns.append(turn.magnitude()[0])
+    return {"station_m": max(shifts, default=np.nan), "station_rad": max(turns, default=np.nan)}
+
+
+def _difference(dataset: xr.Dataset, truths: list[Truth]) -> str | None:
     """What shows that the two do not belong together, if anything does."""
-    rows, drive = dataset["snapshot"].values, truth.drive
-    if rows.max() >= len(drive.time):
-        return f"it has {len(drive.time)} snapshots, and the results reach snapshot {rows.max()}"
-    if "true_x" in dataset and not np.allclose(vectors(dataset, "true_"), drive.rx_position[rows]):
+    rows, first = dataset["snapshot"].values, truths[0]
+    if rows.max() >= (count := len(first.drive.time)):
+        return f"it has {count} snapshots, and the results reach snapshot {rows.max()}"
+    if "true_x" in dataset and not np.allclose(vectors(dataset, "true_"), first.position[rows]):
         return "the true positions differ"
-    if dataset.attrs.get("subcarriers", truth.sounder.shape[4]) != truth.sounder.shape[4]:
+    names = dataset["station_name"].values.tolist() if "station_name" in dataset else [""]
+    if sorted(names) != sorted(truth.name for truth in truths):
+        return "the stations differ"
+    if dataset.attrs.get("subcarriers", first.sounder.shape[-1]) != first.sounder.shape[-1]:
         return "the subcarriers differ"
+    if ("doppler" in dataset) != first.sounder.layout.doppler:
+        return "only one has Doppler shifts"
     return None

@@ -2,8 +2,9 @@
 
 import json
 import os
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,30 +15,36 @@ import xarray as xr
 from beamtrack.io.campaign import BLOCK_BYTES, campaign_dataset, write_campaign
 from beamtrack.io.folder import replace_atomically, unwritable
 from beamtrack.io.reading.formats import open_store
-from beamtrack.io.reading.messages import naming
+from beamtrack.io.reading.messages import naming, suggestion
+from beamtrack.io.reading.recording import open_links
 from beamtrack.io.scene_file import read_scene
 from beamtrack.io.truth import is_replaceable, read_drive, truth_path, write_truth
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.settings import require
 from beamtrack.pipeline.simulation.image_method import trace_scene
+from beamtrack.pipeline.simulation.impairments import declared_link
+from beamtrack.pipeline.simulation.recorder import PHASE_STREAM, Recorder
 from beamtrack.pipeline.simulation.recording import (
-    PHASE_STREAM,
-    Recorder,
     Truth,
     channel_type,
-    plan_recording,
+    plan_campaign,
     record_snapshots,
 )
 from beamtrack.pipeline.simulation.scene import MAX_SNAPSHOTS, PAPER_CARRIER, Scene, paper_scene
 from beamtrack.pipeline.simulation.true_paths import Drive
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 PAPER = "paper"
+# What a recording's sounder decides.
+DESIGN = ("carrier_frequency", "subcarrier", "tx_", "rx_", "beams", "polarized", "sweep")
+ROUTE = ("time", "rx_position", "rx_rotation")
+
+Source = str | os.PathLike[str]
 
 
 def simulate_campaign(
-    source: str | os.PathLike[str],
+    source: Source | Sequence[Source],
     path: str | os.PathLike[str],
     *,
     snr: float | None = None,
@@ -48,14 +55,17 @@ def simulate_campaign(
     seed: int | None = None,
     clock_bias: bool | None = None,
     rough: bool | None = None,
+    sounder: Source | None = None,
     progress: bool = False,
+    **options: Any,
 ) -> Path:
     """Write a campaign file, a few snapshots at a time, and its truth beside it.
 
     An option that is None is taken from the scene file, or has the default named here.
 
     Args:
-        source: "paper", a scene (.toml) or a path list (.npz); see docs/simulation.md.
+        source: "paper", a scene (.toml) or a path list (.npz), or a path list for each of several
+            stations; see docs/simulation.md.
         path: The campaign file. Only an earlier simulation is replaced.
         snr: dB per entry in the median snapshot (0); infinite for no noise.
         beams: "dft" (the default), "directional", "random" or "elements".
@@ -65,26 +75,34 @@ def simulate_campaign(
         seed: The same seed gives the same campaign (0).
         clock_bias: Add 0 to 30 m to the delays, anew in each snapshot.
         rough: Add beam squint, dense multipath and undeclared element errors.
+        sounder: A recording, or its TOML file, whose sounder takes the place of the simulated one.
         progress: Show a progress bar.
+        options: Any other key of a scene's [sounder], such as `tx_array` or `uplink`.
 
     Returns:
         The truth file: `path` with the suffix .truth.npz.
     """
     path = Path(path).expanduser()
     _check_target(path)
-    options = {"snr": snr, "beams": beams, "subcarriers": subcarriers, "seed": seed}
-    options |= {"clock_bias": clock_bias, "rough": rough}
-    drive, recorder = _load_source(source, snapshots, paths, options)
-    with naming(source):
-        truth = plan_recording(drive, recorder, aim_at_all=source == PAPER)
-    dataset = _lazy_campaign(truth, recorder)
-    made_from = {"source": Path(source).name, **asdict(recorder)}
-    dataset.attrs["simulation"] = json.dumps(made_from, default=lambda value: value.item())
+    options |= {"snr": snr, "beams": beams, "subcarriers": subcarriers, "seed": seed}
+    given = _given(options | {"clock_bias": clock_bias, "rough": rough})
+    sources = [source] if isinstance(source, str | os.PathLike) else list(source)
+    sounders = None if sounder is None else _borrow_sounders(sounder, given)
+    drives, recorder = _load_sources(sources, snapshots, paths, given)
+    with naming(sources[0]):
+        if sounders and len(sounders) not in (1, len(drives)):
+            raise InputError(f"it has {len(drives)} stations, but {sounder} has {len(sounders)}")
+        sounders = sounders and sounders * (len(drives) // len(sounders))
+        truths = plan_campaign(drives, recorder, aim_at_all=sources == [PAPER], sounders=sounders)
+    made_from = {"source": ", ".join(Path(each).name for each in sources), **asdict(recorder)}
+    made_from |= {} if sounder is None else {"sounder": Path(sounder).name}
+    described = json.dumps(made_from, default=lambda value: value.item())
+    links = {t.name: _lazy_campaign(t, recorder).assign_attrs(simulation=described) for t in truths}
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replace_atomically(truth_path(path)) as draft:
-            write_truth(truth, draft)
-            _store(dataset, path, progress)
+            write_truth(truths, draft)
+            _store(links.get("", links), path, progress)
     except OSError as error:
         raise unwritable(path, error) from error
     return truth_path(path)
@@ -102,66 +120,99 @@ def _check_target(path: Path) -> None:
             raise InputError(f"{file} exists and is no earlier simulation: choose another name")
 
 
-def _load_source(
-    source: str | os.PathLike[str],
-    snapshots: int | None,
-    paths: int | None,
-    options: dict[str, Any],
-) -> tuple[Drive, Recorder]:
-    given = {name: value for name, value in options.items() if value is not None}
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    known = [field.name for field in fields(Recorder)]
+    for name in options.keys() - set(known):
+        raise InputError(f"there is no option '{name}'{suggestion(name, known)}")
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _borrow_sounders(recording: Source, given: dict[str, Any]) -> list[Sounder]:
+    """A recording's sounders. Its carrier and its direction join the `given` options."""
+    if clashes := [name for name in given if name.startswith(DESIGN)]:
+        raise InputError(f"{recording} decides the sounder: leave out {', '.join(clashes)}")
+    links = open_links(recording)
+    sounders = [link.sounder for link in links]
+    if len(carriers := {each.carrier_frequency for each in sounders}) > 1 or None in carriers:
+        raise InputError(f"{recording}: to simulate its sounder, give it one carrier_frequency")
+    if any(each.incoherent for each in sounders):
+        raise InputError(f"{recording} is incoherent, and only coherent sounders are simulated")
+    given |= {"carrier_frequency": carriers.pop(), "subcarrier_spacing": 1.0}
+    given.setdefault("uplink", links[0].link.uplink)
+    return sounders
+
+
+def _load_sources(
+    sources: list[Source], snapshots: int | None, paths: int | None, given: dict[str, Any]
+) -> tuple[dict[str, Drive], Recorder]:
+    """Each station's paths to the mobile, by its name, and how they are recorded."""
     fits = snapshots is None or 1 <= snapshots <= MAX_SNAPSHOTS
     require(fits, "snapshots", snapshots, f"from 1 to {MAX_SNAPSHOTS:,}")
     require(paths is None or paths >= 1, "paths", paths, "at least 1")
-    file = Path(source).expanduser()
-    if source == PAPER:
-        recorder = Recorder(carrier_frequency=PAPER_CARRIER, **given)
-        drive = _traced(paper_scene(paths or 2), recorder, snapshots)
+    files = [Path(source).expanduser() for source in sources]
+    suffixes = [file.suffix.lower() for file in files]
+    if sources == [PAPER]:
+        recorder = replace(Recorder(carrier_frequency=PAPER_CARRIER), **given)
+        (drive,) = _traced(paper_scene(paths or 2), recorder, snapshots).values()
         turns = recorder.generator(PHASE_STREAM).random(drive.gain.shape)
-        return replace(drive, gain=drive.gain * np.exp(2j * np.pi * turns)), recorder
-    if file.suffix.lower() == ".toml":
-        scene, recorder = read_scene(file)
+        return {"": replace(drive, gain=drive.gain * np.exp(2j * np.pi * turns))}, recorder
+    if suffixes == [".toml"]:
+        scene, recorder = read_scene(files[0])
         recorder = replace(recorder, **given)
-        with naming(file):
-            drive = _traced(scene, recorder, snapshots)
-    elif file.suffix.lower() == ".npz":
-        drive, carrier = read_drive(file)
-        recorder = Recorder(carrier_frequency=carrier, **given)
-        drive = drive.with_length(snapshots or len(drive.time))
+        with naming(files[0]):
+            drives = _traced(scene, recorder, snapshots)
+    elif set(suffixes) == {".npz"}:
+        drives, carrier = _path_lists(files)
+        given.setdefault("carrier_frequency", carrier)
+        recorder = Recorder(**given)
+        drives = {name: d.with_length(snapshots or len(d.time)) for name, d in drives.items()}
     else:
-        raise InputError(f"{source}: give a scene (.toml), a path list (.npz) or the word {PAPER}")
-    return (drive.strongest(paths) if paths else drive), recorder
+        raise InputError(
+            f"{', '.join(map(str, sources))}: give a scene (.toml), the word {PAPER}, or a path "
+            "list (.npz) for each station"
+        )
+    return {name: d.strongest(paths) if paths else d for name, d in drives.items()}, recorder
 
 
-def _traced(scene: Scene, recorder: Recorder, snapshots: int | None) -> Drive:
+def _traced(scene: Scene, recorder: Recorder, snapshots: int | None) -> dict[str, Drive]:
     scene = replace(scene, snapshots=snapshots or scene.snapshots)
-    return trace_scene(scene, recorder.carrier_frequency)
+    return {name: trace_scene(scene, recorder.carrier_frequency, name) for name in scene.stations}
+
+
+def _path_lists(files: list[Path]) -> tuple[dict[str, Drive], float]:
+    """Several lists are stations, numbered from 1, that watch one route."""
+    (first, carrier), *others = (read_drive(file) for file in files)
+    for file, (drive, own) in zip(files[1:], others, strict=True):
+        pairs = [(getattr(first, name), getattr(drive, name)) for name in ROUTE]
+        if own != carrier or not all(a.shape == b.shape and np.allclose(a, b) for a, b in pairs):
+            raise InputError(
+                f"{file} is not the route of {files[0]}: give every station the same carrier, "
+                + ", ".join(ROUTE)
+            )
+    drives = [first, *(drive for drive, _ in others)]
+    return {str(n) if others else "": drive for n, drive in enumerate(drives, 1)}, carrier
 
 
 def _lazy_campaign(truth: Truth, recorder: Recorder) -> xr.Dataset:
-    drive, shape, dtype = truth.drive, truth.sounder.shape, np.dtype(channel_type(recorder))
+    shape, dtype = truth.sounder.shape, np.dtype(channel_type(recorder))
 
     def record(index: IntArray) -> ComplexArray:
         return record_snapshots(truth, recorder, int(index[0]), int(index[-1]) + 1)
 
     block = max(1, BLOCK_BYTES // (int(np.prod(shape)) * dtype.itemsize))
-    index = da.arange(len(drive.time), chunks=block)
+    index = da.arange(len(truth.drive.time), chunks=block)
     channel = index.map_blocks(
         record,
-        name="simulate",
-        new_axis=list(range(1, 6)),
+        name=f"simulate-{truth.station}",
+        new_axis=list(range(1, 1 + len(shape))),
         chunks=(index.chunks[0], *shape),
-        meta=np.empty((0,) * 6, dtype),
+        meta=np.empty((0,) * (1 + len(shape)), dtype),
     )
-    poses = Poses(
-        time=drive.time,
-        tx_position=drive.tx_position,
-        tx_rotation=drive.tx_rotation,
-        rx_rotation=drive.rx_rotation,
-    )
-    return campaign_dataset(channel, truth.sounder, poses, true_position=drive.rx_position)
+    link = declared_link(truth.link, recorder, truth.station)
+    return campaign_dataset(channel, truth.sounder, link, true_position=truth.position)
 
 
-def _store(dataset: xr.Dataset, path: Path, progress: bool) -> None:
+def _store(dataset: xr.Dataset | dict[str, xr.Dataset], path: Path, progress: bool) -> None:
     from threadpoolctl import threadpool_limits
     from tqdm.dask import TqdmCallback
 

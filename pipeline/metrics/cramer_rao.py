@@ -180,7 +180,7 @@ def path_geometry(
         (path, 5), and (path, 5, unknown) by the mobile's position, the points that are not NaN,
         and the clock's offset in m unless that is known.
     """
-    single = np.isfinite(points).all(1)
+    single = np.isfinite(points.sum(1))
     paths = bounce_geometry(places[0], places[1], np.where(single[:, None], points, np.nan))
     local = [paths.direction[:, end] @ rotations[end] for end in (0, 1)]
     omega = angular_frequencies(sounder, local[0], local[1], paths.length / SPEED_OF_LIGHT)

@@ -1,57 +1,62 @@
 """Results against the truth; docs/simulation.md defines each measure."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
-from ..dtypes import SPEED_OF_LIGHT, FloatArray, IntArray
+from ..dtypes import FloatArray, IntArray
 from ..geometry import ELLIPSOID_95, ELLIPSOID_999, squared_distance, wrap
-from ..paths.estimate import PER_PATH
+from ..paths.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
 from ..paths.table import PathTable
 from ..simulation.recording import Truth, path_energies
-from ..sounder.channel_model import angular_frequencies
-from .cramer_rao import frequency_bound, scaled_inverse
+from ..sounder.manifold import UniformArray
+from ..sounder.reconstruction import reported_directions, table_directions
+from ..sounder.sounder import Sounder
+from .cramer_rao import frequency_bound, path_geometry, scaled_inverse
 
 # These define the measures. No estimator knows of them.
 VISIBLE = 10.0  # a path's energy over the noise, from which it counts as a nuisance to the others
 RESOLVABLE = 10**2.5  # the same, from which it ought to be found
 SHARP = 0.03  # rad: the largest bound on a resolvable path's spatial frequencies
 FOUND_CELLS = 0.25  # of a resolution cell on every axis: how near a found path lies
+CELL_ELEMENTS = 8  # an array that is not uniform has the cell of so many at half a wavelength
 LOCATABLE = 0.5  # m: the position bound under which a position is expected
 FAR = 1.0  # m: an error beyond this misleads, unless the ellipsoid admits it
 KEPT_SHARE = 0.95  # of the errors over their bound; the worst are judged by `misleading`
-STEP = 1e-5  # m, for central differences: they are then good to about 1e-9
 UNMATCHED = 1e3  # cost of a pair that is more than a delay cell apart
 
 Scores = dict[str, float]
 
 
-def truth_bounds(truth: Truth, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+class _Evidence(NamedTuple):
+    """One link's line-of-sight and single-bounce paths, as measurements of the position."""
+
+    slope: FloatArray  # by the position, then by the link's own unknowns
+    covariance: FloatArray
+    equations: int  # those left when the bounce points are paid for
+
+
+def truth_bounds(truths: Sequence[Truth], rows: IntArray) -> tuple[list[FloatArray], FloatArray]:
     """What the snapshots `rows` allow at best.
 
     Returns:
-        Deviations of the angular frequencies (row, path, 5), NaN for a path that is not
-        resolvable, and the position error bound in m (row,), NaN without enough paths.
+        For each link, deviations (row, path, 5 or 6) of the `reported_directions`, the delay's
+        frequency and the Doppler shift, NaN for a path that is not resolvable. Then the position
+        error bound of all links together in m (row,), NaN without enough paths.
     """
-    sounder, omegas = truth.sounder, truth.omega(rows)
-    deviation, position = np.full(omegas.shape, np.nan), np.full(len(rows), np.nan)
+    shapes = [(len(rows), t.drive.delay.shape[1], t.sounder.layout.nonlinear) for t in truths]
+    deviations, position = [np.full(shape, np.nan) for shape in shapes], np.empty(len(rows))
     # Without noise, what double precision resolves takes its place.
-    noise = truth.noise_variance or 1e-20 * float(np.nanmax(abs(truth.drive.gain))) ** 2
-    biased = bool(truth.clock_bias.any())
-    for place, (row, omega) in enumerate(zip(rows, omegas, strict=True)):
-        gain = truth.drive.gain[row]
-        strength = np.where(np.isnan(omega[:, 4]), 0, path_energies(sounder, omega, gain) / noise)
-        if not len(visible := np.flatnonzero(strength > VISIBLE)):
-            continue
-        bound = frequency_bound(sounder, omega[visible], gain[visible], noise_variance=noise)
-        sigma = np.sqrt(bound.diagonal()).reshape(-1, PER_PATH)[:, :5]
-        sharp = (sigma[:, :4][:, sounder.observable[:4]] < SHARP).all(1) & np.isfinite(sigma[:, 4])
-        sharp &= strength[visible] > RESOLVABLE
-        deviation[place, visible[sharp]] = sigma[sharp]
-        bounces, point = truth.drive.bounces[row, visible], truth.drive.point[row, visible]
-        used = np.flatnonzero(sharp & ((bounces == 0) | (bounces == 1) & np.isfinite(point).all(1)))
-        kept = (PER_PATH * used[:, None] + np.flatnonzero(sounder.observable)).ravel()
-        position[place] = _error_bound(truth, row, visible[used], bound[np.ix_(kept, kept)], biased)
-    return deviation, position
+    noises = [t.noise_variance or 1e-20 * float(np.nanmax(abs(t.drive.gain))) ** 2 for t in truths]
+    for place, row in enumerate(rows.tolist()):
+        links = zip(truths, noises, deviations, strict=True)
+        position[place] = _error_bound(
+            [_link_bound(truth, row, noise, deviation[place]) for truth, noise, deviation in links]
+        )
+    return deviations, position
 
 
 def position_scores(offset: FloatArray, covariance: FloatArray, bound: FloatArray) -> Scores:
@@ -59,12 +64,15 @@ def position_scores(offset: FloatArray, covariance: FloatArray, bound: FloatArra
     error, distance = np.linalg.norm(offset, axis=1), squared_distance(offset, covariance)
     fixed, expected = np.isfinite(error), bound < LOCATABLE
     ratio = np.sort(error[fixed & expected] / bound[fixed & expected])
+    within = float(np.quantile(np.where(fixed, error, np.inf), KEPT_SHARE, method="lower"))
     error, distance = error[fixed], distance[fixed]
     return {
+        "located": _mean(fixed),
         "fix_rate": _mean(fixed[expected]),
         "median_m": _quantile(error, 0.5),
         "p90_m": _quantile(error, 0.9),
         "rmse_m": _mean(error**2) ** 0.5,
+        "within_m": within,
         "over_bound": _mean(ratio[: int(np.ceil(KEPT_SHARE * len(ratio)))] ** 2) ** 0.5,
         "coverage": _mean(distance[np.isfinite(distance)] < ELLIPSOID_95),
         "misleading": _mean((error > FAR) & ~(distance < ELLIPSOID_999)),
@@ -73,29 +81,27 @@ def position_scores(offset: FloatArray, covariance: FloatArray, bound: FloatArra
 
 
 def path_scores(
-    table: PathTable, track: IntArray, truth: Truth, rows: IntArray, deviation: FloatArray
+    tables: Sequence[PathTable],
+    tracks: Sequence[IntArray],
+    truths: Sequence[Truth],
+    rows: IntArray,
+    deviations: Sequence[FloatArray],
 ) -> Scores:
-    """The measures of the paths in `table`, whose snapshots are `rows` of the truth."""
-    sounder, omega = truth.sounder, truth.omega(rows)
-    seen, cell = sounder.observable, 2 * np.pi / np.array([*sounder.elements, sounder.grid_size])
-    reported = np.c_[table.cosine, table.value[:, 4]] * sounder.omega_scale
-    match = np.full(len(reported), -1)
-    for row, actual in enumerate(omega):
-        match[table.rows(row)] = _match(reported[table.rows(row)], actual, cell, seen)
-    paths = np.flatnonzero(match >= 0)
-    place, true = table.snapshot[paths], match[paths]
-    error, sigma = wrap(reported[paths] - omega[place, true]), deviation[place, true]
-    found = np.isfinite(sigma[:, 4]) & (abs(error / cell)[:, seen] <= FOUND_CELLS).all(1)
-    paths, place, true, error, sigma = (part[found] for part in (paths, place, true, error, sigma))
-    claimed = table.std[paths, 4] * abs(sounder.omega_scale[4])
-    resolvable = np.isfinite(deviation[..., 4]).sum()
+    """The measures of all links' paths, whose snapshots are `rows` of the truths."""
+    links = zip(tables, tracks, truths, deviations, strict=True)
+    samples = [_path_samples(*link, rows) for link in links]
+    pooled = {name: np.concatenate([each[name] for each in samples]) for name in samples[0]}
+    resolvable = sum(np.isfinite(deviation[..., DELAY]).sum() for deviation in deviations)
+    snapshots = len(rows) * len(truths)
     return {
-        "resolvable_per_snapshot": resolvable / len(rows),
-        "recall": len(paths) / resolvable if resolvable else np.nan,
-        "path_over_bound": _mean((error / sigma)[:, seen] ** 2) ** 0.5,
-        "delay_coverage": _mean((abs(error[:, 4]) < 1.96 * claimed)[np.isfinite(claimed)]),
-        "ghosts": np.count_nonzero(match < 0) / len(rows),
-        "switches": _switches(truth.drive.path_id[rows[place], true], place, track[paths]),
+        "resolvable_per_snapshot": resolvable / snapshots,
+        "recall": len(pooled["gain"]) / resolvable if resolvable else np.nan,
+        "path_over_bound": _mean(pooled["ratio"] ** 2) ** 0.5,
+        "doppler_over_bound": _mean(pooled["doppler"] ** 2) ** 0.5,
+        "gain_error": _quantile(pooled["gain"], 0.5),
+        "delay_coverage": _mean(pooled["covered"]),
+        "ghosts": pooled["ghost"].sum() / snapshots,
+        "switches": 100 * _mean(pooled["switch"]),
     }
 
 
@@ -107,49 +113,134 @@ def _quantile(values: FloatArray, share: float) -> float:
     return float(np.quantile(values, share)) if values.size else np.nan
 
 
-def _match(reported: FloatArray, true: FloatArray, cell: FloatArray, seen: FloatArray) -> IntArray:
-    """For each reported path its own true path within one delay cell, or -1."""
-    apart = abs(wrap(reported[:, None] - true) / cell)
+def _path_samples(
+    table: PathTable, track: IntArray, truth: Truth, deviation: FloatArray, rows: IntArray
+) -> dict[str, FloatArray]:
+    """What `path_scores` averages, of one link."""
+    sounder, seen, omega = truth.sounder, truth.sounder.observable, truth.omega(rows)
+    actual = _as_reported(sounder, omega.reshape(-1, FREQUENCIES))[0].reshape(omega.shape)
+    cells = [*np.concatenate([_cell_elements(end) for end in sounder.ends]), sounder.grid_size]
+    per_cell = _frequency_scale(sounder, omega) * cells / (2 * np.pi)
+    reported = table_directions(table, sounder)
+    match = np.full(len(reported), -1)
+    for row, own in enumerate(map(table.rows, range(len(rows)))):
+        match[own] = _match(abs(wrap(reported[own, None] - actual[row])) * per_cell[row], seen)
+    paths = np.flatnonzero(match >= 0)
+    place, true = table.snapshot[paths], match[paths]
+    error, sigma = wrap(reported[paths] - actual[place, true]), deviation[place, true]
+    near = (abs(error * per_cell[place, true])[:, seen] <= FOUND_CELLS).all(1)
+    found = np.isfinite(sigma[:, DELAY]) & near
+    paths, place, true, error, sigma = (part[found] for part in (paths, place, true, error, sigma))
+    claimed = table.std[paths, DELAY] * abs(sounder.omega_scale[DELAY])
+    shifts = np.zeros(0)
+    if truth.doppler is not None:
+        shifts = table.column("doppler")[paths] - truth.doppler[rows[place], true]
+        shifts = (shifts / sigma[:, DOPPLER])[np.isfinite(sigma[:, DOPPLER])]
+    gains = abs(np.array([table.gain[paths], truth.gain(rows)[place, true]]))
+    estimated, known = gains.reshape(2, len(paths), table.layout.gains)
+    return {
+        "ratio": (error / sigma[:, :FREQUENCIES])[:, seen].ravel(),
+        "doppler": shifts,
+        "gain": np.linalg.norm(estimated - known, axis=1) / np.linalg.norm(known, axis=1),
+        "covered": (abs(error[:, DELAY]) < 1.96 * claimed)[np.isfinite(claimed)],
+        "ghost": match < 0,
+        "switch": _switches(truth.drive.path_id[rows[place], true], place, track[paths]),
+    }
+
+
+def _cell_elements(end: object) -> tuple[int, int]:
+    return end.shape if isinstance(end, UniformArray) else (CELL_ELEMENTS, CELL_ELEMENTS)
+
+
+def _frequency_scale(sounder: Sounder, omega: FloatArray) -> FloatArray:
+    """Spatial frequency per unit of each coordinate (..., 5), at half a wavelength for angles."""
+    scale = np.ones(omega.shape)
+    for end, own in zip(sounder.ends, END_COLUMNS, strict=True):
+        if not isinstance(end, UniformArray):
+            scale[..., own] = np.pi
+            scale[..., own.start] *= np.sin(omega[..., own.start + 1])
+    return scale
+
+
+def _as_reported(sounder: Sounder, omega: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """True paths (path, 5) on the reported side of each mirror, and the derivatives' sizes."""
+    value, slope = omega.copy(), np.ones(omega.shape)
+    for end, own in zip(sounder.ends, END_COLUMNS, strict=True):
+        if not isinstance(end, UniformArray):
+            direction = end.directions(omega[:, own])
+            direction -= 2 * np.minimum(direction @ end.mirror, 0)[:, None] * end.mirror
+            value[:, own], slope[:, own] = reported_directions(end, end.coordinates(direction))
+    return value, abs(slope)
+
+
+def _match(apart: FloatArray, seen: FloatArray) -> IntArray:
+    """For each reported path its own true path within one delay cell, or -1.
+
+    Args:
+        apart: Distances in cells, (reported, true, 5).
+    """
     # The square root favours one exact pair and one poor pair over two middling ones.
     cost = np.sqrt(np.nan_to_num(apart[..., seen], nan=9).sum(axis=-1))
-    cost[~(apart[..., 4] < 1)] = UNMATCHED
+    cost[~(apart[..., DELAY] < 1)] = UNMATCHED
     mine, theirs = linear_sum_assignment(cost)
-    match = np.full(len(reported), -1)
+    match = np.full(len(apart), -1)
     match[mine] = np.where(cost[mine, theirs] < UNMATCHED, theirs, -1)
     return match
 
 
-def _switches(identity: IntArray, place: IntArray, track: IntArray) -> float:
+def _switches(identity: IntArray, place: IntArray, track: IntArray) -> FloatArray:
     order = np.lexsort((place, identity))
     identity, place, track = identity[order], place[order], track[order]
     consecutive = (np.diff(identity) == 0) & (np.diff(place) == 1) & (identity[1:] >= 0)
-    return 100 * _mean(np.diff(track)[consecutive] != 0)
+    return np.diff(track)[consecutive] != 0
 
 
-def _error_bound(
-    truth: Truth, row: int, paths: IntArray, covariance: FloatArray, biased: bool
-) -> float:
-    """The position error bound of direct and single-bounce paths with this joint covariance.
+def _link_bound(truth: Truth, row: int, noise: float, deviation: FloatArray) -> _Evidence | None:
+    """Fill in the resolvable paths' `deviation` (path, parameter), and say what locates."""
+    sounder, drive, one = truth.sounder, truth.drive, slice(row, row + 1)
+    paths, layout = np.flatnonzero(np.isfinite(drive.delay[row])), sounder.layout
+    if not len(paths):
+        return None
+    omega, gain = truth.omega(one)[0, paths], truth.gain(one)[0, paths]
+    strength = path_energies(sounder, omega, gain) / noise
+    visible = strength > VISIBLE
+    paths, omega, gain, strength = paths[visible], omega[visible], gain[visible], strength[visible]
+    if not len(paths):
+        return None
+    doppler = None if truth.doppler is None else truth.doppler[row, paths]
+    bound = frequency_bound(sounder, omega, gain, noise_variance=noise, doppler=doppler)
+    sigma = np.sqrt(bound.diagonal()).reshape(-1, layout.size)[:, : layout.nonlinear]
+    sigma[:, :FREQUENCIES] *= _as_reported(sounder, omega)[1]
+    spatial = (sigma[:, :FREQUENCIES] * _frequency_scale(sounder, omega))[:, :DELAY]
+    sharp = (spatial[:, sounder.observable[:DELAY]] < SHARP).all(1) & np.isfinite(sigma[:, DELAY])
+    sharp &= strength > RESOLVABLE
+    deviation[paths[sharp]] = sigma[sharp]
+    bounces, point = drive.bounces[row, paths], drive.point[row, paths]
+    used = np.flatnonzero(sharp & ((bounces == 0) | (bounces == 1) & np.isfinite(point).all(1)))
+    if not len(used):
+        return None
+    slope = path_geometry(
+        sounder,
+        np.array([drive.tx_position[row], drive.rx_position[row]]),
+        np.array([drive.tx_rotation[row], drive.rx_rotation[row]]),
+        np.where(bounces[used, None] == 1, point[used], np.nan),
+        uplink=truth.uplink,
+        clock_known=truth.clock_drifts or not truth.clock_bias.any(),
+    )[1]
+    kept = (layout.size * used[:, None] + np.flatnonzero(sounder.observable)).ravel()
+    slope = slope[:, sounder.observable].reshape(len(kept), -1)
+    return _Evidence(slope, bound[np.ix_(kept, kept)], len(kept) - 3 * int(bounces[used].sum()))
 
-    Unlike in `position_bound`, the covariance has paid for the paths that are of no use.
-    """
-    drive, sounder = truth.drive, truth.sounder
-    single = drive.bounces[row, paths] == 1
-    if len(covariance) - 3 * single.sum() < 4:  # three coordinates, and one equation to check
+
+def _error_bound(links: list[_Evidence | None]) -> float:
+    """The position error bound. Unlike `position_bound`, it has paid for the useless paths."""
+    known = [link for link in links if link is not None]
+    if sum(link.equations for link in known) < 4:  # three coordinates, and one equation to check
         return np.nan
-    state = np.r_[drive.rx_position[row], drive.point[row, paths[single]].ravel(), [0.0] * biased]
-    trials = state + STEP * np.multiply.outer([1, -1], np.eye(len(state)))
-    station, receiver = drive.tx_position[row], trials[:, :, None, :3]
-    corner = np.repeat((station + receiver) / 2, len(paths), axis=2)
-    corner[:, :, single] = trials[..., 3 : len(state) - biased].reshape(2, len(state), -1, 3)
-    legs = np.stack([corner - station, corner - receiver])
-    lengths = np.linalg.norm(legs, axis=-1)
-    out, back = legs / lengths[..., None]
-    delay = (lengths.sum(axis=0) + biased * trials[..., -1:]) / SPEED_OF_LIGHT
-    ahead, behind = angular_frequencies(
-        sounder, out @ drive.tx_rotation[row], back @ drive.rx_rotation[row], delay
-    )
-    slope = (ahead - behind)[..., sounder.observable].reshape(len(state), -1) / (2 * STEP)
-    bound = scaled_inverse(slope @ scaled_inverse(covariance) @ slope.T)
-    variance = np.trace(bound[:3, :3])
+    slope = np.c_[
+        np.vstack([link.slope[:, :3] for link in known]),
+        block_diag(*(link.slope[:, 3:] for link in known)),
+    ]
+    weights = block_diag(*(scaled_inverse(link.covariance) for link in known))
+    variance = np.trace(scaled_inverse(slope.T @ weights @ slope)[:3, :3])
     return float(np.sqrt(variance)) if variance > 0 else np.nan

@@ -48,17 +48,23 @@ class _Ray:
     amplitude: float
 
 
-def trace_scene(scene: Scene, carrier_frequency: float) -> Drive:
-    """The direct path, specular reflections and single bounces off scatterers, in free space."""
+def trace_scene(scene: Scene, carrier_frequency: float, name: str | None = None) -> Drive:
+    """The line of sight, specular reflections and single bounces off scatterers, in free space.
+
+    The paths lead from the station of this `name`, by default the first, to the mobile.
+    """
+    name = next(iter(scene.stations)) if name is None else name
     time, position, rotation = receiver_route(scene)
-    source = np.array(scene.transmitter.position, float)
+    station = scene.stations[name]
+    source = np.array(station.position, float)
     surfaces = [_wall_surface(wall) for wall in scene.wall]
     surfaces += [_ground_surface(scene.ground)] if scene.ground else []
-    rays = [_unblocked(ray, surfaces) for ray in _candidates(scene, surfaces, time, position)]
+    rays = [_unblocked(ray, surfaces) for ray in _candidates(scene, name, surfaces, time, position)]
     rays = [ray for ray in rays if len(ray.rows)]
     if not rays:
-        raise InputError("no path reaches the receiver: move the walls, or allow more bounces")
-    facing = array_rotation(np.array([scene.transmitter.heading]), scene.transmitter.tilt)
+        origin = f" from station {name}" if name else ""
+        raise InputError(f"no path reaches the receiver{origin}: move walls, or allow more bounces")
+    facing = array_rotation(np.array([station.heading]), station.tilt)
     return Drive(
         **_path_arrays(rays, len(time), carrier_frequency),
         time=time,
@@ -82,10 +88,10 @@ def _ground_surface(ground: Ground) -> _Surface:
 
 
 def _candidates(
-    scene: Scene, surfaces: list[_Surface], time: FloatArray, position: FloatArray
+    scene: Scene, name: str, surfaces: list[_Surface], time: FloatArray, position: FloatArray
 ) -> Iterator[_Ray]:
-    source, rows = np.array(scene.transmitter.position, float), np.arange(len(time))
-    for blockage in scene.blockage:
+    source, rows = np.array(scene.stations[name].position, float), np.arange(len(time))
+    for blockage in (each for each in scene.blockage if each.station in (None, name)):
         rows = rows[(time[rows] < blockage.start) | (time[rows] >= blockage.stop)]
     yield _Ray(rows, [np.broadcast_to(source, (len(rows), 3)), position[rows]], 1.0)
     for scatterer in scene.scatterer:

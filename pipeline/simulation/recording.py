@@ -1,183 +1,175 @@
 """A simulated sounder: from the true paths of a drive to noisy snapshots."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
-from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
-from ..settings import require
-from ..sounder.channel_model import angular_frequencies, axis_factors, steering, synthesize_channel
-from ..sounder.sounder import MAX_GRID, Sounder
+from ..links import Link, Node
+from ..paths.parameters import DELAY, END_COLUMNS
+from ..sounder.channel_model import angular_frequencies, gain_matrices, synthesize_channel
+from ..sounder.pattern import PatternArray
+from ..sounder.sounder import Sounder
+from .antennas import Antenna, design_sounder
+from .impairments import built_sounder, clock_errors, dense_multipath, unit_noise
+from .recorder import NOISE_STREAM, Recorder
 from .true_paths import Drive
 
-BEAM_KINDS = ("dft", "directional", "random", "elements")
-MAX_ELEMENTS = 1024  # on one axis
-MAX_ENTRIES = 1 << 26  # of one snapshot, which then takes 1 GB while it is made
-MAX_SNR = 300  # dB either way; single precision holds no more
-CLOCK_RANGE = 30 / SPEED_OF_LIGHT  # s: an unsynchronized clock is off by up to 30 m
-# Rough hardware: a well-built array that nobody calibrated, in a street.
-GAIN_ERROR_DB, PHASE_ERROR = 0.3, np.radians(2)
-DIFFUSE_SHARE, DIFFUSE_DECAY = 0.05, 40e-9
-SNAPSHOTS_AT_ONCE = 64
+SNAPSHOTS_AT_ONCE = 256
 
-# Each use of chance has its own stream, so that one option does not change another's draws.
-BEAM_STREAM, CLOCK_STREAM, HARDWARE_STREAM, PHASE_STREAM, NOISE_STREAM = range(5)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Recorder:
-    """How a drive is recorded. The defaults are the sounder of Jiang et al.
-
-    Attributes:
-        carrier_frequency: Hz.
-        subcarriers: How many are recorded.
-        subcarrier_spacing: Hz between two recorded ones.
-        tx_elements: Elements along y and z, half a wavelength apart; `rx_elements` likewise.
-        tx_beams: Beams along y and z, at most one to an element; `rx_beams` likewise.
-        beams: "dft" (orthogonal), "directional" (twice as dense), "random" (phases), or
-            "elements" for no beams.
-        snr: dB per entry in the median snapshot; infinite for no noise.
-        clock_bias: Whether each snapshot's delays get an offset of their own.
-        rough: Whether to add beam squint, dense multipath and undeclared element errors.
-        seed: The same seed gives the same campaign.
-    """
-
-    carrier_frequency: float = 28e9
-    subcarriers: int = 500
-    subcarrier_spacing: float = 720e3
-    tx_elements: tuple[int, int] = (8, 8)
-    rx_elements: tuple[int, int] = (8, 8)
-    tx_beams: tuple[int, int] = (4, 4)
-    rx_beams: tuple[int, int] = (4, 4)
-    beams: Literal["dft", "directional", "random", "elements"] = "dft"
-    snr: float = 0.0
-    clock_bias: bool = False
-    rough: bool = False
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        count, spacing, carrier = self.subcarriers, self.subcarrier_spacing, self.carrier_frequency
-        require(2 <= count <= MAX_GRID, "subcarriers", count, f"from 2 to {MAX_GRID}")
-        require(0 < spacing < np.inf, "subcarrier_spacing", spacing, "positive, in Hz")
-        above = count * spacing / 2 < carrier < np.inf
-        require(above, "carrier_frequency", carrier, "above half the bandwidth, in Hz")
-        for name in ("tx_elements", "rx_elements", "tx_beams", "rx_beams"):
-            sizes = getattr(self, name)
-            fits = len(sizes) == 2 and all(1 <= size <= MAX_ELEMENTS for size in sizes)
-            require(fits, name, sizes, f"two numbers from 1 to {MAX_ELEMENTS}")
-        require(self.beams in BEAM_KINDS, "beams", self.beams, "one of " + ", ".join(BEAM_KINDS))
-        sound = abs(self.snr) <= MAX_SNR or self.snr == np.inf
-        require(sound, "snr", self.snr, f"within {MAX_SNR} dB of 0, or inf for no noise")
-        require(self.seed >= 0, "seed", self.seed, "zero or positive")
-        entries = count * int(np.prod([beams for _, beams in self.axes]))
-        require(entries <= MAX_ENTRIES, "a snapshot's size", entries, f"at most {MAX_ENTRIES}")
-
-    @property
-    def axes(self) -> list[tuple[int, int]]:
-        """Elements and beams of each spatial axis."""
-        pairs = zip(
-            (*self.tx_elements, *self.rx_elements), (*self.tx_beams, *self.rx_beams), strict=True
-        )
-        return [(size, size if self.beams == "elements" else min(size, n)) for size, n in pairs]
-
-    def generator(self, *stream: int) -> np.random.Generator:
-        """The random numbers of one stream."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+Rows = slice | IntArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Truth:
-    """What a simulated campaign was made from.
+    """What one link of a simulated campaign was made from.
 
     Attributes:
-        drive: The paths and poses.
+        drive: The paths and poses. In an uplink its transmitter is the mobile.
         sounder: The instrument as the campaign declares it.
         noise_variance: Per entry.
         clock_bias: s, (snapshot,).
+        clock_drifts: Whether that is smooth.
+        doppler: Hz, (snapshot, path), if the sounder measures it.
+        built: The instrument with its undeclared errors; None if it is as declared.
+        name: The station's.
+        station: Its place among the stations, from 0.
+        uplink: Whether the mobile transmits.
     """
 
     drive: Drive
     sounder: Sounder
     noise_variance: float
     clock_bias: FloatArray
+    clock_drifts: bool = False
+    doppler: FloatArray | None = None
+    built: Sounder | None = None
+    name: str = ""
+    station: int = 0
+    uplink: bool = False
 
-    def omega(self, rows: slice | FloatArray = slice(None)) -> FloatArray:
+    @property
+    def position(self) -> FloatArray:
+        """The mobile's, m, (snapshot, 3)."""
+        return self.drive.tx_position if self.uplink else self.drive.rx_position
+
+    @property
+    def link(self) -> Link:
+        """The true poses. A mobile with one antenna has no rotation."""
+        drive = self.drive.reversed() if self.uplink else self.drive
+        turns = self.sounder.arrays[not self.uplink].elements > 1
+        return Link(
+            time=drive.time,
+            station=Node(position=drive.tx_position, rotation=drive.tx_rotation),
+            mobile=Node(rotation=drive.rx_rotation if turns else None),
+            name=self.name,
+            uplink=self.uplink,
+        )
+
+    def omega(self, rows: Rows = slice(None)) -> FloatArray:
         """The angular frequencies that the sounder meets, (snapshot, path, 5)."""
         drive = self.drive.take(rows)
-        return angular_frequencies(
-            self.sounder,
-            drive.departure @ drive.tx_rotation,
-            drive.arrival @ drive.rx_rotation,
-            drive.delay + self.clock_bias[rows, None],
-        )
+        delay = drive.delay + self.clock_bias[rows, None]
+        return angular_frequencies(self.sounder, *drive.local_directions(), delay)
+
+    def gain(self, rows: Rows = slice(None)) -> ComplexArray:
+        """The gains that it meets, (snapshot, path, ...) as in `PathEstimate`."""
+        if self.sounder.layout.gains == 1:
+            return self.drive.gain[rows]
+        tx, rx = self.sounder.layout.polarizations
+        return self.drive.take(rows).local_jones()[..., :rx, :tx]
 
 
 def plan_recording(drive: Drive, recorder: Recorder, *, aim_at_all: bool = False) -> Truth:
-    """Aim the beams and set the noise level.
+    """`plan_campaign` for one station without a name."""
+    return plan_campaign({"": drive}, recorder, aim_at_all=aim_at_all)[0]
+
+
+def plan_campaign(
+    drives: Mapping[str, Drive],
+    recorder: Recorder,
+    *,
+    aim_at_all: bool = False,
+    sounders: list[Sounder] | None = None,
+) -> list[Truth]:
+    """Build the arrays, aim their beams, draw the errors and set the noise level of each link.
 
     The beams fan out about the median direction of each snapshot's strongest path or, with
-    `aim_at_all`, about the mean direction of all paths.
+    `aim_at_all`, about the mean direction of all paths. The first station decides the mobile's.
+
+    Args:
+        drives: From each station, by its name, to the mobile.
+        sounders: One for each station, in the place of those that `recorder` describes.
     """
-    offsets = np.arange(recorder.subcarriers) - (recorder.subcarriers - 1) / 2
-    sounder = Sounder(
-        beams=tuple(np.eye(elements) for elements, _ in recorder.axes),
-        frequency=recorder.carrier_frequency + recorder.subcarrier_spacing * offsets,
-        carrier_frequency=recorder.carrier_frequency,
-    )
-    bias = recorder.generator(CLOCK_STREAM).uniform(0, CLOCK_RANGE, len(drive.time))
-    bias *= recorder.clock_bias
-    truth = Truth(drive=drive, sounder=sounder, noise_variance=0.0, clock_bias=bias)
-    aimed = replace(truth, drive=drive if aim_at_all else drive.strongest(1))
-    directions = aimed.omega()[aimed.drive.present]
-    if not len(directions):
-        raise InputError("there is no path in any snapshot")
-    centres = directions.mean(axis=0) if aim_at_all else np.median(directions, axis=0)
-    random = recorder.generator(BEAM_STREAM)
-    beams = [
-        beam_matrix(recorder.beams, *axis, centre, random)
-        for axis, centre in zip(recorder.axes, centres, strict=False)
-    ]
-    truth = replace(truth, sounder=replace(sounder, beams=tuple(beams)))
-    return replace(truth, noise_variance=_median_power(truth) / 10 ** (recorder.snr / 10))
-
-
-def beam_matrix(
-    kind: str, elements: int, beams: int, centre: float, random: np.random.Generator
-) -> ComplexArray:
-    """Beams of unit norm (element, beam) about the angular frequency `centre`."""
-    if kind == "elements":
-        return np.eye(elements, dtype=complex)
-    if kind == "random":
-        return np.exp(2j * np.pi * random.random((elements, beams))) / np.sqrt(elements)
-    step = (2 if kind == "dft" else 1) * np.pi / elements
-    first = centre / step - (beams - 1) / 2
-    first = np.floor(first + 0.5) if kind == "dft" else first
-    return steering(elements, step * (first + np.arange(beams))) / np.sqrt(elements)
+    truths: list[Truth] = []
+    mobile = int(not recorder.uplink)
+    for station, (name, drive) in enumerate(drives.items()):
+        drive = drive.reversed() if recorder.uplink else drive
+        drive = _within_patterns(drive, sounders[station]) if sounders else drive
+        if not drive.present.any():
+            raise InputError(
+                "there is no path in any snapshot" + f" of station {name}" * bool(name)
+            )
+        aims = _aims(drive, aim_at_all)
+        aims[mobile] = _aims(truths[0].drive, aim_at_all)[mobile] if truths else aims[mobile]
+        if sounders:
+            sounder = sounders[station]
+            antennas = [Antenna.of(array) for array in sounder.arrays]
+        else:
+            sounder, antennas = design_sounder(recorder, aims)
+        bias, rate = clock_errors(drive.time, recorder, station)
+        doppler = None
+        if sounder.layout.doppler:
+            speed = drive.closing_speed() / SPEED_OF_LIGHT
+            doppler = recorder.carrier_frequency * (speed - rate[:, None])
+        truth = Truth(
+            drive=drive,
+            sounder=sounder,
+            noise_variance=0.0,
+            clock_bias=bias,
+            clock_drifts=bool(recorder.clock_drift),
+            doppler=doppler,
+            built=built_sounder(sounder, antennas, recorder, station),
+            name=name,
+            station=station,
+            uplink=recorder.uplink,
+        )
+        noise = _median_power(truth) / 10 ** (recorder.snr / 10)
+        truths.append(replace(truth, noise_variance=noise))
+    return truths
 
 
 def path_energies(sounder: Sounder, omega: FloatArray, gain: ComplexArray) -> FloatArray:
     """Each path's energy over a whole snapshot, (path,)."""
-    spatial = [np.sum(abs(factor) ** 2, axis=0) for factor in axis_factors(sounder, omega)[:4]]
-    return abs(gain).astype(float) ** 2 * np.prod(spatial, axis=0) * len(sounder.frequency)
+    ends = zip(sounder.ends, END_COLUMNS, strict=True)
+    tx, rx = (end.responses(omega[:, own])[0] for end, own in ends)
+    sent, shared = gain_matrices(sounder, gain) @ tx, sounder.calibration_subcarrier
+    band = len(sounder.frequency) if shared is None else (abs(shared) ** 2).sum()
+    return band * ((sent @ sent.conj().mT) * (rx @ rx.conj().mT)).real.sum((1, 2))
 
 
 def record_snapshots(truth: Truth, recorder: Recorder, start: int, stop: int) -> ComplexArray:
-    """Snapshots (snapshot, tx_y, tx_z, rx_y, rx_z, subcarrier), however they are divided up.
+    """Snapshots (snapshot, *sounder.shape), the same however they are divided up.
 
     They have single precision, unless there is no noise.
     """
-    sounder = _rough_sounder(truth.sounder, recorder) if recorder.rough else truth.sounder
+    sounder, rows = truth.built or truth.sounder, slice(start, stop)
     channel: ComplexArray = np.empty((stop - start, *sounder.shape), channel_type(recorder))
-    for row, omega in enumerate(truth.omega(slice(start, stop))):
-        present, random = np.isfinite(omega[:, 4]), recorder.generator(NOISE_STREAM, start + row)
-        gain = truth.drive.gain[start + row, present]
-        channel[row] = synthesize_channel(sounder, omega[present], gain, squint=recorder.rough)
-        noise = np.float32(np.sqrt(truth.noise_variance)) * _unit_noise(sounder.shape, random)
+    for row, omega, gain, snapshot in zip(
+        range(start, stop), truth.omega(rows), truth.gain(rows), channel, strict=True
+    ):
+        present = np.isfinite(omega[:, DELAY])
+        random = recorder.generator(NOISE_STREAM, row, *[truth.station][: truth.station])
+        doppler = None if truth.doppler is None else truth.doppler[row, present]
+        snapshot[:] = synthesize_channel(
+            sounder, omega[present], gain[present], squint=recorder.rough, doppler=doppler
+        )
+        noise = np.float32(np.sqrt(truth.noise_variance)) * unit_noise(sounder.shape, random)
         if recorder.rough and present.any():
-            channel[row] += _dense_multipath(sounder, channel[row], omega[present], random)
-        channel[row] += noise
+            snapshot += dense_multipath(sounder, snapshot, omega[present, DELAY].max(), random)
+        snapshot += noise
     return channel
 
 
@@ -186,41 +178,31 @@ def channel_type(recorder: Recorder) -> type:
     return np.complex128 if recorder.snr == np.inf else np.complex64
 
 
+def _within_patterns(drive: Drive, sounder: Sounder) -> Drive:
+    """Without the paths from where a pattern has no values."""
+    present = drive.present
+    for array, direction in zip(sounder.arrays, drive.local_directions(), strict=True):
+        if isinstance(array, PatternArray):
+            present[present] = ~array.at_edge(array.coordinates(direction[present]), np.zeros(2))
+    return replace(drive, delay=np.where(present, drive.delay, np.nan))
+
+
+def _aims(drive: Drive, at_all: bool) -> FloatArray:
+    aimed = drive if at_all else drive.strongest(1)
+    cosines = np.array([end[aimed.present][:, 1:] for end in aimed.local_directions()])
+    return cosines.mean(axis=1) if at_all else np.median(cosines, axis=1)
+
+
 def _median_power(truth: Truth) -> float:
     """Power per entry of the median snapshot, among those with a path."""
-    narrow = replace(truth.sounder, frequency=truth.sounder.frequency[:2])
     totals = []
     for start in range(0, len(truth.clock_bias), SNAPSHOTS_AT_ONCE):
         rows = slice(start, start + SNAPSHOTS_AT_ONCE)
-        omega, gain = truth.omega(rows), truth.drive.gain[rows]
-        energy = path_energies(narrow, omega.reshape(-1, 5), gain.ravel()).reshape(gain.shape)
-        totals.append(np.where(np.isfinite(omega[..., 4]), energy, 0).sum(axis=1))
+        omega = truth.omega(rows)
+        present = np.isfinite(omega[..., DELAY])
+        paths = omega[present], truth.gain(rows)[present]
+        totals.append(np.bincount(present.nonzero()[0], path_energies(truth.sounder, *paths)))
     total = np.concatenate(totals)
     if not (total > 0).any():
         raise InputError("no path has any power: the gains are all zero")
-    return float(np.median(total[total > 0]) / np.prod(narrow.shape))
-
-
-def _unit_noise(shape: tuple[int, ...], random: np.random.Generator) -> ComplexArray:
-    parts = random.standard_normal(2 * int(np.prod(shape)), np.float32)
-    parts *= np.float32(np.sqrt(0.5))
-    return parts.view(np.complex64).reshape(shape)
-
-
-def _rough_sounder(sounder: Sounder, recorder: Recorder) -> Sounder:
-    random, beams = recorder.generator(HARDWARE_STREAM), []
-    for matrix in sounder.beams:
-        level, phase = random.normal(0, [[GAIN_ERROR_DB], [PHASE_ERROR]], (2, len(matrix)))
-        beams.append(matrix * (10 ** (level / 20) * np.exp(1j * phase))[:, None])
-    return replace(sounder, beams=tuple(beams))
-
-
-def _dense_multipath(
-    sounder: Sounder, specular: ComplexArray, omega: FloatArray, random: np.random.Generator
-) -> ComplexArray:
-    """Gaussian taps, independent between beams, that decay from the first arrival on."""
-    index = sounder.subcarrier_index
-    share = np.exp(-index / (len(index) * sounder.subcarrier_spacing * DIFFUSE_DECAY))
-    power = DIFFUSE_SHARE * np.mean(abs(specular) ** 2) * share / share.sum()
-    tail = np.fft.fft(np.sqrt(power) * _unit_noise(sounder.shape, random))
-    return tail * np.exp(1j * omega[:, 4].max() * index)
+    return float(np.median(total[total > 0]) / np.prod(truth.sounder.shape))

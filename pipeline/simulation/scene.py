@@ -1,4 +1,4 @@
-"""A scene to simulate: a base station, a receiver's route, and what reflects and blocks.
+"""A scene to simulate: stations, the mobile's route, and what reflects and blocks.
 
 Lengths are in m, times in s and angles in degrees, as in the scene file of docs/simulation.md.
 """
@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ..dtypes import FloatArray
+from ..errors import InputError
 from ..settings import require
 
 MAX_BOUNCES = 4  # the candidates grow as the number of walls to this power
@@ -27,25 +28,28 @@ def _require_finite(owner: object, *names: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Transmitter:
-    """The base station. It looks along `heading`, from +x towards +y, and `tilt` downwards."""
+    """A station. It looks along `heading`, from +x towards +y, and `tilt` downwards."""
 
     position: Point
     heading: float = 0.0
     tilt: float = 0.0
+    name: str = ""
 
     def __post_init__(self) -> None:
         _require_finite(self, "position", "heading", "tilt")
+        plain = "/" not in self.name and self.name != "." and self.name.isprintable()
+        require(plain, "name", self.name, "printable, and free of /")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Receiver:
-    """A receiver that follows a smooth curve at an even speed.
+    """The mobile, which follows a smooth curve at an even speed.
 
     Attributes:
         waypoints: The curve passes through these. With only one, the receiver stands still.
         speed: m/s.
         facing: What `heading` is counted from: the world's +x, the direction of travel, or the
-            direction of the base station.
+            direction of the first station.
         heading: Where the array looks, anticlockwise from there.
         tilt: How far it looks downwards.
     """
@@ -111,10 +115,11 @@ class Scatterer:
 
 @dataclass(frozen=True, kw_only=True)
 class Blockage:
-    """The direct path is absent from the time `start` until `stop`."""
+    """The line of sight is blocked from the time `start` until `stop`, to one station or all."""
 
     start: float = 0.0
     stop: float = np.inf
+    station: str | None = None
 
     def __post_init__(self) -> None:
         require(self.stop > self.start, "stop", self.stop, "later than start")
@@ -125,11 +130,15 @@ class Scene:
     """Everything that decides the paths.
 
     Attributes:
+        transmitter: The one station; or else
+        station: Several. Those without a name are numbered from 1.
+        receiver: The mobile.
         snapshots: How many are spread evenly over the route.
         bounces: The most reflections of one path, off walls and the ground.
     """
 
-    transmitter: Transmitter
+    transmitter: Transmitter | None = None
+    station: tuple[Transmitter, ...] = ()
     receiver: Receiver
     wall: tuple[Wall, ...] = ()
     ground: Ground | None = None
@@ -142,6 +151,19 @@ class Scene:
         count = self.snapshots
         require(1 <= count <= MAX_SNAPSHOTS, "snapshots", count, f"from 1 to {MAX_SNAPSHOTS:,}")
         require(0 <= self.bounces <= MAX_BOUNCES, "bounces", self.bounces, f"0 to {MAX_BOUNCES}")
+        if bool(self.station) == (self.transmitter is not None):
+            raise InputError("a scene needs either one [transmitter] or any number of [[station]]")
+        names = list(self.stations)
+        require(len(names) >= len(self.station), "the stations' names", names, "all different")
+        for name in {blockage.station for blockage in self.blockage} - {None}:
+            require(name in names, "a blockage's station", name, f"one of {names}")
+
+    @property
+    def stations(self) -> dict[str, Transmitter]:
+        """By their names."""
+        if self.transmitter is not None:
+            return {self.transmitter.name: self.transmitter}
+        return {each.name or str(n): each for n, each in enumerate(self.station, 1)}
 
 
 PAPER_CARRIER = 30e9
@@ -187,6 +209,6 @@ def receiver_route(scene: Scene) -> tuple[FloatArray, FloatArray, FloatArray]:
         if receiver.facing == "travel":
             reference = curve(place, 1)
     if receiver.facing == "transmitter":
-        reference = np.array(scene.transmitter.position) - position
+        reference = np.array(next(iter(scene.stations.values())).position) - position
     heading = np.degrees(np.arctan2(reference[:, 1], reference[:, 0])) + receiver.heading
     return time, position, array_rotation(heading, receiver.tilt)

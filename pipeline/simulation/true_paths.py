@@ -1,13 +1,16 @@
 """The true paths and poses of a campaign: what a ray tracer or a scene hands to the simulator."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..errors import InputError
+from ..geometry import direction_angles
 
-PER_PATH_FIELDS = ("gain", "delay", "departure", "arrival", "bounces", "point", "path_id")
+PER_PATH_FIELDS = ("gain", "delay", "departure", "arrival", "bounces", "point", "path_id", "jones")
+STRAIGHT = 1e-6  # rad: a path that turns by less is not reflected
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +30,9 @@ class Drive:
         rx_position: m, (snapshot, 3).
         tx_rotation: Array to world, (snapshot, 3, 3).
         rx_rotation: Array to world, (snapshot, 3, 3).
+        jones: The gains (snapshot, path, 2, 2) from theta and phi of the departure to those of the
+            arrival, in the world frame. Without them, a path's field is `gain` times its image in
+            the one conducting plane that would turn its departure into its arrival.
     """
 
     gain: ComplexArray
@@ -41,6 +47,7 @@ class Drive:
     rx_position: FloatArray
     tx_rotation: FloatArray
     rx_rotation: FloatArray
+    jones: ComplexArray | None = None
 
     @property
     def present(self) -> BoolArray:
@@ -49,7 +56,7 @@ class Drive:
 
     def take(self, rows: IntArray | slice) -> Self:
         """The given snapshots."""
-        return type(self)(**{field.name: getattr(self, field.name)[rows] for field in fields(self)})
+        return replace(self, **{name: v[rows] for name, v in vars(self).items() if v is not None})
 
     def with_length(self, snapshots: int) -> Self:
         """The first snapshots. Beyond its end, the drive is retraced back and forth."""
@@ -63,4 +70,61 @@ class Drive:
         """At most so many paths in each snapshot, the strongest first."""
         order = np.argsort(np.where(self.present, -abs(self.gain), np.inf), axis=1)[:, :paths]
         rows = np.arange(len(order))[:, None]
-        return replace(self, **{name: getattr(self, name)[rows, order] for name in PER_PATH_FIELDS})
+        held = {name: getattr(self, name) for name in PER_PATH_FIELDS}
+        return replace(self, **{name: v[rows, order] for name, v in held.items() if v is not None})
+
+    def reversed(self) -> Self:
+        """The same paths from the receiver to the transmitter, by reciprocity."""
+        return replace(
+            self,
+            departure=self.arrival,
+            arrival=self.departure,
+            tx_position=self.rx_position,
+            rx_position=self.tx_position,
+            tx_rotation=self.rx_rotation,
+            rx_rotation=self.tx_rotation,
+            jones=None if self.jones is None else self.jones.mT,
+        )
+
+    def local_directions(self) -> tuple[FloatArray, FloatArray]:
+        """Departure and arrival, each in its own array's frame, (snapshot, path, 3)."""
+        return self.departure @ self.tx_rotation, self.arrival @ self.rx_rotation
+
+    def local_jones(self) -> ComplexArray:
+        """The gains (snapshot, path, 2, 2) between theta and phi of the arrays' own frames."""
+        if self.jones is None:
+            bend = self.departure + self.arrival
+            size = np.linalg.norm(bend, axis=-1, keepdims=True)
+            normal = np.where(size > STRAIGHT, bend, 0) / np.maximum(size, STRAIGHT)
+            image = np.eye(3) - 2 * normal[..., None] * normal[..., None, :]
+            field = self.gain[..., None, None] * image
+        else:
+            field = _basis_of(self.arrival).mT @ self.jones @ _basis_of(self.departure)
+        sent, received = map(_basis_of, self.local_directions())
+        turned = self.rx_rotation[:, None].mT @ field @ self.tx_rotation[:, None]
+        return received @ turned @ sent.mT
+
+    def closing_speed(self) -> FloatArray:
+        """How fast the ends' motion shortens each path in a still scene, m/s, (snapshot, path)."""
+        if not (np.diff(self.time) > 0).all():
+            raise InputError("a sweep needs the mobile's velocity: give times that ascend")
+        speed = np.zeros(self.delay.shape)
+        for direction, position in (
+            (self.departure, self.tx_position),
+            (self.arrival, self.rx_position),
+        ):
+            if len(self.time) > 1:
+                velocity = np.gradient(position, self.time, axis=0)
+                speed += np.einsum("spx,sx->sp", direction, velocity)
+        return speed
+
+
+def polarization_basis(angles: FloatArray) -> FloatArray:
+    """The unit vectors theta and phi (..., 2, 3) at azimuths and zeniths (..., 2)."""
+    (cos_a, cos_z), (sin_a, sin_z) = (np.moveaxis(f(angles), -1, 0) for f in (np.cos, np.sin))
+    theta, phi = [cos_a * cos_z, sin_a * cos_z, -sin_z], [-sin_a, cos_a, np.zeros_like(cos_a)]
+    return np.stack([np.stack(theta, axis=-1), np.stack(phi, axis=-1)], axis=-2)
+
+
+def _basis_of(direction: FloatArray) -> FloatArray:
+    return polarization_basis(np.stack(direction_angles(direction), axis=-1))

@@ -5,9 +5,13 @@ from typing import Any
 
 import click
 
+from ._shared import ANY_PATH
+
+ARRAYS = click.Choice(["uniform", "panel", "ring", "irregular", "single"], case_sensitive=False)
+
 
 @click.command()
-@click.argument("source")
+@click.argument("source", nargs=-1, required=True)
 @click.option(
     "-o",
     "--output",
@@ -26,6 +30,17 @@ import click
 @click.option("--paths", type=int, help="1 to 6 for paper (default 2); else the strongest so many.")
 @click.option("--subcarriers", type=int, help="How many.  [default: 500]")
 @click.option("--seed", type=int, help="The same seed gives the same campaign.  [default: 0]")
+@click.option("--tx-array", type=ARRAYS, help="The transmitter's.  [default: uniform]")
+@click.option("--rx-array", type=ARRAYS, help="The receiver's.  [default: uniform]")
+@click.option("--polarized/--no-polarized", default=None, help="Two feeds to each patch.")
+@click.option("--sweep", type=float, metavar="S", help="From one port pair to the next.")
+@click.option("--sounder", type=ANY_PATH, help="Take the sounder of this recording or TOML file.")
+@click.option("--uplink/--downlink", default=None, help="Whether the mobile transmits.")
+@click.option("--element-errors", type=(float, float), metavar="DB DEG", help="Undeclared.")
+@click.option("--coupling", type=float, metavar="SHARE", help="Undeclared, between neighbours.")
+@click.option("--echo", type=float, metavar="SHARE", help="A cable's undeclared echo.")
+@click.option("--pose-errors", type=(float, float), metavar="DEG M", help="Of the declared poses.")
+@click.option("--clock-drift", type=float, metavar="PPB", help="With an offset for each station.")
 @click.option(
     "--clock-bias/--no-clock-bias",
     default=None,
@@ -36,11 +51,11 @@ import click
     default=None,
     help="Add beam squint, dense multipath and undeclared element errors.",
 )
-def command(source: str, output: Path, **options: Any) -> None:
+def command(source: tuple[str, ...], output: Path, **options: Any) -> None:
     """Write a simulated campaign and its truth.
 
-    SOURCE is a scene (.toml), a path list (.npz), or the word "paper" for the scene of Jiang et
-    al. Options take the place of what a scene file says.
+    SOURCE is a scene (.toml), a path list (.npz) for each station, or the word "paper" for the
+    scene of Jiang et al. Options take the place of what a scene file says.
     """
     from ..simulate import simulate_campaign
 

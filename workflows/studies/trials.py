@@ -24,13 +24,8 @@ from beamtrack.pipeline.positioning.least_squares.localizer import locate_least_
 from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import EstimationSettings, LinkBudget, LocalizationSettings
 from beamtrack.pipeline.simulation.image_method import trace_scene
-from beamtrack.pipeline.simulation.recording import (
-    PHASE_STREAM,
-    Recorder,
-    Truth,
-    plan_recording,
-    record_snapshots,
-)
+from beamtrack.pipeline.simulation.recorder import PHASE_STREAM, Recorder
+from beamtrack.pipeline.simulation.recording import Truth, plan_recording, record_snapshots
 from beamtrack.pipeline.simulation.scene import PAPER_CARRIER, paper_scene
 from beamtrack.pipeline.sounder.channel_model import axis_factors, khatri_rao, synthesize_channel
 

@@ -10,7 +10,8 @@ from beamtrack.pipeline.metrics.scores import path_scores, position_scores, trut
 from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.simulation.image_method import trace_scene
-from beamtrack.pipeline.simulation.recording import Recorder, plan_recording, record_snapshots
+from beamtrack.pipeline.simulation.recorder import Recorder
+from beamtrack.pipeline.simulation.recording import plan_recording, record_snapshots
 from beamtrack.pipeline.simulation.scene import paper_scene
 
 DRIVE = trace_scene(replace(paper_scene(3), snapshots=10), 30e9)
@@ -73,12 +74,12 @@ def test_the_error_bound_agrees_with_the_analytical_one(clock_bias):
         clock_known=not clock_bias,
         **{name: getattr(DRIVE, name)[0] for name in poses},
     )
-    assert_allclose(truth_bounds(truth, np.arange(1))[1], np.sqrt(np.trace(expected)), rtol=1e-5)
+    assert_allclose(truth_bounds([truth], np.arange(1))[1], np.sqrt(np.trace(expected)), rtol=1e-5)
 
 
 def test_planted_faults_are_counted():
     truth, rows = record(snr=20)[0], np.arange(10)
-    deviation = truth_bounds(truth, rows)[0]
+    (deviation,), _ = truth_bounds([truth], rows)
     omega = list(truth.omega() + 2 * deviation)
     omega[0] = omega[0][:2]
     omega[9] = np.r_[omega[9], [[0, 0, 0, 0, -0.5]]]
@@ -88,7 +89,7 @@ def test_planted_faults_are_counted():
     )
     track = np.concatenate([np.arange(len(w)) for w in omega])
     track[(track == 1) & (table.snapshot >= 5)] = 7
-    scores = path_scores(table, track, truth, rows, deviation)
+    scores = path_scores([table], [track], [truth], rows, [deviation])
     expected = {"recall": 29 / 30, "ghosts": 0.1, "path_over_bound": 2, "switches": 100 / 26}
     assert {name: scores[name] for name in expected} == pytest.approx(expected)
     offset = np.array([[0.1, 0, 0], [2, 0, 0], [np.nan] * 3, [2, 0, 0]])

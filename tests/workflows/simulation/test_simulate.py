@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from beamtrack.io.campaign import open_campaign, write_campaign
 from beamtrack.io.scene_file import read_scene
+from beamtrack.io.truth import read_truth
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.workflows.cli import main
 from beamtrack.workflows.evaluate import evaluate_results
 from beamtrack.workflows.simulate import simulate_campaign
@@ -24,11 +26,16 @@ def beamtrack(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)))
 
 
-def test_the_demo_is_what_its_scene_makes(tmp_path):
-    truth = simulate_campaign(SAMPLES / "demo.toml", tmp_path / "demo.h5")
-    made, kept = open_campaign(tmp_path / "demo.h5"), open_campaign(SAMPLES / "demo.h5")
+@pytest.mark.parametrize(
+    ("name", "station"), [("demo", None), ("switched", None), ("stations", "depot")]
+)
+def test_a_sample_is_what_its_scene_makes(tmp_path, name, station):
+    truth = simulate_campaign(SAMPLES / f"{name}.toml", tmp_path / f"{name}.h5")
+    made, kept = (
+        open_campaign(each / f"{name}.h5", station=station) for each in (tmp_path, SAMPLES)
+    )
     assert_allclose(made["channel"], kept["channel"], atol=1e-5 * float(abs(kept["channel"]).max()))
-    assert_array_equal(made["true_position"], np.load(truth)["rx_position"])
+    assert_array_equal(made["true_position"], read_truth(truth, {})[0].position)
     assert sum(path.stat().st_size for path in SAMPLES.iterdir()) < 5e6
 
 
@@ -70,7 +77,18 @@ def test_a_scene_saved_on_windows_is_the_same(tmp_path, encoding):
         ("reflection = 0.5", "reflection = 5", "from 0 to 1"),
         ("position = [0, 0, 8]", "position = [0, 8]", "a list of 3"),
         ("position = [0, 0, 8]", "", "position is missing"),
-        ("format_version = 1", "format_version = 2", "upgrade"),
+        ("format_version = 1", "format_version = 99", "upgrade"),
+        ("[transmitter]", "[[station]]\nposition = [1, 1, 1]\n[transmitter]", "either one"),
+        (
+            "[transmitter]",
+            '[[station]]\nposition = [1, 1, 1]\n[[station]]\nname = "1"',
+            "different",
+        ),
+        ("[transmitter]", '[[station]]\nname = "a/b"', "free of /"),
+        ("stop = 5.5", 'station = "roof"', "a blockage's station"),
+        ("snr = 10", "coupling = -20", "not dB"),
+        ("snr = 10", "polarized = true", "panel or a ring"),
+        ("snr = 10", 'rx_array = "rnig"', "did you mean 'ring'"),
     ],
 )
 def test_a_faulty_scene_is_explained(tmp_path, old, new, message):
@@ -85,7 +103,8 @@ def test_a_faulty_scene_is_explained(tmp_path, old, new, message):
         ({"gain": np.ones((200, 3))}, "'gain' has shape"),
         ({"arrival": np.ones((200, 10, 3))}, "unit vectors"),
         ({"rx_rotation": -np.eye(3)}, "rotation matrices"),
-        ({"format_version": 2}, "upgrade"),
+        ({"format_version": 3}, "upgrade"),
+        ({"jones": np.full((200, 10, 2, 2), np.nan)}, "'jones' must be finite"),
     ],
 )
 def test_a_faulty_path_list_is_explained(tmp_path, change, message):
@@ -124,4 +143,38 @@ def test_simulation_and_scores_agree_with_the_independent_tools(shared, tmp_path
     assert beamtrack("run", tmp_path / "theirs.h5", "-o", tmp_path, *options).exit_code == 0
     expected = json.loads(tool("score.py", tmp_path, tmp_path / "theirs.truth.npz"))
     scores = evaluate_results(tmp_path, tmp_path / "theirs.truth.npz")
-    assert {name: scores[name] for name in expected} == pytest.approx(expected, rel=1e-3)
+    ours = {name: scores[name.replace("track_", "smooth_")] for name in expected}
+    assert ours == pytest.approx(expected, rel=1e-3)
+
+
+def test_stations_and_an_uplink_are_scored_at_the_bound(tmp_path):
+    options = ["--snapshots", "::2", "--workers", 1]
+    assert beamtrack("run", SAMPLES / "stations.h5", "-o", tmp_path, *options).exit_code == 0
+    scores = evaluate_results(tmp_path, SAMPLES / "stations.truth.npz")
+    assert scores["recall"] > 0.97 and scores["ghosts"] < 0.1 and scores["gain_error"] < 0.03
+    assert 0.85 < scores["path_over_bound"] < 1.15 and scores["median_bound_m"] < 0.02
+    with pytest.raises(InputError, match="another campaign"):
+        evaluate_results(tmp_path, SAMPLES / "demo.truth.npz")
+
+
+def test_a_recordings_own_sounder_records_another_drive(tmp_path):
+    lists = [SAMPLES / "canyon.npz"] * 2
+    options = ["-o", tmp_path / "plan.h5", "--snapshots", 3, "--sounder", SAMPLES / "switched.h5"]
+    done = beamtrack("simulate", *lists, *options)
+    assert done.exit_code == 0, done.output
+    planned, own = (
+        open_campaign(tmp_path / "plan.h5", station="2"),
+        open_campaign(SAMPLES / "switched.h5"),
+    )
+    truth = read_truth(tmp_path / "plan.truth.npz", {})[1]
+    for name in ("pattern_tx", "pattern_rx", "port_time", "frequency"):
+        assert_array_equal(planned[name], own[name])
+    there = truth.drive.present[2]
+    paths = truth.omega()[2, there], truth.gain()[2, there]
+    clean = synthesize_channel(truth.sounder, *paths, doppler=truth.doppler[2, there])
+    assert_allclose(np.var(planned["channel"].values[2] - clean), truth.noise_variance, rtol=0.06)
+    assert (
+        "leave out tx_array" in beamtrack("simulate", *lists, *options, "--tx-array", "ring").output
+    )
+    refused = beamtrack("simulate", lists[0], SAMPLES / "munich.npz", *options)
+    assert refused.exit_code == 2 and "is not the route of" in refused.output
