@@ -7,8 +7,8 @@ CAUSES = (
     "unreadable", "station", "clock", "heading", "poses", "subcarriers", "incoherent",
     "near_field", "dead_ports", "moving_scene", "motion", "no_pose", "invalid", "empty", "failed",
     "no_paths", "unobservable", "ambiguous", "hardware", "mismatch", "poor_fit", "deviations",
-    "no_covariance", "coverage", "other", "dense_multipath", "assumed", "ambiguous_angle",
-    "ambiguous_delay", "outside_pattern", "outside_sector",
+    "no_covariance", "coverage", "mended", "calibrated", "other", "dense_multipath", "assumed",
+    "ambiguous_angle", "ambiguous_delay", "outside_pattern", "outside_sector",
 )  # fmt: skip
 _MISFIT = ("mismatch", "poor_fit", "deviations", "dense_multipath", "ambiguous_angle")
 # A cause, and the lesser notes that would only repeat it in other words.

@@ -1,0 +1,1 @@
+"""Self-calibration: what a sample of a link's snapshots says about its sounder."""

@@ -1,0 +1,79 @@
+"""Ports that record zeros, NaN or only noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray
+from ..sounder.sounder import ENDS, Sounder
+from .path_fit import Observation
+from .strong_paths import Doubt, strong_paths
+
+CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
+ALIVE = 3.0  # how much further the typical port's must, for the others' silence to mean something
+EXPECTED = 30.0  # energy over the noise that the paths must promise a port that is called dead
+MISSED = 0.3  # of that promised amplitude: a live port delivers more, whatever its errors
+
+
+def blank_ports(snapshots: ComplexArray) -> tuple[BoolArray, BoolArray]:
+    """Each end's ports without any value in `snapshots` (snapshot, tx, rx, subcarrier)."""
+    filled = (np.isfinite(snapshots) & (snapshots != 0)).any(axis=(0, 3))
+    return ~filled.any(1), ~filled.any(0)
+
+
+def without_ports(sounder: Sounder, end: int, dead: BoolArray) -> Sounder:
+    """The sounder with these ports left out too."""
+    if not (dead & sounder.live[end]).any():
+        return sounder
+    ports = tuple(np.flatnonzero(dead | ~sounder.live[end]).tolist())
+    return replace(sounder, **{f"dead_{ENDS[end]}": ports})  # type: ignore[arg-type]
+
+
+def noisy_ports(snapshots: ComplexArray, sounder: Sounder, end: int) -> BoolArray:
+    """The ports of one end that hold only noise, though they should hold a signal.
+
+    Args:
+        snapshots: (snapshot, tx, rx, subcarrier), zero where missing.
+    """
+    quiet = _unrelated(np.moveaxis(snapshots, 1 + end, 1)) & sounder.live[end]
+    matrix = sounder.arrays[end].matrix
+    isotropic = not hasattr(sounder.arrays[end], "values")
+    if not quiet.any() or (isotropic and (np.count_nonzero(matrix, axis=1) == 1).all()):
+        return quiet  # single elements all hear the same power
+    dead = np.zeros_like(quiet)
+    while sounder.incoherent is None and (quiet & ~dead).any():  # a beam may just look elsewhere
+        promised, delivered = _promise(snapshots, without_ports(sounder, end, dead), end)
+        failing = quiet & ~dead & (promised > EXPECTED) & (delivered < MISSED * promised)
+        if not (failing := failing & (promised > np.median(promised) / EXPECTED)).any():
+            break
+        dead[np.where(failing, promised, 0).argmax()] = True
+    return dead
+
+
+def _unrelated(snapshots: ComplexArray) -> BoolArray:
+    """Which ports of (snapshot, port, other port, subcarrier) correlate with nothing."""
+    count, ports = snapshots.shape[:2]
+    rows = snapshots.reshape(count, ports, -1)
+    samples = np.count_nonzero(rows, axis=2).max(1)[:, None]
+    gram = rows @ rows.conj().mT
+    power = np.maximum(gram.diagonal(0, 1, 2).real, 1e-30).astype(float)
+    shared = (abs(gram) ** 2 / power[:, None] / power[..., None]).sum(2) - 1
+    live = int(rows.any((0, 2)).sum())
+    statistic, terms = (samples * shared).mean(0) / max(live - 1, 1), count * (live - 1)
+    if live < 3:  # of two unrelated ports, the live one still resembles itself along frequency
+        along = abs(np.vecdot(rows[..., 1:], rows[..., :-1]) / power) ** 2
+        statistic, terms = (samples * along).mean(0), count
+    limit = 1 + CHANCE / np.sqrt(terms) + CHANCE / terms
+    return (statistic < limit) & (statistic.max() > ALIVE * limit)
+
+
+def _promise(snapshots: ComplexArray, sounder: Sounder, end: int) -> ComplexArray:
+    """The paths' energy in each port, and their inner product with its values, over the noise."""
+    totals = np.zeros((2, sounder.ports[end]))
+    for snapshot in snapshots:
+        seen = Observation.of(snapshot, sounder)
+        if seen is not None and (found := strong_paths(seen, Doubt())) is not None:
+            model = seen.data - found[0].residual
+            parts = np.array([np.vecdot(model, model), np.vecdot(model, seen.data)]).real
+            totals += parts.reshape(2, *sounder.ports).sum(2 - end) / found[1]
+    return totals

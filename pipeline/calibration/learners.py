@@ -1,0 +1,198 @@
+"""The parts of the hardware that are being learned: an array, or a link's frequency response."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..sounder.sounder import Sounder
+from .error_families import Family, joint_jacobian
+from .normal_equations import Quadratic
+from .posterior import (
+    EVIDENCE,
+    LARGEST,
+    Posterior,
+    Validation,
+    filtered_response,
+    tuned_variances,
+)
+
+FIRST_VARIANCE = 1e-2  # errors of 10 %, from which the priors are tuned
+TURN = 1e-4  # of the coordinates, for a finite difference
+
+
+class Learner(ABC):
+    """One part's errors, and how well the sample supports them.
+
+    Attributes:
+        members: Each link that has this part, and which of its parts it is.
+        values: The errors; zero while they are not supported.
+        active: False once they have been refuted.
+        step: What the last update was to gain, in nats.
+        unshared: What the folds would still gain, each from errors of its own.
+    """
+
+    def __init__(self, members: Sequence[tuple[int, int]], size: int) -> None:
+        self.members, self.values = members, np.zeros(size, complex)
+        self.active, self.step, self.validation = True, np.inf, Validation()
+        self.unshared = 0.0
+
+    @abstractmethod
+    def update(self, folds: Sequence[Quadratic]) -> None:
+        """Solve the equations that each fold of the sample gave about `values`."""
+
+    @abstractmethod
+    def applied(self, sounder: Sounder, part: int) -> Sounder:
+        """The sounder with the errors."""
+
+    def retire(self) -> None:
+        """Leave the part as it was declared."""
+        self.values, self.active, self.step = np.zeros_like(self.values), False, 0.0
+
+
+class BandLearner(Learner):
+    """The response that all paths share is the declared one times 1 + `values`.
+
+    Attributes:
+        doubt: Mean square of the last change, which bounds what is still wrong.
+    """
+
+    def __init__(self, members: Sequence[tuple[int, int]], index: IntArray) -> None:
+        super().__init__(members, len(index))
+        self._index, self.doubt = index, 1.0
+
+    def update(self, folds: Sequence[Quadratic]) -> None:
+        response = 1 + self.values
+        scale = np.maximum(abs(response) ** 2, 1e-12)
+        folds = [
+            Quadratic(fold.curvature / scale, fold.pull * response / scale).from_zero(self.values)
+            for fold in folds
+        ]
+        self.validation, total = Validation.of(folds, filtered_response), reduce(add, folds)
+        values = filtered_response(folds) * self.validation.promising
+        self.step = abs(total.gain(values) - total.gain(self.values))
+        self.doubt = float(np.mean(abs(values - self.values) ** 2))
+        seen = total.curvature > 0
+        self.values = (undelayed((1 + values) * seen, self._index) - 1) * seen * values.any()
+
+    def applied(self, sounder: Sounder, part: int) -> Sounder:
+        if not self.values.any():
+            return sounder
+        declared = sounder.calibration_subcarrier
+        response = (1 + self.values) * (1 if declared is None else declared)
+        return replace(sounder, calibration_subcarrier=response)
+
+
+def undelayed(response: ComplexArray, index: IntArray) -> ComplexArray:
+    """A response without the gain and the delay of its main tap, which no snapshot can show.
+
+    A window keeps its echoes from pulling at that tap.
+    """
+    first, last = index[response != 0][[0, -1]]
+    place = (index - (first + last) / 2) / (last - first + 2)
+    window = np.cos(np.pi * place) ** 2 * (response != 0)
+    place = place - window @ place / window.sum()
+    for _ in range(3):
+        response = response / (window @ response / window.sum())
+        slope = (window * place) @ response.imag / (window @ place**2)
+        response = response * np.exp(-1j * slope * place)
+    return response
+
+
+class ArrayLearner(Learner):
+    """An end's errors, family after family.
+
+    Attributes:
+        families: Those that are tried.
+    """
+
+    def __init__(self, members: Sequence[tuple[int, int]], families: Sequence[Family]) -> None:
+        super().__init__(members, 0)
+        self.families: list[Family] = []
+        self._group, self._variance = np.zeros(0, int), np.array([LARGEST])
+        self._posterior: Posterior | None = None
+        self.extend(families)
+
+    def extend(self, families: Sequence[Family], gross: ComplexArray | None = None) -> None:
+        """Try more families. Given `gross` starting values, they may have any size."""
+        for family in families:
+            own = len(self._variance) - 1 + np.tile([0, 1], family.size)
+            variance = FIRST_VARIANCE / (1 if not self.values.any() else 100)
+            self._group = np.r_[self._group, own if gross is None else np.full(len(own), -1)]
+            self._variance = np.r_[self._variance[:-1], variance, variance, LARGEST]
+            self.values = np.r_[self.values, np.zeros(family.size) if gross is None else gross]
+            self.families.append(family)
+        self.step = np.inf
+
+    def update(self, folds: Sequence[Quadratic]) -> None:
+        current, group = self.values.view(float), self._group % len(self._variance)
+        folds = [fold.from_zero(current) for fold in folds]
+        total = reduce(add, folds)
+        self._variance = tuned_variances(total, group, self._variance.clip(1e-8))
+        variance, posterior = self._variance[group], Posterior(total, self._variance[group])
+        for own in reversed(self._slices(2)):
+            without = variance.copy()
+            without[own] = 0
+            simpler = Posterior(total, without)
+            if simpler.evidence > posterior.evidence - EVIDENCE:
+                variance, posterior = without, simpler
+        self.validation = self._validated(folds, variance)
+        fine = np.concatenate([np.full(2 * each.size, each.fine) for each in self.families])
+        if variance[fine].any():  # such freedom could fit a few places' multipath: it must predict
+            coarse = self._validated(folds, variance * ~fine)
+            if sum(coarse.predicted) > sum(self.validation.predicted):
+                posterior, self.validation = Posterior(total, variance * ~fine), coarse
+            elif coarse.confirmed and not self.validation.confirmed:
+                self.validation = coarse
+        values = posterior.mean * self.validation.promising
+        self.step = abs(total.gain(values) - total.gain(current))
+        self.unshared = sum(self.validation.own) - total.gain(current)
+        self.values, self._posterior = values.view(complex), posterior
+
+    def applied(self, sounder: Sounder, part: int) -> Sounder:
+        for family, own in zip(self.families, self._slices(1), strict=True):
+            if self.values[own].any():
+                sounder = family.applied(sounder, part, self.values[own])
+        return sounder
+
+    def pointing(self, sounder: Sounder, end: int, coordinates: FloatArray) -> float:
+        """The deviation, in rad about each axis, that the errors leave in these directions.
+
+        It is mostly that of the phase ramp, which the prior alone determines.
+        """
+        array = sounder.ends[end]
+        if self._posterior is None or not self.values.any() or not array.observable.any():
+            return 0.0
+        plain, *slopes = array.responses(coordinates).reshape(3, len(coordinates), -1)
+        errors = joint_jacobian(self.families, sounder, end, coordinates)
+        errors = errors.reshape(*plain.shape, -1)
+        tangents = np.stack(slopes, axis=1)[:, array.observable]
+        along = np.vecdot(plain[:, None], tangents) / np.vecdot(plain, plain)[:, None]
+        tangents = tangents - along[..., None] * plain[:, None]
+        mistaken = np.linalg.pinv((tangents.conj() @ tangents.mT).real)
+        moved = mistaken @ np.ascontiguousarray(tangents @ errors.conj()).view(float)
+        steps = TURN * np.eye(2)[array.observable]
+        turned = (
+            array.directions(coordinates[:, None] + steps) - array.directions(coordinates)[:, None]
+        )
+        rows = (turned.mT / TURN @ moved).reshape(3 * len(coordinates), -1)
+        variance = self._posterior.spread(rows).reshape(-1, 3).sum(1) / len(steps)
+        return float(np.sqrt(np.median(variance)))
+
+    @property
+    def supported(self) -> list[str]:
+        """The names of the families that the data ask for."""
+        pairs = zip(self.families, self._slices(1), strict=True)
+        return list(dict.fromkeys(family.name for family, own in pairs if self.values[own].any()))
+
+    @staticmethod
+    def _validated(folds: Sequence[Quadratic], variance: FloatArray) -> Validation:
+        return Validation.of(folds, lambda some: Posterior(reduce(add, some), variance).mean)
+
+    def _slices(self, width: int) -> list[slice]:
+        edges = width * np.cumsum([0, *(family.size for family in self.families)])
+        return [slice(*edges[n : n + 2]) for n in range(len(self.families))]

@@ -1,0 +1,196 @@
+"""The rounds of self-calibration: fit the sample's paths, solve for the hardware, and again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from ..paths.estimate import PathEstimate
+from ..sounder.manifold import ArrayManifold
+from ..sounder.sounder import Sounder
+from .error_families import PortGains, coupling_families, gain_families
+from .learners import ArrayLearner, BandLearner, Learner
+from .normal_equations import Quadratic
+from .sample import BAND, Answer, Fitted, Question
+from .screening import Screening
+from .strong_paths import Doubt
+
+MOST_ROUNDS = 12
+FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
+SETTLED = 3.0  # nats a snapshot: a smaller update moves none by more than its noise
+CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
+UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
+STALLED = 0.3  # of the last round's: a residual that stays above this has stopped falling
+
+# Each link's question and, for each fold of its sample, the paths to start from; or None.
+Round = Sequence[tuple[Question, list[list[PathEstimate | None]]] | None]
+Asker = Callable[[Round], list[list[Answer]]]
+
+
+@dataclass(eq=False)
+class Lesson:
+    """The state of one link.
+
+    Attributes:
+        sounder: With all that has been learned.
+        fitted: The sample, fold by fold.
+        learners: By part.
+    """
+
+    screening: Screening
+    sounder: Sounder
+    fitted: list[list[Fitted | None]] = field(default_factory=list)
+    learners: dict[int, Learner] = field(default_factory=dict)
+
+    @property
+    def useful(self) -> list[Fitted]:
+        """The snapshots that have paths."""
+        return [each for fold in self.fitted for each in fold if each is not None]
+
+    def typical(self, name: str, end: int) -> float:
+        """The median of one of the snapshots' measures at an end."""
+        return float(np.median([getattr(each, name)[end] for each in self.useful] or [0]))
+
+
+def learn_hardware(
+    screenings: Sequence[Screening], mobiles: Sequence[int], ask: Asker
+) -> list[Lesson]:
+    """Learn what the screenings suspect, as far as the sample supports it.
+
+    Args:
+        mobiles: Which end of each link is the mobile's. Links that declare the same array there
+            share its errors.
+        ask: Maps one round's questions over the sample.
+    """
+    lessons = [Lesson(screening, screening.sounder) for screening in screenings]
+    learners = _learners(lessons, mobiles)
+    errors: dict[int, float] = {}
+    for turn in range(MOST_ROUNDS):
+        for lesson in lessons:
+            lesson.sounder = _corrected(lesson)
+        if not (active := [learner for learner in learners if learner.active]):
+            break
+        answers = ask([_question(lesson, turn) for lesson in lessons])
+        for lesson, folds in zip(lessons, answers, strict=True):
+            lesson.fitted = [fold.fitted for fold in folds] or lesson.fitted
+        for learner in active:
+            if folds := _folds(learner, answers):
+                learner.update(folds)
+            else:
+                learner.retire()
+        settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
+        for learner in active:
+            extended = isinstance(learner, ArrayLearner) and _extend(learner, lessons, errors)
+            last = turn == MOST_ROUNDS - 1 or (settled and turn >= FRESH_ROUNDS)
+            hopeless = not learner.values.any() and not extended and (turn > 0 or settled)
+            if hopeless or (last and not extended and not learner.validation.confirmed):
+                settled &= not learner.values.any()
+                learner.retire()
+            settled &= not extended
+        if settled and turn >= FRESH_ROUNDS:
+            break
+    for lesson in lessons:
+        lesson.sounder = _corrected(lesson)
+    return lessons
+
+
+def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner]:
+    groups: list[list[tuple[int, int]]] = []
+    learners: list[Learner] = []
+    for link, (lesson, mobile) in enumerate(zip(lessons, mobiles, strict=True)):
+        if lesson.sounder.incoherent is not None or lesson.screening.ranges:
+            continue
+        if any(lesson.screening.suspect):  # an array's errors can hide the band's
+            learners.append(BandLearner([(link, BAND)], lesson.sounder.subcarrier_index))
+        for group in groups:
+            other, end = group[0]
+            if end == mobiles[other] and _same(
+                lessons[other].sounder.ends[end], lesson.sounder.ends[mobile]
+            ):
+                group.append((link, mobile))
+                break
+        else:
+            groups.append([(link, mobile)])
+        groups.append([(link, 1 - mobile)])
+    for group in groups:
+        screenings = [(lessons[link].screening, end) for link, end in group]
+        if any(screening.suspect[end] for screening, end in screenings):
+            learner = ArrayLearner(
+                group, gain_families(screenings[0][0].sounder.arrays[group[0][1]])
+            )
+            for seed in [each.seeds[end] for each, end in screenings if end in each.seeds][:1]:
+                learner.extend([PortGains("port gains", seed.ports)], seed.values)
+            learners += [learner] if learner.families else []
+    for learner in learners:
+        for link, part in learner.members:
+            lessons[link].learners[part] = learner
+    return learners
+
+
+def _same(one: ArrayManifold, other: ArrayManifold) -> bool:
+    """Whether two manifolds respond alike, as the same array in the same band does."""
+    probes = np.array([[0.3, 1.2], [-1.1, 1.9], [0.7, 1.6]])
+    ours, theirs = one.responses(probes)[0], other.responses(probes)[0]
+    alike = type(one) is type(other) and one.elements == other.elements
+    return alike and ours.shape == theirs.shape and np.allclose(ours, theirs, atol=1e-5)
+
+
+def _corrected(lesson: Lesson) -> Sounder:
+    sounder = lesson.screening.sounder
+    for part, learner in lesson.learners.items():
+        sounder = learner.applied(sounder, part)
+    return sounder
+
+
+def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[PathEstimate | None]]] | None:
+    active = {part: learner for part, learner in lesson.learners.items() if learner.active}
+    if not active:
+        return None
+    band, tx, rx = (active.get(part) for part in (BAND, 0, 1))
+    error = max(lesson.typical("error", end) for end in (0, 1)) if turn else 1.0
+    question = Question(
+        sounder=lesson.sounder,
+        declared=lesson.screening.sounder if turn >= FRESH_ROUNDS else None,
+        families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
+        band=band is not None,
+        doubt=Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0)),
+        view=lesson.screening.view,
+    )
+    starts = [[each and each.paths for each in fold] for fold in lesson.fitted]
+    return question, starts if turn >= FRESH_ROUNDS else []  # type: ignore[return-value]
+
+
+def _folds(learner: Learner, answers: Sequence[Sequence[Answer]]) -> list[Quadratic]:
+    """The learner's equations by stretch of the campaign or, in a still scene, by view."""
+    folds: dict[tuple[int, int], list[Quadratic]] = {}
+    for link, part in learner.members:
+        for stretch, reply in enumerate(answers[link]):
+            for view, equations in enumerate(reply.equations):
+                key = (link, view) if len(reply.equations) > 1 else (-1, stretch)
+                if part in equations:
+                    folds.setdefault(key, []).append(equations[part])
+    return [reduce(add, terms) for terms in folds.values()]
+
+
+def _size(learner: Learner, lessons: Sequence[Lesson]) -> int:
+    return sum(len(lessons[link].useful) for link, _ in learner.members) or 1
+
+
+def _extend(learner: ArrayLearner, lessons: Sequence[Lesson], errors: dict[int, float]) -> bool:
+    """Add the next finer family once the residual has stopped falling, above the noise."""
+    members = [(lessons[link], end) for link, end in learner.members]
+    excess = max(lesson.typical("excess", end) for lesson, end in members)
+    error = max(lesson.typical("error", end) for lesson, end in members)
+    before, errors[id(learner)] = errors.get(id(learner), np.inf), error
+    moving = any(lesson.screening.view is None for lesson, _ in members)
+    if not (moving and learner.active and excess > UNEXPLAINED and error > STALLED * before):
+        return False
+    lesson, end = members[0]
+    tried = {family.name for family in learner.families}
+    finer = [f for f in coupling_families(lesson.sounder.arrays[end]) if f.name not in tried]
+    if finer:
+        learner.extend(finer[:1])
+        errors[id(learner)] = np.inf
+    return bool(finer)

@@ -1,0 +1,146 @@
+"""The most probable errors, under priors whose sizes the data choose."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray, IntArray
+from .normal_equations import Quadratic
+
+EVIDENCE = 12.0  # nats that a correction must gain: noise does about once in a million campaigns
+SMALLEST, LARGEST = 1e-12, 4.0  # prior variances; a phase at random has 3.3
+SMALL_SYSTEM = 600  # real unknowns, up to which several updates of the priors cost nothing
+# Of what a part of the campaign would gain from errors of its own, the share that those of the
+# other parts must gain there: typically, and at the worst. Errors that change half way give 0.1.
+AGREEMENT, CONTRADICTION = 0.3, -0.3
+TAP_SIGNIFICANCE = 4.0  # times its variance; three neighbouring taps of noise pass 1 time in 2,000
+
+
+class Posterior:
+    """A Gaussian prior with these variances, times a likelihood.
+
+    Attributes:
+        mean: The most probable values; zero where the variance is.
+        evidence: Log marginal likelihood over that of no errors.
+    """
+
+    def __init__(self, likelihood: Quadratic, variance: FloatArray) -> None:
+        from scipy import linalg
+
+        self._free = np.flatnonzero(variance > 0)
+        self._scale = scale = np.sqrt(2 * variance[self._free])
+        matrix = likelihood.curvature[np.ix_(self._free, self._free)] * scale * scale[:, None]
+        # The Schur complement's rounding may leave what no path can see slightly negative.
+        matrix[np.diag_indices_from(matrix)] += 1 + 1e-11 * matrix.diagonal().max(initial=0)
+        self._root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
+        self.mean = np.zeros(len(variance))
+        if len(scale):
+            pull = scale * likelihood.pull[self._free]
+            self.mean[self._free] = scale * linalg.cho_solve((self._root, True), pull)
+        self.evidence = float(self.mean @ likelihood.pull - np.log(self._root.diagonal()).sum())
+
+    def spread(self, rows: FloatArray) -> FloatArray:
+        """The variance of each linear function (function, unknown) of the errors."""
+        from scipy import linalg
+
+        scaled = (rows[:, self._free] * self._scale).T
+        return 0.5 * (linalg.solve_triangular(self._root, scaled, lower=True) ** 2).sum(0)
+
+    def determined(self) -> FloatArray:
+        """For each unknown, the share of its prior variance that the data removed."""
+        from scipy.linalg import lapack
+
+        share = np.zeros(len(self.mean))
+        if len(self._free):
+            share[self._free] = 1 - (lapack.dtrtri(self._root, lower=1)[0] ** 2).sum(0)
+        return share.clip(0, 1)
+
+
+def tuned_variances(likelihood: Quadratic, group: IntArray, variance: FloatArray) -> FloatArray:
+    """Each group's prior variance, moved towards the largest marginal likelihood (MacKay 1992).
+
+    Args:
+        group: Of each unknown. Those of the last group keep their variance.
+    """
+    variance = variance.copy()
+    for _ in range(8 if len(group) <= SMALL_SYSTEM else 1):
+        posterior = Posterior(likelihood, variance[group])
+        squares = np.bincount(group, posterior.mean**2, len(variance))
+        freedom = np.bincount(group, posterior.determined(), len(variance))
+        tuned = (squares / np.maximum(freedom, 1e-12)).clip(SMALLEST, LARGEST)
+        variance[:-1] = np.where(variance > 0, tuned, 0)[:-1]
+    return variance
+
+
+def filtered_response(folds: Sequence[Quadratic]) -> ComplexArray:
+    """The band's errors, with a prior variance for each delay tap: echoes are few.
+
+    A tap's noise is what the likelihoods say, or how the folds differ if that is more.
+    """
+    total = reduce(add, folds)
+    seen = total.curvature > 0
+    if not seen.any():
+        return np.zeros(len(seen), complex)
+    # Subcarriers that are hardly heard must not spread their noise over every tap.
+    weight = np.maximum(total.curvature, 1e-2 * np.median(total.curvature[seen]))
+    taps = np.fft.ifft(total.pull / weight)
+    variance = np.full(len(taps), np.sum(total.curvature / weight**2) / len(taps) ** 2)
+    if len(folds) > 1:
+        shares = [fold.curvature / weight for fold in folds]
+        own = [
+            fold.pull / weight - share * total.pull / weight
+            for fold, share in zip(folds, shares, strict=True)
+        ]
+        independent = 1 - sum(np.mean(share[seen]) ** 2 for share in shares)
+        scatter = (abs(np.fft.ifft(own)) ** 2).sum(0) / max(independent, 1e-9)
+        variance = np.maximum(variance, _smoothed(scatter))
+    kept = 1 - TAP_SIGNIFICANCE * variance / np.maximum(_smoothed(abs(taps) ** 2), 1e-300)
+    return np.fft.fft(taps * np.sqrt(kept.clip(0))) * seen
+
+
+def _smoothed(power: FloatArray) -> FloatArray:
+    return (np.roll(power, 1) + power + np.roll(power, -1)) / 3
+
+
+@dataclass(frozen=True)
+class Validation:
+    """Whether errors that the rest of a campaign shows are there in each part of it.
+
+    Attributes:
+        predicted: What each fold gains from the other folds' errors, in nats.
+        own: What it gains from errors of its own.
+    """
+
+    predicted: tuple[float, ...] = ()
+    own: tuple[float, ...] = ()
+
+    @classmethod
+    def of(
+        cls, folds: Sequence[Quadratic], solve: Callable[[Sequence[Quadratic]], FloatArray]
+    ) -> "Validation":
+        """Leave out each fold in turn."""
+        others = [[*folds[:n], *folds[n + 1 :]] for n in range(len(folds))]
+        predicted = (
+            f.gain(solve(rest)) if rest else 0.0 for f, rest in zip(folds, others, strict=True)
+        )
+        return cls(tuple(predicted), tuple(fold.gain(solve([fold])) for fold in folds))
+
+    @property
+    def promising(self) -> bool:
+        """Whether the folds have anything in common."""
+        return sum(self.predicted) > EVIDENCE and np.count_nonzero(self._shares > 0) > 1
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether all folds that show errors show much the same."""
+        shares = self._shares
+        return self.promising and np.median(shares) > AGREEMENT and shares.min() > CONTRADICTION
+
+    @property
+    def _shares(self) -> FloatArray:
+        predicted, own = np.array(self.predicted), np.array(self.own)
+        size = np.maximum(own, -predicted)
+        return (predicted / np.maximum(size, 1e-300))[size > EVIDENCE / 2]

@@ -1,0 +1,31 @@
+"""What calibration hands to the later stages."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..dtypes import ComplexArray, IntArray
+from ..sounder.sounder import Sounder
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """One link's.
+
+    Attributes:
+        sounder: To estimate with: the declared one itself if nothing is wrong with it.
+        notes: What was found, and what to do about it.
+        pointing: The deviation in rad, about each axis, that learned errors leave in the station's
+            and in the mobile's rotation. The whole campaign shares it.
+        removed: The share of the residual above the noise that the corrections removed, or NaN.
+        corrections: Learned over declared response, by "tx_element", "rx_element", "tx_port",
+            "rx_port" and "subcarrier"; NaN for what is left out.
+        order: The recorded place of each subcarrier, if they were not in ascending order.
+    """
+
+    sounder: Sounder
+    notes: tuple[str, ...] = ()
+    pointing: tuple[float, float] = (0.0, 0.0)
+    removed: float = np.nan
+    corrections: dict[str, ComplexArray] = field(default_factory=dict)
+    order: IntArray | None = None

@@ -1,0 +1,265 @@
+"""A first look at a few snapshots: mend gross faults, and say what is worth learning."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray, IntArray
+from ..estimation.ml.noise.levels import chance_excess
+from ..sounder.sounder import Sounder
+from .band_faults import BandFaults, find_band_faults, share_no_phase
+from .dead_ports import blank_ports, noisy_ports, without_ports
+from .error_families import PortGains
+from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
+from .path_fit import Observation, PathFit
+from .posterior import LARGEST, Posterior, Validation, filtered_response
+from .sample import end_errors, noise_level
+from .strong_paths import Doubt, detection_threshold, strong_paths
+from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
+
+FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
+SUSPICION = 1e-3  # probability that noise looks like an array's error in one of them
+ROOMY = 8  # dimensions of an end's residual, from which two more paths cannot hide its errors
+GROSS = 0.02  # of a path's energy left at an end, from which single ports are suspected
+MENDED = 30.0  # factor by which mending a few ports must lower that, to need no other witness
+SAME_SCENE = 0.95  # squared correlation of one path's footprints in two snapshots
+WIDER_BAND = np.log(1.5)  # how much worse a fit may be, per sample, that keeps more subcarriers
+
+Fits = list[tuple[PathFit, float]]
+
+
+@dataclass(eq=False, kw_only=True)
+class Screening:
+    """What the first look found. Dictionaries are by end.
+
+    Attributes:
+        sounder: Without the faults that could be mended.
+        noisy: The dead ports that hold noise, and not zeros or NaN.
+        order: The recorded place of each subcarrier, if they were in FFT order.
+        band: Junk and steps, if there are any.
+        mended: Ports whose gains have been put right.
+        seeds: Ports that seem as far off, for the learning to confirm.
+        ranges: To the source, in wavelengths, where the wavefront is curved.
+        scrambled: Whether the ports' phases mean nothing unless they can be learned.
+        suspect: Whether each end, and the band, shows errors.
+        view: The strongest path's footprint, if the scene stands still.
+    """
+
+    sounder: Sounder
+    noisy: dict[int, BoolArray] = field(default_factory=dict)
+    order: IntArray | None = None
+    band: BandFaults | None = None
+    mended: dict[int, Outliers] = field(default_factory=dict)
+    seeds: dict[int, Outliers] = field(default_factory=dict)
+    ranges: dict[int, float] = field(default_factory=dict)
+    scrambled: bool = False
+    suspect: tuple[bool, bool, bool] = (False, False, False)
+    view: ComplexArray | None = None
+
+
+def screen(
+    recorded: ComplexArray, sounder: Sounder, *, learn: bool = True, reorder: bool = True
+) -> Screening:
+    """Test the sounder's description against snapshots from all over a campaign.
+
+    Args:
+        recorded: (snapshot, *sounder.shape).
+        learn: If false, only dead ports and subcarriers without a common phase are looked for.
+        reorder: Whether the subcarriers may be in FFT order.
+    """
+    recorded = recorded.reshape(len(recorded), *sounder.ports, -1)
+    found, blank = Screening(sounder=sounder), blank_ports(recorded)
+    if any((dead | ~live).all() for dead, live in zip(blank, sounder.live, strict=True)):
+        return found
+    for end in (0, 1):
+        found.sounder = without_ports(found.sounder, end, blank[end])
+    if len(snapshots := _cleaned(recorded, found.sounder)) == 0:
+        return found
+    if sounder.incoherent is None and share_no_phase(_by_pair(snapshots)):
+        found.sounder = replace(found.sounder, incoherent="subcarriers")
+    learn &= all(sounder.element_response(end) is None for end in (0, 1))
+    if learn and found.sounder.incoherent is None:
+        snapshots = _mend_band(found, snapshots, reorder)
+    for end in (0, 1):
+        found.noisy[end] = noisy_ports(snapshots, found.sounder, end)
+        found.sounder = without_ports(found.sounder, end, found.noisy[end])
+    if learn and found.sounder.incoherent is None:
+        _look_at_paths(found, _spread(snapshots))
+    return found
+
+
+def _cleaned(recorded: ComplexArray, sounder: Sounder) -> ComplexArray:
+    """Of unit size, with zeros for all that is missing, and without the empty snapshots."""
+    live, kept = np.outer(*sounder.live)[..., None], []
+    for snapshot in recorded:
+        snapshot = snapshot if live.all() else np.where(live, snapshot, 0)
+        size = abs(snapshot).max((0, 1))
+        usable = np.isfinite(size) & (size > 0)
+        if sounder.calibration_subcarrier is not None:
+            usable &= sounder.calibration_subcarrier != 0
+        if usable.sum() >= 4:
+            snapshot = snapshot if usable.all() else np.where(usable, snapshot, 0)
+            kept.append(snapshot / np.median(size[usable]))
+    return np.array(kept)
+
+
+def _by_pair(snapshots: ComplexArray) -> ComplexArray:
+    return snapshots.reshape(len(snapshots), -1, snapshots.shape[-1])
+
+
+def _spread(snapshots: ComplexArray) -> ComplexArray:
+    return snapshots[np.unique(((np.arange(FITTED) + 0.5) * len(snapshots) / FITTED).astype(int))]
+
+
+def _fits(snapshots: ComplexArray, sounder: Sounder, doubt: Doubt) -> Fits:
+    observations = (Observation.of(snapshot, sounder) for snapshot in snapshots)
+    found = (strong_paths(seen, doubt) for seen in observations if seen is not None)
+    return [each for each in found if each is not None]
+
+
+def _with_response(sounder: Sounder, response: ComplexArray) -> Sounder:
+    if (response == 1).all():
+        return sounder
+    declared = sounder.calibration_subcarrier
+    return replace(sounder, calibration_subcarrier=response * (1 if declared is None else declared))
+
+
+def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> ComplexArray:
+    """Explain the band's breaks as junk, as steps or by FFT order, whichever the paths prefer."""
+    sounder, count = found.sounder, snapshots.shape[-1]
+    declared = sounder.calibration_subcarrier
+    flat = 1 if declared is None else np.where(declared == 0, 1, declared)
+    faults = find_band_faults(_by_pair(snapshots / flat), sounder.subcarrier_index)
+    heard = snapshots.any((0, 1, 2)) & ~faults.junk
+    middle = slice((count - 1) // 2, (count + 1) // 2 + 1)
+    split = not heard[middle].all() or np.ptp(faults.segment[middle]) > 0
+    if not (split or faults.junk.any() or len(faults.steps)):
+        return snapshots
+
+    def judged(data: ComplexArray, faults: BandFaults) -> tuple[float, BandFaults]:
+        """The cost per sample of the best paths, which polish the steps."""
+        for _ in range(4 if len(faults.steps) else 1):
+            doubt = Doubt(band=1.0 if len(faults.steps) else 0.0)
+            fits = _fits(_spread(data), _with_response(sounder, faults.response), doubt)
+            if fits and len(faults.steps):
+                faults = replace(faults, response=faults.response * _step_changes(fits, faults))
+        if len(faults.steps):
+            fits = _fits(_spread(data), _with_response(sounder, faults.response), Doubt(band=0.0))
+        costs = [
+            np.log(fit.cost / fit.seen.samples)
+            + len(fit.omega) * detection_threshold(fit.seen) / fit.seen.samples
+            for fit, _ in fits
+        ]
+        return float(np.mean(costs)) if costs else 0.0, faults
+
+    plain = BandFaults(1.0 * ~faults.junk + 0j, 0 * faults.segment, faults.junk)
+    choices = [plain, faults] if len(faults.steps) else [plain]
+    cost, faults = min((judged(snapshots, each) for each in choices), key=lambda pair: pair[0])
+    if reorder and split and declared is None and sounder.grid_size == count:
+        order = np.fft.fftshift(np.arange(count))
+        turned = snapshots[..., order]
+        other, rest = judged(turned, find_band_faults(_by_pair(turned), sounder.subcarrier_index))
+        wider = rest.junk.sum() < faults.junk.sum() - count / 4
+        simpler = len(rest.steps) < len(faults.steps)
+        samples = snapshots[0].size
+        if other < cost + (WIDER_BAND if wider else (10 if simpler else -10) / samples):
+            found.order, snapshots, faults = order, turned, rest
+    if faults.junk.any() or len(faults.steps):
+        found.band, found.sounder = faults, _with_response(sounder, faults.response)
+    return snapshots * ~faults.junk
+
+
+def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
+    """A factor for each run of subcarriers, fitted along with a delay that is then dropped."""
+    total = reduce(add, (band_equations(*each) for each in fits))
+    index = fits[0][0].seen.sounder.subcarrier_index
+    runs = np.eye(faults.segment.max() + 1)[faults.segment]
+    basis, root = np.c_[runs, index / index[-1]], np.sqrt(total.curvature)
+    target = total.pull / np.where(root > 0, root, np.inf)
+    sizes = np.linalg.lstsq(runs * root[:, None], target.real)[0]
+    change = sizes + 1j * np.linalg.lstsq(basis * root[:, None], target.imag)[0][:-1]
+    return np.exp(change - change[0])[faults.segment]
+
+
+def _look_at_paths(found: Screening, snapshots: ComplexArray) -> None:
+    fits = _fits(snapshots, found.sounder, Doubt())
+    for end in (0, 1):
+        erring = [each for each in fits if _erring(*each)[end]]
+        if not erring or 2 * len(erring) < len(fits):
+            continue
+        ranges = [size for each in erring if (size := source_range(*each, end))]
+        if 2 * len(ranges) > len(erring):
+            found.ranges[end] = float(np.median(ranges))
+        elif _error(fits, end) > GROSS:
+            fits = _mend_ports(found, snapshots, fits, end)
+    if not found.ranges and (not fits or max(_error(fits, end) for end in (0, 1)) > GROSS):
+        observations = (Observation.of(snapshot, found.sounder) for snapshot in snapshots)
+        verdicts = [phases_scrambled(seen) for seen in observations if seen is not None]
+        found.scrambled = verdicts.count(True) > verdicts.count(False)
+    if not fits or found.ranges:
+        return
+    band = Validation.of([band_equations(*each) for each in fits], filtered_response).promising
+    votes = np.sum([_erring(*_trusting(*each, band)) for each in fits], axis=0)
+    tx, rx = 2 * votes >= max(len(fits), 2)
+    found.suspect = (bool(tx), bool(rx), band)
+    if _still([fit for fit, _ in fits]):
+        found.view = fits[0][0].footprints[0]
+
+
+def _erring(fit: PathFit, noise: float) -> BoolArray:
+    """Whether the strongest path leaves more than noise at each end."""
+    excess, _, freedom = end_errors(fit, noise)
+    return excess > [chance_excess(max(each, 0.5), SUSPICION) for each in freedom.tolist()]
+
+
+def _error(fits: Fits, end: int) -> float:
+    return float(np.median([end_errors(*each)[1][end] for each in fits])) if fits else np.inf
+
+
+def _trusting(fit: PathFit, noise: float, band: bool) -> tuple[PathFit, float]:
+    """With a path or two more, which may be all that an end's residual is."""
+    erring = _erring(fit, noise)
+    if not erring.any():
+        return fit, noise
+    doubt = Doubt(float(end_errors(fit, noise)[2][erring].min() < ROOMY), float(band))
+    start = replace(fit.paths, noise_variance=noise)
+    return strong_paths(fit.seen, doubt, start, searches=2) or (fit, noise)
+
+
+def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int) -> Fits:
+    """Put a few gross ports right if that is all it takes; else leave them to the learning."""
+    loudest = max(fits, key=lambda each: each[0].energy[0] / each[1])[0]
+    if (outliers := outlying_ports(loudest, end)) is None:
+        return fits
+    family, values = PortGains("gross ports", outliers.ports), outliers.values
+    mended = _fits(snapshots, family.applied(found.sounder, end, values), Doubt())
+    if _error(mended, end) > _error(fits, end) / 3:
+        return fits
+    few = found.sounder.live[end].sum() > 2 * family.size + 1
+    for _ in range(3 if few else 0):
+        ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit, _ in mended]
+        levels = [noise_level([one], noise) for one, (_, noise) in zip(ends, mended, strict=True)]
+        likelihood = array_equations(ends, levels, [family])
+        values = values + Posterior(likelihood, np.full(2 * family.size, LARGEST)).mean.view(
+            complex
+        )
+        sounder = family.applied(found.sounder, end, values)
+        mended = [(fit.under(sounder).refined(noise), noise) for fit, noise in mended]
+    if few and _error(mended, end) < _error(fits, end) / MENDED:
+        found.mended[end], found.sounder = replace(outliers, values=values), sounder
+        return _fits(snapshots, sounder, Doubt())
+    found.seeds[end] = replace(outliers, values=values)
+    return fits
+
+
+def _still(fits: Sequence[PathFit]) -> bool:
+    """Whether the first snapshot's strongest path is a strong one in all the others."""
+    shapes = []
+    for fit in fits:
+        strong = fit.footprints[fit.energy > 0.1 * fit.energy[0]]
+        shapes.append(strong / np.linalg.norm(strong, axis=1, keepdims=True))
+    first = [abs(shape.conj() @ shapes[0][0]).max() ** 2 for shape in shapes]
+    return bool(min(first) > SAME_SCENE)

@@ -1,0 +1,160 @@
+"""Why the strongest path is no plane wave through the declared array, when it is far from one.
+
+Gradients find small errors. Three causes of large ones are tried on the path's values at an end:
+a few ports that are grossly off, a curved wavefront, and phases that mean nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..estimation.direction_scan import best_direction, scan_of
+from ..paths.parameters import END_COLUMNS
+from ..sounder.channel_model import doppler_phases
+from ..sounder.manifold import ArrayManifold
+from .error_families import element_places
+from .path_fit import Observation, PathFit
+from .strong_paths import loudest_footprints
+
+TOLERANCE = 0.3  # of the ports' typical value: 17 degrees; a port further off is an outlier
+ANCHORS, CANDIDATES = 8, 8  # ports that are each taken as right in turn, and directions polished
+MOST_PORTS = 256  # in larger arrays a gross port is a small error, which gradients find
+SURE_INLIERS = 4  # a ramp and a gain fit any two ports, and chance a third
+CURVED = 0.1  # of what a plane wave leaves: a sphere leaves less by chance in 1 of 500 arrays of 4
+SAGS = np.pi * np.array([0.1, 0.3, 0.6, 1, 1.5, 2, 3])  # phases at the array's rim, to start from
+SCRAMBLED = 0.2  # of a path's energy that no direction explains, from which phases are doubted
+AMPLITUDES_FIT = 0.25  # of that, left by amplitudes alone; a second path at that delay leaves half
+CLEAR = 10.0  # a path's energy over the noise in all its port pairs
+
+
+@dataclass(frozen=True, eq=False)
+class Outliers:
+    """Ports that are grossly off, with their log gains.
+
+    Attributes:
+        sure: Whether the others agree on one direction, and no other choice does as well.
+    """
+
+    ports: IntArray
+    values: ComplexArray
+    sure: bool
+
+
+def end_values(fit: PathFit, end: int) -> ComplexArray:
+    """The strongest path as one end's ports recorded it, of unit mean power."""
+    sounder = fit.seen.sounder
+    values = fit.footprints[0] + fit.left[:, 0] / fit.band_gram[0, 0]
+    values = values.reshape(sounder.ports) * doppler_phases(sounder, fit.doppler[:1])[0].conj()
+    vectors = np.linalg.svd(values.T if end else values, full_matrices=False)[0]
+    return vectors[:, 0] * np.sqrt(sounder.live[end].sum())
+
+
+def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
+    """The ports that disagree with the direction on which most agree (RANSAC)."""
+    array, live = fit.seen.sounder.ends[end], fit.seen.sounder.live[end]
+    if array.polarizations > 1 or not 2 < live.sum() <= MOST_PORTS:
+        return None
+    values, scan = end_values(fit, end), scan_of(array)
+    waves, losses = scan.bases[:, 0], []
+    anchors = np.argsort(-abs(values))[: min(ANCHORS, live.sum())]
+    gains = values[anchors] / np.where(waves[:, anchors] == 0, np.inf, waves[:, anchors])
+    for gain in gains.T:
+        losses.append(np.log(TOLERANCE**2 + abs(values - gain[:, None] * waves) ** 2).sum(1))
+    verdicts: dict[bytes, tuple[int, float, ComplexArray]] = {}
+    for point in np.argsort(np.min(losses, axis=0))[:CANDIDATES]:
+        gain = gains[point, np.argmin(losses, axis=0)[point]]
+        wave = _polished(
+            lambda at: array.responses(at[None])[0, 0, 0],
+            scan.grid[point],
+            values,
+            gain * waves[point],
+        )[1]
+        off = abs(values - wave) > TOLERANCE
+        verdicts.setdefault(off.tobytes(), (off.sum(), np.linalg.norm((values - wave)[~off]), wave))
+    (count, _, wave), *rivals = sorted(verdicts.values(), key=lambda verdict: verdict[:2])
+    ports = np.flatnonzero((abs(values - wave) > TOLERANCE) & (abs(wave) > TOLERANCE / 3))
+    if len(ports) == 0:
+        return None
+    sure = live.sum() - count >= max(SURE_INLIERS, count) and all(r[0] > count for r in rivals)
+    return Outliers(ports, np.log(values[ports] / wave[ports] + 1e-6), bool(sure))
+
+
+def source_range(fit: PathFit, noise: float, end: int) -> float | None:
+    """Its distance in wavelengths, if the strongest path is a spherical wave at this end."""
+    sounder = fit.seen.sounder
+    array, places = sounder.ends[end], element_places(sounder.arrays[end])
+    if places is None or sounder.live[end].sum() < 4:
+        return None
+    values, rim = end_values(fit, end), np.pi * (places**2).sum(1).max()
+
+    def wave(at: FloatArray) -> ComplexArray:
+        """Fresnel's approximation; the third coordinate is the phase at the rim."""
+        across = (places**2).sum(1) - (places @ _direction(array, at[:2])) ** 2
+        curved = np.exp(-1j * np.pi * across * at[2] / rim)
+        return array.matrix @ (array.element_responses(at[None, :2])[0, 0, 0] * curved)
+
+    def left(at: FloatArray) -> float:
+        model = wave(at)
+        return 1 - abs(np.vdot(model, values)) ** 2 / np.vdot(model, model).real / live
+
+    live, plane = sounder.live[end].sum(), fit.omega[0, END_COLUMNS[end]]
+    scan = scan_of(array)
+    spectrum = scan.spectrum(values[:, None])
+    lit = spectrum > spectrum.max() / 2  # a defocused beam has its peaks at the edges
+    starts = [plane, np.average(scan.grid[lit], 0, spectrum[lit])]
+    start = min((np.r_[at, sag] for at in starts for sag in SAGS), key=left)
+    at = _polished(wave, start, values)[0]
+    chance = live * noise / fit.energy[0]
+    curved = left(at) - chance < CURVED * (left(np.r_[plane, 0]) - chance)
+    return float(rim / at[2]) if curved and at[2] > 0 else None
+
+
+def phases_scrambled(seen: Observation) -> bool | None:
+    """Whether the loudest delay has one direction's amplitudes, but not its phases.
+
+    None if no delay is loud enough to tell.
+    """
+    sounder = seen.sounder
+    _, footprints, noise = loudest_footprints(seen, seen.data)
+    if len(footprints) == 0 or sounder.layout.gains > 1:
+        return None
+    signal = np.vdot(footprints[0], footprints[0]).real - 1.5 * noise * seen.pairs
+    if signal < CLEAR * noise * seen.pairs:
+        return None
+    coherent = np.linalg.norm(best_direction(sounder, footprints[0])[2]) ** 2 / signal
+    sizes = np.sqrt(np.maximum(abs(footprints[0]) ** 2 - 1.5 * noise, 0)).reshape(sounder.ports)
+    tx, rx = (abs(scan_of(array).bases[:, 0]) for array in sounder.ends)
+    along = tx[(tx @ np.linalg.norm(sizes, axis=1)).argmax()] @ sizes
+    unexplained = 1 - (rx @ along).max() ** 2 / (sizes**2).sum()
+    return bool(1 - coherent > SCRAMBLED and unexplained < AMPLITUDES_FIT * (1 - coherent))
+
+
+def _direction(array: ArrayManifold, coordinates: FloatArray) -> FloatArray:
+    return np.nan_to_num(array.directions(coordinates[None])[0])
+
+
+def _polished(
+    wave: Callable[[FloatArray], ComplexArray],
+    start: FloatArray,
+    values: ComplexArray,
+    guess: ComplexArray | None = None,
+) -> tuple[FloatArray, ComplexArray]:
+    """The parameters and the values of the multiple of `wave` that fits best.
+
+    With a `guess` of those values, ports that are far from it count for little.
+    """
+    from scipy.optimize import least_squares
+
+    def model(state: FloatArray) -> ComplexArray:
+        return complex(*state[-2:]) * wave(state[:-2]) / scale
+
+    def misses(state: FloatArray) -> FloatArray:
+        miss = values - model(state)
+        return (miss if guess is None else miss / np.hypot(TOLERANCE / 2, abs(miss))).view(float)
+
+    scale = np.linalg.norm(wave(start))
+    gain = np.vdot(wave(start), values if guess is None else guess) / scale
+    state = least_squares(misses, np.r_[start, gain.real, gain.imag], max_nfev=30).x
+    return state[:-2], model(state)

@@ -1,0 +1,50 @@
+"""`beamtrack calibrate`."""
+
+from pathlib import Path
+
+import click
+
+from ._shared import ANY_PATH
+
+
+@click.command()
+@click.argument("campaign", nargs=-1, required=True, type=ANY_PATH)
+@click.option(
+    "-o", "--output", required=True, type=ANY_PATH, metavar="FILE", help="The calibration file."
+)
+@click.option("--config", type=ANY_PATH, metavar="TOML", help="The recording's layout.")
+@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file.")
+def command(
+    campaign: tuple[Path, ...],
+    output: Path,
+    config: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    """Learn the hardware's errors from a CAMPAIGN, and only that.
+
+    Name FILE under [calibration] to start the next campaign from it.
+    """
+    from beamtrack.io.folder import check_writable
+    from beamtrack.io.reading.recording import open_links
+    from beamtrack.pipeline.errors import InputError
+    from beamtrack.pipeline.notes import gravest_first
+    from beamtrack.pipeline.settings import EstimationSettings
+
+    from ..calibrate import calibrate_links, save_calibration
+    from ..engine import Engine
+
+    if output.is_dir():
+        raise InputError(f"{output} is a folder: give a file, such as {output / 'calibration.h5'}")
+    recordings = open_links(campaign[0] if len(campaign) == 1 else list(campaign), config)
+    check_writable(output.parent, [output.name])
+    files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
+    chosen = [range(recording.snapshots) for recording in recordings]
+    with Engine(workers, scheduler, None, files) as engine:
+        calibrations = calibrate_links(recordings, chosen, EstimationSettings(), engine, None)
+    save_calibration(recordings, calibrations, output)
+    notes = gravest_first(note for each in calibrations for note in each.notes)
+    for line in notes or ["The sample shows no error that it could learn: nothing was changed."]:
+        click.echo(line)
+    click.echo(f"Calibration: {click.format_filename(output.absolute())}")
