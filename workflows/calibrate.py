@@ -1,4 +1,4 @@
-"""The stage before estimation: look at a sample of each link's snapshots, and learn the hardware."""
+"""The stage before estimation: learn the hardware from a sample of each link's snapshots."""
 
 import json
 import logging

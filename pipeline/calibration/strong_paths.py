@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..estimation.direction_scan import best_direction
 from ..geometry import wrap
 from ..paths.estimate import PathEstimate
 from ..paths.parameters import DELAY
 from ..sounder.sounder import Sounder
-from ..estimation.direction_scan import best_direction
 from .path_fit import Observation, PathFit
 
 MOST_PATHS, MOST_SEARCHES = 24, 6

@@ -115,7 +115,7 @@ def _fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterato
         )
         yield Note(
             f"The sub-bands differ by a phase step at {_listed(steps, 'subcarrier')} "
-            f"({', '.join(f'{turn:.0f}' for turn in turns[:LISTED])} degrees), which was taken out.",
+            f"({', '.join(f'{turn:.0f}' for turn in turns[:LISTED])} degrees), now taken out.",
             "mended/steps",
         )
     if found.band is not None and len(junk := np.flatnonzero(found.band.junk)):
@@ -123,7 +123,7 @@ def _fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterato
         if 3 * len(junk) > len(found.band.junk):
             cause = "a sub-band with a phase of its own"
         yield Note(
-            f"The channel breaks off at {_listed(junk, 'subcarrier')} ({cause}): they were left out.",
+            f"The channel breaks off at {_listed(junk, 'subcarrier')} ({cause}): left out.",
             "mended/junk",
         )
     if sounder.incoherent != declared.incoherent:
@@ -141,8 +141,8 @@ def _fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterato
         if sounder.carrier_frequency is not None:
             distance = f"{wavelengths * SPEED_OF_LIGHT / sounder.carrier_frequency:.2g} m"
         yield Note(
-            f"The strongest path starts about {distance} from the {SIDES[end]}'s array, in its near "
-            "field, where waves are not plane: expect spurious paths, and keep a larger distance.",
+            f"The strongest path starts about {distance} from the {SIDES[end]}'s array, in its "
+            "near field, where waves are not plane: expect spurious paths, and keep further away.",
             "near_field",
         )
     dead = []
@@ -174,7 +174,8 @@ def _gross_text(sounder: Sounder, end: int, gross: Outliers) -> str:
         for value, turn in list(zip(gross.values, turns, strict=True))[:3]
     )
     size = "half a turn" if (abs(turns) > HALF_TURN).all() else size + ", ..." * (len(turns) > 3)
-    text = f"Against the others, {_ports(sounder, end, gross.ports)} came out off by {size}, which was corrected"
+    ports = _ports(sounder, end, gross.ports)
+    text = f"Against the others, {ports} came out off by {size}, which was corrected"
     if gross.sure:
         return f"{text}."
     return (
