@@ -194,7 +194,7 @@ def _version(dataset: xr.Dataset) -> int:
     newer = any(name.startswith(SINCE_VERSION_2) for name in names) or "tx_port" in dataset.dims
     return (
         CAMPAIGN_VERSION
-        if newer or np.ndim(dataset.attrs.get("element_spacing"))
+        if newer or np.ndim(dataset.attrs.get("element_spacing", 0))
         else FORMAT_VERSION
     )
 
@@ -217,7 +217,7 @@ def _groups(campaign: Any) -> dict[str, xr.Dataset]:
     return {f"stations/{name}": link for name, link in links.items()}
 
 
-def _shared_texts(campaign: Any, groups: Mapping[str, xr.Dataset]) -> dict[str, Any]:
+def _shared_texts(campaign: Any, groups: Mapping[str, xr.Dataset]) -> dict[Any, Any]:
     """The root's attributes: a tree's own, and the texts that all stations have, such as credit."""
     first, *others = (link.attrs for link in groups.values())
     texts = {

@@ -17,6 +17,8 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+SNIFFED = 400  # bytes that tell an encoding
+NOT_TEXT = "this is not a text file: save it as plain text in UTF-8"
 
 
 @contextmanager
@@ -78,10 +80,7 @@ def read_text(path: Path, *, strict: bool = True) -> str:
         strict: Whether to refuse bytes of an unnamed code page, or to mark them as unreadable.
     """
     data = read_bytes(path)
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
-    head = data[:400]
-    if encoding == "utf-8" and head.count(0) > len(head) / 3:  # UTF-16 without its mark
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = _encoding(data[:SNIFFED])
     try:
         text = data.decode(encoding, "strict" if strict else "replace")
     except UnicodeDecodeError as error:
@@ -89,5 +88,23 @@ def read_text(path: Path, *, strict: bool = True) -> str:
         raise InputError(f"line {line} is not {encoding.upper()} text: save it as UTF-8") from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError("this is not a text file: save it as plain text in UTF-8")
+        raise InputError(NOT_TEXT)
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of `read_text(path, strict=False)`, one at a time."""
+    encoding = _encoding(read_bytes(path, SNIFFED))
+    with path.open(encoding=encoding, errors="replace") as file:
+        for line in file:
+            line = line.lstrip("\ufeff").rstrip("\x1a\0").removesuffix("\n")
+            if "\0" in line:
+                raise InputError(NOT_TEXT)
+            yield line
+
+
+def _encoding(head: bytes) -> str:
+    encoding = next((name for mark, name in MARKS if head.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and head.count(0) > len(head) / 3:  # UTF-16 without its mark
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding

@@ -1,6 +1,5 @@
 """A campaign's recordings, one for each station: all but the snapshots, and how to read those."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
@@ -35,7 +34,7 @@ from .poses.pose_log import read_pose_log
 from .poses.times import checked_time, join_times, read_time, same_times
 from .sounder.channel import read_channel
 from .sounder.sample_checks import check_delay_direction
-from .stations import Station, find_stations, resolve_source
+from .stations import Station, find_stations, resolve_source, station_notes
 
 __all__ = ["Part", "Recording", "open_links", "open_recording"]
 
@@ -127,15 +126,6 @@ def open_recording(source: Source, layout: LayoutLike | None = None) -> Recordin
     return first
 
 
-def station_notes(notes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
-    """Each station's notes, under its name unless all stations have them."""
-    count = Counter(note for own in notes.values() for note in own)
-    return {
-        name: tuple(n if count[n] == len(notes) else f"Station '{name}': {n}" for n in own)
-        for name, own in notes.items()
-    }
-
-
 def _open_station(station: Station) -> Recording:
     notes: list[str] = []
     files: list[_File] = []
@@ -207,11 +197,12 @@ def _agreeing(file: _File, first: _File) -> _File:
     """`file`, sharing the first file's sounder once it is known to have the same."""
     ours, theirs = (_values(f.sounder) | {"mobile": f.mobile or "rx"} for f in (file, first))
     for name in ours | theirs:
-        value, other = ours.get(name), theirs.get(name)
+        value: Any = ours.get(name)
+        other: Any = theirs.get(name)
         if np.shape(value) != np.shape(other):
             same = False
         elif isinstance(value, str | None) or other is None or not np.size(value):
-            same = np.array_equal(value, other)  # type: ignore[arg-type]
+            same = np.array_equal(value, other)
         elif name == "frequency":
             same = (
                 abs(np.subtract(value, other)).max()
@@ -252,7 +243,7 @@ def _link(
         "the TOML file": typed_poses(layout, notes),
     }
     if layout.poses.file is not None:
-        log = read_pose_log(layout.poses.file, layout, notes)
+        log = read_pose_log(layout.poses.file, layout, notes, station)
         sources[log.path.name] = log.at(index, time if clocked else None, notes)
         if time is None and (logged := log.time_of(index)) is not None:
             time = checked_time(logged, f"the time of {log.path}", notes)

@@ -1,5 +1,6 @@
 """A campaign's stations: groups in its files, tables in its TOML file, or both."""
 
+from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,6 +93,15 @@ def find_stations(source: Source | None, layout: Layout) -> list[Station]:
         f"{stations[0].files[0]}: stations", len(stations), MAX_STATIONS, "split the campaign"
     )
     return stations
+
+
+def station_notes(notes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
+    """Each station's notes, under its name unless all stations have them."""
+    count = Counter(note for own in notes.values() for note in own)
+    return {
+        name: tuple(n if count[n] == len(notes) else f"Station '{name}': {n}" for n in own)
+        for name, own in notes.items()
+    }
 
 
 def side_files(layout: Layout) -> list[Path]:

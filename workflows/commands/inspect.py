@@ -10,11 +10,15 @@ import click
 @click.argument("recording", nargs=-1, required=True)
 @click.option("--config", type=click.Path(path_type=Path), help="TOML file that describes it.")
 @click.option("--draft", type=click.Path(path_type=Path), help="Save the draft as this new file.")
-def command(recording: tuple[str, ...], config: Path | None, draft: Path | None) -> None:
+@click.option("--plot", type=click.Path(path_type=Path), help="Draw the patterns in this new file.")
+def command(
+    recording: tuple[str, ...], config: Path | None, draft: Path | None, plot: Path | None
+) -> None:
     """Show what RECORDING holds, what was understood and what is missing.
 
-    RECORDING is an HDF5 or MATLAB file, a folder or glob of them, or a TOML file that names one.
-    If it cannot be read as it is, a TOML file is drafted, with "?" wherever only you can know.
+    RECORDING is a file, a folder or glob of them, a TOML file that names them, or an antenna
+    pattern. If it cannot be read as it is, a TOML file is drafted, with "?" wherever only you
+    can know.
     """
     from beamtrack.io.reading.config.inspection import inspect_recording
 
@@ -22,6 +26,9 @@ def command(recording: tuple[str, ...], config: Path | None, draft: Path | None)
     folder = Path(os.curdir) if draft is None else draft.parent
     inspection = inspect_recording(source, config, folder=folder)
     click.echo(inspection.text)
+    if plot is not None:
+        inspection.save_plot(plot)
+        click.echo(f"\nThe patterns are drawn in {plot}.")
     described = config is not None or recording[0].lower().endswith(".toml")
     if draft is not None:
         inspection.save_draft(draft)

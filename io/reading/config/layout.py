@@ -237,11 +237,12 @@ class PathLayout:
     delay_std: float | None = None
     aod_std: float | None = None
     aoa_std: float | None = None
-    folded: bool | None = None
+    doppler_std: float | None = None
+    folded: bool | Literal["tx", "rx"] | None = None
     decimal: Literal[".", ","] | None = None
 
     def __post_init__(self) -> None:
-        _require_positive(self, "delay_std", "aod_std", "aoa_std")
+        _require_positive(self, "delay_std", "aod_std", "aoa_std", "doppler_std")
 
 
 @dataclass(frozen=True, kw_only=True)

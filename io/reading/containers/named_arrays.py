@@ -85,6 +85,7 @@ class Store(ABC):
         format: What kind of file it is, in words.
         column_major: Whether its writer orders axes as MATLAB does.
         likely: The array that a draft proposes as the channel, where the format suggests one.
+        numbered: Whether arrays whose names differ only in a number may be one series.
         advice: What a user must know to describe a file of this format.
     """
 
@@ -92,6 +93,7 @@ class Store(ABC):
     column_major: bool = False
     likely: str | None = None
     advice: str = ""
+    numbered: bool = True
 
     def reading(self, column_major: bool | None) -> AbstractContextManager[None]:
         """The time in which the arrays can be read; see `open_store`."""
@@ -119,7 +121,9 @@ class Store(ABC):
 
     def walk(self, name: str = "") -> Iterator[str]:
         """The name of everything that holds nothing else, in natural order."""
-        inside = self.children(name) if name.count("/") < MAX_DEPTH else []
+        inside = []
+        with suppress(InputError):  # a broken link is refused only when it is used
+            inside = self.children(name) if name.count("/") < MAX_DEPTH else []
         if name and not inside:
             yield name
         for child in sorted(inside, key=natural_key):
@@ -187,13 +191,15 @@ class Store(ABC):
         same = [found for found in names if found.rpartition("/")[2].lower() == name.lower()]
         close = suggestion(same[0] if same else name, names)
         return (
-            f"dataset '{name}' is missing{close}; the file holds {listing(names)}. "
+            f"dataset '{name}' is missing{close}; the {self.format} file holds {listing(names)}. "
             "`beamtrack inspect` drafts a TOML file for other names"
         )
 
 
 class ArrayStore(Store):
-    """A file whose arrays lie side by side, without groups."""
+    """A file whose arrays are all known once it is open."""
+
+    numbered = False
 
     def __init__(self, format: str, entries: Iterable[Entry]) -> None:
         self.format, self._entries = format, {entry.name: entry for entry in entries}
@@ -202,7 +208,7 @@ class ArrayStore(Store):
         return self._entries.get(name.strip("/"))
 
     def children(self, name: str) -> list[str]:
-        return [] if name.strip("/") else list(self._entries)
+        return names_below(self._entries, name)
 
 
 class GroupStore(Store):
@@ -242,6 +248,13 @@ class GroupStore(Store):
             return name
         held = (place for place in (own, f"{self.group}@{name}") if self.root.find(place))
         return next(held, own if self.root.children(own) else name)
+
+
+def names_below(paths: Iterable[str], group: str) -> list[str]:
+    """What a group holds, in a file that lists whole paths."""
+    head = f"{group.strip('/')}/".lstrip("/")
+    inside = (path.removeprefix(head) for path in paths if path.startswith(head))
+    return list(dict.fromkeys(path.partition("/")[0] for path in inside))
 
 
 def is_own(store: Store, name: str) -> bool:

@@ -1,6 +1,7 @@
 """The cells of one CSV column as numbers, with either decimal mark."""
 
 import re
+import sys
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 
@@ -18,6 +19,7 @@ GROUPED = re.compile(
     r"[-+]?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|(\s)\d{3}(?:\2\d{3})*(?:[.,]\d+)?)"
 )
 OTHER = {".": ",", ",": "."}
+ZONE = re.compile(r"z|utc|[-+]\d\d")
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
 
 
@@ -38,10 +40,14 @@ class Column:
     Attributes:
         heading: As written.
         certain_marks: The decimal marks that cannot be thousands separators.
+        dated: Whether it holds ISO 8601 dates, which are read as Unix time.
+        zoneless: Whether some of those name no time zone.
+        texts: Its cells as written, if it is to hold names.
     """
 
-    def __init__(self, heading: str) -> None:
-        self.heading = heading
+    def __init__(self, heading: str, *, names: bool = False) -> None:
+        self.heading, self.dated, self.zoneless = heading, False, False
+        self.texts: list[str] | None = [] if names else None
         self.certain_marks: set[str] = set()
         self._blocks: list[FloatArray] = []
         self._examples: dict[str, str] = {}  # for each mark, where it first occurs
@@ -49,7 +55,9 @@ class Column:
 
     def extend(self, cells: Sequence[str], lines: Sequence[int]) -> None:
         """Add the cells that stand on `lines`."""
-        if self._fault is not None:
+        if self.texts is not None:
+            self.texts += [sys.intern(cell.strip()) for cell in cells]
+        if self._fault is not None or self.texts is not None:
             return
         try:
             values = np.array([float(cell) if cell else np.nan for cell in cells])
@@ -60,7 +68,7 @@ class Column:
             self.certain_marks.clear()  # text says nothing about the numbers beside it
             return
         self._blocks.append(values)
-        text = "".join(cells)
+        text = "" if self.dated else "".join(cells)
         for mark in (mark for mark in OTHER if mark in text and mark not in self.certain_marks):
             marked = (pair for pair in zip(cells, lines, strict=True) if mark in pair[0])
             for cell, line in marked:
@@ -68,6 +76,11 @@ class Column:
                 if not EITHER.fullmatch(cell.strip()):
                     self.certain_marks.add(mark)
                     break
+
+    @property
+    def numeric(self) -> bool:
+        """Whether every cell is a number, a date or empty."""
+        return self._fault is None and self.texts is None
 
     def numbers(self, decimal: str | None, file_marks: Collection[str]) -> FloatArray:
         """The values, if their decimal mark is beyond doubt.
@@ -77,7 +90,10 @@ class Column:
             file_marks: The marks that some column of the file certainly uses.
         """
         if self._fault is not None:
-            raise InputError(f"{self._fault}, which is not a number: mend it, or leave it empty")
+            cure = "mend it, or leave it empty"
+            if re.search(r"\d:\d\d|\d[/.]\d+[/.]\d", self._fault.rpartition(" is ")[2]):
+                cure = "write times in seconds, or with their date as in 2025-03-01T12:00:00.25Z"
+            raise InputError(f"{self._fault}, which is not a number: {cure}")
         for mark, place in self._examples.items():
             if mark in self.certain_marks and decimal in (None, mark):
                 continue
@@ -98,6 +114,10 @@ class Column:
         try:
             return np.nan if text in EMPTY else float(TRUTH.get(text, text).replace(",", "."))
         except ValueError:
+            if (seconds := iso_seconds(cell)) is not None:
+                self.dated = True
+                self.zoneless |= not ZONE.search(text[10:])
+                return seconds
             self._fault = self._fault or self._place(cell, line)
             return np.nan
 

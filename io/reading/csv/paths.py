@@ -1,6 +1,6 @@
 """Paths from another estimator, or from our own paths.csv, with the poses that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
@@ -9,45 +9,53 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
+from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.paths.estimate import PathFlag
 from beamtrack.pipeline.paths.table import COSINES, PARAMETERS, PathTable
 from beamtrack.pipeline.settings import MAX_PATHS
 
 from .. import units
-from ..config.layout import Layout
+from ..config.layout import Files, Layout, PathLayout
 from ..config.toml_file import Config, read_config
 from ..limits import check_limit
 from ..messages import listing, naming, suggestion
 from ..poses.fields import PoseFields, merged_poses, typed_poses
 from ..poses.pose_log import POSE_COLUMNS, PoseLog, read_pose_log, table_poses
 from ..poses.times import checked_time
-from .path_values import is_folded, read_cosines, read_parameters
+from ..stations import station_notes
+from .path_values import ELEVATIONS, GAINS, folded_ends, read_cosines, read_parameters
 from .table import Table, read_table
 
 FLAGS = {str(flag.name).lower(): int(flag) for flag in PathFlag}
+MEASURED = (*PARAMETERS, "doppler", *ELEVATIONS.values(), *COSINES, *GAINS)
 COLUMNS = (
-    "snapshot", "time", *PARAMETERS, "power_db", *COSINES,
-    *(f"{name}_std" for name in (*PARAMETERS, *COSINES, "gain")), *FLAGS, *POSE_COLUMNS,
+    "snapshot", "time", *MEASURED, "station", "power_db",
+    *(f"{name}_std" for name in (*MEASURED, "gain")), *FLAGS, *POSE_COLUMNS,
 )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PathFile:
-    """All that `open_path_csv` understood.
+    """All that `open_path_links` understood of one station.
 
     Attributes:
         table: The paths, in the file's order within each snapshot, with independent errors.
-        poses: A row for each snapshot of `table`.
+        link: A row for each snapshot of `table`.
         snapshot: The number that the files give each of those snapshots, ascending.
         true_position: m, (snapshot, 3), or None.
         notes: Plain sentences on what was assumed.
     """
 
     table: PathTable
-    poses: Poses
+    link: Link
     snapshot: IntArray
     true_position: FloatArray | None
     notes: tuple[str, ...]
+
+    @property
+    def poses(self) -> Poses:
+        """The link as a downlink."""
+        return self.link.poses
 
 
 def read_path_csv(
@@ -65,6 +73,8 @@ def read_path_csv(
             and the poses that neither CSV gives.
     """
     found = open_path_csv(path, poses, config=config)
+    if found.link.uplink:
+        raise InputError(f"{path}: Poses cannot describe an uplink: give the file to locate_paths")
     return found.table, found.poses
 
 
@@ -75,27 +85,99 @@ def open_path_csv(
     config: Config | str | PathLike[str] | None = None,
 ) -> PathFile:
     """`read_path_csv`, with the snapshots' numbers, the true positions and notes as well."""
+    first, *others = found = open_path_links(path, poses, config=config)
+    if others:
+        names = listing(station.link.name for station in found)
+        raise InputError(f"{path}: it has the stations {names}: give the file to locate_paths")
+    return first
+
+
+def open_path_links(
+    path: str | PathLike[str],
+    poses: str | PathLike[str] | None = None,
+    *,
+    config: Config | str | PathLike[str] | None = None,
+) -> tuple[PathFile, ...]:
+    """`open_path_csv` for each name in the column `station`, and each station with its own file.
+
+    `path` may be a TOML file that names the tables as its `source`, or as those of its stations.
+    """
+    named = Path(path).expanduser()
     if not isinstance(config, Config):
         config = Config() if config is None else read_config(config)
-    path, layout, notes = Path(path).expanduser(), config.layout, list[str]()
+    shared: Files | None = named
+    if named.suffix.lower() == ".toml":
+        own = read_config(named)
+        shared, config = (
+            own.source,
+            replace(config, layout=own.layout) if config.layout == Layout() else config,
+        )
+    layout, planar = config.layout, config.settings.localization.planar
+    tables = {} if shared is None else _station_tables(shared, layout)
+    for name, station in layout.stations.items():
+        if station.source is not None:
+            held = _station_tables(station.source, station)
+            if found_table := held.get(name, held.get("")):
+                tables[name] = found_table
+        elif list(tables) == [""] and len(layout.stations) == 1:
+            tables = {name: tables[""]}
+        if name not in tables:
+            raise InputError(
+                f"{named}: no path is of the station '{name}'{suggestion(name, tables)}: give the "
+                "table a column 'station' with that name, or take the station out of the TOML file"
+            )
+    if not tables or ("" in tables and len(tables) > 1):
+        raise InputError(f"{named}: give each station a source = \"FILE\", or a column 'station'")
+    found = {
+        name: _station_paths(*table, name, layout.stations.get(name, layout), poses, planar=planar)
+        for name, table in tables.items()
+    }
+    notes = station_notes({name: file.notes for name, file in found.items()})
+    return tuple(replace(file, notes=notes[name]) for name, file in found.items())
+
+
+def _station_tables(source: Files, layout: Layout) -> dict[str, tuple[Path, Table]]:
+    if not isinstance(source, Path):
+        raise InputError(f"{source[0]}: paths are read from one table for each station: join them")
+    with naming(source):
+        return {name: (source, t) for name, t in _read_columns(source, layout).by_station().items()}
+
+
+def _station_paths(
+    path: Path,
+    table: Table,
+    name: str,
+    layout: Layout,
+    poses: str | PathLike[str] | None,
+    *,
+    planar: bool,
+) -> PathFile:
+    notes: list[str] = []
     log_path = layout.poses.file if poses is None else Path(poses).expanduser()
-    log = None if log_path is None else read_pose_log(log_path, layout, notes)
+    log = None if log_path is None else read_pose_log(log_path, layout, notes, name)
     with naming(path):
-        table = _read_columns(path, layout)
+        if (
+            layout.mobile is None
+            and "rx_x" in table
+            and "tx_x" not in table
+            and not layout.tx.position
+        ):
+            notes.append('The table has rx_x but no tx_x: for an uplink, set mobile = "tx".')
         snapshot, owner, time = _snapshots(table, layout, log, notes)
-        paths = _path_table(table, config, snapshot, owner, notes)
+        paths = _path_table(table, layout.paths, snapshot, owner, notes, planar=planar)
         # With a log, the columns that the TOML file names are the log's.
-        inline = _inline_poses(table, Layout() if log else layout, owner, len(snapshot), notes)
+        described = Layout(mobile=layout.mobile) if log else layout
+        inline = _inline_poses(table, described, owner, len(snapshot), notes)
     sources = {"the TOML file": typed_poses(layout, notes), path.name: inline}
     if log is not None:
         sources[log.path.name] = log.at(snapshot, time, notes)
     if time is None:
         notes.append("No time is given, so a snapshot's number stands for its time in seconds.")
     time = snapshot.astype(float) if time is None else time
-    found, truth = merged_poses(sources, time, layout, "", notes)
+    link, truth = merged_poses(sources, time, layout, name, notes)
     return PathFile(
         table=paths,
-        poses=found.poses,
+        link=link,
         snapshot=snapshot,
         true_position=truth,
         notes=tuple(dict.fromkeys(notes)),
@@ -119,7 +201,7 @@ def _snapshots(
     """The snapshots' numbers, each row's place among them, and their times if any are given."""
     stamps = None
     if "time" in table and layout.time.step is None:
-        stamps = table.time(layout.time.unit)
+        stamps = table.time(layout.time.unit, notes)
     if "snapshot" in table:
         numbers = table.whole("snapshot")
     elif stamps is not None:
@@ -169,10 +251,16 @@ def _inline_poses(
 
 
 def _path_table(
-    table: Table, config: Config, snapshot: IntArray, owner: IntArray, notes: list[str]
+    table: Table,
+    given: PathLayout,
+    snapshot: IntArray,
+    owner: IntArray,
+    notes: list[str],
+    *,
+    planar: bool,
 ) -> PathTable:
-    given, planar = config.layout.paths, config.settings.localization.planar
-    value, std = read_parameters(table, given, notes, planar=planar)
+    value, std, layout = read_parameters(table, given, notes, planar=planar)
+    folded = folded_ends(value, given, notes, planar=planar)
     cosine, cosine_std = read_cosines(table, value, std)
     flags = np.zeros(len(value), np.uint8)
     for name in (name for name in FLAGS if name in table):
@@ -191,5 +279,7 @@ def _path_table(
         cosine=cosine[order],
         cosine_std=cosine_std[order],
         flags=flags[order],
-        folded=is_folded(value, given, notes),
+        folded=any(folded),
+        layout=layout,
+        mirror=None if folded[0] == folded[1] else np.outer(folded, [1.0, 0, 0]),
     )

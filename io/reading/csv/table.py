@@ -3,9 +3,10 @@
 import csv
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from array import array
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +15,21 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 
 from .. import units
-from ..messages import listing, read_text, suggestion
+from ..messages import listing, natural_key, suggestion
+from .lines import sheets
 from .numbers import Column
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 HEADER_LINES = 200  # how far down the header may stand, below titles and comments
 ROWS_AT_ONCE = 1000  # cells are held as text for this many rows only
 COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors also start with #
-UNITS = {*units.DELAY, *units.LENGTH, *units.ANGLE}
+UNITS = {*units.DELAY, *units.LENGTH, *units.ANGLE, *units.FREQUENCY}
+# What else people call a column of ours. One of these serves if it is the only one of numbers.
+SYNONYMS = {
+    "time": ("timestamp", "time_stamp", "stamp", "t", "datetime", "date_time", "utc", "unix_time")
+}
+NAMES = ("station",)  # the columns that hold text
+
 SYMBOLS = str.maketrans(
     {"\u00b0": "deg", "\u03bc": "u", "\ufffd": "?"}
 )  # degree, micro, unreadable
@@ -36,12 +44,14 @@ class Table:
         lines: The line of the file that each row ends on, from 1.
         decimal: The decimal mark, if the user stated it.
         aliases: The user's name for a column of ours.
+        rows: Those of the columns' rows that belong to it.
     """
 
     columns: Sequence[Column]
     lines: IntArray
     decimal: str | None
     aliases: Mapping[str, str]
+    rows: IntArray | None = None
 
     def __contains__(self, name: str) -> bool:
         return name in self.aliases or bool(self._matches(name))
@@ -52,8 +62,36 @@ class Table:
 
     def numbers(self, name: str) -> FloatArray:
         """A column as it is written; NaN for an empty cell."""
-        marks = {mark for column in self.columns for mark in column.certain_marks}
-        return self._column(name).numbers(self.decimal, marks)
+        return self.values(self._column(name))
+
+    def values(self, column: Column) -> FloatArray:
+        """`numbers` of one of `columns`."""
+        marks = {mark for other in self.columns for mark in other.certain_marks}
+        values = column.numbers(self.decimal, marks)
+        return values if self.rows is None else values[self.rows]
+
+    def heading(self, name: str) -> str:
+        """A column's heading as it is written."""
+        return self._column(name).heading
+
+    def is_dated(self, name: str) -> bool:
+        """Whether a column holds dates, which `numbers` gives as Unix time."""
+        return self._column(name).dated
+
+    def by_station(self) -> dict[str, "Table"]:
+        """The rows of each name in the column `station`, or all rows under no name."""
+        if "station" not in self or not any(texts := self._column("station").texts or []):
+            return {"": self}
+        if "" in texts:
+            raise InputError(f"line {self.lines[texts.index('')]}: its station is empty: name it")
+        # An apostrophe in front keeps a spreadsheet from taking a name for a formula.
+        names = np.array([re.sub(r"^'(?=[-+=@'])", "", text) for text in texts], object)
+        chosen = {
+            name: np.flatnonzero(names == name) for name in sorted(set(names), key=natural_key)
+        }
+        return {
+            name: replace(self, rows=rows, lines=self.lines[rows]) for name, rows in chosen.items()
+        }
 
     def quantity(self, name: str, factors: Mapping[str, float], unit: str | None) -> FloatArray:
         """A column in SI units. Its heading's unit goes before `unit`; with neither it is SI."""
@@ -65,9 +103,18 @@ class Table:
             )
         return self.numbers(name) * (1.0 if stated is None else factors[stated])
 
-    def time(self, unit: str | None) -> FloatArray:
+    def time(self, unit: str | None, notes: list[str]) -> FloatArray:
         """The column `time` in s, with NaN for whatever is not finite."""
-        values = self.quantity("time", units.TIME, unit)
+        column, values = self._column("time"), self.numbers("time")
+        if column.zoneless:
+            notes.append(f"The dates in column '{column.heading}' name no zone, and count as UTC.")
+        if not column.dated:
+            unit = (
+                unit
+                or self.unit("time")
+                or units.unix_unit(values, f"column '{column.heading}'", notes)
+            )
+            values = self.quantity("time", units.TIME, unit)
         return np.where(np.isfinite(values), values, np.nan)
 
     def angle(self, name: str, unit: str | None) -> FloatArray:
@@ -107,7 +154,12 @@ class Table:
     def _matches(self, name: str) -> list[Column]:
         wanted = split_heading(self.aliases.get(name, name))
         exact = [c for c in self.columns if wanted[1] and split_heading(c.heading) == wanted]
-        return exact or [c for c in self.columns if split_heading(c.heading)[0] == wanted[0]]
+        found = exact or [c for c in self.columns if split_heading(c.heading)[0] == wanted[0]]
+        if found or name in self.aliases:
+            return found
+        others = SYNONYMS.get(name, ())
+        found = [c for c in self.columns if c.numeric and split_heading(c.heading)[0] in others]
+        return found if len(found) == 1 else []
 
     def _column(self, name: str) -> Column:
         found = self._matches(name)
@@ -124,24 +176,49 @@ def read_table(
     *,
     decimal: str | None = None,
     aliases: Mapping[str, str] | None = None,
+    header: str | None = None,
 ) -> Table:
-    """Read a CSV file whose header is the line that holds most of `names` and `aliases`' values."""
-    # Numbers are ASCII in every code page, so other bytes can spoil only titles and remarks.
-    lines = read_text(path, strict=False).split("\n")
-    start, delimiter = _find_header(lines, [*names, *(aliases or {}).values()])
-    headings = _cells(lines[start].lstrip("#% "), delimiter)
-    columns, numbers = [Column(heading.strip()) for heading in headings], list[int]()
-    rows = _rows(lines, start + 1, delimiter, headings)
+    """Read a CSV file, or the first sheet of a workbook that has a header.
+
+    Args:
+        path: The file.
+        names: The header is the line that holds most of these and of `aliases`' values.
+        decimal: The decimal mark, if the user stated it.
+        aliases: The user's name for a column of ours.
+        header: Stands in for that of a file that has none, and has the same delimiter.
+    """
+    aliases = aliases or {}
+    known = [*names, *aliases.values()]
+    for lines in sheets(path):
+        head = list(islice(lines, HEADER_LINES))
+        if found := _find_header([header] if header else head, known):
+            start, delimiter = found
+            headings = _cells((header or head[start]).lstrip("#% "), delimiter)
+            first = 0 if header else start + 1
+            rows = _rows(chain(head[first:], lines), first, delimiter, headings)
+            return _collected(headings, rows, decimal, aliases)
+    raise InputError(f"no header is found: one line must name columns such as {listing(known)}")
+
+
+def _collected(
+    headings: list[str],
+    rows: Iterator[tuple[int, list[str]]],
+    decimal: str | None,
+    aliases: Mapping[str, str],
+) -> Table:
+    named = {split_heading(aliases.get(name, name))[0] for name in NAMES}
+    columns = [Column(text.strip(), names=split_heading(text)[0] in named) for text in headings]
+    numbers = array("q")
     while block := list(islice(rows, ROWS_AT_ONCE)):
         if not numbers and _take_units(columns, block[0][1]) and not (block := block[1:]):
             break
         places, cells = zip(*block, strict=True)
-        numbers += places
+        numbers.extend(places)
         for column, texts in zip(columns, zip(*cells, strict=False), strict=False):
             column.extend(texts, places)
     if not numbers:
         raise InputError("there are no rows below the header")
-    return Table(columns=columns, lines=np.array(numbers), decimal=decimal, aliases=aliases or {})
+    return Table(columns=columns, lines=np.array(numbers), decimal=decimal, aliases=aliases)
 
 
 def split_heading(heading: str) -> tuple[str, str | None]:
@@ -174,27 +251,25 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(lines: Sequence[str], names: Collection[str]) -> tuple[int, str]:
+def _find_header(lines: Sequence[str], names: Collection[str]) -> tuple[int, str] | None:
     known = {split_heading(name)[0] for name in names}
     best, found = (0, False), None
-    for place, line in enumerate(lines[:HEADER_LINES]):
+    for place, line in enumerate(lines):
         for delimiter in DELIMITERS:
             cells = _cells(line.lstrip("#% "), delimiter)
             count = len(known & {split_heading(cell)[0] for cell in cells})
             # A comment may list the columns too; the header proper goes before it.
             if count and (score := (count, not COMMENT.match(line))) > best:
                 best, found = score, (place, delimiter)
-    if found is None:
-        raise InputError(f"no header is found: one line must name columns such as {listing(names)}")
     return found
 
 
 def _rows(
-    lines: Sequence[str], start: int, delimiter: str, headings: list[str]
+    lines: Iterable[str], start: int, delimiter: str, headings: list[str]
 ) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line, without empty rows, comments and repeats of the header."""
     width = max(place + 1 for place, heading in enumerate(headings) if heading.strip())
-    kept = ("" if COMMENT.match(line) else line.strip(" ") for line in lines[start:])
+    kept = ("" if COMMENT.match(line) else line.strip(" ") for line in lines)
     reader = csv.reader(kept, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:

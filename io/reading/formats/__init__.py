@@ -83,7 +83,9 @@ def _format_of(path: Path) -> Format:
         raise InputError("this is Octave's text format: save it with -v7")
     if head.startswith(b"\x80") and path.suffix.lower() in (".pkl", ".pickle", ".npy", ".npz"):
         raise InputError("this is a pickle, and opening one can run code: use numpy.savez")
-    others = (f"{kind.name} ({', '.join(kind.suffixes)})" for kind in formats() if kind.rank)
+    others = (
+        f"{kind.name} ({kind.suffixes[0].replace('[0-9]', 'N')})" for kind in formats() if kind.rank
+    )
     raise InputError(f"not an HDF5 or MATLAB (v5 to v7.3) file, nor {', '.join(others)}")
 
 

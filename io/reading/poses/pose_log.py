@@ -1,6 +1,8 @@
-"""Poses in the columns of a CSV file, and their values at the snapshots."""
+"""Poses in the columns of a table or a TUM trajectory, and their values at the snapshots."""
 
+import re
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,8 @@ from beamtrack.pipeline.errors import InputError
 
 from .. import units
 from ..config.layout import EndLayout, Layout, Values
-from ..csv.table import Table, read_table
-from ..messages import listing, naming
+from ..csv.table import HEADER_LINES, Table, read_table, split_heading
+from ..messages import listing, naming, read_bytes, read_lines
 from .fields import PoseFields, check_count, is_geodetic, names_in, pose_fields
 from .interpolation import interpolated, known_rows
 
@@ -22,6 +24,7 @@ POSE_COLUMNS = (
     *(f"{end}_{axis}" for end in ("tx", "rx", "true") for axis in "xyz"),
     *(f"{end}_q{axis}" for end in ("rx", "tx") for axis in "wxyz"),
 )
+TUM_ROW = re.compile(r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?(?:[ \t,]+|$)){8}", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +37,7 @@ class PoseLog:
         time: Each row's time in s on the snapshots' clock, if the file has it.
         poses: A row for each row of the file.
         max_gap: The longest time in s to interpolate over, or None for `GAP_STEPS` steps.
+        by_row: Whether its rows may stand for the snapshots, if their times do not match.
     """
 
     path: Path
@@ -41,6 +45,7 @@ class PoseLog:
     time: FloatArray | None
     poses: PoseFields
     max_gap: float | None
+    by_row: bool
 
     def time_of(self, snapshot: IntArray) -> FloatArray | None:
         """The times of the given snapshots, NaN where the log has none, if it lists both."""
@@ -50,6 +55,11 @@ class PoseLog:
 
     def at(self, snapshot: IntArray, time: FloatArray | None, notes: list[str]) -> PoseFields:
         """The poses of the given snapshots, NaN where the log does not cover them."""
+        if self.by_row and self.time is not None and len(self.time) == len(snapshot):
+            first, last = np.fmin.reduce(self.time), np.fmax.reduce(self.time)
+            if time is None or not (first <= time[-1] and time[0] <= last):
+                notes.append(f"{self.path.name} has another clock, so each row is one snapshot.")
+                return self.poses
         with naming(self.path):
             found = {name: self._at(rows, snapshot, time) for name, rows in self.poses.items()}
             absent = {name: np.count_nonzero(~known_rows(rows)) for name, rows in found.items()}
@@ -95,21 +105,35 @@ class PoseLog:
         )
 
 
-def read_pose_log(path: Path, layout: Layout, notes: list[str]) -> PoseLog:
-    """Read a CSV with the usual pose columns, or with those that `layout` names."""
+def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "") -> PoseLog:
+    """Read a log with the usual pose columns, or with those that `layout` names.
+
+    A log with a column `station` gives the rows of that station.
+    """
     given = layout.poses
     with naming(path):
         aliases = {"time": given.time} if given.time else {}
         names = ["time", "snapshot", *POSE_COLUMNS, *named_columns(layout)]
-        table = read_table(path, names, decimal=given.decimal, aliases=aliases)
+        if header := _tum_header(path, layout, notes):
+            aliases = {}
+        table = read_table(path, names, decimal=given.decimal, aliases=aliases, header=header)
+        if station and "" not in (tables := table.by_station()):
+            if station not in tables:
+                raise InputError(
+                    f"it has no rows for the station '{station}', only for {listing(tables)}"
+                )
+            table = tables[station]
         poses = table_poses(table, layout, notes)
         snapshot = table.whole("snapshot") if "snapshot" in table and not given.time else None
         if not poses and snapshot is None:
             raise table.missing("rx_yaw", "use the usual names, or name columns under [rx] or [tx]")
         time = None
         if "time" in table:
-            time = table.time(given.time_unit) + given.time_offset
+            time = table.time(given.time_unit, notes) + given.time_offset
         order = _row_order(table, snapshot, time)
+        guessed = (
+            time is not None and not aliases and split_heading(table.heading("time"))[0] != "time"
+        )
     if snapshot is None and time is None and len(order) > 1:
         notes.append(f"{path.name} has no time or snapshot column: each row is one snapshot.")
     return PoseLog(
@@ -118,6 +142,32 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str]) -> PoseLog:
         time=None if time is None else time[order],
         poses={name: rows[order] for name, rows in poses.items()},
         max_gap=given.max_gap,
+        by_row=guessed and snapshot is None,
+    )
+
+
+def _tum_header(path: Path, layout: Layout, notes: list[str]) -> str | None:
+    """The columns of a TUM trajectory, if this is one: rows of eight numbers, and only comments."""
+    if named_columns(layout) or read_bytes(path, 2) in (b"PK", b"\xd0\xcf"):
+        return None
+    lines = [line.strip() for line in islice(read_lines(path), HEADER_LINES) if line.strip()]
+    first = next((place for place, line in enumerate(lines) if not line.startswith("#")), 0)
+    above = re.findall(r"\w+", " ".join(lines[:first]).lower())
+    if not lines or not TUM_ROW.fullmatch(lines[first]) or set(above) & set(POSE_COLUMNS):
+        return None
+    if "qw" in above and "qx" in above and above.index("qw") < above.index("qx"):
+        raise InputError(
+            "its header puts qw first, but a TUM trajectory has it last: name the columns as "
+            'quaternion = ["qw", "qx", "qy", "qz"], with quaternion_order = "wxyz"'
+        )
+    mobile = layout.roles[1]
+    notes.append(
+        f"{path.name} is read as a TUM trajectory (time, x, y, z, qx, qy, qz, qw) of the mobile. "
+        "Its positions serve only to score the results."
+    )
+    delimiter = next(mark for mark in ",\t " if mark in lines[first])
+    return delimiter.join(
+        ["time", *(f"true_{a}" for a in "xyz"), *(f"{mobile}_q{a}" for a in "xyzw")]
     )
 
 

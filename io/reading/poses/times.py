@@ -14,8 +14,6 @@ from ..config.layout import TimeLayout
 from ..containers.named_arrays import Entry, Store, array_entry, read_vector
 from ..csv.numbers import iso_seconds
 
-UNIX_SECONDS = (9.4e8, 4.2e9)  # the years 2000 to 2100: no other count of a recording is as large
-UNIT_NAMES = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 COARSE = 0.1  # of the steps: if more are zero, the clock ticks slower than snapshots are taken
 
 
@@ -30,22 +28,14 @@ def read_time(
     if entry.dtype.kind in "MOSUT":
         return checked_time(read_vector(_dates(entry), count, "snapshots"), name, notes)
     values = read_vector(entry, count, "snapshots").astype(float)
-    unit = (given.unit or entry.unit or unix_unit(values, name, notes)).lower().split(" since ")[0]
+    unit = (
+        (given.unit or entry.unit or units.unix_unit(values, name, notes))
+        .lower()
+        .split(" since ")[0]
+    )
     if unit not in units.TIME:
         raise InputError(f"{name} is in '{unit}': give its unit under [time]")
     return checked_time(values * units.TIME[unit], name, notes)
-
-
-def unix_unit(values: FloatArray, name: str, notes: list[str]) -> str:
-    """The unit of times that state none: "s", unless they are Unix times in a smaller one."""
-    size = np.median(known) if len(known := values[np.isfinite(values)]) else 0
-    for unit, word in UNIT_NAMES.items():
-        if UNIX_SECONDS[0] < size * units.TIME[unit] < UNIX_SECONDS[1]:
-            notes.append(
-                f'The size of {name} is that of Unix time in {word}, so its unit is "{unit}".'
-            )
-            return unit
-    return "s"
 
 
 def same_times(first: Any, second: Any) -> bool:
@@ -66,7 +56,7 @@ def _dates(entry: Entry) -> Entry:
             f"dataset '{entry.name}' holds {texts[seconds.index(None)]!r:.40}: give seconds, or "
             "dates such as 2025-03-01T12:00:00.25Z"
         )
-    return array_entry(entry.name, np.reshape(seconds, stored.shape))
+    return array_entry(entry.name, np.array(seconds).reshape(stored.shape))
 
 
 def _spread(time: FloatArray) -> FloatArray:
@@ -133,7 +123,7 @@ def join_times(
     step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     joined, shift, restarted = [times[0]], 0.0, False
     for file, before, time in zip(files[1:], times, times[1:], strict=False):
-        if time[0] > UNIX_SECONDS[0] and len(time) > 1 and same_times(before, time):
+        if time[0] > units.UNIX_SECONDS[0] and len(time) > 1 and same_times(before, time):
             raise InputError(
                 f"{file}: it has the same times as the file before it, so they were recorded "
                 'simultaneously: if each is an antenna, set files = "rx_y" under [channel], and if '

@@ -102,7 +102,7 @@ def find_measurements(store: Store, layout: Layout, files: int, notes: list[str]
     else:
         axes = ("snapshot", *given.axes) if series else given.axes
     _check_numbers(typical, given, paired=paired, pair_axis=PAIR in axis_names(axes))
-    spread = () if given.files.strip().lower() == "snapshot" else (given.files,)
+    spread: Axes = () if given.files.strip().lower() == "snapshot" else (given.files,)
     ported = frozenset(e for e in ("tx", "rx") if f"{e}_port" in axis_names((*axes, *spread)))
     wanted = _wanted(given, axis_names(axes), piloted)
     known = beam_counts(store, "tx", layout.tx) | beam_counts(store, "rx", layout.rx)

@@ -45,6 +45,7 @@ class _Grid:
         azimuth: rad.
         positions: m, (port, 3), if each port's values are about its own phase centre.
         beams: The codebook that the file puts behind them.
+        wavelength: m, if the file states its frequency.
     """
 
     values: ComplexArray
@@ -52,10 +53,11 @@ class _Grid:
     azimuth: FloatArray
     positions: FloatArray | None = None
     beams: ComplexArray | None = None
+    wavelength: float | None = None
 
 
 def read_pattern(
-    store: Store,
+    store: Store | None,
     end: str,
     given: PatternLayout | None,
     ports: int,
@@ -66,7 +68,7 @@ def read_pattern(
     """The pattern of "tx" or "rx", from the recording or from the files that the user names.
 
     Args:
-        store: The recording.
+        store: The recording, which is not needed if `given` names files.
         end: "tx" or "rx".
         given: What the user says about it.
         ports: How many it should have, which may tell its axes apart.
@@ -81,12 +83,14 @@ def read_pattern(
             grids.append(_read_grid(source, end, given, ports // len(files), wavelength, notes))
             if not _alike(grids[-1], grids[0]):
                 raise InputError(f"its angles differ from those of {files[0]}: export all alike")
-    grid = _joined(grids) if grids else _read_grid(store, end, given, ports, wavelength, notes)
+    if store is not None and not grids:
+        grids = [_read_grid(store, end, given, ports, wavelength, notes)]
+    grid = _joined(grids)
     with naming(f"the {end} pattern" + (f" in {files[0]}" if files else "")):
         grid = _measured(_polarized(grid, given, end, notes), end, notes)
         positions = grid.positions if positions is None else positions
         if positions is not None:
-            grid = _placed(grid, positions, wavelength)
+            grid = _placed(grid, positions, wavelength or grid.wavelength)
         return PatternArray.from_grid(grid.values, grid.zenith, grid.azimuth, grid.beams)
 
 
@@ -141,14 +145,18 @@ def _read_grid(
     # A recording's own `frequency`, beams and positions are not the pattern's.
     own = given.file is not None and store.find("channel") is None
     band = store.find(f"{first.name}_frequency") or (beside("frequency") if own else None)
-    places, beams = (beside(name) if own else None for name in ("phase_centres", f"codebook_{end}"))
-    values = values[_nearest(band, len(values), wavelength, end, notes)]
+    places, beams = (beside(name) if own else None for name in ("phase_centres", "codebook"))
+    bands = None if band is None else read_frequency(band, None)
+    if wavelength is None and bands is not None and len(bands) == 1:
+        wavelength = SPEED_OF_LIGHT / bands[0]
+    values = values[_nearest(bands, len(values), wavelength, end, notes)]
     return _Grid(
         values=values.conj() if given.conjugate else values,
         zenith=np.pi / 2 - zenith if vertical == "elevation" else zenith,
         azimuth=azimuth,
         positions=None if places is None else places.read(),
         beams=None if beams is None else read_complex(beams, 2),
+        wavelength=wavelength,
     )
 
 
@@ -206,12 +214,10 @@ def _angles(
     listed: Entry | tuple[float, ...], key: str, count: int, given: PatternLayout, end: str
 ) -> FloatArray:
     """One axis's angles in rad; two numbers are the first and the last of even steps."""
-    name, unit = f"{end}.pattern.{key}", given.angle_unit
+    name, unit = f"{end}.pattern.{key}", str(given.angle_unit or "")
     if isinstance(listed, Entry):
-        name, unit = (
-            f"dataset '{listed.name}'",
-            (listed.unit if listed.unit in units.ANGLE else unit),
-        )  # type: ignore[assignment]
+        name, own = f"dataset '{listed.name}'", (listed.unit or "").lower()
+        unit = own if own in units.ANGLE else unit
         values = read_vector(listed, count, f"{key} angles of the pattern").astype(float)
     elif len(listed) not in (2, count):
         raise InputError(f"{name} lists {len(listed)} angles: give all {count}, or [first, last]")
@@ -221,7 +227,7 @@ def _angles(
         )
     radians = values * units.ANGLE[unit or "rad"]
     span = f"{name} runs from {values.min():.4g} to {values.max():.4g}"
-    if unit is None and not abs(values).max() <= 2 * np.pi + SAME_ANGLE:
+    if not unit and not abs(values).max() <= 2 * np.pi + SAME_ANGLE:
         raise InputError(
             f'{span}: give radians, or for degrees set angle_unit = "deg" under [{end}.pattern]'
         )
@@ -237,23 +243,21 @@ def _angles(
 
 
 def _nearest(
-    band: Entry | None, count: int, wavelength: float | None, end: str, notes: list[str]
+    bands: FloatArray | None, count: int, wavelength: float | None, end: str, notes: list[str]
 ) -> int:
     """Which of a pattern's frequencies is closest to the carrier."""
-    if band is None or wavelength is None:
+    if bands is None or wavelength is None or len(bands) != count:
         if count > 1:
             raise InputError(
                 f"the {end} pattern is given at {count} frequencies: give them as its dataset "
                 "'frequency' and the recording a carrier, or take one by its index in axes"
             )
         return 0
-    listed, carrier = read_frequency(band, None), SPEED_OF_LIGHT / wavelength
-    if len(listed) != count:
-        return 0 if count == 1 else _nearest(None, count, wavelength, end, notes)
-    best = int(abs(listed - carrier).argmin())
-    if abs(listed[best] / carrier - 1) > OTHER_BAND:
+    carrier = SPEED_OF_LIGHT / wavelength
+    best = int(abs(bands - carrier).argmin())
+    if abs(bands[best] / carrier - 1) > OTHER_BAND:
         notes.append(
-            f"The {end} pattern is for {listed[best] / 1e9:.6g} GHz, but the carrier is "
+            f"The {end} pattern is for {bands[best] / 1e9:.6g} GHz, but the carrier is "
             f"{carrier / 1e9:.6g} GHz, so angles may be biased."
         )
     return best
@@ -307,8 +311,8 @@ def _measured(grid: _Grid, end: str, notes: list[str]) -> _Grid:
     finite = np.isfinite(grid.values)
     if finite.all() or not finite.any():
         return grid
-    alive = finite.any(axis=(1, 2, 3))
-    known = finite[alive].all(axis=(0, 1))
+    alive = np.asarray(finite.any(axis=(1, 2, 3)))
+    known: Any = finite[alive].all(axis=(0, 1))
     rows, columns = known.any(axis=1), known.any(axis=0)
     # Ragged edges: give up the row or the column with the largest share of holes, until none has.
     while rows.any() and columns.any() and not (inner := known[np.ix_(rows, columns)]).all():
