@@ -6,29 +6,36 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from distributed import Client
 
 LOOPBACK = "127.0.0.1"
-WORKER_MODULES = ["distributed", "beamtrack.workflows.blocks"]
+WORKER_MODULES = ["distributed", "beamtrack.workflows.run"]
+
+# About what starting workers costs, s, by how they start; less work is done without them.
+START_SECONDS = {"forkserver": 2.5, "forkserver later": 3.5, "spawn": 5.0}
 
 _start = {"method": "spawn"}
 
 
-def expect_workers() -> None:
-    """Have one process import the workers' modules now, so that workers are quick copies of it.
+def expect_workers(*, surely: bool) -> None:
+    """Have one process import the workers' modules, so that workers are quick copies of it.
 
-    It takes about as long as the caller's own imports, which should follow. It changes the whole
-    program's fork server, so it is for commands and not for library calls.
+    If they are `surely` needed it does so now, beside the caller's own imports, which should
+    follow. It changes the whole program's fork server, so it is for commands, not library calls.
     """
-    if sys.platform != "linux" or len(os.sched_getaffinity(0)) == 1:
-        return
+    if sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1:
+        _start["method"] = "forkserver later"
+        if surely:
+            _start_fork_server()
+
+
+def _start_fork_server() -> None:
     from multiprocessing import forkserver
 
-    earlier = os.environ.copy()
+    earlier, _start["method"] = os.environ.copy(), "spawn"
     os.environ["PYTHONSAFEPATH"] = "1"  # the user's scripts in this folder are not our modules
     try:
         with _interrupt_deferred(), suppress(OSError):  # as when TMPDIR cannot hold a socket
@@ -41,13 +48,15 @@ def expect_workers() -> None:
 
 
 def start_seconds() -> float:
-    """About what starting workers costs; less work is done without them."""
-    return 2.5 if _start["method"] == "forkserver" else 5.0
+    """About what starting workers costs now."""
+    return START_SECONDS[_start["method"]]
 
 
 @contextmanager
 def local_client(workers: int) -> Iterator["Client"]:
     """Worker processes on this machine. Every port is on the loopback interface."""
+    if _start["method"] == "forkserver later":
+        _start_fork_server()
     import dask
     from distributed import Client, LocalCluster
 
@@ -83,6 +92,8 @@ def _interrupt_deferred() -> Iterator[None]:
     if sys.platform == "win32":
         yield
         return
+    from multiprocessing import resource_tracker
+
     resource_tracker.ensure_running()  # it would lift the mask when it starts
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:

@@ -93,8 +93,8 @@ def locate_stretches(
 
 def plan_stretches(snapshots: int, pairs: int) -> list[range]:
     """Equal runs of rows. The plan depends on the campaign and its paths alone."""
-    longest = np.clip(STRETCH_PAIRS * snapshots // max(pairs, 1), SHORTEST_STRETCH, STRETCH)
-    edges = np.linspace(0, snapshots, -(-snapshots // int(longest)) + 1).astype(int)
+    longest = min(max(STRETCH_PAIRS * snapshots // max(pairs, 1), SHORTEST_STRETCH), STRETCH)
+    edges = np.linspace(0, snapshots, -(-snapshots // longest) + 1).astype(int)
     return [range(start, stop) for start, stop in pairwise(edges.tolist())]
 
 

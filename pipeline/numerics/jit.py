@@ -76,6 +76,24 @@ def loading_seconds() -> Iterator[list[float]]:
         yield seconds
 
 
+@contextmanager
+def first_compilation(announce: Callable[[], object]) -> Iterator[None]:
+    """Call `announce` when this process starts to compile; at once if nothing is compiled yet."""
+    once = cache(announce)
+
+    class Listener(event.Listener):
+        def on_start(self, _: object) -> None:
+            once()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    if not any(next(folder.glob("*.code"), None) for folder in _folders() if os.path.isdir(folder)):
+        once()  # workers may be the ones that do it
+    with event.install_listener("numba:compile", Listener()):
+        yield
+
+
 class _MachineCode(caching.NullCache):
     """The cache of one function. What cannot be read is compiled; what cannot be saved is not."""
 

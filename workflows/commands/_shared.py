@@ -1,5 +1,6 @@
 """Options and output that several commands have in common."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -53,23 +54,28 @@ def overridden(group: Any, options: Mapping[str, Any]) -> Any:
 
 
 @contextmanager
+def quick_imports() -> Iterator[None]:
+    """Keep the garbage collector off the libraries, now and at exit: it finds nothing there."""
+    if "numpy" in sys.modules or not gc.isenabled():  # inside another program
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextmanager
 def compiling_announced() -> Iterator[None]:
     """Say why the first run after an installation takes long."""
-    from numba.core import event
     from tqdm import tqdm
 
-    class Announcer(event.Listener):
-        said = False
+    from beamtrack.pipeline.numerics.jit import first_compilation
 
-        def on_start(self, _: object) -> None:
-            if not self.said:
-                tqdm.write("Compiling for this machine: a minute or two, once.", sys.stderr)
-            self.said = True
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Announcer()):
+    text = "Compiling the inner loops for this processor: up to a minute, once."
+    with first_compilation(lambda: tqdm.write(text, sys.stderr)):
         yield
 
 

@@ -5,7 +5,14 @@ from typing import Any
 
 import click
 
-from ._shared import ANY_PATH, compiling_announced, localization_options, overridden, show_outcome
+from ._shared import (
+    ANY_PATH,
+    compiling_announced,
+    localization_options,
+    overridden,
+    quick_imports,
+    show_outcome,
+)
 
 
 @click.command()
@@ -24,7 +31,11 @@ def command(
 
     SOURCE is a results folder, or a CSV file of paths from any estimator (docs/your-data.md).
     """
-    from ..locate import default_settings, locate_paths
+    from ..local import expect_workers
+
+    expect_workers(surely=False)
+    with quick_imports():
+        from ..locate import default_settings, locate_paths
 
     settings = overridden(default_settings(source, config).localization, options)
     with compiling_announced():

@@ -1,12 +1,22 @@
 """`beamtrack run`."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ._shared import ANY_PATH, compiling_announced, localization_options, overridden, show_outcome
+from ._shared import (
+    ANY_PATH,
+    compiling_announced,
+    localization_options,
+    overridden,
+    quick_imports,
+    show_outcome,
+)
+
+LARGE_BYTES = 256 << 20  # of a campaign: estimating this much takes longer than starting workers
 
 
 def _selection(context: click.Context, option: click.Parameter, text: str | None) -> slice | None:
@@ -49,8 +59,10 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
     from ..local import expect_workers
 
     if options["scheduler"] is None and options["workers"] != 1:
-        expect_workers()
-    from ..run import configured_settings, run_campaign
+        size = sum(os.path.getsize(path) for path in campaign if os.path.isfile(path))
+        expect_workers(surely=options["workers"] is not None or size > LARGE_BYTES)
+    with quick_imports():
+        from ..run import configured_settings, run_campaign
 
     source = campaign[0] if len(campaign) == 1 else list(campaign)
     settings = configured_settings(config, source)

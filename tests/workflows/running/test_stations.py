@@ -1,0 +1,100 @@
+"""Several links through the run, its stores, its results and `locate`."""
+
+import csv
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+from beamtrack.io import open_results, results_poses, results_table
+from beamtrack.pipeline import InputError
+from beamtrack.workflows import locate_paths, run_campaign
+
+# Which of the campaign's snapshots each station sounded. One leaves early, and one is irregular.
+HEARD = {
+    '=HYPERLINK("x"), é': np.r_[0:40],
+    "007": np.r_[0:160],
+    "north": np.r_[3:9, 12, 20:170:3],
+}
+
+
+@pytest.fixture(scope="module")
+def stations(campaign, tmp_path_factory):
+    path = tmp_path_factory.mktemp("stations") / "stations.h5"
+    with h5py.File(campaign) as source, h5py.File(path, "w", track_order=True) as file:
+        file.attrs.update(source.attrs)
+        group = file.create_group("stations", track_order=True)
+        for key in source:
+            values = source[key][()]
+            if len(values) != 320:
+                file[key] = values
+            for name, rows in HEARD.items() if len(values) == 320 else ():
+                group[f"{name}/{key}"] = values[rows]
+    return path
+
+
+@pytest.fixture(scope="module")
+def folder(stations, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    run_campaign(stations, folder, workers=1, snapshots=slice(2, 60, 2))
+    return folder
+
+
+def test_each_station_has_the_paths_and_poses_of_its_own_snapshots(folder, reference):
+    results, whole = open_results(folder), results_table(reference)
+    assert results.snapshot.values.tolist() == list(range(2, 60, 2))
+    assert results.attrs["format_version"] == 2 and reference.attrs["format_version"] == 1
+    for name, rows in HEARD.items():
+        rows, table = rows[np.isin(rows, results.snapshot)], results_table(results, name)
+        assert_array_equal(results_poses(results, name).time, reference.time[rows])
+        for own, row in enumerate(rows):
+            np.testing.assert_allclose(
+                table.value[table.rows(own)], whole.value[whole.rows(row)], 1e-2
+            )
+            scale = np.outer(*[whole.std[whole.rows(row)].ravel()] * 2)
+            assert abs((table.covariance(own) - whole.covariance(row)) / scale).max() < 0.01
+    with pytest.raises(InputError, match="north"):
+        results_table(results)
+
+
+def test_names_stay_text_in_the_tables(folder):
+    written = {'\'=HYPERLINK("x"), é', "007", "north"}
+    for table in ("paths", "tracks", "stations"):
+        with (folder / f"{table}.csv").open(encoding="utf-8", newline="") as file:
+            assert {row["station"] for row in csv.DictReader(file)} == written
+    assert set(open_results(folder).station_name.values) == set(HEARD)
+    assert pd.read_csv(folder / "paths.csv").snapshot.is_monotonic_increasing
+
+
+def test_locate_repeats_the_run_and_lets_go_of_its_source(folder, tmp_path, monkeypatch):
+    import psutil
+
+    from beamtrack.io import folder as safe_writing
+
+    xr.testing.assert_identical(locate_paths(folder, tmp_path), open_results(folder))
+    replace, replaced = safe_writing.os.replace, []
+
+    def as_on_windows(draft, path):
+        process = psutil.Process()
+        held = [*process.open_files(), *getattr(process, "memory_maps", list)()]
+        assert str(path) not in [file.path for file in held]
+        replaced.append(path.name)
+        replace(draft, path)
+
+    monkeypatch.setattr(safe_writing.os, "replace", as_on_windows)
+    locate_paths(tmp_path, tmp_path)
+    assert "results.nc" in replaced
+
+
+def test_stations_may_be_missing_from_a_stretch_or_from_the_run(stations, short_stretches):
+    results = run_campaign(stations, workers=1)
+    for name, rows in HEARD.items():
+        assert_array_equal(results_table(results, name).count, np.full(len(rows), 2))
+    assert float(np.hypot(results.x - results.true_x, results.y - results.true_y).max()) < 0.2
+    assert_array_equal(results.track_station[results.path_track], results.path_station)
+    late = run_campaign(stations, workers=1, snapshots=slice(50, 60))
+    status = dict(zip(late.station_name.values, late.station_status.values, strict=True))
+    assert [status[name] for name in HEARD] == ["absent", "ok", "ok"]
