@@ -139,6 +139,7 @@ STATIONS: Described = {
     "station_pointing_std": ("rad", "pointing error that calibration leaves at the station"),
     "station_mobile_pointing_std": ("rad", "pointing error that calibration leaves at the mobile"),
 }
+POINTING = ("station_pointing_std", "station_mobile_pointing_std")
 LANDMARKS: Described = {
     "landmark": ("1", "number of the landmark"),
     "landmark_station": ("1", "station that sees the landmark, from 0"),

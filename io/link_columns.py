@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.links import Link, Node
@@ -29,6 +29,7 @@ def table_format(table: PathTable) -> Format:
         "folded": bool(table.folded),
         "mirror": None if table.mirror is None else table.mirror.tolist(),
         "delay_period": float(table.delay_period) if np.isfinite(table.delay_period) else None,
+        "wavelength": float(table.wavelength) if np.isfinite(table.wavelength) else None,
     }
 
 
@@ -39,6 +40,7 @@ def format_fields(stored: Mapping[str, Any]) -> dict[str, Any]:
         "folded": stored["folded"],
         "mirror": None if stored["mirror"] is None else np.array(stored["mirror"], float),
         "delay_period": stored["delay_period"] or np.inf,
+        "wavelength": stored.get("wavelength") or np.nan,
     }
 
 
@@ -173,8 +175,9 @@ def _formats(dataset: xr.Dataset) -> list[Format]:
     if "links" in dataset.attrs:
         return json.loads(dataset.attrs["links"])
     first = {"name": "", "doppler": False, "polarizations": SCALAR.polarizations, "mirror": None}
-    period = float(dataset.attrs["delay_period"])
-    return [first | {"folded": bool(dataset.attrs["folded"]), "delay_period": period}]
+    period, carrier = float(dataset.attrs["delay_period"]), dataset.attrs.get("carrier_frequency")
+    first |= {"folded": bool(dataset.attrs["folded"]), "delay_period": period}
+    return [first | {"wavelength": carrier and SPEED_OF_LIGHT / float(carrier)}]
 
 
 def _station_index(dataset: xr.Dataset, station: str | int | None) -> int:

@@ -1,14 +1,15 @@
 """What positioning and calibration found, as columns of the results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
+from beamtrack.pipeline.calibration.results import Calibration
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.geometry import confidence_ellipse
 from beamtrack.pipeline.positioning.results import KINDS, Landmarks, Localization, Stations
 
-from .columns import ANGLES, AXES, ELLIPSE, PAIRS, Columns, split
+from .columns import ANGLES, AXES, CORRECTIONS, ELLIPSE, PAIRS, POINTING, Columns, split
 
 DEVIATIONS = tuple(f"{axis}_std" for axis in AXES)
 
@@ -80,17 +81,18 @@ def landmark_columns(landmarks: Landmarks | None, places: IntArray) -> Columns:
     }
 
 
-def correction_columns(corrections: Sequence[Mapping[str, ComplexArray]]) -> Columns:
-    """What calibration learned for each station, as one long table; nothing if it is empty."""
+def calibration_columns(calibrations: Sequence[Calibration]) -> Columns:
+    """What each link's calibration achieved and left, and its corrections as one long table."""
+    pointing = np.array([calibration.pointing for calibration in calibrations], float)
+    columns = dict(zip(POINTING, pointing.T, strict=True))
+    columns["station_calibration_removed"] = np.array([c.removed for c in calibrations], float)
     rows = [
         (station, part, index, value.real, value.imag)
-        for station, learned in enumerate(corrections)
-        for part, values in learned.items()
+        for station, calibration in enumerate(calibrations)
+        for part, values in calibration.corrections.items()
         for index, value in enumerate(np.ravel(values).astype(complex))
     ]
-    names = ("station", "part", "index", "real", "imag")
-    columns = zip(names, zip(*rows, strict=True), strict=False)
-    return {f"correction_{name}": np.array(values) for name, values in columns}
+    return columns | dict(zip(CORRECTIONS, map(np.array, zip(*rows, strict=True)), strict=False))
 
 
 def path_tally(columns: Columns) -> Columns:

@@ -5,8 +5,9 @@ import json
 import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from beamtrack.io.dataset import profile_columns
 from beamtrack.io.link_columns import Format
 from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.containers.streaming import content_stamps
-from beamtrack.io.reading.formats import file_stamp
 from beamtrack.io.reading.recording import Recording
 from beamtrack.io.timeline import Timeline
 from beamtrack.pipeline.dtypes import IntArray
@@ -107,14 +107,14 @@ def estimate_links(
     the day when those runs are repeated.
     """
     store, links = Store(folder, "blocks"), range(len(recordings))
-    stamps = {path: file_stamp(path) for recording in recordings for path in recording.files}
+    stamps = {part: content_stamps(part) for recording in recordings for part in recording.parts}
     plan = [b for link in links for b in plan_blocks(recordings[link].parts, chosen[link], link)]
     shared = [
         digest([estimation_release(), settings, r.sounder, r.noise_variance]) for r in recordings
     ]
-    part_key = cache(_part_key)
+    named = {part: digest([part, stamp]) for part, stamp in stamps.items()}
     keys = [
-        digest([shared[b.link], [(part_key(part), rows) for part, rows in b.pieces], b.profiled])
+        digest([shared[b.link], [(named[part], rows) for part, rows in b.pieces], b.profiled])
         for b in plan
     ]
     found = {
@@ -201,11 +201,7 @@ def _kept(store: Store, packed: bytes, key: str | None = None) -> StoredBlock:
     return StoredBlock.of(key, summary)
 
 
-def _part_key(part: Part) -> str:
-    return digest([part, content_stamps(part)])
-
-
-def _check_at_rest(block: Block, stamps: dict[Path, tuple[int, ...]]) -> None:
-    for path in {part.path for part, _ in block.pieces}:
-        if not path.exists() or file_stamp(path) != stamps[path]:
-            raise InputError(f"{path} changed during the run: run again once it is at rest")
+def _check_at_rest(block: Block, stamps: dict[Part, Any]) -> None:
+    for part in dict(block.pieces):
+        if not part.path.exists() or content_stamps(part) != stamps[part]:
+            raise InputError(f"{part.path} changed during the run: run again once it is at rest")

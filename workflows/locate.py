@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from beamtrack.io.columns import CORRECTIONS
+from beamtrack.io.columns import CORRECTIONS, POINTING
 from beamtrack.io.dataset import results_notes, source_attributes
 from beamtrack.io.link_columns import results_timeline, stored_table
 from beamtrack.io.reading.config.toml_file import Config, read_config
@@ -26,7 +26,6 @@ from .stretches import locate_stretches
 from .writing import Extras, held_folders, scratch_folder, write_run
 
 PIECE = 1024  # snapshots that are read, and kept as a block, at a time
-POINTING = ("station_pointing_std", "station_mobile_pointing_std")
 # What the stages before positioning found, besides the paths.
 CARRIED = (
     "rate", "profile_snapshot", "profile_delay", "delay_profile", "station_calibration_removed",
@@ -70,12 +69,8 @@ def locate_paths(
             described = Config() if config is None else read_config(config)
             described = replace(described, settings=whole)
             timeline, estimates, extras = _read_paths(source, poses, described, scratch)
-        known = all(name in extras.columns for name in POINTING)
-        pointing = (
-            list(zip(*(extras.columns[n].tolist() for n in POINTING), strict=True))
-            if known
-            else None
-        )
+        left = [extras.columns[name] for name in POINTING if name in extras.columns]
+        pointing = list(zip(*left, strict=True)) or None
         located = locate_stretches(timeline, estimates, whole, pointing, engine, folders.work)
         return write_run(timeline, estimates, located, extras, whole, engine, folders)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from beamtrack.io.dataset import source_attributes
+from beamtrack.io.map_columns import calibration_columns
 from beamtrack.io.reading.config.toml_file import LayoutLike, parse_config, read_config
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.recording import Recording, open_links
@@ -17,6 +18,7 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
 from beamtrack.pipeline.settings import Settings
 
+from .calibrate import calibrate_links, calibrated
 from .engine import Engine
 from .estimates import achievable_rates, estimate_links, measured_profile
 from .stretches import locate_stretches
@@ -62,14 +64,20 @@ def run_campaign(
     files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
     engine = Engine(workers, scheduler, client, files, progress)
     with held_folders(output) as folders, engine:
-        estimates = estimate_links(recordings, chosen, settings.estimation, engine, folders.work)
-        sounders = [recording.sounder for recording in recordings]
-        rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, folders.work)
-        located = locate_stretches(timeline, estimates, settings, None, engine, folders.work)
+        work, estimation = folders.work, settings.estimation
+        with engine.stage("Calibrating"):
+            calibrations = calibrate_links(recordings, chosen, estimation, engine, folders.output)
+        mended = list(map(calibrated, recordings, calibrations))
+        estimates = estimate_links(mended, chosen, estimation, engine, work)
+        sounders = [calibration.sounder for calibration in calibrations]
+        rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
+        pointing = [calibration.pointing for calibration in calibrations]
+        located = locate_stretches(timeline, estimates, settings, pointing, engine, work)
+        profile = measured_profile(estimates, timeline, sounders[0])
         extras = Extras(
-            rate | measured_profile(estimates, timeline, sounders[0]),
-            source_attributes([file.name for file in files], sounders[0]),
-            [*estimates.notes, *(note for each in recordings for note in each.notes)],
+            rate | profile | calibration_columns(calibrations),
+            source_attributes([file.name for file in files], recordings[0].sounder),
+            [note for each in (estimates, *calibrations, *recordings) for note in each.notes],
         )
         return write_run(timeline, estimates, located, extras, settings, engine, folders)
 

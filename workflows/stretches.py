@@ -22,7 +22,7 @@ from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.notes import as_notes
 from beamtrack.pipeline.paths.table import PathTable, join_tables
 from beamtrack.pipeline.positioning.stages import locate_links
-from beamtrack.pipeline.settings import Settings
+from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
 from .blocks import unpack_table
 from .engine import Engine, one_thread
@@ -66,7 +66,8 @@ def locate_stretches(
 ) -> Located:
     """Track, locate and map: stretches that are stored, and the rest as tasks."""
     store, cores = Store(folder, "stretches"), plan_stretches(len(timeline), estimates.pairs or 0)
-    used = Settings(localization=settings.localization), settings.estimation.method, pointing
+    pointing = pointing and [(float(station), float(mobile)) for station, mobile in pointing]
+    used = settings.localization, settings.estimation.method, pointing
     shared = digest([release(), used])
     keys = [digest([shared, _stretch(timeline, estimates, core)]) for core in cores]
     missing = [index for index, key in enumerate(keys) if not store.has(key)]
@@ -99,7 +100,7 @@ def plan_stretches(snapshots: int, pairs: int) -> list[range]:
 
 
 def locate_stretch(
-    settings: Settings,
+    settings: LocalizationSettings,
     method: str,
     pointing: Pointing,
     stretch: Stretch,
@@ -112,7 +113,7 @@ def locate_stretch(
     localization = locate_links(
         [timeline.links[index] for index in used],
         [tables[index] for index in used],
-        settings.localization,
+        settings,
         method=method,
         pointing=pointing and [pointing[index] for index in used],
         mapper=mapper,
