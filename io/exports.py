@@ -12,7 +12,7 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
 
-from .columns import AXES, DIMENSIONS, Columns, covariances, result_tables, vectors
+from .columns import AXES, POLARIZATIONS, TABLES, Columns, covariances, result_tables, vectors
 from .dataset import results_settings
 from .folder import check_writable, replace_own
 from .geojson import write_geojson
@@ -60,10 +60,8 @@ def _writers(results: xr.Dataset, name: str, origin: tuple[float, float, float] 
         raise InputError(f"there is no export to {name!r}: choose from {', '.join(FORMATS)}")
     if name == "parquet":
         return {
-            f"{table}.parquet": partial(_write_parquet, results, columns, dimension)
-            for (table, columns), dimension in zip(
-                result_tables(results).items(), DIMENSIONS, strict=False
-            )
+            f"{table}.parquet": partial(_write_parquet, results, columns, TABLES[table])
+            for table, columns in result_tables(results).items()
         }
     if name == "mat":
         return {"results.mat": partial(_write_mat, _mat_variables(results))}
@@ -115,7 +113,9 @@ def _mat_variables(results: xr.Dataset) -> dict[str, object]:
         for table, columns in result_tables(results).items()
     }
     paths = tables["paths"]
-    paths["gain"] = paths["gain_real"] + 1j * paths["gain_imag"]
+    for gain in ("gain", *(f"gain_{pair}" for pair in POLARIZATIONS)):
+        if f"{gain}_real" in paths:
+            paths[gain] = paths[f"{gain}_real"] + 1j * paths[f"{gain}_imag"]
     cell = 64  # bytes of a short text in a cell array
     if len(paths["gain"]) * (8 * len(paths) + cell) > MAT_LIMIT:
         raise InputError(
@@ -154,13 +154,14 @@ def _tum_writers(results: xr.Dataset) -> Writers:
 
 
 def _quaternions(results: xr.Dataset, rows: IntArray, estimated: bool) -> FloatArray:
-    """The receiver's recorded rotation, turned to the estimated heading if there is one."""
+    """The mobile's recorded rotation, turned to the estimated heading if there is one."""
     from scipy.spatial.transform import Rotation
 
     matrix = np.tile(np.eye(3), (len(rows), 1, 1))
-    if "rx_rotation" in results:
-        recorded = results["rx_rotation"].values[rows]
-        matrix = np.where(np.isfinite(recorded).all((1, 2), keepdims=True), recorded, matrix)
+    for name in {"rx_rotation", "link_mobile_rotation"} & set(results.variables):
+        by_station = results[name].values[rows].reshape(len(rows), -1, 3, 3).swapaxes(0, 1)
+        for recorded in by_station[::-1]:  # that of the first station which has one
+            matrix = np.where(np.isfinite(recorded).all((1, 2), keepdims=True), recorded, matrix)
     turn = results["heading"].values[rows] - np.arctan2(matrix[:, 1, 0], matrix[:, 0, 0])
     about_vertical = np.outer(np.nan_to_num(turn) * estimated, [0, 0, 1])
     return (Rotation.from_rotvec(about_vertical) * Rotation.from_matrix(matrix)).as_quat()
@@ -185,9 +186,17 @@ def _stone_soup_writers(results: xr.Dataset) -> Writers:
 
 def _figure_writers(results: xr.Dataset, suffix: str) -> Writers:
     from .report import plots
+    from .report.view import station_names
 
-    def write(name: str, path: Path) -> None:
-        getattr(plots, f"plot_{name}")(results).savefig(path, format=suffix)
+    def write(name: str, options: dict[str, str], path: Path) -> None:
+        getattr(plots, f"plot_{name}")(results, **options).savefig(path, format=suffix)
 
-    names = ["trajectory", "delays", "angles", "quality"] + ["errors"] * ("true_x" in results)
-    return {f"{name}.{suffix}": partial(write, name) for name in names}
+    names = ["trajectory", "delays", "angles", "quality"]
+    names += ["errors"] * ("true_x" in results) + ["calibration"] * ("correction_part" in results)
+    writers: Writers = {f"{name}.{suffix}": partial(write, name, {}) for name in names}
+    stations = station_names(results)
+    # Numbered, since a station's name need not be one that a file can have.
+    for number, station in enumerate(stations if len(stations) > 1 else (), 1):
+        for name in ("delays", "angles"):
+            writers[f"{name}_{number}.{suffix}"] = partial(write, name, {"station": station})
+    return writers

@@ -1,6 +1,8 @@
-// The charts over time. They share one range, and one picked snapshot.
+// The charts over time. They share one range, one picked snapshot and one chosen station.
 
-const timeline = { range: data.range, charts: [], picked: 0 };
+const timeline = { range: data.range, charts: [], picked: 0, station: 0 };
+const ALL_STATIONS = -1;
+const isChosen = (path) => [ALL_STATIONS, data.paths.station[path]].includes(timeline.station);
 const tip = add(document.body, "div", { id: "tip", hidden: true });
 
 function nearestSnapshot(at) {
@@ -91,21 +93,24 @@ class PanelChart extends TimeChart {
     super(parent, panel.title, height);
     this.panel = panel;
     this.scaled = panel.log ? Math.log10 : (value) => value;
-    this.profile = panel.profile ? data.profile : null;
     if (panel.series.length > 1) this.legend(panel.series);
     if (this.profile) {
       const ramp = add(null, "i", { className: "ramp" });
       const label = `Measured power-delay profile: ${this.profile.floor.toFixed(0)} dB`;
-      add(this.caption, "span", {}, label, ramp, "0 dB");
+      this.scale = add(this.caption, "span", {}, label, ramp, "0 dB");
     }
   }
+
+  // Only the first station's is kept.
+  get profile() { return this.panel.profile && timeline.station === 0 ? data.profile : null; }
 
   // The part of a series in the range shown, with one more point at each end for lines.
   visible(series) {
     let start = Math.max(bisect(data.abscissa, this.x[0]) - 1, 0);
     let stop = Math.min(bisect(data.abscissa, this.x[1]) + 1, data.abscissa.length);
     if (!series.colour) [start, stop] = [pathsOf(start)[0], pathsOf(stop)[0]];
-    return { start, values: series.values.subarray(start, stop).map(this.scaled) };
+    const shown = (value, i) => (series.colour || isChosen(start + i) ? this.scaled(value) : NaN);
+    return { start, values: series.values.subarray(start, stop).map(shown) };
   }
 
   fitValues(parts) {
@@ -129,6 +134,7 @@ class PanelChart extends TimeChart {
     const context = this.axes(data.abscissaLabel, ticks);
     const crowd = (bisect(data.abscissa, this.x[1]) - bisect(data.abscissa, this.x[0]));
     const radius = Math.min(2.4, Math.max(0.8, 1.1 * Math.sqrt(this.box.width / crowd)));
+    if (this.scale) this.scale.hidden = !this.profile;
     if (this.profile) this.paintProfile(context);
     series.forEach(({ colour, line }, place) => {
       const { start, values } = parts[place], yOf = (i) => values[i];
@@ -161,28 +167,38 @@ class PanelChart extends TimeChart {
     const { series } = this.panel, [start, stop] = pathsOf(row);
     if (series[0].colour) return series.map((one) => `${one.label}: ${digits(one.values[row])}`);
     const { values } = series[0], gap = (path) => Math.abs(this.toY(values[path]) - y);
-    let best = start;
-    for (let path = start; path < stop; path++) if (!(gap(path) >= gap(best))) best = path;
-    if (start === stop) return ["no paths"];
+    let best = -1;
+    for (let path = start; path < stop; path++) {
+      if (isChosen(path) && gap(path) >= 0 && !(gap(path) >= gap(best))) best = path;
+    }
+    if (best < 0) return ["no paths"];
     const kind = data.kinds[data.paths.kind[best]];
     return [`Track ${data.paths.track[best]} (${kind}): ${digits(values[best], 5)}`];
   }
 }
 
-class CoverageChart extends Plot {
-  constructor(parent) {
-    super(parent, "Truth inside the ellipsoid (%)", 360);
-    this.legend(data.coverage.series);
-    this.x = this.y = [0, 100];
+// A panel whose series stand against something other than the time.
+class CurveChart extends Plot {
+  constructor(parent, panel, height) {
+    super(parent, panel.title, height);
+    this.panel = panel;
+    if (panel.series.length > 1) this.legend(panel.series);
+    const span = (values) => {
+      const [low, high] = quantiles(values, 0, 1), room = 0.04 * (high - low) || 0.5;
+      return [low - room, high + room];
+    };
+    this.x = span(panel.series.flatMap(({ x }) => [...x]));
+    this.y = span([...panel.includes, ...panel.series.flatMap(({ values }) => [...values])]);
   }
 
   draw() {
     this.measure();
-    const context = this.axes("Confidence level (%)", linearTicks(this.y, 5), linearTicks(this.x, 5));
-    const { levels, series } = data.coverage;
-    this.line(context, 2, (i) => 100 * i, (i) => 100 * i, "#9aa3ad", 1);
-    for (const { values, colour } of series) {
-      this.line(context, levels.length, (i) => levels[i], (i) => values[i], colour, 2);
+    const ticks = [linearTicks(this.y, this.box.height / 30), linearTicks(this.x, this.box.width / 50, true)];
+    const context = this.axes(this.panel.x_label, ...ticks);
+    for (const { x, values, colour, line } of this.panel.series) {
+      const points = [context, x.length, (i) => x[i], (i) => values[i]];
+      if (line) this.line(...points, colour, 1.8);
+      else this.dots(...points, () => colour, 2.6);
     }
   }
 }

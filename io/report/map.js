@@ -1,4 +1,4 @@
-// The trajectory from above, with its ellipses, the base station and the bounce points.
+// The trajectory from above, with its ellipses, the stations, the bounce points and the landmarks.
 
 const ELLIPSE_PIXELS = 6; // the least that a magnified median semi-axis measures on screen
 const ZOOM_LIMITS = [1e-9, 1e6]; // m to a pixel
@@ -30,6 +30,7 @@ class MapChart extends Plot {
       ["smooth", "Smoothed", smooth, has(this.smooth)],
       ["truth", "Truth", truth, has(this.truth)],
       ["bounce", "Bounce points, by track", data.palette[3], has(this.bounce)],
+      ["landmarks", "Landmarks: ◇ virtual anchor, □ scatterer", "#fff", has(this.landmarks)],
     ];
     this.shown = {};
     for (const [name, label, colour, present] of layers) {
@@ -102,7 +103,10 @@ class MapChart extends Plot {
       (this.typical || 1) / 200);
   }
 
-  fitAll() { this.fit([[this.position, 0], [this.station, 0], [this.bounce, 0.02]]); }
+  fitAll() {
+    const parts = [[this.position, 0], [this.bounce, 0.02], ...this.stations.map((one) => [one, 0])];
+    this.fit(this.shown.landmarks.checked ? [...parts, [this.landmarks, 0.1]] : parts);
+  }
 
   fitSnapshot(row) {
     const layer = [this.position, this.smooth].find(({ x }) => Number.isFinite(x[row]));
@@ -137,6 +141,7 @@ class MapChart extends Plot {
       const colourOf = (i) => data.palette[data.paths.colour[this.bounce.path[i]]];
       this.dots(...points(this.bounce), colourOf, this.bounce.x.length > CROWD ? 1.1 : 1.9);
     }
+    if (on("landmarks")) this.paintLandmarks(context);
     if (on("ellipses")) this.paintEllipses(context);
     if (on("truth")) this.line(...points(this.truth), `${truth}88`, 1);
     if (on("position")) this.dots(...points(this.position), () => position, radius);
@@ -172,17 +177,39 @@ class MapChart extends Plot {
     }
   }
 
-  // The picked snapshot: its rays, its ellipses, its truth and its base station.
+  // Their ellipses are drawn to scale.
+  paintLandmarks(context) {
+    const { x, y, anchor, colour } = this.landmarks;
+    for (let i = 0; i < x.length; i++) {
+      this.ellipse(context, this.landmarks, i, data.palette[colour[i]], 1);
+      context.beginPath();
+      for (let corner = 0; corner < 4; corner++) {
+        const turn = (corner + (anchor[i] ? 0 : 0.5)) * TURN / 4;
+        context.lineTo(this.toX(x[i]) + 6 * Math.cos(turn), this.toY(y[i]) + 6 * Math.sin(turn));
+      }
+      context.closePath();
+      [context.strokeStyle, context.lineWidth] = [data.palette[colour[i]], 1.5];
+      context.stroke();
+    }
+  }
+
+  // The picked snapshot: its rays, dashed from a landmark, its ellipses, its truth and its stations.
   mark() {
     const context = this.clip(this.clear(this.top)), row = timeline.picked;
     const at = (layer, i) => [layer.x[i], layer.y[i]], [start, stop] = pathsOf(row);
     for (let path = start; path < stop && Number.isFinite(this.position.x[row]); path++) {
       const colour = data.palette[data.paths.colour[path]], bounce = bisect(this.bounce.path, path);
       const bounced = this.bounce.path[bounce] === path && this.shown.bounce.checked;
-      if (!bounced && data.kinds[data.paths.kind[path]] !== "direct") continue;
-      const ray = [at(this.station, row), at(this.position, row)];
+      const known = bounced || data.kinds[data.paths.kind[path]] === "direct";
+      const landmark = this.shown.landmarks.checked ? this.landmarks.track.indexOf(data.paths.track[path]) : -1;
+      if (!known && landmark < 0) continue;
+      const station = this.stations[data.paths.station[path]];
+      const source = known ? at(station, row % station.x.length) : at(this.landmarks, landmark);
+      const ray = [source, at(this.position, row)];
       if (bounced) ray.splice(1, 0, at(this.bounce, bounce));
+      context.setLineDash(known ? [] : [4, 4]);
       this.line(context, ray.length, (i) => ray[i][0], (i) => ray[i][1], `${colour}aa`, 1.2);
+      context.setLineDash([]);
       if (bounced) this.ellipse(context, this.bounce, bounce, colour, 1);
     }
     if (this.shown.ellipses.checked) {
@@ -198,19 +225,20 @@ class MapChart extends Plot {
       context.fillRect(x - 5, y - 0.6, 10, 1.2);
       context.fillRect(x - 0.6, y - 5, 1.2, 10);
     }
-    this.paintStation(context, row);
+    for (const station of this.stations) this.paintStation(context, station, row % station.x.length);
   }
 
-  // An arrowhead that points where the array looks.
-  paintStation(context, row) {
-    const x = this.toX(this.station.x[row]), y = this.toY(this.station.y[row]);
-    const facing = Number.isFinite(this.station.facing[row]) ? this.station.facing[row] : TURN / 4;
+  // An arrowhead that points where the array looks; red for a station whose paths were not used.
+  paintStation(context, station, row) {
+    const x = this.toX(station.x[row]), y = this.toY(station.y[row]);
+    const facing = Number.isFinite(station.facing[row]) ? station.facing[row] : TURN / 4;
+    context.fillStyle = station.used ? data.colours.truth : data.palette[0];
     context.beginPath();
     for (const [turn, reach] of [[0, 11], [2.4, 9], [Math.PI, 3], [-2.4, 9]]) {
       context.lineTo(x + reach * Math.cos(facing + turn), y - reach * Math.sin(facing + turn));
     }
     context.fill();
     context.textAlign = "center";
-    context.fillText("Base station", x, y + 24);
+    context.fillText(station.label + (station.used ? "" : " (not used)"), x, y + 24);
   }
 }

@@ -1,6 +1,5 @@
 """The report: one page that holds its data, draws them in the browser and needs no network."""
 
-import json
 from base64 import b64encode
 from functools import cache
 from pathlib import Path, PurePath
@@ -13,8 +12,8 @@ import xarray as xr
 from beamtrack.pipeline.positioning.results import KINDS
 
 from ..columns import ELLIPSE
-from ..summary import format_length, median, summarize, truth_errors, warnings
-from . import panels
+from ..summary import format_length, free_axes, median, summarize, truth_errors, warnings
+from . import panels, tables
 from .view import (
     PALETTE,
     POSITION_COLOUR,
@@ -23,14 +22,16 @@ from .view import (
     View,
     cell_edges,
     profile_image,
+    shown_landmarks,
+    station_names,
+    station_sites,
     status_spans,
+    track_colours,
     view_of,
 )
 
 ASSETS = Path(__file__).parent
 SCRIPTS = ("canvas.js", "charts.js", "map.js", "report.js")
-LISTED_TRACKS = 15
-LISTED_FILES = 20
 
 
 def render_report(dataset: xr.Dataset) -> str:
@@ -45,8 +46,11 @@ def render_report(dataset: xr.Dataset) -> str:
         warnings=warnings(dataset),
         shown=len(view.rows),
         sizes=dict(dataset.sizes),
-        tracks=_track_rows(view),
-        settings=_settings_rows(dataset, files),
+        tracks=tables.track_rows(view),
+        stations=tables.station_rows(dataset),
+        mirrors=tables.mirror_sentences(dataset),
+        calibration=tables.calibration_sentences(dataset),
+        settings=tables.settings_rows(dataset, files),
         data=data,
         style=(ASSETS / "report.css").read_text("utf-8"),
         script="\n".join((ASSETS / name).read_text("utf-8") for name in SCRIPTS),
@@ -67,13 +71,15 @@ def _packed(values: Any, dtype: str = "f4") -> dict[str, str]:
 
 
 def _page_data(view: View) -> dict[str, Any]:
-    levels, curves = panels.coverage_curves(view)
+    coverage = panels.coverage_panel(view)
     statuses, status = np.unique(view["status"], return_inverse=True)
     groups = {
         "delay": panels.delay_panels(view),
-        "angles": panels.angle_panels(view),
+        "angles": panels.angle_panels(view) + panels.motion_and_polarization_panels(view),
         "quality": panels.quality_panels(view),
         "errors": panels.error_panels(view),
+        "coverage": [coverage] if len(coverage.series) > 1 else [],
+        "corrections": panels.calibration_panels(view.dataset),
     }
     return {
         "palette": PALETTE,
@@ -86,8 +92,10 @@ def _page_data(view: View) -> dict[str, Any]:
         "status": _packed(status, "u1"),
         "spans": [[name, _packed(spans, "f8")] for name, spans in status_spans(view).items()],
         "kinds": KINDS,
+        "stations": station_names(view.dataset),
         "paths": {
             "owner": _packed(view.owner, "u2"),
+            "station": _packed(view.of_paths("path_station", 0), "u2"),
             "track": _packed(view["path_track"], "i4"),
             "colour": _packed(view.path_colour, "u1"),
             "kind": _packed(sum(n * (view["kind"] == kind) for n, kind in enumerate(KINDS)), "u1"),
@@ -96,12 +104,12 @@ def _page_data(view: View) -> dict[str, Any]:
         "map": _map_data(view),
         "profile": _profile_data(view),
         "panels": {name: [_panel_data(panel) for panel in group] for name, group in groups.items()},
-        "coverage": {"levels": _packed(levels), "series": [_series_data(s) for s in curves]},
     }
 
 
 def _series_data(series: panels.Series) -> dict[str, Any]:
-    return vars(series) | {"values": _packed(series.values)}
+    x = None if series.x is None else _packed(series.x)
+    return vars(series) | {"values": _packed(series.values), "x": x}
 
 
 def _panel_data(panel: panels.Panel) -> dict[str, Any]:
@@ -112,9 +120,7 @@ def _map_data(view: View) -> dict[str, Any] | None:
     """Points in double precision, since a world frame's origin may be far away."""
     if not np.isfinite(view["x"]).any():
         return None
-    station, boresight = view["tx_position"], view["tx_rotation"]
-    if "link_position" in view.dataset:
-        station, boresight = view["link_position"][:, 0], view["link_rotation"][:, 0]
+    landmarks = shown_landmarks(view.dataset)
     single = np.flatnonzero(np.isfinite(view["bounce_x"]))
     anchor = [median(view["x"]), median(view["y"])]
 
@@ -124,16 +130,21 @@ def _map_data(view: View) -> dict[str, Any] | None:
     def ellipses(prefix: str) -> dict[str, Any]:
         return {"ellipse": _packed(np.stack([view[prefix + name] for name in ELLIPSE], axis=-1))}
 
-    facing = np.full(len(station), np.nan)
-    if boresight.ndim == 3:
-        facing = np.arctan2(boresight[:, 1, 0], boresight[:, 0, 0])
     return {
         "position": layer("") | ellipses("") | {"z": _packed(view["z"])},
         "smooth": layer("smooth_") | ellipses("smooth_"),
         "truth": layer("true_") if "true_x" in view.dataset else None,
-        "station": {
-            **{axis: _packed(station[:, place], "f8") for place, axis in enumerate("xy")},
-            "facing": _packed(facing),
+        "stations": [
+            {"label": site.label, "used": site.used, "facing": _packed(site.facing)}
+            | {axis: _packed(site.position[:, place], "f8") for place, axis in enumerate("xy")}
+            for site in station_sites(view)
+        ],
+        "landmarks": {
+            **{axis: _packed(landmarks[axis], "f8") for axis in "xy"},
+            "ellipse": _packed(landmarks["ellipse"]),
+            "anchor": _packed(landmarks["anchor"], "u1"),
+            "track": _packed(landmarks["track"], "i4"),
+            "colour": _packed(track_colours(view, landmarks["track"]), "u1"),
         },
         "anchor": anchor,
         "bounce": {
@@ -174,6 +185,8 @@ def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
         (f"{1000 * fixed // snapshots / 10:g} %", "with a position"),
         (f"{dataset.sizes['path'] / snapshots:.1f}", "paths a snapshot"),
     ]
+    if dataset.sizes.get("station", 1) > 1:
+        figures.insert(0, (str(dataset.sizes["station"]), "stations"))
     if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
         figures.append((f"{snr:.1f} dB", "median SNR"))
     if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
@@ -181,44 +194,6 @@ def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
     if np.isfinite(error).any():
         figures.append((format_length(median(error)), "median error"))
     if np.isfinite(inside).any():
-        figures.append((f"{100 * np.nanmean(inside):.0f} %", "in their 95 % ellipsoid"))
+        region = "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
+        figures.append((f"{100 * np.nanmean(inside):.0f} %", f"in their 95 % {region}"))
     return figures
-
-
-def _track_rows(view: View) -> list[tuple[str, list[str]]]:
-    """Colour and cells of the tracks that were seen most often."""
-    names = ("", "_kind", "_first_snapshot", "_last_snapshot", "_sightings", "_lifetime")
-    columns = [view.dataset.variables[f"track{name}"].values for name in (*names, "_power_db")]
-    forms = ("{}", "{}", "{:,}", "{:,}", "{:,}", "{:,.2f}", "{:.1f}")
-    listed = np.lexsort((-columns[6], -columns[4]))[:LISTED_TRACKS]
-    return [
-        (
-            PALETTE[view.track_colour[track]],
-            [form.format(column[track]) for form, column in zip(forms, columns, strict=True)],
-        )
-        for track in listed
-    ]
-
-
-def _settings_rows(dataset: xr.Dataset, files: list[str]) -> dict[str, dict[str, str]]:
-    """Headed groups of names and values."""
-    groups, attributes = {}, dataset.attrs
-    for name, group in json.loads(attributes["settings"]).items():
-        if group is not None:
-            fields = ("latitude", "longitude", "height")
-            items = group.items() if isinstance(group, dict) else zip(fields, group, strict=True)
-            groups[name] = {k: "not set" if v is None else str(v).lower() for k, v in items}
-    if "elements" in attributes:
-        groups["sounder"] = {
-            name: "{} x {} transmit, {} x {} receive".format(*attributes[name])
-            for name in ("elements", "beams")
-        }
-        spacing = attributes["subcarrier_spacing"] / 1e3
-        groups["sounder"]["subcarriers"] = f"{attributes['subcarriers']}, {spacing:g} kHz apart"
-        if "carrier_frequency" in attributes:
-            groups["sounder"]["carrier"] = f"{attributes['carrier_frequency'] / 1e9:g} GHz"
-    if files:
-        groups["input"] = {str(place + 1): name for place, name in enumerate(files[:LISTED_FILES])}
-    if len(files) > LISTED_FILES:
-        groups["input"]["and"] = f"{len(files) - LISTED_FILES:,} more, listed in results.nc"
-    return groups

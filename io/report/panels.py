@@ -1,27 +1,38 @@
-"""The charts over time, described once for the page and for the figures."""
+"""The charts, described once for the page and for the figures."""
 
 from dataclasses import dataclass, replace
 from math import erf, exp, pi, sqrt
 
 import numpy as np
+import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.geometry import squared_distance
 
-from ..columns import covariances, vectors
-from .view import POSITION_COLOUR, SMOOTH_COLOUR, View
+from ..summary import free_axes, truth_distances
+from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, View, station_names
 
 ESTIMATES = (("", "Snapshot by snapshot", POSITION_COLOUR), ("smooth_", "Smoothed", SMOOTH_COLOUR))
+CORRECTED = {
+    "tx_element": "Transmit element",
+    "tx_port": "Transmit port",
+    "rx_element": "Receive element",
+    "rx_port": "Receive port",
+    "subcarrier": "Subcarrier",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """One quantity, for each shown snapshot or, if `colour` is None, for each shown path."""
+    """One quantity, for each shown snapshot or, if `colour` is None, for each shown path.
+
+    In a panel with an `x_label` it stands against its own `x` instead.
+    """
 
     label: str
     values: FloatArray
     colour: str | None = POSITION_COLOUR
     line: bool = False
+    x: FloatArray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,7 @@ class Panel:
         whole: Whether the values are counts.
         profile: Whether the measured power-delay profile lies under the series.
         includes: Values that the axis always reaches, so that trifles look like trifles.
+        x_label: What the series stand against, if that is not the time.
     """
 
     title: str
@@ -43,10 +55,13 @@ class Panel:
     whole: bool = False
     profile: bool = False
     includes: tuple[float, ...] = ()
+    x_label: str | None = None
 
 
 def delay_panels(view: View) -> list[Panel]:
-    """The delay tracks."""
+    """The delay tracks, unless the paths are bearings alone."""
+    if len(view.paths) and np.isnan(view["delay"]).all():
+        return []
     return [Panel("Delay (ns)", (Series("Delay", 1e9 * view["delay"], None),), profile=True)]
 
 
@@ -60,6 +75,43 @@ def angle_panels(view: View) -> list[Panel]:
                 values = np.arcsin(np.clip(view[f"{end}_u_{axis}"], -1, 1))
                 title = f"{word}, asin(u_{axis}) (°)"
             panels.append(Panel(title, (Series(title, np.degrees(values), None),)))
+    return _known(panels)
+
+
+def motion_and_polarization_panels(view: View) -> list[Panel]:
+    """The Doppler shifts, the cross-polarization ratio and the co-polar ratio, where measured."""
+    vv, vh, hv, hh = (
+        view.of_paths(f"gain_{pair}_real") ** 2 + view.of_paths(f"gain_{pair}_imag") ** 2
+        for pair in ("vv", "vh", "hv", "hh")
+    )
+    cross = np.where(np.isnan(vh) & np.isnan(hv), np.nan, np.nansum([vh, hv], axis=0))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        charts = {
+            "Doppler shift (Hz)": view.of_paths("doppler"),
+            "Cross-polarization ratio (dB)": 10 * np.log10((vv + np.nan_to_num(hh)) / cross),
+            "Vertical over horizontal, vv / hh (dB)": 10 * np.log10(vv / hh),
+        }
+    return _known([Panel(title, (Series(title, v, None),)) for title, v in charts.items()])
+
+
+def calibration_panels(dataset: xr.Dataset) -> list[Panel]:
+    """Gain and phase of what self-calibration learned, over what was declared."""
+    if "correction_part" not in dataset:
+        return []
+    part, station, index, real, imag = (
+        dataset[f"correction_{name}"].values
+        for name in ("part", "station", "index", "real", "imag")
+    )
+    value, panels = np.where(np.hypot(real, imag) > 0, real + 1j * imag, np.nan), []
+    forms = {"gain (dB)": 20 * np.log10(abs(value)), "phase (°)": np.angle(value, deg=True)}
+    for name, label in CORRECTED.items():
+        for form, values in forms.items():
+            series = tuple(
+                Series(word, values[own], colour, name == "subcarrier", index[own])
+                for n, (word, colour) in enumerate(_station_styles(dataset))
+                if (own := (part == name) & (station == n)).any()
+            )
+            panels.append(Panel(f"{label} {form}", series, includes=(0,), x_label=label))
     return _known(panels)
 
 
@@ -81,6 +133,7 @@ def quality_panels(view: View) -> list[Panel]:
             Panel("SNR per entry (dB)", (Series("SNR", view["snr_db"]),)),
             Panel("Paths", (Series("Paths", view["path_count"]),), whole=True, includes=(0,)),
             Panel("Fit (residual over noise)", (Series("Fit", view["fit"]),), includes=(0.9, 1.1)),
+            *_link_panels(view),
             *(Panel(title, (Series(title, values),)) for title, values in plain.items()),
             Panel("95 % ellipse, major semi-axis (m)", sizes, log=True),
             Panel("Height (m)", heights),
@@ -104,19 +157,39 @@ def error_panels(view: View) -> list[Panel]:
     return _known(panels)
 
 
-def coverage_curves(view: View) -> tuple[FloatArray, list[Series]]:
-    """Confidence levels in %, and how often the ellipsoid of each level holds the truth."""
-    radii, curves, dataset = np.linspace(0, 5, 101), [], view.dataset
-    # The chi distribution with three degrees of freedom.
-    levels = 100 * np.array([erf(r / sqrt(2)) - sqrt(2 / pi) * r * exp(-r * r / 2) for r in radii])
-    for prefix, label, colour in ESTIMATES if "true_x" in dataset else ():
-        offset = vectors(dataset, prefix) - vectors(dataset, "true_")
-        distance = squared_distance(offset, covariances(dataset, prefix))
+def coverage_panel(view: View) -> Panel:
+    """How often the confidence region of each level holds the truth, in %."""
+    radii, dataset = np.linspace(0, 5, 101), view.dataset
+    if free_axes(dataset) == 2:  # the chi distribution with so many degrees of freedom
+        region, shares = "ellipse", [1 - exp(-r * r / 2) for r in radii]
+    else:
+        region = "ellipsoid"
+        shares = [erf(r / sqrt(2)) - sqrt(2 / pi) * r * exp(-r * r / 2) for r in radii]
+    levels = 100 * np.array(shares)
+    curves = [Series("Ideal", levels, PALETTE[GREY], True, levels)]
+    for prefix, label, colour in ESTIMATES:
+        distance = truth_distances(dataset, prefix)[1]
         distance = np.sort(distance[np.isfinite(distance)])
         if len(distance):
             inside = np.searchsorted(distance, radii**2)
-            curves.append(Series(label, 100 * inside / len(distance), colour, line=True))
-    return levels, curves
+            curves.append(Series(label, 100 * inside / len(distance), colour, True, levels))
+    return Panel(f"Truth inside the {region} (%)", tuple(curves), x_label="Confidence level (%)")
+
+
+def _station_styles(dataset: xr.Dataset) -> list[tuple[str, str]]:
+    names = station_names(dataset)
+    return [(name or "Correction", PALETTE[(n + 1) % GREY]) for n, name in enumerate(names)]
+
+
+def _link_panels(view: View) -> list[Panel]:
+    """Each station's own SNR, path count and fit."""
+    styles, panels = _station_styles(view.dataset), []
+    titles = {"snr_db": "SNR by station (dB)", "path_count": "Paths by station"}
+    for name, title in (titles | {"fit": "Fit by station"}).items() if len(styles) > 1 else ():
+        values = np.where(view["link_status"] == "", np.nan, view[f"link_{name}"]).T
+        series = (Series(w, v, colour) for (w, colour), v in zip(styles, values, strict=True))
+        panels.append(Panel(title, tuple(series), whole=name == "path_count"))
+    return panels
 
 
 def _known(panels: list[Panel]) -> list[Panel]:

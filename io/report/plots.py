@@ -24,7 +24,11 @@ from .view import (
     View,
     cell_edges,
     profile_image,
+    shown_landmarks,
+    station_names,
+    station_sites,
     status_spans,
+    track_colours,
     view_of,
 )
 
@@ -39,7 +43,7 @@ SHADES = LinearSegmentedColormap.from_list("profile", ["white", "#3c4c60"])
 def plot_trajectory(
     results: xr.Dataset, *, magnify: float | None = None, axes: Axes | None = None
 ) -> Figure:
-    """The trajectory from above, with its 95 % ellipses, the base station and the bounce points.
+    """The trajectory from above, with its 95 % ellipses, the stations, bounce points and landmarks.
 
     Args:
         results: What `run_campaign` or `open_results` returns.
@@ -68,22 +72,29 @@ def plot_trajectory(
     ):
         if np.isfinite(view[prefix + "x"]).any():
             axes.plot(view[prefix + "x"], view[prefix + "y"], color=colour, lw=0.8, label=label)
-    stations = np.unique(view["tx_position"][:, :2], axis=0)
-    axes.plot(*stations.T, "^", color=TRUTH_COLOUR, markersize=8, label="Base station")
+    _draw_stations(axes, view)
+    _draw_landmarks(axes, view)
     _draw_ellipses(axes, view, magnify)
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(fontsize=8, ncols=3, **ABOVE, loc="lower center", bbox_to_anchor=(0.5, 1))
     return _styled(axes)
 
 
-def plot_delays(results: xr.Dataset, *, axes: Axes | None = None) -> Figure:
-    """The delay tracks over the measured power-delay profile, in `axes` or a new figure."""
-    view, axes = view_of(results), axes or _figure(3.8).add_subplot()
-    (panel,) = panels.delay_panels(view)
-    _draw_panel(axes, view, panel)
-    axes.set(xlabel=view.abscissa_label, ylabel=panel.title)
-    axes.set_title("", loc="left")
-    if (image := profile_image(view)) is not None:
+def plot_delays(
+    results: xr.Dataset, *, axes: Axes | None = None, station: str | None = None
+) -> Figure:
+    """The delay tracks over the measured power-delay profile, in `axes` or a new figure.
+
+    They are those of all stations, or of the one named. Only the first station has a profile.
+    """
+    view, axes = view_of(results, station), axes or _figure(3.8).add_subplot()
+    if not (charts := panels.delay_panels(view)):
+        return _say(axes, "No delays")
+    _draw_panel(axes, view, charts[0])
+    axes.set(xlabel=view.abscissa_label, ylabel=charts[0].title)
+    axes.set_title(station or "", loc="left", parse_math=False)
+    first, *others = station_names(results)
+    if (station == first or not others) and (image := profile_image(view)) is not None:
         at, delay, level = image
         axes.margins(y=0.1)
         limits = axes.get_ylim() if np.isfinite(view["delay"]).any() else None
@@ -96,13 +107,26 @@ def plot_delays(results: xr.Dataset, *, axes: Axes | None = None) -> Figure:
     return _root(axes)
 
 
-def plot_angles(results: xr.Dataset) -> Figure:
-    """The angles of departure and arrival over time, a colour to each track."""
-    view = view_of(results)
-    charts = panels.angle_panels(view)
+def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
+    """The angles, Doppler shifts and polarization ratios over time, a colour to each track.
+
+    They are those of all stations, or of the one named.
+    """
+    view = view_of(results, station)
+    charts = panels.angle_panels(view) + panels.motion_and_polarization_panels(view)
     if not charts:
         return _say(_figure(2).add_subplot(), "No angles")
-    return _root(_grid(view, charts, height=2.3)[0])
+    figure = _root(_grid(view, charts, height=2.3)[0])
+    if station:
+        figure.suptitle(station, parse_math=False)
+    return figure
+
+
+def plot_calibration(results: xr.Dataset) -> Figure:
+    """The gains and phases that self-calibration learned, over those that were declared."""
+    if not (charts := panels.calibration_panels(results)):
+        return _say(_figure(2).add_subplot(), "No corrections")
+    return _root(_grid(view_of(results), charts, height=1.9)[0])
 
 
 def plot_quality(results: xr.Dataset) -> Figure:
@@ -129,16 +153,9 @@ def plot_errors(results: xr.Dataset) -> Figure:
     for row, panel in enumerate(charts):
         _draw_panel(axes := figure.add_subplot(grid[row, 0]), view, panel)
     axes.set_xlabel(view.abscissa_label)
-    axes = figure.add_subplot(
-        grid[:, 1], xlabel="Confidence level (%)", xlim=(0, 100), ylim=(0, 100)
-    )
-    axes.set_title("Truth inside the ellipsoid (%)", loc="left", fontsize=9)
-    levels, curves = panels.coverage_curves(view)
-    axes.plot(levels, levels, color=PALETTE[-1], lw=0.8, label="Ideal")
-    for curve in curves:
-        axes.plot(levels, curve.values, color=curve.colour, label=curve.label)
-    axes.legend(fontsize=7)
-    return _styled(axes)
+    _draw_panel(axes := figure.add_subplot(grid[:, 1]), view, panels.coverage_panel(view))
+    axes.set(xlim=(0, 100), ylim=(0, 100))
+    return _root(axes)
 
 
 def _figure(height: float) -> Figure:
@@ -165,6 +182,30 @@ def _say(axes: Axes, text: str) -> Figure:
 def _dots(axes: Axes, x: FloatArray, y: FloatArray, colour: FloatArray | str, label: str) -> None:
     many = len(x) > VECTOR_POINTS
     axes.scatter(x, y, 1 if many else 5, color=colour, linewidths=0, label=label, rasterized=many)
+
+
+def _draw_stations(axes: Axes, view: View) -> None:
+    for site in station_sites(view):
+        places = np.unique(site.position[np.isfinite(site.position).all(1), :2], axis=0)
+        colour, label = (TRUTH_COLOUR, "") if site.used else (PALETTE[0], " (not used)")
+        axes.plot(*places.T, "^", color=colour, markersize=8)
+        for place in places[:1]:
+            below: dict[str, Any] = {"xytext": (0, -13), "textcoords": "offset points", "ha": "center"}
+            axes.annotate(site.label + label, place, fontsize=8, parse_math=False, **below)
+
+
+def _draw_landmarks(axes: Axes, view: View) -> None:
+    marks = shown_landmarks(view.dataset)
+    if not len(marks["x"]):
+        return
+    points, limits = np.c_[marks["x"], marks["y"]], axes.dataLim.frozen()
+    colours = to_rgba_array(PALETTE)[track_colours(view, marks["track"])]
+    for anchor, marker, label in ((True, "D", "Virtual anchors"), (False, "s", "Scatterers")):
+        if (own := marks["anchor"] == anchor).any():
+            style: dict[str, Any] = {"marker": marker, "facecolors": "none", "label": label}
+            axes.scatter(points[own, 0], points[own, 1], 22, edgecolors=colours[own], **style)
+    axes.dataLim.set(limits)
+    axes.update_datalim(np.quantile(points, [0.1, 0.9], axis=0, method="nearest"))
 
 
 def _draw_ellipses(axes: Axes, view: View, magnify: float | None) -> None:
@@ -194,21 +235,21 @@ def _grid(view: View, charts: list[panels.Panel], height: float) -> list[Axes]:
     figure = _figure(rows * height + 0.4)
     placed: list[Axes] = []
     for place, panel in enumerate(charts):
-        placed.append(
-            figure.add_subplot(rows, columns, place + 1, sharex=placed[0] if placed else None)
-        )
+        shared = placed[0] if placed and panel.x_label is None else None
+        placed.append(figure.add_subplot(rows, columns, place + 1, sharex=shared))
         _draw_panel(placed[-1], view, panel)
     for axes in placed[-columns:]:
-        axes.set_xlabel(view.abscissa_label)
+        axes.set_xlabel(axes.get_xlabel() or view.abscissa_label)
     return placed
 
 
 def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
-    at = view.abscissa[view.rows]
+    axes.set_xlabel(panel.x_label or "", fontsize=9)
     if panel.log:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
     for series in panel.series:
+        at = view.abscissa[view.rows] if series.x is None else series.x
         if series.colour is None:
             colours = to_rgba_array(PALETTE)[view.path_colour]
             _dots(axes, at[view.owner], series.values, colours, series.label)
@@ -222,7 +263,10 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     if len(panel.series) > 1:
         axes.set_title(panel.title, loc="left", fontsize=9, pad=14)
-        axes.legend(fontsize=7, ncols=2, **ABOVE, loc="lower left", bbox_to_anchor=(0, 1))
+        style = {"fontsize": 7, "ncols": 4, "columnspacing": 0.8, "handlelength": 1, **ABOVE}
+        legend = axes.legend(**style, loc="lower left", bbox_to_anchor=(0, 1))
+        for text in legend.get_texts():
+            text.set_parse_math(False)
     if panel.log and np.ptp(np.log10(axes.get_ylim())) > 1:
         axes.yaxis.set_minor_formatter(NullFormatter())
     _styled(axes)

@@ -24,23 +24,33 @@ function pick(row) {
   timeline.picked = byId("slider").value = row;
   byId("picked").textContent = `Snapshot ${data.snapshot[row]}`;
   fillTable("facts", snapshotFacts(row));
-  const [start, stop] = pathsOf(row), { track, colour, kind, power } = data.paths;
+  const [start, stop] = pathsOf(row), { track, colour, kind, power, station } = data.paths;
+  const fixed = (value, decimals) => (Number.isFinite(value) ? value.toFixed(decimals) : "–");
   fillTable("picked-paths", Array.from({ length: stop - start }, (_, i) => start + i).map((path) => [
     [swatch(data.palette[colour[path]]), track[path]],
+    ...(data.stations.length > 1 ? [data.stations[station[path]]] : []),
     data.kinds[kind[path]],
-    data.panels.delay[0].series[0].values[path].toFixed(2),
-    Number.isFinite(power[path]) ? power[path].toFixed(1) : "–",
+    fixed(data.panels.delay[0]?.series[0].values[path], 2),
+    fixed(power[path], 1),
   ]));
   for (const chart of charts) chart.mark?.();
 }
 
 const charts = [new StatusChart(byId("status"))];
-for (const [group, height] of Object.entries({ delay: 380, angles: 240, quality: 170, errors: 190 })) {
-  for (const panel of data.panels[group]) charts.push(new PanelChart(byId(group), panel, height));
+const heights = { delay: 380, angles: 240, quality: 170, corrections: 190, errors: 190, coverage: 360 };
+for (const [group, height] of Object.entries(heights)) {
+  for (const panel of byId(group) ? data.panels[group] : []) {
+    charts.push(new (panel.x_label ? CurveChart : PanelChart)(byId(group), panel, height));
+  }
 }
-if (byId("coverage") && data.coverage.series.length) charts.push(new CoverageChart(byId("coverage")));
+if (data.stations.length > 1) {
+  const options = [...data.stations.entries(), [ALL_STATIONS, "all stations"]];
+  const choice = add(null, "select", {}, ...options.map(([n, name]) => add(null, "option", { value: n }, name)));
+  choice.onchange = () => { timeline.station = Number(choice.value); zoomTime(timeline.range); };
+  add(byId("choice"), "label", {}, "Paths of ", choice);
+}
 if (data.map) charts.push(new MapChart(byId("map")));
-else byId("map-column").replaceChildren("There are no positions to draw. The summary says why.");
+else byId("map-column").replaceChildren("There are no positions to draw. The notes say why.");
 
 const drawAll = () => charts.forEach((chart) => chart.draw());
 drawAll();

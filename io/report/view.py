@@ -1,19 +1,22 @@
 """The part of the results that is drawn, on the page and in the figures alike."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import confidence_ellipse
 
-from ..columns import PAIRS, path_rows
-from ..summary import truth_errors
+from ..columns import ANGLES, PAIRS, covariances, vectors
+from ..summary import PIECE, truth_errors
 
 # With these limits the page stays near 8 MB, and a chart has several points to a pixel.
 MAX_SNAPSHOTS = 10_000
 MAX_PATHS = 60_000
+MAX_LANDMARKS = 2_000
 MAX_PROFILES, MAX_DELAYS = 2_048, 512
 COARSE_DELAYS = 128  # a profile with fewer is interpolated, or its cells show as steps
 STATUS_BINS = 4_000
@@ -56,14 +59,16 @@ class View:
         if name not in self.dataset.variables:
             return np.full(len(self.rows), np.nan)
         variable = self.dataset.variables[name]
-        return variable.values[self.paths if variable.dims == ("path",) else self.rows]
+        return _take(variable, self.paths if variable.dims == ("path",) else self.rows)
+
+    def of_paths(self, name: str, default: float = np.nan) -> FloatArray:
+        """The same for a variable of the paths that only some results have."""
+        return self[name] if name in self.dataset.variables else np.full(len(self.paths), default)
 
     @property
     def path_colour(self) -> IntArray:
         """Each shown path's place in `PALETTE`."""
-        return self.track_colour[
-            np.searchsorted(self.dataset.variables["track"].values, self["path_track"])
-        ]
+        return track_colours(self, self["path_track"])
 
     @property
     def bounce_ellipse(self) -> FloatArray:
@@ -74,28 +79,101 @@ class View:
         return confidence_ellipse(covariance)
 
 
-def view_of(dataset: xr.Dataset) -> View:
-    """Choose what is drawn."""
-    rows, row_of_path = _shown_rows(dataset), path_rows(dataset)
-    paths = np.flatnonzero(np.isin(row_of_path, rows))
-    owner = np.searchsorted(rows, row_of_path[paths])
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A station on the map, as estimated. One that stands still has a single row.
+
+    Attributes:
+        label: Its name, or a word for it.
+        position: m, (shown or 1, 3).
+        facing: The azimuth of its boresight, (shown or 1,).
+        used: Whether its paths were used.
+    """
+
+    label: str
+    position: FloatArray
+    facing: FloatArray
+    used: bool
+
+
+def view_of(dataset: xr.Dataset, station: str | None = None) -> View:
+    """Choose what is drawn: the paths of all stations, or of the one with this name."""
+    rows, count = _shown_rows(dataset), dataset.variables["path_count"].values
+    owner = np.repeat(np.arange(len(rows)), count[rows])
+    paths = np.arange(len(owner)) + (count.cumsum()[rows] - count[rows].cumsum())[owner]
+    if station is not None and station not in (names := station_names(dataset)):
+        raise InputError(f"station is {station!r}: give one of {names}")
+    if station is not None and "path_station" in dataset:
+        own = _take(dataset.variables["path_station"], paths) == names.index(station)
+        paths, owner = paths[own], owner[own]
     return View(dataset, rows, paths, owner, *_abscissa(dataset), _track_colours(dataset))
+
+
+def station_names(dataset: xr.Dataset) -> list[str]:
+    """In the order of their indices; one empty name if the campaign names none."""
+    return dataset["station_name"].values.tolist() if "station_name" in dataset else [""]
+
+
+def station_sites(view: View) -> list[Site]:
+    """The declared poses, with the shifts and turns that the solution found."""
+    dataset, sites = view.dataset, []
+    several = "link_position" in dataset
+    places = view["link_position"] if several else view["tx_position"][:, None]
+    turns = np.full((*places.shape, 3), np.nan)
+    if several or "tx_rotation" in dataset:
+        turns = view["link_rotation"] if several else view["tx_rotation"][:, None]
+    for n, name in enumerate(station_names(dataset)):
+        pose, used = np.c_[places[:, n], np.arctan2(turns[:, n, 1, 0], turns[:, n, 0, 0])], True
+        if "station_x" in dataset:
+            found, declared = (
+                vectors(dataset, prefix, (*"xyz", ANGLES[0]))[n]
+                for prefix in ("station_", "station_declared_")
+            )
+            pose += np.nan_to_num(found - declared)
+            used = dataset["station_status"].values[n] == "ok"
+        known = pose[np.isfinite(pose[:, :3]).all(1)]
+        if len(known) and not (np.ptp(known, axis=0) > 0).any():
+            pose = known[:1]
+        sites.append(Site(name or "Base station", pose[:, :3], pose[:, 3], bool(used)))
+    return sites
+
+
+def shown_landmarks(dataset: xr.Dataset) -> dict[str, Any]:
+    """`x`, `y`, `ellipse`, `track` and `anchor` (else a scatterer) of those seen most often."""
+    if not dataset.sizes.get("landmark"):
+        none = np.zeros(0, np.int64)
+        return {"x": none, "y": none, "ellipse": none.reshape(0, 3), "track": none, "anchor": none}
+    kept = np.argsort(-dataset["landmark_sightings"].values, kind="stable")[:MAX_LANDMARKS]
+    return {name: dataset[f"landmark_{name}"].values[kept] for name in ("x", "y", "track")} | {
+        "ellipse": confidence_ellipse(covariances(dataset, "landmark_")[kept]),
+        "anchor": dataset["landmark_kind"].values[kept] == "virtual_anchor",
+    }
+
+
+def track_colours(view: View, tracks: IntArray) -> IntArray:
+    """The places in `PALETTE` of the tracks with these numbers."""
+    return view.track_colour[np.searchsorted(view.dataset.variables["track"].values, tracks)]
 
 
 def status_spans(view: View) -> dict[str, FloatArray]:
     """For each status, the stretches (span, 2) of the abscissa in which any snapshot has it."""
-    status, edges = view.dataset.variables["status"].values, cell_edges(view.abscissa)
+    status, edges = view.dataset.variables["status"], cell_edges(view.abscissa)
     starts = _spread(len(status), STATUS_BINS, endpoint=False)
+    present: dict[str, Any] = {}
+    for first in range(0, len(status), PIECE):
+        piece = status[first : first + PIECE].values
+        bins = np.searchsorted(starts, first + np.arange(len(piece)), "right") - 1
+        for name in set(piece.tolist()):
+            present.setdefault(name, np.zeros(len(starts), bool))[bins[piece == name]] = True
     spans = {}
-    for name in sorted(set(status.tolist()), key=lambda name: (name != "ok", name)):
-        present = np.logical_or.reduceat(status == name, starts)
-        changes = np.flatnonzero(np.diff(present, prepend=False, append=False))
+    for name in sorted(present, key=lambda name: (name != "ok", name)):
+        changes = np.flatnonzero(np.diff(present[name], prepend=False, append=False))
         spans[name] = edges[np.r_[starts, len(status)][changes]].reshape(-1, 2)
     return spans
 
 
 def profile_image(view: View) -> tuple[FloatArray, FloatArray, FloatArray] | None:
-    """The measured profile: abscissa (m,), delay in ns (d,), and dB below the peak (m, d)."""
+    """The first station's profile: abscissa (m,), delay in ns (d,), dB below the peak (m, d)."""
     dataset = view.dataset
     if "delay_profile" not in dataset or min(dataset["delay_profile"].shape) == 0:
         return None
@@ -129,6 +207,14 @@ def cell_edges(centres: FloatArray) -> FloatArray:
     """Bounds (n + 1,) halfway between ascending centres (n,)."""
     half = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
     return np.r_[centres[:1] - half[0], centres[:-1] + half, centres[-1:] + half[-1]]
+
+
+def _take(variable: xr.Variable, rows: IntArray) -> Any:
+    """Ascending rows of a variable, which may lie on disk and be far larger than they are."""
+    if not len(rows):
+        return variable[:0].values
+    groups = np.split(rows, np.flatnonzero(np.diff(rows // (16 * PIECE))) + 1)
+    return np.concatenate([variable[own[0] : own[-1] + 1].values[own - own[0]] for own in groups])
 
 
 def _spread(total: int, most: int, endpoint: bool = True) -> IntArray:

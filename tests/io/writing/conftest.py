@@ -1,10 +1,23 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from beamtrack.io.columns import VARIABLES
+from beamtrack.io.map_columns import calibration_columns
 from beamtrack.io.results import results_dataset, write_results
+from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.geometry import Poses
+from beamtrack.pipeline.links import Link, Node
+from beamtrack.pipeline.paths.parameters import ParameterLayout
 from beamtrack.pipeline.paths.table import PathTable
-from beamtrack.pipeline.positioning.results import Fixes, Localization, Smoothed
+from beamtrack.pipeline.positioning.results import (
+    Fixes,
+    Landmarks,
+    Localization,
+    Smoothed,
+    Stations,
+)
 from beamtrack.pipeline.settings import Settings
 
 
@@ -69,6 +82,58 @@ def invent_results(*sizes, settings=None, extras=None, **options):
     profile = (shown, np.linspace(0, 1e-6, 512, endpoint=False), power)
     extras = {"true_position": truth, "delay_profile": profile} | (extras or {})
     return results_dataset(table, localization, poses, settings or Settings(), **extras)
+
+
+@pytest.fixture(scope="session")
+def network():
+    """An uplink to two stations with awkward names. The second is polarized, swept and left out."""
+    table, single, poses, truth = invent_parts(joint=False)
+    rows, names = len(table.value), np.array(["<b>roof</b> $x^$", "=1+1 é"])
+    gains = np.tile([1, 0, 0, 0.1, 0.1, 0, 0, 0.5], (rows, 1))
+    value = np.c_[table.value[:, :5] * [-2.5, 1, 1, 1, 1], np.linspace(-400, 400, rows), gains]
+    layout, mirror = ParameterLayout(True, (2, 2)), np.array([[0, 0, 0], [1.0, 0, 0]])
+    other = replace(table, value=value, std=abs(value) / 1e3, layout=layout, mirror=mirror)
+    places, level = np.array([[280.0, 5, 8], [310, -10, 4]]), np.tile(np.eye(3), (2, 1, 1))
+    turned = np.tile([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]], (12, 1, 1))
+    nodes = [Node(position=np.tile(p, (12, 1)), rotation=poses.tx_rotation) for p in places]
+    links = [
+        Link(time=poses.time, station=node, mobile=Node(rotation=turned), name=name, uplink=True)
+        for node, name in zip(nodes, names.tolist(), strict=True)
+    ]
+    by_path = ("kind", "bounce_point", "bounce_covariance")
+    doubled = {name: np.concatenate([getattr(single.fixes, name)] * 2) for name in by_path}
+    stations = Stations(
+        name=names,
+        status=np.array(["ok", "left_out"]),
+        declared_position=places,
+        position=places + np.array([[0.3, 0.4, 0], [0, 0, 0]]),
+        position_std=np.array([[0.02, 0, 0], [0, 0, 0]]),
+        declared_rotation=level,
+        rotation=np.array([turned[0], level[0]]),
+        rotation_std=np.array([[0, 0, 1e-3], [0, 0, 0]]),
+        clock_offset=np.array([[12.5e-9, 2e-11], [0, 0]]),
+    )
+    landmarks = Landmarks(
+        station=np.array([0, 1]),
+        kind=np.array(["virtual_anchor", "scatterer"]),
+        position=np.array([[285.0, 35, 8], [305, 28, 3]]),
+        covariance=np.multiply.outer([1, 0.1], np.eye(3)),
+        sightings=np.array([11, 11]),
+        track=np.array([2, 4]),
+    )
+    found = replace(single, fixes=replace(single.fixes, **doubled), stations=stations)
+    found = replace(found, track=np.r_[single.track, single.track + 3], landmarks=landmarks)
+    results = results_dataset([table, other], found, links, Settings(), true_position=truth)
+    learned = {
+        "rx_element": 10 ** (np.arange(8) / 20) * 1j,
+        "subcarrier": np.exp(0.1j * np.arange(30)),
+    }
+    done = [
+        Calibration(sounder=None, corrections=learned, removed=0.9876),
+        Calibration(sounder=None),
+    ]
+    columns = calibration_columns(done)
+    return results.assign({name: (VARIABLES[name][0], v) for name, v in columns.items()})
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,16 @@
     text: document.querySelector("header").innerText + byId("summary").innerText,
     resources: performance.getEntriesByType("resource").length,
   };
+  const choice = document.querySelector("select");
+  if (choice) {
+    seen.page = document.querySelector("main").innerText;
+    seen.choices = [...choice.options].map((option) => option.text);
+    choice.value = 1;
+    choice.onchange();
+    seen.second = Object.fromEntries(charts.map((chart) => [chart.element.ariaLabel, coloured(chart)]));
+    charts.at(-1).shown.landmarks.click();
+    seen.landmarkPixels = seen.second["y (m)"] - coloured(charts.at(-1));
+  }
   for (const chart of timeline.charts) fire(chart, "pointermove", 150);
   const [status, delay] = charts, { left, width } = delay.box;
   fire(delay, "pointerdown", left);

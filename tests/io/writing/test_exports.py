@@ -83,15 +83,58 @@ def test_stone_soup_reads_the_track_with_whole_covariances(results, tmp_path):
     assert_array_equal([state.covar for state in track], covariances(results)[FIXED])
 
 
+def geojson_layers(results, folder, origin=None):
+    """The shapes of each layer, all valid and within the longitudes of RFC 7946."""
+    (path,), layers = export_results(results, folder, to="geojson", origin=origin), {}
+    for feature in json.loads(path.read_text(), parse_constant=pytest.fail)["features"]:
+        shape = shapely.geometry.shape(feature["geometry"])
+        assert shape.is_valid and -180 <= shape.bounds[0] <= shape.bounds[2] <= 180
+        layers.setdefault(feature["properties"]["layer"], []).append(shape)
+    return layers
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_what_crosses_the_antimeridian_is_cut_there(results, tmp_path, side):
+    whole = geojson_layers(results, tmp_path, (10, 0, 0))
+    # The seventh position and its ellipse then lie on the antimeridian.
+    longitude = 180 - whole["position"][6].x + 1e-10
+    cut = geojson_layers(results.assign(x=side * results["x"]), tmp_path, (10, side * longitude, 0))
+    for layer, size in (("trajectory", "length"), ("ellipse", "area")):
+        assert sum(shape.geom_type.startswith("Multi") for shape in cut[layer]) == 1
+        sizes = [[getattr(shape, size) for shape in each[layer]] for each in (cut, whole)]
+        assert_allclose(*sizes, rtol=2e-3)
+    assert all(part.exterior.is_ccw for part in cut["ellipse"][6].geoms)
+
+
+def test_an_ellipse_round_a_pole_is_closed_through_it(results, tmp_path):
+    centred = results.assign({axis: results[axis] - results[axis][0] for axis in "xy"})
+    cap = geojson_layers(centred.assign(x=centred["x"] + 1e-5), tmp_path, (-90, 0, 0))["ellipse"][0]
+    assert cap.bounds[:3] == (-180, -90, 180) and cap.bounds[3] < -89.99999 and cap.exterior.is_ccw
+
+
+def test_stations_and_landmarks_reach_every_export(network, tmp_path):
+    export_results(network, tmp_path, to=["parquet", "mat", "tum", "geojson"], origin=ORIGIN)
+    names = network["station_name"].values.tolist()
+    loaded = scipy.io.loadmat(tmp_path / "results.mat", simplify_cells=True)
+    for table in ("stations", "landmarks"):
+        assert pd.read_parquet(tmp_path / f"{table}.parquet")["station"].tolist() == names
+        assert list(loaded[table]["station"]) == names
+    assert set(loaded["paths"]["gain_hh"][loaded["paths"]["station"] == names[1]]) == {0.5j}
+    assert_allclose(np.loadtxt(tmp_path / "trajectory.tum")[0, 4:], [0, 0, 0.5**0.5, 0.5**0.5])
+    features = json.loads((tmp_path / "map.geojson").read_text())["features"]
+    for layer, prefix in (("base_station", "station_"), ("landmark", "landmark_")):
+        own = [each for each in features if each["properties"]["layer"] == layer]
+        assert [each["properties"]["station"] for each in own] == names
+        longitude, latitude, height = np.transpose([f["geometry"]["coordinates"] for f in own])
+        local = pymap3d.geodetic2enu(latitude, longitude, height, *ORIGIN)
+        assert_allclose(np.transpose(local), vectors(network, prefix), atol=1e-5)
+
+
 @pytest.mark.parametrize("origin", [ORIGIN, (10.0, 179.9972, 0.0)])
 def test_shapely_reads_valid_ellipses_of_the_right_size(invent, tmp_path, origin):
     results = invent(settings=Settings(origin=origin))
-    (path,) = export_results(results, tmp_path, to="geojson")
-    layers = {}
-    for feature in json.loads(path.read_text(), parse_constant=pytest.fail)["features"]:
-        shape = shapely.geometry.shape(feature["geometry"])
-        assert shape.is_valid and shape.length < 0.01
-        layers.setdefault(feature["properties"]["layer"], []).append(shape)
+    layers = geojson_layers(results, tmp_path)
+    assert max(shape.length for shapes in layers.values() for shape in shapes) < 0.01
     counts = [len(layers[name]) for name in ("trajectory", "position", "ellipse", "bounce_point")]
     assert counts == [2, 11, 11, 11]
     ring = layers["ellipse"][0].exterior

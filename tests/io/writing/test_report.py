@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from beamtrack.io.exports import export_results
 from beamtrack.io.report import panels, plots
 from beamtrack.io.report.page import render_report
 from beamtrack.io.report.view import status_spans, view_of
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.notes import Note
 
 AWKWARD = "a <b>bold</b> & </script> <!-- {{ name }}"
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
@@ -28,7 +30,7 @@ def long_results(invent):
 
 
 @pytest.fixture(scope="module")
-def browsed(invent, tmp_path_factory):
+def browsed(invent, network, tmp_path_factory):
     """What Chromium shows of several reports, from one start of the browser."""
     if not (browser := shutil.which("chromium")):
         pytest.skip("Chromium is not installed")
@@ -38,6 +40,8 @@ def browsed(invent, tmp_path_factory):
         "unlocated": invent(positions=False),
         "single": invent(1),
         "bare": invent(known=False),
+        "network": network,
+        "bearings": network.assign(delay=network["delay"] * np.nan),
     }
     probe = f"<script>{Path(__file__).with_name('probe.js').read_text()}</script>"
     watch = "<head><script>onerror = (message) => parent.reports.errors.push(message)</script>"
@@ -85,14 +89,66 @@ def test_sparse_pages_work_too(browsed):
     assert browsed["single"]["charts"]["y (m)"] and browsed["bare"]["charts"]["y (m)"]
 
 
+def test_notes_stand_first_and_the_gravest_of_them_first(invent):
+    notes = ["Something was assumed.", Note("The clock drifts.", "clock")]
+    page = render_report(invent(extras={"notes": notes}))
+    places = [page.index(text) for text in (notes[1], "No position for", notes[0], "<h2>Summary")]
+    assert places == sorted(places)
+
+
+def test_stations_landmarks_and_corrections_are_on_the_page(browsed, network):
+    seen, (roof, mast) = browsed["network"], network["station_name"].values
+    expected = {"Doppler shift (Hz)", "Cross-polarization ratio (dB)", "SNR by station (dB)"}
+    expected |= {"Receive element gain (dB)", "Subcarrier phase (°)"}
+    assert expected <= set(seen["charts"]) and seen["charts"]["Receive element gain (dB)"] > 50
+    assert seen["charts"]["Doppler shift (Hz)"] < 50 < seen["second"]["Doppler shift (Hz)"]
+    assert seen["landmarkPixels"] > 40 and seen["choices"] == [roof, mast, "all stations"]
+    for text in (
+        f"{roof}\tok\t280.300, 5.400, 8.000\t0.5 m ± 20 mm",
+        "+90.00, +0.00, +0.00 ± 0.057\t12.500 ± 0.02",
+        f"{mast}\tleft_out\t310.000, -10.000, 4.000\tas declared",
+        f"Station {roof}: the corrections removed 98.7 % of the residual",
+        f"Station {mast}: the hardware is used as declared",
+        "mirror image in front at some stations. Arrivals from behind",
+    ):
+        assert text in seen["page"]
+    assert "Delay (ns)" not in browsed["bearings"]["charts"]
+
+
+def test_polarization_ratios_and_corrections_have_their_values(network):
+    view = view_of(network, network["station_name"].values[1])
+    _, cross, co_polar = (p.series[0].values for p in panels.motion_and_polarization_panels(view))
+    assert_allclose([cross, co_polar], 10 * np.log10([[1.25 / 0.02] * 33, [4] * 33]))
+    gain, phase, *_ = (panel.series[0] for panel in panels.calibration_panels(network))
+    assert_allclose([gain.x, gain.values, phase.values], [range(8), range(8), [90] * 8], atol=1e-9)
+    with pytest.raises(InputError, match="give one of"):
+        plots.plot_angles(network, station="nowhere")
+
+
+def test_figures_show_each_station(network, tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        plots.Figure, "savefig", lambda figure, path, format: path.write_text(format)
+    )
+    files = {path.stem for path in export_results(network, tmp_path, to="png")}
+    assert {"calibration", "delays_2", "angles_1"} <= files
+    axes = plots.plot_trajectory(network).axes[0]
+    axes.figure.draw_without_rendering()  # a name is no formula
+    assert [(text.get_text(), *text.xy) for text in axes.texts] == [
+        ("<b>roof</b> $x^$", 280.3, 5.4),
+        ("=1+1 é (not used)", 310, -10),
+    ]
+    assert {"Virtual anchors", "Scatterers"} <= set(axes.get_legend_handles_labels()[1])
+
+
 def test_a_long_campaign_is_thinned_without_hiding_trouble(long_results):
     assert len(render_report(long_results).encode()) < 10e6
     view = view_of(long_results)
     assert 77_777 in view.rows
     ((start, stop),) = status_spans(view)["no_paths"]
     assert start < 0.05 * 54_321 < stop < start + 2
-    levels, (curve, _) = panels.coverage_curves(view)
-    assert_allclose(curve.values, levels, atol=0.6)
+    ideal, curve, _ = panels.coverage_panel(view).series
+    assert_allclose(curve.values, ideal.values, atol=0.6)
+    assert_array_equal(view["path_snapshot"], view["snapshot"][view.owner])
 
 
 def test_figures_save_as_png_and_pdf(results, tmp_path):
