@@ -9,8 +9,9 @@ import pytest
 import xarray as xr
 
 from beamtrack.io import open_results
+from beamtrack.io.folder import RESULT_FILES
 from beamtrack.pipeline import InputError
-from beamtrack.workflows import run_campaign
+from beamtrack.workflows import local, run_campaign
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -97,3 +98,57 @@ def test_a_second_run_is_refused_and_a_killed_worker_replaced(
     run.communicate()
     assert run.returncode == 0
     xr.testing.assert_equal(open_results(tmp_path), reference)
+
+
+# Runs on one LocalCluster, each in a fork. The victim dies when a stage's first task is done.
+KILLS = """
+import os, signal, sys, time
+from distributed import Client
+from beamtrack.io import tables
+from beamtrack.workflows import run_campaign, stretches
+from beamtrack.workflows.engine import Engine
+
+campaign, folder, address, victim, *stages = sys.argv[1:]
+stretches.STRETCH, stretches.OVERLAP, tables.ROWS_AT_ONCE = 110, 32, 100
+stage, stream, now = Engine.stage, Engine.stream, [None]
+
+def named(engine, name, *counts):
+    now[0] = name
+    return stage(engine, name, *counts)
+
+def deadly(engine, *arguments, **options):
+    for finished in stream(engine, *arguments, **options):
+        yield finished
+        if now[0] in doomed:
+            doomed.remove(now[0])
+            print(now[0], flush=True)
+            while len(workers := client.run(os.getpid, on_error="ignore")) < 2:
+                time.sleep(0.1)
+            os.kill(os.getpid() if victim == "run" else min(workers.values()), signal.SIGKILL)
+
+Engine.stage, Engine.stream = named, deadly
+for doomed in [[name] for name in stages] + [[]] if victim == "run" else [stages]:
+    if os.fork() == 0:
+        with Client(address) as client:
+            run_campaign(campaign, folder, client=client)
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+"""
+
+
+def test_killing_the_run_or_a_worker_in_each_stage_changes_no_byte(
+    campaign, tmp_path, start, short_stretches, monkeypatch
+):
+    stages, script = ["Calibrating", "Estimating", "Locating", "Writing"], tmp_path / "kills.py"
+    script.write_text(KILLS)
+    run_campaign(campaign, tmp_path / "calm", workers=1)
+    expected = {"run": [*(w for s in stages for w in (s, "-9")), "0"], "worker": [*stages, "0"]}
+    monkeypatch.setitem(local._start, "method", "forkserver later")  # restarts are then cheap
+    with local.local_client(2) as client:
+        for victim, told in expected.items():
+            arguments = campaign, tmp_path / victim, client.scheduler.address, victim, *stages
+            said, errors = start(script, *arguments, program=[sys.executable]).communicate()
+            assert said.split() == told, errors
+            for name in RESULT_FILES:
+                calm = (tmp_path / "calm" / name).read_bytes()
+                assert (tmp_path / victim / name).read_bytes() == calm, name
