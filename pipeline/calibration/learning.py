@@ -19,6 +19,7 @@ from .strong_paths import Doubt
 
 MOST_ROUNDS = 12
 FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
+SECTORS = (0.25, 0.25, 0.05)  # `Question.sector` in the first rounds
 SETTLED = 3.0  # nats a snapshot: a smaller update moves none by more than its noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
 UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
@@ -78,18 +79,19 @@ def learn_hardware(
         for learner in active:
             if folds := _folds(learner, answers):
                 learner.update(folds)
-            else:
+            elif turn >= len(SECTORS):
                 learner.retire()
         settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
+        patience = len(SECTORS) if any(learner.values.any() for learner in active) else 1
         for learner in active:
             extended = isinstance(learner, ArrayLearner) and _extend(learner, lessons, errors)
-            last = turn == MOST_ROUNDS - 1 or (settled and turn >= FRESH_ROUNDS)
-            hopeless = not learner.values.any() and not extended and (turn > 0 or settled)
+            last = turn == MOST_ROUNDS - 1 or (settled and turn >= len(SECTORS))
+            hopeless = not learner.values.any() and not extended and turn >= patience
             if hopeless or (last and not extended and not learner.validation.confirmed):
                 settled &= not learner.values.any()
                 learner.retire()
             settled &= not extended
-        if settled and turn >= FRESH_ROUNDS:
+        if settled and turn >= len(SECTORS):
             break
     for lesson in lessons:
         lesson.sounder = _corrected(lesson)
@@ -156,6 +158,8 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[PathEstima
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
         doubt=Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0)),
+        sector=SECTORS[turn] if turn < len(SECTORS) and lesson.screening.view is None else 0.0,
+        relocate=turn >= FRESH_ROUNDS,
         view=lesson.screening.view,
     )
     starts = [[each and each.paths for each in fold] for fold in lesson.fitted]

@@ -16,9 +16,10 @@ from ..geometry import wrap
 from ..paths.parameters import DELAY, END_COLUMNS
 from ..sounder.channel_model import doppler_phases, gain_matrices
 from .error_families import Family, joint_jacobian
-from .path_fit import PathFit, steady_inverse
+from .path_fit import PathFit, inverse_root
 
 WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say of an array
+DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
 NEIGHBOURS = 3.0  # cells of delay within which another path can stand in for an error
 
 
@@ -93,12 +94,19 @@ class EndResidual:
         ridge = (1e-9 * abs(blocks).max((1, 2, 3), keepdims=True) + 1e-300) * np.eye(kinds)
         return (pull.conj() * np.linalg.solve(blocks + ridge, pull)).real.sum((1, 2, 3))
 
-    def terms(self, families: Sequence[Family]) -> tuple[ComplexArray, FloatArray, FloatArray]:
+    def precision(self, noise: float) -> FloatArray:
+        """The weight of each path: one that fits badly counts for little."""
+        return 1 / np.maximum(self.energy / max(self.freedom, 0.5), noise)
+
+    def terms(
+        self, families: Sequence[Family], precision: FloatArray
+    ) -> tuple[ComplexArray, FloatArray, FloatArray]:
         """The errors' complex Gram matrix, a factor of what the paths take of it, and the pull."""
         fit, sounder = self.fit, self.fit.seen.sounder
         coordinates = fit.omega[self.paths, END_COLUMNS[self.end]]
         slopes = joint_jacobian(families, sounder, self.end, coordinates)
-        slopes = slopes.reshape(len(self.owner), *slopes.shape[2:]).swapaxes(0, 1)
+        weight = np.sqrt(precision).repeat(len(self.owner) // len(self.paths))
+        slopes = slopes.reshape(len(self.owner), *slopes.shape[2:]).swapaxes(0, 1) * weight[:, None]
         apart = abs(wrap(fit.omega[:, DELAY, None] - fit.omega[self.paths, DELAY])).min(1)
         near = np.flatnonzero(
             (apart < NEIGHBOURS * 2 * np.pi / sounder.grid_size).repeat(sounder.layout.size)
@@ -106,29 +114,33 @@ class EndResidual:
         columns = self._own(fit.columns[near].reshape(-1, *sounder.ports), self.end)
         overlap = self.weights.conj() @ columns.transpose(1, 2, 0)
         overlap *= fit.band_gram[np.ix_(self.owner, fit.band_of[near])]
-        size = slopes.shape[-1]
-        gram, cross = np.zeros((size, size), complex), np.zeros((len(near), size), complex)
-        for slope, own, shared in zip(slopes, self.gram, overlap, strict=True):
-            used = np.flatnonzero(slope.any(0))  # most coupling terms reach only one port
-            where = np.ix_(used, used) if len(used) < size else slice(None)
-            gram[where] += slope[:, used].conj().T @ own @ slope[:, used]
-            cross[:, used] += shared.T @ slope[:, used].conj()
-        root = np.linalg.cholesky(_symmetric(steady_inverse(fit.hessian[np.ix_(near, near)]))).T
-        taken = root @ cross.view(float)
-        pull = np.einsum("nai,na->i", slopes.conj(), self.pull).view(float)
-        return gram, taken, pull - taken.T @ (root @ fit.gradient[near])
+        root = inverse_root(fit.hessian[np.ix_(near, near)])
+        size, left = slopes.shape[-1], self.pull - overlap @ (root.T @ (root @ fit.gradient[near]))
+        if size <= DENSE:
+            flat = slopes.reshape(-1, size).conj()
+            gram = flat.T @ (self.gram @ slopes).reshape(-1, size)
+            cross = overlap.reshape(len(flat), -1).T @ flat
+        else:  # a coupling term reaches only one port
+            gram, cross = np.zeros((size, size), complex), np.zeros((len(near), size), complex)
+            for slope, own, shared in zip(slopes, self.gram, overlap, strict=True):
+                used = np.flatnonzero(slope.any(0))
+                gram[np.ix_(used, used)] += slope[:, used].conj().T @ own @ slope[:, used]
+                cross[:, used] += shared.T @ slope[:, used].conj()
+        pull = np.einsum("nai,na->i", slopes.conj(), left * weight)
+        return gram, root @ cross.view(float), pull.view(float)
 
 
 def array_equations(
-    residuals: Sequence[EndResidual], levels: Sequence[float], families: Sequence[Family]
+    residuals: Sequence[tuple[EndResidual, FloatArray]], families: Sequence[Family]
 ) -> Quadratic:
-    """The sum over snapshots, each with the noise variance in `levels`."""
+    """The sum over snapshots, each with the precision of its paths."""
     size = sum(family.size for family in families)
     gram, pull, taken = np.zeros((size, size), complex), np.zeros(2 * size), []
-    for residual, level in zip(residuals, levels, strict=True):
-        own, factor, force = residual.terms(families)
-        gram, pull = gram + own / level, pull + force / level
-        taken.append(factor / np.sqrt(level))
+    for residual, precision in residuals:
+        own, factor, force = residual.terms(families, precision)
+        gram += own
+        pull += force
+        taken.append(factor)
     factor = np.concatenate([np.zeros((0, 2 * size)), *taken])
     curvature = np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
     return Quadratic(curvature - factor.T @ factor, pull)
@@ -145,7 +157,3 @@ def band_equations(fit: PathFit, noise: float, paths: BoolArray | slice = slice(
     energy = np.vecdot(spectra, footprints.conj() @ footprints.T @ spectra, axis=0).real
     level = max(noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
     return Quadratic(energy / level, pull / level)
-
-
-def _symmetric(matrix: FloatArray) -> FloatArray:
-    return (matrix + matrix.T) / 2 + 1e-12 * np.diag(matrix.diagonal())

@@ -81,11 +81,12 @@ class PathFit:
         projected = seen.data @ self.bands.conj().T
         atoms = spatial[:, layout.nonlinear :: 2].reshape(-1, len(projected))
         owner = np.arange(count).repeat(layout.gains)
-        self._gain_gram = (atoms.conj() @ atoms.T) * self.band_gram[np.ix_(owner, owner)]
+        gram = (atoms.conj() @ atoms.T) * self.band_gram[np.ix_(owner, owner)]
         matched = np.vecdot(atoms, projected.T[owner])
-        self._gain_inverse = steady_inverse(self._gain_gram)
+        root = inverse_root(gram)
+        self._gain_inverse = root.conj().T @ root
         gain = self._gain_inverse @ matched
-        explained = 2 * np.vdot(gain, matched) - np.vdot(gain, self._gain_gram @ gain)
+        explained = 2 * np.vdot(gain, matched) - np.vdot(gain, gram @ gain)
         self.cost = max(seen.samples - float(explained.real), 1e-13 * seen.samples)
         gain = gain.reshape(unit.shape)
         if layout.gains == 1:
@@ -117,11 +118,6 @@ class PathFit:
         """Gauss-Newton's, by all parameters of all paths."""
         bands = self.band_gram[np.ix_(self.band_of, self.band_of)]
         return ((self.columns.conj() @ self.columns.T) * bands).real
-
-    @cached_property
-    def inverse(self) -> FloatArray:
-        """Of `hessian`."""
-        return steady_inverse(self.hessian)
 
     @cached_property
     def gradient(self) -> FloatArray:
@@ -174,11 +170,11 @@ class PathFit:
         return PathFit(self.seen, omega, self.doppler + shift)
 
 
-def steady_inverse(gram: ComplexArray) -> ComplexArray:
-    """Of a positive semi-definite matrix with rows in any units."""
+def inverse_root(gram: ComplexArray) -> ComplexArray:
+    """R with R^H R the inverse of a positive semi-definite matrix, whose rows have any units."""
     scale = _scale(gram)
-    outer = scale * scale[:, None]
-    return np.linalg.inv(gram / outer + RIDGE * np.eye(len(scale))) / outer
+    root = np.linalg.cholesky(gram / scale / scale[:, None] + RIDGE * np.eye(len(scale)))
+    return np.linalg.inv(root) / scale
 
 
 def _scale(gram: ComplexArray) -> FloatArray:

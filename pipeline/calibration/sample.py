@@ -4,13 +4,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..estimation.direction_scan import scan_of
 from ..paths.estimate import PathEstimate
+from ..paths.parameters import END_COLUMNS
 from ..sounder.sounder import Sounder
 from .error_families import Family
+from .lobes import with_right_lobes
 from .normal_equations import WITNESSES, EndResidual, Quadratic, array_equations, band_equations
 from .path_fit import Observation, PathFit
 from .strong_paths import Doubt, strong_paths
@@ -25,9 +29,12 @@ class Question:
 
     Attributes:
         sounder: With what has been learned so far.
-        declared: If given, the residual is also measured under this one.
+        declared: If given, the residual of one snapshot is also measured under this one.
         families: The errors that each end may have; none if it is left alone.
         band: Whether the frequency response is learned.
+        sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
+            a small error is a large one, and leads to the wrong lobe.
+        relocate: Whether a path that fits badly tries the other lobes.
         view: In a still scene, the strongest path's footprint. Paths like it and all others then
             get equations of their own, as snapshots are no check on each other.
     """
@@ -37,6 +44,8 @@ class Question:
     families: tuple[Sequence[Family], Sequence[Family]]
     band: bool
     doubt: Doubt
+    sector: float = 0.0
+    relocate: bool = False
     view: ComplexArray | None = None
 
 
@@ -71,41 +80,42 @@ def answer(
     question: Question, snapshots: Iterable[ComplexArray], starts: Sequence[PathEstimate | None]
 ) -> Answer:
     """Fit each snapshot's strong paths, and sum what they leave."""
-    views = 1 if question.view is None else 2
-    residuals: list[list[list[EndResidual]]] = [[[], []] for _ in range(views)]
-    levels: list[list[float]] = [[] for _ in range(views)]
-    bands: list[list[Quadratic]] = [[] for _ in range(views)]
+    views = range(1 if question.view is None else 2)
+    terms: list[list[list[Any]]] = [[[], [], []] for _ in views]  # by view and part
     fitted: list[Fitted | None] = []
     for snapshot, start in zip(snapshots, starts, strict=True):
         seen = Observation.of(snapshot, question.sounder)
         if seen is None or (found := strong_paths(seen, question.doubt, start)) is None:
             fitted.append(None)
             continue
-        fit, noise = found
+        fit, noise = with_right_lobes(*found) if question.relocate else found
         shown = np.zeros(2)
         for view, paths in enumerate(_views(fit, question.view)):
-            if paths.any():
-                ends = [EndResidual(fit, end, np.flatnonzero(paths)[:WITNESSES]) for end in (0, 1)]
-                levels[view].append(noise_level(ends, noise))
-                bands[view].append(band_equations(fit, noise, paths))
-                for end, residual in enumerate(ends):
-                    residuals[view][end].append(residual)
-                    shown[end] += residual.energy.sum() / levels[view][-1]
-        fitted.append(_summary(fit, noise, shown, question.declared))
-    equations = []
-    for ends_of, level, band in zip(residuals, levels, bands, strict=True):
-        parts = {
-            end: array_equations(ends_of[end], level, families)
-            for end, families in enumerate(question.families)
-            if families and level
+            if question.band and paths.any():
+                terms[view][BAND].append(band_equations(fit, noise, paths))
+            for end in (0, 1):
+                heard = paths & (_sensitivity(fit, end) >= question.sector)
+                if question.families[end] and heard.any():
+                    residual = EndResidual(fit, end, np.flatnonzero(heard)[:WITNESSES])
+                    terms[view][end].append((residual, precision := residual.precision(noise)))
+                    shown[end] += residual.energy @ precision
+        fitted.append(_summary(fit, noise, shown, None if any(fitted) else question.declared))
+    equations = [
+        {
+            part: reduce(add, own) if part == BAND else array_equations(own, question.families[part])
+            for part, own in enumerate(parts)
+            if own
         }
-        equations.append(parts | ({BAND: reduce(add, band)} if question.band and band else {}))
+        for parts in terms
+    ]
     return Answer(fitted, equations)
 
 
-def noise_level(ends: Sequence[EndResidual], noise: float) -> float:
-    """The variance that a snapshot is weighed by: one whose paths fit badly counts for little."""
-    return max([noise, *(end.energy.max() / end.freedom for end in ends if end.freedom > 0)])
+def _sensitivity(fit: PathFit, end: int) -> FloatArray:
+    """How well an end hears each path, from 0 to 1."""
+    array = fit.seen.sounder.ends[end]
+    responses = array.responses(fit.omega[:, END_COLUMNS[end]])[0]
+    return (abs(responses) ** 2).sum((1, 2)) / scan_of(array).loudest
 
 
 def end_errors(fit: PathFit, noise: float) -> tuple[FloatArray, FloatArray, FloatArray]:

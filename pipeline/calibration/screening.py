@@ -16,7 +16,7 @@ from .error_families import PortGains
 from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
 from .path_fit import Observation, PathFit
 from .posterior import LARGEST, Posterior, Validation, filtered_response
-from .sample import end_errors, noise_level
+from .sample import end_errors
 from .strong_paths import Doubt, detection_threshold, strong_paths
 from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
 
@@ -241,8 +241,8 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
     few = found.sounder.live[end].sum() > 2 * family.size + 1
     for _ in range(3 if few else 0):
         ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit, _ in mended]
-        levels = [noise_level([one], noise) for one, (_, noise) in zip(ends, mended, strict=True)]
-        likelihood = array_equations(ends, levels, [family])
+        weighed = [(one, one.precision(noise)) for one, (_, noise) in zip(ends, mended, strict=True)]
+        likelihood = array_equations(weighed, [family])
         values = values + Posterior(likelihood, np.full(2 * family.size, LARGEST)).mean.view(
             complex
         )

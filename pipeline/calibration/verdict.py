@@ -68,7 +68,7 @@ def _pointing(lesson: Lesson, end: int) -> float:
 
 def _removed(lesson: Lesson) -> float:
     after, before = np.array([each.left for each in lesson.useful]).T
-    return float(np.clip(1 - np.median(after / np.maximum(before, 1e-300)), 0, 1))
+    return float(np.clip(1 - np.nanmedian(after / np.maximum(before, 1e-300)), 0, 1))
 
 
 def _corrections(sounder: Sounder, declared: Sounder) -> dict[str, ComplexArray]:

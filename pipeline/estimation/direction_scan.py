@@ -27,11 +27,13 @@ class Scan:
         grid: Coordinates, (point, 2).
         bases: Orthonormal bases of each point's responses, (point, polarization, port).
         preference: Slightly lower where the array is less sensitive, (point,).
+        loudest: The largest energy of a response.
     """
 
     grid: FloatArray
     bases: ComplexArray
     preference: FloatArray
+    loudest: float
 
     def spectrum(self, values: ComplexArray) -> FloatArray:
         """The energy (point, ...) that each direction explains of `values` (port, ..., column)."""
@@ -64,7 +66,8 @@ def scan_of(array: ArrayManifold) -> Scan:
     energy = (abs(responses) ** 2).sum((1, 2))
     heard = energy > DEAF * energy.max()
     preference = (energy[heard] / energy.max()) ** IN_SECTOR
-    return Scan(grid[heard], orthonormal(responses[heard]).astype(np.complex64), preference)
+    bases = orthonormal(responses[heard]).astype(np.complex64)
+    return Scan(grid[heard], bases, preference, float(energy.max()))
 
 
 def orthonormal(responses: ComplexArray) -> ComplexArray:
