@@ -9,14 +9,13 @@ B-spline on a finer grid, as a non-uniform FFT would do it.
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from math import comb
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
 from ..geometry import wrap
-from .spherical import SphericalManifold
+from .spherical import SphericalManifold, kernels
 
 # Share of a pattern's energy in the top fifth of the modes that its grid can hold. Under the first
 # the interpolation is better than any chamber; over the second it errs by several per cent.
@@ -28,18 +27,6 @@ GAP = 2.01  # of the widest step inside: a wider gap round the circle has no val
 WIDTHS, NOISES = np.geomspace(0.02, 0.5, 15), np.logspace(-13, -1, 25)
 NEGLIGIBLE = 1e-12  # of the energy: single precision holds no more
 SAMPLES_PER_MODE, MOST_SAMPLES = 6, 720  # round the circle; six keep the spline within 1e-5
-TAPS = np.arange(6)
-# The quintic B-spline's six weights as polynomials in the fraction of a step, (power, tap).
-SPLINE = np.array(
-    [
-        [
-            sum((-1) ** k * comb(6, k) * comb(5, p) * (5 - t - k) ** (5 - p) for k in range(6 - t))
-            for t in range(6)
-        ]
-        for p in range(6)
-    ]
-) / 120  # fmt: skip
-SPLINE_AND_SLOPE = np.c_[SPLINE, np.r_[SPLINE[1:] * TAPS[1:, None], np.zeros((1, 6))]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +133,7 @@ class PatternArray(SphericalManifold):
         nearest = around.clip(*self.limits)
         return np.where(nearest == around, coordinates, nearest)
 
-    @property
+    @cached_property
     def partial(self) -> bool:
         """Whether the values end somewhere along a coordinate that has more than one."""
         spans = np.ptp(self.limits, axis=0) < [2 * np.pi, np.pi]
@@ -170,19 +157,8 @@ class PatternArray(SphericalManifold):
         return beyond
 
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
-        table, density = self._spline
-        coordinates = self.filled(coordinates)
-        place = coordinates * density
-        cell = np.floor(place)
-        weights = (place - cell)[..., None] ** TAPS @ SPLINE_AND_SLOPE
-        weights[..., 6:] *= density[:, None]
-        taps = cell.astype(np.int64)[..., None] + TAPS
-        near = table[taps[:, 0, :, None] % len(table), taps[:, 1, None] % table.shape[1]]
-        weights = weights.reshape(len(place), 2, 2, 6)
-        both = weights[:, 0, [0, 1, 0], :, None] * weights[:, 1, [0, 0, 1], None]
-        parts = both.reshape(len(place), 3, 36) @ near.reshape(len(place), 36, table.shape[2])
-        shape = (len(place), 3, self.polarizations, self.elements)
-        return parts.view(complex).reshape(shape).swapaxes(0, 1)
+        parts = kernels().spline_responses(*self._spline, self.filled(coordinates))
+        return parts.view(complex).reshape(3, len(coordinates), self.polarizations, self.elements)
 
     @cached_property
     def _spline(self) -> tuple[FloatArray, FloatArray]:
@@ -217,7 +193,7 @@ def _spline_of(samples: _SameSamples) -> tuple[FloatArray, FloatArray]:
     rows, series = _fourier_series(zenith, series)
     along_azimuth, along_zenith = _spline_matrix(modes), _spline_matrix(rows)
     density = np.array([len(along_azimuth), len(along_zenith)]) / (2 * np.pi)
-    series = np.tensordot(along_zenith[: len(along_zenith) // 2 + len(TAPS)], series, 1)
+    series = np.tensordot(along_zenith[: len(along_zenith) // 2 + kernels().TAPS], series, 1)
     table = np.empty((len(along_azimuth), len(series), series[0, 0].size), np.complex64)
     for row, ring in enumerate(series):
         table[:, row] = along_azimuth @ ring.reshape(len(modes), -1)

@@ -1,7 +1,9 @@
 """Manifolds over azimuth and zenith, whose ambiguities are read from their own responses."""
 
+import importlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from types import ModuleType
 
 import numpy as np
 
@@ -26,12 +28,10 @@ def fibonacci_sphere(count: int) -> FloatArray:
     return np.c_[wrap(GOLDEN_ANGLE * index), np.arccos(1 - (2 * index + 1) / count)]
 
 
-def direction_derivatives(coordinates: FloatArray) -> FloatArray:
-    """Unit vectors of (azimuth, zenith) and their derivatives by each, (3, path, xyz)."""
-    (cos_a, cos_z), (sin_a, sin_z) = np.cos(coordinates.T), np.sin(coordinates.T)
-    x, y = cos_a * sin_z, sin_a * sin_z
-    rows = [x, y, cos_z, -y, x, np.zeros(len(x)), cos_a * cos_z, sin_a * cos_z, -sin_z]
-    return np.array(rows).reshape(3, 3, len(x)).mT
+@cache
+def kernels() -> ModuleType:
+    """The compiled loops, imported at their first use."""
+    return importlib.import_module(".kernels", __package__)
 
 
 class SphericalManifold(ArrayManifold):
@@ -65,7 +65,7 @@ class SphericalManifold(ArrayManifold):
             height = direction @ normal
             if abs(height).max() > 0.1 and self._alike(direction - 2 * np.outer(height, normal)):
                 sides = [energy[side * height > 0].sum() for side in (1, -1)]
-                return -normal if sides[1] > 1.5 * sides[0] else normal
+                return normal * (-1 if sides[1] > 1.5 * sides[0] else 1) + 0.0
         return np.zeros(3)
 
     @cached_property
@@ -78,9 +78,10 @@ class SphericalManifold(ArrayManifold):
         return self.clamped(best[None])[0]
 
     def filled(self, coordinates: FloatArray) -> FloatArray:
-        """With `resting` in the place of NaN."""
-        missing = np.isnan(coordinates)
-        return np.where(missing, self.resting, coordinates) if missing.any() else coordinates
+        """A contiguous copy, with `resting` in the place of NaN."""
+        filled = np.array(coordinates, float, order="C")
+        missing = np.isnan(filled)
+        return np.where(missing, self.resting, filled) if np.count_nonzero(missing) else filled
 
     def coordinates(self, direction: FloatArray) -> FloatArray:
         return np.stack(direction_angles(direction), axis=-1)
@@ -104,6 +105,10 @@ class SphericalManifold(ArrayManifold):
     def search_grid(self, step: float) -> FloatArray:
         if self.observable.all():
             grid = fibonacci_sphere(int(4 * np.pi / step**2))
+            if self._mirrored:  # evenly in the mirror's plane
+                turn, zenith = fibonacci_sphere(int(np.pi / step**2)).T
+                axes = np.r_[np.linalg.svd(self.mirror[None])[2][1:], self.mirror[None]]
+                grid = self.coordinates(unit_vector(turn, zenith / 2) @ axes)
         else:
             grid = np.tile(self.resting, (int(2 * np.pi / step) if self.observable.any() else 1, 1))
             share = (np.arange(len(grid))[:, None] + 0.5) / len(grid)
@@ -117,21 +122,19 @@ class SphericalManifold(ArrayManifold):
         In front of a mirror the step is straight in the mirror's plane, where the response
         changes evenly right up to grazing incidence.
         """
-        vectors = direction_derivatives(coordinates)
-        direction = vectors[0] + step[:, :1] * vectors[1] + step[:, 1:] * vectors[2]
-        if self.mirror.any():
-            direction -= (direction @ self.mirror)[:, None] * self.mirror
-            length = np.vecdot(direction, direction)[:, None]
-            height = np.sqrt(np.maximum(1 - length, GRAZING**2 * length))
-            direction += height * self.mirror
-        return self.clamped(np.where(self.observable, self.coordinates(direction), coordinates))
+        arguments = self.filled(coordinates), np.array(step), self.observable, self.mirror, GRAZING
+        return self.clamped(kernels().moved_on_sphere(*arguments))
 
     def edges(self, coordinates: FloatArray) -> FloatArray | None:
-        if not self.mirror.any():
+        if not self._mirrored:
             return None
-        height = direction_derivatives(coordinates) @ self.mirror
+        height = kernels().direction_derivatives(self.filled(coordinates)) @ self.mirror
         grazing = height[0] < 1.001 * GRAZING
-        return -(height[1:] * grazing).T if grazing.any() else None
+        return -(height[1:] * grazing).T if np.count_nonzero(grazing) else None
+
+    @cached_property
+    def _mirrored(self) -> bool:
+        return bool(self.mirror.any())
 
     def distances(self, first: FloatArray, second: FloatArray) -> FloatArray:
         """In front of a mirror, as seen in its plane."""
@@ -220,14 +223,11 @@ class ElementArray(SphericalManifold):
         """rad per unit of each direction cosine, (3, element)."""
         if self.wavelength is None and self.positions.any():
             raise InputError("element positions need the wavelength: give carrier_frequency too")
-        return 2 * np.pi * self.positions.T / (self.wavelength or 1.0)
+        return 2 * np.pi * self.positions.T.copy() / (self.wavelength or 1.0)
 
     def centred_phases(self, coordinates: FloatArray) -> FloatArray:
         centred = self._phases - self._phases.mean(1, keepdims=True)
         return self.directions(self.filled(coordinates)) @ centred
 
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
-        responses = 1j * (direction_derivatives(self.filled(coordinates)) @ self._phases)
-        responses[0] = np.exp(responses[0])
-        responses[1:] *= responses[0]
-        return responses[:, :, None]
+        return kernels().plane_waves(self._phases, self.filled(coordinates))[:, :, None]

@@ -151,6 +151,7 @@ def made_separable(
     """
     dictionary, size = problem.dictionary, problem.data.shape[1]
     doppler = omega[:, DOPPLER] if dictionary.layout.doppler else None
+    gain = gain.reshape(len(omega), *dictionary.layout.gain_shape)
     full = synthesize_channel(
         dictionary.sounder, omega, gain, squint=problem.squint, doppler=doppler
     )

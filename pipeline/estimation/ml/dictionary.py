@@ -51,10 +51,9 @@ class Sweep:
 
     @cached_property
     def grid(self) -> FloatArray:
-        """Those shifts, the smallest first."""
+        """Those shifts."""
         half = int(np.ceil(self.span / self.step / 2))
-        grid = np.arange(-half, half + 1) * self.span / (2 * half + 1)
-        return grid[np.argsort(abs(grid), kind="stable")]
+        return np.arange(-half, half + 1) * self.span / (2 * half + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +83,14 @@ class Dictionary:
 
     @cached_property
     def uniform(self) -> tuple[UniformEnd, UniformEnd] | None:
-        """The ends, if they allow the fast kernels: uniform arrays without Doppler."""
+        """The ends, if they allow the search along single axes: uniform arrays without Doppler."""
         tx, rx = self.ends
         return (tx, rx) if isinstance(tx, UniformEnd) and isinstance(rx, UniformEnd) else None
+
+    @cached_property
+    def nested(self) -> bool:
+        """Whether a path's footprint is a sum of products of one vector for each end."""
+        return self.sweep is None or self.sweep.remainder is None
 
     @cached_property
     def no_paths(self) -> FloatArray:

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
+from beamtrack.pipeline.numerics.jit import compiled
+from beamtrack.pipeline.numerics.small_matrices import inner, real_product
 from beamtrack.pipeline.paths.parameters import DOPPLER
 from beamtrack.pipeline.sounder.manifold import ArrayManifold, steering
 from beamtrack.pipeline.sounder.sounder import Sounder
@@ -95,23 +97,19 @@ class End:
         return np.exp(2j * np.pi * doppler[..., None] * self.time)
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
-        """`responses` to the paths `omega` with their Doppler, as (3 path, polarization x port)."""
+        """`responses` to the paths `omega`, as (3 path, polarization x port).
+
+        In a sweep they hold the Doppler shift, and the derivatives by it follow as further rows.
+        """
         responses = self.responses(omega[:, self.columns])
         if self.time is not None:
-            responses = responses * self.phases(omega[:, DOPPLER, None])
-        return responses.reshape(3 * len(omega), -1)
+            responses = kernels.swept_vectors(responses, self.time, omega[:, DOPPLER].copy())
+        return responses.reshape(len(responses) * len(omega), -1)
 
     def frames(self, coordinates: FloatArray) -> tuple[ComplexArray, FloatArray]:
         """`responses` with orthonormal polarizations and the derivatives across them; the gains."""
-        frames = self.responses(coordinates).copy()
-        gain = np.vecdot(frames[0], frames[0]).real.sum(1) + 1e-300
-        for own in range(frames.shape[2]):
-            vectors = frames[:, :, own]
-            if own:
-                vectors -= np.vecdot(frames[0, :, 0], vectors[0])[:, None] * frames[:, :, 0]
-            vectors /= np.sqrt(np.vecdot(vectors[0], vectors[0]).real + DEGENERATE * gain)[:, None]
-        frames[1:] -= frames[1:] @ frames[0].conj().mT @ frames[0]
-        return frames, gain
+        frames = self.responses(coordinates)
+        return frames, _orthonormalize(frames)
 
     @cached_property
     def metric(self) -> FloatArray:
@@ -132,11 +130,35 @@ class End:
     @cached_property
     def lengths(self) -> FloatArray:
         """How many deviations of phase each coordinate sweeps over its whole range, (2,)."""
-        grid, seen = self.grid, self.manifold.observable
-        # Along the second coordinate a step is the same everywhere, as along either of a cut.
-        speed = np.sqrt((abs(grid.frames[1:]) ** 2).sum(3).mean(2))
-        lengths = np.minimum(speed, np.pi / grid.step).mean(1) * grid.step * seen
-        return lengths * len(grid.gain) ** (1 / max(seen.sum(), 1))
+        across = len(self.grid.gain) ** (1 / max(self.manifold.observable.sum(), 1))
+        return np.sqrt(self.metric) * self.grid.step * across
+
+
+@compiled
+def _orthonormalize(frames: ComplexArray) -> FloatArray:
+    """Gram-Schmidt, in place, for `End.frames`; the gains."""
+    _, count, polarizations, ports = frames.shape
+    rows, gain = frames.reshape(-1, ports), np.full(count, 1e-300)
+    for path in range(count):
+        first, order = path * polarizations, count * polarizations
+        for own in range(first, first + polarizations):
+            gain[path] += real_product(rows, own, own)
+        for own in range(first, first + polarizations):
+            along = inner(rows, first, rows, own) if own > first else 0j
+            for offset in range(0, len(rows), order):
+                for k in range(ports):
+                    rows[offset + own, k] -= along * rows[offset + first, k]
+            scale = 1 / np.sqrt(real_product(rows, own, own) + DEGENERATE * gain[path])
+            for offset in range(0, len(rows), order):
+                for k in range(ports):
+                    rows[offset + own, k] *= scale
+        for own in range(first, first + polarizations):
+            for slope in range(own + order, len(rows), order):
+                for other in range(first, first + polarizations):
+                    along = inner(rows, other, rows, slope)
+                    for k in range(ports):
+                        rows[slope, k] -= along * rows[other, k]
+    return gain
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

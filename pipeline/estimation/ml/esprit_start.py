@@ -191,7 +191,10 @@ def _clean(
 ) -> IntArray:
     """The eigenvectors whose beams lie along their path's response, strongest first."""
     found = multiply(transposed(mixing), subspace)
-    beams, energy = signatures(tx, rx, np.ones(len(found), np.complex128)), np.zeros(len(found))
+    beams, energy = (
+        signatures(tx, rx, np.ones(len(found), np.complex128), 1, 1),
+        np.zeros(len(found)),
+    )
     for path in range(len(found)):
         whole = real_product(beams, path, path) * real_product(found, path, path)
         if abs(inner(beams, path, found, path)) ** 2 > MATCH * whole:

@@ -118,7 +118,7 @@ def _estimate(
     layout = problem.dictionary.layout
     return PathEstimate(
         omega=np.ascontiguousarray(omega[:, :FREQUENCIES]),
-        gain=gain.reshape(len(gain), *layout.gain_shape),
+        gain=gain.reshape(len(omega), *layout.gain_shape),
         doppler=omega[:, DOPPLER].copy() if layout.doppler else None,
         covariance=covariance,
         **more,

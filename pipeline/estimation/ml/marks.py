@@ -23,7 +23,7 @@ def manifold_marks(
     problem: Problem, fit: Fit, covariance: FloatArray, noise: float
 ) -> tuple[IntArray, FloatArray]:
     """Each path's flags, and the covariance with the rivals' share and the unknown directions."""
-    dictionary, count = problem.dictionary, len(fit.gain)
+    dictionary, count = problem.dictionary, len(fit.omega)
     covariance, flags = covariance.copy(), np.zeros(count, np.uint8)
     nonlinear = dictionary.layout.nonlinear
     own = np.einsum("lilj->lij", covariance.reshape((count, dictionary.layout.size) * 2))

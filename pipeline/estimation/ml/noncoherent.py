@@ -36,7 +36,7 @@ OVER_LOCAL = 3.0  # a peak this far over it is no longer part of an exponential 
 
 def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether the strongest path and others at its delay add up to one direction's amplitudes."""
-    if len(fit.gain) < 3:
+    if len(fit.omega) < 3:
         return False
     parts = fit.signatures[companions(problem, fit, noise)[2][fit.energy.argmax()]]
     signature = parts.sum(0)

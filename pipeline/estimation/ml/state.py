@@ -28,7 +28,7 @@ class Effort:
 
     def spend(self, fit: Fit, weight: float) -> None:
         """Count the steps that led to `fit`."""
-        self.left -= weight * fit.steps * (1 + (len(fit.gain) / 10) ** 2)
+        self.left -= weight * fit.steps * (1 + (len(fit.omega) / 10) ** 2)
 
     @property
     def spent(self) -> bool:

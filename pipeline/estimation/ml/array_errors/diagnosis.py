@@ -58,7 +58,7 @@ def _companions(
 
 def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether so many paths share delays that they are probably ghosts."""
-    if len(fit.gain) <= CROWD:
+    if len(fit.omega) <= CROWD:
         return False
     alike, faint, _ = companions(problem, fit, noise)
     return bool(faint.sum() >= CROWD or alike.sum() >= 2 * CROWD)

@@ -93,7 +93,7 @@ def _own_support(plain: Fit, effects: Effects, least: float) -> FloatArray:
 
     A path's own errors blur its gain, but are no reason to doubt that it exists.
     """
-    band = plain.vectors[2][: len(plain.gain)]
+    band = plain.vectors[2][: len(plain.omega)]
     closeness = abs(gram(band)) ** 2 / np.outer(*[row_energy(band)] * 2)
     stronger = plain.energy[:, None] < 2 * plain.energy
     stronger[np.diag_indices(len(band))] = stronger[plain.energy.argmax()] = False

@@ -98,8 +98,8 @@ class Hosts:
 
     def __init__(self, problem: Problem, projection: Projection, errors: Errors) -> None:
         omega, gain, dictionary = errors.omega, errors.gain, problem.dictionary
-        self.span, band = np.linalg.qr(projection.vectors(omega)[: len(gain)].T)
-        tx, rx = (end.vectors(omega)[: len(gain)] for end in dictionary.ends)
+        self.span, band = np.linalg.qr(projection.vectors(omega)[: len(omega)].T)
+        tx, rx = (end.vectors(omega)[: len(omega)] for end in dictionary.ends)
 
         def seen(tx: ComplexArray, rx: ComplexArray) -> ComplexArray:
             return band @ footprints(gain_atoms(dictionary, omega, tx, rx), gain)

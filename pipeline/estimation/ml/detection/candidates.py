@@ -26,6 +26,7 @@ LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
 # Shares of the threshold from which a candidate is tried. The fit raises a candidate's support,
 # most of all beside a known path, which has absorbed part of it.
 TRY_ALONE, TRY_BESIDE = 0.85, 0.55
+USUAL = 32.0  # what a threshold has beyond this is for more gains or Doppler, which noise has too
 # After four coordinates, a candidate's row holds its delay in fractions of a bin, its place in half
 # bins, its energy, the place's energy, and how much of that the place's candidates explain.
 FRACTION, HALF, ENERGY, TOTAL, EXPLAINED = range(DELAY, DELAY + 5)
@@ -74,7 +75,8 @@ def find_candidates(
         loud_limit(residual),
         shallow,
     )
-    share = threshold * (TRY_ALONE + (TRY_BESIDE - TRY_ALONE) * beside)
+    short = 1 - (TRY_ALONE + (TRY_BESIDE - TRY_ALONE) * beside)
+    share = threshold - short * (threshold if dictionary.uniform else min(threshold, USUAL))
     draws = min(PER_BIN, max(beams // 8, 1))
     needed = share * residual.floor
     if dictionary.uniform:

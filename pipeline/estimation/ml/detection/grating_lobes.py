@@ -56,7 +56,7 @@ class Rivals:
 @lru_cache(maxsize=1)  # the last look of the search also serves the marks
 def rivals_of(dictionary: Dictionary, fit: Fit) -> list[Rivals]:
     """Those of each end that can tell directions, on any manifold."""
-    band = fit.vectors[2][: len(fit.gain)]
+    band = fit.vectors[2][: len(fit.omega)]
     length = np.sqrt(row_energy(band))[:, None]
     alone = band.conj() @ fit.residual / length + fit.signatures * length
     alone = alone.reshape(len(band), len(dictionary.ends[0].beams), -1)
@@ -97,7 +97,7 @@ def _along_axes(
 ) -> list[tuple[int, FloatArray]]:
     """`better_lobes` on uniform arrays, whose lobes repeat along each axis."""
     assert problem.dictionary.uniform
-    count, sounder = len(fit.gain), problem.dictionary.sounder
+    count, sounder = len(fit.omega), problem.dictionary.sounder
     doubtful = _with_rivals(fit.omega, rivalries(sounder)[1])
     if not np.count_nonzero(doubtful):
         return []
@@ -177,7 +177,7 @@ def _best_path(dictionary: Dictionary, pairs: ComplexArray) -> tuple[FloatArray,
 
 def surprise(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
-    return float(np.log(row_energy(fit.gain.reshape(len(fit.gain), -1)) + 1e-300).sum())
+    return float(np.log(row_energy(fit.gains) + 1e-300).sum())
 
 
 @compiled

@@ -6,6 +6,7 @@ port pairs are (n, tx port, rx port); an end's `vector` is (n, port).
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,12 +16,15 @@ from beamtrack.pipeline.paths.parameters import DOPPLER
 
 from ..dictionary import Dictionary
 from ..ends import End
+from .delay_bins import largest
 
 FIRST_LOOK = 0.35  # of a path's energy: what three grids and one of two polarizations still see
 PROBES_AT_ONCE = 64  # rows of one matrix product, so that its result stays in the cache
 DOPPLER_BIAS = 1e-3  # the search loses this share at the edge of the Doppler range, to break ties
 MAIN_LOBE = 3.0  # grid steps from a peak to where its correlation has fallen to a few per cent
 SCHEDULE_PEAKS = 3  # Doppler shifts that are tried where the sweep is not nested
+CONTENDER = 0.65  # of the best match: the grids in direction and Doppler lose less than this
+CONTENDERS = 5  # Doppler aliases that are polished before the best is chosen
 SQUARINGS = 3  # of a Gram matrix: enough for a path at the detection threshold to dominate it
 
 
@@ -83,17 +87,14 @@ def _best_nested(
     )
     oriented = pairs.mT if slow.first else pairs
     doppler = np.zeros(len(pairs)) if shift is None else shift
-    second = scan(dictionary, fast, _dominant(oriented), doppler)[0]
+    second = _scan(dictionary, fast, _dominant(oriented), doppler)[0]
     vector = _dominant(second.basis(fast).conj() @ oriented.mT)
-    first, energy = scan(dictionary, slow, vector, shift)
-    if not len(rows := np.flatnonzero(energy > FIRST_LOOK * least)):
+    first, rows = best_peaks(dictionary, slow, vector, shift, least=FIRST_LOOK * least)
+    if not len(rows):
         return omega, parts
-    first = polished(dictionary, slow, first.take(rows), vector[rows], doppler=shift is None)
     basis = first.basis(slow)
     seen = basis.conj() @ oriented[rows]
-    vector = _dominant(seen)
-    second = scan(dictionary, fast, vector, first.doppler)[0]
-    second = polished(dictionary, fast, second, vector, doppler=False)
+    second = best_peaks(dictionary, fast, _dominant(seen), first.doppler)[0]
     other = second.basis(fast)
     (parts.mT if slow.first else parts)[rows] = basis.mT @ (seen @ other.conj().mT @ other)
     omega[rows, slow.columns], omega[rows, fast.columns] = first.coordinates, second.coordinates
@@ -121,9 +122,7 @@ def rival_peaks(
     seen = held.basis(other).conj() @ (pairs if end.first else pairs.mT)
     vector = _dominant(seen)
     free = sweep is not None and sweep.remainder is None and end.duration >= other.duration
-    peak = scan(dictionary, end, vector, None if free else doppler, avoided=own)[0]
-    for _ in range(2):
-        peak = polished(dictionary, end, peak, vector, doppler=free)
+    peak = best_peaks(dictionary, end, vector, None if free else doppler, avoided=own)[0]
     moved = omega.copy()
     moved[:, end.columns] = peak.coordinates
     left = _energies(seen @ own.basis(end).conj().mT)
@@ -135,54 +134,118 @@ def rival_peaks(
     return moved, left - _energies(seen @ peak.basis(end).conj().mT), peak.gain / own.gain
 
 
-def scan(
+def best_peaks(
     dictionary: Dictionary,
     end: End,
     vector: ComplexArray,
     doppler: FloatArray | None,
+    *,
+    least: FloatArray | float = -1.0,
     avoided: Peak | None = None,
-) -> tuple[Peak, FloatArray]:
-    """The point of the end's grid that matches each `vector` best, and the energy there.
+) -> tuple[Peak, IntArray]:
+    """The best peak, off the grid, of each `vector` whose best point has the energy `least`.
 
     Args:
-        doppler: The shifts (n,), or None to try the sweep's whole grid.
+        doppler: The shifts (n,), or None to search them too.
         avoided: Peaks whose main lobes are left out.
+
+    Returns:
+        The peaks, and the rows of their vectors.
     """
+    peak, rows = _scan(dictionary, end, vector, doppler, least, avoided)
+    if not len(rows):
+        return peak, rows
+    vector, contested = vector[rows], np.count_nonzero(rows[1:] == rows[:-1])
+    for _ in range(2 if contested or avoided else 1):
+        peak = _polished(dictionary, end, peak, vector, doppler=doppler is None)
+    if not contested:
+        return peak, rows
+    energy = _energies(np.vecdot(peak.basis(end), vector[:, None]))
+    order = np.lexsort((-energy * _preference(dictionary, peak.doppler), rows))
+    best = order[np.r_[True, rows[1:] != rows[:-1]]]
+    return peak.take(best), rows[best]
+
+
+def _preference(dictionary: Dictionary, doppler: FloatArray) -> FloatArray:
+    assert dictionary.sweep is not None
+    return 1 - DOPPLER_BIAS * (2 * doppler / dictionary.sweep.span) ** 2
+
+
+def _scan(
+    dictionary: Dictionary,
+    end: End,
+    vector: ComplexArray,
+    doppler: FloatArray | None,
+    least: FloatArray | float = -1.0,
+    avoided: Peak | None = None,
+) -> tuple[Peak, IntArray]:
+    """As `best_peaks`, but on the grid, and with all contenders among the Doppler shifts."""
     grid, sweep, count = end.grid, dictionary.sweep, len(vector)
-    shifts, probes = np.zeros((1, 1)), vector[:, None]
-    if sweep is not None:
-        shifts = sweep.grid[None] if doppler is None else doppler[:, None]
-        probes = (
-            probes
-            * end.phases(-shifts)
-            * (1 - DOPPLER_BIAS * (shifts[..., None] / sweep.span) ** 2)
-        )
-    tried, points = shifts.shape[1], len(grid.gain)
-    near_shift, near_point = np.zeros((count, tried), bool), np.zeros((count, points), bool)
+    shifts, probes = np.zeros((count, 1)), vector[:, None].astype(np.complex64)
+    if sweep is not None and doppler is None:
+        shifts = np.broadcast_to(sweep.grid, (count, len(sweep.grid)))
+        probes = probes * _doppler_filters(dictionary, end)
+    elif sweep is not None and doppler is not None:
+        shifts = doppler[:, None]
+        probes *= end.phases(-shifts)
+    near_shift, near_point = np.zeros(shifts.shape, bool), np.zeros((count, len(grid.gain)), bool)
     if avoided is not None:
         near_shift = abs(shifts - avoided.doppler[:, None]) <= (
-            (sweep and MAIN_LOBE * sweep.step) or 0
+            MAIN_LOBE * sweep.step if sweep else 0
         )
         near_point = (
             end.manifold.distances(avoided.coordinates, grid.coordinates) < MAIN_LOBE * grid.step
         )
-    probes, found = probes.astype(np.complex64), np.empty((count, 3))
-    for start in range(0, count, batch := max(PROBES_AT_ONCE // tried, 1)):
+    energy, point = np.empty(shifts.shape), np.empty(shifts.shape, np.int64)
+    for start in range(0, count, batch := max(PROBES_AT_ONCE // shifts.shape[1], 1)):
         rows = slice(start, start + batch)
         match = probes[rows].reshape(-1, probes.shape[2]) @ grid.matched
-        _highest(match.view(np.float32), near_shift[rows], near_point[rows], found[rows])
-    shift, point = found[:, :2].astype(np.int64).T
-    doppler = np.broadcast_to(shifts, (count, tried))[np.arange(count), shift]
-    return Peak(grid.coordinates[point], doppler, grid.frames[:, point], grid.gain[point]), found[
-        :, 2
-    ]
+        _highest(
+            match.view(np.float32), near_shift[rows], near_point[rows], energy[rows], point[rows]
+        )
+    row, shift = _contenders(energy, least + np.zeros(count))
+    point = point[row, shift]
+    return Peak(
+        grid.coordinates[point], shifts[row, shift], grid.frames[:, point], grid.gain[point]
+    ), row
+
+
+@lru_cache(maxsize=8)
+def _doppler_filters(dictionary: Dictionary, end: End) -> ComplexArray:
+    """What takes each shift of the sweep's grid out of an end's ports, (shift, port)."""
+    assert dictionary.sweep is not None
+    grid = dictionary.sweep.grid
+    return (end.phases(-grid) * np.sqrt(_preference(dictionary, grid))[:, None]).astype(
+        np.complex64
+    )
+
+
+@compiled
+def _contenders(energy: FloatArray, least: FloatArray) -> tuple[IntArray, IntArray]:
+    """Rows and columns of the highest peaks of each row whose highest is over `least`."""
+    rows, columns = np.empty((2, CONTENDERS * len(energy)), np.int64)
+    count, size = 0, energy.shape[1]
+    for row in range(len(energy)):
+        line, peaks, highest = energy[row], np.full(size, -1.0), 0.0
+        for k in range(size):
+            highest = max(highest, line[k])
+            if line[k] >= line[k - 1] and line[k] >= line[k + 1 - size]:
+                peaks[k] = line[k]
+        if highest > least[row]:
+            for k in largest(peaks, CONTENDERS, CONTENDER * highest - 1e-300):
+                rows[count], columns[count], count = row, k, count + 1
+    return rows[:count], columns[:count]
 
 
 @compiled
 def _highest(
-    match: FloatArray, near_shift: BoolArray, near_point: BoolArray, found: FloatArray
+    match: FloatArray,
+    near_shift: BoolArray,
+    near_point: BoolArray,
+    energy: FloatArray,
+    best: IntArray,
 ) -> None:
-    """Write the shift, the point and the energy of each vector's best match.
+    """Write the `energy` and the point of the `best` match of each vector under each shift.
 
     Args:
         match: (vector x shift, polarization x point x real part).
@@ -191,8 +254,7 @@ def _highest(
     shifts, points = near_shift.shape[1], near_point.shape[1]
     power = np.empty(points, np.float32)
     ranks = power.view(np.int32)  # ordered alike, but their maximum vectorizes
-    for n in range(len(found)):
-        top = np.int32(-1)
+    for n in range(len(energy)):
         for shift in range(shifts):
             row = match[n * shifts + shift]
             for i in range(points):
@@ -202,17 +264,15 @@ def _highest(
                 power[i] += row[2 * i] * row[2 * i] + row[2 * i + 1] * row[2 * i + 1]
             for i in range(points if near_shift[n, shift] else 0):
                 power[i] = 0 if near_point[n, i] else power[i]
-            highest = top
+            top, point = np.int32(-1), 0
             for i in range(points):
-                highest = max(highest, ranks[i])
-            if highest > top or shift == 0:
-                top, point = highest, 0
-                while point < points - 1 and ranks[point] != top:
-                    point += 1
-                found[n, 0], found[n, 1], found[n, 2] = shift, point, power[point]
+                top = max(top, ranks[i])
+            while point < points - 1 and ranks[point] != top:
+                point += 1
+            energy[n, shift], best[n, shift] = power[point], point
 
 
-def polished(
+def _polished(
     dictionary: Dictionary, end: End, peak: Peak, vector: ComplexArray, *, doppler: bool
 ) -> Peak:
     """After a Gauss-Newton step of at most the grids' own; with `doppler`, in the shift too."""

@@ -151,7 +151,9 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
         if solution.errors is not None:  # its errors go with it, or they would stand in for it
             trial = replace(
                 solution,
-                errors=replace(solution.errors, omega=fit.omega[others], gain=fit.gain[others]),
+                errors=replace(
+                    solution.errors, omega=fit.omega[others], gain=fit.gains[others].ravel()
+                ),
             )
         trial = fitted(trial, fit.omega[others], rules)
         if cost_rise(solution, trial) < need[weakest]:

@@ -42,7 +42,7 @@ def _evidence(problem: Problem, fit: Fit, noise: float, least: float) -> tuple[f
     whole, seen = (np.vdot(signature, other).real / noise for other in (signature, fit.residual))
     if whole < least or (whole < 2 * EVIDENCE and 2 * seen < EVIDENCE):
         return 0.0, 0.0
-    _, pull = normal_equations(*fit.vectors, signature, fit.gain, free)
+    _, pull = normal_equations(*fit.vectors, signature, fit.gain, free, 1, 1)
     absorbed = pull @ fit.inverse @ pull / noise
     return float(2 * seen - (whole - absorbed)), float(absorbed)
 
@@ -57,8 +57,8 @@ def _signature(
     so its signature is the mixed derivative by direction and delay. It has no free parameter.
     """
     count, (tx, rx, band) = len(gain), vectors
-    beams = signatures(_turned(tx, omega, free, 0), rx, gain)
-    other, offset = signatures(tx, _turned(rx, omega, free, 2), gain), band[:count].copy()
+    beams = signatures(_turned(tx, omega, free, 0), rx, gain, 1, 1)
+    other, offset = signatures(tx, _turned(rx, omega, free, 2), gain, 1, 1), band[:count].copy()
     for path in range(count):
         for k in range(beams.shape[1]):
             beams[path, k] += other[path, k]

@@ -35,7 +35,7 @@ class Point:
     Attributes:
         omega: (path, nonlinear parameter).
         vectors: Responses and derivatives of the transmitter, the receiver and the band.
-        gain: (path,), or (path, gain) with a polarized end.
+        gain: Path by path, (path x gain,).
         energy: Each path's weighted energy over the snapshot.
         signatures: Each path's value in each beam pair, (path, beam pair).
         residual: In the projection, (basis, beam pair).
@@ -49,6 +49,11 @@ class Point:
     signatures: ComplexArray
     residual: ComplexArray
     cost: float
+
+    @property
+    def gains(self) -> ComplexArray:
+        """`gain` as (path, gain)."""
+        return self.gain.reshape(len(self.omega), -1)
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
@@ -85,12 +90,12 @@ class Fit(Point):
         """
         if 0.5 * noise * _widest(self.inverse, prior) < UNHEEDED:
             return 0.5 * noise * self.inverse
-        return 0.5 * noise * invert(self.curvature, np.tile(0.5 * noise * prior, len(self.gain)))
+        return 0.5 * noise * invert(self.curvature, np.tile(0.5 * noise * prior, len(self.omega)))
 
     @cached_property
     def support(self) -> FloatArray:
         """How far the cost rises, to first order, when a path goes and the others adjust."""
-        support = _wald_statistics(self.inverse, self.gain.view(float).reshape(len(self.gain), -1))
+        support = _wald_statistics(self.inverse, self.gains.view(float))
         return support if self.assured is None else np.maximum(support, self.assured)
 
 
@@ -188,9 +193,9 @@ def _next_damping(damping: float, gained: float) -> float:
 
 def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point:
     dictionary, count = problem.dictionary, len(omega)
-    if dictionary.uniform:
-        tx, rx = dictionary.uniform
-        ends = tx.matrix, tx.shape[0], rx.matrix, rx.shape[0]
+    if dictionary.nested:
+        (tx, rx), polarizations = dictionary.ends, dictionary.layout.polarizations
+        ends = tx.vectors(omega), rx.vectors(omega), *polarizations
         return Point(omega, *kernels.evaluate(omega, *ends, projection.basis, projection.data))
     vectors = vectors_at(dictionary, projection, omega)
     atoms, band = gain_atoms(dictionary, omega, *vectors[:2]), vectors[2][:count]
@@ -212,11 +217,8 @@ def gain_equations(
 def point_with(
     omega: FloatArray, vectors: Vectors, atoms: ComplexArray, gain: ComplexArray, data: ComplexArray
 ) -> Point:
-    """The point that has these gains, all paths' in a row, and what it leaves of `data`."""
-    gain, band = (
-        gain.reshape(atoms.shape[:2]) if atoms.shape[1] > 1 else gain,
-        vectors[2][: len(omega)],
-    )
+    """The point that has these gains, and what it leaves of `data`."""
+    band = vectors[2][: len(omega)]
     signatures = footprints(atoms, gain)
     residual, energy = data - band.T @ signatures, row_energy(signatures) * row_energy(band)
     return Point(
@@ -229,8 +231,9 @@ def linearized(
 ) -> tuple[FloatArray, FloatArray]:
     """The normal equations at a point, for its own residual or another."""
     dictionary, residual = problem.dictionary, point.residual if residual is None else residual
-    if dictionary.uniform:
-        return kernels.normal_equations(*point.vectors, residual, point.gain, dictionary.free)
+    if dictionary.nested:
+        parameters = point.gain, dictionary.free, *dictionary.layout.polarizations
+        return kernels.normal_equations(*point.vectors, residual, *parameters)
     return shapes_at(dictionary, point.omega, point.vectors, point.gain).normal_equations(residual)
 
 

@@ -1,7 +1,8 @@
 """The compiled inner loops of the joint fit.
 
-A path's response is the outer product of three vectors: transmit beams, receive beams and the
-projected band. Every inner product that the fit needs is therefore a product of three small ones.
+Each gain of a path multiplies the outer product of three vectors: transmit ports, receive ports and
+the projected band. So does a nested sweep's Doppler phase, being a product of one for each end.
+Every inner product that the fit needs is therefore a sum of products of three small ones.
 """
 
 import numpy as np
@@ -14,12 +15,23 @@ from beamtrack.pipeline.numerics.small_matrices import (
     conjugate,
     energy_of,
     gram,
+    inner,
     multiply,
     transposed,
 )
+from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER, FREQUENCIES
 
-# The responses and derivatives of all paths at the transmitter, the receiver and in the band.
+# The responses and derivatives of all paths at the transmitter and the receiver, as
+# `End.vectors` gives them, and in the band.
 Vectors = tuple[ComplexArray, ComplexArray, ComplexArray]
+# The outer products in a path's derivatives: which vector of the transmitter, the receiver and the
+# band, and by which parameter. Doppler has two; the last is the response, the derivative by a gain.
+TERMS = np.array(
+    [
+        [1, 0, 0, 0], [2, 0, 0, 1], [0, 1, 0, 2], [0, 2, 0, 3], [0, 0, 1, DELAY],
+        [3, 0, 0, DOPPLER], [0, 3, 0, DOPPLER], [0, 0, 0, 0],
+    ]
+)  # fmt: skip
 
 
 @compiled
@@ -48,6 +60,21 @@ def end_vectors(matrix: ComplexArray, rows: int, omega: FloatArray, first: int) 
 
 
 @compiled
+def swept_vectors(responses: ComplexArray, time: FloatArray, doppler: FloatArray) -> ComplexArray:
+    """`responses` (3, path, polarization, port) under Doppler shifts, then their derivative."""
+    _, count, polarizations, ports = responses.shape
+    swept = np.empty((4, count, polarizations, ports), np.complex128)
+    for path in range(count):
+        for k in range(ports):
+            phase = np.exp(2j * np.pi * doppler[path] * time[k])
+            for p in range(polarizations):
+                for order in range(3):
+                    swept[order, path, p, k] = responses[order, path, p, k] * phase
+                swept[3, path, p, k] = swept[0, path, p, k] * (2j * np.pi * time[k])
+    return swept
+
+
+@compiled
 def band_vectors(omega: FloatArray, size: int, orders: int, centre: float) -> ComplexArray:
     """Delay responses and their first derivatives about index `centre`: (orders path, size)."""
     count = len(omega)
@@ -55,7 +82,7 @@ def band_vectors(omega: FloatArray, size: int, orders: int, centre: float) -> Co
     for path in range(count):
         vectors[path, 0], filled = 1, 1
         while filled < size:  # doubling keeps the rounding error at a few units
-            step = np.exp(1j * omega[path, 4] * filled)
+            step = np.exp(1j * omega[path, DELAY] * filled)
             for k in range(0, filled, lane_count(vectors)):  # the next round mends any excess
                 store(vectors, path, filled + k, load(vectors, path, k) * step)
             filled *= 2
@@ -79,42 +106,40 @@ def band_atoms(omega: FloatArray, taper: FloatArray, orders: int, centre: float)
 
 
 @compiled
-def signatures(tx: ComplexArray, rx: ComplexArray, gain: ComplexArray) -> ComplexArray:
-    """Each path's value in each beam pair, (path, beam pair)."""
-    rows = tx.shape[1]
-    result = aligned(len(gain) * rows, rx.shape[1], rx)
-    for path in range(len(gain)):
+def signatures(
+    tx: ComplexArray, rx: ComplexArray, gain: ComplexArray, sent: int, received: int
+) -> ComplexArray:
+    """Each path's value in each port pair, (path, pair).
+
+    Args:
+        tx, rx: Their first rows are the responses, (path x polarization, port).
+        gain: (path x received x sent,).
+        sent, received: The ends' polarizations.
+    """
+    count, rows = len(gain) // (sent * received), tx.shape[1]
+    result = aligned(count * rows, rx.shape[1], rx)
+    for row in range(count * received):
+        path = row // received
         for i in range(rows):
-            value = gain[path] * tx[path, i]
+            value, place = 0j, path * rows + i
+            for q in range(sent):
+                value += gain[row * sent + q] * tx[path * sent + q, i]
             for j in range(0, rx.shape[1], lane_count(rx)):
-                store(result, path * rows + i, j, load(rx, path, j) * value)
-    return result.reshape(len(gain), rows * rx.shape[1])
+                term = load(rx, row, j) * value
+                store(result, place, j, term + load(result, place, j) if row % received else term)
+    return result.reshape(count, rows * rx.shape[1])
 
 
 @compiled
-def _correlations(
-    gathered: ComplexArray, tx: ComplexArray, rx: ComplexArray, variants: int
+def _through(
+    gathered: ComplexArray, tx: ComplexArray, path: int, sent: int, stride: int, orders: int
 ) -> ComplexArray:
-    """Inner products of each path's beams with its rows of `gathered` (row, beam pair).
-
-    Returns:
-        (row, 5): with the plain response, then, in the first `variants` rows, with its
-        derivatives by the four spatial frequencies.
-    """
-    count, (rows, columns) = len(tx) // 3, (tx.shape[1], rx.shape[1])
-    result, ours = np.zeros((len(gathered), 5), np.complex128), np.empty((3, rows), np.complex128)
-    for row in range(len(gathered)):
-        path, parts = row % count, 3 if row < variants else 1
-        for part in range(parts):
-            for i in range(rows):
-                ours[part, i] = tx[part * count + path, i].conjugate()
-        seen = multiply(ours[:parts], gathered[row].reshape(rows, columns))
-        for shape in range(2 * parts - 1):
-            vector, total = max(shape - 2, 0) * count + path, 0j
-            for j in range(columns):
-                total += seen[shape if shape < 3 else 0, j] * rx[vector, j].conjugate()
-            result[row, shape] = total
-    return result
+    """`gathered` (pair,) through a path's first `orders` transmit vectors: (vector, rx port)."""
+    ours = np.empty((orders * sent, tx.shape[1]), np.complex128)
+    for row in range(len(ours)):
+        for i in range(tx.shape[1]):
+            ours[row, i] = tx[row // sent * stride + path * sent + row % sent, i].conjugate()
+    return multiply(ours, gathered.reshape(tx.shape[1], len(gathered) // tx.shape[1]))
 
 
 @compiled
@@ -142,78 +167,110 @@ def best_gains(gram: ComplexArray, matched: ComplexArray) -> ComplexArray:
 @compiled
 def evaluate(
     omega: FloatArray,
-    tx_matrix: ComplexArray,
-    tx_rows: int,
-    rx_matrix: ComplexArray,
-    rx_rows: int,
+    tx_vectors: ComplexArray,
+    rx_vectors: ComplexArray,
+    sent: int,
+    received: int,
     basis: ComplexArray,
     data: ComplexArray,
 ) -> tuple[Vectors, ComplexArray, FloatArray, ComplexArray, ComplexArray, float]:
     """The paths' vectors, their best gains, energies and `signatures`, the residual, its energy.
 
     Args:
-        tx_matrix, tx_rows, rx_matrix, rx_rows: As for `end_vectors`.
+        sent, received: The ends' polarizations.
         basis, data: A projection's.
     """
-    count = len(omega)
-    tx = end_vectors(tx_matrix, tx_rows, omega, 0)
-    rx = end_vectors(rx_matrix, rx_rows, omega, 2)
+    count, gains = len(omega), sent * received
+    tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)[: count * sent]
+    rx = rx_vectors.reshape(len(rx_vectors) * received, -1)[: count * received]
     band = multiply(band_vectors(omega, len(basis), 2, 0.0), basis)
-    overlap, rx_gram, band_gram = gram(tx[:count]), gram(rx[:count]), gram(band[:count])
-    products = _correlations(multiply(conjugate(band[:count]), data), tx, rx, 0)
-    matched, energy = np.empty(count, np.complex128), np.empty(count)
-    for i in range(count):
-        matched[i] = products[i, 0]
-        for j in range(count):
-            overlap[i, j] *= rx_gram[i, j] * band_gram[i, j]
+    tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band[:count])
+    gathered = multiply(conjugate(band[:count]), data)
+    matched, energy = np.empty(count * gains, np.complex128), np.zeros(count)
+    overlap = np.empty((len(matched), len(matched)), np.complex128)
+    for path in range(count):
+        seen = _through(gathered[path], tx, path, sent, 0, 1)
+        for i in range(path * gains, (path + 1) * gains):
+            matched[i] = inner(rx, i // sent, seen, i % sent)
+            tx_row, rx_row, j = tx_gram[path * sent + i % sent], rx_gram[i // sent], 0
+            for other in range(count):
+                for p in range(other * received, (other + 1) * received):
+                    for q in range(other * sent, (other + 1) * sent):
+                        overlap[i, j], j = tx_row[q] * rx_row[p] * band_gram[path, other], j + 1
     gain = best_gains(overlap, matched)
-    for i in range(count):
-        energy[i] = (gain[i].real ** 2 + gain[i].imag ** 2) * overlap[i, i].real
-    beams = signatures(tx, rx, gain)
+    for i in range(len(gain)):
+        for j in range(i - i % gains, i - i % gains + gains):
+            energy[i // gains] += (gain[i].conjugate() * overlap[i, j] * gain[j]).real
+    beams = signatures(tx, rx, gain, sent, received)
     residual = multiply(transposed(band[:count]), beams)
     for i in range(len(data)):
         for j in range(0, data.shape[1], lane_count(data)):
             store(residual, i, j, load(data, i, j) - load(residual, i, j))
-    return (tx, rx, band), gain, energy, beams, residual, energy_of(residual)
+    return (tx_vectors, rx_vectors, band), gain, energy, beams, residual, energy_of(residual)
 
 
 @compiled
 def normal_equations(
-    tx: ComplexArray,
-    rx: ComplexArray,
+    tx_vectors: ComplexArray,
+    rx_vectors: ComplexArray,
     band: ComplexArray,
     residual: ComplexArray,
     gain: ComplexArray,
     free: FloatArray,
+    sent: int,
+    received: int,
 ) -> tuple[FloatArray, FloatArray]:
-    """Re(J^H J) and Re(J^H residual) over seven real parameters a path.
+    """Re(J^H J) and Re(J^H residual) over the paths' real parameters.
 
     Args:
-        tx, rx, band, residual: As `evaluate` returns them.
-        free: 1 for each frequency that can be observed, else 0.
+        tx_vectors, rx_vectors, band, residual, gain: As `evaluate` returns them.
+        free: 1 for each nonlinear parameter that can be observed, else 0.
+        sent, received: The ends' polarizations.
     """
-    count = len(gain)
-    size, tx_gram, rx_gram, band_gram = 7 * count, gram(tx), gram(rx), gram(band)
-    products = _correlations(multiply(conjugate(band), residual), tx, rx, count)
-    where, weight = np.empty((size, 3), np.int64), np.empty(size, np.complex128)
-    gradient = np.empty(size)
+    count, gains = len(band) // 2, sent * received
+    tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)
+    rx = rx_vectors.reshape(len(rx_vectors) * received, -1)
+    # A shape is the derivative by a nonlinear parameter or a complex gain: a sum of outer products.
+    kinds, shapes = 2 * len(free) - FREQUENCIES, len(free) + gains
+    where = np.empty((count * (kinds + 1) * gains, 4), np.int64)  # tx, rx, band row, and the shape
+    weight, seen = np.empty(len(where), np.complex128), np.zeros(count * shapes, np.complex128)
+    gathered, term = multiply(conjugate(band), residual), 0
     for path in range(count):
-        for part in range(7):
-            i = 7 * path + part
-            where[i, 0] = path + count * (part + 1 if part < 2 else 0)
-            where[i, 1] = path + count * (part - 1 if 2 <= part < 4 else 0)
-            where[i, 2] = path + count * (part == 4)
-            weight[i] = gain[path] * free[part] if part < 5 else (1 + 0j if part == 5 else 1j)
-            product = products[where[i, 2], part + 1 if part < 4 else 0]
-            gradient[i] = (weight[i].conjugate() * product).real
-    matrix = np.empty((size, size))
-    for i in range(size):
+        plain = _through(gathered[path], tx, path, sent, count * sent, len(tx_vectors) // count)
+        delayed = _through(gathered[count + path], tx, path, sent, 0, 1)
+        for kind in range(-1, kinds):
+            at_tx, at_rx, in_band, parameter = TERMS[kind]
+            for k in range(gains):
+                where[term, 0] = (at_tx * count + path) * sent + k % sent
+                where[term, 1] = (at_rx * count + path) * received + k // sent
+                where[term, 2] = in_band * count + path
+                where[term, 3] = path * shapes + (len(free) + k if kind < 0 else parameter)
+                weight[term] = 1 if kind < 0 else gain[path * gains + k] * free[parameter]
+                through = delayed if in_band else plain
+                product = inner(rx, where[term, 1], through, at_tx * sent + k % sent)
+                seen[where[term, 3]] += weight[term].conjugate() * product
+                term += 1
+    tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band)
+    products = np.zeros((len(seen), len(seen)), np.complex128)
+    for i in range(len(where)):
         tx_row, rx_row, band_row = (
             tx_gram[where[i, 0]],
             rx_gram[where[i, 1]],
             band_gram[where[i, 2]],
         )
-        for j in range(i + 1):
+        row, own = products[where[i, 3]], len(where) // count
+        for j in range(i - i % own + own):  # this path and the earlier ones
             product = tx_row[where[j, 0]] * rx_row[where[j, 1]] * band_row[where[j, 2]]
-            matrix[i, j] = matrix[j, i] = (weight[i].conjugate() * weight[j] * product).real
+            row[where[j, 3]] += weight[i].conjugate() * weight[j] * product
+    size = shapes + gains
+    shape, factor = np.empty(count * size, np.int64), np.ones(count * size, np.complex128)
+    matrix, gradient = np.empty((len(shape), len(shape))), np.empty(len(shape))
+    for i in range(len(shape)):
+        part = i % size - len(free)
+        shape[i] = i // size * shapes + len(free) + (part if part < 0 else part // 2)
+        factor[i] = 1j if part > 0 and part % 2 else 1
+        gradient[i] = (factor[i].conjugate() * seen[shape[i]]).real
+        for j in range(i + 1):
+            product = factor[i].conjugate() * factor[j] * products[shape[i], shape[j]]
+            matrix[i, j] = matrix[j, i] = product.real
     return matrix, gradient

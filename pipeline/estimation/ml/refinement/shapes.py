@@ -1,8 +1,8 @@
-"""The joint fit's algebra for any sounder: manifolds, two polarizations and any port schedule.
+"""The paths' derivatives written out over the port pairs: for array errors, and any port schedule.
 
 Every derivative of a path is the outer product of a footprint on the port pairs and a vector in the
-projected band, so the normal equations are the elementwise product of two Gram matrices (Richter
-2005, section 5.2). Uniform arrays without Doppler factor once more, in `normal_equations`.
+projected band, so the normal equations are the elementwise product of two Gram matrices. In a
+nested sweep they factor once more, which `normal_equations` does many times faster.
 """
 
 from dataclasses import dataclass
@@ -47,9 +47,9 @@ def gain_atoms(
 
 def footprints(atoms: ComplexArray, gain: ComplexArray) -> ComplexArray:
     """Each path's value in each port pair, (..., path, pair)."""
-    if gain.ndim == 1:
+    if atoms.shape[-2] == 1:
         return atoms[..., 0, :] * gain[:, None]
-    return (gain[:, None] @ atoms)[..., 0, :]
+    return (gain.reshape(-1, 1, atoms.shape[-2]) @ atoms)[..., 0, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,10 @@ def shapes_at(
 ) -> Shapes:
     """The derivatives of the paths `omega` with these gains."""
     layout, count = dictionary.layout, len(omega)
-    tx, rx = _by_polarization(dictionary, *vectors[:2])
+    tx, rx = (
+        end[: 3 * count].reshape(3, count, polarizations, -1)
+        for end, polarizations in zip(vectors, layout.polarizations, strict=False)
+    )
     sent = gain.reshape(count, *layout.polarizations[::-1]) @ tx
     beams = np.empty((count, layout.nonlinear + layout.gains, tx.shape[3], rx.shape[3]), complex)
     left, right = sent[[1, 2, 0, 0, 0]].mT, rx[[0, 0, 1, 2, 0]]
@@ -113,14 +116,6 @@ def shapes_at(
     beams[:, layout.nonlinear :] = atoms.reshape(count, layout.gains, *beams.shape[2:])
     beams = _swept(dictionary, omega, beams.reshape(*beams.shape[:2], -1))
     return Shapes(layout, beams.reshape(-1, beams.shape[2]), vectors[2])
-
-
-def _by_polarization(
-    dictionary: Dictionary, tx: ComplexArray, rx: ComplexArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """The ends' vectors as (3, path, polarization, port)."""
-    count, (along_tx, along_rx) = len(tx) // 3, dictionary.layout.polarizations
-    return tx.reshape(3, count, along_tx, -1), rx.reshape(3, count, along_rx, -1)
 
 
 def _swept(dictionary: Dictionary, omega: FloatArray, beams: ComplexArray) -> ComplexArray:

@@ -1,0 +1,108 @@
+"""The compiled loops of the spherical manifolds, which a fit calls at every step.
+
+Their callers import this module at first use: a reader needs a manifold, but not Numba's start-up.
+"""
+
+import math
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..numerics.jit import compiled
+
+TAPS = 6
+# The quintic B-spline's six weights as polynomials in the fraction of a step, (power, tap).
+SPLINE = np.array(
+    [
+        [
+            math.comb(5, p) / 120
+            * sum((-1) ** k * math.comb(6, k) * (5 - t - k) ** (5 - p) for k in range(TAPS - t))
+            for t in range(TAPS)
+        ]
+        for p in range(TAPS)
+    ]
+)  # fmt: skip
+
+
+@compiled
+def spline_responses(table: FloatArray, density: FloatArray, coordinates: FloatArray) -> FloatArray:
+    """A quintic B-spline and its two derivatives, (3, path, value).
+
+    Args:
+        table: Coefficients (azimuth, zenith, value), from two steps before zero.
+        density: Its steps per rad of azimuth and zenith.
+    """
+    result = np.zeros((3, len(coordinates), table.shape[2]))
+    weight, slope, first = np.empty((2, TAPS)), np.empty((2, TAPS)), np.empty(2, np.int64)
+    for path in range(len(coordinates)):
+        for axis in range(2):
+            place = coordinates[path, axis] * density[axis]
+            first[axis] = math.floor(place) if math.isfinite(place) else 0
+            for tap in range(TAPS):
+                value, change = 0.0, 0.0
+                for power in range(TAPS - 1, -1, -1):
+                    change = change * (place - first[axis]) + value
+                    value = value * (place - first[axis]) + SPLINE[power, tap]
+                weight[axis, tap], slope[axis, tap] = value, change * density[axis]
+        plain, by_azimuth, by_zenith = result[0, path], result[1, path], result[2, path]
+        for i in range(TAPS):
+            for j in range(TAPS):
+                row = table[(first[0] + i) % len(table), (first[1] + j) % table.shape[1]]
+                a = weight[0, i] * weight[1, j]
+                b, c = slope[0, i] * weight[1, j], weight[0, i] * slope[1, j]
+                for k in range(len(row)):
+                    plain[k] += a * row[k]
+                    by_azimuth[k] += b * row[k]
+                    by_zenith[k] += c * row[k]
+    return result
+
+
+@compiled
+def direction_derivatives(coordinates: FloatArray) -> FloatArray:
+    """Unit vectors of (azimuth, zenith) and their derivatives by each, (3, path, xyz)."""
+    vectors = np.empty((3, len(coordinates), 3))
+    for n in range(len(coordinates)):
+        cos_a, sin_a = math.cos(coordinates[n, 0]), math.sin(coordinates[n, 0])
+        cos_z, sin_z = math.cos(coordinates[n, 1]), math.sin(coordinates[n, 1])
+        vectors[0, n, 0], vectors[0, n, 1], vectors[0, n, 2] = cos_a * sin_z, sin_a * sin_z, cos_z
+        vectors[1, n, 0], vectors[1, n, 1], vectors[1, n, 2] = -sin_a * sin_z, cos_a * sin_z, 0
+        vectors[2, n, 0], vectors[2, n, 1], vectors[2, n, 2] = cos_a * cos_z, sin_a * cos_z, -sin_z
+    return vectors
+
+
+@compiled
+def plane_waves(phases: FloatArray, coordinates: FloatArray) -> ComplexArray:
+    """exp(j phases . u) for `phases` (xyz, element), and its derivatives: (3, path, element)."""
+    vectors = direction_derivatives(coordinates)
+    result = np.empty((3, len(coordinates), phases.shape[1]), np.complex128)
+    for path in range(len(coordinates)):
+        for k in range(phases.shape[1]):
+            for order in range(3):
+                u = vectors[order, path]
+                turn = u[0] * phases[0, k] + u[1] * phases[1, k] + u[2] * phases[2, k]
+                if order:
+                    result[order, path, k] = 1j * turn * result[0, path, k]
+                else:
+                    result[0, path, k] = complex(math.cos(turn), math.sin(turn))
+    return result
+
+
+@compiled
+def moved_on_sphere(
+    coordinates: FloatArray, step: FloatArray, free: BoolArray, mirror: FloatArray, grazing: float
+) -> FloatArray:
+    """See `SphericalManifold.moved`; `grazing` is the least height over a mirror's plane."""
+    vectors, moved, u = direction_derivatives(coordinates), coordinates.copy(), np.empty(3)
+    for n in range(len(moved)):
+        height, length = 0.0, 0.0
+        for k in range(3):
+            u[k] = vectors[0, n, k] + step[n, 0] * vectors[1, n, k] + step[n, 1] * vectors[2, n, k]
+            height, length = height + u[k] * mirror[k], length + u[k] ** 2
+        length -= height**2
+        rise = math.sqrt(max(1 - length, grazing**2 * length)) - height
+        x, y, z = u[0] + rise * mirror[0], u[1] + rise * mirror[1], u[2] + rise * mirror[2]
+        if free[0]:
+            moved[n, 0] = math.atan2(y, x)
+        if free[1]:
+            moved[n, 1] = math.atan2(math.hypot(x, y), z)
+    return moved
