@@ -158,6 +158,7 @@ def _read_file(paths: Sequence[Path], station: Station, notes: list[str]) -> _Fi
     layout = station.layout
     with open_store(paths[0], layout.channel.column_major) as root, station.named():
         store: Store = GroupStore(root, station.group) if station.group else root
+        notes += filter(None, [root.caution])
         # With other dataset names, an attribute of this name is the lab's own.
         ours = layout.channel.dataset is None and not layout.channel.parts
         if ours and (version := store.number(None, "format_version")) is not None:

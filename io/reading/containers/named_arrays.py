@@ -86,6 +86,7 @@ class Store(ABC):
         column_major: Whether its writer orders axes as MATLAB does.
         likely: The array that a draft proposes as the channel, where the format suggests one.
         numbered: Whether arrays whose names differ only in a number may be one series.
+        caution: A note on the state of the file.
         advice: What a user must know to describe a file of this format.
     """
 
@@ -94,6 +95,7 @@ class Store(ABC):
     likely: str | None = None
     advice: str = ""
     numbered: bool = True
+    caution: str = ""
 
     def reading(self, column_major: bool | None) -> AbstractContextManager[None]:
         """The time in which the arrays can be read; see `open_store`."""

@@ -100,6 +100,8 @@ def find_stack(
     rank, axes = max(len(member.shape) for member in filled), axes or ()
     counts, cell = _counts(store, pattern, names)
     spare = len(axes) - rank
+    if "snapshot" in str(axes).lower() and spare < len(counts):  # a vector's other axis is left out
+        spare = len(axes) - max(len(member.shape) - member.shape.count(1) for member in filled)
     # MATLAB drops trailing axes of length 1, so there a spare name proves nothing.
     named = spare > 0 and (not store.column_major or "snapshot" in str(axes).lower())
     if cell and not (named and spare >= len(counts)):

@@ -14,7 +14,15 @@ from ..containers.named_arrays import Entry, Store, array_entry
 from ..messages import read_bytes
 from ..sounder.axes import MEASUREMENT_AXES, STORED_ORDER
 from . import Format
-from .hdf5_storage import STILL_OPEN, member, open_hdf5, storage, unreadable_cause, writer_flags
+from .hdf5_storage import (
+    STILL_OPEN,
+    member,
+    open_hdf5,
+    settled_shape,
+    storage,
+    unreadable_cause,
+    writer_flags,
+)
 from .matlab import MAT_5_MARKS
 
 
@@ -40,6 +48,10 @@ class _Hdf5Store(Store):
         marks = set(() if first is None else first.attrs)
         matlab = read_bytes(self._path, 6) == b"MATLAB" or "MATLAB_class" in marks
         self._octave = "OCTAVE_NEW_FORMAT" in marks
+        if writer_flags(self._path):
+            self.caution = (
+                f"{self._path.name} is still open for writing, and is read as far as it goes."
+            )
         self.format = "MATLAB v7.3" if matlab else "HDF5"
         self.column_major = (matlab or self._octave) if column_major is None else column_major
 
@@ -90,13 +102,16 @@ class _Hdf5Store(Store):
         if _text(attributes.get("MATLAB_class")) == "char":
             return array_entry(name, "".join(map(chr, dataset[()].ravel()[:200])))
         files, chunks = storage(name, dataset)
-        labels = _labels(dataset)
+        labels, shape = _labels(dataset), settled_shape(dataset)
         order = list(range(dataset.ndim))[:: -1 if self.column_major else 1]
         if set(labels) <= set(STORED_ORDER) and not set(labels) <= set(MEASUREMENT_AXES):
             order.sort(key=lambda axis: STORED_ORDER.index(labels[axis]))  # xarray's may be any
 
         def fetch(selection: tuple[slice, ...]) -> Any:
             stored = tuple(part for _, part in sorted(zip(order, selection, strict=False)))
+            if shape != dataset.shape:
+                wanted = zip(shape, stored or [slice(None)] * len(shape), strict=True)
+                stored = tuple(slice(*part.indices(size)) for size, part in wanted)
             if len(stored) < dataset.ndim or not _plainly_stored(dataset):
                 return np.asarray(dataset[stored]).transpose(order)
             ranges = [range(size)[part] for size, part in zip(dataset.shape, stored, strict=True)]
@@ -107,7 +122,7 @@ class _Hdf5Store(Store):
 
         return Entry(
             name=name,
-            shape=tuple(dataset.shape[axis] for axis in order),
+            shape=tuple(shape[axis] for axis in order),
             dtype=dataset.dtype,
             fetch=fetch,
             chunks=chunks and tuple(chunks[axis] for axis in order),

@@ -24,6 +24,7 @@ Storage: TypeAlias = tuple[tuple[Path, ...], tuple[int, ...] | None]
 # block is many short runs. HDF5 reads this much for each: one page, not its usual sixteen.
 SIEVE_BYTES = 4096
 SWMR_FLAG = 4  # of a superblock's consistency flags: one writer, and readers are welcome
+LAG = 1  # snapshots by which a writer's flush of one dataset precedes that of the next
 MAX_NESTING = 8  # of virtual datasets in virtual datasets; they can form a loop
 STILL_OPEN = (
     "A recorder has the file open for writing, or was stopped before it closed it: run again once "
@@ -84,6 +85,19 @@ def member(group: h5py.Group, name: str) -> Any:
             access.set_efile_prefix(os.fsencode(folder))
             node = h5py.Dataset(h5py.h5d.open(group.id, name.encode(), access), readonly=True)
     return node
+
+
+def settled_shape(dataset: h5py.Dataset) -> tuple[int, ...]:
+    """Its shape, without the last rows that a live writer has not yet added to those beside it."""
+    shape = list(dataset.shape)
+    if None not in dataset.maxshape or not dataset.file.swmr_mode:
+        return tuple(shape)
+    axis, groups = dataset.maxshape.index(None), (dataset.parent, dataset.file)
+    beside = (group.get(name) for group in groups for name in group)
+    growing = (d for d in beside if isinstance(d, h5py.Dataset) and None in (d.maxshape or ()))
+    lengths = (other.shape[other.maxshape.index(None)] for other in growing)
+    shape[axis] = min((n for n in lengths if 0 < n < shape[axis] <= n + LAG), default=shape[axis])
+    return tuple(shape)
 
 
 def storage(name: str, dataset: h5py.Dataset, depth: int = 0) -> Storage:

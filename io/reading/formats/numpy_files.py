@@ -69,7 +69,9 @@ class _NumpyStore(Store):
         if member is None:
             return self._path.open("rb")
         with zipfile.ZipFile(self._path) as archive:  # the member keeps the file open
-            return archive.open(member)
+            file: Any = archive.open(member)
+        file.MAX_SEEK_READ = SLAB_BYTES // 16  # a seek unpacks what it skips, this much at a time
+        return file
 
     def _entry(self, name: str, member: zipfile.ZipInfo | None) -> Entry:
         with self._open(member) as file:

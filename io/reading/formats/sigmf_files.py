@@ -27,7 +27,10 @@ def _open(path: Path) -> ArrayStore:
     try:
         with warnings.catch_warnings(action="ignore"):
             recording = sigmf.sigmffile.fromfile(path, skip_checksum=True)
-        captures, channels = recording.get_captures(), int(recording.get_num_channels())
+        captures, channels = (
+            recording.get_captures(),
+            int(recording.get_global_field("core:num_channels", 1)),
+        )
         offset = recording.get_global_field("core:offset", 0)
         edges = [int(capture["core:sample_start"]) - offset for capture in captures] or [0]
         edges.append(int(recording.sample_count))

@@ -200,7 +200,8 @@ def _description(store: Store, end: str, given: EndLayout) -> str | None:
     held = [
         name for name in (*usual, f"beams_{end}_y", f"beams_{end}_z") if store.optional(None, name)
     ]
-    held = [name for name in held if name != f"elements_{end}" or 3 in store.entry(name).shape]
+    # A few numbers of this name are a lab's own count of elements.
+    held = [n for n in held if not n.startswith("elements") or prod(store.entry(n).shape) > 2]
     return usual.get(max(held, key=lambda name: is_own(store, name), default=""))
 
 

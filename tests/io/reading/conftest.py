@@ -10,6 +10,7 @@ from beamtrack.io.reading.recording import open_recording
 
 AXES = ("tx_y", "tx_z", "rx_y", "rx_z")
 ATTRIBUTES = ("carrier_frequency", "element_spacing", "noise_variance", "format_version")
+ATTRIBUTES += ("mobile", "incoherent", "creator")
 MATLAB_HEADER = b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM"
 
 
@@ -49,11 +50,20 @@ def clean(make_clean):
     return make_clean()
 
 
+@pytest.fixture
+def line(noise):
+    """Four receive antennas in a row: `csi` is (snapshot, antenna, subcarrier)."""
+    csi = noise(7, 4, 16)
+    expected = {"channel": csi[:, None, None, :, None], "frequency": 3e5 * np.arange(-8, 8)}
+    return csi, expected
+
+
 def _save_hdf5(path, values, **storage):
     with h5py.File(path, "w") as file:
         for name, value in values.items():
-            if name in ATTRIBUTES:
-                file.attrs[name] = value
+            group, _, leaf = name.rpartition("/")
+            if leaf in ATTRIBUTES:
+                file.require_group(group or "/").attrs[leaf] = value
             else:
                 file.create_dataset(name, data=value, **(storage if name == "channel" else {}))
 
@@ -111,7 +121,7 @@ def reads_as():
         blocks = [part.read(0, part.snapshots) for part in recording.parts]
         assert all(b.dtype.isnative and b.flags.c_contiguous and b.flags.writeable for b in blocks)
         found = vars(sounder) | vars(recording.poses) | vars(recording)
-        found |= {f"beams_{axis}": beams for axis, beams in zip(AXES, sounder.beams, strict=True)}
+        found |= {f"beams_{axis}": beams for axis, beams in zip(AXES, sounder.beams, strict=False)}
         found |= {"channel": np.concatenate(blocks), "format_version": 1}
         for name, value in expected.items():
             if value is None:

@@ -1,0 +1,135 @@
+"""Times and pose logs as recorders write them."""
+
+from datetime import UTC, datetime, timedelta, timezone
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from beamtrack.io.reading.recording import open_recording
+from beamtrack.pipeline.errors import InputError
+
+EPOCH = 1_740_000_000
+LOGGED = 0.1 * np.arange(-1, 9)  # s after EPOCH; the yaw in rad is the same number
+
+
+@pytest.fixture
+def timed(line, save):
+    """A recording whose seven snapshots lie between the log's rows."""
+    return save(line[1] | {"time": EPOCH + 0.05 + 0.1 * np.arange(7)})
+
+
+def check_yaw(recording, end="mobile"):
+    yaw = Rotation.from_matrix(getattr(recording.link, end).rotation).as_euler("ZYX")[:, 0]
+    np.testing.assert_allclose(yaw, 0.05 + 0.1 * np.arange(7), atol=1e-5)
+
+
+def moment(seconds, zone=UTC):
+    return datetime.fromtimestamp(EPOCH + seconds, zone)
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("ms", 10**3), ("us", 10**6), ("ns", 10**9)])
+def test_unix_time_in_a_smaller_unit(line, save, unit, factor):
+    stamps = EPOCH * factor + factor // 10 * np.arange(7)
+    recording = open_recording(save(line[1] | {"time": stamps}))
+    np.testing.assert_allclose(recording.link.time - EPOCH, 0.1 * np.arange(7), atol=1e-6)
+    assert any(f'its unit is "{unit}"' in note for note in recording.notes)
+    stated = open_recording(save(line[1] | {"time": stamps}), {"time": {"unit": "s"}})
+    assert stated.link.time[0] == stamps[0]
+
+
+def test_dates_in_a_recording(line, save, tmp_path):
+    texts = [moment(0.1 * n).isoformat() for n in range(7)]
+    dates = np.array([text.removesuffix("+00:00") for text in texts], "datetime64[us]")
+    np.savez(tmp_path / "a.npz", **line[1], time=dates)
+    for path in (save(line[1] | {"time": texts}), tmp_path / "a.npz"):
+        np.testing.assert_allclose(
+            open_recording(path).link.time - EPOCH, 0.1 * np.arange(7), atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("step", [0.2, 0.23, 0.011, 0.7])
+def test_a_coarse_clock(save, noise, step):
+    true = 0.37 + step * np.arange(round(8 / step))
+    true[len(true) // 2 :] += 30.4  # a pause
+    stored = {"channel": noise(len(true), 1, 1, 2), "frequency": [0, 1e6]}
+    recording = open_recording(save(stored | {"time": EPOCH + np.floor(true)}))
+    assert abs(recording.link.time - EPOCH - true).max() < 1.2 * step
+    assert any("too coarse" in note for note in recording.notes)
+
+
+@pytest.mark.parametrize(
+    ("heading", "stamp"),
+    [
+        ("time", lambda t: moment(t).strftime("%Y-%m-%dT%H:%M:%S.%fZ")),
+        ("Time", lambda t: str(moment(t, timezone(timedelta(hours=-5))))),
+        ("DateTime", lambda t: moment(t).strftime("%Y-%m-%d %H:%M:%S.%f")),
+        ("timestamp", lambda t: EPOCH + t),
+        ("#timestamp [ns]", lambda t: EPOCH * 10**9 + round(1e9 * t)),
+        ("stamp", lambda t: EPOCH * 1000 + round(1e3 * t)),
+    ],
+)
+def test_a_log_s_times(timed, write, heading, stamp):
+    log = write("log.csv", f"{heading},rx_yaw\n" + "".join(f"{stamp(t)},{t}\n" for t in LOGGED))
+    recording = open_recording(timed, {"poses": {"file": log}})
+    check_yaw(recording)
+    assert any("name no zone" in note for note in recording.notes) == (heading == "DateTime")
+
+
+def test_a_row_for_each_snapshot_beside_another_clock(timed, write):
+    log = write("log.csv", "stamp,rx_yaw\n" + "".join(f"{n},{0.05 + 0.1 * n}\n" for n in range(7)))
+    check_yaw(open_recording(timed, {"poses": {"file": log}}))
+
+
+def test_a_date_that_could_be_read_two_ways(timed, write):
+    log = write("log.csv", "time,rx_yaw\n01/02/2025 10:00:00,0\n")
+    with pytest.raises(InputError, match=r"line 2: .*as in 2025-03-01T12"):
+        open_recording(timed, {"poses": {"file": log}})
+
+
+@pytest.mark.parametrize("header", ["", "# trajectory\n# timestamp tx ty tz qx qy qz qw\n"])
+@pytest.mark.parametrize("mobile", ["rx", "tx"])
+def test_a_tum_trajectory(timed, write, header, mobile):
+    rows = "".join(f"{EPOCH + t} {t} 2 1.5 0 0 {np.sin(t / 2)} {np.cos(t / 2)}\n" for t in LOGGED)
+    recording = open_recording(
+        timed, {"mobile": mobile, "poses": {"file": write("a.txt", header + rows)}}
+    )
+    check_yaw(recording)
+    np.testing.assert_allclose(recording.true_position[1], [0.15, 2, 1.5], atol=1e-5)
+    assert recording.link.station.rotation is None
+    with pytest.raises(InputError, match="qw first"):
+        open_recording(timed, {"poses": {"file": write("a.txt", "# t x y z qw qx qy qz\n" + rows)}})
+
+
+def test_a_workbook(timed, write, tmp_path):
+    workbook = pytest.importorskip("openpyxl").Workbook()
+    workbook.active.append(["Notes on the day"])
+    sheet = workbook.create_sheet()
+    for row in (["Drive 3"], [], ["Time", "RX yaw (deg)", "remark"]):
+        sheet.append(row)
+    for t in LOGGED:
+        sheet.append([moment(t).replace(tzinfo=None), np.degrees(t), *["two\nlines"] * int(t < 0)])
+    workbook.save(path := tmp_path / "log.xlsx")
+    check_yaw(open_recording(timed, {"poses": {"file": path}}))
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(InputError, match=r"log\.xlsx: .*damaged"):
+        open_recording(timed, {"poses": {"file": path}})
+
+
+@pytest.mark.parametrize(
+    "columns", [["lat", "lon", "alt"], ["Longitude (deg)", "Latitude (deg)", "h"]]
+)
+def test_geodetic_positions(timed, write, columns):
+    """At the equator, a degree is 111,319.5 m to the east and 110,574.3 m to the north."""
+    way = 1 if columns[0] == "lat" else -1
+    rows = [(EPOCH + t, *(1e-4 * t, 10 + 2e-4)[::way], 103) for t in LOGGED]
+    log = write(
+        "log.csv", "\n".join(",".join(map(str, row)) for row in [("time", *columns), *rows])
+    )
+    layout = {"poses": {"file": log}, "rx": {"true_position": columns}}
+    layout["tx"] = {"position": [0, 10, 108], "geodetic": True}
+    recording = open_recording(timed, layout | {"origin": [0, 10, 100]})
+    np.testing.assert_allclose(recording.true_position[1], [22.2639, 1.6586, 3], atol=1e-3)
+    np.testing.assert_allclose(recording.link.station.position[0], [0, 0, 8], atol=1e-6)
+    with pytest.raises(InputError, match=r"latitude.*origin"):
+        open_recording(timed, layout)
