@@ -190,7 +190,11 @@ def _draw_stations(axes: Axes, view: View) -> None:
         colour, label = (TRUTH_COLOUR, "") if site.used else (PALETTE[0], " (not used)")
         axes.plot(*places.T, "^", color=colour, markersize=8)
         for place in places[:1]:
-            below: dict[str, Any] = {"xytext": (0, -13), "textcoords": "offset points", "ha": "center"}
+            below: dict[str, Any] = {
+                "xytext": (0, -13),
+                "textcoords": "offset points",
+                "ha": "center",
+            }
             axes.annotate(site.label + label, place, fontsize=8, parse_math=False, **below)
 
 

@@ -85,7 +85,7 @@ def calibration_sentences(dataset: xr.Dataset) -> list[str]:
         if n in dataset["correction_station"].values:
             text = "the corrections below are applied"
             if np.isfinite(removed[n]):
-                share = np.floor(1000 * removed[n]) / 10
+                share = min(round(100 * removed[n], 1), 99.9)
                 text = f"the corrections removed {share:g} % of the residual above the noise"
         sentences.append(f"Station {name}: {text}." if name else f"{text.capitalize()}.")
     return sentences

@@ -8,24 +8,65 @@ from ._shared import ANY_PATH
 
 
 @click.command()
-@click.option("--drive", type=ANY_PATH, help="Also time this path list, such as munich.npz.")
-@click.option("--snapshots", type=click.IntRange(min=1), help="[default: 200; 2000 with --scaling]")
+@click.option(
+    "--study",
+    "studies",
+    type=click.Choice(["libraries", "sounders", "stations", "errors"]),
+    multiple=True,
+    help="What to time; may be repeated.  [default: libraries]",
+)
+@click.option(
+    "--drive",
+    "drives",
+    type=ANY_PATH,
+    multiple=True,
+    help="A path list, such as munich.npz, or a scene. Repeat it for several stations.",
+)
+@click.option("--snapshots", type=click.IntRange(min=1), help="[default: each study's own]")
 @click.option("--scaling", is_flag=True, help="Measure workers, campaign size and memory instead.")
-def command(drive: Path | None, snapshots: int | None, scaling: bool) -> None:
-    """Time the whole job, on one core, against SciPy's and TensorLy's single steps.
+def command(
+    studies: tuple[str, ...], drives: tuple[Path, ...], snapshots: int | None, scaling: bool
+) -> None:
+    """Time the whole job on one core, as ratios within one run.
 
-    Run it on an idle machine. The simulated campaigns take 1 MB a snapshot in TMPDIR.
+    \b
+    libraries  against SciPy's and TensorLy's single steps (200 snapshots)
+    sounders   a panel and a ring, then polarized and swept, over ideal arrays (100)
+    stations   several stations, and positioning's share of the time (400)
+    errors     erring hardware, self-calibration included, over sound hardware (1600)
+
+    Run it on an idle machine. The campaigns take 1 to 4 MB a snapshot and station in TMPDIR.
     """
+    first = drives[0] if drives else None
     if scaling:
         from ..scaling import measure_scaling
 
-        for name, value in measure_scaling(drive or "paper", snapshots or 2000):
+        for name, value in measure_scaling(first or "paper", snapshots or 2000):
             click.echo(f"{name:<44}{value:9.2f}")
         return
+    for study in studies or ["libraries"]:
+        if study == "libraries":
+            _against_libraries(first, snapshots or 200)
+        else:
+            _against_the_first(study, drives, snapshots)
+
+
+def _against_libraries(drive: Path | None, snapshots: int) -> None:
     from ..benchmark import benchmark_cases, time_case
 
     for case in benchmark_cases(drive):
-        times = time_case(case, snapshots or 200)
-        click.echo(f"{case.name:<20}{'ms a snapshot':>14}{'svds over it':>14}")
+        times = time_case(case, snapshots)
+        click.echo(f"{case.name:<22}{'ms a snapshot':>14}{'svds over it':>16}")
         for name, value in times.items():
-            click.echo(f"  {name:<18}{value:14.1f}{times['SciPy svds'] / value:14.2f}")
+            click.echo(f"  {name:<20}{value:14.1f}{times['SciPy svds'] / value:16.2f}")
+
+
+def _against_the_first(study: str, drives: tuple[Path, ...], snapshots: int | None) -> None:
+    from ..benchmark import time_study
+
+    rows = time_study(study, drives, snapshots)
+    click.echo(f"{study:<22}{'ms a snapshot':>14}{'over the first':>16}{'paths':>8}{'located':>9}")
+    first = next(iter(rows.values()))["ms"]
+    for name, row in rows.items():
+        found = f"{row['paths']:8.1f}{row['located']:9.2f}" if "paths" in row else ""
+        click.echo(f"  {name:<20}{row['ms']:14.1f}{row['ms'] / first:16.2f}{found}")
