@@ -3,7 +3,7 @@
 import cmath
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -35,6 +35,7 @@ def estimate_paths(
     settings: EstimationSettings | None = None,
     *,
     noise_variance: float | None = None,
+    previous: PathEstimate | None = None,
 ) -> PathEstimate:
     """Estimate the paths of one snapshot, with their joint covariance.
 
@@ -47,14 +48,20 @@ def estimate_paths(
         sounder: The instrument that recorded it.
         settings: The method and its options.
         noise_variance: Per entry of `snapshot`, or None to estimate it.
+        previous: The estimate of the snapshot before. On a drive, "ml" is faster from there.
     """
     settings = settings or EstimationSettings()
     check_method(sounder, settings)
-    return estimate_prepared(prepare_snapshot(snapshot, sounder), sounder, settings, noise_variance)
+    prepared = prepare_snapshot(snapshot, sounder)
+    return estimate_prepared(prepared, sounder, settings, noise_variance, previous)
 
 
 def estimate_prepared(
-    prepared: Prepared, sounder: Sounder, settings: EstimationSettings, noise_variance: float | None
+    prepared: Prepared,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise_variance: float | None,
+    previous: PathEstimate | None = None,
 ) -> PathEstimate:
     """`estimate_paths` after `prepare_snapshot`, for a method that has been checked."""
     if prepared.status != "ok":
@@ -63,7 +70,9 @@ def estimate_prepared(
     estimator: Estimator = _estimate_ideal
     if settings.method == "ml":
         sounder = prepared.recorded_by(sounder)
-        estimator = estimate_bearings if sounder.incoherent == "subcarriers" else estimate_ml
+        estimator = partial(estimate_ml, previous=previous)
+        if sounder.incoherent == "subcarriers":
+            estimator = estimate_bearings
     elif prepared.dead:  # ESPRIT needs every port
         return PathEstimate(status="invalid")
     try:

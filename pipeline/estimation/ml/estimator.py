@@ -24,6 +24,7 @@ from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
 from .refinement.levenberg_marquardt import Descent, refine
 from .state import Rules, Solution, fitted
+from .warm_start import warm_start
 
 ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
 SAMPLES_PER_PATH = 12  # complex samples; a path has 3.5 unknowns, and the noise needs the rest
@@ -35,6 +36,7 @@ def estimate_ml(
     sounder: Sounder,
     settings: EstimationSettings,
     noise_variance: float | None = None,
+    previous: PathEstimate | None = None,
 ) -> PathEstimate:
     """Find, refine and count the paths of a prepared snapshot.
 
@@ -42,6 +44,7 @@ def estimate_ml(
         data: Of unit power, of the sounder's shape, zero where not `usable`.
         usable: (subcarrier,).
         noise_variance: Declared thermal noise of `data`. More is used where the data show more.
+        previous: The paths of the snapshot before, to start from if they still fit.
     """
     dictionary, rows = dictionary_of(sounder), data.reshape(-1, data.shape[-1])
     if dictionary.live is not None:
@@ -61,7 +64,9 @@ def estimate_ml(
             _without_phases(problem, 1.0, settings, rules), settings.paths, noise_variance
         )
     solution = Solution(problem, examine(problem, None, rules.least))
-    if len(start := esprit_start(problem, solution.residual)[: rules.most]):
+    if (warm := warm_start(solution, previous, rules)) is not None:
+        solution = settle(warm, warm.omega, rules)
+    elif len(start := esprit_start(problem, solution.residual)[: rules.most]):
         solution = settle(solution, start, rules)
     solution = best_explanation(grow(solution, rules, wary=True), rules)
     if incoherent(solution):

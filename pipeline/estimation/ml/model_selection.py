@@ -91,9 +91,24 @@ def _with_errors(
     solution = grow(
         settle(replace(solution, errors=errors), solution.omega, rules), rules, wary=True
     )
-    solution = _with_right_squint(solution, rules)
+    solution = _without_crowd(_with_right_squint(solution, rules), rules)
     shown = solution.errors is not None and solution.errors.evidence >= diagnosis.EVIDENCE
     return solution if shown and solution.fit is not None else None
+
+
+def _without_crowd(solution: Solution, rules: Rules) -> Solution:
+    """Leave out a faint crowd that no family of errors explains, and let the errors grow by it.
+
+    Errors of a pattern differ from direction to direction, and leave such ghosts.
+    """
+    problem, fit, floor = solution.problem, solution.fit, solution.residual.floor
+    if fit is None or not diagnosis.crowded(problem, fit, floor):
+        return solution
+    faint = diagnosis.companions(problem, fit, floor)[1]
+    if not faint.any() or fit.energy[faint].sum() > diagnosis.FAINT * fit.energy.sum():
+        return solution
+    plain, errors = _diagnosed(replace(solution, errors=None), faint, rules)
+    return fitted(replace(plain, errors=errors), plain.omega, rules).examined(rules)
 
 
 def _diagnosed(trusting: Solution, ghosts: BoolArray, rules: Rules) -> tuple[Solution, Errors]:

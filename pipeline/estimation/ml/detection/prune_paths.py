@@ -10,6 +10,7 @@ from ..array_errors import diagnosis
 from ..delay_projection import made_separable
 from ..noise.levels import SAMPLES, local_levels
 from ..noise.residual_profile import path_excess
+from ..refinement.levenberg_marquardt import Fit
 from ..refinement.shapes import footprints, gain_atoms
 from ..state import Rules, Solution, cost_rise, fitted, refitted
 from .candidates import against_estimate
@@ -20,6 +21,7 @@ FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
 ROUGH = 0.2  # of what missing paths leave: a burst that gains less is the last
 BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how often
 HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
+CANCELLED = 0.8  # of a path's energy; two that merely share one path add up
 MAX_JUMPS = 12  # to another lobe, tried in one go
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
@@ -55,7 +57,8 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         hopeless = fit.energy < HOPELESS * need
         if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
             # Of two that share one path, the weaker goes.
-            hopeless[np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()] = True
+            weaker = np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()
+            hopeless[weaker] = not _cancels(fit, weaker)
         # While paths are missing, polishing these is wasted: the next round moves them anyway.
         size = fit.residual.size
         missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
@@ -63,6 +66,13 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
             return solution
         omega, cost = fit.omega[~hopeless], fit.cost
     return fitted(solution, omega, rules)
+
+
+def _cancels(fit: Fit, path: int) -> bool:
+    """Whether another path undoes most of this one. Such a pair stands for an unresolved cluster."""
+    band = fit.vectors[2][: len(fit.omega)]
+    overlap = (band @ band[path].conj()) * (fit.signatures @ fit.signatures[path].conj())
+    return bool(overlap.real.min() < -CANCELLED * fit.energy[path])
 
 
 def pruned_finely(solution: Solution, rules: Rules) -> Solution:
