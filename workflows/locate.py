@@ -11,11 +11,10 @@ from beamtrack.io.columns import CORRECTIONS, POINTING
 from beamtrack.io.dataset import results_notes, source_attributes
 from beamtrack.io.link_columns import results_timeline, stored_table
 from beamtrack.io.reading.config.toml_file import Config, read_config
-from beamtrack.io.reading.csv.paths import open_path_csv
+from beamtrack.io.reading.csv.paths import open_path_links
 from beamtrack.io.results import open_lazily, results_settings
 from beamtrack.io.timeline import Timeline
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
@@ -46,7 +45,8 @@ def locate_paths(
     """Track, locate, smooth and map paths that are already estimated.
 
     Args:
-        source: A results folder or its results.nc, or a CSV file of paths.
+        source: A results folder or its results.nc, a table of paths, or a TOML file that names
+            one for each station.
         output: Folder for the results; it may be the one that they come from.
         settings: By default `default_settings`.
         poses: A CSV log of poses, for a CSV file of paths.
@@ -66,6 +66,7 @@ def locate_paths(
         if _holds_results(source):
             timeline, estimates, extras = _read_results(source, scratch)
         else:
+            config = config or (source if Path(source).suffix.lower() == ".toml" else None)
             described = Config() if config is None else read_config(config)
             described = replace(described, settings=whole)
             timeline, estimates, extras = _read_paths(source, poses, described, scratch)
@@ -92,8 +93,8 @@ def _read_results(source: PathLike, scratch: Path) -> tuple[Timeline, Estimates,
 def _read_paths(
     source: PathLike, poses: PathLike | None, config: Config, scratch: Path
 ) -> tuple[Timeline, Estimates, Extras]:
-    files = [open_path_csv(source, poses, config=config)]
-    links = [Link.from_poses(f.poses) for f in files]
+    files = open_path_links(source, poses, config=config)
+    links = [file.link for file in files]
     timeline = Timeline.from_links(links, [file.true_position for file in files])
     numbers = timeline.snapshot.copy()
     for rows, file in zip(timeline.rows, files, strict=True):
@@ -111,7 +112,7 @@ def _read_paths(
 
 def default_settings(source: PathLike, config: PathLike | None) -> Settings:
     """Those of the TOML file, or else of the earlier results, whose estimation stays as it was."""
-    configured = configured_settings(config)
+    configured = configured_settings(config, source)
     if not _holds_results(source):
         return replace(configured, estimation=Settings().estimation, link=None)
     with open_lazily(source) as results:

@@ -24,8 +24,19 @@ from ._shared import ANY_PATH
 )
 @click.option("--snapshots", type=click.IntRange(min=1), help="[default: each study's own]")
 @click.option("--scaling", is_flag=True, help="Measure workers, campaign size and memory instead.")
+@click.option(
+    "--long",
+    type=click.IntRange(min=1),
+    multiple=True,
+    metavar="N",
+    help="Measure --scaling on a campaign of N small snapshots instead; may be repeated.",
+)
 def command(
-    studies: tuple[str, ...], drives: tuple[Path, ...], snapshots: int | None, scaling: bool
+    studies: tuple[str, ...],
+    drives: tuple[Path, ...],
+    snapshots: int | None,
+    scaling: bool,
+    long: tuple[int, ...],
 ) -> None:
     """Time the whole job on one core, as ratios within one run.
 
@@ -38,10 +49,11 @@ def command(
     Run it on an idle machine. The campaigns take 1 to 4 MB a snapshot and station in TMPDIR.
     """
     first = drives[0] if drives else None
-    if scaling:
-        from ..scaling import measure_scaling
+    if scaling or long:
+        from ..scaling import measure_long_campaigns, measure_scaling
 
-        for name, value in measure_scaling(first or "paper", snapshots or 2000):
+        usual = measure_scaling(first or "paper", snapshots or 2000)
+        for name, value in measure_long_campaigns(long) if long else usual:
             click.echo(f"{name:<44}{value:9.2f}")
         return
     for study in studies or ["libraries"]:

@@ -29,7 +29,8 @@ def command(
 ) -> None:
     """Track, locate, smooth and map paths that are already estimated.
 
-    SOURCE is a results folder, or a CSV file of paths from any estimator (docs/your-data.md).
+    SOURCE is a results folder, or a table of paths from any estimator, or a TOML file that names
+    one for each station (docs/your-data.md).
     """
     from ..local import expect_workers
 
