@@ -1,4 +1,4 @@
-"""How our curves stand against the analysis, the published points and perfect knowledge."""
+"""How our curves stand against the analysis, the published points and the limits."""
 
 import pandas as pd
 
@@ -6,6 +6,7 @@ POINT = ["quantity", "beams", "path", "x"]
 ERRORS = ("angle", "delay", "gain", "position", "frequency", "channel")
 AGREEMENT = 0.15  # between simulation and first-order analysis, from 10 dB up
 DELAY_ALLOWANCE = 1.3  # over the published delay errors, whose scene is only partly known
+BOUND_AGREEMENT = 0.2  # 180 trials leave 5 % of chance in an RMSE, and there are about a hundred
 RATE_LOSS = 0.05  # bit/s/Hz; the published curves lose up to 0.044
 
 
@@ -22,6 +23,8 @@ def compare(curves: pd.DataFrame) -> pd.DataFrame:
         ("simulated / published", against, name, 0, 0, DELAY_ALLOWANCE if name == "delay" else 1)
         for name in ERRORS
     ]
+    at_bound, limits = ours["ml"] / ours["bound"], (1 - BOUND_AGREEMENT, 1 + BOUND_AGREEMENT)
+    claims += [("default / bound", at_bound, name, -10, *limits) for name in ERRORS]
     claims.append(
         (
             "perfect - estimated",

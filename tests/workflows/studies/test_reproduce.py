@@ -44,7 +44,7 @@ def test_figures_and_tables_are_written(studied):
 
 def test_comparisons_can_fail(studied):
     curves = pd.read_csv(studied[1] / "curves.csv")
-    ours = (curves["source"] == "beamtrack") & (curves["series"] == "esprit")
+    ours = (curves["source"] == "beamtrack") & curves["series"].isin(["esprit", "ml"])
     assert compare(curves)["holds"].any()
     curves.loc[ours, "value"] *= 100
     assert not compare(curves)["holds"].any()
