@@ -37,8 +37,8 @@ class Transmitter:
 
     def __post_init__(self) -> None:
         _require_finite(self, "position", "heading", "tilt")
-        plain = "/" not in self.name and self.name != "." and self.name.isprintable()
-        require(plain, "name", self.name, "printable, and free of /")
+        plain = "/" not in self.name and self.name != "." and min(self.name, default=" ") >= " "
+        require(plain, "name", self.name, "free of / and of control characters")
 
 
 @dataclass(frozen=True, kw_only=True)

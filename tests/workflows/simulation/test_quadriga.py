@@ -42,9 +42,12 @@ def their_arrays():
     return panel, mast
 
 
-@pytest.fixture(scope="module")
-def recorded(tmp_path_factory):
-    """Their channel as a campaign with their patterns, and the same paths in our terms."""
+@pytest.fixture(scope="module", params=["ports", "qdant"])
+def recorded(request, tmp_path_factory):
+    """Their channel as a campaign, and the same paths in our terms.
+
+    The arrays are the ports' patterns, or QDANT files of elements, positions and coupling.
+    """
     legs = POINTS - PLACES[:, None]
     length = np.linalg.norm(legs, axis=-1).sum(0)
     out, back = legs / np.linalg.norm(legs, axis=-1, keepdims=True)
@@ -63,17 +66,23 @@ def recorded(tmp_path_factory):
     channel = np.einsum("rtl,lk->trk", real + 1j * imag, tones)
     rotations = Rotation.from_euler("xyz", ORIENTATIONS * [1, -1, 1]).as_matrix()
     folder = tmp_path_factory.mktemp("quadriga")
+    layout = 'source = "campaign.h5"\n'
     noise = np.random.default_rng(0).standard_normal((*channel.shape, 2)) @ [1, 1j]
     with h5py.File(folder / "campaign.h5", "w") as file:
         file["channel"] = [channel + 0.04 * np.std(channel) * noise]
         file["frequency"], file.attrs["carrier_frequency"] = OFFSETS, CARRIER
         file["tx_position"], (file["tx_rotation"], file["rx_rotation"]) = PLACES[0], rotations
         for end, array in zip(("tx", "rx"), arrays, strict=True):
+            if request.param == "qdant":
+                arrayant.qdant_write(str(folder / f"{end}.qdant"), array)
+                layout += f'[{end}.pattern]\nfile = "{end}.qdant"\n'
+                continue
             ports = arrayant.combine_pattern(array)
             parts = [ports[f"e_{p}_re"] + 1j * ports[f"e_{p}_im"] for p in ("theta", "phi")]
             file[f"pattern_{end}"] = np.moveaxis(parts, -1, 0)
             file[f"pattern_{end}_zenith"] = np.pi / 2 - ports["elevation_grid"]
             file[f"pattern_{end}_azimuth"] = ports["azimuth_grid"]
+    (folder / "campaign.toml").write_text(layout)
     paths = {"delay": length / LIGHT, "departure": out, "arrival": back, "point": POINTS}
     paths |= {"jones": JONES * np.exp(-2j * np.pi * CARRIER * paths["delay"])[:, None, None]}
     paths |= dict.fromkeys(("gain", "bounces", "path_id"), np.ones(3)) | {"time": 0}
@@ -86,11 +95,11 @@ def recorded(tmp_path_factory):
     )
     truth = Truth(
         drive=Drive(**{name: np.array([value]) for name, value in paths.items()}),
-        sounder=campaign_sounder(open_campaign(folder / "campaign.h5")),
+        sounder=campaign_sounder(open_campaign(folder / "campaign.toml")),
         noise_variance=0,
         clock_bias=np.zeros(1),
     )
-    return folder / "campaign.h5", channel, truth
+    return folder / "campaign.toml", channel, truth
 
 
 def test_our_model_gives_their_channel(recorded):
