@@ -41,7 +41,7 @@ from .store import Store, digest, pack
 
 FOLDS = 4  # stretches of the campaign, which check each other; a task each
 # Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
-SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.05
+SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
 MOST_SCREENED, SCREENED_ENTRIES = 16, 1 << 17  # more of small snapshots, which cost nothing
 
 

@@ -108,6 +108,7 @@ class ArrayLearner(Learner):
 
     Attributes:
         families: Those that are tried.
+        finer: Those that wait until these leave something.
     """
 
     def __init__(self, members: Sequence[tuple[int, int]], families: Sequence[Family]) -> None:
@@ -115,7 +116,8 @@ class ArrayLearner(Learner):
         self.families: list[Family] = []
         self._group, self._variance = np.zeros(0, int), np.array([LARGEST])
         self._posterior: Posterior | None = None
-        self.extend(families)
+        self.finer = [family for family in families if family.fine]
+        self.extend([family for family in families if not family.fine])
 
     def extend(self, families: Sequence[Family], gross: ComplexArray | None = None) -> None:
         """Try more families. Given `gross` starting values, they may have any size."""

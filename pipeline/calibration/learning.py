@@ -10,6 +10,7 @@ import numpy as np
 from ..paths.estimate import PathEstimate
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
+from .aperture import aperture_families
 from .error_families import PortGains, coupling_families, gain_families
 from .learners import ArrayLearner, BandLearner, Learner
 from .normal_equations import Quadratic
@@ -119,9 +120,9 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
     for group in groups:
         screenings = [(lessons[link].screening, end) for link, end in group]
         if any(screening.suspect[end] for screening, end in screenings):
-            learner = ArrayLearner(
-                group, gain_families(screenings[0][0].sounder.arrays[group[0][1]])
-            )
+            array = screenings[0][0].sounder.arrays[group[0][1]]
+            kinds = gain_families, coupling_families, aperture_families
+            learner = ArrayLearner(group, [family for kind in kinds for family in kind(array)])
             for seed in [each.seeds[end] for each, end in screenings if end in each.seeds][:1]:
                 learner.extend([PortGains("port gains", seed.ports)], seed.values)
             learners += [learner] if learner.families else []
@@ -159,7 +160,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[PathEstima
         band=band is not None,
         doubt=Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0)),
         sector=SECTORS[turn] if turn < len(SECTORS) and lesson.screening.view is None else 0.0,
-        relocate=turn >= FRESH_ROUNDS,
+        rough=turn < FRESH_ROUNDS,
         view=lesson.screening.view,
     )
     starts = [[each and each.paths for each in fold] for fold in lesson.fitted]
@@ -191,10 +192,7 @@ def _extend(learner: ArrayLearner, lessons: Sequence[Lesson], errors: dict[int, 
     moving = any(lesson.screening.view is None for lesson, _ in members)
     if not (moving and learner.active and excess > UNEXPLAINED and error > STALLED * before):
         return False
-    lesson, end = members[0]
-    tried = {family.name for family in learner.families}
-    finer = [f for f in coupling_families(lesson.sounder.arrays[end]) if f.name not in tried]
-    if finer:
-        learner.extend(finer[:1])
+    if extended := bool(learner.finer):
+        learner.extend([learner.finer.pop(0)])
         errors[id(learner)] = np.inf
-    return bool(finer)
+    return extended

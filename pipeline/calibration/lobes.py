@@ -23,11 +23,15 @@ DISTINCT = 0.3  # of the coordinates: a nearer optimum is the same lobe
 def with_right_lobes(fit: PathFit, noise: float) -> tuple[PathFit, float]:
     """The fit with its strongest paths on the lobes that explain them best, and `noise`."""
     sounder, threshold = fit.seen.sounder, detection_threshold(fit.seen) * noise
-    paths, omega, doppler = np.arange(len(fit.omega))[:WITNESSES], fit.omega.copy(), fit.doppler.copy()
+    paths, omega, doppler = (
+        np.arange(len(fit.omega))[:WITNESSES],
+        fit.omega.copy(),
+        fit.doppler.copy(),
+    )
     for end in (0, 1):
-        if sounder.layout.gains > 1 or sounder.arrays[end].ports >= sounder.arrays[end].elements:
-            continue
         residual = EndResidual(fit, end, paths)
+        if sounder.layout.gains > 1 or residual.freedom <= 0:
+            continue
         excess = residual.energy - noise * residual.freedom
         for path in paths[excess > np.maximum(BAD_FIT * fit.energy[paths], threshold)]:
             size = np.sqrt(fit.band_gram[path, path].real)
@@ -59,13 +63,17 @@ def _best_lobe(
     best = np.argsort(-spectrum.max(1))[:STARTS]
     coordinates, shift = scan.grid[best], shifts[spectrum[best].argmax(1)]
     for step in range(STEPS + 1):
-        plain, *slopes = array.responses(coordinates)[:, :, 0] * np.exp(2j * np.pi * np.outer(shift, time))
+        plain, *slopes = array.responses(coordinates)[:, :, 0] * np.exp(
+            2j * np.pi * np.outer(shift, time)
+        )
         energy = np.vecdot(plain, plain).real
         gain = np.vecdot(plain, values) / energy
         if step == STEPS:
             break
         columns = np.stack([*slopes, 2j * np.pi * time * plain], axis=1) * gain[:, None, None]
-        columns -= np.vecdot(plain[:, None], columns)[..., None] * (plain / energy[:, None])[:, None]
+        columns -= (
+            np.vecdot(plain[:, None], columns)[..., None] * (plain / energy[:, None])[:, None]
+        )
         hessian = (columns.conj() @ columns.mT).real
         hessian += (1e-3 * hessian + 1e-300) * np.eye(3)
         change = np.linalg.solve(hessian, np.vecdot(columns, values).real[..., None])[..., 0]

@@ -20,6 +20,7 @@ from .path_fit import Observation, PathFit
 from .strong_paths import Doubt, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
+FEWEST = 4  # snapshots of a fold in a rough round
 SAME_VIEW = 0.5  # squared correlation of footprints
 
 
@@ -34,7 +35,7 @@ class Question:
         band: Whether the frequency response is learned.
         sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
             a small error is a large one, and leads to the wrong lobe.
-        relocate: Whether a path that fits badly tries the other lobes.
+        rough: Whether the errors are still so large that half the snapshots show them as well.
         view: In a still scene, the strongest path's footprint. Paths like it and all others then
             get equations of their own, as snapshots are no check on each other.
     """
@@ -45,7 +46,7 @@ class Question:
     band: bool
     doubt: Doubt
     sector: float = 0.0
-    relocate: bool = False
+    rough: bool = False
     view: ComplexArray | None = None
 
 
@@ -83,12 +84,13 @@ def answer(
     views = range(1 if question.view is None else 2)
     terms: list[list[list[Any]]] = [[[], [], []] for _ in views]  # by view and part
     fitted: list[Fitted | None] = []
-    for snapshot, start in zip(snapshots, starts, strict=True):
-        seen = Observation.of(snapshot, question.sounder)
+    rough = question.rough and len(starts) >= 2 * FEWEST
+    for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
+        seen = None if rough and place % 2 else Observation.of(snapshot, question.sounder)
         if seen is None or (found := strong_paths(seen, question.doubt, start)) is None:
             fitted.append(None)
             continue
-        fit, noise = with_right_lobes(*found) if question.relocate else found
+        fit, noise = found if question.rough else with_right_lobes(*found)
         shown = np.zeros(2)
         for view, paths in enumerate(_views(fit, question.view)):
             if question.band and paths.any():
@@ -102,7 +104,9 @@ def answer(
         fitted.append(_summary(fit, noise, shown, None if any(fitted) else question.declared))
     equations = [
         {
-            part: reduce(add, own) if part == BAND else array_equations(own, question.families[part])
+            part: reduce(add, own)
+            if part == BAND
+            else array_equations(own, question.families[part])
             for part, own in enumerate(parts)
             if own
         }

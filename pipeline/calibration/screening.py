@@ -241,7 +241,9 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
     few = found.sounder.live[end].sum() > 2 * family.size + 1
     for _ in range(3 if few else 0):
         ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit, _ in mended]
-        weighed = [(one, one.precision(noise)) for one, (_, noise) in zip(ends, mended, strict=True)]
+        weighed = [
+            (one, one.precision(noise)) for one, (_, noise) in zip(ends, mended, strict=True)
+        ]
         likelihood = array_equations(weighed, [family])
         values = values + Posterior(likelihood, np.full(2 * family.size, LARGEST)).mean.view(
             complex
