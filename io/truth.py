@@ -37,6 +37,8 @@ def read_drive(path: Path) -> tuple[Drive, float]:
     """A path list, and its carrier frequency in Hz."""
     with naming(path):
         arrays = _load(path)
+        if "stations" in arrays:
+            raise InputError("this is the truth of a campaign: give the scene or lists behind it")
         return _drive(arrays), float(_array(arrays, "carrier", ()))
 
 

@@ -91,7 +91,10 @@ def simulate_campaign(
     drives, recorder = _load_sources(sources, snapshots, paths, given)
     with naming(sources[0]):
         if sounders and len(sounders) not in (1, len(drives)):
-            raise InputError(f"it has {len(drives)} stations, but {sounder} has {len(sounders)}")
+            raise InputError(
+                f"{sounder} has {len(sounders)} stations, and this has {len(drives)}: give a "
+                "recording of one station, or of as many"
+            )
         sounders = sounders and sounders * (len(drives) // len(sounders))
         truths = plan_campaign(drives, recorder, aim_at_all=sources == [PAPER], sounders=sounders)
     made_from = {"source": ", ".join(Path(each).name for each in sources), **asdict(recorder)}

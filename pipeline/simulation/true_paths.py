@@ -1,7 +1,7 @@
 """The true paths and poses of a campaign: what a ray tracer or a scene hands to the simulator."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -109,12 +109,13 @@ class Drive:
         if not (np.diff(self.time) > 0).all():
             raise InputError("a sweep needs the mobile's velocity: give times that ascend")
         speed = np.zeros(self.delay.shape)
+        order: Literal[1, 2] = 2 if len(self.time) > 2 else 1
         for direction, position in (
             (self.departure, self.tx_position),
             (self.arrival, self.rx_position),
         ):
             if len(self.time) > 1:
-                velocity = np.gradient(position, self.time, axis=0)
+                velocity = np.gradient(position, self.time, axis=0, edge_order=order)
                 speed += np.einsum("spx,sx->sp", direction, velocity)
         return speed
 

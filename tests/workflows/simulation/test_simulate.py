@@ -12,6 +12,7 @@ from beamtrack.io.campaign import open_campaign, write_campaign
 from beamtrack.io.scene_file import read_scene
 from beamtrack.io.truth import read_truth
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.metrics.scores import truth_bounds
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.workflows.cli import main
 from beamtrack.workflows.evaluate import evaluate_results
@@ -178,3 +179,22 @@ def test_a_recordings_own_sounder_records_another_drive(tmp_path):
     )
     refused = beamtrack("simulate", lists[0], SAMPLES / "munich.npz", *options)
     assert refused.exit_code == 2 and "is not the route of" in refused.output
+
+
+def test_a_polarized_swept_uplink_agrees_with_the_independent_tools(shared, tmp_path):
+    drives, theirs = sorted((shared / "drives").glob("baptistery-[12].npz")), tmp_path / "theirs.h5"
+    options = "--station panel --mobile ring --polarized --sweep --uplink --snapshots 3 --snr 40"
+    tool = [sys.executable, "-B", shared / "tools" / "make_field.py"]
+    subprocess.run([*tool, *drives, theirs, *options.split()], check=True)
+    truths = read_truth(
+        simulate_campaign(drives, tmp_path / "ours.h5", snapshots=3, snr=40, sounder=theirs), {}
+    )
+    for name in "12":
+        one, other = (
+            open_campaign(tmp_path / f, station=name)["channel"].values
+            for f in ("ours.h5", "theirs.h5")
+        )
+        assert np.linalg.norm(one - other) < 0.02 * np.linalg.norm(other)  # the noises are 0.014
+    information = np.load(tmp_path / "theirs.truth.npz")["information"].sum(0)
+    expected = np.sqrt(np.linalg.inv(information).trace(axis1=1, axis2=2))
+    assert_allclose(truth_bounds(truths, np.arange(3))[1], expected, rtol=0.03)
