@@ -131,9 +131,9 @@ class TimeLayout:
 
 @dataclass(frozen=True, kw_only=True)
 class ElementLayout:
-    """The distance between neighbouring elements, the same in both arrays."""
+    """The distance between neighbouring elements: one, along y and z, or of all four axes."""
 
-    spacing: float | tuple[float, float] | str | None = None
+    spacing: float | tuple[float, float] | tuple[float, float, float, float] | str | None = None
     unit: Literal["m", "cm", "mm", "wavelengths"] = "m"
 
     def __post_init__(self) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import unicodedata
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 
@@ -14,9 +15,11 @@ EMPTY = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none"}
 TRUTH = {"false": "0", "true": "1"}
 # 1,234 and 1.234 are either a thousand or about one; every other number shows its decimal mark.
 EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-# With both marks, or with spaces between the thousands, there is no doubt.
+# With both marks, with one of them twice, or with spaces between
+# the thousands, there is no doubt.
 GROUPED = re.compile(
-    r"[-+]?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|(\s)\d{3}(?:\2\d{3})*(?:[.,]\d+)?)"
+    r"[-+]?\d{1,3}(?:([.,])\d{3}(?:(?:\1\d{3})*(?!\1)[.,]\d+|(?:\1\d{3})+)"
+    r"|(\s)\d{3}(?:\2\d{3})*(?:[.,]\d+)?)"
 )
 OTHER = {".": ",", ",": "."}
 ZONE = re.compile(r"z|utc|[-+]\d\d")
@@ -77,11 +80,6 @@ class Column:
                     self.certain_marks.add(mark)
                     break
 
-    @property
-    def numeric(self) -> bool:
-        """Whether every cell is a number, a date or empty."""
-        return self._fault is None and self.texts is None
-
     def numbers(self, decimal: str | None, file_marks: Collection[str]) -> FloatArray:
         """The values, if their decimal mark is beyond doubt.
 
@@ -110,7 +108,9 @@ class Column:
         return np.concatenate(self._blocks)
 
     def _number(self, cell: str, line: int) -> float:
-        text = cell.strip().lower().replace("\u2212", "-")  # the typographic minus
+        text = (
+            unicodedata.normalize("NFKC", cell).strip().lower().replace("\u2212", "-")
+        )  # the typographic minus
         try:
             return np.nan if text in EMPTY else float(TRUTH.get(text, text).replace(",", "."))
         except ValueError:

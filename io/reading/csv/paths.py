@@ -1,5 +1,6 @@
 """Paths from another estimator, or from our own paths.csv, with the poses that go with them."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -201,7 +202,8 @@ def _snapshots(
     """The snapshots' numbers, each row's place among them, and their times if any are given."""
     stamps = None
     if "time" in table and layout.time.step is None:
-        stamps = table.time(layout.time.unit, notes)
+        with suppress(*[InputError] * (table.is_synonym("time") and "snapshot" in table)):
+            stamps = table.time(layout.time.unit, notes)
     if "snapshot" in table:
         numbers = table.whole("snapshot")
     elif stamps is not None:

@@ -24,7 +24,7 @@ HEADER_LINES = 200  # how far down the header may stand, below titles and commen
 ROWS_AT_ONCE = 1000  # cells are held as text for this many rows only
 COMMENT = re.compile(r"%|#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors also start with #
 UNITS = {*units.DELAY, *units.LENGTH, *units.ANGLE, *units.FREQUENCY}
-# What else people call a column of ours. One of these serves if it is the only one of numbers.
+# What else people call a column of ours. One of these serves if it is the only one.
 SYNONYMS = {
     "time": ("timestamp", "time_stamp", "stamp", "t", "datetime", "date_time", "utc", "unix_time")
 }
@@ -78,16 +78,29 @@ class Table:
         """Whether a column holds dates, which `numbers` gives as Unix time."""
         return self._column(name).dated
 
+    def is_synonym(self, name: str) -> bool:
+        """Whether a column stands for `name` only by one of the `SYNONYMS`."""
+        return name not in self.aliases and split_heading(self.heading(name))[0] != name
+
     def by_station(self) -> dict[str, "Table"]:
         """The rows of each name in the column `station`, or all rows under no name."""
         if "station" not in self or not any(texts := self._column("station").texts or []):
             return {"": self}
-        if "" in texts:
-            raise InputError(f"line {self.lines[texts.index('')]}: its station is empty: name it")
+        cells, index = np.unique(np.array(texts, object), return_inverse=True)
         # An apostrophe in front keeps a spreadsheet from taking a name for a formula.
-        names = np.array([re.sub(r"^'(?=[-+=@'])", "", text) for text in texts], object)
+        names = [unicodedata.normalize("NFC", re.sub(r"^'(?=[-+=@'])", "", text)) for text in cells]
+        spellings: dict[str, str] = {}
+        for cell, name in zip(cells, names, strict=True):
+            plain = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+            other = spellings.setdefault(plain, name)
+            if not name or "\ufffd" in name or other != name:
+                cure = f"spell it as {other!r}" if other != name else "name it in UTF-8 text"
+                raise InputError(
+                    f"line {self.lines[texts.index(cell)]}: the station is {name!r}: {cure}"
+                )
         chosen = {
-            name: np.flatnonzero(names == name) for name in sorted(set(names), key=natural_key)
+            name: np.flatnonzero(np.equal(names, name)[index])
+            for name in sorted(set(names), key=natural_key)
         }
         return {
             name: replace(self, rows=rows, lines=self.lines[rows]) for name, rows in chosen.items()
@@ -158,7 +171,7 @@ class Table:
         if found or name in self.aliases:
             return found
         others = SYNONYMS.get(name, ())
-        found = [c for c in self.columns if c.numeric and split_heading(c.heading)[0] in others]
+        found = [c for c in self.columns if split_heading(c.heading)[0] in others]
         return found if len(found) == 1 else []
 
     def _column(self, name: str) -> Column:

@@ -1,6 +1,7 @@
 """Far fields as HFSS and CST export them: tables over theta and phi, .ffd and .ffs files."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -37,6 +38,8 @@ def _open(path: Path) -> ArrayStore:
             raise
         raise InputError(f"not a whole far field ({error}): export it again") from None
     given = Pivot({"frequency": frequency, "theta": theta, "phi": phi}, lines)
+    if np.isnan(field).all(axis=1).any():
+        raise InputError("a column of its field is empty: export it again")
     if (line := given.repeated_line()) is not None:
         raise InputError(
             f"line {line} repeats the theta and phi of a line above it: export one port and one "
@@ -69,7 +72,9 @@ def _table(path: Path) -> Rows:
     table = _cst_table(path) or read_table(path, ["theta", "phi"])
     parts: dict[str, dict[str, tuple[FloatArray, str]]] = {"theta": {}, "phi": {}}
     for column in table.columns:
-        if found := COMPONENT.match(re.sub(r"\s", "", column.heading.lower())):
+        if found := COMPONENT.match(
+            re.sub(r"\s", "", unicodedata.normalize("NFKC", column.heading).lower())
+        ):
             if found[1] in parts[found[2]]:
                 raise InputError(f"it has '{column.heading}' twice: export one port to each file")
             parts[found[2]][found[1]] = table.values(column), (found[3] or "").strip(".")

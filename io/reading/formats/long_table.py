@@ -86,6 +86,8 @@ def _entries(
                 yield array_entry(key, values, labels=labels, unit=unit)
             else:
                 yield array_entry(key, vector, unit=unit)
+    if empty := [headings[name] for name in parts if np.isnan(found[name]).all()]:
+        raise InputError(f"column '{empty[0]}' of the CSV table is empty: export it again")
     if parts:
         yield array_entry("channel", join_parts(found[parts[0]], found[parts[1]]), labels=labels)
 

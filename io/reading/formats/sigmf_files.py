@@ -1,5 +1,6 @@
 """SigMF recordings, read by the sigmf package. Their samples must be channel estimates."""
 
+import json
 import warnings
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from beamtrack.pipeline.errors import InputError
 
 from ..containers.named_arrays import ArrayStore, Entry, Selection, array_entry
-from ..messages import optional_library
+from ..messages import optional_library, read_text
 from . import Format
 
 ADVICE = (
@@ -26,7 +27,7 @@ def _open(path: Path) -> ArrayStore:
     sigmf = optional_library("sigmf", "sigmf", "a SigMF recording")
     try:
         with warnings.catch_warnings(action="ignore"):
-            recording = sigmf.sigmffile.fromfile(path, skip_checksum=True)
+            recording = _recording(sigmf.sigmffile, path)
         captures, channels = (
             recording.get_captures(),
             int(recording.get_global_field("core:num_channels", 1)),
@@ -81,6 +82,15 @@ def _open(path: Path) -> ArrayStore:
     store = ArrayStore("SigMF", entries)
     store.advice = ADVICE
     return store
+
+
+def _recording(library: Any, path: Path) -> Any:
+    """Editors save the metadata in encodings that the library does not read."""
+    if path.suffix.lower() != ".sigmf-meta":
+        return library.fromfile(path, skip_checksum=True)
+    metadata = json.loads(read_text(path, strict=False))
+    data = library.get_dataset_filename_from_metadata(path.with_suffix(".sigmf-meta"), metadata)
+    return library.SigMFFile(metadata=metadata, data_file=data, skip_checksum=True)
 
 
 def _recognize(path: Path, head: bytes) -> bool:

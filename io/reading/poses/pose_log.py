@@ -13,7 +13,7 @@ from beamtrack.pipeline.errors import InputError
 
 from .. import units
 from ..config.layout import EndLayout, Layout, Values
-from ..csv.table import HEADER_LINES, Table, read_table, split_heading
+from ..csv.table import HEADER_LINES, Table, read_table
 from ..messages import listing, naming, read_bytes, read_lines
 from .fields import PoseFields, check_count, is_geodetic, names_in, pose_fields
 from .interpolation import interpolated, known_rows
@@ -24,6 +24,7 @@ POSE_COLUMNS = (
     *(f"{end}_{axis}" for end in ("tx", "rx", "true") for axis in "xyz"),
     *(f"{end}_q{axis}" for end in ("rx", "tx") for axis in "wxyz"),
 )
+UNTIMED = "add a column 'time' or 'snapshot', or name its times under [poses]"
 TUM_ROW = re.compile(r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?(?:[ \t,]+|$)){8}", re.IGNORECASE)
 
 
@@ -38,6 +39,7 @@ class PoseLog:
         poses: A row for each row of the file.
         max_gap: The longest time in s to interpolate over, or None for `GAP_STEPS` steps.
         by_row: Whether its rows may stand for the snapshots, if their times do not match.
+        untimed: Why it has no times, or how to give it some.
     """
 
     path: Path
@@ -46,6 +48,7 @@ class PoseLog:
     poses: PoseFields
     max_gap: float | None
     by_row: bool
+    untimed: str
 
     def time_of(self, snapshot: IntArray) -> FloatArray | None:
         """The times of the given snapshots, NaN where the log has none, if it lists both."""
@@ -82,8 +85,7 @@ class PoseLog:
             if len(rows) == len(snapshot):
                 return rows
             raise InputError(
-                f"it has {len(rows)} rows for {len(snapshot)} snapshots: add a column 'time' or "
-                "'snapshot'"
+                f"it has {len(rows)} rows for {len(snapshot)} snapshots: {self.untimed}"
             )
         if time is None:
             raise InputError(
@@ -127,13 +129,16 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
         snapshot = table.whole("snapshot") if "snapshot" in table and not given.time else None
         if not poses and snapshot is None:
             raise table.missing("rx_yaw", "use the usual names, or name columns under [rx] or [tx]")
-        time = None
-        if "time" in table:
-            time = table.time(given.time_unit, notes) + given.time_offset
+        time, untimed, guessed = None, UNTIMED, "time" in table and table.is_synonym("time")
+        try:
+            time = (
+                table.time(given.time_unit, notes) + given.time_offset if "time" in table else None
+            )
+        except InputError as error:
+            if not guessed:
+                raise
+            untimed = str(error)  # a column such as `stamp` matters only if the rows need a time
         order = _row_order(table, snapshot, time)
-        guessed = (
-            time is not None and not aliases and split_heading(table.heading("time"))[0] != "time"
-        )
     if snapshot is None and time is None and len(order) > 1:
         notes.append(f"{path.name} has no time or snapshot column: each row is one snapshot.")
     return PoseLog(
@@ -143,6 +148,7 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
         poses={name: rows[order] for name, rows in poses.items()},
         max_gap=given.max_gap,
         by_row=guessed and snapshot is None,
+        untimed=untimed,
     )
 
 

@@ -1,15 +1,13 @@
 """Antenna patterns as labs keep them: any axis order, either angle unit, a file for each port."""
 
-from dataclasses import dataclass, replace
 from itertools import permutations
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.geometry import unit_vector
 from beamtrack.pipeline.sounder.pattern import SAME_ANGLE, PatternArray
 
 from .. import units
@@ -22,6 +20,14 @@ from ..formats import open_store
 from ..limits import MAX_ENTRIES, check_limit
 from ..messages import naming
 from .axes import PAIR, Arrangement, arrange, axis_names
+from .pattern_grid import (
+    PatternGrid,
+    at_positions,
+    joined_ports,
+    same_angles,
+    with_polarizations,
+    without_holes,
+)
 from .subcarriers import read_frequency
 
 PATTERN_AXES = ("frequency", "port", "polarization", "zenith", "azimuth")
@@ -30,30 +36,7 @@ GRID_NAMES = {
     "elevation": ("elevation",),
     "azimuth": ("azimuth", "phi"),
 }
-ONE_POLARIZATION = 1e-3  # of the energy: a component under this is below any chamber's floor
 OTHER_BAND = 0.02  # of the carrier: over this a pattern is of another channel, and beams squint
-ELEMENT_MODES = 12  # Fourier modes that an element's own pattern adds to those of its position
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Grid:
-    """A pattern as one file holds it.
-
-    Attributes:
-        values: (port, polarization, zenith, azimuth).
-        zenith: rad.
-        azimuth: rad.
-        positions: m, (port, 3), if each port's values are about its own phase centre.
-        beams: The codebook that the file puts behind them.
-        wavelength: m, if the file states its frequency.
-    """
-
-    values: ComplexArray
-    zenith: FloatArray
-    azimuth: FloatArray
-    positions: FloatArray | None = None
-    beams: ComplexArray | None = None
-    wavelength: float | None = None
 
 
 def read_pattern(
@@ -76,21 +59,21 @@ def read_pattern(
         wavelength: m, if it is known.
         notes: Gains what was assumed.
     """
-    given, grids = given or PatternLayout(), list[_Grid]()
+    given, grids = given or PatternLayout(), list[PatternGrid]()
     files = () if given.file is None else find_files(given.file)
     for path in files:
         with open_store(path) as source:
             grids.append(_read_grid(source, end, given, ports // len(files), wavelength, notes))
-            if not _alike(grids[-1], grids[0]):
+            if not same_angles(grids[-1], grids[0]):
                 raise InputError(f"its angles differ from those of {files[0]}: export all alike")
     if store is not None and not grids:
         grids = [_read_grid(store, end, given, ports, wavelength, notes)]
-    grid = _joined(grids)
+    grid = joined_ports(grids)
     with naming(f"the {end} pattern" + (f" in {files[0]}" if files else "")):
-        grid = _measured(_polarized(grid, given, end, notes), end, notes)
+        grid = without_holes(with_polarizations(grid, given, end, notes), end, notes)
         positions = grid.positions if positions is None else positions
         if positions is not None:
-            grid = _placed(grid, positions, wavelength or grid.wavelength)
+            grid = at_positions(grid, positions, wavelength or grid.wavelength)
         return PatternArray.from_grid(grid.values, grid.zenith, grid.azimuth, grid.beams)
 
 
@@ -101,7 +84,7 @@ def _read_grid(
     ports: int,
     wavelength: float | None,
     notes: list[str],
-) -> _Grid:
+) -> PatternGrid:
     usual = "pattern" if store.find("pattern") and not store.find(f"pattern_{end}") else None
     stated = given.dataset or usual or f"pattern_{end}"
     names = given.parts or ((stated,) if isinstance(stated, str) else stated)
@@ -150,7 +133,7 @@ def _read_grid(
     if wavelength is None and bands is not None and len(bands) == 1:
         wavelength = SPEED_OF_LIGHT / bands[0]
     values = values[_nearest(bands, len(values), wavelength, end, notes)]
-    return _Grid(
+    return PatternGrid(
         values=values.conj() if given.conjugate else values,
         zenith=np.pi / 2 - zenith if vertical == "elevation" else zenith,
         azimuth=azimuth,
@@ -261,111 +244,3 @@ def _nearest(
             f"{carrier / 1e9:.6g} GHz, so angles may be biased."
         )
     return best
-
-
-def _alike(grid: _Grid, first: _Grid) -> bool:
-    return grid.values.shape[1:] == first.values.shape[1:] and all(
-        np.allclose(ours, theirs, 0, SAME_ANGLE)
-        for ours, theirs in ((grid.zenith, first.zenith), (grid.azimuth, first.azimuth))
-    )
-
-
-def _joined(grids: list[_Grid]) -> _Grid:
-    """The ports of several files, one after another."""
-    if len(grids) == 1:
-        return grids[0]
-    from scipy.linalg import block_diag
-
-    joined = replace(grids[0], values=np.concatenate([grid.values for grid in grids]))
-    if any(grid.positions is not None for grid in grids):
-        places = [
-            np.zeros((len(g.values), 3)) if g.positions is None else g.positions for g in grids
-        ]
-        joined = replace(joined, positions=np.concatenate(places))
-    if any(grid.beams is not None for grid in grids):
-        beams = [np.eye(len(g.values)) if g.beams is None else g.beams for g in grids]
-        joined = replace(joined, beams=block_diag(*beams))
-    return joined
-
-
-def _polarized(grid: _Grid, given: PatternLayout, end: str, notes: list[str]) -> _Grid:
-    """With the components that the user chose, or else those that hold anything."""
-    if grid.values.shape[1] != 2 or given.polarization == "both":
-        return grid
-    energy = np.nansum(abs(grid.values) ** 2, axis=(0, 2, 3))
-    if given.polarization is None and energy.min() >= ONE_POLARIZATION * energy.max():
-        return grid
-    kept = (
-        ("theta", "phi").index(given.polarization) if given.polarization else int(energy.argmax())
-    )
-    if given.polarization is None:
-        notes.append(
-            f"The {end} pattern is polarized along {('theta', 'phi')[kept]} alone, so only that "
-            "component is used."
-        )
-    return replace(grid, values=grid.values[:, kept : kept + 1])
-
-
-def _measured(grid: _Grid, end: str, notes: list[str]) -> _Grid:
-    """Without the angles at which nothing was measured. A port without any value is silent."""
-    finite = np.isfinite(grid.values)
-    if finite.all() or not finite.any():
-        return grid
-    alive = np.asarray(finite.any(axis=(1, 2, 3)))
-    known: Any = finite[alive].all(axis=(0, 1))
-    rows, columns = known.any(axis=1), known.any(axis=0)
-    # Ragged edges: give up the row or the column with the largest share of holes, until none has.
-    while rows.any() and columns.any() and not (inner := known[np.ix_(rows, columns)]).all():
-        along = int(inner.mean(axis=0).min() < inner.mean(axis=1).min())
-        kept = columns if along else rows
-        kept[np.flatnonzero(kept)[inner.mean(axis=1 - along).argmin()]] = False
-    if not (rows.any() and columns.any()):
-        raise InputError("no direction has a value for every port: mend its NaN values")
-    if not (rows.all() and columns.all()):
-        notes.append(
-            f"The {end} pattern has NaN values, so {np.count_nonzero(~rows)} of its zenith angles "
-            f"and {np.count_nonzero(~columns)} of its azimuths are left out."
-        )
-    values = np.where(alive[:, None, None, None], grid.values, 0)[:, :, rows][..., columns]
-    return replace(grid, values=values, zenith=grid.zenith[rows], azimuth=grid.azimuth[columns])
-
-
-def _placed(grid: _Grid, positions: FloatArray, wavelength: float | None) -> _Grid:
-    """Each element's pattern times its position's phase, on a grid that is fine enough for that."""
-    if len(grid.values) not in (1, len(positions)):
-        raise InputError(
-            f"it has {len(grid.values)} elements, but there are {len(positions)} positions: give "
-            "one pattern for all elements, or one for each"
-        )
-    if wavelength is None:
-        raise InputError("its elements' positions need the wavelength: give carrier_frequency too")
-    wave = 2 * np.pi * positions / wavelength
-    step = np.pi / (1.5 * (np.linalg.norm(wave, axis=1).max() + ELEMENT_MODES))
-    size = len(positions) * grid.values.shape[1] * 2 * (np.pi / step) ** 2
-    check_limit(
-        "entries of the array's pattern", int(size), MAX_ENTRIES, "check the positions' unit"
-    )
-    zenith, values = _refined(grid.zenith, grid.values, 2, step)
-    azimuth, values = _refined(grid.azimuth, values, 3, step)
-    phase = np.tensordot(wave, unit_vector(*np.meshgrid(azimuth, zenith)), (1, 2))
-    values = values * np.exp(1j * phase)[:, None].astype(np.complex64)
-    return replace(grid, values=values, zenith=zenith, azimuth=azimuth)
-
-
-def _refined(
-    angles: FloatArray, values: ComplexArray, axis: int, step: float
-) -> tuple[FloatArray, ComplexArray]:
-    """Values on a grid of at most `step`. A spline serves for an element's own pattern."""
-    from scipy.interpolate import CubicSpline
-
-    angles, order = np.unique(angles, return_index=True)
-    values, widest = np.take(values, order, axis), np.diff(angles).max(initial=0)
-    if widest <= step:
-        return angles, values
-    if axis == 3 and SAME_ANGLE < 2 * np.pi - np.ptp(angles) <= widest + SAME_ANGLE:
-        angles, values = (
-            np.r_[angles, angles[0] + 2 * np.pi],
-            np.concatenate([values, values[..., :1]], 3),
-        )
-    fine = np.linspace(angles[0], angles[-1], int(np.ceil(np.ptp(angles) / step)) + 1)
-    return fine, CubicSpline(angles, values, axis)(fine)

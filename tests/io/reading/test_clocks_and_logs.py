@@ -82,7 +82,7 @@ def test_a_row_for_each_snapshot_beside_another_clock(timed, write):
 
 
 def test_a_date_that_could_be_read_two_ways(timed, write):
-    log = write("log.csv", "time,rx_yaw\n01/02/2025 10:00:00,0\n")
+    log = write("log.csv", "stamp,rx_yaw\n01/02/2025 10:00:00,0\n01/02/2025 10:00:01,0\n")
     with pytest.raises(InputError, match=r"line 2: .*as in 2025-03-01T12"):
         open_recording(timed, {"poses": {"file": log}})
 

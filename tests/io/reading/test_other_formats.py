@@ -138,7 +138,8 @@ def test_sigmf(line, write, reads_as, tmp_path, captures):
         for n in range(captures)
     ]
     about = {"core:datatype": "ci16_le", "core:version": "1.0.0", "core:num_channels": 4}
-    path = write("a.sigmf-meta", json.dumps({"global": about, "captures": each, "annotations": []}))
+    text = json.dumps({"global": about, "captures": each, "annotations": []})
+    path = write("a.sigmf-meta", text, "utf-8-sig")
     with pytest.raises(InputError, match="raw samples need a receiver"):
         open_recording(path)
     expected = {"channel": counts[:, None, None, :, None] / 2**15, "carrier_frequency": 5.2e9}

@@ -231,6 +231,16 @@ def test_a_table_of_paths_with_stations_doppler_and_bearings(write):
         open_path_links(path, config=write("p.toml", DEVIATIONS + "[stations.c]"))
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding", "cure"),
+    [("B.", "utf-8", "spell it as"), ("é", "cp1252", "name it in UTF-8")],
+)
+def test_a_misspelt_station_does_not_become_another(write, name, encoding, cure):
+    path = write("p.csv", PATHS.replace("b,2", f"{name},2"), encoding)
+    with pytest.raises(InputError, match=f"line [24]: the station is .*{cure}"):
+        open_path_links(path, config=write("p.toml", DEVIATIONS))
+
+
 def test_a_table_of_paths_for_each_station(write):
     write("a.csv", "time,delay,aoa_azimuth,aoa_zenith\n0.5,1e-8,0.1,1\n")
     write("b.csv", "time,tau,aoa_azimuth,aoa_zenith\n0.7,2e-8,0.2,1\n")
