@@ -4,6 +4,7 @@ docs/settings.md describes every field. A field left at its default means "as in
 """
 
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -29,6 +30,10 @@ RIVALS = (
     ("beams", "beams_y", "steering_y"),
     ("beams", "beams_z", "steering_z"),
     ("zenith", "elevation"),
+    *product(
+        ("pattern", "element_positions"),
+        ("elements", "beams_y", "beams_z", "steering_y", "steering_z"),
+    ),
 )
 
 

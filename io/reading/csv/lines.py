@@ -4,6 +4,7 @@ import csv
 import io
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
@@ -15,6 +16,17 @@ from beamtrack.pipeline.errors import InputError
 from ..messages import optional_library, read_bytes, read_lines
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # also a workbook with a password
+FAULTS = (
+    LookupError,
+    OSError,
+    EOFError,
+    TypeError,
+    ValueError,
+    NotImplementedError,
+    ParseError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def sheets(path: Path) -> Iterator[Iterator[str]]:
@@ -30,7 +42,7 @@ def sheets(path: Path) -> Iterator[Iterator[str]]:
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # all about styles
         try:
             workbook = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        except (KeyError, OSError, ValueError, ParseError, zipfile.BadZipFile) as error:
+        except FAULTS as error:
             raise _no_workbook(error) from None
         yield from map(_sheet_lines, workbook.worksheets)
 
@@ -45,7 +57,7 @@ def _sheet_lines(sheet: Any) -> Iterator[str]:
             line = io.StringIO()
             csv.writer(line, delimiter="\t").writerow(cells + [None] * (width - len(cells)))
             yield " ".join(line.getvalue().splitlines())
-    except (IndexError, OSError, ValueError, ParseError, zipfile.BadZipFile) as error:
+    except FAULTS as error:
         raise _no_workbook(error) from None
 
 

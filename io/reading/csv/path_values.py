@@ -86,7 +86,7 @@ def folded_ends(
 ) -> tuple[bool, bool]:
     """For each end, whether a path from behind its array may stand at its mirror image."""
     azimuth = value[:, [columns.start for columns in END_COLUMNS]]
-    behind = (abs(azimuth) > np.pi / 2 + ROUNDING).any(axis=0)
+    behind = np.asarray((abs(azimuth) > np.pi / 2 + ROUNDING).any(axis=0))
     if given.folded is not None:
         folded = np.array([given.folded in (True, end) for end in ("tx", "rx")])
         if (folded & behind).any():

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,7 @@ SUFFIXES = (".ffd", ".ffs", ".csv", ".tab", ".tsv", ".txt", ".dat", ".cst")
 ANGLE_HEADINGS = re.compile(r"(?=.*(?<![\w(])theta\b)(?=.*(?<![\w(])phi\b)", re.IGNORECASE)
 # As in `re(rETheta) [mV]`, `ang_deg(rEPhi)`, `Abs(Theta)[dBi]` and `Re(E_Phi)`.
 COMPONENT = re.compile(r"([a-z0-9_]+)\((?:r?e_?)?(theta|phi)\)(?:\[(.*?)\])?")
+TAG = re.compile(r"(freq|phi|theta)='([-+.\de]+)(deg|rad|[kmg]?hz)'")  # as in Phi='15deg'
 CST_HEADING = re.compile(r"[^\s\[][^\[]*\[[^\]]*\]")
 VOLTS = {"kv": 1e3, "mv": 1e-3, "uv": 1e-6, "nv": 1e-9}
 DIGITS = 4  # of an angle in degrees: exports round, and a folded angle must meet its twin
@@ -65,34 +67,52 @@ def _open(path: Path) -> ArrayStore:
 
 
 # Frequency in Hz or 0, theta and phi in degrees, the components (2, row), and each row's line.
-Rows = tuple[FloatArray, FloatArray, FloatArray, ComplexArray, IntArray]
+Rows: TypeAlias = tuple[FloatArray, FloatArray, FloatArray, ComplexArray, IntArray]
+# The columns of one component, such as `re` and `im`, each with its unit.
+Parts: TypeAlias = dict[str, tuple[FloatArray, str]]
 
 
 def _table(path: Path) -> Rows:
+    """HFSS may also give each phi and frequency columns of its own, and name them in headings."""
     table = _cst_table(path) or read_table(path, ["theta", "phi"])
-    parts: dict[str, dict[str, tuple[FloatArray, str]]] = {"theta": {}, "phi": {}}
+    traces: dict[Any, dict[str, Parts]] = {}
     for column in table.columns:
-        if found := COMPONENT.match(
-            re.sub(r"\s", "", unicodedata.normalize("NFKC", column.heading).lower())
-        ):
-            if found[1] in parts[found[2]]:
+        heading = re.sub(r"\s", "", unicodedata.normalize("NFKC", column.heading).lower())
+        if found := COMPONENT.match(heading):
+            tags = tuple(TAG.findall(heading[found.end() :]))
+            parts = traces.setdefault(tags, {}).setdefault(found[2], {})
+            if found[1] in parts:
                 raise InputError(f"it has '{column.heading}' twice: export one port to each file")
-            parts[found[2]][found[1]] = table.values(column), (found[3] or "").strip(".")
-    field = {name: _component(held) for name, held in parts.items() if held}
-    if not field or any(values is None for values in field.values()):
-        raise InputError(
-            f"it holds {listing(c.heading for c in table.columns)}, but a pattern needs phases: "
-            "export the theta and phi components of the field, each as re and im, or as magnitude "
-            "and phase"
+            parts[found[1]] = table.values(column), (found[3] or "").strip(".")
+    pieces = []
+    for tags, held in traces.items() or [((), {})]:
+        field = {name: _component(parts) for name, parts in held.items()}
+        if not field or any(values is None for values in field.values()):
+            raise InputError(
+                f"it holds {listing(c.heading for c in table.columns)}, but a pattern needs "
+                "phases: export the theta and phi components of the field, each as re and im, or "
+                "as magnitude and phase"
+            )
+        fixed = {
+            name: float(value) * (units.ANGLE | units.FREQUENCY)[unit] for name, value, unit in tags
+        }
+        zeros = np.zeros(len(table.lines))
+        theta, phi = (
+            np.degrees(zeros + fixed[name] if name in fixed else table.angle(name, None)).round(
+                DIGITS
+            )
+            for name in ("theta", "phi")
         )
-    theta, phi = (np.degrees(table.angle(name, None)).round(DIGITS) for name in parts)
-    band = next((name for name in ("freq", "frequency") if name in table), None)
-    frequency = table.quantity(band, units.FREQUENCY, None) if band else np.zeros(len(theta))
-    both = [field.get(name, np.zeros(len(theta))) for name in parts]
-    return frequency, theta, phi, np.array(both, complex), table.lines
+        band = next((name for name in ("freq", "frequency") if name in table), None)
+        frequency = (
+            table.quantity(band, units.FREQUENCY, None) if band else zeros + fixed.get("freq", 0)
+        )
+        both = np.array([field.get(name, zeros) for name in ("theta", "phi")], complex)
+        pieces.append((frequency, theta, phi, both, table.lines))
+    return tuple(np.concatenate(column, axis=-1) for column in zip(*pieces, strict=True))  # type: ignore[return-value]
 
 
-def _component(parts: dict[str, tuple[FloatArray, str]]) -> ComplexArray | None:
+def _component(parts: Parts) -> ComplexArray | None:
     scaled = {kind: values * VOLTS.get(unit[:2], 1) for kind, (values, unit) in parts.items()}
     if "re" in parts and "im" in parts:
         return scaled["re"] + 1j * scaled["im"]

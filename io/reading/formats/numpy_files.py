@@ -9,6 +9,7 @@ from dataclasses import replace
 from math import prod
 from pathlib import Path
 from threading import Lock
+from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -27,6 +28,7 @@ FAULTS = (
     EOFError,
     ValueError,
     SyntaxError,
+    TokenError,
     NotImplementedError,
     zipfile.BadZipFile,
     zlib.error,

@@ -129,7 +129,13 @@ def read_array(
     if kind is None and (
         not ported or is_grid(store, end, given) or (stored == 1 and not given.elements)
     ):
+        if stored > 1 and given.beams is None and store.optional(None, f"beams_{end}"):
+            notes.append(
+                f"beams_{end} is not used: it needs elements_{end} or a pattern beside it."
+            )
         return _uniform(store, end, given, sizes, scale, name)
+    if kind is not None and given.reverse:
+        raise InputError(f"{end}.reverse is for a uniform array: give {end}.order, or its rotation")
     check_limit(f"{end} ports", stored, MAX_PORTS, "check the axes")
     order = None if given.order is None else np.array(given.order)
     ports = stored if order is None else len(order)

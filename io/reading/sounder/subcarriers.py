@@ -10,11 +10,12 @@ from beamtrack.pipeline.sounder.sounder import MAX_GRID
 
 from .. import units
 from ..config.layout import FrequencyLayout, Layout, Ranges
-from ..containers.named_arrays import Entry, Store, read_vector
+from ..containers.named_arrays import Entry, Store, is_own, read_vector
 from ..limits import check_limit
 
 MIN_SPACING = 100.0  # Hz; cellular grids start at 1,250 Hz, so less points to another unit
 CARRIERS = (1e6, 1e13)  # Hz; from short wave to beyond terahertz sounders
+OTHER_BAND = 0.05  # of the carrier: a station's subcarriers this far off are not about it
 LOWEST_BAND = 3e7  # Hz; a list that starts below this, or below a quarter of its span, is offsets
 
 
@@ -142,6 +143,11 @@ def _carrier(
 ) -> float | None:
     carrier = store.number(given.carrier, "carrier_frequency")
     low, high = float(frequency.min()), float(frequency.max())
+    inherited = given.carrier is None and not is_own(store, "carrier_frequency")
+    own_band = is_own(store, given.dataset or "frequency") and at_carrier(frequency)
+    if carrier and inherited and own_band and max(low / carrier, carrier / high) > 1 + OTHER_BAND:
+        notes.append("The root's carrier is of another band, so the subcarriers' middle is taken.")
+        carrier = None
     if carrier is None:
         return (low + high) / 2 if at_carrier(frequency) else None
     if given.carrier is not None:

@@ -114,6 +114,16 @@ def hfss_csv(port):
     return head + lines(*columns, delimiter=",")
 
 
+def hfss_traces(port):
+    """With columns for each phi."""
+    head, columns = ['"Theta [deg]"'], [ZENITH]
+    for name, values in zip(("rETheta", "rEPhi"), sampled()[port], strict=True):
+        for part, numbers in (("re", values.real), ("im", values.imag)):
+            head += [f"\"{part}({name}) [V] - Freq='3GHz' Phi='{phi}deg'\"" for phi in AZIMUTH]
+            columns += list(numbers.T)
+    return ",".join(head) + "\n" + lines(*columns, delimiter=",")
+
+
 def hfss_ffd(port):
     _, _, v, h = rows(port)
     head = "0 180 13\n-180 162 20\nFrequencies 1\nFrequency 3e9\n"
@@ -139,7 +149,13 @@ def cst_ffs(port):
 
 @pytest.mark.parametrize(
     ("export", "suffix"),
-    [(hfss_csv, "csv"), (hfss_ffd, "ffd"), (cst_text, "txt"), (cst_ffs, "ffs")],
+    [
+        (hfss_csv, "csv"),
+        (hfss_traces, "csv"),
+        (hfss_ffd, "ffd"),
+        (cst_text, "txt"),
+        (cst_ffs, "ffs"),
+    ],
 )
 def test_a_simulator_s_file_for_each_port(bare, save, write, export, suffix):
     paths = [write(f"port{9 + port}.{suffix}", export(port)) for port in range(3)]

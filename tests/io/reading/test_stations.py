@@ -29,6 +29,7 @@ def uplink(noise):
         "tx_rotation": yawed(time),
         "true_position": np.outer(time, [1, 2, 0]),
         "element_spacing": 0.005,
+        "carrier_frequency": 28e9,
         "stations/10/time": time[:4] + 0.03,
         "stations/10/frequency": 3.5e9 + 1e6 * np.arange(12),
         "stations/10/element_spacing": 0.04,
@@ -46,6 +47,7 @@ def test_a_group_takes_what_it_lacks_from_the_root(uplink, save):
     recordings = open_links(save(uplink))
     assert [r.name for r in recordings] == ["1", "2", "10"]
     assert [r.sounder.element_spacing for r in recordings] == [0.005, 0.005, 0.04]
+    assert [r.sounder.carrier_frequency for r in recordings] == [28e9, 28e9, 3.5055e9]
     for recording in recordings:
         link, group = recording.link, f"stations/{recording.name}"
         assert link.uplink
