@@ -42,7 +42,8 @@ class OpenFile:
 
 def lazy_values(source: OpenFile, item: h5py.Dataset) -> Any:
     """What xarray takes in place of the values of `item`. Text comes as objects."""
-    return indexing.CopyOnWriteArray(indexing.LazilyIndexedArray(_Stored(source, item)))
+    lazy: Any = indexing.LazilyIndexedArray(_Stored(source, item))
+    return indexing.CopyOnWriteArray(lazy)
 
 
 class _Stored(BackendArray):

@@ -104,7 +104,7 @@ def estimate_block(
     settings: EstimationSettings,
     block: Block,
 ) -> bytes:
-    """Read a block's snapshots and estimate each. One that fails gets a status.
+    """Estimate a block's snapshots, each from the last one's paths. A failure gets a status.
 
     Args:
         sounders: Each link's, pickled.
@@ -118,7 +118,8 @@ def estimate_block(
     """
     _keep_heap()
     sounder, noise_variance = _same_sounder(sounders[block.link]), noise_variances[block.link]
-    estimates, profiles, unreadable = [], [], []
+    estimates: list[PathEstimate] = []
+    profiles, unreadable = [], []
     snapshots = (snapshot for piece in block.pieces for snapshot in stream_snapshots(*piece))
     for place, snapshot in enumerate(snapshots):
         if isinstance(snapshot, InputError):
@@ -127,7 +128,8 @@ def estimate_block(
         prepared = prepare_snapshot(snapshot, sounder, overwrite=True)
         if place in block.profiled:
             profiles.append(delay_profile(prepared, sounder))
-        estimates.append(_estimate(prepared, sounder, settings, noise_variance))
+        previous = estimates[-1] if estimates else None
+        estimates.append(_estimate(prepared, sounder, settings, noise_variance, previous))
     table, causes = tabulate_paths(estimates, sounder), list(dict.fromkeys(unreadable))
     return pack_table(table, causes, profiles=np.array(profiles, np.float32))
 
@@ -181,10 +183,14 @@ def _same_sounder(pickled: bytes) -> Sounder:
 
 
 def _estimate(
-    prepared: Prepared, sounder: Sounder, settings: EstimationSettings, noise_variance: float | None
+    prepared: Prepared,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise_variance: float | None,
+    previous: PathEstimate | None,
 ) -> PathEstimate:
     try:
-        return estimate_prepared(prepared, sounder, settings, noise_variance)
+        return estimate_prepared(prepared, sounder, settings, noise_variance, previous)
     except InputError:
         raise
     except (ArithmeticError, LookupError, ValueError):  # one snapshot must not end a campaign

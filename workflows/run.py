@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -77,7 +78,9 @@ def run_campaign(
         extras = Extras(
             rate | profile | calibration_columns(calibrations),
             source_attributes([file.name for file in files], recordings[0].sounder),
-            [note for each in (estimates, *calibrations, *recordings) for note in each.notes],
+            chain(
+                estimates.notes, *(c.notes for c in calibrations), *(r.notes for r in recordings)
+            ),
         )
         return write_run(timeline, estimates, located, extras, settings, engine, folders)
 

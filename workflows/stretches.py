@@ -115,7 +115,7 @@ def locate_stretch(
         [tables[index] for index in used],
         settings,
         method=method,
-        pointing=pointing and [pointing[index] for index in used],
+        pointing=pointing and [pointing[index] for index in used.tolist()],
         mapper=mapper,
     )
     columns = result_columns(timeline, tables, localization, used)

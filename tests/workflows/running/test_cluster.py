@@ -102,7 +102,7 @@ def test_a_script_needs_no_main_guard(campaign, tmp_path, start):
     assert start(script, program=[sys.executable]).communicate()[0] == "64\n"
 
 
-def test_the_slurm_recipe_runs_its_job_script(campaign, reference, tmp_path, monkeypatch):
+def test_the_slurm_recipe_runs_its_job_script(campaign, tmp_path, monkeypatch):
     """Stand-ins for sbatch and scancel start the real job script on this machine."""
     stand_ins = {
         "sbatch": f'cp "$1" {tmp_path}/job.sh\nbash {tmp_path}/job.sh >/dev/null 2>&1 &\necho $!',
@@ -121,4 +121,4 @@ def test_the_slurm_recipe_runs_its_job_script(campaign, reference, tmp_path, mon
         results = run_campaign(campaign, client=client, snapshots=slice(40))
         client.retire_workers(list(client.nthreads()), close_workers=True)
     assert "#SBATCH -p short" in (tmp_path / "job.sh").read_text()
-    assert (results.delay.values == reference.delay.values[:80]).all()
+    xr.testing.assert_identical(results, run_campaign(campaign, workers=1, snapshots=slice(40)))

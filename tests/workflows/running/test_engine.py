@@ -107,10 +107,11 @@ def test_workers_are_checked_for_all_code_and_blocks_for_their_own(monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_run_inside_a_pool_stays_in_its_process(campaign, reference):
+def test_a_run_inside_a_pool_stays_in_its_process(campaign):
+    expected = run_campaign(campaign, workers=1, snapshots=slice(6))
     with multiprocessing.get_context("fork").Pool(1) as pool:
         results = pool.apply_async(run_campaign, [campaign], {"workers": 2, "snapshots": slice(6)})
-        np.testing.assert_allclose(results.get(120).delay, reference.delay[:12], 1e-4)
+        assert results.get(120).identical(expected)
 
 
 def test_out_of_memory_is_one_line_with_the_cure(campaign, tmp_path, monkeypatch):

@@ -39,15 +39,20 @@ def rechunked(campaign, path, **storage):
 
 def test_the_run_gives_the_plain_functions_numbers(campaign, reference):
     recording = open_recording(campaign)
-    estimate = estimate_paths(recording.parts[0].read(37, 38)[0], recording.sounder)
+    estimate = None
+    for snapshot in recording.parts[0].read(34, 38):  # from the start of the third block
+        estimate = estimate_paths(snapshot, recording.sounder, previous=estimate)
     rows = reference.path_snapshot.values == 37
     assert np.array_equal(reference.gain_real.values[rows], estimate.gain.real)
     assert float(np.hypot(reference.x, reference.y - 5).max()) < 0.2
 
 
-def test_block_size_changes_nothing(campaign, reference, monkeypatch):
+def test_block_size_changes_far_less_than_the_noise(campaign, reference, monkeypatch):
     monkeypatch.setattr(blocks, "LARGEST_LIGHT_BLOCK", 7)
-    xr.testing.assert_identical(run_campaign(campaign, workers=1), reference)
+    results = run_campaign(campaign, workers=1)
+    for name in ("delay", "aoa_azimuth", "gain_real"):
+        moved = abs(results[name] - reference[name]) / reference[f"{name}_std"]
+        assert moved.max() < 1 and (moved**2).mean() < 0.1**2
 
 
 @pytest.mark.parametrize(

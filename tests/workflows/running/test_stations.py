@@ -51,11 +51,10 @@ def test_each_station_has_the_paths_and_poses_of_its_own_snapshots(folder, refer
         rows, table = rows[np.isin(rows, results.snapshot)], results_table(results, name)
         assert_array_equal(results_poses(results, name).time, reference.time[rows])
         for own, row in enumerate(rows):
-            np.testing.assert_allclose(
-                table.value[table.rows(own)], whole.value[whole.rows(row)], 1e-2
-            )
-            scale = np.outer(*[whole.std[whole.rows(row)].ravel()] * 2)
-            assert abs((table.covariance(own) - whole.covariance(row)) / scale).max() < 0.01
+            std = whole.std[whole.rows(row)]
+            assert (abs(table.value[table.rows(own)] - whole.value[whole.rows(row)]) < std).all()
+            change = (table.covariance(own) - whole.covariance(row)) / np.outer(std, std)
+            assert abs(change).max() < 0.1
     with pytest.raises(InputError, match="north"):
         results_table(results)
 
