@@ -51,6 +51,8 @@ class PathEstimate:
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
         doppler: Hz, (path,), or None if the sounder has no `port_time`.
+        change: Of each path's frequencies and Doppler shift since the estimate that this one
+            started from, for the next snapshot's start; or None.
     """
 
     omega: FloatArray = field(default_factory=lambda: np.zeros((0, FREQUENCIES)))
@@ -65,6 +67,7 @@ class PathEstimate:
     diffuse_power: float = np.nan
     hardware_error: float = np.nan
     doppler: FloatArray | None = None
+    change: FloatArray | None = None
 
     @property
     def layout(self) -> ParameterLayout:
@@ -83,4 +86,5 @@ class PathEstimate:
             covariance=self.covariance.take(rows, 0).take(rows, 1),
             flags=None if self.flags is None else self.flags[chosen],
             doppler=None if self.doppler is None else self.doppler[chosen],
+            change=None if self.change is None else self.change[chosen],
         )

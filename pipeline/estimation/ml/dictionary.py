@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.paths.parameters import ParameterLayout
+from beamtrack.pipeline.paths.parameters import DELAY, ParameterLayout
 from beamtrack.pipeline.sounder.axis_scan import rivalries
 from beamtrack.pipeline.sounder.channel_model import axis_factors
 from beamtrack.pipeline.sounder.sounder import Sounder
@@ -98,6 +98,13 @@ class Dictionary:
         return np.zeros((0, self.layout.nonlinear))
 
     @cached_property
+    def resting(self) -> FloatArray:
+        """The five frequencies at which those are held that cannot be observed."""
+        if self.uniform:
+            return np.r_[self.on_grids(np.zeros(DELAY)), 0]
+        return np.r_[self.ends[0].grid.coordinates[0], self.ends[1].grid.coordinates[0], 0]
+
+    @cached_property
     def live(self) -> BoolArray | None:
         """The port pairs that the estimator keeps, or None for all."""
         live = np.outer(*self.sounder.live).ravel()
@@ -114,6 +121,11 @@ class Dictionary:
     def free(self) -> FloatArray:
         """1 for each nonlinear parameter that can be observed, else 0."""
         return np.r_[self.sounder.observable, [1.0] * self.layout.doppler]
+
+    @cached_property
+    def unknowns(self) -> float:
+        """The complex samples that one path absorbs."""
+        return float(self.free.sum() / 2 + self.layout.gains)
 
     @cached_property
     def prior(self) -> FloatArray:

@@ -16,6 +16,7 @@ from .delay_projection import Problem, Projection, pose_problem, project
 from .detection.add_paths import grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
 from .detection.prune_paths import settle
+from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
 from .esprit_start import esprit_start
 from .marks import manifold_marks
@@ -24,10 +25,10 @@ from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
 from .refinement.levenberg_marquardt import Descent, refine
 from .state import Rules, Solution, fitted
-from .warm_start import warm_start
+from .warm_start import warm_start, with_change
 
 ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
-SAMPLES_PER_PATH = 12  # complex samples; a path has 3.5 unknowns, and the noise needs the rest
+SAMPLES_PER_UNKNOWN = 2.5  # at least; the noise is estimated from those that the paths leave
 
 
 def estimate_ml(
@@ -55,7 +56,7 @@ def estimate_ml(
     rules = Rules(
         threshold=threshold if noise_variance else against_estimate(threshold, samples),
         least=max(noise_variance or 0, ROUNDING[rows.dtype]),
-        most=min(MAX_PATHS, max(samples // SAMPLES_PER_PATH, 1)),
+        most=min(MAX_PATHS, max(int(samples / SAMPLES_PER_UNKNOWN / dictionary.unknowns), 1)),
         samples=samples,
         squint=settings.squint,
     )
@@ -68,14 +69,14 @@ def estimate_ml(
         solution = settle(warm, warm.omega, rules)
     elif len(start := esprit_start(problem, solution.residual)[: rules.most]):
         solution = settle(solution, start, rules)
-    solution = best_explanation(grow(solution, rules, wary=True), rules)
+    solution = best_explanation(with_rich_channel(grow(solution, rules, wary=True), rules), rules)
     if incoherent(solution):
         assert solution.errors is not None
         estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)
     else:
         if solution.fit is not None and settings.paths is not None:
             solution = _filled_up(solution, settings.paths, rules)
-        estimate = _summarize(solution)
+        estimate = with_change(_summarize(solution), previous, problem)
     return _reported(estimate, settings.paths, noise_variance)
 
 

@@ -17,6 +17,7 @@ from .prune_paths import on_better_lobes, pruned_finely, settle, with_pieces_joi
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
 NEW_PATHS = 12  # in one round, or half as many as are known; weaker ones wait for the next
+SMALL_SNAPSHOT = 1024  # samples; in more, the noise shows between the paths' delays
 FLOOD = 6  # candidates in one round
 SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs double precision
 EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
@@ -83,8 +84,10 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if rules.effort.spent:
         return solution, False
     new = find_candidates(problem, solution.residual, known, rules.threshold)
-    # A flood of candidates may come from uneven noise, which is quicker to test than to fit.
-    if len(new) >= FLOOD and (even := evened(problem, solution.fit, solution.residual)):
+    # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a
+    # small snapshot the paths themselves would pass that test.
+    flood = len(new) >= FLOOD and rules.samples >= SMALL_SNAPSHOT
+    if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
         before, solution = solution, settle(solution, np.vstack([known, new]), rules)

@@ -145,9 +145,8 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
         weaker = np.flatnonzero(close[host])
         for pieces in [weaker, *weaker[:, None]] if len(weaker) > 1 else [weaker]:
             beams = (band[[host, *pieces]] @ band[host].conj()) @ fit.signatures[[host, *pieces]]
-            beams = (beams / np.linalg.norm(beams)).astype(np.complex64)
             omega = fit.omega.copy()
-            omega[host], share = _best_path(
+            omega[host], share = best_single_path(
                 dictionary, beams.reshape(len(dictionary.ends[0].beams), -1)
             )
             omega[host, DELAY] = fit.omega[host, DELAY]
@@ -166,8 +165,9 @@ def _apart(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray
     return distance > SIBLING * np.array([*cells, problem.band.cell])
 
 
-def _best_path(dictionary: Dictionary, pairs: ComplexArray) -> tuple[FloatArray, float]:
-    """The `omega`, but for its delay, that matches unit `pairs` (tx, rx) best; and its share."""
+def best_single_path(dictionary: Dictionary, pairs: ComplexArray) -> tuple[FloatArray, float]:
+    """The `omega`, but for its delay, that matches `pairs` (tx, rx) best; its share of them."""
+    pairs = np.ascontiguousarray(pairs / np.linalg.norm(pairs), np.complex64)
     if dictionary.uniform:
         places, share = best_path(pairs, *(end.tables for end in dictionary.uniform))
         return np.r_[dictionary.on_grids(places), 0], share

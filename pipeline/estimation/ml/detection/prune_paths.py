@@ -166,10 +166,10 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
                 ),
             )
         trial = fitted(trial, fit.omega[others], rules)
-        if cost_rise(solution, trial) < need[weakest]:
+        if not (rise := cost_rise(solution, trial)) >= need[weakest]:
             solution, need = trial, need[others]
         else:
-            need = np.where(others, need, 0)
+            solution = replace(solution, fit=fit.assuring(np.where(others, 0, rise)))
     return solution
 
 

@@ -82,9 +82,7 @@ def residual_of(
     floor, level, samples = local_levels(power, beams, band.used / size, least)
     if not math.isfinite(floor):
         raise np.linalg.LinAlgError("the residual is not finite")
-    fitted = (
-        problem.dictionary.layout.size / 2 * len(omega)
-    )  # complex samples that the paths absorb
+    fitted = problem.dictionary.unknowns * len(omega)  # complex samples that the paths absorb
     floor = max(floor * total / max(total - fitted, 1), least)
     return Residual(
         spectrum, profile, floor, np.maximum(level, floor), samples, left, problem.power

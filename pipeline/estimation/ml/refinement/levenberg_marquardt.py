@@ -5,7 +5,7 @@ follows Levenberg-Marquardt as in RIMAX (Richter 2005).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -81,6 +81,12 @@ class Fit(Point):
     def inverse(self) -> FloatArray:
         """Of the curvature."""
         return invert(self.curvature, np.zeros(len(self.curvature)))
+
+    def assuring(self, support: FloatArray) -> "Fit":
+        """The same fit, once its paths are known to have at least this support."""
+        fit = replace(self, assured=np.maximum(self.support, support))
+        vars(fit)["inverse"] = self.inverse
+        return fit
 
     def covariance(self, noise: float, prior: FloatArray) -> FloatArray:
         """First-order covariance under thermal noise of variance `noise`.
