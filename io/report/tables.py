@@ -5,11 +5,9 @@ import json
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.geometry import wrap
-
-from ..columns import ANGLES, vectors
+from ..columns import vectors
 from ..summary import format_length
-from .view import PALETTE, View, station_names
+from .view import PALETTE, View, station_names, station_turns
 
 LISTED_TRACKS = 15
 LISTED_FILES = 20
@@ -24,8 +22,7 @@ def station_rows(dataset: xr.Dataset) -> list[list[str]]:
     if "station_x" not in dataset:
         return []
     place, declared = vectors(dataset, "station_"), vectors(dataset, "station_declared_")
-    turn = vectors(dataset, "station_", ANGLES) - vectors(dataset, "station_declared_", ANGLES)
-    turn, shift = np.degrees(wrap(turn)), np.linalg.norm(place - declared, axis=1)
+    turn, shift = np.degrees(station_turns(dataset)), np.linalg.norm(place - declared, axis=1)
     shift_std, turn_std = (
         np.linalg.norm(vectors(dataset, prefix, [f"{axis}_std" for axis in "xyz"]), axis=1)
         for prefix in ("station_", "station_rotation_")

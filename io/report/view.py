@@ -125,17 +125,29 @@ def station_sites(view: View) -> list[Site]:
     for n, name in enumerate(station_names(dataset)):
         pose, used = np.c_[places[:, n], np.arctan2(turns[:, n, 1, 0], turns[:, n, 0, 0])], True
         if "station_x" in dataset:
-            found, declared = (
-                vectors(dataset, prefix, (*"xyz", ANGLES[0]))[n]
-                for prefix in ("station_", "station_declared_")
-            )
-            pose += np.nan_to_num(found - declared)
+            shift = vectors(dataset, "station_") - vectors(dataset, "station_declared_")
+            pose += np.nan_to_num(np.r_[shift[n], station_turns(dataset)[n, 2]])
             used = dataset["station_status"].values[n] == "ok"
         known = pose[np.isfinite(pose[:, :3]).all(1)]
         if len(known) and not (np.ptp(known, axis=0) > 0).any():
             pose = known[:1]
         sites.append(Site(name or "Base station", pose[:, :3], pose[:, 3], bool(used)))
     return sites
+
+
+def station_turns(dataset: xr.Dataset) -> FloatArray:
+    """From each declared rotation to the estimated one, in rad about the world's axes.
+
+    Differences of yaw and roll would say nothing of an array that looks straight down.
+    """
+    found, declared = (vectors(dataset, p, ANGLES) for p in ("station_", "station_declared_"))
+    turns = found - declared
+    if (turned := abs(turns).sum(1) > 0).any():
+        from scipy.spatial.transform import Rotation
+
+        after, before = (Rotation.from_euler("ZYX", each[turned]) for each in (found, declared))
+        turns[turned] = (after * before.inv()).as_rotvec()
+    return turns
 
 
 def shown_landmarks(dataset: xr.Dataset) -> dict[str, Any]:

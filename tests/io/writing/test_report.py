@@ -105,7 +105,7 @@ def test_stations_landmarks_and_corrections_are_on_the_page(browsed, network):
     assert seen["landmarkPixels"] > 40 and seen["choices"] == [roof, mast, "all stations"]
     for text in (
         f"{roof}\tok\t280.300, 5.400, 8.000\t0.5 m ± 20 mm",
-        "+90.00, +0.00, +0.00 ± 0.057\t12.500 ± 0.02",
+        "+0.00, +0.00, +90.00 ± 0.057\t12.500 ± 0.02",
         f"{mast}\tleft_out\t310.000, -10.000, 4.000\tas declared",
         f"Station {roof}: the corrections removed 98.8 % of the residual",
         f"Station {mast}: the hardware is used as declared",
