@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -183,19 +184,27 @@ class Table:
         return found[0]
 
 
-def read_table(
+def read_table(path: Path, names: Collection[str], **options: Any) -> Table:
+    """All rows of `table_blocks` as one table."""
+    (table,) = table_blocks(path, names, None, **options)
+    return table
+
+
+def table_blocks(
     path: Path,
     names: Collection[str],
+    most: int | None,
     *,
     decimal: str | None = None,
     aliases: Mapping[str, str] | None = None,
     header: str | None = None,
-) -> Table:
+) -> Iterator[Table]:
     """Read a CSV file, or the first sheet of a workbook that has a header.
 
     Args:
         path: The file.
         names: The header is the line that holds most of these and of `aliases`' values.
+        most: Rows in each table, or None for all.
         decimal: The decimal mark, if the user stated it.
         aliases: The user's name for a column of ours.
         header: Stands in for that of a file that has none, and has the same delimiter.
@@ -209,7 +218,11 @@ def read_table(
             headings = _cells((header or head[start]).lstrip("#% "), delimiter)
             first = 0 if header else start + 1
             rows = _rows(chain(head[first:], lines), first, delimiter, headings)
-            return _collected(headings, rows, decimal, aliases)
+            yield (table := _collected(headings, islice(rows, most), decimal, aliases))
+            for row in rows:
+                headings = [column.heading for column in table.columns]
+                yield _collected(headings, islice(chain([row], rows), most), decimal, aliases)
+            return
     raise InputError(f"no header is found: one line must name columns such as {listing(known)}")
 
 

@@ -39,10 +39,11 @@ def _open(path: Path) -> ArrayStore:
         if isinstance(error, InputError):
             raise
         raise InputError(f"not a whole far field ({error}): export it again") from None
-    given = Pivot({"frequency": frequency, "theta": theta, "phi": phi}, lines)
+    axes = {"frequency": frequency, "theta": theta, "phi": phi}
+    given = Pivot().add(axes, lines)
     if np.isnan(field).all(axis=1).any():
         raise InputError("a column of its field is empty: export it again")
-    if (line := given.repeated_line()) is not None:
+    if (line := given.repeated_line(given.index(axes), lines)) is not None:
         raise InputError(
             f"line {line} repeats the theta and phi of a line above it: export one port and one "
             "design variation to each file"
@@ -54,8 +55,8 @@ def _open(path: Path) -> ArrayStore:
     rows, past = np.r_[poles, np.arange(len(theta))], np.r_[np.ones(len(poles), bool), theta < 0]
     angles = {"theta": abs(theta[rows]), "phi": (phi[rows] + 180 * past) % 360}
     axes = {"frequency": frequency[rows]} | {k: v.round(DIGITS) for k, v in angles.items()}
-    grid = Pivot(axes, lines[rows])
-    values = np.stack([grid.array(part[rows] * np.where(past, -1, 1)) for part in field], axis=1)
+    grid, sign = Pivot().add(axes, lines[rows]), np.where(past, -1, 1)
+    values = np.stack([grid.array(grid.index(axes), part[rows] * sign) for part in field], axis=1)
     entries = [
         array_entry("pattern", values, labels=("frequency", "polarization", "zenith", "azimuth")),
         array_entry("zenith", grid.ticks["theta"], unit="deg"),

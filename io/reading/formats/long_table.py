@@ -1,21 +1,31 @@
-"""A channel as a CSV table or a workbook, with a row for each entry."""
+"""A channel as a CSV table or a workbook, with a row for each entry.
 
+Text cannot be read in the middle, so a process parses it once, into a temporary file of numbers.
+"""
+
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import chain
+from math import prod
 from pathlib import Path
+from typing import IO
+from weakref import finalize
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 
-from ..containers.named_arrays import ArrayStore, Entry, array_entry, join_parts
+from ..containers.named_arrays import ArrayStore, Entry, Selection, array_entry, join_parts
 from ..csv.pivot import Pivot
-from ..csv.table import Table, read_table, split_heading
+from ..csv.table import Table, split_heading, table_blocks
 from ..messages import listing
 from ..sounder.axes import MEASUREMENT_AXES
 from . import Format
 
+BLOCK_ROWS = 1 << 18  # in memory at a time; the first block decides which columns are axes
 PARTS = (("real", "imag"), ("re", "im"), ("i", "q"), ("real", "imaginary"))
 VALUES = (*(name for pair in PARTS for name in pair), "magnitude", "amplitude", "phase")
 # Columns that count along one of our axes. Any other column of whole numbers may count along one.
@@ -25,23 +35,79 @@ COUNTERS = {axis: axis for axis in MEASUREMENT_AXES} | {
 }
 
 
+class _Scratch:
+    """The blocks of a table's numbers on disk, and then its columns as arrays on its grid."""
+
+    def __init__(self, names: list[str]) -> None:
+        self._names, self._blocks = names, 0
+        self._file: IO[bytes] = tempfile.TemporaryFile(prefix="beamtrack-")  # noqa: SIM115
+        finalize(self, self._file.close)
+
+    def add(self, columns: dict[str, FloatArray], lines: IntArray) -> None:
+        np.save(self._file, [lines, *(columns[name] for name in self._names)])
+        self._blocks += 1
+
+    def blocks(self) -> Iterator[tuple[dict[str, FloatArray], IntArray]]:
+        place = 0
+        for _ in range(self._blocks):
+            self._file.seek(place)
+            lines, *columns = np.load(self._file)
+            place = self._file.tell()
+            yield dict(zip(self._names, columns, strict=True)), lines.astype(np.int64)
+
+    def on_grid(self, name: str, grid: Pivot, labels: tuple[str, ...], unit: str | None) -> Entry:
+        """A column as an array with NaN where there is no row. No mapping outlives its use."""
+        start, size = self._file.seek(0, 2), prod(grid.shape)
+        for first in range(0, size, BLOCK_ROWS):
+            self._file.write(np.full(min(BLOCK_ROWS, size - first), np.nan).tobytes())
+        self._file.flush()
+        for columns, _ in self.blocks():
+            np.memmap(self._file, float, "r+", start, grid.shape)[grid.index(columns)] = columns[
+                name
+            ]
+
+        def fetch(selection: Selection) -> FloatArray:
+            return np.array(np.memmap(self._file, float, "r", start, grid.shape)[selection])
+
+        return Entry(
+            name=name,
+            shape=grid.shape,
+            dtype=np.dtype(float),
+            fetch=fetch,
+            labels=labels,
+            unit=unit,
+        )
+
+
 def _open(path: Path) -> ArrayStore:
+    blocks = table_blocks(path, [*COUNTERS, *VALUES], BLOCK_ROWS)
     try:
-        table = read_table(path, [*COUNTERS, *VALUES])
+        first = next(blocks)
     except InputError as error:
         raise InputError(f"as a CSV table of a channel: {error}") from None
-    if "delay" in table and any(f"{end}_azimuth" in table for end in ("aod", "aoa")):
+    if "delay" in first and any(f"{end}_azimuth" in first for end in ("aod", "aoa")):
         raise InputError("this CSV table holds paths, not a channel: give it to `beamtrack locate`")
-    headings = {split_heading(c.heading)[0]: c.heading for c in table.columns if c.heading}
-    counters = _counters(table, headings)
-    grid = Pivot({name: table.numbers(headings[name]) for name in counters}, table.lines)
-    if (line := grid.repeated_line()) is not None:
+    headings = {split_heading(c.heading)[0]: c.heading for c in first.columns if c.heading}
+    counters = _counters(first, headings)
+    if not counters:
+        raise InputError(f"the CSV table needs columns that count, such as {listing(COUNTERS)}")
+    names, grid = list(headings), Pivot()
+    try:
+        scratch = _Scratch(list(headings))
+        for table in chain([first], blocks):
+            columns = {}
+            for name, heading in headings.items():
+                with suppress(*[InputError] * (name not in (*counters, *VALUES, *COUNTERS))):
+                    columns[name] = table.numbers(heading)
+            names = [name for name in names if name in columns]  # remarks are no arrays
+            grid.add({name: columns[name] for name in counters}, table.lines)
+            scratch.add(dict.fromkeys(headings, np.zeros(len(table.lines))) | columns, table.lines)
+        entries = _entries(scratch, grid, first, {name: headings[name] for name in names})
+    except OSError as error:
         raise InputError(
-            f"line {line} repeats the {listing(counters)} of a line above it: give each row of "
-            f"the CSV table its own place, with columns such as {listing(MEASUREMENT_AXES)}"
-        )
-    labels = tuple(COUNTERS.get(name, name) for name in counters)
-    store = ArrayStore("CSV table", _entries(table, headings, grid, labels))
+            f"unpacking the table failed ({error}): set TMPDIR to a folder with room"
+        ) from None
+    store = ArrayStore("CSV table", entries)
     store.advice = f"The axes of this CSV table are its columns {listing(counters)}"
     return store
 
@@ -69,36 +135,52 @@ def _counters(table: Table, headings: dict[str, str]) -> list[str]:
     return [name for name in headings if name in chosen]
 
 
-def _entries(
-    table: Table, headings: dict[str, str], grid: Pivot, labels: tuple[str, ...]
-) -> Iterator[Entry]:
-    """Each column on the grid, or as a vector if it changes along one axis only."""
-    found: dict[str, FloatArray] = {}
-    parts = next((pair for pair in PARTS if set(pair) <= set(headings)), ())
+def _entries(scratch: _Scratch, grid: Pivot, first: Table, headings: dict[str, str]) -> list[Entry]:
+    """Each column, under its name and its heading; `channel` joins a real and an imaginary one."""
+    labels = tuple(COUNTERS.get(name, name) for name in grid.ticks)
+    vectors, found = _vectors(scratch, grid, [name for name in headings if name not in VALUES]), {}
     for name, heading in headings.items():
-        with suppress(*[InputError] * (name not in (*parts, *COUNTERS))):  # remarks are no arrays
-            found[name] = grid.array(table.numbers(heading))
-    for name, values in found.items():
-        unit = "s" if table.is_dated(headings[name]) else table.unit(headings[name])
-        vector = None if name in VALUES else _vector(values)
-        for key in dict.fromkeys([name, headings[name]]):
-            if vector is None:
-                yield array_entry(key, values, labels=labels, unit=unit)
-            else:
-                yield array_entry(key, vector, unit=unit)
-    if empty := [headings[name] for name in parts if np.isnan(found[name]).all()]:
-        raise InputError(f"column '{empty[0]}' of the CSV table is empty: export it again")
-    if parts:
-        yield array_entry("channel", join_parts(found[parts[0]], found[parts[1]]), labels=labels)
+        unit = "s" if first.is_dated(heading) else first.unit(heading)
+        if name in vectors:
+            found[name] = array_entry(name, vectors[name], unit=unit)
+        elif (
+            name in VALUES
+            and np.isnan(first.numbers(heading)).all()
+            and len(first.lines) < BLOCK_ROWS
+        ):
+            raise InputError(f"column '{heading}' of the CSV table is empty: export it again")
+        else:
+            found[name] = scratch.on_grid(name, grid, labels, unit)
+    entries = [*found.values(), *(replace(entry, name=headings[n]) for n, entry in found.items())]
+    if pair := next((pair for pair in PARTS if set(pair) <= set(found)), None):
+
+        def fetch(selection: Selection) -> ComplexArray:
+            return join_parts(*(found[name].fetch(selection) for name in pair))
+
+        entries.append(
+            replace(found[pair[0]], name="channel", dtype=np.dtype(complex), fetch=fetch)
+        )
+    return entries
 
 
-def _vector(values: FloatArray) -> FloatArray | None:
-    for axis in [None, *range(values.ndim)]:
-        others = tuple(other for other in range(values.ndim) if other != axis)
-        low, high = np.fmin.reduce(values, others), np.fmax.reduce(values, others)
-        if np.array_equal(low, high, equal_nan=True):
-            return low
-    return None
+def _vectors(scratch: _Scratch, grid: Pivot, names: list[str]) -> dict[str, FloatArray]:
+    """The columns that change along one axis at most, such as a time. Refuses a repeated row."""
+    lengths = (1, *grid.shape)
+    tried = {(name, axis): np.full(n, np.nan) for name in names for axis, n in enumerate(lengths)}
+    for columns, lines in scratch.blocks():
+        index = grid.index(columns)
+        if (line := grid.repeated_line(index, lines)) is not None:
+            raise InputError(
+                f"line {line} repeats the {listing(grid.ticks)} of a line above it: give each row "
+                f"of the CSV table its own place, with columns such as {listing(MEASUREMENT_AXES)}"
+            )
+        for (name, axis), values in list(tried.items()):
+            given = ~np.isnan(columns[name])
+            place, cells = (0 * lines, *index)[axis][given], columns[name][given]
+            values[place] = np.where(np.isnan(values[place]), cells, values[place])
+            if (values[place] != cells).any():
+                del tried[name, axis]
+    return {name: values for (name, _), values in reversed(tried.items())}
 
 
 FORMAT = Format(
