@@ -197,10 +197,14 @@ class UniformEnd(End):
 def uniform_end(sounder: Sounder, first: int, beams: ComplexArray) -> UniformEnd:
     """The end whose axes start at `first`, with the given (port, element) matrix."""
     grids, cosines = [], []
+    leaking = not sounder.as_designed and len(beams) < beams.shape[1]
     for axis in (first, first + 1):
         # Half a step off the DFT grid, where a fan of DFT beams has common nulls.
         count = max(GRID_PER_ELEMENT * sounder.elements[axis], 16)
         grid = 2 * np.pi * (np.arange(count) + 0.5) / count - np.pi
+        if leaking:  # there the elements' errors make the response, and it changes fast
+            count *= 2
+            grid = 2 * np.pi * np.arange(count) / count - np.pi
         cosine = np.maximum(abs(grid) - np.pi / count, 0) / sounder.omega_scale[axis]
         if not sounder.observable[axis]:  # held where the one beam is strongest
             grid = np.r_[0, grid]

@@ -29,7 +29,7 @@ def best_explanation(trusting: Solution, rules: Rules) -> Solution:
     problem, fit, floor = trusting.problem, trusting.fit, trusting.residual.floor
     if fit is None or trusting.final or len(problem.data) == 1:
         return trusting
-    if phases_scrambled(problem, fit, floor):
+    if phases_scrambled(problem, fit, trusting.residual):
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
     alike, faint, _ = diagnosis.companions(problem, fit, floor)
     unfinished = diagnosis.crowded(problem, fit, floor)

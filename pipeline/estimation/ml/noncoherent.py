@@ -25,6 +25,7 @@ from .refinement.levenberg_marquardt import Fit, row_energy
 
 MOST_PATHS = 16
 COHERENT = 0.7  # of the energy at a delay: a direction with more has small errors at most
+PROOF = 1e3  # noise variances: a path this strong that leaves nothing shows that phases hold
 ONE_DIRECTION = 0.9  # squared correlation of amplitudes; interfering paths reach about 0.8
 AMPLITUDE_ERROR = (
     0.15  # the least that each beam's amplitude is taken to be off, relative to the path
@@ -34,11 +35,15 @@ LOCAL_BINS = np.r_[-6:-1, 2:7]  # the dense multipath beside a path is read here
 OVER_LOCAL = 3.0  # a peak this far over it is no longer part of an exponential tail
 
 
-def phases_scrambled(problem: Problem, fit: Fit, noise: float) -> bool:
+def phases_scrambled(problem: Problem, fit: Fit, residual: Residual) -> bool:
     """Whether the strongest path and others at its delay add up to one direction's amplitudes."""
     if len(fit.omega) < 3:
         return False
-    parts = fit.signatures[companions(problem, fit, noise)[2][fit.energy.argmax()]]
+    together = companions(problem, fit, residual.floor)[2]
+    level = residual.level[np.rint(problem.bins(fit.omega)).astype(int) % len(residual.level)]
+    if ((together.sum(1) == 1) & (fit.energy > PROOF * level) & (level <= residual.floor)).any():
+        return False
+    parts = fit.signatures[together[fit.energy.argmax()]]
     signature = parts.sum(0)
     coherent = abs(parts.conj() @ signature) ** 2 / row_energy(parts)
     if len(parts) < 3 or coherent.max() > COHERENT * row_energy(signature):
