@@ -6,6 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from xarray.core import indexing
 
 from beamtrack.pipeline.errors import InputError
 
-TEXT_ROWS = 1 << 14  # decoded at a time, since each is a Python object until then
+TEXT_ROWS = 1 << 14  # read at a time, since each is a Python object at first
 
 
 class OpenFile:
@@ -50,7 +51,7 @@ class _Stored(BackendArray):
     def __init__(self, source: OpenFile, item: h5py.Dataset) -> None:
         self.source, self.name, self.shape = source, item.name, item.shape
         self.dtype = np.dtype(object if item.dtype == object else item.dtype)
-        self.offset = None if item.dtype == object else item.id.get_offset()
+        self.offset = item.id.get_offset()
 
     def __deepcopy__(self, memo: object) -> "_Stored":
         return self
@@ -67,27 +68,30 @@ class _Stored(BackendArray):
         return self._rows(rows.start, stop)[(slice(None, None, rows.step), *key[1:])]
 
     def _rows(self, start: int, stop: int) -> Any:
+        if self.dtype == object:
+            words, codes = self._text
+            return words[codes[start:stop]]
+        if self.offset is None:  # compressed or cut into chunks by another program
+            with self.source.hdf5() as file:
+                return file[self.name][start:stop]
         values = np.empty((stop - start, *self.shape[1:]), self.dtype)
-        if self.offset is not None:
-            with self.source.lock:
-                self.source.stream.seek(self.offset + start * self._row_bytes())
-                self.source.stream.readinto(values.reshape(-1).view(np.uint8).data)
-            return values
-        with self.source.hdf5() as file:
-            item = file[self.name]
-            for first in range(start, stop, TEXT_ROWS):
-                piece = item[first : min(first + TEXT_ROWS, stop)]
-                values[first - start : first - start + len(piece)] = _decoded(piece)
+        with self.source.lock:
+            self.source.stream.seek(
+                self.offset + start * values.itemsize * math.prod(self.shape[1:])
+            )
+            self.source.stream.readinto(values.reshape(-1).view(np.uint8).data)
         return values
 
-    def _row_bytes(self) -> int:
-        return self.dtype.itemsize * math.prod(self.shape[1:])
-
-
-def _decoded(piece: Any) -> Any:
-    """Text with one object for each distinct word; numbers as they are."""
-    if piece.dtype != object:
-        return piece
-    raw = piece.ravel().tolist()
-    words = {word: word.decode(errors="replace") for word in set(raw)}
-    return np.array([*map(words.get, raw)], object).reshape(piece.shape)
+    @cached_property
+    def _text(self) -> tuple[Any, Any]:
+        """The few distinct words, and each entry's place among them: HDF5 is slow to read text."""
+        places: dict[bytes, int] = {}
+        pieces = []
+        with self.source.hdf5() as file:
+            for start in range(0, self.shape[0], TEXT_ROWS):
+                raw = file[self.name][start : start + TEXT_ROWS].ravel().tolist()
+                for word in set(raw):
+                    places.setdefault(word, len(places))
+                pieces.append(np.fromiter(map(places.get, raw), np.min_scalar_type(len(places))))
+        words = np.array([word.decode(errors="replace") for word in places], object)
+        return words, np.concatenate(pieces).reshape(self.shape)

@@ -1,5 +1,6 @@
 """Notes: one plain sentence for each cause of trouble, the gravest first."""
 
+import re
 from collections.abc import Iterable
 
 # Gravest first: what makes results wrong, what withholds them, what widens them, what was assumed.
@@ -42,15 +43,31 @@ def as_notes(sentences: Iterable[str], kind: str = "other") -> list[Note]:
 
 def gravest_first(sentences: Iterable[str]) -> list[Note]:
     """The first note of each cause, without those that are symptoms of a graver one."""
-
-    def kind(note: Note) -> str:
-        name = note.cause.partition("/")[0]
-        return name if name in CAUSES else "other"
-
     kept: dict[str, Note] = {}
     explained: set[str] = set()
-    for note in sorted(as_notes(sentences), key=lambda note: CAUSES.index(kind(note))):
-        if kind(note) not in explained:
+    for note in sorted(as_notes(sentences), key=lambda note: CAUSES.index(_kind(note))):
+        if _kind(note) not in explained:
             kept.setdefault(note if note.cause in ("other", "assumed") else note.cause, note)
-            explained |= set(SYMPTOMS.get(kind(note), ())) - {kind(note)}
-    return list(kept.values())
+            explained |= set(SYMPTOMS.get(_kind(note), ())) - {_kind(note)}
+    return _once_for_all_stations(kept.values())
+
+
+def _kind(note: Note) -> str:
+    name = note.cause.partition("/")[0]
+    return name if name in CAUSES else "other"
+
+
+def _once_for_all_stations(notes: Iterable[Note]) -> list[Note]:
+    """Notes that differ only in their "Station x: " as one."""
+    alike: dict[tuple[bool, str], list[tuple[str, Note]]] = {}
+    for note in notes:
+        named = re.fullmatch("Station (.+?): (.+)", note)
+        name, text = named.groups() if named else ("", note)
+        alike.setdefault((bool(named), text), []).append((name, note))
+    merged = []
+    for (named, text), (*others, (last, note)) in alike.items():
+        if named and others:
+            names = ", ".join(name for name, _ in others)
+            note = Note(f"Stations {names} and {last}: {text}", note.cause)
+        merged.append(note)
+    return merged

@@ -1,14 +1,12 @@
 """Blocks of snapshots: how a link is cut up, the task that estimates one, and its stored form."""
 
-import ctypes
 import json
 import logging
 import math
 import pickle
-import platform
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -116,7 +114,6 @@ def estimate_block(
         What `pack_table` makes, with the `profiles` (profiled snapshot, bin) and the causes for
         which snapshots were `unreadable`.
     """
-    _keep_heap()
     sounder, noise_variance = _same_sounder(sounders[block.link]), noise_variances[block.link]
     estimates: list[PathEstimate] = []
     profiles, unreadable = [], []
@@ -161,19 +158,6 @@ def unpack_table(packed: bytes) -> PathTable:
         quality=dict(zip(QUALITIES, arrays["quality"], strict=True)),
         **format_fields(json.loads(arrays["summary"].item())["format"]),
     )
-
-
-@cache
-def _keep_heap() -> None:
-    """Tell glibc to reuse a snapshot's arrays.
-
-    By default, and more so in a Dask worker, it hands them back to the system each time, and page
-    faults then take up to half of the run.
-    """
-    if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 32 << 20)
-        mallopt(trim_threshold, 128 << 20)
 
 
 @lru_cache(maxsize=2)

@@ -20,7 +20,7 @@ from tqdm import tqdm
 from beamtrack.pipeline.errors import InputError
 
 from .preflight import other_release, release
-from .threads import one_thread
+from .threads import keep_heap, one_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -176,6 +176,7 @@ def _call(expected: str, sent: bytes | str, item: bytes) -> Any:
         raise InputError(other_release("a worker", release(), expected))
     if isinstance(sent, str):
         sent = vars(get_worker().plugins[sent])["payload"]
+    keep_heap()
     with one_thread():
         return _function(sent)(pickle.loads(item))
 

@@ -17,7 +17,7 @@ from beamtrack.pipeline.settings import require
 from .cluster import connect, first_worker, stream_on
 from .local import local_client, start_seconds
 from .preflight import check_workers
-from .threads import one_thread
+from .threads import keep_heap, one_thread
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -57,6 +57,7 @@ class Engine:
         self._task_bar: tqdm[Any] | None = None
 
     def __enter__(self) -> "Engine":
+        keep_heap()
         with ExitStack() as stack:
             if self._scheduler is not None:
                 self._client = stack.enter_context(connect(os.fspath(self._scheduler)))

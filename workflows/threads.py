@@ -1,5 +1,7 @@
-"""BLAS on one thread, so that workers do not compete and sums keep their order."""
+"""A process set up for our tasks: BLAS on one thread, and a heap that keeps its memory."""
 
+import ctypes
+import platform
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +16,10 @@ _running: list[Any] = []
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Hold BLAS to one thread. Of the tasks that share a process, the last to end lets go."""
+    """Hold BLAS to one thread, so that workers do not compete and sums keep their order.
+
+    Of the tasks that share a process, the last to end lets go.
+    """
     with _setting_threads():
         _running.append(_thread_pools().limit(limits=1))
     try:
@@ -46,3 +51,16 @@ def _thread_pools() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (SciPy loads a BLAS of its own)
 
     return ThreadpoolController()
+
+
+@cache
+def keep_heap() -> None:
+    """Tell glibc to reuse freed arrays.
+
+    By default, and more so in a Dask worker, it hands them back to the system each time, and page
+    faults then take up to half of the run.
+    """
+    if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 32 << 20)
+        mallopt(trim_threshold, 128 << 20)

@@ -19,3 +19,11 @@ def test_each_cause_is_said_once_and_the_gravest_first():
         notes[row] for row in (7, 5, 6, 2, 0, 1)
     ]
     assert gravest_first([*notes[4:7], Note("Too near.", "near_field")]) == ["Too near."]
+
+
+def test_what_several_stations_share_is_one_note():
+    notes = [Note(f"Station {name}: no phase.", f"incoherent/{name}") for name in "abc"]
+    notes.append(Note("Station b: port 3 is dead.", "dead_ports/b"))
+    merged = gravest_first(notes)
+    assert merged == ["Stations a, b and c: no phase.", "Station b: port 3 is dead."]
+    assert gravest_first(merged) == merged

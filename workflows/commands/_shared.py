@@ -12,6 +12,7 @@ import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+YOUNG_OBJECTS = 100_000  # between two collections; at the usual 700 they slow compiling by a tenth
 ANY_PATH = click.Path(path_type=Path, readable=False)  # our own messages name the cure
 
 _LOCALIZATION = (
@@ -64,6 +65,7 @@ def quick_imports() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(YOUNG_OBJECTS)
         gc.enable()
 
 
@@ -81,10 +83,10 @@ def compiling_announced() -> Iterator[None]:
 
 def show_outcome(results: Any, folder: Path) -> None:
     """The summary, the warnings and where the report is."""
-    from beamtrack.io.summary import summarize, warnings
+    from beamtrack.io.summary import summarize
 
     for line in summarize(results):
         click.echo(line)
-    for line in warnings(results):
+    for line in results.attrs["warnings"].splitlines():
         click.echo(f"Note: {line}")
     click.echo(f"Report: {click.format_filename(folder.absolute() / 'report.html')}")
