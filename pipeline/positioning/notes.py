@@ -1,95 +1,200 @@
-"""Plain sentences on what localization could not do, why, and the cure."""
+"""Plain sentences on what the campaign contradicts or leaves open, what was done, and the cure."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..dtypes import BoolArray
-from .association.rays import RaySource
-from .results import Fixes
+from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
+from ..geometry import wrap
+from ..notes import Note, gravest_first
+from ..settings import LocalizationSettings
+from .checks.revision import heading_errors
+from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
+from .results import KINDS
+from .solution import Solution
+from .stretches import Stretch
+
+OBEYED = "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
+# What a recorded heading may mean instead: the true one is sign * recorded + turn.
+CONVENTIONS = {
+    "is a compass heading, clockwise from north (+y)": (-1, np.pi / 2),
+    "runs clockwise": (-1, 0.0),
+    "is counted from north (+y)": (1, np.pi / 2),
+}
+STILL_SHARE = 0.5  # of the long tracks' sightings that fixed landmarks explain in a still scene
 
 
-def describe_fixes(
-    source: RaySource, fixes: Fixes, widened: BoolArray, typical: float
-) -> tuple[str, ...]:
-    """The notes of a campaign.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Diagnosis:
+    """All that positioning knows when it has finished.
 
-    Args:
-        source: Its paths, poses and settings.
-        fixes: What was found.
-        widened: Snapshots whose own residuals widened their covariance, (snapshot,).
-        typical: The campaign's typical misfit, over what the stated deviations give.
+    Attributes:
+        campaign: Its paths and poses.
+        settings: As given.
+        declared: The simplest model that those allow.
+        found: The simplest that the campaign does not contradict.
+        model: That which was used: `found`, but for what the settings insist on.
+        solution: Under `model`.
+        freed: That under `found`, if it is another.
+        rival: A link that might as well have been left out as one that was.
+        robust: False for the least-squares localizer, which tests nothing.
     """
-    table, status = source.table, fixes.status
-    absent = np.array([np.isnan(source.rotations[:, end, 0, 0]).all() for end in range(2)])
-    if absent.any() and len(status):
-        names = " and ".join(np.array(["tx_rotation", "rx_rotation"])[absent])
-        cure = "Record the arrays' rotations" + (
-            "." if absent[0] else ", or use --heading unknown."
-        )
-        return (f"No positions: the campaign lacks {names}. {cure}",)
-    blind = np.isnan(table.value[:, :4]).any(1) & (not source.settings.planar)
-    direct, single, unchecked = (
-        np.bincount(table.snapshot[paths], minlength=len(status)) > 0
-        for paths in (
-            fixes.kind == "direct",
-            fixes.kind == "single",
-            blind & (fixes.kind == "direct"),
-        )
-    )
-    lone = direct & ~single & (source.settings.heading == "unknown")
-    sentences = {
-        "have no position because a pose is missing (NaN).": status == "no_pose",
-        f"have no position because {_lack(source, bool(blind.any()))}": status == "unobservable",
-        "are ambiguous: their paths can be read in more than one way, and nothing in the campaign "
-        "settles it. A stretch with the direct path or with more single bounces would.": status
-        == "ambiguous",
-        "take their first strong path for the direct one, which an array that does not measure "
-        "both angles cannot check.": unchecked & (status == "ok"),
-        "take their only strong path for the direct one, which an unknown heading leaves "
-        "unchecked.": lone & ~unchecked & (status == "ok"),
-        "have paths that disagree beyond their deviations, and ellipses widened for it.": widened,
-        "have no covariance, because their paths have no deviations.": (status == "ok")
-        & np.isnan(fixes.covariance[:, 0, 0]),
-    }
-    for name, estimate in (("clock bias", fixes.clock_bias), ("heading", fixes.heading)):
-        if estimate is not None:
-            sentences[f"have paths that do not determine the {name}."] = source.usable & np.isnan(
-                estimate[:, 0]
+
+    campaign: Stretch
+    settings: LocalizationSettings
+    declared: Model
+    found: Model
+    model: Model
+    solution: Solution
+    freed: Solution | None = None
+    rival: int | None = None
+    robust: bool = True
+
+
+def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
+    """The notes of a campaign, one for each cause, the gravest first."""
+    if len(status) and (status == "no_pose").any() and not np.isin(status, ("ok", "unobservable", "ambiguous")).any():
+        if missing := _missing_rotations(diagnosis):
+            return (missing,)
+    parts = _stations(diagnosis), _clock(diagnosis), _heading(diagnosis), _scene(diagnosis), _snapshots(diagnosis, status)
+    return tuple(gravest_first(note for part in parts for note in part))
+
+
+def _missing_rotations(diagnosis: Diagnosis) -> Note | None:
+    link = diagnosis.campaign.links[0]
+    ends = ("rx", "tx") if link.uplink else ("tx", "rx")
+    absent = [link.station.rotation is None, link.mobile.rotation is None and not diagnosis.model.heading_free]
+    names = " and ".join(f"{end}_rotation" for end, lacks in zip(ends, absent, strict=True) if lacks)
+    cure = "." if absent[0] or not diagnosis.robust else ", or use --heading unknown."
+    return Note(f"No positions: the campaign lacks {names}. Record the arrays' rotations{cure}", "no_pose") if names else None
+
+
+def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
+    found, names = diagnosis.found, [link.name for link in diagnosis.campaign.links]
+    check = "check its position, its name and the order of its ports."
+    for link in np.flatnonzero(~found.used):
+        text = f"Station '{names[link]}' contradicts the others and was left out: {check}"
+        if diagnosis.rival is not None and link == np.argmin(found.used):
+            text = (
+                f"Stations '{names[link]}' and '{names[diagnosis.rival]}' contradict each other, and nothing tells "
+                f"which is right, so the first was left out and the ellipses reach both answers: for each, {check}"
             )
-    notes = [
-        f"{hit.sum()} of {len(status)} snapshots {text}"
-        for text, hit in sentences.items()
-        if hit.any()
+        yield Note(text, f"station/{names[link]}")
+    freed = found.prior_std > diagnosis.declared.prior_std
+    stations, errors = by_station(found.shared), []
+    if by_station(freed)[:, TURN].any():
+        largest = max(np.linalg.norm(stations[:, TURN], axis=1).max(), np.linalg.norm(found.shared[MOUNTING]))
+        errors.append(f"rotations are off by up to {np.degrees(largest):.2g} degrees")
+    if by_station(freed)[:, SHIFT].any():
+        errors.append(f"positions are off by up to {np.linalg.norm(stations[:, SHIFT], axis=1).max():.2g} m")
+    if errors:
+        doubt = "; one station cannot tell a turn of both ends together, so the ellipses allow for as much" * bool(found.used.sum() == 1)
+        yield Note(f"The arrays' declared {' and '.join(errors)}, which was estimated (see stations.csv){doubt}: survey the mounts to do better.", "poses")
+
+
+def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
+    found, stated = diagnosis.found, diagnosis.settings.clock
+    if found.clock in ("known", stated) or stated == "unknown":
+        return
+    offset = by_station(found.shared)[found.used, OFFSET] / SPEED_OF_LIGHT * 1e9
+    size = f"{offset[abs(offset).argmax()]:.1f} ns" if found.used.any() else ""
+    fault, remedy = {
+        "offset": (f"All delays share a fixed clock offset of {'up to ' * (len(offset) > 1)}{size}, as from a cable", "it was estimated and taken out"),
+        "drift": ("The clock drifts", "its bias was estimated, as with --clock drift"),
+        "unknown": ("The clock's timing jumps between snapshots", "a bias was estimated for each, as with --clock unknown"),
+    }[found.clock]
+    yield Note(f"{fault}, so {remedy}." if stated == "auto" else f"{fault}. {OBEYED.format(stated, 'clock')}", "clock")
+
+
+def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
+    if not diagnosis.found.heading_free or diagnosis.settings.heading == "unknown":
+        return
+    found, recorded, tolerance = heading_errors(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
+    turn = float(np.angle(np.exp(1j * (found - recorded)).sum()))
+    meanings = CONVENTIONS | {f"is off by {np.degrees(turn):.0f} degrees": (1, turn)}
+    fits = (name for name, (sign, by) in meanings.items() if len(found) and np.mean(abs(wrap(sign * recorded + by - found)) < tolerance) > 0.8)
+    fault = f"The mobile's recorded heading {next(fits, 'does not match its paths')}"
+    if diagnosis.settings.heading == "known":
+        yield Note(f"{fault}. {OBEYED.format('known', 'heading')}", "heading")
+    else:
+        yield Note(f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise from +x.", "heading")
+
+
+def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
+    model, findings = diagnosis.model, diagnosis.solution.findings
+    wanted, mapped = np.sum([each.tracked for each in findings], axis=0)
+    if mapped < STILL_SHARE * wanted:
+        yield Note(
+            f"Fixed landmarks explain only {100 * mapped / wanted:.0f} % of the lasting paths, as when reflectors or the "
+            "station move, so the others do not carry the track through shadow.",
+            "moving_scene",
+        )
+    if not model.drive and diagnosis.settings.motion == "auto" and len(np.unique(diagnosis.campaign.path_snapshot)) > 1:
+        yield Note(
+            "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
+            'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".',
+            "motion",
+        )
+    scale = model.noise.scale * max(float(np.median([each.misfit for each in findings])), 1) ** 0.5
+    stated = any(np.isfinite(table.std).any() for table in diagnosis.campaign.tables)
+    floor = float(np.max(model.noise.angle_floor * diagnosis.solution.snapshots.explained.any(0), initial=0))
+    if diagnosis.robust and floor:
+        yield Note(f"Directions disagree by {np.degrees(floor):.2g} degrees beyond their deviations, so the ellipses are widened by that: check the calibration.", "deviations")
+    elif stated and scale > 1:
+        yield Note(f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses are widened by that. Check the poses and the calibration.", "deviations")
+    elif stated and scale < 1:
+        yield Note(f"Paths agree {1 / scale:.2g} times better than their deviations say. That is used to read them and to smooth, but the ellipses keep the stated deviations.", "deviations")
+    if model.noise.exponent:
+        yield Note("All paths state the same deviations, but the strong ones agree better, so they were given more weight. State each path's own deviations to prevent that.", "assumed")
+
+
+def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
+    campaign, model, found = diagnosis.campaign, diagnosis.model, diagnosis.solution.snapshots
+    kind, fixed = np.array(KINDS)[diagnosis.solution.paths.kind], status == "ok"
+    blind = np.concatenate([np.isnan(table.value[:, :4]).any(1) for table in campaign.tables]) & (not model.planar)
+
+    def having(paths: BoolArray) -> BoolArray:
+        return np.bincount(campaign.path_snapshot[paths], minlength=len(status)) > 0
+
+    lone = fixed & ~having(kind == "single") & ((found.explained > 0).sum(1) == 1)
+    unchecked = lone & having(blind & (kind == "direct"))
+    sentences = [
+        ("no_pose", "have no position because a pose is missing (NaN).", status == "no_pose"),
+        ("unobservable", f"have no position because {_lack(diagnosis, bool(blind.any()))}", status == "unobservable"),
+        ("ambiguous", "are ambiguous: their paths can be read in more than one way, and nothing in the campaign settles it. A stretch with the line of sight or with more single bounces would.", status == "ambiguous"),
+        ("assumed", "take their first strong path for the line of sight, which an array that does not measure both angles cannot check.", unchecked),
+        ("assumed", "take their only strong path for the line of sight, which an unknown heading leaves unchecked.", lone & ~unchecked & model.heading_free),
+        ("no_covariance", "have no covariance, because their paths have no deviations.", fixed & np.isnan(found.covariance[:, 0, 0])),
     ]
-    if source.emphasis is not None:
-        notes.append(
-            "All paths state the same deviations, but the strong ones agree better, so they were "
-            "given more weight. State each path's own deviations to prevent that."
-        )
-    if typical > 1:
-        notes.append(
-            f"Paths typically disagree by {typical**0.5:.2g} times their deviations, so all "
-            "ellipses are widened by that. Check the poses and the calibration."
-        )
-    if typical < 1:
-        notes.append(
-            f"Paths agree {typical**-0.5:.2g} times better than their deviations say. That is "
-            "used to read them and to smooth, but the ellipses keep the stated deviations."
-        )
-    return tuple(notes)
+    # One snapshot in a thousand is widened by chance.
+    if found.widened.sum() > 1 + 0.01 * fixed.sum() or not diagnosis.robust:
+        cure = " The method ml handles multiple bounces and uncalibrated arrays." * (not diagnosis.robust)
+        sentences.append(("deviations", f"have paths that disagree beyond their deviations, and ellipses widened for it.{cure}", found.widened))
+    if not diagnosis.robust:
+        text = "have no direct path. Their paths are all taken for single bounces, so a position may be far outside its ellipse: use the method ml."
+        sentences.append(("coverage", text, fixed & ~having(kind == "direct")))
+    for cause, text, hit in sentences:
+        if hit.any():
+            yield Note(f"{hit.sum()} of {len(status)} snapshots {text}", cause)
 
 
-def _lack(source: RaySource, blind: bool) -> str:
-    """Why paths may fail to fix a position under these settings, and the cure."""
-    settings = source.settings
+def _lack(diagnosis: Diagnosis, blind: bool) -> str:
+    """Why paths may fail to fix a position under this model, and the cure."""
+    model = diagnosis.model
+    if not diagnosis.robust:
+        return f"{'an array does not measure both angles' if blind else 'their paths do not fix a point'}. The method ml needs less."
+    if not any(np.isfinite(table.column("delay")).any() for table in diagnosis.campaign.tables):
+        return "bearings alone need two stations that agree, or one and the mobile's height."
     if blind:
         return (
-            "an array does not measure both angles, so that only a direct path with a known clock "
-            "can fix a point. For line arrays, set planar or the receiver's height."
+            "an array does not measure both angles, so that it takes a line of sight and a known clock, "
+            "or two stations, to fix a point. For line arrays, set planar or the mobile's height."
         )
-    unknown = [name for name in ("clock", "heading") if getattr(settings, name) == "unknown"]
+    unknown = ["clock bias"] * model.clock_free + ["heading"] * model.heading_free
     if not unknown:
-        return "they have neither a direct path nor two single bounces whose lines cross."
+        return "they have neither a line of sight nor two single bounces whose lines cross."
     return (
         f"they have too few direct and single-bounce paths for an unknown {' and '.join(unknown)}. "
-        "Each quantity that is known, the receiver's height included, saves a path."
+        "Each quantity that is known, the mobile's height included, saves a path."
     )

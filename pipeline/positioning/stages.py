@@ -1,35 +1,36 @@
 """The campaign-wide stages: tracks, positions with the map, and the smoothed trajectory."""
 
-from collections.abc import Callable, Iterable, Sequence
-from copy import copy
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ..dtypes import FloatArray
+from ..dtypes import SPEED_OF_LIGHT, FloatArray, TextArray
 from ..errors import InputError
 from ..geometry import Poses
-from ..links import Link, campaign_times
+from ..links import Link, Node, campaign_times
+from ..paths.parameters import END_COLUMNS
 from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
-from ..tracking.continuity import measure_continuity
-from ..tracking.path_tracker import track_paths
-from ..tracking.snapshot_order import order_by_likeness
-from .association.rays import LEEWAY, RaySource
-from .association.windows import Interpretation, interpret_campaign
-from .least_squares.localizer import locate_least_squares
-from .results import Fixes, Landmarks, Localization, Stations
-from .rts_smoother import smooth_trajectory, unsmoothed
-from .snapshot_fix import Positions, fit_positions
-from .variance_components import learn_weights
+from ..tracking.continuity import jumping_features, measure_continuity
+from .association.priors import free_space_level
+from .checks.revision import pooled
+from .checks.screening import screen
+from .least_squares.localizer import check_settings
+from .least_squares.window import solve_least_squares
+from .model import MOUNTING, OFFSET, PER_STATION, SHIFT, TURN, Likelihood, Model, Noise, by_station
+from .notes import Diagnosis, describe
+from .observations import is_posed
+from .results import KINDS, Fixes, Localization, Smoothed, Stations
+from .rotations import rotation_matrix
+from .slam.trajectory import bridge
+from .solution import Solution, merge_windows
+from .solver import Mapper, Solver, loosened, with_clock
+from .stretches import Stretch, as_downlink
 
 DEFAULTS = LocalizationSettings()
-MOST_PASSES = 3
-UNRELATED = (
-    "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
-    'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".'
-)
+SAMPLED, SAMPLE_STRIDE = 12, 32  # snapshots that are screened, and one in so many of a long campaign
+LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
 
 
 def locate_campaign(
@@ -41,36 +42,9 @@ def locate_campaign(
         table: The paths of every snapshot.
         poses: A row for each snapshot. Without rotations there are tracks but no positions.
         settings: What is known, and what must be estimated.
-        method: "ml" for the robust localizer; "esprit" or "tensor" for that of Jiang et al.
+        method: "ml" for multipath SLAM; "esprit" or "tensor" for the localizer of Jiang et al.
     """
-    require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))
-    _check_poses(poses, len(table.count))
-    settings = replace(
-        settings,
-        clock="known" if settings.clock in ("auto", "known") else "unknown",
-        heading="unknown" if settings.heading == "unknown" else "known",
-    )
-    continuity = measure_continuity(table, settings)
-    track = track_paths(table, poses, settings, continuity)
-    if method == "ml":
-        found = _robust(RaySource(table, poses, settings, track), poses, continuity.drive)
-    else:
-        found = _least_squares(table, poses, settings)
-    fixes = found.fixes
-    if continuity.drive:
-        smoothed = smooth_trajectory(
-            poses.time,
-            fixes.position,
-            fixes.covariance,
-            hardware=found.hardware,
-            survey=found.survey,
-            trust=min(found.trust, 1),
-        )
-    else:
-        smoothed = unsmoothed(fixes.position, fixes.covariance)
-        if settings.motion == "auto" and np.count_nonzero(table.count) > 1:
-            fixes = replace(fixes, notes=(*fixes.notes, UNRELATED))
-    return Localization(fixes=fixes, track=track, smoothed=smoothed)
+    return locate_links([Link.from_poses(poses)], [table], settings, method=method)
 
 
 def locate_links(
@@ -80,116 +54,185 @@ def locate_links(
     *,
     method: str = "ml",
     pointing: Sequence[tuple[float, float]] | None = None,
-    mapper: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map,
+    mapper: Mapper = map,
 ) -> Localization:
-    """Locate the mobile from each link, and fuse the links' positions."""
-    time, rows = campaign_times(links)
-    parts = []
+    """Locate the mobile from any number of stations, and test what that assumes.
+
+    Args:
+        links: The stations. The result's snapshots are those of `campaign_times(links)`.
+        tables: The paths of each.
+        settings: What is known, and what must be estimated.
+        method: As for `locate_campaign`.
+        pointing: For each link, how far calibration may have turned the station's array and the
+            mobile's, as standard deviations in rad.
+        mapper: Works like `map`, on windows of the campaign. The result does not depend on it.
+    """
+    require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))
+    campaign = _campaign(links, tables)
+    declared = _declared_model(campaign, settings, pointing)
+    if method != "ml":
+        check_settings(settings)
+        model, solver = _with_motion(campaign, declared, settings, mapper)
+        flat = Likelihood.flat(len(model.shared))
+        jobs = ((solver.job(k, model, flat), settings) for k in range(len(solver.windows)))
+        solution = merge_windows(campaign, solver.windows, list(mapper(solve_least_squares, jobs)))
+        return _results(Diagnosis(campaign=campaign, settings=settings, declared=declared, model=model, found=model, solution=solution, robust=False))
+    filled = np.unique(campaign.path_snapshot)
+    filled = filled[np.argsort(campaign.time[filled], kind="stable")]
+    size = min(max(SAMPLED, len(filled) // SAMPLE_STRIDE), len(filled))
+    sample = campaign.take(filled[(2 * np.arange(size) + 1) * len(filled) // max(2 * size, 1)])
+    (proposal,) = mapper(screen, [(sample, declared)])
+    start = loosened(proposal.model) if (proposal.model.noise.angle_floor > declared.noise.angle_floor).any() else proposal.model
+    start, solver = _with_motion(campaign, start, settings, mapper)
+    found, solution = solver.settle(start, declared.prior_std, settings)
+    diagnosis = Diagnosis(campaign=campaign, settings=settings, declared=declared, model=found, found=found, solution=solution, rival=proposal.rival)
+    if (obeyed := _obeyed(found, settings)) is not found:
+        diagnosis = replace(diagnosis, model=obeyed, solution=solver.solve(obeyed), freed=solution)
+        _widen(diagnosis.solution, solution)
+    if proposal.rival is not None:
+        swapped = found.used.copy()
+        swapped[[np.argmin(found.used), proposal.rival]] = True, False
+        _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
+    return _results(diagnosis)
+
+
+def _campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
+    """Check the links. An end with one antenna gets a rotation, since it needs none."""
+    if not links or len(links) != len(tables):
+        raise InputError(f"there are {len(links)} links and {len(tables)} tables: give a table for each link")
+    whole = []
     for link, table in zip(links, tables, strict=True):
-        if link.uplink:
-            swap = [2, 3, 0, 1, *range(4, table.layout.size)]
-            fields = {name: getattr(table, name)[:, swap] for name in ("value", "std")}
-            fields |= {name: getattr(table, name)[:, swap[:4]] for name in ("cosine", "cosine_std")}
-            table = replace(table, correlation=None, **fields)
-        parts.append(locate_campaign(table, link.poses, settings, method=method))
-    declared = np.array([link.poses.tx_position[:1].sum(0) for link in links])
-    rotation = np.full((len(links), 3, 3), np.nan)
-    for own, link in zip(rotation, links, strict=True):
-        if link.station.rotation is not None and len(link.time):
-            own[:] = link.station.rotation[0]
-    stations = Stations(
-        name=np.array([link.name for link in links]),
-        status=np.where(np.isfinite(rotation).all((1, 2)), "ok", "no_pose"),
-        declared_position=declared,
-        position=declared,
-        position_std=np.full(declared.shape, settings.tx_position_std),
-        declared_rotation=rotation,
-        rotation=rotation,
-        rotation_std=np.full(declared.shape, settings.tx_rotation_std),
-        clock_offset=np.zeros((len(links), 2)),
+        count, (fixed, moving) = len(table.count), ("rx", "tx") if link.uplink else ("tx", "rx")
+        given = {"time": (link.time, ()), f"{fixed}_position": (link.station.position, (3,))}
+        given |= {f"{fixed}_rotation": (link.station.rotation, (3, 3)), f"{moving}_rotation": (link.mobile.rotation, (3, 3))}
+        for name, (value, shape) in given.items():
+            if value is not None and np.shape(value) != (count, *shape):
+                raise InputError(f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row per snapshot")
+        nodes = []
+        for node, end in zip((link.station, link.mobile), link.ends, strict=True):
+            blind = len(table.value) and np.isnan(np.c_[table.value[:, END_COLUMNS[end]], table.cosine[:, END_COLUMNS[end]]]).all()
+            nodes.append(Node(position=node.position, rotation=np.broadcast_to(np.eye(3), (count, 3, 3))) if blind else node)
+        whole.append(replace(link, station=nodes[0], mobile=nodes[1]))
+    time, snapshots = campaign_times(links)
+    return Stretch(time=time, links=whole, tables=tables, snapshots=snapshots)
+
+
+def _declared_model(campaign: Stretch, settings: LocalizationSettings, pointing: Sequence[tuple[float, float]] | None) -> Model:
+    """The simplest model that the settings allow. A drifting clock is first taken as unknown."""
+    count = len(campaign.links)
+    turns, prior = np.zeros((count, 2)) if pointing is None else np.array(pointing, float), np.zeros(PER_STATION * count + 3)
+    turns[:, 0] = np.hypot(turns[:, 0], settings.tx_rotation_std)
+    axes = np.array([not settings.planar, not settings.planar, True])
+    by_station(prior)[:, SHIFT], by_station(prior)[:, TURN] = settings.tx_position_std, turns[:, :1] * axes
+    prior[MOUNTING] = turns[:, 1].max() * axes
+    timed = any(np.isfinite(table.column("delay")).any() for table in campaign.tables)
+    aimed = any(np.isfinite(np.c_[table.value[:, 2 * link.ends[1]], table.cosine[:, 2 * link.ends[1]]]).any() for link, table in zip(campaign.links, campaign.tables, strict=True))
+    return Model(
+        clock="unknown" if timed and settings.clock in ("drift", "unknown") else "known",
+        heading_free=aimed and settings.heading == "unknown",
+        height=settings.height,
+        planar=settings.planar,
+        drive=False,
+        noise=Noise(angle_floor=np.minimum(turns.max(1), LOOSEST)),
+        prior_std=prior,
+        shared=0 * prior,
+        used=np.ones(count, bool),
+        free_space=np.array([free_space_level(table) for table in campaign.tables]),
     )
-    none = np.zeros(0, int)
-    landmarks = Landmarks(
-        station=none,
-        kind=np.zeros(0, "U16"),
-        position=np.zeros((0, 3)),
-        covariance=np.zeros((0, 3, 3)),
-        sightings=none,
-        track=none,
-    )
-    if len(parts) == 1:
-        return replace(parts[0], stations=stations, landmarks=landmarks)
-    information, pull = np.zeros((len(time), 3, 3)), np.zeros((len(time), 3, 1))
-    status = np.full(len(time), "no_paths", "U16")
-    for part, row in zip(parts, rows, strict=True):
-        status[row], fixed = part.fixes.status, np.isfinite(part.fixes.covariance[:, 0, 0])
-        weight = np.linalg.inv(part.fixes.covariance[fixed])
-        information[row[fixed]] += weight
-        pull[row[fixed]] += weight @ part.fixes.position[fixed, :, None]
-    fixed, covariance = information[:, 0, 0] > 0, np.full(information.shape, np.nan)
-    status[fixed], covariance[fixed] = "ok", np.linalg.inv(information[fixed])
-    position, first = (covariance @ pull)[..., 0], 0
-    tracks = []
-    for part in parts:
-        tracks.append(part.track + first)
-        first += part.track.max(initial=-1) + 1
+
+
+def _with_motion(campaign: Stretch, model: Model, settings: LocalizationSettings, mapper: Mapper) -> tuple[Model, Solver]:
+    """Decide whether the snapshots form a drive."""
+    jumping, found = jumping_features(clock=model.clock_free, heading=model.heading_free), []
+    for link, table in zip(campaign.links, campaign.tables, strict=True):
+        order = np.argsort(link.time, kind="stable")
+        found.append(measure_continuity(as_downlink(table, link), jumping, order[table.count[order] > 0]))
+    votes = [each.drive for each, table in zip(found, campaign.tables, strict=True) if np.count_nonzero(table.count) > 1]
+    drive = settings.motion == "drive" or settings.motion == "auto" and 2 * sum(votes) >= max(len(votes), 1)
+    return replace(model, drive=drive), Solver(campaign, [each.drift for each in found], mapper)
+
+
+def _obeyed(model: Model, settings: LocalizationSettings) -> Model:
+    """The model with the clock and heading that were stated, if it has others."""
+    if settings.heading == "known" and model.heading_free:
+        model = replace(model, heading_free=False)
+    if settings.clock == "known" and model.clock != "known" or (settings.clock, model.clock) == ("drift", "unknown"):
+        model = with_clock(replace(model, clock="known" if settings.clock == "known" else "drift"), np.zeros(len(model.used)))
+    return model
+
+
+def _widen(solution: Solution, other: Solution) -> None:
+    """Stretch the ellipses to reach the positions of another model that may be the right one."""
+    ours, theirs = solution.snapshots, other.snapshots
+    for position, covariance in ((ours.position, ours.covariance), (ours.smooth, ours.smooth_covariance)):
+        gap = position - theirs.smooth
+        both = np.isfinite(gap).all(1)
+        reach = gap[:, :, None] * gap[:, None] + np.nan_to_num(theirs.smooth_covariance)
+        # Where the other has no position, the gap may lie in any direction.
+        anywhere = np.einsum("sii->s", bridge(reach, both)) if both.any() else np.full(len(both), np.nan)
+        covariance += np.where(both[:, None, None], reach, anywhere[:, None, None] * np.eye(3))
+        position[np.isnan(anywhere)] = np.nan
+
+
+def _results(diagnosis: Diagnosis) -> Localization:
+    campaign, model, solution = diagnosis.campaign, diagnosis.model, diagnosis.solution
+    found, paths, status = solution.snapshots, solution.paths, _statuses(diagnosis)
+    first = np.isfinite(found.bias[..., 0]).argmax(1)
+    bias = found.bias[np.arange(len(first)), first, :2] / SPEED_OF_LIGHT
     fixes = Fixes(
         status=status,
-        position=position,
-        covariance=covariance,
-        kind=np.concatenate([part.fixes.kind for part in parts]),
+        position=found.position,
+        covariance=found.covariance,
+        kind=np.array(KINDS)[paths.kind],
+        clock_bias=None if model.clock == "known" else bias,
+        heading=found.heading if model.heading_free else None,
+        bounce_point=paths.bounce if diagnosis.robust else None,
+        bounce_covariance=paths.bounce_covariance if diagnosis.robust else None,
+        notes=describe(diagnosis, status),
     )
-    zero = np.zeros_like(covariance)
-    return Localization(
-        fixes=fixes,
-        track=np.concatenate(tracks),
-        smoothed=smooth_trajectory(time, position, covariance, hardware=zero, survey=zero, trust=1),
-        stations=stations,
-        landmarks=landmarks,
+    smoothed = Smoothed(position=found.smooth, covariance=found.smooth_covariance, velocity=found.velocity, velocity_covariance=found.velocity_covariance)
+    return Localization(fixes=fixes, track=paths.track, smoothed=smoothed, stations=_stations(diagnosis), landmarks=solution.landmarks)
+
+
+def _statuses(diagnosis: Diagnosis) -> TextArray:
+    """Each snapshot has the status of the link that got farthest."""
+    campaign, found = diagnosis.campaign, diagnosis.solution.snapshots
+    status, progress = np.full(len(campaign.time), "no_paths", "U16"), np.full(len(campaign.time), -1)
+    for link, table, own in zip(campaign.links, campaign.tables, campaign.snapshots, strict=True):
+        reached = (table.status == "ok") * (1 + is_posed(link, diagnosis.model))
+        farther = reached > progress[own]
+        status[own[farther]] = np.choose(reached, [table.status, "no_pose", "unobservable"])[farther]
+        progress[own] = np.maximum(progress[own], reached)
+    status[found.ambiguous] = "ambiguous"
+    status[np.isfinite(found.position[:, 0])] = "ok"
+    return status
+
+
+def _stations(diagnosis: Diagnosis) -> Stations:
+    campaign, model, solution = diagnosis.campaign, diagnosis.model, diagnosis.solution
+    mean, covariance, _ = pooled(solution).posterior(model.prior_std)
+    mean, std = by_station(mean), by_station(np.sqrt(covariance.diagonal()))
+    position, rotation = np.full((len(mean), 3), np.nan), np.full((len(mean), 3, 3), np.nan)
+    offset = np.c_[mean[:, OFFSET], std[:, OFFSET]] if not model.clock_free else np.full((len(mean), 2), np.nan)
+    posed = np.zeros(len(mean), bool)
+    for k, link in enumerate(campaign.links):
+        if len(rows := np.flatnonzero(np.isfinite(link.poses.tx_position).all(1))):
+            position[k] = link.poses.tx_position[rows[0]]
+        if link.station.rotation is not None and len(rows := np.flatnonzero(np.isfinite(link.station.rotation).all((1, 2)))):
+            rotation[k], posed[k] = link.station.rotation[rows[0]], np.isfinite(position[k, 0])
+    told = np.flatnonzero(np.isfinite(solution.snapshots.bias[..., 0]).any(1))
+    if model.clock == "drift" and len(told):
+        start = solution.snapshots.bias[told[0]]
+        link = int(np.isfinite(start[:, 0]).argmax())
+        offset = np.c_[start[link, 0] + mean[:, OFFSET] - mean[link, OFFSET], np.hypot(start[link, 1], std[:, OFFSET])]
+    return Stations(
+        name=np.array([link.name for link in campaign.links]),
+        status=np.select([~posed, ~model.used], ["no_pose", "left_out"], "ok"),
+        declared_position=position,
+        position=position + mean[:, SHIFT],
+        position_std=std[:, SHIFT],
+        declared_rotation=rotation,
+        rotation=rotation_matrix(mean[:, TURN]) @ rotation,
+        rotation_std=std[:, TURN],
+        clock_offset=np.where(model.used[:, None], offset, np.nan) / SPEED_OF_LIGHT,
     )
-
-
-def _check_poses(poses: Poses, count: int) -> None:
-    shapes = {"time": (), "tx_position": (3,), "tx_rotation": (3, 3), "rx_rotation": (3, 3)}
-    for name, shape in shapes.items():
-        value: FloatArray | None = getattr(poses, name)
-        if value is not None and np.shape(value) != (count, *shape):
-            raise InputError(
-                f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row per snapshot"
-            )
-
-
-def _interpret(source: RaySource, poses: Poses, drive: bool) -> Interpretation:
-    """Read the paths. What unrelated snapshots leave ambiguous, similar ones may settle."""
-    table, settings, usable = source.table, source.settings, np.flatnonzero(source.usable)
-    interpretation = interpret_campaign(source, usable, drive=drive)
-    if not drive and interpretation.ambiguous.any() and len(usable) > 1:
-        order = order_by_likeness(table, usable, settings)
-        continuity = replace(measure_continuity(table, settings, order), drive=True)
-        linked = copy(source)
-        linked.track = track_paths(table, poses, settings, continuity, order)
-        interpretation.settle(interpret_campaign(linked, order, drive=True), table.snapshot)
-    return interpretation
-
-
-def _robust(source: RaySource, poses: Poses, drive: bool) -> Positions:
-    """Read and fit; and again with other gates if the stated deviations prove far off."""
-    for _ in range(MOST_PASSES):
-        interpretation = _interpret(source, poses, drive)
-        found = fit_positions(source, interpretation)
-        if 1 / LEEWAY < found.trust / source.trust < LEEWAY:
-            break
-        source.trust = found.trust
-    return fit_positions(source, interpretation) if learn_weights(source, interpretation) else found
-
-
-def _least_squares(table: PathTable, poses: Poses, settings: LocalizationSettings) -> Positions:
-    """The paper's fixes. The base station's share of the covariance is what its deviations add."""
-    fixes = locate_least_squares(table, poses, settings)
-    survey = np.zeros_like(fixes.covariance)
-    if settings.tx_position_std or settings.tx_rotation_std:
-        exact = replace(settings, tx_position_std=0.0, tx_rotation_std=0.0)
-        added = fixes.covariance - locate_least_squares(table, poses, exact).covariance
-        variance, axes = np.linalg.eigh(np.nan_to_num(added))
-        survey = axes * np.maximum(variance, 0)[:, None] @ axes.mT
-    return Positions(fixes=fixes, hardware=np.zeros_like(survey), survey=survey)

@@ -1,42 +1,72 @@
-"""Weights for a table that gives strong and weak paths the same deviations.
+"""How large the paths' errors really are, and how long they last, from the fits' residuals."""
 
-The bound on a path's errors falls with its amplitude, and nominal deviations ignore that. How much
-of this law the angles really follow is chosen by the restricted likelihood of the residuals. The
-delays keep their weights: their errors are often common to many paths, which residuals hide.
-"""
-
+from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtri
 
-from .association.rays import RaySource
-from .association.records import UNREAD
-from .association.windows import Interpretation
-from .snapshot_fix import restricted_deviance
+from ..dtypes import BoolArray, FloatArray, IntArray
+from .model import Model
+from .observations import RATE, observe
+from .slam.graph import Estimate, Graph
+from .snapshot_fix import fit_snapshots
+from .stretches import Stretch
 
 EXPONENTS = (0.0, 0.5, 1.0)  # of the amplitude: no dependence, some, and that of the bound
-CLEAR_GAIN = 11.0  # fall of the deviance that an idle parameter gives once in 1,000 times
-SAMPLE = 200  # snapshots that decide
-WIDEST = 30.0  # factor by which a deviation may move from the nominal one
+MISFIT_CHANCE = 1e-3  # a misfit that noise exceeds this seldom widens its snapshot's covariance
+MEDIAN_MARGIN = 5.0  # over sqrt(freedom): a median misfit that much off is no chance (1e-3)
 
 
-def learn_weights(source: RaySource, interpretation: Interpretation) -> bool:
-    """Set the source's `emphasis` if the residuals clearly ask for it, and say whether they did."""
-    table, read = source.table, interpretation.reading != UNREAD
-    std, amplitude = table.std[read, :5], np.hypot(table.value[:, 5], table.value[:, 6])
-    if not read.any() or not (amplitude > 0).all() or np.isnan(std).all():
-        return False
-    if not np.allclose(std, std[0], rtol=1e-6, atol=0, equal_nan=True):
-        return False
-    weakness = (np.exp(np.log(amplitude).mean()) / amplitude).clip(1 / WIDEST, WIDEST)
-    stride = -(-len(table.count) // SAMPLE)
-    reading = np.where(table.snapshot % stride == 0, interpretation.reading, UNREAD)
-    sample = replace(interpretation, reading=reading)
+def typical_misfit(misfit: FloatArray, freedom: IntArray) -> float:
+    """The median chi-square over what the errors give, or 1 if chance explains the gap."""
+    tested = (freedom > 0) & np.isfinite(misfit)
+    if not tested.any():
+        return 1.0
+    typical = max(float(np.median(misfit[tested] / chdtri(freedom[tested], 0.5))), 1e-4)
+    # Few misfits are much more often too small by chance than too large.
+    margin = MEDIAN_MARGIN / freedom[tested].sum() ** 0.5
+    return typical if typical > np.exp(margin) or typical < 1 - margin else 1.0
+
+
+def widening(misfit: FloatArray, freedom: IntArray, general: float) -> tuple[FloatArray, BoolArray]:
+    """The factor on each snapshot's covariance, and where its own misfit sets that."""
+    poor = (freedom > 0) & (misfit > general * chdtri(np.maximum(freedom, 1), MISFIT_CHANCE))
+    return np.where(poor, misfit / np.maximum(freedom, 1), general), poor
+
+
+def persistence(stretch: Stretch, graph: Graph) -> float:
+    """The share of the paths' errors that outlasts a snapshot: their correlation along tracks.
+
+    Errors of the hardware last, though the trajectory may hide them from the residuals.
+    """
+    hardware = np.concatenate([table.quality.get("hardware_error", np.zeros(1)) for table in stretch.tables])
+    if np.mean(hardware > 0) > 0.5:
+        return 1.0
+    order = np.argsort(graph.paths.track, kind="stable")
+    follows = np.diff(graph.paths.track[order]) == 0
+    signs = np.sign(graph.residual[order, :RATE])
+    agree = (signs[1:] * signs[:-1])[follows]
+    count = np.count_nonzero(agree)
+    # The correlation of Gaussian errors from that of their signs, if it is three deviations high.
+    return float(np.sin(np.pi / 2 * agree.sum() / count) * 0.99) if agree.sum() > 3 * count**0.5 else 0.0
+
+
+def exponent_deviances(stretch: Stretch, model: Model, tracks: Sequence[IntArray] | None, start: Estimate) -> FloatArray | float:
+    """For tables that give all paths the same deviations, how well each of `EXPONENTS` does.
+
+    The bound on a path's errors falls with its amplitude, and nominal deviations ignore that. The
+    result is twice the negated restricted log likelihood, at the best common scale of the errors.
+    """
+    for table in stretch.tables:
+        std = table.std[:, :5]
+        if np.isnan(std).all() or not np.allclose(std, std[:1], 1e-6, 0, equal_nan=True) or not (table.power > 0).all():
+            return 0.0
     deviance = []
     for exponent in EXPONENTS:
-        source.emphasis = weakness**exponent
-        deviance.append(restricted_deviance(source, sample))
-    best = int(np.argmin(deviance))
-    clear = bool(deviance[best] < deviance[0] - CLEAR_GAIN)
-    source.emphasis = weakness ** EXPONENTS[best] if clear else None
-    return clear
+        trial = replace(model, noise=replace(model.noise, exponent=exponent))
+        fit = fit_snapshots(stretch, observe(stretch, trial, tracks), trial, deepcopy(start))
+        freedom = max(fit.freedom.sum(), 1)
+        deviance.append(freedom * np.log(fit.misfit[fit.freedom > 0].sum() / freedom + 1e-300) + fit.volume)
+    return np.array(deviance)

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
 from ..paths.table import PathTable
-from ..settings import LocalizationSettings
 
 ARRIVAL_AZIMUTH, LENGTH = 2, 4  # columns of the features that are treated apart
 SAMPLED_PAIRS = 120  # of snapshots; enough for a quartile
@@ -48,32 +47,31 @@ def path_features(table: PathTable, rows: IntArray) -> tuple[FloatArray, FloatAr
     """
     value, std = table.value[rows], table.std[rows]
     known = np.isfinite(value[:, :4])
-    amplitude = np.hypot(value[:, 5], value[:, 6])
+    amplitude = np.sqrt((value[:, table.layout.nonlinear :] ** 2).sum(1))
     amplitude = np.where(amplitude > 0, amplitude, np.nan)
     angles = np.where(known, value[:, :4], np.arcsin(np.clip(table.cosine[rows], -1, 1)))
     angle_std = np.where(known, std[:, :4], table.cosine_std[rows])
     return (
         np.column_stack([angles, value[:, 4] * SPEED_OF_LIGHT, np.log(amplitude)]),
-        np.column_stack([angle_std, std[:, 4] * SPEED_OF_LIGHT, std[:, 5] / amplitude]),
+        np.column_stack([angle_std, std[:, 4] * SPEED_OF_LIGHT, std[:, table.layout.nonlinear] / amplitude]),
     )
 
 
 def feature_periods(table: PathTable) -> FloatArray:
     """The multiples up to which each feature is known, or infinity, (6,)."""
-    azimuth = np.inf if table.folded else 2 * np.pi
-    return np.array([azimuth, np.inf, azimuth, np.inf, table.delay_period * SPEED_OF_LIGHT, np.inf])
+    out, back = np.where(table.mirrors[:, 0] == 1, np.inf, 2 * np.pi)
+    return np.array([out, np.inf, back, np.inf, table.delay_period * SPEED_OF_LIGHT, np.inf])
 
 
-def jumping_features(settings: LocalizationSettings) -> BoolArray:
+def jumping_features(*, clock: bool, heading: bool) -> BoolArray:
     """Which features may jump for all paths at once, (6,)."""
     jumping = np.zeros(6, bool)
-    jumping[LENGTH] = settings.clock == "unknown"
-    jumping[ARRIVAL_AZIMUTH] = settings.heading == "unknown"
+    jumping[LENGTH], jumping[ARRIVAL_AZIMUTH] = clock, heading
     return jumping
 
 
 def measure_continuity(
-    table: PathTable, settings: LocalizationSettings, order: IntArray | None = None
+    table: PathTable, jumping: BoolArray, order: IntArray | None = None
 ) -> Continuity:
     """Compare snapshots with their neighbours and with snapshots far away in the campaign.
 
@@ -81,8 +79,8 @@ def measure_continuity(
     """
     filled = np.flatnonzero(table.count) if order is None else order
     if len(filled) < 2:
-        return Continuity(drive=settings.motion == "drive", drift=LEAST_DRIFT)
-    jumping = jumping_features(settings)[:5]
+        return Continuity(drive=False, drift=LEAST_DRIFT)
+    jumping = jumping[:5].copy()
     # A receiver may swing about on the smoothest drive, so the departures decide if there are any.
     jumping[ARRIVAL_AZIMUTH] |= np.isfinite(
         path_features(table, table.offset[filled])[0][:, 0]
@@ -97,10 +95,7 @@ def measure_continuity(
     drive = step < max(1, SHUFFLED_RATIO * spread)
     drift = 2 * np.quantile(near, 0.75, axis=0)
     drift[:4] = drift[:4].max()
-    return Continuity(
-        drive=bool(drive) if settings.motion == "auto" else settings.motion == "drive",
-        drift=np.clip(drift, LEAST_DRIFT, MOST_DRIFT),
-    )
+    return Continuity(drive=bool(drive), drift=np.clip(drift, LEAST_DRIFT, MOST_DRIFT))
 
 
 def _change(table: PathTable, first: IntArray, second: IntArray, jumping: BoolArray) -> FloatArray:

@@ -1,20 +1,18 @@
 """Tracks of paths across snapshots: a Kalman filter per feature and an optimal assignment."""
 
+from typing import Any, TypeAlias
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import Poses
+from ..numerics.jit import kernel
 from ..paths.table import PathTable
-from ..positioning.association.kernels import Record, kernel
-from ..positioning.association.records import FEATURES, PAIR, TRACK
-from ..settings import LocalizationSettings
 from .continuity import (
     ARRIVAL_AZIMUTH,
     LENGTH,
-    Continuity,
     feature_periods,
-    jumping_features,
     path_features,
     snapshot_rows,
 )
@@ -30,26 +28,38 @@ LEVEL_DRIFT, LEVEL_NOISE = 0.05, 0.3  # Np: slow change and fast fading of a pat
 JUMP = 25.0  # squared deviations by which every length must be off to suggest a jump of the clock
 BATCH = 1024  # snapshots whose features are held at once
 
+Record: TypeAlias = Any  # an array of one of the two types below
+# A living track: a Kalman filter with a value and a rate for each feature of a path.
+FEATURES = 6
+TRACK = np.dtype(
+    [(name, "f8", FEATURES) for name in ("value", "rate", "variance", "cross", "rate_variance")]
+    + [("number", "i8"), ("missed", "i8")],  # type: ignore[list-item]
+    align=True,
+)
+# How a path differs from a track's prediction.
+PAIR = np.dtype([("innovation", "f8", FEATURES), ("variance", "f8", FEATURES)], align=True)
+
 
 def track_paths(
     table: PathTable,
     poses: Poses,
-    settings: LocalizationSettings,
-    continuity: Continuity,
+    jumping: BoolArray,
+    drift: FloatArray,
     order: IntArray | None = None,
 ) -> IntArray:
     """The track of each path, numbered in order of birth, (path,).
 
+    The mobile receives. `jumping` and `drift` are as in continuity.py.
     `order` lists the snapshots that have paths, if they are not to be taken as recorded.
     """
     track, filled = (
         np.arange(len(table.value)),
         np.flatnonzero(table.count) if order is None else order,
     )
-    if not continuity.drive or not len(filled):
+    if not len(filled):
         return track
-    tracker = _Tracker(table, continuity.drift, jumping_features(settings))
-    steps, turns = _steps(poses.time[filled] * (order is None)), _turns(poses, settings, filled)
+    tracker = _Tracker(table, drift, jumping)
+    steps, turns = _steps(poses.time[filled] * (order is None)), _turns(poses, jumping, filled)
     for first in range(0, len(filled), BATCH):
         batch = filled[first : first + BATCH]
         rows = snapshot_rows(table, batch)
@@ -69,10 +79,10 @@ def _steps(time: FloatArray) -> FloatArray:
     return np.where(usable, step / np.median(step[usable]), 1) if usable.any() else usable + 1.0
 
 
-def _turns(poses: Poses, settings: LocalizationSettings, snapshots: IntArray) -> FloatArray:
+def _turns(poses: Poses, jumping: BoolArray, snapshots: IntArray) -> FloatArray:
     """The receiver's recorded turn about its own z since the snapshot before, rad."""
     turns = np.zeros(len(snapshots))
-    if poses.rx_rotation is not None and settings.heading != "unknown":
+    if poses.rx_rotation is not None and not jumping[ARRIVAL_AZIMUTH]:
         rotation = poses.rx_rotation[snapshots]
         forward = np.einsum("sij,si->js", rotation[:-1], rotation[1:, :, 0])
         turns[1:] = np.nan_to_num(np.arctan2(forward[1], forward[0]))
@@ -83,7 +93,8 @@ class _Tracker:
     """The living tracks."""
 
     def __init__(self, table: PathTable, drift: FloatArray, jumping: BoolArray) -> None:
-        self.folded, self.jumping, self.period = table.folded, jumping, feature_periods(table)
+        self.jumping, self.period = jumping, feature_periods(table)
+        self.folded = bool(np.isinf(self.period[ARRIVAL_AZIMUTH]))
         self.drift = np.r_[drift, LEVEL_DRIFT]
         self.span = PEAK * np.where(self.period == 2 * np.pi, 2 * np.pi, SPAN)
         self.steady, self.every = ~jumping, np.ones(FEATURES, bool)

@@ -5,24 +5,24 @@ another can therefore settle each other's readings, as neighbours on a drive do.
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import breadth_first_order, depth_first_order, minimum_spanning_tree
-from scipy.spatial import KDTree
 
-from ..dtypes import IntArray
+from ..dtypes import BoolArray, IntArray
 from ..paths.table import PathTable
-from ..settings import LocalizationSettings
-from .continuity import NEAR, jumping_features, path_features
+from .continuity import NEAR, path_features
 
 NEIGHBOURS = 8  # of each snapshot that may follow it
 
 
 def order_by_likeness(
-    table: PathTable, snapshots: IntArray, settings: LocalizationSettings
+    table: PathTable, snapshots: IntArray, jumping: BoolArray
 ) -> IntArray:
     """Some snapshots, along the shortest tree that joins their strongest paths."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import breadth_first_order, depth_first_order, minimum_spanning_tree
+    from scipy.spatial import KDTree
+
     features = np.nan_to_num(path_features(table, table.offset[snapshots])[0][:, :5]) / NEAR
-    steady = ~jumping_features(settings)[:5] & [True, True, False, False, True]
+    steady = ~jumping[:5] & [True, True, False, False, True]
     points, count = features[:, steady], len(snapshots)
     distance, near = KDTree(points).query(points, np.arange(1, min(NEIGHBOURS + 1, count) + 1))
     # A chain through all of them joins the groups that are not each other's neighbours.

@@ -5,7 +5,6 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, TextArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.paths.estimate import PER_PATH
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings
 
@@ -47,6 +46,13 @@ def locate_least_squares(
         as_printed: Treat the direct path as a line too and leave no path out, as the paper's
             formula does. It is there to show what that costs, and gives no covariance.
     """
+    return fit_least_squares(table, poses, settings, as_printed=as_printed)[0]
+
+
+def fit_least_squares(
+    table: PathTable, poses: Poses, settings: LocalizationSettings, *, as_printed: bool = False
+) -> tuple[Fixes, BoolArray]:
+    """The same, and which covariances a disagreement of the paths has widened."""
     check_settings(settings)
     count = len(table.count)
     status = np.where(table.status == "ok", "unobservable", table.status).astype("U16")
@@ -57,7 +63,7 @@ def locate_least_squares(
     wanted = (table.status == "ok") & posed & (table.count > 0)
     for paths in np.unique(table.count[wanted]):
         alike = np.flatnonzero(wanted & (table.count == paths))
-        step = max(1, BATCH_ENTRIES // (PER_PATH * int(paths)) ** 2)
+        step = max(1, BATCH_ENTRIES // (table.layout.size * int(paths)) ** 2)
         for batch in np.split(alike, range(step, len(alike), step)):
             rows = table.offset[batch, None] + np.arange(paths)
             rays = world_rays(table, poses, settings, batch, rows)
@@ -65,7 +71,8 @@ def locate_least_squares(
             position[batch], covariance[batch], kind[rows], doubted[batch] = fix
     status[np.isfinite(position[:, 0])] = "ok"
     notes = _notes(table, poses, status, kind, doubted)
-    return Fixes(status=status, position=position, covariance=covariance, kind=kind, notes=notes)
+    fixes = Fixes(status=status, position=position, covariance=covariance, kind=kind, notes=notes)
+    return fixes, doubted
 
 
 def _posed(poses: Poses, count: int) -> BoolArray:

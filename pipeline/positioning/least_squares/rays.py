@@ -11,7 +11,6 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import Poses, unit_vector
-from beamtrack.pipeline.paths.estimate import PER_PATH
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings
 
@@ -85,10 +84,10 @@ def world_rays(
     valid &= sure | ~known[:, None]
     value = np.where(valid[..., None], value, 1.0)
     joint = np.array([table.covariance(snapshot) for snapshot in batch])
-    joint = joint.reshape(-1, paths, PER_PATH, paths, PER_PATH)[:, :, :5, :, :5]
+    joint = joint.reshape(-1, paths, table.layout.size, paths, table.layout.size)[:, :, :5, :, :5]
     joint = np.where(np.isfinite(joint), joint, 0) * metres[:, None, None] * metres
-    power = np.nan_to_num((table.value[rows, 5:] ** 2).sum(-1)) + 1e-300
-    firm = valid & ~(power < FIRM**2 * (table.std[rows, 5:] ** 2).sum(-1))
+    power = np.nan_to_num((table.value[rows, table.layout.nonlinear :] ** 2).sum(-1)) + 1e-300
+    firm = valid & ~(power < FIRM**2 * (table.std[rows, table.layout.nonlinear :] ** 2).sum(-1))
     nominal = NOMINAL_ANGLE**2 / np.maximum(power / power.max(1, keepdims=True), 1e-12)
     angles = np.diag([1.0, 1, 1, 1, 0])
     joint[~known] = np.einsum("sl,lk,ij->slikj", nominal[~known], np.eye(paths), angles)

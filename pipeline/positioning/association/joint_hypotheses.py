@@ -1,0 +1,330 @@
+"""Data association within a snapshot: which joint hypothesis about its paths holds, and how surely.
+
+Minimal sets of path hypotheses each fix a state, as in RANSAC; the other paths join if they agree,
+and Laplace's approximation gives each joint hypothesis its evidence.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+from beamtrack.pipeline.geometry import ELLIPSOID_999, squared_distance
+
+from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
+from ..observations import LENGTH
+from ..ragged import best_in_group, expand, group_sum, ranks
+from .constraints import SCATTER, Constraints, constrain
+from .priors import AZIMUTH_SPREAD, DIRECT, SINGLE, TAIL, WALLS, PathHypotheses, azimuths
+
+CANDIDATES = (6, 14, 2)  # the likeliest hypotheses of each kind, which minimal sets are drawn from
+MOST_SETS = 80  # of single bounces of each size, the likeliest first
+TRIED, REFINED = 24, 6  # joint hypotheses of a snapshot that other paths may join, and that are kept
+HEADING_STARTS = 8  # Gauss-Newton finds a heading from half this far round the circle
+GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
+VAGUE = 30.0  # times the prior's width: stands for knowing nothing
+OBSERVABLE = 0.2  # of the range, and rad: a larger deviation says that a quantity is not known
+DECISIVE = 3.0  # a path decides the position if the error is this many times larger without it
+GHOST = 0.02  # probability that a credible path comes before the line of sight could
+BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Verdicts:
+    """The best joint hypothesis of each snapshot of a stretch.
+
+    Attributes:
+        state: Without its rates, (snapshot, state).
+        covariance: (snapshot, state, state).
+        evidence: Log likelihood ratio against paths that tell nothing; 0 if there is none.
+        doubt: The odds against it, (snapshot,).
+        placed: Whether it determines the position, (snapshot,).
+        chosen: The hypothesis that it holds of each path, or -1, (path,).
+    """
+
+    state: FloatArray
+    covariance: FloatArray
+    evidence: FloatArray
+    doubt: FloatArray
+    placed: BoolArray
+    chosen: IntArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Trials:
+    """Joint hypotheses, by snapshot, and the pairs (owner, member) of what each holds."""
+
+    snapshot: IntArray
+    state: FloatArray
+    information: FloatArray
+    span: FloatArray  # m: the shortest path that it holds
+    score: FloatArray
+    owner: IntArray
+    member: IntArray
+
+    def take(self, kept: BoolArray) -> "_Trials":
+        held = kept[self.owner]
+        rows = {name: getattr(self, name)[kept] for name in ("snapshot", "state", "information", "span", "score")}
+        return _Trials(**rows, owner=(np.cumsum(kept) - 1)[self.owner[held]], member=self.member[held])
+
+
+class Search:
+    """The search of one stretch; `verdicts` fills as snapshots are searched."""
+
+    def __init__(self, hypotheses: PathHypotheses, count: int, model: Model) -> None:
+        paths = hypotheses.paths
+        self.hypotheses, self.model, self.free = hypotheses, model, model.free(paths.slots)
+        self.snapshot = paths.snapshot[hypotheses.path]
+        self.start = np.searchsorted(self.snapshot, np.arange(count + 1))
+        self.leading = np.flatnonzero(np.diff(paths.sounding, prepend=-1))
+        self.leading_start = np.searchsorted(paths.snapshot[self.leading], np.arange(count + 1))
+        rank = ranks(3 * self.snapshot + hypotheses.kind, -self._promise())
+        listed = np.flatnonzero(rank < np.array(CANDIDATES)[hypotheses.kind])
+        self.candidates = np.full((count, sum(CANDIDATES) + 1), -1)
+        column = np.cumsum([0, *CANDIDATES])[hypotheses.kind] + rank
+        self.candidates[self.snapshot[listed], column[listed]] = listed
+        self.verdicts = Verdicts(
+            state=np.zeros((count, len(self.free))),
+            covariance=np.zeros((count, len(self.free), len(self.free))),
+            evidence=np.zeros(count),
+            doubt=np.full(count, np.inf),
+            placed=np.zeros(count, bool),
+            chosen=np.full(len(paths), -1),
+        )
+
+    def run(self, snapshots: IntArray, *, without_sight: bool) -> None:
+        """Search some snapshots from their lines of sight, or from their single bounces as well."""
+        timed = bool(self.hypotheses.paths.known[:, LENGTH].all())
+        sets = _minimal_sets(self.model.clock_free, self.model.heading_free, timed, without_sight)
+        work = np.cumsum(np.diff(self.start)[snapshots] * min(len(sets), TRIED))
+        for batch in np.split(snapshots, np.flatnonzero(np.diff(work // (4 * BATCH))) + 1):
+            trials = self._begin(batch, sets)
+            if len(trials.snapshot):
+                self._judge(self._grow(trials))
+
+    def read(self, snapshots: IntArray, state: FloatArray, covariance: FloatArray) -> IntArray:
+        """The likeliest hypothesis of each path that has one, at states known from elsewhere."""
+        owner, member = expand(self.start, snapshots)
+        at = snapshots[owner]
+        constraints = constrain(self.hypotheses, member, state[at, : len(self.free)], self.model)
+        odds = self._odds(constraints, member, covariance[at])
+        path = self.hypotheses.path[member]
+        held = best_in_group(path, odds) & (odds > 1)
+        sight = held & (self.hypotheses.kind[member] == DIRECT)
+        return member[held & (~sight | best_in_group(self.hypotheses.paths.sounding[path], odds * sight))]
+
+    def _promise(self) -> FloatArray:
+        """The probability of each hypothesis among those of its path."""
+        path, odds = self.hypotheses.path, self.hypotheses.odds
+        return odds / (1 + np.bincount(path, odds)[path])
+
+    def _begin(self, snapshots: IntArray, sets: IntArray) -> _Trials:
+        """Solve each minimal set, and keep the likeliest of those that agree in themselves."""
+        hypotheses, paths = self.hypotheses, self.hypotheses.paths
+        members = self.candidates[snapshots][:, sets]
+        path = np.sort(np.where(members < 0, -1 - np.arange(4), hypotheses.path[members]) if len(hypotheses.path) else members)
+        valid = ((members >= 0) | (sets < 0)).all(2) & (np.diff(path) > 0).all(2)
+        members, snapshot = members[valid], snapshots[np.nonzero(valid)[0]]
+        kind, turns = hypotheses.kind[members[:, 0]], np.ones(len(members), int)
+        turns[kind == SINGLE] = HEADING_STARTS if self.model.heading_free else 1
+        origin, turn = expand(np.r_[0, np.cumsum(turns)], np.arange(len(turns)))
+        members, snapshot, lead = members[origin], snapshot[origin], members[origin, 0]
+        path, state = hypotheses.path[lead], np.zeros((len(lead), len(self.free)))
+        timed = paths.known[path, LENGTH]
+        span = np.where(timed & (not self.model.clock_free), abs(paths.value[path, LENGTH]), GUESSED_RANGE)
+        state[:, POSITION] = paths.origin[path] + span[:, None] * hypotheses.direction[lead, 0] * (kind[origin] == DIRECT)[:, None]
+        if not self.free[HEIGHT]:
+            state[:, HEIGHT] = 0 if self.model.planar else self.model.height
+        state[:, BIAS:] = self.model.clock_free * (paths.value[path, LENGTH] - span)[:, None]
+        if self.model.heading_free:
+            sighted = azimuths(hypotheses.direction[lead], hypotheses.spread[lead])[0] @ [1, -1] + np.pi
+            state[:, HEADING] = np.where(kind[origin] == DIRECT, sighted, 2 * np.pi * turn / HEADING_STARTS)
+        owner, place = np.nonzero(members >= 0)
+        none = np.zeros(len(lead))
+        trials = _Trials(snapshot=snapshot, state=state, information=none, span=span, score=none, owner=owner, member=members[owner, place])
+        if not len(lead):
+            return trials
+        for _ in range(1 + (self.model.clock_free or not timed.all()) + 3 * self.model.heading_free):
+            trials = self._step(trials, self._constrain(trials), robust=False)
+        constraints = self._constrain(trials)
+        trials = self._step(trials, constraints, robust=False)
+        odds = hypotheses.odds[trials.member] * constraints.likelihood_ratio(constraints.variance)
+        alone = 1 + np.bincount(hypotheses.path, hypotheses.odds)[hypotheses.path[trials.member]]
+        score = np.bincount(trials.owner, np.log(odds / alone + 1e-300)) + self._occam(trials)
+        fits = np.bincount(trials.owner, constraints.chi_square(constraints.variance)) < 10 * TAIL
+        fits &= (trials.span > 0) & np.isfinite(score)
+        sure = kind[origin] != SINGLE
+        kept = fits & (ranks(2 * snapshot + sure, -np.where(fits, score, -np.inf)) < TRIED)
+        return self._guess_clocks(trials.take(kept))
+
+    def _guess_clocks(self, trials: _Trials) -> _Trials:
+        """Give a link without a hypothesis the bias that makes its first path a line of sight."""
+        paths = self.hypotheses.paths
+        if paths.slots > 1:
+            owner, path = self._soundings(trials)
+            slot = BIAS + paths.slot[path]
+            distance = np.linalg.norm(trials.state[owner, POSITION] - paths.origin[path], axis=1)
+            guess = np.nan_to_num(self.hypotheses.reach[path] - distance)
+            idle = trials.information[owner, slot, slot] == 0
+            trials.state[owner[idle], slot[idle]] = guess[idle]
+        return trials
+
+    def _grow(self, trials: _Trials) -> _Trials:
+        """Let all paths join or leave, refit, and score."""
+        hypotheses = self.hypotheses
+        # Multiple bounces alone are the rival that places nothing, and it stays so.
+        walled = hypotheses.kind[trials.member[np.searchsorted(trials.owner, np.arange(len(trials.span)))]] == WALLS
+        owner, member = expand(self.start, trials.snapshot)
+        open_ = ~walled[owner] | (hypotheses.kind[member] == WALLS)
+        owner, member = owner[open_], member[open_]
+        for turn in range(3):
+            constraints = constrain(hypotheses, member, trials.state[owner], self.model)
+            odds = self._odds(constraints, member, self._covariance(trials, 1)[owner])
+            group = owner * len(hypotheses.paths) + hypotheses.path[member]
+            held = best_in_group(group, odds) & (odds > 1)
+            if not turn:
+                founder = np.isin(owner * len(hypotheses.path) + member, trials.owner * len(hypotheses.path) + trials.member)
+            held = founder | held & ~np.isin(group, group[founder])
+            trials = replace(trials, owner=owner[held], member=member[held])
+            chosen = Constraints(**{name: each[held] for name, each in vars(constraints).items()})
+            trials = self._step(trials, chosen, robust=True)
+            if turn == 2:
+                odds[held] = hypotheses.odds[member[held]] * chosen.likelihood_ratio(chosen.variance)
+                # The set that it began from must hold, so those paths have no other reading.
+                odds[~founder & np.isin(group, group[founder])] = 0
+            new = np.flatnonzero(np.diff(group, prepend=-1))
+            total = np.add.reduceat(odds, new) + 1 - np.add.reduceat(founder * 1, new) * (turn == 2)
+            score = np.bincount(owner[new], np.log(total + 1e-300), len(trials.span))
+            trials = replace(trials, score=score + self._occam(trials) * (turn == 2) + self._punctual(trials))
+            if turn < 2:
+                kept = self._distinct(trials, walled)
+                trials, walled, hopeful = trials.take(kept), walled[kept], kept[owner] & (held | (odds > 1e-2))
+                owner, member, founder = (np.cumsum(kept) - 1)[owner[hopeful]], member[hopeful], founder[hopeful]
+        return trials
+
+    def _distinct(self, trials: _Trials, walled: BoolArray) -> BoolArray:
+        """The best few of each snapshot that hold different hypotheses."""
+        print_ = np.bincount(trials.owner, np.sqrt(trials.member + np.pi), len(trials.span))
+        print_ += np.round(np.cos(trials.state[:, HEADING]) + 2 * np.sin(trials.state[:, HEADING]), 1)
+        score = np.nan_to_num(trials.score, nan=-np.inf)
+        first = ranks(np.unique(print_, return_inverse=True)[1], -score) == 0
+        return first & (ranks(2 * trials.snapshot + walled, -np.where(first, score, -np.inf)) < REFINED)
+
+    def _judge(self, trials: _Trials) -> None:
+        """Enter each snapshot's best trial, and the odds against it."""
+        hypotheses, verdicts = self.hypotheses, self.verdicts
+        trials = trials.take(np.isfinite(trials.score) & (trials.span > 0))
+        covariance = self._covariance(trials, VAGUE)
+        spread = np.einsum("hii->h", covariance[:, POSITION, POSITION])
+        placed = spread < (OBSERVABLE * trials.span) ** 2
+        placed |= spread < DECISIVE**2 * np.einsum("hii->h", self._covariance(trials, 1)[:, POSITION, POSITION])
+        leads = best_in_group(trials.snapshot, trials.score)
+        best = np.flatnonzero(leads)[np.unique(trials.snapshot, return_inverse=True)[1]]
+        both = (covariance + covariance[best])[:, POSITION, POSITION]
+        apart = squared_distance((trials.state - trials.state[best])[:, POSITION], both + 1e-6 * np.eye(3))
+        rival = (apart > ELLIPSOID_999) | (spread > DECISIVE**2 * spread[best])
+        odds = np.exp(trials.score - trials.score[best]) * rival
+        doubt = np.bincount(trials.snapshot, odds)[trials.snapshot[leads]]
+        trials, covariance, placed = trials.take(leads), covariance[leads], placed[leads]
+        at = trials.snapshot
+        if not len(at):
+            return
+        verdicts.doubt[at] = doubt + np.exp(-np.maximum(trials.score, -50)) + self._inner_doubt(trials, covariance)
+        verdicts.state[at], verdicts.covariance[at] = trials.state, covariance
+        verdicts.evidence[at], verdicts.placed[at] = np.logaddexp(trials.score, 0), placed
+        verdicts.chosen[np.isin(hypotheses.paths.snapshot, at)] = -1
+        verdicts.chosen[hypotheses.path[trials.member]] = trials.member
+
+    def _inner_doubt(self, trials: _Trials, covariance: FloatArray) -> FloatArray:
+        """The odds that a decisive path is misread, or that the scene's mirror image is the truth."""
+        hypotheses, owner, member = self.hypotheses, trials.owner, trials.member
+        constraints, kind, path = self._constrain(trials), hypotheses.kind[member], hypotheses.path[member]
+        rest = replace(trials, information=trials.information[owner] - self._information(constraints, True)[0], span=trials.span[owner])
+        spread, wider = (np.einsum("hii->h", each[:, POSITION, POSITION]) for each in (covariance[owner], self._covariance(rest, VAGUE)))
+        odds = hypotheses.odds[member] * constraints.likelihood_ratio(constraints.variance)
+        odds *= np.exp(self._occam(trials)[owner] - self._occam(rest))
+        walls = np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind == WALLS))[path]
+        doubt = (wider > DECISIVE**2 * spread) * (kind != WALLS) * (1 + walls) / (odds + 1e-300)
+        # Between parallel arrays a whole scene fits as well as its image, bounces and all.
+        sighted = hypotheses.odds * (hypotheses.kind == DIRECT)
+        sides = np.bincount(2 * hypotheses.path + hypotheses.behind, sighted, 2 * len(hypotheses.paths))
+        mirrored = sides[2 * path + ~hypotheses.behind[member]] / hypotheses.odds[member]
+        link, count = hypotheses.paths.link[path], len(trials.span)
+        others = (kind != WALLS) & (link != link[best_in_group(owner, -1.0 * kind)][owner])
+        lone = np.bincount(owner, others, count) == 0
+        return np.bincount(owner, doubt + mirrored * (kind == DIRECT) * lone[owner], count)
+
+    def _constrain(self, trials: _Trials) -> Constraints:
+        return constrain(self.hypotheses, trials.member, trials.state[trials.owner], self.model)
+
+    def _odds(self, constraints: Constraints, member: IntArray, covariance: FloatArray) -> FloatArray:
+        return self.hypotheses.odds[member] * constraints.likelihood_ratio(constraints.predicted(covariance))
+
+    @staticmethod
+    def _information(constraints: Constraints, robust: bool) -> tuple[FloatArray, FloatArray]:
+        """Each pair's share of the normal equations."""
+        weight = constraints.active / constraints.variance
+        if robust:
+            misfit = constraints.chi_square(constraints.variance)
+            weight *= np.minimum((TAIL + constraints.active.sum(1)) / (TAIL + misfit), 1)[:, None]
+        weighted = constraints.jacobian.mT * weight[:, None]
+        return weighted @ constraints.jacobian, weighted @ constraints.residual[..., None]
+
+    def _step(self, trials: _Trials, constraints: Constraints, *, robust: bool) -> _Trials:
+        """One Gauss-Newton step."""
+        information, pull = (group_sum(trials.owner, each) for each in self._information(constraints, robust))
+        span = np.minimum.reduceat(constraints.length, np.flatnonzero(np.diff(trials.owner, prepend=-1)))
+        trials = replace(trials, information=information, span=span)
+        step = -(self._covariance(trials, VAGUE) @ pull)[..., 0]
+        return replace(trials, state=trials.state + step)
+
+    def _prior_std(self, trials: _Trials) -> FloatArray:
+        std = np.repeat(SCATTER * np.maximum(abs(trials.span), 1)[:, None], len(self.free), axis=1)
+        std[:, HEADING] = AZIMUTH_SPREAD
+        return std * self.free
+
+    def _scaled(self, trials: _Trials, std: FloatArray) -> FloatArray:
+        matrix = np.nan_to_num(trials.information * std[:, None] * std[..., None])
+        diagonal = np.einsum("hii->hi", matrix)
+        diagonal += 1 + 1e-13 * abs(diagonal)
+        return matrix
+
+    def _covariance(self, trials: _Trials, vagueness: float) -> FloatArray:
+        std = vagueness * self._prior_std(trials)
+        return np.linalg.inv(self._scaled(trials, std)) * std[:, None] * std[..., None]
+
+    def _occam(self, trials: _Trials) -> FloatArray:
+        """Log of the share of the prior's volume that the paths leave."""
+        return -np.linalg.slogdet(self._scaled(trials, self._prior_std(trials)))[1] / 2
+
+    def _soundings(self, trials: _Trials) -> tuple[IntArray, IntArray]:
+        """Pairs of a trial and the first path of each link that sounded its snapshot."""
+        owner, index = expand(self.leading_start, trials.snapshot)
+        return owner, self.leading[index]
+
+    def _punctual(self, trials: _Trials) -> FloatArray:
+        """Log probability of the paths that come earlier than a line of sight would."""
+        paths, (owner, path) = self.hypotheses.paths, self._soundings(trials)
+        offset, slot = trials.state[owner, POSITION] - paths.origin[path], BIAS + paths.slot[path]
+        distance, slope = np.linalg.norm(offset, axis=1), np.zeros((len(owner), len(self.free)))
+        slope[:, POSITION], slope[np.arange(len(owner)), slot] = offset / (distance[:, None] + 1e-9), 1
+        variance = np.einsum("pi,pij,pj->p", slope, self._covariance(trials, VAGUE)[owner], slope)
+        lead = distance + trials.state[owner, slot] - self.hypotheses.reach[path]
+        early = lead > 4 * np.sqrt(abs(variance) + self.hypotheses.shift_variance[path])
+        return np.log(GHOST) * np.bincount(owner, early, len(trials.span))
+
+
+@cache
+def _minimal_sets(clock: bool, heading: bool, timed: bool, without_sight: bool) -> IntArray:
+    """Sets of columns of the candidates that may just fix a state, padded with -1, (set, 4)."""
+    edges = np.cumsum([0, *CANDIDATES]).tolist()
+    direct, single, walls = (range(*edges[kind : kind + 2]) for kind in range(3))
+    sets: list[tuple[int, ...]] = [(each,) for each in (*direct, walls[0])]
+    if clock or not timed:
+        sets += [*combinations(direct, 2), tuple(walls)]
+        sets += [(one, other) for one in direct[:3] for other in single[:8]]
+    for size in range(2 + (clock and heading), 3 + clock + heading) if without_sight else ():
+        sets += sorted(combinations(single, size), key=sum)[:MOST_SETS]
+    return np.array([each + (-1,) * (4 - len(each)) for each in sets])

@@ -1,0 +1,1 @@
+"""Tests of what positioning assumes, as likelihood ratios between nested models."""

@@ -1,0 +1,161 @@
+"""The second test of the assumptions: the simplest model that the solved campaign allows.
+
+The graph gives the likelihood of all shared unknowns, those that it held included, so the evidence
+of any prior on them is in closed form. Clocks and headings are tested on their estimates.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.geometry import wrap
+
+from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_station
+from ..observations import recorded_heading
+from ..slam.motion import RandomWalk, intervals
+from ..solution import Solution
+from ..stretches import Stretch
+from ..variance_components import EXPONENTS
+from .screening import CLEAR
+
+TURNS = np.radians(0.125 * 2.0 ** np.arange(7))  # priors to try on misaligned arrays
+SHIFTS = 0.02 * 2.0 ** np.arange(5)  # m: the same on the stations' places, if there are several
+ANY_OFFSET = 300.0  # m: the prior on a clock offset
+HARMLESS = {"turn": 3e-4, "shift": 5e-3, "offset": 1e-2}  # rad and m: errors too small for a note
+PLAUSIBLE = 3.0  # log evidence under the best at which the widest prior is taken
+LEEWAY = 1.4  # factor within which deviations count as right
+OVERSTATED = 0.3  # a typical misfit under this is more than the choice of well-fitting readings
+MISALIGNED = np.radians(5)  # a heading that is off by less is a matter of the mounting
+FEWEST_SHARED = 10  # snapshots that it takes to say that a station fits nothing
+
+
+def pooled(solution: Solution, *, tempered: bool = False) -> Likelihood:
+    """The windows' likelihoods; `tempered` counts only what is surely independent."""
+    weights = [each.independence / max(each.misfit, 1) if tempered else 1 for each in solution.findings]
+    first, *rest = (each.likelihood * weight for each, weight in zip(solution.findings, weights, strict=True))
+    return sum(rest, first)
+
+
+def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:
+    """A prior on the "turn", "shift" or "offset" of all stations; the mobile's mounting turns too."""
+    prior = np.zeros(size)
+    by_station(prior)[:, {"turn": TURN, "shift": SHIFT, "offset": OFFSET}[name]] = std
+    if name == "turn":
+        prior[MOUNTING] = std
+        by_station(prior)[:, TURN][:, :2] *= not model.planar
+        prior[MOUNTING] *= [not model.planar, not model.planar, not model.heading_free]
+    return prior
+
+
+def revise_shared(model: Model, declared: FloatArray, solution: Solution, *, offsets: bool) -> Model:
+    """Free the groups of shared unknowns whose declared values the campaign contradicts."""
+    likelihood, size = pooled(solution, tempered=True), len(declared)
+    tried = {"turn": TURNS} | ({"shift": SHIFTS} if model.used.sum() > 1 else {})
+    fixed, harmless = declared.copy(), sum(group_prior(size, *each, model) for each in HARMLESS.items())
+    if offsets and not model.clock_free:
+        tried["offset"] = np.array([ANY_OFFSET])
+    elif model.clock in ("offset", "drift"):
+        by_station(fixed)[:, OFFSET] = by_station(model.prior_std)[:, OFFSET]
+
+    def evidence(prior: FloatArray) -> float:
+        return likelihood.posterior(np.hypot(prior, harmless))[2]
+
+    prior, freed = fixed, []
+    while tried:
+        trials = {name: [np.maximum(prior, group_prior(size, name, std, model)) for std in stds] for name, stds in tried.items()}
+        found = {name: np.array([evidence(each) for each in priors]) for name, priors in trials.items()}
+        name = max(found, key=lambda name: found[name].max())
+        if found[name].max() < evidence(prior) + CLEAR:
+            break
+        prior = trials[name][np.flatnonzero(found[name] > found[name].max() - PLAUSIBLE)[-1]]
+        freed.append(name)
+        del tried[name]
+    clock: Clock = "offset" if "offset" in freed else "known"
+    clock = clock if offsets and not model.clock_free else model.clock
+    return replace(model, clock=clock, prior_std=prior, shared=pooled(solution).posterior(prior)[0])
+
+
+def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatArray]:
+    """From biases that were free at each snapshot: the clock, and each station's offset in m."""
+    order = np.argsort(campaign.time, kind="stable")[: np.isfinite(campaign.time).sum()]
+    bias, _, std = np.moveaxis(solution.snapshots.bias[order], -1, 0)
+    seen, offset = np.isfinite(bias + std), np.zeros(bias.shape[1])
+    if not seen.any():
+        return "unknown", offset
+    bias, variance = np.where(seen, bias, 0), np.where(seen, std**2 + HARMLESS["offset"] ** 2, np.inf)
+
+    def centre(values: FloatArray, variances: FloatArray) -> float:
+        """The weighted median."""
+        rank = np.argsort(values)
+        weight = np.cumsum(variances[rank] ** -0.5)
+        return float(values[rank][np.searchsorted(weight, weight[-1] / 2)])
+
+    def holds(gap: FloatArray, variances: FloatArray) -> bool:
+        """Whether no run of snapshots is clearly off; a misread one now and then is."""
+        off = np.where(np.isfinite(variances), np.where(gap**2 > 16 * variances, 1.0, -0.5), 0).sum(1)
+        total = np.r_[0, np.cumsum(off)]
+        return bool((total - np.minimum.accumulate(total)).max() < min(CLEAR, np.isfinite(variances).sum() / 3))
+
+    fixed = np.array([centre(*each) for each in zip(bias.T, variance.T, strict=True)]) * seen.any(0)
+    if holds(bias, variance):
+        return "known", offset
+    if holds(bias - fixed, variance):
+        return "offset", fixed
+    # Join the links one by one to the common clock, which is interpolated between its snapshots.
+    common, spread, index = np.zeros(len(bias)), np.full(len(bias), np.inf), np.arange(len(bias))
+    for link in np.argsort(-seen.sum(0), kind="stable")[: seen.any(0).sum()]:
+        if (known := np.isfinite(spread)).any():
+            between = [np.interp(index, index[known], each[known]) for each in (common, spread)]
+            far = np.interp(index, index[known], index[known]) != index
+            offset[link] = centre(bias[:, link] - between[0], variance[:, link] + between[1] * (1 + 1e6 * far))
+        better = variance[:, link] < spread
+        common[better], spread[better] = bias[better, link] - offset[link], variance[better, link]
+    known = np.isfinite(spread)
+    if known.sum() < 4 or not holds(bias - offset - common[:, None], variance + spread[:, None]):
+        return "unknown", 0 * offset
+    walk = RandomWalk(intervals(campaign.time[order]), common[:, None], 1 / spread[:, None, None])
+    smooth = max(walk.smooth(np.array([each]))[2] for each in walk.grid)
+    scatter = np.var(common[known]) + spread[known]
+    jumping = -((common[known] - common[known].mean()) ** 2 / scatter + np.log(scatter / spread[known])).sum() / 2
+    return ("drift", offset) if smooth - np.log(np.ptp(common[known]) + 1) * 2 > jumping + known.sum() else ("unknown", 0 * offset)
+
+
+def heading_errors(campaign: Stretch, solution: Solution) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The estimated and the recorded headings where there are both, and the tolerance, in rad."""
+    recorded = np.full(len(campaign.time), np.nan)
+    for link, own in zip(campaign.links, campaign.snapshots, strict=True):
+        recorded[own] = np.where(np.isnan(recorded[own]), recorded_heading(link), recorded[own])
+    found, std = solution.snapshots.heading.T
+    both = np.isfinite(found + recorded)
+    return found[both], recorded[both], MISALIGNED + 4 * np.nan_to_num(std[both])
+
+
+def heading_holds(campaign: Stretch, solution: Solution) -> bool:
+    """Whether the recorded heading agrees with the estimated one, but for a misread few."""
+    found, recorded, tolerance = heading_errors(campaign, solution)
+    return bool(np.sum(abs(wrap(found - recorded)) > tolerance) <= len(found) // 20)
+
+
+def revise_noise(model: Model, solution: Solution) -> Model:
+    """Take the floors that the windows found, and the scale and exponent that they ask for."""
+    findings, noise = solution.findings, model.noise
+    noise = replace(noise, angle_floor=np.median([each.angle_floor for each in findings], axis=0))
+    misfit = float(np.median([each.misfit for each in findings]))
+    deviance = sum(each.deviance for each in findings) + np.zeros(len(EXPONENTS))
+    if deviance.min() < deviance[EXPONENTS.index(noise.exponent)] - CLEAR:
+        noise = replace(noise, exponent=EXPONENTS[int(deviance.argmin())])
+    elif misfit > LEEWAY**2 or misfit < OVERSTATED and min(each.independence for each in findings) > 0:
+        noise = replace(noise, scale=noise.scale * misfit**0.5)
+    return replace(model, noise=noise)
+
+
+def idle_links(campaign: Stretch, model: Model, solution: Solution) -> list[int]:
+    """Links none of whose paths fit, where they have paths and the others place the mobile."""
+    found, idle = solution.snapshots, []
+    for link, (table, own) in enumerate(zip(campaign.tables, campaign.snapshots, strict=True)):
+        others = np.delete(found.explained, link, axis=1).any(1) & np.isfinite(found.position[:, 0])
+        judged = own[(table.count > 0) & others[own]]
+        if model.used[link] and len(judged) >= FEWEST_SHARED and np.mean(found.explained[judged, link] > 0) < 0.1:
+            idle.append(link)
+    return idle

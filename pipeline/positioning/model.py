@@ -1,0 +1,108 @@
+"""What is assumed of a campaign, and the unknowns that follow from it.
+
+A *state* is the mobile's at one snapshot. The *shared* unknowns hold for the whole campaign: each
+station's shift, turn and clock offset, then the mobile's mounting. A quantity that is known is an
+unknown that is held fixed, so the models are nested.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..dtypes import BoolArray, FloatArray
+
+# A state: position (m), heading (rad), a clock bias (m) for each slot, velocity and clock drift.
+POSITION, HEIGHT, HEADING, BIAS = slice(0, 3), 2, 3, 4
+VELOCITY, DRIFT, RATES = slice(-4, -1), -1, 4
+# A station's shared unknowns: m and rad along the world's axes, and m.
+SHIFT, TURN, OFFSET, PER_STATION = slice(0, 3), slice(3, 6), 6, 7
+MOUNTING = slice(-3, None)  # rad about the mobile array's own axes
+
+Clock = Literal["known", "offset", "drift", "unknown"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Noise:
+    """How the paths' actual errors relate to their stated ones.
+
+    Attributes:
+        scale: Factor on every standard deviation.
+        exponent: Of the amplitude, by which the angles' errors fall though the table says not.
+        angle_floor: rad, added in quadrature to every direction of each link, (link,).
+    """
+
+    scale: float = 1.0
+    exponent: float = 0.0
+    angle_floor: FloatArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """One set of assumptions.
+
+    Attributes:
+        clock: "offset" is a fixed one for each station; the others are as in the settings.
+        heading_free: Whether the mobile's heading is estimated at each snapshot.
+        height: The mobile's world z in m, if it is known.
+        planar: Whether all paths are horizontal.
+        drive: Whether the snapshots follow one another along a trajectory.
+        noise: The paths' errors.
+        prior_std: Of the shared unknowns about zero; 0 holds one fixed, (shared,).
+        shared: Their present estimate, (shared,).
+        used: Which links take part, (link,).
+        free_space: Each link's line-of-sight level and how far under it one may lie, dB, (link, 2).
+    """
+
+    clock: Clock
+    heading_free: bool
+    height: float | None
+    planar: bool
+    drive: bool
+    noise: Noise
+    prior_std: FloatArray
+    shared: FloatArray
+    used: BoolArray
+    free_space: FloatArray
+
+    @property
+    def clock_free(self) -> bool:
+        """Whether each snapshot has a clock bias to estimate."""
+        return self.clock in ("drift", "unknown")
+
+    def free(self, slots: int) -> BoolArray:
+        """Which parts of a state, before its rates, are unknown."""
+        climbs = self.height is None and not self.planar
+        return np.array([True, True, climbs, self.heading_free, *[self.clock_free] * slots])
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """What measurements say of the shared unknowns x: exp(vector x - x information x / 2)."""
+
+    information: FloatArray
+    vector: FloatArray
+
+    @classmethod
+    def flat(cls, size: int) -> "Likelihood":
+        """Nothing."""
+        return cls(np.zeros((size, size)), np.zeros(size))
+
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        return Likelihood(self.information + other.information, self.vector + other.vector)
+
+    def __mul__(self, weight: float) -> "Likelihood":
+        return Likelihood(weight * self.information, weight * self.vector)
+
+    def posterior(self, prior_std: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """Mean, covariance and log evidence under a Gaussian prior about zero."""
+        strength, axes = np.linalg.eigh(prior_std[:, None] * self.information * prior_std)
+        strength = 1 + np.maximum(strength, 0)
+        root = prior_std[:, None] * axes / np.sqrt(strength)
+        pull = self.vector @ root
+        return root @ pull, root @ root.T, float(pull @ pull - np.log(strength).sum()) / 2
+
+
+def by_station(shared: FloatArray) -> FloatArray:
+    """A view (link, `PER_STATION`) of the stations' part of a vector of shared unknowns."""
+    return shared[:-3].reshape(-1, PER_STATION)

@@ -1,0 +1,269 @@
+"""The factor graph, and Gauss-Newton on it.
+
+A factor for each path joins a state, a point and the shared unknowns; a motion model joins the
+states. States and points are eliminated in the order of time, which leaves a small dense system on
+the shared unknowns: the same that joins the windows of a long campaign.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+
+from ..measurement_model import (
+    GATES,
+    LINE_OF_SIGHT,
+    NONE,
+    Linearization,
+    floored,
+    linearize,
+    robust_weight,
+    used_measurements,
+    whitener,
+)
+from ..model import BIAS, DRIFT, HEADING, HEIGHT, OFFSET, PER_STATION, RATES, SHIFT, TURN, VELOCITY, Likelihood, Model
+from ..observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, STATION_END, Observations
+from ..ragged import group_sum
+from ..rotations import turn_about_vertical
+from ..single_bounce import POINT, STATION
+from .cholesky import Sparse, SparseCholesky
+from .motion import Motion
+
+CONVERGED = 1e-2  # fall of the chi-square for each snapshot under which a step is the last
+LONGEST_STEP = 0.3  # of the range, and rad: beyond it nothing is linear
+VAGUE = 30.0  # the same units: the prior that stands for knowing nothing
+
+
+@dataclass(eq=False, kw_only=True)
+class Estimate:
+    """The unknowns of a stretch, and how each path is explained. The solver changes it in place.
+
+    Attributes:
+        state: (snapshot, state).
+        covariance: Of that, given the shared unknowns, (snapshot, state, state).
+        shared: (shared,).
+        kind: One of those in measurement_model.py, (path,).
+        landmark: The row of `point` that each path has, if its kind has one, (path,).
+        point: m. A landmark has the row of one of its paths, (path, 3).
+        point_covariance: Given the shared unknowns, (path, 3, 3).
+    """
+
+    state: FloatArray
+    covariance: FloatArray
+    shared: FloatArray
+    kind: IntArray
+    landmark: IntArray
+    point: FloatArray
+    point_covariance: FloatArray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StatePrior:
+    """States that a neighbouring window found, with covariances; those it `holds` are factors."""
+
+    snapshot: IntArray
+    state: FloatArray
+    covariance: FloatArray
+    holds: BoolArray
+
+    def take(self, rows: BoolArray) -> "StatePrior":
+        """Some of them."""
+        return StatePrior(**{name: value[rows] for name, value in vars(self).items()})
+
+
+class Graph:
+    """The factors of some snapshots.
+
+    Attributes:
+        rows: The paths that it holds.
+        lone: Which of them are bounces with a point of their own.
+        residual: Their whitened residuals at the last linearization, (row, 6).
+        likelihood: What they say there of the shared unknowns.
+    """
+
+    def __init__(
+        self,
+        paths: Observations,
+        model: Model,
+        estimate: Estimate,
+        active: BoolArray,
+        *,
+        motion: Motion | None = None,
+        prior: StatePrior | None = None,
+    ) -> None:
+        self.model, self.estimate, self.motion, self.prior = model, estimate, motion, prior
+        self.rows = rows = np.flatnonzero((estimate.kind != NONE) & active[paths.snapshot])
+        self.paths, self.kind = paths.take(rows), estimate.kind[rows]
+        label = np.where(self.kind == LINE_OF_SIGHT, len(paths), estimate.landmark[rows])
+        self.lone = (np.bincount(label)[label] == 1) & (self.kind != LINE_OF_SIGHT)
+        self.rates = motion is not None and motion.doppler
+        self.used = used_measurements(self.paths, self.kind, rate=self.rates)
+        self.whitener = whitener(floored(self.paths, model.noise.angle_floor), self.used)
+        self.mixer: Sparse | None = None  # whitens what the paths' errors share, if that is wanted
+        self.robust, self.size = True, BIAS + paths.slots
+        free = np.r_[model.free(paths.slots), np.zeros(RATES, bool)]
+        if motion is not None:
+            free[VELOCITY], free[DRIFT] = free[:3], model.clock == "drift" or self.rates
+        self._number(active[:, None] & free)
+
+    def _number(self, free: BoolArray) -> None:
+        """Number the variables in the order in which they are last needed."""
+        pointed, snapshot = self.kind != LINE_OF_SIGHT, self.paths.snapshot
+        self.landmarks, own = np.unique(self.estimate.landmark[self.rows[pointed]], return_inverse=True)
+        last, width = np.zeros(len(self.landmarks)), np.zeros((len(self.landmarks), free.shape[1]), bool)
+        np.maximum.at(last, own, snapshot[pointed])
+        width[:, :3] = True, True, not self.model.planar
+        order = np.argsort(np.r_[last, np.arange(len(free))], kind="stable")
+        wanted = np.vstack([width, free])[order]
+        index = np.empty(wanted.shape, np.int32)
+        index[order] = np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1, -1)
+        self.point_index, self.state_index = index[: len(last), :3], index[len(last) :]
+        self.groups, self.count = np.unique(np.cumsum(wanted.sum(1)) - wanted.sum(1)), int(wanted.sum())
+        self.groups = self.groups[self.groups < self.count]
+        self.columns = np.full((len(snapshot), free.shape[1] + 3), -1, np.int32)
+        self.columns[:, :-3], self.columns[pointed, -3:] = self.state_index[snapshot], self.point_index[own]
+        self.moving = (self.columns >= 0).any(0)
+        distance = np.linalg.norm(self.estimate.state[snapshot, :3] - self.paths.origin, axis=1)
+        self.unit = np.full(self.count + 1, max(np.median(distance), 1) if len(distance) else 1.0)
+        headings, rates = self.state_index[:, HEADING], self.state_index[:, -RATES:]
+        self.unit[headings[headings >= 0]] = 1
+        if self.motion is not None:
+            self.unit[rates[rates >= 0]] /= self.motion.step
+
+    def optimize(self, iterations: int, others: Likelihood | None = None, *, everything: bool = False) -> None:
+        """Iterate, and enter the covariances.
+
+        Args:
+            iterations: At most.
+            others: What the rest of the campaign says of the shared unknowns; None holds them.
+            everything: Whether `likelihood` and `sensitivity` cover those that are held too.
+        """
+        estimate, snapshots = self.estimate, max((self.state_index[:, 0] >= 0).sum(), 1)
+        moves = others is not None and bool(self.model.prior_std.any())
+        self.residual, self.likelihood = np.zeros((0, MEASUREMENTS)), Likelihood.flat(len(estimate.shared))
+        self.sensitivity = np.zeros((self.count + 1, len(estimate.shared)))
+        self.log_determinant = 0.0
+        if not self.count:
+            return
+        for _ in range(iterations):
+            jacobian, residual, by_shared = self._linearize(moves or everything)
+            transposed = jacobian.T.tocsr()
+            normal = transposed @ jacobian + sparse.diags_array((VAGUE * self.unit[:-1]) ** -2.0)
+            factors, pull = SparseCholesky(normal.tocsr(), self.groups), transposed @ residual
+            if by_shared is None:
+                step = factors.solve(pull[:, None])[:, 0]
+                gain = step @ pull
+            else:
+                coupling = (transposed @ by_shared).toarray()
+                solved = factors.solve(np.c_[pull, coupling])
+                step, self.sensitivity[:-1] = solved[:, 0], -solved[:, 1:]
+                reduced = (by_shared.T @ by_shared).toarray() - coupling.T @ solved[:, 1:]
+                vector = by_shared.T @ residual - coupling.T @ step + reduced @ estimate.shared
+                self.likelihood, gain = Likelihood((reduced + reduced.T) / 2, vector), step @ pull
+                if moves and others is not None:
+                    change = (self.likelihood + others).posterior(self.model.prior_std)[0] - estimate.shared
+                    step, gain = step + self.sensitivity[:-1] @ change, gain + change @ reduced @ change
+                    estimate.shared = estimate.shared + change
+            self._move(step)
+            if gain < CONVERGED * snapshots:
+                break
+        left = (residual - jacobian @ step)[: self.used.size].reshape(self.used.shape)
+        self.residual = self.residual if moves else left / self.weight
+        self.log_determinant = factors.log_determinant
+        active = self.state_index[:, 0] >= 0
+        estimate.covariance[active], estimate.point_covariance[self.landmarks] = factors.marginals(self.state_index[active], self.point_index)
+
+    def _move(self, step: FloatArray) -> None:
+        """Take a step, shortened for each state and point that would go too far."""
+        step = np.r_[np.nan_to_num(step), 0]
+        for values, rows, index in (
+            (self.estimate.state, slice(None), self.state_index),
+            (self.estimate.point, self.landmarks, self.point_index),
+        ):
+            size = abs(step / self.unit)[index[:, :BIAS]].max(1, keepdims=True)
+            values[rows] += step[index] / np.maximum(size / LONGEST_STEP, 1)
+
+    def _linearize(self, shared: bool) -> tuple[Sparse, FloatArray, Sparse | None]:
+        """The whitened Jacobian by the variables, the residuals, and the Jacobian by `shared`."""
+        estimate, paths = self.estimate, self.paths.corrected(self.estimate.shared)
+        state = estimate.state[paths.snapshot]
+        local = linearize(paths, self.kind, state, estimate.point[estimate.landmark[self.rows]])
+        slope = np.zeros((len(paths), MEASUREMENTS, self.columns.shape[1]))
+        slope[..., : self.size], slope[..., -3:] = local.by_state(paths.slot, self.size), local.by_place[:, :, POINT]
+        rates = slope[:, RATE, self.size : -3]
+        rates[:, VELOCITY], rates[:, DRIFT] = -local.arrival, 1
+        self.residual = (self.whitener @ local.residual[..., None])[..., 0]
+        self.weight = np.ones(self.residual.shape)
+        if self.robust:
+            # The Doppler shift, given the rest, fails by itself: where the reflector moves.
+            misfit, freedom = (self.residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1)
+            self.weight[:, :RATE] = np.sqrt(robust_weight(misfit, freedom))[:, None]
+            self.weight[:, RATE] = np.sqrt(robust_weight(self.residual[:, RATE] ** 2 + misfit / GATES[freedom], 1 + 0 * freedom))
+        white = self.whitener * self.weight[..., None]
+        jacobian = sparse_rows(white @ slope[..., self.moving], self.columns[:, self.moving], self.count)
+        residual, by_shared = (self.residual * self.weight).ravel(), None
+        if shared:
+            slope, columns = self._by_shared(paths, local, state)
+            by_shared = sparse_rows(white @ slope, columns, len(estimate.shared))
+        if self.mixer is not None:
+            jacobian, residual = self.mixer @ jacobian, self.mixer @ residual
+            by_shared = None if by_shared is None else self.mixer @ by_shared
+        for part, own in self._other_factors():
+            jacobian, residual = sparse.vstack([jacobian, part], "csr"), np.r_[residual, own]
+        if by_shared is not None:
+            by_shared.resize(len(residual), by_shared.shape[1])
+        return jacobian, residual, by_shared
+
+    def _other_factors(self) -> list[tuple[Sparse, FloatArray]]:
+        factors, state = [], self.estimate.state
+        if self.motion is not None:
+            slope, columns, residual = self.motion.linearize(state, self.state_index)
+            factors.append((sparse_rows(slope, columns, self.count), residual.ravel()))
+        if self.prior is not None:
+            at, size = self.prior.snapshot, self.size
+            index = self.state_index[at, :size]
+            white = whitener(self.prior.covariance[:, :size, :size], index >= 0)
+            gap = white @ (self.prior.state[:, :size] - state[at, :size])[..., None]
+            factors.append((sparse_rows(white, index, self.count), gap.ravel()))
+        return factors
+
+    def covariance_given_map(self) -> FloatArray:
+        """Of each state if the landmarks that several snapshots share were exact."""
+        estimate, size = self.estimate, self.size
+        covariance, paths = estimate.covariance.copy(), self.paths.corrected(estimate.shared)
+        if not len(paths):
+            return covariance
+        label = estimate.landmark[self.rows]
+        local = linearize(paths, self.kind, estimate.state[paths.snapshot], estimate.point[label])
+        white = self.whitener * self.weight[..., None]
+        slope = white @ local.by_state(paths.slot, size)
+        lone = self.lone
+        basis = np.linalg.qr(white[lone] @ local.by_place[lone, :, POINT, : 3 - self.model.planar])[0]
+        slope[lone] -= basis @ (basis.mT @ slope[lone])
+        at, std = np.unique(paths.snapshot), VAGUE * self.unit[-1] * self.model.free(size - BIAS)
+        normal = group_sum(paths.snapshot, slope.mT @ slope) * np.outer(std, std)
+        normal += (1 + 1e-14 * normal) * np.eye(size)
+        covariance[at, :size, :size] = np.linalg.inv(normal) * np.outer(std, std)
+        return covariance
+
+    def _by_shared(self, paths: Observations, local: Linearization, state: FloatArray) -> tuple[FloatArray, IntArray]:
+        """Each path's Jacobian by its station's unknowns and the mounting, and their places."""
+        slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + 3))
+        slope[..., SHIFT], slope[:, LENGTH, OFFSET] = local.by_place[:, :, STATION], 1
+        slope[..., HEIGHT] *= not self.model.planar
+        slope[:, STATION_END, TURN] = local.by_turn[:, STATION_END]
+        rotation = turn_about_vertical(state[:, HEADING]) @ paths.mobile_rotation
+        slope[:, MOBILE_END, PER_STATION:] = local.by_turn[:, MOBILE_END] @ rotation
+        columns = PER_STATION * paths.link[:, None] + np.arange(PER_STATION + 3)
+        columns[:, PER_STATION:] = len(self.estimate.shared) - 3 + np.arange(3)
+        return slope, columns
+
+
+def sparse_rows(slope: FloatArray, columns: IntArray, count: int) -> Sparse:
+    """The matrix of blocks (factor, row, n) that lie in `columns` (factor, n); -1 leaves one out."""
+    kept = (columns >= 0)[:, None] & (slope != 0)
+    indices = np.broadcast_to(columns[:, None], slope.shape)[kept]
+    starts = np.r_[0, np.cumsum(kept.sum(2))]
+    return sparse.csr_array((slope[kept], indices, starts), shape=(len(starts) - 1, count))

@@ -1,0 +1,205 @@
+"""Grow the solution from the snapshots that are sure by themselves, as in structure from motion.
+
+Each round solves the graph, reads the paths at the states found, maps their tracks, and places the
+snapshots that the map reaches. Where it reaches none, the surest of the others start anew.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+
+from ..association.joint_hypotheses import OBSERVABLE, Search
+from ..association.priors import ANGLE_TOLERANCE, DIRECT, SINGLE, path_hypotheses
+from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER, linearize
+from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
+from ..observations import LENGTH, Observations
+from ..ragged import best_in_group, ranks
+from ..rotations import turn_about_vertical
+from ..single_bounce import nearest_share
+from .graph import Estimate, Graph, StatePrior
+from .landmarks import FEWEST_SIGHTINGS, map_tracks, mappable
+from .resection import resect
+
+MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
+SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
+ITERATIONS = 8  # of Gauss-Newton in a round, at most
+MOST_ROUNDS = 100
+ATTEMPTS = 2  # to place a snapshot that then proves undetermined
+NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
+MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
+
+
+class Growth:
+    """The solution of one stretch without a motion model.
+
+    Attributes:
+        model: As given, with the floors on the angles that the paths ask for.
+        estimate: The unknowns, and how each path is explained.
+        placed: The snapshots that have a state.
+        chosen: The hypothesis of `search` that each path is read as, or -1.
+    """
+
+    def __init__(self, paths: Observations, count: int, model: Model, others: Likelihood, prior: StatePrior | None) -> None:
+        self.declared, self.count, self.model, self.others, self.prior = paths, count, model, others, None
+        self.size = BIAS + paths.slots
+        self.estimate = Estimate(
+            state=np.zeros((count, self.size + RATES)),
+            covariance=np.zeros((count, *(self.size + RATES,) * 2)),
+            shared=model.shared.copy(),
+            kind=np.full(len(paths), NONE),
+            landmark=np.arange(len(paths)),
+            point=np.zeros((len(paths), 3)),
+            point_covariance=np.zeros((len(paths), 3, 3)),
+        )
+        self.placed, self.seeded = np.zeros((2, count), bool)
+        self.attempts, self.chosen = np.zeros(count, int), np.full(len(paths), -1)
+        self.order = np.argsort(paths.track, kind="stable")
+        self._prepare()
+        fresh = self._seed()
+        if prior is not None:
+            fresh = np.union1d(fresh, self._adopt(prior, np.isin(prior.snapshot, fresh)))
+        for turn in range(MOST_ROUNDS):
+            if not len(fresh):
+                break
+            self.placed[fresh] = True
+            self.attempts[fresh] += 1
+            if turn or prior is None:
+                self.solve()
+            while self._anneal():
+                self._prepare()
+                fresh = np.flatnonzero(self.placed)
+                self._explain(fresh, mapped=False)
+                self.solve()
+            self._explain(fresh, mapped=True)
+            fresh = resect(self.paths, self.model, self.estimate, self.placed, self.attempts < ATTEMPTS)
+            fresh = fresh if len(fresh) else self._seed()
+
+    def solve(self, *, everything: bool = False) -> Graph:
+        """Optimize the placed snapshots, and give up those that their paths do not determine."""
+        estimate, paths = self.estimate, self.declared
+        graph = Graph(paths, self.model, estimate, self.placed, prior=self.prior)
+        graph.optimize(ITERATIONS, self.others, everything=everything)
+        self.paths = paths.corrected(estimate.shared)
+        reach = np.zeros(self.count)
+        np.maximum.at(reach, paths.snapshot, np.linalg.norm(estimate.state[paths.snapshot, POSITION] - paths.origin, axis=1))
+        self.placed &= np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]) < reach**2
+        estimate.kind[~self.placed[paths.snapshot]] = NONE
+        return graph
+
+    def readings(self) -> tuple[IntArray, FloatArray]:
+        """Each path as a line of sight, a scatterer of its own or neither, and its bounce point."""
+        hypotheses, paths, rows = self.search.hypotheses, self.paths, np.flatnonzero(self.chosen >= 0)
+        kind, point, member = np.full(len(paths), NONE), np.zeros((len(paths), 3)), self.chosen[rows]
+        kind[rows] = np.array([LINE_OF_SIGHT, SCATTERER, NONE])[hypotheses.kind[member]]
+        state = self.estimate.state[paths.snapshot[rows]]
+        out, back = hypotheses.direction[member].swapaxes(0, 1)
+        back = (turn_about_vertical(state[:, HEADING]) @ back[..., None])[..., 0]
+        length = np.maximum(paths.value[rows, LENGTH] - state[np.arange(len(rows)), BIAS + paths.slot[rows]], 1e-3)
+        share = nearest_share(out, back, length, state[:, POSITION] - paths.origin[rows]).clip(0.02, 0.98)[:, None]
+        # The nearer end knows better where the bounce is.
+        ends = paths.origin[rows] + share * length[:, None] * out, state[:, POSITION] + (1 - share) * length[:, None] * back
+        point[rows] = (1 - share) * ends[0] + share * ends[1]
+        return kind, point
+
+    def _prepare(self) -> None:
+        """Weigh the paths' hypotheses under the present poses and floors."""
+        self.paths = self.declared.corrected(self.estimate.shared)
+        self.search = Search(path_hypotheses(self.paths, self.model), self.count, self.model)
+        self.searched = np.zeros(self.count, int)  # 1: from lines of sight; 2: from bounces too
+        self.chosen[:] = -1
+
+    def _adopt(self, prior: StatePrior, known: BoolArray) -> IntArray:
+        """Start from the states that a neighbouring window found; one of them holds the rest."""
+        at = prior.snapshot[~known]
+        self.estimate.state[at, : self.size] = prior.state[~known, : self.size]
+        self.estimate.covariance[at, : self.size, : self.size] = prior.covariance[~known, : self.size, : self.size]
+        self.prior = prior.take(prior.holds)
+        return at
+
+    def _seed(self) -> IntArray:
+        """Enter the surest snapshots of those that are left, and return them."""
+        verdicts, paths = self.search.verdicts, self.paths
+        left = ~self.placed & ~self.seeded
+        self.search.run(np.flatnonzero(left & (self.searched < 1)), without_sight=False)
+        self.searched[left] = np.maximum(self.searched[left], 1)
+        seeds = left & verdicts.placed & (verdicts.doubt < SURE)
+        if not seeds.any():
+            self.search.run(np.flatnonzero(left & (self.searched < 2)), without_sight=True)
+            self.searched[left] = 2
+            seeds = self._surest_runs(left & verdicts.placed)
+        self.seeded |= seeds
+        self.estimate.state[seeds, : self.size] = verdicts.state[seeds]
+        own = seeds[paths.snapshot]
+        self.chosen[own] = verdicts.chosen[own]
+        self._reset(own)
+        return np.flatnonzero(seeds)
+
+    def _surest_runs(self, open_: BoolArray) -> BoolArray:
+        """Runs of snapshots that read the same tracks alike: the best of those that tracks join."""
+        paths, verdicts, order = self.paths, self.search.verdicts, self.order
+        kind = np.where(verdicts.chosen < 0, -1, np.r_[self.search.hypotheses.kind, -1][verdicts.chosen])[order]
+        snapshot = paths.snapshot[order]
+        follows = (np.diff(paths.track[order]) == 0) & (np.diff(snapshot) == 1)
+        follows &= ~self.placed[snapshot[1:]] & ~self.placed[snapshot[:-1]]
+        ties = follows & (np.diff(kind) == 0) & open_[snapshot[1:]] & open_[snapshot[:-1]]
+        ties = ties * (2 * (kind[1:] == DIRECT) + (kind[1:] == SINGLE))
+        run = np.cumsum(np.bincount(snapshot[1:], ties, self.count) < 2) - 1
+        group = np.cumsum(np.bincount(snapshot[1:], follows, self.count) < 1) - 1
+        sighted = np.bincount(run[snapshot], kind == DIRECT, run[-1] + 1)[run] > 0
+        # Of many snapshots one is sure by chance, so bounces must convince in several.
+        doubt = np.where(open_, verdicts.doubt, np.inf)
+        needed = np.where(sighted, 1, np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS))
+        level, telling = np.full(run[-1] + 1, np.inf), ranks(run, doubt) == needed - 1
+        level[run[telling]] = doubt[telling]
+        level, least = level[run], np.full(group[-1] + 1, np.inf)
+        np.minimum.at(least, group, level)
+        return open_ & (level < MOST_DOUBT) & (sighted | (level == least[group])) & (level <= 3 * np.maximum(least[group], SURE))
+
+    def _reset(self, rows: BoolArray) -> None:
+        """Explain some paths by their readings alone."""
+        kind, point = self.readings()
+        estimate = self.estimate
+        estimate.kind[rows], estimate.point[rows], estimate.landmark[rows] = kind[rows], point[rows], np.flatnonzero(rows)
+
+    def _explain(self, fresh: IntArray, *, mapped: bool) -> None:
+        """Read the paths of the `fresh` snapshots at their states, and map their tracks anew."""
+        paths, estimate, hypotheses = self.paths, self.estimate, self.search.hypotheses
+        fresh = fresh[self.placed[fresh]]
+        new = np.isin(paths.snapshot, fresh)
+        member = self.search.read(fresh, estimate.state, estimate.covariance[:, : self.size, : self.size])
+        self.chosen[new], self.chosen[hypotheses.path[member]] = -1, member
+        rows = self.order[self.placed[paths.snapshot[self.order]]]
+        kind, track = np.r_[hypotheses.kind, -1][self.chosen[rows]], paths.track[rows]
+        place, votes = np.arange(len(rows)), np.r_[0, np.cumsum((kind == SINGLE) | (kind == DIRECT))]
+        first = np.maximum(place - NEIGHBOURS, np.searchsorted(track, track))
+        stop = np.minimum(place + NEIGHBOURS + 1, np.searchsorted(track, track, "right"))
+        self.chosen[rows[(kind == SINGLE) & (2 * (votes[stop] - votes[first]) <= stop - first) & new[rows]]] = -1
+        touched = np.isin(paths.track, paths.track[new]) & self.placed[paths.snapshot]
+        self._reset(touched)
+        if mapped:
+            wanted = (estimate.kind == SCATTERER) | (estimate.kind == NONE) & mappable(paths)
+            map_tracks(paths, self.model, estimate, np.flatnonzero(touched & wanted))
+
+    def _anneal(self) -> bool:
+        """Lower each link's floor on the angles to what its paths now leave; say if any fell."""
+        estimate, floor = self.estimate, self.model.noise.angle_floor.copy()
+        for link in np.flatnonzero(floor):
+            own = self.paths.link == link
+            rows = np.flatnonzero(own & (estimate.kind == LINE_OF_SIGHT))
+            rows = rows if len(rows) else np.flatnonzero(own & (estimate.kind != NONE))
+            if len(rows):
+                paths = self.paths.take(rows)
+                local = linearize(paths, estimate.kind[rows], estimate.state[paths.snapshot], estimate.point[estimate.landmark[rows]])
+                slope, used = local.by_state(paths.slot, self.size), paths.known[:, :4]
+                noise = np.einsum("pii->pi", paths.covariance)[:, :4][used]
+                fitted = np.einsum("pij,pjk,pik->pi", slope, estimate.covariance[paths.snapshot, : self.size, : self.size], slope)
+                left = np.maximum(1 - fitted[:, :4][used] / (noise + floor[link] ** 2), 0.1)
+                excess = np.median(local.residual[:, :4][used] ** 2 / left / MEDIAN_CHI_SQUARE - 2 * noise)
+                wanted = max(np.sqrt(max(excess, 0)), floor[link] / 10)
+                if wanted < 0.7 * floor[link]:
+                    floor[link] = wanted * (wanted > ANGLE_TOLERANCE / 4)
+        fell = bool((floor < self.model.noise.angle_floor).any())
+        self.model = replace(self.model, noise=replace(self.model.noise, angle_floor=floor))
+        return fell

@@ -1,0 +1,128 @@
+"""The map: which fixed point, if any, explains the paths of each track.
+
+Each kind of landmark is fitted to the track, and the one that explains most of it is kept. What it
+leaves is tried again, since a tracker may pass from one path to another.
+"""
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+
+from ..association.priors import BLURRED
+from ..measurement_model import (
+    ANCHOR,
+    GATES,
+    MIRROR,
+    SCATTERER,
+    floored,
+    linearize,
+    robust_weight,
+    used_measurements,
+    whitener,
+)
+from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
+from ..observations import LENGTH, MOBILE_END, STATION_END, Observations
+from ..ragged import best_in_group, expand, group_sum, ranks
+from ..rotations import dot, turn_about_vertical, unit
+from ..single_bounce import POINT
+from .graph import Estimate
+
+FEWEST_SIGHTINGS = 4  # of a landmark: one places it, one tells its side, two test it
+MOST_LANDMARKS = 8  # of a link at one snapshot, besides single bounces; the sharpest are taken
+# A kind that predicts less must explain this many times the sightings to be preferred.
+PREFERENCE = {MIRROR: 1.0, SCATTERER: 1.05, ANCHOR: 1.3}
+DRIFTING = 2.0  # mean chi-square for each degree of freedom above which a landmark is not still
+
+
+def mappable(paths: Observations) -> BoolArray:
+    """The paths that are worth a landmark even if they are no single bounces."""
+    both = paths.known[:, :4].reshape(-1, 2, 2)
+    blur = np.where(both[:, 1, 0], paths.blur[:, 1], paths.blur[:, 0])
+    usable = paths.known[:, LENGTH] & both[..., 0].any(1) & (blur < BLURRED)
+    return usable & (ranks(paths.sounding, np.where(usable, blur, np.inf)) < MOST_LANDMARKS)
+
+
+def map_tracks(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) -> None:
+    """Give landmarks to as many of the `rows` as they explain.
+
+    The single bounces among them come as scatterers of their own, and stay so if none fits.
+    """
+    rows = rows[np.argsort(paths.track[rows], kind="stable")]
+    for _ in range(2):
+        track = np.unique(paths.track[rows], return_inverse=True)[1]
+        rows = rows[np.bincount(track)[track] >= FEWEST_SIGHTINGS]
+        if len(rows):
+            rows = np.setdiff1d(rows, _fit(paths, model, estimate, rows), assume_unique=True)
+
+
+def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) -> IntArray:
+    """Fit each track of the rows, and return those that are explained."""
+    start = np.r_[np.flatnonzero(np.diff(paths.track[rows], prepend=-1)), len(rows)]
+    track, kind, point = _candidates(paths, model, estimate, rows, start)
+    if not len(track):
+        return rows[:0]
+    owner, place = expand(start, track)
+    row = rows[place]
+    own, size = paths.take(row), BIAS + paths.slots
+    state, used = estimate.state[own.snapshot], used_measurements(own, kind[owner])
+    for turn in range(4):
+        local = linearize(own, kind[owner], state, point[owner])
+        if not turn:
+            by_state = local.by_state(own.slot, size)
+            covariance = floored(own, model.noise.angle_floor)
+            covariance += by_state @ estimate.covariance[own.snapshot, :size, :size] @ by_state.mT
+            white = whitener(covariance, used)
+        both = white @ np.concatenate([local.by_place[:, :, POINT], local.residual[..., None]], 2)
+        both[..., HEIGHT] *= not model.planar
+        misfit, freedom = (both[..., 3] ** 2).sum(1), used.sum(1)
+        normal = group_sum(owner, both.mT @ both * robust_weight(misfit, freedom)[:, None, None] ** 2)
+        damping = 1e-9 * np.einsum("cii->c", normal[:, :3, :3]) + 1e-9
+        spread = np.linalg.inv(normal[:, :3, :3] + damping[:, None, None] * np.eye(3))
+        point = point + (spread @ normal[:, :3, 3:])[..., 0]
+    fits = misfit < GATES[freedom]
+    if own.known[:, MOBILE_END].any():  # a multiple bounce must not pass for a single one
+        fits &= (kind[owner] == ANCHOR) | (estimate.kind[row] == SCATTERER) | ~own.known[:, MOBILE_END].any(1)
+    count, total, room = (np.bincount(owner, each * fits) for each in (1, misfit, freedom))
+    room = np.maximum(room - 3, 1)
+    still = (count >= FEWEST_SIGHTINGS) & (total < DRIFTING * room + GATES[1] / 2)
+    preference = np.array([PREFERENCE[each] for each in kind.tolist()])
+    merit = (count - 0.1 * total / room) / preference * still
+    chosen = best_in_group(track, merit) & still
+    explained = fits & chosen[owner]
+    label = np.full(len(track), len(paths))
+    np.minimum.at(label, owner[explained], row[explained])
+    estimate.kind[row[explained]], estimate.landmark[row[explained]] = kind[owner[explained]], label[owner[explained]]
+    estimate.point[label[chosen]], estimate.point_covariance[label[chosen]] = point[chosen], spread[chosen]
+    return row[explained]
+
+
+def _candidates(
+    paths: Observations, model: Model, estimate: Estimate, rows: IntArray, start: IntArray
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """Tracks, kinds and points to try, from one sighting in the middle of each track."""
+    track = np.repeat(np.arange(len(start) - 1), np.diff(start))
+    single = estimate.kind[rows] == SCATTERER
+    mostly = np.bincount(track, single) >= np.maximum(np.diff(start) / 3, FEWEST_SIGHTINGS)
+    central = -abs(np.arange(len(rows)) - (start[:-1] + start[1:])[track] / 2)
+    row = rows[best_in_group(track, central + len(rows) * (single & mostly[track]))]
+    own = paths.take(row)
+    state = estimate.state[own.snapshot]
+    mobile, length = state[:, POSITION], own.value[:, LENGTH] - state[np.arange(len(row)), BIAS + own.slot]
+    image = own.direction - 2 * dot(own.direction, own.mirror)[..., None] * own.mirror
+    sides = np.stack([own.direction, image], axis=2)
+    sides[:, 1] = sides[:, 1] @ turn_about_vertical(-state[:, HEADING])
+    sides[..., HEIGHT] *= not model.planar
+    reach = length[:, None, None, None] * unit(sides)
+    # Seen from the station, the mobile's image lies across the plane that reflects the path.
+    seen = own.origin[:, None] + reach[:, 0]
+    normal = unit(seen - mobile[:, None])
+    depth = dot((seen + mobile[:, None]) / 2 - own.origin[:, None], normal)
+    bounce = estimate.point[row]
+    anchor = mobile + length[:, None] * unit(bounce - mobile)
+    points = [anchor[:, None], bounce[:, None], mobile[:, None] + reach[:, 1], own.origin[:, None] + 2 * depth[..., None] * normal]
+    kinds = np.array([MIRROR, SCATTERER, ANCHOR, ANCHOR, MIRROR, MIRROR])
+    station, mobile_sees = (own.known[:, end].all(1) | own.known[:, end.start] & model.planar for end in (STATION_END, MOBILE_END))
+    folded, blind = own.mirror.any(2), station & ~own.known[:, MOBILE_END].any(1)
+    tried = np.c_[mostly, mostly, mobile_sees, mobile_sees & folded[:, 1], blind, blind & folded[:, 0]]
+    index, column = np.nonzero(tried & (length > 0)[:, None])
+    return index, kinds[column], np.concatenate(points, axis=1)[index, column]

@@ -1,0 +1,146 @@
+"""Motion and clock as integrated random walks, whose process noise densities come from the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+
+from ..measurement_model import robust_weight
+from ..model import BIAS, DRIFT, HEIGHT
+
+# The variance that process noise adds in a step, over that of a measurement: from a standstill to
+# no smoothing at all.
+DENSITIES = 10.0 ** np.arange(-8, 13)
+PLAUSIBLE = 2.0  # log likelihood under the best: too stiff a model misleads, a loose one costs little
+MANOEUVRE = 10.0  # a squared acceleration this many times the median raises the density there
+OUTAGE = 100.0  # a position with this many times the median variance tells nothing of the motion
+LEAST_SWERVE = 0.005  # rad per root metre: noise may hide a gentle bend
+BLIND_CURVATURE = 0.01  # 1/m: how a straight drive may bend during an outage
+VALUES, RATES = np.array([0, 1, HEIGHT, BIAS]), np.array([-4, -3, -2, DRIFT])  # places in a state
+
+
+def intervals(time: FloatArray) -> FloatArray:
+    """Steps between ascending times; snapshots that share a stamp share the time to the next."""
+    stamps, first = np.unique(time, return_index=True)
+    beyond = stamps[-1] + (np.median(np.diff(stamps)) if len(stamps) > 1 else 1)
+    return np.diff(np.interp(np.arange(len(time)), np.r_[first, len(time)], np.r_[stamps - stamps[0], beyond - stamps[0]]))
+
+
+def transition(interval: FloatArray) -> FloatArray:
+    """Rows (step, 2, 4) that whiten (value, rate, next value, next rate) at unit density."""
+    ones = np.ones(len(interval))
+    value = np.c_[-ones, -interval / 2, ones, -interval / 2] * np.sqrt(12 / interval**3)[:, None]
+    return np.stack([value, np.outer(interval**-0.5, [0, -1, 0, 1])], axis=1)
+
+
+class RandomWalk:
+    """Measurements (time, axis) of an integrated random walk, with information (time, axis, axis)."""
+
+    def __init__(self, interval: FloatArray, value: FloatArray, information: FloatArray) -> None:
+        self.interval, self.information, self.rows = interval, information, transition(interval)
+        count, self.axes = value.shape
+        strength = np.einsum("tii->t", information)
+        self.centre = np.median(value[strength > 0], axis=0)
+        self.value = np.where(strength[:, None] > 0, value - self.centre, 0)
+        self.grid = DENSITIES * self.axes / np.median(strength[strength > 0]) / np.median(interval) ** 3
+        self.band = np.zeros((4 * self.axes, count, 2 * self.axes))
+        for row, column in zip(*np.tril_indices(self.axes), strict=True):
+            self.band[row - column, :, column] = information[:, row, column]
+        self.pull = np.zeros((count, 2 * self.axes))
+        self.pull[:, : self.axes] = (information @ self.value[..., None])[..., 0]
+        self.normal = self.rows.mT @ self.rows
+
+    def smooth(self, density: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """Values and rates (time, axis) under densities (step, axis), and the log evidence."""
+        axes, steps = self.axes, len(self.interval)
+        density, band = np.broadcast_to(density, (steps, axes)), self.band.copy()
+        for row, column in zip(*np.tril_indices(4), strict=True):
+            when, place = slice(column // 2, steps + column // 2), column % 2 * axes
+            band[(row - column) * axes, when, place : place + axes] += self.normal[:, row, column, None] / density
+        band[0] *= 1 + 1e-15
+        try:
+            root = cholesky_banded(band.reshape(4 * axes, -1), lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            return self.value + self.centre, 0 * self.value, -np.inf
+        state = cho_solve_banded((root, True), self.pull.ravel(), check_finite=False).reshape(-1, 2, axes)
+        gap, noise = state[:, 0] - self.value, self.rows @ np.hstack([state[:-1], state[1:]])
+        misfit = np.einsum("ti,tij,tj", gap, self.information, gap) + (noise**2 / density[:, None]).sum()
+        volume = np.log(root[0]).sum() + np.log(density * self.interval[:, None] ** 2 / 12**0.5).sum()
+        return state[:, 0] + self.centre, state[:, 1], float(-misfit / 2 - volume)
+
+    def fit(self, shape: FloatArray, grid: FloatArray, rest: FloatArray | float = 0.0) -> float:
+        """The largest plausible factor of `grid` for the densities `factor * shape + rest`."""
+        evidence = np.nan_to_num([self.smooth(each * shape + rest)[2] for each in grid], nan=-np.inf)
+        return float(grid[np.flatnonzero(evidence >= evidence.max() - PLAUSIBLE)[-1]])
+
+
+def drive_density(walk: RandomWalk) -> FloatArray:
+    """Densities (step, 3) of the acceleration: the drive's own, raised at manoeuvres and outages."""
+    strength = np.linalg.eigvalsh(walk.information)[:, 0]
+    seen = strength * OUTAGE > np.median(strength[strength > 0])
+    seen, interval = seen[1:] & seen[:-1], walk.interval
+    usual = walk.fit(np.ones(3), walk.grid)
+    level = np.array([1.0, 1.0, 0.0])
+    climb = walk.fit(1 - level, walk.grid[walk.grid <= 100 * usual][::2], usual * level)
+    velocity = walk.smooth(usual * level + climb * (1 - level))[1]
+    if not seen.any():
+        return np.full((len(interval), 3), usual)
+    change = np.diff(velocity, axis=0) ** 2 / interval[:, None]
+    change[:, :2] = change[:, :2].mean(1, keepdims=True)
+    raised = np.maximum(change / (MANOEUVRE * np.median(change[seen], axis=0) + 1e-300), 1)
+    raised = np.minimum(np.lib.stride_tricks.sliding_window_view(np.pad(raised, ((2, 2), (0, 0))), 5, 0).max(2), 1e12)
+    blind = _outage_density(velocity, interval, seen)
+    speed = np.median(np.linalg.norm(velocity, axis=1))
+    rest = blind + (LEAST_SWERVE**2 * speed**3) * level + climb * (1 - level)
+    near = usual * 10.0 ** np.arange(-4, 0.6, 0.5)
+    return walk.fit(raised * level, near[near >= walk.grid[0]], rest) * raised * level + rest
+
+
+def _outage_density(velocity: FloatArray, interval: FloatArray, seen: BoolArray) -> FloatArray:
+    """Accelerations last, so an outage gets the density that the drive shows over as long a time."""
+    density, run = np.zeros((len(interval), 3)), np.cumsum(seen)
+    time, speed = np.r_[0, np.cumsum(interval)], np.linalg.norm(velocity, axis=1)
+    length = np.bincount(run, ~seen)[run] * ~seen
+    for lag in 2 ** np.arange(1, int(np.log2(2 * length.max(initial=0) + 1)) + 1):
+        both = seen[lag:] & seen[:-lag] if lag < len(seen) else seen[:0]
+        if both.any():
+            change = (velocity[lag:] - velocity[:-lag]) ** 2 / (time[lag:] - time[:-lag])[:, None]
+            change = change[1:][both].mean(0)
+            long = 2 * length >= lag
+            density[long] = np.maximum(density[long], [change[:2].sum()] * 2 + [change[2]])
+    swerve = (BLIND_CURVATURE * np.median(speed) ** 2) ** 2 * length * interval
+    return density + swerve[:, None] * [1, 1, BLIND_CURVATURE]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Motion:
+    """The factors between consecutive states.
+
+    Attributes:
+        first: The snapshot that they begin at.
+        interval: s, (step,).
+        density: Of the acceleration along x, y, z, then of a drifting clock's, m^2/s^3, (step, axis).
+        doppler: Whether Doppler shifts measure the rates.
+    """
+
+    first: int
+    interval: FloatArray
+    density: FloatArray
+    doppler: bool
+
+    @property
+    def step(self) -> float:
+        """The usual interval."""
+        return float(np.median(self.interval))
+
+    def linearize(self, state: FloatArray, index: IntArray) -> tuple[FloatArray, IntArray, FloatArray]:
+        """Whitened Jacobians (factor, 2, 4), their variables by `index`, and the residuals."""
+        own, axes = slice(self.first, self.first + len(self.interval) + 1), self.density.shape[1]
+        places = np.c_[VALUES, RATES][:axes]
+        state, index = (np.concatenate([each[:-1], each[1:]], 2) for each in (state[own][:, places], index[own][:, places]))
+        slope = transition(self.interval)[:, None] / np.sqrt(self.density)[..., None, None]
+        residual = -(slope @ state[..., None])[..., 0]
+        weight = np.sqrt(robust_weight((residual**2).sum(2), np.array(2)))[..., None]
+        return (slope * weight[..., None]).reshape(-1, 2, 4), index.reshape(-1, 4), residual * weight

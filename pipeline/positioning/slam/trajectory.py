@@ -1,0 +1,115 @@
+"""The smoothed trajectory: the graph of paths and landmarks, joined by the motion model."""
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray
+
+from ..measurement_model import whitener
+from ..model import BIAS, DRIFT, HEADING, POSITION, RATES, VELOCITY
+from ..observations import RATE
+from ..ragged import nearest_marked
+from ..results import Smoothed
+from .cholesky import SparseCholesky
+from .graph import Graph, sparse_rows
+from .growth import ITERATIONS, Growth
+from .motion import Motion, RandomWalk, drive_density, intervals
+from .resection import inherit
+
+EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
+
+
+def solve_trajectory(growth: Growth, time: FloatArray, own: FloatArray) -> Graph | None:
+    """Solve from the first placed snapshot to the last; None if they span no time.
+
+    `own` is each state's covariance given the map, (snapshot, state, state).
+    """
+    estimate, model, paths = growth.estimate, growth.model, growth.declared
+    span = _span(time, growth.placed)
+    if span is None:
+        return None
+    placed, interval, state = growth.placed[span], intervals(time[span]), estimate.state[span]
+    walk = RandomWalk(interval, state[:, POSITION], _information(own[span, POSITION, POSITION], placed))
+    density = drive_density(walk)
+    position, state[:, VELOCITY], _ = walk.smooth(density)
+    nearest = nearest_marked(0 * placed, placed, np.arange(len(placed)))
+    state[~placed, HEADING:-RATES] = state[nearest[~placed], HEADING:-RATES]
+    climbs = model.free(1)[POSITION]
+    state[~placed, POSITION] = np.where(climbs, position, state[nearest, POSITION])[~placed]
+    state[:, VELOCITY] *= climbs
+    if model.clock == "drift":
+        bias = slice(BIAS, BIAS + 1)
+        walk = RandomWalk(interval, state[:, bias], _information(own[span, bias, bias], placed))
+        density = np.c_[density, np.full(len(interval), walk.fit(np.ones(1), walk.grid))]
+        value, rate, _ = walk.smooth(density[:, -1:])
+        state[~placed, BIAS], state[:, DRIFT] = value[~placed, 0], rate[:, 0]
+    # Too few landmarks to place a snapshot still tell something of it.
+    rows, source = inherit(paths, estimate, growth.placed)
+    estimate.kind[rows], estimate.landmark[rows] = estimate.kind[source], estimate.landmark[source]
+    active = np.zeros(len(time), bool)
+    active[span] = True
+    motion = Motion(first=span.start, interval=interval, density=density, doppler=bool(paths.known[:, RATE].any()))
+    graph = Graph(paths, model, estimate, active, motion=motion, prior=growth.prior)
+    graph.optimize(ITERATIONS, growth.others, everything=bool(model.prior_std.any()))
+    return graph
+
+
+def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
+    """Join finished fixes by the motion model alone; where no covariance is stated, none results."""
+    result, fixed = unsmoothed(position, covariance), np.isfinite(position).all(1)
+    span = _span(time, fixed)
+    if span is None:
+        return result
+    stated = np.isfinite(covariance).all((1, 2))
+    bend = np.diff(position[fixed], 2, axis=0)
+    # A second difference has six times the variance, and 0.455 is the median of chi-square.
+    scatter = np.median(bend**2, axis=0) / (6 * 0.455) if len(bend) else np.zeros(3)
+    information = _information(np.where(stated[:, None, None], covariance, np.diag(scatter))[span], fixed[span])
+    walk = RandomWalk(intervals(time[span]), position[span], information)
+    motion = Motion(first=0, interval=walk.interval, density=drive_density(walk), doppler=False)
+    result.position[span], result.velocity[span], _ = walk.smooth(motion.density)
+    if stated.any():
+        count = len(information)
+        index = np.full((count, BIAS + 1 + RATES), -1)
+        index[:, POSITION], index[:, VELOCITY] = np.arange(6 * count).reshape(count, 2, 3).swapaxes(0, 1)
+        slope, columns, _ = motion.linearize(np.zeros(index.shape), index)
+        jacobian = sparse_rows(slope, columns, 6 * count)
+        blocks = np.zeros((count, 6, 3))
+        blocks[:, :3] = information
+        normal = jacobian.T @ jacobian + sparse_rows(blocks, index[:, POSITION], 6 * count)
+        factors = SparseCholesky(normal.tocsr(), index[:, 0])
+        result.covariance[span], result.velocity_covariance[span] = factors.marginals(index[:, POSITION], index[:, VELOCITY])
+    return result
+
+
+def unsmoothed(position: FloatArray, covariance: FloatArray) -> Smoothed:
+    """The fixes as they are, with no velocity: all that unrelated positions allow."""
+    return Smoothed(
+        position=position.copy(),
+        covariance=covariance.copy(),
+        velocity=np.full(position.shape, np.nan),
+        velocity_covariance=np.full(covariance.shape, np.nan),
+    )
+
+
+def bridge(matrices: FloatArray, seen: BoolArray) -> FloatArray:
+    """Matrices (snapshot, 3, 3), interpolated where they were not `seen`."""
+    if not seen.any():
+        return np.zeros(matrices.shape)
+    index = np.arange(len(seen))
+    columns = [np.interp(index, index[seen], entry) for entry in matrices[seen].reshape(-1, 9).T]
+    return np.stack(columns, axis=1).reshape(-1, 3, 3)
+
+
+def _span(time: FloatArray, placed: BoolArray) -> slice | None:
+    at = np.flatnonzero(placed & np.isfinite(time))
+    return slice(int(at[0]), int(at[-1]) + 1) if len(at) and time[at[-1]] > time[at[0]] else None
+
+
+def _information(covariance: FloatArray, seen: BoolArray) -> FloatArray:
+    """The inverses where `seen`; a coordinate that is held counts as well known as the others."""
+    information, own = np.zeros(covariance.shape), covariance[seen].copy()
+    variance = np.einsum("sii->si", own)
+    variance += EXACT**2 + (variance < 1e-6 * variance.max(1, keepdims=True)) * 1e-6 * variance.max(1, keepdims=True)
+    white = whitener(own, np.ones(variance.shape, bool))
+    information[seen] = white.mT @ white
+    return information

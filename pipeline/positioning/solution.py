@@ -1,0 +1,157 @@
+"""What a window finds, and the small merge of the windows of a campaign."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..dtypes import BoolArray, FloatArray, IntArray
+from .model import Likelihood
+from .results import KINDS, Landmarks
+from .stretches import Stretch
+
+Rows = TypeVar("Rows")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BySnapshot:
+    """A row for each snapshot, NaN where a thing is not known; see `Fixes` and `Smoothed`.
+
+    Attributes:
+        bias: m: each link's clock bias, its deviation, and that given the shared unknowns.
+        ambiguous: Whether only a doubtful joint hypothesis would place it.
+        widened: Whether its own residuals widened its covariance.
+        placed: Whether the graph has it, which `state` and `state_covariance` are of.
+        explained: For each link, 1 if a path is a line of sight or a single bounce, 2 for the first.
+    """
+
+    position: FloatArray
+    covariance: FloatArray
+    bias: FloatArray
+    heading: FloatArray
+    ambiguous: BoolArray
+    widened: BoolArray
+    explained: IntArray
+    smooth: FloatArray
+    smooth_covariance: FloatArray
+    velocity: FloatArray
+    velocity_covariance: FloatArray
+    placed: BoolArray
+    state: FloatArray
+    state_covariance: FloatArray
+
+    @classmethod
+    def empty(cls, count: int, links: int) -> "BySnapshot":
+        """Nothing is known."""
+        shapes = dict.fromkeys(("position", "smooth", "velocity"), (3,)) | {"bias": (links, 3), "heading": (2,)}
+        shapes |= dict.fromkeys(("covariance", "smooth_covariance", "velocity_covariance"), (3, 3))
+        shapes |= {"state": (4 + links,), "state_covariance": (4 + links,) * 2}
+        fields: dict[str, Any] = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
+        fields |= {name: np.zeros(count, bool) for name in ("ambiguous", "widened", "placed")}
+        return cls(**fields, explained=np.zeros((count, links), np.int8))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByPath:
+    """A row for each path of the links' tables; `kind` is a place in `KINDS`."""
+
+    kind: IntArray
+    track: IntArray
+    bounce: FloatArray
+    bounce_covariance: FloatArray
+
+    @classmethod
+    def empty(cls, count: int) -> "ByPath":
+        """Nothing is known, and each path is a track of its own."""
+        return cls(
+            kind=np.full(count, KINDS.index("other"), np.int8),
+            track=np.arange(count),
+            bounce=np.full((count, 3), np.nan),
+            bounce_covariance=np.full((count, 3, 3), np.nan),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Findings:
+    """What a window says of the assumptions.
+
+    Attributes:
+        likelihood: Of the shared unknowns, from its core.
+        independence: The share of its paths that count as independent in a test.
+        angle_floor: rad, (link,).
+        misfit: Typical chi-square over what the model's noise gives.
+        deviance: Under each of the `EXPONENTS`, if those were tried.
+        tracked: Sightings in long tracks that should have a landmark, and those that have one.
+    """
+
+    likelihood: Likelihood
+    independence: float = 1.0
+    angle_floor: FloatArray
+    misfit: float = 1.0
+    deviance: FloatArray | float = 0.0
+    tracked: tuple[int, int] = (0, 0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """Of a window, or of the campaign. A landmark's `track` is the row of one of its paths."""
+
+    snapshots: BySnapshot
+    paths: ByPath
+    landmarks: Landmarks
+    findings: tuple[Findings, ...]
+
+
+def no_landmarks() -> Landmarks:
+    """An empty map."""
+    none = np.zeros(0, int)
+    return Landmarks(station=none, kind=np.zeros(0, "U16"), position=np.zeros((0, 3)), covariance=np.zeros((0, 3, 3)), sightings=none, track=none)
+
+
+def copy_rows(target: Rows, rows: Any, source: Rows, chosen: Any) -> None:
+    """Copy some rows of every field."""
+    for name, values in vars(target).items():
+        values[rows] = getattr(source, name)[chosen]
+
+
+def merge_windows(campaign: Stretch, windows: Sequence[tuple[IntArray, slice]], parts: Sequence[Solution]) -> Solution:
+    """Take each window's core, and join the tracks and landmarks that cross its edges."""
+    snapshot = campaign.path_snapshot
+    snapshots, paths = BySnapshot.empty(len(campaign.time), len(campaign.links)), ByPath.empty(len(snapshot))
+    done, maps, first = np.zeros(len(campaign.time), bool), [], 0
+    for (chosen, core), part in zip(windows, parts, strict=True):
+        rows = campaign.path_rows(chosen)
+        earlier = np.flatnonzero(done[snapshot[rows]])
+        done[chosen[core]] = True
+        own = np.setdiff1d(np.flatnonzero(done[snapshot[rows]]), earlier, assume_unique=True)
+        # A track goes on as the one that its last path before the core belongs to.
+        number, latest = first + np.arange(len(rows)), np.full(len(rows), -1)
+        np.maximum.at(latest, part.paths.track[earlier], earlier)
+        heirs = np.flatnonzero(latest >= 0)
+        heirs = heirs[np.argsort(-latest[heirs])]
+        heirs = heirs[np.unique(paths.track[rows[latest[heirs]]], return_index=True)[1]]
+        number[heirs] = paths.track[rows[latest[heirs]]]
+        copy_rows(snapshots, chosen[core], part.snapshots, core)
+        copy_rows(paths, rows[own], part.paths, own)
+        paths.track[rows[own]] = number[part.paths.track[own]]
+        maps.append(vars(part.landmarks) | {"track": rows[part.landmarks.track]})
+        first += len(rows)
+    _, born, track = np.unique(paths.track, return_index=True, return_inverse=True)
+    paths.track[:] = np.argsort(np.argsort(born))[track]
+    joined = {name: np.concatenate([each[name] for each in maps]) for name in maps[0]}
+    joined["track"] = paths.track[joined["track"]]
+    findings = tuple(each for part in parts for each in part.findings)
+    return Solution(snapshots=snapshots, paths=paths, landmarks=_distinct(Landmarks(**joined)), findings=findings)
+
+
+def _distinct(landmarks: Landmarks) -> Landmarks:
+    """One landmark for each track, the sharpest, with the sightings of those that agree with it."""
+    size = np.nan_to_num(np.einsum("lii->l", landmarks.covariance))
+    order = np.lexsort((size, landmarks.track))
+    best = order[np.searchsorted(landmarks.track[order], landmarks.track)]
+    same = ((landmarks.position - landmarks.position[best]) ** 2).sum(1) <= 25 * size
+    owner = np.where(same, best, np.arange(len(best)))
+    kept = order[owner[order] == order]
+    fields = {name: values[kept] for name, values in vars(landmarks).items()}
+    return Landmarks(**fields | {"sightings": np.bincount(owner, landmarks.sightings, len(owner))[kept].astype(int)})

@@ -1,0 +1,249 @@
+"""One task of positioning: tracks, the graph, the snapshots' own fixes and the trajectory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..dtypes import BoolArray, FloatArray, IntArray
+from ..geometry import KNOWN_COORDINATE, wrap
+from ..tracking.continuity import jumping_features, measure_continuity
+from ..tracking.path_tracker import track_paths
+from ..tracking.snapshot_order import order_by_likeness
+from .association.priors import DIRECT
+from .measurement_model import ANCHOR, GATES, LINE_OF_SIGHT, MIRROR, NONE, SCATTERER
+from .model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, VELOCITY, Likelihood, Model, by_station
+from .observations import RATE, Observations, observe
+from .results import KINDS, LANDMARK_KINDS, Landmarks
+from .slam.graph import Estimate, Graph, StatePrior
+from .slam.growth import MOST_DOUBT, Growth
+from .slam.landmarks import FEWEST_SIGHTINGS, mappable
+from .slam.trajectory import bridge, solve_trajectory
+from .snapshot_fix import SnapshotFit, fit_snapshots
+from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
+from .stretches import Stretch, as_downlink
+from .variance_components import exponent_deviances, persistence, typical_misfit, widening
+
+INDEPENDENT_SIGHTINGS = 10  # that a track counts for in a test, since its errors may persist
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Job:
+    """A window.
+
+    Attributes:
+        stretch: Its snapshots.
+        core: Those that it answers for.
+        model: What is assumed.
+        drifts: How much each link's paths change in a step; see tracking/continuity.py.
+        others: What the other windows say of the shared unknowns.
+        prior: States that its neighbours found where it found none.
+    """
+
+    stretch: Stretch
+    core: slice
+    model: Model
+    drifts: Sequence[FloatArray]
+    others: Likelihood
+    prior: StatePrior | None = None
+
+
+def solve_window(job: Job) -> Solution:
+    """Solve a window. What unrelated snapshots leave ambiguous, similar ones may settle."""
+    stretch = job.stretch
+    found = _solve(job, window_tracks(job) if job.model.drive else None)
+    if not job.model.drive and found.snapshots.ambiguous.any():
+        busiest = int(np.argmax([np.count_nonzero(table.count) for table in stretch.tables]))
+        table = as_downlink(stretch.tables[busiest], stretch.links[busiest])
+        if len(filled := np.flatnonzero(table.count)) > 1:
+            order = stretch.snapshots[busiest][order_by_likeness(table, filled, _jumping(job.model))]
+            alike = replace(stretch.take(order), time=np.full(len(order), np.nan))
+            drifts = [measure_continuity(as_downlink(*each), _jumping(job.model)).drift for each in zip(alike.tables, alike.links, strict=True)]
+            again = replace(job, stretch=alike, drifts=drifts, core=slice(None))
+            other = _solve(again, window_tracks(again))
+            settled = found.snapshots.ambiguous[order] & np.isfinite(other.snapshots.position[:, 0])
+            copy_rows(found.snapshots, order[settled], other.snapshots, settled)
+            own, rows = settled[alike.path_snapshot], stretch.path_rows(order)
+            copy_rows(found.paths, rows[own], other.paths, own)
+            found.paths.track[:] = np.arange(len(found.paths.track))
+    return found
+
+
+def window_tracks(job: Job) -> list[IntArray]:
+    """The tracks of each link's paths."""
+    stretch = job.stretch
+    return [
+        track_paths(as_downlink(table, link), replace(link.poses, time=stretch.time[own]), _jumping(job.model), drift)
+        for link, table, own, drift in zip(stretch.links, stretch.tables, stretch.snapshots, job.drifts, strict=True)
+    ]
+
+
+def _jumping(model: Model) -> BoolArray:
+    return jumping_features(clock=model.clock == "unknown", heading=model.heading_free)
+
+
+def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
+    stretch, count = job.stretch, len(job.stretch.time)
+    first = np.cumsum([0, *(len(table.value) for table in stretch.tables)])
+    snapshots, by_path = BySnapshot.empty(count, len(stretch.links)), ByPath.empty(first[-1])
+    if tracks is not None:
+        by_path.track[:] = np.concatenate([start + own for start, own in zip(first, tracks, strict=False)])
+    paths = observe(stretch, job.model, tracks)
+    findings = Findings(likelihood=Likelihood.flat(len(job.model.shared)), angle_floor=job.model.noise.angle_floor)
+    if not len(paths):
+        return Solution(snapshots=snapshots, paths=by_path, landmarks=no_landmarks(), findings=(findings,))
+    growth = Growth(paths, count, job.model, job.others, job.prior)
+    graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
+    likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
+    shared = (likelihood + job.others).posterior(model.prior_std)[1]
+    start = _own_paths(growth, graph)
+    deviance = exponent_deviances(stretch, model, tracks, start)
+    fit = fit_snapshots(stretch, paths, model, start)
+    misfit = typical_misfit(fit.misfit, fit.freedom)
+    report = _Report(stretch, paths, model, shared, misfit)
+    report.fixes(fit, growth, snapshots)
+    report.bounces(fit, snapshots, by_path, rows)
+    estimate, size = growth.estimate, growth.size
+    snapshots.placed[:], snapshots.state[:, :size] = growth.placed, estimate.state[:, :size]
+    snapshots.state_covariance[:, :size, :size] = estimate.covariance[:, :size, :size]
+    lasting = persistence(stretch, graph)
+    findings = Findings(
+        likelihood=likelihood,
+        independence=min(len(np.unique(graph.paths.track)) * (INDEPENDENT_SIGHTINGS if lasting < 1 else 1) / max(len(graph.rows), 1), 1),
+        angle_floor=model.noise.angle_floor,
+        misfit=misfit,
+        deviance=deviance,
+        tracked=_tracked(paths, estimate, growth.placed),
+    )
+    snapshots.smooth[:], snapshots.smooth_covariance[:] = snapshots.position, snapshots.covariance
+    landmarks = no_landmarks()
+    if model.drive:
+        if joined := solve_trajectory(growth, stretch.time, graph.covariance_given_map()):
+            graph = joined
+            report.trajectory(graph, fit, lasting, snapshots)
+        landmarks = report.landmarks(graph, job.core, rows)
+    return Solution(snapshots=snapshots, paths=by_path, landmarks=landmarks, findings=(findings,))
+
+
+def _own_paths(growth: Growth, graph: Graph) -> Estimate:
+    """Where the snapshots' own fits start: no map, and no bounce that the graph contradicts."""
+    estimate, verdicts, paths = growth.estimate, growth.search.verdicts, growth.declared
+    growth.chosen[~growth.placed[paths.snapshot]] = -1
+    kind, point = growth.readings()
+    failed = (graph.residual[:, :RATE] ** 2).sum(1) > GATES[graph.used.sum(1) - (3 - growth.model.planar) * graph.lone]
+    kind[graph.rows[failed & (graph.kind != LINE_OF_SIGHT) & graph.lone]] = NONE
+    # A line of sight that fixes no position may still tell the heading or the clock.
+    state, spare = estimate.state.copy(), ~growth.placed & ~verdicts.placed & (verdicts.doubt < MOST_DOUBT)
+    state[spare, : growth.size] = verdicts.state[spare]
+    kind[spare[paths.snapshot] & (np.r_[growth.search.hypotheses.kind, -1][verdicts.chosen] == DIRECT)] = LINE_OF_SIGHT
+    return Estimate(
+        state=state,
+        covariance=np.zeros_like(estimate.covariance),
+        shared=estimate.shared,
+        kind=kind,
+        landmark=np.arange(len(kind)),
+        point=point,
+        point_covariance=np.zeros_like(estimate.point_covariance),
+    )
+
+
+def _tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple[int, int]:
+    """Sightings of long tracks that a still scene would give landmarks, and those that have one."""
+    wanted = mappable(paths) & placed[paths.snapshot] & (estimate.kind != LINE_OF_SIGHT) & paths.known[:, 2]
+    track = np.unique(paths.track[wanted], return_inverse=True)[1]
+    rows = np.flatnonzero(wanted)[np.bincount(track)[track] >= 3 * FEWEST_SIGHTINGS]
+    label = estimate.landmark[rows]
+    return len(rows), int(((np.bincount(label)[label] > 1) & (estimate.kind[rows] != NONE)).sum())
+
+
+class _Report:
+    """Turns estimates into results: widened where paths disagree, with what is shared added."""
+
+    def __init__(self, stretch: Stretch, paths: Observations, model: Model, shared: FloatArray, misfit: float) -> None:
+        self.paths, self.model, self.shared, self.count = paths, model, shared, len(stretch.time)
+        # Paths that agree better than stated are read so, but their ellipses stay as stated.
+        self.stated = max(model.noise.scale**-2, 1)
+        self.general = max(misfit, 1)
+        self.plane = np.zeros(self.count)
+        if model.planar:
+            for link, own in zip(stretch.links, stretch.snapshots, strict=True):
+                height = link.poses.tx_position[:, HEIGHT] if model.height is None else model.height
+                self.plane[own] = np.where(np.isnan(height), self.plane[own], height)
+
+    def _total(self, own: FloatArray, sensitivity: FloatArray) -> FloatArray:
+        return own + sensitivity @ self.shared @ sensitivity.mT
+
+    def _spatial(self, own: FloatArray, sensitivity: FloatArray, *, mobile: bool = True) -> FloatArray:
+        """The covariance of points; a height that is held keeps it invertible."""
+        total = self._total(own[:, POSITION, POSITION], sensitivity[:, POSITION])
+        if self.model.planar or mobile and self.model.height is not None:
+            lift = by_station(self.model.prior_std)[0, HEIGHT] * (self.model.height is None)
+            total[:, HEIGHT, HEIGHT] += KNOWN_COORDINATE**2 + lift**2
+        return total
+
+    def fixes(self, fit: SnapshotFit, growth: Growth, into: BySnapshot) -> None:
+        """Enter each snapshot's own position, clocks and heading."""
+        paths, estimate, verdicts = self.paths, fit.estimate, growth.search.verdicts
+        read = estimate.kind != NONE
+        self.known = np.where(np.bincount(paths.snapshot, read & ~paths.stated, self.count) > 0, np.nan, 1)
+        factor, into.widened[:] = widening(fit.misfit, fit.freedom, self.general)
+        self.factor = factor * self.stated * self.known
+        own, fixed = estimate.covariance * self.factor[:, None, None], fit.determined[:, 0] & growth.placed
+        # A long ellipse bends about the station, by its squared length over the range.
+        sag = np.einsum("sii->s", own[:, POSITION, POSITION]) / fit.reach / self.stated
+        own[:, POSITION, POSITION] += 2 * sag[:, None, None] ** 2 * np.diag(self.model.free(1)[POSITION])
+        into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[fixed]
+        into.covariance[fixed] = self._spatial(own, fit.state_sensitivity)[fixed]
+        into.ambiguous[:] = ~growth.placed & verdicts.placed
+        into.widened[~fixed] = False
+        np.maximum.at(into.explained, (paths.snapshot[read], paths.link[read]), 1 + (estimate.kind[read] == LINE_OF_SIGHT))
+        std = np.sqrt(np.einsum("sii->si", self._total(own, fit.state_sensitivity)))
+        if self.model.heading_free:
+            told = fit.determined[:, HEADING]
+            into.heading[told] = np.c_[wrap(estimate.state[:, HEADING]), std[:, HEADING]][told]
+        told = fit.determined[paths.snapshot, BIAS + paths.slot] & (read | (self.model.clock == "drift"))
+        at, link, slot = paths.snapshot[told], paths.link[told], BIAS + paths.slot[told]
+        offset = by_station(np.arange(len(self.shared)))[link, OFFSET]
+        slope = fit.state_sensitivity[at, slot] + np.eye(len(self.shared))[offset]
+        total = self._total(own[at, slot, slot, None, None], slope[:, None])[:, 0, 0]
+        given = (estimate.covariance * factor[:, None, None])[at, slot, slot]
+        into.bias[at, link] = np.c_[estimate.state[at, slot] + estimate.shared[offset], np.sqrt(total), np.sqrt(given)]
+
+    def bounces(self, fit: SnapshotFit, snapshots: BySnapshot, into: ByPath, rows: IntArray) -> None:
+        """Enter each path's kind and its bounce point."""
+        estimate, at = fit.estimate, self.paths.snapshot
+        into.kind[rows[estimate.kind == LINE_OF_SIGHT]] = KINDS.index("direct")
+        into.kind[rows[estimate.kind == SCATTERER]] = KINDS.index("single")
+        own = (estimate.kind == SCATTERER) & np.isfinite(snapshots.position[at, 0])
+        into.bounce[rows[own]] = estimate.point[own] + self.plane[at[own], None] * [0, 0, 1]
+        covariance = estimate.point_covariance[own] * self.factor[at[own], None, None]
+        into.bounce_covariance[rows[own]] = self._spatial(covariance, fit.point_sensitivity[own], mobile=False)
+
+    def trajectory(self, graph: Graph, fit: SnapshotFit, lasting: float, into: BySnapshot) -> None:
+        """Enter the smoothed states. The `lasting` share of a fix's error is not averaged away."""
+        estimate, active = graph.estimate, graph.state_index[:, 0] >= 0
+        factor = self.general * self.stated * (1 if graph.paths.stated.all() else np.nan)
+        own, sensitivity = factor * estimate.covariance[active], graph.sensitivity[graph.state_index[active]]
+        kept = bridge(fit.estimate.covariance[:, POSITION, POSITION], np.isfinite(into.position[:, 0]))
+        own[:, POSITION, POSITION] += lasting * factor * kept[active]
+        into.smooth[active] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[active]
+        into.smooth_covariance[active] = self._spatial(own, sensitivity)
+        into.velocity[active] = estimate.state[active, VELOCITY]
+        into.velocity_covariance[active] = self._total(own[:, VELOCITY, VELOCITY], sensitivity[:, VELOCITY])
+
+    def landmarks(self, graph: Graph, core: slice, rows: IntArray) -> Landmarks:
+        """The landmarks that the core sees."""
+        estimate, inside = graph.estimate, np.zeros(self.count, bool)
+        inside[core] = True
+        seen = graph.rows[(graph.kind != LINE_OF_SIGHT) & ~graph.lone & inside[graph.paths.snapshot]]
+        label, first, sightings = np.unique(estimate.landmark[seen], return_index=True, return_counts=True)
+        path, index = seen[first], graph.point_index[np.searchsorted(graph.landmarks, label)]
+        factor = self.general * self.stated * np.where(self.paths.stated[path], 1, np.nan)[:, None, None]
+        return Landmarks(
+            station=self.paths.link[path],
+            kind=np.array(LANDMARK_KINDS)[1 - np.isin(estimate.kind[path], (MIRROR, ANCHOR))],
+            position=estimate.point[label] + self.plane[self.paths.snapshot[path], None] * [0, 0, 1],
+            covariance=self._spatial(factor * estimate.point_covariance[label], graph.sensitivity[index], mobile=False),
+            sightings=sightings,
+            track=rows[path],
+        )
