@@ -6,22 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
-from ..geometry import wrap
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
-from .checks.revision import heading_errors
+from .checks.revision import heading_fault
 from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .solution import Solution
 from .stretches import Stretch
 
 OBEYED = "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
-# What a recorded heading may mean instead: the true one is sign * recorded + turn.
-CONVENTIONS = {
-    "is a compass heading, clockwise from north (+y)": (-1, np.pi / 2),
-    "runs clockwise": (-1, 0.0),
-    "is counted from north (+y)": (1, np.pi / 2),
-}
 STILL_SHARE = 0.5  # of the long tracks' sightings that fixed landmarks explain in a still scene
 
 
@@ -110,12 +103,11 @@ def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
 def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
     if not diagnosis.found.heading_free or diagnosis.settings.heading == "unknown":
         return
-    found, recorded, tolerance = heading_errors(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
-    turn = float(np.angle(np.exp(1j * (found - recorded)).sum()))
-    meanings = CONVENTIONS | {f"is off by {np.degrees(turn):.0f} degrees": (1, turn)}
-    fits = (name for name, (sign, by) in meanings.items() if len(found) and np.mean(abs(wrap(sign * recorded + by - found)) < tolerance) > 0.8)
-    fault = f"The mobile's recorded heading {next(fits, 'does not match its paths')}"
-    if diagnosis.settings.heading == "known":
+    cause, doubtful = heading_fault(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
+    fault = f"The mobile's recorded heading {cause}"
+    if doubtful:
+        yield Note(f"{fault}, unless its first path is a reflection, so positions that rest on it are missing or wide: if there is a line of sight, use --heading unknown.", "heading")
+    elif diagnosis.settings.heading == "known":
         yield Note(f"{fault}. {OBEYED.format('known', 'heading')}", "heading")
     else:
         yield Note(f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise from +x.", "heading")

@@ -19,6 +19,7 @@ from ..paths.estimate import PathFlag
 from ..paths.parameters import DELAY, DOPPLER
 from ..paths.table import PathTable
 from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
+from .ragged import best_in_group
 from .rotations import rotation_matrix, turn_about_vertical, unit
 from .stretches import Stretch
 
@@ -27,7 +28,7 @@ STATION_END, MOBILE_END, LENGTH, RATE, MEASUREMENTS = slice(0, 2), slice(2, 4), 
 NOMINAL_STD = np.array([0.02] * 4 + [0.1, 0.1])  # weights where a table states no deviations
 EXACT = 1e-8  # rad and m: the least deviation, for paths without noise
 RIM = 10.0  # an angle is linear in the noise while u_x^2 exceeds this many deviations of a cosine
-EARLY_SHARE = 0.25  # of the delay period: how far a path may precede the strongest
+UNWRAPPED = 4.0  # odds that a clock bias leaves the first path first within the delay period
 VAGUE_GAIN = 0.3  # relative deviation above which a gain sets no standard for others
 
 
@@ -185,7 +186,7 @@ def table_columns(link: Link) -> IntArray:
 def path_levels(table: PathTable) -> tuple[FloatArray, BoolArray]:
     """Each path's power in dB, and whether that and its angles can be relied on."""
     power = np.where(table.power > 0, table.power, np.nan)
-    doubts = PathFlag.OUTSIDE_SECTOR | PathFlag.AMBIGUOUS_ANGLE | PathFlag.OUTSIDE_PATTERN
+    doubts = PathFlag.AMBIGUOUS_ANGLE | PathFlag.OUTSIDE_PATTERN
     vague = table.std[:, table.layout.nonlinear] > VAGUE_GAIN * np.sqrt(power)
     return 10 * np.log10(power), np.isfinite(power) & ~vague & (table.flags & doubts == 0)
 
@@ -198,7 +199,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     units = np.array([1, 1, 1, 1, SPEED_OF_LIGHT, speed])
     raw, std = table.value[rows][:, columns] * units, table.std[rows][:, columns] * abs(units)
     if model.clock != "known":
-        raw[:, LENGTH] = _unwrapped(table, np.where(firm, level, -np.inf))[rows] * SPEED_OF_LIGHT
+        raw[:, LENGTH] = _unwrapped(table)[rows] * SPEED_OF_LIGHT
     cosine, cosine_std = (each[rows][:, columns[:4]] for each in (table.cosine, table.cosine_std))
     line = np.isnan(raw[:, :4]) & np.isfinite(cosine)
     known = np.isfinite(raw)
@@ -285,11 +286,17 @@ def _stands(link: Link) -> bool:
     return not (abs(np.diff(position, axis=0)) > 0).any()
 
 
-def _unwrapped(table: PathTable, level: FloatArray) -> FloatArray:
-    """Delays under a clock bias, unwrapped about each snapshot's strongest path."""
-    delay = table.value[:, DELAY]
-    if not np.isfinite(table.delay_period):
+def _unwrapped(table: PathTable) -> FloatArray:
+    """Delays under a clock bias: the first is a strong one that follows a long silence."""
+    delay, period = table.value[:, DELAY], table.delay_period
+    if not np.isfinite(period):
         return delay
-    strongest = np.lexsort((-level, table.snapshot))[table.offset[table.snapshot]]
-    turns = np.floor((delay - delay[strongest]) / table.delay_period + EARLY_SHARE)
-    return delay - turns * table.delay_period
+    order = np.lexsort((delay, table.snapshot))
+    first, ordered = table.offset[table.snapshot], delay[order]
+    last = first + table.count[table.snapshot] - 1
+    leads = np.arange(len(order)) == first
+    silence = np.where(leads, UNWRAPPED * (ordered + period - ordered[last]), np.diff(ordered, prepend=0))
+    begins = best_in_group(table.snapshot, silence * np.fmax(table.power[order], 1e-300) ** 0.25)
+    start = np.zeros(len(table.count))
+    start[table.snapshot[begins]] = ordered[begins]
+    return delay + period * (delay < start[table.snapshot])

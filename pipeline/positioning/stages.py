@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import SPEED_OF_LIGHT, FloatArray, TextArray
+from ..dtypes import SPEED_OF_LIGHT, TextArray
 from ..errors import InputError
 from ..geometry import Poses
 from ..links import Link, Node, campaign_times
@@ -14,7 +14,7 @@ from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
 from ..tracking.continuity import jumping_features, measure_continuity
 from .association.priors import free_space_level
-from .checks.revision import pooled
+from .checks.revision import heading_fault, pooled
 from .checks.screening import screen
 from .least_squares.localizer import check_settings
 from .least_squares.window import solve_least_squares
@@ -79,14 +79,14 @@ def locate_links(
         return _results(Diagnosis(campaign=campaign, settings=settings, declared=declared, model=model, found=model, solution=solution, robust=False))
     filled = np.unique(campaign.path_snapshot)
     filled = filled[np.argsort(campaign.time[filled], kind="stable")]
-    size = min(max(SAMPLED, len(filled) // SAMPLE_STRIDE), len(filled))
+    size = min(max(SAMPLED * min(len(links), 2), len(filled) // SAMPLE_STRIDE), len(filled))
     sample = campaign.take(filled[(2 * np.arange(size) + 1) * len(filled) // max(2 * size, 1)])
     (proposal,) = mapper(screen, [(sample, declared)])
     start = loosened(proposal.model) if (proposal.model.noise.angle_floor > declared.noise.angle_floor).any() else proposal.model
     start, solver = _with_motion(campaign, start, settings, mapper)
     found, solution = solver.settle(start, declared.prior_std, settings)
     diagnosis = Diagnosis(campaign=campaign, settings=settings, declared=declared, model=found, found=found, solution=solution, rival=proposal.rival)
-    if (obeyed := _obeyed(found, settings)) is not found:
+    if (obeyed := _obeyed(found, settings, heading_fault(campaign, solution)[1])) is not found:
         diagnosis = replace(diagnosis, model=obeyed, solution=solver.solve(obeyed), freed=solution)
         _widen(diagnosis.solution, solution)
     if proposal.rival is not None:
@@ -152,9 +152,9 @@ def _with_motion(campaign: Stretch, model: Model, settings: LocalizationSettings
     return replace(model, drive=drive), Solver(campaign, [each.drift for each in found], mapper)
 
 
-def _obeyed(model: Model, settings: LocalizationSettings) -> Model:
-    """The model with the clock and heading that were stated, if it has others."""
-    if settings.heading == "known" and model.heading_free:
+def _obeyed(model: Model, settings: LocalizationSettings, doubtful: bool) -> Model:
+    """The model with the stated clock and heading; the latter too if its fault is `doubtful`."""
+    if model.heading_free and (settings.heading == "known" or settings.heading == "auto" and doubtful):
         model = replace(model, heading_free=False)
     if settings.clock == "known" and model.clock != "known" or (settings.clock, model.clock) == ("drift", "unknown"):
         model = with_clock(replace(model, clock="known" if settings.clock == "known" else "drift"), np.zeros(len(model.used)))
@@ -175,7 +175,7 @@ def _widen(solution: Solution, other: Solution) -> None:
 
 
 def _results(diagnosis: Diagnosis) -> Localization:
-    campaign, model, solution = diagnosis.campaign, diagnosis.model, diagnosis.solution
+    model, solution = diagnosis.model, diagnosis.solution
     found, paths, status = solution.snapshots, solution.paths, _statuses(diagnosis)
     first = np.isfinite(found.bias[..., 0]).argmax(1)
     bias = found.bias[np.arange(len(first)), first, :2] / SPEED_OF_LIGHT

@@ -133,7 +133,7 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
     failed = (graph.residual[:, :RATE] ** 2).sum(1) > GATES[graph.used.sum(1) - (3 - growth.model.planar) * graph.lone]
     kind[graph.rows[failed & (graph.kind != LINE_OF_SIGHT) & graph.lone]] = NONE
     # A line of sight that fixes no position may still tell the heading or the clock.
-    state, spare = estimate.state.copy(), ~growth.placed & ~verdicts.placed & (verdicts.doubt < MOST_DOUBT)
+    state, spare = estimate.state.copy(), ~growth.placed & ~verdicts.placed & (growth.search.doubt() < MOST_DOUBT)
     state[spare, : growth.size] = verdicts.state[spare]
     kind[spare[paths.snapshot] & (np.r_[growth.search.hypotheses.kind, -1][verdicts.chosen] == DIRECT)] = LINE_OF_SIGHT
     return Estimate(
@@ -173,10 +173,17 @@ class _Report:
     def _total(self, own: FloatArray, sensitivity: FloatArray) -> FloatArray:
         return own + sensitivity @ self.shared @ sensitivity.mT
 
-    def _spatial(self, own: FloatArray, sensitivity: FloatArray, *, mobile: bool = True) -> FloatArray:
-        """The covariance of points; a height that is held keeps it invertible."""
+    def _spatial(self, own: FloatArray, sensitivity: FloatArray, state: FloatArray | None = None) -> FloatArray:
+        """The covariance of points, or of the mobile at `state`; a known height keeps it invertible."""
         total = self._total(own[:, POSITION, POSITION], sensitivity[:, POSITION])
-        if self.model.planar or mobile and self.model.height is not None:
+        if state is not None:
+            # A long ellipse bends about the station, by its squared length over the range.
+            stations = self.paths.origin[np.unique(self.paths.link, return_index=True)[1]]
+            reach = np.linalg.norm(state[:, None, POSITION] - stations, axis=2).min(1)
+            size = np.einsum("sii->s", total)
+            size = size * np.minimum(size / (self.stated * reach + 1e-9) ** 2, 1)
+            total += size[:, None, None] * np.diag(self.model.free(1)[POSITION])
+        if self.model.planar or state is not None and self.model.height is not None:
             lift = by_station(self.model.prior_std)[0, HEIGHT] * (self.model.height is None)
             total[:, HEIGHT, HEIGHT] += KNOWN_COORDINATE**2 + lift**2
         return total
@@ -189,11 +196,8 @@ class _Report:
         factor, into.widened[:] = widening(fit.misfit, fit.freedom, self.general)
         self.factor = factor * self.stated * self.known
         own, fixed = estimate.covariance * self.factor[:, None, None], fit.determined[:, 0] & growth.placed
-        # A long ellipse bends about the station, by its squared length over the range.
-        sag = np.einsum("sii->s", own[:, POSITION, POSITION]) / fit.reach / self.stated
-        own[:, POSITION, POSITION] += 2 * sag[:, None, None] ** 2 * np.diag(self.model.free(1)[POSITION])
         into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[fixed]
-        into.covariance[fixed] = self._spatial(own, fit.state_sensitivity)[fixed]
+        into.covariance[fixed] = self._spatial(own[fixed], fit.state_sensitivity[fixed], estimate.state[fixed])
         into.ambiguous[:] = ~growth.placed & verdicts.placed
         into.widened[~fixed] = False
         np.maximum.at(into.explained, (paths.snapshot[read], paths.link[read]), 1 + (estimate.kind[read] == LINE_OF_SIGHT))
@@ -217,7 +221,7 @@ class _Report:
         own = (estimate.kind == SCATTERER) & np.isfinite(snapshots.position[at, 0])
         into.bounce[rows[own]] = estimate.point[own] + self.plane[at[own], None] * [0, 0, 1]
         covariance = estimate.point_covariance[own] * self.factor[at[own], None, None]
-        into.bounce_covariance[rows[own]] = self._spatial(covariance, fit.point_sensitivity[own], mobile=False)
+        into.bounce_covariance[rows[own]] = self._spatial(covariance, fit.point_sensitivity[own])
 
     def trajectory(self, graph: Graph, fit: SnapshotFit, lasting: float, into: BySnapshot) -> None:
         """Enter the smoothed states. The `lasting` share of a fix's error is not averaged away."""
@@ -227,7 +231,7 @@ class _Report:
         kept = bridge(fit.estimate.covariance[:, POSITION, POSITION], np.isfinite(into.position[:, 0]))
         own[:, POSITION, POSITION] += lasting * factor * kept[active]
         into.smooth[active] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[active]
-        into.smooth_covariance[active] = self._spatial(own, sensitivity)
+        into.smooth_covariance[active] = self._spatial(own, sensitivity, estimate.state[active])
         into.velocity[active] = estimate.state[active, VELOCITY]
         into.velocity_covariance[active] = self._total(own[:, VELOCITY, VELOCITY], sensitivity[:, VELOCITY])
 
@@ -243,7 +247,7 @@ class _Report:
             station=self.paths.link[path],
             kind=np.array(LANDMARK_KINDS)[1 - np.isin(estimate.kind[path], (MIRROR, ANCHOR))],
             position=estimate.point[label] + self.plane[self.paths.snapshot[path], None] * [0, 0, 1],
-            covariance=self._spatial(factor * estimate.point_covariance[label], graph.sensitivity[index], mobile=False),
+            covariance=self._spatial(factor * estimate.point_covariance[label], graph.sensitivity[index]),
             sightings=sightings,
             track=rows[path],
         )

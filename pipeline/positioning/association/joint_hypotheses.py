@@ -17,7 +17,7 @@ from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH
 from ..ragged import best_in_group, expand, group_sum, ranks
 from .constraints import SCATTER, Constraints, constrain
-from .priors import AZIMUTH_SPREAD, DIRECT, SINGLE, TAIL, WALLS, PathHypotheses, azimuths
+from .priors import AZIMUTH_SPREAD, DIRECT, DIRECT_PER_DB, SINGLE, TAIL, WALLS, PathHypotheses, azimuths, usual_level
 
 CANDIDATES = (6, 14, 2)  # the likeliest hypotheses of each kind, which minimal sets are drawn from
 MOST_SETS = 80  # of single bounces of each size, the likeliest first
@@ -27,6 +27,7 @@ GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
 VAGUE = 30.0  # times the prior's width: stands for knowing nothing
 OBSERVABLE = 0.2  # of the range, and rad: a larger deviation says that a quantity is not known
 DECISIVE = 3.0  # a path decides the position if the error is this many times larger without it
+RARE_IMAGE = 0.05  # how often a misread line of sight needs two walls and still fits its bounces
 GHOST = 0.02  # probability that a credible path comes before the line of sight could
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
@@ -40,6 +41,8 @@ class Verdicts:
         covariance: (snapshot, state, state).
         evidence: Log likelihood ratio against paths that tell nothing; 0 if there is none.
         doubt: The odds against it, (snapshot,).
+        image: The odds that it is the scene's image in a wall or in an array's plane, which its
+            bounces would fit as well. Only the strength of its line of sight speaks against that.
         placed: Whether it determines the position, (snapshot,).
         chosen: The hypothesis that it holds of each path, or -1, (path,).
     """
@@ -48,6 +51,7 @@ class Verdicts:
     covariance: FloatArray
     evidence: FloatArray
     doubt: FloatArray
+    image: FloatArray
     placed: BoolArray
     chosen: IntArray
 
@@ -90,6 +94,7 @@ class Search:
             covariance=np.zeros((count, len(self.free), len(self.free))),
             evidence=np.zeros(count),
             doubt=np.full(count, np.inf),
+            image=np.zeros(count),
             placed=np.zeros(count, bool),
             chosen=np.full(len(paths), -1),
         )
@@ -103,6 +108,25 @@ class Search:
             trials = self._begin(batch, sets)
             if len(trials.snapshot):
                 self._judge(self._grow(trials))
+
+    def sights(self) -> IntArray:
+        """The paths that the verdicts take for lines of sight."""
+        return np.flatnonzero(np.r_[self.hypotheses.kind, -1][self.verdicts.chosen] == DIRECT)
+
+    def doubt(self) -> FloatArray:
+        """All the odds against each verdict.
+
+        Without a known clock, only the verdicts tell how strong a line of sight is for its length.
+        """
+        paths, verdicts, rows = self.hypotheses.paths, self.verdicts, self.sights()
+        rows, image = rows[verdicts.placed[paths.snapshot[rows]]], verdicts.image.copy()
+        for link in np.unique(paths.link[rows]) if self.model.clock != "known" else ():
+            own = rows[paths.link[rows] == link]
+            distance = np.linalg.norm(verdicts.state[paths.snapshot[own], POSITION] - paths.origin[own], axis=1)
+            level = paths.level[own] + 20 * np.log10(distance + 1e-9)
+            free_space, leeway = usual_level(level[paths.firm[own]])
+            image[paths.snapshot[own]] *= np.exp(DIRECT_PER_DB * np.fmax(free_space - leeway - level, 0))
+        return verdicts.doubt + image
 
     def read(self, snapshots: IntArray, state: FloatArray, covariance: FloatArray) -> IntArray:
         """The likeliest hypothesis of each path that has one, at states known from elsewhere."""
@@ -232,13 +256,14 @@ class Search:
         if not len(at):
             return
         verdicts.doubt[at] = doubt + np.exp(-np.maximum(trials.score, -50)) + self._inner_doubt(trials, covariance)
+        verdicts.image[at] = self._image_odds(trials)
         verdicts.state[at], verdicts.covariance[at] = trials.state, covariance
         verdicts.evidence[at], verdicts.placed[at] = np.logaddexp(trials.score, 0), placed
         verdicts.chosen[np.isin(hypotheses.paths.snapshot, at)] = -1
         verdicts.chosen[hypotheses.path[trials.member]] = trials.member
 
     def _inner_doubt(self, trials: _Trials, covariance: FloatArray) -> FloatArray:
-        """The odds that a decisive path is misread, or that the scene's mirror image is the truth."""
+        """The odds that a decisive path is misread."""
         hypotheses, owner, member = self.hypotheses, trials.owner, trials.member
         constraints, kind, path = self._constrain(trials), hypotheses.kind[member], hypotheses.path[member]
         rest = replace(trials, information=trials.information[owner] - self._information(constraints, True)[0], span=trials.span[owner])
@@ -247,14 +272,22 @@ class Search:
         odds *= np.exp(self._occam(trials)[owner] - self._occam(rest))
         walls = np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind == WALLS))[path]
         doubt = (wider > DECISIVE**2 * spread) * (kind != WALLS) * (1 + walls) / (odds + 1e-300)
-        # Between parallel arrays a whole scene fits as well as its image, bounces and all.
+        return np.bincount(owner, doubt, len(trials.span))
+
+    def _image_odds(self, trials: _Trials) -> FloatArray:
+        """Of trials that rest on one link's line of sight; a second link would expose an image."""
+        hypotheses, owner, member = self.hypotheses, trials.owner, trials.member
+        paths, kind, path = hypotheses.paths, hypotheses.kind[member], hypotheses.path[member]
         sighted = hypotheses.odds * (hypotheses.kind == DIRECT)
-        sides = np.bincount(2 * hypotheses.path + hypotheses.behind, sighted, 2 * len(hypotheses.paths))
-        mirrored = sides[2 * path + ~hypotheses.behind[member]] / hypotheses.odds[member]
-        link, count = hypotheses.paths.link[path], len(trials.span)
+        sides = np.bincount(2 * hypotheses.path + hypotheses.behind, sighted, 2 * len(paths))
+        reflected = 1 + np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind >= (SINGLE if self.model.heading_free else WALLS)))[path]
+        # One wall is enough if the heading is free and the mobile cannot tell left from right.
+        easy = self.model.heading_free & paths.mirror[path, 1].any(1)
+        odds = sides[2 * path + ~hypotheses.behind[member]] + reflected * np.where(easy, 1, RARE_IMAGE)
+        link, count = paths.link[path], len(trials.span)
         others = (kind != WALLS) & (link != link[best_in_group(owner, -1.0 * kind)][owner])
         lone = np.bincount(owner, others, count) == 0
-        return np.bincount(owner, doubt + mirrored * (kind == DIRECT) * lone[owner], count)
+        return np.bincount(owner, odds / hypotheses.odds[member] * (kind == DIRECT), count) * lone
 
     def _constrain(self, trials: _Trials) -> Constraints:
         return constrain(self.hypotheses, trials.member, trials.state[trials.owner], self.model)

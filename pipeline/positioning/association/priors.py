@@ -40,6 +40,7 @@ CREDIBLE_LOSS = 15.0  # dB under the best path: a weaker early one may be a ghos
 SINGLE_SHAPES = np.array([0.6, 0.0, 0.0, 0.2, 0.2])
 OTHER_SHAPES = np.array([0.35, 0.1, 0.25, 0.05, 0.25])
 SLOPE_SPREAD, AZIMUTH_SPREAD = 0.3, 1.5  # rad: how far paths of other shapes are from these
+TWIN = 10.0  # a wall and then the ground miss the mobile narrowly, so their fit proves less
 STEADY_SHARES = (0.9, 0.15)  # of single bounces and of others: those whose mirror plane stays
 TRACK_LAG = 12  # sightings over which that is tested
 UNLIKELY = 1e-4  # odds under which a hypothesis is not kept
@@ -87,6 +88,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     timed, whole = paths.known[:, LENGTH], seeing.all(1)
     length_variance = paths.covariance[:, LENGTH, LENGTH] + LENGTH_TOLERANCE**2
     reach, front, behind, single = _standing(paths, model, np.sqrt(length_variance))
+    front = np.where((seeing == (blur > 0)).all(1), front, np.minimum(front, behind))
     bounces = whole & timed & (blur.max(1) < BLURRED)
 
     # Axes: (path, behind the station, behind the mobile).
@@ -110,6 +112,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     # The height that walls tell hardly depends on the sides, so the likeliest stands for all.
     walled = walled.reshape(-1, 4)
     walled = np.eye(4)[walled.argmax(1)] * walled.sum(1, keepdims=True)
+    shapes[..., -1] /= 1 + TWIN * np.maximum(reverse - 1, 0)
     weights = [sight * level * straight, as_single * (shapes @ SINGLE_SHAPES), walled]
     weight = np.stack([each.reshape(-1, 2, 2) for each in weights], axis=1)
     odds = weight / rest[:, None, None, None]
@@ -135,18 +138,20 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
 
 
 def free_space_level(table: PathTable) -> tuple[float, float]:
-    """The level (dB at 1 m) of a link's best snapshots, and how far under it a line of sight lies.
-
-    The spread among those snapshots tells how much antenna patterns and gain control vary it.
-    """
+    """The level (dB at 1 m) of a link's best snapshots, and how far under it a line of sight lies."""
     level, firm = path_levels(table)
     length, best = table.column("delay") * SPEED_OF_LIGHT, np.full(len(table.count), -np.inf)
     rows = firm & (length > 0)
     np.maximum.at(best, table.snapshot[rows], level[rows] + 20 * np.log10(length[rows]))
-    if not rows.any():
+    return usual_level(best[np.isfinite(best)])
+
+
+def usual_level(levels: FloatArray) -> tuple[float, float]:
+    """The same of any levels. The spread of the best tells what patterns and gain control do."""
+    if not len(levels):
         return np.nan, REFLECTION_LOSS
-    lower, upper = np.quantile(best[np.isfinite(best)], [0.75, 0.9])
-    return upper, REFLECTION_LOSS + 5 * (upper - lower)  # three deviations, were it Gaussian
+    lower, upper = np.quantile(levels, [0.75, 0.9])
+    return upper, min(REFLECTION_LOSS + 5 * (upper - lower), CREDIBLE_LOSS)  # 3 deviations
 
 
 def sounding_maximum(paths: Observations, values: FloatArray) -> FloatArray:

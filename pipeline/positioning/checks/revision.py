@@ -27,6 +27,12 @@ PLAUSIBLE = 3.0  # log evidence under the best at which the widest prior is take
 LEEWAY = 1.4  # factor within which deviations count as right
 OVERSTATED = 0.3  # a typical misfit under this is more than the choice of well-fitting readings
 MISALIGNED = np.radians(5)  # a heading that is off by less is a matter of the mounting
+# What a recorded heading may mean instead: the true one is sign * recorded + turn.
+CONVENTIONS = {
+    "is a compass heading, clockwise from north (+y)": (-1, np.pi / 2),
+    "runs clockwise": (-1, 0.0),
+    "is counted from north (+y)": (1, np.pi / 2),
+}
 FEWEST_SHARED = 10  # snapshots that it takes to say that a station fits nothing
 
 
@@ -135,6 +141,20 @@ def heading_holds(campaign: Stretch, solution: Solution) -> bool:
     """Whether the recorded heading agrees with the estimated one, but for a misread few."""
     found, recorded, tolerance = heading_errors(campaign, solution)
     return bool(np.sum(abs(wrap(found - recorded)) > tolerance) <= len(found) // 20)
+
+
+def heading_fault(campaign: Stretch, solution: Solution) -> tuple[str, bool]:
+    """What is wrong with the recorded heading, and whether a wall's image might only seem so."""
+    found, recorded, tolerance = heading_errors(campaign, solution)
+
+    def fits(sign: int, turn: float) -> bool:
+        return bool(np.sum(abs(wrap(sign * recorded + turn - found)) < tolerance) > 0.8 * len(found))
+
+    turn, image = (float(np.angle(np.exp(1j * (found - sign * recorded)).sum())) for sign in (1, -1))
+    meanings = CONVENTIONS | {f"is off by {np.degrees(turn):.0f} degrees": (1, turn)}
+    fault = next((name for name, each in meanings.items() if fits(*each)), "does not match its paths")
+    blind = len(campaign.links) == 1 and campaign.tables[0].mirrors[campaign.links[0].ends[1]].any()
+    return fault, bool(blind and fits(-1, image) and not fits(-1, np.pi / 2))
 
 
 def revise_noise(model: Model, solution: Solution) -> Model:

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray
 
 from ..association.joint_hypotheses import Search
 from ..association.priors import path_hypotheses
 from ..model import Model
-from ..observations import MOBILE_END, observe
-from ..slam.growth import SURE
+from ..observations import LENGTH, MOBILE_END, observe
+from ..slam.growth import MOST_DOUBT, SURE
 from ..stretches import Stretch
 
 FLOORS = (0.006, 0.025, 0.1)  # rad: arrays that are a third of a degree, a degree or several off
@@ -32,79 +32,116 @@ class Proposal:
     rival: int | None = None
 
 
+@dataclass(frozen=True)
+class _Change:
+    """One assumption less."""
+
+    clock: bool = False
+    heading: bool = False
+    floor: float = 0.0
+    link: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """Of each snapshot: the log evidence, and whether it is surely placed or has a line of sight."""
+
+    evidence: FloatArray
+    sure: BoolArray
+    sighted: BoolArray
+
+
 def screen(job: tuple[Stretch, Model]) -> Proposal:
     """Free one assumption after the other, the most contradicted first, while any is."""
     sample, model = job
-    weigh = _Evidence(sample)
-    taken: list[tuple[str, object]] = []
-    present, rival = weigh(model), None
-    while options := [each for each in _options(sample, _changed(model, taken))]:
-        evidences = [weigh(_changed(model, [*taken, each])) for each in options]
-        clear = np.array([_contradiction(each - present) > CLEAR for each in evidences])
-        if not clear.any():
+    read, rival = _Reader(sample, model), None
+    taken: list[_Change] = []
+    while gains := {each: read.gain(taken, each) for each in read.options(taken)}:
+        clear = {each: gain for each, gain in gains.items() if _best_run(gain) > CLEAR}
+        if not clear:
             break
-        gain = np.array([max((each - present).sum(), _contradiction(each - present)) for each in evidences]) * clear
-        best = int(np.argmax(gain))
-        taken.append(options[best])
-        present = evidences[best]
-        if options[best][0] == "link":
-            ties = [k for k, (name, _) in enumerate(options) if name == "link" and k != best and _contradiction(present - evidences[k]) < CLEAR]
-            rival = options[ties[0]][1] if ties else None
+        # Leaving a station out would hide any other fault, so it comes last.
+        clear = {each: gain for each, gain in clear.items() if each.link is None} or clear
+        best = max(clear, key=lambda each: np.maximum(clear[each], -COINCIDENCE).sum())
+        if best.link is not None:
+            ties = (each for each in clear if each != best and _best_run(clear[best] - clear[each]) < CLEAR)
+            rival = next((each.link for each in ties if each.link is not None), None)
+        taken.append(best)
     for change in taken[-2::-1]:  # a later change may have made an earlier one needless
         rest = [each for each in taken if each != change]
-        if _contradiction(present - (without := weigh(_changed(model, rest)))) < CLEAR:
-            taken, present = rest, without
+        taken = taken if _best_run(read.gain(rest, change)) > CLEAR else rest
     found = _changed(model, taken)
-    return Proposal(model=found, rival=rival if isinstance(rival, int) and not found.used.all() else None)
+    return Proposal(model=found, rival=None if found.used.all() else rival)
 
 
-def _options(sample: Stretch, model: Model) -> list[tuple[str, object]]:
-    options: list[tuple[str, object]] = []
-    paths = observe(sample, model, None)
-    if not model.clock_free and paths.known[:, 4].any():
-        options.append(("clock", "unknown"))
-    if not model.heading_free and paths.known[:, MOBILE_END].any():
-        options.append(("heading_free", True))
-    options += [("floor", each) for each in FLOORS if each > model.noise.angle_floor.min()]
-    present = np.unique(paths.link).tolist()
-    return options + [("link", each) for each in present if len(present) > 1]
+def _changed(model: Model, changes: list[_Change]) -> Model:
+    floor = np.maximum(model.noise.angle_floor, max((each.floor for each in changes), default=0))
+    return replace(
+        model,
+        clock="unknown" if any(each.clock for each in changes) else model.clock,
+        heading_free=model.heading_free or any(each.heading for each in changes),
+        noise=replace(model.noise, angle_floor=floor),
+        used=model.used & ~np.isin(np.arange(len(floor)), [each.link for each in changes if each.link is not None]),
+    )
 
 
-def _changed(model: Model, changes: list[tuple[str, object]]) -> Model:
-    for name, value in changes:
-        if name == "floor":
-            model = replace(model, noise=replace(model.noise, angle_floor=np.fmax(model.noise.angle_floor, value)))
-        elif name == "link":
-            model = replace(model, used=model.used & (np.arange(len(model.used)) != value))
-        else:
-            model = replace(model, **{name: value})
-    return model
-
-
-def _contradiction(gain: FloatArray) -> float:
+def _best_run(gain: FloatArray) -> float:
     """The most that consecutive snapshots gain, since a fault may begin or end during a campaign."""
     total = np.r_[0, np.cumsum(gain - COINCIDENCE)]
     return float((total - np.minimum.accumulate(total)).max())
 
 
-class _Evidence:
-    """Each snapshot's log evidence under a model. A link that is left out is read by itself."""
+class _Reader:
+    """Reads the sample under changed models. A link that is left out is read by itself."""
 
-    def __init__(self, sample: Stretch) -> None:
-        self.sample = sample
-        self.known: dict[tuple[object, ...], FloatArray] = {}
+    def __init__(self, sample: Stretch, model: Model) -> None:
+        self.sample, self.model, self.paths = sample, model, observe(sample, model, None)
+        self.known: dict[tuple[object, ...], _Reading] = {}
 
-    def __call__(self, model: Model) -> FloatArray:
+    def options(self, taken: list[_Change]) -> list[_Change]:
+        """What is left to free."""
+        model, known = _changed(self.model, taken), self.paths.known
+        options = [_Change(floor=each) for each in FLOORS if each > model.noise.angle_floor.min()]
+        options += [_Change(clock=True)] * bool(not model.clock_free and known[:, LENGTH].any())
+        options += [_Change(heading=True)] * bool(not model.heading_free and known[:, MOBILE_END].any())
+        links = [each for each in np.unique(self.paths.link).tolist() if model.used[each]]
+        return (options + [_Change(link=each) for each in links if len(links) > 1]) * bool(len(known))
+
+    def gain(self, taken: list[_Change], change: _Change) -> FloatArray:
+        """What each snapshot's log evidence gains by one more change."""
+        before = self._read(_changed(self.model, taken))
+        # With a free heading any reflection passes for a line of sight, so evidence proves nothing
+        # while the recorded one still places the mobile.
+        if change.heading and 2 * before.sure.sum() >= len(before.sure):
+            return np.zeros(len(before.sure))
+        after = self._read(_changed(self.model, [*taken, change]))
+        gain = after.evidence - before.evidence
+        if change.heading:
+            return gain * after.sure * (2 * before.sure.sum() < after.sure.sum())
+        if change.link is not None:  # it must contradict the others wherever both are sure
+            alone = self._together(replace(_changed(self.model, taken), used=np.arange(len(self.model.used)) == change.link))
+            both = after.sure & (alone.sure | alone.sighted & ~self.paths.known[:, LENGTH].any())
+            return np.where(both, gain, COINCIDENCE) * (np.sum(gain[both] > COINCIDENCE) > 2 * both.sum() / 3)
+        # Loose angles let bounces meet by chance, so only a line of sight testifies to them.
+        return gain * (after.sighted | before.sighted) if change.floor else gain
+
+    def _read(self, model: Model) -> _Reading:
         alone = np.eye(len(model.used), dtype=bool)[~model.used]
-        return np.sum([self._together(replace(model, used=used)) for used in (model.used, *alone)], axis=0)
+        first, *rest = (self._together(replace(model, used=used)) for used in (model.used, *alone))
+        return replace(first, evidence=sum((each.evidence for each in rest), first.evidence))
 
-    def _together(self, model: Model) -> FloatArray:
+    def _together(self, model: Model) -> _Reading:
         key = model.clock, model.heading_free, model.noise.angle_floor.tobytes(), model.used.tobytes()
         if key not in self.known:
             paths, count = observe(self.sample, model, None), len(self.sample.time)
             search = Search(path_hypotheses(paths, model), count, model)
+            verdicts = search.verdicts
             search.run(np.arange(count), without_sight=False)
             if not model.heading_free:
-                search.run(np.flatnonzero(search.verdicts.doubt > SURE), without_sight=True)
-            self.known[key] = search.verdicts.evidence + np.bincount(paths.snapshot, search.hypotheses.evidence, count)
+                search.run(np.flatnonzero(verdicts.doubt > SURE), without_sight=True)
+            self.known[key] = _Reading(
+                evidence=verdicts.evidence + np.bincount(paths.snapshot, search.hypotheses.evidence, count),
+                sure=verdicts.placed & (search.doubt() < MOST_DOUBT),
+                sighted=np.isin(np.arange(count), paths.snapshot[search.sights()]),
+            )
         return self.known[key]

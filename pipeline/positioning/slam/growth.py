@@ -10,12 +10,12 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
-from ..association.joint_hypotheses import OBSERVABLE, Search
+from ..association.joint_hypotheses import Search
 from ..association.priors import ANGLE_TOLERANCE, DIRECT, SINGLE, path_hypotheses
 from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER, linearize
 from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
 from ..observations import LENGTH, Observations
-from ..ragged import best_in_group, ranks
+from ..ragged import ranks
 from ..rotations import turn_about_vertical
 from ..single_bounce import nearest_share
 from .graph import Estimate, Graph, StatePrior
@@ -124,9 +124,9 @@ class Growth:
         left = ~self.placed & ~self.seeded
         self.search.run(np.flatnonzero(left & (self.searched < 1)), without_sight=False)
         self.searched[left] = np.maximum(self.searched[left], 1)
-        seeds = left & verdicts.placed & (verdicts.doubt < SURE)
+        seeds = left & verdicts.placed & (self.search.doubt() < SURE)
         if not seeds.any():
-            self.search.run(np.flatnonzero(left & (self.searched < 2)), without_sight=True)
+            self.search.run(np.flatnonzero(left & (self.searched < 2) & (verdicts.doubt > SURE)), without_sight=True)
             self.searched[left] = 2
             seeds = self._surest_runs(left & verdicts.placed)
         self.seeded |= seeds
@@ -149,7 +149,7 @@ class Growth:
         group = np.cumsum(np.bincount(snapshot[1:], follows, self.count) < 1) - 1
         sighted = np.bincount(run[snapshot], kind == DIRECT, run[-1] + 1)[run] > 0
         # Of many snapshots one is sure by chance, so bounces must convince in several.
-        doubt = np.where(open_, verdicts.doubt, np.inf)
+        doubt = np.where(open_, self.search.doubt(), np.inf)
         needed = np.where(sighted, 1, np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS))
         level, telling = np.full(run[-1] + 1, np.inf), ranks(run, doubt) == needed - 1
         level[run[telling]] = doubt[telling]

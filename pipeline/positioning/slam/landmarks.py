@@ -30,7 +30,7 @@ from .graph import Estimate
 FEWEST_SIGHTINGS = 4  # of a landmark: one places it, one tells its side, two test it
 MOST_LANDMARKS = 8  # of a link at one snapshot, besides single bounces; the sharpest are taken
 # A kind that predicts less must explain this many times the sightings to be preferred.
-PREFERENCE = {MIRROR: 1.0, SCATTERER: 1.05, ANCHOR: 1.3}
+PREFERENCE = {MIRROR: 1.0, SCATTERER: 1.25, ANCHOR: 1.3}
 DRIFTING = 2.0  # mean chi-square for each degree of freedom above which a landmark is not still
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+from beamtrack.pipeline.dtypes import BoolArray, IntArray
 
 from ..association.joint_hypotheses import HEADING_STARTS, OBSERVABLE
 from ..association.priors import ANGLE_TOLERANCE, LENGTH_TOLERANCE
