@@ -14,7 +14,9 @@ from .results import KINDS
 from .solution import Solution
 from .stretches import Stretch
 
-OBEYED = "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
+OBEYED = (
+    "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
+)
 STILL_SHARE = 0.5  # of the long tracks' sightings that fixed landmarks explain in a still scene
 
 
@@ -47,20 +49,42 @@ class Diagnosis:
 
 def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
     """The notes of a campaign, one for each cause, the gravest first."""
-    if len(status) and (status == "no_pose").any() and not np.isin(status, ("ok", "unobservable", "ambiguous")).any():
+    if (
+        len(status)
+        and (status == "no_pose").any()
+        and not np.isin(status, ("ok", "unobservable", "ambiguous")).any()
+    ):
         if missing := _missing_rotations(diagnosis):
             return (missing,)
-    parts = _stations(diagnosis), _clock(diagnosis), _heading(diagnosis), _scene(diagnosis), _snapshots(diagnosis, status)
+    parts = (
+        _stations(diagnosis),
+        _clock(diagnosis),
+        _heading(diagnosis),
+        _scene(diagnosis),
+        _snapshots(diagnosis, status),
+    )
     return tuple(gravest_first(note for part in parts for note in part))
 
 
 def _missing_rotations(diagnosis: Diagnosis) -> Note | None:
     link = diagnosis.campaign.links[0]
     ends = ("rx", "tx") if link.uplink else ("tx", "rx")
-    absent = [link.station.rotation is None, link.mobile.rotation is None and not diagnosis.model.heading_free]
-    names = " and ".join(f"{end}_rotation" for end, lacks in zip(ends, absent, strict=True) if lacks)
+    absent = [
+        link.station.rotation is None,
+        link.mobile.rotation is None and not diagnosis.model.heading_free,
+    ]
+    names = " and ".join(
+        f"{end}_rotation" for end, lacks in zip(ends, absent, strict=True) if lacks
+    )
     cure = "." if absent[0] or not diagnosis.robust else ", or use --heading unknown."
-    return Note(f"No positions: the campaign lacks {names}. Record the arrays' rotations{cure}", "no_pose") if names else None
+    return (
+        Note(
+            f"No positions: the campaign lacks {names}. Record the arrays' rotations{cure}",
+            "no_pose",
+        )
+        if names
+        else None
+    )
 
 
 def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
@@ -77,13 +101,23 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
     freed = found.prior_std > diagnosis.declared.prior_std
     stations, errors = by_station(found.shared), []
     if by_station(freed)[:, TURN].any():
-        largest = max(np.linalg.norm(stations[:, TURN], axis=1).max(), np.linalg.norm(found.shared[MOUNTING]))
+        largest = max(
+            np.linalg.norm(stations[:, TURN], axis=1).max(), np.linalg.norm(found.shared[MOUNTING])
+        )
         errors.append(f"rotations are off by up to {np.degrees(largest):.2g} degrees")
     if by_station(freed)[:, SHIFT].any():
-        errors.append(f"positions are off by up to {np.linalg.norm(stations[:, SHIFT], axis=1).max():.2g} m")
+        errors.append(
+            f"positions are off by up to {np.linalg.norm(stations[:, SHIFT], axis=1).max():.2g} m"
+        )
     if errors:
-        doubt = "; one station cannot tell a turn of both ends together, so the ellipses allow for as much" * bool(found.used.sum() == 1)
-        yield Note(f"The arrays' declared {' and '.join(errors)}, which was estimated (see stations.csv){doubt}: survey the mounts to do better.", "poses")
+        doubt = (
+            "; one station cannot tell a turn of both ends together, so the ellipses allow for as much"
+            * bool(found.used.sum() == 1)
+        )
+        yield Note(
+            f"The arrays' declared {' and '.join(errors)}, which was estimated (see stations.csv){doubt}: survey the mounts to do better.",
+            "poses",
+        )
 
 
 def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
@@ -93,11 +127,22 @@ def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
     offset = by_station(found.shared)[found.used, OFFSET] / SPEED_OF_LIGHT * 1e9
     size = f"{offset[abs(offset).argmax()]:.1f} ns" if found.used.any() else ""
     fault, remedy = {
-        "offset": (f"All delays share a fixed clock offset of {'up to ' * (len(offset) > 1)}{size}, as from a cable", "it was estimated and taken out"),
+        "offset": (
+            f"All delays share a fixed clock offset of {'up to ' * (len(offset) > 1)}{size}, as from a cable",
+            "it was estimated and taken out",
+        ),
         "drift": ("The clock drifts", "its bias was estimated, as with --clock drift"),
-        "unknown": ("The clock's timing jumps between snapshots", "a bias was estimated for each, as with --clock unknown"),
+        "unknown": (
+            "The clock's timing jumps between snapshots",
+            "a bias was estimated for each, as with --clock unknown",
+        ),
     }[found.clock]
-    yield Note(f"{fault}, so {remedy}." if stated == "auto" else f"{fault}. {OBEYED.format(stated, 'clock')}", "clock")
+    yield Note(
+        f"{fault}, so {remedy}."
+        if stated == "auto"
+        else f"{fault}. {OBEYED.format(stated, 'clock')}",
+        "clock",
+    )
 
 
 def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
@@ -106,11 +151,17 @@ def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
     cause, doubtful = heading_fault(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
     fault = f"The mobile's recorded heading {cause}"
     if doubtful:
-        yield Note(f"{fault}, unless its first path is a reflection, so positions that rest on it are missing or wide: if there is a line of sight, use --heading unknown.", "heading")
+        yield Note(
+            f"{fault}, unless its first path is a reflection, so positions that rest on it are missing or wide: if there is a line of sight, use --heading unknown.",
+            "heading",
+        )
     elif diagnosis.settings.heading == "known":
         yield Note(f"{fault}. {OBEYED.format('known', 'heading')}", "heading")
     else:
-        yield Note(f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise from +x.", "heading")
+        yield Note(
+            f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise from +x.",
+            "heading",
+        )
 
 
 def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
@@ -122,7 +173,16 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
             "station move, so the others do not carry the track through shadow.",
             "moving_scene",
         )
-    if not model.drive and diagnosis.settings.motion == "auto" and len(np.unique(diagnosis.campaign.path_snapshot)) > 1:
+    if len(jumps := np.concatenate([each.jumps for each in findings])):
+        yield Note(
+            f"The mobile jumps by up to {jumps.max():.3g} m between snapshots, so the smoothed track is wide wherever a snapshot has no position of its own.",
+            "motion",
+        )
+    if (
+        not model.drive
+        and diagnosis.settings.motion == "auto"
+        and len(np.unique(diagnosis.campaign.path_snapshot)) > 1
+    ):
         yield Note(
             "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
             'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".',
@@ -130,21 +190,37 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
         )
     scale = model.noise.scale * max(float(np.median([each.misfit for each in findings])), 1) ** 0.5
     stated = any(np.isfinite(table.std).any() for table in diagnosis.campaign.tables)
-    floor = float(np.max(model.noise.angle_floor * diagnosis.solution.snapshots.explained.any(0), initial=0))
+    floor = float(
+        np.max(model.noise.angle_floor * diagnosis.solution.snapshots.explained.any(0), initial=0)
+    )
     if diagnosis.robust and floor:
-        yield Note(f"Directions disagree by {np.degrees(floor):.2g} degrees beyond their deviations, so the ellipses are widened by that: check the calibration.", "deviations")
+        yield Note(
+            f"Directions disagree by {np.degrees(floor):.2g} degrees beyond their deviations, so the ellipses are widened by that: check the calibration.",
+            "deviations",
+        )
     elif stated and scale > 1:
-        yield Note(f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses are widened by that. Check the poses and the calibration.", "deviations")
+        yield Note(
+            f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses are widened by that. Check the poses and the calibration.",
+            "deviations",
+        )
     elif stated and scale < 1:
-        yield Note(f"Paths agree {1 / scale:.2g} times better than their deviations say. That is used to read them and to smooth, but the ellipses keep the stated deviations.", "deviations")
+        yield Note(
+            f"Paths agree {1 / scale:.2g} times better than their deviations say. That is used to read them and to smooth, but the ellipses keep the stated deviations.",
+            "deviations",
+        )
     if model.noise.exponent:
-        yield Note("All paths state the same deviations, but the strong ones agree better, so they were given more weight. State each path's own deviations to prevent that.", "assumed")
+        yield Note(
+            "All paths state the same deviations, but the strong ones agree better, so they were given more weight. State each path's own deviations to prevent that.",
+            "assumed",
+        )
 
 
 def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
     campaign, model, found = diagnosis.campaign, diagnosis.model, diagnosis.solution.snapshots
     kind, fixed = np.array(KINDS)[diagnosis.solution.paths.kind], status == "ok"
-    blind = np.concatenate([np.isnan(table.value[:, :4]).any(1) for table in campaign.tables]) & (not model.planar)
+    blind = np.concatenate([np.isnan(table.value[:, :4]).any(1) for table in campaign.tables]) & (
+        not model.planar
+    )
 
     def having(paths: BoolArray) -> BoolArray:
         return np.bincount(campaign.path_snapshot[paths], minlength=len(status)) > 0
@@ -153,16 +229,44 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
     unchecked = lone & having(blind & (kind == "direct"))
     sentences = [
         ("no_pose", "have no position because a pose is missing (NaN).", status == "no_pose"),
-        ("unobservable", f"have no position because {_lack(diagnosis, bool(blind.any()))}", status == "unobservable"),
-        ("ambiguous", "are ambiguous: their paths can be read in more than one way, and nothing in the campaign settles it. A stretch with the line of sight or with more single bounces would.", status == "ambiguous"),
-        ("assumed", "take their first strong path for the line of sight, which an array that does not measure both angles cannot check.", unchecked),
-        ("assumed", "take their only strong path for the line of sight, which an unknown heading leaves unchecked.", lone & ~unchecked & model.heading_free),
-        ("no_covariance", "have no covariance, because their paths have no deviations.", fixed & np.isnan(found.covariance[:, 0, 0])),
+        (
+            "unobservable",
+            f"have no position because {_lack(diagnosis, bool(blind.any()))}",
+            status == "unobservable",
+        ),
+        (
+            "ambiguous",
+            "are ambiguous: their paths can be read in more than one way, and nothing in the campaign settles it. A stretch with the line of sight or with more single bounces would.",
+            status == "ambiguous",
+        ),
+        (
+            "assumed",
+            "take their first strong path for the line of sight, which an array that does not measure both angles cannot check.",
+            unchecked,
+        ),
+        (
+            "assumed",
+            "take their only strong path for the line of sight, which an unknown heading leaves unchecked.",
+            lone & ~unchecked & model.heading_free,
+        ),
+        (
+            "no_covariance",
+            "have no covariance, because their paths have no deviations.",
+            fixed & np.isnan(found.covariance[:, 0, 0]),
+        ),
     ]
     # One snapshot in a thousand is widened by chance.
     if found.widened.sum() > 1 + 0.01 * fixed.sum() or not diagnosis.robust:
-        cure = " The method ml handles multiple bounces and uncalibrated arrays." * (not diagnosis.robust)
-        sentences.append(("deviations", f"have paths that disagree beyond their deviations, and ellipses widened for it.{cure}", found.widened))
+        cure = " The method ml handles multiple bounces and uncalibrated arrays." * (
+            not diagnosis.robust
+        )
+        sentences.append(
+            (
+                "deviations",
+                f"have paths that disagree beyond their deviations, and ellipses widened for it.{cure}",
+                found.widened,
+            )
+        )
     if not diagnosis.robust:
         text = "have no direct path. Their paths are all taken for single bounces, so a position may be far outside its ellipse: use the method ml."
         sentences.append(("coverage", text, fixed & ~having(kind == "direct")))

@@ -217,7 +217,10 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     line, cosine, angle_std = (each.reshape(by_end) for each in (line, cosine, std[:, :4]))
     stand_in = np.where(line, np.arcsin(np.clip(cosine, -1, 1)), 0) * [1, -1] + [0, np.pi / 2]
     azimuth, zenith = np.moveaxis(np.where(np.isnan(angles), stand_in, angles), -1, 0)
-    direction, across = unit_vector(azimuth, zenith), unit_vector(azimuth + np.pi / 2, np.pi / 2 + 0 * zenith)
+    direction, across = (
+        unit_vector(azimuth, zenith),
+        unit_vector(azimuth + np.pi / 2, np.pi / 2 + 0 * zenith),
+    )
     tangents = np.stack([across, unit_vector(azimuth, zenith + np.pi / 2)], axis=2)
     flat = mirror.any(2) | np.isnan(angles[..., 0])
     mirror = np.where((flat & ~mirror.any(2))[..., None], [1.0, 0, 0], mirror)
@@ -295,7 +298,9 @@ def _unwrapped(table: PathTable) -> FloatArray:
     first, ordered = table.offset[table.snapshot], delay[order]
     last = first + table.count[table.snapshot] - 1
     leads = np.arange(len(order)) == first
-    silence = np.where(leads, UNWRAPPED * (ordered + period - ordered[last]), np.diff(ordered, prepend=0))
+    silence = np.where(
+        leads, UNWRAPPED * (ordered + period - ordered[last]), np.diff(ordered, prepend=0)
+    )
     begins = best_in_group(table.snapshot, silence * np.fmax(table.power[order], 1e-300) ** 0.25)
     start = np.zeros(len(table.count))
     start[table.snapshot[begins]] = ordered[begins]

@@ -46,7 +46,9 @@ class SnapshotFit:
     reach: FloatArray
 
 
-def fit_snapshots(stretch: Stretch, paths: Observations, model: Model, estimate: Estimate) -> SnapshotFit:
+def fit_snapshots(
+    stretch: Stretch, paths: Observations, model: Model, estimate: Estimate
+) -> SnapshotFit:
     """Fit from `estimate`, which is changed; its paths are lines of sight or lone scatterers."""
     count, size = len(stretch.time), BIAS + paths.slots
     read = estimate.kind >= LINE_OF_SIGHT
@@ -55,7 +57,11 @@ def fit_snapshots(stretch: Stretch, paths: Observations, model: Model, estimate:
     graph.optimize(ITERATIONS, everything=bool(model.prior_std.any()))
     own, free = graph.paths, model.free(paths.slots)
     reach = np.full(count, np.inf)
-    np.minimum.at(reach, own.snapshot, np.linalg.norm(estimate.state[own.snapshot, POSITION] - own.origin, axis=1))
+    np.minimum.at(
+        reach,
+        own.snapshot,
+        np.linalg.norm(estimate.state[own.snapshot, POSITION] - own.origin, axis=1),
+    )
     variance = np.einsum("sii->si", estimate.covariance)[:, :size].copy()
     variance[:, POSITION] = variance[:, POSITION].sum(1, keepdims=True)
     relative = variance / np.maximum(reach, 1)[:, None] ** 2
@@ -90,9 +96,15 @@ def _mixer(stretch: Stretch, graph: Graph) -> Sparse | None:
         width = MEASUREMENTS * size
         joint = path_correlations(stretch.tables[link], stretch.links[link], paths.row[rows])
         for _ in range(2):
-            joint = (factor[rows] @ joint.reshape(len(rows), size, MEASUREMENTS, width)).reshape(-1, width, width).mT
+            joint = (
+                (factor[rows] @ joint.reshape(len(rows), size, MEASUREMENTS, width))
+                .reshape(-1, width, width)
+                .mT
+            )
         own = np.kron(np.eye(size, dtype=bool), np.ones((MEASUREMENTS, MEASUREMENTS), bool))
         white = whitener(np.where(own, np.eye(width), joint), np.ones((len(rows), width), bool))
         places.append((MEASUREMENTS * rows[..., None] + np.arange(MEASUREMENTS)).reshape(-1, width))
         parts.append(sparse_rows(white, places[-1], MEASUREMENTS * len(paths)))
-    return sparse.vstack(parts, "csr")[np.argsort(np.concatenate([each.ravel() for each in places]))]
+    return sparse.vstack(parts, "csr")[
+        np.argsort(np.concatenate([each.ravel() for each in places]))
+    ]

@@ -1,7 +1,7 @@
 """What a window finds, and the small merge of the windows of a campaign."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,10 +44,15 @@ class BySnapshot:
     @classmethod
     def empty(cls, count: int, links: int) -> "BySnapshot":
         """Nothing is known."""
-        shapes = dict.fromkeys(("position", "smooth", "velocity"), (3,)) | {"bias": (links, 3), "heading": (2,)}
+        shapes = dict.fromkeys(("position", "smooth", "velocity"), (3,)) | {
+            "bias": (links, 3),
+            "heading": (2,),
+        }
         shapes |= dict.fromkeys(("covariance", "smooth_covariance", "velocity_covariance"), (3, 3))
         shapes |= {"state": (4 + links,), "state_covariance": (4 + links,) * 2}
-        fields: dict[str, Any] = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
+        fields: dict[str, Any] = {
+            name: np.full((count, *shape), np.nan) for name, shape in shapes.items()
+        }
         fields |= {name: np.zeros(count, bool) for name in ("ambiguous", "widened", "placed")}
         return cls(**fields, explained=np.zeros((count, links), np.int8))
 
@@ -83,6 +88,7 @@ class Findings:
         misfit: Typical chi-square over what the model's noise gives.
         deviance: Under each of the `EXPONENTS`, if those were tried.
         tracked: Sightings in long tracks that should have a landmark, and those that have one.
+        jumps: m: the steps that no continuous motion makes.
     """
 
     likelihood: Likelihood
@@ -91,6 +97,7 @@ class Findings:
     misfit: float = 1.0
     deviance: FloatArray | float = 0.0
     tracked: tuple[int, int] = (0, 0)
+    jumps: FloatArray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,7 +113,14 @@ class Solution:
 def no_landmarks() -> Landmarks:
     """An empty map."""
     none = np.zeros(0, int)
-    return Landmarks(station=none, kind=np.zeros(0, "U16"), position=np.zeros((0, 3)), covariance=np.zeros((0, 3, 3)), sightings=none, track=none)
+    return Landmarks(
+        station=none,
+        kind=np.zeros(0, "U16"),
+        position=np.zeros((0, 3)),
+        covariance=np.zeros((0, 3, 3)),
+        sightings=none,
+        track=none,
+    )
 
 
 def copy_rows(target: Rows, rows: Any, source: Rows, chosen: Any) -> None:
@@ -115,10 +129,15 @@ def copy_rows(target: Rows, rows: Any, source: Rows, chosen: Any) -> None:
         values[rows] = getattr(source, name)[chosen]
 
 
-def merge_windows(campaign: Stretch, windows: Sequence[tuple[IntArray, slice]], parts: Sequence[Solution]) -> Solution:
+def merge_windows(
+    campaign: Stretch, windows: Sequence[tuple[IntArray, slice]], parts: Sequence[Solution]
+) -> Solution:
     """Take each window's core, and join the tracks and landmarks that cross its edges."""
     snapshot = campaign.path_snapshot
-    snapshots, paths = BySnapshot.empty(len(campaign.time), len(campaign.links)), ByPath.empty(len(snapshot))
+    snapshots, paths = (
+        BySnapshot.empty(len(campaign.time), len(campaign.links)),
+        ByPath.empty(len(snapshot)),
+    )
     done, maps, first = np.zeros(len(campaign.time), bool), [], 0
     for (chosen, core), part in zip(windows, parts, strict=True):
         rows = campaign.path_rows(chosen)
@@ -142,7 +161,12 @@ def merge_windows(campaign: Stretch, windows: Sequence[tuple[IntArray, slice]], 
     joined = {name: np.concatenate([each[name] for each in maps]) for name in maps[0]}
     joined["track"] = paths.track[joined["track"]]
     findings = tuple(each for part in parts for each in part.findings)
-    return Solution(snapshots=snapshots, paths=paths, landmarks=_distinct(Landmarks(**joined)), findings=findings)
+    return Solution(
+        snapshots=snapshots,
+        paths=paths,
+        landmarks=_distinct(Landmarks(**joined)),
+        findings=findings,
+    )
 
 
 def _distinct(landmarks: Landmarks) -> Landmarks:
@@ -154,4 +178,7 @@ def _distinct(landmarks: Landmarks) -> Landmarks:
     owner = np.where(same, best, np.arange(len(best)))
     kept = order[owner[order] == order]
     fields = {name: values[kept] for name, values in vars(landmarks).items()}
-    return Landmarks(**fields | {"sightings": np.bincount(owner, landmarks.sightings, len(owner))[kept].astype(int)})
+    return Landmarks(
+        **fields
+        | {"sightings": np.bincount(owner, landmarks.sightings, len(owner))[kept].astype(int)}
+    )

@@ -35,18 +35,22 @@ class Solver:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
         self.windows = plan_windows(campaign.time)
 
-    def settle(self, model: Model, declared: FloatArray, settings: LocalizationSettings) -> tuple[Model, Solution]:
+    def settle(
+        self, model: Model, declared: FloatArray, settings: LocalizationSettings
+    ) -> tuple[Model, Solution]:
         """Solve and revise in turn. `declared` is the prior on the shared unknowns that was given."""
         before: Solution | None = None
         for turn in range(MOST_PASSES):
             solution = self.solve(model, before)
             revised = self._revise(model, declared, settings, solution, first=not turn)
             lonely = before is None and len(self.windows) > 1 and revised.prior_std.any()
-            if turn == MOST_PASSES - 1 or _alike(model, revised) and not lonely:
+            if turn == MOST_PASSES - 1 or (_alike(model, revised) and not lonely):
                 break
             model, before = revised, solution
         noise = replace(model.noise, angle_floor=revised.noise.angle_floor)
-        return replace(model, noise=noise, shared=pooled(solution).posterior(model.prior_std)[0]), solution
+        return replace(
+            model, noise=noise, shared=pooled(solution).posterior(model.prior_std)[0]
+        ), solution
 
     def solve(self, model: Model, before: Solution | None = None) -> Solution:
         """One pass. Each window knows what the others said of the shared unknowns `before`."""
@@ -63,19 +67,36 @@ class Solver:
             parts |= zip(priors, self.mapper(solve_window, jobs), strict=True)
             priors = {}
             for k in range(count if model.drive else 0):
-                offers = {side: self._handover(k, side, parts) for side in (k - 1, k + 1) if 0 <= side < count}
+                offers = {
+                    side: self._handover(k, side, parts)
+                    for side in (k - 1, k + 1)
+                    if 0 <= side < count
+                }
                 wanted = {(k, side) for side, offer in offers.items() if offer is not None} - helped
                 if wanted:
                     helped |= wanted
-                    priors[k] = self._prior(k, [side for side in offers if (k, side) in helped], parts)
+                    priors[k] = self._prior(
+                        k, [side for side in offers if (k, side) in helped], parts
+                    )
         return merge_windows(self.campaign, self.windows, [parts[k] for k in range(count)])
 
-    def job(self, index: int, model: Model, others: Likelihood, prior: StatePrior | None = None) -> Job:
+    def job(
+        self, index: int, model: Model, others: Likelihood, prior: StatePrior | None = None
+    ) -> Job:
         """The task of one window."""
         chosen, core = self.windows[index]
-        return Job(stretch=self.campaign.take(chosen), core=core, model=model, drifts=self.drifts, others=others, prior=prior)
+        return Job(
+            stretch=self.campaign.take(chosen),
+            core=core,
+            model=model,
+            drifts=self.drifts,
+            others=others,
+            prior=prior,
+        )
 
-    def _overlap(self, index: int, side: int, parts: dict[int, Solution]) -> tuple[IntArray, IntArray]:
+    def _overlap(
+        self, index: int, side: int, parts: dict[int, Solution]
+    ) -> tuple[IntArray, IntArray]:
         """The places, in a window and in its neighbour, of what the neighbour placed in its margin."""
         (chosen, core), theirs = self.windows[index], self.windows[side][0]
         _, here, there = np.intersect1d(chosen, theirs, return_indices=True)
@@ -99,16 +120,36 @@ class Solver:
         snapshot, state, covariance, holds = map(np.concatenate, zip(*rows, strict=True))
         return StatePrior(snapshot=snapshot, state=state, covariance=covariance, holds=holds)
 
-    def _revise(self, model: Model, declared: FloatArray, settings: LocalizationSettings, solution: Solution, *, first: bool) -> Model:
-        revised = revise_shared(revise_noise(model, solution), declared, solution, offsets=first or model.clock == "known")
-        if first and model.heading_free and settings.heading != "unknown" and heading_holds(self.campaign, solution):
+    def _revise(
+        self,
+        model: Model,
+        declared: FloatArray,
+        settings: LocalizationSettings,
+        solution: Solution,
+        *,
+        first: bool,
+    ) -> Model:
+        revised = revise_shared(
+            revise_noise(model, solution),
+            declared,
+            solution,
+            offsets=first or model.clock == "known",
+        )
+        if (
+            first
+            and model.heading_free
+            and settings.heading != "unknown"
+            and heading_holds(self.campaign, solution)
+        ):
             revised = replace(revised, heading_free=False)
         if first and model.clock == "unknown" and settings.clock != "unknown":
             clock, offset = simplest_clock(self.campaign, solution)
             clock = "drift" if settings.clock == "drift" and clock != "unknown" else clock
             revised = with_clock(replace(revised, clock=clock), offset)
         if idle := idle_links(self.campaign, model, solution):
-            revised = replace(revised, used=revised.used & ~np.isin(np.arange(len(model.used)), idle))
+            revised = replace(
+                revised, used=revised.used & ~np.isin(np.arange(len(model.used)), idle)
+            )
         return revised
 
 
@@ -131,5 +172,8 @@ def loosened(model: Model) -> Model:
 
 def _alike(model: Model, other: Model) -> bool:
     """Whether a new pass under `other` would change nothing that matters."""
-    plain = [(m.clock, m.heading_free, m.noise.scale, m.noise.exponent, m.used.tolist()) for m in (model, other)]
+    plain = [
+        (m.clock, m.heading_free, m.noise.scale, m.noise.exponent, m.used.tolist())
+        for m in (model, other)
+    ]
     return plain[0] == plain[1] and np.allclose(model.prior_std, other.prior_std, rtol=0.6, atol=0)

@@ -29,7 +29,10 @@ from .solver import Mapper, Solver, loosened, with_clock
 from .stretches import Stretch, as_downlink
 
 DEFAULTS = LocalizationSettings()
-SAMPLED, SAMPLE_STRIDE = 12, 32  # snapshots that are screened, and one in so many of a long campaign
+SAMPLED, SAMPLE_STRIDE = (
+    12,
+    32,
+)  # snapshots that are screened, and one in so many of a long campaign
 LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
 
 
@@ -76,16 +79,38 @@ def locate_links(
         flat = Likelihood.flat(len(model.shared))
         jobs = ((solver.job(k, model, flat), settings) for k in range(len(solver.windows)))
         solution = merge_windows(campaign, solver.windows, list(mapper(solve_least_squares, jobs)))
-        return _results(Diagnosis(campaign=campaign, settings=settings, declared=declared, model=model, found=model, solution=solution, robust=False))
+        return _results(
+            Diagnosis(
+                campaign=campaign,
+                settings=settings,
+                declared=declared,
+                model=model,
+                found=model,
+                solution=solution,
+                robust=False,
+            )
+        )
     filled = np.unique(campaign.path_snapshot)
     filled = filled[np.argsort(campaign.time[filled], kind="stable")]
     size = min(max(SAMPLED * min(len(links), 2), len(filled) // SAMPLE_STRIDE), len(filled))
     sample = campaign.take(filled[(2 * np.arange(size) + 1) * len(filled) // max(2 * size, 1)])
     (proposal,) = mapper(screen, [(sample, declared)])
-    start = loosened(proposal.model) if (proposal.model.noise.angle_floor > declared.noise.angle_floor).any() else proposal.model
+    start = (
+        loosened(proposal.model)
+        if (proposal.model.noise.angle_floor > declared.noise.angle_floor).any()
+        else proposal.model
+    )
     start, solver = _with_motion(campaign, start, settings, mapper)
     found, solution = solver.settle(start, declared.prior_std, settings)
-    diagnosis = Diagnosis(campaign=campaign, settings=settings, declared=declared, model=found, found=found, solution=solution, rival=proposal.rival)
+    diagnosis = Diagnosis(
+        campaign=campaign,
+        settings=settings,
+        declared=declared,
+        model=found,
+        found=found,
+        solution=solution,
+        rival=proposal.rival,
+    )
     if (obeyed := _obeyed(found, settings, heading_fault(campaign, solution)[1])) is not found:
         diagnosis = replace(diagnosis, model=obeyed, solution=solver.solve(obeyed), freed=solution)
         _widen(diagnosis.solution, solution)
@@ -99,34 +124,65 @@ def locate_links(
 def _campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
     """Check the links. An end with one antenna gets a rotation, since it needs none."""
     if not links or len(links) != len(tables):
-        raise InputError(f"there are {len(links)} links and {len(tables)} tables: give a table for each link")
+        raise InputError(
+            f"there are {len(links)} links and {len(tables)} tables: give a table for each link"
+        )
     whole = []
     for link, table in zip(links, tables, strict=True):
         count, (fixed, moving) = len(table.count), ("rx", "tx") if link.uplink else ("tx", "rx")
         given = {"time": (link.time, ()), f"{fixed}_position": (link.station.position, (3,))}
-        given |= {f"{fixed}_rotation": (link.station.rotation, (3, 3)), f"{moving}_rotation": (link.mobile.rotation, (3, 3))}
+        given |= {
+            f"{fixed}_rotation": (link.station.rotation, (3, 3)),
+            f"{moving}_rotation": (link.mobile.rotation, (3, 3)),
+        }
         for name, (value, shape) in given.items():
             if value is not None and np.shape(value) != (count, *shape):
-                raise InputError(f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row per snapshot")
+                raise InputError(
+                    f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row per snapshot"
+                )
         nodes = []
         for node, end in zip((link.station, link.mobile), link.ends, strict=True):
-            blind = len(table.value) and np.isnan(np.c_[table.value[:, END_COLUMNS[end]], table.cosine[:, END_COLUMNS[end]]]).all()
-            nodes.append(Node(position=node.position, rotation=np.broadcast_to(np.eye(3), (count, 3, 3))) if blind else node)
+            blind = (
+                len(table.value)
+                and np.isnan(
+                    np.c_[table.value[:, END_COLUMNS[end]], table.cosine[:, END_COLUMNS[end]]]
+                ).all()
+            )
+            nodes.append(
+                Node(position=node.position, rotation=np.broadcast_to(np.eye(3), (count, 3, 3)))
+                if blind
+                else node
+            )
         whole.append(replace(link, station=nodes[0], mobile=nodes[1]))
     time, snapshots = campaign_times(links)
     return Stretch(time=time, links=whole, tables=tables, snapshots=snapshots)
 
 
-def _declared_model(campaign: Stretch, settings: LocalizationSettings, pointing: Sequence[tuple[float, float]] | None) -> Model:
+def _declared_model(
+    campaign: Stretch,
+    settings: LocalizationSettings,
+    pointing: Sequence[tuple[float, float]] | None,
+) -> Model:
     """The simplest model that the settings allow. A drifting clock is first taken as unknown."""
     count = len(campaign.links)
-    turns, prior = np.zeros((count, 2)) if pointing is None else np.array(pointing, float), np.zeros(PER_STATION * count + 3)
+    turns, prior = (
+        np.zeros((count, 2)) if pointing is None else np.array(pointing, float),
+        np.zeros(PER_STATION * count + 3),
+    )
     turns[:, 0] = np.hypot(turns[:, 0], settings.tx_rotation_std)
     axes = np.array([not settings.planar, not settings.planar, True])
-    by_station(prior)[:, SHIFT], by_station(prior)[:, TURN] = settings.tx_position_std, turns[:, :1] * axes
+    by_station(prior)[:, SHIFT], by_station(prior)[:, TURN] = (
+        settings.tx_position_std,
+        turns[:, :1] * axes,
+    )
     prior[MOUNTING] = turns[:, 1].max() * axes
     timed = any(np.isfinite(table.column("delay")).any() for table in campaign.tables)
-    aimed = any(np.isfinite(np.c_[table.value[:, 2 * link.ends[1]], table.cosine[:, 2 * link.ends[1]]]).any() for link, table in zip(campaign.links, campaign.tables, strict=True))
+    aimed = any(
+        np.isfinite(
+            np.c_[table.value[:, 2 * link.ends[1]], table.cosine[:, 2 * link.ends[1]]]
+        ).any()
+        for link, table in zip(campaign.links, campaign.tables, strict=True)
+    )
     return Model(
         clock="unknown" if timed and settings.clock in ("drift", "unknown") else "known",
         heading_free=aimed and settings.heading == "unknown",
@@ -141,35 +197,61 @@ def _declared_model(campaign: Stretch, settings: LocalizationSettings, pointing:
     )
 
 
-def _with_motion(campaign: Stretch, model: Model, settings: LocalizationSettings, mapper: Mapper) -> tuple[Model, Solver]:
+def _with_motion(
+    campaign: Stretch, model: Model, settings: LocalizationSettings, mapper: Mapper
+) -> tuple[Model, Solver]:
     """Decide whether the snapshots form a drive."""
     jumping, found = jumping_features(clock=model.clock_free, heading=model.heading_free), []
     for link, table in zip(campaign.links, campaign.tables, strict=True):
         order = np.argsort(link.time, kind="stable")
-        found.append(measure_continuity(as_downlink(table, link), jumping, order[table.count[order] > 0]))
-    votes = [each.drive for each, table in zip(found, campaign.tables, strict=True) if np.count_nonzero(table.count) > 1]
-    drive = settings.motion == "drive" or settings.motion == "auto" and 2 * sum(votes) >= max(len(votes), 1)
+        found.append(
+            measure_continuity(as_downlink(table, link), jumping, order[table.count[order] > 0])
+        )
+    votes = [
+        each.drive
+        for each, table in zip(found, campaign.tables, strict=True)
+        if np.count_nonzero(table.count) > 1
+    ]
+    drive = (
+        settings.motion == "drive"
+        or (settings.motion == "auto"
+        and 2 * sum(votes) >= max(len(votes), 1))
+    )
     return replace(model, drive=drive), Solver(campaign, [each.drift for each in found], mapper)
 
 
 def _obeyed(model: Model, settings: LocalizationSettings, doubtful: bool) -> Model:
     """The model with the stated clock and heading; the latter too if its fault is `doubtful`."""
-    if model.heading_free and (settings.heading == "known" or settings.heading == "auto" and doubtful):
+    if model.heading_free and (
+        settings.heading == "known" or (settings.heading == "auto" and doubtful)
+    ):
         model = replace(model, heading_free=False)
-    if settings.clock == "known" and model.clock != "known" or (settings.clock, model.clock) == ("drift", "unknown"):
-        model = with_clock(replace(model, clock="known" if settings.clock == "known" else "drift"), np.zeros(len(model.used)))
+    if (
+        (settings.clock == "known"
+        and model.clock != "known")
+        or (settings.clock, model.clock) == ("drift", "unknown")
+    ):
+        model = with_clock(
+            replace(model, clock="known" if settings.clock == "known" else "drift"),
+            np.zeros(len(model.used)),
+        )
     return model
 
 
 def _widen(solution: Solution, other: Solution) -> None:
     """Stretch the ellipses to reach the positions of another model that may be the right one."""
     ours, theirs = solution.snapshots, other.snapshots
-    for position, covariance in ((ours.position, ours.covariance), (ours.smooth, ours.smooth_covariance)):
+    for position, covariance in (
+        (ours.position, ours.covariance),
+        (ours.smooth, ours.smooth_covariance),
+    ):
         gap = position - theirs.smooth
         both = np.isfinite(gap).all(1)
         reach = gap[:, :, None] * gap[:, None] + np.nan_to_num(theirs.smooth_covariance)
         # Where the other has no position, the gap may lie in any direction.
-        anywhere = np.einsum("sii->s", bridge(reach, both)) if both.any() else np.full(len(both), np.nan)
+        anywhere = (
+            np.einsum("sii->s", bridge(reach, both)) if both.any() else np.full(len(both), np.nan)
+        )
         covariance += np.where(both[:, None, None], reach, anywhere[:, None, None] * np.eye(3))
         position[np.isnan(anywhere)] = np.nan
 
@@ -190,18 +272,34 @@ def _results(diagnosis: Diagnosis) -> Localization:
         bounce_covariance=paths.bounce_covariance if diagnosis.robust else None,
         notes=describe(diagnosis, status),
     )
-    smoothed = Smoothed(position=found.smooth, covariance=found.smooth_covariance, velocity=found.velocity, velocity_covariance=found.velocity_covariance)
-    return Localization(fixes=fixes, track=paths.track, smoothed=smoothed, stations=_stations(diagnosis), landmarks=solution.landmarks)
+    smoothed = Smoothed(
+        position=found.smooth,
+        covariance=found.smooth_covariance,
+        velocity=found.velocity,
+        velocity_covariance=found.velocity_covariance,
+    )
+    return Localization(
+        fixes=fixes,
+        track=paths.track,
+        smoothed=smoothed,
+        stations=_stations(diagnosis),
+        landmarks=solution.landmarks,
+    )
 
 
 def _statuses(diagnosis: Diagnosis) -> TextArray:
     """Each snapshot has the status of the link that got farthest."""
     campaign, found = diagnosis.campaign, diagnosis.solution.snapshots
-    status, progress = np.full(len(campaign.time), "no_paths", "U16"), np.full(len(campaign.time), -1)
+    status, progress = (
+        np.full(len(campaign.time), "no_paths", "U16"),
+        np.full(len(campaign.time), -1),
+    )
     for link, table, own in zip(campaign.links, campaign.tables, campaign.snapshots, strict=True):
         reached = (table.status == "ok") * (1 + is_posed(link, diagnosis.model))
         farther = reached > progress[own]
-        status[own[farther]] = np.choose(reached, [table.status, "no_pose", "unobservable"])[farther]
+        status[own[farther]] = np.choose(reached, [table.status, "no_pose", "unobservable"])[
+            farther
+        ]
         progress[own] = np.maximum(progress[own], reached)
     status[found.ambiguous] = "ambiguous"
     status[np.isfinite(found.position[:, 0])] = "ok"
@@ -213,18 +311,27 @@ def _stations(diagnosis: Diagnosis) -> Stations:
     mean, covariance, _ = pooled(solution).posterior(model.prior_std)
     mean, std = by_station(mean), by_station(np.sqrt(covariance.diagonal()))
     position, rotation = np.full((len(mean), 3), np.nan), np.full((len(mean), 3, 3), np.nan)
-    offset = np.c_[mean[:, OFFSET], std[:, OFFSET]] if not model.clock_free else np.full((len(mean), 2), np.nan)
+    offset = (
+        np.c_[mean[:, OFFSET], std[:, OFFSET]]
+        if not model.clock_free
+        else np.full((len(mean), 2), np.nan)
+    )
     posed = np.zeros(len(mean), bool)
     for k, link in enumerate(campaign.links):
         if len(rows := np.flatnonzero(np.isfinite(link.poses.tx_position).all(1))):
             position[k] = link.poses.tx_position[rows[0]]
-        if link.station.rotation is not None and len(rows := np.flatnonzero(np.isfinite(link.station.rotation).all((1, 2)))):
+        if link.station.rotation is not None and len(
+            rows := np.flatnonzero(np.isfinite(link.station.rotation).all((1, 2)))
+        ):
             rotation[k], posed[k] = link.station.rotation[rows[0]], np.isfinite(position[k, 0])
     told = np.flatnonzero(np.isfinite(solution.snapshots.bias[..., 0]).any(1))
     if model.clock == "drift" and len(told):
         start = solution.snapshots.bias[told[0]]
         link = int(np.isfinite(start[:, 0]).argmax())
-        offset = np.c_[start[link, 0] + mean[:, OFFSET] - mean[link, OFFSET], np.hypot(start[link, 1], std[:, OFFSET])]
+        offset = np.c_[
+            start[link, 0] + mean[:, OFFSET] - mean[link, OFFSET],
+            np.hypot(start[link, 1], std[:, OFFSET]),
+        ]
     return Stations(
         name=np.array([link.name for link in campaign.links]),
         status=np.select([~posed, ~model.used], ["no_pose", "left_out"], "ok"),

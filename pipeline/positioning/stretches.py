@@ -33,7 +33,9 @@ class Stretch:
     @property
     def path_snapshot(self) -> IntArray:
         """The snapshot of each path of the tables, one after the other."""
-        return np.concatenate([own[table.snapshot] for own, table in zip(self.snapshots, self.tables, strict=True)])
+        return np.concatenate(
+            [own[table.snapshot] for own, table in zip(self.snapshots, self.tables, strict=True)]
+        )
 
     @property
     def path_link(self) -> IntArray:
@@ -46,7 +48,9 @@ class Stretch:
         return Stretch(
             time=self.time[chosen],
             links=[link.take(rows) for link, (rows, _) in zip(self.links, soundings, strict=True)],
-            tables=[_take(table, rows) for table, (rows, _) in zip(self.tables, soundings, strict=True)],
+            tables=[
+                _take(table, rows) for table, (rows, _) in zip(self.tables, soundings, strict=True)
+            ],
             snapshots=[places for _, places in soundings],
         )
 
@@ -54,7 +58,9 @@ class Stretch:
         """Where the paths of `take(chosen)` stand among those of this stretch."""
         first = np.cumsum([0, *(len(table.value) for table in self.tables)])
         parts = zip(first, self.tables, self._soundings(chosen), strict=False)
-        return np.concatenate([start + expand(table.offset, rows)[1] for start, table, (rows, _) in parts])
+        return np.concatenate(
+            [start + expand(table.offset, rows)[1] for start, table, (rows, _) in parts]
+        )
 
     def _soundings(self, chosen: IntArray) -> list[tuple[IntArray, IntArray]]:
         """For each link, its rows among the `chosen` snapshots and their places there."""
@@ -87,7 +93,9 @@ def as_downlink(table: PathTable, link: Link, *, joint: bool = False) -> PathTab
         for snapshot, count in enumerate(table.count):
             order = (len(swap) * np.arange(count)[:, None] + swap).ravel()
             matrix, upper = np.zeros((len(order),) * 2, np.float32), np.triu_indices(len(order), 1)
-            matrix[upper] = table.correlation[slice(*table.correlation_offset[snapshot : snapshot + 2])]
+            matrix[upper] = table.correlation[
+                slice(*table.correlation_offset[snapshot : snapshot + 2])
+            ]
             packed.append((matrix + matrix.T)[order[upper[0]], order[upper[1]]])
     return replace(
         table,
@@ -106,7 +114,9 @@ def _take(table: PathTable, snapshots: IntArray) -> PathTable:
     rows, correlation = expand(table.offset, snapshots)[1], table.correlation
     if correlation is not None:
         edges = table.correlation_offset
-        correlation = np.concatenate([correlation[:0], *(correlation[edges[k] : edges[k + 1]] for k in snapshots)])
+        correlation = np.concatenate(
+            [correlation[:0], *(correlation[edges[k] : edges[k + 1]] for k in snapshots)]
+        )
     return replace(
         table,
         count=table.count[snapshots],

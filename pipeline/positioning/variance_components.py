@@ -41,7 +41,9 @@ def persistence(stretch: Stretch, graph: Graph) -> float:
 
     Errors of the hardware last, though the trajectory may hide them from the residuals.
     """
-    hardware = np.concatenate([table.quality.get("hardware_error", np.zeros(1)) for table in stretch.tables])
+    hardware = np.concatenate(
+        [table.quality.get("hardware_error", np.zeros(1)) for table in stretch.tables]
+    )
     if np.mean(hardware > 0) > 0.5:
         return 1.0
     order = np.argsort(graph.paths.track, kind="stable")
@@ -50,10 +52,16 @@ def persistence(stretch: Stretch, graph: Graph) -> float:
     agree = (signs[1:] * signs[:-1])[follows]
     count = np.count_nonzero(agree)
     # The correlation of Gaussian errors from that of their signs, if it is three deviations high.
-    return float(np.sin(np.pi / 2 * agree.sum() / count) * 0.99) if agree.sum() > 3 * count**0.5 else 0.0
+    return (
+        float(np.sin(np.pi / 2 * agree.sum() / count) * 0.99)
+        if agree.sum() > 3 * count**0.5
+        else 0.0
+    )
 
 
-def exponent_deviances(stretch: Stretch, model: Model, tracks: Sequence[IntArray] | None, start: Estimate) -> FloatArray | float:
+def exponent_deviances(
+    stretch: Stretch, model: Model, tracks: Sequence[IntArray] | None, start: Estimate
+) -> FloatArray | float:
     """For tables that give all paths the same deviations, how well each of `EXPONENTS` does.
 
     The bound on a path's errors falls with its amplitude, and nominal deviations ignore that. The
@@ -61,12 +69,18 @@ def exponent_deviances(stretch: Stretch, model: Model, tracks: Sequence[IntArray
     """
     for table in stretch.tables:
         std = table.std[:, :5]
-        if np.isnan(std).all() or not np.allclose(std, std[:1], 1e-6, 0, equal_nan=True) or not (table.power > 0).all():
+        if (
+            np.isnan(std).all()
+            or not np.allclose(std, std[:1], 1e-6, 0, equal_nan=True)
+            or not (table.power > 0).all()
+        ):
             return 0.0
     deviance = []
     for exponent in EXPONENTS:
         trial = replace(model, noise=replace(model.noise, exponent=exponent))
         fit = fit_snapshots(stretch, observe(stretch, trial, tracks), trial, deepcopy(start))
         freedom = max(fit.freedom.sum(), 1)
-        deviance.append(freedom * np.log(fit.misfit[fit.freedom > 0].sum() / freedom + 1e-300) + fit.volume)
+        deviance.append(
+            freedom * np.log(fit.misfit[fit.freedom > 0].sum() / freedom + 1e-300) + fit.volume
+        )
     return np.array(deviance)

@@ -6,24 +6,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from ..geometry import KNOWN_COORDINATE, wrap
+from ..geometry import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance, wrap
 from ..tracking.continuity import jumping_features, measure_continuity
 from ..tracking.path_tracker import track_paths
 from ..tracking.snapshot_order import order_by_likeness
+from .association.joint_hypotheses import MOST_DOUBT
 from .association.priors import DIRECT
 from .measurement_model import ANCHOR, GATES, LINE_OF_SIGHT, MIRROR, NONE, SCATTERER
 from .model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, VELOCITY, Likelihood, Model, by_station
 from .observations import RATE, Observations, observe
 from .results import KINDS, LANDMARK_KINDS, Landmarks
 from .slam.graph import Estimate, Graph, StatePrior
-from .slam.growth import MOST_DOUBT, Growth
+from .slam.growth import Growth
 from .slam.landmarks import FEWEST_SIGHTINGS, mappable
-from .slam.trajectory import bridge, solve_trajectory
+from .slam.trajectory import bridge, jumps, solve_trajectory
 from .snapshot_fix import SnapshotFit, fit_snapshots
 from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
 from .stretches import Stretch, as_downlink
 from .variance_components import exponent_deviances, persistence, typical_misfit, widening
 
+SAME_RANGE = 0.005  # of the range: so near, two positions agree whatever their deviations
 INDEPENDENT_SIGHTINGS = 10  # that a track counts for in a test, since its errors may persist
 
 
@@ -56,9 +58,14 @@ def solve_window(job: Job) -> Solution:
         busiest = int(np.argmax([np.count_nonzero(table.count) for table in stretch.tables]))
         table = as_downlink(stretch.tables[busiest], stretch.links[busiest])
         if len(filled := np.flatnonzero(table.count)) > 1:
-            order = stretch.snapshots[busiest][order_by_likeness(table, filled, _jumping(job.model))]
+            order = stretch.snapshots[busiest][
+                order_by_likeness(table, filled, _jumping(job.model))
+            ]
             alike = replace(stretch.take(order), time=np.full(len(order), np.nan))
-            drifts = [measure_continuity(as_downlink(*each), _jumping(job.model)).drift for each in zip(alike.tables, alike.links, strict=True)]
+            drifts = [
+                measure_continuity(as_downlink(*each), _jumping(job.model)).drift
+                for each in zip(alike.tables, alike.links, strict=True)
+            ]
             again = replace(job, stretch=alike, drifts=drifts, core=slice(None))
             other = _solve(again, window_tracks(again))
             settled = found.snapshots.ambiguous[order] & np.isfinite(other.snapshots.position[:, 0])
@@ -73,8 +80,15 @@ def window_tracks(job: Job) -> list[IntArray]:
     """The tracks of each link's paths."""
     stretch = job.stretch
     return [
-        track_paths(as_downlink(table, link), replace(link.poses, time=stretch.time[own]), _jumping(job.model), drift)
-        for link, table, own, drift in zip(stretch.links, stretch.tables, stretch.snapshots, job.drifts, strict=True)
+        track_paths(
+            as_downlink(table, link),
+            replace(link.poses, time=stretch.time[own]),
+            _jumping(job.model),
+            drift,
+        )
+        for link, table, own, drift in zip(
+            stretch.links, stretch.tables, stretch.snapshots, job.drifts, strict=True
+        )
     ]
 
 
@@ -87,11 +101,17 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     first = np.cumsum([0, *(len(table.value) for table in stretch.tables)])
     snapshots, by_path = BySnapshot.empty(count, len(stretch.links)), ByPath.empty(first[-1])
     if tracks is not None:
-        by_path.track[:] = np.concatenate([start + own for start, own in zip(first, tracks, strict=False)])
+        by_path.track[:] = np.concatenate(
+            [start + own for start, own in zip(first, tracks, strict=False)]
+        )
     paths = observe(stretch, job.model, tracks)
-    findings = Findings(likelihood=Likelihood.flat(len(job.model.shared)), angle_floor=job.model.noise.angle_floor)
+    findings = Findings(
+        likelihood=Likelihood.flat(len(job.model.shared)), angle_floor=job.model.noise.angle_floor
+    )
     if not len(paths):
-        return Solution(snapshots=snapshots, paths=by_path, landmarks=no_landmarks(), findings=(findings,))
+        return Solution(
+            snapshots=snapshots, paths=by_path, landmarks=no_landmarks(), findings=(findings,)
+        )
     growth = Growth(paths, count, job.model, job.others, job.prior)
     graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
@@ -109,11 +129,19 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     lasting = persistence(stretch, graph)
     findings = Findings(
         likelihood=likelihood,
-        independence=min(len(np.unique(graph.paths.track)) * (INDEPENDENT_SIGHTINGS if lasting < 1 else 1) / max(len(graph.rows), 1), 1),
+        independence=min(
+            len(np.unique(graph.paths.track))
+            * (INDEPENDENT_SIGHTINGS if lasting < 1 else 1)
+            / max(len(graph.rows), 1),
+            1,
+        ),
         angle_floor=model.noise.angle_floor,
         misfit=misfit,
         deviance=deviance,
         tracked=_tracked(paths, estimate, growth.placed),
+        jumps=jumps(stretch.time, snapshots.position, snapshots.covariance)
+        if model.drive
+        else np.zeros(0),
     )
     snapshots.smooth[:], snapshots.smooth_covariance[:] = snapshots.position, snapshots.covariance
     landmarks = no_landmarks()
@@ -121,6 +149,10 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         if joined := solve_trajectory(growth, stretch.time, graph.covariance_given_map()):
             graph = joined
             report.trajectory(graph, fit, lasting, snapshots)
+            # Where the mobile jumps, it may have done so at any snapshot without a fix of its own.
+            snapshots.smooth_covariance[np.isnan(snapshots.position[:, 0])] += (
+                findings.jumps.max(initial=0) ** 2 / 4 * np.eye(3)
+            )
         landmarks = report.landmarks(graph, job.core, rows)
     return Solution(snapshots=snapshots, paths=by_path, landmarks=landmarks, findings=(findings,))
 
@@ -130,12 +162,20 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
     estimate, verdicts, paths = growth.estimate, growth.search.verdicts, growth.declared
     growth.chosen[~growth.placed[paths.snapshot]] = -1
     kind, point = growth.readings()
-    failed = (graph.residual[:, :RATE] ** 2).sum(1) > GATES[graph.used.sum(1) - (3 - growth.model.planar) * graph.lone]
+    failed = (graph.residual[:, :RATE] ** 2).sum(1) > GATES[
+        graph.used.sum(1) - (3 - growth.model.planar) * graph.lone
+    ]
     kind[graph.rows[failed & (graph.kind != LINE_OF_SIGHT) & graph.lone]] = NONE
     # A line of sight that fixes no position may still tell the heading or the clock.
-    state, spare = estimate.state.copy(), ~growth.placed & ~verdicts.placed & (growth.search.doubt() < MOST_DOUBT)
+    state, spare = (
+        estimate.state.copy(),
+        ~growth.placed & ~verdicts.placed & (growth.search.doubt() < MOST_DOUBT),
+    )
     state[spare, : growth.size] = verdicts.state[spare]
-    kind[spare[paths.snapshot] & (np.r_[growth.search.hypotheses.kind, -1][verdicts.chosen] == DIRECT)] = LINE_OF_SIGHT
+    kind[
+        spare[paths.snapshot]
+        & (np.r_[growth.search.hypotheses.kind, -1][verdicts.chosen] == DIRECT)
+    ] = LINE_OF_SIGHT
     return Estimate(
         state=state,
         covariance=np.zeros_like(estimate.covariance),
@@ -149,7 +189,12 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
 
 def _tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple[int, int]:
     """Sightings of long tracks that a still scene would give landmarks, and those that have one."""
-    wanted = mappable(paths) & placed[paths.snapshot] & (estimate.kind != LINE_OF_SIGHT) & paths.known[:, 2]
+    wanted = (
+        mappable(paths)
+        & placed[paths.snapshot]
+        & (estimate.kind != LINE_OF_SIGHT)
+        & paths.known[:, 2]
+    )
     track = np.unique(paths.track[wanted], return_inverse=True)[1]
     rows = np.flatnonzero(wanted)[np.bincount(track)[track] >= 3 * FEWEST_SIGHTINGS]
     label = estimate.landmark[rows]
@@ -159,7 +204,9 @@ def _tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tupl
 class _Report:
     """Turns estimates into results: widened where paths disagree, with what is shared added."""
 
-    def __init__(self, stretch: Stretch, paths: Observations, model: Model, shared: FloatArray, misfit: float) -> None:
+    def __init__(
+        self, stretch: Stretch, paths: Observations, model: Model, shared: FloatArray, misfit: float
+    ) -> None:
         self.paths, self.model, self.shared, self.count = paths, model, shared, len(stretch.time)
         # Paths that agree better than stated are read so, but their ellipses stay as stated.
         self.stated = max(model.noise.scale**-2, 1)
@@ -173,7 +220,9 @@ class _Report:
     def _total(self, own: FloatArray, sensitivity: FloatArray) -> FloatArray:
         return own + sensitivity @ self.shared @ sensitivity.mT
 
-    def _spatial(self, own: FloatArray, sensitivity: FloatArray, state: FloatArray | None = None) -> FloatArray:
+    def _spatial(
+        self, own: FloatArray, sensitivity: FloatArray, state: FloatArray | None = None
+    ) -> FloatArray:
         """The covariance of points, or of the mobile at `state`; a known height keeps it invertible."""
         total = self._total(own[:, POSITION, POSITION], sensitivity[:, POSITION])
         if state is not None:
@@ -183,7 +232,7 @@ class _Report:
             size = np.einsum("sii->s", total)
             size = size * np.minimum(size / (self.stated * reach + 1e-9) ** 2, 1)
             total += size[:, None, None] * np.diag(self.model.free(1)[POSITION])
-        if self.model.planar or state is not None and self.model.height is not None:
+        if self.model.planar or (state is not None and self.model.height is not None):
             lift = by_station(self.model.prior_std)[0, HEIGHT] * (self.model.height is None)
             total[:, HEIGHT, HEIGHT] += KNOWN_COORDINATE**2 + lift**2
         return total
@@ -192,28 +241,58 @@ class _Report:
         """Enter each snapshot's own position, clocks and heading."""
         paths, estimate, verdicts = self.paths, fit.estimate, growth.search.verdicts
         read = estimate.kind != NONE
-        self.known = np.where(np.bincount(paths.snapshot, read & ~paths.stated, self.count) > 0, np.nan, 1)
+        self.known = np.where(
+            np.bincount(paths.snapshot, read & ~paths.stated, self.count) > 0, np.nan, 1
+        )
         factor, into.widened[:] = widening(fit.misfit, fit.freedom, self.general)
         self.factor = factor * self.stated * self.known
-        own, fixed = estimate.covariance * self.factor[:, None, None], fit.determined[:, 0] & growth.placed
-        into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[fixed]
-        into.covariance[fixed] = self._spatial(own[fixed], fit.state_sensitivity[fixed], estimate.state[fixed])
+        own, graph = estimate.covariance * self.factor[:, None, None], growth.estimate
+        fixed = (
+            fit.determined[:, 0]
+            & growth.placed
+            & growth.search.determines(growth.chosen[read & (growth.chosen >= 0)], graph.state)
+        )
+        # A fit that leaves the state that its paths were read at has followed noise in a weak direction.
+        leeway = (estimate.covariance * factor[:, None, None] + graph.covariance)[
+            :, POSITION, POSITION
+        ]
+        leeway += (SAME_RANGE * np.where(fixed, fit.reach, 1))[:, None, None] ** 2 * np.eye(3)
+        fixed &= (
+            squared_distance((estimate.state - graph.state)[:, POSITION], leeway)
+            < 2 * ELLIPSOID_999
+        )
+        into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
+            fixed
+        ]
+        into.covariance[fixed] = self._spatial(
+            own[fixed], fit.state_sensitivity[fixed], estimate.state[fixed]
+        )
         into.ambiguous[:] = ~growth.placed & verdicts.placed
         into.widened[~fixed] = False
-        np.maximum.at(into.explained, (paths.snapshot[read], paths.link[read]), 1 + (estimate.kind[read] == LINE_OF_SIGHT))
+        np.maximum.at(
+            into.explained,
+            (paths.snapshot[read], paths.link[read]),
+            1 + (estimate.kind[read] == LINE_OF_SIGHT),
+        )
         std = np.sqrt(np.einsum("sii->si", self._total(own, fit.state_sensitivity)))
         if self.model.heading_free:
             told = fit.determined[:, HEADING]
             into.heading[told] = np.c_[wrap(estimate.state[:, HEADING]), std[:, HEADING]][told]
-        told = fit.determined[paths.snapshot, BIAS + paths.slot] & (read | (self.model.clock == "drift"))
+        told = fit.determined[paths.snapshot, BIAS + paths.slot] & (
+            read | (self.model.clock == "drift")
+        )
         at, link, slot = paths.snapshot[told], paths.link[told], BIAS + paths.slot[told]
         offset = by_station(np.arange(len(self.shared)))[link, OFFSET]
         slope = fit.state_sensitivity[at, slot] + np.eye(len(self.shared))[offset]
         total = self._total(own[at, slot, slot, None, None], slope[:, None])[:, 0, 0]
         given = (estimate.covariance * factor[:, None, None])[at, slot, slot]
-        into.bias[at, link] = np.c_[estimate.state[at, slot] + estimate.shared[offset], np.sqrt(total), np.sqrt(given)]
+        into.bias[at, link] = np.c_[
+            estimate.state[at, slot] + estimate.shared[offset], np.sqrt(total), np.sqrt(given)
+        ]
 
-    def bounces(self, fit: SnapshotFit, snapshots: BySnapshot, into: ByPath, rows: IntArray) -> None:
+    def bounces(
+        self, fit: SnapshotFit, snapshots: BySnapshot, into: ByPath, rows: IntArray
+    ) -> None:
         """Enter each path's kind and its bounce point."""
         estimate, at = fit.estimate, self.paths.snapshot
         into.kind[rows[estimate.kind == LINE_OF_SIGHT]] = KINDS.index("direct")
@@ -227,27 +306,45 @@ class _Report:
         """Enter the smoothed states. The `lasting` share of a fix's error is not averaged away."""
         estimate, active = graph.estimate, graph.state_index[:, 0] >= 0
         factor = self.general * self.stated * (1 if graph.paths.stated.all() else np.nan)
-        own, sensitivity = factor * estimate.covariance[active], graph.sensitivity[graph.state_index[active]]
-        kept = bridge(fit.estimate.covariance[:, POSITION, POSITION], np.isfinite(into.position[:, 0]))
+        own, sensitivity = (
+            factor * estimate.covariance[active],
+            graph.sensitivity[graph.state_index[active]],
+        )
+        kept = bridge(
+            fit.estimate.covariance[:, POSITION, POSITION], np.isfinite(into.position[:, 0])
+        )
         own[:, POSITION, POSITION] += lasting * factor * kept[active]
-        into.smooth[active] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[active]
+        into.smooth[active] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
+            active
+        ]
         into.smooth_covariance[active] = self._spatial(own, sensitivity, estimate.state[active])
         into.velocity[active] = estimate.state[active, VELOCITY]
-        into.velocity_covariance[active] = self._total(own[:, VELOCITY, VELOCITY], sensitivity[:, VELOCITY])
+        into.velocity_covariance[active] = self._total(
+            own[:, VELOCITY, VELOCITY], sensitivity[:, VELOCITY]
+        )
 
     def landmarks(self, graph: Graph, core: slice, rows: IntArray) -> Landmarks:
         """The landmarks that the core sees."""
         estimate, inside = graph.estimate, np.zeros(self.count, bool)
         inside[core] = True
-        seen = graph.rows[(graph.kind != LINE_OF_SIGHT) & ~graph.lone & inside[graph.paths.snapshot]]
-        label, first, sightings = np.unique(estimate.landmark[seen], return_index=True, return_counts=True)
+        seen = graph.rows[
+            (graph.kind != LINE_OF_SIGHT) & ~graph.lone & inside[graph.paths.snapshot]
+        ]
+        label, first, sightings = np.unique(
+            estimate.landmark[seen], return_index=True, return_counts=True
+        )
         path, index = seen[first], graph.point_index[np.searchsorted(graph.landmarks, label)]
-        factor = self.general * self.stated * np.where(self.paths.stated[path], 1, np.nan)[:, None, None]
+        factor = (
+            self.general * self.stated * np.where(self.paths.stated[path], 1, np.nan)[:, None, None]
+        )
         return Landmarks(
             station=self.paths.link[path],
             kind=np.array(LANDMARK_KINDS)[1 - np.isin(estimate.kind[path], (MIRROR, ANCHOR))],
-            position=estimate.point[label] + self.plane[self.paths.snapshot[path], None] * [0, 0, 1],
-            covariance=self._spatial(factor * estimate.point_covariance[label], graph.sensitivity[index]),
+            position=estimate.point[label]
+            + self.plane[self.paths.snapshot[path], None] * [0, 0, 1],
+            covariance=self._spatial(
+                factor * estimate.point_covariance[label], graph.sensitivity[index]
+            ),
             sightings=sightings,
             track=rows[path],
         )

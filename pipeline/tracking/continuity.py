@@ -53,7 +53,9 @@ def path_features(table: PathTable, rows: IntArray) -> tuple[FloatArray, FloatAr
     angle_std = np.where(known, std[:, :4], table.cosine_std[rows])
     return (
         np.column_stack([angles, value[:, 4] * SPEED_OF_LIGHT, np.log(amplitude)]),
-        np.column_stack([angle_std, std[:, 4] * SPEED_OF_LIGHT, std[:, table.layout.nonlinear] / amplitude]),
+        np.column_stack(
+            [angle_std, std[:, 4] * SPEED_OF_LIGHT, std[:, table.layout.nonlinear] / amplitude]
+        ),
     )
 
 

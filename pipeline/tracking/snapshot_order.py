@@ -13,9 +13,7 @@ from .continuity import NEAR, path_features
 NEIGHBOURS = 8  # of each snapshot that may follow it
 
 
-def order_by_likeness(
-    table: PathTable, snapshots: IntArray, jumping: BoolArray
-) -> IntArray:
+def order_by_likeness(table: PathTable, snapshots: IntArray, jumping: BoolArray) -> IntArray:
     """Some snapshots, along the shortest tree that joins their strongest paths."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import breadth_first_order, depth_first_order, minimum_spanning_tree

@@ -15,7 +15,16 @@ from ..model import BIAS, HEADING, POSITION, Model
 from ..observations import LENGTH
 from ..rotations import UP, dot, turn_about_vertical, unit
 from ..single_bounce import mobile_offset, nearest_share
-from .priors import AZIMUTH_SPREAD, DIRECT, LENGTH_TOLERANCE, SINGLE, TAIL, WALLS, PathHypotheses, azimuths
+from .priors import (
+    AZIMUTH_SPREAD,
+    DIRECT,
+    LENGTH_TOLERANCE,
+    SINGLE,
+    TAIL,
+    WALLS,
+    PathHypotheses,
+    azimuths,
+)
 
 SCATTER = 0.25  # of a path's length and bend: how far from the mobile a misread path points
 LEAST_BEND = 0.2  # the bend that this takes for a nearly straight path
@@ -33,6 +42,7 @@ class Constraints:
         active: Which of them constrain the state. The first of the others only bounds it.
         width: How far a path that is not of this kind would miss.
         length: The path's, without the clock's bias, (pair,).
+        line: A single bounce's line, over half its length; noise tilts it by that much, (pair, 3).
     """
 
     residual: FloatArray
@@ -41,6 +51,7 @@ class Constraints:
     active: BoolArray
     width: FloatArray
     length: FloatArray
+    line: FloatArray
 
     def chi_square(self, variance: FloatArray) -> FloatArray:
         """Of each pair, (pair,)."""
@@ -62,7 +73,9 @@ def constrain(
 ) -> Constraints:
     """Linearize the `chosen` hypotheses at states (pair, state) without their rates."""
     paths, path, kind = hypotheses.paths, hypotheses.path[chosen], hypotheses.kind[chosen]
-    direction, spread, lever = (each[chosen] for each in (hypotheses.direction, hypotheses.spread, hypotheses.lever))
+    direction, spread, lever = (
+        each[chosen] for each in (hypotheses.direction, hypotheses.spread, hypotheses.lever)
+    )
     count, slot, timed = len(path), BIAS + paths.slot[path], paths.known[path, LENGTH]
     direct, single, walls = kind == DIRECT, kind == SINGLE, kind == WALLS
     residual, variance = np.zeros((count, 4)), np.ones((count, 4))
@@ -97,7 +110,10 @@ def constrain(
     variance[:, :3] = dot(errors, errors) + by_length**2 * hypotheses.length_variance[path, None]
     variance[:, :3] += hypotheses.shift_variance[path, None] + LENGTH_TOLERANCE**2 / 4
     active[:, 0], active[:, 1], active[:, 2] = direct & timed, ~walls, not model.planar
-    jacobian[:, :3, POSITION], jacobian[np.arange(count), :3, slot] = axes, by_length * timed[:, None]
+    jacobian[:, :3, POSITION], jacobian[np.arange(count), :3, slot] = (
+        axes,
+        by_length * timed[:, None],
+    )
     if model.heading_free:
         jacobian[:, :3, HEADING] = legs[:, 1:] * dot(axes, np.cross(UP, back)[:, None])
     bend = np.where(direct, 1, np.maximum(np.linalg.norm(out + back, axis=1), LEAST_BEND))
@@ -110,4 +126,5 @@ def constrain(
         active=active,
         width=width,
         length=length,
+        line=along * (2 * single / (reach * bend))[:, None],
     )

@@ -13,20 +13,36 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import ELLIPSOID_999, squared_distance
 
+from ..measurement_model import GATES
 from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH
 from ..ragged import best_in_group, expand, group_sum, ranks
 from .constraints import SCATTER, Constraints, constrain
-from .priors import AZIMUTH_SPREAD, DIRECT, DIRECT_PER_DB, SINGLE, TAIL, WALLS, PathHypotheses, azimuths, usual_level
+from .priors import (
+    AZIMUTH_SPREAD,
+    DIRECT,
+    DIRECT_PER_DB,
+    SINGLE,
+    TAIL,
+    WALLS,
+    PathHypotheses,
+    azimuths,
+    usual_level,
+)
 
 CANDIDATES = (6, 14, 2)  # the likeliest hypotheses of each kind, which minimal sets are drawn from
 MOST_SETS = 80  # of single bounces of each size, the likeliest first
-TRIED, REFINED = 24, 6  # joint hypotheses of a snapshot that other paths may join, and that are kept
+TRIED, REFINED = (
+    24,
+    6,
+)  # joint hypotheses of a snapshot that other paths may join, and that are kept
 HEADING_STARTS = 8  # Gauss-Newton finds a heading from half this far round the circle
 GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
 VAGUE = 30.0  # times the prior's width: stands for knowing nothing
 OBSERVABLE = 0.2  # of the range, and rad: a larger deviation says that a quantity is not known
 DECISIVE = 3.0  # a path decides the position if the error is this many times larger without it
+SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
+MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
 RARE_IMAGE = 0.05  # how often a misread line of sight needs two walls and still fits its bounces
 GHOST = 0.02  # probability that a credible path comes before the line of sight could
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
@@ -70,8 +86,13 @@ class _Trials:
 
     def take(self, kept: BoolArray) -> "_Trials":
         held = kept[self.owner]
-        rows = {name: getattr(self, name)[kept] for name in ("snapshot", "state", "information", "span", "score")}
-        return _Trials(**rows, owner=(np.cumsum(kept) - 1)[self.owner[held]], member=self.member[held])
+        rows = {
+            name: getattr(self, name)[kept]
+            for name in ("snapshot", "state", "information", "span", "score")
+        }
+        return _Trials(
+            **rows, owner=(np.cumsum(kept) - 1)[self.owner[held]], member=self.member[held]
+        )
 
 
 class Search:
@@ -109,6 +130,10 @@ class Search:
             if len(trials.snapshot):
                 self._judge(self._grow(trials))
 
+    def unsettled(self) -> BoolArray:
+        """The snapshots in which single bounces might yet find a rival to the verdict."""
+        return ~self.verdicts.placed | (self.verdicts.doubt > SURE)
+
     def sights(self) -> IntArray:
         """The paths that the verdicts take for lines of sight."""
         return np.flatnonzero(np.r_[self.hypotheses.kind, -1][self.verdicts.chosen] == DIRECT)
@@ -122,22 +147,54 @@ class Search:
         rows, image = rows[verdicts.placed[paths.snapshot[rows]]], verdicts.image.copy()
         for link in np.unique(paths.link[rows]) if self.model.clock != "known" else ():
             own = rows[paths.link[rows] == link]
-            distance = np.linalg.norm(verdicts.state[paths.snapshot[own], POSITION] - paths.origin[own], axis=1)
+            distance = np.linalg.norm(
+                verdicts.state[paths.snapshot[own], POSITION] - paths.origin[own], axis=1
+            )
             level = paths.level[own] + 20 * np.log10(distance + 1e-9)
             free_space, leeway = usual_level(level[paths.firm[own]])
-            image[paths.snapshot[own]] *= np.exp(DIRECT_PER_DB * np.fmax(free_space - leeway - level, 0))
+            image[paths.snapshot[own]] *= np.exp(
+                DIRECT_PER_DB * np.fmax(free_space - leeway - level, 0)
+            )
         return verdicts.doubt + image
 
-    def read(self, snapshots: IntArray, state: FloatArray, covariance: FloatArray) -> IntArray:
-        """The likeliest hypothesis of each path that has one, at states known from elsewhere."""
+    def read(
+        self, snapshots: IntArray, state: FloatArray, covariance: FloatArray, least: float
+    ) -> tuple[IntArray, FloatArray]:
+        """The likeliest hypothesis of each path that has one, at known states, and its odds.
+
+        A single bounce needs only the `least` odds.
+        """
         owner, member = expand(self.start, snapshots)
         at = snapshots[owner]
         constraints = constrain(self.hypotheses, member, state[at, : len(self.free)], self.model)
         odds = self._odds(constraints, member, covariance[at])
         path = self.hypotheses.path[member]
-        held = best_in_group(path, odds) & (odds > 1)
+        held = best_in_group(path, odds) & (
+            odds > np.where(self.hypotheses.kind[member] == SINGLE, least, 1)
+        )
         sight = held & (self.hypotheses.kind[member] == DIRECT)
-        return member[held & (~sight | best_in_group(self.hypotheses.paths.sounding[path], odds * sight))]
+        held &= ~sight | best_in_group(self.hypotheses.paths.sounding[path], odds * sight)
+        return member[held], odds[held]
+
+    def determines(self, member: IntArray, state: FloatArray) -> BoolArray:
+        """Which snapshots the given hypotheses would place by themselves, at the given states."""
+        at, owner = np.unique(self.snapshot[member], return_inverse=True)
+        enough, none = np.zeros(len(state), bool), np.zeros(len(at))
+        if len(at):
+            trials = _Trials(
+                snapshot=at,
+                state=state[at, : len(self.free)],
+                information=none,
+                span=none,
+                score=none,
+                owner=owner,
+                member=member,
+            )
+            constraints = self._constrain(trials)
+            enough[at] = self._determined(
+                self._step(trials, constraints, robust=False), constraints
+            )
+        return enough
 
     def _promise(self) -> FloatArray:
         """The probability of each hypothesis among those of its path."""
@@ -148,7 +205,11 @@ class Search:
         """Solve each minimal set, and keep the likeliest of those that agree in themselves."""
         hypotheses, paths = self.hypotheses, self.hypotheses.paths
         members = self.candidates[snapshots][:, sets]
-        path = np.sort(np.where(members < 0, -1 - np.arange(4), hypotheses.path[members]) if len(hypotheses.path) else members)
+        path = np.sort(
+            np.where(members < 0, -1 - np.arange(4), hypotheses.path[members])
+            if len(hypotheses.path)
+            else members
+        )
         valid = ((members >= 0) | (sets < 0)).all(2) & (np.diff(path) > 0).all(2)
         members, snapshot = members[valid], snapshots[np.nonzero(valid)[0]]
         kind, turns = hypotheses.kind[members[:, 0]], np.ones(len(members), int)
@@ -157,20 +218,39 @@ class Search:
         members, snapshot, lead = members[origin], snapshot[origin], members[origin, 0]
         path, state = hypotheses.path[lead], np.zeros((len(lead), len(self.free)))
         timed = paths.known[path, LENGTH]
-        span = np.where(timed & (not self.model.clock_free), abs(paths.value[path, LENGTH]), GUESSED_RANGE)
-        state[:, POSITION] = paths.origin[path] + span[:, None] * hypotheses.direction[lead, 0] * (kind[origin] == DIRECT)[:, None]
+        span = np.where(
+            timed & (not self.model.clock_free), abs(paths.value[path, LENGTH]), GUESSED_RANGE
+        )
+        state[:, POSITION] = (
+            paths.origin[path]
+            + span[:, None] * hypotheses.direction[lead, 0] * (kind[origin] == DIRECT)[:, None]
+        )
         if not self.free[HEIGHT]:
             state[:, HEIGHT] = 0 if self.model.planar else self.model.height
         state[:, BIAS:] = self.model.clock_free * (paths.value[path, LENGTH] - span)[:, None]
         if self.model.heading_free:
-            sighted = azimuths(hypotheses.direction[lead], hypotheses.spread[lead])[0] @ [1, -1] + np.pi
-            state[:, HEADING] = np.where(kind[origin] == DIRECT, sighted, 2 * np.pi * turn / HEADING_STARTS)
+            sighted = (
+                azimuths(hypotheses.direction[lead], hypotheses.spread[lead])[0] @ [1, -1] + np.pi
+            )
+            state[:, HEADING] = np.where(
+                kind[origin] == DIRECT, sighted, 2 * np.pi * turn / HEADING_STARTS
+            )
         owner, place = np.nonzero(members >= 0)
         none = np.zeros(len(lead))
-        trials = _Trials(snapshot=snapshot, state=state, information=none, span=span, score=none, owner=owner, member=members[owner, place])
+        trials = _Trials(
+            snapshot=snapshot,
+            state=state,
+            information=none,
+            span=span,
+            score=none,
+            owner=owner,
+            member=members[owner, place],
+        )
         if not len(lead):
             return trials
-        for _ in range(1 + (self.model.clock_free or not timed.all()) + 3 * self.model.heading_free):
+        for _ in range(
+            1 + (self.model.clock_free or not timed.all()) + 3 * self.model.heading_free
+        ):
             trials = self._step(trials, self._constrain(trials), robust=False)
         constraints = self._constrain(trials)
         trials = self._step(trials, constraints, robust=False)
@@ -199,7 +279,12 @@ class Search:
         """Let all paths join or leave, refit, and score."""
         hypotheses = self.hypotheses
         # Multiple bounces alone are the rival that places nothing, and it stays so.
-        walled = hypotheses.kind[trials.member[np.searchsorted(trials.owner, np.arange(len(trials.span)))]] == WALLS
+        walled = (
+            hypotheses.kind[
+                trials.member[np.searchsorted(trials.owner, np.arange(len(trials.span)))]
+            ]
+            == WALLS
+        )
         owner, member = expand(self.start, trials.snapshot)
         open_ = ~walled[owner] | (hypotheses.kind[member] == WALLS)
         owner, member = owner[open_], member[open_]
@@ -209,32 +294,51 @@ class Search:
             group = owner * len(hypotheses.paths) + hypotheses.path[member]
             held = best_in_group(group, odds) & (odds > 1)
             if not turn:
-                founder = np.isin(owner * len(hypotheses.path) + member, trials.owner * len(hypotheses.path) + trials.member)
+                founder = np.isin(
+                    owner * len(hypotheses.path) + member,
+                    trials.owner * len(hypotheses.path) + trials.member,
+                )
             held = founder | held & ~np.isin(group, group[founder])
             trials = replace(trials, owner=owner[held], member=member[held])
             chosen = Constraints(**{name: each[held] for name, each in vars(constraints).items()})
             trials = self._step(trials, chosen, robust=True)
             if turn == 2:
-                odds[held] = hypotheses.odds[member[held]] * chosen.likelihood_ratio(chosen.variance)
+                odds[held] = hypotheses.odds[member[held]] * chosen.likelihood_ratio(
+                    chosen.variance
+                )
                 # The set that it began from must hold, so those paths have no other reading.
                 odds[~founder & np.isin(group, group[founder])] = 0
             new = np.flatnonzero(np.diff(group, prepend=-1))
             total = np.add.reduceat(odds, new) + 1 - np.add.reduceat(founder * 1, new) * (turn == 2)
             score = np.bincount(owner[new], np.log(total + 1e-300), len(trials.span))
-            trials = replace(trials, score=score + self._occam(trials) * (turn == 2) + self._punctual(trials))
+            trials = replace(
+                trials, score=score + self._occam(trials) * (turn == 2) + self._punctual(trials)
+            )
             if turn < 2:
                 kept = self._distinct(trials, walled)
-                trials, walled, hopeful = trials.take(kept), walled[kept], kept[owner] & (held | (odds > 1e-2))
-                owner, member, founder = (np.cumsum(kept) - 1)[owner[hopeful]], member[hopeful], founder[hopeful]
+                trials, walled, hopeful = (
+                    trials.take(kept),
+                    walled[kept],
+                    kept[owner] & (held | (odds > 1e-2)),
+                )
+                owner, member, founder = (
+                    (np.cumsum(kept) - 1)[owner[hopeful]],
+                    member[hopeful],
+                    founder[hopeful],
+                )
         return trials
 
     def _distinct(self, trials: _Trials, walled: BoolArray) -> BoolArray:
         """The best few of each snapshot that hold different hypotheses."""
         print_ = np.bincount(trials.owner, np.sqrt(trials.member + np.pi), len(trials.span))
-        print_ += np.round(np.cos(trials.state[:, HEADING]) + 2 * np.sin(trials.state[:, HEADING]), 1)
+        print_ += np.round(
+            np.cos(trials.state[:, HEADING]) + 2 * np.sin(trials.state[:, HEADING]), 1
+        )
         score = np.nan_to_num(trials.score, nan=-np.inf)
         first = ranks(np.unique(print_, return_inverse=True)[1], -score) == 0
-        return first & (ranks(2 * trials.snapshot + walled, -np.where(first, score, -np.inf)) < REFINED)
+        return first & (
+            ranks(2 * trials.snapshot + walled, -np.where(first, score, -np.inf)) < REFINED
+        )
 
     def _judge(self, trials: _Trials) -> None:
         """Enter each snapshot's best trial, and the odds against it."""
@@ -242,32 +346,60 @@ class Search:
         trials = trials.take(np.isfinite(trials.score) & (trials.span > 0))
         covariance = self._covariance(trials, VAGUE)
         spread = np.einsum("hii->h", covariance[:, POSITION, POSITION])
-        placed = spread < (OBSERVABLE * trials.span) ** 2
-        placed |= spread < DECISIVE**2 * np.einsum("hii->h", self._covariance(trials, 1)[:, POSITION, POSITION])
         leads = best_in_group(trials.snapshot, trials.score)
         best = np.flatnonzero(leads)[np.unique(trials.snapshot, return_inverse=True)[1]]
         both = (covariance + covariance[best])[:, POSITION, POSITION]
-        apart = squared_distance((trials.state - trials.state[best])[:, POSITION], both + 1e-6 * np.eye(3))
+        apart = squared_distance(
+            (trials.state - trials.state[best])[:, POSITION], both + 1e-6 * np.eye(3)
+        )
         rival = (apart > ELLIPSOID_999) | (spread > DECISIVE**2 * spread[best])
         odds = np.exp(trials.score - trials.score[best]) * rival
         doubt = np.bincount(trials.snapshot, odds)[trials.snapshot[leads]]
-        trials, covariance, placed = trials.take(leads), covariance[leads], placed[leads]
+        trials, covariance = trials.take(leads), covariance[leads]
         at = trials.snapshot
         if not len(at):
             return
-        verdicts.doubt[at] = doubt + np.exp(-np.maximum(trials.score, -50)) + self._inner_doubt(trials, covariance)
+        verdicts.doubt[at] = doubt + np.maximum(
+            np.exp(-np.maximum(trials.score, -50)), self._inner_doubt(trials, covariance)
+        )
         verdicts.image[at] = self._image_odds(trials)
         verdicts.state[at], verdicts.covariance[at] = trials.state, covariance
-        verdicts.evidence[at], verdicts.placed[at] = np.logaddexp(trials.score, 0), placed
+        verdicts.evidence[at], verdicts.placed[at] = (
+            np.logaddexp(trials.score, 0),
+            self._determined(trials, self._constrain(trials)),
+        )
         verdicts.chosen[np.isin(hypotheses.paths.snapshot, at)] = -1
         verdicts.chosen[hypotheses.path[trials.member]] = trials.member
+
+    def _determined(self, trials: _Trials, constraints: Constraints) -> BoolArray:
+        """Whether each trial fixes the position. Noise alone makes parallel lines seem to cross."""
+        covariance = self._covariance(trials, VAGUE)[:, POSITION, POSITION]
+        chance = np.einsum(
+            "pi,pij,pj->p", constraints.line, covariance[trials.owner], constraints.line
+        )
+        sighted = np.bincount(trials.owner, self.hypotheses.kind[trials.member] == DIRECT) > 0
+        crossing = np.bincount(trials.owner, chance) * GATES[1] < 1
+        return (
+            np.einsum("hii->h", covariance) < (OBSERVABLE * np.maximum(trials.span, 1)) ** 2
+        ) & (sighted | crossing)
 
     def _inner_doubt(self, trials: _Trials, covariance: FloatArray) -> FloatArray:
         """The odds that a decisive path is misread."""
         hypotheses, owner, member = self.hypotheses, trials.owner, trials.member
-        constraints, kind, path = self._constrain(trials), hypotheses.kind[member], hypotheses.path[member]
-        rest = replace(trials, information=trials.information[owner] - self._information(constraints, True)[0], span=trials.span[owner])
-        spread, wider = (np.einsum("hii->h", each[:, POSITION, POSITION]) for each in (covariance[owner], self._covariance(rest, VAGUE)))
+        constraints, kind, path = (
+            self._constrain(trials),
+            hypotheses.kind[member],
+            hypotheses.path[member],
+        )
+        rest = replace(
+            trials,
+            information=trials.information[owner] - self._information(constraints, True)[0],
+            span=trials.span[owner],
+        )
+        spread, wider = (
+            np.einsum("hii->h", each[:, POSITION, POSITION])
+            for each in (covariance[owner], self._covariance(rest, VAGUE))
+        )
         odds = hypotheses.odds[member] * constraints.likelihood_ratio(constraints.variance)
         odds *= np.exp(self._occam(trials)[owner] - self._occam(rest))
         walls = np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind == WALLS))[path]
@@ -280,10 +412,19 @@ class Search:
         paths, kind, path = hypotheses.paths, hypotheses.kind[member], hypotheses.path[member]
         sighted = hypotheses.odds * (hypotheses.kind == DIRECT)
         sides = np.bincount(2 * hypotheses.path + hypotheses.behind, sighted, 2 * len(paths))
-        reflected = 1 + np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind >= (SINGLE if self.model.heading_free else WALLS)))[path]
+        reflected = (
+            1
+            + np.bincount(
+                hypotheses.path,
+                hypotheses.odds
+                * (hypotheses.kind >= (SINGLE if self.model.heading_free else WALLS)),
+            )[path]
+        )
         # One wall is enough if the heading is free and the mobile cannot tell left from right.
         easy = self.model.heading_free & paths.mirror[path, 1].any(1)
-        odds = sides[2 * path + ~hypotheses.behind[member]] + reflected * np.where(easy, 1, RARE_IMAGE)
+        odds = sides[2 * path + ~hypotheses.behind[member]] + reflected * np.where(
+            easy, 1, RARE_IMAGE
+        )
         link, count = paths.link[path], len(trials.span)
         others = (kind != WALLS) & (link != link[best_in_group(owner, -1.0 * kind)][owner])
         lone = np.bincount(owner, others, count) == 0
@@ -292,8 +433,12 @@ class Search:
     def _constrain(self, trials: _Trials) -> Constraints:
         return constrain(self.hypotheses, trials.member, trials.state[trials.owner], self.model)
 
-    def _odds(self, constraints: Constraints, member: IntArray, covariance: FloatArray) -> FloatArray:
-        return self.hypotheses.odds[member] * constraints.likelihood_ratio(constraints.predicted(covariance))
+    def _odds(
+        self, constraints: Constraints, member: IntArray, covariance: FloatArray
+    ) -> FloatArray:
+        return self.hypotheses.odds[member] * constraints.likelihood_ratio(
+            constraints.predicted(covariance)
+        )
 
     @staticmethod
     def _information(constraints: Constraints, robust: bool) -> tuple[FloatArray, FloatArray]:
@@ -307,8 +452,12 @@ class Search:
 
     def _step(self, trials: _Trials, constraints: Constraints, *, robust: bool) -> _Trials:
         """One Gauss-Newton step."""
-        information, pull = (group_sum(trials.owner, each) for each in self._information(constraints, robust))
-        span = np.minimum.reduceat(constraints.length, np.flatnonzero(np.diff(trials.owner, prepend=-1)))
+        information, pull = (
+            group_sum(trials.owner, each) for each in self._information(constraints, robust)
+        )
+        span = np.minimum.reduceat(
+            constraints.length, np.flatnonzero(np.diff(trials.owner, prepend=-1))
+        )
         trials = replace(trials, information=information, span=span)
         step = -(self._covariance(trials, VAGUE) @ pull)[..., 0]
         return replace(trials, state=trials.state + step)
@@ -342,7 +491,10 @@ class Search:
         paths, (owner, path) = self.hypotheses.paths, self._soundings(trials)
         offset, slot = trials.state[owner, POSITION] - paths.origin[path], BIAS + paths.slot[path]
         distance, slope = np.linalg.norm(offset, axis=1), np.zeros((len(owner), len(self.free)))
-        slope[:, POSITION], slope[np.arange(len(owner)), slot] = offset / (distance[:, None] + 1e-9), 1
+        slope[:, POSITION], slope[np.arange(len(owner)), slot] = (
+            offset / (distance[:, None] + 1e-9),
+            1,
+        )
         variance = np.einsum("pi,pij,pj->p", slope, self._covariance(trials, VAGUE)[owner], slope)
         lead = distance + trials.state[owner, slot] - self.hypotheses.reach[path]
         early = lead > 4 * np.sqrt(abs(variance) + self.hypotheses.shift_variance[path])

@@ -32,7 +32,9 @@ SINGLE_ODDS = 2.0  # of the first and strongest path
 SINGLE_PER_RANK, SINGLE_PER_DB = 0.4, 0.17  # lost for each earlier path, and each dB of loss
 LEAST_SINGLE_ODDS = -2.5  # of a late and weak one
 BEHIND_ODDS = (-2.3, -1.2)  # a station faces its sector; a mobile turns
-REFLECTION_LOSS = 3.0  # dB: a path nearer than this to the free-space level may be the line of sight
+REFLECTION_LOSS = (
+    3.0  # dB: a path nearer than this to the free-space level may be the line of sight
+)
 CREDIBLE_LOSS = 15.0  # dB under the best path: a weaker early one may be a ghost
 # Vertical walls leave a path's slope alone ("level"), the ground reverses it, and parallel walls
 # leave its azimuths opposite ("straight"). The shares of single bounces and of other paths that
@@ -107,7 +109,11 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     alone = ~seeing[:, 0]
     sight[alone, 0] = np.stack([front, behind * folded[:, 1]], axis=1)[alone]
     sight *= (seeing[:, 0] | seeing[:, 1] & (not model.heading_free))[:, None, None]
-    walled = as_other * (shapes[..., :2] @ OTHER_SHAPES[:2]) * (bounces & (not model.planar))[:, None, None]
+    walled = (
+        as_other
+        * (shapes[..., :2] @ OTHER_SHAPES[:2])
+        * (bounces & (not model.planar))[:, None, None]
+    )
     rest = (as_other * (shapes @ OTHER_SHAPES) - walled).sum((1, 2))
     # The height that walls tell hardly depends on the sides, so the likeliest stands for all.
     walled = walled.reshape(-1, 4)
@@ -184,7 +190,9 @@ def _standing(
     rank = np.empty(len(paths))
     order = np.lexsort((length, paths.sounding))
     rank[order] = np.arange(len(paths)) - np.searchsorted(paths.sounding, paths.sounding[order])
-    single = np.maximum(SINGLE_ODDS - SINGLE_PER_RANK * rank - SINGLE_PER_DB * loss, LEAST_SINGLE_ODDS)
+    single = np.maximum(
+        SINGLE_ODDS - SINGLE_PER_RANK * rank - SINGLE_PER_DB * loss, LEAST_SINGLE_ODDS
+    )
     behind = np.minimum(front, np.exp(DIRECT_BEHIND_ODDS))
     return reach, front, behind, real * expit(single)
 
@@ -208,11 +216,15 @@ def _both_sides(paths: Observations, model: Model) -> tuple[FloatArray, FloatArr
     size = np.sqrt(dot(spread, spread))
     floor = np.hypot(model.noise.angle_floor[paths.link], ANGLE_TOLERANCE)[:, None, None, None]
     across = unit(spread[..., 0, :])
-    spread = np.stack([across, np.cross(direction, across)], axis=3) * np.hypot(size, floor)[..., None]
+    spread = (
+        np.stack([across, np.cross(direction, across)], axis=3) * np.hypot(size, floor)[..., None]
+    )
     return direction, spread * known[..., 0, None, None, None]
 
 
-def _on_cone(vectors: FloatArray, axis: FloatArray, rise: FloatArray, std: FloatArray) -> FloatArray:
+def _on_cone(
+    vectors: FloatArray, axis: FloatArray, rise: FloatArray, std: FloatArray
+) -> FloatArray:
     """Turn a line array's direction and errors (path, side, 3, 3) about its axis to a world z."""
     direction = vectors[..., 0, :]
     along = dot(direction, axis)[..., None] * axis
@@ -224,7 +236,9 @@ def _on_cone(vectors: FloatArray, axis: FloatArray, rise: FloatArray, std: Float
     direction = along + np.cos(angle) * front + np.sin(angle) * upward
     across = unit(np.cross(UP, direction))
     steep = np.linalg.norm(vectors[..., 1, :], axis=-1, keepdims=True)
-    return np.stack([direction, across * steep, np.cross(direction, across) * std[:, None, None]], 2)
+    return np.stack(
+        [direction, across * steep, np.cross(direction, across) * std[:, None, None]], 2
+    )
 
 
 def _gain(gap: FloatArray, variance: FloatArray, spread: float) -> FloatArray:

@@ -38,8 +38,12 @@ FEWEST_SHARED = 10  # snapshots that it takes to say that a station fits nothing
 
 def pooled(solution: Solution, *, tempered: bool = False) -> Likelihood:
     """The windows' likelihoods; `tempered` counts only what is surely independent."""
-    weights = [each.independence / max(each.misfit, 1) if tempered else 1 for each in solution.findings]
-    first, *rest = (each.likelihood * weight for each, weight in zip(solution.findings, weights, strict=True))
+    weights = [
+        each.independence / max(each.misfit, 1) if tempered else 1 for each in solution.findings
+    ]
+    first, *rest = (
+        each.likelihood * weight for each, weight in zip(solution.findings, weights, strict=True)
+    )
     return sum(rest, first)
 
 
@@ -54,11 +58,16 @@ def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:
     return prior
 
 
-def revise_shared(model: Model, declared: FloatArray, solution: Solution, *, offsets: bool) -> Model:
+def revise_shared(
+    model: Model, declared: FloatArray, solution: Solution, *, offsets: bool
+) -> Model:
     """Free the groups of shared unknowns whose declared values the campaign contradicts."""
     likelihood, size = pooled(solution, tempered=True), len(declared)
     tried = {"turn": TURNS} | ({"shift": SHIFTS} if model.used.sum() > 1 else {})
-    fixed, harmless = declared.copy(), sum(group_prior(size, *each, model) for each in HARMLESS.items())
+    fixed, harmless = (
+        declared.copy(),
+        sum(group_prior(size, *each, model) for each in HARMLESS.items()),
+    )
     if offsets and not model.clock_free:
         tried["offset"] = np.array([ANY_OFFSET])
     elif model.clock in ("offset", "drift"):
@@ -69,8 +78,13 @@ def revise_shared(model: Model, declared: FloatArray, solution: Solution, *, off
 
     prior, freed = fixed, []
     while tried:
-        trials = {name: [np.maximum(prior, group_prior(size, name, std, model)) for std in stds] for name, stds in tried.items()}
-        found = {name: np.array([evidence(each) for each in priors]) for name, priors in trials.items()}
+        trials = {
+            name: [np.maximum(prior, group_prior(size, name, std, model)) for std in stds]
+            for name, stds in tried.items()
+        }
+        found = {
+            name: np.array([evidence(each) for each in priors]) for name, priors in trials.items()
+        }
         name = max(found, key=lambda name: found[name].max())
         if found[name].max() < evidence(prior) + CLEAR:
             break
@@ -89,7 +103,10 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
     seen, offset = np.isfinite(bias + std), np.zeros(bias.shape[1])
     if not seen.any():
         return "unknown", offset
-    bias, variance = np.where(seen, bias, 0), np.where(seen, std**2 + HARMLESS["offset"] ** 2, np.inf)
+    bias, variance = (
+        np.where(seen, bias, 0),
+        np.where(seen, std**2 + HARMLESS["offset"] ** 2, np.inf),
+    )
 
     def centre(values: FloatArray, variances: FloatArray) -> float:
         """The weighted median."""
@@ -99,9 +116,14 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
 
     def holds(gap: FloatArray, variances: FloatArray) -> bool:
         """Whether no run of snapshots is clearly off; a misread one now and then is."""
-        off = np.where(np.isfinite(variances), np.where(gap**2 > 16 * variances, 1.0, -0.5), 0).sum(1)
+        off = np.where(np.isfinite(variances), np.where(gap**2 > 16 * variances, 1.0, -0.5), 0).sum(
+            1
+        )
         total = np.r_[0, np.cumsum(off)]
-        return bool((total - np.minimum.accumulate(total)).max() < min(CLEAR, np.isfinite(variances).sum() / 3))
+        return bool(
+            (total - np.minimum.accumulate(total)).max()
+            < min(CLEAR, np.isfinite(variances).sum() / 3)
+        )
 
     fixed = np.array([centre(*each) for each in zip(bias.T, variance.T, strict=True)]) * seen.any(0)
     if holds(bias, variance):
@@ -114,7 +136,9 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
         if (known := np.isfinite(spread)).any():
             between = [np.interp(index, index[known], each[known]) for each in (common, spread)]
             far = np.interp(index, index[known], index[known]) != index
-            offset[link] = centre(bias[:, link] - between[0], variance[:, link] + between[1] * (1 + 1e6 * far))
+            offset[link] = centre(
+                bias[:, link] - between[0], variance[:, link] + between[1] * (1 + 1e6 * far)
+            )
         better = variance[:, link] < spread
         common[better], spread[better] = bias[better, link] - offset[link], variance[better, link]
     known = np.isfinite(spread)
@@ -123,11 +147,22 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
     walk = RandomWalk(intervals(campaign.time[order]), common[:, None], 1 / spread[:, None, None])
     smooth = max(walk.smooth(np.array([each]))[2] for each in walk.grid)
     scatter = np.var(common[known]) + spread[known]
-    jumping = -((common[known] - common[known].mean()) ** 2 / scatter + np.log(scatter / spread[known])).sum() / 2
-    return ("drift", offset) if smooth - np.log(np.ptp(common[known]) + 1) * 2 > jumping + known.sum() else ("unknown", 0 * offset)
+    jumping = (
+        -(
+            (common[known] - common[known].mean()) ** 2 / scatter + np.log(scatter / spread[known])
+        ).sum()
+        / 2
+    )
+    return (
+        ("drift", offset)
+        if smooth - np.log(np.ptp(common[known]) + 1) * 2 > jumping + known.sum()
+        else ("unknown", 0 * offset)
+    )
 
 
-def heading_errors(campaign: Stretch, solution: Solution) -> tuple[FloatArray, FloatArray, FloatArray]:
+def heading_errors(
+    campaign: Stretch, solution: Solution
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The estimated and the recorded headings where there are both, and the tolerance, in rad."""
     recorded = np.full(len(campaign.time), np.nan)
     for link, own in zip(campaign.links, campaign.snapshots, strict=True):
@@ -148,13 +183,22 @@ def heading_fault(campaign: Stretch, solution: Solution) -> tuple[str, bool]:
     found, recorded, tolerance = heading_errors(campaign, solution)
 
     def fits(sign: int, turn: float) -> bool:
-        return bool(np.sum(abs(wrap(sign * recorded + turn - found)) < tolerance) > 0.8 * len(found))
+        return bool(
+            np.sum(abs(wrap(sign * recorded + turn - found)) < tolerance) > 0.8 * len(found)
+        )
 
-    turn, image = (float(np.angle(np.exp(1j * (found - sign * recorded)).sum())) for sign in (1, -1))
+    turn, image = (
+        float(np.angle(np.exp(1j * (found - sign * recorded)).sum())) for sign in (1, -1)
+    )
     meanings = CONVENTIONS | {f"is off by {np.degrees(turn):.0f} degrees": (1, turn)}
-    fault = next((name for name, each in meanings.items() if fits(*each)), "does not match its paths")
-    blind = len(campaign.links) == 1 and campaign.tables[0].mirrors[campaign.links[0].ends[1]].any()
-    return fault, bool(blind and fits(-1, image) and not fits(-1, np.pi / 2))
+    fault = next(
+        (name for name, each in meanings.items() if fits(*each)), "does not match its paths"
+    )
+    # A wall's image reverses the sense of turning, unless the array takes its back for its front.
+    folded = campaign.tables[0].mirrors[campaign.links[0].ends[1]].any()
+    proven = fits(-1, np.pi / 2) or (fits(1, turn) and not (folded and fits(-1, image)))
+    proven |= np.sum(abs(wrap(recorded - found)) < tolerance) > len(found) / 10
+    return fault, len(campaign.links) == 1 and not (proven or (not folded and fits(-1, image)))
 
 
 def revise_noise(model: Model, solution: Solution) -> Model:
@@ -165,7 +209,11 @@ def revise_noise(model: Model, solution: Solution) -> Model:
     deviance = sum(each.deviance for each in findings) + np.zeros(len(EXPONENTS))
     if deviance.min() < deviance[EXPONENTS.index(noise.exponent)] - CLEAR:
         noise = replace(noise, exponent=EXPONENTS[int(deviance.argmin())])
-    elif misfit > LEEWAY**2 or misfit < OVERSTATED and min(each.independence for each in findings) > 0:
+    elif (
+        misfit > LEEWAY**2
+        or (misfit < OVERSTATED
+        and min(each.independence for each in findings) > 0)
+    ):
         noise = replace(noise, scale=noise.scale * misfit**0.5)
     return replace(model, noise=noise)
 
@@ -176,6 +224,10 @@ def idle_links(campaign: Stretch, model: Model, solution: Solution) -> list[int]
     for link, (table, own) in enumerate(zip(campaign.tables, campaign.snapshots, strict=True)):
         others = np.delete(found.explained, link, axis=1).any(1) & np.isfinite(found.position[:, 0])
         judged = own[(table.count > 0) & others[own]]
-        if model.used[link] and len(judged) >= FEWEST_SHARED and np.mean(found.explained[judged, link] > 0) < 0.1:
+        if (
+            model.used[link]
+            and len(judged) >= FEWEST_SHARED
+            and np.mean(found.explained[judged, link] > 0) < 0.1
+        ):
             idle.append(link)
     return idle

@@ -11,11 +11,10 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray
 
-from ..association.joint_hypotheses import Search
+from ..association.joint_hypotheses import MOST_DOUBT, Search
 from ..association.priors import path_hypotheses
 from ..model import Model
 from ..observations import LENGTH, MOBILE_END, observe
-from ..slam.growth import MOST_DOUBT, SURE
 from ..stretches import Stretch
 
 FLOORS = (0.006, 0.025, 0.1)  # rad: arrays that are a third of a degree, a degree or several off
@@ -64,7 +63,11 @@ def screen(job: tuple[Stretch, Model]) -> Proposal:
         clear = {each: gain for each, gain in clear.items() if each.link is None} or clear
         best = max(clear, key=lambda each: np.maximum(clear[each], -COINCIDENCE).sum())
         if best.link is not None:
-            ties = (each for each in clear if each != best and _best_run(clear[best] - clear[each]) < CLEAR)
+            ties = (
+                each
+                for each in clear
+                if each != best and _best_run(clear[best] - clear[each]) < CLEAR
+            )
             rival = next((each.link for each in ties if each.link is not None), None)
         taken.append(best)
     for change in taken[-2::-1]:  # a later change may have made an earlier one needless
@@ -81,7 +84,8 @@ def _changed(model: Model, changes: list[_Change]) -> Model:
         clock="unknown" if any(each.clock for each in changes) else model.clock,
         heading_free=model.heading_free or any(each.heading for each in changes),
         noise=replace(model.noise, angle_floor=floor),
-        used=model.used & ~np.isin(np.arange(len(floor)), [each.link for each in changes if each.link is not None]),
+        used=model.used
+        & ~np.isin(np.arange(len(floor)), [each.link for each in changes if each.link is not None]),
     )
 
 
@@ -103,9 +107,13 @@ class _Reader:
         model, known = _changed(self.model, taken), self.paths.known
         options = [_Change(floor=each) for each in FLOORS if each > model.noise.angle_floor.min()]
         options += [_Change(clock=True)] * bool(not model.clock_free and known[:, LENGTH].any())
-        options += [_Change(heading=True)] * bool(not model.heading_free and known[:, MOBILE_END].any())
+        options += [_Change(heading=True)] * bool(
+            not model.heading_free and known[:, MOBILE_END].any()
+        )
         links = [each for each in np.unique(self.paths.link).tolist() if model.used[each]]
-        return (options + [_Change(link=each) for each in links if len(links) > 1]) * bool(len(known))
+        return (options + [_Change(link=each) for each in links if len(links) > 1]) * bool(
+            len(known)
+        )
 
     def gain(self, taken: list[_Change], change: _Change) -> FloatArray:
         """What each snapshot's log evidence gains by one more change."""
@@ -119,9 +127,15 @@ class _Reader:
         if change.heading:
             return gain * after.sure * (2 * before.sure.sum() < after.sure.sum())
         if change.link is not None:  # it must contradict the others wherever both are sure
-            alone = self._together(replace(_changed(self.model, taken), used=np.arange(len(self.model.used)) == change.link))
+            alone = self._together(
+                replace(
+                    _changed(self.model, taken), used=np.arange(len(self.model.used)) == change.link
+                )
+            )
             both = after.sure & (alone.sure | alone.sighted & ~self.paths.known[:, LENGTH].any())
-            return np.where(both, gain, COINCIDENCE) * (np.sum(gain[both] > COINCIDENCE) > 2 * both.sum() / 3)
+            return np.where(both, gain, COINCIDENCE) * (
+                np.sum(gain[both] > COINCIDENCE) > 2 * both.sum() / 3
+            )
         # Loose angles let bounces meet by chance, so only a line of sight testifies to them.
         return gain * (after.sighted | before.sighted) if change.floor else gain
 
@@ -131,16 +145,22 @@ class _Reader:
         return replace(first, evidence=sum((each.evidence for each in rest), first.evidence))
 
     def _together(self, model: Model) -> _Reading:
-        key = model.clock, model.heading_free, model.noise.angle_floor.tobytes(), model.used.tobytes()
+        key = (
+            model.clock,
+            model.heading_free,
+            model.noise.angle_floor.tobytes(),
+            model.used.tobytes(),
+        )
         if key not in self.known:
             paths, count = observe(self.sample, model, None), len(self.sample.time)
             search = Search(path_hypotheses(paths, model), count, model)
             verdicts = search.verdicts
             search.run(np.arange(count), without_sight=False)
             if not model.heading_free:
-                search.run(np.flatnonzero(verdicts.doubt > SURE), without_sight=True)
+                search.run(np.flatnonzero(search.unsettled()), without_sight=True)
             self.known[key] = _Reading(
-                evidence=verdicts.evidence + np.bincount(paths.snapshot, search.hypotheses.evidence, count),
+                evidence=verdicts.evidence
+                + np.bincount(paths.snapshot, search.hypotheses.evidence, count),
                 sure=verdicts.placed & (search.doubt() < MOST_DOUBT),
                 sighted=np.isin(np.arange(count), paths.snapshot[search.sights()]),
             )

@@ -35,7 +35,9 @@ class SparseCholesky:
             own, count = slice(matrix.indptr[start], matrix.indptr[stop]), stop - start
             ahead = matrix.indices[own] >= start
             columns = matrix.indices[own][ahead]
-            members = np.union1d(np.concatenate([np.arange(start, stop), held]), columns[columns >= stop])
+            members = np.union1d(
+                np.concatenate([np.arange(start, stop), held]), columns[columns >= stop]
+            )
             place[members] = np.arange(len(members))
             front = np.zeros((len(members), len(members)))
             front[place[held, None], place[held]] = update
@@ -56,7 +58,15 @@ class SparseCholesky:
     def solve(self, right: FloatArray) -> FloatArray:
         """The matrix's inverse times `right`, (variable, column)."""
         x = right * self.scale[:, None]
-        blocks = list(zip(map(slice, self.edges, self.edges[1:]), self.roots, self.couplings, self.later, strict=True))
+        blocks = list(
+            zip(
+                map(slice, self.edges, self.edges[1:]),
+                self.roots,
+                self.couplings,
+                self.later,
+                strict=True,
+            )
+        )
         for own, root, coupling, later in blocks:
             x[own] = root @ x[own]
             x[later] -= coupling.T @ x[own]

@@ -23,7 +23,20 @@ from ..measurement_model import (
     used_measurements,
     whitener,
 )
-from ..model import BIAS, DRIFT, HEADING, HEIGHT, OFFSET, PER_STATION, RATES, SHIFT, TURN, VELOCITY, Likelihood, Model
+from ..model import (
+    BIAS,
+    DRIFT,
+    HEADING,
+    HEIGHT,
+    OFFSET,
+    PER_STATION,
+    RATES,
+    SHIFT,
+    TURN,
+    VELOCITY,
+    Likelihood,
+    Model,
+)
 from ..observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, STATION_END, Observations
 from ..ragged import group_sum
 from ..rotations import turn_about_vertical
@@ -111,8 +124,13 @@ class Graph:
     def _number(self, free: BoolArray) -> None:
         """Number the variables in the order in which they are last needed."""
         pointed, snapshot = self.kind != LINE_OF_SIGHT, self.paths.snapshot
-        self.landmarks, own = np.unique(self.estimate.landmark[self.rows[pointed]], return_inverse=True)
-        last, width = np.zeros(len(self.landmarks)), np.zeros((len(self.landmarks), free.shape[1]), bool)
+        self.landmarks, own = np.unique(
+            self.estimate.landmark[self.rows[pointed]], return_inverse=True
+        )
+        last, width = (
+            np.zeros(len(self.landmarks)),
+            np.zeros((len(self.landmarks), free.shape[1]), bool),
+        )
         np.maximum.at(last, own, snapshot[pointed])
         width[:, :3] = True, True, not self.model.planar
         order = np.argsort(np.r_[last, np.arange(len(free))], kind="stable")
@@ -120,10 +138,16 @@ class Graph:
         index = np.empty(wanted.shape, np.int32)
         index[order] = np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1, -1)
         self.point_index, self.state_index = index[: len(last), :3], index[len(last) :]
-        self.groups, self.count = np.unique(np.cumsum(wanted.sum(1)) - wanted.sum(1)), int(wanted.sum())
+        self.groups, self.count = (
+            np.unique(np.cumsum(wanted.sum(1)) - wanted.sum(1)),
+            int(wanted.sum()),
+        )
         self.groups = self.groups[self.groups < self.count]
         self.columns = np.full((len(snapshot), free.shape[1] + 3), -1, np.int32)
-        self.columns[:, :-3], self.columns[pointed, -3:] = self.state_index[snapshot], self.point_index[own]
+        self.columns[:, :-3], self.columns[pointed, -3:] = (
+            self.state_index[snapshot],
+            self.point_index[own],
+        )
         self.moving = (self.columns >= 0).any(0)
         distance = np.linalg.norm(self.estimate.state[snapshot, :3] - self.paths.origin, axis=1)
         self.unit = np.full(self.count + 1, max(np.median(distance), 1) if len(distance) else 1.0)
@@ -132,7 +156,9 @@ class Graph:
         if self.motion is not None:
             self.unit[rates[rates >= 0]] /= self.motion.step
 
-    def optimize(self, iterations: int, others: Likelihood | None = None, *, everything: bool = False) -> None:
+    def optimize(
+        self, iterations: int, others: Likelihood | None = None, *, everything: bool = False
+    ) -> None:
         """Iterate, and enter the covariances.
 
         Args:
@@ -142,7 +168,10 @@ class Graph:
         """
         estimate, snapshots = self.estimate, max((self.state_index[:, 0] >= 0).sum(), 1)
         moves = others is not None and bool(self.model.prior_std.any())
-        self.residual, self.likelihood = np.zeros((0, MEASUREMENTS)), Likelihood.flat(len(estimate.shared))
+        self.residual, self.likelihood = (
+            np.zeros((0, MEASUREMENTS)),
+            Likelihood.flat(len(estimate.shared)),
+        )
         self.sensitivity = np.zeros((self.count + 1, len(estimate.shared)))
         self.log_determinant = 0.0
         if not self.count:
@@ -163,8 +192,13 @@ class Graph:
                 vector = by_shared.T @ residual - coupling.T @ step + reduced @ estimate.shared
                 self.likelihood, gain = Likelihood((reduced + reduced.T) / 2, vector), step @ pull
                 if moves and others is not None:
-                    change = (self.likelihood + others).posterior(self.model.prior_std)[0] - estimate.shared
-                    step, gain = step + self.sensitivity[:-1] @ change, gain + change @ reduced @ change
+                    change = (self.likelihood + others).posterior(self.model.prior_std)[
+                        0
+                    ] - estimate.shared
+                    step, gain = (
+                        step + self.sensitivity[:-1] @ change,
+                        gain + change @ reduced @ change,
+                    )
                     estimate.shared = estimate.shared + change
             self._move(step)
             if gain < CONVERGED * snapshots:
@@ -173,7 +207,9 @@ class Graph:
         self.residual = self.residual if moves else left / self.weight
         self.log_determinant = factors.log_determinant
         active = self.state_index[:, 0] >= 0
-        estimate.covariance[active], estimate.point_covariance[self.landmarks] = factors.marginals(self.state_index[active], self.point_index)
+        estimate.covariance[active], estimate.point_covariance[self.landmarks] = factors.marginals(
+            self.state_index[active], self.point_index
+        )
 
     def _move(self, step: FloatArray) -> None:
         """Take a step, shortened for each state and point that would go too far."""
@@ -191,7 +227,10 @@ class Graph:
         state = estimate.state[paths.snapshot]
         local = linearize(paths, self.kind, state, estimate.point[estimate.landmark[self.rows]])
         slope = np.zeros((len(paths), MEASUREMENTS, self.columns.shape[1]))
-        slope[..., : self.size], slope[..., -3:] = local.by_state(paths.slot, self.size), local.by_place[:, :, POINT]
+        slope[..., : self.size], slope[..., -3:] = (
+            local.by_state(paths.slot, self.size),
+            local.by_place[:, :, POINT],
+        )
         rates = slope[:, RATE, self.size : -3]
         rates[:, VELOCITY], rates[:, DRIFT] = -local.arrival, 1
         self.residual = (self.whitener @ local.residual[..., None])[..., 0]
@@ -200,9 +239,15 @@ class Graph:
             # The Doppler shift, given the rest, fails by itself: where the reflector moves.
             misfit, freedom = (self.residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1)
             self.weight[:, :RATE] = np.sqrt(robust_weight(misfit, freedom))[:, None]
-            self.weight[:, RATE] = np.sqrt(robust_weight(self.residual[:, RATE] ** 2 + misfit / GATES[freedom], 1 + 0 * freedom))
+            self.weight[:, RATE] = np.sqrt(
+                robust_weight(
+                    self.residual[:, RATE] ** 2 + misfit / GATES[freedom], 1 + 0 * freedom
+                )
+            )
         white = self.whitener * self.weight[..., None]
-        jacobian = sparse_rows(white @ slope[..., self.moving], self.columns[:, self.moving], self.count)
+        jacobian = sparse_rows(
+            white @ slope[..., self.moving], self.columns[:, self.moving], self.count
+        )
         residual, by_shared = (self.residual * self.weight).ravel(), None
         if shared:
             slope, columns = self._by_shared(paths, local, state)
@@ -240,7 +285,9 @@ class Graph:
         white = self.whitener * self.weight[..., None]
         slope = white @ local.by_state(paths.slot, size)
         lone = self.lone
-        basis = np.linalg.qr(white[lone] @ local.by_place[lone, :, POINT, : 3 - self.model.planar])[0]
+        basis = np.linalg.qr(white[lone] @ local.by_place[lone, :, POINT, : 3 - self.model.planar])[
+            0
+        ]
         slope[lone] -= basis @ (basis.mT @ slope[lone])
         at, std = np.unique(paths.snapshot), VAGUE * self.unit[-1] * self.model.free(size - BIAS)
         normal = group_sum(paths.snapshot, slope.mT @ slope) * np.outer(std, std)
@@ -248,7 +295,9 @@ class Graph:
         covariance[at, :size, :size] = np.linalg.inv(normal) * np.outer(std, std)
         return covariance
 
-    def _by_shared(self, paths: Observations, local: Linearization, state: FloatArray) -> tuple[FloatArray, IntArray]:
+    def _by_shared(
+        self, paths: Observations, local: Linearization, state: FloatArray
+    ) -> tuple[FloatArray, IntArray]:
         """Each path's Jacobian by its station's unknowns and the mounting, and their places."""
         slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + 3))
         slope[..., SHIFT], slope[:, LENGTH, OFFSET] = local.by_place[:, :, STATION], 1

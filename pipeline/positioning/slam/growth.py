@@ -10,7 +10,7 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
-from ..association.joint_hypotheses import Search
+from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
 from ..association.priors import ANGLE_TOLERANCE, DIRECT, SINGLE, path_hypotheses
 from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER, linearize
 from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
@@ -22,12 +22,11 @@ from .graph import Estimate, Graph, StatePrior
 from .landmarks import FEWEST_SIGHTINGS, map_tracks, mappable
 from .resection import resect
 
-MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
-SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 ITERATIONS = 8  # of Gauss-Newton in a round, at most
 MOST_ROUNDS = 100
 ATTEMPTS = 2  # to place a snapshot that then proves undetermined
 NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
+LASTING = 6.0  # odds that such a vote adds: about five in six other paths would not last
 MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
 
 
@@ -41,8 +40,21 @@ class Growth:
         chosen: The hypothesis of `search` that each path is read as, or -1.
     """
 
-    def __init__(self, paths: Observations, count: int, model: Model, others: Likelihood, prior: StatePrior | None) -> None:
-        self.declared, self.count, self.model, self.others, self.prior = paths, count, model, others, None
+    def __init__(
+        self,
+        paths: Observations,
+        count: int,
+        model: Model,
+        others: Likelihood,
+        prior: StatePrior | None,
+    ) -> None:
+        self.declared, self.count, self.model, self.others, self.prior = (
+            paths,
+            count,
+            model,
+            others,
+            None,
+        )
         self.size = BIAS + paths.slots
         self.estimate = Estimate(
             state=np.zeros((count, self.size + RATES)),
@@ -73,7 +85,9 @@ class Growth:
                 self._explain(fresh, mapped=False)
                 self.solve()
             self._explain(fresh, mapped=True)
-            fresh = resect(self.paths, self.model, self.estimate, self.placed, self.attempts < ATTEMPTS)
+            fresh = resect(
+                self.paths, self.model, self.estimate, self.placed, self.attempts < ATTEMPTS
+            )
             fresh = fresh if len(fresh) else self._seed()
 
     def solve(self, *, everything: bool = False) -> Graph:
@@ -83,23 +97,42 @@ class Growth:
         graph.optimize(ITERATIONS, self.others, everything=everything)
         self.paths = paths.corrected(estimate.shared)
         reach = np.zeros(self.count)
-        np.maximum.at(reach, paths.snapshot, np.linalg.norm(estimate.state[paths.snapshot, POSITION] - paths.origin, axis=1))
+        np.maximum.at(
+            reach,
+            paths.snapshot,
+            np.linalg.norm(estimate.state[paths.snapshot, POSITION] - paths.origin, axis=1),
+        )
         self.placed &= np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]) < reach**2
         estimate.kind[~self.placed[paths.snapshot]] = NONE
         return graph
 
     def readings(self) -> tuple[IntArray, FloatArray]:
         """Each path as a line of sight, a scatterer of its own or neither, and its bounce point."""
-        hypotheses, paths, rows = self.search.hypotheses, self.paths, np.flatnonzero(self.chosen >= 0)
-        kind, point, member = np.full(len(paths), NONE), np.zeros((len(paths), 3)), self.chosen[rows]
+        hypotheses, paths, rows = (
+            self.search.hypotheses,
+            self.paths,
+            np.flatnonzero(self.chosen >= 0),
+        )
+        kind, point, member = (
+            np.full(len(paths), NONE),
+            np.zeros((len(paths), 3)),
+            self.chosen[rows],
+        )
         kind[rows] = np.array([LINE_OF_SIGHT, SCATTERER, NONE])[hypotheses.kind[member]]
         state = self.estimate.state[paths.snapshot[rows]]
         out, back = hypotheses.direction[member].swapaxes(0, 1)
         back = (turn_about_vertical(state[:, HEADING]) @ back[..., None])[..., 0]
-        length = np.maximum(paths.value[rows, LENGTH] - state[np.arange(len(rows)), BIAS + paths.slot[rows]], 1e-3)
-        share = nearest_share(out, back, length, state[:, POSITION] - paths.origin[rows]).clip(0.02, 0.98)[:, None]
+        length = np.maximum(
+            paths.value[rows, LENGTH] - state[np.arange(len(rows)), BIAS + paths.slot[rows]], 1e-3
+        )
+        share = nearest_share(out, back, length, state[:, POSITION] - paths.origin[rows]).clip(
+            0.02, 0.98
+        )[:, None]
         # The nearer end knows better where the bounce is.
-        ends = paths.origin[rows] + share * length[:, None] * out, state[:, POSITION] + (1 - share) * length[:, None] * back
+        ends = (
+            paths.origin[rows] + share * length[:, None] * out,
+            state[:, POSITION] + (1 - share) * length[:, None] * back,
+        )
         point[rows] = (1 - share) * ends[0] + share * ends[1]
         return kind, point
 
@@ -114,7 +147,9 @@ class Growth:
         """Start from the states that a neighbouring window found; one of them holds the rest."""
         at = prior.snapshot[~known]
         self.estimate.state[at, : self.size] = prior.state[~known, : self.size]
-        self.estimate.covariance[at, : self.size, : self.size] = prior.covariance[~known, : self.size, : self.size]
+        self.estimate.covariance[at, : self.size, : self.size] = prior.covariance[
+            ~known, : self.size, : self.size
+        ]
         self.prior = prior.take(prior.holds)
         return at
 
@@ -125,8 +160,14 @@ class Growth:
         self.search.run(np.flatnonzero(left & (self.searched < 1)), without_sight=False)
         self.searched[left] = np.maximum(self.searched[left], 1)
         seeds = left & verdicts.placed & (self.search.doubt() < SURE)
+        if self.model.drive:  # a brief line of sight waits for what the map makes of it
+            run = self._runs(seeds)[0]
+            seeds &= np.bincount(run)[run] >= FEWEST_SIGHTINGS
         if not seeds.any():
-            self.search.run(np.flatnonzero(left & (self.searched < 2) & (verdicts.doubt > SURE)), without_sight=True)
+            self.search.run(
+                np.flatnonzero(left & (self.searched < 2) & self.search.unsettled()),
+                without_sight=True,
+            )
             self.searched[left] = 2
             seeds = self._surest_runs(left & verdicts.placed)
         self.seeded |= seeds
@@ -136,10 +177,12 @@ class Growth:
         self._reset(own)
         return np.flatnonzero(seeds)
 
-    def _surest_runs(self, open_: BoolArray) -> BoolArray:
-        """Runs of snapshots that read the same tracks alike: the best of those that tracks join."""
+    def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
+        """Number the runs of snapshots that read the same tracks alike, and those that tracks join."""
         paths, verdicts, order = self.paths, self.search.verdicts, self.order
-        kind = np.where(verdicts.chosen < 0, -1, np.r_[self.search.hypotheses.kind, -1][verdicts.chosen])[order]
+        kind = np.where(
+            verdicts.chosen < 0, -1, np.r_[self.search.hypotheses.kind, -1][verdicts.chosen]
+        )[order]
         snapshot = paths.snapshot[order]
         follows = (np.diff(paths.track[order]) == 0) & (np.diff(snapshot) == 1)
         follows &= ~self.placed[snapshot[1:]] & ~self.placed[snapshot[:-1]]
@@ -147,7 +190,12 @@ class Growth:
         ties = ties * (2 * (kind[1:] == DIRECT) + (kind[1:] == SINGLE))
         run = np.cumsum(np.bincount(snapshot[1:], ties, self.count) < 2) - 1
         group = np.cumsum(np.bincount(snapshot[1:], follows, self.count) < 1) - 1
-        sighted = np.bincount(run[snapshot], kind == DIRECT, run[-1] + 1)[run] > 0
+        return run, group
+
+    def _surest_runs(self, open_: BoolArray) -> BoolArray:
+        """The best run of each group, and any line of sight that is nearly as sure."""
+        run, group = self._runs(open_)
+        sighted = np.isin(run, run[self.paths.snapshot[self.search.sights()]])
         # Of many snapshots one is sure by chance, so bounces must convince in several.
         doubt = np.where(open_, self.search.doubt(), np.inf)
         needed = np.where(sighted, 1, np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS))
@@ -155,27 +203,46 @@ class Growth:
         level[run[telling]] = doubt[telling]
         level, least = level[run], np.full(group[-1] + 1, np.inf)
         np.minimum.at(least, group, level)
-        return open_ & (level < MOST_DOUBT) & (sighted | (level == least[group])) & (level <= 3 * np.maximum(least[group], SURE))
+        return (
+            open_
+            & (level < MOST_DOUBT)
+            & (sighted | (level == least[group]))
+            & (level <= 3 * np.maximum(least[group], SURE))
+        )
 
     def _reset(self, rows: BoolArray) -> None:
         """Explain some paths by their readings alone."""
         kind, point = self.readings()
         estimate = self.estimate
-        estimate.kind[rows], estimate.point[rows], estimate.landmark[rows] = kind[rows], point[rows], np.flatnonzero(rows)
+        estimate.kind[rows], estimate.point[rows], estimate.landmark[rows] = (
+            kind[rows],
+            point[rows],
+            np.flatnonzero(rows),
+        )
 
     def _explain(self, fresh: IntArray, *, mapped: bool) -> None:
         """Read the paths of the `fresh` snapshots at their states, and map their tracks anew."""
         paths, estimate, hypotheses = self.paths, self.estimate, self.search.hypotheses
         fresh = fresh[self.placed[fresh]]
         new = np.isin(paths.snapshot, fresh)
-        member = self.search.read(fresh, estimate.state, estimate.covariance[:, : self.size, : self.size])
+        member, odds = self.search.read(
+            fresh, estimate.state, estimate.covariance[:, : self.size, : self.size], 1 / LASTING
+        )
         self.chosen[new], self.chosen[hypotheses.path[member]] = -1, member
         rows = self.order[self.placed[paths.snapshot[self.order]]]
         kind, track = np.r_[hypotheses.kind, -1][self.chosen[rows]], paths.track[rows]
-        place, votes = np.arange(len(rows)), np.r_[0, np.cumsum((kind == SINGLE) | (kind == DIRECT))]
+        place, votes = (
+            np.arange(len(rows)),
+            np.r_[0, np.cumsum((kind == SINGLE) | (kind == DIRECT))],
+        )
         first = np.maximum(place - NEIGHBOURS, np.searchsorted(track, track))
         stop = np.minimum(place + NEIGHBOURS + 1, np.searchsorted(track, track, "right"))
-        self.chosen[rows[(kind == SINGLE) & (2 * (votes[stop] - votes[first]) <= stop - first) & new[rows]]] = -1
+        agreeing, likely = (
+            votes[stop] - votes[first],
+            np.isin(rows, hypotheses.path[member[odds > 1]]),
+        )
+        kept = (2 * agreeing > stop - first) & (likely | (agreeing >= FEWEST_SIGHTINGS))
+        self.chosen[rows[(kind == SINGLE) & ~kept & new[rows]]] = -1
         touched = np.isin(paths.track, paths.track[new]) & self.placed[paths.snapshot]
         self._reset(touched)
         if mapped:
@@ -191,15 +258,31 @@ class Growth:
             rows = rows if len(rows) else np.flatnonzero(own & (estimate.kind != NONE))
             if len(rows):
                 paths = self.paths.take(rows)
-                local = linearize(paths, estimate.kind[rows], estimate.state[paths.snapshot], estimate.point[estimate.landmark[rows]])
+                local = linearize(
+                    paths,
+                    estimate.kind[rows],
+                    estimate.state[paths.snapshot],
+                    estimate.point[estimate.landmark[rows]],
+                )
                 slope, used = local.by_state(paths.slot, self.size), paths.known[:, :4]
                 noise = np.einsum("pii->pi", paths.covariance)[:, :4][used]
-                fitted = np.einsum("pij,pjk,pik->pi", slope, estimate.covariance[paths.snapshot, : self.size, : self.size], slope)
+                fitted = np.einsum(
+                    "pij,pjk,pik->pi",
+                    slope,
+                    estimate.covariance[paths.snapshot, : self.size, : self.size],
+                    slope,
+                )
                 left = np.maximum(1 - fitted[:, :4][used] / (noise + floor[link] ** 2), 0.1)
-                excess = np.median(local.residual[:, :4][used] ** 2 / left / MEDIAN_CHI_SQUARE - 2 * noise)
+                excess = np.median(
+                    local.residual[:, :4][used] ** 2 / left / MEDIAN_CHI_SQUARE - 2 * noise
+                )
                 wanted = max(np.sqrt(max(excess, 0)), floor[link] / 10)
-                if wanted < 0.7 * floor[link]:
-                    floor[link] = wanted * (wanted > ANGLE_TOLERANCE / 4)
+                # What is of the size of the stated errors is a matter of their scale.
+                wanted *= (
+                    wanted > max(ANGLE_TOLERANCE / 4, 3 * np.median(noise) ** 0.5)
+                    or wanted == floor[link] / 10 > ANGLE_TOLERANCE
+                )
+                floor[link] = wanted if wanted < 0.7 * floor[link] else floor[link]
         fell = bool((floor < self.model.noise.angle_floor).any())
         self.model = replace(self.model, noise=replace(self.model.noise, angle_floor=floor))
         return fell

@@ -75,13 +75,19 @@ def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) 
         both = white @ np.concatenate([local.by_place[:, :, POINT], local.residual[..., None]], 2)
         both[..., HEIGHT] *= not model.planar
         misfit, freedom = (both[..., 3] ** 2).sum(1), used.sum(1)
-        normal = group_sum(owner, both.mT @ both * robust_weight(misfit, freedom)[:, None, None] ** 2)
+        normal = group_sum(
+            owner, both.mT @ both * robust_weight(misfit, freedom)[:, None, None] ** 2
+        )
         damping = 1e-9 * np.einsum("cii->c", normal[:, :3, :3]) + 1e-9
         spread = np.linalg.inv(normal[:, :3, :3] + damping[:, None, None] * np.eye(3))
         point = point + (spread @ normal[:, :3, 3:])[..., 0]
     fits = misfit < GATES[freedom]
     if own.known[:, MOBILE_END].any():  # a multiple bounce must not pass for a single one
-        fits &= (kind[owner] == ANCHOR) | (estimate.kind[row] == SCATTERER) | ~own.known[:, MOBILE_END].any(1)
+        fits &= (
+            (kind[owner] == ANCHOR)
+            | (estimate.kind[row] == SCATTERER)
+            | ~own.known[:, MOBILE_END].any(1)
+        )
     count, total, room = (np.bincount(owner, each * fits) for each in (1, misfit, freedom))
     room = np.maximum(room - 3, 1)
     still = (count >= FEWEST_SIGHTINGS) & (total < DRIFTING * room + GATES[1] / 2)
@@ -91,8 +97,14 @@ def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) 
     explained = fits & chosen[owner]
     label = np.full(len(track), len(paths))
     np.minimum.at(label, owner[explained], row[explained])
-    estimate.kind[row[explained]], estimate.landmark[row[explained]] = kind[owner[explained]], label[owner[explained]]
-    estimate.point[label[chosen]], estimate.point_covariance[label[chosen]] = point[chosen], spread[chosen]
+    estimate.kind[row[explained]], estimate.landmark[row[explained]] = (
+        kind[owner[explained]],
+        label[owner[explained]],
+    )
+    estimate.point[label[chosen]], estimate.point_covariance[label[chosen]] = (
+        point[chosen],
+        spread[chosen],
+    )
     return row[explained]
 
 
@@ -107,7 +119,10 @@ def _candidates(
     row = rows[best_in_group(track, central + len(rows) * (single & mostly[track]))]
     own = paths.take(row)
     state = estimate.state[own.snapshot]
-    mobile, length = state[:, POSITION], own.value[:, LENGTH] - state[np.arange(len(row)), BIAS + own.slot]
+    mobile, length = (
+        state[:, POSITION],
+        own.value[:, LENGTH] - state[np.arange(len(row)), BIAS + own.slot],
+    )
     image = own.direction - 2 * dot(own.direction, own.mirror)[..., None] * own.mirror
     sides = np.stack([own.direction, image], axis=2)
     sides[:, 1] = sides[:, 1] @ turn_about_vertical(-state[:, HEADING])
@@ -119,10 +134,20 @@ def _candidates(
     depth = dot((seen + mobile[:, None]) / 2 - own.origin[:, None], normal)
     bounce = estimate.point[row]
     anchor = mobile + length[:, None] * unit(bounce - mobile)
-    points = [anchor[:, None], bounce[:, None], mobile[:, None] + reach[:, 1], own.origin[:, None] + 2 * depth[..., None] * normal]
+    points = [
+        anchor[:, None],
+        bounce[:, None],
+        mobile[:, None] + reach[:, 1],
+        own.origin[:, None] + 2 * depth[..., None] * normal,
+    ]
     kinds = np.array([MIRROR, SCATTERER, ANCHOR, ANCHOR, MIRROR, MIRROR])
-    station, mobile_sees = (own.known[:, end].all(1) | own.known[:, end.start] & model.planar for end in (STATION_END, MOBILE_END))
+    station, mobile_sees = (
+        own.known[:, end].all(1) | own.known[:, end.start] & model.planar
+        for end in (STATION_END, MOBILE_END)
+    )
     folded, blind = own.mirror.any(2), station & ~own.known[:, MOBILE_END].any(1)
-    tried = np.c_[mostly, mostly, mobile_sees, mobile_sees & folded[:, 1], blind, blind & folded[:, 0]]
+    tried = np.c_[
+        mostly, mostly, mobile_sees, mobile_sees & folded[:, 1], blind, blind & folded[:, 0]
+    ]
     index, column = np.nonzero(tried & (length > 0)[:, None])
     return index, kinds[column], np.concatenate(points, axis=1)[index, column]

@@ -13,7 +13,9 @@ from ..model import BIAS, DRIFT, HEIGHT
 # The variance that process noise adds in a step, over that of a measurement: from a standstill to
 # no smoothing at all.
 DENSITIES = 10.0 ** np.arange(-8, 13)
-PLAUSIBLE = 2.0  # log likelihood under the best: too stiff a model misleads, a loose one costs little
+PLAUSIBLE = (
+    2.0  # log likelihood under the best: too stiff a model misleads, a loose one costs little
+)
 MANOEUVRE = 10.0  # a squared acceleration this many times the median raises the density there
 OUTAGE = 100.0  # a position with this many times the median variance tells nothing of the motion
 LEAST_SWERVE = 0.005  # rad per root metre: noise may hide a gentle bend
@@ -25,7 +27,13 @@ def intervals(time: FloatArray) -> FloatArray:
     """Steps between ascending times; snapshots that share a stamp share the time to the next."""
     stamps, first = np.unique(time, return_index=True)
     beyond = stamps[-1] + (np.median(np.diff(stamps)) if len(stamps) > 1 else 1)
-    return np.diff(np.interp(np.arange(len(time)), np.r_[first, len(time)], np.r_[stamps - stamps[0], beyond - stamps[0]]))
+    return np.diff(
+        np.interp(
+            np.arange(len(time)),
+            np.r_[first, len(time)],
+            np.r_[stamps - stamps[0], beyond - stamps[0]],
+        )
+    )
 
 
 def transition(interval: FloatArray) -> FloatArray:
@@ -44,7 +52,9 @@ class RandomWalk:
         strength = np.einsum("tii->t", information)
         self.centre = np.median(value[strength > 0], axis=0)
         self.value = np.where(strength[:, None] > 0, value - self.centre, 0)
-        self.grid = DENSITIES * self.axes / np.median(strength[strength > 0]) / np.median(interval) ** 3
+        self.grid = (
+            DENSITIES * self.axes / np.median(strength[strength > 0]) / np.median(interval) ** 3
+        )
         self.band = np.zeros((4 * self.axes, count, 2 * self.axes))
         for row, column in zip(*np.tril_indices(self.axes), strict=True):
             self.band[row - column, :, column] = information[:, row, column]
@@ -58,21 +68,31 @@ class RandomWalk:
         density, band = np.broadcast_to(density, (steps, axes)), self.band.copy()
         for row, column in zip(*np.tril_indices(4), strict=True):
             when, place = slice(column // 2, steps + column // 2), column % 2 * axes
-            band[(row - column) * axes, when, place : place + axes] += self.normal[:, row, column, None] / density
+            band[(row - column) * axes, when, place : place + axes] += (
+                self.normal[:, row, column, None] / density
+            )
         band[0] *= 1 + 1e-15
         try:
             root = cholesky_banded(band.reshape(4 * axes, -1), lower=True, check_finite=False)
         except np.linalg.LinAlgError:
             return self.value + self.centre, 0 * self.value, -np.inf
-        state = cho_solve_banded((root, True), self.pull.ravel(), check_finite=False).reshape(-1, 2, axes)
+        state = cho_solve_banded((root, True), self.pull.ravel(), check_finite=False).reshape(
+            -1, 2, axes
+        )
         gap, noise = state[:, 0] - self.value, self.rows @ np.hstack([state[:-1], state[1:]])
-        misfit = np.einsum("ti,tij,tj", gap, self.information, gap) + (noise**2 / density[:, None]).sum()
-        volume = np.log(root[0]).sum() + np.log(density * self.interval[:, None] ** 2 / 12**0.5).sum()
+        misfit = (
+            np.einsum("ti,tij,tj", gap, self.information, gap) + (noise**2 / density[:, None]).sum()
+        )
+        volume = (
+            np.log(root[0]).sum() + np.log(density * self.interval[:, None] ** 2 / 12**0.5).sum()
+        )
         return state[:, 0] + self.centre, state[:, 1], float(-misfit / 2 - volume)
 
     def fit(self, shape: FloatArray, grid: FloatArray, rest: FloatArray | float = 0.0) -> float:
         """The largest plausible factor of `grid` for the densities `factor * shape + rest`."""
-        evidence = np.nan_to_num([self.smooth(each * shape + rest)[2] for each in grid], nan=-np.inf)
+        evidence = np.nan_to_num(
+            [self.smooth(each * shape + rest)[2] for each in grid], nan=-np.inf
+        )
         return float(grid[np.flatnonzero(evidence >= evidence.max() - PLAUSIBLE)[-1]])
 
 
@@ -90,7 +110,10 @@ def drive_density(walk: RandomWalk) -> FloatArray:
     change = np.diff(velocity, axis=0) ** 2 / interval[:, None]
     change[:, :2] = change[:, :2].mean(1, keepdims=True)
     raised = np.maximum(change / (MANOEUVRE * np.median(change[seen], axis=0) + 1e-300), 1)
-    raised = np.minimum(np.lib.stride_tricks.sliding_window_view(np.pad(raised, ((2, 2), (0, 0))), 5, 0).max(2), 1e12)
+    raised = np.minimum(
+        np.lib.stride_tricks.sliding_window_view(np.pad(raised, ((2, 2), (0, 0))), 5, 0).max(2),
+        1e12,
+    )
     blind = _outage_density(velocity, interval, seen)
     speed = np.median(np.linalg.norm(velocity, axis=1))
     rest = blind + (LEAST_SWERVE**2 * speed**3) * level + climb * (1 - level)
@@ -135,12 +158,21 @@ class Motion:
         """The usual interval."""
         return float(np.median(self.interval))
 
-    def linearize(self, state: FloatArray, index: IntArray) -> tuple[FloatArray, IntArray, FloatArray]:
+    def linearize(
+        self, state: FloatArray, index: IntArray
+    ) -> tuple[FloatArray, IntArray, FloatArray]:
         """Whitened Jacobians (factor, 2, 4), their variables by `index`, and the residuals."""
         own, axes = slice(self.first, self.first + len(self.interval) + 1), self.density.shape[1]
         places = np.c_[VALUES, RATES][:axes]
-        state, index = (np.concatenate([each[:-1], each[1:]], 2) for each in (state[own][:, places], index[own][:, places]))
+        state, index = (
+            np.concatenate([each[:-1], each[1:]], 2)
+            for each in (state[own][:, places], index[own][:, places])
+        )
         slope = transition(self.interval)[:, None] / np.sqrt(self.density)[..., None, None]
         residual = -(slope @ state[..., None])[..., 0]
         weight = np.sqrt(robust_weight((residual**2).sum(2), np.array(2)))[..., None]
-        return (slope * weight[..., None]).reshape(-1, 2, 4), index.reshape(-1, 4), residual * weight
+        return (
+            (slope * weight[..., None]).reshape(-1, 2, 4),
+            index.reshape(-1, 4),
+            residual * weight,
+        )

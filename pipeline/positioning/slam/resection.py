@@ -6,7 +6,15 @@ from beamtrack.pipeline.dtypes import BoolArray, IntArray
 
 from ..association.joint_hypotheses import HEADING_STARTS, OBSERVABLE
 from ..association.priors import ANGLE_TOLERANCE, LENGTH_TOLERANCE
-from ..measurement_model import GATES, LINE_OF_SIGHT, NONE, floored, linearize, robust_weight, used_measurements
+from ..measurement_model import (
+    GATES,
+    LINE_OF_SIGHT,
+    NONE,
+    floored,
+    linearize,
+    robust_weight,
+    used_measurements,
+)
 from ..model import BIAS, HEADING, POSITION, Model
 from ..observations import LENGTH, Observations
 from ..ragged import best_in_group, expand, group_sum, nearest_marked
@@ -15,13 +23,19 @@ from ..single_bounce import POINT
 from .graph import LONGEST_STEP, Estimate
 
 HORIZON = 24  # snapshots from a placed one: a landmark is not trusted further before it is refitted
-ANNEALING = 0.3 * 0.3 ** np.arange(7)  # rad: the tolerance of each iteration (graduated non-convexity)
+ANNEALING = 0.3 * 0.3 ** np.arange(
+    7
+)  # rad: the tolerance of each iteration (graduated non-convexity)
 
 
-def inherit(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple[IntArray, IntArray]:
+def inherit(
+    paths: Observations, estimate: Estimate, placed: BoolArray
+) -> tuple[IntArray, IntArray]:
     """Paths of snapshots that are not placed, and the mapped path of the same track nearest to each."""
     sightings = np.bincount(estimate.landmark[estimate.kind > LINE_OF_SIGHT], minlength=len(paths))
-    mapped = (estimate.kind == LINE_OF_SIGHT) | (estimate.kind != NONE) & (sightings[estimate.landmark] > 1)
+    mapped = (estimate.kind == LINE_OF_SIGHT) | (estimate.kind != NONE) & (
+        sightings[estimate.landmark] > 1
+    )
     order = np.argsort(paths.track, kind="stable")
     snapshot = paths.snapshot[order]
     nearest = nearest_marked(paths.track[order], mapped[order] & placed[snapshot], snapshot)
@@ -30,7 +44,9 @@ def inherit(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple
     return order[heirs][again], order[nearest[heirs]][again]
 
 
-def resect(paths: Observations, model: Model, estimate: Estimate, placed: BoolArray, allowed: BoolArray) -> IntArray:
+def resect(
+    paths: Observations, model: Model, estimate: Estimate, placed: BoolArray, allowed: BoolArray
+) -> IntArray:
     """Enter the states and paths of the snapshots on which the map agrees, and return those."""
     rows, source = inherit(paths, estimate, placed)
     rows, source = rows[allowed[paths.snapshot[rows]]], source[allowed[paths.snapshot[rows]]]
@@ -56,23 +72,32 @@ def resect(paths: Observations, model: Model, estimate: Estimate, placed: BoolAr
         local = linearize(own, kind, state[owner], estimate.point[landmark])
         if model.clock_free and not turn:  # the clock may have jumped by any amount
             lead = best_in_group(owner * size + own.slot, -own.blur.max(1))
-            state[owner[lead], BIAS + own.slot[lead]] += local.residual[lead, LENGTH] * used[lead, LENGTH]
+            state[owner[lead], BIAS + own.slot[lead]] += (
+                local.residual[lead, LENGTH] * used[lead, LENGTH]
+            )
             continue
         by_point = local.by_place[:, :, POINT]
         variance = noise + dot(by_point @ estimate.point_covariance[landmark], by_point)
         variance[:, :4] += tolerance**2 + ANGLE_TOLERANCE**2
         variance[:, LENGTH] += (tolerance * span) ** 2 + LENGTH_TOLERANCE**2
-        both = np.concatenate([local.by_state(own.slot, size) * unit[owner, None], local.residual[..., None]], 2)
+        both = np.concatenate(
+            [local.by_state(own.slot, size) * unit[owner, None], local.residual[..., None]], 2
+        )
         both *= (used / np.sqrt(variance))[..., None]
         misfit, freedom = (both[..., -1] ** 2).sum(1), used.sum(1)
-        normal = group_sum(owner, both.mT @ both * robust_weight(2 * misfit, freedom)[:, None, None] ** 2)
+        normal = group_sum(
+            owner, both.mT @ both * robust_weight(2 * misfit, freedom)[:, None, None] ** 2
+        )
         covariance = np.linalg.inv(normal[:, :-1, :-1] + np.eye(size))
         step = (covariance @ normal[:, :-1, -1:])[..., 0]
         step /= np.maximum(abs(step[:, :BIAS]).max(1, keepdims=True) / (2 * LONGEST_STEP), 1)
         state[:, :size] += step * unit
     fits = misfit < GATES[freedom]
     support, offered = np.bincount(owner, fits * freedom), np.bincount(owner, freedom)
-    unknown = free[:BIAS].sum() + model.clock_free * np.bincount(owner, fits * best_in_group(owner * size + own.slot, 1.0 * fits) * (model.clock == "unknown")).clip(1)
+    unknown = free[:BIAS].sum() + model.clock_free * np.bincount(
+        owner,
+        fits * best_in_group(owner * size + own.slot, 1.0 * fits) * (model.clock == "unknown"),
+    ).clip(1)
     sharp = dot(np.einsum("hii->hi", covariance)[:, POSITION], free[POSITION] * 1.0) < OBSERVABLE**2
     agreed = sharp & ((support > unknown) & (3 * support >= offered) | (support == offered))
     agreed &= best_in_group(which, support - np.bincount(owner, fits * misfit) / GATES[-1] / 10)

@@ -15,6 +15,7 @@ from .growth import ITERATIONS, Growth
 from .motion import Motion, RandomWalk, drive_density, intervals
 from .resection import inherit
 
+JUMP = 4.0  # a step this many times the usual one and its own deviation is no motion
 EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
 
 
@@ -28,7 +29,9 @@ def solve_trajectory(growth: Growth, time: FloatArray, own: FloatArray) -> Graph
     if span is None:
         return None
     placed, interval, state = growth.placed[span], intervals(time[span]), estimate.state[span]
-    walk = RandomWalk(interval, state[:, POSITION], _information(own[span, POSITION, POSITION], placed))
+    walk = RandomWalk(
+        interval, state[:, POSITION], _information(own[span, POSITION, POSITION], placed)
+    )
     density = drive_density(walk)
     position, state[:, VELOCITY], _ = walk.smooth(density)
     nearest = nearest_marked(0 * placed, placed, np.arange(len(placed)))
@@ -47,10 +50,29 @@ def solve_trajectory(growth: Growth, time: FloatArray, own: FloatArray) -> Graph
     estimate.kind[rows], estimate.landmark[rows] = estimate.kind[source], estimate.landmark[source]
     active = np.zeros(len(time), bool)
     active[span] = True
-    motion = Motion(first=span.start, interval=interval, density=density, doppler=bool(paths.known[:, RATE].any()))
+    motion = Motion(
+        first=span.start,
+        interval=interval,
+        density=density,
+        doppler=bool(paths.known[:, RATE].any()),
+    )
     graph = Graph(paths, model, estimate, active, motion=motion, prior=growth.prior)
     graph.optimize(ITERATIONS, growth.others, everything=bool(model.prior_std.any()))
     return graph
+
+
+def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> FloatArray:
+    """The lengths of the steps between known positions that no continuous motion makes."""
+    known = np.isfinite(position[:, 0] + time)
+    if known.sum() < 3:
+        return np.zeros(0)
+    step = np.linalg.norm(np.diff(position[known], axis=0), axis=1)
+    interval = np.diff(
+        np.r_[0, np.cumsum(intervals(time[np.isfinite(time)]))][known[np.isfinite(time)]]
+    )
+    variance = np.nan_to_num(np.einsum("sii->s", covariance[known]))
+    usual = np.quantile(step / interval, 0.75) * interval
+    return step[step > JUMP * (usual + np.sqrt(variance[1:] + variance[:-1]))]
 
 
 def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
@@ -63,21 +85,27 @@ def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray)
     bend = np.diff(position[fixed], 2, axis=0)
     # A second difference has six times the variance, and 0.455 is the median of chi-square.
     scatter = np.median(bend**2, axis=0) / (6 * 0.455) if len(bend) else np.zeros(3)
-    information = _information(np.where(stated[:, None, None], covariance, np.diag(scatter))[span], fixed[span])
+    information = _information(
+        np.where(stated[:, None, None], covariance, np.diag(scatter))[span], fixed[span]
+    )
     walk = RandomWalk(intervals(time[span]), position[span], information)
     motion = Motion(first=0, interval=walk.interval, density=drive_density(walk), doppler=False)
     result.position[span], result.velocity[span], _ = walk.smooth(motion.density)
     if stated.any():
         count = len(information)
         index = np.full((count, BIAS + 1 + RATES), -1)
-        index[:, POSITION], index[:, VELOCITY] = np.arange(6 * count).reshape(count, 2, 3).swapaxes(0, 1)
+        index[:, POSITION], index[:, VELOCITY] = (
+            np.arange(6 * count).reshape(count, 2, 3).swapaxes(0, 1)
+        )
         slope, columns, _ = motion.linearize(np.zeros(index.shape), index)
         jacobian = sparse_rows(slope, columns, 6 * count)
         blocks = np.zeros((count, 6, 3))
         blocks[:, :3] = information
         normal = jacobian.T @ jacobian + sparse_rows(blocks, index[:, POSITION], 6 * count)
         factors = SparseCholesky(normal.tocsr(), index[:, 0])
-        result.covariance[span], result.velocity_covariance[span] = factors.marginals(index[:, POSITION], index[:, VELOCITY])
+        result.covariance[span], result.velocity_covariance[span] = factors.marginals(
+            index[:, POSITION], index[:, VELOCITY]
+        )
     return result
 
 
@@ -109,7 +137,9 @@ def _information(covariance: FloatArray, seen: BoolArray) -> FloatArray:
     """The inverses where `seen`; a coordinate that is held counts as well known as the others."""
     information, own = np.zeros(covariance.shape), covariance[seen].copy()
     variance = np.einsum("sii->si", own)
-    variance += EXACT**2 + (variance < 1e-6 * variance.max(1, keepdims=True)) * 1e-6 * variance.max(1, keepdims=True)
+    variance += EXACT**2 + (variance < 1e-6 * variance.max(1, keepdims=True)) * 1e-6 * variance.max(
+        1, keepdims=True
+    )
     white = whitener(own, np.ones(variance.shape, bool))
     information[seen] = white.mT @ white
     return information

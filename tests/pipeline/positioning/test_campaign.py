@@ -10,7 +10,7 @@ from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.paths.table import PathTable
-from beamtrack.pipeline.positioning.directions import turn_about_vertical
+from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import LocalizationSettings
 

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance, wrap
-from beamtrack.pipeline.positioning.association import windows as interpret
-from beamtrack.pipeline.positioning.directions import turn_about_vertical
+from beamtrack.pipeline.positioning import stretches
+from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import LocalizationSettings
 from beamtrack.pipeline.simulation.scene import Blockage, Receiver, Scatterer, Transmitter, Wall
@@ -69,7 +69,8 @@ def test_deviations_match_the_errors(street, measure, judge, clock, heading):
 def test_blocked_stretches_are_settled_either_way_in_time(
     street, measure, judge, monkeypatch, seen
 ):
-    monkeypatch.setattr(interpret, "WINDOW", 30)
+    monkeypatch.setattr(stretches, "CORE", 27)
+    monkeypatch.setattr(stretches, "MARGIN", 8)
     visible = np.zeros((80, 1), bool)
     visible[seen] = True
     data = measure(street(), keep=lambda drive: visible | out_of_sight(drive))
@@ -81,7 +82,8 @@ def test_blocked_stretches_are_settled_either_way_in_time(
 def test_the_campaign_settles_what_a_snapshot_cannot(
     street, measure, judge, monkeypatch, backwards
 ):
-    monkeypatch.setattr(interpret, "WINDOW", 30)
+    monkeypatch.setattr(stretches, "CORE", 27)
+    monkeypatch.setattr(stretches, "MARGIN", 8)
     drive = street(wall=(Wall(start=(-5, 11), end=(70, 14)), Wall(start=(-5, -9), end=(70, -30))))
     visible = (np.arange(80) < 10)[:: -1 if backwards else 1, None]
     data = measure(drive, keep=lambda drive: visible | out_of_sight(drive))

@@ -3,16 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from beamtrack.pipeline.positioning.directions import turn_about_vertical
-from beamtrack.pipeline.settings import LocalizationSettings
+from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.simulation.scene import Receiver, Scatterer
-from beamtrack.pipeline.tracking.continuity import measure_continuity
+from beamtrack.pipeline.tracking.continuity import jumping_features, measure_continuity
 from beamtrack.pipeline.tracking.path_tracker import LONGEST_FADE, track_paths
 
 
-def tracks(data, **choices):
-    settings = LocalizationSettings(**choices)
-    return track_paths(data.table, data.poses, settings, measure_continuity(data.table, settings))
+def tracks(data, clock="known", heading="known"):
+    jumping = jumping_features(clock=clock == "unknown", heading=heading == "unknown")
+    drift = measure_continuity(data.table, jumping).drift
+    return track_paths(data.table, data.poses, jumping, drift)
 
 
 def assert_one_track_per_path(data, track):
