@@ -49,13 +49,9 @@ class Diagnosis:
 
 def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
     """The notes of a campaign, one for each cause, the gravest first."""
-    if (
-        len(status)
-        and (status == "no_pose").any()
-        and not np.isin(status, ("ok", "unobservable", "ambiguous")).any()
-    ):
-        if missing := _missing_rotations(diagnosis):
-            return (missing,)
+    unposed = "no_pose" in status and not np.isin(status, ("ok", "unobservable", "ambiguous")).any()
+    if unposed and (missing := _missing_rotations(diagnosis)):
+        return (missing,)
     parts = (
         _stations(diagnosis),
         _clock(diagnosis),
@@ -94,8 +90,10 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
         text = f"Station '{names[link]}' contradicts the others and was left out: {check}"
         if diagnosis.rival is not None and link == np.argmin(found.used):
             text = (
-                f"Stations '{names[link]}' and '{names[diagnosis.rival]}' contradict each other, and nothing tells "
-                f"which is right, so the first was left out and the ellipses reach both answers: for each, {check}"
+                f"Stations '{names[link]}' and '{names[diagnosis.rival]}' contradict each "
+                "other, and nothing tells "
+                "which is right, so the first was left out and the ellipses reach both "
+                f"answers: for each, {check}"
             )
         yield Note(text, f"station/{names[link]}")
     freed = found.prior_std > diagnosis.declared.prior_std
@@ -111,11 +109,12 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
         )
     if errors:
         doubt = (
-            "; one station cannot tell a turn of both ends together, so the ellipses allow for as much"
-            * bool(found.used.sum() == 1)
+            "; one station cannot tell a turn of both ends together, so the ellipses allow for "
+            "as much" * bool(found.used.sum() == 1)
         )
         yield Note(
-            f"The arrays' declared {' and '.join(errors)}, which was estimated (see stations.csv){doubt}: survey the mounts to do better.",
+            f"The arrays' declared {' and '.join(errors)}, which was estimated (see "
+            f"stations.csv){doubt}: survey the mounts to do better.",
             "poses",
         )
 
@@ -128,7 +127,8 @@ def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
     size = f"{offset[abs(offset).argmax()]:.1f} ns" if found.used.any() else ""
     fault, remedy = {
         "offset": (
-            f"All delays share a fixed clock offset of {'up to ' * (len(offset) > 1)}{size}, as from a cable",
+            f"All delays share a fixed clock offset of {'up to ' * (len(offset) > 1)}{size}, as "
+            "from a cable",
             "it was estimated and taken out",
         ),
         "drift": ("The clock drifts", "its bias was estimated, as with --clock drift"),
@@ -152,14 +152,16 @@ def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
     fault = f"The mobile's recorded heading {cause}"
     if doubtful:
         yield Note(
-            f"{fault}, unless its first path is a reflection, so positions that rest on it are missing or wide: if there is a line of sight, use --heading unknown.",
+            f"{fault}, unless its first path is a reflection, so positions that rest on it are "
+            "missing or wide: if there is a line of sight, use --heading unknown.",
             "heading",
         )
     elif diagnosis.settings.heading == "known":
         yield Note(f"{fault}. {OBEYED.format('known', 'heading')}", "heading")
     else:
         yield Note(
-            f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise from +x.",
+            f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise "
+            "from +x.",
             "heading",
         )
 
@@ -169,13 +171,15 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
     wanted, mapped = np.sum([each.tracked for each in findings], axis=0)
     if mapped < STILL_SHARE * wanted:
         yield Note(
-            f"Fixed landmarks explain only {100 * mapped / wanted:.0f} % of the lasting paths, as when reflectors or the "
+            f"Fixed landmarks explain only {100 * mapped / wanted:.0f} % of the lasting paths, "
+            "as when reflectors or the "
             "station move, so the others do not carry the track through shadow.",
             "moving_scene",
         )
     if len(jumps := np.concatenate([each.jumps for each in findings])):
         yield Note(
-            f"The mobile jumps by up to {jumps.max():.3g} m between snapshots, so the smoothed track is wide wherever a snapshot has no position of its own.",
+            f"The mobile jumps by up to {jumps.max():.3g} m between snapshots, so the smoothed "
+            "track is wide wherever a snapshot has no position of its own.",
             "motion",
         )
     if (
@@ -184,7 +188,8 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
         and len(np.unique(diagnosis.campaign.path_snapshot)) > 1
     ):
         yield Note(
-            "Neighbouring snapshots differ as much as distant ones, so they are taken for unrelated "
+            "Neighbouring snapshots differ as much as distant ones, so they are taken for "
+            "unrelated "
             'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".',
             "motion",
         )
@@ -195,22 +200,26 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
     )
     if diagnosis.robust and floor:
         yield Note(
-            f"Directions disagree by {np.degrees(floor):.2g} degrees beyond their deviations, so the ellipses are widened by that: check the calibration.",
+            f"Directions disagree by {np.degrees(floor):.2g} degrees beyond their deviations, "
+            "so the ellipses are widened by that: check the calibration.",
             "deviations",
         )
     elif stated and scale > 1:
         yield Note(
-            f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses are widened by that. Check the poses and the calibration.",
+            f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses "
+            "are widened by that. Check the poses and the calibration.",
             "deviations",
         )
     elif stated and scale < 1:
         yield Note(
-            f"Paths agree {1 / scale:.2g} times better than their deviations say. That is used to read them and to smooth, but the ellipses keep the stated deviations.",
+            f"Paths agree {1 / scale:.2g} times better than their deviations say. That is used "
+            "to read them and to smooth, but the ellipses keep the stated deviations.",
             "deviations",
         )
     if model.noise.exponent:
         yield Note(
-            "All paths state the same deviations, but the strong ones agree better, so they were given more weight. State each path's own deviations to prevent that.",
+            "All paths state the same deviations, but the strong ones agree better, so they "
+            "were given more weight. State each path's own deviations to prevent that.",
             "assumed",
         )
 
@@ -225,7 +234,7 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
     def having(paths: BoolArray) -> BoolArray:
         return np.bincount(campaign.path_snapshot[paths], minlength=len(status)) > 0
 
-    lone = fixed & ~having(kind == "single") & ((found.explained > 0).sum(1) == 1)
+    lone = fixed & ~having(kind == "single") & (found.explained.sum(1) == 1)
     unchecked = lone & having(blind & (kind == "direct"))
     sentences = [
         ("no_pose", "have no position because a pose is missing (NaN).", status == "no_pose"),
@@ -236,17 +245,21 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
         ),
         (
             "ambiguous",
-            "are ambiguous: their paths can be read in more than one way, and nothing in the campaign settles it. A stretch with the line of sight or with more single bounces would.",
+            "are ambiguous: their paths can be read in more than one way, and nothing in the "
+            "campaign settles it. A stretch with the line of sight or with more single bounces "
+            "would.",
             status == "ambiguous",
         ),
         (
             "assumed",
-            "take their first strong path for the line of sight, which an array that does not measure both angles cannot check.",
+            "take their first strong path for the line of sight, which an array that does not "
+            "measure both angles cannot check.",
             unchecked,
         ),
         (
             "assumed",
-            "take their only strong path for the line of sight, which an unknown heading leaves unchecked.",
+            "take their only strong path for the line of sight, which an unknown heading "
+            "leaves unchecked.",
             lone & ~unchecked & model.heading_free,
         ),
         (
@@ -263,12 +276,16 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
         sentences.append(
             (
                 "deviations",
-                f"have paths that disagree beyond their deviations, and ellipses widened for it.{cure}",
+                "have paths that disagree beyond their deviations, and ellipses widened for "
+                f"it.{cure}",
                 found.widened,
             )
         )
     if not diagnosis.robust:
-        text = "have no direct path. Their paths are all taken for single bounces, so a position may be far outside its ellipse: use the method ml."
+        text = (
+            "have no direct path. Their paths are all taken for single bounces, so a position "
+            "may be far outside its ellipse: use the method ml."
+        )
         sentences.append(("coverage", text, fixed & ~having(kind == "direct")))
     for cause, text, hit in sentences:
         if hit.any():
@@ -279,12 +296,14 @@ def _lack(diagnosis: Diagnosis, blind: bool) -> str:
     """Why paths may fail to fix a position under this model, and the cure."""
     model = diagnosis.model
     if not diagnosis.robust:
-        return f"{'an array does not measure both angles' if blind else 'their paths do not fix a point'}. The method ml needs less."
+        lack = "an array does not measure both angles" if blind else "their paths fix no point"
+        return f"{lack}. The method ml needs less."
     if not any(np.isfinite(table.column("delay")).any() for table in diagnosis.campaign.tables):
         return "bearings alone need two stations that agree, or one and the mobile's height."
     if blind:
         return (
-            "an array does not measure both angles, so that it takes a line of sight and a known clock, "
+            "an array does not measure both angles, so that it takes a line of sight and a "
+            "known clock, "
             "or two stations, to fix a point. For line arrays, set planar or the mobile's height."
         )
     unknown = ["clock bias"] * model.clock_free + ["heading"] * model.heading_free

@@ -20,7 +20,7 @@ from ..paths.parameters import DELAY, DOPPLER
 from ..paths.table import PathTable
 from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .ragged import best_in_group
-from .rotations import rotation_matrix, turn_about_vertical, unit
+from .rotations import UP, rotation_matrix, turn_about_vertical, unit
 from .stretches import Stretch
 
 # A path's measurements: two for each end, its length (m) and the rate at which that grows (m/s).
@@ -279,7 +279,7 @@ def path_correlations(table: PathTable, link: Link, rows: IntArray) -> FloatArra
 
 def _plane_axes(normal: FloatArray) -> FloatArray:
     """Two axes (..., 2, 3) across a normal: y and z for x."""
-    first = unit(np.cross([0, 0, 1.0], normal) + [0, 1e-12, 0])
+    first = unit(np.cross(UP, normal) + np.array([0, 1e-12, 0]))
     return np.stack([first, np.cross(normal, first)], axis=-2)
 
 

@@ -23,7 +23,7 @@ class BySnapshot:
         ambiguous: Whether only a doubtful joint hypothesis would place it.
         widened: Whether its own residuals widened its covariance.
         placed: Whether the graph has it, which `state` and `state_covariance` are of.
-        explained: For each link, 1 if a path is a line of sight or a single bounce, 2 for the first.
+        explained: For each link, whether a path is a line of sight or a single bounce.
     """
 
     position: FloatArray
@@ -32,7 +32,7 @@ class BySnapshot:
     heading: FloatArray
     ambiguous: BoolArray
     widened: BoolArray
-    explained: IntArray
+    explained: BoolArray
     smooth: FloatArray
     smooth_covariance: FloatArray
     velocity: FloatArray
@@ -54,7 +54,7 @@ class BySnapshot:
             name: np.full((count, *shape), np.nan) for name, shape in shapes.items()
         }
         fields |= {name: np.zeros(count, bool) for name in ("ambiguous", "widened", "placed")}
-        return cls(**fields, explained=np.zeros((count, links), np.int8))
+        return cls(**fields, explained=np.zeros((count, links), bool))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

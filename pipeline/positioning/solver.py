@@ -38,7 +38,7 @@ class Solver:
     def settle(
         self, model: Model, declared: FloatArray, settings: LocalizationSettings
     ) -> tuple[Model, Solution]:
-        """Solve and revise in turn. `declared` is the prior on the shared unknowns that was given."""
+        """Solve and revise in turn. `declared` is the given prior on the shared unknowns."""
         before: Solution | None = None
         for turn in range(MOST_PASSES):
             solution = self.solve(model, before)
@@ -97,7 +97,7 @@ class Solver:
     def _overlap(
         self, index: int, side: int, parts: dict[int, Solution]
     ) -> tuple[IntArray, IntArray]:
-        """The places, in a window and in its neighbour, of what the neighbour placed in its margin."""
+        """Where, in a window and in its neighbour, lies what that placed in the margin."""
         (chosen, core), theirs = self.windows[index], self.windows[side][0]
         _, here, there = np.intersect1d(chosen, theirs, return_indices=True)
         kept = parts[side].snapshots.placed[there] & ((here < core.start) | (here >= core.stop))
@@ -165,7 +165,7 @@ def with_clock(model: Model, offset: FloatArray) -> Model:
 
 
 def loosened(model: Model) -> Model:
-    """Free the rotations as far as the floors on the angles suggest; revision may hold them again."""
+    """Free the rotations as far as the angles' floors suggest; revision may hold them again."""
     prior = group_prior(len(model.prior_std), "turn", float(model.noise.angle_floor.max()), model)
     return replace(model, prior_std=np.maximum(model.prior_std, prior))
 

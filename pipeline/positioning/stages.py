@@ -138,7 +138,7 @@ def _campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
         for name, (value, shape) in given.items():
             if value is not None and np.shape(value) != (count, *shape):
                 raise InputError(
-                    f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row per snapshot"
+                    f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row a snapshot"
                 )
         nodes = []
         for node, end in zip((link.station, link.mobile), link.ends, strict=True):
@@ -212,10 +212,8 @@ def _with_motion(
         for each, table in zip(found, campaign.tables, strict=True)
         if np.count_nonzero(table.count) > 1
     ]
-    drive = (
-        settings.motion == "drive"
-        or (settings.motion == "auto"
-        and 2 * sum(votes) >= max(len(votes), 1))
+    drive = settings.motion == "drive" or (
+        settings.motion == "auto" and 2 * sum(votes) >= max(len(votes), 1)
     )
     return replace(model, drive=drive), Solver(campaign, [each.drift for each in found], mapper)
 
@@ -226,10 +224,9 @@ def _obeyed(model: Model, settings: LocalizationSettings, doubtful: bool) -> Mod
         settings.heading == "known" or (settings.heading == "auto" and doubtful)
     ):
         model = replace(model, heading_free=False)
-    if (
-        (settings.clock == "known"
-        and model.clock != "known")
-        or (settings.clock, model.clock) == ("drift", "unknown")
+    if (settings.clock == "known" and model.clock != "known") or (settings.clock, model.clock) == (
+        "drift",
+        "unknown",
     ):
         model = with_clock(
             replace(model, clock="known" if settings.clock == "known" else "drift"),

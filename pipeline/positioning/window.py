@@ -223,7 +223,7 @@ class _Report:
     def _spatial(
         self, own: FloatArray, sensitivity: FloatArray, state: FloatArray | None = None
     ) -> FloatArray:
-        """The covariance of points, or of the mobile at `state`; a known height keeps it invertible."""
+        """The covariance of points, or of the mobile at `state`; invertible at a known height."""
         total = self._total(own[:, POSITION, POSITION], sensitivity[:, POSITION])
         if state is not None:
             # A long ellipse bends about the station, by its squared length over the range.
@@ -252,7 +252,7 @@ class _Report:
             & growth.placed
             & growth.search.determines(growth.chosen[read & (growth.chosen >= 0)], graph.state)
         )
-        # A fit that leaves the state that its paths were read at has followed noise in a weak direction.
+        # A fit that leaves the state that its paths were read at has followed noise.
         leeway = (estimate.covariance * factor[:, None, None] + graph.covariance)[
             :, POSITION, POSITION
         ]
@@ -269,11 +269,7 @@ class _Report:
         )
         into.ambiguous[:] = ~growth.placed & verdicts.placed
         into.widened[~fixed] = False
-        np.maximum.at(
-            into.explained,
-            (paths.snapshot[read], paths.link[read]),
-            1 + (estimate.kind[read] == LINE_OF_SIGHT),
-        )
+        into.explained[paths.snapshot[read], paths.link[read]] = True
         std = np.sqrt(np.einsum("sii->si", self._total(own, fit.state_sensitivity)))
         if self.model.heading_free:
             told = fit.determined[:, HEADING]

@@ -144,7 +144,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
 
 
 def free_space_level(table: PathTable) -> tuple[float, float]:
-    """The level (dB at 1 m) of a link's best snapshots, and how far under it a line of sight lies."""
+    """A link's best level (dB at 1 m), and how far under it a line of sight may lie."""
     level, firm = path_levels(table)
     length, best = table.column("delay") * SPEED_OF_LIGHT, np.full(len(table.count), -np.inf)
     rows = firm & (length > 0)
@@ -157,7 +157,7 @@ def usual_level(levels: FloatArray) -> tuple[float, float]:
     if not len(levels):
         return np.nan, REFLECTION_LOSS
     lower, upper = np.quantile(levels, [0.75, 0.9])
-    return upper, min(REFLECTION_LOSS + 5 * (upper - lower), CREDIBLE_LOSS)  # 3 deviations
+    return upper, min(REFLECTION_LOSS + 2 * (upper - lower), CREDIBLE_LOSS)
 
 
 def sounding_maximum(paths: Observations, values: FloatArray) -> FloatArray:

@@ -48,7 +48,7 @@ def pooled(solution: Solution, *, tempered: bool = False) -> Likelihood:
 
 
 def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:
-    """A prior on the "turn", "shift" or "offset" of all stations; the mobile's mounting turns too."""
+    """A prior on the "turn", "shift" or "offset" of all stations; the mounting turns too."""
     prior = np.zeros(size)
     by_station(prior)[:, {"turn": TURN, "shift": SHIFT, "offset": OFFSET}[name]] = std
     if name == "turn":
@@ -209,10 +209,8 @@ def revise_noise(model: Model, solution: Solution) -> Model:
     deviance = sum(each.deviance for each in findings) + np.zeros(len(EXPONENTS))
     if deviance.min() < deviance[EXPONENTS.index(noise.exponent)] - CLEAR:
         noise = replace(noise, exponent=EXPONENTS[int(deviance.argmin())])
-    elif (
-        misfit > LEEWAY**2
-        or (misfit < OVERSTATED
-        and min(each.independence for each in findings) > 0)
+    elif misfit > LEEWAY**2 or (
+        misfit < OVERSTATED and min(each.independence for each in findings) > 0
     ):
         noise = replace(noise, scale=noise.scale * misfit**0.5)
     return replace(model, noise=noise)
@@ -227,7 +225,7 @@ def idle_links(campaign: Stretch, model: Model, solution: Solution) -> list[int]
         if (
             model.used[link]
             and len(judged) >= FEWEST_SHARED
-            and np.mean(found.explained[judged, link] > 0) < 0.1
+            and np.mean(found.explained[judged, link]) < 0.1
         ):
             idle.append(link)
     return idle

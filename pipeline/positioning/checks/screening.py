@@ -25,7 +25,7 @@ COINCIDENCE = 1.5
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Proposal:
-    """The model to start from, and a link that might as well be left out as the last one that is."""
+    """The model to start from, and a link that might be left out in place of another."""
 
     model: Model
     rival: int | None = None
@@ -43,7 +43,7 @@ class _Change:
 
 @dataclass(frozen=True, eq=False)
 class _Reading:
-    """Of each snapshot: the log evidence, and whether it is surely placed or has a line of sight."""
+    """Of each snapshot: its log evidence, if it is surely placed, if it has a line of sight."""
 
     evidence: FloatArray
     sure: BoolArray
@@ -90,7 +90,7 @@ def _changed(model: Model, changes: list[_Change]) -> Model:
 
 
 def _best_run(gain: FloatArray) -> float:
-    """The most that consecutive snapshots gain, since a fault may begin or end during a campaign."""
+    """The most that consecutive snapshots gain, since a fault may begin or end at any time."""
     total = np.r_[0, np.cumsum(gain - COINCIDENCE)]
     return float((total - np.minimum.accumulate(total)).max())
 

@@ -311,7 +311,7 @@ class Graph:
 
 
 def sparse_rows(slope: FloatArray, columns: IntArray, count: int) -> Sparse:
-    """The matrix of blocks (factor, row, n) that lie in `columns` (factor, n); -1 leaves one out."""
+    """The matrix of blocks (factor, row, n) in `columns` (factor, n); -1 leaves one out."""
     kept = (columns >= 0)[:, None] & (slope != 0)
     indices = np.broadcast_to(columns[:, None], slope.shape)[kept]
     starts = np.r_[0, np.cumsum(kept.sum(2))]

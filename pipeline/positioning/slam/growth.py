@@ -178,7 +178,7 @@ class Growth:
         return np.flatnonzero(seeds)
 
     def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
-        """Number the runs of snapshots that read the same tracks alike, and those that tracks join."""
+        """Number the runs that read the same tracks alike, and the groups that tracks join."""
         paths, verdicts, order = self.paths, self.search.verdicts, self.order
         kind = np.where(
             verdicts.chosen < 0, -1, np.r_[self.search.hypotheses.kind, -1][verdicts.chosen]

@@ -44,7 +44,7 @@ def transition(interval: FloatArray) -> FloatArray:
 
 
 class RandomWalk:
-    """Measurements (time, axis) of an integrated random walk, with information (time, axis, axis)."""
+    """Measurements (time, axis) of an integrated random walk, with their information."""
 
     def __init__(self, interval: FloatArray, value: FloatArray, information: FloatArray) -> None:
         self.interval, self.information, self.rows = interval, information, transition(interval)
@@ -97,7 +97,7 @@ class RandomWalk:
 
 
 def drive_density(walk: RandomWalk) -> FloatArray:
-    """Densities (step, 3) of the acceleration: the drive's own, raised at manoeuvres and outages."""
+    """Densities (step, 3) of the acceleration: the drive's, raised at manoeuvres and outages."""
     strength = np.linalg.eigvalsh(walk.information)[:, 0]
     seen = strength * OUTAGE > np.median(strength[strength > 0])
     seen, interval = seen[1:] & seen[:-1], walk.interval
@@ -122,7 +122,7 @@ def drive_density(walk: RandomWalk) -> FloatArray:
 
 
 def _outage_density(velocity: FloatArray, interval: FloatArray, seen: BoolArray) -> FloatArray:
-    """Accelerations last, so an outage gets the density that the drive shows over as long a time."""
+    """Accelerations last, so an outage gets the density seen over as long a time."""
     density, run = np.zeros((len(interval), 3)), np.cumsum(seen)
     time, speed = np.r_[0, np.cumsum(interval)], np.linalg.norm(velocity, axis=1)
     length = np.bincount(run, ~seen)[run] * ~seen
@@ -144,7 +144,7 @@ class Motion:
     Attributes:
         first: The snapshot that they begin at.
         interval: s, (step,).
-        density: Of the acceleration along x, y, z, then of a drifting clock's, m^2/s^3, (step, axis).
+        density: Of the acceleration along x, y, z, then of a clock's, m^2/s^3, (step, axis).
         doppler: Whether Doppler shifts measure the rates.
     """
 

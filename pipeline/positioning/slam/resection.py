@@ -31,7 +31,7 @@ ANNEALING = 0.3 * 0.3 ** np.arange(
 def inherit(
     paths: Observations, estimate: Estimate, placed: BoolArray
 ) -> tuple[IntArray, IntArray]:
-    """Paths of snapshots that are not placed, and the mapped path of the same track nearest to each."""
+    """Paths of snapshots that are not placed, and the nearest mapped path of each one's track."""
     sightings = np.bincount(estimate.landmark[estimate.kind > LINE_OF_SIGHT], minlength=len(paths))
     mapped = (estimate.kind == LINE_OF_SIGHT) | (estimate.kind != NONE) & (
         sightings[estimate.landmark] > 1

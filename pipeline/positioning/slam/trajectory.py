@@ -76,7 +76,7 @@ def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Flo
 
 
 def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
-    """Join finished fixes by the motion model alone; where no covariance is stated, none results."""
+    """Join finished fixes by the motion model alone; without covariances, none result."""
     result, fixed = unsmoothed(position, covariance), np.isfinite(position).all(1)
     span = _span(time, fixed)
     if span is None:

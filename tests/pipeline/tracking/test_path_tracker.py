@@ -73,4 +73,4 @@ def test_a_delay_that_wraps_keeps_its_track(street, measure):
 def test_a_receiver_that_stands_still_is_a_drive(street, measure):
     data = measure(street(receiver=Receiver(waypoints=((30, 0, 1.5),))))
     assert_one_track_per_path(data, tracks(data))
-    assert len(set(tracks(data, motion="unrelated"))) == len(data.identity)
+    assert measure_continuity(data.table, jumping_features(clock=False, heading=False)).drive
