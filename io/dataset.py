@@ -155,7 +155,7 @@ def run_attributes(
         "history": f"made by beamtrack {package_version()} from input_files with these settings",
         "beamtrack_version": package_version(),
         "format_version": 1 if plain else FORMAT_VERSION,
-        "settings": json.dumps(asdict(settings), default=lambda value: value.tolist()),
+        "settings": _settings_text(settings),
         "links": json.dumps(link_formats(links, formats)),
         "folded": int(first["folded"]),
         "delay_period": float(first["delay_period"]),
@@ -194,12 +194,20 @@ def results_notes(dataset: xr.Dataset, attribute: str) -> list[Note]:
 def results_settings(dataset: xr.Dataset) -> Settings:
     """The settings that made `dataset`."""
     stored = json.loads(dataset.attrs["settings"])
+    calibration = stored.get("calibration", {"calibrate": False})
     return Settings(
-        estimation=EstimationSettings(**{"calibrate": False} | stored["estimation"]),
+        estimation=EstimationSettings(**calibration | stored["estimation"]),
         localization=LocalizationSettings(**stored["localization"]),
         link=stored["link"] and LinkBudget(**stored["link"]),
         origin=stored["origin"] and tuple(stored["origin"]),
     )
+
+
+def _settings_text(settings: Settings) -> str:
+    """As JSON. `calibrate` has a group of its own, which readers of version 1 pass over."""
+    stored = asdict(settings)
+    stored["calibration"] = {"calibrate": stored["estimation"].pop("calibrate")}
+    return json.dumps(stored, default=lambda value: value.tolist())
 
 
 @cache

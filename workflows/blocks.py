@@ -31,6 +31,8 @@ from .store import pack, unpack
 BLOCKS = 32  # of a campaign, before they grow; a short one has as many as each has snapshots
 LARGEST_BLOCK = 256
 LARGEST_LIGHT_BLOCK, LIGHT_ENTRIES = 1024, 1 << 13  # snapshots this small take a millisecond or two
+# Chunks up to this size are read more than once, rather than leave a campaign with fewer blocks.
+REREAD_BYTES, FEWEST_BLOCKS = 32 << 20, 4
 # A power-delay profile is kept for every fourth snapshot, within what a picture needs and shows.
 FEWEST_PROFILES, PROFILES = 100, 2000
 COLUMNS = ("count", "status", *PATH_FIELDS)
@@ -88,7 +90,11 @@ def _spans(parts: Sequence[Part], chosen: IntArray, size: int) -> Iterator[tuple
     stride = int(chosen[-1] - chosen[0]) // (len(chosen) - 1) if len(chosen) > 1 else 1
     offset = 0
     for part in parts:
-        span = part.chunk * max(size * stride // part.chunk, 1)
+        chunk, entries = part.chunk, math.prod(part.shape)
+        few = chunk * FEWEST_BLOCKS > len(chosen) * stride
+        if few and chunk * entries * part.dtype.itemsize <= REREAD_BYTES:
+            chunk = 1
+        span = chunk * max(size * stride // chunk, 1)
         edges = offset + np.r_[0 : part.snapshots : span, part.snapshots]
         places = np.searchsorted(chosen, edges)
         for start in np.flatnonzero(np.diff(places)):

@@ -45,7 +45,7 @@ def run_campaign(
 ) -> xr.Dataset:
     """Estimate every snapshot's paths, locate and track, and return the labelled results.
 
-    Those of a long campaign stay on disk, and are read as far as they are asked for.
+    Those of a long campaign stay in `output`, and are read as far as they are asked for.
 
     Args:
         source: A campaign file, a folder, glob or list of them, or a TOML file that names them.

@@ -32,7 +32,7 @@ from .stitching import Located, stitch
 from .store import Store, digest, pack
 
 STRETCH = 8192  # snapshots: enough to settle stations and clocks, and a worker stays under 1 GB
-STRETCH_PAIRS = 48 << 20  # correlations, which are the bulk of a stretch with many paths
+STRETCH_PAIRS = 24 << 20  # correlations, which are the bulk of a stretch with many paths
 SHORTEST_STRETCH = 512
 OVERLAP = 128  # snapshots on each side, in which tracks and the smoother get under way
 

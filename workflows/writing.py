@@ -61,7 +61,7 @@ def held_folders(output: Any) -> Iterator[Folders]:
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A temporary folder. Windows keeps it if lazy results still read from it."""
+    """A temporary folder. Windows keeps it if the results' correlations are mapped from it."""
     with tempfile.TemporaryDirectory(prefix="beamtrack-", ignore_cleanup_errors=True) as scratch:
         yield Path(scratch)
 
@@ -98,8 +98,10 @@ def write_run(
             with replace_own(folders.work / "results.nc") as path:
                 stream_netcdf(outline, pieces, path)
             results = _reopened(folders.work / "results.nc")
-        if folders.output is not None:
-            write_views(results, folders.output, formatter)
+        if folders.output is None:
+            with results:
+                return results.load()
+        write_views(results, folders.output, formatter)
     return results
 
 

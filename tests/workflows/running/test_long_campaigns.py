@@ -1,5 +1,6 @@
 """Stretches, their seams, and results that never are in memory as a whole."""
 
+import pickle
 import shutil
 from functools import partial
 
@@ -38,7 +39,8 @@ def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, s
         assert (tmp_path / "long" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
     paths = pd.read_csv(tmp_path / "long" / "paths.csv", engine="pyarrow")
     assert_array_equal(paths.time, np.repeat(reference.time, reference.path_count))
-    xr.testing.assert_identical(locate_paths(tmp_path / "long"), open_results(tmp_path / "long"))
+    unsaved = pickle.loads(pickle.dumps(locate_paths(tmp_path / "long")))
+    xr.testing.assert_identical(unsaved, open_results(tmp_path / "long"))
 
 
 def test_each_stage_is_repeated_only_for_its_own_settings(campaign, tmp_path, monkeypatch):
@@ -89,7 +91,7 @@ def test_a_cause_in_many_stretches_is_one_note():
 
 
 @pytest.mark.parametrize(
-    ("snapshots", "pairs", "count"), [(1, 0, 1), (8192, 10**6, 1), (8193, 0, 2), (4000, 10**8, 2)]
+    ("snapshots", "pairs", "count"), [(1, 0, 1), (8192, 10**6, 1), (8193, 0, 2), (4000, 10**8, 4)]
 )
 def test_stretches_cover_the_campaign_and_shrink_with_many_paths(snapshots, pairs, count):
     plan = stretches.plan_stretches(snapshots, pairs)

@@ -76,6 +76,12 @@ def test_blocks_hold_each_snapshot_once_and_share_no_chunk(campaign, chosen):
     assert sum(map(len, chunks)) == len(set().union(*chunks))
 
 
+def test_a_short_campaign_in_one_small_chunk_is_still_shared_out(campaign):
+    part = replace(open_recording(campaign).parts[0], snapshots=16, chunk=16)
+    assert [len(block) for block in blocks.plan_blocks([part], range(16))] == [4] * 4
+    assert len(blocks.plan_blocks([replace(part, shape=(64, 64, 3300))], range(16))) == 1
+
+
 def test_chunks_too_long_for_memory_are_unpacked_on_disk(campaign, tmp_path, monkeypatch):
     channel = rechunked(
         campaign, tmp_path / "long.h5", chunks=(200, 1, 2, 4, 4, 8), compression="lzf"
