@@ -103,9 +103,13 @@ class MapChart extends Plot {
       (this.typical || 1) / 200);
   }
 
+  // Far landmarks would shrink the rest to a dot.
   fitAll() {
     const parts = [[this.position, 0], [this.bounce, 0.02], ...this.stations.map((one) => [one, 0])];
-    this.fit(this.shown.landmarks.checked ? [...parts, [this.landmarks, 0.1]] : parts);
+    this.fit(parts);
+    const { x, y } = this.landmarks, [east, north] = this.centre;
+    const near = (_, i) => Math.hypot(x[i] - east, y[i] - north) < this.scale * this.box.width;
+    if (this.shown.landmarks.checked) this.fit([...parts, [{ x: x.filter(near), y: y.filter(near) }, 0]]);
   }
 
   fitSnapshot(row) {

@@ -209,7 +209,9 @@ def _draw_landmarks(axes: Axes, view: View) -> None:
             style: dict[str, Any] = {"marker": marker, "facecolors": "none", "label": label}
             axes.scatter(points[own, 0], points[own, 1], 22, edgecolors=colours[own], **style)
     axes.dataLim.set(limits)
-    axes.update_datalim(np.quantile(points, [0.1, 0.9], axis=0, method="nearest"))
+    # Far ones would shrink the rest to a dot.
+    reach = np.linalg.norm(points - limits.get_points().mean(0), axis=1)
+    axes.update_datalim(points[reach < max(limits.size)])
 
 
 def _draw_ellipses(axes: Axes, view: View, magnify: float | None) -> None:

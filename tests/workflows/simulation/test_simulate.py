@@ -16,6 +16,7 @@ from beamtrack.pipeline.metrics.scores import truth_bounds
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.workflows.cli import main
 from beamtrack.workflows.evaluate import evaluate_results
+from beamtrack.workflows.run import run_campaign
 from beamtrack.workflows.simulate import simulate_campaign
 
 SAMPLES = Path(__file__).parents[3] / "data_samples"
@@ -149,13 +150,25 @@ def test_simulation_and_scores_agree_with_the_independent_tools(shared, tmp_path
 
 
 def test_stations_and_an_uplink_are_scored_at_the_bound(tmp_path):
-    options = ["--snapshots", "::2", "--workers", 1]
-    assert beamtrack("run", SAMPLES / "stations.h5", "-o", tmp_path, *options).exit_code == 0
+    results = run_campaign(SAMPLES / "stations.h5", tmp_path, workers=1)
     scores = evaluate_results(tmp_path, SAMPLES / "stations.truth.npz")
+    assert scores["located"] == 1 and 0.8 < scores["over_bound"] < 1.5 and scores["misleading"] == 0
+    angles = [f"station_{angle}" for angle in ("yaw", "pitch", "roll")]
+    declared = results.assign({a: results[a.replace("_", "_declared_")] for a in angles})
+    askew = evaluate_results(declared, SAMPLES / "stations.truth.npz")["station_rad"]
+    assert scores["station_rad"] < 0.005 and 0.02 < askew < 0.07
     assert scores["recall"] > 0.97 and scores["ghosts"] < 0.1 and scores["gain_error"] < 0.03
     assert 0.85 < scores["path_over_bound"] < 1.15 and scores["median_bound_m"] < 0.02
     with pytest.raises(InputError, match="another campaign"):
         evaluate_results(tmp_path, SAMPLES / "demo.truth.npz")
+
+
+def test_a_switched_sounder_is_scored_at_the_bound(tmp_path):
+    run_campaign(SAMPLES / "switched.h5", tmp_path, workers=1)
+    scores = evaluate_results(tmp_path, SAMPLES / "switched.truth.npz")
+    assert scores["recall"] > 0.85 and scores["ghosts"] < 0.2 and scores["gain_error"] < 0.04
+    assert 0.75 < scores["path_over_bound"] < 1.25 and 0.6 < scores["doppler_over_bound"] < 1.4
+    assert scores["located"] >= 0.9 and scores["median_m"] < 0.04
 
 
 def test_a_recordings_own_sounder_records_another_drive(tmp_path):
