@@ -41,7 +41,7 @@ _OUTDATED = 30 * 86400  # s; another version's machine code is deleted at this a
 
 def compiled(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk where possible."""
-    dispatcher: Any = compile_cached(function, _OPTIONS)
+    dispatcher: Any = _cached(function, _OPTIONS)
     if hasattr(dispatcher, "get_call_template"):
         # A constant argument would else be compiled as a case of its own.
         template, plain = dispatcher.get_call_template, numba.types.unliteral
@@ -51,17 +51,10 @@ def compiled(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """`compiled` without reference counting, for loops that allocate no array."""
-    return compile_cached(function, _UNCOUNTED)
+    return _cached(function, _UNCOUNTED)
 
 
-def helper(function: Function) -> Function:
-    """A function that only a `kernel` calls, and that is kept as part of it."""
-    options: dict[str, Any] = _UNCOUNTED | {"no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
-
-
-def compile_cached(function: Function, options: dict[str, Any], *_: ModuleType) -> Function:
-    """`compiled` with other Numba options."""
+def _cached(function: Function, options: dict[str, Any]) -> Function:
     dispatcher: Any = numba.njit(**options)(function)
     if numba.extending.is_jitted(dispatcher):  # not with NUMBA_DISABLE_JIT
         dispatcher._cache = _MachineCode(dispatcher)
