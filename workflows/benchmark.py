@@ -63,7 +63,7 @@ STUDIES = {
     "stations": Study({"all stations": {}}, snapshots=400),
     "errors": Study(
         {"sound": {}, "erring, calibrated": {"element_errors": (1, 10), "echo": 0.1}},
-        snapshots=1600,
+        snapshots=4000,
     ),
 }
 

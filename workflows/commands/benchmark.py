@@ -44,7 +44,7 @@ def command(
     libraries  against SciPy's and TensorLy's single steps (200 snapshots)
     sounders   a panel and a ring, then polarized and swept, over ideal arrays (100)
     stations   several stations, and positioning's share of the time (400)
-    errors     erring hardware, self-calibration included, over sound hardware (1600)
+    errors     erring hardware, self-calibration included, over sound hardware (4000)
 
     Run it on an idle machine. The campaigns take 1 to 4 MB a snapshot and station in TMPDIR.
     """
