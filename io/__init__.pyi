@@ -2,7 +2,14 @@ from .campaign import campaign_dataset, campaign_sounder, open_campaign, write_c
 from .exports import export_results
 from .reading.config.toml_file import Config, read_config
 from .reading.csv.paths import read_path_csv
-from .report.plots import plot_angles, plot_delays, plot_errors, plot_quality, plot_trajectory
+from .report.plots import (
+    plot_angles,
+    plot_calibration,
+    plot_delays,
+    plot_errors,
+    plot_quality,
+    plot_trajectory,
+)
 from .results import open_results, results_poses, results_table, write_results
 
 __all__ = [
@@ -13,6 +20,7 @@ __all__ = [
     "open_campaign",
     "open_results",
     "plot_angles",
+    "plot_calibration",
     "plot_delays",
     "plot_errors",
     "plot_quality",

@@ -87,7 +87,7 @@ class End:
         """Responses and their two derivatives, (3, path, polarization, port)."""
         elements = self.manifold.element_responses(coordinates)
         if self._unmixed:
-            return elements
+            return np.ascontiguousarray(elements)
         ports = elements.reshape(-1, len(self.matrix)) @ self.matrix
         return ports.reshape(*elements.shape[:3], len(self.beams))
 

@@ -137,8 +137,8 @@ def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArra
     spectra = spectra_of(problem, omega)
     slopes = spectra * 1j * np.arange(spectra.shape[1])
     slopes -= slopes @ np.linalg.pinv(spectra) @ spectra
-    curvature = ((slopes.conj() @ slopes.T) * (signatures.conj() @ signatures.T)).real
-    return 0.5 * invert(curvature.copy(), np.zeros(len(omega))).diagonal()
+    hessian = ((slopes.conj() @ slopes.T) * (signatures.conj() @ signatures.T)).real
+    return 0.5 * invert(hessian.copy(), np.zeros(len(omega))).diagonal()
 
 
 @lru_cache(maxsize=4)

@@ -10,6 +10,7 @@ from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from .delay_projection import Problem
+from .detection.splitting import look_alikes
 from .dictionary import Dictionary
 from .state import Rules, Solution, fitted
 
@@ -28,7 +29,9 @@ def warm_start(empty: Solution, previous: PathEstimate | None, rules: Rules) -> 
     omega = _parameters(problem.dictionary, previous)
     if previous.change is not None:
         omega = problem.dictionary.moved(omega, previous.change)
-    omega = omega[variance < (SETTLED * problem.band.cell) ** 2]
+    # A path in pieces would stay so, since each piece fits the next snapshot too.
+    whole = look_alikes(problem, omega, omega).sum(1) == 0
+    omega = omega[whole & (variance < (SETTLED * problem.band.cell) ** 2)]
     solution = fitted(empty, omega[: rules.most], rules, STEPS)
     if solution.fit is None or solution.projection is None:
         return None

@@ -136,9 +136,9 @@ def _sized(
     """The family's variance, and then the beam pairs', with the model linear about `fit`."""
     hosts = Hosts(problem, projection, errors)
     shapes = shapes_at(problem.dictionary, fit.omega, fit.vectors, fit.gain)
-    residual = projection.data - hosts.span @ (hosts.paths + hosts.curvature)
-    curvature, gradient = linearized(problem, fit, residual)
-    root = inverse_root(curvature, np.zeros(len(curvature)))
+    residual = projection.data - hosts.span @ (hosts.paths + hosts.higher_order)
+    hessian, gradient = linearized(problem, fit, residual)
+    root = inverse_root(hessian, np.zeros(len(hessian)))
     inward = hosts.span.conj().T
     step, verdict = root.T @ (root @ gradient), errors
     if len(hosts.slopes):

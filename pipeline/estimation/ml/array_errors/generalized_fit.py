@@ -49,8 +49,8 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
         return _Point(**vars(point) | {"cost": point.cost - np.vdot(left, left).real}, left=left)
 
     def linearize(point: _Point) -> tuple[FloatArray, FloatArray]:
-        (curvature, gradient), taken = linearized(problem, point), _taken(problem, effects, point)
-        return curvature - taken @ taken.T, gradient - taken @ point.left.view(float)
+        (hessian, gradient), taken = linearized(problem, point), _taken(problem, effects, point)
+        return hessian - taken @ taken.T, gradient - taken @ point.left.view(float)
 
     point, outcome = descend(problem, evaluate, linearize, omega, descent)
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
@@ -71,7 +71,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
 
 
 def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> Fit:
-    """The fit with the curvature that it has as the exact host of its errors.
+    """The fit with the Hessian that it has as the exact host of its errors.
 
     A phase slope across an array turns all paths alike, so no data reveal it. Against hosts that
     differ from the paths even slightly, it would seem to show.
@@ -79,7 +79,7 @@ def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> F
     errors = replace(effects.errors, omega=fit.omega, gain=fit.gain)
     exact = Effects(problem, effects.projection, errors, noise)
     taken = _taken(problem, exact, fit)
-    return replace(fit, curvature=linearized(problem, fit)[0] - taken @ taken.T)
+    return replace(fit, hessian=linearized(problem, fit)[0] - taken @ taken.T)
 
 
 def _taken(problem: Problem, effects: Effects, point: Point) -> FloatArray:

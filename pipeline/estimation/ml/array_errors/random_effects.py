@@ -93,7 +93,7 @@ class Hosts:
         span: Its orthonormal basis, (basis, span).
         paths: The hosts through the hardware as declared.
         slopes: The derivative by each of the family's errors, (error, span, beam pair).
-        curvature: What the family's most probable errors add beyond first order.
+        higher_order: What the family's most probable errors add beyond first order.
     """
 
     def __init__(self, problem: Problem, projection: Projection, errors: Errors) -> None:
@@ -111,14 +111,14 @@ class Hosts:
             for end, acts_on in zip(dictionary.ends, acts, strict=True)
         )
         self.slopes = np.concatenate([seen(by_tx, rx), seen(tx, by_rx)])
-        self.curvature = np.zeros_like(self.paths)
+        self.higher_order = np.zeros_like(self.paths)
         if errors.values is not None and abs(errors.values).max(initial=0) < SMALL:
             parts = np.split(errors.values, [len(by_tx)])
             erring = (
                 _weighted(end, np.exp(acts_on @ values)[None], omega, errors.family)[0]
                 for end, acts_on, values in zip(dictionary.ends, acts, parts, strict=True)
             )
-            self.curvature = (
+            self.higher_order = (
                 seen(*erring) - self.paths - np.tensordot(errors.values, self.slopes, 1)
             )
 
@@ -161,7 +161,7 @@ class Effects:
         self.errors, self.projection, self.data = (
             errors,
             projection,
-            projection.data - hosts.span @ hosts.curvature,
+            projection.data - hosts.span @ hosts.higher_order,
         )
         self._span = hosts.span
         self._pairs = hosts.paths * np.sqrt(

@@ -13,6 +13,7 @@ from ..refinement.beam_squint import squint_dominates
 from ..state import Rules, Solution, fitted, gained, refitted
 from .candidates import find_candidates
 from .prune_paths import on_better_lobes, pruned_finely, settle, with_pieces_joined
+from .splitting import with_splits
 
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
@@ -90,9 +91,11 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
-        before, solution = solution, settle(solution, np.vstack([known, new]), rules)
-        if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
-            return solution, True
+        before, split = solution, with_splits(solution, new)
+        for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
+            solution = settle(before, start, rules)
+            if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
+                return solution, True
     if solution.fit is not None and not solution.fit.settled:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:

@@ -73,7 +73,19 @@ def best_paths(
     steadied, least = pairs.repeat(each, 0) * phases[tried].conj(), np.resize(least, len(pairs))
     omega, parts = _best_nested(dictionary, steadied, least.repeat(each), sweep.grid[tried])
     best = _energies(parts).reshape(-1, each).argmax(1) + each * np.arange(len(pairs))
-    return omega[best], parts[best] * phases[tried[best]]
+    omega, parts = omega[best], parts[best] * phases[tried[best]]
+    # A Gauss-Newton step takes the shift off its grid.
+    power = abs(parts) ** 2 + 1e-300
+    time = sweep.time - (power * sweep.time).sum((1, 2), keepdims=True) / power.sum(
+        (1, 2), keepdims=True
+    )
+    pull = (time * (parts.conj() * pairs).imag).sum((1, 2))
+    step = (pull / (2 * np.pi * (power * time**2).sum((1, 2)) + 1e-300)).clip(
+        -sweep.step, sweep.step
+    )
+    omega[:, DOPPLER] += step
+    parts *= np.exp(2j * np.pi * step[:, None, None] * time)
+    return omega, parts * ((parts.conj() * pairs).sum((1, 2)) / power.sum((1, 2)))[:, None, None]
 
 
 def _best_nested(

@@ -69,7 +69,7 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
 
 
 def _cancels(fit: Fit, path: int) -> bool:
-    """Whether another path undoes most of this one. Such a pair stands for an unresolved cluster."""
+    """Whether another path undoes most of this one. Such a pair stands for a cluster."""
     band = fit.vectors[2][: len(fit.omega)]
     overlap = (band @ band[path].conj()) * (fit.signatures @ fit.signatures[path].conj())
     return bool(overlap.real.min() < -CANCELLED * fit.energy[path])

@@ -23,7 +23,7 @@ from .shapes import footprints, gain_atoms, shapes_at, vectors_at
 
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances that a further step must promise; 0.5 is one deviation's worth
-FIRST_DAMPING = 1e-3  # of a lone path's curvature, once a plain Gauss-Newton step has failed
+FIRST_DAMPING = 1e-3  # of a lone path's Hessian, once a plain Gauss-Newton step has failed
 UNHEEDED = 1e-3  # a variance under this share of the prior's is not changed by it
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
 
@@ -64,14 +64,14 @@ class Fit(Point):
     """The point at a minimum of the cost.
 
     Attributes:
-        curvature: Half the cost's Gauss-Newton Hessian, over all paths' real parameters.
+        hessian: Half the cost's Gauss-Newton Hessian, over all paths' real parameters.
         steps: How many points were tried.
         damping: That of the next step.
         settled: Whether that step would gain next to nothing.
         assured: Support that each path is known to have at least.
     """
 
-    curvature: FloatArray
+    hessian: FloatArray
     steps: int = 0
     damping: float = 0.0
     settled: bool = True
@@ -79,8 +79,8 @@ class Fit(Point):
 
     @cached_property
     def inverse(self) -> FloatArray:
-        """Of the curvature."""
-        return invert(self.curvature, np.zeros(len(self.curvature)))
+        """Of the Hessian."""
+        return invert(self.hessian, np.zeros(len(self.hessian)))
 
     def assuring(self, support: FloatArray) -> "Fit":
         """The same fit, once its paths are known to have at least this support."""
@@ -96,7 +96,7 @@ class Fit(Point):
         """
         if 0.5 * noise * _widest(self.inverse, prior) < UNHEEDED:
             return 0.5 * noise * self.inverse
-        return 0.5 * noise * invert(self.curvature, np.tile(0.5 * noise * prior, len(self.omega)))
+        return 0.5 * noise * invert(self.hessian, np.tile(0.5 * noise * prior, len(self.omega)))
 
     @cached_property
     def support(self) -> FloatArray:
@@ -145,7 +145,7 @@ def row_energy(rows: ComplexArray) -> FloatArray:
 
 @compiled
 def _step(
-    curvature: FloatArray,
+    hessian: FloatArray,
     gradient: FloatArray,
     energy: FloatArray,
     lone: FloatArray,
@@ -163,7 +163,7 @@ def _step(
     for path in range(len(energy)):
         for axis in range(len(lone)):
             extra[size * path + axis] = damping * energy[path] * lone[axis] + noise * prior[axis]
-    whole, step = solve(curvature, extra, gradient), np.empty((len(energy), len(lone)))
+    whole, step = solve(hessian, extra, gradient), np.empty((len(energy), len(lone)))
     for i in range(len(whole)):
         promised += whole[i] * gradient[i]
         if i % size < len(lone):
@@ -172,7 +172,7 @@ def _step(
 
 
 def _pinned(
-    problem: Problem, point: Point, curvature: FloatArray, gradient: FloatArray
+    problem: Problem, point: Point, hessian: FloatArray, gradient: FloatArray
 ) -> FloatArray:
     """The Hessian with the paths held that the gradient pushes beyond an edge: an active set."""
     dictionary, pulls = problem.dictionary, gradient.reshape(len(point.omega), -1)
@@ -181,11 +181,11 @@ def _pinned(
         if outward is None:
             continue
         for path in np.flatnonzero(np.vecdot(outward, pulls[:, end.columns]) > 0):
-            curvature, first = curvature.copy(), pulls.shape[1] * path + end.first
+            hessian, first = hessian.copy(), pulls.shape[1] * path + end.first
             stiffness = PINNED * point.energy[path] * end.metric.max()
             own = slice(first, first + 2)
-            curvature[own, own] += stiffness * np.outer(outward[path], outward[path])
-    return curvature
+            hessian[own, own] += stiffness * np.outer(outward[path], outward[path])
+    return hessian
 
 
 def _next_damping(damping: float, gained: float) -> float:
@@ -284,20 +284,20 @@ def descend(
         The last point, and the further fields that make a `Fit` of it.
     """
     point, damping, steps = evaluate(omega), descent.damping, 1
-    curvature, gradient = linearize(point)
+    hessian, gradient = linearize(point)
     dictionary = problem.dictionary
     lone, prior = dictionary.lone_hessian(problem.band), dictionary.prior
     while True:
         noise = max(point.cost / point.residual.size, descent.least)
         if dictionary.uniform:
-            step, promised = _step(curvature, gradient, point.energy, lone, damping, prior, 0.0)
+            step, promised = _step(hessian, gradient, point.energy, lone, damping, prior, 0.0)
         else:
-            held = _pinned(problem, point, curvature, gradient)
+            held = _pinned(problem, point, hessian, gradient)
             step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
         settled = not promised >= TOLERANCE * noise
         if settled or steps > descent.steps:
             return point, {
-                "curvature": curvature,
+                "hessian": hessian,
                 "steps": steps,
                 "damping": damping,
                 "settled": settled,
@@ -306,5 +306,5 @@ def descend(
         gained = point.cost - trial.cost
         if gained > 0:
             point = trial
-            curvature, gradient = linearize(point)
+            hessian, gradient = linearize(point)
         damping = _next_damping(damping, gained / promised)

@@ -98,7 +98,7 @@ def test_hardware_covariance_equals_dense_generalized_least_squares(trial):
     jacobian = dense_jacobian(t.sounder, t.omega, t.gain)
     expected = t.variance * (jacobian.conj().T @ np.linalg.solve(noise, jacobian)).real
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    assert abs((fit.curvature - expected) / scale).max() < 1e-3
+    assert abs((fit.hessian - expected) / scale).max() < 1e-3
 
 
 def test_support_is_the_rise_in_cost_without_the_path(trial):

@@ -1,0 +1,81 @@
+"""Split a path that stands for two unresolved ones.
+
+What such a path leaves has the shape of its own derivative, which no direction has. The search then
+offers look-alikes: at the path's delay and in its direction at one end, but elsewhere at the other.
+"""
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray
+from beamtrack.pipeline.numerics.jit import compiled
+from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
+
+from ..delay_projection import Problem
+from ..refinement.shapes import shapes_at, vectors_at
+from ..state import Solution
+
+NEAR = 1.8  # rad of rms phase: one resolution cell
+OPENING = 0.3  # rad of rms phase from a path to each of its halves
+FLOOR = 0.02  # of a lone path's Hessian: keeps the halves near along a parameter that hardly shows
+
+
+def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray:
+    """Which of the paths `first` look like leftovers of which of `second`, (first, second)."""
+    return _look_alikes(first, second, problem.dictionary.lone_hessian(problem.band))
+
+
+@compiled
+def _look_alikes(first: FloatArray, second: FloatArray, hessian: FloatArray) -> BoolArray:
+    alike, square = np.zeros((len(first), len(second)), np.bool_), np.zeros(FREQUENCIES + 1)
+    for i in range(len(first)):
+        for j in range(len(second)):
+            for k in range(len(hessian)):
+                change = first[i, k] - second[j, k]
+                if k < FREQUENCIES:
+                    change = (change + np.pi) % (2 * np.pi) - np.pi
+                square[k] = hessian[k] * change**2 / NEAR**2
+            tx, rx = square[0] + square[1], square[2] + square[3]
+            shared = (tx < 1 and hessian[0] + hessian[1] > 0) or (
+                rx < 1 and hessian[2] + hessian[3] > 0
+            )
+            alike[i, j] = square[DELAY] < 1 and shared and max(tx, rx, square[FREQUENCIES]) > 1
+    return alike
+
+
+def with_splits(solution: Solution, new: FloatArray) -> FloatArray | None:
+    """The known and the `new` paths, with splits in the place of look-alikes; None if none is."""
+    fit, problem = solution.fit, solution.problem
+    if fit is None or solution.errors is not None:
+        return None
+    alike = look_alikes(problem, new, fit.omega)
+    if not np.count_nonzero(suspect := alike.any(1)):
+        return None
+    hosts = np.unique((alike[suspect] * fit.energy).argmax(1))
+    step = np.array([_opening(solution, host) for host in hosts])
+    omega, moved = fit.omega.copy(), problem.dictionary.moved
+    omega[hosts] = moved(fit.omega[hosts], -step)
+    return np.vstack([omega, moved(fit.omega[hosts], step), new[~suspect]])
+
+
+def _opening(solution: Solution, path: int) -> FloatArray:
+    """The step along which a second path, with any gains, would take most of the residual."""
+    assert solution.fit is not None and solution.projection is not None
+    fit, dictionary = solution.fit, solution.problem.dictionary
+    count, gains, size = (
+        dictionary.layout.nonlinear,
+        dictionary.layout.gains,
+        dictionary.layout.size,
+    )
+    omega = fit.omega[[path] * gains]
+    vectors = vectors_at(dictionary, solution.projection, omega)
+    shapes = shapes_at(dictionary, omega, vectors, np.eye(gains, dtype=complex).ravel())
+    pulls = np.vecdot(shapes.beams, shapes.spectra.conj() @ fit.residual).reshape(gains, -1)[
+        :, :count
+    ]
+    own = fit.hessian[size * path : size * (path + 1), size * path : size * (path + 1)]
+    shared = own[:count, count:]
+    metric = own[:count, :count] - shared @ np.linalg.pinv(own[count:, count:], 1e-9) @ shared.T
+    floor = FLOOR * dictionary.lone_hessian(solution.problem.band) + (dictionary.free == 0)
+    root = np.linalg.inv(np.linalg.cholesky(metric / fit.energy[path] + np.diag(floor)))
+    direction = np.linalg.svd(root @ np.r_[pulls.real, pulls.imag].T)[0][:, 0]
+    return OPENING * direction @ root * dictionary.free
