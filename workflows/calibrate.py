@@ -25,8 +25,9 @@ from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.calibration.sample import Answer, Question, answer
+from beamtrack.pipeline.calibration.scenes import scene_folds, scene_signature
 from beamtrack.pipeline.calibration.screening import FITTED, Screening, screen
-from beamtrack.pipeline.calibration.verdict import verdict
+from beamtrack.pipeline.calibration.verdict import verdict, with_stations
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
@@ -39,7 +40,6 @@ from .engine import Engine, one_thread
 from .preflight import estimation_release
 from .store import Store, digest, pack
 
-FOLDS = 4  # stretches of the campaign, which check each other; a task each
 # Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
 SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
 MOST_SCREENED, SCREENED_ENTRIES = 16, 1 << 17  # more of small snapshots, which cost nothing
@@ -136,12 +136,34 @@ def _calibrate(
         count = np.clip(SCREENED_ENTRIES // prod(recording.sounder.shape), FITTED, MOST_SCREENED)
         looks.append((Sample.of(recording.parts, _spread(rows, count)), recording.sounder))
     screenings = engine.map(partial(_screen, settings.calibrate), looks)
-    folds = []
-    for recording, rows, found in zip(recordings, chosen, screenings, strict=True):
+    lessons = [Lesson(found, found.sounder) for found in screenings]
+    # The paper's estimators are kept as published.
+    if settings.method == "ml" and any(any(found.suspect) for found in screenings):
+        _learn(lessons, recordings, chosen, engine)
+    calibrations = [
+        _for_method(_verdict(lesson, recording), recording, settings)
+        for lesson, recording in zip(lessons, recordings, strict=True)
+    ]
+    return with_stations(calibrations, [recording.name for recording in recordings])
+
+
+def _learn(
+    lessons: Sequence[Lesson],
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    engine: Engine,
+) -> None:
+    samples, folds = [], []
+    for lesson, recording, rows in zip(lessons, recordings, chosen, strict=True):
         count = int(np.clip(SAMPLED_SHARE * len(rows), SMALLEST_SAMPLE, LARGEST_SAMPLE))
-        parts = _reordered(recording.parts, found.order)
-        stretches = np.array_split(_spread(rows, count), FOLDS)
-        folds.append([Sample.of(parts, stretch) for stretch in stretches if len(stretch)])
+        samples.append((_reordered(recording.parts, lesson.screening.order), _spread(rows, count)))
+    looks = [
+        (Sample.of(*each), lesson.sounder) for each, lesson in zip(samples, lessons, strict=True)
+    ]
+    signatures = engine.map(_signatures, looks)
+    for lesson, (parts, rows), own in zip(lessons, samples, signatures, strict=True):
+        members, lesson.still = scene_folds(own, lesson.screening.error)
+        folds.append([Sample.of(parts, rows[fold]) for fold in members])
 
     def ask(questions: Round) -> list[list[Answer]]:
         tasks = [
@@ -154,19 +176,16 @@ def _calibrate(
         replies = list(zip(tasks, engine.map(partial(_answer, shared), tasks), strict=True))
         return [[reply for task, reply in replies if task[0] == n] for n in range(len(folds))]
 
-    mobiles = [recording.link.ends[1] for recording in recordings]
-    lessons = [Lesson(found, found.sounder) for found in screenings]
-    if settings.method == "ml":  # the paper's estimators are kept as published
-        lessons = learn_hardware(screenings, mobiles, ask)
-    return [
-        _for_method(_verdict(lesson, recording), recording, settings)
-        for lesson, recording in zip(lessons, recordings, strict=True)
-    ]
+    learn_hardware(lessons, [recording.link.ends[1] for recording in recordings], ask)
+
+
+def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
+    return [scene_signature(snapshot, look[1]) for snapshot in look[0].snapshots()]
 
 
 def _verdict(lesson: Lesson, recording: Recording) -> Calibration:
     """With the declared sounder itself if nothing changed, though a copy came from a worker."""
-    found = verdict(lesson, recording.sounder, recording.name, recording.link.ends[1])
+    found = verdict(lesson, recording.sounder, recording.link.ends[1])
     return _restored(_stored(found, 0, recording.sounder), 0, recording.sounder)
 
 

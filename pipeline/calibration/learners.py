@@ -51,7 +51,9 @@ class Learner(ABC):
 
     def retire(self) -> None:
         """Leave the part as it was declared."""
-        self.values, self.active, self.step = np.zeros_like(self.values), False, 0.0
+        self.step = np.inf if self.values.any() else 0.0  # the other parts must adjust
+        self.values, self.active = np.zeros_like(self.values), False
+        self.unshared = sum(self.validation.own)
 
 
 class BandLearner(Learner):
@@ -109,6 +111,7 @@ class ArrayLearner(Learner):
     Attributes:
         families: Those that are tried.
         finer: Those that wait until these leave something.
+        error: The typical residual in the round before, over a path's energy.
     """
 
     def __init__(self, members: Sequence[tuple[int, int]], families: Sequence[Family]) -> None:
@@ -128,7 +131,7 @@ class ArrayLearner(Learner):
             self._variance = np.r_[self._variance[:-1], variance, variance, LARGEST]
             self.values = np.r_[self.values, np.zeros(family.size) if gross is None else gross]
             self.families.append(family)
-        self.step = np.inf
+        self.step = self.error = np.inf
 
     def update(self, folds: Sequence[Quadratic]) -> None:
         current, group = self.values.view(float), self._group % len(self._variance)

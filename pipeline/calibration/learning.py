@@ -24,6 +24,8 @@ SECTORS = (0.25, 0.25, 0.05)  # `Question.sector` in the first rounds
 SETTLED = 3.0  # nats a snapshot: a smaller update moves none by more than its noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
 UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
+STRUCTURED = 0.25  # of an end's residual: if gains explain less in each fold, it is multipath
+FINE_ERRORS = 0.1  # of a path's energy; coupling leaves less, and more is unresolved multipath
 STALLED = 0.3  # of the last round's: a residual that stays above this has stopped falling
 
 # Each link's question and, for each fold of its sample, the paths to start from; or None.
@@ -37,12 +39,14 @@ class Lesson:
 
     Attributes:
         sounder: With all that has been learned.
+        still: Whether the sample is all of one scene.
         fitted: The sample, fold by fold.
         learners: By part.
     """
 
     screening: Screening
     sounder: Sounder
+    still: bool = False
     fitted: list[list[Fitted | None]] = field(default_factory=list)
     learners: dict[int, Learner] = field(default_factory=dict)
 
@@ -56,22 +60,16 @@ class Lesson:
         return float(np.median([getattr(each, name)[end] for each in self.useful] or [0]))
 
 
-def learn_hardware(
-    screenings: Sequence[Screening], mobiles: Sequence[int], ask: Asker
-) -> list[Lesson]:
-    """Learn what the screenings suspect, as far as the sample supports it.
+def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker) -> None:
+    """Learn what the screenings suspect, as far as the sample supports it, into the `lessons`.
 
     Args:
         mobiles: Which end of each link is the mobile's. Links that declare the same array there
             share its errors.
         ask: Maps one round's questions over the sample.
     """
-    lessons = [Lesson(screening, screening.sounder) for screening in screenings]
     learners = _learners(lessons, mobiles)
-    errors: dict[int, float] = {}
     for turn in range(MOST_ROUNDS):
-        for lesson in lessons:
-            lesson.sounder = _corrected(lesson)
         if not (active := [learner for learner in learners if learner.active]):
             break
         answers = ask([_question(lesson, turn) for lesson in lessons])
@@ -80,23 +78,38 @@ def learn_hardware(
         for learner in active:
             if folds := _folds(learner, answers):
                 learner.update(folds)
-            elif turn >= len(SECTORS):
-                learner.retire()
-        settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
-        patience = len(SECTORS) if any(learner.values.any() for learner in active) else 1
+        hidden = any(learner.values.any() for learner in active)
         for learner in active:
-            extended = isinstance(learner, ArrayLearner) and _extend(learner, lessons, errors)
-            last = turn == MOST_ROUNDS - 1 or (settled and turn >= len(SECTORS))
-            hopeless = not learner.values.any() and not extended and turn >= patience
-            if hopeless or (last and not extended and not learner.validation.confirmed):
-                settled &= not learner.values.any()
-                learner.retire()
-            settled &= not extended
+            _review(learner, [(lessons[link], part) for link, part in learner.members], turn, hidden)
+        for lesson in lessons:
+            lesson.sounder = _corrected(lesson)
+        settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
         if settled and turn >= len(SECTORS):
             break
-    for lesson in lessons:
-        lesson.sounder = _corrected(lesson)
-    return lessons
+
+
+def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidden: bool) -> None:
+    """After a round: give a part up, go on, or try finer errors.
+
+    Args:
+        hidden: Whether some part has errors, which may hide this one's for a while.
+    """
+    found = bool(learner.values.any())
+    # A band's equations hold the paths still, so they vouch for whatever the paths have got used
+    # to. It must be confirmed while it is new.
+    trial = 1 if isinstance(learner, BandLearner) else FRESH_ROUNDS
+    if found and turn >= trial and not learner.validation.confirmed:
+        learner.retire()
+    elif isinstance(learner, ArrayLearner):
+        shown = sum(each.shown[end] for lesson, end in members for each in lesson.useful)
+        worthwhile = found or hidden or learner.unshared >= STRUCTURED * shown
+        last = turn == MOST_ROUNDS - 1
+        if worthwhile and not last and _extend(learner, members):
+            return
+        if not worthwhile or (not found and turn >= len(SECTORS)):
+            learner.retire()
+    elif not found and (not hidden or turn >= FRESH_ROUNDS):
+        learner.retire()
 
 
 def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner]:
@@ -159,9 +172,9 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[PathEstima
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
         doubt=Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0)),
-        sector=SECTORS[turn] if turn < len(SECTORS) and lesson.screening.view is None else 0.0,
+        sector=SECTORS[turn] if turn < len(SECTORS) and not lesson.still else 0.0,
         rough=turn < FRESH_ROUNDS,
-        view=lesson.screening.view,
+        view=lesson.screening.view if lesson.still else None,
     )
     starts = [[each and each.paths for each in fold] for fold in lesson.fitted]
     return question, starts if turn >= FRESH_ROUNDS else []  # type: ignore[return-value]
@@ -183,16 +196,13 @@ def _size(learner: Learner, lessons: Sequence[Lesson]) -> int:
     return sum(len(lessons[link].useful) for link, _ in learner.members) or 1
 
 
-def _extend(learner: ArrayLearner, lessons: Sequence[Lesson], errors: dict[int, float]) -> bool:
+def _extend(learner: ArrayLearner, members: list[tuple[Lesson, int]]) -> bool:
     """Add the next finer family once the residual has stopped falling, above the noise."""
-    members = [(lessons[link], end) for link, end in learner.members]
     excess = max(lesson.typical("excess", end) for lesson, end in members)
     error = max(lesson.typical("error", end) for lesson, end in members)
-    before, errors[id(learner)] = errors.get(id(learner), np.inf), error
-    moving = any(lesson.screening.view is None for lesson, _ in members)
-    if not (moving and learner.active and excess > UNEXPLAINED and error > STALLED * before):
+    stalled, learner.error = error > STALLED * learner.error, error
+    moving = not all(lesson.still for lesson, _ in members)
+    if not (learner.finer and moving and stalled and excess > UNEXPLAINED and error < FINE_ERRORS):
         return False
-    if extended := bool(learner.finer):
-        learner.extend([learner.finer.pop(0)])
-        errors[id(learner)] = np.inf
-    return extended
+    learner.extend([learner.finer.pop(0)])
+    return True

@@ -15,7 +15,7 @@ SMALLEST, LARGEST = 1e-12, 4.0  # prior variances; a phase at random has 3.3
 SMALL_SYSTEM = 600  # real unknowns, up to which several updates of the priors cost nothing
 # Of what a part of the campaign would gain from errors of its own, the share that those of the
 # other parts must gain there: typically, and at the worst. Errors that change half way give 0.1.
-AGREEMENT, CONTRADICTION = 0.3, -0.3
+AGREEMENT, CONTRADICTION = 0.5, -0.3
 TAP_SIGNIFICANCE = 4.0  # times its variance; three neighbouring taps of noise pass 1 time in 2,000
 
 

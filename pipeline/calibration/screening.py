@@ -1,6 +1,5 @@
 """A first look at a few snapshots: mend gross faults, and say what is worth learning."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
@@ -24,8 +23,8 @@ FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 SUSPICION = 1e-3  # probability that noise looks like an array's error in one of them
 ROOMY = 8  # dimensions of an end's residual, from which two more paths cannot hide its errors
 GROSS = 0.02  # of a path's energy left at an end, from which single ports are suspected
+HELPED = 3.0  # factor by which mending ports must lower that, even for the worst of the paths
 MENDED = 30.0  # factor by which mending a few ports must lower that, to need no other witness
-SAME_SCENE = 0.95  # squared correlation of one path's footprints in two snapshots
 WIDER_BAND = np.log(1.5)  # how much worse a fit may be, per sample, that keeps more subcarriers
 
 Fits = list[tuple[PathFit, float]]
@@ -45,7 +44,8 @@ class Screening:
         ranges: To the source, in wavelengths, where the wavefront is curved.
         scrambled: Whether the ports' phases mean nothing unless they can be learned.
         suspect: Whether each end, and the band, shows errors.
-        view: The strongest path's footprint, if the scene stands still.
+        error: What the strongest path typically leaves of its energy, at the worse end.
+        view: The footprint of one snapshot's strongest path.
     """
 
     sounder: Sounder
@@ -57,6 +57,7 @@ class Screening:
     ranges: dict[int, float] = field(default_factory=dict)
     scrambled: bool = False
     suspect: tuple[bool, bool, bool] = (False, False, False)
+    error: float = 0.0
     view: ComplexArray | None = None
 
 
@@ -87,7 +88,7 @@ def screen(
         found.noisy[end] = noisy_ports(snapshots, found.sounder, end)
         found.sounder = without_ports(found.sounder, end, found.noisy[end])
     if learn and found.sounder.incoherent is None:
-        _look_at_paths(found, _spread(snapshots))
+        _look_at_paths(found, snapshots)
     return found
 
 
@@ -184,7 +185,8 @@ def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
     return np.exp(change - change[0])[faults.segment]
 
 
-def _look_at_paths(found: Screening, snapshots: ComplexArray) -> None:
+def _look_at_paths(found: Screening, sample: ComplexArray) -> None:
+    snapshots = _spread(sample)
     fits = _fits(snapshots, found.sounder, Doubt())
     for end in (0, 1):
         erring = [each for each in fits if _erring(*each)[end]]
@@ -194,7 +196,11 @@ def _look_at_paths(found: Screening, snapshots: ComplexArray) -> None:
         if 2 * len(ranges) > len(erring):
             found.ranges[end] = float(np.median(ranges))
         elif _error(fits, end) > GROSS:
-            fits = _mend_ports(found, snapshots, fits, end)
+            all_fits = (
+                fits if len(sample) == len(snapshots) else _fits(sample, found.sounder, Doubt())
+            )
+            if _mend_ports(found, sample, all_fits, end):
+                fits = _fits(snapshots, found.sounder, Doubt())
     if not found.ranges and (not fits or max(_error(fits, end) for end in (0, 1)) > GROSS):
         observations = (Observation.of(snapshot, found.sounder) for snapshot in snapshots)
         verdicts = [phases_scrambled(seen) for seen in observations if seen is not None]
@@ -205,8 +211,8 @@ def _look_at_paths(found: Screening, snapshots: ComplexArray) -> None:
     votes = np.sum([_erring(*_trusting(*each, band)) for each in fits], axis=0)
     tx, rx = 2 * votes >= max(len(fits), 2)
     found.suspect = (bool(tx), bool(rx), band)
-    if _still([fit for fit, _ in fits]):
-        found.view = fits[0][0].footprints[0]
+    found.error = max(_error(fits, end) for end in (0, 1))
+    found.view = fits[0][0].footprints[0]
 
 
 def _erring(fit: PathFit, noise: float) -> BoolArray:
@@ -219,6 +225,15 @@ def _error(fits: Fits, end: int) -> float:
     return float(np.median([end_errors(*each)[1][end] for each in fits])) if fits else np.inf
 
 
+def _worst_error(fits: Fits, end: int) -> float:
+    """The same for the worst of all snapshots' two strongest paths."""
+    errors = [np.inf] * (not fits)
+    for fit, noise in fits:
+        residual = EndResidual(fit, end, np.arange(len(fit.omega))[:2])
+        errors += list((residual.energy - 2 * noise * residual.freedom) / fit.energy[:2])
+    return float(max(errors))
+
+
 def _trusting(fit: PathFit, noise: float, band: bool) -> tuple[PathFit, float]:
     """With a path or two more, which may be all that an end's residual is."""
     erring = _erring(fit, noise)
@@ -229,15 +244,15 @@ def _trusting(fit: PathFit, noise: float, band: bool) -> tuple[PathFit, float]:
     return strong_paths(fit.seen, doubt, start, searches=2) or (fit, noise)
 
 
-def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int) -> Fits:
-    """Put a few gross ports right if that is all it takes; else leave them to the learning."""
+def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int) -> bool:
+    """Whether a few gross ports were put right. If that is not enough, they seed the learning."""
     loudest = max(fits, key=lambda each: each[0].energy[0] / each[1])[0]
     if (outliers := outlying_ports(loudest, end)) is None:
-        return fits
+        return False
     family, values = PortGains("gross ports", outliers.ports), outliers.values
     mended = _fits(snapshots, family.applied(found.sounder, end, values), Doubt())
-    if _error(mended, end) > _error(fits, end) / 3:
-        return fits
+    if _worst_error(mended, end) > _worst_error(fits, end) / HELPED:
+        return False
     few = found.sounder.live[end].sum() > 2 * family.size + 1
     for _ in range(3 if few else 0):
         ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit, _ in mended]
@@ -252,16 +267,6 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
         mended = [(fit.under(sounder).refined(noise), noise) for fit, noise in mended]
     if few and _error(mended, end) < _error(fits, end) / MENDED:
         found.mended[end], found.sounder = replace(outliers, values=values), sounder
-        return _fits(snapshots, sounder, Doubt())
+        return True
     found.seeds[end] = replace(outliers, values=values)
-    return fits
-
-
-def _still(fits: Sequence[PathFit]) -> bool:
-    """Whether the first snapshot's strongest path is a strong one in all the others."""
-    shapes = []
-    for fit in fits:
-        strong = fit.footprints[fit.energy > 0.1 * fit.energy[0]]
-        shapes.append(strong / np.linalg.norm(strong, axis=1, keepdims=True))
-    first = [abs(shape.conj() @ shapes[0][0]).max() ** 2 for shape in shapes]
-    return bool(min(first) > SAME_SCENE)
+    return False

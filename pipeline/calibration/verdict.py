@@ -7,7 +7,7 @@ import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, IntArray
 from ..geometry import wrap
-from ..notes import Note
+from ..notes import Note, as_notes
 from ..paths.parameters import END_COLUMNS
 from ..sounder.sounder import ENDS, Sounder
 from .error_families import has_no_codebook
@@ -25,8 +25,8 @@ DRIFT = 0.5  # of the residual that is left: as much explained stretch by stretc
 LISTED = 8  # indices in a note
 
 
-def verdict(lesson: Lesson, declared: Sounder, name: str, mobile: int) -> Calibration:
-    """Args: `name` is the station's, and `mobile` the end that moves."""
+def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
+    """For a link whose `mobile` end (0 for the transmitter) moves."""
     found, sounder = lesson.screening, lesson.sounder
     learned = [part for part, learner in lesson.learners.items() if learner.values.any()]
     if found.scrambled and not {0, 1} & set(learned):
@@ -35,11 +35,6 @@ def verdict(lesson: Lesson, declared: Sounder, name: str, mobile: int) -> Calibr
     notes = [*_fault_notes(lesson, sounder, declared)]
     if sounder.incoherent is None and (hardware := _hardware_note(lesson, learned, removed)):
         notes.append(Note(hardware, "hardware" if _doubted(lesson) else "calibrated"))
-    prefix = f"Station {name}: " if name else ""
-    notes = [
-        Note(prefix + (note[0].lower() + note[1:] if name else note), f"{note.cause}/{name}")
-        for note in notes
-    ]
     return Calibration(
         sounder=sounder,
         notes=tuple(notes),
@@ -48,6 +43,26 @@ def verdict(lesson: Lesson, declared: Sounder, name: str, mobile: int) -> Calibr
         corrections=_corrections(sounder, declared),
         order=found.order,
     )
+
+
+def with_stations(calibrations: Sequence[Calibration], names: Sequence[str]) -> list[Calibration]:
+    """With the stations' names in the notes. What holds for several is said once, by the first."""
+    holders: dict[str, list[str]] = {}
+    for calibration, name in zip(calibrations, names, strict=True):
+        for note in calibration.notes:
+            holders.setdefault(note, []).append(name)
+    named = []
+    for calibration, name in zip(calibrations, names, strict=True):
+        notes = [
+            Note(
+                f"{_listed(holders[note], 'Station')}: {note[0].lower()}{note[1:]}",
+                f"{note.cause}/{name}",
+            )
+            for note in as_notes(calibration.notes)
+            if holders[note][0] == name
+        ]
+        named.append(replace(calibration, notes=tuple(notes)) if name else calibration)
+    return named
 
 
 def _gross(lesson: Lesson, end: int) -> Outliers | None:
@@ -84,7 +99,7 @@ def _corrections(sounder: Sounder, declared: Sounder) -> dict[str, ComplexArray]
     return corrections
 
 
-def _listed(indices: Sequence[int] | IntArray, one: str) -> str:
+def _listed(indices: Sequence[int | str] | IntArray, one: str) -> str:
     """As in "ports 1, 4 and 6"."""
     words = [str(index) for index in indices[:LISTED]]
     words += [f"{len(indices) - LISTED} more"] if len(indices) > LISTED else []
@@ -193,8 +208,9 @@ def _doubted(lesson: Lesson) -> dict[int, str]:
         shown = sum(each.shown[end] for each in lesson.useful) * len(learner.members)
         if learner.unshared < (DRIFT if learner.values.any() else OWN_SHARE) * shown:
             continue
-        still = lesson.screening.view is not None
-        causes[end] = "still" if still else "drifting" if learner.values.any() else "changing"
+        causes[end] = (
+            "still" if lesson.still else "drifting" if learner.values.any() else "changing"
+        )
     return causes
 
 
@@ -206,7 +222,9 @@ def _hardware_note(lesson: Lesson, learned: Sequence[int], removed: float) -> st
         for part in sorted(learned)
     ]
     text = f"Self-calibration learned {', '.join(parts)}" if parts else ""
-    text += f", which removed {100 * removed:.1f} % of the residual" * bool(parts and removed >= 0)
+    text += f", which removed {np.floor(1000 * removed) / 10:.1f} % of the residual" * bool(
+        parts and removed >= 0
+    )
     doubted = _doubted(lesson)
     if not doubted:
         return text and f"{text}."

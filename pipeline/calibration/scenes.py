@@ -1,0 +1,61 @@
+"""Cut a sample into folds that can check each other.
+
+Snapshots of one scene repeat its unresolved multipath, which then passes for an error of the
+hardware. So they all go into the same fold.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..dtypes import ComplexArray, IntArray
+from ..sounder.sounder import Sounder
+from .path_fit import Observation
+
+FOLDS = 4
+SAME_SCENE = (0.8, 0.99)  # the range of correlations from which two signatures are one scene's
+MOST_PORTS = 32  # of each end, in a signature
+MOST_REPEATS = 8  # of a scene; more would only make it seem better known than it is
+
+
+def scene_signature(snapshot: ComplexArray, sounder: Sounder) -> ComplexArray | None:
+    """Each end's covariance between neighbouring subcarriers, which holds no noise."""
+    if (seen := Observation.of(snapshot, sounder)) is None:
+        return None
+    data, parts = seen.data.reshape(*sounder.ports, -1).astype(np.complex64), []
+    for rows in (data, data.swapaxes(0, 1)):
+        rows = rows[:: -(-len(rows) // MOST_PORTS)].reshape(-1, rows[0].size)
+        parts.append((rows[:, 1:] @ rows[:, :-1].conj().T).ravel())
+    # An end with one port is the same in every scene.
+    signature = np.concatenate([part for part in parts if len(part) > 1] or parts)
+    return signature / max(float(np.linalg.norm(signature)), 1e-30)
+
+
+def scene_folds(signatures: Sequence[ComplexArray | None], error: float) -> tuple[list[IntArray], bool]:
+    """The snapshots of each fold, in the order of time, and whether they are all of one scene.
+
+    Args:
+        error: What a path leaves of its energy. Scenes that differ by less leave the same.
+    """
+    same = np.clip(1 - error, *SAME_SCENE)
+    scenes: list[list[int]] = []
+    leaders: list[ComplexArray] = []
+    for place, signature in enumerate(signatures):
+        if signature is not None:
+            likeness = [abs(np.vdot(leader, signature)) for leader in leaders]
+            if max(likeness, default=0) > same:
+                scenes[int(np.argmax(likeness))].append(place)
+            else:
+                scenes.append([place])
+                leaders.append(signature)
+    if len(scenes) <= 1:
+        pieces = np.array_split(np.array(sum(scenes, []), int), FOLDS)
+        return [piece for piece in pieces if len(piece)], True
+    scenes = [scene[:: -(-len(scene) // MOST_REPEATS)] for scene in scenes]
+    sizes = np.array([len(scene) for scene in scenes])
+    fold = (FOLDS * (np.cumsum(sizes) - sizes / 2) / sizes.sum()).astype(int)
+    members = [
+        [scene for scene, n in zip(scenes, fold, strict=True) if n == own]
+        for own in np.unique(fold)
+    ]
+    return [np.sort(np.concatenate(each)) for each in members], False
