@@ -98,7 +98,9 @@ def filtered_response(folds: Sequence[Quadratic]) -> ComplexArray:
         scatter = (abs(np.fft.ifft(own)) ** 2).sum(0) / max(independent, 1e-9)
         variance = np.maximum(variance, _smoothed(scatter))
     kept = 1 - TAP_SIGNIFICANCE * variance / np.maximum(_smoothed(abs(taps) ** 2), 1e-300)
-    return np.fft.fft(taps * np.sqrt(kept.clip(0))) * seen
+    typical = np.median(abs(taps) ** 2 / variance) / np.log(2)  # a ripple may fill every tap
+    least = 1 - 1 / typical if typical > 1 + TAP_SIGNIFICANCE * np.sqrt(2 / len(taps)) else 0
+    return np.fft.fft(taps * np.sqrt(kept.clip(0)).clip(least)) * seen
 
 
 def _smoothed(power: FloatArray) -> FloatArray:
@@ -142,5 +144,5 @@ class Validation:
     @property
     def _shares(self) -> FloatArray:
         predicted, own = np.array(self.predicted), np.array(self.own)
-        size = np.maximum(own, -predicted)
+        size = np.maximum(own, abs(predicted))
         return (predicted / np.maximum(size, 1e-300))[size > EVIDENCE / 2]

@@ -22,6 +22,7 @@ LOST_POINTING = 1.0  # rad: the ports' phases no longer say which way the array 
 HALF_TURN = np.radians(160)  # a chain further off than this is called inverted
 OWN_SHARE = 0.7  # of an end's residual: errors that explain as much in each stretch are real
 DRIFT = 0.5  # of the residual that is left: as much explained stretch by stretch is a change
+WIDEST_GUARD = 0.2  # of the band
 LISTED = 8  # indices in a note
 
 
@@ -135,13 +136,21 @@ def _fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterato
         )
     if found.band is not None and len(junk := np.flatnonzero(found.band.junk)):
         cause = "junk, as in guard bins"
-        if 3 * len(junk) > len(found.band.junk):
+        runs = np.split(junk, np.flatnonzero(np.diff(junk) > 1) + 1)
+        if max(map(len, runs)) > WIDEST_GUARD * len(found.band.junk):
             cause = "a sub-band with a phase of its own"
         yield Note(
             f"The channel breaks off at {_listed(junk, 'subcarrier')} ({cause}): left out.",
             "mended/junk",
         )
-    if sounder.incoherent != declared.incoherent:
+    if sounder.incoherent != declared.incoherent and lesson.still:
+        yield Note(
+            "The ports' phases fit no direction, and one still scene cannot calibrate them or the "
+            "frequency response, so directions are coarse and paths may be spurious: record the "
+            "source from several directions, or give a calibration.",
+            "incoherent",
+        )
+    elif sounder.incoherent != declared.incoherent:
         lost = "directions were estimated but no delays"
         if sounder.incoherent == "ports":
             lost = "the directions rest on their amplitudes alone, and are coarse"

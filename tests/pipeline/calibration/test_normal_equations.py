@@ -1,0 +1,75 @@
+"""The calibration's algebra against dense, literal versions."""
+
+import numpy as np
+import pytest
+
+from beamtrack.pipeline.calibration.error_families import coupling_families, gain_families
+from beamtrack.pipeline.calibration.normal_equations import EndResidual, Quadratic, array_equations
+from beamtrack.pipeline.calibration.path_fit import Observation, PathFit
+from beamtrack.pipeline.calibration.posterior import Posterior, tuned_variances
+from beamtrack.pipeline.sounder.channel_model import synthesize_channel
+from beamtrack.pipeline.sounder.sounder import Sounder
+
+
+def gaussian(rng, *shape):
+    return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+
+
+def differences(function, size):
+    return np.array([(function(h) - function(-h)) / 2e-6 for h in 1e-6 * np.eye(size)])
+
+
+@pytest.mark.parametrize("end", [0, 1])
+@pytest.mark.parametrize("kind", ["uniform", "polarized and swept"])
+def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end):
+    rng, frequency = np.random.default_rng(1), 1e6 * np.arange(12)
+    if kind == "uniform":
+        beams = (gaussian(rng, 3, 2), np.eye(3), np.eye(2), gaussian(rng, 3, 2))
+        sounder = Sounder(beams=beams, frequency=frequency, calibration_tx=gaussian(rng, 3, 3))
+    else:
+        tx, rx = patterns[1]("ring"), patterns[1]("ring", True)
+        time = 1e-5 * rng.permutation(128).reshape(8, 16)
+        sounder = Sounder(tx=tx, rx=rx, frequency=frequency, port_time=time, dead_rx=(3,))
+    omega = np.array([[0.3, 1.2, -0.5, 1.7, -0.4], [-0.9, 1.8, 0.6, 1.1, -0.7]])
+    gain, doppler = gaussian(rng, 2, *sounder.layout.gain_shape), np.array([120.0, -200.0])
+    data = synthesize_channel(sounder, omega, gain, doppler=doppler)
+    seen = Observation.of(data + 0.1 * data.std() * gaussian(rng, *data.shape), sounder)
+    fit = PathFit(seen, omega, doppler)
+    families = gain_families(sounder.arrays[end]) + coupling_families(sounder.arrays[end])
+
+    def model(errors, step):
+        changed, step = sounder, step.reshape(2, -1)
+        edges = np.cumsum([family.size for family in families])
+        for family, values in zip(families, np.split(errors.view(complex), edges), strict=False):
+            changed = family.applied(changed, end, values) if values.any() else changed
+        gains = fit.gain + step[:, 6:].copy().view(complex).reshape(gain.shape)
+        shifts = doppler + 1e3 * step[:, 5]
+        return synthesize_channel(changed, omega + step[:, :5], gains, doppler=shifts).ravel()
+
+    count, free = 2 * sum(family.size for family in families), 12 + 2 * gain.size
+    by_error = differences(lambda h: model(h, np.zeros(free)), count).view(float)
+    by_path = differences(lambda h: model(np.zeros(count), h), free).view(float)
+    by_error -= by_error @ np.linalg.pinv(by_path, 1e-8) @ by_path
+    ours = array_equations([(EndResidual(fit, end, np.arange(2)), np.full(2, 3.0))], families)
+    dense = 3 * by_error @ by_error.T, 3 * by_error @ fit.residual.ravel().view(float)
+    for value, expected in zip((ours.curvature, ours.pull), dense, strict=True):
+        np.testing.assert_allclose(value, expected, atol=1e-4 * abs(expected).max())
+
+
+def test_the_evidence_is_the_gaussian_marginal_likelihood():
+    rng = np.random.default_rng(2)
+    design, group = rng.standard_normal((400, 60)), np.arange(60) % 3
+    data = design @ (np.array([0.3, 0.02, 0.1])[group] * rng.standard_normal(60))
+    data += 0.5**0.5 * rng.standard_normal(400)  # each part of unit complex noise
+    likelihood = Quadratic(design.T @ design, design.T @ data)
+
+    def dense(variance):
+        covariance = 0.5 * np.eye(400) + design * variance[group] @ design.T
+        return -0.5 * (data @ np.linalg.solve(covariance, data) + np.linalg.slogdet(covariance)[1])
+
+    tuned = tuned_variances(likelihood, group, np.array([0.01, 0.01, 0.01]))
+    posterior = Posterior(likelihood, tuned[group])
+    assert posterior.evidence == pytest.approx(dense(tuned) - dense(0 * tuned), rel=1e-6)
+    assert all(dense(tuned) > dense(tuned * [k, 1, 1]) for k in (0.8, 1.25))
+    covariance = np.linalg.inv(2 * design.T @ design + np.diag(1 / tuned[group]))
+    np.testing.assert_allclose(posterior.spread(np.eye(60)), covariance.diagonal(), rtol=1e-6)

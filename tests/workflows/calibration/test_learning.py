@@ -1,0 +1,175 @@
+"""Self-calibration, judged on snapshots that it has not seen."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from beamtrack.io.reading.recording import open_links
+from beamtrack.pipeline.calibration.path_fit import Observation, PathFit
+from beamtrack.pipeline.geometry import unit_vector, wrap
+from beamtrack.pipeline.sounder.pattern import PatternArray
+from beamtrack.pipeline.sounder.sounder import Sounder
+from beamtrack.pipeline.sounder.spherical import ElementArray
+from beamtrack.workflows import calibrate, run_campaign
+from beamtrack.workflows.cli import main
+
+FAN = np.exp(1j * np.outer(np.arange(6), np.pi / 3 * (np.arange(4) - 1.5))) / 6**0.5
+
+
+def drive(lab, sounder, count=32, noise=0.02):
+    return lab.record(sounder, [lab.paths(sounder, 2, 0.7) for _ in range(count)], noise)
+
+
+def misfit(lab, actual, assumed):
+    """The share of fresh, noiseless paths that `assumed` cannot explain, in dB; and their error."""
+    left, errors = [], []
+    for _ in range(20):
+        omega = lab.paths(actual, 1, 0.6)
+        seen = Observation.of(lab.record(replace(actual, port_time=None), [omega], 0)[0], assumed)
+        fit = PathFit(seen, omega, np.zeros(1)).refined(1e-9, 20)
+        left.append(fit.cost / seen.samples)
+        errors.append(wrap(fit.omega - omega)[0])
+    return 10 * np.log10(np.mean(left)), np.array(errors)
+
+
+def test_elements_behind_beams_and_a_cable_echo_are_learned(lab):
+    declared = lab.uniform(tx=(FAN, FAN), rx=(3, 3), subcarriers=48)
+    echo = 1 + 0.1j * np.exp(-2j * np.pi * 4.3 * np.arange(48) / 48)
+    gains = {"calibration_tx": lab.errors(6, 6), "calibration_rx": lab.errors(3, 3)}
+    actual = replace(declared, calibration_subcarrier=echo, **gains)
+    found = lab.calibrate(drive(lab, actual) * lab.errors(32, 1, 1, 1, 1, 1, size=2), declared)
+    left, errors = misfit(lab, actual, found.sounder)
+    assert misfit(lab, actual, declared)[0] > -17 and left < -55
+    assert abs(errors[:, 4]).max() < 0.01 * 2 * np.pi / 48  # the echo does not pull the delays
+    assert found.removed > 0.99 and "coupling" not in found.notes[0]
+    assert set(found.corrections) == {"tx_element", "rx_port", "subcarrier"}
+    assert np.std(found.corrections["subcarrier"] / echo) < 0.01
+
+
+@pytest.mark.parametrize("kind", ["coupling", "beam gains", "ripple", "swept scatter", "positions"])
+def test_errors_of_other_kinds(lab, kind):
+    declared, limit = lab.uniform(rx=(3, 3), subcarriers=48), -50
+    if kind == "coupling":
+        actual = replace(declared, coupling_rx=np.eye(9) + 0.03 * lab.gaussian(9, 9))
+    elif kind == "beam gains":
+        declared = lab.uniform(rx=(FAN, FAN), subcarriers=48)
+        actual = replace(declared, port_gain_rx=lab.errors(16))
+    elif kind == "ripple":
+        actual = replace(declared, calibration_subcarrier=lab.errors(48, size=0.05))
+    else:
+        places = lab.rng.uniform(-0.04, 0.04, (8, 3))
+        time = 1e-4 * np.arange(8.0)[None] if kind == "swept scatter" else None
+        declared = replace(declared, beams=(), tx=ElementArray(), rx=ElementArray(places), port_time=time)
+        actual = replace(declared, calibration_rx=lab.errors(8))
+        if kind == "positions":  # no family has these; coupling stands in for most of them
+            actual, limit = replace(declared, rx=ElementArray(places + lab.rng.normal(0, 1e-3, (8, 3)))), -30
+    found = lab.calibrate(drive(lab, actual), declared)
+    assert misfit(lab, actual, found.sounder)[0] < limit < misfit(lab, actual, declared)[0] - 3
+
+
+@pytest.mark.parametrize("polarized", [False, True])
+def test_elements_behind_a_measured_pattern_are_learned_and_saved(lab, polarized):
+    zenith, azimuth = np.radians(np.arange(0, 181, 6)), np.radians(np.arange(-180, 180, 6))
+    turn, tilt = (grid.ravel() for grid in np.meshgrid(azimuth, zenith))
+    u, (y, z) = unit_vector(turn, tilt), np.indices((5, 4)).reshape(2, -1)
+    places = np.c_[0.55 * (y - 1.7), 0.6 * (z - 1.5)]
+    elements = np.exp(2j * np.pi * places @ u[:, 1:].T) * (1.2 + u[:, 0])
+    aims = 0.35 * (np.indices((3, 3)).reshape(2, -1) - 1)
+    beams = np.exp(-2j * np.pi * places @ aims).T
+    field = np.ones((1, len(u)))
+    if polarized:  # a current along y + z
+        field = np.array([np.sin(turn) * np.cos(tilt) - np.sin(tilt), np.cos(turn)])
+
+    def sounder(gains):
+        values = ((beams * gains) @ elements)[:, None] * field
+        pattern = PatternArray.from_grid(values.reshape(9, len(field), 31, 60), zenith, azimuth)
+        return Sounder(tx=ElementArray(), rx=pattern, frequency=1e6 * np.arange(32))
+
+    declared, actual = sounder(1), sounder(lab.errors(20))
+    path = lab.write({"": (drive(lab, actual), declared)})
+    (found,) = lab.calibrate_file(path, folder=lab.folder)
+    assert misfit(lab, actual, found.sounder)[0] < -45 < misfit(lab, actual, declared)[0] - 15
+    (again,) = open_links(path, {"calibration": {"file": str(lab.folder / "calibration.h5")}})
+    np.testing.assert_allclose(again.sounder.rx.values, found.sounder.rx.values, atol=1e-5)
+
+
+def test_the_stated_pointing_is_the_error_that_is_left(lab):
+    declared, ratios = lab.uniform(rx=(4, 4), subcarriers=16), []
+    for _ in range(12):
+        actual = replace(declared, calibration_rx=lab.errors(4, 4))
+        found = lab.calibrate(drive(lab, actual, 12), declared)
+        shift = misfit(lab, actual, found.sounder)[1][:, 2:4].mean(0) / np.pi
+        ratios += list(shift / found.pointing[1])
+    assert found.pointing[0] == 0 and 0.55 < np.sqrt(np.mean(np.square(ratios))) < 1.45
+
+
+def test_stations_share_the_mobiles_array(lab):
+    declared = lab.uniform(tx=(3, 1), rx=(3, 3), subcarriers=32)
+    mobile = replace(declared, calibration_rx=lab.errors(3, 3))
+    actual = [mobile, replace(mobile, calibration_tx=lab.errors(3, 1, size=0.3))]
+    links = {name: (drive(lab, each, 16), declared) for name, each in zip("ab", actual, strict=True)}
+    one, other = lab.calibrate_file(lab.write(links))
+    np.testing.assert_array_equal(one.sounder.port_gain_rx, other.sounder.port_gain_rx)
+    assert "tx_port" in other.corrections and "tx_port" not in one.corrections
+    assert misfit(lab, actual[1], other.sounder)[0] < -50
+    assert other.notes[0].startswith("Station b: ")
+
+
+@pytest.mark.parametrize("share", [16, 24])
+def test_hardware_that_changes_is_named_and_not_averaged(lab, share):
+    declared = lab.uniform(rx=(4, 4), subcarriers=32)
+    before, after = (replace(declared, calibration_rx=lab.errors(4, 4)) for _ in "12")
+    channel = np.concatenate([drive(lab, before, share), drive(lab, after, 32 - share)])
+    found = lab.calibrate(channel, declared)
+    assert "change during the campaign" in found.notes[0] and not found.corrections
+
+
+def test_one_direction_is_too_few(lab):
+    declared = lab.uniform(rx=(4, 4), subcarriers=32)
+    actual = replace(declared, calibration_rx=lab.errors(4, 4))
+    found = lab.calibrate(lab.record(actual, [lab.paths(actual, 1)] * 16), declared)
+    assert "too few directions" in found.notes[0] and not found.corrections
+
+
+def test_two_paths_of_a_still_scene_check_each_other(lab):
+    declared = lab.uniform(rx=(4, 4), subcarriers=64)
+    actual = replace(declared, calibration_rx=lab.errors(4, 4))
+    found = lab.calibrate(lab.record(actual, [lab.paths(actual, 2)] * 16), declared)
+    assert misfit(lab, actual, found.sounder)[0] < -50
+
+
+def test_multipath_at_places_that_are_visited_again_is_no_hardware_error(lab):
+    sounder, places = lab.uniform(rx=(4, 2), subcarriers=48), []
+    for _ in range(3):
+        omega = lab.paths(sounder, 6)
+        omega[:, 4] = omega[0, 4] + lab.rng.uniform(0, 0.01, 6)  # far closer than a delay cell
+        places.append(lab.record(sounder, [omega], 0)[0])
+    channel = np.array(places * 8)
+    assert not lab.calibrate(channel + 0.02 * lab.gaussian(*channel.shape), sounder).corrections
+
+
+def test_a_calibration_is_cached_saved_and_the_start_of_the_next(lab, monkeypatch):
+    declared = lab.uniform(rx=(3, 3), subcarriers=32)
+    actual = replace(declared, calibration_rx=lab.errors(3, 3))
+    first, second = (lab.write({"": (drive(lab, actual, 12), declared)}) for _ in "12")
+    file, out = lab.folder / "learned.h5", lab.folder / "out"
+    done = CliRunner().invoke(main, ["calibrate", str(first), "-o", str(file), "--workers", "1"])
+    assert done.exit_code == 0 and "learned the receiver's" in done.output
+    (found,) = lab.calibrate_file(second, {"calibration": {"file": str(file)}})
+    assert found.notes == () and misfit(lab, actual, found.sounder)[0] < -50
+
+    results = run_campaign(first, out, workers=1)
+    assert (results.path_count == 2).mean() > 0.9 and (out / "calibration.h5").exists()
+    with monkeypatch.context() as patch:
+        patch.delattr(calibrate, "_calibrate")
+        (cached,) = lab.calibrate_file(first, folder=out)
+    (fresh,) = lab.calibrate_file(first)
+    np.testing.assert_array_equal(cached.sounder.port_gain_rx, fresh.sounder.port_gain_rx)
+    assert (cached.notes, cached.pointing) == (fresh.notes, fresh.pointing)
+    assert cached.notes[0].cause == fresh.notes[0].cause
+
+    (untouched,) = lab.calibrate_file(first, folder=out, calibrate=False)
+    assert untouched.sounder is lab.recordings[0].sounder
+    assert not (out / "calibration.h5").exists()
