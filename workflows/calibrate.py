@@ -1,80 +1,55 @@
 """The stage before estimation: learn the hardware from a sample of each link's snapshots."""
 
-import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import partial, reduce
 from math import prod
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from beamtrack.io.calibration_file import (
     CALIBRATION_FILE,
-    RESPONSES,
     calibration_arrays,
+    restored_calibration,
+    stored_calibration,
     write_calibration,
 )
 from beamtrack.io.folder import replace_own
-from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import content_stamps, stream_snapshots
+from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.calibration.sample import Answer, Question, answer
 from beamtrack.pipeline.calibration.scenes import scene_folds, scene_signature
 from beamtrack.pipeline.calibration.screening import FITTED, Screening, screen
-from beamtrack.pipeline.calibration.verdict import verdict, with_stations
-from beamtrack.pipeline.dtypes import ComplexArray, IntArray
+from beamtrack.pipeline.calibration.spacing import (
+    FEWEST,
+    Sighting,
+    can_check_spacing,
+    learn_spacing,
+    lines_agree,
+    strongest_direction,
+)
+from beamtrack.pipeline.calibration.verdict import verdict, with_spacing, with_stations
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
-from beamtrack.pipeline.notes import Note, as_notes
+from beamtrack.pipeline.notes import Note
 from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.settings import EstimationSettings
-from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .engine import Engine, one_thread
 from .preflight import estimation_release
+from .sampling import Sample, reordered_parts, spread_rows
 from .store import Store, digest, pack
 
 # Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
 SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
 MOST_SCREENED, SCREENED_ENTRIES = 16, 1 << 17  # more of small snapshots, which cost nothing
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Some of a link's snapshots: each file with its rows."""
-
-    pieces: tuple[tuple[Part, range], ...]
-
-    @classmethod
-    def of(cls, parts: Sequence[Part], rows: IntArray) -> "Sample":
-        """The `rows` of the whole link, ascending."""
-        edges, pieces = np.cumsum([0, *(part.snapshots for part in parts)]), []
-        owner = np.searchsorted(edges, rows, "right") - 1
-        for index in np.unique(owner):
-            own = (rows[owner == index] - edges[index]).tolist()
-            whole = range(own[0], own[-1] + 1, own[1] - own[0] if own[1:] else 1)
-            spans = [whole] if list(whole) == own else [range(row, row + 1) for row in own]
-            pieces += [(parts[index], span) for span in spans]
-        return cls(tuple(pieces))
-
-    def __len__(self) -> int:
-        return sum(len(rows) for _, rows in self.pieces)
-
-    def snapshots(self) -> Iterator[ComplexArray]:
-        """NaN for one that cannot be read, which estimation will report."""
-        for part, rows in self.pieces:
-            for each in stream_snapshots(part, rows):
-                yield (
-                    np.full(part.shape, np.nan, part.dtype)
-                    if isinstance(each, InputError)
-                    else each
-                )
 
 
 def calibrate_links(
@@ -91,20 +66,22 @@ def calibrate_links(
     """
     store = None if folder is None else Store(folder, "calibration")
     links = [
-        (each.name, each.link.uplink, each.sounder, each.parts, [*map(content_stamps, each.parts)])
+        (each.link, each.sounder, each.parts, [*map(content_stamps, each.parts)])
         for each in (recordings if store is not None else ())
     ]
-    samples = [_spread(rows, LARGEST_SAMPLE) for rows in chosen], [*map(len, chosen)]
+    samples = [spread_rows(rows, LARGEST_SAMPLE) for rows in chosen], [*map(len, chosen)]
     key = digest([estimation_release(), links, samples, settings.calibrate, settings.method])
     if store is not None and store.has(key):
         stored = store.load(key)
-        calibrations = [_restored(stored, n, each.sounder) for n, each in enumerate(recordings)]
+        calibrations = [
+            restored_calibration(stored, n, each.sounder) for n, each in enumerate(recordings)
+        ]
     else:
         with one_thread():
             calibrations = _calibrate(recordings, chosen, settings, engine)
         if store is not None:
             pairs = enumerate(zip(calibrations, recordings, strict=True))
-            arrays = [_stored(ours, n, theirs.sounder) for n, (ours, theirs) in pairs]
+            arrays = [stored_calibration(ours, n, theirs.sounder) for n, (ours, theirs) in pairs]
             store.save(key, pack({name: each[name] for each in arrays for name in each}))
     if folder is not None:
         calibrations = _with_file(recordings, calibrations, folder / CALIBRATION_FILE)
@@ -113,7 +90,7 @@ def calibrate_links(
 
 def calibrated(recording: Recording, calibration: Calibration) -> Recording:
     """The recording that estimation reads."""
-    parts = _reordered(recording.parts, calibration.order)
+    parts = reordered_parts(recording.parts, calibration.order)
     return replace(recording, sounder=calibration.sounder, parts=parts)
 
 
@@ -134,7 +111,7 @@ def _calibrate(
     looks = []
     for recording, rows in zip(recordings, chosen, strict=True):
         count = np.clip(SCREENED_ENTRIES // prod(recording.sounder.shape), FITTED, MOST_SCREENED)
-        looks.append((Sample.of(recording.parts, _spread(rows, count)), recording.sounder))
+        looks.append((Sample.of(recording.parts, spread_rows(rows, count)), recording.sounder))
     screenings = engine.map(partial(_screen, settings.calibrate), looks)
     lessons = [Lesson(found, found.sounder) for found in screenings]
     # The paper's estimators are kept as published.
@@ -144,6 +121,8 @@ def _calibrate(
         _for_method(_verdict(lesson, recording), recording, settings)
         for lesson, recording in zip(lessons, recordings, strict=True)
     ]
+    if settings.calibrate and settings.method == "ml":
+        calibrations = _with_spacing(calibrations, recordings, chosen, engine)
     return with_stations(calibrations, [recording.name for recording in recordings])
 
 
@@ -156,7 +135,9 @@ def _learn(
     samples, folds = [], []
     for lesson, recording, rows in zip(lessons, recordings, chosen, strict=True):
         count = int(np.clip(SAMPLED_SHARE * len(rows), SMALLEST_SAMPLE, LARGEST_SAMPLE))
-        samples.append((_reordered(recording.parts, lesson.screening.order), _spread(rows, count)))
+        samples.append(
+            (reordered_parts(recording.parts, lesson.screening.order), spread_rows(rows, count))
+        )
     looks = [
         (Sample.of(*each), lesson.sounder) for each, lesson in zip(samples, lessons, strict=True)
     ]
@@ -179,6 +160,56 @@ def _learn(
     learn_hardware(lessons, [recording.link.ends[1] for recording in recordings], ask)
 
 
+def _with_spacing(
+    calibrations: list[Calibration],
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    engine: Engine,
+) -> list[Calibration]:
+    """Compare the direct paths of a few snapshots, and those of more if they disagree."""
+    sounders, links = [each.sounder for each in calibrations], [each.link for each in recordings]
+    if not can_check_spacing(sounders, links):
+        return calibrations
+    times = [link.time[np.asarray(rows, int)] for link, rows in zip(links, chosen, strict=True)]
+    shared, spacings = reduce(np.intersect1d, times), None
+    for count in (FITTED, SMALLEST_SAMPLE) if len(shared) >= FEWEST else ():
+        wanted, looks, taken = shared[spread_rows(range(len(shared)), count)], [], []
+        for found, recording, own, time in zip(
+            calibrations, recordings, chosen, times, strict=True
+        ):
+            rows = np.asarray(own)[np.intersect1d(time, wanted, return_indices=True)[1]]
+            looks.append(
+                (
+                    Sample.of(reordered_parts(recording.parts, found.order), np.sort(rows)),
+                    found.sounder,
+                )
+            )
+            taken.append((recording.link.take(rows), rows.argsort().argsort()))
+        sightings = [
+            Sighting(sounder, link, omega[order])
+            for sounder, (link, order), omega in zip(
+                sounders, taken, engine.map(_directions, looks), strict=True
+            )
+        ]
+        with np.errstate(all="ignore"):
+            if count == FITTED and lines_agree(sightings):
+                break
+            spacings = learn_spacing(sightings) if count > FITTED else None
+    if spacings is None:
+        return calibrations
+    return [
+        with_spacing(*each, link.ends[1])
+        for *each, link in zip(calibrations, spacings, links, strict=True)
+    ]
+
+
+def _directions(look: tuple[Sample, Sounder]) -> FloatArray:
+    with np.errstate(all="ignore"):
+        return np.array(
+            [strongest_direction(snapshot, look[1]) for snapshot in look[0].snapshots()]
+        )
+
+
 def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
     return [scene_signature(snapshot, look[1]) for snapshot in look[0].snapshots()]
 
@@ -186,7 +217,9 @@ def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
 def _verdict(lesson: Lesson, recording: Recording) -> Calibration:
     """With the declared sounder itself if nothing changed, though a copy came from a worker."""
     found = verdict(lesson, recording.sounder, recording.link.ends[1])
-    return _restored(_stored(found, 0, recording.sounder), 0, recording.sounder)
+    return restored_calibration(
+        stored_calibration(found, 0, recording.sounder), 0, recording.sounder
+    )
 
 
 def _for_method(
@@ -224,38 +257,13 @@ def _answer(
         return answer(question, sample.snapshots(), starts)
 
 
-def _spread(rows: range | IntArray, count: int) -> IntArray:
-    """At most `count` of them, evenly spaced, so that a file is read in one stride."""
-    count = min(int(count), len(rows))
-    step = max(len(rows) // max(count, 1), 1)
-    if len(rows) > 1.2 * step * count:
-        step += 1
-    first = (len(rows) - 1 - step * min(count - 1, (len(rows) - 1) // step)) // 2
-    return np.array(rows[first::step][:count], np.int64)
-
-
-def _reordered(parts: tuple[Part, ...], order: IntArray | None) -> tuple[Part, ...]:
-    if order is None:
-        return parts
-    reordered = []
-    for part in parts:
-        kept, factor = part.conversion.subcarriers, part.conversion.factor
-        conversion = replace(
-            part.conversion,
-            subcarriers=order if kept is None else kept[order],
-            factor=factor[order] if factor is not None and factor.size > 1 else factor,
-        )
-        reordered.append(replace(part, conversion=conversion))
-    return tuple(reordered)
-
-
 def _with_file(
     recordings: Sequence[Recording], calibrations: list[Calibration], path: Path
 ) -> list[Calibration]:
     """Write what was learned, or remove what an earlier run left and no recording declares."""
     pairs = list(zip(recordings, calibrations, strict=True))
     try:
-        if any(ours.corrections or ours.removed >= 0 for ours in calibrations):
+        if any(_learned(ours, each.sounder) for each, ours in pairs):
             save_calibration(recordings, calibrations, path)
         elif path.exists() and not any(calibration_arrays(r.sounder, r.sounder) for r, _ in pairs):
             with suppress(InputError):  # somebody else's file stays
@@ -268,42 +276,6 @@ def _with_file(
     return calibrations
 
 
-def _stored(calibration: Calibration, link: int, declared: Sounder) -> dict[str, Any]:
-    sounder = calibration.sounder
-    before = calibration_arrays(declared, declared)
-    arrays = {
-        name: value
-        for name, value in calibration_arrays(sounder, declared).items()
-        if not np.array_equal(value, before.get(name))  # type: ignore[arg-type]
-    }
-    arrays |= {f"correction/{name}": value for name, value in calibration.corrections.items()}
-    arrays |= {} if calibration.order is None else {"order": calibration.order}
-    notes = [(str(note), note.cause) for note in as_notes(calibration.notes)]
-    facts = [notes, calibration.pointing, calibration.removed, sounder.incoherent]
-    return {f"{link}/{name}": v for name, v in (arrays | {"facts": json.dumps(facts)}).items()}
-
-
-def _restored(stored: dict[str, Any], link: int, declared: Sounder) -> Calibration:
-    own = {k.partition("/")[2]: v for k, v in stored.items() if k.startswith(f"{link}/")}
-    notes, pointing, removed, incoherent = json.loads(str(own["facts"]))
-    fields = {name: own[name] for name in RESPONSES if name in own}
-    for end in ENDS:
-        if f"dead_{end}" in own:
-            fields[f"dead_{end}"] = tuple(np.flatnonzero(own[f"dead_{end}"]))
-        if f"pattern_{end}" in own:
-            pattern = getattr(declared, end)
-            fields[end] = replace(
-                pattern, values=own[f"pattern_{end}"].reshape(pattern.values.shape)
-            )
-    if "element_spacing" in own:
-        fields["element_spacing"] = tuple(own["element_spacing"])
-    if incoherent != declared.incoherent:
-        fields["incoherent"] = incoherent
-    return Calibration(
-        sounder=replace(declared, **fields) if fields else declared,
-        notes=tuple(Note(*note) for note in notes),
-        pointing=tuple(pointing),
-        removed=removed,
-        corrections={k.partition("/")[2]: v for k, v in own.items() if k.startswith("correction/")},
-        order=own.get("order"),
-    )
+def _learned(calibration: Calibration, declared: Sounder) -> bool:
+    spaced = calibration.sounder.element_spacing != declared.element_spacing
+    return bool(calibration.corrections or calibration.removed >= 0 or spaced)

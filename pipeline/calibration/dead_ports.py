@@ -12,6 +12,7 @@ from .strong_paths import Doubt, strong_paths
 CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
 ALIVE = 3.0  # how much further the typical port's must, for the others' silence to mean something
 EXPECTED = 30.0  # energy over the noise that the paths must promise a port that is called dead
+FITTING = 0.1  # of the paths' energy, the most that they may leave; errors of 20 % leave 0.04
 MISSED = 0.3  # of that promised amplitude: a live port delivers more, whatever its errors
 
 
@@ -42,11 +43,14 @@ def noisy_ports(snapshots: ComplexArray, sounder: Sounder, end: int) -> BoolArra
         return quiet  # single elements all hear the same power
     dead = np.zeros_like(quiet)
     while sounder.incoherent is None and (quiet & ~dead).any():  # a beam may just look elsewhere
-        promised, delivered = _promise(snapshots, without_ports(sounder, end, dead), end)
+        promised, delivered, _ = _promise(snapshots, without_ports(sounder, end, dead), end)
         failing = quiet & ~dead & (promised > EXPECTED) & (delivered < MISSED * promised)
         if not (failing := failing & (promised > np.median(promised) / EXPECTED)).any():
             break
         dead[np.where(failing, promised, 0).argmax()] = True
+    if dead.any():  # only paths that fit the other ports can promise anything
+        promised, _, left = _promise(snapshots, without_ports(sounder, end, dead), end)
+        dead &= left.sum() < FITTING * promised.sum()
     return dead
 
 
@@ -68,12 +72,13 @@ def _unrelated(snapshots: ComplexArray) -> BoolArray:
 
 
 def _promise(snapshots: ComplexArray, sounder: Sounder, end: int) -> ComplexArray:
-    """The paths' energy in each port, and their inner product with its values, over the noise."""
-    totals = np.zeros((2, sounder.ports[end]))
+    """In each port, over the noise: the paths' energy, their match with it, and what they leave."""
+    totals = np.zeros((3, sounder.ports[end]))
     for snapshot in snapshots:
         seen = Observation.of(snapshot, sounder)
         if seen is not None and (found := strong_paths(seen, Doubt())) is not None:
             model = seen.data - found[0].residual
-            parts = np.array([np.vecdot(model, model), np.vecdot(model, seen.data)]).real
-            totals += parts.reshape(2, *sounder.ports).sum(2 - end) / found[1]
+            left = np.vecdot(found[0].residual, found[0].residual) - found[1] * seen.usable.sum()
+            parts = np.array([np.vecdot(model, model), np.vecdot(model, seen.data), left]).real
+            totals += parts.reshape(3, *sounder.ports).sum(2 - end) / found[1]
     return totals

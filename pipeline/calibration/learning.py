@@ -80,7 +80,9 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
                 learner.update(folds)
         hidden = any(learner.values.any() for learner in active)
         for learner in active:
-            _review(learner, [(lessons[link], part) for link, part in learner.members], turn, hidden)
+            _review(
+                learner, [(lessons[link], part) for link, part in learner.members], turn, hidden
+            )
         for lesson in lessons:
             lesson.sounder = _corrected(lesson)
         settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)

@@ -7,7 +7,7 @@ grid cannot tell which is meant, and errors that have since been learned may hav
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
-from ..estimation.direction_scan import DOPPLER_CYCLES, scan_of
+from ..estimation.direction_scan import scan_of, sweep_of
 from ..paths.parameters import END_COLUMNS
 from ..sounder.channel_model import doppler_phases
 from ..sounder.sounder import Sounder
@@ -54,10 +54,9 @@ def _best_lobe(
     values = values.reshape(sounder.ports) * doppler_phases(sounder, np.array([doppler]))[0].conj()
     values = (values.T if end else values) @ far.conj()
     time, shifts = np.zeros(array.ports), np.zeros(1)
-    if sounder.layout.doppler and sounder.port_time is not None:
-        sweep = sounder.port_time.reshape(sounder.ports)
-        if np.ptp(own := sweep.mean(1 - end)) > np.ptp(sweep) / 2:  # the slower switch
-            time, shifts = own - own.mean(), DOPPLER_CYCLES / np.ptp(sweep) - doppler
+    if sounder.port_time is not None and end != sweep_of(sounder)[0]:  # the slower switch
+        own = sounder.port_time.reshape(sounder.ports).mean(1 - end)
+        time, shifts = own - own.mean(), sweep_of(sounder)[1] - doppler
     turned = values[:, None] * np.exp(-2j * np.pi * np.outer(time, shifts))
     spectrum = scan.spectrum(turned[..., None])
     best = np.argsort(-spectrum.max(1))[:STARTS]

@@ -14,24 +14,32 @@ from .path_fit import Observation
 
 FOLDS = 4
 SAME_SCENE = (0.8, 0.99)  # the range of correlations from which two signatures are one scene's
+NOISE_MARGIN = 0.5  # of a signature's noise energy, by which its correlations may fall short
 MOST_PORTS = 32  # of each end, in a signature
 MOST_REPEATS = 8  # of a scene; more would only make it seem better known than it is
 
 
 def scene_signature(snapshot: ComplexArray, sounder: Sounder) -> ComplexArray | None:
-    """Each end's covariance between neighbouring subcarriers, which holds no noise."""
+    """Each end's covariance between neighbouring subcarriers, to which noise adds no bias.
+
+    Its part that two halves of the subcarriers share has unit length. None if there is none.
+    """
     if (seen := Observation.of(snapshot, sounder)) is None:
         return None
     data, parts = seen.data.reshape(*sounder.ports, -1).astype(np.complex64), []
     for rows in (data, data.swapaxes(0, 1)):
         rows = rows[:: -(-len(rows) // MOST_PORTS)].reshape(-1, rows[0].size)
-        parts.append((rows[:, 1:] @ rows[:, :-1].conj().T).ravel())
+        pairs = [(rows[:, n + 1 :: 4], rows[:, n:-1:4]) for n in (0, 2)]
+        parts.append(np.array([(after @ before.conj().T).ravel() for after, before in pairs]))
     # An end with one port is the same in every scene.
-    signature = np.concatenate([part for part in parts if len(part) > 1] or parts)
-    return signature / max(float(np.linalg.norm(signature)), 1e-30)
+    halves = np.hstack([part for part in parts if part.size > 2] or parts)
+    signal = np.vdot(*halves).real
+    return halves.mean(0) / np.sqrt(signal) if signal > 0 else None
 
 
-def scene_folds(signatures: Sequence[ComplexArray | None], error: float) -> tuple[list[IntArray], bool]:
+def scene_folds(
+    signatures: Sequence[ComplexArray | None], error: float
+) -> tuple[list[IntArray], bool]:
     """The snapshots of each fold, in the order of time, and whether they are all of one scene.
 
     Args:
@@ -43,7 +51,9 @@ def scene_folds(signatures: Sequence[ComplexArray | None], error: float) -> tupl
     for place, signature in enumerate(signatures):
         if signature is not None:
             likeness = [abs(np.vdot(leader, signature)) for leader in leaders]
-            if max(likeness, default=0) > same:
+            if max(likeness, default=0) > same - NOISE_MARGIN * (
+                np.vdot(signature, signature).real - 1
+            ):
                 scenes[int(np.argmax(likeness))].append(place)
             else:
                 scenes.append([place])

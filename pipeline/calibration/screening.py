@@ -253,8 +253,7 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
     mended = _fits(snapshots, family.applied(found.sounder, end, values), Doubt())
     if _worst_error(mended, end) > _worst_error(fits, end) / HELPED:
         return False
-    few = found.sounder.live[end].sum() > 2 * family.size + 1
-    for _ in range(3 if few else 0):
+    for _ in range(3 if outliers.few else 0):
         ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit, _ in mended]
         weighed = [
             (one, one.precision(noise)) for one, (_, noise) in zip(ends, mended, strict=True)
@@ -265,7 +264,7 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
         )
         sounder = family.applied(found.sounder, end, values)
         mended = [(fit.under(sounder).refined(noise), noise) for fit, noise in mended]
-    if few and _error(mended, end) < _error(fits, end) / MENDED:
+    if outliers.few and _error(mended, end) < _error(fits, end) / MENDED:
         found.mended[end], found.sounder = replace(outliers, values=values), sounder
         return True
     found.seeds[end] = replace(outliers, values=values)

@@ -15,6 +15,8 @@ from .learners import ArrayLearner
 from .learning import UNEXPLAINED, Lesson
 from .results import Calibration
 from .sample import BAND
+from .screening import GROSS
+from .spacing import Spacing
 from .wavefronts import Outliers
 
 SIDES = ("transmitter", "receiver")
@@ -23,6 +25,7 @@ HALF_TURN = np.radians(160)  # a chain further off than this is called inverted
 OWN_SHARE = 0.7  # of an end's residual: errors that explain as much in each stretch are real
 DRIFT = 0.5  # of the residual that is left: as much explained stretch by stretch is a change
 WIDEST_GUARD = 0.2  # of the band
+OFF_BORESIGHT = 0.5  # rad; a typical angle, at which a wrong spacing counts as a wrong pointing
 LISTED = 8  # indices in a note
 
 
@@ -30,8 +33,10 @@ def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
     """For a link whose `mobile` end (0 for the transmitter) moves."""
     found, sounder = lesson.screening, lesson.sounder
     learned = [part for part, learner in lesson.learners.items() if learner.values.any()]
-    if found.scrambled and not {0, 1} & set(learned):
+    error = max(lesson.typical("error", end) for end in (0, 1))
+    if found.scrambled and not ({0, 1} & set(learned) and error < GROSS):
         sounder, learned = replace(found.sounder, incoherent="ports"), []
+        lesson = replace(lesson, learners={})
     removed = _removed(lesson) if learned else np.nan
     notes = [*_fault_notes(lesson, sounder, declared)]
     if sounder.incoherent is None and (hardware := _hardware_note(lesson, learned, removed)):
@@ -44,6 +49,25 @@ def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
         corrections=_corrections(sounder, declared),
         order=found.order,
     )
+
+
+def with_spacing(calibration: Calibration, spacing: Spacing, mobile: int) -> Calibration:
+    """With another element spacing, whose deviation adds to the pointing's."""
+    if (sounder := spacing.applied(calibration.sounder)) is calibration.sounder:
+        return calibration
+    sizes = 1e3 * np.reshape(sounder.element_spacing, (2, 2))  # type: ignore[arg-type]
+    parts = [
+        f"{sizes[end, 0]:.4g} by {sizes[end, 1]:.4g} mm at the {SIDES[end]} "
+        f"({', '.join(f'{100 * (scale - 1):+.1f} %' for scale in spacing.scale[end])})"
+        for end in (0, 1)
+        if (spacing.scale[end] != 1).any()
+    ]
+    text = f"The direct paths meet only with an element spacing of {' and '.join(parts)}"
+    note = Note(f"{text}, which was used: correct element_spacing.", "mended/spacing")
+    left = OFF_BORESIGHT * spacing.deviation.max(1)[[1 - mobile, mobile]]
+    station, moving = np.hypot(calibration.pointing, left).tolist()
+    notes = (note, *calibration.notes)
+    return replace(calibration, sounder=sounder, notes=notes, pointing=(station, moving))
 
 
 def with_stations(calibrations: Sequence[Calibration], names: Sequence[str]) -> list[Calibration]:

@@ -34,11 +34,13 @@ class Outliers:
     """Ports that are grossly off, with their log gains.
 
     Attributes:
-        sure: Whether the others agree on one direction, and no other choice does as well.
+        few: Whether a clear majority of the ports that hear the path agree on one direction.
+        sure: Whether that is no chance, and no other choice does as well.
     """
 
     ports: IntArray
     values: ComplexArray
+    few: bool
     sure: bool
 
 
@@ -77,8 +79,10 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     ports = np.flatnonzero((abs(values - wave) > TOLERANCE) & (abs(wave) > TOLERANCE / 3))
     if len(ports) == 0:
         return None
-    sure = live.sum() - count >= max(SURE_INLIERS, count) and all(r[0] > count for r in rivals)
-    return Outliers(ports, np.log(values[ports] / wave[ports] + 1e-6), bool(sure))
+    agreeing = np.count_nonzero((abs(values - wave) <= TOLERANCE) & (abs(wave) > TOLERANCE))
+    few = bool(agreeing > len(ports) + 1)
+    sure = few and agreeing >= SURE_INLIERS and all(rival[0] > count for rival in rivals)
+    return Outliers(ports, np.log(values[ports] / wave[ports] + 1e-6), few, bool(sure))
 
 
 def source_range(fit: PathFit, noise: float, end: int) -> float | None:

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..dtypes import ComplexArray, FloatArray
+from ..dtypes import ComplexArray, FloatArray, IntArray
 from ..paths.parameters import DELAY, END_COLUMNS
 from ..sounder.channel_model import doppler_phases
 from ..sounder.manifold import ArrayManifold
@@ -16,7 +16,10 @@ GRID_LOSS = 0.04  # of a path's energy, half way between two points of the grid
 CHUNK = 512  # directions at a time: a pattern's spline gathers 36 neighbours for each
 DEAF = 1e-4  # of the largest energy: where the ports hear less, their ratios mean nothing
 IN_SECTOR = 0.02  # power of the energy that weighs a direction: of two lobes the louder is meant
-DOPPLER_CYCLES = np.arange(-12, 13) / 6  # over a sweep
+SHIFTS_PER_CYCLE = 4  # of Doppler phase over a sweep: between two, a path loses 5 % of its energy
+MOST_CYCLES = 32  # either way
+SLOWNESS = 0.02  # of its energy that a path at the fastest shift must gain over one at rest
+PROMISING = 200  # directions that are tried first
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +38,30 @@ class Scan:
     preference: FloatArray
     loudest: float
 
-    def spectrum(self, values: ComplexArray) -> FloatArray:
+    def spectrum(self, values: ComplexArray, points: IntArray | slice = slice(None)) -> FloatArray:
         """The energy (point, ...) that each direction explains of `values` (port, ..., column)."""
         flat = values.reshape(len(values), -1).conj().astype(np.complex64)
-        matched = self.bases.reshape(-1, len(values)) @ flat
+        bases = self.bases[points]
+        matched = bases.reshape(-1, len(values)) @ flat
         energy = matched.real**2 + matched.imag**2
-        return energy.reshape(*self.bases.shape[:2], *values.shape[1:]).sum((1, -1))
+        return energy.reshape(*bases.shape[:2], *values.shape[1:]).sum((1, -1))
+
+    def best(self, values: ComplexArray, weights: FloatArray) -> tuple[int, int]:
+        """The best point and variant of `values` (port, variant, column), which differ in phase.
+
+        Amplitudes alone bound what a point can explain, and rule most of them out.
+        """
+
+        def scores(points: IntArray) -> FloatArray:
+            return self.spectrum(values, points) * self.preference[points, None] * weights
+
+        points = np.arange(len(self.grid))
+        if len(weights) > 1 and len(points) > PROMISING:
+            bound = ((abs(self.bases) @ abs(values).max(1)) ** 2).sum((1, 2)) * self.preference
+            reached = scores(np.argsort(-bound)[:PROMISING]).max()
+            points = np.flatnonzero(bound >= 0.999 * reached)
+        point, variant = divmod(int(scores(points).argmax()), len(weights))
+        return int(points[point]), variant
 
     @cached_property
     def isotropic(self) -> ComplexArray:
@@ -79,6 +100,22 @@ def orthonormal(responses: ComplexArray) -> ComplexArray:
     return (vectors.conj().mT @ responses) / np.sqrt(np.where(kept, strengths, np.inf))[..., None]
 
 
+@lru_cache(maxsize=4)
+def sweep_of(sounder: Sounder) -> tuple[int, FloatArray, ComplexArray]:
+    """The end to search first, the Doppler shifts to try, slowest first, and their phases.
+
+    That is the end with the faster switch; the slower one sets how many shifts are told apart.
+    """
+    first, shifts = int(sounder.ports[1] > sounder.ports[0]), np.zeros(1)
+    if sounder.layout.doppler and sounder.port_time is not None:
+        time = sounder.port_time.reshape(sounder.ports)
+        first = int(np.ptp(time, axis=1).max() < np.ptp(time, axis=0).max())
+        reach = SHIFTS_PER_CYCLE * min((sounder.ports[1 - first] - 1) // 2, MOST_CYCLES)
+        steps = np.array(sorted(range(-reach, reach + 1), key=abs))
+        shifts = steps / (SHIFTS_PER_CYCLE * np.ptp(time))
+    return first, shifts, doppler_phases(sounder, shifts)
+
+
 def best_direction(
     sounder: Sounder, footprints: ComplexArray
 ) -> tuple[FloatArray, float, ComplexArray]:
@@ -87,13 +124,8 @@ def best_direction(
     Returns:
         Both ends' coordinates, the Doppler shift, and the part of `footprints` that they explain.
     """
-    values, shifts = footprints.T.reshape(-1, *sounder.ports), np.zeros(1)
-    first = int(sounder.ports[1] > sounder.ports[0])
-    if sounder.layout.doppler and sounder.port_time is not None:
-        time = sounder.port_time.reshape(sounder.ports)
-        shifts = DOPPLER_CYCLES[np.argsort(abs(DOPPLER_CYCLES), kind="stable")] / np.ptp(time)
-        first = int(np.ptp(time, axis=1).max() < np.ptp(time, axis=0).max())  # the faster switch
-    phases = doppler_phases(sounder, shifts)
+    values = footprints.T.reshape(-1, *sounder.ports)
+    first, shifts, phases = sweep_of(sounder)
     turned = values * phases[:, None].conj()
     turned = turned.mT if first else turned  # (shift, column, near port, far port)
     near, far = scan_of(sounder.ends[first]), scan_of(sounder.ends[1 - first])
@@ -101,8 +133,9 @@ def best_direction(
     rank = 1 + len(values)
     here = (near.spectrum(vectors[:, :rank] * sizes[:rank]) * near.preference).argmax()
     passed = (near.bases[here].conj() @ turned).reshape(len(shifts), -1, turned.shape[-1])
-    spectrum = far.spectrum(passed.transpose(2, 0, 1)).T * far.preference
-    shift, there = divmod(int(spectrum.argmax()), len(far.grid))
+    there, shift = far.best(
+        passed.transpose(2, 0, 1), 1 - SLOWNESS * np.linspace(0, 1, len(shifts))
+    )
     passed = turned[shift] @ far.bases[there].conj().T
     here = (near.spectrum(np.hstack(passed)) * near.preference).argmax()
     shape = near.bases[here].T @ (near.bases[here].conj() @ passed) @ far.bases[there]

@@ -37,7 +37,9 @@ class Lab:
     def paths(self, sounder, number=2, spread=0.9):
         """Angular frequencies of paths in front of both arrays, a few delay cells apart."""
         azimuth, tilt = self.rng.uniform(-spread, spread, (2, 2, number))
-        azimuth[:, 1:2] = azimuth[:, :1] - np.sign(azimuth[:, :1]) * self.rng.uniform(0.7, 1) * spread
+        azimuth[:, 1:2] = (
+            azimuth[:, :1] - np.sign(azimuth[:, :1]) * self.rng.uniform(0.7, 1) * spread
+        )
         cells = np.cumsum(self.rng.uniform(2.5, 5, number))
         delay = cells / (sounder.grid_size * sounder.subcarrier_spacing)
         return angular_frequencies(sounder, *unit_vector(azimuth, np.pi / 2 + tilt / 2), delay)

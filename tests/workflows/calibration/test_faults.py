@@ -59,7 +59,7 @@ def test_junk_in_guard_bins_is_left_out(lab, junk):
 @pytest.mark.parametrize("beams", [np.eye(5), np.fft.fft(np.eye(8), norm="ortho")], ids=len)
 def test_a_dead_port_is_left_out(lab, value, beams):
     sounder = lab.uniform(rx=(beams, 1))
-    omega = lab.paths(sounder, 3)
+    omega = lab.paths(sounder, 2)
     channel = lab.record(sounder, [omega] * 10)
     port = int(np.argsort(-(abs(channel) ** 2).sum((0, 1, 2, 4, 5)))[1])
     dead = channel[:, 0, 0, port]

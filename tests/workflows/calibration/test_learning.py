@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from scipy.spatial.transform import Rotation
 
+from beamtrack.io.campaign import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.calibration.path_fit import Observation, PathFit
 from beamtrack.pipeline.geometry import unit_vector, wrap
+from beamtrack.pipeline.links import Link, Node
+from beamtrack.pipeline.sounder.channel_model import angular_frequencies
 from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
@@ -61,10 +65,15 @@ def test_errors_of_other_kinds(lab, kind):
     else:
         places = lab.rng.uniform(-0.04, 0.04, (8, 3))
         time = 1e-4 * np.arange(8.0)[None] if kind == "swept scatter" else None
-        declared = replace(declared, beams=(), tx=ElementArray(), rx=ElementArray(places), port_time=time)
+        declared = replace(
+            declared, beams=(), tx=ElementArray(), rx=ElementArray(places), port_time=time
+        )
         actual = replace(declared, calibration_rx=lab.errors(8))
         if kind == "positions":  # no family has these; coupling stands in for most of them
-            actual, limit = replace(declared, rx=ElementArray(places + lab.rng.normal(0, 1e-3, (8, 3)))), -30
+            actual, limit = (
+                replace(declared, rx=ElementArray(places + lab.rng.normal(0, 1e-3, (8, 3)))),
+                -30,
+            )
     found = lab.calibrate(drive(lab, actual), declared)
     assert misfit(lab, actual, found.sounder)[0] < limit < misfit(lab, actual, declared)[0] - 3
 
@@ -109,7 +118,9 @@ def test_stations_share_the_mobiles_array(lab):
     declared = lab.uniform(tx=(3, 1), rx=(3, 3), subcarriers=32)
     mobile = replace(declared, calibration_rx=lab.errors(3, 3))
     actual = [mobile, replace(mobile, calibration_tx=lab.errors(3, 1, size=0.3))]
-    links = {name: (drive(lab, each, 16), declared) for name, each in zip("ab", actual, strict=True)}
+    links = {
+        name: (drive(lab, each, 16), declared) for name, each in zip("ab", actual, strict=True)
+    }
     one, other = lab.calibrate_file(lab.write(links))
     np.testing.assert_array_equal(one.sounder.port_gain_rx, other.sounder.port_gain_rx)
     assert "tx_port" in other.corrections and "tx_port" not in one.corrections
@@ -173,3 +184,27 @@ def test_a_calibration_is_cached_saved_and_the_start_of_the_next(lab, monkeypatc
     (untouched,) = lab.calibrate_file(first, folder=out, calibrate=False)
     assert untouched.sounder is lab.recordings[0].sounder
     assert not (out / "calibration.h5").exists()
+
+
+@pytest.mark.parametrize("scale", [(1, 1), (1.1, 1.1), (1, 1.25)])
+def test_a_wrong_spacing_is_told_from_mounts_that_are_off(lab, scale):
+    half = 0.5 * 299_792_458 / 5.2e9
+    declared = lab.uniform(tx=(3, 3), rx=(3, 3), subcarriers=16)
+    actual = replace(declared, element_spacing=(half * scale[0], half * scale[1], half, half))
+    out = unit_vector(lab.rng.uniform(-0.8, 0.8, 32), lab.rng.uniform(1.1, 2.0, 32))
+    mobile = Rotation.from_euler("z", np.pi + lab.rng.uniform(-0.3, 0.3, (32, 1)))
+    omega = angular_frequencies(actual, out, mobile.inv().apply(-out), np.full(32, 1e-7))
+    station, mount = Rotation.from_rotvec(lab.rng.normal(0, 0.02, (2, 3)))
+    link = Link(
+        time=np.arange(32.0),
+        station=Node(position=np.zeros((32, 3)), rotation=np.tile(station.as_matrix(), (32, 1, 1))),
+        mobile=Node(rotation=(mobile * mount).as_matrix()),
+    )
+    channel = lab.record(actual, omega[:, None], 0.01)
+    write_campaign(campaign_dataset(channel, declared, link), lab.folder / "poses.h5")
+    (found,) = lab.calibrate_file(lab.folder / "poses.h5", folder=lab.folder)
+    np.testing.assert_allclose(found.sounder.omega_scale, actual.omega_scale, rtol=0.012)
+    assert ["element spacing" in note for note in found.notes] == [True] * (scale != (1, 1))
+    if found.notes:
+        layout = {"calibration": {"file": str(lab.folder / "calibration.h5")}}
+        assert lab.calibrate_file(lab.folder / "poses.h5", layout)[0].notes == ()

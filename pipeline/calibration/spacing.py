@@ -1,0 +1,212 @@
+"""A uniform array's element spacing, from the geometry of direct paths.
+
+A wrong spacing only scales the direction cosines, so every snapshot fits it. But a direct path
+leaves one end along the line on which it reaches the other, and two stations' lines meet. Errors
+of the mounts turn those lines as a whole; only a scale bends them more the further off boresight.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from ..estimation.bearings import estimate_bearings
+from ..estimation.screening import prepare_snapshot
+from ..geometry import wrap
+from ..links import Link
+from ..paths.parameters import DELAY, END_COLUMNS
+from ..settings import EstimationSettings
+from ..sounder.sounder import Sounder
+from .path_fit import Observation
+from .strong_paths import Doubt, strong_paths
+
+AGREE = 0.008  # in cosine; a spacing that is 2 % off makes this 25 degrees from boresight
+# Prior deviations: a mount's in rad, and of the log spacing that all arrays share, that one array
+# has, and that its z axis has on top.
+MOUNT, SHARED_SCALE, OWN_SCALE, STRETCH = 0.035, 0.1, 0.07, 0.2
+ASTRAY = 5.0  # prior deviations: a fit that goes further has lost the direct paths
+FLOOR = 4e-4  # in cosine: what is left of poses' and learned hardware's errors
+SHARPER = 3.0  # factor by which a spacing must lower the direct paths' typical disagreement
+INDIRECT = 0.06  # a larger disagreement is not of direct paths, unless the spacing is a third off
+FEWEST = 8  # snapshots in which the lines must then meet
+NEGLIGIBLE = 0.01  # a smaller change of spacing is not made
+STEP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """One link's strongest paths at times that all links share.
+
+    Attributes:
+        link: Its poses at those times.
+        omega: Both ends' coordinates, (time, 4); NaN where there is no path.
+    """
+
+    sounder: Sounder
+    link: Link
+    omega: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Spacing:
+    """Of one link: true over declared spacing, and its deviation, each (end, axis)."""
+
+    scale: FloatArray
+    deviation: FloatArray
+
+    def applied(self, sounder: Sounder) -> Sounder:
+        """The sounder with this spacing."""
+        if sounder.carrier_frequency is None or (self.scale == 1).all():
+            return sounder
+        wavelength = SPEED_OF_LIGHT / sounder.carrier_frequency
+        spacing = sounder.omega_scale[:DELAY] * wavelength / (2 * np.pi) * self.scale.ravel()
+        return replace(sounder, element_spacing=tuple(spacing.tolist()))
+
+
+def strongest_direction(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
+    """Both ends' coordinates of the strongest path, or NaN."""
+    if sounder.incoherent == "subcarriers":
+        if (prepared := prepare_snapshot(snapshot, sounder)).status == "ok":
+            one = EstimationSettings(paths=1)
+            for omega in estimate_bearings(prepared.data, prepared.usable, sounder, one).omega:
+                return omega[:DELAY]
+    elif sounder.incoherent is None and (seen := Observation.of(snapshot, sounder)) is not None:
+        if (found := strong_paths(seen, Doubt(band=0.0), searches=1)) is not None:
+            return found[0].omega[0, :DELAY]
+    return np.full(DELAY, np.nan)
+
+
+def _sees(sounder: Sounder, link: Link, mobile: bool) -> bool:
+    """Whether the station, or the mobile, gives a line in the world."""
+    node = link.mobile if mobile else link.station
+    return node.rotation is not None and bool(sounder.ends[link.ends[mobile]].observable.all())
+
+
+def can_check_spacing(sounders: Sequence[Sounder], links: Sequence[Link]) -> bool:
+    """Whether there are lines to compare, and a spacing that they depend on."""
+    pairs = list(zip(sounders, links, strict=True))
+    stations = [_sees(sounder, link, False) for sounder, link in pairs]
+    both = any(_sees(*pair, True) for pair, sees in zip(pairs, stations, strict=True) if sees)
+    spaced = any(each.uniform and each.carrier_frequency is not None for each in sounders)
+    return spaced and (both or sum(stations) > 1)
+
+
+class _Lines:
+    """The direct paths' disagreement as a function of mounts and scales, in units of their priors.
+
+    The state has a row for each station and one for the mobile: three turns, a log scale and
+    a log stretch. Its last entry is a log scale that all arrays share.
+    """
+
+    def __init__(self, sightings: Sequence[Sighting]) -> None:
+        self.sightings, self.size = sightings, 5 * (len(sightings) + 1) + 1
+
+    def log_scales(self, state: FloatArray) -> FloatArray:
+        """(station or mobile, axis)."""
+        own = state[:-1].reshape(-1, 5)[:, 3:] @ [[OWN_SCALE, OWN_SCALE], [0, STRETCH]]
+        return own + SHARED_SCALE * state[-1]
+
+    def _line(self, state: FloatArray, link: int, mobile: bool) -> FloatArray:
+        """In the world, then with each cosine nudged; in front, and behind: (2, 3, time, 3)."""
+        each, row = self.sightings[link], -1 if mobile else link
+        end, node = each.link.ends[mobile], each.link.mobile if mobile else each.link.station
+        array, nudges = each.sounder.ends[end], STEP * np.r_[np.zeros((1, 2)), np.eye(2)][:, None]
+        at = each.omega[:, END_COLUMNS[end]] + nudges * (np.pi if each.sounder.uniform else 1)
+        if each.sounder.uniform and each.sounder.carrier_frequency is not None:
+            at = wrap(at) / np.exp(self.log_scales(state)[row])
+        front = array.directions(at)
+        lines = np.stack([front, front - 2 * (front @ array.mirror)[..., None] * array.mirror])
+        turn = MOUNT * state[:-1].reshape(-1, 5)[row, :3]
+        lines = lines + np.cross(turn, lines) + np.cross(turn, np.cross(turn, lines)) / 2
+        return np.einsum("tij,sntj->snti", node.rotation, lines)  # type: ignore[arg-type]
+
+    def misses(self, state: FloatArray) -> FloatArray:
+        """In cosine (Sampson's distance), (comparison, time); NaN where there is nothing to compare."""
+        misses, stations = [], {}
+        for link, each in enumerate(self.sightings):
+            if not _sees(each.sounder, each.link, False):
+                continue
+            stations[link] = out = self._line(state, link, False)[0]
+            if _sees(each.sounder, each.link, True):
+                back = self._line(state, link, True)
+                behind = np.vecdot(back[1, 0], out[0]) < np.vecdot(back[0, 0], out[0])
+                back = np.where(behind[:, None], back[1], back[0])
+                opposed = np.vecdot(out[0], back[0]) < 0
+                for across in (np.cross([0, 0, 1.0], out[0]), np.array([0, 0, 1.0])):
+                    gaps = np.vecdot(out + back[0], across), np.vecdot(out[0] + back, across)
+                    misses.append(np.where(opposed, _sampson(*gaps), np.nan))
+        for one, other in combinations(stations, 2):
+            places = [self.sightings[link].link.poses.tx_position for link in (one, other)]
+            base, a, b = places[1] - places[0], stations[one], stations[other]
+            misses.append(
+                _sampson(*(np.vecdot(np.cross(*pair), base) for pair in ((a, b[0]), (a[0], b))))
+            )
+        return np.array(misses)
+
+    def solved(self, columns: int) -> tuple[FloatArray, float, FloatArray]:
+        """The state, the misses' Cauchy scale and the covariance, by reweighted Gauss-Newton.
+
+        Args:
+            columns: How many of each row's entries are free.
+        """
+        free = np.r_[np.tile(np.arange(5) < columns, len(self.sightings) + 1), columns > 3]
+        state, scale, unit = np.zeros(self.size), 0.1, np.eye(self.size)[free]
+        covariance = np.zeros((self.size, self.size))
+        for _ in range(15):
+            misses = self.misses(state).ravel()
+            slopes = (
+                np.array([self.misses(state + 1e-3 * row).ravel() - misses for row in unit]) / 1e-3
+            )
+            known = np.isfinite(slopes).all(0)
+            if not known.any() or abs(state).max() > ASTRAY:
+                return state, np.inf, covariance
+            misses, slopes = misses[known], slopes[:, known]
+            scale = max(scale / 2.5, float(np.quantile(abs(misses), 0.3)) * 2, FLOOR)
+            weighted = slopes / (scale**2 + misses**2)
+            covariance[np.ix_(free, free)] = inverse = np.linalg.inv(
+                weighted @ slopes.T + unit @ unit.T
+            )
+            step = inverse @ (weighted @ misses + state[free])
+            state[free] -= step
+            if abs(step).max() < 0.01 and scale <= max(2 * np.quantile(abs(misses), 0.3), FLOOR):
+                break
+        return state, scale, covariance
+
+
+def _sampson(one: FloatArray, other: FloatArray) -> FloatArray:
+    """A constraint over its gradient; each argument is its value, then with a cosine nudged."""
+    slopes = np.r_[one[1:], other[1:]] - one[0]
+    return one[0] * STEP / np.maximum(np.linalg.norm(slopes, axis=0), 1e-3 * STEP)
+
+
+def lines_agree(sightings: Sequence[Sighting]) -> bool:
+    """Whether two of these few paths are direct ones under the declared spacing and poses."""
+    lines = _Lines(sightings)
+    agreeing = np.count_nonzero(abs(lines.misses(np.zeros(lines.size))) < AGREE, axis=1)
+    return bool(np.median(agreeing) >= 2)
+
+
+def learn_spacing(sightings: Sequence[Sighting]) -> list[Spacing] | None:
+    """Each link's spacing, if only another one than declared makes the direct paths meet."""
+    lines = _Lines(sightings)
+    state, scatter, covariance = lines.solved(3)
+    for columns in (4, 5):
+        worthwhile = SHARPER * FLOOR < scatter < INDIRECT
+        if worthwhile and (richer := lines.solved(columns))[1] < scatter / SHARPER:
+            state, scatter, covariance = richer
+    meeting = (abs(lines.misses(state)) < 3 * scatter).any(0)
+    if scatter > AGREE / SHARPER or meeting.sum() < FEWEST:
+        return None
+    rows = np.array([lines.log_scales(row) for row in np.eye(lines.size)])
+    deviation = np.sqrt(np.einsum("iab,ij,jab->ab", rows, covariance, rows))
+    logs = lines.log_scales(state)
+    scale = np.exp(logs * (abs(logs) > NEGLIGIBLE))
+    spacings = []
+    for link, each in enumerate(sightings):
+        own = [-1, link] if each.link.uplink else [link, -1]
+        seen = [_sees(each.sounder, each.link, row < 0) and each.sounder.uniform for row in own]
+        mask = np.array(seen)[:, None]
+        spacings.append(Spacing(np.where(mask, scale[own], 1), mask * deviation[own]))
+    return spacings if any((each.scale != 1).any() for each in spacings) else None
