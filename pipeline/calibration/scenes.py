@@ -59,7 +59,7 @@ def scene_folds(
                 scenes.append([place])
                 leaders.append(signature)
     if len(scenes) <= 1:
-        pieces = np.array_split(np.array(sum(scenes, []), int), FOLDS)
+        pieces = np.array_split(np.array(scenes, int).ravel(), FOLDS)
         return [piece for piece in pieces if len(piece)], True
     scenes = [scene[:: -(-len(scene) // MOST_REPEATS)] for scene in scenes]
     sizes = np.array([len(scene) for scene in scenes])

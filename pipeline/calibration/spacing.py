@@ -73,7 +73,8 @@ def strongest_direction(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
             for omega in estimate_bearings(prepared.data, prepared.usable, sounder, one).omega:
                 return omega[:DELAY]
     elif sounder.incoherent is None and (seen := Observation.of(snapshot, sounder)) is not None:
-        if (found := strong_paths(seen, Doubt(band=0.0), searches=1)) is not None:
+        found = strong_paths(seen, Doubt(band=0.0), searches=1)
+        if found is not None:
             return found[0].omega[0, :DELAY]
     return np.full(DELAY, np.nan)
 
@@ -123,7 +124,7 @@ class _Lines:
         return np.einsum("tij,sntj->snti", node.rotation, lines)  # type: ignore[arg-type]
 
     def misses(self, state: FloatArray) -> FloatArray:
-        """In cosine (Sampson's distance), (comparison, time); NaN where there is nothing to compare."""
+        """In cosine (Sampson's distance), (comparison, time); NaN where a path is missing."""
         misses, stations = [], {}
         for link, each in enumerate(self.sightings):
             if not _sees(each.sounder, each.link, False):
