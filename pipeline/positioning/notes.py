@@ -11,13 +11,13 @@ from ..settings import LocalizationSettings
 from .checks.revision import heading_fault
 from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
+from .slam.landmarks import STILL_SHARE
 from .solution import Solution
 from .stretches import Stretch
 
 OBEYED = (
     "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
 )
-STILL_SHARE = 0.5  # of the long tracks' sightings that fixed landmarks explain in a still scene
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,17 +85,23 @@ def _missing_rotations(diagnosis: Diagnosis) -> Note | None:
 
 def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
     found, names = diagnosis.found, [link.name for link in diagnosis.campaign.links]
-    check = "check its position, its name and the order of its ports."
-    for link in np.flatnonzero(~found.used):
-        text = f"Station '{names[link]}' contradicts the others and was left out: {check}"
-        if diagnosis.rival is not None and link == np.argmin(found.used):
-            text = (
-                f"Stations '{names[link]}' and '{names[diagnosis.rival]}' contradict each "
-                "other, and nothing tells "
-                "which is right, so the first was left out and the ellipses reach both "
-                f"answers: for each, {check}"
-            )
-        yield Note(text, f"station/{names[link]}")
+    check, wrong = (
+        "check its position, its name and the order of its ports.",
+        np.flatnonzero(~found.used),
+    )
+    if len(wrong) and diagnosis.rival is not None:
+        yield Note(
+            f"Stations '{names[wrong[0]]}' and '{names[diagnosis.rival]}' contradict each other, and "
+            "nothing tells which is right, so the first was left out and the ellipses reach both "
+            f"answers: for each, {check}",
+            "station/rival",
+        )
+        wrong = wrong[1:]
+    if len(wrong):
+        listed = " and ".join(f"'{names[link]}'" for link in wrong)
+        one = f"Station {listed} contradicts the others and was left out: "
+        several = f"Stations {listed} contradict the others and were left out: for each, "
+        yield Note((one if len(wrong) == 1 else several) + check, "station/left_out")
     freed = found.prior_std > diagnosis.declared.prior_std
     stations, errors = by_station(found.shared), []
     if by_station(freed)[:, TURN].any():
@@ -169,7 +175,7 @@ def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
 def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
     model, findings = diagnosis.model, diagnosis.solution.findings
     wanted, mapped = np.sum([each.tracked for each in findings], axis=0)
-    if mapped < STILL_SHARE * wanted:
+    if mapped < STILL_SHARE * wanted and diagnosis.freed is None:
         yield Note(
             f"Fixed landmarks explain only {100 * mapped / wanted:.0f} % of the lasting paths, "
             "as when reflectors or the "

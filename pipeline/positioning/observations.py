@@ -29,6 +29,7 @@ NOMINAL_STD = np.array([0.02] * 4 + [0.1, 0.1])  # weights where a table states 
 EXACT = 1e-8  # rad and m: the least deviation, for paths without noise
 RIM = 10.0  # an angle is linear in the noise while u_x^2 exceeds this many deviations of a cosine
 UNWRAPPED = 4.0  # odds that a clock bias leaves the first path first within the delay period
+SYSTEMATIC = 0.3  # of the typical angular error: the part that no strength of a path removes
 VAGUE_GAIN = 0.3  # relative deviation above which a gain sets no standard for others
 
 
@@ -210,7 +211,8 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     known &= ~np.isinf(std)
     std = model.noise.scale * np.maximum(np.where(np.isfinite(std), std, NOMINAL_STD), EXACT)
     if model.noise.exponent and np.isfinite(level).all():
-        std[:, :4] *= 10 ** (model.noise.exponent * (level.mean() - level[rows, None]) / 20)
+        weakness = 10 ** (model.noise.exponent * (level.mean() - level[rows, None]) / 20)
+        std[:, :4] *= np.hypot(weakness, SYSTEMATIC)
 
     mirror = np.broadcast_to(table.mirrors[list(link.ends)], (count, 2, 3))
     angles, by_end = raw[:, :4].reshape(count, 2, 2), (count, 2, 2)

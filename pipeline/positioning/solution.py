@@ -89,6 +89,7 @@ class Findings:
         deviance: Under each of the `EXPONENTS`, if those were tried.
         tracked: Sightings in long tracks that should have a landmark, and those that have one.
         jumps: m: the steps that no continuous motion makes.
+        radial_jump: Whether one of them lies along the line to a station.
     """
 
     likelihood: Likelihood
@@ -98,6 +99,7 @@ class Findings:
     deviance: FloatArray | float = 0.0
     tracked: tuple[int, int] = (0, 0)
     jumps: FloatArray = field(default_factory=lambda: np.zeros(0))
+    radial_jump: bool = False
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,9 +10,9 @@ from ..dtypes import FloatArray, IntArray
 from ..settings import LocalizationSettings
 from .checks.revision import (
     ANY_OFFSET,
+    contradicted_links,
     group_prior,
     heading_holds,
-    idle_links,
     pooled,
     revise_noise,
     revise_shared,
@@ -25,7 +25,7 @@ from .stretches import Stretch, plan_windows
 from .window import Job, solve_window
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-MOST_PASSES = 5
+MOST_PASSES = 6
 
 
 class Solver:
@@ -34,23 +34,27 @@ class Solver:
     def __init__(self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper) -> None:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
         self.windows = plan_windows(campaign.time)
+        self.tested: set[str] = set()
 
     def settle(
         self, model: Model, declared: FloatArray, settings: LocalizationSettings
     ) -> tuple[Model, Solution]:
         """Solve and revise in turn. `declared` is the given prior on the shared unknowns."""
         before: Solution | None = None
+        start, self.tested = model, set()
         for turn in range(MOST_PASSES):
             solution = self.solve(model, before)
-            revised = self._revise(model, declared, settings, solution, first=not turn)
+            revised = self._revise(model, declared, settings, solution)
+            if wrong := contradicted_links(self.campaign, revised, solution):
+                used = model.used & ~np.isin(np.arange(len(model.used)), wrong)
+                revised, self.tested = replace(start, used=used), set()
             lonely = before is None and len(self.windows) > 1 and revised.prior_std.any()
             if turn == MOST_PASSES - 1 or (_alike(model, revised) and not lonely):
                 break
-            model, before = revised, solution
+            model, before = revised, None if wrong else solution
         noise = replace(model.noise, angle_floor=revised.noise.angle_floor)
-        return replace(
-            model, noise=noise, shared=pooled(solution).posterior(model.prior_std)[0]
-        ), solution
+        shared = pooled(solution).posterior(model.prior_std)[0]
+        return replace(model, noise=noise, shared=shared), solution
 
     def solve(self, model: Model, before: Solution | None = None) -> Solution:
         """One pass. Each window knows what the others said of the shared unknowns `before`."""
@@ -121,35 +125,23 @@ class Solver:
         return StatePrior(snapshot=snapshot, state=state, covariance=covariance, holds=holds)
 
     def _revise(
-        self,
-        model: Model,
-        declared: FloatArray,
-        settings: LocalizationSettings,
-        solution: Solution,
-        *,
-        first: bool,
+        self, model: Model, declared: FloatArray, settings: LocalizationSettings, solution: Solution
     ) -> Model:
-        revised = revise_shared(
-            revise_noise(model, solution),
-            declared,
-            solution,
-            offsets=first or model.clock == "known",
-        )
-        if (
-            first
-            and model.heading_free
-            and settings.heading != "unknown"
-            and heading_holds(self.campaign, solution)
-        ):
-            revised = replace(revised, heading_free=False)
-        if first and model.clock == "unknown" and settings.clock != "unknown":
+        """The next model. What was freed is tested once, so that the passes cannot go round."""
+        revised = revise_noise(model, solution)
+        revised = revise_shared(revised, declared, solution, offsets=model.clock == "known")
+        if model.heading_free and settings.heading != "unknown" and "heading" not in self.tested:
+            self.tested.add("heading")
+            revised = replace(revised, heading_free=not heading_holds(self.campaign, solution))
+        if "clock" in self.tested or settings.clock == "unknown":
+            return revised
+        if model.clock == "unknown":
+            self.tested.add("clock")
             clock, offset = simplest_clock(self.campaign, solution)
             clock = "drift" if settings.clock == "drift" and clock != "unknown" else clock
-            revised = with_clock(replace(revised, clock=clock), offset)
-        if idle := idle_links(self.campaign, model, solution):
-            revised = replace(
-                revised, used=revised.used & ~np.isin(np.arange(len(model.used)), idle)
-            )
+            return with_clock(replace(revised, clock=clock), offset)
+        if any(each.radial_jump for each in solution.findings):
+            return with_clock(replace(model, clock="unknown"), np.zeros(len(model.used)))
         return revised
 
 

@@ -12,7 +12,7 @@ from ..links import Link, Node, campaign_times
 from ..paths.parameters import END_COLUMNS
 from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
-from ..tracking.continuity import jumping_features, measure_continuity
+from ..tracking.continuity import LENGTH, MOST_DRIFT, NEAR, jumping_features, measure_continuity
 from .association.priors import free_space_level
 from .checks.revision import heading_fault, pooled
 from .checks.screening import screen
@@ -75,7 +75,7 @@ def locate_links(
     declared = _declared_model(campaign, settings, pointing)
     if method != "ml":
         check_settings(settings)
-        model, solver = _with_motion(campaign, declared, settings, mapper)
+        model, solver = _with_motion(campaign, declared, settings, mapper, robust=False)
         flat = Likelihood.flat(len(model.shared))
         jobs = ((solver.job(k, model, flat), settings) for k in range(len(solver.windows)))
         solution = merge_windows(campaign, solver.windows, list(mapper(solve_least_squares, jobs)))
@@ -111,9 +111,18 @@ def locate_links(
         solution=solution,
         rival=proposal.rival,
     )
-    if (obeyed := _obeyed(found, settings, heading_fault(campaign, solution)[1])) is not found:
+    doubtful = (
+        found.heading_free
+        and settings.heading != "unknown"
+        and heading_fault(campaign, solution)[1]
+    )
+    if (obeyed := _obeyed(found, settings, doubtful)) is not found:
         diagnosis = replace(diagnosis, model=obeyed, solution=solver.solve(obeyed), freed=solution)
-        _widen(diagnosis.solution, solution)
+        placed = [each.snapshots.placed.sum() for each in (diagnosis.solution, solution)]
+        if doubtful and obeyed.clock == found.clock and 2 * placed[0] >= placed[1]:
+            diagnosis = replace(diagnosis, found=obeyed, freed=None)  # nothing contradicts it
+        else:
+            _widen(diagnosis.solution, solution)
     if proposal.rival is not None:
         swapped = found.used.copy()
         swapped[[np.argmin(found.used), proposal.rival]] = True, False
@@ -198,7 +207,12 @@ def _declared_model(
 
 
 def _with_motion(
-    campaign: Stretch, model: Model, settings: LocalizationSettings, mapper: Mapper
+    campaign: Stretch,
+    model: Model,
+    settings: LocalizationSettings,
+    mapper: Mapper,
+    *,
+    robust: bool = True,
 ) -> tuple[Model, Solver]:
     """Decide whether the snapshots form a drive."""
     jumping, found = jumping_features(clock=model.clock_free, heading=model.heading_free), []
@@ -212,6 +226,12 @@ def _with_motion(
         for each, table in zip(found, campaign.tables, strict=True)
         if np.count_nonzero(table.count) > 1
     ]
+    # Directions that creep while lengths leap are the mark of a clock, even with one path.
+    leaping = all(
+        each.drift[LENGTH] >= MOST_DRIFT[LENGTH] and each.drift[0] < NEAR[0] for each in found
+    )
+    if leaping and robust and not model.clock_free and not any(votes):
+        return _with_motion(campaign, replace(model, clock="unknown"), settings, mapper)
     drive = settings.motion == "drive" or (
         settings.motion == "auto" and 2 * sum(votes) >= max(len(votes), 1)
     )

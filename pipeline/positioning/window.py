@@ -16,15 +16,17 @@ from .measurement_model import ANCHOR, GATES, LINE_OF_SIGHT, MIRROR, NONE, SCATT
 from .model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, VELOCITY, Likelihood, Model, by_station
 from .observations import RATE, Observations, observe
 from .results import KINDS, LANDMARK_KINDS, Landmarks
+from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
-from .slam.landmarks import FEWEST_SIGHTINGS, mappable
+from .slam.landmarks import FEWEST_SIGHTINGS, STILL_SHARE, mappable
 from .slam.trajectory import bridge, jumps, solve_trajectory
 from .snapshot_fix import SnapshotFit, fit_snapshots
 from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
 from .stretches import Stretch, as_downlink
 from .variance_components import exponent_deviances, persistence, typical_misfit, widening
 
+RADIAL = np.cos(0.05)  # a jump that keeps its bearing from a station so well may be the clock's
 SAME_RANGE = 0.005  # of the range: so near, two positions agree whatever their deviations
 INDEPENDENT_SIGHTINGS = 10  # that a track counts for in a test, since its errors may persist
 
@@ -73,6 +75,8 @@ def solve_window(job: Job) -> Solution:
             own, rows = settled[alike.path_snapshot], stretch.path_rows(order)
             copy_rows(found.paths, rows[own], other.paths, own)
             found.paths.track[:] = np.arange(len(found.paths.track))
+            if other.snapshots.placed.sum() > 2 * found.snapshots.placed.sum():
+                found = replace(found, findings=other.findings)
     return found
 
 
@@ -126,7 +130,10 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     estimate, size = growth.estimate, growth.size
     snapshots.placed[:], snapshots.state[:, :size] = growth.placed, estimate.state[:, :size]
     snapshots.state_covariance[:, :size, :size] = estimate.covariance[:, :size, :size]
-    lasting = persistence(stretch, graph)
+    lasting, stations = persistence(stretch, graph), report.stations
+    leaps = jumps(
+        stretch.time + (0 if model.drive else np.nan), snapshots.position, snapshots.covariance
+    )
     findings = Findings(
         likelihood=likelihood,
         independence=min(
@@ -139,14 +146,20 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         misfit=misfit,
         deviance=deviance,
         tracked=_tracked(paths, estimate, growth.placed),
-        jumps=jumps(stretch.time, snapshots.position, snapshots.covariance)
-        if model.drive
-        else np.zeros(0),
+        jumps=np.linalg.norm(leaps[:, 1] - leaps[:, 0], axis=1),
+        radial_jump=bool(
+            (dot(*np.moveaxis(unit(leaps[:, None] - stations[:, None]), 2, 0)) > RADIAL).any()
+        ),
     )
     snapshots.smooth[:], snapshots.smooth_covariance[:] = snapshots.position, snapshots.covariance
     landmarks = no_landmarks()
     if model.drive:
-        if joined := solve_trajectory(growth, stretch.time, graph.covariance_given_map()):
+        wanted, mapped = findings.tracked
+        coast = (
+            not (len(leaps) or model.heading_free or model.clock_free)
+            and mapped > STILL_SHARE * wanted
+        )
+        if joined := solve_trajectory(growth, stretch.time, graph, coast=coast):
             graph = joined
             report.trajectory(graph, fit, lasting, snapshots)
             # Where the mobile jumps, it may have done so at any snapshot without a fix of its own.
@@ -211,6 +224,7 @@ class _Report:
         # Paths that agree better than stated are read so, but their ellipses stay as stated.
         self.stated = max(model.noise.scale**-2, 1)
         self.general = max(misfit, 1)
+        self.stations = paths.origin[np.unique(paths.link, return_index=True)[1]]
         self.plane = np.zeros(self.count)
         if model.planar:
             for link, own in zip(stretch.links, stretch.snapshots, strict=True):
@@ -227,8 +241,7 @@ class _Report:
         total = self._total(own[:, POSITION, POSITION], sensitivity[:, POSITION])
         if state is not None:
             # A long ellipse bends about the station, by its squared length over the range.
-            stations = self.paths.origin[np.unique(self.paths.link, return_index=True)[1]]
-            reach = np.linalg.norm(state[:, None, POSITION] - stations, axis=2).min(1)
+            reach = np.linalg.norm(state[:, None, POSITION] - self.stations, axis=2).min(1)
             size = np.einsum("sii->s", total)
             size = size * np.minimum(size / (self.stated * reach + 1e-9) ** 2, 1)
             total += size[:, None, None] * np.diag(self.model.free(1)[POSITION])
@@ -335,7 +348,9 @@ class _Report:
         )
         return Landmarks(
             station=self.paths.link[path],
-            kind=np.array(LANDMARK_KINDS)[1 - np.isin(estimate.kind[path], (MIRROR, ANCHOR))],
+            kind=np.array(LANDMARK_KINDS)[
+                1 - np.isin(graph.kind[np.searchsorted(graph.rows, path)], (MIRROR, ANCHOR))
+            ],
             position=estimate.point[label]
             + self.plane[self.paths.snapshot[path], None] * [0, 0, 1],
             covariance=self._spatial(

@@ -99,7 +99,7 @@ def constrain(
     # Axes: along the line or the path, across it in the path's plane, and out of that plane.
     along = np.where(direct[:, None], out, unit(out + back))
     sideways = np.where(direct[:, None], np.cross(UP, out), out - back)
-    sideways = unit(sideways + 1e-7 * np.cross(UP + [1e-3, 0, 0], along))
+    sideways = unit(sideways + 1e-7 * np.cross(np.array([1e-3, 0, 1]), along))
     axes = np.stack([along, sideways, np.where(walls[:, None], UP, np.cross(along, sideways))], 1)
     axes[walls, :2] = 0
     axes[:, 2] *= not model.planar

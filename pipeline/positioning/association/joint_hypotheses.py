@@ -22,6 +22,7 @@ from .priors import (
     AZIMUTH_SPREAD,
     DIRECT,
     DIRECT_PER_DB,
+    GHOST,
     SINGLE,
     TAIL,
     WALLS,
@@ -44,7 +45,6 @@ DECISIVE = 3.0  # a path decides the position if the error is this many times la
 SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
 RARE_IMAGE = 0.05  # how often a misread line of sight needs two walls and still fits its bounces
-GHOST = 0.02  # probability that a credible path comes before the line of sight could
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
 

@@ -27,7 +27,7 @@ BLURRED = 0.25  # rad: a direction vaguer than this is too far from linear to be
 # Log odds. They are round figures for streets and rooms; geometry usually outweighs them.
 DIRECT_ODDS = 4.0  # of a first path at the free-space level
 DIRECT_PER_DB = 0.7  # lost as it is weaker than that level's own spread allows
-DIRECT_BEHIND_ODDS = -2.0  # of one from behind the station, which may be of any strength
+DIRECT_BEHIND_ODDS = -1.5  # of one from behind the station, which may be of any strength
 SINGLE_ODDS = 2.0  # of the first and strongest path
 SINGLE_PER_RANK, SINGLE_PER_DB = 0.4, 0.17  # lost for each earlier path, and each dB of loss
 LEAST_SINGLE_ODDS = -2.5  # of a late and weak one
@@ -35,6 +35,7 @@ BEHIND_ODDS = (-2.3, -1.2)  # a station faces its sector; a mobile turns
 REFLECTION_LOSS = (
     3.0  # dB: a path nearer than this to the free-space level may be the line of sight
 )
+GHOST = 0.02  # probability that a credible path comes before the line of sight could
 CREDIBLE_LOSS = 15.0  # dB under the best path: a weaker early one may be a ghost
 # Vertical walls leave a path's slope alone ("level"), the ground reverses it, and parallel walls
 # leave its azimuths opposite ("straight"). The shares of single bounces and of other paths that
@@ -90,6 +91,10 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     timed, whole = paths.known[:, LENGTH], seeing.all(1)
     length_variance = paths.covariance[:, LENGTH, LENGTH] + LENGTH_TOLERANCE**2
     reach, front, behind, single = _standing(paths, model, np.sqrt(length_variance))
+    # A strong path that arrives before it left contradicts the clock, and all that rests on that.
+    early = timed & (paths.value[:, LENGTH] < 0) & (not model.clock_free)
+    early &= paths.level > sounding_maximum(paths, paths.level) - REFLECTION_LOSS
+    front *= np.where(sounding_maximum(paths, early) > 0, GHOST, 1)
     front = np.where((seeing == (blur > 0)).all(1), front, np.minimum(front, behind))
     bounces = whole & timed & (blur.max(1) < BLURRED)
 
@@ -139,7 +144,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
         length_variance=length_variance,
         shift_variance=matters * by_station(model.prior_std)[paths.link, 0] ** 2,
         reach=reach,
-        evidence=np.log(rest / (1 + sight.sum((1, 2)))),
+        evidence=np.log(rest / (1 + sight.sum((1, 2))) * GHOST**early),
     )
 
 

@@ -8,16 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
 from beamtrack.pipeline.geometry import wrap
 
+from ..association.priors import LENGTH_TOLERANCE
 from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_station
 from ..observations import recorded_heading
-from ..slam.motion import RandomWalk, intervals
+from ..ragged import best_in_group
+from ..results import KINDS
+from ..slam.landmarks import FEWEST_SIGHTINGS
 from ..solution import Solution
 from ..stretches import Stretch
 from ..variance_components import EXPONENTS
-from .screening import CLEAR
+from .screening import CLEAR, best_run
 
 TURNS = np.radians(0.125 * 2.0 ** np.arange(7))  # priors to try on misaligned arrays
 SHIFTS = 0.02 * 2.0 ** np.arange(5)  # m: the same on the stations' places, if there are several
@@ -33,7 +36,9 @@ CONVENTIONS = {
     "runs clockwise": (-1, 0.0),
     "is counted from north (+y)": (1, np.pi / 2),
 }
-FEWEST_SHARED = 10  # snapshots that it takes to say that a station fits nothing
+SLACK = 1.25  # deviations by which a run of clock biases may be off (Page's CUSUM test)
+SMOOTH = 0.4  # of its scatter: a smooth clock's steps are shorter, a jumping one's four times that
+FEWEST_SHARED = 10  # snapshots that it takes to say that a station contradicts the others
 
 
 def pooled(solution: Solution, *, tempered: bool = False) -> Likelihood:
@@ -63,7 +68,9 @@ def revise_shared(
 ) -> Model:
     """Free the groups of shared unknowns whose declared values the campaign contradicts."""
     likelihood, size = pooled(solution, tempered=True), len(declared)
-    tried = {"turn": TURNS} | ({"shift": SHIFTS} if model.used.sum() > 1 else {})
+    tried = {"turn": TURNS} | (
+        {"shift": SHIFTS} if solution.snapshots.explained.sum(1).max(initial=0) > 1 else {}
+    )
     fixed, harmless = (
         declared.copy(),
         sum(group_prior(size, *each, model) for each in HARMLESS.items()),
@@ -101,7 +108,7 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
     order = np.argsort(campaign.time, kind="stable")[: np.isfinite(campaign.time).sum()]
     bias, _, std = np.moveaxis(solution.snapshots.bias[order], -1, 0)
     seen, offset = np.isfinite(bias + std), np.zeros(bias.shape[1])
-    if not seen.any():
+    if seen.any(1).sum() < FEWEST_SIGHTINGS:
         return "unknown", offset
     bias, variance = (
         np.where(seen, bias, 0),
@@ -116,14 +123,10 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
 
     def holds(gap: FloatArray, variances: FloatArray) -> bool:
         """Whether no run of snapshots is clearly off; a misread one now and then is."""
-        off = np.where(np.isfinite(variances), np.where(gap**2 > 16 * variances, 1.0, -0.5), 0).sum(
-            1
-        )
-        total = np.r_[0, np.cumsum(off)]
-        return bool(
-            (total - np.minimum.accumulate(total)).max()
-            < min(CLEAR, np.isfinite(variances).sum() / 3)
-        )
+        counted = np.isfinite(variances).T
+        off = (gap / np.sqrt(variances)).T[counted].clip(-4, 4)
+        runs = (best_run(sign * off - SLACK) for sign in (1, -1))
+        return max(*runs, best_run(abs(off) - 2 * SLACK)) < min(2 * CLEAR, len(off))
 
     fixed = np.array([centre(*each) for each in zip(bias.T, variance.T, strict=True)]) * seen.any(0)
     if holds(bias, variance):
@@ -141,23 +144,14 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
             )
         better = variance[:, link] < spread
         common[better], spread[better] = bias[better, link] - offset[link], variance[better, link]
-    known = np.isfinite(spread)
-    if known.sum() < 4 or not holds(bias - offset - common[:, None], variance + spread[:, None]):
-        return "unknown", 0 * offset
-    walk = RandomWalk(intervals(campaign.time[order]), common[:, None], 1 / spread[:, None, None])
-    smooth = max(walk.smooth(np.array([each]))[2] for each in walk.grid)
-    scatter = np.var(common[known]) + spread[known]
-    jumping = (
-        -(
-            (common[known] - common[known].mean()) ** 2 / scatter + np.log(scatter / spread[known])
-        ).sum()
-        / 2
-    )
-    return (
-        ("drift", offset)
-        if smooth - np.log(np.ptp(common[known]) + 1) * 2 > jumping + known.sum()
-        else ("unknown", 0 * offset)
-    )
+    # A misread path gives a wild bias, so medians decide between a smooth clock and a jumping one.
+    known, others = np.isfinite(spread), seen & (variance > spread[:, None])
+    apart = (abs(bias - offset - common[:, None]) / np.sqrt(variance + spread[:, None]))[others]
+    step, noise = abs(np.diff(common[known])), np.sqrt(spread[known][1:] + spread[known][:-1])
+    scatter = np.median(abs(common[known] - np.median(common[known])))
+    smooth = np.median(step / (noise + SMOOTH * scatter)) < SLACK
+    shared = not len(apart) or np.median(apart) < 2 * SLACK
+    return ("drift", offset) if smooth and shared else ("unknown", 0 * offset)
 
 
 def heading_errors(
@@ -216,16 +210,36 @@ def revise_noise(model: Model, solution: Solution) -> Model:
     return replace(model, noise=noise)
 
 
-def idle_links(campaign: Stretch, model: Model, solution: Solution) -> list[int]:
-    """Links none of whose paths fit, where they have paths and the others place the mobile."""
-    found, idle = solution.snapshots, []
-    for link, (table, own) in enumerate(zip(campaign.tables, campaign.snapshots, strict=True)):
-        others = np.delete(found.explained, link, axis=1).any(1) & np.isfinite(found.position[:, 0])
-        judged = own[(table.count > 0) & others[own]]
+def contradicted_links(campaign: Stretch, model: Model, solution: Solution) -> list[int]:
+    """Links that the others' positions contradict.
+
+    Such a station is far from where the others would have it; or its first path is as long as a
+    line of sight, to it or to another station, and does not come from there.
+    """
+    found, wrong, stations = solution.snapshots, [], by_station(model.shared)
+    shift = np.linalg.norm(
+        stations[:, SHIFT] - np.median(stations[model.used, SHIFT], axis=0), axis=1
+    )
+    if model.used.sum() > 2 and (shift * model.used).max() > max(
+        2 * SHIFTS[-1], 4 * model.prior_std[0]
+    ):
+        return [int(np.argmax(shift * model.used))]
+    places = np.array([link.poses.tx_position[:1].sum(0) for link in campaign.links])
+    kinds = np.split(
+        solution.paths.kind, np.cumsum([len(table.value) for table in campaign.tables])
+    )
+    for link in np.flatnonzero(model.used) if model.used.sum() > 1 and not model.clock_free else ():
+        table, own = campaign.tables[link], campaign.snapshots[link]
+        rows = np.flatnonzero(best_in_group(table.snapshot, -table.column("delay")))
+        at = own[table.snapshot[rows]]
+        length = table.column("delay")[rows] * SPEED_OF_LIGHT - stations[link, OFFSET]
+        distance = np.linalg.norm(found.position[at, None] - places, axis=2)
+        tolerance = LENGTH_TOLERANCE + 3 * np.sqrt(np.einsum("sii->s", found.covariance[at]))
+        judged = np.delete(found.explained[at], link, axis=1).any(1)
+        judged &= abs(distance - length[:, None]).min(1) < np.minimum(tolerance, 2 * SHIFTS[-1])
         if (
-            model.used[link]
-            and len(judged) >= FEWEST_SHARED
-            and np.mean(found.explained[judged, link]) < 0.1
+            judged.sum() >= FEWEST_SHARED
+            and np.mean(kinds[link][rows[judged]] != KINDS.index("direct")) > 0.5
         ):
-            idle.append(link)
-    return idle
+            wrong.append(int(link))
+    return wrong if len(wrong) < model.used.sum() else []

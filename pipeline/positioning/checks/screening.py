@@ -56,23 +56,21 @@ def screen(job: tuple[Stretch, Model]) -> Proposal:
     read, rival = _Reader(sample, model), None
     taken: list[_Change] = []
     while gains := {each: read.gain(taken, each) for each in read.options(taken)}:
-        clear = {each: gain for each, gain in gains.items() if _best_run(gain) > CLEAR}
+        clear = {each: gain for each, gain in gains.items() if _contradiction(gain) > CLEAR}
         if not clear:
             break
-        # Leaving a station out would hide any other fault, so it comes last.
-        clear = {each: gain for each, gain in clear.items() if each.link is None} or clear
-        best = max(clear, key=lambda each: np.maximum(clear[each], -COINCIDENCE).sum())
+        best = max(clear, key=lambda each: np.maximum(clear[each] - COINCIDENCE, -1).sum())
         if best.link is not None:
             ties = (
                 each
                 for each in clear
-                if each != best and _best_run(clear[best] - clear[each]) < CLEAR
+                if each != best and _contradiction(clear[best] - clear[each]) < CLEAR
             )
             rival = next((each.link for each in ties if each.link is not None), None)
         taken.append(best)
     for change in taken[-2::-1]:  # a later change may have made an earlier one needless
         rest = [each for each in taken if each != change]
-        taken = taken if _best_run(read.gain(rest, change)) > CLEAR else rest
+        taken = taken if _contradiction(read.gain(rest, change)) > CLEAR else rest
     found = _changed(model, taken)
     return Proposal(model=found, rival=None if found.used.all() else rival)
 
@@ -89,9 +87,13 @@ def _changed(model: Model, changes: list[_Change]) -> Model:
     )
 
 
-def _best_run(gain: FloatArray) -> float:
+def _contradiction(gain: FloatArray) -> float:
+    return best_run(gain - COINCIDENCE)
+
+
+def best_run(gain: FloatArray) -> float:
     """The most that consecutive snapshots gain, since a fault may begin or end at any time."""
-    total = np.r_[0, np.cumsum(gain - COINCIDENCE)]
+    total = np.r_[0, np.cumsum(gain)]
     return float((total - np.minimum.accumulate(total)).max())
 
 
@@ -118,14 +120,15 @@ class _Reader:
     def gain(self, taken: list[_Change], change: _Change) -> FloatArray:
         """What each snapshot's log evidence gains by one more change."""
         before = self._read(_changed(self.model, taken))
+        confirmed = np.sum(before.sure & before.sighted)
         # With a free heading any reflection passes for a line of sight, so evidence proves nothing
-        # while the recorded one still places the mobile.
-        if change.heading and 2 * before.sure.sum() >= len(before.sure):
+        # while the recorded one still finds some.
+        if change.heading and 4 * confirmed >= len(before.sure):
             return np.zeros(len(before.sure))
         after = self._read(_changed(self.model, [*taken, change]))
         gain = after.evidence - before.evidence
         if change.heading:
-            return gain * after.sure * (2 * before.sure.sum() < after.sure.sum())
+            return gain * after.sure * (2 * confirmed < after.sure.sum())
         if change.link is not None:  # it must contradict the others wherever both are sure
             alone = self._together(
                 replace(

@@ -76,18 +76,15 @@ class Growth:
             if not len(fresh):
                 break
             self.placed[fresh] = True
-            self.attempts[fresh] += 1
             if turn or prior is None:
                 self.solve()
             while self._anneal():
                 self._prepare()
                 fresh = np.flatnonzero(self.placed)
-                self._explain(fresh, mapped=False)
+                self.explain(fresh, mapped=False)
                 self.solve()
-            self._explain(fresh, mapped=True)
-            fresh = resect(
-                self.paths, self.model, self.estimate, self.placed, self.attempts < ATTEMPTS
-            )
+            self.explain(fresh, mapped=True)
+            fresh = self.resect()
             fresh = fresh if len(fresh) else self._seed()
 
     def solve(self, *, everything: bool = False) -> Graph:
@@ -105,6 +102,13 @@ class Growth:
         self.placed &= np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]) < reach**2
         estimate.kind[~self.placed[paths.snapshot]] = NONE
         return graph
+
+    def resect(self) -> IntArray:
+        """Place the snapshots that the map reaches, and return them."""
+        fresh = resect(self.paths, self.model, self.estimate, self.placed, self.attempts < ATTEMPTS)
+        self.placed[fresh] = True
+        self.attempts[fresh] += 1
+        return fresh
 
     def readings(self) -> tuple[IntArray, FloatArray]:
         """Each path as a line of sight, a scatterer of its own or neither, and its bounce point."""
@@ -195,13 +199,26 @@ class Growth:
     def _surest_runs(self, open_: BoolArray) -> BoolArray:
         """The best run of each group, and any line of sight that is nearly as sure."""
         run, group = self._runs(open_)
-        sighted = np.isin(run, run[self.paths.snapshot[self.search.sights()]])
+        paths, sights = self.paths, self.search.sights()
+        sighted = np.isin(run, run[paths.snapshot[sights]])
         # Of many snapshots one is sure by chance, so bounces must convince in several.
         doubt = np.where(open_, self.search.doubt(), np.inf)
         needed = np.where(sighted, 1, np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS))
         level, telling = np.full(run[-1] + 1, np.inf), ranks(run, doubt) == needed - 1
         level[run[telling]] = doubt[telling]
-        level, least = level[run], np.full(group[-1] + 1, np.inf)
+        # Where most snapshots are in doubt, a lone one that only bearings place is sure by chance.
+        checked = np.isin(run, run[paths.snapshot[sights[paths.known[sights, 2]]]])
+        share = (
+            np.mean((doubt < MOST_DOUBT)[open_ | self.placed] | self.placed[open_ | self.placed])
+            if open_.any()
+            else 1
+        )
+        open_ = open_ & (
+            checked
+            | (np.bincount(run)[run] >= FEWEST_SIGHTINGS)
+            | (level[run] < share * MOST_DOUBT)
+        )
+        level, least = np.where(open_, level[run], np.inf), np.full(group[-1] + 1, np.inf)
         np.minimum.at(least, group, level)
         return (
             open_
@@ -220,7 +237,7 @@ class Growth:
             np.flatnonzero(rows),
         )
 
-    def _explain(self, fresh: IntArray, *, mapped: bool) -> None:
+    def explain(self, fresh: IntArray, *, mapped: bool) -> None:
         """Read the paths of the `fresh` snapshots at their states, and map their tracks anew."""
         paths, estimate, hypotheses = self.paths, self.estimate, self.search.hypotheses
         fresh = fresh[self.placed[fresh]]

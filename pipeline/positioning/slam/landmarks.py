@@ -31,6 +31,7 @@ FEWEST_SIGHTINGS = 4  # of a landmark: one places it, one tells its side, two te
 MOST_LANDMARKS = 8  # of a link at one snapshot, besides single bounces; the sharpest are taken
 # A kind that predicts less must explain this many times the sightings to be preferred.
 PREFERENCE = {MIRROR: 1.0, SCATTERER: 1.25, ANCHOR: 1.3}
+STILL_SHARE = 0.5  # of the long tracks' sightings that fixed landmarks explain in a still scene
 DRIFTING = 2.0  # mean chi-square for each degree of freedom above which a landmark is not still
 
 

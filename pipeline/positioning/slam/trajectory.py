@@ -4,7 +4,7 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray
 
-from ..measurement_model import whitener
+from ..measurement_model import NONE, whitener
 from ..model import BIAS, DRIFT, HEADING, POSITION, RATES, VELOCITY
 from ..observations import RATE
 from ..ragged import nearest_marked
@@ -12,25 +12,69 @@ from ..results import Smoothed
 from .cholesky import SparseCholesky
 from .graph import Graph, sparse_rows
 from .growth import ITERATIONS, Growth
+from .landmarks import mappable
 from .motion import Motion, RandomWalk, drive_density, intervals
 from .resection import inherit
 
+COAST = 10  # snapshots that the motion model alone may carry the map
+MOST_COASTS = 6
 JUMP = 4.0  # a step this many times the usual one and its own deviation is no motion
 EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
 
 
-def solve_trajectory(growth: Growth, time: FloatArray, own: FloatArray) -> Graph | None:
+def solve_trajectory(
+    growth: Growth, time: FloatArray, graph: Graph, *, coast: bool
+) -> Graph | None:
     """Solve from the first placed snapshot to the last; None if they span no time.
 
-    `own` is each state's covariance given the map, (snapshot, state, state).
+    Where the map ends, the motion model may `coast` a little way, to paths that begin a new one.
     """
+    found = _join(growth, time, graph, growth.placed)
+    left = np.bincount(growth.paths.snapshot[mappable(growth.paths)], minlength=len(time)) > 1
+    left &= np.isfinite(time) & coast
+    slip = np.zeros(len(time))
+    for _ in range(MOST_COASTS if found else 0):
+        index = np.arange(len(time))
+        ahead = abs(nearest_marked(0 * index, growth.placed, index) - index)
+        fresh = left & ~growth.placed & (ahead <= COAST)
+        if not fresh.any() or found is None:
+            break
+        left &= ~fresh
+        found = _join(growth, time, found, growth.placed | fresh)
+        growth.placed |= fresh
+        before, doubt = (
+            growth.placed & ~fresh,
+            growth.estimate.covariance[fresh, POSITION, POSITION],
+        )
+        growth.explain(np.flatnonzero(fresh), mapped=True)
+        while found is not None:
+            found = _join(growth, time, found, growth.placed)
+            fresh = growth.resect()
+            if not len(fresh):
+                break
+            found = _join(growth, time, found, growth.placed)
+            growth.explain(fresh, mapped=True)
+        slip[growth.placed & ~before] = slip.max() + np.einsum("sii->s", doubt).max() / 2
+    if found is not None:
+        # The paths that join two maps are vague ones, so the second is no surer than the coasting.
+        spread = growth.estimate.covariance[:, POSITION, POSITION]
+        spread += slip[:, None, None] * np.diag(growth.model.free(1)[POSITION])
+    return found
+
+
+def _join(
+    growth: Growth, time: FloatArray, before: Graph | None, wanted: BoolArray
+) -> Graph | None:
+    """Solve with the motion model over the span of the `wanted` snapshots."""
     estimate, model, paths = growth.estimate, growth.model, growth.declared
-    span = _span(time, growth.placed)
-    if span is None:
+    span = _span(time, wanted)
+    if span is None or before is None or _span(time, growth.placed) is None:
         return None
+    own, seen = before.covariance_given_map(), growth.placed & (before.state_index[:, 0] >= 0)
+    seen &= np.isin(np.arange(len(time)), before.paths.snapshot)
     placed, interval, state = growth.placed[span], intervals(time[span]), estimate.state[span]
     walk = RandomWalk(
-        interval, state[:, POSITION], _information(own[span, POSITION, POSITION], placed)
+        interval, state[:, POSITION], _information(own[span, POSITION, POSITION], seen[span])
     )
     density = drive_density(walk)
     position, state[:, VELOCITY], _ = walk.smooth(density)
@@ -41,38 +85,35 @@ def solve_trajectory(growth: Growth, time: FloatArray, own: FloatArray) -> Graph
     state[:, VELOCITY] *= climbs
     if model.clock == "drift":
         bias = slice(BIAS, BIAS + 1)
-        walk = RandomWalk(interval, state[:, bias], _information(own[span, bias, bias], placed))
+        walk = RandomWalk(interval, state[:, bias], _information(own[span, bias, bias], seen[span]))
         density = np.c_[density, np.full(len(interval), walk.fit(np.ones(1), walk.grid))]
         value, rate, _ = walk.smooth(density[:, -1:])
         state[~placed, BIAS], state[:, DRIFT] = value[~placed, 0], rate[:, 0]
     # Too few landmarks to place a snapshot still tell something of it.
+    estimate.kind[~growth.placed[paths.snapshot]] = NONE
     rows, source = inherit(paths, estimate, growth.placed)
     estimate.kind[rows], estimate.landmark[rows] = estimate.kind[source], estimate.landmark[source]
     active = np.zeros(len(time), bool)
     active[span] = True
-    motion = Motion(
-        first=span.start,
-        interval=interval,
-        density=density,
-        doppler=bool(paths.known[:, RATE].any()),
-    )
+    doppler = bool(paths.known[:, RATE].any())
+    motion = Motion(first=span.start, interval=interval, density=density, doppler=doppler)
     graph = Graph(paths, model, estimate, active, motion=motion, prior=growth.prior)
     graph.optimize(ITERATIONS, growth.others, everything=bool(model.prior_std.any()))
+    estimate.kind[rows] = NONE
     return graph
 
 
 def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> FloatArray:
-    """The lengths of the steps between known positions that no continuous motion makes."""
+    """The pairs (jump, 2, 3) of consecutive positions that no continuous motion joins."""
     known = np.isfinite(position[:, 0] + time)
     if known.sum() < 3:
-        return np.zeros(0)
-    step = np.linalg.norm(np.diff(position[known], axis=0), axis=1)
-    interval = np.diff(
-        np.r_[0, np.cumsum(intervals(time[np.isfinite(time)]))][known[np.isfinite(time)]]
-    )
+        return np.zeros((0, 2, 3))
+    pairs = np.stack([position[known][:-1], position[known][1:]], axis=1)
+    step, timed = np.linalg.norm(pairs[:, 1] - pairs[:, 0], axis=1), np.isfinite(time)
+    interval = np.diff(np.r_[0, np.cumsum(intervals(time[timed]))][known[timed]])
     variance = np.nan_to_num(np.einsum("sii->s", covariance[known]))
     usual = np.quantile(step / interval, 0.75) * interval
-    return step[step > JUMP * (usual + np.sqrt(variance[1:] + variance[:-1]))]
+    return pairs[step > JUMP * (usual + np.sqrt(variance[1:] + variance[:-1]))]
 
 
 def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
