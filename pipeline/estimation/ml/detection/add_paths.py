@@ -92,6 +92,10 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
         before, split = solution, with_splits(solution, new)
+        if split is not None and not problem.dictionary.uniform:  # or they sit on a wrong lobe
+            moved = on_better_lobes(solution, rules, thorough=True)
+            if moved is not solution:
+                return settle(moved, moved.omega, rules), True
         for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
             solution = settle(before, start, rules)
             if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:

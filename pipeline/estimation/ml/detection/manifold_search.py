@@ -108,7 +108,10 @@ def _best_nested(
     seen = basis.conj() @ oriented[rows]
     second = best_peaks(dictionary, fast, _dominant(seen), first.doppler)[0]
     other = second.basis(fast)
-    (parts.mT if slow.first else parts)[rows] = basis.mT @ (seen @ other.conj().mT @ other)
+    gains = seen @ other.conj().mT
+    best = _winners(dictionary, rows, _energies(gains), first.doppler)
+    rows, first, second = rows[best], first.take(best), second.take(best)
+    (parts.mT if slow.first else parts)[rows] = basis[best].mT @ (gains[best] @ other[best])
     omega[rows, slow.columns], omega[rows, fast.columns] = first.coordinates, second.coordinates
     if dictionary.sweep is not None:
         omega[rows, DOPPLER] = first.doppler
@@ -131,19 +134,31 @@ def rival_peaks(
     own, held = (
         Peak(omega[:, e.columns], doppler, *e.frames(omega[:, e.columns])) for e in (end, other)
     )
-    seen = held.basis(other).conj() @ (pairs if end.first else pairs.mT)
-    vector = _dominant(seen)
+    oriented = pairs if end.first else pairs.mT
+    seen = held.basis(other).conj() @ oriented
     free = sweep is not None and sweep.remainder is None and end.duration >= other.duration
-    peak = best_peaks(dictionary, end, vector, None if free else doppler, avoided=own)[0]
-    moved = omega.copy()
-    moved[:, end.columns] = peak.coordinates
-    left = _energies(seen @ own.basis(end).conj().mT)
+    peak, rows = best_peaks(
+        dictionary, end, _dominant(seen), None if free else doppler, avoided=own
+    )
+    moved, left = omega.copy(), _energies(seen @ own.basis(end).conj().mT)
     if free:
-        moved[:, DOPPLER] = peak.doppler
-        seen = replace(held, doppler=peak.doppler).basis(other).conj() @ (
-            pairs if end.first else pairs.mT
-        )
-    return moved, left - _energies(seen @ peak.basis(end).conj().mT), peak.gain / own.gain
+        seen = replace(held.take(rows), doppler=peak.doppler).basis(other).conj() @ oriented[rows]
+    energy = _energies(seen @ peak.basis(end).conj().mT)
+    best = _winners(dictionary, rows, energy, peak.doppler)
+    moved[:, end.columns] = peak.coordinates[best]
+    if free:
+        moved[:, DOPPLER] = peak.doppler[best]
+    return moved, left - energy[best], peak.gain[best] / own.gain
+
+
+def _winners(
+    dictionary: Dictionary, rows: IntArray, energy: FloatArray, doppler: FloatArray
+) -> IntArray:
+    """The best contender of each row. An alias at one end may fit worse at the other."""
+    if dictionary.sweep is None:
+        return np.arange(len(rows))
+    order = np.lexsort((-energy * _preference(dictionary, doppler), rows))
+    return order[np.diff(rows, prepend=-1) > 0]
 
 
 def best_peaks(
@@ -155,7 +170,7 @@ def best_peaks(
     least: FloatArray | float = -1.0,
     avoided: Peak | None = None,
 ) -> tuple[Peak, IntArray]:
-    """The best peak, off the grid, of each `vector` whose best point has the energy `least`.
+    """The best peak of each `vector`, and its Doppler aliases, if it has the energy `least`.
 
     Args:
         doppler: The shifts (n,), or None to search them too.
@@ -170,12 +185,7 @@ def best_peaks(
     vector, contested = vector[rows], np.count_nonzero(rows[1:] == rows[:-1])
     for _ in range(2 if contested or avoided else 1):
         peak = _polished(dictionary, end, peak, vector, doppler=doppler is None)
-    if not contested:
-        return peak, rows
-    energy = _energies(np.vecdot(peak.basis(end), vector[:, None]))
-    order = np.lexsort((-energy * _preference(dictionary, peak.doppler), rows))
-    best = order[np.r_[True, rows[1:] != rows[:-1]]]
-    return peak.take(best), rows[best]
+    return peak, rows
 
 
 def _preference(dictionary: Dictionary, doppler: FloatArray) -> FloatArray:
@@ -191,7 +201,7 @@ def _scan(
     least: FloatArray | float = -1.0,
     avoided: Peak | None = None,
 ) -> tuple[Peak, IntArray]:
-    """As `best_peaks`, but on the grid, and with all contenders among the Doppler shifts."""
+    """As `best_peaks`, but on the grid."""
     grid, sweep, count = end.grid, dictionary.sweep, len(vector)
     shifts, probes = np.zeros((count, 1)), vector[:, None].astype(np.complex64)
     if sweep is not None and doppler is None:
