@@ -22,6 +22,7 @@ from beamtrack.pipeline.settings import Settings
 from .calibrate import calibrate_links, calibrated
 from .engine import Engine
 from .estimates import achievable_rates, estimate_links, measured_profile
+from .sides import with_sides
 from .stretches import locate_stretches
 from .writing import Extras, held_folders, write_run
 
@@ -72,6 +73,7 @@ def run_campaign(
         estimates = estimate_links(mended, chosen, estimation, engine, work)
         sounders = [calibration.sounder for calibration in calibrations]
         rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
+        estimates = with_sides(estimates, timeline.links, sounders, engine)
         pointing = [calibration.pointing for calibration in calibrations]
         located = locate_stretches(timeline, estimates, settings, pointing, engine, work)
         profile = measured_profile(estimates, timeline, sounders[0])

@@ -146,7 +146,7 @@ def tabulate_paths(estimates: Sequence[PathEstimate], sounder: Sounder) -> PathT
             covariance = np.array([estimates[i].covariance for i in batch])
             own = np.einsum("slilj->slij", covariance.reshape(-1, *(paths, layout.size) * 2))
             spatial[rows] = own[..., :DELAY, :DELAY]
-            deviations, correlations = _propagate(slope[rows], covariance)
+            deviations, correlations = propagate(slope[rows], covariance)
             std[rows] = np.where(np.isnan(own.diagonal(0, 2, 3)), np.nan, deviations)
             for i, correlation in zip(batch, correlations, strict=True):
                 packed[i] = correlation
@@ -230,7 +230,7 @@ def early_margin(sounder: Sounder) -> float:
     return 2 * np.pi * min(EARLY_CELLS / sounder.grid_size, 1 / 8)
 
 
-def _propagate(slope: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
+def propagate(slope: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Deviations (snapshot, path, parameter) and packed correlations after a map of each path."""
     shape = (*slope.shape[:3], -1)
     half = slope @ np.where(np.isnan(covariance), 0, covariance).reshape(shape)
