@@ -8,7 +8,7 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
-from .checks.revision import heading_fault
+from .checks.revision import LEEWAY, heading_fault
 from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .slam.landmarks import STILL_SHARE
@@ -91,9 +91,9 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
     )
     if len(wrong) and diagnosis.rival is not None:
         yield Note(
-            f"Stations '{names[wrong[0]]}' and '{names[diagnosis.rival]}' contradict each other, and "
-            "nothing tells which is right, so the first was left out and the ellipses reach both "
-            f"answers: for each, {check}",
+            f"Stations '{names[wrong[0]]}' and '{names[diagnosis.rival]}' contradict each other, "
+            "and nothing tells which is right, so the first was left out and the ellipses reach "
+            f"both answers: for each, {check}",
             "station/rival",
         )
         wrong = wrong[1:]
@@ -210,7 +210,7 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
             "so the ellipses are widened by that: check the calibration.",
             "deviations",
         )
-    elif stated and scale > 1:
+    elif stated and scale > LEEWAY:
         yield Note(
             f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses "
             "are widened by that. Check the poses and the calibration.",
@@ -274,8 +274,8 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
             fixed & np.isnan(found.covariance[:, 0, 0]),
         ),
     ]
-    # One snapshot in a thousand is widened by chance.
-    if found.widened.sum() > 1 + 0.01 * fixed.sum() or not diagnosis.robust:
+    # A few snapshots of any campaign have paths that are barely resolved.
+    if found.widened.sum() > 2 + 0.05 * fixed.sum() or not diagnosis.robust:
         cure = " The method ml handles multiple bounces and uncalibrated arrays." * (
             not diagnosis.robust
         )

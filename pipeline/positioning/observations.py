@@ -30,6 +30,8 @@ EXACT = 1e-8  # rad and m: the least deviation, for paths without noise
 RIM = 10.0  # an angle is linear in the noise while u_x^2 exceeds this many deviations of a cosine
 UNWRAPPED = 4.0  # odds that a clock bias leaves the first path first within the delay period
 SYSTEMATIC = 0.3  # of the typical angular error: the part that no strength of a path removes
+SHADOW = 10.0  # dB under the strongest path: more than antenna patterns usually explain
+EDGE_BEND = 0.07  # rad at each end: past this, diffraction round an edge leaves little power
 VAGUE_GAIN = 0.3  # relative deviation above which a gain sets no standard for others
 
 
@@ -58,6 +60,7 @@ class Observations:
         mobile_rotation: (path, 3, 3).
         level: Power in dB, or NaN, (path,).
         firm: Whether that power and the angles can be relied on, (path,).
+        shadowed: Whether it may be a line of sight that bent round an edge, (path,).
     """
 
     snapshot: IntArray
@@ -78,6 +81,7 @@ class Observations:
     mobile_rotation: FloatArray
     level: FloatArray
     firm: BoolArray
+    shadowed: BoolArray
 
     def __len__(self) -> int:
         return len(self.snapshot)
@@ -176,7 +180,7 @@ def recorded_heading(link: Link) -> FloatArray:
 def is_posed(link: Link, model: Model) -> BoolArray:
     """Which of a link's snapshots have all that is needed of the poses."""
     rotations, origin = link_rotations(link, model), link.poses.tx_position
-    return np.isfinite(rotations).all((1, 2, 3)) & np.isfinite(origin).all(1)
+    return np.isfinite(rotations.sum((1, 2, 3)) + origin.sum(1))
 
 
 def table_columns(link: Link) -> IntArray:
@@ -202,7 +206,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     if model.clock != "known":
         raw[:, LENGTH] = _unwrapped(table)[rows] * SPEED_OF_LIGHT
     cosine, cosine_std = (each[rows][:, columns[:4]] for each in (table.cosine, table.cosine_std))
-    line = np.isnan(raw[:, :4]) & np.isfinite(cosine)
+    line: BoolArray = np.isnan(raw[:, :4]) & np.isfinite(cosine)
     known = np.isfinite(raw)
     known[:, :4] |= line
     known[:, 1:4:2] &= not model.planar
@@ -213,10 +217,16 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     if model.noise.exponent and np.isfinite(level).all():
         weakness = 10 ** (model.noise.exponent * (level.mean() - level[rows, None]) / 20)
         std[:, :4] *= np.hypot(weakness, SYSTEMATIC)
+    shadowed = _shadowed(table, level)[rows] & model.heading_free
+    std[shadowed, :4] = np.hypot(std[shadowed, :4], EDGE_BEND)
 
     mirror = np.broadcast_to(table.mirrors[list(link.ends)], (count, 2, 3))
     angles, by_end = raw[:, :4].reshape(count, 2, 2), (count, 2, 2)
-    line, cosine, angle_std = (each.reshape(by_end) for each in (line, cosine, std[:, :4]))
+    line, cosine, angle_std = (
+        line.reshape(by_end),
+        cosine.reshape(by_end),
+        std[:, :4].reshape(by_end),
+    )
     stand_in = np.where(line, np.arcsin(np.clip(cosine, -1, 1)), 0) * [1, -1] + [0, np.pi / 2]
     azimuth, zenith = np.moveaxis(np.where(np.isnan(angles), stand_in, angles), -1, 0)
     direction, across = (
@@ -259,6 +269,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
         "mirror": mirror,
         "level": level[rows],
         "firm": firm[rows],
+        "shadowed": shadowed,
     }
 
 
@@ -277,6 +288,14 @@ def path_correlations(table: PathTable, link: Link, rows: IntArray) -> FloatArra
         entries = np.nan_to_num(table.correlation[packed])
         matrix[:, upper[0], upper[1]] = matrix[:, upper[1], upper[0]] = entries
     return matrix.reshape(batch, rows.shape[1], MEASUREMENTS, rows.shape[1], MEASUREMENTS)
+
+
+def _shadowed(table: PathTable, level: FloatArray) -> BoolArray:
+    """First paths that are far weaker than another. A known heading would expose their bend."""
+    best = np.full(len(table.count), -np.inf)
+    np.fmax.at(best, table.snapshot, level)
+    weak = level < best[table.snapshot] - SHADOW
+    return weak & best_in_group(table.snapshot, -table.value[:, DELAY])
 
 
 def _plane_axes(normal: FloatArray) -> FloatArray:

@@ -43,7 +43,9 @@ def bounce_geometry(station: FloatArray, mobile: FloatArray, point: FloatArray) 
     direction = leg / distance
     turning = (np.eye(3) - direction[..., None] * direction[..., None, :]) / distance[..., None]
     # How each leg (end, place) follows the places.
-    follows = np.where(direct, [[-1.0, 1, 0], [1, -1, 0]], [[-1.0, 0, 1], [0, -1, 1]])
+    follows = np.where(
+        direct, np.array([[-1.0, 1, 0], [1, -1, 0]]), np.array([[-1.0, 0, 1], [0, -1, 1]])
+    )
     share = np.where(direct, 0.5, 1.0)
     return PathGeometry(
         direction=direction,

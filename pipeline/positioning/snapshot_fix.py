@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from .association.joint_hypotheses import OBSERVABLE
+from .association.trials import OBSERVABLE
 from .measurement_model import LINE_OF_SIGHT, SCATTERER, whitener
 from .model import BIAS, HEADING, POSITION, Model
 from .observations import MEASUREMENTS, Observations, path_correlations

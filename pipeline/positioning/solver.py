@@ -135,12 +135,17 @@ class Solver:
             revised = replace(revised, heading_free=not heading_holds(self.campaign, solution))
         if "clock" in self.tested or settings.clock == "unknown":
             return revised
+        jumps = any(each.radial_jump for each in solution.findings)
         if model.clock == "unknown":
             self.tested.add("clock")
             clock, offset = simplest_clock(self.campaign, solution)
-            clock = "drift" if settings.clock == "drift" and clock != "unknown" else clock
+            mended = "jump" in self.tested and not jumps  # the jump was the clock's
+            clock = (
+                "drift" if (settings.clock == "drift" or mended) and clock != "unknown" else clock
+            )
             return with_clock(replace(revised, clock=clock), offset)
-        if any(each.radial_jump for each in solution.findings):
+        if jumps:
+            self.tested.add("jump")
             return with_clock(replace(model, clock="unknown"), np.zeros(len(model.used)))
         return revised
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import SPEED_OF_LIGHT, TextArray
 from ..errors import InputError
 from ..geometry import Poses
 from ..links import Link, Node, campaign_times
@@ -14,25 +13,22 @@ from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
 from ..tracking.continuity import LENGTH, MOST_DRIFT, NEAR, jumping_features, measure_continuity
 from .association.priors import free_space_level
-from .checks.revision import heading_fault, pooled
+from .checks.revision import heading_fault
 from .checks.screening import screen
 from .least_squares.localizer import check_settings
 from .least_squares.window import solve_least_squares
-from .model import MOUNTING, OFFSET, PER_STATION, SHIFT, TURN, Likelihood, Model, Noise, by_station
-from .notes import Diagnosis, describe
-from .observations import is_posed
-from .results import KINDS, Fixes, Localization, Smoothed, Stations
-from .rotations import rotation_matrix
+from .model import MOUNTING, PER_STATION, SHIFT, TURN, Likelihood, Model, Noise, by_station
+from .notes import Diagnosis
+from .outputs import localization
+from .results import Localization
 from .slam.trajectory import bridge
 from .solution import Solution, merge_windows
 from .solver import Mapper, Solver, loosened, with_clock
 from .stretches import Stretch, as_downlink
 
 DEFAULTS = LocalizationSettings()
-SAMPLED, SAMPLE_STRIDE = (
-    12,
-    32,
-)  # snapshots that are screened, and one in so many of a long campaign
+SAMPLED = 12  # snapshots that are screened; twice as many if stations must be compared
+SAMPLE_STRIDE = 32  # and one in so many of a long campaign
 LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
 
 
@@ -79,7 +75,7 @@ def locate_links(
         flat = Likelihood.flat(len(model.shared))
         jobs = ((solver.job(k, model, flat), settings) for k in range(len(solver.windows)))
         solution = merge_windows(campaign, solver.windows, list(mapper(solve_least_squares, jobs)))
-        return _results(
+        return localization(
             Diagnosis(
                 campaign=campaign,
                 settings=settings,
@@ -127,7 +123,7 @@ def locate_links(
         swapped = found.used.copy()
         swapped[[np.argmin(found.used), proposal.rival]] = True, False
         _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
-    return _results(diagnosis)
+    return localization(diagnosis)
 
 
 def _campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
@@ -271,92 +267,3 @@ def _widen(solution: Solution, other: Solution) -> None:
         )
         covariance += np.where(both[:, None, None], reach, anywhere[:, None, None] * np.eye(3))
         position[np.isnan(anywhere)] = np.nan
-
-
-def _results(diagnosis: Diagnosis) -> Localization:
-    model, solution = diagnosis.model, diagnosis.solution
-    found, paths, status = solution.snapshots, solution.paths, _statuses(diagnosis)
-    first = np.isfinite(found.bias[..., 0]).argmax(1)
-    bias = found.bias[np.arange(len(first)), first, :2] / SPEED_OF_LIGHT
-    fixes = Fixes(
-        status=status,
-        position=found.position,
-        covariance=found.covariance,
-        kind=np.array(KINDS)[paths.kind],
-        clock_bias=None if model.clock == "known" else bias,
-        heading=found.heading if model.heading_free else None,
-        bounce_point=paths.bounce if diagnosis.robust else None,
-        bounce_covariance=paths.bounce_covariance if diagnosis.robust else None,
-        notes=describe(diagnosis, status),
-    )
-    smoothed = Smoothed(
-        position=found.smooth,
-        covariance=found.smooth_covariance,
-        velocity=found.velocity,
-        velocity_covariance=found.velocity_covariance,
-    )
-    return Localization(
-        fixes=fixes,
-        track=paths.track,
-        smoothed=smoothed,
-        stations=_stations(diagnosis),
-        landmarks=solution.landmarks,
-    )
-
-
-def _statuses(diagnosis: Diagnosis) -> TextArray:
-    """Each snapshot has the status of the link that got farthest."""
-    campaign, found = diagnosis.campaign, diagnosis.solution.snapshots
-    status, progress = (
-        np.full(len(campaign.time), "no_paths", "U16"),
-        np.full(len(campaign.time), -1),
-    )
-    for link, table, own in zip(campaign.links, campaign.tables, campaign.snapshots, strict=True):
-        reached = (table.status == "ok") * (1 + is_posed(link, diagnosis.model))
-        farther = reached > progress[own]
-        status[own[farther]] = np.choose(reached, [table.status, "no_pose", "unobservable"])[
-            farther
-        ]
-        progress[own] = np.maximum(progress[own], reached)
-    status[found.ambiguous] = "ambiguous"
-    status[np.isfinite(found.position[:, 0])] = "ok"
-    return status
-
-
-def _stations(diagnosis: Diagnosis) -> Stations:
-    campaign, model, solution = diagnosis.campaign, diagnosis.model, diagnosis.solution
-    mean, covariance, _ = pooled(solution).posterior(model.prior_std)
-    mean, std = by_station(mean), by_station(np.sqrt(covariance.diagonal()))
-    position, rotation = np.full((len(mean), 3), np.nan), np.full((len(mean), 3, 3), np.nan)
-    offset = (
-        np.c_[mean[:, OFFSET], std[:, OFFSET]]
-        if not model.clock_free
-        else np.full((len(mean), 2), np.nan)
-    )
-    posed = np.zeros(len(mean), bool)
-    for k, link in enumerate(campaign.links):
-        if len(rows := np.flatnonzero(np.isfinite(link.poses.tx_position).all(1))):
-            position[k] = link.poses.tx_position[rows[0]]
-        if link.station.rotation is not None and len(
-            rows := np.flatnonzero(np.isfinite(link.station.rotation).all((1, 2)))
-        ):
-            rotation[k], posed[k] = link.station.rotation[rows[0]], np.isfinite(position[k, 0])
-    told = np.flatnonzero(np.isfinite(solution.snapshots.bias[..., 0]).any(1))
-    if model.clock == "drift" and len(told):
-        start = solution.snapshots.bias[told[0]]
-        link = int(np.isfinite(start[:, 0]).argmax())
-        offset = np.c_[
-            start[link, 0] + mean[:, OFFSET] - mean[link, OFFSET],
-            np.hypot(start[link, 1], std[:, OFFSET]),
-        ]
-    return Stations(
-        name=np.array([link.name for link in campaign.links]),
-        status=np.select([~posed, ~model.used], ["no_pose", "left_out"], "ok"),
-        declared_position=position,
-        position=position + mean[:, SHIFT],
-        position_std=std[:, SHIFT],
-        declared_rotation=rotation,
-        rotation=rotation_matrix(mean[:, TURN]) @ rotation,
-        rotation_std=std[:, TURN],
-        clock_offset=np.where(model.used[:, None], offset, np.nan) / SPEED_OF_LIGHT,
-    )

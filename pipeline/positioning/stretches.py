@@ -103,7 +103,7 @@ def as_downlink(table: PathTable, link: Link, *, joint: bool = False) -> PathTab
         std=table.std[:, swap],
         cosine=table.cosine[:, swap[:4]],
         cosine_std=table.cosine_std[:, swap[:4]],
-        mirror=table.mirrors[::-1],
+        mirror=None if table.mirror is None else table.mirror[::-1],
         correlation=np.concatenate(packed) if joint and table.correlation is not None else None,
     )
 

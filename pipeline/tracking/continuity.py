@@ -61,7 +61,7 @@ def path_features(table: PathTable, rows: IntArray) -> tuple[FloatArray, FloatAr
 
 def feature_periods(table: PathTable) -> FloatArray:
     """The multiples up to which each feature is known, or infinity, (6,)."""
-    out, back = np.where(table.mirrors[:, 0] == 1, np.inf, 2 * np.pi)
+    out, back = [np.inf if table.folded and table.mirror is None else 2 * np.pi] * 2
     return np.array([out, np.inf, back, np.inf, table.delay_period * SPEED_OF_LIGHT, np.inf])
 
 

@@ -83,7 +83,7 @@ def constrain(
     if model.heading_free:
         back = turn_about_vertical(-state[:, HEADING])
         direction[:, 1:], spread[:, 1] = direction[:, 1:] @ back, spread[:, 1] @ back
-        both = np.flatnonzero(direct & direction.any(2).all(1))
+        both = np.flatnonzero(direct & np.all(direction.any(2), axis=1))
         azimuth, blur = azimuths(direction[both], spread[both])
         residual[both, 3], variance[both, 3] = wrap(azimuth @ [-1, 1] + np.pi), blur.sum(1)
         active[both, 3], jacobian[both, 3, HEADING] = True, 1

@@ -13,16 +13,13 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import ELLIPSOID_999, squared_distance
 
-from ..measurement_model import GATES
 from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH
-from ..ragged import best_in_group, expand, group_sum, ranks
-from .constraints import SCATTER, Constraints, constrain
+from ..ragged import best_in_group, expand, ranks
+from .constraints import Constraints, constrain
 from .priors import (
-    AZIMUTH_SPREAD,
     DIRECT,
     DIRECT_PER_DB,
-    GHOST,
     SINGLE,
     TAIL,
     WALLS,
@@ -30,21 +27,16 @@ from .priors import (
     azimuths,
     usual_level,
 )
+from .trials import DECISIVE, VAGUE, Fitter, Trials
 
 CANDIDATES = (6, 14, 2)  # the likeliest hypotheses of each kind, which minimal sets are drawn from
 MOST_SETS = 80  # of single bounces of each size, the likeliest first
-TRIED, REFINED = (
-    24,
-    6,
-)  # joint hypotheses of a snapshot that other paths may join, and that are kept
+TRIED = 24  # minimal sets of a snapshot that the other paths may join
+REFINED = 6  # of those, the best are refitted
 HEADING_STARTS = 8  # Gauss-Newton finds a heading from half this far round the circle
 GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
-VAGUE = 30.0  # times the prior's width: stands for knowing nothing
-OBSERVABLE = 0.2  # of the range, and rad: a larger deviation says that a quantity is not known
-DECISIVE = 3.0  # a path decides the position if the error is this many times larger without it
 SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
-RARE_IMAGE = 0.05  # how often a misread line of sight needs two walls and still fits its bounces
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
 
@@ -72,39 +64,14 @@ class Verdicts:
     chosen: IntArray
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Trials:
-    """Joint hypotheses, by snapshot, and the pairs (owner, member) of what each holds."""
-
-    snapshot: IntArray
-    state: FloatArray
-    information: FloatArray
-    span: FloatArray  # m: the shortest path that it holds
-    score: FloatArray
-    owner: IntArray
-    member: IntArray
-
-    def take(self, kept: BoolArray) -> "_Trials":
-        held = kept[self.owner]
-        rows = {
-            name: getattr(self, name)[kept]
-            for name in ("snapshot", "state", "information", "span", "score")
-        }
-        return _Trials(
-            **rows, owner=(np.cumsum(kept) - 1)[self.owner[held]], member=self.member[held]
-        )
-
-
-class Search:
+class Search(Fitter):
     """The search of one stretch; `verdicts` fills as snapshots are searched."""
 
     def __init__(self, hypotheses: PathHypotheses, count: int, model: Model) -> None:
+        super().__init__(hypotheses, count, model)
         paths = hypotheses.paths
-        self.hypotheses, self.model, self.free = hypotheses, model, model.free(paths.slots)
         self.snapshot = paths.snapshot[hypotheses.path]
         self.start = np.searchsorted(self.snapshot, np.arange(count + 1))
-        self.leading = np.flatnonzero(np.diff(paths.sounding, prepend=-1))
-        self.leading_start = np.searchsorted(paths.snapshot[self.leading], np.arange(count + 1))
         rank = ranks(3 * self.snapshot + hypotheses.kind, -self._promise())
         listed = np.flatnonzero(rank < np.array(CANDIDATES)[hypotheses.kind])
         self.candidates = np.full((count, sum(CANDIDATES) + 1), -1)
@@ -181,7 +148,7 @@ class Search:
         at, owner = np.unique(self.snapshot[member], return_inverse=True)
         enough, none = np.zeros(len(state), bool), np.zeros(len(at))
         if len(at):
-            trials = _Trials(
+            trials = Trials(
                 snapshot=at,
                 state=state[at, : len(self.free)],
                 information=none,
@@ -201,7 +168,7 @@ class Search:
         path, odds = self.hypotheses.path, self.hypotheses.odds
         return odds / (1 + np.bincount(path, odds)[path])
 
-    def _begin(self, snapshots: IntArray, sets: IntArray) -> _Trials:
+    def _begin(self, snapshots: IntArray, sets: IntArray) -> Trials:
         """Solve each minimal set, and keep the likeliest of those that agree in themselves."""
         hypotheses, paths = self.hypotheses, self.hypotheses.paths
         members = self.candidates[snapshots][:, sets]
@@ -237,7 +204,7 @@ class Search:
             )
         owner, place = np.nonzero(members >= 0)
         none = np.zeros(len(lead))
-        trials = _Trials(
+        trials = Trials(
             snapshot=snapshot,
             state=state,
             information=none,
@@ -263,7 +230,7 @@ class Search:
         kept = fits & (ranks(2 * snapshot + sure, -np.where(fits, score, -np.inf)) < TRIED)
         return self._guess_clocks(trials.take(kept))
 
-    def _guess_clocks(self, trials: _Trials) -> _Trials:
+    def _guess_clocks(self, trials: Trials) -> Trials:
         """Give a link without a hypothesis the bias that makes its first path a line of sight."""
         paths = self.hypotheses.paths
         if paths.slots > 1:
@@ -275,7 +242,7 @@ class Search:
             trials.state[owner[idle], slot[idle]] = guess[idle]
         return trials
 
-    def _grow(self, trials: _Trials) -> _Trials:
+    def _grow(self, trials: Trials) -> Trials:
         """Let all paths join or leave, refit, and score."""
         hypotheses = self.hypotheses
         # Multiple bounces alone are the rival that places nothing, and it stays so.
@@ -328,7 +295,7 @@ class Search:
                 )
         return trials
 
-    def _distinct(self, trials: _Trials, walled: BoolArray) -> BoolArray:
+    def _distinct(self, trials: Trials, walled: BoolArray) -> BoolArray:
         """The best few of each snapshot that hold different hypotheses."""
         print_ = np.bincount(trials.owner, np.sqrt(trials.member + np.pi), len(trials.span))
         print_ += np.round(
@@ -340,7 +307,7 @@ class Search:
             ranks(2 * trials.snapshot + walled, -np.where(first, score, -np.inf)) < REFINED
         )
 
-    def _judge(self, trials: _Trials) -> None:
+    def _judge(self, trials: Trials) -> None:
         """Enter each snapshot's best trial, and the odds against it."""
         hypotheses, verdicts = self.hypotheses, self.verdicts
         trials = trials.take(np.isfinite(trials.score) & (trials.span > 0))
@@ -370,135 +337,6 @@ class Search:
         )
         verdicts.chosen[np.isin(hypotheses.paths.snapshot, at)] = -1
         verdicts.chosen[hypotheses.path[trials.member]] = trials.member
-
-    def _determined(self, trials: _Trials, constraints: Constraints) -> BoolArray:
-        """Whether each trial fixes the position. Noise alone makes parallel lines seem to cross."""
-        covariance = self._covariance(trials, VAGUE)[:, POSITION, POSITION]
-        chance = np.einsum(
-            "pi,pij,pj->p", constraints.line, covariance[trials.owner], constraints.line
-        )
-        sighted = np.bincount(trials.owner, self.hypotheses.kind[trials.member] == DIRECT) > 0
-        crossing = np.bincount(trials.owner, chance) * GATES[1] < 1
-        return (
-            np.einsum("hii->h", covariance) < (OBSERVABLE * np.maximum(trials.span, 1)) ** 2
-        ) & (sighted | crossing)
-
-    def _inner_doubt(self, trials: _Trials, covariance: FloatArray) -> FloatArray:
-        """The odds that a decisive path is misread."""
-        hypotheses, owner, member = self.hypotheses, trials.owner, trials.member
-        constraints, kind, path = (
-            self._constrain(trials),
-            hypotheses.kind[member],
-            hypotheses.path[member],
-        )
-        rest = replace(
-            trials,
-            information=trials.information[owner] - self._information(constraints, True)[0],
-            span=trials.span[owner],
-        )
-        spread, wider = (
-            np.einsum("hii->h", each[:, POSITION, POSITION])
-            for each in (covariance[owner], self._covariance(rest, VAGUE))
-        )
-        odds = hypotheses.odds[member] * constraints.likelihood_ratio(constraints.variance)
-        odds *= np.exp(self._occam(trials)[owner] - self._occam(rest))
-        walls = np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind == WALLS))[path]
-        doubt = (wider > DECISIVE**2 * spread) * (kind != WALLS) * (1 + walls) / (odds + 1e-300)
-        return np.bincount(owner, doubt, len(trials.span))
-
-    def _image_odds(self, trials: _Trials) -> FloatArray:
-        """Of trials that rest on one link's line of sight; a second link would expose an image."""
-        hypotheses, owner, member = self.hypotheses, trials.owner, trials.member
-        paths, kind, path = hypotheses.paths, hypotheses.kind[member], hypotheses.path[member]
-        sighted = hypotheses.odds * (hypotheses.kind == DIRECT)
-        sides = np.bincount(2 * hypotheses.path + hypotheses.behind, sighted, 2 * len(paths))
-        reflected = (
-            1
-            + np.bincount(
-                hypotheses.path,
-                hypotheses.odds
-                * (hypotheses.kind >= (SINGLE if self.model.heading_free else WALLS)),
-            )[path]
-        )
-        # One wall is enough if the heading is free and the mobile cannot tell left from right.
-        easy = self.model.heading_free & paths.mirror[path, 1].any(1)
-        odds = sides[2 * path + ~hypotheses.behind[member]] + reflected * np.where(
-            easy, 1, RARE_IMAGE
-        )
-        link, count = paths.link[path], len(trials.span)
-        others = (kind != WALLS) & (link != link[best_in_group(owner, -1.0 * kind)][owner])
-        lone = np.bincount(owner, others, count) == 0
-        return np.bincount(owner, odds / hypotheses.odds[member] * (kind == DIRECT), count) * lone
-
-    def _constrain(self, trials: _Trials) -> Constraints:
-        return constrain(self.hypotheses, trials.member, trials.state[trials.owner], self.model)
-
-    def _odds(
-        self, constraints: Constraints, member: IntArray, covariance: FloatArray
-    ) -> FloatArray:
-        return self.hypotheses.odds[member] * constraints.likelihood_ratio(
-            constraints.predicted(covariance)
-        )
-
-    @staticmethod
-    def _information(constraints: Constraints, robust: bool) -> tuple[FloatArray, FloatArray]:
-        """Each pair's share of the normal equations."""
-        weight = constraints.active / constraints.variance
-        if robust:
-            misfit = constraints.chi_square(constraints.variance)
-            weight *= np.minimum((TAIL + constraints.active.sum(1)) / (TAIL + misfit), 1)[:, None]
-        weighted = constraints.jacobian.mT * weight[:, None]
-        return weighted @ constraints.jacobian, weighted @ constraints.residual[..., None]
-
-    def _step(self, trials: _Trials, constraints: Constraints, *, robust: bool) -> _Trials:
-        """One Gauss-Newton step."""
-        information, pull = (
-            group_sum(trials.owner, each) for each in self._information(constraints, robust)
-        )
-        span = np.minimum.reduceat(
-            constraints.length, np.flatnonzero(np.diff(trials.owner, prepend=-1))
-        )
-        trials = replace(trials, information=information, span=span)
-        step = -(self._covariance(trials, VAGUE) @ pull)[..., 0]
-        return replace(trials, state=trials.state + step)
-
-    def _prior_std(self, trials: _Trials) -> FloatArray:
-        std = np.repeat(SCATTER * np.maximum(abs(trials.span), 1)[:, None], len(self.free), axis=1)
-        std[:, HEADING] = AZIMUTH_SPREAD
-        return std * self.free
-
-    def _scaled(self, trials: _Trials, std: FloatArray) -> FloatArray:
-        matrix = np.nan_to_num(trials.information * std[:, None] * std[..., None])
-        diagonal = np.einsum("hii->hi", matrix)
-        diagonal += 1 + 1e-13 * abs(diagonal)
-        return matrix
-
-    def _covariance(self, trials: _Trials, vagueness: float) -> FloatArray:
-        std = vagueness * self._prior_std(trials)
-        return np.linalg.inv(self._scaled(trials, std)) * std[:, None] * std[..., None]
-
-    def _occam(self, trials: _Trials) -> FloatArray:
-        """Log of the share of the prior's volume that the paths leave."""
-        return -np.linalg.slogdet(self._scaled(trials, self._prior_std(trials)))[1] / 2
-
-    def _soundings(self, trials: _Trials) -> tuple[IntArray, IntArray]:
-        """Pairs of a trial and the first path of each link that sounded its snapshot."""
-        owner, index = expand(self.leading_start, trials.snapshot)
-        return owner, self.leading[index]
-
-    def _punctual(self, trials: _Trials) -> FloatArray:
-        """Log probability of the paths that come earlier than a line of sight would."""
-        paths, (owner, path) = self.hypotheses.paths, self._soundings(trials)
-        offset, slot = trials.state[owner, POSITION] - paths.origin[path], BIAS + paths.slot[path]
-        distance, slope = np.linalg.norm(offset, axis=1), np.zeros((len(owner), len(self.free)))
-        slope[:, POSITION], slope[np.arange(len(owner)), slot] = (
-            offset / (distance[:, None] + 1e-9),
-            1,
-        )
-        variance = np.einsum("pi,pij,pj->p", slope, self._covariance(trials, VAGUE)[owner], slope)
-        lead = distance + trials.state[owner, slot] - self.hypotheses.reach[path]
-        early = lead > 4 * np.sqrt(abs(variance) + self.hypotheses.shift_variance[path])
-        return np.log(GHOST) * np.bincount(owner, early, len(trials.span))
 
 
 @cache

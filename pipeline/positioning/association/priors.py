@@ -89,6 +89,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     seeing = (blur > 0) & (blur < BLURRED) | (blur > 0) & ~paths.known[:, 1:4:2]
     direction *= seeing[..., None, None]
     timed, whole = paths.known[:, LENGTH], seeing.all(1)
+    complete = paths.known[:, :4].all(1) | model.planar
     length_variance = paths.covariance[:, LENGTH, LENGTH] + LENGTH_TOLERANCE**2
     reach, front, behind, single = _standing(paths, model, np.sqrt(length_variance))
     # A strong path that arrives before it left contradicts the clock, and all that rests on that.
@@ -96,7 +97,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     early &= paths.level > sounding_maximum(paths, paths.level) - REFLECTION_LOSS
     front *= np.where(sounding_maximum(paths, early) > 0, GHOST, 1)
     front = np.where((seeing == (blur > 0)).all(1), front, np.minimum(front, behind))
-    bounces = whole & timed & (blur.max(1) < BLURRED)
+    bounces = whole & complete & timed & (blur.max(1) < BLURRED)
 
     # Axes: (path, behind the station, behind the mobile).
     folded = paths.mirror.any(2) & seeing
@@ -192,6 +193,7 @@ def _standing(
     track = np.unique(paths.track, return_inverse=True)[1]
     overtaken = (np.bincount(track, ~first) >= 3)[track]
     front = first * np.exp(DIRECT_ODDS * ~overtaken - DIRECT_PER_DB * deficit)
+    front = np.maximum(front, first * paths.shadowed)
     rank = np.empty(len(paths))
     order = np.lexsort((length, paths.sounding))
     rank[order] = np.arange(len(paths)) - np.searchsorted(paths.sounding, paths.sounding[order])

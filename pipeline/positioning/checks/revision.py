@@ -25,6 +25,7 @@ from .screening import CLEAR, best_run
 TURNS = np.radians(0.125 * 2.0 ** np.arange(7))  # priors to try on misaligned arrays
 SHIFTS = 0.02 * 2.0 ** np.arange(5)  # m: the same on the stations' places, if there are several
 ANY_OFFSET = 300.0  # m: the prior on a clock offset
+GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, None)}
 HARMLESS = {"turn": 3e-4, "shift": 5e-3, "offset": 1e-2}  # rad and m: errors too small for a note
 PLAUSIBLE = 3.0  # log evidence under the best at which the widest prior is taken
 LEEWAY = 1.4  # factor within which deviations count as right
@@ -55,7 +56,7 @@ def pooled(solution: Solution, *, tempered: bool = False) -> Likelihood:
 def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:
     """A prior on the "turn", "shift" or "offset" of all stations; the mounting turns too."""
     prior = np.zeros(size)
-    by_station(prior)[:, {"turn": TURN, "shift": SHIFT, "offset": OFFSET}[name]] = std
+    by_station(prior)[:, GROUPS[name]] = std
     if name == "turn":
         prior[MOUNTING] = std
         by_station(prior)[:, TURN][:, :2] *= not model.planar
@@ -191,7 +192,7 @@ def heading_fault(campaign: Stretch, solution: Solution) -> tuple[str, bool]:
     # A wall's image reverses the sense of turning, unless the array takes its back for its front.
     folded = campaign.tables[0].mirrors[campaign.links[0].ends[1]].any()
     proven = fits(-1, np.pi / 2) or (fits(1, turn) and not (folded and fits(-1, image)))
-    proven |= np.sum(abs(wrap(recorded - found)) < tolerance) > len(found) / 10
+    proven |= bool(np.sum(abs(wrap(recorded - found)) < tolerance) > len(found) / 10)
     return fault, len(campaign.links) == 1 and not (proven or (not folded and fits(-1, image)))
 
 
@@ -228,7 +229,9 @@ def contradicted_links(campaign: Stretch, model: Model, solution: Solution) -> l
     kinds = np.split(
         solution.paths.kind, np.cumsum([len(table.value) for table in campaign.tables])
     )
-    for link in np.flatnonzero(model.used) if model.used.sum() > 1 and not model.clock_free else ():
+    for link in (
+        np.flatnonzero(model.used).tolist() if model.used.sum() > 1 and not model.clock_free else ()
+    ):
         table, own = campaign.tables[link], campaign.snapshots[link]
         rows = np.flatnonzero(best_in_group(table.snapshot, -table.column("delay")))
         at = own[table.snapshot[rows]]

@@ -48,13 +48,8 @@ class Growth:
         others: Likelihood,
         prior: StatePrior | None,
     ) -> None:
-        self.declared, self.count, self.model, self.others, self.prior = (
-            paths,
-            count,
-            model,
-            others,
-            None,
-        )
+        self.declared, self.count, self.model, self.others = paths, count, model, others
+        self.prior: StatePrior | None = None
         self.size = BIAS + paths.slots
         self.estimate = Estimate(
             state=np.zeros((count, self.size + RATES)),
@@ -138,7 +133,7 @@ class Growth:
             state[:, POSITION] + (1 - share) * length[:, None] * back,
         )
         point[rows] = (1 - share) * ends[0] + share * ends[1]
-        return kind, point
+        return kind, point * [1, 1, not self.model.planar]
 
     def _prepare(self) -> None:
         """Weigh the paths' hypotheses under the present poses and floors."""

@@ -146,7 +146,7 @@ def _candidates(
         own.known[:, end].all(1) | own.known[:, end.start] & model.planar
         for end in (STATION_END, MOBILE_END)
     )
-    folded, blind = own.mirror.any(2), station & ~own.known[:, MOBILE_END].any(1)
+    folded, blind = abs(own.mirror).sum(2) > 0, station & ~own.known[:, MOBILE_END].any(1)
     tried = np.c_[
         mostly, mostly, mobile_sees, mobile_sees & folded[:, 1], blind, blind & folded[:, 0]
     ]

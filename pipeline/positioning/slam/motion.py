@@ -13,9 +13,8 @@ from ..model import BIAS, DRIFT, HEIGHT
 # The variance that process noise adds in a step, over that of a measurement: from a standstill to
 # no smoothing at all.
 DENSITIES = 10.0 ** np.arange(-8, 13)
-PLAUSIBLE = (
-    2.0  # log likelihood under the best: too stiff a model misleads, a loose one costs little
-)
+PLAUSIBLE = 2.0  # log likelihood under the best at which the loosest density is taken
+CAUTION = 3.0  # on the density found: real accelerations last, unlike those of a random walk
 MANOEUVRE = 10.0  # a squared acceleration this many times the median raises the density there
 OUTAGE = 100.0  # a position with this many times the median variance tells nothing of the motion
 LEAST_SWERVE = 0.005  # rad per root metre: noise may hide a gentle bend
@@ -118,7 +117,8 @@ def drive_density(walk: RandomWalk) -> FloatArray:
     speed = np.median(np.linalg.norm(velocity, axis=1))
     rest = blind + (LEAST_SWERVE**2 * speed**3) * level + climb * (1 - level)
     near = usual * 10.0 ** np.arange(-4, 0.6, 0.5)
-    return walk.fit(raised * level, near[near >= walk.grid[0]], rest) * raised * level + rest
+    found = walk.fit(raised * level, near[near >= walk.grid[0]], rest)
+    return CAUTION * found * raised * level + rest
 
 
 def _outage_density(velocity: FloatArray, interval: FloatArray, seen: BoolArray) -> FloatArray:

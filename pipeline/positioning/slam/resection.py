@@ -4,8 +4,9 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, IntArray
 
-from ..association.joint_hypotheses import HEADING_STARTS, OBSERVABLE
+from ..association.joint_hypotheses import HEADING_STARTS
 from ..association.priors import ANGLE_TOLERANCE, LENGTH_TOLERANCE
+from ..association.trials import OBSERVABLE
 from ..measurement_model import (
     GATES,
     LINE_OF_SIGHT,

@@ -118,7 +118,7 @@ def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Flo
 
 def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
     """Join finished fixes by the motion model alone; without covariances, none result."""
-    result, fixed = unsmoothed(position, covariance), np.isfinite(position).all(1)
+    result, fixed = unsmoothed(position, covariance), np.isfinite(position.sum(1))
     span = _span(time, fixed)
     if span is None:
         return result

@@ -51,7 +51,7 @@ def test_campaigns_without_paths(street, measure, snapshots, motion):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_paths_with_holes_break_nothing_and_are_seldom_located(street, measure, seed):
-    random, data = np.random.default_rng(seed), measure(street(snapshots=20))
+    random, data = np.random.default_rng(seed), measure(street(snapshots=8).strongest(9))
     value, std = data.table.value, data.table.std
     value[:, :4] = random.uniform([-1.5, 0.5] * 2, [1.5, 2.6] * 2, (len(value), 4))
     value[:, 4] = random.uniform(-2e-8, 5e-7, len(value))

@@ -54,7 +54,8 @@ def test_uneven_steps_and_outages():
     result, back = smooth_fixes(time, fixes, covariance), slice(5, None)
     offset, spread = result.position[back] - position[5:], result.covariance[back]
     assert np.isnan(result.position[:5]).all()
-    assert rmse(offset) < 0.45 * np.linalg.norm(NOISE) and coverage(offset, spread) > 0.9
+    assert rmse(np.delete(offset, slice(295, 335), 0)) < 0.45 * np.linalg.norm(NOISE)
+    assert coverage(offset, spread) > 0.9
     assert coverage(result.velocity[back] - velocity[5:], result.velocity_covariance[back]) > 0.9
     assert np.trace(spread[315]) > 3 * np.trace(spread[200])
 

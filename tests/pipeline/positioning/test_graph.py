@@ -1,0 +1,180 @@
+"""The sparse solver and the measurement model, against dense algebra, differences and GTSAM."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial.transform import Rotation
+
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
+from beamtrack.pipeline.geometry import direction_angles, wrap
+from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.positioning.measurement_model import (
+    ANCHOR,
+    LINE_OF_SIGHT,
+    MIRROR,
+    SCATTERER,
+    linearize,
+)
+from beamtrack.pipeline.positioning.model import Likelihood, Model, Noise
+from beamtrack.pipeline.positioning.observations import observe
+from beamtrack.pipeline.positioning.single_bounce import MOBILE, POINT, STATION
+from beamtrack.pipeline.positioning.slam.cholesky import SparseCholesky
+from beamtrack.pipeline.positioning.slam.graph import Graph
+from beamtrack.pipeline.positioning.slam.growth import Growth
+from beamtrack.pipeline.positioning.slam.motion import Motion
+from beamtrack.pipeline.positioning.stretches import Stretch
+from beamtrack.pipeline.simulation.scene import Receiver, Scatterer
+
+MODEL = Model(
+    clock="known",
+    heading_free=False,
+    height=None,
+    planar=False,
+    drive=True,
+    noise=Noise(angle_floor=np.zeros(1)),
+    prior_std=np.zeros(10),
+    shared=np.zeros(10),
+    used=np.ones(1, bool),
+    free_space=np.array([[np.nan, 3.0]]),
+)
+
+
+def observed(data, model=MODEL):
+    time = data.poses.time
+    stretch = Stretch(
+        time=time,
+        links=[Link.from_poses(data.poses)],
+        tables=[data.table],
+        snapshots=[np.arange(len(time))],
+    )
+    return observe(stretch, model, [np.unique(data.identity, return_inverse=True)[1]])
+
+
+def test_the_frontal_factors_equal_dense_algebra():
+    random, size = np.random.default_rng(0), 300
+    jacobian = np.triu(np.tril(random.standard_normal((size, size)), 7))
+    jacobian[:, 90::70] += np.triu(random.standard_normal((size, size)))[:, 90::70]
+    matrix = jacobian.T @ jacobian + np.eye(size)
+    matrix *= np.outer(*[10 ** random.uniform(-3, 3, size)] * 2)
+    factors, right = (
+        SparseCholesky(sparse.csr_array(matrix), np.arange(0, size, 3)),
+        random.standard_normal((size, 2)),
+    )
+    np.testing.assert_allclose(factors.solve(right), np.linalg.solve(matrix, right), rtol=1e-6)
+    index = np.arange(size).reshape(-1, 3)
+    wanted = np.linalg.inv(matrix)[index[:, :, None], index[:, None]]
+    np.testing.assert_allclose(factors.marginals(index)[0], wanted, rtol=1e-6)
+    assert factors.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+
+
+@pytest.mark.parametrize("kind", [LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR])
+def test_the_jacobians_are_those_of_finite_differences(street, measure, kind):
+    paths, random = observed(measure(street(snapshots=2))), np.random.default_rng(0)
+    state, point = random.normal(0, 9, (len(paths), 9)), random.normal(0, 30, (len(paths), 3))
+    kinds, step = np.full(len(paths), kind), 1e-6
+    local = linearize(paths, kinds, state, point)
+
+    def check(jacobian, paths=paths, state=state, point=point, rows=slice(None)):
+        moved = (local.residual - linearize(paths, kinds, state, point).residual) / step
+        np.testing.assert_allclose(jacobian[:, rows], moved[:, rows], atol=2e-5)
+
+    for axis, shift in enumerate(step * np.eye(3)):
+        check(local.by_place[:, :, POINT, axis], point=point + shift)
+        check(local.by_place[:, :, MOBILE, axis], state=state + np.r_[shift, np.zeros(6)])
+        check(local.by_place[:, :, STATION, axis], paths.corrected(np.r_[shift, np.zeros(7)]))
+        check(local.by_turn[..., axis], paths.corrected(step * np.eye(10)[3 + axis]), rows=slice(2))
+    for column in (3, 4):
+        check(local.by_state(paths.slot, 5)[..., column], state=state + step * np.eye(9)[column])
+
+
+def test_optimum_and_marginals_agree_with_gtsam(street, measure):
+    """The same graph, written in angles and with numerical Jacobians, for an independent solver."""
+    gtsam = pytest.importorskip("gtsam")
+    receiver = Receiver(waypoints=((25, -3, 1.5), (33, 2, 1.5)), heading=10)
+    drive = street(
+        snapshots=8, receiver=receiver, ground=None, scatterer=(Scatterer(position=(12, 6, 6)),)
+    ).strongest(7)
+    data, density = measure(drive, bias=2.0, folded=False, noise=0.5), 3.0
+    prior_std = np.array([0, 0, 0, 2e-3, 2e-3, 2e-3, 5.0, 0, 0, 0])
+    model = replace(MODEL, clock="offset", prior_std=prior_std, shared=2.0 * np.eye(10)[6])
+    paths, flat = observed(data, model), Likelihood.flat(10)
+    estimate, interval = Growth(paths, 8, model, flat, None).estimate, np.diff(drive.time)
+    assert set(estimate.kind) >= {LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR}
+    motion = Motion(first=0, interval=interval, density=np.full((7, 3), density), doppler=False)
+    start = estimate.state.copy(), estimate.point.copy()
+    graph = Graph(paths, model, estimate, np.ones(8, bool), motion=motion)
+    for _ in range(6):
+        graph.optimize(1, flat)
+    shared = graph.likelihood.posterior(prior_std)[1]
+
+    factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+
+    def add(keys, covariance, error):
+        def evaluate(_, values, jacobians):
+            at = [values.atVector(key) for key in keys]
+            for k in range(len(at)) if jacobians is not None else ():
+                moves = (
+                    [*at[:k], at[k] + step, *at[k + 1 :]] for step in 1e-7 * np.eye(len(at[k]))
+                )
+                jacobians[k] = np.array([error(*each) - error(*at) for each in moves]).T / 1e-7
+            return error(*at)
+
+        factors.add(
+            gtsam.CustomFactor(gtsam.noiseModel.Gaussian.Covariance(covariance), keys, evaluate)
+        )
+
+    def path_factor(row, kind):
+        s, station, units = paths.snapshot[row], drive.tx_position[0], [1, 1, 1, 1, SPEED_OF_LIGHT]
+        used = slice(2 * (kind == ANCHOR), 5)
+
+        def error(state, shared, point=station):
+            mobile, out, length = state[:3], state[:3] - station, np.linalg.norm(point - state[:3])
+            if kind == SCATTERER:
+                out, length = point - station, length + np.linalg.norm(point - station)
+            elif kind == MIRROR:
+                normal = (point - station) / np.linalg.norm(point - station)
+                out = mobile - 2 * (mobile - (point + station) / 2) @ normal * normal - station
+            turned = Rotation.from_rotvec(shared[:3]).as_matrix() @ drive.tx_rotation[s]
+            angles = (
+                *direction_angles(out @ turned),
+                *direction_angles((point - mobile) @ drive.rx_rotation[s]),
+            )
+            return wrap(np.r_[angles, length + shared[3]] - data.table.value[row, :5] * units)[used]
+
+        keys = [s, 100] + [200 + estimate.landmark[row]] * (kind != LINE_OF_SIGHT)
+        add(keys, np.diag((data.table.std[row, :5] * units)[used] ** 2), error)
+
+    for row, kind in zip(graph.rows, graph.kind.tolist(), strict=True):
+        path_factor(row, kind)
+    for s, dt in enumerate(interval):
+        process = density * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(3))
+        add([s, s + 1], process, lambda a, b, dt=dt: b - np.kron([[1, dt], [0, 1]], np.eye(3)) @ a)
+    add([100], np.diag(prior_std[3:7] ** 2), lambda shared: shared)
+    values.insert(100, np.array([0, 0, 0, 2.0]))
+    for s in range(8):
+        values.insert(s, np.r_[start[0][s, :3], 0, 0, 0])
+    for label in graph.landmarks:
+        values.insert(200 + label, start[1][label])
+    found = gtsam.GaussNewtonOptimizer(factors, values).optimize()
+    marginals, columns = gtsam.Marginals(factors, found), [0, 1, 2, 5, 6, 7]
+
+    def compare(key, mean, covariance):
+        theirs = marginals.marginalCovariance(key)
+        std = np.sqrt(theirs.diagonal())
+        np.testing.assert_allclose((mean - found.atVector(key)) / std, 0, atol=0.03)
+        np.testing.assert_allclose((covariance - theirs) / np.outer(std, std), 0, atol=0.02)
+
+    compare(100, estimate.shared[3:7], shared[3:7, 3:7])
+    for s, index in enumerate(graph.state_index):
+        total = (
+            estimate.covariance[s] + graph.sensitivity[index] @ shared @ graph.sensitivity[index].T
+        )
+        compare(s, estimate.state[s, columns], total[columns][:, columns])
+    for label, slope in zip(graph.landmarks, graph.sensitivity[graph.point_index], strict=True):
+        compare(
+            200 + label,
+            estimate.point[label],
+            estimate.point_covariance[label] + slope @ shared @ slope.T,
+        )
