@@ -87,6 +87,16 @@ class Engine:
             finally:
                 self._task_bar = None
 
+    def local_workers(self) -> int:
+        """Start workers on this machine now, if that is where tasks run, and count them."""
+        from dask.system import CPU_COUNT
+
+        wanted = self._workers or CPU_COUNT
+        if self._client is not None or wanted == 1:
+            return 0
+        self._client = self._stack.enter_context(local_client(wanted))
+        return wanted
+
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`function` of each item, in order."""
         items = list(items)

@@ -20,6 +20,7 @@ from beamtrack.pipeline.estimation.snapshot import check_method
 from beamtrack.pipeline.settings import Settings
 
 from .calibrate import calibrate_links, calibrated
+from .compiling import compile_ahead
 from .engine import Engine
 from .estimates import achievable_rates, estimate_links, measured_profile
 from .sides import with_sides
@@ -67,6 +68,7 @@ def run_campaign(
     engine = Engine(workers, scheduler, client, files, progress)
     with held_folders(output) as folders, engine:
         work, estimation = folders.work, settings.estimation
+        compile_ahead([recording.sounder for recording in recordings], estimation, engine)
         with engine.stage("Calibrating"):
             calibrations = calibrate_links(recordings, chosen, estimation, engine, folders.output)
         mended = list(map(calibrated, recordings, calibrations))

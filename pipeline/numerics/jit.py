@@ -2,7 +2,7 @@
 
 Numba's own cache goes by the time and the folder of one source file, trusts what it reads, and
 shares an index between processes. Here each specialization is one checked file, named after all
-that the code was compiled from. This is the only module besides `simd` that uses Numba's internals.
+that the code was compiled from. Numba's internals are used only here, in `simd` and in `signatures`.
 """
 
 import hashlib
@@ -10,6 +10,7 @@ import inspect
 import os
 import pickle
 import sys
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -81,10 +82,25 @@ def first_compilation(announce: Callable[[], object]) -> Iterator[None]:
         def on_end(self, _: object) -> None:
             pass
 
-    if not any(next(folder.glob("*.code"), None) for folder in _folders() if os.path.isdir(folder)):
+    if nothing_stored():
         once()  # workers may be the ones that do it
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+def nothing_stored() -> bool:
+    """Whether no machine code is on disk, as after an installation."""
+    return not any(next(f.glob("*.code"), None) for f in _folders() if os.path.isdir(f))
+
+
+def can_store() -> bool:
+    """Whether what one process compiles can reach the others."""
+    for folder in [] if config.DISABLE_JIT else _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return True
+    return False
 
 
 class _MachineCode(caching.NullCache):
