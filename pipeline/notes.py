@@ -65,8 +65,8 @@ def _once_for_all_stations(notes: Iterable[Note]) -> list[Note]:
         name, text = named.groups() if named else ("", note)
         alike.setdefault((bool(named), text), []).append((name, note))
     merged = []
-    for (named, text), (*others, (last, note)) in alike.items():
-        if named and others:
+    for (of_station, text), (*others, (last, note)) in alike.items():
+        if of_station and others:
             names = ", ".join(name for name, _ in others)
             note = Note(f"Stations {names} and {last}: {text}", note.cause)
         merged.append(note)

@@ -2,7 +2,7 @@
 
 Numba's own cache goes by the time and the folder of one source file, trusts what it reads, and
 shares an index between processes. Here each specialization is one checked file, named after all
-that the code was compiled from. Numba's internals are used only here, in `simd` and in `signatures`.
+that the code was compiled from. Only this module, `simd` and `signatures` use Numba's internals.
 """
 
 import hashlib
@@ -23,12 +23,13 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core import caching, compiler, config, event, serialize
+from numba.core import caching, compiler, event, serialize
 from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from . import simd
 
+config: Any = numba.config  # its fields are made at run time
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # No fast math: each caller holds its own optimized copy of a function, and the order of loading
@@ -58,7 +59,7 @@ def kernel(function: Function) -> Function:
 def _cached(function: Function, options: dict[str, Any]) -> Function:
     dispatcher: Any = numba.njit(**options)(function)
     if numba.extending.is_jitted(dispatcher):  # not with NUMBA_DISABLE_JIT
-        dispatcher._cache = _MachineCode(dispatcher)
+        cast(Any, dispatcher)._cache = _MachineCode(dispatcher)
     return cast(Function, dispatcher)
 
 
@@ -206,7 +207,7 @@ def _fingerprint(dispatcher: Any) -> str:
 @cache
 def _describe_function(dispatcher: Any) -> tuple[str, list[Any]]:
     """A digest of one function's instructions and the values it freezes, and whom it calls."""
-    function, callees = dispatcher.py_func, {}
+    function, callees = dispatcher.py_func, dict[Any, None]()
     codes = list(_nested(function.__code__))
     names = list(dict.fromkeys(name for code in codes for name in code.co_names))
 
@@ -257,7 +258,7 @@ def _describe_type(kind: Any) -> object:
     """Numba's name of a type, with the fields of named tuples, which that name leaves out."""
     if isinstance(kind, tuple | numba.types.BaseTuple):
         fields = getattr(kind, "fields", ())
-        return type(kind).__name__, fields, [_describe_type(member) for member in kind]
+        return type(kind).__name__, fields, [_describe_type(member) for member in cast(Any, kind)]
     return str(kind)
 
 

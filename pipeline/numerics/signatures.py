@@ -6,7 +6,7 @@ import importlib
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -44,7 +44,7 @@ def _encoded(kind: Any) -> Any:
         return [_encoded(kind.dtype), kind.ndim, kind.layout, not kind.mutable]
     if isinstance(kind, types.BaseTuple):
         named = getattr(kind, "instance_class", None)
-        return {_full_name(named) if named else "tuple": [*map(_encoded, kind)]}
+        return {_full_name(named) if named else "tuple": [*map(_encoded, cast(Any, kind))]}
     if isinstance(kind, types.Record):
         return {"record": ast.literal_eval(str(kind.dtype))}
     if isinstance(kind, types.Boolean):
