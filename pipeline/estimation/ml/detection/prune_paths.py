@@ -21,6 +21,7 @@ FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
 ROUGH = 0.2  # of what missing paths leave: a burst that gains less is the last
 BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how often
 HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
+ENTANGLED, OVERSTATED = 1e-3, 4.0  # under this share of its energy, by up to this factor
 CANCELLED = 0.8  # of a path's energy; two that merely share one path add up
 MAX_JUMPS = 12  # to another lobe, tried in one go
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
@@ -144,10 +145,18 @@ def _noise_bound(solution: Solution, rules: Rules) -> float:
     return max(min(projected, solution.residual.floor), rules.least)
 
 
+def _certain_support(fit: Fit) -> FloatArray:
+    """The support, less what first order may overstate where a neighbour takes nearly all."""
+    support = fit.support / np.where(fit.support < ENTANGLED * fit.energy, OVERSTATED, 1)
+    return support if fit.assured is None else np.maximum(support, fit.assured)
+
+
 def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solution:
     """Drop the paths whose support is under the threshold times their `noise`."""
     need = np.full(len(solution.omega), rules.threshold * noise)
-    while (fit := solution.fit) is not None and np.count_nonzero(weak := fit.support < need):
+    while (fit := solution.fit) is not None and np.count_nonzero(
+        weak := _certain_support(fit) < need
+    ):
         drop = weak & (fit.energy < need)
         if drop.any():
             solution, need = fitted(solution, fit.omega[~drop], rules), need[~drop]

@@ -84,7 +84,9 @@ class Fit(Point):
 
     def assuring(self, support: FloatArray) -> "Fit":
         """The same fit, once its paths are known to have at least this support."""
-        fit = replace(self, assured=np.maximum(self.support, support))
+        fit = replace(
+            self, assured=support if self.assured is None else np.maximum(self.assured, support)
+        )
         vars(fit)["inverse"] = self.inverse
         return fit
 
