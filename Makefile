@@ -6,6 +6,7 @@ BIN = $(VENV)/bin
 
 demo: $(VENV)/.installed
 	$(BIN)/beamtrack run data_samples/demo.h5 -o demo
+	$(BIN)/beamtrack run data_samples/stations.h5 -o demo-stations
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --dist loadfile

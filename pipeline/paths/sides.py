@@ -75,7 +75,7 @@ def _mirrored(table: PathTable, array: ArrayManifold, end: int, chosen: BoolArra
     nudged = table.value[chosen, None] + NUDGE * np.eye(size + 1, size)
     images = _images(table, array, end, nudged.reshape(-1, size)).reshape(nudged.shape)
     slope = np.tile(np.eye(size), (len(chosen), 1, 1))
-    changed = [own.start, own.start + 1, *range(table.layout.nonlinear, size)]
+    changed = np.r_[own, table.layout.nonlinear : size]
     change = (images[:, :-1] - images[:, -1:]).mT
     change[:, own.start] = np.arcsin(np.sin(change[:, own.start]))  # across 180 degrees
     slope[np.ix_(chosen, changed)] = np.nan_to_num(change[:, changed]) / NUDGE

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -178,9 +179,10 @@ def join_tables(tables: Sequence[PathTable], correlation: FloatArray | None = No
     if correlation is None and first.correlation is not None:
         correlation = np.concatenate([np.asarray(table.correlation) for table in tables])
     names = ("count", "status", *PATH_FIELDS)
+    joined: dict[str, Any] = {n: np.concatenate([getattr(t, n) for t in tables]) for n in names}
     return replace(
         first,
-        **{name: np.concatenate([getattr(table, name) for table in tables]) for name in names},
+        **joined,
         correlation=correlation,
         quality={name: np.concatenate([t.quality[name] for t in tables]) for name in first.quality},
     )

@@ -24,7 +24,7 @@ def steering(index: int | IntArray | FloatArray, omega: FloatArray, order: int =
     Args:
         index: The samples' places, or their number.
     """
-    phase = 1j * (np.arange(index) if np.ndim(index) == 0 else np.asarray(index))[:, None]
+    phase = 1j * (index if isinstance(index, np.ndarray) else np.arange(index))[:, None]
     return phase**order * np.exp(phase * omega) if order else np.exp(phase * omega)
 
 

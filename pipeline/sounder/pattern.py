@@ -144,7 +144,7 @@ class PatternArray(SphericalManifold):
         if not self.partial:
             return grazing
         beyond = (coordinates + sign * SAME_ANGLE for sign in (-1, 1))
-        outward = sum(np.sign(wrap(c - self.clamped(c)).round(9)) for c in beyond)
+        outward = np.sign([wrap(c - self.clamped(c)).round(9) for c in beyond]).sum(0)
         return outward if grazing is None else outward + grazing
 
     def at_edge(self, coordinates: FloatArray, margin: FloatArray) -> BoolArray:

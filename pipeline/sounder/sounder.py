@@ -231,9 +231,9 @@ class Sounder:
                 continue
             if np.size(value) not in sizes or not all(0 < v < np.inf for v in np.ravel(value)):
                 raise InputError(f"{name} is {value}: give a positive number in SI units")
-        if np.ndim(self.element_spacing):
+        if self.element_spacing is not None and np.ndim(self.element_spacing):
             object.__setattr__(
-                self, "element_spacing", tuple(np.ravel(self.element_spacing).tolist())
+                self, "element_spacing", tuple(np.ravel([self.element_spacing]).tolist())
             )
         placed = any(isinstance(a, ElementArray) and a.positions.any() for a in (self.tx, self.rx))
         if self.carrier_frequency is None and (placed or self.element_spacing is not None):

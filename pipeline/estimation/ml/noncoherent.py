@@ -7,7 +7,6 @@ and only the magnitudes say where it comes from.
 from functools import lru_cache
 
 import numpy as np
-from scipy import optimize
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.geometry import wrap
@@ -110,6 +109,8 @@ def _next_delay(
 
 def _fit_delays(problem: Problem, omega: FloatArray) -> tuple[FloatArray, ComplexArray]:
     """The delays near those of `omega` that leave least, and the signatures (path, beam pair)."""
+    from scipy import optimize  # few campaigns come here, and it takes a tenth of a second
+
     cell, data = problem.band.cell, problem.data.astype(complex)
     index = 1j * np.arange(data.shape[1])
 

@@ -1,8 +1,9 @@
 """Undeclared hardware errors as random effects: a further noise that the paths bring with them.
 
-Each error is a complex log-gain with a Gaussian prior. One family is allowed for: an error for
-each row and column of elements, for each element, or for each beam of one end or both. Errors of
-single beam pairs come on top, and catch whatever the family misses.
+This is the fallback for what self-calibration cannot learn: a lone snapshot, a still scene, or
+hardware that changes. Each error is a complex log-gain with a Gaussian prior. One family is allowed
+for: an error for each element, or for each port. Errors of single port pairs come on top, and catch
+whatever the family misses.
 
 The paths that carry the errors, the hosts, are held still during a fit. Were they free, they would
 drift into the beams' nulls, where a large gain lets small errors explain anything.
@@ -15,13 +16,12 @@ from scipy import linalg, special
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.paths.parameters import DOPPLER
-from beamtrack.pipeline.sounder.manifold import UniformArray
 
 from ..delay_projection import Problem, Projection
 from ..ends import End
 from ..refinement.shapes import footprints, gain_atoms
 
-FAMILIES = ("line", "element", "beam", "tx_beam", "rx_beam")
+FAMILIES = ("element", "port")
 CONFIDENCE = 0.05  # errors are taken to be as large as the data leave this likely
 PHASE_SHARE = 1.5  # they may lie more in phase, which turns angles, than in amplitude
 SMALL = 0.5  # log-gains beyond this are left to the first-order model
@@ -65,23 +65,9 @@ class Errors:
         return PHASE_SHARE * self.variance * freedom / special.gammaincinv(freedom, CONFIDENCE)
 
 
-def _of_beams(family: str | None) -> bool:
-    return family is not None and family.endswith("beam")
-
-
-def incidence(end: End, family: str | None) -> FloatArray:
-    """Which elements or beams (rows) each error of a family (columns) acts on."""
-    size = end.beams.shape[0 if _of_beams(family) else 1]
-    other_end = "tx_beam" if end.first else "rx_beam"
-    if family in (None, other_end) or len(end.beams) == 1:  # a lone beam's error is the gain's
-        return np.zeros((size, 0))
-    if family != "line":
-        return np.eye(size)
-    if not isinstance(end.manifold, UniformArray):
-        return np.zeros((size, 0))
-    rows, columns = end.manifold.shape
-    lines = np.eye(rows).repeat(columns, 0), np.tile(np.eye(columns), (rows, 1))
-    return np.hstack([line[:, : 0 if line.shape[1] == 1 else None] for line in lines])
+def family_size(end: End, family: str | None) -> int:
+    """How many errors an end has. Those behind a lone port are part of each path's gain."""
+    return 0 if family is None or len(end.beams) == 1 else end.beams.shape[family == "element"]
 
 
 class Hosts:
@@ -105,37 +91,34 @@ class Hosts:
             return band @ footprints(gain_atoms(dictionary, omega, tx, rx), gain)
 
         self.paths = seen(tx, rx)
-        acts = [incidence(end, errors.family) for end in dictionary.ends]
+        sizes = [family_size(end, errors.family) for end in dictionary.ends]
         by_tx, by_rx = (
-            _weighted(end, acts_on.T, omega, errors.family)
-            for end, acts_on in zip(dictionary.ends, acts, strict=True)
+            _parts(end, omega, errors.family) if size else own[None][:0]
+            for end, own, size in zip(dictionary.ends, (tx, rx), sizes, strict=True)
         )
         self.slopes = np.concatenate([seen(by_tx, rx), seen(tx, by_rx)])
         self.higher_order = np.zeros_like(self.paths)
         if errors.values is not None and abs(errors.values).max(initial=0) < SMALL:
-            parts = np.split(errors.values, [len(by_tx)])
-            erring = (
-                _weighted(end, np.exp(acts_on @ values)[None], omega, errors.family)[0]
-                for end, acts_on, values in zip(dictionary.ends, acts, parts, strict=True)
+            parts = np.split(np.exp(errors.values), sizes[:1])
+            erring = map(np.tensordot, parts, (by_tx, by_rx), (1, 1))
+            tx, rx = (
+                new if size else old for new, old, size in zip(erring, (tx, rx), sizes, strict=True)
             )
             self.higher_order = (
-                seen(*erring) - self.paths - np.tensordot(errors.values, self.slopes, 1)
+                seen(tx, rx) - self.paths - np.tensordot(errors.values, self.slopes, 1)
             )
 
 
-def _weighted(
-    end: End, weights: ComplexArray, omega: FloatArray, family: str | None
-) -> ComplexArray:
-    """An end's vectors (n, path, polarization x port) under weights (n, element or port)."""
+def _parts(end: End, omega: FloatArray, family: str | None) -> ComplexArray:
+    """Each element's or port's part of an end's vectors, (error, path, polarization x port)."""
     elements = end.manifold.element_responses(omega[:, end.columns])[0]
-    if _of_beams(family):
-        ports = weights[:, None, None] * (elements @ end.beams.T) @ end.mixing.T
-    else:
-        ports = (weights[:, None, None] * elements).reshape(-1, len(end.matrix)) @ end.matrix
-        ports = ports.reshape(len(weights), *elements.shape[:2], len(end.beams))
+    inner, outer = (
+        (elements, end.matrix) if family == "element" else (elements @ end.beams.T, end.mixing.T)
+    )
+    ports = np.moveaxis(inner, 2, 0)[..., None] * outer[:, None, None]
     if end.time is not None:
         ports = ports * end.phases(omega[:, DOPPLER, None])
-    return ports.reshape(len(weights), len(omega), ports.shape[2] * ports.shape[3])
+    return ports.reshape(len(ports), len(omega), -1)
 
 
 def overlaps(

@@ -305,7 +305,7 @@ def _polished(
     slopes = (gain @ peak.frames[1:])[:, :, 0] * (end.grid.step * end.manifold.observable)[
         :, None, None
     ]
-    if doppler and sweep is not None:
+    if doppler and sweep is not None and end.time is not None:
         turning = gain @ basis * (2j * np.pi * sweep.step * end.time)
         slopes = np.concatenate([slopes, (turning - turning @ basis.conj().mT @ basis)[None, :, 0]])
     slopes = slopes.swapaxes(0, 1)

@@ -59,7 +59,7 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
             # Of two that share one path, the weaker goes.
             weaker = np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()
-            hopeless[weaker] = not _cancels(fit, weaker)
+            hopeless[weaker] = not _cancels(fit, int(weaker))
         # While paths are missing, polishing these is wasted: the next round moves them anyway.
         size = fit.residual.size
         missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))

@@ -240,8 +240,10 @@ def linearized(
     """The normal equations at a point, for its own residual or another."""
     dictionary, residual = problem.dictionary, point.residual if residual is None else residual
     if dictionary.nested:
-        parameters = point.gain, dictionary.free, *dictionary.layout.polarizations
-        return kernels.normal_equations(*point.vectors, residual, *parameters)
+        (tx, rx, band), (sent, received) = point.vectors, dictionary.layout.polarizations
+        return kernels.normal_equations(
+            tx, rx, band, residual, point.gain, dictionary.free, sent, received
+        )
     return shapes_at(dictionary, point.omega, point.vectors, point.gain).normal_equations(residual)
 
 

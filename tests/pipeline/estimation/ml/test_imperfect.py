@@ -75,7 +75,7 @@ def test_undeclared_errors_are_noticed(trial, fault):
         assert estimate.hardware_error > 0.02
         assert estimate.fit > 1.05
         scores.append(t.errors(estimate)[1])
-    assert np.sqrt(np.mean(np.square(scores))) < 1.25
+    assert 0.35 < np.sqrt(np.mean(np.square(scores))) < 1.25  # cautious, within reason
 
 
 @pytest.mark.parametrize("per_subcarrier", [False, True])
