@@ -26,6 +26,7 @@ CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
 UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
 STRUCTURED = 0.25  # of an end's residual: if gains explain less in each fold, it is multipath
 FINE_ERRORS = 0.1  # of a path's energy; coupling leaves less, and more is unresolved multipath
+DROWNED = 0.1  # of that: unresolved paths tilt the band by up to so much
 STALLED = 0.3  # of the last round's: a residual that stays above this has stopped falling
 
 # Each link's question and, for each fold of its sample, the paths to start from; or None.
@@ -110,8 +111,20 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
             return
         if not worthwhile or (not found and turn >= len(SECTORS)):
             learner.retire()
-    elif not found and (not hidden or turn >= FRESH_ROUNDS):
+    elif (found and turn >= len(SECTORS) and _drowned(learner, members[0][0])) or (
+        not found and (not hidden or turn >= FRESH_ROUNDS)
+    ):
         learner.retire()
+
+
+def _drowned(band: Learner, lesson: Lesson) -> bool:
+    """Whether the arrays' residual, which stays, is large enough to have made the band's errors."""
+    left = [lesson.typical("error", end) for end in (0, 1) if not _learned(lesson, end)]
+    return bool(np.mean(abs(band.values) ** 2) < DROWNED * max(left, default=0))
+
+
+def _learned(lesson: Lesson, part: int) -> bool:
+    return part in lesson.learners and bool(lesson.learners[part].values.any())
 
 
 def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner]:

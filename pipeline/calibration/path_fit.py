@@ -15,6 +15,7 @@ from ..sounder.channel_model import path_jacobian
 from ..sounder.sounder import Sounder
 
 RIDGE = 1e-10  # of the diagonal, for what two coinciding paths or a blind axis leave undetermined
+ROUGH = 0.01  # of what missing paths and errors leave: a step that gains less is not worth taking
 LONGEST_TURN = 0.3  # of an end's coordinates in one step; the model is far from linear beyond
 
 
@@ -149,7 +150,8 @@ class PathFit:
             scale = _scale(fit.hessian)
             damped = fit.hessian / scale / scale[:, None] + damping * np.eye(len(scale))
             step = np.linalg.solve(damped, fit.gradient / scale) / scale
-            if step @ fit.gradient < noise * len(fit.omega):
+            unexplained = fit.cost - noise * fit.seen.samples
+            if step @ fit.gradient < max(noise * len(fit.omega), ROUGH * unexplained):
                 break
             trial = fit._moved(step.reshape(len(fit.omega), -1))
             if trial.cost < fit.cost:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
-from ..estimation.direction_scan import best_direction, scan_of
+from ..estimation.direction_scan import best_direction, orthonormal, scan_of
 from ..paths.parameters import END_COLUMNS
 from ..sounder.channel_model import doppler_phases
 from ..sounder.manifold import ArrayManifold
@@ -19,6 +19,7 @@ from .path_fit import Observation, PathFit
 from .strong_paths import loudest_footprints
 
 TOLERANCE = 0.3  # of the ports' typical value: 17 degrees; a port further off is an outlier
+STANDS_OUT = 0.45  # of it, left in the worst port by a plain fit; errors of 20 % seldom leave more
 ANCHORS, CANDIDATES = 8, 8  # ports that are each taken as right in turn, and directions polished
 MOST_PORTS = 256  # in larger arrays a gross port is a small error, which gradients find
 SURE_INLIERS = 4  # a ramp and a gain fit any two ports, and chance a third
@@ -59,6 +60,9 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     if array.polarizations > 1 or not 2 < live.sum() <= MOST_PORTS:
         return None
     values, scan = end_values(fit, end), scan_of(array)
+    fitted = orthonormal(array.responses(fit.omega[:1, END_COLUMNS[end]])[0, 0])[0]
+    if abs(values - fitted * np.vdot(fitted, values)).max() < STANDS_OUT:
+        return None
     waves, losses = scan.bases[:, 0], []
     anchors = np.argsort(-abs(values))[: min(ANCHORS, live.sum())]
     gains = values[anchors] / np.where(waves[:, anchors] == 0, np.inf, waves[:, anchors])
