@@ -1,8 +1,8 @@
 """The stage before estimation: learn the hardware from a sample of each link's snapshots."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial, reduce
 from math import prod
@@ -65,12 +65,7 @@ def calibrate_links(
         folder: The results folder, for the cache and for `calibration.h5`; or None.
     """
     store = None if folder is None else Store(folder, "calibration")
-    links = [
-        (each.link, each.sounder, each.parts, [*map(content_stamps, each.parts)])
-        for each in (recordings if store is not None else ())
-    ]
-    samples = [spread_rows(rows, LARGEST_SAMPLE) for rows in chosen], [*map(len, chosen)]
-    key = digest([estimation_release(), links, samples, settings.calibrate, settings.method])
+    key = "" if store is None else _key(recordings, chosen, settings)
     if store is not None and store.has(key):
         stored = store.load(key)
         calibrations = [
@@ -102,6 +97,18 @@ def save_calibration(
     write_calibration({each.name: (ours.sounder, each.sounder) for each, ours in pairs}, path)
 
 
+def _key(
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    settings: EstimationSettings,
+) -> str:
+    links = []
+    for each, rows in zip(recordings, chosen, strict=True):
+        sample, stamps = spread_rows(rows, LARGEST_SAMPLE), [*map(content_stamps, each.parts)]
+        links.append([each.sounder, each.parts, stamps, len(rows), sample, each.link.take(sample)])
+    return digest([estimation_release(), links, settings.calibrate, settings.method])
+
+
 def _calibrate(
     recordings: Sequence[Recording],
     chosen: Sequence[range | IntArray],
@@ -116,13 +123,17 @@ def _calibrate(
     lessons = [Lesson(found, found.sounder) for found in screenings]
     # The paper's estimators are kept as published.
     if settings.method == "ml" and any(any(found.suspect) for found in screenings):
-        _learn(lessons, recordings, chosen, engine)
+        with _survived("its errors could not be learned"):
+            learned = [Lesson(found, found.sounder) for found in screenings]
+            _learn(learned, recordings, chosen, engine)
+            lessons = learned
     calibrations = [
         _for_method(_verdict(lesson, recording), recording, settings)
         for lesson, recording in zip(lessons, recordings, strict=True)
     ]
     if settings.calibrate and settings.method == "ml":
-        calibrations = _with_spacing(calibrations, recordings, chosen, engine)
+        with _survived("its element spacing could not be checked"):
+            calibrations = _with_spacing(calibrations, recordings, chosen, engine)
     return with_stations(calibrations, [recording.name for recording in recordings])
 
 
@@ -197,10 +208,8 @@ def _with_spacing(
             spacings = learn_spacing(sightings) if count > FITTED else None
     if spacings is None:
         return calibrations
-    return [
-        with_spacing(*each, link.ends[1])
-        for *each, link in zip(calibrations, spacings, links, strict=True)
-    ]
+    each_link = zip(calibrations, spacings, links, strict=True)
+    return [with_spacing(found, spacing, link.ends[1]) for found, spacing, link in each_link]
 
 
 def _directions(look: tuple[Sample, Sounder]) -> FloatArray:
@@ -235,16 +244,23 @@ def _for_method(
 
 def _screen(learn: bool, look: tuple[Sample, Sounder]) -> Screening:
     sample, sounder = look
-    if len(sample) == 0:
-        return Screening(sounder=sounder)
-    snapshots = np.array(list(sample.snapshots()))
+    if len(sample):
+        with _survived("it could not be checked"):
+            plain = all(part.conversion.pilots is None for part, _ in sample.pieces)
+            return screen(np.array(list(sample.snapshots())), sounder, learn=learn, reorder=plain)
+    return Screening(sounder=sounder)
+
+
+@contextmanager
+def _survived(outcome: str) -> Iterator[None]:
+    """A numerical breakdown must not end a campaign: estimation still doubts each snapshot."""
     try:
         with np.errstate(all="ignore"):
-            plain = all(part.conversion.pilots is None for part, _ in sample.pieces)
-            return screen(snapshots, sounder, learn=learn, reorder=plain)
-    except np.linalg.LinAlgError:  # estimation has its own word for each snapshot that is to blame
-        logging.getLogger(__name__).warning("The sounder could not be checked", exc_info=True)
-        return Screening(sounder=sounder)
+            yield
+    except InputError:
+        raise
+    except (ArithmeticError, LookupError, ValueError) as error:
+        logging.getLogger(__name__).warning("The sounder is used as it is: %s (%r)", outcome, error)
 
 
 def _answer(

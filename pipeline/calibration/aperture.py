@@ -120,8 +120,8 @@ def aperture_families(array: ArrayManifold) -> list[Family]:
         np.zeros((1, 2)), _envelope(array, coordinates), _dipoles(values, coordinates)
     )
     fields = np.broadcast_to(sources.fields(coordinates), values.shape)
-    heard = np.vecdot(fields, fields, axis=1).real
-    scalar = np.vecdot(fields, values, axis=1) / np.maximum(heard, 1e-4)
+    heard = np.linalg.vecdot(fields, fields, axis=1).real
+    scalar = np.linalg.vecdot(fields, values, axis=1) / np.maximum(heard, 1e-4)
     if (found := _lattice(sources, coordinates, scalar)) is None:
         return []
     sources, weights = found

@@ -74,8 +74,8 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
         if not (active := [learner for learner in learners if learner.active]):
             break
         answers = ask([_question(lesson, turn) for lesson in lessons])
-        for lesson, folds in zip(lessons, answers, strict=True):
-            lesson.fitted = [fold.fitted for fold in folds] or lesson.fitted
+        for lesson, replies in zip(lessons, answers, strict=True):
+            lesson.fitted = [reply.fitted for reply in replies] or lesson.fitted
         for learner in active:
             if folds := _folds(learner, answers):
                 learner.update(folds)
@@ -154,9 +154,9 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
             for seed in [each.seeds[end] for each, end in screenings if end in each.seeds][:1]:
                 learner.extend([PortGains("port gains", seed.ports)], seed.values)
             learners += [learner] if learner.families else []
-    for learner in learners:
-        for link, part in learner.members:
-            lessons[link].learners[part] = learner
+    for each in learners:
+        for link, part in each.members:
+            lessons[link].learners[part] = each
     return learners
 
 

@@ -78,5 +78,5 @@ def _best_lobe(
         change = np.linalg.solve(hessian, np.vecdot(columns, values).real[..., None])[..., 0]
         turn = change[:, :2].clip(-LONGEST_TURN, LONGEST_TURN) * array.observable
         coordinates, shift = array.moved(coordinates, turn), shift + change[:, 2]
-    best = np.nanargmax(abs(gain) ** 2 * energy)
-    return coordinates[best], float(doppler + shift[best])
+    winner = np.nan_to_num(abs(gain) ** 2 * energy).argmax()
+    return coordinates[winner], float(doppler + shift[winner])

@@ -5,7 +5,7 @@ free. So each of the three gets equations of its own, and their exact gradients 
 to the joint optimum.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -130,20 +130,40 @@ class EndResidual:
         return gram, root @ cross.view(float), pull.view(float)
 
 
+class ArraySums:
+    """One end's equations, summed over snapshots."""
+
+    def __init__(self, families: Sequence[Family]) -> None:
+        self._families, size = families, sum(family.size for family in families)
+        self._gram, self._pull = np.zeros((size, size), complex), np.zeros(2 * size)
+        self._taken: list[FloatArray] = []
+
+    def add(self, residual: EndResidual, precision: FloatArray) -> None:
+        """One more snapshot, with the precision of its paths."""
+        gram, taken, pull = residual.terms(self._families, precision)
+        self._gram += gram
+        self._pull += pull
+        self._taken.append(taken)
+
+    def total(self) -> Quadratic | None:
+        """None if nothing was added."""
+        if not self._taken:
+            return None
+        gram, taken = self._gram, np.concatenate(self._taken)
+        curvature = np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
+        return Quadratic(curvature - taken.T @ taken, self._pull)
+
+
 def array_equations(
-    residuals: Sequence[tuple[EndResidual, FloatArray]], families: Sequence[Family]
+    residuals: Iterable[tuple[EndResidual, FloatArray]], families: Sequence[Family]
 ) -> Quadratic:
-    """The sum over snapshots, each with the precision of its paths."""
-    size = sum(family.size for family in families)
-    gram, pull, taken = np.zeros((size, size), complex), np.zeros(2 * size), []
-    for residual, precision in residuals:
-        own, factor, force = residual.terms(families, precision)
-        gram += own
-        pull += force
-        taken.append(factor)
-    factor = np.concatenate([np.zeros((0, 2 * size)), *taken])
-    curvature = np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
-    return Quadratic(curvature - factor.T @ factor, pull)
+    """The sum over some snapshots, each with the precision of its paths."""
+    sums = ArraySums(families)
+    for residual in residuals:
+        sums.add(*residual)
+    total = sums.total()
+    assert total is not None
+    return total
 
 
 def band_equations(fit: PathFit, noise: float, paths: BoolArray | slice = slice(None)) -> Quadratic:
@@ -153,7 +173,7 @@ def band_equations(fit: PathFit, noise: float, paths: BoolArray | slice = slice(
     """
     footprints, spectra = fit.footprints[paths], fit.bands[: len(fit.omega)][paths]
     shared = footprints.conj() @ fit.footprints.T @ fit.bands[: len(fit.omega)]
-    pull = np.vecdot(spectra, footprints.conj() @ fit.seen.data - shared, axis=0)
-    energy = np.vecdot(spectra, footprints.conj() @ footprints.T @ spectra, axis=0).real
+    pull = np.linalg.vecdot(spectra, footprints.conj() @ fit.seen.data - shared, axis=0)
+    energy = np.linalg.vecdot(spectra, footprints.conj() @ footprints.T @ spectra, axis=0).real
     level = max(noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
     return Quadratic(energy / level, pull / level)

@@ -39,7 +39,7 @@ class Observation:
         data = snapshot.reshape(len(live), -1).astype(complex)
         data[~live] = 0
         with np.errstate(invalid="ignore", over="ignore"):
-            power = np.vecdot(data, data, axis=0).real
+            power = np.linalg.vecdot(data, data, axis=0).real
         usable = np.isfinite(power) & (power > 0)
         if sounder.calibration_subcarrier is not None:
             usable &= sounder.calibration_subcarrier != 0

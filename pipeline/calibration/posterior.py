@@ -133,13 +133,14 @@ class Validation:
     @property
     def promising(self) -> bool:
         """Whether the folds have anything in common."""
-        return sum(self.predicted) > EVIDENCE and np.count_nonzero(self._shares > 0) > 1
+        return sum(self.predicted) > EVIDENCE and int((self._shares > 0).sum()) > 1
 
     @property
     def confirmed(self) -> bool:
         """Whether all folds that show errors show much the same."""
         shares = self._shares
-        return self.promising and np.median(shares) > AGREEMENT and shares.min() > CONTRADICTION
+        agreed = self.promising and np.median(shares) > AGREEMENT
+        return bool(agreed and shares.min() > CONTRADICTION)
 
     @property
     def _shares(self) -> FloatArray:

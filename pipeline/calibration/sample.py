@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..paths.parameters import END_COLUMNS
 from ..sounder.sounder import Sounder
 from .error_families import Family
 from .lobes import with_right_lobes
-from .normal_equations import WITNESSES, EndResidual, Quadratic, array_equations, band_equations
+from .normal_equations import WITNESSES, ArraySums, EndResidual, Quadratic, band_equations
 from .path_fit import Observation, PathFit
 from .strong_paths import Doubt, strong_paths
 
@@ -82,7 +81,8 @@ def answer(
 ) -> Answer:
     """Fit each snapshot's strong paths, and sum what they leave."""
     views = range(1 if question.view is None else 2)
-    terms: list[list[list[Any]]] = [[[], [], []] for _ in views]  # by view and part
+    arrays = [[ArraySums(families) for families in question.families] for _ in views]
+    bands: list[list[Quadratic]] = [[] for _ in views]
     fitted: list[Fitted | None] = []
     rough = question.rough and len(starts) >= 2 * FEWEST
     for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
@@ -94,24 +94,18 @@ def answer(
         shown = np.zeros(2)
         for view, paths in enumerate(_views(fit, question.view)):
             if question.band and paths.any():
-                terms[view][BAND].append(band_equations(fit, noise, paths))
+                bands[view].append(band_equations(fit, noise, paths))
             for end in (0, 1):
                 heard = paths & (_sensitivity(fit, end) >= question.sector)
                 if question.families[end] and heard.any():
                     residual = EndResidual(fit, end, np.flatnonzero(heard)[:WITNESSES])
-                    terms[view][end].append((residual, precision := residual.precision(noise)))
+                    arrays[view][end].add(residual, precision := residual.precision(noise))
                     shown[end] += residual.energy @ precision
         fitted.append(_summary(fit, noise, shown, None if any(fitted) else question.declared))
-    equations = [
-        {
-            part: reduce(add, own)
-            if part == BAND
-            else array_equations(own, question.families[part])
-            for part, own in enumerate(parts)
-            if own
-        }
-        for parts in terms
-    ]
+    equations = []
+    for ends, band in zip(arrays, bands, strict=True):
+        parts = [*(sums.total() for sums in ends), reduce(add, band) if band else None]
+        equations.append({part: own for part, own in enumerate(parts) if own is not None})
     return Answer(fitted, equations)
 
 

@@ -27,8 +27,8 @@ def scene_signature(snapshot: ComplexArray, sounder: Sounder) -> ComplexArray | 
     if (seen := Observation.of(snapshot, sounder)) is None:
         return None
     data, parts = seen.data.reshape(*sounder.ports, -1).astype(np.complex64), []
-    for rows in (data, data.swapaxes(0, 1)):
-        rows = rows[:: -(-len(rows) // MOST_PORTS)].reshape(-1, rows[0].size)
+    for ports in (data, data.swapaxes(0, 1)):
+        rows = ports[:: -(-len(ports) // MOST_PORTS)].reshape(-1, ports[0].size)
         pairs = [(rows[:, n + 1 :: 4], rows[:, n:-1:4]) for n in (0, 2)]
         parts.append(np.array([(after @ before.conj().T).ravel() for after, before in pairs]))
     # An end with one port is the same in every scene.

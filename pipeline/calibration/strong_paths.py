@@ -25,6 +25,7 @@ IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter wh
 SAME_DELAY = 0.1  # cells
 SAME_DIRECTION = 0.9  # squared correlation of two footprints
 MERGED = 0.02  # of a path's energy that is its own: with less it only mends a neighbour's shape
+BATCH = 1 << 16  # entries that are transformed at a time; they stay in the cache
 MANY_PAIRS = 16  # from so many, what a candidate leaves at its delay measures the diffuse power
 
 
@@ -80,10 +81,12 @@ def loudest_footprints(
     response = seen.usable * (1 if shared is None else shared)
     first, last = index[seen.usable][[0, -1]]
     taper = np.sin(np.pi * (index - first + 1) / (last - first + 2)) ** 2 * response.conj()
-    grid = np.zeros((len(residual), size), np.complex64)
-    grid[:, slice(len(index)) if len(index) == sounder.grid_size else index] = residual * taper
-    parts = fft.fft(grid, overwrite_x=True).view(np.float32)
-    profile = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1).astype(float) + 1e-30
+    profile, batch = np.full(size, 1e-30), max(BATCH // size, 1)
+    for rows in np.split(residual, range(batch, len(residual), batch)):
+        grid = np.zeros((len(rows), size), np.complex64)
+        grid[:, slice(len(index)) if len(index) == sounder.grid_size else index] = rows * taper
+        parts = fft.fft(grid, overwrite_x=True).view(np.float32)
+        profile += np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1)
     median = np.median(profile) / (seen.pairs - 1 / 3)  # of a gamma distribution
     noise = max(median / np.vdot(taper, taper).real, 1e-12)
     below, above = np.roll(profile, 1), np.roll(profile, -1)

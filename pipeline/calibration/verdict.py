@@ -218,7 +218,7 @@ def _before(response: ComplexArray, places: IntArray) -> ComplexArray:
 def _gross_text(sounder: Sounder, end: int, gross: Outliers) -> str:
     turns = wrap(gross.values.imag)
     size = ", ".join(
-        f"{20 * np.log10(np.e) * value.real:.1f} dB and {np.degrees(turn):.0f} degrees"
+        f"{20 / np.log(10) * value.real:.1f} dB and {np.degrees(turn):.0f} degrees"
         for value, turn in list(zip(gross.values, turns, strict=True))[:3]
     )
     size = "half a turn" if (abs(turns) > HALF_TURN).all() else size + ", ..." * (len(turns) > 3)

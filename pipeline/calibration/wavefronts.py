@@ -6,6 +6,7 @@ a few ports that are grossly off, a curved wavefront, and phases that mean nothi
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     gains = values[anchors] / np.where(waves[:, anchors] == 0, np.inf, waves[:, anchors])
     for gain in gains.T:
         losses.append(np.log(TOLERANCE**2 + abs(values - gain[:, None] * waves) ** 2).sum(1))
-    verdicts: dict[bytes, tuple[int, float, ComplexArray]] = {}
+    verdicts: dict[bytes, tuple[int, Any, ComplexArray]] = {}
     for point in np.argsort(np.min(losses, axis=0))[:CANDIDATES]:
         gain = gains[point, np.argmin(losses, axis=0)[point]]
         wave = _polished(

@@ -45,6 +45,5 @@ def command(
         calibrations = calibrate_links(recordings, chosen, EstimationSettings(), engine, None)
     save_calibration(recordings, calibrations, output)
     notes = gravest_first(note for each in calibrations for note in each.notes)
-    for line in notes or ["The sample shows no error that it could learn: nothing was changed."]:
-        click.echo(line)
+    click.echo("\n".join(notes) or "The sample shows no error to learn: nothing was changed.")
     click.echo(f"Calibration: {click.format_filename(output.absolute())}")

@@ -79,5 +79,6 @@ class Lab:
 
 
 @pytest.fixture
-def lab(tmp_path):
-    return Lab(tmp_path, 0)
+def lab(tmp_path, caplog):
+    yield Lab(tmp_path, 0)
+    assert not [each.message for each in caplog.get_records("call") if "beamtrack" in each.name]
