@@ -8,8 +8,8 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
-from .checks.revision import LEEWAY, heading_fault
-from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
+from .checks.revision import LEEWAY, MISALIGNED, heading_fault, is_bent, misalignment
+from .model import OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .slam.landmarks import STILL_SHARE
 from .solution import Solution
@@ -105,10 +105,16 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
     freed = found.prior_std > diagnosis.declared.prior_std
     stations, errors = by_station(found.shared), []
     if by_station(freed)[:, TURN].any():
-        largest = max(
-            np.linalg.norm(stations[:, TURN], axis=1).max(), np.linalg.norm(found.shared[MOUNTING])
-        )
-        errors.append(f"rotations are off by up to {np.degrees(largest):.2g} degrees")
+        degrees = np.degrees(misalignment(found))
+        errors.append(f"rotations are off by up to {degrees:.2g} degrees")
+        if found.used.sum() == 1 and misalignment(found) > MISALIGNED:
+            withheld = is_bent(found, diagnosis.freed or diagnosis.solution)
+            yield Note(
+                f"The first path is {degrees:.2g} degrees from straight: either the mounts are off "
+                "by that, or it bends round an edge, so positions are "
+                f"{'withheld' if withheld else 'wide'}. Survey the mounts, or add a station.",
+                "poses",
+            )
     if by_station(freed)[:, SHIFT].any():
         errors.append(
             f"positions are off by up to {np.linalg.norm(stations[:, SHIFT], axis=1).max():.2g} m"

@@ -14,7 +14,7 @@ from .slam.trajectory import bridge
 from .snapshot_fix import SnapshotFit
 from .solution import ByPath, BySnapshot
 from .stretches import Stretch
-from .variance_components import widening
+from .variance_components import echo_variance, widening
 
 SAME_RANGE = 0.005  # of the range: so near, two positions agree whatever their deviations
 
@@ -82,6 +82,9 @@ class Reporter:
         into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
             fixed
         ]
+        self.echo = echo_variance(paths, estimate.kind, self.count)[:, None, None]
+        self.echo = self.echo * np.diag(self.model.free(1)[POSITION])
+        own[:, POSITION, POSITION] += self.echo
         into.covariance[fixed] = self._spatial(
             own[fixed], fit.state_sensitivity[fixed], estimate.state[fixed]
         )
@@ -127,7 +130,7 @@ class Reporter:
         kept = bridge(
             fit.estimate.covariance[:, POSITION, POSITION], np.isfinite(into.position[:, 0])
         )
-        own[:, POSITION, POSITION] += lasting * factor * kept[active]
+        own[:, POSITION, POSITION] += lasting * factor * kept[active] + self.echo[active]
         into.smooth[active] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
             active
         ]

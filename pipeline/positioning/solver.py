@@ -13,6 +13,7 @@ from .checks.revision import (
     contradicted_links,
     group_prior,
     heading_holds,
+    is_bent,
     pooled,
     revise_noise,
     revise_shared,
@@ -45,6 +46,9 @@ class Solver:
         for turn in range(MOST_PASSES):
             solution = self.solve(model, before)
             revised = self._revise(model, declared, settings, solution)
+            if is_bent(replace(revised, clock=model.clock), solution):
+                model = replace(model, prior_std=revised.prior_std)
+                break
             if wrong := contradicted_links(self.campaign, revised, solution):
                 used = model.used & ~np.isin(np.arange(len(model.used)), wrong)
                 revised, self.tested = replace(start, used=used), set()
@@ -133,20 +137,18 @@ class Solver:
         if model.heading_free and settings.heading != "unknown" and "heading" not in self.tested:
             self.tested.add("heading")
             revised = replace(revised, heading_free=not heading_holds(self.campaign, solution))
-        if "clock" in self.tested or settings.clock == "unknown":
-            return revised
         jumps = any(each.radial_jump for each in solution.findings)
-        if model.clock == "unknown":
-            self.tested.add("clock")
+        if settings.clock == "unknown":
+            return revised
+        if model.clock == "unknown" and "clock" not in self.tested:
+            self.tested |= {"clock", "jump"} if jumps else {"clock"}
             clock, offset = simplest_clock(self.campaign, solution)
-            mended = "jump" in self.tested and not jumps  # the jump was the clock's
-            clock = (
-                "drift" if (settings.clock == "drift" or mended) and clock != "unknown" else clock
-            )
+            clock = "drift" if settings.clock == "drift" and clock != "unknown" else clock
             return with_clock(replace(revised, clock=clock), offset)
-        if jumps:
-            self.tested.add("jump")
-            return with_clock(replace(model, clock="unknown"), np.zeros(len(model.used)))
+        # A jump along the line to a station is the clock's, unless a free clock leaves it too.
+        if jumps and not model.clock_free and "jump" not in self.tested:
+            clock = "drift" if "clock" in self.tested else "unknown"
+            return with_clock(replace(model, clock=clock), by_station(model.shared)[:, OFFSET])
         return revised
 
 

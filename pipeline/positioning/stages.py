@@ -11,9 +11,9 @@ from ..links import Link, Node, campaign_times
 from ..paths.parameters import END_COLUMNS
 from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
-from ..tracking.continuity import LENGTH, MOST_DRIFT, NEAR, jumping_features, measure_continuity
+from ..tracking.continuity import LENGTH, MOST_DRIFT, jumping_features, measure_continuity
 from .association.priors import free_space_level
-from .checks.revision import heading_fault
+from .checks.revision import heading_fault, is_bent
 from .checks.screening import screen
 from .least_squares.localizer import check_settings
 from .least_squares.window import solve_least_squares
@@ -119,6 +119,13 @@ def locate_links(
             diagnosis = replace(diagnosis, found=obeyed, freed=None)  # nothing contradicts it
         else:
             _widen(diagnosis.solution, solution)
+    if is_bent(found, solution):
+        rows = diagnosis.solution.snapshots
+        rows.ambiguous[:] |= np.isfinite(rows.position[:, 0])
+        for values in (rows.position, rows.smooth, rows.velocity, diagnosis.solution.paths.bounce):
+            values[:] = np.nan
+        for values in (rows.covariance, rows.smooth_covariance, rows.velocity_covariance):
+            values[:] = np.nan
     if proposal.rival is not None:
         swapped = found.used.copy()
         swapped[[np.argmin(found.used), proposal.rival]] = True, False
@@ -224,7 +231,7 @@ def _with_motion(
     ]
     # Directions that creep while lengths leap are the mark of a clock, even with one path.
     leaping = all(
-        each.drift[LENGTH] >= MOST_DRIFT[LENGTH] and each.drift[0] < NEAR[0] for each in found
+        each.drift[LENGTH] >= MOST_DRIFT[LENGTH] and each.drift[0] < MOST_DRIFT[0] for each in found
     )
     if leaping and robust and not model.clock_free and not any(votes):
         return _with_motion(campaign, replace(model, clock="unknown"), settings, mapper)

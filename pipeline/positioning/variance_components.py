@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..dtypes import BoolArray, FloatArray, IntArray
+from .measurement_model import LINE_OF_SIGHT
 from .model import Model
-from .observations import RATE, observe
+from .observations import LENGTH, RATE, Observations, observe
 from .slam.graph import Estimate, Graph
 from .snapshot_fix import fit_snapshots
 from .stretches import Stretch
 
 EXPONENTS = (0.0, 0.5, 1.0)  # of the amplitude: no dependence, some, and that of the bound
+ECHO_LAG, ECHO_ANGLE = 0.5, 0.05  # m and rad: so near the line of sight, a path may merge with it
 MISFIT_CHANCE = 1e-3  # a misfit that noise exceeds this seldom widens its snapshot's covariance
 MEDIAN_MARGIN = 5.0  # over sqrt(freedom): a median misfit that much off is no chance (1e-3)
 
@@ -57,6 +59,27 @@ def persistence(stretch: Stretch, graph: Graph) -> float:
         if agree.sum() > 3 * count**0.5
         else 0.0
     )
+
+
+def echo_variance(paths: Observations, kind: IntArray, count: int) -> FloatArray:
+    """What an echo that merged with the line of sight may add to each position's variance, m^2.
+
+    A wall just behind an array doubles every path alike, so no residual shows it. But snapshots
+    that do resolve the echo tell its lag, and a merged pair lies about halfway.
+    """
+    sight, variance = np.full(len(paths), -1), np.zeros(count)
+    rows = np.flatnonzero((kind == LINE_OF_SIGHT) & paths.known[:, :RATE].all(1))
+    sight[paths.sounding[rows]] = rows
+    lead = sight[paths.sounding]
+    gap = abs(paths.value - paths.value[lead])
+    echo = (lead >= 0) & (gap[:, LENGTH] > 0) & (gap[:, LENGTH] < ECHO_LAG)
+    echo &= (np.linalg.norm(paths.direction - paths.direction[lead], axis=2) < ECHO_ANGLE).all(1)
+    for link in np.unique(paths.link[echo]):
+        own, resolved = rows[paths.link[rows] == link], echo & (paths.link == link)
+        merged = ~np.isin(own, lead[resolved])
+        if (~merged).sum() >= max(3, len(own) / 10):
+            variance[paths.snapshot[own[merged]]] += (np.median(gap[resolved, LENGTH]) / 2) ** 2
+    return variance
 
 
 def exponent_deviances(

@@ -68,12 +68,13 @@ def solve_window(job: Job) -> Solution:
             ]
             again = replace(job, stretch=alike, drifts=drifts, core=slice(None))
             other = _solve(again, window_tracks(again))
-            settled = found.snapshots.ambiguous[order] & np.isfinite(other.snapshots.position[:, 0])
+            settled = np.isnan(found.snapshots.position[order, 0])
+            settled &= np.isfinite(other.snapshots.position[:, 0])
             copy_rows(found.snapshots, order[settled], other.snapshots, settled)
             own, rows = settled[alike.path_snapshot], stretch.path_rows(order)
             copy_rows(found.paths, rows[own], other.paths, own)
             found.paths.track[:] = np.arange(len(found.paths.track))
-            if other.snapshots.placed.sum() > 2 * found.snapshots.placed.sum():
+            if 2 * settled.sum() > found.snapshots.placed.sum() - settled.sum():
                 found = replace(found, findings=other.findings)
     return found
 
@@ -132,6 +133,8 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     leaps = jumps(
         stretch.time + (0 if model.drive else np.nan), snapshots.position, snapshots.covariance
     )
+    if len(leaps) or not model.drive:
+        _withhold_images(growth, fit.estimate, snapshots)
     findings = Findings(
         likelihood=likelihood,
         independence=min(
@@ -196,6 +199,18 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
         point=point,
         point_covariance=np.zeros_like(estimate.point_covariance),
     )
+
+
+def _withhold_images(growth: Growth, estimate: Estimate, into: BySnapshot) -> None:
+    """Between parallel planar arrays, only a continuous track tells the station's side."""
+    paths = growth.paths
+    rows = np.flatnonzero((estimate.kind != NONE) & (into.explained.sum(1) == 1)[paths.snapshot])
+    at, normal = paths.snapshot[rows], paths.mirror[rows]
+    behind = dot(normal[:, 0], into.position[at] - paths.origin[rows]) < 0
+    at = at[
+        behind & (abs(dot(normal[:, 0], normal[:, 1])) > RADIAL) & (not growth.model.heading_free)
+    ]
+    into.position[at], into.covariance[at], into.ambiguous[at] = np.nan, np.nan, True
 
 
 def _tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple[int, int]:

@@ -16,7 +16,7 @@ from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_
 from ..observations import recorded_heading
 from ..ragged import best_in_group
 from ..results import KINDS
-from ..slam.landmarks import FEWEST_SIGHTINGS
+from ..slam.landmarks import FEWEST_SIGHTINGS, STILL_SHARE
 from ..solution import Solution
 from ..stretches import Stretch
 from ..variance_components import EXPONENTS
@@ -102,6 +102,22 @@ def revise_shared(
     clock: Clock = "offset" if "offset" in freed else "known"
     clock = clock if offsets and not model.clock_free else model.clock
     return replace(model, clock=clock, prior_std=prior, shared=pooled(solution).posterior(prior)[0])
+
+
+def misalignment(model: Model) -> float:
+    """The largest turn of a station or of the mounting, rad."""
+    turns = np.vstack([by_station(model.shared)[:, TURN], model.shared[MOUNTING]])
+    return float(np.linalg.norm(turns, axis=1).max())
+
+
+def is_bent(model: Model, solution: Solution) -> bool:
+    """Whether a lone station's line of sight is likelier a bent path, and the range unknown too.
+
+    Mounts are seldom that far off, and if they were, their correction would give a still map.
+    """
+    wanted, mapped = np.sum([each.tracked for each in solution.findings], axis=0)
+    lone = model.clock_free and model.used.sum() == 1
+    return bool(lone and misalignment(model) > MISALIGNED and mapped < STILL_SHARE * wanted)
 
 
 def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatArray]:

@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance, wrap
+from beamtrack.pipeline.paths.table import PATH_FIELDS
 from beamtrack.pipeline.positioning import stretches
 from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.positioning.stages import locate_campaign
@@ -232,3 +233,16 @@ def test_an_early_ghost_is_ignored(street, measure, judge):
     data.table.value[weakest, 4] = np.random.default_rng(0).uniform(1, 20, 80) / SPEED_OF_LIGHT
     scores = judge(locate(data).fixes, data.position)
     assert scores.rate == 1 and scores.coverage > 0.88
+
+
+def test_an_echo_that_merges_with_the_line_of_sight_widens_the_ellipses(street, measure, judge):
+    data = measure(street(), std=1e-3, keep=lambda drive: drive.bounces == 0)
+    table, resolved = data.table, np.arange(80) < 30
+    rows = np.repeat(np.arange(80), 1 + resolved)
+    fields = {name: getattr(table, name)[rows] for name in PATH_FIELDS}
+    lag = np.where(resolved[rows], np.r_[0, np.diff(rows) == 0] * 0.2, 0.1)
+    fields["value"][:, 4] += lag / SPEED_OF_LIGHT
+    data.table = replace(table, count=1 + resolved, **fields)
+    fixes = locate(data).fixes
+    assert judge(fixes, data.position).coverage > 0.9
+    assert fixes.covariance[:30, 0, 0].max() < 0.1 * fixes.covariance[30:, 0, 0].min()

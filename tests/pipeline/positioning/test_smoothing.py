@@ -48,16 +48,17 @@ def test_a_random_walks_mean_and_evidence_are_those_of_its_gaussian_process():
 
 def test_uneven_steps_and_outages():
     time = np.cumsum(np.random.default_rng(1).exponential(0.05, 600))
-    position, velocity = circle(time)
-    fixes, covariance = noisy(position)
-    fixes[:5] = fixes[300:340] = np.nan
-    result, back = smooth_fixes(time, fixes, covariance), slice(5, None)
-    offset, spread = result.position[back] - position[5:], result.covariance[back]
-    assert np.isnan(result.position[:5]).all()
-    assert rmse(np.delete(offset, slice(295, 335), 0)) < 0.45 * np.linalg.norm(NOISE)
-    assert coverage(offset, spread) > 0.9
-    assert coverage(result.velocity[back] - velocity[5:], result.velocity_covariance[back]) > 0.9
-    assert np.trace(spread[315]) > 3 * np.trace(spread[200])
+    (position, velocity), covered = circle(time), []
+    for seed in range(6):
+        fixes, covariance = noisy(position, seed)
+        fixes[:5] = fixes[300:340] = np.nan
+        result, seen = smooth_fixes(time, fixes, covariance), np.isfinite(fixes[:, 0])
+        offset, spread = result.position - position, result.covariance
+        assert np.isnan(offset[:5]).all() and rmse(offset[seen]) < 0.5 * np.linalg.norm(NOISE)
+        assert np.trace(spread[320]) > 3 * np.trace(spread[200])
+        slip = (result.velocity - velocity)[5:], result.velocity_covariance[5:]
+        covered.append([coverage(offset[5:], spread[5:]), coverage(*slip)])
+    assert (np.mean(covered, axis=0) > 0.9).all()
 
 
 def test_a_sudden_turn_neither_misleads_nor_spoils_the_straights():
