@@ -97,3 +97,17 @@ def test_stations_may_be_missing_from_a_stretch_or_from_the_run(stations, short_
     late = run_campaign(stations, workers=1, snapshots=slice(50, 60))
     status = dict(zip(late.station_name.values, late.station_status.values, strict=True))
     assert [status[name] for name in HEARD] == ["absent", "ok", "ok"]
+
+
+def test_locate_takes_a_table_of_several_stations_paths(folder, tmp_path):
+    paths, results = pd.read_csv(folder / "paths.csv", dtype={"station": str}), open_results(folder)
+    paths[paths.station.isin(["007", "north"])].to_csv(tmp_path / "paths.csv", index=False)
+    poses = results_poses(results, "007")
+    lines = ['source = "paths.csv"']
+    for name in ("tx_position", "tx_rotation", "rx_rotation"):
+        lines.append(f"{name.replace('_', '.')} = {getattr(poses, name)[0].tolist()}")
+    (tmp_path / "paths.toml").write_text("\n".join(lines))
+    located = locate_paths(tmp_path / "paths.toml")
+    assert sorted(located.station_name.values) == ["007", "north"]
+    assert_array_equal(located.snapshot, results.snapshot)
+    assert float(np.hypot(located.x - results.true_x, located.y - results.true_y).max()) < 0.2
