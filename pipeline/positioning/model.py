@@ -50,6 +50,7 @@ class Model:
         noise: The paths' errors.
         prior_std: Of the shared unknowns about zero; 0 holds one fixed, (shared,).
         shared: Their present estimate, (shared,).
+        lasting_std: Errors that act like them, but that no estimate of them removes, (shared,).
         used: Which links take part, (link,).
         free_space: Each link's line-of-sight level and how far under it one may lie, dB, (link, 2).
     """
@@ -62,6 +63,7 @@ class Model:
     noise: Noise
     prior_std: FloatArray
     shared: FloatArray
+    lasting_std: FloatArray | float = 0.0
     used: BoolArray
     free_space: FloatArray
 

@@ -29,6 +29,7 @@ from .stretches import Stretch, as_downlink
 DEFAULTS = LocalizationSettings()
 SAMPLED = 12  # snapshots that are screened; twice as many if stations must be compared
 SAMPLE_STRIDE = 32  # and one in so many of a long campaign
+UNTURNED = 0.3  # of a phase ramp on a planar array: the part that no rotation of it mimics
 LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
 
 
@@ -181,6 +182,8 @@ def _declared_model(
         np.zeros((count, 2)) if pointing is None else np.array(pointing, float),
         np.zeros(PER_STATION * count + 3),
     )
+    lasting = np.zeros(len(prior))
+    by_station(lasting)[:, TURN], lasting[MOUNTING] = turns[:, :1], turns[:, 1].max()
     turns[:, 0] = np.hypot(turns[:, 0], settings.tx_rotation_std)
     axes = np.array([not settings.planar, not settings.planar, True])
     by_station(prior)[:, SHIFT], by_station(prior)[:, TURN] = (
@@ -204,6 +207,7 @@ def _declared_model(
         noise=Noise(angle_floor=np.minimum(turns.max(1), LOOSEST)),
         prior_std=prior,
         shared=0 * prior,
+        lasting_std=UNTURNED * np.minimum(lasting, LOOSEST),
         used=np.ones(count, bool),
         free_space=np.array([free_space_level(table) for table in campaign.tables]),
     )

@@ -119,6 +119,7 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
     shared = (likelihood + job.others).posterior(model.prior_std)[1]
+    shared += np.eye(len(shared)) * model.lasting_std**2
     start = _own_paths(growth, graph)
     deviance = exponent_deviances(stretch, model, tracks, start)
     fit = fit_snapshots(stretch, paths, model, start)

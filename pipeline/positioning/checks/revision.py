@@ -96,7 +96,9 @@ def revise_shared(
         name = max(found, key=lambda name: found[name].max())
         if found[name].max() < evidence(prior) + CLEAR:
             break
-        prior = trials[name][np.flatnonzero(found[name] > found[name].max() - PLAUSIBLE)[-1]]
+        # What one station cannot see may exceed the little that it does, so it gets a step more.
+        widest = np.flatnonzero(found[name] > found[name].max() - PLAUSIBLE)[-1]
+        prior = trials[name][min(widest + (model.used.sum() == 1), len(trials[name]) - 1)]
         freed.append(name)
         del tried[name]
     clock: Clock = "offset" if "offset" in freed else "known"

@@ -54,7 +54,7 @@ def solve_trajectory(
                 break
             found = _join(growth, time, found, growth.placed)
             growth.explain(fresh, mapped=True)
-        slip[growth.placed & ~before] = slip.max() + np.einsum("sii->s", doubt).max() / 2
+        slip[growth.placed & ~before] = slip.max() + np.einsum("sii->s", doubt).max()
     if found is not None:
         # The paths that join two maps are vague ones, so the second is no surer than the coasting.
         spread = growth.estimate.covariance[:, POSITION, POSITION]
