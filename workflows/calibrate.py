@@ -18,6 +18,7 @@ from beamtrack.io.calibration_file import (
     write_calibration,
 )
 from beamtrack.io.folder import replace_own
+from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
@@ -182,41 +183,37 @@ def _with_spacing(
     if not can_check_spacing(sounders, links):
         return calibrations
     times = [link.time[np.asarray(rows, int)] for link, rows in zip(links, chosen, strict=True)]
-    shared, spacings = reduce(np.intersect1d, times), None
-    for count in (FITTED, SMALLEST_SAMPLE) if len(shared) >= FEWEST else ():
-        wanted, looks, taken = shared[spread_rows(range(len(shared)), count)], [], []
-        for found, recording, own, time in zip(
-            calibrations, recordings, chosen, times, strict=True
-        ):
-            rows = np.asarray(own)[np.intersect1d(time, wanted, return_indices=True)[1]]
-            looks.append(
-                (
-                    Sample.of(reordered_parts(recording.parts, found.order), np.sort(rows)),
-                    found.sounder,
-                )
-            )
-            taken.append((recording.link.take(rows), rows.argsort().argsort()))
-        sightings = [
-            Sighting(sounder, link, omega[order])
-            for sounder, (link, order), omega in zip(
-                sounders, taken, engine.map(_directions, looks), strict=True
+    shared = reduce(np.intersect1d, times)
+
+    def sightings(count: int) -> list[Sighting]:
+        wanted, looks = shared[spread_rows(range(len(shared)), count)], []
+        for n, found in enumerate(calibrations):
+            places = np.intersect1d(times[n], wanted, return_indices=True)[1]
+            rows = np.array([chosen[n][place] for place in places])
+            parts = reordered_parts(recordings[n].parts, found.order)
+            looks.append((parts, rows, found.sounder))
+        return [
+            Sighting(sounder, link.take(rows), omega)
+            for (_, rows, sounder), link, omega in zip(
+                looks, links, engine.map(_directions, looks), strict=True
             )
         ]
-        with np.errstate(all="ignore"):
-            if count == FITTED and lines_agree(sightings):
-                break
-            spacings = learn_spacing(sightings) if count > FITTED else None
+
+    if len(shared) < FEWEST or lines_agree(sightings(FITTED)):
+        return calibrations
+    spacings = learn_spacing(sightings(SMALLEST_SAMPLE))
     if spacings is None:
         return calibrations
     each_link = zip(calibrations, spacings, links, strict=True)
     return [with_spacing(found, spacing, link.ends[1]) for found, spacing, link in each_link]
 
 
-def _directions(look: tuple[Sample, Sounder]) -> FloatArray:
+def _directions(look: tuple[Sequence[Part], IntArray, Sounder]) -> FloatArray:
+    parts, rows, sounder = look
+    snapshots = Sample.of(parts, np.sort(rows)).snapshots()
     with np.errstate(all="ignore"):
-        return np.array(
-            [strongest_direction(snapshot, look[1]) for snapshot in look[0].snapshots()]
-        )
+        omega = np.array([strongest_direction(snapshot, sounder) for snapshot in snapshots])
+    return omega[rows.argsort().argsort()]
 
 
 def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:

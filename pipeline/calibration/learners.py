@@ -167,10 +167,11 @@ class ArrayLearner(Learner):
     def pointing(self, sounder: Sounder, end: int, coordinates: FloatArray) -> float:
         """The deviation, in rad about each axis, that the errors leave in these directions.
 
-        It is mostly that of the phase ramp, which the prior alone determines.
+        Once they are learned it is mostly that of the phase ramp, which the prior alone
+        determines. Errors that were left in count in full.
         """
         array = sounder.ends[end]
-        if self._posterior is None or not self.values.any() or not array.observable.any():
+        if self._posterior is None or not array.observable.any():
             return 0.0
         plain, *slopes = array.responses(coordinates).reshape(3, len(coordinates), -1)
         errors = joint_jacobian(self.families, sounder, end, coordinates)
@@ -185,8 +186,10 @@ class ArrayLearner(Learner):
             array.directions(coordinates[:, None] + steps) - array.directions(coordinates)[:, None]
         )
         rows = (turned.mT / TURN @ moved).reshape(3 * len(coordinates), -1)
-        variance = self._posterior.spread(rows).reshape(-1, 3).sum(1) / len(steps)
-        return float(np.sqrt(np.median(variance)))
+        variance = self._posterior.spread(rows)
+        if not self.values.any():  # the priors are those of the errors' mean over the campaign
+            variance = 2 * rows**2 @ self._variance[self._group]
+        return float(np.sqrt(np.median(variance.reshape(-1, 3).sum(1)) / len(steps)))
 
     @property
     def supported(self) -> list[str]:

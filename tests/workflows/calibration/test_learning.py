@@ -1,5 +1,6 @@
 """Self-calibration, judged on snapshots that it has not seen."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -135,6 +136,27 @@ def test_hardware_that_changes_is_named_and_not_averaged(lab, share):
     channel = np.concatenate([drive(lab, before, share), drive(lab, after, 32 - share)])
     found = lab.calibrate(channel, declared)
     assert "change during the campaign" in found.notes[0] and not found.corrections
+    # 0.14 rad on each element shifts a cosine by 0.14 / (pi sqrt(20)) = 0.01.
+    assert 0.005 < found.pointing[1] < 0.025
+
+
+def test_tasks_that_travel_to_workers_give_the_same_calibration(lab, monkeypatch):
+    declared = lab.uniform(rx=(3, 3), subcarriers=32)
+    actual = replace(declared, calibration_rx=lab.errors(3, 3))
+    path = lab.write({"": (drive(lab, actual, 12), declared)})
+    (here,) = lab.calibrate_file(path)
+
+    def sent(value):
+        return pickle.loads(pickle.dumps(value))
+
+    def far_away(engine, function, items):
+        return [sent(sent(function)(sent(item))) for item in items]
+
+    monkeypatch.setattr(calibrate.Engine, "map", far_away)
+    (there,) = lab.calibrate_file(path)
+    np.testing.assert_array_equal(here.corrections["rx_port"], there.corrections["rx_port"])
+    sound = lab.calibrate(drive(lab, declared, 12), declared)
+    assert sound.sounder is lab.recordings[0].sounder
 
 
 def test_one_direction_is_too_few(lab):
@@ -142,6 +164,7 @@ def test_one_direction_is_too_few(lab):
     actual = replace(declared, calibration_rx=lab.errors(4, 4))
     found = lab.calibrate(lab.record(actual, [lab.paths(actual, 1)] * 16), declared)
     assert "too few directions" in found.notes[0] and not found.corrections
+    assert 0.005 < found.pointing[1] < 0.03
 
 
 def test_two_paths_of_a_still_scene_check_each_other(lab):
