@@ -18,6 +18,7 @@ from .resection import inherit
 
 COAST = 10  # snapshots that the motion model alone may carry the map
 MOST_COASTS = 6
+BRIEF = 3  # iterations between the steps of that, since the next step moves everything again
 JUMP = 4.0  # a step this many times the usual one and its own deviation is no motion
 EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
 
@@ -29,7 +30,7 @@ def solve_trajectory(
 
     Where the map ends, the motion model may `coast` a little way, to paths that begin a new one.
     """
-    found = _join(growth, time, graph, growth.placed)
+    found = _join(growth, time, graph, growth.placed, ITERATIONS)
     left = np.bincount(growth.paths.snapshot[mappable(growth.paths)], minlength=len(time)) > 1
     left &= np.isfinite(time) & coast
     slip = np.zeros(len(time))
@@ -40,7 +41,7 @@ def solve_trajectory(
         if not fresh.any() or found is None:
             break
         left &= ~fresh
-        found = _join(growth, time, found, growth.placed | fresh)
+        found = _join(growth, time, found, growth.placed | fresh, BRIEF)
         growth.placed |= fresh
         before, doubt = (
             growth.placed & ~fresh,
@@ -48,14 +49,14 @@ def solve_trajectory(
         )
         growth.explain(np.flatnonzero(fresh), mapped=True)
         while found is not None:
-            found = _join(growth, time, found, growth.placed)
+            found = _join(growth, time, found, growth.placed, BRIEF)
             fresh = growth.resect()
             if not len(fresh):
                 break
-            found = _join(growth, time, found, growth.placed)
+            found = _join(growth, time, found, growth.placed, BRIEF)
             growth.explain(fresh, mapped=True)
         slip[growth.placed & ~before] = slip.max() + np.einsum("sii->s", doubt).max()
-    if found is not None:
+    if slip.any() and (found := _join(growth, time, found, growth.placed, ITERATIONS)):
         # The paths that join two maps are vague ones, so the second is no surer than the coasting.
         spread = growth.estimate.covariance[:, POSITION, POSITION]
         spread += slip[:, None, None] * np.diag(growth.model.free(1)[POSITION])
@@ -63,7 +64,7 @@ def solve_trajectory(
 
 
 def _join(
-    growth: Growth, time: FloatArray, before: Graph | None, wanted: BoolArray
+    growth: Growth, time: FloatArray, before: Graph | None, wanted: BoolArray, iterations: int
 ) -> Graph | None:
     """Solve with the motion model over the span of the `wanted` snapshots."""
     estimate, model, paths = growth.estimate, growth.model, growth.declared
@@ -98,7 +99,7 @@ def _join(
     doppler = bool(paths.known[:, RATE].any())
     motion = Motion(first=span.start, interval=interval, density=density, doppler=doppler)
     graph = Graph(paths, model, estimate, active, motion=motion, prior=growth.prior)
-    graph.optimize(ITERATIONS, growth.others, everything=bool(model.prior_std.any()))
+    graph.optimize(iterations, growth.others, everything=bool(model.prior_std.any()))
     estimate.kind[rows] = NONE
     return graph
 
@@ -122,7 +123,7 @@ def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray)
     span = _span(time, fixed)
     if span is None:
         return result
-    stated = np.isfinite(covariance).all((1, 2))
+    stated = np.isfinite(covariance.sum((1, 2)))
     bend = np.diff(position[fixed], 2, axis=0)
     # A second difference has six times the variance, and 0.455 is the median of chi-square.
     scatter = np.median(bend**2, axis=0) / (6 * 0.455) if len(bend) else np.zeros(3)
