@@ -47,7 +47,7 @@ def stream_on(
     name = getattr(getattr(function, "func", function), "__name__", "task").strip("_<>")
     pending: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    workers = _Workers(client)
+    workers, patience = _Workers(client), POLL_SECONDS
     try:
         with _sent_once(client, function) as sent:
             while True:
@@ -70,11 +70,13 @@ def stream_on(
                         continue
                     future = other
                 try:  # a result is lost with its worker, and then takes another one
-                    result = future.result(timeout=POLL_SECONDS)
+                    result = future.result(timeout=patience)
                 except TimeoutError:
-                    if future.status != "error":
-                        continue
-                    raise
+                    if future.status == "error":
+                        raise
+                    if future.status == "finished" and workers.threads():
+                        patience *= 4  # it is there, but slow to fetch
+                    continue
                 index = pending.pop(future)
                 future.release()
                 yield index, result

@@ -64,6 +64,23 @@ def test_a_cluster_that_loses_its_last_worker_ends_the_run(monkeypatch, capsys):
             run_tasks(abs, [1], client=client)
 
 
+def test_a_result_that_is_slow_to_fetch_arrives(monkeypatch):
+    monkeypatch.setattr(cluster, "POLL_SECONDS", 0.05)
+    with threaded_cluster(1) as (_, client):
+        result = type(client.submit(int)).result
+        fetched = []
+
+        def slowly(future, timeout):
+            fetched.append(timeout)
+            assert len(fetched) < 10
+            if timeout < 0.5:
+                raise TimeoutError
+            return result(future)
+
+        monkeypatch.setattr("distributed.Future.result", slowly)
+        assert run_tasks(abs, [-1], client=client) == [1]
+
+
 def test_a_large_function_travels_once_and_reaches_late_workers(monkeypatch):
     table, sizes = np.arange(100_000), []
     with threaded_cluster(1) as (local, client), Engine(client=client) as running:
