@@ -17,13 +17,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import CodeType, ModuleType, SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core import caching, compiler, event, serialize
+from numba.core import caching, codegen, compiler, event, serialize
 from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
@@ -43,12 +43,7 @@ _OUTDATED = 30 * 86400  # s; another version's machine code is deleted at this a
 
 def compiled(function: Function) -> Function:
     """Compile `function` at its first call, and keep the machine code on disk where possible."""
-    dispatcher: Any = _cached(function, _OPTIONS)
-    if hasattr(dispatcher, "get_call_template"):
-        # A constant argument would else be compiled as a case of its own.
-        template, plain = dispatcher.get_call_template, numba.types.unliteral
-        dispatcher.get_call_template = lambda args, named: template([*map(plain, args)], named)
-    return cast(Function, dispatcher)
+    return _cached(function, _OPTIONS)
 
 
 def kernel(function: Function) -> Function:
@@ -60,7 +55,45 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
     dispatcher: Any = numba.njit(**options)(function)
     if numba.extending.is_jitted(dispatcher):  # not with NUMBA_DISABLE_JIT
         cast(Any, dispatcher)._cache = _MachineCode(dispatcher)
+        _give_callers_a_twin(dispatcher, options)
     return cast(Function, dispatcher)
+
+
+def _give_callers_a_twin(dispatcher: Any, options: dict[str, Any]) -> None:
+    """Compiled callers need neither a wrapper for Python nor machine code, a third of the work."""
+    lean = options | {"no_cpython_wrapper": True, "pipeline_class": _CalleeCompiler}
+    twin: Any = cache(lambda: numba.njit(**lean)(dispatcher.py_func))
+
+    def template(arguments: Any, named: Any) -> Any:
+        # A constant argument would else be compiled as a case of its own.
+        return twin().get_call_template([*map(numba.types.unliteral, arguments)], named)
+
+    dispatcher.get_call_template = template
+    dispatcher.get_overload = lambda signature: twin().get_overload(signature)
+
+
+class _CalleeCompiler(compiler.Compiler):
+    """Stops before machine code: a caller takes in its callees' IR, and translates that itself."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _Unlinked(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class _Unlinked(codegen.JITCodeLibrary):
+    """Optimized IR that is never handed to the execution engine."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        return SimpleNamespace(set_env=lambda name, environment: None)
 
 
 @contextmanager

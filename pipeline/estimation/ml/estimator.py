@@ -83,7 +83,7 @@ def estimate_ml(
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     """Add the best candidates, supported or not, until there are `count` paths."""
     while len(solution.omega) < min(count, rules.most):
-        new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0)[:1]
+        new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0)[0][:1]
         if len(new) == 0:
             break
         solution = fitted(solution, np.vstack([solution.omega, new]), rules).examined(rules)

@@ -17,6 +17,7 @@ from .state import Rules, Solution, fitted
 STEPS = 3  # in which paths that have moved a third of a cell arrive
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
+PIECES = 3  # look-alikes of one path; a wall and the ground make up to two
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
 
 
@@ -29,10 +30,14 @@ def warm_start(empty: Solution, previous: PathEstimate | None, rules: Rules) -> 
     omega = _parameters(problem.dictionary, previous)
     if previous.change is not None:
         omega = problem.dictionary.moved(omega, previous.change)
-    # A path in pieces would stay so, since each piece fits the next snapshot too.
-    whole = look_alikes(problem, omega, omega).sum(1) == 0
-    omega = omega[whole & (variance < (SETTLED * problem.band.cell) ** 2)]
-    solution = fitted(empty, omega[: rules.most], rules, STEPS)
+    kept = variance < (SETTLED * problem.band.cell) ** 2
+    if (
+        not problem.dictionary.uniform
+    ):  # a path in pieces would stay so: each fits this snapshot too
+        alike = look_alikes(problem, omega, omega)
+        crowded = alike.sum(1) >= PIECES
+        kept &= ~(crowded | alike @ crowded)
+    solution = fitted(empty, omega[kept][: rules.most], rules, STEPS)
     if solution.fit is None or solution.projection is None:
         return None
     explained = np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost

@@ -13,7 +13,7 @@ from ..refinement.beam_squint import squint_dominates
 from ..state import Rules, Solution, fitted, gained, refitted
 from .candidates import find_candidates
 from .prune_paths import on_better_lobes, pruned_finely, settle, with_pieces_joined
-from .splitting import with_splits
+from .splitting import look_alikes, with_splits
 
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
@@ -84,15 +84,16 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     problem, known = solution.problem, solution.omega
     if rules.effort.spent:
         return solution, False
-    new = find_candidates(problem, solution.residual, known, rules.threshold)
+    new, energy = find_candidates(problem, solution.residual, known, rules.threshold)
     # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a
     # small snapshot the paths themselves would pass that test.
     flood = len(new) >= FLOOD and rules.samples >= SMALL_SNAPSHOT
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
-        before, split = solution, with_splits(solution, new)
-        if split is not None and not problem.dictionary.uniform:  # or they sit on a wrong lobe
+        before, split = solution, with_splits(solution, new, energy[: len(new)])
+        # Look-alikes also gather round a path that sits on a wrong lobe.
+        if not problem.dictionary.uniform and look_alikes(problem, new, known).any():
             moved = on_better_lobes(solution, rules, thorough=True)
             if moved is not solution:
                 return settle(moved, moved.omega, rules), True

@@ -60,8 +60,8 @@ def against_estimate(threshold: float, samples: float) -> float:
 
 def find_candidates(
     problem: Problem, residual: Residual, known: FloatArray, threshold: float
-) -> FloatArray:
-    """The `omega` of the paths that are worth adding to the paths `known`, strongest first."""
+) -> tuple[FloatArray, FloatArray]:
+    """The `omega` and energy of the paths worth adding to those `known`, strongest first."""
     spectrum, size = residual.spectrum.astype(np.complex64, copy=False), len(residual.level)
     dictionary, weights, beams = problem.dictionary, problem.band.interpolators, spectrum.shape[1]
     shallow = 4 * threshold * residual.floor / (beams * DEPTH) if problem.colour is None else np.inf
@@ -89,7 +89,7 @@ def find_candidates(
             dictionary, spectrum, weights, halves, needed, draws
         )
     if len(found) == 0:
-        return dictionary.no_paths
+        return dictionary.no_paths, np.zeros(0)
     if problem.band.fringed:
         found[:, FRACTION], found[:, ENERGY] = _central_fringes(
             problem, spectrum @ responses.conj().T, found[:, FRACTION]
@@ -102,7 +102,7 @@ def find_candidates(
         level = along_beams(problem, residual, bins, responses[order], level[order])
         order = order[found[order, ENERGY] > share[order] * level]
     omega[:, DELAY] = found[:, FRACTION] * (2 * np.pi / (FRACTIONS * size))
-    return omega[order]
+    return omega[order], found[order, ENERGY]
 
 
 def _search_manifolds(

@@ -16,6 +16,7 @@ from ..state import Solution
 
 NEAR = 1.8  # rad of rms phase: one resolution cell
 OPENING = 0.3  # rad of rms phase from a path to each of its halves
+RIVALLING = 0.1  # of a look-alike's energy; first order sees only a part of what a split gains
 FLOOR = 0.02  # of a lone path's Hessian: keeps the halves near along a parameter that hardly shows
 
 
@@ -42,23 +43,29 @@ def _look_alikes(first: FloatArray, second: FloatArray, hessian: FloatArray) -> 
     return alike
 
 
-def with_splits(solution: Solution, new: FloatArray) -> FloatArray | None:
-    """The known and the `new` paths, with splits in the place of look-alikes; None if none is."""
+def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> FloatArray | None:
+    """The known and the `new` paths, with splits in the place of look-alikes; None if none is.
+
+    Args:
+        energy: Of each new path. A true one, such as a ground bounce, has more than a split gains.
+    """
     fit, problem = solution.fit, solution.problem
     if fit is None or solution.errors is not None:
         return None
     alike = look_alikes(problem, new, fit.omega)
-    if not np.count_nonzero(suspect := alike.any(1)):
-        return None
-    hosts = np.unique((alike[suspect] * fit.energy).argmax(1))
-    step = np.array([_opening(solution, host) for host in hosts])
-    omega, moved = fit.omega.copy(), problem.dictionary.moved
-    omega[hosts] = moved(fit.omega[hosts], -step)
-    return np.vstack([omega, moved(fit.omega[hosts], step), new[~suspect]])
+    host = np.where(alike.any(1), (alike * fit.energy).argmax(1), -1)
+    omega, halves, kept = fit.omega.copy(), [], np.ones(len(new), bool)
+    for path in np.unique(host[host >= 0]):
+        step, gain = _opening(solution, path)
+        if gain > RIVALLING * energy[host == path].max():
+            both = problem.dictionary.moved(fit.omega[[path, path]], np.array([-step, step]))
+            omega[path], kept[host == path] = both[0], False
+            halves.append(both[1])
+    return np.vstack([omega, *halves, new[kept]]) if halves else None
 
 
-def _opening(solution: Solution, path: int) -> FloatArray:
-    """The step along which a second path, with any gains, would take most of the residual."""
+def _opening(solution: Solution, path: int) -> tuple[FloatArray, float]:
+    """The step along which a second path would take most of the residual, and how much."""
     assert solution.fit is not None and solution.projection is not None
     fit, dictionary = solution.fit, solution.problem.dictionary
     count, gains, size = (
@@ -77,5 +84,6 @@ def _opening(solution: Solution, path: int) -> FloatArray:
     metric = own[:count, :count] - shared @ np.linalg.pinv(own[count:, count:], 1e-9) @ shared.T
     floor = FLOOR * dictionary.lone_hessian(solution.problem.band) + (dictionary.free == 0)
     root = np.linalg.inv(np.linalg.cholesky(metric / fit.energy[path] + np.diag(floor)))
-    direction = np.linalg.svd(root @ np.r_[pulls.real, pulls.imag].T)[0][:, 0]
-    return OPENING * direction @ root * dictionary.free
+    directions, values, _ = np.linalg.svd(root @ np.r_[pulls.real, pulls.imag].T)
+    gain = values[0] ** 2 / own.diagonal()[count:].mean()
+    return OPENING * directions[:, 0] @ root * dictionary.free, gain
