@@ -37,6 +37,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _UNCOUNTED = _OPTIONS | {"no_rewrites": True, "_nrt": False}
 _LIBRARIES = {"numba", "numpy", "scipy", *sys.stdlib_module_names}  # known by their versions
+_STORAGE = 2  # raise it when `_stored` changes
 _DIGEST = hashlib.sha256().digest_size
 _OUTDATED = 30 * 86400  # s; another version's machine code is deleted at this age
 
@@ -174,7 +175,7 @@ class _MachineCode(caching.NullCache):
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = (sys.version_info[:2], numba.__version__, np.__version__, _source(simd.__name__))
         switches = (config.BOUNDSCHECK, config.OPT, config.LOOP_VECTORIZE, config.SLP_VECTORIZE)
-        code = _digest(versions, _fingerprint(self.dispatcher))
+        code = _digest(_STORAGE, versions, _fingerprint(self.dispatcher))
         case = _digest(codegen.magic_tuple(), switches, _describe_type(signature))
         return f"{self.name}-{code}-{case}.code"
 
@@ -187,28 +188,24 @@ class _MachineCode(caching.NullCache):
 
 
 def _stored(reduced: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The arguments of `_loaded`: what Numba stores, with the bitcode and its symbols set apart."""
+    """The arguments of `_loaded`: what Numba stores, with symbols in the place of the bitcode."""
     (name, kind, (machine_code, bitcode)), *rest = reduced
     module, defined, external = llvm.parse_bitcode(bitcode), set[str](), set[str]()
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.name.startswith("llvm."):
             (external if symbol.is_declaration else defined).add(symbol.name)
     library = (name, kind, (machine_code, llvm.parse_assembly("").as_bitcode()))
-    return (library, *rest), bitcode, defined, external
+    return (library, *rest), defined, external
 
 
-def _loaded(
-    context: Any, reduced: tuple[Any, ...], bitcode: bytes, defined: set[str], external: set[str]
-) -> Any:
+def _loaded(context: Any, reduced: tuple[Any, ...], defined: set[str], external: set[str]) -> Any:
     """A function ready to call, without what only compiling needs: that takes most of a second."""
     rtsys.initialize(context)
     engine = context.codegen()._engine
     if not all(engine.is_symbol_defined(s) or llvm.address_of_symbol(s) for s in external):
         context.refresh()  # imports all of Numba, which registers them
     engine._defined_symbols |= defined
-    result = compiler.CompileResult._rebuild(context, *reduced)
-    result.library._get_module_for_linking = cache(lambda: llvm.parse_bitcode(bitcode))
-    return result
+    return compiler.CompileResult._rebuild(context, *reduced)
 
 
 def _folders() -> list[Path]:

@@ -95,8 +95,8 @@ def test_saves_of_two_specializations_cannot_cross(cache, install):
     assert outcome(install(), 1j) == (3 + 4j, True)
 
 
-def test_a_new_caller_links_a_stored_function(cache, install):
+def test_a_new_caller_works_beside_a_stored_callee(cache, install):
     install()(1.0)
     twice = install("scaled(scaled(x))", "scaled(scaled(x)) + 1")
-    assert outcome(sys.modules["inner"].scaled) == (3, False)
+    assert outcome(sys.modules["inner"].scaled) == (3, True)
     assert outcome(twice) == (8, True)
