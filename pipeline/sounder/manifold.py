@@ -1,7 +1,8 @@
 """Array manifolds: the response of an end's ports to a plane wave from any direction.
 
-Every steering vector of the package comes from here. A manifold has two coordinates of its own
-choice, and a codebook that turns its elements into ports: b = T^H a.
+Steering vectors come from here; only the compiled loops for uniform arrays inline their own. A
+manifold has two coordinates of its own choice, and a codebook that turns its elements into ports:
+b = T^H a.
 """
 
 from abc import ABC, abstractmethod

@@ -6,7 +6,7 @@ from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.sounder.channel_model import khatri_rao
 from beamtrack.pipeline.sounder.manifold import steering
 
-from .frequency_smoothing import COLUMNS, Band, Layout
+from .frequency_smoothing import COLUMNS, Layout, SmoothedBand
 from .subspace import SignalSpace
 
 # The paper draws one random beta. These are fixed, and the one that pairs best is taken.
@@ -19,7 +19,7 @@ SETTLED = 1e-7  # rad: after such a step, the error is its square
 NEWTON_STEPS = 8  # at most, from the grid or the shift equations to rounding error
 
 
-def paired_frequencies(space: SignalSpace, layout: Layout, band: Band) -> FloatArray:
+def paired_frequencies(space: SignalSpace, layout: Layout, band: SmoothedBand) -> FloatArray:
     """Angular frequencies (path, 5); NaN on an axis that observes nothing."""
     matrices, weights = _shift_matrices(space, layout, band)
     vectors = joint_eigenvectors(matrices * weights[:, None, None])
@@ -89,7 +89,7 @@ def response_and_tangent(
 
 
 def _shift_matrices(
-    space: SignalSpace, layout: Layout, band: Band
+    space: SignalSpace, layout: Layout, band: SmoothedBand
 ) -> tuple[ComplexArray, FloatArray]:
     """The five Gamma_n in the basis U_s, and weights that even out their errors."""
     values, left = space.values, space.left

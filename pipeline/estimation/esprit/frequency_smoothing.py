@@ -21,7 +21,7 @@ MAX_SMOOTHED = 1 << 22  # entries of a snapshot after spatial smoothing: 64 MB
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class SmoothedBand:
     """Smoothing over frequency.
 
     Attributes:
@@ -82,7 +82,7 @@ def runs(mask: BoolArray) -> tuple[FloatArray, FloatArray]:
     return edges[::2], edges[1::2] - edges[::2]
 
 
-def choose_band(present: BoolArray, window: int | None) -> Band:
+def choose_band(present: BoolArray, window: int | None) -> SmoothedBand:
     """Smoothing that touches no missing subcarrier.
 
     The default window is a third of the run of subcarriers that the median subcarrier lies in,
@@ -94,7 +94,7 @@ def choose_band(present: BoolArray, window: int | None) -> Band:
     window = window or max(round(run / 3), min((run + 1) // 2, SHORT_WINDOW))
     window = max(1, min(window, int(lengths.max()) - 1))
     count = np.r_[0, np.cumsum(present)]
-    return Band(window, count[window:] - count[:-window] == window)
+    return SmoothedBand(window, count[window:] - count[:-window] == window)
 
 
 @lru_cache(maxsize=8)

@@ -16,7 +16,7 @@ SLACK_PER_PATH = 40  # noise variances that ESPRIT leaves of a path when four ti
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class GainFit:
     """Paths fitted to a snapshot.
 
     Attributes:
@@ -53,7 +53,7 @@ class Observation:
         plain = np.log(self.values.size / false_alarm)
         self.threshold = float(plain + sounder.observable.sum() / 2 * np.log(plain + 1))
 
-    def fit(self, omega: FloatArray) -> Fit:
+    def fit(self, omega: FloatArray) -> GainFit:
         """The gains B^+ h, without forming B."""
         *spatial, spectral = axis_factors(self.sounder, omega)
         spectral = spectral[self.usable]
@@ -66,20 +66,20 @@ class Observation:
         if residual < CANCELLATION * self.energy:
             residual = np.linalg.norm((beams * gain) @ spectral.T - self.values) ** 2
         evidence = abs(gain) ** 2 / inverse.diagonal().real
-        return Fit(omega, gain, beams * gain, spectral, matched, float(residual), evidence)
+        return GainFit(omega, gain, beams * gain, spectral, matched, float(residual), evidence)
 
-    def noise(self, fit: Fit) -> float:
+    def noise(self, fit: GainFit) -> float:
         """Residual per entry, allowing for the parameters that were fitted."""
         fitted = len(fit.gain) * (1 + self.sounder.observable.sum() / 2)
         return fit.residual / max(self.values.size - fitted, 1)
 
-    def significant(self, fit: Fit, noise: float) -> BoolArray:
+    def significant(self, fit: GainFit, noise: float) -> BoolArray:
         """Which paths explain more than noise would at the stated false-alarm probability."""
         # A noise level from few entries is uncertain itself, which raises the threshold.
         size = self.values.size
         return fit.evidence > noise * size * np.expm1(min(self.threshold / size, 50))
 
-    def prune(self, fit: Fit, noise: float) -> Fit:
+    def prune(self, fit: GainFit, noise: float) -> GainFit:
         """Drop the paths that the data do not support, the weakest first."""
         while not self.significant(fit, noise).all():
             weak = np.flatnonzero(~self.significant(fit, noise))
@@ -87,12 +87,12 @@ class Observation:
             fit = self.fit(np.delete(fit.omega, weak, axis=0))
         return fit
 
-    def cost(self, fit: Fit, floor: float) -> float:
+    def cost(self, fit: GainFit, floor: float) -> float:
         """Negative log-likelihood, with each path charged its detection threshold."""
         size = self.values.size
         return size * np.log(max(fit.residual, floor * size)) + self.threshold * len(fit.gain)
 
-    def misfit(self, fit: Fit, noise: float) -> float:
+    def misfit(self, fit: GainFit, noise: float) -> float:
         """The residual per entry, overall or at the paths' own delays; 0 if it is only noise."""
         parts = [(fit.residual, self.values.size)]
         if len(fit.gain):

@@ -9,7 +9,7 @@ from numpy import fft
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 
-from .frequency_smoothing import Band
+from .frequency_smoothing import SmoothedBand
 
 TOLERANCE = 1e-5  # residual of a singular triplet over its value; far below any noise's effect
 SPARE_STEPS = 2  # beyond two for each wanted value, which uncover repeated singular values
@@ -28,7 +28,7 @@ class BlockHankel:
     """
 
     spectrum: ComplexArray
-    band: Band
+    band: SmoothedBand
 
     def times(self, vector: ComplexArray) -> ComplexArray:
         """H v, from (column, L_5) to (row, K_5)."""

@@ -11,8 +11,8 @@ from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .frequencies import paired_frequencies
-from .frequency_smoothing import Band, Layout, choose_band, layouts, runs
-from .gains import Fit, Observation
+from .frequency_smoothing import Layout, SmoothedBand, choose_band, layouts, runs
+from .gains import GainFit, Observation
 from .perturbation import perturbation_covariance
 from .selection import check_sounder
 from .subspace import signal_space, survey_snapshot
@@ -24,12 +24,12 @@ FILL_SETTLED = 0.1  # noise variances: a smaller change of all filled values mov
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class EspritSolution:
     """Paths, the smoothed matrix that gave them, and the noise variance beside its subspace."""
 
-    fit: Fit
+    fit: GainFit
     layout: Layout
-    band: Band
+    band: SmoothedBand
     noise: float
     floor: float
 
@@ -74,7 +74,7 @@ def estimate_esprit(
 
 def find_paths(
     observation: Observation, settings: EstimationSettings, noise: float | None
-) -> Solution | None:
+) -> EspritSolution | None:
     """The paths of a snapshot; None if it has no two neighbouring subcarriers or no power.
 
     The first estimate uses unbroken runs of subcarriers only. Short gaps are then filled with
@@ -111,7 +111,7 @@ def _best_layout(
     present: BoolArray,
     settings: EstimationSettings,
     noise: float | None,
-) -> Solution:
+) -> EspritSolution:
     """The paper's layout, or if that leaves more than noise, the best of the others too."""
     band = choose_band(present, settings.window)
     survey = survey_snapshot(grid, present, settings.paths or 1)
@@ -126,7 +126,7 @@ def _best_layout(
             fit = observation.prune(fit, level)
         cost = observation.cost(fit, survey.floor)
         if best is None or cost < lowest - observation.threshold:
-            best, lowest = Solution(fit, layout, band, thermal, survey.floor), cost
+            best, lowest = EspritSolution(fit, layout, band, thermal, survey.floor), cost
         misfit = observation.misfit(best.fit, level)
         if not misfit:
             break

@@ -18,7 +18,7 @@ from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .frequencies import response_and_tangent
-from .frequency_smoothing import COLUMNS, ROWS, Band, Layout
+from .frequency_smoothing import COLUMNS, ROWS, Layout, SmoothedBand
 
 GRAM_ENTRIES = 1 << 15  # held at a time: half a megabyte stays in the cache
 GAINS = 5  # the place of B^+ among the six linear maps of the noise; 0 to 4 are the frequencies
@@ -46,7 +46,7 @@ def perturbation_covariance(
     omega: FloatArray,
     gain: ComplexArray,
     layout: Layout,
-    band: Band,
+    band: SmoothedBand,
     measured: BoolArray,
 ) -> FloatArray:
     """Covariance (7 path, 7 path) of ESPRIT's estimates for noise of unit variance.
@@ -93,7 +93,9 @@ def perturbation_covariance(
 class _Terms:
     """Lemma 1 for any layout: a map on P's side times a map on G's, summed over pairs of paths."""
 
-    def __init__(self, omega: FloatArray, gain: ComplexArray, layout: Layout, band: Band) -> None:
+    def __init__(
+        self, omega: FloatArray, gain: ComplexArray, layout: Layout, band: SmoothedBand
+    ) -> None:
         self.omega, self.gain, self.layout, self.band = omega, gain, layout, band
         self.factors = [
             [axis.factor(side, omega[:, n]) for n, axis in enumerate(layout)]

@@ -12,7 +12,7 @@ from scipy.special import gammainccinv
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 
-from .frequency_smoothing import COLUMNS, ROWS, Band, Layout, arrange
+from .frequency_smoothing import COLUMNS, ROWS, Layout, SmoothedBand, arrange
 from .lanczos import BlockHankel, lanczos_subspace
 from .selection import MAX_RANK
 
@@ -96,7 +96,7 @@ def survey_snapshot(grid: ComplexArray, present: BoolArray, least: int) -> Surve
 
 
 def signal_space(
-    survey: Survey, layout: Layout, band: Band, rank: int | None, noise: float | None
+    survey: Survey, layout: Layout, band: SmoothedBand, rank: int | None, noise: float | None
 ) -> SignalSpace:
     """The signal subspace of one layout.
 

@@ -34,7 +34,7 @@ class Problem:
         weight: Factor that evens out each recorded subcarrier's noise; 0 where it is missing.
         data: `recorded` weighted, whitened and placed on the FFT's grid, (beam pair, grid).
         band: The response across that grid.
-        colour: Noise in each FFT bin over the thermal noise, or None if it is white.
+        noise_profile: Noise in each FFT bin over the thermal noise, or None if it is white.
         squint: Whether beam squint is modelled.
     """
 
@@ -43,7 +43,7 @@ class Problem:
     weight: FloatArray
     data: ComplexArray
     band: Band
-    colour: FloatArray | None = None
+    noise_profile: FloatArray | None = None
     squint: bool = False
 
     @cached_property
@@ -58,9 +58,9 @@ class Problem:
             return 1.0
         return float(column_power(self.data).sum()) / (len(self.data) * self.band.used)
 
-    def coloured(self, colour: FloatArray | None) -> "Problem":
+    def with_noise_profile(self, noise_profile: FloatArray | None) -> "Problem":
         """The same data under other noise."""
-        problem = replace(self, colour=colour)
+        problem = replace(self, noise_profile=noise_profile)
         vars(problem)["spectrum"] = self.spectrum
         return problem
 
@@ -169,11 +169,11 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     """Reduce the snapshot to the few combinations of subcarriers that know about these paths."""
     taper = problem.band.taper
     filters = kernels.band_atoms(omega, taper, ORDERS, problem.band.moments[0])
-    if problem.colour is None:
+    if problem.noise_profile is None:
         overlap = gram(filters)
     else:
-        filters = scipy.fft.ifft(scipy.fft.fft(filters) / problem.colour) * (taper > 0)
-        overlap = _noise_gram(filters, problem.colour)
+        filters = scipy.fft.ifft(scipy.fft.fft(filters) / problem.noise_profile) * (taper > 0)
+        overlap = _noise_gram(filters, problem.noise_profile)
     basis, rounded = _basis(filters, overlap, taper, problem.data)
     small = rounded.shape[1] <= FEW_FILTERS and len(rounded) <= FEW_TERMS
     data = multiply(problem.data, rounded) if small else problem.data @ rounded
@@ -224,13 +224,15 @@ def _basis(
     return basis, rounded
 
 
-def _noise_gram(filters: ComplexArray, colour: FloatArray) -> ComplexArray:
+def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:
     """The covariance of the filters' outputs.
 
     Dense multipath lies between the bins too, so its covariance is Toeplitz and not circulant:
     it takes a transform of twice the length.
     """
-    density = np.stack([colour, (colour + np.roll(colour, -1)) / 2], axis=1).ravel()
+    density = np.stack(
+        [noise_profile, (noise_profile + np.roll(noise_profile, -1)) / 2], axis=1
+    ).ravel()
     spectra = scipy.fft.fft(filters, len(density), norm="ortho")
     return spectra.conj() @ (spectra * density).T
 

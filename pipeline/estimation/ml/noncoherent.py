@@ -173,9 +173,9 @@ def _direction(
         ports = response.shape[1]
         shares = np.maximum(np.moveaxis(power, axis, 0).reshape(ports, -1).sum(1), 0) / total
         gain = np.maximum(row_energy(response), 1e-300)
-        misfit = ((abs(response) / np.sqrt(gain)[:, None] - np.sqrt(shares)) ** 2).sum(1)
-        scatter = AMPLITUDE_ERROR**2 + misfit.min() + noise * np.sqrt(power.size) / total
-        likely = np.exp((misfit.min() - misfit) / (2 * scatter)) * gain * prior
+        mismatch = ((abs(response) / np.sqrt(gain)[:, None] - np.sqrt(shares)) ** 2).sum(1)
+        scatter = AMPLITUDE_ERROR**2 + mismatch.min() + noise * np.sqrt(power.size) / total
+        likely = np.exp((mismatch.min() - mismatch) / (2 * scatter)) * gain * prior
         # Among equal amplitudes, as in element space, whatever coherence is left decides.
         rows = np.moveaxis(signature.reshape(power.shape), axis, 0).reshape(ports, -1)
         coherent = row_energy(response.conj() @ rows) / gain

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..array_errors import diagnosis
 from ..delay_projection import Problem
-from ..noise.dense_multipath import diffuse_cost, fine_colour
+from ..noise.dense_multipath import diffuse_cost, fine_noise_profile
 from ..noise.levels import SAMPLES
 from ..noise.whitening import evened, reweighted
 from ..refinement.beam_squint import squint_dominates
@@ -126,7 +126,7 @@ def _if_diffuse(stages: list[Solution], rules: Rules, margin: float) -> Solution
     best = stages[int(np.argmin(costs))]
     if costs[-1] <= min(costs) + margin * rules.threshold:
         return None
-    colour = fine_colour(best.problem, best.residual, floor, rules.threshold)
-    simpler = refitted(best, best.problem.coloured(colour), rules).examined(rules)
-    residual = replace(simpler.residual, floor=floor, level=floor * colour)
+    noise_profile = fine_noise_profile(best.problem, best.residual, floor, rules.threshold)
+    simpler = refitted(best, best.problem.with_noise_profile(noise_profile), rules).examined(rules)
+    residual = replace(simpler.residual, floor=floor, level=floor * noise_profile)
     return replace(simpler, residual=residual, final=True)

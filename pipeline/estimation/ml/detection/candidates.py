@@ -64,7 +64,11 @@ def find_candidates(
     """The `omega` and energy of the paths worth adding to those `known`, strongest first."""
     spectrum, size = residual.spectrum.astype(np.complex64, copy=False), len(residual.level)
     dictionary, weights, beams = problem.dictionary, problem.band.interpolators, spectrum.shape[1]
-    shallow = 4 * threshold * residual.floor / (beams * DEPTH) if problem.colour is None else np.inf
+    shallow = (
+        4 * threshold * residual.floor / (beams * DEPTH)
+        if problem.noise_profile is None
+        else np.inf
+    )
     halves, beside = choose_places(
         spectrum,
         weights,

@@ -175,7 +175,7 @@ def best_single_path(dictionary: Dictionary, pairs: ComplexArray) -> tuple[Float
     return omega[0], float(np.vdot(part, part).real)
 
 
-def surprise(fit: Fit) -> float:
+def gain_penalty(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
     return float(np.log(row_energy(fit.gains) + 1e-300).sum())
 

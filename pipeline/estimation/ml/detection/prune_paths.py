@@ -14,11 +14,13 @@ from ..refinement.levenberg_marquardt import Fit
 from ..refinement.shapes import footprints, gain_atoms
 from ..state import Rules, Solution, cost_rise, fitted, refitted
 from .candidates import against_estimate
-from .grating_lobes import better_lobes, joinings, surprise
+from .grating_lobes import better_lobes, gain_penalty, joinings
 
 MAX_CORRECTIONS = 8  # for squint and calibration; each gains a factor of ten or more
 FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
-ROUGH = 0.2  # of what missing paths leave: a burst that gains less is the last
+# Stop when a burst of steps removes less than this share of the residual energy above the noise:
+# undetected paths hold the rest.
+MIN_COST_DECREASE = 0.2
 BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how often
 HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
 ENTANGLED, OVERSTATED = 1e-3, 4.0  # under this share of its energy, by up to this factor
@@ -63,7 +65,7 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         # While paths are missing, polishing these is wasted: the next round moves them anyway.
         size = fit.residual.size
         missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
-        if covered and not hopeless.any() and 0 <= cost - fit.cost < ROUGH * missing:
+        if covered and not hopeless.any() and 0 <= cost - fit.cost < MIN_COST_DECREASE * missing:
             return solution
         omega, cost = fit.omega[~hopeless], fit.cost
     return fitted(solution, omega, rules)
@@ -118,7 +120,11 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
         omega[path] = np.where(step == 0, omega[path], start[path] + step)
         trial = fitted(solution, omega, rules)
         assert trial.fit and solution.fit
-        rise = cost_rise(solution, trial) / noise + surprise(trial.fit) - surprise(solution.fit)
+        rise = (
+            cost_rise(solution, trial) / noise
+            + gain_penalty(trial.fit)
+            - gain_penalty(solution.fit)
+        )
         if rise < -JUMP_GAIN:
             solution = trial
     return solution

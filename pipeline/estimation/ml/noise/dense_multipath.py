@@ -32,7 +32,9 @@ def diffuse_cost(problem: Problem, residual: Residual, floor: float, threshold: 
     return float(beams * problem.band.used * cost.mean())
 
 
-def fine_colour(problem: Problem, residual: Residual, floor: float, threshold: float) -> FloatArray:
+def fine_noise_profile(
+    problem: Problem, residual: Residual, floor: float, threshold: float
+) -> FloatArray:
     """Noise over the floor in each bin, where that cost takes it for dense multipath."""
     excess = _excess(problem, residual, floor)
     diffuse = excess > _as_diffuse(excess, len(problem.data), threshold)

@@ -133,11 +133,13 @@ def _profile(
 
 def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | None:
     """The noise that each path really meets, over what the weights assume; None if just that."""
-    if residual.flat and problem.colour is None:
+    if residual.flat and problem.noise_profile is None:
         return None
     bins = np.rint(problem.bins(fit.omega)).astype(np.int64) % len(residual.level)
     level = along_beams(problem, residual, bins, fit.signatures, residual.level[bins])
-    return level / (residual.floor * (1 if problem.colour is None else problem.colour[bins]))
+    return level / (
+        residual.floor * (1 if problem.noise_profile is None else problem.noise_profile[bins])
+    )
 
 
 def along_beams(

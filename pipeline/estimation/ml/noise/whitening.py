@@ -1,4 +1,7 @@
-"""Weights that make the noise white: over subcarriers, over beams and over delay."""
+"""Weights that make the noise white: over subcarriers, over beams and over delay.
+
+Dense multipath is treated as coloured noise, as in RIMAX (Richter 2005).
+"""
 
 from functools import lru_cache
 
@@ -24,20 +27,22 @@ from .residual_profile import Residual
 WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12 %
 COVARIANCE_SAMPLES = 32  # per beam, so that a whitener estimated from them costs about 0.1 dB
 UNEVEN = 1.25  # subcarrier weights that differ less would gain under 1 % of the information
-RECOLOUR = 1.6  # a smaller change of the noise at a delay hardly moves a path
+PROFILE_CHANGE = 1.6  # a smaller change of the noise at a delay hardly moves a path
 
 
 def reweighted(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:
     """The problem with weights that match the residual, or None if they already do."""
     if (even := evened(problem, fit, residual)) is not None:
         return even
-    if residual.flat and problem.colour is None:
+    if residual.flat and problem.noise_profile is None:
         return None
-    colour = residual.level / residual.floor
-    change = colour if problem.colour is None else colour / problem.colour
-    if fit is None or max(change.max(), 1 / change.min()) < RECOLOUR:
+    noise_profile = residual.level / residual.floor
+    change = (
+        noise_profile if problem.noise_profile is None else noise_profile / problem.noise_profile
+    )
+    if fit is None or max(change.max(), 1 / change.min()) < PROFILE_CHANGE:
         return None
-    return problem.coloured(colour if colour.max() > 1 else None)
+    return problem.with_noise_profile(noise_profile if noise_profile.max() > 1 else None)
 
 
 def evened(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:
