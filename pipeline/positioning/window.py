@@ -15,6 +15,7 @@ from .measurement_model import GATES, LINE_OF_SIGHT, NONE
 from .model import Likelihood, Model
 from .observations import RATE, Observations, observe
 from .reporter import Reporter
+from .results import KINDS
 from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
@@ -69,7 +70,11 @@ def solve_window(job: Job) -> Solution:
             again = replace(job, stretch=alike, drifts=drifts, core=slice(None))
             other = _solve(again, window_tracks(again))
             settled = np.isnan(found.snapshots.position[order, 0])
-            settled &= np.isfinite(other.snapshots.position[:, 0])
+            # A lone path is no surer than it was, whatever its neighbours are.
+            read = np.bincount(
+                alike.path_snapshot, other.paths.kind != KINDS.index("other"), len(order)
+            )
+            settled &= np.isfinite(other.snapshots.position[:, 0]) & (read > 1)
             copy_rows(found.snapshots, order[settled], other.snapshots, settled)
             own, rows = settled[alike.path_snapshot], stretch.path_rows(order)
             copy_rows(found.paths, rows[own], other.paths, own)

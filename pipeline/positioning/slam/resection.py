@@ -101,6 +101,8 @@ def resect(
     ).clip(1)
     sharp = dot(np.einsum("hii->hi", covariance)[:, POSITION], free[POSITION] * 1.0) < OBSERVABLE**2
     agreed = sharp & ((support > unknown) & (3 * support >= offered) | (support == offered))
+    # Unrelated snapshots may share a track by chance, so there it takes two.
+    agreed &= model.drive | (np.bincount(owner, fits) > 1)
     agreed &= best_in_group(which, support - np.bincount(owner, fits * misfit) / GATES[-1] / 10)
     estimate.state[snapshots[which[agreed]]] = state[agreed]
     taken = fits & agreed[owner]

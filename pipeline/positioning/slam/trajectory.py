@@ -19,7 +19,8 @@ from .resection import inherit
 COAST = 10  # snapshots that the motion model alone may carry the map
 MOST_COASTS = 6
 BRIEF = 3  # iterations between the steps of that, since the next step moves everything again
-JUMP = 4.0  # a step this many times the usual one and its own deviation is no motion
+FASTER = 1.5  # how much the mobile may speed up unseen
+JUMP = 3.0  # usual steps, and deviations, by which a step must exceed that to be no motion
 EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
 
 
@@ -113,8 +114,10 @@ def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Flo
     step, timed = np.linalg.norm(pairs[:, 1] - pairs[:, 0], axis=1), np.isfinite(time)
     interval = np.diff(np.r_[0, np.cumsum(intervals(time[timed]))][known[timed]])
     variance = np.nan_to_num(np.einsum("sii->s", covariance[known]))
-    usual = np.quantile(step / interval, 0.75) * interval
-    return pairs[step > JUMP * (usual + np.sqrt(variance[1:] + variance[:-1]))]
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(step / interval, 2, "reflect"), 5)
+    speed = np.maximum(np.quantile(step / interval, 0.75), np.median(nearby, axis=1))
+    leeway = speed * np.median(interval) + np.sqrt(variance[1:] + variance[:-1])
+    return pairs[step > FASTER * speed * interval + JUMP * leeway]
 
 
 def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
