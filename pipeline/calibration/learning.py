@@ -73,12 +73,7 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
     for turn in range(MOST_ROUNDS):
         if not (active := [learner for learner in learners if learner.active]):
             break
-        answers = ask([_question(lesson, turn) for lesson in lessons])
-        for lesson, replies in zip(lessons, answers, strict=True):
-            lesson.fitted = [reply.fitted for reply in replies] or lesson.fitted
-        for learner in active:
-            if folds := _folds(learner, answers):
-                learner.update(folds)
+        _update(active, lessons, ask([_question(lesson, turn) for lesson in lessons]))
         hidden = any(learner.values.any() for learner in active)
         for learner in active:
             _review(
@@ -89,6 +84,16 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
         settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
         if settled and turn >= len(SECTORS):
             break
+
+
+def _update(
+    learners: Sequence[Learner], lessons: Sequence[Lesson], answers: Sequence[Sequence[Answer]]
+) -> None:
+    for lesson, replies in zip(lessons, answers, strict=True):
+        lesson.fitted = [reply.fitted for reply in replies] or lesson.fitted
+    for learner in learners:
+        if folds := _folds(learner, answers):
+            learner.update(folds)
 
 
 def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidden: bool) -> None:

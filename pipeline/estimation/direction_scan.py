@@ -71,7 +71,7 @@ class Scan:
         return waves.T @ waves.conj() / np.vdot(waves, waves).real
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=4)
 def scan_of(array: ArrayManifold) -> Scan:
     """The scan of a manifold, as fine as its beams are narrow."""
     plain, *slopes = array.responses(array.search_grid(COARSE_STEP))
@@ -100,7 +100,7 @@ def orthonormal(responses: ComplexArray) -> ComplexArray:
     return (vectors.conj().mT @ responses) / np.sqrt(np.where(kept, strengths, np.inf))[..., None]
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=1)
 def sweep_of(sounder: Sounder) -> tuple[int, FloatArray, ComplexArray]:
     """The end to search first, the Doppler shifts to try, slowest first, and their phases.
 
