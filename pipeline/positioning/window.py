@@ -27,7 +27,7 @@ from .stretches import Stretch, as_downlink
 from .variance_components import exponent_deviances, persistence, typical_misfit
 
 RADIAL = np.cos(0.05)  # a jump that keeps its bearing from a station so well may be the clock's
-INDEPENDENT_SIGHTINGS = 10  # that a track counts for in a test, since its errors may persist
+INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,12 +143,7 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         _withhold_images(growth, fit.estimate, snapshots)
     findings = Findings(
         likelihood=likelihood,
-        independence=min(
-            len(np.unique(graph.paths.track))
-            * (INDEPENDENT_SIGHTINGS if lasting < 1 else 1)
-            / max(len(graph.rows), 1),
-            1,
-        ),
+        independence=_independence(graph, lasting),
         angle_floor=model.noise.angle_floor,
         misfit=misfit,
         deviance=deviance,
@@ -205,6 +200,12 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
         point=point,
         point_covariance=np.zeros_like(estimate.point_covariance),
     )
+
+
+def _independence(graph: Graph, lasting: float) -> float:
+    """The share of the paths that count as independent: at least one for each track."""
+    tracks = len(np.unique(graph.paths.track)) / max(len(graph.rows), 1)
+    return float(np.clip((1 - lasting) / (1 + lasting), tracks, INDEPENDENT_SIGHTINGS * tracks))
 
 
 def _withhold_images(growth: Growth, estimate: Estimate, into: BySnapshot) -> None:
