@@ -14,7 +14,7 @@ from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
 from ..association.priors import ANGLE_TOLERANCE, DIRECT, SINGLE, path_hypotheses
 from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER, linearize
 from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
-from ..observations import LENGTH, Observations
+from ..observations import LENGTH, MOBILE_END, Observations
 from ..ragged import ranks
 from ..rotations import turn_about_vertical
 from ..single_bounce import nearest_share
@@ -27,6 +27,7 @@ MOST_ROUNDS = 100
 ATTEMPTS = 2  # to place a snapshot that then proves undetermined
 NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
 LASTING = 6.0  # odds that such a vote adds: about five in six other paths would not last
+VAGUE_BEARING = 0.01  # rad: of unrelated bearings this vague, one pair in thirty meets
 MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
 
 
@@ -81,6 +82,19 @@ class Growth:
             self.explain(fresh, mapped=True)
             fresh = self.resect()
             fresh = fresh if len(fresh) else self._seed()
+        if self._by_chance():
+            self.placed[:], self.estimate.kind[:] = False, NONE
+
+    def _by_chance(self) -> bool:
+        """Whether only vague bearings place the mobile, and seldom: some pairs always meet."""
+        paths = self.paths
+        ranged = paths.known[:, LENGTH].any() and not self.model.clock_free
+        sights = self.estimate.kind == LINE_OF_SIGHT
+        if ranged or paths.known[:, MOBILE_END].any() or not sights.any():
+            return False
+        heard = np.bincount(paths.snapshot, np.diff(paths.sounding, prepend=-1), self.count) > 1
+        vague = np.median(paths.blur[sights, 0]) > VAGUE_BEARING
+        return bool(vague and 2 * self.placed[heard].sum() < heard.sum())
 
     def solve(self, *, everything: bool = False) -> Graph:
         """Optimize the placed snapshots, and give up those that their paths do not determine."""

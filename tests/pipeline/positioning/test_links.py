@@ -264,3 +264,11 @@ def test_the_track_is_wide_where_the_mobile_may_have_jumped(drives, measure, jud
     link = replace(Link.from_poses(data.poses), time=drives[0].time[:30])
     found = locate_links([link], [data.table])
     assert judge(found.smoothed, data.position).misleading == 0 and "motion" in causes(found)
+
+
+def test_vague_bearings_far_worse_than_stated_do_not_mislead(drives, measure):
+    parts = [measure(drive, seed=k, std=0.02, noise=12) for k, drive in enumerate(drives)]
+    links = [replace(Link.from_poses(part.poses), mobile=Node()) for part in parts]
+    found = locate_links(links, [without(part.table, (2, 3, 4)) for part in parts])
+    miss = found.fixes.position - drives[0].rx_position
+    assert np.sum(squared_distance(miss, found.fixes.covariance) > 16.3) <= 2
