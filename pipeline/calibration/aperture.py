@@ -15,6 +15,7 @@ from ..sounder.pattern import PatternArray
 from ..sounder.sounder import ENDS, Sounder
 from ..sounder.spherical import fibonacci_sphere
 from .error_families import MOST_GAINS, Family
+from .path_fit import inner
 
 DIRECTIONS = 4800  # on the sphere: the aperture's aliases then lie 20 wavelengths apart
 FITTED = 4  # every such direction is enough for the lattice's fit
@@ -120,8 +121,8 @@ def aperture_families(array: ArrayManifold) -> list[Family]:
         np.zeros((1, 2)), _envelope(array, coordinates), _dipoles(values, coordinates)
     )
     fields = np.broadcast_to(sources.fields(coordinates), values.shape)
-    heard = np.linalg.vecdot(fields, fields, axis=1).real
-    scalar = np.linalg.vecdot(fields, values, axis=1) / np.maximum(heard, 1e-4)
+    heard = inner(fields, fields, axis=1).real
+    scalar = inner(fields, values, axis=1) / np.maximum(heard, 1e-4)
     if (found := _lattice(sources, coordinates, scalar)) is None:
         return []
     sources, weights = found

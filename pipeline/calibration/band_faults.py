@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from .path_fit import inner
 
 BREAK_DEVIATIONS = 6.0  # of log change from its median: chance passes it once in 1e9 subcarriers
 BREAK_RATIO = 2.0  # the least change that is a break, over the median, however steady that is
@@ -47,14 +48,14 @@ class _Changes:
 
     def __init__(self, snapshots: ComplexArray, index: IntArray) -> None:
         self.index = index
-        rows = np.argsort(-np.linalg.vecdot(snapshots, snapshots).real.sum(0), kind="stable")
+        rows = np.argsort(-np.vecdot(snapshots, snapshots).real.sum(0), kind="stable")
         snapshots = snapshots[:, rows[: max(MOST_ENTRIES // (index[-1] + 1), 8)]]
         grid = np.zeros((*snapshots.shape[:2], index[-1] + 1), np.complex64)
         grid[..., index] = snapshots
-        power = np.linalg.vecdot(grid, grid, axis=1).real
+        power = inner(grid, grid, axis=1).real
         level = np.array([np.median(row[row > 0]) if row.any() else 1 for row in power])
         self.grid, self.power = grid / np.sqrt(level)[:, None, None], power / level[:, None]
-        products = np.linalg.vecdot(self.grid[..., :-1], self.grid[..., 1:], axis=1)
+        products = inner(self.grid[..., :-1], self.grid[..., 1:], axis=1)
         self.turn = np.angle((products / np.maximum(abs(products), 1)).sum(1))  # junk is clipped
         self._lags: dict[int, tuple[FloatArray, FloatArray, ComplexArray, float]] = {}
 
@@ -63,7 +64,7 @@ class _Changes:
         if lag not in self._lags:
             both = (self.power[:, :-lag] > 0) & (self.power[:, lag:] > 0)
             share = both / np.maximum(both.sum(0), 1)
-            products = np.linalg.vecdot(self.grid[..., :-lag], self.grid[..., lag:], axis=1)
+            products = inner(self.grid[..., :-lag], self.grid[..., lag:], axis=1)
             product = (share * products * np.exp(-1j * lag * self.turn[:, None])).sum(0)
             low, high = (share * self.power[:, :-lag]).sum(0), (share * self.power[:, lag:]).sum(0)
             change = np.log(np.maximum(low + high - 2 * product.real, 1e-12)[both.any(0)])
@@ -130,7 +131,7 @@ def share_no_phase(snapshots: ComplexArray) -> bool:
     unit = snapshots / np.where(ports > 0, ports, 1)
     sizes = np.linalg.norm(unit, axis=1, keepdims=True)
     unit = unit / np.where(sizes > 0, sizes, 1)
-    products = np.linalg.vecdot(unit[..., :-1], unit[..., 1:], axis=1)
+    products = inner(unit[..., :-1], unit[..., 1:], axis=1)
     there = products.any(1)
     if not there.any():
         return False

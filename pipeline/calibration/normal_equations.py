@@ -16,7 +16,7 @@ from ..geometry import wrap
 from ..paths.parameters import DELAY, END_COLUMNS
 from ..sounder.channel_model import doppler_phases, gain_matrices
 from .error_families import Family, joint_jacobian
-from .path_fit import PathFit, inverse_root
+from .path_fit import PathFit, inner, inverse_root
 
 WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say of an array
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
@@ -173,7 +173,7 @@ def band_equations(fit: PathFit, noise: float, paths: BoolArray | slice = slice(
     """
     footprints, spectra = fit.footprints[paths], fit.bands[: len(fit.omega)][paths]
     shared = footprints.conj() @ fit.footprints.T @ fit.bands[: len(fit.omega)]
-    pull = np.linalg.vecdot(spectra, footprints.conj() @ fit.seen.data - shared, axis=0)
-    energy = np.linalg.vecdot(spectra, footprints.conj() @ footprints.T @ spectra, axis=0).real
+    pull = inner(spectra, footprints.conj() @ fit.seen.data - shared, axis=0)
+    energy = inner(spectra, footprints.conj() @ footprints.T @ spectra, axis=0).real
     level = max(noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
     return Quadratic(energy / level, pull / level)

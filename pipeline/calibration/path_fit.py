@@ -39,7 +39,7 @@ class Observation:
         data = snapshot.reshape(len(live), -1).astype(complex)
         data[~live] = 0
         with np.errstate(invalid="ignore", over="ignore"):
-            power = np.linalg.vecdot(data, data, axis=0).real
+            power = inner(data, data, axis=0).real
         usable = np.isfinite(power) & (power > 0)
         if sounder.calibration_subcarrier is not None:
             usable &= sounder.calibration_subcarrier != 0
@@ -170,6 +170,11 @@ class PathFit:
         omega[:, DELAY] += step[:, DELAY].clip(-reach, reach)
         shift = step[:, DOPPLER] if sounder.layout.doppler else 0
         return PathFit(self.seen, omega, self.doppler + shift)
+
+
+def inner(one: ComplexArray, other: ComplexArray, axis: int) -> ComplexArray:
+    """Inner products along an axis, with `one` conjugated."""
+    return np.vecdot(np.moveaxis(one, axis, -1), np.moveaxis(other, axis, -1))
 
 
 def inverse_root(gram: ComplexArray) -> ComplexArray:
