@@ -16,6 +16,7 @@ from .dataset import NOTE_ATTRIBUTES, results_notes, results_settings
 
 STATUSES = ESTIMATION_STATUSES | POSITION_STATUSES
 POOR_FIT = 2.0  # the residual holds as much unexplained power as it holds noise
+CHANCE_MISMATCH = 0.01  # of the snapshots: so many unresolved clusters pass for hardware errors
 DENSE_SHARE = 0.01  # of the power; less than this changes no deviation by much
 LOW_COVERAGE = 0.85  # ellipsoids that miss the truth three times as often as they should
 PIECE = 1 << 14  # snapshots at a time, so that lazy results are never in memory as a whole
@@ -154,7 +155,7 @@ def _model_warnings(dataset: xr.Dataset) -> list[Note]:
     accounted = (hardware > 0) | (diffuse > DENSE_SHARE)
     findings = {
         "mismatch": (
-            100 * hardware[hardware > 0],
+            100 * hardware[(hardware > 0) & (np.mean(hardware > 0) > CHANCE_MISMATCH)],
             "The hardware does not match its description in {share} (element or beam errors of "
             "about {size} %). The covariances were widened; a calibration would narrow them.",
         ),

@@ -17,6 +17,7 @@ from .refinement.beam_squint import squint_differs
 from .state import Rules, Solution, fitted, gained, refitted
 
 ERRING_FLOOR = 1e-10  # of the power: the rounding where the errors' covariance is subtracted
+PORTS_PER_PIECE = 4  # a path has two unknowns at an end, and large errors one for each port
 COINCIDENCE = 6.0  # log-odds against a further real path at exactly the delay of another
 
 
@@ -29,14 +30,19 @@ def best_explanation(trusting: Solution, rules: Rules) -> Solution:
     problem, fit, floor = trusting.problem, trusting.fit, trusting.residual.floor
     if fit is None or trusting.final or len(problem.data) == 1:
         return trusting
-    if phases_scrambled(problem, fit, trusting.residual):
+    alike, faint, together = diagnosis.companions(problem, fit, floor)
+    # Large errors need more pieces than this: a few paths that leave nothing are a true cluster.
+    ports = sum(len(end.beams) for end in problem.dictionary.ends)
+    coherent = trusting.residual.flat and PORTS_PER_PIECE * together.sum(1).max() < ports
+    if not coherent and phases_scrambled(problem, fit, trusting.residual):
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
-    alike, faint, _ = diagnosis.companions(problem, fit, floor)
     unfinished = diagnosis.crowded(problem, fit, floor)
     if np.count_nonzero(faint) or unfinished or diagnosis.residual_suspect(problem, fit, floor):
         doubting = _with_errors(trusting, alike, faint, rules)
         if doubting is not None and incoherent(doubting):
-            return doubting
+            if not coherent:
+                return doubting
+            doubting = None
         ghosts = 0 if doubting is None else len(trusting.omega) - len(doubting.omega)
         odds = COINCIDENCE * np.clip(ghosts, 0, alike.sum())
         if doubting is not None and _advantage(doubting, trusting, rules) + odds > 0:

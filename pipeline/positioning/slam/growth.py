@@ -20,6 +20,7 @@ from ..rotations import turn_about_vertical
 from ..single_bounce import nearest_share
 from .graph import Estimate, Graph, StatePrior
 from .landmarks import FEWEST_SIGHTINGS, map_tracks, mappable
+from .reach import Reach
 from .resection import resect
 
 ITERATIONS = 8  # of Gauss-Newton in a round, at most
@@ -83,7 +84,20 @@ class Growth:
             fresh = self.resect()
             fresh = fresh if len(fresh) else self._seed()
         if self._by_chance():
-            self.placed[:], self.estimate.kind[:] = False, NONE
+            self.give_up(self.placed.copy())
+        if model.drive:
+            self.give_up(Reach(self.estimate, self.placed).strays(self.anchored))
+
+    @property
+    def anchored(self) -> BoolArray:
+        """The snapshots that are sure by themselves, or that a neighbouring window holds."""
+        held = [] if self.prior is None else self.prior.snapshot
+        return self.seeded | np.isin(np.arange(self.count), held)
+
+    def give_up(self, lost: BoolArray) -> None:
+        """Take snapshots out of the solution. The map may place them again."""
+        self.placed[lost], self.attempts[lost] = False, 0
+        self.estimate.kind[lost[self.paths.snapshot]] = NONE
 
     def _by_chance(self) -> bool:
         """Whether only vague bearings place the mobile, and seldom: some pairs always meet."""

@@ -24,8 +24,6 @@ from ..single_bounce import POINT
 from .graph import LONGEST_STEP, Estimate
 
 HORIZON = 24  # snapshots from a placed one: a landmark is not trusted further before it is refitted
-FASTER = 1.5  # how much the mobile may speed up unseen
-JUMP = 3.0  # usual steps, and deviations, by which a step must exceed that to be no motion
 # rad: the tolerance of each iteration (graduated non-convexity)
 ANNEALING = 0.3 * 0.3 ** np.arange(7)
 
@@ -109,23 +107,3 @@ def resect(
     taken = fits & agreed[owner]
     estimate.kind[rows[taken]], estimate.landmark[rows[taken]] = kind[taken], landmark[taken]
     return snapshots[which[agreed]]
-
-
-def stranded(estimate: Estimate, placed: BoolArray, anchored: BoolArray) -> BoolArray:
-    """The placed snapshots that no continuous motion joins to an `anchored` one.
-
-    A track that passes to another wall's path fits its old landmark at a displaced position, and
-    all that is mapped from there shares the displacement.
-    """
-    position = estimate.state[:, POSITION]
-    std = np.sqrt(np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]))
-    steps = np.linalg.norm(np.diff(position, axis=0), axis=1)[placed[1:] & placed[:-1]]
-    step = np.quantile(steps, 0.75) if len(steps) else 0.0
-    sharp = placed & (std < step)  # a vague one would bridge any jump
-    if not (sharp & anchored).any():
-        return np.zeros(len(placed), bool)
-    at, index = np.flatnonzero(sharp), np.arange(len(placed))
-    reach = FASTER * step * np.diff(at) + JUMP * (step + np.hypot(std[at[1:]], std[at[:-1]]))
-    piece = np.r_[0, np.cumsum(np.linalg.norm(np.diff(position[at], axis=0), axis=1) > reach)]
-    piece = piece[np.searchsorted(at, nearest_marked(0 * index, sharp, index))]
-    return placed & ~np.isin(piece, piece[placed & anchored])

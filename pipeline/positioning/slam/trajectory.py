@@ -14,7 +14,8 @@ from .graph import Graph, sparse_rows
 from .growth import ITERATIONS, Growth
 from .landmarks import mappable
 from .motion import Motion, RandomWalk, drive_density, intervals
-from .resection import FASTER, JUMP, inherit, stranded
+from .reach import FASTER, JUMP, Reach
+from .resection import inherit
 
 COAST = 10  # snapshots that the motion model alone may carry the map
 MOST_COASTS = 6
@@ -29,7 +30,7 @@ def solve_trajectory(
 
     Where the map ends, the motion model may `coast` a little way, to paths that begin a new one.
     """
-    _drop_stranded(growth)
+    growth.give_up(Reach(growth.estimate, growth.placed).stranded(growth.anchored))
     found = _join(growth, time, graph, growth.placed, ITERATIONS)
     left = np.bincount(growth.paths.snapshot[mappable(growth.paths)], minlength=len(time)) > 1
     left &= np.isfinite(time) & coast
@@ -57,22 +58,12 @@ def solve_trajectory(
             growth.explain(fresh, mapped=True)
         slip[growth.placed & ~before] = slip.max() + np.einsum("sii->s", doubt).max()
     if slip.any():
-        _drop_stranded(growth)
+        growth.give_up(Reach(growth.estimate, growth.placed).stranded(growth.anchored))
     if slip.any() and (found := _join(growth, time, found, growth.placed, ITERATIONS)):
         # The paths that join two maps are vague ones, so the second is no surer than the coasting.
         spread = growth.estimate.covariance[:, POSITION, POSITION]
         spread += slip[:, None, None] * np.diag(growth.model.free(1)[POSITION])
     return found
-
-
-def _drop_stranded(growth: Growth) -> None:
-    """Give up what only a jump joins to the snapshots that are sure by themselves."""
-    anchored = growth.seeded.copy()
-    if growth.prior is not None:
-        anchored[growth.prior.snapshot] = True
-    lost = stranded(growth.estimate, growth.placed, anchored)
-    growth.placed[lost], growth.attempts[lost] = False, 0
-    growth.estimate.kind[lost[growth.paths.snapshot]] = NONE
 
 
 def _join(

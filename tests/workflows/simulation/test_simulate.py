@@ -166,7 +166,7 @@ def test_stations_and_an_uplink_are_scored_at_the_bound(tmp_path):
 def test_a_switched_sounder_is_scored_at_the_bound(tmp_path):
     run_campaign(SAMPLES / "switched.h5", tmp_path, workers=1)
     scores = evaluate_results(tmp_path, SAMPLES / "switched.truth.npz")
-    assert scores["recall"] > 0.85 and scores["ghosts"] < 0.2 and scores["gain_error"] < 0.04
+    assert scores["recall"] > 0.95 and scores["ghosts"] < 0.2 and scores["gain_error"] < 0.04
     assert 0.75 < scores["path_over_bound"] < 1.25 and 0.6 < scores["doppler_over_bound"] < 1.4
     assert scores["located"] >= 0.9 and scores["median_m"] < 0.04
 
