@@ -29,6 +29,7 @@ from .store import pack, unpack
 
 # A block is long enough to dwarf a task's overhead, and short enough to share out and to lose.
 BLOCKS = 32  # of a campaign, before they grow; a short one has as many as each has snapshots
+WARM_BLOCK = 32  # if that leaves eight: a block's first snapshot takes three times as long
 LARGEST_BLOCK = 256
 LARGEST_LIGHT_BLOCK, LIGHT_ENTRIES = 1024, 1 << 13  # snapshots this small take a millisecond or two
 # Chunks up to this size are read more than once, rather than leave a campaign with fewer blocks.
@@ -62,7 +63,7 @@ def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) 
     The plan depends on the campaign alone, so a run can go on with another number of workers.
     """
     light = math.prod(parts[0].shape) <= LIGHT_ENTRIES
-    size = max(math.isqrt(len(chosen)), len(chosen) // BLOCKS, 1)
+    size = max(math.isqrt(len(chosen)), min(len(chosen) // 8, WARM_BLOCK), len(chosen) // BLOCKS, 1)
     size = min(size, LARGEST_LIGHT_BLOCK if light else LARGEST_BLOCK)
     step = profile_step(len(chosen))
     blocks: list[Block] = []

@@ -199,7 +199,7 @@ def _with_spacing(
             )
         ]
 
-    if len(shared) < FEWEST or lines_agree(sightings(FITTED)):
+    if len(shared) < FEWEST or any(lines_agree(sightings(n * FITTED)) for n in (1, 2)):
         return calibrations
     spacings = learn_spacing(sightings(SMALLEST_SAMPLE))
     if spacings is None:

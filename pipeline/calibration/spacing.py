@@ -183,10 +183,10 @@ def _sampson(one: FloatArray, other: FloatArray) -> FloatArray:
 
 
 def lines_agree(sightings: Sequence[Sighting]) -> bool:
-    """Whether two of these few paths are direct ones under the declared spacing and poses."""
+    """Whether enough of these few paths are direct ones under the declared spacing and poses."""
     lines = _Lines(sightings)
     agreeing = np.count_nonzero(abs(lines.misses(np.zeros(lines.size))) < AGREE, axis=1)
-    return bool(np.median(agreeing) >= 2)
+    return bool(np.median(agreeing) >= max(2, len(sightings[0].omega) / 3))
 
 
 def learn_spacing(sightings: Sequence[Sighting]) -> list[Spacing] | None:

@@ -69,7 +69,8 @@ def estimate_ml(
         solution = settle(warm, warm.omega, rules)
     elif len(start := esprit_start(problem, solution.residual)[: rules.most]):
         solution = settle(solution, start, rules)
-    solution = best_explanation(with_rich_channel(grow(solution, rules, wary=True), rules), rules)
+    solution = with_rich_channel(grow(solution, rules, wary=True), rules)
+    solution = best_explanation(solution, rules, cleared=warm is not None)
     if incoherent(solution):
         assert solution.errors is not None
         estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)

@@ -21,11 +21,12 @@ PORTS_PER_PIECE = 4  # a path has two unknowns at an end, and large errors one f
 COINCIDENCE = 6.0  # log-odds against a further real path at exactly the delay of another
 
 
-def best_explanation(trusting: Solution, rules: Rules) -> Solution:
+def best_explanation(trusting: Solution, rules: Rules, *, cleared: bool = False) -> Solution:
     """The paths as they are, or fewer paths through squinting beams or erring hardware.
 
     Args:
         trusting: From `grow`, which may have stopped at a crowd of paths.
+        cleared: Whether the snapshot before showed no errors. Faint companions are then paths.
     """
     problem, fit, floor = trusting.problem, trusting.fit, trusting.residual.floor
     if fit is None or trusting.final or len(problem.data) == 1:
@@ -37,7 +38,8 @@ def best_explanation(trusting: Solution, rules: Rules) -> Solution:
     if not coherent and phases_scrambled(problem, fit, trusting.residual):
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
     unfinished = diagnosis.crowded(problem, fit, floor)
-    if np.count_nonzero(faint) or unfinished or diagnosis.residual_suspect(problem, fit, floor):
+    suspect = unfinished or (faint.any() and not cleared)
+    if suspect or diagnosis.residual_suspect(problem, fit, floor):
         doubting = _with_errors(trusting, alike, faint, rules)
         if doubting is not None and incoherent(doubting):
             if not coherent:

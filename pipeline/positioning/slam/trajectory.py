@@ -19,7 +19,7 @@ from .resection import inherit
 
 COAST = 10  # snapshots that the motion model alone may carry the map
 MOST_COASTS = 6
-BRIEF = 3  # iterations between the steps of that, since the next step moves everything again
+BRIEF = 2  # iterations between the steps of that, since the next step moves everything again
 EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
 
 

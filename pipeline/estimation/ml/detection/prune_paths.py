@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 
 from ..array_errors import diagnosis
 from ..delay_projection import made_separable
@@ -25,6 +25,7 @@ BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how of
 HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
 ENTANGLED, OVERSTATED = 1e-2, 4.0  # under this share of its energy, by up to this factor
 CANCELLED = 0.8  # of a path's energy; two that merely share one path add up
+NEEDED = 10.0  # thresholds that a path's loss still costs after a burst: more steps do not mend it
 MAX_JUMPS = 12  # to another lobe, tried in one go
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
@@ -73,9 +74,13 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
 
 def _cancels(fit: Fit, path: int) -> bool:
     """Whether another path undoes most of this one. Such a pair stands for a cluster."""
+    return bool(_overlaps(fit, path).real.min() < -CANCELLED * fit.energy[path])
+
+
+def _overlaps(fit: Fit, path: int) -> ComplexArray:
+    """The inner products of all paths with one."""
     band = fit.vectors[2][: len(fit.omega)]
-    overlap = (band @ band[path].conj()) * (fit.signatures @ fit.signatures[path].conj())
-    return bool(overlap.real.min() < -CANCELLED * fit.energy[path])
+    return (band @ band[path].conj()) * (fit.signatures @ fit.signatures[path].conj())
 
 
 def pruned_finely(solution: Solution, rules: Rules) -> Solution:
@@ -157,6 +162,12 @@ def _certain_support(fit: Fit) -> FloatArray:
     return support if fit.assured is None else np.maximum(support, fit.assured)
 
 
+def _pair_of(fit: Fit, path: int) -> BoolArray:
+    """A path, and its partner if it has just one: without either, a fit ends at the same place."""
+    alike = abs(_overlaps(fit, path)) > CANCELLED * np.sqrt(fit.energy * fit.energy[path])
+    return alike if alike.sum() == 2 else np.arange(len(alike)) == path
+
+
 def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solution:
     """Drop the paths whose support is under the threshold times their `noise`."""
     need = np.full(len(solution.omega), rules.threshold * noise)
@@ -180,11 +191,13 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
                     solution.errors, omega=fit.omega[others], gain=fit.gains[others].ravel()
                 ),
             )
-        trial = fitted(trial, fit.omega[others], rules)
+        trial = fitted(trial, fit.omega[others], rules, BURST)
+        if not cost_rise(solution, trial) > NEEDED * need[weakest]:
+            trial = fitted(trial, trial.omega, rules)
         if not (rise := cost_rise(solution, trial)) >= need[weakest]:
             solution, need = trial, need[others]
         else:
-            solution = replace(solution, fit=fit.assuring(np.where(others, 0, rise)))
+            solution = replace(solution, fit=fit.assuring(rise * _pair_of(fit, int(weakest))))
     return solution
 
 
