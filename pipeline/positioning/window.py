@@ -12,7 +12,7 @@ from ..tracking.snapshot_order import order_by_likeness
 from .association.joint_hypotheses import MOST_DOUBT
 from .association.priors import DIRECT
 from .measurement_model import GATES, LINE_OF_SIGHT, NONE
-from .model import Likelihood, Model
+from .model import POSITION, Likelihood, Model
 from .observations import RATE, Observations, observe
 from .reporter import Reporter
 from .results import KINDS
@@ -20,6 +20,7 @@ from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
 from .slam.landmarks import FEWEST_SIGHTINGS, STILL_SHARE, mappable
+from .slam.reach import slips
 from .slam.trajectory import jumps, solve_trajectory
 from .snapshot_fix import fit_snapshots
 from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
@@ -164,6 +165,10 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         if joined := solve_trajectory(growth, stretch.time, graph, coast=coast):
             graph = joined
             report.trajectory(graph, fit, lasting, snapshots)
+            slip = slips(stretch.time, snapshots.smooth, np.isfinite(snapshots.position[:, 0]))
+            snapshots.smooth_covariance[:] += slip[:, None, None] ** 2 * np.diag(
+                model.free(1)[POSITION]
+            )
             # Where the mobile jumps, it may have done so at any snapshot without a fix of its own.
             snapshots.smooth_covariance[np.isnan(snapshots.position[:, 0])] += (
                 findings.jumps.max(initial=0) ** 2 / 4 * np.eye(3)

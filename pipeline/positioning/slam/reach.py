@@ -1,14 +1,16 @@
-"""Which placed snapshots of a drive the mobile cannot have reached by continuous motion."""
+"""Where the solution of a drive is not what continuous motion can reach."""
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, IntArray
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
 from ..model import POSITION
 from ..ragged import nearest_marked
 from .graph import Estimate
+from .motion import intervals
 
 FASTER = 1.5  # how much the mobile may speed up unseen
+AROUND = 7  # steps to each side whose median is the usual one
 JUMP = 3.0  # usual steps, and deviations, by which a step must exceed that to be no motion
 
 
@@ -55,3 +57,22 @@ class Reach:
         slack = JUMP * (self.step + np.hypot(self.std[start], self.std[stop]))
         distance = np.linalg.norm(self.position[stop] - self.position[start], axis=1)
         return distance > FASTER * self.step * abs(stop - start) + slack
+
+
+def slips(time: FloatArray, position: FloatArray, fixed: BoolArray) -> FloatArray:
+    """How far the smoothed track has lurched since the nearest snapshot with a fix, in m.
+
+    A step that differs from its neighbours by more than a whole usual step is no motion: there the
+    map has slipped, and all beyond shares that.
+    """
+    slip, at = np.zeros(len(time)), np.flatnonzero(np.isfinite(position[:, 0] + time))
+    if len(at) <= 2 * AROUND + 1 or not fixed[at].any() or not np.ptp(time[at]):
+        return slip
+    interval, step = intervals(time[at])[:, None], np.diff(position[at], axis=0)
+    padded = np.pad(step / interval, ((AROUND, AROUND), (0, 0)), "reflect")
+    usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * AROUND + 1, 0), axis=2)
+    lurch = np.linalg.norm(step - usual * interval, axis=1)
+    limit = np.quantile(np.linalg.norm(usual, axis=1), 0.75) * interval[:, 0]
+    total, index = np.r_[0, np.cumsum(lurch * (lurch > limit))], np.arange(len(at))
+    slip[at] = abs(total - total[nearest_marked(0 * index, fixed[at], index)])
+    return slip

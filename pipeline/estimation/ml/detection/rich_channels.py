@@ -11,6 +11,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.paths.parameters import DELAY
 
+from ..array_errors.diagnosis import crowded
 from ..delay_projection import Problem, spectra_of
 from ..noise.dense_multipath import diffuse_cost
 from ..state import Rules, Solution
@@ -39,6 +40,8 @@ def with_rich_channel(solution: Solution, rules: Rules) -> Solution:
     omega[:, DELAY] = delays
     rules = replace(rules)
     rich = grow(settle(Solution(problem, solution.residual), omega, rules), rules)
+    if rich.fit is None or crowded(rich.problem, rich.fit, rich.residual.floor):
+        return solution
 
     def cost(found: Solution) -> float:
         left = diffuse_cost(found.problem, found.residual, rich.residual.floor, rules.threshold)
