@@ -62,7 +62,7 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
 
 def _give_callers_a_twin(dispatcher: Any, options: dict[str, Any]) -> None:
     """Compiled callers need neither a wrapper for Python nor machine code, a third of the work."""
-    lean = options | {"no_cpython_wrapper": True, "pipeline_class": _CalleeCompiler}
+    lean: Any = options | {"no_cpython_wrapper": True, "pipeline_class": _CalleeCompiler}
     twin: Any = cache(lambda: numba.njit(**lean)(dispatcher.py_func))
 
     def template(arguments: Any, named: Any) -> Any:

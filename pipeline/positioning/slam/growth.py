@@ -91,7 +91,7 @@ class Growth:
     @property
     def anchored(self) -> BoolArray:
         """The snapshots that are sure by themselves, or that a neighbouring window holds."""
-        held = [] if self.prior is None else self.prior.snapshot
+        held = np.zeros(0, int) if self.prior is None else self.prior.snapshot
         return self.seeded | np.isin(np.arange(self.count), held)
 
     def give_up(self, lost: BoolArray) -> None:
