@@ -25,6 +25,7 @@ SAME_ANGLE = 1e-4  # rad; what rounding to single precision or to hundredths of 
 GAP = 2.01  # of the widest step inside: a wider gap round the circle has no values
 # The Gaussian spectra that are tried: widths over the Nyquist mode, and noise over the power.
 WIDTHS, NOISES = np.geomspace(0.02, 0.5, 15), np.logspace(-13, -1, 25)
+SEAM = 4  # zeniths on each side of a pole, over which its smoothness is judged
 NEGLIGIBLE = 1e-12  # of the energy: single precision holds no more
 SAMPLES_PER_MODE, MOST_SAMPLES = 6, 720  # round the circle; six keep the spline within 1e-5
 
@@ -265,9 +266,11 @@ def _fourier_series(angles: FloatArray, values: ComplexArray) -> tuple[IntArray,
         seen = abs((vectors * (scatter @ vectors)).sum(0))
         costs = np.log((seen / variances).sum(1)) + np.log(variances).mean(1)
         if costs.min() < best:
-            best, inverse = costs.min(), vectors / variances[costs.argmin()]
-            analysis, basis = spread.conj().T @ inverse, vectors
-    series = analysis @ (basis.T @ flat)
+            best, root, noise = costs.min(), np.sqrt(prior / prior.sum()), NOISES[costs.argmin()]
+    # Singular values keep the weakest modes exact, where those eigenvalues are partly rounding.
+    left, singular, right = np.linalg.svd(waves * root, full_matrices=False)
+    weights = root[:, None] * right.conj().T * (singular / (singular**2 + noise))
+    series = weights @ left.conj().T @ flat
     energy = np.bincount(abs(modes), (abs(series) ** 2).sum(1))
     kept = abs(modes) <= np.flatnonzero(energy >= NEGLIGIBLE * energy.sum())[-1]
     return modes[kept], series[kept].reshape(-1, *values.shape[1:])
@@ -281,11 +284,16 @@ def _across_poles(
     That is the opposite azimuth, where theta and phi change sign. A pattern that is a scalar, or
     that a formula made, does not: each takes the sign that is smoother at the poles.
     """
-    odd = modes % 2 == 1
-    at_poles = (abs(series[[0, -1]]) ** 2).sum(0)
-    sign = np.where(at_poles[odd].sum(0) > at_poles[~odd].sum(0), -1, 1)
     inner = (zenith > SAME_ANGLE) & (zenith < np.pi - SAME_ANGLE)
-    opposite = series[inner][::-1] * np.where(odd, -1, 1)[:, None, None] * sign
+    opposite = series[inner][::-1] * np.where(modes % 2, -1, 1)[:, None, None]
+
+    def roughness(sign: int) -> FloatArray:
+        north = np.concatenate([sign * opposite[-SEAM:], series[:SEAM]])
+        south = np.concatenate([series[-SEAM:], sign * opposite[:SEAM]])
+        bends = np.diff([north, south], min(SEAM + 1, len(north) - 1), axis=1)
+        return (abs(bends) ** 2).sum((0, 1, 2))
+
+    opposite = opposite * np.where(roughness(-1) < 0.9 * roughness(1), -1, 1)
     return np.r_[-zenith[inner][::-1], zenith], np.concatenate([opposite, series])
 
 
