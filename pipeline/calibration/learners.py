@@ -77,7 +77,8 @@ class BandLearner(Learner):
         self.validation, total = Validation.of(folds, filtered_response), reduce(add, folds)
         values = filtered_response(folds) * self.validation.promising
         self.step = abs(total.gain(values) - total.gain(self.values))
-        self.doubt = float(np.mean(abs(values - self.values) ** 2))
+        if values.any() or self.values.any():  # else an echo would pass for paths from now on
+            self.doubt = float(np.mean(abs(values - self.values) ** 2))
         seen = total.curvature > 0
         self.values = (undelayed((1 + values) * seen, self._index) - 1) * seen * values.any()
 
