@@ -139,7 +139,7 @@ def _region(dataset: xr.Dataset) -> str:
     return "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
 
 
-def _rounded(value: float) -> str:
+def two_digits(value: float) -> str:
     """Two digits, and never an exponent."""
     return np.format_float_positional(value, 2, fractional=False, trim="-")
 
@@ -173,7 +173,7 @@ def _model_warnings(dataset: xr.Dataset) -> list[Note]:
     notes, snapshots = [], dataset.sizes["snapshot"]
     for cause, (values, text) in findings.items():
         if len(values):
-            share, size = _share(len(values), snapshots, "snapshot"), _rounded(np.median(values))
+            share, size = _share(len(values), snapshots, "snapshot"), two_digits(np.median(values))
             notes.append(Note(text.format(share=share, size=size), cause))
     return notes
 

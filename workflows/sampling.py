@@ -7,6 +7,7 @@ import numpy as np
 
 from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.containers.streaming import stream_snapshots
+from beamtrack.io.timeline import even_range
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 
@@ -23,9 +24,9 @@ class Sample:
         edges, pieces = np.cumsum([0, *(part.snapshots for part in parts)]), []
         owner = np.searchsorted(edges, rows, "right") - 1
         for index in np.unique(owner):
-            own = (rows[owner == index] - edges[index]).tolist()
-            whole = range(own[0], own[-1] + 1, own[1] - own[0] if own[1:] else 1)
-            spans = [whole] if list(whole) == own else [range(row, row + 1) for row in own]
+            own = rows[owner == index] - edges[index]
+            even = even_range(own)
+            spans = [even] if even else [range(row, row + 1) for row in own]
             pieces += [(parts[index], span) for span in spans]
         return cls(tuple(pieces))
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..columns import vectors
-from ..summary import format_length
+from ..summary import format_length, two_digits
 from .view import PALETTE, View, station_names, station_turns
 
 LISTED_TRACKS = 15
@@ -46,9 +46,9 @@ def station_rows(dataset: xr.Dataset) -> list[list[str]]:
             stated(
                 ", ".join(f"{angle:+.2f}" for angle in turn[n]),
                 turn_std[n],
-                _two_digits(np.degrees(turn_std[n])),
+                two_digits(np.degrees(turn_std[n])),
             ),
-            stated(f"{offset[n]:.3f}", offset_std[n], _two_digits(offset_std[n])),
+            stated(f"{offset[n]:.3f}", offset_std[n], two_digits(offset_std[n])),
         ]
         for n, name in enumerate(names)
     ]
@@ -129,7 +129,3 @@ def settings_rows(dataset: xr.Dataset, files: list[str]) -> dict[str, dict[str, 
     if len(files) > LISTED_FILES:
         groups["input"]["and"] = f"{len(files) - LISTED_FILES:,} more, listed in results.nc"
     return groups
-
-
-def _two_digits(value: float) -> str:
-    return np.format_float_positional(value, 2, fractional=False, trim="-")

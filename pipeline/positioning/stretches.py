@@ -37,11 +37,6 @@ class Stretch:
             [own[table.snapshot] for own, table in zip(self.snapshots, self.tables, strict=True)]
         )
 
-    @property
-    def path_link(self) -> IntArray:
-        """The link of each of those paths."""
-        return np.repeat(np.arange(len(self.tables)), [len(table.value) for table in self.tables])
-
     def take(self, chosen: IntArray) -> "Stretch":
         """The given snapshots, in that order."""
         soundings = self._soundings(chosen)
