@@ -23,7 +23,7 @@ from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
 from beamtrack.pipeline.calibration.results import Calibration
-from beamtrack.pipeline.calibration.sample import Answer, Question, answer
+from beamtrack.pipeline.calibration.sample import Answer, Fitted, Question, answer
 from beamtrack.pipeline.calibration.scenes import scene_folds, scene_signature
 from beamtrack.pipeline.calibration.screening import FITTED, Screening, screen
 from beamtrack.pipeline.calibration.spacing import (
@@ -39,7 +39,7 @@ from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
 from beamtrack.pipeline.notes import Note
-from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.paths.parameters import DELAY
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
@@ -116,10 +116,11 @@ def _calibrate(
     settings: EstimationSettings,
     engine: Engine,
 ) -> list[Calibration]:
-    looks = []
+    looks, screened = [], []
     for recording, rows in zip(recordings, chosen, strict=True):
         count = np.clip(SCREENED_ENTRIES // prod(recording.sounder.shape), FITTED, MOST_SCREENED)
-        looks.append((Sample.of(recording.parts, spread_rows(rows, count)), recording.sounder))
+        screened.append(spread_rows(rows, count))
+        looks.append((Sample.of(recording.parts, screened[-1]), recording.sounder))
     screenings = engine.map(partial(_screen, settings.calibrate), looks)
     lessons = [Lesson(found, found.sounder) for found in screenings]
     # The paper's estimators are kept as published.
@@ -134,7 +135,11 @@ def _calibrate(
     ]
     if settings.calibrate and settings.method == "ml":
         with _survived("its element spacing could not be checked"):
-            calibrations = _with_spacing(calibrations, recordings, chosen, engine)
+            known = [
+                {rows[place]: omega[:DELAY] for place, omega in found.strongest.items()}
+                for rows, found in zip(screened, screenings, strict=True)
+            ]
+            calibrations = _with_spacing(calibrations, known, recordings, chosen, engine)
     return with_stations(calibrations, [recording.name for recording in recordings])
 
 
@@ -174,11 +179,16 @@ def _learn(
 
 def _with_spacing(
     calibrations: list[Calibration],
+    known: Sequence[dict[int, FloatArray]],
     recordings: Sequence[Recording],
     chosen: Sequence[range | IntArray],
     engine: Engine,
 ) -> list[Calibration]:
-    """Compare the direct paths of a few snapshots, and those of more if they disagree."""
+    """Compare the direct paths of a few snapshots, and those of more if they disagree.
+
+    Args:
+        known: Each link's strongest directions by row, as far as the screening fitted them.
+    """
     sounders, links = [each.sounder for each in calibrations], [each.link for each in recordings]
     if not can_check_spacing(sounders, links):
         return calibrations
@@ -186,21 +196,24 @@ def _with_spacing(
     shared = reduce(np.intersect1d, times)
 
     def sightings(count: int) -> list[Sighting]:
-        wanted, looks = shared[spread_rows(range(len(shared)), count)], []
+        wanted, looks, rows = shared[spread_rows(range(len(shared)), count)], [], []
         for n, found in enumerate(calibrations):
             places = np.intersect1d(times[n], wanted, return_indices=True)[1]
-            rows = np.array([chosen[n][place] for place in places])
-            parts = reordered_parts(recordings[n].parts, found.order)
-            looks.append((parts, rows, found.sounder))
+            rows.append([chosen[n][place] for place in places])
+            new = np.setdiff1d(rows[n], list(known[n])).astype(int)
+            looks.append((reordered_parts(recordings[n].parts, found.order), new, found.sounder))
+        if any(len(new) for _, new, _ in looks):
+            for own, directions in zip(known, engine.map(_directions, looks), strict=True):
+                own |= directions
         return [
-            Sighting(sounder, link.take(rows), omega)
-            for (_, rows, sounder), link, omega in zip(
-                looks, links, engine.map(_directions, looks), strict=True
-            )
+            Sighting(sounder, link.take(np.array(each)), np.array([own[row] for row in each]))
+            for sounder, link, own, each in zip(sounders, links, known, rows, strict=True)
         ]
 
     if len(shared) < FEWEST or any(lines_agree(sightings(n * FITTED)) for n in (1, 2)):
         return calibrations
+    for own in known:  # those are from before the hardware was learned
+        own.clear()
     spacings = learn_spacing(sightings(SMALLEST_SAMPLE))
     if spacings is None:
         return calibrations
@@ -208,12 +221,11 @@ def _with_spacing(
     return [with_spacing(found, spacing, link.ends[1]) for found, spacing, link in each_link]
 
 
-def _directions(look: tuple[Sequence[Part], IntArray, Sounder]) -> FloatArray:
+def _directions(look: tuple[Sequence[Part], IntArray, Sounder]) -> dict[int, FloatArray]:
     parts, rows, sounder = look
-    snapshots = Sample.of(parts, np.sort(rows)).snapshots()
+    pairs = zip(rows, Sample.of(parts, rows).snapshots(), strict=True)
     with np.errstate(all="ignore"):
-        omega = np.array([strongest_direction(snapshot, sounder) for snapshot in snapshots])
-    return omega[rows.argsort().argsort()]
+        return {row: strongest_direction(snapshot, sounder) for row, snapshot in pairs}
 
 
 def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
@@ -261,7 +273,7 @@ def _survived(outcome: str) -> Iterator[None]:
 
 
 def _answer(
-    questions: Sequence[Question | None], task: tuple[int, Sample, Sequence[PathEstimate | None]]
+    questions: Sequence[Question | None], task: tuple[int, Sample, Sequence[Fitted | None]]
 ) -> Answer:
     link, sample, starts = task
     question = questions[link]

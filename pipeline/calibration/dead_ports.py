@@ -1,13 +1,13 @@
 """Ports that record zeros, NaN or only noise."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..sounder.sounder import ENDS, Sounder
-from .path_fit import Observation
-from .strong_paths import Doubt, strong_paths
+from .path_fit import PathFit, inner
 
 CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
 ALIVE = 3.0  # how much further the typical port's must, for the others' silence to mean something
@@ -30,11 +30,14 @@ def without_ports(sounder: Sounder, end: int, dead: BoolArray) -> Sounder:
     return replace(sounder, **{f"dead_{ENDS[end]}": ports})  # type: ignore[arg-type]
 
 
-def noisy_ports(snapshots: ComplexArray, sounder: Sounder, end: int) -> BoolArray:
+def noisy_ports(
+    snapshots: ComplexArray, sounder: Sounder, end: int, fits: Callable[[Sounder], list[PathFit]]
+) -> BoolArray:
     """The ports of one end that hold only noise, though they should hold a signal.
 
     Args:
         snapshots: (snapshot, tx, rx, subcarrier), zero where missing.
+        fits: Their paths under a sounder.
     """
     quiet = _unrelated(np.moveaxis(snapshots, 1 + end, 1)) & sounder.live[end]
     matrix = sounder.arrays[end].matrix
@@ -43,13 +46,13 @@ def noisy_ports(snapshots: ComplexArray, sounder: Sounder, end: int) -> BoolArra
         return quiet  # single elements all hear the same power
     dead = np.zeros_like(quiet)
     while sounder.incoherent is None and (quiet & ~dead).any():  # a beam may just look elsewhere
-        promised, delivered, _ = _promise(snapshots, without_ports(sounder, end, dead), end)
+        promised, delivered, _ = _promise(fits, without_ports(sounder, end, dead), end)
         failing = quiet & ~dead & (promised > EXPECTED) & (delivered < MISSED * promised)
         if not (failing := failing & (promised > np.median(promised) / EXPECTED)).any():
             break
         dead[np.where(failing, promised, 0).argmax()] = True
     if dead.any():  # only paths that fit the other ports can promise anything
-        promised, _, left = _promise(snapshots, without_ports(sounder, end, dead), end)
+        promised, _, left = _promise(fits, without_ports(sounder, end, dead), end)
         dead &= left.sum() < FITTING * promised.sum()
     return dead
 
@@ -71,14 +74,14 @@ def _unrelated(snapshots: ComplexArray) -> BoolArray:
     return (statistic < limit) & (statistic.max() > ALIVE * limit)
 
 
-def _promise(snapshots: ComplexArray, sounder: Sounder, end: int) -> ComplexArray:
+def _promise(fits: Callable[[Sounder], list[PathFit]], sounder: Sounder, end: int) -> FloatArray:
     """In each port, over the noise: the paths' energy, their match with it, and what they leave."""
     totals = np.zeros((3, sounder.ports[end]))
-    for snapshot in snapshots:
-        seen = Observation.of(snapshot, sounder)
-        if seen is not None and (found := strong_paths(seen, Doubt())) is not None:
-            model = seen.data - found[0].residual
-            left = np.vecdot(found[0].residual, found[0].residual) - found[1] * seen.usable.sum()
-            parts = np.array([np.vecdot(model, model), np.vecdot(model, seen.data), left]).real
-            totals += parts.reshape(3, *sounder.ports).sum(2 - end) / found[1]
+    for fit in fits(sounder):
+        data, whole = fit.projection.data, fit.problem.data
+        model = data - fit.point.residual
+        promised, delivered = (inner(model, each, axis=0).real for each in (model, data))
+        excess = np.vecdot(whole, whole).real - fit.noise * fit.problem.band.used
+        parts = np.array([promised, delivered, excess - 2 * delivered + promised])
+        totals[:, sounder.live[end]] += parts.reshape(3, *fit.ports).sum(2 - end) / fit.noise
     return totals

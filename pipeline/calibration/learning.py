@@ -7,7 +7,6 @@ from operator import add
 
 import numpy as np
 
-from ..paths.estimate import PathEstimate
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
@@ -30,7 +29,7 @@ DROWNED = 0.1  # of that: unresolved paths tilt the band by up to so much
 STALLED = 0.3  # of the last round's: a residual that stays above this has stopped falling
 
 # Each link's question and, for each fold of its sample, the paths to start from; or None.
-Round = Sequence[tuple[Question, list[list[PathEstimate | None]]] | None]
+Round = Sequence[tuple[Question, list[list[Fitted | None]]] | None]
 Asker = Callable[[Round], list[list[Answer]]]
 
 
@@ -180,7 +179,7 @@ def _corrected(lesson: Lesson) -> Sounder:
     return sounder
 
 
-def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[PathEstimate | None]]] | None:
+def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | None]]] | None:
     active = {part: learner for part, learner in lesson.learners.items() if learner.active}
     if not active:
         return None
@@ -196,8 +195,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[PathEstima
         rough=turn < FRESH_ROUNDS,
         view=lesson.screening.view if lesson.still else None,
     )
-    starts = [[each and each.paths for each in fold] for fold in lesson.fitted]
-    return question, starts if turn >= FRESH_ROUNDS else []  # type: ignore[return-value]
+    return question, lesson.fitted if turn >= FRESH_ROUNDS else []
 
 
 def _folds(learner: Learner, answers: Sequence[Sequence[Answer]]) -> list[Quadratic]:

@@ -12,11 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..estimation.ml.delay_projection import spectra_of
 from ..geometry import wrap
-from ..paths.parameters import DELAY, END_COLUMNS
-from ..sounder.channel_model import doppler_phases, gain_matrices
+from ..numerics.cholesky import inverse_root
+from ..paths.parameters import DELAY, DOPPLER, END_COLUMNS
 from .error_families import Family, joint_jacobian
-from .path_fit import PathFit, inner, inverse_root
+from .path_fit import PathFit, inner
 
 WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say of an array
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
@@ -63,22 +64,22 @@ class EndResidual:
     """
 
     def __init__(self, fit: PathFit, end: int, paths: IntArray) -> None:
-        sounder, other = fit.seen.sounder, 1 - end
-        far = sounder.ends[other].responses(fit.omega[paths, END_COLUMNS[other]])[0]
-        gain = gain_matrices(sounder, fit.gain[paths])
-        phases = doppler_phases(sounder, fit.doppler[paths]) * np.ones(sounder.ports)
-        weights = ((gain if end else gain.mT) @ far)[:, :, None] * self._own(phases, end)[:, None]
+        dictionary, other = fit.dictionary, 1 - end
+        kinds = dictionary.layout.polarizations
+        far = fit.point.vectors[other][paths].reshape(len(paths), kinds[other], -1)
+        gain = fit.point.gains[paths].reshape(len(paths), *kinds[::-1])
+        weights = ((gain if end else gain.mT) @ far)[:, :, None].repeat(fit.ports[end], 2)
+        if dictionary.sweep is not None:  # the far end's vectors hold their share of the phase
+            time = self._own(dictionary.sweep.time, end) - dictionary.ends[other].time
+            weights *= np.exp(2j * np.pi * fit.omega[paths, DOPPLER, None, None, None] * time)
         self.fit, self.end, self.paths = fit, end, paths
-        self.owner = paths.repeat(weights.shape[1])
+        self.owner = paths.repeat(kinds[end])
         self.weights = weights.reshape(-1, *weights.shape[2:]).swapaxes(0, 1)
-        left = self._own(fit.left.T[self.owner].reshape(-1, *sounder.ports), end)
-        self.pull = np.vecdot(self.weights, left.swapaxes(0, 1))
-        self.gram = (
-            self.weights.conj() @ self.weights.mT * fit.band_gram[np.ix_(self.owner, self.owner)]
-        )
-        kinds, live = sounder.layout.polarizations[end], [int(each.sum()) for each in sounder.live]
-        angles = sounder.ends[end].observable.sum() / 2
-        self.freedom = float((live[end] - kinds) * min(kinds, live[other]) - angles)
+        self.pull = np.vecdot(self.weights, self._own(fit.left[self.owner], end).swapaxes(0, 1))
+        self.gram = self.weights.conj() @ self.weights.mT * fit.band_gram[self.owner][:, self.owner]
+        angles = dictionary.free[END_COLUMNS[end]].sum() / 2
+        spare = (fit.ports[end] - kinds[end]) * min(kinds[end], fit.ports[other])
+        self.freedom = float(spare - angles)
 
     @staticmethod
     def _own(values: ComplexArray, end: int) -> ComplexArray:
@@ -88,46 +89,52 @@ class EndResidual:
     def energy(self) -> FloatArray:
         """Of that residual, for each path."""
         count, index = len(self.paths), np.arange(len(self.paths))
-        kinds = len(self.owner) // count
+        if (kinds := len(self.owner) // count) == 1:
+            return (abs(self.pull) ** 2 / (self.gram[:, index, index].real + 1e-300)).sum(0)
         blocks = self.gram.reshape(-1, count, kinds, count, kinds)[:, index, :, index]
         pull = self.pull.reshape(-1, count, kinds, 1).swapaxes(0, 1)
         ridge = (1e-9 * abs(blocks).max((1, 2, 3), keepdims=True) + 1e-300) * np.eye(kinds)
         return (pull.conj() * np.linalg.solve(blocks + ridge, pull)).real.sum((1, 2, 3))
 
-    def precision(self, noise: float) -> FloatArray:
+    @cached_property
+    def precision(self) -> FloatArray:
         """The weight of each path: one that fits badly counts for little."""
-        return 1 / np.maximum(self.energy / max(self.freedom, 0.5), noise)
+        return 1 / np.maximum(self.energy / max(self.freedom, 0.5), self.fit.noise)
 
-    def terms(
-        self, families: Sequence[Family], precision: FloatArray
-    ) -> tuple[ComplexArray, FloatArray, FloatArray]:
+    def terms(self, families: Sequence[Family]) -> tuple[ComplexArray, FloatArray, FloatArray]:
         """The errors' complex Gram matrix, a factor of what the paths take of it, and the pull."""
-        fit, sounder = self.fit, self.fit.seen.sounder
+        fit, sounder = self.fit, self.fit.dictionary.sounder
         coordinates = fit.omega[self.paths, END_COLUMNS[self.end]]
         slopes = joint_jacobian(families, sounder, self.end, coordinates)
-        weight = np.sqrt(precision).repeat(len(self.owner) // len(self.paths))
-        slopes = slopes.reshape(len(self.owner), *slopes.shape[2:]).swapaxes(0, 1) * weight[:, None]
+        slopes = slopes.reshape(len(self.owner), *slopes.shape[2:]).swapaxes(0, 1)
+        weight = np.sqrt(self.precision).repeat(len(self.owner) // len(self.paths))
+        slopes = slopes[sounder.live[self.end]] * weight[:, None]
+        shapes, band = fit.shapes, fit.point.vectors[2]
+        beams = self._own(shapes.beams.reshape(-1, *fit.ports), self.end)
+        overlap = beams.swapaxes(0, 1).conj() @ self.weights.mT
+        overlap *= shapes.spectra.conj() @ band[self.owner].T
+        seen = np.vecdot(shapes.beams, shapes.spectra.conj() @ fit.point.residual)
+        products = np.c_[overlap.swapaxes(0, 1).reshape(len(beams), -1), seen].conj()
         apart = abs(wrap(fit.omega[:, DELAY, None] - fit.omega[self.paths, DELAY])).min(1)
         near = np.flatnonzero(
-            (apart < NEIGHBOURS * 2 * np.pi / sounder.grid_size).repeat(sounder.layout.size)
+            (apart < NEIGHBOURS * fit.problem.band.cell).repeat(sounder.layout.size)
         )
-        columns = self._own(fit.columns[near].reshape(-1, *sounder.ports), self.end)
-        overlap = self.weights.conj() @ columns.transpose(1, 2, 0)
-        overlap *= fit.band_gram[np.ix_(self.owner, fit.band_of[near])]
-        root = inverse_root(fit.hessian[np.ix_(near, near)])
-        size, left = slopes.shape[-1], self.pull - overlap @ (root.T @ (root @ fit.gradient[near]))
+        root = inverse_root(fit.point.hessian.take(near, 0).take(near, 1), np.zeros(len(near)))
+        products = (root @ shapes.by_parameter(products)[near].view(float)).view(complex)
+        overlap, step = products[:, :-1].reshape(len(near), *self.pull.shape), products[:, -1].real
+        size, left = slopes.shape[-1], self.pull - np.tensordot(step, overlap, 1)
         if size <= DENSE:
             flat = slopes.reshape(-1, size).conj()
             gram = flat.T @ (self.gram @ slopes).reshape(-1, size)
-            cross = overlap.reshape(len(flat), -1).T @ flat
+            cross = overlap.reshape(len(near), -1) @ flat
         else:  # a coupling term reaches only one port
             gram, cross = np.zeros((size, size), complex), np.zeros((len(near), size), complex)
-            for slope, own, shared in zip(slopes, self.gram, overlap, strict=True):
+            for slope, own, shared in zip(slopes, self.gram, overlap.swapaxes(0, 1), strict=True):
                 used = np.flatnonzero(slope.any(0))
                 gram[np.ix_(used, used)] += slope[:, used].conj().T @ own @ slope[:, used]
-                cross[:, used] += shared.T @ slope[:, used].conj()
-        pull = np.einsum("nai,na->i", slopes.conj(), left * weight)
-        return gram, root @ cross.view(float), pull.view(float)
+                cross[:, used] += shared @ slope[:, used].conj()
+        pull = ((left * weight).conj().ravel() @ slopes.reshape(-1, size)).conj()
+        return gram, cross.view(float), pull.view(float)
 
 
 class ArraySums:
@@ -138,9 +145,9 @@ class ArraySums:
         self._gram, self._pull = np.zeros((size, size), complex), np.zeros(2 * size)
         self._taken: list[FloatArray] = []
 
-    def add(self, residual: EndResidual, precision: FloatArray) -> None:
-        """One more snapshot, with the precision of its paths."""
-        gram, taken, pull = residual.terms(self._families, precision)
+    def add(self, residual: EndResidual) -> None:
+        """One more snapshot."""
+        gram, taken, pull = residual.terms(self._families)
         self._gram += gram
         self._pull += pull
         self._taken.append(taken)
@@ -154,26 +161,26 @@ class ArraySums:
         return Quadratic(curvature - taken.T @ taken, self._pull)
 
 
-def array_equations(
-    residuals: Iterable[tuple[EndResidual, FloatArray]], families: Sequence[Family]
-) -> Quadratic:
-    """The sum over some snapshots, each with the precision of its paths."""
+def array_equations(residuals: Iterable[EndResidual], families: Sequence[Family]) -> Quadratic:
+    """The sum over some snapshots."""
     sums = ArraySums(families)
     for residual in residuals:
-        sums.add(*residual)
+        sums.add(residual)
     total = sums.total()
     assert total is not None
     return total
 
 
-def band_equations(fit: PathFit, noise: float, paths: BoolArray | slice = slice(None)) -> Quadratic:
+def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Quadratic:
     """For a relative change of each subcarrier's response, as these paths see it.
 
     The paths' gains and delays are held, which shortens a step but leaves its target.
     """
-    footprints, spectra = fit.footprints[paths], fit.bands[: len(fit.omega)][paths]
-    shared = footprints.conj() @ fit.footprints.T @ fit.bands[: len(fit.omega)]
-    pull = inner(spectra, footprints.conj() @ fit.seen.data - shared, axis=0)
-    energy = inner(spectra, footprints.conj() @ footprints.T @ spectra, axis=0).real
-    level = max(noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
+    data, index = fit.problem.data, fit.dictionary.sounder.subcarrier_index
+    every, spectra = fit.point.signatures, spectra_of(fit.problem, fit.omega)
+    footprints = every[paths].conj()
+    left = footprints.astype(data.dtype) @ data - footprints @ every.T @ spectra
+    pull = inner(spectra[paths], left, axis=0)[index]
+    energy = inner(spectra[paths], footprints @ every[paths].T @ spectra[paths], 0).real[index]
+    level = max(fit.noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
     return Quadratic(energy / level, pull / level)

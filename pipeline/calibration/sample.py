@@ -1,26 +1,24 @@
 """The task of self-calibration: some snapshots in, their summed normal equations out."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
+from dataclasses import dataclass
+from functools import lru_cache, reduce
 from operator import add
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
-from ..estimation.direction_scan import scan_of
-from ..paths.estimate import PathEstimate
-from ..paths.parameters import END_COLUMNS
+from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .error_families import Family
-from .lobes import with_right_lobes
 from .normal_equations import WITNESSES, ArraySums, EndResidual, Quadratic, band_equations
-from .path_fit import Observation, PathFit
-from .strong_paths import Doubt, strong_paths
+from .path_fit import PathFit, observed
+from .strong_paths import Doubt, on_right_lobes, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
 FEWEST = 4  # snapshots of a fold in a rough round
 SAME_VIEW = 0.5  # squared correlation of footprints
+COARSE_STEP = 0.25  # of the coordinates, at which an array's loudest direction is sought
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,14 +52,16 @@ class Fitted:
     """One snapshot. Energies are in units of its own.
 
     Attributes:
-        paths: Strongest first, with the noise variance.
+        omega: Its paths, strongest first.
+        noise: Its noise variance.
         excess: At each end, the strongest path's residual over what noise leaves there.
         error: That residual less the noise, over the path's energy.
         shown: Each end's residual, in the units of its normal equations.
         left: The whole residual less the noise, under the current and the declared sounder.
     """
 
-    paths: PathEstimate
+    omega: FloatArray
+    noise: float
     excess: FloatArray
     error: FloatArray
     shown: FloatArray
@@ -77,7 +77,7 @@ class Answer:
 
 
 def answer(
-    question: Question, snapshots: Iterable[ComplexArray], starts: Sequence[PathEstimate | None]
+    question: Question, snapshots: Iterable[ComplexArray], starts: Sequence[Fitted | None]
 ) -> Answer:
     """Fit each snapshot's strong paths, and sum what they leave."""
     views = range(1 if question.view is None else 2)
@@ -86,22 +86,19 @@ def answer(
     fitted: list[Fitted | None] = []
     rough = question.rough and len(starts) >= 2 * FEWEST
     for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
-        seen = None if rough and place % 2 else Observation.of(snapshot, question.sounder)
-        if seen is None or (found := strong_paths(seen, question.doubt, start)) is None:
+        if (fit := None if rough and place % 2 else _fit(question, snapshot, start)) is None:
             fitted.append(None)
             continue
-        fit, noise = found if question.rough else with_right_lobes(*found)
         shown = np.zeros(2)
         for view, paths in enumerate(_views(fit, question.view)):
             if question.band and paths.any():
-                bands[view].append(band_equations(fit, noise, paths))
+                bands[view].append(band_equations(fit, paths))
             for end in (0, 1):
-                heard = paths & (_sensitivity(fit, end) >= question.sector)
-                if question.families[end] and heard.any():
+                if question.families[end] and (heard := paths & _heard(fit, end, question)).any():
                     residual = EndResidual(fit, end, np.flatnonzero(heard)[:WITNESSES])
-                    arrays[view][end].add(residual, precision := residual.precision(noise))
-                    shown[end] += residual.energy @ precision
-        fitted.append(_summary(fit, noise, shown, None if any(fitted) else question.declared))
+                    arrays[view][end].add(residual)
+                    shown[end] += residual.energy @ residual.precision
+        fitted.append(_summary(fit, shown, None if any(fitted) else question.declared))
     equations = []
     for ends, band in zip(arrays, bands, strict=True):
         parts = [*(sums.total() for sums in ends), reduce(add, band) if band else None]
@@ -109,20 +106,34 @@ def answer(
     return Answer(fitted, equations)
 
 
-def _sensitivity(fit: PathFit, end: int) -> FloatArray:
-    """How well an end hears each path, from 0 to 1."""
-    array = fit.seen.sounder.ends[end]
-    responses = array.responses(fit.omega[:, END_COLUMNS[end]])[0]
-    return (abs(responses) ** 2).sum((1, 2)) / scan_of(array).loudest
+def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
+    if (problem := observed(snapshot, question.sounder)) is None:
+        return None
+    fit = start and on_right_lobes(PathFit.of(problem, start.omega, start.noise))
+    return strong_paths(problem, question.doubt, fit)
 
 
-def end_errors(fit: PathFit, noise: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:
+    """The paths that are within an end's sector."""
+    responses = fit.point.vectors[end][: len(fit.omega)]
+    least = question.sector and question.sector * _loudest(question.sounder.ends[end])
+    return np.vecdot(responses, responses).real >= least
+
+
+@lru_cache(maxsize=4)
+def _loudest(array: ArrayManifold) -> float:
+    responses = array.responses(array.search_grid(COARSE_STEP))[0]
+    return float((abs(responses) ** 2).sum((1, 2)).max())
+
+
+@lru_cache(maxsize=4)
+def end_errors(fit: PathFit) -> tuple[FloatArray, FloatArray, FloatArray]:
     """`Fitted.excess` and `Fitted.error`, and the dimensions that they were measured in."""
-    ends = [EndResidual(fit, end, np.zeros(1, int)) for end in (0, 1)]
+    ends, noise = [EndResidual(fit, end, np.zeros(1, int)) for end in (0, 1)], fit.noise
     freedom = np.array([max(end.freedom, 0) for end in ends])
     energy = np.array([end.energy[0] for end in ends]) * (freedom > 0)
-    if (rest := fit.seen.pairs - freedom.sum() - 2) > freedom.sum():  # dense multipath is noise
-        at_delay = np.vdot(fit.left[:, 0], fit.left[:, 0]).real / fit.band_gram[0, 0].real
+    if (rest := fit.left[0].size - freedom.sum() - 2) > freedom.sum():  # dense multipath is noise
+        at_delay = np.vdot(fit.left[0], fit.left[0]).real / fit.band_gram[0, 0].real
         noise = max(noise, (at_delay - energy.sum()) / rest)
     error = np.maximum(energy - noise * freedom, 0) / fit.energy[0]
     return energy / (noise * np.maximum(freedom, 0.5)), error, freedom
@@ -131,18 +142,17 @@ def end_errors(fit: PathFit, noise: float) -> tuple[FloatArray, FloatArray, Floa
 def _views(fit: PathFit, view: ComplexArray | None) -> list[BoolArray]:
     if view is None:
         return [np.ones(len(fit.omega), bool)]
-    sizes = np.vecdot(fit.footprints, fit.footprints).real * np.vdot(view, view).real
-    alike = abs(fit.footprints @ view.conj()) ** 2 > SAME_VIEW * sizes
+    footprints = fit.point.signatures
+    sizes = np.vecdot(footprints, footprints).real * np.vdot(view, view).real
+    alike = abs(footprints @ view.conj()) ** 2 > SAME_VIEW * sizes
     return [alike, ~alike]
 
 
-def _summary(fit: PathFit, noise: float, shown: FloatArray, declared: Sounder | None) -> Fitted:
-    excess, error, _ = end_errors(fit, noise)
-    before = np.nan if declared is None else fit.under(declared).refined(noise, 3).cost
+def _summary(fit: PathFit, shown: FloatArray, declared: Sounder | None) -> Fitted:
+    excess, error, _ = end_errors(fit)
+    left = (np.nan, np.nan)
+    if declared is not None:
+        left = (fit.residual.left - fit.noise, fit.under(declared).residual.left - fit.noise)
     return Fitted(
-        paths=replace(fit.paths, noise_variance=noise),
-        excess=excess,
-        error=error,
-        shown=shown,
-        left=(fit.cost / fit.seen.samples - noise, before / fit.seen.samples - noise),
+        omega=fit.omega, noise=fit.noise, excess=excess, error=error, shown=shown, left=left
     )

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..dtypes import ComplexArray, IntArray
+from ..estimation.screening import prepare_snapshot
 from ..sounder.sounder import Sounder
-from .path_fit import Observation
 
 FOLDS = 4
 SAME_SCENE = (0.8, 0.99)  # the range of correlations from which two signatures are one scene's
@@ -24,9 +24,9 @@ def scene_signature(snapshot: ComplexArray, sounder: Sounder) -> ComplexArray | 
 
     Its part that two halves of the subcarriers share has unit length. None if there is none.
     """
-    if (seen := Observation.of(snapshot, sounder)) is None:
+    if (seen := prepare_snapshot(snapshot, sounder)).status != "ok" or seen.dead:
         return None
-    data, parts = seen.data.reshape(*sounder.ports, -1).astype(np.complex64), []
+    data, parts = seen.data.reshape(*sounder.ports, -1).astype(np.complex64, copy=False), []
     for ports in (data, data.swapaxes(0, 1)):
         rows = ports[:: -(-len(ports) // MOST_PORTS)].reshape(-1, ports[0].size)
         pairs = [(rows[:, n + 1 :: 4], rows[:, n:-1:4]) for n in (0, 2)]

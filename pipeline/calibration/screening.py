@@ -1,22 +1,22 @@
 """A first look at a few snapshots: mend gross faults, and say what is worth learning."""
 
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cache, reduce
 from operator import add
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, IntArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.noise.levels import chance_excess
 from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, find_band_faults, share_no_phase
 from .dead_ports import blank_ports, noisy_ports, without_ports
 from .error_families import PortGains
 from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
-from .path_fit import Observation, PathFit
+from .path_fit import QUIETEST, PathFit, observed
 from .posterior import LARGEST, Posterior, Validation, filtered_response
 from .sample import end_errors
-from .strong_paths import Doubt, detection_threshold, strong_paths
+from .strong_paths import Doubt, path_threshold, strong_paths
 from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
 
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
@@ -27,7 +27,7 @@ HELPED = 3.0  # factor by which mending ports must lower that, even for the wors
 MENDED = 30.0  # factor by which mending a few ports must lower that, to need no other witness
 WIDER_BAND = np.log(1.5)  # how much worse a fit may be, per sample, that keeps more subcarriers
 
-Fits = list[tuple[PathFit, float]]
+Fits = list[PathFit]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,6 +46,7 @@ class Screening:
         suspect: Whether each end, and the band, shows errors.
         error: What the strongest path typically leaves of its energy, at the worse end.
         view: The footprint of one snapshot's strongest path.
+        strongest: That path's `omega` in each snapshot that was fitted, by its place.
     """
 
     sounder: Sounder
@@ -59,6 +60,7 @@ class Screening:
     suspect: tuple[bool, bool, bool] = (False, False, False)
     error: float = 0.0
     view: ComplexArray | None = None
+    strongest: dict[int, FloatArray] = field(default_factory=dict)
 
 
 def screen(
@@ -77,25 +79,38 @@ def screen(
         return found
     for end in (0, 1):
         found.sounder = without_ports(found.sounder, end, blank[end])
-    if len(snapshots := _cleaned(recorded, found.sounder)) == 0:
+    places, snapshots = _cleaned(recorded, found.sounder)
+    if not places:
         return found
     if sounder.incoherent is None and share_no_phase(_by_pair(snapshots)):
         found.sounder = replace(found.sounder, incoherent="subcarriers")
     learn &= all(sounder.element_response(end) is None for end in (0, 1))
     if learn and found.sounder.incoherent is None:
         snapshots = _mend_band(found, snapshots, reorder)
+
+    @cache
+    def glance(sounder: Sounder, place: int) -> PathFit | None:
+        """Only as many paths as it takes for the strongest to leave nothing but noise."""
+        problem = observed(snapshots[place], sounder)
+        return strong_paths(problem, Doubt(), enough=lambda fit: not _erring(fit).any())
+
+    def glances(sounder: Sounder) -> Fits:
+        return [fit for place in range(len(places)) if (fit := glance(sounder, place))]
+
     for end in (0, 1):
-        found.noisy[end] = noisy_ports(snapshots, found.sounder, end)
+        found.noisy[end] = noisy_ports(snapshots, found.sounder, end, glances)
         found.sounder = without_ports(found.sounder, end, found.noisy[end])
     if learn and found.sounder.incoherent is None:
-        _look_at_paths(found, snapshots)
+        seen = {places[n]: glance(found.sounder, n) for n in _spread(np.arange(len(places)))}
+        found.strongest = {place: fit.omega[0] for place, fit in seen.items() if fit}
+        _look_at_paths(found, snapshots, [fit for fit in seen.values() if fit])
     return found
 
 
-def _cleaned(recorded: ComplexArray, sounder: Sounder) -> ComplexArray:
-    """Of unit size, with zeros for all that is missing, and without the empty snapshots."""
-    live, kept = np.outer(*sounder.live)[..., None], []
-    for snapshot in recorded:
+def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], ComplexArray]:
+    """The snapshots that are not empty, and their values: of unit size, and zero if missing."""
+    live, kept = np.outer(*sounder.live)[..., None], {}
+    for place, snapshot in enumerate(recorded):
         snapshot = snapshot if live.all() else np.where(live, snapshot, 0)
         size = abs(snapshot).max((0, 1))
         usable = np.isfinite(size) & (size > 0)
@@ -103,8 +118,8 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> ComplexArray:
             usable &= sounder.calibration_subcarrier != 0
         if usable.sum() >= 4:
             snapshot = snapshot if usable.all() else np.where(usable, snapshot, 0)
-            kept.append(snapshot / np.median(size[usable]))
-    return np.array(kept)
+            kept[place] = snapshot * (1 / np.median(size[usable]))
+    return list(kept), np.array(list(kept.values()))
 
 
 def _by_pair(snapshots: ComplexArray) -> ComplexArray:
@@ -116,9 +131,8 @@ def _spread(snapshots: ComplexArray) -> ComplexArray:
 
 
 def _fits(snapshots: ComplexArray, sounder: Sounder, doubt: Doubt) -> Fits:
-    observations = (Observation.of(snapshot, sounder) for snapshot in snapshots)
-    found = (strong_paths(seen, doubt) for seen in observations if seen is not None)
-    return [each for each in found if each is not None]
+    found = (strong_paths(observed(snapshot, sounder), doubt) for snapshot in snapshots)
+    return [fit for fit in found if fit is not None]
 
 
 def _with_response(sounder: Sounder, response: ComplexArray) -> Sounder:
@@ -150,9 +164,9 @@ def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> Comp
         if len(faults.steps):
             fits = _fits(_spread(data), _with_response(sounder, faults.response), Doubt(band=0.0))
         costs = [
-            np.log(fit.cost / fit.seen.samples)
-            + len(fit.omega) * detection_threshold(fit.seen) / fit.seen.samples
-            for fit, _ in fits
+            np.log(max(fit.residual.left, QUIETEST))
+            + len(fit.omega) * path_threshold(fit.problem) / fit.samples
+            for fit in fits
         ]
         return float(np.mean(costs)) if costs else 0.0, faults
 
@@ -175,8 +189,8 @@ def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> Comp
 
 def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
     """A factor for each run of subcarriers, fitted along with a delay that is then dropped."""
-    total = reduce(add, (band_equations(*each) for each in fits))
-    index = fits[0][0].seen.sounder.subcarrier_index
+    total = reduce(add, map(band_equations, fits))
+    index = fits[0].dictionary.sounder.subcarrier_index
     runs = np.eye(faults.segment.max() + 1)[faults.segment]
     basis, root = np.c_[runs, index / index[-1]], np.sqrt(total.curvature)
     target = total.pull / np.where(root > 0, root, np.inf)
@@ -185,14 +199,14 @@ def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
     return np.exp(change - change[0])[faults.segment]
 
 
-def _look_at_paths(found: Screening, sample: ComplexArray) -> None:
+def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
     snapshots = _spread(sample)
-    fits = _fits(snapshots, found.sounder, Doubt())
     for end in (0, 1):
-        erring = [each for each in fits if _erring(*each)[end]]
+        erring = [fit for fit in fits if _erring(fit)[end]]
         if not erring or 2 * len(erring) < len(fits):
             continue
-        ranges = [size for each in erring if (size := source_range(*each, end))]
+        near = source_range(_loudest(erring), end)
+        ranges = [size for fit in erring if near and (size := source_range(fit, end))]
         if 2 * len(ranges) > len(erring):
             found.ranges[end] = float(np.median(ranges))
         elif _error(fits, end) > GROSS:
@@ -202,68 +216,73 @@ def _look_at_paths(found: Screening, sample: ComplexArray) -> None:
             if _mend_ports(found, sample, all_fits, end):
                 fits = _fits(snapshots, found.sounder, Doubt())
     if not found.ranges and (not fits or max(_error(fits, end) for end in (0, 1)) > GROSS):
-        observations = (Observation.of(snapshot, found.sounder) for snapshot in snapshots)
-        verdicts = [phases_scrambled(seen) for seen in observations if seen is not None]
+        problems = (observed(snapshot, found.sounder) for snapshot in snapshots)
+        verdicts = [phases_scrambled(problem) for problem in problems if problem is not None]
         found.scrambled = verdicts.count(True) > verdicts.count(False)
     if not fits or found.ranges:
         return
-    band = Validation.of([band_equations(*each) for each in fits], filtered_response).promising
-    votes = np.sum([_erring(*_trusting(*each, band)) for each in fits], axis=0)
+    if band := _band_suspect(fits):  # unless it is the paths that a glance left out
+        fits = [strong_paths(fit.problem, Doubt(), fit) or fit for fit in fits]
+        band = _band_suspect(fits)
+    votes = np.sum([_erring(_trusting(fit, band)) for fit in fits], axis=0)
     tx, rx = 2 * votes >= max(len(fits), 2)
     found.suspect = (bool(tx), bool(rx), band)
     found.error = max(_error(fits, end) for end in (0, 1))
-    found.view = fits[0][0].footprints[0]
+    found.view = fits[0].point.signatures[0]
 
 
-def _erring(fit: PathFit, noise: float) -> BoolArray:
+def _band_suspect(fits: Fits) -> bool:
+    return Validation.of([band_equations(fit) for fit in fits], filtered_response).promising
+
+
+def _loudest(fits: Fits) -> PathFit:
+    return max(fits, key=lambda fit: fit.energy[0] / fit.noise)
+
+
+def _erring(fit: PathFit) -> BoolArray:
     """Whether the strongest path leaves more than noise at each end."""
-    excess, _, freedom = end_errors(fit, noise)
+    excess, _, freedom = end_errors(fit)
     return excess > [chance_excess(max(each, 0.5), SUSPICION) for each in freedom.tolist()]
 
 
 def _error(fits: Fits, end: int) -> float:
-    return float(np.median([end_errors(*each)[1][end] for each in fits])) if fits else np.inf
+    return float(np.median([end_errors(fit)[1][end] for fit in fits])) if fits else np.inf
 
 
 def _worst_error(fits: Fits, end: int) -> float:
     """The same for the worst of all snapshots' two strongest paths."""
     errors = [np.inf] * (not fits)
-    for fit, noise in fits:
+    for fit in fits:
         residual = EndResidual(fit, end, np.arange(len(fit.omega))[:2])
-        errors += list((residual.energy - 2 * noise * residual.freedom) / fit.energy[:2])
+        errors += list((residual.energy - 2 * fit.noise * residual.freedom) / fit.energy[:2])
     return float(max(errors))
 
 
-def _trusting(fit: PathFit, noise: float, band: bool) -> tuple[PathFit, float]:
+def _trusting(fit: PathFit, band: bool) -> PathFit:
     """With a path or two more, which may be all that an end's residual is."""
-    erring = _erring(fit, noise)
+    erring = _erring(fit)
     if not erring.any():
-        return fit, noise
-    doubt = Doubt(float(end_errors(fit, noise)[2][erring].min() < ROOMY), float(band))
-    start = replace(fit.paths, noise_variance=noise)
-    return strong_paths(fit.seen, doubt, start, searches=2) or (fit, noise)
+        return fit
+    doubt = Doubt(float(end_errors(fit)[2][erring].min() < ROOMY), float(band))
+    return strong_paths(fit.problem, doubt, fit, searches=2) or fit
 
 
 def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int) -> bool:
     """Whether a few gross ports were put right. If that is not enough, they seed the learning."""
-    loudest = max(fits, key=lambda each: each[0].energy[0] / each[1])[0]
-    if (outliers := outlying_ports(loudest, end)) is None:
+    if (outliers := outlying_ports(_loudest(fits), end)) is None:
         return False
     family, values = PortGains("gross ports", outliers.ports), outliers.values
     mended = _fits(snapshots, family.applied(found.sounder, end, values), Doubt())
     if _worst_error(mended, end) > _worst_error(fits, end) / HELPED:
         return False
     for _ in range(3 if outliers.few else 0):
-        ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit, _ in mended]
-        weighed = [
-            (one, one.precision(noise)) for one, (_, noise) in zip(ends, mended, strict=True)
-        ]
-        likelihood = array_equations(weighed, [family])
+        ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit in mended]
+        likelihood = array_equations(ends, [family])
         values = values + Posterior(likelihood, np.full(2 * family.size, LARGEST)).mean.view(
             complex
         )
         sounder = family.applied(found.sounder, end, values)
-        mended = [(fit.under(sounder).refined(noise), noise) for fit, noise in mended]
+        mended = [fit.under(sounder) for fit in mended]
     if outliers.few and _error(mended, end) < _error(fits, end) / MENDED:
         found.mended[end], found.sounder = replace(outliers, values=values), sounder
         return True

@@ -19,7 +19,7 @@ from ..links import Link
 from ..paths.parameters import DELAY, END_COLUMNS
 from ..settings import EstimationSettings
 from ..sounder.sounder import Sounder
-from .path_fit import Observation
+from .path_fit import observed
 from .strong_paths import Doubt, strong_paths
 
 AGREE = 0.008  # in cosine; a spacing that is 2 % off makes this 25 degrees from boresight
@@ -72,10 +72,10 @@ def strongest_direction(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
             one = EstimationSettings(paths=1)
             for omega in estimate_bearings(prepared.data, prepared.usable, sounder, one).omega:
                 return omega[:DELAY]
-    elif sounder.incoherent is None and (seen := Observation.of(snapshot, sounder)) is not None:
-        found = strong_paths(seen, Doubt(band=0.0), searches=1)
-        if found is not None:
-            return found[0].omega[0, :DELAY]
+    elif sounder.incoherent is None:
+        fit = strong_paths(observed(snapshot, sounder), Doubt(band=0.0), searches=1)
+        if fit is not None:
+            return fit.omega[0, :DELAY]
     return np.full(DELAY, np.nan)
 
 

@@ -5,28 +5,27 @@ direction. A candidate of either kind counts only if it is stronger than such er
 What is left out stays in the residual, where calibration finds it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray
-from ..estimation.direction_scan import best_direction
+from ..dtypes import BoolArray, FloatArray
+from ..estimation.ml.delay_projection import Problem
+from ..estimation.ml.detection.candidates import detection_threshold, find_candidates
+from ..estimation.ml.detection.grating_lobes import better_lobes
+from ..estimation.ml.noise.residual_profile import examine
 from ..geometry import wrap
-from ..paths.estimate import PathEstimate
 from ..paths.parameters import DELAY
-from ..sounder.sounder import Sounder
-from .path_fit import Observation, PathFit
+from .path_fit import QUIETEST, PathFit
 
 MOST_PATHS, MOST_SEARCHES = 24, 6
-NEW_PATHS = 8  # tried in one search
-THRESHOLD = 8.0  # nats beyond the log of the number of samples: noise passes in 1 snapshot of 100
-SIDELOBES = 3e-3  # of the highest peak; those of Hann's window lie at 7e-4
+NEW_PATHS, JUMPS = 8, 3  # tried in one search, and other lobes tried in one fit
+FALSE_ALARM = 1e-3  # probability that noise makes a path in a snapshot
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
 SAME_DELAY = 0.1  # cells
 SAME_DIRECTION = 0.9  # squared correlation of two footprints
 MERGED = 0.02  # of a path's energy that is its own: with less it only mends a neighbour's shape
-BATCH = 1 << 16  # entries that are transformed at a time; they stay in the cache
-MANY_PAIRS = 16  # from so many, what a candidate leaves at its delay measures the diffuse power
 
 
 @dataclass(frozen=True)
@@ -38,115 +37,96 @@ class Doubt:
 
 
 def strong_paths(
-    seen: Observation,
+    problem: Problem | None,
     doubt: Doubt,
-    start: PathEstimate | None = None,
+    start: PathFit | None = None,
     searches: int = MOST_SEARCHES,
-) -> tuple[PathFit, float] | None:
-    """The fit and the noise variance; None if nothing stands out of the noise."""
-    fit, noise = None, 1.0
-    if start is not None and start.doppler is not None:
-        noise = start.noise_variance
-        fit = PathFit(seen, start.omega, start.doppler).refined(noise)
-        fit = _pruned(fit, noise, doubt)
-    for _ in range(searches):
-        omega, doppler, noise = _candidates(seen, fit, doubt)
-        known = 0 if fit is None else len(fit.omega)
-        if (room := min(MOST_PATHS, seen.samples // 8) - known) <= 0 or len(omega) == 0:
-            break
-        omega, doppler = omega[:room], doppler[:room]
-        if fit is not None:
-            omega, doppler = np.vstack([fit.omega, omega]), np.r_[fit.doppler, doppler]
-        fit = _pruned(PathFit(seen, omega, doppler).refined(noise), noise, doubt)
-        if len(fit.omega) <= known:
-            break
-    if fit is None:
-        return None
-    return fit.only(np.argsort(-fit.energy)) if (np.diff(fit.energy) > 0).any() else fit, noise
+    enough: Callable[[PathFit], bool] = lambda _: False,
+) -> PathFit | None:
+    """The fit, strongest path first; None if nothing stands out of the noise.
 
-
-def loudest_footprints(
-    seen: Observation, residual: ComplexArray
-) -> tuple[FloatArray, ComplexArray, float]:
-    """The peaks of the delay profile, loudest first.
-
-    Returns:
-        Their delays' frequencies, their values (peak, pair), scaled so that a path's squares add
-        up to its energy, and the noise variance.
+    Args:
+        enough: Whether a fit already serves its purpose, so that no more paths are sought.
     """
-    from scipy import fft
-
-    sounder, size = seen.sounder, 2 * seen.sounder.fft_size
-    index, shared = sounder.subcarrier_index, sounder.calibration_subcarrier
-    response = seen.usable * (1 if shared is None else shared)
-    first, last = index[seen.usable][[0, -1]]
-    taper = np.sin(np.pi * (index - first + 1) / (last - first + 2)) ** 2 * response.conj()
-    profile, batch = np.full(size, 1e-30), max(BATCH // size, 1)
-    for rows in np.split(residual, range(batch, len(residual), batch)):
-        grid = np.zeros((len(rows), size), np.complex64)
-        grid[:, slice(len(index)) if len(index) == sounder.grid_size else index] = rows * taper
-        parts = fft.fft(grid, overwrite_x=True).view(np.float32)
-        profile += np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1)
-    median = np.median(profile) / (seen.pairs - 1 / 3)  # of a gamma distribution
-    noise = max(median / np.vdot(taper, taper).real, 1e-12)
-    below, above = np.roll(profile, 1), np.roll(profile, -1)
-    floor = median * seen.pairs
-    least = floor + max(3 * median * np.sqrt(seen.pairs), SIDELOBES * (profile.max() - floor))
-    peaks = np.flatnonzero((profile > below) & (profile >= above) & (profile > least))
-    peaks = peaks[np.argsort(-profile[peaks])][:NEW_PATHS]
-    low, top, high = np.log([below[peaks], profile[peaks], above[peaks]])
-    delays = wrap(2 * np.pi / size * (peaks + 0.5 * (low - high) / (low - 2 * top + high - 1e-12)))
-    scale = np.linalg.norm(response) / (taper * response).sum().real
-    return delays, (np.exp(-1j * np.outer(delays, index)) * taper * scale) @ residual.T, noise
+    if problem is None:
+        return None
+    fit = start and _pruned(start, doubt)
+    room = min(MOST_PATHS, len(problem.data) * problem.band.used // 8)
+    for _ in range(searches):
+        known = problem.dictionary.no_paths if fit is None else fit.omega
+        residual = examine(problem, None, QUIETEST) if fit is None else fit.residual
+        new, energy = find_candidates(problem, residual, known, path_threshold(problem))
+        new = _real(problem, fit, new, energy, doubt)[: min(NEW_PATHS, room - len(known))]
+        if len(new) == 0:
+            fit = fit and replace(fit, noise=residual.floor)
+            break
+        fit = PathFit.of(problem, np.vstack([known, new]), QUIETEST)
+        fit = _pruned(replace(fit, noise=min(residual.floor, _projected_noise(fit))), doubt)
+        if len(fit.omega) <= len(known) or enough(fit := _strongest_first(fit)):
+            break
+    return fit and _strongest_first(fit)
 
 
-def _candidates(
-    seen: Observation, fit: PathFit | None, doubt: Doubt
-) -> tuple[FloatArray, FloatArray, float]:
-    """The residual's peaks that are neither noise nor ghosts, and the noise variance."""
-    delays, footprints, noise = loudest_footprints(seen, seen.data if fit is None else fit.residual)
-    if len(delays) == 0:
-        return np.zeros((0, DELAY + 1)), delays, noise
-    found = [best_direction(seen.sounder, footprint) for footprint in footprints]
-    coordinates, doppler, shapes = (np.array(column) for column in zip(*found, strict=True))
-    energy, level = np.vecdot(shapes, shapes).real, 1.5 * noise  # Hann's noise bandwidth
-    if seen.pairs >= MANY_PAIRS:
-        level = np.maximum(level, (np.vecdot(footprints, footprints).real - energy) / seen.pairs)
-    real, hosts = energy > detection_threshold(seen) * level, (delays, shapes, energy)
-    if fit is not None:
-        known = (fit.omega[:, DELAY], fit.footprints, fit.energy)
-        hosts = tuple(np.concatenate(both) for both in zip(hosts, known, strict=True))  # type: ignore[assignment]
-    ghost = _ghosts(seen.sounder, *hosts, doubt)[: len(delays)]
-    kept = real & ~ghost & (energy > IRRELEVANT * energy[real & ghost].max(initial=0))
-    return np.c_[coordinates, delays][kept], doppler[kept], noise
+def on_right_lobes(fit: PathFit) -> PathFit:
+    """After the jumps that lower the cost: errors that were since learned may have misled it."""
+    start = fit.omega
+    for path, step in better_lobes(fit.problem, fit.point, fit.noise, thorough=False)[:JUMPS]:
+        omega = fit.omega.copy()
+        omega[path] = np.where(step == 0, omega[path], start[path] + step)
+        if (trial := fit.refitted(omega)).explained > fit.explained + fit.noise:
+            fit = trial
+    return fit
 
 
-def detection_threshold(seen: Observation) -> float:
+def path_threshold(problem: Problem) -> float:
     """The energy, in noise variances, that makes a path."""
-    return float(np.log(seen.samples)) + THRESHOLD + 2 * (seen.sounder.layout.gains - 1)
+    return detection_threshold(problem, FALSE_ALARM)
 
 
-def _ghosts(
-    sounder: Sounder, delay: FloatArray, footprints: ComplexArray, energy: FloatArray, doubt: Doubt
-) -> BoolArray:
-    unit = footprints / np.maximum(np.linalg.norm(footprints, axis=1, keepdims=True), 1e-150)
-    aligned = abs(unit.conj() @ unit.T) ** 2 > SAME_DIRECTION
-    together = abs(wrap(delay[:, None] - delay)) < SAME_DELAY * 2 * np.pi / sounder.grid_size
-    largest = np.maximum(doubt.arrays * together, doubt.band * aligned).clip(max=1)
-    return (energy[:, None] < largest * energy).any(1)
+def _projected_noise(fit: PathFit) -> float:
+    """The noise is at most what the fit leaves at its own delays."""
+    freedom = fit.point.residual.size - fit.dictionary.unknowns * len(fit.omega)
+    return max(fit.point.cost / freedom, QUIETEST) if freedom > 16 else np.inf
 
 
-def _pruned(fit: PathFit, noise: float, doubt: Doubt) -> PathFit:
+def _strongest_first(fit: PathFit) -> PathFit:
+    return fit.only(np.argsort(-fit.energy), 0) if (np.diff(fit.energy) > 0).any() else fit
+
+
+def _real(
+    problem: Problem, fit: PathFit | None, new: FloatArray, energy: FloatArray, doubt: Doubt
+) -> FloatArray:
+    """The candidates that are no ghosts of the fit's paths or of each other."""
+    if len(new) == 0:
+        return new
+    hosts = (new, energy) if fit is None else (np.r_[new, fit.omega], np.r_[energy, fit.energy])
+    ghost = _ghosts(problem, *hosts, doubt)[: len(new)]
+    return new[~ghost & (energy > IRRELEVANT * energy[ghost].max(initial=0))]
+
+
+def _ghosts(problem: Problem, omega: FloatArray, energy: FloatArray, doubt: Doubt) -> BoolArray:
+    likeness = 1.0
+    for end in problem.dictionary.ends:
+        vectors = end.vectors(omega)[: len(omega)]
+        gram = abs(vectors.conj() @ vectors.T)
+        likeness = likeness * gram**2 / (np.outer(gram.diagonal(), gram.diagonal()) + 1e-300)
+    delay = omega[:, DELAY]
+    together = abs(wrap(delay[:, None] - delay)) < SAME_DELAY * problem.band.cell
+    largest = np.maximum(doubt.arrays * together, doubt.band * (likeness > SAME_DIRECTION))
+    return (energy[:, None] < largest.clip(max=1) * energy).any(1)
+
+
+def _pruned(fit: PathFit, doubt: Doubt) -> PathFit:
     """Without the paths that turned out to be ghosts, noise or halves of one."""
+    needed = path_threshold(fit.problem) * fit.noise
     while len(fit.omega) > 1:
-        sounder, energy = fit.seen.sounder, fit.energy
-        dropped = _ghosts(sounder, fit.omega[:, DELAY], fit.footprints, energy, doubt)
-        dropped |= energy < detection_threshold(fit.seen) * noise
-        shaky = fit.own_energy < np.maximum(MERGED * energy, detection_threshold(fit.seen) * noise)
-        if shaky.any() and not dropped.any():
-            dropped[np.where(shaky, fit.own_energy, np.inf).argmin()] = True
+        energy = fit.energy
+        dropped = _ghosts(fit.problem, fit.omega, energy, doubt) | (energy < needed)
+        if not dropped.any():
+            shaky = fit.own_energy < np.maximum(MERGED * energy, needed)
+            dropped[np.where(shaky, fit.own_energy, np.inf).argmin()] = shaky.any()
         dropped[energy.argmax()] &= not dropped.all()
         if not dropped.any():
             break
-        fit = fit.only(~dropped).refined(noise, 3)
+        fit = fit.only(~dropped, 3)
     return fit

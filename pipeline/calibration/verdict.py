@@ -104,7 +104,7 @@ def _pointing(lesson: Lesson, end: int) -> float:
         return 0.0
     if not learner.values.any() and end not in _doubted(lesson):
         return 0.0
-    coordinates = np.array([each.paths.omega[0, END_COLUMNS[end]] for each in lesson.useful])
+    coordinates = np.array([each.omega[0, END_COLUMNS[end]] for each in lesson.useful])
     return learner.pointing(lesson.sounder, end, coordinates)
 
 

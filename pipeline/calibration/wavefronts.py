@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
-from ..estimation.direction_scan import best_direction, orthonormal, scan_of
-from ..paths.parameters import END_COLUMNS
-from ..sounder.channel_model import doppler_phases
+from ..estimation.direction_scan import orthonormal, scan_of
+from ..estimation.ml.delay_projection import Problem
+from ..estimation.ml.detection.angle_search import gather
+from ..estimation.ml.detection.grating_lobes import best_single_path
+from ..estimation.ml.noise.residual_profile import examine
+from ..paths.parameters import DOPPLER, END_COLUMNS
 from ..sounder.manifold import ArrayManifold
 from .error_families import element_places
-from .path_fit import Observation, PathFit
-from .strong_paths import loudest_footprints
+from .path_fit import QUIETEST, PathFit
 
 TOLERANCE = 0.3  # of the ports' typical value: 17 degrees; a port further off is an outlier
 STANDS_OUT = 0.45  # of it, left in the worst port by a plain fit; errors of 20 % seldom leave more
@@ -48,16 +50,18 @@ class Outliers:
 
 def end_values(fit: PathFit, end: int) -> ComplexArray:
     """The strongest path as one end's ports recorded it, of unit mean power."""
-    sounder = fit.seen.sounder
-    values = fit.footprints[0] + fit.left[:, 0] / fit.band_gram[0, 0]
-    values = values.reshape(sounder.ports) * doppler_phases(sounder, fit.doppler[:1])[0].conj()
-    vectors = np.linalg.svd(values.T if end else values, full_matrices=False)[0]
-    return vectors[:, 0] * np.sqrt(sounder.live[end].sum())
+    live, sweep = fit.dictionary.sounder.live[end], fit.dictionary.sweep
+    pairs = fit.point.signatures[0].reshape(fit.ports) + fit.left[0] / fit.band_gram[0, 0]
+    if sweep is not None:
+        pairs = pairs * np.exp(-2j * np.pi * fit.omega[0, DOPPLER] * sweep.time)
+    values = np.zeros(len(live), complex)
+    values[live] = np.linalg.svd(pairs.T if end else pairs, full_matrices=False)[0][:, 0]
+    return values * np.sqrt(live.sum())
 
 
 def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     """The ports that disagree with the direction on which most agree (RANSAC)."""
-    array, live = fit.seen.sounder.ends[end], fit.seen.sounder.live[end]
+    array, live = fit.dictionary.sounder.ends[end], fit.dictionary.sounder.live[end]
     if array.polarizations > 1 or not 2 < live.sum() <= MOST_PORTS:
         return None
     values, scan = end_values(fit, end), scan_of(array)
@@ -90,9 +94,9 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     return Outliers(ports, np.log(values[ports] / wave[ports] + 1e-6), few, bool(sure))
 
 
-def source_range(fit: PathFit, noise: float, end: int) -> float | None:
+def source_range(fit: PathFit, end: int) -> float | None:
     """Its distance in wavelengths, if the strongest path is a spherical wave at this end."""
-    sounder = fit.seen.sounder
+    sounder = fit.dictionary.sounder
     array, places = sounder.ends[end], element_places(sounder.arrays[end])
     if places is None or sounder.live[end].sum() < 4:
         return None
@@ -115,26 +119,26 @@ def source_range(fit: PathFit, noise: float, end: int) -> float | None:
     starts = [plane, np.average(scan.grid[lit], 0, spectrum[lit])]
     start = min((np.r_[at, sag] for at in starts for sag in SAGS), key=left)
     at = _polished(wave, start, values)[0]
-    chance = live * noise / fit.energy[0]
+    chance = live * fit.noise / fit.energy[0]
     curved = left(at) - chance < CURVED * (left(np.r_[plane, 0]) - chance)
     return float(rim / at[2]) if curved and at[2] > 0 else None
 
 
-def phases_scrambled(seen: Observation) -> bool | None:
+def phases_scrambled(problem: Problem) -> bool | None:
     """Whether the loudest delay has one direction's amplitudes, but not its phases.
 
     None if no delay is loud enough to tell.
     """
-    sounder = seen.sounder
-    _, footprints, noise = loudest_footprints(seen, seen.data)
-    if len(footprints) == 0 or sounder.layout.gains > 1:
+    dictionary, residual = problem.dictionary, examine(problem, None, QUIETEST)
+    spectrum, half = residual.spectrum.astype(np.complex64), int(residual.profile.argmax())
+    pairs = gather(spectrum, problem.band.interpolators, half, len(dictionary.ends[0].beams))
+    noise, total = float(np.median(residual.power)), np.vdot(pairs, pairs).real
+    signal = total - noise * pairs.size
+    if signal < CLEAR * noise * pairs.size or dictionary.layout.gains > 1:
         return None
-    signal = np.vdot(footprints[0], footprints[0]).real - 1.5 * noise * seen.pairs
-    if signal < CLEAR * noise * seen.pairs:
-        return None
-    coherent = np.linalg.norm(best_direction(sounder, footprints[0])[2]) ** 2 / signal
-    sizes = np.sqrt(np.maximum(abs(footprints[0]) ** 2 - 1.5 * noise, 0)).reshape(sounder.ports)
-    tx, rx = (abs(scan_of(array).bases[:, 0]) for array in sounder.ends)
+    coherent = best_single_path(dictionary, pairs)[1] * total / signal
+    sizes = np.sqrt(np.maximum(abs(pairs) ** 2 - noise, 0))
+    tx, rx = (abs(end.grid.frames[0, :, 0]) for end in dictionary.ends)
     along = tx[(tx @ np.linalg.norm(sizes, axis=1)).argmax()] @ sizes
     unexplained = 1 - (rx @ along).max() ** 2 / (sizes**2).sum()
     return bool(1 - coherent > SCRAMBLED and unexplained < AMPLITUDES_FIT * (1 - coherent))

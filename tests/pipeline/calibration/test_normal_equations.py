@@ -5,7 +5,7 @@ import pytest
 
 from beamtrack.pipeline.calibration.error_families import coupling_families, gain_families
 from beamtrack.pipeline.calibration.normal_equations import EndResidual, Quadratic, array_equations
-from beamtrack.pipeline.calibration.path_fit import Observation, PathFit
+from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.calibration.posterior import Posterior, tuned_variances
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.sounder.sounder import Sounder
@@ -33,8 +33,9 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
     omega = np.array([[0.3, 1.2, -0.5, 1.7, -0.4], [-0.9, 1.8, 0.6, 1.1, -0.7]])
     gain, doppler = gaussian(rng, 2, *sounder.layout.gain_shape), np.array([120.0, -200.0])
     data = synthesize_channel(sounder, omega, gain, doppler=doppler)
-    seen = Observation.of(data + 0.1 * data.std() * gaussian(rng, *data.shape), sounder)
-    fit = PathFit(seen, omega, doppler)
+    problem = observed(data + 0.1 * data.std() * gaussian(rng, *data.shape), sounder)
+    fit = PathFit.of(problem, np.c_[omega, doppler][:, : sounder.layout.nonlinear], 1 / 3, 0)
+    live = np.outer(*sounder.live).ravel()
     families = gain_families(sounder.arrays[end]) + coupling_families(sounder.arrays[end])
 
     def model(errors, step):
@@ -42,16 +43,20 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
         edges = np.cumsum([family.size for family in families])
         for family, values in zip(families, np.split(errors.view(complex), edges), strict=False):
             changed = family.applied(changed, end, values) if values.any() else changed
-        gains = fit.gain + step[:, 6:].copy().view(complex).reshape(gain.shape)
+        gains = fit.point.gain.reshape(gain.shape) + step[:, 6:].copy().view(complex).reshape(
+            gain.shape
+        )
         shifts = doppler + 1e3 * step[:, 5]
-        return synthesize_channel(changed, omega + step[:, :5], gains, doppler=shifts).ravel()
+        channel = synthesize_channel(changed, omega + step[:, :5], gains, doppler=shifts)
+        return channel.reshape(len(live), -1)[live].ravel()
 
     count, free = 2 * sum(family.size for family in families), 12 + 2 * gain.size
     by_error = differences(lambda h: model(h, np.zeros(free)), count).view(float)
     by_path = differences(lambda h: model(np.zeros(count), h), free).view(float)
     by_error -= by_error @ np.linalg.pinv(by_path, 1e-8) @ by_path
-    ours = array_equations([(EndResidual(fit, end, np.arange(2)), np.full(2, 3.0))], families)
-    dense = 3 * by_error @ by_error.T, 3 * by_error @ fit.residual.ravel().view(float)
+    ours = array_equations([EndResidual(fit, end, np.arange(2))], families)
+    residual = problem.data.ravel() - model(np.zeros(count), np.zeros(free))
+    dense = 3 * by_error @ by_error.T, 3 * by_error @ residual.view(float)
     for value, expected in zip((ours.curvature, ours.pull), dense, strict=True):
         np.testing.assert_allclose(value, expected, atol=1e-4 * abs(expected).max())
 

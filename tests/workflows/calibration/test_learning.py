@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from beamtrack.io.campaign import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
-from beamtrack.pipeline.calibration.path_fit import Observation, PathFit
+from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.geometry import unit_vector, wrap
 from beamtrack.pipeline.links import Link, Node
 from beamtrack.pipeline.sounder.channel_model import angular_frequencies
@@ -32,10 +32,10 @@ def misfit(lab, actual, assumed):
     left, errors = [], []
     for _ in range(20):
         omega = lab.paths(actual, 1, 0.6)
-        seen = Observation.of(lab.record(replace(actual, port_time=None), [omega], 0)[0], assumed)
-        fit = PathFit(seen, omega, np.zeros(1)).refined(1e-9, 20)
-        left.append(fit.cost / seen.samples)
-        errors.append(wrap(fit.omega - omega)[0])
+        seen = observed(lab.record(replace(actual, port_time=None), [omega], 0)[0], assumed)
+        fit = PathFit.of(seen, np.c_[omega, 0][:, : assumed.layout.nonlinear], 1e-9, 20)
+        left.append(1 - fit.explained / fit.samples)
+        errors.append(wrap(fit.omega[:, :5] - omega)[0])
     return 10 * np.log10(np.mean(left)), np.array(errors)
 
 
