@@ -109,7 +109,7 @@ def answer(
 def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
     if (problem := observed(snapshot, question.sounder)) is None:
         return None
-    fit = start and on_right_lobes(PathFit.of(problem, start.omega, start.noise))
+    fit = on_right_lobes(PathFit.of(problem, start.omega, start.noise)) if start else None
     return strong_paths(problem, question.doubt, fit)
 
 

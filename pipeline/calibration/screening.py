@@ -264,7 +264,7 @@ def _trusting(fit: PathFit, band: bool) -> PathFit:
     if not erring.any():
         return fit
     doubt = Doubt(float(end_errors(fit)[2][erring].min() < ROOMY), float(band))
-    return strong_paths(fit.problem, doubt, fit, searches=2) or fit
+    return strong_paths(fit.problem, doubt, fit, searches=(1, 1)) or fit
 
 
 def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int) -> bool:

@@ -20,7 +20,7 @@ from ..paths.parameters import DELAY, END_COLUMNS
 from ..settings import EstimationSettings
 from ..sounder.sounder import Sounder
 from .path_fit import observed
-from .strong_paths import Doubt, strong_paths
+from .strong_paths import SEARCHES, Doubt, strong_paths
 
 AGREE = 0.008  # in cosine; a spacing that is 2 % off makes this 25 degrees from boresight
 # Prior deviations: a mount's in rad, and of the log spacing that all arrays share, that one array
@@ -73,7 +73,7 @@ def strongest_direction(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
             for omega in estimate_bearings(prepared.data, prepared.usable, sounder, one).omega:
                 return omega[:DELAY]
     elif sounder.incoherent is None:
-        fit = strong_paths(observed(snapshot, sounder), Doubt(band=0.0), searches=1)
+        fit = strong_paths(observed(snapshot, sounder), Doubt(band=0.0), searches=SEARCHES[:1])
         if fit is not None:
             return fit.omega[0, :DELAY]
     return np.full(DELAY, np.nan)

@@ -5,7 +5,7 @@ direction. A candidate of either kind counts only if it is stronger than such er
 What is left out stays in the residual, where calibration finds it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,8 +19,8 @@ from ..geometry import wrap
 from ..paths.parameters import DELAY
 from .path_fit import QUIETEST, PathFit
 
-MOST_PATHS, MOST_SEARCHES = 24, 6
-NEW_PATHS, JUMPS = 8, 3  # tried in one search, and other lobes tried in one fit
+MOST_PATHS, SEARCHES = 24, (8,) * 6
+JUMPS = 3  # to other lobes, tried in one fit
 FALSE_ALARM = 1e-3  # probability that noise makes a path in a snapshot
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
 SAME_DELAY = 0.1  # cells
@@ -40,23 +40,24 @@ def strong_paths(
     problem: Problem | None,
     doubt: Doubt,
     start: PathFit | None = None,
-    searches: int = MOST_SEARCHES,
+    searches: Sequence[int] = SEARCHES,
     enough: Callable[[PathFit], bool] = lambda _: False,
 ) -> PathFit | None:
     """The fit, strongest path first; None if nothing stands out of the noise.
 
     Args:
+        searches: How many new paths each may try.
         enough: Whether a fit already serves its purpose, so that no more paths are sought.
     """
     if problem is None:
         return None
     fit = start and _pruned(start, doubt)
     room = min(MOST_PATHS, len(problem.data) * problem.band.used // 8)
-    for _ in range(searches):
+    for most in searches:
         known = problem.dictionary.no_paths if fit is None else fit.omega
         residual = examine(problem, None, QUIETEST) if fit is None else fit.residual
         new, energy = find_candidates(problem, residual, known, path_threshold(problem))
-        new = _real(problem, fit, new, energy, doubt)[: min(NEW_PATHS, room - len(known))]
+        new = _real(problem, fit, new, energy, doubt)[: min(most, room - len(known))]
         if len(new) == 0:
             fit = fit and replace(fit, noise=residual.floor)
             break
@@ -99,17 +100,17 @@ def _real(
     """The candidates that are no ghosts of the fit's paths or of each other."""
     if len(new) == 0:
         return new
-    hosts = (new, energy) if fit is None else (np.r_[new, fit.omega], np.r_[energy, fit.energy])
-    ghost = _ghosts(problem, *hosts, doubt)[: len(new)]
+    known = (new[:0], energy[:0]) if fit is None else (fit.omega, fit.energy)
+    ghost = _ghosts(problem, np.r_[new, known[0]], np.r_[energy, known[1]], doubt)[: len(new)]
     return new[~ghost & (energy > IRRELEVANT * energy[ghost].max(initial=0))]
 
 
 def _ghosts(problem: Problem, omega: FloatArray, energy: FloatArray, doubt: Doubt) -> BoolArray:
-    likeness = 1.0
+    likeness = np.ones((len(omega), len(omega)))
     for end in problem.dictionary.ends:
         vectors = end.vectors(omega)[: len(omega)]
         gram = abs(vectors.conj() @ vectors.T)
-        likeness = likeness * gram**2 / (np.outer(gram.diagonal(), gram.diagonal()) + 1e-300)
+        likeness *= gram**2 / (np.outer(gram.diagonal(), gram.diagonal()) + 1e-300)
     delay = omega[:, DELAY]
     together = abs(wrap(delay[:, None] - delay)) < SAME_DELAY * problem.band.cell
     largest = np.maximum(doubt.arrays * together, doubt.band * (likeness > SAME_DIRECTION))
