@@ -29,7 +29,7 @@ from .store import pack, unpack
 
 # A block is long enough to dwarf a task's overhead, and short enough to share out and to lose.
 BLOCKS = 32  # of a campaign, before they grow; a short one has as many as each has snapshots
-WARM_BLOCK = 32  # if that leaves eight: a block's first snapshot takes three times as long
+WARM_BLOCK = 64  # if that leaves eight: a block's first snapshots take up to four times as long
 LARGEST_BLOCK = 256
 LARGEST_LIGHT_BLOCK, LIGHT_ENTRIES = 1024, 1 << 13  # snapshots this small take a millisecond or two
 # Chunks up to this size are read more than once, rather than leave a campaign with fewer blocks.

@@ -70,7 +70,8 @@ def estimate_prepared(
     estimator: Estimator = _estimate_ideal
     if settings.method == "ml":
         sounder = prepared.recorded_by(sounder)
-        estimator = partial(estimate_ml, previous=previous)
+        forecast = None if previous is None else previous.forecast
+        estimator = partial(estimate_ml, forecast=forecast, scale=prepared.scale)
         if sounder.incoherent == "subcarriers":
             estimator = estimate_bearings
     elif prepared.dead:  # ESPRIT needs every port

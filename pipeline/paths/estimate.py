@@ -5,7 +5,7 @@ from enum import IntFlag
 
 import numpy as np
 
-from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from .parameters import FREQUENCIES, SCALAR, ParameterLayout
 
 PER_PATH = SCALAR.size
@@ -31,6 +31,28 @@ class PathFlag(IntFlag):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Forecast:
+    """What the snapshots so far lead one to expect of the next.
+
+    Attributes:
+        omega: The paths' frequencies and Doppler shifts, (path, nonlinear parameter).
+        change: Of those, from one snapshot to the next.
+        covariance: Of each value, of the value and its change, and of the change, on a last axis.
+        resolved: False for the pieces of a cluster, which are sought anew, (path,).
+        noise: The last thermal noise variance, as recorded.
+        even_noise: That variance when the noise last proved even over subcarriers and beams; NaN
+            if it did not.
+    """
+
+    omega: FloatArray
+    change: FloatArray
+    covariance: FloatArray
+    resolved: BoolArray
+    noise: float
+    even_noise: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class PathEstimate:
     """The paths of one snapshot, strongest first.
 
@@ -52,8 +74,7 @@ class PathEstimate:
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
         doppler: Hz, (path,), or None if the sounder has no `port_time`.
-        change: Of each path's frequencies and Doppler shift since the estimate that this one
-            started from, for the next snapshot's start; or None.
+        forecast: Where the next snapshot's search may start, or None.
     """
 
     omega: FloatArray = field(default_factory=lambda: np.zeros((0, FREQUENCIES)))
@@ -68,7 +89,7 @@ class PathEstimate:
     diffuse_power: float = np.nan
     hardware_error: float = np.nan
     doppler: FloatArray | None = None
-    change: FloatArray | None = None
+    forecast: Forecast | None = None
 
     @property
     def layout(self) -> ParameterLayout:
@@ -87,5 +108,4 @@ class PathEstimate:
             covariance=self.covariance.take(rows, 0).take(rows, 1),
             flags=None if self.flags is None else self.flags[chosen],
             doppler=None if self.doppler is None else self.doppler[chosen],
-            change=None if self.change is None else self.change[chosen],
         )

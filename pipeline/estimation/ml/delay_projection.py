@@ -19,7 +19,7 @@ from .dictionary import Dictionary
 from .refinement import normal_equations as kernels
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
-REACH = 0.25  # cells that a delay may move before the projection loses 0.5 % of its information
+REACH = 0.36  # cells that a delay may move before the projection loses 3 % of its information
 RANK_TOLERANCE = 1e-7  # of a unit vector's energy: less adds no direction to the projection
 FEW_FILTERS, FEW_TERMS = 24, 1024  # beyond the one BLAS is quicker, beyond the other more exact
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.paths.estimate import INCOHERENT, PathEstimate
+from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from beamtrack.pipeline.paths.estimate import INCOHERENT, Forecast, PathEstimate
 from beamtrack.pipeline.paths.parameters import DOPPLER, FREQUENCIES
 from beamtrack.pipeline.settings import MAX_PATHS, EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .array_errors.generalized_fit import self_hosted
 from .delay_projection import Problem, Projection, pose_problem, project
-from .detection.add_paths import grow
+from .detection.add_paths import as_before, grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
 from .detection.prune_paths import settle
 from .detection.rich_channels import with_rich_channel
@@ -23,9 +23,9 @@ from .marks import manifold_marks
 from .model_selection import best_explanation, incoherent
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
-from .refinement.levenberg_marquardt import Descent, refine
+from .refinement.levenberg_marquardt import Descent, Fit, refine
 from .state import Rules, Solution, fitted
-from .warm_start import warm_start, with_change
+from .warm_start import next_forecast, warm_start
 
 ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
 SAMPLES_PER_UNKNOWN = 2.5  # at least; the noise is estimated from those that the paths leave
@@ -37,7 +37,8 @@ def estimate_ml(
     sounder: Sounder,
     settings: EstimationSettings,
     noise_variance: float | None = None,
-    previous: PathEstimate | None = None,
+    forecast: Forecast | None = None,
+    scale: float = 1.0,
 ) -> PathEstimate:
     """Find, refine and count the paths of a prepared snapshot.
 
@@ -45,7 +46,8 @@ def estimate_ml(
         data: Of unit power, of the sounder's shape, zero where not `usable`.
         usable: (subcarrier,).
         noise_variance: Declared thermal noise of `data`. More is used where the data show more.
-        previous: The paths of the snapshot before, to start from if they still fit.
+        forecast: From the snapshot before, to start from if its paths still fit.
+        scale: The recorded values over `data`.
     """
     dictionary, rows = dictionary_of(sounder), data.reshape(-1, data.shape[-1])
     if dictionary.live is not None:
@@ -64,21 +66,50 @@ def estimate_ml(
         return _reported(
             _without_phases(problem, 1.0, settings, rules), settings.paths, noise_variance
         )
-    solution = Solution(problem, examine(problem, None, rules.least))
-    if (warm := warm_start(solution, previous, rules)) is not None:
-        solution = settle(warm, warm.omega, rules)
-    elif len(start := esprit_start(problem, solution.residual)[: rules.most]):
-        solution = settle(solution, start, rules)
-    solution = with_rich_channel(grow(solution, rules, wary=True), rules)
+    warm = warm_start(problem, forecast, scale, rules)
+    even = forecast.even_noise / scale**2 if warm and forecast else np.nan
+    solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
+    if not (usual := as_before(solution, even, rules)):
+        solution = with_rich_channel(solution, rules)
     solution = best_explanation(solution, rules, cleared=warm is not None)
     if incoherent(solution):
         assert solution.errors is not None
         estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)
-    else:
-        if solution.fit is not None and settings.paths is not None:
-            solution = _filled_up(solution, settings.paths, rules)
-        estimate = with_change(_summarize(solution), previous, problem)
+        return _reported(estimate, settings.paths, noise_variance)
+    if solution.fit is not None and settings.paths is not None:
+        solution = _filled_up(solution, settings.paths, rules)
+    if solution.fit is None:
+        estimate = PathEstimate(
+            status="no_paths", **_qualities(solution.residual, 1.0, found=False)
+        )
+        return _reported(estimate, settings.paths, noise_variance)
+    fit, covariance, flags = _with_covariance(solution)
+    following = None
+    if solution.errors is None:
+        plain = solution.problem.weight is problem.weight and solution.residual.flat
+        even = even if usual else solution.residual.floor if plain else np.nan
+        variance = covariance.diagonal().reshape(len(fit.omega), -1).copy()
+        following = next_forecast(solution, variance, forecast, scale, even * scale**2)
+    estimate = _estimate(
+        solution.problem,
+        fit.omega,
+        fit.gain,
+        covariance,
+        flags=flags,
+        hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
+        forecast=following,
+        **_qualities(solution.residual, _unexplained(solution)),
+    )
+    if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
+        estimate = estimate.of_paths(np.argsort(-fit.energy))
     return _reported(estimate, settings.paths, noise_variance)
+
+
+def _cold_start(problem: Problem, rules: Rules) -> Solution:
+    """The paths that ESPRIT separates, if any."""
+    solution = Solution(problem, examine(problem, None, rules.least))
+    start = esprit_start(problem, solution.residual)[: rules.most]
+    return settle(solution, start, rules) if len(start) else solution
 
 
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
@@ -91,11 +122,10 @@ def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     return solution
 
 
-def _summarize(solution: Solution) -> PathEstimate:
-    """The paths, strongest first, with their covariance and what they leave."""
+def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray | None]:
+    """The fit to report, its covariance, and the flags that only the estimator can set."""
     problem, fit, residual = solution.problem, solution.fit, solution.residual
-    if fit is None:
-        return PathEstimate(status="no_paths", **_qualities(residual, 1.0, found=False))
+    assert fit is not None
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
     covariance = fit.covariance(residual.floor, problem.dictionary.prior)
@@ -105,18 +135,7 @@ def _summarize(solution: Solution) -> PathEstimate:
     flags = None
     if not problem.dictionary.uniform:  # whose marks are the same for every method
         flags, covariance = manifold_marks(problem, fit, covariance, residual.floor)
-    estimate = _estimate(
-        problem,
-        fit.omega,
-        fit.gain,
-        covariance,
-        flags=flags,
-        hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
-        **_qualities(residual, _unexplained(solution)),
-    )
-    energy = fit.energy.tolist()
-    ordered = energy == sorted(energy, reverse=True)
-    return estimate if ordered else estimate.of_paths(np.argsort(-fit.energy))
+    return fit, covariance, flags
 
 
 def _estimate(

@@ -88,19 +88,27 @@ class Solution:
         return replace(self, residual=examine(self.problem, self.fit, rules.least))
 
 
-def fitted(solution: Solution, omega: FloatArray, rules: Rules, steps: int = MAX_STEPS) -> Solution:
+def fitted(
+    solution: Solution,
+    omega: FloatArray,
+    rules: Rules,
+    steps: int = MAX_STEPS,
+    *,
+    faint: float = 0.0,
+    rise: float = np.inf,
+) -> Solution:
     """Refine the paths `omega`, following them with the projection. The residual goes stale.
 
     Args:
         steps: Fewer than the most make a quick start, which the projection need not follow.
+        faint: Stop at a path with less energy than this.
+        rise: Stop once the cost is seen to stay this far above that of `solution`.
     """
     if len(omega) == 0:
         return replace(solution, fit=None)
     problem, projection = solution.problem, solution.projection
     errors, effects, before = solution.errors, solution.effects, solution.fit
-    descent = Descent(
-        rules.least, steps, 0.0 if before is None or before.settled else before.damping
-    )
+    damping = 0.0 if before is None or before.settled else before.damping
     for attempt in range(MAX_PROJECTIONS if steps == MAX_STEPS else 1):
         covered = projection is not None and projection.covers(omega, problem.band)
         if attempt and (covered or rules.effort.spent):
@@ -109,8 +117,12 @@ def fitted(solution: Solution, omega: FloatArray, rules: Rules, steps: int = MAX
             projection = project(
                 problem, omega if errors is None else np.vstack([omega, errors.omega])
             )
+        same = before is not None and projection is solution.projection
+        goal = before.cost + rise if before and same else np.inf
+        descent = Descent(rules.least, steps, damping, faint, goal)
         if errors is None:
-            fit = refine(problem, projection, omega, descent)
+            resumed = before if before and same and omega is before.omega and not effects else omega
+            fit, effects = refine(problem, projection, resumed, descent), None
         else:
             if (
                 effects is None

@@ -1,86 +1,134 @@
-"""Start from the paths of the snapshot before, moved on as they moved before."""
+"""Start from where the paths of the snapshots before are expected.
 
-from dataclasses import replace
+Each parameter of each path has a constant-velocity Kalman filter. It only supplies starting values:
+what is reported is fitted to one snapshot alone.
+"""
 
 import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.numerics.small_matrices import energy_of
+from beamtrack.pipeline.paths.estimate import Forecast
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from .delay_projection import Problem
+from .detection.prune_paths import BURST, faint_energy, settle
 from .detection.splitting import look_alikes
-from .dictionary import Dictionary
+from .noise.residual_profile import assumed_residual
 from .state import Rules, Solution, fitted
 
-STEPS = 3  # in which paths that have moved a third of a cell arrive
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
 PIECES = 3  # look-alikes of one path; a wall and the ground make up to two
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
+# Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
+# move a fortieth and a third of a cell on a drive that a fit can follow, and of a change of pace.
+ANGLE_PACE, DELAY_PACE, ACCELERATION = 0.05, 0.6, 0.015
 
 
-def warm_start(empty: Solution, previous: PathEstimate | None, rules: Rules) -> Solution | None:
-    """The `previous` paths fitted to this snapshot, or None if they are no use."""
-    if previous is None or not len(previous.gain) or previous.hardware_error > 0:
+def warm_start(
+    problem: Problem, forecast: Forecast | None, scale: float, rules: Rules
+) -> Solution | None:
+    """The expected paths fitted to this snapshot, or None if they are no use.
+
+    Args:
+        scale: The recorded values over the problem's.
+    """
+    if forecast is None or forecast.omega.shape[1] != problem.dictionary.layout.nonlinear:
         return None
-    problem, residual = empty.problem, empty.residual
-    variance = previous.covariance.diagonal()[DELAY :: problem.dictionary.layout.size]
-    omega = _parameters(problem.dictionary, previous)
-    if previous.change is not None:
-        omega = problem.dictionary.moved(omega, previous.change)
-    kept = variance < (SETTLED * problem.band.cell) ** 2
-    if (
-        not problem.dictionary.uniform
-    ):  # a path in pieces would stay so: each fits this snapshot too
+    omega, kept = forecast.omega, forecast.resolved
+    if not problem.dictionary.uniform:  # a path in pieces would stay so: each fits here too
         alike = look_alikes(problem, omega, omega)
         crowded = alike.sum(1) >= PIECES
-        kept &= ~(crowded | alike @ crowded)
-    solution = fitted(empty, omega[kept][: rules.most], rules, STEPS)
+        kept = kept & ~(crowded | alike @ crowded)
+    noise = forecast.noise / scale**2
+    empty, faint = Solution(problem, assumed_residual(problem, noise)), faint_energy(noise, rules)
+    solution = fitted(empty, omega[kept][: rules.most], rules, BURST, faint=faint)
     if solution.fit is None or solution.projection is None:
         return None
-    explained = np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost
-    return (
-        solution if explained > KEPT * rules.samples * (residual.total - residual.floor) else None
+    # By the last snapshot's noise, which is near enough to turn another scene away early.
+    signal = rules.samples * (problem.power - noise * (1 + 5 / rules.samples**0.5))
+    if energy_of(solution.projection.data) - solution.fit.cost < KEPT**2 * signal:
+        return None
+    solution = settle(solution, solution.omega, rules)
+    residual = solution.residual
+    explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
+    return solution if explains and solution.fit is not None else None
+
+
+def next_forecast(
+    solution: Solution, variance: FloatArray, earlier: Forecast | None, scale: float, even: float
+) -> Forecast:
+    """What the next snapshot should hold, after this one's `solution`.
+
+    Args:
+        variance: Of its paths' parameters, (path, parameter).
+        earlier: The forecast for this snapshot.
+        scale: The recorded values over the problem's.
+        even: As `Forecast.even_noise`.
+    """
+    dictionary, band, omega = solution.problem.dictionary, solution.problem.band, solution.omega
+    before = (omega[:0], omega[:0], np.zeros((0, omega.shape[1], 3)))
+    if earlier is not None and earlier.omega.shape[1] == omega.shape[1]:
+        before = earlier.omega, earlier.change, earlier.covariance
+    step, change, covariance = _filtered(omega, variance, *before, dictionary.lone_hessian(band))
+    return Forecast(
+        omega=dictionary.moved(omega, step),
+        change=change,
+        covariance=covariance,
+        resolved=variance[:, DELAY] < (SETTLED * band.cell) ** 2,
+        noise=solution.residual.floor * scale**2,
+        even_noise=even,
     )
 
 
-def with_change(
-    estimate: PathEstimate, previous: PathEstimate | None, problem: Problem
-) -> PathEstimate:
-    """The estimate with each path's `change` since the `previous` one."""
-    if previous is None or not len(previous.gain) or not len(estimate.gain):
-        return estimate
-    now, before = (_parameters(problem.dictionary, paths) for paths in (estimate, previous))
-    expected = np.zeros_like(before) if previous.change is None else previous.change
-    weights = problem.dictionary.lone_hessian(problem.band)
-    return replace(estimate, change=_changes(now, before, expected, weights))
-
-
 @compiled
-def _changes(
-    now: FloatArray, before: FloatArray, expected: FloatArray, weights: FloatArray
-) -> FloatArray:
-    """Each path less the earlier one that was expected nearest to it; zero if none was near."""
-    changes, change = np.zeros(now.shape), np.empty(len(weights))
+def _filtered(
+    now: FloatArray,
+    variance: FloatArray,
+    expected: FloatArray,
+    changes: FloatArray,
+    covariances: FloatArray,
+    weights: FloatArray,
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each path's step to its next place, and its `change` and `covariance` there.
+
+    Args:
+        expected, changes, covariances: The last forecast's. A path continues the nearest of them.
+        weights: Squared rms phase per unit of each parameter.
+    """
+    step, change = np.zeros(now.shape), np.zeros(now.shape)
+    covariance, surprise = np.zeros((*now.shape, 3)), np.empty(expected.shape)
     for path in range(len(now)):
-        nearest = SAME_PATH**2
-        for other in range(len(before)):
+        nearest, least = -1, SAME_PATH**2
+        for other in range(len(expected)):
             distance = 0.0
             for k in range(len(weights)):
-                change[k] = now[path, k] - before[other, k]
+                error = now[path, k] - expected[other, k]
                 if k < FREQUENCIES:
-                    change[k] = (change[k] + np.pi) % (2 * np.pi) - np.pi
-                distance += weights[k] * (change[k] - expected[other, k]) ** 2
-            if distance < nearest:
-                nearest = distance
-                for k in range(len(weights)):
-                    changes[path, k] = change[k]
-    return changes
-
-
-def _parameters(dictionary: Dictionary, estimate: PathEstimate) -> FloatArray:
-    """An estimate's `omega` as the estimator has it: with Doppler, and nothing missing."""
-    omega = np.where(np.isnan(estimate.omega), dictionary.resting, estimate.omega)
-    return omega if estimate.doppler is None else np.c_[omega, estimate.doppler]
+                    error -= 2 * np.pi * np.rint(error / (2 * np.pi))
+                surprise[other, k] = error
+                distance += weights[k] * error**2
+            if distance < least:
+                nearest, least = other, distance
+        for k in range(len(weights)):
+            if weights[k] == 0:
+                continue
+            place, both = variance[path, k], 0.0
+            pace = (DELAY_PACE if k == DELAY else ANGLE_PACE) ** 2 / weights[k]
+            if nearest >= 0:
+                place, both, pace = covariances[nearest, k]
+                error = surprise[nearest, k]
+                # A surprise beyond three deviations is a manoeuvre: the pace was that uncertain.
+                extra = max(error**2 / 9 - place - variance[path, k], 0.0)
+                place, both, pace = place + extra, both + extra, pace + extra
+                total = place + variance[path, k]
+                change[path, k] = changes[nearest, k] + both / total * error
+                left = variance[path, k] / total
+                step[path, k] = change[path, k] - left * error
+                place, both, pace = place * left, both * left, pace - both**2 / total
+            pace += ACCELERATION**2 / weights[k]
+            covariance[path, k, 0] = place + 2 * both + pace
+            covariance[path, k, 1], covariance[path, k, 2] = both + pace, pace
+    return step, change, covariance

@@ -56,7 +56,6 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
     signatures = point.signatures + np.linalg.pinv(band.T, rcond=1e-3) @ errors
-    undisturbed, _ = linearized(problem, point)
     plain = Fit(
         point.omega,
         point.vectors,
@@ -65,7 +64,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
         signatures,
         residual,
         point.cost,
-        undisturbed,
+        *linearized(problem, point),
     )
     return replace(plain, **outcome, assured=_own_support(plain, effects, descent.least))
 

@@ -22,17 +22,21 @@ SMALL_SNAPSHOT = 1024  # samples; in more, the noise shows between the paths' de
 FLOOD = 6  # candidates in one round
 SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs double precision
 EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
+SAME_NOISE = 0.02  # interference that adds this share to the noise costs as much, unweighted
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
 
 
-def grow(solution: Solution, rules: Rules, *, wary: bool = False) -> Solution:
+def grow(solution: Solution, rules: Rules, *, wary: bool = False, even: float = np.nan) -> Solution:
     """Search, fit and prune until nothing changes, and reweight as the residual demands.
 
     Args:
         wary: Stop early once paths crowd at the same delays, as the ghosts of hardware errors do.
+        even: A noise variance at which an earlier snapshot needed no weights.
     """
     for _ in range(MAX_REWEIGHTINGS):
         solution = _grow_under_weights(solution, rules, wary)
+        if as_before(solution, even, rules):
+            break
         weigh = evened if rules.effort.spent else reweighted
         if solution.final or not (
             problem := weigh(solution.problem, solution.fit, solution.residual)
@@ -42,6 +46,12 @@ def grow(solution: Solution, rules: Rules, *, wary: bool = False) -> Solution:
             rules, solution = replace(rules), replace(solution, fit=None)
         solution = restart(solution, problem, rules)
     return solution
+
+
+def as_before(solution: Solution, even: float, rules: Rules) -> bool:
+    """Whether the paths leave white noise of the variance `even`, so that nothing has joined it."""
+    residual, slack = solution.residual, max(SAME_NOISE, 3 / rules.samples**0.5)
+    return abs(residual.floor / even - 1) < slack and residual.flat
 
 
 def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
@@ -91,7 +101,8 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
-        before, split = solution, with_splits(solution, new, energy[: len(new)])
+        need = rules.threshold * solution.residual.floor
+        before, split = solution, with_splits(solution, new, energy[: len(new)], need)
         # Look-alikes also gather round a path that sits on a wrong lobe.
         if not problem.dictionary.uniform and look_alikes(problem, new, known).any():
             moved = on_better_lobes(solution, rules, thorough=True)

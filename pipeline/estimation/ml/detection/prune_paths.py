@@ -25,7 +25,6 @@ BURST, MAX_BURSTS = 3, 10  # steps after which candidates are weeded, and how of
 HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a burst
 ENTANGLED, OVERSTATED = 1e-2, 4.0  # under this share of its energy, by up to this factor
 CANCELLED = 0.8  # of a path's energy; two that merely share one path add up
-NEEDED = 10.0  # thresholds that a path's loss still costs after a burst: more steps do not mend it
 MAX_JUMPS = 12  # to another lobe, tried in one go
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
@@ -47,18 +46,23 @@ def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         solution = kept
 
 
+def faint_energy(noise: float, rules: Rules) -> float:
+    """The energy under which a path is not worth another step."""
+    return HOPELESS * rules.threshold * noise
+
+
 def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     """Fit in short bursts and drop hopeless candidates in between, since they slow all down."""
-    cost = np.inf
+    cost, faint = np.inf, faint_energy(solution.residual.floor, rules)
     for _ in range(MAX_BURSTS):
-        solution = fitted(solution, omega, rules, BURST)
+        solution = fitted(solution, omega, rules, BURST, faint=faint)
         if (fit := solution.fit) is None or solution.projection is None:
             return solution
         covered = solution.projection.covers(fit.omega, solution.problem.band)
         if fit.settled and covered:
             return solution
         need = rules.threshold * _noise_bound(solution, rules)
-        hopeless = fit.energy < HOPELESS * need
+        hopeless = fit.energy < (faint := HOPELESS * need)
         if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
             # Of two that share one path, the weaker goes.
             weaker = np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()
@@ -68,7 +72,7 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
         if covered and not hopeless.any() and 0 <= cost - fit.cost < MIN_COST_DECREASE * missing:
             return solution
-        omega, cost = fit.omega[~hopeless], fit.cost
+        omega, cost = fit.omega[~hopeless] if hopeless.any() else fit.omega, fit.cost
     return fitted(solution, omega, rules)
 
 
@@ -191,9 +195,7 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
                     solution.errors, omega=fit.omega[others], gain=fit.gains[others].ravel()
                 ),
             )
-        trial = fitted(trial, fit.omega[others], rules, BURST)
-        if not cost_rise(solution, trial) > NEEDED * need[weakest]:
-            trial = fitted(trial, trial.omega, rules)
+        trial = fitted(trial, fit.omega[others], rules, rise=need[weakest])
         if not (rise := cost_rise(solution, trial)) >= need[weakest]:
             solution, need = trial, need[others]
         else:

@@ -67,6 +67,11 @@ def examine(problem: Problem, fit: Fit | None, least: float) -> Residual:
     return residual_of(problem, fit.omega, fit.signatures, least)
 
 
+def assumed_residual(problem: Problem, floor: float) -> Residual:
+    """One that is not measured, for a first fit: that needs only the `floor`."""
+    return Residual(problem.data[:0], np.zeros(0), floor, np.zeros(0), 0.0, floor, problem.power)
+
+
 def residual_of(
     problem: Problem, omega: FloatArray, signatures: ComplexArray, least: float
 ) -> Residual:

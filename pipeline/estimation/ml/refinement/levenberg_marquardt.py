@@ -7,7 +7,7 @@ follows Levenberg-Marquardt as in RIMAX (Richter 2005).
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -22,7 +22,8 @@ from .normal_equations import Vectors
 from .shapes import footprints, gain_atoms, shapes_at, vectors_at
 
 MAX_STEPS = 40
-TOLERANCE = 0.05  # noise variances that a further step must promise; 0.5 is one deviation's worth
+TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
+PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 FIRST_DAMPING = 1e-3  # of a lone path's Hessian, once a plain Gauss-Newton step has failed
 UNHEEDED = 1e-3  # a variance under this share of the prior's is not changed by it
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
@@ -65,6 +66,7 @@ class Fit(Point):
 
     Attributes:
         hessian: Half the cost's Gauss-Newton Hessian, over all paths' real parameters.
+        gradient: Minus half the cost's, likewise.
         steps: How many points were tried.
         damping: That of the next step.
         settled: Whether that step would gain next to nothing.
@@ -72,6 +74,7 @@ class Fit(Point):
     """
 
     hessian: FloatArray
+    gradient: FloatArray
     steps: int = 0
     damping: float = 0.0
     settled: bool = True
@@ -82,13 +85,17 @@ class Fit(Point):
         """Of the Hessian."""
         return invert(self.hessian, np.zeros(len(self.hessian)))
 
+    def amended(self, **fields: Any) -> "Fit":
+        """`replace` at the same point, which keeps the `inverse`."""
+        fit = replace(self, **fields)
+        if "inverse" in vars(self):
+            vars(fit)["inverse"] = self.inverse
+        return fit
+
     def assuring(self, support: FloatArray) -> "Fit":
         """The same fit, once its paths are known to have at least this support."""
-        fit = replace(
-            self, assured=support if self.assured is None else np.maximum(self.assured, support)
-        )
-        vars(fit)["inverse"] = self.inverse
-        return fit
+        known = 0.0 if self.assured is None else self.assured
+        return self.amended(assured=np.maximum(known, support))
 
     def covariance(self, noise: float, prior: FloatArray) -> FloatArray:
         """First-order covariance under thermal noise of variance `noise`.
@@ -256,17 +263,25 @@ class Descent:
             promises little against the residual that it has.
         steps: The most steps to take.
         damping: That of the first step; a fit that is carried on passes on its own.
+        faint: Stop after a step that leaves a path with less energy than this.
+        goal: Stop once the cost is seen to stay above this.
     """
 
     least: float
     steps: int = MAX_STEPS
     damping: float = 0.0
+    faint: float = 0.0
+    goal: float = np.inf
 
 
-def refine(problem: Problem, projection: Projection, omega: FloatArray, descent: Descent) -> Fit:
-    """The nearest minimum to the starting values `omega`."""
+def refine(
+    problem: Problem, projection: Projection, start: FloatArray | Fit, descent: Descent
+) -> Fit:
+    """The nearest minimum to starting values, or to an unfinished fit in the same projection."""
     evaluate = partial(_point, problem, projection)
-    point, outcome = descend(problem, evaluate, partial(linearized, problem), omega, descent)
+    point, outcome = descend(problem, evaluate, partial(linearized, problem), start, descent)
+    if isinstance(point, Fit):
+        return point.amended(**outcome)
     return Fit(**vars(point), **outcome)
 
 
@@ -274,7 +289,7 @@ def descend(
     problem: Problem,
     evaluate: Callable[[FloatArray], AnyPoint],
     linearize: Callable[[AnyPoint], tuple[FloatArray, FloatArray]],
-    omega: FloatArray,
+    start: FloatArray | Fit,
     descent: Descent,
 ) -> tuple[AnyPoint, dict[str, Any]]:
     """Levenberg-Marquardt steps in the frequencies, with the gains solved exactly at each.
@@ -282,14 +297,16 @@ def descend(
     Args:
         evaluate: The point at given frequencies.
         linearize: A point's normal equations.
-        omega: Starting values.
+        start: Starting values, or a fit that these two have made.
 
     Returns:
         The last point, and the further fields that make a `Fit` of it.
     """
-    point, damping, steps = evaluate(omega), descent.damping, 1
-    hessian, gradient = linearize(point)
-    dictionary = problem.dictionary
+    if isinstance(start, Fit):
+        point, hessian, gradient = cast(AnyPoint, start), start.hessian, start.gradient
+    else:
+        hessian, gradient = linearize(point := evaluate(start))
+    dictionary, damping, steps = problem.dictionary, descent.damping, 1
     lone, prior = dictionary.lone_hessian(problem.band), dictionary.prior
     while True:
         noise = max(point.cost / point.residual.size, descent.least)
@@ -298,14 +315,14 @@ def descend(
         else:
             held = _pinned(problem, point, hessian, gradient)
             step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
-        settled = not promised >= TOLERANCE * noise
-        if settled or steps > descent.steps:
-            return point, {
-                "hessian": hessian,
-                "steps": steps,
-                "damping": damping,
-                "settled": settled,
-            }
+        settled = not promised >= TOLERANCE * len(step) * noise
+        futile = (steps > 1 or isinstance(start, Fit)) and (
+            point.cost - PROMISES * promised > descent.goal
+            or min(point.energy.tolist()) < descent.faint
+        )
+        if settled or futile or steps > descent.steps:
+            outcome = {"steps": steps, "damping": damping, "settled": settled}
+            return point, outcome | {"hessian": hessian, "gradient": gradient}
         trial, steps = evaluate(dictionary.moved(point.omega, step)), steps + 1
         gained = point.cost - trial.cost
         if gained > 0:

@@ -252,4 +252,4 @@ def test_a_warm_start_ends_where_a_cold_one_does(sounders, name):
         )
         deviation = np.sqrt(cold.of_paths(np.argsort(-cold.omega[:, 4])).covariance.diagonal())
         assert (abs(scene.vector(warm) - scene.vector(cold)).ravel() < 0.5 * deviation).all()
-        assert step != 3 or np.allclose(warm.change[:, 4], -0.06, atol=0.01)
+        assert step != 3 or np.allclose(warm.forecast.change[:, 4], -0.06, atol=0.01)
