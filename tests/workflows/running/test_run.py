@@ -40,9 +40,9 @@ def rechunked(campaign, path, **storage):
 def test_the_run_gives_the_plain_functions_numbers(campaign, reference):
     recording = open_recording(campaign)
     estimate = None
-    for snapshot in recording.parts[0].read(32, 38):  # from the start of the second block
+    for snapshot in recording.parts[0].read(40, 46):  # from the start of the second block
         estimate = estimate_paths(snapshot, recording.sounder, previous=estimate)
-    rows = reference.path_snapshot.values == 37
+    rows = reference.path_snapshot.values == 45
     assert np.array_equal(reference.gain_real.values[rows], estimate.gain.real)
     assert float(np.hypot(reference.x, reference.y - 5).max()) < 0.2
 

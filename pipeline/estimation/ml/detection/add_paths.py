@@ -85,7 +85,8 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
         solution, advanced = _advance(solution, rules)
         if not advanced:
             break
-    stages = [stage for stage in stages if stage.problem.band is solution.problem.band]
+    band = solution.problem.band
+    stages = [stage for stage in stages if stage.problem.band is band and stage is not solution]
     return _if_diffuse([*stages, solution], rules, 1.0) or pruned_finely(solution, rules)
 
 
