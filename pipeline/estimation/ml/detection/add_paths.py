@@ -77,9 +77,9 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
                     False,
                 )
                 continue
-            if wary and diagnosis.crowded(problem, fit, residual.floor):
-                return solution
             stages.append(solution)
+            if wary and diagnosis.crowded(problem, fit, residual.floor):
+                return _if_diffuse(stages, rules, 1.0) or solution
             if (simpler := _if_diffuse(stages, rules, PATIENCE)) is not None:
                 return simpler
         solution, advanced = _advance(solution, rules)

@@ -20,6 +20,7 @@ from .grating_lobes import best_single_path
 from .prune_paths import settle
 
 ROOM = 0.85  # of the smoothed matrix's largest possible rank
+RESOLVED = 0.1  # of a typical path's energy that is its own; imitations of dense multipath have less
 CLEAR = 10.0  # ratio of eigenvalues at the edge of a signal subspace; dense multipath has no edge
 
 
@@ -41,6 +42,8 @@ def with_rich_channel(solution: Solution, rules: Rules) -> Solution:
     rules = replace(rules)
     rich = grow(settle(Solution(problem, solution.residual), omega, rules), rules)
     if rich.fit is None or crowded(rich.problem, rich.fit, rich.residual.floor):
+        return solution
+    if np.median(rich.fit.support / rich.fit.energy) < RESOLVED:
         return solution
 
     def cost(found: Solution) -> float:
