@@ -163,16 +163,16 @@ def _learn(
         members, lesson.still = scene_folds(own, lesson.screening.error)
         folds.append([Sample.of(parts, rows[fold]) for fold in members])
 
-    def ask(questions: Round) -> list[list[Answer]]:
+    def ask(questions: Round) -> Iterator[tuple[int, int, Answer]]:
         tasks = [
-            (link, sample, asked[1][fold] if asked[1] else [None] * len(sample))
+            (link, fold, sample, asked[1][fold] if asked[1] else [None] * len(sample))
             for link, asked in enumerate(questions)
             for fold, sample in enumerate(folds[link])
             if asked is not None
         ]
         shared = [asked and asked[0] for asked in questions]
-        replies = list(zip(tasks, engine.map(partial(_answer, shared), tasks), strict=True))
-        return [[reply for task, reply in replies if task[0] == n] for n in range(len(folds))]
+        for n, reply in engine.stream(partial(_answer, shared), tasks, len(tasks), heavy=True):
+            yield *tasks[n][:2], reply
 
     learn_hardware(lessons, [recording.link.ends[1] for recording in recordings], ask)
 
@@ -273,9 +273,9 @@ def _survived(outcome: str) -> Iterator[None]:
 
 
 def _answer(
-    questions: Sequence[Question | None], task: tuple[int, Sample, Sequence[Fitted | None]]
+    questions: Sequence[Question | None], task: tuple[int, int, Sample, Sequence[Fitted | None]]
 ) -> Answer:
-    link, sample, starts = task
+    link, _, sample, starts = task
     question = questions[link]
     assert question is not None
     with np.errstate(all="ignore"):

@@ -3,8 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -74,7 +72,7 @@ class BandLearner(Learner):
             Quadratic(fold.curvature / scale, fold.pull * response / scale).from_zero(self.values)
             for fold in folds
         ]
-        self.validation, total = Validation.of(folds, filtered_response), reduce(add, folds)
+        self.validation, total = Validation.of(folds, filtered_response), Quadratic.total(folds)
         values = filtered_response(folds) * self.validation.promising
         self.step = abs(total.gain(values) - total.gain(self.values))
         if values.any() or self.values.any():  # else an echo would pass for paths from now on
@@ -112,7 +110,6 @@ class ArrayLearner(Learner):
     Attributes:
         families: Those that are tried.
         finer: Those that wait until these leave something.
-        error: The typical residual in the round before, over a path's energy.
     """
 
     def __init__(self, members: Sequence[tuple[int, int]], families: Sequence[Family]) -> None:
@@ -132,12 +129,12 @@ class ArrayLearner(Learner):
             self._variance = np.r_[self._variance[:-1], variance, variance, LARGEST]
             self.values = np.r_[self.values, np.zeros(family.size) if gross is None else gross]
             self.families.append(family)
-        self.step = self.error = np.inf
+        self.step = np.inf
 
     def update(self, folds: Sequence[Quadratic]) -> None:
         current, group = self.values.view(float), self._group % len(self._variance)
         folds = [fold.from_zero(current) for fold in folds]
-        total = reduce(add, folds)
+        total, self._posterior = Quadratic.total(folds), None
         self._variance = tuned_variances(total, group, self._variance.clip(1e-8))
         variance, posterior = self._variance[group], Posterior(total, self._variance[group])
         for own in reversed(self._slices(2)):
@@ -200,7 +197,7 @@ class ArrayLearner(Learner):
 
     @staticmethod
     def _validated(folds: Sequence[Quadratic], variance: FloatArray) -> Validation:
-        return Validation.of(folds, lambda some: Posterior(reduce(add, some), variance).mean)
+        return Validation.of(folds, lambda some: Posterior(Quadratic.total(some), variance).mean)
 
     def _slices(self, width: int) -> list[slice]:
         edges = width * np.cumsum([0, *(family.size for family in self.families)])

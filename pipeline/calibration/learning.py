@@ -1,9 +1,7 @@
 """The rounds of self-calibration: fit the sample's paths, solve for the hardware, and again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -20,17 +18,19 @@ from .strong_paths import Doubt
 MOST_ROUNDS = 12
 FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
 SECTORS = (0.25, 0.25, 0.05)  # `Question.sector` in the first rounds
-SETTLED = 3.0  # nats a snapshot: a smaller update moves none by more than its noise
+SETTLED = 10.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
 UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
 STRUCTURED = 0.25  # of an end's residual: if gains explain less in each fold, it is multipath
 FINE_ERRORS = 0.1  # of a path's energy; coupling leaves less, and more is unresolved multipath
 DROWNED = 0.1  # of that: unresolved paths tilt the band by up to so much
-STALLED = 0.3  # of the last round's: a residual that stays above this has stopped falling
+STALLED = 0.1  # of an end's residual: errors whose update gains less have explained what they can
+CLEARER, FAINTEST = 0.3, 1e-5  # paths are sought again once the doubt has fallen so, down to this
 
 # Each link's question and, for each fold of its sample, the paths to start from; or None.
 Round = Sequence[tuple[Question, list[list[Fitted | None]]] | None]
-Asker = Callable[[Round], list[list[Answer]]]
+# Each answer comes with its link and fold, in order. They are large, so only their sums are kept.
+Asker = Callable[[Round], Iterable[tuple[int, int, Answer]]]
 
 
 @dataclass(eq=False)
@@ -42,6 +42,7 @@ class Lesson:
         still: Whether the sample is all of one scene.
         fitted: The sample, fold by fold.
         learners: By part.
+        searched: The doubt under which the sample's paths were last sought.
     """
 
     screening: Screening
@@ -49,6 +50,7 @@ class Lesson:
     still: bool = False
     fitted: list[list[Fitted | None]] = field(default_factory=list)
     learners: dict[int, Learner] = field(default_factory=dict)
+    searched: float = np.inf
 
     @property
     def useful(self) -> list[Fitted]:
@@ -86,13 +88,22 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
 
 
 def _update(
-    learners: Sequence[Learner], lessons: Sequence[Lesson], answers: Sequence[Sequence[Answer]]
+    learners: Sequence[Learner],
+    lessons: Sequence[Lesson],
+    answers: Iterable[tuple[int, int, Answer]],
 ) -> None:
-    for lesson, replies in zip(lessons, answers, strict=True):
-        lesson.fitted = [reply.fitted for reply in replies] or lesson.fitted
+    """Sum each learner's equations by stretch of the campaign or, in a still scene, by view."""
+    folds: dict[Learner, dict[tuple[int, int], Quadratic]] = {each: {} for each in learners}
+    for link, stretch, reply in answers:
+        lessons[link].fitted[stretch : stretch + 1] = [reply.fitted]
+        for view, equations in enumerate(reply.equations):
+            key = (link, view) if len(reply.equations) > 1 else (-1, stretch)
+            for part, terms in equations.items():
+                sums = folds[lessons[link].learners[part]]
+                sums[key] = Quadratic.total([sums[key], terms]) if key in sums else terms
     for learner in learners:
-        if folds := _folds(learner, answers):
-            learner.update(folds)
+        if sums := folds.pop(learner):
+            learner.update(list(sums.values()))
 
 
 def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidden: bool) -> None:
@@ -111,7 +122,8 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
         shown = sum(each.shown[end] for lesson, end in members for each in lesson.useful)
         worthwhile = found or hidden or learner.unshared >= STRUCTURED * shown
         last = turn == MOST_ROUNDS - 1
-        if worthwhile and not last and _extend(learner, members):
+        stalled = turn > 0 and learner.step < STALLED * shown
+        if worthwhile and stalled and not last and _extend(learner, members):
             return
         if not worthwhile or (not found and turn >= len(SECTORS)):
             learner.retire()
@@ -185,12 +197,17 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
         return None
     band, tx, rx = (active.get(part) for part in (BAND, 0, 1))
     error = max(lesson.typical("error", end) for end in (0, 1)) if turn else 1.0
+    doubt = Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0))
+    level = max(doubt.arrays, doubt.band, FAINTEST)
+    if search := turn <= FRESH_ROUNDS + 1 or level < CLEARER * lesson.searched:
+        lesson.searched = level
     question = Question(
         sounder=lesson.sounder,
         declared=lesson.screening.sounder if turn >= FRESH_ROUNDS else None,
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
-        doubt=Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0)),
+        doubt=doubt,
+        search=search,
         sector=SECTORS[turn] if turn < len(SECTORS) and not lesson.still else 0.0,
         rough=turn < FRESH_ROUNDS,
         view=lesson.screening.view if lesson.still else None,
@@ -198,29 +215,16 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
     return question, lesson.fitted if turn >= FRESH_ROUNDS else []
 
 
-def _folds(learner: Learner, answers: Sequence[Sequence[Answer]]) -> list[Quadratic]:
-    """The learner's equations by stretch of the campaign or, in a still scene, by view."""
-    folds: dict[tuple[int, int], list[Quadratic]] = {}
-    for link, part in learner.members:
-        for stretch, reply in enumerate(answers[link]):
-            for view, equations in enumerate(reply.equations):
-                key = (link, view) if len(reply.equations) > 1 else (-1, stretch)
-                if part in equations:
-                    folds.setdefault(key, []).append(equations[part])
-    return [reduce(add, terms) for terms in folds.values()]
-
-
 def _size(learner: Learner, lessons: Sequence[Lesson]) -> int:
     return sum(len(lessons[link].useful) for link, _ in learner.members) or 1
 
 
 def _extend(learner: ArrayLearner, members: list[tuple[Lesson, int]]) -> bool:
-    """Add the next finer family once the residual has stopped falling, above the noise."""
+    """Add the next finer family if the residual is above the noise."""
     excess = max(lesson.typical("excess", end) for lesson, end in members)
     error = max(lesson.typical("error", end) for lesson, end in members)
-    stalled, learner.error = error > STALLED * learner.error, error
     moving = not all(lesson.still for lesson, _ in members)
-    if not (learner.finer and moving and stalled and excess > UNEXPLAINED and error < FINE_ERRORS):
+    if not (learner.finer and moving and excess > UNEXPLAINED and error < FINE_ERRORS):
         return False
     learner.extend([learner.finer.pop(0)])
     return True

@@ -35,11 +35,13 @@ class Quadratic:
     curvature: FloatArray
     pull: FloatArray
 
-    def __add__(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(self.curvature + other.curvature, self.pull + other.pull)
-
-    def __sub__(self, other: "Quadratic") -> "Quadratic":
-        return Quadratic(self.curvature - other.curvature, self.pull - other.pull)
+    @classmethod
+    def total(cls, terms: Sequence["Quadratic"]) -> "Quadratic":
+        """The sum, without a matrix for each partial sum."""
+        curvature = terms[0].curvature.copy() if len(terms) > 1 else terms[0].curvature
+        for term in terms[1:]:
+            curvature += term.curvature
+        return cls(curvature, np.sum([term.pull for term in terms], axis=0))
 
     def _times(self, values: FloatArray) -> FloatArray:
         return self.curvature @ values if self.curvature.ndim == 2 else self.curvature * values
@@ -108,7 +110,7 @@ class EndResidual:
         slopes = joint_jacobian(families, sounder, self.end, coordinates)
         slopes = slopes.reshape(len(self.owner), *slopes.shape[2:]).swapaxes(0, 1)
         weight = np.sqrt(self.precision).repeat(len(self.owner) // len(self.paths))
-        slopes = slopes[sounder.live[self.end]] * weight[:, None]
+        ports = np.flatnonzero(sounder.live[self.end])
         shapes, band = fit.shapes, fit.point.vectors[2]
         beams = self._own(shapes.beams.reshape(-1, *fit.ports), self.end)
         overlap = beams.swapaxes(0, 1).conj() @ self.weights.mT
@@ -122,19 +124,21 @@ class EndResidual:
         root = inverse_root(fit.point.hessian.take(near, 0).take(near, 1), np.zeros(len(near)))
         products = (root @ shapes.by_parameter(products)[near].view(float)).view(complex)
         overlap, step = products[:, :-1].reshape(len(near), *self.pull.shape), products[:, -1].real
-        size, left = slopes.shape[-1], self.pull - np.tensordot(step, overlap, 1)
+        left = (self.pull - np.tensordot(step, overlap, 1)) * weight**2
+        size, own = slopes.shape[-1], self.gram * np.outer(weight, weight)
+        rows = np.concatenate([overlap * weight, left[None]])
         if size <= DENSE:
-            flat = slopes.reshape(-1, size).conj()
-            gram = flat.T @ (self.gram @ slopes).reshape(-1, size)
-            cross = overlap.reshape(len(near), -1) @ flat
+            flat = slopes[ports].reshape(-1, size).conj()
+            gram = flat.T @ (own @ slopes[ports]).reshape(-1, size)
+            cross = rows.reshape(len(rows), -1) @ flat
         else:  # a coupling term reaches only one port
-            gram, cross = np.zeros((size, size), complex), np.zeros((len(near), size), complex)
-            for slope, own, shared in zip(slopes, self.gram, overlap.swapaxes(0, 1), strict=True):
-                used = np.flatnonzero(slope.any(0))
-                gram[np.ix_(used, used)] += slope[:, used].conj().T @ own @ slope[:, used]
-                cross[:, used] += shared @ slope[:, used].conj()
-        pull = ((left * weight).conj().ravel() @ slopes.reshape(-1, size)).conj()
-        return gram, cross.view(float), pull.view(float)
+            gram, cross = np.zeros((size, size), complex), np.zeros((len(rows), size), complex)
+            for n, port in enumerate(ports):
+                used = np.flatnonzero(slopes[port].any(0))
+                slope = slopes[port][:, used]
+                gram[np.ix_(used, used)] += slope.conj().T @ own[n] @ slope
+                cross[:, used] += rows[:, n] @ slope.conj()
+        return gram, cross[:-1].view(float), cross[-1].view(float)
 
 
 class ArraySums:
@@ -157,8 +161,13 @@ class ArraySums:
         if not self._taken:
             return None
         gram, taken = self._gram, np.concatenate(self._taken)
-        curvature = np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
-        return Quadratic(curvature - taken.T @ taken, self._pull)
+        curvature = taken.T @ taken
+        curvature *= -1
+        curvature[::2, ::2] += gram.real
+        curvature[1::2, 1::2] += gram.real
+        curvature[1::2, ::2] += gram.imag
+        curvature[::2, 1::2] -= gram.imag
+        return Quadratic(curvature, self._pull)
 
 
 def array_equations(residuals: Iterable[EndResidual], families: Sequence[Family]) -> Quadratic:

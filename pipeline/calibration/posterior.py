@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import numpy as np
 
@@ -32,14 +30,18 @@ class Posterior:
 
         self._free = np.flatnonzero(variance > 0)
         self._scale = scale = np.sqrt(2 * variance[self._free])
-        matrix = likelihood.curvature[np.ix_(self._free, self._free)] * scale * scale[:, None]
+        matrix = likelihood.curvature[np.ix_(self._free, self._free)].T  # LAPACK's order
+        matrix *= scale
+        matrix *= scale[:, None]
         # The Schur complement's rounding may leave what no path can see slightly negative.
         matrix[np.diag_indices_from(matrix)] += 1 + 1e-11 * matrix.diagonal().max(initial=0)
         self._root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
         self.mean = np.zeros(len(variance))
         if len(scale):
             pull = scale * likelihood.pull[self._free]
-            self.mean[self._free] = scale * linalg.cho_solve((self._root, True), pull)
+            self.mean[self._free] = scale * linalg.cho_solve(
+                (self._root, True), pull, check_finite=False
+            )
         self.evidence = float(self.mean @ likelihood.pull - np.log(self._root.diagonal()).sum())
 
     def spread(self, rows: FloatArray) -> FloatArray:
@@ -55,7 +57,8 @@ class Posterior:
 
         share = np.zeros(len(self.mean))
         if len(self._free):
-            share[self._free] = 1 - (lapack.dtrtri(self._root, lower=1)[0] ** 2).sum(0)
+            inverse = lapack.dtrtri(self._root, lower=1)[0].T
+            share[self._free] = 1 - np.vecdot(inverse, inverse)
         return share.clip(0, 1)
 
 
@@ -80,7 +83,7 @@ def filtered_response(folds: Sequence[Quadratic]) -> ComplexArray:
 
     A tap's noise is what the likelihoods say, or how the folds differ if that is more.
     """
-    total = reduce(add, folds)
+    total = Quadratic.total(folds)
     seen = total.curvature > 0
     if not seen.any():
         return np.zeros(len(seen), complex)

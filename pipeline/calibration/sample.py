@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
-from operator import add
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,10 +12,11 @@ from ..sounder.sounder import Sounder
 from .error_families import Family
 from .normal_equations import WITNESSES, ArraySums, EndResidual, Quadratic, band_equations
 from .path_fit import PathFit, observed
-from .strong_paths import Doubt, on_right_lobes, strong_paths
+from .strong_paths import SEARCHES, Doubt, on_right_lobes, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
 FEWEST = 4  # snapshots of a fold in a rough round
+FRESH_SEARCHES = 2  # each reaches 25 dB further down; later rounds carry on
 SAME_VIEW = 0.5  # squared correlation of footprints
 COARSE_STEP = 0.25  # of the coordinates, at which an array's loudest direction is sought
 
@@ -33,6 +33,7 @@ class Question:
         sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
             a small error is a large one, and leads to the wrong lobe.
         rough: Whether the errors are still so large that half the snapshots show them as well.
+        search: Whether paths are sought beside those that a snapshot starts from.
         view: In a still scene, the strongest path's footprint. Paths like it and all others then
             get equations of their own, as snapshots are no check on each other.
     """
@@ -44,6 +45,7 @@ class Question:
     doubt: Doubt
     sector: float = 0.0
     rough: bool = False
+    search: bool = True
     view: ComplexArray | None = None
 
 
@@ -101,7 +103,7 @@ def answer(
         fitted.append(_summary(fit, shown, None if any(fitted) else question.declared))
     equations = []
     for ends, band in zip(arrays, bands, strict=True):
-        parts = [*(sums.total() for sums in ends), reduce(add, band) if band else None]
+        parts = [*(sums.total() for sums in ends), Quadratic.total(band) if band else None]
         equations.append({part: own for part, own in enumerate(parts) if own is not None})
     return Answer(fitted, equations)
 
@@ -110,7 +112,8 @@ def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> Pa
     if (problem := observed(snapshot, question.sounder)) is None:
         return None
     fit = on_right_lobes(PathFit.of(problem, start.omega, start.noise)) if start else None
-    return strong_paths(problem, question.doubt, fit)
+    searches = int(question.search) if start else FRESH_SEARCHES
+    return strong_paths(problem, question.doubt, fit, SEARCHES[:searches])
 
 
 def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:

@@ -1,8 +1,7 @@
 """A first look at a few snapshots: mend gross faults, and say what is worth learning."""
 
 from dataclasses import dataclass, field, replace
-from functools import cache, reduce
-from operator import add
+from functools import cache
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, find_band_faults, share_no_phase
 from .dead_ports import blank_ports, noisy_ports, without_ports
 from .error_families import PortGains
-from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
+from .normal_equations import WITNESSES, EndResidual, Quadratic, array_equations, band_equations
 from .path_fit import QUIETEST, PathFit, observed
 from .posterior import LARGEST, Posterior, Validation, filtered_response
 from .sample import end_errors
@@ -189,7 +188,7 @@ def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> Comp
 
 def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
     """A factor for each run of subcarriers, fitted along with a delay that is then dropped."""
-    total = reduce(add, map(band_equations, fits))
+    total = Quadratic.total([band_equations(fit) for fit in fits])
     index = fits[0].dictionary.sounder.subcarrier_index
     runs = np.eye(faults.segment.max() + 1)[faults.segment]
     basis, root = np.c_[runs, index / index[-1]], np.sqrt(total.curvature)

@@ -149,10 +149,10 @@ def test_tasks_that_travel_to_workers_give_the_same_calibration(lab, monkeypatch
     def sent(value):
         return pickle.loads(pickle.dumps(value))
 
-    def far_away(engine, function, items):
-        return [sent(sent(function)(sent(item))) for item in items]
+    def far_away(engine, function, items, count, heavy=False):
+        return enumerate(sent(sent(function)(sent(item))) for item in items)
 
-    monkeypatch.setattr(calibrate.Engine, "map", far_away)
+    monkeypatch.setattr(calibrate.Engine, "stream", far_away)
     (there,) = lab.calibrate_file(path)
     np.testing.assert_array_equal(here.corrections["rx_port"], there.corrections["rx_port"])
     sound = lab.calibrate(drive(lab, declared, 12), declared)
