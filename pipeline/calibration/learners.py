@@ -136,21 +136,22 @@ class ArrayLearner(Learner):
         folds = [fold.from_zero(current) for fold in folds]
         total, self._posterior = Quadratic.total(folds), None
         self._variance = tuned_variances(total, group, self._variance.clip(1e-8))
-        variance, posterior = self._variance[group], Posterior(total, self._variance[group])
+        variance = self._variance[group]
+        evidence = Posterior(total, variance).evidence
         for own in reversed(self._slices(2)):
             without = variance.copy()
             without[own] = 0
-            simpler = Posterior(total, without)
-            if simpler.evidence > posterior.evidence - EVIDENCE:
-                variance, posterior = without, simpler
+            if (simpler := Posterior(total, without).evidence) > evidence - EVIDENCE:
+                variance, evidence = without, simpler
         self.validation = self._validated(folds, variance)
         fine = np.concatenate([np.full(2 * each.size, each.fine) for each in self.families])
         if variance[fine].any():  # such freedom could fit a few places' multipath: it must predict
             coarse = self._validated(folds, variance * ~fine)
             if sum(coarse.predicted) > sum(self.validation.predicted):
-                posterior, self.validation = Posterior(total, variance * ~fine), coarse
+                variance, self.validation = variance * ~fine, coarse
             elif coarse.confirmed and not self.validation.confirmed:
                 self.validation = coarse
+        posterior = Posterior(total, variance)
         values = posterior.mean * self.validation.promising
         self.step = abs(total.gain(values) - total.gain(current))
         self.unshared = sum(self.validation.own) - total.gain(current)

@@ -203,7 +203,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
         lesson.searched = level
     question = Question(
         sounder=lesson.sounder,
-        declared=lesson.screening.sounder if turn >= FRESH_ROUNDS else None,
+        declared=lesson.screening.sounder if turn == FRESH_ROUNDS else None,
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
         doubt=doubt,

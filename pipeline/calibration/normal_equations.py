@@ -21,6 +21,7 @@ from .path_fit import PathFit, inner
 
 WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say of an array
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
+OVERLAP = 0.1  # squared correlation of two paths in delay and at the far end
 NEIGHBOURS = 3.0  # cells of delay within which another path can stand in for an error
 
 
@@ -49,6 +50,15 @@ class Quadratic:
     def from_zero(self, values: FloatArray) -> "Quadratic":
         """As a function of the errors themselves, if this is about `values`."""
         return Quadratic(self.curvature, self.pull + self._times(values))
+
+    def blind_to(self, direction: FloatArray) -> "Quadratic":
+        """With a change along `direction` eliminated, so that the prior alone decides it."""
+        along = self.curvature @ direction
+        if not (size := direction @ along) > 0:
+            return self
+        curvature = np.outer(along, -along / size)
+        curvature += self.curvature
+        return Quadratic(curvature, self.pull - along * (direction @ self.pull) / size)
 
     def gain(self, values: FloatArray) -> float:
         """In nats."""
@@ -100,8 +110,15 @@ class EndResidual:
 
     @cached_property
     def precision(self) -> FloatArray:
-        """The weight of each path: one that fits badly counts for little."""
-        return 1 / np.maximum(self.energy / max(self.freedom, 0.5), self.fit.noise)
+        """The weight of each path: one that fits badly counts for little.
+
+        So do those that it overlaps, since they share their residual.
+        """
+        count, shared = len(self.paths), abs(self.gram.sum(0)) ** 2
+        shared = shared.reshape(count, -1, count, len(shared) // count).sum((1, 3))
+        overlapping = shared**2 > OVERLAP**2 * np.outer(shared.diagonal(), shared.diagonal())
+        level = (overlapping * self.energy).max(1) / max(self.freedom, 0.5)
+        return 1 / np.maximum(level, self.fit.noise)
 
     def terms(self, families: Sequence[Family]) -> tuple[ComplexArray, FloatArray, FloatArray]:
         """The errors' complex Gram matrix, a factor of what the paths take of it, and the pull."""

@@ -7,9 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..estimation.ml.dictionary import dictionary_of
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
-from .error_families import Family
+from .error_families import Family, PortGains
 from .normal_equations import WITNESSES, ArraySums, EndResidual, Quadratic, band_equations
 from .path_fit import PathFit, observed
 from .strong_paths import SEARCHES, Doubt, on_right_lobes, strong_paths
@@ -27,7 +28,8 @@ class Question:
 
     Attributes:
         sounder: With what has been learned so far.
-        declared: If given, the residual of one snapshot is also measured under this one.
+        declared: If given, the residual of one snapshot is also measured under this one, for
+            later rounds to compare with.
         families: The errors that each end may have; none if it is left alone.
         band: Whether the frequency response is learned.
         sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
@@ -100,12 +102,33 @@ def answer(
                     residual = EndResidual(fit, end, np.flatnonzero(heard)[:WITNESSES])
                     arrays[view][end].add(residual)
                     shown[end] += residual.energy @ residual.precision
-        fitted.append(_summary(fit, shown, None if any(fitted) else question.declared))
+        before = np.nan if start is None else start.left[1]
+        if question.declared is not None and not any(fitted):
+            before = fit.under(question.declared).residual.left - fit.noise
+        fitted.append(_summary(fit, shown, before))
     equations = []
     for ends, band in zip(arrays, bands, strict=True):
-        parts = [*(sums.total() for sums in ends), Quadratic.total(band) if band else None]
+        parts = [_without_doppler(sums.total(), question, end) for end, sums in enumerate(ends)]
+        parts.append(Quadratic.total(band) if band else None)
         equations.append({part: own for part, own in enumerate(parts) if own is not None})
     return Answer(fitted, equations)
+
+
+def _without_doppler(terms: Quadratic | None, question: Question, end: int) -> Quadratic | None:
+    """At a sweep's slower end, port phases that grow with time are a Doppler shift.
+
+    All that tells them apart is a slight ramp at the faster end, which has errors of its own.
+    """
+    own, other = (dictionary_of(question.sounder).ends[each] for each in (end, 1 - end))
+    if terms is None or own.time is None or own.duration <= other.duration:
+        return terms
+    ramp = np.zeros(question.sounder.ports[end], complex)
+    ramp[question.sounder.live[end]] = 1j * (own.time - own.time.mean())
+    direction = [
+        ramp[each.ports] if isinstance(each, PortGains) else np.zeros(each.size, complex)
+        for each in question.families[end]
+    ]
+    return terms.blind_to(np.concatenate(direction).view(float))
 
 
 def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
@@ -151,11 +174,9 @@ def _views(fit: PathFit, view: ComplexArray | None) -> list[BoolArray]:
     return [alike, ~alike]
 
 
-def _summary(fit: PathFit, shown: FloatArray, declared: Sounder | None) -> Fitted:
+def _summary(fit: PathFit, shown: FloatArray, before: float) -> Fitted:
     excess, error, _ = end_errors(fit)
-    left = (np.nan, np.nan)
-    if declared is not None:
-        left = (fit.residual.left - fit.noise, fit.under(declared).residual.left - fit.noise)
+    left = (before if np.isnan(before) else fit.residual.left - fit.noise, before)
     return Fitted(
         omega=fit.omega, noise=fit.noise, excess=excess, error=error, shown=shown, left=left
     )
