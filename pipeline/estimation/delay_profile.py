@@ -4,10 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..dtypes import ComplexArray, FloatArray
 from ..numerics.fft import fft_by_bin
-from ..numerics.jit import compiled
-from ..numerics.small_matrices import multiply, real_product
+from ..numerics.small_matrices import multiply
 from ..paths.table import EARLY_CELLS, early_margin
 from ..sounder.sounder import Sounder
 from .screening import Prepared
@@ -24,30 +23,12 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
         return np.full(size, np.nan)
     rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
     phases, window = _tables(sounder)
-    spectrum = fft_by_bin(_mixed(rows, phases, window, sounder.subcarrier_index, size))
+    grid = np.zeros((len(phases), size), np.complex64)
+    mixtures = np.concatenate([*map(multiply, phases[:, None], rows.reshape(*phases.shape, -1))])
+    grid[:, sounder.subcarrier_index] = mixtures * window
+    spectrum = fft_by_bin(grid)
     gain = prepared.scale**2 / (len(rows) * (window**2 @ prepared.usable))
-    return _bin_energies(spectrum) * gain
-
-
-@compiled
-def _mixed(
-    rows: ComplexArray, phases: ComplexArray, window: FloatArray, places: IntArray, size: int
-) -> ComplexArray:
-    """Each mixture of beam pairs, windowed and placed on a grid of `size`."""
-    grid, members = np.zeros((len(phases), size), np.complex64), phases.shape[1]
-    for i in range(len(phases)):
-        mixture = multiply(phases[i : i + 1], rows[i * members : (i + 1) * members])
-        for k in range(len(places)):
-            grid[i, places[k]] = mixture[0, k] * window[k]
-    return grid
-
-
-@compiled
-def _bin_energies(spectrum: ComplexArray) -> FloatArray:
-    energy = np.empty(len(spectrum))
-    for row in range(len(spectrum)):
-        energy[row] = real_product(spectrum, row, row)
-    return energy
+    return np.vecdot(spectrum, spectrum).real.astype(float) * gain
 
 
 @lru_cache(maxsize=4)

@@ -63,10 +63,12 @@ def prepare_snapshot(
         rows, pairs = np.where(live[:, None], rows, 0), live.sum()
     power, parts = column_power(rows), rows.view(rows.real.dtype)
     response = sounder.calibration_subcarrier
-    usable, count, total = _usable(power if response is None else np.where(response, power, 0))
-    if count < min(FEWEST_SUBCARRIERS, len(usable)):
+    usable = (power > 0) & (power < np.inf)
+    if response is not None:
+        usable &= response != 0
+    if (count := np.count_nonzero(usable)) < min(FEWEST_SUBCARRIERS, len(usable)):
         return Prepared(snapshot, usable, 1.0, "invalid" if power.any() else "empty")
-    scale = math.sqrt(total / (count * pairs))
+    scale = math.sqrt(np.add.reduce(power[usable]) / (count * pairs))
     with np.errstate(invalid="ignore", over="ignore"):
         data = np.multiply(parts, 1 / scale, parts if overwrite else None).view(rows.dtype)
     if count < len(usable):
@@ -78,53 +80,27 @@ def _dead_ports(
     rows: ComplexArray, sounder: Sounder
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """As `Prepared.dead`."""
-    silent = _silent(rows.view(rows.real.dtype))
-    if not np.count_nonzero(silent):
+    first = abs(rows[:, len(rows.T) // 4])  # a subcarrier that is seldom a guard or the carrier
+    if np.minimum.reduce(first) > 0 and np.maximum.reduce(first) < np.inf:
         return None
+    parts = rows.view(rows.real.dtype)
+    silent = ~(np.isfinite(parts) & (parts != 0)).any(1)
     silent = silent.reshape(sounder.ports) | ~np.outer(*sounder.live)
     tx, rx = (np.flatnonzero(silent.all(1 - n) & sounder.live[n]).tolist() for n in (0, 1))
     return (tuple(tx), tuple(rx)) if (tx or rx) and not silent.all() else None
 
 
-@compiled
-def _silent(parts: FloatArray) -> BoolArray:
-    """Which rows have no finite value but zero."""
-    silent = np.ones(len(parts), np.bool_)
-    for row in range(len(parts)):
-        for value in parts[row]:
-            if 0 < abs(value) < np.inf:
-                silent[row] = False
-                break
-    return silent
-
-
-@compiled
-def _usable(power: FloatArray) -> tuple[BoolArray, int, float]:
-    """Which powers are positive and finite, how many, and their sum."""
-    usable, count, total = np.zeros(len(power), np.bool_), 0, 0.0
-    for k in range(len(power)):
-        if 0 < power[k] < np.inf:
-            usable[k], count, total = True, count + 1, total + power[k]
-    return usable, count, total
-
-
 def column_power(rows: ComplexArray) -> FloatArray:
     """Sum of squared magnitudes down each column of a contiguous matrix, in double precision."""
-    return _column_power(rows.view(rows.real.dtype))
+    total = _column_power(rows.view(rows.real.dtype))
+    return total[::2] + total[1::2]
 
 
 @compiled
 def _column_power(parts: FloatArray) -> FloatArray:
-    total, whole = np.zeros(parts.shape[1]), len(parts) - len(parts) % 4
-    for row in range(0, whole, 4):  # four at a time spare loads and stores of the totals
-        a, b, c, d = parts[row], parts[row + 1], parts[row + 2], parts[row + 3]
+    total = np.zeros(parts.shape[1])
+    for row in range(len(parts)):
         for k in range(len(total)):
-            first = np.float64(a[k]) ** 2 + np.float64(b[k]) ** 2
-            total[k] += first + np.float64(c[k]) ** 2 + np.float64(d[k]) ** 2
-    for row in range(whole, len(parts)):
-        for k in range(len(total)):
-            total[k] += np.float64(parts[row, k]) ** 2
-    power = np.empty(len(total) // 2)
-    for k in range(len(power)):
-        power[k] = total[2 * k] + total[2 * k + 1]
-    return power
+            value = np.float64(parts[row, k])
+            total[k] += value * value
+    return total

@@ -1,11 +1,12 @@
 """Solutions and inverses of positive semidefinite normal equations."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..dtypes import FloatArray
 from .jit import compiled
 from .simd import add_scaled, lane_count, load, store, zero
-from .small_matrices import aligned, multiply, transposed
+from .small_matrices import aligned
 
 # Shares of the diagonal, tried in turn. The first lets coincident paths through.
 RIDGES = (1e-12, 1e-8, 1e-4, 1.0)
@@ -15,34 +16,41 @@ RIDGES = (1e-12, 1e-8, 1e-4, 1.0)
 def solve(matrix: FloatArray, extra: FloatArray, right: FloatArray) -> FloatArray:
     """Solve (matrix + diag(extra)) x = right for a vector."""
     size = len(matrix)
-    rows, result = _factored(matrix, extra, right.reshape(size, 1)), np.empty(size)
+    rows, result = _factored(matrix, extra, right), np.empty(size)
     for i in range(size - 1, -1, -1):
-        total, row, known = rows[i, size], rows[i, i + 1 : size], result[i + 1 :]
-        for k in range(len(row)):
-            total -= row[k] * known[k]
+        total = rows[i, size]
+        for k in range(size - 1, i, -1):
+            total -= rows[i, k] * result[k]
         result[i] = total / rows[i, i]
     return result
 
 
-@compiled
 def inverse_root(matrix: FloatArray, extra: FloatArray) -> FloatArray:
     """The lower triangular H for which H^T H is the inverse of matrix + diag(extra)."""
-    size = len(matrix)
-    root = np.zeros((size, size))
-    for i in range(size):
-        root[i, i] = 1
-    rows = _factored(matrix, extra, root)
-    for i in range(size):
-        for k in range(size):
-            root[i, k] = rows[i, size + k]
-    return root
+    upper = np.triu(_factored(matrix, extra, extra)[:, : len(matrix)])
+    return lapack.dtrtri(upper)[0].T if len(matrix) else upper
 
 
 @compiled
 def invert(matrix: FloatArray, extra: FloatArray) -> FloatArray:
-    """The inverse of matrix + diag(extra)."""
-    root = inverse_root(matrix, extra)
-    return multiply(transposed(root), root)
+    """The inverse of matrix + diag(extra), from its last row up (Takahashi's recursion)."""
+    size, lanes = len(matrix), lane_count(matrix)
+    rows, inverse = _factored(matrix, extra, extra), np.empty((size, size))
+    for i in range(size - 1, -1, -1):
+        total = scale = -1 / rows[i, i]
+        for column in range(i + 1, size, 2 * lanes):
+            s0 = s1 = zero(rows)
+            for k in range(i + 1, size):
+                weight = rows[np.uint64(i), np.uint64(k)]
+                s0 = add_scaled(s0, load(inverse, k, column), weight)
+                s1 = add_scaled(s1, load(inverse, k, column + lanes), weight)
+            store(inverse, i, column, s0 * scale)
+            store(inverse, i, column + lanes, s1 * scale)
+        for k in range(i + 1, size):
+            inverse[k, i] = inverse[i, k]
+            total += rows[i, k] * inverse[i, k]
+        inverse[i, i] = total * scale
+    return inverse
 
 
 @compiled
@@ -52,14 +60,12 @@ def _factored(matrix: FloatArray, extra: FloatArray, right: FloatArray) -> Float
     Parameters that the data say nothing about get a unit diagonal, and so stay put.
     """
     size, lanes = len(matrix), lane_count(matrix)
-    width = size + right.shape[1]
-    rows = aligned(size, width + -width % (2 * lanes), matrix)
+    rows = aligned(size, size + 1 + -(size + 1) % (2 * lanes), matrix)
     for ridge in RIDGES:
         for i in range(size):
-            for k in range(size):
-                rows[i, k] = matrix[i, k]
-            for k in range(rows.shape[1] - size):
-                rows[i, np.uint64(size + k)] = right[i, k] if size + k < width else 0.0
+            for column in range(0, rows.shape[1], lanes):
+                store(rows, i, column, load(matrix, i, column))
+            rows[i, size] = right[i]
             rows[i, i] = abs(matrix[i, i]) * (1 + ridge) + extra[i] + (matrix[i, i] == 0)
         if _eliminate(rows):
             return rows

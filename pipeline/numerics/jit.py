@@ -2,7 +2,7 @@
 
 Numba's own cache goes by the time and the folder of one source file, trusts what it reads, and
 shares an index between processes. Here each specialization is one checked file, named after all
-that the code was compiled from. Only this module, `simd` and `signatures` use Numba's internals.
+that the code was compiled from. Numba's internals are used in this package only.
 """
 
 import hashlib
@@ -17,26 +17,28 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from types import CodeType, ModuleType, SimpleNamespace
+from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core import caching, codegen, compiler, event, serialize
+from numba.core import caching, compiler, event, serialize
 from numba.core.runtime import rtsys
 from numba.misc.appdirs import AppDirs
 
 from . import simd
+from .optimizer import CalleeCompiler, EntryCompiler
 
 config: Any = numba.config  # its fields are made at run time
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # No fast math: each caller holds its own optimized copy of a function, and the order of loading
 # decides which copy runs. Only with exact arithmetic do they all give the same bits.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": EntryCompiler}
 _UNCOUNTED = _OPTIONS | {"no_rewrites": True, "_nrt": False}
 _LIBRARIES = {"numba", "numpy", "scipy", *sys.stdlib_module_names}  # known by their versions
+_TOOLS = (simd.__name__, EntryCompiler.__module__)  # all machine code depends on their text
 _STORAGE = 2  # raise it when `_stored` changes
 _DIGEST = hashlib.sha256().digest_size
 _OUTDATED = 30 * 86400  # s; another version's machine code is deleted at this age
@@ -62,7 +64,7 @@ def _cached(function: Function, options: dict[str, Any]) -> Function:
 
 def _give_callers_a_twin(dispatcher: Any, options: dict[str, Any]) -> None:
     """Compiled callers need neither a wrapper for Python nor machine code, a third of the work."""
-    lean: Any = options | {"no_cpython_wrapper": True, "pipeline_class": _CalleeCompiler}
+    lean: Any = options | {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
     twin: Any = cache(lambda: numba.njit(**lean)(dispatcher.py_func))
 
     def template(arguments: Any, named: Any) -> Any:
@@ -71,30 +73,6 @@ def _give_callers_a_twin(dispatcher: Any, options: dict[str, Any]) -> None:
 
     dispatcher.get_call_template = template
     dispatcher.get_overload = lambda signature: twin().get_overload(signature)
-
-
-class _CalleeCompiler(compiler.Compiler):
-    """Stops before machine code: a caller takes in its callees' IR, and translates that itself."""
-
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Unlinked(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
-
-
-class _Unlinked(codegen.JITCodeLibrary):
-    """Optimized IR that is never handed to the execution engine."""
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-    @property
-    def codegen(self) -> Any:
-        return SimpleNamespace(set_env=lambda name, environment: None)
 
 
 @contextmanager
@@ -173,7 +151,7 @@ class _MachineCode(caching.NullCache):
                 return self._delete_outdated(folder, name)
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
-        versions = (sys.version_info[:2], numba.__version__, np.__version__, _source(simd.__name__))
+        versions = (sys.version_info[:2], numba.__version__, np.__version__, *map(_source, _TOOLS))
         switches = (config.BOUNDSCHECK, config.OPT, config.LOOP_VECTORIZE, config.SLP_VECTORIZE)
         code = _digest(_STORAGE, versions, _fingerprint(self.dispatcher))
         case = _digest(codegen.magic_tuple(), switches, _describe_type(signature))

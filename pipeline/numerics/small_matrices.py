@@ -138,14 +138,3 @@ def rounded_like(matrix: ComplexArray, like: ComplexArray) -> ComplexArray:
         for j in range(matrix.shape[1]):
             result[i, j] = matrix[i, j]
     return result
-
-
-@compiled
-def outer_sums(samples: ComplexArray) -> ComplexArray:
-    """`samples @ samples.conj().T` in double precision."""
-    sums = np.empty((len(samples), len(samples)), np.complex128)
-    for i in range(len(samples)):
-        for j in range(i + 1):
-            sums[j, i] = inner(samples, i, samples, j)
-            sums[i, j] = sums[j, i].conjugate()
-    return sums

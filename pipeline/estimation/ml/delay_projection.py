@@ -21,7 +21,7 @@ from .refinement import normal_equations as kernels
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
 REACH = 0.36  # cells that a delay may move before the projection loses 3 % of its information
 RANK_TOLERANCE = 1e-7  # of a unit vector's energy: less adds no direction to the projection
-FEW_FILTERS, FEW_TERMS = 24, 1024  # beyond the one BLAS is quicker, beyond the other more exact
+FEW_TERMS = 1024  # of a sum in single precision; beyond them BLAS is more exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Projection:
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
         """The delay responses of the paths `omega`, then their derivatives: (2 path, basis)."""
-        return kernels.band_vectors(omega, len(self.basis), 2, 0.0) @ self.basis
+        return kernels.band_atoms(omega, np.ones(len(self.basis)), 2, 0.0) @ self.basis
 
     def covers(self, omega: FloatArray, band: Band) -> bool:
         """Whether each of the paths `omega` lies near a delay of the basis."""
@@ -175,7 +175,7 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
         filters = scipy.fft.ifft(scipy.fft.fft(filters) / problem.noise_profile) * (taper > 0)
         overlap = _noise_gram(filters, problem.noise_profile)
     basis, rounded = _basis(filters, overlap, taper, problem.data)
-    small = rounded.shape[1] <= FEW_FILTERS and len(rounded) <= FEW_TERMS
+    small = len(rounded) <= FEW_TERMS
     data = multiply(problem.data, rounded) if small else problem.data @ rounded
     return Projection(omega[:, DELAY].copy(), basis, np.array(data.T, complex, order="C"))
 

@@ -10,29 +10,18 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import lapack
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import (
-    conjugate,
-    inner,
-    multiply,
-    outer_sums,
-    real_product,
-    transposed,
-)
-from beamtrack.pipeline.paths.parameters import DELAY
+from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..esprit.selection import selection_matrices
 from .delay_projection import Problem
 from .detection.candidates import loud_limit
-from .detection.delay_bins import largest
 from .detection.manifold_search import best_paths
 from .dictionary import Dictionary
 from .noise.residual_profile import Residual
-from .refinement.normal_equations import best_gains, signatures
+from .refinement.levenberg_marquardt import row_energy
 
 MAX_BINS = 32
 CLEARANCE = 4.0  # over the noise's largest singular value squared: ESPRIT fails nearer to it
@@ -49,21 +38,27 @@ def esprit_start(problem: Problem, residual: Residual) -> FloatArray:
     if (dictionary.uniform and operators is None) or len(bins) == 0 or problem.band.fringed:
         return dictionary.no_paths
     loud = residual.spectrum[bins].astype(complex)
-    values, vectors, _ = lapack.zheev(outer_sums(loud))
+    values, vectors = np.linalg.eigh(loud @ loud.conj().T)
     edge = residual.floor * problem.band.used * (math.sqrt(len(bins)) + math.sqrt(beams)) ** 2
     rank = min(sum(value > CLEARANCE * edge for value in values.tolist()), beams // 4)
     if rank == 0:
         return dictionary.no_paths
     if operators is None:
         return _along_frequency(dictionary, loud, vectors[:, ::-1][:, :rank], bins / size)
-    spectra, subspace = _singular_vectors(loud, values[-rank:], vectors.T[-rank:])
-    matrices, paired = _shift_matrices(subspace, operators)
-    mixing = np.ascontiguousarray(lapack.zgeev(paired, compute_vl=False)[2])
-    unmixing = np.ascontiguousarray(lapack.zgesv(mixing, np.eye(rank))[2])
-    spectra = multiply(unmixing, spectra)
-    omega = _frequencies(matrices, mixing, unmixing, spectra, bins, size)
-    tx, rx = problem.dictionary.ends
-    return omega[_clean(tx.vectors(omega), rx.vectors(omega), mixing, subspace, spectra)]
+    sizes, vectors = np.sqrt(values[-rank:, None]), vectors.T[-rank:]
+    subspace = (vectors.conj() / sizes) @ loud
+    matrices = _shift_matrices(subspace, operators)
+    mixing = np.linalg.eig((matrices.T @ PAIRING).T).eigenvectors
+    unmixing = np.linalg.pinv(mixing)
+    spectra, found = unmixing @ (vectors * sizes), mixing.T @ subspace
+    omega = np.empty((rank, FREQUENCIES))
+    omega[:, :DELAY] = np.angle((unmixing @ matrices @ mixing).diagonal(0, 1, 2)).T
+    omega[:, DELAY] = _delays(spectra, 2 * np.pi * bins / size, np.pi / size)
+    tx, rx = (end.vectors(omega)[:rank] for end in dictionary.ends)
+    responses = (tx[:, :, None] * rx[:, None]).reshape(rank, -1)
+    whole = row_energy(responses) * row_energy(found)
+    clean = abs(np.vecdot(responses, found)) ** 2 > MATCH * whole
+    return omega[_strongest(row_energy(spectra) * clean)]
 
 
 def _along_frequency(
@@ -80,7 +75,7 @@ def _along_frequency(
     shift = np.linalg.lstsq(turned - turned.mean(0), subspace - subspace.mean(0))[0]
     roots, mixing = np.linalg.eig(shift)
     pairs = np.linalg.pinv(subspace @ mixing) @ loud
-    energy = np.vecdot(pairs, pairs).real
+    energy = row_energy(pairs)
     pairs = (pairs / np.sqrt(energy)[:, None]).astype(np.complex64)
     omega, parts = best_paths(
         dictionary, pairs.reshape(len(pairs), len(dictionary.ends[0].beams), -1)
@@ -89,117 +84,45 @@ def _along_frequency(
     clean = ((abs(parts) ** 2).sum((1, 2)) > MATCH) & (
         abs(abs(roots) - 1) < OFF_CIRCLE / dictionary.sounder.grid_size
     )
-    return omega[largest(energy * clean, len(energy), 0.0)]
+    return omega[_strongest(energy * clean)]
 
 
-@compiled
-def _singular_vectors(
-    loud: ComplexArray, values: FloatArray, vectors: ComplexArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """From eigenpairs (rows) of `loud`'s outer sums: their spectra, and their unit beams."""
-    spectra, weights = vectors.copy(), conjugate(vectors)
-    for i in range(len(values)):
-        for k in range(len(loud)):
-            spectra[i, k] *= np.sqrt(values[i])
-            weights[i, k] *= 1 / np.sqrt(values[i])
-    return spectra, multiply(weights, loud)
+def _strongest(energy: FloatArray) -> IntArray:
+    """Where `energy` is positive, the largest first."""
+    return np.argsort(-energy, kind="stable")[: np.count_nonzero(energy > 0)]
 
 
-@compiled
 def _loud_bins(profile: FloatArray, limit: float) -> IntArray:
     """The loudest bins over `limit`, among those within two of a peak."""
-    size = len(profile) // 2
-    power = np.zeros(size)
-    for peak in range(size):
-        here = profile[2 * peak]
-        if (
-            here > limit
-            and here >= profile[2 * peak - 2]
-            and here >= profile[(2 * peak + 2) % (2 * size)]
-        ):
-            for near in range(peak - 2, peak + 3):
-                power[near % size] = profile[2 * (near % size)]
-    return largest(power, MAX_BINS, limit)
+    power = profile[::2]
+    loud = np.flatnonzero(power > limit)
+    peaks = loud[power[loud] >= np.maximum(power[loud - 1], power[loud + 1 - len(power)])]
+    near = np.unique((peaks[:, None] + np.arange(-2, 3)) % len(power))
+    return near[_strongest(power[near] - limit)[:MAX_BINS]]
 
 
-@compiled
-def _shift_matrices(
-    subspace: ComplexArray, operators: tuple[ComplexArray, ...]
-) -> tuple[ComplexArray, ComplexArray]:
-    """Each spatial axis's Gamma for `subspace` (rank, beam pair), and their sum for the pairing."""
-    rank, beams = subspace.shape
-    matrices = np.empty((4, rank, rank), np.complex128)
-    paired = np.zeros((rank, rank), np.complex128)
-    turned = transposed(subspace)
-    for axis in range(4):
-        # This axis is the slowest of `turned`, and the rank the fastest.
-        size = operators[axis].shape[1]
-        shifted = multiply(operators[axis], turned.reshape(size, turned.size // size))
-        adjoint = conjugate(transposed(turned))
-        normal = multiply(adjoint, shifted[:size].reshape(beams, rank))
-        products = transposed(multiply(adjoint, shifted[size:].reshape(beams, rank)))
-        for column in range(rank):
-            solved = best_gains(normal, products[column])
-            for i in range(rank):
-                matrices[axis, i, column] = solved[i]
-                paired[i, column] += PAIRING[axis] * solved[i]
-        earlier, rest, turned = turned, beams // size, np.empty((beams, rank), np.complex128)
-        for i in range(size):
-            for j in range(rest):
-                for k in range(rank):
-                    turned[j * size + i, k] = earlier[i * rest + j, k]
-    return matrices, paired
+def _shift_matrices(subspace: ComplexArray, operators: tuple[ComplexArray, ...]) -> ComplexArray:
+    """Each spatial axis's Gamma for `subspace` (rank, beam pair), (4, rank, rank)."""
+    rank, before, products = len(subspace), 1, []
+    columns = np.ascontiguousarray(subspace.T)
+    for operator in operators:
+        size = operator.shape[1]
+        shifted = operator.reshape(2, 1, size, size) @ columns.reshape(before, size, -1)
+        products.append(subspace.conj() @ shifted.reshape(2, -1, rank))
+        before *= size
+    normal, shifted = np.swapaxes(products, 0, 1)
+    return np.linalg.pinv(normal, 1e-14, hermitian=True) @ shifted
 
 
-@compiled
-def _frequencies(
-    matrices: ComplexArray,
-    mixing: ComplexArray,
-    unmixing: ComplexArray,
-    spectra: ComplexArray,
-    bins: IntArray,
-    size: int,
-) -> FloatArray:
-    """The shift matrices' paired eigenvalues, and the delay of each of the `spectra`."""
-    omega = np.empty((len(mixing), 5))
-    for axis in range(4):
-        diagonal = multiply(unmixing, multiply(matrices[axis], mixing))
-        for path in range(len(mixing)):
-            omega[path, axis] = math.atan2(diagonal[path, path].imag, diagonal[path, path].real)
-    for path in range(len(mixing)):
-        # A path's bins x satisfy x[d] (1 - exp(j omega - 2 pi j d / size)) = constant.
-        product, plain, turned, loudest = 0j, 0j, 0j, 0
-        for i in range(len(bins)):
-            value = spectra[path, i]
-            other = value.conjugate() * np.exp(2j * np.pi * bins[i] / size)
-            product, plain, turned = product + other * value, plain + value, turned + other
-            if abs(value) > abs(spectra[path, loudest]):
-                loudest = i
-        product -= plain * turned / len(bins)
-        delay, peak = math.atan2(product.imag, product.real), 2 * np.pi * bins[loudest] / size
-        omega[path, 4] = delay if np.cos(delay - peak) > np.cos(1.5 * np.pi / size) else peak
-    return omega
+def _delays(spectra: ComplexArray, places: FloatArray, half_bin: float) -> FloatArray:
+    """The delay frequency of each of the `spectra` (path, bin), whose bins are at `places`.
 
-
-@compiled
-def _clean(
-    tx: ComplexArray,
-    rx: ComplexArray,
-    mixing: ComplexArray,
-    subspace: ComplexArray,
-    spectra: ComplexArray,
-) -> IntArray:
-    """The eigenvectors whose beams lie along their path's response, strongest first."""
-    found = multiply(transposed(mixing), subspace)
-    beams, energy = (
-        signatures(tx, rx, np.ones(len(found), np.complex128), 1, 1),
-        np.zeros(len(found)),
-    )
-    for path in range(len(found)):
-        whole = real_product(beams, path, path) * real_product(found, path, path)
-        if abs(inner(beams, path, found, path)) ** 2 > MATCH * whole:
-            energy[path] = real_product(spectra, path, path)
-    return largest(energy, len(energy), 0.0)
+    A path's bins x satisfy x[d] (1 - exp(j omega - j places[d])) = constant.
+    """
+    turned = spectra * np.exp(-1j * places)
+    delay = np.angle(np.vecdot(turned, spectra - spectra.mean(1, keepdims=True)))
+    peak = places[abs(spectra).argmax(1)]
+    return np.where(np.cos(delay - peak) > np.cos(1.5 * half_bin), delay, peak)
 
 
 @lru_cache(maxsize=4)

@@ -8,7 +8,6 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import energy_of
 from beamtrack.pipeline.paths.estimate import Forecast
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
@@ -49,7 +48,10 @@ def warm_start(
         return None
     # By the last snapshot's noise, which is near enough to turn another scene away early.
     signal = rules.samples * (problem.power - noise * (1 + 5 / rules.samples**0.5))
-    if energy_of(solution.projection.data) - solution.fit.cost < KEPT**2 * signal:
+    if (
+        np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost
+        < KEPT**2 * signal
+    ):
         return None
     solution = settle(solution, solution.omega, rules)
     residual = solution.residual

@@ -50,7 +50,6 @@ def test_inner_products_match_numpy(dtype, tolerance):
     for columns in SIZES[1:]:
         rows = draw(rng, dtype, 5, columns)
         sums = rows @ rows.conj().T
-        np.testing.assert_allclose(products.outer_sums(rows), sums, atol=10 * tolerance)
         np.testing.assert_allclose(products.gram(rows), sums.conj(), atol=10 * tolerance)
         np.testing.assert_allclose(products.energy_of(rows), sums.trace().real, rtol=tolerance)
         np.testing.assert_allclose(column_power(rows), (abs(rows) ** 2).sum(0), rtol=tolerance)

@@ -7,7 +7,7 @@ offers look-alikes: at the path's delay and in its direction at one end, but els
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray
-from beamtrack.pipeline.numerics.jit import compiled
+from beamtrack.pipeline.geometry import wrap
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from ..delay_projection import Problem
@@ -22,25 +22,12 @@ FLOOR = 0.02  # of a lone path's Hessian: keeps the halves near along a paramete
 
 def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray:
     """Which of the paths `first` look like leftovers of which of `second`, (first, second)."""
-    return _look_alikes(first, second, problem.dictionary.lone_hessian(problem.band))
-
-
-@compiled
-def _look_alikes(first: FloatArray, second: FloatArray, hessian: FloatArray) -> BoolArray:
-    alike, square = np.zeros((len(first), len(second)), np.bool_), np.zeros(FREQUENCIES + 1)
-    for i in range(len(first)):
-        for j in range(len(second)):
-            for k in range(len(hessian)):
-                change = first[i, k] - second[j, k]
-                if k < FREQUENCIES:
-                    change = (change + np.pi) % (2 * np.pi) - np.pi
-                square[k] = hessian[k] * change**2 / NEAR**2
-            tx, rx = square[0] + square[1], square[2] + square[3]
-            shared = (tx < 1 and hessian[0] + hessian[1] > 0) or (
-                rx < 1 and hessian[2] + hessian[3] > 0
-            )
-            alike[i, j] = square[DELAY] < 1 and shared and max(tx, rx, square[FREQUENCIES]) > 1
-    return alike
+    hessian, change = problem.dictionary.lone_hessian(problem.band), first[:, None] - second
+    change[..., :FREQUENCIES] = wrap(change[..., :FREQUENCIES])
+    square = np.moveaxis(hessian / NEAR**2 * change**2, 2, 0)
+    tx, rx, doppler = square[0] + square[1], square[2] + square[3], square[FREQUENCIES:].sum(0)
+    shared = (tx < 1) & hessian[:2].any() | (rx < 1) & hessian[2:DELAY].any()
+    return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > 1))
 
 
 def with_splits(

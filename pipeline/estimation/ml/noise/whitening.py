@@ -8,17 +8,8 @@ from functools import lru_cache
 import numpy as np
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import add_parts, lane_count, load, store
-from beamtrack.pipeline.numerics.small_matrices import (
-    aligned,
-    energy_of,
-    multiply,
-    outer_sums,
-    rounded_like,
-    transposed,
-)
 
+from ...screening import column_power
 from ..delay_projection import Problem, pose_problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
 from .levels import FALSE_COLOUR, chance_excess, local_levels
@@ -68,73 +59,27 @@ def _watched(beams: int) -> IntArray:
 def _subcarrier_weights(problem: Problem, fit: Fit | None, residual: Residual) -> FloatArray | None:
     """New weights if the noise differs between subcarriers, as under interference."""
     recorded, watched = problem.weight.nonzero()[0], _watched(len(problem.data))
-    if fit is None:
-        paths = (
-            np.zeros((0, len(problem.data)), complex),
-            np.zeros((0, problem.data.shape[1]), complex),
-        )
-    else:
-        paths = fit.signatures, spectra_of(problem, fit.omega)
-    beams, places = len(watched), problem.dictionary.sounder.subcarrier_index[recorded]
-    power, total = _power_left(problem.data, watched, places, *paths)
+    beams, left = len(watched), problem.data[watched]
+    if fit is not None:
+        spectra = spectra_of(problem, fit.omega).astype(left.dtype)
+        left -= fit.signatures.T[watched].astype(left.dtype) @ spectra
+    power = column_power(left)[problem.dictionary.sounder.subcarrier_index[recorded]] / beams
     spike = chance_excess(beams, FALSE_COLOUR / len(power))
     # Dense multipath fills few bins, so it rises and falls together over many subcarriers.
     level = residual.level
     together = not residual.flat and level @ level * len(level) > 1.5 * level.sum() ** 2
-    if together or total < 0.5 * residual.floor * len(power):
-        floor = max(_median(power), residual.floor) / chance_excess(beams, 0.5)
+    if together or power.mean() < 0.5 * residual.floor:
+        floor = max(float(np.median(power)), residual.floor) / chance_excess(beams, 0.5)
         level, spike = np.zeros(len(power)), 4 * spike
     else:
         floor, level, _ = local_levels(power, beams, 1.0, 0.0)
-    if _with_spikes(level, power, floor, spike) < UNEVEN * floor:
+    level = np.maximum(level, floor)
+    level = np.where(power > spike * level, power, level)
+    if level.max() < UNEVEN * floor:
         return None
     weight = problem.weight.copy()
     weight[recorded] *= np.sqrt(floor / level)
     return weight
-
-
-def _median(values: FloatArray) -> float:
-    """Several times quicker than NumPy's."""
-    ordered = np.sort(values)
-    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
-
-
-@compiled
-def _power_left(
-    data: ComplexArray,
-    watched: IntArray,
-    places: IntArray,
-    signatures: ComplexArray,
-    spectra: ComplexArray,
-) -> tuple[FloatArray, float]:
-    """Mean power that the paths leave in the `watched` beams at `places` of the grid; its sum."""
-    values = aligned(len(watched), len(signatures), data)
-    for i in range(len(watched)):
-        for path in range(len(signatures)):
-            values[i, path] = signatures[path, watched[i]]
-    model = multiply(values, rounded_like(spectra, data))
-    squares, power = np.zeros((1, data.shape[1]), data.dtype), np.empty(len(places))
-    for i in range(len(watched)):
-        for k in range(0, data.shape[1], lane_count(data)):
-            rest = load(data, watched[i], k) - load(model, i, k)
-            store(squares, 0, k, add_parts(load(squares, 0, k), rest, rest))
-    total = 0.0
-    for k in range(len(places)):
-        power[k] = (squares[0, places[k]].real + squares[0, places[k]].imag) / len(watched)
-        total += power[k]
-    return power, total
-
-
-@compiled
-def _with_spikes(level: FloatArray, power: FloatArray, floor: float, spike: float) -> float:
-    """Raise `level` to the floor, and to the powers `spike` times above it; its largest value."""
-    highest = floor
-    for k in range(len(level)):
-        level[k] = max(level[k], floor)
-        if power[k] > spike * level[k]:
-            level[k] = power[k]
-        highest = max(highest, level[k])
-    return highest
 
 
 def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] | None:
@@ -147,7 +92,9 @@ def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] 
     bins = quiet[:: max(len(quiet) // wanted, round(3 * len(spectrum) / problem.band.used))]
     if len(bins) == 0:
         return None
-    covariances = _end_covariances(spectrum, np.ascontiguousarray(bins), *sizes)
+    noise = 2 * spectrum[bins] - spectrum[bins - 1] - spectrum[bins + 1 - len(spectrum)]
+    ports = (noise.reshape(-1, *sizes).swapaxes(0, n).reshape(sizes[n - 1], -1) for n in (1, 2))
+    covariances = [(samples @ samples.conj().T).astype(complex) for samples in ports]
     # Ports that are sounded one after another share no noise.
     found = [
         _whitener(
@@ -160,25 +107,6 @@ def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] 
     return [np.eye(size) if w is None else w for size, w in zip(sizes, found, strict=True)]
 
 
-@compiled
-def _end_covariances(
-    spectrum: ComplexArray, bins: IntArray, rows: int, columns: int
-) -> tuple[ComplexArray, ComplexArray]:
-    """Sums over the Hann-windowed `bins` of the outer products at the transmitter and receiver."""
-    beams, size = spectrum.reshape(len(spectrum) * rows, columns), len(spectrum)
-    noise = aligned(rows * len(bins), columns, beams)
-    for place in range(len(bins)):
-        here = bins[place]
-        before, after = (here - 1) % size * rows, (here + 1) % size * rows
-        for i in range(rows):
-            for j in range(0, columns, lane_count(beams)):
-                beside = load(beams, before + i, j) + load(beams, after + i, j)
-                store(
-                    noise, i * len(bins) + place, j, load(beams, here * rows + i, j) * 2.0 - beside
-                )
-    return outer_sums(noise.reshape(rows, len(bins) * columns)), outer_sums(transposed(noise))
-
-
 def _whitener(covariance: ComplexArray, count: int, *, diagonal: bool) -> ComplexArray | None:
     """For noise with these sums over `count` samples; None if it may well be white."""
     size = len(covariance)
@@ -187,7 +115,7 @@ def _whitener(covariance: ComplexArray, count: int, *, diagonal: bool) -> Comple
     if diagonal:
         covariance = np.diag(covariance.diagonal())
     mean = sum(covariance.diagonal().tolist()).real / size
-    departure = count * (energy_of(covariance) / max(mean**2, 1e-300) - size)
+    departure = count * (np.vdot(covariance, covariance).real / max(mean**2, 1e-300) - size)
     freedom = (size if diagonal else size**2) - 1  # of `departure`, chi-squared for white noise
     if not departure > 1.5 * freedom * chance_excess(freedom / 2, FALSE_COLOUR):
         return None

@@ -103,7 +103,7 @@ class Fit(Point):
         Args:
             prior: The inverse variances of one path's parameters before any data.
         """
-        if 0.5 * noise * _widest(self.inverse, prior) < UNHEEDED:
+        if 0.5 * noise * (self.inverse.diagonal().reshape(-1, len(prior)) * prior).max() < UNHEEDED:
             return 0.5 * noise * self.inverse
         return 0.5 * noise * invert(self.hessian, np.tile(0.5 * noise * prior, len(self.omega)))
 
@@ -112,15 +112,6 @@ class Fit(Point):
         """How far the cost rises, to first order, when a path goes and the others adjust."""
         support = _wald_statistics(self.inverse, self.gains.view(float))
         return support if self.assured is None else np.maximum(support, self.assured)
-
-
-@compiled
-def _widest(inverse: FloatArray, prior: FloatArray) -> float:
-    """The largest diagonal entry, over the prior's variance."""
-    widest = 0.0
-    for i in range(len(inverse)):
-        widest = max(widest, inverse[i, i] * prior[i % len(prior)])
-    return widest
 
 
 @compiled
