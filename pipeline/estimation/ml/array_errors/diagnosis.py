@@ -23,6 +23,7 @@ GROWTH = 2.0  # of a family's variance from one verdict to the next
 LEFTOVER = 0.3  # beam pairs' variance over the family's, up to which the family is the right one
 EVIDENCE = 6.0  # nats that errors must gain; noise alone does once in 4,000 snapshots
 SUSPICION = 2e-3  # probability that a clean residual asks for the closer look
+CALIBRATED = 2.0  # times the noise: no calibration is exact, and so little left makes no ghost
 SAME_DELAY = 0.02  # cells, beside three deviations: a ghost has its host's delay
 FAINT = 0.03  # of its host's energy: the ghosts of errors up to 20 % are weaker
 CROWD = 4  # faint paths at the delay of a stronger one, from which errors are the likelier cause
@@ -70,6 +71,7 @@ def residual_suspect(problem: Problem, fit: Fit, noise: float) -> bool:
     band, footprint = fit.vectors[2][path : path + 1], fit.signatures[path].reshape(rows, -1)
     at_ends, in_pairs, pairs = _left_at(footprint, band, fit.residual)
     ends = max(sum(footprint.shape) - 4, 1)
+    noise *= 1 if problem.dictionary.sounder.as_designed else CALIBRATED
     return at_ends > noise * ends * chance_excess(
         ends, SUSPICION
     ) or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
