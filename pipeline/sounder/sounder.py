@@ -49,6 +49,8 @@ class Sounder:
         port_gain_rx: The same for the receiver.
         dead_tx: The ports that are left out.
         dead_rx: The same for the receiver.
+        pointing_std: rad about each axis, by which a learned calibration may have turned the
+            transmitter's and the receiver's array.
     """
 
     beams: tuple[ComplexArray, ...] = ()
@@ -68,6 +70,7 @@ class Sounder:
     port_gain_rx: ComplexArray | None = None
     dead_tx: tuple[int, ...] = ()
     dead_rx: tuple[int, ...] = ()
+    pointing_std: tuple[float, float] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         beams = tuple(np.ascontiguousarray(matrix, complex) for matrix in self.beams)

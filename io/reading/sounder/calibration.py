@@ -68,8 +68,10 @@ def calibrated(
 
 
 def _learned_arrays(sounder: Sounder, source: Store) -> dict[str, Any]:
-    """The spacing and the patterns that replace the declared ones."""
+    """The spacing and the patterns that replace the declared ones, and what they leave open."""
     found: dict[str, Any] = {}
+    if (entry := source.find("pointing_std")) is not None:
+        found["pointing_std"] = tuple(np.resize(abs(read_vector(entry)), 2).tolist())
     if (entry := source.find("element_spacing")) is not None:
         spacing = read_vector(entry).tolist()
         found["element_spacing"] = spacing[0] if len(spacing) == 1 else tuple(spacing)
