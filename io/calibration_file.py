@@ -24,19 +24,21 @@ RESPONSES = (
 )
 
 
-def calibration_arrays(sounder: Sounder, declared: Sounder) -> dict[str, Any]:
+def calibration_arrays(sounder: Sounder, declared: Sounder | None) -> dict[str, Any]:
     """All of a sounder's calibration by its names in the file, and what differs from `declared`."""
     arrays = {name: getattr(sounder, name) for name in RESPONSES}
     for name, live in zip(ENDS, sounder.live, strict=True):
         arrays[f"dead_{name}"] = None if live.all() else (~live).astype(np.uint8)
         pattern = getattr(sounder, name)
-        if isinstance(pattern, PatternArray) and pattern is not getattr(declared, name):
+        if isinstance(pattern, PatternArray) and pattern is not getattr(declared, name, None):
             values = pattern.values
             arrays[f"pattern_{name}"] = values if pattern.polarizations > 1 else values[:, 0]
             arrays[f"pattern_{name}_zenith"] = pattern.zenith
             arrays[f"pattern_{name}_azimuth"] = pattern.azimuth
-    if sounder.element_spacing != declared.element_spacing:
-        arrays["element_spacing"] = np.atleast_1d(sounder.element_spacing)  # type: ignore[arg-type]
+    if (spacing := sounder.element_spacing) and spacing != getattr(declared, "element_spacing", 0):
+        arrays["element_spacing"] = np.atleast_1d(spacing)
+    if any(sounder.pointing_std):
+        arrays["pointing_std"] = np.array(sounder.pointing_std)
     return {name: value for name, value in arrays.items() if value is not None}
 
 
@@ -50,8 +52,10 @@ def write_calibration(links: Mapping[str, tuple[Sounder, Sounder]], path: Path) 
         for name, (sounder, declared) in links.items():
             group = file.create_group(f"stations/{name}") if name else file
             flat = {"calibration_subcarrier": np.ones(len(sounder.frequency), complex)}
+            # A pattern or a spacing may be an earlier file's, which this one is to replace.
+            original = None if any(declared.pointing_std) else declared
             group["frequency"] = sounder.frequency
-            group.update(calibration_arrays(sounder, declared) or flat)
+            group.update(calibration_arrays(sounder, original) or flat)
 
 
 def stored_calibration(calibration: Calibration, link: int, declared: Sounder) -> dict[str, Any]:

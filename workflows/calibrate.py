@@ -95,7 +95,11 @@ def save_calibration(
 ) -> None:
     """Write the file that `[calibration]` reads."""
     pairs = zip(recordings, calibrations, strict=True)
-    write_calibration({each.name: (ours.sounder, each.sounder) for each, ours in pairs}, path)
+    links = {}
+    for each, ours in pairs:
+        tx, rx = ours.pointing[::-1] if each.link.uplink else ours.pointing
+        links[each.name] = replace(ours.sounder, pointing_std=(tx, rx)), each.sounder
+    write_calibration(links, path)
 
 
 def _key(

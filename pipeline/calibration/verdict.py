@@ -41,10 +41,11 @@ def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
     notes = [*_fault_notes(lesson, sounder, declared)]
     if sounder.incoherent is None and (hardware := _hardware_note(lesson, learned, removed)):
         notes.append(Note(hardware, "hardware" if _doubted(lesson) else "calibrated"))
+    left = np.hypot(declared.pointing_std, [_pointing(lesson, end) for end in (0, 1)]).tolist()
     return Calibration(
         sounder=sounder,
         notes=tuple(notes),
-        pointing=(_pointing(lesson, 1 - mobile), _pointing(lesson, mobile)),
+        pointing=(left[1 - mobile], left[mobile]),
         removed=removed,
         corrections=_corrections(sounder, declared),
         order=found.order,

@@ -103,6 +103,13 @@ def test_elements_behind_a_measured_pattern_are_learned_and_saved(lab, polarized
     assert misfit(lab, actual, found.sounder)[0] < -45 < misfit(lab, actual, declared)[0] - 15
     (again,) = open_links(path, {"calibration": {"file": str(lab.folder / "calibration.h5")}})
     np.testing.assert_allclose(again.sounder.rx.values, found.sounder.rx.values, atol=1e-5)
+    # A file that is written from that start holds it too.
+    chained = {"calibration": {"file": str(lab.folder / "next.h5")}}
+    calibrations = lab.calibrate_file(
+        path, {"calibration": {"file": str(lab.folder / "calibration.h5")}}
+    )
+    calibrate.save_calibration(lab.recordings, calibrations, lab.folder / "next.h5")
+    assert misfit(lab, actual, open_links(path, chained)[0].sounder)[0] < -45
 
 
 def test_the_stated_pointing_is_the_error_that_is_left(lab):
@@ -193,6 +200,7 @@ def test_a_calibration_is_cached_saved_and_the_start_of_the_next(lab, monkeypatc
     assert done.exit_code == 0 and "learned the receiver's" in done.output
     (found,) = lab.calibrate_file(second, {"calibration": {"file": str(file)}})
     assert found.notes == () and misfit(lab, actual, found.sounder)[0] < -50
+    assert found.pointing == lab.calibrate_file(first)[0].pointing and found.pointing[1] > 0.01
 
     results = run_campaign(first, out, workers=1)
     assert (results.path_count == 2).mean() > 0.9 and (out / "calibration.h5").exists()
