@@ -69,7 +69,10 @@ def estimate_incoherently(
         len(omega) < MOST_PATHS
         and (delay := _next_delay(problem, residual, omega, false_alarm)) is not None
     ):
-        omega, signatures = _fit_delays(problem, np.vstack([omega, delay * _along_delay(omega)]))
+        trial = _fit_delays(problem, np.vstack([omega, delay * _along_delay(omega)]))
+        if _merging(problem, trial[0]):
+            break
+        omega, signatures = trial
         residual = residual_of(problem, omega, signatures, least)
     count = len(omega)
     variance, gain = np.zeros((count, layout.size)), np.zeros((count, layout.gains), complex)
@@ -85,6 +88,14 @@ def estimate_incoherently(
     )
     variance[:, layout.nonlinear :] = abs(gain[:, :1]) ** 2  # its phase is not known at all
     return omega, gain, variance, residual
+
+
+def _merging(problem: Problem, omega: FloatArray) -> bool:
+    """Whether two delays have run together, to imitate a cluster or the shape of a filter."""
+    delays = np.sort(wrap(omega[:, DELAY]))
+    return bool(
+        np.diff(delays, append=delays[0] + 2 * np.pi).min() < SEPARATION * problem.band.cell
+    )
 
 
 def _along_delay(omega: FloatArray) -> FloatArray:
