@@ -13,6 +13,7 @@ CHANCE = 5.0  # deviations by which a port's correlations may exceed those of no
 ALIVE = 3.0  # how much further the typical port's must, for the others' silence to mean something
 EXPECTED = 30.0  # energy over the noise that the paths must promise a port that is called dead
 FITTING = 0.1  # of the paths' energy, the most that they may leave; errors of 20 % leave 0.04
+SURE = 3.0  # that port's promise, over what the paths get wrong in a typical other one
 MISSED = 0.3  # of that promised amplitude: a live port delivers more, whatever its errors
 
 
@@ -44,16 +45,17 @@ def noisy_ports(
     isotropic = not hasattr(sounder.arrays[end], "values")
     if not quiet.any() or (isotropic and (np.count_nonzero(matrix, axis=1) == 1).all()):
         return quiet  # single elements all hear the same power
-    dead = np.zeros_like(quiet)
+    dead, missing = np.zeros_like(quiet), np.zeros(len(quiet))
     while sounder.incoherent is None and (quiet & ~dead).any():  # a beam may just look elsewhere
         promised, delivered, _ = _promise(fits, without_ports(sounder, end, dead), end)
         failing = quiet & ~dead & (promised > EXPECTED) & (delivered < MISSED * promised)
         if not (failing := failing & (promised > np.median(promised) / EXPECTED)).any():
             break
-        dead[np.where(failing, promised, 0).argmax()] = True
+        port = np.where(failing, promised, 0).argmax()
+        dead[port], missing[port] = True, promised[port]
     if dead.any():  # only paths that fit the other ports can promise anything
         promised, _, left = _promise(fits, without_ports(sounder, end, dead), end)
-        dead &= left.sum() < FITTING * promised.sum()
+        dead &= (left.sum() < FITTING * promised.sum()) & (missing > SURE * left.mean())
     return dead
 
 
