@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
@@ -211,6 +212,8 @@ def labelled(columns: Columns) -> dict[str, xr.Variable]:
         if name in columns:
             attributes = {"long_name": meaning} | ({} if unit is None else {"units": unit})
             variables[name] = variable(dimensions, columns[name], attributes)
+            if dimensions == (name,):  # to make an index itself, xarray would import Dask
+                variables[name] = xr.IndexVariable(name, pd.Index(columns[name]), attributes)
     variables["path_count"].attrs["sample_dimension"] = "path"
     variables["flags"].attrs["flag_masks"] = np.array(list(FLAG_NAMES.values()), np.uint8)
     variables["flags"].attrs["flag_meanings"] = " ".join(FLAG_NAMES)

@@ -1,10 +1,8 @@
 """Finished work on disk, each piece under a name that says exactly what it was computed from."""
 
 import hashlib
-import io
 import os
 import secrets
-import zipfile
 import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,18 +11,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import DecodeError, msgpack
 
 from beamtrack.io.columns import Columns
 from beamtrack.io.folder import PARTIAL, PRIVATE, unwritable
 from beamtrack.pipeline.errors import InputError
 
-DAMAGE = (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
+SUFFIX, CHECKSUM_BYTES = ".piece", 4
+_DECODER = msgpack.Decoder(dict[str, tuple[str, list[int], memoryview]])
+DAMAGE = (OSError, ValueError, DecodeError)
 
 
 class Store:
-    """One stage's pieces in a results folder, as .npz files that tasks make and the client keeps.
+    """One stage's pieces in a results folder, as files that tasks make and the client keeps.
 
-    It is a cache: a piece that a crash damaged fails its checksums, and is computed again. So
+    It is a cache: a piece that a crash damaged fails its checksum, and is computed again. So
     nothing here waits for the disk.
     """
 
@@ -40,10 +41,10 @@ class Store:
     def has(self, key: str) -> bool:
         """Whether a whole piece is stored under `key`."""
         try:
-            with zipfile.ZipFile(self._path(key)) as archive:
-                return archive.testzip() is None
+            unpack(self._path(key).read_bytes(), SUFFIX)  # which begins no name
         except DAMAGE:
             return False
+        return True
 
     def save(self, key: str, packed: bytes) -> None:
         """Store what `pack` made, atomically."""
@@ -66,18 +67,18 @@ class Store:
 
     def load(self, key: str, *prefixes: str) -> Columns:
         """A piece's arrays: all, or those whose names begin with one of `prefixes`."""
-        with self._reading(), np.load(self._path(key)) as file:
-            return {name: file[name] for name in file if name.startswith(prefixes or "")}
+        with self._reading():
+            return unpack(self._path(key).read_bytes(), *prefixes)
 
     def keep_only(self, keys: Collection[str]) -> None:
         """Delete the pieces of other runs."""
-        for path in self.folder.glob("*.npz"):
+        for path in self.folder.glob(f"*{SUFFIX}"):
             if path.stem not in keys:
                 with suppress(OSError):
                     path.unlink()
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"{key}.npz"
+        return self.folder / f"{key}{SUFFIX}"
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -90,15 +91,25 @@ class Store:
 
 
 def pack(arrays: Mapping[str, Any]) -> bytes:
-    """Named arrays as the bytes of an .npz file."""
-    np.savez(file := io.BytesIO(), **arrays)
-    return file.getvalue()
+    """Named arrays as MessagePack behind a checksum. An .npz file takes many times as long."""
+    plain = {name: np.asarray(values) for name, values in arrays.items()}
+    body = msgpack.encode({k: (v.dtype.str, v.shape, v.tobytes()) for k, v in plain.items()})
+    return _checksum(body) + body
 
 
 def unpack(packed: bytes, *prefixes: str) -> Columns:
     """The arrays that `pack` took: all, or those whose names begin with one of `prefixes`."""
-    with np.load(io.BytesIO(packed)) as file:
-        return {name: file[name] for name in file if name.startswith(prefixes or "")}
+    if _checksum(body := memoryview(packed)[CHECKSUM_BYTES:]) != packed[:CHECKSUM_BYTES]:
+        raise ValueError("a piece fails its checksum")
+    return {
+        name: np.frombuffer(values, dtype).reshape(shape).copy()
+        for name, (dtype, shape, values) in _DECODER.decode(body).items()
+        if name.startswith(prefixes or "")
+    }
+
+
+def _checksum(body: bytes | memoryview) -> bytes:
+    return zlib.crc32(body).to_bytes(CHECKSUM_BYTES)
 
 
 def digest(value: object) -> str:

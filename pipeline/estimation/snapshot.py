@@ -18,7 +18,6 @@ from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .ambiguity import mark_paths
 from .bearings import estimate_bearings
-from .esprit.matrix import estimate_esprit
 from .esprit.precorrection import correction_for
 from .esprit.selection import check_sounder
 from .ml.estimator import estimate_ml
@@ -122,6 +121,8 @@ def _estimate_ideal(
     noise: float | None,
 ) -> PathEstimate:
     """One of the paper's estimators, on data from which the calibration has been taken out."""
+    from .esprit.matrix import estimate_esprit  # the default method starts quicker without it
+
     estimator = estimate_esprit
     if settings.method == "tensor":
         from .esprit.tensor import estimate_tensor  # TensorLy takes a second to import

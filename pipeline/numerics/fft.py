@@ -8,7 +8,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
+import scipy  # its `fft` is loaded if it is needed
 
 from ..dtypes import ComplexArray, IntArray
 from .jit import compiled

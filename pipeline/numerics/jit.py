@@ -39,7 +39,7 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": 
 _UNCOUNTED = _OPTIONS | {"no_rewrites": True, "_nrt": False}
 _LIBRARIES = {"numba", "numpy", "scipy", *sys.stdlib_module_names}  # known by their versions
 _TOOLS = (simd.__name__, EntryCompiler.__module__)  # all machine code depends on their text
-_STORAGE = 2  # raise it when `_stored` changes
+_STORAGE = 3  # raise it when `_stored` changes
 _DIGEST = hashlib.sha256().digest_size
 _OUTDATED = 30 * 86400  # s; another version's machine code is deleted at this age
 
@@ -167,13 +167,13 @@ class _MachineCode(caching.NullCache):
 
 def _stored(reduced: tuple[Any, ...]) -> tuple[Any, ...]:
     """The arguments of `_loaded`: what Numba stores, with symbols in the place of the bitcode."""
-    (name, kind, (machine_code, bitcode)), *rest = reduced
+    (name, kind, (machine_code, bitcode)), *rest, _ = reduced  # callees have no environments
     module, defined, external = llvm.parse_bitcode(bitcode), set[str](), set[str]()
     for symbol in (*module.functions, *module.global_variables):
         if not symbol.name.startswith("llvm."):
             (external if symbol.is_declaration else defined).add(symbol.name)
     library = (name, kind, (machine_code, llvm.parse_assembly("").as_bitcode()))
-    return (library, *rest), defined, external
+    return (library, *rest, ()), defined, external
 
 
 def _loaded(context: Any, reduced: tuple[Any, ...], defined: set[str], external: set[str]) -> Any:

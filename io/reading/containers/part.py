@@ -1,5 +1,6 @@
 """Reading blocks of snapshots from one file: all that a worker needs."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -118,32 +119,46 @@ class Part:
         rows = range(self.snapshots)[start:stop:step]
         if not rows:
             return np.zeros((0, *self.shape), self.dtype)
-        with np.errstate(invalid="ignore", over="ignore"):  # a bad snapshot is flagged later
-            data = self.conversion.apply(
-                self.stored_values(rows), taps=TAPS in self.arrangement.sizes
-            )
-        return np.require(data, self.dtype, ["C", "W"]).reshape(len(rows), *self.shape)
+        (snapshots,) = self.batches([rows])
+        return snapshots
+
+    def batches(self, batches: Iterable[range]) -> Iterator[ComplexArray]:
+        """What `read` gives for each of these rows, from a file that is opened once."""
+        taps = TAPS in self.arrangement.sizes
+        stored: Iterator[ComplexArray]
+        if self.siblings:
+            stored = map(self.stored_values, batches)
+        else:
+            stored = self._file_values(self.path, batches)
+        for values in stored:
+            with np.errstate(invalid="ignore", over="ignore"):  # a bad snapshot is flagged later
+                data = self.conversion.apply(values, taps=taps)
+            yield np.require(data, self.dtype, ["C", "W"]).reshape(len(values), *self.shape)
 
     def stored_values(self, rows: range) -> ComplexArray:
         """Complex values with the axes `arrangement.wanted`, before the conversion."""
+        paths = (self.path, *self.siblings)
+        files = [values for path in paths for values in self._file_values(path, [rows])]
         if not self.siblings:
-            return self._file_values(self.path, rows)
-        data = np.stack([self._file_values(path, rows) for path in (self.path, *self.siblings)])
-        lead = len(self.across_files)
+            return files[0]
+        data, lead = np.stack(files), len(self.across_files)
         data = data.reshape(*self.across_files.values(), *data.shape[1:])
         for place, name in enumerate(self.across_files):
             data = data.swapaxes(place, lead + self.arrangement.wanted.index(name))
         return data[(0,) * lead]
 
-    def _file_values(self, path: Path, rows: range) -> ComplexArray:
-        # One selection for the whole block: HDF5 then visits each chunk once.
-        chosen = slice(rows[0], rows[-1] + 1, rows.step)
+    def _file_values(self, path: Path, batches: Iterable[range]) -> Iterator[ComplexArray]:
         with open_store(path, self.column_major) as store:
             entries = [self.entry(store, path, name) for name in self.datasets]
-            parts = [self.arrangement.read(entry, chosen) for entry in entries]
-        if PAIR in self.arrangement.sizes:
-            parts = [parts[0][..., 0], parts[0][..., 1]]
-        return complex_values(parts, self.polar)
+            for rows in batches:
+                # One selection for the whole batch: HDF5 then visits each chunk once.
+                chosen = slice(rows[0], rows[-1] + 1, rows.step)
+                parts = [self.arrangement.read(entry, chosen) for entry in entries]
+                if PAIR in self.arrangement.sizes:
+                    parts = [parts[0][..., 0], parts[0][..., 1]]
+                with np.errstate(invalid="ignore", over="ignore"):
+                    values = complex_values(parts, self.polar)
+                yield values
 
     def entry(self, store: Store, path: Path, name: str) -> Entry:
         """One of the `datasets` in the open file `path`, if it is still as it was."""

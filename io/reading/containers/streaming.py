@@ -3,6 +3,7 @@
 import math
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby, product
 from pathlib import Path
@@ -24,13 +25,16 @@ def stream_snapshots(part: Part, rows: range) -> Iterator[ComplexArray | InputEr
     """The snapshots `rows` of a file. In place of one whose storage is damaged comes the cause."""
     size = math.prod(part.shape) * part.dtype.itemsize
     span = part.chunk * max(BATCH_BYTES * rows.step // (size * part.chunk), 1)
-    for _, members in groupby(rows, lambda row: row // span):
-        batch = list(members)
-        chosen = range(batch[0], batch[-1] + 1, rows.step)
-        if len(chosen) > 1 and len(chosen) * size > MEMORY_BYTES and part.chunk > 1:
-            yield from _through_disk(part, chosen)
-        else:
-            yield from _read(part, chosen)
+    groups = (list(members) for _, members in groupby(rows, lambda row: row // span))
+    batches = [range(group[0], group[-1] + 1, rows.step) for group in groups]
+    large = [part.chunk > 1 and len(b) > 1 and len(b) * size > MEMORY_BYTES for b in batches]
+    done = 0
+    with suppress(InputError):  # the batch is then read again, to find what is sound in it
+        for snapshots in () if any(large) else part.batches(batches):
+            yield from snapshots
+            done += 1
+    for batch, unpacked in zip(batches[done:], large[done:], strict=True):
+        yield from _through_disk(part, batch) if unpacked else _read(part, batch)
 
 
 def _read(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-import scipy.fft
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 
@@ -43,13 +42,13 @@ class Band:
     @cached_property
     def overlap(self) -> ComplexArray:
         """Correlation of white noise between FFT bins, by their distance."""
-        return scipy.fft.fft(self.taper > 0) / self.used
+        return np.fft.fft(self.taper > 0) / self.used
 
     @cached_property
     def interpolators(self) -> ComplexArray:
         """Weights (fraction, tap) that gather a path from its bins and keep the noise level."""
         size = len(self.taper)
-        kernel = scipy.fft.fft(self.taper, FRACTIONS * size)
+        kernel = np.fft.fft(self.taper, FRACTIONS * size)
         shape = kernel[(FRACTIONS * TAPS - np.arange(FRACTIONS)[:, None]) % len(kernel)]
         noise = self.overlap[(TAPS[:, None] - TAPS) % size]
         weights = np.linalg.solve(noise + 0.05 * np.eye(len(TAPS)), shape.T).T
@@ -59,14 +58,14 @@ class Band:
     @cached_property
     def sidelobes(self) -> FloatArray:
         """Largest correlation of two delays within a bin of each whole distance in bins."""
-        kernel = abs(scipy.fft.fft(self.taper**2, FRACTIONS * len(self.taper)))
+        kernel = abs(np.fft.fft(self.taper**2, FRACTIONS * len(self.taper)))
         peak = (kernel / kernel[0]).reshape(-1, FRACTIONS).max(1)
         return np.maximum(peak, np.roll(peak, 1))
 
     @cached_property
     def fringed(self) -> bool:
         """Whether gaps give a path further strong peaks in delay."""
-        kernel = abs(scipy.fft.rfft(self.taper**2, FRACTIONS * len(self.taper)))
+        kernel = abs(np.fft.rfft(self.taper**2, FRACTIONS * len(self.taper)))
         return bool(((kernel[1:] > kernel[:-1]) & (kernel[1:] > FRINGE * kernel[0])).any())
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 from beamtrack.pipeline.numerics.fft import fft_by_bin
@@ -172,7 +171,7 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     if problem.noise_profile is None:
         overlap = gram(filters)
     else:
-        filters = scipy.fft.ifft(scipy.fft.fft(filters) / problem.noise_profile) * (taper > 0)
+        filters = np.fft.ifft(np.fft.fft(filters) / problem.noise_profile) * (taper > 0)
         overlap = _noise_gram(filters, problem.noise_profile)
     basis, rounded = _basis(filters, overlap, taper, problem.data)
     small = len(rounded) <= FEW_TERMS
@@ -233,7 +232,7 @@ def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArra
     density = np.stack(
         [noise_profile, (noise_profile + np.roll(noise_profile, -1)) / 2], axis=1
     ).ravel()
-    spectra = scipy.fft.fft(filters, len(density), norm="ortho")
+    spectra = np.fft.fft(filters, len(density), norm="ortho")
     return spectra.conj() @ (spectra * density).T
 
 

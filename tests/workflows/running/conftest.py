@@ -61,5 +61,5 @@ def wait_until():
 def stored():
     """The finished blocks of a results folder, with the times at which they were written."""
     return lambda folder: {
-        path.name: path.stat().st_mtime_ns for path in folder.glob(".beamtrack/blocks/*.npz")
+        path.name: path.stat().st_mtime_ns for path in folder.glob(".beamtrack/blocks/*.piece")
     }

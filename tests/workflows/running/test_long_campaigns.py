@@ -18,7 +18,7 @@ from beamtrack.workflows import estimates, locate_paths, run_campaign, stitching
 
 def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, short_stretches):
     results = run_campaign(campaign, tmp_path / "long", workers=1)
-    assert len(list(tmp_path.glob("long/.beamtrack/stretches/*.npz"))) == 3
+    assert len(list(tmp_path.glob("long/.beamtrack/stretches/*.piece"))) == 3
     assert not results.variables["delay"]._in_memory
     assert set(results.variables) == set(reference.variables)
     same = ["delay", "correlation", "kind", "status", "path_track", "true_x", "tx_rotation"]

@@ -4,7 +4,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-import scipy.fft
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.numerics.jit import compiled
@@ -163,11 +162,11 @@ def _central_fringes(
         places: In fractions of a bin, as is the result.
     """
     taper = problem.band.taper
-    matched = scipy.fft.fft(scipy.fft.ifft(seen.T) * taper, FRACTIONS * len(taper))
+    matched = np.fft.fft(np.fft.ifft(seen.T) * taper, FRACTIONS * len(taper))
     near = (
         places.astype(int)[:, None] + np.arange(-FRINGE_REACH, FRINGE_REACH + 1)
     ) % matched.shape[1]
-    energy = abs(np.take_along_axis(matched, near, 1)) ** 2 / (taper @ taper)
+    energy = abs(matched[np.arange(len(near))[:, None], near]) ** 2 / (taper @ taper)
     return near[np.arange(len(near)), energy.argmax(1)], energy.max(1)
 
 
