@@ -164,7 +164,8 @@ def _learn(
     ]
     signatures = engine.map(_signatures, looks)
     for lesson, (parts, rows), own in zip(lessons, samples, signatures, strict=True):
-        members, lesson.still = scene_folds(own, lesson.screening.error)
+        members, still = scene_folds(own, lesson.screening.error)
+        lesson.still = still or lesson.screening.still
         folds.append([Sample.of(parts, rows[fold]) for fold in members])
 
     def ask(questions: Round) -> Iterator[tuple[int, int, Answer]]:

@@ -11,12 +11,26 @@ import numpy as np
 from ..dtypes import ComplexArray, IntArray
 from ..estimation.screening import prepare_snapshot
 from ..sounder.sounder import Sounder
+from .path_fit import PathFit
+from .sample import SAME_VIEW
 
 FOLDS = 4
 SAME_SCENE = (0.8, 0.99)  # the range of correlations from which two signatures are one scene's
 NOISE_MARGIN = 0.5  # of a signature's noise energy, by which its correlations may fall short
 MOST_PORTS = 32  # of each end, in a signature
 MOST_REPEATS = 8  # of a scene; more would only make it seem better known than it is
+
+
+def same_directions(fits: Sequence[PathFit]) -> bool:
+    """Whether every snapshot holds every other's strongest path, to within a beamwidth.
+
+    Close paths fade against each other within centimetres, so their signatures differ though the
+    scene does not.
+    """
+    units = [fit.point.signatures for fit in fits]
+    units = [each / np.linalg.norm(each, axis=1, keepdims=True) for each in units]
+    strongest = np.array([each[0] for each in units]).conj()
+    return all((abs(each @ strongest.T).max(0) ** 2 > SAME_VIEW).all() for each in units)
 
 
 def scene_signature(snapshot: ComplexArray, sounder: Sounder) -> ComplexArray | None:

@@ -15,6 +15,7 @@ from .normal_equations import WITNESSES, EndResidual, Quadratic, array_equations
 from .path_fit import QUIETEST, PathFit, observed
 from .posterior import LARGEST, Posterior, Validation, filtered_response
 from .sample import end_errors
+from .scenes import same_directions
 from .strong_paths import Doubt, path_threshold, strong_paths
 from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
 
@@ -45,7 +46,8 @@ class Screening:
         suspect: Whether each end, and the band, shows errors.
         error: What the strongest path typically leaves of its energy, at the worse end.
         view: The footprint of one snapshot's strongest path.
-        strongest: That path's `omega` in each snapshot that was fitted, by its place.
+        still: Whether each snapshot's strongest path comes from the same direction in all.
+        strongest: The strongest path's `omega` in each snapshot that was fitted, by its place.
     """
 
     sounder: Sounder
@@ -59,6 +61,7 @@ class Screening:
     suspect: tuple[bool, bool, bool] = (False, False, False)
     error: float = 0.0
     view: ComplexArray | None = None
+    still: bool = False
     strongest: dict[int, FloatArray] = field(default_factory=dict)
 
 
@@ -227,7 +230,7 @@ def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
     tx, rx = 2 * votes >= max(len(fits), 2)
     found.suspect = (bool(tx), bool(rx), band)
     found.error = max(_error(fits, end) for end in (0, 1))
-    found.view = fits[0].point.signatures[0]
+    found.view, found.still = fits[0].point.signatures[0], same_directions(fits)
 
 
 def _band_suspect(fits: Fits) -> bool:
