@@ -12,9 +12,11 @@ from beamtrack.pipeline.paths.estimate import Forecast
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from .delay_projection import Problem
+from .detection.add_paths import restart
 from .detection.prune_paths import BURST, faint_energy, settle
 from .detection.splitting import look_alikes
 from .noise.residual_profile import assumed_residual
+from .noise.whitening import reweighted
 from .state import Rules, Solution, fitted
 
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
@@ -56,7 +58,12 @@ def warm_start(
     solution = settle(solution, solution.omega, rules)
     residual = solution.residual
     explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
-    return solution if explains and solution.fit is not None else None
+    if not explains or solution.fit is None:
+        return None
+    # Dense multipath that was there before is no path that has yet to be found.
+    if np.isnan(forecast.even_noise) and (weighted := reweighted(problem, solution.fit, residual)):
+        return restart(solution, weighted, rules)
+    return solution
 
 
 def next_forecast(
