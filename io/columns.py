@@ -257,9 +257,10 @@ def result_tables(dataset: xr.Dataset) -> dict[str, Columns]:
 def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) -> Columns:
     """Consecutive rows of one of the `TABLES`. Stations are given by name."""
     dimension, variables = TABLES[table], dataset.variables
-    prefix = f"{dimension}_"
+    prefix, size = f"{dimension}_", dataset.sizes.get(dimension, 0)
+    whole = range(size)[rows] == range(size)  # xarray takes longer to index than Arrow to write
     columns = {
-        name.removeprefix(prefix): variables[name][rows].values
+        name.removeprefix(prefix): (variables[name] if whole else variables[name][rows]).values
         for name in DIMENSIONS[dimension]
         if name in variables
     }

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
 from ..numerics.fft import fft_by_bin
-from ..numerics.small_matrices import multiply
 from ..paths.table import EARLY_CELLS, early_margin
 from ..sounder.sounder import Sounder
 from .screening import Prepared
@@ -24,7 +23,7 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
     rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
     phases, window = _tables(sounder)
     grid = np.zeros((len(phases), size), np.complex64)
-    mixtures = np.concatenate([*map(multiply, phases[:, None], rows.reshape(*phases.shape, -1))])
+    mixtures = (phases[:, None] @ rows.reshape(*phases.shape, -1))[:, 0]
     grid[:, sounder.subcarrier_index] = mixtures * window
     spectrum = fft_by_bin(grid)
     gain = prepared.scale**2 / (len(rows) * (window**2 @ prepared.usable))

@@ -13,11 +13,11 @@ from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from .delay_projection import Problem
 from .detection.add_paths import restart
-from .detection.prune_paths import BURST, faint_energy, settle
+from .detection.prune_paths import begun, settle_further
 from .detection.splitting import look_alikes
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import reweighted
-from .state import Rules, Solution, fitted
+from .state import Rules, Solution
 
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
@@ -44,8 +44,8 @@ def warm_start(
         crowded = alike.sum(1) >= PIECES
         kept = kept & ~(crowded | alike @ crowded)
     noise = forecast.noise / scale**2
-    empty, faint = Solution(problem, assumed_residual(problem, noise)), faint_energy(noise, rules)
-    solution = fitted(empty, omega[kept][: rules.most], rules, BURST, faint=faint)
+    empty = Solution(problem, assumed_residual(problem, noise))
+    solution = begun(empty, omega[kept][: rules.most], rules)
     if solution.fit is None or solution.projection is None:
         return None
     # By the last snapshot's noise, which is near enough to turn another scene away early.
@@ -55,7 +55,7 @@ def warm_start(
         < KEPT**2 * signal
     ):
         return None
-    solution = settle(solution, solution.omega, rules)
+    solution = settle_further(solution, rules)
     residual = solution.residual
     explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
     if not explains or solution.fit is None:

@@ -86,13 +86,14 @@ def find_candidates(
         tables = (end.tables for end in dictionary.uniform)
         found, responses = search_places(spectrum, weights, halves, needed, draws, *tables)
         omega = found[:, : DELAY + 1].copy()
-        omega[:, :DELAY] = dictionary.on_grids(omega[:, :DELAY])
     else:
         omega, found, responses = _search_manifolds(
             dictionary, spectrum, weights, halves, needed, draws
         )
     if len(found) == 0:
         return dictionary.no_paths, np.zeros(0)
+    if dictionary.uniform:
+        omega[:, :DELAY] = dictionary.on_grids(omega[:, :DELAY])
     if problem.band.fringed:
         found[:, FRACTION], found[:, ENERGY] = _central_fringes(
             problem, spectrum @ responses.conj().T, found[:, FRACTION]

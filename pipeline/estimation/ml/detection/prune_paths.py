@@ -31,7 +31,22 @@ JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
 def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     """Fit the paths `omega` jointly, prune them and examine what is left."""
-    solution = _weeded(solution, omega, rules)
+    return settle_further(begun(solution, omega, rules), rules)
+
+
+def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
+    """The first burst of steps, without the paths that turn out to have next to no energy."""
+    faint = HOPELESS * rules.threshold * solution.residual.floor
+    solution = fitted(solution, omega, rules, BURST, faint=faint)
+    if (fit := solution.fit) is None or fit.steps > 1 or fit.settled:
+        return solution
+    faint = HOPELESS * rules.threshold * _noise_bound(solution, rules)
+    return fitted(solution, fit.omega[fit.energy >= faint / 2], rules, BURST, faint=faint)
+
+
+def settle_further(solution: Solution, rules: Rules) -> Solution:
+    """`settle` after `begun`."""
+    solution = _weeded(solution, rules)
     if solution.problem.dictionary.repetitive:
         solution = on_better_lobes(solution, rules)
     if solution.fit is not None:
@@ -46,23 +61,17 @@ def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         solution = kept
 
 
-def faint_energy(noise: float, rules: Rules) -> float:
-    """The energy under which a path is not worth another step."""
-    return HOPELESS * rules.threshold * noise
-
-
-def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
+def _weeded(solution: Solution, rules: Rules) -> Solution:
     """Fit in short bursts and drop hopeless candidates in between, since they slow all down."""
-    cost, faint = np.inf, faint_energy(solution.residual.floor, rules)
+    cost = np.inf
     for _ in range(MAX_BURSTS):
-        solution = fitted(solution, omega, rules, BURST, faint=faint)
         if (fit := solution.fit) is None or solution.projection is None:
             return solution
         covered = solution.projection.covers(fit.omega, solution.problem.band)
         if fit.settled and covered:
             return solution
         need = rules.threshold * _noise_bound(solution, rules)
-        hopeless = fit.energy < (faint := HOPELESS * need)
+        hopeless = fit.energy < HOPELESS * need
         if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
             # Of two that share one path, the weaker goes.
             weaker = np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()
@@ -73,7 +82,8 @@ def _weeded(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
         if covered and not hopeless.any() and 0 <= cost - fit.cost < MIN_COST_DECREASE * missing:
             return solution
         omega, cost = fit.omega[~hopeless] if hopeless.any() else fit.omega, fit.cost
-    return fitted(solution, omega, rules)
+        solution = fitted(solution, omega, rules, BURST, faint=HOPELESS * need)
+    return fitted(solution, solution.omega, rules)
 
 
 def _cancels(fit: Fit, path: int) -> bool:
@@ -174,6 +184,9 @@ def _pair_of(fit: Fit, path: int) -> BoolArray:
 
 def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solution:
     """Drop the paths whose support is under the threshold times their `noise`."""
+    assert solution.fit is not None
+    if np.minimum.reduce(solution.fit.support / noise) > OVERSTATED * rules.threshold:
+        return solution
     need = np.full(len(solution.omega), rules.threshold * noise)
     while (fit := solution.fit) is not None and np.count_nonzero(
         weak := _certain_support(fit) < need

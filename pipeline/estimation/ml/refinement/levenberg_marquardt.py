@@ -254,7 +254,7 @@ class Descent:
             promises little against the residual that it has.
         steps: The most steps to take.
         damping: That of the first step; a fit that is carried on passes on its own.
-        faint: Stop after a step that leaves a path with less energy than this.
+        faint: Stop at a path with less energy than this; before the first step, half of it.
         goal: Stop once the cost is seen to stay above this.
     """
 
@@ -307,9 +307,8 @@ def descend(
             held = _pinned(problem, point, hessian, gradient)
             step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
         settled = not promised >= TOLERANCE * len(step) * noise
-        futile = (steps > 1 or isinstance(start, Fit)) and (
-            point.cost - PROMISES * promised > descent.goal
-            or min(point.energy.tolist()) < descent.faint
+        futile = min(point.energy.tolist()) < descent.faint / (1 if steps > 1 else 2) or (
+            steps > 1 and point.cost - PROMISES * promised > descent.goal
         )
         if settled or futile or steps > descent.steps:
             outcome = {"steps": steps, "damping": damping, "settled": settled}
