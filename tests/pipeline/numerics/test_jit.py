@@ -4,6 +4,7 @@ import importlib
 import sys
 
 import numba
+import numpy as np
 import pytest
 
 SOURCES = {
@@ -100,3 +101,9 @@ def test_a_new_caller_works_beside_a_stored_callee(cache, install):
     twice = install("scaled(scaled(x))", "scaled(scaled(x)) + 1")
     assert outcome(sys.modules["inner"].scaled) == (3, True)
     assert outcome(twice) == (8, True)
+
+
+def test_a_users_own_numba_code_compiles_as_ever_afterwards(cache, install):
+    twice = install()
+    assert twice(1.0) == 7
+    assert numba.njit(lambda x: np.full(3, twice(x)).sum())(1.0) == 21

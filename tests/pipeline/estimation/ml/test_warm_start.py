@@ -1,0 +1,56 @@
+"""Snapshots that start from a forecast, and must end as if they had not."""
+
+import numpy as np
+import pytest
+
+from beamtrack.pipeline import estimate_paths, synthesize_channel
+
+PACE = np.array([0.002, 0, -0.002, 0.001, -0.02])  # a third of a cell in delay
+
+
+def drive(t, snapshots):
+    """The estimate of each snapshot while the trial's paths move on."""
+    estimate = None
+    for _ in range(snapshots):
+        t.omega = t.omega + PACE
+        t.clean = synthesize_channel(t.sounder, t.omega, t.gain)
+        estimate = estimate_paths(t.clean + t.noise(), t.sounder, previous=estimate)
+        yield estimate
+
+
+def test_the_forecast_beats_the_last_difference_and_leaves_the_estimates_independent(trial):
+    t = trial(1, paths=1, snr=-20)
+    rows = [(e.forecast.omega[0] - PACE - t.omega[0], *t.errors(e)) for e in drive(t, 120)]
+    missed, error, scaled = (np.reshape(column, (-1, 5))[10:] for column in zip(*rows, strict=True))
+    assert (missed.std(0) < 0.6 * (2 * error[1:] - error[:-1]).std(0)).all()
+    assert scaled.std() == pytest.approx(1, abs=0.12)
+    assert abs(np.mean(scaled[1:] * scaled[:-1])) < 0.15
+
+
+def interfered(t):
+    snapshot = t.clean + t.noise()
+    snapshot[..., 30:33] += 10 * np.sqrt(t.variance) * t.normal(4, 4, 4, 4, 3)
+    return snapshot
+
+
+CHANGES = {
+    "interference": interfered,
+    "more gain": lambda t: 30 * (t.clean + t.noise()),
+    "less gain": lambda t: (t.clean + t.noise()) / 30,
+    "more noise": lambda t: t.clean + 5 * t.noise(),
+    "a path dies": lambda t: synthesize_channel(t.sounder, t.omega[1:], t.gain[1:]) + t.noise(),
+    "all die": lambda t: t.noise(),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_sudden_change_is_met_as_from_a_cold_start(trial, change):
+    t = trial(2, snr=0)
+    *_, last = drive(t, 3)
+    assert last.forecast.even_noise == pytest.approx(t.variance, rel=0.03)
+    snapshot = CHANGES[change](t)
+    warm, cold = (estimate_paths(snapshot, t.sounder, previous=p) for p in (last, None))
+    assert (warm.status, len(warm.gain)) == (cold.status, len(cold.gain))
+    deviation = np.sqrt(cold.covariance.diagonal())
+    assert np.sqrt(warm.covariance.diagonal()) == pytest.approx(deviation, rel=0.05)
+    assert (abs(warm.omega - cold.omega) < 0.5 * deviation.reshape(-1, 7)[:, :5]).all()
