@@ -56,6 +56,7 @@ class Observations:
         direction: The measured one, in front of a planar array, (path, end, 3).
         spread: Its two independent errors, one deviation long, (path, end, 2, 3).
         mirror: Normal of the plane whose sides an end confuses, or zeros, (path, end, 3).
+        folded: Whether it has one, (path, end).
         origin: The station, m, (path, 3).
         mobile_rotation: (path, 3, 3).
         level: Power in dB, or NaN, (path,).
@@ -77,6 +78,7 @@ class Observations:
     direction: FloatArray
     spread: FloatArray
     mirror: FloatArray
+    folded: BoolArray
     origin: FloatArray
     mobile_rotation: FloatArray
     level: FloatArray
@@ -104,7 +106,7 @@ class Observations:
 
     def take(self, rows: IntArray) -> "Observations":
         """The given paths."""
-        return Observations(**{f.name: getattr(self, f.name)[rows] for f in fields(self)})
+        return Observations(**{f.name: getattr(self, f.name).take(rows, 0) for f in fields(self)})
 
     def corrected(self, shared: FloatArray) -> "Observations":
         """The same with the stations' poses and offsets, and the mounting, put right."""
@@ -267,6 +269,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
         "direction": direction,
         "spread": spread * known[:, :4].reshape(count, 2, 2, 1),
         "mirror": mirror,
+        "folded": flat,
         "level": level[rows],
         "firm": firm[rows],
         "shadowed": shadowed,

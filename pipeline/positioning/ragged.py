@@ -10,9 +10,14 @@ def expand(start: IntArray, groups: IntArray) -> tuple[IntArray, IntArray]:
 
     `start` holds each group's first row, and then the number of rows.
     """
-    count = start[groups + 1] - start[groups]
-    owner = np.repeat(np.arange(len(groups)), count)
-    return owner, np.arange(len(owner)) + (start[groups] - np.cumsum(count) + count)[owner]
+    return spans(start[groups], start[groups + 1])
+
+
+def spans(start: IntArray, stop: IntArray) -> tuple[IntArray, IntArray]:
+    """Every whole number of each range: which range, and the number."""
+    count = stop - start
+    owner = np.repeat(np.arange(len(count)), count)
+    return owner, np.arange(len(owner)) + (stop - np.cumsum(count))[owner]
 
 
 def ranks(group: IntArray, key: FloatArray) -> IntArray:

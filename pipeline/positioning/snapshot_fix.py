@@ -7,15 +7,13 @@ joint covariance is used, and the shared unknowns are held at the campaign's est
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from .association.trials import OBSERVABLE
 from .measurement_model import LINE_OF_SIGHT, SCATTERER, whitener
 from .model import BIAS, HEADING, POSITION, Model
 from .observations import MEASUREMENTS, Observations, path_correlations
-from .slam.cholesky import Sparse
-from .slam.graph import Estimate, Graph, sparse_rows
+from .slam.graph import Estimate, Graph, Mixer
 from .stretches import Stretch
 
 ITERATIONS = 10
@@ -85,11 +83,11 @@ def fit_snapshots(
     )
 
 
-def _mixer(stretch: Stretch, graph: Graph) -> Sparse | None:
+def _mixer(stretch: Stretch, graph: Graph) -> Mixer:
     """Whitens the correlations between paths of one sounding, once each path is white in itself."""
-    paths, parts, places = graph.paths, [], []
+    paths, mixer = graph.paths, []
     if not len(paths) or all(table.correlation is None for table in stretch.tables):
-        return None
+        return []
     count, factor = np.bincount(paths.sounding)[paths.sounding], graph.whitener @ paths.factor
     for link, size in np.unique(np.c_[paths.link, count], axis=0).tolist():
         rows = np.flatnonzero((paths.link == link) & (count == size)).reshape(-1, size)
@@ -103,8 +101,5 @@ def _mixer(stretch: Stretch, graph: Graph) -> Sparse | None:
             )
         own = np.kron(np.eye(size, dtype=bool), np.ones((MEASUREMENTS, MEASUREMENTS), bool))
         white = whitener(np.where(own, np.eye(width), joint), np.ones((len(rows), width), bool))
-        places.append((MEASUREMENTS * rows[..., None] + np.arange(MEASUREMENTS)).reshape(-1, width))
-        parts.append(sparse_rows(white, places[-1], MEASUREMENTS * len(paths)))
-    return sparse.vstack(parts, "csr")[
-        np.argsort(np.concatenate([each.ravel() for each in places]))
-    ]
+        mixer.append((rows, white))
+    return mixer

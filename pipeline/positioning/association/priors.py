@@ -100,7 +100,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     bounces = whole & complete & timed & (blur.max(1) < BLURRED)
 
     # Axes: (path, behind the station, behind the mobile).
-    folded = paths.mirror.any(2) & seeing
+    folded = paths.folded & seeing
     sides = np.stack([np.ones(folded.shape), folded * np.exp(BEHIND_ODDS)], axis=2)
     sides /= sides.sum(2, keepdims=True)
     either = sides[:, 0, :, None] * sides[:, 1, None]

@@ -108,7 +108,7 @@ class Fitter:
             )[path]
         )
         # One wall is enough if the heading is free and the mobile cannot tell left from right.
-        easy = self.model.heading_free & paths.mirror[path, 1].any(1)
+        easy = self.model.heading_free & paths.folded[path, 1]
         odds = sides[2 * path + ~hypotheses.behind[member]] + reflected * np.where(
             easy, 1, RARE_IMAGE
         )

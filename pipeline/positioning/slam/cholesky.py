@@ -1,109 +1,132 @@
-"""Cholesky factors of a sparse matrix whose variables live for a while, and its inverse's blocks.
+"""Sparse linear least squares whose variables live for a while, with marginal covariances.
 
 This is the frontal method (Irons 1970): the variables are eliminated in blocks, and only those
 that a block couples to are held, as one dense matrix. The marginal covariances follow from the
 backward recursion of Takahashi et al. (1973). Time and memory are linear in the variables.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 
-Sparse: TypeAlias = Any  # a SciPy array in compressed rows
+from ..ragged import spans
+
 BLOCK = 48  # variables eliminated at once: fewer cost more calls, more cost more arithmetic
-ROUNDING = 1e-14  # added to the unit diagonal, and raised if a pivot still is not positive
+ROUNDING = 1e-14  # of the diagonal: added to it, and raised if a pivot still is not positive
 
 
-class SparseCholesky:
-    """The factors of a symmetric positive definite matrix."""
+class FrontalCholesky:
+    """The normal equations of batches of factors, with a border of variables that stays.
 
-    def __init__(self, matrix: Sparse, groups: IntArray) -> None:
-        """Factorize; `groups` are the first variables of those whose covariance is wanted."""
-        size = matrix.shape[0]
-        self.scale = 1 / np.sqrt(matrix.diagonal())
+    Attributes:
+        reduced: The border's matrix once the variables are eliminated (the Schur complement).
+        log_determinant: Of the variables' own matrix.
+    """
+
+    def __init__(
+        self, columns: Sequence[IntArray], groups: IntArray, size: int, border: int
+    ) -> None:
+        """Plan the elimination.
+
+        Args:
+            columns: For each batch, each factor's variables (factor, n); -1 leaves one out.
+            groups: The first variables of those whose joint covariance is wanted.
+            size: Variables. The border's follow them.
+            border: How many those are.
+        """
+        self.size, total = size, size + border + 1  # the last takes what is left out
         self.edges = np.r_[groups[np.diff(groups // BLOCK, prepend=-1) > 0], size]
+        count = len(self.edges) - 1
+        last = np.minimum(np.searchsorted(self.edges, np.arange(total), "right"), count) - 1
+        self.columns = [each % total for each in columns]
+        entry, first = [last[each.min(1)] for each in self.columns], last.copy()
+        for each, block in zip(self.columns, entry, strict=True):
+            np.minimum.at(first, each.ravel(), np.repeat(block, each.shape[1]))
+        variable, block = spans(first, last + 1)
+        keys = np.sort(block * total + variable)
+        start = np.searchsorted(keys, total * np.arange(count + 1))
+        self.members = np.split(keys % total, start[1:-1])
+        self.batches = []  # the factors' order, each block's share of them, and their places
+        for each, block in zip(self.columns, entry, strict=True):
+            order = np.argsort(block, kind="stable")
+            block = block[order, None]
+            place = np.searchsorted(keys, block * total + each[order]) - start[block]
+            flat = (place * np.diff(start)[block])[..., None] + place[:, None]
+            cuts = np.searchsorted(block[:, 0], np.arange(count + 1)) * each.shape[1] ** 2
+            self.batches.append((order, cuts.tolist(), flat.ravel()))
+        # Where the variables that a block leaves stand in the next.
+        self.heirs = [np.zeros(0, int)] + [
+            np.searchsorted(after, before[done:])
+            for (before, after), done in zip(
+                pairwise(self.members), np.diff(self.edges), strict=False
+            )
+        ]
+
+    def factorize(self, jacobians: Sequence[FloatArray], ridge: FloatArray) -> None:
+        """Take each batch's Jacobians (factor, row, n), and a `ridge` on the variables."""
+        normals, diagonal = [], np.zeros(self.members[-1][-1] + 1)
+        for each, columns, (order, _, _) in zip(jacobians, self.columns, self.batches, strict=True):
+            normal = each.mT @ each
+            diagonal += np.bincount(
+                columns.ravel(), normal.diagonal(0, 1, 2).ravel(), len(diagonal)
+            )
+            normals.append(normal[order].ravel())
         self.roots: list[FloatArray] = []  # inverse factors of the pivot blocks
         self.couplings: list[FloatArray] = []
-        self.later: list[IntArray] = []  # the variables that each block is coupled to
-        rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
-        values = matrix.data * self.scale[rows] * self.scale[matrix.indices]
-        held, update, place = np.zeros(0, int), np.zeros((0, 0)), np.zeros(size, int)
-        for start, stop in zip(self.edges[:-1].tolist(), self.edges[1:].tolist(), strict=True):
-            own, count = slice(matrix.indptr[start], matrix.indptr[stop]), stop - start
-            ahead = matrix.indices[own] >= start
-            columns = matrix.indices[own][ahead]
-            members = np.union1d(
-                np.concatenate([np.arange(start, stop), held]), columns[columns >= stop]
-            )
-            place[members] = np.arange(len(members))
-            front = np.zeros((len(members), len(members)))
-            front[place[held, None], place[held]] = update
-            front[rows[own][ahead] - start, place[columns]] += values[own][ahead]
-            root = _inverse_root(front[:count, :count])
+        update = np.zeros((0, 0))
+        for k, (start, stop) in enumerate(pairwise(self.edges.tolist())):
+            width, count, heirs = len(self.members[k]), stop - start, self.heirs[k]
+            flat = np.zeros(width * width)
+            flat[heirs[:, None] * width + heirs] = update
+            for normal, (_, cuts, places) in zip(normals, self.batches, strict=True):
+                np.add.at(flat, places[cuts[k] : cuts[k + 1]], normal[cuts[k] : cuts[k + 1]])
+            flat[: count * width : width + 1] += ridge[start:stop]
+            front = flat.reshape(width, width)
+            root = _inverse_root(front[:count, :count], diagonal[start:stop])
             coupling = root @ front[:count, count:]
-            held, update = members[count:], front[count:, count:] - coupling.T @ coupling
+            update = front[count:, count:] - coupling.T @ coupling
             self.roots.append(root)
             self.couplings.append(coupling)
-            self.later.append(held)
+        self.reduced = update[:-1, :-1]
+        pivots = np.concatenate([root.diagonal() for root in self.roots])
+        self.log_determinant = float(-2 * np.log(pivots + 1e-300).sum())
 
-    @property
-    def log_determinant(self) -> float:
-        """Of the matrix."""
-        pivots = np.concatenate([self.scale, *(root.diagonal() for root in self.roots)])
-        return float(-2 * np.log(pivots + 1e-300).sum())
-
-    def solve(self, right: FloatArray) -> FloatArray:
-        """The matrix's inverse times `right`, (variable, column)."""
-        x = right * self.scale[:, None]
-        blocks = list(
-            zip(
-                map(slice, self.edges, self.edges[1:]),
-                self.roots,
-                self.couplings,
-                self.later,
-                strict=True,
-            )
-        )
-        for own, root, coupling, later in blocks:
-            x[own] = root @ x[own]
-            x[later] -= coupling.T @ x[own]
-        for own, root, coupling, later in reversed(blocks):
-            x[own] = root.T @ (x[own] - coupling @ x[later])
-        return x * self.scale[:, None]
-
-    def marginals(self, *wanted: IntArray) -> list[FloatArray]:
-        """The inverse's blocks (group, n, n) for each index (group, n); -1 gives zeros."""
-        width = int(np.diff(self.edges).max(initial=1))
-        stored = np.zeros((len(self.scale) + 1, width))
-        members, front = np.zeros(0, int), np.zeros((0, 0))
+    def solve(self) -> FloatArray:
+        """The least-squares fit of the variables to each of the border's columns."""
+        border = len(self.reduced)
+        x = np.vstack([np.empty((self.size, border)), -np.eye(border + 1, border)])
         for k in range(len(self.roots) - 1, -1, -1):
             start, stop = self.edges[k : k + 2]
-            root, later, count = self.roots[k], self.later[k], stop - start
-            place, gain = np.searchsorted(members, later), root.T @ self.couplings[k]
-            rest = front[place[:, None], place]
-            members = np.concatenate([np.arange(start, stop), later])
-            front = np.empty((len(members), len(members)))
+            later = x[self.members[k][stop - start :]]
+            x[start:stop] = -self.roots[k].T @ (self.couplings[k] @ later)
+        return x[: self.size]
+
+    def marginals(self, *wanted: IntArray) -> list[FloatArray]:
+        """Covariances (group, n, n), given the border, for each index (group, n); -1 gives 0."""
+        stored = np.zeros((self.size + 1, int(np.diff(self.edges).max(initial=1))))
+        rest = np.zeros((0, 0))
+        for k in range(len(self.roots) - 1, -1, -1):
+            start, stop = self.edges[k : k + 2]
+            root, count, width = self.roots[k], stop - start, stop - start + len(rest)
+            gain, front = root.T @ self.couplings[k][:, : len(rest)], np.empty((width, width))
             front[count:, count:], front[:count, count:] = rest, -gain @ rest
             front[count:, :count] = front[:count, count:].T
             front[:count, :count] = root.T @ root - front[:count, count:] @ gain.T
             stored[start:stop, :count] = front[:count, :count]
-        column = np.arange(len(self.scale)) - np.repeat(self.edges[:-1], np.diff(self.edges))
-        column, scale = np.r_[column, 0], np.r_[self.scale, 0]
-        return [
-            stored[index[:, :, None], column[index][:, None]]
-            * scale[index][:, :, None]
-            * scale[index][:, None]
-            for index in wanted
-        ]
+            heirs = self.heirs[k][self.heirs[k] < width]
+            rest = front[heirs][:, heirs]
+        column = np.r_[np.arange(self.size) - np.repeat(self.edges[:-1], np.diff(self.edges)), 0]
+        return [stored[at[:, :, None], column[at][:, None]] * (at >= 0)[:, None] for at in wanted]
 
 
-def _inverse_root(block: FloatArray) -> FloatArray:
+def _inverse_root(block: FloatArray, diagonal: FloatArray) -> FloatArray:
     """The inverse of the lower Cholesky factor."""
-    for jitter in ROUNDING * 100.0 ** np.arange(9):
-        root, failed = dpotrf(block + jitter * np.eye(len(block)), lower=True)
+    for power in range(9):
+        root, failed = dpotrf(block + np.diag(ROUNDING * 100.0**power * diagonal), lower=True)
         if not failed:
-            return np.asarray(dtrtri(root, lower=True)[0])
+            return np.asarray(dtrtri(root, lower=True, overwrite_c=True)[0])
     return np.zeros_like(block)

@@ -5,10 +5,10 @@ states. States and points are eliminated in the order of time, which leaves a sm
 the shared unknowns: the same that joins the windows of a long campaign.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
@@ -39,14 +39,17 @@ from ..model import (
 )
 from ..observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, STATION_END, Observations
 from ..ragged import group_sum
-from ..rotations import turn_about_vertical
-from ..single_bounce import POINT, STATION
-from .cholesky import Sparse, SparseCholesky
+from ..rotations import dot, turn_about_vertical
+from .cholesky import FrontalCholesky
 from .motion import Motion
 
 CONVERGED = 1e-2  # fall of the chi-square for each snapshot under which a step is the last
 LONGEST_STEP = 0.3  # of the range, and rad: beyond it nothing is linear
 VAGUE = 30.0  # the same units: the prior that stands for knowing nothing
+
+Factors = tuple[FloatArray, IntArray]  # Jacobians (factor, row, n), and their variables (factor, n)
+# Groups (group, path) of all paths of a graph, and what whitens the errors that each group shares.
+Mixer = list[tuple[IntArray, FloatArray]]
 
 
 @dataclass(eq=False, kw_only=True)
@@ -114,7 +117,7 @@ class Graph:
         self.rates = motion is not None and motion.doppler
         self.used = used_measurements(self.paths, self.kind, rate=self.rates)
         self.whitener = whitener(floored(self.paths, model.noise.angle_floor), self.used)
-        self.mixer: Sparse | None = None  # whitens what the paths' errors share, if that is wanted
+        self.mixer: Mixer = []
         self.robust, self.size = True, BIAS + paths.slots
         free = np.r_[model.free(paths.slots), np.zeros(RATES, bool)]
         if motion is not None:
@@ -149,6 +152,7 @@ class Graph:
             self.point_index[own],
         )
         self.moving = (self.columns >= 0).any(0)
+        self.moving[self.size : -3] &= self.rates
         distance = np.linalg.norm(self.estimate.state[snapshot, :3] - self.paths.origin, axis=1)
         self.unit = np.full(self.count + 1, max(np.median(distance), 1) if len(distance) else 1.0)
         headings, rates = self.state_index[:, HEADING], self.state_index[:, -RATES:]
@@ -176,35 +180,36 @@ class Graph:
         self.log_determinant = 0.0
         if not self.count:
             return
+        border, factors = len(estimate.shared) * (moves or everything), None
         for _ in range(iterations):
-            jacobian, residual, by_shared = self._linearize(moves or everything)
-            transposed = jacobian.T.tocsr()
-            normal = transposed @ jacobian + sparse.diags_array((VAGUE * self.unit[:-1]) ** -2.0)
-            factors, pull = SparseCholesky(normal.tocsr(), self.groups), transposed @ residual
-            if by_shared is None:
-                step = factors.solve(pull[:, None])[:, 0]
-                gain = step @ pull
-            else:
-                coupling = (transposed @ by_shared).toarray()
-                solved = factors.solve(np.c_[pull, coupling])
-                step, self.sensitivity[:-1] = solved[:, 0], -solved[:, 1:]
-                reduced = (by_shared.T @ by_shared).toarray() - coupling.T @ solved[:, 1:]
-                vector = by_shared.T @ residual - coupling.T @ step + reduced @ estimate.shared
-                self.likelihood, gain = Likelihood((reduced + reduced.T) / 2, vector), step @ pull
-                if moves and others is not None:
-                    change = (self.likelihood + others).posterior(self.model.prior_std)[
-                        0
-                    ] - estimate.shared
-                    step, gain = (
-                        step + self.sensitivity[:-1] @ change,
-                        gain + change @ reduced @ change,
-                    )
-                    estimate.shared = estimate.shared + change
+            jacobians, columns = zip(*self._linearize(border), strict=True)
+            factors = factors or FrontalCholesky(columns, self.groups, self.count, border + 1)
+            factors.factorize(jacobians, (VAGUE * self.unit[:-1]) ** -2.0)
+            solved, change = factors.solve(), np.zeros(border)
+            if border:
+                reduced, vector = factors.reduced[:-1, :-1], factors.reduced[:-1, -1]
+                self.sensitivity[:-1] = -solved[:, :-1]
+                self.likelihood = Likelihood(reduced, vector + reduced @ estimate.shared)
+            if moves and others is not None:
+                change = (self.likelihood + others).posterior(self.model.prior_std)[0]
+                change -= estimate.shared
+                estimate.shared = estimate.shared + change
+            step = solved @ np.r_[-change, 1]
             self._move(step)
+            whole = np.r_[step, change, 0, 0]
+            fitted = [
+                dot(each, whole[at][:, None]) for each, at in zip(jacobians, columns, strict=True)
+            ]
+            gain = sum(np.vdot(each, each) for each in fitted)
             if gain < CONVERGED * snapshots:
                 break
-        left = (residual - jacobian @ step)[: self.used.size].reshape(self.used.shape)
-        self.residual = self.residual if moves else left / self.weight
+        assert factors is not None
+        if self.mixer:
+            for (rows, white), moved in zip(self.mixer, fitted, strict=False):
+                left = dot(white, self.residual[rows].reshape(len(rows), 1, -1)) - moved
+                self.residual[rows] = left.reshape(*rows.shape, MEASUREMENTS)
+        else:
+            self.residual -= fitted[0] / self.weight
         self.log_determinant = factors.log_determinant
         active = self.state_index[:, 0] >= 0
         estimate.covariance[active], estimate.point_covariance[self.landmarks] = factors.marginals(
@@ -221,18 +226,15 @@ class Graph:
             size = abs(step / self.unit)[index[:, :BIAS]].max(1, keepdims=True)
             values[rows] += step[index] / np.maximum(size / LONGEST_STEP, 1)
 
-    def _linearize(self, shared: bool) -> tuple[Sparse, FloatArray, Sparse | None]:
-        """The whitened Jacobian by the variables, the residuals, and the Jacobian by `shared`."""
+    def _linearize(self, border: int) -> list[Factors]:
+        """The whitened factors. The `border` of shared unknowns and the residual come last."""
         estimate, paths = self.estimate, self.paths.corrected(self.estimate.shared)
         state = estimate.state[paths.snapshot]
         local = linearize(paths, self.kind, state, estimate.point[estimate.landmark[self.rows]])
         slope = np.zeros((len(paths), MEASUREMENTS, self.columns.shape[1]))
-        slope[..., : self.size], slope[..., -3:] = (
-            local.by_state(paths.slot, self.size),
-            local.by_place[:, :, POINT],
-        )
-        rates = slope[:, RATE, self.size : -3]
-        rates[:, VELOCITY], rates[:, DRIFT] = -local.arrival, 1
+        slope[..., : self.size] = local.by_state(paths.slot, self.size)
+        slope[..., -3:], rates = local.by_point, slope[:, RATE, self.size : -3]
+        rates[:, VELOCITY], rates[:, DRIFT] = -local.direction[:, 1], 1
         self.residual = (self.whitener @ local.residual[..., None])[..., 0]
         self.weight = np.ones(self.residual.shape)
         if self.robust:
@@ -244,35 +246,31 @@ class Graph:
                     self.residual[:, RATE] ** 2 + misfit / GATES[freedom], 1 + 0 * freedom
                 )
             )
-        white = self.whitener * self.weight[..., None]
-        jacobian = sparse_rows(
-            white @ slope[..., self.moving], self.columns[:, self.moving], self.count
-        )
-        residual, by_shared = (self.residual * self.weight).ravel(), None
-        if shared:
-            slope, columns = self._by_shared(paths, local, state)
-            by_shared = sparse_rows(white @ slope, columns, len(estimate.shared))
-        if self.mixer is not None:
-            jacobian, residual = self.mixer @ jacobian, self.mixer @ residual
-            by_shared = None if by_shared is None else self.mixer @ by_shared
-        for part, own in self._other_factors():
-            jacobian, residual = sparse.vstack([jacobian, part], "csr"), np.r_[residual, own]
-        if by_shared is not None:
-            by_shared.resize(len(residual), by_shared.shape[1])
-        return jacobian, residual, by_shared
+        own = [(slope[..., self.moving], self.columns[:, self.moving])]
+        if border:
+            own.append(self._by_shared(paths, local, state))
+        own.append(self._residuals(local.residual, border))
+        slope, columns = (np.concatenate(each, axis=-1) for each in zip(*own, strict=True))
+        slope = self.whitener * self.weight[..., None] @ slope
+        factors = [_mixed(slope[rows], columns[rows], white) for rows, white in self.mixer]
+        factors = factors or [(slope, columns)]
+        for slope, columns, residual in self._other_factors():
+            left, last = self._residuals(residual, border)
+            factors.append((np.concatenate([slope, left], 2), np.c_[columns, last]))
+        return factors
 
-    def _other_factors(self) -> list[tuple[Sparse, FloatArray]]:
-        factors, state = [], self.estimate.state
+    def _residuals(self, residual: FloatArray, border: int) -> Factors:
+        return residual[..., None], np.full((len(residual), 1), self.count + border)
+
+    def _other_factors(self) -> Iterator[tuple[FloatArray, IntArray, FloatArray]]:
+        state = self.estimate.state
         if self.motion is not None:
-            slope, columns, residual = self.motion.linearize(state, self.state_index)
-            factors.append((sparse_rows(slope, columns, self.count), residual.ravel()))
+            yield self.motion.linearize(state, self.state_index)
         if self.prior is not None:
             at, size = self.prior.snapshot, self.size
             index = self.state_index[at, :size]
             white = whitener(self.prior.covariance[:, :size, :size], index >= 0)
-            gap = white @ (self.prior.state[:, :size] - state[at, :size])[..., None]
-            factors.append((sparse_rows(white, index, self.count), gap.ravel()))
-        return factors
+            yield white, index, dot(white, (self.prior.state[:, :size] - state[at, :size])[:, None])
 
     def covariance_given_map(self) -> FloatArray:
         """Of each state if the landmarks that several snapshots share were exact."""
@@ -285,9 +283,7 @@ class Graph:
         white = self.whitener * self.weight[..., None]
         slope = white @ local.by_state(paths.slot, size)
         lone = self.lone
-        basis = np.linalg.qr(white[lone] @ local.by_place[lone, :, POINT, : 3 - self.model.planar])[
-            0
-        ]
+        basis = np.linalg.qr(white[lone] @ local.by_point[lone, :, : 3 - self.model.planar])[0]
         slope[lone] -= basis @ (basis.mT @ slope[lone])
         at, std = np.unique(paths.snapshot), VAGUE * self.unit[-1] * self.model.free(size - BIAS)
         normal = group_sum(paths.snapshot, slope.mT @ slope) * np.outer(std, std)
@@ -295,24 +291,21 @@ class Graph:
         covariance[at, :size, :size] = np.linalg.inv(normal) * np.outer(std, std)
         return covariance
 
-    def _by_shared(
-        self, paths: Observations, local: Linearization, state: FloatArray
-    ) -> tuple[FloatArray, IntArray]:
+    def _by_shared(self, paths: Observations, local: Linearization, state: FloatArray) -> Factors:
         """Each path's Jacobian by its station's unknowns and the mounting, and their places."""
         slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + 3))
-        slope[..., SHIFT], slope[:, LENGTH, OFFSET] = local.by_place[:, :, STATION], 1
+        slope[..., SHIFT], slope[:, LENGTH, OFFSET] = -local.by_mobile - local.by_point, 1
         slope[..., HEIGHT] *= not self.model.planar
-        slope[:, STATION_END, TURN] = local.by_turn[:, STATION_END]
+        slope[:, STATION_END, TURN] = local.by_turn(0)
         rotation = turn_about_vertical(state[:, HEADING]) @ paths.mobile_rotation
-        slope[:, MOBILE_END, PER_STATION:] = local.by_turn[:, MOBILE_END] @ rotation
+        slope[:, MOBILE_END, PER_STATION:] = local.by_turn(1) @ rotation
         columns = PER_STATION * paths.link[:, None] + np.arange(PER_STATION + 3)
         columns[:, PER_STATION:] = len(self.estimate.shared) - 3 + np.arange(3)
-        return slope, columns
+        return slope, self.count + columns
 
 
-def sparse_rows(slope: FloatArray, columns: IntArray, count: int) -> Sparse:
-    """The matrix of blocks (factor, row, n) in `columns` (factor, n); -1 leaves one out."""
-    kept = (columns >= 0)[:, None] & (slope != 0)
-    indices = np.broadcast_to(columns[:, None], slope.shape)[kept]
-    starts = np.r_[0, np.cumsum(kept.sum(2))]
-    return sparse.csr_array((slope[kept], indices, starts), shape=(len(starts) - 1, count))
+def _mixed(slope: FloatArray, columns: IntArray, white: FloatArray) -> Factors:
+    """One factor for each group of paths (group, path, 6, n), whitened together."""
+    groups, size = slope.shape[:2]
+    parts = white.reshape(groups, -1, size, MEASUREMENTS).swapaxes(1, 2) @ slope
+    return parts.swapaxes(1, 2).reshape(groups, white.shape[1], -1), columns.reshape(groups, -1)

@@ -24,7 +24,6 @@ from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH, MOBILE_END, STATION_END, Observations
 from ..ragged import best_in_group, expand, group_sum, ranks
 from ..rotations import dot, turn_about_vertical, unit
-from ..single_bounce import POINT
 from .graph import Estimate
 
 FEWEST_SIGHTINGS = 4  # of a landmark: one places it, one tells its side, two test it
@@ -73,7 +72,7 @@ def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) 
             covariance = floored(own, model.noise.angle_floor)
             covariance += by_state @ estimate.covariance[own.snapshot, :size, :size] @ by_state.mT
             white = whitener(covariance, used)
-        both = white @ np.concatenate([local.by_place[:, :, POINT], local.residual[..., None]], 2)
+        both = white @ np.concatenate([local.by_point, local.residual[..., None]], 2)
         both[..., HEIGHT] *= not model.planar
         misfit, freedom = (both[..., 3] ** 2).sum(1), used.sum(1)
         normal = group_sum(
@@ -146,7 +145,7 @@ def _candidates(
         own.known[:, end].all(1) | own.known[:, end.start] & model.planar
         for end in (STATION_END, MOBILE_END)
     )
-    folded, blind = abs(own.mirror).sum(2) > 0, station & ~own.known[:, MOBILE_END].any(1)
+    folded, blind = own.folded, station & ~own.known[:, MOBILE_END].any(1)
     tried = np.c_[
         mostly, mostly, mobile_sees, mobile_sees & folded[:, 1], blind, blind & folded[:, 0]
     ]

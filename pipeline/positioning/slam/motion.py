@@ -174,5 +174,5 @@ class Motion:
         return (
             (slope * weight[..., None]).reshape(-1, 2, 4),
             index.reshape(-1, 4),
-            residual * weight,
+            (residual * weight).reshape(-1, 2),
         )

@@ -20,7 +20,6 @@ from ..model import BIAS, HEADING, POSITION, Model
 from ..observations import LENGTH, Observations
 from ..ragged import best_in_group, expand, group_sum, nearest_marked
 from ..rotations import dot
-from ..single_bounce import POINT
 from .graph import LONGEST_STEP, Estimate
 
 HORIZON = 24  # snapshots from a placed one: a landmark is not trusted further before it is refitted
@@ -76,7 +75,7 @@ def resect(
                 local.residual[lead, LENGTH] * used[lead, LENGTH]
             )
             continue
-        by_point = local.by_place[:, :, POINT]
+        by_point = local.by_point
         variance = noise + dot(by_point @ estimate.point_covariance[landmark], by_point)
         variance[:, :4] += tolerance**2 + ANGLE_TOLERANCE**2
         variance[:, LENGTH] += (tolerance * span) ** 2 + LENGTH_TOLERANCE**2

@@ -9,8 +9,8 @@ from ..model import BIAS, DRIFT, HEADING, POSITION, RATES, VELOCITY
 from ..observations import RATE
 from ..ragged import nearest_marked
 from ..results import Smoothed
-from .cholesky import SparseCholesky
-from .graph import Graph, sparse_rows
+from .cholesky import FrontalCholesky
+from .graph import Graph
 from .growth import ITERATIONS, Growth
 from .landmarks import mappable
 from .motion import Motion, RandomWalk, drive_density, intervals
@@ -145,11 +145,9 @@ def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray)
             np.arange(6 * count).reshape(count, 2, 3).swapaxes(0, 1)
         )
         slope, columns, _ = motion.linearize(np.zeros(index.shape), index)
-        jacobian = sparse_rows(slope, columns, 6 * count)
-        blocks = np.zeros((count, 6, 3))
-        blocks[:, :3] = information
-        normal = jacobian.T @ jacobian + sparse_rows(blocks, index[:, POSITION], 6 * count)
-        factors = SparseCholesky(normal.tocsr(), index[:, 0])
+        strength, axes = np.linalg.eigh(information)
+        factors = FrontalCholesky([columns, index[:, POSITION]], index[:, 0], 6 * count, 0)
+        factors.factorize([slope, abs(strength[..., None]) ** 0.5 * axes.mT], np.zeros(6 * count))
         result.covariance[span], result.velocity_covariance[span] = factors.marginals(
             index[:, POSITION], index[:, VELOCITY]
         )
