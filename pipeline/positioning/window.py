@@ -13,15 +13,15 @@ from .association.joint_hypotheses import MOST_DOUBT
 from .association.priors import DIRECT
 from .measurement_model import GATES, LINE_OF_SIGHT, NONE
 from .model import POSITION, Likelihood, Model
-from .observations import RATE, Observations, observe
+from .observations import RATE, observe
 from .reporter import Reporter
 from .results import KINDS
 from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
-from .slam.landmarks import FEWEST_SIGHTINGS, STILL_SHARE, mappable
-from .slam.reach import slips
-from .slam.trajectory import jumps, solve_trajectory
+from .slam.landmarks import tracked
+from .slam.reach import jumps, odometry_drift
+from .slam.trajectory import solve_trajectory
 from .snapshot_fix import fit_snapshots
 from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
 from .stretches import Stretch, as_downlink
@@ -121,7 +121,9 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         return Solution(
             snapshots=snapshots, paths=by_path, landmarks=no_landmarks(), findings=(findings,)
         )
-    growth = Growth(paths, count, job.model, job.others, job.prior)
+    growth = Growth(
+        paths, stretch.time + (0 if job.model.drive else np.nan), job.model, job.others, job.prior
+    )
     graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
     shared = (likelihood + job.others).posterior(model.prior_std)[1]
@@ -137,9 +139,7 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     snapshots.placed[:], snapshots.state[:, :size] = growth.placed, estimate.state[:, :size]
     snapshots.state_covariance[:, :size, :size] = estimate.covariance[:, :size, :size]
     lasting, stations = persistence(stretch, graph), report.stations
-    leaps = jumps(
-        stretch.time + (0 if model.drive else np.nan), snapshots.position, snapshots.covariance
-    )
+    leaps = jumps(growth.time, snapshots.position, snapshots.covariance)
     if len(leaps) or not model.drive:
         _withhold_images(growth, fit.estimate, snapshots)
     findings = Findings(
@@ -148,7 +148,7 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         angle_floor=model.noise.angle_floor,
         misfit=misfit,
         deviance=deviance,
-        tracked=_tracked(paths, estimate, growth.placed),
+        tracked=tracked(paths, estimate, growth.placed),
         jumps=np.linalg.norm(leaps[:, 1] - leaps[:, 0], axis=1),
         radial_jump=bool(
             (dot(*np.moveaxis(unit(leaps[:, None] - stations[:, None]), 2, 0)) > RADIAL).any()
@@ -157,15 +157,10 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     snapshots.smooth[:], snapshots.smooth_covariance[:] = snapshots.position, snapshots.covariance
     landmarks = no_landmarks()
     if model.drive:
-        wanted, mapped = findings.tracked
-        coast = (
-            not (len(leaps) or model.heading_free or model.clock_free)
-            and mapped > STILL_SHARE * wanted
-        )
-        if joined := solve_trajectory(growth, stretch.time, graph, coast=coast):
+        if joined := solve_trajectory(growth, graph):
             graph = joined
             report.trajectory(graph, fit, lasting, snapshots)
-            slip = slips(stretch.time, snapshots.smooth, np.isfinite(snapshots.position[:, 0]))
+            slip = odometry_drift(snapshots.smooth, np.isfinite(snapshots.position[:, 0]))
             snapshots.smooth_covariance[:] += slip[:, None, None] ** 2 * np.diag(
                 model.free(1)[POSITION]
             )
@@ -223,17 +218,3 @@ def _withhold_images(growth: Growth, estimate: Estimate, into: BySnapshot) -> No
         behind & (abs(dot(normal[:, 0], normal[:, 1])) > RADIAL) & (not growth.model.heading_free)
     ]
     into.position[at], into.covariance[at], into.ambiguous[at] = np.nan, np.nan, True
-
-
-def _tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple[int, int]:
-    """Sightings of long tracks that a still scene would give landmarks, and those that have one."""
-    wanted = (
-        mappable(paths)
-        & placed[paths.snapshot]
-        & (estimate.kind != LINE_OF_SIGHT)
-        & paths.known[:, 2]
-    )
-    track = np.unique(paths.track[wanted], return_inverse=True)[1]
-    rows = np.flatnonzero(wanted)[np.bincount(track)[track] >= 3 * FEWEST_SIGHTINGS]
-    label = estimate.landmark[rows]
-    return len(rows), int(((np.bincount(label)[label] > 1) & (estimate.kind[rows] != NONE)).sum())

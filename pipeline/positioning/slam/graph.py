@@ -110,6 +110,8 @@ class Graph:
         prior: StatePrior | None = None,
     ) -> None:
         self.model, self.estimate, self.motion, self.prior = model, estimate, motion, prior
+        if motion is not None:
+            active = np.isin(np.arange(len(active)), np.r_[motion.span])
         self.rows = rows = np.flatnonzero((estimate.kind != NONE) & active[paths.snapshot])
         self.paths, self.kind = paths.take(rows), estimate.kind[rows]
         label = np.where(self.kind == LINE_OF_SIGHT, len(paths), estimate.landmark[rows])

@@ -12,15 +12,17 @@ from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
 from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
 from ..association.priors import ANGLE_TOLERANCE, DIRECT, SINGLE, path_hypotheses
-from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER, linearize
+from ..measurement_model import ANCHOR, LINE_OF_SIGHT, NONE, SCATTERER, linearize
 from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
 from ..observations import LENGTH, MOBILE_END, Observations
 from ..ragged import ranks
 from ..rotations import turn_about_vertical
 from ..single_bounce import nearest_share
 from .graph import Estimate, Graph, StatePrior
-from .landmarks import FEWEST_SIGHTINGS, map_tracks, mappable
-from .reach import Reach
+from .landmarks import FEWEST_SIGHTINGS, STILL_SHARE, is_mapped, map_tracks, mappable, tracked
+from .motion import Motion, fit_motion, timed_span
+from .odometry import Followed, Odometer, gaps
+from .reach import Reach, jumps
 from .resection import resect
 
 ITERATIONS = 8  # of Gauss-Newton in a round, at most
@@ -45,12 +47,15 @@ class Growth:
     def __init__(
         self,
         paths: Observations,
-        count: int,
+        time: FloatArray,
         model: Model,
         others: Likelihood,
         prior: StatePrior | None,
     ) -> None:
-        self.declared, self.count, self.model, self.others = paths, count, model, others
+        self.declared, self.time, self.model, self.others = paths, time, model, others
+        self.count = count = len(time)
+        self.motion: Motion | None = None
+        self.piece, self.tried = paths.track.copy(), np.zeros((2, count), bool)
         self.prior: StatePrior | None = None
         self.size = BIAS + paths.slots
         self.estimate = Estimate(
@@ -69,19 +74,22 @@ class Growth:
         fresh = self._seed()
         if prior is not None:
             fresh = np.union1d(fresh, self._adopt(prior, np.isin(prior.snapshot, fresh)))
+        followed = False
         for turn in range(MOST_ROUNDS):
             if not len(fresh):
                 break
             self.placed[fresh] = True
             if turn or prior is None:
-                self.solve()
+                self.solve(gated=followed)
             while self._anneal():
                 self._prepare()
                 fresh = np.flatnonzero(self.placed)
                 self.explain(fresh, mapped=False)
                 self.solve()
             self.explain(fresh, mapped=True)
-            fresh = self.resect()
+            fresh = self._follow()
+            followed = bool(len(fresh))
+            fresh = fresh if followed else self.resect()
             fresh = fresh if len(fresh) else self._seed()
         if self._by_chance():
             self.give_up(self.placed.copy())
@@ -110,10 +118,13 @@ class Growth:
         vague = np.median(paths.blur[sights, 0]) > VAGUE_BEARING
         return bool(vague and 2 * self.placed[heard].sum() < heard.sum())
 
-    def solve(self, *, everything: bool = False) -> Graph:
+    def solve(self, *, everything: bool = False, gated: bool = False) -> Graph:
         """Optimize the placed snapshots, and give up those that their paths do not determine."""
         estimate, paths = self.estimate, self.declared
-        graph = Graph(paths, self.model, estimate, self.placed, prior=self.prior)
+        span = timed_span(self.time, self.placed)
+        motion = self.motion.within(span) if self.motion and span else None
+        graph = Graph(paths, self.model, estimate, self.placed, motion=motion, prior=self.prior)
+        graph.robust = not gated
         graph.optimize(ITERATIONS, self.others, everything=everything)
         self.paths = paths.corrected(estimate.shared)
         reach = np.zeros(self.count)
@@ -132,6 +143,53 @@ class Growth:
         self.placed[fresh] = True
         self.attempts[fresh] += 1
         return fresh
+
+    def _follow(self) -> IntArray:
+        """Carry a drive through a still scene into its gaps, and return the snapshots reached."""
+        estimate, paths, placed = self.estimate, self.paths, self.placed.copy()
+        timed, span = np.isfinite(self.time), timed_span(self.time, np.ones(self.count, bool))
+        heard = np.isin(np.arange(self.count), paths.snapshot[paths.known[:, MOBILE_END.start]])
+        if self.model.heading_free or not (heard & timed & ~placed).any() or span is None:
+            return np.zeros(0, int)
+        wanted, mapped = tracked(paths, estimate, placed)
+        position = np.where(placed[:, None], estimate.state[:, POSITION], np.nan)
+        leaps = jumps(self.time, position, estimate.covariance[:, POSITION, POSITION])
+        if mapped < STILL_SHARE * wanted or len(leaps) or not timed_span(self.time, placed):
+            return np.zeros(0, int)
+        self.motion = self.motion or fit_motion(
+            self.time, span, estimate.state, estimate.covariance, placed, self.model
+        )
+        odometer = Odometer(paths, self.model, self.motion)
+        for order in gaps(placed[span]):
+            edge = int(order[0] < order[-1]), order[~placed[order]][0]
+            if self.placed[order].all() or self.tried[edge]:
+                continue
+            self.tried[edge] = True
+            order = order[: np.flatnonzero(~self.placed[order])[-1] + 2]
+            if found := odometer.follow(order, estimate, self.placed):
+                self._enter(found)
+        return np.flatnonzero(self.placed & ~placed)
+
+    def _enter(self, found: Followed) -> None:
+        """Give each piece of a track the landmark that it has where it is placed, or a new one."""
+        estimate, paths = self.estimate, self.paths
+        estimate.state[found.snapshot] = found.state
+        new, mapped = np.isin(paths.snapshot, found.snapshot), is_mapped(estimate)
+        self.piece[new] = self.piece.max() + 1 + np.arange(new.sum())
+        for piece, anchor in zip(found.pieces, found.anchors, strict=True):
+            rows = np.array(piece)
+            own, old = rows[new[rows]], rows[mapped[rows]]
+            if len(own) and len(old):
+                source = old[abs(paths.snapshot[old] - paths.snapshot[own[0]]).argmin()]
+                for values in (estimate.kind, estimate.landmark, self.piece):
+                    values[own] = values[source]
+            elif len(own) and len(rows) >= FEWEST_SIGHTINGS:
+                rows = rows[new[rows] | self.placed[paths.snapshot[rows]]]
+                self.piece[rows] = self.piece[own[0]]
+                if np.isfinite(anchor[0]):
+                    estimate.kind[rows], estimate.landmark[rows] = ANCHOR, own[0]
+                    estimate.point[own[0]] = anchor
+        self.placed[found.snapshot] = True
 
     def readings(self) -> tuple[IntArray, FloatArray]:
         """Each path as a line of sight, a scatterer of its own or neither, and its bounce point."""
@@ -287,7 +345,8 @@ class Growth:
         self._reset(touched)
         if mapped:
             wanted = (estimate.kind == SCATTERER) | (estimate.kind == NONE) & mappable(paths)
-            map_tracks(paths, self.model, estimate, np.flatnonzero(touched & wanted))
+            rows = np.flatnonzero(touched & wanted)
+            map_tracks(paths, self.model, estimate, rows, self.piece[rows])
 
     def _anneal(self) -> bool:
         """Lower each link's floor on the angles to what its paths now leave; say if any fell."""

@@ -12,6 +12,7 @@ from ..association.priors import BLURRED
 from ..measurement_model import (
     ANCHOR,
     GATES,
+    LINE_OF_SIGHT,
     MIRROR,
     SCATTERER,
     floored,
@@ -31,6 +32,8 @@ MOST_LANDMARKS = 8  # of a link at one snapshot, besides single bounces; the sha
 # A kind that predicts less must explain this many times the sightings to be preferred.
 PREFERENCE = {MIRROR: 1.0, SCATTERER: 1.25, ANCHOR: 1.3}
 STILL_SHARE = 0.5  # of the long tracks' sightings that fixed landmarks explain in a still scene
+CHANGE = 25.0  # chi-square of a step in a landmark: chance gives one in 1000 tracks of 100
+MOST_CUTS = 3  # times that a track is halved at such steps
 DRIFTING = 2.0  # mean chi-square for each degree of freedom above which a landmark is not still
 
 
@@ -42,25 +45,59 @@ def mappable(paths: Observations) -> BoolArray:
     return usable & (ranks(paths.sounding, np.where(usable, blur, np.inf)) < MOST_LANDMARKS)
 
 
-def map_tracks(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) -> None:
-    """Give landmarks to as many of the `rows` as they explain.
+def is_mapped(estimate: Estimate) -> BoolArray:
+    """The lines of sight, and the paths whose landmark has other sightings."""
+    pointed = estimate.kind > LINE_OF_SIGHT
+    sightings = np.bincount(estimate.landmark[pointed], minlength=len(pointed))
+    return (estimate.kind == LINE_OF_SIGHT) | pointed & (sightings[estimate.landmark] > 1)
+
+
+def tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple[int, int]:
+    """Sightings of long tracks that a still scene would give landmarks, and those that have one."""
+    wanted = (
+        mappable(paths)
+        & placed[paths.snapshot]
+        & (estimate.kind != LINE_OF_SIGHT)
+        & paths.known[:, 2]
+    )
+    track = np.unique(paths.track[wanted], return_inverse=True)[1]
+    rows = np.flatnonzero(wanted)[np.bincount(track)[track] >= 3 * FEWEST_SIGHTINGS]
+    return len(rows), int(is_mapped(estimate)[rows].sum())
+
+
+def map_tracks(
+    paths: Observations, model: Model, estimate: Estimate, rows: IntArray, piece: IntArray
+) -> None:
+    """Give landmarks to as many of the `rows` as they explain, one for each `piece` of a track.
 
     The single bounces among them come as scatterers of their own, and stay so if none fits.
     """
-    rows = rows[np.argsort(paths.track[rows], kind="stable")]
-    for _ in range(2):
-        track = np.unique(paths.track[rows], return_inverse=True)[1]
-        rows = rows[np.bincount(track)[track] >= FEWEST_SIGHTINGS]
-        if len(rows):
-            rows = np.setdiff1d(rows, _fit(paths, model, estimate, rows), assume_unique=True)
+    for depth in range(MOST_CUTS, -1, -1):
+        piece = np.unique(piece, return_inverse=True)[1]
+        order = np.lexsort((rows, piece))
+        order = order[np.bincount(piece)[piece[order]] >= FEWEST_SIGHTINGS]
+        if not len(order):
+            break
+        rows, piece = rows[order], piece[order]
+        start = np.r_[np.flatnonzero(np.diff(piece, prepend=-1)), len(rows)]
+        side = _fit(paths, model, estimate, rows, start, cut=depth > 0)
+        rows, piece = rows[side >= 0], (2 * piece + side)[side >= 0]
 
 
-def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) -> IntArray:
-    """Fit each track of the rows, and return those that are explained."""
-    start = np.r_[np.flatnonzero(np.diff(paths.track[rows], prepend=-1)), len(rows)]
+def _fit(
+    paths: Observations,
+    model: Model,
+    estimate: Estimate,
+    rows: IntArray,
+    start: IntArray,
+    *,
+    cut: bool,
+) -> IntArray:
+    """Map the pieces that begin at `start`, or `cut` them: each row's side of that, or -1."""
+    side = np.full(len(rows), -1)
     track, kind, point = _candidates(paths, model, estimate, rows, start)
     if not len(track):
-        return rows[:0]
+        return side
     owner, place = expand(start, track)
     row = rows[place]
     own, size = paths.take(row), BIAS + paths.slots
@@ -94,6 +131,9 @@ def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) 
     preference = np.array([PREFERENCE[each] for each in kind.tolist()])
     merit = (count - 0.1 * total / room) / preference * still
     chosen = best_in_group(track, merit) & still
+    if cut and (ours := np.flatnonzero(chosen[owner])).size:
+        side[place[ours]] = _change_points(owner[ours], both[ours], freedom[ours])
+        chosen &= side[start[track]] < 0
     explained = fits & chosen[owner]
     label = np.full(len(track), len(paths))
     np.minimum.at(label, owner[explained], row[explained])
@@ -105,7 +145,42 @@ def _fit(paths: Observations, model: Model, estimate: Estimate, rows: IntArray) 
         point[chosen],
         spread[chosen],
     )
-    return row[explained]
+    side[place[chosen[owner] & ~fits]] = 0
+    return side
+
+
+def _change_points(owner: IntArray, both: FloatArray, freedom: IntArray) -> IntArray:
+    """Whether each sighting lies before (0) or after (1) a step of its landmark; -1 if none.
+
+    It is the score test of a second landmark from each sighting on, with clipped residuals.
+    `both` holds the whitened Jacobians by the landmark and the residuals, (sighting, 6, 4).
+    """
+    misfit = (both[..., 3] ** 2).sum(1)
+    both[..., 3] *= np.sqrt(robust_weight(misfit, freedom))[:, None]
+    own = (both.mT @ both)[:, :3]
+    first, run = np.unique(owner, return_index=True, return_inverse=True)[1:]
+    # In units of the whole piece's information, the running sums lose no digits.
+    whole = group_sum(owner, own)
+    ridge = 1e-9 * np.einsum("cii->c", whole[..., :3]) + 1e-9
+    white = whitener(
+        whole[..., :3] + ridge[:, None, None] * np.eye(3), np.ones((len(first), 3), bool)
+    )[run]
+    own = white @ own
+    own[..., :3] = own[..., :3] @ white.mT
+    before = np.cumsum(own, axis=0) - own
+    before -= before[first][run]
+    share, total = before[..., :3], group_sum(owner, own)[run, :, 3:]
+    pull = before[..., 3:] - share @ total
+    score = (pull * np.linalg.solve(share - share @ share + 1e-6 * np.eye(3), pull)).sum((1, 2))
+    step = np.flatnonzero(best_in_group(owner, score))[run]
+    # A landmark that moves leaves smooth residuals, which a parabola in time explains better.
+    time = (np.arange(len(owner)) - first[run]) / np.bincount(run)[run] - 0.5
+    moments = group_sum(owner, own[:, None] * np.vander(time, 5, True)[..., None, None])
+    normal = moments[:, np.add.outer(range(3), range(3)), :, :3].swapaxes(2, 3).reshape(-1, 9, 9)
+    pull = moments[:, :3, :, 3].reshape(-1, 9, 1)
+    smooth = (pull * np.linalg.solve(normal + 1e-6 * np.eye(9), pull)).sum((1, 2))
+    least = np.maximum(smooth[run] - (total**2).sum((1, 2)), CHANGE)
+    return np.where(score[step] > least, np.arange(len(owner)) >= step, -1)
 
 
 def _candidates(

@@ -1,14 +1,15 @@
 """Motion and clock as integrated random walks, whose process noise densities come from the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
-from ..measurement_model import robust_weight
-from ..model import BIAS, DRIFT, HEIGHT
+from ..measurement_model import robust_weight, whitener
+from ..model import BIAS, DRIFT, HEADING, HEIGHT, POSITION, VELOCITY, Model
+from ..ragged import nearest_marked
 
 # The variance that process noise adds in a step, over that of a measurement: from a standstill to
 # no smoothing at all.
@@ -19,6 +20,7 @@ MANOEUVRE = 10.0  # a squared acceleration this many times the median raises the
 OUTAGE = 100.0  # a position with this many times the median variance tells nothing of the motion
 LEAST_SWERVE = 0.005  # rad per root metre: noise may hide a gentle bend
 BLIND_CURVATURE = 0.01  # 1/m: how a straight drive may bend during an outage
+EXACT = 1e-9  # m: the least deviation of a position, which keeps its information finite
 VALUES, RATES = np.array([0, 1, HEIGHT, BIAS]), np.array([-4, -3, -2, DRIFT])  # places in a state
 
 
@@ -133,6 +135,10 @@ def _outage_density(velocity: FloatArray, interval: FloatArray, seen: BoolArray)
             change = change[1:][both].mean(0)
             long = 2 * length >= lag
             density[long] = np.maximum(density[long], [change[:2].sum()] * 2 + [change[2]])
+    # The change of velocity across an outage may have come at any time in it.
+    first, last = np.searchsorted(run, run) + (run > 0), np.searchsorted(run, run, "right")
+    across = ((velocity[last] - velocity[first]) ** 2).sum(1) / (time[last] - time[first] + 1e-300)
+    density[:, :2] = np.maximum(density[:, :2], (across * ~seen)[:, None])
     swerve = (BLIND_CURVATURE * np.median(speed) ** 2) ** 2 * length * interval
     return density + swerve[:, None] * [1, 1, BLIND_CURVATURE]
 
@@ -151,18 +157,30 @@ class Motion:
     first: int
     interval: FloatArray
     density: FloatArray
-    doppler: bool
+    doppler: bool = False
 
     @property
     def step(self) -> float:
         """The usual interval."""
         return float(np.median(self.interval))
 
+    @property
+    def span(self) -> slice:
+        """The snapshots that it joins."""
+        return slice(self.first, self.first + len(self.interval) + 1)
+
+    def within(self, span: slice) -> "Motion":
+        """The same between fewer snapshots."""
+        steps = slice(span.start - self.first, span.stop - self.first - 1)
+        return replace(
+            self, first=span.start, interval=self.interval[steps], density=self.density[steps]
+        )
+
     def linearize(
         self, state: FloatArray, index: IntArray
     ) -> tuple[FloatArray, IntArray, FloatArray]:
         """Whitened Jacobians (factor, 2, 4), their variables by `index`, and the residuals."""
-        own, axes = slice(self.first, self.first + len(self.interval) + 1), self.density.shape[1]
+        own, axes = self.span, self.density.shape[1]
         places = np.c_[VALUES, RATES][:axes]
         state, index = (
             np.concatenate([each[:-1], each[1:]], 2)
@@ -176,3 +194,53 @@ class Motion:
             index.reshape(-1, 4),
             (residual * weight).reshape(-1, 2),
         )
+
+
+def fit_motion(
+    time: FloatArray,
+    span: slice,
+    state: FloatArray,
+    covariance: FloatArray,
+    seen: BoolArray,
+    model: Model,
+) -> Motion:
+    """The motion that the `seen` states show. It enters all rates, and the states between."""
+    interval, state, covariance, seen = (
+        intervals(time[span]),
+        state[span],
+        covariance[span],
+        seen[span],
+    )
+    own = information_of(covariance[:, POSITION, POSITION], seen)
+    walk = RandomWalk(interval, state[:, POSITION], own)
+    density, climbs = drive_density(walk), model.free(1)[POSITION]
+    position, velocity, _ = walk.smooth(density)
+    nearest = state[nearest_marked(0 * seen, seen, np.arange(len(seen)))]
+    state[~seen, HEADING : -len(RATES)] = nearest[~seen, HEADING : -len(RATES)]
+    state[~seen, POSITION] = np.where(climbs, position, nearest[:, POSITION])[~seen]
+    state[:, VELOCITY] = velocity * climbs
+    if model.clock == "drift":
+        bias = slice(BIAS, BIAS + 1)
+        walk = RandomWalk(interval, state[:, bias], information_of(covariance[:, bias, bias], seen))
+        density = np.c_[density, np.full(len(interval), walk.fit(np.ones(1), walk.grid))]
+        value, rate, _ = walk.smooth(density[:, -1:])
+        state[~seen, BIAS], state[:, DRIFT] = value[~seen, 0], rate[:, 0]
+    return Motion(first=span.start, interval=interval, density=density)
+
+
+def timed_span(time: FloatArray, placed: BoolArray) -> slice | None:
+    """From the first marked snapshot to the last, if time passes between them."""
+    at = np.flatnonzero(placed & np.isfinite(time))
+    return slice(int(at[0]), int(at[-1]) + 1) if len(at) and time[at[-1]] > time[at[0]] else None
+
+
+def information_of(covariance: FloatArray, seen: BoolArray) -> FloatArray:
+    """The inverses where `seen`; a coordinate that is held counts as well known as the others."""
+    information, own = np.zeros(covariance.shape), covariance[seen].copy()
+    variance = np.einsum("sii->si", own)
+    variance += EXACT**2 + (variance < 1e-6 * variance.max(1, keepdims=True)) * 1e-6 * variance.max(
+        1, keepdims=True
+    )
+    white = whitener(own, np.ones(variance.shape, bool))
+    information[seen] = white.mT @ white
+    return information

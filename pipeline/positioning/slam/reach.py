@@ -10,7 +10,7 @@ from .graph import Estimate
 from .motion import intervals
 
 FASTER = 1.5  # how much the mobile may speed up unseen
-AROUND = 7  # steps to each side whose median is the usual one
+ODOMETRY_ERROR = 0.01  # of the distance: facades bend by half a degree, and turn their paths twice
 JUMP = 3.0  # usual steps, and deviations, by which a step must exceed that to be no motion
 
 
@@ -59,20 +59,28 @@ class Reach:
         return distance > FASTER * self.step * abs(stop - start) + slack
 
 
-def slips(time: FloatArray, position: FloatArray, fixed: BoolArray) -> FloatArray:
-    """How far the smoothed track has lurched since the nearest snapshot with a fix, in m.
+def odometry_drift(position: FloatArray, fixed: BoolArray) -> FloatArray:
+    """The deviation in m that a track has gathered since the nearest snapshot with a fix.
 
-    A step that differs from its neighbours by more than a whole usual step is no motion: there the
-    map has slipped, and all beyond shares that.
+    The graph takes anchors for fixed. But where a path passes to a nearly coplanar wall, or merges
+    with its neighbour, its anchor moves by less than any test can see.
     """
-    slip, at = np.zeros(len(time)), np.flatnonzero(np.isfinite(position[:, 0] + time))
-    if len(at) <= 2 * AROUND + 1 or not fixed[at].any() or not np.ptp(time[at]):
-        return slip
-    interval, step = intervals(time[at])[:, None], np.diff(position[at], axis=0)
-    padded = np.pad(step / interval, ((AROUND, AROUND), (0, 0)), "reflect")
-    usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * AROUND + 1, 0), axis=2)
-    lurch = np.linalg.norm(step - usual * interval, axis=1)
-    limit = np.quantile(np.linalg.norm(usual, axis=1), 0.75) * interval[:, 0]
-    total, index = np.r_[0, np.cumsum(lurch * (lurch > limit))], np.arange(len(at))
-    slip[at] = abs(total - total[nearest_marked(0 * index, fixed[at], index)])
-    return slip
+    step = np.nan_to_num(np.linalg.norm(np.diff(position, axis=0, prepend=np.nan), axis=1))
+    travelled = np.cumsum(step)
+    nearest = nearest_marked(0 * fixed, fixed, travelled)
+    return ODOMETRY_ERROR * abs(travelled - travelled[nearest] * (nearest >= 0))
+
+
+def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> FloatArray:
+    """The pairs (jump, 2, 3) of consecutive positions that no continuous motion joins."""
+    known = np.isfinite(position[:, 0] + time)
+    if known.sum() < 3:
+        return np.zeros((0, 2, 3))
+    pairs = np.stack([position[known][:-1], position[known][1:]], axis=1)
+    step, timed = np.linalg.norm(pairs[:, 1] - pairs[:, 0], axis=1), np.isfinite(time)
+    interval = np.diff(np.r_[0, np.cumsum(intervals(time[timed]))][known[timed]])
+    variance = np.nan_to_num(np.einsum("sii->s", covariance[known]))
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(step / interval, 2, "reflect"), 5)
+    speed = np.maximum(np.quantile(step / interval, 0.75), np.median(nearby, axis=1))
+    leeway = speed * np.median(interval) + np.sqrt(variance[1:] + variance[:-1])
+    return pairs[step > FASTER * speed * interval + JUMP * leeway]

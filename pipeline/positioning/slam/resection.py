@@ -9,8 +9,6 @@ from ..association.priors import ANGLE_TOLERANCE, LENGTH_TOLERANCE
 from ..association.trials import OBSERVABLE
 from ..measurement_model import (
     GATES,
-    LINE_OF_SIGHT,
-    NONE,
     floored,
     linearize,
     robust_weight,
@@ -21,6 +19,7 @@ from ..observations import LENGTH, Observations
 from ..ragged import best_in_group, expand, group_sum, nearest_marked
 from ..rotations import dot
 from .graph import LONGEST_STEP, Estimate
+from .landmarks import is_mapped
 
 HORIZON = 24  # snapshots from a placed one: a landmark is not trusted further before it is refitted
 # rad: the tolerance of each iteration (graduated non-convexity)
@@ -31,11 +30,7 @@ def inherit(
     paths: Observations, estimate: Estimate, placed: BoolArray
 ) -> tuple[IntArray, IntArray]:
     """Paths of snapshots that are not placed, and the nearest mapped path of each one's track."""
-    sightings = np.bincount(estimate.landmark[estimate.kind > LINE_OF_SIGHT], minlength=len(paths))
-    mapped = (estimate.kind == LINE_OF_SIGHT) | (estimate.kind != NONE) & (
-        sightings[estimate.landmark] > 1
-    )
-    order = np.argsort(paths.track, kind="stable")
+    mapped, order = is_mapped(estimate), np.argsort(paths.track, kind="stable")
     snapshot = paths.snapshot[order]
     nearest = nearest_marked(paths.track[order], mapped[order] & placed[snapshot], snapshot)
     heirs = ~placed[snapshot] & (nearest >= 0) & (abs(snapshot[nearest] - snapshot) <= HORIZON)
