@@ -16,7 +16,7 @@ from .solution import ByPath, BySnapshot
 from .stretches import Stretch
 from .variance_components import echo_variance, widening
 
-SAME_RANGE = 0.005  # of the range: so near, two positions agree whatever their deviations
+SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
 
 
 class Reporter:
@@ -74,10 +74,10 @@ class Reporter:
         leeway = (estimate.covariance * factor[:, None, None] + graph.covariance)[
             :, POSITION, POSITION
         ]
-        leeway += (SAME_RANGE * np.where(fixed, fit.reach, 1))[:, None, None] ** 2 * np.eye(3)
+        leeway += SAME_PLACE**2 * np.eye(3)
         fixed &= (
             squared_distance((estimate.state - graph.state)[:, POSITION], leeway)
-            < 2 * ELLIPSOID_999
+            < ELLIPSOID_999
         )
         into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
             fixed

@@ -12,10 +12,12 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
+from ..association.constraints import NEAREST
 from ..measurement_model import (
     GATES,
     LINE_OF_SIGHT,
     NONE,
+    SCATTERER,
     Linearization,
     floored,
     linearize,
@@ -43,7 +45,7 @@ from ..rotations import dot, turn_about_vertical
 from .cholesky import FrontalCholesky
 from .motion import Motion
 
-CONVERGED = 1e-2  # fall of the chi-square for each snapshot under which a step is the last
+CONVERGED = 0.1  # fall of the chi-square for each snapshot under which a step is the last
 LONGEST_STEP = 0.3  # of the range, and rad: beyond it nothing is linear
 VAGUE = 30.0  # the same units: the prior that stands for knowing nothing
 
@@ -95,6 +97,7 @@ class Graph:
     Attributes:
         rows: The paths that it holds.
         lone: Which of them are bounces with a point of their own.
+        robust: Which of them have the heavy-tailed loss.
         residual: Their whitened residuals at the last linearization, (row, 6).
         likelihood: What they say there of the shared unknowns.
     """
@@ -116,11 +119,12 @@ class Graph:
         self.paths, self.kind = paths.take(rows), estimate.kind[rows]
         label = np.where(self.kind == LINE_OF_SIGHT, len(paths), estimate.landmark[rows])
         self.lone = (np.bincount(label)[label] == 1) & (self.kind != LINE_OF_SIGHT)
+        self.scattered = np.flatnonzero(self.kind == SCATTERER)
         self.rates = motion is not None and motion.doppler
         self.used = used_measurements(self.paths, self.kind, rate=self.rates)
         self.whitener = whitener(floored(self.paths, model.noise.angle_floor), self.used)
         self.mixer: Mixer = []
-        self.robust, self.size = True, BIAS + paths.slots
+        self.robust, self.size = np.ones(len(rows), bool), BIAS + paths.slots
         free = np.r_[model.free(paths.slots), np.zeros(RATES, bool)]
         if motion is not None:
             free[VELOCITY], free[DRIFT] = free[:3], model.clock == "drift" or self.rates
@@ -186,7 +190,7 @@ class Graph:
         for _ in range(iterations):
             jacobians, columns = zip(*self._linearize(border), strict=True)
             factors = factors or FrontalCholesky(columns, self.groups, self.count, border + 1)
-            factors.factorize(jacobians, (VAGUE * self.unit[:-1]) ** -2.0)
+            factors.factorize(jacobians, self._trust_region() ** -2.0)
             solved, change = factors.solve(), np.zeros(border)
             if border:
                 reduced, vector = factors.reduced[:-1, :-1], factors.reduced[:-1, -1]
@@ -218,6 +222,16 @@ class Graph:
             self.state_index[active], self.point_index
         )
 
+    def _trust_region(self) -> FloatArray:
+        """The deviation of a prior on each step. It keeps a scatterer from crossing an end."""
+        rows, estimate = self.scattered, self.estimate
+        point = estimate.point[estimate.landmark[self.rows[rows]]]
+        ends = np.stack([self.paths.origin[rows], estimate.state[self.paths.snapshot[rows], :3]])
+        region, index = VAGUE * self.unit, self.columns[rows, -3:]
+        leg = np.sqrt(dot(point - ends, point - ends).min(0))[:, None] + NEAREST
+        region[index], self.unit[index] = leg, leg
+        return region[:-1]
+
     def _move(self, step: FloatArray) -> None:
         """Take a step, shortened for each state and point that would go too far."""
         step = np.r_[np.nan_to_num(step), 0]
@@ -238,16 +252,13 @@ class Graph:
         slope[..., -3:], rates = local.by_point, slope[:, RATE, self.size : -3]
         rates[:, VELOCITY], rates[:, DRIFT] = -local.direction[:, 1], 1
         self.residual = (self.whitener @ local.residual[..., None])[..., 0]
-        self.weight = np.ones(self.residual.shape)
-        if self.robust:
-            # The Doppler shift, given the rest, fails by itself: where the reflector moves.
-            misfit, freedom = (self.residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1)
-            self.weight[:, :RATE] = np.sqrt(robust_weight(misfit, freedom))[:, None]
-            self.weight[:, RATE] = np.sqrt(
-                robust_weight(
-                    self.residual[:, RATE] ** 2 + misfit / GATES[freedom], 1 + 0 * freedom
-                )
-            )
+        # The Doppler shift, given the rest, fails by itself: where the reflector moves.
+        misfit, freedom = (self.residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1)
+        misfit *= self.robust
+        weight = np.repeat(robust_weight(misfit, freedom)[:, None], MEASUREMENTS, axis=1)
+        misfit = self.residual[:, RATE] ** 2 + misfit / GATES[freedom]
+        weight[:, RATE] = robust_weight(misfit, np.array(1))
+        self.weight = np.sqrt(weight)
         own = [(slope[..., self.moving], self.columns[:, self.moving])]
         if border:
             own.append(self._by_shared(paths, local, state))

@@ -30,6 +30,7 @@ MOST_ROUNDS = 100
 ATTEMPTS = 2  # to place a snapshot that then proves undetermined
 NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
 LASTING = 6.0  # odds that such a vote adds: about five in six other paths would not last
+REFIT = 8  # a landmark is fitted anew when one in so many of its sightings is new
 VAGUE_BEARING = 0.01  # rad: of unrelated bearings this vague, one pair in thirty meets
 MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
 
@@ -124,7 +125,7 @@ class Growth:
         span = timed_span(self.time, self.placed)
         motion = self.motion.within(span) if self.motion and span else None
         graph = Graph(paths, self.model, estimate, self.placed, motion=motion, prior=self.prior)
-        graph.robust = not gated
+        graph.robust &= graph.lone | (not gated)
         graph.optimize(ITERATIONS, self.others, everything=everything)
         self.paths = paths.corrected(estimate.shared)
         reach = np.zeros(self.count)
@@ -341,7 +342,10 @@ class Growth:
         )
         kept = (2 * agreeing > stop - first) & (likely | (agreeing >= FEWEST_SIGHTINGS))
         self.chosen[rows[(kind == SINGLE) & ~kept & new[rows]]] = -1
-        touched = np.isin(paths.track, paths.track[new]) & self.placed[paths.snapshot]
+        # A few more sightings of a landmark are no reason to fit it anew.
+        placed, piece = self.placed[paths.snapshot], self.piece
+        few = np.bincount(piece, new)[piece] < np.bincount(piece, placed)[piece] / REFIT
+        touched = np.isin(piece, piece[new & ~(few & is_mapped(estimate))]) & placed
         self._reset(touched)
         if mapped:
             wanted = (estimate.kind == SCATTERER) | (estimate.kind == NONE) & mappable(paths)

@@ -188,7 +188,10 @@ class Motion:
         )
         slope = transition(self.interval)[:, None] / np.sqrt(self.density)[..., None, None]
         residual = -(slope @ state[..., None])[..., 0]
-        weight = np.sqrt(robust_weight((residual**2).sum(2), np.array(2)))[..., None]
+        # States that are not smoothed yet are all far off, so outliers are judged by the median.
+        misfit = (residual**2).sum(2)
+        misfit /= np.maximum(np.median(misfit, axis=0), 1)
+        weight = np.sqrt(robust_weight(misfit, np.array(2)))[..., None]
         return (
             (slope * weight[..., None]).reshape(-1, 2, 4),
             index.reshape(-1, 4),
