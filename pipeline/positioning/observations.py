@@ -206,7 +206,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     units = np.array([1, 1, 1, 1, SPEED_OF_LIGHT, speed])
     raw, std = table.value[rows][:, columns] * units, table.std[rows][:, columns] * abs(units)
     if model.clock != "known":
-        raw[:, LENGTH] = _unwrapped(table)[rows] * SPEED_OF_LIGHT
+        raw[:, LENGTH] = _unwrapped(table, firm)[rows] * SPEED_OF_LIGHT
     cosine, cosine_std = (each[rows][:, columns[:4]] for each in (table.cosine, table.cosine_std))
     line: BoolArray = np.isnan(raw[:, :4]) & np.isfinite(cosine)
     known = np.isfinite(raw)
@@ -313,19 +313,21 @@ def _stands(link: Link) -> bool:
     return not (abs(np.diff(position, axis=0)) > 0).any()
 
 
-def _unwrapped(table: PathTable) -> FloatArray:
-    """Delays under a clock bias: the first is a strong one that follows a long silence."""
-    delay, period = table.value[:, DELAY], table.delay_period
-    if not np.isfinite(period):
+def _unwrapped(table: PathTable, firm: BoolArray) -> FloatArray:
+    """Delays under a clock bias, in the period that puts the strong paths earliest."""
+    delay, period, snapshot = table.value[:, DELAY], table.delay_period, table.snapshot
+    if not np.isfinite(period + delay.sum()):
         return delay
-    order = np.lexsort((delay, table.snapshot))
-    first, ordered = table.offset[table.snapshot], delay[order]
-    last = first + table.count[table.snapshot] - 1
-    leads = np.arange(len(order)) == first
-    silence = np.where(
-        leads, UNWRAPPED * (ordered + period - ordered[last]), np.diff(ordered, prepend=0)
-    )
-    begins = best_in_group(table.snapshot, silence * np.fmax(table.power[order], 1e-300) ** 0.25)
+    order = np.lexsort((delay, snapshot))
+    ordered, first = delay[order], table.offset[snapshot]
+    weight = np.nan_to_num(np.sqrt(table.power) * firm)[order]
+    weight /= np.bincount(snapshot, weight)[snapshot] + 1e-300
+    before = np.cumsum(weight) - weight
+    # The mean excess delay if each path were the first.
+    excess = np.bincount(snapshot, weight * ordered)[snapshot] - ordered
+    excess += period * (before - before[first])
+    excess[first] /= UNWRAPPED
+    begins = best_in_group(snapshot, np.where((weight > 0) | (ordered == ordered[first]), -excess, -np.inf))
     start = np.zeros(len(table.count))
-    start[table.snapshot[begins]] = ordered[begins]
-    return delay + period * (delay < start[table.snapshot])
+    start[snapshot[begins]] = ordered[begins]
+    return delay + period * (delay < start[snapshot])

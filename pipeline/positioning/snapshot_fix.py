@@ -51,7 +51,7 @@ def fit_snapshots(
     count, size = len(stretch.time), BIAS + paths.slots
     read = estimate.kind >= LINE_OF_SIGHT
     graph = Graph(paths, model, estimate, np.bincount(paths.snapshot[read], minlength=count) > 0)
-    graph.robust[:], graph.mixer = False, _mixer(stretch, graph)
+    graph.robust, graph.mixer = False, _mixer(stretch, graph)
     graph.optimize(ITERATIONS, everything=bool(model.prior_std.any()))
     own, free = graph.paths, model.free(paths.slots)
     reach = np.full(count, np.inf)

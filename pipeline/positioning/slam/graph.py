@@ -97,7 +97,8 @@ class Graph:
     Attributes:
         rows: The paths that it holds.
         lone: Which of them are bounces with a point of their own.
-        robust: Which of them have the heavy-tailed loss.
+        robust: Whether they have the heavy-tailed loss.
+        unsettled: Those whose residuals are large for now, so that only the worst are outliers.
         residual: Their whitened residuals at the last linearization, (row, 6).
         likelihood: What they say there of the shared unknowns.
     """
@@ -124,7 +125,7 @@ class Graph:
         self.used = used_measurements(self.paths, self.kind, rate=self.rates)
         self.whitener = whitener(floored(self.paths, model.noise.angle_floor), self.used)
         self.mixer: Mixer = []
-        self.robust, self.size = np.ones(len(rows), bool), BIAS + paths.slots
+        self.robust, self.unsettled, self.size = True, np.zeros(len(rows), bool), BIAS + paths.slots
         free = np.r_[model.free(paths.slots), np.zeros(RATES, bool)]
         if motion is not None:
             free[VELOCITY], free[DRIFT] = free[:3], model.clock == "drift" or self.rates
@@ -255,6 +256,8 @@ class Graph:
         # The Doppler shift, given the rest, fails by itself: where the reflector moves.
         misfit, freedom = (self.residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1)
         misfit *= self.robust
+        if self.unsettled.any():
+            misfit /= max(np.quantile(misfit[self.unsettled], 0.9) / GATES[3], 1)
         weight = np.repeat(robust_weight(misfit, freedom)[:, None], MEASUREMENTS, axis=1)
         misfit = self.residual[:, RATE] ** 2 + misfit / GATES[freedom]
         weight[:, RATE] = robust_weight(misfit, np.array(1))

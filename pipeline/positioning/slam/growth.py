@@ -4,6 +4,7 @@ Each round solves the graph, reads the paths at the states found, maps their tra
 snapshots that the map reaches. Where it reaches none, the surest of the others start anew.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -75,22 +76,21 @@ class Growth:
         fresh = self._seed()
         if prior is not None:
             fresh = np.union1d(fresh, self._adopt(prior, np.isin(prior.snapshot, fresh)))
-        followed = False
+        followed = fresh[:0]
         for turn in range(MOST_ROUNDS):
             if not len(fresh):
                 break
             self.placed[fresh] = True
             if turn or prior is None:
-                self.solve(gated=followed)
+                self.solve(followed=followed)
             while self._anneal():
                 self._prepare()
                 fresh = np.flatnonzero(self.placed)
                 self.explain(fresh, mapped=False)
                 self.solve()
             self.explain(fresh, mapped=True)
-            fresh = self._follow()
-            followed = bool(len(fresh))
-            fresh = fresh if followed else self.resect()
+            followed = self._follow()
+            fresh = followed if len(followed) else self.resect()
             fresh = fresh if len(fresh) else self._seed()
         if self._by_chance():
             self.give_up(self.placed.copy())
@@ -119,13 +119,13 @@ class Growth:
         vague = np.median(paths.blur[sights, 0]) > VAGUE_BEARING
         return bool(vague and 2 * self.placed[heard].sum() < heard.sum())
 
-    def solve(self, *, everything: bool = False, gated: bool = False) -> Graph:
+    def solve(self, *, everything: bool = False, followed: Sequence[int] | IntArray = ()) -> Graph:
         """Optimize the placed snapshots, and give up those that their paths do not determine."""
         estimate, paths = self.estimate, self.declared
         span = timed_span(self.time, self.placed)
         motion = self.motion.within(span) if self.motion and span else None
         graph = Graph(paths, self.model, estimate, self.placed, motion=motion, prior=self.prior)
-        graph.robust &= graph.lone | (not gated)
+        graph.unsettled = np.isin(graph.paths.snapshot, followed)
         graph.optimize(ITERATIONS, self.others, everything=everything)
         self.paths = paths.corrected(estimate.shared)
         reach = np.zeros(self.count)
