@@ -18,6 +18,7 @@ VELOCITY, DRIFT, RATES = slice(-4, -1), -1, 4
 # A station's shared unknowns: m and rad along the world's axes, and m.
 SHIFT, TURN, OFFSET, PER_STATION = slice(0, 3), slice(3, 6), 6, 7
 MOUNTING = slice(-3, None)  # rad about the mobile array's own axes
+GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, None)}
 
 Clock = Literal["known", "offset", "drift", "unknown"]
 
@@ -108,3 +109,14 @@ class Likelihood:
 def by_station(shared: FloatArray) -> FloatArray:
     """A view (link, `PER_STATION`) of the stations' part of a vector of shared unknowns."""
     return shared[:-3].reshape(-1, PER_STATION)
+
+
+def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:
+    """A prior on the "turn", "shift" or "offset" of all stations; the mounting turns too."""
+    prior = np.zeros(size)
+    by_station(prior)[:, GROUPS[name]] = std
+    if name == "turn":
+        prior[MOUNTING] = std
+        by_station(prior)[:, TURN][:, :2] *= not model.planar
+        prior[MOUNTING] *= [not model.planar, not model.planar, not model.heading_free]
+    return prior

@@ -8,7 +8,7 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
-from .checks.revision import LEEWAY, MISALIGNED, heading_fault, is_bent, misalignment
+from .checks.revision import LEEWAY, MISALIGNED, heading_fault, misalignment
 from .model import OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .slam.landmarks import STILL_SHARE
@@ -20,7 +20,7 @@ OBEYED = (
 )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Diagnosis:
     """All that positioning knows when it has finished.
 
@@ -33,6 +33,7 @@ class Diagnosis:
         solution: Under `model`.
         freed: That under `found`, if it is another.
         rival: A link that might as well have been left out as one that was.
+        bend: rad: of a lone station's first paths, if turned mounts do not explain it.
         robust: False for the least-squares localizer, which tests nothing.
     """
 
@@ -44,6 +45,7 @@ class Diagnosis:
     solution: Solution
     freed: Solution | None = None
     rival: int | None = None
+    bend: float = 0.0
     robust: bool = True
 
 
@@ -102,19 +104,19 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
         one = f"Station {listed} contradicts the others and was left out: "
         several = f"Stations {listed} contradict the others and were left out: for each, "
         yield Note((one if len(wrong) == 1 else several) + check, "station/left_out")
+    if diagnosis.bend > MISALIGNED:
+        yield Note(
+            f"The first path is {np.degrees(diagnosis.bend):.2g} degrees from straight: either the "
+            "mounts are off by that, or it bends round an edge, so positions are "
+            f"{'wide' if found.clock == 'known' else 'withheld'}. Survey the mounts, or add a "
+            "station.",
+            "poses",
+        )
     freed = found.prior_std > diagnosis.declared.prior_std
     stations, errors = by_station(found.shared), []
     if by_station(freed)[:, TURN].any():
         degrees = np.degrees(misalignment(found))
         errors.append(f"rotations are off by up to {degrees:.2g} degrees")
-        if found.used.sum() == 1 and misalignment(found) > MISALIGNED:
-            withheld = is_bent(found, diagnosis.freed or diagnosis.solution)
-            yield Note(
-                f"The first path is {degrees:.2g} degrees from straight: either the mounts are off "
-                "by that, or it bends round an edge, so positions are "
-                f"{'withheld' if withheld else 'wide'}. Survey the mounts, or add a station.",
-                "poses",
-            )
     if by_station(freed)[:, SHIFT].any():
         errors.append(
             f"positions are off by up to {np.linalg.norm(stations[:, SHIFT], axis=1).max():.2g} m"

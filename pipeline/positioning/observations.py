@@ -327,7 +327,9 @@ def _unwrapped(table: PathTable, firm: BoolArray) -> FloatArray:
     excess = np.bincount(snapshot, weight * ordered)[snapshot] - ordered
     excess += period * (before - before[first])
     excess[first] /= UNWRAPPED
-    begins = best_in_group(snapshot, np.where((weight > 0) | (ordered == ordered[first]), -excess, -np.inf))
+    begins = best_in_group(
+        snapshot, np.where((weight > 0) | (ordered == ordered[first]), -excess, -np.inf)
+    )
     start = np.zeros(len(table.count))
     start[snapshot[begins]] = ordered[begins]
     return delay + period * (delay < start[snapshot])

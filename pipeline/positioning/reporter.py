@@ -76,8 +76,7 @@ class Reporter:
         ]
         leeway += SAME_PLACE**2 * np.eye(3)
         fixed &= (
-            squared_distance((estimate.state - graph.state)[:, POSITION], leeway)
-            < ELLIPSOID_999
+            squared_distance((estimate.state - graph.state)[:, POSITION], leeway) < ELLIPSOID_999
         )
         into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
             fixed

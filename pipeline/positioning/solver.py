@@ -11,9 +11,7 @@ from ..settings import LocalizationSettings
 from .checks.revision import (
     ANY_OFFSET,
     contradicted_links,
-    group_prior,
     heading_holds,
-    is_bent,
     pooled,
     revise_noise,
     revise_shared,
@@ -46,9 +44,6 @@ class Solver:
         for turn in range(MOST_PASSES):
             solution = self.solve(model, before)
             revised = self._revise(model, declared, settings, solution)
-            if is_bent(replace(revised, clock=model.clock), solution):
-                model = replace(model, prior_std=revised.prior_std)
-                break
             if wrong := contradicted_links(self.campaign, revised, solution):
                 used = model.used & ~np.isin(np.arange(len(model.used)), wrong)
                 revised, self.tested = replace(start, used=used), set()
@@ -161,12 +156,6 @@ def with_clock(model: Model, offset: FloatArray) -> Model:
         std[reference], offset = 0, offset - offset[reference]
     by_station(prior)[:, OFFSET], by_station(shared)[:, OFFSET] = std, offset * (std > 0)
     return replace(model, prior_std=prior, shared=shared)
-
-
-def loosened(model: Model) -> Model:
-    """Free the rotations as far as the angles' floors suggest; revision may hold them again."""
-    prior = group_prior(len(model.prior_std), "turn", float(model.noise.angle_floor.max()), model)
-    return replace(model, prior_std=np.maximum(model.prior_std, prior))
 
 
 def _alike(model: Model, other: Model) -> bool:

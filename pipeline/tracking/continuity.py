@@ -100,6 +100,19 @@ def measure_continuity(
     return Continuity(drive=bool(drive), drift=np.clip(drift, LEAST_DRIFT, MOST_DRIFT))
 
 
+def lengths_leap(table: PathTable, order: IntArray) -> bool:
+    """Whether first paths leap in length while their directions creep, which no motion does."""
+    if len(order) < 2 * LEADING_PATHS:
+        return False
+    middle = np.unique(np.linspace(1, len(order) - 2, SAMPLED_PAIRS).astype(int))
+    value = _padded_features(table, order[middle + np.c_[-1:2]].ravel(), np.arange(LEADING_PATHS))[
+        0
+    ]
+    first = np.take_along_axis(value, value[..., LENGTH, None].argmin(1, keepdims=True), 1)
+    jerk = np.median(abs(np.diff(first.reshape(3, -1, 5), 2, axis=0)[0]), axis=0)
+    return bool(jerk[LENGTH] > MOST_DRIFT[LENGTH] and jerk[:2].max() < NEAR[0])
+
+
 def _change(table: PathTable, first: IntArray, second: IntArray, jumping: BoolArray) -> FloatArray:
     """How far leading paths lie from the nearest in another snapshot, beyond noise, (pair, 5)."""
     before, before_std = _padded_features(table, first, np.arange(LEADING_PATHS))

@@ -12,11 +12,11 @@ from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
 from beamtrack.pipeline.geometry import wrap
 
 from ..association.priors import LENGTH_TOLERANCE
-from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_station
+from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_station, group_prior
 from ..observations import recorded_heading
 from ..ragged import best_in_group
 from ..results import KINDS
-from ..slam.landmarks import FEWEST_SIGHTINGS, STILL_SHARE
+from ..slam.landmarks import FEWEST_SIGHTINGS
 from ..solution import Solution
 from ..stretches import Stretch
 from ..variance_components import EXPONENTS
@@ -25,7 +25,6 @@ from .screening import CLEAR, best_run
 TURNS = np.radians(0.125 * 2.0 ** np.arange(7))  # priors to try on misaligned arrays
 SHIFTS = 0.02 * 2.0 ** np.arange(5)  # m: the same on the stations' places, if there are several
 ANY_OFFSET = 300.0  # m: the prior on a clock offset
-GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, None)}
 HARMLESS = {"turn": 3e-4, "shift": 5e-3, "offset": 1e-2}  # rad and m: errors too small for a note
 PLAUSIBLE = 3.0  # log evidence under the best at which the widest prior is taken
 LEEWAY = 1.4  # factor within which deviations count as right
@@ -51,17 +50,6 @@ def pooled(solution: Solution, *, tempered: bool = False) -> Likelihood:
         each.likelihood * weight for each, weight in zip(solution.findings, weights, strict=True)
     )
     return sum(rest, first)
-
-
-def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:
-    """A prior on the "turn", "shift" or "offset" of all stations; the mounting turns too."""
-    prior = np.zeros(size)
-    by_station(prior)[:, GROUPS[name]] = std
-    if name == "turn":
-        prior[MOUNTING] = std
-        by_station(prior)[:, TURN][:, :2] *= not model.planar
-        prior[MOUNTING] *= [not model.planar, not model.planar, not model.heading_free]
-    return prior
 
 
 def revise_shared(
@@ -110,16 +98,6 @@ def misalignment(model: Model) -> float:
     """The largest turn of a station or of the mounting, rad."""
     turns = np.vstack([by_station(model.shared)[:, TURN], model.shared[MOUNTING]])
     return float(np.linalg.norm(turns, axis=1).max())
-
-
-def is_bent(model: Model, solution: Solution) -> bool:
-    """Whether a lone station's line of sight is likelier a bent path, and the range unknown too.
-
-    Mounts are seldom that far off, and if they were, their correction would give a still map.
-    """
-    wanted, mapped = np.sum([each.tracked for each in solution.findings], axis=0)
-    lone = model.clock_free and model.used.sum() == 1
-    return bool(lone and misalignment(model) > MISALIGNED and mapped < STILL_SHARE * wanted)
 
 
 def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatArray]:

@@ -13,10 +13,13 @@ from beamtrack.pipeline.dtypes import BoolArray, FloatArray
 
 from ..association.joint_hypotheses import MOST_DOUBT, Search
 from ..association.priors import path_hypotheses
-from ..model import Model
+from ..model import Model, group_prior
 from ..observations import LENGTH, MOBILE_END, observe
 from ..stretches import Stretch
 
+SAMPLED = 12  # snapshots that are screened; twice as many if stations must be compared
+SAMPLE_STRIDE = 32  # and one in so many of a long campaign
+CONFIRMING = 0.25  # of the sample: so many sure lines of sight speak for the whole campaign
 FLOORS = (0.006, 0.025, 0.1)  # rad: arrays that are a third of a degree, a degree or several off
 CLEAR = 10.0  # log likelihood ratio at which a model is contradicted
 # A coincidence in the scene repeats from snapshot to snapshot, so each must gain this much first.
@@ -43,11 +46,24 @@ class _Change:
 
 @dataclass(frozen=True, eq=False)
 class _Reading:
-    """Of each snapshot: its log evidence, if it is surely placed, if it has a line of sight."""
+    """Of each snapshot: its log evidence, if it is surely placed, which links it has in sight."""
 
     evidence: FloatArray
     sure: BoolArray
-    sighted: BoolArray
+    sights: BoolArray
+
+    @property
+    def sighted(self) -> BoolArray:
+        return self.sights.any(1)
+
+
+def screening_sample(campaign: Stretch) -> Stretch:
+    """Snapshots that have paths, spread evenly over the campaign."""
+    filled = np.unique(campaign.path_snapshot)
+    filled = filled[np.argsort(campaign.time[filled], kind="stable")]
+    size = max(SAMPLED * min(len(campaign.links), 2), len(filled) // SAMPLE_STRIDE)
+    size = min(size, len(filled))
+    return campaign.take(filled[(2 * np.arange(size) + 1) * len(filled) // max(2 * size, 1)])
 
 
 def screen(job: tuple[Stretch, Model]) -> Proposal:
@@ -72,6 +88,9 @@ def screen(job: tuple[Stretch, Model]) -> Proposal:
         rest = [each for each in taken if each != change]
         taken = taken if _contradiction(read.gain(rest, change)) > CLEAR else rest
     found = _changed(model, taken)
+    if any(each.floor for each in taken):  # revision may hold the rotations again
+        prior = group_prior(len(found.prior_std), "turn", found.noise.angle_floor.max(), found)
+        found = replace(found, prior_std=np.maximum(found.prior_std, prior))
     return Proposal(model=found, rival=None if found.used.all() else rival)
 
 
@@ -103,19 +122,29 @@ class _Reader:
     def __init__(self, sample: Stretch, model: Model) -> None:
         self.sample, self.model, self.paths = sample, model, observe(sample, model, None)
         self.known: dict[tuple[object, ...], _Reading] = {}
+        # Bounces alone are slow to search and say little, so they wait for a want of sights.
+        self.bounces = False
+        plain = self._together(model)
+        if np.mean(np.r_[plain.sure & plain.sighted, False]) < CONFIRMING:
+            self.bounces, self.known = True, {}
 
     def options(self, taken: list[_Change]) -> list[_Change]:
         """What is left to free."""
         model, known = _changed(self.model, taken), self.paths.known
-        options = [_Change(floor=each) for each in FLOORS if each > model.noise.angle_floor.min()]
+        floors = [_Change(floor=each) for each in FLOORS if each > model.noise.angle_floor.min()]
+        if floors and not self.bounces and len(known):  # where a little slack harms, more will
+            floors = floors[: 1 if self.gain(taken, floors[0]).max() < COINCIDENCE else None]
+        options = floors
         options += [_Change(clock=True)] * bool(not model.clock_free and known[:, LENGTH].any())
         options += [_Change(heading=True)] * bool(
             not model.heading_free and known[:, MOBILE_END].any()
         )
         links = [each for each in np.unique(self.paths.link).tolist() if model.used[each]]
-        return (options + [_Change(link=each) for each in links if len(links) > 1]) * bool(
-            len(known)
-        )
+        read = self._read(model)
+        agreed = (read.sights & (read.sure & (read.sights.sum(1) > 1))[:, None]).sum(0)
+        doubted = [each for each in links if agreed[each] < CONFIRMING * len(read.sure)]
+        options += [_Change(link=each) for each in doubted if len(links) > 1]
+        return options * bool(len(known))
 
     def gain(self, taken: list[_Change], change: _Change) -> FloatArray:
         """What each snapshot's log evidence gains by one more change."""
@@ -140,7 +169,7 @@ class _Reader:
                 np.sum(gain[both] > COINCIDENCE) > 2 * both.sum() / 3
             )
         # Loose angles let bounces meet by chance, so only a line of sight testifies to them.
-        return gain * (after.sighted | before.sighted) if change.floor else gain
+        return gain * (after.sighted | before.sighted) if change.floor or not self.bounces else gain
 
     def _read(self, model: Model) -> _Reading:
         alone = np.eye(len(model.used), dtype=bool)[~model.used]
@@ -159,12 +188,14 @@ class _Reader:
             search = Search(path_hypotheses(paths, model), count, model)
             verdicts = search.verdicts
             search.run(np.arange(count), without_sight=False)
-            if not model.heading_free:
+            if not model.heading_free and self.bounces:
                 search.run(np.flatnonzero(search.unsettled()), without_sight=True)
+            sights = np.zeros((count, len(model.used)), bool)
+            sights[paths.snapshot[search.sights()], paths.link[search.sights()]] = True
             self.known[key] = _Reading(
                 evidence=verdicts.evidence
                 + np.bincount(paths.snapshot, search.hypotheses.evidence, count),
                 sure=verdicts.placed & (search.doubt() < MOST_DOUBT),
-                sighted=np.isin(np.arange(count), paths.snapshot[search.sights()]),
+                sights=sights,
             )
         return self.known[key]

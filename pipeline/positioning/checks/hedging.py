@@ -1,0 +1,117 @@
+"""Widen or withhold what rests on an assumption that the campaign could not confirm."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.settings import LocalizationSettings
+
+from ..model import TURN, Model, by_station
+from ..notes import Diagnosis
+from ..observations import LENGTH, observe
+from ..ragged import best_in_group
+from ..rotations import dot
+from ..slam.landmarks import STILL_SHARE
+from ..slam.trajectory import bridge
+from ..solution import Solution
+from ..solver import Solver, with_clock
+from ..stretches import Stretch
+from .revision import LEEWAY, MISALIGNED, heading_fault
+
+SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
+
+
+def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
+    """Obey the settings, and stretch the ellipses to every answer that is still open."""
+    campaign, found, solution = diagnosis.campaign, diagnosis.found, diagnosis.solution
+    doubtful = found.heading_free and diagnosis.settings.heading != "unknown"
+    doubtful = doubtful and heading_fault(campaign, solution)[1]
+    if (obeyed := _obeyed(found, diagnosis.settings, doubtful)) is not found:
+        diagnosis = replace(diagnosis, model=obeyed, solution=solver.solve(obeyed), freed=solution)
+        placed = [each.snapshots.placed.sum() for each in (diagnosis.solution, solution)]
+        if doubtful and obeyed.clock == found.clock and 2 * placed[0] >= placed[1]:
+            diagnosis = replace(diagnosis, found=obeyed, freed=None)  # nothing contradicts it
+        else:
+            _widen(diagnosis.solution, solution)
+    if diagnosis.rival is not None:
+        swapped = found.used.copy()
+        swapped[[np.argmin(found.used), diagnosis.rival]] = True, False
+        _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
+    if _unconfirmed_mounts(diagnosis.declared, found, solution):
+        diagnosis = replace(diagnosis, bend=_bend(campaign, diagnosis.declared))
+        _allow_for_bend(diagnosis)
+    return diagnosis
+
+
+def _unconfirmed_mounts(declared: Model, found: Model, solution: Solution) -> bool:
+    """Whether a lone station's arrays were turned, and yet its paths do not agree as stated."""
+    turned = by_station(found.prior_std - declared.prior_std)[:, TURN].max() > 0
+    loose = (found.noise.angle_floor > declared.noise.angle_floor).any()
+    wanted, mapped = np.sum([each.tracked for each in solution.findings], axis=0)
+    misfit = found.noise.scale**2 * np.median([each.misfit for each in solution.findings])
+    poor = misfit > LEEWAY**2 or mapped < STILL_SHARE * wanted
+    return bool(found.used.sum() == 1 and (loose or (turned and poor)))
+
+
+def _bend(campaign: Stretch, declared: Model) -> float:
+    """How far from straight the straightest first paths are under the declared poses, in rad."""
+    paths = observe(campaign, replace(declared, clock="unknown"), None)
+    usable = paths.firm & paths.known[:, :4].all(1)
+    first = best_in_group(paths.sounding, np.where(usable, -paths.value[:, LENGTH], np.nan))
+    direction, mirror = paths.direction[first & usable], paths.mirror[first & usable]
+    sides = np.stack([direction, direction - 2 * dot(direction, mirror)[..., None] * mirror], 2)
+    bend = (sides[:, 0, :, None] + sides[:, 1, None]) * [*[not declared.heading_free] * 2, 1]
+    return float(np.quantile(dot(bend, bend).min((1, 2)), SIGHTED)) ** 0.5 if len(bend) else 0.0
+
+
+def _allow_for_bend(diagnosis: Diagnosis) -> None:
+    """A path that bends round an edge ends near the mobile, if its length is known."""
+    found, campaign = diagnosis.solution.snapshots, diagnosis.campaign
+    link, station = int(diagnosis.found.used.argmax()), np.full(found.position.shape, np.nan)
+    station[campaign.snapshots[link]] = campaign.links[link].poses.tx_position
+    for position, covariance in _positions(diagnosis.solution):
+        reach = np.nan_to_num(dot(position - station, position - station))
+        covariance += (diagnosis.bend**2 * reach)[:, None, None] * np.eye(3)
+    if diagnosis.found.clock != "known" and diagnosis.bend > MISALIGNED:
+        found.ambiguous[:] |= np.isfinite(found.position[:, 0])
+        withheld = (*_positions(diagnosis.solution), (found.velocity, found.velocity_covariance))
+        for values in (*sum(withheld, ()), diagnosis.solution.paths.bounce):
+            values[:] = np.nan
+
+
+def _positions(solution: Solution) -> tuple[tuple[FloatArray, FloatArray], ...]:
+    found = solution.snapshots
+    return (found.position, found.covariance), (found.smooth, found.smooth_covariance)
+
+
+def _obeyed(model: Model, settings: LocalizationSettings, doubtful: bool) -> Model:
+    """The model with the stated clock and heading; the latter too if its fault is `doubtful`."""
+    if model.heading_free and (
+        settings.heading == "known" or (settings.heading == "auto" and doubtful)
+    ):
+        model = replace(model, heading_free=False)
+    if (settings.clock == "known" and model.clock != "known") or (settings.clock, model.clock) == (
+        "drift",
+        "unknown",
+    ):
+        model = with_clock(
+            replace(model, clock="known" if settings.clock == "known" else "drift"),
+            np.zeros(len(model.used)),
+        )
+    return model
+
+
+def _widen(solution: Solution, other: Solution) -> None:
+    """Stretch the ellipses to reach the positions of another model that may be the right one."""
+    theirs = other.snapshots
+    for position, covariance in _positions(solution):
+        gap = position - theirs.smooth
+        both = np.isfinite(gap).all(1)
+        reach = gap[:, :, None] * gap[:, None] + np.nan_to_num(theirs.smooth_covariance)
+        # Where the other has no position, the gap may lie in any direction.
+        anywhere = (
+            np.einsum("sii->s", bridge(reach, both)) if both.any() else np.full(len(both), np.nan)
+        )
+        covariance += np.where(both[:, None, None], reach, anywhere[:, None, None] * np.eye(3))
+        position[np.isnan(anywhere)] = np.nan

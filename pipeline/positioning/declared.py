@@ -1,0 +1,97 @@
+"""The campaign and the model as the user declares them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..links import Link, Node, campaign_times
+from ..paths.parameters import END_COLUMNS
+from ..paths.table import PathTable
+from ..settings import LocalizationSettings
+from .association.priors import free_space_level
+from .model import MOUNTING, PER_STATION, SHIFT, TURN, Model, Noise, by_station
+from .stretches import Stretch
+
+UNTURNED = 0.3  # of a phase ramp on a planar array: the part that no rotation of it mimics
+LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
+
+
+def as_campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
+    """Check the links. An end with one antenna gets a rotation, since it needs none."""
+    if not links or len(links) != len(tables):
+        raise InputError(
+            f"there are {len(links)} links and {len(tables)} tables: give a table for each link"
+        )
+    whole = []
+    for link, table in zip(links, tables, strict=True):
+        count, (fixed, moving) = len(table.count), ("rx", "tx") if link.uplink else ("tx", "rx")
+        given = {"time": (link.time, ()), f"{fixed}_position": (link.station.position, (3,))}
+        given |= {
+            f"{fixed}_rotation": (link.station.rotation, (3, 3)),
+            f"{moving}_rotation": (link.mobile.rotation, (3, 3)),
+        }
+        for name, (value, shape) in given.items():
+            if value is not None and np.shape(value) != (count, *shape):
+                raise InputError(
+                    f"{name} has shape {np.shape(value)}: give {(count, *shape)}, a row a snapshot"
+                )
+        nodes = []
+        for node, end in zip((link.station, link.mobile), link.ends, strict=True):
+            blind = (
+                len(table.value)
+                and np.isnan(
+                    np.c_[table.value[:, END_COLUMNS[end]], table.cosine[:, END_COLUMNS[end]]]
+                ).all()
+            )
+            nodes.append(
+                Node(position=node.position, rotation=np.broadcast_to(np.eye(3), (count, 3, 3)))
+                if blind
+                else node
+            )
+        whole.append(replace(link, station=nodes[0], mobile=nodes[1]))
+    time, snapshots = campaign_times(links)
+    return Stretch(time=time, links=whole, tables=tables, snapshots=snapshots)
+
+
+def declared_model(
+    campaign: Stretch,
+    settings: LocalizationSettings,
+    pointing: Sequence[tuple[float, float]] | None,
+) -> Model:
+    """The simplest model that the settings allow. A drifting clock is first taken as unknown."""
+    count = len(campaign.links)
+    turns, prior = (
+        np.zeros((count, 2)) if pointing is None else np.array(pointing, float),
+        np.zeros(PER_STATION * count + 3),
+    )
+    lasting = np.zeros(len(prior))
+    by_station(lasting)[:, TURN], lasting[MOUNTING] = turns[:, :1], turns[:, 1].max()
+    turns[:, 0] = np.hypot(turns[:, 0], settings.tx_rotation_std)
+    axes = np.array([not settings.planar, not settings.planar, True])
+    by_station(prior)[:, SHIFT], by_station(prior)[:, TURN] = (
+        settings.tx_position_std,
+        turns[:, :1] * axes,
+    )
+    prior[MOUNTING] = turns[:, 1].max() * axes
+    timed = any(np.isfinite(table.column("delay")).any() for table in campaign.tables)
+    aimed = any(
+        np.isfinite(
+            np.c_[table.value[:, 2 * link.ends[1]], table.cosine[:, 2 * link.ends[1]]]
+        ).any()
+        for link, table in zip(campaign.links, campaign.tables, strict=True)
+    )
+    return Model(
+        clock="unknown" if timed and settings.clock in ("drift", "unknown") else "known",
+        heading_free=aimed and settings.heading == "unknown",
+        height=settings.height,
+        planar=settings.planar,
+        drive=False,
+        noise=Noise(angle_floor=np.minimum(turns.max(1), LOOSEST)),
+        prior_std=prior,
+        shared=0 * prior,
+        lasting_std=UNTURNED * np.minimum(lasting, LOOSEST),
+        used=np.ones(count, bool),
+        free_space=np.array([free_space_level(table) for table in campaign.tables]),
+    )
