@@ -19,6 +19,7 @@ VELOCITY, DRIFT, RATES = slice(-4, -1), -1, 4
 SHIFT, TURN, OFFSET, PER_STATION = slice(0, 3), slice(3, 6), 6, 7
 MOUNTING = slice(-3, None)  # rad about the mobile array's own axes
 GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, None)}
+AS_RECORDED = (1, 0.0)
 
 Clock = Literal["known", "offset", "drift", "unknown"]
 
@@ -45,6 +46,7 @@ class Model:
     Attributes:
         clock: "offset" is a fixed one for each station; the others are as in the settings.
         heading_free: Whether the mobile's heading is estimated at each snapshot.
+        convention: The true heading is the first of these times the recorded, plus the second.
         height: The mobile's world z in m, if it is known.
         planar: Whether all paths are horizontal.
         drive: Whether the snapshots follow one another along a trajectory.
@@ -58,6 +60,7 @@ class Model:
 
     clock: Clock
     heading_free: bool
+    convention: tuple[int, float] = AS_RECORDED
     height: float | None
     planar: bool
     drive: bool

@@ -8,8 +8,9 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
-from .checks.revision import LEEWAY, MISALIGNED, heading_fault, misalignment
-from .model import OFFSET, SHIFT, TURN, Model, by_station
+from .checks.heading import MISALIGNED, fault_of, judge_heading
+from .checks.revision import LEEWAY, misalignment
+from .model import AS_RECORDED, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .slam.landmarks import STILL_SHARE
 from .solution import Solution
@@ -160,10 +161,17 @@ def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
 
 
 def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
-    if not diagnosis.found.heading_free or diagnosis.settings.heading == "unknown":
+    found, convention, doubtful = diagnosis.found, diagnosis.found.convention, False
+    if diagnosis.settings.heading == "unknown" or (
+        not found.heading_free and convention == AS_RECORDED
+    ):
         return
-    cause, doubtful = heading_fault(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
-    fault = f"The mobile's recorded heading {cause}"
+    fault, remedy = fault_of(convention), "read that way"
+    if found.heading_free:
+        test = judge_heading(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
+        fault, doubtful = fault_of(test.convention), test.doubtful
+        remedy = "estimated, as with --heading unknown"
+    fault = f"The mobile's recorded heading {fault}"
     if doubtful:
         yield Note(
             f"{fault}, unless its first path is a reflection, so positions that rest on it are "
@@ -173,11 +181,7 @@ def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
     elif diagnosis.settings.heading == "known":
         yield Note(f"{fault}. {OBEYED.format('known', 'heading')}", "heading")
     else:
-        yield Note(
-            f"{fault}, so it was estimated, as with --heading unknown: record it anticlockwise "
-            "from +x.",
-            "heading",
-        )
+        yield Note(f"{fault}, so it was {remedy}: record it anticlockwise from +x.", "heading")
 
 
 def _scene(diagnosis: Diagnosis) -> Iterator[Note]:

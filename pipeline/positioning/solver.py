@@ -8,10 +8,10 @@ import numpy as np
 
 from ..dtypes import FloatArray, IntArray
 from ..settings import LocalizationSettings
+from .checks.heading import judge_heading, reoriented
 from .checks.revision import (
     ANY_OFFSET,
     contradicted_links,
-    heading_holds,
     pooled,
     revise_noise,
     revise_shared,
@@ -34,6 +34,7 @@ class Solver:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
         self.windows = plan_windows(campaign.time)
         self.tested: set[str] = set()
+        self.before_jump: Model | None = None
 
     def settle(
         self, model: Model, declared: FloatArray, settings: LocalizationSettings
@@ -89,7 +90,7 @@ class Solver:
         """The task of one window."""
         chosen, core = self.windows[index]
         return Job(
-            stretch=self.campaign.take(chosen),
+            stretch=reoriented(self.campaign.take(chosen), model.convention),
             core=core,
             model=model,
             drifts=self.drifts,
@@ -131,18 +132,21 @@ class Solver:
         revised = revise_shared(revised, declared, solution, offsets=model.clock == "known")
         if model.heading_free and settings.heading != "unknown" and "heading" not in self.tested:
             self.tested.add("heading")
-            revised = replace(revised, heading_free=not heading_holds(self.campaign, solution))
+            if (test := judge_heading(self.campaign, solution)).holds and test.convention:
+                revised = replace(revised, heading_free=False, convention=test.convention)
         jumps = any(each.radial_jump for each in solution.findings)
         if settings.clock == "unknown":
             return revised
         if model.clock == "unknown" and "clock" not in self.tested:
             self.tested |= {"clock", "jump"} if jumps else {"clock"}
+            if jumps and self.before_jump is not None:
+                return self.before_jump
             clock, offset = simplest_clock(self.campaign, solution)
             clock = "drift" if settings.clock == "drift" and clock != "unknown" else clock
             return with_clock(replace(revised, clock=clock), offset)
         # A jump along the line to a station is the clock's, unless a free clock leaves it too.
         if jumps and not model.clock_free and "jump" not in self.tested:
-            clock = "drift" if "clock" in self.tested else "unknown"
+            clock, self.before_jump = "drift" if "clock" in self.tested else "unknown", revised
             return with_clock(replace(model, clock=clock), by_station(model.shared)[:, OFFSET])
         return revised
 

@@ -7,7 +7,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.settings import LocalizationSettings
 
-from ..model import TURN, Model, by_station
+from ..model import AS_RECORDED, TURN, Model, by_station
 from ..notes import Diagnosis
 from ..observations import LENGTH, observe
 from ..ragged import best_in_group
@@ -17,7 +17,8 @@ from ..slam.trajectory import bridge
 from ..solution import Solution
 from ..solver import Solver, with_clock
 from ..stretches import Stretch
-from .revision import LEEWAY, MISALIGNED, heading_fault
+from .heading import MISALIGNED, judge_heading, reoriented
+from .revision import LEEWAY
 
 SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
 
@@ -26,11 +27,13 @@ def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
     """Obey the settings, and stretch the ellipses to every answer that is still open."""
     campaign, found, solution = diagnosis.campaign, diagnosis.found, diagnosis.solution
     doubtful = found.heading_free and diagnosis.settings.heading != "unknown"
-    doubtful = doubtful and heading_fault(campaign, solution)[1]
+    doubtful = doubtful and judge_heading(campaign, solution).doubtful
     if (obeyed := _obeyed(found, diagnosis.settings, doubtful)) is not found:
         diagnosis = replace(diagnosis, model=obeyed, solution=solver.solve(obeyed), freed=solution)
-        placed = [each.snapshots.placed.sum() for each in (diagnosis.solution, solution)]
-        if doubtful and obeyed.clock == found.clock and 2 * placed[0] >= placed[1]:
+        fixed = [
+            np.isfinite(each.snapshots.position).sum() for each in (diagnosis.solution, solution)
+        ]
+        if doubtful and obeyed.clock == found.clock and 2 * fixed[0] >= fixed[1]:
             diagnosis = replace(diagnosis, found=obeyed, freed=None)  # nothing contradicts it
         else:
             _widen(diagnosis.solution, solution)
@@ -39,7 +42,7 @@ def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
         swapped[[np.argmin(found.used), diagnosis.rival]] = True, False
         _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
     if _unconfirmed_mounts(diagnosis.declared, found, solution):
-        diagnosis = replace(diagnosis, bend=_bend(campaign, diagnosis.declared))
+        diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))
         _allow_for_bend(diagnosis)
     return diagnosis
 
@@ -54,14 +57,14 @@ def _unconfirmed_mounts(declared: Model, found: Model, solution: Solution) -> bo
     return bool(found.used.sum() == 1 and (loose or (turned and poor)))
 
 
-def _bend(campaign: Stretch, declared: Model) -> float:
+def _bend(campaign: Stretch, model: Model) -> float:
     """How far from straight the straightest first paths are under the declared poses, in rad."""
-    paths = observe(campaign, replace(declared, clock="unknown"), None)
+    paths = observe(campaign, replace(model, clock="unknown"), None)
     usable = paths.firm & paths.known[:, :4].all(1)
     first = best_in_group(paths.sounding, np.where(usable, -paths.value[:, LENGTH], np.nan))
     direction, mirror = paths.direction[first & usable], paths.mirror[first & usable]
     sides = np.stack([direction, direction - 2 * dot(direction, mirror)[..., None] * mirror], 2)
-    bend = (sides[:, 0, :, None] + sides[:, 1, None]) * [*[not declared.heading_free] * 2, 1]
+    bend = (sides[:, 0, :, None] + sides[:, 1, None]) * [*[not model.heading_free] * 2, 1]
     return float(np.quantile(dot(bend, bend).min((1, 2)), SIGHTED)) ** 0.5 if len(bend) else 0.0
 
 
@@ -87,10 +90,9 @@ def _positions(solution: Solution) -> tuple[tuple[FloatArray, FloatArray], ...]:
 
 def _obeyed(model: Model, settings: LocalizationSettings, doubtful: bool) -> Model:
     """The model with the stated clock and heading; the latter too if its fault is `doubtful`."""
-    if model.heading_free and (
-        settings.heading == "known" or (settings.heading == "auto" and doubtful)
-    ):
-        model = replace(model, heading_free=False)
+    changed = model.heading_free or model.convention != AS_RECORDED
+    if changed and (settings.heading == "known" or doubtful):
+        model = replace(model, heading_free=False, convention=AS_RECORDED)
     if (settings.clock == "known" and model.clock != "known") or (settings.clock, model.clock) == (
         "drift",
         "unknown",

@@ -1,7 +1,7 @@
 """The second test of the assumptions: the simplest model that the solved campaign allows.
 
 The graph gives the likelihood of all shared unknowns, those that it held included, so the evidence
-of any prior on them is in closed form. Clocks and headings are tested on their estimates.
+of any prior on them is in closed form. Clocks are tested on their estimates.
 """
 
 from dataclasses import replace
@@ -9,18 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
-from beamtrack.pipeline.geometry import wrap
 
 from ..association.priors import LENGTH_TOLERANCE
 from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_station, group_prior
-from ..observations import recorded_heading
 from ..ragged import best_in_group
 from ..results import KINDS
 from ..slam.landmarks import FEWEST_SIGHTINGS
 from ..solution import Solution
 from ..stretches import Stretch
 from ..variance_components import EXPONENTS
-from .screening import CLEAR, best_run
+from .screening import CLEAR
 
 TURNS = np.radians(0.125 * 2.0 ** np.arange(7))  # priors to try on misaligned arrays
 SHIFTS = 0.02 * 2.0 ** np.arange(5)  # m: the same on the stations' places, if there are several
@@ -29,13 +27,6 @@ HARMLESS = {"turn": 3e-4, "shift": 5e-3, "offset": 1e-2}  # rad and m: errors to
 PLAUSIBLE = 3.0  # log evidence under the best at which the widest prior is taken
 LEEWAY = 1.4  # factor within which deviations count as right
 OVERSTATED = 0.3  # a typical misfit under this is more than the choice of well-fitting readings
-MISALIGNED = np.radians(5)  # a heading that is off by less is a matter of the mounting
-# What a recorded heading may mean instead: the true one is sign * recorded + turn.
-CONVENTIONS = {
-    "is a compass heading, clockwise from north (+y)": (-1, np.pi / 2),
-    "runs clockwise": (-1, 0.0),
-    "is counted from north (+y)": (1, np.pi / 2),
-}
 SLACK = 1.25  # deviations by which a run of clock biases may be off (Page's CUSUM test)
 SMOOTH = 0.4  # of its scatter: a smooth clock's steps are shorter, a jumping one's four times that
 FEWEST_SHARED = 10  # snapshots that it takes to say that a station contradicts the others
@@ -82,7 +73,9 @@ def revise_shared(
             name: np.array([evidence(each) for each in priors]) for name, priors in trials.items()
         }
         name = max(found, key=lambda name: found[name].max())
-        if found[name].max() < evidence(prior) + CLEAR:
+        # A prior that is open already costs only width to raise.
+        opened = prior[group_prior(size, name, 1, model) > 0].any()
+        if found[name].max() < evidence(prior) + (PLAUSIBLE if opened else CLEAR):
             break
         # What one station cannot see may exceed the little that it does, so it gets a step more.
         widest = np.flatnonzero(found[name] > found[name].max() - PLAUSIBLE)[-1]
@@ -98,6 +91,12 @@ def misalignment(model: Model) -> float:
     """The largest turn of a station or of the mounting, rad."""
     turns = np.vstack([by_station(model.shared)[:, TURN], model.shared[MOUNTING]])
     return float(np.linalg.norm(turns, axis=1).max())
+
+
+def _best_run(gain: FloatArray) -> float:
+    """The most that consecutive snapshots gain, since a fault may begin or end at any time."""
+    total = np.r_[0, np.cumsum(gain)]
+    return float((total - np.minimum.accumulate(total)).max())
 
 
 def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatArray]:
@@ -122,8 +121,8 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
         """Whether no run of snapshots is clearly off; a misread one now and then is."""
         counted = np.isfinite(variances).T
         off = (gap / np.sqrt(variances)).T[counted].clip(-4, 4)
-        runs = (best_run(sign * off - SLACK) for sign in (1, -1))
-        return max(*runs, best_run(abs(off) - 2 * SLACK)) < min(2 * CLEAR, len(off))
+        runs = (_best_run(sign * off - SLACK) for sign in (1, -1))
+        return max(*runs, _best_run(abs(off) - 2 * SLACK)) < min(2 * CLEAR, len(off))
 
     fixed = np.array([centre(*each) for each in zip(bias.T, variance.T, strict=True)]) * seen.any(0)
     if holds(bias, variance):
@@ -149,47 +148,6 @@ def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatA
     smooth = np.median(step / (noise + SMOOTH * scatter)) < SLACK
     shared = not len(apart) or np.median(apart) < 2 * SLACK
     return ("drift", offset) if smooth and shared else ("unknown", 0 * offset)
-
-
-def heading_errors(
-    campaign: Stretch, solution: Solution
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The estimated and the recorded headings where there are both, and the tolerance, in rad."""
-    recorded = np.full(len(campaign.time), np.nan)
-    for link, own in zip(campaign.links, campaign.snapshots, strict=True):
-        recorded[own] = np.where(np.isnan(recorded[own]), recorded_heading(link), recorded[own])
-    found, std = solution.snapshots.heading.T
-    both = np.isfinite(found + recorded)
-    return found[both], recorded[both], MISALIGNED + 4 * np.nan_to_num(std[both])
-
-
-def heading_holds(campaign: Stretch, solution: Solution) -> bool:
-    """Whether the recorded heading agrees with the estimated one, but for a misread few."""
-    found, recorded, tolerance = heading_errors(campaign, solution)
-    return bool(np.sum(abs(wrap(found - recorded)) > tolerance) <= len(found) // 20)
-
-
-def heading_fault(campaign: Stretch, solution: Solution) -> tuple[str, bool]:
-    """What is wrong with the recorded heading, and whether a wall's image might only seem so."""
-    found, recorded, tolerance = heading_errors(campaign, solution)
-
-    def fits(sign: int, turn: float) -> bool:
-        return bool(
-            np.sum(abs(wrap(sign * recorded + turn - found)) < tolerance) > 0.8 * len(found)
-        )
-
-    turn, image = (
-        float(np.angle(np.exp(1j * (found - sign * recorded)).sum())) for sign in (1, -1)
-    )
-    meanings = CONVENTIONS | {f"is off by {np.degrees(turn):.0f} degrees": (1, turn)}
-    fault = next(
-        (name for name, each in meanings.items() if fits(*each)), "does not match its paths"
-    )
-    # A wall's image reverses the sense of turning, unless the array takes its back for its front.
-    folded = campaign.tables[0].mirrors[campaign.links[0].ends[1]].any()
-    proven = fits(-1, np.pi / 2) or (fits(1, turn) and not (folded and fits(-1, image)))
-    proven |= bool(np.sum(abs(wrap(recorded - found)) < tolerance) > len(found) / 10)
-    return fault, len(campaign.links) == 1 and not (proven or (not folded and fits(-1, image)))
 
 
 def revise_noise(model: Model, solution: Solution) -> Model:

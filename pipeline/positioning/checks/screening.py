@@ -72,10 +72,15 @@ def screen(job: tuple[Stretch, Model]) -> Proposal:
     read, rival = _Reader(sample, model), None
     taken: list[_Change] = []
     while gains := {each: read.gain(taken, each) for each in read.options(taken)}:
-        clear = {each: gain for each, gain in gains.items() if _contradiction(gain) > CLEAR}
+        # Mounts are off for the whole campaign or not at all.
+        clear = {
+            each: gain
+            for each, gain in gains.items()
+            if _contradiction(gain) > CLEAR and not (each.floor and gain.sum() < CLEAR)
+        }
         if not clear:
             break
-        best = max(clear, key=lambda each: np.maximum(clear[each] - COINCIDENCE, -1).sum())
+        best = max(clear, key=lambda each: _contradiction(clear[each]))
         if best.link is not None:
             ties = (
                 each
@@ -107,13 +112,9 @@ def _changed(model: Model, changes: list[_Change]) -> Model:
 
 
 def _contradiction(gain: FloatArray) -> float:
-    return best_run(gain - COINCIDENCE)
-
-
-def best_run(gain: FloatArray) -> float:
-    """The most that consecutive snapshots gain, since a fault may begin or end at any time."""
-    total = np.r_[0, np.cumsum(gain)]
-    return float((total - np.minimum.accumulate(total)).max())
+    """The most that the sample gains from some time on, or up to it: faults seldom just pass."""
+    total = np.r_[0, np.cumsum(gain - COINCIDENCE * (gain != 0))]
+    return float(max(total.max(), total[-1] - total.min()))
 
 
 class _Reader:

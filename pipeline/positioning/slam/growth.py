@@ -60,7 +60,7 @@ class Growth:
         self.piece, self.tried = paths.track.copy(), np.zeros((2, count), bool)
         self.prior: StatePrior | None = None
         self.size = BIAS + paths.slots
-        self.estimate = Estimate(
+        self.estimate = estimate = Estimate(
             state=np.zeros((count, self.size + RATES)),
             covariance=np.zeros((count, *(self.size + RATES,) * 2)),
             shared=model.shared.copy(),
@@ -70,6 +70,7 @@ class Growth:
             point_covariance=np.zeros((len(paths), 3, 3)),
         )
         self.placed, self.seeded = np.zeros((2, count), bool)
+        self.doubt = np.full(count, np.inf)  # the odds against each seed that still stands
         self.attempts, self.chosen = np.zeros(count, int), np.full(len(paths), -1)
         self.order = np.argsort(paths.track, kind="stable")
         self._prepare()
@@ -88,24 +89,18 @@ class Growth:
                 fresh = np.flatnonzero(self.placed)
                 self.explain(fresh, mapped=False)
                 self.solve()
+            if model.drive:
+                self.give_up(Reach(estimate, self.placed).unreachable(self.doubt, paths))
             self.explain(fresh, mapped=True)
             followed = self._follow()
             fresh = followed if len(followed) else self.resect()
             fresh = fresh if len(fresh) else self._seed()
         if self._by_chance():
             self.give_up(self.placed.copy())
-        if model.drive:
-            self.give_up(Reach(self.estimate, self.placed).strays(self.anchored))
-
-    @property
-    def anchored(self) -> BoolArray:
-        """The snapshots that are sure by themselves, or that a neighbouring window holds."""
-        held = np.zeros(0, int) if self.prior is None else self.prior.snapshot
-        return self.seeded | np.isin(np.arange(self.count), held)
 
     def give_up(self, lost: BoolArray) -> None:
         """Take snapshots out of the solution. The map may place them again."""
-        self.placed[lost], self.attempts[lost] = False, 0
+        self.placed[lost], self.doubt[lost] = False, np.inf
         self.estimate.kind[lost[self.paths.snapshot]] = NONE
 
     def _by_chance(self) -> bool:
@@ -236,7 +231,7 @@ class Growth:
         self.estimate.covariance[at, : self.size, : self.size] = prior.covariance[
             ~known, : self.size, : self.size
         ]
-        self.prior = prior.take(prior.holds)
+        self.prior, self.doubt[prior.snapshot] = prior.take(prior.holds), SURE
         return at
 
     def _seed(self) -> IntArray:
@@ -246,9 +241,11 @@ class Growth:
         self.search.run(np.flatnonzero(left & (self.searched < 1)), without_sight=False)
         self.searched[left] = np.maximum(self.searched[left], 1)
         seeds = left & verdicts.placed & (self.search.doubt() < SURE)
-        if self.model.drive:  # a brief line of sight waits for what the map makes of it
+        if self.model.drive:  # a brief or unchecked one waits for what the map makes of it
             run = self._runs(seeds)[0]
             seeds &= np.bincount(run)[run] >= FEWEST_SIGHTINGS
+            if (checked := seeds & self._checked()).any():
+                seeds &= np.isin(run, run[checked])
         if not seeds.any():
             self.search.run(
                 np.flatnonzero(left & (self.searched < 2) & self.search.unsettled()),
@@ -257,11 +254,18 @@ class Growth:
             self.searched[left] = 2
             seeds = self._surest_runs(left & verdicts.placed)
         self.seeded |= seeds
+        self.doubt[seeds] = (self.search.doubt() + SURE * ~self._checked())[seeds]
         self.estimate.state[seeds, : self.size] = verdicts.state[seeds]
         own = seeds[paths.snapshot]
         self.chosen[own] = verdicts.chosen[own]
         self._reset(own)
         return np.flatnonzero(seeds)
+
+    def _checked(self) -> BoolArray:
+        """The snapshots whose line of sight no image could fake: both ends or two links see it."""
+        paths, sights = self.paths, self.search.sights()
+        both = paths.known[sights, 0] & paths.known[sights, 2] & (not self.model.heading_free)
+        return np.bincount(paths.snapshot[sights], 1 + both, self.count) > 1
 
     def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
         """Number the runs that read the same tracks alike, and the groups that tracks join."""

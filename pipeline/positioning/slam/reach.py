@@ -4,7 +4,9 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
+from ..association.joint_hypotheses import SURE
 from ..model import POSITION
+from ..observations import Observations
 from ..ragged import nearest_marked
 from .graph import Estimate
 from .motion import intervals
@@ -19,8 +21,6 @@ class Reach:
 
     Attributes:
         sharp: The placed snapshots that are known to within a step. Others would bridge any jump.
-        nearest: The nearest of those to each snapshot.
-        piece: Its piece, numbered from 0.
     """
 
     def __init__(self, estimate: Estimate, placed: BoolArray) -> None:
@@ -28,35 +28,44 @@ class Reach:
         self.std = np.sqrt(np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]))
         steps = np.linalg.norm(np.diff(self.position, axis=0), axis=1)[placed[1:] & placed[:-1]]
         self.step = np.quantile(steps, 0.75) if len(steps) else 0.0
-        self.sharp, index = placed & (self.std < self.step), np.arange(len(placed))
-        at, self.nearest = np.flatnonzero(self.sharp), nearest_marked(0 * index, self.sharp, index)
-        self.piece = np.r_[0, np.cumsum(self._beyond(at[:-1], at[1:]))][
-            np.searchsorted(at, self.nearest)
-        ]
+        self.sharp = placed & (self.std < self.step)
 
-    def stranded(self, anchored: BoolArray) -> BoolArray:
-        """The pieces that hold none of the `anchored` snapshots.
+    def unreachable(self, doubt: FloatArray, paths: Observations) -> BoolArray:
+        """The snapshots that only a jump joins to surer ones, though the paths show none.
 
-        A track that passes to another wall's path fits its old landmark at a displaced position,
-        and all that is mapped from there shares the displacement.
+        A reflection that is taken for the line of sight puts the mobile at its image in the wall.
+        A track that passes to another wall's path displaces all that is mapped from there.
+        `doubt` is the odds against each snapshot that stands by itself, and else infinite.
         """
-        if not (self.sharp & anchored).any():
-            return np.zeros(len(anchored), bool)
-        return self.placed & ~np.isin(self.piece, self.piece[self.placed & anchored])
-
-    def strays(self, anchored: BoolArray) -> BoolArray:
-        """Vague snapshots far from a sure track that never jumps: their angles met by chance."""
-        if (
-            len(np.unique(self.piece[self.sharp & anchored])) != 1
-            or 2 * self.sharp.sum() < self.placed.sum()
-        ):
-            return np.zeros(len(anchored), bool)
-        return self.placed & self._beyond(self.nearest, np.arange(len(anchored)))
+        at, index = np.flatnonzero(self.sharp), np.arange(len(doubt))
+        if not np.isfinite(doubt[at]).any():
+            return np.zeros(len(doubt), bool)
+        pieces = np.split(at, np.flatnonzero(self._beyond(at[:-1], at[1:])) + 1)
+        stretch, kept = np.cumsum(_breaks(paths, len(doubt))), np.zeros(len(doubt), bool)
+        for own in sorted(pieces, key=lambda own: -(1 / (doubt[own] + SURE / 10)).sum()):
+            others = np.flatnonzero(kept & np.isin(stretch, stretch[own]))
+            place = np.searchsorted(others, own[0])
+            near = others[max(place - 1, 0) : place + 1]
+            far = self._beyond(near, np.where(near < own[0], own[0], own[-1])).any()
+            kept[own] = doubt[own].min() < (SURE if far else np.inf)
+        nearest = nearest_marked(0 * index, self.sharp, index)
+        # Vague angles meet by chance, so their snapshots must be near a sure one of the stretch.
+        stray = self._beyond(nearest, index) & ((stretch[nearest] == stretch) | (len(pieces) == 1))
+        return self.placed & (~kept[nearest] | stray & (doubt >= SURE))
 
     def _beyond(self, start: IntArray, stop: IntArray) -> BoolArray:
         slack = JUMP * (self.step + np.hypot(self.std[start], self.std[stop]))
         distance = np.linalg.norm(self.position[stop] - self.position[start], axis=1)
         return distance > FASTER * self.step * abs(stop - start) + slack
+
+
+def _breaks(paths: Observations, count: int) -> BoolArray:
+    """The snapshots in which most tracks end and others begin, as when the mobile jumps."""
+    order, sizes = np.argsort(paths.track, kind="stable"), np.bincount(paths.snapshot, None, count)
+    snapshot = paths.snapshot[order]
+    follows = (np.diff(paths.track[order]) == 0) & (np.diff(snapshot) == 1)
+    sizes = np.minimum(sizes, np.roll(sizes, 1))
+    return (2 * np.bincount(snapshot[1:], follows, count) < sizes) & (sizes > 2)
 
 
 def odometry_drift(position: FloatArray, fixed: BoolArray) -> FloatArray:

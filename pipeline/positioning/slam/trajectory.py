@@ -22,14 +22,12 @@ from .motion import (
     intervals,
     timed_span,
 )
-from .reach import Reach
 from .resection import inherit
 
 
 def solve_trajectory(growth: Growth, before: Graph) -> Graph | None:
     """Solve from the first placed snapshot to the last; None if they span no time."""
     estimate, paths, time = growth.estimate, growth.declared, growth.time
-    growth.give_up(Reach(estimate, growth.placed).stranded(growth.anchored))
     if (span := timed_span(time, growth.placed)) is None:
         return None
     seen = growth.placed & np.isin(np.arange(len(time)), before.paths.snapshot)
