@@ -12,7 +12,6 @@ from .checks.heading import MISALIGNED, fault_of, judge_heading
 from .checks.revision import LEEWAY, misalignment
 from .model import AS_RECORDED, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
-from .slam.landmarks import STILL_SHARE
 from .solution import Solution
 from .stretches import Stretch
 
@@ -186,12 +185,11 @@ def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
 
 def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
     model, findings = diagnosis.model, diagnosis.solution.findings
-    wanted, mapped = np.sum([each.tracked for each in findings], axis=0)
-    if mapped < STILL_SHARE * wanted and diagnosis.freed is None:
+    if not diagnosis.solution.still and diagnosis.freed is None:
         yield Note(
-            f"Fixed landmarks explain only {100 * mapped / wanted:.0f} % of the lasting paths, "
-            "as when reflectors or the "
-            "station move, so the others do not carry the track through shadow.",
+            f"Fixed landmarks explain only {100 * diagnosis.solution.mapped_share:.0f} % of the "
+            "lasting paths, as when reflectors or the station move, so the others do not carry "
+            "the track through shadow.",
             "moving_scene",
         )
     if len(jumps := np.concatenate([each.jumps for each in findings])):
@@ -211,7 +209,7 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
             'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".',
             "motion",
         )
-    scale = model.noise.scale * max(float(np.median([each.misfit for each in findings])), 1) ** 0.5
+    scale = model.noise.scale * max(diagnosis.solution.misfit, 1) ** 0.5
     stated = any(np.isfinite(table.std).any() for table in diagnosis.campaign.tables)
     floor = float(
         np.max(model.noise.angle_floor * diagnosis.solution.snapshots.explained.any(0), initial=0)

@@ -320,7 +320,10 @@ def _unwrapped(table: PathTable, firm: BoolArray) -> FloatArray:
         return delay
     order = np.lexsort((delay, snapshot))
     ordered, first = delay[order], table.offset[snapshot]
-    weight = np.nan_to_num(np.sqrt(table.power) * firm)[order]
+    # Paths that are not resolved may have vast gains that cancel.
+    weight, most = np.nan_to_num(np.sqrt(table.power)), np.zeros(len(table.count))
+    np.maximum.at(most, snapshot, weight * firm)
+    weight = np.minimum(weight, most[snapshot])[order]
     weight /= np.bincount(snapshot, weight)[snapshot] + 1e-300
     before = np.cumsum(weight) - weight
     # The mean excess delay if each path were the first.

@@ -9,6 +9,7 @@ import numpy as np
 from ..dtypes import BoolArray, FloatArray, IntArray
 from .model import Likelihood
 from .results import KINDS, Landmarks
+from .slam.landmarks import STILL_SHARE
 from .stretches import Stretch
 
 Rows = TypeVar("Rows")
@@ -110,6 +111,22 @@ class Solution:
     paths: ByPath
     landmarks: Landmarks
     findings: tuple[Findings, ...]
+
+    @property
+    def misfit(self) -> float:
+        """The typical one of the windows."""
+        return float(np.median([each.misfit for each in self.findings]))
+
+    @property
+    def mapped_share(self) -> float:
+        """Of the sightings in long tracks: those that fixed landmarks explain."""
+        wanted, mapped = np.sum([each.tracked for each in self.findings], axis=0)
+        return float(mapped / wanted) if wanted else 1.0
+
+    @property
+    def still(self) -> bool:
+        """Whether the scene seems to stand still."""
+        return self.mapped_share >= STILL_SHARE
 
 
 def no_landmarks() -> Landmarks:

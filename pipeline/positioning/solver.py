@@ -1,30 +1,20 @@
-"""Solve a campaign under the simplest model that it does not contradict."""
+"""Solve a campaign under one model: a map over its windows, and their merge."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..dtypes import FloatArray, IntArray
-from ..settings import LocalizationSettings
-from .checks.heading import judge_heading, reoriented
-from .checks.revision import (
-    ANY_OFFSET,
-    contradicted_links,
-    pooled,
-    revise_noise,
-    revise_shared,
-    simplest_clock,
-)
-from .model import OFFSET, Likelihood, Model, by_station
+from .checks.heading import reoriented
+from .checks.revision import pooled
+from .model import Likelihood, Model
 from .slam.graph import StatePrior
 from .solution import Solution, merge_windows
 from .stretches import Stretch, plan_windows
 from .window import Job, solve_window
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-MOST_PASSES = 6
 
 
 class Solver:
@@ -33,28 +23,6 @@ class Solver:
     def __init__(self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper) -> None:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
         self.windows = plan_windows(campaign.time)
-        self.tested: set[str] = set()
-        self.before_jump: Model | None = None
-
-    def settle(
-        self, model: Model, declared: FloatArray, settings: LocalizationSettings
-    ) -> tuple[Model, Solution]:
-        """Solve and revise in turn. `declared` is the given prior on the shared unknowns."""
-        before: Solution | None = None
-        start, self.tested = model, set()
-        for turn in range(MOST_PASSES):
-            solution = self.solve(model, before)
-            revised = self._revise(model, declared, settings, solution)
-            if wrong := contradicted_links(self.campaign, revised, solution):
-                used = model.used & ~np.isin(np.arange(len(model.used)), wrong)
-                revised, self.tested = replace(start, used=used), set()
-            lonely = before is None and len(self.windows) > 1 and revised.prior_std.any()
-            if turn == MOST_PASSES - 1 or (_alike(model, revised) and not lonely):
-                break
-            model, before = revised, None if wrong else solution
-        noise = replace(model.noise, angle_floor=revised.noise.angle_floor)
-        shared = pooled(solution).posterior(model.prior_std)[0]
-        return replace(model, noise=noise, shared=shared), solution
 
     def solve(self, model: Model, before: Solution | None = None) -> Solution:
         """One pass. Each window knows what the others said of the shared unknowns `before`."""
@@ -123,49 +91,3 @@ class Solver:
             rows.append((here, found.state[there], found.state_covariance[there], holds))
         snapshot, state, covariance, holds = map(np.concatenate, zip(*rows, strict=True))
         return StatePrior(snapshot=snapshot, state=state, covariance=covariance, holds=holds)
-
-    def _revise(
-        self, model: Model, declared: FloatArray, settings: LocalizationSettings, solution: Solution
-    ) -> Model:
-        """The next model. What was freed is tested once, so that the passes cannot go round."""
-        revised = revise_noise(model, solution)
-        revised = revise_shared(revised, declared, solution, offsets=model.clock == "known")
-        if model.heading_free and settings.heading != "unknown" and "heading" not in self.tested:
-            self.tested.add("heading")
-            if (test := judge_heading(self.campaign, solution)).holds and test.convention:
-                revised = replace(revised, heading_free=False, convention=test.convention)
-        jumps = any(each.radial_jump for each in solution.findings)
-        if settings.clock == "unknown":
-            return revised
-        if model.clock == "unknown" and "clock" not in self.tested:
-            self.tested |= {"clock", "jump"} if jumps else {"clock"}
-            if jumps and self.before_jump is not None:
-                return self.before_jump
-            clock, offset = simplest_clock(self.campaign, solution)
-            clock = "drift" if settings.clock == "drift" and clock != "unknown" else clock
-            return with_clock(replace(revised, clock=clock), offset)
-        # A jump along the line to a station is the clock's, unless a free clock leaves it too.
-        if jumps and not model.clock_free and "jump" not in self.tested:
-            clock, self.before_jump = "drift" if "clock" in self.tested else "unknown", revised
-            return with_clock(replace(model, clock=clock), by_station(model.shared)[:, OFFSET])
-        return revised
-
-
-def with_clock(model: Model, offset: FloatArray) -> Model:
-    """Give the stations' offsets the prior that the model's clock implies, and a start."""
-    prior, shared = model.prior_std.copy(), model.shared.copy()
-    std = np.full(len(offset), ANY_OFFSET * (model.clock in ("offset", "drift")))
-    if model.clock == "drift":  # the mobile's clock is counted from the first station's
-        reference = int(np.argmax(model.used))
-        std[reference], offset = 0, offset - offset[reference]
-    by_station(prior)[:, OFFSET], by_station(shared)[:, OFFSET] = std, offset * (std > 0)
-    return replace(model, prior_std=prior, shared=shared)
-
-
-def _alike(model: Model, other: Model) -> bool:
-    """Whether a new pass under `other` would change nothing that matters."""
-    plain = [
-        (m.clock, m.heading_free, m.noise.scale, m.noise.exponent, m.used.tolist())
-        for m in (model, other)
-    ]
-    return plain[0] == plain[1] and np.allclose(model.prior_std, other.prior_std, rtol=0.6, atol=0)

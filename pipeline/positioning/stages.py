@@ -12,6 +12,7 @@ from ..settings import METHODS, LocalizationSettings, require
 from ..tracking.continuity import jumping_features, lengths_leap, measure_continuity
 from .checks.hedging import hedge
 from .checks.screening import screen, screening_sample
+from .checks.settling import settle
 from .declared import as_campaign, declared_model
 from .least_squares.localizer import check_settings
 from .least_squares.window import solve_least_squares
@@ -67,7 +68,7 @@ def locate_links(
         return localization(_least_squares(campaign, declared, settings, mapper))
     (proposal,) = mapper(screen, [(screening_sample(campaign), declared)])
     start, solver = _with_motion(campaign, proposal.model, settings, mapper)
-    found, solution = solver.settle(start, declared.prior_std, settings)
+    found, solution = settle(solver, start, declared.prior_std, settings)
     diagnosis = Diagnosis(
         campaign, settings, declared, found, found, solution, rival=proposal.rival
     )

@@ -20,6 +20,7 @@ from .constraints import Constraints, constrain
 from .priors import (
     DIRECT,
     DIRECT_PER_DB,
+    FADING,
     SINGLE,
     TAIL,
     WALLS,
@@ -37,6 +38,7 @@ HEADING_STARTS = 8  # Gauss-Newton finds a heading from half this far round the 
 GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
 SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
+UNSEEN = 0.1  # least odds that a line of sight is blocked, or outside the beams
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
 
@@ -52,6 +54,7 @@ class Verdicts:
         image: The odds that it is the scene's image in a wall or in an array's plane, which its
             bounces would fit as well. Only the strength of its line of sight speaks against that.
         placed: Whether it determines the position, (snapshot,).
+        roughly: Whether it does so at least to within the range, (snapshot,).
         chosen: The hypothesis that it holds of each path, or -1, (path,).
     """
 
@@ -61,6 +64,7 @@ class Verdicts:
     doubt: FloatArray
     image: FloatArray
     placed: BoolArray
+    roughly: BoolArray
     chosen: IntArray
 
 
@@ -84,6 +88,7 @@ class Search(Fitter):
             doubt=np.full(count, np.inf),
             image=np.zeros(count),
             placed=np.zeros(count, bool),
+            roughly=np.zeros(count, bool),
             chosen=np.full(len(paths), -1),
         )
 
@@ -108,20 +113,34 @@ class Search(Fitter):
     def doubt(self) -> FloatArray:
         """All the odds against each verdict.
 
-        Without a known clock, only the verdicts tell how strong a line of sight is for its length.
+        Where one link's line of sight may be a reflection that passes for one, the campaign tells
+        how strong both kinds are for their length: later paths of that shape are reflections.
         """
-        paths, verdicts, rows = self.hypotheses.paths, self.verdicts, self.sights()
-        rows, image = rows[verdicts.placed[paths.snapshot[rows]]], verdicts.image.copy()
-        for link in np.unique(paths.link[rows]) if self.model.clock != "known" else ():
-            own = rows[paths.link[rows] == link]
-            distance = np.linalg.norm(
-                verdicts.state[paths.snapshot[own], POSITION] - paths.origin[own], axis=1
+        paths, verdicts, sights = self.hypotheses.paths, self.verdicts, self.sights()
+        sights, image = sights[verdicts.placed[paths.snapshot[sights]]], verdicts.image.copy()
+        bias = verdicts.state[paths.snapshot, BIAS + paths.slot]
+        level = paths.level + 20 * np.log10(abs(paths.value[:, LENGTH] - bias) + 1e-9)
+        timed = paths.known[:, LENGTH] & np.isfinite(level)
+        for link in np.unique(paths.link[sights[timed[sights]]]):
+            own = sights[timed[sights] & (paths.link[sights] == link)]
+            later = (
+                timed
+                & paths.firm
+                & self.hypotheses.mimics
+                & np.isin(paths.sounding, paths.sounding[own])
             )
-            level = paths.level[own] + 20 * np.log10(distance + 1e-9)
-            free_space, leeway = usual_level(level[paths.firm[own]])
-            image[paths.snapshot[own]] *= np.exp(
-                DIRECT_PER_DB * np.fmax(free_space - leeway - level, 0)
-            )
+            later[own] = False
+            best = np.full(len(image), -np.inf)
+            np.maximum.at(best, paths.snapshot[later], level[later])
+            at = paths.snapshot[own]
+            stronger = len(own) - np.searchsorted(np.sort(best[at]), level[own] - FADING)
+            weaker = np.searchsorted(np.sort(level[own]), level[own] + FADING)
+            if self.model.clock != "known":
+                free_space, leeway = usual_level(level[own[paths.firm[own]]])
+                image[at] *= np.exp(DIRECT_PER_DB * np.fmax(free_space - leeway - level[own], 0))
+            if self.model.clock != "known" or not self.hypotheses.two_ended[own].all():
+                unseen = max(np.mean(np.bincount(at, minlength=len(image)) == 0), UNSEEN)
+                image[at] += (image[at] > 0) * unseen * stronger / weaker
         return verdicts.doubt + image
 
     def read(
@@ -335,6 +354,8 @@ class Search(Fitter):
             np.logaddexp(trials.score, 0),
             self._determined(trials, self._constrain(trials)),
         )
+        sighted = np.bincount(trials.owner, hypotheses.kind[trials.member] == DIRECT) > 0
+        verdicts.roughly[at] = sighted & (spread[leads] < trials.span**2)
         verdicts.chosen[np.isin(hypotheses.paths.snapshot, at)] = -1
         verdicts.chosen[hypotheses.path[trials.member]] = trials.member
 

@@ -35,6 +35,7 @@ BEHIND_ODDS = (-2.3, -1.2)  # a station faces its sector; a mobile turns
 REFLECTION_LOSS = (
     3.0  # dB: a path nearer than this to the free-space level may be the line of sight
 )
+FADING = 1.0  # dB within which two levels count as the same
 GHOST = 0.02  # probability that a credible path comes before the line of sight could
 CREDIBLE_LOSS = 15.0  # dB under the best path: a weaker early one may be a ghost
 # Vertical walls leave a path's slope alone ("level"), the ground reverses it, and parallel walls
@@ -65,6 +66,8 @@ class PathHypotheses:
         length_variance: m^2, (path,).
         shift_variance: Of its station's position, as far as that matters, m^2, (path,).
         reach: Length of the first credible path of its link and snapshot, and a margin, (path,).
+        two_ended: Whether both ends test that it is straight, (path,).
+        mimics: Whether its shape is that of a line of sight, as far as that can be seen, (path,).
         evidence: Log likelihood of its shape if it is none of these, (path,).
     """
 
@@ -79,6 +82,8 @@ class PathHypotheses:
     length_variance: FloatArray
     shift_variance: FloatArray
     reach: FloatArray
+    two_ended: BoolArray
+    mimics: BoolArray
     evidence: FloatArray
 
 
@@ -145,6 +150,8 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
         length_variance=length_variance,
         shift_variance=matters * by_station(model.prior_std)[paths.link, 0] ** 2,
         reach=reach,
+        two_ended=paths.known[:, 0] & paths.known[:, 2] & (not model.heading_free),
+        mimics=(level * straight).max((1, 2), initial=0) >= 1,
         evidence=np.log(rest / (1 + sight.sum((1, 2))) * GHOST**early),
     )
 
@@ -189,9 +196,9 @@ def _standing(
     credible = real & timed & (loss < CREDIBLE_LOSS)
     reach = -sounding_maximum(paths, np.where(credible, -(length + 4 * length_std), np.nan))
     first = real & ~(length - 4 * length_std > reach)
-    # A line of sight is first for as long as it lasts.
+    # A line of sight is first for as long as it lasts, unless its full strength says otherwise.
     track = np.unique(paths.track, return_inverse=True)[1]
-    overtaken = (np.bincount(track, ~first) >= 3)[track]
+    overtaken = (np.bincount(track, ~first) >= 3)[track] & ~(free_space - level < FADING)
     front = first * np.exp(DIRECT_ODDS * ~overtaken - DIRECT_PER_DB * deficit)
     front = np.maximum(front, first * paths.shadowed)
     rank = np.empty(len(paths))

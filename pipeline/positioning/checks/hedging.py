@@ -12,13 +12,13 @@ from ..notes import Diagnosis
 from ..observations import LENGTH, observe
 from ..ragged import best_in_group
 from ..rotations import dot
-from ..slam.landmarks import STILL_SHARE
 from ..slam.trajectory import bridge
 from ..solution import Solution
-from ..solver import Solver, with_clock
+from ..solver import Solver
 from ..stretches import Stretch
 from .heading import MISALIGNED, judge_heading, reoriented
 from .revision import LEEWAY
+from .settling import with_clock
 
 SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
 
@@ -51,9 +51,7 @@ def _unconfirmed_mounts(declared: Model, found: Model, solution: Solution) -> bo
     """Whether a lone station's arrays were turned, and yet its paths do not agree as stated."""
     turned = by_station(found.prior_std - declared.prior_std)[:, TURN].max() > 0
     loose = (found.noise.angle_floor > declared.noise.angle_floor).any()
-    wanted, mapped = np.sum([each.tracked for each in solution.findings], axis=0)
-    misfit = found.noise.scale**2 * np.median([each.misfit for each in solution.findings])
-    poor = misfit > LEEWAY**2 or mapped < STILL_SHARE * wanted
+    poor = found.noise.scale**2 * solution.misfit > LEEWAY**2 or not solution.still
     return bool(found.used.sum() == 1 and (loose or (turned and poor)))
 
 

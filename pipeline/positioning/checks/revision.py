@@ -99,13 +99,13 @@ def _best_run(gain: FloatArray) -> float:
     return float((total - np.minimum.accumulate(total)).max())
 
 
-def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock, FloatArray]:
-    """From biases that were free at each snapshot: the clock, and each station's offset in m."""
+def simplest_clock(campaign: Stretch, solution: Solution) -> tuple[Clock | None, FloatArray]:
+    """From biases that were free at each snapshot: the clock if they tell, and its offsets in m."""
     order = np.argsort(campaign.time, kind="stable")[: np.isfinite(campaign.time).sum()]
     bias, _, std = np.moveaxis(solution.snapshots.bias[order], -1, 0)
     seen, offset = np.isfinite(bias + std), np.zeros(bias.shape[1])
     if seen.any(1).sum() < FEWEST_SIGHTINGS:
-        return "unknown", offset
+        return None, offset
     bias, variance = (
         np.where(seen, bias, 0),
         np.where(seen, std**2 + HARMLESS["offset"] ** 2, np.inf),
@@ -154,12 +154,13 @@ def revise_noise(model: Model, solution: Solution) -> Model:
     """Take the floors that the windows found, and the scale and exponent that they ask for."""
     findings, noise = solution.findings, model.noise
     noise = replace(noise, angle_floor=np.median([each.angle_floor for each in findings], axis=0))
-    misfit = float(np.median([each.misfit for each in findings]))
+    misfit = solution.misfit
     deviance = sum(each.deviance for each in findings) + np.zeros(len(EXPONENTS))
     if deviance.min() < deviance[EXPONENTS.index(noise.exponent)] - CLEAR:
         noise = replace(noise, exponent=EXPONENTS[int(deviance.argmin())])
-    elif misfit > LEEWAY**2 or (
-        misfit < OVERSTATED and min(each.independence for each in findings) > 0
+    # Wider errors admit more misread paths, so they are widened once; the ellipses do the rest.
+    if (misfit > LEEWAY**2 and noise.scale <= 1) or (
+        misfit < (OVERSTATED if noise.scale >= 1 else LEEWAY**-2) and min(each.independence for each in findings) > 0
     ):
         noise = replace(noise, scale=noise.scale * misfit**0.5)
     return replace(model, noise=noise)

@@ -62,7 +62,7 @@ def screening_sample(campaign: Stretch) -> Stretch:
     filled = np.unique(campaign.path_snapshot)
     filled = filled[np.argsort(campaign.time[filled], kind="stable")]
     size = max(SAMPLED * min(len(campaign.links), 2), len(filled) // SAMPLE_STRIDE)
-    size = min(size, len(filled))
+    size = size if len(filled) > 4 * size else len(filled)
     return campaign.take(filled[(2 * np.arange(size) + 1) * len(filled) // max(2 * size, 1)])
 
 
@@ -80,7 +80,7 @@ def screen(job: tuple[Stretch, Model]) -> Proposal:
         }
         if not clear:
             break
-        best = max(clear, key=lambda each: _contradiction(clear[each]))
+        best = max(clear, key=lambda each: read.evidence([*taken, each]))
         if best.link is not None:
             ties = (
                 each
@@ -146,6 +146,10 @@ class _Reader:
         doubted = [each for each in links if agreed[each] < CONFIRMING * len(read.sure)]
         options += [_Change(link=each) for each in doubted if len(links) > 1]
         return options * bool(len(known))
+
+    def evidence(self, taken: list[_Change]) -> float:
+        """The sample's log evidence under some changes."""
+        return float(self._read(_changed(self.model, taken)).evidence.sum())
 
     def gain(self, taken: list[_Change], change: _Change) -> FloatArray:
         """What each snapshot's log evidence gains by one more change."""

@@ -31,6 +31,7 @@ MOST_ROUNDS = 100
 ATTEMPTS = 2  # to place a snapshot that then proves undetermined
 NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
 LASTING = 6.0  # odds that such a vote adds: about five in six other paths would not last
+IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
 REFIT = 8  # a landmark is fitted anew when one in so many of its sightings is new
 VAGUE_BEARING = 0.01  # rad: of unrelated bearings this vague, one pair in thirty meets
 MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
@@ -244,28 +245,29 @@ class Growth:
         if self.model.drive:  # a brief or unchecked one waits for what the map makes of it
             run = self._runs(seeds)[0]
             seeds &= np.bincount(run)[run] >= FEWEST_SIGHTINGS
-            if (checked := seeds & self._checked()).any():
-                seeds &= np.isin(run, run[checked])
+            seeds &= np.isin(run, run[seeds & (self._checks() > 1)])
         if not seeds.any():
             self.search.run(
                 np.flatnonzero(left & (self.searched < 2) & self.search.unsettled()),
                 without_sight=True,
             )
             self.searched[left] = 2
-            seeds = self._surest_runs(left & verdicts.placed)
+            # Vague fixes may still begin a map, which sharpens them.
+            first = verdicts.roughly & (not self.placed.any()) & self.model.drive
+            seeds = self._surest_runs(left & (verdicts.placed | first))
         self.seeded |= seeds
-        self.doubt[seeds] = (self.search.doubt() + SURE * ~self._checked())[seeds]
+        self.doubt[seeds] = (self.search.doubt() + SURE * (self._checks() < IMAGE_PROOF))[seeds]
         self.estimate.state[seeds, : self.size] = verdicts.state[seeds]
         own = seeds[paths.snapshot]
         self.chosen[own] = verdicts.chosen[own]
         self._reset(own)
         return np.flatnonzero(seeds)
 
-    def _checked(self) -> BoolArray:
-        """The snapshots whose line of sight no image could fake: both ends or two links see it."""
-        paths, sights = self.paths, self.search.sights()
-        both = paths.known[sights, 0] & paths.known[sights, 2] & (not self.model.heading_free)
-        return np.bincount(paths.snapshot[sights], 1 + both, self.count) > 1
+    def _checks(self) -> IntArray:
+        """How many stations each snapshot's lines of sight count for."""
+        sights = self.search.sights()
+        ends = np.where(self.search.hypotheses.two_ended[sights], IMAGE_PROOF, 1)
+        return np.bincount(self.paths.snapshot[sights], ends, self.count).astype(int)
 
     def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
         """Number the runs that read the same tracks alike, and the groups that tracks join."""
@@ -287,9 +289,13 @@ class Growth:
         run, group = self._runs(open_)
         paths, sights = self.paths, self.search.sights()
         sighted = np.isin(run, run[paths.snapshot[sights]])
-        # Of many snapshots one is sure by chance, so bounces must convince in several.
+        # Of many snapshots one is sure by chance, so a run must convince in several.
         doubt = np.where(open_, self.search.doubt(), np.inf)
-        needed = np.where(sighted, 1, np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS))
+        needed = np.where(
+            sighted,
+            1 + np.bincount(run)[run] // 4,
+            np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS),
+        )
         level, telling = np.full(run[-1] + 1, np.inf), ranks(run, doubt) == needed - 1
         level[run[telling]] = doubt[telling]
         # Where most snapshots are in doubt, a lone one that only bearings place is sure by chance.

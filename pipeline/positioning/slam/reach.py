@@ -9,6 +9,7 @@ from ..model import POSITION
 from ..observations import Observations
 from ..ragged import nearest_marked
 from .graph import Estimate
+from .landmarks import FEWEST_SIGHTINGS
 from .motion import intervals
 
 FASTER = 1.5  # how much the mobile may speed up unseen
@@ -40,18 +41,21 @@ class Reach:
         at, index = np.flatnonzero(self.sharp), np.arange(len(doubt))
         if not np.isfinite(doubt[at]).any():
             return np.zeros(len(doubt), bool)
-        pieces = np.split(at, np.flatnonzero(self._beyond(at[:-1], at[1:])) + 1)
+        leaps = self._beyond(at[:-1], at[1:])
+        pieces = np.split(at, np.flatnonzero(leaps | (np.diff(at) > FEWEST_SIGHTINGS)) + 1)
         stretch, kept = np.cumsum(_breaks(paths, len(doubt))), np.zeros(len(doubt), bool)
         for own in sorted(pieces, key=lambda own: -(1 / (doubt[own] + SURE / 10)).sum()):
-            others = np.flatnonzero(kept & np.isin(stretch, stretch[own]))
+            anchor, brief = doubt[own].min(), np.isfinite(doubt[own]).sum() < FEWEST_SIGHTINGS
+            others = np.flatnonzero(kept & (np.isin(stretch, stretch[own]) | brief))
             place = np.searchsorted(others, own[0])
             near = others[max(place - 1, 0) : place + 1]
             far = self._beyond(near, np.where(near < own[0], own[0], own[-1])).any()
-            kept[own] = doubt[own].min() < (SURE if far else np.inf)
-        nearest = nearest_marked(0 * index, self.sharp, index)
+            kept[own] = anchor < SURE or not far
         # Vague angles meet by chance, so their snapshots must be near a sure one of the stretch.
-        stray = self._beyond(nearest, index) & ((stretch[nearest] == stretch) | (len(pieces) == 1))
-        return self.placed & (~kept[nearest] | stray & (doubt >= SURE))
+        nearest = nearest_marked(0 * index, kept, index)
+        stray = self._beyond(nearest, index) & ((stretch[nearest] == stretch) | (not leaps.any()))
+        lost = self.placed & ~kept & (self.sharp | stray & (doubt >= SURE))
+        return self.placed & lost[nearest_marked(0 * index, kept | lost, index)] & ~(doubt < SURE)
 
     def _beyond(self, start: IntArray, stop: IntArray) -> BoolArray:
         slack = JUMP * (self.step + np.hypot(self.std[start], self.std[stop]))
