@@ -31,7 +31,7 @@ RIM = 10.0  # an angle is linear in the noise while u_x^2 exceeds this many devi
 UNWRAPPED = 4.0  # odds that a clock bias leaves the first path first within the delay period
 SYSTEMATIC = 0.3  # of the typical angular error: the part that no strength of a path removes
 SHADOW = 10.0  # dB under the strongest path: more than antenna patterns usually explain
-EDGE_BEND = 0.07  # rad at each end: past this, diffraction round an edge leaves little power
+EDGE_BEND = 0.1  # rad at each end: past this, diffraction round an edge leaves little power
 VAGUE_GAIN = 0.3  # relative deviation above which a gain sets no standard for others
 
 

@@ -160,7 +160,7 @@ def revise_noise(model: Model, solution: Solution) -> Model:
         noise = replace(noise, exponent=EXPONENTS[int(deviance.argmin())])
     # Wider errors admit more misread paths, so they are widened once; the ellipses do the rest.
     if (misfit > LEEWAY**2 and noise.scale <= 1) or (
-        misfit < (OVERSTATED if noise.scale >= 1 else LEEWAY**-2) and min(each.independence for each in findings) > 0
+        misfit < OVERSTATED and min(each.independence for each in findings) > 0
     ):
         noise = replace(noise, scale=noise.scale * misfit**0.5)
     return replace(model, noise=noise)

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse
 from scipy.spatial.transform import Rotation
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
@@ -19,8 +18,7 @@ from beamtrack.pipeline.positioning.measurement_model import (
 )
 from beamtrack.pipeline.positioning.model import Likelihood, Model, Noise
 from beamtrack.pipeline.positioning.observations import observe
-from beamtrack.pipeline.positioning.single_bounce import MOBILE, POINT, STATION
-from beamtrack.pipeline.positioning.slam.cholesky import SparseCholesky
+from beamtrack.pipeline.positioning.slam.cholesky import FrontalCholesky
 from beamtrack.pipeline.positioning.slam.graph import Graph
 from beamtrack.pipeline.positioning.slam.growth import Growth
 from beamtrack.pipeline.positioning.slam.motion import Motion
@@ -53,20 +51,24 @@ def observed(data, model=MODEL):
 
 
 def test_the_frontal_factors_equal_dense_algebra():
-    random, size = np.random.default_rng(0), 300
-    jacobian = np.triu(np.tril(random.standard_normal((size, size)), 7))
-    jacobian[:, 90::70] += np.triu(random.standard_normal((size, size)))[:, 90::70]
-    matrix = jacobian.T @ jacobian + np.eye(size)
-    matrix *= np.outer(*[10 ** random.uniform(-3, 3, size)] * 2)
-    factors, right = (
-        SparseCholesky(sparse.csr_array(matrix), np.arange(0, size, 3)),
-        random.standard_normal((size, 2)),
-    )
-    np.testing.assert_allclose(factors.solve(right), np.linalg.solve(matrix, right), rtol=1e-6)
-    index = np.arange(size).reshape(-1, 3)
-    wanted = np.linalg.inv(matrix)[index[:, :, None], index[:, None]]
+    random, size, border = np.random.default_rng(0), 300, 2
+    local = np.minimum(np.arange(size)[:, None] + np.arange(5), size - 1)
+    lasting = np.c_[random.integers(0, 90, 40), random.integers(90, size, 40), np.full(40, -1)]
+    columns = [np.c_[each, np.full((len(each), border), size + np.arange(border))] for each in (local, lasting)]
+    scale = np.r_[10 ** random.uniform(-3, 3, size), np.ones(border + 1)]
+    jacobians = [random.standard_normal((len(at), 2, at.shape[1])) * scale[at][:, None] for at in columns]
+    ridge, matrix = scale[:size] ** 2, np.zeros((size + border + 1,) * 2)
+    for each, at in zip(jacobians, columns, strict=True):
+        np.add.at(matrix, (at[:, :, None], at[:, None]), each.mT @ each)
+    inner, right = matrix[:size, :size] + np.diag(ridge), matrix[:size, size:-1]
+    factors = FrontalCholesky(columns, np.arange(0, size, 3), size, border)
+    factors.factorize(jacobians, ridge)
+    solved, index = np.linalg.solve(inner, right), np.arange(size).reshape(-1, 3)
+    np.testing.assert_allclose(factors.solve(), solved, rtol=1e-6)
+    np.testing.assert_allclose(factors.reduced, matrix[size:-1, size:-1] - right.T @ solved)
+    wanted = np.linalg.inv(inner)[index[:, :, None], index[:, None]]
     np.testing.assert_allclose(factors.marginals(index)[0], wanted, rtol=1e-6)
-    assert factors.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1])
+    assert factors.log_determinant == pytest.approx(np.linalg.slogdet(inner)[1])
 
 
 @pytest.mark.parametrize("kind", [LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR])
@@ -81,10 +83,10 @@ def test_the_jacobians_are_those_of_finite_differences(street, measure, kind):
         np.testing.assert_allclose(jacobian[:, rows], moved[:, rows], atol=2e-5)
 
     for axis, shift in enumerate(step * np.eye(3)):
-        check(local.by_place[:, :, POINT, axis], point=point + shift)
-        check(local.by_place[:, :, MOBILE, axis], state=state + np.r_[shift, np.zeros(6)])
-        check(local.by_place[:, :, STATION, axis], paths.corrected(np.r_[shift, np.zeros(7)]))
-        check(local.by_turn[..., axis], paths.corrected(step * np.eye(10)[3 + axis]), rows=slice(2))
+        check(local.by_point[..., axis], point=point + shift)
+        check(local.by_mobile[..., axis], state=state + np.r_[shift, np.zeros(6)])
+        check(-(local.by_mobile + local.by_point)[..., axis], paths.corrected(np.r_[shift, np.zeros(7)]))
+        check(local.by_turn(0)[..., axis], paths.corrected(step * np.eye(10)[3 + axis]), rows=slice(2))
     for column in (3, 4):
         check(local.by_state(paths.slot, 5)[..., column], state=state + step * np.eye(9)[column])
 
@@ -100,7 +102,7 @@ def test_optimum_and_marginals_agree_with_gtsam(street, measure):
     prior_std = np.array([0, 0, 0, 2e-3, 2e-3, 2e-3, 5.0, 0, 0, 0])
     model = replace(MODEL, clock="offset", prior_std=prior_std, shared=2.0 * np.eye(10)[6])
     paths, flat = observed(data, model), Likelihood.flat(10)
-    estimate, interval = Growth(paths, 8, model, flat, None).estimate, np.diff(drive.time)
+    estimate, interval = Growth(paths, drive.time, model, flat, None).estimate, np.diff(drive.time)
     assert set(estimate.kind) >= {LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR}
     motion = Motion(first=0, interval=interval, density=np.full((7, 3), density), doppler=False)
     start = estimate.state.copy(), estimate.point.copy()
