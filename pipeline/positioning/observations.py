@@ -324,7 +324,7 @@ def _unwrapped(table: PathTable, firm: BoolArray) -> FloatArray:
     weight, most = np.nan_to_num(np.sqrt(table.power)), np.zeros(len(table.count))
     np.maximum.at(most, snapshot, weight * firm)
     weight = np.minimum(weight, most[snapshot])[order]
-    weight /= np.bincount(snapshot, weight)[snapshot] + 1e-300
+    weight = weight / (np.bincount(snapshot, weight)[snapshot] + 1e-300)
     before = np.cumsum(weight) - weight
     # The mean excess delay if each path were the first.
     excess = np.bincount(snapshot, weight * ordered)[snapshot] - ordered

@@ -11,7 +11,7 @@ from ..tracking.path_tracker import track_paths
 from ..tracking.snapshot_order import order_by_likeness
 from .association.joint_hypotheses import MOST_DOUBT
 from .association.priors import DIRECT
-from .measurement_model import ANCHOR, GATES, LINE_OF_SIGHT, NONE, SCATTERER
+from .measurement_model import GATES, LINE_OF_SIGHT, NONE, SCATTERER
 from .model import POSITION, Likelihood, Model
 from .observations import RATE, observe
 from .reporter import Reporter
@@ -19,7 +19,7 @@ from .results import KINDS
 from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
-from .slam.landmarks import tracked
+from .slam.landmarks import multiple_bounces, tracked
 from .slam.reach import jumps, odometry_drift
 from .slam.trajectory import solve_trajectory
 from .snapshot_fix import fit_snapshots
@@ -181,7 +181,7 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
         graph.used.sum(1) - (3 - growth.model.planar) * graph.lone
     ]
     kind[graph.rows[failed & (graph.kind != LINE_OF_SIGHT) & graph.lone]] = NONE
-    kind[(estimate.kind == ANCHOR) & (kind == SCATTERER)] = NONE
+    kind[(kind == SCATTERER) & multiple_bounces(paths, estimate, growth.placed)] = NONE
     # A line of sight that fixes no position may still tell the heading or the clock.
     state, spare = (
         estimate.state.copy(),

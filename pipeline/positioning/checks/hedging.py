@@ -39,7 +39,7 @@ def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
             _widen(diagnosis.solution, solution)
     if diagnosis.rival is not None:
         swapped = found.used.copy()
-        swapped[[np.argmin(found.used), diagnosis.rival]] = True, False
+        swapped[np.argmin(found.used)], swapped[diagnosis.rival] = True, False
         _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
     if _unconfirmed_mounts(diagnosis.declared, found, solution):
         diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))

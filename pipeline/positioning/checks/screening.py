@@ -46,15 +46,11 @@ class _Change:
 
 @dataclass(frozen=True, eq=False)
 class _Reading:
-    """Of each snapshot: its log evidence, if it is surely placed, which links it has in sight."""
+    """Of each snapshot: its log evidence, if it is surely placed, if it has a line of sight."""
 
     evidence: FloatArray
     sure: BoolArray
-    sights: BoolArray
-
-    @property
-    def sighted(self) -> BoolArray:
-        return self.sights.any(1)
+    sighted: BoolArray
 
 
 def screening_sample(campaign: Stretch) -> Stretch:
@@ -141,10 +137,7 @@ class _Reader:
             not model.heading_free and known[:, MOBILE_END].any()
         )
         links = [each for each in np.unique(self.paths.link).tolist() if model.used[each]]
-        read = self._read(model)
-        agreed = (read.sights & (read.sure & (read.sights.sum(1) > 1))[:, None]).sum(0)
-        doubted = [each for each in links if agreed[each] < CONFIRMING * len(read.sure)]
-        options += [_Change(link=each) for each in doubted if len(links) > 1]
+        options += [_Change(link=each) for each in links if len(links) > 1]
         return options * bool(len(known))
 
     def evidence(self, taken: list[_Change]) -> float:
@@ -195,12 +188,10 @@ class _Reader:
             search.run(np.arange(count), without_sight=False)
             if not model.heading_free and self.bounces:
                 search.run(np.flatnonzero(search.unsettled()), without_sight=True)
-            sights = np.zeros((count, len(model.used)), bool)
-            sights[paths.snapshot[search.sights()], paths.link[search.sights()]] = True
             self.known[key] = _Reading(
                 evidence=verdicts.evidence
                 + np.bincount(paths.snapshot, search.hypotheses.evidence, count),
                 sure=verdicts.placed & (search.doubt() < MOST_DOUBT),
-                sights=sights,
+                sighted=np.isin(np.arange(count), paths.snapshot[search.sights()]),
             )
         return self.known[key]

@@ -158,7 +158,7 @@ class Graph:
             self.state_index[snapshot],
             self.point_index[own],
         )
-        self.moving = (self.columns >= 0).any(0)
+        self.moving = self.columns.max(0, initial=-1) >= 0
         self.moving[self.size : -3] &= self.rates
         distance = np.linalg.norm(self.estimate.state[snapshot, :3] - self.paths.origin, axis=1)
         self.unit = np.full(self.count + 1, max(np.median(distance), 1) if len(distance) else 1.0)

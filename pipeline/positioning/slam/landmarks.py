@@ -28,6 +28,7 @@ from ..rotations import dot, turn_about_vertical, unit
 from .graph import Estimate
 
 FEWEST_SIGHTINGS = 4  # of a landmark: one places it, one tells its side, two test it
+LASTING_TRACK = 2 * FEWEST_SIGHTINGS
 MOST_LANDMARKS = 8  # of a link at one snapshot, besides single bounces; the sharpest are taken
 # A kind that predicts less must explain this many times the sightings to be preferred.
 PREFERENCE = {MIRROR: 1.0, SCATTERER: 1.25, ANCHOR: 1.3}
@@ -61,8 +62,24 @@ def tracked(paths: Observations, estimate: Estimate, placed: BoolArray) -> tuple
         & paths.known[:, 2]
     )
     track = np.unique(paths.track[wanted], return_inverse=True)[1]
-    rows = np.flatnonzero(wanted)[np.bincount(track)[track] >= 3 * FEWEST_SIGHTINGS]
+    rows = np.flatnonzero(wanted)[np.bincount(track)[track] >= LASTING_TRACK]
     return len(rows), int(is_mapped(estimate)[rows].sum())
+
+
+def multiple_bounces(paths: Observations, estimate: Estimate, placed: BoolArray) -> BoolArray:
+    """The paths that the map shows to be no single bounces, whatever their own snapshot suggests.
+
+    In a still scene, so is a long track that no single bounce's landmark explains anywhere.
+    That is weaker evidence, so it counts only where a line of sight makes the path dispensable.
+    """
+    wanted, mapped = tracked(paths, estimate, placed)
+    single = is_mapped(estimate) & (estimate.kind != ANCHOR)
+    seen, confirmed = (
+        np.bincount(paths.track, each)[paths.track] for each in (placed[paths.snapshot], single)
+    )
+    refuted = (seen >= LASTING_TRACK) & (confirmed == 0) & (mapped > STILL_SHARE * wanted)
+    sighted = np.isin(paths.snapshot, paths.snapshot[estimate.kind == LINE_OF_SIGHT])
+    return (estimate.kind == ANCHOR) | refuted & sighted
 
 
 def map_tracks(

@@ -54,9 +54,14 @@ def test_the_frontal_factors_equal_dense_algebra():
     random, size, border = np.random.default_rng(0), 300, 2
     local = np.minimum(np.arange(size)[:, None] + np.arange(5), size - 1)
     lasting = np.c_[random.integers(0, 90, 40), random.integers(90, size, 40), np.full(40, -1)]
-    columns = [np.c_[each, np.full((len(each), border), size + np.arange(border))] for each in (local, lasting)]
+    columns = [
+        np.c_[each, np.full((len(each), border), size + np.arange(border))]
+        for each in (local, lasting)
+    ]
     scale = np.r_[10 ** random.uniform(-3, 3, size), np.ones(border + 1)]
-    jacobians = [random.standard_normal((len(at), 2, at.shape[1])) * scale[at][:, None] for at in columns]
+    jacobians = [
+        random.standard_normal((len(at), 2, at.shape[1])) * scale[at][:, None] for at in columns
+    ]
     ridge, matrix = scale[:size] ** 2, np.zeros((size + border + 1,) * 2)
     for each, at in zip(jacobians, columns, strict=True):
         np.add.at(matrix, (at[:, :, None], at[:, None]), each.mT @ each)
@@ -85,8 +90,13 @@ def test_the_jacobians_are_those_of_finite_differences(street, measure, kind):
     for axis, shift in enumerate(step * np.eye(3)):
         check(local.by_point[..., axis], point=point + shift)
         check(local.by_mobile[..., axis], state=state + np.r_[shift, np.zeros(6)])
-        check(-(local.by_mobile + local.by_point)[..., axis], paths.corrected(np.r_[shift, np.zeros(7)]))
-        check(local.by_turn(0)[..., axis], paths.corrected(step * np.eye(10)[3 + axis]), rows=slice(2))
+        check(
+            -(local.by_mobile + local.by_point)[..., axis],
+            paths.corrected(np.r_[shift, np.zeros(7)]),
+        )
+        check(
+            local.by_turn(0)[..., axis], paths.corrected(step * np.eye(10)[3 + axis]), rows=slice(2)
+        )
     for column in (3, 4):
         check(local.by_state(paths.slot, 5)[..., column], state=state + step * np.eye(9)[column])
 
