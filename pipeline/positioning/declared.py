@@ -11,10 +11,21 @@ from ..paths.parameters import END_COLUMNS
 from ..paths.table import PathTable
 from ..settings import LocalizationSettings
 from .association.priors import free_space_level
-from .model import MOUNTING, PER_STATION, SHIFT, TURN, Model, Noise, by_station
+from .model import (
+    MOBILE_RAMP,
+    MOUNTING,
+    PER_MOBILE,
+    PER_STATION,
+    RAMP,
+    SHIFT,
+    TURN,
+    Model,
+    Noise,
+    by_station,
+)
 from .stretches import Stretch
 
-UNTURNED = 0.3  # of a phase ramp on a planar array: the part that no rotation of it mimics
+UNRAMPED = 0.1  # of a ramp: a calibration's other lasting errors, which no estimate removes
 LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
 
 
@@ -62,19 +73,17 @@ def declared_model(
 ) -> Model:
     """The simplest model that the settings allow. A drifting clock is first taken as unknown."""
     count = len(campaign.links)
-    turns, prior = (
-        np.zeros((count, 2)) if pointing is None else np.array(pointing, float),
-        np.zeros(PER_STATION * count + 3),
+    ramps = np.zeros((count, 2)) if pointing is None else np.array(pointing, float)
+    prior, axes = np.zeros(PER_STATION * count + PER_MOBILE), [not settings.planar] * 2 + [True]
+    by_station(prior)[:, RAMP], prior[MOBILE_RAMP] = ramps[:, :1], ramps[:, 1].max()
+    lasting = UNRAMPED * np.minimum(prior, LOOSEST)
+    by_station(lasting)[:, TURN], lasting[MOUNTING] = (
+        by_station(lasting)[:, RAMP],
+        lasting[MOBILE_RAMP],
     )
-    lasting = np.zeros(len(prior))
-    by_station(lasting)[:, TURN], lasting[MOUNTING] = turns[:, :1], turns[:, 1].max()
-    turns[:, 0] = np.hypot(turns[:, 0], settings.tx_rotation_std)
-    axes = np.array([not settings.planar, not settings.planar, True])
-    by_station(prior)[:, SHIFT], by_station(prior)[:, TURN] = (
-        settings.tx_position_std,
-        turns[:, :1] * axes,
-    )
-    prior[MOUNTING] = turns[:, 1].max() * axes
+    by_station(prior)[:, SHIFT] = settings.tx_position_std
+    by_station(prior)[:, TURN] = settings.tx_rotation_std * np.array(axes)
+    floor = np.maximum(np.hypot(ramps[:, 0], settings.tx_rotation_std), ramps[:, 1])
     timed = any(np.isfinite(table.column("delay")).any() for table in campaign.tables)
     aimed = any(
         np.isfinite(
@@ -88,10 +97,10 @@ def declared_model(
         height=settings.height,
         planar=settings.planar,
         drive=False,
-        noise=Noise(angle_floor=np.minimum(turns.max(1), LOOSEST)),
+        noise=Noise(angle_floor=np.minimum(floor, LOOSEST)),
         prior_std=prior,
         shared=0 * prior,
-        lasting_std=UNTURNED * np.minimum(lasting, LOOSEST),
+        lasting_std=lasting,
         used=np.ones(count, bool),
         free_space=np.array([free_space_level(table) for table in campaign.tables]),
     )

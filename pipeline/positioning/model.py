@@ -1,8 +1,8 @@
 """What is assumed of a campaign, and the unknowns that follow from it.
 
 A *state* is the mobile's at one snapshot. The *shared* unknowns hold for the whole campaign: each
-station's shift, turn and clock offset, then the mobile's mounting. A quantity that is known is an
-unknown that is held fixed, so the models are nested.
+station's shift, turn, clock offset and phase ramp, then the mobile's ramp and mounting. A quantity
+that is known is an unknown that is held fixed, so the models are nested.
 """
 
 from dataclasses import dataclass
@@ -15,10 +15,11 @@ from ..dtypes import BoolArray, FloatArray
 # A state: position (m), heading (rad), a clock bias (m) for each slot, velocity and clock drift.
 POSITION, HEIGHT, HEADING, BIAS = slice(0, 3), 2, 3, 4
 VELOCITY, DRIFT, RATES = slice(-4, -1), -1, 4
-# A station's shared unknowns: m and rad along the world's axes, and m.
-SHIFT, TURN, OFFSET, PER_STATION = slice(0, 3), slice(3, 6), 6, 7
-MOUNTING = slice(-3, None)  # rad about the mobile array's own axes
-GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, None)}
+# A station's shared unknowns, along the world's axes: m, rad, m, and what a phase ramp across its
+# array adds to every direction. That is a turn only near the boresight.
+SHIFT, TURN, OFFSET, RAMP, PER_STATION = slice(0, 3), slice(3, 6), 6, slice(7, 10), 10
+MOBILE_RAMP, MOUNTING, PER_MOBILE = slice(-6, -3), slice(-3, None), 6  # along its array's own axes
+GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, OFFSET + 1)}
 AS_RECORDED = (1, 0.0)
 
 Clock = Literal["known", "offset", "drift", "unknown"]
@@ -111,7 +112,7 @@ class Likelihood:
 
 def by_station(shared: FloatArray) -> FloatArray:
     """A view (link, `PER_STATION`) of the stations' part of a vector of shared unknowns."""
-    return shared[:-3].reshape(-1, PER_STATION)
+    return shared[:-PER_MOBILE].reshape(-1, PER_STATION)
 
 
 def group_prior(size: int, name: str, std: float, model: Model) -> FloatArray:

@@ -18,9 +18,9 @@ from ..links import Link
 from ..paths.estimate import PathFlag
 from ..paths.parameters import DELAY, DOPPLER
 from ..paths.table import PathTable
-from .model import MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
+from .model import MOBILE_RAMP, MOUNTING, OFFSET, RAMP, SHIFT, TURN, Model, by_station
 from .ragged import best_in_group
-from .rotations import UP, rotation_matrix, turn_about_vertical, unit
+from .rotations import UP, dot, rotation_matrix, turn_about_vertical, unit
 from .stretches import Stretch
 
 # A path's measurements: two for each end, its length (m) and the rate at which that grows (m/s).
@@ -117,7 +117,7 @@ class Observations:
         back = np.stack([rotation_matrix(stations[:, TURN]).mT[self.link], own @ mounted.mT], 1)
         value = self.value.copy()
         value[:, LENGTH] -= stations[self.link, OFFSET] * self.known[:, LENGTH]
-        return replace(
+        turned = replace(
             self,
             value=value,
             axes=self.axes @ back,
@@ -127,6 +127,23 @@ class Observations:
             origin=self.origin + stations[self.link, SHIFT],
             mobile_rotation=mounted,
         )
+        if not (stations[:, RAMP].any() or shared[MOBILE_RAMP].any()):
+            return turned
+        return turned._without(
+            np.stack([stations[self.link, RAMP], mounted @ shared[MOBILE_RAMP]], 1)
+        )
+
+    def _without(self, ramp: FloatArray) -> "Observations":
+        """With a phase ramp (path, end, 3) taken out of every direction."""
+        value, moved = self.value.copy(), self.direction - ramp
+        value[:, :4] -= dot(self.axes, ramp[:, :, None]).reshape(-1, 4) * self.known[:, :4]
+        flat = moved - dot(moved, self.mirror)[..., None] * self.mirror
+        rise = np.sqrt(np.maximum(1 - dot(flat, flat), 0))[..., None]
+        # An end that sees the whole sphere measures about the direction that it first found.
+        direction = np.where(
+            self.folded[..., None], unit(flat + rise * self.mirror), self.direction
+        )
+        return replace(self, value=value, direction=direction)
 
 
 def observe(stretch: Stretch, model: Model, tracks: Sequence[IntArray] | None) -> Observations:

@@ -57,8 +57,8 @@ def locate_links(
         tables: The paths of each.
         settings: What is known, and what must be estimated.
         method: As for `locate_campaign`.
-        pointing: For each link, how far calibration may have turned the station's array and the
-            mobile's, as standard deviations in rad.
+        pointing: For each link, the deviations of what calibration may have left in every
+            direction cosine, at the station and at the mobile.
         mapper: Works like `map`, on windows of the campaign. The result does not depend on it.
     """
     require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))

@@ -20,7 +20,7 @@ from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
 from .slam.landmarks import multiple_bounces, tracked
-from .slam.reach import jumps, odometry_drift
+from .slam.reach import jumps, lurches, odometry_drift
 from .slam.trajectory import solve_trajectory
 from .snapshot_fix import fit_snapshots
 from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
@@ -160,16 +160,19 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         if joined := solve_trajectory(growth, graph):
             graph = joined
             report.trajectory(graph, fit, lasting, snapshots)
-            slip = odometry_drift(snapshots.smooth, np.isfinite(snapshots.position[:, 0]))
-            snapshots.smooth_covariance[:] += slip[:, None, None] ** 2 * np.diag(
-                model.free(1)[POSITION]
-            )
-            # Where the mobile jumps, it may have done so at any snapshot without a fix of its own.
-            snapshots.smooth_covariance[np.isnan(snapshots.position[:, 0])] += (
-                findings.jumps.max(initial=0) ** 2 / 4 * np.eye(3)
-            )
+            _widen_track(growth, findings, snapshots)
         landmarks = report.landmarks(graph, job.core, rows)
     return Solution(snapshots=snapshots, paths=by_path, landmarks=landmarks, findings=(findings,))
+
+
+def _widen_track(growth: Growth, findings: Findings, into: BySnapshot) -> None:
+    """Allow for what the graph takes for certain where a snapshot's own fix does not hold it."""
+    fixed, own = np.isfinite(into.position[:, 0]), np.einsum("sii->s", into.covariance)
+    variance = odometry_drift(into.smooth, fixed) ** 2
+    variance += np.fmin(lurches(growth.time, into.smooth) ** 2, own)
+    into.smooth_covariance[:] += variance[:, None, None] * np.diag(growth.model.free(1)[POSITION])
+    # Where the mobile jumps, it may have done so at any snapshot without a fix of its own.
+    into.smooth_covariance[~fixed] += findings.jumps.max(initial=0) ** 2 / 4 * np.eye(3)
 
 
 def _own_paths(growth: Growth, graph: Graph) -> Estimate:

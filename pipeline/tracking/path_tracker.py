@@ -3,7 +3,6 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import Poses
@@ -145,9 +144,7 @@ class _Tracker:
         jumped = _compare(
             living, value, variance, used, self.span, self.period, self.pairs, benefit
         )
-        tracks, paths = linear_sum_assignment(benefit, maximize=True)
-        linked = benefit[tracks, paths] > 0
-        return (tracks[linked], paths[linked]), jumped
+        return _assign(benefit), jumped
 
     def _common_jump(self, links: tuple[IntArray, IntArray], feature: int) -> float:
         """The shift on which most of the links agree, the precise ones counting more."""
@@ -156,6 +153,18 @@ class _Tracker:
         agreement = np.exp(-((shift[:, None] - shift) ** 2) / (4 * variance)) / variance**0.5
         weight = agreement[agreement.sum(1).argmax()]
         return float(weight @ shift / weight.sum())
+
+
+def _assign(benefit: FloatArray) -> tuple[IntArray, IntArray]:
+    """The pairs of a track and a path, each at most once, with the largest positive benefit."""
+    paths = np.flatnonzero(benefit.any(0))
+    tracks = benefit[:, paths].argmax(0) if len(paths) else paths
+    if len(set(tracks.tolist())) < len(tracks):
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
+        tracks, paths = linear_sum_assignment(benefit, maximize=True)
+    linked = benefit[tracks, paths] > 0
+    return tracks[linked], paths[linked]
 
 
 @kernel

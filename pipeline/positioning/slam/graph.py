@@ -30,8 +30,12 @@ from ..model import (
     DRIFT,
     HEADING,
     HEIGHT,
+    MOBILE_RAMP,
+    MOUNTING,
     OFFSET,
+    PER_MOBILE,
     PER_STATION,
+    RAMP,
     RATES,
     SHIFT,
     TURN,
@@ -309,15 +313,23 @@ class Graph:
 
     def _by_shared(self, paths: Observations, local: Linearization, state: FloatArray) -> Factors:
         """Each path's Jacobian by its station's unknowns and the mounting, and their places."""
-        slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + 3))
+        slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + PER_MOBILE))
         slope[..., SHIFT], slope[:, LENGTH, OFFSET] = -local.by_mobile - local.by_point, 1
         slope[..., HEIGHT] *= not self.model.planar
-        slope[:, STATION_END, TURN] = local.by_turn(0)
+        slope[:, STATION_END, TURN], slope[:, STATION_END, RAMP] = (
+            local.by_turn(0),
+            local.axes[:, 0],
+        )
         rotation = turn_about_vertical(state[:, HEADING]) @ paths.mobile_rotation
-        slope[:, MOBILE_END, PER_STATION:] = local.by_turn(1) @ rotation
-        columns = PER_STATION * paths.link[:, None] + np.arange(PER_STATION + 3)
-        columns[:, PER_STATION:] = len(self.estimate.shared) - 3 + np.arange(3)
-        return slope, self.count + columns
+        slope[:, MOBILE_END, MOUNTING] = local.by_turn(1) @ rotation
+        slope[:, MOBILE_END, MOBILE_RAMP] = local.axes[:, 1] @ rotation
+        columns = PER_STATION * paths.link[:, None] + np.arange(slope.shape[2])
+        columns[:, PER_STATION:] = np.arange(len(self.estimate.shared))[-PER_MOBILE:]
+        # Only calibration opens a ramp, so one that is held needs no likelihood.
+        kept = np.ones(slope.shape[2], bool)
+        for ramp in (RAMP, MOBILE_RAMP):
+            kept[ramp] = self.model.prior_std[columns[:, ramp]].any()
+        return slope[..., kept], self.count + columns[:, kept]
 
 
 def _mixed(slope: FloatArray, columns: IntArray, white: FloatArray) -> Factors:

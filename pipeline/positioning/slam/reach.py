@@ -14,6 +14,7 @@ from .motion import intervals
 
 FASTER = 1.5  # how much the mobile may speed up unseen
 ODOMETRY_ERROR = 0.01  # of the distance: facades bend by half a degree, and turn their paths twice
+AROUND = 7  # snapshots to each side that tell where one should be
 JUMP = 3.0  # usual steps, and deviations, by which a step must exceed that to be no motion
 
 
@@ -82,6 +83,24 @@ def odometry_drift(position: FloatArray, fixed: BoolArray) -> FloatArray:
     travelled = np.cumsum(step)
     nearest = nearest_marked(0 * fixed, fixed, travelled)
     return ODOMETRY_ERROR * abs(travelled - travelled[nearest] * (nearest >= 0))
+
+
+def lurches(time: FloatArray, position: FloatArray) -> FloatArray:
+    """How far in m each position is off the line of its neighbours, if by more than a step.
+
+    That is a corner, or else a misread path has pulled the track aside.
+    """
+    lurch, at = np.zeros(len(time)), np.flatnonzero(np.isfinite(position[:, 0] + time))
+    if len(at) > 2 * AROUND and np.ptp(time[at]):
+        clock, own = np.r_[0, np.cumsum(intervals(time[at]))][:, None], position[at]
+        near = np.arange(len(at)).clip(AROUND, len(at) - AROUND - 1) + np.c_[-AROUND : AROUND + 1]
+        velocity = (own[near[AROUND:]] - own[near[: AROUND + 1]]) / (
+            clock[near[AROUND:]] - clock[near[: AROUND + 1]]
+        )
+        off = np.median(own[near] - own - np.median(velocity, 0) * (clock[near] - clock), 0)
+        lurch[at] = np.linalg.norm(off, axis=1)
+        lurch *= lurch > np.median(np.linalg.norm(np.diff(own, axis=0), axis=1))
+    return lurch
 
 
 def jumps(time: FloatArray, position: FloatArray, covariance: FloatArray) -> FloatArray:

@@ -32,8 +32,8 @@ MODEL = Model(
     planar=False,
     drive=True,
     noise=Noise(angle_floor=np.zeros(1)),
-    prior_std=np.zeros(10),
-    shared=np.zeros(10),
+    prior_std=np.zeros(16),
+    shared=np.zeros(16),
     used=np.ones(1, bool),
     free_space=np.array([[np.nan, 3.0]]),
 )
@@ -92,10 +92,10 @@ def test_the_jacobians_are_those_of_finite_differences(street, measure, kind):
         check(local.by_mobile[..., axis], state=state + np.r_[shift, np.zeros(6)])
         check(
             -(local.by_mobile + local.by_point)[..., axis],
-            paths.corrected(np.r_[shift, np.zeros(7)]),
+            paths.corrected(np.r_[shift, np.zeros(13)]),
         )
         check(
-            local.by_turn(0)[..., axis], paths.corrected(step * np.eye(10)[3 + axis]), rows=slice(2)
+            local.by_turn(0)[..., axis], paths.corrected(step * np.eye(16)[3 + axis]), rows=slice(2)
         )
     for column in (3, 4):
         check(local.by_state(paths.slot, 5)[..., column], state=state + step * np.eye(9)[column])
@@ -109,9 +109,9 @@ def test_optimum_and_marginals_agree_with_gtsam(street, measure):
         snapshots=8, receiver=receiver, ground=None, scatterer=(Scatterer(position=(12, 6, 6)),)
     ).strongest(7)
     data, density = measure(drive, bias=2.0, folded=False, noise=0.5), 3.0
-    prior_std = np.array([0, 0, 0, 2e-3, 2e-3, 2e-3, 5.0, 0, 0, 0])
-    model = replace(MODEL, clock="offset", prior_std=prior_std, shared=2.0 * np.eye(10)[6])
-    paths, flat = observed(data, model), Likelihood.flat(10)
+    prior_std = np.array([0, 0, 0, 2e-3, 2e-3, 2e-3, 5.0, *[0] * 9])
+    model = replace(MODEL, clock="offset", prior_std=prior_std, shared=2.0 * np.eye(16)[6])
+    paths, flat = observed(data, model), Likelihood.flat(16)
     estimate, interval = Growth(paths, drive.time, model, flat, None).estimate, np.diff(drive.time)
     assert set(estimate.kind) >= {LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR}
     motion = Motion(first=0, interval=interval, density=np.full((7, 3), density), doppler=False)

@@ -101,14 +101,16 @@ def test_two_bounces_between_parallel_walls_are_not_the_direct_path(street, meas
     assert "direct" not in fixes.kind and "ok" not in fixes.status
 
 
-def test_a_lone_weak_straight_path_is_not_trusted(street, measure):
+def test_a_lone_weak_straight_path_is_not_trusted(street, measure, judge):
     def keep(drive):
         straight = np.linalg.norm(drive.departure + drive.arrival, axis=-1) < 1e-6
         detour = straight & (drive.bounces == 2) & (drive.departure[..., 1] > 0)
         return np.where(np.arange(80)[:, None] < 40, drive.bounces == 0, detour)
 
-    status = locate(measure(street(wall=PARALLEL), keep=keep)).fixes.status
-    assert (status[:40] == "ok").all() and (status[40:] == "ambiguous").all()
+    data = measure(street(wall=PARALLEL), keep=keep)
+    found = locate(data)
+    assert (found.fixes.status[:40] == "ok").all() and np.isnan(found.fixes.position[40:]).all()
+    assert judge(found.smoothed, data.position).misleading == 0
 
 
 def test_a_wall_path_and_its_ground_twin_fix_nothing(street, measure):
