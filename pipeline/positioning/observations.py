@@ -346,7 +346,7 @@ def _unwrapped(table: PathTable, firm: BoolArray) -> FloatArray:
     # The mean excess delay if each path were the first.
     excess = np.bincount(snapshot, weight * ordered)[snapshot] - ordered
     excess += period * (before - before[first])
-    excess[first] /= UNWRAPPED
+    excess = np.where(ordered == ordered[first], excess / UNWRAPPED, excess)
     begins = best_in_group(
         snapshot, np.where((weight > 0) | (ordered == ordered[first]), -excess, -np.inf)
     )
