@@ -23,7 +23,7 @@ SIDES = ("transmitter", "receiver")
 LOST_POINTING = 1.0  # rad: the ports' phases no longer say which way the array looks
 HALF_TURN = np.radians(160)  # a chain further off than this is called inverted
 OWN_SHARE = 0.7  # of an end's residual: errors that explain as much in each stretch are real
-DRIFT = 0.5  # of the residual that is left: as much explained stretch by stretch is a change
+DRIFT = 0.25  # of the residual that is left: stretch by stretch, chance explains half of this
 WIDEST_GUARD = 0.2  # of the band
 OFF_BORESIGHT = 0.5  # rad; a typical angle, at which a wrong spacing counts as a wrong pointing
 LISTED = 8  # indices in a note
@@ -258,7 +258,7 @@ def _hardware_note(lesson: Lesson, learned: Sequence[int], removed: float) -> st
         for part in sorted(learned)
     ]
     text = f"Self-calibration learned {', '.join(parts)}" if parts else ""
-    text += f", which removed {np.floor(1000 * removed) / 10:.1f} % of the residual" * bool(
+    text += f", which removed {min(np.floor(1000 * removed), 999) / 10:.1f} % of the residual" * bool(
         parts and removed >= 0
     )
     doubted = _doubted(lesson)

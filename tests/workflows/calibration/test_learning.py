@@ -147,6 +147,14 @@ def test_hardware_that_changes_is_named_and_not_averaged(lab, share):
     assert 0.005 < found.pointing[1] < 0.025
 
 
+def test_hardware_that_drifts_a_little_is_learned_and_named(lab):
+    declared, errors = lab.uniform(rx=(4, 4), subcarriers=32), lab.errors(4, 4)
+    channel = drive(lab, replace(declared, calibration_rx=errors))
+    channel *= lab.errors(4, 4, 1, size=0.05) ** np.linspace(-0.5, 0.5, 32).reshape(-1, *[1] * 5)
+    found = lab.calibrate(channel, declared)
+    assert "rx_port" in found.corrections and "also change during" in found.notes[0]
+
+
 def test_tasks_that_travel_to_workers_give_the_same_calibration(lab, monkeypatch):
     declared = lab.uniform(rx=(3, 3), subcarriers=32)
     actual = replace(declared, calibration_rx=lab.errors(3, 3))
