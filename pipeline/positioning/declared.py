@@ -14,6 +14,7 @@ from .association.priors import free_space_level
 from .model import (
     MOBILE_RAMP,
     MOUNTING,
+    OFFSET,
     PER_MOBILE,
     PER_STATION,
     RAMP,
@@ -26,6 +27,7 @@ from .model import (
 from .stretches import Stretch
 
 UNRAMPED = 0.1  # of a ramp: a calibration's other lasting errors, which no estimate removes
+LASTING_LENGTH = 5e-4  # m: the same in all delays, a tenth of a degree across 200 MHz
 LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
 
 
@@ -81,6 +83,7 @@ def declared_model(
         by_station(lasting)[:, RAMP],
         lasting[MOBILE_RAMP],
     )
+    by_station(lasting)[:, OFFSET] = LASTING_LENGTH * (ramps[:, 0] > 0)
     by_station(prior)[:, SHIFT] = settings.tx_position_std
     by_station(prior)[:, TURN] = settings.tx_rotation_std * np.array(axes)
     floor = np.maximum(np.hypot(ramps[:, 0], settings.tx_rotation_std), ramps[:, 1])

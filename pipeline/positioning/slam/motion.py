@@ -91,9 +91,13 @@ class RandomWalk:
 
     def fit(self, shape: FloatArray, grid: FloatArray, rest: FloatArray | float = 0.0) -> float:
         """The largest plausible factor of `grid` for the densities `factor * shape + rest`."""
-        evidence = np.nan_to_num(
-            [self.smooth(each * shape + rest)[2] for each in grid], nan=-np.inf
-        )
+        evidence = np.full(len(grid), -np.inf)
+        # It has one peak, so each way from the middle ends where it has clearly fallen.
+        for way in (range(len(grid) // 2, len(grid)), range(len(grid) // 2 - 1, -1, -1)):
+            for k in way:
+                evidence[k] = np.fmax(self.smooth(grid[k] * shape + rest)[2], -np.inf)
+                if evidence[k] < evidence.max() - 2 * PLAUSIBLE:
+                    break
         return float(grid[np.flatnonzero(evidence >= evidence.max() - PLAUSIBLE)[-1]])
 
 
