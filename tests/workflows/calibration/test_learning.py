@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from beamtrack.io.campaign import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
+from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import unit_vector, wrap
 from beamtrack.pipeline.links import Link, Node
 from beamtrack.pipeline.sounder.channel_model import angular_frequencies
@@ -120,6 +121,17 @@ def test_the_stated_pointing_is_the_error_that_is_left(lab):
         shift = misfit(lab, actual, found.sounder)[1][:, 2:4].mean(0) / np.pi
         ratios += list(shift / found.pointing[1])
     assert found.pointing[0] == 0 and 0.55 < np.sqrt(np.mean(np.square(ratios))) < 1.45
+
+
+def test_about_that_pointing_the_paths_scatter_as_stated(lab):
+    declared = lab.uniform(rx=(FAN, FAN), subcarriers=32)
+    actual = replace(declared, calibration_rx=lab.errors(6, 6))
+    sounder, errors, deviations = lab.calibrate(drive(lab, actual), declared).sounder, [], []
+    for omega in (lab.paths(actual, 1, 0.5) for _ in range(60)):
+        found = estimate_paths(lab.record(actual, [omega])[0], sounder)
+        errors.append(wrap(found.omega - omega)[0, 2:])
+        deviations.append(np.sqrt(found.covariance.diagonal()[2:5]))
+    assert 0.8 < np.std((errors - np.mean(errors, axis=0)) / deviations) < 1.25
 
 
 def test_stations_share_the_mobiles_array(lab):
