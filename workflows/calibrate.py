@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from math import prod
 from pathlib import Path
 
@@ -18,7 +18,6 @@ from beamtrack.io.calibration_file import (
     write_calibration,
 )
 from beamtrack.io.folder import replace_own
-from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
@@ -26,16 +25,8 @@ from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.calibration.sample import Answer, Fitted, Question, answer
 from beamtrack.pipeline.calibration.scenes import scene_folds, scene_signature
 from beamtrack.pipeline.calibration.screening import FITTED, Screening, screen
-from beamtrack.pipeline.calibration.spacing import (
-    FEWEST,
-    Sighting,
-    can_check_spacing,
-    learn_spacing,
-    lines_agree,
-    strongest_direction,
-)
-from beamtrack.pipeline.calibration.verdict import verdict, with_spacing, with_stations
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
+from beamtrack.pipeline.calibration.verdict import verdict, with_stations
+from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
 from beamtrack.pipeline.notes import Note
@@ -43,6 +34,7 @@ from beamtrack.pipeline.paths.parameters import DELAY
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
+from .element_spacing import with_checked_spacing
 from .engine import Engine, one_thread
 from .preflight import estimation_release
 from .sampling import Sample, reordered_parts, spread_rows
@@ -143,7 +135,7 @@ def _calibrate(
                 {rows[place]: omega[:DELAY] for place, omega in found.strongest.items()}
                 for rows, found in zip(screened, screenings, strict=True)
             ]
-            calibrations = _with_spacing(calibrations, known, recordings, chosen, engine)
+            calibrations = with_checked_spacing(calibrations, known, recordings, chosen, engine)
     return with_stations(calibrations, [recording.name for recording in recordings])
 
 
@@ -180,57 +172,6 @@ def _learn(
             yield *tasks[n][:2], reply
 
     learn_hardware(lessons, [recording.link.ends[1] for recording in recordings], ask)
-
-
-def _with_spacing(
-    calibrations: list[Calibration],
-    known: Sequence[dict[int, FloatArray]],
-    recordings: Sequence[Recording],
-    chosen: Sequence[range | IntArray],
-    engine: Engine,
-) -> list[Calibration]:
-    """Compare the direct paths of a few snapshots, and those of more if they disagree.
-
-    Args:
-        known: Each link's strongest directions by row, as far as the screening fitted them.
-    """
-    sounders, links = [each.sounder for each in calibrations], [each.link for each in recordings]
-    if not can_check_spacing(sounders, links):
-        return calibrations
-    times = [link.time[np.asarray(rows, int)] for link, rows in zip(links, chosen, strict=True)]
-    shared = reduce(np.intersect1d, times)
-
-    def sightings(count: int) -> list[Sighting]:
-        wanted, looks, rows = shared[spread_rows(range(len(shared)), count)], [], []
-        for n, found in enumerate(calibrations):
-            places = np.intersect1d(times[n], wanted, return_indices=True)[1]
-            rows.append([chosen[n][place] for place in places])
-            new = np.setdiff1d(rows[n], list(known[n])).astype(int)
-            looks.append((reordered_parts(recordings[n].parts, found.order), new, found.sounder))
-        if any(len(new) for _, new, _ in looks):
-            for own, directions in zip(known, engine.map(_directions, looks), strict=True):
-                own |= directions
-        return [
-            Sighting(sounder, link.take(np.array(each)), np.array([own[row] for row in each]))
-            for sounder, link, own, each in zip(sounders, links, known, rows, strict=True)
-        ]
-
-    if len(shared) < FEWEST or any(lines_agree(sightings(n * FITTED)) for n in (1, 2)):
-        return calibrations
-    for own in known:  # those are from before the hardware was learned
-        own.clear()
-    spacings = learn_spacing(sightings(SMALLEST_SAMPLE))
-    if spacings is None:
-        return calibrations
-    each_link = zip(calibrations, spacings, links, strict=True)
-    return [with_spacing(found, spacing, link.ends[1]) for found, spacing, link in each_link]
-
-
-def _directions(look: tuple[Sequence[Part], IntArray, Sounder]) -> dict[int, FloatArray]:
-    parts, rows, sounder = look
-    pairs = zip(rows, Sample.of(parts, rows).snapshots(), strict=True)
-    with np.errstate(all="ignore"):
-        return {row: strongest_direction(snapshot, sounder) for row, snapshot in pairs}
 
 
 def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
