@@ -15,6 +15,7 @@ from .results import KINDS
 from .solution import Solution
 from .stretches import Stretch
 
+HOPELESS_SCALE = 30.0  # of the deviations: no sounder is that much worse than it says
 OBEYED = (
     "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
 )
@@ -48,12 +49,23 @@ class Diagnosis:
     bend: float = 0.0
     robust: bool = True
 
+    @property
+    def hopeless(self) -> bool:
+        """Whether stations disagree so far that wider errors would only hide it."""
+        return bool(self.found.used.sum() > 1 and self.found.noise.scale > HOPELESS_SCALE)
+
 
 def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
     """The notes of a campaign, one for each cause, the gravest first."""
     unposed = "no_pose" in status and not np.isin(status, ("ok", "unobservable", "ambiguous")).any()
     if unposed and (missing := _missing_rotations(diagnosis)):
         return (missing,)
+    if diagnosis.hopeless:
+        text = (
+            "The stations contradict one another, and nothing tells which are right, so positions "
+            "are withheld: check their positions, their names and the order of their ports."
+        )
+        return (Note(text, "station/all"),)
     parts = (
         _stations(diagnosis),
         _clock(diagnosis),
@@ -135,7 +147,8 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
 
 def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
     found, stated = diagnosis.found, diagnosis.settings.clock
-    if found.clock in ("known", stated) or stated == "unknown":
+    misread = diagnosis.bend > MISALIGNED and found.clock != "unknown"  # a bend passes for a delay
+    if found.clock in ("known", stated) or stated == "unknown" or misread:
         return
     offset = by_station(found.shared)[found.used, OFFSET] / SPEED_OF_LIGHT * 1e9
     size = f"{offset[abs(offset).argmax()]:.1f} ns" if found.used.any() else ""

@@ -44,6 +44,8 @@ def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
     if _unconfirmed_mounts(diagnosis.declared, found, solution):
         diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))
         _allow_for_bend(diagnosis)
+    if diagnosis.hopeless:
+        _withhold(diagnosis.solution)
     return diagnosis
 
 
@@ -75,10 +77,15 @@ def _allow_for_bend(diagnosis: Diagnosis) -> None:
         reach = np.nan_to_num(dot(position - station, position - station))
         covariance += (diagnosis.bend**2 * reach)[:, None, None] * np.eye(3)
     if diagnosis.found.clock != "known" and diagnosis.bend > MISALIGNED:
-        found.ambiguous[:] |= np.isfinite(found.position[:, 0])
-        withheld = (*_positions(diagnosis.solution), (found.velocity, found.velocity_covariance))
-        for values in (*sum(withheld, ()), diagnosis.solution.paths.bounce):
-            values[:] = np.nan
+        _withhold(diagnosis.solution)
+
+
+def _withhold(solution: Solution) -> None:
+    found = solution.snapshots
+    found.ambiguous[:] |= np.isfinite(found.position[:, 0])
+    for values in (*sum(_positions(solution), ()), found.velocity, found.velocity_covariance):
+        values[:] = np.nan
+    solution.paths.bounce[:] = np.nan
 
 
 def _positions(solution: Solution) -> tuple[tuple[FloatArray, FloatArray], ...]:

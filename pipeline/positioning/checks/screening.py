@@ -16,10 +16,12 @@ from ..association.priors import path_hypotheses
 from ..model import Model, group_prior
 from ..observations import LENGTH, MOBILE_END, observe
 from ..stretches import Stretch
+from .heading import COMPASS, reoriented
 
 SAMPLED = 12  # snapshots that are screened; twice as many if stations must be compared
 SAMPLE_STRIDE = 32  # and one in so many of a long campaign
 CONFIRMING = 0.25  # of the sample: so many sure lines of sight speak for the whole campaign
+FEWEST_AGAINST = 3  # snapshots in which a station must contradict the others
 FLOORS = (0.006, 0.025, 0.1)  # rad: arrays that are a third of a degree, a degree or several off
 CLEAR = 10.0  # log likelihood ratio at which a model is contradicted
 # A coincidence in the scene repeats from snapshot to snapshot, so each must gain this much first.
@@ -40,6 +42,7 @@ class _Change:
 
     clock: bool = False
     heading: bool = False
+    compass: bool = False
     floor: float = 0.0
     link: int | None = None
 
@@ -101,6 +104,7 @@ def _changed(model: Model, changes: list[_Change]) -> Model:
         model,
         clock="unknown" if any(each.clock for each in changes) else model.clock,
         heading_free=model.heading_free or any(each.heading for each in changes),
+        convention=COMPASS if any(each.compass for each in changes) else model.convention,
         noise=replace(model.noise, angle_floor=floor),
         used=model.used
         & ~np.isin(np.arange(len(floor)), [each.link for each in changes if each.link is not None]),
@@ -133,9 +137,8 @@ class _Reader:
             floors = floors[: 1 if self.gain(taken, floors[0]).max() < COINCIDENCE else None]
         options = floors
         options += [_Change(clock=True)] * bool(not model.clock_free and known[:, LENGTH].any())
-        options += [_Change(heading=True)] * bool(
-            not model.heading_free and known[:, MOBILE_END].any()
-        )
+        if not model.heading_free and model.convention != COMPASS and known[:, MOBILE_END].any():
+            options += [_Change(heading=True), _Change(compass=True)]
         links = [each for each in np.unique(self.paths.link).tolist() if model.used[each]]
         options += [_Change(link=each) for each in links if len(links) > 1]
         return options * bool(len(known))
@@ -150,12 +153,14 @@ class _Reader:
         confirmed = np.sum(before.sure & before.sighted)
         # With a free heading any reflection passes for a line of sight, so evidence proves nothing
         # while the recorded one still finds some.
-        if change.heading and 4 * confirmed >= len(before.sure):
+        if (change.heading or change.compass) and 4 * confirmed >= len(before.sure):
             return np.zeros(len(before.sure))
         after = self._read(_changed(self.model, [*taken, change]))
         gain = after.evidence - before.evidence
         if change.heading:
             return gain * after.sure * (2 * confirmed < after.sure.sum())
+        if change.compass:
+            return gain * (after.sure & after.sighted)
         if change.link is not None:  # it must contradict the others wherever both are sure
             alone = self._together(
                 replace(
@@ -163,9 +168,10 @@ class _Reader:
                 )
             )
             both = after.sure & (alone.sure | alone.sighted & ~self.paths.known[:, LENGTH].any())
-            return np.where(both, gain, COINCIDENCE) * (
-                np.sum(gain[both] > COINCIDENCE) > 2 * both.sum() / 3
-            )
+            # One reflection that passes for a line of sight must not expel a station.
+            against = np.sum(gain[both] > COINCIDENCE)
+            enough = against > 2 * both.sum() / 3 and against >= min(FEWEST_AGAINST, len(both))
+            return gain * both * enough
         # Loose angles let bounces meet by chance, so only a line of sight testifies to them.
         return gain * (after.sighted | before.sighted) if change.floor or not self.bounces else gain
 
@@ -178,11 +184,13 @@ class _Reader:
         key = (
             model.clock,
             model.heading_free,
+            model.convention,
             model.noise.angle_floor.tobytes(),
             model.used.tobytes(),
         )
         if key not in self.known:
-            paths, count = observe(self.sample, model, None), len(self.sample.time)
+            paths = observe(reoriented(self.sample, model.convention), model, None)
+            count = len(self.sample.time)
             search = Search(path_hypotheses(paths, model), count, model)
             verdicts = search.verdicts
             search.run(np.arange(count), without_sight=False)

@@ -15,7 +15,7 @@ from beamtrack.pipeline.positioning import stretches
 from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.positioning.stages import locate_links
 from beamtrack.pipeline.settings import LocalizationSettings
-from beamtrack.pipeline.simulation.scene import Receiver, Transmitter
+from beamtrack.pipeline.simulation.scene import Receiver, Transmitter, Wall
 
 COUNT = 48
 STATIONS = (
@@ -272,3 +272,95 @@ def test_vague_bearings_far_worse_than_stated_do_not_mislead(drives, measure):
     found = locate_links(links, [without(part.table, (2, 3, 4)) for part in parts])
     miss = found.fixes.position - drives[0].rx_position
     assert np.sum(squared_distance(miss, found.fixes.covariance) > 16.3) <= 2
+
+
+def test_odometry_carries_the_track_round_a_corner_on_paths_born_in_shadow(street, measure, judge):
+    drive = street(receiver=Receiver(waypoints=((25, -3, 1.5), (40, 4, 1.5), (45, -6, 1.5))))
+    time, place = np.arange(80)[:, None], np.arange(drive.bounces.shape[1])
+
+    def keep(drive):  # no path of the shadow lasts, and none is a single bounce
+        return (time < 20) | (drive.bounces > 1) & ((time + 7 * place) % 45 < 22)
+
+    data = measure(drive, std=5e-4, keep=keep)
+    smooth = judge(
+        locate_links([Link.from_poses(data.poses)], [data.table]).smoothed, data.position
+    )
+    assert smooth.rate == 1 and smooth.rmse < 0.1 and smooth.coverage > 0.9
+
+
+def test_a_track_that_passes_to_a_wall_at_a_slight_angle_gets_a_second_anchor(street, measure):
+    walls = (Wall(start=(-5, 11), end=(20, 11)), Wall(start=(20, 11), end=(70, 10.9)))
+    data = measure(street(wall=walls, ground=None, bounces=1), std=1e-3)
+    landmarks = locate_links([Link.from_poses(data.poses)], [data.table]).landmarks
+    lasting = landmarks.sightings > 10
+    assert lasting.sum() == 2 and len(set(landmarks.track[lasting])) == 1
+    assert abs(np.diff(landmarks.position[lasting, 0])) == pytest.approx(0.04, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("sign", "turn", "word"), [(-1, np.pi / 2, "compass"), (1, 0.5, "off by 29")]
+)
+def test_a_heading_in_another_convention_loses_no_accuracy(street, measure, sign, turn, word):
+    route = Receiver(
+        waypoints=((25, -3, 1.5), (40, 4, 1.5), (50, 0, 1.5)),
+        facing="travel",
+        heading=170 * (sign > 0),
+    )
+    data = measure(street(receiver=route), std=5e-4)
+    link, rotation = Link.from_poses(data.poses), data.poses.rx_rotation
+    heading = np.arctan2(rotation[:, 1, 0], rotation[:, 0, 0])
+    recorded = Node(rotation=turn_about_vertical(sign * (heading - turn) - heading) @ rotation)
+    right, found = (
+        locate_links([each], [data.table]) for each in (link, replace(link, mobile=recorded))
+    )
+    np.testing.assert_allclose(found.smoothed.position, right.smoothed.position, atol=0.005)
+    assert causes(found) == ["heading"] and word in found.fixes.notes[0]
+
+
+def test_a_reflection_is_not_taken_for_the_line_of_sight_under_a_free_heading(
+    drives, measure, judge
+):
+    data = measure(drives[0], keep=lambda d: (np.arange(COUNT) < 20)[:, None] | (d.bounces > 0))
+    settings = LocalizationSettings(heading="unknown")
+    found = locate_links([Link.from_poses(data.poses)], [data.table], settings)
+    own, smooth = (judge(each, data.position) for each in (found.fixes, found.smoothed))
+    assert own.rate > 0.4 and own.misleading == smooth.misleading == 0
+
+
+def test_loose_mounts_do_not_hide_a_drifting_clock_from_one_station(campaign, honest):
+    (link,), tables = campaign(1, CLOCKS["drifts"])
+    turn = Rotation.from_rotvec([1, -1, 1.5], degrees=True).as_matrix()
+    found = locate_links([replace(link, mobile=Node(rotation=link.mobile.rotation @ turn))], tables)
+    assert honest(found) < 2 and sorted(causes(found)) == ["clock", "poses"]
+
+
+@pytest.mark.parametrize("clock", [0, CLOCKS["jumps"][0]], ids=["known", "jumps"])
+def test_a_first_path_that_bends_over_an_edge_misleads_nobody(drives, measure, judge, clock):
+    arrival = drives[0].arrival * np.where(drives[0].bounces[..., None] == 0, [1, 1, 0], 1)
+    bent = replace(drives[0], arrival=arrival / np.linalg.norm(arrival, axis=-1, keepdims=True))
+    data = measure(bent, std=5e-4, bias=clock, keep=lambda drive: drive.bounces != 1)
+    found = locate_links([Link.from_poses(data.poses)], [data.table])
+    for each in (found.fixes, found.smoothed):
+        assert np.isnan(each.position).all() or judge(each, data.position).misleading == 0
+
+
+def test_a_phase_ramp_that_calibration_left_is_estimated(campaign, drives, judge):
+    links, (table,) = campaign(1)
+    cosine = table.cosine + np.array([4e-3, -3e-3, -2e-3, 3e-3])
+    angles = table.value.copy()
+    angles[:, 1:4:2] = np.arccos(cosine[:, 1::2])
+    angles[:, 0:4:2] = np.arcsin((cosine[:, ::2] / np.sin(angles[:, 1:4:2])).clip(-1, 1))
+    ramped = replace(table, cosine=cosine, value=angles)
+    found = locate_links(links, [ramped], pointing=[(4e-3, 4e-3)])
+    scores = judge(found.smoothed, drives[0].rx_position)
+    assert scores.rmse < 0.05 and scores.coverage > 0.9 and not found.fixes.notes
+
+
+def test_a_weak_long_path_does_not_wrap_the_strong_ones_under_a_clock_bias(campaign, honest):
+    links, (table,) = campaign(1, CLOCKS["jumps"])
+    period, value = 400 / SPEED_OF_LIGHT, table.value.copy()
+    for place, length in ((1, 340), (2, 5)):
+        weak = table.offset[1:] - place
+        value[weak, 4], value[weak, 5:] = length / SPEED_OF_LIGHT, 0.1 * value[weak, 5:]
+    found = locate_links(links, [replace(table, value=value, delay_period=period)])
+    assert honest(found) < 0.3
