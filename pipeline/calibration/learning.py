@@ -98,9 +98,12 @@ def _update(
         lessons[link].fitted[stretch : stretch + 1] = [reply.fitted]
         for view, equations in enumerate(reply.equations):
             key = (link, view) if len(reply.equations) > 1 else (-1, stretch)
-            for part, terms in equations.items():
+            for part in list(equations):  # each is let go at once, to be gone by the next task
                 sums = folds[lessons[link].learners[part]]
-                sums[key] = Quadratic.total([sums[key], terms]) if key in sums else terms
+                if key in sums:
+                    sums[key].absorb(equations.pop(part))
+                else:
+                    sums[key] = equations.pop(part)
     for learner in learners:
         if sums := folds.pop(learner):
             learner.update(list(sums.values()))

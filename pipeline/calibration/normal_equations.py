@@ -39,10 +39,15 @@ class Quadratic:
     @classmethod
     def total(cls, terms: Sequence["Quadratic"]) -> "Quadratic":
         """The sum, without a matrix for each partial sum."""
-        curvature = terms[0].curvature.copy() if len(terms) > 1 else terms[0].curvature
+        total = cls(terms[0].curvature.copy(), terms[0].pull.copy()) if terms[1:] else terms[0]
         for term in terms[1:]:
-            curvature += term.curvature
-        return cls(curvature, np.sum([term.pull for term in terms], axis=0))
+            total.absorb(term)
+        return total
+
+    def absorb(self, other: "Quadratic") -> None:
+        """Add another in place."""
+        self.curvature[...] += other.curvature
+        self.pull[...] += other.pull
 
     def _times(self, values: FloatArray) -> FloatArray:
         return self.curvature @ values if self.curvature.ndim == 2 else self.curvature * values

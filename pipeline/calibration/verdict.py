@@ -258,10 +258,8 @@ def _hardware_note(lesson: Lesson, learned: Sequence[int], removed: float) -> st
         for part in sorted(learned)
     ]
     text = f"Self-calibration learned {', '.join(parts)}" if parts else ""
-    text += (
-        f", which removed {min(np.floor(1000 * removed), 999) / 10:.1f} % of the residual"
-        * bool(parts and removed >= 0)
-    )
+    if parts and removed >= 0:
+        text += f", which removed {min(np.floor(1000 * removed), 999) / 10:.1f} % of the residual"
     doubted = _doubted(lesson)
     if not doubted:
         return text and f"{text}."
