@@ -10,9 +10,16 @@ from ..noise.dense_multipath import diffuse_cost, fine_noise_profile
 from ..noise.levels import SAMPLES
 from ..noise.whitening import evened, reweighted
 from ..refinement.beam_squint import squint_dominates
-from ..state import Rules, Solution, fitted, gained, refitted
+from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
 from .candidates import find_candidates
-from .prune_paths import on_better_lobes, pruned_finely, settle, with_pieces_joined
+from .prune_paths import (
+    begun,
+    on_better_lobes,
+    pruned_finely,
+    settle,
+    settle_further,
+    with_pieces_joined,
+)
 from .splitting import look_alikes, with_splits
 
 MAX_ROUNDS = 24
@@ -23,6 +30,7 @@ FLOOD = 6  # candidates in one round
 SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs double precision
 EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
 SAME_NOISE = 0.02  # interference that adds this share to the noise costs as much, unweighted
+NEAR_MISS = 0.9  # of the threshold; a projection and a fit's tolerance lose less than the rest
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
 
 
@@ -102,15 +110,16 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
-        need = rules.threshold * solution.residual.floor
-        before, split = solution, with_splits(solution, new, energy[: len(new)], need)
+        before, split = solution, with_splits(solution, new, energy[: len(new)])
         # Look-alikes also gather round a path that sits on a wrong lobe.
         if not problem.dictionary.uniform and look_alikes(problem, new, known).any():
             moved = on_better_lobes(solution, rules, thorough=True)
             if moved is not solution:
                 return settle(moved, moved.omega, rules), True
         for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
-            solution = settle(before, start, rules)
+            if _in_vain(before, trial := begun(before, start, rules), rules):
+                continue
+            solution = settle_further(trial, rules)
             if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
                 return solution, True
     if solution.fit is not None and not solution.fit.settled:
@@ -119,6 +128,14 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
             return settle(solution, solution.omega, rules), True
     moved = with_pieces_joined(on_better_lobes(solution, rules, thorough=True), rules)
     return (solution, False) if moved is solution else (settle(moved, moved.omega, rules), True)
+
+
+def _in_vain(before: Solution, trial: Solution, rules: Rules) -> bool:
+    """Whether all new paths together gain less than one must, so that pruning would undo them."""
+    plain = before.fit is not None and before.errors is None and before.problem.separable
+    settled = trial.fit is not None and trial.fit.settled
+    need = NEAR_MISS * rules.threshold * before.residual.floor
+    return plain and settled and -cost_rise(before, trial) < need
 
 
 def _if_diffuse(stages: list[Solution], rules: Rules, margin: float) -> Solution | None:

@@ -30,24 +30,22 @@ def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> Bool
     return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > 1))
 
 
-def with_splits(
-    solution: Solution, new: FloatArray, energy: FloatArray, need: float
-) -> FloatArray | None:
+def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> FloatArray | None:
     """The known and the `new` paths, with splits in the place of look-alikes; None if none is.
 
     Args:
         energy: Of each new path. A true one, such as a ground bounce, has more than a split gains.
-        need: The support that a path needs. Noise alone gives a split a tenth of it.
     """
     fit, problem = solution.fit, solution.problem
     if fit is None or solution.errors is not None:
         return None
-    alike = look_alikes(problem, new, fit.omega)
+    if not (alike := look_alikes(problem, new, fit.omega)).any():
+        return None
     host = np.where(alike.any(1), (alike * fit.energy).argmax(1), -1)
     omega, halves, kept = fit.omega.copy(), [], np.ones(len(new), bool)
     for path in np.unique(host[host >= 0]):
         step, gain = _opening(solution, path)
-        if gain > RIVALLING * max(energy[host == path].max(), 2 * need):
+        if gain > RIVALLING * energy[host == path].max():
             both = problem.dictionary.moved(fit.omega[[path, path]], np.array([-step, step]))
             omega[path], kept[host == path] = both[0], False
             halves.append(both[1])
