@@ -152,7 +152,7 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
 def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
     dictionary = solution.problem.dictionary
-    plain = dictionary.uniform and not dictionary.repetitive
+    plain = dictionary.uniform and not dictionary.repetitive and dictionary.sounder.as_designed
     if solution.fit is None or solution.errors is not None or plain:
         return solution
     need = rules.threshold * solution.residual.floor
