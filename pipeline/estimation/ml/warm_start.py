@@ -12,7 +12,7 @@ from beamtrack.pipeline.paths.estimate import Forecast
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from .delay_projection import Problem
-from .detection.add_paths import restart
+from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
 from .detection.prune_paths import begun, settle_further
 from .detection.splitting import look_alikes
 from .noise.residual_profile import assumed_residual
@@ -59,6 +59,9 @@ def warm_start(
     residual = solution.residual
     explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
     if not explains or solution.fit is None:
+        return None
+    # In a small snapshot another scene's paths fit too, as a crowd that imitates dense multipath.
+    if rules.samples < SMALL_SNAPSHOT and not as_before(solution, noise, rules):
         return None
     # Dense multipath that was there before is no path that has yet to be found.
     if np.isnan(forecast.even_noise) and (weighted := reweighted(problem, solution.fit, residual)):
