@@ -127,7 +127,7 @@ def _sounder_arrays(sounder: Sounder) -> Arrays:
     """Its fields as sounder/<field>, with one more level for the beams and the manifolds."""
     arrays: Arrays = {}
     for name, value in sounder.__getstate__().items():
-        parts = {"": value}
+        parts = {"": None if name == "pointing_std" and not any(value) else value}
         if name == "beams":
             parts = {f"/{axis}": matrix for axis, matrix in enumerate(value)}
         elif name in ENDS and value is not None:
