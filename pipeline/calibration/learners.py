@@ -164,7 +164,7 @@ class ArrayLearner(Learner):
         return sounder
 
     def pointing(self, sounder: Sounder, end: int, coordinates: FloatArray) -> float:
-        """The deviation, in rad about each axis, that the errors leave in these directions.
+        """The deviation that the errors leave in each of these directions' cosines.
 
         Once they are learned it is mostly that of the phase ramp, which the prior alone
         determines. Errors that were left in count in full.
@@ -184,6 +184,7 @@ class ArrayLearner(Learner):
         turned = (
             array.directions(coordinates[:, None] + steps) - array.directions(coordinates)[:, None]
         )
+        turned -= (turned @ array.mirror)[..., None] * array.mirror
         rows = (turned.mT / TURN @ moved).reshape(3 * len(coordinates), -1)
         variance = self._posterior.spread(rows)
         if not self.values.any():  # the priors are those of the errors' mean over the campaign

@@ -15,8 +15,8 @@ class Calibration:
     Attributes:
         sounder: To estimate with: the declared one itself if nothing is wrong with it.
         notes: What was found, and what to do about it.
-        pointing: The deviation in rad, about each axis, that learned errors leave in the station's
-            and in the mobile's rotation. The whole campaign shares it.
+        pointing: The deviation that learned errors leave in each direction cosine, at the station
+            and at the mobile. The whole campaign shares it.
         removed: The share of the residual above the noise that the corrections removed, or NaN.
         corrections: Learned over declared response, by "tx_element", "rx_element", "tx_port",
             "rx_port" and "subcarrier"; NaN for what is left out.

@@ -49,8 +49,8 @@ class Sounder:
         port_gain_rx: The same for the receiver.
         dead_tx: The ports that are left out.
         dead_rx: The same for the receiver.
-        pointing_std: rad about each axis, by which a learned calibration may have turned the
-            transmitter's and the receiver's array.
+        pointing_std: The deviation that a learned calibration leaves in each direction cosine, at
+            the transmitter and at the receiver.
     """
 
     beams: tuple[ComplexArray, ...] = ()
