@@ -20,7 +20,7 @@ from .rotations import dot, unit
 from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
 from .slam.landmarks import multiple_bounces, tracked
-from .slam.reach import jumps, lurches, odometry_drift
+from .slam.reach import jumps, lurches, odometry_variance
 from .slam.trajectory import solve_trajectory
 from .snapshot_fix import fit_snapshots
 from .solution import ByPath, BySnapshot, Findings, Solution, copy_rows, no_landmarks
@@ -160,15 +160,15 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
         if joined := solve_trajectory(growth, graph):
             graph = joined
             report.trajectory(graph, fit, lasting, snapshots)
-            _widen_track(growth, findings, snapshots)
+            _widen_track(growth, graph, findings, snapshots)
         landmarks = report.landmarks(graph, job.core, rows)
     return Solution(snapshots=snapshots, paths=by_path, landmarks=landmarks, findings=(findings,))
 
 
-def _widen_track(growth: Growth, findings: Findings, into: BySnapshot) -> None:
+def _widen_track(growth: Growth, graph: Graph, findings: Findings, into: BySnapshot) -> None:
     """Allow for what the graph takes for certain where a snapshot's own fix does not hold it."""
     fixed, own = np.isfinite(into.position[:, 0]), np.einsum("sii->s", into.covariance)
-    variance = odometry_drift(into.smooth, fixed) ** 2
+    variance = odometry_variance(graph, into.smooth, fixed)
     variance += np.fmin(lurches(growth.time, into.smooth) ** 2, own)
     into.smooth_covariance[:] += variance[:, None, None] * np.diag(growth.model.free(1)[POSITION])
     # Where the mobile jumps, it may have done so at any snapshot without a fix of its own.

@@ -25,6 +25,7 @@ from .motion import Motion
 LEAD = 2 * FEWEST_SIGHTINGS  # placed snapshots in which the filter learns its first tracks
 WANDER = 1e-3  # rad per root metre by which a direction strays, as walls are not quite flat
 SWERVES = (0.03, 1.0)  # of the speed: its least change in a step, and that at a corner
+CHECKED = 0.3  # of the speed: how well the paths must know the velocity after a corner
 MEASURED = slice(MOBILE_END.start, LENGTH + 1)
 PER_TRACK = 4  # a direction and a length
 
@@ -134,14 +135,22 @@ class Odometer:
         interval = self.motion.interval[min(before, at, len(self.motion.interval) - 1)]
         change, saved = self.density * interval, (self.x, self.p)
         self.time += interval * (at - before)
+        tried = []
         for swerve in SWERVES:
             self.x, self.p = saved[0].copy(), saved[1].copy()
             change[:2] = np.maximum(change[:2], (swerve * self.speed) ** 2)
             self._predict(interval * (at - before), change, rows)
             sound = held is None or self._hold(*held)
             own, places, agree = self._update(rows)
+            tried.append((self.x, self.p, sound, agree))
             if sound and 3 * (~agree).sum() <= len(own):
                 break
+        # A swerve that nothing checks would explain any track that passes to another path.
+        spread = self.p[
+            self.size - RATES : self.size - 2, self.size - RATES : self.size - 2
+        ].trace()
+        if held is None and not (agree.all() and spread < (CHECKED * self.speed) ** 2):
+            self.x, self.p, sound, agree = tried[0]
         for place, row in zip(places[agree].tolist(), own[agree].tolist(), strict=True):
             self.pieces[place].append(row)
         ended = abs(self.paths.snapshot[[each[-1] for each in self.pieces]] - at) > LEAD

@@ -5,15 +5,18 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
 from ..association.joint_hypotheses import SURE
+from ..measurement_model import LINE_OF_SIGHT
 from ..model import POSITION
 from ..observations import Observations
 from ..ragged import nearest_marked
-from .graph import Estimate
+from .graph import Estimate, Graph
 from .landmarks import FEWEST_SIGHTINGS
 from .motion import intervals
 
 FASTER = 1.5  # how much the mobile may speed up unseen
-ODOMETRY_ERROR = 0.01  # of the distance: facades bend by half a degree, and turn their paths twice
+FACET_BEND = 0.01  # rad: facades bend by a third of a degree, which turns their paths by twice that
+FACET_WIDTH = 10.0  # m that the mobile goes between two such bends
+ONE_SIDE = 0.1  # rad: paths this near one line tell nothing across it by their lengths
 AROUND = 7  # snapshots to each side that tell where one should be
 JUMP = 3.0  # usual steps, and deviations, by which a step must exceed that to be no motion
 
@@ -73,16 +76,28 @@ def _breaks(paths: Observations, count: int) -> BoolArray:
     return (2 * np.bincount(snapshot[1:], follows, count) < sizes) & (sizes > 2)
 
 
-def odometry_drift(position: FloatArray, fixed: BoolArray) -> FloatArray:
-    """The deviation in m that a track has gathered since the nearest snapshot with a fix.
+def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> FloatArray:
+    """What a track has gathered since the nearest snapshot with a fix, in m^2.
 
     The graph takes anchors for fixed. But where a path passes to a nearly coplanar wall, or merges
-    with its neighbour, its anchor moves by less than any test can see.
+    with its neighbour, its anchor turns about the mobile by less than any test can see. That skews
+    each step. If all paths come from one side, it also moves the mobile across them.
     """
+    estimate, at, count = graph.estimate, graph.paths.snapshot, len(fixed)
+    source = estimate.point[estimate.landmark[graph.rows]]
+    leg = np.where(graph.kind[:, None] > LINE_OF_SIGHT, source, graph.paths.origin) - position[at]
+    seen = np.maximum(np.bincount(at, minlength=count), 1)
+    # Doubled azimuths add up for paths along one line, from either side.
+    turns, reach = np.exp(2j * np.arctan2(leg[:, 1], leg[:, 0])), np.linalg.norm(leg, axis=1)
+    aligned = (
+        np.hypot(np.bincount(at, turns.real, count), np.bincount(at, turns.imag, count)) / seen
+    )
+    across = (aligned > np.cos(2 * ONE_SIDE)) * FACET_BEND * np.bincount(at, reach, count) / seen
     step = np.nan_to_num(np.linalg.norm(np.diff(position, axis=0, prepend=np.nan), axis=1))
-    travelled = np.cumsum(step)
-    nearest = nearest_marked(0 * fixed, fixed, travelled)
-    return ODOMETRY_ERROR * abs(travelled - travelled[nearest] * (nearest >= 0))
+    sums = np.cumsum([step, np.nan_to_num(across) ** 2 * step / FACET_WIDTH], axis=1)
+    nearest = nearest_marked(0 * fixed, fixed, sums[0])
+    travelled, slipped = abs(sums - sums[:, nearest] * (nearest >= 0))
+    return np.asarray((FACET_BEND * travelled) ** 2 + slipped)
 
 
 def lurches(time: FloatArray, position: FloatArray) -> FloatArray:
