@@ -32,6 +32,7 @@ ATTEMPTS = 2  # to place a snapshot that then proves undetermined
 NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
 LASTING = 6.0  # odds that such a vote adds: about five in six other paths would not last
 IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
+REREAD = 0.1  # m: at a vaguer position, few single bounces stand out from chance
 REFIT = 8  # a landmark is fitted anew when one in so many of its sightings is new
 VAGUE_BEARING = 0.01  # rad: of unrelated bearings this vague, one pair in thirty meets
 MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
@@ -96,8 +97,14 @@ class Growth:
             followed = self._follow()
             fresh = followed if len(followed) else self.resect()
             fresh = fresh if len(fresh) else self._seed()
+        if self.motion is not None and (vague := self.placed & (self._std() > REREAD)).any():
+            self.solve()  # single bounces that were read may now let others be
+            self.explain(np.flatnonzero(vague), mapped=True)
         if self._by_chance():
             self.give_up(self.placed.copy())
+
+    def _std(self) -> FloatArray:
+        return np.sqrt(np.einsum("sii->s", self.estimate.covariance[:, POSITION, POSITION]))
 
     def give_up(self, lost: BoolArray) -> None:
         """Take snapshots out of the solution. The map may place them again."""
@@ -130,7 +137,7 @@ class Growth:
             paths.snapshot,
             np.linalg.norm(estimate.state[paths.snapshot, POSITION] - paths.origin, axis=1),
         )
-        self.placed &= np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]) < reach**2
+        self.placed &= self._std() < reach
         estimate.kind[~self.placed[paths.snapshot]] = NONE
         return graph
 
@@ -176,12 +183,12 @@ class Growth:
         for piece, anchor in zip(found.pieces, found.anchors, strict=True):
             rows = np.array(piece)
             own, old = rows[new[rows]], rows[mapped[rows]]
-            if len(own) and len(old):
+            if len(own) and len(old) and np.isfinite(anchor[0]):
                 source = old[abs(paths.snapshot[old] - paths.snapshot[own[0]]).argmin()]
                 for values in (estimate.kind, estimate.landmark, self.piece):
                     values[own] = values[source]
             elif len(own) and len(rows) >= FEWEST_SIGHTINGS:
-                rows = rows[new[rows] | self.placed[paths.snapshot[rows]]]
+                rows = rows[new[rows] | self.placed[paths.snapshot[rows]] & ~mapped[rows]]
                 self.piece[rows] = self.piece[own[0]]
                 if np.isfinite(anchor[0]):
                     estimate.kind[rows], estimate.landmark[rows] = ANCHOR, own[0]

@@ -5,7 +5,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
 from ..association.joint_hypotheses import SURE
-from ..measurement_model import LINE_OF_SIGHT
+from ..measurement_model import ANCHOR, LINE_OF_SIGHT
 from ..model import POSITION
 from ..observations import Observations
 from ..ragged import nearest_marked
@@ -81,7 +81,7 @@ def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> F
 
     The graph takes anchors for fixed. But where a path passes to a nearly coplanar wall, or merges
     with its neighbour, its anchor turns about the mobile by less than any test can see. That skews
-    each step. If all paths come from one side, it also moves the mobile across them.
+    each step. If only multiple bounces come, and from one side, it also moves the mobile across them.
     """
     estimate, at, count = graph.estimate, graph.paths.snapshot, len(fixed)
     source = estimate.point[estimate.landmark[graph.rows]]
@@ -92,7 +92,8 @@ def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> F
     aligned = (
         np.hypot(np.bincount(at, turns.real, count), np.bincount(at, turns.imag, count)) / seen
     )
-    across = (aligned > np.cos(2 * ONE_SIDE)) * FACET_BEND * np.bincount(at, reach, count) / seen
+    blind = (aligned > np.cos(2 * ONE_SIDE)) & (np.bincount(at, graph.kind != ANCHOR, count) == 0)
+    across = blind * FACET_BEND * np.bincount(at, reach, count) / seen
     step = np.nan_to_num(np.linalg.norm(np.diff(position, axis=0, prepend=np.nan), axis=1))
     sums = np.cumsum([step, np.nan_to_num(across) ** 2 * step / FACET_WIDTH], axis=1)
     nearest = nearest_marked(0 * fixed, fixed, sums[0])
