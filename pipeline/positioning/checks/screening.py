@@ -160,7 +160,8 @@ class _Reader:
         if change.heading:
             return gain * after.sure * (2 * confirmed < after.sure.sum())
         if change.compass:
-            return gain * (after.sure & after.sighted)
+            # As the mobile turns, some reflection looks straight for a while under any convention.
+            return gain * (2 * np.sum(after.sure & after.sighted) > len(gain))
         if change.link is not None:  # it must contradict the others wherever both are sure
             alone = self._together(
                 replace(
