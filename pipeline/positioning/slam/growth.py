@@ -1,7 +1,8 @@
 """Grow the solution from the snapshots that are sure by themselves, as in structure from motion.
 
 Each round solves the graph, reads the paths at the states found, maps their tracks, and places the
-snapshots that the map reaches. Where it reaches none, the surest of the others start anew.
+snapshots that odometry or the map reaches. Where there are none, the surest of the others start
+anew.
 """
 
 from collections.abc import Sequence
@@ -11,40 +12,41 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
-from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
-from ..association.priors import ANGLE_TOLERANCE, DIRECT, SINGLE, path_hypotheses
-from ..measurement_model import ANCHOR, LINE_OF_SIGHT, NONE, SCATTERER, linearize
+from ..association.joint_hypotheses import SURE, Search
+from ..association.priors import DIRECT, SINGLE, path_hypotheses
+from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER
 from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
 from ..observations import LENGTH, MOBILE_END, Observations
-from ..ragged import ranks
 from ..rotations import turn_about_vertical
 from ..single_bounce import nearest_share
+from .floors import annealed_floors
 from .graph import Estimate, Graph, StatePrior
 from .landmarks import FEWEST_SIGHTINGS, STILL_SHARE, is_mapped, map_tracks, mappable, tracked
 from .motion import Motion, fit_motion, timed_span
-from .odometry import Followed, Odometer, gaps
+from .odometry import Odometer, gaps
 from .reach import Reach, jumps
 from .resection import resect
+from .seeds import Seeds
 
 ITERATIONS = 8  # of Gauss-Newton in a round, at most
 MOST_ROUNDS = 100
 ATTEMPTS = 2  # to place a snapshot that then proves undetermined
 NEIGHBOURS = 3  # sightings to each side that vote on a single bounce: a coincidence is brief
 LASTING = 6.0  # odds that such a vote adds: about five in six other paths would not last
-IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
 REREAD = 0.1  # m: at a vaguer position, few single bounces stand out from chance
 REFIT = 8  # a landmark is fitted anew when one in so many of its sightings is new
 VAGUE_BEARING = 0.01  # rad: of unrelated bearings this vague, one pair in thirty meets
-MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
 
 
 class Growth:
-    """The solution of one stretch without a motion model.
+    """The solution of one stretch.
 
     Attributes:
         model: As given, with the floors on the angles that the paths ask for.
         estimate: The unknowns, and how each path is explained.
         placed: The snapshots that have a state.
+        piece: Which paths of a track may share a landmark, (path,).
+        motion: Joins the states once odometry has placed some, else None.
         chosen: The hypothesis of `search` that each path is read as, or -1.
     """
 
@@ -171,29 +173,8 @@ class Growth:
             self.tried[edge] = True
             order = order[: np.flatnonzero(~self.placed[order])[-1] + 2]
             if found := odometer.follow(order, estimate, self.placed):
-                self._enter(found)
+                found.enter(paths, estimate, self.placed, self.piece)
         return np.flatnonzero(self.placed & ~placed)
-
-    def _enter(self, found: Followed) -> None:
-        """Give each piece of a track the landmark that it has where it is placed, or a new one."""
-        estimate, paths = self.estimate, self.paths
-        estimate.state[found.snapshot] = found.state
-        new, mapped = np.isin(paths.snapshot, found.snapshot), is_mapped(estimate)
-        self.piece[new] = self.piece.max() + 1 + np.arange(new.sum())
-        for piece, anchor in zip(found.pieces, found.anchors, strict=True):
-            rows = np.array(piece)
-            own, old = rows[new[rows]], rows[mapped[rows]]
-            if len(own) and len(old) and np.isfinite(anchor[0]):
-                source = old[abs(paths.snapshot[old] - paths.snapshot[own[0]]).argmin()]
-                for values in (estimate.kind, estimate.landmark, self.piece):
-                    values[own] = values[source]
-            elif len(own) and len(rows) >= FEWEST_SIGHTINGS:
-                rows = rows[new[rows] | self.placed[paths.snapshot[rows]] & ~mapped[rows]]
-                self.piece[rows] = self.piece[own[0]]
-                if np.isfinite(anchor[0]):
-                    estimate.kind[rows], estimate.landmark[rows] = ANCHOR, own[0]
-                    estimate.point[own[0]] = anchor
-        self.placed[found.snapshot] = True
 
     def readings(self) -> tuple[IntArray, FloatArray]:
         """Each path as a line of sight, a scatterer of its own or neither, and its bounce point."""
@@ -229,7 +210,7 @@ class Growth:
         """Weigh the paths' hypotheses under the present poses and floors."""
         self.paths = self.declared.corrected(self.estimate.shared)
         self.search = Search(path_hypotheses(self.paths, self.model), self.count, self.model)
-        self.searched = np.zeros(self.count, int)  # 1: from lines of sight; 2: from bounces too
+        self.seeds = Seeds(self.search, self.placed)
         self.chosen[:] = -1
 
     def _adopt(self, prior: StatePrior, known: BoolArray) -> IntArray:
@@ -245,86 +226,14 @@ class Growth:
     def _seed(self) -> IntArray:
         """Enter the surest snapshots of those that are left, and return them."""
         verdicts, paths = self.search.verdicts, self.paths
-        left = ~self.placed & ~self.seeded
-        self.search.run(np.flatnonzero(left & (self.searched < 1)), without_sight=False)
-        self.searched[left] = np.maximum(self.searched[left], 1)
-        seeds = left & verdicts.placed & (self.search.doubt() < SURE)
-        if self.model.drive:  # a brief or unchecked one waits for what the map makes of it
-            run = self._runs(seeds)[0]
-            seeds &= np.bincount(run)[run] >= FEWEST_SIGHTINGS
-            seeds &= np.isin(run, run[seeds & (self._checks() > 1)])
-        if not seeds.any():
-            self.search.run(
-                np.flatnonzero(left & (self.searched < 2) & self.search.unsettled()),
-                without_sight=True,
-            )
-            self.searched[left] = 2
-            # Vague fixes may still begin a map, which sharpens them.
-            first = verdicts.roughly & (not self.placed.any()) & self.model.drive
-            seeds = self._surest_runs(left & (verdicts.placed | first))
+        seeds = self.seeds.surest(~self.placed & ~self.seeded)
         self.seeded |= seeds
-        self.doubt[seeds] = (self.search.doubt() + SURE * (self._checks() < IMAGE_PROOF))[seeds]
+        self.doubt[seeds] = self.seeds.doubt()[seeds]
         self.estimate.state[seeds, : self.size] = verdicts.state[seeds]
         own = seeds[paths.snapshot]
         self.chosen[own] = verdicts.chosen[own]
         self._reset(own)
         return np.flatnonzero(seeds)
-
-    def _checks(self) -> IntArray:
-        """How many stations each snapshot's lines of sight count for."""
-        sights = self.search.sights()
-        ends = np.where(self.search.hypotheses.two_ended[sights], IMAGE_PROOF, 1)
-        return np.bincount(self.paths.snapshot[sights], ends, self.count).astype(int)
-
-    def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
-        """Number the runs that read the same tracks alike, and the groups that tracks join."""
-        paths, verdicts, order = self.paths, self.search.verdicts, self.order
-        kind = np.where(
-            verdicts.chosen < 0, -1, np.r_[self.search.hypotheses.kind, -1][verdicts.chosen]
-        )[order]
-        snapshot = paths.snapshot[order]
-        follows = (np.diff(paths.track[order]) == 0) & (np.diff(snapshot) == 1)
-        follows &= ~self.placed[snapshot[1:]] & ~self.placed[snapshot[:-1]]
-        ties = follows & (np.diff(kind) == 0) & open_[snapshot[1:]] & open_[snapshot[:-1]]
-        ties = ties * (2 * (kind[1:] == DIRECT) + (kind[1:] == SINGLE))
-        run = np.cumsum(np.bincount(snapshot[1:], ties, self.count) < 2) - 1
-        group = np.cumsum(np.bincount(snapshot[1:], follows, self.count) < 1) - 1
-        return run, group
-
-    def _surest_runs(self, open_: BoolArray) -> BoolArray:
-        """The best run of each group, and any line of sight that is nearly as sure."""
-        run, group = self._runs(open_)
-        paths, sights = self.paths, self.search.sights()
-        sighted = np.isin(run, run[paths.snapshot[sights]])
-        # Of many snapshots one is sure by chance, so a run must convince in several.
-        doubt = np.where(open_, self.search.doubt(), np.inf)
-        needed = np.where(
-            sighted,
-            1 + np.bincount(run)[run] // 4,
-            np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS),
-        )
-        level, telling = np.full(run[-1] + 1, np.inf), ranks(run, doubt) == needed - 1
-        level[run[telling]] = doubt[telling]
-        # Where most snapshots are in doubt, a lone one that only bearings place is sure by chance.
-        checked = np.isin(run, run[paths.snapshot[sights[paths.known[sights, 2]]]])
-        share = (
-            np.mean((doubt < MOST_DOUBT)[open_ | self.placed] | self.placed[open_ | self.placed])
-            if open_.any()
-            else 1
-        )
-        open_ = open_ & (
-            checked
-            | (np.bincount(run)[run] >= FEWEST_SIGHTINGS)
-            | (level[run] < share * MOST_DOUBT)
-        )
-        level, least = np.where(open_, level[run], np.inf), np.full(group[-1] + 1, np.inf)
-        np.minimum.at(least, group, level)
-        return (
-            open_
-            & (level < MOST_DOUBT)
-            & (sighted | (level == least[group]))
-            & (level <= 3 * np.maximum(least[group], SURE))
-        )
 
     def _reset(self, rows: BoolArray) -> None:
         """Explain some paths by their readings alone."""
@@ -370,39 +279,8 @@ class Growth:
             map_tracks(paths, self.model, estimate, rows, self.piece[rows])
 
     def _anneal(self) -> bool:
-        """Lower each link's floor on the angles to what its paths now leave; say if any fell."""
-        estimate, floor = self.estimate, self.model.noise.angle_floor.copy()
-        for link in np.flatnonzero(floor):
-            own = self.paths.link == link
-            rows = np.flatnonzero(own & (estimate.kind == LINE_OF_SIGHT))
-            rows = rows if len(rows) else np.flatnonzero(own & (estimate.kind != NONE))
-            if len(rows):
-                paths = self.paths.take(rows)
-                local = linearize(
-                    paths,
-                    estimate.kind[rows],
-                    estimate.state[paths.snapshot],
-                    estimate.point[estimate.landmark[rows]],
-                )
-                slope, used = local.by_state(paths.slot, self.size), paths.known[:, :4]
-                noise = np.einsum("pii->pi", paths.covariance)[:, :4][used]
-                fitted = np.einsum(
-                    "pij,pjk,pik->pi",
-                    slope,
-                    estimate.covariance[paths.snapshot, : self.size, : self.size],
-                    slope,
-                )
-                left = np.maximum(1 - fitted[:, :4][used] / (noise + floor[link] ** 2), 0.1)
-                excess = np.median(
-                    local.residual[:, :4][used] ** 2 / left / MEDIAN_CHI_SQUARE - 2 * noise
-                )
-                wanted = max(np.sqrt(max(excess, 0)), floor[link] / 10)
-                # What is of the size of the stated errors is a matter of their scale.
-                wanted *= (
-                    wanted > max(ANGLE_TOLERANCE / 4, 3 * np.median(noise) ** 0.5)
-                    or wanted == floor[link] / 10 > ANGLE_TOLERANCE
-                )
-                floor[link] = wanted if wanted < 0.7 * floor[link] else floor[link]
-        fell = bool((floor < self.model.noise.angle_floor).any())
-        self.model = replace(self.model, noise=replace(self.model.noise, angle_floor=floor))
-        return fell
+        """Lower the floors on the angles, and say if any fell."""
+        noise = self.model.noise
+        floor = annealed_floors(self.paths, self.estimate, noise.angle_floor)
+        self.model = replace(self.model, noise=replace(noise, angle_floor=floor))
+        return bool((floor < noise.angle_floor).any())

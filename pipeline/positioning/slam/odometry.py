@@ -14,12 +14,12 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
 from ..association.trials import OBSERVABLE
-from ..measurement_model import GATES, floored
+from ..measurement_model import ANCHOR, GATES, floored
 from ..model import BIAS, DRIFT, POSITION, RATES, VELOCITY, Model
 from ..observations import LENGTH, MOBILE_END, Observations
 from ..rotations import dot
 from .graph import Estimate
-from .landmarks import FEWEST_SIGHTINGS, mappable
+from .landmarks import FEWEST_SIGHTINGS, is_mapped, mappable
 from .motion import Motion
 
 LEAD = 2 * FEWEST_SIGHTINGS  # placed snapshots in which the filter learns its first tracks
@@ -45,6 +45,28 @@ class Followed:
     state: FloatArray
     pieces: list[list[int]]
     anchors: FloatArray
+
+    def enter(
+        self, paths: Observations, estimate: Estimate, placed: BoolArray, piece: IntArray
+    ) -> None:
+        """Place them, and number each path's `piece`. That keeps its landmark, or gets a new one."""
+        estimate.state[self.snapshot] = self.state
+        new, mapped = np.isin(paths.snapshot, self.snapshot), is_mapped(estimate)
+        piece[new] = piece.max() + 1 + np.arange(new.sum())
+        for each, anchor in zip(self.pieces, self.anchors, strict=True):
+            rows = np.array(each)
+            own, old = rows[new[rows]], rows[mapped[rows]]
+            if len(own) and len(old) and np.isfinite(anchor[0]):
+                source = old[abs(paths.snapshot[old] - paths.snapshot[own[0]]).argmin()]
+                for values in (estimate.kind, estimate.landmark, piece):
+                    values[own] = values[source]
+            elif len(own) and len(rows) >= FEWEST_SIGHTINGS:
+                rows = rows[new[rows] | placed[paths.snapshot[rows]] & ~mapped[rows]]
+                piece[rows] = piece[own[0]]
+                if np.isfinite(anchor[0]):
+                    estimate.kind[rows], estimate.landmark[rows] = ANCHOR, own[0]
+                    estimate.point[own[0]] = anchor
+        placed[self.snapshot] = True
 
 
 def gaps(placed: BoolArray) -> Iterator[IntArray]:
