@@ -101,6 +101,12 @@ class Likelihood:
     def __mul__(self, weight: float) -> "Likelihood":
         return Likelihood(weight * self.information, weight * self.vector)
 
+    def blurred(self, std: FloatArray) -> "Likelihood":
+        """The same if it were of the unknowns plus independent errors of these deviations."""
+        both = np.c_[self.information, self.vector]
+        both = np.linalg.solve(np.eye(len(std)) + self.information * std**2, both)
+        return Likelihood((both[:, :-1] + both[:, :-1].T) / 2, both[:, -1])
+
     def posterior(self, prior_std: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Mean, covariance and log evidence under a Gaussian prior about zero."""
         strength, axes = np.linalg.eigh(prior_std[:, None] * self.information * prior_std)

@@ -1,6 +1,7 @@
 """Solve a campaign under one model: a map over its windows, and their merge."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,28 @@ class Solver:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
         self.windows = plan_windows(campaign.time)
 
+    def scout(self, model: Model) -> tuple[Model, list[Likelihood]]:
+        """What one window finds of the shared unknowns and the floors, for all to start from.
+
+        Returns:
+            The model, and for each window what the others say.
+        """
+        flat, count = Likelihood.flat(len(model.shared)), len(self.windows)
+        if count == 1 or not model.prior_std.any():
+            return model, [flat] * count
+        (found,) = next(
+            iter(self.mapper(solve_window, [self.job(count // 2, model, flat)]))
+        ).findings
+        noise = replace(model.noise, angle_floor=found.angle_floor)
+        model = replace(model, noise=noise, shared=found.likelihood.posterior(model.prior_std)[0])
+        return model, [flat if k == count // 2 else found.likelihood for k in range(count)]
+
     def solve(self, model: Model, before: Solution | None = None) -> Solution:
         """One pass. Each window knows what the others said of the shared unknowns `before`."""
-        count, flat = len(self.windows), Likelihood.flat(len(model.shared))
-        others = [flat] * count
-        if before is not None and count > 1:
+        count = len(self.windows)
+        if before is None or count == 1:
+            model, others = self.scout(model)
+        else:
             total = pooled(before)
             others = [total + each.likelihood * -1 for each in before.findings]
         priors: dict[int, StatePrior | None] = dict.fromkeys(range(count))

@@ -12,7 +12,7 @@ from ..tracking.snapshot_order import order_by_likeness
 from .association.joint_hypotheses import MOST_DOUBT
 from .association.priors import DIRECT
 from .measurement_model import GATES, LINE_OF_SIGHT, NONE, SCATTERER
-from .model import POSITION, Likelihood, Model
+from .model import POSITION, Likelihood, Model, group_prior
 from .observations import RATE, observe
 from .reporter import Reporter
 from .results import KINDS
@@ -28,6 +28,9 @@ from .stretches import Stretch, as_downlink
 from .variance_components import exponent_deviances, persistence, typical_misfit
 
 RADIAL = np.cos(0.05)  # a jump that keeps its bearing from a station so well may be the clock's
+# rad. Windows linearize at different rotations, so exact likelihoods would seem to tell, together,
+# the turn of the whole world that none of them can see.
+LINEARIZED = 3e-4
 INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 
 
@@ -128,6 +131,8 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
     shared = (likelihood + job.others).posterior(model.prior_std)[1]
     shared += np.eye(len(shared)) * model.lasting_std**2
+    if len(stretch.time[job.core]) < count:
+        likelihood = likelihood.blurred(group_prior(len(shared), "turn", LINEARIZED, model))
     start = _own_paths(growth, graph)
     deviance = exponent_deviances(stretch, model, tracks, start)
     fit = fit_snapshots(stretch, paths, model, start)

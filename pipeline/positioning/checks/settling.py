@@ -31,14 +31,13 @@ def settle(
     """The model and its solution. `declared` is the given prior on the shared unknowns."""
     model, reviser = start, _Reviser(solver, start, declared, settings)
     solution = solver.solve(model)
-    for turn in range(MOST_PASSES):
+    for _ in range(MOST_PASSES):
         revised, before = reviser.revise(model, solution)
         if wrong := contradicted_links(solver.campaign, revised, solution):
             used = model.used & ~np.isin(np.arange(len(model.used)), wrong)
             revised, before = replace(start, used=used), None
             reviser = _Reviser(solver, revised, declared, settings)
-        lonely = not turn and len(solver.windows) > 1 and revised.prior_std.any()
-        if _alike(model, revised) and not lonely:
+        if _alike(model, revised):
             break
         trial = solver.solve(revised, before)
         if before is None or not _worse(trial, solution):

@@ -195,10 +195,17 @@ class Graph:
         for _ in range(iterations):
             jacobians, columns = zip(*self._linearize(border), strict=True)
             factors = factors or FrontalCholesky(columns, self.groups, self.count, border + 1)
-            factors.factorize(jacobians, self._trust_region() ** -2.0)
+            factors.factorize(jacobians, ridge := self._trust_region() ** -2.0)
             solved, change = factors.solve(), np.zeros(border)
             if border:
-                reduced, vector = factors.reduced[:-1, :-1], factors.reduced[:-1, -1]
+                # Only paths tell of the shared unknowns. The ridge and the motion would seem to
+                # tell a turn of the whole world, since it turns their residuals.
+                both = factors.reduced - solved.T * ridge @ solved
+                follows = np.vstack([solved, -np.eye(border + 2, border + 1)])
+                for each, at in list(zip(jacobians, columns, strict=True))[len(self.mixer) or 1 :]:
+                    left = (each @ follows[at]).reshape(-1, border + 1)
+                    both -= left.T @ left
+                reduced, vector = both[:-1, :-1], both[:-1, -1]
                 self.sensitivity[:-1] = -solved[:, :-1]
                 self.likelihood = Likelihood(reduced, vector + reduced @ estimate.shared)
             if moves and others is not None:
@@ -338,4 +345,9 @@ def _mixed(slope: FloatArray, columns: IntArray, white: FloatArray) -> Factors:
     """One factor for each group of paths (group, path, 6, n), whitened together."""
     groups, size = slope.shape[:2]
     parts = white.reshape(groups, -1, size, MEASUREMENTS).swapaxes(1, 2) @ slope
-    return parts.swapaxes(1, 2).reshape(groups, white.shape[1], -1), columns.reshape(groups, -1)
+    common = (columns == columns[:, :1]).all((0, 1))
+    own = parts[..., ~common].swapaxes(1, 2).reshape(groups, white.shape[1], -1)
+    return (
+        np.concatenate([own, parts.sum(1)[..., common]], axis=2),
+        np.c_[columns[..., ~common].reshape(groups, -1), columns[:, 0, common]],
+    )

@@ -131,7 +131,10 @@ class Growth:
         motion = self.motion.within(span) if self.motion and span else None
         graph = Graph(paths, self.model, estimate, self.placed, motion=motion, prior=self.prior)
         graph.unsettled = np.isin(graph.paths.snapshot, followed)
-        graph.optimize(ITERATIONS, self.others, everything=everything)
+        # What other windows have settled need not move before the last solve.
+        settled = self.others.information.any() and not self.model.noise.angle_floor.any()
+        others = None if settled and not everything else self.others
+        graph.optimize(ITERATIONS, others, everything=everything)
         self.paths = paths.corrected(estimate.shared)
         reach = np.zeros(self.count)
         np.maximum.at(

@@ -49,7 +49,7 @@ class Followed:
     def enter(
         self, paths: Observations, estimate: Estimate, placed: BoolArray, piece: IntArray
     ) -> None:
-        """Place them, and number each path's `piece`. That keeps its landmark, or gets a new one."""
+        """Place them, and number each path's `piece`, which keeps its landmark or gets one."""
         estimate.state[self.snapshot] = self.state
         new, mapped = np.isin(paths.snapshot, self.snapshot), is_mapped(estimate)
         piece[new] = piece.max() + 1 + np.arange(new.sum())

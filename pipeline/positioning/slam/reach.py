@@ -81,7 +81,7 @@ def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> F
 
     The graph takes anchors for fixed. But where a path passes to a nearly coplanar wall, or merges
     with its neighbour, its anchor turns about the mobile by less than any test can see. That skews
-    each step. If only multiple bounces come, and from one side, it also moves the mobile across them.
+    each step. Multiple bounces alone, all from one side, also let the mobile slip across them.
     """
     estimate, at, count = graph.estimate, graph.paths.snapshot, len(fixed)
     source = estimate.point[estimate.landmark[graph.rows]]

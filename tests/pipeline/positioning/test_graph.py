@@ -190,3 +190,17 @@ def test_optimum_and_marginals_agree_with_gtsam(street, measure):
             estimate.point[label],
             estimate.point_covariance[label] + slope @ shared @ slope.T,
         )
+
+
+def test_the_graph_tells_nothing_of_a_turn_of_the_whole_world(street, measure):
+    receiver = Receiver(waypoints=((25, -3, 1.5), (33, 2, 1.5), (40, -4, 1.5)), facing="travel")
+    drive = street(snapshots=30, receiver=receiver, scatterer=(Scatterer(position=(12, 6, 6)),))
+    paths, flat = observed(measure(drive)), Likelihood.flat(16)
+    estimate = Growth(paths, drive.time, MODEL, flat, None).estimate
+    assert (estimate.kind == SCATTERER).any()
+    motion = Motion(first=0, interval=np.diff(drive.time), density=np.full((29, 3), 3.0))
+    graph = Graph(paths, MODEL, estimate, np.ones(30, bool), motion=motion)
+    graph.optimize(8, everything=True)
+    station, both = np.eye(16)[5], np.eye(16)[5] + np.eye(16)[-1]
+    assert both @ graph.likelihood.information @ both < 1
+    assert station @ graph.likelihood.information @ station > 1e6

@@ -364,3 +364,19 @@ def test_a_weak_long_path_does_not_wrap_the_strong_ones_under_a_clock_bias(campa
         value[weak, 4], value[weak, 5:] = length / SPEED_OF_LIGHT, 0.1 * value[weak, 5:]
     found = locate_links(links, [replace(table, value=value, delay_period=period)])
     assert honest(found) < 0.3
+
+
+def test_windows_together_do_not_tell_the_turn_that_one_station_cannot_see(
+    street, measure, judge, monkeypatch
+):
+    monkeypatch.setattr(stretches, "CORE", 20)
+    monkeypatch.setattr(stretches, "MARGIN", 4)
+    route = Receiver(waypoints=((25, -3, 1.5), (40, 4, 1.5), (45, -6, 1.5)), facing="travel")
+    data = measure(street(receiver=route), std=2e-5)
+    link = Link.from_poses(data.poses)
+    turns = Rotation.from_rotvec([[0.5, -1, 1], [-1, 0.7, 1]], degrees=True).as_matrix()
+    station = replace(link.station, rotation=link.station.rotation @ turns[0])
+    link = replace(link, station=station, mobile=Node(rotation=link.mobile.rotation @ turns[1]))
+    found = locate_links([link], [data.table])
+    assert found.stations.rotation_std[0, 2] > np.radians(0.4)
+    assert judge(found.fixes, data.position).coverage > 0.9
