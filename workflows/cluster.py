@@ -7,6 +7,7 @@ import queue
 import sys
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -55,7 +56,9 @@ def stream_on(
                 window = threads + 1 if heavy else max(TASKS_PER_THREAD * threads, BACKLOG)
                 for index, item in islice(numbered, max(window - len(pending), 0)):
                     key = f"beamtrack_{name}-{uuid.uuid4().hex}"
-                    future = client.submit(_call, release(), sent, _pickled(item), key=key)
+                    with warnings.catch_warnings():  # the window bounds what is under way
+                        warnings.filterwarnings("ignore", "Sending large graph")
+                        future = client.submit(_call, release(), sent, _pickled(item), key=key)
                     future.add_done_callback(finished.put)
                     pending[future] = index
                 if not pending:

@@ -72,7 +72,7 @@ def locate_links(
     diagnosis = Diagnosis(
         campaign, settings, declared, found, found, solution, rival=proposal.rival
     )
-    return localization(hedge(diagnosis, solver))
+    return localization(hedge(diagnosis, solver, start))
 
 
 def _least_squares(

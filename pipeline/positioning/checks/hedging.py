@@ -23,7 +23,7 @@ from .settling import with_clock
 SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
 
 
-def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
+def hedge(diagnosis: Diagnosis, solver: Solver, start: Model) -> Diagnosis:
     """Obey the settings, and stretch the ellipses to every answer that is still open."""
     campaign, found, solution = diagnosis.campaign, diagnosis.found, diagnosis.solution
     doubtful = found.heading_free and diagnosis.settings.heading != "unknown"
@@ -41,17 +41,21 @@ def hedge(diagnosis: Diagnosis, solver: Solver) -> Diagnosis:
         swapped = found.used.copy()
         swapped[np.argmin(found.used)], swapped[diagnosis.rival] = True, False
         _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
-    if _unconfirmed_mounts(diagnosis.declared, found, solution):
+    if _unconfirmed_mounts(diagnosis.declared, start, found, solution):
         diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))
         _allow_for_bend(diagnosis)
-    if diagnosis.hopeless:
+    # A track that not one snapshot bears out by itself rests on a guess.
+    if diagnosis.hopeless or np.isnan(diagnosis.solution.snapshots.position).all():
         _withhold(diagnosis.solution)
     return diagnosis
 
 
-def _unconfirmed_mounts(declared: Model, found: Model, solution: Solution) -> bool:
+def _unconfirmed_mounts(declared: Model, start: Model, found: Model, solution: Solution) -> bool:
     """Whether a lone station's arrays were turned, and yet its paths do not agree as stated."""
-    turned = by_station(found.prior_std - declared.prior_std)[:, TURN].max() > 0
+    turned = (
+        by_station(np.maximum(start.prior_std, found.prior_std) - declared.prior_std)[:, TURN].max()
+        > 0
+    )
     loose = (found.noise.angle_floor > declared.noise.angle_floor).any()
     poor = found.noise.scale**2 * solution.misfit > LEEWAY**2 or not solution.still
     return bool(found.used.sum() == 1 and (loose or (turned and poor)))
