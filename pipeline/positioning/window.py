@@ -31,6 +31,7 @@ RADIAL = np.cos(0.05)  # a jump that keeps its bearing from a station so well ma
 # rad. Windows linearize at different rotations, so exact likelihoods would seem to tell, together,
 # the turn of the whole world that none of them can see.
 LINEARIZED = 3e-4
+NEAR_PLANE = 0.25  # m from an array's plane: so near, one ellipse can hold a fix and its image
 INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 
 
@@ -222,8 +223,12 @@ def _withhold_images(growth: Growth, estimate: Estimate, into: BySnapshot) -> No
     paths = growth.paths
     rows = np.flatnonzero((estimate.kind != NONE) & (into.explained.sum(1) == 1)[paths.snapshot])
     at, normal = paths.snapshot[rows], paths.mirror[rows]
-    behind = dot(normal[:, 0], into.position[at] - paths.origin[rows]) < 0
-    at = at[
-        behind & (abs(dot(normal[:, 0], normal[:, 1])) > RADIAL) & (not growth.model.heading_free)
-    ]
+    depth = dot(normal[:, 0], into.position[at] - paths.origin[rows])
+    parallel = (abs(dot(normal[:, 0], normal[:, 1])) > RADIAL) & (not growth.model.heading_free)
+    # Only a line of sight at its full strength, or the map, speaks for the front.
+    alone = growth.seeded[at] & ~np.isin(at, paths.snapshot[estimate.kind == LINE_OF_SIGHT])
+    open_ = parallel & ((depth < 0) | alone)
+    image = 2 * depth[open_, None] * normal[open_, 0]
+    into.covariance[at[open_]] += image[:, :, None] * image[:, None]
+    at = at[open_ & (abs(depth) > NEAR_PLANE)]
     into.position[at], into.covariance[at], into.ambiguous[at] = np.nan, np.nan, True

@@ -138,9 +138,8 @@ class Search(Fitter):
             if self.model.clock != "known":
                 free_space, leeway = usual_level(level[own[paths.firm[own]]])
                 image[at] *= np.exp(DIRECT_PER_DB * np.fmax(free_space - leeway - level[own], 0))
-            if self.model.clock != "known" or not self.hypotheses.two_ended[own].all():
-                unseen = max(np.mean(np.bincount(at, minlength=len(image)) == 0), UNSEEN)
-                image[at] += (image[at] > 0) * unseen * stronger / weaker
+            unseen = max(np.mean(np.bincount(at, minlength=len(image)) == 0), UNSEEN)
+            image[at] += (image[at] > 0) * unseen * stronger / weaker
         return verdicts.doubt + image
 
     def read(
