@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..dtypes import BoolArray, FloatArray, IntArray
+from .association.joint_hypotheses import ECHO_LAG
 from .measurement_model import LINE_OF_SIGHT
 from .model import Model
 from .observations import LENGTH, RATE, Observations, observe
@@ -16,7 +17,7 @@ from .snapshot_fix import fit_snapshots
 from .stretches import Stretch
 
 EXPONENTS = (0.0, 0.5, 1.0)  # of the amplitude: no dependence, some, and that of the bound
-ECHO_LAG, ECHO_ANGLE = 0.5, 0.05  # m and rad: so near the line of sight, a path may merge with it
+ECHO_ANGLE = 0.05  # rad between the line of sight and an echo that may merge with it
 MISFIT_CHANCE = 1e-3  # a misfit that noise exceeds this seldom widens its snapshot's covariance
 MEDIAN_MARGIN = 5.0  # over sqrt(freedom): a median misfit that much off is no chance (1e-3)
 

@@ -39,6 +39,7 @@ GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
 SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
 UNSEEN = 0.1  # least odds that a line of sight is blocked, or outside the beams
+ECHO_LAG = 0.5  # m: so near the line of sight, a path is its echo and may merge with it
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
 
@@ -129,7 +130,7 @@ class Search(Fitter):
                 & self.hypotheses.mimics
                 & np.isin(paths.sounding, paths.sounding[own])
             )
-            later[own] = False
+            later &= paths.value[:, LENGTH] > self.hypotheses.reach + ECHO_LAG
             best = np.full(len(image), -np.inf)
             np.maximum.at(best, paths.snapshot[later], level[later])
             at = paths.snapshot[own]
