@@ -15,6 +15,7 @@ from ..solution import Solution
 from ..stretches import Stretch
 
 MISALIGNED = np.radians(5)  # a heading that is off by less is a matter of the mounting
+FEWEST_FIXED = 0.1  # of the snapshots, for one station to show that the heading is wrong
 COMPASS = (-1, np.pi / 2)
 CONVENTIONS = {
     COMPASS: "is a compass heading, clockwise from north (+y)",
@@ -65,6 +66,9 @@ def judge_heading(campaign: Stretch, solution: Solution) -> HeadingTest:
     proven = fits(*COMPASS) or (fits(*turned) and not (folded and fits(*image)))
     proven |= bool(agree(*AS_RECORDED).sum() > len(found) / 10) or len(campaign.links) > 1
     proven |= not folded and fits(*image)
+    # In deep shadow a few reflections always pass for lines of sight under some heading.
+    fixed = np.isfinite(solution.snapshots.position[:, 0]).mean()
+    proven &= bool(fixed > FEWEST_FIXED) or len(campaign.links) > 1
     convention = next((each for each in (*CONVENTIONS, turned) if fits(*each)), None)
     if convention is None or (abs(convention[1]) < MISALIGNED and convention[0] == 1):
         return HeadingTest(convention=None, holds=False, doubtful=not proven)

@@ -7,7 +7,7 @@ from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from ..association.joint_hypotheses import SURE
 from ..measurement_model import ANCHOR, LINE_OF_SIGHT
 from ..model import POSITION
-from ..observations import Observations
+from ..observations import MOBILE_END, Observations
 from ..ragged import nearest_marked
 from .graph import Estimate, Graph
 from .landmarks import FEWEST_SIGHTINGS
@@ -81,7 +81,8 @@ def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> F
 
     The graph takes anchors for fixed. But where a path passes to a nearly coplanar wall, or merges
     with its neighbour, its anchor turns about the mobile by less than any test can see. That skews
-    each step. Multiple bounces alone, all from one side, also let the mobile slip across them.
+    each step. Multiple bounces alone, all from one side, also let the mobile slip across them,
+    and so do any bounces if the mobile measures no direction to test them by.
     """
     estimate, at, count = graph.estimate, graph.paths.snapshot, len(fixed)
     source = estimate.point[estimate.landmark[graph.rows]]
@@ -92,7 +93,9 @@ def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> F
     aligned = (
         np.hypot(np.bincount(at, turns.real, count), np.bincount(at, turns.imag, count)) / seen
     )
-    blind = (aligned > np.cos(2 * ONE_SIDE)) & (np.bincount(at, graph.kind != ANCHOR, count) == 0)
+    two_ended = (graph.kind != ANCHOR) & graph.paths.known[:, MOBILE_END].any(1)
+    held = np.bincount(at, two_ended | (graph.kind == LINE_OF_SIGHT), count) > 0
+    blind = ((aligned > np.cos(2 * ONE_SIDE)) | ~graph.paths.known[:, MOBILE_END].any()) & ~held
     across = blind * FACET_BEND * np.bincount(at, reach, count) / seen
     step = np.nan_to_num(np.linalg.norm(np.diff(position, axis=0, prepend=np.nan), axis=1))
     sums = np.cumsum([step, np.nan_to_num(across) ** 2 * step / FACET_WIDTH], axis=1)
