@@ -88,7 +88,7 @@ class Odometer:
         self.rows = np.flatnonzero(mappable(paths) & known[:, 0] & (known[:, 1] | model.planar))
         self.paths = paths = paths.take(self.rows)
         self.start = np.searchsorted(paths.snapshot, np.arange(len(motion.interval) + 2)).tolist()
-        self.model, self.motion, self.size = model, motion, BIAS + paths.slots + RATES
+        self.model, self.motion = model, motion
         self.density = np.zeros(RATES)  # without what the graph allows for in outages
         self.density[: motion.density.shape[1]] = motion.density.min(0)
         known = paths.known[:, MEASURED]
