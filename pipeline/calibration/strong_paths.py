@@ -14,6 +14,7 @@ from ..dtypes import BoolArray, FloatArray
 from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.candidates import detection_threshold, find_candidates
 from ..estimation.ml.detection.grating_lobes import better_lobes
+from ..estimation.ml.detection.score_test import promising
 from ..estimation.ml.noise.residual_profile import examine
 from ..geometry import wrap
 from ..paths.parameters import DELAY
@@ -56,8 +57,10 @@ def strong_paths(
     for most in searches:
         known = problem.dictionary.no_paths if fit is None else fit.omega
         residual = examine(problem, None, QUIETEST) if fit is None else fit.residual
-        new, energy = find_candidates(problem, residual, known, path_threshold(problem))
-        new = _real(problem, fit, new, energy, doubt)[: min(most, room - len(known))]
+        found = find_candidates(problem, residual, known, threshold := path_threshold(problem))
+        if fit is not None:
+            found = promising(problem, fit.projection, fit.point, found, threshold)
+        new = _real(problem, fit, found.omega, found.energy, doubt)[: min(most, room - len(known))]
         if len(new) == 0:
             fit = fit and replace(fit, noise=residual.floor)
             break

@@ -88,10 +88,11 @@ def _mark(
             if len(matrix) == 0:
                 continue
             response, variance = np.zeros(matrix.shape[1], np.complex128), covariance[row, row]
+            element, turn = 1 + 0j, np.exp(1j * own)
             for index in range(len(matrix)):
-                element = np.exp(1j * index * own)
                 for beam in range(len(response)):
                     response[beam] += element * matrix[index, beam]
+                element *= turn
             gain = match_at(matrix, response, own)[1]
             bend = (1 - match_at(matrix, response, own + NUDGE)[0] / gain) / NUDGE**2
             snr = 1 / max(2 * variance * bend, 1e-12)

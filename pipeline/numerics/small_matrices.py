@@ -33,16 +33,19 @@ def aligned(rows: int, columns: int, like: ComplexArray) -> ComplexArray:
 
 @compiled
 def multiply_into(
-    left: ComplexArray, right: ComplexArray, out: ComplexArray, start: int, stop: int
+    left: ComplexArray, right: ComplexArray, out: ComplexArray, start: int, stop: int, width: int
 ) -> None:
-    """Fill the rows of `out` from `start` to before `stop` with those of `left @ right`."""
+    """Fill `out[start:stop, :width]`, and perhaps more of those rows, from `left @ right`.
+
+    Columns of `left` beyond the rows of `right` count as zero.
+    """
     lanes = lane_count(right)
     for first in range(start, stop, TILE):
         r0, r1 = np.uint64(first), np.uint64(min(first + 1, stop - 1))  # unsigned: no test for -1
         r2, r3 = np.uint64(min(first + 2, stop - 1)), np.uint64(min(first + 3, stop - 1))
-        for column in range(0, right.shape[1], 2 * lanes):
+        for column in range(0, width, 2 * lanes):
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = zero(right)
-            if column + lanes >= right.shape[1]:  # one vector across
+            if column + lanes >= width:  # one vector across
                 for k in range(len(right)):
                     v = load(right, k, column)
                     s0, s1 = add_scaled(s0, v, left[r0, k]), add_scaled(s1, v, left[r1, k])
@@ -75,7 +78,7 @@ def multiply(left: ComplexArray, right: ComplexArray) -> ComplexArray:
     if left.shape[1] != len(right):
         raise ValueError("the shapes of a product's factors do not match")
     out = aligned(len(left), right.shape[1], right)
-    multiply_into(left, right, out, 0, len(left))
+    multiply_into(left, right, out, 0, len(left), right.shape[1])
     return out
 
 
@@ -102,7 +105,15 @@ def transposed(matrix: ComplexArray) -> ComplexArray:
 @compiled
 def gram(vectors: ComplexArray) -> ComplexArray:
     """Inner products of the rows, the first conjugated."""
-    return multiply(conjugate(vectors), transposed(vectors))
+    left, right, count = conjugate(vectors), transposed(vectors), len(vectors)
+    out = aligned(count, count, vectors)
+    for first in range(0, count, TILE):
+        last = min(first + TILE, count)
+        multiply_into(left, right, out, first, last, last)
+    for i in range(count):
+        for j in range(i - i % TILE):
+            out[j, i] = out[i, j].conjugate()
+    return out
 
 
 @compiled

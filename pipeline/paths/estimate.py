@@ -42,6 +42,8 @@ class Forecast:
         noise: The last thermal noise variance, as recorded.
         even_noise: That variance when the noise last proved even over subcarriers and beams; NaN
             if it did not.
+        noise_profile: The last noise at each delay over the thermal noise, if it was whitened.
+        squint_odds: Log-likelihood of beam squint over none, summed over the snapshots.
     """
 
     omega: FloatArray
@@ -50,6 +52,8 @@ class Forecast:
     resolved: BoolArray
     noise: float
     even_noise: float
+    noise_profile: FloatArray | None
+    squint_odds: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -5,7 +5,11 @@
 A path's footprint is its value in each port pair, the receiver's port running fastest.
 """
 
+import math
+from functools import lru_cache
+
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from ..dtypes import ComplexArray, FloatArray
 from ..paths.parameters import DELAY, END_COLUMNS
@@ -150,11 +154,42 @@ def synthesize_channel(
 def _wideband_response(sounder: Sounder, end: int, omega: FloatArray, squint: bool) -> ComplexArray:
     """One end's port outputs, (subcarrier or 1, path, polarization, port)."""
     array, coordinates = sounder.ends[end], omega[:, END_COLUMNS[end]]
-    elements = array.element_responses(coordinates)[:1]
+    elements, measured = array.element_responses(coordinates)[:1], sounder.element_response(end)
+    between = None
     if squint:
-        stretch = sounder.relative_frequency[:, None, None, None] - 1
-        elements = elements * np.exp(1j * stretch * array.centred_phases(coordinates)[:, None])
-    if (measured := sounder.element_response(end)) is not None:
-        elements = elements * measured.T[:, None, None]
+        phases = array.centred_phases(coordinates)
+        stretch, between = _stretches(sounder, math.ceil(abs(phases).max()))
+        elements = elements * np.exp(1j * stretch[:, None, None, None] * phases[:, None])
+    if measured is not None:
+        elements, between = _interpolated(between, elements) * measured.T[:, None, None], None
     ports = elements.reshape(-1, array.elements) @ array.matrix.T
-    return ports.reshape(*elements.shape[:3], -1)
+    return _interpolated(between, ports.reshape(*elements.shape[:3], -1))
+
+
+@lru_cache(maxsize=32)
+def _stretches(sounder: Sounder, phase: int) -> tuple[FloatArray, FloatArray]:
+    """Relative offsets from the carrier, and weights (subcarrier, offset) that interpolate them.
+
+    Squint is smooth over the band: for phases up to `phase`, these Chebyshev nodes give it to the
+    rounding of double precision.
+    """
+    stretch = sounder.relative_frequency - 1
+    middle, half = (stretch.max() + stretch.min()) / 2, np.ptp(stretch) / 2
+    count, error = 0, 2.0
+    while error > np.finfo(float).eps and count < len(stretch):
+        count += 1
+        error *= phase * half / (2 * count)
+    if count == len(stretch):
+        return stretch, np.eye(count)
+    nodes = chebyshev.chebpts1(count)
+    everywhere, there = (
+        chebyshev.chebvander(x, count - 1) for x in ((stretch - middle) / half, nodes)
+    )
+    return middle + half * nodes, everywhere @ np.linalg.inv(there)
+
+
+def _interpolated(weights: FloatArray | None, values: ComplexArray) -> ComplexArray:
+    if weights is None:
+        return values
+    parts = np.ascontiguousarray(values, complex).reshape(len(values), -1).view(float)
+    return (weights @ parts).view(complex).reshape(-1, *values.shape[1:])

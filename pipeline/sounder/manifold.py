@@ -178,9 +178,13 @@ class UniformArray(ArrayManifold):
         return np.indices(self.shape).reshape(2, -1)
 
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
-        y, z = (steering(m, np.nan_to_num(coordinates[:, n])).T for n, m in enumerate(self.shape))
-        plain = (y[:, :, None] * z[:, None]).reshape(len(y), 1, self.elements)
-        return np.stack([plain, 1j * self.index[0] * plain, 1j * self.index[1] * plain])
+        phases = np.where(np.isnan(coordinates), 0, coordinates) @ self.index
+        return np.exp(1j * phases)[:, None] * self._factors
+
+    @cached_property
+    def _factors(self) -> ComplexArray:
+        """Of the response, in itself and its two derivatives."""
+        return np.vstack([np.ones(self.elements), 1j * self.index])[:, None, None]
 
     def centred_phases(self, coordinates: FloatArray) -> FloatArray:
         return np.nan_to_num(coordinates) @ (self.index - self.index.mean(1, keepdims=True))

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
+from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.numerics.fft import fft_by_bin
 from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import aligned, gram, multiply, transposed
+from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store
+from beamtrack.pipeline.numerics.small_matrices import TILE, aligned, gram, multiply, multiply_into
 from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 
@@ -60,7 +61,7 @@ class Problem:
     def with_noise_profile(self, noise_profile: FloatArray | None) -> "Problem":
         """The same data under other noise."""
         problem = replace(self, noise_profile=noise_profile)
-        vars(problem)["spectrum"] = self.spectrum
+        vars(problem).update(spectrum=self.spectrum, power=self.power)
         return problem
 
     @property
@@ -81,7 +82,7 @@ class Projection:
 
     Attributes:
         omega: The delay frequencies that the basis was built for.
-        basis: Takes a response on the grid to its coordinates, (grid, basis).
+        basis: Takes a response on the grid to its coordinates, as `kernels.folded` makes it.
         data: (basis, beam pair).
     """
 
@@ -91,7 +92,7 @@ class Projection:
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
         """The delay responses of the paths `omega`, then their derivatives: (2 path, basis)."""
-        return kernels.band_atoms(omega, np.ones(len(self.basis)), 2, 0.0) @ self.basis
+        return kernels.projected(omega, self.basis)
 
     def covers(self, omega: FloatArray, band: Band) -> bool:
         """Whether each of the paths `omega` lies near a delay of the basis."""
@@ -154,14 +155,13 @@ def made_separable(
     full = synthesize_channel(
         dictionary.sounder, omega, gain, squint=problem.squint, doppler=doppler
     )
-    full = full.reshape(-1, full.shape[-1])[
-        slice(None) if dictionary.live is None else dictionary.live
-    ]
-    data = _weighted(
-        dictionary, problem.recorded - full * (problem.weight > 0), problem.weight, size
-    )
-    data += signatures.T @ spectra_of(problem, omega)
-    return replace(problem, data=data.astype(problem.data.dtype))
+    kind = problem.data.dtype
+    full = full.reshape(-1, full.shape[-1]).astype(kind, order="C")
+    left = problem.recorded - (full if dictionary.live is None else full[dictionary.live])
+    left[:, problem.weight == 0] = 0
+    data = _weighted(dictionary, left.astype(kind, copy=False), problem.weight, size)
+    data += signatures.T.astype(kind) @ spectra_of(problem, omega).astype(kind)
+    return replace(problem, data=data)
 
 
 def project(problem: Problem, omega: FloatArray) -> Projection:
@@ -171,7 +171,8 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     if problem.noise_profile is None:
         overlap = gram(filters)
     else:
-        filters = np.fft.ifft(np.fft.fft(filters) / problem.noise_profile) * (taper > 0)
+        filters = np.fft.ifft(np.fft.fft(filters) * (1 / problem.noise_profile))
+        filters[:, taper == 0] = 0
         overlap = _noise_gram(filters, problem.noise_profile)
     basis, rounded = _basis(filters, overlap, taper, problem.data)
     small = len(rounded) <= FEW_TERMS
@@ -180,33 +181,34 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
 
 
 @compiled
-def _orthonormalizer(overlap: ComplexArray) -> ComplexArray:
-    """Combinations (rank, vector) of unit Gram matrix, by Cholesky's factorization with pivots."""
-    size = len(overlap)
+def _orthonormalizer(overlap: ComplexArray) -> tuple[IntArray, ComplexArray]:
+    """Some of the vectors, and their lower triangular combinations of unit Gram matrix.
+
+    This is Cholesky's factorization with pivots.
+    """
+    size, rank = len(overlap), 0
     rest, mixing = overlap.copy(), np.zeros((size, size), np.complex128)
-    result = np.empty((size, size), np.complex128)
-    for i in range(size):
-        mixing[i, i] = 1
-    for rank in range(size):
+    chosen, result = np.empty(size, np.int64), np.zeros((size, size), np.complex128)
+    while rank < size:
         pivot, share = 0, RANK_TOLERANCE
         for i in range(size):
             if rest[i, i].real > share * overlap[i, i].real:
                 pivot, share = i, rest[i, i].real / overlap[i, i].real
         if share == RANK_TOLERANCE:
-            return result[:rank]
-        norm, products, chosen = (
-            1 / np.sqrt(rest[pivot, pivot].real),
-            rest[pivot].copy(),
-            result[rank],
-        )
-        for k in range(size):
-            chosen[k] = mixing[pivot, k] * norm
+            break
+        norm, products = 1 / np.sqrt(rest[pivot, pivot].real), rest[pivot : pivot + 1].copy()
+        chosen[rank], mixing[pivot, rank] = pivot, 1
+        for k in range(rank + 1):
+            result[rank, k] = mixing[pivot, k] * norm
         for i in range(size):
-            along = products[i] * norm
-            for k in range(size):
-                mixing[i, k] -= along * chosen[k]
-                rest[i, k] -= along.conjugate() * norm * products[k]
-    return result
+            along = products[0, i] * -norm
+            for k in range(0, rank + 1, lane_count(rest)):
+                store(mixing, i, k, add_scaled(load(mixing, i, k), load(result, rank, k), along))
+            along = along.conjugate() * norm
+            for k in range(0, size, lane_count(rest)):
+                store(rest, i, k, add_scaled(load(rest, i, k), load(products, 0, k), along))
+        rank += 1
+    return chosen[:rank], result[:rank]
 
 
 @compiled
@@ -214,13 +216,20 @@ def _basis(
     filters: ComplexArray, overlap: ComplexArray, taper: FloatArray, data: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
     """A projection's basis, and the filters for `data`: the model meets the same rounded ones."""
-    basis = transposed(multiply(_orthonormalizer(overlap), filters))
-    rounded = aligned(len(basis), basis.shape[1], data)
-    for k in range(len(basis)):
-        for i in range(basis.shape[1]):
-            rounded[k, i] = basis[k, i].conjugate()
-            basis[k, i] = complex(rounded[k, i].real * taper[k], rounded[k, i].imag * taper[k])
-    return basis, rounded
+    chosen, mixing = _orthonormalizer(overlap)
+    rank, size = len(chosen), len(taper)
+    ordered, combined = aligned(rank, size, filters), aligned(rank, size, filters)
+    for first in range(0, rank, TILE):
+        last = min(first + TILE, rank)
+        for i in range(first, last):
+            for k in range(0, size, lane_count(filters)):
+                store(ordered, i, k, load(filters, chosen[i], k))
+        multiply_into(mixing, ordered[:last], combined, first, last, size)
+    rounded = aligned(size, rank, data)
+    for k in range(size):
+        for i in range(rank):
+            rounded[k, i] = combined[i, k].conjugate()
+    return kernels.folded(rounded, taper), rounded
 
 
 def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:
@@ -229,11 +238,9 @@ def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArra
     Dense multipath lies between the bins too, so its covariance is Toeplitz and not circulant:
     it takes a transform of twice the length.
     """
-    density = np.stack(
-        [noise_profile, (noise_profile + np.roll(noise_profile, -1)) / 2], axis=1
-    ).ravel()
-    spectra = np.fft.fft(filters, len(density), norm="ortho")
-    return spectra.conj() @ (spectra * density).T
+    density = noise_profile.repeat(2)
+    density[1::2] = (noise_profile + np.r_[noise_profile[1:], noise_profile[0]]) / 2
+    return gram(np.fft.fft(filters, len(density)) * np.sqrt(density / len(density)))
 
 
 def spectra_of(problem: Problem, omega: FloatArray) -> ComplexArray:

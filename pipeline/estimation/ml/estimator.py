@@ -23,6 +23,7 @@ from .marks import manifold_marks
 from .model_selection import best_explanation, incoherent
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
+from .refinement.beam_squint import RULED_OUT
 from .refinement.levenberg_marquardt import Descent, Fit, refine
 from .state import Rules, Solution, fitted
 from .warm_start import next_forecast, warm_start
@@ -60,7 +61,7 @@ def estimate_ml(
         least=max(noise_variance or 0, ROUNDING[rows.dtype]),
         most=min(MAX_PATHS, max(int(samples / SAMPLES_PER_UNKNOWN / dictionary.unknowns), 1)),
         samples=samples,
-        squint=settings.squint,
+        squint_known=settings.squint or (forecast is not None and forecast.squint_odds < RULED_OUT),
     )
     if sounder.incoherent == "ports":
         return _reported(
@@ -69,7 +70,7 @@ def estimate_ml(
     warm = warm_start(problem, forecast, scale, rules)
     even = forecast.even_noise / scale**2 if warm and forecast else np.nan
     solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
-    if not (usual := as_before(solution, even, rules)):
+    if not ((usual := as_before(solution, even, rules)) and solution.residual.flat):
         solution = with_rich_channel(solution, rules)
     solution = best_explanation(solution, rules, cleared=warm is not None)
     if incoherent(solution):
@@ -86,10 +87,10 @@ def estimate_ml(
     fit, covariance, flags = _with_covariance(solution)
     following = None
     if solution.errors is None:
-        plain = solution.problem.weight is problem.weight and solution.residual.flat
+        plain = solution.problem.weight is problem.weight
         even = even if usual else solution.residual.floor if plain else np.nan
         variance = covariance.diagonal().reshape(len(fit.omega), -1).copy()
-        following = next_forecast(solution, variance, forecast, scale, even * scale**2)
+        following = next_forecast(solution, variance, forecast, scale, even * scale**2, rules)
     estimate = _estimate(
         solution.problem,
         fit.omega,
@@ -115,7 +116,7 @@ def _cold_start(problem: Problem, rules: Rules) -> Solution:
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     """Add the best candidates, supported or not, until there are `count` paths."""
     while len(solution.omega) < min(count, rules.most):
-        new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0)[0][:1]
+        new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0).omega[:1]
         if len(new) == 0:
             break
         solution = fitted(solution, np.vstack([solution.omega, new]), rules).examined(rules)

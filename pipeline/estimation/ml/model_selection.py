@@ -63,8 +63,10 @@ def incoherent(solution: Solution) -> bool:
 
 def _with_right_squint(solution: Solution, rules: Rules) -> Solution:
     """The paths found anew with squint switched, if that explains the snapshot better."""
-    problem, fit, floor = solution.problem, solution.fit, solution.residual.floor
-    if fit is None or rules.squint or rules.effort.spent or not squint_differs(problem, fit, floor):
+    problem = solution.problem
+    if solution.fit is None or rules.squint_known or rules.effort.spent:
+        return solution
+    if not squint_differs(*solution.squint_evidence):
         return solution
     other = grow(restart(solution, replace(problem, squint=not problem.squint), rules), rules)
     return other if other.fit and _advantage(other, solution, rules) > 0 else solution

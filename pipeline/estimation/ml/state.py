@@ -11,6 +11,7 @@ from .array_errors.generalized_fit import refine_robustly
 from .array_errors.random_effects import Effects, Errors
 from .delay_projection import Problem, Projection, project
 from .noise.residual_profile import Residual, examine
+from .refinement.beam_squint import squint_evidence
 from .refinement.levenberg_marquardt import MAX_STEPS, Descent, Fit, refine
 
 MAX_PROJECTIONS = 4  # that one fit may need to follow its delays
@@ -45,14 +46,14 @@ class Rules:
         least: The lowest noise variance to be believed: the declared one, or rounding.
         most: The largest number of paths.
         samples: The snapshot's usable entries.
-        squint: Whether beam squint was declared.
+        squint_known: Whether beam squint was declared, or has been ruled out.
     """
 
     threshold: float
     least: float
     most: int
     samples: int
-    squint: bool
+    squint_known: bool
 
     @cached_property
     def effort(self) -> Effort:
@@ -68,6 +69,7 @@ class Solution:
         errors: The hardware errors to allow for, or None to trust the sounder.
         effects: Their covariance in the projection.
         final: Whether the residual is rounding or dense multipath, which no path would explain.
+        followed: Whether these are just the last snapshot's paths, which were whole there.
     """
 
     problem: Problem
@@ -77,11 +79,18 @@ class Solution:
     errors: Errors | None = None
     effects: Effects | None = None
     final: bool = False
+    followed: bool = False
 
     @property
     def omega(self) -> FloatArray:
         """The paths' nonlinear parameters."""
         return self.problem.dictionary.no_paths if self.fit is None else self.fit.omega
+
+    @cached_property
+    def squint_evidence(self) -> tuple[float, float]:
+        """What the residual says for switching beam squint."""
+        assert self.fit is not None
+        return squint_evidence(self.problem, self.fit, self.residual.floor)
 
     def examined(self, rules: Rules) -> "Solution":
         """The same with an up-to-date residual."""

@@ -4,6 +4,8 @@ Each parameter of each path has a constant-velocity Kalman filter. It only suppl
 what is reported is fitted to one snapshot alone.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
@@ -16,7 +18,7 @@ from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
 from .detection.prune_paths import begun, settle_further
 from .detection.splitting import look_alikes
 from .noise.residual_profile import assumed_residual
-from .noise.whitening import reweighted
+from .noise.whitening import recoloured, reweighted
 from .state import Rules, Solution
 
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
@@ -44,16 +46,17 @@ def warm_start(
         crowded = alike.sum(1) >= PIECES
         kept = kept & ~(crowded | alike @ crowded)
     noise = forecast.noise / scale**2
+    # Dense multipath that was there before is no path that has yet to be found.
+    if (profile := forecast.noise_profile) is not None and len(profile) == problem.data.shape[1]:
+        problem = problem.with_noise_profile(profile)
     empty = Solution(problem, assumed_residual(problem, noise))
     solution = begun(empty, omega[kept][: rules.most], rules)
     if solution.fit is None or solution.projection is None:
         return None
     # By the last snapshot's noise, which is near enough to turn another scene away early.
     signal = rules.samples * (problem.power - noise * (1 + 5 / rules.samples**0.5))
-    if (
-        np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost
-        < KEPT**2 * signal
-    ):
+    inside = np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost
+    if problem.noise_profile is None and inside < KEPT**2 * signal:
         return None
     solution = settle_further(solution, rules)
     residual = solution.residual
@@ -61,16 +64,22 @@ def warm_start(
     if not explains or solution.fit is None:
         return None
     # In a small snapshot another scene's paths fit too, as a crowd that imitates dense multipath.
-    if rules.samples < SMALL_SNAPSHOT and not as_before(solution, noise, rules):
+    if rules.samples < SMALL_SNAPSHOT and not (as_before(solution, noise, rules) and residual.flat):
         return None
-    # Dense multipath that was there before is no path that has yet to be found.
-    if np.isnan(forecast.even_noise) and (weighted := reweighted(problem, solution.fit, residual)):
-        return restart(solution, weighted, rules)
-    return solution
+    weigh = reweighted if np.isnan(forecast.even_noise) else recoloured
+    known = weigh is reweighted or problem.noise_profile is not None
+    if known and (weighted := weigh(problem, solution.fit, residual)):
+        solution = restart(solution, weighted, rules)
+    return replace(solution, followed=True)
 
 
 def next_forecast(
-    solution: Solution, variance: FloatArray, earlier: Forecast | None, scale: float, even: float
+    solution: Solution,
+    variance: FloatArray,
+    earlier: Forecast | None,
+    scale: float,
+    even: float,
+    rules: Rules,
 ) -> Forecast:
     """What the next snapshot should hold, after this one's `solution`.
 
@@ -85,13 +94,21 @@ def next_forecast(
     if earlier is not None and earlier.omega.shape[1] == omega.shape[1]:
         before = earlier.omega, earlier.change, earlier.covariance
     step, change, covariance = _filtered(omega, variance, *before, dictionary.lone_hessian(band))
+    odds, residual = 0.0 if earlier is None else earlier.squint_odds, solution.residual
+    if solution.problem.squint:
+        odds = 0.0
+    elif not rules.squint_known:
+        odds += solution.squint_evidence[0]
+    coloured = solution.problem.noise_profile is not None and not residual.flat
     return Forecast(
         omega=dictionary.moved(omega, step),
         change=change,
         covariance=covariance,
         resolved=variance[:, DELAY] < (SETTLED * band.cell) ** 2,
-        noise=solution.residual.floor * scale**2,
+        noise=residual.floor * scale**2,
         even_noise=even,
+        noise_profile=residual.level / residual.floor if coloured else None,
+        squint_odds=odds,
     )
 
 

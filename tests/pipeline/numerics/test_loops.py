@@ -34,7 +34,7 @@ def test_a_product_touches_nothing_beside_its_rows(columns):
     rng = np.random.default_rng(columns)
     left, right = draw(rng, np.complex64, 9, 3), draw(rng, np.complex64, 4, columns)
     right[3], out = np.nan, np.full((9, columns), 7, np.complex64)
-    products.multiply_into(left, right[:3], out, 2, 7)
+    products.multiply_into(left, right[:3], out, 2, 7, out.shape[1])
     np.testing.assert_allclose(out[2:7], left[2:7] @ right[:3], atol=1e-5)
     assert (out[:2] == 7).all() and (out[7:] == 7).all()
 

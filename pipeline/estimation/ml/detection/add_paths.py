@@ -8,7 +8,7 @@ from ..array_errors import diagnosis
 from ..delay_projection import Problem
 from ..noise.dense_multipath import diffuse_cost, fine_noise_profile
 from ..noise.levels import SAMPLES
-from ..noise.whitening import evened, reweighted
+from ..noise.whitening import evened, recoloured, reweighted
 from ..refinement.beam_squint import squint_dominates
 from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
 from .candidates import find_candidates
@@ -20,6 +20,7 @@ from .prune_paths import (
     settle_further,
     with_pieces_joined,
 )
+from .score_test import promising
 from .splitting import look_alikes, with_splits
 
 MAX_ROUNDS = 24
@@ -39,13 +40,15 @@ def grow(solution: Solution, rules: Rules, *, wary: bool = False, even: float = 
 
     Args:
         wary: Stop early once paths crowd at the same delays, as the ghosts of hardware errors do.
-        even: A noise variance at which an earlier snapshot needed no weights.
+        even: A noise variance at which an earlier snapshot was even over subcarriers and beams.
     """
     for _ in range(MAX_REWEIGHTINGS):
         solution = _grow_under_weights(solution, rules, wary)
-        if as_before(solution, even, rules):
-            break
         weigh = evened if rules.effort.spent else reweighted
+        if as_before(solution, even, rules):
+            if rules.effort.spent:
+                break
+            weigh = recoloured
         if solution.final or not (
             problem := weigh(solution.problem, solution.fit, solution.residual)
         ):
@@ -57,9 +60,8 @@ def grow(solution: Solution, rules: Rules, *, wary: bool = False, even: float = 
 
 
 def as_before(solution: Solution, even: float, rules: Rules) -> bool:
-    """Whether the paths leave white noise of the variance `even`, so that nothing has joined it."""
-    residual, slack = solution.residual, max(SAME_NOISE, 3 / rules.samples**0.5)
-    return abs(residual.floor / even - 1) < slack and residual.flat
+    """Whether the paths leave thermal noise of the variance `even`: nothing has joined it."""
+    return abs(solution.residual.floor / even - 1) < max(SAME_NOISE, 3 / rules.samples**0.5)
 
 
 def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
@@ -103,7 +105,10 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     problem, known = solution.problem, solution.omega
     if rules.effort.spent:
         return solution, False
-    new, energy = find_candidates(problem, solution.residual, known, rules.threshold)
+    found = find_candidates(problem, solution.residual, known, rules.threshold)
+    if len(found.omega) and solution.fit and solution.projection and solution.errors is None:
+        found = promising(problem, solution.projection, solution.fit, found, rules.threshold)
+    new, energy = found.omega, found.energy
     # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a
     # small snapshot the paths themselves would pass that test.
     flood = len(new) >= FLOOD and rules.samples >= SMALL_SNAPSHOT

@@ -154,6 +154,7 @@ def search_places(
     weights: ComplexArray,
     halves: IntArray,
     needed: FloatArray,
+    standing: FloatArray,
     draws: int,
     tx_tables: Tables,
     rx_tables: Tables,
@@ -165,11 +166,12 @@ def search_places(
         weights: The band's interpolators.
         halves: The places, in half bins.
         needed: The energy under which a path of each place is of no interest.
+        standing: Likewise as a share of what is left there, where that may be dense multipath.
         draws: The most paths from one place.
 
     Returns:
         A row for each path: four fractional grid indices, the delay in fractions of a bin, the
-        place, the path's energy, the place's energy and how much of that its paths explain.
+        place, the path's energy, the place's energy and how much of that is drawn so far.
         Then the paths' unit responses, (path, beam pair).
     """
     found = np.empty((draws * len(halves), 9))
@@ -195,9 +197,8 @@ def search_places(
                 store(responses, row, k, load(response, 0, k))
             found[row, 4], best = best_delay(spectrum, weights, halves[place], response)
             found[row, 5], found[row, 6] = halves[place], best if row == first else abs(gain) ** 2
-            if found[row, 6] < least:
+            explained += abs(gain) ** 2
+            if found[row, 6] < max(least, standing[place] * (total - explained)):
                 break
-            explained, row = explained + abs(gain) ** 2, row + 1
-        for earlier in range(first, row):
-            found[earlier, 7], found[earlier, 8] = total, explained
+            found[row, 7], found[row, 8], row = total, explained, row + 1
     return found[:row], responses[:row]

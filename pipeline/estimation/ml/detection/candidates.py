@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +28,22 @@ LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
 TRY_ALONE, TRY_BESIDE = 0.85, 0.55
 USUAL = 32.0  # what a threshold has beyond this is for more gains or Doppler, which noise has too
 # After four coordinates, a candidate's row holds its delay in fractions of a bin, its place in half
-# bins, its energy, the place's energy, and how much of that the place's candidates explain.
+# bins, its energy, the place's energy, and how much of that it and the earlier ones explain.
 FRACTION, HALF, ENERGY, TOTAL, EXPLAINED = range(DELAY, DELAY + 5)
+
+
+class Candidates(NamedTuple):
+    """Paths that the residual may hold, strongest first.
+
+    Attributes:
+        level: The noise variance that each meets.
+        footprints: Of unit energy, (path, pair).
+    """
+
+    omega: FloatArray
+    energy: FloatArray
+    level: FloatArray
+    footprints: ComplexArray
 
 
 def detection_threshold(problem: Problem, false_alarm: float) -> float:
@@ -57,10 +72,17 @@ def against_estimate(threshold: float, samples: float) -> float:
     return float(samples * math.expm1(threshold / samples))
 
 
+def share_of(problem: Problem, threshold: float, share: float) -> float:
+    """A `share` of the threshold; what it has beyond the `USUAL` is needed in full."""
+    return threshold - (1 - share) * (
+        threshold if problem.dictionary.uniform else min(threshold, USUAL)
+    )
+
+
 def find_candidates(
     problem: Problem, residual: Residual, known: FloatArray, threshold: float
-) -> tuple[FloatArray, FloatArray]:
-    """The `omega` and energy of the paths worth adding to those `known`, strongest first."""
+) -> Candidates:
+    """The paths that may be worth adding to those `known`."""
     spectrum, size = residual.spectrum.astype(np.complex64, copy=False), len(residual.level)
     dictionary, weights, beams = problem.dictionary, problem.band.interpolators, spectrum.shape[1]
     shallow = (
@@ -78,20 +100,25 @@ def find_candidates(
         loud_limit(residual),
         shallow,
     )
-    short = 1 - (TRY_ALONE + (TRY_BESIDE - TRY_ALONE) * beside)
-    share = threshold - short * (threshold if dictionary.uniform else min(threshold, USUAL))
+    share = np.where(beside, *(share_of(problem, threshold, s) for s in (TRY_BESIDE, TRY_ALONE)))
     draws = min(PER_BIN, max(beams // 8, 1))
     needed = share * residual.floor
     if dictionary.uniform:
         tables = (end.tables for end in dictionary.uniform)
-        found, responses = search_places(spectrum, weights, halves, needed, draws, *tables)
+        raised = (
+            np.minimum(*residual.level[np.array([halves, halves + 1]) // 2 % size]) > residual.floor
+        )
+        standing = raised * share / residual.samples
+        found, responses = search_places(
+            spectrum, weights, halves, needed, standing, draws, *tables
+        )
         omega = found[:, : DELAY + 1].copy()
     else:
         omega, found, responses = _search_manifolds(
             dictionary, spectrum, weights, halves, needed, draws
         )
     if len(found) == 0:
-        return dictionary.no_paths, np.zeros(0)
+        return Candidates(dictionary.no_paths, np.zeros(0), np.zeros(0), responses)
     if dictionary.uniform:
         omega[:, :DELAY] = dictionary.on_grids(omega[:, :DELAY])
     if problem.band.fringed:
@@ -103,10 +130,10 @@ def find_candidates(
     order, level = _outstanding(found, responses, share, *noise, problem.band.sidelobes)
     if len(order) and len(known) and not problem.band.fringed:
         bins = found[order, HALF].astype(np.int64) // 2
-        level = along_beams(problem, residual, bins, responses[order], level[order])
-        order = order[found[order, ENERGY] > share[order] * level]
+        level[order] = along_beams(problem, residual, bins, responses[order], level[order])
+        order = order[found[order, ENERGY] > share[order] * level[order]]
     omega[:, DELAY] = found[:, FRACTION] * (2 * np.pi / (FRACTIONS * size))
-    return omega[order], found[order, ENERGY]
+    return Candidates(omega[order], found[order, ENERGY], level[order], responses[order])
 
 
 def _search_manifolds(
@@ -131,25 +158,20 @@ def _search_manifolds(
         pairs[places] -= parts
         energy, kept = (abs(parts) ** 2).sum((1, 2)), []
         for n in np.flatnonzero(energy).tolist():
+            place = places[n]
             response = (parts[n].reshape(1, -1) / math.sqrt(energy[n])).astype(np.complex64)
-            fraction, best = best_delay(spectrum, weights, halves[places[n]], response)
-            if (value := energy[n] if draw else best) >= least[places[n]]:
+            fraction, best = best_delay(spectrum, weights, halves[place], response)
+            if (value := energy[n] if draw else best) >= least[place]:
                 kept.append(n)
-                rows.append((fraction, places[n], value))
+                explained[place] += energy[n]
+                rows.append((fraction, halves[place], value, total[place], explained[place]))
                 responses.append(response[0])
         omegas.append(omega[kept])
         places = places[kept]
-        explained[places] += energy[kept]
         if draw == 0:
             least[places] = np.maximum(least[places], DRAW_DEPTH * energy[kept])
     found = np.zeros((len(rows), EXPLAINED + 1))
-    found[:, FRACTION:TOTAL] = np.reshape(rows, (-1, 3))
-    place = found[:, HALF].astype(np.int64)
-    found[:, HALF], found[:, TOTAL], found[:, EXPLAINED] = (
-        halves[place],
-        total[place],
-        explained[place],
-    )
+    found[:, FRACTION:] = np.reshape(rows, (-1, EXPLAINED + 1 - FRACTION))
     return np.concatenate(omegas), found, np.array(responses, np.complex64)
 
 

@@ -153,7 +153,7 @@ def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
     dictionary = solution.problem.dictionary
     plain = dictionary.uniform and not dictionary.repetitive and dictionary.sounder.as_designed
-    if solution.fit is None or solution.errors is not None or plain:
+    if solution.fit is None or solution.errors is not None or plain or solution.followed:
         return solution
     need = rules.threshold * solution.residual.floor
     for omega in joinings(solution.problem, solution.fit)[:MAX_JUMPS]:

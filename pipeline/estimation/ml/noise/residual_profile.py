@@ -108,7 +108,7 @@ def _less_paths(
     energy, product = np.empty(size), np.empty(size)
     for i in range(size):
         if count and i % TILE == 0:
-            multiply_into(spectra, right, rest, i, min(i + TILE, size))
+            multiply_into(spectra, right, rest, i, min(i + TILE, size), beams)
         own = shared = zero(rest)
         for k in range(0, beams, lane_count(rest)):
             value = load(spectrum, i, k)

@@ -19,19 +19,23 @@ WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12
 COVARIANCE_SAMPLES = 32  # per beam, so that a whitener estimated from them costs about 0.1 dB
 UNEVEN = 1.25  # subcarrier weights that differ less would gain under 1 % of the information
 PROFILE_CHANGE = 1.6  # a smaller change of the noise at a delay hardly moves a path
+NEAR = np.arange(-1, 3)  # bins from a path's own, which hold nine tenths of its energy
 
 
 def reweighted(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:
     """The problem with weights that match the residual, or None if they already do."""
-    if (even := evened(problem, fit, residual)) is not None:
-        return even
-    if residual.flat and problem.noise_profile is None:
+    return evened(problem, fit, residual) or recoloured(problem, fit, residual)
+
+
+def recoloured(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:
+    """The problem with the residual's noise at each delay, or None if it has nearly that."""
+    if fit is None or (residual.flat and problem.noise_profile is None):
         return None
-    noise_profile = residual.level / residual.floor
-    change = (
-        noise_profile if problem.noise_profile is None else noise_profile / problem.noise_profile
-    )
-    if fit is None or max(change.max(), 1 / change.min()) < PROFILE_CHANGE:
+    change = noise_profile = residual.level / residual.floor
+    if problem.noise_profile is not None:  # far from the paths, weights need only be rough
+        near = (problem.bins(fit.omega).astype(int)[:, None] + NEAR) % len(change)
+        change = change[near] / problem.noise_profile[near]
+    if max(change.max(), 1 / change.min()) < PROFILE_CHANGE:
         return None
     return problem.with_noise_profile(noise_profile if noise_profile.max() > 1 else None)
 

@@ -12,12 +12,12 @@ from .normal_equations import Vectors, normal_equations, signatures
 
 EVIDENCE = 10.0  # noise variances that squint must be worth; less makes no ghost
 DOMINANT = 0.7  # of the residual; a path's unresolved twin seldom imitates squint this well
+RULED_OUT = -30.0  # summed over snapshots: the sounder has none, and is not tested again
 DOUBT = -3.0  # where ghosts may have absorbed it, it is tried unless it loses more than this
 
 
-def squint_differs(problem: Problem, fit: Fit, noise: float) -> bool:
-    """Whether the residual asks for squint to be switched, or ghosts may have taken its place."""
-    gained, absorbed = _evidence(problem, fit, noise, EVIDENCE)
+def squint_differs(gained: float, absorbed: float) -> bool:
+    """Whether this evidence asks for squint to be switched, or ghosts may have taken its place."""
     return gained > (DOUBT if absorbed > 2 * EVIDENCE else EVIDENCE)
 
 
@@ -25,10 +25,12 @@ def squint_dominates(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether switching squint on would take away most of what the paths leave above the noise."""
     needed = DOMINANT * (fit.cost / noise - fit.residual.size)
     plain = not problem.squint and needed > 10 * EVIDENCE
-    return plain and _evidence(problem, fit, noise, needed / 2)[0] > needed
+    return plain and squint_evidence(problem, fit, noise, needed / 2)[0] > needed
 
 
-def _evidence(problem: Problem, fit: Fit, noise: float, least: float) -> tuple[float, float]:
+def squint_evidence(
+    problem: Problem, fit: Fit, noise: float, least: float = EVIDENCE
+) -> tuple[float, float]:
     """What switching squint would gain to first order, and how much of it the paths can imitate.
 
     Both are in noise variances, and 0 if all of the squint is worth less than `least`.

@@ -7,9 +7,9 @@ Every inner product that the fit needs is therefore a sum of products of three s
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import lane_count, load, store
+from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store
 from beamtrack.pipeline.numerics.small_matrices import (
     aligned,
     conjugate,
@@ -106,6 +106,43 @@ def band_atoms(omega: FloatArray, taper: FloatArray, orders: int, centre: float)
 
 
 @compiled
+def folded(filters: ComplexArray, taper: FloatArray) -> ComplexArray:
+    """`filters` (grid, n) times the `taper`, as their rows for a cosine and a sine in turn.
+
+    About the middle of the grid a delay response is made of those, so products with it are real by
+    complex: half the work.
+    """
+    middle, count = len(filters) // 2, filters.shape[1]
+    basis = aligned(2 * middle + 2, count, np.empty((0, 0), np.complex128))
+    for step in range(middle + 1):
+        above = min(middle + step, len(filters) - 1)
+        up, down = taper[above] if above - middle == step > 0 else 0.0, taper[middle - step]
+        for i in range(count):
+            high, low = filters[above, i], filters[middle - step, i]
+            a, b, c, d = high.real * up, high.imag * up, low.real * down, low.imag * down
+            basis[2 * step, i], basis[2 * step + 1, i] = (
+                complex(a + c, b + d),
+                complex(d - b, a - c),
+            )
+    return basis
+
+
+@compiled
+def projected(omega: FloatArray, basis: ComplexArray) -> ComplexArray:
+    """The paths' delay responses, then their derivatives, through a `folded` basis: (2 path, n)."""
+    count, middle = len(omega), len(basis) // 2 - 1
+    band = multiply(band_vectors(omega, middle + 1, 2, 0.0).view(np.float64), basis)
+    for path in range(count):
+        turn = np.exp(1j * omega[path, DELAY] * middle)
+        for k in range(0, band.shape[1], lane_count(band)):
+            response = load(band, path, k) * turn
+            store(band, path, k, response)
+            slope = add_scaled(load(band, count + path, k) * turn, response, 1j * middle)
+            store(band, count + path, k, slope)
+    return band
+
+
+@compiled
 def signatures(
     tx: ComplexArray, rx: ComplexArray, gain: ComplexArray, sent: int, received: int
 ) -> ComplexArray:
@@ -183,7 +220,7 @@ def evaluate(
     count, gains = len(omega), sent * received
     tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)[: count * sent]
     rx = rx_vectors.reshape(len(rx_vectors) * received, -1)[: count * received]
-    band = multiply(band_vectors(omega, len(basis), 2, 0.0), basis)
+    band = projected(omega, basis)
     tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band[:count])
     gathered = multiply(conjugate(band[:count]), data)
     matched, energy = np.empty(count * gains, np.complex128), np.zeros(count)
@@ -210,6 +247,43 @@ def evaluate(
 
 
 @compiled
+def _terms(
+    count: int, gain: ComplexArray, free: FloatArray, sent: int, received: int
+) -> tuple[IntArray, ComplexArray]:
+    """The outer products in all shapes: their rows of tx, rx and band, and shape; their weights.
+
+    A shape is the derivative by a nonlinear parameter or a complex gain.
+    """
+    gains, kinds, term = sent * received, 2 * len(free) - FREQUENCIES, 0
+    where = np.empty((count * (kinds + 1) * gains, 4), np.int64)
+    weight = np.empty(len(where), np.complex128)
+    for path in range(count):
+        for kind in range(-1, kinds):
+            at_tx, at_rx, in_band, parameter = TERMS[kind]
+            for k in range(gains):
+                where[term, 0] = (at_tx * count + path) * sent + k % sent
+                where[term, 1] = (at_rx * count + path) * received + k // sent
+                where[term, 2] = in_band * count + path
+                own = len(free) + k if kind < 0 else parameter
+                where[term, 3] = path * (len(free) + gains) + own
+                weight[term] = 1 if kind < 0 else gain[path * gains + k] * free[parameter]
+                term += 1
+    return where, weight
+
+
+@compiled
+def _parameters(count: int, nonlinear: int, gains: int) -> tuple[IntArray, ComplexArray]:
+    """Each real parameter's shape, and its factor 1 or j."""
+    size = nonlinear + 2 * gains
+    shape, factor = np.empty(count * size, np.int64), np.ones(count * size, np.complex128)
+    for i in range(len(shape)):
+        part = i % size - nonlinear
+        shape[i] = i // size * (nonlinear + gains) + nonlinear + (part if part < 0 else part // 2)
+        factor[i] = 1j if part > 0 and part % 2 else 1
+    return shape, factor
+
+
+@compiled
 def normal_equations(
     tx_vectors: ComplexArray,
     rx_vectors: ComplexArray,
@@ -230,47 +304,65 @@ def normal_equations(
     count, gains = len(band) // 2, sent * received
     tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)
     rx = rx_vectors.reshape(len(rx_vectors) * received, -1)
-    # A shape is the derivative by a nonlinear parameter or a complex gain: a sum of outer products.
-    kinds, shapes = 2 * len(free) - FREQUENCIES, len(free) + gains
-    where = np.empty((count * (kinds + 1) * gains, 4), np.int64)  # tx, rx, band row, and the shape
-    weight, seen = np.empty(len(where), np.complex128), np.zeros(count * shapes, np.complex128)
-    gathered, term = multiply(conjugate(band), residual), 0
+    where, weight = _terms(count, gain, free, sent, received)
+    seen, own = np.zeros(count * (len(free) + gains), np.complex128), len(where) // count
+    gathered = multiply(conjugate(band), residual)
     for path in range(count):
         plain = _through(gathered[path], tx, path, sent, count * sent, len(tx_vectors) // count)
         delayed = _through(gathered[count + path], tx, path, sent, 0, 1)
-        for kind in range(-1, kinds):
-            at_tx, at_rx, in_band, parameter = TERMS[kind]
-            for k in range(gains):
-                where[term, 0] = (at_tx * count + path) * sent + k % sent
-                where[term, 1] = (at_rx * count + path) * received + k // sent
-                where[term, 2] = in_band * count + path
-                where[term, 3] = path * shapes + (len(free) + k if kind < 0 else parameter)
-                weight[term] = 1 if kind < 0 else gain[path * gains + k] * free[parameter]
-                through = delayed if in_band else plain
-                product = inner(rx, where[term, 1], through, at_tx * sent + k % sent)
-                seen[where[term, 3]] += weight[term].conjugate() * product
-                term += 1
+        for i in range(path * own, (path + 1) * own):
+            row = where[i, 0] // (count * sent) * sent + where[i, 0] % sent
+            product = inner(rx, where[i, 1], plain if where[i, 2] < count else delayed, row)
+            seen[where[i, 3]] += weight[i].conjugate() * product
     tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band)
     products = np.zeros((len(seen), len(seen)), np.complex128)
     for i in range(len(where)):
-        tx_row, rx_row, band_row = (
-            tx_gram[where[i, 0]],
-            rx_gram[where[i, 1]],
-            band_gram[where[i, 2]],
-        )
-        row, own = products[where[i, 3]], len(where) // count
+        tx_row, rx_row, band_row, shape_row = where[i].view(np.uint64)  # no test for -1
+        ours = weight[i].conjugate()
         for j in range(i - i % own + own):  # this path and the earlier ones
-            product = tx_row[where[j, 0]] * rx_row[where[j, 1]] * band_row[where[j, 2]]
-            row[where[j, 3]] += weight[i].conjugate() * weight[j] * product
-    size = shapes + gains
-    shape, factor = np.empty(count * size, np.int64), np.ones(count * size, np.complex128)
+            at_tx, at_rx, in_band, at = (
+                np.uint64(where[j, 0]), np.uint64(where[j, 1]),
+                np.uint64(where[j, 2]), np.uint64(where[j, 3]),
+            )  # fmt: skip
+            product = tx_gram[tx_row, at_tx] * rx_gram[rx_row, at_rx]
+            products[shape_row, at] += product * (band_gram[band_row, in_band] * (ours * weight[j]))
+    shape, factor = _parameters(count, len(free), gains)
     matrix, gradient = np.empty((len(shape), len(shape))), np.empty(len(shape))
     for i in range(len(shape)):
-        part = i % size - len(free)
-        shape[i] = i // size * shapes + len(free) + (part if part < 0 else part // 2)
-        factor[i] = 1j if part > 0 and part % 2 else 1
         gradient[i] = (factor[i].conjugate() * seen[shape[i]]).real
         for j in range(i + 1):
-            product = factor[i].conjugate() * factor[j] * products[shape[i], shape[j]]
+            product = factor[i].conjugate() * factor[j] * products[shape[i], np.uint64(shape[j])]
             matrix[i, j] = matrix[j, i] = product.real
     return matrix, gradient
+
+
+@compiled
+def overlaps(
+    vectors: Vectors,
+    gain: ComplexArray,
+    free: FloatArray,
+    polarizations: tuple[int, int],
+    footprints: ComplexArray,
+    spectra: ComplexArray,
+) -> ComplexArray:
+    """J^H of other paths, (real parameter, other path). The first four are `normal_equations`'s.
+
+    Args:
+        footprints, spectra: Of those paths, (other path, pair) and (other path, basis).
+    """
+    (sent, received), band, count = polarizations, vectors[2], len(vectors[2]) // 2
+    tx = conjugate(vectors[0].reshape(len(vectors[0]) * sent, -1))
+    rx = vectors[1].reshape(len(vectors[1]) * received, -1)
+    where, weight = _terms(count, gain, free, sent, received)
+    shape, factor = _parameters(count, len(free), sent * received)
+    result = np.empty((len(shape), len(footprints)), np.complex128)
+    for other in range(len(footprints)):
+        through = multiply(tx, footprints[other].reshape(tx.shape[1], rx.shape[1]))
+        seen = np.zeros(len(shape), np.complex128)
+        for i in range(len(where)):
+            product = inner(rx, where[i, 1], through, where[i, 0])
+            product *= inner(band, where[i, 2], spectra, other)
+            seen[where[i, 3]] += weight[i].conjugate() * product
+        for i in range(len(shape)):
+            result[i, other] = factor[i].conjugate() * seen[shape[i]]
+    return result

@@ -13,7 +13,8 @@ from beamtrack.pipeline.estimation.ml.array_errors.random_effects import (
     Errors,
 )
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem, project
-from beamtrack.pipeline.estimation.ml.detection.candidates import detection_threshold
+from beamtrack.pipeline.estimation.ml.detection.candidates import Candidates, detection_threshold
+from beamtrack.pipeline.estimation.ml.detection.score_test import absorbed_shares
 from beamtrack.pipeline.estimation.ml.dictionary import dictionary_of
 from beamtrack.pipeline.estimation.ml.esprit_start import esprit_start
 from beamtrack.pipeline.estimation.ml.noise.levels import local_levels
@@ -56,6 +57,51 @@ def test_synthesis_follows_the_formula_entry_by_entry(trial):
             beams = np.einsum("abcd,ae,bf,cg,dh", elements, *(b.conj() for b in sounder.beams))
             expected[..., k] += gain * common[k] * np.exp(1j * k * omega[4]) * beams
     assert np.allclose(synthesize_channel(sounder, t.omega, t.gain, squint=True), expected)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.3, 1.2])
+def test_interpolated_squint_is_exact_for_any_bandwidth(trial, share):
+    t = trial(0, elements=(32, 1, 1, 1), beams=(32, 1, 1, 1), kind="elements", paths=1)
+    ratio = 1 + share * np.linspace(-0.5, 0.5, 96)
+    sounder = replace(t.sounder, frequency=28e9 * ratio)
+    places = 15.5 + np.outer(np.arange(32) - 15.5, ratio)
+    expected = t.gain * np.exp(1j * (places * t.omega[0, 0] + np.arange(96) * t.omega[0, 4]))
+    found = synthesize_channel(sounder, t.omega, t.gain, squint=True)
+    assert abs(found.reshape(32, 96) - expected).max() < 1e-11
+
+
+@pytest.mark.parametrize("subcarriers", [20, 27])
+def test_the_projection_takes_a_response_where_it_takes_the_data(trial, subcarriers):
+    t = trial(4, **SMALL | {"subcarriers": subcarriers})
+    sounder = replace(t.sounder, calibration_subcarrier=1 + 0.3 * t.normal(subcarriers))
+    rows = synthesize_channel(sounder, t.omega[:1], np.ones(1)).reshape(-1, subcarriers)
+    usable = np.arange(subcarriers) != 3
+    problem = pose_problem(dictionary_of(sounder), rows * usable, usable, False)
+    projection = project(problem, t.omega + 0.01)
+    response, slope = projection.vectors(t.omega[:1])
+    footprint = rows[:, 0] / sounder.calibration_subcarrier[0]
+    assert np.allclose(projection.data, np.outer(response, footprint))
+    moved = differences(lambda omega: projection.vectors(omega[None])[0], t.omega[0])
+    assert np.allclose(slope, moved[:, 4], atol=1e-5)
+
+
+def test_the_absorbed_share_is_the_part_in_the_span_of_the_dense_jacobian(trial):
+    t = trial(5, **SMALL, snr=40)
+    problem = posed(t, t.clean + t.noise())
+    others = t.omega[[0, 0, 1]] + [[0.3, 0, 0, 0, 0.1], [0, 0, 1.5, 0, 0], [2, 2, 2, 2, -0.3]]
+    projection = project(problem, np.r_[t.omega, others])
+    fit = refine(problem, projection, t.omega, Descent(t.variance))
+    atoms = np.array([synthesize_channel(t.sounder, one[None], np.ones(1)) for one in others])
+    footprints = atoms[..., 0].reshape(3, -1)
+    footprints = footprints / np.linalg.norm(footprints, axis=1, keepdims=True)
+    found = Candidates(others, np.ones(3), np.ones(3), footprints)
+    jacobian = dense_jacobian(t.sounder, fit.omega, fit.gain)
+    span = np.linalg.qr(np.r_[jacobian.real, jacobian.imag])[0]
+    atoms = atoms.reshape(3, -1) / np.linalg.norm(atoms.reshape(3, -1), axis=1, keepdims=True)
+    parts = [np.c_[turned.real, turned.imag] @ span for turned in (atoms, 1j * atoms)]
+    expected = np.mean(np.square(parts).sum(2), axis=0)
+    assert expected.max() > 0.7 and expected.min() < 0.1
+    assert absorbed_shares(problem, projection, fit, found) == pytest.approx(expected, abs=2e-3)
 
 
 def test_estimate_is_the_dense_minimum_and_its_covariance_the_inverse_information(trial):

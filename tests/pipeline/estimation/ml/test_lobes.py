@@ -22,7 +22,7 @@ def resting(trial, truth, gain, start):
     snapshot = synthesize_channel(t.sounder, truth * CELL, np.array(gain))
     rows = (snapshot + t.normal(*snapshot.shape)).reshape(256, 500)
     problem = pose_problem(dictionary_of(t.sounder), rows, np.ones(500), False)
-    rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size, squint=False)
+    rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size, squint_known=False)
     empty = Solution(problem, examine(problem, None, rules.least))
     return fitted(empty, start * CELL, rules).examined(rules), rules
 
