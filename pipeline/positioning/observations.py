@@ -104,6 +104,28 @@ class Observations:
         """The larger angular deviation of each end, rad, (path, end)."""
         return np.sqrt((self.spread**2).sum(3).max(2))
 
+    @cached_property
+    def by_track(self) -> IntArray:
+        """The rows track by track, each in the order of its snapshots."""
+        return np.argsort(self.track, kind="stable")
+
+    @cached_property
+    def steps(self) -> tuple[IntArray, IntArray]:
+        """The rows whose track goes on in the very next snapshot, and its rows there."""
+        before, after = self.by_track[:-1], self.by_track[1:]
+        follows = self.snapshot[after] == self.snapshot[before] + 1
+        follows &= self.track[after] == self.track[before]
+        return before[follows], after[follows]
+
+    def sides(self) -> FloatArray:
+        """Each `direction` and its `spread`, in front and behind: (path, end, side, 3, 3)."""
+        return self.mirrored(np.concatenate([self.direction[:, :, None], self.spread], axis=2))
+
+    def mirrored(self, vectors: FloatArray) -> FloatArray:
+        """Vectors (path, end, n, 3) and their images in each end's plane, on a new third axis."""
+        normal = self.mirror[:, :, None]
+        return np.stack([vectors, vectors - 2 * dot(vectors, normal)[..., None] * normal], axis=2)
+
     def take(self, rows: IntArray) -> "Observations":
         """The given paths."""
         return Observations(**{f.name: getattr(self, f.name).take(rows, 0) for f in fields(self)})
@@ -112,25 +134,30 @@ class Observations:
         """The same with the stations' poses and offsets, and the mounting, put right."""
         if not shared.any():
             return self
-        stations, own = by_station(shared), self.mobile_rotation
-        mounted = own @ rotation_matrix(shared[MOUNTING])
-        back = np.stack([rotation_matrix(stations[:, TURN]).mT[self.link], own @ mounted.mT], 1)
-        value = self.value.copy()
+        stations, value = by_station(shared), self.value.copy()
         value[:, LENGTH] -= stations[self.link, OFFSET] * self.known[:, LENGTH]
-        turned = replace(
-            self,
-            value=value,
-            axes=self.axes @ back,
-            spread=self.spread @ back,
-            direction=(self.direction[:, :, None] @ back)[:, :, 0],
-            mirror=(self.mirror[:, :, None] @ back)[:, :, 0],
-            origin=self.origin + stations[self.link, SHIFT],
-            mobile_rotation=mounted,
-        )
+        turned = replace(self, value=value, origin=self.origin + stations[self.link, SHIFT])
+        if stations[:, TURN].any() or shared[MOUNTING].any():
+            turned = turned._turned(stations[:, TURN], shared[MOUNTING])
         if not (stations[:, RAMP].any() or shared[MOBILE_RAMP].any()):
             return turned
-        return turned._without(
-            np.stack([stations[self.link, RAMP], mounted @ shared[MOBILE_RAMP]], 1)
+        mobile = (turned.mobile_rotation.reshape(-1, 3) @ shared[MOBILE_RAMP]).reshape(-1, 3)
+        return turned._without(np.stack([stations[self.link, RAMP], mobile], 1))
+
+    def _turned(self, stations: FloatArray, mounting: FloatArray) -> "Observations":
+        """With each station's array turned by a rotation vector, and the mobile's in its mount."""
+        own = self.mobile_rotation
+        mounted = (own.reshape(-1, 3) @ rotation_matrix(mounting)).reshape(own.shape)
+        back = np.stack([rotation_matrix(stations).mT[self.link], own @ mounted.mT], 1)
+        lines = self.direction[:, :, None], self.mirror[:, :, None]
+        turned = np.concatenate([self.axes, self.spread, *lines], axis=2) @ back
+        return replace(
+            self,
+            axes=turned[:, :, :2],
+            spread=turned[:, :, 2:4],
+            direction=turned[:, :, 4],
+            mirror=turned[:, :, 5],
+            mobile_rotation=mounted,
         )
 
     def _without(self, ramp: FloatArray) -> "Observations":

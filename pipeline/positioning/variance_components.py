@@ -49,7 +49,7 @@ def persistence(stretch: Stretch, graph: Graph) -> float:
     )
     if np.mean(hardware > 0) > 0.5:
         return 1.0
-    order = np.argsort(graph.paths.track, kind="stable")
+    order = graph.paths.by_track
     follows = np.diff(graph.paths.track[order]) == 0
     signs = np.sign(graph.residual[order, :RATE])
     agree = (signs[1:] * signs[:-1])[follows]

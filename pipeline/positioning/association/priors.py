@@ -213,9 +213,7 @@ def _standing(
 
 def _both_sides(paths: Observations, model: Model) -> tuple[FloatArray, FloatArray]:
     """Directions (path, end, side, 3) and their errors (path, end, side, 2, 3), with tolerance."""
-    reflect = np.eye(3) - 2 * paths.mirror[..., None] * paths.mirror[..., None, :]
-    vectors = np.concatenate([paths.direction[:, :, None], paths.spread], axis=2)
-    vectors = np.stack([vectors, vectors @ reflect], axis=2)
+    vectors = paths.sides()
     known = paths.known[:, :4].reshape(-1, 2, 2)
     if (line := known[..., 0] & ~known[..., 1]).any():
         rise, rise_std = np.zeros(line.shape), np.full(line.shape, 0 if model.planar else BLURRED)
@@ -223,8 +221,7 @@ def _both_sides(paths: Observations, model: Model) -> tuple[FloatArray, FloatArr
             timed = paths.known[:, LENGTH]
             slope = (model.height - paths.origin[timed, 2]) / paths.value[timed, LENGTH]
             rise[timed], rise_std[timed] = slope[:, None] * [1, -1], 0
-        axis = paths.axes[:, :, :1]
-        axis = np.concatenate([axis, axis @ reflect], axis=2)
+        axis = paths.mirrored(paths.axes[:, :, :1])[..., 0, :]
         vectors[line] = _on_cone(vectors[line], axis[line], rise[line], rise_std[line])
     direction, spread = vectors[..., 0, :], vectors[..., 1:, :]
     size = np.sqrt(dot(spread, spread))

@@ -66,8 +66,7 @@ def _bend(campaign: Stretch, model: Model) -> float:
     paths = observe(campaign, replace(model, clock="unknown"), None)
     usable = paths.firm & paths.known[:, :4].all(1)
     first = best_in_group(paths.sounding, np.where(usable, -paths.value[:, LENGTH], np.nan))
-    direction, mirror = paths.direction[first & usable], paths.mirror[first & usable]
-    sides = np.stack([direction, direction - 2 * dot(direction, mirror)[..., None] * mirror], 2)
+    sides = paths.sides()[first & usable, :, :, 0]
     bend = (sides[:, 0, :, None] + sides[:, 1, None]) * [*[not model.heading_free] * 2, 1]
     return float(np.quantile(dot(bend, bend).min((1, 2)), SIGHTED)) ** 0.5 if len(bend) else 0.0
 

@@ -35,6 +35,7 @@ from ..model import (
     OFFSET,
     PER_MOBILE,
     PER_STATION,
+    POSITION,
     RAMP,
     RATES,
     SHIFT,
@@ -79,6 +80,11 @@ class Estimate:
     landmark: IntArray
     point: FloatArray
     point_covariance: FloatArray
+
+    @property
+    def position_std(self) -> FloatArray:
+        """Of each state, over all three axes, m."""
+        return np.sqrt(np.einsum("sii->s", self.covariance[:, POSITION, POSITION]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -193,7 +199,7 @@ class Graph:
             return
         border, factors = len(estimate.shared) * (moves or everything), None
         for _ in range(iterations):
-            jacobians, columns = zip(*self._linearize(border), strict=True)
+            jacobians, columns = zip(*self._linearize(border, everything), strict=True)
             factors = factors or FrontalCholesky(columns, self.groups, self.count, border + 1)
             factors.factorize(jacobians, ridge := self._trust_region() ** -2.0)
             solved, change = factors.solve(), np.zeros(border)
@@ -256,7 +262,7 @@ class Graph:
             size = abs(step / self.unit)[index[:, :BIAS]].max(1, keepdims=True)
             values[rows] += step[index] / np.maximum(size / LONGEST_STEP, 1)
 
-    def _linearize(self, border: int) -> list[Factors]:
+    def _linearize(self, border: int, everything: bool) -> list[Factors]:
         """The whitened factors. The `border` of shared unknowns and the residual come last."""
         estimate, paths = self.estimate, self.paths.corrected(self.estimate.shared)
         state = estimate.state[paths.snapshot]
@@ -277,7 +283,7 @@ class Graph:
         self.weight = np.sqrt(weight)
         own = [(slope[..., self.moving], self.columns[:, self.moving])]
         if border:
-            own.append(self._by_shared(paths, local, state))
+            own.append(self._by_shared(paths, local, state, everything))
         own.append(self._residuals(local.residual, border))
         slope, columns = (np.concatenate(each, axis=-1) for each in zip(*own, strict=True))
         slope = self.whitener * self.weight[..., None] @ slope
@@ -320,7 +326,9 @@ class Graph:
         covariance[at, :size, :size] = np.linalg.inv(normal) * np.outer(std, std)
         return covariance
 
-    def _by_shared(self, paths: Observations, local: Linearization, state: FloatArray) -> Factors:
+    def _by_shared(
+        self, paths: Observations, local: Linearization, state: FloatArray, everything: bool
+    ) -> Factors:
         """Each path's Jacobian by its station's unknowns and the mounting, and their places."""
         slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + PER_MOBILE))
         slope[..., SHIFT], slope[:, LENGTH, OFFSET] = -local.by_mobile - local.by_point, 1
@@ -335,9 +343,10 @@ class Graph:
         columns = PER_STATION * paths.link[:, None] + np.arange(slope.shape[2])
         columns[:, PER_STATION:] = np.arange(len(self.estimate.shared))[-PER_MOBILE:]
         # Only calibration opens a ramp, so one that is held needs no likelihood.
-        kept = np.ones(slope.shape[2], bool)
-        for ramp in (RAMP, MOBILE_RAMP):
-            kept[ramp] = self.model.prior_std[columns[:, ramp]].any()
+        kept = self.model.prior_std[columns].any(0)
+        ramps = kept[RAMP].any(), kept[MOBILE_RAMP].any()
+        kept |= everything
+        kept[RAMP], kept[MOBILE_RAMP] = ramps
         return slope[..., kept], self.count + columns[:, kept]
 
 

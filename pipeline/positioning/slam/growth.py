@@ -76,7 +76,6 @@ class Growth:
         self.placed, self.seeded = np.zeros((2, count), bool)
         self.doubt = np.full(count, np.inf)  # the odds against each seed that still stands
         self.attempts, self.chosen = np.zeros(count, int), np.full(len(paths), -1)
-        self.order = np.argsort(paths.track, kind="stable")
         self._prepare()
         fresh = self._seed()
         if prior is not None:
@@ -99,14 +98,14 @@ class Growth:
             followed = self._follow()
             fresh = followed if len(followed) else self.resect()
             fresh = fresh if len(fresh) else self._seed()
-        if self.motion is not None and (vague := self.placed & (self._std() > REREAD)).any():
+        if (
+            self.motion is not None
+            and (vague := self.placed & (estimate.position_std > REREAD)).any()
+        ):
             self.solve()  # single bounces that were read may now let others be
             self.explain(np.flatnonzero(vague), mapped=True)
         if self._by_chance():
             self.give_up(self.placed.copy())
-
-    def _std(self) -> FloatArray:
-        return np.sqrt(np.einsum("sii->s", self.estimate.covariance[:, POSITION, POSITION]))
 
     def give_up(self, lost: BoolArray) -> None:
         """Take snapshots out of the solution. The map may place them again."""
@@ -142,7 +141,7 @@ class Growth:
             paths.snapshot,
             np.linalg.norm(estimate.state[paths.snapshot, POSITION] - paths.origin, axis=1),
         )
-        self.placed &= self._std() < reach
+        self.placed &= estimate.position_std < reach
         estimate.kind[~self.placed[paths.snapshot]] = NONE
         return graph
 
@@ -257,7 +256,8 @@ class Growth:
             fresh, estimate.state, estimate.covariance[:, : self.size, : self.size], 1 / LASTING
         )
         self.chosen[new], self.chosen[hypotheses.path[member]] = -1, member
-        rows = self.order[self.placed[paths.snapshot[self.order]]]
+        order = self.declared.by_track
+        rows = order[self.placed[paths.snapshot[order]]]
         kind, track = np.r_[hypotheses.kind, -1][self.chosen[rows]], paths.track[rows]
         place, votes = (
             np.arange(len(rows)),

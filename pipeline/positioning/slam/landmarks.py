@@ -215,8 +215,7 @@ def _candidates(
         state[:, POSITION],
         own.value[:, LENGTH] - state[np.arange(len(row)), BIAS + own.slot],
     )
-    image = own.direction - 2 * dot(own.direction, own.mirror)[..., None] * own.mirror
-    sides = np.stack([own.direction, image], axis=2)
+    sides = own.sides()[..., 0, :]
     sides[:, 1] = sides[:, 1] @ turn_about_vertical(-state[:, HEADING])
     sides[..., HEIGHT] *= not model.planar
     reach = length[:, None, None, None] * unit(sides)

@@ -96,10 +96,7 @@ class Odometer:
         self.design[:, :2, :3], self.design[:, 2, 3] = paths.axes[:, 1] * known[:, :2, None], 1
         noise = floored(paths, model.noise.angle_floor)[:, MEASURED, MEASURED]
         self.noise = np.where(known[:, None] & known[..., None], noise, np.eye(3))
-        # A path's direction and its errors, (path, side of the array, 3, 3).
-        vectors = np.concatenate([paths.direction[:, 1:], paths.spread[:, 1]], axis=1)
-        normal = paths.mirror[:, 1:]
-        self.sides = np.stack([vectors, vectors - 2 * (vectors @ normal.mT) * normal], axis=1)
+        self.sides = paths.sides()[:, 1]
 
     def follow(self, order: IntArray, estimate: Estimate, placed: BoolArray) -> Followed | None:
         """Go through snapshots that begin with placed ones. None if it misses one of those."""

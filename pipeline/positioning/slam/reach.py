@@ -30,7 +30,7 @@ class Reach:
 
     def __init__(self, estimate: Estimate, placed: BoolArray) -> None:
         self.placed, self.position = placed, estimate.state[:, POSITION]
-        self.std = np.sqrt(np.einsum("sii->s", estimate.covariance[:, POSITION, POSITION]))
+        self.std = estimate.position_std
         steps = np.linalg.norm(np.diff(self.position, axis=0), axis=1)[placed[1:] & placed[:-1]]
         self.step = np.quantile(steps, 0.75) if len(steps) else 0.0
         self.sharp = placed & (self.std < self.step)
@@ -69,11 +69,9 @@ class Reach:
 
 def _breaks(paths: Observations, count: int) -> BoolArray:
     """The snapshots in which most tracks end and others begin, as when the mobile jumps."""
-    order, sizes = np.argsort(paths.track, kind="stable"), np.bincount(paths.snapshot, None, count)
-    snapshot = paths.snapshot[order]
-    follows = (np.diff(paths.track[order]) == 0) & (np.diff(snapshot) == 1)
+    sizes = np.bincount(paths.snapshot, minlength=count)
     sizes = np.minimum(sizes, np.roll(sizes, 1))
-    return (2 * np.bincount(snapshot[1:], follows, count) < sizes) & (sizes > 2)
+    return (2 * np.bincount(paths.snapshot[paths.steps[1]], minlength=count) < sizes) & (sizes > 2)
 
 
 def odometry_variance(graph: Graph, position: FloatArray, fixed: BoolArray) -> FloatArray:

@@ -30,7 +30,7 @@ def inherit(
     paths: Observations, estimate: Estimate, placed: BoolArray
 ) -> tuple[IntArray, IntArray]:
     """Paths of snapshots that are not placed, and the nearest mapped path of each one's track."""
-    mapped, order = is_mapped(estimate), np.argsort(paths.track, kind="stable")
+    mapped, order = is_mapped(estimate), paths.by_track
     snapshot = paths.snapshot[order]
     nearest = nearest_marked(paths.track[order], mapped[order] & placed[snapshot], snapshot)
     heirs = ~placed[snapshot] & (nearest >= 0) & (abs(snapshot[nearest] - snapshot) <= HORIZON)

@@ -18,7 +18,6 @@ class Seeds:
     def __init__(self, search: Search, placed: BoolArray) -> None:
         self.search, self.placed, self.count = search, placed, len(placed)
         self.paths = search.hypotheses.paths
-        self.order = np.argsort(self.paths.track, kind="stable")
         self.searched = np.zeros(self.count, int)  # 1: from lines of sight; 2: from bounces too
 
     def surest(self, left: BoolArray) -> BoolArray:
@@ -53,17 +52,13 @@ class Seeds:
 
     def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
         """Number the runs that read the same tracks alike, and the groups that tracks join."""
-        paths, verdicts, order = self.paths, self.search.verdicts, self.order
-        kind = np.where(
-            verdicts.chosen < 0, -1, np.r_[self.search.hypotheses.kind, -1][verdicts.chosen]
-        )[order]
-        snapshot = paths.snapshot[order]
-        follows = (np.diff(paths.track[order]) == 0) & (np.diff(snapshot) == 1)
-        follows &= ~self.placed[snapshot[1:]] & ~self.placed[snapshot[:-1]]
-        ties = follows & (np.diff(kind) == 0) & open_[snapshot[1:]] & open_[snapshot[:-1]]
-        ties = ties * (2 * (kind[1:] == DIRECT) + (kind[1:] == SINGLE))
-        run = np.cumsum(np.bincount(snapshot[1:], ties, self.count) < 2) - 1
-        group = np.cumsum(np.bincount(snapshot[1:], follows, self.count) < 1) - 1
+        (before, after), chosen = self.paths.steps, self.search.verdicts.chosen
+        kind, at = np.r_[self.search.hypotheses.kind, -1][chosen], self.paths.snapshot[after]
+        follows = ~self.placed[at] & ~self.placed[at - 1]
+        ties = follows & (kind[before] == kind[after]) & open_[at] & open_[at - 1]
+        ties = ties * (2 * (kind[after] == DIRECT) + (kind[after] == SINGLE))
+        run = np.cumsum(np.bincount(at, ties, self.count) < 2) - 1
+        group = np.cumsum(np.bincount(at, follows, self.count) < 1) - 1
         return run, group
 
     def _surest_runs(self, open_: BoolArray) -> BoolArray:
