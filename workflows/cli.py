@@ -1,8 +1,12 @@
 """The `beamtrack` command."""
 
+import atexit
 import errno
 import importlib
+import os
 import pkgutil
+import sys
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -54,3 +58,25 @@ class _Beamtrack(click.Group):
 @click.version_option(package_name="beamtrack", prog_name="beamtrack")
 def main() -> None:
     """Trajectories, path tracks and confidence ellipses from recorded radio channels."""
+
+
+def program() -> None:
+    """`main` as a process of its own, which ends without taking its libraries apart.
+
+    That would take a tenth of a second. Threads and the libraries' exit handlers still finish.
+    """
+    statuses: list[int] = []
+
+    @atexit.register  # the first, so it runs last
+    def leave() -> None:
+        with suppress(OSError, ValueError, AttributeError):  # Python reports a stream's trouble
+            for status in statuses:
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(status)
+
+    try:
+        main()
+    except SystemExit as ending:
+        statuses += [ending.code] if isinstance(ending.code, int) else []
+        raise

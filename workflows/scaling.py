@@ -25,7 +25,7 @@ from .simulate import simulate_campaign
 if TYPE_CHECKING:
     from distributed import Client
 
-COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import main; main()"]
+COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import program; program()"]
 SUBCARRIERS = 330  # and ten times as many, a whole 400 MHz carrier
 HELP_RUNS = 5
 ROUNDS = 3  # of one worker and two in turn, so that the machine's drift hits them alike

@@ -162,7 +162,9 @@ class Sounder:
     @cached_property
     def fft_size(self) -> int:
         """The grid, padded to a length that transforms fast."""
-        from scipy.fft import next_fast_len  # readers need a sounder, but not SciPy's start-up
+        if pow(2 * 3 * 5, 64, self.grid_size) == 0:  # no other factors, and SciPy is slow to import
+            return self.grid_size
+        from scipy.fft import next_fast_len
 
         return next_fast_len(self.grid_size)
 

@@ -6,7 +6,7 @@ import pytest
 
 from beamtrack.workflows import run_campaign, simulate_campaign
 
-COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import main; main()"]
+COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import program; program()"]
 
 
 @pytest.fixture(scope="session")
