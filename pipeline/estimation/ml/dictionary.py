@@ -8,7 +8,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
 from beamtrack.pipeline.paths.parameters import DELAY, ParameterLayout
 from beamtrack.pipeline.sounder.axis_scan import rivalries
-from beamtrack.pipeline.sounder.channel_model import axis_factors
+from beamtrack.pipeline.sounder.manifold import steering
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .band import Band, band_of
@@ -167,9 +167,13 @@ class Dictionary:
 
     def on_grids(self, places: FloatArray) -> FloatArray:
         """The frequencies (..., 4) at fractional indices of the uniform ends' search grids."""
+        return self._grid_scale[0] + places * self._grid_scale[1]
+
+    @cached_property
+    def _grid_scale(self) -> FloatArray:
         assert self.uniform
         grids = self.uniform[0].grids + self.uniform[1].grids
-        return [grid[0] for grid in grids] + places * [2 * np.pi / len(grid) for grid in grids]
+        return np.array([(grid[0], 2 * np.pi / len(grid)) for grid in grids]).T
 
     def whitened(self, whiteners: list[ComplexArray]) -> "Dictionary":
         """The same dictionary with a further whitener behind each end."""
@@ -222,11 +226,9 @@ def _sweep(sounder: Sounder) -> tuple[Sweep | None, list[FloatArray | None]]:
 def _axis_lengths(sounder: Sounder) -> FloatArray:
     """Arc length of each spatial axis's normalized response, phase aside."""
     count = 16 * max(sounder.elements)
-    grid = np.tile(2 * np.pi * (np.arange(count)[:, None] + 0.5) / count, 5)
-    lengths = []
-    for value, slope in zip(
-        axis_factors(sounder, grid)[:4], axis_factors(sounder, grid, 1), strict=False
-    ):
+    grid, lengths = 2 * np.pi * (np.arange(count) + 0.5) / count, []
+    for beams in sounder.beams:
+        value, slope = (beams.conj().T @ steering(len(beams), grid, order) for order in (0, 1))
         energy = np.maximum((abs(value) ** 2).sum(0), 1e-300)
         across = slope - value * (value.conj() * slope).sum(0) / energy
         lengths.append(2 * np.pi * np.sqrt((abs(across) ** 2).sum(0) / energy).mean())

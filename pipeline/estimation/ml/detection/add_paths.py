@@ -32,6 +32,7 @@ SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs do
 EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
 SAME_NOISE = 0.02  # interference that adds this share to the noise costs as much, unweighted
 NEAR_MISS = 0.9  # of the threshold; a projection and a fit's tolerance lose less than the rest
+HOPE = 3.0  # times what its next step promises, a fit that has begun may still gain
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
 
 
@@ -138,9 +139,10 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
 def _in_vain(before: Solution, trial: Solution, rules: Rules) -> bool:
     """Whether all new paths together gain less than one must, so that pruning would undo them."""
     plain = before.fit is not None and before.errors is None and before.problem.separable
-    settled = trial.fit is not None and trial.fit.settled
-    need = NEAR_MISS * rules.threshold * before.residual.floor
-    return plain and settled and -cost_rise(before, trial) < need
+    if not plain or trial.fit is None:
+        return False
+    hoped = 0 if trial.fit.settled else HOPE * trial.fit.promised
+    return hoped - cost_rise(before, trial) < NEAR_MISS * rules.threshold * before.residual.floor
 
 
 def _if_diffuse(stages: list[Solution], rules: Rules, margin: float) -> Solution | None:

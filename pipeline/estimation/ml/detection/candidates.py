@@ -105,10 +105,12 @@ def find_candidates(
     needed = share * residual.floor
     if dictionary.uniform:
         tables = (end.tables for end in dictionary.uniform)
-        raised = (
-            np.minimum(*residual.level[np.array([halves, halves + 1]) // 2 % size]) > residual.floor
-        )
-        standing = raised * share / residual.samples
+        standing = np.zeros(len(halves))
+        if not residual.flat:
+            raised = residual.level > residual.floor
+            standing = (
+                share / residual.samples * raised[halves // 2] * raised[(halves + 1) // 2 % size]
+            )
         found, responses = search_places(
             spectrum, weights, halves, needed, standing, draws, *tables
         )

@@ -8,10 +8,11 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray
 from beamtrack.pipeline.geometry import wrap
+from beamtrack.pipeline.numerics.cholesky import invert
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
 
 from ..delay_projection import Problem
-from ..refinement.shapes import shapes_at, vectors_at
+from ..refinement.shapes import shapes_at
 from ..state import Solution
 
 NEAR = 1.8  # rad of rms phase: one resolution cell
@@ -24,7 +25,7 @@ def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> Bool
     """Which of the paths `first` look like leftovers of which of `second`, (first, second)."""
     hessian, change = problem.dictionary.lone_hessian(problem.band), first[:, None] - second
     change[..., :FREQUENCIES] = wrap(change[..., :FREQUENCIES])
-    square = np.moveaxis(hessian / NEAR**2 * change**2, 2, 0)
+    square = (hessian / NEAR**2 * change**2).transpose(2, 0, 1)
     tx, rx, doppler = square[0] + square[1], square[2] + square[3], square[FREQUENCIES:].sum(0)
     shared = (tx < 1) & hessian[:2].any() | (rx < 1) & hessian[2:DELAY].any()
     return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > 1))
@@ -54,7 +55,7 @@ def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> Floa
 
 def _opening(solution: Solution, path: int) -> tuple[FloatArray, float]:
     """The step along which a second path would take most of the residual, and how much."""
-    assert solution.fit is not None and solution.projection is not None
+    assert solution.fit is not None
     fit, dictionary = solution.fit, solution.problem.dictionary
     count, gains, size = (
         dictionary.layout.nonlinear,
@@ -62,16 +63,19 @@ def _opening(solution: Solution, path: int) -> tuple[FloatArray, float]:
         dictionary.layout.size,
     )
     omega = fit.omega[[path] * gains]
-    vectors = vectors_at(dictionary, solution.projection, omega)
-    shapes = shapes_at(dictionary, omega, vectors, np.eye(gains, dtype=complex).ravel())
-    pulls = np.vecdot(shapes.beams, shapes.spectra.conj() @ fit.residual).reshape(gains, -1)[
-        :, :count
-    ]
+    ours = (
+        each.reshape(-1, len(fit.omega), each.shape[1])[:, [path] * gains] for each in fit.vectors
+    )
+    tx, rx, band = (each.reshape(-1, each.shape[2]) for each in ours)
+    shapes = shapes_at(dictionary, omega, (tx, rx, band), np.eye(gains, dtype=complex).ravel())
+    pulls = np.vecdot(shapes.beams, shapes.spectra.conj() @ fit.residual)
+    pulls = pulls.reshape(gains, -1)[:, :count]
     own = fit.hessian[size * path : size * (path + 1), size * path : size * (path + 1)]
-    shared = own[:count, count:]
-    metric = own[:count, :count] - shared @ np.linalg.pinv(own[count:, count:], 1e-9) @ shared.T
     floor = FLOOR * dictionary.lone_hessian(solution.problem.band) + (dictionary.free == 0)
-    root = np.linalg.inv(np.linalg.cholesky(metric / fit.energy[path] + np.diag(floor)))
-    directions, values, _ = np.linalg.svd(root @ np.r_[pulls.real, pulls.imag].T)
-    gain = values[0] ** 2 / own.diagonal()[count:].mean()
-    return OPENING * directions[:, 0] @ root * dictionary.free, gain
+    # With the gains eliminated, what it costs the halves to part in each direction.
+    extra = np.concatenate([floor * fit.energy[path], np.zeros(2 * gains)])
+    reach = invert(own.copy(), extra)[:count, :count] * fit.energy[path]
+    pulls = np.concatenate([pulls.real, pulls.imag])
+    values, mixtures = np.linalg.eigh(pulls @ reach @ pulls.T)
+    step = reach @ (mixtures[:, -1] @ pulls) / np.sqrt(max(values[-1], 1e-300))
+    return OPENING * step * dictionary.free, values[-1] / own.diagonal()[count:].mean()

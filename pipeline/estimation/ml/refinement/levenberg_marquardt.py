@@ -25,7 +25,7 @@ MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 FIRST_DAMPING = 1e-3  # of a lone path's Hessian, once a plain Gauss-Newton step has failed
-UNHEEDED = 1e-3  # a variance under this share of the prior's is not changed by it
+UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
 
 
@@ -69,7 +69,8 @@ class Fit(Point):
         gradient: Minus half the cost's, likewise.
         steps: How many points were tried.
         damping: That of the next step.
-        settled: Whether that step would gain next to nothing.
+        promised: The fall in the cost that it should bring.
+        settled: Whether that is next to nothing.
         assured: Support that each path is known to have at least.
     """
 
@@ -77,6 +78,7 @@ class Fit(Point):
     gradient: FloatArray
     steps: int = 0
     damping: float = 0.0
+    promised: float = 0.0
     settled: bool = True
     assured: FloatArray | None = None
 
@@ -311,7 +313,7 @@ def descend(
             steps > 1 and point.cost - PROMISES * promised > descent.goal
         )
         if settled or futile or steps > descent.steps:
-            outcome = {"steps": steps, "damping": damping, "settled": settled}
+            outcome = {"steps": steps, "damping": damping, "promised": promised, "settled": settled}
             return point, outcome | {"hessian": hessian, "gradient": gradient}
         trial, steps = evaluate(dictionary.moved(point.omega, step)), steps + 1
         gained = point.cost - trial.cost
