@@ -136,39 +136,49 @@ def synthesize_channel(
     """
     if len(gain) == 0:
         return np.zeros(sounder.shape, complex)
-    spectra = path_spectra(sounder, omega)
-    if not squint and all(sounder.element_response(end) is None for end in (0, 1)):
-        return (path_footprints(sounder, omega, gain, doppler).T @ spectra).reshape(sounder.shape)
-    tx, rx = (_wideband_response(sounder, end, omega, squint) for end in (0, 1))
-    sent = gain_matrices(sounder, gain) @ tx * spectra.T[..., None, None]
-    if doppler is None or sounder.port_time is None:
-        channel = sent.reshape(len(sent), -1, tx.shape[-1]).mT @ rx.reshape(
-            len(rx), -1, rx.shape[-1]
-        )
-    else:
-        phases = doppler_phases(sounder, doppler)
-        channel = sum(sent[:, n].mT @ rx[:, n] * phases[n] for n in range(len(gain)))
-    return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
+    spectra, phases = path_spectra(sounder, omega), doppler_phases(sounder, doppler)
+    measured = any(sounder.element_response(end) is not None for end in (0, 1))
+    stretch, between = np.zeros(1), np.ones((1, len(sounder.frequency)))
+    if squint and measured:
+        stretch = sounder.relative_frequency - 1
+    elif squint:
+        ends = zip(sounder.ends, END_COLUMNS, strict=True)
+        phase = sum(abs(end.centred_phases(omega[:, own])).max() for end, own in ends)
+        stretch, between = _stretches(sounder, math.ceil(phase))
+    tx, rx = (_wideband_response(sounder, end, omega, stretch) for end in (0, 1))
+    sent = gain_matrices(sounder, gain) @ tx
+    if measured:
+        sent = sent * spectra.T[..., None, None]
+        if doppler is None or sounder.port_time is None:
+            channel = sent.reshape(len(sent), -1, tx.shape[-1]).mT @ rx.reshape(
+                len(rx), -1, rx.shape[-1]
+            )
+        else:
+            channel = sum(sent[:, n].mT @ rx[:, n] * phases[n] for n in range(len(gain)))
+        return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
+    footprints = (sent.mT @ rx * phases).reshape(len(stretch) * len(gain), -1)
+    spectra = (between[:, None] * spectra).reshape(len(footprints), -1)
+    return (footprints.T @ spectra).reshape(sounder.shape)
 
 
-def _wideband_response(sounder: Sounder, end: int, omega: FloatArray, squint: bool) -> ComplexArray:
-    """One end's port outputs, (subcarrier or 1, path, polarization, port)."""
+def _wideband_response(
+    sounder: Sounder, end: int, omega: FloatArray, stretch: FloatArray
+) -> ComplexArray:
+    """One end's port outputs at each `stretch`, (stretch, path, polarization, port)."""
     array, coordinates = sounder.ends[end], omega[:, END_COLUMNS[end]]
-    elements, measured = array.element_responses(coordinates)[:1], sounder.element_response(end)
-    between = None
-    if squint:
-        phases = array.centred_phases(coordinates)
-        stretch, between = _stretches(sounder, math.ceil(abs(phases).max()))
-        elements = elements * np.exp(1j * stretch[:, None, None, None] * phases[:, None])
-    if measured is not None:
-        elements, between = _interpolated(between, elements) * measured.T[:, None, None], None
+    elements = array.element_responses(coordinates)[:1]
+    if stretch.any():
+        turns = stretch[:, None, None, None] * array.centred_phases(coordinates)[:, None]
+        elements = elements * np.exp(1j * turns)
+    if (measured := sounder.element_response(end)) is not None:
+        elements = elements * measured.T[:, None, None]
     ports = elements.reshape(-1, array.elements) @ array.matrix.T
-    return _interpolated(between, ports.reshape(*elements.shape[:3], -1))
+    return ports.reshape(*elements.shape[:3], -1)
 
 
 @lru_cache(maxsize=32)
 def _stretches(sounder: Sounder, phase: int) -> tuple[FloatArray, FloatArray]:
-    """Relative offsets from the carrier, and weights (subcarrier, offset) that interpolate them.
+    """Relative offsets from the carrier, and weights (offset, subcarrier) that interpolate them.
 
     Squint is smooth over the band: for phases up to `phase`, these Chebyshev nodes give it to the
     rounding of double precision.
@@ -185,11 +195,4 @@ def _stretches(sounder: Sounder, phase: int) -> tuple[FloatArray, FloatArray]:
     everywhere, there = (
         chebyshev.chebvander(x, count - 1) for x in ((stretch - middle) / half, nodes)
     )
-    return middle + half * nodes, everywhere @ np.linalg.inv(there)
-
-
-def _interpolated(weights: FloatArray | None, values: ComplexArray) -> ComplexArray:
-    if weights is None:
-        return values
-    parts = np.ascontiguousarray(values, complex).reshape(len(values), -1).view(float)
-    return (weights @ parts).view(complex).reshape(-1, *values.shape[1:])
+    return middle + half * nodes, np.linalg.solve(there.T, everywhere.T)
