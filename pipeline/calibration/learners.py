@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..estimation.ml.noise.levels import chance_excess
 from ..sounder.sounder import Sounder
 from .error_families import Family, joint_jacobian
 from .normal_equations import Quadratic
@@ -20,6 +21,10 @@ from .posterior import (
 )
 
 FIRST_VARIANCE = 1e-2  # errors of 10 %, from which the priors are tuned
+STILL_LIKELY, FEWEST_PHASES = (
+    0.84,
+    2,
+)  # a prior's variance is taken one deviation above its estimate
 TURN = 1e-4  # of the coordinates, for a finite difference
 
 
@@ -189,6 +194,9 @@ class ArrayLearner(Learner):
         variance = self._posterior.spread(rows)
         if not self.values.any():  # the priors are those of the errors' mean over the campaign
             variance = 2 * rows**2 @ self._variance[self._group]
+        # The prior rests on the few phases that the data determine, so it may well be too small.
+        phases = max(round(self._posterior.determined()[1::2].sum()), FEWEST_PHASES)
+        variance /= chance_excess(phases / 2, STILL_LIKELY)
         return float(np.sqrt(np.median(variance.reshape(-1, 3).sum(1)) / len(steps)))
 
     @property

@@ -70,7 +70,7 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
             share its errors.
         ask: Maps one round's questions over the sample.
     """
-    learners = _learners(lessons, mobiles)
+    learners, calm = _learners(lessons, mobiles), False
     for turn in range(MOST_ROUNDS):
         if not (active := [learner for learner in learners if learner.active]):
             break
@@ -83,8 +83,11 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
         for lesson in lessons:
             lesson.sounder = _corrected(lesson)
         settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
-        if settled and turn >= len(SECTORS):
+        # Small errors of arrays settle at once, and paths outside the sectors would add nothing.
+        plain = all(isinstance(e, ArrayLearner) and e.values.any() for e in active if e.active)
+        if settled and (turn >= len(SECTORS) or (calm and plain and turn >= FRESH_ROUNDS)):
             break
+        calm = settled
 
 
 def _update(
@@ -166,7 +169,8 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
         groups.append([(link, 1 - mobile)])
     for group in groups:
         screenings = [(lessons[link].screening, end) for link, end in group]
-        if any(screening.suspect[end] for screening, end in screenings):
+        # The sample shows far smaller errors than the screening, and few sounders err at one end.
+        if any(any(screening.suspect[:BAND]) for screening, _ in screenings):
             array = screenings[0][0].sounder.arrays[group[0][1]]
             kinds = gain_families, coupling_families, aperture_families
             learner = ArrayLearner(group, [family for kind in kinds for family in kind(array)])

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..estimation.ml.array_errors.diagnosis import FAINT
 from ..estimation.ml.noise.levels import chance_excess
 from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, find_band_faults, share_no_phase
@@ -261,11 +262,14 @@ def _worst_error(fits: Fits, end: int) -> float:
 
 
 def _trusting(fit: PathFit, band: bool) -> PathFit:
-    """With a path or two more, which may be all that an end's residual is."""
+    """With a path or two more, which may be all that an end's residual is.
+
+    Faint ones at its own delay do not count: two ghosts can take in all of a small error.
+    """
     erring = _erring(fit)
     if not erring.any():
         return fit
-    doubt = Doubt(float(end_errors(fit)[2][erring].min() < ROOMY), float(band))
+    doubt = Doubt(1.0 if end_errors(fit)[2][erring].min() < ROOMY else FAINT, float(band))
     return strong_paths(fit.problem, doubt, fit, searches=(1, 1)) or fit
 
 

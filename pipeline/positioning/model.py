@@ -107,10 +107,17 @@ class Likelihood:
         both = np.linalg.solve(np.eye(len(std)) + self.information * std**2, both)
         return Likelihood((both[:, :-1] + both[:, :-1].T) / 2, both[:, -1])
 
-    def posterior(self, prior_std: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-        """Mean, covariance and log evidence under a Gaussian prior about zero."""
+    def posterior(
+        self, prior_std: FloatArray, margin: float = 0.0
+    ) -> tuple[FloatArray, FloatArray, float]:
+        """Mean, covariance and log evidence under a Gaussian prior about zero.
+
+        Args:
+            margin: Information of up to about so many times the prior's is discounted.
+        """
         strength, axes = np.linalg.eigh(prior_std[:, None] * self.information * prior_std)
-        strength = 1 + np.maximum(strength, 0)
+        strength = np.maximum(strength, 1e-300)
+        strength = 1 + strength * (strength / (strength + margin))
         root = prior_std[:, None] * axes / np.sqrt(strength)
         pull = self.vector @ root
         return root @ pull, root @ root.T, float(pull @ pull - np.log(strength).sum()) / 2

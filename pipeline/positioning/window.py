@@ -130,7 +130,11 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     )
     graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
-    shared = (likelihood + job.others).posterior(model.prior_std)[1]
+    lasting = persistence(stretch, graph)
+    independence = _independence(graph, lasting)
+    # What calibration leaves lasts along a track, and can fake the little that tells a ramp.
+    margin = np.any(model.lasting_std) / max(independence, 1 / count)
+    shared = (likelihood + job.others).posterior(model.prior_std, margin)[1]
     shared += np.eye(len(shared)) * model.lasting_std**2
     if len(stretch.time[job.core]) < count:
         likelihood = likelihood.blurred(group_prior(len(shared), "turn", LINEARIZED, model))
@@ -144,13 +148,13 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     estimate, size = growth.estimate, growth.size
     snapshots.placed[:], snapshots.state[:, :size] = growth.placed, estimate.state[:, :size]
     snapshots.state_covariance[:, :size, :size] = estimate.covariance[:, :size, :size]
-    lasting, stations = persistence(stretch, graph), report.stations
+    stations = report.stations
     leaps = jumps(growth.time, snapshots.position, snapshots.covariance)
     if len(leaps) or not model.drive:
         _withhold_images(growth, fit.estimate, snapshots)
     findings = Findings(
         likelihood=likelihood,
-        independence=_independence(graph, lasting),
+        independence=independence,
         angle_floor=model.noise.angle_floor,
         misfit=misfit,
         deviance=deviance,

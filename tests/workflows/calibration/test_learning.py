@@ -54,6 +54,19 @@ def test_elements_behind_beams_and_a_cable_echo_are_learned(lab):
     assert np.std(found.corrections["subcarrier"] / echo) < 0.01
 
 
+@pytest.mark.parametrize("size", [0.03, 0.004])
+def test_errors_that_four_snapshots_barely_show_are_learned_beside_the_other_end(lab, size):
+    declared = lab.uniform(tx=(3, 3), rx=(3, 3), subcarriers=48)
+    gains = {
+        "calibration_tx": lab.errors(3, 3, size=0.03),
+        "calibration_rx": lab.errors(3, 3, size=size),
+    }
+    actual = replace(declared, **gains)
+    found = lab.calibrate(drive(lab, actual, noise=0.1), declared)
+    assert set(found.corrections) == {"tx_port", "rx_port"}
+    assert 0.2 < found.pointing[1] / (size / 6**0.5 / np.pi) < 2.5
+
+
 @pytest.mark.parametrize("kind", ["coupling", "beam gains", "ripple", "swept scatter", "positions"])
 def test_errors_of_other_kinds(lab, kind):
     declared, limit = lab.uniform(rx=(3, 3), subcarriers=48), -50

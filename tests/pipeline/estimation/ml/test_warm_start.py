@@ -54,3 +54,21 @@ def test_a_sudden_change_is_met_as_from_a_cold_start(trial, change):
     deviation = np.sqrt(cold.covariance.diagonal())
     assert np.sqrt(warm.covariance.diagonal()) == pytest.approx(deviation, rel=0.05)
     assert (abs(warm.omega - cold.omega) < 0.5 * deviation.reshape(-1, 7)[:, :5]).all()
+
+
+def test_squint_that_a_drive_rules_out_is_no_longer_tested(trial):
+    odds = [estimate.forecast.squint_odds for estimate in drive(trial(3, snr=20), 4)]
+    assert odds[0] < -30 and len(set(odds)) == 1
+
+
+def test_dense_multipath_is_carried_on_and_let_go(trial):
+    t, estimate = trial(4, snr=10), None
+    decay = np.exp(-np.arange(96) / 8) * (np.arange(96) >= 3)
+    for _ in range(3):
+        tail = np.fft.fft(t.normal(*t.clean.shape) * np.sqrt(20 * t.variance * decay / 96))
+        estimate = estimate_paths(t.clean + t.noise() + tail, t.sounder, previous=estimate)
+    assert len(estimate.gain) == 3 and estimate.forecast.noise_profile.max() > 5
+    snapshot = t.clean + t.noise()
+    warm, cold = (estimate_paths(snapshot, t.sounder, previous=p) for p in (estimate, None))
+    assert warm.forecast.noise_profile is None
+    assert warm.covariance.diagonal() == pytest.approx(cold.covariance.diagonal(), rel=0.05)
