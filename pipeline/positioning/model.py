@@ -117,9 +117,10 @@ class Likelihood:
         """
         strength, axes = np.linalg.eigh(prior_std[:, None] * self.information * prior_std)
         strength = np.maximum(strength, 1e-300)
-        strength = 1 + strength * (strength / (strength + margin))
+        trust = strength / (strength + margin)
+        strength = 1 + trust * strength
         root = prior_std[:, None] * axes / np.sqrt(strength)
-        pull = self.vector @ root
+        pull = trust * (self.vector @ root)
         return root @ pull, root @ root.T, float(pull @ pull - np.log(strength).sum()) / 2
 
 

@@ -17,7 +17,7 @@ from .observations import RATE, observe
 from .reporter import Reporter
 from .results import KINDS
 from .rotations import dot, unit
-from .slam.graph import Estimate, Graph, StatePrior
+from .slam.graph import INDEPENDENT_SIGHTINGS, Estimate, Graph, StatePrior
 from .slam.growth import Growth
 from .slam.landmarks import multiple_bounces, tracked
 from .slam.reach import jumps, lurches, odometry_variance
@@ -32,7 +32,6 @@ RADIAL = np.cos(0.05)  # a jump that keeps its bearing from a station so well ma
 # the turn of the whole world that none of them can see.
 LINEARIZED = 3e-4
 NEAR_PLANE = 0.25  # m from an array's plane: so near, one ellipse can hold a fix and its image
-INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -130,11 +129,7 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     )
     graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
-    lasting = persistence(stretch, graph)
-    independence = _independence(graph, lasting)
-    # What calibration leaves lasts along a track, and can fake the little that tells a ramp.
-    margin = np.any(model.lasting_std) / max(independence, 1 / count)
-    shared = (likelihood + job.others).posterior(model.prior_std, margin)[1]
+    shared = (likelihood + job.others).posterior(model.prior_std, graph.margin)[1]
     shared += np.eye(len(shared)) * model.lasting_std**2
     if len(stretch.time[job.core]) < count:
         likelihood = likelihood.blurred(group_prior(len(shared), "turn", LINEARIZED, model))
@@ -148,13 +143,13 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     estimate, size = growth.estimate, growth.size
     snapshots.placed[:], snapshots.state[:, :size] = growth.placed, estimate.state[:, :size]
     snapshots.state_covariance[:, :size, :size] = estimate.covariance[:, :size, :size]
-    stations = report.stations
+    lasting, stations = persistence(stretch, graph), report.stations
     leaps = jumps(growth.time, snapshots.position, snapshots.covariance)
     if len(leaps) or not model.drive:
         _withhold_images(growth, fit.estimate, snapshots)
     findings = Findings(
         likelihood=likelihood,
-        independence=independence,
+        independence=_independence(graph, lasting),
         angle_floor=model.noise.angle_floor,
         misfit=misfit,
         deviance=deviance,

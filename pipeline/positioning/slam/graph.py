@@ -7,6 +7,7 @@ the shared unknowns: the same that joins the windows of a long campaign.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,6 +53,7 @@ from .motion import Motion
 
 CONVERGED = 0.1  # fall of the chi-square for each snapshot under which a step is the last
 LONGEST_STEP = 0.3  # of the range, and rad: beyond it nothing is linear
+INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 VAGUE = 30.0  # the same units: the prior that stands for knowing nothing
 
 Factors = tuple[FloatArray, IntArray]  # Jacobians (factor, row, n), and their variables (factor, n)
@@ -141,6 +143,13 @@ class Graph:
             free[VELOCITY], free[DRIFT] = free[:3], model.clock == "drift" or self.rates
         self._number(active[:, None] & free)
 
+    @cached_property
+    def margin(self) -> float:
+        """The information on shared unknowns, over their prior's, that lasting errors can fake."""
+        if not np.any(self.model.lasting_std) or not len(self.rows):
+            return 0.0
+        return len(self.rows) / (INDEPENDENT_SIGHTINGS * len(np.unique(self.paths.track)))
+
     def _number(self, free: BoolArray) -> None:
         """Number the variables in the order in which they are last needed."""
         pointed, snapshot = self.kind != LINE_OF_SIGHT, self.paths.snapshot
@@ -215,7 +224,7 @@ class Graph:
                 self.sensitivity[:-1] = -solved[:, :-1]
                 self.likelihood = Likelihood(reduced, vector + reduced @ estimate.shared)
             if moves and others is not None:
-                change = (self.likelihood + others).posterior(self.model.prior_std)[0]
+                change = (self.likelihood + others).posterior(self.model.prior_std, self.margin)[0]
                 change -= estimate.shared
                 estimate.shared = estimate.shared + change
             step = solved @ np.r_[-change, 1]
