@@ -65,12 +65,12 @@ def program() -> None:
 
     That would take a tenth of a second. Threads and the libraries' exit handlers still finish.
     """
-    statuses: list[int] = []
+    status: object = None
 
     @atexit.register  # the first, so it runs last
     def leave() -> None:
-        with suppress(OSError, ValueError, AttributeError):  # Python reports a stream's trouble
-            for status in statuses:
+        if isinstance(status, int):
+            with suppress(OSError, ValueError, AttributeError):  # Python reports a stream's trouble
                 sys.stdout.flush()
                 sys.stderr.flush()
                 os._exit(status)
@@ -78,5 +78,5 @@ def program() -> None:
     try:
         main()
     except SystemExit as ending:
-        statuses += [ending.code] if isinstance(ending.code, int) else []
+        status = ending.code
         raise

@@ -21,10 +21,8 @@ from .posterior import (
 )
 
 FIRST_VARIANCE = 1e-2  # errors of 10 %, from which the priors are tuned
-STILL_LIKELY, FEWEST_PHASES = (
-    0.84,
-    2,
-)  # a prior's variance is taken one deviation above its estimate
+STILL_LIKELY = 0.84  # a prior's variance is taken one deviation above its estimate
+FEWEST_PHASES = 2  # that this estimate is taken to rest on
 TURN = 1e-4  # of the coordinates, for a finite difference
 
 

@@ -136,17 +136,18 @@ def synthesize_channel(
     """
     if len(gain) == 0:
         return np.zeros(sounder.shape, complex)
-    spectra, phases = path_spectra(sounder, omega), doppler_phases(sounder, doppler)
+    spectra = path_spectra(sounder, omega)
     measured = any(sounder.element_response(end) is not None for end in (0, 1))
-    stretch, between = np.zeros(1), np.ones((1, len(sounder.frequency)))
-    if squint and measured:
-        stretch = sounder.relative_frequency - 1
-    elif squint:
+    if not squint and not measured:
+        return (path_footprints(sounder, omega, gain, doppler).T @ spectra).reshape(sounder.shape)
+    if measured:
+        stretch = sounder.relative_frequency - 1 if squint else np.zeros(1)
+    else:
         ends = zip(sounder.ends, END_COLUMNS, strict=True)
         phase = sum(abs(end.centred_phases(omega[:, own])).max() for end, own in ends)
         stretch, between = _stretches(sounder, math.ceil(phase))
     tx, rx = (_wideband_response(sounder, end, omega, stretch) for end in (0, 1))
-    sent = gain_matrices(sounder, gain) @ tx
+    sent, phases = gain_matrices(sounder, gain) @ tx, doppler_phases(sounder, doppler)
     if measured:
         sent = sent * spectra.T[..., None, None]
         if doppler is None or sounder.port_time is None:

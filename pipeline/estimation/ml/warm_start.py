@@ -66,9 +66,12 @@ def warm_start(
     # In a small snapshot another scene's paths fit too, as a crowd that imitates dense multipath.
     if rules.samples < SMALL_SNAPSHOT and not (as_before(solution, noise, rules) and residual.flat):
         return None
-    weigh = reweighted if np.isnan(forecast.even_noise) else recoloured
-    known = weigh is reweighted or problem.noise_profile is not None
-    if known and (weighted := weigh(problem, solution.fit, residual)):
+    weighted = None
+    if np.isnan(forecast.even_noise):
+        weighted = reweighted(problem, solution.fit, residual)
+    elif problem.noise_profile is not None:
+        weighted = recoloured(problem, solution.fit, residual)
+    if weighted is not None:
         solution = restart(solution, weighted, rules)
     return replace(solution, followed=True)
 

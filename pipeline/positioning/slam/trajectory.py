@@ -11,6 +11,7 @@ from ..model import BIAS, POSITION, RATES, VELOCITY
 from ..observations import RATE
 from ..results import Smoothed
 from .cholesky import FrontalCholesky
+from .floors import MEDIAN_CHI_SQUARE
 from .graph import Graph
 from .growth import ITERATIONS, Growth
 from .motion import (
@@ -52,8 +53,8 @@ def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray)
         return result
     stated = np.isfinite(covariance.sum((1, 2)))
     bend = np.diff(position[fixed], 2, axis=0)
-    # A second difference has six times the variance, and 0.455 is the median of chi-square.
-    scatter = np.median(bend**2, axis=0) / (6 * 0.455) if len(bend) else np.zeros(3)
+    # A second difference has six times the variance.
+    scatter = np.median(bend**2, axis=0) / (6 * MEDIAN_CHI_SQUARE) if len(bend) else np.zeros(3)
     information = information_of(
         np.where(stated[:, None, None], covariance, np.diag(scatter))[span], fixed[span]
     )
