@@ -94,3 +94,50 @@ def _eliminate(rows: FloatArray) -> bool:
         for column in range(first, rows.shape[1], lanes):
             store(rows, i, column, load(rows, i, column) * scale)
     return True
+
+
+@compiled
+def inverse_factors(matrices: FloatArray) -> FloatArray:
+    """The inverse lower Cholesky factors of many small matrices; NaN for one that has none."""
+    inverse, size = np.zeros(matrices.shape), matrices.shape[1]
+    along = np.empty(size)
+    for n in range(len(matrices)):
+        for i in range(size):
+            pivot = matrices[n, i, i]
+            for j in range(i):
+                total = 0.0
+                for k in range(j + 1):
+                    total += inverse[n, j, k] * matrices[n, i, k]
+                along[j], pivot = total, pivot - total * total
+            inverse[n, i, i] = scale = 1 / np.sqrt(pivot) if pivot > 0 else np.nan
+            for j in range(i):
+                for k in range(j + 1):
+                    inverse[n, i, k] -= along[j] * scale * inverse[n, j, k]
+    return inverse
+
+
+@compiled
+def posteriors(information: FloatArray, std: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Covariances (case, n, n) under priors of deviations `std` (case, n), where 0 holds a value.
+
+    Also the log of the share of the prior's volume that each leaves.
+    """
+    (count, size), scaled = std.shape, np.empty(information.shape)
+    for n in range(count):
+        for i in range(size):
+            for j in range(i + 1):
+                value = information[n, i, j] * std[n, i] * std[n, j]
+                scaled[n, i, j] = value if np.isfinite(value) else 0.0
+            scaled[n, i, i] += 1 + 1e-13 * abs(scaled[n, i, i])
+    root, volume = inverse_factors(scaled), np.empty(count)
+    for n in range(count):
+        share = 1.0
+        for i in range(size):
+            share *= root[n, i, i]
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(i, size):
+                    total += root[n, k, i] * root[n, k, j]
+                scaled[n, i, j] = scaled[n, j, i] = total * std[n, i] * std[n, j]
+        volume[n] = np.log(share)
+    return scaled, volume

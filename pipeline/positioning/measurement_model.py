@@ -11,9 +11,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from .model import BIAS, DRIFT, HEADING, POSITION, VELOCITY
+from ..numerics.cholesky import inverse_factors
+from ..numerics.jit import kernel
+from ..numerics.triples import Triple, dot, plus, row_of, times
+from .model import BIAS, DRIFT, HEADING, POSITION
 from .observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, STATION_END, Observations
-from .rotations import cross, dot, turn_about_vertical
+from .rotations import cross, turn_about_vertical
 from .single_bounce import SHORTEST_LEG
 
 # How a path is explained: not at all, as the line of sight, as one bounce at a point, as one
@@ -61,57 +64,94 @@ def linearize(
     paths: Observations, kind: IntArray, state: FloatArray, point: FloatArray
 ) -> Linearization:
     """Predict each path from its kind, the mobile's state (path, state) and its point (path, 3)."""
-    count, pointed = len(paths), kind > LINE_OF_SIGHT
-    bounced, mirrored = np.flatnonzero(kind == SCATTERER), np.flatnonzero(kind == MIRROR)
-    arrival, distance = _leg(np.where(pointed[:, None], point, paths.origin) - state[:, POSITION])
-    axes, facing, direction = paths.axes, paths.direction, np.stack([-arrival, arrival], axis=1)
+    axes, facing = paths.axes, paths.direction
     if state[:, HEADING].any():
         axes, facing, back = axes.copy(), facing.copy(), turn_about_vertical(-state[:, HEADING])
         axes[:, 1], facing[:, 1:] = axes[:, 1] @ back, facing[:, 1:] @ back
-    # The Jacobians by the direction at the mobile, and by the leg from the station to the point.
-    by_arrival, by_baseline = np.zeros((2, count, MEASUREMENTS, 3))
-    by_arrival[:, STATION_END], by_arrival[:, MOBILE_END] = -axes[:, 0], axes[:, 1]
-    by_arrival[:, RATE] = -state[:, VELOCITY]
-    predicted = np.empty((count, MEASUREMENTS))
-    predicted[:, LENGTH] = distance + state[np.arange(count), BIAS + paths.slot]
-    predicted[:, RATE] = state[:, DRIFT] - dot(arrival, state[:, VELOCITY])
-    if len(bounced):
-        out, reach = _leg(point[bounced] - paths.origin[bounced])
-        direction[bounced, 0], by_arrival[bounced, STATION_END] = out, 0
-        by_baseline[bounced, STATION_END] = _by_leg(axes[bounced, 0], out, reach)
-        by_baseline[bounced, LENGTH] = out
-        predicted[bounced, LENGTH] += reach
-    if len(mirrored):
-        normal, depth = _leg(point[mirrored] - paths.origin[mirrored])
-        own, back, plane = axes[mirrored, 0], arrival[mirrored, None], normal[:, None]
-        along, tilt = 2 * dot(back, plane)[..., None], 2 * dot(own, plane)[..., None]
-        direction[mirrored, :1] = along * plane - back
-        by_arrival[mirrored, STATION_END] = tilt * plane - own
-        by_baseline[mirrored, STATION_END] = _by_leg(along * own + tilt * back, normal, depth)
-    by_mobile = _by_leg(by_arrival, arrival, -distance)
-    by_mobile[:, LENGTH] = -arrival
-    # Where the whole sphere is told apart, a stereographic projection tells the antipode too.
-    stretch = np.where(paths.folded, 1, 2 / np.maximum(1 + dot(facing, direction), 1e-3))
-    predicted[:, :4] = (dot(axes, direction[:, :, None]) * stretch[..., None]).reshape(count, 4)
-    return Linearization(
-        residual=paths.value - predicted,
-        by_mobile=by_mobile,
-        by_point=by_baseline - by_mobile * pointed[:, None, None],
+    count, state = len(paths), np.ascontiguousarray(state)
+    local = Linearization(
+        residual=paths.value.copy(),
+        by_mobile=np.empty((count, MEASUREMENTS, 3)),
+        by_point=np.empty((count, MEASUREMENTS, 3)),
         axes=axes,
-        direction=direction,
+        direction=np.empty((count, 2, 3)),
     )
+    rows = (
+        np.ascontiguousarray(each).reshape(-1, 3) for each in (axes, facing, paths.origin, point)
+    )
+    found = local.residual, local.by_mobile, local.by_point, local.direction
+    _predict(kind, state, paths.slot, paths.folded, *rows, *found)
+    return local
 
 
-def _leg(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Directions (path, 3) and lengths."""
-    length = np.maximum(np.sqrt(dot(vector, vector)), SHORTEST_LEG)
-    return vector / length[:, None], length
+@kernel
+def _predict(
+    kind: IntArray,
+    state: FloatArray,
+    slot: IntArray,
+    folded: BoolArray,
+    axes: FloatArray,
+    facing: FloatArray,
+    origin: FloatArray,
+    point: FloatArray,
+    residual: FloatArray,
+    by_mobile: FloatArray,
+    by_point: FloatArray,
+    direction: FloatArray,
+) -> None:
+    """Fill the last four of a `Linearization`. A path has four rows of `axes`, two of `facing`."""
+    for n in range(len(kind)):
+        station, pointed, none = row_of(origin, n), kind[n] > LINE_OF_SIGHT, (0.0, 0.0, 0.0)
+        source = row_of(point, n) if pointed else station
+        arrival, distance = _leg(row_of(state, n), source)
+        baseline, depth = _leg(station, source)  # a mirror's normal
+        departure, along = times(-1.0, arrival), 2 * dot(arrival, baseline)
+        velocity = state[n, DRIFT - 3], state[n, DRIFT - 2], state[n, DRIFT - 1]
+        residual[n, LENGTH] -= distance + state[n, BIAS + slot[n]]
+        residual[n, RATE] -= state[n, DRIFT] - dot(arrival, velocity)
+        if kind[n] == SCATTERER:
+            departure = baseline
+            residual[n, LENGTH] -= depth
+        elif kind[n] == MIRROR:
+            departure = plus(departure, along, baseline)
+        for m in range(MEASUREMENTS):
+            # The Jacobians by the direction at the mobile, and by that of the baseline.
+            by_arrival, by_baseline = times(-1.0, velocity), none
+            if m < LENGTH:
+                end, axis = m // 2, row_of(axes, 4 * n + m)
+                own, stretch = arrival if end else departure, 1.0
+                direction[n, end, 0], direction[n, end, 1], direction[n, end, 2] = own
+                if not folded[n, end]:  # a stereographic projection tells the antipode too
+                    stretch = 2 / max(1 + dot(row_of(facing, 2 * n + end), own), 1e-3)
+                residual[n, m] -= stretch * dot(axis, own)
+                by_arrival = axis if end else times(-1.0, axis)
+                if not end and kind[n] == SCATTERER:
+                    by_arrival, by_baseline = none, axis
+                elif not end and kind[n] == MIRROR:
+                    tilt = 2 * dot(axis, baseline)
+                    by_arrival = plus(by_arrival, tilt, baseline)
+                    by_baseline = plus(times(along, axis), tilt, arrival)
+            moved = _by_leg(by_arrival, arrival, -distance)
+            shifted = _by_leg(by_baseline, baseline, depth)
+            if m == LENGTH:
+                moved, shifted = times(-1.0, arrival), baseline if kind[n] == SCATTERER else none
+            shifted = plus(shifted, -1.0, moved) if pointed else none
+            for k in range(3):
+                by_mobile[n, m, k], by_point[n, m, k] = moved[k], shifted[k]
 
 
-def _by_leg(by_direction: FloatArray, direction: FloatArray, length: FloatArray) -> FloatArray:
-    """Jacobians (path, n, 3) by a direction as those by its leg."""
-    across = np.eye(3) - direction[:, :, None] * direction[:, None]
-    return by_direction @ (across / length[:, None, None])
+@kernel
+def _leg(start: Triple, stop: Triple) -> tuple[Triple, float]:
+    """Its direction and length."""
+    vector = plus(stop, -1.0, start)
+    length = max(np.sqrt(dot(vector, vector)), SHORTEST_LEG)
+    return times(1 / length, vector), length
+
+
+@kernel
+def _by_leg(by_direction: Triple, direction: Triple, length: float) -> Triple:
+    """A gradient by a direction as that by its leg."""
+    return times(1 / length, plus(by_direction, -dot(by_direction, direction), direction))
 
 
 def used_measurements(paths: Observations, kind: IntArray, *, rate: bool = False) -> BoolArray:
@@ -135,22 +175,12 @@ def whitener(covariance: FloatArray, used: BoolArray) -> FloatArray:
     scale = used / np.sqrt(np.where(used, np.einsum("...ii->...i", covariance), 1))
     correlation = covariance * scale[..., None] * scale[..., None, :]
     np.einsum("...ii->...i", correlation)[:] = 1 + JITTER
-    try:
-        root = np.linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
-        lack = np.minimum(np.linalg.eigvalsh(correlation)[..., :1, None] - JITTER / 2, 0)
-        root = np.linalg.cholesky(correlation - 2 * lack * np.eye(size))
-    return triangular_inverse(root) * scale[..., None, :]
-
-
-def triangular_inverse(lower: FloatArray) -> FloatArray:
-    """Of matrices (..., n, n) by substitution, which for small ones beats a LAPACK call each."""
-    diagonal = np.einsum("...ii->...i", lower)
-    inverse, ratio = np.zeros(lower.shape), lower / -diagonal[..., None]
-    np.einsum("...ii->...i", inverse)[:] = 1 / diagonal
-    for k in range(1, lower.shape[-1]):
-        inverse[..., k, :k] = np.einsum("...j,...jk->...k", ratio[..., k, :k], inverse[..., :k, :k])
-    return inverse
+    correlation = np.ascontiguousarray(correlation.reshape(-1, size, size))
+    root = inverse_factors(correlation)
+    if (failed := np.isnan(root[:, -1, -1])).any():
+        lack = np.linalg.eigvalsh(correlation[failed])[:, :1, None] - JITTER / 2
+        root[failed] = inverse_factors(correlation[failed] - 2 * lack * np.eye(size))
+    return root.reshape(covariance.shape) * scale[..., None, :]
 
 
 def robust_weight(chi_square: FloatArray, freedom: IntArray) -> FloatArray:

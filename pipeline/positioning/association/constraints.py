@@ -10,11 +10,12 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import wrap
+from beamtrack.pipeline.numerics.jit import kernel
+from beamtrack.pipeline.numerics.triples import cross, dot, plus, row_of, times, unit
 
 from ..model import BIAS, HEADING, POSITION, Model
 from ..observations import LENGTH
-from ..rotations import UP, dot, turn_about_vertical, unit
-from ..single_bounce import mobile_offset, nearest_share
+from ..rotations import turn_about_vertical
 from .priors import (
     AZIMUTH_SPREAD,
     DIRECT,
@@ -29,6 +30,7 @@ from .priors import (
 SCATTER = 0.25  # of a path's length and bend: how far from the mobile a misread path points
 LEAST_BEND = 0.2  # the bend that this takes for a nearly straight path
 NEAREST = 0.1  # m: the shortest path
+UP, TILTED = (0.0, 0.0, 1.0), (1e-3, 0.0, 1.0)  # the second gives a vertical path its sides
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +61,7 @@ class Constraints:
 
     def predicted(self, covariance: FloatArray) -> FloatArray:
         """The variances if the states are uncertain by `covariance` (pair, state, state)."""
-        return self.variance + dot(self.jacobian @ covariance, self.jacobian)
+        return self.variance + np.einsum("pki,pki->pk", self.jacobian @ covariance, self.jacobian)
 
     def likelihood_ratio(self, variance: FloatArray) -> FloatArray:
         """Of the hypothesis against a misreading, under Student's errors, (pair,)."""
@@ -76,55 +78,104 @@ def constrain(
     direction, spread, lever = (
         each[chosen] for each in (hypotheses.direction, hypotheses.spread, hypotheses.lever)
     )
-    count, slot, timed = len(path), BIAS + paths.slot[path], paths.known[path, LENGTH]
-    direct, single, walls = kind == DIRECT, kind == SINGLE, kind == WALLS
-    residual, variance = np.zeros((count, 4)), np.ones((count, 4))
-    active, jacobian = np.zeros((count, 4), bool), np.zeros((count, 4, state.shape[1]))
     if model.heading_free:
         back = turn_about_vertical(-state[:, HEADING])
         direction[:, 1:], spread[:, 1] = direction[:, 1:] @ back, spread[:, 1] @ back
-        both = np.flatnonzero(direct & np.all(direction.any(2), axis=1))
-        azimuth, blur = azimuths(direction[both], spread[both])
-        residual[both, 3], variance[both, 3] = wrap(azimuth @ [-1, 1] + np.pi), blur.sum(1)
-        active[both, 3], jacobian[both, 3, HEADING] = True, 1
-    out = np.where((direct & (lever == 0))[:, None], -direction[:, 1], direction[:, 0])
-    back = np.where(direct[:, None], -out, direction[:, 1])
-    offset = state[:, POSITION] - paths.origin[path]
-    length = paths.value[path, LENGTH] - state[np.arange(count), slot]
-    length = np.where(timed, length, np.maximum(dot(offset, out), NEAREST))
-    reach = np.where(abs(length) > NEAREST, length, NEAREST)
-    share = np.where(single, nearest_share(out, back, reach, offset).clip(0, 1), 0.5)
-    share = np.where(direct, lever, share)
-
-    # Axes: along the line or the path, across it in the path's plane, and out of that plane.
-    along = np.where(direct[:, None], out, unit(out + back))
-    sideways = np.where(direct[:, None], np.cross(UP, out), out - back)
-    sideways = unit(sideways + 1e-7 * np.cross(np.array([1e-3, 0, 1]), along))
-    axes = np.stack([along, sideways, np.where(walls[:, None], UP, np.cross(along, sideways))], 1)
-    axes[walls, :2] = 0
-    axes[:, 2] *= not model.planar
-    stride = mobile_offset(out, back, np.ones(count), share)
-    residual[:, :3] = dot(axes, (offset - length[:, None] * stride)[:, None])
-    by_length, legs = dot(axes, stride[:, None]), length[:, None] * np.c_[share, 1 - share]
-    errors = axes @ (spread * legs[..., None, None]).reshape(count, 4, 3).mT
-    variance[:, :3] = dot(errors, errors) + by_length**2 * hypotheses.length_variance[path, None]
-    variance[:, :3] += hypotheses.shift_variance[path, None] + LENGTH_TOLERANCE**2 / 4
-    active[:, 0], active[:, 1], active[:, 2] = direct & timed, ~walls, not model.planar
-    jacobian[:, :3, POSITION], jacobian[np.arange(count), :3, slot] = (
-        axes,
-        by_length * timed[:, None],
+    slot = BIAS + paths.slot[path]
+    length = paths.value[path, LENGTH] - state[np.arange(len(path)), slot]
+    constraints = Constraints(
+        residual=np.zeros((len(path), 4)),
+        jacobian=np.zeros((len(path), 4, state.shape[1])),
+        variance=np.ones((len(path), 4)),
+        active=np.zeros((len(path), 4), bool),
+        width=np.full((len(path), 4), AZIMUTH_SPREAD),
+        length=length,
+        line=np.zeros((len(path), 3)),
+    )
+    _place_equations(
+        kind,
+        direction.reshape(-1, 3),
+        spread.reshape(-1, 3),
+        lever,
+        state[:, POSITION] - paths.origin[path],
+        slot,
+        paths.known[path, LENGTH],
+        hypotheses.length_variance[path],
+        hypotheses.shift_variance[path],
+        model.planar,
+        *vars(constraints).values(),
     )
     if model.heading_free:
-        jacobian[:, :3, HEADING] = legs[:, 1:] * dot(axes, np.cross(UP, back)[:, None])
-    bend = np.where(direct, 1, np.maximum(np.linalg.norm(out + back, axis=1), LEAST_BEND))
-    width = np.full((count, 4), AZIMUTH_SPREAD)
-    width[:, :3] = (SCATTER * abs(length) * bend)[:, None]
-    return Constraints(
-        residual=residual,
-        jacobian=jacobian * model.free(paths.slots),
-        variance=variance,
-        active=active,
-        width=width,
-        length=length,
-        line=along * (2 * single / (reach * bend))[:, None],
-    )
+        both = np.flatnonzero((kind == DIRECT) & np.all(direction.any(2), axis=1))
+        azimuth, blur = azimuths(direction[both], spread[both])
+        constraints.residual[both, 3] = wrap(azimuth @ [-1, 1] + np.pi)
+        constraints.variance[both, 3] = blur.sum(1)
+        constraints.active[both, 3], constraints.jacobian[both, 3, HEADING] = True, 1
+    constraints.jacobian[..., ~model.free(paths.slots)] = 0
+    return constraints
+
+
+@kernel
+def _place_equations(
+    kind: IntArray,
+    direction: FloatArray,
+    spread: FloatArray,
+    lever: FloatArray,
+    offset: FloatArray,
+    slot: IntArray,
+    timed: BoolArray,
+    length_variance: FloatArray,
+    shift_variance: FloatArray,
+    planar: bool,
+    residual: FloatArray,
+    jacobian: FloatArray,
+    variance: FloatArray,
+    active: BoolArray,
+    width: FloatArray,
+    lengths: FloatArray,
+    line: FloatArray,
+) -> None:
+    """Fill the first three equations of the `Constraints` that follow `planar`.
+
+    The mobile lies at `offset` from the station, and the path puts it at `single_bounce`'s
+    `mobile_offset`. `direction` has two rows for each pair, and `spread` four.
+    """
+    for n in range(len(kind)):
+        direct, walls = kind[n] == DIRECT, kind[n] == WALLS
+        out, back, mobile = (
+            row_of(direction, 2 * n),
+            row_of(direction, 2 * n + 1),
+            row_of(offset, n),
+        )
+        if direct:
+            out = out if lever[n] else times(-1.0, back)
+            back = times(-1.0, out)
+        if not timed[n]:
+            lengths[n] = max(dot(mobile, out), NEAREST)
+        length, bent = lengths[n], plus(out, 1.0, back)
+        # Axes: along the line or the path, across it in the path's plane, and out of that plane.
+        along, sideways, share, bend = out, cross(UP, out), lever[n], 1.0
+        if not direct:
+            along, sideways, share = unit(bent), plus(out, -1.0, back), 0.5
+            bend = max(np.sqrt(dot(bent, bent)), LEAST_BEND)
+        if kind[n] == SINGLE:
+            reach = length if abs(length) > NEAREST else NEAREST
+            share = dot(plus(back, 1 / reach, mobile), bent) / max(dot(bent, bent), 1e-300)
+            share = min(max(share, 0.0), 1.0)
+            line[n, 0], line[n, 1], line[n, 2] = times(2 / (reach * bend), along)
+        sideways = unit(plus(sideways, 1e-7, cross(TILTED, along)))
+        stride = plus(times(share, bent), -1.0, back)
+        active[n, 0], active[n, 1], active[n, 2] = direct and timed[n], not walls, not planar
+        for k, axis in enumerate((along, sideways, UP if walls else cross(along, sideways))):
+            axis = times(0.0 if (planar if k == 2 else walls) else 1.0, axis)
+            by_length = dot(axis, stride)
+            residual[n, k] = dot(axis, mobile) - length * by_length
+            variance[n, k] = by_length**2 * length_variance[n] + shift_variance[n]
+            variance[n, k] += LENGTH_TOLERANCE**2 / 4
+            for error in range(4):
+                leg = length * (share if error < 2 else 1 - share)
+                variance[n, k] += (leg * dot(axis, row_of(spread, 4 * n + error))) ** 2
+            jacobian[n, k, 0], jacobian[n, k, 1], jacobian[n, k, 2] = axis
+            jacobian[n, k, HEADING] = length * (1 - share) * dot(axis, cross(UP, back))
+            jacobian[n, k, slot[n]] = by_length if timed[n] else 0.0
+            width[n, k] = SCATTER * abs(length) * bend

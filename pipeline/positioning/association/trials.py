@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+from beamtrack.pipeline.numerics.cholesky import posteriors
 
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
@@ -154,19 +155,12 @@ class Fitter:
         std[:, HEADING] = AZIMUTH_SPREAD
         return std * self.free
 
-    def _scaled(self, trials: Trials, std: FloatArray) -> FloatArray:
-        matrix = np.nan_to_num(trials.information * std[:, None] * std[..., None])
-        diagonal = np.einsum("hii->hi", matrix)
-        diagonal += 1 + 1e-13 * abs(diagonal)
-        return matrix
-
     def _covariance(self, trials: Trials, vagueness: float) -> FloatArray:
-        std = vagueness * self._prior_std(trials)
-        return np.linalg.inv(self._scaled(trials, std)) * std[:, None] * std[..., None]
+        return posteriors(trials.information, vagueness * self._prior_std(trials))[0]
 
     def _occam(self, trials: Trials) -> FloatArray:
         """Log of the share of the prior's volume that the paths leave."""
-        return -np.linalg.slogdet(self._scaled(trials, self._prior_std(trials)))[1] / 2
+        return posteriors(trials.information, self._prior_std(trials))[1]
 
     def _soundings(self, trials: Trials) -> tuple[IntArray, IntArray]:
         """Pairs of a trial and the first path of each link that sounded its snapshot."""

@@ -1,21 +1,19 @@
 """Sparse linear least squares whose variables live for a while, with marginal covariances.
 
-This is the frontal method (Irons 1970): the variables are eliminated in blocks, and only those
-that a block couples to are held, as one dense matrix. The marginal covariances follow from the
-backward recursion of Takahashi et al. (1973). Time and memory are linear in the variables.
+This is the frontal method (Irons 1970): the variables are eliminated in their order, and only those
+that are coupled to an eliminated one are held, each in a slot of one dense matrix. The marginal
+covariances follow from the backward recursion of Takahashi et al. (1973). Time and memory are
+linear in the variables.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.numerics.jit import compiled, kernel
+from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store, zero
 
-from ..ragged import spans
-
-BLOCK = 48  # variables eliminated at once: fewer cost more calls, more cost more arithmetic
 ROUNDING = 1e-14  # of the diagonal: added to it, and raised if a pivot still is not positive
 
 
@@ -38,95 +36,116 @@ class FrontalCholesky:
             size: Variables. The border's follow them.
             border: How many those are.
         """
-        self.size, total = size, size + border + 1  # the last takes what is left out
-        self.edges = np.r_[groups[np.diff(groups // BLOCK, prepend=-1) > 0], size]
-        count = len(self.edges) - 1
-        last = np.minimum(np.searchsorted(self.edges, np.arange(total), "right"), count) - 1
-        self.columns = [each % total for each in columns]
-        entry, first = [last[each.min(1)] for each in self.columns], last.copy()
-        for each, block in zip(self.columns, entry, strict=True):
-            np.minimum.at(first, each.ravel(), np.repeat(block, each.shape[1]))
-        variable, block = spans(first, last + 1)
-        keys = np.sort(block * total + variable)
-        start = np.searchsorted(keys, total * np.arange(count + 1))
-        self.members = np.split(keys % total, start[1:-1])
-        self.batches = []  # the factors' order, each block's share of them, and their places
-        for each, block in zip(self.columns, entry, strict=True):
-            order = np.argsort(block, kind="stable")
-            block = block[order, None]
-            place = np.searchsorted(keys, block * total + each[order]) - start[block]
-            flat = (place * np.diff(start)[block])[..., None] + place[:, None]
-            cuts = np.searchsorted(block[:, 0], np.arange(count + 1)) * each.shape[1] ** 2
-            self.batches.append((order, cuts.tolist(), flat.ravel()))
-        # Where the variables that a block leaves stand in the next.
-        self.heirs = [np.zeros(0, int)] + [
-            np.searchsorted(after, before[done:])
-            for (before, after), done in zip(
-                pairwise(self.members), np.diff(self.edges), strict=False
-            )
-        ]
+        self.columns = [np.ascontiguousarray(each, np.int64) for each in columns]
+        self.size, self.border, index = size, border, np.arange(size)
+        first = np.zeros(size + border + 1, int)  # the step at which each enters the front
+        first[:size] = groups[np.searchsorted(groups, index, "right") - 1]
+        for each in self.columns:
+            np.minimum.at(first, each.ravel(), (each % len(first)).min(1).repeat(each.shape[1]))
+        order = np.argsort(first[:size], kind="stable")
+        held = int((index + 1 - first[order]).max(initial=0))
+        # Each that enters takes over the slot that has been free for longest.
+        founder = np.empty(size, int)
+        founder[order] = np.where(index < held, order, index - held)
+        for _ in range(size.bit_length()):
+            founder = founder[founder]
+        self.slot = np.r_[border + np.argsort(order)[founder], np.arange(border)]
+        self.width = border + held + -(border + held) % 8
 
     def factorize(self, jacobians: Sequence[FloatArray], ridge: FloatArray) -> None:
         """Take each batch's Jacobians (factor, row, n), and a `ridge` on the variables."""
-        normals, diagonal = [], np.zeros(self.members[-1][-1] + 1)
-        for each, columns, (order, _, _) in zip(jacobians, self.columns, self.batches, strict=True):
-            normal = each.mT @ each
-            diagonal += np.bincount(
-                columns.ravel(), normal.diagonal(0, 1, 2).ravel(), len(diagonal)
-            )
-            normals.append(normal[order].ravel())
-        self.roots: list[FloatArray] = []  # inverse factors of the pivot blocks
-        self.couplings: list[FloatArray] = []
-        update = np.zeros((0, 0))
-        for k, (start, stop) in enumerate(pairwise(self.edges.tolist())):
-            width, count, heirs = len(self.members[k]), stop - start, self.heirs[k]
-            flat = np.zeros(width * width)
-            flat[heirs[:, None] * width + heirs] = update
-            for normal, (_, cuts, places) in zip(normals, self.batches, strict=True):
-                np.add.at(flat, places[cuts[k] : cuts[k + 1]], normal[cuts[k] : cuts[k + 1]])
-            flat[: count * width : width + 1] += ridge[start:stop]
-            front = flat.reshape(width, width)
-            root = _inverse_root(front[:count, :count], diagonal[start:stop])
-            coupling = root @ front[:count, count:]
-            update = front[count:, count:] - coupling.T @ coupling
-            self.roots.append(root)
-            self.couplings.append(coupling)
-        self.reduced = update[:-1, :-1]
-        pivots = np.concatenate([root.diagonal() for root in self.roots])
-        self.log_determinant = float(-2 * np.log(pivots + 1e-300).sum())
+        size, border = self.size, self.border
+        for power in range(9):
+            rows = np.zeros((size + border, self.width))
+            for each, columns in zip(jacobians, self.columns, strict=True):
+                _assemble(
+                    np.ascontiguousarray(each).reshape(-1, each.shape[2]), columns, self.slot, rows
+                )
+            rows[np.arange(size), self.slot[:size]] *= 1 + ROUNDING * 100.0**power
+            self.pivots, front = ridge.copy(), np.zeros((self.width, self.width))
+            if _eliminate(rows, self.slot, self.pivots, front):
+                break
+        own = rows[size:, :border]
+        self.rows, self.reduced = rows[:size], front[:border, :border] + own + np.triu(own, 1).T
+        self.log_determinant = float(np.log(self.pivots).sum())
 
     def solve(self) -> FloatArray:
         """The least-squares fit of the variables to each of the border's columns."""
-        border = len(self.reduced)
-        x = np.vstack([np.empty((self.size, border)), -np.eye(border + 1, border)])
-        for k in range(len(self.roots) - 1, -1, -1):
-            start, stop = self.edges[k : k + 2]
-            later = x[self.members[k][stop - start :]]
-            x[start:stop] = -self.roots[k].T @ (self.couplings[k] @ later)
-        return x[: self.size]
+        return _back_substitute(self.rows, self.slot, -np.eye(self.width, self.border), np.zeros(0))
 
     def marginals(self, *wanted: IntArray) -> list[FloatArray]:
         """Covariances (group, n, n), given the border, for each index (group, n); -1 gives 0."""
-        stored = np.zeros((self.size + 1, int(np.diff(self.edges).max(initial=1))))
-        rest = np.zeros((0, 0))
-        for k in range(len(self.roots) - 1, -1, -1):
-            start, stop = self.edges[k : k + 2]
-            root, count, width = self.roots[k], stop - start, stop - start + len(rest)
-            gain, front = root.T @ self.couplings[k][:, : len(rest)], np.empty((width, width))
-            front[count:, count:], front[:count, count:] = rest, -gain @ rest
-            front[count:, :count] = front[:count, count:].T
-            front[:count, :count] = root.T @ root - front[:count, count:] @ gain.T
-            stored[start:stop, :count] = front[:count, :count]
-            heirs = self.heirs[k][self.heirs[k] < width]
-            rest = front[heirs][:, heirs]
-        column = np.r_[np.arange(self.size) - np.repeat(self.edges[:-1], np.diff(self.edges)), 0]
-        return [stored[at[:, :, None], column[at][:, None]] * (at >= 0)[:, None] for at in wanted]
+        stored = _back_substitute(self.rows, self.slot, np.zeros((self.width,) * 2), self.pivots)
+        found = []
+        for at in wanted:
+            early, late = (
+                np.minimum(at[..., None], at[:, None]),
+                np.maximum(at[..., None], at[:, None]),
+            )
+            found.append(np.where(early >= 0, stored[early, self.slot[late]], 0))
+        return found
 
 
-def _inverse_root(block: FloatArray, diagonal: FloatArray) -> FloatArray:
-    """The inverse of the lower Cholesky factor."""
-    for power in range(9):
-        root, failed = dpotrf(block + np.diag(ROUNDING * 100.0**power * diagonal), lower=True)
-        if not failed:
-            return np.asarray(dtrtri(root, lower=True, overwrite_c=True)[0])
-    return np.zeros_like(block)
+@compiled
+def _assemble(jacobian: FloatArray, columns: IntArray, slot: IntArray, rows: FloatArray) -> None:
+    """Add each product of two columns to the earlier variable's row, at the later one's slot."""
+    products, height = np.empty((1, columns.shape[1])), len(jacobian) // max(len(columns), 1)
+    for factor in range(len(columns)):
+        for a, early in enumerate(columns[factor]):
+            if early < 0:
+                continue
+            for b in range(0, products.size, lane_count(products)):
+                total = zero(products)
+                for row in range(factor * height, (factor + 1) * height):
+                    total = add_scaled(total, load(jacobian, row, b), jacobian[row, a])
+                store(products, 0, b, total)
+            for b, late in enumerate(columns[factor]):
+                if late >= early and np.isfinite(products[0, b]):
+                    rows[early, slot[late]] += products[0, b]
+
+
+@kernel
+def _eliminate(rows: FloatArray, slot: IntArray, pivots: FloatArray, front: FloatArray) -> bool:
+    """Turn `rows` into minus those of U, and the ridge in `pivots` into D, for U^T D U.
+
+    The diagonal of U is left out. False if a pivot is not positive.
+    """
+    for k in range(len(pivots)):
+        own = slot[k]
+        pivots[k] += rows[k, own] + front[own, own]
+        if not pivots[k] > 0:
+            return False
+        for j in range(0, len(front), lane_count(front)):
+            store(rows, k, j, (load(rows, k, j) + load(front, own, j)) * (-1 / pivots[k]))
+            store(front, own, j, zero(front))
+        rows[k, own] = 0
+        for i in range(len(front)):
+            if rows[k, i] != 0:
+                weight = -rows[k, i] * pivots[k]
+                for j in range(0, len(front), lane_count(front)):
+                    store(front, i, j, add_scaled(load(front, i, j), load(rows, k, j), weight))
+            front[i, own] = 0
+    return True
+
+
+@compiled
+def _back_substitute(
+    rows: FloatArray, slot: IntArray, front: FloatArray, pivots: FloatArray
+) -> FloatArray:
+    """Each variable's row, from those of the later ones in `front`: with `pivots`, covariances."""
+    result = np.zeros((len(rows), front.shape[1]))
+    for k in range(len(rows) - 1, -1, -1):
+        for i in range(len(front)):
+            weight = rows[k, i]
+            if weight != 0:
+                for j in range(0, front.shape[1], lane_count(front)):
+                    store(result, k, j, add_scaled(load(result, k, j), load(front, i, j), weight))
+        if len(pivots):
+            variance = 1 / pivots[k]
+            for i in range(len(front)):
+                variance += rows[k, i] * result[k, i]
+                front[i, slot[k]] = result[k, i]
+            result[k, slot[k]] = variance
+        for j in range(0, front.shape[1], lane_count(front)):
+            store(front, slot[k], j, load(result, k, j))
+    return result

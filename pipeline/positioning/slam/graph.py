@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
+from beamtrack.pipeline.numerics.cholesky import posteriors
 
 from ..association.constraints import NEAREST
 from ..measurement_model import (
@@ -330,9 +331,8 @@ class Graph:
         basis = np.linalg.qr(white[lone] @ local.by_point[lone, :, : 3 - self.model.planar])[0]
         slope[lone] -= basis @ (basis.mT @ slope[lone])
         at, std = np.unique(paths.snapshot), VAGUE * self.unit[-1] * self.model.free(size - BIAS)
-        normal = group_sum(paths.snapshot, slope.mT @ slope) * np.outer(std, std)
-        normal += (1 + 1e-14 * normal) * np.eye(size)
-        covariance[at, :size, :size] = np.linalg.inv(normal) * np.outer(std, std)
+        normal = group_sum(paths.snapshot, slope.mT @ slope)
+        covariance[at, :size, :size] = posteriors(normal, np.tile(std, (len(at), 1)))[0]
         return covariance
 
     def _by_shared(
