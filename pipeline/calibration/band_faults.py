@@ -127,11 +127,12 @@ def find_band_faults(snapshots: ComplexArray, index: IntArray) -> BandFaults:
 
 def share_no_phase(snapshots: ComplexArray) -> bool:
     """Whether neighbouring subcarriers agree on the directions, but not on the phase."""
-    ports = np.linalg.norm(snapshots, axis=2, keepdims=True)
-    unit = snapshots / np.where(ports > 0, ports, 1)
-    sizes = np.linalg.norm(unit, axis=1, keepdims=True)
-    unit = unit / np.where(sizes > 0, sizes, 1)
-    products = inner(unit[..., :-1], unit[..., 1:], axis=1)
+    power = snapshots.real**2 + snapshots.imag**2
+    ports = power.sum(2)[:, None]
+    weight = 1 / np.where(ports > 0, ports, 1)  # every port counts alike, and every subcarrier
+    sizes = np.sqrt(weight @ power)[:, 0]
+    products = (weight @ (snapshots[..., :-1].conj() * snapshots[..., 1:]))[:, 0]
+    products /= np.where(products != 0, sizes[:, :-1] * sizes[:, 1:], 1)
     there = products.any(1)
     if not there.any():
         return False

@@ -19,8 +19,13 @@ MISSED = 0.3  # of that promised amplitude: a live port delivers more, whatever 
 
 def blank_ports(snapshots: ComplexArray) -> tuple[BoolArray, BoolArray]:
     """Each end's ports without any value in `snapshots` (snapshot, tx, rx, subcarrier)."""
-    filled = (np.isfinite(snapshots) & (snapshots != 0)).any(axis=(0, 3))
+    filled = _holds_value(snapshots[..., snapshots.shape[3] // 4, None])  # mostly settles it
+    filled = filled if filled.all() else _holds_value(snapshots)
     return ~filled.any(1), ~filled.any(0)
+
+
+def _holds_value(snapshots: ComplexArray) -> BoolArray:
+    return np.asarray((np.isfinite(snapshots) & (snapshots != 0)).any(axis=(0, 3)))
 
 
 def without_ports(sounder: Sounder, end: int, dead: BoolArray) -> Sounder:
@@ -63,11 +68,11 @@ def _unrelated(snapshots: ComplexArray) -> BoolArray:
     """Which ports of (snapshot, port, other port, subcarrier) correlate with nothing."""
     count, ports = snapshots.shape[:2]
     rows = snapshots.reshape(count, ports, -1)
-    samples = np.count_nonzero(rows, axis=2).max(1)[:, None]
+    filled = np.array([[np.count_nonzero(row) for row in each != 0] for each in rows])
     gram = rows @ rows.conj().mT
     power = np.maximum(gram.diagonal(0, 1, 2).real, 1e-30).astype(float)
     shared = (abs(gram) ** 2 / power[:, None] / power[..., None]).sum(2) - 1
-    live = int(rows.any((0, 2)).sum())
+    samples, live = filled.max(1)[:, None], int(filled.any(0).sum())
     statistic, terms = (samples * shared).mean(0) / max(live - 1, 1), count * (live - 1)
     if live < 3:  # of two unrelated ports, the live one still resembles itself along frequency
         along = abs(np.vecdot(rows[..., 1:], rows[..., :-1]) / power) ** 2

@@ -17,6 +17,7 @@ from .strong_paths import Doubt
 
 MOST_ROUNDS = 12
 FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
+SLIGHT = 0.01  # of a path's energy: such errors mislead no search, and one step nearly finds them
 SECTORS = (0.25, 0.25, 0.05)  # `Question.sector` in the first rounds
 SETTLED = 10.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
@@ -70,8 +71,10 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
             share its errors.
         ask: Maps one round's questions over the sample.
     """
-    learners, calm = _learners(lessons, mobiles), False
+    learners, calm, slight = _learners(lessons, mobiles), False, False
     for turn in range(MOST_ROUNDS):
+        if slight and turn < FRESH_ROUNDS:
+            continue
         if not (active := [learner for learner in learners if learner.active]):
             break
         _update(active, lessons, ask([_question(lesson, turn) for lesson in lessons]))
@@ -87,7 +90,10 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
         plain = all(isinstance(e, ArrayLearner) and e.values.any() for e in active if e.active)
         if settled and (turn >= len(SECTORS) or (calm and plain and turn >= FRESH_ROUNDS)):
             break
-        calm = settled
+        banded = any(isinstance(each, BandLearner) and each.values.any() for each in active)
+        left = max(lesson.typical("error", end) for lesson in lessons for end in (0, 1))
+        slight = turn == 0 and hidden and left < SLIGHT and not banded
+        calm = settled or slight
 
 
 def _update(

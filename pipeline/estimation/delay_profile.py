@@ -22,12 +22,12 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
         return np.full(size, np.nan)
     rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
     phases, window = _tables(sounder)
-    grid = np.zeros((len(phases), size), np.complex64)
-    mixtures = (phases[:, None] @ rows.reshape(*phases.shape, -1))[:, 0]
-    grid[:, sounder.subcarrier_index] = mixtures * window
-    spectrum = fft_by_bin(grid)
-    gain = prepared.scale**2 / (len(rows) * (window**2 @ prepared.usable))
-    return np.vecdot(spectrum, spectrum).real.astype(float) * gain
+    grid, index = np.zeros((len(phases), size), np.complex64), sounder.subcarrier_index
+    own = slice(len(index)) if len(index) == sounder.grid_size else index
+    grid[:, own] = (phases[:, None] @ rows.reshape(*phases.shape, -1))[:, 0] * window
+    parts = fft_by_bin(grid).view(np.float32)
+    gain = prepared.scale**2 / (len(rows) * float(window**2 @ prepared.usable))
+    return np.einsum("bk,bk->b", parts, parts).astype(float) * gain
 
 
 @lru_cache(maxsize=4)
@@ -37,7 +37,7 @@ def _tables(sounder: Sounder) -> tuple[ComplexArray, FloatArray]:
     count = next(n for n in range(min(MIXTURES, beams), beams + 1) if beams % n == 0)
     phases = np.exp(2j * np.pi * np.random.default_rng(0).random((count, beams // count)))
     window = np.sin(np.pi * (sounder.subcarrier_index + 1) / (sounder.grid_size + 1)) ** 2
-    return phases.astype(np.complex64), window
+    return phases.astype(np.complex64), window.astype(np.float32)
 
 
 def shown_profiles(

@@ -19,7 +19,7 @@ from ..paths.estimate import PathFlag
 from ..paths.parameters import DELAY, DOPPLER
 from ..paths.table import PathTable
 from .model import MOBILE_RAMP, MOUNTING, OFFSET, RAMP, SHIFT, TURN, Model, by_station
-from .ragged import best_in_group
+from .ragged import begins, best_in_group
 from .rotations import UP, dot, rotation_matrix, turn_about_vertical, unit
 from .stretches import Stretch
 
@@ -96,7 +96,7 @@ class Observations:
     @cached_property
     def sounding(self) -> IntArray:
         """Numbers the paths of one link and snapshot alike, from 0, (path,)."""
-        new = (np.diff(self.snapshot, prepend=-1) != 0) | (np.diff(self.link, prepend=-1) != 0)
+        new = begins(self.snapshot) | begins(self.link)
         return np.cumsum(new) - 1
 
     @cached_property

@@ -27,19 +27,26 @@ def ranks(group: IntArray, key: FloatArray) -> IntArray:
     return rank
 
 
+def begins(group: IntArray) -> BoolArray:
+    """Marks the first row of each run of equal group numbers."""
+    new = np.ones(len(group), bool)
+    new[1:] = group[1:] != group[:-1]
+    return new
+
+
 def best_in_group(group: IntArray, value: FloatArray) -> BoolArray:
     """Marks the first row with the largest value in each run of equal group numbers."""
-    new, best = np.diff(group, prepend=-1) != 0, np.zeros(len(group), bool)
+    new, best = begins(group), np.zeros(len(group), bool)
     if len(group):
         run, value = np.cumsum(new) - 1, np.where(np.isnan(value), -np.inf, value)
         tied = np.flatnonzero(value == np.maximum.reduceat(value, np.flatnonzero(new))[run])
-        best[tied[np.diff(run[tied], prepend=-1) > 0]] = True
+        best[tied[begins(run[tied])]] = True
     return best
 
 
 def group_sum(group: IntArray, values: FloatArray) -> FloatArray:
     """The sums (run, ...) of the rows in each run of equal group numbers."""
-    return np.add.reduceat(values, np.flatnonzero(np.diff(group, prepend=-1)))
+    return np.add.reduceat(values, begins(group).nonzero()[0])
 
 
 def nearest_marked(group: IntArray, marked: BoolArray, where: FloatArray) -> IntArray:

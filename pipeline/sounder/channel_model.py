@@ -136,30 +136,43 @@ def synthesize_channel(
     """
     if len(gain) == 0:
         return np.zeros(sounder.shape, complex)
-    spectra = path_spectra(sounder, omega)
-    measured = any(sounder.element_response(end) is not None for end in (0, 1))
-    if not squint and not measured:
-        return (path_footprints(sounder, omega, gain, doppler).T @ spectra).reshape(sounder.shape)
-    if measured:
-        stretch = sounder.relative_frequency - 1 if squint else np.zeros(1)
-    else:
-        ends = zip(sounder.ends, END_COLUMNS, strict=True)
-        phase = sum(abs(end.centred_phases(omega[:, own])).max() for end, own in ends)
-        stretch, between = _stretches(sounder, math.ceil(phase))
+    if all(sounder.element_response(end) is None for end in (0, 1)):
+        footprints, spectra = channel_factors(sounder, omega, gain, squint=squint, doppler=doppler)
+        return (footprints.T @ spectra).reshape(sounder.shape)
+    stretch = sounder.relative_frequency - 1 if squint else np.zeros(1)
     tx, rx = (_wideband_response(sounder, end, omega, stretch) for end in (0, 1))
-    sent, phases = gain_matrices(sounder, gain) @ tx, doppler_phases(sounder, doppler)
-    if measured:
-        sent = sent * spectra.T[..., None, None]
-        if doppler is None or sounder.port_time is None:
-            channel = sent.reshape(len(sent), -1, tx.shape[-1]).mT @ rx.reshape(
-                len(rx), -1, rx.shape[-1]
-            )
-        else:
-            channel = sum(sent[:, n].mT @ rx[:, n] * phases[n] for n in range(len(gain)))
-        return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
-    footprints = (sent.mT @ rx * phases).reshape(len(stretch) * len(gain), -1)
-    spectra = (between[:, None] * spectra).reshape(len(footprints), -1)
-    return (footprints.T @ spectra).reshape(sounder.shape)
+    sent = gain_matrices(sounder, gain) @ tx * path_spectra(sounder, omega).T[..., None, None]
+    if doppler is None or sounder.port_time is None:
+        sent, rx = (each.reshape(len(each), -1, each.shape[-1]) for each in (sent, rx))
+        channel = sent.mT @ rx
+    else:
+        phases = doppler_phases(sounder, doppler)
+        channel = sum(sent[:, n].mT @ rx[:, n] * phases[n] for n in range(len(gain)))
+    return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
+
+
+def channel_factors(
+    sounder: Sounder,
+    omega: FloatArray,
+    gain: ComplexArray,
+    *,
+    squint: bool,
+    doppler: FloatArray | None,
+) -> tuple[ComplexArray, ComplexArray]:
+    """`synthesize_channel` as a sum of outer products, (term, pair) and (term, subcarrier).
+
+    A calibration of elements that depends on the subcarrier is left out.
+    """
+    spectra = path_spectra(sounder, omega)
+    if not squint:
+        return path_footprints(sounder, omega, gain, doppler), spectra
+    ends = zip(sounder.ends, END_COLUMNS, strict=True)
+    phase = sum(abs(end.centred_phases(omega[:, own])).max() for end, own in ends)
+    stretch, between = _stretches(sounder, math.ceil(phase))
+    tx, rx = (_wideband_response(sounder, end, omega, stretch) for end in (0, 1))
+    footprints = (gain_matrices(sounder, gain) @ tx).mT @ rx * doppler_phases(sounder, doppler)
+    terms = len(stretch) * len(gain)
+    return footprints.reshape(terms, -1), (between[:, None] * spectra).reshape(terms, -1)
 
 
 def _wideband_response(

@@ -11,7 +11,7 @@ from beamtrack.pipeline.numerics.jit import compiled
 from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store
 from beamtrack.pipeline.numerics.small_matrices import TILE, aligned, gram, multiply, multiply_into
 from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER
-from beamtrack.pipeline.sounder.channel_model import synthesize_channel
+from beamtrack.pipeline.sounder.channel_model import channel_factors, synthesize_channel
 
 from ..screening import column_power
 from .band import Band, band_of
@@ -149,14 +149,15 @@ def made_separable(
     Args:
         signatures: Their footprints without either, (path, pair).
     """
-    dictionary, size = problem.dictionary, problem.data.shape[1]
+    dictionary, size, kind = problem.dictionary, problem.data.shape[1], problem.data.dtype
     doppler = omega[:, DOPPLER] if dictionary.layout.doppler else None
-    gain = gain.reshape(len(omega), *dictionary.layout.gain_shape)
-    full = synthesize_channel(
-        dictionary.sounder, omega, gain, squint=problem.squint, doppler=doppler
-    )
-    kind = problem.data.dtype
-    full = full.reshape(-1, full.shape[-1]).astype(kind, order="C")
+    paths = dictionary.sounder, omega, gain.reshape(len(omega), *dictionary.layout.gain_shape)
+    if dictionary.separable:
+        footprints, spectra = channel_factors(*paths, squint=problem.squint, doppler=doppler)
+        full = footprints.T.astype(kind) @ spectra.astype(kind)
+    else:
+        full = synthesize_channel(*paths, squint=problem.squint, doppler=doppler)
+        full = full.reshape(-1, full.shape[-1]).astype(kind, order="C")
     left = problem.recorded - (full if dictionary.live is None else full[dictionary.live])
     left[:, problem.weight == 0] = 0
     data = _weighted(dictionary, left.astype(kind, copy=False), problem.weight, size)

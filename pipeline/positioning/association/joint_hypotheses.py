@@ -15,7 +15,7 @@ from beamtrack.pipeline.geometry import ELLIPSOID_999, squared_distance
 
 from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH
-from ..ragged import best_in_group, expand, ranks
+from ..ragged import begins, best_in_group, expand, ranks
 from .constraints import Constraints, constrain
 from .priors import (
     DIRECT,
@@ -294,7 +294,7 @@ class Search(Fitter):
                 )
                 # The set that it began from must hold, so those paths have no other reading.
                 odds[~founder & np.isin(group, group[founder])] = 0
-            new = np.flatnonzero(np.diff(group, prepend=-1))
+            new = begins(group).nonzero()[0]
             total = np.add.reduceat(odds, new) + 1 - np.add.reduceat(founder * 1, new) * (turn == 2)
             score = np.bincount(owner[new], np.log(total + 1e-300), len(trials.span))
             trials = replace(

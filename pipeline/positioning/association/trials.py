@@ -9,7 +9,7 @@ from beamtrack.pipeline.numerics.cholesky import posteriors
 
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
-from ..ragged import best_in_group, expand, group_sum
+from ..ragged import begins, best_in_group, expand, group_sum
 from .constraints import SCATTER, Constraints, constrain
 from .priors import (
     AZIMUTH_SPREAD,
@@ -56,7 +56,7 @@ class Fitter:
     def __init__(self, hypotheses: PathHypotheses, count: int, model: Model) -> None:
         paths = hypotheses.paths
         self.hypotheses, self.model, self.free = hypotheses, model, model.free(paths.slots)
-        self.leading = np.flatnonzero(np.diff(paths.sounding, prepend=-1))
+        self.leading = begins(paths.sounding).nonzero()[0]
         self.leading_start = np.searchsorted(paths.snapshot[self.leading], np.arange(count + 1))
 
     def _determined(self, trials: Trials, constraints: Constraints) -> BoolArray:
@@ -144,7 +144,7 @@ class Fitter:
             group_sum(trials.owner, each) for each in self._information(constraints, robust)
         )
         span = np.minimum.reduceat(
-            constraints.length, np.flatnonzero(np.diff(trials.owner, prepend=-1))
+            constraints.length, begins(trials.owner).nonzero()[0]
         )
         trials = replace(trials, information=information, span=span)
         step = -(self._covariance(trials, VAGUE) @ pull)[..., 0]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 
@@ -61,32 +61,28 @@ class RandomWalk:
             self.band[row - column, :, column] = information[:, row, column]
         self.pull = np.zeros((count, 2 * self.axes))
         self.pull[:, : self.axes] = (information @ self.value[..., None])[..., 0]
-        self.normal = self.rows.mT @ self.rows
+        # What each step adds at unit density: (distance in the band, snapshot's end, step, rate).
+        normal, self.steps = self.rows.mT @ self.rows, np.zeros((4, 2, len(interval), 2, 1))
+        for row, column in zip(*np.tril_indices(4), strict=True):
+            self.steps[row - column, column // 2, :, column % 2, 0] = normal[:, row, column]
+        self.volume = self.axes * np.log(interval**2 / 12**0.5).sum()
 
     def smooth(self, density: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Values and rates (time, axis) under densities (step, axis), and the log evidence."""
         axes, steps = self.axes, len(self.interval)
         density, band = np.broadcast_to(density, (steps, axes)), self.band.copy()
-        for row, column in zip(*np.tril_indices(4), strict=True):
-            when, place = slice(column // 2, steps + column // 2), column % 2 * axes
-            band[(row - column) * axes, when, place : place + axes] += (
-                self.normal[:, row, column, None] / density
-            )
+        added = (self.steps / density[:, None]).reshape(4, 2, steps, -1)
+        band[::axes, :-1] += added[:, 0]
+        band[::axes, 1:] += added[:, 1]
         band[0] *= 1 + 1e-15
-        try:
-            root = cholesky_banded(band.reshape(4 * axes, -1), lower=True, check_finite=False)
-        except np.linalg.LinAlgError:
+        root, failed = dpbtrf(band.reshape(4 * axes, -1), lower=True)
+        if failed:
             return self.value + self.centre, 0 * self.value, -np.inf
-        state = cho_solve_banded((root, True), self.pull.ravel(), check_finite=False).reshape(
-            -1, 2, axes
-        )
+        state = dpbtrs(root, self.pull.ravel(), lower=True)[0].reshape(-1, 2, axes)
         gap, noise = state[:, 0] - self.value, self.rows @ np.hstack([state[:-1], state[1:]])
-        misfit = (
-            np.einsum("ti,tij,tj", gap, self.information, gap) + (noise**2 / density[:, None]).sum()
-        )
-        volume = (
-            np.log(root[0]).sum() + np.log(density * self.interval[:, None] ** 2 / 12**0.5).sum()
-        )
+        misfit = np.vdot(self.information, gap[:, None] * gap[..., None])
+        misfit += np.vdot(noise, noise / density[:, None])
+        volume = np.log(root[0]).sum() + np.log(density).sum() + self.volume
         return state[:, 0] + self.centre, state[:, 1], float(-misfit / 2 - volume)
 
     def fit(self, shape: FloatArray, grid: FloatArray, rest: FloatArray | float = 0.0) -> float:
@@ -108,7 +104,7 @@ def drive_density(walk: RandomWalk) -> FloatArray:
     seen, interval = seen[1:] & seen[:-1], walk.interval
     usual = walk.fit(np.ones(3), walk.grid)
     level = np.array([1.0, 1.0, 0.0])
-    climb = walk.fit(1 - level, walk.grid[walk.grid <= 100 * usual][::2], usual * level)
+    climb = walk.fit(1 - level, walk.grid[walk.grid < 101 * usual][::2], usual * level)
     velocity = walk.smooth(usual * level + climb * (1 - level))[1]
     if not seen.any():
         return np.full((len(interval), 3), usual)

@@ -130,6 +130,7 @@ class Odometer:
         """Start where nothing is known but the mobile's speed."""
         self.free = np.zeros(len(state), bool)
         self.free[:-RATES] = self.model.free(len(state) - BIAS - RATES)
+        self.moving = np.append(self.free[POSITION], True)  # of the rates
         self.size, self.x, self.time = len(state), state.copy(), 0.0
         self.speed = max(float(np.linalg.norm(state[VELOCITY])), 1e-3 / self.motion.step)
         variance = 1.0 * self.free
@@ -181,7 +182,7 @@ class Odometer:
         """Let the rates `change` by these variances, and move at them."""
         size, tracks, p = self.size, self._tracks, self.p
         rates, count = np.arange(size - RATES, size), len(tracks)
-        p[rates, rates] += change * np.r_[self.free[POSITION], 1]
+        p[rates, rates] += change * self.moving
         move, direction = self.x[VELOCITY.start + size : size - 1] * interval, tracks[:, :3]
         across = np.eye(3) - direction[:, :, None] * direction[:, None]
         slope, first = np.eye(len(p)), size + PER_TRACK * np.arange(count)[:, None]
@@ -255,7 +256,7 @@ class Odometer:
             anchors = self.x[POSITION] + self._tracks[:, :3] * self._tracks[:, 3:]
             self.ended += [(self.pieces[k], anchors[k]) for k in np.flatnonzero(ended)]
             self.pieces = [each for each, gone in zip(self.pieces, ended, strict=True) if not gone]
-            kept = np.r_[np.ones(self.size, bool), np.repeat(~ended, PER_TRACK)]
+            kept = np.concatenate([np.ones(self.size, bool), np.repeat(~ended, PER_TRACK)])
             self.x, self.p, self.track = self.x[kept], self.p[kept][:, kept], self.track[~ended]
 
     def _admit(self, rows: list[int]) -> None:
@@ -272,13 +273,11 @@ class Odometer:
             move, span = state[POSITION] - then[POSITION], self.time - time
             length = self.value[before, 2] - then[BIAS + paths.slot[before]]
             leg = length * self.sides[before, :, 0] - move
-            reach = np.sqrt(dot(leg, leg))
-            gap = (
-                self.value[row]
-                - np.c_[leg / reach[:, None], reach + state[slot]] @ self.design[row].T
-            )
-            slope = np.c_[leg / -reach[:, None], np.ones(2)] * span
-            variance = np.tile((self.noise[row] + self.noise[before]).diagonal(), (2, 1))
+            reach, expected, slope = np.sqrt(dot(leg, leg)), np.empty((2, 4)), np.full((2, 4), span)
+            expected[:, :3], expected[:, 3] = leg / reach[:, None], reach + state[slot]
+            gap = self.value[row] - expected @ self.design[row].T
+            slope[:, :3] *= -expected[:, :3]
+            variance = np.array([(self.noise[row] + self.noise[before]).diagonal()] * 2)
             variance[:, :2] += move @ move / length**2
             variance[:, 2] += dot(slope @ self.p[size - RATES : size, size - RATES : size], slope)
             variance[:, 2] += ((self.sides[before, :, 1:] @ move) ** 2).sum(1)
@@ -299,5 +298,5 @@ class Odometer:
         p[count:-1, count:-1] = vectors[1:].T @ vectors[1:]
         p[count:-1, count:-1] += floor**2 * (np.eye(3) - np.outer(vectors[0], vectors[0]))
         p[-1, -1] = self.noise[row, 2, 2] + self.p[slot, slot]
-        self.x, self.p = np.r_[self.x, vectors[0], self.value[row, 2] - self.x[slot]], p
-        self.track = np.r_[self.track, self.paths.track[row]]
+        self.x = np.concatenate([self.x, vectors[0], [self.value[row, 2] - self.x[slot]]])
+        self.p, self.track = p, np.append(self.track, self.paths.track[row])

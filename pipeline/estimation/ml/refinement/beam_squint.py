@@ -11,6 +11,8 @@ from .levenberg_marquardt import Fit
 from .normal_equations import Vectors, normal_equations, signatures
 
 EVIDENCE = 10.0  # noise variances that squint must be worth; less makes no ghost
+PLAIN = 100.0  # from this much it matters even where it has moved no path and made no ghost
+UNBIASED = 0.5  # paths that imitate less of it have moved by under one deviation in all
 DOMINANT = 0.7  # of the residual; a path's unresolved twin seldom imitates squint this well
 RULED_OUT = -30.0  # summed over snapshots: the sounder has none, and is not tested again
 DOUBT = -3.0  # where ghosts may have absorbed it, it is tried unless it loses more than this
@@ -18,13 +20,15 @@ DOUBT = -3.0  # where ghosts may have absorbed it, it is tried unless it loses m
 
 def squint_differs(gained: float, absorbed: float) -> bool:
     """Whether this evidence asks for squint to be switched, or ghosts may have taken its place."""
+    if absorbed < UNBIASED:
+        return gained > PLAIN
     return gained > (DOUBT if absorbed > 2 * EVIDENCE else EVIDENCE)
 
 
 def squint_dominates(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether switching squint on would take away most of what the paths leave above the noise."""
     needed = DOMINANT * (fit.cost / noise - fit.residual.size)
-    plain = not problem.squint and needed > 10 * EVIDENCE
+    plain = not problem.squint and needed > PLAIN
     return plain and squint_evidence(problem, fit, noise, needed / 2)[0] > needed
 
 
