@@ -19,13 +19,10 @@ MISSED = 0.3  # of that promised amplitude: a live port delivers more, whatever 
 
 def blank_ports(snapshots: ComplexArray) -> tuple[BoolArray, BoolArray]:
     """Each end's ports without any value in `snapshots` (snapshot, tx, rx, subcarrier)."""
-    filled = _holds_value(snapshots[..., snapshots.shape[3] // 4, None])  # mostly settles it
-    filled = filled if filled.all() else _holds_value(snapshots)
+    for part in (snapshots[..., snapshots.shape[3] // 4, None], snapshots):  # the first mostly does
+        if (filled := (np.isfinite(part) & (part != 0)).any(axis=(0, 3))).all():
+            break
     return ~filled.any(1), ~filled.any(0)
-
-
-def _holds_value(snapshots: ComplexArray) -> BoolArray:
-    return np.asarray((np.isfinite(snapshots) & (snapshots != 0)).any(axis=(0, 3)))
 
 
 def without_ports(sounder: Sounder, end: int, dead: BoolArray) -> Sounder:

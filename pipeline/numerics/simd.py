@@ -74,30 +74,34 @@ def _multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(first.type)}", first.type, first, second, addend)
 
 
+def _swapped(builder: Any, vector: Any) -> Any:
+    return _pick(builder, vector, [place ^ 1 for place in range(vector.type.count)])
+
+
+def _signed(builder: Any, vector: Any) -> Any:
+    return builder.fmul(vector, ir.Constant(vector.type, [-1.0, 1.0] * (vector.type.count // 2)))
+
+
 def _turn(builder: Any, vector: Any) -> Any:
-    count = vector.type.count
-    swapped = _pick(builder, vector, [place ^ 1 for place in range(count)])
-    return builder.fmul(swapped, ir.Constant(vector.type, [-1.0, 1.0] * (count // 2)))
+    return _signed(builder, _swapped(builder, vector))
 
 
 def _scaled(
     context: Any, builder: Any, kinds: Any, vector: Any, number: Any, addend: Any = None
 ) -> Any:
     """`addend + vector * number`, where `kinds` are the types of the vector and the number."""
-    terms = [(vector, context.cast(builder, number, kinds[1], kinds[0].dtype))]
+    parts = [context.cast(builder, number, kinds[1], kinds[0].dtype)]
     if isinstance(kinds[0].dtype, types.Complex):
-        real, imag = (builder.extract_value(terms[0][1], part) for part in (0, 1))
-        terms = [(vector, real)]
-        if isinstance(kinds[1], types.Complex):
-            terms.append((_turn(builder, vector), imag))
-    for term, factor in terms:
-        factor = _repeat(builder, factor, vector.type.count)
-        addend = (
-            builder.fmul(term, factor)
-            if addend is None
-            else _multiply_add(builder, term, factor, addend)
-        )
-    return addend
+        wanted = range(1 + isinstance(kinds[1], types.Complex))
+        parts = [builder.extract_value(parts[0], part) for part in wanted]
+    real, *imag = (_repeat(builder, part, vector.type.count) for part in parts)
+    if addend is None:  # a loop mostly keeps the number then, and else the vector: that is signed
+        total = builder.fmul(vector, real)
+        turned = [(_swapped(builder, vector), _signed(builder, each)) for each in imag]
+    else:
+        total = _multiply_add(builder, vector, real, addend)
+        turned = [(_turn(builder, vector), each) for each in imag]
+    return _multiply_add(builder, *turned[0], total) if turned else total
 
 
 def _place(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any]:
@@ -201,6 +205,13 @@ def conjugated(_: Any, vector: Any) -> Lowering:
 
 
 @_intrinsic
+def reverse(_: Any, vector: Any) -> Lowering:
+    """The complex numbers in the opposite order."""
+    order = [place ^ 1 for place in reversed(range(2 * vector.count))]
+    return vector(vector), lambda _, builder, __, values: _pick(builder, values[0], order)
+
+
+@_intrinsic
 def interleave(_: Any, first: Any, second: Any) -> Lowering:
     """Two vectors in which the complex numbers of `first` and `second` take turns."""
     parts = 2 * first.count
@@ -236,18 +247,30 @@ def add_parts(_: Any, addend: Any, first: Any, second: Any) -> Lowering:
     return (addend(addend, first, second), write) if addend == first == second else None
 
 
+def _summed(builder: Any, rest: Any, kept: int) -> list[Any]:
+    """Add halves until so many parts are left."""
+    while (count := rest.type.count) > kept:
+        halves = range(count // 2), range(count // 2, count)
+        rest = builder.fadd(*(_pick(builder, rest, list(half)) for half in halves))
+    return [builder.extract_element(rest, _INDEX(part)) for part in range(kept)]
+
+
 @_intrinsic
 def sum_parts(_: Any, vector: Any) -> Lowering:
     """The sum of all real and imaginary parts; after `add_parts`, a real inner product."""
+    return vector.part(vector), lambda _, builder, __, values: _summed(builder, values[0], 1)[0]
 
-    def write(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        rest = values[0]
-        while (count := rest.type.count) > 1:
-            halves = range(count // 2), range(count // 2, count)
-            rest = builder.fadd(*(_pick(builder, rest, list(half)) for half in halves))
-        return builder.extract_element(rest, _INDEX(0))
 
-    return vector.part(vector), write
+@_intrinsic
+def sum_lanes(_: Any, vector: Any) -> Lowering:
+    """The sum of the complex numbers."""
+
+    def write(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        total = context.make_complex(builder, vector.dtype)
+        total.real, total.imag = _summed(builder, values[0], 2)
+        return total._getvalue()
+
+    return vector.dtype(vector), write
 
 
 @type_callable(operator.add)

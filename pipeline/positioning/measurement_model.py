@@ -76,11 +76,11 @@ def linearize(
         axes=axes,
         direction=np.empty((count, 2, 3)),
     )
-    rows = (
+    axes, facing, origin, point = (
         np.ascontiguousarray(each).reshape(-1, 3) for each in (axes, facing, paths.origin, point)
     )
     found = local.residual, local.by_mobile, local.by_point, local.direction
-    _predict(kind, state, paths.slot, paths.folded, *rows, *found)
+    _predict(kind, state, paths.slot, paths.folded, axes, facing, origin, point, *found)
     return local
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import Poses
-from ..numerics.jit import kernel
+from ..numerics.jit import compiled, kernel
 from ..paths.table import PathTable
 from .continuity import (
     ARRIVAL_AZIMUTH,
@@ -155,16 +155,43 @@ class _Tracker:
         return float(weight @ shift / weight.sum())
 
 
+@compiled
 def _assign(benefit: FloatArray) -> tuple[IntArray, IntArray]:
-    """The pairs of a track and a path, each at most once, with the largest positive benefit."""
-    paths = np.flatnonzero(benefit.any(0))
-    tracks = benefit[:, paths].argmax(0) if len(paths) else paths
-    if len(set(tracks.tolist())) < len(tracks):
-        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+    """The pairs of a track and a path, each at most once, with the largest positive benefit.
 
-        tracks, paths = linear_sum_assignment(benefit, maximize=True)
-    linked = benefit[tracks, paths] > 0
-    return tracks[linked], paths[linked]
+    Each path joins along its shortest augmenting path (Jonker and Volgenant 1987). SciPy has this
+    too, but its import takes longer than tracking a thousand snapshots.
+    """
+    tracks, paths = benefit.shape
+    size = tracks + paths  # after the tracks, places for paths that stay alone
+    holder, price = np.full(size + 1, -1), np.zeros(size + 1)
+    share, before = np.zeros(paths), np.zeros(size, np.int64)
+    for path in range(paths):
+        holder[size], place = path, size
+        slack, reached = np.full(size, np.inf), np.zeros(size + 1, np.bool_)
+        while holder[place] >= 0:
+            reached[place], mover, nearest = True, holder[place], -1
+            for other in range(size):
+                if not reached[other]:
+                    gain = benefit[other, mover] if other < tracks else 0.0
+                    if -gain - share[mover] - price[other] < slack[other]:
+                        slack[other], before[other] = -gain - share[mover] - price[other], place
+                    if nearest < 0 or slack[other] < slack[nearest]:
+                        nearest = other
+            step, place = slack[nearest], nearest
+            for other in range(size + 1):
+                if reached[other]:
+                    share[holder[other]] += step
+                    price[other] -= step
+                else:
+                    slack[other] -= step
+        while place < size:
+            holder[place], place = holder[before[place]], before[place]
+    count = 0
+    for track in range(tracks):
+        if holder[track] >= 0 and benefit[track, holder[track]] > 0:
+            before[count], holder[count], count = track, holder[track], count + 1
+    return before[:count], holder[:count]
 
 
 @kernel

@@ -1,5 +1,6 @@
 """How a path shows across the subcarriers, and between the bins of their FFT."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -33,6 +34,27 @@ class Band:
         index, weight = np.arange(len(self.taper)), self.taper**2 / (self.taper**2).sum()
         centre = float(weight @ index)
         return centre, float(np.sqrt(weight @ (index - centre) ** 2))
+
+    @cached_property
+    def middle(self) -> float:
+        """The index half way between the first and the last subcarrier that carries data."""
+        return float(np.flatnonzero(self.taper)[[0, -1]].mean())
+
+    @cached_property
+    def fold(self) -> FloatArray:
+        """For the pairs of subcarriers from the `middle` outwards, (3, pair).
+
+        The factor that makes their sum unitary, and the sum and the difference of their tapers.
+        """
+        upper = np.arange(math.ceil(self.middle), np.flatnonzero(self.taper)[-1] + 1)
+        lower = round(2 * self.middle) - upper
+        high, low = self.taper[upper], self.taper[lower]
+        return np.array([np.where(upper == lower, 0.5, 0.5**0.5), high + low, high - low])
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether the taper is the same on both sides of the `middle`."""
+        return not self.fold[2].any()
 
     @cached_property
     def cell(self) -> float:

@@ -9,19 +9,19 @@ from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntAr
 from beamtrack.pipeline.numerics.fft import fft_by_bin
 from beamtrack.pipeline.numerics.jit import compiled
 from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store
-from beamtrack.pipeline.numerics.small_matrices import TILE, aligned, gram, multiply, multiply_into
+from beamtrack.pipeline.numerics.small_matrices import TILE, aligned, gram, multiply_into
 from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER
 from beamtrack.pipeline.sounder.channel_model import channel_factors, synthesize_channel
 
 from ..screening import column_power
 from .band import Band, band_of
 from .dictionary import Dictionary
+from .folding import filtered, folded_filters
 from .refinement import normal_equations as kernels
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
 REACH = 0.36  # cells that a delay may move before the projection loses 3 % of its information
 RANK_TOLERANCE = 1e-7  # of a unit vector's energy: less adds no direction to the projection
-FEW_TERMS = 1024  # of a sum in single precision; beyond them BLAS is more exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +82,19 @@ class Projection:
 
     Attributes:
         omega: The delay frequencies that the basis was built for.
-        basis: Takes a response on the grid to its coordinates, as `kernels.folded` makes it.
+        middle: The band's.
+        basis: Takes a response's cosines and sines about that to its coordinates; see folding.py.
         data: (basis, beam pair).
     """
 
     omega: FloatArray
+    middle: float
     basis: ComplexArray
     data: ComplexArray
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
         """The delay responses of the paths `omega`, then their derivatives: (2 path, basis)."""
-        return kernels.projected(omega, self.basis)
+        return kernels.projected(omega, self.basis, self.middle, len(self.data))
 
     def covers(self, omega: FloatArray, band: Band) -> bool:
         """Whether each of the paths `omega` lies near a delay of the basis."""
@@ -167,18 +169,17 @@ def made_separable(
 
 def project(problem: Problem, omega: FloatArray) -> Projection:
     """Reduce the snapshot to the few combinations of subcarriers that know about these paths."""
-    taper = problem.band.taper
-    filters = kernels.band_atoms(omega, taper, ORDERS, problem.band.moments[0])
-    if problem.noise_profile is None:
-        overlap = gram(filters)
-    else:
-        filters = np.fft.ifft(np.fft.fft(filters) * (1 / problem.noise_profile))
-        filters[:, taper == 0] = 0
-        overlap = _noise_gram(filters, problem.noise_profile)
-    basis, rounded = _basis(filters, overlap, taper, problem.data)
-    small = len(rounded) <= FEW_TERMS
-    data = multiply(problem.data, rounded) if small else problem.data @ rounded
-    return Projection(omega[:, DELAY].copy(), basis, np.array(data.T, complex, order="C"))
+    band, profile = problem.band, problem.noise_profile
+    filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
+    if profile is not None:
+        filters = np.fft.ifft(np.fft.fft(filters) * (1 / profile))
+        filters[:, band.taper == 0] = 0
+    folded = folded_filters(filters, band)
+    overlap = gram(folded) if profile is None else _noise_gram(filters, profile)
+    if band.symmetric:
+        overlap.imag = 0
+    data, basis = filtered(problem.data, _orthonormal(folded, overlap), band)
+    return Projection(omega[:, DELAY].copy(), band.middle, basis, data)
 
 
 @compiled
@@ -213,12 +214,10 @@ def _orthonormalizer(overlap: ComplexArray) -> tuple[IntArray, ComplexArray]:
 
 
 @compiled
-def _basis(
-    filters: ComplexArray, overlap: ComplexArray, taper: FloatArray, data: ComplexArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """A projection's basis, and the filters for `data`: the model meets the same rounded ones."""
+def _orthonormal(filters: ComplexArray, overlap: ComplexArray) -> ComplexArray:
+    """Combinations of the `filters` whose outputs have white noise."""
     chosen, mixing = _orthonormalizer(overlap)
-    rank, size = len(chosen), len(taper)
+    rank, size = len(chosen), filters.shape[1]
     ordered, combined = aligned(rank, size, filters), aligned(rank, size, filters)
     for first in range(0, rank, TILE):
         last = min(first + TILE, rank)
@@ -226,11 +225,7 @@ def _basis(
             for k in range(0, size, lane_count(filters)):
                 store(ordered, i, k, load(filters, chosen[i], k))
         multiply_into(mixing, ordered[:last], combined, first, last, size)
-    rounded = aligned(size, rank, data)
-    for k in range(size):
-        for i in range(rank):
-            rounded[k, i] = combined[i, k].conjugate()
-    return kernels.folded(rounded, taper), rounded
+    return combined
 
 
 def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:

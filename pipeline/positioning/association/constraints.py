@@ -10,7 +10,7 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.numerics.jit import kernel
+from beamtrack.pipeline.numerics.jit import compiled, kernel
 from beamtrack.pipeline.numerics.triples import cross, dot, plus, row_of, times, unit
 
 from ..model import BIAS, HEADING, POSITION, Model
@@ -55,19 +55,73 @@ class Constraints:
     length: FloatArray
     line: FloatArray
 
-    def chi_square(self, variance: FloatArray) -> FloatArray:
+    def chi_square(self) -> FloatArray:
         """Of each pair, (pair,)."""
-        return (self.residual**2 / variance).sum(1)
+        return np.einsum("pk,pk->p", self.residual, self.residual / self.variance)
 
-    def predicted(self, covariance: FloatArray) -> FloatArray:
-        """The variances if the states are uncertain by `covariance` (pair, state, state)."""
-        return self.variance + np.einsum("pki,pki->pk", self.jacobian @ covariance, self.jacobian)
+    def likelihood_ratio(
+        self, covariance: FloatArray | None = None, owner: IntArray | None = None
+    ) -> FloatArray:
+        """Of the hypothesis against a misreading, under Student's errors, (pair,).
 
-    def likelihood_ratio(self, variance: FloatArray) -> FloatArray:
-        """Of the hypothesis against a misreading, under Student's errors, (pair,)."""
-        sharpness = np.sqrt((1 + self.active * self.width**2 / variance).prod(1))
-        fall = (1 + self.chi_square(variance) / TAIL) ** (-(TAIL + self.active.sum(1)) / 2)
-        return sharpness * fall * (self.length > 0)
+        Args:
+            covariance, owner: Of the states, if they are uncertain, and which each pair has.
+        """
+        if covariance is None or owner is None:
+            covariance, owner = np.zeros((0, 0, 0)), np.zeros(len(self.length), int)
+        own = self.residual, self.jacobian, self.variance, self.active, self.width
+        return _likelihood_ratios(*own, np.ascontiguousarray(covariance), owner) * (self.length > 0)
+
+    def normal_equations(self, owner: IntArray, *, robust: bool) -> tuple[FloatArray, FloatArray]:
+        """The information (state, n, n) and pull (state, n, 1) of the pairs that a state owns."""
+        weight = self.active / self.variance
+        if robust:
+            freedom = TAIL + np.count_nonzero(self.active, axis=1)
+            weight *= np.minimum(freedom / (TAIL + self.chi_square()), 1)[:, None]
+        return _normal_equations(self.residual, self.jacobian, weight, owner)
+
+
+@compiled
+def _likelihood_ratios(
+    residual: FloatArray,
+    jacobian: FloatArray,
+    variance: FloatArray,
+    active: BoolArray,
+    width: FloatArray,
+    covariance: FloatArray,
+    owner: IntArray,
+) -> FloatArray:
+    ratio, size = np.empty(len(owner)), covariance.shape[1]
+    for n in range(len(owner)):
+        sharpness, misfit, freedom = 1.0, 0.0, TAIL
+        for k in range(4):
+            total = variance[n, k]
+            for i in range(size):
+                if jacobian[n, k, i] != 0:
+                    for j in range(size):
+                        total += jacobian[n, k, i] * covariance[owner[n], i, j] * jacobian[n, k, j]
+            misfit += residual[n, k] ** 2 / total
+            if active[n, k]:
+                sharpness, freedom = sharpness * (1 + width[n, k] ** 2 / total), freedom + 1
+        ratio[n] = np.sqrt(sharpness) * (1 + misfit / TAIL) ** (-freedom / 2)
+    return ratio
+
+
+@compiled
+def _normal_equations(
+    residual: FloatArray, jacobian: FloatArray, weight: FloatArray, owner: IntArray
+) -> tuple[FloatArray, FloatArray]:
+    count, size = owner[-1] + 1 if len(owner) else 0, jacobian.shape[2]
+    information, pull = np.zeros((count, size, size)), np.zeros((count, size, 1))
+    for n in range(len(owner)):
+        for k in range(4):
+            for i in range(size):
+                slope = weight[n, k] * jacobian[n, k, i]
+                if slope != 0:
+                    pull[owner[n], i, 0] += slope * residual[n, k]
+                    for j in range(size):
+                        information[owner[n], i, j] += slope * jacobian[n, k, j]
+    return information, pull
 
 
 def constrain(

@@ -153,7 +153,7 @@ class Search(Fitter):
         owner, member = expand(self.start, snapshots)
         at = snapshots[owner]
         constraints = constrain(self.hypotheses, member, state[at, : len(self.free)], self.model)
-        odds = self._odds(constraints, member, covariance[at])
+        odds = self.hypotheses.odds[member] * constraints.likelihood_ratio(covariance, at)
         path = self.hypotheses.path[member]
         held = best_in_group(path, odds) & (
             odds > np.where(self.hypotheses.kind[member] == SINGLE, least, 1)
@@ -240,10 +240,10 @@ class Search(Fitter):
             trials = self._step(trials, self._constrain(trials), robust=False)
         constraints = self._constrain(trials)
         trials = self._step(trials, constraints, robust=False)
-        odds = hypotheses.odds[trials.member] * constraints.likelihood_ratio(constraints.variance)
+        odds = hypotheses.odds[trials.member] * constraints.likelihood_ratio()
         alone = 1 + np.bincount(hypotheses.path, hypotheses.odds)[hypotheses.path[trials.member]]
         score = np.bincount(trials.owner, np.log(odds / alone + 1e-300)) + self._occam(trials)
-        fits = np.bincount(trials.owner, constraints.chi_square(constraints.variance)) < 10 * TAIL
+        fits = np.bincount(trials.owner, constraints.chi_square()) < 10 * TAIL
         fits &= (trials.span > 0) & np.isfinite(score)
         sure = kind[origin] != SINGLE
         kept = fits & (ranks(2 * snapshot + sure, -np.where(fits, score, -np.inf)) < TRIED)
@@ -276,7 +276,8 @@ class Search(Fitter):
         owner, member = owner[open_], member[open_]
         for turn in range(3):
             constraints = constrain(hypotheses, member, trials.state[owner], self.model)
-            odds = self._odds(constraints, member, self._covariance(trials, 1)[owner])
+            ratio = constraints.likelihood_ratio(self._covariance(trials, 1), owner)
+            odds = hypotheses.odds[member] * ratio
             group = owner * len(hypotheses.paths) + hypotheses.path[member]
             held = best_in_group(group, odds) & (odds > 1)
             if not turn:
@@ -289,9 +290,7 @@ class Search(Fitter):
             chosen = Constraints(**{name: each[held] for name, each in vars(constraints).items()})
             trials = self._step(trials, chosen, robust=True)
             if turn == 2:
-                odds[held] = hypotheses.odds[member[held]] * chosen.likelihood_ratio(
-                    chosen.variance
-                )
+                odds[held] = hypotheses.odds[member[held]] * chosen.likelihood_ratio()
                 # The set that it began from must hold, so those paths have no other reading.
                 odds[~founder & np.isin(group, group[founder])] = 0
             new = begins(group).nonzero()[0]

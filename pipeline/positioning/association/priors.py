@@ -17,7 +17,7 @@ from beamtrack.pipeline.paths.table import PathTable
 from ..model import Model, by_station
 from ..observations import LENGTH, Observations, path_levels
 from ..ragged import begins
-from ..rotations import UP, dot, unit
+from ..rotations import UP, cross, dot, unit
 
 DIRECT, SINGLE, WALLS = range(3)  # the kinds of hypothesis
 TAIL = 6.0  # degrees of freedom of the errors while paths are read: neighbours bias a path
@@ -228,9 +228,7 @@ def _both_sides(paths: Observations, model: Model) -> tuple[FloatArray, FloatArr
     size = np.sqrt(dot(spread, spread))
     floor = np.hypot(model.noise.angle_floor[paths.link], ANGLE_TOLERANCE)[:, None, None, None]
     across = unit(spread[..., 0, :])
-    spread = (
-        np.stack([across, np.cross(direction, across)], axis=3) * np.hypot(size, floor)[..., None]
-    )
+    spread = np.stack([across, cross(direction, across)], axis=3) * np.hypot(size, floor)[..., None]
     return direction, spread * known[..., 0, None, None, None]
 
 
@@ -240,17 +238,15 @@ def _on_cone(
     """Turn a line array's direction and errors (path, side, 3, 3) about its axis to a world z."""
     direction = vectors[..., 0, :]
     along = dot(direction, axis)[..., None] * axis
-    front, upward = direction - along, np.cross(axis, direction)
+    front, upward = direction - along, cross(axis, direction)
     size = np.hypot(front[..., 2], upward[..., 2]) + 1e-12
     middle = np.arctan2(upward[..., 2], front[..., 2])
     half = np.arccos(np.clip((rise[:, None] - along[..., 2]) / size, -1, 1))
     angle = (middle - np.sign(middle) * half)[..., None]
     direction = along + np.cos(angle) * front + np.sin(angle) * upward
-    across = unit(np.cross(UP, direction))
+    across = unit(cross(UP, direction))
     steep = np.linalg.norm(vectors[..., 1, :], axis=-1, keepdims=True)
-    return np.stack(
-        [direction, across * steep, np.cross(direction, across) * std[:, None, None]], 2
-    )
+    return np.stack([direction, across * steep, cross(direction, across) * std[:, None, None]], 2)
 
 
 def _gain(gap: FloatArray, variance: FloatArray, spread: float) -> FloatArray:

@@ -9,14 +9,13 @@ from beamtrack.pipeline.numerics.cholesky import posteriors
 
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
-from ..ragged import begins, best_in_group, expand, group_sum
+from ..ragged import begins, best_in_group, expand
 from .constraints import SCATTER, Constraints, constrain
 from .priors import (
     AZIMUTH_SPREAD,
     DIRECT,
     GHOST,
     SINGLE,
-    TAIL,
     WALLS,
     PathHypotheses,
 )
@@ -79,16 +78,13 @@ class Fitter:
             hypotheses.kind[member],
             hypotheses.path[member],
         )
-        rest = replace(
-            trials,
-            information=trials.information[owner] - self._information(constraints, True)[0],
-            span=trials.span[owner],
-        )
+        own = constraints.normal_equations(np.arange(len(owner)), robust=True)[0]
+        rest = replace(trials, information=trials.information[owner] - own, span=trials.span[owner])
         spread, wider = (
             np.einsum("hii->h", each[:, POSITION, POSITION])
             for each in (covariance[owner], self._covariance(rest, VAGUE))
         )
-        odds = hypotheses.odds[member] * constraints.likelihood_ratio(constraints.variance)
+        odds = hypotheses.odds[member] * constraints.likelihood_ratio()
         odds *= np.exp(self._occam(trials)[owner] - self._occam(rest))
         walls = np.bincount(hypotheses.path, hypotheses.odds * (hypotheses.kind == WALLS))[path]
         doubt = (wider > DECISIVE**2 * spread) * (kind != WALLS) * (1 + walls) / (odds + 1e-300)
@@ -121,31 +117,10 @@ class Fitter:
     def _constrain(self, trials: Trials) -> Constraints:
         return constrain(self.hypotheses, trials.member, trials.state[trials.owner], self.model)
 
-    def _odds(
-        self, constraints: Constraints, member: IntArray, covariance: FloatArray
-    ) -> FloatArray:
-        return self.hypotheses.odds[member] * constraints.likelihood_ratio(
-            constraints.predicted(covariance)
-        )
-
-    @staticmethod
-    def _information(constraints: Constraints, robust: bool) -> tuple[FloatArray, FloatArray]:
-        """Each pair's share of the normal equations."""
-        weight = constraints.active / constraints.variance
-        if robust:
-            misfit = constraints.chi_square(constraints.variance)
-            weight *= np.minimum((TAIL + constraints.active.sum(1)) / (TAIL + misfit), 1)[:, None]
-        weighted = constraints.jacobian.mT * weight[:, None]
-        return weighted @ constraints.jacobian, weighted @ constraints.residual[..., None]
-
     def _step(self, trials: Trials, constraints: Constraints, *, robust: bool) -> Trials:
         """One Gauss-Newton step."""
-        information, pull = (
-            group_sum(trials.owner, each) for each in self._information(constraints, robust)
-        )
-        span = np.minimum.reduceat(
-            constraints.length, begins(trials.owner).nonzero()[0]
-        )
+        information, pull = constraints.normal_equations(trials.owner, robust=robust)
+        span = np.minimum.reduceat(constraints.length, begins(trials.owner).nonzero()[0])
         trials = replace(trials, information=information, span=span)
         step = -(self._covariance(trials, VAGUE) @ pull)[..., 0]
         return replace(trials, state=trials.state + step)

@@ -5,7 +5,13 @@ import pytest
 
 from beamtrack.pipeline.estimation.screening import column_power
 from beamtrack.pipeline.numerics import small_matrices as products
-from beamtrack.pipeline.numerics.cholesky import inverse_root, invert, solve
+from beamtrack.pipeline.numerics.cholesky import (
+    inverse_factors,
+    inverse_root,
+    invert,
+    posteriors,
+    solve,
+)
 from beamtrack.pipeline.numerics.fft import fft_by_bin
 
 PRECISIONS = [(np.complex64, 1e-5), (np.complex128, 1e-13), (np.float64, 1e-13)]
@@ -85,3 +91,17 @@ def test_unknowable_parameters_stay_put_and_broken_equations_raise():
     assert step[:2].sum() == pytest.approx(2) and step[2] == 0
     with pytest.raises(np.linalg.LinAlgError):
         invert(matrix * np.nan, np.zeros(3))
+
+
+@pytest.mark.parametrize("size", [1, 5, 18])
+def test_batches_of_factors_and_posteriors_match_numpy(size):
+    rng = np.random.default_rng(size)
+    slopes, std = draw(rng, float, 4, size + 2, size), rng.random((4, size))
+    information, std[0, 0] = slopes.mT @ slopes, 0
+    wanted = np.linalg.inv(np.linalg.cholesky(information))
+    assert np.allclose(inverse_factors(information), wanted)
+    assert np.isnan(inverse_factors(-information)[:, -1, -1]).all()
+    covariance, volume = posteriors(information, std)
+    relative = np.eye(size) + std[..., None] ** 2 * information
+    assert np.allclose(covariance, np.linalg.inv(relative) * std[:, None] ** 2)
+    assert np.allclose(volume, -np.linalg.slogdet(relative)[1] / 2)

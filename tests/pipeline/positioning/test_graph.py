@@ -9,6 +9,8 @@ from scipy.spatial.transform import Rotation
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import direction_angles, wrap
 from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.positioning.association.constraints import constrain
+from beamtrack.pipeline.positioning.association.priors import DIRECT, SINGLE, TAIL, path_hypotheses
 from beamtrack.pipeline.positioning.measurement_model import (
     ANCHOR,
     LINE_OF_SIGHT,
@@ -18,6 +20,7 @@ from beamtrack.pipeline.positioning.measurement_model import (
 )
 from beamtrack.pipeline.positioning.model import Likelihood, Model, Noise
 from beamtrack.pipeline.positioning.observations import observe
+from beamtrack.pipeline.positioning.single_bounce import mobile_offset
 from beamtrack.pipeline.positioning.slam.cholesky import FrontalCholesky
 from beamtrack.pipeline.positioning.slam.graph import Graph
 from beamtrack.pipeline.positioning.slam.growth import Growth
@@ -99,6 +102,33 @@ def test_the_jacobians_are_those_of_finite_differences(street, measure, kind):
         )
     for column in (3, 4):
         check(local.by_state(paths.slot, 5)[..., column], state=state + step * np.eye(9)[column])
+
+
+def test_a_constraint_measures_the_distance_from_a_paths_point_or_line(street, measure):
+    paths, random = observed(measure(street(snapshots=2))), np.random.default_rng(0)
+    hypotheses = path_hypotheses(paths, MODEL)
+    chosen = np.flatnonzero(hypotheses.kind <= SINGLE)
+    path, direct = hypotheses.path[chosen], hypotheses.kind[chosen] == DIRECT
+    assert direct.any() and not direct.all()
+    out, back = hypotheses.direction[chosen].swapaxes(0, 1)
+    share = np.where(direct, hypotheses.lever[chosen], random.uniform(0.3, 0.7, len(path)))
+    away = random.normal(0, 0.01, (len(path), 3))
+    away[~direct] = np.cross(away, out + back)[~direct]
+    place = paths.origin[path] + mobile_offset(out, back, paths.value[path, 4], share) + away
+    found = constrain(hypotheses, chosen, np.c_[place, np.zeros((len(path), 2))], MODEL)
+    np.testing.assert_allclose(*(np.linalg.norm(x, axis=1) for x in (found.residual, away)), 1e-5)
+    slope = found.jacobian[..., :3]
+    np.testing.assert_allclose((slope @ away[..., None])[..., 0], found.residual, atol=1e-7)
+
+    owner, covariance = (
+        np.arange(len(path)) % 2,
+        np.array([0.1, 3])[:, None, None] * (np.eye(5) + 1),
+    )
+    variance = found.variance + (slope @ covariance[owner, :3, :3] * slope).sum(2)
+    misfit, freedom = (found.residual**2 / variance).sum(1), found.active.sum(1)
+    sharpness = np.sqrt(1 + found.active * found.width**2 / variance).prod(1)
+    wanted = sharpness * (1 + misfit / TAIL) ** (-(TAIL + freedom) / 2)
+    np.testing.assert_allclose(found.likelihood_ratio(covariance, owner), wanted)
 
 
 def test_optimum_and_marginals_agree_with_gtsam(street, measure):

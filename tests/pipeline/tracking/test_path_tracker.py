@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.simulation.scene import Receiver, Scatterer
 from beamtrack.pipeline.tracking.continuity import jumping_features, measure_continuity
-from beamtrack.pipeline.tracking.path_tracker import LONGEST_FADE, track_paths
+from beamtrack.pipeline.tracking.path_tracker import LONGEST_FADE, _assign, track_paths
 
 
 def tracks(data, clock="known", heading="known"):
@@ -22,6 +23,17 @@ def assert_one_track_per_path(data, track):
         == len(set(track))
     )
     assert (np.diff(np.unique(track, return_index=True)[1]) > 0).all()
+
+
+def test_the_assignment_is_as_good_as_scipys():
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        shape = random.integers(0, 9, 2)
+        benefit = random.integers(1, 9, shape) * (random.random(shape) < random.random()) * 0.3
+        rows, columns = _assign(benefit)
+        assert len(set(rows)) == len(set(columns)) == np.count_nonzero(benefit[rows, columns])
+        best = benefit[linear_sum_assignment(benefit, maximize=True)].sum()
+        assert benefit[rows, columns].sum() == pytest.approx(best)
 
 
 def test_tracks_survive_a_crossing_in_delay_and_arrival(street, measure):

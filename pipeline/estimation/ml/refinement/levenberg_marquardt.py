@@ -204,7 +204,8 @@ def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point
     if dictionary.nested:
         (tx, rx), polarizations = dictionary.ends, dictionary.layout.polarizations
         ends = tx.vectors(omega), rx.vectors(omega), *polarizations
-        return Point(omega, *kernels.evaluate(omega, *ends, projection.basis, projection.data))
+        band = projection.vectors(omega)
+        return Point(omega, *kernels.evaluate(omega, *ends, band, projection.data))
     vectors = vectors_at(dictionary, projection, omega)
     atoms, band = gain_atoms(dictionary, omega, *vectors[:2]), vectors[2][:count]
     overlap, matched = gain_equations(atoms, band, projection.data)

@@ -76,11 +76,14 @@ def swept_vectors(responses: ComplexArray, time: FloatArray, doppler: FloatArray
 
 @compiled
 def band_vectors(omega: FloatArray, size: int, orders: int, centre: float) -> ComplexArray:
-    """Delay responses and their first derivatives about index `centre`: (orders path, size)."""
+    """Delay responses and their first derivatives, with phases about index `centre`.
+
+    They are (orders path, size).
+    """
     count = len(omega)
     vectors = np.zeros((orders * count, size), np.complex128)
     for path in range(count):
-        vectors[path, 0], filled = 1, 1
+        vectors[path, 0], filled = np.exp(-1j * omega[path, DELAY] * centre), 1
         while filled < size:  # doubling keeps the rounding error at a few units
             step = np.exp(1j * omega[path, DELAY] * filled)
             for k in range(0, filled, lane_count(vectors)):  # the next round mends any excess
@@ -106,35 +109,18 @@ def band_atoms(omega: FloatArray, taper: FloatArray, orders: int, centre: float)
 
 
 @compiled
-def folded(filters: ComplexArray, taper: FloatArray) -> ComplexArray:
-    """`filters` (grid, n) times the `taper`, as their rows for a cosine and a sine in turn.
-
-    About the middle of the grid a delay response is made of those, so products with it are real by
-    complex: half the work.
-    """
-    middle, count = len(filters) // 2, filters.shape[1]
-    basis = aligned(2 * middle + 2, count, np.empty((0, 0), np.complex128))
-    for step in range(middle + 1):
-        above = min(middle + step, len(filters) - 1)
-        up, down = taper[above] if above - middle == step > 0 else 0.0, taper[middle - step]
-        for i in range(count):
-            high, low = filters[above, i], filters[middle - step, i]
-            a, b, c, d = high.real * up, high.imag * up, low.real * down, low.imag * down
-            basis[2 * step, i], basis[2 * step + 1, i] = (
-                complex(a + c, b + d),
-                complex(d - b, a - c),
-            )
-    return basis
-
-
-@compiled
-def projected(omega: FloatArray, basis: ComplexArray) -> ComplexArray:
-    """The paths' delay responses, then their derivatives, through a `folded` basis: (2 path, n)."""
-    count, middle = len(omega), len(basis) // 2 - 1
-    band = multiply(band_vectors(omega, middle + 1, 2, 0.0).view(np.float64), basis)
+def projected(omega: FloatArray, basis: ComplexArray, middle: float, size: int) -> ComplexArray:
+    """The paths' delay responses, then their derivatives, in a projection: (2 path, size)."""
+    count = len(omega)
+    band = multiply(band_vectors(omega, len(basis) // 2, 2, -(middle % 1)).view(np.float64), basis)
+    if band.shape[1] < size:  # the coordinates are real, two in each number
+        parts, band = band.view(np.float64), np.empty((2 * count, size), np.complex128)
+        for row in range(len(band)):
+            for k in range(size):
+                band[row, k] = parts[row, k]
     for path in range(count):
         turn = np.exp(1j * omega[path, DELAY] * middle)
-        for k in range(0, band.shape[1], lane_count(band)):
+        for k in range(0, size, lane_count(band)):
             response = load(band, path, k) * turn
             store(band, path, k, response)
             slope = add_scaled(load(band, count + path, k) * turn, response, 1j * middle)
@@ -208,19 +194,18 @@ def evaluate(
     rx_vectors: ComplexArray,
     sent: int,
     received: int,
-    basis: ComplexArray,
+    band: ComplexArray,
     data: ComplexArray,
 ) -> tuple[Vectors, ComplexArray, FloatArray, ComplexArray, ComplexArray, float]:
     """The paths' vectors, their best gains, energies and `signatures`, the residual, its energy.
 
     Args:
         sent, received: The ends' polarizations.
-        basis, data: A projection's.
+        band, data: A projection's vectors of these paths, and its data.
     """
     count, gains = len(omega), sent * received
     tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)[: count * sent]
     rx = rx_vectors.reshape(len(rx_vectors) * received, -1)[: count * received]
-    band = projected(omega, basis)
     tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band[:count])
     gathered = multiply(conjugate(band[:count]), data)
     matched, energy = np.empty(count * gains, np.complex128), np.zeros(count)

@@ -70,19 +70,26 @@ def test_interpolated_squint_is_exact_for_any_bandwidth(trial, share):
     assert abs(found.reshape(32, 96) - expected).max() < 1e-11
 
 
-@pytest.mark.parametrize("subcarriers", [20, 27])
-def test_the_projection_takes_a_response_where_it_takes_the_data(trial, subcarriers):
+@pytest.mark.parametrize("subcarriers", [4, 20, 27, 531])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_the_projection_takes_a_response_where_it_takes_the_data(trial, subcarriers, symmetric):
     t = trial(4, **SMALL | {"subcarriers": subcarriers})
-    sounder = replace(t.sounder, calibration_subcarrier=1 + 0.3 * t.normal(subcarriers))
+    shared = np.ones(subcarriers) if symmetric else 1 + 0.3 * t.normal(subcarriers)
+    sounder = replace(t.sounder, calibration_subcarrier=shared)
     rows = synthesize_channel(sounder, t.omega[:1], np.ones(1)).reshape(-1, subcarriers)
-    usable = np.arange(subcarriers) != 3
+    usable = np.arange(subcarriers) != (subcarriers - 1 if symmetric else 2)
     problem = pose_problem(dictionary_of(sounder), rows * usable, usable, False)
-    projection = project(problem, t.omega + 0.01)
+    projection = project(problem, t.omega + 0.2 / subcarriers)
+    assert problem.band.symmetric == symmetric
+    assert np.linalg.norm(projection.data) == pytest.approx(np.linalg.norm(problem.data), 1e-4)
+    # White noise stays white.
+    filters = project(replace(problem, data=np.eye(problem.data.shape[1]) + 0j), t.omega).data
+    assert np.allclose(filters @ filters.conj().T, np.eye(len(filters)), atol=1e-7)
     response, slope = projection.vectors(t.omega[:1])
     footprint = rows[:, 0] / sounder.calibration_subcarrier[0]
     assert np.allclose(projection.data, np.outer(response, footprint))
     moved = differences(lambda omega: projection.vectors(omega[None])[0], t.omega[0])
-    assert np.allclose(slope, moved[:, 4], atol=1e-5)
+    assert np.allclose(slope, moved[:, 4], atol=1e-5 * subcarriers)
 
 
 def test_the_absorbed_share_is_the_part_in_the_span_of_the_dense_jacobian(trial):
