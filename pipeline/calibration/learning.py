@@ -80,12 +80,10 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
         _update(active, lessons, ask([_question(lesson, turn) for lesson in lessons]))
         hidden = any(learner.values.any() for learner in active)
         for learner in active:
-            _review(
-                learner, [(lessons[link], part) for link, part in learner.members], turn, hidden
-            )
+            _review(learner, _members(learner, lessons), turn, hidden)
         for lesson in lessons:
             lesson.sounder = _corrected(lesson)
-        settled = all(learner.step < SETTLED * _size(learner, lessons) for learner in active)
+        settled = all(_settled(learner, _members(learner, lessons)) for learner in active)
         # Small errors of arrays settle at once, and paths outside the sectors would add nothing.
         plain = all(isinstance(e, ArrayLearner) and e.values.any() for e in active if e.active)
         if settled and (turn >= len(SECTORS) or (calm and plain and turn >= FRESH_ROUNDS)):
@@ -131,7 +129,7 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
     if found and turn >= trial and not learner.validation.confirmed:
         learner.retire()
     elif isinstance(learner, ArrayLearner):
-        shown = sum(each.shown[end] for lesson, end in members for each in lesson.useful)
+        shown = _shown(members)
         worthwhile = found or hidden or learner.unshared >= STRUCTURED * shown
         last = turn == MOST_ROUNDS - 1
         stalled = turn > 0 and learner.step < STALLED * shown
@@ -228,16 +226,34 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
     return question, lesson.fitted if turn >= FRESH_ROUNDS else []
 
 
-def _size(learner: Learner, lessons: Sequence[Lesson]) -> int:
-    return sum(len(lessons[link].useful) for link, _ in learner.members) or 1
+def _members(learner: Learner, lessons: Sequence[Lesson]) -> list[tuple[Lesson, int]]:
+    return [(lessons[link], part) for link, part in learner.members]
+
+
+def _shown(members: list[tuple[Lesson, int]]) -> float:
+    return sum(each.shown[end] for lesson, end in members for each in lesson.useful)
+
+
+def _above_noise(members: list[tuple[Lesson, int]]) -> bool:
+    return max(lesson.typical("excess", end) for lesson, end in members) > UNEXPLAINED
+
+
+def _settled(learner: Learner, members: list[tuple[Lesson, int]]) -> bool:
+    """Whether the last update was small.
+
+    An array's is weighed against its own residual, and with few ports is never many nats.
+    """
+    array = isinstance(learner, ArrayLearner)
+    if array and _above_noise(members) and learner.step > STALLED * _shown(members):
+        return False
+    return learner.step < SETTLED * max(sum(len(lesson.useful) for lesson, _ in members), 1)
 
 
 def _extend(learner: ArrayLearner, members: list[tuple[Lesson, int]]) -> bool:
     """Add the next finer family if the residual is above the noise."""
-    excess = max(lesson.typical("excess", end) for lesson, end in members)
     error = max(lesson.typical("error", end) for lesson, end in members)
     moving = not all(lesson.still for lesson, _ in members)
-    if not (learner.finer and moving and excess > UNEXPLAINED and error < FINE_ERRORS):
+    if not (learner.finer and moving and _above_noise(members) and error < FINE_ERRORS):
         return False
     learner.extend([learner.finer.pop(0)])
     return True
