@@ -170,11 +170,14 @@ def made_separable(
 def project(problem: Problem, omega: FloatArray) -> Projection:
     """Reduce the snapshot to the few combinations of subcarriers that know about these paths."""
     band, profile = problem.band, problem.noise_profile
-    filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
-    if profile is not None:
-        filters = np.fft.ifft(np.fft.fft(filters) * (1 / profile))
-        filters[:, band.taper == 0] = 0
-    folded = folded_filters(filters, band)
+    if profile is None and band.symmetric:  # the upper half says it all
+        folded = kernels.band_atoms(omega, band.fold[0] * band.fold[1], ORDERS, -(band.middle % 1))
+    else:
+        filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
+        if profile is not None:
+            filters = np.fft.ifft(np.fft.fft(filters) * (1 / profile))
+            filters[:, band.taper == 0] = 0
+        folded = folded_filters(filters, band)
     overlap = gram(folded) if profile is None else _noise_gram(filters, profile)
     if band.symmetric:
         overlap.imag = 0
