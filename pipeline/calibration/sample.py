@@ -8,7 +8,9 @@ import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.dictionary import dictionary_of
+from ..paths.parameters import END_COLUMNS
 from ..sounder.manifold import ArrayManifold
+from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .error_families import Family, PortGains
 from .normal_equations import WITNESSES, ArraySums, EndResidual, Quadratic, band_equations
@@ -19,6 +21,7 @@ BAND = 2  # the third part of the hardware, after the two ends
 FEWEST = 4  # snapshots of a fold in a rough round
 FRESH_SEARCHES = 2  # each reaches 25 dB further down; later rounds carry on
 SAME_VIEW = 0.5  # squared correlation of footprints
+RIM, RIM_SECTOR = 0.1, 0.25  # the sine of an angle to a panel's plane, and `Question.sector` there
 COARSE_STEP = 0.25  # of the coordinates, at which an array's loudest direction is sought
 
 
@@ -140,10 +143,17 @@ def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> Pa
 
 
 def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:
-    """The paths that are within an end's sector."""
-    responses = fit.point.vectors[end][: len(fit.omega)]
-    least = question.sector and question.sector * _loudest(question.sounder.ends[end])
-    return np.vecdot(responses, responses).real >= least
+    """The paths that are within an end's sector.
+
+    In a panel's plane a direction has no derivative but the errors of its pattern's interpolation.
+    A path there would seem to tell the phase ramp, so it counts only if the array looks that way.
+    """
+    array, responses = question.sounder.ends[end], fit.point.vectors[end][: len(fit.omega)]
+    sector = np.full(len(responses), question.sector)
+    if isinstance(array, PatternArray) and array.mirror.any():
+        height = array.directions(fit.omega[:, END_COLUMNS[end]]) @ array.mirror
+        sector[abs(height) < RIM] = RIM_SECTOR
+    return np.vecdot(responses, responses).real >= sector * (sector.any() and _loudest(array))
 
 
 @lru_cache(maxsize=4)
