@@ -2,11 +2,13 @@
 
 Vertical walls and level floors, in any number and order, keep the magnitude of a path's elevation.
 So it is the same at both ends on the right side of the array, and not in its mirror image, unless
-the array stands upright. How many paths obey this, and how closely, is estimated from the paths.
+the array stands upright. How many paths obey this, how closely, and how far the mounts are off
+the level, is estimated from the paths.
 """
 
 from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,7 @@ from .parameters import DELAY, END_COLUMNS
 from .table import PathTable, propagate
 
 FLOORS = np.geomspace(3e-4, 3e-2, 9)  # rad: the errors of mounts and walls that are tried
+TILT, TILT_ROUNDS = 0.02, 4  # rad by which a mount may be off, and steps towards that
 SHARES = np.linspace(0, 0.98, 8)  # of the paths that keep their elevation
 STRAY = 1.0  # probability density, near zero, of the difference of two unrelated sines
 BEHIND = 0.25  # prior odds of the back; the front has more gain, and was aimed at the scene
@@ -53,18 +56,56 @@ def _posterior_behind(table: PathTable, up: FloatArray) -> FloatArray:
     angles, std = (values[:, :DELAY].reshape(-1, 2, 2).T for values in (table.value, table.std))
     direction, mirror = unit_vector(*angles), table.mirrors[:, None]
     images = direction, direction - 2 * np.vecdot(direction, mirror)[..., None] * mirror
-    sines = abs(np.vecdot(np.array(images), up))  # (side, end, path)
-    # Errors in zenith count in full, and those in azimuth as far as the array is tilted.
-    variance = (std[1] ** 2 + std[0] ** 2 * (1 - up[..., 2] ** 2)).sum(0)
     sides = np.array(list(product((0, 1), repeat=2)))
     prior = np.where(sides, BEHIND * table.mirrors.any(1), 1).prod(1)[:, None]
-    gap = sines[sides[:, 0], 0] - sines[sides[:, 1], 1]
-    spread = (variance + FLOORS[:, None] ** 2)[:, None]
+    rays = np.array(images)[sides, [0, 1]]  # (sides, end, path, 3)
+    sines = np.vecdot(rays, up)
+    gap = abs(sines[:, 0]) - abs(sines[:, 1])
+    # Errors in zenith count in full, and those in azimuth as far as the array is tilted.
+    variance = (std[1] ** 2 + std[0] ** 2 * (1 - up[..., 2] ** 2)).sum(0)
+    # How the gap follows each array's tilt, (sides, path, 6).
+    slope = np.sign(sines)[..., None] * (rays - sines[..., None] * up) * [[[1]], [[-1]]]
+    slope = np.nan_to_num(slope.swapaxes(1, 2).reshape(*gap.shape, -1))
+    best = latest = _weighed(gap, variance, prior, 0.0)
+    for _ in range(TILT_ROUNDS):
+        # The same paths come again in each snapshot, so all together count as one.
+        weight, count = np.nan_to_num(latest.precision), len(np.unique(table.snapshot))
+        weighted = (slope * weight[..., None] / count).reshape(-1, 6).T
+        covariance = np.linalg.inv(weighted @ slope.reshape(-1, 6) + np.eye(6) / TILT**2)
+        told = slope @ covariance @ (weighted @ np.nan_to_num(gap).ravel())
+        # Each path is judged by the tilts that the others tell.
+        doubt = np.vecdot(slope @ covariance, slope)
+        rest = np.maximum(1 - doubt * weight, 1e-3)
+        latest = _weighed((gap - told) / rest, variance, prior, doubt / rest)
+        best = max(best, latest, key=lambda each: each.evidence)
+    return sides.T @ best.posterior
+
+
+class _Weighed(NamedTuple):
+    """The likeliest floor and share: the log evidence, and arrays (sides, path).
+
+    Attributes:
+        precision: Of a gap, times the probability that the path keeps its elevation on these sides.
+    """
+
+    evidence: float
+    posterior: FloatArray
+    precision: FloatArray
+
+
+def _weighed(
+    gap: FloatArray, variance: FloatArray, prior: FloatArray, doubt: FloatArray | float
+) -> _Weighed:
+    """For gaps (sides, path) with their own `variance`, and the `doubt` that the tilts add."""
+    own = (variance + FLOORS[:, None] ** 2)[:, None]
+    spread = own + doubt
     level = np.nan_to_num(np.exp(-(gap**2) / (2 * spread)) / np.sqrt(2 * np.pi * spread), nan=STRAY)
     joint = prior * (STRAY + SHARES[:, None, None, None] * (level - STRAY))
     evidence = np.log(joint.sum(2)).sum(2)
-    best = joint[np.unravel_index(evidence.argmax(), evidence.shape)]
-    return sides.T @ best / best.sum(0)
+    share, floor = np.unravel_index(evidence.argmax(), evidence.shape)
+    total = joint[share, floor].sum(0)
+    kept = prior * SHARES[share] * level[floor] / total
+    return _Weighed(evidence.max(), joint[share, floor] / total, kept / own[floor])
 
 
 def _mirrored(table: PathTable, array: ArrayManifold, end: int, chosen: BoolArray) -> PathTable:

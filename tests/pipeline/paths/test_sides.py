@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 from beamtrack.pipeline import (
     Link,
     Node,
+    PathEstimate,
     PathFlag,
     Sounder,
     angular_frequencies,
@@ -63,3 +64,30 @@ def test_paths_go_behind_with_their_true_gains_and_the_bound_there(patterns, pol
 def test_paths_stay_in_front_where_elevations_do_not_tell(patterns, tilt, stray):
     before, after, _, _ = resolved(patterns, tilt, stray=stray)
     assert np.array_equal(before.value, after.value)
+
+
+def test_a_mount_that_is_off_the_level_is_allowed_for(patterns):
+    rng, count = np.random.default_rng(1), 24
+    sounder = Sounder(
+        tx=patterns[1]("panel", False),
+        rx=patterns[1]("ring", False),
+        frequency=28e9 + 2e6 * np.arange(64),
+    )
+    behind = np.arange(count) % 3 == 1
+    azimuth = rng.choice([-1, 1], count) * np.where(behind, 1.85, rng.uniform(0, 1.1, count))
+    elevation = rng.uniform(-0.35, -0.15, count)
+    turns = Rotation.from_euler("ZY", [[0, 0.15], [1.0, 0]])
+    world = (
+        unit_vector(azimuth, np.pi / 2 - elevation),
+        unit_vector(rng.uniform(-3, 3, count), np.pi / 2 + elevation),
+    )
+    ends = [directions @ turn for directions, turn in zip(world, turns.as_matrix(), strict=True)]
+    ends[0][:, 0] = abs(ends[0][:, 0])
+    omega = angular_frequencies(sounder, *ends, 25e-9 * np.arange(1, count + 1))
+    found = PathEstimate(omega=omega, gain=np.ones(count) + 0j, covariance=1e-7 * np.eye(7 * count))
+    table = tabulate_paths([found], sounder)
+    declared = (Rotation.from_rotvec([[0.03, 0.01, 0], [-0.02, 0.02, 0]]) * turns).as_matrix()
+    station, mobile = (Node(rotation=turn[None]) for turn in declared)
+    moved = resolve_sides(table, Link(time=np.zeros(1), station=station, mobile=mobile), sounder)
+    moved = moved.flags & PathFlag.BEHIND_ARRAY > 0
+    assert not moved[~behind].any() and moved[behind].mean() > 0.8

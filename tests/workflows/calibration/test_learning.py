@@ -10,7 +10,10 @@ from scipy.spatial.transform import Rotation
 
 from beamtrack.io.campaign import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
+from beamtrack.pipeline.calibration.aperture import aperture_families
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
+from beamtrack.pipeline.calibration.sample import Question, answer
+from beamtrack.pipeline.calibration.strong_paths import Doubt
 from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import unit_vector, wrap
 from beamtrack.pipeline.links import Link, Node
@@ -93,8 +96,7 @@ def test_errors_of_other_kinds(lab, kind):
     assert misfit(lab, actual, found.sounder)[0] < limit < misfit(lab, actual, declared)[0] - 3
 
 
-@pytest.mark.parametrize("polarized", [False, True])
-def test_elements_behind_a_measured_pattern_are_learned_and_saved(lab, polarized):
+def panel(gains, slants=()):
     zenith, azimuth = np.radians(np.arange(0, 181, 6)), np.radians(np.arange(-180, 180, 6))
     turn, tilt = (grid.ravel() for grid in np.meshgrid(azimuth, zenith))
     u, (y, z) = unit_vector(turn, tilt), np.indices((5, 4)).reshape(2, -1)
@@ -102,16 +104,28 @@ def test_elements_behind_a_measured_pattern_are_learned_and_saved(lab, polarized
     elements = np.exp(2j * np.pi * places @ u[:, 1:].T) * (1.2 + u[:, 0])
     aims = 0.35 * (np.indices((3, 3)).reshape(2, -1) - 1)
     beams = np.exp(-2j * np.pi * places @ aims).T
-    field = np.ones((1, len(u)))
-    if polarized:  # a current along y + z
-        field = np.array([np.sin(turn) * np.cos(tilt) - np.sin(tilt), np.cos(turn)])
+    # Currents along z, and along y times each slant.
+    fields = [[s * np.sin(turn) * np.cos(tilt) - np.sin(tilt), s * np.cos(turn)] for s in slants]
+    values = np.concatenate([((beams * gains) @ elements)[:, None] * f for f in fields or [1]])
+    pattern = PatternArray.from_grid(values.reshape(len(values), -1, 31, 60), zenith, azimuth)
+    return Sounder(tx=ElementArray(), rx=pattern, frequency=1e6 * np.arange(32))
 
-    def sounder(gains):
-        values = ((beams * gains) @ elements)[:, None] * field
-        pattern = PatternArray.from_grid(values.reshape(9, len(field), 31, 60), zenith, azimuth)
-        return Sounder(tx=ElementArray(), rx=pattern, frequency=1e6 * np.arange(32))
 
-    declared, actual = sounder(1), sounder(lab.errors(20))
+def test_a_path_in_a_panels_plane_tells_no_phase_ramp(lab):
+    sounder = panel(1, (1, -1))
+    families = aperture_families(sounder.rx)[:1]
+    omega = np.array([[0, 0, 0.3, 1.5, -0.5], [0, 0, np.pi / 2, 1.7, -1.5]])
+    question = Question(sounder=sounder, families=((), families), band=False, doubt=Doubt())
+    reply = answer(question, lab.record(sounder, [omega] * 4, 1e-3), [None] * 4)
+    assert all(len(each.omega) == 2 for each in reply.fitted)
+    y, curvature = families[0].sources.places[:, 0] + 0j, reply.equations[0][1].curvature
+    ramp, taper = (each.view(float) @ curvature @ each.view(float) for each in (1j * y, y))
+    assert abs(ramp) < 1e-6 * taper
+
+
+@pytest.mark.parametrize("polarized", [False, True])
+def test_elements_behind_a_measured_pattern_are_learned_and_saved(lab, polarized):
+    declared, actual = panel(1, [1] * polarized), panel(lab.errors(20), [1] * polarized)
     path = lab.write({"": (drive(lab, actual), declared)})
     (found,) = lab.calibrate_file(path, folder=lab.folder)
     assert misfit(lab, actual, found.sounder)[0] < -45 < misfit(lab, actual, declared)[0] - 15
