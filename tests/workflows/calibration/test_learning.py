@@ -12,7 +12,7 @@ from beamtrack.io.campaign import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.calibration.aperture import aperture_families
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
-from beamtrack.pipeline.calibration.sample import Question, answer
+from beamtrack.pipeline.calibration.sample import Fitted, Question, answer
 from beamtrack.pipeline.calibration.strong_paths import Doubt
 from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import unit_vector, wrap
@@ -114,10 +114,14 @@ def panel(gains, slants=()):
 def test_a_path_in_a_panels_plane_tells_no_phase_ramp(lab):
     sounder = panel(1, (1, -1))
     families = aperture_families(sounder.rx)[:1]
-    omega = np.array([[0, 0, 0.3, 1.5, -0.5], [0, 0, np.pi / 2, 1.7, -1.5]])
-    question = Question(sounder=sounder, families=((), families), band=False, doubt=Doubt())
-    reply = answer(question, lab.record(sounder, [omega] * 4, 1e-3), [None] * 4)
-    assert all(len(each.omega) == 2 for each in reply.fitted)
+    omega = np.array([[0, 0, 0.3, 1.5, -0.5], [0, 0, np.pi / 2 - 3e-3, 1.7, -1.5]])
+    unused = dict.fromkeys(("excess", "error", "shown", "left"), np.full(2, np.nan))
+    question = Question(
+        sounder=sounder, families=((), families), band=False, doubt=Doubt(), search=False
+    )
+    snapshots = lab.record(sounder, [omega], 0)
+    reply = answer(question, snapshots, [Fitted(omega=omega, noise=1e-6, **unused)])
+    np.testing.assert_allclose(reply.fitted[0].omega[:, 2:], omega[:, 2:], atol=1e-3)
     y, curvature = families[0].sources.places[:, 0] + 0j, reply.equations[0][1].curvature
     ramp, taper = (each.view(float) @ curvature @ each.view(float) for each in (1j * y, y))
     assert abs(ramp) < 1e-6 * taper
