@@ -184,7 +184,8 @@ def search_places(
             least = (
                 needed[place] if row == first else max(needed[place], DRAW_DEPTH * found[first, 6])
             )
-            places, gain, tx, rx = _draw(beams, tx_tables, rx_tables, POLISH * least)
+            diffuse = standing[place] * (total - explained) / (1 + standing[place])
+            places, gain, tx, rx = _draw(beams, tx_tables, rx_tables, POLISH * max(least, diffuse))
             if gain == 0:
                 break
             found[row, 0], found[row, 1], found[row, 2], found[row, 3] = places
