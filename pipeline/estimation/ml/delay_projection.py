@@ -175,8 +175,7 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     else:
         filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
         if profile is not None:
-            filters = np.fft.ifft(np.fft.fft(filters) * (1 / profile))
-            filters[:, band.taper == 0] = 0
+            filters = _against_noise(filters, profile) * (band.taper > 0)
         folded = folded_filters(filters, band)
     overlap = gram(folded) if profile is None else _noise_gram(filters, profile)
     if band.symmetric:
@@ -231,15 +230,28 @@ def _orthonormal(filters: ComplexArray, overlap: ComplexArray) -> ComplexArray:
     return combined
 
 
+def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:
+    """Weighted in delay by the inverse of the noise. Single precision only costs information."""
+    spectra = fft_by_bin(filters.astype(np.complex64)).T.conj()
+    spectra *= (1 / (len(noise_profile) * noise_profile)).astype(np.float32)
+    return np.array(fft_by_bin(spectra).T.conj(), complex, order="C")
+
+
 def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:
     """The covariance of the filters' outputs.
 
     Dense multipath lies between the bins too, so its covariance is Toeplitz and not circulant:
     it takes a transform of twice the length.
     """
-    density = noise_profile.repeat(2)
-    density[1::2] = (noise_profile + np.r_[noise_profile[1:], noise_profile[0]]) / 2
-    return gram(np.fft.fft(filters, len(density)) * np.sqrt(density / len(density)))
+    density, padded = (
+        noise_profile.repeat(2),
+        np.zeros((len(filters), 2 * filters.shape[1]), np.complex64),
+    )
+    density[1::2] += np.append(noise_profile[1:], noise_profile[0])
+    density[1::2] /= 2
+    padded[:, : filters.shape[1]] = filters
+    spectra = fft_by_bin(padded) * np.sqrt(density / len(density))[:, None]
+    return spectra.conj().T @ spectra
 
 
 def spectra_of(problem: Problem, omega: FloatArray) -> ComplexArray:

@@ -19,6 +19,7 @@ WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12
 COVARIANCE_SAMPLES = 32  # per beam, so that a whitener estimated from them costs about 0.1 dB
 UNEVEN = 1.25  # subcarrier weights that differ less would gain under 1 % of the information
 PROFILE_CHANGE = 1.6  # a smaller change of the noise at a delay hardly moves a path
+ABSORBED = 0.7  # of dense multipath is left at a path's own delay, where the fit takes the rest
 NEAR = np.arange(-1, 3)  # bins from a path's own, which hold nine tenths of its energy
 
 
@@ -35,7 +36,7 @@ def recoloured(problem: Problem, fit: Fit | None, residual: Residual) -> Problem
     if problem.noise_profile is not None:  # far from the paths, weights need only be rough
         near = (problem.bins(fit.omega).astype(int)[:, None] + NEAR) % len(change)
         change = change[near] / problem.noise_profile[near]
-    if max(change.max(), 1 / change.min()) < PROFILE_CHANGE:
+    if change.max() < PROFILE_CHANGE and change.min() > ABSORBED / PROFILE_CHANGE:
         return None
     return problem.with_noise_profile(noise_profile if noise_profile.max() > 1 else None)
 

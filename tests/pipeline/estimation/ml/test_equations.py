@@ -92,6 +92,19 @@ def test_the_projection_takes_a_response_where_it_takes_the_data(trial, subcarri
     assert np.allclose(slope, moved[:, 4], atol=1e-5 * subcarriers)
 
 
+@pytest.mark.parametrize("missing", [[], [5]])
+def test_the_projection_whitens_coloured_noise(trial, missing):
+    t = trial(4, **SMALL | {"subcarriers": 48})
+    usable, index = ~np.isin(np.arange(48), missing), np.arange(48)
+    problem = pose_problem(dictionary_of(t.sounder), np.diag(usable + 0j), usable, False)
+    profile = 3 + 2 * np.cos(2 * np.pi * index / 48 + 1)
+    filters = project(problem.with_noise_profile(profile), t.omega).data
+    places = np.arange(96) / 2
+    waves = np.exp(2j * np.pi * np.outer(index, places) / 48)
+    noise = waves * np.interp(places, index, profile, period=48) @ waves.conj().T / 96
+    assert np.allclose(filters @ noise @ filters.conj().T, np.eye(len(filters)), atol=1e-3)
+
+
 def test_the_absorbed_share_is_the_part_in_the_span_of_the_dense_jacobian(trial):
     t = trial(5, **SMALL, snr=40)
     problem = posed(t, t.clean + t.noise())
