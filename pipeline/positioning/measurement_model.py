@@ -178,6 +178,7 @@ def whitener(covariance: FloatArray, used: BoolArray) -> FloatArray:
     correlation = np.ascontiguousarray(correlation.reshape(-1, size, size))
     root = inverse_factors(correlation)
     if (failed := np.isnan(root[:, -1, -1])).any():
+        failed &= np.isfinite(correlation).all((1, 2))
         lack = np.linalg.eigvalsh(correlation[failed])[:, :1, None] - JITTER / 2
         root[failed] = inverse_factors(correlation[failed] - 2 * lack * np.eye(size))
     return root.reshape(covariance.shape) * scale[..., None, :]

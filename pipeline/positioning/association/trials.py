@@ -9,7 +9,7 @@ from beamtrack.pipeline.numerics.cholesky import posteriors
 
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
-from ..ragged import begins, best_in_group, expand
+from ..ragged import begins, best_in_group, expand, group_sum
 from .constraints import SCATTER, Constraints, constrain
 from .priors import (
     AZIMUTH_SPREAD,
@@ -79,7 +79,8 @@ class Fitter:
             hypotheses.path[member],
         )
         own = constraints.normal_equations(np.arange(len(owner)), robust=True)[0]
-        rest = replace(trials, information=trials.information[owner] - own, span=trials.span[owner])
+        others = group_sum(owner, own)[owner] - own
+        rest = replace(trials, information=others, span=trials.span[owner])
         spread, wider = (
             np.einsum("hii->h", each[:, POSITION, POSITION])
             for each in (covariance[owner], self._covariance(rest, VAGUE))

@@ -10,6 +10,7 @@ from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import direction_angles, wrap
 from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.positioning.association.constraints import constrain
+from beamtrack.pipeline.positioning.association.joint_hypotheses import Search
 from beamtrack.pipeline.positioning.association.priors import DIRECT, SINGLE, TAIL, path_hypotheses
 from beamtrack.pipeline.positioning.measurement_model import (
     ANCHOR,
@@ -129,6 +130,15 @@ def test_a_constraint_measures_the_distance_from_a_paths_point_or_line(street, m
     sharpness = np.sqrt(1 + found.active * found.width**2 / variance).prod(1)
     wanted = sharpness * (1 + misfit / TAIL) ** (-(TAIL + freedom) / 2)
     np.testing.assert_allclose(found.likelihood_ratio(covariance, owner), wanted)
+
+
+@pytest.mark.parametrize("free", [{"clock": "unknown"}, {"heading_free": True}])
+def test_every_verdict_has_odds_against_it(street, measure, free):
+    model = replace(MODEL, **free)
+    paths = observed(measure(street(snapshots=40), noise=20), model)
+    search = Search(path_hypotheses(paths, model), 40, model)
+    search.run(np.arange(40), without_sight=True)
+    assert (search.doubt() >= 0).all()
 
 
 def test_optimum_and_marginals_agree_with_gtsam(street, measure):
