@@ -74,34 +74,30 @@ def _multiply_add(builder: Any, first: Any, second: Any, addend: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.{_suffix(first.type)}", first.type, first, second, addend)
 
 
-def _swapped(builder: Any, vector: Any) -> Any:
-    return _pick(builder, vector, [place ^ 1 for place in range(vector.type.count)])
-
-
-def _signed(builder: Any, vector: Any) -> Any:
-    return builder.fmul(vector, ir.Constant(vector.type, [-1.0, 1.0] * (vector.type.count // 2)))
-
-
 def _turn(builder: Any, vector: Any) -> Any:
-    return _signed(builder, _swapped(builder, vector))
+    count = vector.type.count
+    swapped = _pick(builder, vector, [place ^ 1 for place in range(count)])
+    return builder.fmul(swapped, ir.Constant(vector.type, [-1.0, 1.0] * (count // 2)))
 
 
 def _scaled(
     context: Any, builder: Any, kinds: Any, vector: Any, number: Any, addend: Any = None
 ) -> Any:
     """`addend + vector * number`, where `kinds` are the types of the vector and the number."""
-    parts = [context.cast(builder, number, kinds[1], kinds[0].dtype)]
+    terms = [(vector, context.cast(builder, number, kinds[1], kinds[0].dtype))]
     if isinstance(kinds[0].dtype, types.Complex):
-        wanted = range(1 + isinstance(kinds[1], types.Complex))
-        parts = [builder.extract_value(parts[0], part) for part in wanted]
-    real, *imag = (_repeat(builder, part, vector.type.count) for part in parts)
-    if addend is None:  # a loop mostly keeps the number then, and else the vector: that is signed
-        total = builder.fmul(vector, real)
-        turned = [(_swapped(builder, vector), _signed(builder, each)) for each in imag]
-    else:
-        total = _multiply_add(builder, vector, real, addend)
-        turned = [(_turn(builder, vector), each) for each in imag]
-    return _multiply_add(builder, *turned[0], total) if turned else total
+        real, imag = (builder.extract_value(terms[0][1], part) for part in (0, 1))
+        terms = [(vector, real)]
+        if isinstance(kinds[1], types.Complex):
+            terms.append((_turn(builder, vector), imag))
+    for term, factor in terms:
+        factor = _repeat(builder, factor, vector.type.count)
+        addend = (
+            builder.fmul(term, factor)
+            if addend is None
+            else _multiply_add(builder, term, factor, addend)
+        )
+    return addend
 
 
 def _place(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any, Any]:
