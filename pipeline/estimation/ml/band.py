@@ -42,19 +42,20 @@ class Band:
 
     @cached_property
     def fold(self) -> FloatArray:
-        """For the pairs of subcarriers from the `middle` outwards, (3, pair).
+        """For the pairs of subcarriers from the `middle` outwards, (2, pair).
 
-        The factor that makes their sum unitary, and the sum and the difference of their tapers.
+        The factor that makes their sum unitary, and the sum of their tapers.
         """
         upper = np.arange(math.ceil(self.middle), np.flatnonzero(self.taper)[-1] + 1)
         lower = round(2 * self.middle) - upper
-        high, low = self.taper[upper], self.taper[lower]
-        return np.array([np.where(upper == lower, 0.5, 0.5**0.5), high + low, high - low])
+        scale = np.where(upper == lower, 0.5, 0.5**0.5)
+        return np.array([scale, self.taper[upper] + self.taper[lower]])
 
     @cached_property
     def symmetric(self) -> bool:
         """Whether the taper is the same on both sides of the `middle`."""
-        return not self.fold[2].any()
+        used = np.trim_zeros(self.taper)
+        return np.array_equal(used, used[::-1])
 
     @cached_property
     def cell(self) -> float:

@@ -16,7 +16,7 @@ from beamtrack.pipeline.sounder.channel_model import channel_factors, synthesize
 from ..screening import column_power
 from .band import Band, band_of
 from .dictionary import Dictionary
-from .folding import filtered, folded_filters
+from .folding import filtered, upper_half
 from .refinement import normal_equations as kernels
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
@@ -170,17 +170,19 @@ def made_separable(
 def project(problem: Problem, omega: FloatArray) -> Projection:
     """Reduce the snapshot to the few combinations of subcarriers that know about these paths."""
     band, profile = problem.band, problem.noise_profile
-    if profile is None and band.symmetric:  # the upper half says it all
-        folded = kernels.band_atoms(omega, band.fold[0] * band.fold[1], ORDERS, -(band.middle % 1))
-    else:
+    if profile is not None:
         filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
-        if profile is not None:
-            filters = _against_noise(filters, profile) * (band.taper > 0)
-        folded = folded_filters(filters, band)
-    overlap = gram(folded) if profile is None else _noise_gram(filters, profile)
+        filters = _against_noise(filters, profile) * (band.taper > 0)
+        overlap = _noise_gram(filters, profile)
+        filters = upper_half(filters, band) if band.symmetric else filters
+    elif band.symmetric:  # the upper half at once
+        filters = kernels.band_atoms(omega, band.fold.prod(0), ORDERS, -(band.middle % 1))
+        overlap = gram(filters)
+    else:
+        overlap = gram(filters := kernels.band_atoms(omega, band.taper, ORDERS, band.middle))
     if band.symmetric:
         overlap.imag = 0
-    data, basis = filtered(problem.data, _orthonormal(folded, overlap), band)
+    data, basis = filtered(problem.data, _orthonormal(filters, overlap), band)
     return Projection(omega[:, DELAY].copy(), band.middle, basis, data)
 
 

@@ -24,62 +24,75 @@ from beamtrack.pipeline.numerics.simd import (
     times_i,
     zero,
 )
-from beamtrack.pipeline.numerics.small_matrices import aligned
+from beamtrack.pipeline.numerics.small_matrices import aligned, multiply
 
 from .band import Band
 
+FEW_TERMS = 1024  # of a plain sum in single precision; beyond them BLAS is more exact
 RUN = 256  # pairs of subcarriers at a time: they stay in the cache, and their sums stay exact
 
 
-def folded_filters(filters: ComplexArray, band: Band) -> ComplexArray:
-    """Filters (n, grid), with phases about the band's middle, in unitary folded coordinates.
+def upper_half(filters: ComplexArray, band: Band) -> ComplexArray:
+    """Filters (n, grid) of a symmetric band, with phases about its middle, as real coordinates.
 
-    On a symmetric band each complex number holds a cosine's and a sine's real coordinate.
+    These are unitary, and each complex number holds a cosine's and a sine's.
     """
     scale, first = band.fold[0], math.ceil(band.middle)
-    upper = filters[:, first : first + len(scale)]
-    if band.symmetric:
-        return upper * (2 * scale)
-    lower = filters[:, math.floor(band.middle) :: -1][:, : len(scale)]
-    both = np.stack([(upper + lower) * scale, (lower - upper) * (1j * scale)], axis=2)
-    return both.reshape(len(filters), -1)
+    return filters[:, first : first + len(scale)] * (2 * scale)
 
 
 def filtered(data: ComplexArray, filters: ComplexArray, band: Band) -> tuple[ComplexArray, ...]:
-    """`data` (pair, grid) through `folded_filters`, (filter, pair), and the basis for the model.
+    """`data` (pair, grid) through filters, (filter, pair), and the basis for the model.
 
-    The model meets the same rounded filters as the data.
+    The basis is what the same rounded filters make of a response, (cosine or sine, filter).
+
+    Args:
+        filters: (filter, grid), or on a symmetric band their `upper_half`.
     """
-    rows = filters.view(float)
-    if not band.symmetric:
-        rows = np.stack([filters.real, -filters.imag], axis=1).reshape(2 * len(filters), -1)
-    weights, basis = _rounded(rows, band.fold, data)
-    found = _folded_product(data, weights, band.middle)[: len(rows)]
-    return found if band.symmetric else found[::2] + 1j * found[1::2], basis
+    if band.symmetric:
+        weights, basis = _real_filters(filters.view(float), band.fold, data)
+        return _folded_product(data, weights, band.middle)[: len(filters)], basis
+    rounded, basis = _complex_filters(filters, band.taper, band.middle, band.fold.shape[1], data)
+    found = multiply(data, rounded) if len(rounded) <= FEW_TERMS else data @ rounded
+    return np.array(found.T, complex, order="C"), basis
 
 
 @compiled
-def _rounded(
-    rows: FloatArray, fold: FloatArray, like: ComplexArray
+def _complex_filters(
+    filters: ComplexArray, taper: FloatArray, middle: float, half: int, like: ComplexArray
 ) -> tuple[ComplexArray, ComplexArray]:
-    """Real filters in both parts of numbers `like` the data, and what they make of a response.
+    """Their conjugates (grid, filter) in the precision of `like`, and the basis."""
+    count, size = filters.shape
+    rounded, basis = aligned(size, count, like), aligned(2 * half, count, filters)
+    for k in range(size):
+        for i in range(count):
+            rounded[k, i] = filters[i, k].conjugate()
+    for k in range(half):
+        upper, lower = math.ceil(middle) + k, math.floor(middle) - k
+        up, down = taper[upper] * (upper > lower), taper[lower]
+        for i in range(count):
+            high, low = rounded[upper, i], rounded[lower, i]
+            a, b, c, d = high.real * up, high.imag * up, low.real * down, low.imag * down
+            basis[2 * k, i], basis[2 * k + 1, i] = complex(a + c, b + d), complex(d - b, a - c)
+    return rounded, basis
 
-    That is (cosine or sine, filter), with two of the `rows` in each complex number.
-    """
-    count, size = rows.shape
+
+@compiled
+def _real_filters(
+    filters: FloatArray, fold: FloatArray, like: ComplexArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """The filters in both parts of numbers `like` the data; the basis, with two in each number."""
+    count, size = filters.shape
     weights = aligned(count + -count % 4, size, like)
     for i in range(len(weights)):
         for k in range(size):
-            value = rows[i, k] * fold[0, k // 2] if i < count else 0.0
+            value = filters[i, k] * fold[0, k // 2] if i < count else 0.0
             weights[i, k] = complex(value, value)
     basis = aligned(size, (count + 1) // 2, np.empty((0, 0), np.complex128))
-    for k in range(size // 2):
-        even, odd = fold[1, k], fold[2, k]
+    for k in range(size):
         for i in range(basis.shape[1]):
-            a, b = weights[2 * i, 2 * k].real, weights[2 * i + 1, 2 * k].real
-            c, d = weights[2 * i, 2 * k + 1].real, weights[2 * i + 1, 2 * k + 1].real
-            basis[2 * k, i] = complex(a * even + d * odd, b * even - c * odd)
-            basis[2 * k + 1, i] = complex(c * even - b * odd, d * even + a * odd)
+            first, second = weights[2 * i, k].real, weights[2 * i + 1, k].real
+            basis[k, i] = complex(first * fold[1, k // 2], second * fold[1, k // 2])
     return weights, basis
 
 
