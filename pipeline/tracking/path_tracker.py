@@ -239,7 +239,7 @@ def _compare(
                     fall = 1 + gap * gap / (TAIL * total[f])
                     ratio *= span[f] / (fall * fall * np.sqrt(fall * total[f]))
             odds = np.log(ratio) - LINK_EVIDENCE - FADE_COST * (track.missed > 0)
-            benefit[t, p] = odds if odds > 0 else 0.0
+            benefit[t, p] = min(odds, 1e3) if odds > 0 else 0.0  # `_assign` needs it finite
             if odds > 0 and innovation[LENGTH] * innovation[LENGTH] < JUMP * total[LENGTH]:
                 jumped = False
     return jumped

@@ -245,13 +245,10 @@ def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArra
     Dense multipath lies between the bins too, so its covariance is Toeplitz and not circulant:
     it takes a transform of twice the length.
     """
-    density, padded = (
-        noise_profile.repeat(2),
-        np.zeros((len(filters), 2 * filters.shape[1]), np.complex64),
-    )
-    density[1::2] += np.append(noise_profile[1:], noise_profile[0])
-    density[1::2] /= 2
-    padded[:, : filters.shape[1]] = filters
+    density = noise_profile.repeat(2)
+    density[1::2] = (noise_profile + np.append(noise_profile[1:], noise_profile[0])) / 2
+    padded = np.zeros((len(filters), len(density)), np.complex64)
+    padded[:, : len(noise_profile)] = filters
     spectra = fft_by_bin(padded) * np.sqrt(density / len(density))[:, None]
     return spectra.conj().T @ spectra
 

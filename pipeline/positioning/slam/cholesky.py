@@ -78,10 +78,8 @@ class FrontalCholesky:
         stored = _back_substitute(self.rows, self.slot, np.zeros((self.width,) * 2), self.pivots)
         found = []
         for at in wanted:
-            early, late = (
-                np.minimum(at[..., None], at[:, None]),
-                np.maximum(at[..., None], at[:, None]),
-            )
+            early = np.minimum(at[..., None], at[:, None])
+            late = np.maximum(at[..., None], at[:, None])
             found.append(np.where(early >= 0, stored[early, self.slot[late]], 0))
         return found
 

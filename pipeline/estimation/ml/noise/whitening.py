@@ -19,7 +19,7 @@ WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12
 COVARIANCE_SAMPLES = 32  # per beam, so that a whitener estimated from them costs about 0.1 dB
 UNEVEN = 1.25  # subcarrier weights that differ less would gain under 1 % of the information
 PROFILE_CHANGE = 1.6  # a smaller change of the noise at a delay hardly moves a path
-ABSORBED = 0.7  # of dense multipath is left at a path's own delay, where the fit takes the rest
+ABSORBED = 0.7  # it may fall further by this factor: a fit takes in some of the noise at its delays
 NEAR = np.arange(-1, 3)  # bins from a path's own, which hold nine tenths of its energy
 
 
