@@ -67,9 +67,9 @@ def _posterior_behind(table: PathTable, up: FloatArray) -> FloatArray:
     slope = np.sign(sines)[..., None] * (rays - sines[..., None] * up) * [[[1]], [[-1]]]
     slope = np.nan_to_num(slope.swapaxes(1, 2).reshape(*gap.shape, -1))
     best = latest = _weighed(gap, variance, prior, 0.0)
+    count = np.count_nonzero(table.count)  # snapshots repeat their paths, so all count as one
     for _ in range(TILT_ROUNDS):
-        # The same paths come again in each snapshot, so all together count as one.
-        weight, count = np.nan_to_num(latest.precision), len(np.unique(table.snapshot))
+        weight = np.nan_to_num(latest.precision)
         weighted = (slope * weight[..., None] / count).reshape(-1, 6).T
         covariance = np.linalg.inv(weighted @ slope.reshape(-1, 6) + np.eye(6) / TILT**2)
         told = slope @ covariance @ (weighted @ np.nan_to_num(gap).ravel())

@@ -20,7 +20,7 @@ from ..paths.parameters import DELAY, DOPPLER
 from ..paths.table import PathTable
 from .model import MOBILE_RAMP, MOUNTING, OFFSET, RAMP, SHIFT, TURN, Model, by_station
 from .ragged import begins, best_in_group
-from .rotations import UP, dot, rotation_matrix, turn_about_vertical, unit
+from .rotations import UP, cross, dot, rotation_matrix, turn_about_vertical, unit
 from .stretches import Stretch
 
 # A path's measurements: two for each end, its length (m) and the rate at which that grows (m/s).
@@ -347,8 +347,8 @@ def _shadowed(table: PathTable, level: FloatArray) -> BoolArray:
 
 def _plane_axes(normal: FloatArray) -> FloatArray:
     """Two axes (..., 2, 3) across a normal: y and z for x."""
-    first = unit(np.cross(UP, normal) + np.array([0, 1e-12, 0]))
-    return np.stack([first, np.cross(normal, first)], axis=-2)
+    first = unit(cross(UP, normal) + np.array([0, 1e-12, 0]))
+    return np.stack([first, cross(normal, first)], axis=-2)
 
 
 def _stands(link: Link) -> bool:

@@ -34,6 +34,11 @@ def begins(group: IntArray) -> BoolArray:
     return new
 
 
+def first_rows(group: IntArray) -> IntArray:
+    """The rows that `begins` marks."""
+    return begins(group).nonzero()[0]
+
+
 def best_in_group(group: IntArray, value: FloatArray) -> BoolArray:
     """Marks the first row with the largest value in each run of equal group numbers."""
     new, best = begins(group), np.zeros(len(group), bool)
@@ -46,7 +51,7 @@ def best_in_group(group: IntArray, value: FloatArray) -> BoolArray:
 
 def group_sum(group: IntArray, values: FloatArray) -> FloatArray:
     """The sums (run, ...) of the rows in each run of equal group numbers."""
-    return np.add.reduceat(values, begins(group).nonzero()[0])
+    return np.add.reduceat(values, first_rows(group))
 
 
 def nearest_marked(group: IntArray, marked: BoolArray, where: FloatArray) -> IntArray:

@@ -179,7 +179,8 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
         filters = kernels.band_atoms(omega, band.fold.prod(0), ORDERS, -(band.middle % 1))
         overlap = gram(filters)
     else:
-        overlap = gram(filters := kernels.band_atoms(omega, band.taper, ORDERS, band.middle))
+        filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
+        overlap = gram(filters)
     if band.symmetric:
         overlap.imag = 0
     data, basis = filtered(problem.data, _orthonormal(filters, overlap), band)

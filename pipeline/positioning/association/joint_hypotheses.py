@@ -15,7 +15,7 @@ from beamtrack.pipeline.geometry import ELLIPSOID_999, squared_distance
 
 from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH
-from ..ragged import begins, best_in_group, expand, ranks
+from ..ragged import best_in_group, expand, first_rows, ranks
 from .constraints import Constraints, constrain
 from .priors import (
     DIRECT,
@@ -293,7 +293,7 @@ class Search(Fitter):
                 odds[held] = hypotheses.odds[member[held]] * chosen.likelihood_ratio()
                 # The set that it began from must hold, so those paths have no other reading.
                 odds[~founder & np.isin(group, group[founder])] = 0
-            new = begins(group).nonzero()[0]
+            new = first_rows(group)
             total = np.add.reduceat(odds, new) + 1 - np.add.reduceat(founder * 1, new) * (turn == 2)
             score = np.bincount(owner[new], np.log(total + 1e-300), len(trials.span))
             trials = replace(

@@ -16,7 +16,7 @@ from beamtrack.pipeline.paths.table import PathTable
 
 from ..model import Model, by_station
 from ..observations import LENGTH, Observations, path_levels
-from ..ragged import begins
+from ..ragged import first_rows
 from ..rotations import UP, cross, dot, unit
 
 DIRECT, SINGLE, WALLS = range(3)  # the kinds of hypothesis
@@ -176,7 +176,7 @@ def usual_level(levels: FloatArray) -> tuple[float, float]:
 
 def sounding_maximum(paths: Observations, values: FloatArray) -> FloatArray:
     """The largest of the values of each link and snapshot, for each of its paths."""
-    starts = begins(paths.sounding).nonzero()[0]
+    starts = first_rows(paths.sounding)
     return np.fmax.reduceat(values, starts)[paths.sounding] if len(starts) else values
 
 

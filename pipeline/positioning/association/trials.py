@@ -9,7 +9,7 @@ from beamtrack.pipeline.numerics.cholesky import posteriors
 
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
-from ..ragged import begins, best_in_group, expand, group_sum
+from ..ragged import best_in_group, expand, first_rows, group_sum
 from .constraints import SCATTER, Constraints, constrain
 from .priors import (
     AZIMUTH_SPREAD,
@@ -55,7 +55,7 @@ class Fitter:
     def __init__(self, hypotheses: PathHypotheses, count: int, model: Model) -> None:
         paths = hypotheses.paths
         self.hypotheses, self.model, self.free = hypotheses, model, model.free(paths.slots)
-        self.leading = begins(paths.sounding).nonzero()[0]
+        self.leading = first_rows(paths.sounding)
         self.leading_start = np.searchsorted(paths.snapshot[self.leading], np.arange(count + 1))
 
     def _determined(self, trials: Trials, constraints: Constraints) -> BoolArray:
@@ -121,7 +121,7 @@ class Fitter:
     def _step(self, trials: Trials, constraints: Constraints, *, robust: bool) -> Trials:
         """One Gauss-Newton step."""
         information, pull = constraints.normal_equations(trials.owner, robust=robust)
-        span = np.minimum.reduceat(constraints.length, begins(trials.owner).nonzero()[0])
+        span = np.minimum.reduceat(constraints.length, first_rows(trials.owner))
         trials = replace(trials, information=information, span=span)
         step = -(self._covariance(trials, VAGUE) @ pull)[..., 0]
         return replace(trials, state=trials.state + step)

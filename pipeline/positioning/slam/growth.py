@@ -17,6 +17,7 @@ from ..association.priors import DIRECT, SINGLE, path_hypotheses
 from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER
 from ..model import BIAS, HEADING, POSITION, RATES, Likelihood, Model
 from ..observations import LENGTH, MOBILE_END, Observations
+from ..ragged import begins
 from ..rotations import turn_about_vertical
 from ..single_bounce import nearest_share
 from .floors import annealed_floors
@@ -119,7 +120,7 @@ class Growth:
         sights = self.estimate.kind == LINE_OF_SIGHT
         if ranged or paths.known[:, MOBILE_END].any() or not sights.any():
             return False
-        heard = np.bincount(paths.snapshot, np.diff(paths.sounding, prepend=-1), self.count) > 1
+        heard = np.bincount(paths.snapshot, begins(paths.sounding), self.count) > 1
         vague = np.median(paths.blur[sights, 0]) > VAGUE_BEARING
         return bool(vague and 2 * self.placed[heard].sum() < heard.sum())
 

@@ -23,7 +23,7 @@ from ..measurement_model import (
 )
 from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH, MOBILE_END, STATION_END, Observations
-from ..ragged import begins, best_in_group, expand, group_sum, ranks
+from ..ragged import best_in_group, expand, first_rows, group_sum, ranks
 from ..rotations import dot, turn_about_vertical, unit
 from .graph import Estimate
 
@@ -96,7 +96,7 @@ def map_tracks(
         if not len(order):
             break
         rows, piece = rows[order], piece[order]
-        start = np.r_[begins(piece).nonzero()[0], len(rows)]
+        start = np.r_[first_rows(piece), len(rows)]
         side = _fit(paths, model, estimate, rows, start, cut=depth > 0)
         rows, piece = rows[side >= 0], (2 * piece + side)[side >= 0]
 

@@ -16,7 +16,7 @@ from ..measurement_model import (
 )
 from ..model import BIAS, HEADING, POSITION, Model
 from ..observations import LENGTH, Observations
-from ..ragged import begins, best_in_group, expand, group_sum, nearest_marked
+from ..ragged import best_in_group, expand, first_rows, group_sum, nearest_marked
 from ..rotations import dot
 from .graph import LONGEST_STEP, Estimate
 from .landmarks import is_mapped
@@ -46,7 +46,7 @@ def resect(
     rows, source = rows[allowed[paths.snapshot[rows]]], source[allowed[paths.snapshot[rows]]]
     if not len(rows):
         return rows
-    start = np.r_[begins(paths.snapshot[rows]).nonzero()[0], len(rows)]
+    start = np.r_[first_rows(paths.snapshot[rows]), len(rows)]
     snapshots, count = paths.snapshot[rows[start[:-1]]], len(placed)
     neighbour = nearest_marked(np.zeros(count, int), placed, np.arange(count))[snapshots]
     turns = HEADING_STARTS if model.heading_free else 1
