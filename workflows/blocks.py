@@ -13,7 +13,7 @@ import numpy as np
 
 from beamtrack.io.link_columns import format_fields, table_format
 from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import stream_snapshots
+from beamtrack.io.reading.containers.streaming import stream_pieces
 from beamtrack.io.timeline import even_range
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.errors import InputError
@@ -124,8 +124,7 @@ def estimate_block(
     sounder, noise_variance = _same_sounder(sounders[block.link]), noise_variances[block.link]
     estimates: list[PathEstimate] = []
     profiles, unreadable = [], []
-    snapshots = (snapshot for piece in block.pieces for snapshot in stream_snapshots(*piece))
-    for place, snapshot in enumerate(snapshots):
+    for place, snapshot in enumerate(stream_pieces(block.pieces)):
         if isinstance(snapshot, InputError):
             unreadable.append(str(snapshot))
             snapshot = np.full(sounder.shape, np.nan, np.complex64)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import stream_snapshots
+from beamtrack.io.reading.containers.streaming import stream_pieces
 from beamtrack.io.timeline import even_range
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
@@ -35,13 +35,9 @@ class Sample:
 
     def snapshots(self) -> Iterator[ComplexArray]:
         """NaN for one that cannot be read, which estimation will report."""
-        for part, rows in self.pieces:
-            for each in stream_snapshots(part, rows):
-                yield (
-                    np.full(part.shape, np.nan, part.dtype)
-                    if isinstance(each, InputError)
-                    else each
-                )
+        for each in stream_pieces(self.pieces):
+            part = self.pieces[0][0]
+            yield np.full(part.shape, np.nan, part.dtype) if isinstance(each, InputError) else each
 
 
 def spread_rows(rows: range | IntArray, count: int) -> IntArray:

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby, product
@@ -21,12 +21,13 @@ BATCH_BYTES = 16 << 20  # read at a time where the chunks allow; more only spill
 MEMORY_BYTES = 192 << 20  # chunks that span more snapshots than this are unpacked on disk
 
 
-def stream_snapshots(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:
-    """The snapshots `rows` of a file. In place of one whose storage is damaged comes the cause."""
-    size = math.prod(part.shape) * part.dtype.itemsize
-    span = part.chunk * max(BATCH_BYTES * rows.step // (size * part.chunk), 1)
-    groups = (list(members) for _, members in groupby(rows, lambda row: row // span))
-    batches = [range(group[0], group[-1] + 1, rows.step) for group in groups]
+def stream_snapshots(part: Part, *runs: range) -> Iterator[ComplexArray | InputError]:
+    """Runs of a file's snapshots. In place of one whose storage is damaged comes the cause."""
+    size, batches = math.prod(part.shape) * part.dtype.itemsize, []
+    for rows in runs:
+        span = part.chunk * max(BATCH_BYTES * rows.step // (size * part.chunk), 1)
+        groups = (list(members) for _, members in groupby(rows, lambda row: row // span))
+        batches += [range(group[0], group[-1] + 1, rows.step) for group in groups]
     large = [part.chunk > 1 and len(b) > 1 and len(b) * size > MEMORY_BYTES for b in batches]
     done = 0
     with suppress(InputError):  # the batch is then read again, to find what is sound in it
@@ -35,6 +36,12 @@ def stream_snapshots(part: Part, rows: range) -> Iterator[ComplexArray | InputEr
             done += 1
     for batch, unpacked in zip(batches[done:], large[done:], strict=True):
         yield from _through_disk(part, batch) if unpacked else _read(part, batch)
+
+
+def stream_pieces(pieces: Iterable[tuple[Part, range]]) -> Iterator[ComplexArray | InputError]:
+    """`stream_snapshots` of each file with its rows. Pieces of one file open it once."""
+    for part, own in groupby(pieces, lambda piece: piece[0]):
+        yield from stream_snapshots(part, *(rows for _, rows in own))
 
 
 def _read(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:

@@ -122,7 +122,10 @@ def pose_problem(
     taper = np.zeros(sounder.fft_size)
     taper[sounder.subcarrier_index] = weight * abs(dictionary.response)
     data = _weighted(dictionary, recorded, weight, len(taper))
-    return Problem(dictionary, recorded, weight, data, band_of(taper), squint=squint)
+    problem = Problem(dictionary, recorded, weight, data, band_of(taper), squint=squint)
+    if dictionary.white and np.array_equal(weight, weight > 0):  # only phases have changed
+        vars(problem)["power"] = 1.0
+    return problem
 
 
 def _weighted(
@@ -131,7 +134,7 @@ def _weighted(
     factor = np.where(weight > 0, weight * dictionary.unturn, 1)
     if (factor != 1).any():
         rows = rows * factor.astype(rows.dtype)
-    if any(end.whitener is not None for end in dictionary.ends):
+    if not dictionary.white:
         tx, rx = (end.mixing.astype(rows.dtype) for end in dictionary.ends)
         rows = (tx @ (rx @ rows.reshape(len(tx), len(rx), -1)).reshape(len(tx), -1)).reshape(
             rows.shape

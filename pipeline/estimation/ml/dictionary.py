@@ -114,8 +114,12 @@ class Dictionary:
     def ideal_band(self) -> Band | None:
         """The band of a whole snapshot, if that needs no weighting, whitening or padding."""
         ideal = (self.response == 1).all() and len(self.response) == self.sounder.fft_size
-        white = all(end.whitener is None for end in self.ends)
-        return band_of(np.ones(len(self.response))) if ideal and white else None
+        return band_of(np.ones(len(self.response))) if ideal and self.white else None
+
+    @cached_property
+    def white(self) -> bool:
+        """Whether neither end's ports need a whitener."""
+        return all(end.whitener is None for end in self.ends)
 
     @cached_property
     def free(self) -> FloatArray:

@@ -44,7 +44,7 @@ def recoloured(problem: Problem, fit: Fit | None, residual: Residual) -> Problem
 def evened(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:
     """The problem with even noise across subcarriers or beams, or None if it has that already."""
     weight, whiteners = _subcarrier_weights(problem, fit, residual), None
-    if weight is None and all(end.whitener is None for end in problem.dictionary.ends):
+    if weight is None and problem.dictionary.white:
         whiteners = _beam_whiteners(problem, residual)
     if weight is not None or whiteners is not None:
         dictionary = problem.dictionary.whitened(whiteners) if whiteners else problem.dictionary
