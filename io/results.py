@@ -1,8 +1,9 @@
 """The results folder: writing it, and opening it again."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from beamtrack.pipeline.errors import InputError
 
 from .columns import TABLES, Columns, table_columns
 from .dataset import FORMAT_VERSION, TITLE, results_dataset, results_settings
-from .folder import check_writable, replace_own
+from .folder import check_writable, replace_own, unwritable
 from .lazy import OpenFile
 from .link_columns import results_poses, results_table
 from .netcdf import add_attributes, read_attributes, read_netcdf, write_netcdf
@@ -29,9 +30,6 @@ __all__ = [
 
 LAZY_BYTES = 256 << 20  # a larger results.nc is read only as far as it is asked for
 
-# Gives `function` of each of so many items, in order.
-Formatter = Callable[[Callable[[Columns], bytes], Iterable[Columns], int], Iterable[bytes]]
-
 
 def write_results(dataset: xr.Dataset, folder: str | os.PathLike[str]) -> None:
     """Write results.nc, the CSV tables and report.html, each atomically.
@@ -42,7 +40,7 @@ def write_results(dataset: xr.Dataset, folder: str | os.PathLike[str]) -> None:
     check_writable(folder)
     with replace_own(folder / "results.nc") as path:
         write_netcdf(dataset, path)
-    write_views(dataset, folder, lambda function, items, _: map(function, items))
+    write_views(dataset, folder, table_texts(dataset))
 
 
 def stream_netcdf(dataset: xr.Dataset, pieces: Iterable[Columns], path: Path) -> None:
@@ -58,17 +56,32 @@ def warning_attributes(dataset: xr.Dataset) -> dict[str, str]:
     return {"warnings": "\n".join(warnings(dataset))}
 
 
-def write_views(dataset: xr.Dataset, folder: Path, formatter: Formatter) -> None:
-    """The tables, a few thousand rows at a time, and the report."""
-    from .report.page import render_report
-    from .tables import ROWS_AT_ONCE, csv_header, csv_rows
+def table_texts(dataset: xr.Dataset, tables: Iterable[str] = TABLES) -> Iterator[tuple[str, bytes]]:
+    """Each table's name with its lines of CSV, a few thousand at a time."""
+    from .tables import ROWS_AT_ONCE, csv_rows
 
-    for table, dimension in TABLES.items():
-        starts = range(0, dataset.sizes.get(dimension, 0), ROWS_AT_ONCE)
-        pieces = (table_columns(dataset, table, slice(s, s + ROWS_AT_ONCE)) for s in starts)
-        with replace_own(folder / f"{table}.csv") as path, path.open("wb") as file:
-            file.write(csv_header(table_columns(dataset, table, slice(0)) or {dimension: ()}))
-            file.writelines(formatter(csv_rows, pieces, len(starts)))
+    for table in tables:
+        for start in range(0, dataset.sizes.get(TABLES[table], 0), ROWS_AT_ONCE):
+            yield table, csv_rows(table_columns(dataset, table, slice(start, start + ROWS_AT_ONCE)))
+
+
+def write_views(dataset: xr.Dataset, folder: Path, texts: Iterable[tuple[str, bytes]]) -> None:
+    """The tables, whose `texts` may take turns, and the report."""
+    from .report.page import render_report
+    from .tables import csv_header
+
+    headers = (
+        (table, csv_header(table_columns(dataset, table, slice(0)) or {dimension: ()}))
+        for table, dimension in TABLES.items()
+    )
+    with ExitStack() as stack:
+        drafts = {name: stack.enter_context(replace_own(folder / f"{name}.csv")) for name in TABLES}
+        for table, text in chain(headers, texts):
+            try:
+                with drafts[table].open("ab") as file:
+                    file.write(text)
+            except OSError as error:
+                raise unwritable(folder / f"{table}.csv", error) from error
     with replace_own(folder / "report.html") as path:
         path.write_bytes(render_report(dataset).encode(errors="backslashreplace"))
 

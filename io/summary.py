@@ -19,7 +19,7 @@ POOR_FIT = 2.0  # the residual holds as much unexplained power as it holds noise
 CHANCE_MISMATCH = 0.01  # of the snapshots: so many unresolved clusters pass for hardware errors
 DENSE_SHARE = 0.01  # of the power; less than this changes no deviation by much
 LOW_COVERAGE = 0.85  # ellipsoids that miss the truth three times as often as they should
-PIECE = 1 << 14  # snapshots at a time, so that lazy results are never in memory as a whole
+PIECE = 1 << 15  # snapshots at a time, so that lazy results are never in memory as a whole
 FLAG_WARNINGS = {
     PathFlag.OUTSIDE_PATTERN: "from where the pattern has no values, so their angles may be wrong",
     PathFlag.OUTSIDE_SECTOR: "outside the beams' sector, where angles are weakly known",
@@ -95,7 +95,7 @@ def truth_distances(dataset: xr.Dataset, prefix: str = "") -> tuple[FloatArray, 
     error, distance = np.full((2, dataset.sizes["snapshot"]), np.nan)
     names = [prefix + name for name in (*AXES, *(f"cov_{pair}" for pair in PAIRS))]
     for rows in _pieces(dataset) if "true_x" in dataset else ():
-        part = dataset[[*names, "true_x", "true_y", "true_z"]].isel(snapshot=rows)
+        part = dataset[[*names, "true_x", "true_y", "true_z"]].isel(snapshot=rows).compute()
         offset = vectors(part, prefix) - vectors(part, "true_")
         error[rows], covariance = np.linalg.norm(offset, axis=1), covariances(part, prefix)
         if free_axes(dataset) == 2:

@@ -71,13 +71,15 @@ def ellipse_outline(centre: FloatArray, ellipse: FloatArray, corners: int = 48) 
 def squared_distance(offset: FloatArray, covariance: FloatArray) -> FloatArray:
     """Squared Mahalanobis lengths (n,) of offsets (n, 3); NaN where either is not known."""
     # Gaussian elimination, for all rows at once: each coordinate given the ones before it.
-    rest, left, total = np.array(covariance, float), np.array(offset, float), np.zeros(len(offset))
+    rest = np.array(np.moveaxis(covariance, 0, -1), float, order="C")
+    left, total = np.array(offset.T, float, order="C"), np.zeros(len(offset))
     with np.errstate(invalid="ignore", over="ignore"):
         for axis in range(3):
-            exact = rest[:, axis, axis] <= ROUNDING * covariance[:, axis, axis]
-            variance = np.where(exact, KNOWN_COORDINATE**2, rest[:, axis, axis])
-            total += left[:, axis] ** 2 / variance
-            slope = np.where(exact[:, None], 0, rest[:, axis] / variance[:, None])
-            left -= slope * left[:, axis, None]
-            rest -= slope[:, :, None] * rest[:, None, axis]
+            later = slice(axis + 1, None)
+            exact = rest[axis, axis] <= ROUNDING * covariance[:, axis, axis]
+            variance = np.where(exact, KNOWN_COORDINATE**2, rest[axis, axis])
+            total += left[axis] ** 2 / variance
+            slope = np.where(exact, 0, rest[axis, later] / variance)
+            left[later] -= slope * left[axis]
+            rest[later, later] -= slope[:, None] * rest[axis, later]
     return total

@@ -37,11 +37,14 @@ class Located:
 
     def pieces(self) -> Iterator[Columns]:
         """The columns of snapshots and of paths, stretch by stretch."""
-        for key, (own, final) in zip(self.keys, self.tracks, strict=True):
-            piece = {
-                k: v for k, v in self.store.load(key).items() if not k.startswith(CAMPAIGN_WIDE)
-            }
-            yield piece | {"path_track": final[np.searchsorted(own, piece["path_track"])]}
+        for key, tracks in zip(self.keys, self.tracks, strict=True):
+            yield final_piece(self.store.load(key), *tracks)
+
+
+def final_piece(stretch: Columns, own: IntArray, final: IntArray) -> Columns:
+    """A stored stretch's snapshots and paths, with its `own` tracks under their `final` numbers."""
+    piece = {name: values for name, values in stretch.items() if not name.startswith(CAMPAIGN_WIDE)}
+    return piece | {"path_track": final[np.searchsorted(own, piece["path_track"])]}
 
 
 def stitch(store: Store, keys: Sequence[str]) -> Located:

@@ -1,7 +1,7 @@
 """The last stage: the results as a Dataset, and as files."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -11,17 +11,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from beamtrack.io.columns import VARIABLES, Columns
+from beamtrack.io.columns import TABLES, VARIABLES, Columns
 from beamtrack.io.dataset import assemble, run_attributes
 from beamtrack.io.folder import check_writable, lock_folder, replace_own, unwritable
 from beamtrack.io.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
-from beamtrack.io.results import stream_netcdf, warning_attributes, write_views
+from beamtrack.io.results import stream_netcdf, table_texts, warning_attributes, write_views
 from beamtrack.io.timeline import Timeline
+from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.settings import Settings
 
 from .engine import Engine
 from .estimates import Estimates
-from .stitching import Located, joined
+from .stitching import Located, final_piece, joined
+from .store import unpack
+from .stretches import plan_stretches
+
+LONG_TABLES = ("trajectory", "paths")
 
 
 @dataclass(frozen=True)
@@ -80,12 +85,6 @@ def write_run(
     attributes = run_attributes(timeline.links, formats, settings, extras.notes, located.notes)
     attributes, whole = {**extras.attributes, **attributes}, located.columns | extras.columns
     pieces = chain(located.pieces(), estimates.correlations())
-
-    def formatter(function: Callable[[Any], bytes], items: Iterable[Any], count: int) -> Any:
-        if count <= 1:
-            return map(function, items)
-        return (text for _, text in engine.stream(function, items, count, heavy=True))
-
     with engine.stage("Writing"):
         if len(located.keys) == 1:
             results = assemble(joined(list(pieces)) | whole, attributes)
@@ -93,16 +92,43 @@ def write_run(
             if folders.output is not None:
                 with replace_own(folders.output / "results.nc") as path:
                     write_netcdf(results, path)
+            texts = table_texts(results)
         else:
             outline = _outline(timeline, estimates, located, whole, attributes)
             with replace_own(folders.work / "results.nc") as path:
                 stream_netcdf(outline, pieces, path)
             results = _reopened(folders.work / "results.nc")
+            short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
+            texts = chain(short, _long_texts(timeline, estimates, located, whole, engine))
         if folders.output is None:
             with results:
                 return results.load()
-        write_views(results, folders.output, formatter)
+        write_views(results, folders.output, texts)
     return results
+
+
+def _long_texts(
+    timeline: Timeline, estimates: Estimates, located: Located, whole: Columns, engine: Engine
+) -> Iterator[tuple[str, bytes]]:
+    """The long tables as a map over the stored stretches, which the client need not open."""
+    cores = plan_stretches(len(timeline), estimates.pairs or 0)
+    names = {name: values for name, values in whole.items() if name == "station_name"}
+    rows = {name: values for name, values in whole.items() if VARIABLES[name][0] == ("snapshot",)}
+    items = (
+        (located.store.packed(key), tracks, names | {k: v[core] for k, v in rows.items()})
+        for key, tracks, core in zip(located.keys, located.tracks, cores, strict=True)
+    )
+    for _, texts in engine.stream(format_stretch, items, len(cores), heavy=True):
+        yield from texts
+
+
+def format_stretch(
+    item: tuple[bytes, tuple[IntArray, IntArray], Columns],
+) -> list[tuple[str, bytes]]:
+    """The task: a stretch's lines, from its stored form, its tracks and what others found."""
+    packed, tracks, others = item
+    columns = final_piece(unpack(packed), *tracks) | others
+    return list(table_texts(assemble(columns, {}), LONG_TABLES))
 
 
 def _outline(

@@ -23,11 +23,8 @@ MEMORY_BYTES = 192 << 20  # chunks that span more snapshots than this are unpack
 
 def stream_snapshots(part: Part, *runs: range) -> Iterator[ComplexArray | InputError]:
     """Runs of a file's snapshots. In place of one whose storage is damaged comes the cause."""
-    size, batches = math.prod(part.shape) * part.dtype.itemsize, []
-    for rows in runs:
-        span = part.chunk * max(BATCH_BYTES * rows.step // (size * part.chunk), 1)
-        groups = (list(members) for _, members in groupby(rows, lambda row: row // span))
-        batches += [range(group[0], group[-1] + 1, rows.step) for group in groups]
+    size = math.prod(part.shape) * part.dtype.itemsize
+    batches = [batch for rows in runs for batch in _batches(rows, part.chunk, size)]
     large = [part.chunk > 1 and len(b) > 1 and len(b) * size > MEMORY_BYTES for b in batches]
     done = 0
     with suppress(InputError):  # the batch is then read again, to find what is sound in it
@@ -42,6 +39,13 @@ def stream_pieces(pieces: Iterable[tuple[Part, range]]) -> Iterator[ComplexArray
     """`stream_snapshots` of each file with its rows. Pieces of one file open it once."""
     for part, own in groupby(pieces, lambda piece: piece[0]):
         yield from stream_snapshots(part, *(rows for _, rows in own))
+
+
+def _batches(rows: range, chunk: int, size: int) -> list[range]:
+    """The `rows`, of `size` bytes each, cut where storage chunks end."""
+    span = chunk * max(BATCH_BYTES * rows.step // (size * chunk), 1)
+    groups = (list(members) for _, members in groupby(rows, lambda row: row // span))
+    return [range(group[0], group[-1] + 1, rows.step) for group in groups]
 
 
 def _read(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:

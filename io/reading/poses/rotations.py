@@ -7,14 +7,21 @@ from beamtrack.pipeline.errors import InputError
 
 TOLERANCE = 0.02  # of R^T R from the identity, or of a quaternion's length: two typed decimals pass
 EXACT = 1e-12  # a matrix this close to a rotation is passed on bit for bit
+PIECE = 4096  # matrices that are checked at a time, within the processor's cache
 
 
 def checked_matrices(matrices: FloatArray, name: str, notes: list[str]) -> FloatArray:
     """The nearest rotations (row, 3, 3), with NaN where a pose is missing or is no rotation."""
     present = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     result = np.where(present[:, None, None], matrices, 0.0)
-    error = abs(result.transpose(0, 2, 1) @ result - np.eye(3)).max(axis=(1, 2))
-    valid = (error <= TOLERANCE) & (np.linalg.det(result) > 0)
+    error, valid = np.empty(len(result)), np.empty(len(result), bool)
+    for start in range(0, len(result), PIECE):
+        rows = slice(start, start + PIECE)
+        own = np.ascontiguousarray(result[rows].T)  # (column, row, matrix)
+        products = np.einsum("ikn,jkn->ijn", own, own) - np.eye(3)[..., None]
+        error[rows] = abs(products).max(axis=(0, 1))
+        determinant = (own[0] * np.cross(own[1], own[2], axis=0)).sum(0)
+        valid[rows] = (error[rows] <= TOLERANCE) & (determinant > 0)
     fault = "a rotation matrix (orthonormal, with determinant +1)"
     _report(valid, present & result.any(axis=(1, 2)), name, fault, notes)
     rounded = valid & (error > EXACT)

@@ -104,12 +104,11 @@ def test_a_second_run_is_refused_and_a_killed_worker_replaced(
 KILLS = """
 import os, signal, sys, time
 from distributed import Client
-from beamtrack.io import tables
 from beamtrack.workflows import run_campaign, stretches
 from beamtrack.workflows.engine import Engine
 
 campaign, folder, address, victim, *stages = sys.argv[1:]
-stretches.STRETCH, stretches.OVERLAP, tables.ROWS_AT_ONCE = 110, 32, 100
+stretches.STRETCH, stretches.OVERLAP = 110, 32
 stage, stream, now = Engine.stage, Engine.stream, [None]
 
 def named(engine, name, *counts):

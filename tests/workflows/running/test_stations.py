@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
-from beamtrack.io import open_results, results_poses, results_table
-from beamtrack.pipeline import InputError
+from beamtrack.io import open_results, results_poses, results_table, write_results
+from beamtrack.pipeline import InputError, LinkBudget, Settings
 from beamtrack.workflows import locate_paths, run_campaign
 
 # Which of the campaign's snapshots each station sounded. One leaves early, and one is irregular.
@@ -97,6 +97,16 @@ def test_stations_may_be_missing_from_a_stretch_or_from_the_run(stations, short_
     late = run_campaign(stations, workers=1, snapshots=slice(50, 60))
     status = dict(zip(late.station_name.values, late.station_status.values, strict=True))
     assert [status[name] for name in HEARD] == ["absent", "ok", "ok"]
+
+
+def test_stretches_are_formatted_with_their_names_and_rates(stations, tmp_path, short_stretches):
+    settings = Settings(link=LinkBudget(symbol_energy=1, noise_density=1e-9))
+    results = run_campaign(stations, tmp_path / "long", settings=settings, workers=1)
+    assert len(np.unique(results.rate)) > 100
+    write_results(results.load(), tmp_path / "whole")
+    for table in ("trajectory", "paths", "tracks", "stations", "landmarks"):
+        long, whole = (tmp_path / name / f"{table}.csv" for name in ("long", "whole"))
+        assert long.read_bytes() == whole.read_bytes()
 
 
 def test_locate_takes_a_table_of_several_stations_paths(folder, tmp_path):
