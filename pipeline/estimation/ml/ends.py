@@ -199,12 +199,10 @@ def uniform_end(sounder: Sounder, first: int, beams: ComplexArray) -> UniformEnd
     grids, cosines = [], []
     leaking = not sounder.as_designed and len(beams) < beams.shape[1]
     for axis in (first, first + 1):
-        # Half a step off the DFT grid, where a fan of DFT beams has common nulls.
+        # Half a step off the DFT grid, where a fan of DFT beams has common nulls; but on it where
+        # the elements' errors make a response of their own there.
         count = max(GRID_PER_ELEMENT * sounder.elements[axis], 16)
-        grid = 2 * np.pi * (np.arange(count) + 0.5) / count - np.pi
-        if leaking:  # there the elements' errors make the response, and it changes fast
-            count *= 2
-            grid = 2 * np.pi * np.arange(count) / count - np.pi
+        grid = 2 * np.pi * (np.arange(count) + (0 if leaking else 0.5)) / count - np.pi
         cosine = np.maximum(abs(grid) - np.pi / count, 0) / sounder.omega_scale[axis]
         if not sounder.observable[axis]:  # held where the one beam is strongest
             grid = np.r_[0, grid]
