@@ -1,6 +1,5 @@
 """The stage before estimation: learn the hardware from a sample of each link's snapshots."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -117,11 +116,13 @@ def _calibrate(
         count = np.clip(SCREENED_ENTRIES // prod(recording.sounder.shape), FITTED, MOST_SCREENED)
         screened.append(spread_rows(rows, count))
         looks.append((Sample.of(recording.parts, screened[-1]), recording.sounder))
-    screenings = engine.map(partial(_screen, settings.calibrate), looks)
+    screenings, troubles = zip(
+        *engine.map(partial(_screen, settings.calibrate), looks), strict=True
+    )
     lessons = [Lesson(found, found.sounder) for found in screenings]
     # The paper's estimators are kept as published.
     if settings.method == "ml" and any(any(found.suspect) for found in screenings):
-        with _survived("its errors could not be learned"):
+        with _survived("its errors could not be learned", *troubles):
             learned = [Lesson(found, found.sounder) for found in screenings]
             _learn(learned, recordings, chosen, engine)
             lessons = learned
@@ -130,12 +131,16 @@ def _calibrate(
         for lesson, recording in zip(lessons, recordings, strict=True)
     ]
     if settings.calibrate and settings.method == "ml":
-        with _survived("its element spacing could not be checked"):
+        with _survived("its element spacing could not be checked", *troubles):
             known = [
                 {rows[place]: omega[:DELAY] for place, omega in found.strongest.items()}
                 for rows, found in zip(screened, screenings, strict=True)
             ]
             calibrations = with_checked_spacing(calibrations, known, recordings, chosen, engine)
+    calibrations = [
+        replace(each, notes=(*each.notes, *own))
+        for each, own in zip(calibrations, troubles, strict=True)
+    ]
     return with_stations(calibrations, [recording.name for recording in recordings])
 
 
@@ -197,25 +202,32 @@ def _for_method(
     return found
 
 
-def _screen(learn: bool, look: tuple[Sample, Sounder]) -> Screening:
-    sample, sounder = look
+def _screen(learn: bool, look: tuple[Sample, Sounder]) -> tuple[Screening, list[Note]]:
+    """The first look, and a note if that broke down."""
+    (sample, sounder), notes = look, list[Note]()
+    found = Screening(sounder=sounder)
     if len(sample):
-        with _survived("it could not be checked"):
+        with _survived("it could not be checked", notes):
             plain = all(part.conversion.pilots is None for part, _ in sample.pieces)
-            return screen(np.array(list(sample.snapshots())), sounder, learn=learn, reorder=plain)
-    return Screening(sounder=sounder)
+            found = screen(np.array(list(sample.snapshots())), sounder, learn=learn, reorder=plain)
+    return found, notes
 
 
 @contextmanager
-def _survived(outcome: str) -> Iterator[None]:
-    """A numerical breakdown must not end a campaign: estimation still doubts each snapshot."""
+def _survived(outcome: str, *links: list[Note]) -> Iterator[None]:
+    """A breakdown only adds to these links' notes: estimation still doubts each snapshot."""
     try:
         with np.errstate(all="ignore"):
             yield
     except InputError:
         raise
     except (ArithmeticError, LookupError, ValueError) as error:
-        logging.getLogger(__name__).warning("The sounder is used as it is: %s (%r)", outcome, error)
+        text = (
+            f"The sounder is used as it is, since {outcome} ({error!r}): give a calibration, or "
+            "try another choice of --snapshots."
+        )
+        for notes in links:
+            notes.append(Note(text))
 
 
 def _answer(

@@ -62,16 +62,17 @@ def scene_folds(
     same = np.clip(1 - error, *SAME_SCENE)
     scenes: list[list[int]] = []
     leaders: list[ComplexArray] = []
-    for place, signature in enumerate(signatures):
-        if signature is not None:
-            likeness = [abs(np.vdot(leader, signature)) for leader in leaders]
-            if max(likeness, default=0) > same - NOISE_MARGIN * (
-                np.vdot(signature, signature).real - 1
-            ):
-                scenes[int(np.argmax(likeness))].append(place)
-            else:
-                scenes.append([place])
-                leaders.append(signature)
+    known = {place: each for place, each in enumerate(signatures) if each is not None}
+    noise = {place: np.vdot(each, each).real - 1 for place, each in known.items()}
+    # Signatures that are mostly noise come last: they would resemble any that followed.
+    for place in sorted(known, key=lambda place: max(noise[place], 1)):
+        likeness = [abs(np.vdot(leader, known[place])) for leader in leaders]
+        if likeness and max(likeness) > same - NOISE_MARGIN * noise[place]:
+            scenes[int(np.argmax(likeness))].append(place)
+        else:
+            scenes.append([place])
+            leaders.append(known[place])
+    scenes = sorted(map(sorted, scenes))
     if len(scenes) <= 1:
         pieces = np.array_split(np.array(scenes, int).ravel(), FOLDS)
         return [piece for piece in pieces if len(piece)], True
