@@ -69,7 +69,9 @@ class Lab:
         chosen = [range(each.snapshots) for each in self.recordings]
         with Engine(1) as engine:
             settings = EstimationSettings(**settings)
-            return calibrate_links(self.recordings, chosen, settings, engine, folder)
+            found = calibrate_links(self.recordings, chosen, settings, engine, folder)
+        assert not [note for each in found for note in each.notes if "used as it is" in note]
+        return found
 
     def calibrate(self, channel, sounder, **settings):
         """The calibration; `snapshots` then holds the channel as estimation would read it."""

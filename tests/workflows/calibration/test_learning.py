@@ -13,6 +13,7 @@ from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.calibration.aperture import aperture_families
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.calibration.sample import Fitted, Question, answer
+from beamtrack.pipeline.calibration.scenes import scene_folds
 from beamtrack.pipeline.calibration.strong_paths import Doubt
 from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import unit_vector, wrap
@@ -55,6 +56,26 @@ def test_elements_behind_beams_and_a_cable_echo_are_learned(lab):
     assert found.removed > 0.99 and "coupling" not in found.notes[0]
     assert set(found.corrections) == {"tx_element", "rx_port", "subcarrier"}
     assert np.std(found.corrections["subcarrier"] / echo) < 0.01
+
+
+def test_snapshots_that_are_mostly_noise_lead_no_scene():
+    signatures = [np.full(4, 2.0), None, *np.eye(3, 4)]
+    folds, still = scene_folds(signatures, 0.01)
+    assert [fold.tolist() for fold in folds] == [[0, 2], [3], [4]] and not still
+    assert scene_folds(signatures[:2], 0.01)[1]
+
+
+@pytest.mark.parametrize("step", ["screen", "learn_hardware"])
+def test_a_breakdown_of_calibration_is_told_and_the_run_goes_on(lab, monkeypatch, step):
+    def broken(*_, **__):
+        raise np.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr(calibrate, step, broken)
+    declared = lab.uniform(rx=(3, 3), subcarriers=48)
+    channel = drive(lab, replace(declared, calibration_rx=lab.errors(3, 3)), count=8)
+    results = run_campaign(lab.write({"": (channel, declared)}), workers=1)
+    assert "used as it is" in results.warnings and "singular" in results.warnings
+    assert (results.path_count > 0).all()
 
 
 @pytest.mark.parametrize("size", [0.03, 0.004])
