@@ -77,6 +77,10 @@ class Model:
         """Whether each snapshot has a clock bias to estimate."""
         return self.clock in ("drift", "unknown")
 
+    def turned_from(self, other: "Model") -> bool:
+        """Whether it leaves a station's rotation more open than another does."""
+        return bool(by_station(self.prior_std - other.prior_std)[:, TURN].max() > 0)
+
     def free(self, slots: int) -> BoolArray:
         """Which parts of a state, before its rates, are unknown."""
         climbs = self.height is None and not self.planar
@@ -107,20 +111,12 @@ class Likelihood:
         both = np.linalg.solve(np.eye(len(std)) + self.information * std**2, both)
         return Likelihood((both[:, :-1] + both[:, :-1].T) / 2, both[:, -1])
 
-    def posterior(
-        self, prior_std: FloatArray, margin: float = 0.0
-    ) -> tuple[FloatArray, FloatArray, float]:
-        """Mean, covariance and log evidence under a Gaussian prior about zero.
-
-        Args:
-            margin: Information of up to about so many times the prior's is discounted.
-        """
+    def posterior(self, prior_std: FloatArray) -> tuple[FloatArray, FloatArray, float]:
+        """Mean, covariance and log evidence under a Gaussian prior about zero."""
         strength, axes = np.linalg.eigh(prior_std[:, None] * self.information * prior_std)
-        strength = np.maximum(strength, 1e-300)
-        trust = strength / (strength + margin)
-        strength = 1 + trust * strength
+        strength = 1 + np.maximum(strength, 0)
         root = prior_std[:, None] * axes / np.sqrt(strength)
-        pull = trust * (self.vector @ root)
+        pull = self.vector @ root
         return root @ pull, root @ root.T, float(pull @ pull - np.log(strength).sum()) / 2
 
 

@@ -35,6 +35,7 @@ class Diagnosis:
         freed: That under `found`, if it is another.
         rival: A link that might as well have been left out as one that was.
         bend: rad: of a lone station's first paths, if turned mounts do not explain it.
+        image: Whether the fixes rest on a line of sight that may be a path off two walls.
         robust: False for the least-squares localizer, which tests nothing.
     """
 
@@ -47,6 +48,7 @@ class Diagnosis:
     freed: Solution | None = None
     rival: int | None = None
     bend: float = 0.0
+    image: bool = False
     robust: bool = True
 
     @property
@@ -66,6 +68,13 @@ def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
             "are withheld: check their positions, their names and the order of their ports."
         )
         return (Note(text, "station/all"),)
+    if diagnosis.image:
+        text = (
+            "The first path is probably a reflection: none of the others is a single bounce if it "
+            "is the line of sight. So positions are withheld: record a stretch in sight of the "
+            "station too, or add a station."
+        )
+        return (Note(text, "ambiguous"),)
     parts = (
         _stations(diagnosis),
         _clock(diagnosis),

@@ -68,7 +68,7 @@ def locate_links(
         return localization(_least_squares(campaign, declared, settings, mapper))
     (proposal,) = mapper(screen, [(screening_sample(campaign), declared)])
     start, solver = _with_motion(campaign, proposal.model, settings, mapper)
-    found, solution = settle(solver, start, declared.prior_std, settings)
+    found, solution = settle(solver, start, declared, settings)
     diagnosis = Diagnosis(
         campaign, settings, declared, found, found, solution, rival=proposal.rival
     )

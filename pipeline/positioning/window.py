@@ -17,7 +17,7 @@ from .observations import RATE, observe
 from .reporter import Reporter
 from .results import KINDS
 from .rotations import dot, unit
-from .slam.graph import INDEPENDENT_SIGHTINGS, Estimate, Graph, StatePrior
+from .slam.graph import Estimate, Graph, StatePrior
 from .slam.growth import Growth
 from .slam.landmarks import multiple_bounces, tracked
 from .slam.reach import jumps, lurches, odometry_variance
@@ -31,6 +31,7 @@ RADIAL = np.cos(0.05)  # a jump that keeps its bearing from a station so well ma
 # rad. Windows linearize at different rotations, so exact likelihoods would seem to tell, together,
 # the turn of the whole world that none of them can see.
 LINEARIZED = 3e-4
+INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 NEAR_PLANE = 0.25  # m from an array's plane: so near, one ellipse can hold a fix and its image
 
 
@@ -129,7 +130,7 @@ def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     )
     graph, model, rows = growth.solve(everything=True), growth.model, first[paths.link] + paths.row
     likelihood = graph.likelihood * (len(stretch.time[job.core]) / count)
-    shared = (likelihood + job.others).posterior(model.prior_std, graph.margin)[1]
+    shared = graph.shared_posterior(likelihood + job.others)[1]
     shared += np.eye(len(shared)) * model.lasting_std**2
     if len(stretch.time[job.core]) < count:
         likelihood = likelihood.blurred(group_prior(len(shared), "turn", LINEARIZED, model))
@@ -213,7 +214,7 @@ def _own_paths(growth: Growth, graph: Graph) -> Estimate:
 
 def _independence(graph: Graph, lasting: float) -> float:
     """The share of the paths that count as independent: at least one for each track."""
-    tracks = len(np.unique(graph.paths.track)) / max(len(graph.rows), 1)
+    tracks = graph.track_share
     return float(np.clip((1 - lasting) / (1 + lasting), tracks, INDEPENDENT_SIGHTINGS * tracks))
 
 

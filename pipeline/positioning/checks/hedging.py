@@ -7,7 +7,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.settings import LocalizationSettings
 
-from ..model import AS_RECORDED, TURN, Model, by_station
+from ..model import AS_RECORDED, Model
 from ..notes import Diagnosis
 from ..observations import LENGTH, observe
 from ..ragged import best_in_group
@@ -17,6 +17,7 @@ from ..solution import Solution
 from ..solver import Solver
 from ..stretches import Stretch
 from .heading import MISALIGNED, judge_heading, reoriented
+from .images import may_be_image
 from .revision import LEEWAY
 from .settling import with_clock
 
@@ -44,18 +45,17 @@ def hedge(diagnosis: Diagnosis, solver: Solver, start: Model) -> Diagnosis:
     if _unconfirmed_mounts(diagnosis.declared, start, found, solution):
         diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))
         _allow_for_bend(diagnosis)
+    image = may_be_image(campaign, diagnosis.model, diagnosis.declared, diagnosis.solution)
+    diagnosis = replace(diagnosis, image=image)
     # A track that not one snapshot bears out by itself rests on a guess.
-    if diagnosis.hopeless or np.isnan(diagnosis.solution.snapshots.position).all():
+    if diagnosis.hopeless or image or np.isnan(diagnosis.solution.snapshots.position).all():
         _withhold(diagnosis.solution)
     return diagnosis
 
 
 def _unconfirmed_mounts(declared: Model, start: Model, found: Model, solution: Solution) -> bool:
     """Whether a lone station's arrays were turned, and yet its paths do not agree as stated."""
-    turned = (
-        by_station(np.maximum(start.prior_std, found.prior_std) - declared.prior_std)[:, TURN].max()
-        > 0
-    )
+    turned = start.turned_from(declared) or found.turned_from(declared)
     loose = (found.noise.angle_floor > declared.noise.angle_floor).any()
     poor = found.noise.scale**2 * solution.misfit > LEEWAY**2 or not solution.still
     return bool(found.used.sum() == 1 and (loose or (turned and poor)))

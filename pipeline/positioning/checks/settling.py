@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance
 from beamtrack.pipeline.settings import LocalizationSettings
 
-from ..model import OFFSET, TURN, Model, by_station
+from ..model import OFFSET, Model, by_station
+from ..results import KINDS
 from ..solution import Solution
 from ..solver import Solver
 from .heading import judge_heading
@@ -22,13 +24,14 @@ from .revision import (
 )
 
 MOST_PASSES = 7
-KEPT_FIXES = 0.8  # a revision that is right seldom loses fixes
+KEPT_FIXES, KEPT_PATHS = 0.8, 0.5  # a revision that is right seldom loses fixes, or paths it reads
+ELSEWHERE = 0.25  # of a track; a misread stretch is shorter
 
 
 def settle(
-    solver: Solver, start: Model, declared: FloatArray, settings: LocalizationSettings
+    solver: Solver, start: Model, declared: Model, settings: LocalizationSettings
 ) -> tuple[Model, Solution]:
-    """The model and its solution. `declared` is the given prior on the shared unknowns."""
+    """The model and its solution."""
     model, reviser = start, _Reviser(solver, start, declared, settings)
     solution = solver.solve(model)
     for _ in range(MOST_PASSES):
@@ -44,6 +47,10 @@ def settle(
             model, solution = revised, trial
         elif (revised.clock, revised.heading_free) == (model.clock, model.heading_free):
             break
+    if model.clock == "offset" and model.drive:
+        drifting = with_clock(replace(model, clock="drift"), by_station(model.shared)[:, OFFSET])
+        if _contradicts(trial := solver.solve(drifting), solution):
+            model, solution = drifting, trial
     floor = np.median([each.angle_floor for each in solution.findings], axis=0)
     shared = pooled(solution).posterior(model.prior_std)[0]
     return replace(model, noise=replace(model.noise, angle_floor=floor), shared=shared), solution
@@ -53,7 +60,7 @@ class _Reviser:
     """Proposes the next model. What was freed is tested once, so the passes cannot go round."""
 
     def __init__(
-        self, solver: Solver, start: Model, declared: FloatArray, settings: LocalizationSettings
+        self, solver: Solver, start: Model, declared: Model, settings: LocalizationSettings
     ) -> None:
         self.campaign, self.start = solver.campaign, start
         self.declared, self.settings = declared, settings
@@ -68,7 +75,9 @@ class _Reviser:
     def revise(self, model: Model, solution: Solution) -> tuple[Model, Solution | None]:
         """The next model, and the solution that it builds on and must not fall behind, if any."""
         revised = revise_noise(model, solution)
-        revised = revise_shared(revised, self.declared, solution, offsets=model.clock == "known")
+        revised = revise_shared(
+            revised, self.declared.prior_std, solution, offsets=model.clock == "known"
+        )
         simplified = self._clock(self._heading(revised, solution), solution)
         if simplified is not revised:
             return simplified, None if simplified is self.simpler else solution
@@ -108,7 +117,7 @@ class _Reviser:
         if "clock" in self.tested:
             drifting = replace(model, clock="drift")
             return with_clock(drifting, by_station(model.shared)[:, OFFSET]) if jumps else revised
-        turned = by_station(model.prior_std - self.declared)[:, TURN].any()
+        turned = model.turned_from(self.declared)
         poor = solution.misfit > LEEWAY ** (2 if turned else 4) or revised.clock != model.clock
         if jumps or poor or (turned and not solution.still):
             self.simpler, self.jumped = revised, jumps
@@ -135,7 +144,20 @@ def with_clock(model: Model, offset: FloatArray) -> Model:
 
 def _worse(solution: Solution, freer: Solution) -> bool:
     fixes, before = (np.isfinite(each.snapshots.position).sum() for each in (solution, freer))
-    return bool(fixes < KEPT_FIXES * before or solution.misfit > LEEWAY**4 * max(freer.misfit, 1))
+    read, earlier = (np.sum(each.paths.kind != KINDS.index("other")) for each in (solution, freer))
+    lost = fixes < KEPT_FIXES * before or read < KEPT_PATHS * earlier
+    return bool(lost or solution.misfit > LEEWAY**4 * max(freer.misfit, 1))
+
+
+def _contradicts(freer: Solution, solution: Solution) -> bool:
+    """Whether the track of a freer model, which fits as well, is often clearly elsewhere.
+
+    The map shows a slow drift that is lost in the scatter of single snapshots' biases.
+    """
+    ours = freer.snapshots
+    distance = squared_distance(ours.smooth - solution.snapshots.smooth, ours.smooth_covariance)
+    often = np.sum(distance > ELLIPSOID_95) > ELSEWHERE * np.isfinite(distance).sum()
+    return bool(often and freer.still and freer.misfit <= LEEWAY * max(solution.misfit, 1))
 
 
 def _alike(model: Model, other: Model) -> bool:

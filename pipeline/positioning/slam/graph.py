@@ -54,7 +54,6 @@ from .motion import Motion
 
 CONVERGED = 0.1  # fall of the chi-square for each snapshot under which a step is the last
 LONGEST_STEP = 0.3  # of the range, and rad: beyond it nothing is linear
-INDEPENDENT_SIGHTINGS = 10  # the most that a track counts for in a test: its errors may persist
 VAGUE = 30.0  # the same units: the prior that stands for knowing nothing
 
 Factors = tuple[FloatArray, IntArray]  # Jacobians (factor, row, n), and their variables (factor, n)
@@ -145,11 +144,18 @@ class Graph:
         self._number(active[:, None] & free)
 
     @cached_property
-    def margin(self) -> float:
-        """The information on shared unknowns, over their prior's, that lasting errors can fake."""
-        if not np.any(self.model.lasting_std) or not len(self.rows):
-            return 0.0
-        return len(self.rows) / (INDEPENDENT_SIGHTINGS * len(np.unique(self.paths.track)))
+    def track_share(self) -> float:
+        """Its tracks over its paths."""
+        return len(np.unique(self.paths.track)) / max(len(self.rows), 1)
+
+    def shared_posterior(self, likelihood: Likelihood) -> tuple[FloatArray, FloatArray]:
+        """Mean and covariance of the shared unknowns.
+
+        What tells a phase ramp from a turn is so slight that the lasting error of one unresolved
+        track can fake it. So after a calibration each track counts as a single sighting.
+        """
+        weight = self.track_share if np.any(self.model.lasting_std) and len(self.rows) else 1.0
+        return (likelihood * weight).posterior(self.model.prior_std)[:2]
 
     def _number(self, free: BoolArray) -> None:
         """Number the variables in the order in which they are last needed."""
@@ -225,8 +231,7 @@ class Graph:
                 self.sensitivity[:-1] = -solved[:, :-1]
                 self.likelihood = Likelihood(reduced, vector + reduced @ estimate.shared)
             if moves and others is not None:
-                change = (self.likelihood + others).posterior(self.model.prior_std, self.margin)[0]
-                change -= estimate.shared
+                change = self.shared_posterior(self.likelihood + others)[0] - estimate.shared
                 estimate.shared = estimate.shared + change
             step = solved @ np.r_[-change, 1]
             self._move(step)

@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 from beamtrack.pipeline.positioning.model import Likelihood
 
 
-def test_a_margin_discounts_weak_information_and_keeps_strong():
-    information, measured, prior = np.diag([0.25, 2500.0]), np.array([3.0, 3.0]), np.full(2, 2.0)
+def test_the_posterior_and_its_evidence_are_those_of_the_dense_formulas():
+    information, measured, prior = np.array([[0.25, 9], [9, 2500]]), np.full(2, 3), np.full(2, 2)
     likelihood = Likelihood(information, information @ measured)
-    plain, doubted = likelihood.posterior(prior), likelihood.posterior(prior, 9.0)
-    assert plain[1] == pytest.approx(np.linalg.inv(information + np.eye(2) / 4))
-    assert plain[0] == pytest.approx(plain[1] @ likelihood.vector)
-    assert doubted[0] == pytest.approx([3 / 11, plain[0][1]], rel=1e-3)
-    assert doubted[1].diagonal() == pytest.approx([4 / 1.1, plain[1][1, 1]], rel=1e-3)
+    mean, covariance, evidence = likelihood.posterior(prior)
+    assert covariance == pytest.approx(np.linalg.inv(information + np.eye(2) / 4))
+    assert mean == pytest.approx(covariance @ likelihood.vector)
+    noise = np.linalg.inv(information)
+    free, held = (multivariate_normal(cov=noise + v * np.eye(2)).logpdf(measured) for v in (4, 0))
+    assert evidence == pytest.approx(free - held)

@@ -184,6 +184,13 @@ def test_the_simplest_clock_that_fits_is_taken_and_named(campaign, honest, word,
     assert np.nanmedian(abs(bias - CLOCKS[word][0]) / std) < 3
 
 
+def test_a_drift_under_the_scatter_of_single_snapshots_is_no_cable(drives, measure, judge):
+    data = measure(drives[0], bias=np.linspace(6, 6.4, COUNT))
+    found = locate_links([Link.from_poses(data.poses)], [data.table])
+    scores = judge(found.smoothed, data.position)
+    assert "drifts" in found.fixes.notes[0] and scores.rmse < 0.1 and scores.coverage > 0.8
+
+
 def test_a_clock_that_steps_late_in_the_campaign_is_noticed(campaign, honest):
     found = locate_links(*campaign(1, [4.0 * (np.arange(COUNT) > COUNT - 3)]))
     assert honest(found) < 0.3 and causes(found) == ["clock"]
@@ -325,6 +332,20 @@ def test_a_reflection_is_not_taken_for_the_line_of_sight_under_a_free_heading(
     found = locate_links([Link.from_poses(data.poses)], [data.table], settings)
     own, smooth = (judge(each, data.position) for each in (found.fixes, found.smoothed))
     assert own.rate > 0.4 and own.misleading == smooth.misleading == 0
+
+
+@pytest.mark.parametrize("sign", ["turned", "outshone", None])
+def test_a_first_path_that_no_single_bounce_bears_out_is_withheld_on_one_more_sign(
+    drives, measure, sign
+):
+    weaker = np.where((drives[0].bounces == 0) & (sign == "outshone"), 0.3, 1)
+    drive = replace(drives[0], gain=drives[0].gain * weaker)
+    data = measure(drive, keep=lambda d: d.bounces != 1, folded=False)
+    turn = Rotation.from_rotvec([0, 0, 1.5 * (sign == "turned")], degrees=True).as_matrix()
+    turned = data.poses.rx_rotation @ turn
+    found = locate_links([Link.from_poses(replace(data.poses, rx_rotation=turned))], [data.table])
+    assert set(found.fixes.status) == {"ambiguous" if sign else "ok"}
+    assert any("probably a reflection" in note for note in found.fixes.notes) == bool(sign)
 
 
 def test_loose_mounts_do_not_hide_a_drifting_clock_from_one_station(campaign, honest):
