@@ -64,6 +64,7 @@ STUDIES = {
     "errors": Study(
         {"sound": {}, "erring, calibrated": {"element_errors": (1, 10), "echo": 0.1}},
         snapshots=4000,
+        rounds=2,
     ),
 }
 
