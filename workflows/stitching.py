@@ -24,6 +24,7 @@ class Located:
     Attributes:
         store: Where the stretches are.
         keys: Their names, in order.
+        cores: The rows that each answers for.
         tracks: For each stretch, the tracks of its core, ascending, and their final numbers.
         columns: Tracks, stations and landmarks.
         notes: Of positioning.
@@ -31,6 +32,7 @@ class Located:
 
     store: Store
     keys: Sequence[str]
+    cores: Sequence[range]
     tracks: Sequence[tuple[IntArray, IntArray]]
     columns: Columns
     notes: Sequence[Note]
@@ -47,7 +49,7 @@ def final_piece(stretch: Columns, own: IntArray, final: IntArray) -> Columns:
     return piece | {"path_track": final[np.searchsorted(own, piece["path_track"])]}
 
 
-def stitch(store: Store, keys: Sequence[str]) -> Located:
+def stitch(store: Store, keys: Sequence[str], cores: Sequence[range]) -> Located:
     """Join consecutive stretches. Stations are as the first stretch that heard them has them."""
     tracks, tallies, maps, told = [], [], [], []
     stations: Columns = {}
@@ -69,7 +71,7 @@ def stitch(store: Store, keys: Sequence[str]) -> Located:
             stations[name] = np.where(unheard, stretch[name], stations.get(name, stretch[name]))
     landmarks = maps[0] if len(maps) == 1 else _merged_landmarks(joined(maps))
     columns = track_columns(joined(tallies)) | stations | landmarks
-    return Located(store, keys, tracks, columns, _merged_notes(told))
+    return Located(store, keys, cores, tracks, columns, _merged_notes(told))
 
 
 def joined(pieces: Sequence[Columns]) -> Columns:

@@ -89,7 +89,7 @@ def locate_stretches(
                 store.save(keys[missing[place]], packed)
                 bar.update(len(cores[missing[place]]))
     store.keep_only(set(keys))
-    return stitch(store, keys)
+    return stitch(store, keys, cores)
 
 
 def plan_stretches(snapshots: int, pairs: int) -> list[range]:

@@ -24,7 +24,6 @@ from .engine import Engine
 from .estimates import Estimates
 from .stitching import Located, final_piece, joined
 from .store import unpack
-from .stretches import plan_stretches
 
 LONG_TABLES = ("trajectory", "paths")
 
@@ -99,7 +98,7 @@ def write_run(
                 stream_netcdf(outline, pieces, path)
             results = _reopened(folders.work / "results.nc")
             short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
-            texts = chain(short, _long_texts(timeline, estimates, located, whole, engine))
+            texts = chain(short, _long_texts(located, whole, engine))
         if folders.output is None:
             with results:
                 return results.load()
@@ -107,18 +106,15 @@ def write_run(
     return results
 
 
-def _long_texts(
-    timeline: Timeline, estimates: Estimates, located: Located, whole: Columns, engine: Engine
-) -> Iterator[tuple[str, bytes]]:
+def _long_texts(located: Located, whole: Columns, engine: Engine) -> Iterator[tuple[str, bytes]]:
     """The long tables as a map over the stored stretches, which the client need not open."""
-    cores = plan_stretches(len(timeline), estimates.pairs or 0)
     names = {name: values for name, values in whole.items() if name == "station_name"}
     rows = {name: values for name, values in whole.items() if VARIABLES[name][0] == ("snapshot",)}
     items = (
         (located.store.packed(key), tracks, names | {k: v[core] for k, v in rows.items()})
-        for key, tracks, core in zip(located.keys, located.tracks, cores, strict=True)
+        for key, tracks, core in zip(located.keys, located.tracks, located.cores, strict=True)
     )
-    for _, texts in engine.stream(format_stretch, items, len(cores), heavy=True):
+    for _, texts in engine.stream(format_stretch, items, len(located.keys), heavy=True):
         yield from texts
 
 

@@ -37,6 +37,11 @@ class Stretch:
             [own[table.snapshot] for own, table in zip(self.snapshots, self.tables, strict=True)]
         )
 
+    @property
+    def first_paths(self) -> IntArray:
+        """Where each link's paths begin among those, and where the last one's end."""
+        return np.cumsum([0, *(len(table.value) for table in self.tables)])
+
     def take(self, chosen: IntArray) -> "Stretch":
         """The given snapshots, in that order."""
         soundings = self._soundings(chosen)
@@ -51,8 +56,7 @@ class Stretch:
 
     def path_rows(self, chosen: IntArray) -> IntArray:
         """Where the paths of `take(chosen)` stand among those of this stretch."""
-        first = np.cumsum([0, *(len(table.value) for table in self.tables)])
-        parts = zip(first, self.tables, self._soundings(chosen), strict=False)
+        parts = zip(self.first_paths, self.tables, self._soundings(chosen), strict=False)
         return np.concatenate(
             [start + expand(table.offset, rows)[1] for start, table, (rows, _) in parts]
         )

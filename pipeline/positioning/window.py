@@ -111,7 +111,7 @@ def _jumping(model: Model) -> BoolArray:
 
 def _solve(job: Job, tracks: list[IntArray] | None) -> Solution:
     stretch, count = job.stretch, len(job.stretch.time)
-    first = np.cumsum([0, *(len(table.value) for table in stretch.tables)])
+    first = stretch.first_paths
     snapshots, by_path = BySnapshot.empty(count, len(stretch.links)), ByPath.empty(first[-1])
     if tracks is not None:
         by_path.track[:] = np.concatenate(

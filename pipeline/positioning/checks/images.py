@@ -32,8 +32,7 @@ def may_be_image(campaign: Stretch, model: Model, declared: Model, solution: Sol
     if len(links := np.flatnonzero(found.explained[fixed].any(0))) != 1:
         return False
     link, table = links[0], campaign.tables[links[0]]
-    first = sum(len(each.value) for each in campaign.tables[:link])
-    kind = np.array(KINDS)[solution.paths.kind[first : first + len(table.value)]]
+    kind = np.array(KINDS)[np.split(solution.paths.kind, campaign.first_paths[1:])[link]]
     at, (level, firm) = campaign.snapshots[link][table.snapshot], path_levels(table)
     length = table.column("delay") * SPEED_OF_LIGHT - np.nan_to_num(found.bias[at, link, 0])
     level += 20 * np.log10(abs(length) + 1e-9)

@@ -181,9 +181,7 @@ def contradicted_links(campaign: Stretch, model: Model, solution: Solution) -> l
     ):
         return [int(np.argmax(shift * model.used))]
     places = np.array([link.poses.tx_position[:1].sum(0) for link in campaign.links])
-    kinds = np.split(
-        solution.paths.kind, np.cumsum([len(table.value) for table in campaign.tables])
-    )
+    kinds = np.split(solution.paths.kind, campaign.first_paths[1:])
     for link in (
         np.flatnonzero(model.used).tolist() if model.used.sum() > 1 and not model.clock_free else ()
     ):
