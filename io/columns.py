@@ -228,15 +228,23 @@ def split(prefix: str, names: Iterable[str], values: FloatArray | None, rows: in
     }
 
 
-def vectors(dataset: xr.Dataset, prefix: str = "", names: Any = AXES) -> FloatArray:
+def vectors(
+    dataset: xr.Dataset, prefix: str = "", names: Any = AXES, rows: slice = slice(None)
+) -> FloatArray:
     """The variables `prefix` + x, y and z (or other `names`) side by side, (row, name)."""
-    return np.stack([dataset.variables[prefix + name].values for name in names], axis=-1)
+    return np.stack([rows_of(dataset.variables[prefix + name], rows) for name in names], axis=-1)
 
 
-def covariances(dataset: xr.Dataset, prefix: str = "") -> FloatArray:
+def covariances(dataset: xr.Dataset, prefix: str = "", rows: slice = slice(None)) -> FloatArray:
     """The variables `prefix` + cov_xx to cov_zz as matrices, (row, 3, 3)."""
-    names = ["cov_" + "".join(sorted(a + b)) for a in AXES for b in AXES]
-    return vectors(dataset, prefix, names).reshape(-1, 3, 3)
+    places = [[list(PAIRS).index("".join(sorted(a + b))) for b in AXES] for a in AXES]
+    return vectors(dataset, f"{prefix}cov_", PAIRS, rows)[:, places]
+
+
+def rows_of(variable: xr.Variable, rows: slice) -> Any:
+    """Only these are read. If they are all, xarray's slow indexing is spared."""
+    everything = range(len(variable))
+    return (variable if everything[rows] == everything else variable[rows]).values
 
 
 def path_rows(dataset: xr.Dataset) -> Any:
@@ -257,10 +265,8 @@ def result_tables(dataset: xr.Dataset) -> dict[str, Columns]:
 def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) -> Columns:
     """Consecutive rows of one of the `TABLES`. Stations are given by name."""
     dimension, variables = TABLES[table], dataset.variables
-    prefix, size = f"{dimension}_", dataset.sizes.get(dimension, 0)
-    whole = range(size)[rows] == range(size)  # xarray takes longer to index than Arrow to write
     columns = {
-        name.removeprefix(prefix): (variables[name] if whole else variables[name][rows]).values
+        name.removeprefix(f"{dimension}_"): rows_of(variables[name], rows)
         for name in DIMENSIONS[dimension]
         if name in variables
     }

@@ -8,7 +8,7 @@ import socket
 import threading
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from typing import Any
 import psutil
 
 from beamtrack.pipeline.errors import InputError
+
+from .page_cache import KEPT_BYTES, Passage
 
 RESULT_FILES = (
     "results.nc", "trajectory.csv", "paths.csv", "tracks.csv", "stations.csv", "landmarks.csv",
@@ -46,11 +48,14 @@ def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def replace_own(path: Path) -> Iterator[Path]:
+def replace_own(path: Path, checksum: Callable[[], int] | None = None) -> Iterator[Path]:
     """`replace_atomically` for a file that users see: it replaces only what we wrote.
 
     The new content is put on record beside the old before the rename, so that the file is
     recognized whichever of the two a crash leaves behind.
+
+    Args:
+        checksum: Gives the CRC-32 of what was written, which then need not be read again.
     """
     _refuse_foreign(path)
     record = _record_path(path)
@@ -59,11 +64,32 @@ def replace_own(path: Path) -> Iterator[Path]:
         with replace_atomically(path) as temporary:
             yield temporary
             _refuse_foreign(path)
-            entries = [_fingerprint(temporary), *_matching_entries(path)[:1]]
+            status, crc32 = temporary.stat(), checksum() if checksum else _checksum(temporary)
+            entry = {"size": status.st_size, "modified": status.st_mtime_ns, "crc32": crc32}
+            entries = [entry, *_matching_entries(path)[:1]]
             with replace_atomically(record) as draft:
                 draft.write_text(json.dumps({"format_version": 1, "contents": entries}))
     except OSError as error:
         raise unwritable(path, error) from error
+
+
+@contextmanager
+def stream_own(path: Path) -> Iterator[Callable[[bytes], None]]:
+    """`replace_own` for a file that comes in pieces: the function that appends one."""
+    checksum, passage = 0, Passage()
+
+    def append(piece: bytes) -> None:
+        nonlocal checksum
+        try:
+            with draft.open("ab") as file:
+                file.write(piece)
+        except OSError as error:  # now, or another file that is under way would take the blame
+            raise unwritable(path, error) from error
+        checksum = zlib.crc32(piece, checksum)
+        passage.passed(draft, len(piece))
+
+    with replace_own(path, lambda: checksum) as draft:
+        yield append
 
 
 def check_writable(folder: str | os.PathLike[str], names: Iterable[str] = RESULT_FILES) -> None:
@@ -123,12 +149,13 @@ def _record_path(path: Path) -> Path:
     return path.parent / PRIVATE / "written" / f"{path.name}.json"
 
 
-def _fingerprint(path: Path) -> dict[str, int]:
-    checksum, status = 0, path.stat()
+def _checksum(path: Path) -> int:
+    checksum, passage = 0, Passage()
     with path.open("rb") as file:
-        while piece := file.read(1 << 20):
+        while piece := file.read(KEPT_BYTES):
             checksum = zlib.crc32(piece, checksum)
-    return {"size": status.st_size, "modified": status.st_mtime_ns, "crc32": checksum}
+            passage.passed(path, len(piece))
+    return checksum
 
 
 def _matching_entries(path: Path) -> list[dict[str, int]]:
@@ -140,7 +167,7 @@ def _matching_entries(path: Path) -> list[dict[str, int]]:
         untouched = [entry for entry in entries if entry["modified"] == status.st_mtime_ns]
         if untouched or not entries:
             return untouched
-        checksum = _fingerprint(path)["crc32"]
+        checksum = _checksum(path)
         return [entry for entry in entries if entry["crc32"] == checksum]
     except (OSError, ValueError, KeyError, TypeError):
         return []

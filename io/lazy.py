@@ -17,11 +17,15 @@ from xarray.core import indexing
 
 from beamtrack.pipeline.errors import InputError
 
+from .page_cache import Passage
+
 TEXT_ROWS = 1 << 14  # read at a time, since each is a Python object at first
 
 
 class OpenFile:
     """A file held open, so that it outlives its name. A copy in another process opens it anew."""
+
+    passage: Passage | None = None
 
     def __init__(self, path: Path, stamp: tuple[int, int] | None = None) -> None:
         self.path, self.stream, self.lock = path.absolute(), path.open("rb"), threading.Lock()
@@ -68,6 +72,8 @@ class _Stored(BackendArray):
         return self._rows(rows.start, stop)[(slice(None, None, rows.step), *key[1:])]
 
     def _rows(self, start: int, stop: int) -> Any:
+        if start == stop:
+            return np.empty((0, *self.shape[1:]), self.dtype)
         if self.dtype == object:
             words, codes = self._text
             return words[codes[start:stop]]
@@ -80,6 +86,8 @@ class _Stored(BackendArray):
                 self.offset + start * values.itemsize * math.prod(self.shape[1:])
             )
             self.source.stream.readinto(values.reshape(-1).view(np.uint8).data)
+        if self.source.passage is not None:
+            self.source.passage.passed(self.source.path, values.nbytes)
         return values
 
     @cached_property

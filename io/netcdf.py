@@ -16,6 +16,7 @@ import xarray as xr
 
 from .columns import Columns
 from .lazy import OpenFile, lazy_values
+from .page_cache import Passage
 
 PIECE_BYTES = 1 << 25  # of one variable in memory at a time
 SMALL_BYTES = 1 << 12  # a variable of this size is read at once, also from a lazy file
@@ -47,12 +48,11 @@ def write_netcdf(dataset: xr.Dataset, path: Path, pieces: Iterable[Columns] = ()
             own = [str(n) for n in labels if set(dataset.variables[n].dims) <= set(variable.dims)]
             if own and name not in labels:
                 _write_attributes(stored, {"coordinates": " ".join(own)})
-        filled = dict.fromkeys(waiting, 0)
+        filled, passage = dict.fromkeys(waiting, 0), Passage()
         for piece in pieces:
             for name in [name for name in waiting if len(piece.get(str(name), ()))]:
-                values, start = np.asarray(piece[str(name)], waiting[name].dtype), filled[name]
-                filled[name] += len(values)
-                waiting[name][start : filled[name]] = values
+                filled[name] = _write_rows(waiting[name], filled[name], piece[str(name)])
+            passage.passed(path, sum(values.nbytes for values in piece.values()))
         if short := [name for name, rows in filled.items() if rows != len(waiting[name])]:
             raise ValueError(f"the pieces do not fill {short}")
 
@@ -63,15 +63,19 @@ def add_attributes(path: Path, attributes: Mapping[str, Any]) -> None:
         _write_attributes(file, attributes)
 
 
-def read_netcdf(path: Path, *, lazy: bool, mapped: str = "") -> xr.Dataset:
+def read_netcdf(
+    path: Path, *, lazy: bool, mapped: str = "", passage: Passage | None = None
+) -> xr.Dataset:
     """The file's contents. A Python file has no HDF5 lock to clash with another library's.
 
     Args:
         path: The file.
         lazy: Read values when they are asked for, from the file that stays open until `close`.
         mapped: A variable that stays on disk as a memory map.
+        passage: For lazy reads that need not stay in the system's cache.
     """
     source = OpenFile(path)
+    source.passage = passage
     with source.hdf5() as file:
         stored = {name: item for name, item in file.items() if isinstance(item, h5py.Dataset)}
         scales = {item.id: name for name, item in stored.items() if item.is_scale}
@@ -145,9 +149,17 @@ def _write_variable(file: h5py.File, name: str, variable: xr.Variable) -> h5py.D
     step = max(1, PIECE_BYTES * len(variable) // variable.nbytes)
     for start in range(0, len(variable), step):
         piece = variable[start : start + step].values
-        stored[start : start + step] = piece.astype(dtype, copy=False)
+        _write_rows(stored, start, piece)
         _release_pages(piece)
     return stored
+
+
+def _write_rows(stored: h5py.Dataset, start: int, values: Any) -> int:
+    """Return where they end. h5py's own indexing takes longer than the writing."""
+    values, space = np.asarray(values, stored.dtype, order="C"), stored.id.get_space()
+    space.select_hyperslab((start, *[0] * (values.ndim - 1)), values.shape)
+    stored.id.write(_space(values.shape), space, values)
+    return start + len(values)
 
 
 def _release_pages(array: Any) -> None:

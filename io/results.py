@@ -13,10 +13,11 @@ from beamtrack.pipeline.errors import InputError
 
 from .columns import TABLES, Columns, table_columns
 from .dataset import FORMAT_VERSION, TITLE, results_dataset, results_settings
-from .folder import check_writable, replace_own, unwritable
+from .folder import check_writable, replace_own, stream_own
 from .lazy import OpenFile
 from .link_columns import results_poses, results_table
 from .netcdf import add_attributes, read_attributes, read_netcdf, write_netcdf
+from .page_cache import Passage
 from .summary import warnings
 
 __all__ = [
@@ -46,7 +47,7 @@ def write_results(dataset: xr.Dataset, folder: str | os.PathLike[str]) -> None:
 def stream_netcdf(dataset: xr.Dataset, pieces: Iterable[Columns], path: Path) -> None:
     """Write results whose long variables come in `pieces`, and add their warnings."""
     write_netcdf(dataset, path, pieces)
-    with read_netcdf(path, lazy=True) as stored:
+    with read_netcdf(path, lazy=True, passage=Passage()) as stored:
         attributes = warning_attributes(stored)
     add_attributes(path, attributes)
 
@@ -75,13 +76,9 @@ def write_views(dataset: xr.Dataset, folder: Path, texts: Iterable[tuple[str, by
         for table, dimension in TABLES.items()
     )
     with ExitStack() as stack:
-        drafts = {name: stack.enter_context(replace_own(folder / f"{name}.csv")) for name in TABLES}
+        files = {name: stack.enter_context(stream_own(folder / f"{name}.csv")) for name in TABLES}
         for table, text in chain(headers, texts):
-            try:
-                with drafts[table].open("ab") as file:
-                    file.write(text)
-            except OSError as error:
-                raise unwritable(folder / f"{table}.csv", error) from error
+            files[table](text)
     with replace_own(folder / "report.html") as path:
         path.write_bytes(render_report(dataset).encode(errors="backslashreplace"))
 

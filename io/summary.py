@@ -1,17 +1,19 @@
 """What a run found and what to beware of, in plain sentences, for the terminal and the report."""
 
 from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray
 from beamtrack.pipeline.geometry import ELLIPSE_SCALE, ELLIPSOID_95, squared_distance
 from beamtrack.pipeline.notes import Note, gravest_first
 from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, PathFlag
 from beamtrack.pipeline.positioning.results import POSITION_STATUSES
 
-from .columns import AXES, PAIRS, covariances, vectors
+from .columns import covariances, vectors
 from .dataset import NOTE_ATTRIBUTES, results_notes, results_settings
 
 STATUSES = ESTIMATION_STATUSES | POSITION_STATUSES
@@ -28,8 +30,28 @@ FLAG_WARNINGS = {
 }
 
 
-def summarize(dataset: xr.Dataset) -> list[str]:
-    """A few lines on what the run found."""
+@dataclass(frozen=True, eq=False)
+class TruthErrors:
+    """Of each snapshot's position; NaN where they are not known.
+
+    Attributes:
+        length: m.
+        distance: The squared Mahalanobis length along the `free_axes`.
+        limit: The `distance` at which the 95 % region ends.
+    """
+
+    length: FloatArray
+    distance: FloatArray
+    limit: float
+
+    @property
+    def inside(self) -> BoolArray:
+        """For each known one, whether its 95 % region holds the truth."""
+        return self.distance[~np.isnan(self.distance)] < self.limit
+
+
+def summarize(dataset: xr.Dataset, errors: Mapping[str, TruthErrors] | None = None) -> list[str]:
+    """A few lines on what the run found. `errors` by prefix are given if they are at hand."""
     snapshots, paths = dataset.sizes["snapshot"], dataset.sizes["path"]
     lines = [
         f"{_counted(snapshots, 'snapshot')}, {_counted(paths, 'path')} "
@@ -45,21 +67,21 @@ def summarize(dataset: xr.Dataset) -> list[str]:
     if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
         lines[-1] += f"; median 95 % ellipse {format_length(major)} (major semi-axis)"
     for prefix, label in (("", "Error"), ("smooth_", "Smoothed error")):
-        error, inside = truth_errors(dataset, prefix)
-        if np.isfinite(error).any():
-            rmse = np.sqrt(np.nanmean(error**2))
+        own = errors[prefix] if errors else truth_errors(dataset, prefix)
+        if np.isfinite(own.length).any():
+            rmse = np.sqrt(np.nanmean(own.length**2))
             lines.append(
-                f"{label} against the truth: median {format_length(median(error))}, "
+                f"{label} against the truth: median {format_length(median(own.length))}, "
                 f"RMSE {format_length(rmse)}"
             )
-        if np.isfinite(inside).any():
-            lines[-1] += f"; {100 * np.nanmean(inside):.0f} % inside their 95 % {_region(dataset)}"
+        if len(inside := own.inside):
+            lines[-1] += f"; {100 * inside.mean():.0f} % inside their 95 % {_region(dataset)}"
     if "rate" in dataset and np.isfinite(rate := median(dataset.variables["rate"].values)):
         lines.append(f"Median effective rate {rate:.2f} bit/s/Hz")
     return lines
 
 
-def warnings(dataset: xr.Dataset) -> list[str]:
+def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[str]:
     """What failed, what does not fit and what was assumed: one note a cause, the gravest first."""
     snapshots, paths = dataset.sizes["snapshot"], dataset.sizes["path"]
     notes = [note for name in NOTE_ATTRIBUTES for note in results_notes(dataset, name)]
@@ -76,32 +98,22 @@ def warnings(dataset: xr.Dataset) -> list[str]:
         if count := int(np.count_nonzero(flags & int(flag))):
             name = str(flag.name).lower()
             notes.append(Note(f"Marked {name}: {_share(count, paths, 'path')}, {meaning}.", name))
-    notes += _model_warnings(dataset) + _uncertainty_warnings(dataset)
+    notes += _model_warnings(dataset)
+    notes += _uncertainty_warnings(dataset, (errors or truth_errors(dataset)).inside)
     return [str(note) for note in gravest_first(notes)]
 
 
-def truth_errors(dataset: xr.Dataset, prefix: str = "") -> tuple[FloatArray, FloatArray]:
-    """Each position's error in m, and 1 or 0 for whether its 95 % region holds the truth.
-
-    Both are (snapshot,), and NaN where they are not known. `prefix` is "" or "smooth_".
-    """
-    error, distance = truth_distances(dataset, prefix)
-    limit = ELLIPSOID_95 if free_axes(dataset) == 3 else ELLIPSE_SCALE**2
-    return error, np.where(np.isnan(distance), np.nan, distance < limit)
-
-
-def truth_distances(dataset: xr.Dataset, prefix: str = "") -> tuple[FloatArray, FloatArray]:
-    """Each position's error in m, and its squared Mahalanobis length along the `free_axes`."""
+def truth_errors(dataset: xr.Dataset, prefix: str = "") -> TruthErrors:
+    """How far the positions are from the truth. `prefix` is "" or "smooth_"."""
     error, distance = np.full((2, dataset.sizes["snapshot"]), np.nan)
-    names = [prefix + name for name in (*AXES, *(f"cov_{pair}" for pair in PAIRS))]
+    level = free_axes(dataset) == 2
     for rows in _pieces(dataset) if "true_x" in dataset else ():
-        part = dataset[[*names, "true_x", "true_y", "true_z"]].isel(snapshot=rows).compute()
-        offset = vectors(part, prefix) - vectors(part, "true_")
-        error[rows], covariance = np.linalg.norm(offset, axis=1), covariances(part, prefix)
-        if free_axes(dataset) == 2:
+        offset = vectors(dataset, prefix, rows=rows) - vectors(dataset, "true_", rows=rows)
+        error[rows], covariance = np.linalg.norm(offset, axis=1), covariances(dataset, prefix, rows)
+        if level:
             offset[:, 2] = covariance[:, 2] = covariance[:, :, 2] = 0
         distance[rows] = squared_distance(offset, covariance)
-    return error, distance
+    return TruthErrors(error, distance, ELLIPSE_SCALE**2 if level else ELLIPSOID_95)
 
 
 def free_axes(dataset: xr.Dataset) -> int:
@@ -178,13 +190,11 @@ def _model_warnings(dataset: xr.Dataset) -> list[Note]:
     return notes
 
 
-def _uncertainty_warnings(dataset: xr.Dataset) -> list[Note]:
+def _uncertainty_warnings(dataset: xr.Dataset, inside: BoolArray) -> list[Note]:
     notes, fixed = [], np.isfinite(dataset.variables["x"].values)
     if bare := np.count_nonzero(fixed & np.isnan(dataset.variables["ellipse_major"].values)):
         share = _share(bare, int(fixed.sum()), "position")
         notes.append(Note(f"No covariance is known for {share}.", "no_covariance"))
-    inside = truth_errors(dataset)[1]
-    inside = inside[np.isfinite(inside)]
     # Three binomial deviations keep a short campaign from raising this by chance.
     if len(inside) and inside.mean() < min(LOW_COVERAGE, 0.95 - 3 * (0.0475 / len(inside)) ** 0.5):
         text = (

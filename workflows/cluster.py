@@ -16,6 +16,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from tqdm import tqdm
 
 from beamtrack.pipeline.errors import InputError
@@ -56,9 +57,11 @@ def stream_on(
                 window = threads + 1 if heavy else max(TASKS_PER_THREAD * threads, BACKLOG)
                 for index, item in islice(numbered, max(window - len(pending), 0)):
                     key = f"beamtrack_{name}-{uuid.uuid4().hex}"
+                    # As an array it travels beside the message, and is neither copied nor searched.
+                    payload = np.frombuffer(_pickled(item), np.uint8)
                     with warnings.catch_warnings():  # the window bounds what is under way
                         warnings.filterwarnings("ignore", "Sending large graph")
-                        future = client.submit(_call, release(), sent, _pickled(item), key=key)
+                        future = client.submit(_call, release(), sent, payload, key=key)
                     future.add_done_callback(finished.put)
                     pending[future] = index
                 if not pending:
@@ -173,7 +176,7 @@ def _pickled(value: object) -> bytes:
     return cloudpickle.dumps(value)
 
 
-def _call(expected: str, sent: bytes | str, item: bytes) -> Any:
+def _call(expected: str, sent: bytes | str, item: Any) -> Any:
     """Run a task, unless this worker, which may have joined late, has other code."""
     from distributed import get_worker
 

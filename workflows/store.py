@@ -15,6 +15,7 @@ from msgspec import DecodeError, msgpack
 
 from beamtrack.io.columns import Columns
 from beamtrack.io.folder import PARTIAL, PRIVATE, unwritable
+from beamtrack.io.page_cache import Passage
 from beamtrack.pipeline.errors import InputError
 
 SUFFIX, CHECKSUM_BYTES = ".piece", 4
@@ -30,7 +31,7 @@ class Store:
     """
 
     def __init__(self, folder: Path, stage: str) -> None:
-        self.folder = folder / PRIVATE / stage
+        self.folder, self._passage = folder / PRIVATE / stage, Passage()
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             for leftover in self.folder.glob(f".*{PARTIAL}"):
@@ -41,7 +42,7 @@ class Store:
     def has(self, key: str) -> bool:
         """Whether a whole piece is stored under `key`."""
         try:
-            unpack(self._path(key).read_bytes(), SUFFIX)  # which begins no name
+            unpack(self._read(key), SUFFIX)  # which begins no name
         except DAMAGE:
             return False
         return True
@@ -59,16 +60,17 @@ class Store:
                 f"{self.folder} cannot be written ({error.strerror}): make room, then give the "
                 "same command; finished work is kept"
             ) from error
+        self._passage.passed(self._path(key), len(packed))
 
     def packed(self, key: str) -> bytes:
         """A piece as it is stored, for a task."""
         with self._reading():
-            return self._path(key).read_bytes()
+            return self._read(key)
 
     def load(self, key: str, *prefixes: str) -> Columns:
         """A piece's arrays: all, or those whose names begin with one of `prefixes`."""
         with self._reading():
-            return unpack(self._path(key).read_bytes(), *prefixes)
+            return unpack(self._read(key), *prefixes)
 
     def keep_only(self, keys: Collection[str]) -> None:
         """Delete the pieces of other runs."""
@@ -79,6 +81,11 @@ class Store:
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}{SUFFIX}"
+
+    def _read(self, key: str) -> bytes:
+        packed = self._path(key).read_bytes()
+        self._passage.passed(self._path(key))
+        return packed
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -15,6 +15,7 @@ from beamtrack.io.columns import TABLES, VARIABLES, Columns
 from beamtrack.io.dataset import assemble, run_attributes
 from beamtrack.io.folder import check_writable, lock_folder, replace_own, unwritable
 from beamtrack.io.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
+from beamtrack.io.page_cache import Passage
 from beamtrack.io.results import stream_netcdf, table_texts, warning_attributes, write_views
 from beamtrack.io.timeline import Timeline
 from beamtrack.pipeline.dtypes import IntArray
@@ -83,27 +84,26 @@ def write_run(
     formats = [own[0].format for own in estimates.blocks]
     attributes = run_attributes(timeline.links, formats, settings, extras.notes, located.notes)
     attributes, whole = {**extras.attributes, **attributes}, located.columns | extras.columns
-    pieces = chain(located.pieces(), estimates.correlations())
+    pieces, path = chain(located.pieces(), estimates.correlations()), folders.work / "results.nc"
     with engine.stage("Writing"):
         if len(located.keys) == 1:
             results = assemble(joined(list(pieces)) | whole, attributes)
             results.attrs |= warning_attributes(results)
             if folders.output is not None:
-                with replace_own(folders.output / "results.nc") as path:
-                    write_netcdf(results, path)
-            texts = table_texts(results)
-        else:
-            outline = _outline(timeline, estimates, located, whole, attributes)
-            with replace_own(folders.work / "results.nc") as path:
-                stream_netcdf(outline, pieces, path)
-            results = _reopened(folders.work / "results.nc")
+                with replace_own(path) as draft:
+                    write_netcdf(results, draft)
+                write_views(results, folders.output, table_texts(results))
+            return results
+        with replace_own(path) as draft:
+            stream_netcdf(_outline(timeline, estimates, located, whole, attributes), pieces, draft)
+        with closing(Passage()) as passage:
+            results = _reopened(path, passage)
+            if folders.output is None:
+                with results:
+                    return results.load()
             short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
-            texts = chain(short, _long_texts(located, whole, engine))
-        if folders.output is None:
-            with results:
-                return results.load()
-        write_views(results, folders.output, texts)
-    return results
+            write_views(results, folders.output, chain(short, _long_texts(located, whole, engine)))
+        return results
 
 
 def _long_texts(located: Located, whole: Columns, engine: Engine) -> Iterator[tuple[str, bytes]]:
@@ -150,8 +150,8 @@ def _outline(
     return outline
 
 
-def _reopened(path: Path) -> xr.Dataset:
+def _reopened(path: Path, passage: Passage) -> xr.Dataset:
     try:
-        return read_netcdf(path, lazy=True, mapped="correlation")
+        return read_netcdf(path, lazy=True, mapped="correlation", passage=passage)
     except OSError as error:
         raise unwritable(path, error) from error

@@ -12,7 +12,7 @@ import xarray as xr
 from beamtrack.pipeline.positioning.results import KINDS
 
 from ..columns import ELLIPSE
-from ..summary import format_length, free_axes, median, summarize, truth_errors, warnings
+from ..summary import TruthErrors, format_length, free_axes, median, summarize, warnings
 from . import panels, tables
 from .view import (
     PALETTE,
@@ -41,9 +41,9 @@ def render_report(dataset: xr.Dataset) -> str:
     return _template().render(
         title=_title(files),
         source=dataset.attrs["source"],
-        figures=_key_figures(dataset),
-        summary=summarize(dataset),
-        warnings=warnings(dataset),
+        figures=_key_figures(dataset, view.errors[""]),
+        summary=summarize(dataset, view.errors),
+        warnings=warnings(dataset, view.errors[""]),
         shown=len(view.rows),
         sizes=dict(dataset.sizes),
         tracks=tables.track_rows(view),
@@ -176,10 +176,9 @@ def _title(files: list[str]) -> str:
     return PurePath(files[0]).name + (f" and {len(files) - 1:,} more" if len(files) > 1 else "")
 
 
-def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
+def _key_figures(dataset: xr.Dataset, errors: TruthErrors) -> list[tuple[str, str]]:
     snapshots = max(dataset.sizes["snapshot"], 1)
     fixed = int(np.isfinite(dataset.variables["x"].values).sum())
-    error, inside = truth_errors(dataset)
     figures = [
         (f"{dataset.sizes['snapshot']:,}", "snapshots"),
         (f"{1000 * fixed // snapshots / 10:g} %", "with a position"),
@@ -191,9 +190,9 @@ def _key_figures(dataset: xr.Dataset) -> list[tuple[str, str]]:
         figures.append((f"{snr:.1f} dB", "median SNR"))
     if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
         figures.append((format_length(major), "median semi-axis"))
-    if np.isfinite(error).any():
-        figures.append((format_length(median(error)), "median error"))
-    if np.isfinite(inside).any():
+    if np.isfinite(error := median(errors.length)):
+        figures.append((format_length(error), "median error"))
+    if len(inside := errors.inside):
         region = "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
-        figures.append((f"{100 * np.nanmean(inside):.0f} %", f"in their 95 % {region}"))
+        figures.append((f"{100 * inside.mean():.0f} %", f"in their 95 % {region}"))
     return figures

@@ -8,7 +8,7 @@ import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
 
-from ..summary import free_axes, truth_distances
+from ..summary import free_axes
 from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, View, station_names
 
 ESTIMATES = (("", "Snapshot by snapshot", POSITION_COLOUR), ("smooth_", "Smoothed", SMOOTH_COLOUR))
@@ -168,7 +168,7 @@ def coverage_panel(view: View) -> Panel:
     levels = 100 * np.array(shares)
     curves = [Series("Ideal", levels, PALETTE[GREY], True, levels)]
     for prefix, label, colour in ESTIMATES:
-        distance = truth_distances(dataset, prefix)[1]
+        distance = view.errors[prefix].distance
         distance = np.sort(distance[np.isfinite(distance)])
         if len(distance):
             inside = np.searchsorted(distance, radii**2)

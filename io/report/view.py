@@ -10,8 +10,8 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import confidence_ellipse
 
-from ..columns import ANGLES, PAIRS, covariances, vectors
-from ..summary import PIECE, truth_errors
+from ..columns import ANGLES, PAIRS, covariances, rows_of, vectors
+from ..summary import PIECE, TruthErrors, truth_errors
 
 # With these limits the page stays near 8 MB, and a chart has several points to a pixel.
 MAX_SNAPSHOTS = 10_000
@@ -44,6 +44,7 @@ class View:
         abscissa: Time in s, or the index where times do not ascend, of all snapshots.
         abscissa_label: Which of the two it is.
         track_colour: Each track's place in `PALETTE`, (track,).
+        errors: Of all snapshots, for the prefixes "" and "smooth_".
     """
 
     dataset: xr.Dataset
@@ -53,6 +54,7 @@ class View:
     abscissa: FloatArray
     abscissa_label: str
     track_colour: IntArray
+    errors: dict[str, TruthErrors]
 
     def __getitem__(self, name: str) -> FloatArray:
         """The shown part of a variable; NaN if the results lack it."""
@@ -98,7 +100,8 @@ class Site:
 
 def view_of(dataset: xr.Dataset, station: str | None = None) -> View:
     """Choose what is drawn: the paths of all stations, or of the one with this name."""
-    rows, count = _shown_rows(dataset), dataset.variables["path_count"].values
+    errors = {prefix: truth_errors(dataset, prefix) for prefix in ("", "smooth_")}
+    rows, count = _shown_rows(dataset, errors[""].length), dataset.variables["path_count"].values
     owner = np.repeat(np.arange(len(rows)), count[rows])
     paths = np.arange(len(owner)) + (count.cumsum()[rows] - count[rows].cumsum())[owner]
     if station is not None and station not in (names := station_names(dataset)):
@@ -106,7 +109,7 @@ def view_of(dataset: xr.Dataset, station: str | None = None) -> View:
     if station is not None and "path_station" in dataset:
         own = _take(dataset.variables["path_station"], paths) == names.index(station)
         paths, owner = paths[own], owner[own]
-    return View(dataset, rows, paths, owner, *_abscissa(dataset), _track_colours(dataset))
+    return View(dataset, rows, paths, owner, *_abscissa(dataset), _track_colours(dataset), errors)
 
 
 def station_names(dataset: xr.Dataset) -> list[str]:
@@ -226,7 +229,7 @@ def _take(variable: xr.Variable, rows: IntArray) -> Any:
     if not len(rows):
         return variable[:0].values
     groups = np.split(rows, np.flatnonzero(np.diff(rows // (16 * PIECE))) + 1)
-    return np.concatenate([variable[own[0] : own[-1] + 1].values[own - own[0]] for own in groups])
+    return np.concatenate([rows_of(variable, slice(g[0], g[-1] + 1))[g - g[0]] for g in groups])
 
 
 def _spread(total: int, most: int, endpoint: bool = True) -> IntArray:
@@ -235,15 +238,11 @@ def _spread(total: int, most: int, endpoint: bool = True) -> IntArray:
     return np.linspace(0, total - endpoint, most, endpoint=endpoint).astype(np.int64)
 
 
-def _shown_rows(dataset: xr.Dataset) -> IntArray:
+def _shown_rows(dataset: xr.Dataset, error: FloatArray) -> IntArray:
     count, most = dataset.variables["path_count"].values, MAX_SNAPSHOTS
     if len(count) <= most and count.sum() <= MAX_PATHS:
         return np.arange(len(count))
-    scores = (
-        truth_errors(dataset)[0],
-        dataset.variables["ellipse_major"].values,
-        dataset.variables["fit"].values,
-    )
+    scores = error, dataset.variables["ellipse_major"].values, dataset.variables["fit"].values
     worst = np.concatenate([np.argsort(-score)[:WORST_KEPT] for score in scores])
     while True:
         rows = np.union1d(_spread(len(count), most), worst)

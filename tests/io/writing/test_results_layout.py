@@ -125,6 +125,6 @@ def test_a_given_height_is_left_out_of_the_coverage(invent):
     results = results.assign(
         exact | {"z": 0 * results["z"] + 1.5, "true_z": results["true_z"] + 0.004}
     )
-    error, inside = truth_errors(results)
-    assert 0.935 < inside.mean() < 0.965 and error.min() >= 0.004
+    errors = truth_errors(results)
+    assert 0.935 < errors.inside.mean() < 0.965 and errors.length.min() >= 0.004
     assert warnings(results) == []
