@@ -11,6 +11,7 @@ from ..numerics.jit import compiled
 from ..paths.estimate import INCOHERENT, PER_PATH, PathEstimate, PathFlag
 from ..paths.parameters import DELAY, FREQUENCIES
 from ..paths.table import early_margin
+from ..records import changed
 from ..sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
 from ..sounder.sounder import Sounder
 
@@ -42,7 +43,7 @@ def mark_paths(estimate: PathEstimate, sounder: Sounder, usable: BoolArray) -> P
         flags |= WRAPPED
     if estimate.hardware_error > INCOHERENT:
         flags |= ANGLE
-    return replace(estimate, omega=omega, covariance=covariance, flags=flags)
+    return changed(estimate, omega=omega, covariance=covariance, flags=flags)
 
 
 @lru_cache(maxsize=4)

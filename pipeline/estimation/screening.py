@@ -9,6 +9,7 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..errors import InputError
 from ..numerics.jit import compiled
+from ..numerics.simd import lane_count, load, store
 from ..sounder.sounder import Sounder
 
 FEWEST_SUBCARRIERS = 4  # below this a delay, a gain and the noise cannot be told apart
@@ -57,50 +58,75 @@ def prepare_snapshot(
     single = snapshot.dtype.itemsize <= (8 if snapshot.dtype.kind == "c" else 4)
     rows = np.ascontiguousarray(snapshot, np.complex64 if single else np.complex128)
     rows = rows.reshape(-1, snapshot.shape[-1])
-    dead, pairs = _dead_ports(rows, sounder), len(rows)
-    if dead or sounder.dead_tx or sounder.dead_rx:
-        live = np.outer(*(_without(sounder, *dead) if dead else sounder).live).ravel()
-        rows, pairs = np.where(live[:, None], rows, 0), live.sum()
-    power, parts = column_power(rows), rows.view(rows.real.dtype)
     response = sounder.calibration_subcarrier
-    usable = (power > 0) & (power < np.inf)
-    if response is not None:
-        usable &= response != 0
-    if (count := np.count_nonzero(usable)) < min(FEWEST_SUBCARRIERS, len(usable)):
-        return Prepared(snapshot, usable, 1.0, "invalid" if power.any() else "empty")
-    scale = math.sqrt(np.add.reduce(power[usable]) / (count * pairs))
-    with np.errstate(invalid="ignore", over="ignore"):
-        data = np.multiply(parts, 1 / scale, parts if overwrite else None).view(rows.dtype)
-    if count < len(usable):
-        data[:, ~usable] = 0
+    usable = np.ones(rows.shape[1], bool) if response is None else response != 0
+    data, dead, scale = rows if overwrite else np.empty_like(rows), None, np.nan
+    if not (sounder.dead_tx or sounder.dead_rx):
+        scale = _normalize(rows, data, usable, len(rows), True)
+    if math.isnan(scale):
+        dead = _dead_ports(rows, sounder)
+        live = np.outer(*(_without(sounder, *dead) if dead else sounder).live).ravel()
+        rows = np.where(live[:, None], rows, 0)
+        scale = _normalize(rows, data, usable, int(live.sum()), False)
+    if not scale:
+        return Prepared(snapshot, usable, 1.0, "invalid" if column_power(rows).any() else "empty")
     return Prepared(data.reshape(snapshot.shape), usable, scale, "ok", dead)
+
+
+@compiled
+def _normalize(
+    rows: ComplexArray, data: ComplexArray, usable: BoolArray, pairs: int, wary: bool
+) -> float:
+    """Narrow down `usable`, fill `data` and return the scale; 0 if too few subcarriers are left.
+
+    Args:
+        pairs: How many of the `rows` are live.
+        wary: Do nothing and return NaN if a port may be dead.
+    """
+    for row in range(len(rows) if wary else 0):
+        value = rows[row, rows.shape[1] // 4]  # a subcarrier that is seldom a guard or the carrier
+        if not 0 < abs(value.real) + abs(value.imag) < np.inf:
+            return np.nan
+    power, total, count = column_power(rows), 0.0, 0
+    for k in range(len(usable)):
+        usable[k] = usable[k] and 0 < power[k] < np.inf
+        if usable[k]:
+            total, count = total + power[k], count + 1
+    if count < min(FEWEST_SUBCARRIERS, len(usable)):
+        return 0.0
+    scale = np.sqrt(total / (count * pairs))
+    for row in range(len(rows) - 1, -1, -1):  # the last rows are still in the cache
+        for k in range(0, len(usable), lane_count(rows)):
+            store(data, row, k, load(rows, row, k) * (1 / scale))
+        for k in range(len(usable) if count < len(usable) else 0):
+            if not usable[k]:
+                data[row, k] = 0
+    return scale
 
 
 def _dead_ports(
     rows: ComplexArray, sounder: Sounder
 ) -> tuple[tuple[int, ...], tuple[int, ...]] | None:
     """As `Prepared.dead`."""
-    first = abs(rows[:, len(rows.T) // 4])  # a subcarrier that is seldom a guard or the carrier
-    if np.minimum.reduce(first) > 0 and np.maximum.reduce(first) < np.inf:
+    live = np.outer(*sounder.live)
+    first = abs(rows[live.ravel(), rows.shape[1] // 4])
+    if first.min() > 0 and first.max() < np.inf:
         return None
     parts = rows.view(rows.real.dtype)
-    silent = ~(np.isfinite(parts) & (parts != 0)).any(1)
-    silent = silent.reshape(sounder.ports) | ~np.outer(*sounder.live)
+    silent = ~(np.isfinite(parts) & (parts != 0)).any(1).reshape(sounder.ports) | ~live
     tx, rx = (np.flatnonzero(silent.all(1 - n) & sounder.live[n]).tolist() for n in (0, 1))
     return (tuple(tx), tuple(rx)) if (tx or rx) and not silent.all() else None
 
 
+@compiled
 def column_power(rows: ComplexArray) -> FloatArray:
     """Sum of squared magnitudes down each column of a contiguous matrix, in double precision."""
-    total = _column_power(rows.view(rows.real.dtype))
-    return total[::2] + total[1::2]
-
-
-@compiled
-def _column_power(parts: FloatArray) -> FloatArray:
-    total = np.zeros(parts.shape[1])
+    parts = rows.view(rows.real.dtype)
+    total, power = np.zeros(parts.shape[1]), np.empty(rows.shape[1])
     for row in range(len(parts)):
         for k in range(len(total)):
             value = np.float64(parts[row, k])
             total[k] += value * value
-    return total
+    for k in range(len(power)):
+        power[k] = total[2 * k] + total[2 * k + 1]
+    return power

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..numerics.jit import compiled
 from ..paths.estimate import PathEstimate
 from ..paths.parameters import DELAY, FREQUENCIES
+from ..records import changed
 from ..settings import EstimationSettings
 from ..sounder.channel_model import axis_factors, synthesize_channel
 from ..sounder.pattern import PatternArray
@@ -166,7 +167,7 @@ def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
 def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
     """Undo the normalization, and blank what cannot be observed."""
     omega, covariance = _rescaled(estimate.omega, estimate.covariance, _units(sounder), scale)
-    return replace(
+    return changed(
         estimate,
         omega=omega,
         gain=estimate.gain * scale,

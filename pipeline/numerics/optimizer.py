@@ -5,11 +5,14 @@ code of it, and does it all again in each caller. Here callees are only tidied, 
 that Python calls is optimized with all of them linked in.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
-from numba.core import codegen, compiler
+from llvmlite import ir
+from numba.core import base, cgutils, codegen, compiler, pythonapi
 
 
 class _Entry(codegen.JITCodeLibrary):
@@ -64,6 +67,36 @@ class _Callee(_Entry):
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
+class _Boxing(pythonapi.PythonAPI):
+    """Numba unpickles the class of every array that it returns. This does so once."""
+
+    def nrt_adapt_ndarray_to_python(self, kind: Any, array: Any, dtype: Any) -> Any:
+        builder, unpickle = self.builder, self.unserialize
+        kept = cgutils.add_global_variable(
+            builder.module, self.pyobj, builder.module.get_unique_name(".class")
+        )
+        kept.linkage, kept.initializer = "internal", ir.Constant(self.pyobj, None)
+
+        def once(pickled: Any) -> Any:
+            with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(kept))):
+                builder.store(unpickle(pickled), kept)
+            return builder.load(kept)
+
+        with _patched(self, "unserialize", once):
+            return super().nrt_adapt_ndarray_to_python(kind, array, dtype)
+
+
+@contextmanager
+def _patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """`owner` with an attribute of its own in the place of its class's."""
+    earlier = vars(owner).get(name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        delattr(owner, name) if earlier is None else setattr(owner, name, earlier)
+
+
 class CalleeCompiler(compiler.Compiler):
     """For a function that only compiled code calls."""
 
@@ -79,8 +112,6 @@ class EntryCompiler(compiler.Compiler):
         generator = self.state.targetctx.codegen()
         self.state.library = _Entry(generator, function.__qualname__)
         self.state.library.enable_object_caching()
-        generator._library_class = _Callee  # under Numba's lock, so that nothing else sees it
-        try:
+        # Under Numba's lock, so that nothing else sees these.
+        with _patched(generator, "_library_class", _Callee), _patched(base, "PythonAPI", _Boxing):
             return super().compile_extra(function)
-        finally:
-            del generator._library_class

@@ -1,11 +1,12 @@
 """What an estimator learns from one snapshot."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntFlag
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..records import changed
 from .parameters import FREQUENCIES, SCALAR, ParameterLayout
 
 PER_PATH = SCALAR.size
@@ -103,9 +104,9 @@ class PathEstimate:
 
     def of_paths(self, chosen: IntArray) -> "PathEstimate":
         """The paths with these indices, in this order."""
-        size = self.layout.size
+        size = len(self.covariance) // max(len(self.omega), 1)
         rows = (size * chosen[:, None] + np.arange(size)).ravel()
-        return replace(
+        return changed(
             self,
             omega=self.omega[chosen],
             gain=self.gain[chosen],

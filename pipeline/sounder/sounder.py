@@ -134,7 +134,7 @@ class Sounder:
         tx, rx = self.ends
         return np.r_[tx.observable, rx.observable, self.incoherent != "subcarriers"]
 
-    @property
+    @cached_property
     def as_designed(self) -> bool:
         """Whether neither end has a calibration or a dead port."""
         measured = self.calibration_tx is not None or self.calibration_rx is not None

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from importlib.util import LazyLoader, find_spec, module_from_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -62,11 +63,23 @@ def quick_imports() -> Iterator[None]:
         return
     gc.disable()
     try:
+        _put_off_numpy_tools()
         yield
     finally:
         gc.freeze()
         gc.set_threshold(YOUNG_OBJECTS)
         gc.enable()
+
+
+def _put_off_numpy_tools() -> None:
+    """SciPy touches every name of NumPy, and would so import its Fortran and testing tools."""
+    import numpy
+
+    for name in ("f2py", "testing"):
+        if name not in vars(numpy) and (spec := find_spec(f"numpy.{name}")) and spec.loader:
+            spec.loader = LazyLoader(spec.loader)
+            vars(numpy)[name] = sys.modules[spec.name] = module = module_from_spec(spec)
+            spec.loader.exec_module(module)
 
 
 @contextmanager

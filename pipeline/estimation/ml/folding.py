@@ -18,6 +18,7 @@ from beamtrack.pipeline.numerics.simd import (
     interleave,
     lane_count,
     load,
+    prefetch,
     reverse,
     store,
     sum_lanes,
@@ -120,6 +121,9 @@ def _folded_product(data: ComplexArray, weights: ComplexArray, middle: float) ->
             for n in range(0, len(weights), 4):
                 a = b = c = d = (zero(data), zero(data), zero(data), zero(data))
                 for k in range(0, work.shape[1], lanes):
+                    if not n:  # the next rows arrive during the arithmetic
+                        for i in range(first + 4, first + 8):
+                            prefetch(data, i, down - count + 1 + k)
                     own = load(work, 0, k), load(work, 1, k), load(work, 2, k), load(work, 3, k)
                     a = _added(a, own, load(weights, n, 2 * start + k))
                     b = _added(b, own, load(weights, n + 1, 2 * start + k))

@@ -34,12 +34,12 @@ def best_explanation(trusting: Solution, rules: Rules, *, cleared: bool = False)
     alike, faint, together = diagnosis.companions(problem, fit, floor)
     # Large errors need more pieces than this: a few paths that leave nothing are a true cluster.
     ports = sum(len(end.beams) for end in problem.dictionary.ends)
-    coherent = trusting.residual.flat and PORTS_PER_PIECE * together.sum(1).max() < ports
+    coherent = trusting.residual.flat and PORTS_PER_PIECE * max(map(sum, together.tolist())) < ports
     if not coherent and phases_scrambled(problem, fit, trusting.residual):
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
     unfinished = diagnosis.crowded(problem, fit, floor)
-    suspect = unfinished or (faint.any() and not cleared)
-    if suspect or diagnosis.residual_suspect(problem, fit, floor):
+    suspect = unfinished or (not cleared and faint.any())
+    if suspect or diagnosis.residual_suspect(problem, fit, floor, cleared=cleared):
         doubting = _with_errors(trusting, alike, faint, rules)
         if doubting is not None and incoherent(doubting):
             if not coherent:

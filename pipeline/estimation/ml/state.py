@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.records import changed
 
 from .array_errors.generalized_fit import refine_robustly
 from .array_errors.random_effects import Effects, Errors
@@ -94,7 +95,7 @@ class Solution:
 
     def examined(self, rules: Rules) -> "Solution":
         """The same with an up-to-date residual."""
-        return replace(self, residual=examine(self.problem, self.fit, rules.least))
+        return changed(self, residual=examine(self.problem, self.fit, rules.least))
 
 
 def fitted(

@@ -4,14 +4,13 @@ Each parameter of each path has a constant-velocity Kalman filter. It only suppl
 what is reported is fitted to one snapshot alone.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.numerics.jit import compiled
 from beamtrack.pipeline.paths.estimate import Forecast
 from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
+from beamtrack.pipeline.records import changed
 
 from .delay_projection import Problem
 from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
@@ -73,7 +72,7 @@ def warm_start(
         weighted = recoloured(problem, solution.fit, residual)
     if weighted is not None:
         solution = restart(solution, weighted, rules)
-    return replace(solution, followed=True)
+    return changed(solution, followed=True)
 
 
 def next_forecast(

@@ -1,6 +1,7 @@
 """Notice hardware that is not as declared, and size its errors."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,7 +35,12 @@ def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, Boo
 
     The last is (path, path): whether two delays are the same within their deviations.
     """
-    return _companions(fit.omega, fit.energy, fit.inverse, noise, problem.band.cell)
+    return _companions_of(fit, noise, problem.band.cell)
+
+
+@lru_cache(maxsize=1)  # the search and the choice of a model ask about the same fit
+def _companions_of(fit: Fit, noise: float, cell: float) -> tuple[BoolArray, BoolArray, BoolArray]:
+    return _companions(fit.omega, fit.energy, fit.inverse, noise, cell)
 
 
 @compiled
@@ -62,19 +68,24 @@ def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
     if len(fit.omega) <= CROWD:
         return False
     alike, faint, _ = companions(problem, fit, noise)
-    return bool(faint.sum() >= CROWD or alike.sum() >= 2 * CROWD)
+    return bool(np.count_nonzero(faint) >= CROWD or np.count_nonzero(alike) >= 2 * CROWD)
 
 
-def residual_suspect(problem: Problem, fit: Fit, noise: float) -> bool:
-    """Whether the strongest path leaves more than noise where hardware errors would show."""
+def residual_suspect(problem: Problem, fit: Fit, noise: float, *, cleared: bool = False) -> bool:
+    """Whether the strongest path leaves more than noise where hardware errors would show.
+
+    Args:
+        cleared: Whether the snapshot before showed none. Errors last, so it then takes more.
+    """
+    chance = SUSPICION**2 if cleared else SUSPICION
     path, rows = int(fit.energy.argmax()), len(problem.dictionary.ends[0].beams)
     band, footprint = fit.vectors[2][path : path + 1], fit.signatures[path].reshape(rows, -1)
     at_ends, in_pairs, pairs = _left_at(footprint, band, fit.residual)
     ends = max(sum(footprint.shape) - 4, 1)
     noise *= 1 if problem.dictionary.sounder.as_designed else CALIBRATED
-    return at_ends > noise * ends * chance_excess(
-        ends, SUSPICION
-    ) or in_pairs > noise * chance_excess(round(pairs), SUSPICION)
+    if at_ends > noise * ends * chance_excess(ends, chance):
+        return True
+    return in_pairs > noise * chance_excess(round(pairs), chance)
 
 
 @compiled

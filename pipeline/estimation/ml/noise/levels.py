@@ -1,5 +1,6 @@
 """Split a power profile into a flat floor and the stretches that stand significantly above it."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.numerics.jit import compiled
 
 SAMPLES = 128  # behind each local noise level, which is then known to 9 %
+TINY = 1e-300  # a floor of next to nothing
 FALSE_COLOUR = 1e-3  # probability that one test takes white noise for coloured
 
 
@@ -32,12 +34,12 @@ def local_levels(
     spans, limits, samples = _windows(len(power), beams, fill, samples)
     if len(spans) == 0:
         return float(power.mean()), np.zeros(len(power)), beams * len(power) * fill
-    means = _running_mean(power, spans[0])
-    floor = _flat_floor(power, means, limits[0])
-    if not floor:
-        means.partition(len(means) // 4)
-        floor = means[len(means) // 4] / chance_excess(samples, 0.75)
-    return *_raised(power, max(floor, least), spans, limits), samples
+    floor, level = _levels(power, least, spans, limits, 0.0)
+    if math.isnan(floor):
+        level.partition(len(level) // 4)
+        floor = max(level[len(level) // 4] / chance_excess(samples, 0.75), TINY)
+        floor, level = _levels(power, least, spans, limits, floor)
+    return floor, level, samples
 
 
 @lru_cache(maxsize=32)
@@ -70,21 +72,26 @@ def _running_mean(values: FloatArray, width: int) -> FloatArray:
 
 
 @compiled
-def _flat_floor(power: FloatArray, means: FloatArray, limit: float) -> float:
-    """The mean power if no window stands out of it, else 0."""
-    total, largest = 0.0, 0.0
-    for k in range(len(power)):
-        total, largest = total + power[k], max(largest, means[k])
-    return total / len(power) if largest * len(power) <= limit * total else 0.0
-
-
-@compiled
-def _raised(
-    power: FloatArray, floor: float, spans: IntArray, limits: FloatArray
+def _levels(
+    power: FloatArray, least: float, spans: IntArray, limits: FloatArray, floor: float
 ) -> tuple[float, FloatArray]:
+    """The floor and the levels, from a first guess of the `floor`; 0 stands for the mean power.
+
+    If a window stands out of that mean, the result is NaN and the means of the shortest windows.
+    """
+    means = _running_mean(power, spans[0])
+    if floor == 0:
+        largest = 0.0
+        for k in range(len(power)):
+            floor, largest = floor + power[k], max(largest, means[k])
+        floor /= len(power)
+        if not largest <= limits[0] * floor:
+            return np.nan, means
+    floor = max(floor, least)
     level, rest = np.zeros(len(power)), power.copy()
     for scale in range(len(spans)):
-        means = _running_mean(rest, spans[scale])
+        if scale:
+            means = _running_mean(rest, spans[scale])
         for k in range(len(power)):
             # The greater of the windows after and before an entry keeps a sharp onset covered.
             greater = max(means[k], means[k - spans[scale] + 1])

@@ -9,7 +9,15 @@ import numpy as np
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
 from beamtrack.pipeline.numerics.fft import fft_by_bin
 from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import add_parts, lane_count, load, store, sum_parts, zero
+from beamtrack.pipeline.numerics.simd import (
+    add_parts,
+    lane_count,
+    load,
+    prefetch,
+    store,
+    sum_parts,
+    zero,
+)
 from beamtrack.pipeline.numerics.small_matrices import (
     TILE,
     aligned,
@@ -82,8 +90,10 @@ def residual_of(
     else:
         spectra = np.zeros((size, 0), problem.data.dtype)
     total = beams * band.used
-    spectrum, energy, product = _less_paths(problem.spectrum, spectra, signatures)
-    profile, power, left = _profile(energy, product, band.overlap[-1].real, total)
+    shared = band.overlap[-1].real
+    spectrum, profile, power, left = _less_paths(
+        problem.spectrum, spectra, signatures, shared, total
+    )
     floor, level, samples = local_levels(power, beams, band.used / size, least)
     if not math.isfinite(floor):
         raise np.linalg.LinAlgError("the residual is not finite")
@@ -96,11 +106,15 @@ def residual_of(
 
 @compiled
 def _less_paths(
-    spectrum: ComplexArray, spectra: ComplexArray, signatures: ComplexArray
-) -> tuple[ComplexArray, FloatArray, FloatArray]:
-    """`spectrum - spectra @ signatures` in one pass; with no paths, `spectrum` itself.
+    spectrum: ComplexArray,
+    spectra: ComplexArray,
+    signatures: ComplexArray,
+    overlap: float,
+    samples: int,
+) -> tuple[ComplexArray, FloatArray, FloatArray, float]:
+    """`spectrum - spectra @ signatures` in one pass, with its `profile`, `power` and `left`.
 
-    Also each row's energy, and the real part of its product with the next.
+    The difference of two bins, whose noise has this `overlap`, shows a path between them.
     """
     (size, beams), count = spectrum.shape, len(signatures)
     right = rounded_like(signatures, spectrum)
@@ -112,6 +126,8 @@ def _less_paths(
         own = shared = zero(rest)
         for k in range(0, beams, lane_count(rest)):
             value = load(spectrum, i, k)
+            prefetch(spectrum, i + TILE, k)
+            prefetch(rest, i + 2 * TILE, k)
             if count:
                 value = value - load(rest, i, k)
                 store(rest, i, k, value)
@@ -119,21 +135,13 @@ def _less_paths(
             shared = add_parts(shared, value, load(rest, max(i - 1, 0), k))
         energy[i], product[i - 1] = sum_parts(own), sum_parts(shared)
     product[-1] = real_product(rest, 0, size - 1)
-    return rest, energy, product
-
-
-@compiled
-def _profile(
-    energy: FloatArray, product: FloatArray, overlap: float, samples: int
-) -> tuple[FloatArray, FloatArray, float]:
-    """`profile`, `power` and `left`. The difference of two bins shows a path between them."""
     profile, power, left = np.empty(2 * len(energy)), np.empty(len(energy)), 0.0
     for k in range(len(energy)):
         profile[2 * k] = power[k] = energy[k] / samples
         between = energy[k] + energy[k + 1 - len(energy)] - 2 * product[k]
         profile[2 * k + 1] = between / (samples * max(2 - 2 * overlap, 1e-3))
         left += power[k] / len(power)
-    return profile, power, left
+    return rest, profile, power, left
 
 
 def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | None:
