@@ -65,6 +65,8 @@ def program() -> None:
 
     That would take a tenth of a second. Threads and the libraries' exit handlers still finish.
     """
+    # Tasks hold BLAS to one thread, and its idle ones would each spin for a while after the import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     status: object = None
 
     @atexit.register  # the first, so it runs last

@@ -149,8 +149,8 @@ def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> Comp
     """Explain the band's breaks as junk, as steps or by FFT order, whichever the paths prefer."""
     sounder, count = found.sounder, snapshots.shape[-1]
     declared = sounder.calibration_subcarrier
-    flat = 1 if declared is None else np.where(declared == 0, 1, declared)
-    faults = find_band_faults(_by_pair(snapshots / flat), sounder.subcarrier_index)
+    flat = snapshots if declared is None else snapshots / np.where(declared == 0, 1, declared)
+    faults = find_band_faults(_by_pair(flat), sounder.subcarrier_index)
     heard = snapshots.any((0, 1, 2)) & ~faults.junk
     middle = slice((count - 1) // 2, (count + 1) // 2 + 1)
     split = not heard[middle].all() or np.ptp(faults.segment[middle]) > 0
