@@ -27,11 +27,11 @@ from .resection import inherit
 
 
 def solve_trajectory(growth: Growth, before: Graph) -> Graph | None:
-    """Solve from the first placed snapshot to the last; None if they span no time."""
+    """Solve from the first placed snapshot to the last; None if they span no time or path."""
     estimate, paths, time = growth.estimate, growth.declared, growth.time
-    if (span := timed_span(time, growth.placed)) is None:
-        return None
     seen = growth.placed & np.isin(np.arange(len(time)), before.paths.snapshot)
+    if (span := timed_span(time, growth.placed)) is None or not seen[span].any():
+        return None
     motion = fit_motion(
         time, span, estimate.state, before.covariance_given_map(), seen, growth.model
     )
