@@ -81,6 +81,10 @@ class Model:
         """Whether it leaves a station's rotation more open than another does."""
         return bool(by_station(self.prior_std - other.prior_std)[:, TURN].max() > 0)
 
+    def looser_than(self, other: "Model") -> bool:
+        """Whether it has a higher floor on the angles of a link that takes part."""
+        return bool((self.noise.angle_floor > other.noise.angle_floor)[self.used].any())
+
     def free(self, slots: int) -> BoolArray:
         """Which parts of a state, before its rates, are unknown."""
         climbs = self.height is None and not self.planar

@@ -9,16 +9,21 @@ from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
 from .checks.heading import MISALIGNED, fault_of, judge_heading
-from .checks.revision import LEEWAY, misalignment
+from .checks.revision import HOPELESS_SCALE, LEEWAY, misalignment
 from .model import AS_RECORDED, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .solution import Solution
 from .stretches import Stretch
 
-HOPELESS_SCALE = 30.0  # of the deviations: no sounder is that much worse than it says
 OBEYED = (
     "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
 )
+ILLUSIONS = {
+    "image": "The first path is probably a reflection: none of the others is a single bounce if it "
+    "is the line of sight.",
+    "chance": "The arrays' declared rotations seem to be off, no line of sight checks them, and "
+    "the few snapshots whose paths meet may do so by chance.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +40,9 @@ class Diagnosis:
         freed: That under `found`, if it is another.
         rival: A link that might as well have been left out as one that was.
         bend: rad: of a lone station's first paths, if turned mounts do not explain it.
-        image: Whether the fixes rest on a line of sight that may be a path off two walls.
+        illusion: A key of `ILLUSIONS`, if the whole solution may be one.
+        shadowed: The links whose reflections may have led it astray.
+        swung: Whether the ellipses allow for a turn that no second line of sight bears out.
         robust: False for the least-squares localizer, which tests nothing.
     """
 
@@ -48,7 +55,9 @@ class Diagnosis:
     freed: Solution | None = None
     rival: int | None = None
     bend: float = 0.0
-    image: bool = False
+    illusion: str | None = None
+    shadowed: tuple[int, ...] = ()
+    swung: bool = False
     robust: bool = True
 
     @property
@@ -68,12 +77,9 @@ def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
             "are withheld: check their positions, their names and the order of their ports."
         )
         return (Note(text, "station/all"),)
-    if diagnosis.image:
-        text = (
-            "The first path is probably a reflection: none of the others is a single bounce if it "
-            "is the line of sight. So positions are withheld: record a stretch in sight of the "
-            "station too, or add a station."
-        )
+    if diagnosis.illusion:
+        cure = "record a stretch in sight of the station too, or add a station"
+        text = f"{ILLUSIONS[diagnosis.illusion]} So positions are withheld: {cure}."
         return (Note(text, "ambiguous"),)
     parts = (
         _stations(diagnosis),
@@ -110,8 +116,15 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
     found, names = diagnosis.found, [link.name for link in diagnosis.campaign.links]
     check, wrong = (
         "check its position, its name and the order of its ports.",
-        np.flatnonzero(~found.used),
+        np.flatnonzero(diagnosis.declared.used & ~found.used),
     )
+    if shadowed := [f"'{names[link]}'" for link in np.flatnonzero(~diagnosis.declared.used)]:
+        yield Note(
+            f"Left out: station {' and station '.join(shadowed)}. No line of sight from there is "
+            "borne out, and reflections would mislead the others: record a stretch in sight of "
+            "each station, or survey the mounts.",
+            "station/shadowed",
+        )
     if len(wrong) and diagnosis.rival is not None:
         yield Note(
             f"Stations '{names[wrong[0]]}' and '{names[diagnosis.rival]}' contradict each other, "
@@ -147,6 +160,11 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
             "; one station cannot tell a turn of both ends together, so the ellipses allow for "
             "as much" * bool(found.used.sum() == 1)
         )
+        if diagnosis.swung:
+            doubt = (
+                "; a reflection may have passed for a line of sight, so the ellipses allow for as "
+                "much"
+            )
         yield Note(
             f"The arrays' declared {' and '.join(errors)}, which was estimated (see "
             f"stations.csv){doubt}: survey the mounts to do better.",

@@ -11,6 +11,7 @@ from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
 from ..tracking.continuity import jumping_features, lengths_leap, measure_continuity
 from .checks.hedging import hedge
+from .checks.images import far_too_wide
 from .checks.screening import screen, screening_sample
 from .checks.settling import settle
 from .declared import as_campaign, declared_model
@@ -66,13 +67,26 @@ def locate_links(
     declared = declared_model(campaign, settings, pointing)
     if method != "ml":
         return localization(_least_squares(campaign, declared, settings, mapper))
+    diagnosis = _diagnose(campaign, declared, settings, mapper)
+    others = ~np.isin(np.arange(len(links)), diagnosis.shadowed)
+    if others.any() and not others.all():
+        second = _diagnose(campaign, replace(declared, used=others), settings, mapper)
+        fixes = np.isfinite(second.solution.snapshots.position).any()
+        if fixes and (diagnosis.illusion or not far_too_wide(second.model, second.solution)):
+            diagnosis = second
+    return localization(diagnosis)
+
+
+def _diagnose(
+    campaign: Stretch, declared: Model, settings: LocalizationSettings, mapper: Mapper
+) -> Diagnosis:
     (proposal,) = mapper(screen, [(screening_sample(campaign), declared)])
     start, solver = _with_motion(campaign, proposal.model, settings, mapper)
     found, solution = settle(solver, start, declared, settings)
     diagnosis = Diagnosis(
         campaign, settings, declared, found, found, solution, rival=proposal.rival
     )
-    return localization(hedge(diagnosis, solver, start))
+    return hedge(diagnosis, solver, start)
 
 
 def _least_squares(

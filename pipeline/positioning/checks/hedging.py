@@ -7,18 +7,20 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.settings import LocalizationSettings
 
-from ..model import AS_RECORDED, Model
+from ..measurement_model import GATES
+from ..model import AS_RECORDED, TURN, Model, by_station
 from ..notes import Diagnosis
 from ..observations import LENGTH, observe
 from ..ragged import best_in_group
 from ..rotations import dot
+from ..slam.landmarks import FEWEST_SIGHTINGS
 from ..slam.trajectory import bridge
 from ..solution import Solution
 from ..solver import Solver
 from ..stretches import Stretch
 from .heading import MISALIGNED, judge_heading, reoriented
-from .images import may_be_image
-from .revision import LEEWAY
+from .images import may_be_chance, may_be_image, sightings
+from .revision import LEEWAY, misalignment
 from .settling import with_clock
 
 SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
@@ -40,15 +42,18 @@ def hedge(diagnosis: Diagnosis, solver: Solver, start: Model) -> Diagnosis:
             _widen(diagnosis.solution, solution)
     if diagnosis.rival is not None:
         swapped = found.used.copy()
-        swapped[np.argmin(found.used)], swapped[diagnosis.rival] = True, False
+        swapped[np.argmax(diagnosis.declared.used & ~found.used)], swapped[diagnosis.rival] = (
+            True,
+            False,
+        )
         _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
     if _unconfirmed_mounts(diagnosis.declared, start, found, solution):
         diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))
         _allow_for_bend(diagnosis)
-    image = may_be_image(campaign, diagnosis.model, diagnosis.declared, diagnosis.solution)
-    diagnosis = replace(diagnosis, image=image)
+    diagnosis = _doubt_sights(diagnosis)
     # A track that not one snapshot bears out by itself rests on a guess.
-    if diagnosis.hopeless or image or np.isnan(diagnosis.solution.snapshots.position).all():
+    positions = diagnosis.solution.snapshots.position
+    if diagnosis.hopeless or diagnosis.illusion or np.isnan(positions).all():
         _withhold(diagnosis.solution)
     return diagnosis
 
@@ -56,9 +61,8 @@ def hedge(diagnosis: Diagnosis, solver: Solver, start: Model) -> Diagnosis:
 def _unconfirmed_mounts(declared: Model, start: Model, found: Model, solution: Solution) -> bool:
     """Whether a lone station's arrays were turned, and yet its paths do not agree as stated."""
     turned = start.turned_from(declared) or found.turned_from(declared)
-    loose = (found.noise.angle_floor > declared.noise.angle_floor).any()
     poor = found.noise.scale**2 * solution.misfit > LEEWAY**2 or not solution.still
-    return bool(found.used.sum() == 1 and (loose or (turned and poor)))
+    return bool(found.used.sum() == 1 and (found.looser_than(declared) or (turned and poor)))
 
 
 def _bend(campaign: Stretch, model: Model) -> float:
@@ -71,14 +75,42 @@ def _bend(campaign: Stretch, model: Model) -> float:
     return float(np.quantile(dot(bend, bend).min((1, 2)), SIGHTED)) ** 0.5 if len(bend) else 0.0
 
 
-def _allow_for_bend(diagnosis: Diagnosis) -> None:
-    """A path that bends round an edge ends near the mobile, if its length is known."""
-    found, campaign = diagnosis.solution.snapshots, diagnosis.campaign
-    link, station = int(diagnosis.found.used.argmax()), np.full(found.position.shape, np.nan)
-    station[campaign.snapshots[link]] = campaign.links[link].poses.tx_position
+def _doubt_sights(diagnosis: Diagnosis) -> Diagnosis:
+    """Fewer than two sure lines of sight leave open a turn of the world, or the whole solution."""
+    campaign, model, solution = diagnosis.campaign, diagnosis.model, diagnosis.solution
+    found, seen = solution.snapshots, sightings(campaign, solution)
+    links = np.flatnonzero(found.explained[np.isfinite(found.position[:, 0])].any(0))
+    assumed = model, diagnosis.declared, solution
+    images = tuple(link for link in links.tolist() if may_be_image(seen[link], *assumed))
+    if len(links) == 1 and (images or may_be_chance(seen[links[0]], campaign, *assumed)):
+        illusion = "image" if images else "chance"
+        return replace(diagnosis, illusion=illusion, shadowed=tuple(links.tolist()))
+    sure = np.array([each.borne_out for each in seen])
+    if sure.sum() > 1:
+        return diagnosis
+    # A reflection that passes for a second station's line of sight turns all arrays to suit it.
+    turn, prior = misalignment(model), by_station(model.prior_std)[:, TURN].max()
+    if turn**2 > GATES[3] * prior**2 or (turn > MISALIGNED and model.used.sum() > 1):
+        _swing(diagnosis, int(np.argmax([each.sights for each in seen])), turn)
+        shadowed = np.flatnonzero(~sure & sure.any()).tolist()
+        return replace(diagnosis, swung=True, shadowed=tuple(shadowed))
+    shadowed = [link for link in images if not sure[link] and seen[link].sights >= FEWEST_SIGHTINGS]
+    return replace(diagnosis, shadowed=tuple(shadowed))
+
+
+def _swing(diagnosis: Diagnosis, link: int, angle: float) -> None:
+    """Widen the ellipses by what this angle spans, as seen from a link's station."""
+    campaign = diagnosis.campaign
+    own, station = campaign.snapshots[link], campaign.links[link].poses.tx_position
+    station = station[np.searchsorted(own, np.arange(len(campaign.time))).clip(max=len(own) - 1)]
     for position, covariance in _positions(diagnosis.solution):
         reach = np.nan_to_num(dot(position - station, position - station))
-        covariance += (diagnosis.bend**2 * reach)[:, None, None] * np.eye(3)
+        covariance += (angle**2 * reach)[:, None, None] * np.eye(3)
+
+
+def _allow_for_bend(diagnosis: Diagnosis) -> None:
+    """A path that bends round an edge ends near the mobile, if its length is known."""
+    _swing(diagnosis, int(diagnosis.found.used.argmax()), diagnosis.bend)
     if diagnosis.found.clock != "known" and diagnosis.bend > MISALIGNED:
         _withhold(diagnosis.solution)
 

@@ -26,6 +26,7 @@ ANY_OFFSET = 300.0  # m: the prior on a clock offset
 HARMLESS = {"turn": 3e-4, "shift": 5e-3, "offset": 1e-2}  # rad and m: errors too small for a note
 PLAUSIBLE = 3.0  # log evidence under the best at which the widest prior is taken
 LEEWAY = 1.4  # factor within which deviations count as right
+HOPELESS_SCALE = 30.0  # of the deviations: no sounder is that much worse than it says
 OVERSTATED = 0.3  # a typical misfit under this is more than the choice of well-fitting readings
 SLACK = 1.25  # deviations by which a run of clock biases may be off (Page's CUSUM test)
 SMOOTH = 0.4  # of its scatter: a smooth clock's steps are shorter, a jumping one's four times that

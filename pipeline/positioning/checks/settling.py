@@ -43,6 +43,10 @@ def settle(
         if _alike(model, revised):
             break
         trial = solver.solve(revised, before)
+        if before is not None and _worse(trial, solution) and revised.turned_from(model):
+            # Freer mounts may move so far that the paths must again be read with loose angles.
+            noise = replace(revised.noise, angle_floor=start.noise.angle_floor)
+            trial = solver.solve(revised := replace(revised, noise=noise, shared=model.shared))
         if before is None or not _worse(trial, solution):
             model, solution = revised, trial
         elif (revised.clock, revised.heading_free) == (model.clock, model.heading_free):
@@ -119,7 +123,7 @@ class _Reviser:
             return with_clock(drifting, by_station(model.shared)[:, OFFSET]) if jumps else revised
         turned = model.turned_from(self.declared)
         poor = solution.misfit > LEEWAY ** (2 if turned else 4) or revised.clock != model.clock
-        if jumps or poor or (turned and not solution.still):
+        if jumps or poor or revised.looser_than(self.declared) or (turned and not solution.still):
             self.simpler, self.jumped = revised, jumps
             self.misfit = LEEWAY**2 * max(solution.misfit, 1)
             return replace(
