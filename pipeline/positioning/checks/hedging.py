@@ -7,7 +7,6 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.settings import LocalizationSettings
 
-from ..measurement_model import GATES
 from ..model import AS_RECORDED, TURN, Model, by_station
 from ..notes import Diagnosis
 from ..observations import LENGTH, observe
@@ -19,8 +18,8 @@ from ..solution import Solution
 from ..solver import Solver
 from ..stretches import Stretch
 from .heading import MISALIGNED, judge_heading, reoriented
-from .images import may_be_chance, may_be_image, sightings
-from .revision import LEEWAY, misalignment
+from .images import far_too_wide, may_be_chance, may_be_image, sightings
+from .revision import LEEWAY, misalignment, revise_shared
 from .settling import with_clock
 
 SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
@@ -89,13 +88,16 @@ def _doubt_sights(diagnosis: Diagnosis) -> Diagnosis:
     if sure.sum() > 1:
         return diagnosis
     # A reflection that passes for a second station's line of sight turns all arrays to suit it.
-    turn, prior = misalignment(model), by_station(model.prior_std)[:, TURN].max()
-    if turn**2 > GATES[3] * prior**2 or (turn > MISALIGNED and model.used.sum() > 1):
+    wanted = revise_shared(model, diagnosis.declared.prior_std, solution, offsets=False)
+    allowed, needed = (by_station(each.prior_std)[:, TURN].max() for each in (model, wanted))
+    turn = misalignment(model)
+    swung = bool(needed > 2 * allowed > 0 or (turn > MISALIGNED and model.used.sum() > 1))
+    if swung:
         _swing(diagnosis, int(np.argmax([each.sights for each in seen])), turn)
-        shadowed = np.flatnonzero(~sure & sure.any()).tolist()
-        return replace(diagnosis, swung=True, shadowed=tuple(shadowed))
     shadowed = [link for link in images if not sure[link] and seen[link].sights >= FEWEST_SIGHTINGS]
-    return replace(diagnosis, shadowed=tuple(shadowed))
+    if sure.any() and (swung or far_too_wide(model, solution)):
+        shadowed = np.flatnonzero(~sure).tolist()
+    return replace(diagnosis, swung=swung, shadowed=tuple(shadowed))
 
 
 def _swing(diagnosis: Diagnosis, link: int, angle: float) -> None:

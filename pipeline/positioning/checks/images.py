@@ -48,9 +48,14 @@ class Sighting:
     outshone: bool
 
     @property
+    def lasting(self) -> bool:
+        """Whether most snapshots have a line of sight."""
+        return 2 * self.sights > self.heard
+
+    @property
     def borne_out(self) -> bool:
-        """Whether there is one that further bounces agree with, or that lasts."""
-        return self.singles > BARREN * self.fixes + FEWEST_SHARED or 2 * self.sights > self.heard
+        """Whether there is one that lasts, or that further bounces agree with."""
+        return self.lasting or self.singles > BARREN * self.fixes + FEWEST_SHARED
 
 
 def sightings(campaign: Stretch, solution: Solution) -> list[Sighting]:
@@ -85,22 +90,27 @@ def sightings(campaign: Stretch, solution: Solution) -> list[Sighting]:
 def may_be_image(own: Sighting, model: Model, declared: Model, solution: Solution) -> bool:
     """Whether a link's other paths speak against its line of sight.
 
-    That takes a want of single bounces, and one more sign: it is straight only under other
-    assumptions than the `declared` ones, or it is outshone. If it is far from straight, as any
-    reflection is, a few other paths are enough.
+    That takes a want of single bounces, and one more sign: it is brief, outshone, or straight only
+    under other assumptions than the `declared` ones. If it is far from straight, as any reflection
+    is, a few other paths are enough.
     """
     crooked = model.convention not in (AS_RECORDED, COMPASS)
     crooked |= model.noise.scale**2 * solution.misfit > HOPELESS_SCALE**2
     enough = own.further >= (BARREN if crooked else FURTHER_PATHS) * own.fixes
     barren = enough and own.singles < BARREN * own.sights
-    return barren and (own.outshone or _strained(model, declared, solution))
+    return barren and (own.outshone or not own.lasting or _strained(model, declared, solution))
 
 
 def may_be_chance(
     own: Sighting, campaign: Stretch, model: Model, declared: Model, solution: Solution
 ) -> bool:
     """Whether a lone link's fixes are sporadic, under rotations that are off and unchecked."""
-    if own.borne_out or (2 * own.fixes > own.heard and solution.still):
+    coherent = solution.still or not far_too_wide(model, solution)
+    if (
+        own.lasting
+        or (own.borne_out and coherent)
+        or (2 * own.fixes > own.heard and solution.still)
+    ):
         return False
     return _strained(model, declared, solution) or _tilted(campaign, declared)
 

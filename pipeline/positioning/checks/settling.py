@@ -1,5 +1,6 @@
 """Solve and revise in turn, to the simplest model that the campaign does not contradict."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -42,17 +43,16 @@ def settle(
             reviser = _Reviser(solver, revised, declared, settings)
         if _alike(model, revised):
             break
-        trial = solver.solve(revised, before)
-        if before is not None and _worse(trial, solution) and revised.turned_from(model):
-            # Freer mounts may move so far that the paths must again be read with loose angles.
-            noise = replace(revised.noise, angle_floor=start.noise.angle_floor)
-            trial = solver.solve(revised := replace(revised, noise=noise, shared=model.shared))
-        if before is None or not _worse(trial, solution):
-            model, solution = revised, trial
-        elif (revised.clock, revised.heading_free) == (model.clock, model.heading_free):
-            break
+        for attempt in _attempts(revised, model, start):
+            trial = solver.solve(attempt, before)
+            if before is None or not _worse(trial, solution):
+                model, solution = attempt, trial
+                break
+        else:
+            if (revised.clock, revised.heading_free) == (model.clock, model.heading_free):
+                break
     if model.clock == "offset" and model.drive:
-        drifting = with_clock(replace(model, clock="drift"), by_station(model.shared)[:, OFFSET])
+        drifting = _drifting(model)
         if _contradicts(trial := solver.solve(drifting), solution):
             model, solution = drifting, trial
     floor = np.median([each.angle_floor for each in solution.findings], axis=0)
@@ -119,8 +119,7 @@ class _Reviser:
         # A jump along the line to a station is the clock's, unless a free clock leaves it too.
         jumps = any(each.radial_jump for each in solution.findings)
         if "clock" in self.tested:
-            drifting = replace(model, clock="drift")
-            return with_clock(drifting, by_station(model.shared)[:, OFFSET]) if jumps else revised
+            return _drifting(model) if jumps else revised
         turned = model.turned_from(self.declared)
         poor = solution.misfit > LEEWAY ** (2 if turned else 4) or revised.clock != model.clock
         if jumps or poor or revised.looser_than(self.declared) or (turned and not solution.still):
@@ -146,10 +145,25 @@ def with_clock(model: Model, offset: FloatArray) -> Model:
     return replace(model, prior_std=prior, shared=shared)
 
 
+def _drifting(model: Model) -> Model:
+    return with_clock(replace(model, clock="drift"), by_station(model.shared)[:, OFFSET])
+
+
+def _attempts(revised: Model, model: Model, start: Model) -> Iterator[Model]:
+    """A revision of `model`, and milder forms of it in case that it fails."""
+    yield revised
+    if model.drive and model.clock == "unknown" and not revised.clock_free:
+        yield (revised := _drifting(revised))
+    if revised.turned_from(model):  # the mounts may move so far that angles must be loose again
+        noise = replace(revised.noise, angle_floor=start.noise.angle_floor)
+        yield replace(revised, noise=noise, shared=model.shared)
+
+
 def _worse(solution: Solution, freer: Solution) -> bool:
     fixes, before = (np.isfinite(each.snapshots.position).sum() for each in (solution, freer))
     read, earlier = (np.sum(each.paths.kind != KINDS.index("other")) for each in (solution, freer))
     lost = fixes < KEPT_FIXES * before or read < KEPT_PATHS * earlier
+    lost |= solution.mapped_share < KEPT_PATHS * freer.mapped_share and not solution.still
     return bool(lost or solution.misfit > LEEWAY**4 * max(freer.misfit, 1))
 
 
