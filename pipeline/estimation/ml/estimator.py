@@ -72,7 +72,7 @@ def estimate_ml(
     solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
     if not ((usual := as_before(solution, even, rules)) and solution.residual.flat):
         solution = with_rich_channel(solution, rules)
-    solution = best_explanation(solution, rules, cleared=warm is not None)
+    solution = best_explanation(solution, rules, warm)
     if incoherent(solution):
         assert solution.errors is not None
         estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)

@@ -18,15 +18,17 @@ from .state import Rules, Solution, fitted, gained, refitted
 
 ERRING_FLOOR = 1e-10  # of the power: the rounding where the errors' covariance is subtracted
 PORTS_PER_PIECE = 4  # a path has two unknowns at an end, and large errors one for each port
+SUDDEN = 2  # new faint companions in one snapshot: real ones come one by one
 COINCIDENCE = 6.0  # log-odds against a further real path at exactly the delay of another
 
 
-def best_explanation(trusting: Solution, rules: Rules, *, cleared: bool = False) -> Solution:
+def best_explanation(trusting: Solution, rules: Rules, warm: Solution | None) -> Solution:
     """The paths as they are, or fewer paths through squinting beams or erring hardware.
 
     Args:
         trusting: From `grow`, which may have stopped at a crowd of paths.
-        cleared: Whether the snapshot before showed no errors. Faint companions are then paths.
+        warm: The paths of the snapshot before, which showed no errors, if they fit here. Faint
+            companions are then paths, unless several have just turned up.
     """
     problem, fit, floor = trusting.problem, trusting.fit, trusting.residual.floor
     if fit is None or trusting.final or len(problem.data) == 1:
@@ -38,6 +40,9 @@ def best_explanation(trusting: Solution, rules: Rules, *, cleared: bool = False)
     if not coherent and phases_scrambled(problem, fit, trusting.residual):
         return replace(trusting, errors=Errors(fit.omega, fit.gain, pair_variance=1.0))
     unfinished = diagnosis.crowded(problem, fit, floor)
+    cleared = warm is not None
+    if warm and warm.fit and len(fit.omega) >= len(warm.omega) + SUDDEN:
+        cleared = faint.sum() < diagnosis.companions(problem, warm.fit, floor)[1].sum() + SUDDEN
     suspect = unfinished or (not cleared and faint.any())
     if suspect or diagnosis.residual_suspect(problem, fit, floor, cleared=cleared):
         doubting = _with_errors(trusting, alike, faint, rules)

@@ -72,3 +72,12 @@ def test_dense_multipath_is_carried_on_and_let_go(trial):
     warm, cold = (estimate_paths(snapshot, t.sounder, previous=p) for p in (estimate, None))
     assert warm.forecast.noise_profile is None
     assert warm.covariance.diagonal() == pytest.approx(cold.covariance.diagonal(), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hardware_that_begins_to_err_is_noticed_after_sound_snapshots(trial, seed):
+    t = trial(seed, snr=10)
+    *_, last = drive(t, 3)
+    gains = (1 + 0.07 * t.normal(4, 4, 1, 1, 1)) * (1 + 0.07 * t.normal(1, 1, 4, 4, 1))
+    erring = estimate_paths(gains * t.clean + t.noise(), t.sounder, previous=last)
+    assert last.hardware_error == 0 and erring.hardware_error > 0.02 and len(erring.gain) == 3
