@@ -121,8 +121,8 @@ def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
     if shadowed := [f"'{names[link]}'" for link in np.flatnonzero(~diagnosis.declared.used)]:
         yield Note(
             f"Left out: station {' and station '.join(shadowed)}. No line of sight from there is "
-            "borne out, and reflections would mislead the others: record a stretch in sight of "
-            "each station, or survey the mounts.",
+            "borne out, and reflections would mislead the others: check the station's pose, and "
+            "record a stretch in sight of it.",
             "station/shadowed",
         )
     if len(wrong) and diagnosis.rival is not None:

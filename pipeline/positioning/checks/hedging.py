@@ -40,11 +40,8 @@ def hedge(diagnosis: Diagnosis, solver: Solver, start: Model) -> Diagnosis:
         else:
             _widen(diagnosis.solution, solution)
     if diagnosis.rival is not None:
-        swapped = found.used.copy()
-        swapped[np.argmax(diagnosis.declared.used & ~found.used)], swapped[diagnosis.rival] = (
-            True,
-            False,
-        )
+        swapped, left_out = found.used.copy(), np.argmax(diagnosis.declared.used & ~found.used)
+        swapped[left_out], swapped[diagnosis.rival] = True, False
         _widen(diagnosis.solution, solver.solve(replace(diagnosis.model, used=swapped)))
     if _unconfirmed_mounts(diagnosis.declared, start, found, solution):
         diagnosis = replace(diagnosis, bend=_bend(reoriented(campaign, found.convention), found))
@@ -93,7 +90,8 @@ def _doubt_sights(diagnosis: Diagnosis) -> Diagnosis:
     turn = misalignment(model)
     swung = bool(needed > 2 * allowed > 0 or (turn > MISALIGNED and model.used.sum() > 1))
     if swung:
-        _swing(diagnosis, int(np.argmax([each.sights for each in seen])), turn)
+        pivot = max(range(len(seen)), key=lambda link: (seen[link].sights, seen[link].heard))
+        _swing(diagnosis, pivot, turn)
     shadowed = [link for link in images if not sure[link] and seen[link].sights >= FEWEST_SIGHTINGS]
     if sure.any() and (swung or far_too_wide(model, solution)):
         shadowed = np.flatnonzero(~sure).tolist()
@@ -103,8 +101,9 @@ def _doubt_sights(diagnosis: Diagnosis) -> Diagnosis:
 def _swing(diagnosis: Diagnosis, link: int, angle: float) -> None:
     """Widen the ellipses by what this angle spans, as seen from a link's station."""
     campaign = diagnosis.campaign
-    own, station = campaign.snapshots[link], campaign.links[link].poses.tx_position
-    station = station[np.searchsorted(own, np.arange(len(campaign.time))).clip(max=len(own) - 1)]
+    places = campaign.links[link].poses.tx_position
+    station = np.resize(places, (len(campaign.time), 3))  # where it did not sound, any will do
+    station[campaign.snapshots[link]] = places
     for position, covariance in _positions(diagnosis.solution):
         reach = np.nan_to_num(dot(position - station, position - station))
         covariance += (angle**2 * reach)[:, None, None] * np.eye(3)

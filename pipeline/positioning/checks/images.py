@@ -105,12 +105,9 @@ def may_be_chance(
     own: Sighting, campaign: Stretch, model: Model, declared: Model, solution: Solution
 ) -> bool:
     """Whether a lone link's fixes are sporadic, under rotations that are off and unchecked."""
-    coherent = solution.still or not far_too_wide(model, solution)
-    if (
-        own.lasting
-        or (own.borne_out and coherent)
-        or (2 * own.fixes > own.heard and solution.still)
-    ):
+    checked = own.borne_out and (solution.still or not far_too_wide(model, solution))
+    steady = 2 * own.fixes > own.heard and solution.still
+    if own.lasting or checked or steady:
         return False
     return _strained(model, declared, solution) or _tilted(campaign, declared)
 
