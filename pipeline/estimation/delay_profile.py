@@ -25,7 +25,7 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
     rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
     phases, window = _tables(sounder)
     spectrum = fft_by_bin(_mixtures(rows, phases, window, sounder.subcarrier_index, size))
-    return _row_energy(spectrum, prepared.scale**2 / len(rows), window, prepared.usable)
+    return _bin_power(spectrum, prepared.scale**2 / len(rows), window, prepared.usable)
 
 
 @compiled
@@ -43,10 +43,10 @@ def _mixtures(
 
 
 @compiled
-def _row_energy(
+def _bin_power(
     spectrum: ComplexArray, scale: float, window: FloatArray, usable: BoolArray
 ) -> FloatArray:
-    """Times `scale`, over the energy of the window's `usable` part."""
+    """Each bin's energy times `scale`, over the energy of the window's `usable` part."""
     weight, energy = 0.0, np.empty(len(spectrum))
     for k in range(len(window)):
         weight += window[k] ** 2 * usable[k]

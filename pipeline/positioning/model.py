@@ -5,7 +5,7 @@ station's shift, turn, clock offset and phase ramp, then the mobile's ramp and m
 that is known is an unknown that is held fixed, so the models are nested.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -80,6 +80,10 @@ class Model:
     def turned_from(self, other: "Model") -> bool:
         """Whether it leaves a station's rotation more open than another does."""
         return bool(by_station(self.prior_std - other.prior_std)[:, TURN].max() > 0)
+
+    def with_floor(self, angle_floor: FloatArray) -> "Model":
+        """The same with other floors on the angles, (link,)."""
+        return replace(self, noise=replace(self.noise, angle_floor=angle_floor))
 
     def looser_than(self, other: "Model") -> bool:
         """Whether it has a higher floor on the angles of a link that takes part."""

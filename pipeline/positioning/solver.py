@@ -37,8 +37,8 @@ class Solver:
         (found,) = next(
             iter(self.mapper(solve_window, [self.job(count // 2, model, flat)]))
         ).findings
-        noise = replace(model.noise, angle_floor=found.angle_floor)
-        model = replace(model, noise=noise, shared=found.likelihood.posterior(model.prior_std)[0])
+        shared = found.likelihood.posterior(model.prior_std)[0]
+        model = replace(model.with_floor(found.angle_floor), shared=shared)
         return model, [flat if k == count // 2 else found.likelihood for k in range(count)]
 
     def solve(self, model: Model, before: Solution | None = None) -> Solution:

@@ -63,13 +63,13 @@ def judge_heading(campaign: Stretch, solution: Solution) -> HeadingTest:
     turned, image = commonest(1), commonest(-1)
     # A wall's image reverses the sense of turning, unless the array takes its back for its front.
     folded = campaign.tables[0].mirrors[campaign.links[0].ends[1]].any()
-    several = solution.snapshots.explained.any(0).sum() > 1
+    several = bool(solution.snapshots.explained.any(0).sum() > 1)
     proven = fits(*COMPASS) or (fits(*turned) and not (folded and fits(*image)))
-    proven |= bool(agree(*AS_RECORDED).sum() > len(found) / 10) or bool(several)
+    proven |= bool(agree(*AS_RECORDED).sum() > len(found) / 10) or several
     proven |= not folded and fits(*image)
     # In deep shadow a few reflections always pass for lines of sight under some heading.
     fixed = np.isfinite(solution.snapshots.position[:, 0]).mean()
-    proven &= bool(fixed > FEWEST_FIXED) or bool(several)
+    proven &= bool(fixed > FEWEST_FIXED) or several
     convention = next((each for each in (*CONVENTIONS, turned) if fits(*each)), None)
     if convention is None or (abs(convention[1]) < MISALIGNED and convention[0] == 1):
         return HeadingTest(convention=None, holds=False, doubtful=not proven)

@@ -19,7 +19,7 @@ from ..solver import Solver
 from ..stretches import Stretch
 from .heading import MISALIGNED, judge_heading, reoriented
 from .images import far_too_wide, may_be_chance, may_be_image, sightings
-from .revision import LEEWAY, misalignment, revise_shared
+from .revision import LEEWAY, misalignment, revise_shared, stated_misfit
 from .settling import with_clock
 
 SIGHTED = 0.05  # the least share of the snapshots in which a line of sight is looked for
@@ -57,7 +57,7 @@ def hedge(diagnosis: Diagnosis, solver: Solver, start: Model) -> Diagnosis:
 def _unconfirmed_mounts(declared: Model, start: Model, found: Model, solution: Solution) -> bool:
     """Whether a lone station's arrays were turned, and yet its paths do not agree as stated."""
     turned = start.turned_from(declared) or found.turned_from(declared)
-    poor = found.noise.scale**2 * solution.misfit > LEEWAY**2 or not solution.still
+    poor = stated_misfit(found, solution) > LEEWAY**2 or not solution.still
     return bool(found.used.sum() == 1 and (found.looser_than(declared) or (turned and poor)))
 
 
@@ -85,10 +85,8 @@ def _doubt_sights(diagnosis: Diagnosis) -> Diagnosis:
     if sure.sum() > 1:
         return diagnosis
     # A reflection that passes for a second station's line of sight turns all arrays to suit it.
-    wanted = revise_shared(model, diagnosis.declared.prior_std, solution, offsets=False)
-    allowed, needed = (by_station(each.prior_std)[:, TURN].max() for each in (model, wanted))
     turn = misalignment(model)
-    swung = bool(needed > 2 * allowed > 0 or (turn > MISALIGNED and model.used.sum() > 1))
+    swung = bool(turn > MISALIGNED and model.used.sum() > 1) or _held_too_tightly(*assumed)
     if swung:
         pivot = max(range(len(seen)), key=lambda link: (seen[link].sights, seen[link].heard))
         _swing(diagnosis, pivot, turn)
@@ -96,6 +94,14 @@ def _doubt_sights(diagnosis: Diagnosis) -> Diagnosis:
     if sure.any() and (swung or far_too_wide(model, solution)):
         shadowed = np.flatnonzero(~sure).tolist()
     return replace(diagnosis, swung=swung, shadowed=tuple(shadowed))
+
+
+def _held_too_tightly(model: Model, declared: Model, solution: Solution) -> bool:
+    """Whether the mounts were freed, but far less than the solution asks for."""
+    if not (allowed := by_station(model.prior_std)[:, TURN].max()):
+        return False
+    wanted = revise_shared(model, declared.prior_std, solution, offsets=False)
+    return bool(by_station(wanted.prior_std)[:, TURN].max() > 2 * allowed)
 
 
 def _swing(diagnosis: Diagnosis, link: int, angle: float) -> None:

@@ -20,7 +20,7 @@ from ..results import KINDS
 from ..solution import Solution
 from ..stretches import Stretch
 from .heading import COMPASS
-from .revision import FEWEST_SHARED, HOPELESS_SCALE, LEEWAY
+from .revision import FEWEST_SHARED, HOPELESS_SCALE, LEEWAY, stated_misfit
 from .screening import CLEAR, FLOORS
 
 FURTHER_PATHS = 2  # a snapshot; fewer may well lack a single bounce
@@ -95,7 +95,7 @@ def may_be_image(own: Sighting, model: Model, declared: Model, solution: Solutio
     is, a few other paths are enough.
     """
     crooked = model.convention not in (AS_RECORDED, COMPASS)
-    crooked |= model.noise.scale**2 * solution.misfit > HOPELESS_SCALE**2
+    crooked |= stated_misfit(model, solution) > HOPELESS_SCALE**2
     enough = own.further >= (BARREN if crooked else FURTHER_PATHS) * own.fixes
     barren = enough and own.singles < BARREN * own.sights
     return barren and (own.outshone or not own.lasting or _strained(model, declared, solution))
@@ -114,7 +114,7 @@ def may_be_chance(
 
 def far_too_wide(model: Model, solution: Solution) -> bool:
     """Whether the paths disagree by about twice their deviations, or more."""
-    return bool(model.noise.scale**2 * solution.misfit > LEEWAY**4)
+    return stated_misfit(model, solution) > LEEWAY**4
 
 
 def _strained(model: Model, declared: Model, solution: Solution) -> bool:
@@ -125,11 +125,11 @@ def _strained(model: Model, declared: Model, solution: Solution) -> bool:
 
 def _tilted(campaign: Stretch, declared: Model) -> bool:
     """Whether the paths nearly keep their slopes, as walls and ground would, but not quite."""
+    free = replace(declared, clock="unknown")
+    paths = observe(campaign, free, None)
 
     def evidence(floor: float) -> float:
-        noise = replace(declared.noise, angle_floor=np.maximum(declared.noise.angle_floor, floor))
-        model = replace(declared, noise=noise, clock="unknown")
-        found = path_hypotheses(observe(campaign, model, None), model)
+        found = path_hypotheses(paths, free.with_floor(np.maximum(free.noise.angle_floor, floor)))
         return float(found.evidence.sum() + np.log1p(np.bincount(found.path, found.odds)).sum())
 
     return max(map(evidence, FLOORS[:2])) > evidence(0.0) + CLEAR

@@ -94,6 +94,11 @@ def misalignment(model: Model) -> float:
     return float(np.linalg.norm(turns, axis=1).max())
 
 
+def stated_misfit(model: Model, solution: Solution) -> float:
+    """The typical chi-square over what the paths' stated deviations give, before any scale."""
+    return float(model.noise.scale**2 * solution.misfit)
+
+
 def _best_run(gain: FloatArray) -> float:
     """The most that consecutive snapshots gain, since a fault may begin or end at any time."""
     total = np.r_[0, np.cumsum(gain)]

@@ -101,11 +101,10 @@ def screen(job: tuple[Stretch, Model]) -> Proposal:
 def _changed(model: Model, changes: list[_Change]) -> Model:
     floor = np.maximum(model.noise.angle_floor, max((each.floor for each in changes), default=0))
     return replace(
-        model,
+        model.with_floor(floor),
         clock="unknown" if any(each.clock for each in changes) else model.clock,
         heading_free=model.heading_free or any(each.heading for each in changes),
         convention=COMPASS if any(each.compass for each in changes) else model.convention,
-        noise=replace(model.noise, angle_floor=floor),
         used=model.used
         & ~np.isin(np.arange(len(floor)), [each.link for each in changes if each.link is not None]),
     )

@@ -57,7 +57,7 @@ def settle(
             model, solution = drifting, trial
     floor = np.median([each.angle_floor for each in solution.findings], axis=0)
     shared = pooled(solution).posterior(model.prior_std)[0]
-    return replace(model, noise=replace(model.noise, angle_floor=floor), shared=shared), solution
+    return replace(model.with_floor(floor), shared=shared), solution
 
 
 class _Reviser:
@@ -155,8 +155,7 @@ def _attempts(revised: Model, model: Model, start: Model) -> Iterator[Model]:
     if model.drive and model.clock == "unknown" and not revised.clock_free:
         yield (revised := _drifting(revised))
     if revised.turned_from(model):  # the mounts may move so far that angles must be loose again
-        noise = replace(revised.noise, angle_floor=start.noise.angle_floor)
-        yield replace(revised, noise=noise, shared=model.shared)
+        yield replace(revised.with_floor(start.noise.angle_floor), shared=model.shared)
 
 
 def _worse(solution: Solution, freer: Solution) -> bool:

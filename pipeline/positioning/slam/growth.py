@@ -6,7 +6,6 @@ anew.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -286,5 +285,5 @@ class Growth:
         """Lower the floors on the angles, and say if any fell."""
         noise = self.model.noise
         floor = annealed_floors(self.paths, self.estimate, noise.angle_floor)
-        self.model = replace(self.model, noise=replace(noise, angle_floor=floor))
+        self.model = self.model.with_floor(floor)
         return bool((floor < noise.angle_floor).any())
