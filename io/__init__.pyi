@@ -1,5 +1,5 @@
-from .campaign import campaign_dataset, campaign_sounder, open_campaign, write_campaign
-from .exports import export_results
+from .campaign.dataset import campaign_dataset, campaign_sounder, open_campaign, write_campaign
+from .exports.formats import export_results
 from .reading.config.toml_file import Config, read_config
 from .reading.csv.paths import read_path_csv
 from .report.plots import (
@@ -10,7 +10,7 @@ from .report.plots import (
     plot_quality,
     plot_trajectory,
 )
-from .results import open_results, results_poses, results_table, write_results
+from .results.files import open_results, results_poses, results_table, write_results
 
 __all__ = [
     "Config",

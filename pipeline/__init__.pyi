@@ -5,6 +5,7 @@ from .links import Link, Node
 from .metrics.achievable_rate import campaign_rates, effective_rate
 from .metrics.cramer_rao import frequency_bound, path_bound, position_bound
 from .paths.estimate import PathEstimate, PathFlag
+from .paths.reconstruction import reconstruct_channel, snapshot_paths
 from .paths.table import PathTable, tabulate_paths
 from .positioning.least_squares.localizer import locate_least_squares
 from .positioning.results import Fixes, Landmarks, Localization, Smoothed, Stations
@@ -13,7 +14,6 @@ from .settings import EstimationSettings, LinkBudget, LocalizationSettings, Sett
 from .sounder.channel_model import angular_frequencies, synthesize_channel
 from .sounder.pattern import PatternArray
 from .sounder.pilots import estimate_channel
-from .sounder.reconstruction import reconstruct_channel, snapshot_paths
 from .sounder.sounder import Sounder
 from .sounder.spherical import ElementArray
 

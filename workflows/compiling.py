@@ -1,51 +1,14 @@
-"""The first run's compilation, shared among the cores.
-
-A run would compile one loop after the other, as it meets them. `compiling.csv` lists the cases that
-the default estimator meets, so that workers can compile them side by side. It is only a hint: what
-it lacks is compiled when it is met. To list them anew:
-
-    python -m beamtrack.workflows.compiling data_samples/demo.h5
-"""
+"""List anew the cases that a first run compiles ahead; see `execution/compiling.py`."""
 
 import csv
 import sys
-from collections.abc import Sequence
-from pathlib import Path
 
-from beamtrack.pipeline.numerics.jit import can_store, nothing_stored
-from beamtrack.pipeline.numerics.signatures import Case, compile_case, met_cases
-from beamtrack.pipeline.settings import EstimationSettings
-from beamtrack.pipeline.sounder.sounder import Sounder
+from beamtrack.pipeline.numerics.signatures import met_cases
 
-from .engine import Engine
-
-CASES = Path(__file__).with_suffix(".csv")
-
-
-def compile_ahead(
-    sounders: Sequence[Sounder], settings: EstimationSettings, engine: Engine
-) -> None:
-    """On the first run that needs the listed cases, have this machine's workers compile them."""
-    needed = settings.method == "ml" and any(sounder.uniform for sounder in sounders)
-    if not (needed and nothing_stored() and can_store()):
-        return
-    if workers := engine.local_workers():
-        cases = listed_cases()
-        # Neighbours share their callees, so the workers begin far apart.
-        apart = -(-len(cases) // workers)
-        with engine.stage("Compiling"):
-            engine.map(compile_case, [c for start in range(apart) for c in cases[start::apart]])
-
-
-def listed_cases() -> list[Case]:
-    """The rows of `CASES`."""
-    with CASES.open(newline="") as file:
-        return list(csv.reader(file))
-
+from .execution.compiling import CASES
+from .run import run_campaign
 
 if __name__ == "__main__":
-    from .run import run_campaign
-
     run_campaign(sys.argv[1], workers=1)
     with CASES.open("w", newline="") as listing:
         csv.writer(listing, lineterminator="\n").writerows(met_cases())

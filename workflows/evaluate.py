@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from beamtrack.io.columns import covariances, vectors
-from beamtrack.io.results import open_results, results_table
-from beamtrack.io.truth import read_truth
+from beamtrack.io.campaign.truth import read_truth
+from beamtrack.io.results.columns import covariances, vectors
+from beamtrack.io.results.files import open_results, results_table
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.scores import Scores, path_scores, position_scores, truth_bounds
 from beamtrack.pipeline.simulation.recording import Truth

@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from beamtrack.io.columns import CORRECTIONS, POINTING
-from beamtrack.io.dataset import results_notes, source_attributes
-from beamtrack.io.link_columns import results_timeline, stored_table
 from beamtrack.io.reading.config.toml_file import Config, read_config
 from beamtrack.io.reading.csv.paths import open_path_links
-from beamtrack.io.results import open_lazily, results_settings
-from beamtrack.io.timeline import Timeline
+from beamtrack.io.results.columns import CORRECTIONS, POINTING
+from beamtrack.io.results.dataset import results_notes, source_attributes
+from beamtrack.io.results.files import open_lazily, results_settings
+from beamtrack.io.results.link_columns import results_timeline, stored_table
+from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
-from .engine import Engine
-from .estimates import Estimates
+from .execution.engine import Engine
 from .run import PathLike, configured_settings
-from .stretches import locate_stretches
-from .writing import Extras, held_folders, scratch_folder, write_run
+from .stages.estimates import Estimates
+from .stages.stretches import locate_stretches
+from .stages.writing import Extras, held_folders, scratch_folder, write_run
 
 PIECE = 1024  # snapshots that are read, and kept as a block, at a time
 # What the stages before positioning found, besides the paths.

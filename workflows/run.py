@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from beamtrack.io.dataset import source_attributes
-from beamtrack.io.map_columns import calibration_columns
 from beamtrack.io.reading.config.toml_file import LayoutLike, parse_config, read_config
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.recording import Recording, open_links
-from beamtrack.io.timeline import Timeline
+from beamtrack.io.results.dataset import source_attributes
+from beamtrack.io.results.map_columns import calibration_columns
+from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
 from beamtrack.pipeline.settings import Settings
 
-from .calibrate import calibrate_links, calibrated
-from .compiling import compile_ahead
-from .engine import Engine
-from .estimates import achievable_rates, estimate_links, measured_profile
-from .sides import with_sides
-from .stretches import locate_stretches
-from .writing import Extras, held_folders, write_run
+from .execution.compiling import compile_ahead
+from .execution.engine import Engine
+from .stages.calibrate import calibrate_links, calibrated
+from .stages.estimates import achievable_rates, estimate_links, measured_profile
+from .stages.sides import with_sides
+from .stages.stretches import locate_stretches
+from .stages.writing import Extras, held_folders, write_run
 
 if TYPE_CHECKING:
     from distributed import Client

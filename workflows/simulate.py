@@ -12,13 +12,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from beamtrack.io.campaign import BLOCK_BYTES, campaign_dataset, write_campaign
-from beamtrack.io.folder import replace_atomically, unwritable
+from beamtrack.io.campaign.dataset import BLOCK_BYTES, campaign_dataset, write_campaign
+from beamtrack.io.campaign.scene_file import read_scene
+from beamtrack.io.campaign.truth import is_replaceable, read_drive, truth_path, write_truth
 from beamtrack.io.reading.formats import open_store
 from beamtrack.io.reading.messages import naming, suggestion
 from beamtrack.io.reading.recording import open_links
-from beamtrack.io.scene_file import read_scene
-from beamtrack.io.truth import is_replaceable, read_drive, truth_path, write_truth
+from beamtrack.io.storage.folder import replace_atomically, unwritable
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require

@@ -49,7 +49,7 @@ def main(campaign: str, output: str, jobs: int, config: str | None, **site: Any)
     """Run CAMPAIGN into OUTPUT on SLURM jobs. If they run out of time, give the command again."""
     from distributed import Client
 
-    from beamtrack.io.summary import summarize
+    from beamtrack.io.results.summary import summarize
 
     from .run import run_campaign
 

@@ -11,8 +11,8 @@ import xarray as xr
 
 from beamtrack.pipeline.positioning.results import KINDS
 
-from ..columns import ELLIPSE
-from ..summary import TruthErrors, format_length, free_axes, median, summarize, warnings
+from ..results.columns import ELLIPSE
+from ..results.summary import TruthErrors, format_length, free_axes, median, summarize, warnings
 from . import panels, tables
 from .view import (
     PALETTE,

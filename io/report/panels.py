@@ -8,7 +8,7 @@ import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
 
-from ..summary import free_axes
+from ..results.summary import free_axes
 from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, View, station_names
 
 ESTIMATES = (("", "Snapshot by snapshot", POSITION_COLOUR), ("smooth_", "Smoothed", SMOOTH_COLOUR))

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import ellipse_outline
 
-from ..columns import ELLIPSE
-from ..summary import median
+from ..results.columns import ELLIPSE
+from ..results.summary import median
 from . import panels
 from .view import (
     PALETTE,

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import xarray as xr
 
-from ..columns import vectors
-from ..summary import format_length, two_digits
+from ..results.columns import vectors
+from ..results.summary import format_length, two_digits
 from .view import PALETTE, View, station_names, station_turns
 
 LISTED_TRACKS = 15

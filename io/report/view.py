@@ -10,8 +10,8 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import confidence_ellipse
 
-from ..columns import ANGLES, PAIRS, covariances, rows_of, vectors
-from ..summary import PIECE, TruthErrors, truth_errors
+from ..results.columns import ANGLES, PAIRS, covariances, rows_of, vectors
+from ..results.summary import PIECE, TruthErrors, truth_errors
 
 # With these limits the page stays near 8 MB, and a chart has several points to a pixel.
 MAX_SNAPSHOTS = 10_000

@@ -15,7 +15,7 @@ from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.delay_projection import spectra_of
 from ..geometry import wrap
 from ..numerics.cholesky import inverse_root
-from ..paths.parameters import DELAY, DOPPLER, END_COLUMNS
+from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS
 from .error_families import Family, joint_jacobian
 from .path_fit import PathFit, inner
 

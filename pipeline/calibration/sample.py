@@ -8,8 +8,8 @@ import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.dictionary import dictionary_of
-from ..paths.parameters import END_COLUMNS
 from ..sounder.manifold import ArrayManifold
+from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .error_families import Family, PortGains

@@ -16,8 +16,8 @@ from ..estimation.bearings import estimate_bearings
 from ..estimation.screening import prepare_snapshot
 from ..geometry import wrap
 from ..links import Link
-from ..paths.parameters import DELAY, END_COLUMNS
 from ..settings import EstimationSettings
+from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
 from .path_fit import observed
 from .strong_paths import SEARCHES, Doubt, strong_paths

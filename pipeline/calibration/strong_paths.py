@@ -17,7 +17,7 @@ from ..estimation.ml.detection.grating_lobes import better_lobes
 from ..estimation.ml.detection.score_test import promising
 from ..estimation.ml.noise.residual_profile import examine
 from ..geometry import wrap
-from ..paths.parameters import DELAY
+from ..sounder.parameters import DELAY
 from .path_fit import QUIETEST, PathFit
 
 MOST_PATHS, SEARCHES = 24, (8,) * 6

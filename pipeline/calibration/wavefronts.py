@@ -16,8 +16,8 @@ from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.angle_search import gather
 from ..estimation.ml.detection.grating_lobes import best_single_path
 from ..estimation.ml.noise.residual_profile import examine
-from ..paths.parameters import DOPPLER, END_COLUMNS
 from ..sounder.manifold import ArrayManifold
+from ..sounder.parameters import DOPPLER, END_COLUMNS
 from .error_families import element_places
 from .path_fit import QUIETEST, PathFit
 

@@ -9,10 +9,10 @@ from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import wrap
 from ..numerics.jit import compiled
 from ..paths.estimate import INCOHERENT, PER_PATH, PathEstimate, PathFlag
-from ..paths.parameters import DELAY, FREQUENCIES
 from ..paths.table import early_margin
 from ..records import changed
 from ..sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
+from ..sounder.parameters import DELAY, FREQUENCIES
 from ..sounder.sounder import Sounder
 
 NUDGE = 1e-3  # rad; the step from which the main peak's curvature is read

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..paths.estimate import PathEstimate, PathFlag
-from ..paths.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
 from ..settings import EstimationSettings
 from ..sounder.channel_model import path_jacobian
+from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 from .direction_scan import best_direction, scan_of
 from .ml.noise.levels import chance_excess

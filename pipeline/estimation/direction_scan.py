@@ -6,9 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
-from ..paths.parameters import DELAY, END_COLUMNS
 from ..sounder.channel_model import doppler_phases
 from ..sounder.manifold import ArrayManifold
+from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
 
 COARSE_STEP = 0.5  # of the coordinates at which the beams' width is measured

@@ -11,10 +11,10 @@ from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..errors import InputError
 from ..numerics.jit import compiled
 from ..paths.estimate import PathEstimate
-from ..paths.parameters import DELAY, FREQUENCIES
 from ..records import changed
 from ..settings import EstimationSettings
 from ..sounder.channel_model import axis_factors, synthesize_channel
+from ..sounder.parameters import DELAY, FREQUENCIES
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .ambiguity import mark_paths

@@ -11,12 +11,12 @@ import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
 from ..errors import InputError
-from ..paths.parameters import DELAY, END_COLUMNS, FREQUENCIES
+from ..paths.reconstruction import element_responses, hidden_elements, snapshot_paths
 from ..paths.table import PathTable, physical_parameters
 from ..settings import LinkBudget
 from ..sounder.channel_model import gain_matrices
 from ..sounder.manifold import steering
-from ..sounder.reconstruction import element_responses, hidden_elements, snapshot_paths
+from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 
 

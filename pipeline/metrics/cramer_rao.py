@@ -11,11 +11,11 @@ from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
 from ..errors import InputError
 from ..geometry import wrap
 from ..paths.estimate import PER_PATH
-from ..paths.parameters import DELAY, END_COLUMNS, FREQUENCIES
+from ..paths.reconstruction import reported_directions
 from ..paths.table import physical_parameters
 from ..positioning.single_bounce import POINT, bounce_geometry
 from ..sounder.channel_model import angular_frequencies, path_jacobian
-from ..sounder.reconstruction import reported_directions
+from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 
 TURN = 1e-6  # rad, for central differences of a direction: they are then good to about 1e-10

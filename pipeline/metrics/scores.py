@@ -9,11 +9,11 @@ from scipy.optimize import linear_sum_assignment
 
 from ..dtypes import FloatArray, IntArray
 from ..geometry import ELLIPSOID_95, ELLIPSOID_999, squared_distance, wrap
-from ..paths.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
+from ..paths.reconstruction import reported_directions, table_directions
 from ..paths.table import PathTable
 from ..simulation.recording import Truth, path_energies
 from ..sounder.manifold import UniformArray
-from ..sounder.reconstruction import reported_directions, table_directions
+from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 from .cramer_rao import frequency_bound, path_geometry, scaled_inverse
 

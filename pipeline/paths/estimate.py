@@ -7,7 +7,7 @@ import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..records import changed
-from .parameters import FREQUENCIES, SCALAR, ParameterLayout
+from ..sounder.parameters import FREQUENCIES, SCALAR, ParameterLayout
 
 PER_PATH = SCALAR.size
 INCOHERENT = 0.4  # relative hardware error from which the beams' phases say little of direction

@@ -16,10 +16,10 @@ from ..dtypes import BoolArray, FloatArray
 from ..geometry import unit_vector
 from ..links import Link
 from ..sounder.manifold import ArrayManifold
+from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .estimate import PathFlag
-from .parameters import DELAY, END_COLUMNS
 from .table import PathTable, propagate
 
 FLOORS = np.geomspace(3e-4, 3e-2, 9)  # rad: the errors of mounts and walls that are tried

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray, TextArray
 from ..errors import InputError
+from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES, SCALAR, ParameterLayout
 from ..sounder.sounder import Sounder
 from .estimate import PathEstimate
-from .parameters import DELAY, END_COLUMNS, FREQUENCIES, SCALAR, ParameterLayout
 
 PARAMETERS = SCALAR.names
 COSINES = ("aod_u_y", "aod_u_z", "aoa_u_y", "aoa_u_z")

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..links import Link, Node, campaign_times
-from ..paths.parameters import END_COLUMNS
 from ..paths.table import PathTable
 from ..settings import LocalizationSettings
+from ..sounder.parameters import END_COLUMNS
 from .association.priors import free_space_level
 from .model import (
     MOBILE_RAMP,

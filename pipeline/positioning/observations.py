@@ -16,8 +16,8 @@ from ..dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
 from ..geometry import unit_vector
 from ..links import Link
 from ..paths.estimate import PathFlag
-from ..paths.parameters import DELAY, DOPPLER
 from ..paths.table import PathTable
+from ..sounder.parameters import DELAY, DOPPLER
 from .model import MOBILE_RAMP, MOUNTING, OFFSET, RAMP, SHIFT, TURN, Model, by_station
 from .ragged import begins, best_in_group
 from .rotations import UP, cross, dot, rotation_matrix, turn_about_vertical, unit

@@ -8,8 +8,8 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
 from ..links import Link, Node
-from ..paths.parameters import DELAY, END_COLUMNS
 from ..sounder.channel_model import angular_frequencies, gain_matrices, synthesize_channel
+from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .antennas import Antenna, design_sounder

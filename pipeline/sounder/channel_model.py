@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..dtypes import ComplexArray, FloatArray
-from ..paths.parameters import DELAY, END_COLUMNS
 from .manifold import steering
+from .parameters import DELAY, END_COLUMNS
 from .sounder import Sounder
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..dtypes import SPATIAL_AXES, SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
-from ..paths.parameters import ParameterLayout
 from .manifold import ArrayManifold, UniformArray
+from .parameters import ParameterLayout
 from .spherical import ElementArray
 
 GRID_TOLERANCE = 0.02  # of the spacing: how far a listed frequency may lie from its grid point

@@ -96,7 +96,7 @@ def compiling_announced() -> Iterator[None]:
 
 def show_outcome(results: Any, folder: Path) -> None:
     """The summary, the warnings and where the report is."""
-    from beamtrack.io.summary import summarize
+    from beamtrack.io.results.summary import summarize
 
     for line in summarize(results):
         click.echo(line)

@@ -50,7 +50,7 @@ def command(
     """
     first = drives[0] if drives else None
     if scaling or long:
-        from ..scaling import measure_long_campaigns, measure_scaling
+        from ..benchmarks.scaling import measure_long_campaigns, measure_scaling
 
         usual = measure_scaling(first or "paper", snapshots or 2000)
         for name, value in measure_long_campaigns(long) if long else usual:
@@ -64,7 +64,7 @@ def command(
 
 
 def _against_libraries(drive: Path | None, snapshots: int) -> None:
-    from ..benchmark import benchmark_cases, time_case
+    from ..benchmarks.benchmark import benchmark_cases, time_case
 
     for case in benchmark_cases(drive):
         times = time_case(case, snapshots)
@@ -74,7 +74,7 @@ def _against_libraries(drive: Path | None, snapshots: int) -> None:
 
 
 def _against_the_first(study: str, drives: tuple[Path, ...], snapshots: int | None) -> None:
-    from ..benchmark import time_study
+    from ..benchmarks.benchmark import time_study
 
     rows = time_study(study, drives, snapshots)
     click.echo(f"{study:<22}{'ms a snapshot':>14}{'over the first':>16}{'paths':>8}{'located':>9}")

@@ -26,14 +26,14 @@ def command(
 
     Name FILE under [calibration] to start the next campaign from it.
     """
-    from beamtrack.io.folder import check_writable
     from beamtrack.io.reading.recording import open_links
+    from beamtrack.io.storage.folder import check_writable
     from beamtrack.pipeline.errors import InputError
     from beamtrack.pipeline.notes import gravest_first
     from beamtrack.pipeline.settings import EstimationSettings
 
-    from ..calibrate import calibrate_links, save_calibration
-    from ..engine import Engine
+    from ..execution.engine import Engine
+    from ..stages.calibrate import calibrate_links, save_calibration
 
     if output.is_dir():
         raise InputError(f"{output} is a folder: give a file, such as {output / 'calibration.h5'}")

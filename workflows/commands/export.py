@@ -31,8 +31,8 @@ def command(
     origin: tuple[float, float, float] | None,
 ) -> None:
     """Write the results in DIR for other tools, or as figures."""
-    from beamtrack.io.exports import export_results
-    from beamtrack.io.results import open_results
+    from beamtrack.io.exports.formats import export_results
+    from beamtrack.io.results.files import open_results
 
     names = [name.strip() for listed in formats for name in listed.split(",")]
     folder = output or (results if results.is_dir() else results.parent)

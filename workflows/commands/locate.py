@@ -32,7 +32,7 @@ def command(
     SOURCE is a results folder, or a table of paths from any estimator, or a TOML file that names
     one for each station (docs/your-data.md).
     """
-    from ..local import expect_workers
+    from ..execution.local import expect_workers
 
     expect_workers(surely=False)
     with quick_imports():

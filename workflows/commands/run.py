@@ -56,7 +56,7 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
     CAMPAIGN is an HDF5 or MATLAB file, several in order, a folder, a glob, or a TOML file that
     names them. After an interruption the same command goes on where it stopped.
     """
-    from ..local import expect_workers
+    from ..execution.local import expect_workers
 
     if options["scheduler"] is None and options["workers"] != 1:
         size = sum(os.path.getsize(path) for path in campaign if os.path.isfile(path))

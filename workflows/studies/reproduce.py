@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from beamtrack.io.folder import check_writable, lock_folder, replace_own
+from beamtrack.io.storage.folder import check_writable, lock_folder, replace_own
 
-from ..engine import run_tasks
+from ..execution.engine import run_tasks
 from .comparisons import compare
 from .figures import FIGURES, draw_figure
 from .trials import TIMING_SNR, Batch, Sample, measure_errors, measure_times

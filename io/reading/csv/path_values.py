@@ -5,8 +5,14 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.paths.parameters import ANGLES, DELAY, DOPPLER, END_COLUMNS, ParameterLayout
 from beamtrack.pipeline.paths.table import COSINES
+from beamtrack.pipeline.sounder.parameters import (
+    ANGLES,
+    DELAY,
+    DOPPLER,
+    END_COLUMNS,
+    ParameterLayout,
+)
 
 from .. import units
 from ..config.layout import PathLayout

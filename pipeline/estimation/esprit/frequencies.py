@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.sounder.channel_model import khatri_rao
-from beamtrack.pipeline.sounder.manifold import steering
-
+from ...dtypes import ComplexArray, FloatArray
+from ...sounder.channel_model import khatri_rao
+from ...sounder.manifold import steering
 from .frequency_smoothing import COLUMNS, Layout, SmoothedBand
 from .subspace import SignalSpace
 

@@ -9,10 +9,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.sounder.manifold import steering
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...sounder.manifold import steering
+from ...sounder.sounder import Sounder
 from .selection import Selection, selection_matrices, shifted_copies
 
 ROWS, COLUMNS = 0, 1

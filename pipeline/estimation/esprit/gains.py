@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammainccinv
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.metrics.cramer_rao import gram, scaled_inverse
-from beamtrack.pipeline.sounder.channel_model import axis_factors, khatri_rao
-from beamtrack.pipeline.sounder.sounder import Sounder
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...metrics.cramer_rao import gram, scaled_inverse
+from ...sounder.channel_model import axis_factors, khatri_rao
+from ...sounder.sounder import Sounder
 
 MISFIT_FALSE_ALARM = 1e-4  # per snapshot; a false alarm only costs the time of another layout
 CANCELLATION = 1e-7  # of the energy: a smaller residual is too inexact as a difference

@@ -7,8 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy import fft
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
 from .frequency_smoothing import SmoothedBand
 
 TOLERANCE = 1e-5  # residual of a singular triplet over its value; far below any noise's effect

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray
-from beamtrack.pipeline.paths.estimate import PathEstimate
-from beamtrack.pipeline.settings import EstimationSettings
-from beamtrack.pipeline.sounder.manifold import steering
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray
+from ...paths.estimate import PathEstimate
+from ...settings import EstimationSettings
+from ...sounder.manifold import steering
+from ...sounder.sounder import Sounder
 from .frequencies import paired_frequencies
 from .frequency_smoothing import Layout, SmoothedBand, choose_band, layouts, runs
 from .gains import GainFit, Observation

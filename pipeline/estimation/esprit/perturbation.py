@@ -11,12 +11,11 @@ import numpy as np
 from numpy import fft
 from scipy.fft import next_fast_len
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.metrics.cramer_rao import gram, jacobian_factors, scaled_inverse
-from beamtrack.pipeline.paths.estimate import PER_PATH
-from beamtrack.pipeline.sounder.manifold import steering
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...metrics.cramer_rao import gram, jacobian_factors, scaled_inverse
+from ...paths.estimate import PER_PATH
+from ...sounder.manifold import steering
+from ...sounder.sounder import Sounder
 from .frequencies import response_and_tangent
 from .frequency_smoothing import COLUMNS, ROWS, Layout, SmoothedBand
 

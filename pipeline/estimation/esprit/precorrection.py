@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray
-from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.sounder.sounder import Sounder
+from ...dtypes import ComplexArray
+from ...errors import InputError
+from ...sounder.sounder import Sounder
 
 UNIFORM = 1e-6  # relative spread under which a calibration is the same for all elements
 

@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import SPATIAL_AXES, ComplexArray
-from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.settings import EstimationSettings, require
-from beamtrack.pipeline.sounder.sounder import Sounder
+from ...dtypes import SPATIAL_AXES, ComplexArray
+from ...errors import InputError
+from ...settings import EstimationSettings, require
+from ...sounder.sounder import Sounder
 
 MAX_RANK = 32  # paths; the cost of the perturbation analysis grows with the fourth power of this
 MIN_SUBCARRIERS = 4  # two rows and two columns of the smoothed matrix, and one to spare

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import gammainccinv
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
 from .frequency_smoothing import COLUMNS, ROWS, Layout, SmoothedBand, arrange
 from .lanczos import BlockHankel, lanczos_subspace
 from .selection import MAX_RANK

@@ -5,13 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.metrics.cramer_rao import gram, scaled_inverse
-from beamtrack.pipeline.paths.estimate import PER_PATH, PathEstimate
-from beamtrack.pipeline.settings import EstimationSettings
-from beamtrack.pipeline.sounder.channel_model import khatri_rao
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...metrics.cramer_rao import gram, scaled_inverse
+from ...paths.estimate import PER_PATH, PathEstimate
+from ...settings import EstimationSettings
+from ...sounder.channel_model import khatri_rao
+from ...sounder.sounder import Sounder
 from .frequencies import match_direction
 from .frequency_smoothing import layouts
 from .gains import Observation

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
+from ...dtypes import ComplexArray, FloatArray
 
 FRINGE = 0.35  # sidelobes in delay above this come from gaps; a whole band has 0.22
 FRACTIONS = 8  # delays tried within one FFT bin

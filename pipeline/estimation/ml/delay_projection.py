@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.fft import fft_by_bin
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store
-from beamtrack.pipeline.numerics.small_matrices import TILE, aligned, gram, multiply_into
-from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER
-from beamtrack.pipeline.sounder.channel_model import channel_factors, synthesize_channel
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ...numerics.fft import fft_by_bin
+from ...numerics.jit import compiled
+from ...numerics.simd import add_scaled, lane_count, load, store
+from ...numerics.small_matrices import TILE, aligned, gram, multiply_into
+from ...sounder.channel_model import channel_factors, synthesize_channel
+from ...sounder.parameters import DELAY, DOPPLER
 from ..screening import column_power
 from .band import Band, band_of
 from .dictionary import Dictionary

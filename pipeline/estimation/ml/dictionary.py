@@ -5,12 +5,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.paths.parameters import DELAY, ParameterLayout
-from beamtrack.pipeline.sounder.axis_scan import rivalries
-from beamtrack.pipeline.sounder.manifold import steering
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...sounder.axis_scan import rivalries
+from ...sounder.manifold import steering
+from ...sounder.parameters import DELAY, ParameterLayout
+from ...sounder.sounder import Sounder
 from .band import Band, band_of
 from .ends import End, UniformEnd, uniform_end
 

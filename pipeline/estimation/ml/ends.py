@@ -5,13 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import inner, real_product
-from beamtrack.pipeline.paths.parameters import DOPPLER
-from beamtrack.pipeline.sounder.manifold import ArrayManifold, steering
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...numerics.jit import compiled
+from ...numerics.small_matrices import inner, real_product
+from ...sounder.manifold import ArrayManifold, steering
+from ...sounder.parameters import DOPPLER
+from ...sounder.sounder import Sounder
 from .refinement import normal_equations as kernels
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis

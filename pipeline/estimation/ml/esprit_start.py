@@ -11,10 +11,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import ComplexArray, FloatArray, IntArray
+from ...sounder.parameters import DELAY, FREQUENCIES
+from ...sounder.sounder import Sounder
 from ..esprit.selection import selection_matrices
 from .delay_projection import Problem
 from .detection.candidates import loud_limit

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.paths.estimate import INCOHERENT, Forecast, PathEstimate
-from beamtrack.pipeline.paths.parameters import DOPPLER, FREQUENCIES
-from beamtrack.pipeline.settings import MAX_PATHS, EstimationSettings
-from beamtrack.pipeline.sounder.sounder import Sounder
-
+from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ...paths.estimate import INCOHERENT, Forecast, PathEstimate
+from ...settings import MAX_PATHS, EstimationSettings
+from ...sounder.parameters import DOPPLER, FREQUENCIES
+from ...sounder.sounder import Sounder
 from .array_errors.generalized_fit import self_hosted
 from .delay_projection import Problem, Projection, pose_problem, project
 from .detection.add_paths import as_before, grow

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import (
+from ...dtypes import ComplexArray, FloatArray
+from ...numerics.jit import compiled
+from ...numerics.simd import (
     add_parts,
     interleave,
     lane_count,
@@ -25,8 +25,7 @@ from beamtrack.pipeline.numerics.simd import (
     times_i,
     zero,
 )
-from beamtrack.pipeline.numerics.small_matrices import aligned, multiply
-
+from ...numerics.small_matrices import aligned, multiply
 from .band import Band
 
 FEW_TERMS = 1024  # of a plain sum in single precision; beyond them BLAS is more exact

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray, IntArray
-from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.paths.estimate import PathFlag
-from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
-from beamtrack.pipeline.sounder.pattern import PatternArray
-
+from ...dtypes import FloatArray, IntArray
+from ...geometry import wrap
+from ...paths.estimate import PathFlag
+from ...sounder.parameters import DELAY, FREQUENCIES
+from ...sounder.pattern import PatternArray
 from ..ambiguity import DISTANT, RIVAL
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem

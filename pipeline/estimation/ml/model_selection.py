@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray
-from beamtrack.pipeline.paths.estimate import INCOHERENT
-
+from ...dtypes import BoolArray
+from ...paths.estimate import INCOHERENT
 from .array_errors import diagnosis
 from .array_errors.random_effects import Errors
 from .delay_projection import pose_problem

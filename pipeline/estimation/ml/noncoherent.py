@@ -8,13 +8,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.numerics.cholesky import invert
-from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
-from beamtrack.pipeline.sounder.axis_scan import scan_grid
-from beamtrack.pipeline.sounder.channel_model import khatri_rao
-
+from ...dtypes import ComplexArray, FloatArray
+from ...geometry import wrap
+from ...numerics.cholesky import invert
+from ...sounder.axis_scan import scan_grid
+from ...sounder.channel_model import khatri_rao
+from ...sounder.parameters import DELAY, FREQUENCIES
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem, spectra_of
 from .dictionary import Dictionary, dictionary_of

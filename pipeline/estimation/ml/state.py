@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.records import changed
-
+from ...dtypes import FloatArray
+from ...records import changed
 from .array_errors.generalized_fit import refine_robustly
 from .array_errors.random_effects import Effects, Errors
 from .delay_projection import Problem, Projection, project

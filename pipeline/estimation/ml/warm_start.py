@@ -6,12 +6,11 @@ what is reported is fitted to one snapshot alone.
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.paths.estimate import Forecast
-from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
-from beamtrack.pipeline.records import changed
-
+from ...dtypes import FloatArray
+from ...numerics.jit import compiled
+from ...paths.estimate import Forecast
+from ...records import changed
+from ...sounder.parameters import DELAY, FREQUENCIES
 from .delay_projection import Problem
 from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
 from .detection.prune_paths import begun, settle_further

@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.numerics.jit import compiled, kernel
-from beamtrack.pipeline.numerics.triples import cross, dot, plus, row_of, times, unit
-
+from ...dtypes import BoolArray, FloatArray, IntArray
+from ...geometry import wrap
+from ...numerics.jit import compiled, kernel
+from ...numerics.triples import cross, dot, plus, row_of, times, unit
 from ..model import BIAS, HEADING, POSITION, Model
 from ..observations import LENGTH
 from ..rotations import turn_about_vertical

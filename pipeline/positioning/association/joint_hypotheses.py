@@ -10,9 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.geometry import ELLIPSOID_999, squared_distance
-
+from ...dtypes import BoolArray, FloatArray, IntArray
+from ...geometry import ELLIPSOID_999, squared_distance
 from ..model import BIAS, HEADING, HEIGHT, POSITION, Model
 from ..observations import LENGTH
 from ..ragged import best_in_group, expand, first_rows, ranks

@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.paths.table import PathTable
-
+from ...dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
+from ...geometry import wrap
+from ...paths.table import PathTable
 from ..model import Model, by_station
 from ..observations import LENGTH, Observations, path_levels
 from ..ragged import first_rows

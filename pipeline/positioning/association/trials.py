@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.cholesky import posteriors
-
+from ...dtypes import BoolArray, FloatArray, IntArray
+from ...numerics.cholesky import posteriors
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
 from ..ragged import best_in_group, expand, first_rows, group_sum

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray
-from beamtrack.pipeline.geometry import wrap
-
+from ...dtypes import BoolArray
+from ...geometry import wrap
 from ..association.priors import ANGLE_TOLERANCE
 from ..model import AS_RECORDED
 from ..observations import recorded_heading

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.settings import LocalizationSettings
-
+from ...dtypes import FloatArray
+from ...settings import LocalizationSettings
 from ..model import AS_RECORDED, TURN, Model, by_station
 from ..notes import Diagnosis
 from ..observations import LENGTH, observe

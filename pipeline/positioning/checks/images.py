@@ -10,8 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
-
+from ...dtypes import SPEED_OF_LIGHT
 from ..association.joint_hypotheses import ECHO_LAG
 from ..association.priors import FADING, path_hypotheses
 from ..model import AS_RECORDED, Model

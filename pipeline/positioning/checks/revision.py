@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
-
+from ...dtypes import SPEED_OF_LIGHT, FloatArray
 from ..association.priors import LENGTH_TOLERANCE
 from ..model import MOUNTING, OFFSET, SHIFT, TURN, Clock, Likelihood, Model, by_station, group_prior
 from ..ragged import best_in_group

@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray
-
+from ...dtypes import BoolArray, FloatArray
 from ..association.joint_hypotheses import MOST_DOUBT, Search
 from ..association.priors import path_hypotheses
 from ..model import Model, group_prior

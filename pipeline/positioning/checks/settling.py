@@ -5,10 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance
-from beamtrack.pipeline.settings import LocalizationSettings
-
+from ...dtypes import FloatArray
+from ...geometry import ELLIPSOID_95, squared_distance
+from ...settings import LocalizationSettings
 from ..model import OFFSET, Model, by_station
 from ..results import KINDS
 from ..solution import Solution

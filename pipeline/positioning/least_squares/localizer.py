@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, TextArray
-from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.paths.table import PathTable
-from beamtrack.pipeline.settings import LocalizationSettings
-
+from ...dtypes import BoolArray, FloatArray, TextArray
+from ...errors import InputError
+from ...geometry import Poses
+from ...paths.table import PathTable
+from ...settings import LocalizationSettings
 from ..results import Fixes
 from .rays import Rays, world_rays
 

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.geometry import Poses, unit_vector
-from beamtrack.pipeline.paths.table import PathTable
-from beamtrack.pipeline.settings import LocalizationSettings
-
+from ...dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
+from ...geometry import Poses, unit_vector
+from ...paths.table import PathTable
+from ...settings import LocalizationSettings
 from ..single_bounce import mobile_offset, nearest_share
 
 FIRM = 3  # deviations of its gain that a path fitted to noise stays under

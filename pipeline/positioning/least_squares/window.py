@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.geometry import ELLIPSOID_999
-from beamtrack.pipeline.settings import LocalizationSettings
-
+from ...geometry import ELLIPSOID_999
+from ...settings import LocalizationSettings
 from ..model import Likelihood
 from ..results import KINDS
 from ..slam.trajectory import bridge, smooth_fixes, unsmoothed

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled, kernel
-from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store, zero
+from ...dtypes import FloatArray, IntArray
+from ...numerics.jit import compiled, kernel
+from ...numerics.simd import add_scaled, lane_count, load, store, zero
 
 ROUNDING = 1e-14  # of the diagonal: added to it, and raised if a pivot still is not positive
 

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-
+from ...dtypes import FloatArray
 from ..association.priors import ANGLE_TOLERANCE
 from ..measurement_model import LINE_OF_SIGHT, NONE, linearize
 from ..model import BIAS

@@ -11,9 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.cholesky import posteriors
-
+from ...dtypes import BoolArray, FloatArray, IntArray
+from ...numerics.cholesky import posteriors
 from ..association.constraints import NEAREST
 from ..measurement_model import (
     GATES,

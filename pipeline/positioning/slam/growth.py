@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-
+from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.joint_hypotheses import SURE, Search
 from ..association.priors import DIRECT, SINGLE, path_hypotheses
 from ..measurement_model import LINE_OF_SIGHT, NONE, SCATTERER

@@ -6,8 +6,7 @@ leaves is tried again, since a tracker may pass from one path to another.
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-
+from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.priors import BLURRED
 from ..measurement_model import (
     ANCHOR,

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-
+from ...dtypes import BoolArray, FloatArray, IntArray
 from ..measurement_model import robust_weight, whitener
 from ..model import BIAS, DRIFT, HEADING, HEIGHT, POSITION, VELOCITY, Model
 from ..ragged import nearest_marked

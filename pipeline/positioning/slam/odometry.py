@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-
+from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.trials import OBSERVABLE
 from ..measurement_model import ANCHOR, GATES, floored
 from ..model import BIAS, DRIFT, POSITION, RATES, VELOCITY, Model

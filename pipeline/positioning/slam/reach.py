@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-
+from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.joint_hypotheses import SURE
 from ..measurement_model import ANCHOR, LINE_OF_SIGHT
 from ..model import POSITION

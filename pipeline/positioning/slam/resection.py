@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, IntArray
-
+from ...dtypes import BoolArray, IntArray
 from ..association.joint_hypotheses import HEADING_STARTS
 from ..association.priors import ANGLE_TOLERANCE, LENGTH_TOLERANCE
 from ..association.trials import OBSERVABLE

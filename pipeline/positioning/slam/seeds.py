@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-
+from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
 from ..association.priors import DIRECT, SINGLE
 from ..ragged import ranks

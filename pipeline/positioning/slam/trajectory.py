@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray
-
+from ...dtypes import BoolArray, FloatArray
 from ..measurement_model import NONE
 from ..model import BIAS, POSITION, RATES, VELOCITY
 from ..observations import RATE

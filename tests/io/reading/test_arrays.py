@@ -5,7 +5,12 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from beamtrack.io.campaign import campaign_dataset, campaign_sounder, open_campaign, write_campaign
+from beamtrack.io.campaign.dataset import (
+    campaign_dataset,
+    campaign_sounder,
+    open_campaign,
+    write_campaign,
+)
 from beamtrack.io.reading.recording import open_links, open_recording
 from beamtrack.pipeline.errors import InputError
 

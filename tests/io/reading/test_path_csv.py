@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from beamtrack.io.reading.csv.paths import open_path_csv, read_path_csv
-from beamtrack.io.results import results_dataset, write_results
+from beamtrack.io.results.files import results_dataset, write_results
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
-from beamtrack.io.campaign import campaign_sounder, open_campaign, write_campaign
+from beamtrack.io.campaign.dataset import campaign_sounder, open_campaign, write_campaign
 from beamtrack.io.reading.config.toml_file import read_config
 from beamtrack.io.reading.csv.paths import open_path_links, read_path_csv
 from beamtrack.io.reading.recording import open_links, open_recording

@@ -3,13 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from beamtrack.io.columns import VARIABLES
-from beamtrack.io.map_columns import calibration_columns
-from beamtrack.io.results import results_dataset, write_results
+from beamtrack.io.results.columns import VARIABLES
+from beamtrack.io.results.files import results_dataset, write_results
+from beamtrack.io.results.map_columns import calibration_columns
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.links import Link, Node
-from beamtrack.pipeline.paths.parameters import ParameterLayout
 from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.positioning.results import (
     Fixes,
@@ -19,6 +18,7 @@ from beamtrack.pipeline.positioning.results import (
     Stations,
 )
 from beamtrack.pipeline.settings import Settings
+from beamtrack.pipeline.sounder.parameters import ParameterLayout
 
 
 def invent_parts(snapshots=12, paths=3, *, failed=(4,), positions=True, known=True, joint=True):

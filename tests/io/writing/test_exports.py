@@ -11,8 +11,8 @@ import shapely.geometry
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
-from beamtrack.io.columns import covariances, vectors
-from beamtrack.io.exports import export_results
+from beamtrack.io.exports.formats import export_results
+from beamtrack.io.results.columns import covariances, vectors
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
 from beamtrack.workflows.cli import main

@@ -8,8 +8,8 @@ import time
 
 import pytest
 
-from beamtrack.io import folder as module
-from beamtrack.io.folder import check_writable, lock_folder, replace_atomically, replace_own
+from beamtrack.io.storage import folder as module
+from beamtrack.io.storage.folder import check_writable, lock_folder, replace_atomically, replace_own
 from beamtrack.pipeline.errors import InputError
 
 
@@ -59,7 +59,7 @@ def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
 
 CRASH = """
 import os, sys, pathlib
-from beamtrack.io.folder import lock_folder, replace_own
+from beamtrack.io.storage.folder import lock_folder, replace_own
 renames, replace = iter(range(int(sys.argv[2]))), os.replace
 def dying(*paths):
     if next(renames, None) is None:

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from beamtrack.io import page_cache
-from beamtrack.io.folder import check_writable, stream_own
+from beamtrack.io.storage import page_cache
+from beamtrack.io.storage.folder import check_writable, stream_own
 from beamtrack.pipeline import InputError
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from beamtrack.io.exports import export_results
+from beamtrack.io.exports.formats import export_results
 from beamtrack.io.report import panels, plots
 from beamtrack.io.report.page import render_report
 from beamtrack.io.report.view import status_spans, view_of

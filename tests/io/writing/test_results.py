@@ -9,8 +9,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from beamtrack.io import netcdf
-from beamtrack.io.results import (
+from beamtrack.io.results.files import (
     open_results,
     results_dataset,
     results_poses,
@@ -18,7 +17,8 @@ from beamtrack.io.results import (
     results_table,
     write_results,
 )
-from beamtrack.io.summary import summarize, warnings
+from beamtrack.io.results.summary import summarize, warnings
+from beamtrack.io.storage import netcdf
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import LinkBudget, LocalizationSettings, Settings
 

@@ -11,16 +11,16 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
-from beamtrack.io.columns import VARIABLES
-from beamtrack.io.dataset import results_dataset, results_links, results_table
-from beamtrack.io.map_columns import _yaw_pitch_roll
-from beamtrack.io.results import open_results, write_results
-from beamtrack.io.summary import truth_errors, warnings
+from beamtrack.io.results.columns import VARIABLES
+from beamtrack.io.results.dataset import results_dataset, results_links, results_table
+from beamtrack.io.results.files import open_results, write_results
+from beamtrack.io.results.map_columns import _yaw_pitch_roll
+from beamtrack.io.results.summary import truth_errors, warnings
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.links import Link, Node
 from beamtrack.pipeline.notes import Note
-from beamtrack.pipeline.paths.parameters import ParameterLayout
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
+from beamtrack.pipeline.sounder.parameters import ParameterLayout
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "netcdf4"])
@@ -34,7 +34,7 @@ def test_results_open_beside_xarray_in_either_order(results, folder, engine):
 def test_lazy_results_give_any_selection_and_outlive_their_file(invent, tmp_path, monkeypatch):
     results = invent(700)
     write_results(results, tmp_path)
-    monkeypatch.setattr("beamtrack.io.results.LAZY_BYTES", 0)
+    monkeypatch.setattr("beamtrack.io.results.files.LAZY_BYTES", 0)
     lazy, chunked = open_results(tmp_path), open_results(tmp_path, chunks="auto")
     assert not lazy.variables["x"]._in_memory and chunked["delay"].chunks
     for rows in (5, -1, slice(3, 90, 7), slice(None, None, -3), slice(9, 9), [8, 2, 650]):

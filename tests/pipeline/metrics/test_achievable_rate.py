@@ -7,10 +7,10 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.achievable_rate import campaign_rates, effective_rate
 from beamtrack.pipeline.metrics.cramer_rao import frequency_bound
 from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.paths.reconstruction import reconstruct_channel, snapshot_paths
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.settings import LinkBudget
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
-from beamtrack.pipeline.sounder.reconstruction import reconstruct_channel, snapshot_paths
 
 LINK = LinkBudget(symbol_energy=2, noise_density=0.01, pilot_symbols=30, coherence_symbols=300)
 

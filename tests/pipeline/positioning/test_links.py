@@ -10,12 +10,12 @@ from scipy.spatial.transform import Rotation
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import squared_distance
 from beamtrack.pipeline.links import Link, Node
-from beamtrack.pipeline.paths.parameters import ParameterLayout
 from beamtrack.pipeline.positioning import stretches
 from beamtrack.pipeline.positioning.rotations import turn_about_vertical
 from beamtrack.pipeline.positioning.stages import locate_links
 from beamtrack.pipeline.settings import LocalizationSettings
 from beamtrack.pipeline.simulation.scene import Receiver, Transmitter, Wall
+from beamtrack.pipeline.sounder.parameters import ParameterLayout
 
 COUNT = 48
 STATIONS = (

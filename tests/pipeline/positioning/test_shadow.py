@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from beamtrack.io.truth import read_drive
+from beamtrack.io.campaign.truth import read_drive
 from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.positioning.stages import locate_links
 from beamtrack.pipeline.simulation.scene import Wall

@@ -5,15 +5,15 @@ from itertools import count
 import numpy as np
 import pytest
 
-from beamtrack.io.campaign import campaign_dataset, write_campaign
+from beamtrack.io.campaign.dataset import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.geometry import unit_vector
 from beamtrack.pipeline.links import Link, Node
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.channel_model import angular_frequencies, synthesize_channel
 from beamtrack.pipeline.sounder.sounder import Sounder
-from beamtrack.workflows.calibrate import calibrate_links, calibrated
-from beamtrack.workflows.engine import Engine
+from beamtrack.workflows.execution.engine import Engine
+from beamtrack.workflows.stages.calibrate import calibrate_links, calibrated
 
 
 class Lab:

@@ -8,7 +8,7 @@ import pytest
 from click.testing import CliRunner
 from scipy.spatial.transform import Rotation
 
-from beamtrack.io.campaign import campaign_dataset, write_campaign
+from beamtrack.io.campaign.dataset import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.calibration.aperture import aperture_families
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
@@ -22,8 +22,9 @@ from beamtrack.pipeline.sounder.channel_model import angular_frequencies
 from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
-from beamtrack.workflows import calibrate, run_campaign
+from beamtrack.workflows import run_campaign
 from beamtrack.workflows.cli import main
+from beamtrack.workflows.stages import calibrate
 
 FAN = np.exp(1j * np.outer(np.arange(6), np.pi / 3 * (np.arange(4) - 1.5))) / 6**0.5
 

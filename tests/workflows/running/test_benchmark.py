@@ -1,8 +1,8 @@
 import numpy as np
 from scipy.linalg import hankel, subspace_angles
 
-from beamtrack.workflows import benchmark
-from beamtrack.workflows.baselines import scipy_subspace
+from beamtrack.workflows.benchmarks import benchmark
+from beamtrack.workflows.benchmarks.baselines import scipy_subspace
 
 
 def test_the_baseline_computes_the_papers_subspace():

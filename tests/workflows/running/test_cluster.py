@@ -15,10 +15,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import InputError
-from beamtrack.workflows import preflight, run_campaign
-from beamtrack.workflows.blocks import plan_blocks
-from beamtrack.workflows.engine import run_tasks
+from beamtrack.workflows import run_campaign
+from beamtrack.workflows.execution import preflight
+from beamtrack.workflows.execution.engine import run_tasks
 from beamtrack.workflows.slurm import slurm_cluster
+from beamtrack.workflows.stages.blocks import plan_blocks
 
 DASK = [sys.executable, "-P", "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

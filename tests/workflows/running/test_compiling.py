@@ -8,7 +8,7 @@ import pytest
 
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import EstimationSettings
-from beamtrack.workflows import compiling
+from beamtrack.workflows.execution import compiling
 
 
 def test_the_listed_cases_are_those_of_the_code(reference):

@@ -13,9 +13,10 @@ from click.testing import CliRunner
 from distributed import Client, LocalCluster
 
 from beamtrack.pipeline import InputError
-from beamtrack.workflows import cluster, engine, preflight, run_campaign
+from beamtrack.workflows import run_campaign
 from beamtrack.workflows.cli import main
-from beamtrack.workflows.engine import Engine, run_tasks
+from beamtrack.workflows.execution import cluster, engine, preflight
+from beamtrack.workflows.execution.engine import Engine, run_tasks
 
 
 @contextmanager
@@ -112,7 +113,7 @@ def test_workers_are_checked_for_all_code_and_blocks_for_their_own(monkeypatch):
     sources, before = preflight._sources(), (preflight.release(), preflight.estimation_release())
     for name, estimates in [
         ("pipeline/positioning/stages.py", False),
-        ("io/tables.py", False),
+        ("io/storage/tables.py", False),
         ("pipeline/estimation/snapshot.py", True),
         ("io/reading/recording.py", True),
     ]:
@@ -132,7 +133,9 @@ def test_a_run_inside_a_pool_stays_in_its_process(campaign):
 
 
 def test_out_of_memory_is_one_line_with_the_cure(campaign, tmp_path, monkeypatch):
-    monkeypatch.setattr("beamtrack.workflows.blocks.tabulate_paths", lambda *_: np.ones(1 << 58))
+    monkeypatch.setattr(
+        "beamtrack.workflows.stages.blocks.tabulate_paths", lambda *_: np.ones(1 << 58)
+    )
     arguments = ["run", os.fspath(campaign), "-o", os.fspath(tmp_path), "--workers", "1", "--quiet"]
     outcome = CliRunner().invoke(main, arguments, catch_exceptions=False)
     (line,) = outcome.output.splitlines()

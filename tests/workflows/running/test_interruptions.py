@@ -9,16 +9,17 @@ import pytest
 import xarray as xr
 
 from beamtrack.io import open_results
-from beamtrack.io.folder import RESULT_FILES
+from beamtrack.io.storage.folder import RESULT_FILES
 from beamtrack.pipeline import InputError
-from beamtrack.workflows import local, run_campaign
+from beamtrack.workflows import run_campaign
+from beamtrack.workflows.execution import local
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 SLOW_DISK = """
 import time
 from beamtrack.workflows.cli import main
-from beamtrack.workflows.store import Store
+from beamtrack.workflows.execution.store import Store
 
 save = Store.save
 Store.save = lambda *arguments: (save(*arguments), time.sleep(0.2))
@@ -104,8 +105,9 @@ def test_a_second_run_is_refused_and_a_killed_worker_replaced(
 KILLS = """
 import os, signal, sys, time
 from distributed import Client
-from beamtrack.workflows import run_campaign, stretches
-from beamtrack.workflows.engine import Engine
+from beamtrack.workflows import run_campaign
+from beamtrack.workflows.stages import stretches
+from beamtrack.workflows.execution.engine import Engine
 
 campaign, folder, address, victim, *stages = sys.argv[1:]
 stretches.STRETCH, stretches.OVERLAP = 110, 32

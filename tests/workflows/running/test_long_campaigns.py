@@ -11,9 +11,10 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from beamtrack.io import open_results, results_table, write_results
-from beamtrack.io.summary import warnings
+from beamtrack.io.results.summary import warnings
 from beamtrack.pipeline import LinkBudget, LocalizationSettings, Settings
-from beamtrack.workflows import estimates, locate_paths, run_campaign, stitching, stretches
+from beamtrack.workflows import locate_paths, run_campaign
+from beamtrack.workflows.stages import estimates, stitching, stretches
 
 
 def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, short_stretches):

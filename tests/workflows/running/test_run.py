@@ -21,8 +21,9 @@ from beamtrack.pipeline import (
     Settings,
     estimate_paths,
 )
-from beamtrack.workflows import blocks, run_campaign
+from beamtrack.workflows import run_campaign
 from beamtrack.workflows.cli import main
+from beamtrack.workflows.stages import blocks
 
 
 def cli(*arguments):

@@ -71,7 +71,7 @@ def test_names_stay_text_in_the_tables(folder):
 def test_locate_repeats_the_run_and_lets_go_of_its_source(folder, tmp_path, monkeypatch):
     import psutil
 
-    from beamtrack.io import folder as safe_writing
+    from beamtrack.io.storage import folder as safe_writing
 
     xr.testing.assert_identical(locate_paths(folder, tmp_path), open_results(folder))
     replace, replaced = safe_writing.os.replace, []

@@ -3,7 +3,7 @@ from pathlib import Path
 
 from click.testing import CliRunner
 
-from beamtrack.workflows import benchmark
+from beamtrack.workflows.benchmarks import benchmark
 from beamtrack.workflows.cli import main
 
 SAMPLES = Path(__file__).parents[3] / "data_samples"

@@ -8,9 +8,9 @@ import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
-from beamtrack.io.campaign import open_campaign, write_campaign
-from beamtrack.io.scene_file import read_scene
-from beamtrack.io.truth import read_truth
+from beamtrack.io.campaign.dataset import open_campaign, write_campaign
+from beamtrack.io.campaign.scene_file import read_scene
+from beamtrack.io.campaign.truth import read_truth
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.scores import truth_bounds
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel

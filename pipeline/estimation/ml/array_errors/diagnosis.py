@@ -5,12 +5,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.numerics.cholesky import inverse_root
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import conjugate, energy_of, multiply
-from beamtrack.pipeline.paths.parameters import DELAY
-
+from ....dtypes import BoolArray, ComplexArray, FloatArray
+from ....numerics.cholesky import inverse_root
+from ....numerics.jit import compiled
+from ....numerics.small_matrices import conjugate, energy_of, multiply
+from ....sounder.parameters import DELAY
 from ..delay_projection import Problem, Projection
 from ..noise.levels import chance_excess
 from ..refinement.levenberg_marquardt import Fit, linearized

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.numerics.small_matrices import gram
-
+from ....dtypes import ComplexArray, FloatArray
+from ....numerics.small_matrices import gram
 from ..delay_projection import Problem
 from ..refinement.levenberg_marquardt import (
     Descent,

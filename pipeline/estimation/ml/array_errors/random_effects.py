@@ -14,9 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.paths.parameters import DOPPLER
-
+from ....dtypes import ComplexArray, FloatArray
+from ....sounder.parameters import DOPPLER
 from ..delay_projection import Problem, Projection
 from ..ends import End
 from ..refinement.shapes import footprints, gain_atoms

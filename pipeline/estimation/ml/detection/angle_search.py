@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import add_scaled, conjugated, lane_count, load, store
-from beamtrack.pipeline.numerics.small_matrices import (
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.jit import compiled
+from ....numerics.simd import add_scaled, conjugated, lane_count, load, store
+from ....numerics.small_matrices import (
     conjugate,
     energy_of,
     inner,
@@ -13,7 +13,6 @@ from beamtrack.pipeline.numerics.small_matrices import (
     real_product,
     transposed,
 )
-
 from ..band import FRACTIONS, TAPS
 
 Tables = tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, FloatArray]

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import inner
-from beamtrack.pipeline.paths.parameters import DELAY
-
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.jit import compiled
+from ....numerics.small_matrices import inner
+from ....sounder.parameters import DELAY
 from ..band import FRACTIONS
 from ..delay_projection import Problem
 from ..dictionary import Dictionary

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import lane_count, load, store
-from beamtrack.pipeline.numerics.small_matrices import energy_of, gram, multiply, transposed
-
+from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ....numerics.jit import compiled
+from ....numerics.simd import lane_count, load, store
+from ....numerics.small_matrices import energy_of, gram, multiply, transposed
 from .angle_search import gather
 
 STRONG_BINS = 24  # peaks of the delay profile that one round examines

@@ -9,12 +9,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER
-from beamtrack.pipeline.sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
-
+from ....dtypes import BoolArray, ComplexArray, FloatArray
+from ....geometry import wrap
+from ....numerics.jit import compiled
+from ....sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
+from ....sounder.parameters import DELAY, DOPPLER
 from ..delay_projection import Problem
 from ..dictionary import Dictionary
 from ..ends import VISIBLE, End

@@ -5,9 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-
+from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ....numerics.jit import compiled
 from ..dictionary import Dictionary
 from ..ends import End
 from .delay_bins import largest

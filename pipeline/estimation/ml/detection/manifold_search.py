@@ -9,9 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.paths.parameters import DOPPLER
-
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....sounder.parameters import DOPPLER
 from ..dictionary import Dictionary
 from ..ends import End
 from .manifold_peaks import Peak, best_peaks, doppler_preference, energies, grid_peaks

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, ComplexArray, FloatArray
-
+from ....dtypes import BoolArray, ComplexArray, FloatArray
 from ..array_errors import diagnosis
 from ..delay_projection import made_separable
 from ..noise.levels import SAMPLES, local_levels

@@ -8,9 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.paths.parameters import DELAY
-
+from ....dtypes import FloatArray
+from ....sounder.parameters import DELAY
 from ..array_errors.diagnosis import crowded
 from ..delay_projection import Problem, spectra_of
 from ..noise.dense_multipath import diffuse_cost

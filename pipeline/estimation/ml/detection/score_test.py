@@ -6,8 +6,7 @@ that they have absorbed, and only a candidate with such a share can gain much fr
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-
+from ....dtypes import FloatArray
 from ..delay_projection import Problem, Projection
 from ..refinement.levenberg_marquardt import Fit, row_energy
 from ..refinement.normal_equations import overlaps

@@ -6,11 +6,10 @@ offers look-alikes: at the path's delay and in its direction at one end, but els
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray
-from beamtrack.pipeline.geometry import wrap
-from beamtrack.pipeline.numerics.cholesky import invert
-from beamtrack.pipeline.paths.parameters import DELAY, FREQUENCIES
-
+from ....dtypes import BoolArray, FloatArray
+from ....geometry import wrap
+from ....numerics.cholesky import invert
+from ....sounder.parameters import DELAY, FREQUENCIES
 from ..delay_projection import Problem
 from ..refinement.shapes import shapes_at
 from ..state import Solution

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
-
+from ....dtypes import FloatArray
 from ..delay_projection import Problem
 from ..refinement.levenberg_marquardt import row_energy
 from .residual_profile import Residual

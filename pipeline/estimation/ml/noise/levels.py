@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from beamtrack.pipeline.dtypes import FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
+from ....dtypes import FloatArray, IntArray
+from ....numerics.jit import compiled
 
 SAMPLES = 128  # behind each local noise level, which is then known to 9 %
 TINY = 1e-300  # a floor of next to nothing

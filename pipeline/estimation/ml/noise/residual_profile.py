@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.fft import fft_by_bin
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import (
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.fft import fft_by_bin
+from ....numerics.jit import compiled
+from ....numerics.simd import (
     add_parts,
     lane_count,
     load,
@@ -18,7 +18,7 @@ from beamtrack.pipeline.numerics.simd import (
     sum_parts,
     zero,
 )
-from beamtrack.pipeline.numerics.small_matrices import (
+from ....numerics.small_matrices import (
     TILE,
     aligned,
     inner,
@@ -26,7 +26,6 @@ from beamtrack.pipeline.numerics.small_matrices import (
     real_product,
     rounded_like,
 )
-
 from ..delay_projection import Problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
 from .levels import local_levels

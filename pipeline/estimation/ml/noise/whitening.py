@@ -7,8 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-
+from ....dtypes import ComplexArray, FloatArray, IntArray
 from ...screening import column_power
 from ..delay_projection import Problem, pose_problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit

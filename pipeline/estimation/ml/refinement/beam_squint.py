@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import inner, multiply, real_product, transposed
-
+from ....dtypes import ComplexArray, FloatArray
+from ....numerics.jit import compiled
+from ....numerics.small_matrices import inner, multiply, real_product, transposed
 from ..delay_projection import Problem
 from .levenberg_marquardt import Fit
 from .normal_equations import Vectors, normal_equations, signatures

@@ -11,11 +11,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
-from beamtrack.pipeline.numerics.cholesky import invert, solve
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.small_matrices import gram
-
+from ....dtypes import ComplexArray, FloatArray
+from ....numerics.cholesky import invert, solve
+from ....numerics.jit import compiled
+from ....numerics.small_matrices import gram
 from ..delay_projection import Problem, Projection
 from . import normal_equations as kernels
 from .normal_equations import Vectors

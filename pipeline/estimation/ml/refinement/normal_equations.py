@@ -7,10 +7,10 @@ Every inner product that the fit needs is therefore a sum of products of three s
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.jit import compiled
-from beamtrack.pipeline.numerics.simd import add_scaled, lane_count, load, store
-from beamtrack.pipeline.numerics.small_matrices import (
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.jit import compiled
+from ....numerics.simd import add_scaled, lane_count, load, store
+from ....numerics.small_matrices import (
     aligned,
     conjugate,
     energy_of,
@@ -19,7 +19,7 @@ from beamtrack.pipeline.numerics.small_matrices import (
     multiply,
     transposed,
 )
-from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER, FREQUENCIES
+from ....sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 
 # The responses and derivatives of all paths at the transmitter and the receiver, as
 # `End.vectors` gives them, and in the band.

@@ -10,10 +10,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray, IntArray
-from beamtrack.pipeline.numerics.small_matrices import gram
-from beamtrack.pipeline.paths.parameters import DELAY, DOPPLER, ParameterLayout
-
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.small_matrices import gram
+from ....sounder.parameters import DELAY, DOPPLER, ParameterLayout
 from ..delay_projection import Projection
 from ..dictionary import Dictionary
 from .normal_equations import Vectors

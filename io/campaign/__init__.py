@@ -1,0 +1,1 @@
+"""The files that describe a campaign: its channels, sounder, calibration, scene and truth."""

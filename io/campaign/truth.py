@@ -1,0 +1,227 @@
+"""Path lists and truth files: NumPy .npz archives, described in docs/simulation.md."""
+
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.simulation.recording import Truth
+from beamtrack.pipeline.simulation.scene import STILL_INTERVAL
+from beamtrack.pipeline.simulation.true_paths import Drive
+from beamtrack.pipeline.sounder.pattern import PatternArray
+from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
+from beamtrack.pipeline.sounder.spherical import ElementArray
+
+from ..reading.messages import listing, naming, read_bytes, suggestion
+
+CREATOR = "beamtrack simulate"
+FORMAT_VERSION = 2  # version 1 is one downlink with ideal uniform arrays, and is still written so
+COMPLEX = ("gain", "jones")
+LINK_FIELDS = ("name", "station", "uplink", "clock_drifts", "doppler")
+UNIT_TOLERANCE = 1e-3  # on a direction's length or a rotation's columns; four printed digits pass
+
+Arrays = dict[str, Any]
+
+
+def truth_path(campaign: Path) -> Path:
+    """Where the truth of a simulated campaign is kept."""
+    return campaign.with_suffix(".truth.npz")
+
+
+def read_drive(path: Path) -> tuple[Drive, float]:
+    """A path list, and its carrier frequency in Hz."""
+    with naming(path):
+        arrays = _load(path)
+        if "stations" in arrays:
+            raise InputError("this is the truth of a campaign: give the scene or lists behind it")
+        return _drive(arrays), float(_array(arrays, "carrier", ()))
+
+
+def read_truth(path: Path, recorded: Mapping[str, Any]) -> list[Truth]:
+    """Each link of a truth file. Subcarriers that it lacks follow from the results' attributes."""
+    with naming(path):
+        arrays = _load(path)
+        links = [_within(arrays, f"link{n}/") for n in range(len(arrays.get("stations", ())))]
+        if links:
+            return [_truth(link, _sounder(link)) for link in links]
+        if "noise" not in arrays or np.ndim(arrays.get("beams", ())) != 3:
+            raise InputError("this is no truth file: give the .truth.npz beside the campaign")
+        if "frequency" not in arrays and "subcarriers" in recorded:
+            steps = recorded["subcarrier_spacing"] * np.arange(recorded["subcarriers"])
+            arrays["frequency"] = recorded["lowest_frequency"] + steps
+        beams = arrays["beams"]
+        sizes = _array(arrays, "beam_shapes", (4, 2), beams.shape[1:]).astype(int)
+        sounder = Sounder(
+            beams=tuple(matrix[:m, :n] for matrix, (m, n) in zip(beams, sizes, strict=False)),
+            frequency=_array(arrays, "frequency", None),
+            carrier_frequency=float(_array(arrays, "carrier", ())),
+        )
+        return [_truth(arrays, sounder)]
+
+
+def write_truth(truths: Sequence[Truth], path: Path) -> None:
+    """Store each link as a path list, with its sounder, noise and clock beside it."""
+    arrays: Arrays
+    first, described = truths[0], _sounder_arrays(truths[0].sounder)
+    ideal = {name.split("/")[1] for name in described} == {
+        "beams",
+        "frequency",
+        "carrier_frequency",
+    }
+    if ideal and not (first.name or first.uplink or first.clock_drifts):
+        sizes = np.array([matrix.shape for matrix in first.sounder.beams])
+        beams = np.zeros((4, *sizes.max(axis=0)), complex)
+        for padded, matrix, (m, n) in zip(beams, first.sounder.beams, sizes, strict=True):
+            padded[:m, :n] = matrix
+        arrays = _link_arrays(first) | {"format_version": 1, "frequency": first.sounder.frequency}
+        arrays |= {"beams": beams, "beam_shapes": sizes, "omega": first.omega()}
+    else:
+        arrays = {"format_version": FORMAT_VERSION, "stations": [truth.name for truth in truths]}
+        for truth in truths:
+            own = _link_arrays(truth) | _sounder_arrays(truth.sounder)
+            own |= {name: getattr(truth, name) for name in LINK_FIELDS}
+            prefix = f"link{truth.station}/"
+            arrays |= {prefix + name: value for name, value in own.items() if value is not None}
+    with path.open("wb") as file:
+        np.savez_compressed(file, creator=CREATOR, **arrays)
+
+
+def is_replaceable(path: Path) -> bool:
+    """Whether nothing is at `path`, or only a truth file that we wrote."""
+    if not os.path.lexists(path):
+        return True
+    try:
+        return not path.is_symlink() and str(_load(path).get("creator")) == CREATOR
+    except InputError:
+        return False
+
+
+def _load(path: Path) -> Arrays:
+    if read_bytes(path, 2) != b"PK":
+        raise InputError("this is not a NumPy .npz archive: save the arrays with numpy.savez")
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: np.asarray(array) for name, array in archive.items()}
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot be read ({error}): save arrays of numbers again") from None
+    if (version := np.asarray(arrays.get("format_version", 1)).tolist()) not in (1, FORMAT_VERSION):
+        raise InputError(
+            f"format_version is {version!r:.20}, but this beamtrack reads up to {FORMAT_VERSION}: "
+            "upgrade beamtrack"
+        )
+    return arrays
+
+
+def _link_arrays(truth: Truth) -> Arrays:
+    arrays: Arrays = {name: value for name, value in vars(truth.drive).items() if value is not None}
+    arrays |= {"carrier": truth.sounder.carrier_frequency}
+    return arrays | {"noise": truth.noise_variance, "bias": truth.clock_bias}
+
+
+def _sounder_arrays(sounder: Sounder) -> Arrays:
+    """Its fields as sounder/<field>, with one more level for the beams and the manifolds."""
+    arrays: Arrays = {}
+    for name, value in sounder.__getstate__().items():
+        parts = {"": None if name == "pointing_std" and not any(value) else value}
+        if name == "beams":
+            parts = {f"/{axis}": matrix for axis, matrix in enumerate(value)}
+        elif name in ENDS and value is not None:
+            parts = {f"/{key}": part for key, part in value.__getstate__().items()}
+        given = {key: part for key, part in parts.items() if part is not None and np.size(part)}
+        arrays |= {f"sounder/{name}{key}": part for key, part in given.items()}
+    return arrays
+
+
+def _within(arrays: Arrays, prefix: str) -> Arrays:
+    """The arrays whose names start so, with single values as plain ones."""
+    return {
+        name.removeprefix(prefix): value if np.ndim(value) else np.asarray(value).item()
+        for name, value in arrays.items()
+        if name.startswith(prefix)
+    }
+
+
+def _sounder(link: Arrays) -> Sounder:
+    stored = _within(link, "sounder/")
+    values = {name: value for name, value in stored.items() if "/" not in name}
+    try:
+        for name in ENDS:
+            if parts := _within(stored, f"{name}/"):
+                values[name] = (PatternArray if "values" in parts else ElementArray)(**parts)
+        return Sounder(beams=tuple(_within(stored, "beams/").values()), **values)
+    except TypeError as error:
+        raise InputError(f"its sounder is damaged ({error}): simulate it again") from None
+
+
+def _truth(arrays: Arrays, sounder: Sounder) -> Truth:
+    drive = _drive(arrays)
+    return Truth(
+        drive=drive,
+        sounder=sounder,
+        noise_variance=float(_array(arrays, "noise", ())),
+        clock_bias=_array(arrays, "bias", drive.time.shape, 0.0),
+        **{name: arrays[name] for name in LINK_FIELDS if name in arrays and "station" in arrays},
+    )
+
+
+def _array(arrays: Arrays, name: str, shape: tuple[int, ...] | None, default: Any = None) -> Any:
+    """One array in double precision. What all snapshots share may be given once."""
+    if name not in arrays and default is None:
+        raise InputError(
+            f"the array '{name}' is missing{suggestion(name, arrays)}: there are {listing(arrays)}"
+        )
+    value = np.asarray(arrays.get(name, default))
+    if value.dtype.kind not in ("iufc" if name in COMPLEX else "iuf"):
+        raise InputError(f"'{name}' holds {value.dtype}: give real numbers")
+    if name in arrays and shape is not None and value.shape not in (shape, shape[1:]):
+        raise InputError(f"'{name}' has shape {value.shape}: give {shape}")
+    value = value.astype(complex if name in COMPLEX else float)
+    return value if shape is None else np.broadcast_to(value, shape)
+
+
+def _drive(arrays: Arrays) -> Drive:
+    delay = _array(arrays, "delay", None)
+    if delay.ndim != 2 or not delay.size:
+        raise InputError(f"'delay' has shape {delay.shape}: give (snapshot, path), padded with NaN")
+    shape, count = delay.shape, len(delay)
+    drive = Drive(
+        delay=np.where(np.isfinite(delay), delay, np.nan),
+        gain=_array(arrays, "gain", shape),
+        departure=_array(arrays, "departure", (*shape, 3)),
+        arrival=_array(arrays, "arrival", (*shape, 3)),
+        bounces=np.nan_to_num(_array(arrays, "bounces", shape, -1), nan=-1).astype(int),
+        point=_array(arrays, "point", (*shape, 3), np.nan),
+        path_id=np.nan_to_num(_array(arrays, "path_id", shape, -1), nan=-1).astype(int),
+        jones=_array(arrays, "jones", (*shape, 2, 2)) if "jones" in arrays else None,
+        time=_array(arrays, "time", (count,), STILL_INTERVAL * np.arange(count)),
+        **{name: _array(arrays, name, (count, 3)) for name in ("tx_position", "rx_position")},
+        **{name: _array(arrays, name, (count, 3, 3)) for name in ("tx_rotation", "rx_rotation")},
+    )
+    _check_values(drive)
+    return drive
+
+
+def _check_values(drive: Drive) -> None:
+    for name in ("time", "tx_position", "rx_position"):
+        if not np.isfinite(getattr(drive, name)).all():
+            raise InputError(f"'{name}' must be finite in every snapshot")
+    for name in COMPLEX:
+        values = getattr(drive, name)
+        if values is not None and not np.isfinite(values[drive.present]).all():
+            raise InputError(f"'{name}' must be finite wherever 'delay' is")
+    if (drive.delay < 0).any():
+        raise InputError("'delay' has negative values: mark a place without a path with NaN")
+    for name in ("departure", "arrival"):
+        length = np.linalg.norm(getattr(drive, name)[drive.present], axis=-1)
+        if not (abs(length - 1) < UNIT_TOLERANCE).all():
+            raise InputError(f"'{name}' must hold unit vectors wherever 'delay' is finite")
+    for name in ("tx_rotation", "rx_rotation"):
+        matrix = getattr(drive, name)
+        square = abs(matrix @ matrix.transpose(0, 2, 1) - np.eye(3)) < UNIT_TOLERANCE
+        if not square.all() or (np.linalg.det(matrix) < 0).any():
+            raise InputError(f"'{name}' must hold rotation matrices, from the array to the world")

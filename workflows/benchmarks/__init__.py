@@ -1,0 +1,1 @@
+"""Timings of the whole job, against other libraries and at scale."""

@@ -1,0 +1,142 @@
+"""Finished work on disk, each piece under a name that says exactly what it was computed from."""
+
+import hashlib
+import os
+import secrets
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from msgspec import DecodeError, msgpack
+
+from beamtrack.io.results.columns import Columns
+from beamtrack.io.storage.folder import PARTIAL, PRIVATE, unwritable
+from beamtrack.io.storage.page_cache import Passage
+from beamtrack.pipeline.errors import InputError
+
+SUFFIX, CHECKSUM_BYTES = ".piece", 4
+_DECODER = msgpack.Decoder(dict[str, tuple[str, list[int], memoryview]])
+DAMAGE = (OSError, ValueError, DecodeError)
+
+
+class Store:
+    """One stage's pieces in a results folder, as files that tasks make and the client keeps.
+
+    It is a cache: a piece that a crash damaged fails its checksum, and is computed again. So
+    nothing here waits for the disk.
+    """
+
+    def __init__(self, folder: Path, stage: str) -> None:
+        self.folder, self._passage = folder / PRIVATE / stage, Passage()
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for leftover in self.folder.glob(f".*{PARTIAL}"):
+                leftover.unlink()
+        except OSError as error:
+            raise unwritable(self.folder, error) from error
+
+    def has(self, key: str) -> bool:
+        """Whether a whole piece is stored under `key`."""
+        try:
+            unpack(self._read(key), SUFFIX)  # which begins no name
+        except DAMAGE:
+            return False
+        return True
+
+    def save(self, key: str, packed: bytes) -> None:
+        """Store what `pack` made, atomically."""
+        draft = self.folder / f".{secrets.token_hex(6)}{PARTIAL}"
+        try:
+            draft.write_bytes(packed)
+            os.replace(draft, self._path(key))
+        except OSError as error:
+            with suppress(OSError):
+                draft.unlink()
+            raise InputError(
+                f"{self.folder} cannot be written ({error.strerror}): make room, then give the "
+                "same command; finished work is kept"
+            ) from error
+        self._passage.passed(self._path(key), len(packed))
+
+    def packed(self, key: str) -> bytes:
+        """A piece as it is stored, for a task."""
+        with self._reading():
+            return self._read(key)
+
+    def load(self, key: str, *prefixes: str) -> Columns:
+        """A piece's arrays: all, or those whose names begin with one of `prefixes`."""
+        with self._reading():
+            return unpack(self._read(key), *prefixes)
+
+    def keep_only(self, keys: Collection[str]) -> None:
+        """Delete the pieces of other runs."""
+        for path in self.folder.glob(f"*{SUFFIX}"):
+            if path.stem not in keys:
+                with suppress(OSError):
+                    path.unlink()
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"{key}{SUFFIX}"
+
+    def _read(self, key: str) -> bytes:
+        packed = self._path(key).read_bytes()
+        self._passage.passed(self._path(key))
+        return packed
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except DAMAGE as error:
+            raise InputError(
+                f"{self.folder} was changed during the run ({error}): give the same command again"
+            ) from error
+
+
+def pack(arrays: Mapping[str, Any]) -> bytes:
+    """Named arrays as MessagePack behind a checksum. An .npz file takes many times as long."""
+    plain = {name: np.asarray(values) for name, values in arrays.items()}
+    body = msgpack.encode({k: (v.dtype.str, v.shape, v.tobytes()) for k, v in plain.items()})
+    return _checksum(body) + body
+
+
+def unpack(packed: bytes, *prefixes: str) -> Columns:
+    """The arrays that `pack` took: all, or those whose names begin with one of `prefixes`."""
+    if _checksum(body := memoryview(packed)[CHECKSUM_BYTES:]) != packed[:CHECKSUM_BYTES]:
+        raise ValueError("a piece fails its checksum")
+    return {
+        name: np.frombuffer(values, dtype).reshape(shape).copy()
+        for name, (dtype, shape, values) in _DECODER.decode(body).items()
+        if name.startswith(prefixes or "")
+    }
+
+
+def _checksum(body: bytes | memoryview) -> bytes:
+    return zlib.crc32(body).to_bytes(CHECKSUM_BYTES)
+
+
+def digest(value: object) -> str:
+    """A name for the contents of nested dataclasses, mappings, sequences and arrays."""
+    state = hashlib.sha256()
+
+    def feed(item: object) -> None:
+        if is_dataclass(item):
+            feed([type(item).__name__, *(getattr(item, field.name) for field in fields(item))])
+        elif isinstance(item, Mapping):
+            feed(list(item.items()))
+        elif isinstance(item, np.ndarray):
+            feed([item.dtype.str, item.shape])
+            state.update(item.tobytes())
+        elif isinstance(item, list | tuple):
+            state.update(f"[{len(item)}".encode())
+            for member in item:
+                feed(member)
+        elif not isinstance(item, Path):  # a file is known by its stamp, under whatever name
+            state.update(f"{item!r},".encode())
+
+    feed(value)
+    return state.hexdigest()[:32]

@@ -1,0 +1,264 @@
+"""The stage before estimation: learn the hardware from a sample of each link's snapshots."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from beamtrack.io.campaign.calibration_file import (
+    CALIBRATION_FILE,
+    calibration_arrays,
+    restored_calibration,
+    stored_calibration,
+    write_calibration,
+)
+from beamtrack.io.reading.containers.streaming import content_stamps
+from beamtrack.io.reading.recording import Recording
+from beamtrack.io.storage.folder import replace_own
+from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
+from beamtrack.pipeline.calibration.results import Calibration
+from beamtrack.pipeline.calibration.sample import Answer, Fitted, Question, answer
+from beamtrack.pipeline.calibration.scenes import scene_folds, scene_signature
+from beamtrack.pipeline.calibration.screening import FITTED, Screening, screen
+from beamtrack.pipeline.calibration.verdict import verdict, with_stations
+from beamtrack.pipeline.dtypes import ComplexArray, IntArray
+from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.estimation.snapshot import check_method
+from beamtrack.pipeline.notes import Note
+from beamtrack.pipeline.settings import EstimationSettings
+from beamtrack.pipeline.sounder.parameters import DELAY
+from beamtrack.pipeline.sounder.sounder import Sounder
+
+from ..execution.engine import Engine, one_thread
+from ..execution.preflight import estimation_release
+from ..execution.store import Store, digest, pack
+from .element_spacing import with_checked_spacing
+from .sampling import Sample, reordered_parts, spread_rows
+
+# Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
+SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
+MOST_SCREENED, SCREENED_ENTRIES = 16, 1 << 17  # more of small snapshots, which cost nothing
+
+
+def calibrate_links(
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    settings: EstimationSettings,
+    engine: Engine,
+    folder: Path | None,
+) -> list[Calibration]:
+    """Each link's sounder as its `chosen` snapshots show it, and what there is to say about it.
+
+    Args:
+        folder: The results folder, for the cache and for `calibration.h5`; or None.
+    """
+    store = None if folder is None else Store(folder, "calibration")
+    key = "" if store is None else _key(recordings, chosen, settings)
+    if store is not None and store.has(key):
+        stored = store.load(key)
+        calibrations = [
+            restored_calibration(stored, n, each.sounder) for n, each in enumerate(recordings)
+        ]
+    else:
+        with one_thread():
+            calibrations = _calibrate(recordings, chosen, settings, engine)
+        if store is not None:
+            pairs = enumerate(zip(calibrations, recordings, strict=True))
+            arrays = [stored_calibration(ours, n, theirs.sounder) for n, (ours, theirs) in pairs]
+            store.save(key, pack({name: each[name] for each in arrays for name in each}))
+    if folder is not None:
+        calibrations = _with_file(recordings, calibrations, folder / CALIBRATION_FILE)
+    return calibrations
+
+
+def calibrated(recording: Recording, calibration: Calibration) -> Recording:
+    """The recording that estimation reads."""
+    parts = reordered_parts(recording.parts, calibration.order)
+    return replace(recording, sounder=calibration.sounder, parts=parts)
+
+
+def save_calibration(
+    recordings: Sequence[Recording], calibrations: Sequence[Calibration], path: Path
+) -> None:
+    """Write the file that `[calibration]` reads."""
+    pairs = zip(recordings, calibrations, strict=True)
+    links = {}
+    for each, ours in pairs:
+        tx, rx = ours.pointing[::-1] if each.link.uplink else ours.pointing
+        links[each.name] = replace(ours.sounder, pointing_std=(tx, rx)), each.sounder
+    write_calibration(links, path)
+
+
+def _key(
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    settings: EstimationSettings,
+) -> str:
+    links = []
+    for each, rows in zip(recordings, chosen, strict=True):
+        sample, stamps = spread_rows(rows, LARGEST_SAMPLE), [*map(content_stamps, each.parts)]
+        links.append([each.sounder, each.parts, stamps, len(rows), sample, each.link.take(sample)])
+    return digest([estimation_release(), links, settings.calibrate, settings.method])
+
+
+def _calibrate(
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    settings: EstimationSettings,
+    engine: Engine,
+) -> list[Calibration]:
+    looks, screened = [], []
+    for recording, rows in zip(recordings, chosen, strict=True):
+        count = np.clip(SCREENED_ENTRIES // prod(recording.sounder.shape), FITTED, MOST_SCREENED)
+        screened.append(spread_rows(rows, count))
+        looks.append((Sample.of(recording.parts, screened[-1]), recording.sounder))
+    screenings, troubles = zip(
+        *engine.map(partial(_screen, settings.calibrate), looks), strict=True
+    )
+    lessons = [Lesson(found, found.sounder) for found in screenings]
+    # The paper's estimators are kept as published.
+    if settings.method == "ml" and any(any(found.suspect) for found in screenings):
+        with _survived("its errors could not be learned", *troubles):
+            learned = [Lesson(found, found.sounder) for found in screenings]
+            _learn(learned, recordings, chosen, engine)
+            lessons = learned
+    calibrations = [
+        _for_method(_verdict(lesson, recording), recording, settings)
+        for lesson, recording in zip(lessons, recordings, strict=True)
+    ]
+    if settings.calibrate and settings.method == "ml":
+        with _survived("its element spacing could not be checked", *troubles):
+            known = [
+                {rows[place]: omega[:DELAY] for place, omega in found.strongest.items()}
+                for rows, found in zip(screened, screenings, strict=True)
+            ]
+            calibrations = with_checked_spacing(calibrations, known, recordings, chosen, engine)
+    calibrations = [
+        replace(each, notes=(*each.notes, *own))
+        for each, own in zip(calibrations, troubles, strict=True)
+    ]
+    return with_stations(calibrations, [recording.name for recording in recordings])
+
+
+def _learn(
+    lessons: Sequence[Lesson],
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    engine: Engine,
+) -> None:
+    samples, folds = [], []
+    for lesson, recording, rows in zip(lessons, recordings, chosen, strict=True):
+        count = int(np.clip(SAMPLED_SHARE * len(rows), SMALLEST_SAMPLE, LARGEST_SAMPLE))
+        samples.append(
+            (reordered_parts(recording.parts, lesson.screening.order), spread_rows(rows, count))
+        )
+    looks = [
+        (Sample.of(*each), lesson.sounder) for each, lesson in zip(samples, lessons, strict=True)
+    ]
+    signatures = engine.map(_signatures, looks)
+    for lesson, (parts, rows), own in zip(lessons, samples, signatures, strict=True):
+        members, still = scene_folds(own, lesson.screening.error)
+        lesson.still = still or lesson.screening.still
+        folds.append([Sample.of(parts, rows[fold]) for fold in members])
+
+    def ask(questions: Round) -> Iterator[tuple[int, int, Answer]]:
+        tasks = [
+            (link, fold, sample, asked[1][fold] if asked[1] else [None] * len(sample))
+            for link, asked in enumerate(questions)
+            for fold, sample in enumerate(folds[link])
+            if asked is not None
+        ]
+        shared = [asked and asked[0] for asked in questions]
+        for n, reply in engine.stream(partial(_answer, shared), tasks, len(tasks), heavy=True):
+            yield *tasks[n][:2], reply
+
+    learn_hardware(lessons, [recording.link.ends[1] for recording in recordings], ask)
+
+
+def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
+    return [scene_signature(snapshot, look[1]) for snapshot in look[0].snapshots()]
+
+
+def _verdict(lesson: Lesson, recording: Recording) -> Calibration:
+    """With the declared sounder itself if nothing changed, though a copy came from a worker."""
+    found = verdict(lesson, recording.sounder, recording.link.ends[1])
+    return restored_calibration(
+        stored_calibration(found, 0, recording.sounder), 0, recording.sounder
+    )
+
+
+def _for_method(
+    found: Calibration, recording: Recording, settings: EstimationSettings
+) -> Calibration:
+    """Refuse a method that cannot work round the faults that were found."""
+    try:
+        check_method(found.sounder, settings)
+    except InputError as error:
+        raise InputError(f"{recording.files[0]}: {' '.join(found.notes)} But {error}") from None
+    return found
+
+
+def _screen(learn: bool, look: tuple[Sample, Sounder]) -> tuple[Screening, list[Note]]:
+    """The first look, and a note if that broke down."""
+    (sample, sounder), notes = look, list[Note]()
+    found = Screening(sounder=sounder)
+    if len(sample):
+        with _survived("it could not be checked", notes):
+            plain = all(part.conversion.pilots is None for part, _ in sample.pieces)
+            found = screen(np.array(list(sample.snapshots())), sounder, learn=learn, reorder=plain)
+    return found, notes
+
+
+@contextmanager
+def _survived(outcome: str, *links: list[Note]) -> Iterator[None]:
+    """A breakdown only adds to these links' notes: estimation still doubts each snapshot."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except (ArithmeticError, LookupError, ValueError) as error:
+        text = (
+            f"The sounder is used as it is, since {outcome} ({error!r}): give a calibration, or "
+            "try another choice of --snapshots."
+        )
+        for notes in links:
+            notes.append(Note(text))
+
+
+def _answer(
+    questions: Sequence[Question | None], task: tuple[int, int, Sample, Sequence[Fitted | None]]
+) -> Answer:
+    link, _, sample, starts = task
+    question = questions[link]
+    assert question is not None
+    with np.errstate(all="ignore"):
+        return answer(question, sample.snapshots(), starts)
+
+
+def _with_file(
+    recordings: Sequence[Recording], calibrations: list[Calibration], path: Path
+) -> list[Calibration]:
+    """Write what was learned, or remove what an earlier run left and no recording declares."""
+    pairs = list(zip(recordings, calibrations, strict=True))
+    try:
+        if any(_learned(ours, each.sounder) for each, ours in pairs):
+            save_calibration(recordings, calibrations, path)
+        elif path.exists() and not any(calibration_arrays(r.sounder, r.sounder) for r, _ in pairs):
+            with suppress(InputError):  # somebody else's file stays
+                with replace_own(path) as draft:
+                    draft.touch()
+                path.unlink()
+    except InputError as error:
+        note = Note(f"The calibration was used, but not saved: {error}.", "calibrated/file")
+        return [replace(calibrations[0], notes=(*calibrations[0].notes, note)), *calibrations[1:]]
+    return calibrations
+
+
+def _learned(calibration: Calibration, declared: Sounder) -> bool:
+    spaced = calibration.sounder.element_spacing != declared.element_spacing
+    return bool(calibration.corrections or calibration.removed >= 0 or spaced)

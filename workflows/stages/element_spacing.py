@@ -1,0 +1,78 @@
+"""The last step of calibration: check the element spacing against the direct paths."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from beamtrack.io.reading.containers.part import Part
+from beamtrack.io.reading.recording import Recording
+from beamtrack.pipeline.calibration.results import Calibration
+from beamtrack.pipeline.calibration.screening import FITTED
+from beamtrack.pipeline.calibration.spacing import (
+    FEWEST,
+    Sighting,
+    can_check_spacing,
+    learn_spacing,
+    lines_agree,
+    strongest_direction,
+)
+from beamtrack.pipeline.calibration.verdict import with_spacing
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.sounder.sounder import Sounder
+
+from ..execution.engine import Engine
+from .sampling import Sample, reordered_parts, spread_rows
+
+SIGHTINGS = 32  # snapshots from which a spacing is learned
+
+
+def with_checked_spacing(
+    calibrations: list[Calibration],
+    known: Sequence[dict[int, FloatArray]],
+    recordings: Sequence[Recording],
+    chosen: Sequence[range | IntArray],
+    engine: Engine,
+) -> list[Calibration]:
+    """Compare the direct paths of a few snapshots, and those of more if they disagree.
+
+    Args:
+        known: Each link's strongest directions by row, as far as the screening fitted them.
+    """
+    sounders, links = [each.sounder for each in calibrations], [each.link for each in recordings]
+    if not can_check_spacing(sounders, links):
+        return calibrations
+    times = [link.time[np.asarray(rows, int)] for link, rows in zip(links, chosen, strict=True)]
+    shared = reduce(np.intersect1d, times)
+
+    def sightings(count: int) -> list[Sighting]:
+        wanted, looks, rows = shared[spread_rows(range(len(shared)), count)], [], []
+        for n, found in enumerate(calibrations):
+            places = np.intersect1d(times[n], wanted, return_indices=True)[1]
+            rows.append([chosen[n][place] for place in places])
+            new = np.setdiff1d(rows[n], list(known[n])).astype(int)
+            looks.append((reordered_parts(recordings[n].parts, found.order), new, found.sounder))
+        if any(len(new) for _, new, _ in looks):
+            for own, directions in zip(known, engine.map(_directions, looks), strict=True):
+                own |= directions
+        return [
+            Sighting(sounder, link.take(np.array(each)), np.array([own[row] for row in each]))
+            for sounder, link, own, each in zip(sounders, links, known, rows, strict=True)
+        ]
+
+    if len(shared) < FEWEST or any(lines_agree(sightings(n * FITTED)) for n in (1, 2)):
+        return calibrations
+    for own in known:  # those are from before the hardware was learned
+        own.clear()
+    spacings = learn_spacing(sightings(SIGHTINGS))
+    if spacings is None:
+        return calibrations
+    each_link = zip(calibrations, spacings, links, strict=True)
+    return [with_spacing(found, spacing, link.ends[1]) for found, spacing, link in each_link]
+
+
+def _directions(look: tuple[Sequence[Part], IntArray, Sounder]) -> dict[int, FloatArray]:
+    parts, rows, sounder = look
+    pairs = zip(rows, Sample.of(parts, rows).snapshots(), strict=True)
+    with np.errstate(all="ignore"):
+        return {row: strongest_direction(snapshot, sounder) for row, snapshot in pairs}

@@ -1,0 +1,163 @@
+"""The positioning stage: a map over overlapping stretches of the campaign.
+
+Most campaigns are one stretch, and positioning then maps its own windows over the workers. A long
+one is cut up so that no process ever holds all of it; `stitching` joins the stretches again.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from beamtrack.io.results.columns import VARIABLES
+from beamtrack.io.results.dataset import result_columns
+from beamtrack.io.results.map_columns import merged_tally, path_tally
+from beamtrack.io.results.timeline import Timeline
+from beamtrack.pipeline.dtypes import IntArray
+from beamtrack.pipeline.notes import as_notes
+from beamtrack.pipeline.paths.table import PathTable, join_tables
+from beamtrack.pipeline.positioning.stages import locate_links
+from beamtrack.pipeline.settings import LocalizationSettings, Settings
+
+from ..execution.engine import Engine, one_thread
+from ..execution.preflight import release
+from ..execution.store import Store, digest, pack
+from .blocks import unpack_table
+from .estimates import Estimates
+from .stitching import Located, stitch
+
+STRETCH = 8192  # snapshots: enough to settle stations and clocks, and a worker stays under 1 GB
+STRETCH_PAIRS = 24 << 20  # correlations, which are the bulk of a stretch with many paths
+SHORTEST_STRETCH = 512
+OVERLAP = 128  # snapshots on each side, in which tracks and the smoother get under way
+
+Pointing = Sequence[tuple[float, float]] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The work of one task.
+
+    Attributes:
+        timeline: Its snapshots, with the overlaps.
+        core: The rows that it answers for.
+        blocks: For each link, the stored blocks that hold its snapshots: their keys or contents.
+        rows: For each link, the places of those snapshots in these blocks.
+    """
+
+    timeline: Timeline
+    core: range
+    blocks: Sequence[Sequence[Any]]
+    rows: Sequence[IntArray]
+
+
+def locate_stretches(
+    timeline: Timeline,
+    estimates: Estimates,
+    settings: Settings,
+    pointing: Pointing,
+    engine: Engine,
+    folder: Path,
+) -> Located:
+    """Track, locate and map: stretches that are stored, and the rest as tasks."""
+    store, cores = Store(folder, "stretches"), plan_stretches(len(timeline), estimates.pairs or 0)
+    pointing = pointing and [(float(station), float(mobile)) for station, mobile in pointing]
+    used = settings.localization, settings.estimation.method, pointing
+    shared = digest([release(), used])
+    keys = [digest([shared, _stretch(timeline, estimates, core)]) for core in cores]
+    missing = [index for index, key in enumerate(keys) if not store.has(key)]
+
+    def with_contents(index: int) -> Stretch:
+        stretch = _stretch(timeline, estimates, cores[index])
+        contents = [[estimates.store.packed(key) for key in own] for own in stretch.blocks]
+        return replace(stretch, blocks=contents)
+
+    task, items = partial(locate_stretch, *used), map(with_contents, missing)
+    if len(cores) == 1:
+        with engine.stage("Locating" if missing else "Locating (reused)"), one_thread():
+            for stretch in items:
+                store.save(keys[0], task(stretch, mapper=engine.map))
+    else:
+        reused = len(timeline) - sum(len(cores[index]) for index in missing)
+        with engine.stage("Locating", len(timeline), reused) as bar:
+            for place, packed in engine.stream(task, items, len(missing), heavy=True):
+                store.save(keys[missing[place]], packed)
+                bar.update(len(cores[missing[place]]))
+    store.keep_only(set(keys))
+    return stitch(store, keys, cores)
+
+
+def plan_stretches(snapshots: int, pairs: int) -> list[range]:
+    """Equal runs of rows. The plan depends on the campaign and its paths alone."""
+    longest = min(max(STRETCH_PAIRS * snapshots // max(pairs, 1), SHORTEST_STRETCH), STRETCH)
+    edges = np.linspace(0, snapshots, -(-snapshots // longest) + 1).astype(int)
+    return [range(start, stop) for start, stop in pairwise(edges.tolist())]
+
+
+def locate_stretch(
+    settings: LocalizationSettings,
+    method: str,
+    pointing: Pointing,
+    stretch: Stretch,
+    mapper: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map,
+) -> bytes:
+    """The task: the core's columns of the results, and under "seam_" what `stitch` needs."""
+    timeline, core = stretch.timeline, stretch.core
+    tables = list(map(_table, stretch.blocks, stretch.rows))
+    used = np.flatnonzero([len(rows) for rows in timeline.rows])
+    localization = locate_links(
+        [timeline.links[index] for index in used],
+        [tables[index] for index in used],
+        settings,
+        method=method,
+        pointing=pointing and [pointing[index] for index in used.tolist()],
+        mapper=mapper,
+    )
+    columns = result_columns(timeline, tables, localization, used)
+    first, track = np.r_[0, np.cumsum(columns["path_count"])], columns["path_track"]
+    kept = {
+        "snapshot": slice(core.start, core.stop),
+        "path": slice(*first[[core.start, core.stop]]),
+    }
+    columns = {k: v[kept.get(VARIABLES[k][0][0], slice(None))] for k, v in columns.items()}
+    notes = [(note, note.cause) for note in as_notes(localization.fixes.notes)]
+    seam = {
+        # The tracks of the paths that the stretch before, and the one after, have too.
+        "before": track[: first[min(2 * core.start, len(timeline))]],
+        "after": track[first[max(2 * core.stop - len(timeline), 0)] :],
+        "span": columns["snapshot"][[0, -1]],
+        "notes": json.dumps(notes).encode(),
+        **{f"tally_{k}": v for k, v in merged_tally(path_tally(columns)).items()},
+    }
+    return pack(columns | {f"seam_{name}": values for name, values in seam.items()})
+
+
+def _stretch(timeline: Timeline, estimates: Estimates, core: range) -> Stretch:
+    whole = range(max(core.start - OVERLAP, 0), min(core.stop + OVERLAP, len(timeline)))
+    part, taken = timeline.select(whole)
+    keys, rows = [], []
+    for blocks, snapshots in zip(estimates.blocks, map(np.array, taken), strict=True):
+        sizes = np.array([block.snapshots for block in blocks])
+        starts = np.cumsum(sizes) - sizes
+        owner = np.searchsorted(starts, snapshots, "right") - 1
+        needed, among = np.unique(owner, return_inverse=True)
+        placed = np.cumsum(sizes[needed]) - sizes[needed]
+        keys.append([blocks[index].key for index in needed] or [blocks[0].key])
+        rows.append((snapshots - starts[owner] + placed[among]).astype(int))
+    return Stretch(part, range(core.start - whole.start, core.stop - whole.start), keys, rows)
+
+
+def _table(blocks: Sequence[bytes], rows: IntArray) -> PathTable:
+    """The snapshots `rows`, ascending, of consecutive blocks."""
+    pieces, first = [], 0
+    for table in map(unpack_table, blocks):
+        own = rows[(rows >= first) & (rows < first + len(table.count))] - first
+        for run in np.split(own, np.flatnonzero(np.diff(own) > 1) + 1):
+            pieces.append(table.between(run[0], run[-1] + 1) if len(run) else table.between(0, 0))
+        first += len(table.count)
+    return join_tables(pieces)

@@ -1,0 +1,157 @@
+"""The last stage: the results as a Dataset, and as files."""
+
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from beamtrack.io.results.columns import TABLES, VARIABLES, Columns
+from beamtrack.io.results.dataset import assemble, run_attributes
+from beamtrack.io.results.files import stream_netcdf, table_texts, warning_attributes, write_views
+from beamtrack.io.results.timeline import Timeline
+from beamtrack.io.storage.folder import check_writable, lock_folder, replace_own, unwritable
+from beamtrack.io.storage.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
+from beamtrack.io.storage.page_cache import Passage
+from beamtrack.pipeline.dtypes import IntArray
+from beamtrack.pipeline.settings import Settings
+
+from ..execution.engine import Engine
+from ..execution.store import unpack
+from .estimates import Estimates
+from .stitching import Located, final_piece, joined
+
+LONG_TABLES = ("trajectory", "paths")
+
+
+@dataclass(frozen=True)
+class Folders:
+    """Where a run writes.
+
+    Attributes:
+        output: For the results, or None if they are only returned.
+        work: For the stages' stores: `output`, or else a temporary folder.
+    """
+
+    output: Path | None
+    work: Path
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """What the results hold besides paths and positions."""
+
+    columns: Columns
+    attributes: Mapping[str, Any]
+    notes: Iterable[str]
+
+
+@contextmanager
+def held_folders(output: Any) -> Iterator[Folders]:
+    """The results folder, checked before any work is done and closed to other runs."""
+    if output is None:
+        with scratch_folder() as scratch:
+            yield Folders(None, scratch)
+        return
+    check_writable(output, names=())
+    with lock_folder(output):
+        check_writable(output)
+        yield Folders(Path(output), Path(output))
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder. Windows keeps it if the results' correlations are mapped from it."""
+    with tempfile.TemporaryDirectory(prefix="beamtrack-", ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch)
+
+
+def write_run(
+    timeline: Timeline,
+    estimates: Estimates,
+    located: Located,
+    extras: Extras,
+    settings: Settings,
+    engine: Engine,
+    folders: Folders,
+) -> xr.Dataset:
+    """The results. Those of several stretches go to disk piece by piece, and stay there."""
+    formats = [own[0].format for own in estimates.blocks]
+    attributes = run_attributes(timeline.links, formats, settings, extras.notes, located.notes)
+    attributes, whole = {**extras.attributes, **attributes}, located.columns | extras.columns
+    pieces, path = chain(located.pieces(), estimates.correlations()), folders.work / "results.nc"
+    with engine.stage("Writing"):
+        if len(located.keys) == 1:
+            results = assemble(joined(list(pieces)) | whole, attributes)
+            results.attrs |= warning_attributes(results)
+            if folders.output is not None:
+                with replace_own(path) as draft:
+                    write_netcdf(results, draft)
+                write_views(results, folders.output, table_texts(results))
+            return results
+        with replace_own(path) as draft:
+            stream_netcdf(_outline(timeline, estimates, located, whole, attributes), pieces, draft)
+        with closing(Passage()) as passage:
+            results = _reopened(path, passage)
+            if folders.output is None:
+                with results:
+                    return results.load()
+            short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
+            write_views(results, folders.output, chain(short, _long_texts(located, whole, engine)))
+        return results
+
+
+def _long_texts(located: Located, whole: Columns, engine: Engine) -> Iterator[tuple[str, bytes]]:
+    """The long tables as a map over the stored stretches, which the client need not open."""
+    names = {name: values for name, values in whole.items() if name == "station_name"}
+    rows = {name: values for name, values in whole.items() if VARIABLES[name][0] == ("snapshot",)}
+    items = (
+        (located.store.packed(key), tracks, names | {k: v[core] for k, v in rows.items()})
+        for key, tracks, core in zip(located.keys, located.tracks, located.cores, strict=True)
+    )
+    for _, texts in engine.stream(format_stretch, items, len(located.keys), heavy=True):
+        yield from texts
+
+
+def format_stretch(
+    item: tuple[bytes, tuple[IntArray, IntArray], Columns],
+) -> list[tuple[str, bytes]]:
+    """The task: a stretch's lines, from its stored form, its tracks and what others found."""
+    packed, tracks, others = item
+    columns = final_piece(unpack(packed), *tracks) | others
+    return list(table_texts(assemble(columns, {}), LONG_TABLES))
+
+
+def _outline(
+    timeline: Timeline,
+    estimates: Estimates,
+    located: Located,
+    whole: Columns,
+    attributes: Mapping[str, Any],
+) -> xr.Dataset:
+    """The results, with placeholders that take no memory for what comes in pieces."""
+    sizes = {"snapshot": len(timeline), "path": int(whole["track_sightings"].sum())}
+    later = {
+        name: np.broadcast_to(np.zeros((), v.dtype), (sizes[VARIABLES[name][0][0]], *v.shape[1:]))
+        for name, v in next(located.pieces()).items()
+        if name not in ("snapshot", "time")
+    }
+    if estimates.pairs is not None:
+        later["correlation"] = np.broadcast_to(np.float32(0), estimates.pairs)
+    known = whole | {"snapshot": timeline.snapshot, "time": timeline.time}
+    outline = assemble(known | later, attributes)
+    for name in later:
+        outline.variables[name].encoding[PLACEHOLDER] = True
+    return outline
+
+
+def _reopened(path: Path, passage: Passage) -> xr.Dataset:
+    try:
+        return read_netcdf(path, lazy=True, mapped="correlation", passage=passage)
+    except OSError as error:
+        raise unwritable(path, error) from error
