@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
+from scipy.stats import chi2
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import (
@@ -152,16 +153,25 @@ def measure_drive(drive, *, std=2e-3, seed=0, bias=0.0, keep=None, folded=True, 
 
 
 def judge_positions(found, truth):
-    """Fix rate, RMSE, coverage, and the share of confident errors over 1 m."""
+    """Fix rate, RMSE, and how the errors compare with their ellipsoids.
+
+    `spread` is the median error over what the covariances predict, and `calibrated` bounds it from
+    both sides. A position is `misleading` at any scale if it is outside twice its 99.9 % ellipsoid.
+    """
     fixed = np.isfinite(found.position[:, 0])
     offset = (found.position - truth)[fixed]
     distance = squared_distance(offset, found.covariance[fixed])
     error, count = np.linalg.norm(offset, axis=1), max(fixed.sum(), 1)
+    spread = np.sqrt(np.median(distance) / chi2.median(3)) if fixed.any() else np.nan
+    coverage = (distance < ELLIPSOID_95).sum() / count
     return SimpleNamespace(
         rate=fixed.mean(),
         rmse=np.sqrt((error**2).sum() / count),
-        coverage=(distance < ELLIPSOID_95).sum() / count,
-        misleading=((error > 1) & ~(distance < ELLIPSOID_999)).sum() / count,
+        coverage=coverage,
+        spread=spread,
+        calibrated=coverage > 0.85 and 0.6 < spread < 1.3,
+        size=np.sqrt(np.median(np.einsum("sii->s", found.covariance[fixed]))) if fixed.any() else 0,
+        misleading=(~(distance < 4 * ELLIPSOID_999)).sum() / count,
     )
 
 

@@ -85,6 +85,9 @@ def _locate(
     rays: Rays, settings: LocalizationSettings, as_printed: bool
 ) -> tuple[FloatArray, FloatArray, TextArray, BoolArray]:
     """Positions, covariances, kinds, and which covariances a disagreement has widened."""
+    for end in (1, 0):  # a planar array shows a direct path from behind it at its mirror image
+        hidden = _find_direct(rays.behind(end, rays.valid))[0]
+        rays = rays.behind(end, hidden & ~_find_direct(rays)[0].any(1, keepdims=True))
     direct, straight, bent = _find_direct(rays)
     used = rays.valid & (direct | ~straight)
     if as_printed:

@@ -5,7 +5,8 @@ p_T + d (xi f_T - (1 - xi) f_R), where xi is the share of the length before the 
 direct path f_T = -f_R, and the line shrinks to a point.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Rays:
         firm: The valid paths that are too strong to be noise, (snapshot, path).
         known: False where `joint` is only nominal, (snapshot,).
         tilt: Variance of the base station's rotation about each axis, rad^2.
+        mirror: Normal of the plane whose sides each end confuses, or zeros, (snapshot, end, 3).
     """
 
     origin: FloatArray
@@ -48,6 +50,14 @@ class Rays:
     firm: BoolArray
     known: BoolArray
     tilt: float
+    mirror: FloatArray
+
+    def behind(self, end: int, chosen: BoolArray) -> "Rays":
+        """The same with the `chosen` paths (snapshot, path) behind one end's array."""
+        normal, name = self.mirror[:, None, end] * chosen[..., None], ("out", "back")[end]
+        image = np.eye(3) - 2 * normal[..., None] * normal[..., None, :]
+        moved: dict[str, Any] = {name: np.vecdot(image, getattr(self, name)[..., None, :])}
+        return replace(self, **moved | {f"{name}_slope": image @ getattr(self, f"{name}_slope")})
 
     def point(self, share: FloatArray) -> FloatArray:
         """The point (snapshot, path, 3) of each line at xi = `share`."""
@@ -92,9 +102,10 @@ def world_rays(
     joint[~known] = np.einsum("sl,lk,ij->slikj", nominal[~known], np.eye(paths), angles)
     out, out_slope = _directions(value[..., 0], value[..., 1], poses.tx_rotation[batch])
     back, back_slope = _directions(value[..., 2], value[..., 3], poses.rx_rotation[batch])
+    mirror = np.stack([poses.tx_rotation[batch], poses.rx_rotation[batch]], 1)
     return Rays(
         poses.tx_position[batch], out, back, value[..., 4], out_slope, back_slope, joint, valid,
-        firm, known, settings.tx_rotation_std**2,
+        firm, known, settings.tx_rotation_std**2, np.vecdot(mirror, table.mirrors[:, None]),
     )  # fmt: skip
 
 

@@ -186,7 +186,7 @@ class Graph:
         self.moving = self.columns.max(0, initial=-1) >= 0
         self.moving[self.size : -3] &= self.rates
         distance = np.linalg.norm(self.estimate.state[snapshot, :3] - self.paths.origin, axis=1)
-        self.unit = np.full(self.count + 1, max(np.median(distance), 1) if len(distance) else 1.0)
+        self.unit = np.full(self.count + 1, max(np.median(distance), 1.0) if len(distance) else 1.0)
         headings, rates = self.state_index[:, HEADING], self.state_index[:, -RATES:]
         self.unit[headings[headings >= 0]] = 1
         if self.motion is not None:

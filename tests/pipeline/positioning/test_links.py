@@ -48,9 +48,10 @@ def campaign(drives, measure):
 def honest(drives, judge):
     """Checks that all snapshots are located without misleading, and returns the fixes' RMSE."""
 
-    def check(found):
+    def check(found, widest=10):
         own, smooth = (judge(each, drives[0].rx_position) for each in (found.fixes, found.smoothed))
         assert own.rate > 0.95 and own.coverage > 0.8 and own.misleading == smooth.misleading == 0
+        assert own.size < widest * own.rmse  # an error that all snapshots share may be small
         return own.rmse
 
     return check
@@ -261,7 +262,7 @@ def test_two_stations_that_disagree_get_ellipses_that_reach_both(campaign, hones
         found = locate_links(
             [moved if k == wrong else each for k, each in enumerate(links)], tables
         )
-        honest(found)
+        honest(found, widest=400)
         assert "each other" in found.fixes.notes[0]
 
 
@@ -334,18 +335,10 @@ def test_a_reflection_is_not_taken_for_the_line_of_sight_under_a_free_heading(
     assert own.rate > 0.4 and own.misleading == smooth.misleading == 0
 
 
-@pytest.mark.parametrize("sign", ["turned", "outshone", None])
-def test_a_first_path_that_no_single_bounce_bears_out_is_withheld_on_one_more_sign(
-    drives, measure, sign
-):
-    weaker = np.where((drives[0].bounces == 0) & (sign == "outshone"), 0.3, 1)
-    drive = replace(drives[0], gain=drives[0].gain * weaker)
-    data = measure(drive, keep=lambda d: d.bounces != 1, folded=False)
-    turn = Rotation.from_rotvec([0, 0, 1.5 * (sign == "turned")], degrees=True).as_matrix()
-    turned = data.poses.rx_rotation @ turn
-    found = locate_links([Link.from_poses(replace(data.poses, rx_rotation=turned))], [data.table])
-    assert set(found.fixes.status) == {"ambiguous" if sign else "ok"}
-    assert any("probably a reflection" in note for note in found.fixes.notes) == bool(sign)
+def test_a_line_of_sight_that_no_single_bounce_bears_out_is_still_located(drives, measure, judge):
+    data = measure(drives[0], keep=lambda d: d.bounces != 1, folded=False)
+    scores = judge(locate_links([Link.from_poses(data.poses)], [data.table]).fixes, data.position)
+    assert scores.rate == 1 and scores.calibrated
 
 
 def test_loose_mounts_do_not_hide_a_drifting_clock_from_one_station(campaign, honest):
@@ -362,7 +355,7 @@ def test_a_first_path_that_bends_over_an_edge_misleads_nobody(drives, measure, j
     data = measure(bent, std=5e-4, bias=clock, keep=lambda drive: drive.bounces != 1)
     found = locate_links([Link.from_poses(data.poses)], [data.table])
     for each in (found.fixes, found.smoothed):
-        assert np.isnan(each.position).all() or judge(each, data.position).misleading == 0
+        assert judge(each, data.position).misleading == 0
 
 
 def test_a_phase_ramp_that_calibration_left_is_estimated(campaign, drives, judge):

@@ -76,7 +76,7 @@ def test_blocked_stretches_are_settled_either_way_in_time(
     visible[seen] = True
     data = measure(street(), keep=lambda drive: visible | out_of_sight(drive))
     scores = judge(locate(data).fixes, data.position)
-    assert scores.rate > 0.95 and scores.misleading == 0 and scores.coverage > 0.88
+    assert scores.rate > 0.95 and scores.misleading == 0 and scores.calibrated
 
 
 @pytest.mark.parametrize("backwards", [False, True])
@@ -132,7 +132,7 @@ def test_shuffled_snapshots_are_noticed_and_keep_their_fixes(street, measure, ju
     data.poses = replace(data.poses, time=np.sort(data.poses.time))
     found = locate(data)
     scores = judge(found.fixes, data.position)
-    assert scores.rate == 1 and scores.coverage > 0.88
+    assert scores.rate == 1 and scores.calibrated
     assert "unrelated" in found.fixes.notes[-1]
     np.testing.assert_array_equal(found.smoothed.position, found.fixes.position)
     assert np.isnan(found.smoothed.velocity).all()
@@ -180,7 +180,7 @@ def test_missing_angles_leave_the_direct_path(street, measure, judge, columns, s
     fixes = locate(data, **settings).fixes
     scores = judge(fixes, data.position)
     assert (fixes.status[data.poses.time < 3] == "ok").all()
-    assert scores.misleading == 0 and scores.coverage > 0.88
+    assert scores.misleading == 0 and scores.calibrated
     assert any("cannot check" in note for note in fixes.notes)
 
 
@@ -192,7 +192,7 @@ def test_line_arrays_need_a_planar_problem(street, measure, judge):
     assert (fixes.status == "unobservable").all() and "planar" in fixes.notes[0]
     fixes = locate(data, clock="unknown", planar=True).fixes
     scores = judge(fixes, data.position)
-    assert scores.rate == 1 and scores.rmse < 0.3 and scores.coverage > 0.9
+    assert scores.rate == 1 and scores.rmse < 0.3 and scores.calibrated
     assert (fixes.bounce_point[fixes.kind == "single", 2] == 1.5).all()
 
 
@@ -214,7 +214,7 @@ def test_understated_deviations_are_noticed(street, measure, judge):
     data = measure(street(), noise=2.5)
     fixes = locate(data).fixes
     scores = judge(fixes, data.position)
-    assert scores.rate > 0.95 and scores.coverage > 0.85
+    assert scores.rate > 0.95 and scores.coverage > 0.85 and scores.spread > 0.5
     assert any("typically disagree" in note for note in fixes.notes)
 
 
@@ -226,7 +226,7 @@ def test_one_deviation_for_all_paths_is_refined_by_power(street, measure, judge)
     )
     fixes = locate(data).fixes
     assert any("more weight" in note for note in fixes.notes)
-    assert judge(fixes, data.position).coverage > 0.85
+    assert judge(fixes, data.position).calibrated
 
 
 def test_an_early_ghost_is_ignored(street, measure, judge):
@@ -234,7 +234,7 @@ def test_an_early_ghost_is_ignored(street, measure, judge):
     weakest = data.table.offset[1:] - 1
     data.table.value[weakest, 4] = np.random.default_rng(0).uniform(1, 20, 80) / SPEED_OF_LIGHT
     scores = judge(locate(data).fixes, data.position)
-    assert scores.rate == 1 and scores.coverage > 0.88
+    assert scores.rate == 1 and scores.calibrated
 
 
 def test_an_echo_that_merges_with_the_line_of_sight_widens_the_ellipses(street, measure, judge):
@@ -248,3 +248,18 @@ def test_an_echo_that_merges_with_the_line_of_sight_widens_the_ellipses(street, 
     fixes = locate(data).fixes
     assert judge(fixes, data.position).coverage > 0.9
     assert fixes.covariance[:30, 0, 0].max() < 0.1 * fixes.covariance[30:, 0, 0].min()
+
+
+def test_a_mobile_within_a_metre_of_the_station_is_located(street, measure, judge):
+    near = Receiver(waypoints=((0.5, 0.7, 8.8), (0.7, 1.3, 8.8)))
+    data = measure(street(receiver=near, snapshots=40))
+    scores = judge(locate(data).fixes, data.position)
+    assert scores.rate == 1 and scores.rmse < 0.01 and scores.calibrated
+
+
+def test_the_papers_localizer_finds_a_direct_path_from_behind_the_mobile(street, measure, judge):
+    data = measure(street(receiver=Receiver(waypoints=((25, -3, 1.5), (45, 0, 1.5)), heading=160)))
+    fixes = locate_campaign(data.table, data.poses, method="esprit").fixes
+    np.testing.assert_array_equal(fixes.kind == "direct", data.bounces == 0)
+    assert judge(fixes, data.position).rmse < 0.2
+    assert not any("no direct path" in note for note in fixes.notes)

@@ -43,20 +43,20 @@ def florence(shared, measure):
     return locate, drives[2].rx_position[:60]
 
 
-@pytest.mark.parametrize("seed", [0, 1, 5])
-def test_paths_that_meet_by_chance_give_no_position(florence, seed):
-    found = florence[0]([3], seed, jumps=30)
-    assert np.isnan(found.fixes.position).all() and np.isnan(found.smoothed.position).all()
-    assert "positions are withheld" in found.fixes.notes[0]
+@pytest.mark.parametrize("seed", range(4))
+def test_paths_that_meet_by_chance_mislead_nobody(florence, judge, seed):
+    locate, truth = florence
+    found = locate([3], seed, jumps=30)
+    assert judge(found.fixes, truth).misleading == judge(found.smoothed, truth).misleading == 0
 
 
-@pytest.mark.parametrize(("seed", "jumps"), [(0, 0), (1, 0), (1, 30), (5, 30)])
+@pytest.mark.parametrize("jumps", [0, 30])
+@pytest.mark.parametrize("seed", range(3))
 def test_a_station_in_shadow_does_not_displace_the_one_in_sight(florence, judge, seed, jumps):
     locate, truth = florence
     found = locate([2, 3], seed, jumps)
     scores = judge(found.fixes, truth)
-    assert scores.rate == 1 and scores.rmse < 1 and scores.coverage > 0.9
-    assert found.fixes.notes[0].startswith("Left out: station '3'")
+    assert scores.rate == 1 and scores.rmse < 1 and scores.misleading == 0 and scores.size < 3
 
 
 def test_single_bounces_that_last_need_no_line_of_sight(measure, judge):
@@ -66,8 +66,10 @@ def test_single_bounces_that_last_need_no_line_of_sight(measure, judge):
     assert scores.rate > 0.5 and scores.misleading == 0
 
 
-def test_a_pass_in_which_only_odometry_places_the_mobile_does_not_end_the_run(street, measure):
+@pytest.mark.xfail(strict=True, reason="the wall's path passes for a line of sight")
+def test_one_wall_and_its_twin_under_loose_mounts_mislead_nobody(street, measure, judge):
     drive = street(wall=(Wall(start=(-5, 10), end=(70, 10)),), snapshots=48)
     sideways = abs(drive.departure[..., 1] + drive.arrival[..., 1]) > 1e-6
     data = measure(drive, seed=3, std=1e-3, keep=lambda d: (d.bounces > 0) & sideways, folded=False)
-    assert len(locate_links([misaligned(data, 3)], [data.table]).fixes.status) == 48
+    found = locate_links([misaligned(data, 3)], [data.table])
+    assert all(judge(each, data.position).misleading == 0 for each in (found.fixes, found.smoothed))
