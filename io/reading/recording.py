@@ -19,7 +19,7 @@ from .config.toml_file import LayoutLike
 from .containers.files import Source
 from .containers.named_arrays import GroupStore, Store, is_own
 from .containers.part import Part
-from .formats import open_store
+from .formats import file_stamp, open_store
 from .limits import CAMPAIGN_VERSION, MAX_SNAPSHOTS, check_limit, check_version
 from .messages import listing
 from .poses.fields import (
@@ -155,7 +155,7 @@ def _open_station(station: Station) -> Recording:
 
 def _read_file(paths: Sequence[Path], station: Station, notes: list[str]) -> _File:
     """One file, with those that lie beside it along the antennas' axes."""
-    layout = station.layout
+    layout, stamps = station.layout, tuple(map(file_stamp, paths))
     with open_store(paths[0], layout.channel.column_major) as root, station.named():
         store: Store = GroupStore(root, station.group) if station.group else root
         notes += filter(None, [root.caution])
@@ -171,8 +171,9 @@ def _read_file(paths: Sequence[Path], station: Station, notes: list[str]) -> _Fi
             shared = read_time(root, layout.time, None, [])
             clocks = None if shared is None else (shared, time)
         poses = stored_poses(store, layout, part.snapshots, notes, clocks)
+    stamps += tuple(map(file_stamp, part.linked))
     return _File(
-        part=part,
+        part=replace(part, stamps=stamps, growing=bool(root.caution)),
         sounder=sounder,
         noise_variance=noise_variance,
         time=time,

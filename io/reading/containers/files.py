@@ -53,7 +53,9 @@ def _expand(path: Path, ignore: Collection[Path]) -> list[Path]:
 
 
 def _is_candidate(file: Path, ignore: Collection[Path]) -> bool:
-    return not (file.name.startswith(".") or file.is_dir() or file.resolve() in ignore)
+    """Hidden files are no recordings, nor are those that beamtrack has a record of writing."""
+    ours = (file.parent / ".beamtrack" / "written" / f"{file.name}.json").exists()
+    return not (ours or file.name.startswith(".") or file.is_dir() or file.resolve() in ignore)
 
 
 def _recordings_in(folder: Path, ignore: Collection[Path]) -> list[Path]:

@@ -91,6 +91,8 @@ class Part:
         siblings: The files that follow `path` along `across_files`, with the same snapshots.
         across_files: The lengths of those axes, slowest first.
         linked: The other files that hold its values, such as a virtual dataset's sources.
+        stamps: The `file_stamp` of `path`, `siblings` and `linked` when they were first opened.
+        growing: Whether a recorder still has the file open.
     """
 
     path: Path
@@ -108,6 +110,8 @@ class Part:
     siblings: tuple[Path, ...] = ()
     across_files: dict[str, int] = field(default_factory=dict)
     linked: tuple[Path, ...] = ()
+    stamps: tuple[tuple[int, ...], ...] = ()
+    growing: bool = False
 
     def read(self, start: int, stop: int, step: int = 1) -> ComplexArray:
         """Channel estimates (snapshot, *shape), ascending in frequency.

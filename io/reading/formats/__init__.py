@@ -66,10 +66,10 @@ def open_store(path: Path, column_major: bool | None = None) -> Iterator[Store]:
             yield store
 
 
-def file_stamp(path: Path) -> tuple[int, int, int]:
+def file_stamp(path: Path) -> tuple[int, ...]:
     """What changes when a file does."""
     status = path.stat()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _format_of(path: Path) -> Format:
