@@ -10,7 +10,8 @@ from .report.plots import (
     plot_quality,
     plot_trajectory,
 )
-from .results.files import open_results, results_poses, results_table, write_results
+from .results.files import open_results, write_results
+from .results.links import results_poses, results_table
 
 __all__ = [
     "Config",

@@ -8,7 +8,9 @@ import xarray as xr
 
 from beamtrack.io.campaign.truth import read_truth
 from beamtrack.io.results.columns import covariances, vectors
-from beamtrack.io.results.files import open_results, results_table
+from beamtrack.io.results.files import open_results
+from beamtrack.io.results.links import results_table
+from beamtrack.io.results.selection import aligned
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.scores import Scores, path_scores, position_scores, truth_bounds
 from beamtrack.pipeline.simulation.recording import Truth
@@ -29,15 +31,14 @@ def evaluate_results(
     Returns:
         The measures of docs/simulation.md; NaN for one that has nothing to count.
     """
-    dataset = results if isinstance(results, xr.Dataset) else open_results(results)
+    dataset = aligned(results if isinstance(results, xr.Dataset) else open_results(results))
     known = read_truth(Path(truth).expanduser(), dataset.attrs)
     if difference := _difference(dataset, known):
         raise InputError(
             f"{truth} is the truth of another campaign ({difference}): "
             "give the file that was written with the campaign of these results"
         )
-    if "station_name" in dataset:
-        known.sort(key=lambda link: dataset["station_name"].values.tolist().index(link.name))
+    known.sort(key=lambda link: dataset["station_name"].values.tolist().index(link.name))
     rows = dataset["snapshot"].values
     deviations, bound = truth_bounds(known, rows)
     position = known[0].position[rows]
@@ -62,7 +63,7 @@ def _station_scores(dataset: xr.Dataset, truths: list[Truth]) -> Scores:
     from scipy.spatial.transform import Rotation
 
     shifts, turns = [], []
-    for n, truth in enumerate(truths if "station_x" in dataset else ()):
+    for n, truth in enumerate(truths):
         true = truth.link.station.take(dataset["snapshot"].values[:1])
         angles = vectors(dataset, "station_", ("yaw", "pitch", "roll"))[n]
         if np.isfinite(angles).all():
@@ -79,7 +80,7 @@ def _difference(dataset: xr.Dataset, truths: list[Truth]) -> str | None:
         return f"it has {count} snapshots, and the results reach snapshot {rows.max()}"
     if "true_x" in dataset and not np.allclose(vectors(dataset, "true_"), first.position[rows]):
         return "the true positions differ"
-    names = dataset["station_name"].values.tolist() if "station_name" in dataset else [""]
+    names = dataset["station_name"].values.tolist()
     if sorted(names) != sorted(truth.name for truth in truths):
         return "the stations differ"
     if dataset.attrs.get("subcarriers", first.sounder.shape[-1]) != first.sounder.shape[-1]:

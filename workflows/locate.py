@@ -1,30 +1,35 @@
 """The campaign-wide stages alone, on earlier results or on another estimator's paths."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from beamtrack.io.reading.config.layout import Layout
 from beamtrack.io.reading.config.toml_file import Config, read_config
 from beamtrack.io.reading.csv.paths import open_path_links
+from beamtrack.io.reading.poses.fields import typed_poses
 from beamtrack.io.results.columns import CORRECTIONS, POINTING
-from beamtrack.io.results.dataset import results_notes, source_attributes
-from beamtrack.io.results.files import open_lazily, results_settings
-from beamtrack.io.results.link_columns import results_timeline, stored_table
+from beamtrack.io.results.dataset import results_notes, results_settings, source_attributes
+from beamtrack.io.results.files import open_results
+from beamtrack.io.results.links import results_timeline, stored_table
+from beamtrack.io.results.selection import aligned
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.paths.table import PathTable
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
 from .execution.engine import Engine
-from .run import PathLike, configured_settings
+from .run import PathLike
 from .stages.estimates import Estimates
 from .stages.stretches import locate_stretches
 from .stages.writing import Extras, held_folders, scratch_folder, write_run
 
-PIECE = 1024  # snapshots that are read, and kept as a block, at a time
+PIECE = 4096  # snapshots that are read, and kept as a block, at a time
 # What the stages before positioning found, besides the paths.
 CARRIED = (
     "rate", "profile_snapshot", "profile_delay", "delay_profile", "station_calibration_removed",
@@ -33,7 +38,7 @@ CARRIED = (
 
 
 def locate_paths(
-    source: PathLike,
+    source: PathLike | xr.Dataset,
     output: PathLike | None = None,
     *,
     settings: LocalizationSettings | None = None,
@@ -45,29 +50,45 @@ def locate_paths(
     """Track, locate, smooth and map paths that are already estimated.
 
     Args:
-        source: A results folder or its results.nc, a table of paths, or a TOML file that names
-            one for each station.
+        source: A results folder, its results.nc or its Dataset, which may be a selection or edited;
+            a table of paths; or a TOML file that names one for each station.
         output: Folder for the results; it may be the one that they come from.
-        settings: By default `default_settings`.
+        settings: By default those of the TOML file, or else of the earlier results.
         poses: A CSV log of poses, for a CSV file of paths.
         config: A TOML file with settings, and for a CSV file its columns, units and deviations.
         workers: Local processes; by default all cores, if the work repays their start.
         progress: Show each stage's progress.
     """
-    whole = default_settings(source, config)
-    whole = replace(whole, localization=settings or whole.localization)
-    if poses is not None and _holds_results(source):
-        raise InputError(
-            f"{source} has its own poses: for other ones, give them to `beamtrack run` under "
-            "[poses], which reuses the estimates"
-        )
     engine = Engine(workers, progress=progress)
+    return locate_with(lambda usual: settings or usual, source, output, poses, config, engine)
+
+
+def locate_with(
+    choose: Callable[[LocalizationSettings], LocalizationSettings],
+    source: Any,
+    output: PathLike | None,
+    poses: PathLike | None,
+    config: PathLike | None,
+    engine: Engine,
+) -> xr.Dataset:
+    """`locate_paths`, with the settings that `choose` makes of the default ones."""
+    suffix = "" if isinstance(source, xr.Dataset) or Path(source).is_dir() else Path(source).suffix
+    config = config or (source if suffix.lower() == ".toml" else None)
+    described = Config() if config is None else read_config(config)
     with held_folders(output) as folders, scratch_folder() as scratch, engine:
-        if _holds_results(source):
-            timeline, estimates, extras = _read_results(source, scratch)
+        if suffix.lower() in ("", ".nc"):
+            _refuse_poses(poses, described.layout, config)
+            # The file is closed again, since Windows could not else replace it.
+            given = isinstance(source, xr.Dataset)
+            with nullcontext(source) if given else open_results(source) as earlier:
+                timeline, estimates, extras = _read_results(aligned(earlier), scratch)
+                whole = results_settings(earlier)
+            usual = (whole if config is None else described.settings).localization
+            origin = described.settings.origin or whole.origin
+            whole = replace(whole, localization=choose(usual), origin=origin)
         else:
-            config = config or (source if Path(source).suffix.lower() == ".toml" else None)
-            described = Config() if config is None else read_config(config)
+            usual, origin = described.settings.localization, described.settings.origin
+            whole = Settings(localization=choose(usual), origin=origin)
             described = replace(described, settings=whole)
             timeline, estimates, extras = _read_paths(source, poses, described, scratch)
         left = [extras.columns[name] for name in POINTING if name in extras.columns]
@@ -76,18 +97,24 @@ def locate_paths(
         return write_run(timeline, estimates, located, extras, whole, engine, folders)
 
 
-def _read_results(source: PathLike, scratch: Path) -> tuple[Timeline, Estimates, Extras]:
-    """Copy all that is needed and close the file, which Windows could not else replace."""
-    with open_lazily(source) as earlier:
-        timeline = results_timeline(earlier)
+def _refuse_poses(poses: PathLike | None, layout: Layout, config: PathLike | None) -> None:
+    if poses or any(
+        own.poses.file or typed_poses(own, []) for own in (layout, *layout.stations.values())
+    ):
+        raise InputError(
+            f"{poses or config} gives poses, but results have their own, which calibration and "
+            "estimation have used: leave these out, or give them to `beamtrack run` with the "
+            "same folder, which reuses its estimates"
+        )
 
-        def tables(station: int) -> Iterator[PathTable]:
-            for start in range(0, len(timeline), PIECE):
-                yield stored_table(earlier, station, start, start + PIECE)
 
-        estimates = Estimates.from_tables(scratch, map(tables, range(len(timeline.links))))
-        columns = {name: earlier.variables[name].values for name in CARRIED if name in earlier}
-        return timeline, estimates, Extras(columns, earlier.attrs, results_notes(earlier, "notes"))
+def _read_results(earlier: xr.Dataset, scratch: Path) -> tuple[Timeline, Estimates, Extras]:
+    timeline = results_timeline(earlier)
+    pieces = [slice(start, start + PIECE) for start in range(0, len(timeline), PIECE)]
+    tables = (map(partial(stored_table, earlier, n), pieces) for n in range(len(timeline.links)))
+    columns = {name: earlier.variables[name].values for name in CARRIED if name in earlier}
+    extras = Extras(columns, earlier.attrs, results_notes(earlier, "notes"))
+    return timeline, Estimates.from_tables(scratch, tables), extras
 
 
 def _read_paths(
@@ -108,22 +135,3 @@ def _read_paths(
     notes = [note for file in files for note in file.notes]
     extras = Extras({}, source_attributes([Path(source).name], None), notes)
     return timeline, Estimates.from_tables(scratch, pieces), extras
-
-
-def default_settings(source: PathLike, config: PathLike | None) -> Settings:
-    """Those of the TOML file, or else of the earlier results, whose estimation stays as it was."""
-    configured = configured_settings(config, source)
-    if not _holds_results(source):
-        return replace(configured, estimation=Settings().estimation, link=None)
-    with open_lazily(source) as results:
-        earlier = results_settings(results)
-    if config is None:
-        return earlier
-    return replace(
-        earlier, localization=configured.localization, origin=configured.origin or earlier.origin
-    )
-
-
-def _holds_results(source: PathLike) -> bool:
-    path = Path(source)
-    return path.is_dir() or path.suffix.lower() in ("", ".nc")

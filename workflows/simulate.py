@@ -18,7 +18,7 @@ from beamtrack.io.campaign.truth import is_replaceable, read_drive, truth_path, 
 from beamtrack.io.reading.formats import open_store
 from beamtrack.io.reading.messages import naming, suggestion
 from beamtrack.io.reading.recording import open_links
-from beamtrack.io.storage.folder import replace_atomically, unwritable
+from beamtrack.io.storage.atomic import replace_atomically
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
@@ -101,13 +101,9 @@ def simulate_campaign(
     made_from |= {} if sounder is None else {"sounder": Path(sounder).name}
     described = json.dumps(made_from, default=lambda value: value.item())
     links = {t.name: _lazy_campaign(t, recorder).assign_attrs(simulation=described) for t in truths}
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replace_atomically(truth_path(path)) as draft:
-            write_truth(truths, draft)
-            _store(links.get("", links), path, progress)
-    except OSError as error:
-        raise unwritable(path, error) from error
+    with replace_atomically(truth_path(path)) as draft:
+        write_truth(truths, draft)
+        _store(links.get("", links), path, progress)
     return truth_path(path)
 
 

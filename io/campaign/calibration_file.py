@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from beamtrack.pipeline.calibration.results import Calibration
@@ -15,7 +14,8 @@ from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 
 from ..reading.sounder.calibration import CREATOR
-from ..storage.folder import replace_own
+from ..storage.netcdf import hdf5_file
+from ..storage.ownership import replace_own
 
 CALIBRATION_FILE = "calibration.h5"
 RESPONSES = (
@@ -42,12 +42,12 @@ def calibration_arrays(sounder: Sounder, declared: Sounder | None) -> dict[str, 
     return {name: value for name, value in arrays.items() if value is not None}
 
 
-def write_calibration(links: Mapping[str, tuple[Sounder, Sounder]], path: Path) -> None:
+def write_calibration(links: Mapping[str, tuple[Sounder, Sounder]], path: Path, maker: str) -> None:
     """Write each station's calibrated sounder, given with its declared one.
 
-    A station without a name is the root of the file.
+    A station without a name is the root of the file. `maker` is the command that writes it.
     """
-    with replace_own(path) as draft, h5py.File(draft, "w") as file:
+    with replace_own(path, maker) as draft, hdf5_file(draft, "w") as file:
         file.attrs["creator"] = CREATOR
         for name, (sounder, declared) in links.items():
             group = file.create_group(f"stations/{name}") if name else file

@@ -24,20 +24,19 @@ from ..reading.containers.files import Source
 from ..reading.containers.part import Part
 from ..reading.containers.streaming import content_stamps
 from ..reading.formats import open_store
-from ..reading.limits import CAMPAIGN_VERSION, FORMAT_VERSION, check_station_name
+from ..reading.limits import CAMPAIGN_VERSION, check_station_name
 from ..reading.messages import listing, naming
 from ..reading.recording import Recording, open_links
 from ..reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, PORT_AXES
 from ..reading.sounder.calibration import CREATOR
-from ..storage.folder import replace_atomically, unwritable
+from ..storage.atomic import replace_atomically
+from ..storage.netcdf import hdf5_file
 from .arrays import about, campaign_sounder, in_stored_order, sounder_variables
 
 __all__ = ["campaign_dataset", "campaign_sounder", "open_campaign", "write_campaign"]
 
 BLOCK_BYTES = 32 << 20  # of one Dask chunk: the scheduler's cost vanishes, and many fit in memory
 DERIVED = ("carrier_frequency", "element_spacing", "noise_variance", "mobile", "incoherent")
-# Beginnings of the names that the first release would pass over, and so misread the campaign.
-SINCE_VERSION_2 = ("coupling_", "port_", "dead_", "mobile", "incoherent")
 
 
 def open_campaign(
@@ -116,8 +115,7 @@ def campaign_dataset(
         sounder.incoherent,
     )
     attributes = {k: v for k, v in zip(DERIVED, stated, strict=True) if v is not None}
-    dataset = xr.Dataset(variables, coordinates, attributes)
-    return dataset.assign_attrs(format_version=_version(dataset))
+    return xr.Dataset(variables, coordinates, attributes | {"format_version": CAMPAIGN_VERSION})
 
 
 def write_campaign(
@@ -134,24 +132,11 @@ def write_campaign(
         groups = _groups(dataset)
         if os.path.lexists(path) and not _is_ours(path):
             raise InputError("it exists and beamtrack did not write it: choose another name")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with (
-            replace_atomically(path) as temporary,
-            h5py.File(temporary, "w", locking=False) as file,
-        ):
-            for name, link in groups.items():
-                _write_link(file.require_group(name), link)
-            file.attrs.update(_shared_texts(dataset, groups), creator=CREATOR)
-            file.attrs["format_version"] = (
-                _version(groups["/"]) if "/" in groups else CAMPAIGN_VERSION
-            )
-    except OSError as error:
-        raise unwritable(path, error) from error
-    except RuntimeError as error:  # how HDF5 reports a full disk when it closes a file
-        if not isinstance(error.__context__, OSError):
-            raise
-        raise unwritable(path, error.__context__) from error
+    with replace_atomically(path) as draft, hdf5_file(draft, "w") as file:
+        for name, link in groups.items():
+            _write_link(file.require_group(name), link)
+        texts = _shared_texts(dataset, groups)
+        file.attrs.update(texts, creator=CREATOR, format_version=CAMPAIGN_VERSION)
 
 
 class _Snapshots:
@@ -186,17 +171,6 @@ def _opened(recording: Recording) -> xr.Dataset:
     notes = dict.fromkeys([*kept.get("notes", "").splitlines(), *recording.notes])
     dataset.attrs = kept | dataset.attrs | ({"notes": "\n".join(notes)} if notes else {})
     return dataset
-
-
-def _version(dataset: xr.Dataset) -> int:
-    """The oldest format that holds a campaign."""
-    names = [*map(str, dataset.variables), *dataset.attrs]
-    newer = any(name.startswith(SINCE_VERSION_2) for name in names) or "tx_port" in dataset.dims
-    return (
-        CAMPAIGN_VERSION
-        if newer or np.ndim(dataset.attrs.get("element_spacing", 0))
-        else FORMAT_VERSION
-    )
 
 
 def _groups(campaign: Any) -> dict[str, xr.Dataset]:

@@ -20,7 +20,7 @@ from beamtrack.pipeline.sounder.spherical import ElementArray
 from ..reading.messages import listing, naming, read_bytes, suggestion
 
 CREATOR = "beamtrack simulate"
-FORMAT_VERSION = 2  # version 1 is one downlink with ideal uniform arrays, and is still written so
+FORMAT_VERSION = 2  # version 1 is one downlink with ideal uniform arrays
 COMPLEX = ("gain", "jones")
 LINK_FIELDS = ("name", "station", "uplink", "clock_drifts", "doppler")
 UNIT_TOLERANCE = 1e-3  # on a direction's length or a rotation's columns; four printed digits pass
@@ -66,27 +66,12 @@ def read_truth(path: Path, recorded: Mapping[str, Any]) -> list[Truth]:
 
 def write_truth(truths: Sequence[Truth], path: Path) -> None:
     """Store each link as a path list, with its sounder, noise and clock beside it."""
-    arrays: Arrays
-    first, described = truths[0], _sounder_arrays(truths[0].sounder)
-    ideal = {name.split("/")[1] for name in described} == {
-        "beams",
-        "frequency",
-        "carrier_frequency",
-    }
-    if ideal and not (first.name or first.uplink or first.clock_drifts):
-        sizes = np.array([matrix.shape for matrix in first.sounder.beams])
-        beams = np.zeros((4, *sizes.max(axis=0)), complex)
-        for padded, matrix, (m, n) in zip(beams, first.sounder.beams, sizes, strict=True):
-            padded[:m, :n] = matrix
-        arrays = _link_arrays(first) | {"format_version": 1, "frequency": first.sounder.frequency}
-        arrays |= {"beams": beams, "beam_shapes": sizes, "omega": first.omega()}
-    else:
-        arrays = {"format_version": FORMAT_VERSION, "stations": [truth.name for truth in truths]}
-        for truth in truths:
-            own = _link_arrays(truth) | _sounder_arrays(truth.sounder)
-            own |= {name: getattr(truth, name) for name in LINK_FIELDS}
-            prefix = f"link{truth.station}/"
-            arrays |= {prefix + name: value for name, value in own.items() if value is not None}
+    arrays: Arrays = {"format_version": FORMAT_VERSION, "stations": [t.name for t in truths]}
+    for truth in truths:
+        own = vars(truth.drive) | _sounder_arrays(truth.sounder)
+        own |= {name: getattr(truth, name) for name in LINK_FIELDS}
+        own |= {"noise": truth.noise_variance, "bias": truth.clock_bias}
+        arrays |= {f"link{truth.station}/{k}": v for k, v in own.items() if v is not None}
     with path.open("wb") as file:
         np.savez_compressed(file, creator=CREATOR, **arrays)
 
@@ -115,12 +100,6 @@ def _load(path: Path) -> Arrays:
             "upgrade beamtrack"
         )
     return arrays
-
-
-def _link_arrays(truth: Truth) -> Arrays:
-    arrays: Arrays = {name: value for name, value in vars(truth.drive).items() if value is not None}
-    arrays |= {"carrier": truth.sounder.carrier_frequency}
-    return arrays | {"noise": truth.noise_variance, "bias": truth.clock_bias}
 
 
 def _sounder_arrays(sounder: Sounder) -> Arrays:

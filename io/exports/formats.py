@@ -22,7 +22,8 @@ from ..results.columns import (
     vectors,
 )
 from ..results.dataset import results_settings
-from ..storage.folder import check_writable, replace_own
+from ..results.selection import aligned
+from ..storage.ownership import check_writable, replace_own
 from ..storage.tables import arrow_table, write_csv
 from .geojson import write_geojson
 
@@ -42,7 +43,7 @@ def export_results(
     """Write `results` for other tools. Earlier exports are replaced; other files never are.
 
     Args:
-        results: What `run_campaign` or `open_results` returns.
+        results: What `run_campaign` or `open_results` returns, or a selection of it.
         folder: Where the files go.
         to: One or more of "parquet", "mat", "tum", "geojson", "stonesoup", "png" and "pdf".
         origin: Latitude, longitude (degrees) and height (m) of the world's origin, for GeoJSON;
@@ -51,13 +52,13 @@ def export_results(
     Returns:
         The files that were written.
     """
-    writers: Writers = {}
+    results, writers = aligned(results), Writers()
     for name in [to] if isinstance(to, str) else to:
         writers |= _writers(results, name.lower(), origin)
     folder = Path(folder)
     check_writable(folder, writers)
     for name, write in writers.items():
-        with replace_own(folder / name) as path:
+        with replace_own(folder / name, "export") as path:
             write(path)
     return [folder / name for name in writers]
 
@@ -166,10 +167,9 @@ def _quaternions(results: xr.Dataset, rows: IntArray, estimated: bool) -> FloatA
     from scipy.spatial.transform import Rotation
 
     matrix = np.tile(np.eye(3), (len(rows), 1, 1))
-    for name in {"rx_rotation", "link_mobile_rotation"} & set(results.variables):
-        by_station = results[name].values[rows].reshape(len(rows), -1, 3, 3).swapaxes(0, 1)
-        for recorded in by_station[::-1]:  # that of the first station which has one
-            matrix = np.where(np.isfinite(recorded).all((1, 2), keepdims=True), recorded, matrix)
+    for recorded in results["link_mobile_rotation"].values[rows].swapaxes(0, 1)[::-1]:
+        known = np.isfinite(recorded).all((1, 2), keepdims=True)
+        matrix = np.where(known, recorded, matrix)  # that of the first station which has one
     turn = results["heading"].values[rows] - np.arctan2(matrix[:, 1, 0], matrix[:, 0, 0])
     about_vertical = np.outer(np.nan_to_num(turn) * estimated, [0, 0, 1])
     return (Rotation.from_rotvec(about_vertical) * Rotation.from_matrix(matrix)).as_quat()

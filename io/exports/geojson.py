@@ -14,7 +14,7 @@ from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import confidence_ellipse, ellipse_outline
 
 from ..results.columns import ELLIPSE, Columns, covariances, table_columns, vectors
-from ..results.link_columns import results_links
+from ..results.summary import runs_of
 
 DECIMALS = 12  # of a degree: 0.1 micrometres, so that a sub-millimetre ellipse keeps its shape
 THINNEST = 1e-5  # m: a semi-axis below this would fold over on that grid, and is drawn this wide
@@ -116,15 +116,11 @@ def _station_column(results: xr.Dataset, name: str) -> Columns:
 
 def _stations(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[Feature]:
     """Where each was estimated to be. One that moves has a point for each of its places."""
-    for n, link in enumerate(results_links(results)):
-        places, columns = np.unique(link.poses.tx_position, axis=0), {}
-        if "station_x" in results:
-            shift = vectors(results, "station_") - vectors(results, "station_declared_")
-            places = places + np.nan_to_num(shift[n])
-            columns = {
-                name: values[[n] * len(places)]
-                for name, values in table_columns(results, "stations").items()
-            }
+    shift = np.nan_to_num(vectors(results, "station_") - vectors(results, "station_declared_"))
+    table = table_columns(results, "stations")
+    for n, declared in enumerate(results["link_position"].values.swapaxes(0, 1)):
+        places = np.unique(declared, axis=0) + shift[n]
+        columns = {name: values[[n] * len(places)] for name, values in table.items()}
         yield from _points(places, origin, "base_station", columns)
 
 
@@ -132,8 +128,7 @@ def _lines(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[Feature]:
     """The trajectories, broken where positions are missing."""
     for prefix, layer in (("", "trajectory"), ("smooth_", "smoothed")):
         points = vectors(results, prefix)
-        changes = np.diff(np.isfinite(points).all(1), prepend=False, append=False)
-        for start, stop in np.flatnonzero(changes).reshape(-1, 2):
+        for start, stop in runs_of(np.isfinite(points).all(1)):
             if stop - start > 1:
                 yield _feature("LineString", _geodetic(points[start:stop], origin), layer)
 
@@ -164,12 +159,10 @@ def _bounce_points(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[F
 
 
 def _landmarks(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[Feature]:
-    if results.sizes.get("landmark"):
-        names = ("kind", "sightings", "track")
-        columns = {"landmark": results["landmark"].values}
-        columns |= {name: results[f"landmark_{name}"].values for name in names}
-        columns |= _station_column(results, "landmark_station") | _ellipses(results, "landmark_")
-        yield from _points(vectors(results, "landmark_"), origin, "landmark", columns)
+    columns = {"landmark": results["landmark"].values}
+    columns |= {name: results[f"landmark_{name}"].values for name in ("kind", "sightings", "track")}
+    columns |= _station_column(results, "landmark_station") | _ellipses(results, "landmark_")
+    return _points(vectors(results, "landmark_"), origin, "landmark", columns)
 
 
 def _ellipses(results: xr.Dataset, prefix: str) -> Columns:

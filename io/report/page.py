@@ -12,7 +12,7 @@ import xarray as xr
 from beamtrack.pipeline.positioning.results import KINDS
 
 from ..results.columns import ELLIPSE
-from ..results.summary import TruthErrors, format_length, free_axes, median, summarize, warnings
+from ..results.summary import TruthErrors, format_length, median, region, summarize, warnings
 from . import panels, tables
 from .view import (
     PALETTE,
@@ -184,7 +184,7 @@ def _key_figures(dataset: xr.Dataset, errors: TruthErrors) -> list[tuple[str, st
         (f"{1000 * fixed // snapshots / 10:g} %", "with a position"),
         (f"{dataset.sizes['path'] / snapshots:.1f}", "paths a snapshot"),
     ]
-    if dataset.sizes.get("station", 1) > 1:
+    if dataset.sizes["station"] > 1:
         figures.insert(0, (str(dataset.sizes["station"]), "stations"))
     if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
         figures.append((f"{snr:.1f} dB", "median SNR"))
@@ -193,6 +193,5 @@ def _key_figures(dataset: xr.Dataset, errors: TruthErrors) -> list[tuple[str, st
     if np.isfinite(error := median(errors.length)):
         figures.append((format_length(error), "median error"))
     if len(inside := errors.inside):
-        region = "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
-        figures.append((f"{100 * inside.mean():.0f} %", f"in their 95 % {region}"))
+        figures.append((f"{100 * inside.mean():.0f} %", f"in their 95 % {region(dataset)}"))
     return figures

@@ -1,14 +1,14 @@
 """The charts, described once for the page and for the figures."""
 
 from dataclasses import dataclass, replace
-from math import erf, exp, pi, sqrt
 
 import numpy as np
 import xarray as xr
+from scipy.special import chdtr
 
 from beamtrack.pipeline.dtypes import FloatArray
 
-from ..results.summary import free_axes
+from ..results.summary import free_axes, region
 from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, View, station_names
 
 ESTIMATES = (("", "Snapshot by snapshot", POSITION_COLOUR), ("smooth_", "Smoothed", SMOOTH_COLOUR))
@@ -160,12 +160,7 @@ def error_panels(view: View) -> list[Panel]:
 def coverage_panel(view: View) -> Panel:
     """How often the confidence region of each level holds the truth, in %."""
     radii, dataset = np.linspace(0, 5, 101), view.dataset
-    if free_axes(dataset) == 2:  # the chi distribution with so many degrees of freedom
-        region, shares = "ellipse", [1 - exp(-r * r / 2) for r in radii]
-    else:
-        region = "ellipsoid"
-        shares = [erf(r / sqrt(2)) - sqrt(2 / pi) * r * exp(-r * r / 2) for r in radii]
-    levels = 100 * np.array(shares)
+    levels = 100 * chdtr(free_axes(dataset), radii**2)  # the chi-squared distribution
     curves = [Series("Ideal", levels, PALETTE[GREY], True, levels)]
     for prefix, label, colour in ESTIMATES:
         distance = view.errors[prefix].distance
@@ -173,7 +168,9 @@ def coverage_panel(view: View) -> Panel:
         if len(distance):
             inside = np.searchsorted(distance, radii**2)
             curves.append(Series(label, 100 * inside / len(distance), colour, True, levels))
-    return Panel(f"Truth inside the {region} (%)", tuple(curves), x_label="Confidence level (%)")
+    return Panel(
+        f"Truth inside the {region(dataset)} (%)", tuple(curves), x_label="Confidence level (%)"
+    )
 
 
 def _station_styles(dataset: xr.Dataset) -> list[tuple[str, str]]:

@@ -14,6 +14,7 @@ from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import ellipse_outline
 
 from ..results.columns import ELLIPSE
+from ..results.selection import aligned
 from ..results.summary import median
 from . import panels
 from .view import (
@@ -50,7 +51,7 @@ def plot_trajectory(
         magnify: How many times the ellipses are enlarged; by default, enough to be seen.
         axes: Where to draw; by default, in a new figure.
     """
-    view, axes = view_of(results), axes or _figure(5.2).add_subplot()
+    view, axes = view_of(aligned(results)), axes or _figure(5.2).add_subplot()
     axes.set(xlabel="x (m)", ylabel="y (m)")
     if not np.isfinite(view["x"]).any():
         return _say(axes, "No positions")
@@ -87,13 +88,13 @@ def plot_delays(
 
     They are those of all stations, or of the one named. Only the first station has a profile.
     """
-    view, axes = view_of(results, station), axes or _figure(3.8).add_subplot()
+    view, axes = view_of(aligned(results), station), axes or _figure(3.8).add_subplot()
     if not (charts := panels.delay_panels(view)):
         return _say(axes, "No delays")
     _draw_panel(axes, view, charts[0])
     axes.set(xlabel=view.abscissa_label, ylabel=charts[0].title)
     axes.set_title(station or "", loc="left", parse_math=False)
-    first, *others = station_names(results)
+    first, *others = station_names(view.dataset)
     if (station == first or not others) and (image := profile_image(view)) is not None:
         at, delay, level = image
         axes.margins(y=0.1)
@@ -112,7 +113,7 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
 
     They are those of all stations, or of the one named.
     """
-    view = view_of(results, station)
+    view = view_of(aligned(results), station)
     charts = panels.angle_panels(view) + panels.motion_and_polarization_panels(view)
     if not charts:
         return _say(_figure(2).add_subplot(), "No angles")
@@ -124,14 +125,14 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
 
 def plot_calibration(results: xr.Dataset) -> Figure:
     """The gains and phases that self-calibration learned, over those that were declared."""
-    if not (charts := panels.calibration_panels(results)):
+    if not (charts := panels.calibration_panels(aligned(results))):
         return _say(_figure(2).add_subplot(), "No corrections")
-    return _root(_grid(view_of(results), charts, height=1.9)[0])
+    return _root(_grid(view_of(aligned(results)), charts, height=1.9)[0])
 
 
 def plot_quality(results: xr.Dataset) -> Figure:
     """Status, SNR, path count, fit and the other figures of each snapshot over time."""
-    view = view_of(results)
+    view = view_of(aligned(results))
     axes = _grid(view, [panels.Panel("Status", ()), *panels.quality_panels(view)], height=1.5)[0]
     spans = status_spans(view)
     for lane, (name, edges) in enumerate(spans.items()):
@@ -145,7 +146,7 @@ def plot_quality(results: xr.Dataset) -> Figure:
 
 def plot_errors(results: xr.Dataset) -> Figure:
     """Position errors over time, and how often the ellipsoids hold the truth."""
-    view, figure = view_of(results), _figure(3.6)
+    view, figure = view_of(aligned(results)), _figure(3.6)
     charts = panels.error_panels(view)
     if not charts:
         return _say(figure.add_subplot(), "No positions with a truth")

@@ -19,8 +19,6 @@ def station_rows(dataset: xr.Dataset) -> list[list[str]]:
 
     There are none for one unnamed station that was taken as declared.
     """
-    if "station_x" not in dataset:
-        return []
     place, declared = vectors(dataset, "station_"), vectors(dataset, "station_declared_")
     turn, shift = np.degrees(station_turns(dataset)), np.linalg.norm(place - declared, axis=1)
     shift_std, turn_std = (
@@ -56,10 +54,8 @@ def station_rows(dataset: xr.Dataset) -> list[list[str]]:
 
 def mirror_sentences(dataset: xr.Dataset) -> list[str]:
     """For each end with angles, whether they cover the whole sphere."""
-    links = json.loads(dataset.attrs["links"]) if "links" in dataset.attrs else [dataset.attrs]
-    folded = np.array(
-        [np.any(link.get("mirror") or [[link["folded"]]] * 2, axis=1) for link in links]
-    )
+    links = json.loads(dataset.attrs["links"])
+    folded = np.array([np.any(link["mirror"] or [[link["folded"]]] * 2, axis=1) for link in links])
     sentences = []
     for end, (prefix, word) in enumerate((("aod", "Departures"), ("aoa", "Arrivals"))):
         first = [dataset.variables[f"{prefix}_{a}"][:PROBED].values for a in ("azimuth", "zenith")]
@@ -123,7 +119,7 @@ def settings_rows(dataset: xr.Dataset, files: list[str]) -> dict[str, dict[str, 
         sounder["subcarriers"] = f"{attributes['subcarriers']}, {spacing:g} kHz apart"
         if "carrier_frequency" in attributes:
             sounder["carrier"] = f"{attributes['carrier_frequency'] / 1e9:g} GHz"
-        groups["first sounder" if dataset.sizes.get("station", 1) > 1 else "sounder"] = sounder
+        groups["first sounder" if dataset.sizes["station"] > 1 else "sounder"] = sounder
     if files:
         groups["input"] = {str(place + 1): name for place, name in enumerate(files[:LISTED_FILES])}
     if len(files) > LISTED_FILES:

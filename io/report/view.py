@@ -11,7 +11,7 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import confidence_ellipse
 
 from ..results.columns import ANGLES, PAIRS, covariances, rows_of, vectors
-from ..results.summary import PIECE, TruthErrors, truth_errors
+from ..results.summary import PIECE, TruthErrors, runs_of, status_masks, truth_errors
 
 # With these limits the page stays near 8 MB, and a chart has several points to a pixel.
 MAX_SNAPSHOTS = 10_000
@@ -114,23 +114,18 @@ def view_of(dataset: xr.Dataset, station: str | None = None) -> View:
 
 def station_names(dataset: xr.Dataset) -> list[str]:
     """In the order of their indices; one empty name if the campaign names none."""
-    return dataset["station_name"].values.tolist() if "station_name" in dataset else [""]
+    return dataset.variables["station_name"].values.tolist()
 
 
 def station_sites(view: View) -> list[Site]:
     """The declared poses, with the shifts and turns that the solution found."""
     dataset, sites = view.dataset, []
-    several = "link_position" in dataset
-    places = view["link_position"] if several else view["tx_position"][:, None]
-    turns = np.full((*places.shape, 3), np.nan)
-    if several or "tx_rotation" in dataset:
-        turns = view["link_rotation"] if several else view["tx_rotation"][:, None]
+    places, turns = view["link_position"], view["link_rotation"]
+    shift = vectors(dataset, "station_") - vectors(dataset, "station_declared_")
+    moves = np.nan_to_num(np.c_[shift, station_turns(dataset)[:, 2]])
     for n, name in enumerate(station_names(dataset)):
-        pose, used = np.c_[places[:, n], np.arctan2(turns[:, n, 1, 0], turns[:, n, 0, 0])], True
-        if "station_x" in dataset:
-            shift = vectors(dataset, "station_") - vectors(dataset, "station_declared_")
-            pose += np.nan_to_num(np.r_[shift[n], station_turns(dataset)[n, 2]])
-            used = dataset["station_status"].values[n] == "ok"
+        pose = np.c_[places[:, n], np.arctan2(turns[:, n, 1, 0], turns[:, n, 0, 0])] + moves[n]
+        used = dataset["station_status"].values[n] == "ok"
         known = pose[np.isfinite(pose[:, :3]).all(1)]
         if len(known) and not (np.ptp(known, axis=0) > 0).any():
             pose = known[:1]
@@ -155,9 +150,6 @@ def station_turns(dataset: xr.Dataset) -> FloatArray:
 
 def shown_landmarks(dataset: xr.Dataset) -> dict[str, Any]:
     """`x`, `y`, `ellipse`, `track` and `anchor` (else a scatterer) of those seen most often."""
-    if not dataset.sizes.get("landmark"):
-        none = np.zeros(0, np.int64)
-        return {"x": none, "y": none, "ellipse": none.reshape(0, 3), "track": none, "anchor": none}
     kept = np.argsort(-dataset["landmark_sightings"].values, kind="stable")[:MAX_LANDMARKS]
     return {name: dataset[f"landmark_{name}"].values[kept] for name in ("x", "y", "track")} | {
         "ellipse": confidence_ellipse(covariances(dataset, "landmark_")[kept]),
@@ -172,19 +164,11 @@ def track_colours(view: View, tracks: IntArray) -> IntArray:
 
 def status_spans(view: View) -> dict[str, FloatArray]:
     """For each status, the stretches (span, 2) of the abscissa in which any snapshot has it."""
-    status, edges = view.dataset.variables["status"], cell_edges(view.abscissa)
-    starts = _spread(len(status), STATUS_BINS, endpoint=False)
-    present: dict[str, Any] = {}
-    for first in range(0, len(status), PIECE):
-        piece = status[first : first + PIECE].values
-        bins = np.searchsorted(starts, first + np.arange(len(piece)), "right") - 1
-        for name in set(piece.tolist()):
-            present.setdefault(name, np.zeros(len(starts), bool))[bins[piece == name]] = True
-    spans = {}
-    for name in sorted(present, key=lambda name: (name != "ok", name)):
-        changes = np.flatnonzero(np.diff(present[name], prepend=False, append=False))
-        spans[name] = edges[np.r_[starts, len(status)][changes]].reshape(-1, 2)
-    return spans
+    edges, starts = cell_edges(view.abscissa), _spread(len(view.abscissa), STATUS_BINS, False)
+    return {
+        name: edges[np.r_[starts, len(rows)][runs_of(np.logical_or.reduceat(rows, starts))]]
+        for name, rows in status_masks(view.dataset).items()
+    }
 
 
 def profile_image(view: View) -> tuple[FloatArray, FloatArray, FloatArray] | None:

@@ -170,15 +170,13 @@ TABLES = dict(
 _LINK, _ROTATION = ("snapshot", "station"), ("world", "array")
 # What is in results.nc alone, by its dimensions.
 ARRAYS: dict[tuple[str, ...], Described] = {
-    ("snapshot", "world"): {"tx_position": ("m", "position of the base station")},
-    ("snapshot", *_ROTATION): {
-        "tx_rotation": ("1", "rotation from the transmitter's array to the world"),
-        "rx_rotation": ("1", "rotation from the receiver's array to the world"),
-    },
     _LINK: {
         "link_status": (None, "ok, or why the link has no paths; empty if it did not sound"),
         **{f"link_{name}": TRAJECTORY[name] for name in ("path_count", *QUALITIES)},
+        "link_pair_start": ("1", "index in correlation at which the link's triangle starts"),
+        "link_pair_paths": ("1", "number of paths in that triangle"),
     },
+    ("path",): {"path_place": ("1", "place of the path in its link's triangle, from 0")},
     (*_LINK, "world"): {"link_position": ("m", "declared position of the station")},
     (*_LINK, *_ROTATION): {
         "link_rotation": ("1", "declared rotation from the station's array to the world"),
@@ -200,8 +198,15 @@ ARRAYS: dict[tuple[str, ...], Described] = {
 }
 VARIABLES = {
     name: (dimensions, *meaning)
-    for dimensions, described in ({(k,): v for k, v in DIMENSIONS.items()} | ARRAYS).items()
+    for dimensions, described in (*(((k,), v) for k, v in DIMENSIONS.items()), *ARRAYS.items())
     for name, meaning in described.items()
+}
+CF_ATTRIBUTES: dict[str, dict[str, Any]] = {
+    "path_count": {"sample_dimension": "path"},
+    "flags": {
+        "flag_masks": np.array(list(FLAG_NAMES.values()), np.uint8),
+        "flag_meanings": " ".join(FLAG_NAMES),
+    },
 }
 
 
@@ -211,12 +216,10 @@ def labelled(columns: Columns) -> dict[str, xr.Variable]:
     for name, (dimensions, unit, meaning) in VARIABLES.items():
         if name in columns:
             attributes = {"long_name": meaning} | ({} if unit is None else {"units": unit})
+            attributes |= CF_ATTRIBUTES.get(name, {})
             variables[name] = variable(dimensions, columns[name], attributes)
             if dimensions == (name,):  # to make an index itself, xarray would import Dask
                 variables[name] = xr.IndexVariable(name, pd.Index(columns[name]), attributes)
-    variables["path_count"].attrs["sample_dimension"] = "path"
-    variables["flags"].attrs["flag_masks"] = np.array(list(FLAG_NAMES.values()), np.uint8)
-    variables["flags"].attrs["flag_meanings"] = " ".join(FLAG_NAMES)
     return variables
 
 
@@ -247,19 +250,9 @@ def rows_of(variable: xr.Variable, rows: slice) -> Any:
     return (variable if everything[rows] == everything else variable[rows]).values
 
 
-def path_rows(dataset: xr.Dataset) -> Any:
-    """Each path's row among the snapshots, (path,)."""
-    count = dataset.variables["path_count"].values
-    return np.repeat(np.arange(len(count)), count)
-
-
 def result_tables(dataset: xr.Dataset) -> dict[str, Columns]:
-    """The columns of each of the `TABLES` that the results have, in order."""
-    return {
-        table: table_columns(dataset, table)
-        for table, dimension in TABLES.items()
-        if dimension in dataset.dims
-    }
+    """The columns of each of the `TABLES`, in order."""
+    return {table: table_columns(dataset, table) for table in TABLES}
 
 
 def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) -> Columns:
@@ -272,7 +265,7 @@ def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) ->
     }
     if "station" in columns:
         columns["station"] = variables["station_name"].values[columns["station"]]
-    if table == "stations" and columns:
+    if table == "stations":
         return {"station": columns.pop("name")} | columns
     if table != "paths":
         return columns

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
-from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.links import Link, campaign_times
 from beamtrack.pipeline.notes import Note, as_notes, gravest_first
 from beamtrack.pipeline.paths.table import PathTable
@@ -22,83 +21,20 @@ from beamtrack.pipeline.settings import (
     LocalizationSettings,
     Settings,
 )
-from beamtrack.pipeline.sounder.parameters import SCALAR
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .columns import Columns, labelled
-from .link_columns import (
-    Format,
-    format_fields,
-    link_columns,
-    link_formats,
-    path_order,
-    results_links,
-    results_poses,
-    results_rows,
-    results_table,
-    table_format,
-)
+from .link_columns import Format, link_columns, link_formats, path_order
 from .map_columns import (
     landmark_columns,
     located_columns,
-    path_tally,
     station_columns,
-    track_columns,
 )
-from .timeline import Timeline, are_plain
+from .timeline import Timeline
 
-__all__ = ["results_dataset", "results_links", "results_poses", "results_rows", "results_table"]
-
-FORMAT_VERSION = 2  # results that version 1 describes in full keep that number
+FORMAT_VERSION = 3
 TITLE = "beamtrack results"
 NOTE_ATTRIBUTES = ("localization_notes", "notes")
-
-
-def results_dataset(
-    table: PathTable | Sequence[PathTable],
-    localization: Localization,
-    poses: Poses | Sequence[Link],
-    settings: Settings,
-    *,
-    snapshot: IntArray | None = None,
-    sounder: Sounder | None = None,
-    true_position: FloatArray | None = None,
-    rate: FloatArray | None = None,
-    delay_profile: tuple[IntArray, FloatArray, FloatArray] | None = None,
-    notes: Iterable[str] = (),
-    sources: Iterable[object] = (),
-) -> xr.Dataset:
-    """Results from the pipeline's types in memory; docs/results.md lists the variables.
-
-    Args:
-        table: The paths, or each link's.
-        localization: Positions, tracks and the smoothed trajectory.
-        poses: A row for each snapshot of `table`, or the links.
-        settings: What the run was told.
-        snapshot: The campaign's index of each row, (snapshot,); by default 0, 1, 2 and so on.
-        sounder: The instrument, if it is known.
-        true_position: m, (snapshot, 3).
-        rate: bit/s/Hz, (snapshot,).
-        delay_profile: Snapshot indices (m,), delays in s (d,) and measured power (m, d).
-        notes: Sentences on what was assumed.
-        sources: Names of the input files.
-    """
-    tables = [table] if isinstance(table, PathTable) else table
-    links = [Link.from_poses(poses)] if isinstance(poses, Poses) else poses
-    timeline = replace(Timeline.from_links(links), true_position=true_position)
-    if snapshot is not None:
-        timeline = replace(timeline, snapshot=np.asarray(snapshot, np.int64))
-    columns = result_columns(timeline, tables, localization, np.arange(len(links)))
-    columns |= track_columns(path_tally(columns))
-    if rate is not None:
-        columns["rate"] = np.asarray(rate, float)
-    if delay_profile is not None:
-        columns |= profile_columns(*delay_profile)
-    if tables[0].correlation is not None:
-        columns["correlation"] = np.concatenate([np.asarray(t.correlation) for t in tables])
-    formats = [table_format(table) for table in tables]
-    attributes = run_attributes(links, formats, settings, notes, localization.fixes.notes)
-    return assemble(columns, attributes | source_attributes(sources, sounder))
 
 
 def result_columns(
@@ -144,8 +80,6 @@ def run_attributes(
     localization_notes: Iterable[str],
 ) -> dict[str, Any]:
     """What made the results, how their tables are laid out, and the stages' notes."""
-    first = format_fields(formats[0])
-    plain = are_plain(links) and first["layout"] == SCALAR and first["mirror"] is None
     said = gravest_first(localization_notes), gravest_first(as_notes(notes, "assumed"))
     return {
         "Conventions": "CF-1.11",
@@ -154,11 +88,9 @@ def run_attributes(
         # Undated, so that the same results are the same bytes.
         "history": f"made by beamtrack {package_version()} from input_files with these settings",
         "beamtrack_version": package_version(),
-        "format_version": 1 if plain else FORMAT_VERSION,
-        "settings": _settings_text(settings),
+        "format_version": FORMAT_VERSION,
+        "settings": json.dumps(asdict(settings), default=lambda value: value.tolist()),
         "links": json.dumps(link_formats(links, formats)),
-        "folded": int(first["folded"]),
-        "delay_period": float(first["delay_period"]),
         **{name: "\n".join(own) for name, own in zip(NOTE_ATTRIBUTES, said, strict=True)},
         "note_causes": json.dumps({note: note.cause for own in said for note in own}),
     }
@@ -194,20 +126,13 @@ def results_notes(dataset: xr.Dataset, attribute: str) -> list[Note]:
 def results_settings(dataset: xr.Dataset) -> Settings:
     """The settings that made `dataset`."""
     stored = json.loads(dataset.attrs["settings"])
-    calibration = stored.get("calibration", {"calibrate": False})
+    calibration = stored.get("calibration", {"calibrate": False})  # as versions 1 and 2 had it
     return Settings(
         estimation=EstimationSettings(**calibration | stored["estimation"]),
         localization=LocalizationSettings(**stored["localization"]),
         link=stored["link"] and LinkBudget(**stored["link"]),
         origin=stored["origin"] and tuple(stored["origin"]),
     )
-
-
-def _settings_text(settings: Settings) -> str:
-    """As JSON. `calibrate` has a group of its own, which readers of version 1 pass over."""
-    stored = asdict(settings)
-    stored["calibration"] = {"calibrate": stored["estimation"].pop("calibrate")}
-    return json.dumps(stored, default=lambda value: value.tolist())
 
 
 @cache

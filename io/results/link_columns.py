@@ -1,21 +1,17 @@
-"""The links' poses and paths as columns of the results, and back as the pipeline's types."""
+"""The links' poses and paths as columns of the results."""
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray, IntArray
-from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.links import Link, Node
+from beamtrack.pipeline.dtypes import IntArray
+from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.paths.table import COSINES, QUALITIES, PathTable
-from beamtrack.pipeline.sounder.parameters import SCALAR, ParameterLayout
+from beamtrack.pipeline.sounder.parameters import ParameterLayout
 
-from .columns import AXES, Columns, split, vectors
-from .timeline import Timeline, are_plain
+from .columns import AXES, Columns, split
+from .timeline import Timeline
 
 Format = dict[str, Any]  # what a table of paths, and its link, need besides their arrays; as JSON
 STATUS = "U16"
@@ -71,137 +67,15 @@ def link_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:
     return columns | _snapshot_columns(timeline, tables) | _path_columns(timeline, tables)
 
 
-def results_table(dataset: xr.Dataset, station: str | int | None = None) -> PathTable:
-    """The paths of `dataset`, with their joint covariances.
+def pair_columns(counts: IntArray, formats: Sequence[Format]) -> Columns:
+    """Where each link's triangle is in `correlation`, from all path counts (snapshot, station).
 
-    Args:
-        dataset: Results.
-        station: Its name or index, if there are several. The table has the snapshots it sounded.
+    These stay with a snapshot that users select, so its correlations are still found.
     """
-    return stored_table(dataset, _station_index(dataset, station), 0, dataset.sizes["snapshot"])
-
-
-def stored_table(dataset: xr.Dataset, station: int, start: int, stop: int) -> PathTable:
-    """One station's paths in some consecutive snapshots of the results."""
-    variables, formats, rows = dataset.variables, _formats(dataset), slice(start, stop)
-    total, described = variables["path_count"].values, format_fields(formats[station])
-    paths = slice(int(total[:start].sum()), int(total[:stop].sum()))
-    owners = np.repeat(variables["snapshot"].values[rows], total[rows])
-    if total.sum() != dataset.sizes["path"] or (variables["path_snapshot"][paths] != owners).any():
-        raise ValueError("the paths do not belong to these snapshots: pass the whole results")
-    own: Any = slice(None)
-    if "link_status" in variables:
-        own = variables["path_station"][paths].values == station if len(formats) > 1 else own
-        sounded = variables["link_status"][rows, station].values != ""
-        by_snapshot = {
-            name: variables[f"link_{name}"][rows, station].values[sounded]
-            for name in ("status", "path_count", *QUALITIES)
-        }
-    else:
-        by_snapshot = {name: variables[name][rows].values for name in ("path_count", *QUALITIES)}
-        by_snapshot["status"] = variables["estimation_status"][rows].values
-
-    def stacked(names: Sequence[str], suffix: str = "") -> FloatArray:
-        return np.stack([variables[name + suffix][paths].values[own] for name in names], axis=-1)
-
-    return PathTable(
-        count=by_snapshot.pop("path_count"),
-        status=by_snapshot.pop("status").astype(STATUS),
-        value=stacked(described["layout"].names),
-        std=stacked(described["layout"].names, "_std"),
-        correlation=_correlation(dataset, station, start, stop),
-        cosine=stacked(COSINES),
-        cosine_std=stacked(COSINES, "_std"),
-        flags=variables["flags"][paths].values[own],
-        quality=by_snapshot,
-        **described,
-    )
-
-
-def results_rows(dataset: xr.Dataset, station: str | int | None = None) -> IntArray:
-    """The rows of the snapshots that a station sounded."""
-    index = _station_index(dataset, station)
-    if "link_status" not in dataset:
-        return np.arange(dataset.sizes["snapshot"])
-    return np.flatnonzero(dataset.variables["link_status"][:, index].values != "")
-
-
-def results_links(dataset: xr.Dataset) -> list[Link]:
-    """Each station's link as it was declared, with a row for each snapshot that it sounded."""
-    variables, time = dataset.variables, dataset.variables["time"].values
-    if "link_status" not in variables:
-        names = ("tx_position", "tx_rotation", "rx_rotation")
-        poses = {name: variables[name].values for name in names if name in variables}
-        return [Link.from_poses(Poses(time=time, **poses))]
-    links = []
-    for index, stored in enumerate(_formats(dataset)):
-        rows = results_rows(dataset, index)
-        position, station, mobile = (
-            variables[f"link_{name}"][:, index].values[rows] if known else None
-            for name, known in zip(_POSES, (True, *stored["rotations"]), strict=True)
-        )
-        nodes = Node(position=position, rotation=station), Node(rotation=mobile)
-        named = {"name": stored["name"], "uplink": stored["uplink"]}
-        links.append(Link(time=time[rows], station=nodes[0], mobile=nodes[1], **named))
-    return links
-
-
-def results_timeline(dataset: xr.Dataset) -> Timeline:
-    """The snapshots of the results, and which links sounded them."""
-    links = results_links(dataset)
-    return Timeline(
-        links=tuple(links),
-        rows=tuple(results_rows(dataset, index) for index in range(len(links))),
-        snapshot=dataset.variables["snapshot"].values,
-        time=dataset.variables["time"].values,
-        true_position=vectors(dataset, "true_") if "true_x" in dataset else None,
-    )
-
-
-def results_poses(dataset: xr.Dataset, station: str | int | None = None) -> Poses:
-    """The poses that the run was given; `tx` is the station, also in an uplink.
-
-    Args:
-        dataset: Results.
-        station: Its name or index, if there are several. The poses are of the snapshots it sounded.
-    """
-    return results_links(dataset)[_station_index(dataset, station)].poses
-
-
-_POSES = ("position", "rotation", "mobile_rotation")
-
-
-def _formats(dataset: xr.Dataset) -> list[Format]:
-    if "links" in dataset.attrs:
-        return json.loads(dataset.attrs["links"])
-    first = {"name": "", "doppler": False, "polarizations": SCALAR.polarizations, "mirror": None}
-    period, carrier = float(dataset.attrs["delay_period"]), dataset.attrs.get("carrier_frequency")
-    first |= {"folded": bool(dataset.attrs["folded"]), "delay_period": period}
-    return [first | {"wavelength": carrier and SPEED_OF_LIGHT / float(carrier)}]
-
-
-def _station_index(dataset: xr.Dataset, station: str | int | None) -> int:
-    names = [stored["name"] for stored in _formats(dataset)]
-    if station is None and len(names) == 1:
-        return 0
-    if station in names:
-        return names.index(station)
-    if isinstance(station, int | np.integer) and 0 <= station < len(names):
-        return int(station)
-    raise InputError(f"station is {station!r}: give one of {names}, or its index")
-
-
-def _correlation(dataset: xr.Dataset, station: int, start: int, stop: int) -> FloatArray | None:
-    if "correlation" not in dataset:
-        return None
-    counts = dataset.variables.get("link_path_count", dataset.variables["path_count"]).values
-    size = counts.reshape(len(counts), -1) * [
-        format_fields(stored)["layout"].size for stored in _formats(dataset)
-    ]
-    pairs = size * (size - 1) // 2
-    first = int(pairs[:, :station].sum() + pairs[:start, station].sum())
-    last = first + int(pairs[start:stop, station].sum())
-    return dataset.variables["correlation"][first:last].values
+    size = counts * [format_fields(stored)["layout"].size for stored in formats]
+    pairs = (size * (size - 1) // 2).T
+    start = pairs.cumsum().reshape(pairs.shape) - pairs
+    return {"link_pair_start": start.T, "link_pair_paths": counts}
 
 
 def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:
@@ -225,9 +99,6 @@ def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Column
         for name in QUALITIES:
             columns[name] = np.nansum(by_link[name], 1) / (~np.isnan(by_link[name])).sum(1)
     columns["path_count"] = by_link["path_count"].sum(1)
-    if are_plain(links):
-        poses = vars(links[0].poses)
-        return columns | {name: poses[name] for name in poses if poses[name] is not None}
     by_link |= {
         "status": status,
         "position": spread([link.poses.tx_position for link in links], np.nan, (3,)),
@@ -268,4 +139,5 @@ def _table_columns(table: PathTable) -> Columns:
         "gain_std": np.hypot(*table.std[:, first].T),
         "power_db": np.where(np.isfinite(power_db), power_db, np.nan),
         "flags": np.asarray(table.flags, np.uint8),
+        "path_place": (np.arange(rows) - table.offset[table.snapshot]).astype(np.int16),
     }

@@ -1,13 +1,13 @@
 """What a run found and what to beware of, in plain sentences, for the terminal and the report."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray
+from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import ELLIPSE_SCALE, ELLIPSOID_95, squared_distance
 from beamtrack.pipeline.notes import Note, gravest_first
 from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, PathFlag
@@ -22,11 +22,31 @@ CHANCE_MISMATCH = 0.01  # of the snapshots: so many unresolved clusters pass for
 DENSE_SHARE = 0.01  # of the power; less than this changes no deviation by much
 LOW_COVERAGE = 0.85  # ellipsoids that miss the truth three times as often as they should
 PIECE = 1 << 15  # snapshots at a time, so that lazy results are never in memory as a whole
+TOLD_RUNS = 4  # of consecutive snapshots that a note names; the tables have them all
+KNOWN = "add a station, or state what is known, such as the height (--height)"
+CURES = {
+    "invalid": "check the recording there",
+    "empty": "check the recording there",
+    "no_paths": "check the signal's level there, and the axes with `beamtrack inspect`",
+    "failed": "use the default --method, and report the fault if that fails too",
+    "no_pose": "give the poses, or use --heading unknown",
+    "unobservable": f"use the smoothed trajectory there, {KNOWN}",
+    "ambiguous": f"use the smoothed trajectory there, {KNOWN}",
+}
+# A path outside the beams' sector needs no note: its deviations say how little is known.
 FLAG_WARNINGS = {
-    PathFlag.OUTSIDE_PATTERN: "from where the pattern has no values, so their angles may be wrong",
-    PathFlag.OUTSIDE_SECTOR: "outside the beams' sector, where angles are weakly known",
-    PathFlag.AMBIGUOUS_DELAY: "near an end of the delay range, so the delay may have wrapped",
-    PathFlag.AMBIGUOUS_ANGLE: "ambiguous in angle: a distant direction fits about as well",
+    PathFlag.OUTSIDE_PATTERN: (
+        "may come from directions in which the antenna pattern has no values, so their angles "
+        "may be wrong. Give a pattern that covers more of the sphere"
+    ),
+    PathFlag.AMBIGUOUS_DELAY: (
+        "have a delay near an end of the unambiguous range, which may have wrapped. Space the "
+        "subcarriers more closely"
+    ),
+    PathFlag.AMBIGUOUS_ANGLE: (
+        "fit a distant direction about as well as the reported one. Sound with more beams or "
+        "with closer elements"
+    ),
 }
 
 
@@ -58,7 +78,7 @@ def summarize(dataset: xr.Dataset, errors: Mapping[str, TruthErrors] | None = No
         f"({paths / max(snapshots, 1):.1f} a snapshot) "
         f"in {_counted(dataset.sizes['track'], 'track')}"
     ]
-    if dataset.sizes.get("station", 1) > 1:
+    if dataset.sizes["station"] > 1:
         lines[0] = f"{dataset.sizes['station']} stations, {lines[0]}"
     if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
         lines[0] += f"; median SNR {snr:.1f} dB"
@@ -75,7 +95,7 @@ def summarize(dataset: xr.Dataset, errors: Mapping[str, TruthErrors] | None = No
                 f"RMSE {format_length(rmse)}"
             )
         if len(inside := own.inside):
-            lines[-1] += f"; {100 * inside.mean():.0f} % inside their 95 % {_region(dataset)}"
+            lines[-1] += f"; {100 * inside.mean():.0f} % inside their 95 % {region(dataset)}"
     if "rate" in dataset and np.isfinite(rate := median(dataset.variables["rate"].values)):
         lines.append(f"Median effective rate {rate:.2f} bit/s/Hz")
     return lines
@@ -83,24 +103,42 @@ def summarize(dataset: xr.Dataset, errors: Mapping[str, TruthErrors] | None = No
 
 def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[str]:
     """What failed, what does not fit and what was assumed: one note a cause, the gravest first."""
-    snapshots, paths = dataset.sizes["snapshot"], dataset.sizes["path"]
     notes = [note for name in NOTE_ATTRIBUTES for note in results_notes(dataset, name)]
-    statuses: Counter[str] = Counter()
-    for rows in _pieces(dataset):
-        statuses.update(dataset.variables["status"][rows].values.tolist())
-    for status, count in statuses.most_common():
-        if status != "ok":
-            reason = STATUSES.get(status, "no reason is recorded")
-            share = _share(count, snapshots, "snapshot")
-            notes.append(Note(f"No position for {share}: {reason} (status {status}).", status))
-    flags = dataset.variables["flags"].values
+    for status, rows in status_masks(dataset).items():
+        if status != "ok" and status in STATUSES:
+            text = f"There is no position in {_where(dataset, rows)}: {STATUSES[status]}"
+            cure = CURES.get(status, "see docs/results.md")
+            notes.append(Note(f"{text} (status {status}). {cure[0].upper()}{cure[1:]}.", status))
+    flags, ends = dataset.variables["flags"].values, dataset.variables["path_count"].values.cumsum()
     for flag, meaning in FLAG_WARNINGS.items():
-        if count := int(np.count_nonzero(flags & int(flag))):
-            name = str(flag.name).lower()
-            notes.append(Note(f"Marked {name}: {_share(count, paths, 'path')}, {meaning}.", name))
+        if len(paths := np.flatnonzero(flags & int(flag))):
+            name, rows = str(flag.name).lower(), np.zeros(len(ends), bool)
+            rows[np.searchsorted(ends, paths, "right")] = True
+            text = f"In {_where(dataset, rows)}, {_share(len(paths), len(flags), 'path')} {meaning}"
+            notes.append(Note(f"{text}, or leave out the paths marked {name}.", name))
     notes += _model_warnings(dataset)
-    notes += _uncertainty_warnings(dataset, (errors or truth_errors(dataset)).inside)
+    notes += _uncertainty_warnings(dataset, errors or truth_errors(dataset))
     return [str(note) for note in gravest_first(notes)]
+
+
+def warning_attributes(dataset: xr.Dataset) -> dict[str, str]:
+    """The notes as the terminal and the report show them."""
+    return {"warnings": "\n".join(warnings(dataset))}
+
+
+def status_masks(dataset: xr.Dataset) -> dict[str, BoolArray]:
+    """The snapshots (snapshot,) of each status that occurs, "ok" first."""
+    masks: dict[str, BoolArray] = defaultdict(lambda: np.zeros(dataset.sizes["snapshot"], bool))
+    for rows in _pieces(dataset):
+        piece = dataset.variables["status"][rows].values
+        for name in set(piece.tolist()):
+            masks[name][rows] = piece == name
+    return {name: masks[name] for name in sorted(masks, key=lambda name: (name != "ok", name))}
+
+
+def runs_of(mask: BoolArray) -> IntArray:
+    """The start and the stop (run, 2) of each run of true values."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def truth_errors(dataset: xr.Dataset, prefix: str = "") -> TruthErrors:
@@ -143,11 +181,20 @@ def _share(count: int | np.integer, total: int, noun: str) -> str:
     return f"{count:,} of {_counted(total, noun)}"
 
 
+def _where(dataset: xr.Dataset, rows: BoolArray) -> str:
+    """Such as "5 of 40 snapshots (3, 7 to 10)"."""
+    runs = dataset.variables["snapshot"].values[runs_of(rows) - [0, 1]]
+    told = [f"{a} to {b}" if b > a else f"{a}" for a, b in runs[:TOLD_RUNS]]
+    listed = ", ".join(told) + " and others" * (len(runs) > TOLD_RUNS)
+    return f"{_share(rows.sum(), len(rows), 'snapshot')} ({listed})"
+
+
 def _pieces(dataset: xr.Dataset) -> list[slice]:
     return [slice(row, row + PIECE) for row in range(0, dataset.sizes["snapshot"], PIECE)]
 
 
-def _region(dataset: xr.Dataset) -> str:
+def region(dataset: xr.Dataset) -> str:
+    """The shape of a position's confidence region."""
     return "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
 
 
@@ -157,50 +204,46 @@ def two_digits(value: float) -> str:
 
 
 def _model_warnings(dataset: xr.Dataset) -> list[Note]:
-    """From the worst station of each snapshot."""
+    """From the worst station of each snapshot.
+
+    Dense multipath gets no note: the covariances account for it, and `diffuse_power` reports it.
+    """
     hardware, diffuse, fit = (
         np.fmax.reduce(dataset.variables[f"link_{name}"].values, axis=1)
-        if f"link_{name}" in dataset
-        else dataset.variables[name].values
         for name in ("hardware_error", "diffuse_power", "fit")
     )
-    accounted = (hardware > 0) | (diffuse > DENSE_SHARE)
-    findings = {
-        "mismatch": (
-            100 * hardware[(hardware > 0) & (np.mean(hardware > 0) > CHANCE_MISMATCH)],
-            "The hardware does not match its description in {share} (element or beam errors of "
-            "about {size} %). The covariances were widened; a calibration would narrow them.",
-        ),
-        "dense_multipath": (
-            100 * np.minimum(diffuse[diffuse > DENSE_SHARE], 1),
-            "Dense multipath or coloured noise holds about {size} % of the power in {share}. "
-            "The covariances account for it.",
-        ),
-        "poor_fit": (
-            fit[(fit > POOR_FIT) & ~accounted],
-            "The paths fit poorly in {share}: the residual is about {size} times the noise. "
-            "Paths may be missing or the beams misdescribed, and the ellipses too small.",
-        ),
-    }
-    notes, snapshots = [], dataset.sizes["snapshot"]
-    for cause, (values, text) in findings.items():
-        if len(values):
-            share, size = _share(len(values), snapshots, "snapshot"), two_digits(np.median(values))
-            notes.append(Note(text.format(share=share, size=size), cause))
+    notes = []
+    if np.mean(rows := hardware > 0) > CHANCE_MISMATCH:
+        text = (
+            f"In {_where(dataset, rows)}, the elements or beams differ from their description by "
+            f"about {two_digits(100 * median(hardware[rows]))} %, so the covariances were widened. "
+            "To narrow them, give a calibration (docs/calibration.md)."
+        )
+        notes.append(Note(text, "mismatch"))
+    if (rows := (fit > POOR_FIT) & ~(hardware > 0) & ~(diffuse > DENSE_SHARE)).any():
+        text = (
+            f"In {_where(dataset, rows)}, the paths fit poorly: they leave about "
+            f"{two_digits(median(fit[rows]))} times the noise power, so the ellipses may be too "
+            "small. Check the arrays with `beamtrack inspect`, and leave the number of paths free."
+        )
+        notes.append(Note(text, "poor_fit"))
     return notes
 
 
-def _uncertainty_warnings(dataset: xr.Dataset, inside: BoolArray) -> list[Note]:
-    notes, fixed = [], np.isfinite(dataset.variables["x"].values)
-    if bare := np.count_nonzero(fixed & np.isnan(dataset.variables["ellipse_major"].values)):
-        share = _share(bare, int(fixed.sum()), "position")
-        notes.append(Note(f"No covariance is known for {share}.", "no_covariance"))
+def _uncertainty_warnings(dataset: xr.Dataset, errors: TruthErrors) -> list[Note]:
+    notes, fixed, inside = [], np.isfinite(dataset.variables["x"].values), errors.inside
+    if (bare := fixed & np.isnan(dataset.variables["ellipse_major"].values)).any():
+        text = (
+            f"In {_where(dataset, bare)}, the position has no covariance, as the paths have no "
+            "deviations. Use the default --method, or give the deviations with a table of paths."
+        )
+        notes.append(Note(text, "no_covariance"))
     # Three binomial deviations keep a short campaign from raising this by chance.
     if len(inside) and inside.mean() < min(LOW_COVERAGE, 0.95 - 3 * (0.0475 / len(inside)) ** 0.5):
         text = (
-            f"The truth lies inside only {100 * inside.mean():.0f} % of the 95 % "
-            f"{_region(dataset)}s: they are too small, or the truth or the poses have errors of "
-            "their own."
+            f"In {_where(dataset, errors.distance >= errors.limit)}, the true position lies "
+            f"outside the 95 % {region(dataset)}. Check the truth's origin and times and the "
+            f"declared poses; if they are right, the {region(dataset)}s are too small."
         )
         notes.append(Note(text, "coverage"))
     return notes

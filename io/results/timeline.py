@@ -69,11 +69,6 @@ class Timeline:
         return part, taken
 
 
-def are_plain(links: Sequence[Link]) -> bool:
-    """Whether there is one unnamed station that transmits, as in results of format version 1."""
-    return len(links) == 1 and not links[0].name and not links[0].uplink
-
-
 def even_range(rows: IntArray) -> range | None:
     """Ascending `rows` as a range, if they are evenly spaced."""
     if len(rows) == 0:

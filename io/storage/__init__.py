@@ -1,1 +1,1 @@
-"""Writing files safely and reading them lazily."""
+"""Writing files safely: atomically, only over our own, and one run at a time."""

@@ -26,11 +26,7 @@ def arrow_table(columns: Columns, rows: slice = slice(None)) -> pa.Table:
 
 def write_csv(columns: Columns, path: Path) -> None:
     """Write a header and all rows."""
-    length = len(next(iter(columns.values())))
-    with path.open("wb") as file:
-        file.write(csv_header(columns))
-        for start in range(0, length, ROWS_AT_ONCE):
-            file.write(csv_rows({k: v[start : start + ROWS_AT_ONCE] for k, v in columns.items()}))
+    path.write_bytes(csv_header(columns) + csv_rows(columns))
 
 
 def csv_header(columns: Columns) -> bytes:

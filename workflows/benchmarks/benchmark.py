@@ -16,7 +16,7 @@ import scipy.fft
 import xarray as xr
 
 from beamtrack.io.reading.recording import open_recording
-from beamtrack.io.results.link_columns import results_links, results_table
+from beamtrack.io.results.links import results_table, results_timeline
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.positioning.stages import locate_links
 from beamtrack.pipeline.settings import EstimationSettings, Settings
@@ -143,7 +143,7 @@ def _job(campaign: Path, method: str = "ml", **options: Any) -> Iterator[tuple[f
 
 def _positioning(results: xr.Dataset) -> dict[str, Any]:
     """Tracking and positioning once more by themselves: all snapshots, and each half of them."""
-    links, count = results_links(results), results.sizes["snapshot"]
+    links, count = results_timeline(results).links, results.sizes["snapshot"]
     tables = [results_table(results, n) for n in range(len(links))]
 
     def milliseconds(start: int, stop: int) -> float:

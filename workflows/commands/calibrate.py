@@ -27,7 +27,7 @@ def command(
     Name FILE under [calibration] to start the next campaign from it.
     """
     from beamtrack.io.reading.recording import open_links
-    from beamtrack.io.storage.folder import check_writable
+    from beamtrack.io.storage.ownership import check_writable
     from beamtrack.pipeline.errors import InputError
     from beamtrack.pipeline.notes import gravest_first
     from beamtrack.pipeline.settings import EstimationSettings
@@ -43,7 +43,7 @@ def command(
     chosen = [range(recording.snapshots) for recording in recordings]
     with Engine(workers, scheduler, None, files) as engine:
         calibrations = calibrate_links(recordings, chosen, EstimationSettings(), engine, None)
-    save_calibration(recordings, calibrations, output)
+    save_calibration(recordings, calibrations, output, "calibrate")
     notes = gravest_first(note for each in calibrations for note in each.notes)
     click.echo("\n".join(notes) or "The sample shows no error to learn: nothing was changed.")
     click.echo(f"Calibration: {click.format_filename(output.absolute())}")

@@ -1,5 +1,6 @@
 """`beamtrack locate`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,17 +37,11 @@ def command(
 
     expect_workers(surely=False)
     with quick_imports():
-        from ..locate import default_settings, locate_paths
+        from ..execution.engine import Engine
+        from ..locate import locate_with
 
-    settings = overridden(default_settings(source, config).localization, options)
+    engine = Engine(options["workers"], progress=not options["quiet"])
     with compiling_announced():
-        results = locate_paths(
-            source,
-            output,
-            settings=settings,
-            poses=poses,
-            config=config,
-            workers=options["workers"],
-            progress=not options["quiet"],
-        )
+        choose = partial(overridden, options=options)
+        results = locate_with(choose, source, output, poses, config, engine)
     show_outcome(results, output)

@@ -22,7 +22,7 @@ from .threads import keep_heap, one_thread
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["Engine", "one_thread", "run_tasks"]
+__all__ = ["Engine", "one_thread"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -163,18 +163,3 @@ class Engine:
         wanted = min(CPU_COUNT, count)
         rounds = math.ceil(count / wanted)
         return wanted if seconds * (count - rounds) > start_seconds() else 1
-
-
-def run_tasks(
-    function: Callable[[Item], Result],
-    items: Iterable[Item],
-    *,
-    workers: int | None = None,
-    scheduler: str | os.PathLike[str] | None = None,
-    client: "Client | None" = None,
-    label: str | None = None,
-) -> list[Result]:
-    """`function` of each item, in order, with a progress bar if there is a `label`."""
-    engine = Engine(workers, scheduler, client, progress=label is not None)
-    with engine, engine.stage(label or ""):
-        return engine.map(function, items)

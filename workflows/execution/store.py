@@ -1,8 +1,6 @@
 """Finished work on disk, each piece under a name that says exactly what it was computed from."""
 
 import hashlib
-import os
-import secrets
 import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -14,8 +12,8 @@ import numpy as np
 from msgspec import DecodeError, msgpack
 
 from beamtrack.io.results.columns import Columns
-from beamtrack.io.storage.folder import PARTIAL, PRIVATE, unwritable
-from beamtrack.io.storage.page_cache import Passage
+from beamtrack.io.storage.atomic import PARTIAL, writing
+from beamtrack.io.storage.ownership import PRIVATE
 from beamtrack.pipeline.errors import InputError
 
 SUFFIX, CHECKSUM_BYTES = ".piece", 4
@@ -31,46 +29,33 @@ class Store:
     """
 
     def __init__(self, folder: Path, stage: str) -> None:
-        self.folder, self._passage = folder / PRIVATE / stage, Passage()
-        try:
+        self.folder = folder / PRIVATE / stage
+        with writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
-            for leftover in self.folder.glob(f".*{PARTIAL}"):
-                leftover.unlink()
-        except OSError as error:
-            raise unwritable(self.folder, error) from error
 
     def has(self, key: str) -> bool:
         """Whether a whole piece is stored under `key`."""
         try:
-            unpack(self._read(key), SUFFIX)  # which begins no name
+            unpack(self._path(key).read_bytes(), SUFFIX)  # which begins no name
         except DAMAGE:
             return False
         return True
 
     def save(self, key: str, packed: bytes) -> None:
         """Store what `pack` made, atomically."""
-        draft = self.folder / f".{secrets.token_hex(6)}{PARTIAL}"
-        try:
-            draft.write_bytes(packed)
-            os.replace(draft, self._path(key))
-        except OSError as error:
-            with suppress(OSError):
-                draft.unlink()
-            raise InputError(
-                f"{self.folder} cannot be written ({error.strerror}): make room, then give the "
-                "same command; finished work is kept"
-            ) from error
-        self._passage.passed(self._path(key), len(packed))
+        with writing(self.folder):
+            (draft := self.folder / PARTIAL).write_bytes(packed)
+            draft.replace(self._path(key))
 
     def packed(self, key: str) -> bytes:
         """A piece as it is stored, for a task."""
         with self._reading():
-            return self._read(key)
+            return self._path(key).read_bytes()
 
     def load(self, key: str, *prefixes: str) -> Columns:
         """A piece's arrays: all, or those whose names begin with one of `prefixes`."""
         with self._reading():
-            return unpack(self._read(key), *prefixes)
+            return unpack(self._path(key).read_bytes(), *prefixes)
 
     def keep_only(self, keys: Collection[str]) -> None:
         """Delete the pieces of other runs."""
@@ -81,11 +66,6 @@ class Store:
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}{SUFFIX}"
-
-    def _read(self, key: str) -> bytes:
-        packed = self._path(key).read_bytes()
-        self._passage.passed(self._path(key))
-        return packed
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

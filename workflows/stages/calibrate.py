@@ -1,7 +1,7 @@
 """The stage before estimation: learn the hardware from a sample of each link's snapshots."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -18,7 +18,7 @@ from beamtrack.io.campaign.calibration_file import (
 )
 from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import Recording
-from beamtrack.io.storage.folder import replace_own
+from beamtrack.io.storage.ownership import maker_of, mark_outdated
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.calibration.sample import Answer, Fitted, Question, answer
@@ -82,7 +82,7 @@ def calibrated(recording: Recording, calibration: Calibration) -> Recording:
 
 
 def save_calibration(
-    recordings: Sequence[Recording], calibrations: Sequence[Calibration], path: Path
+    recordings: Sequence[Recording], calibrations: Sequence[Calibration], path: Path, maker: str
 ) -> None:
     """Write the file that `[calibration]` reads."""
     pairs = zip(recordings, calibrations, strict=True)
@@ -90,7 +90,7 @@ def save_calibration(
     for each, ours in pairs:
         tx, rx = ours.pointing[::-1] if each.link.uplink else ours.pointing
         links[each.name] = replace(ours.sounder, pointing_std=(tx, rx)), each.sounder
-    write_calibration(links, path)
+    write_calibration(links, path, maker)
 
 
 def _key(
@@ -243,16 +243,15 @@ def _answer(
 def _with_file(
     recordings: Sequence[Recording], calibrations: list[Calibration], path: Path
 ) -> list[Calibration]:
-    """Write what was learned, or remove what an earlier run left and no recording declares."""
-    pairs = list(zip(recordings, calibrations, strict=True))
+    """Write what was learned, or mark what an earlier run left and no recording declares."""
+    pairs, maker = list(zip(recordings, calibrations, strict=True)), maker_of(path)
     try:
         if any(_learned(ours, each.sounder) for each, ours in pairs):
-            save_calibration(recordings, calibrations, path)
-        elif path.exists() and not any(calibration_arrays(r.sounder, r.sounder) for r, _ in pairs):
-            with suppress(InputError):  # somebody else's file stays
-                with replace_own(path) as draft:
-                    draft.touch()
-                path.unlink()
+            if maker == "calibrate":
+                raise InputError(f"{path} is from `beamtrack calibrate`: choose another folder")
+            save_calibration(recordings, calibrations, path, "run")
+        elif maker == "run" and not any(calibration_arrays(r.sounder, r.sounder) for r, _ in pairs):
+            mark_outdated(path)
     except InputError as error:
         note = Note(f"The calibration was used, but not saved: {error}.", "calibrated/file")
         return [replace(calibrations[0], notes=(*calibrations[0].notes, note)), *calibrations[1:]]

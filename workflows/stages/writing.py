@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,11 +13,18 @@ import xarray as xr
 
 from beamtrack.io.results.columns import TABLES, VARIABLES, Columns
 from beamtrack.io.results.dataset import assemble, run_attributes
-from beamtrack.io.results.files import stream_netcdf, table_texts, warning_attributes, write_views
+from beamtrack.io.results.files import (
+    RESULT_FILES,
+    replace_results,
+    table_texts,
+    write_files,
+    write_views,
+)
+from beamtrack.io.results.link_columns import pair_columns
+from beamtrack.io.results.summary import warning_attributes
 from beamtrack.io.results.timeline import Timeline
-from beamtrack.io.storage.folder import check_writable, lock_folder, replace_own, unwritable
-from beamtrack.io.storage.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
-from beamtrack.io.storage.page_cache import Passage
+from beamtrack.io.storage.lock import lock_folder
+from beamtrack.io.storage.netcdf import PLACEHOLDER, add_attributes, read_netcdf, write_netcdf
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.settings import Settings
 
@@ -58,15 +65,13 @@ def held_folders(output: Any) -> Iterator[Folders]:
         with scratch_folder() as scratch:
             yield Folders(None, scratch)
         return
-    check_writable(output, names=())
-    with lock_folder(output):
-        check_writable(output)
+    with lock_folder(Path(output), RESULT_FILES):
         yield Folders(Path(output), Path(output))
 
 
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
-    """A temporary folder. Windows keeps it if the results' correlations are mapped from it."""
+    """A temporary folder."""
     with tempfile.TemporaryDirectory(prefix="beamtrack-", ignore_cleanup_errors=True) as scratch:
         yield Path(scratch)
 
@@ -84,23 +89,23 @@ def write_run(
     formats = [own[0].format for own in estimates.blocks]
     attributes = run_attributes(timeline.links, formats, settings, extras.notes, located.notes)
     attributes, whole = {**extras.attributes, **attributes}, located.columns | extras.columns
+    counts = [located.store.load(key, "link_path_count")["link_path_count"] for key in located.keys]
+    whole |= pair_columns(np.concatenate(counts), formats)
     pieces, path = chain(located.pieces(), estimates.correlations()), folders.work / "results.nc"
     with engine.stage("Writing"):
         if len(located.keys) == 1:
             results = assemble(joined(list(pieces)) | whole, attributes)
             results.attrs |= warning_attributes(results)
             if folders.output is not None:
-                with replace_own(path) as draft:
-                    write_netcdf(results, draft)
-                write_views(results, folders.output, table_texts(results))
+                write_files(results, folders.output)
             return results
-        with replace_own(path) as draft:
-            stream_netcdf(_outline(timeline, estimates, located, whole, attributes), pieces, draft)
-        with closing(Passage()) as passage:
-            results = _reopened(path, passage)
-            if folders.output is None:
-                with results:
-                    return results.load()
+        with replace_results(folders.work) as draft:
+            write_netcdf(_outline(timeline, estimates, located, whole, attributes), draft, pieces)
+            with read_netcdf(draft, lazy=True) as stored:
+                said = warning_attributes(stored)
+            add_attributes(draft, said)
+        results = read_netcdf(path, lazy=folders.output is not None)
+        if folders.output is not None:
             short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
             write_views(results, folders.output, chain(short, _long_texts(located, whole, engine)))
         return results
@@ -139,19 +144,11 @@ def _outline(
     later = {
         name: np.broadcast_to(np.zeros((), v.dtype), (sizes[VARIABLES[name][0][0]], *v.shape[1:]))
         for name, v in next(located.pieces()).items()
-        if name not in ("snapshot", "time")
     }
     if estimates.pairs is not None:
         later["correlation"] = np.broadcast_to(np.float32(0), estimates.pairs)
     known = whole | {"snapshot": timeline.snapshot, "time": timeline.time}
-    outline = assemble(known | later, attributes)
+    outline = assemble(later | known, attributes)
     for name in later:
         outline.variables[name].encoding[PLACEHOLDER] = True
     return outline
-
-
-def _reopened(path: Path, passage: Passage) -> xr.Dataset:
-    try:
-        return read_netcdf(path, lazy=True, mapped="correlation", passage=passage)
-    except OSError as error:
-        raise unwritable(path, error) from error

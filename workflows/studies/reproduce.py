@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from beamtrack.io.storage.folder import check_writable, lock_folder, replace_own
+from beamtrack.io.storage.lock import lock_folder
+from beamtrack.io.storage.ownership import replace_own
 
-from ..execution.engine import run_tasks
+from ..execution.engine import Engine
 from .comparisons import compare
 from .figures import FIGURES, draw_figure
 from .trials import TIMING_SNR, Batch, Sample, measure_errors, measure_times
@@ -56,12 +57,11 @@ def reproduce_paper(
         The two tables; docs/paper.md describes them. All but the run times are repeatable.
     """
     folder = Path(output).expanduser()
-    check_writable(folder, ["curves.csv", "comparisons.csv", *(f"{name}.png" for name in FIGURES)])
-    with lock_folder(folder):
-        batches, label = plan_studies(quick), "Studies" if progress else None
-        samples = run_tasks(
-            _measure, batches, workers=workers, scheduler=scheduler, client=client, label=label
-        )
+    names = ["curves.csv", "comparisons.csv", *(f"{name}.png" for name in FIGURES)]
+    batches = plan_studies(quick)
+    with lock_folder(folder, names):
+        with Engine(workers, scheduler, client, progress=progress) as run, run.stage("Studies"):
+            samples = run.map(_measure, batches)
         curves = tabulate_curves(batches, samples)
         comparisons = compare(curves)
         for name, table in (("curves", curves), ("comparisons", comparisons)):
@@ -92,16 +92,9 @@ def plan_studies(quick: bool) -> list[Batch]:
 def tabulate_curves(batches: list[Batch], samples: list[list[Sample]]) -> pd.DataFrame:
     """Our points and the published ones: root mean squares, mean rates and median times."""
     rows = [
-        (
-            quantity,
-            batch.beams,
-            path,
-            series,
-            batch.paths if quantity == "time" else batch.snr,
-            value,
-        )
+        (quantity, batch.beams, path, series, batch.paths if quantity == "time" else batch.snr, x)
         for batch, found in zip(batches, samples, strict=True)
-        for quantity, path, series, value in found
+        for quantity, path, series, x in found
     ]
     groups = pd.DataFrame(rows, columns=[*KEYS, "value"]).groupby(KEYS)["value"]
     ours = groups.agg(["mean", "median", "sem", "size"]).reset_index()

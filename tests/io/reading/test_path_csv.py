@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from beamtrack.io.reading.csv.paths import open_path_csv, read_path_csv
-from beamtrack.io.results.files import results_dataset, write_results
+from beamtrack.io.results.files import write_results
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
@@ -77,7 +77,7 @@ def test_files_as_people_save_them(write, text, encoding):
 
 
 @pytest.mark.parametrize("rows", [1, 4])
-def test_our_own_file_reads_back_exactly(noise, tmp_path, rows):
+def test_our_own_file_reads_back_exactly(noise, tmp_path, rows, results_dataset):
     omega = noise(3, 5).real / 2 * [1, 1, 1, np.nan if rows == 1 else 1, 1]
     estimate = PathEstimate(
         omega=omega, gain=noise(3), covariance=1e-4 * np.eye(21), flags=np.array([0, 5, 2])

@@ -1,10 +1,11 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
 from beamtrack.io.results.columns import VARIABLES
-from beamtrack.io.results.files import results_dataset, write_results
+from beamtrack.io.results.files import write_results
 from beamtrack.io.results.map_columns import calibration_columns
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.geometry import Poses
@@ -75,7 +76,7 @@ def invent_parts(snapshots=12, paths=3, *, failed=(4,), positions=True, known=Tr
     return table, Localization(fixes=fixes, track=place, smoothed=smoothed), poses, truth
 
 
-def invent_results(*sizes, settings=None, extras=None, **options):
+def invent_results(results_dataset, *sizes, settings=None, extras=None, **options):
     table, localization, poses, truth = invent_parts(*sizes, **options)
     shown = np.unique(np.linspace(0, len(truth) - 1, 2000).astype(int))
     power = np.random.default_rng(0).exponential(1e-9, (len(shown), 512))
@@ -85,7 +86,7 @@ def invent_results(*sizes, settings=None, extras=None, **options):
 
 
 @pytest.fixture(scope="session")
-def network():
+def network(results_dataset):
     """An uplink to two stations with awkward names. The second is polarized, swept and left out."""
     table, single, poses, truth = invent_parts(joint=False)
     rows, names = len(table.value), np.array(["<b>roof</b> $x^$", "=1+1 é"])
@@ -142,13 +143,13 @@ def parts():
 
 
 @pytest.fixture(scope="session")
-def invent():
-    return invent_results
+def invent(results_dataset):
+    return partial(invent_results, results_dataset)
 
 
 @pytest.fixture(scope="session")
-def results():
-    return invent_results()
+def results(invent):
+    return invent()
 
 
 @pytest.fixture(scope="session")
@@ -168,5 +169,5 @@ def folder(results, tmp_path_factory):
     ],
     ids=["no paths", "no positions", "one snapshot", "no covariances"],
 )
-def sparse_results(request):
-    return invent_results(**request.param)
+def sparse_results(request, invent):
+    return invent(**request.param)

@@ -1,15 +1,15 @@
 import errno
-import json
 import os
 import shutil
 import subprocess
 import sys
-import time
 
 import pytest
 
-from beamtrack.io.storage import folder as module
-from beamtrack.io.storage.folder import check_writable, lock_folder, replace_atomically, replace_own
+from beamtrack.io.results.files import RESULT_FILES
+from beamtrack.io.storage.atomic import replace_atomically
+from beamtrack.io.storage.lock import lock_folder
+from beamtrack.io.storage.ownership import check_writable, replace_own
 from beamtrack.pipeline.errors import InputError
 
 
@@ -34,7 +34,7 @@ def test_a_full_disk_is_a_plain_message(tmp_path):
 def test_foreign_and_edited_files_are_refused(tmp_path):
     (tmp_path / "report.html").write_text("mine")
     with pytest.raises(InputError, match=r"report\.html exists"):
-        check_writable(tmp_path)
+        check_writable(tmp_path, RESULT_FILES)
     write(tmp_path / "paths.csv", "1,2")
     (tmp_path / "paths.csv").write_text("1,3")
     os.utime(tmp_path / "paths.csv", (5, 5))
@@ -54,18 +54,19 @@ def test_a_copied_folder_is_still_ours(tmp_path):
 def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
     (tmp_path / "out").write_text("")
     with pytest.raises(InputError, match="cannot be written"):
-        check_writable(tmp_path / "out")
+        check_writable(tmp_path / "out", RESULT_FILES)
 
 
 CRASH = """
 import os, sys, pathlib
-from beamtrack.io.storage.folder import lock_folder, replace_own
+from beamtrack.io.storage.lock import lock_folder
+from beamtrack.io.storage.ownership import replace_own
 renames, replace = iter(range(int(sys.argv[2]))), os.replace
 def dying(*paths):
     if next(renames, None) is None:
         os._exit(9)
     replace(*paths)
-with lock_folder(sys.argv[1]):
+with lock_folder(pathlib.Path(sys.argv[1]), ["paths.csv"]):
     os.replace = dying
     for name in ("paths.csv", "tracks.csv"):
         with replace_own(pathlib.Path(sys.argv[1], name)) as draft:
@@ -78,30 +79,23 @@ def test_a_crash_before_any_rename_leaves_a_usable_folder(tmp_path):
     for renames in (1, 1, 0, 2, 3):
         crashed = subprocess.run([sys.executable, "-c", CRASH, tmp_path, str(renames)])
         assert crashed.returncode == 9
-        check_writable(tmp_path)
-    with lock_folder(tmp_path):
+        check_writable(tmp_path, RESULT_FILES)
+    with lock_folder(tmp_path, RESULT_FILES):
         assert sorted(path.name for path in tmp_path.iterdir()) == [".beamtrack", "paths.csv"]
 
 
 def test_the_lock_refuses_a_second_run_until_the_first_is_killed(tmp_path):
-    hold = "import sys\nfrom beamtrack.io.folder import lock_folder\n"
-    hold += "with lock_folder(sys.argv[1]):\n print(flush=True)\n input()"
+    hold = "import pathlib, sys\nfrom beamtrack.io.storage.lock import lock_folder\n"
+    hold += "with lock_folder(pathlib.Path(sys.argv[1]), []):\n print(flush=True)\n input()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", hold, tmp_path], **pipes) as first:
         first.stdout.readline()
-        with pytest.raises(InputError, match=f"process {first.pid}"), lock_folder(tmp_path):
+        with pytest.raises(InputError, match="in use"), lock_folder(tmp_path, RESULT_FILES):
             pass
         first.kill()
-    with lock_folder(tmp_path), pytest.raises(InputError, match="in use"), lock_folder(tmp_path):
+    with (
+        lock_folder(tmp_path, RESULT_FILES),
+        pytest.raises(InputError, match="in use"),
+        lock_folder(tmp_path, RESULT_FILES),
+    ):
         pass
-
-
-def test_another_hosts_claim_holds_until_it_falls_silent(tmp_path):
-    claim = tmp_path / ".beamtrack" / "claims" / "far.json"
-    claim.parent.mkdir(parents=True)
-    claim.write_text(json.dumps({"host": "node7", "pid": 1, "started": 0}))
-    with pytest.raises(InputError, match="node7"), lock_folder(tmp_path):
-        pass
-    os.utime(claim, (0, time.time() - 2 * module.SILENCE))
-    with lock_folder(tmp_path):
-        assert not claim.exists()

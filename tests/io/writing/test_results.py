@@ -9,14 +9,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from beamtrack.io.results.files import (
-    open_results,
-    results_dataset,
-    results_poses,
-    results_settings,
-    results_table,
-    write_results,
-)
+from beamtrack.io import open_results, results_poses, results_table, write_results
+from beamtrack.io.results.dataset import results_settings
 from beamtrack.io.results.summary import summarize, warnings
 from beamtrack.io.storage import netcdf
 from beamtrack.pipeline.errors import InputError
@@ -47,7 +41,6 @@ def test_the_pipelines_types_come_back(parts, folder):
     table, _, poses, _ = parts()
     opened = open_results(folder)
     back = results_table(opened)
-    assert not back.correlation.flags.owndata and not back.correlation.flags.writeable
     for snapshot in (0, 4, 11):
         assert_array_equal(back.covariance(snapshot), table.covariance(snapshot))
     for name in ("status", "value", "cosine", "cosine_std", "flags", "delay_period", "folded"):
@@ -55,11 +48,12 @@ def test_the_pipelines_types_come_back(parts, folder):
     assert_array_equal(results_poses(opened).rx_rotation, poses.rx_rotation)
 
 
-def test_a_memory_map_is_written_in_pieces_over_its_own_file(
+def test_lazy_results_are_written_in_pieces_over_its_own_file(
     folder, results, tmp_path, monkeypatch
 ):
     shutil.copytree(folder, tmp_path / "copy")
     monkeypatch.setattr(netcdf, "PIECE_BYTES", 1000)
+    monkeypatch.setattr("beamtrack.io.results.files.LAZY_BYTES", 0)
     write_results(open_results(tmp_path / "copy"), tmp_path / "copy")
     xr.testing.assert_identical(open_results(tmp_path / "copy" / "results.nc"), results)
 
@@ -97,7 +91,7 @@ def test_csv_files_keep_the_contract_and_every_digit(parts, folder):
     ]
 
 
-def test_tracks_are_summarized_with_the_campaigns_indices(parts, tmp_path):
+def test_tracks_are_summarized_with_the_campaigns_indices(parts, results_dataset, tmp_path):
     table, localization, poses, _ = parts(failed=(0,))
     index = 100 + 10 * np.arange(12)
     write_results(results_dataset(table, localization, poses, Settings(), snapshot=index), tmp_path)
@@ -139,13 +133,18 @@ def test_unusable_results_are_refused_by_name(folder, tmp_path):
 def test_warnings_name_what_is_wrong_and_nothing_else(invent):
     clean = invent(60, 2, failed=())
     assert warnings(clean) == []
+    asks_nothing = {"link_diffuse_power": clean["link_fit"] * 0.05, "flags": clean["flags"] + 1}
+    assert warnings(clean.assign(asks_nothing)) == []
     changes = {
-        "covariances were widened": {"hardware_error": clean["fit"] * 0.03},
-        "Dense multipath": {"diffuse_power": clean["fit"] * 0.05},
-        "fit poorly": {"fit": clean["fit"] * 4},
-        "truth lies inside only": {"true_x": clean["true_x"] + 0.01},
-        "Marked ambiguous_delay: 120 of 120": {"flags": clean["flags"] + 2},
-        "status ambiguous": {"status": clean["status"].where(clean["snapshot"] > 0, "ambiguous")},
+        "covariances were widened": {"link_hardware_error": clean["link_fit"] * 0.03},
+        "fit poorly": {"link_fit": clean["link_fit"] * 4},
+        "60 of 60 snapshots (0 to 59), the true position lies outside": {
+            "true_x": clean["true_x"] + 0.01
+        },
+        "(3 to 4), 4 of 120 paths have a delay": {"flags": 2 * clean["path_snapshot"].isin([3, 4])},
+        "(0): more than one position explains the paths (status ambiguous). Use": {
+            "status": clean["status"].where(clean["snapshot"] > 0, "ambiguous")
+        },
     }
     for expected, change in changes.items():
         (warning,) = warnings(clean.assign(change))

@@ -17,12 +17,17 @@ from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import InputError
 from beamtrack.workflows import run_campaign
 from beamtrack.workflows.execution import preflight
-from beamtrack.workflows.execution.engine import run_tasks
+from beamtrack.workflows.execution.engine import Engine
 from beamtrack.workflows.slurm import slurm_cluster
 from beamtrack.workflows.stages.blocks import plan_blocks
 
 DASK = [sys.executable, "-P", "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+def run_tasks(function, items, **where):
+    with Engine(**where) as running:
+        return running.map(function, items)
 
 
 @pytest.fixture(scope="module")

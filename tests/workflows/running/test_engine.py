@@ -16,7 +16,12 @@ from beamtrack.pipeline import InputError
 from beamtrack.workflows import run_campaign
 from beamtrack.workflows.cli import main
 from beamtrack.workflows.execution import cluster, engine, preflight
-from beamtrack.workflows.execution.engine import Engine, run_tasks
+from beamtrack.workflows.execution.engine import Engine
+
+
+def run_tasks(function, items, **where):
+    with Engine(**where) as running:
+        return running.map(function, items)
 
 
 @contextmanager

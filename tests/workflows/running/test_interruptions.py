@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from beamtrack.io import open_results
-from beamtrack.io.storage.folder import RESULT_FILES
+from beamtrack.io.results.files import RESULT_FILES
 from beamtrack.pipeline import InputError
 from beamtrack.workflows import run_campaign
 from beamtrack.workflows.execution import local

@@ -22,7 +22,7 @@ def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, s
     assert len(list(tmp_path.glob("long/.beamtrack/stretches/*.piece"))) == 3
     assert not results.variables["delay"]._in_memory
     assert set(results.variables) == set(reference.variables)
-    same = ["delay", "correlation", "kind", "status", "path_track", "true_x", "tx_rotation"]
+    same = ["delay", "correlation", "kind", "status", "path_track", "true_x", "link_rotation"]
     same += ["track_sightings", "track_lifetime", "track_last_snapshot", "delay_profile"]
     xr.testing.assert_equal(results[same], reference[same])
     for name in ("x", "smooth_x"):

@@ -46,7 +46,6 @@ def folder(stations, tmp_path_factory):
 def test_each_station_has_the_paths_and_poses_of_its_own_snapshots(folder, reference):
     results, whole = open_results(folder), results_table(reference)
     assert results.snapshot.values.tolist() == list(range(2, 60, 2))
-    assert results.attrs["format_version"] == 2 and reference.attrs["format_version"] == 1
     for name, rows in HEARD.items():
         rows, table = rows[np.isin(rows, results.snapshot)], results_table(results, name)
         assert_array_equal(results_poses(results, name).time, reference.time[rows])
@@ -71,7 +70,7 @@ def test_names_stay_text_in_the_tables(folder):
 def test_locate_repeats_the_run_and_lets_go_of_its_source(folder, tmp_path, monkeypatch):
     import psutil
 
-    from beamtrack.io.storage import folder as safe_writing
+    from beamtrack.io.storage import atomic as safe_writing
 
     xr.testing.assert_identical(locate_paths(folder, tmp_path), open_results(folder))
     replace, replaced = safe_writing.os.replace, []
