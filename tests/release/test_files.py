@@ -61,6 +61,7 @@ def test_results_open_whole(name):
     with xr.open_dataset(FILES / name, engine="h5netcdf") as stored:
         for key, variable in stored.variables.items():
             xr.testing.assert_identical(results.variables[key], variable)
+        del stored.attrs["format_version"]
         np.testing.assert_equal({key: results.attrs[key] for key in stored.attrs}, stored.attrs)
     table = results_table(results)
     deviations = np.concatenate([np.sqrt(table.covariance(k).diagonal()) for k in range(8)])

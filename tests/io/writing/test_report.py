@@ -92,7 +92,9 @@ def test_sparse_pages_work_too(browsed):
 def test_notes_stand_first_and_the_gravest_of_them_first(invent):
     notes = ["Something was assumed.", Note("The clock drifts.", "clock")]
     page = render_report(invent(extras={"notes": notes}))
-    places = [page.index(text) for text in (notes[1], "No position for", notes[0], "<h2>Summary")]
+    places = [
+        page.index(text) for text in (notes[1], "There is no position", notes[0], "<h2>Summary")
+    ]
     assert places == sorted(places)
 
 
