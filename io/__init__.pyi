@@ -1,4 +1,5 @@
-from .campaign.dataset import campaign_dataset, campaign_sounder, open_campaign, write_campaign
+from .campaign.arrays import campaign_sounder
+from .campaign.dataset import campaign_dataset, open_campaign, write_campaign
 from .exports.formats import export_results
 from .reading.config.toml_file import Config, read_config
 from .reading.csv.paths import read_path_csv

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .dtypes import FloatArray, IntArray
+from .errors import InputError
 from .geometry import Poses
 
 # Of the shortest usual step between snapshots: stations that sound this close share a snapshot.
@@ -46,6 +47,13 @@ class Link:
     mobile: Node
     name: str = ""
     uplink: bool = False
+
+    def __post_init__(self) -> None:
+        if self.mobile.position is not None:
+            raise InputError(
+                "a mobile's position is estimated and cannot be given: leave it out of its Node. "
+                "To score results against it, give it to campaign_dataset as true_position"
+            )
 
     @classmethod
     def from_poses(cls, poses: Poses) -> "Link":

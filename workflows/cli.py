@@ -41,9 +41,11 @@ class _Beamtrack(click.Group):
             click.echo(f"\nbeamtrack: interrupted.{resumes}", err=True)
             ctx.exit(INTERRUPTED)
         except (MemoryError, OSError) as error:
-            if isinstance(error, OSError) and error.errno != errno.ENOMEM:
+            code = getattr(error, "errno", errno.ENOMEM)
+            if code == errno.EPIPE:  # as under `head`: click ends quietly
                 raise
-            click.echo(f"beamtrack: {OUT_OF_MEMORY}", err=True)
+            cause = f"{error}: mend that, and give the same command again"
+            click.echo(f"beamtrack: {OUT_OF_MEMORY if code == errno.ENOMEM else cause}", err=True)
             ctx.exit(UNUSABLE_INPUT)
         except ValueError as error:
             from beamtrack.pipeline.errors import InputError

@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from beamtrack.io.reading.config.layout import Layout
@@ -25,7 +24,7 @@ from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
 from .execution.engine import Engine
 from .run import PathLike
-from .stages.estimates import Estimates
+from .stages.stored_paths import Estimates
 from .stages.stretches import locate_stretches
 from .stages.writing import Extras, held_folders, scratch_folder, write_run
 
@@ -123,11 +122,7 @@ def _read_paths(
     files = open_path_links(source, poses, config=config)
     links = [file.link for file in files]
     timeline = Timeline.from_links(links, [file.true_position for file in files])
-    numbers = timeline.snapshot.copy()
-    for rows, file in zip(timeline.rows, files, strict=True):
-        numbers[rows] = file.snapshot
-    if (np.diff(numbers) > 0).all():  # else each station counts its own snapshots
-        timeline = replace(timeline, snapshot=numbers)
+    timeline = timeline.numbered([file.snapshot for file in files])
     pieces = [
         [table.between(start, start + PIECE) for start in range(0, len(table.count) or 1, PIECE)]
         for table in (file.table for file in files)

@@ -2,13 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from beamtrack.io.reading.config.toml_file import LayoutLike, parse_config, read_config
+from beamtrack.io.campaign.recordings import SOURCE, Campaign, campaign_recordings, station_datasets
+from beamtrack.io.reading.config.layout import Layout
+from beamtrack.io.reading.config.toml_file import LayoutLike, as_layout, parse_config, read_config
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.recording import Recording, open_links
 from beamtrack.io.results.dataset import source_attributes
@@ -22,7 +25,8 @@ from beamtrack.pipeline.settings import Settings
 from .execution.compiling import compile_ahead
 from .execution.engine import Engine
 from .stages.calibrate import calibrate_links, calibrated
-from .stages.estimates import achievable_rates, estimate_links, measured_profile
+from .stages.estimates import estimate_links, measured_profile
+from .stages.rates import achievable_rates
 from .stages.sides import with_sides
 from .stages.stretches import locate_stretches
 from .stages.writing import Extras, held_folders, write_run
@@ -34,7 +38,7 @@ PathLike = str | os.PathLike[str]
 
 
 def run_campaign(
-    source: Source,
+    source: Source | Campaign,
     output: PathLike | None = None,
     *,
     settings: Settings | None = None,
@@ -51,6 +55,7 @@ def run_campaign(
 
     Args:
         source: A campaign file, a folder, glob or list of them, or a TOML file that names them.
+            Or what `open_campaign` returns, which may be a selection or edited, and stays lazy.
         output: Folder for the results. A run into it goes on where an earlier one stopped.
         settings: By default those of the TOML file, if there is one.
         layout: A TOML file or its tables, for a recording that is not in our own format.
@@ -61,11 +66,13 @@ def run_campaign(
         progress: Show each stage's progress.
     """
     settings = settings or configured_settings(layout, source)
-    recordings = open_links(source, layout)
-    timeline, chosen = choose_snapshots(recordings, snapshots)
+    recordings, timeline = _open(source, layout)
+    timeline, chosen = _choose(timeline, snapshots or slice(None), recordings[0].files[0])
     _check_settings(recordings, settings)
     files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
-    engine = Engine(workers, scheduler, client, files, progress)
+    engine = Engine(
+        workers, scheduler, client, [file for file in files if file != SOURCE], progress
+    )
     with held_folders(output) as folders, engine:
         work, estimation = folders.work, settings.estimation
         compile_ahead([recording.sounder for recording in recordings], estimation, engine)
@@ -89,7 +96,7 @@ def run_campaign(
         return write_run(timeline, estimates, located, extras, settings, engine, folders)
 
 
-def configured_settings(config: LayoutLike | None, source: Source | None = None) -> Settings:
+def configured_settings(config: LayoutLike | None, source: object = None) -> Settings:
     """The settings in `config`, or in `source` if that is a TOML file, or else the defaults."""
     if isinstance(config, str | os.PathLike):
         return read_config(config).settings
@@ -100,16 +107,29 @@ def configured_settings(config: LayoutLike | None, source: Source | None = None)
     return Settings()
 
 
-def choose_snapshots(
-    recordings: Sequence[Recording], snapshots: slice | None
+def _open(
+    source: Source | Campaign, layout: LayoutLike | None
+) -> tuple[Sequence[Recording], Timeline]:
+    """Each station's recording, and all snapshots. Those of a Dataset keep their numbers."""
+    if not isinstance(source, Mapping):
+        recordings, numbers = open_links(source, layout), []
+    elif replace(as_layout(layout), origin=None) != Layout():
+        raise InputError("a layout describes files: give it to open_campaign, not with its Dataset")
+    else:
+        recordings = campaign_recordings(source)
+        numbers = [dataset["snapshot"].values for dataset in station_datasets(source).values()]
+    links, truths = [r.link for r in recordings], [r.true_position for r in recordings]
+    return recordings, Timeline.from_links(links, truths).numbered(numbers)
+
+
+def _choose(
+    timeline: Timeline, snapshots: slice, file: Path
 ) -> tuple[Timeline, list[range | IntArray]]:
     """The chosen ones among the campaign's snapshots, and which of each link's they are."""
-    links, truths = [r.link for r in recordings], [r.true_position for r in recordings]
-    timeline, snapshots = Timeline.from_links(links, truths), snapshots or slice(None)
     forwards = snapshots.step is None or snapshots.step > 0
     if not forwards or not range(len(timeline))[snapshots]:
         raise InputError(
-            f"{recordings[0].files[0]}: the chosen snapshots hold none of its {len(timeline)}: "
+            f"{file}: the chosen snapshots hold none of its {len(timeline)}: "
             "give START:STOP:STEP with START below STOP and a positive STEP"
         )
     return timeline.select(range(len(timeline))[snapshots])

@@ -4,11 +4,16 @@
 
 It needs `pip install ".[cluster]"`. Workers on other nodes must reach the scheduler, so this is
 the one place where beamtrack listens beyond loopback, and only on the --interface that you name.
+Every connection needs a certificate that is made for this cluster. The jobs read its key from files
+in the working folder, which only you can read and which are deleted at the end.
 """
 
+import os
 from typing import Any
 
 import click
+
+from .execution.local import LOOPBACK, NO_PAGES
 
 MEMORY_PER_CORE_GB = 2  # a worker stays under 1 GB; the rest is headroom for large snapshots
 
@@ -21,18 +26,27 @@ def slurm_cluster(*, cores: int, interface: str | None = None, **site: Any) -> A
         interface: The network that the nodes share, such as "ib0"; None stays on loopback.
         site: Passed on: `queue`, `account`, `walltime`, `job_script_prologue` and so on.
     """
+    import dask
     from dask_jobqueue import SLURMCluster
 
-    where = {"interface": interface} if interface else {"host": "127.0.0.1"}
-    return SLURMCluster(
-        cores=cores,
-        processes=cores,  # Python's lock would let threads take turns
-        memory=f"{MEMORY_PER_CORE_GB * cores}GB",
-        interface=interface,
-        worker_extra_args=["--no-dashboard", *([] if interface else ["--host", "127.0.0.1"])],
-        scheduler_options={**where, "dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        **site,
+    where = {"interface": interface} if interface else {"host": LOOPBACK}
+    worker = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    prologue = ["export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'"]
+    prologue += (
+        site.pop("job_script_prologue", dask.config.get("jobqueue.slurm.job-script-prologue")) or []
     )
+    folder = dask.config.get("jobqueue.slurm.shared-temp-directory") or os.getcwd()
+    with dask.config.set(NO_PAGES):
+        return SLURMCluster(
+            cores=cores,
+            processes=cores,  # Python's lock would let threads take turns
+            memory=f"{MEMORY_PER_CORE_GB * cores}GB",
+            interface=interface,
+            worker_extra_args=worker + ([] if interface else ["--host", LOOPBACK]),
+            job_script_prologue=prologue,
+            scheduler_options={**where, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+            **{"security": True, "shared_temp_directory": folder} | site,
+        )
 
 
 @click.command()

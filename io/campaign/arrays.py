@@ -77,7 +77,14 @@ def campaign_sounder(dataset: xr.Dataset) -> Sounder:
         )
 
     def values(name: str) -> Any:
-        return in_stored_order(dataset[name].variable).values if name in dataset else None
+        if name not in dataset:
+            return None
+        if "snapshot" in dataset[name].dims:
+            raise InputError(
+                f"{name} has the dimension snapshot, as after `where`, but a sounder does not "
+                "change: select with sel or isel, as in sel(snapshot=campaign.time > 1)"
+            )
+        return in_stored_order(dataset[name].variable).values
 
     found: dict[str, Any] = {name: values(name) for name in ("calibration_subcarrier", "port_time")}
     for end in ENDS:
@@ -98,10 +105,16 @@ def campaign_sounder(dataset: xr.Dataset) -> Sounder:
                 f"channel has {ports} {end} ports: give pattern_{end} or elements_{end}"
             )
     if "tx_y" in dims:
+        for axis in SPATIAL_AXES:
+            if f"beams_{axis}" not in dataset and (np.diff(dataset[axis]) != 1).any():
+                raise InputError(
+                    f"the elements of {axis} are no neighbours: select a slice of them"
+                )
         beams = ((values(f"beams_{axis}"), dataset.sizes[axis]) for axis in SPATIAL_AXES)
         found["beams"] = tuple(np.eye(size) if matrix is None else matrix for matrix, size in beams)
     for name in ("carrier_frequency", "element_spacing", "incoherent"):
         found[name] = dataset.attrs.get(name)
+    found["pointing_std"] = tuple(dataset.attrs.get("pointing_std", (0.0, 0.0)))
     return Sounder(frequency=dataset["frequency"].values, **found)
 
 

@@ -22,18 +22,16 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 from ..reading.config.toml_file import LayoutLike
 from ..reading.containers.files import Source
 from ..reading.containers.part import Part
-from ..reading.containers.streaming import content_stamps
 from ..reading.formats import open_store
-from ..reading.limits import CAMPAIGN_VERSION, check_station_name
+from ..reading.limits import CAMPAIGN_VERSION
 from ..reading.messages import listing, naming
 from ..reading.recording import Recording, open_links
 from ..reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, PORT_AXES
 from ..reading.sounder.calibration import CREATOR
 from ..storage.atomic import replace_atomically
 from ..storage.netcdf import hdf5_file
-from .arrays import about, campaign_sounder, in_stored_order, sounder_variables
-
-__all__ = ["campaign_dataset", "campaign_sounder", "open_campaign", "write_campaign"]
+from .arrays import about, in_stored_order, sounder_variables
+from .recordings import station_datasets
 
 BLOCK_BYTES = 32 << 20  # of one Dask chunk: the scheduler's cost vanishes, and many fit in memory
 DERIVED = ("carrier_frequency", "element_spacing", "noise_variance", "mobile", "incoherent")
@@ -115,6 +113,7 @@ def campaign_dataset(
         sounder.incoherent,
     )
     attributes = {k: v for k, v in zip(DERIVED, stated, strict=True) if v is not None}
+    attributes |= {"pointing_std": sounder.pointing_std} if any(sounder.pointing_std) else {}
     return xr.Dataset(variables, coordinates, attributes | {"format_version": CAMPAIGN_VERSION})
 
 
@@ -129,7 +128,7 @@ def write_campaign(
     """
     path = Path(path).expanduser()
     with naming(path):
-        groups = _groups(dataset)
+        groups = {f"stations/{k}" if k else "/": v for k, v in station_datasets(dataset).items()}
         if os.path.lexists(path) and not _is_ours(path):
             raise InputError("it exists and beamtrack did not write it: choose another name")
     with replace_atomically(path) as draft, hdf5_file(draft, "w") as file:
@@ -147,6 +146,8 @@ class _Snapshots:
         self.shape, self.ndim = (part.snapshots, *part.shape), 1 + len(part.shape)
 
     def __getitem__(self, key: tuple[slice | int, ...]) -> ComplexArray:
+        if not self.part.growing:
+            self.part.check_unchanged()
         rows = range(self.part.snapshots)[key[0]]
         if isinstance(rows, int):
             return self.part.read(rows, rows + 1)[0, *key[1:]]
@@ -173,24 +174,6 @@ def _opened(recording: Recording) -> xr.Dataset:
     return dataset
 
 
-def _groups(campaign: Any) -> dict[str, xr.Dataset]:
-    """Each link by its group in the file, once it is known that it could be opened again."""
-    if isinstance(campaign, xr.DataTree):
-        nodes = campaign["stations"].children if "stations" in campaign.children else {"": campaign}
-        campaign = {name: node.to_dataset() for name, node in nodes.items()}
-    links = {"": campaign} if isinstance(campaign, xr.Dataset) else dict(campaign)
-    if list(links) == [""]:
-        _check_storable(links[""])
-        return {"/": links[""]}
-    if not links:
-        raise InputError("the campaign has no station")
-    for name, link in links.items():
-        check_station_name(name)
-        with naming(f"station '{name}'"):
-            _check_storable(link)
-    return {f"stations/{name}": link for name, link in links.items()}
-
-
 def _shared_texts(campaign: Any, groups: Mapping[str, xr.Dataset]) -> dict[Any, Any]:
     """The root's attributes: a tree's own, and the texts that all stations have, such as credit."""
     first, *others = (link.attrs for link in groups.values())
@@ -208,20 +191,10 @@ def _lazy_channel(part: Part) -> da.Array:
     return da.from_array(
         _Snapshots(part),
         chunks=(_block_length(part.shape, part.dtype, part.chunk), *part.shape),
-        name="channel-" + tokenize(part, content_stamps(part)),
+        name="channel-" + tokenize(part),
         fancy=False,
         meta=np.empty((0,) * (1 + len(part.shape)), part.dtype),
     )
-
-
-def _check_storable(dataset: xr.Dataset) -> None:
-    """Refuse what could not be opened again."""
-    ordered = "frequency" in dataset.variables and dataset["frequency"].ndim == 1
-    campaign_sounder(dataset.sortby("frequency") if ordered else dataset)
-    if dataset["channel"].dtype.kind != "c" or dataset["channel"].size == 0:
-        raise InputError("channel must be complex, with at least one snapshot")
-    if "time" in dataset.variables and dataset["time"].dtype.kind not in "iuf":
-        raise InputError(f"time holds {dataset['time'].dtype}: give it as a number of seconds")
 
 
 def _is_ours(path: Path) -> bool:

@@ -1,7 +1,7 @@
 """The snapshots of a run, and which links sounded each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,13 @@ class Timeline:
         return cls(
             links=tuple(links), rows=tuple(rows), snapshot=numbers, time=time, true_position=truth
         )
+
+    def numbered(self, numbers: Sequence[IntArray]) -> "Timeline":
+        """With the numbers that each link gives its snapshots, unless each counts its own."""
+        snapshot = self.snapshot.copy()
+        for rows, own in zip(self.rows, numbers, strict=False):
+            snapshot[rows] = own
+        return replace(self, snapshot=snapshot) if (np.diff(snapshot) > 0).all() else self
 
     def __len__(self) -> int:
         return len(self.time)

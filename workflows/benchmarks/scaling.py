@@ -134,8 +134,12 @@ def _on_cluster(campaign: Path, client: "Client") -> Iterator[tuple[str, float]]
         return np.array([sum(own[2:4]), sum(own[:2]) - time.thread_time(), working])
 
     options = ["-o", output, "--quiet", "--scheduler", client.scheduler.address]
+    keys = client.security.get_tls_config_for_role("client")
+    names = {"CA_FILE": "ca_file", "CLIENT__CERT": "cert", "CLIENT__KEY": "key"}
+    secrets = {f"DASK_DISTRIBUTED__COMM__TLS__{name}": keys[key] for name, key in names.items()}
+    command = [*COMMAND, "run", campaign, *options]
     before, start, peaks = cpu_seconds(), time.perf_counter(), np.zeros(1 + len(workers))
-    with psutil.Popen([*COMMAND, "run", campaign, *options], stdout=subprocess.DEVNULL) as run:
+    with psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | secrets) as run:
         while run.poll() is None:
             with suppress(psutil.Error):
                 peaks = np.maximum(peaks, [each.memory_info().rss for each in (run, *workers)])

@@ -87,6 +87,8 @@ def stream_on(
                 future.release()
                 yield index, result
     except (KilledWorker, CancelledError, OSError) as error:
+        if isinstance(error, OSError) and any(future.status == "error" for future in pending):
+            raise  # a task's own
         raise InputError(
             f"the cluster lost a task for good ({error}): see that its scheduler runs and its "
             "workers have memory, then give the same command; finished work is kept"
@@ -202,12 +204,13 @@ def connect(scheduler: str) -> "Client":
     if not is_file and not scheduler.rpartition(":")[2].isdigit():
         raise InputError(
             f"the scheduler {scheduler} is neither a file nor an address: give the scheduler file "
-            "that `dask scheduler` wrote, or tcp://HOST:PORT"
+            "that `dask scheduler` wrote, or tls://HOST:PORT"
         )
     try:
         address = json.loads(Path(scheduler).read_text())["address"] if is_file else scheduler
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
-            f"the scheduler {scheduler} cannot be reached ({error}): start it, or check its address"
+            f"the scheduler {scheduler} cannot be reached ({error}): start it, or check its "
+            "address and your credentials (docs/running.md)"
         ) from error

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 LOOPBACK = "127.0.0.1"
+# Dask's web pages ask for no credentials, and show logs and tasks: no server of ours has any.
+NO_PAGES: dict[str, Any] = {f"distributed.{n}.http.routes": [] for n in ("scheduler", "worker")}
 WORKER_MODULES = ["distributed", "beamtrack.workflows.run"]
 
 # About what starting workers costs, s, by how they start; less work is done without them.
@@ -54,7 +56,11 @@ def start_seconds() -> float:
 
 @contextmanager
 def local_client(workers: int) -> Iterator["Client"]:
-    """Worker processes on this machine. Every port is on the loopback interface."""
+    """Worker processes on this machine, on its loopback interface.
+
+    A scheduler runs any client's code, and other users reach loopback too. So every connection
+    needs a TLS certificate that is made for this cluster, and ends with it.
+    """
     if _start["method"] == "forkserver later":
         _start_fork_server()
     import dask
@@ -69,12 +75,13 @@ def local_client(workers: int) -> Iterator["Client"]:
         "distributed.scheduler.work-stealing-interval": "1s",
     }
     starting = {"distributed.worker.multiprocessing-method": _start["method"]}
-    with _main_hidden(), dask.config.set(quiet | starting), ExitStack() as stack:
+    with _main_hidden(), dask.config.set(quiet | starting | NO_PAGES), ExitStack() as stack:
         with _interrupt_deferred():
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
                 host=LOOPBACK,
+                security=True,
                 scheduler_port=0,
                 dashboard_address=f"{LOOPBACK}:0",
                 worker_dashboard_address=f"{LOOPBACK}:0",

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from distributed import Client
 
 PROBED_FILES = 64  # of a campaign's files, evenly spread; the tasks meet the rest
-# A new tracker, report or command leaves the estimates as they are.
-ESTIMATION = ("pipeline/", "io/reading/", "workflows/stages/blocks.py")
+# A new reader, tracker, report or command leaves the estimates of the same values as they are.
+ESTIMATION = ("pipeline/", "io/campaign/calibration_file.py", "workflows/stages/")
 AFTER_ESTIMATION = ("pipeline/tracking/", "pipeline/positioning/")
 
 
@@ -28,7 +28,7 @@ def release() -> str:
 
 @cache
 def estimation_release() -> str:
-    """The same for only the code that reads, calibrates and estimates."""
+    """The same for only the code that calibrates and estimates."""
     return _with_digest(
         digest
         for name, digest in _sources().items()
@@ -54,16 +54,13 @@ def _with_digest(digests: Iterable[bytes]) -> str:
 def check_workers(client: "Client", files: Sequence[Path]) -> None:
     """Refuse a cluster on which a worker has another beamtrack, or none, or lacks a file."""
     probed = [str(path) for path in files[:: max(len(files) // PROBED_FILES, 1)]]
+    module = __name__
 
     # Defined here so that it travels as code, to a worker that may not have this module.
     def probe(paths: list[str]) -> tuple[str, list[int | None]]:
-        sizes: list[int | None] = []
-        for path in paths:
-            sizes.append(os.path.getsize(path) if os.access(path, os.R_OK) else None)
+        sizes = [os.path.getsize(path) if os.access(path, os.R_OK) else None for path in paths]
         try:
-            return importlib.import_module(
-                "beamtrack.workflows.execution.preflight"
-            ).release(), sizes
+            return importlib.import_module(module).release(), sizes
         except ImportError as error:
             return f"missing or broken ({error})", sizes
 

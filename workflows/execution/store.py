@@ -1,6 +1,5 @@
 """Finished work on disk, each piece under a name that says exactly what it was computed from."""
 
-import hashlib
 import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from msgspec import DecodeError, msgpack
+from xxhash import xxh3_128
 
 from beamtrack.io.results.columns import Columns
 from beamtrack.io.storage.atomic import PARTIAL, writing
@@ -57,12 +57,15 @@ class Store:
         with self._reading():
             return unpack(self._path(key).read_bytes(), *prefixes)
 
+    def names(self) -> list[str]:
+        """The names of all pieces, whole or not."""
+        return [path.stem for path in self.folder.glob(f"*{SUFFIX}")]
+
     def keep_only(self, keys: Collection[str]) -> None:
         """Delete the pieces of other runs."""
-        for path in self.folder.glob(f"*{SUFFIX}"):
-            if path.stem not in keys:
-                with suppress(OSError):
-                    path.unlink()
+        for key in set(self.names()).difference(keys):
+            with suppress(OSError):
+                self._path(key).unlink()
 
     def _path(self, key: str) -> Path:
         return self.folder / f"{key}{SUFFIX}"
@@ -101,7 +104,7 @@ def _checksum(body: bytes | memoryview) -> bytes:
 
 def digest(value: object) -> str:
     """A name for the contents of nested dataclasses, mappings, sequences and arrays."""
-    state = hashlib.sha256()
+    state = xxh3_128()
 
     def feed(item: object) -> None:
         if is_dataclass(item):
@@ -115,8 +118,8 @@ def digest(value: object) -> str:
             state.update(f"[{len(item)}".encode())
             for member in item:
                 feed(member)
-        elif not isinstance(item, Path):  # a file is known by its stamp, under whatever name
+        else:
             state.update(f"{item!r},".encode())
 
     feed(value)
-    return state.hexdigest()[:32]
+    return state.hexdigest()

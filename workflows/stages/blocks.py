@@ -1,31 +1,27 @@
-"""Blocks of snapshots: how a link is cut up, the task that estimates one, and its stored form."""
+"""Blocks of snapshots: how a link is cut up, and the task that estimates one."""
 
-import json
 import logging
 import math
 import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import stream_pieces
-from beamtrack.io.results.link_columns import format_fields, table_format
-from beamtrack.io.results.timeline import even_range
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.delay_profile import delay_profile
 from beamtrack.pipeline.estimation.screening import Prepared, prepare_snapshot
 from beamtrack.pipeline.estimation.snapshot import estimate_prepared
 from beamtrack.pipeline.paths.estimate import PathEstimate
-from beamtrack.pipeline.paths.table import PATH_FIELDS, QUALITIES, PathTable, tabulate_paths
+from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
-from ..execution.store import pack, unpack
+from .sampling import Content, Sample
+from .stored_paths import pack_table
 
 # A block is long enough to dwarf a task's overhead, and short enough to share out and to lose.
 BLOCKS = 32  # of a campaign, before they grow; a short one has as many as each has snapshots
@@ -36,7 +32,6 @@ LARGEST_LIGHT_BLOCK, LIGHT_ENTRIES = 1024, 1 << 13  # snapshots this small take 
 REREAD_BYTES, FEWEST_BLOCKS = 32 << 20, 4
 # A power-delay profile is kept for every fourth snapshot, within what a picture needs and shows.
 FEWEST_PROFILES, PROFILES = 100, 2000
-COLUMNS = ("count", "status", *PATH_FIELDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +40,17 @@ class Block:
 
     Attributes:
         link: Which link, from 0.
-        pieces: Each file with its rows, in the file's own numbering.
+        first: The place of its first snapshot among the link's chosen ones.
+        sample: Its snapshots.
         profiled: The places in the block of the snapshots that give a power-delay profile.
+        known: The contents for which its paths are stored already.
     """
 
     link: int
-    pieces: tuple[tuple[Part, range], ...]
+    first: int
+    sample: Sample
     profiled: range
-
-    def __len__(self) -> int:
-        return sum(len(rows) for _, rows in self.pieces)
+    known: tuple[str, ...] = ()
 
 
 def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) -> list[Block]:
@@ -67,17 +63,12 @@ def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) 
     size = min(size, LARGEST_LIGHT_BLOCK if light else LARGEST_BLOCK)
     step = profile_step(len(chosen))
     blocks: list[Block] = []
-    pieces: list[tuple[Part, range]] = []
-    first = held = 0
-    for part, rows in _spans(parts, np.asarray(chosen), size):
-        even = even_range(rows)
-        runs = [rows] if even else np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
-        pieces += [(part, even or range(run[0], run[-1] + 1)) for run in runs]
-        held += len(rows)
-        if 2 * held > size or first + held == len(chosen):
+    rows, first = np.asarray(chosen), 0
+    for stop in _chunk_ends(parts, rows, size):
+        if 2 * (held := stop - first) > size or (held and stop == len(rows)):
             profiled = range(-first % step, held, step) if link == 0 else range(0)
-            blocks.append(Block(link, tuple(pieces), profiled))
-            pieces, first, held = [], first + held, 0
+            blocks.append(Block(link, first, Sample.of(parts, rows[first:stop]), profiled))
+            first = stop
     return blocks
 
 
@@ -86,8 +77,8 @@ def profile_step(snapshots: int) -> int:
     return max(-(-snapshots // PROFILES), min(snapshots // FEWEST_PROFILES, 4), 1)
 
 
-def _spans(parts: Sequence[Part], chosen: IntArray, size: int) -> Iterator[tuple[Part, IntArray]]:
-    """The chosen rows of each stretch of whole chunks that holds about `size` of them."""
+def _chunk_ends(parts: Sequence[Part], chosen: IntArray, size: int) -> Iterator[int]:
+    """The places in `chosen` at which runs of whole chunks with about `size` of them end."""
     stride = int(chosen[-1] - chosen[0]) // (len(chosen) - 1) if len(chosen) > 1 else 1
     offset = 0
     for part in parts:
@@ -96,10 +87,8 @@ def _spans(parts: Sequence[Part], chosen: IntArray, size: int) -> Iterator[tuple
         if few and chunk * entries * part.dtype.itemsize <= REREAD_BYTES:
             chunk = 1
         span = chunk * max(size * stride // chunk, 1)
-        edges = offset + np.r_[0 : part.snapshots : span, part.snapshots]
-        places = np.searchsorted(chosen, edges)
-        for start in np.flatnonzero(np.diff(places)):
-            yield part, chosen[places[start] : places[start + 1]] - offset
+        ends = offset + np.r_[span : part.snapshots : span, part.snapshots]
+        yield from np.searchsorted(chosen, ends).tolist()
         offset += part.snapshots
 
 
@@ -108,7 +97,7 @@ def estimate_block(
     noise_variances: Sequence[float | None],
     settings: EstimationSettings,
     block: Block,
-) -> bytes:
+) -> tuple[str, bytes | None]:
     """Estimate a block's snapshots, each from the last one's paths. A failure gets a status.
 
     Args:
@@ -118,52 +107,22 @@ def estimate_block(
         block: Which snapshots.
 
     Returns:
-        What `pack_table` makes, with the `profiles` (profiled snapshot, bin) and the causes for
-        which snapshots were `unreadable`.
+        The name of the values that were read. Unless that is `known`, also what `pack_table`
+        makes, with the `profiles` (profiled snapshot, bin).
     """
+    if block.known and (content := block.sample.content()) in block.known:
+        return content, None
     sounder, noise_variance = _same_sounder(sounders[block.link]), noise_variances[block.link]
     estimates: list[PathEstimate] = []
-    profiles, unreadable = [], []
-    for place, snapshot in enumerate(stream_pieces(block.pieces)):
-        if isinstance(snapshot, InputError):
-            unreadable.append(str(snapshot))
-            snapshot = np.full(sounder.shape, np.nan, np.complex64)
+    profiles, seen = [], Content()
+    for place, snapshot in enumerate(block.sample.snapshots(seen)):
         prepared = prepare_snapshot(snapshot, sounder, overwrite=True)
         if place in block.profiled:
             profiles.append(delay_profile(prepared, sounder))
         previous = estimates[-1] if estimates else None
         estimates.append(_estimate(prepared, sounder, settings, noise_variance, previous))
-    table, causes = tabulate_paths(estimates, sounder), list(dict.fromkeys(unreadable))
-    return pack_table(table, causes, profiles=np.array(profiles, np.float32))
-
-
-def pack_table(table: PathTable, unreadable: Sequence[str] = (), **extras: Any) -> bytes:
-    """A block's paths in their stored form; its `summary` is all that the client looks at."""
-    arrays = {name: getattr(table, name) for name in COLUMNS}
-    unknown = np.full(len(table.count), np.nan)
-    arrays["quality"] = np.array([table.quality.get(name, unknown) for name in QUALITIES])
-    if table.correlation is not None:
-        arrays["correlation"] = table.correlation
-    summary = {
-        "format": table_format(table),
-        "snapshots": len(table.count),
-        "pairs": None if table.correlation is None else len(table.correlation),
-        "longest_delay": float(np.fmax.reduce(table.column("delay"), initial=-np.inf)),
-        "valid": bool((table.status != "invalid").any()),
-        "unreadable": list(unreadable),
-    }
-    return pack(arrays | extras | {"summary": json.dumps(summary).encode()})
-
-
-def unpack_table(packed: bytes) -> PathTable:
-    """The paths that `pack_table` took."""
-    arrays = unpack(packed, *COLUMNS, "quality", "correlation", "summary")
-    return PathTable(
-        **{name: arrays[name] for name in COLUMNS},
-        correlation=arrays.get("correlation"),
-        quality=dict(zip(QUALITIES, arrays["quality"], strict=True)),
-        **format_fields(json.loads(arrays["summary"].item())["format"]),
-    )
+    table, causes = tabulate_paths(estimates, sounder), list(seen.unreadable)
+    return seen.name, pack_table(table, causes, profiles=np.array(profiles, np.float32))
 
 
 @lru_cache(maxsize=2)

@@ -16,8 +16,8 @@ from beamtrack.io.campaign.calibration_file import (
     stored_calibration,
     write_calibration,
 )
-from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import Recording
+from beamtrack.io.results.columns import Columns
 from beamtrack.io.storage.ownership import maker_of, mark_outdated
 from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardware
 from beamtrack.pipeline.calibration.results import Calibration
@@ -37,7 +37,7 @@ from ..execution.engine import Engine, one_thread
 from ..execution.preflight import estimation_release
 from ..execution.store import Store, digest, pack
 from .element_spacing import with_checked_spacing
-from .sampling import Sample, reordered_parts, spread_rows
+from .sampling import Sample, Sampler, reordered_parts, spread_rows
 
 # Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
 SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
@@ -56,23 +56,25 @@ def calibrate_links(
     Args:
         folder: The results folder, for the cache and for `calibration.h5`; or None.
     """
+    described = [(r.sounder, r.link, r.parts[0].conversion.pilots is None) for r in recordings]
+    key = digest([estimation_release(), described, chosen, settings.calibrate, settings.method])
     store = None if folder is None else Store(folder, "calibration")
-    key = "" if store is None else _key(recordings, chosen, settings)
-    if store is not None and store.has(key):
-        stored = store.load(key)
-        calibrations = [
-            restored_calibration(stored, n, each.sounder) for n, each in enumerate(recordings)
-        ]
-    else:
+    stored = store.load(key) if store is not None and store.has(key) else {}
+    # Which snapshots calibration reads depends on what it finds, so they are stored with it.
+    if not stored or stored["content"] != _content(recordings, stored):
+        samplers = [Sampler(r.parts, rows) for r, rows in zip(recordings, chosen, strict=True)]
         with one_thread():
-            calibrations = _calibrate(recordings, chosen, settings, engine)
+            found = _calibrate(recordings, samplers, settings, engine)
+        stored = {f"rows/{n}": np.array(sorted(s.taken), int) for n, s in enumerate(samplers)}
+        for n, (ours, theirs) in enumerate(zip(found, recordings, strict=True)):
+            stored |= stored_calibration(ours, n, theirs.sounder)
+        stored["content"] = "" if store is None else _content(recordings, stored)
+        for part in (part for recording in recordings for part in recording.parts):
+            part.check_unchanged()
         if store is not None:
-            pairs = enumerate(zip(calibrations, recordings, strict=True))
-            arrays = [stored_calibration(ours, n, theirs.sounder) for n, (ours, theirs) in pairs]
-            store.save(key, pack({name: each[name] for each in arrays for name in each}))
-    if folder is not None:
-        calibrations = _with_file(recordings, calibrations, folder / CALIBRATION_FILE)
-    return calibrations
+            store.save(key, pack(stored))
+    found = [restored_calibration(stored, n, each.sounder) for n, each in enumerate(recordings)]
+    return found if folder is None else _with_file(recordings, found, folder / CALIBRATION_FILE)
 
 
 def calibrated(recording: Recording, calibration: Calibration) -> Recording:
@@ -93,29 +95,22 @@ def save_calibration(
     write_calibration(links, path, maker)
 
 
-def _key(
-    recordings: Sequence[Recording],
-    chosen: Sequence[range | IntArray],
-    settings: EstimationSettings,
-) -> str:
-    links = []
-    for each, rows in zip(recordings, chosen, strict=True):
-        sample, stamps = spread_rows(rows, LARGEST_SAMPLE), [*map(content_stamps, each.parts)]
-        links.append([each.sounder, each.parts, stamps, len(rows), sample, each.link.take(sample)])
-    return digest([estimation_release(), links, settings.calibrate, settings.method])
+def _content(recordings: Sequence[Recording], stored: Columns) -> str:
+    samples = (Sample.of(each.parts, stored[f"rows/{n}"]) for n, each in enumerate(recordings))
+    return digest([sample.content() for sample in samples])
 
 
 def _calibrate(
     recordings: Sequence[Recording],
-    chosen: Sequence[range | IntArray],
+    samplers: Sequence[Sampler],
     settings: EstimationSettings,
     engine: Engine,
 ) -> list[Calibration]:
     looks, screened = [], []
-    for recording, rows in zip(recordings, chosen, strict=True):
+    for recording, sampler in zip(recordings, samplers, strict=True):
         count = np.clip(SCREENED_ENTRIES // prod(recording.sounder.shape), FITTED, MOST_SCREENED)
-        screened.append(spread_rows(rows, count))
-        looks.append((Sample.of(recording.parts, screened[-1]), recording.sounder))
+        screened.append(spread_rows(sampler.chosen, count))
+        looks.append((sampler.sample(screened[-1]), recording.sounder))
     screenings, troubles = zip(
         *engine.map(partial(_screen, settings.calibrate), looks), strict=True
     )
@@ -124,7 +119,7 @@ def _calibrate(
     if settings.method == "ml" and any(any(found.suspect) for found in screenings):
         with _survived("its errors could not be learned", *troubles):
             learned = [Lesson(found, found.sounder) for found in screenings]
-            _learn(learned, recordings, chosen, engine)
+            _learn(learned, recordings, samplers, engine)
             lessons = learned
     calibrations = [
         _for_method(_verdict(lesson, recording), recording, settings)
@@ -136,7 +131,7 @@ def _calibrate(
                 {rows[place]: omega[:DELAY] for place, omega in found.strongest.items()}
                 for rows, found in zip(screened, screenings, strict=True)
             ]
-            calibrations = with_checked_spacing(calibrations, known, recordings, chosen, engine)
+            calibrations = with_checked_spacing(calibrations, known, recordings, samplers, engine)
     calibrations = [
         replace(each, notes=(*each.notes, *own))
         for each, own in zip(calibrations, troubles, strict=True)
@@ -147,23 +142,19 @@ def _calibrate(
 def _learn(
     lessons: Sequence[Lesson],
     recordings: Sequence[Recording],
-    chosen: Sequence[range | IntArray],
+    samplers: Sequence[Sampler],
     engine: Engine,
 ) -> None:
-    samples, folds = [], []
-    for lesson, recording, rows in zip(lessons, recordings, chosen, strict=True):
-        count = int(np.clip(SAMPLED_SHARE * len(rows), SMALLEST_SAMPLE, LARGEST_SAMPLE))
-        samples.append(
-            (reordered_parts(recording.parts, lesson.screening.order), spread_rows(rows, count))
-        )
-    looks = [
-        (Sample.of(*each), lesson.sounder) for each, lesson in zip(samples, lessons, strict=True)
-    ]
+    looks, sampled, folds = [], [], []
+    for lesson, sampler in zip(lessons, samplers, strict=True):
+        count = np.clip(SAMPLED_SHARE * len(sampler.chosen), SMALLEST_SAMPLE, LARGEST_SAMPLE)
+        sampled.append(spread_rows(sampler.chosen, count))
+        looks.append((sampler.sample(sampled[-1], lesson.screening.order), lesson.sounder))
     signatures = engine.map(_signatures, looks)
-    for lesson, (parts, rows), own in zip(lessons, samples, signatures, strict=True):
+    for lesson, sampler, rows, own in zip(lessons, samplers, sampled, signatures, strict=True):
         members, still = scene_folds(own, lesson.screening.error)
         lesson.still = still or lesson.screening.still
-        folds.append([Sample.of(parts, rows[fold]) for fold in members])
+        folds.append([sampler.sample(rows[fold], lesson.screening.order) for fold in members])
 
     def ask(questions: Round) -> Iterator[tuple[int, int, Answer]]:
         tasks = [
@@ -223,8 +214,8 @@ def _survived(outcome: str, *links: list[Note]) -> Iterator[None]:
         raise
     except (ArithmeticError, LookupError, ValueError) as error:
         text = (
-            f"The sounder is used as it is, since {outcome} ({error!r}): give a calibration, or "
-            "try another choice of --snapshots."
+            f"The sounder is used as it is declared in all snapshots, since {outcome} ({error!r})"
+            ": give a calibration, or try another choice of --snapshots."
         )
         for notes in links:
             notes.append(Note(text))

@@ -5,7 +5,6 @@ from functools import reduce
 
 import numpy as np
 
-from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.calibration.screening import FITTED
@@ -22,7 +21,7 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..execution.engine import Engine
-from .sampling import Sample, reordered_parts, spread_rows
+from .sampling import Sample, Sampler, spread_rows
 
 SIGHTINGS = 32  # snapshots from which a spacing is learned
 
@@ -31,7 +30,7 @@ def with_checked_spacing(
     calibrations: list[Calibration],
     known: Sequence[dict[int, FloatArray]],
     recordings: Sequence[Recording],
-    chosen: Sequence[range | IntArray],
+    samplers: Sequence[Sampler],
     engine: Engine,
 ) -> list[Calibration]:
     """Compare the direct paths of a few snapshots, and those of more if they disagree.
@@ -42,6 +41,7 @@ def with_checked_spacing(
     sounders, links = [each.sounder for each in calibrations], [each.link for each in recordings]
     if not can_check_spacing(sounders, links):
         return calibrations
+    chosen = [sampler.chosen for sampler in samplers]
     times = [link.time[np.asarray(rows, int)] for link, rows in zip(links, chosen, strict=True)]
     shared = reduce(np.intersect1d, times)
 
@@ -51,7 +51,7 @@ def with_checked_spacing(
             places = np.intersect1d(times[n], wanted, return_indices=True)[1]
             rows.append([chosen[n][place] for place in places])
             new = np.setdiff1d(rows[n], list(known[n])).astype(int)
-            looks.append((reordered_parts(recordings[n].parts, found.order), new, found.sounder))
+            looks.append((samplers[n].sample(new, found.order), new, found.sounder))
         if any(len(new) for _, new, _ in looks):
             for own, directions in zip(known, engine.map(_directions, looks), strict=True):
                 own |= directions
@@ -71,8 +71,8 @@ def with_checked_spacing(
     return [with_spacing(found, spacing, link.ends[1]) for found, spacing, link in each_link]
 
 
-def _directions(look: tuple[Sequence[Part], IntArray, Sounder]) -> dict[int, FloatArray]:
-    parts, rows, sounder = look
-    pairs = zip(rows, Sample.of(parts, rows).snapshots(), strict=True)
+def _directions(look: tuple[Sample, IntArray, Sounder]) -> dict[int, FloatArray]:
+    sample, rows, sounder = look
+    pairs = zip(rows, sample.snapshots(), strict=True)
     with np.errstate(all="ignore"):
         return {row: strongest_direction(snapshot, sounder) for row, snapshot in pairs}

@@ -1,15 +1,21 @@
-"""Snapshots from all over a link, named so that a task can read them."""
+"""Some of a link's snapshots, named so that a task can read them, and known by their values."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from math import prod
 
 import numpy as np
+from xxhash import xxh3_128
 
+from beamtrack.io.campaign.recordings import ArrayPart
 from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import stream_pieces
+from beamtrack.io.reading.containers.streaming import BATCH_BYTES, stream_snapshots
 from beamtrack.io.results.timeline import even_range
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
+
+from ..execution.store import digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,19 +31,74 @@ class Sample:
         owner = np.searchsorted(edges, rows, "right") - 1
         for index in np.unique(owner):
             own = rows[owner == index] - edges[index]
-            even = even_range(own)
-            spans = [even] if even else [range(row, row + 1) for row in own]
+            runs = np.split(own, np.flatnonzero(np.diff(own) > 1) + 1)
+            spans = [even] if (even := even_range(own)) else [range(r[0], r[-1] + 1) for r in runs]
             pieces += [(parts[index], span) for span in spans]
         return cls(tuple(pieces))
 
     def __len__(self) -> int:
         return sum(len(rows) for _, rows in self.pieces)
 
-    def snapshots(self) -> Iterator[ComplexArray]:
-        """NaN for one that cannot be read, which estimation will report."""
-        for each in stream_pieces(self.pieces):
-            part = self.pieces[0][0]
-            yield np.full(part.shape, np.nan, part.dtype) if isinstance(each, InputError) else each
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        own = (
+            (part.only(rows), range(len(rows))) if isinstance(part, ArrayPart) else (part, rows)
+            for part, rows in self.pieces
+        )
+        return Sample, (tuple(own),)
+
+    def snapshots(self, seen: "Content | None" = None) -> Iterator[ComplexArray]:
+        """One by one, with NaN for one that cannot be read. Each is added to what was `seen`."""
+        seen = seen or Content()
+        for part, own in groupby(self.pieces, lambda piece: piece[0]):
+            stream = _stream_array if isinstance(part, ArrayPart) else stream_snapshots
+            for each in stream(part, *(rows for _, rows in own)):
+                if isinstance(each, InputError):
+                    seen.unreadable[str(each)] = None
+                    each = np.full(part.shape, np.nan, part.dtype)
+                seen.values.update(np.ascontiguousarray(each).data)
+                yield each
+
+    def content(self) -> str:
+        """The name of the values that are there now."""
+        for _ in self.snapshots(seen := Content()):
+            pass
+        return seen.name
+
+
+class Content:
+    """What was read: a 128-bit hash of the values, and why others could not be read."""
+
+    def __init__(self) -> None:
+        self.values, self.unreadable = xxh3_128(), dict[str, None]()
+
+    @property
+    def name(self) -> str:
+        """Equal for equal values, whatever file or array they came from."""
+        return digest([self.values.hexdigest(), self.unreadable])
+
+
+@dataclass(eq=False)
+class Sampler:
+    """Gives samples of a link's `chosen` snapshots, and remembers the rows that were `taken`."""
+
+    parts: tuple[Part, ...]
+    chosen: range | IntArray
+    taken: set[int] = field(default_factory=set)
+
+    def sample(self, rows: IntArray, order: IntArray | None = None) -> Sample:
+        """These ascending rows, with the subcarriers in this `order`."""
+        self.taken.update(rows.tolist())
+        return Sample.of(reordered_parts(self.parts, order), rows)
+
+
+def _stream_array(part: Part, *runs: range) -> Iterator[ComplexArray | InputError]:
+    step = max(BATCH_BYTES // (prod(part.shape) * part.dtype.itemsize), part.chunk)
+    for rows in (run[n : n + step] for run in runs for n in range(0, len(run), step)):
+        try:
+            yield from part.read(rows.start, rows.stop, rows.step)
+        except InputError as error:  # of a file behind the array: find the snapshots that it hits
+            halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+            yield from _stream_array(part, *halves) if len(rows) > 1 else [error]
 
 
 def spread_rows(rows: range | IntArray, count: int) -> IntArray:

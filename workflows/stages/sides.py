@@ -11,8 +11,7 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..execution.engine import Engine
 from ..execution.store import digest, unpack
-from .blocks import pack_table, unpack_table
-from .estimates import Estimates
+from .stored_paths import Estimates, pack_table, unpack_table
 
 
 def with_sides(

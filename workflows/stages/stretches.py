@@ -27,9 +27,8 @@ from beamtrack.pipeline.settings import LocalizationSettings, Settings
 from ..execution.engine import Engine, one_thread
 from ..execution.preflight import release
 from ..execution.store import Store, digest, pack
-from .blocks import unpack_table
-from .estimates import Estimates
 from .stitching import Located, stitch
+from .stored_paths import Estimates, unpack_table
 
 STRETCH = 8192  # snapshots: enough to settle stations and clocks, and a worker stays under 1 GB
 STRETCH_PAIRS = 24 << 20  # correlations, which are the bulk of a stretch with many paths

@@ -30,8 +30,8 @@ from beamtrack.pipeline.settings import Settings
 
 from ..execution.engine import Engine
 from ..execution.store import unpack
-from .estimates import Estimates
 from .stitching import Located, final_piece, joined
+from .stored_paths import Estimates
 
 LONG_TABLES = ("trajectory", "paths")
 

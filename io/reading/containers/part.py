@@ -113,6 +113,16 @@ class Part:
     stamps: tuple[tuple[int, ...], ...] = ()
     growing: bool = False
 
+    def check_unchanged(self) -> None:
+        """Refuse to pair other snapshots with the poses and the sounder that were read before."""
+        for path, stamp in zip(
+            (self.path, *self.siblings, *self.linked), self.stamps, strict=False
+        ):
+            if not path.is_file() or file_stamp(path) != stamp:
+                raise InputError(
+                    f"{path} changed after it was opened: start again once it is at rest"
+                )
+
     def read(self, start: int, stop: int, step: int = 1) -> ComplexArray:
         """Channel estimates (snapshot, *shape), ascending in frequency.
 

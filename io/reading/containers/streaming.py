@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby, product
@@ -13,7 +13,7 @@ import h5py
 from beamtrack.pipeline.dtypes import ComplexArray
 from beamtrack.pipeline.errors import InputError
 
-from ..formats import file_stamp, open_store
+from ..formats import open_store
 from .named_arrays import Entry
 from .part import Part
 
@@ -33,12 +33,6 @@ def stream_snapshots(part: Part, *runs: range) -> Iterator[ComplexArray | InputE
             done += 1
     for batch, unpacked in zip(batches[done:], large[done:], strict=True):
         yield from _through_disk(part, batch) if unpacked else _read(part, batch)
-
-
-def stream_pieces(pieces: Iterable[tuple[Part, range]]) -> Iterator[ComplexArray | InputError]:
-    """`stream_snapshots` of each file with its rows. Pieces of one file open it once."""
-    for part, own in groupby(pieces, lambda piece: piece[0]):
-        yield from stream_snapshots(part, *(rows for _, rows in own))
 
 
 def _batches(rows: range, chunk: int, size: int) -> list[range]:
@@ -99,9 +93,3 @@ def _copy(entry: Entry, axis: int, rows: range, target: h5py.Dataset) -> None:
         here = [slice(start, start + step) for start, step in zip(corner, slab, strict=True)]
         there = [*here[:axis], slice(rows.start, rows.stop, rows.step), *here[axis + 1 :]]
         target[tuple(here)] = entry.fetch(tuple(there))
-
-
-def content_stamps(part: Part) -> list[tuple[int, ...]]:
-    """What changes when a part's snapshots do, in its file or in those that it links to."""
-    files = (part.path, *part.siblings, *part.linked)
-    return [file_stamp(path) if path.is_file() else () for path in files]

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from beamtrack.io.reading.config.inspection import inspect_recording
-from beamtrack.io.reading.containers.streaming import content_stamps
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline.errors import InputError
 
@@ -59,9 +58,10 @@ def test_virtual_datasets_follow_their_sources(clean, save, reads_as, virtual):
     path, sources = virtual
     part = reads_as(path, clean).parts[0]
     assert part.chunk == 3
-    before = content_stamps(part)
+    part.check_unchanged()
     save({"channel": 2 * clean["channel"][3:]}, sources[1].name)
-    assert content_stamps(part) != before
+    with pytest.raises(InputError, match="changed after it was opened"):
+        part.check_unchanged()
     np.testing.assert_array_equal(part.read(3, 6), 2 * clean["channel"][3:])
     save({"other": 1}, sources[1].name)
     with pytest.raises(InputError, match=r"raw3\.dat, but that file has no such dataset"):

@@ -5,19 +5,23 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
+from http.client import HTTPConnection
 from pathlib import Path
 
 import pytest
 import xarray as xr
-from distributed import Client
+from distributed import Client, Security
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from beamtrack.io import open_campaign
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import InputError
 from beamtrack.workflows import run_campaign
 from beamtrack.workflows.execution import preflight
 from beamtrack.workflows.execution.engine import Engine
+from beamtrack.workflows.execution.local import local_client
 from beamtrack.workflows.slurm import slurm_cluster
 from beamtrack.workflows.stages.blocks import plan_blocks
 
@@ -56,6 +60,42 @@ def test_file_address_and_client_give_the_serial_results(
     )  # only workers may read
     for where in ({"scheduler": file}, {"scheduler": client.scheduler.address}, {"client": client}):
         xr.testing.assert_identical(run_campaign(campaign, **where), reference)
+
+
+def test_a_dataset_travels_to_the_workers(campaign, scheduler):
+    lazy = open_campaign(campaign).isel(snapshot=slice(12))
+    expected = run_campaign(lazy, workers=1)
+    for source in (lazy, lazy.compute()):
+        xr.testing.assert_identical(run_campaign(source, client=scheduler[1]), expected)
+
+
+def assert_closed_to_others(client):
+    """Of a cluster that this test has started on loopback, and whose own client this is."""
+    scheduler, (worker,) = client.scheduler.address, client.nthreads()
+    assert scheduler.startswith("tls://127.0.0.1:") and worker.startswith("tls://127.0.0.1:")
+    for address, security in [
+        (scheduler.replace("tls", "tcp"), None),
+        (scheduler, Security(tls_ca_file=client.security.tls_ca_file)),
+        (scheduler, Security.temporary()),
+    ]:
+        with pytest.raises(OSError):
+            Client(address, security=security, timeout=2, set_as_default=False)
+    pages = client.run(
+        lambda dask_worker: (dask_worker.http_server.address, dask_worker.http_server.port)
+    )
+    own = client.cluster.scheduler.http_server
+    for host, port in (*pages.values(), (own.address, own.port)):
+        assert host == "127.0.0.1"
+        for page in ("/health", "/info/main/logs.html", "/json/identity.json", "/metrics"):
+            with closing(HTTPConnection(host, port)) as connection:
+                connection.request("GET", page)
+                assert connection.getresponse().status == 404
+    assert client.submit(abs, -1).result() == 1
+
+
+def test_local_workers_refuse_a_client_without_credentials():
+    with local_client(1) as client:
+        assert_closed_to_others(client)
 
 
 def test_any_thread_of_a_worker_can_limit_blas():
@@ -125,6 +165,10 @@ def test_the_slurm_recipe_runs_its_job_script(campaign, tmp_path, monkeypatch):
     ):
         cluster.scale(jobs=1)
         results = run_campaign(campaign, client=client, snapshots=slice(40))
+        assert_closed_to_others(client)
+        keys = list(tmp_path.glob(".dask-jobqueue.worker.*"))
+        assert keys and {key.stat().st_mode & 0o777 for key in keys} == {0o600}
         client.retire_workers(list(client.nthreads()), close_workers=True)
+    assert "PRIVATE KEY" not in (tmp_path / "job.sh").read_text()
     assert "#SBATCH -p short" in (tmp_path / "job.sh").read_text()
     xr.testing.assert_identical(results, run_campaign(campaign, workers=1, snapshots=slice(40)))

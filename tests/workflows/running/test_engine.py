@@ -70,6 +70,11 @@ def test_a_cluster_that_loses_its_last_worker_ends_the_run(monkeypatch, capsys):
             run_tasks(abs, [1], client=client)
 
 
+def test_a_tasks_own_error_is_not_blamed_on_the_cluster(tmp_path):
+    with threaded_cluster(1) as (_, client), pytest.raises(FileNotFoundError, match="absent"):
+        run_tasks(os.stat, [tmp_path / "absent"], client=client)
+
+
 def test_a_result_that_is_slow_to_fetch_arrives(monkeypatch):
     monkeypatch.setattr(cluster, "POLL_SECONDS", 0.05)
     with threaded_cluster(1) as (_, client):
@@ -120,7 +125,7 @@ def test_workers_are_checked_for_all_code_and_blocks_for_their_own(monkeypatch):
         ("pipeline/positioning/stages.py", False),
         ("io/storage/tables.py", False),
         ("pipeline/estimation/snapshot.py", True),
-        ("io/reading/recording.py", True),
+        ("workflows/stages/calibrate.py", True),
     ]:
         assert [a != b for a, b in zip(after_a_change(name), before, strict=True)] == [
             True,

@@ -1,7 +1,9 @@
 """Real processes that are killed, interrupted, starved of disk or run twice."""
 
 import os
+import pickle
 import signal
+import subprocess
 import sys
 
 import psutil
@@ -11,16 +13,17 @@ import xarray as xr
 from beamtrack.io import open_results
 from beamtrack.io.results.files import RESULT_FILES
 from beamtrack.pipeline import InputError
-from beamtrack.workflows import run_campaign
+from beamtrack.workflows import run_campaign, simulate_campaign
 from beamtrack.workflows.execution import local
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 SLOW_DISK = """
-import time
+import signal, time
 from beamtrack.workflows.cli import main
 from beamtrack.workflows.execution.store import Store
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 save = Store.save
 Store.save = lambda *arguments: (save(*arguments), time.sleep(0.2))
 main()
@@ -82,6 +85,21 @@ def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored)
     assert_resumes(campaign, tmp_path, reference, stored)
 
 
+def test_a_full_disk_under_the_calibration_file_is_a_message(tmp_path, start):
+    import resource
+
+    def limit():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500))
+
+    rough, file = tmp_path / "rough.h5", tmp_path / "calibration.h5"
+    simulate_campaign("paper", rough, snapshots=4, subcarriers=32)
+    run = start("calibrate", rough, "-o", file, "--workers", 1, preexec_fn=limit)
+    _, errors = run.communicate()
+    assert run.returncode == 2 and not file.exists()
+    assert "cannot be written" in errors and "Traceback" not in errors
+
+
 def test_a_second_run_is_refused_and_a_killed_worker_replaced(
     campaign, reference, tmp_path, start, wait_until, stored, slowly
 ):
@@ -103,7 +121,7 @@ def test_a_second_run_is_refused_and_a_killed_worker_replaced(
 
 # Runs on one LocalCluster, each in a fork. The victim dies when a stage's first task is done.
 KILLS = """
-import os, signal, sys, time
+import os, pickle, signal, sys, time
 from distributed import Client
 from beamtrack.workflows import run_campaign
 from beamtrack.workflows.stages import stretches
@@ -111,6 +129,7 @@ from beamtrack.workflows.execution.engine import Engine
 
 campaign, folder, address, victim, *stages = sys.argv[1:]
 stretches.STRETCH, stretches.OVERLAP = 110, 32
+security = pickle.loads(bytes.fromhex(input()))
 stage, stream, now = Engine.stage, Engine.stream, [None]
 
 def named(engine, name, *counts):
@@ -130,7 +149,7 @@ def deadly(engine, *arguments, **options):
 Engine.stage, Engine.stream = named, deadly
 for doomed in [[name] for name in stages] + [[]] if victim == "run" else [stages]:
     if os.fork() == 0:
-        with Client(address) as client:
+        with Client(address, security=security) as client:
             run_campaign(campaign, folder, client=client)
         os._exit(0)
     print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
@@ -148,7 +167,8 @@ def test_killing_the_run_or_a_worker_in_each_stage_changes_no_byte(
     with local.local_client(2) as client:
         for victim, told in expected.items():
             arguments = campaign, tmp_path / victim, client.scheduler.address, victim, *stages
-            said, errors = start(script, *arguments, program=[sys.executable]).communicate()
+            run = start(script, *arguments, program=[sys.executable], stdin=subprocess.PIPE)
+            said, errors = run.communicate(pickle.dumps(client.security).hex())
             assert said.split() == told, errors
             for name in RESULT_FILES:
                 calm = (tmp_path / "calm" / name).read_bytes()

@@ -14,7 +14,7 @@ from beamtrack.io import open_results, results_table, write_results
 from beamtrack.io.results.summary import warnings
 from beamtrack.pipeline import LinkBudget, LocalizationSettings, Settings
 from beamtrack.workflows import locate_paths, run_campaign
-from beamtrack.workflows.stages import estimates, stitching, stretches
+from beamtrack.workflows.stages import blocks, rates, stitching, stretches
 
 
 def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, short_stretches):
@@ -48,11 +48,11 @@ def test_each_stage_is_repeated_only_for_its_own_settings(campaign, tmp_path, mo
     calls = []
 
     def counted(task, *args, **options):
-        calls.append(task.__name__.partition("_")[0])
+        calls.append(task.__name__.strip("_").partition("_")[0])
         return task(*args, **options)
 
     for module, name in [
-        (estimates, "estimate_block"), (estimates, "rate_block"), (stretches, "locate_stretch"),
+        (blocks, "_estimate"), (rates, "rate_block"), (stretches, "locate_stretch"),
     ]:  # fmt: skip
         monkeypatch.setattr(module, name, partial(counted, getattr(module, name)))
 

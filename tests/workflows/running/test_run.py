@@ -72,14 +72,16 @@ def test_blocks_hold_each_snapshot_once_and_share_no_chunk(campaign, chosen):
     parts = tuple(replace(whole.parts[0], snapshots=count, chunk=chunk) for count, chunk in sizes)
     offsets = dict(zip(parts, [0, 100, 101, 103], strict=True))
     plan = blocks.plan_blocks(parts, chosen)
-    assert [offsets[p] + row for b in plan for p, rows in b.pieces for row in rows] == list(chosen)
-    chunks = [{(p, row // p.chunk) for p, rows in b.pieces for row in rows} for b in plan]
+    assert [offsets[p] + row for b in plan for p, rows in b.sample.pieces for row in rows] == list(
+        chosen
+    )
+    chunks = [{(p, row // p.chunk) for p, rows in b.sample.pieces for row in rows} for b in plan]
     assert sum(map(len, chunks)) == len(set().union(*chunks))
 
 
 def test_a_short_campaign_in_one_small_chunk_is_still_shared_out(campaign):
     part = replace(open_recording(campaign).parts[0], snapshots=16, chunk=16)
-    assert [len(block) for block in blocks.plan_blocks([part], range(16))] == [4] * 4
+    assert [len(block.sample) for block in blocks.plan_blocks([part], range(16))] == [4] * 4
     assert len(blocks.plan_blocks([replace(part, shape=(64, 64, 3300))], range(16))) == 1
 
 
