@@ -73,11 +73,9 @@ def assert_closed_to_others(client):
     """Of a cluster that this test has started on loopback, and whose own client this is."""
     scheduler, (worker,) = client.scheduler.address, client.nthreads()
     assert scheduler.startswith("tls://127.0.0.1:") and worker.startswith("tls://127.0.0.1:")
-    for address, security in [
-        (scheduler.replace("tls", "tcp"), None),
-        (scheduler, Security(tls_ca_file=client.security.tls_ca_file)),
-        (scheduler, Security.temporary()),
-    ]:
+    stranger = Security.temporary()  # who trusts the scheduler, but has a certificate of their own
+    stranger.tls_ca_file = client.security.tls_ca_file
+    for address, security in [(scheduler.replace("tls", "tcp"), None), (scheduler, stranger)]:
         with pytest.raises(OSError):
             Client(address, security=security, timeout=2, set_as_default=False)
     pages = client.run(
