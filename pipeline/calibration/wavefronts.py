@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
-from ..estimation.direction_scan import orthonormal, scan_of
 from ..estimation.ml.delay_projection import Problem
-from ..estimation.ml.detection.angle_search import gather
-from ..estimation.ml.detection.grating_lobes import best_single_path
+from ..estimation.ml.detection.delay_bins import gather
 from ..estimation.ml.noise.residual_profile import examine
+from ..estimation.ml.noncoherent import single_path_shares
+from ..estimation.ml.scan import scan
+from ..numerics.small_matrices import row_energy
 from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import DOPPLER, END_COLUMNS
 from .error_families import element_places
@@ -49,27 +50,25 @@ class Outliers:
 
 
 def end_values(fit: PathFit, end: int) -> ComplexArray:
-    """The strongest path as one end's ports recorded it, of unit mean power."""
-    live, sweep = fit.dictionary.sounder.live[end], fit.dictionary.sweep
+    """The strongest path as one end's live ports recorded it, of unit mean power."""
+    sweep = fit.dictionary.sweep
     pairs = fit.point.signatures[0].reshape(fit.ports) + fit.left[0] / fit.band_gram[0, 0]
     if sweep is not None:
         pairs = pairs * np.exp(-2j * np.pi * fit.omega[0, DOPPLER] * sweep.time)
-    values = np.zeros(len(live), complex)
-    values[live] = np.linalg.svd(pairs.T if end else pairs, full_matrices=False)[0][:, 0]
-    return values * np.sqrt(live.sum())
+    values = np.linalg.svd(pairs.T if end else pairs, full_matrices=False)[0][:, 0]
+    return values * np.sqrt(len(values))
 
 
 def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     """The ports that disagree with the direction on which most agree (RANSAC)."""
-    array, live = fit.dictionary.sounder.ends[end], fit.dictionary.sounder.live[end]
-    if array.polarizations > 1 or not 2 < live.sum() <= MOST_PORTS:
+    own, values = fit.dictionary.ends[end], end_values(fit, end)
+    if own.manifold.polarizations > 1 or not 2 < len(values) <= MOST_PORTS:
         return None
-    values, scan = end_values(fit, end), scan_of(array)
-    fitted = orthonormal(array.responses(fit.omega[:1, END_COLUMNS[end]])[0, 0])[0]
-    if abs(values - fitted * np.vdot(fitted, values)).max() < STANDS_OUT:
+    fitted = own.responses(fit.omega[:1, own.columns])[0, 0, 0]
+    if abs(values - fitted * np.vdot(fitted, values) / row_energy(fitted)).max() < STANDS_OUT:
         return None
-    waves, losses = scan.bases[:, 0], []
-    anchors = np.argsort(-abs(values))[: min(ANCHORS, live.sum())]
+    grid, waves, losses = own.waves[0], own.waves[1][:, 0], []
+    anchors = np.argsort(-abs(values))[:ANCHORS]
     gains = values[anchors] / np.where(waves[:, anchors] == 0, np.inf, waves[:, anchors])
     for gain in gains.T:
         losses.append(np.log(TOLERANCE**2 + abs(values - gain[:, None] * waves) ** 2).sum(1))
@@ -77,8 +76,8 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     for point in np.argsort(np.min(losses, axis=0))[:CANDIDATES]:
         gain = gains[point, np.argmin(losses, axis=0)[point]]
         wave = _polished(
-            lambda at: array.responses(at[None])[0, 0, 0],
-            scan.grid[point],
+            lambda at: own.responses(at[None])[0, 0, 0],
+            grid[point],
             values,
             gain * waves[point],
         )[1]
@@ -91,7 +90,8 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     agreeing = np.count_nonzero((abs(values - wave) <= TOLERANCE) & (abs(wave) > TOLERANCE))
     few = bool(agreeing > len(ports) + 1)
     sure = few and agreeing >= SURE_INLIERS and all(rival[0] > count for rival in rivals)
-    return Outliers(ports, np.log(values[ports] / wave[ports] + 1e-6), few, bool(sure))
+    numbers = np.flatnonzero(fit.dictionary.sounder.live[end])[ports]
+    return Outliers(numbers, np.log(values[ports] / wave[ports] + 1e-6), few, bool(sure))
 
 
 def source_range(fit: PathFit, end: int) -> float | None:
@@ -100,23 +100,23 @@ def source_range(fit: PathFit, end: int) -> float | None:
     array, places = sounder.ends[end], element_places(sounder.arrays[end])
     if places is None or sounder.live[end].sum() < 4:
         return None
+    own = fit.dictionary.ends[end]
     values, rim = end_values(fit, end), np.pi * (places**2).sum(1).max()
 
     def wave(at: FloatArray) -> ComplexArray:
         """Fresnel's approximation; the third coordinate is the phase at the rim."""
         across = (places**2).sum(1) - (places @ _direction(array, at[:2])) ** 2
         curved = np.exp(-1j * np.pi * across * at[2] / rim)
-        return array.matrix @ (array.element_responses(at[None, :2])[0, 0, 0] * curved)
+        return own.beams @ (array.element_responses(at[None, :2])[0, 0, 0] * curved)
 
     def left(at: FloatArray) -> float:
         model = wave(at)
         return 1 - abs(np.vdot(model, values)) ** 2 / np.vdot(model, model).real / live
 
     live, plane = sounder.live[end].sum(), fit.omega[0, END_COLUMNS[end]]
-    scan = scan_of(array)
-    spectrum = scan.spectrum(values[:, None])
+    spectrum = scan(values[None].copy(), own.grid)[0]
     lit = spectrum > spectrum.max() / 2  # a defocused beam has its peaks at the edges
-    starts = [plane, np.average(scan.grid[lit], 0, spectrum[lit])]
+    starts = [plane, np.average(own.grid.coordinates[lit], 0, spectrum[lit])]
     start = min((np.r_[at, sag] for at in starts for sag in SAGS), key=left)
     at = _polished(wave, start, values)[0]
     chance = live * fit.noise / fit.energy[0]
@@ -136,12 +136,8 @@ def phases_scrambled(problem: Problem) -> bool | None:
     signal = total - noise * pairs.size
     if signal < CLEAR * noise * pairs.size or dictionary.layout.gains > 1:
         return None
-    coherent = best_single_path(dictionary, pairs)[1] * total / signal
-    sizes = np.sqrt(np.maximum(abs(pairs) ** 2 - noise, 0))
-    tx, rx = (abs(end.grid.frames[0, :, 0]) for end in dictionary.ends)
-    along = tx[(tx @ np.linalg.norm(sizes, axis=1)).argmax()] @ sizes
-    unexplained = 1 - (rx @ along).max() ** 2 / (sizes**2).sum()
-    return bool(1 - coherent > SCRAMBLED and unexplained < AMPLITUDES_FIT * (1 - coherent))
+    coherent, amplitudes = single_path_shares(dictionary, pairs, noise)
+    return 1 - coherent > SCRAMBLED and 1 - amplitudes < AMPLITUDES_FIT * (1 - coherent)
 
 
 def _direction(array: ArrayManifold, coordinates: FloatArray) -> FloatArray:

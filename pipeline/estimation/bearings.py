@@ -5,6 +5,8 @@ Each path gets a free gain on each subcarrier: deterministic maximum likelihood 
 the band does not average out, so the covariance takes it as waves from all directions.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
@@ -13,7 +15,8 @@ from ..settings import EstimationSettings
 from ..sounder.channel_model import path_jacobian
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
-from .direction_scan import best_direction, scan_of
+from .ml.detection.direction_search import best_paths
+from .ml.dictionary import dictionary_of
 from .ml.noise.levels import chance_excess
 
 MOST_PATHS, PORTS_PER_PATH = 6, 2
@@ -22,6 +25,7 @@ WORTH = 2.0  # factor by which each path must lower the residual; diffuse power 
 CANCELLING = 4.0  # the paths' energies over their sum's: more is one wave's shape being mended
 LONGEST_TURN = 0.3  # of an end's coordinates in one step
 RIVAL = 0.7  # of a path's power: another peak this high may be the true one
+ISOTROPIC_STEP = 0.15  # of the coordinates, between the waves that stand for all directions
 STEPS = 20
 
 
@@ -104,8 +108,7 @@ def estimate_bearings(
     fits: list[_Bearings] = []
     chance = looks * gains * chance_excess(looks * gains, settings.false_alarm / (10 * pairs))
     while len(fits) < min(settings.paths or MOST_PATHS, pairs // (PORTS_PER_PATH * gains)):
-        coordinates, doppler, _ = best_direction(sounder, fits[-1].residual if fits else reduced)
-        new = np.r_[coordinates, 0, doppler][None, : sounder.layout.nonlinear]
+        new = _strongest(sounder, fits[-1].residual if fits else reduced)
         fit = _Bearings(sounder, reduced, np.vstack([fits[-1].state, new]) if fits else new)
         fit = fit.refined()
         gained = (fits[-1].cost if fits else total - rest) - fit.cost
@@ -138,13 +141,27 @@ def estimate_bearings(
     return estimate.of_paths(np.argsort(-best.energy))
 
 
+def _strongest(sounder: Sounder, columns: ComplexArray) -> FloatArray:
+    """The path that best matches the principal component of `columns` (pair, n), as one row."""
+    leading = np.linalg.svd(columns[np.outer(*sounder.live).ravel()], full_matrices=False)[0][:, :1]
+    return best_paths(dictionary_of(sounder), leading.T)[0]
+
+
+@lru_cache(maxsize=4)
+def _isotropic(sounder: Sounder) -> ComplexArray:
+    """The port pairs' covariance under waves from all directions, of unit trace."""
+    waves = (array.responses(array.search_grid(ISOTROPIC_STEP))[0] for array in sounder.ends)
+    tx, rx = (np.einsum("dpi,dpj->ij", each, each.conj()) / np.vdot(each, each) for each in waves)
+    return np.kron(tx, rx)
+
+
 def _covariance(fit: _Bearings, level: float, gain: ComplexArray) -> FloatArray:
     """A sandwich (Huber 1967) of noise, and of multipath that keeps or changes its phase.
 
     The second shows in how the subcarriers' own bearings scatter, and neighbours repeat it.
     """
     sounder, layout = fit.sounder, fit.sounder.layout
-    isotropic = np.kron(*(scan_of(array).isotropic for array in sounder.ends)).astype(complex)
+    isotropic = _isotropic(sounder)
     visible = max(np.trace(fit.outside(isotropic)).real, 1e-12)
     free = sounder.live[0].sum() * sounder.live[1].sum() - fit.atoms.shape[1]
     spread = np.zeros_like(fit.inverse)
@@ -168,6 +185,6 @@ def _covariance(fit: _Bearings, level: float, gain: ComplexArray) -> FloatArray:
 
 def _flags(fit: _Bearings) -> FloatArray:
     """A path is ambiguous if a direction that is left out is nearly as strong."""
-    rival = best_direction(fit.sounder, fit.residual)[2]
-    ambiguous = np.vdot(rival, rival).real > RIVAL * fit.energy
+    rival = _Bearings(fit.sounder, fit.residual, _strongest(fit.sounder, fit.residual))
+    ambiguous = rival.energy > RIVAL * fit.energy
     return (ambiguous * PathFlag.AMBIGUOUS_ANGLE).astype(np.uint8)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..dtypes import ComplexArray
+from ..dtypes import ComplexArray, FloatArray
 from .jit import compiled
 from .simd import (
     BYTES,
@@ -117,6 +117,20 @@ def gram(vectors: ComplexArray) -> ComplexArray:
 
 
 @compiled
+def add_row(matrix: ComplexArray, row: int, source: ComplexArray, other: int, by: complex) -> None:
+    """Add `by` times the row `other` of `source` to a `row` of `matrix`."""
+    for k in range(0, matrix.shape[1], lane_count(matrix)):
+        store(matrix, row, k, add_scaled(load(matrix, row, k), load(source, other, k), by))
+
+
+@compiled
+def scale_row(matrix: ComplexArray, row: int, by: complex) -> None:
+    """Multiply a row in place."""
+    for k in range(0, matrix.shape[1], lane_count(matrix)):
+        store(matrix, row, k, load(matrix, row, k) * by)
+
+
+@compiled
 def real_product(matrix: ComplexArray, first: int, second: int) -> float:
     """The real part of the inner product of two rows."""
     total = zero(matrix)
@@ -149,3 +163,8 @@ def rounded_like(matrix: ComplexArray, like: ComplexArray) -> ComplexArray:
         for j in range(matrix.shape[1]):
             result[i, j] = matrix[i, j]
     return result
+
+
+def row_energy(rows: ComplexArray) -> FloatArray:
+    """Squared length of each row; for callers that are not compiled."""
+    return np.vecdot(rows, rows).real

@@ -1,4 +1,4 @@
-"""The compiled loops of the spherical manifolds, which a fit calls at every step.
+"""The compiled loops of the manifolds, which a fit calls at every step.
 
 Their callers import this module at first use: a reader needs a manifold, but not Numba's start-up.
 """
@@ -68,6 +68,27 @@ def direction_derivatives(coordinates: FloatArray) -> FloatArray:
         vectors[1, n, 0], vectors[1, n, 1], vectors[1, n, 2] = -sin_a * sin_z, cos_a * sin_z, 0
         vectors[2, n, 0], vectors[2, n, 1], vectors[2, n, 2] = cos_a * cos_z, sin_a * cos_z, -sin_z
     return vectors
+
+
+@compiled
+def uniform_waves(rows: int, columns: int, coordinates: FloatArray) -> ComplexArray:
+    """A uniform array's `element_responses`, by powers of each axis's phase step."""
+    result = np.empty((3, len(coordinates), 1, rows * columns), np.complex128)
+    for path in range(len(coordinates)):
+        along_y, along_z = coordinates[path, 0], coordinates[path, 1]
+        step_y = 1 + 0j if math.isnan(along_y) else np.exp(1j * along_y)
+        step_z = 1 + 0j if math.isnan(along_z) else np.exp(1j * along_z)
+        start = 1 + 0j
+        for y in range(rows):
+            value = start
+            for z in range(columns):
+                k, turned = np.uint64(y * columns + z), complex(-value.imag, value.real)
+                result[0, path, 0, k] = value
+                result[1, path, 0, k] = complex(y * turned.real, y * turned.imag)
+                result[2, path, 0, k] = complex(z * turned.real, z * turned.imag)
+                value *= step_z
+            start *= step_y
+    return result
 
 
 @compiled

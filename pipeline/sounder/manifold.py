@@ -1,13 +1,15 @@
 """Array manifolds: the response of an end's ports to a plane wave from any direction.
 
-Steering vectors come from here; only the compiled loops for uniform arrays inline their own. A
-manifold has two coordinates of its own choice, and a codebook that turns its elements into ports:
-b = T^H a.
+Every steering vector comes from here. A manifold has two coordinates of its own choice, and a
+codebook that turns its elements into ports: b = T^H a.
 """
 
+import importlib
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cache, cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,12 @@ from ..errors import InputError
 from ..geometry import wrap
 
 RIM = 1 - 1e-9  # largest squared length of (u_y, u_z); at 1 the angles have no derivative
+
+
+@cache
+def kernels() -> ModuleType:
+    """The compiled loops, imported at their first use."""
+    return importlib.import_module(".kernels", __package__)
 
 
 def steering(index: int | IntArray | FloatArray, omega: FloatArray, order: int = 0) -> ComplexArray:
@@ -92,6 +100,14 @@ class ArrayManifold(ABC):
     def search_grid(self, step: float) -> FloatArray:
         """Coordinates (point, 2), about `step` apart, of the directions that ports tell apart."""
 
+    @abstractmethod
+    def places(self, coordinates: FloatArray, steps: FloatArray) -> FloatArray:
+        """Points (path, n) whose distances count the `steps` (2,) of a search grid."""
+
+    def aliased(self, coordinates: FloatArray) -> BoolArray | None:
+        """Whether the same coordinates (path, 2) also stand for another direction; None if never."""
+        return None
+
     def moved(self, coordinates: FloatArray, step: FloatArray) -> FloatArray:
         """The coordinates (path, 2) after a step: their sum, to first order."""
         return coordinates + step
@@ -99,10 +115,6 @@ class ArrayManifold(ABC):
     def edges(self, coordinates: FloatArray) -> FloatArray | None:
         """Outward normals (path, 2) where `moved` goes no further, else zeros; None if nowhere."""
         return None
-
-    def distances(self, first: FloatArray, second: FloatArray) -> FloatArray:
-        """Between each two sets of coordinates (n, 2) and (m, 2), on the scale of a grid's step."""
-        return np.sqrt((wrap(first[:, None] - second) ** 2).sum(2))
 
     def centred_phases(self, coordinates: FloatArray) -> FloatArray:
         """The phases (path, element) about the array's centre, which beam squint scales."""
@@ -178,13 +190,17 @@ class UniformArray(ArrayManifold):
         return np.indices(self.shape).reshape(2, -1)
 
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
-        phases = np.where(np.isnan(coordinates), 0, coordinates) @ self.index
-        return np.exp(1j * phases)[:, None] * self._factors
+        return kernels().uniform_waves(*self.shape, np.array(coordinates, float, order="C"))
 
-    @cached_property
-    def _factors(self) -> ComplexArray:
-        """Of the response, in itself and its two derivatives."""
-        return np.vstack([np.ones(self.elements), 1j * self.index])[:, None, None]
+    def places(self, coordinates: FloatArray, steps: FloatArray) -> FloatArray:
+        return (np.exp(1j * coordinates, order="C") / steps).view(float)
+
+    def aliased(self, coordinates: FloatArray) -> BoolArray | None:
+        """Where the spacing allows a grating lobe."""
+        if max(self.scale) <= np.pi:
+            return None
+        beyond = 2 * np.pi - abs(wrap(coordinates)) < np.multiply(self.scale, 1 - 1e-9)
+        return (beyond & self.observable).any(1)
 
     def centred_phases(self, coordinates: FloatArray) -> FloatArray:
         return np.nan_to_num(coordinates) @ (self.index - self.index.mean(1, keepdims=True))
@@ -213,10 +229,23 @@ class UniformArray(ArrayManifold):
         return wrap(coordinates) / self.scale, jacobian
 
     def search_grid(self, step: float) -> FloatArray:
-        count = int(np.ceil(2 * np.pi / step))
-        circle = 2 * np.pi * (np.arange(count) + 0.5) / count - np.pi  # off the DFT beams' nulls
-        gain = (abs(self.responses(np.c_[circle, circle] * ~self.observable)[0]) ** 2).sum((1, 2))
-        held = circle[[gain.argmax()]] * (np.ptp(gain) > 1e-9 * gain.max())  # a lone beam's peak
-        axes = [circle if seen else held for seen in self.observable]
-        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+        grid = mesh(*self.search_axes([int(np.ceil(2 * np.pi / step))] * 2))
         return grid[np.linalg.norm(np.maximum(abs(grid) - step, 0) / self.scale, axis=1) <= 1]
+
+    def search_axes(self, counts: Sequence[int], offset: float = 0.5) -> list[FloatArray]:
+        """So many frequencies round each axis's circle; a lone beam's peak if it observes nothing.
+
+        Args:
+            offset: In steps from the grid of the DFT, on which a fan of DFT beams has common nulls.
+        """
+        axes = [2 * np.pi * (np.arange(count) + offset) / count - np.pi for count in counts]
+        for n in np.flatnonzero(~self.observable):
+            axes[n] = np.r_[0, axes[n]][: None if self.shape[n] > 1 else 1]
+            gain = (abs(self.responses(mesh(*axes))[0]) ** 2).reshape(*map(len, axes), -1)
+            axes[n] = axes[n][[(gain.sum((1 - n, 2)) / gain.sum()).round(12).argmax()]]
+        return axes
+
+
+def mesh(first: FloatArray, second: FloatArray) -> FloatArray:
+    """All pairs (point, 2) of two axes' values; the second runs fastest."""
+    return np.c_[first.repeat(len(second)), np.tile(second, len(first))]

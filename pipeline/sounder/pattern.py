@@ -15,7 +15,8 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
 from ..geometry import wrap
-from .spherical import SphericalManifold, kernels
+from .manifold import kernels
+from .spherical import SphericalManifold
 
 # Share of a pattern's energy in the top fifth of the modes that its grid can hold. Under the first
 # the interpolation is better than any chamber; over the second it errs by several per cent.

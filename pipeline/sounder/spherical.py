@@ -1,16 +1,14 @@
 """Manifolds over azimuth and zenith, whose ambiguities are read from their own responses."""
 
-import importlib
 from dataclasses import dataclass
-from functools import cache, cached_property
-from types import ModuleType
+from functools import cached_property
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..errors import InputError
 from ..geometry import direction_angles, unit_vector, wrap
-from .manifold import ArrayManifold
+from .manifold import ArrayManifold, kernels
 
 AXES = np.eye(3)
 PROBES = 400  # directions at which a symmetry is tested
@@ -26,12 +24,6 @@ def fibonacci_sphere(count: int) -> FloatArray:
     """Azimuth and zenith (point, 2) of evenly spread directions."""
     index = np.arange(count)
     return np.c_[wrap(GOLDEN_ANGLE * index), np.arccos(1 - (2 * index + 1) / count)]
-
-
-@cache
-def kernels() -> ModuleType:
-    """The compiled loops, imported at their first use."""
-    return importlib.import_module(".kernels", __package__)
 
 
 class SphericalManifold(ArrayManifold):
@@ -136,15 +128,10 @@ class SphericalManifold(ArrayManifold):
     def _mirrored(self) -> bool:
         return bool(self.mirror.any())
 
-    def distances(self, first: FloatArray, second: FloatArray) -> FloatArray:
-        """In front of a mirror, as seen in its plane."""
-        ours, theirs = (self.directions(self.filled(c)) for c in (first, second))
-        square = (
-            2
-            - 2 * ours @ theirs.T
-            - np.subtract.outer(ours @ self.mirror, theirs @ self.mirror) ** 2
-        )
-        return np.sqrt(np.maximum(square, 0))
+    def places(self, coordinates: FloatArray, steps: FloatArray) -> FloatArray:
+        """Unit vectors; in front of a mirror, as seen in its plane."""
+        direction = kernels().direction_derivatives(self.filled(coordinates))[0]
+        return (direction - (direction @ self.mirror)[:, None] * self.mirror) / steps[0]
 
     @cached_property
     def _probes(self) -> tuple[FloatArray, ComplexArray, FloatArray]:

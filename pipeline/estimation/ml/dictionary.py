@@ -2,19 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
-from ...sounder.axis_scan import rivalries
-from ...sounder.manifold import steering
-from ...sounder.parameters import DELAY, ParameterLayout
+from ...sounder.manifold import UniformArray
+from ...sounder.parameters import ParameterLayout
 from ...sounder.sounder import Sounder
 from .band import Band, band_of
-from .ends import End, UniformEnd, uniform_end
+from .ends import End, UniformEnd
+from .scan import Search
 
-COVERED = 0.25  # of an axis's best power gain
-TWIN = 0.6  # squared correlation of two directions that the search confuses among other paths
 UNIFORM_VARIANCE = np.pi**2 / 3  # of an angle or frequency about which nothing is known
 NESTED = 1e-6  # of a sweep's duration: port times that are this near a sum of two terms are one
 DOPPLER_PHASE = 0.9  # rad of rms phase change between the Doppler shifts tried: at most 0.9 dB
@@ -65,6 +64,7 @@ class Dictionary:
         response: Complex response of each recorded subcarrier.
         separable: False if the calibration has a part that `ends` and `response` cannot hold.
         lengths: How many deviations of phase each parameter but the delay sweeps over its range.
+        metric: Both ends' `End.metric` before any whitener, (4,).
         sweep: None if all port pairs are sounded at once.
     """
 
@@ -73,18 +73,13 @@ class Dictionary:
     response: ComplexArray
     separable: bool
     lengths: FloatArray
+    metric: FloatArray
     sweep: Sweep | None = None
 
     @cached_property
     def layout(self) -> ParameterLayout:
         """A path's parameters. The estimator's `omega` holds all the nonlinear ones."""
         return self.sounder.layout
-
-    @cached_property
-    def uniform(self) -> tuple[UniformEnd, UniformEnd] | None:
-        """The ends, if they allow the search along single axes: uniform arrays without Doppler."""
-        tx, rx = self.ends
-        return (tx, rx) if isinstance(tx, UniformEnd) and isinstance(rx, UniformEnd) else None
 
     @cached_property
     def nested(self) -> bool:
@@ -95,13 +90,6 @@ class Dictionary:
     def no_paths(self) -> FloatArray:
         """An empty `omega`."""
         return np.zeros((0, self.layout.nonlinear))
-
-    @cached_property
-    def resting(self) -> FloatArray:
-        """The five frequencies at which those are held that cannot be observed."""
-        if self.uniform:
-            return np.r_[self.on_grids(np.zeros(DELAY)), 0]
-        return np.r_[self.ends[0].grid.coordinates[0], self.ends[1].grid.coordinates[0], 0]
 
     @cached_property
     def live(self) -> BoolArray | None:
@@ -140,22 +128,13 @@ class Dictionary:
     @lru_cache(maxsize=8)  # noqa: B019
     def lone_hessian(self, band: Band) -> FloatArray:
         """For each nonlinear parameter, the Hessian that a path of unit energy would have alone."""
-        spatial = [(size**2 - 1) / 12 for size in self.sounder.elements]  # in element space
-        if not self.uniform:
-            spatial = [*self.ends[0].metric, *self.ends[1].metric]
         doppler = [] if self.sweep is None else [(2 * np.pi * self.sweep.time.std()) ** 2]
-        return np.array([*spatial, band.moments[1] ** 2, *doppler])
+        return np.array([*self.metric, band.moments[1] ** 2, *doppler])
 
     @cached_property
     def unturn(self) -> ComplexArray:
         """Factors that take the phase out of `response`."""
         return np.exp(-1j * np.angle(self.response))
-
-    @cached_property
-    def repetitive(self) -> bool:
-        """Whether a well-covered direction has a distant twin that the search may take for it."""
-        tables = zip(*rivalries(self.sounder), strict=True) if self.uniform else ()
-        return any((rival[gain > COVERED] > TWIN).any() for gain, rival in tables)
 
     def switched(self, end: End) -> bool:
         """Whether an end's ports are sounded at different times."""
@@ -164,19 +143,19 @@ class Dictionary:
     def moved(self, omega: FloatArray, step: FloatArray) -> FloatArray:
         """The paths after a step, which at each end keeps to its manifold."""
         moved = omega + step
-        for end in () if self.uniform else self.ends:
-            moved[:, end.columns] = end.manifold.moved(omega[:, end.columns], step[:, end.columns])
+        for end in self.ends:
+            end.move(omega, step, moved)
         return moved
 
-    def on_grids(self, places: FloatArray) -> FloatArray:
-        """The frequencies (..., 4) at fractional indices of the uniform ends' search grids."""
-        return self._grid_scale[0] + places * self._grid_scale[1]
-
     @cached_property
-    def _grid_scale(self) -> FloatArray:
-        assert self.uniform
-        grids = self.uniform[0].grids + self.uniform[1].grids
-        return np.array([(grid[0], 2 * np.pi / len(grid)) for grid in grids]).T
+    def search(self) -> Search:
+        """The tables of the search for a path's directions and Doppler shift."""
+        slow, fast = sorted(self.ends, key=lambda end: -end.duration)
+        shifts = np.zeros(1) if self.sweep is None else self.sweep.grid
+        remainder = np.zeros(0)
+        if self.sweep is not None and self.sweep.remainder is not None:
+            remainder = (self.sweep.remainder.T if slow.first else self.sweep.remainder).flatten()
+        return Search(slow.grid, fast.grid, shifts, remainder)
 
     def whitened(self, whiteners: list[ComplexArray]) -> "Dictionary":
         """The same dictionary with a further whitener behind each end."""
@@ -195,7 +174,7 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
         response = response * sounder.calibration_subcarrier
     sweep, times = _sweep(sounder)
     ends: list[End] = []
-    separable, fast = True, sounder.uniform and sweep is None
+    separable = True
     for side, manifold in enumerate(sounder.ends):
         beams = manifold.matrix[sounder.live[side]]
         if (measured := sounder.element_response(side)) is not None:
@@ -203,14 +182,16 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
             size = np.sqrt(len(response))
             beams, response = beams * left[:, 0] * values[0] / size, response * right[0] * size
             separable = separable and bool(values[1:].sum() < 1e-12 * values[0])
-        if fast:
-            ends.append(uniform_end(sounder, 2 * side, beams))
-        else:
-            ends.append(End(manifold=manifold, beams=beams, first=2 * side, time=times[side]))
-    lengths = _axis_lengths(sounder) if fast else np.r_[ends[0].lengths, ends[1].lengths]
+        kind: Any = UniformEnd if isinstance(manifold, UniformArray) else End
+        leaking = not sounder.as_designed and len(beams) < beams.shape[1]
+        ends.append(
+            kind(manifold=manifold, beams=beams, first=2 * side, time=times[side], leaking=leaking)
+        )
+    tx, rx = ends
+    lengths, metric = np.r_[tx.lengths, rx.lengths], np.r_[tx.metric, rx.metric]
     if sweep is not None:
         lengths = np.r_[lengths, 2 * np.pi * sweep.time.std() * sweep.span]
-    return Dictionary(sounder, (ends[0], ends[1]), response, separable, lengths, sweep)
+    return Dictionary(sounder, (tx, rx), response, separable, lengths, metric, sweep)
 
 
 def _sweep(sounder: Sounder) -> tuple[Sweep | None, list[FloatArray | None]]:
@@ -220,19 +201,5 @@ def _sweep(sounder: Sounder) -> tuple[Sweep | None, list[FloatArray | None]]:
     time = sounder.port_time.reshape(sounder.ports)[np.ix_(*sounder.live)]
     tx, rx = time.mean(1), time.mean(0) - time.mean()
     remainder = time - tx[:, None] - rx
-    return Sweep(time, remainder if abs(remainder).max() > NESTED * np.ptp(time) else None), [
-        tx,
-        rx,
-    ]
-
-
-def _axis_lengths(sounder: Sounder) -> FloatArray:
-    """Arc length of each spatial axis's normalized response, phase aside."""
-    count = 16 * max(sounder.elements)
-    grid, lengths = 2 * np.pi * (np.arange(count) + 0.5) / count, []
-    for beams in sounder.beams:
-        value, slope = (beams.conj().T @ steering(len(beams), grid, order) for order in (0, 1))
-        energy = np.maximum((abs(value) ** 2).sum(0), 1e-300)
-        across = slope - value * (value.conj() * slope).sum(0) / energy
-        lengths.append(2 * np.pi * np.sqrt((abs(across) ** 2).sum(0) / energy).mean())
-    return np.where(sounder.observable[:4], lengths, 0)
+    nested = abs(remainder).max() <= NESTED * np.ptp(time)
+    return Sweep(time, None if nested else remainder), [tx, rx]

@@ -5,39 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...dtypes import ComplexArray, FloatArray
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import inner, real_product
-from ...sounder.manifold import ArrayManifold, steering
+from ...numerics.small_matrices import multiply, row_energy
+from ...sounder.kernels import uniform_waves
+from ...sounder.manifold import ArrayManifold, UniformArray, mesh, steering
 from ...sounder.parameters import DOPPLER
-from ...sounder.sounder import Sounder
-from .refinement import normal_equations as kernels
+from .refinement.normal_equations import swept_vectors
+from .scan import Grid, frames_of, scan
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 GRID_PHASE = 0.55  # rad of rms phase change between the points of any other grid: 0.3 dB
 WIDEST_STEP = 0.25  # rad; for the smallest arrays, and for the first look at any
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
-DEGENERATE = 1e-8  # of a response's energy: a second polarization that adds less adds nothing
-
-
-@dataclass(frozen=True, eq=False)
-class SearchGrid:
-    """The directions that the search tries.
-
-    Attributes:
-        coordinates: (point, 2).
-        step: Their distance.
-        frames: `End.frames` there.
-        gain: Power gain, (point,).
-        matched: Matched filters in single precision, (port, polarization x point).
-    """
-
-    coordinates: FloatArray
-    step: float
-    frames: ComplexArray
-    gain: FloatArray
-    matched: ComplexArray
+CHUNK = 512  # directions whose responses are worked out at a time
+STEEPEST = 3.0  # of the typical phase change: at a null of all beams the ratio means nothing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,6 +33,7 @@ class End:
         first: This end's first column in a path's parameters.
         time: s; this end's term of each port pair's time, (port,), or None without Doppler.
         whitener: Applied to the ports to make their noise white, (port, port).
+        leaking: Whether the elements' errors give the beams a response in their common nulls.
     """
 
     manifold: ArrayManifold
@@ -57,8 +41,9 @@ class End:
     first: int
     time: FloatArray | None = None
     whitener: ComplexArray | None = None
+    leaking: bool = False
 
-    @property
+    @cached_property
     def columns(self) -> slice:
         """Its two coordinates among a path's parameters."""
         return slice(self.first, self.first + 2)
@@ -86,8 +71,8 @@ class End:
         """Responses and their two derivatives, (3, path, polarization, port)."""
         elements = self.manifold.element_responses(coordinates)
         if self._unmixed:
-            return np.ascontiguousarray(elements)
-        ports = elements.reshape(-1, len(self.matrix)) @ self.matrix
+            return elements
+        ports = multiply(elements.reshape(-1, len(self.matrix)), self.matrix)
         return ports.reshape(*elements.shape[:3], len(self.beams))
 
     def phases(self, doppler: FloatArray) -> ComplexArray:
@@ -102,121 +87,115 @@ class End:
         """
         responses = self.responses(omega[:, self.columns])
         if self.time is not None:
-            responses = kernels.swept_vectors(responses, self.time, omega[:, DOPPLER].copy())
+            responses = swept_vectors(responses, self.time, omega[:, DOPPLER].copy())
         return responses.reshape(len(responses) * len(omega), -1)
 
-    def frames(self, coordinates: FloatArray) -> tuple[ComplexArray, FloatArray]:
-        """`responses` with orthonormal polarizations and the derivatives across them; the gains."""
-        frames = self.responses(coordinates)
-        return frames, _orthonormalize(frames)
+    def move(self, omega: FloatArray, step: FloatArray, moved: FloatArray) -> None:
+        """Bring `moved`, the sum of the paths `omega` and a `step`, back onto this manifold."""
+        moved[:, self.columns] = self.manifold.moved(omega[:, self.columns], step[:, self.columns])
+
+    @cached_property
+    def _survey(self) -> tuple[FloatArray, FloatArray]:
+        """On a coarse grid: the squared phase change per unit of each coordinate, and the gain."""
+        frames, gain = frames_of(self.responses(self.manifold.search_grid(WIDEST_STEP)))
+        return turning(frames) * self.manifold.observable, gain
 
     @cached_property
     def metric(self) -> FloatArray:
         """Mean square of the phase change per unit of each coordinate, weighted by gain, (2,)."""
-        frames, gain = self.frames(self.manifold.search_grid(WIDEST_STEP))
-        return (abs(frames[1:]) ** 2).sum(3).mean(2) @ gain / gain.sum() * self.manifold.observable
+        return np.average(self._survey[0], 0, self._survey[1])
 
-    @cached_property
-    def grid(self) -> SearchGrid:
-        """As fine as the aperture needs."""
-        step = GRID_PHASE / max(np.sqrt(self.metric.max()), GRID_PHASE / WIDEST_STEP)
-        coordinates = self.manifold.search_grid(step)
-        frames, gain = self.frames(coordinates)
-        matched = frames[0].T.conj() * (gain / gain.max()) ** (SECTOR_BIAS / 2)
-        matched = np.ascontiguousarray(matched.reshape(len(self.beams), -1), np.complex64)
-        return SearchGrid(coordinates, step, frames, gain, matched)
-
-    @cached_property
+    @property
     def lengths(self) -> FloatArray:
         """How many deviations of phase each coordinate sweeps over its whole range, (2,)."""
-        across = len(self.grid.gain) ** (1 / max(self.manifold.observable.sum(), 1))
-        return np.sqrt(self.metric) * self.grid.step * across
+        rates = np.sqrt(np.minimum(self._survey[0], STEEPEST**2 * self.metric))
+        across = len(rates) ** (1 / max(self.manifold.observable.sum(), 1))
+        return rates.mean(0) * WIDEST_STEP * across
 
+    @cached_property
+    def grid(self) -> Grid:
+        """The directions that the search tries, as fine as the aperture needs."""
+        step = GRID_PHASE / max(np.sqrt(self.metric.max()), GRID_PHASE / WIDEST_STEP)
+        coordinates = self.manifold.search_grid(step)
+        frames, gain = frames_of(self.responses(coordinates))
+        grid = self._grid(coordinates, np.full(2, step), np.ones((1, 1)), frames)
+        weight = (gain / gain.max()) ** SECTOR_BIAS
+        return grid._replace(weight=weight.astype(np.float32), loudest=float(gain.max()))
 
-@compiled
-def _orthonormalize(frames: ComplexArray) -> FloatArray:
-    """Gram-Schmidt, in place, for `End.frames`; the gains."""
-    _, count, polarizations, ports = frames.shape
-    rows, gain = frames.reshape(-1, ports), np.full(count, 1e-300)
-    for path in range(count):
-        first, order = path * polarizations, count * polarizations
-        for own in range(first, first + polarizations):
-            gain[path] += real_product(rows, own, own)
-        for own in range(first, first + polarizations):
-            along = inner(rows, first, rows, own) if own > first else 0j
-            for offset in range(0, len(rows), order):
-                for k in range(ports):
-                    rows[offset + own, k] -= along * rows[offset + first, k]
-            scale = 1 / np.sqrt(real_product(rows, own, own) + DEGENERATE * gain[path])
-            for offset in range(0, len(rows), order):
-                for k in range(ports):
-                    rows[offset + own, k] *= scale
-        for own in range(first, first + polarizations):
-            for slope in range(own + order, len(rows), order):
-                for other in range(first, first + polarizations):
-                    along = inner(rows, other, rows, slope)
-                    for k in range(ports):
-                        rows[slope, k] -= along * rows[other, k]
-    return gain
+    def _grid(
+        self, coordinates: FloatArray, steps: FloatArray, line: ComplexArray, frames: ComplexArray
+    ) -> Grid:
+        """With equal weights, and no matrix."""
+        matched = frames[:, : self.manifold.polarizations].T.reshape(frames.shape[2], -1)
+        return Grid(
+            first=self.first,
+            coordinates=np.ascontiguousarray(coordinates),
+            places=self.manifold.places(coordinates, steps),
+            steps=steps,
+            free=1.0 * self.manifold.observable,
+            line=np.ascontiguousarray(line, np.complex64),
+            frames=np.ascontiguousarray(frames, np.complex64),
+            matched=np.ascontiguousarray(matched, np.complex64),
+            matrix=np.zeros((0, 0), complex),
+            flipped=np.zeros((0, 0), np.complex64),
+            weight=np.ones(len(coordinates), np.float32),
+            rivals=np.full(len(coordinates), -1),
+            time=np.zeros(len(self.beams)) if self.time is None else self.time,
+            loudest=1.0,
+        )
+
+    @cached_property
+    def waves(self) -> tuple[FloatArray, ComplexArray]:
+        """The grid's directions, and their responses (point, polarization, port), at most unit."""
+        coordinates = self.grid.coordinates[self.grid.weight > 0]
+        pieces = np.split(coordinates, range(CHUNK, len(coordinates), CHUNK))
+        waves = (self.responses(piece)[0] / self.grid.loudest**0.5 for piece in pieces)
+        return coordinates, np.concatenate([each.astype(np.complex64) for each in waves])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UniformEnd(End):
-    """A uniform array without Doppler, whose steering vectors factor into its two axes.
+    """A uniform array, whose coordinates add and whose steering vectors factor into its axes."""
 
-    Attributes:
-        shape: Elements along y and z.
-        grids: The spatial frequencies to search on each axis.
-        visible: Which points of the two grids are directions.
-    """
-
-    shape: tuple[int, int]
-    grids: tuple[FloatArray, FloatArray]
-    visible: BoolArray
+    manifold: UniformArray
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
-        return kernels.end_vectors(self.matrix, self.shape[0], omega, self.first)
+        if self.time is not None or self._unmixed:
+            return super().vectors(omega)
+        return _uniform_vectors(*self.manifold.shape, omega, self.first, self.matrix)
+
+    def move(self, omega: FloatArray, step: FloatArray, moved: FloatArray) -> None:
+        pass
 
     @cached_property
-    def tables(self) -> tuple[ComplexArray, ComplexArray, ComplexArray, ComplexArray, FloatArray]:
-        """For the search: the matrix both ways, steering vectors, and 1 / energy on the grid."""
-        along_y, along_z = (
-            steering(m, grid) for m, grid in zip(self.shape, self.grids, strict=True)
-        )
-        matrix, energy = self.matrix / abs(self.matrix).max(), np.zeros(self.visible.shape)
-        for beams in np.array_split(matrix.T.reshape(-1, *self.shape), -(-len(self.beams) // 16)):
-            energy += (abs(along_y.T @ beams @ along_z) ** 2).sum(0)
-        inverse = self.visible / np.maximum(energy, 1e-10 * energy.max()) ** (1 - SECTOR_BIAS)
-        matrix, flipped, along_y, along_z = (
-            np.ascontiguousarray(x, np.complex64) for x in (matrix, matrix.T, along_y.T, along_z)
-        )
-        return matrix, flipped, along_y, along_z, inverse.astype(np.float32)
+    def grid(self) -> Grid:
+        array = self.manifold
+        counts = np.maximum(GRID_PER_ELEMENT * np.array(array.shape), 16)
+        along_y, along_z = array.search_axes(counts.tolist(), 0 if self.leaking else 0.5)
+        coordinates, steps = mesh(along_y, along_z), 2 * np.pi / counts
+        column = UniformArray((1, array.shape[1])).element_responses(mesh(np.zeros(1), along_z))
+        line, frames = steering(array.shape[0], along_y).T, column[:, :, 0].swapaxes(0, 1)
+        grid, scale = self._grid(coordinates, steps, line, frames), abs(self.matrix).max()
+        gain = np.full(len(coordinates), float(array.elements))
+        if not self._unmixed:
+            flipped = np.ascontiguousarray(self.matrix.T / scale, np.complex64)
+            grid = grid._replace(matrix=self.matrix, flipped=flipped)
+            gain = scan(np.eye(len(flipped), dtype=complex), grid).sum(0, dtype=float)
+        cosines = np.maximum(abs(coordinates) - steps / 2, 0) / array.scale * array.observable
+        heard = np.maximum(gain, 1e-10 * gain.max())
+        weight = (np.hypot(*cosines.T) < VISIBLE) * (heard / gain.max()) ** SECTOR_BIAS / heard
+        return grid._replace(weight=weight.astype(np.float32), loudest=float(gain.max() * scale**2))
 
 
-def uniform_end(sounder: Sounder, first: int, beams: ComplexArray) -> UniformEnd:
-    """The end whose axes start at `first`, with the given (port, element) matrix."""
-    grids, cosines = [], []
-    leaking = not sounder.as_designed and len(beams) < beams.shape[1]
-    for axis in (first, first + 1):
-        # Half a step off the DFT grid, where a fan of DFT beams has common nulls; but on it where
-        # the elements' errors make a response of their own there.
-        count = max(GRID_PER_ELEMENT * sounder.elements[axis], 16)
-        grid = 2 * np.pi * (np.arange(count) + (0 if leaking else 0.5)) / count - np.pi
-        cosine = np.maximum(abs(grid) - np.pi / count, 0) / sounder.omega_scale[axis]
-        if not sounder.observable[axis]:  # held where the one beam is strongest
-            grid = np.r_[0, grid]
-            response = sounder.beams[axis].conj().T @ steering(sounder.elements[axis], grid)
-            best = np.linalg.norm(response, axis=0).round(12).argmax()
-            grid, cosine = grid[[best]], np.zeros(1)
-        grids.append(grid)
-        cosines.append(cosine)
-    visible = np.hypot(cosines[0][:, None], cosines[1]) < VISIBLE
-    shape = (sounder.elements[first], sounder.elements[first + 1])
-    return UniformEnd(
-        manifold=sounder.ends[first // 2],
-        beams=beams,
-        first=first,
-        shape=shape,
-        grids=(grids[0], grids[1]),
-        visible=visible,
-    )
+@compiled
+def _uniform_vectors(
+    rows: int, columns: int, omega: FloatArray, first: int, matrix: ComplexArray
+) -> ComplexArray:
+    """`End.vectors` in one call, which a fit makes at every step."""
+    elements = uniform_waves(rows, columns, omega[:, first : first + 2])
+    return multiply(elements.reshape(3 * len(omega), len(matrix)), matrix)
+
+
+def turning(frames: ComplexArray) -> FloatArray:
+    """The squared phase change per unit of each coordinate in orthonormal frames, (frame, 2)."""
+    return row_energy(frames).reshape(len(frames), 3, -1)[:, 1:].mean(2)

@@ -18,7 +18,7 @@ from .detection.prune_paths import settle
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
 from .esprit_start import esprit_start
-from .marks import manifold_marks
+from .marks import fit_marks
 from .model_selection import best_explanation, incoherent
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
@@ -122,8 +122,8 @@ def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     return solution
 
 
-def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray | None]:
-    """The fit to report, its covariance, and the flags that only the estimator can set."""
+def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
+    """The fit to report, its covariance, and the flags on its directions."""
     problem, fit, residual = solution.problem, solution.fit, solution.residual
     assert fit is not None
     if solution.errors is not None and solution.effects is not None:
@@ -132,10 +132,7 @@ def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray | No
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]
-    flags = None
-    if not problem.dictionary.uniform:  # whose marks are the same for every method
-        flags, covariance = manifold_marks(problem, fit, covariance, residual.floor)
-    return fit, covariance, flags
+    return fit, covariance, fit_marks(problem, fit, covariance, residual.floor)
 
 
 def _estimate(

@@ -1,51 +1,104 @@
 """Mark the paths whose direction a manifold cannot vouch for, and widen their covariance."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ...dtypes import FloatArray, IntArray
-from ...geometry import wrap
-from ...paths.estimate import PathFlag
-from ...sounder.parameters import DELAY, FREQUENCIES
+from ...dtypes import ComplexArray, FloatArray, IntArray
+from ...numerics.jit import compiled
+from ...numerics.small_matrices import real_product, row_energy
+from ...paths.estimate import PathEstimate, PathFlag
+from ...records import changed
+from ...sounder.parameters import DELAY
 from ...sounder.pattern import PatternArray
-from ..ambiguity import DISTANT, RIVAL
+from ...sounder.sounder import Sounder
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem
-from .detection.grating_lobes import rivals_of
+from .detection.grating_lobes import Rivals, rivals_in, rivals_of
+from .dictionary import UNIFORM_VARIANCE, Dictionary, dictionary_of
 from .refinement.levenberg_marquardt import Fit
+from .refinement.shapes import footprints, gain_atoms
 
-SECTOR = 0.05  # of an end's best power gain: the first sidelobe of a uniform array
+SECTOR = 0.1  # of an end's best power gain; the first sidelobe of a uniform array is at 0.05
+RIVAL = 1e-3  # posterior probability from which a distant direction is a rival
+DISTANT = 6.0  # deviations; the main peak holds next to nothing beyond
 VAGUE = 0.1  # of the prior's variance: a direction this wide is not held by the data
 CROWD = 3  # paths at one delay, from which they may be the pieces of one that has no pattern
+OUTSIDE, ANGLE = np.uint8(PathFlag.OUTSIDE_SECTOR), np.uint8(PathFlag.AMBIGUOUS_ANGLE)
 
 
-def manifold_marks(
-    problem: Problem, fit: Fit, covariance: FloatArray, noise: float
-) -> tuple[IntArray, FloatArray]:
-    """Each path's flags, and the covariance with the rivals' share and the unknown directions."""
-    dictionary, count = problem.dictionary, len(fit.omega)
-    covariance, flags = covariance.copy(), np.zeros(count, np.uint8)
-    nonlinear = dictionary.layout.nonlinear
-    own = np.einsum("lilj->lij", covariance.reshape((count, dictionary.layout.size) * 2))
-    own = own[:, :nonlinear, :nonlinear]  # still a view
-    variance = own.diagonal(0, 1, 2).copy()
-    # Neighbouring paths and hardware errors count as well as noise, by what they do to the delay.
-    lone = dictionary.lone_hessian(problem.band)[DELAY]
-    met = np.maximum(2 * variance[:, DELAY] * fit.energy * lone, noise)
-    for rivals in rivals_of(dictionary, fit):
-        end, step = rivals.end, rivals.omega - fit.omega
-        step[:, :FREQUENCIES] = wrap(step[:, :FREQUENCIES])
-        distant = (step**2 > DISTANT**2 * variance).any(1)
-        share = distant / (1 + np.exp(-rivals.log_odds(met).clip(-700, 0)))
-        own += (share * (share > RIVAL))[:, None, None] * step[:, :, None] * step[:, None]
-        vague = (variance * dictionary.prior[:nonlinear] * dictionary.free)[:, end.columns] > VAGUE
-        flags[(share > RIVAL) | vague.any(1)] |= np.uint8(PathFlag.AMBIGUOUS_ANGLE)
-        coordinates = fit.omega[:, end.columns]
-        weak = end.frames(coordinates)[1] < SECTOR * end.grid.gain.max()
-        flags[weak] |= np.uint8(PathFlag.OUTSIDE_SECTOR)
+def fit_marks(problem: Problem, fit: Fit, covariance: FloatArray, noise: float) -> IntArray:
+    """Each path's flags. `covariance` is widened in place, by rivals and unknown directions."""
+    dictionary, rivals = problem.dictionary, rivals_of(problem.dictionary, fit)
+    flags = _marks(dictionary, fit.omega, fit.vectors, fit.energy, covariance, rivals)
+    for end in dictionary.ends:
         if isinstance(end.manifold, PatternArray) and end.manifold.partial:
+            own = _own_blocks(covariance, len(flags))[:, end.columns, end.columns]
             together = companions(problem, fit, noise)[2]
-            edge = end.manifold.at_edge(coordinates, 3 * np.sqrt(variance[:, end.columns]))
+            edge = end.manifold.at_edge(fit.omega[:, end.columns], 3 * own.diagonal(0, 1, 2) ** 0.5)
             outside = (together @ edge) | (together.sum(1) >= CROWD)
             flags[outside] |= np.uint8(PathFlag.OUTSIDE_PATTERN)
-            own[outside, end.columns, end.columns] += np.diag(1 / dictionary.prior[end.columns])
-    return flags, covariance
+            own[outside] += np.diag(1 / dictionary.prior[end.columns])
+    return flags
+
+
+def with_model_marks(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
+    """The same marks for an estimator that leaves no residual: from the paths' own footprints."""
+    dictionary, covariance = dictionary_of(sounder), estimate.covariance.copy()
+    omega = np.nan_to_num(estimate.omega)
+    omega = omega if estimate.doppler is None else np.c_[omega, estimate.doppler]
+    vectors = [end.vectors(omega) for end in dictionary.ends]
+    pairs = footprints(gain_atoms(dictionary, omega, *vectors), estimate.gain.ravel())
+    rivals = rivals_in(dictionary, omega, vectors, pairs.__getitem__)
+    flags = _marks(dictionary, omega, vectors, row_energy(pairs), covariance, rivals)
+    return changed(estimate, flags=flags, covariance=covariance)
+
+
+def _own_blocks(covariance: FloatArray, count: int) -> FloatArray:
+    """A view of each path's own covariance."""
+    return np.einsum("lilj->lij", covariance.reshape((count, len(covariance) // count) * 2))
+
+
+def _marks(
+    dictionary: Dictionary,
+    omega: FloatArray,
+    vectors: Sequence[ComplexArray],
+    energy: FloatArray,
+    covariance: FloatArray,
+    ends: list[Rivals],
+) -> IntArray:
+    """The flags; `covariance` is widened in place."""
+    (tx, rx), (count, size) = dictionary.ends, omega.shape
+    variance = covariance.diagonal().reshape(count, -1)[:, :size] * dictionary.free
+    flags = _faint_or_vague(vectors[0], vectors[1], (tx.grid.loudest, rx.grid.loudest), variance)
+    for end in dictionary.ends:
+        if (aliased := end.manifold.aliased(omega[:, end.columns])) is not None:
+            flags[aliased] |= ANGLE
+    for rivals in ends:
+        end, path, step, own = rivals.end, rivals.path, rivals.step, _own_blocks(covariance, count)
+        # The noise that a direction's variance stands for, with neighbours and hardware errors.
+        blur = (variance[path, end.columns] * rivals.turning)[:, end.manifold.observable]
+        odds = np.exp(np.minimum(rivals.log_odds(2 * energy[path] * blur.mean(1) + 1e-300), 0))
+        odds = np.where((step**2 * dictionary.free > DISTANT**2 * variance[path]).any(1), odds, 0)
+        total = np.bincount(path, odds, len(omega))
+        doubtful = total / (1 + total) > RIVAL
+        share = odds * (doubtful / (1 + total))[path]
+        np.add.at(
+            own[:, :size, :size], path, share[:, None, None] * step[:, :, None] * step[:, None]
+        )
+        flags[doubtful] |= ANGLE
+    return flags
+
+
+@compiled
+def _faint_or_vague(
+    tx: ComplexArray, rx: ComplexArray, loudest: tuple[float, float], variance: FloatArray
+) -> IntArray:
+    flags = np.zeros(len(variance), np.uint8)
+    for n in range(len(flags)):
+        if min(real_product(tx, n, n) / loudest[0], real_product(rx, n, n) / loudest[1]) < SECTOR:
+            flags[n] |= OUTSIDE
+        for axis in range(DELAY):
+            if variance[n, axis] > VAGUE * UNIFORM_VARIANCE:
+                flags[n] |= ANGLE
+    return flags

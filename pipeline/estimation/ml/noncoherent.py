@@ -11,15 +11,16 @@ import numpy as np
 from ...dtypes import ComplexArray, FloatArray
 from ...geometry import wrap
 from ...numerics.cholesky import invert
-from ...sounder.axis_scan import scan_grid
-from ...sounder.channel_model import khatri_rao
+from ...numerics.small_matrices import row_energy
 from ...sounder.parameters import DELAY, FREQUENCIES
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem, spectra_of
-from .dictionary import Dictionary, dictionary_of
+from .detection.direction_search import best_paths
+from .dictionary import Dictionary
+from .ends import End
 from .noise.levels import chance_excess
 from .noise.residual_profile import Residual, residual_of
-from .refinement.levenberg_marquardt import Fit, row_energy
+from .refinement.levenberg_marquardt import Fit
 
 MOST_PATHS = 16
 COHERENT = 0.7  # of the energy at a delay: a direction with more has small errors at most
@@ -42,16 +43,30 @@ def phases_scrambled(problem: Problem, fit: Fit, residual: Residual) -> bool:
     if ((together.sum(1) == 1) & (fit.energy > PROOF * level) & (level <= residual.floor)).any():
         return False
     parts = fit.signatures[together[fit.energy.argmax()]]
-    signature = parts.sum(0)
-    coherent = abs(parts.conj() @ signature) ** 2 / row_energy(parts)
-    if len(parts) < 3 or coherent.max() > COHERENT * row_energy(signature):
+    if len(parts) < 3:
         return False
-    omega = np.r_[_direction(problem, signature, 0.0)[0], 0, 0][None]
-    tx, rx = (end.vectors(omega)[0].reshape(-1, len(end.beams)) for end in problem.dictionary.ends)
-    beams = np.kron(np.linalg.norm(tx, axis=0), np.linalg.norm(rx, axis=0))
-    return bool(
-        (beams @ abs(signature)) ** 2 > ONE_DIRECTION * (beams @ beams) * row_energy(signature)
-    )
+    coherent, amplitudes = single_path_shares(problem.dictionary, parts.sum(0), 0.0)
+    return coherent <= COHERENT and amplitudes > ONE_DIRECTION
+
+
+def single_path_shares(
+    dictionary: Dictionary, pairs: ComplexArray, noise: float
+) -> tuple[float, float]:
+    """The share of the signal in `pairs` that one path explains: with phases, and without."""
+    power = (abs(pairs) ** 2).reshape(len(dictionary.ends[0].beams), -1)
+    coherent = best_paths(dictionary, pairs[None])[1][0] / (1 - noise / power.mean())
+    sizes = np.sqrt(np.maximum(power - noise, 0))
+    tx, rx = (_amplitudes(end)[0] for end in dictionary.ends)
+    along = tx[(tx @ np.linalg.norm(sizes, axis=1)).argmax()] @ sizes
+    return float(coherent), float((rx @ along).max() ** 2 / (sizes**2).sum())
+
+
+@lru_cache(maxsize=4)
+def _amplitudes(end: End) -> tuple[FloatArray, FloatArray]:
+    """Of `End.waves`, with either polarization as likely: at unit energy, and that energy."""
+    sizes = np.linalg.norm(end.waves[1], axis=1)
+    gain = np.maximum(row_energy(sizes), 1e-30)
+    return sizes / np.sqrt(gain)[:, None], gain.astype(float)
 
 
 def estimate_incoherently(
@@ -152,51 +167,26 @@ def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArra
     return 0.5 * invert(hessian.copy(), np.zeros(len(omega))).diagonal()
 
 
-@lru_cache(maxsize=4)
-def _factors(dictionary: Dictionary) -> list[tuple[FloatArray, ComplexArray, FloatArray]]:
-    """The coordinates (point, 1 or 2), responses and priors of each factor of the port pairs.
-
-    These are the four axes of uniform arrays with all their ports, or else the two ends.
-    """
-    sounder, factors = dictionary.sounder, []
-    if dictionary.uniform and dictionary.live is None:
-        for beams, limit in zip(sounder.beams, sounder.omega_scale, strict=False):
-            grid, vectors = scan_grid(len(beams))
-            factors.append((grid[:, None], vectors @ beams.conj(), abs(grid) <= limit))
-        return factors
-    for end in dictionary.ends:
-        responses = end.responses(end.grid.coordinates)[0]
-        if responses.shape[1] > 1:  # either polarization is as likely
-            responses = np.linalg.norm(responses, axis=1, keepdims=True)
-        factors.append((end.grid.coordinates, responses[:, 0], np.ones(len(responses))))
-    return factors
-
-
 def _direction(
     problem: Problem, signature: ComplexArray, noise: float
 ) -> tuple[FloatArray, FloatArray, complex]:
     """The coordinates whose beam amplitudes match a signature's, their variances and the gain."""
-    factors = _factors(dictionary_of(problem.dictionary.sounder))
-    power = (abs(signature) ** 2 - noise).reshape([factor[1].shape[1] for factor in factors])
-    total, omega, variance, responses = max(power.sum(), noise), [], [], []
-    for axis, (grid, response, prior) in enumerate(factors):
-        ports = response.shape[1]
-        shares = np.maximum(np.moveaxis(power, axis, 0).reshape(ports, -1).sum(1), 0) / total
-        gain = np.maximum(row_energy(response), 1e-300)
-        mismatch = ((abs(response) / np.sqrt(gain)[:, None] - np.sqrt(shares)) ** 2).sum(1)
+    ends = problem.dictionary.ends
+    signature = signature.reshape(len(ends[0].beams), -1)
+    power = abs(signature) ** 2 - noise
+    total, omega, variance = max(power.sum(), noise), np.zeros(DELAY), np.zeros(DELAY)
+    for side, end in enumerate(ends):
+        (grid, waves), (sizes, gain) = end.waves, _amplitudes(end)
+        mismatch = row_energy(sizes - np.sqrt(np.maximum(power.sum(1 - side), 0) / total))
         scatter = AMPLITUDE_ERROR**2 + mismatch.min() + noise * np.sqrt(power.size) / total
-        likely = np.exp((mismatch.min() - mismatch) / (2 * scatter)) * gain * prior
+        likely = np.exp((mismatch.min() - mismatch) / (2 * scatter)) * gain
         # Among equal amplitudes, as in element space, whatever coherence is left decides.
-        rows = np.moveaxis(signature.reshape(power.shape), axis, 0).reshape(ports, -1)
-        coherent = row_energy(response.conj() @ rows) / gain
+        coherent = row_energy(waves[:, 0].conj() @ (signature.T if side else signature)) / gain
         best = (likely / gain**0.9 * (1 + 0.01 * coherent / coherent.max())).argmax()
-        omega.append(grid[best])
-        variance.append(likely @ (grid - grid[best]) ** 2 / likely.sum())
-        responses.append(response[best][:, None])
-    beams = khatri_rao(*responses)[:, 0]
-    turn = np.exp(1j * np.angle(np.vdot(beams, signature)))
-    return (
-        np.concatenate(omega),
-        np.concatenate(variance),
-        turn * np.sqrt(total / row_energy(beams)),
-    )
+        offset = wrap(grid - grid[best])
+        near = likely / gain**0.9 * (abs(offset) < 2.5 * end.grid.steps).all(1)
+        omega[end.columns] = grid[best] + np.average(offset, 0, near)
+        variance[end.columns] = np.average((grid - omega[end.columns]) ** 2, 0, likely)
+    tx, rx = (end.responses(omega[None, end.columns])[0, 0] for end in ends)
+    turn = np.exp(1j * np.angle(tx[0].conj() @ signature @ rx[0].conj()))
+    return omega, variance, turn * np.sqrt(total / (row_energy(tx).sum() * row_energy(rx).sum()))

@@ -14,14 +14,12 @@ from ...sounder.parameters import DELAY, FREQUENCIES
 from .delay_projection import Problem
 from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
 from .detection.prune_paths import begun, settle_further
-from .detection.splitting import look_alikes
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
 from .state import Rules, Solution
 
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
-PIECES = 3  # look-alikes of one path; a wall and the ground make up to two
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
 # move a fortieth and a third of a cell on a drive that a fit can follow, and of a change of pace.
@@ -38,17 +36,12 @@ def warm_start(
     """
     if forecast is None or forecast.omega.shape[1] != problem.dictionary.layout.nonlinear:
         return None
-    omega, kept = forecast.omega, forecast.resolved
-    if not problem.dictionary.uniform:  # a path in pieces would stay so: each fits here too
-        alike = look_alikes(problem, omega, omega)
-        crowded = alike.sum(1) >= PIECES
-        kept = kept & ~(crowded | alike @ crowded)
     noise = forecast.noise / scale**2
     # Dense multipath that was there before is no path that has yet to be found.
     if (profile := forecast.noise_profile) is not None and len(profile) == problem.data.shape[1]:
         problem = problem.with_noise_profile(profile)
     empty = Solution(problem, assumed_residual(problem, noise))
-    solution = begun(empty, omega[kept][: rules.most], rules)
+    solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], rules)
     if solution.fit is None or solution.projection is None:
         return None
     # By the last snapshot's noise, which is near enough to turn another scene away early.

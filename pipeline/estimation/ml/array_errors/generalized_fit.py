@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray
-from ....numerics.small_matrices import gram
+from ....numerics.small_matrices import gram, row_energy
 from ..delay_projection import Problem
 from ..refinement.levenberg_marquardt import (
     Descent,
@@ -15,7 +15,6 @@ from ..refinement.levenberg_marquardt import (
     gain_equations,
     linearized,
     point_with,
-    row_energy,
 )
 from ..refinement.normal_equations import best_gains
 from ..refinement.shapes import gain_atoms, shapes_at, vectors_at

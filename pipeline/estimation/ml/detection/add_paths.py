@@ -118,7 +118,7 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
         before, split = solution, with_splits(solution, new, energy[: len(new)])
         # Look-alikes also gather round a path that sits on a wrong lobe.
-        if not problem.dictionary.uniform and look_alikes(problem, new, known).any():
+        if look_alikes(problem, new, known).any():
             moved = on_better_lobes(solution, rules, thorough=True)
             if moved is not solution:
                 return settle(moved, moved.omega, rules), True

@@ -8,17 +8,17 @@ import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray, IntArray
 from ....numerics.jit import compiled
-from ....numerics.small_matrices import inner
+from ....numerics.small_matrices import add_row, energy_of, inner, rounded_like, scale_row
 from ....sounder.parameters import DELAY
 from ..band import FRACTIONS
 from ..delay_projection import Problem
-from ..dictionary import Dictionary
 from ..noise.levels import chance_excess
 from ..noise.residual_profile import Residual, along_beams
-from .angle_search import DRAW_DEPTH, best_delay, gather, search_places
-from .delay_bins import DEPTH, choose_places, largest
-from .manifold_search import best_paths
+from ..scan import Search, largest
+from .delay_bins import DEPTH, best_delay, choose_places, gather
+from .direction_search import PATH, best_path, reached
 
+DRAW_DEPTH = 0.03  # of a place's strongest path: what the grid's error leaves of it
 PER_BIN = 6  # paths drawn from one bin in one round
 FRINGE_REACH = 8 * FRACTIONS  # bands that fill an eighth of their span have fringes this far
 LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
@@ -26,9 +26,9 @@ LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
 # most of all beside a known path, which has absorbed part of it.
 TRY_ALONE, TRY_BESIDE = 0.85, 0.55
 USUAL = 32.0  # what a threshold has beyond this is for more gains or Doppler, which noise has too
-# After four coordinates, a candidate's row holds its delay in fractions of a bin, its place in half
-# bins, its energy, the place's energy, and how much of that it and the earlier ones explain.
-FRACTION, HALF, ENERGY, TOTAL, EXPLAINED = range(DELAY, DELAY + 5)
+# After what `best_path` gives, a candidate's row holds its delay in fractions of a bin, its place
+# in half bins, its energy, the place's, and how much of that it and the earlier ones explain.
+FRACTION, HALF, ENERGY, TOTAL, EXPLAINED = range(PATH, PATH + 5)
 
 
 class Candidates(NamedTuple):
@@ -71,11 +71,9 @@ def against_estimate(threshold: float, samples: float) -> float:
     return float(samples * math.expm1(threshold / samples))
 
 
-def share_of(problem: Problem, threshold: float, share: float) -> float:
+def share_of(threshold: float, share: float) -> float:
     """A `share` of the threshold; what it has beyond the `USUAL` is needed in full."""
-    return threshold - (1 - share) * (
-        threshold if problem.dictionary.uniform else min(threshold, USUAL)
-    )
+    return threshold - (1 - share) * min(threshold, USUAL)
 
 
 def find_candidates(
@@ -99,29 +97,17 @@ def find_candidates(
         loud_limit(residual),
         shallow,
     )
-    share = np.where(beside, *(share_of(problem, threshold, s) for s in (TRY_BESIDE, TRY_ALONE)))
+    share = np.where(beside, *(share_of(threshold, s) for s in (TRY_BESIDE, TRY_ALONE)))
     draws = min(PER_BIN, max(beams // 8, 1))
-    needed = share * residual.floor
-    if dictionary.uniform:
-        tables = (end.tables for end in dictionary.uniform)
-        standing = np.zeros(len(halves))
-        if not residual.flat:
-            raised = residual.level > residual.floor
-            standing = (
-                share / residual.samples * raised[halves // 2] * raised[(halves + 1) // 2 % size]
-            )
-        found, responses = search_places(
-            spectrum, weights, halves, needed, standing, draws, *tables
-        )
-        omega = found[:, : DELAY + 1].copy()
-    else:
-        omega, found, responses = _search_manifolds(
-            dictionary, spectrum, weights, halves, needed, draws
-        )
+    standing = np.zeros(len(halves))
+    if not residual.flat:
+        raised = residual.level > residual.floor
+        standing = share / residual.samples * raised[halves // 2] * raised[(halves + 1) // 2 % size]
+    found, responses = _search_places(
+        spectrum, weights, halves, share * residual.floor, standing, draws, dictionary.search
+    )
     if len(found) == 0:
         return Candidates(dictionary.no_paths, np.zeros(0), np.zeros(0), responses)
-    if dictionary.uniform:
-        omega[:, :DELAY] = dictionary.on_grids(omega[:, :DELAY])
     if problem.band.fringed:
         found[:, FRACTION], found[:, ENERGY] = _central_fringes(
             problem, spectrum @ responses.conj().T, found[:, FRACTION]
@@ -133,47 +119,57 @@ def find_candidates(
         bins = found[order, HALF].astype(np.int64) // 2
         level[order] = along_beams(problem, residual, bins, responses[order], level[order])
         order = order[found[order, ENERGY] > share[order] * level[order]]
-    omega[:, DELAY] = found[:, FRACTION] * (2 * np.pi / (FRACTIONS * size))
-    return Candidates(omega[order], found[order, ENERGY], level[order], responses[order])
+    omega = reached(dictionary, found[order])
+    omega[:, DELAY] = found[order, FRACTION] * (2 * np.pi / (FRACTIONS * size))
+    return Candidates(omega, found[order, ENERGY], level[order], responses[order])
 
 
-def _search_manifolds(
-    dictionary: Dictionary,
+@compiled
+def _search_places(
     spectrum: ComplexArray,
     weights: ComplexArray,
     halves: IntArray,
     needed: FloatArray,
+    standing: FloatArray,
     draws: int,
-) -> tuple[FloatArray, FloatArray, ComplexArray]:
-    """`search_places` for any sounder; its results follow the candidates' `omega`."""
-    ports = [len(end.beams) for end in dictionary.ends]
-    pairs = np.array([gather(spectrum, weights, half, ports[0]) for half in halves], np.complex64)
-    pairs = pairs.reshape(len(halves), *ports)
-    total, explained = (abs(pairs) ** 2).sum((1, 2)), np.zeros(len(halves))
-    places, least = np.arange(len(halves)), needed.copy()
-    omegas, rows, responses = [dictionary.no_paths], [], []
-    for draw in range(draws):
-        if not len(places):
-            break
-        omega, parts = best_paths(dictionary, pairs[places], least[places])
-        pairs[places] -= parts
-        energy, kept = (abs(parts) ** 2).sum((1, 2)), []
-        for n in np.flatnonzero(energy).tolist():
-            place = places[n]
-            response = (parts[n].reshape(1, -1) / math.sqrt(energy[n])).astype(np.complex64)
-            fraction, best = best_delay(spectrum, weights, halves[place], response)
-            if (value := energy[n] if draw else best) >= least[place]:
-                kept.append(n)
-                explained[place] += energy[n]
-                rows.append((fraction, halves[place], value, total[place], explained[place]))
-                responses.append(response[0])
-        omegas.append(omega[kept])
-        places = places[kept]
-        if draw == 0:
-            least[places] = np.maximum(least[places], DRAW_DEPTH * energy[kept])
-    found = np.zeros((len(rows), EXPLAINED + 1))
-    found[:, FRACTION:] = np.reshape(rows, (-1, EXPLAINED + 1 - FRACTION))
-    return np.concatenate(omegas), found, np.array(responses, np.complex64)
+    search: Search,
+) -> tuple[FloatArray, ComplexArray]:
+    """Draw paths from each place, each from what the earlier ones left, while they are strong.
+
+    Args:
+        spectrum: Single precision, (bin, beam pair).
+        weights: The band's interpolators.
+        halves: The places, in half bins.
+        needed: The energy under which a path of each place is of no interest.
+        standing: Likewise as a share of what is left there, where that may be dense multipath.
+        draws: The most paths from one place.
+
+    Returns:
+        A row for each path, and the paths' unit responses (path, beam pair).
+    """
+    found, row = np.empty((draws * len(halves), EXPLAINED + 1)), 0
+    responses = np.zeros((len(found), spectrum.shape[1]), np.complex64)
+    rows = len(search.fast.time if search.slow.first else search.slow.time)
+    for place in range(len(halves)):
+        pairs = rounded_like(gather(spectrum, weights, halves[place], rows), search.slow.matrix)
+        first, total, explained, least = row, energy_of(pairs), 0.0, needed[place]
+        for _ in range(draws):
+            diffuse = standing[place] * (total - explained) / (1 + standing[place])
+            part = best_path(pairs, search, max(least, diffuse), found[row]).reshape(1, -1)
+            energy = energy_of(part)
+            if energy == 0:
+                break
+            add_row(pairs.reshape(1, -1), 0, part, 0, -1 + 0j)
+            scale_row(part, 0, 1 / np.sqrt(energy))
+            response, explained = rounded_like(part, spectrum), explained + energy
+            found[row, FRACTION], best = best_delay(spectrum, weights, halves[place], response)
+            found[row, HALF], found[row, ENERGY] = halves[place], best if row == first else energy
+            if found[row, ENERGY] < max(least, standing[place] * (total - explained)):
+                break
+            add_row(responses, row, response, 0, 1 + 0j)
+            least = max(least, DRAW_DEPTH * found[first, ENERGY])
+            found[row, TOTAL], found[row, EXPLAINED], row = total, explained, row + 1
+    return found[:row], responses[:row]
 
 
 def _central_fringes(
@@ -212,7 +208,7 @@ def _outstanding(
     """The candidates over the noise and the leakage of stronger ones, strongest first; that noise.
 
     Args:
-        found, responses: From `search_places`.
+        found, responses: From `_search_places`.
         share: The noise variances that each candidate needs.
         levels, floor, samples: The residual's.
     """

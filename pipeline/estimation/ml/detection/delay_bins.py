@@ -4,10 +4,19 @@ import numpy as np
 
 from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ....numerics.jit import compiled
-from ....numerics.simd import lane_count, load, store
-from ....numerics.small_matrices import energy_of, gram, multiply, transposed
-from .angle_search import gather
+from ....numerics.small_matrices import (
+    add_row,
+    energy_of,
+    gram,
+    inner,
+    multiply,
+    scale_row,
+    transposed,
+)
+from ..band import FRACTIONS, TAPS
+from ..scan import largest
 
+FIRST_TAP, TAP_COUNT = int(TAPS[0]), len(TAPS)
 STRONG_BINS = 24  # peaks of the delay profile that one round examines
 SCREENED_BINS = 32  # further peaks ranked by their largest rank-one part,
 WEAK_BINS = 3  # of which this many are searched; five in six paths of 18 dB are among them
@@ -16,26 +25,42 @@ DEPTH = 10**-2.5  # a round leaves alone what is this far under its strongest ca
 
 
 @compiled
-def largest(values: FloatArray, most: int, above: float) -> IntArray:
-    """Indices of the largest values, at most so many, the largest first."""
-    chosen, count = np.empty(most + 1, np.int64), 0
-    for index in range(len(values)):
-        if values[index] > above:
-            place = count
-            while place > 0 and values[chosen[place - 1]] < values[index]:
-                chosen[place], place = chosen[place - 1], place - 1
-            chosen[place], count = index, min(count + 1, most)
-    return chosen[:count]
+def gather(spectrum: ComplexArray, weights: ComplexArray, half: int, rows: int) -> ComplexArray:
+    """The beam pairs (tx, rx) at a place given in half bins."""
+    beams, fraction = np.zeros((1, spectrum.shape[1]), np.complex64), half % 2 * (FRACTIONS // 2)
+    least = 1e-4 * (weights[fraction, -FIRST_TAP] * weights[fraction, -FIRST_TAP].conjugate()).real
+    for tap in range(TAP_COUNT):
+        weight, row = weights[fraction, tap], (half // 2 + FIRST_TAP + tap) % len(spectrum)
+        if weight.real**2 + weight.imag**2 > least:
+            add_row(beams, 0, spectrum, row, weight)
+    return beams.reshape(rows, beams.size // rows)
+
+
+@compiled
+def best_delay(
+    spectrum: ComplexArray, weights: ComplexArray, half: int, response: ComplexArray
+) -> tuple[int, float]:
+    """The place, in fractions of a bin, and the energy of the best delay within half a bin."""
+    first = half // 2 - 1 + FIRST_TAP
+    seen = np.empty(TAP_COUNT + 2, np.complex128)
+    for tap in range(len(seen)):
+        seen[tap] = inner(response, 0, spectrum, (first + tap) % len(spectrum))
+    best, largest = 0, -1.0
+    for place in range((half - 1) * (FRACTIONS // 2), (half + 1) * (FRACTIONS // 2) + 1):
+        total = 0j
+        for tap in range(TAP_COUNT):
+            where = place // FRACTIONS + FIRST_TAP + tap - first
+            total += weights[place % FRACTIONS, tap] * seen[where]
+        if total.real**2 + total.imag**2 > largest:
+            best, largest = place, total.real**2 + total.imag**2
+    return best, largest
 
 
 @compiled
 def _spikiness(beams: ComplexArray) -> float:
     """Nearly the largest squared singular value of beams (tx, rx), which are overwritten."""
     energy = np.float64(energy_of(beams)) + 1e-30
-    scale = 1 / np.sqrt(energy)  # keeps the eighth power in range
-    for i in range(len(beams)):
-        for j in range(0, beams.shape[1], lane_count(beams)):
-            store(beams, i, j, load(beams, i, j) * scale)
+    scale_row(beams.reshape(1, -1), 0, 1 / np.sqrt(energy))  # keeps the eighth power in range
     square = gram(beams if len(beams) <= beams.shape[1] else transposed(beams))
     return np.sqrt(np.sqrt(energy_of(multiply(square, square)))) * energy
 

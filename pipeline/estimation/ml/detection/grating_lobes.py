@@ -4,63 +4,217 @@ Outside their sector, and for random beams, responses repeat themselves nearly. 
 may then put a path on the wrong lobe, from which no local step leads away.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ....dtypes import BoolArray, ComplexArray, FloatArray
+from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ....geometry import wrap
 from ....numerics.jit import compiled
-from ....sounder.axis_scan import look_up, match_at, rivalries, scan, scan_grid
-from ....sounder.parameters import DELAY, DOPPLER
+from ....numerics.small_matrices import conjugate, energy_of, multiply, row_energy, transposed
+from ....sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..delay_projection import Problem
 from ..dictionary import Dictionary
-from ..ends import VISIBLE, End
-from ..refinement.levenberg_marquardt import Fit, row_energy
-from .angle_search import best_path
-from .manifold_search import best_paths, rival_peaks
+from ..ends import End, turning
+from ..refinement.levenberg_marquardt import Fit
+from ..scan import (
+    CONTENDER,
+    MOST_RIVALS,
+    Grid,
+    dominant,
+    frames_of,
+    peaks,
+    polished,
+    rivalled,
+    turned,
+)
+from .direction_search import best_paths
 
-SIBLING = 0.2  # cells in delay and on two spatial axes, within which paths may be pieces of one
-CONFUSABLE = 0.35  # squared correlation with a rival lobe, from which a path may have landed there
+SIBLING = 0.36  # rad of rms phase, a fifth of a cell: paths this near may be the pieces of one
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
 # Entangled neighbours can make a lobe with `INWARD` times the gain seem worse by this share.
 SLACK, INWARD = 0.1, 2.0
-UNPOLISHED = 1e-4  # of a path's energy: what a rival's peak may still gain in a fit
-STEPS_PER_CELL = 3.3  # of a manifold's search grid
+ROUGH = 0.02  # of a path's energy: the first step from the grid tells a rival's loss this well
+POLISHES, RIDGE = 3, 1e-4  # steps that take a close rival to its peak, and their damping
+UNPOLISHED = 1e-6  # of a path's energy: what that peak may still gain in a fit
 WHOLE = 0.9  # of the pieces' energy: a direction that holds less is not their path
 
 
 @dataclass(frozen=True, eq=False)
 class Rivals:
-    """For each path, one end's best peak outside its main lobe.
+    """One end's other peaks that come near to the paths' own.
 
     Attributes:
-        end: That end.
-        omega: The paths moved there.
-        loss: The energy that each move loses while the other paths stay.
-        gain: The end's power gain there, over that where the path is.
+        path: Whose rival each peak is, (rival,).
+        step: From the path to it, (rival, nonlinear parameter).
+        loss: The energy that this step loses while the other paths stay.
+        louder: The end's power gain there, over that where the path is.
+        turning: `ends.turning` there, (rival, 2).
     """
 
     end: End
-    omega: FloatArray
+    path: IntArray
+    step: FloatArray
     loss: FloatArray
-    gain: FloatArray
+    louder: FloatArray
+    turning: FloatArray
 
     def log_odds(self, noise: FloatArray | float) -> FloatArray:
         """Of each rival against its path. Of two equal fits, the one in the sector is likelier."""
-        return np.log(self.gain) - self.loss / noise
+        return np.log(self.louder) - self.loss / noise
 
 
 @lru_cache(maxsize=1)  # the last look of the search also serves the marks
 def rivals_of(dictionary: Dictionary, fit: Fit) -> list[Rivals]:
-    """Those of each end that can tell directions, on any manifold."""
-    band = fit.vectors[2][: len(fit.omega)]
-    length = np.sqrt(row_energy(band))[:, None]
-    alone = band.conj() @ fit.residual / length + fit.signatures * length
-    alone = alone.reshape(len(band), len(dictionary.ends[0].beams), -1)
-    seeing = (end for end in dictionary.ends if end.manifold.observable.any())
-    return [Rivals(end, *rival_peaks(dictionary, end, alone, fit.omega)) for end in seeing]
+    """`rivals_in` what each path of a fit would leave behind."""
+
+    def alone(paths: IntArray) -> ComplexArray:
+        band = fit.vectors[2][paths]
+        length = np.sqrt(row_energy(band))[:, None]
+        return band.conj() @ fit.residual / length + fit.signatures[paths] * length
+
+    return rivals_in(dictionary, fit.omega, fit.vectors[:2], alone)
+
+
+def rivals_in(
+    dictionary: Dictionary,
+    omega: FloatArray,
+    vectors: Sequence[ComplexArray],
+    alone: Callable[[IntArray], ComplexArray],
+) -> list[Rivals]:
+    """Those of each end at which some path has any.
+
+    Args:
+        vectors: The paths' `End.vectors` at both ends.
+        alone: What each of the listed paths is to explain, (path, pair).
+    """
+    found, sweep, search = [], dictionary.sweep, dictionary.search
+    doubtful = rivalled(omega, search)
+    for side, end in enumerate(dictionary.ends if np.count_nonzero(doubtful) else ()):
+        if not len(some := doubtful[:, side].nonzero()[0]):
+            continue
+        grid = end.grid
+        shifts = search.shifts if grid is search.slow and dictionary.nested else np.zeros(1)
+        doppler = np.zeros(len(some)) if sweep is None else omega[some, DOPPLER]
+        pairs = alone(some).reshape(len(some), len(dictionary.ends[0].beams), -1)
+        if sweep is not None and sweep.remainder is not None:
+            pairs = pairs * np.exp(-2j * np.pi * doppler[:, None, None] * sweep.remainder)
+        own = [
+            frames_of(
+                each.reshape(-1, len(omega), at.manifold.polarizations, len(at.beams)).take(some, 1)
+            )
+            for each, at in zip(vectors, dictionary.ends, strict=True)
+        ]
+        paths = _Paths(
+            pairs, own[1 - side][0], doppler, dictionary.ends[1 - side].grid.time, shifts
+        )
+        (frames, gain), places = (
+            own[side],
+            end.manifold.places(omega[some, end.columns], grid.steps),
+        )
+        path, point, doppler, energy = _other_peaks(paths, frames, places, grid)
+        if not len(path):
+            continue
+        coordinates, loss, heard = _at_peaks(end, paths, path, point, doppler, energy[path])
+        step = np.zeros((len(path), omega.shape[1]))
+        step[:, end.columns] = wrap(coordinates - omega[some[path], end.columns])
+        apart = row_energy(end.manifold.places(coordinates, grid.steps) - places[path]) > 1
+        if sweep is not None:
+            step[:, DOPPLER] = doppler - paths.doppler[path]
+            apart |= abs(step[:, DOPPLER]) > sweep.step
+        fields = some[path], step, loss, heard / gain[path], turning(frames)[path]
+        found.append(Rivals(end, *(field[apart] for field in fields)))
+    return found
+
+
+class _Paths(NamedTuple):
+    """What one end's rivals are to explain.
+
+    Attributes:
+        pairs: (path, tx port, rx port).
+        far: The paths' frames at the other end, under their `doppler` shifts.
+        time: Of that end's ports.
+        shifts: The other shifts that this end is to try, if there are several.
+    """
+
+    pairs: ComplexArray
+    far: ComplexArray
+    doppler: FloatArray
+    time: FloatArray
+    shifts: FloatArray
+
+
+def _at_peaks(
+    end: End, paths: _Paths, owner: IntArray, point: IntArray, doppler: FloatArray, own: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The rivals off the grid: coordinates, loss against the energy `own`, and power gain.
+
+    Their `doppler` shifts are moved in place.
+    """
+    coordinates, (loss, gain) = end.grid.coordinates[point], np.empty((2, len(point)))
+    close = np.arange(len(point))
+    for _ in range(POLISHES):
+        frames, gain[close] = frames_of(end.responses(coordinates[close]))
+        steps, energy = _polished_rivals(paths, owner[close], frames, doppler[close], end.grid)
+        coordinates[close] = end.manifold.moved(coordinates[close], steps[:, :2])
+        doppler[close] += steps[:, 2]
+        loss[close] = own[close] - energy
+        if not len(close := close[energy > (1 - ROUGH) * own[close]]):
+            break
+    return coordinates, loss, gain
+
+
+@compiled
+def _seen(paths: _Paths, path: int, grid: Grid, doppler: float) -> ComplexArray:
+    """A path's port pairs through its responses at the other end, under another Doppler shift."""
+    far = turned(
+        paths.far[path, : paths.far.shape[1] // 3], paths.time, doppler - paths.doppler[path]
+    )
+    return multiply(
+        conjugate(far), paths.pairs[path] if grid.first else transposed(paths.pairs[path])
+    )
+
+
+@compiled
+def _other_peaks(
+    paths: _Paths, frames: ComplexArray, places: FloatArray, grid: Grid
+) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    """Each one's path, point and Doppler shift; and the energy of each path's own `frames`."""
+    owner, point = np.empty((2, MOST_RIVALS * len(frames)), np.int64)
+    doppler, energy, count = np.empty(len(owner)), np.empty(len(frames)), 0
+    own = np.zeros(places.shape[1] + 1)
+    for path in range(len(frames)):
+        seen, shifts = _seen(paths, path, grid, paths.doppler[path]), paths.doppler[path : path + 1]
+        energy[path] = energy_of(
+            multiply(conjugate(frames[path, : frames.shape[1] // 3]), transposed(seen))
+        )
+        for k in range(places.shape[1]):
+            own[k] = places[path, k]
+        if len(paths.shifts) > 1:
+            shifts = paths.shifts
+            own[-1] = (paths.doppler[path] - shifts[0]) / (shifts[1] - shifts[0])
+        for index in peaks(dominant(seen), grid, shifts, MOST_RIVALS, 0.0, CONTENDER, own):
+            shift, point[count] = divmod(index, len(grid.weight))
+            owner[count], doppler[count], count = path, shifts[shift], count + 1
+    return owner[:count], point[:count], doppler[:count], energy
+
+
+@compiled
+def _polished_rivals(
+    paths: _Paths, owner: IntArray, frames: ComplexArray, doppler: FloatArray, grid: Grid
+) -> tuple[FloatArray, FloatArray]:
+    """The step of `polished` for each rival, (rival, 3), and the energy there."""
+    steps, energy = np.empty((len(owner), 3)), np.empty(len(owner))
+    reach = paths.shifts[1] - paths.shifts[0] if len(paths.shifts) > 1 else 0.0
+    for n in range(len(owner)):
+        seen = _seen(paths, owner[n], grid, doppler[n])
+        step, basis = polished(seen, frames[n], grid, doppler[n], reach, RIDGE)
+        steps[n, 0], steps[n, 1], steps[n, 2] = step[0], step[1], step[2]
+        energy[n] = energy_of(multiply(conjugate(basis), transposed(seen)))
+    return steps, energy
 
 
 def better_lobes(
@@ -72,64 +226,17 @@ def better_lobes(
         thorough: Also the moves into the sector that only look bad because a path's neighbours
             have adjusted to its wrong lobe.
     """
-    dictionary, moves = problem.dictionary, []
-    if dictionary.uniform:
-        return _along_axes(problem, fit, noise, thorough)
-    slack = SLACK * np.clip(fit.energy - fit.support, 0, fit.energy) / noise
-    for rivals in rivals_of(dictionary, fit):
-        odds, steps = rivals.log_odds(noise), rivals.omega - fit.omega
-        apart = rivals.end.manifold.distances(
-            rivals.omega[:, rivals.end.columns], fit.omega[:, rivals.end.columns]
-        ).diagonal()
-        apart = apart > rivals.end.grid.step
-        if dictionary.sweep is not None:
-            apart = apart | (abs(steps[:, DOPPLER]) > dictionary.sweep.step)
-        worth = apart & (
-            odds > -ALMOST - slack * (rivals.gain > INWARD) - UNPOLISHED * fit.energy / noise
-        )
-        moves += [(odds[path], int(path), steps[path]) for path in np.flatnonzero(worth)]
-    return [move[1:] for move in sorted(moves, key=lambda move: -move[0])]
-
-
-def _along_axes(
-    problem: Problem, fit: Fit, noise: float, thorough: bool
-) -> list[tuple[int, FloatArray]]:
-    """`better_lobes` on uniform arrays, whose lobes repeat along each axis."""
-    assert problem.dictionary.uniform
-    count, sounder = len(fit.omega), problem.dictionary.sounder
-    doubtful = _with_rivals(fit.omega, rivalries(sounder)[1])
-    if not np.count_nonzero(doubtful):
-        return []
-    tx, rx, band = (vectors[:count] for vectors in fit.vectors)
-    energies = [row_energy(tx), row_energy(rx), row_energy(band)]
-    left = (band.conj() @ fit.residual).reshape(count, tx.shape[1], -1)
-    seen = (left @ rx.conj()[..., None])[..., 0], (tx.conj()[:, None] @ left)[:, 0]
-    absorbed = np.clip(1 - fit.support / fit.energy, 0, 1) if thorough else np.zeros(count)
     moves = []
-    for side, (end, own) in enumerate(zip(problem.dictionary.uniform, (tx, rx), strict=True)):
-        others = (energies[1 - side] * energies[2])[:, None]
-        alone = (seen[side] + fit.gain[:, None] * own * others) / np.sqrt(others * noise)
-        for axis, size in enumerate(end.shape, end.first):
-            if len(paths := np.flatnonzero(doubtful[:, axis])):
-                limit = sounder.omega_scale[axis] * VISIBLE
-                omega, gained = _best_other(
-                    end.matrix,
-                    alone[paths],
-                    fit.omega[paths],
-                    SLACK * absorbed[paths],
-                    axis,
-                    limit,
-                    *scan_grid(size),
-                )
-                moves += [
-                    (gained[p], int(paths[p]), axis, omega[p])
-                    for p in np.flatnonzero(gained > -ALMOST)
-                ]
-    axes = np.eye(fit.omega.shape[1])
-    return [
-        (path, axes[axis] * (frequency - fit.omega[path, axis]))
-        for _, path, axis, frequency in sorted(moves, reverse=True)
-    ]
+    for rivals in rivals_of(problem.dictionary, fit):
+        odds, energy = rivals.log_odds(noise), fit.energy[rivals.path]
+        slack = UNPOLISHED * energy
+        if thorough:
+            absorbed = np.maximum(energy - fit.support[rivals.path], 0)
+            slack += SLACK * absorbed * (rivals.louder > INWARD)
+        worth = np.flatnonzero(odds > -ALMOST - slack / noise)
+        best = {int(rivals.path[n]): n for n in worth[odds[worth].argsort()]}
+        moves += [(odds[n], path, rivals.step[n]) for path, n in best.items()]
+    return [move[1:] for move in sorted(moves, key=lambda move: -move[0])]
 
 
 def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
@@ -145,9 +252,7 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
         for pieces in [weaker, *weaker[:, None]] if len(weaker) > 1 else [weaker]:
             beams = (band[[host, *pieces]] @ band[host].conj()) @ fit.signatures[[host, *pieces]]
             omega = fit.omega.copy()
-            omega[host], share = best_single_path(
-                dictionary, beams.reshape(len(dictionary.ends[0].beams), -1)
-            )
+            (omega[host],), (share,) = best_paths(dictionary, beams[None])
             omega[host, DELAY] = fit.omega[host, DELAY]
             if share > WHOLE and _apart(problem, omega[[host]], fit.omega[[host]]).any():
                 found.append(np.delete(omega, pieces, 0))
@@ -156,81 +261,10 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
 
 def _apart(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray:
     """For each two paths, which spatial coordinates and whether the delays differ, (n, m, 5)."""
-    dictionary = problem.dictionary
-    distance = abs(wrap(first[:, None] - second))[..., : DELAY + 1]
-    cells = [2 * np.pi / size for size in dictionary.sounder.elements]
-    if not dictionary.uniform:
-        cells = [STEPS_PER_CELL * end.grid.step for end in dictionary.ends for _ in range(2)]
-    return distance > SIBLING * np.array([*cells, problem.band.cell])
-
-
-def best_single_path(dictionary: Dictionary, pairs: ComplexArray) -> tuple[FloatArray, float]:
-    """The `omega`, but for its delay, that matches `pairs` (tx, rx) best; its share of them."""
-    pairs = np.ascontiguousarray(pairs / np.linalg.norm(pairs), np.complex64)
-    if dictionary.uniform:
-        places, share = best_path(pairs, *(end.tables for end in dictionary.uniform))
-        return np.r_[dictionary.on_grids(places), 0], share
-    omega, part = best_paths(dictionary, pairs[None])
-    return omega[0], float(np.vdot(part, part).real)
+    square = problem.dictionary.lone_hessian(problem.band) * wrap(first[:, None] - second) ** 2
+    return square[..., :FREQUENCIES] > SIBLING**2
 
 
 def gain_penalty(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
     return float(np.log(row_energy(fit.gains) + 1e-300).sum())
-
-
-@compiled
-def _with_rivals(omega: FloatArray, rivals: tuple[FloatArray, ...]) -> BoolArray:
-    doubtful = np.empty((len(omega), 4), np.bool_)
-    for path in range(len(omega)):
-        for axis in range(4):
-            doubtful[path, axis] = look_up(rivals[axis], omega[path, axis]) > CONFUSABLE
-    return doubtful
-
-
-@compiled
-def _best_other(
-    matrix: ComplexArray,
-    alone: ComplexArray,
-    omega: FloatArray,
-    slack: FloatArray,
-    axis: int,
-    limit: float,
-    grid: FloatArray,
-    vectors: ComplexArray,
-) -> tuple[FloatArray, FloatArray]:
-    """For each path, the best other peak on `axis`, and the log-probability that it would gain.
-
-    Args:
-        matrix: The end's beams, (element, beam).
-        alone: Each path's beams at this end with the other paths taken out, in noise deviations.
-        slack: The share of its energy that each path may lose on a lobe of far more gain.
-        limit: The largest frequency that is a direction.
-    """
-    size, step = vectors.shape[1], grid[1] - grid[0]
-    others = len(matrix) // size
-    best, gained = np.zeros(len(omega)), np.full(len(omega), -np.inf)
-    for path in range(len(omega)):
-        line = np.zeros((size, matrix.shape[1]), np.complex128)
-        turn, weight = np.exp(1j * omega[path, axis ^ 1]), 1 + 0j
-        for other in range(others):
-            for index in range(size):
-                source = matrix[other * size + index if axis % 2 else index * others + other]
-                for beam in range(len(source)):
-                    line[index, beam] += weight * source[beam]
-            weight *= turn
-        now, own_gain = match_at(line, alone[path], omega[path, axis])
-        rows = scan(line, alone[path], grid, vectors)
-        for point in range(len(rows)):
-            place, match, gain = rows[point, 0], rows[point, 1], rows[point, 2]
-            if (
-                place != grid[point]
-                and abs(place) <= limit
-                and np.cos(place - omega[path, axis]) < np.cos(step)
-            ):
-                score = match - now + np.log(gain / own_gain)
-                if -slack[path] * now < score < -ALMOST and gain > INWARD * own_gain:
-                    score *= ALMOST / (slack[path] * now)  # just worth a fit
-                if score > gained[path]:
-                    best[path], gained[path] = place, score
-    return best, gained

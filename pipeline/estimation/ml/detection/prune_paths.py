@@ -45,9 +45,7 @@ def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
 
 def settle_further(solution: Solution, rules: Rules) -> Solution:
     """`settle` after `begun`."""
-    solution = _weeded(solution, rules)
-    if solution.problem.dictionary.repetitive:
-        solution = on_better_lobes(solution, rules)
+    solution = on_better_lobes(_weeded(solution, rules), rules)
     if solution.fit is not None:
         solution = _pruned(solution, _noise_bound(solution, rules), rules)
     while True:
@@ -150,9 +148,7 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
 
 def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
-    dictionary = solution.problem.dictionary
-    plain = dictionary.uniform and not dictionary.repetitive and dictionary.sounder.as_designed
-    if solution.fit is None or solution.errors is not None or plain or solution.followed:
+    if solution.fit is None or solution.errors is not None or solution.followed:
         return solution
     need = rules.threshold * solution.residual.floor
     for omega in joinings(solution.problem, solution.fit)[:MAX_JUMPS]:

@@ -15,7 +15,7 @@ from ..delay_projection import Problem, spectra_of
 from ..noise.dense_multipath import diffuse_cost
 from ..state import Rules, Solution
 from .add_paths import SMALL_SNAPSHOT, grow
-from .grating_lobes import best_single_path
+from .direction_search import best_paths
 from .prune_paths import settle
 
 ROOM = 0.85  # of the smoothed matrix's largest possible rank
@@ -36,9 +36,7 @@ def with_rich_channel(solution: Solution, rules: Rules) -> Solution:
     omega = np.zeros((len(delays), solution.omega.shape[1]))
     omega[:, DELAY] = delays
     footprints = np.linalg.lstsq(spectra_of(problem, omega).T, problem.data.T)[0]
-    rows = len(problem.dictionary.ends[0].beams)
-    for path, footprint in zip(omega, footprints, strict=True):
-        path[:] = best_single_path(problem.dictionary, footprint.reshape(rows, -1))[0]
+    omega = best_paths(problem.dictionary, footprints)[0]
     omega[:, DELAY] = delays
     rules = replace(rules)
     rich = grow(settle(Solution(problem, solution.residual), omega, rules), rules)

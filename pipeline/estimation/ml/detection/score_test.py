@@ -7,8 +7,9 @@ that they have absorbed, and only a candidate with such a share can gain much fr
 import numpy as np
 
 from ....dtypes import FloatArray
+from ....numerics.small_matrices import row_energy
 from ..delay_projection import Problem, Projection
-from ..refinement.levenberg_marquardt import Fit, row_energy
+from ..refinement.levenberg_marquardt import Fit
 from ..refinement.normal_equations import overlaps
 from .candidates import Candidates, share_of
 
@@ -19,7 +20,7 @@ def promising(
     problem: Problem, projection: Projection, fit: Fit, found: Candidates, threshold: float
 ) -> Candidates:
     """The candidates that a joint fit may raise to the `threshold`."""
-    support, needed = found.energy / found.level, share_of(problem, threshold, PROMISING)
+    support, needed = found.energy / found.level, share_of(threshold, PROMISING)
     if not (problem.dictionary.nested and np.count_nonzero(support < needed)):
         return found
     # Once for the first-order gain, and once more as the path lies nearer than it seems.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ....dtypes import FloatArray
+from ....numerics.small_matrices import row_energy
 from ..delay_projection import Problem
-from ..refinement.levenberg_marquardt import row_energy
 from .residual_profile import Residual
 
 HANN_WIDTH = 1.5  # bins; the window's noise bandwidth

@@ -39,7 +39,7 @@ def squint_evidence(
     Both are in noise variances, and 0 if all of the squint is worth less than `least`.
     """
     sounder = problem.dictionary.sounder
-    if sounder.carrier_frequency is None or not problem.dictionary.uniform:
+    if sounder.carrier_frequency is None or not sounder.uniform or sounder.layout.doppler:
         return 0.0, 0.0
     step = sounder.subcarrier_spacing / sounder.carrier_frequency * (-1 if problem.squint else 1)
     free = problem.dictionary.free

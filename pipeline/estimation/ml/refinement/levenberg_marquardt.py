@@ -14,7 +14,7 @@ import numpy as np
 from ....dtypes import ComplexArray, FloatArray
 from ....numerics.cholesky import invert, solve
 from ....numerics.jit import compiled
-from ....numerics.small_matrices import gram
+from ....numerics.small_matrices import gram, row_energy
 from ..delay_projection import Problem, Projection
 from . import normal_equations as kernels
 from .normal_equations import Vectors
@@ -139,11 +139,6 @@ def _wald_statistics(inverse: FloatArray, gain: FloatArray) -> FloatArray:
     return support
 
 
-def row_energy(rows: ComplexArray) -> FloatArray:
-    """Squared length of each row."""
-    return np.vecdot(rows, rows).real
-
-
 @compiled
 def _step(
     hessian: FloatArray,
@@ -183,7 +178,7 @@ def _pinned(
             continue
         for path in np.flatnonzero(np.vecdot(outward, pulls[:, end.columns]) > 0):
             hessian, first = hessian.copy(), pulls.shape[1] * path + end.first
-            stiffness = PINNED * point.energy[path] * end.metric.max()
+            stiffness = PINNED * point.energy[path] * dictionary.metric[end.columns].max()
             own = slice(first, first + 2)
             hessian[own, own] += stiffness * np.outer(outward[path], outward[path])
     return hessian
@@ -303,11 +298,8 @@ def descend(
     lone, prior = dictionary.lone_hessian(problem.band), dictionary.prior
     while True:
         noise = max(point.cost / point.residual.size, descent.least)
-        if dictionary.uniform:
-            step, promised = _step(hessian, gradient, point.energy, lone, damping, prior, 0.0)
-        else:
-            held = _pinned(problem, point, hessian, gradient)
-            step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
+        held = _pinned(problem, point, hessian, gradient)
+        step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
         settled = not promised >= TOLERANCE * len(step) * noise
         futile = min(point.energy.tolist()) < descent.faint / (1 if steps > 1 else 2) or (
             steps > 1 and point.cost - PROMISES * promised > descent.goal

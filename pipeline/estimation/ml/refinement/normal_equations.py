@@ -35,31 +35,6 @@ TERMS = np.array(
 
 
 @compiled
-def end_vectors(matrix: ComplexArray, rows: int, omega: FloatArray, first: int) -> ComplexArray:
-    """One end's responses, then their derivatives along y, then along z: (3 path, beam).
-
-    Args:
-        matrix: (element, beam).
-        rows: Elements along y.
-        omega: (path, 5), of which this end's columns start at `first`.
-    """
-    count, columns = len(omega), len(matrix) // rows
-    elements = np.empty((3 * count, len(matrix)), np.complex128)
-    for path in range(count):
-        step_y, step_z = np.exp(1j * omega[path, first]), np.exp(1j * omega[path, first + 1])
-        start = 1 + 0j
-        for y in range(rows):
-            value = start
-            for z in range(columns):
-                elements[path, y * columns + z] = value
-                elements[count + path, y * columns + z] = 1j * y * value
-                elements[2 * count + path, y * columns + z] = 1j * z * value
-                value *= step_z
-            start *= step_y
-    return multiply(elements, matrix)
-
-
-@compiled
 def swept_vectors(responses: ComplexArray, time: FloatArray, doppler: FloatArray) -> ComplexArray:
     """`responses` (3, path, polarization, port) under Doppler shifts, then their derivative."""
     _, count, polarizations, ports = responses.shape

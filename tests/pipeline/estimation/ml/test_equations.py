@@ -175,11 +175,12 @@ def test_support_is_the_rise_in_cost_without_the_path(trial):
     assert whole.support[2] == pytest.approx(without.cost - whole.cost, rel=0.02)
 
 
-def test_esprit_start_is_exact_without_noise(trial):
+def test_esprit_start_has_exact_delays_without_noise(trial):
     t = trial(5, snr=200)
     problem = posed(t, t.clean + t.noise())
     start = esprit_start(problem, replace(examine(problem, None, 0), floor=1e-12))
-    assert np.allclose(start[np.argsort(-start[:, 4])], t.omega, atol=1e-7)
+    error = abs(start[np.argsort(-start[:, 4])] - t.omega)
+    assert error[:, 4].max() < 1e-7 and error.max() < 0.02  # the scan reads the directions
 
 
 def test_noise_passes_the_threshold_as_often_as_stated(trial):
