@@ -105,7 +105,7 @@ class ArrayManifold(ABC):
         """Points (path, n) whose distances count the `steps` (2,) of a search grid."""
 
     def aliased(self, coordinates: FloatArray) -> BoolArray | None:
-        """Whether the same coordinates (path, 2) also stand for another direction; None if never."""
+        """Whether these coordinates (path, 2) stand for another direction too; None if never."""
         return None
 
     def moved(self, coordinates: FloatArray, step: FloatArray) -> FloatArray:
