@@ -27,7 +27,6 @@ from .execution.engine import Engine
 from .stages.calibrate import calibrate_links, calibrated
 from .stages.estimates import estimate_links, measured_profile
 from .stages.rates import achievable_rates
-from .stages.sides import with_sides
 from .stages.stretches import locate_stretches
 from .stages.writing import Extras, held_folders, write_run
 
@@ -82,9 +81,8 @@ def run_campaign(
         estimates = estimate_links(mended, chosen, estimation, engine, work)
         sounders = [calibration.sounder for calibration in calibrations]
         rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
-        estimates = with_sides(estimates, timeline.links, sounders, engine)
         pointing = [calibration.pointing for calibration in calibrations]
-        located = locate_stretches(timeline, estimates, settings, pointing, engine, work)
+        located = locate_stretches(timeline, estimates, settings, pointing, engine, work, sounders)
         profile = measured_profile(estimates, timeline, sounders[0])
         extras = Extras(
             rate | profile | calibration_columns(calibrations),

@@ -107,6 +107,14 @@ PATHS: Described = {
             for axis in "yz"
         }
     ),
+    **{
+        f"{end}_mirror_{name}": ("1", meaning.format(f"the other side of the {word}'s panel"))
+        for end, word in (("aod", "transmitter"), ("aoa", "receiver"))
+        for name, meaning in (
+            ("probability", "probability that the path really lies on {}"),
+            ("db", "what power_db would gain on {}"),
+        )
+    },
     **_vector("bounce_", "m", "bounce point"),
     **_covariance("bounce_", "m2", "the bounce point"),
     "flags": ("1", "reasons to treat the path with care"),

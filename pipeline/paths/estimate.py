@@ -28,7 +28,8 @@ class PathFlag(IntFlag):
     AMBIGUOUS_DELAY = 2  # near either end of the unambiguous range, so it may have wrapped
     AMBIGUOUS_ANGLE = 4  # another, distant direction fits about as well
     OUTSIDE_PATTERN = 8  # it may come from where the pattern has no values
-    BEHIND_ARRAY = 16  # its elevations, and not the array, say that it passes behind
+    BEHIND_ARRAY = 16  # its geometry and power, and not the array, say that it passes behind
+    AMBIGUOUS_SIDE = 32  # it may lie on the panel's other side, with another gain
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,150 +1,142 @@
-"""Tell front from back for a tilted planar array, by the paths' elevations.
+"""Which of the directions that a planar array cannot tell apart a path really has.
 
-Vertical walls and level floors, in any number and order, keep the magnitude of a path's elevation.
-So it is the same at both ends on the right side of the array, and not in its mirror image, unless
-the array stands upright. How many paths obey this, how closely, and how far the mounts are off
-the level, is estimated from the paths.
+The array's phases fit a direction and its images alike: the one behind it, and any grating lobe.
+Each path is taken to be of one of five kinds, which predict its directions once the mobile is
+located:
+
+- off upright walls only, so that it falls at one slope from one end's height to the other's;
+- off floors or ceilings too, so that it is steeper, and equally so at both ends;
+- scattered once, so that its two rays meet at the measured length;
+- direct or reflected once, so that its rays meet and its elevations are as above;
+- stray, with no relation between its ends.
+
+The kinds' shares, and how closely the paths obey them, are estimated from the link itself. Power
+counts too, since a pattern has less gain behind and no path is stronger than free space.
 """
 
-from dataclasses import replace
-from itertools import product
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtr
 
-from ..dtypes import BoolArray, FloatArray
-from ..geometry import unit_vector
-from ..links import Link
-from ..sounder.manifold import ArrayManifold
-from ..sounder.parameters import DELAY, END_COLUMNS
-from ..sounder.pattern import PatternArray
-from ..sounder.sounder import Sounder
-from .estimate import PathFlag
-from .table import PathTable, propagate
+from ..dtypes import FloatArray, IntArray
 
-FLOORS = np.geomspace(3e-4, 3e-2, 9)  # rad: the errors of mounts and walls that are tried
-TILT, TILT_ROUNDS = 0.02, 4  # rad by which a mount may be off, and steps towards that
-SHARES = np.linspace(0, 0.98, 8)  # of the paths that keep their elevation
-STRAY = 1.0  # probability density, near zero, of the difference of two unrelated sines
-BEHIND = 0.25  # prior odds of the back; the front has more gain, and was aimed at the scene
-CONVINCING = 10.0  # posterior odds from which a path is moved behind the array
-NUDGE = 1e-6
+BEHIND = 0.25  # prior odds of the back: the front was aimed at the scene
+FLOORS = np.geomspace(1e-3, 3e-2, 4)  # rad: the errors of mounts and walls that are tried
+ELEVATION = 0.2  # the scale of a Laplace distribution for the sine of any path's elevation
+SCATTER = 0.5  # rad: the width of the Gaussian that holds as many directions as stray paths have
+STRAY = 0.03  # the least share of stray paths, which keeps the other kinds from being certain
+LOYAL = 0.9  # the probability that a path has the image that the rest of its track has
+# The log density of a path's power over free space, in dB: it falls slowly with the loss of further
+# bounces, and above free space faster than the power grows.
+LEVELS, LOG_DENSITY = (-140.0, -40.0, -15.0, 2.0, 5.0, 105.0), (-14.0, -1.5, 0.0, 0.0, -3.0, -43.0)
+FREE_SPACE = 0.95  # the quantile of the snapshots' highest levels that stands for free space
+SAMPLE, ROUNDS = 2000, 8  # paths from which the shares are estimated, and steps of EM
 
 
-def two_sided(sounder: Sounder) -> list[int]:
-    """The ends whose side matters: a pattern has another gain behind its mirror plane."""
-    ends = enumerate(sounder.ends)
-    return [
-        n for n, end in ends if isinstance(end, PatternArray) and end.whole and end.mirror.any()
-    ]
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rays:
+    """A link's paths under each reading, the station's end first. NaN marks what is not known.
 
-
-def resolve_sides(table: PathTable, link: Link, sounder: Sounder) -> PathTable:
-    """The table with those paths behind their array that plainly came from there, and marked."""
-    rotations = [link.station.rotation, link.mobile.rotation][:: -1 if link.uplink else 1]
-    if rotations[0] is None or rotations[1] is None or not len(table.value):
-        return table
-    up = np.stack([rotation[table.snapshot, 2] for rotation in rotations if rotation is not None])
-    behind = _posterior_behind(table, up) > CONVINCING / (1 + CONVINCING)
-    for end in two_sided(sounder):
-        table = _mirrored(table, sounder.ends[end], end, behind[end])
-    return table
-
-
-def _posterior_behind(table: PathTable, up: FloatArray) -> FloatArray:
-    """For each end and path (2, path), given world z in the arrays' frames (2, path, 3)."""
-    angles, std = (values[:, :DELAY].reshape(-1, 2, 2).T for values in (table.value, table.std))
-    direction, mirror = unit_vector(*angles), table.mirrors[:, None]
-    images = direction, direction - 2 * np.vecdot(direction, mirror)[..., None] * mirror
-    sides = np.array(list(product((0, 1), repeat=2)))
-    prior = np.where(sides, BEHIND * table.mirrors.any(1), 1).prod(1)[:, None]
-    rays = np.array(images)[sides, [0, 1]]  # (sides, end, path, 3)
-    sines = np.vecdot(rays, up)
-    gap = abs(sines[:, 0]) - abs(sines[:, 1])
-    # Errors in zenith count in full, and those in azimuth as far as the array is tilted.
-    variance = (std[1] ** 2 + std[0] ** 2 * (1 - up[..., 2] ** 2)).sum(0)
-    # How the gap follows each array's tilt, (sides, path, 6).
-    slope = np.sign(sines)[..., None] * (rays - sines[..., None] * up) * [[[1]], [[-1]]]
-    slope = np.nan_to_num(slope.swapaxes(1, 2).reshape(*gap.shape, -1))
-    best = latest = _weighed(gap, variance, prior, 0.0)
-    count = np.count_nonzero(table.count)  # snapshots repeat their paths, so all count as one
-    for _ in range(TILT_ROUNDS):
-        weight = np.nan_to_num(latest.precision)
-        weighted = (slope * weight[..., None] / count).reshape(-1, 6).T
-        covariance = np.linalg.inv(weighted @ slope.reshape(-1, 6) + np.eye(6) / TILT**2)
-        told = slope @ covariance @ (weighted @ np.nan_to_num(gap).ravel())
-        # Each path is judged by the tilts that the others tell.
-        doubt = np.vecdot(slope @ covariance, slope)
-        rest = np.maximum(1 - doubt * weight, 1e-3)
-        latest = _weighed((gap - told) / rest, variance, prior, doubt / rest)
-        best = max(best, latest, key=lambda each: each.evidence)
-    return sides.T @ best.posterior
-
-
-class _Weighed(NamedTuple):
-    """The likeliest floor and share: the log evidence, and arrays (sides, path).
+    A reading is a choice of one image at each end. The first is the path as it was reported.
 
     Attributes:
-        precision: Of a gap, times the probability that the path keeps its elevation on these sides.
+        snapshot: Of each path, (path,).
+        track: Likewise.
+        direction: World unit vectors away from each end, (reading, end, path, 3).
+        power_db: (reading, path); NaN where the path has no such reading.
+        behind: At how many ends a reading lies behind the array, (reading,).
+        variance: Of each end's direction in rad^2, along azimuth and zenith, (2, end, path).
+        length: m, without the clock's offset, (path,).
+        baseline: m from the station to the mobile, (path, 3).
+        baseline_variance: m^2 along an axis, (path,).
     """
 
-    evidence: float
-    posterior: FloatArray
-    precision: FloatArray
+    snapshot: IntArray
+    track: IntArray
+    direction: FloatArray
+    power_db: FloatArray
+    behind: IntArray
+    variance: FloatArray
+    length: FloatArray
+    baseline: FloatArray
+    baseline_variance: FloatArray
 
 
-def _weighed(
-    gap: FloatArray, variance: FloatArray, prior: FloatArray, doubt: FloatArray | float
-) -> _Weighed:
-    """For gaps (sides, path) with their own `variance`, and the `doubt` that the tilts add."""
-    own = (variance + FLOORS[:, None] ** 2)[:, None]
-    spread = own + doubt
-    level = np.nan_to_num(np.exp(-(gap**2) / (2 * spread)) / np.sqrt(2 * np.pi * spread), nan=STRAY)
-    joint = prior * (STRAY + SHARES[:, None, None, None] * (level - STRAY))
-    evidence = np.log(joint.sum(2)).sum(2)
-    share, floor = np.unravel_index(evidence.argmax(), evidence.shape)
-    total = joint[share, floor].sum(0)
-    kept = prior * SHARES[share] * level[floor] / total
-    return _Weighed(evidence.max(), joint[share, floor] / total, kept / own[floor])
-
-
-def _mirrored(table: PathTable, array: ArrayManifold, end: int, chosen: BoolArray) -> PathTable:
-    """The `chosen` paths at their mirror images, with the gains that they then have."""
-    if not chosen.any():
-        return table
-    size, own, cosine = table.layout.size, END_COLUMNS[end], table.cosine.copy()
-    nudged = table.value[chosen, None] + NUDGE * np.eye(size + 1, size)
-    images = _images(table, array, end, nudged.reshape(-1, size)).reshape(nudged.shape)
-    slope = np.tile(np.eye(size), (len(chosen), 1, 1))
-    changed = np.r_[own, table.layout.nonlinear : size]
-    change = (images[:, :-1] - images[:, -1:]).mT
-    change[:, own.start] = np.arcsin(np.sin(change[:, own.start]))  # across 180 degrees
-    slope[np.ix_(chosen, changed)] = np.nan_to_num(change[:, changed]) / NUDGE
-    value, std = table.value.copy(), table.std.copy()
-    value[chosen], cosine[chosen, own] = images[:, -1], array.cosines(images[:, -1, own])[0]
-    correlation = None if table.correlation is None else np.array(table.correlation)
-    for snapshot in np.unique(table.snapshot[chosen]):
-        rows = table.rows(snapshot)
-        deviations, packed = propagate(slope[None, rows], table.covariance(snapshot)[None])
-        std[rows] = np.where(np.isnan(std[rows]), np.nan, deviations[0])
-        if correlation is not None:
-            correlation[slice(*table.correlation_offset[snapshot : snapshot + 2])] = packed[0]
-    flags = table.flags | (chosen * np.uint8(PathFlag.BEHIND_ARRAY))
-    return replace(table, value=value, std=std, correlation=correlation, cosine=cosine, flags=flags)
-
-
-def _images(table: PathTable, array: ArrayManifold, end: int, value: FloatArray) -> FloatArray:
-    """The rows `value` of the paths from the mirror images that give the same ports' outputs."""
-    own, layout, image = END_COLUMNS[end], table.layout, value.copy()
-    direction = array.directions(value[:, own])
-    image[:, own] = array.coordinates(
-        direction - 2 * np.outer(direction @ array.mirror, array.mirror)
+def reading_probabilities(rays: Rays) -> FloatArray:
+    """The posterior probability of each reading of each path, (reading, path)."""
+    stray = np.nan_to_num(_elevation_density(rays.direction[..., 2]), nan=1.0).prod(1)
+    prior = _normalized(BEHIND ** rays.behind[:, None] * stray * _power_density(rays))
+    best, posterior = -np.inf, prior
+    for floor in FLOORS:
+        joint = prior * _kind_ratios(rays, floor)
+        evidence, shares = _fitted_shares(joint.sum(1)[:, :: len(rays.length) // SAMPLE + 1])
+        if evidence > best:
+            best, posterior = evidence, _normalized(np.tensordot(shares, joint, 1))
+    # The sightings of a track share their coincidences, so together they count as one more.
+    others = np.array([np.bincount(rays.track, own)[rays.track] - own for own in posterior])
+    return _normalized(
+        posterior * (LOYAL * _normalized(others + prior) / prior.clip(1e-3) + 1 - LOYAL)
     )
-    here, there = (array.responses(rows[:, own])[0] for rows in (value, image))
-    turn = here @ np.linalg.pinv(there)
-    gain = (
-        value[:, layout.nonlinear :].copy().view(complex).reshape(-1, *layout.polarizations[::-1])
-    )
-    gain = turn.mT @ gain if end else gain @ turn
-    image[:, layout.nonlinear :] = gain.reshape(len(gain), -1).view(float)
-    return image
+
+
+def _power_density(rays: Rays) -> FloatArray:
+    """Of each reading's power, (reading, path); zero where a path has no such reading."""
+    level = rays.power_db + 20 * np.log10(np.where(rays.length > 0, rays.length, np.nan))
+    highest = np.full(rays.snapshot.max() + 1, np.nan)
+    np.fmax.at(highest, rays.snapshot, level[0])
+    free_space = np.nanquantile(highest, FREE_SPACE) if np.isfinite(highest).any() else np.nan
+    over = np.nan_to_num(level[0] - free_space) + rays.power_db - rays.power_db[0]
+    density = np.nan_to_num(np.exp(np.interp(over, LEVELS, LOG_DENSITY)))
+    density[0] += np.isnan(over[0])
+    return density
+
+
+def _kind_ratios(rays: Rays, floor: float) -> FloatArray:
+    """Each kind's density of the directions over a stray path's, (kind, reading, path)."""
+    (station, mobile), sines = rays.direction.swapaxes(0, 1), rays.direction[..., 2]
+    baseline, unsure = rays.baseline / rays.length[:, None], rays.baseline_variance / rays.length**2
+    # A vague position may rest on this very path, taken on either side.
+    baseline[unsure > FLOORS[-1] ** 2] = np.nan
+    spread, usual = rays.variance[1] + floor**2, _elevation_density(sines)
+
+    # A single bounce lies at the share `way` of the length. A direct path has it anywhere.
+    across, rest = station + mobile, baseline + mobile
+    way = (np.vecdot(across, rest) + floor**2 / 2) / (np.vecdot(across, across) + floor**2)
+    way, ends = way.clip(0, 1), rays.variance.mean(0)
+    miss = way[..., None] * across - rest
+    allowed = way**2 * ends[0] + (1 - way) ** 2 * ends[1] + floor**2 + unsure
+    reach, fit = way * (1 - way) / allowed, np.exp(-np.vecdot(miss, miss) / (2 * allowed))
+    scattered = np.nan_to_num((1 + SCATTER**2 * reach) * fit, nan=1.0)
+    in_azimuth = np.nan_to_num(np.sqrt(1 + 2 * np.pi * reach) * fit, nan=1.0)
+
+    slopes = baseline[:, 2] * [[1], [-1]]
+    walls = np.nan_to_num(_gaussian(sines - slopes, spread + unsure) / usual, nan=1.0).prod(1)
+
+    gaps = sines[:, 0] + np.multiply.outer([1, -1], sines[:, 1])
+    steeper = ndtr((abs(sines[:, 0]) - abs(slopes[0])) / np.sqrt(spread[0] + unsure))
+    floors = _gaussian(gaps, spread.sum(0)).mean(0) / np.sqrt(usual.prod(1))
+    floors = np.nan_to_num(floors, nan=1.0) * np.nan_to_num(steeper, nan=1.0)
+    specular = in_azimuth * (walls + floors) / 2
+    return np.array([specular, scattered, walls, floors, np.ones(walls.shape)])
+
+
+def _fitted_shares(ratios: FloatArray) -> tuple[float, FloatArray]:
+    """The log-likelihood, and the kinds' shares that give it, from their ratios (kind, path)."""
+    shares = np.full(len(ratios), 1 / len(ratios))
+    for _ in range(ROUNDS):
+        shares = (1 - STRAY) * shares * (ratios / (shares @ ratios)).mean(1)
+        shares[-1] += STRAY
+    return float(np.log(shares @ ratios).sum()), shares
+
+
+def _normalized(weights: FloatArray) -> FloatArray:
+    return weights / weights.sum(0)
+
+
+def _elevation_density(sine: FloatArray) -> FloatArray:
+    return np.exp(-abs(sine) / ELEVATION) / (2 * ELEVATION)
+
+
+def _gaussian(gap: FloatArray, variance: FloatArray) -> FloatArray:
+    return np.exp(-(gap**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)

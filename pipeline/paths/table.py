@@ -18,6 +18,7 @@ COSINES = ("aod_u_y", "aod_u_z", "aoa_u_y", "aoa_u_z")
 QUALITIES = (
     "noise_variance", "snr_db", "explained_power", "fit", "diffuse_power", "hardware_error",
 )  # fmt: skip
+SIDE_DOUBTS = ("aod_mirror_probability", "aod_mirror_db", "aoa_mirror_probability", "aoa_mirror_db")
 PATH_FIELDS = ("value", "std", "cosine", "cosine_std", "flags")  # those with a row for each path
 
 EARLY_CELLS = 8  # a delay up to this many cells below zero is read as negative, not as very long
@@ -47,6 +48,8 @@ class PathTable:
         mirror: The normals (2, 3) of the planes whose sides the transmitter and the receiver cannot
             tell apart, zeros for an end that can. None leaves it to `folded`. Read `mirrors`.
         wavelength: Of the carrier in m, which turns Doppler shifts into speeds.
+        sides: Those of the `SIDE_DOUBTS` that apply, (path,): for an end with a patterned panel,
+            the probability that a path lies on its other side, and the dB that it would gain there.
     """
 
     count: IntArray
@@ -63,6 +66,7 @@ class PathTable:
     layout: ParameterLayout = SCALAR
     mirror: FloatArray | None = None
     wavelength: float = np.nan
+    sides: dict[str, FloatArray] = field(default_factory=dict)
 
     @property
     def mirrors(self) -> FloatArray:
@@ -117,6 +121,7 @@ class PathTable:
             status=self.status[start:stop],
             correlation=None if self.correlation is None else np.array(self.correlation[pairs]),
             quality={name: values[start:stop] for name, values in self.quality.items()},
+            sides={name: values[rows] for name, values in self.sides.items()},
             **{name: getattr(self, name)[rows] for name in PATH_FIELDS},
         )
 
@@ -185,6 +190,7 @@ def join_tables(tables: Sequence[PathTable], correlation: FloatArray | None = No
         **joined,
         correlation=correlation,
         quality={name: np.concatenate([t.quality[name] for t in tables]) for name in first.quality},
+        sides={name: np.concatenate([t.sides[name] for t in tables]) for name in first.sides},
     )
 
 
@@ -232,20 +238,22 @@ def early_margin(sounder: Sounder) -> float:
     return 2 * np.pi * min(EARLY_CELLS / sounder.grid_size, 1 / 8)
 
 
-def propagate(slope: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Deviations (snapshot, path, parameter) and packed correlations after a map of each path."""
+def propagate(
+    slope: FloatArray, covariance: FloatArray, extra: FloatArray | float = 0.0
+) -> tuple[FloatArray, FloatArray]:
+    """Deviations (snapshot, path, parameter) and packed correlations after a map of each path.
+
+    Args:
+        extra: The variances of further errors, which are independent.
+    """
     shape = (*slope.shape[:3], -1)
     half = slope @ np.where(np.isnan(covariance), 0, covariance).reshape(shape)
     full = (slope @ half.reshape(covariance.shape).mT.reshape(shape)).reshape(covariance.shape)
-    std = _deviations(full)
+    std = np.sqrt(abs(full.diagonal(0, 1, 2)) + extra)
     safe = np.where(std > 0, std, 1)
     correlation = (full / safe[:, None] / safe[..., None]).astype(np.float32)
     upper = _upper_triangle(full.shape[1]).ravel()
     return std.reshape(slope.shape[:3]), correlation.reshape(len(full), -1).compress(upper, 1)
-
-
-def _deviations(covariance: FloatArray) -> FloatArray:
-    return np.sqrt(abs(covariance.diagonal(0, 1, 2)))
 
 
 @cache

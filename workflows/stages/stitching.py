@@ -15,6 +15,7 @@ from beamtrack.pipeline.notes import Note
 from ..execution.store import Store
 
 CAMPAIGN_WIDE = ("seam_", "station_", "landmark")
+CORRELATION = "correlation_"  # begins the name of a link's, in a stretch that has changed them
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +43,18 @@ class Located:
         for key, tracks in zip(self.keys, self.tracks, strict=True):
             yield final_piece(self.store.load(key), *tracks)
 
+    def correlations(self, links: int) -> Iterator[Columns] | None:
+        """Link by link, and stretch by stretch; None if they are still those of the estimates."""
+        if not self.store.load(self.keys[0], CORRELATION):
+            return None
+        names = (f"{CORRELATION}{link}/" for link in range(links))
+        return ({"correlation": self.store.load(k, n)[n]} for n in names for k in self.keys)
+
 
 def final_piece(stretch: Columns, own: IntArray, final: IntArray) -> Columns:
     """A stored stretch's snapshots and paths, with its `own` tracks under their `final` numbers."""
-    piece = {name: values for name, values in stretch.items() if not name.startswith(CAMPAIGN_WIDE)}
+    others = (*CAMPAIGN_WIDE, CORRELATION)
+    piece = {name: values for name, values in stretch.items() if not name.startswith(others)}
     return piece | {"path_track": final[np.searchsorted(own, piece["path_track"])]}
 
 

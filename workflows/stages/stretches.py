@@ -20,14 +20,18 @@ from beamtrack.io.results.map_columns import merged_tally, path_tally
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.notes import as_notes
+from beamtrack.pipeline.paths.mirroring import panels, resolve_sides
 from beamtrack.pipeline.paths.table import PathTable, join_tables
+from beamtrack.pipeline.positioning.placement import placements
 from beamtrack.pipeline.positioning.stages import locate_links
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
+from beamtrack.pipeline.sounder.images import Images
+from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..execution.engine import Engine, one_thread
 from ..execution.preflight import release
 from ..execution.store import Store, digest, pack
-from .stitching import Located, stitch
+from .stitching import CORRELATION, Located, stitch
 from .stored_paths import Estimates, unpack_table
 
 STRETCH = 8192  # snapshots: enough to settle stations and clocks, and a worker stays under 1 GB
@@ -62,11 +66,15 @@ def locate_stretches(
     pointing: Pointing,
     engine: Engine,
     folder: Path,
+    sounders: Sequence[Sounder] = (),
 ) -> Located:
-    """Track, locate and map: stretches that are stored, and the rest as tasks."""
+    """Track, locate and map: stretches that are stored, and the rest as tasks.
+
+    With the links' `sounders`, the paths of patterned panels are then put on their side.
+    """
     store, cores = Store(folder, "stretches"), plan_stretches(len(timeline), estimates.pairs or 0)
     pointing = pointing and [(float(station), float(mobile)) for station, mobile in pointing]
-    used = settings.localization, settings.estimation.method, pointing
+    used = settings.localization, settings.estimation.method, pointing, [*map(panels, sounders)]
     shared = digest([release(), used])
     keys = [digest([shared, _stretch(timeline, estimates, core)]) for core in cores]
     missing = [index for index, key in enumerate(keys) if not store.has(key)]
@@ -102,6 +110,7 @@ def locate_stretch(
     settings: LocalizationSettings,
     method: str,
     pointing: Pointing,
+    panel_ends: Sequence[dict[int, Images]],
     stretch: Stretch,
     mapper: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map,
 ) -> bytes:
@@ -109,14 +118,22 @@ def locate_stretch(
     timeline, core = stretch.timeline, stretch.core
     tables = list(map(_table, stretch.blocks, stretch.rows))
     used = np.flatnonzero([len(rows) for rows in timeline.rows])
+    links, heard = [timeline.links[index] for index in used], [tables[index] for index in used]
     localization = locate_links(
-        [timeline.links[index] for index in used],
-        [tables[index] for index in used],
+        links,
+        heard,
         settings,
         method=method,
         pointing=pointing and [pointing[index] for index in used.tolist()],
         mapper=mapper,
     )
+    correlations = {}
+    if any(panel_ends):
+        placed = dict(zip(used.tolist(), placements(links, heard, localization), strict=True))
+        for index, rows in enumerate(timeline.rows):
+            tables[index] = resolve_sides(tables[index], panel_ends[index], placed.get(index))
+            inside = tables[index].between(*np.searchsorted(rows, [core.start, core.stop]))
+            correlations[f"{CORRELATION}{index}/"] = inside.correlation
     columns = result_columns(timeline, tables, localization, used)
     first, track = np.r_[0, np.cumsum(columns["path_count"])], columns["path_track"]
     kept = {
@@ -133,7 +150,7 @@ def locate_stretch(
         "notes": json.dumps(notes).encode(),
         **{f"tally_{k}": v for k, v in merged_tally(path_tally(columns)).items()},
     }
-    return pack(columns | {f"seam_{name}": values for name, values in seam.items()})
+    return pack(columns | correlations | {f"seam_{name}": values for name, values in seam.items()})
 
 
 def _stretch(timeline: Timeline, estimates: Estimates, core: range) -> Stretch:

@@ -91,7 +91,8 @@ def write_run(
     attributes, whole = {**extras.attributes, **attributes}, located.columns | extras.columns
     counts = [located.store.load(key, "link_path_count")["link_path_count"] for key in located.keys]
     whole |= pair_columns(np.concatenate(counts), formats)
-    pieces, path = chain(located.pieces(), estimates.correlations()), folders.work / "results.nc"
+    correlations = located.correlations(len(timeline.links)) or estimates.correlations()
+    pieces, path = chain(located.pieces(), correlations), folders.work / "results.nc"
     with engine.stage("Writing"):
         if len(located.keys) == 1:
             results = assemble(joined(list(pieces)) | whole, attributes)
