@@ -164,10 +164,10 @@ def _slopes(table: PathTable, ends: dict[int, Images], chosen: IntArray) -> Floa
 def _with_errors(table: PathTable, slope: FloatArray, extra: FloatArray) -> PathTable:
     """The table with its errors mapped by `slope`, and with further ones of variance `extra`."""
     std, packed = table.std.copy(), [np.zeros(0, np.float32)]
-    for snapshot in np.flatnonzero(table.count):
+    for snapshot in np.flatnonzero(table.count).tolist():
         rows, covariance = table.rows(snapshot), table.covariance(snapshot)[None]
         deviations, correlation = propagate(slope[None, rows], covariance, extra[rows].ravel())
         std[rows] = np.where(np.isnan(std[rows]), np.nan, deviations[0])
         packed.append(correlation[0])
-    correlation = None if table.correlation is None else np.concatenate(packed)
-    return replace(table, std=std, correlation=correlation)
+    joined = None if table.correlation is None else np.concatenate(packed)
+    return replace(table, std=std, correlation=joined)
