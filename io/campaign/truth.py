@@ -17,7 +17,8 @@ from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
 
-from ..reading.messages import listing, naming, read_bytes, suggestion
+from ..reading.messages import listing, naming, suggestion
+from ..reading.text import read_bytes
 
 CREATOR = "beamtrack simulate"
 FORMAT_VERSION = 2  # version 1 is one downlink with ideal uniform arrays

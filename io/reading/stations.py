@@ -1,9 +1,11 @@
 """A campaign's stations: groups in its files, tables in its TOML file, or both."""
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from beamtrack.pipeline.errors import InputError
 
@@ -13,11 +15,13 @@ from .containers.files import Source, find_files
 from .containers.named_arrays import GroupStore, Store, is_own
 from .formats import open_store
 from .limits import MAX_STATIONS, check_limit
-from .messages import listing, naming, natural_key, suggestion
+from .messages import listing, naming, suggestion
+from .ordering import natural_key
+
+USUAL = ("channel", "received")  # the datasets that hold measurements
 
 
-@dataclass(frozen=True, kw_only=True)
-class Station:
+class Station(NamedTuple):
     """Where one station's link is recorded.
 
     Attributes:
@@ -64,44 +68,36 @@ def find_stations(source: Source | None, layout: Layout) -> list[Station]:
                     f"{suggestion(unknown[0], groups)}, only {listing(groups)}: mend the name, or "
                     "give that station a source"
                 )
-            stations = [
-                Station(
-                    name=name,
-                    files=held,
-                    layout=sharing.get(name, layout),
-                    group=f"stations/{name}",
-                )
-                for name, held in groups.items()
-                if name not in apart
-            ]
+            for name, held in groups.items():
+                stations.append(Station(name, held, sharing.get(name, layout), f"stations/{name}"))
+            stations = [station for station in stations if station.name not in apart]
         elif apart and not sharing:
             raise InputError(
                 f"{files[0]}: it belongs to no station, as each has a source of its own: run the "
                 "TOML file itself, without a source above every table"
             )
         else:
-            described = sharing or {"": layout}
             stations = [
-                Station(name=name, files=files, layout=own) for name, own in described.items()
+                Station(name, files, own) for name, own in (sharing or {"": layout}).items()
             ]
     for name, own in apart.items():
         files = find_files(own.source or (), ignore=side_files(layout))
-        held = _groups(files, own).get(name)
-        group = f"stations/{name}" if held else ""
-        stations.append(Station(name=name, files=held or files, layout=own, group=group))
-    check_limit(
-        f"{stations[0].files[0]}: stations", len(stations), MAX_STATIONS, "split the campaign"
-    )
+        held = _groups(files, own).get(name, ())
+        stations.append(Station(name, held or files, own, f"stations/{name}" if held else ""))
+    check_limit(f"{files[0]}: stations", len(stations), MAX_STATIONS, "split the campaign")
     return stations
 
 
-def station_notes(notes: dict[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
-    """Each station's notes, under its name unless all stations have them."""
-    count = Counter(note for own in notes.values() for note in own)
-    return {
-        name: tuple(n if count[n] == len(notes) else f"Station '{name}': {n}" for n in own)
-        for name, own in notes.items()
-    }
+def with_station_notes(links: Sequence[Any]) -> tuple[Any, ...]:
+    """Recordings or tables of paths, each note once and under its station unless all have it."""
+    count = Counter(note for own in links for note in set(own.notes))
+
+    def named(own: Any) -> Any:
+        prefix = f"Station '{own.link.name}': "
+        notes = dict.fromkeys(prefix * (count[note] < len(links)) + note for note in own.notes)
+        return replace(own, notes=tuple(notes))
+
+    return tuple(map(named, links))
 
 
 def side_files(layout: Layout) -> list[Path]:
@@ -134,13 +130,9 @@ def _group_names(store: Store, layout: Layout) -> list[str]:
     names = [name for name in store.children("stations") if store.children(f"stations/{name}")]
 
     def measures(name: str) -> bool:
-        given, group = (
-            layout.stations.get(name, layout).channel,
-            GroupStore(store, f"stations/{name}"),
-        )
-        written = given.parts or ((given.dataset,) if given.dataset else ("channel", "received"))
+        group = GroupStore(store, f"stations/{name}")
+        written = layout.stations.get(name, layout).channel.named or USUAL
         return any(is_own(group, item) and not item.startswith("stations/") for item in written)
 
-    plain = layout.channel.dataset is None and not layout.channel.parts
-    rootless = plain and store.find("channel") is None and store.find("received") is None
+    rootless = not layout.channel.named and not any(map(store.find, USUAL))
     return names if rootless or any(map(measures, names)) else []

@@ -22,7 +22,7 @@ def understood(recording: Recording) -> list[str]:
     } | _sounder_rows(sounder)
     if recording.noise_variance is not None:
         rows["noise"] = f"variance {recording.noise_variance:.4g} per entry"
-    rows["base station"] = "at ({:.6g}, {:.6g}, {:.6g}) m".format(*recording.poses.tx_position[0])
+    rows["base station"] = "at ({:.6g}, {:.6g}, {:.6g}) m".format(*link.poses.tx_position[0])
     for end, node in zip(link.ends, (link.station, link.mobile), strict=True):
         if node.rotation is not None:
             name = f"{ENDS[end]}_rotation"

@@ -18,7 +18,7 @@ from ..containers.files import Source, find_files
 from ..containers.named_arrays import Store, array_entry
 from ..formats import open_store
 from ..recording import Recording, open_links
-from ..sounder.patterns import read_pattern
+from ..sounder.patterns import PatternReader
 from ..stations import resolve_source, side_files
 from .description import aligned, array_rows, missing, understood
 from .draft import Contents, draft_toml, pattern_draft
@@ -114,7 +114,7 @@ def inspect_recording(
 def _inspect_pattern(files: tuple[Path, ...], named: list[str], lines: list[str]) -> Inspection:
     """Files that hold a pattern and no recording."""
     notes: list[str] = []
-    pattern = read_pattern(None, "rx", PatternLayout(file=files), 0, None, None, notes)
+    pattern = PatternReader("rx", PatternLayout(file=files), None, notes).read(None, 0)
     lines += _section("Understood", aligned(array_rows("array", pattern))) + _section(
         "Notes", notes
     )

@@ -100,6 +100,16 @@ class ChannelLayout(ComplexLayout):
         _require_positive(self, "scale", "noise_variance", "tap_spacing", "port_time")
         require(all(size > 0 for size in self.sizes.values()), "sizes", self.sizes, "positive")
 
+    @property
+    def abreast(self) -> bool:
+        """Whether the files lie side by side along antennas' axes."""
+        return self.files.strip().lower() != "snapshot"
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The datasets of measurements that the user names."""
+        return (self.dataset,) if self.dataset else self.parts
+
 
 @dataclass(frozen=True, kw_only=True)
 class FrequencyLayout:
@@ -193,15 +203,11 @@ class EndLayout:
 
     def __post_init__(self) -> None:
         _require_one(self)
-        require(min(self.elements or (1,)) > 0, "elements", self.elements, "positive")
+        _require_positive(self, "elements")
         steered = self.steering_y is not None or self.steering_z is not None
         if steered and self.elements is None:
-            raise InputError(
-                "these beams need the array's size: give elements = [along y, along z]"
-            )
-        if (
-            steered or self.euler is not None or self.mounting is not None
-        ) and self.angle_unit is None:
+            raise InputError("steering needs the array's size: give elements = [along y, along z]")
+        if self.angle_unit is None and (steered or self.euler is not None or self.mounting):
             raise InputError('angles need their unit: give angle_unit = "deg" or "rad"')
         if self.quaternion is not None and self.quaternion_order is None:
             raise InputError('a quaternion needs quaternion_order = "wxyz" or "xyzw"')

@@ -12,7 +12,8 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
 
 from ..limits import FORMAT_VERSION, check_station_name, check_version
-from ..messages import naming, read_text
+from ..messages import naming
+from ..text import read_text
 from .conversion import convert_table, spelling, table_keys
 from .layout import RIVALS, Layout
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 from beamtrack.pipeline.errors import InputError
 
 from ..formats import formats
-from ..messages import natural_key
+from ..ordering import in_order
 
 Source: TypeAlias = str | PathLike[str] | Sequence[str | PathLike[str]]
 
@@ -49,7 +49,7 @@ def _expand(path: Path, ignore: Collection[Path]) -> list[Path]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if not (found := [file for file in found if _is_candidate(file, ignore)]):
         raise InputError(f"{path}: {absent}")
-    return sorted(found, key=natural_key)
+    return in_order(found)
 
 
 def _is_candidate(file: Path, ignore: Collection[Path]) -> bool:

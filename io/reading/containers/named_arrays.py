@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import islice
 from math import prod
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,11 +13,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from beamtrack.pipeline.dtypes import ComplexArray
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.errors import InputError
 
 from ..limits import MAX_ENTRIES, check_limit
-from ..messages import listing, natural_key, suggestion
+from ..messages import listing, suggestion
+from ..ordering import in_order, natural_key
+from ..text import as_text
 
 Selection: TypeAlias = tuple[slice, ...]
 
@@ -35,6 +38,7 @@ class Entry:
         fetch: Reads a slice of each axis, as stored.
         chunks: Shape of a storage chunk, or None if the array is contiguous.
         labels: The axes' names, where the file gives them.
+        ticks: The number that the file gives each place along each axis, if it does.
         unit: Its `units` attribute.
         files: Those that hold its values, where it may not be its own alone.
     """
@@ -45,8 +49,14 @@ class Entry:
     fetch: Callable[[Selection], NDArray[Any]]
     chunks: tuple[int, ...] | None = None
     labels: tuple[str, ...] = ()
+    ticks: tuple[FloatArray, ...] = ()
     unit: str | None = None
     files: tuple[Path, ...] = ()
+
+    @property
+    def kind(self) -> np.dtype[Any]:
+        """The type of its numbers, or of each of their two fields."""
+        return self.dtype[0] if self.dtype.names else self.dtype
 
     @property
     def is_complex(self) -> bool:
@@ -88,6 +98,7 @@ class Store(ABC):
         numbered: Whether arrays whose names differ only in a number may be one series.
         caution: A note on the state of the file.
         advice: What a user must know to describe a file of this format.
+        span: Unix time of its first sample and its length in s, if it is a stream of samples.
     """
 
     format: str
@@ -96,6 +107,7 @@ class Store(ABC):
     advice: str = ""
     numbered: bool = True
     caution: str = ""
+    span: tuple[float, float] | None = None
 
     def reading(self, column_major: bool | None) -> AbstractContextManager[None]:
         """The time in which the arrays can be read; see `open_store`."""
@@ -143,7 +155,7 @@ class Store(ABC):
                 names = [f"{name}/{level}" for name in names]
         if not names:
             raise InputError(self._absent(pattern))
-        return [name.lstrip("/") + at + attribute for name in sorted(names, key=natural_key)]
+        return [name.lstrip("/") + at + attribute for name in in_order(names)]
 
     def entry(self, name: str) -> Entry:
         """The array of that name. A pattern gives its matches, stacked along a new first axis."""
@@ -169,11 +181,9 @@ class Store(ABC):
             return value
         if (entry := self.optional(value, default)) is None:
             return None
-        try:
+        with suppress(TypeError, ValueError):
             if prod(entry.shape) == 1 and not entry.is_complex:
                 return float(np.asarray(entry.fetch(())).item())
-        except (TypeError, ValueError):
-            pass
         raise InputError(f"'{entry.name}' must be one real number, not {entry.shape} {entry.dtype}")
 
     def choice(self, value: str | None, name: str, choices: tuple[str, ...]) -> Any:
@@ -181,15 +191,13 @@ class Store(ABC):
         if value is not None or (entry := self.optional(None, name)) is None:
             return value
         stored = np.asarray(entry.fetch(())).item() if prod(entry.shape) == 1 else entry.shape
-        word = (
-            stored.decode(errors="replace") if isinstance(stored, bytes) else str(stored)
-        ).strip()
+        word = as_text(stored).strip()
         if word.lower() not in choices:
             raise InputError(f"'{entry.name}' is {word!r:.40}: it must be {' or '.join(choices)}")
         return word.lower()
 
     def _absent(self, name: str) -> str:
-        names = [found for found, _ in zip(self.walk(), range(1000), strict=False)]
+        names = list(islice(self.walk(), 1000))
         same = [found for found in names if found.rpartition("/")[2].lower() == name.lower()]
         close = suggestion(same[0] if same else name, names)
         return (
@@ -203,7 +211,9 @@ class ArrayStore(Store):
 
     numbered = False
 
-    def __init__(self, format: str, entries: Iterable[Entry]) -> None:
+    def __init__(self, format: str, entries: Iterable[Entry], **about: str) -> None:
+        """`about` sets `likely` or `advice`."""
+        vars(self).update(about)
         self.format, self._entries = format, {entry.name: entry for entry in entries}
 
     def find(self, name: str) -> Entry | None:
@@ -219,14 +229,7 @@ class GroupStore(Store):
     def __init__(self, root: Store, group: str) -> None:
         self.root, self.group = root, group
         self.format, self.likely, self.advice = root.format, root.likely, root.advice
-
-    @property
-    def column_major(self) -> bool:
-        return self.root.column_major
-
-    @column_major.setter
-    def column_major(self, value: bool) -> None:
-        self.root.column_major = value
+        self.column_major = root.column_major
 
     def find(self, name: str) -> Entry | None:
         return self.root.find(self.locate(name))
@@ -294,6 +297,11 @@ def read_vector(entry: Entry, count: int | None = None, of: str = "") -> NDArray
             f"dataset '{entry.name}' has shape {entry.shape}: it must be a real vector{wanted}"
         )
     return entry.read().reshape(-1)
+
+
+def without_ones(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A shape without its axes of length 1, which MATLAB drops or adds."""
+    return tuple(length for length in shape if length != 1)
 
 
 def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:

@@ -14,7 +14,7 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.pilots import PilotSolver
 
 from ..formats import file_stamp, open_store
-from ..sounder.axes import PAIR, TAPS, Arrangement
+from ..sounder.axes import TAPS, Arrangement
 from .complex_values import Polar, complex_values
 from .named_arrays import Entry, Store
 from .stacks import Stack
@@ -98,13 +98,13 @@ class Part:
     path: Path
     snapshots: int
     chunk: int
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] = ()
     dtype: np.dtype[Any]
     datasets: tuple[str, ...]
     stored_shape: tuple[int, ...]
     column_major: bool
     arrangement: Arrangement
-    conversion: Conversion
+    conversion: Conversion = Conversion()
     stack: Stack | None = None
     polar: Polar | None = None
     siblings: tuple[Path, ...] = ()
@@ -131,30 +131,21 @@ class Part:
         if step < 1:
             raise ValueError(f"step is {step}: it must be positive")
         rows = range(self.snapshots)[start:stop:step]
-        if not rows:
-            return np.zeros((0, *self.shape), self.dtype)
-        (snapshots,) = self.batches([rows])
+        (snapshots,) = self.batches([rows]) if rows else [np.zeros((0, *self.shape), self.dtype)]
         return snapshots
 
     def batches(self, batches: Iterable[range]) -> Iterator[ComplexArray]:
         """What `read` gives for each of these rows, from a file that is opened once."""
-        taps = TAPS in self.arrangement.sizes
-        stored: Iterator[ComplexArray]
-        if self.siblings:
-            stored = map(self.stored_values, batches)
-        else:
-            stored = self._file_values(self.path, batches)
-        for values in stored:
+        stored = map(self.stored_values, batches)
+        for values in stored if self.siblings else self._file_values(self.path, batches):
             with np.errstate(invalid="ignore", over="ignore"):  # a bad snapshot is flagged later
-                data = self.conversion.apply(values, taps=taps)
+                data = self.conversion.apply(values, taps=TAPS in self.arrangement.sizes)
             yield np.require(data, self.dtype, ["C", "W"]).reshape(len(values), *self.shape)
 
     def stored_values(self, rows: range) -> ComplexArray:
         """Complex values with the axes `arrangement.wanted`, before the conversion."""
         paths = (self.path, *self.siblings)
         files = [values for path in paths for values in self._file_values(path, [rows])]
-        if not self.siblings:
-            return files[0]
         data, lead = np.stack(files), len(self.across_files)
         data = data.reshape(*self.across_files.values(), *data.shape[1:])
         for place, name in enumerate(self.across_files):
@@ -168,11 +159,7 @@ class Part:
                 # One selection for the whole batch: HDF5 then visits each chunk once.
                 chosen = slice(rows[0], rows[-1] + 1, rows.step)
                 parts = [self.arrangement.read(entry, chosen) for entry in entries]
-                if PAIR in self.arrangement.sizes:
-                    parts = [parts[0][..., 0], parts[0][..., 1]]
-                with np.errstate(invalid="ignore", over="ignore"):
-                    values = complex_values(parts, self.polar)
-                yield values
+                yield complex_values(parts, self.polar)
 
     def entry(self, store: Store, path: Path, name: str) -> Entry:
         """One of the `datasets` in the open file `path`, if it is still as it was."""

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from beamtrack.pipeline.errors import InputError
 
 from ..config.layout import Axes
-from .named_arrays import Entry, Selection, Store
+from ..ordering import numbers_in
+from .named_arrays import Entry, Selection, Store, without_ones
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +27,7 @@ class Stack:
         dtype: That they are read as.
         chunks: Of a typical one's storage.
         down_columns: Whether the first of those axes counts fastest, as in a cell array.
+        series: Whether the user names no such axis, so that each dataset is a snapshot.
     """
 
     counts: tuple[int, ...]
@@ -34,6 +36,7 @@ class Stack:
     dtype: np.dtype[Any]
     chunks: tuple[int, ...] | None = None
     down_columns: bool = False
+    series: bool = False
 
     def fits(self, entry: Entry | None) -> bool:
         """Whether a dataset can fill its place."""
@@ -48,16 +51,12 @@ class Stack:
     def entry(self, store: Store, pattern: str, names: Sequence[str]) -> Entry:
         """The whole array. Only the datasets that are read are opened."""
         if len(names) < prod(self.counts):
-            raise InputError(
-                f"the datasets '{pattern}' changed after the file was opened: run again"
-            )
+            raise InputError(f"'{pattern}' changed after the file was opened: run again")
         shape, lead = (*self.counts, *self.shape), len(self.counts)
 
         def fetch(selection: Selection) -> NDArray[Any]:
-            chosen = [
-                range(n)[s]
-                for n, s in zip(shape, selection or [slice(None)] * len(shape), strict=True)
-            ]
+            selection = selection or (slice(None),) * len(shape)
+            chosen = [range(n)[part] for n, part in zip(shape, selection, strict=True)]
             values = np.full([*map(len, chosen)], np.nan, self.dtype)
             for place in np.ndindex(values.shape[:lead]):
                 index = [chosen[axis][step] for axis, step in enumerate(place)]
@@ -83,13 +82,24 @@ def as_pattern(store: Store, name: str) -> str:
     return name
 
 
-def find_stack(
-    store: Store, pattern: str, axes: Axes | None, notes: list[str]
-) -> tuple[Stack, Entry, bool]:
-    """How a pattern's datasets stack up, a typical one, and whether `axes` names the new axes.
+def find_arrays(
+    store: Store, names: Sequence[str], axes: Axes | None, notes: list[str]
+) -> tuple[list[Entry], Stack | None]:
+    """A complex array or its two parts, and how they stack up if the names are patterns."""
+    found = [
+        _stacked(store, n, axes, notes) if "*" in names[0] else (store.entry(n), None)
+        for n in names
+    ]
+    entries = [entry for entry, _ in found]
+    if len({(entry.shape, entry.is_complex) for entry in entries}) > 1:
+        about = " but ".join(f"'{entry.name}' is {entry.shape} {entry.dtype}" for entry in entries)
+        raise InputError(f"dataset {about}: they must agree")
+    return entries, found[0][1]
 
-    If it does not, there is a dataset for each snapshot.
-    """
+
+def _stacked(
+    store: Store, pattern: str, axes: Axes | None, notes: list[str]
+) -> tuple[Entry, Stack]:
     names = store.matches(pattern)
     # Without its reader, which would hold the dataset open: there may be a million.
     members = [(e := store.find(name)) and replace(e, fetch=np.asarray) for name in names]
@@ -101,7 +111,7 @@ def find_stack(
     counts, cell = _counts(store, pattern, names)
     spare = len(axes) - rank
     if "snapshot" in str(axes).lower() and spare < len(counts):  # a vector's other axis is left out
-        spare = len(axes) - max(len(member.shape) - member.shape.count(1) for member in filled)
+        spare = len(axes) - max(len(without_ones(member.shape)) for member in filled)
     # MATLAB drops trailing axes of length 1, so there a spare name proves nothing.
     named = spare > 0 and (not store.column_major or "snapshot" in str(axes).lower())
     if cell and not (named and spare >= len(counts)):
@@ -123,14 +133,14 @@ def find_stack(
     like = max((m for m in filled if needed(m) == shape), key=lambda member: member.is_complex)
     if not like.is_numeric:
         raise InputError(f"dataset '{like.name}' holds {like.dtype}: it must hold numbers")
-    kind = like.dtype[0] if like.dtype.names else like.dtype
     stack = Stack(
         counts=counts,
         shape=shape,
         picked=tuple(taken),
-        dtype=np.result_type(kind, np.complex64 if like.is_complex else np.float32),
+        dtype=np.result_type(like.kind, np.complex64 if like.is_complex else np.float32),
         chunks=like.chunks if len(like.shape) == rank else None,
         down_columns=cell,
+        series=not named,
     )
     odd = [name for name, member in zip(names, members, strict=True) if not stack.fits(member)]
     if 2 * len(odd) >= len(names):
@@ -141,17 +151,25 @@ def find_stack(
     if odd:
         notes.append(
             f"{len(odd)} of the {len(names)} datasets '{pattern}' are empty or differ in shape "
-            f"from the others, first '{odd[0]}'; they count as not measured."
+            f"from the others, first '{odd[0]}'. They count as not measured: check them."
         )
-    files = dict.fromkeys(path for member in filled for path in member.files)
-    return stack, replace(like, files=tuple(files)), named
+    ticks = [np.unique(numbers) for numbers in numbers_in(names)]
+    entry = replace(
+        stack.entry(store, pattern, names),
+        dtype=like.dtype,
+        unit=like.unit,
+        labels=like.labels and ("snapshot", *like.labels),
+        ticks=tuple(ticks) if tuple(map(len, ticks)) == counts else (),
+        files=tuple({path: 0 for member in filled for path in member.files}),
+    )
+    return entry, stack
 
 
 def _counts(store: Store, pattern: str, names: list[str]) -> tuple[tuple[int, ...], bool]:
     """The matches along each `*` if they form a grid, and whether it is a cell array's."""
     owner, star, rest = pattern.partition("/*")
     if star and "*" not in owner + rest:
-        cell = tuple(length for length in store.grid(owner) or () if length > 1)
+        cell = without_ones(store.grid(owner) or ())
         if len(cell) > 1 and prod(cell) == len(names):
             return cell, True
     levels = pattern.partition("@")[0].strip("/").split("/")

@@ -34,7 +34,7 @@ def read_parameters(
 
     polarizations = (1 + filled("gain_vh_real"), 1 + filled("gain_hv_real"))
     layout = ParameterLayout(filled("doppler"), polarizations)
-    value, std = np.full((2, len(table.lines), layout.size), np.nan)
+    value, std = np.full((2, len(table), layout.size), np.nan)
     columns = [ELEVATIONS.get(name, name) if name not in table else name for name in ANGLES]
     for place, name in enumerate(columns):
         if name in table:
@@ -60,13 +60,15 @@ def read_parameters(
         )
     for zenith in flat if planar else ():
         value[:, zenith], std[:, zenith] = np.pi / 2, std[:, zenith - 1]
-    gains = slice(layout.nonlinear, None)
-    if layout.gains == 1:
-        value[:, gains], std[:, gains] = _gain(table, notes)
-    else:
-        for place, name in list(enumerate(layout.names))[gains]:
+    for place, name in list(enumerate(layout.names))[layout.nonlinear :]:
+        if layout.gains > 1 or "gain_real" in table or "gain_imag" in table:
             value[:, place] = table.numbers(name)
-            std[:, place] = table.numbers(f"{name}_std") if f"{name}_std" in table else np.nan
+        elif power := next((n for n in ("power_db", "power") if _in_decibels(table, n)), None):
+            value[:, place] = 10 ** (table.numbers(power) / 20) if name == "gain_real" else 0
+        if f"{name}_std" in table:
+            std[:, place] = table.numbers(f"{name}_std")
+        elif "gain_std" in table and layout.gains == 1:
+            std[:, place] = table.numbers("gain_std") / np.sqrt(2)
     std[np.isnan(value)] = np.nan
     return value, std, layout
 
@@ -97,14 +99,9 @@ def folded_ends(
         folded = np.array([given.folded in (True, end) for end in ("tx", "rx")])
         if (folded & behind).any():
             stated = str(given.folded).lower()
-            raise InputError(
-                f"paths.folded is {stated}, but some azimuths point behind their array"
-            )
+            raise InputError(f"paths.folded is {stated}, but some azimuths point behind the array")
     elif behind.any() and (planar or (behind | np.isnan(azimuth).all(axis=0)).all()):
         folded = np.zeros(2, bool)
-        notes.append(
-            "Some azimuths point behind their array, so all are taken to cover the full circle."
-        )
     else:
         folded = ~behind
         which = "" if folded.all() else " of departure" if folded[0] else " of arrival"
@@ -117,9 +114,7 @@ def folded_ends(
 
 def _delay(table: Table, given: PathLayout) -> FloatArray:
     if "delay" not in table:
-        cure = (
-            'name it under [paths], as in columns = { delay = "tau" }; for bearings, add it empty'
-        )
+        cure = 'name it under [paths], as in columns = { delay = "tau" }; add it empty for bearings'
         raise table.missing("delay", cure)
     delay = table.quantity("delay", units.DELAY, given.delay_unit)
     cure = "too long: name the column delay_ns or delay_m, or set delay_unit under [paths]"
@@ -150,25 +145,10 @@ def _deviation(table: Table, name: str, given: PathLayout, *, needed: bool) -> F
     if column not in table and typed is None and needed:
         raise table.missing(column, f"add it, or give {key} for all paths under [paths]")
     if column not in table:
-        return np.full(len(table.lines), fallback)
+        return np.full(len(table), fallback)
     std = table.quantity(column, factors, unit)
     table.refuse(column, std < 0, "not a deviation")
     return np.where(np.isnan(std), fallback, std)
-
-
-def _gain(table: Table, notes: list[str]) -> tuple[FloatArray, FloatArray]:
-    value, std = np.full((2, len(table.lines), 2), np.nan)
-    if "gain_real" in table or "gain_imag" in table:
-        value = np.c_[table.numbers("gain_real"), table.numbers("gain_imag")]
-    elif power := next((name for name in ("power_db", "power") if _in_decibels(table, name)), None):
-        value = np.c_[10 ** (table.numbers(power) / 20), np.zeros(len(value))]
-        notes.append("The paths have a power but no phase, so their gains are given as real.")
-    for place, name in enumerate(("gain_real_std", "gain_imag_std")):
-        if name in table:
-            std[:, place] = table.numbers(name)
-        elif "gain_std" in table:
-            std[:, place] = table.numbers("gain_std") / np.sqrt(2)
-    return value, std
 
 
 def _in_decibels(table: Table, name: str) -> bool:

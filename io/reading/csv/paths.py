@@ -20,10 +20,10 @@ from ..config.layout import Files, Layout, PathLayout
 from ..config.toml_file import Config, read_config
 from ..limits import check_limit
 from ..messages import listing, naming, suggestion
-from ..poses.fields import PoseFields, merged_poses, typed_poses
+from ..poses.fields import merged_poses, typed_poses
 from ..poses.pose_log import POSE_COLUMNS, PoseLog, read_pose_log, table_poses
-from ..poses.times import checked_time
-from ..stations import station_notes
+from ..poses.times import UNTIMED, checked_time
+from ..stations import with_station_notes
 from .path_values import ELEVATIONS, GAINS, folded_ends, read_cosines, read_parameters
 from .table import Table, read_table
 
@@ -53,11 +53,6 @@ class PathFile:
     true_position: FloatArray | None
     notes: tuple[str, ...]
 
-    @property
-    def poses(self) -> Poses:
-        """The link as a downlink."""
-        return self.link.poses
-
 
 def read_path_csv(
     path: str | PathLike[str],
@@ -73,24 +68,13 @@ def read_path_csv(
         config: A TOML file, or what `read_config` made of one: column names, units, deviations,
             and the poses that neither CSV gives.
     """
-    found = open_path_csv(path, poses, config=config)
-    if found.link.uplink:
-        raise InputError(f"{path}: Poses cannot describe an uplink: give the file to locate_paths")
-    return found.table, found.poses
-
-
-def open_path_csv(
-    path: str | PathLike[str],
-    poses: str | PathLike[str] | None = None,
-    *,
-    config: Config | str | PathLike[str] | None = None,
-) -> PathFile:
-    """`read_path_csv`, with the snapshots' numbers, the true positions and notes as well."""
     first, *others = found = open_path_links(path, poses, config=config)
     if others:
         names = listing(station.link.name for station in found)
         raise InputError(f"{path}: it has the stations {names}: give the file to locate_paths")
-    return first
+    if first.link.uplink:
+        raise InputError(f"{path}: Poses cannot describe an uplink: give the file to locate_paths")
+    return first.table, first.link.poses
 
 
 def open_path_links(
@@ -99,7 +83,7 @@ def open_path_links(
     *,
     config: Config | str | PathLike[str] | None = None,
 ) -> tuple[PathFile, ...]:
-    """`open_path_csv` for each name in the column `station`, and each station with its own file.
+    """`read_path_csv` for each name in the column `station`, and each station with its own file.
 
     `path` may be a TOML file that names the tables as its `source`, or as those of its stations.
     """
@@ -109,10 +93,8 @@ def open_path_links(
     shared: Files | None = named
     if named.suffix.lower() == ".toml":
         own = read_config(named)
-        shared, config = (
-            own.source,
-            replace(config, layout=own.layout) if config.layout == Layout() else config,
-        )
+        shared = own.source
+        config = replace(config, layout=own.layout) if config.layout == Layout() else config
     layout, planar = config.layout, config.settings.localization.planar
     tables = {} if shared is None else _station_tables(shared, layout)
     for name, station in layout.stations.items():
@@ -129,71 +111,49 @@ def open_path_links(
             )
     if not tables or ("" in tables and len(tables) > 1):
         raise InputError(f"{named}: give each station a source = \"FILE\", or a column 'station'")
-    found = {
-        name: _station_paths(*table, name, layout.stations.get(name, layout), poses, planar=planar)
-        for name, table in tables.items()
-    }
-    notes = station_notes({name: file.notes for name, file in found.items()})
-    return tuple(replace(file, notes=notes[name]) for name, file in found.items())
+    found = []
+    for name, (source, table) in tables.items():
+        described = layout.stations.get(name, layout)
+        if poses is not None:
+            log = replace(described.poses, file=Path(poses).expanduser())
+            described = replace(described, poses=log)
+        found.append(_station_paths(source, table, name, described, planar))
+    return with_station_notes(found)
 
 
 def _station_tables(source: Files, layout: Layout) -> dict[str, tuple[Path, Table]]:
     if not isinstance(source, Path):
         raise InputError(f"{source[0]}: paths are read from one table for each station: join them")
+    given = layout.paths
     with naming(source):
-        return {name: (source, t) for name, t in _read_columns(source, layout).by_station().items()}
+        if unknown := [name for name in given.columns if name not in COLUMNS]:
+            raise InputError(
+                f"paths.columns renames '{unknown[0]}'{suggestion(unknown[0], COLUMNS)}, but its "
+                f"keys must be our names: {listing(COLUMNS)}"
+            )
+        table = read_table(source, COLUMNS, decimal=given.decimal, aliases=given.columns)
+        return {name: (source, own) for name, own in table.by_station().items()}
 
 
-def _station_paths(
-    path: Path,
-    table: Table,
-    name: str,
-    layout: Layout,
-    poses: str | PathLike[str] | None,
-    *,
-    planar: bool,
-) -> PathFile:
+def _station_paths(path: Path, table: Table, name: str, layout: Layout, planar: bool) -> PathFile:
     notes: list[str] = []
-    log_path = layout.poses.file if poses is None else Path(poses).expanduser()
-    log = None if log_path is None else read_pose_log(log_path, layout, notes, name)
+    log = read_pose_log(layout.poses.file, layout, notes, name) if layout.poses.file else None
     with naming(path):
-        if (
-            layout.mobile is None
-            and "rx_x" in table
-            and "tx_x" not in table
-            and not layout.tx.position
-        ):
+        if "rx_x" in table and "tx_x" not in table and not (layout.mobile or layout.tx.position):
             notes.append('The table has rx_x but no tx_x: for an uplink, set mobile = "tx".')
         snapshot, owner, time = _snapshots(table, layout, log, notes)
         paths = _path_table(table, layout.paths, snapshot, owner, notes, planar=planar)
         # With a log, the columns that the TOML file names are the log's.
-        described = Layout(mobile=layout.mobile) if log else layout
-        inline = _inline_poses(table, described, owner, len(snapshot), notes)
+        inline = table_poses(table, Layout(mobile=layout.mobile) if log else layout, notes)
+        inline = {n: _per_snapshot(table, n, v, owner, len(snapshot)) for n, v in inline.items()}
     sources = {"the TOML file": typed_poses(layout, notes), path.name: inline}
     if log is not None:
         sources[log.path.name] = log.at(snapshot, time, notes)
     if time is None:
-        notes.append("No time is given, so a snapshot's number stands for its time in seconds.")
+        notes.append(UNTIMED)
     time = snapshot.astype(float) if time is None else time
     link, truth = merged_poses(sources, time, layout, name, notes)
-    return PathFile(
-        table=paths,
-        link=link,
-        snapshot=snapshot,
-        true_position=truth,
-        notes=tuple(dict.fromkeys(notes)),
-    )
-
-
-def _read_columns(path: Path, layout: Layout) -> Table:
-    given = layout.paths
-    for name in given.columns:
-        if name not in COLUMNS:
-            raise InputError(
-                f"paths.columns renames '{name}'{suggestion(name, COLUMNS)}, but its keys must be "
-                f"our names: {listing(COLUMNS)}"
-            )
-    return read_table(path, COLUMNS, decimal=given.decimal, aliases=given.columns)
+    return PathFile(table=paths, link=link, snapshot=snapshot, true_position=truth, notes=(*notes,))
 
 
 def _snapshots(
@@ -213,6 +173,11 @@ def _snapshots(
         numbers = np.unique(stamps, return_inverse=True)[1]
     else:
         raise table.missing("snapshot", "it, or 'time', says which paths belong together")
+    if (again := (np.diff(table.sheets) > 0) & (np.diff(numbers) < 0)).any():
+        raise InputError(
+            f"{table.line(np.r_[False, again])} starts the snapshots again: give the sheets a "
+            "column 'station', or hide those that are not to be read"
+        )
     listed = numbers if log is None or log.snapshot is None else log.snapshot
     snapshot = np.union1d(numbers, listed)
     owner = np.searchsorted(snapshot, numbers)
@@ -220,36 +185,27 @@ def _snapshots(
         return snapshot, owner, snapshot * layout.time.step * units.TIME[layout.time.unit or "s"]
     time = None if log is None else log.time_of(snapshot)
     if stamps is not None:
-        own, differs = _per_snapshot(stamps, owner, len(snapshot))
-        table.refuse("time", differs, "not the time of the other paths of its snapshot")
+        own = _per_snapshot(table, "'time'", stamps, owner, len(snapshot))
         time = own if time is None else np.where(np.isnan(own), time, own)
     if time is None or np.isnan(time).all():
         return snapshot, owner, None
     return snapshot, owner, checked_time(time, "column 'time'", notes)
 
 
-def _per_snapshot(rows: FloatArray, owner: IntArray, count: int) -> tuple[FloatArray, IntArray]:
-    """Each snapshot's value from the rows that give one, and the rows that give another."""
+def _per_snapshot(
+    table: Table, name: str, rows: FloatArray, owner: IntArray, count: int
+) -> FloatArray:
+    """Each snapshot's value from those of its rows that give one."""
     flat = rows.reshape(len(rows), -1)
     given = np.flatnonzero(np.isfinite(flat).all(axis=1))[::-1]
     shared = np.full((count, flat.shape[1]), np.nan)
     shared[owner[given]] = flat[given]
-    differs = (abs(flat - shared[owner]) > 1e-9).any(axis=1)
-    return shared.reshape(count, *rows.shape[1:]), differs
-
-
-def _inline_poses(
-    table: Table, layout: Layout, owner: IntArray, count: int, notes: list[str]
-) -> PoseFields:
-    poses = {}
-    for name, rows in table_poses(table, layout, notes).items():
-        poses[name], differs = _per_snapshot(rows, owner, count)
-        if differs.any():
-            raise InputError(
-                f"line {table.lines[differs.argmax()]}: its {name} differs from that of the other "
-                "paths of its snapshot; give each snapshot one pose"
-            )
-    return poses
+    if (differs := (abs(flat - shared[owner]) > 1e-9).any(axis=1)).any():
+        raise InputError(
+            f"{table.line(differs)}: {name} differs from that of the other paths of its snapshot: "
+            "give each snapshot one"
+        )
+    return shared.reshape(count, *rows.shape[1:])
 
 
 def _path_table(

@@ -12,7 +12,8 @@ from pathlib import Path
 from beamtrack.pipeline.errors import InputError
 
 from ..containers.named_arrays import Store
-from ..messages import naming, read_bytes
+from ..messages import naming
+from ..text import read_bytes
 
 HEAD_BYTES = 128  # that tell a format; a MATLAB file's header is this long
 DAMAGED = "the file is truncated or damaged ({}): copy or record it again"
@@ -28,6 +29,7 @@ class Format:
         open: Gives the arrays of a file.
         recognize: Whether a file with these first bytes is one, whatever its suffix. Without it,
             the suffix decides.
+        verify: Compares a whole file with the checksums that it states.
         keep: Whether a process keeps its latest files of this kind, as opening one is costly.
         rank: A folder stands for its files of the lowest rank; None is for no recordings.
     """
@@ -36,6 +38,7 @@ class Format:
     suffixes: tuple[str, ...]
     open: Callable[[Path], Store]
     recognize: Callable[[Path, bytes], bool] | None = None
+    verify: Callable[[Path], None] | None = None
     keep: bool = False
     rank: int | None = 1
 
@@ -64,6 +67,13 @@ def open_store(path: Path, column_major: bool | None = None) -> Iterator[Store]:
         store = _kept(kind, path, file_stamp(path), os.getpid()) if kind.keep else kind.open(path)
         with store.reading(column_major):
             yield store
+
+
+def verify_checksums(path: Path) -> None:
+    """Refuse a file that has changed since it was written. This reads all of it, so ask once."""
+    with naming(path):
+        if verify := _format_of(path).verify:
+            verify(path)
 
 
 def file_stamp(path: Path) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """HDF5 files, MATLAB's v7.3 and netCDF-4 among them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 from beamtrack.pipeline.errors import InputError
 
 from ..containers.named_arrays import Entry, Store, array_entry
-from ..messages import read_bytes
 from ..sounder.axes import MEASUREMENT_AXES, STORED_ORDER
+from ..text import as_text, read_bytes
 from . import Format
 from .hdf5_storage import (
     STILL_OPEN,
@@ -24,6 +24,8 @@ from .hdf5_storage import (
     writer_flags,
 )
 from .matlab import MAT_5_MARKS
+
+MATLAB_GROUPS = ("#refs#", "#subsystem#")  # hold the insides of cell arrays and objects
 
 
 class _Hdf5Store(Store):
@@ -44,14 +46,13 @@ class _Hdf5Store(Store):
             raise InputError(f"{error}. {STILL_OPEN}") from None
 
     def _read_marks(self, column_major: bool | None) -> None:
-        first = self._file.get(next((name for name in self._file if not name.startswith("#")), "/"))
+        name = next((n for n in self._file if as_text(n) not in MATLAB_GROUPS), "/")
+        first = self._file.get(name)
         marks = set(() if first is None else first.attrs)
         matlab = read_bytes(self._path, 6) == b"MATLAB" or "MATLAB_class" in marks
         self._octave = "OCTAVE_NEW_FORMAT" in marks
         if writer_flags(self._path):
-            self.caution = (
-                f"{self._path.name} is still open for writing, and is read as far as it goes."
-            )
+            self.caution = f"{self._path.name} is still being written: run again when it is whole."
         self.format = "MATLAB v7.3" if matlab else "HDF5"
         self.column_major = (matlab or self._octave) if column_major is None else column_major
 
@@ -69,7 +70,7 @@ class _Hdf5Store(Store):
     def children(self, name: str) -> list[str]:
         node = self._node(name)
         if isinstance(node, h5py.Group):
-            return [child for child in node if not child.startswith("#")]
+            return [child for child in map(as_text, node) if child not in MATLAB_GROUPS]
         return [str(place + 1) for place in range(node.size)] if _is_cell(node) else []
 
     def grid(self, name: str) -> tuple[int, ...] | None:
@@ -78,10 +79,8 @@ class _Hdf5Store(Store):
     def attributes(self, name: str = "") -> dict[str, Any]:
         node, found = self._node(name), {}
         for key in () if node is None else node.attrs:
-            try:
-                found[key] = node.attrs[key]
-            except (OSError, TypeError):  # a type that NumPy lacks; no array of ours has one
-                continue
+            with suppress(OSError, TypeError):  # a type that NumPy lacks; no array of ours has one
+                found[as_text(key)] = node.attrs[key]
         return found
 
     def _node(self, name: str) -> Any:
@@ -99,7 +98,7 @@ class _Hdf5Store(Store):
         attributes = dataset.attrs
         if dataset.shape is None or "MATLAB_empty" in attributes:
             return array_entry(name, np.zeros(0))
-        if _text(attributes.get("MATLAB_class")) == "char":
+        if as_text(attributes.get("MATLAB_class")) == "char":
             return array_entry(name, "".join(map(chr, dataset[()].ravel()[:200])))
         files, chunks = storage(name, dataset)
         labels, shape = _labels(dataset), settled_shape(dataset)
@@ -108,13 +107,11 @@ class _Hdf5Store(Store):
             order.sort(key=lambda axis: STORED_ORDER.index(labels[axis]))  # xarray's may be any
 
         def fetch(selection: tuple[slice, ...]) -> Any:
-            stored = tuple(part for _, part in sorted(zip(order, selection, strict=False)))
-            if shape != dataset.shape:
-                wanted = zip(shape, stored or [slice(None)] * len(shape), strict=True)
-                stored = tuple(slice(*part.indices(size)) for size, part in wanted)
-            if len(stored) < dataset.ndim or not _plainly_stored(dataset):
+            chosen = dict(zip(order, selection, strict=False))
+            ranges = [range(n)[chosen.get(axis, slice(None))] for axis, n in enumerate(shape)]
+            stored = tuple(slice(part.start, part.stop, part.step) for part in ranges)
+            if not _plainly_stored(dataset):
                 return np.asarray(dataset[stored]).transpose(order)
-            ranges = [range(size)[part] for size, part in zip(dataset.shape, stored, strict=True)]
             values = np.empty([*map(len, ranges)], dataset.dtype)  # indexing would zero it first
             if values.size:
                 dataset.read_direct(values, stored)
@@ -128,7 +125,7 @@ class _Hdf5Store(Store):
             chunks=chunks and tuple(chunks[axis] for axis in order),
             files=files,
             labels=labels and tuple(labels[axis] for axis in order),
-            unit=_text(attributes.get("units")),
+            unit=as_text(np.ravel(attributes.get("units", ""))[0]).strip() or None,
         )
 
 
@@ -141,11 +138,6 @@ def _plainly_stored(dataset: h5py.Dataset) -> bool:
 
 def _is_cell(node: Any) -> bool:
     return isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) is h5py.Reference
-
-
-def _text(value: object) -> str | None:
-    text = value.decode(errors="replace") if isinstance(value, bytes) else value
-    return text.strip() if isinstance(text, str) else None
 
 
 def _labels(dataset: h5py.Dataset) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ import h5py
 
 from beamtrack.pipeline.errors import InputError
 
-from ..messages import read_bytes
+from ..text import as_text, read_bytes
 from . import DAMAGED, file_stamp
 
 Storage: TypeAlias = tuple[tuple[Path, ...], tuple[int, ...] | None]
@@ -33,17 +33,15 @@ STILL_OPEN = (
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """For reading, without locks where that is possible, and beside a writer that allows it."""
+    """For reading, without locks, and beside a writer that allows it."""
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    # With nothing to log, this is the default driver under another name. HDF5 then does not insist
+    # that we open the file as the user's program has, which may hold it with a lock.
+    access.set_fapl_log(b"", 0, 0)
     access.set_file_locking(False, ignore_when_disabled=False)
     access.set_sieve_buf_size(SIEVE_BYTES)
     flags = h5py.h5f.ACC_SWMR_READ if writer_flags(path) & SWMR_FLAG else h5py.h5f.ACC_RDONLY
-    try:
-        return h5py.File(h5py.h5f.open(os.fsencode(path), flags, access))
-    except OSError as error:
-        if "locking" not in str(error) and "SWMR" not in str(error):
-            raise
-        return h5py.File(path, "r")  # this process has it open already, in another way
+    return h5py.File(h5py.h5f.open(os.fsencode(path), flags, access))
 
 
 def writer_flags(path: Path) -> int:
@@ -64,6 +62,8 @@ def unreadable_cause(path: Path, error: Exception) -> str:
 
 def member(group: h5py.Group, name: str) -> Any:
     """What a group holds under `name`, or None. A link that leads nowhere is refused."""
+    if "\\x" in name:  # a name that is no UTF-8 is listed with escapes
+        return next((group[raw] for raw in group if as_text(raw) == name), None)
     node = group.get(name)
     if node is None and "/" not in name and (link := group.get(name, getlink=True)) is not None:
         place = f"'{group.name.rstrip('/')}/{name}'"
@@ -115,11 +115,9 @@ def storage(name: str, dataset: h5py.Dataset, depth: int = 0) -> Storage:
         return (holder,), None
     if depth > MAX_NESTING:
         raise InputError(f"the virtual dataset '{name}' is its own source: record it again")
-    files, chunks = {holder: None}, None
+    files, chunks, swmr = {holder: None}, None, dataset.file.swmr_mode
     for path, inner in _virtual_sources(name, dataset, holder):
-        more, own = _source_storage(
-            name, path, inner, file_stamp(path), dataset.file.swmr_mode, depth
-        )
+        more, own = _source_storage(name, path, inner, file_stamp(path), swmr, depth)
         files |= dict.fromkeys(more)
         if own is not None and len(own) == dataset.ndim:
             chunks = own if chunks is None else tuple(map(max, chunks, own))
@@ -134,10 +132,8 @@ def _virtual_sources(name: str, dataset: h5py.Dataset, holder: Path) -> list[tup
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(holder.parent))
     folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), holder.parent, Path.cwd()]
     for place in range(properties.get_virtual_count()):
-        written, inner = (
-            properties.get_virtual_filename(place),
-            properties.get_virtual_dsetname(place),
-        )
+        written = properties.get_virtual_filename(place)
+        inner = properties.get_virtual_dsetname(place)
         path = holder if written == "." else Path(written.replace("%%", "%"))
         relative = Path(path.name) if path.is_absolute() else path
         places = [path] * path.is_absolute() + [folder / relative for folder in folders]
@@ -162,13 +158,8 @@ def _source_storage(
         raise InputError(f"{about}. {STILL_OPEN}")
     try:
         with open_hdf5(path) as file:
-            node = file
-            for level in filter(None, inner.split("/")):
-                node = member(node, level) if isinstance(node, h5py.Group) else None
-            if not isinstance(node, h5py.Dataset):
-                raise InputError(
-                    f"{about}, but that file has no such dataset: put the right one there"
-                )
+            if not isinstance(node := file.get(inner), h5py.Dataset):
+                raise InputError(f"{about}, but that file has no such dataset: replace it")
             files, chunks = storage(name, node, depth + 1)
             return (path, *files), chunks
     except (OSError, RuntimeError) as error:

@@ -1,16 +1,14 @@
 """MATLAB's formats v5 to v7. Its v7.3 is HDF5."""
 
-import zlib
 from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from beamtrack.pipeline.errors import InputError
-
 from ..containers.named_arrays import Entry, Store, array_entry
 from ..limits import check_limit
+from ..messages import malformed
 from . import DAMAGED, Format
 
 MAT_5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")  # the version and byte order that end the header
@@ -68,19 +66,8 @@ class _MatStore(Store):
     def _call(self, function: str, **options: Any) -> Any:
         from scipy.io import matlab
 
-        try:
-            with self._path.open("rb") as file:
-                return getattr(matlab, function)(file, **options)
-        except (
-            OSError,
-            ValueError,
-            TypeError,
-            IndexError,
-            zlib.error,
-            matlab.MatReadError,
-        ) as error:
-            where = "".join(f"in '{name}': " for name in options.get("variable_names", ()))
-            raise InputError(DAMAGED.format(f"{where}{error}")) from None
+        with malformed(DAMAGED, matlab.MatReadError), self._path.open("rb") as file:
+            return getattr(matlab, function)(file, **options)
 
 
 def _recognize(path: Path, head: bytes) -> bool:

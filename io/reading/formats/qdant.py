@@ -6,12 +6,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
 from beamtrack.pipeline.errors import InputError
 
 from ..containers.named_arrays import ArrayStore, Entry, array_entry
 from ..limits import MAX_ENTRIES, check_limit
-from ..messages import read_text
+from ..messages import malformed
+from ..text import read_text
 from . import Format
 
 # Its grid is of elevations, but its components are ours up to one sign for both: a dipole that
@@ -21,20 +22,14 @@ COMPONENTS = ("Etheta", "Ephi")
 
 def _open(path: Path) -> ArrayStore:
     """A file with several arrays has each under its number, as `2/pattern`."""
-    text = read_text(path, strict=False).lstrip()
+    text = read_text(path).lstrip()
     if "<!DOCTYPE" in text:
         raise InputError("a QDANT file has no DOCTYPE: write it again with QuaDRiGa")
-    try:
-        root = ElementTree.fromstring(text)
-        arrays = root.findall("{*}arrayant")
-        heads = [f"{a.get('id', n)}/" * (len(arrays) > 1) for n, a in enumerate(arrays, 1)]
-        entries = [
-            e for head, array in zip(heads, arrays, strict=True) for e in _entries(array, head)
-        ]
-    except (ElementTree.ParseError, ValueError, IndexError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"not a whole QDANT file ({error}): write it again") from None
+    entries: list[Entry] = []
+    with malformed("not a whole QDANT file ({}): write it again"):
+        arrays = ElementTree.fromstring(text).findall("{*}arrayant")
+        for number, array in enumerate(arrays, 1):
+            entries += _entries(array, f"{array.get('id', number)}/" * (len(arrays) > 1))
     return ArrayStore("QuaDRiGa antenna", entries)
 
 
@@ -65,15 +60,17 @@ def _entries(array: ElementTree.Element, head: str) -> Iterator[Entry]:
                     values[element, component] = 10 ** (grid / 20)
                 else:
                     values[element, component] *= np.exp(1j * np.radians(grid))
-    yield array_entry(
-        f"{head}pattern", values, labels=("port", "polarization", "zenith", "azimuth")
-    )
+    labels = ("port", "polarization", "zenith", "azimuth")
+    yield array_entry(f"{head}pattern", values, labels=labels)
     yield array_entry(f"{head}elevation", elevation, unit="deg")
     yield array_entry(f"{head}azimuth", azimuth, unit="deg")
-    if (frequency := field("CenterFrequency")) is not None:
+    # Without a frequency, the format takes a wavelength of 1 m. Its writers may state that one.
+    frequency, unit = field("CenterFrequency"), "wavelengths"
+    if frequency is not None and not np.allclose(frequency, SPEED_OF_LIGHT, 1e-5):
         yield array_entry(f"{head}frequency", frequency)
+        unit = "m"
     if (positions := field("ElementPosition")) is not None and positions.any():
-        yield array_entry(f"{head}phase_centres", positions.reshape(count, 3))
+        yield array_entry(f"{head}phase_centres", positions.reshape(count, 3), unit=unit)
     if (size := field("CouplingAbs")) is not None:
         phase = field("CouplingPhase")
         weights = (size * np.exp(1j * np.radians(0 if phase is None else phase))).reshape(-1, count)

@@ -12,9 +12,13 @@ from numpy.typing import NDArray
 from beamtrack.pipeline.errors import InputError
 
 from ..containers.named_arrays import ArrayStore, Entry, Selection, array_entry
-from ..messages import optional_library, read_text
-from . import Format
+from ..csv.column import as_date, unix_time
+from ..messages import malformed, optional_library
+from ..text import read_text
+from . import DAMAGED, Format
 
+SAME_CARRIER = 1e-6  # relative; a synthesizer that is tuned again lands this near
+BROKEN = "not a whole SigMF recording ({}): check its .sigmf-meta and .sigmf-data files"
 ADVICE = (
     "SigMF does not say what its I/Q samples are. They must be channel estimates, impulse "
     "responses or demodulated symbols, a capture for each snapshot: raw samples need a "
@@ -25,28 +29,19 @@ ADVICE = (
 def _open(path: Path) -> ArrayStore:
     """`channel` is ([capture, ]sample[, channel]), with captures only if there are several."""
     sigmf = optional_library("sigmf", "sigmf", "a SigMF recording")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            recording = _recording(sigmf.sigmffile, path)
-        captures, channels = (
-            recording.get_captures(),
-            int(recording.get_global_field("core:num_channels", 1)),
-        )
-        offset = recording.get_global_field("core:offset", 0)
-        edges = [int(capture["core:sample_start"]) - offset for capture in captures] or [0]
+    with malformed(BROKEN, sigmf.error.SigMFError), warnings.catch_warnings(action="ignore"):
+        recording = _recording(path)
+        captures, about = recording.get_captures(), recording.get_global_info()
+        edges = [int(c["core:sample_start"]) - about.get("core:offset", 0) for c in captures] or [0]
         edges.append(int(recording.sample_count))
-        kind = recording.read_samples(0, 1).dtype
-    except (
-        sigmf.error.SigMFError,
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-    ) as error:
+        channels, kind = int(about.get("core:num_channels", 1)), recording.read_samples(0, 1).dtype
+        carriers = [float(c["core:frequency"]) for c in captures if c.get("core:frequency")]
+        rate = float(about.get("core:sample_rate") or "nan")
+    if carriers and np.ptp(carriers) > SAME_CARRIER * carriers[0]:
         raise InputError(
-            f"not a whole SigMF recording ({error}): it needs its .sigmf-meta and .sigmf-data files"
-        ) from None
+            f"its captures are on carriers from {min(carriers):.9g} to {max(carriers):.9g} Hz: "
+            "give each carrier a recording of its own"
+        )
     if any(capture.get("core:header_bytes") for capture in captures[1:]):
         raise InputError("this SigMF recording has headers between its captures: strip them")
     lengths = [stop - start for start, stop in pairwise(edges)]
@@ -73,28 +68,44 @@ def _open(path: Path) -> ArrayStore:
     files = tuple(file for file in (data, path.with_suffix(".sigmf-meta")) if file.is_file())
     shape = tuple(whole[axis] for axis in kept)
     entries = [Entry(name="channel", shape=shape, dtype=kind, fetch=fetch, files=files)]
-    if len(carriers := {capture.get("core:frequency") for capture in captures}) == 1:
-        entries += [array_entry("carrier_frequency", value) for value in carriers if value]
-    if rate := recording.get_global_field("core:sample_rate"):
-        entries.append(array_entry("sample_rate", rate))
-    if len(lengths) > 1 and all("core:datetime" in capture for capture in captures):
-        entries.append(array_entry("time", [c["core:datetime"] for c in captures[: len(lengths)]]))
-    store = ArrayStore("SigMF", entries)
-    store.advice = ADVICE
+    entries += [array_entry("carrier_frequency", carrier) for carrier in carriers[:1]]
+    entries += [array_entry("sample_rate", rate)] * (rate > 0)
+    dates = [capture.get("core:datetime") for capture in captures[: len(lengths)]]
+    if len(dates) > 1 and all(dates):
+        entries.append(array_entry("time", dates))
+    store = ArrayStore("SigMF", entries, advice=ADVICE)
+    if dates and (start := as_date(dates[0])):
+        store.span = unix_time(start), sum(lengths) / rate
     return store
 
 
-def _recording(library: Any, path: Path) -> Any:
+def _recording(path: Path) -> Any:
     """Editors save the metadata in encodings that the library does not read."""
+    from sigmf import sigmffile
+
     if path.suffix.lower() != ".sigmf-meta":
-        return library.fromfile(path, skip_checksum=True)
-    metadata = json.loads(read_text(path, strict=False))
-    data = library.get_dataset_filename_from_metadata(path.with_suffix(".sigmf-meta"), metadata)
-    return library.SigMFFile(metadata=metadata, data_file=data, skip_checksum=True)
+        return sigmffile.fromfile(path, skip_checksum=True)
+    metadata = json.loads(read_text(path))
+    data = sigmffile.get_dataset_filename_from_metadata(path.with_suffix(".sigmf-meta"), metadata)
+    return sigmffile.SigMFFile(metadata=metadata, data_file=data, skip_checksum=True)
+
+
+def _verify(path: Path) -> None:
+    from sigmf.error import SigMFError
+
+    with malformed(DAMAGED, SigMFError), warnings.catch_warnings(action="ignore"):
+        if (recording := _recording(path)).get_global_field("core:sha512"):
+            recording.calculate_hash()
 
 
 def _recognize(path: Path, head: bytes) -> bool:
     return path.suffix.lower() in (".sigmf-meta", ".sigmf-data", ".sigmf")
 
 
-FORMAT = Format(name="SigMF", suffixes=(".sigmf-meta", ".sigmf"), open=_open, recognize=_recognize)
+FORMAT = Format(
+    name="SigMF",
+    suffixes=(".sigmf-meta", ".sigmf"),
+    open=_open,
+    recognize=_recognize,
+    verify=_verify,
+)

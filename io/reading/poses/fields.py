@@ -1,9 +1,8 @@
 """Poses from datasets, from numbers in the TOML file, or from the columns of a log."""
 
 import re
-from collections.abc import Callable
-from math import prod
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,18 +12,35 @@ from beamtrack.pipeline.links import Link, Node
 
 from .. import units
 from ..config.layout import EndLayout, Layout, Values
-from ..containers.named_arrays import Entry, Store, is_own, read_vector
+from ..containers.named_arrays import Entry, Store, is_own, read_vector, without_ones
+from ..messages import malformed
 from .interpolation import interpolated
 from .rotations import checked_matrices, from_euler, from_quaternions
 
 # Arrays with a row for each snapshot, or one row for all, under the names in FIELDS.
 PoseFields: TypeAlias = dict[str, FloatArray]
-# Given names (None for the usual dataset), that dataset's name and one row's shape: rows, or None.
-Lookup: TypeAlias = Callable[[Values | None, str, tuple[int, ...]], FloatArray | None]
 
-LATITUDE = re.compile(r"(^|[^a-z])lat(itude)?([^a-z]|$)", re.IGNORECASE)
-LONGITUDE = re.compile(r"(^|[^a-z])(lon|lng|long|longitude)([^a-z]|$)", re.IGNORECASE)
+LATITUDE = re.compile(r"(?i:latitude|(?<![a-z])lat(deg|rad)?)(?![a-z])|Lat(itude)?(?![a-z])")
+FARTHEST = 1e6  # m from the origin; positions further off are in another unit or order
 FIELDS = ("tx_position", "rx_position", "tx_rotation", "rx_rotation", "true_position")
+
+
+class Unit(NamedTuple):
+    """The units that one component of a pose may have, the user's choice, and the default."""
+
+    factors: Mapping[str, float]
+    stated: str | None
+    default: str
+
+    def factor(self, own: str | None = None) -> float:
+        """To SI units, for a dataset whose attribute says `own`."""
+        return self.factors.get(self.stated or (own or "").lower(), self.factors[self.default])
+
+
+PLAIN = Unit({"": 1.0}, None, "")
+# Takes the TOML file's value (None for the usual dataset), that dataset's name, and each
+# component's unit. Gives (row, component) in SI units, or None if this source has none.
+Lookup: TypeAlias = Callable[[Values | None, str, list[Unit]], FloatArray | None]
 
 
 def pose_fields(layout: Layout, lookup: Lookup, notes: list[str]) -> PoseFields:
@@ -40,10 +56,10 @@ def pose_fields(layout: Layout, lookup: Lookup, notes: list[str]) -> PoseFields:
                 f'or set mobile = "{station}" above every table'
             )
     found = {
-        f"{station}_position": _position(lookup, layout, station, "position", notes),
+        f"{station}_position": _position(lookup, layout, station, "position"),
         "tx_rotation": _rotation(lookup, "tx", layout.tx, notes),
         "rx_rotation": _rotation(lookup, "rx", layout.rx, notes),
-        "true_position": _position(lookup, layout, mobile, "true_position", notes),
+        "true_position": _position(lookup, layout, mobile, "true_position"),
     }
     return {name: rows for name, rows in found.items() if rows is not None}
 
@@ -51,14 +67,11 @@ def pose_fields(layout: Layout, lookup: Lookup, notes: list[str]) -> PoseFields:
 def typed_poses(layout: Layout, notes: list[str]) -> PoseFields:
     """The poses that stand in the TOML file as numbers, each as one row."""
 
-    def lookup(given: Values | None, name: str, shape: tuple[int, ...]) -> FloatArray | None:
+    def lookup(given: Values | None, name: str, kinds: list[Unit]) -> FloatArray | None:
         if given is None or names_in(given):
             return None
-        try:
-            return np.array(given, float).reshape(1, *shape)
-        except ValueError:
-            size = " by ".join(map(str, shape))
-            raise InputError(f"{name} in the TOML file is {given}: give {size} numbers") from None
+        with malformed(f"{name} in the TOML file is {list(given)}: give {len(kinds)} numbers"):
+            return np.array(given, float).reshape(1, len(kinds)) * [k.factor() for k in kinds]
 
     return pose_fields(layout, lookup, notes)
 
@@ -78,7 +91,7 @@ def stored_poses(
     """
     shared = set()
 
-    def lookup(given: Values | None, name: str, shape: tuple[int, ...]) -> FloatArray | None:
+    def lookup(given: Values | None, name: str, kinds: list[Unit]) -> FloatArray | None:
         names = [name] if given is None else names_in(given)
         if not names or (isinstance(given, tuple) and layout.poses.file is not None):
             return None
@@ -86,12 +99,15 @@ def stored_poses(
         if clocks is not None and not is_own(store, names[0]):
             rows = len(clocks[0])
             shared.add(name if name in FIELDS else f"{name[:2]}_rotation")
-        if given is None or isinstance(given, str):
-            entry = store.optional(given, name)
-            return None if entry is None else _rows(entry, shape, rows, notes)
-        check_count(names, name, shape)
-        columns = [read_vector(store.entry(item), rows, "snapshots") for item in names]
-        return np.stack(columns, axis=1).astype(float).reshape(rows, *shape)
+        if isinstance(given, tuple):
+            check_count(names, name, kinds)
+            entries = [store.entry(item) for item in names]
+            values = np.transpose([read_vector(e, rows, "snapshots") for e in entries])
+        elif entry := store.optional(given, name):
+            entries, values = [entry] * len(kinds), _rows(entry, len(kinds), rows, notes)
+        else:
+            return None
+        return values * [k.factor(e.unit) for k, e in zip(kinds, entries, strict=True)]
 
     found = pose_fields(layout, lookup, notes)
     for name in shared.intersection(found):
@@ -106,14 +122,16 @@ def merged_poses(
     """The link and the true positions; each pose is from the last named source that has it."""
     found = {}
     for name in FIELDS:
-        holders = [source for source, poses in sources.items() if name in poses]
-        if holders:
-            found[name] = for_each_snapshot(sources[holders[-1]][name], len(time))
+        if holders := [source for source, poses in sources.items() if name in poses]:
+            rows = sources[holders[-1]][name]
+            found[name] = rows if len(rows) == len(time) else np.repeat(rows, len(time), axis=0)
         if len(holders) > 1:
-            notes.append(f"{name} is taken from {holders[-1]}, not from {holders[-2]}.")
+            notes.append(
+                f"{name} is taken from {holders[-1]}. Remove it there to use {holders[-2]}."
+            )
     fixed, moving = layout.roles
     if f"{fixed}_position" not in found and f"{fixed}_rotation" in found:
-        notes.append(f"No {fixed}_position is given, so the base station is the world's origin.")
+        notes.append(f"The station is taken as the origin. For your frame, give {fixed}_position.")
     position = found.get(f"{fixed}_position", np.zeros((len(time), 3)))
     link = Link(
         name=station,
@@ -125,41 +143,30 @@ def merged_poses(
     return link, found.get("true_position")
 
 
-def is_geodetic(given: Values | None, end: EndLayout) -> bool:
-    """Whether a position is a latitude, a longitude and a height: as stated, or by their names."""
-    if end.geodetic is not None:
-        return end.geodetic
-    return any(LATITUDE.search(name) for name in names_in(given or ())[:2]) and not isinstance(
-        given, str
-    )
-
-
 def names_in(given: Values) -> list[str]:
     """The datasets or columns that a value of the TOML file names; none if it holds numbers."""
     return [given] if isinstance(given, str) else [item for item in given if isinstance(item, str)]
 
 
-def check_count(names: list[str], name: str, shape: tuple[int, ...]) -> None:
+def check_count(names: list[str], name: str, kinds: list[Unit]) -> None:
     """Refuse a list that does not name each component once."""
-    if len(names) != prod(shape):
-        raise InputError(f"{name} in the TOML file names {names}: it needs {prod(shape)} names")
+    if len(names) != len(kinds):
+        raise InputError(f"{name} in the TOML file names {names}: it needs {len(kinds)} names")
 
 
-def for_each_snapshot(rows: FloatArray, count: int) -> FloatArray:
-    """`rows`, repeated if there is only one."""
-    return rows if len(rows) == count else np.repeat(rows, count, axis=0)
-
-
-def _position(
-    lookup: Lookup, layout: Layout, end: str, key: str, notes: list[str]
-) -> FloatArray | None:
+def _position(lookup: Lookup, layout: Layout, end: str, key: str) -> FloatArray | None:
+    """Geodetic if the user says so, or if one of the first two names is a latitude's."""
     table, name = layout.end(end), key if key == "true_position" else f"{end}_{key}"
-    given = getattr(table, key)
-    if (rows := lookup(given, name, (3,))) is None:
+    given, length = getattr(table, key), Unit(units.LENGTH, table.length_unit, "m")
+    names = names_in(given) if isinstance(given, tuple) else []
+    named = [bool(LATITUDE.search(column)) for column in names[:2]]
+    geodetic = any(named) if table.geodetic is None else table.geodetic
+    level = Unit(units.ANGLE, None, "deg") if geodetic else length
+    if (rows := lookup(given, name, [level, level, length])) is None:
         return None
     rows = np.where(np.isfinite(rows).all(axis=1, keepdims=True), rows, np.nan)
-    if not is_geodetic(given, table):
-        return rows * units.LENGTH[table.length_unit or "m"]
+    if not geodetic:
+        return rows
     if layout.origin is None:
         raise InputError(
             f"{name} is a latitude, a longitude and a height: give the world's origin = "
@@ -167,52 +174,49 @@ def _position(
         )
     from pymap3d import geodetic2enu
 
-    swapped = isinstance(given, tuple) and any(map(LONGITUDE.search, names_in(given)[:1]))
-    latitude, longitude, height = rows.T[[1, 0, 2]] if swapped else rows.T
-    if (abs(latitude) > 90).any() or (abs(longitude) > 360).any():
-        raise InputError(f"{name} holds no latitudes and longitudes in degrees: check their order")
-    notes.append(f"{name} is read as latitude, longitude and height on WGS 84, about the origin.")
-    height = height * units.LENGTH[table.length_unit or "m"]
-    return np.column_stack(geodetic2enu(latitude, longitude, height, *layout.origin))
+    latitude, longitude, height = rows.T[[1, 0, 2]] if named == [False, True] else rows.T
+    origin = *np.radians(layout.origin[:2]), layout.origin[2]
+    local = np.column_stack(geodetic2enu(latitude, longitude, height, *origin, deg=False))
+    if (abs(latitude) > np.pi / 2).any() or (np.linalg.norm(local, axis=1) > FARTHEST).mean() > 0.5:
+        raise InputError(
+            f"{name} holds no latitudes and longitudes near the origin: check their order and the "
+            "origin, and state any unit but degrees, as in lat (rad)"
+        )
+    return local
 
 
 def _rotation(lookup: Lookup, end: str, given: EndLayout, notes: list[str]) -> FloatArray | None:
+    angle = Unit(units.ANGLE, given.angle_unit, "rad")
     if given.euler is not None:
-        rows = lookup(given.euler, f"{end}.euler", (len(given.euler_axes),))
-        if rows is not None:
-            rows = from_euler(rows * units.ANGLE[given.angle_unit or "rad"], given.euler_axes)
+        rows = lookup(given.euler, f"{end}.euler", [angle] * len(given.euler_axes))
+        rows = rows if rows is None else from_euler(rows, given.euler_axes)
     elif given.quaternion is not None:
-        rows = lookup(given.quaternion, f"{end}.quaternion", (4,))
-        if rows is not None:
+        if (rows := lookup(given.quaternion, f"{end}.quaternion", [PLAIN] * 4)) is not None:
             rows = from_quaternions(rows, given.quaternion_order or "", f"{end}.quaternion", notes)
-    else:
-        rows = lookup(given.rotation, f"{end}_rotation", (3, 3))
+    elif (rows := lookup(given.rotation, f"{end}_rotation", [PLAIN] * 9)) is not None:
         name = given.rotation if isinstance(given.rotation, str) else f"{end}_rotation"
-        if rows is not None:
-            rows = checked_matrices(rows, f"'{name}'", notes)
+        rows = checked_matrices(rows.reshape(-1, 3, 3), f"'{name}'", notes)
     if rows is not None and given.world_to_array:
         rows = rows.transpose(0, 2, 1)
     if rows is not None and given.mounting is not None:
-        angles = np.array([given.mounting]) * units.ANGLE[given.angle_unit or "rad"]
-        rows = rows @ from_euler(angles, "ZYX")
+        rows = rows @ from_euler(np.array([given.mounting]) * angle.factor(), "ZYX")
     return rows
 
 
-def _rows(entry: Entry, shape: tuple[int, ...], count: int, notes: list[str]) -> FloatArray:
-    """A dataset as (snapshot or 1, *shape), wherever it keeps its snapshots."""
-    stored = tuple(length for length in entry.shape if length != 1)
-    row = tuple(length for length in shape if length != 1)
+def _rows(entry: Entry, size: int, count: int, notes: list[str]) -> FloatArray:
+    """A dataset as (snapshot or 1, component), wherever it keeps its snapshots."""
+    stored, row = without_ones(entry.shape), without_ones((3, 3) if size == 9 else (size,))
     if entry.is_complex or stored not in (row, (count, *row), (*row, count)):
         raise InputError(
             f"dataset '{entry.name}' is {entry.shape} {entry.dtype}: for {count} snapshots it must "
-            f"be real, of shape {shape} or {(count, *shape)}"
+            f"be real, of shape {row} or {(count, *row)}"
         )
     values = entry.read().astype(float).reshape(stored)
     if stored not in (row, (count, *row)):
         values = np.moveaxis(values, -1, 0)
     elif row and stored == (*row, count):
         notes.append(
-            f"'{entry.name}' has shape {entry.shape} and there are {count} snapshots: its first "
-            "axis is taken to count the snapshots."
+            f"The first axis of '{entry.name}', of shape {entry.shape}, is taken to count the "
+            "snapshots. If the last one does, transpose it."
         )
-    return values.reshape(-1, *shape)
+    return values.reshape(-1, size)

@@ -1,8 +1,6 @@
-"""Poses in the columns of a table or a TUM trajectory, and their values at the snapshots."""
+"""Poses in the columns of a table or in a trajectory file, and their values at the snapshots."""
 
-import re
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +9,13 @@ import numpy as np
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 
-from .. import units
 from ..config.layout import EndLayout, Layout, Values
-from ..csv.table import HEADER_LINES, Table, read_table
-from ..messages import listing, naming, read_bytes, read_lines
-from .fields import PoseFields, check_count, is_geodetic, names_in, pose_fields
+from ..csv.table import Table, read_table
+from ..messages import listing, naming
+from .fields import PLAIN, PoseFields, Unit, check_count, names_in, pose_fields
 from .interpolation import interpolated, known_rows
+from .times import checked_time
+from .trajectory_files import trajectory_header
 
 TURNS = {"Z": ("yaw", "heading"), "Y": ("pitch",), "X": ("roll",)}
 POSE_COLUMNS = (
@@ -25,7 +24,6 @@ POSE_COLUMNS = (
     *(f"{end}_q{axis}" for end in ("rx", "tx") for axis in "wxyz"),
 )
 UNTIMED = "add a column 'time' or 'snapshot', or name its times under [poses]"
-TUM_ROW = re.compile(r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?(?:[ \t,]+|$)){8}", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,7 +59,10 @@ class PoseLog:
         if self.by_row and self.time is not None and len(self.time) == len(snapshot):
             first, last = np.fmin.reduce(self.time), np.fmax.reduce(self.time)
             if time is None or not (first <= time[-1] and time[0] <= last):
-                notes.append(f"{self.path.name} has another clock, so each row is one snapshot.")
+                notes.append(
+                    f"{self.path.name} has another clock, so each row is taken as one snapshot. "
+                    "To match them by time, give time and time_offset under [poses]."
+                )
                 return self.poses
         with naming(self.path):
             found = {name: self._at(rows, snapshot, time) for name, rows in self.poses.items()}
@@ -70,7 +71,7 @@ class PoseLog:
                 raise InputError(self._no_overlap(snapshot, time))
         notes += [
             f"{self.path.name} has no {name} for {count} of {len(snapshot)} snapshots: they lie "
-            "outside the log or in a gap of it."
+            "outside the log or in a gap of it. Check time_offset and max_gap under [poses]."
             for name, count in absent.items()
             if count
         ]
@@ -114,10 +115,10 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
     """
     given = layout.poses
     with naming(path):
-        aliases = {"time": given.time} if given.time else {}
-        names = ["time", "snapshot", *POSE_COLUMNS, *named_columns(layout)]
-        if header := _tum_header(path, layout, notes):
-            aliases = {}
+        named, mobile = named_columns(layout), layout.roles[1]
+        header = None if named else trajectory_header(path, mobile, POSE_COLUMNS, notes)
+        aliases = {"time": given.time} if given.time and not header else {}
+        names = ["time", "snapshot", *POSE_COLUMNS, *named]
         table = read_table(path, names, decimal=given.decimal, aliases=aliases, header=header)
         if station and "" not in (tables := table.by_station()):
             if station not in tables:
@@ -131,16 +132,17 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
             raise table.missing("rx_yaw", "use the usual names, or name columns under [rx] or [tx]")
         time, untimed, guessed = None, UNTIMED, "time" in table and table.is_synonym("time")
         try:
-            time = (
-                table.time(given.time_unit, notes) + given.time_offset if "time" in table else None
-            )
+            if "time" in table:
+                time = table.time(given.time_unit, notes) + given.time_offset
         except InputError as error:
             if not guessed:
                 raise
             untimed = str(error)  # a column such as `stamp` matters only if the rows need a time
         order = _row_order(table, snapshot, time)
+        if snapshot is None and time is not None and _shares_times(table, time, poses):
+            time = checked_time(time, f"the log {path.name}", notes)
     if snapshot is None and time is None and len(order) > 1:
-        notes.append(f"{path.name} has no time or snapshot column: each row is one snapshot.")
+        notes.append(f"{path.name} is read as a row for each snapshot. If not, add its times.")
     return PoseLog(
         path=path,
         snapshot=None if snapshot is None else snapshot[order],
@@ -152,29 +154,26 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
     )
 
 
-def _tum_header(path: Path, layout: Layout, notes: list[str]) -> str | None:
-    """The columns of a TUM trajectory, if this is one: rows of eight numbers, and only comments."""
-    if named_columns(layout) or read_bytes(path, 2) in (b"PK", b"\xd0\xcf"):
-        return None
-    lines = [line.strip() for line in islice(read_lines(path), HEADER_LINES) if line.strip()]
-    first = next((place for place, line in enumerate(lines) if not line.startswith("#")), 0)
-    above = re.findall(r"\w+", " ".join(lines[:first]).lower())
-    if not lines or not TUM_ROW.fullmatch(lines[first]) or set(above) & set(POSE_COLUMNS):
-        return None
-    if "qw" in above and "qx" in above and above.index("qw") < above.index("qx"):
-        raise InputError(
-            "its header puts qw first, but a TUM trajectory has it last: name the columns as "
-            'quaternion = ["qw", "qx", "qy", "qz"], with quaternion_order = "wxyz"'
-        )
-    mobile = layout.roles[1]
-    notes.append(
-        f"{path.name} is read as a TUM trajectory (time, x, y, z, qx, qy, qz, qw) of the mobile. "
-        "Its positions serve only to score the results."
-    )
-    delimiter = next(mark for mark in ",\t " if mark in lines[first])
-    return delimiter.join(
-        ["time", *(f"true_{a}" for a in "xyz"), *(f"{mobile}_q{a}" for a in "xyzw")]
-    )
+def _shares_times(table: Table, time: FloatArray, poses: PoseFields) -> bool:
+    """Whether different poses have one time, as with a coarse clock.
+
+    Rows of several things in turn are refused: their poses then leap to and fro, and the way
+    through them is far shorter if the first row of each time is followed by the next time's first.
+    """
+    shared = False
+    for name, values in poses.items():
+        rows = np.flatnonzero(known_rows(values) & np.isfinite(time))
+        stamps, flat = time[rows], values.reshape(len(values), -1)[rows]
+        turn = np.arange(len(rows)) - np.searchsorted(stamps, stamps)
+        leaps = abs(np.diff(flat, axis=0)).sum(axis=1)
+        if not (clashes := (turn[1:] > 0) & (leaps > 0)).any():
+            continue
+        order, shared = np.argsort(turn, kind="stable"), True
+        if 2 * abs(np.diff(flat[order], axis=0))[np.diff(turn[order]) == 0].sum() < leaps.sum():
+            cure = "name the column that tells them apart 'station', or keep one row for each time"
+            bad = np.arange(len(time)) == rows[1:][clashes][0]
+            table.refuse("time", bad, f"repeated with another {name}: {cure}")
+    return shared
 
 
 def named_columns(layout: Layout) -> list[str]:
@@ -192,26 +191,22 @@ def table_poses(table: Table, layout: Layout, notes: list[str]) -> PoseFields:
         mobile: _with_usual(table, mobile, layout.end(mobile), "true_position", notes),
     }
 
-    def lookup(given: Values | None, name: str, shape: tuple[int, ...]) -> FloatArray | None:
+    def lookup(given: Values | None, name: str, kinds: list[Unit]) -> FloatArray | None:
         if not isinstance(given, tuple) or not (names := names_in(given)):
             return None
-        end = mobile if name == "true_position" else name[:2]
-        stated, used = layout.end(end), ends[end]
-        if name.endswith("position") and is_geodetic(given, used):
-            columns, factor = [table.numbers(item) for item in names], 1.0
-        elif name.endswith("position"):
-            columns = [table.quantity(item, units.LENGTH, used.length_unit) for item in names]
-            if len(names) == 2:
-                notes.append(f"No z stands beside {listing(names)}, so it is taken as 0.")
-                names, columns = [*names, ""], [*columns, np.zeros(len(table.lines))]
-            factor = units.LENGTH[used.length_unit or "m"]
-        elif name.endswith("euler"):
-            columns = [table.angle(item, stated.angle_unit) for item in names]
-            factor = units.ANGLE[used.angle_unit or "rad"]
-        else:
-            columns, factor = [table.numbers(item) for item in names], 1.0
-        check_count(names, name, shape)
-        return np.stack(columns, axis=1).reshape(-1, *shape) / factor
+        level = len(names) == 2 and name.endswith("position") and kinds[0] == kinds[2]
+        check_count(names, name, kinds[:2] if level else kinds)
+        columns = np.zeros((len(table), len(kinds)))
+        for place, (item, kind) in enumerate(zip(names, kinds, strict=False)):
+            if kind is PLAIN:
+                columns[:, place] = table.numbers(item)
+            elif name.endswith("euler"):
+                columns[:, place] = table.angle(item, layout.end(name[:2]).angle_unit)
+            else:
+                columns[:, place] = table.quantity(item, kind.factors, kind.stated or kind.default)
+        if level:
+            notes.append(f"Beside {listing(names)}, z is taken as 0. If it is not, add its column.")
+        return columns
 
     return pose_fields(replace(layout, tx=ends["tx"], rx=ends["rx"]), lookup, notes)
 
@@ -245,7 +240,9 @@ def _with_usual(
             changes |= cleared | {"euler": tuple(turns.values()), "euler_axes": "".join(turns)}
             changes["angle_unit"] = given.angle_unit or "rad"
             if len(turns) < 3:
-                notes.append(f"Only {listing(turns.values())} is given; the other angles are 0.")
+                notes.append(
+                    f"Angles besides {listing(turns.values())} are taken as 0. If not, add them."
+                )
     return replace(given, **changes)
 
 
@@ -259,7 +256,7 @@ def _row_order(table: Table, snapshot: IntArray | None, time: FloatArray | None)
     if time is not None:
         backwards = time < np.fmax.accumulate(time)
         table.refuse("time", backwards, "earlier than a row above it: sort the log by time")
-    return np.arange(len(table.lines))
+    return np.arange(len(table))
 
 
 def _looked_up(listed: IntArray, rows: FloatArray, wanted: IntArray) -> FloatArray:

@@ -7,27 +7,18 @@ from beamtrack.pipeline.errors import InputError
 
 TOLERANCE = 0.02  # of R^T R from the identity, or of a quaternion's length: two typed decimals pass
 EXACT = 1e-12  # a matrix this close to a rotation is passed on bit for bit
-PIECE = 4096  # matrices that are checked at a time, within the processor's cache
 
 
 def checked_matrices(matrices: FloatArray, name: str, notes: list[str]) -> FloatArray:
     """The nearest rotations (row, 3, 3), with NaN where a pose is missing or is no rotation."""
     present = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
     result = np.where(present[:, None, None], matrices, 0.0)
-    error, valid = np.empty(len(result)), np.empty(len(result), bool)
-    for start in range(0, len(result), PIECE):
-        rows = slice(start, start + PIECE)
-        own = np.ascontiguousarray(result[rows].T)  # (column, row, matrix)
-        products = np.einsum("ikn,jkn->ijn", own, own) - np.eye(3)[..., None]
-        error[rows] = abs(products).max(axis=(0, 1))
-        determinant = (own[0] * np.cross(own[1], own[2], axis=0)).sum(0)
-        valid[rows] = (error[rows] <= TOLERANCE) & (determinant > 0)
+    error = abs(result.mT @ result - np.eye(3)).max(axis=(1, 2))
+    valid = (error <= TOLERANCE) & (np.linalg.det(result) > 0)
     fault = "a rotation matrix (orthonormal, with determinant +1)"
     _report(valid, present & result.any(axis=(1, 2)), name, fault, notes)
-    rounded = valid & (error > EXACT)
-    if rounded.any():
-        left, _, right = np.linalg.svd(result[rounded])
-        result[rounded] = left @ right
+    left, _, right = np.linalg.svd(result[rounded := valid & (error > EXACT)])
+    result[rounded] = left @ right
     result[~valid] = np.nan
     return result
 
@@ -39,12 +30,8 @@ def from_quaternions(values: FloatArray, order: str, name: str, notes: list[str]
     length = np.linalg.norm(values, axis=1)
     valid = abs(length - 1) <= TOLERANCE
     _report(valid, length > 0, name, "a quaternion of length 1", notes)
-    result = np.full((len(values), 3, 3), np.nan)
-    if valid.any():
-        result[valid] = Rotation.from_quat(
-            values[valid][:, [*map(order.index, "xyzw")]]
-        ).as_matrix()
-    return result
+    scalar_last = np.where(valid[:, None], values[:, [*map(order.index, "xyzw")]], 1)
+    return np.where(valid[:, None, None], Rotation.from_quat(scalar_last).as_matrix(), np.nan)
 
 
 def from_euler(angles: FloatArray, axes: str) -> FloatArray:
@@ -79,6 +66,6 @@ def _report(valid: BoolArray, given: BoolArray, name: str, fault: str, notes: li
         raise InputError(f"{name} is not {fault} in row {bad[0]}: check its values and their order")
     if len(bad):
         notes.append(
-            f"{name} is not {fault} in {len(bad)} rows, first in row {bad[0]}; "
-            "those poses count as missing."
+            f"{name} is not {fault} in {len(bad)} rows, first in row {bad[0]}. Those "
+            "poses count as missing: mend them to locate their snapshots."
         )

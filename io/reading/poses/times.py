@@ -1,6 +1,5 @@
 """The snapshots' times, within one file and across several."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,10 @@ from beamtrack.pipeline.errors import InputError
 from .. import units
 from ..config.layout import TimeLayout
 from ..containers.named_arrays import Entry, Store, array_entry, read_vector
-from ..csv.numbers import iso_seconds
+from ..csv.column import as_date, unix_time
+from ..text import as_text
 
+UNTIMED = "A snapshot's number stands for its time in s. For true speeds, give a step under [time]."
 COARSE = 0.1  # of the steps: if more are zero, the clock ticks slower than snapshots are taken
 
 
@@ -22,25 +23,27 @@ def read_time(
 ) -> FloatArray | None:
     """The times in s that one file lists, if it does."""
     entry = None if given.step is not None else store.optional(given.dataset, "time")
+    if entry is None and store.span and count:  # the snapshots share a stream of samples evenly
+        time = store.span[0] + np.r_[0, np.arange(1, count) * store.span[1] / count]
+        return time if np.isfinite(time).all() else None
     if entry is None:
         return None
     name = f"dataset '{entry.name}'"
     if entry.dtype.kind in "MOSUT":
         return checked_time(read_vector(_dates(entry), count, "snapshots"), name, notes)
     values = read_vector(entry, count, "snapshots").astype(float)
-    unit = (
-        (given.unit or entry.unit or units.unix_unit(values, name, notes))
-        .lower()
-        .split(" since ")[0]
-    )
+    unit = given.unit or entry.unit or units.unix_unit(values, name, notes)
+    unit = unit.lower().partition(" since ")[0]
     if unit not in units.TIME:
         raise InputError(f"{name} is in '{unit}': give its unit under [time]")
     return checked_time(values * units.TIME[unit], name, notes)
 
 
 def same_times(first: Any, second: Any) -> bool:
-    """Whether two lists of times are those of the same snapshots, to half a step."""
-    step = np.median(np.diff(first)) if len(first) > 1 else 0
+    """Whether two lists of times are those of the same snapshots, to half a step, or unknown."""
+    if first is None or second is None:
+        return True
+    step = np.median(np.diff(first)) if len(first) > 1 else np.inf
     return len(first) == len(second) and bool(abs(first - second).max() <= step / 2)
 
 
@@ -49,14 +52,15 @@ def _dates(entry: Entry) -> Entry:
     stored = np.asarray(entry.fetch(()))
     if stored.dtype.kind == "M":
         return array_entry(entry.name, (stored - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
-    texts = [t.decode(errors="replace") if isinstance(t, bytes) else str(t) for t in stored.flat]
-    seconds = [iso_seconds(text) for text in texts]
-    if None in seconds:
-        raise InputError(
-            f"dataset '{entry.name}' holds {texts[seconds.index(None)]!r:.40}: give seconds, or "
-            "dates such as 2025-03-01T12:00:00.25Z"
-        )
-    return array_entry(entry.name, np.array(seconds).reshape(stored.shape))
+    seconds = []
+    for text in map(as_text, stored.flat):
+        if not (date := as_date(text)):
+            raise InputError(
+                f"dataset '{entry.name}' holds {text!r:.40}: give seconds, or dates such as "
+                "2025-03-01T12:00:00.25Z"
+            )
+        seconds.append(unix_time(date))
+    return array_entry(entry.name, np.reshape(seconds, stored.shape))
 
 
 def _spread(time: FloatArray) -> FloatArray:
@@ -80,9 +84,7 @@ def _spread(time: FloatArray) -> FloatArray:
         step, start = np.polyfit(knots, moments, 1)
         line = start + step * index
         if abs(start + step * knots - moments).max() > step:
-            line = np.interp(index, knots, moments) + step * (
-                index - index.clip(knots[0], knots[-1])
-            )
+            line = _continued(index, knots, moments, step)
         spread[rows] = time[rows[0]] + line
     return np.maximum.accumulate(spread)
 
@@ -101,28 +103,35 @@ def checked_time(time: FloatArray, name: str, notes: list[str]) -> FloatArray:
         )
     if len(known) == len(time) and steps.any() and (steps == 0).mean() > COARSE:
         notes.append(
-            f"In {name}, snapshots share their time: the clock is too coarse, in steps of "
-            f"{steps[steps > 0].min():.3g} s. They are taken to be evenly spaced between its ticks."
+            f"The clock of {name} is too coarse, in steps of {steps[steps > 0].min():.3g} s, so "
+            "rows with one time are spread evenly between its ticks. Record finer times if you can."
         )
         return _spread(time)
     if (steps == 0).any():
-        notes.append(f"In {name}, snapshots share their time; is the clock too coarse?")
+        notes.append(f"In {name}, row {known[steps.argmin() + 1]} repeats a time. Check the clock.")
     if len(known) == len(time):
         return time
-    notes.append(f"In {name}, missing times are filled in from their neighbours.")
-    index = np.arange(len(time))
-    outside = index - np.clip(index, known[0], known[-1])
-    return np.interp(index, known, time[known]) + outside * np.median(steps / np.diff(known))
+    notes.append(f"In {name}, missing times are interpolated. If they were uneven, fill them in.")
+    return _continued(np.arange(len(time)), known, time[known], np.median(steps / np.diff(known)))
 
 
-def join_times(
-    files: Sequence[Path], times: Sequence[FloatArray], notes: list[str]
-) -> tuple[FloatArray, bool]:
-    """One time axis for consecutive files, and whether a clock had to be shifted for it."""
+def _continued(index: Any, knots: Any, values: FloatArray, step: Any) -> FloatArray:
+    """Straight lines between the knots, and lines of slope `step` beyond the outer ones."""
+    return np.interp(index, knots, values) + step * (index - index.clip(knots[0], knots[-1]))
+
+
+def join_times(files: dict[Path, Any], notes: list[str]) -> tuple[FloatArray, bool]:
+    """One time axis from each consecutive file's, and whether a clock had to be shifted for it."""
+    if lacking := [path for path, time in files.items() if time is None]:
+        raise InputError(
+            f"{lacking[0]}: dataset 'time' is missing, though other files have it: add it, or give "
+            "a step under [time]"
+        )
+    times = list(files.values())
     steps = np.concatenate([np.diff(time) for time in times])
     step = float(np.median(steps[steps > 0])) if (steps > 0).any() else 1.0
     joined, shift, restarted = [times[0]], 0.0, False
-    for file, before, time in zip(files[1:], times, times[1:], strict=False):
+    for file, before, time in zip([*files][1:], times, times[1:], strict=False):
         if time[0] > units.UNIX_SECONDS[0] and len(time) > 1 and same_times(before, time):
             raise InputError(
                 f"{file}: it has the same times as the file before it, so they were recorded "
@@ -141,11 +150,12 @@ def join_times(
                 shift, restarted = joined[-1][-1] + step - time[0], True
         joined.append(time + shift)
     identical = all(len(time) > 1 and np.array_equal(time, times[0]) for time in times)
+    antennas = ' If each file is an antenna, set files = "rx_y" under [channel].'
     if restarted:
         notes.append(
             f"The clock starts again in later files, so each is taken to begin {step:g} s after "
             "the one before it ends. Speeds across the joins hold only if there was no pause."
-            + ' If each file is an antenna, set files = "rx_y" under [channel].'
+            + antennas
             * identical
         )
     return np.concatenate(joined), restarted

@@ -1,6 +1,8 @@
 """The array at one end of the link: a uniform grid, elements anywhere, or a pattern."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -13,11 +15,11 @@ from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.spherical import ElementArray
 
 from .. import units
-from ..config.layout import ElementLayout, EndLayout, Layout
-from ..containers.named_arrays import Store, is_own, read_vector
+from ..config.layout import ElementLayout, PatternLayout
+from ..containers.named_arrays import Store, array_entry, is_own, read_vector
 from ..limits import MAX_ELEMENTS, MAX_PORTS, check_limit
-from .beams import axis_beams, beam_matrix, element_order, has_axis_beams
-from .patterns import read_pattern
+from .beams import Codebooks
+from .patterns import PatternReader
 
 SPACINGS = (0.01, 100.0)  # wavelengths between neighbours; outside this the unit must be wrong
 
@@ -69,10 +71,10 @@ def read_scale(store: Store, given: ElementLayout, carrier: float | None) -> Sca
     spacing: Any = given.spacing
     if isinstance(spacing, str | None):
         entry = store.optional(spacing, "element_spacing")
-        several = entry is not None and entry.is_numeric and prod(entry.shape) in (2, 4)
-        spacing = (
-            read_vector(entry) if entry and several else store.number(spacing, "element_spacing")
-        )
+        if entry and entry.is_numeric and prod(entry.shape) in (2, 4):
+            spacing = read_vector(entry)
+        else:
+            spacing = store.number(spacing, "element_spacing")
     if spacing is None or (given.unit == "wavelengths" and np.all(np.equal(spacing, 0.5))):
         return Scale(wavelength=wavelength, spacing=None, unit=unit)
     if wavelength is None:
@@ -84,171 +86,156 @@ def read_scale(store: Store, given: ElementLayout, carrier: float | None) -> Sca
     return Scale(wavelength=wavelength, spacing=spacing, unit=unit)
 
 
-def is_grid(store: Store, end: str, given: EndLayout) -> bool:
-    """Whether an end's ports are described as a grid of elements or of beams along y and z."""
-    if _description(store, end, given) is not None:
-        return False
-    whole = store.optional(given.beams, f"beams_{end}") is not None
-    return has_axis_beams(store, end, given) or (given.elements is not None and not whole)
+class EndReader(Codebooks):
+    """Reads the array of one end."""
 
+    @cached_property
+    def kind(self) -> str | None:
+        """A "pattern", "positions" or None. The user's word goes first, then a station's group."""
+        store, end, given = self.store, self.end, self.given
+        if given.pattern or given.element_positions is not None:
+            return "pattern" if given.pattern else "positions"
+        usual = {f"pattern_{end}": "pattern", f"elements_{end}": "positions"}
+        names = () if given.elements else (*usual, f"beams_{end}_y", f"beams_{end}_z")
+        held = [name for name in names if store.optional(None, name)]
+        # A few numbers of this name are a lab's own count of elements.
+        held = [n for n in held if not n.startswith("elements") or prod(store.entry(n).shape) > 2]
+        return usual.get(max(held, key=lambda name: is_own(store, name), default=""))
 
-def read_array(
-    store: Store,
-    end: str,
-    layout: Layout,
-    sizes: dict[str, int],
-    scale: Scale,
-    name: str,
-    notes: list[str],
-    *,
-    ported: bool,
-) -> End:
-    """Read the array of "tx" or "rx".
+    @property
+    def is_grid(self) -> bool:
+        """Whether its ports are described as a grid of elements or of beams along y and z."""
+        return not self.kind and (self.along_axes or bool(self.given.elements and not self.whole))
 
-    Args:
-        store: The open file.
-        end: "tx" or "rx".
-        layout: What the user says.
-        sizes: The length of each axis of the channel, in stored order.
-        scale: The wavelength and the spacing.
-        name: The channel's dataset, for messages.
-        notes: Gains what was assumed.
-        ported: Whether the channel has an axis of ports for this end, and none along y and z.
-    """
-    given, counts = layout.end(end), [sizes.get(f"{end}_{axis}", 1) for axis in "yz"]
-    kind, stored = _description(store, end, given), prod(counts)
-    if given.order is not None:
-        if len(set(given.order)) < len(given.order) or not set(given.order) <= set(range(stored)):
+    def read(
+        self, sizes: dict[str, int], scale: Scale, channel: str, ported: bool, notes: list[str]
+    ) -> End:
+        """The array behind the dataset `channel`, whose axes have `sizes` and may be `ported`."""
+        end, given, kind = self.end, self.given, self.kind
+        stored = sizes.get(f"{end}_y", 1) * sizes.get(f"{end}_z", 1)
+        order = None if given.order is None else np.array(given.order)
+        if order is not None and not 0 < len(order) == len(set(order) & set(range(stored))):
+            raise InputError(f"{end}.order must list places from 0 to {stored - 1}, at most once")
+        for count in given.elements or ():
+            check_limit(f"{end} elements on an axis", count, MAX_ELEMENTS, "check elements")
+        ports = stored if order is None else len(order)
+        single = (stored == 1 and not given.elements) or (ports == 1 and not self.whole)
+        if kind is None and (not ported or self.is_grid or single):
+            if stored > 1 and given.beams is None and self.whole:
+                notes.append(f"beams_{end} is not used: give elements_{end} or a pattern with it.")
+            return self._uniform(sizes, scale, channel)
+        if kind is not None and given.reverse:
+            raise InputError(f"{end}.reverse is for a uniform array: give {end}.order instead")
+        check_limit(f"{end} ports", stored, MAX_PORTS, "check the axes")
+        beams = self.matrix(self.whole, MAX_PORTS) if self.whole else None
+        array: ElementArray | PatternArray
+        if kind == "pattern":
+            places = None if given.element_positions is None else self._positions(scale)
+            reader = PatternReader(end, given.pattern or PatternLayout(), scale.wavelength, notes)
+            array = reader.read(self.store, ports if beams is None else len(beams), places)
+            if given.beams is None and beams is not None and array.ports == ports != len(beams):
+                beams = None  # the codebook is in the pattern already
+        elif kind == "positions":
+            array = ElementArray(self._positions(scale))
+        elif given.elements is not None:
+            ours = _element_order(None, given.elements, given.reverse)
+            array = ElementArray(_grid(given.elements, scale, end)[... if ours is None else ours])
+        else:
             raise InputError(
-                f"{end}.order must list places from 0 to {stored - 1}, each at most once"
+                f"dataset '{channel}' has {stored} {end} ports, but nothing describes their array: "
+                f"add the dataset pattern_{end} or elements_{end}, or under [{end}] in a TOML file "
+                "give pattern, element_positions, or elements = [along y, along z]"
             )
-        if not given.order:
-            raise InputError(f"{end}.order is empty: list at least one place")
-    for count in given.elements or ():
-        check_limit(f"{end} elements on an axis", count, MAX_ELEMENTS, "check elements")
-    if kind is None and (
-        not ported or is_grid(store, end, given) or (stored == 1 and not given.elements)
-    ):
-        if stored > 1 and given.beams is None and store.optional(None, f"beams_{end}"):
-            notes.append(
-                f"beams_{end} is not used: it needs elements_{end} or a pattern beside it."
+        held = f"{'pattern' if kind == 'pattern' else 'array'} has {array.ports} elements"
+        reason = f"the {end} {held} and dataset '{channel}' has {ports} {end} ports"
+        if beams is not None and self.whole:
+            self.check(beams, f"dataset '{self.whole.name}'", (array.ports, ports), reason)
+            array = replace(array, beams=beams if array.beams is None else array.beams @ beams)
+        elif array.ports != ports:
+            raise InputError(f"{reason}: they must agree, or have a codebook beams_{end} between")
+        bare = order if array.beams is None else None
+        return End(manifold=array, element_order=bare, data_order=order, stored_ports=stored)
+
+    def _uniform(self, sizes: dict[str, int], scale: Scale, channel: str) -> End:
+        end, given = self.end, self.given
+        counts = [sizes.get(f"{end}_{axis}", 1) for axis in "yz"]
+        stored = prod(counts)
+        if given.order is not None:
+            if given.beams is not None or self.along_axes:
+                raise InputError(f"{end}.order is for an array without beams: reorder their rows")
+            if given.elements is not None and prod(given.elements) == len(given.order):
+                counts = list(given.elements)
+            elif 1 in counts and given.elements is None:
+                counts = [len(given.order) if count > 1 else 1 for count in counts]
+            if prod(counts) != len(given.order):
+                raise InputError(
+                    f"{end}.order must list each of the places 0 to {stored - 1} once, or those of "
+                    "one array with its size as elements = [along y, along z]"
+                )
+        check_limit(f"{end} elements or beams on an axis", max(counts), MAX_ELEMENTS, "check axes")
+        if given.beams is None:
+            matrices = [*map(self.of_axis, "yz", counts, scale.steps(end), [channel] * 2)]
+        else:
+            z_first = [axis for axis in sizes if axis.startswith(end)] == [f"{end}_z", f"{end}_y"]
+            matrices = self.factors(self.store.entry(given.beams), counts, z_first)
+        # Beams are reversed in their matrix, and bare elements in the data.
+        beams = tuple(
+            np.eye(n, dtype=complex) if m is None else m[:: -1 if axis in given.reverse else 1]
+            for axis, n, m in zip("yz", counts, matrices, strict=True)
+        )
+        bare = [axis for axis in given.reverse if matrices["yz".index(axis)] is None]
+        if given.elements not in (None, elements := tuple(map(len, beams))):
+            raise InputError(
+                f"{end}.elements is {list(given.elements or ())}, but dataset '{channel}' and its "
+                f"beams have {list(elements)}: check the axes and the beams"
             )
-        return _uniform(store, end, given, sizes, scale, name)
-    if kind is not None and given.reverse:
-        raise InputError(f"{end}.reverse is for a uniform array: give {end}.order, or its rotation")
-    check_limit(f"{end} ports", stored, MAX_PORTS, "check the axes")
-    order = None if given.order is None else np.array(given.order)
-    ports = stored if order is None else len(order)
-    entry = store.optional(given.beams, f"beams_{end}")
-    beams = None if entry is None else beam_matrix(entry, given, MAX_PORTS)
-    if kind is None and ports == 1 and beams is None:
         return End(
-            beams=(np.eye(1), np.eye(1)), element_order=order, data_order=order, stored_ports=stored
+            beams=beams,
+            element_order=_element_order(given.order, elements, given.reverse),
+            data_order=_element_order(given.order, counts, bare),
+            stored_ports=stored,
         )
-    manifold: ElementArray | PatternArray
-    if kind == "pattern":
-        placed = given.element_positions is not None
-        positions = _positions(store, end, given, scale) if placed else None
-        rows = ports if beams is None else len(beams)
-        manifold = read_pattern(store, end, given.pattern, rows, positions, scale.wavelength, notes)
-        if given.beams is None and beams is not None and manifold.ports == ports != len(beams):
-            beams = None  # the codebook is in the pattern already
-    elif kind == "positions":
-        manifold = ElementArray(_positions(store, end, given, scale))
-    elif given.elements is not None:
-        places = _grid(given.elements, scale, end)
-        ours = element_order(replace(given, order=None), given.elements, "yz")
-        manifold = ElementArray(places if ours is None else places[ours])
-    else:
-        raise InputError(
-            f"dataset '{name}' has {stored} {end} ports, but nothing describes their array: add "
-            f"the dataset pattern_{end} or elements_{end}, or under [{end}] in a TOML file give "
-            "pattern, element_positions, or elements = [along y, along z]"
-        )
-    source = f"the {end} pattern has" if kind == "pattern" else f"the {end} array has"
-    if beams is not None and entry is not None:
-        _check_codebook(beams, entry.name, end, source, manifold.ports, ports, name)
-        manifold = replace(
-            manifold, beams=beams if manifold.beams is None else manifold.beams @ beams
-        )
-    elif manifold.ports != ports:
-        raise InputError(
-            f"{source} {manifold.ports} {'ports' if kind == 'pattern' else 'elements'}, but "
-            f"dataset '{name}' has {ports} {end} ports: they must agree, unless a codebook "
-            f"beams_{end} turns the one into the other"
-        )
-    bare = order if manifold.beams is None else None
-    return End(manifold=manifold, element_order=bare, data_order=order, stored_ports=stored)
+
+    def _positions(self, scale: Scale) -> FloatArray:
+        """m in the array's frame, (element, 3)."""
+        stated, unit = self.given.element_positions, scale.unit
+        if isinstance(stated, tuple):
+            entry = array_entry(f"{self.end}.element_positions", stated)
+        else:
+            entry = self.store.entry(stated or f"elements_{self.end}")
+        name, shape = f"'{entry.name}'", entry.shape
+        if entry.is_complex or len(shape) > 2 or 3 not in shape:
+            raise InputError(f"{name} has shape {shape}: give real positions, (element, 3)")
+        check_limit(f"elements in {name}", max(shape), MAX_PORTS, "check the name")
+        places = entry.read().astype(float)
+        places = places.reshape(-1, 3) if shape[-1] == 3 else places.T
+        if not places.size or not np.isfinite(places).all():
+            raise InputError(f"{name} must hold a finite position for each element")
+        if not places.any():
+            return places
+        if scale.wavelength is None:
+            raise InputError(f"{name} needs the wavelength: give carrier_frequency too")
+        places *= units.LENGTH.get((entry.unit or "m").lower(), 1.0) if unit == 1 else unit
+        if len(distinct := np.unique(places, axis=0)) > 1:
+            nearest = np.linalg.norm(distinct[1:] - distinct[0], axis=1).min()
+            _check_spacing(f"in {name}, neighbours are apart by", nearest / scale.wavelength)
+        return places
 
 
-def sounder_arrays(tx: End, rx: End, scale: Scale, port_time: FloatArray | None) -> dict[str, Any]:
+def sounder_arrays(tx: End, rx: End, scale: Scale) -> dict[str, Any]:
     """The fields of a Sounder. Beside any other array, a uniform one is a list of elements too."""
-    found: dict[str, Any]
     if tx.beams and rx.beams:
-        found = {"beams": tx.beams + rx.beams, "element_spacing": scale.spacing}
-        shape = [matrix.shape[1] for matrix in found["beams"]]
-    else:
-        found = {
-            name: end.manifold or _as_elements(end, scale, name)
-            for name, end in (("tx", tx), ("rx", rx))
-        }
-        shape = [array.ports for array in found.values()]
-    return found | {"port_time": None if port_time is None else port_time.reshape(shape)}
+        return {"beams": tx.beams + rx.beams, "element_spacing": scale.spacing}
+    ends = {"tx": tx, "rx": rx}
+    return {name: end.manifold or _as_elements(end, scale, name) for name, end in ends.items()}
 
 
-def _description(store: Store, end: str, given: EndLayout) -> str | None:
-    """ "pattern", "positions" or None. The user's word goes first, then a station's own group."""
-    if given.pattern is not None or given.element_positions is not None:
-        return "positions" if given.pattern is None else "pattern"
-    if given.elements is not None:
-        return None
-    usual = {f"pattern_{end}": "pattern", f"elements_{end}": "positions"}
-    held = [
-        name for name in (*usual, f"beams_{end}_y", f"beams_{end}_z") if store.optional(None, name)
-    ]
-    # A few numbers of this name are a lab's own count of elements.
-    held = [n for n in held if not n.startswith("elements") or prod(store.entry(n).shape) > 2]
-    return usual.get(max(held, key=lambda name: is_own(store, name), default=""))
-
-
-def _uniform(
-    store: Store, end: str, given: EndLayout, sizes: dict[str, int], scale: Scale, name: str
-) -> End:
-    counts = [sizes.get(f"{end}_{axis}", 1) for axis in "yz"]
-    stored = prod(counts)
-    if given.order is not None:
-        if given.beams is not None or has_axis_beams(store, end, given):
-            raise InputError(f"{end}.order is for an array without beams: reorder the beams' rows")
-        if given.elements is not None and prod(given.elements) == len(given.order):
-            counts = list(given.elements)
-        elif len(given.order) < stored and 1 in counts and given.elements is None:
-            counts = [len(given.order) if count > 1 else 1 for count in counts]
-        if prod(counts) != len(given.order):
-            raise InputError(
-                f"{end}.order must list each of the places 0 to {stored - 1} once, or those of one "
-                "array with its size as elements = [along y, along z]"
-            )
-    for count in counts:
-        check_limit(f"{end} elements or beams on an axis", count, MAX_ELEMENTS, "check the axes")
-    z_first = [axis for axis in sizes if axis.startswith(end)] == [f"{end}_z", f"{end}_y"]
-    matrices = axis_beams(store, end, given, counts, scale.steps(end), name, z_first=z_first)
-    beams = tuple(
-        np.eye(count, dtype=complex) if matrix is None else matrix
-        for count, matrix in zip(counts, matrices, strict=True)
-    )
-    elements = (len(beams[0]), len(beams[1]))
-    if given.elements not in (None, elements):
-        raise InputError(
-            f"{end}.elements is {list(given.elements or ())}, but dataset '{name}' and its beams "
-            f"have {list(elements)}: check the axes and the beams"
-        )
-    bare = "".join(axis for axis, matrix in zip("yz", matrices, strict=True) if matrix is None)
-    return End(
-        beams=beams,
-        element_order=element_order(given, elements, "yz"),
-        data_order=element_order(given, (counts[0], counts[1]), bare),
-        stored_ports=stored,
-    )
+def _element_order(order: Any, shape: Sequence[int], reverse: Sequence[str]) -> IntArray | None:
+    """The stored place of each element, y slowest; None if that is the natural one."""
+    natural = np.arange(prod(shape))
+    grid = np.reshape(natural if order is None else order, shape)
+    places = np.flip(grid, tuple({"yz".index(axis) for axis in reverse})).ravel()
+    return None if order is None and np.array_equal(places, natural) else places
 
 
 def _grid(shape: tuple[int, ...], scale: Scale, end: str) -> FloatArray:
@@ -265,47 +252,8 @@ def _as_elements(array: End, scale: Scale, end: str) -> ElementArray:
     return ElementArray(_grid(tuple(map(len, array.beams)), scale, end), None if bare else beams)
 
 
-def _positions(store: Store, end: str, given: EndLayout, scale: Scale) -> FloatArray:
-    """m in the array's frame, (element, 3)."""
-    stated, unit = given.element_positions, scale.unit
-    if isinstance(stated, tuple):
-        name, places = f"{end}.element_positions", np.array(stated, float).reshape(-1, 3)
-    else:
-        entry = store.entry(stated or f"elements_{end}")
-        name, shape = f"dataset '{entry.name}'", entry.shape
-        if entry.is_complex or len(shape) > 2 or 3 not in shape:
-            raise InputError(f"{name} has shape {shape}: give real positions, (element, 3)")
-        check_limit(f"elements in {name}", max(shape), MAX_PORTS, "check the name")
-        places = entry.read().astype(float)
-        places = places.reshape(-1, 3) if shape[-1] == 3 else places.T
-        if unit == 1:
-            unit = units.LENGTH.get((entry.unit or "m").lower(), 1.0)
-    if not places.size or not np.isfinite(places).all():
-        raise InputError(f"{name} must hold a finite position for each element")
-    if places.any() and scale.wavelength is None:
-        raise InputError(f"{name} needs the wavelength: give carrier_frequency too")
-    distinct = np.unique(places, axis=0)
-    if len(distinct) > 1 and scale.wavelength is not None:
-        nearest = np.linalg.norm(distinct[1:] - distinct[0], axis=1).min() * unit
-        _check_spacing(f"in {name}, neighbours are apart by", nearest / scale.wavelength)
-    return places * unit if places.any() else places
-
-
 def _check_spacing(what: str, wavelengths: float) -> None:
     if not SPACINGS[0] <= wavelengths <= SPACINGS[1]:
         raise InputError(
             f"{what} {wavelengths:.3g} wavelengths: give it in m, or give its unit under [elements]"
-        )
-
-
-def _check_codebook(
-    beams: ComplexArray, held: str, end: str, source: str, elements: int, ports: int, name: str
-) -> None:
-    if beams.shape != (elements, ports):
-        cure = "give (element, port)"
-        if beams.shape == (ports, elements):
-            cure = f"if it is (port, element), set transpose_beams = true under [{end}]"
-        raise InputError(
-            f"dataset '{held}' has shape {beams.shape}, but {source} {elements} elements and "
-            f"dataset '{name}' has {ports} {end} ports: {cure}"
         )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,10 @@ from beamtrack.pipeline.dtypes import SPATIAL_AXES
 from beamtrack.pipeline.errors import InputError
 
 from ..config.layout import Axes
-from ..containers.named_arrays import Entry, Selection, Store
+from ..containers.named_arrays import Entry, Selection, Store, join_parts
 from ..messages import listing, suggestion
+
+Names: TypeAlias = tuple[str, ...]
 
 CHANNEL_AXES = ("snapshot", *SPATIAL_AXES, "subcarrier")
 PORT_AXES = ("snapshot", "tx_port", "rx_port", "subcarrier")
@@ -43,9 +45,9 @@ class Arrangement:
         wanted: The order to return; a name that is not stored gets length 1.
     """
 
-    stored: tuple[tuple[str, ...] | int, ...]
+    stored: tuple[Names | int, ...]
     sizes: dict[str, int]
-    wanted: tuple[str, ...]
+    wanted: Names
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,20 +60,19 @@ class Arrangement:
         return self.stored.index(("snapshot",)) if ("snapshot",) in self.stored else None
 
     def read(self, entry: Entry, snapshots: slice = slice(None)) -> NDArray[Any]:
-        """Values in the wanted order, with a last axis for the two parts if one is stored."""
+        """Values in the wanted order; complex ones if an axis holds the two parts."""
         rows = range(self.sizes.get("snapshot", 1))[snapshots]
         if rows.step > 1 and "snapshot" in self.sizes and self.snapshot_axis is None:
             return np.concatenate([self.read(entry, slice(row, row + 1)) for row in rows])
         data = entry.read(self._selection(rows)[: len(entry.shape)])
         names = [*self.wanted, PAIR] if PAIR in self.sizes else list(self.wanted)
         split = [*self.sizes, *(name for name in names if name not in self.sizes)]
-        data = data.reshape(
-            [-1 if name == "snapshot" else self.sizes.get(name, 1) for name in split]
-        )
-        return np.transpose(data, [split.index(name) for name in names])
+        data = data.reshape([-1 if n == "snapshot" else self.sizes.get(n, 1) for n in split])
+        data = np.transpose(data, [split.index(name) for name in names])
+        return join_parts(data[..., 0], data[..., 1]) if PAIR in self.sizes else data
 
     def _selection(self, rows: range) -> Selection:
-        def along(axis: tuple[str, ...] | int) -> slice:
+        def along(axis: Names | int) -> slice:
             if isinstance(axis, int):
                 return slice(axis, axis + 1)
             if axis[0] != "snapshot":
@@ -83,28 +84,20 @@ class Arrangement:
 
 
 def arrange(
-    entry: Entry,
-    axes: Axes,
-    wanted: tuple[str, ...],
-    known: Mapping[str, int],
-    *,
-    stated: bool,
-    store: Store,
+    store: Store, entry: Entry, axes: Axes, wanted: Names, known: Mapping[str, int], stated: bool
 ) -> Arrangement:
     """Match the names in `axes` to the shape of `entry`.
 
     Args:
+        store: The open file.
         entry: The stored array.
         axes: For each of its axes a name, names joined by `*`, or the index to take.
         wanted: The names that may occur, in the order to return.
         known: Lengths that other datasets or the user give; they split merged axes.
         stated: Whether the axes are the user's. These may leave out axes of length 1, or name
             trailing ones that MATLAB has dropped.
-        store: Its file.
     """
-    shape = entry.shape + (1,) * (
-        len(axes) - len(entry.shape) if stated and store.column_major else 0
-    )
+    shape = entry.shape + (1,) * (len(axes) - len(entry.shape)) * (stated and store.column_major)
     if stated and len(shape) > len(axes) == len(shape) - shape.count(1):
         named = iter(axes)
         axes = tuple(0 if length == 1 else next(named) for length in shape)
@@ -133,11 +126,7 @@ def arrange(
 def usual_axes(entry: Entry, names: Sequence[str], *, paired: bool) -> Axes:
     """The axes of a dataset for which the user gave none: its own labels, or else `names`."""
     labels = [label for label in entry.labels if label != PAIR]
-    if (
-        labels
-        and set(labels) <= {*names, *MEASUREMENT_AXES, TAPS}
-        and len(set(labels)) == len(labels)
-    ):
+    if 0 < len(labels) == len({*names, *MEASUREMENT_AXES, TAPS}.intersection(labels)):
         return entry.labels
     return (*names, PAIR) if paired else tuple(names)
 
@@ -148,7 +137,12 @@ def axis_names(axes: Axes | None) -> list[str]:
     return [name.strip().lower() for axis in merged for name in axis.split("*")]
 
 
-def _names(axis: str, wanted: tuple[str, ...]) -> tuple[str, ...]:
+def renamed(axes: Axes, old: str, new: str) -> Axes:
+    """With one name in place of another, also within merged axes."""
+    return tuple(axis.lower().replace(old, new) if isinstance(axis, str) else axis for axis in axes)
+
+
+def _names(axis: str, wanted: Names) -> Names:
     names = tuple(axis_names((axis,)))
     known = [*wanted, *(f"{end}_port" for end in ("tx", "rx") if f"{end}_y" in wanted), PAIR]
     for name in names:
@@ -162,9 +156,7 @@ def _names(axis: str, wanted: tuple[str, ...]) -> tuple[str, ...]:
     return names
 
 
-def split_axis(
-    where: str, names: tuple[str, ...], length: int, known: Mapping[str, int]
-) -> dict[str, int]:
+def split_axis(where: str, names: Names, length: int, known: Mapping[str, int]) -> dict[str, int]:
     """The length of each name in one stored axis, which `where` describes in messages."""
     if len(names) == 1 and names != (PAIR,):
         return {names[0]: length}

@@ -1,8 +1,9 @@
 """Measured responses of elements, ports and subcarriers, in the same order as the channel."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +12,20 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import ENDS, GRID_TOLERANCE, Sounder
 
-from ..config.layout import Layout
-from ..containers.named_arrays import Entry, GroupStore, Store, join_parts, read_vector
-from ..formats import open_store
+from ..config.layout import Layout, PatternLayout
+from ..containers.named_arrays import (
+    Entry,
+    GroupStore,
+    Store,
+    read_complex,
+    read_vector,
+    without_ones,
+)
+from ..formats import open_store, verify_checksums
 from ..messages import listing
+from ..text import as_text
 from .arrays import End
-from .patterns import read_pattern
+from .patterns import PatternReader
 from .subcarriers import Subcarriers, at_carrier, read_frequency
 
 CREATOR = "beamtrack"  # the attribute `creator` of the files that we write
@@ -28,43 +37,39 @@ def calibrated(
     store: Store,
     layout: Layout,
     station: str,
-    ends: tuple[End, End],
+    ends: Sequence[End],
     subcarriers: Subcarriers,
     notes: list[str],
 ) -> Sounder:
     """The sounder with the calibration of the recording, or else of the file that is named."""
-    path = layout.calibration.file
+    path, conjugate = layout.calibration.file, layout.channel.conjugate
+    named = {f"calibration_{key}": name for key, name in vars(layout.calibration).items()}
+    responses = _Responses(subcarriers.stored, subcarriers.place)
     if path is None:
-        found = _fields(sounder, store, layout, ends, subcarriers.stored, subcarriers.place)
-        return replace(sounder, **found) if found else sounder
+        return _with(sounder, responses.read(sounder, store, named, ends), conjugate)
+    verify_checksums(path)
     with open_store(path) as file:
-        groups = file.children("stations")
+        groups, learned = file.children("stations"), {}
         source = GroupStore(file, f"stations/{station}") if station in groups else file
-        count, place = subcarriers.stored, subcarriers.place
-        own = source.find("frequency")
-        if own is not None and (not groups or station in groups):
-            count, place = _matching(own, subcarriers)
-        found = {}
-        if str(file.attributes().get("creator")) == CREATOR:
+        if (own := source.find("frequency")) and (not groups or station in groups):
+            responses = _Responses(*_matching(own, subcarriers))
+        if as_text(file.attributes().get("creator")) == CREATOR:
             # What a run has learned is in the sounder's order and sign already.
-            found = _learned_arrays(sounder, source)
-            layout = replace(layout, channel=replace(layout.channel, conjugate=False))
-            tx, rx = (replace(end, element_order=None, data_order=None) for end in ends)
-            ends = tx, rx
-        found |= _fields(replace(sounder, **found), source, layout, ends, count, place)
-        if not found and groups and station:
-            notes.append(f"{path.name} holds no calibration for the station '{station}'.")
-        elif not found and groups:
-            raise InputError(
-                f"it calibrates the stations {listing(groups)}, but the recording names none: "
-                "describe the recording under [stations.NAME]"
-            )
-        elif not found:
-            raise InputError(
-                "it holds none of calibration_tx, calibration_rx and calibration_subcarrier: "
-                "name its datasets under [calibration]"
-            )
-        return replace(sounder, **found)
+            learned, conjugate = _learned_arrays(sounder, source), False
+            sounder = replace(sounder, **learned)
+            ends = [replace(end, element_order=None, data_order=None) for end in ends]
+        if (found := responses.read(sounder, source, named, ends)) or learned:
+            return _with(sounder, found, conjugate)
+        if groups and station:
+            notes.append(f"{path.name} has no station '{station}' to calibrate: check the name.")
+            return sounder
+        raise InputError(
+            f"it calibrates the stations {listing(groups)}, but the recording names none: "
+            "describe the recording under [stations.NAME]"
+            if groups
+            else "it holds none of calibration_tx, calibration_rx and calibration_subcarrier: "
+            "name its datasets under [calibration]"
+        )
 
 
 def _learned_arrays(sounder: Sounder, source: Store) -> dict[str, Any]:
@@ -77,7 +82,7 @@ def _learned_arrays(sounder: Sounder, source: Store) -> dict[str, Any]:
         found["element_spacing"] = spacing[0] if len(spacing) == 1 else tuple(spacing)
     for name, array in zip(ENDS, sounder.arrays, strict=True):
         if source.find(f"pattern_{name}") is not None:
-            pattern = read_pattern(source, name, None, array.elements, None, None, [])
+            pattern = PatternReader(name, PatternLayout(), None, []).read(source, array.elements)
             fits = pattern.elements in (array.elements, array.ports)
             if not isinstance(array, PatternArray) or not fits:
                 raise InputError(
@@ -89,72 +94,59 @@ def _learned_arrays(sounder: Sounder, source: Store) -> dict[str, Any]:
     return found
 
 
-def _fields(
-    sounder: Sounder,
-    source: Store,
-    layout: Layout,
-    ends: tuple[End, End],
-    count: int,
-    place: IntArray,
-) -> dict[str, Any]:
-    """The Sounder's fields that `source` holds; it lists `count` subcarriers, ours at `place`."""
-    found: dict[str, Any] = {}
-    named = {f"calibration_{key}": value for key, value in vars(layout.calibration).items()}
-    if entry := source.optional(named["calibration_subcarrier"], "calibration_subcarrier"):
-        found["calibration_subcarrier"] = _response(entry, [(count,)], "subcarrier", place)
-    for name, end, array in zip(ENDS, ends, sounder.arrays, strict=True):
-        for kind in KINDS:
-            if entry := source.optional(named.get(key := f"{kind}_{name}"), key):
-                grid = tuple(map(len, end.beams)) or (array.elements,)
-                values = _of_array(kind, entry, end, grid, array.ports, count, place)
-                flat = kind == "calibration" and not sounder.uniform
-                found[key] = (
-                    values.reshape(array.elements, *values.shape[len(grid) :]) if flat else values
-                )
-    for key, values in found.items():
-        if key.startswith("dead"):
-            found[key] = tuple(np.flatnonzero(values))
-        elif layout.channel.conjugate:
-            found[key] = values.conj()
-    return _mask_unmeasured(found, sounder)
+class _Responses(NamedTuple):
+    """Reads responses from a file that lists `listed` subcarriers, with ours at `place`."""
+
+    listed: int
+    place: IntArray
+
+    def read(
+        self, sounder: Sounder, source: Store, named: dict[str, Any], ends: Sequence[End]
+    ) -> dict[str, Any]:
+        """The Sounder's fields that `source` holds, under their own names or as `named`."""
+        found = {}
+        if entry := source.optional(named[key := "calibration_subcarrier"], key):
+            found[key] = self._measured(entry, _values(entry, [(self.listed,)], "subcarrier"))
+        for name, end, array in zip(ENDS, ends, sounder.arrays, strict=True):
+            for kind in KINDS:
+                if entry := source.optional(named.get(key := f"{kind}_{name}"), key):
+                    found[key] = self._of_array(kind, entry, end, array, sounder.uniform)
+        return found
+
+    def _of_array(self, kind: str, entry: Entry, end: End, array: Any, uniform: bool) -> Any:
+        """One of the `KINDS` for the elements or ports that are kept, in our order."""
+        grid, order = tuple(map(len, end.beams)) or (array.elements,), end.element_order
+        if by_port := kind in ("port_gain", "dead"):
+            grid, order = tuple(b.shape[1] for b in end.beams) or (array.ports,), end.data_order
+        stored = kept = prod(grid)
+        if order is not None and end.stored_ports > kept:  # one of several arrays is picked
+            whole = end.stored_ports in entry.shape
+            stored, order = (end.stored_ports, order) if whole else (kept, None)
+        rows = np.arange(kept) if order is None else order
+        forms = list(dict.fromkeys([grid, (stored,)] if stored == kept else [(stored,)]))
+        if by_port:
+            values = _checked(entry, _values(entry, forms, "port"), zeros=kind == "dead").ravel()
+            return tuple(np.flatnonzero(values[rows])) if kind == "dead" else values[rows]
+        if kind == "coupling":
+            values = _checked(entry, _values(entry, [(stored, stored)], "element, element"))
+            return values[np.ix_(rows, rows)]
+        shapes = [form + more for form in forms for more in ((), (self.listed,))]
+        table = _values(entry, shapes, "element[, subcarrier]").reshape(stored, -1)
+        shape = grid if uniform else (kept,)
+        if table.size == stored:
+            return _checked(entry, table)[rows].reshape(shape)
+        return self._measured(entry, table)[rows].reshape(*shape, -1)
+
+    def _measured(self, entry: Entry, values: ComplexArray) -> ComplexArray:
+        """At our subcarriers, and zero at those without any value, such as guard bands."""
+        values = values[..., self.place]
+        values[..., ~np.isfinite(values).any(axis=tuple(range(values.ndim - 1)))] = 0
+        return _checked(entry, values)
 
 
-def _of_array(
-    kind: str,
-    entry: Entry,
-    end: End,
-    grid: tuple[int, ...],
-    ports: int,
-    count: int,
-    place: IntArray,
-) -> ComplexArray:
-    """One of the `KINDS` for the elements or ports that are kept, in our order."""
-    by_port = kind in ("port_gain", "dead")
-    order, kept = (end.data_order, ports) if by_port else (end.element_order, prod(grid))
-    stored = kept
-    if order is not None and end.stored_ports > kept:  # one of several arrays is picked
-        stored, order = (
-            (end.stored_ports, order) if end.stored_ports in entry.shape else (kept, None)
-        )
-    rows = np.arange(kept) if order is None else order
-    if by_port:
-        shapes = [
-            (stored,),
-            *[tuple(beam.shape[1] for beam in end.beams)] * (bool(end.beams) and stored == kept),
-        ]
-        return _response(entry, shapes, "port", None, zeros=kind == "dead").ravel()[rows]
-    if kind == "coupling":
-        return _response(entry, [(stored, stored)], "element, element", None)[np.ix_(rows, rows)]
-    forms = [grid, (stored,)] if stored == kept else [(stored,)]
-    meaning = "elements along y and z" if len(grid) == 2 else "element"
-    shapes = list(dict.fromkeys(form + more for form in forms for more in ((), (count,))))
-    values = _response(entry, shapes, f"{meaning}[, subcarrier]", place, stored)
-    values = values.reshape(stored, -1)[rows]
-    return values.reshape(grid if values.shape[1] == 1 else (*grid, -1))
-
-
-def _mask_unmeasured(found: dict[str, ComplexArray], sounder: Sounder) -> dict[str, ComplexArray]:
+def _with(sounder: Sounder, found: dict[str, Any], conjugate: bool) -> Sounder:
     """The estimators skip a subcarrier whose shared response is zero, so say it there."""
+    found = {k: v.conj() if conjugate and "dead" not in k else v for k, v in found.items()}
     for name, array in zip(("calibration_tx", "calibration_rx"), sounder.arrays, strict=True):
         if name in found and found[name].size > array.elements:
             measured = found[name].reshape(array.elements, -1).any(axis=0)
@@ -162,7 +154,7 @@ def _mask_unmeasured(found: dict[str, ComplexArray], sounder: Sounder) -> dict[s
                 found[name][..., ~measured] = 1
                 shared = found.get("calibration_subcarrier", 1.0)
                 found["calibration_subcarrier"] = np.where(measured, shared, 0)
-    return found
+    return replace(sounder, **found) if found else sounder
 
 
 def _matching(entry: Entry, subcarriers: Subcarriers) -> tuple[int, IntArray]:
@@ -181,36 +173,19 @@ def _matching(entry: Entry, subcarriers: Subcarriers) -> tuple[int, IntArray]:
     return len(own), place
 
 
-def _response(
-    entry: Entry,
-    shapes: list[tuple[int, ...]],
-    meaning: str,
-    place: IntArray | None,
-    elements: int = 1,
-    *,
-    zeros: bool = False,
-) -> ComplexArray:
-    """Values of one of `shapes`. More than `elements` values are by subcarrier, if `place`."""
-    fits = [(shape, False) for shape in shapes if _long(shape) == _long(entry.shape)]
-    if not entry.is_complex and entry.shape[-1:] == (2,):
-        fits += [(shape, True) for shape in shapes if _long(shape) == _long(entry.shape[:-1])]
-    if not fits:
-        raise InputError(
-            f"dataset '{entry.name}' has shape {entry.shape}: it must be "
-            f"{' or '.join(map(str, shapes))}, which is ({meaning})"
-        )
-    (shape, paired), data = fits[0], entry.read()
-    values = (join_parts(data[..., 0], data[..., 1]) if paired else data).astype(complex)
-    values = values.reshape(shape)
-    if place is not None and values.size > elements:
-        values = values[..., place]
-        unmeasured = ~np.isfinite(values).any(axis=tuple(range(len(shape) - 1)))
-        values[..., unmeasured] = 0  # such as guard bands
+def _values(entry: Entry, shapes: list[tuple[int, ...]], meaning: str) -> ComplexArray:
+    """Complex values of one of `shapes`; real ones may have a last axis for the two parts."""
+    for pair in [()] if entry.is_complex else [(), (2,)]:
+        for shape in shapes:
+            if without_ones(shape + pair) == without_ones(entry.shape):
+                return read_complex(entry, len(entry.shape) - len(pair)).reshape(shape)
+    raise InputError(
+        f"dataset '{entry.name}' has shape {entry.shape}: it must be "
+        f"{' or '.join(map(str, shapes))}, which is ({meaning})"
+    )
+
+
+def _checked(entry: Entry, values: ComplexArray, *, zeros: bool = False) -> ComplexArray:
     if not np.isfinite(values).all() or not (zeros or values.any()):
         raise InputError(f"dataset '{entry.name}' must be finite and not all zero")
     return values
-
-
-def _long(shape: tuple[int, ...]) -> list[int]:
-    """A shape without its axes of length 1, which MATLAB drops or adds."""
-    return [length for length in shape if length != 1]

@@ -10,7 +10,6 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import unit_vector
 from beamtrack.pipeline.sounder.pattern import SAME_ANGLE
 
-from ..config.layout import PatternLayout
 from ..limits import MAX_ENTRIES, check_limit
 
 ONE_POLARIZATION = 1e-3  # of the energy: a component under this is below any chamber's floor
@@ -25,63 +24,46 @@ class PatternGrid:
         values: (port, polarization, zenith, azimuth).
         zenith: rad.
         azimuth: rad.
-        positions: m, (port, 3), if each port's values are about its own phase centre.
+        positions: m, (port, 3): the point that each port's phases refer to.
         beams: The codebook that the file puts behind them.
-        wavelength: m, if the file states its frequency.
+        wavelength: m, if the recording or the file states its frequency.
     """
 
     values: ComplexArray
     zenith: FloatArray
     azimuth: FloatArray
-    positions: FloatArray | None = None
+    positions: FloatArray
     beams: ComplexArray | None = None
     wavelength: float | None = None
 
-
-def same_angles(grid: PatternGrid, first: PatternGrid) -> bool:
-    """Whether two patterns lie on one grid."""
-    return grid.values.shape[1:] == first.values.shape[1:] and all(
-        np.allclose(ours, theirs, 0, SAME_ANGLE)
-        for ours, theirs in ((grid.zenith, first.zenith), (grid.azimuth, first.azimuth))
-    )
+    def lies_like(self, other: "PatternGrid") -> bool:
+        """Whether two patterns lie on one grid."""
+        ours, theirs = (np.r_[grid.zenith, grid.azimuth] for grid in (self, other))
+        same = self.values.shape[1:] == other.values.shape[1:]
+        return same and np.allclose(ours, theirs, 0, SAME_ANGLE)
 
 
 def joined_ports(grids: list[PatternGrid]) -> PatternGrid:
     """The ports of several files, one after another."""
-    if len(grids) == 1:
-        return grids[0]
     from scipy.linalg import block_diag
 
-    joined = replace(grids[0], values=np.concatenate([grid.values for grid in grids]))
-    if any(grid.positions is not None for grid in grids):
-        places = [
-            np.zeros((len(g.values), 3)) if g.positions is None else g.positions for g in grids
-        ]
-        joined = replace(joined, positions=np.concatenate(places))
-    if any(grid.beams is not None for grid in grids):
-        beams = [np.eye(len(g.values)) if g.beams is None else g.beams for g in grids]
-        joined = replace(joined, beams=block_diag(*beams))
-    return joined
-
-
-def with_polarizations(
-    grid: PatternGrid, given: PatternLayout, end: str, notes: list[str]
-) -> PatternGrid:
-    """With the components that the user chose, or else those that hold anything."""
-    if grid.values.shape[1] != 2 or given.polarization == "both":
-        return grid
-    energy = np.nansum(abs(grid.values) ** 2, axis=(0, 2, 3))
-    if given.polarization is None and energy.min() >= ONE_POLARIZATION * energy.max():
-        return grid
-    kept = (
-        ("theta", "phi").index(given.polarization) if given.polarization else int(energy.argmax())
+    beams = [np.eye(len(grid.values)) if grid.beams is None else grid.beams for grid in grids]
+    return replace(
+        grids[0],
+        values=np.concatenate([grid.values for grid in grids]),
+        positions=np.concatenate([grid.positions for grid in grids]),
+        beams=block_diag(*beams) if any(grid.beams is not None for grid in grids) else None,
     )
-    if given.polarization is None:
-        notes.append(
-            f"The {end} pattern is polarized along {('theta', 'phi')[kept]} alone, so only that "
-            "component is used."
-        )
-    return replace(grid, values=grid.values[:, kept : kept + 1])
+
+
+def with_polarizations(grid: PatternGrid, chosen: str | None) -> PatternGrid:
+    """With the components that the user chose, or else those that hold anything."""
+    energy = np.nansum(abs(grid.values) ** 2, axis=(0, 2, 3))
+    both = chosen == "both" if chosen else energy.min() >= ONE_POLARIZATION * energy.max()
+    if both or len(energy) != 2:
+        return grid
+    kept = ("theta", "phi").index(chosen) if chosen else energy.argmax()
+    return replace(grid, values=grid.values[:, [kept]])
 
 
 def without_holes(grid: PatternGrid, end: str, notes: list[str]) -> PatternGrid:
@@ -102,27 +84,25 @@ def without_holes(grid: PatternGrid, end: str, notes: list[str]) -> PatternGrid:
     if not (rows.all() and columns.all()):
         notes.append(
             f"The {end} pattern has NaN values, so {np.count_nonzero(~rows)} of its zenith angles "
-            f"and {np.count_nonzero(~columns)} of its azimuths are left out."
+            f"and {np.count_nonzero(~columns)} azimuths are left out. Fill them in to use them."
         )
     values = np.where(alive[:, None, None, None], grid.values, 0)[:, :, rows][..., columns]
     return replace(grid, values=values, zenith=grid.zenith[rows], azimuth=grid.azimuth[columns])
 
 
-def at_positions(grid: PatternGrid, positions: FloatArray, wavelength: float | None) -> PatternGrid:
+def at_positions(grid: PatternGrid, positions: FloatArray) -> PatternGrid:
     """Each element's pattern times its position's phase, on a grid that is fine enough for that."""
     if len(grid.values) not in (1, len(positions)):
         raise InputError(
             f"it has {len(grid.values)} elements, but there are {len(positions)} positions: give "
             "one pattern for all elements, or one for each"
         )
-    if wavelength is None:
+    if grid.wavelength is None:
         raise InputError("its elements' positions need the wavelength: give carrier_frequency too")
-    wave = 2 * np.pi * positions / wavelength
+    wave = 2 * np.pi * positions / grid.wavelength
     step = np.pi / (1.5 * (np.linalg.norm(wave, axis=1).max() + ELEMENT_MODES))
     size = len(positions) * grid.values.shape[1] * 2 * (np.pi / step) ** 2
-    check_limit(
-        "entries of the array's pattern", int(size), MAX_ENTRIES, "check the positions' unit"
-    )
+    check_limit("entries of the array's pattern", int(size), MAX_ENTRIES, "check the positions")
     zenith, values = _refined(grid.zenith, grid.values, 2, step)
     azimuth, values = _refined(grid.azimuth, values, 3, step)
     phase = np.tensordot(wave, unit_vector(*np.meshgrid(azimuth, zenith)), (1, 2))
@@ -141,9 +121,7 @@ def _refined(
     if widest <= step:
         return angles, values
     if axis == 3 and SAME_ANGLE < 2 * np.pi - np.ptp(angles) <= widest + SAME_ANGLE:
-        angles, values = (
-            np.r_[angles, angles[0] + 2 * np.pi],
-            np.concatenate([values, values[..., :1]], 3),
-        )
+        angles = np.r_[angles, angles[0] + 2 * np.pi]
+        values = np.concatenate([values, values[..., :1]], 3)
     fine = np.linspace(angles[0], angles[-1], int(np.ceil(np.ptp(angles) / step)) + 1)
     return fine, CubicSpline(angles, values, axis)(fine)

@@ -33,10 +33,7 @@ def check_symbols(part: Part, name: str, notes: list[str]) -> None:
             "them as channel.pilots, or if these are channel estimates, take one symbol by "
             "writing its index in axes"
         )
-    notes.append(
-        f"'{name}' has an axis \"symbol\" but no pilots. Its symbols agree, so they are taken as "
-        "repeated channel estimates and averaged."
-    )
+    notes.append(f"The symbols of '{name}' agree and are averaged. If they have pilots, give them.")
 
 
 def check_delay_direction(part: Part, sounder: Sounder, notes: list[str]) -> None:
@@ -70,8 +67,6 @@ def _runs_backwards(snapshot: ComplexArray, sounder: Sounder) -> bool:
     profile = (abs(np.fft.ifft(spectra * np.hanning(size))) ** 2).sum(axis=0)
     peak, floor = int(profile.argmax()), np.median(profile)
     excess = np.roll(np.where(profile > 10 * floor, profile, 0), -peak)
-    after, before = (
-        excess[MAIN_LOBE : size // 4].sum(),
-        excess[::-1][MAIN_LOBE - 1 : size // 4].sum(),
-    )
+    after = excess[MAIN_LOBE : size // 4].sum()
+    before = excess[::-1][MAIN_LOBE - 1 : size // 4].sum()
     return 4 * peak >= 3 * size and before > max(4 * after, ECHO * excess[0])

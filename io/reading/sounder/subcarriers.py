@@ -1,6 +1,7 @@
 """The frequency of each stored subcarrier, and the order that makes them ascend."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from .. import units
 from ..config.layout import FrequencyLayout, Layout, Ranges
 from ..containers.named_arrays import Entry, Store, is_own, read_vector
 from ..limits import check_limit
+from ..ordering import even_grid
+from .axes import TAPS
+
+if TYPE_CHECKING:
+    from .measurements import Measurements
 
 MIN_SPACING = 100.0  # Hz; cellular grids start at 1,250 Hz, so less points to another unit
 CARRIERS = (1e6, 1e13)  # Hz; from short wave to beyond terahertz sounders
@@ -42,18 +48,19 @@ class Subcarriers:
 
 
 def read_subcarriers(
-    store: Store, layout: Layout, count: int, name: str, notes: list[str], *, taps: bool
+    store: Store, layout: Layout, stored: "Measurements", notes: list[str]
 ) -> Subcarriers:
-    """Work out the `count` subcarriers of the dataset `name`, or of its transform if `taps`."""
-    given, order = layout.frequency, layout.frequency.order
+    """Work out the subcarriers of the measurements, or of their transform if they are taps."""
+    given, order, arrangement = layout.frequency, layout.frequency.order, stored.part.arrangement
+    name, count, taps = stored.part.datasets[0], arrangement.shape[-1], TAPS in arrangement.sizes
     unit = units.FREQUENCY[(given.unit or "Hz").lower()]
     if taps and layout.channel.tap_spacing is not None:
         frequency = (np.arange(count) - count // 2) / (count * layout.channel.tap_spacing)
     elif given.spacing is not None:
         spacing = (store.number(given.spacing, "") or 0) * unit
-        frequency = _indices(store, given, count, name) * spacing
-        if order is None and given.indices is None and not taps:
-            notes.append(f"The subcarriers of '{name}' are taken to ascend, with no gaps.")
+        frequency = _indices(store, given, count, name, stored.ticks) * spacing
+        if order is None and given.indices is None and stored.ticks is None and not taps:
+            notes.append("The subcarriers are taken to ascend, with no gaps. If not, give indices.")
     else:
         entry = store.entry(given.dataset or "frequency")
         frequency = read_frequency(entry, given.unit, count, f"subcarriers of '{name}'")
@@ -64,7 +71,9 @@ def read_subcarriers(
                 'baseband taps, or "ascending" for the plain inverse FFT of ascending subcarriers'
             )
         order = "fft"
-        notes.append(f"The taps of '{name}' are taken as baseband samples, centred on the carrier.")
+        notes.append(
+            "The taps are taken as baseband samples. If not, give order under [frequency]."
+        )
     _check_values(frequency, given)
     carrier = _carrier(store, given, frequency, notes)
     if order is not None:
@@ -108,9 +117,14 @@ def _expand(ranges: Ranges) -> IntArray:
     return np.rint(np.concatenate([np.zeros(0), *runs])).astype(np.int64)
 
 
-def _indices(store: Store, given: FrequencyLayout, count: int, name: str) -> FloatArray:
+def _indices(
+    store: Store, given: FrequencyLayout, count: int, name: str, ticks: FloatArray | None
+) -> FloatArray:
     if given.indices is None:
-        return np.arange(count) - count // 2
+        grid = np.arange(count) if ticks is None else even_grid(ticks)
+        if grid is None or (len(grid) > count and given.order):
+            raise InputError(f"the subcarriers of '{name}' have gaps: give indices in [frequency]")
+        return np.searchsorted(grid, grid if ticks is None else ticks) - len(grid) // 2
     if isinstance(given.indices, str):
         return read_vector(store.entry(given.indices), count, f"subcarriers of '{name}'") * 1.0
     indices = _expand(given.indices)
@@ -128,9 +142,7 @@ def _check_values(frequency: FloatArray, given: FrequencyLayout) -> None:
         raise InputError(f"{name} must give at least two subcarriers, all finite")
     step = np.diff(np.sort(frequency)).min()
     if step == 0:
-        raise InputError(
-            f"{name} gives one frequency twice: list each subcarrier once, in double precision"
-        )
+        raise InputError(f"{name} gives one frequency twice: list each once, in double precision")
     if step < MIN_SPACING and given.unit is None:
         raise InputError(
             f"{name} puts the subcarriers {step:g} Hz apart: give the unit under [frequency] in a "
@@ -146,7 +158,7 @@ def _carrier(
     inherited = given.carrier is None and not is_own(store, "carrier_frequency")
     own_band = is_own(store, given.dataset or "frequency") and at_carrier(frequency)
     if carrier and inherited and own_band and max(low / carrier, carrier / high) > 1 + OTHER_BAND:
-        notes.append("The root's carrier is of another band, so the subcarriers' middle is taken.")
+        notes.append("The band's middle is taken as its carrier. If not, give carrier_frequency.")
         carrier = None
     if carrier is None:
         return (low + high) / 2 if at_carrier(frequency) else None

@@ -120,7 +120,7 @@ def reads_as():
         sounder = recording.sounder
         blocks = [part.read(0, part.snapshots) for part in recording.parts]
         assert all(b.dtype.isnative and b.flags.c_contiguous and b.flags.writeable for b in blocks)
-        found = vars(sounder) | vars(recording.poses) | vars(recording)
+        found = vars(sounder) | vars(recording.link.poses) | vars(recording)
         found |= {f"beams_{axis}": beams for axis, beams in zip(AXES, sounder.beams, strict=False)}
         found |= {"channel": np.concatenate(blocks), "format_version": 1}
         for name, value in expected.items():

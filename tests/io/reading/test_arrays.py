@@ -180,7 +180,7 @@ def test_each_station_takes_its_calibration(line, save, noise):
         np.testing.assert_array_equal(b.sounder.calibration_rx, change(gains["b"]))
         assert b.sounder.element_spacing == (creator and 0.03)
         assert c.sounder.calibration_rx is None
-        assert any("no calibration for the station 'c'" in note for note in c.notes)
+        assert any("no station 'c' to calibrate" in note for note in c.notes)
     np.testing.assert_array_equal(a.parts[0].read(0, 7).squeeze(), csi[:, ::-1].conj())
 
 
@@ -188,7 +188,7 @@ def test_each_station_takes_its_calibration(line, save, noise):
     ("name", "change", "cause"),
     [
         ("elements_rx", lambda v: None, "7 rx ports, but nothing describes their array"),
-        ("elements_rx", lambda v: v[:5], "5 elements, but dataset 'channel' has 7 rx ports"),
+        ("elements_rx", lambda v: v[:5], "5 elements and dataset 'channel' has 7 rx ports"),
         ("elements_rx", lambda v: v[:, :2], r"'elements_rx' has shape \(7, 2\).*\(element, 3\)"),
         ("elements_rx", lambda v: 1e3 * v, "wavelengths: give it in m"),
         ("elements_rx", lambda v: v * np.nan, "finite position"),

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta, timezone
 
+import h5py
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -28,12 +29,12 @@ def moment(seconds, zone=UTC):
     return datetime.fromtimestamp(EPOCH + seconds, zone)
 
 
-@pytest.mark.parametrize(("unit", "factor"), [("ms", 10**3), ("us", 10**6), ("ns", 10**9)])
+@pytest.mark.parametrize(("unit", "factor"), [("milli", 10**3), ("micro", 10**6), ("nano", 10**9)])
 def test_unix_time_in_a_smaller_unit(line, save, unit, factor):
     stamps = EPOCH * factor + factor // 10 * np.arange(7)
     recording = open_recording(save(line[1] | {"time": stamps}))
     np.testing.assert_allclose(recording.link.time - EPOCH, 0.1 * np.arange(7), atol=1e-6)
-    assert any(f'its unit is "{unit}"' in note for note in recording.notes)
+    assert any(f"Unix time in {unit}" in note for note in recording.notes)
     stated = open_recording(save(line[1] | {"time": stamps}), {"time": {"unit": "s"}})
     assert stated.link.time[0] == stamps[0]
 
@@ -97,8 +98,85 @@ def test_a_tum_trajectory(timed, write, header, mobile):
     check_yaw(recording)
     np.testing.assert_allclose(recording.true_position[1], [0.15, 2, 1.5], atol=1e-5)
     assert recording.link.station.rotation is None
-    with pytest.raises(InputError, match="qw first"):
-        open_recording(timed, {"poses": {"file": write("a.txt", "# t x y z qw qx qy qz\n" + rows)}})
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (
+            "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",  # noqa: E501
+            "{ns},{x},2,1.5,{w},0,0,{z}",
+        ),
+        (
+            "#timestamp, p_RS_R_x [m], p_RS_R_y [m], p_RS_R_z [m], q_RS_w [], q_RS_x [], q_RS_y [], q_RS_z [], v_RS_R_x [m s^-1]",  # noqa: E501
+            "{ns},{x},2,1.5,{w},0,0,{z},7",
+        ),
+        ("# t x y z qw qx qy qz", "{t} {x} 2 1.5 {w} 0 0 {z}"),
+        ("# format: time[s] px py pz q_w q_x q_y q_z\n# lap 2", "{t}\t{x}\t2\t1.5\t{w}\t0\t0\t{z}"),
+        ("% t x y z q0 q1 q2 q3", "{t} {x} 2 1.5 {w} 0 0 {z}"),
+        ("# t x y z q1 q2 q3 q0", "{t} {x} 2 1.5 0 0 {z} {w}"),
+        ("# t x y z w x y z", "{t} {x} 2 1.5 {w} 0 0 {z}"),
+        ("# t x y z x y z w", "{t} {x} 2 1.5 0 0 {z} {w}"),
+        ("# stamp east north up quatW quatX quatY quatZ", "{t} {x} 2 1.5 {w} 0 0 {z}"),
+        ("# Time qx qy qz qw x y (mm) z_cm", "{t} 0 0 {z} {w} {x} 2000 150"),
+        ("# t pos.x pos.y pos.z orientation.w orientation.x orientation.y orientation.z", "{t} {x} 2 1.5 {w} 0 0 {z}"),  # noqa: E501
+    ],
+)  # fmt: skip
+def test_a_trajectory_in_the_order_of_its_header(timed, write, header, row):
+    rows = (
+        row.format(t=EPOCH + t, ns=round(1e9 * (EPOCH + t)), x=t, w=np.cos(t / 2), z=np.sin(t / 2))
+        for t in LOGGED
+    )
+    recording = open_recording(
+        timed, {"poses": {"file": write("a.csv", "\n".join([header, *rows]))}}
+    )
+    check_yaw(recording)
+    np.testing.assert_allclose(recording.true_position[1], [0.15, 2, 1.5], atol=1e-5)
+
+
+def test_a_quaternion_that_is_numbered_from_one(timed, write):
+    log = write("a.txt", f"# t x y z q1 q2 q3 q4\n{EPOCH} 0 0 0 1 0 0 0\n")
+    with pytest.raises(InputError, match="leaves the order of the quaternion open"):
+        open_recording(timed, {"poses": {"file": log}})
+
+
+@pytest.mark.parametrize("times", [LOGGED, LOGGED[:1]])
+def test_two_things_logged_at_each_time(timed, write, times):
+    rows = "".join(f"{EPOCH + t},{n},{t},{5 * n},0,0\n" for t in times for n in (1, 2))
+    log = write("log.csv", "time,anchor,rx_yaw,tx_x,tx_y,tx_z\n" + rows)
+    with pytest.raises(InputError, match=r"line 3: .*repeated with another tx_position.*'station'"):
+        open_recording(timed, {"poses": {"file": log}})
+
+
+def test_repeated_rows_and_a_log_s_coarse_clock(timed, write):
+    twice = write("a.csv", "time,rx_yaw\n" + "".join(2 * f"{EPOCH + t},{t}\n" for t in LOGGED))
+    check_yaw(open_recording(timed, {"poses": {"file": twice}}))
+    rows = "".join(f"{EPOCH + np.floor(t)},{t}\n" for t in np.arange(-2.95, 3, 0.1))
+    check_yaw(open_recording(timed, {"poses": {"file": write("b.csv", "time,rx_yaw\n" + rows)}}))
+
+
+def test_the_sheets_of_a_workbook(timed, tmp_path):
+    """A hidden sheet does not count, and the visible ones follow one another."""
+    workbook = pytest.importorskip("openpyxl").Workbook()
+    for row in (["time", "rx_yaw"], *([EPOCH + t, 1] for t in LOGGED)):
+        workbook.active.append(row)
+    old, first, second = workbook.active, workbook.create_sheet("a"), workbook.create_sheet("b")
+    for row in (["time", "rx_yaw"], *([EPOCH + t, t] for t in LOGGED[:4])):
+        first.append(row)
+    for row in (["rx_yaw", "time", "remark"], *([str(t), EPOCH + t] for t in LOGGED[4:])):
+        second.append(row)
+    old.sheet_state, workbook.active = "hidden", 1
+    layout = {"poses": {"file": (path := tmp_path / "log.xlsx")}}
+    workbook.save(path)
+    check_yaw(open_recording(timed, layout))
+    for cell, text, cause in (
+        ("A3", "north", "line 3 of the sheet 'b': 'rx_yaw' is 'north'"),
+        ("A1", "tx_yaw", "the sheets 'a' and 'b' have different columns"),
+    ):
+        second[cell] = text
+        workbook.save(path)
+        with pytest.raises(InputError, match=cause):
+            open_recording(timed, layout)
 
 
 def test_a_workbook(timed, write, tmp_path):
@@ -117,12 +195,22 @@ def test_a_workbook(timed, write, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "columns", [["lat", "lon", "alt"], ["Longitude (deg)", "Latitude (deg)", "h"]]
+    ("columns", "degree", "metre"),
+    [
+        (["lat", "lon", "alt"], 1, 1),
+        (["Longitude (deg)", "Latitude (deg)", "h"], 1, 1),
+        (["lat (rad)", "lon (rad)", "alt (mm)"], np.pi / 180, 1000),
+        (["Lat (°N)", "Lon (°E)", "alt (ft MSL)"], 1, 1 / 0.3048),
+        (["LatitudeDegrees", "LongitudeDegrees", "AltitudeMeters"], 1, 1),
+        (["gpsLatRad", "gpsLonRad", "alt_ft"], np.pi / 180, 1 / 0.3048),
+    ],
 )
-def test_geodetic_positions(timed, write, columns):
+def test_geodetic_positions(timed, write, columns, degree, metre):
     """At the equator, a degree is 111,319.5 m to the east and 110,574.3 m to the north."""
-    way = 1 if columns[0] == "lat" else -1
-    rows = [(EPOCH + t, *(1e-4 * t, 10 + 2e-4)[::way], 103) for t in LOGGED]
+    way = 1 if "lat" in columns[0].lower() else -1
+    rows = [
+        (EPOCH + t, *(1e-4 * t * degree, (10 + 2e-4) * degree)[::way], 103 * metre) for t in LOGGED
+    ]
     log = write(
         "log.csv", "\n".join(",".join(map(str, row)) for row in [("time", *columns), *rows])
     )
@@ -133,3 +221,12 @@ def test_geodetic_positions(timed, write, columns):
     np.testing.assert_allclose(recording.link.station.position[0], [0, 0, 8], atol=1e-6)
     with pytest.raises(InputError, match=r"latitude.*origin"):
         open_recording(timed, layout)
+    with pytest.raises(InputError, match="near the origin"):
+        open_recording(timed, layout | {"origin": [48, 11, 100]})
+
+
+def test_the_units_of_stored_positions(line, save):
+    path = save(line[1] | {"tx_position": [1500, 0, 0]})
+    with h5py.File(path, "r+") as file:
+        file["tx_position"].attrs["units"] = "mm"
+    assert open_recording(path).link.station.position[0, 0] == 1.5

@@ -43,16 +43,13 @@ def test_settings_layout_and_source(write, tmp_path):
     assert read_config(write("empty.toml", "")) == Config()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
 def test_encodings_line_ends_and_letter_case(write, encoding):
     typed = TEXT.replace("\n", "\r\n\r\n").replace("[link]", "[Link]").replace("paths", "PATHS")
     typed = typed.replace('"esprit"', '"ESPRIT"').replace("MHz", "mhz")
     assert read_config(write("a.toml", typed, encoding)) == read_config(write("b.toml", TEXT))
-
-
-def test_a_code_page_is_not_guessed(write):
-    with pytest.raises(InputError, match="line 1 is not UTF-8"):
-        read_config(write("a.toml", TEXT, "cp1252"))
 
 
 @pytest.mark.parametrize(

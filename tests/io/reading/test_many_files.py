@@ -34,12 +34,12 @@ def test_folder_glob_and_list(clean, pieces, save_all, reads_as, write):
 
 def test_time_across_files(pieces, save_all):
     recording = open_recording(save_all([piece | {"time": [0, 0.5]} for piece in pieces]))
-    np.testing.assert_allclose(recording.poses.time, 0.5 * np.arange(6))
+    np.testing.assert_allclose(recording.link.poses.time, 0.5 * np.arange(6))
     assert any("starts again" in note for note in recording.notes)
     paths = save_all([piece | {"time": None} for piece in pieces])
-    assert list(open_recording(paths).poses.time) == list(range(6))
+    assert list(open_recording(paths).link.poses.time) == list(range(6))
     stepped = open_recording(paths, {"time": {"step": 20, "unit": "ms"}})
-    np.testing.assert_allclose(stepped.poses.time, 0.02 * np.arange(6))
+    np.testing.assert_allclose(stepped.link.poses.time, 0.02 * np.arange(6))
     pieces[1]["time"] = None
     with pytest.raises(InputError, match=r"part9\.mat: dataset 'time' is missing"):
         open_recording(save_all(pieces))
@@ -57,6 +57,6 @@ def test_files_must_share_their_sounder(pieces, save_all, name, factor):
 def test_what_only_some_files_state(pieces, save_all):
     pieces[1] |= {"rx_rotation": None, "noise_variance": 1.0}
     recording = open_recording(save_all(pieces))
-    assert list(np.isnan(recording.poses.rx_rotation[:, 0, 0])) == [0, 0, 1, 1, 0, 0]
+    assert list(np.isnan(recording.link.poses.rx_rotation[:, 0, 0])) == [0, 0, 1, 1, 0, 0]
     assert recording.noise_variance is None
-    assert len(recording.notes) == 2
+    assert recording.notes == ("rx_rotation is missing in part9.mat: add it there.",)

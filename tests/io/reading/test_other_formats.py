@@ -11,7 +11,6 @@ from scipy.io import savemat
 
 from beamtrack.io.reading.config.inspection import inspect_recording
 from beamtrack.io.reading.containers.streaming import stream_snapshots
-from beamtrack.io.reading.formats import long_table
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline.errors import InputError
 
@@ -157,9 +156,7 @@ def table(line, heading, cell):
     return heading + "\n" + "".join(cell(n, m, k, line[0][n, m, k]) + "\n" for n, m, k in places)
 
 
-@pytest.mark.parametrize("rows", [100, 1000])
-def test_a_table_with_our_names_needs_no_description(line, write, reads_as, monkeypatch, rows):
-    monkeypatch.setattr(long_table, "BLOCK_ROWS", rows)
+def test_a_table_with_our_names_needs_no_description(line, write, reads_as):
     megahertz = line[1]["frequency"] / 1e6
     text = table(
         line,

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from beamtrack.io.reading.csv.paths import open_path_csv, read_path_csv
+from beamtrack.io.reading.csv.paths import open_path_links, read_path_csv
 from beamtrack.io.results.files import write_results
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.errors import InputError
@@ -37,10 +37,10 @@ angle_unit = "deg"
 
 
 def test_rows_become_a_table(write):
-    found = open_path_csv(write("paths.csv", TEXT))
+    (found,) = open_path_links(write("paths.csv", TEXT))
     table = found.table
     assert (list(found.snapshot), list(table.count)) == ([0, 2], [2, 1])
-    assert list(found.poses.time) == [0.5, 1.5]
+    assert list(found.link.poses.time) == [0.5, 1.5]
     assert list(table.value[:, 4]) == [1.5e-7, 2.5e-7, 1.75e-7]
     np.testing.assert_allclose(table.value[:2, 5], [1, 0.1])
     np.testing.assert_array_equal(
@@ -48,7 +48,7 @@ def test_rows_become_a_table(write):
     )
     assert np.isnan(table.value[:, [0, 1, 3]]).all()
     assert table.folded
-    assert found.poses.tx_rotation is found.poses.rx_rotation is None
+    assert found.link.poses.tx_rotation is found.link.poses.rx_rotation is None
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_poses_beside_the_paths(write):
 
     _, poses = read_path_csv(write("paths.csv", text(1, "", 2)))
     np.testing.assert_allclose(poses.rx_rotation[:, 0, 0], np.cos([1, 2]))
-    with pytest.raises(InputError, match="line 3: its rx_rotation differs"):
+    with pytest.raises(InputError, match="line 3: rx_rotation differs"):
         read_path_csv(write("paths.csv", text(1, 1.5, 2)))
 
 
@@ -182,3 +182,20 @@ def test_a_stated_decimal_mark_settles_the_doubt(write):
     path = write("paths.csv", "time;delay_ns;delay_std;aoa_u_y;aoa_u_y_std\n1;1,250;1;0;1")
     table, _ = read_path_csv(path, config=write("a.toml", '[paths]\ndecimal = ","'))
     assert table.value[0, 4] == pytest.approx(1.25e-9)
+
+
+def test_lines_are_counted_through_quoted_line_ends_and_padding_is_ignored(write):
+    text = TEXT.replace("single", '"two\nlines"') + 64 * "\0"
+    assert list(read_path_csv(write("paths.csv", text))[0].count) == [2, 1]
+    with pytest.raises(InputError, match="line 5: 'aoa_azimuth' is 'x'"):
+        read_path_csv(write("paths.csv", text.replace("1.125", "x")))
+
+
+def test_a_sheet_for_each_station_is_not_merged(tmp_path):
+    workbook = pytest.importorskip("openpyxl").Workbook()
+    for sheet in (workbook.active, workbook.create_sheet("south")):
+        for row in (HEADER, *ROWS):
+            sheet.append(row.split(","))
+    workbook.save(tmp_path / "paths.xlsx")
+    with pytest.raises(InputError, match="line 2 of the sheet 'south' starts the snapshots again"):
+        read_path_csv(tmp_path / "paths.xlsx")

@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from beamtrack.io.campaign.dataset import campaign_sounder, open_campaign, write_campaign
+from beamtrack.io.reading.formats import open_store
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.channel_model import angular_frequencies, synthesize_channel
@@ -95,9 +96,9 @@ def test_unmeasured_directions_are_cut_off(usual, save):
     assert any("3 of its zenith angles" in note for note in recording.notes)
 
 
-def rows(port, zenith=ZENITH, azimuth=AZIMUTH):
+def rows(port, zenith=ZENITH, azimuth=AZIMUTH, places=PLACES):
     theta, phi = (angles.ravel() for angles in np.meshgrid(zenith, azimuth, indexing="ij"))
-    return theta, phi, *sampled(zenith, azimuth)[port].reshape(2, -1)
+    return theta, phi, *sampled(zenith, azimuth, places)[port].reshape(2, -1)
 
 
 def lines(*columns, delimiter=" "):
@@ -124,15 +125,16 @@ def hfss_traces(port):
     return ",".join(head) + "\n" + lines(*columns, delimiter=",")
 
 
-def hfss_ffd(port):
-    _, _, v, h = rows(port)
+def hfss_ffd(port, places=PLACES):
+    _, _, v, h = rows(port, places=places)
     head = "0 180 13\n-180 162 20\nFrequencies 1\nFrequency 3e9\n"
     return head + lines(v.real, v.imag, h.real, h.imag)
 
 
-def cst_text(port):
+def cst_text(port, flipped=lambda theta: 0 * theta):
     """With theta round the whole circle, and phi over half of one."""
     theta, phi, v, h = rows(port, np.arange(-180, 180, 15), np.arange(-90, 90, 18))
+    v, h = (e * (-1) ** flipped(theta) for e in (v, h))
     head = "Theta [deg.]  Phi   [deg.]  Abs(Dir.)[dBi   ]   Abs(Theta)[dBi   ]  Phase(Theta)[deg.]"
     head += "  Abs(Phi  )[dBi   ]  Phase(Phi  )[deg.]  Ax.Ratio[dB    ]  \n" + "-" * 150 + "\n"
     parts = [p for e in (v, h) for p in (20 * np.log10(abs(e) + 1e-9), np.angle(e, deg=True))]
@@ -140,9 +142,11 @@ def cst_text(port):
 
 
 def cst_ffs(port):
-    theta, phi, v, h = rows(port, azimuth=np.arange(0, 361, 18))
+    """About the element's own place."""
+    theta, phi, v, h = rows(port, azimuth=np.arange(0, 361, 18), places=0 * PLACES)
     head = "// CST Farfield Source File\n\n// Version:\n3.0\n// Data Type\nFarfield\n"
-    head += "// #Frequencies\n1\n// Position\n0 0 0\n// zAxis\n0 0 1\n// xAxis\n1 0 0\n"
+    head += "// #Frequencies\n1\n// Position\n{} {} {}\n".format(*PLACES[port])
+    head += "// zAxis\n0 0 1\n// xAxis\n1 0 0\n"
     head += "// Radiated/Accepted/Stimulated Power , Frequency\n0.4\n0.5\n0.5\n3e9\n\n21 13\n"
     return head + lines(phi, theta, v.real, v.imag, h.real, h.imag)
 
@@ -154,6 +158,8 @@ def cst_ffs(port):
         (hfss_traces, "csv"),
         (hfss_ffd, "ffd"),
         (cst_text, "txt"),
+        (lambda port: cst_text(port, lambda theta: theta < 0), "txt"),
+        (lambda port: cst_text(port, lambda theta: (theta < 0) & (theta > -180)), "txt"),
         (cst_ffs, "ffs"),
     ],
 )
@@ -164,6 +170,58 @@ def test_a_simulator_s_file_for_each_port(bare, save, write, export, suffix):
     write(paths[1].name, export(1)[:-25])
     with pytest.raises(InputError, match=rf"port10\.{suffix}: .*(cut short|not a whole)"):
         open_recording(save(bare), layout)
+
+
+@pytest.mark.parametrize("sign", [np.sign, np.ones_like])
+def test_a_pattern_with_a_null_at_the_pole(write, sign):
+    theta, phi = (a.ravel() for a in np.meshgrid(np.arange(-180, 180, 10), np.arange(0, 180, 30)))
+    dipole = np.sin(np.radians(theta)) * sign(theta)
+    text = lines(theta, phi, dipole, 0 * phi, delimiter=",")
+    with open_store(
+        write("a.csv", "Theta [deg],Phi [deg],re(rETheta),im(rETheta)\n" + text)
+    ) as file:
+        expected = np.sin(np.radians(file.entry("zenith").read()))[:, None] * np.ones(12)
+        np.testing.assert_allclose(file.entry("pattern").read()[0, 0], expected, atol=1e-6)
+
+
+def test_hfss_s_elements_with_their_list_of_positions(bare, save, write):
+    paths = [write(f"eep_{n}.ffd", hfss_ffd(n, 0 * PLACES)) for n in range(3)]
+    listed = "".join("A[1,{0}]:1  eep_{0} {1} {2} {3}\n".format(n, *PLACES[n]) for n in (2, 0, 1))
+    write("eep.txt", "Source Name   File Name X   Y   Z\n" + listed)
+    check(open_recording(save(bare), {"rx": {"pattern": {"file": paths}}}).sounder)
+
+
+@pytest.mark.parametrize(
+    ("unit", "amplitude"),
+    [("pV", 4e-12), ("µV/m", 4e-6), ("W/m2", 2), ("mW/m^2", 0.004**0.5), ("dB(mV/m)", 1.585e-3)],
+)
+def test_the_units_of_a_field(write, unit, amplitude):
+    text = "Theta [deg],Phi [deg],mag(rETheta) [{}],ang_rad(rETheta) []\n0,0,4,1\n"
+    with open_store(write("a.csv", text.format(unit))) as file:
+        assert file.entry("pattern").read().flat[0] == pytest.approx(
+            amplitude * np.exp(1j), 1e-3, 0
+        )
+    with (
+        pytest.raises(InputError, match="'furlong'"),
+        open_store(write("b.csv", text.format("furlong"))),
+    ):
+        pass
+
+
+@pytest.mark.parametrize(("frequency", "unit"), [("", WAVELENGTH), ("3e9", 1)])
+def test_qdant_positions_are_in_wavelengths_without_a_frequency(bare, save, write, frequency, unit):
+    def tag(name, values, more=""):
+        return f"<{name}{more}>{' '.join(map(str, np.ravel(values)))}</{name}>"
+
+    text = tag("CenterFrequency", frequency) + tag("NoElements", 3)
+    text += tag("ElementPosition", PLACES / unit)
+    text += tag("ElevationGrid", 90 - ZENITH) + tag("AzimuthGrid", AZIMUTH)
+    for n, port in enumerate(sampled(places=0 * PLACES), 1):
+        for name, values in zip(("Etheta", "Ephi"), port, strict=True):
+            text += tag(f"{name}Mag", 20 * np.log10(abs(values) + 1e-9), f' el="{n}"')
+            text += tag(f"{name}Phase", np.angle(values, deg=True), f' el="{n}"')
+    path = write("a.qdant", f"<qdant><arrayant>{text}</arrayant></qdant>")
+    check(open_recording(save(bare), {"rx": {"pattern": {"file": path}}}).sounder)
 
 
 def test_a_table_of_gains_alone_is_no_pattern(bare, save, write):
@@ -226,7 +284,7 @@ def test_a_dipole_that_quadriga_turned_is_a_dipole(save, noise, tmp_path):
     [
         (
             {"pattern_rx": sampled()[:1]},
-            "pattern has 1 ports, but dataset 'channel' has 3 rx ports",
+            "pattern has 1 elements and dataset 'channel' has 3 rx ports",
         ),
         ({"pattern_rx": sampled()[..., 1:]}, r"has shape \(3, 2, 13, 19\), with 13 zenith"),
         ({"pattern_rx_azimuth": AZIMUTH}, 'from -180 to 162: .* angle_unit = "deg"'),

@@ -18,10 +18,10 @@ def turn(axis, angle):
 
 def test_absent_poses(clean, save):
     recording = open_recording(save(clean | BARE | {"time": None}))
-    assert recording.poses.tx_rotation is recording.poses.rx_rotation is None
+    assert recording.link.poses.tx_rotation is recording.link.poses.rx_rotation is None
     assert recording.true_position is None
-    assert not recording.poses.tx_position.any()
-    assert list(recording.poses.time) == list(range(6))
+    assert not recording.link.poses.tx_position.any()
+    assert list(recording.link.poses.time) == list(range(6))
 
 
 def test_euler_angles_quaternions_and_units(clean, save, reads_as, noise):
@@ -58,8 +58,8 @@ def test_single_bad_rows_do_not_stop_a_run(clean, save):
     clean["rx_rotation"][1], clean["rx_rotation"][2], clean["rx_rotation"][4] = np.nan, 0, 7
     time, clean["time"] = clean["time"], clean["time"] * [np.nan, 1, 1, np.nan, 1, 1]
     recording = open_recording(save(clean))
-    assert list(np.isnan(recording.poses.rx_rotation).all(axis=(1, 2))) == [0, 1, 1, 0, 1, 0]
-    np.testing.assert_allclose(recording.poses.time, time)
+    assert list(np.isnan(recording.link.poses.rx_rotation).all(axis=(1, 2))) == [0, 1, 1, 0, 1, 0]
+    np.testing.assert_allclose(recording.link.poses.time, time)
     assert any("first in row 4" in note for note in recording.notes)
 
 
@@ -92,10 +92,10 @@ def test_a_log_is_interpolated_the_short_way(clean, save, write, reads_as):
 def test_a_log_is_not_stretched_over_gaps_or_past_its_ends(clean, save, write):
     path = write("log.csv", log_text(np.r_[10.02:10.11:0.01, 10.19:10.225:0.01]))
     recording = open_recording(save(clean), {"poses": {"file": path}})
-    assert list(np.isnan(recording.poses.rx_rotation[:, 0, 0])) == [1, 0, 0, 1, 0, 1]
+    assert list(np.isnan(recording.link.poses.rx_rotation[:, 0, 0])) == [1, 0, 0, 1, 0, 1]
     assert any("3 of 6 snapshots" in note for note in recording.notes)
     bridged = open_recording(save(clean), {"poses": {"file": path, "max_gap": 0.1}})
-    assert list(np.isnan(bridged.poses.rx_rotation[:, 0, 0])) == [1, 0, 0, 0, 0, 1]
+    assert list(np.isnan(bridged.link.poses.rx_rotation[:, 0, 0])) == [1, 0, 0, 0, 0, 1]
 
 
 def test_a_log_by_snapshot_may_bring_the_times(clean, save, write, reads_as):

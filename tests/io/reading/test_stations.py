@@ -122,6 +122,7 @@ angle_unit = "deg"
 
 [stations.North]
 source = "north.h5"
+frequency.order = "ascending"
 rx.position = [1, 2, 3]
 
 [stations.south]
@@ -233,14 +234,33 @@ def test_a_table_of_paths_with_stations_doppler_and_bearings(write):
         open_path_links(path, config=write("p.toml", DEVIATIONS + "[stations.c]"))
 
 
-@pytest.mark.parametrize(
-    ("name", "encoding", "cure"),
-    [("B.", "utf-8", "spell it as"), ("é", "cp1252", "name it in UTF-8")],
-)
-def test_a_misspelt_station_does_not_become_another(write, name, encoding, cure):
-    path = write("p.csv", PATHS.replace("b,2", f"{name},2"), encoding)
-    with pytest.raises(InputError, match=f"line [24]: the station is .*{cure}"):
+def test_a_misspelt_station_does_not_become_another(write):
+    path = write("p.csv", PATHS.replace("b,2", "B.,2"))
+    with pytest.raises(InputError, match=r"line [24]: the station is .*spell it as"):
         open_path_links(path, config=write("p.toml", DEVIATIONS))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("süd", "cp1252"), ("#2", "utf-8"), ("%5", "utf-16")]
+)
+def test_unusual_names_in_the_first_column(write, name, encoding):
+    text = PATHS.replace("'=a", name) + "#b,3,12,-100,-10,25,85,6,1,2,3\n# b,4,,,,,,,,,\n#end"
+    found = open_path_links(write("p.csv", text, encoding), config=write("p.toml", DEVIATIONS))
+    assert {f.link.name: list(f.snapshot) for f in found} == {name: [0, 1], "b": [0, 2]}
+
+
+def test_a_station_that_may_be_a_comment(write):
+    with pytest.raises(InputError, match="line 3: '#a' may be a station or a comment"):
+        open_path_links(write("p.csv", PATHS.replace("'=a", "#a")))
+
+
+def test_unusual_names_of_groups(line, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for number, name in enumerate((b"#2", b"s\xf6d", b"s\xfcd")):
+            group = file.require_group("stations").create_group(name)
+            group.update(line[1] | {"tx_position": [number, 0, 0]})
+    found = {r.name: r.link.station.position[0, 0] for r in open_links(tmp_path / "a.h5")}
+    assert found == {"#2": 0, r"s\xf6d": 1, r"s\xfcd": 2}
 
 
 def test_a_table_of_paths_for_each_station(write):
