@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from beamtrack.io.campaign.dataset import (
+from beamtrack.io import (
     campaign_dataset,
     campaign_sounder,
     open_campaign,

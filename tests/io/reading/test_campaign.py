@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from beamtrack.io.campaign import dataset as campaign
-from beamtrack.io.campaign.dataset import (
+from beamtrack.io import (
     campaign_dataset,
     campaign_sounder,
     open_campaign,
     write_campaign,
 )
+from beamtrack.io.campaign import dataset as campaign
 from beamtrack.io.reading.containers.part import Part
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from beamtrack.io.campaign.dataset import campaign_sounder, open_campaign, write_campaign
+from beamtrack.io import campaign_sounder, open_campaign, write_campaign
 from beamtrack.io.reading.formats import open_store
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline.errors import InputError

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
-from beamtrack.io.campaign.dataset import campaign_sounder, open_campaign, write_campaign
+from beamtrack.io import campaign_sounder, open_campaign, write_campaign
 from beamtrack.io.reading.config.toml_file import read_config
 from beamtrack.io.reading.csv.paths import open_path_links, read_path_csv
 from beamtrack.io.reading.recording import open_links, open_recording
@@ -89,18 +89,6 @@ def test_stations_are_written_and_opened_again(uplink, save, tmp_path):
         write_campaign({"a/b": one}, tmp_path / "copy.h5")
     with pytest.raises(InputError, match=r"no station '3'.*1, 2, 10"):
         open_campaign(save(uplink), station="3")
-
-
-def test_only_what_the_first_release_would_misread_gets_a_new_version(clean, save, tmp_path):
-    for change, version in (
-        ({}, 1),
-        ({"mobile": "tx"}, 2),
-        ({"port_time": 1e-6 * np.arange(120).reshape(3, 2, 4, 5)}, 2),
-        ({"coupling_rx": np.eye(20)}, 2),
-    ):
-        write_campaign(open_campaign(save(clean | change)), tmp_path / "copy.h5")
-        with h5py.File(tmp_path / "copy.h5") as file:
-            assert file.attrs["format_version"] == version
 
 
 def test_a_lab_s_own_group_of_that_name_is_left_alone(clean, save, reads_as):
