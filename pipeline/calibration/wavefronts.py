@@ -16,6 +16,7 @@ from ..estimation.ml.detection.delay_bins import gather
 from ..estimation.ml.noise.residual_profile import examine
 from ..estimation.ml.noncoherent import single_path_shares
 from ..estimation.ml.scan import scan
+from ..numerics.separable import Separable
 from ..numerics.small_matrices import row_energy
 from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import DOPPLER, END_COLUMNS
@@ -26,6 +27,7 @@ TOLERANCE = 0.3  # of the ports' typical value: 17 degrees; a port further off i
 STANDS_OUT = 0.45  # of it, left in the worst port by a plain fit; errors of 20 % seldom leave more
 ANCHORS, CANDIDATES = 8, 8  # ports that are each taken as right in turn, and directions polished
 MOST_PORTS = 256  # in larger arrays a gross port is a small error, which gradients find
+REWEIGHTINGS, NUDGE = 3, 1e-6  # fits that find the outliers, and the step of a finite difference
 SURE_INLIERS = 4  # a ramp and a gain fit any two ports, and chance a third
 CURVED = 0.1  # of what a plane wave leaves: a sphere leaves less by chance in 1 of 500 arrays of 4
 SAGS = np.pi * np.array([0.1, 0.3, 0.6, 1, 1.5, 2, 3])  # phases at the array's rim, to start from
@@ -154,16 +156,17 @@ def _polished(
 
     With a `guess` of those values, ports that are far from it count for little.
     """
-    from scipy.optimize import least_squares
+    weight, state = np.ones(len(values)), start
 
-    def model(state: FloatArray) -> ComplexArray:
-        return complex(*state[-2:]) * wave(state[:-2]) / scale
+    def atoms(at: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+        plain, *nudged = (
+            weight * wave(at[0] + step) for step in NUDGE * np.eye(at.size + 1, at.size, -1)
+        )
+        return plain[None, None], (np.array(nudged) - plain)[None, None] / NUDGE
 
-    def misses(state: FloatArray) -> FloatArray:
-        miss = values - model(state)
-        return (miss if guess is None else miss / np.hypot(TOLERANCE / 2, abs(miss))).view(float)
-
-    scale = np.linalg.norm(wave(start))
-    gain = np.vdot(wave(start), values if guess is None else guess) / scale
-    state = least_squares(misses, np.r_[start, gain.real, gain.imag], max_nfev=30).x
-    return state[:-2], model(state)
+    for _ in range(1 if guess is None else REWEIGHTINGS):
+        if guess is not None:  # the loss of Geman and McClure
+            weight = 1 / ((TOLERANCE / 2) ** 2 + abs(values - guess) ** 2)
+        fit = Separable((weight * values)[:, None], atoms).fitted(state[None])
+        state, guess = fit.state[0], (fit.gains * fit.atoms)[0, 0] / weight
+    return state, np.asarray(guess)

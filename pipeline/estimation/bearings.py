@@ -10,10 +10,12 @@ from functools import lru_cache
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..numerics.cholesky import invert
+from ..numerics.separable import Separable, SeparableFit
 from ..paths.estimate import PathEstimate, PathFlag
 from ..settings import EstimationSettings
 from ..sounder.channel_model import path_jacobian
-from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
+from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..sounder.sounder import Sounder
 from .ml.detection.direction_search import best_paths
 from .ml.dictionary import dictionary_of
@@ -26,57 +28,31 @@ CANCELLING = 4.0  # the paths' energies over their sum's: more is one wave's sha
 LONGEST_TURN = 0.3  # of an end's coordinates in one step
 RIVAL = 0.7  # of a path's power: another peak this high may be the true one
 ISOTROPIC_STEP = 0.15  # of the coordinates, between the waves that stand for all directions
-STEPS = 20
 
 
-class _Bearings:
-    """Paths with their best gains on every subcarrier, and the derivatives of what they leave.
+def _model(sounder: Sounder, columns: ComplexArray) -> Separable:
+    """Paths with free gains in `columns` (pair, n). A state is their `omega`, with no delay."""
+    layout = sounder.layout
 
-    Attributes:
-        state: Each path's parameters before the gains, with a delay of zero.
-        gain: (path, gain, column).
-        slopes: The residual's derivatives, (parameter, pair, column).
-    """
-
-    def __init__(self, sounder: Sounder, data: ComplexArray, state: FloatArray) -> None:
-        layout, count = sounder.layout, len(state)
+    def atoms(state: FloatArray) -> tuple[ComplexArray, ComplexArray]:
         each = state.repeat(layout.gains, 0)
-        unit = np.tile(np.eye(layout.gains, dtype=complex), (count, 1))
+        unit = np.tile(np.eye(layout.gains, dtype=complex), (len(state), 1))
         doppler = each[:, DOPPLER] if layout.doppler else None
         factors = path_jacobian(sounder, each[:, :FREQUENCIES], unit, doppler)[0]
-        self.atoms = np.einsum("aqp,aq->pa", factors[:, layout.nonlinear :: 2], unit)
-        inverse = np.linalg.pinv(self.atoms, 1e-6)
-        self.sounder, self.data, self.state = sounder, data, state
-        self.gain = (inverse @ data).reshape(count, layout.gains, -1)
-        self.outside = lambda values: values - self.atoms @ (inverse @ values)
-        self.residual = self.outside(data)
-        self.cost = float(np.vdot(self.residual, self.residual).real)
-        turned = factors[:, : layout.nonlinear].reshape(count, layout.gains, layout.nonlinear, -1)
-        slopes = np.einsum("lqip,lqk->lipk", turned, self.gain)
-        self.slopes = self.outside(slopes.reshape(-1, *data.shape))
-        flat = self.slopes.reshape(len(self.slopes), -1)
-        hessian = (flat.conj() @ flat.T).real
-        scale = np.sqrt(np.where(hessian.diagonal() > 1e-30, hessian.diagonal(), 1))
-        outer = scale * scale[:, None]
-        self.inverse = np.linalg.inv(hessian / outer + 1e-10 * np.eye(len(scale))) / outer
-        self.gradient = (flat.conj() @ self.residual.ravel()).real
-        self.signals = self.atoms.T.reshape(count, layout.gains, -1).mT @ self.gain
-        self.energy = (abs(self.signals) ** 2).sum((1, 2))
+        factors = factors.reshape(len(state), layout.gains, layout.size, -1)
+        return np.einsum("lqqp->lqp", factors[:, :, layout.nonlinear :: 2]), factors[
+            :, :, : layout.nonlinear
+        ]
 
-    def refined(self) -> "_Bearings":
-        fit, length = self, 1.0
-        for _ in range(STEPS):
-            step = length * fit.inverse @ fit.gradient
-            if step @ fit.gradient < 1e-6 * fit.cost:
-                break
-            step = step.reshape(fit.state.shape)
-            state = fit.state + step
-            for array, own in zip(self.sounder.ends, END_COLUMNS, strict=True):
-                turn = step[:, own].clip(-LONGEST_TURN, LONGEST_TURN)
-                state[:, own] = array.moved(fit.state[:, own], turn)
-            trial = _Bearings(self.sounder, self.data, state)
-            fit, length = (trial, 1.0) if trial.cost < fit.cost else (fit, length / 4)
-        return fit
+    def moved(state: FloatArray, step: FloatArray) -> FloatArray:
+        step[:, :DELAY] = step[:, :DELAY].clip(-LONGEST_TURN, LONGEST_TURN)
+        return dictionary_of(sounder).moved(state, step)
+
+    return Separable(columns, atoms, moved)
+
+
+def _energies(fit: SeparableFit) -> FloatArray:
+    return (abs(fit.atoms.mT @ fit.gains) ** 2).sum((1, 2))
 
 
 def estimate_bearings(
@@ -102,19 +78,18 @@ def estimate_bearings(
     kept = 2 * MOST_PATHS
     reduced, rest = vectors[:, :kept] * strengths[:kept], (strengths[kept:] ** 2).sum()
 
-    def level(fit: _Bearings) -> float:
+    def level(fit: SeparableFit) -> float:
         return max((fit.cost + rest) / (looks * (pairs - gains * len(fit.state))), 1e-12)
 
-    fits: list[_Bearings] = []
+    fits: list[SeparableFit] = []
     chance = looks * gains * chance_excess(looks * gains, settings.false_alarm / (10 * pairs))
     while len(fits) < min(settings.paths or MOST_PATHS, pairs // (PORTS_PER_PATH * gains)):
         new = _strongest(sounder, fits[-1].residual if fits else reduced)
-        fit = _Bearings(sounder, reduced, np.vstack([fits[-1].state, new]) if fits else new)
-        fit = fit.refined()
+        fit = _model(sounder, reduced).fitted(np.vstack([fits[-1].state, new]) if fits else new)
         gained = (fits[-1].cost if fits else total - rest) - fit.cost
         noise = max(level(fit), noise_variance or 0)
         if not settings.paths and (
-            gained < chance * noise or fit.energy.sum() > CANCELLING * total
+            gained < chance * noise or _energies(fit).sum() > CANCELLING * total
         ):
             break
         fits.append(fit)
@@ -123,22 +98,22 @@ def estimate_bearings(
     best = min(fits, key=lambda fit: level(fit) * WORTH ** len(fit.state))
     best = fits[-1] if settings.paths else best
     thermal, left = noise_variance or level(fits[-1]), (best.cost + rest) / total
-    gain = np.sqrt((abs(best.gain) ** 2).sum(2) / looks).astype(complex)
+    gain = np.sqrt((abs(best.gains) ** 2).sum(2) / looks).astype(complex)
     omega = best.state[:, :FREQUENCIES].copy()
     omega[:, DELAY] = np.nan
     estimate = PathEstimate(
         omega=omega,
         gain=gain.reshape(len(gain), *sounder.layout.gain_shape),
         doppler=best.state[:, DOPPLER] if sounder.layout.doppler else None,
-        covariance=_covariance(_Bearings(sounder, columns, best.state), level(best), gain),
-        flags=_flags(best),
+        covariance=_covariance(sounder, columns, best.state, level(best), gain),
+        flags=_flags(sounder, best),
         noise_variance=thermal,
         snr_db=10 * np.log10(max(1 - left, 1e-12) / thermal),
         explained_power=1 - left,
         fit=level(best) / thermal,
         diffuse_power=max(level(best) - thermal, 0.0),
     )
-    return estimate.of_paths(np.argsort(-best.energy))
+    return estimate.of_paths(np.argsort(-_energies(best)))
 
 
 def _strongest(sounder: Sounder, columns: ComplexArray) -> FloatArray:
@@ -155,26 +130,30 @@ def _isotropic(sounder: Sounder) -> ComplexArray:
     return np.kron(tx, rx)
 
 
-def _covariance(fit: _Bearings, level: float, gain: ComplexArray) -> FloatArray:
+def _covariance(
+    sounder: Sounder, columns: ComplexArray, state: FloatArray, level: float, gain: ComplexArray
+) -> FloatArray:
     """A sandwich (Huber 1967) of noise, and of multipath that keeps or changes its phase.
 
     The second shows in how the subcarriers' own bearings scatter, and neighbours repeat it.
     """
-    sounder, layout = fit.sounder, fit.sounder.layout
-    isotropic = _isotropic(sounder)
-    visible = max(np.trace(fit.outside(isotropic)).real, 1e-12)
-    free = sounder.live[0].sum() * sounder.live[1].sum() - fit.atoms.shape[1]
-    spread = np.zeros_like(fit.inverse)
-    for signal in fit.signals:
+    model, layout, isotropic = _model(sounder, columns), sounder.layout, _isotropic(sounder)
+    fit = model.at(state)
+    inverse = invert(model.linearized(fit)[0], np.zeros(state.size))
+    by_column = np.einsum("lqip,lqk->lipk", fit.slopes, fit.gains).reshape(-1, *columns.shape)
+    visible = max(np.trace(_model(sounder, isotropic).at(state).residual).real, 1e-12)
+    free = sounder.live[0].sum() * sounder.live[1].sum() - len(state) * layout.gains
+    spread = np.zeros_like(inverse)
+    for signal in fit.atoms.mT @ fit.gains:
         own = np.linalg.svd(signal, full_matrices=False)[2][0].conj()
-        coherent, slopes = fit.residual @ own, fit.slopes @ own
+        coherent, slopes = fit.residual @ own, by_column @ own
         power = max(np.vdot(coherent, coherent).real - free * level, 0) / visible
         spread += power * (slopes.conj() @ isotropic @ slopes.T).real
-    scores = np.einsum("ipk,pk->ik", fit.slopes.conj(), fit.residual).real
+    scores = np.einsum("ipk,pk->ik", by_column.conj(), fit.residual).real
     products = abs(fit.residual.conj().T @ fit.residual) ** 2
     repeats = products.sum() / max(np.trace(products), 1e-300) - 1 - (len(products) - 1) / free
     spread += 2 * max(repeats, 0) * scores @ scores.T
-    inner = 0.5 * (level * fit.inverse + fit.inverse @ spread @ fit.inverse)
+    inner = 0.5 * (level * inverse + inverse @ spread @ inverse)
     places = np.arange(len(gain) * layout.size).reshape(len(gain), -1)
     covariance = np.zeros((places.size, places.size))
     nonlinear, linear = places[:, : layout.nonlinear].ravel(), places[:, layout.nonlinear :].ravel()
@@ -183,8 +162,8 @@ def _covariance(fit: _Bearings, level: float, gain: ComplexArray) -> FloatArray:
     return covariance
 
 
-def _flags(fit: _Bearings) -> FloatArray:
+def _flags(sounder: Sounder, fit: SeparableFit) -> FloatArray:
     """A path is ambiguous if a direction that is left out is nearly as strong."""
-    rival = _Bearings(fit.sounder, fit.residual, _strongest(fit.sounder, fit.residual))
-    ambiguous = rival.energy > RIVAL * fit.energy
+    rival = _model(sounder, fit.residual).at(_strongest(sounder, fit.residual))
+    ambiguous = _energies(rival) > RIVAL * _energies(fit)
     return (ambiguous * PathFlag.AMBIGUOUS_ANGLE).astype(np.uint8)

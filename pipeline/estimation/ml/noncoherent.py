@@ -11,6 +11,7 @@ import numpy as np
 from ...dtypes import ComplexArray, FloatArray
 from ...geometry import wrap
 from ...numerics.cholesky import invert
+from ...numerics.separable import Separable
 from ...numerics.small_matrices import row_energy
 from ...sounder.parameters import DELAY, FREQUENCIES
 from .array_errors.diagnosis import companions
@@ -78,15 +79,15 @@ def estimate_incoherently(
     """
     dictionary, layout = problem.dictionary, problem.dictionary.layout
     omega, signatures = dictionary.no_paths, np.zeros((0, len(problem.data)), complex)
-    residual = residual_of(problem, omega, signatures, least)
+    residual, bound = residual_of(problem, omega, signatures, least), np.zeros(0)
     while (
         len(omega) < MOST_PATHS
         and (delay := _next_delay(problem, residual, omega, false_alarm)) is not None
     ):
-        trial = _fit_delays(problem, np.vstack([omega, delay * _along_delay(omega)]))
+        trial = _fit_delays(problem, np.append(omega[:, DELAY], delay))
         if _merging(problem, trial[0]):
             break
-        omega, signatures = trial
+        omega, signatures, bound = trial
         residual = residual_of(problem, omega, signatures, least)
     count = len(omega)
     variance, gain = np.zeros((count, layout.size)), np.zeros((count, layout.gains), complex)
@@ -96,7 +97,7 @@ def estimate_incoherently(
         omega[path, :DELAY], variance[path, :DELAY], gain[path] = _direction(
             problem, signatures[path], level[path] / energy
         )
-    variance[:, DELAY] = _delay_variance(problem, omega, signatures) * level
+    variance[:, DELAY] = bound * level
     variance[:, FREQUENCIES : layout.nonlinear] = (
         1 / dictionary.prior[FREQUENCIES : layout.nonlinear]
     )
@@ -110,10 +111,6 @@ def _merging(problem: Problem, omega: FloatArray) -> bool:
     return bool(
         np.diff(delays, append=delays[0] + 2 * np.pi).min() < SEPARATION * problem.band.cell
     )
-
-
-def _along_delay(omega: FloatArray) -> FloatArray:
-    return np.eye(omega.shape[1])[DELAY]
 
 
 def _next_delay(
@@ -132,39 +129,28 @@ def _next_delay(
     return float(delays[np.where(loud, profile, 0).argmax()]) if loud.any() else None
 
 
-def _fit_delays(problem: Problem, omega: FloatArray) -> tuple[FloatArray, ComplexArray]:
-    """The delays near those of `omega` that leave least, and the signatures (path, beam pair)."""
-    from scipy import optimize  # few campaigns come here, and it takes a tenth of a second
+def _fit_delays(problem: Problem, start: FloatArray) -> tuple[FloatArray, ComplexArray, FloatArray]:
+    """The delays near `start` that leave least, with free signatures.
 
-    cell, data = problem.band.cell, problem.data.astype(complex)
-    index = 1j * np.arange(data.shape[1])
+    Returns:
+        Their `omega`, the signatures (path, beam pair), and the delays' bounds for unit noise.
+    """
+    along, reach = (
+        np.eye(problem.dictionary.layout.nonlinear)[DELAY],
+        SEPARATION * problem.band.cell,
+    )
 
-    def solved(cells: FloatArray) -> tuple[FloatArray, ComplexArray, ComplexArray]:
-        moved = omega + np.outer(cells * cell, _along_delay(omega))
-        spectra = spectra_of(problem, moved)
-        return moved, spectra, np.linalg.pinv(spectra.T, rcond=1e-3) @ data.T
+    def atoms(delays: FloatArray) -> tuple[ComplexArray, ComplexArray]:
+        spectra = spectra_of(problem, delays * along)[:, None]
+        return spectra, (spectra * 1j * np.arange(spectra.shape[2]))[:, None]
 
-    def cost(cells: FloatArray) -> tuple[float, FloatArray]:
-        _, spectra, signatures = solved(cells)
-        left = data - signatures.T @ spectra
-        total = np.vdot(left, left).real + 1e-20 * data.size
-        pull = np.vecdot(spectra * index, signatures.conj() @ left).real
-        return data.size * np.log(total), -2 * data.size * cell * pull / total
+    def moved(delays: FloatArray, step: FloatArray) -> FloatArray:
+        return (delays + step).clip(start[:, None] - reach, start[:, None] + reach)
 
-    reach = [(-SEPARATION, SEPARATION)] * len(omega)
-    options = {"maxiter": 30, "ftol": 0.01 / data.size / 10}
-    best = optimize.minimize(cost, np.zeros(len(omega)), jac=True, bounds=reach, options=options)
-    moved, _, signatures = solved(best.x)
-    return moved, signatures
-
-
-def _delay_variance(problem: Problem, omega: FloatArray, signatures: ComplexArray) -> FloatArray:
-    """The bound on each delay per unit of noise variance, the signatures being unknown."""
-    spectra = spectra_of(problem, omega)
-    slopes = spectra * 1j * np.arange(spectra.shape[1])
-    slopes -= slopes @ np.linalg.pinv(spectra) @ spectra
-    hessian = ((slopes.conj() @ slopes.T) * (signatures.conj() @ signatures.T)).real
-    return 0.5 * invert(hessian.copy(), np.zeros(len(omega))).diagonal()
+    model = Separable(problem.data.T.astype(complex), atoms, moved, cutoff=1e-3)
+    fit = model.fitted(start[:, None])
+    bound = 0.5 * invert(model.linearized(fit)[0], np.zeros(len(start))).diagonal()
+    return fit.state * along, fit.gains[:, 0], bound
 
 
 def _direction(

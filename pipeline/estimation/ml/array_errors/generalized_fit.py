@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray
+from ....numerics.least_squares import minimize
 from ....numerics.small_matrices import gram, row_energy
 from ..delay_projection import Problem
 from ..refinement.levenberg_marquardt import (
     Descent,
     Fit,
+    PathModel,
     Point,
-    descend,
     gain_equations,
     linearized,
     point_with,
@@ -30,13 +31,16 @@ class _Point(Point):
     left: ComplexArray
 
 
-def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, descent: Descent) -> Fit:
-    """As `refine`. The fit's signatures and residual include the most probable errors."""
-    dictionary, count, projection = problem.dictionary, len(omega), effects.projection
+class _ErringModel(PathModel):
+    """Paths under noise and the `effects` of hardware errors."""
 
-    def evaluate(omega: FloatArray) -> _Point:
-        vectors = vectors_at(dictionary, projection, omega)
-        atoms, band = gain_atoms(dictionary, omega, *vectors[:2]), vectors[2][:count]
+    def __init__(self, problem: Problem, effects: Effects, descent: Descent) -> None:
+        super().__init__(problem, effects.projection, descent)
+        self.effects = effects
+
+    def at(self, omega: FloatArray) -> _Point:
+        effects, vectors = self.effects, vectors_at(self.dictionary, self.projection, omega)
+        atoms, band = gain_atoms(self.dictionary, omega, *vectors[:2]), vectors[2][: len(omega)]
         plain = effects.outer_coordinates(np.concatenate(atoms), band.repeat(atoms.shape[1], 0))
         overlap, matched = gain_equations(atoms, band, effects.data)
         gain = best_gains(
@@ -46,11 +50,22 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
         left = effects.data_coordinates - gain @ plain
         return _Point(**vars(point) | {"cost": point.cost - np.vdot(left, left).real}, left=left)
 
-    def linearize(point: _Point) -> tuple[FloatArray, FloatArray]:
-        (hessian, gradient), taken = linearized(problem, point), _taken(problem, effects, point)
+    def linearized(self, point: Point) -> tuple[FloatArray, FloatArray]:
+        assert isinstance(point, _Point)
+        hessian, gradient = super().linearized(point)
+        taken = _taken(self.problem, self.effects, point)
         return hessian - taken @ taken.T, gradient - taken @ point.left.view(float)
 
-    point, outcome = descend(problem, evaluate, linearize, omega, descent)
+
+def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, descent: Descent) -> Fit:
+    """As `refine`. The fit's signatures and residual include the most probable errors."""
+    model, count, projection = (
+        _ErringModel(problem, effects, descent),
+        len(omega),
+        effects.projection,
+    )
+    point, progress = minimize(model, model.at(omega), descent.steps, descent.damping)
+    assert isinstance(point, _Point)
     residual, band = point.residual - effects.explained(point.left), point.vectors[2][:count]
     errors = projection.data - effects.data + point.residual - residual
     signatures = point.signatures + np.linalg.pinv(band.T, rcond=1e-3) @ errors
@@ -64,7 +79,7 @@ def refine_robustly(problem: Problem, effects: Effects, omega: FloatArray, desce
         point.cost,
         *linearized(problem, point),
     )
-    return replace(plain, **outcome, assured=_own_support(plain, effects, descent.least))
+    return replace(plain, **progress._asdict(), assured=_own_support(plain, effects, descent.least))
 
 
 def self_hosted(problem: Problem, effects: Effects, fit: Fit, noise: float) -> Fit:

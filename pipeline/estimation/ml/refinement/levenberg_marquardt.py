@@ -4,16 +4,16 @@ The gains are eliminated at every step (variable projection, Golub and Pereyra 1
 follows Levenberg-Marquardt as in RIMAX (Richter 2005).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray
 from ....numerics.cholesky import invert, solve
 from ....numerics.jit import compiled
+from ....numerics.least_squares import Model, minimize
 from ....numerics.small_matrices import gram, row_energy
 from ..delay_projection import Problem, Projection
 from . import normal_equations as kernels
@@ -23,7 +23,6 @@ from .shapes import footprints, gain_atoms, shapes_at, vectors_at
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
-FIRST_DAMPING = 1e-3  # of a lone path's Hessian, once a plain Gauss-Newton step has failed
 UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
 
@@ -56,20 +55,13 @@ class Point:
         return self.gain.reshape(len(self.omega), -1)
 
 
-AnyPoint = TypeVar("AnyPoint", bound=Point)
-
-
 @dataclass(frozen=True, eq=False)
 class Fit(Point):
     """The point at a minimum of the cost.
 
     Attributes:
-        hessian: Half the cost's Gauss-Newton Hessian, over all paths' real parameters.
-        gradient: Minus half the cost's, likewise.
-        steps: How many points were tried.
-        damping: That of the next step.
-        promised: The fall in the cost that it should bring.
-        settled: Whether that is next to nothing.
+        hessian, gradient, steps, damping, promised, settled: As in `Progress`, over all paths' real
+            parameters.
         assured: Support that each path is known to have at least.
     """
 
@@ -184,15 +176,6 @@ def _pinned(
     return hessian
 
 
-def _next_damping(damping: float, gained: float) -> float:
-    """The damping after a step that delivered the share `gained` of what it promised."""
-    if gained > 0.6:
-        return damping / 10
-    if gained > 0.25:
-        return damping
-    return max(damping * (3 if gained > 0 else 10), FIRST_DAMPING)
-
-
 def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point:
     dictionary, count = problem.dictionary, len(omega)
     if dictionary.nested:
@@ -262,54 +245,49 @@ class Descent:
     goal: float = np.inf
 
 
+class PathModel(Model[Point]):
+    """Paths in a projection. A step moves their nonlinear parameters; the gains follow exactly."""
+
+    def __init__(self, problem: Problem, projection: Projection, descent: Descent) -> None:
+        self.problem, self.projection, self.descent = problem, projection, descent
+        self.dictionary = problem.dictionary
+
+    def at(self, omega: FloatArray) -> Point:
+        """The point with these nonlinear parameters."""
+        return _point(self.problem, self.projection, omega)
+
+    def after(self, point: Point, step: FloatArray) -> Point:
+        return self.at(self.dictionary.moved(point.omega, step))
+
+    def linearized(self, point: Point) -> tuple[FloatArray, FloatArray]:
+        return linearized(self.problem, point)
+
+    def step(
+        self, point: Point, hessian: FloatArray, gradient: FloatArray, damping: float
+    ) -> tuple[FloatArray, float, bool]:
+        noise = max(point.cost / point.residual.size, self.descent.least)
+        lone, prior = self.dictionary.lone_hessian(self.problem.band), self.dictionary.prior
+        held = _pinned(self.problem, point, hessian, gradient)
+        step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
+        return step, promised, not promised >= TOLERANCE * len(step) * noise
+
+    def futile(self, point: Point, promised: float, steps: int) -> bool:
+        if min(point.energy.tolist()) < self.descent.faint / (1 if steps > 1 else 2):
+            return True
+        return steps > 1 and point.cost - PROMISES * promised > self.descent.goal
+
+
 def refine(
     problem: Problem, projection: Projection, start: FloatArray | Fit, descent: Descent
 ) -> Fit:
     """The nearest minimum to starting values, or to an unfinished fit in the same projection."""
-    evaluate = partial(_point, problem, projection)
-    point, outcome = descend(problem, evaluate, partial(linearized, problem), start, descent)
+    model = PathModel(problem, projection, descent)
+    first, known = (
+        (start, (start.hessian, start.gradient))
+        if isinstance(start, Fit)
+        else (model.at(start), None)
+    )
+    point, progress = minimize(model, first, descent.steps, descent.damping, known)
     if isinstance(point, Fit):
-        return point.amended(**outcome)
-    return Fit(**vars(point), **outcome)
-
-
-def descend(
-    problem: Problem,
-    evaluate: Callable[[FloatArray], AnyPoint],
-    linearize: Callable[[AnyPoint], tuple[FloatArray, FloatArray]],
-    start: FloatArray | Fit,
-    descent: Descent,
-) -> tuple[AnyPoint, dict[str, Any]]:
-    """Levenberg-Marquardt steps in the frequencies, with the gains solved exactly at each.
-
-    Args:
-        evaluate: The point at given frequencies.
-        linearize: A point's normal equations.
-        start: Starting values, or a fit that these two have made.
-
-    Returns:
-        The last point, and the further fields that make a `Fit` of it.
-    """
-    if isinstance(start, Fit):
-        point, hessian, gradient = cast(AnyPoint, start), start.hessian, start.gradient
-    else:
-        hessian, gradient = linearize(point := evaluate(start))
-    dictionary, damping, steps = problem.dictionary, descent.damping, 1
-    lone, prior = dictionary.lone_hessian(problem.band), dictionary.prior
-    while True:
-        noise = max(point.cost / point.residual.size, descent.least)
-        held = _pinned(problem, point, hessian, gradient)
-        step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
-        settled = not promised >= TOLERANCE * len(step) * noise
-        futile = min(point.energy.tolist()) < descent.faint / (1 if steps > 1 else 2) or (
-            steps > 1 and point.cost - PROMISES * promised > descent.goal
-        )
-        if settled or futile or steps > descent.steps:
-            outcome = {"steps": steps, "damping": damping, "promised": promised, "settled": settled}
-            return point, outcome | {"hessian": hessian, "gradient": gradient}
-        trial, steps = evaluate(dictionary.moved(point.omega, step)), steps + 1
-        gained = point.cost - trial.cost
-        if gained > 0:
-            point = trial
-            hessian, gradient = linearize(point)
-        damping = _next_damping(damping, gained / promised)
+        return point.amended(**progress._asdict())
+    return Fit(*vars(point).values(), *progress)  # type: ignore[call-arg]
