@@ -18,6 +18,7 @@ from .detection.prune_paths import settle
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
 from .esprit_start import esprit_start
+from .gain_prior import away_from_nulls, with_polarization_prior
 from .marks import fit_marks
 from .model_selection import best_explanation, incoherent
 from .noise.residual_profile import Residual, examine, path_excess
@@ -83,6 +84,7 @@ def estimate_ml(
             status="no_paths", **_qualities(solution.residual, 1.0, found=False)
         )
         return _reported(estimate, settings.paths, noise_variance)
+    solution = away_from_nulls(solution, rules)
     fit, covariance, flags = _with_covariance(solution)
     following = None
     if solution.errors is None:
@@ -128,6 +130,7 @@ def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
     assert fit is not None
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
+    fit = with_polarization_prior(fit, residual.floor)
     covariance = fit.covariance(residual.floor, problem.dictionary.prior)
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)

@@ -1,0 +1,83 @@
+"""Keep the gains that the data hardly determine at a size that a path can have.
+
+The ports measure a gain only times their response. Where that is small and uncertain, the
+likelihood's maximum has a gain that may be any number of decibels too large: near a null that all
+beams share, in a pair of paths that nearly cancels, and in a polarization that the ports do not
+span. Two priors that need no scale mend this, and leave a well-measured gain as it is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...dtypes import FloatArray
+from ...numerics.cholesky import solve
+from .refinement.levenberg_marquardt import Fit
+from .state import Rules, Solution, cost_rise, fitted
+
+# Relative deviations of a magnitude: under the first its prior moves it by less than 2 dB, and over
+# the second after a move, that move fell short.
+VAGUE_GAIN, STILL_VAGUE = 0.5, 2.0
+PRICE = 3.0  # nats that the move of a path may cost: six times what it should
+TRIALS, SHORTER = 4, 0.3  # of moves, and the factor on one that fails as the response is not linear
+
+
+def away_from_nulls(solution: Solution, rules: Rules) -> Solution:
+    """The paths at the most probable place under a prior 1 / |gain|, with the best gains there."""
+    dictionary, noise = solution.problem.dictionary, solution.residual.floor
+    limit, share = VAGUE_GAIN, 1.0
+    for _ in range(TRIALS):
+        if (fit := solution.fit) is None:
+            break
+        steps = _prior_steps(fit, fit.covariance(noise, dictionary.prior), limit)
+        if not len(steps):
+            break
+        step = share * steps.sum(0)[:, : dictionary.layout.nonlinear]
+        moved = fitted(solution, dictionary.moved(fit.omega, step), rules, steps=0)
+        assert moved.fit is not None
+        affordable = cost_rise(solution, moved) < PRICE * len(steps) * noise
+        if affordable and _log_power(moved.fit) < _log_power(fit):
+            solution, limit = moved, STILL_VAGUE
+        else:
+            share *= SHORTER
+    return solution
+
+
+def _prior_steps(fit: Fit, covariance: FloatArray, limit: float) -> FloatArray:
+    """What the prior of each gain that is vaguer than `limit` does, (such path, path, parameter).
+
+    The response r near a null is linear in the parameters and so Gaussian, with the relative
+    deviation s that the gain's magnitude shows. The prior multiplies its density by r, which moves
+    the mode from 1 to (1 + sqrt(1 + 4 s^2)) / 2. The parameters follow by regression, by less than
+    a deviation each.
+    """
+    parts = fit.gains.view(float)
+    count, size = parts.shape
+    slope = parts / (np.vecdot(parts, parts)[:, None] + 1e-300)  # of the log of the magnitude
+    rows = covariance.reshape(count, -1, len(covariance))[:, -size:]
+    pull = (slope[:, None] @ rows).reshape(count, count, -1)
+    variance = np.vecdot(pull.diagonal().T[:, -size:], slope)
+    vague = variance > limit**2
+    return pull[vague] * (-2 / (1 + np.sqrt(1 + 4 * variance[vague])))[:, None, None]
+
+
+def with_polarization_prior(fit: Fit, noise: float) -> Fit:
+    """The fit under a Gaussian prior on each gain, whose variance is the power that the ports see.
+
+    A polarization that the ports do not span then gets no gain, and that variance.
+    """
+    count, gains = fit.gains.shape
+    if gains == 1:
+        return fit
+    own = np.arange(len(fit.hessian)).reshape(count, -1)[:, -2 * gains :]
+    response = fit.hessian.diagonal()[own].mean(1)
+    precision = (noise * response / np.maximum(fit.energy, noise)).repeat(2 * gains)
+    own, hessian = own.ravel(), fit.hessian.copy()
+    block = hessian[np.ix_(own, own)]
+    gain = solve(block, precision, block @ fit.gain.view(float)).view(complex)
+    hessian[own, own] += precision
+    return replace(fit, gain=gain, hessian=hessian)
+
+
+def _log_power(fit: Fit) -> float:
+    return float(np.log(np.vecdot(fit.gains, fit.gains).real + 1e-300).sum())
