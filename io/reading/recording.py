@@ -216,7 +216,7 @@ def _link(
     sources["the TOML file"] = typed_poses(layout, notes)
     if layout.poses.file is not None:
         log = read_pose_log(layout.poses.file, layout, notes, station)
-        sources[log.path.name] = log.at(index, None if restarted else time, notes)
+        sources = log.ranked(log.at(index, None if restarted else time, notes), sources)
         if time is None and (logged := log.time_of(index)) is not None:
             time = checked_time(logged, f"the time of {log.path}", notes)
     if time is None:

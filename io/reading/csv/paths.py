@@ -148,7 +148,7 @@ def _station_paths(path: Path, table: Table, name: str, layout: Layout, planar: 
         inline = {n: _per_snapshot(table, n, v, owner, len(snapshot)) for n, v in inline.items()}
     sources = {"the TOML file": typed_poses(layout, notes), path.name: inline}
     if log is not None:
-        sources[log.path.name] = log.at(snapshot, time, notes)
+        sources = log.ranked(log.at(snapshot, time, notes), sources)
     if time is None:
         notes.append(UNTIMED)
     time = snapshot.astype(float) if time is None else time

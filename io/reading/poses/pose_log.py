@@ -38,6 +38,7 @@ class PoseLog:
         max_gap: The longest time in s to interpolate over, or None for `GAP_STEPS` steps.
         by_row: Whether its rows may stand for the snapshots, if their times do not match.
         untimed: Why it has no times, or how to give it some.
+        reference: Whether it is another system's trajectory, whose frame need not be the world's.
     """
 
     path: Path
@@ -47,6 +48,7 @@ class PoseLog:
     max_gap: float | None
     by_row: bool
     untimed: str
+    reference: bool
 
     def time_of(self, snapshot: IntArray) -> FloatArray | None:
         """The times of the given snapshots, NaN where the log has none, if it lists both."""
@@ -76,6 +78,12 @@ class PoseLog:
             if count
         ]
         return found
+
+    def ranked(self, own: PoseFields, others: dict[str, PoseFields]) -> dict[str, PoseFields]:
+        """All sources of poses, the decisive one last. A reference's rotations only fill a lack."""
+        given = {name for poses in others.values() for name in poses if name.endswith("rotation")}
+        kept = {name: rows for name, rows in own.items() if not (self.reference and name in given)}
+        return others | {self.path.name: kept}
 
     def _at(self, rows: FloatArray, snapshot: IntArray, time: FloatArray | None) -> FloatArray:
         if self.snapshot is not None:
@@ -151,6 +159,7 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
         max_gap=given.max_gap,
         by_row=guessed and snapshot is None,
         untimed=untimed,
+        reference=header is not None,
     )
 
 

@@ -100,6 +100,17 @@ def test_a_tum_trajectory(timed, write, header, mobile):
     assert recording.link.station.rotation is None
 
 
+def test_a_reference_leaves_the_recorded_rotations_alone(timed, write):
+    rows = "".join(f"{EPOCH + t} {t} 2 1.5 0 0 {np.sin(t)} {np.cos(t)}\n" for t in LOGGED)
+    log = {"poses": {"file": write("a.tum", rows)}}
+    typed = open_recording(timed, log | {"rx": {"euler": [0, 0, 0], "angle_unit": "deg"}})
+    with h5py.File(timed, "a") as file:
+        file["rx_rotation"] = np.eye(3)
+    for recording in (typed, open_recording(timed, log)):
+        np.testing.assert_allclose(recording.link.mobile.rotation - np.eye(3), 0)
+        np.testing.assert_allclose(recording.true_position[1], [0.15, 2, 1.5], atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("header", "row"),
     [
