@@ -16,6 +16,7 @@ import xarray as xr
 
 PIECE_BYTES = 1 << 25  # of one variable in memory at a time
 PLACEHOLDER = "placeholder"  # the key of `encoding` that marks a variable whose values come later
+SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the format's own marker
 
 
@@ -60,9 +61,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path, pieces: Iterable[Mapping[str, 
         filled = dict.fromkeys(stored, 0)
         for piece in chain(_own_pieces(dataset), pieces):
             for name, values in piece.items():
-                start, values = filled[name], np.asarray(values, stored[name].dtype)
-                filled[name] += len(np.atleast_1d(values))
-                stored[name][slice(start, filled[name]) if values.ndim else ()] = values
+                filled[name] = _write_rows(stored[name], filled[name], values)
 
 
 def add_attributes(path: Path, attributes: Mapping[str, Any]) -> None:
@@ -100,10 +99,23 @@ def _create(file: h5py.File, name: Any, variable: xr.Variable) -> h5py.Dataset:
     return stored
 
 
+def _write_rows(stored: h5py.Dataset, start: int, values: Any) -> int:
+    """Return where they end. h5py's own indexing takes longer than the writing."""
+    values, space = np.asarray(values, stored.dtype, order="C"), stored.id.get_space()
+    if values.ndim and values.size:
+        space.select_hyperslab((start, *[0] * (values.ndim - 1)), values.shape)
+    if values.size:
+        stored.id.write(h5py.h5s.create_simple(values.shape), space, values)
+    return start + len(np.atleast_1d(values))
+
+
 def _write_attributes(item: h5py.HLObject, attributes: Mapping[Any, Any]) -> None:
     for name, value in attributes.items():
-        if isinstance(value, str):
-            value = value.encode(errors="backslashreplace").decode().replace("\0", "")
-            if value.isascii() and 0 < len(value) < 1000:
-                value = np.bytes_(value)  # netCDF's classic text, which every reader knows
-        item.attrs[name] = value
+        if not isinstance(value, str):
+            item.attrs[name] = value
+        elif value.isascii() and 0 < len(value) < 1000:
+            # netCDF's classic text, which every reader knows, by h5py's fast low-level calls.
+            kind = h5py.h5t.py_create((text := np.array(value, "S")).dtype)
+            h5py.h5a.create(item.id, name.encode(), kind, SCALAR).write(text, kind)
+        else:
+            item.attrs[name] = value.encode(errors="backslashreplace").decode().replace("\0", "")

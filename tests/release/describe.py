@@ -1,4 +1,4 @@
-"""The public API of the installed beamtrack, as plain data. It runs on the first release too."""
+"""The public API of the installed beamtrack, as plain data. It runs on earlier releases too."""
 
 import dataclasses
 import enum

@@ -1,4 +1,4 @@
-"""Programs and scripts written against the first release keep working: additions only."""
+"""Programs that follow the manual of 0e7363b keep working: additions only."""
 
 import json
 import runpy
@@ -10,8 +10,6 @@ import pytest
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "files" / "api.json").read_text())
 public_api = runpy.run_path(str(HERE / "describe.py"))["public_api"]
-# "auto" keeps to "known" unless the campaign contradicts it.
-NEW_DEFAULTS = {("pipeline.LocalizationSettings", name): "'auto'" for name in ("clock", "heading")}
 
 
 def call_breaks(name, old, new):
@@ -23,7 +21,7 @@ def call_breaks(name, old, new):
         new_place, new_kind, new_default = now.pop(key)
         if kind != "KEYWORD_ONLY" and (new_place, new_kind) != (place, kind):
             yield f"{name} moved {key}"
-        if default is not None and new_default not in (default, NEW_DEFAULTS.get((name, key), "")):
+        if default is not None and new_default != default:
             yield f"{name} changed the default of {key}"
     for key, (_, kind, default) in now.items():
         if default is None and not kind.startswith("VAR"):
@@ -50,7 +48,7 @@ def breaks(old, new):
         now = new["names"].get(name, "gone")
         if isinstance(was, list) and isinstance(now, list):
             found += call_breaks(name, was, now)
-        elif now != was:
+        elif now == "gone" or was not in (None, now):
             found.append(f"{name} is gone or changed")
     for command, flags in old["commands"].items():
         found += flag_breaks(command, flags, new["commands"].get(command, {}))
@@ -64,8 +62,8 @@ def test_nothing_of_the_release_is_broken():
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        (lambda names, run: names.pop("pipeline.PathTable.cosine"), "cosine is gone"),
-        (lambda names, run: names["io.open_campaign"].pop(), "lost layout"),
+        (lambda names, run: names.pop("pipeline.Fixes.position"), "position is gone"),
+        (lambda names, run: names["io.open_campaign"].pop(), "lost station"),
         (lambda names, run: names["io.open_campaign"].reverse(), "moved source"),
         (lambda names, run: names["io.open_campaign"].append(["x", "", None]), "now needs x"),
         (lambda names, run: names["io.open_campaign"][1].__setitem__(2, "1"), "default of layout"),

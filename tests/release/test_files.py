@@ -1,4 +1,4 @@
-"""What the first release wrote or read opens whole, and means what it meant."""
+"""What earlier releases wrote or read opens whole, and means what it meant."""
 
 import json
 import shutil
@@ -21,9 +21,11 @@ from beamtrack.io import (
     results_table,
     write_results,
 )
+from beamtrack.io.results.dataset import results_settings
 from beamtrack.workflows import evaluate_results, locate_paths, run_campaign, simulate_campaign
 
 FILES = Path(__file__).parent / "files"
+SECOND = FILES / "second"
 PARAMETERS = ("aod_azimuth", "aod_zenith", "aoa_azimuth", "aoa_zenith", "delay")
 CLEAR = slice(6)  # the snapshots with a line of sight
 
@@ -55,7 +57,7 @@ def test_a_scene_gives_the_same_campaign(tmp_path):
     assert_holds_the_file(open_campaign(tmp_path / "again.h5"), "simulated.h5")
 
 
-@pytest.mark.parametrize("name", ["plain_results.nc", "lab_results.nc"])
+@pytest.mark.parametrize("name", ["plain_results.nc", "lab_results.nc", "second/plain_results.nc"])
 def test_results_open_whole(name):
     results = open_results(FILES / name)
     with xr.open_dataset(FILES / name, engine="h5netcdf") as stored:
@@ -104,3 +106,38 @@ def test_paths_are_located_again(tmp_path, source):
         now = locate_paths(FILES / "path_list.csv", tmp_path, config=FILES / "paths.toml")
     then = open_results(FILES / "plain_results.nc")
     assert (np.hypot(now.x - then.true_x, now.y - then.true_y)[CLEAR] < 0.2).all()
+
+
+def test_a_campaign_of_version_2_opens_whole_with_its_calibration_and_settings():
+    tree, then = open_campaign(SECOND / "settings.toml"), open_results(SECOND / "results.nc")
+    assert read_config(SECOND / "settings.toml").settings == results_settings(then)
+    with h5py.File(SECOND / "campaign.h5") as file, h5py.File(SECOND / "calibration.h5") as learned:
+        assert file.attrs["format_version"] == 2 and set(file["stations"]) == {"gate", "north"}
+        for name, group in list(file["stations"].items()):  # its iterator would lock Dask out
+            link, own = tree[f"stations/{name}"], learned[f"stations/{name}"]
+            assert link.attrs["mobile"] == "tx" and "port_gain_rx" in own
+            assert_allclose(link.attrs["pointing_std"], own["pointing_std"])
+            assert_allclose(link["port_gain_rx"].values.ravel(), own["port_gain_rx"])
+            for key in list(group):
+                moved = [0, 0, 0.01] if (name, key) == ("gate", "rx_position") else 0
+                assert_allclose(link[key], group[key][...] + moved, atol=1e-9, err_msg=key)
+
+
+def test_results_of_version_2_open_whole_and_give_their_tables_again(tmp_path):
+    results = open_results(SECOND / "results.nc")
+    with xr.open_dataset(SECOND / "results.nc", engine="h5netcdf") as stored:
+        assert stored.attrs["format_version"] == 2
+        for key, variable in stored.variables.items():
+            xr.testing.assert_identical(results.variables[key], variable)
+        tables = [results_table(results, name) for name in ("gate", "north")]
+        assert_array_equal(np.concatenate([t.correlation for t in tables]), stored["correlation"])
+    write_results(results, tmp_path)
+    for name in ("paths.csv", "stations.csv"):
+        then, now = pd.read_csv(SECOND / name), pd.read_csv(tmp_path / name)
+        pd.testing.assert_frame_equal(now[then.columns], then)
+
+
+@pytest.mark.parametrize(("job", "source"), [(run_campaign, "settings.toml"), (locate_paths, "")])
+def test_files_of_version_2_give_the_same_positions(job, source):
+    now, then = job(SECOND / source, workers=1), open_results(SECOND / "results.nc")
+    assert (np.hypot(now.x - then.x, now.y - then.y) < then["ellipse_major"]).all()

@@ -4,11 +4,13 @@ import shutil
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from pathlib import Path
+from timeit import timeit
 from typing import Any, cast
 
 import numpy as np
@@ -33,6 +35,8 @@ DRIVE_RANK = 10
 FIELD_SNR = 10  # dB per entry
 WARM_UP = 8  # snapshots, for imports and compiled code
 PANEL_AND_RING = {"tx_array": "panel", "rx_array": "ring"}
+
+seconds_of = partial(timeit, number=1)
 
 
 @dataclass(frozen=True)
@@ -69,30 +73,18 @@ STUDIES = {
 }
 
 
-@dataclass(frozen=True)
-class Case:
-    """A simulated campaign, and the rank that the baselines are told."""
+def time_case(source: str | Path, rank: int, snapshots: int) -> dict[str, float]:
+    """Milliseconds a snapshot on one core: each contestant's mean over the rounds.
 
-    name: str
-    source: str | Path
-    rank: int
-
-
-def benchmark_cases(drive: Path | None) -> list[Case]:
-    """The paper's scene with 2 and 6 paths, and a drive if one is given."""
-    cases = [Case(f"paper, {paths} paths", "paper", paths) for paths in (2, 6)]
-    return cases + ([] if drive is None else [Case(drive.stem, drive, DRIVE_RANK)])
-
-
-def time_case(case: Case, snapshots: int) -> dict[str, float]:
-    """Milliseconds a snapshot on one core: each contestant's mean over the rounds."""
+    The baselines are told the `rank`, and the paper's scene has so many paths.
+    """
     with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch, one_thread():
         campaign = Path(scratch) / "campaign.h5"
-        paths = case.rank if case.source == "paper" else None
-        simulate_campaign(case.source, campaign, snapshots=snapshots, paths=paths)
+        paths = rank if source == "paper" else None
+        simulate_campaign(source, campaign, snapshots=snapshots, paths=paths)
         timed_job(campaign, snapshots=slice(WARM_UP))
         timed_job(campaign, method="esprit", snapshots=slice(2))
-        rounds = [dict(_one_round(campaign, case.rank, turn)) for turn in range(ROUNDS)]
+        rounds = [dict(_one_round(campaign, rank, turn)) for turn in range(ROUNDS)]
     return {name: 1e3 * float(np.mean([times[name] for times in rounds])) for name in rounds[0]}
 
 
@@ -178,10 +170,3 @@ def _one_round(campaign: Path, rank: int, turn: int) -> Iterator[tuple[str, floa
     with warnings.catch_warnings(action="ignore"):  # TensorLy warns of ranks above an axis's size
         yield "TensorLy CP", seconds_of(lambda: tensorly_factors(samples[0], rank))
     yield "read and FFT", seconds_of(floor) / part.snapshots
-
-
-def seconds_of(work: Callable[[], object]) -> float:
-    """The time that a call takes."""
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start

@@ -6,21 +6,23 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import h5py
 import numpy as np
 import psutil
 
+from beamtrack.io.campaign.dataset import open_campaign, write_campaign
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 
 from ..execution.local import local_client
 from ..simulate import simulate_campaign
-from .benchmark import seconds_of, timed_job
+from .benchmark import timed_job
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -31,43 +33,13 @@ HELP_RUNS = 5
 ROUNDS = 3  # of one worker and two in turn, so that the machine's drift hits them alike
 WATCH_SECONDS = 0.02  # between two looks at the processes' memory
 LAP = 1000  # snapshots of one round of `LAP_SCENE`: a direct path, and one off a wall
-LAP_SCENE = """
-[sounder]
-subcarriers = 32
-subcarrier_spacing = 3.84e6
-tx_elements = [2, 2]
-rx_elements = [2, 2]
-tx_beams = [2, 2]
-rx_beams = [2, 2]
-beams = "elements"
-snr = 20
-
-[transmitter]
-position = [0, 0, 8]
-tilt = 12
-
-[receiver]
-waypoints = [
-    [20, 0, 1.5], [20, 1, 1.5], [25, 5, 1.5], [30, 0, 1.5], [25, -5, 1.5], [20, -1, 1.5],
-    [20, 0, 1.5],
-]
-speed = 2
-facing = "transmitter"
-
-[[wall]]
-start = [2, 14]
-end = [50, 14]
-"""
+LAP_SCENE = Path(__file__).with_name("lap.toml")
 
 
 def measure_scaling(source: str | Path, snapshots: int) -> Iterator[tuple[str, float]]:
     """Named measurements, one by one, on a campaign of `snapshots` (1 MB each, in TMPDIR)."""
-    command = [*COMMAND, "--help"]
-    helps = (
-        seconds_of(lambda: subprocess.run(command, capture_output=True, check=True))
-        for _ in range(HELP_RUNS)
-    )
-    yield "--help, s", min(helps)
+    helped = partial(subprocess.run, [*COMMAND, "--help"], capture_output=True, check=True)
+    yield "--help, s", min(timeit.repeat(helped, number=1, repeat=HELP_RUNS))
     with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch:
         campaign, tenth = Path(scratch) / "campaign.h5", max(snapshots // 10, 1)
         times = []
@@ -97,30 +69,18 @@ def _on_campaign(campaign: Path, snapshots: int, tenth: int) -> Iterator[tuple[s
 def measure_long_campaigns(lengths: Sequence[int]) -> Iterator[tuple[str, float]]:
     """Whole commands on two workers; snapshots are 2 x 2 x 2 x 2 x 32 (10 kB each in TMPDIR)."""
     with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch, local_client(2) as client:
-        scene, lap, campaign = (Path(scratch, name) for name in ("lap.toml", "lap.h5", "laps.h5"))
-        scene.write_text(LAP_SCENE)
-        simulate_campaign(scene, lap, snapshots=LAP + 1)
+        lap, campaign = Path(scratch, "lap.h5"), Path(scratch, "laps.h5")
+        simulate_campaign(LAP_SCENE, lap, snapshots=LAP + 1)
+        once = open_campaign(lap).isel(snapshot=slice(LAP)).load()
         timed_job(lap, snapshots=slice(256), client=client)  # the workers' start-up
         for snapshots in lengths:
-            _repeat_lap(lap, campaign, snapshots)
+            rows = np.arange(snapshots)
+            laps = once.chunk().isel(snapshot=rows % LAP)
+            write_campaign(
+                laps.assign_coords(time=("snapshot", rows * once.time.item(1))), campaign
+            )
             yield "snapshots", snapshots
             yield from _on_cluster(campaign, client)
-
-
-def _repeat_lap(lap: Path, campaign: Path, snapshots: int) -> None:
-    """Drive round the closed route until there are so many snapshots."""
-    with h5py.File(lap) as source, h5py.File(campaign, "w") as file:
-        file.attrs.update(source.attrs)
-        for name, stored in source.items():
-            values = stored[()]
-            if name == "time":
-                file[name] = np.arange(snapshots) * values[1]
-            elif len(values) <= LAP:
-                file[name] = values
-            else:
-                laps = file.create_dataset(name, (snapshots, *values.shape[1:]), values.dtype)
-                for start in range(0, snapshots, LAP):
-                    laps[start : start + LAP] = values[: min(LAP, snapshots - start)]
 
 
 def _on_cluster(campaign: Path, client: "Client") -> Iterator[tuple[str, float]]:

@@ -15,6 +15,15 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 
 YOUNG_OBJECTS = 100_000  # between two collections; at the usual 700 they slow compiling by a tenth
 ANY_PATH = click.Path(path_type=Path, readable=False)  # our own messages name the cure
+output_folder = click.option(
+    "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
+)
+workers_option = click.option(
+    "--workers", type=int, metavar="N", help="Local processes.  [default: all cores]"
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file."
+)
 
 _LOCALIZATION = (
     click.option(

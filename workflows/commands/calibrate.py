@@ -1,27 +1,27 @@
 """`beamtrack calibrate`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from ._shared import ANY_PATH
+from . import _shared as shared
 
 
 @click.command()
-@click.argument("campaign", nargs=-1, required=True, type=ANY_PATH)
+@click.argument("campaign", nargs=-1, required=True, type=shared.ANY_PATH)
 @click.option(
-    "-o", "--output", required=True, type=ANY_PATH, metavar="FILE", help="The calibration file."
+    "-o",
+    "--output",
+    required=True,
+    type=shared.ANY_PATH,
+    metavar="FILE",
+    help="The calibration file.",
 )
-@click.option("--config", type=ANY_PATH, metavar="TOML", help="The recording's layout.")
-@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
-@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file.")
-def command(
-    campaign: tuple[Path, ...],
-    output: Path,
-    config: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-) -> None:
+@click.option("--config", type=shared.ANY_PATH, metavar="TOML", help="The recording's layout.")
+@shared.workers_option
+@shared.scheduler_option
+def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **where: Any) -> None:
     """Learn the hardware's errors from a CAMPAIGN, and only that.
 
     Name FILE under [calibration] to start the next campaign from it.
@@ -41,7 +41,7 @@ def command(
     check_writable(output.parent, [output.name])
     files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
     chosen = [range(recording.snapshots) for recording in recordings]
-    with Engine(workers, scheduler, None, files) as engine:
+    with Engine(files=files, **where) as engine:
         calibrations = calibrate_links(recordings, chosen, EstimationSettings(), engine, None)
     save_calibration(recordings, calibrations, output, "calibrate")
     notes = gravest_first(note for each in calibrations for note in each.notes)

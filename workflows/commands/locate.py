@@ -6,24 +6,17 @@ from typing import Any
 
 import click
 
-from ._shared import (
-    ANY_PATH,
-    compiling_announced,
-    localization_options,
-    overridden,
-    quick_imports,
-    show_outcome,
-)
+from . import _shared as shared
 
 
 @click.command()
-@click.argument("source", type=ANY_PATH)
+@click.argument("source", type=shared.ANY_PATH)
+@shared.output_folder
 @click.option(
-    "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
+    "--poses", type=shared.ANY_PATH, metavar="CSV", help="A log of poses, for a CSV of paths."
 )
-@click.option("--poses", type=ANY_PATH, metavar="CSV", help="A log of poses, for a CSV of paths.")
-@localization_options
-@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
+@shared.localization_options
+@shared.workers_option
 @click.option("--quiet", is_flag=True, help="No progress bar.")
 def command(
     source: Path, output: Path, poses: Path | None, config: Path | None, **options: Any
@@ -36,12 +29,12 @@ def command(
     from ..execution.local import expect_workers
 
     expect_workers(surely=False)
-    with quick_imports():
+    with shared.quick_imports():
         from ..execution.engine import Engine
         from ..locate import locate_with
 
     engine = Engine(options["workers"], progress=not options["quiet"])
-    with compiling_announced():
-        choose = partial(overridden, options=options)
+    with shared.compiling_announced():
+        choose = partial(shared.overridden, options=options)
         results = locate_with(choose, source, output, poses, config, engine)
-    show_outcome(results, output)
+    shared.show_outcome(results, output)

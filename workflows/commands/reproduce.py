@@ -1,23 +1,19 @@
 """`beamtrack reproduce`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
+from . import _shared as shared
+
 
 @click.command()
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Where the figures and the CSV files go.",
-)
+@shared.output_folder
 @click.option("--quick", is_flag=True, help="A third of the trials.")
-@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
-@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file.")
-def command(output: Path, quick: bool, workers: int | None, scheduler: str | None) -> None:
+@shared.workers_option
+@shared.scheduler_option
+def command(output: Path, **options: Any) -> None:
     """Reproduce the figures of Jiang et al.
 
     Runs the paper's studies, and draws its published points beside our ESPRIT, the default
@@ -25,8 +21,6 @@ def command(output: Path, quick: bool, workers: int | None, scheduler: str | Non
     """
     from ..studies.reproduce import reproduce_paper
 
-    _, comparisons = reproduce_paper(
-        output, quick=quick, workers=workers, scheduler=scheduler, progress=True
-    )
+    _, comparisons = reproduce_paper(output, progress=True, **options)
     click.echo(comparisons.to_string(index=False, float_format="{:.3f}".format))
     click.echo(f"Figures and tables: {click.format_filename(output.absolute())}")

@@ -7,14 +7,7 @@ from typing import Any
 
 import click
 
-from ._shared import (
-    ANY_PATH,
-    compiling_announced,
-    localization_options,
-    overridden,
-    quick_imports,
-    show_outcome,
-)
+from . import _shared as shared
 
 LARGE_BYTES = 256 << 20  # of a campaign: estimating this much takes longer than starting workers
 
@@ -32,10 +25,8 @@ def _selection(context: click.Context, option: click.Parameter, text: str | None
 
 
 @click.command()
-@click.argument("campaign", nargs=-1, required=True, type=ANY_PATH)
-@click.option(
-    "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
-)
+@click.argument("campaign", nargs=-1, required=True, type=shared.ANY_PATH)
+@shared.output_folder
 @click.option("--method", type=click.Choice(["ml", "esprit", "tensor"]), help="[default: ml]")
 @click.option("--paths", type=int, metavar="N", help="Paths in a snapshot.  [default: estimated]")
 @click.option("--false-alarm", type=float, metavar="P", help="Of a false path.  [default: 0.001]")
@@ -45,10 +36,10 @@ def _selection(context: click.Context, option: click.Parameter, text: str | None
     default=None,
     help="Learn the hardware's errors from the campaign.  [default: on]",
 )
-@localization_options
+@shared.localization_options
 @click.option("--snapshots", callback=_selection, metavar="A:B:STEP", help="Only these, from 0.")
-@click.option("--workers", type=int, metavar="N", help="Local processes.  [default: all cores]")
-@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler's address or file.")
+@shared.workers_option
+@shared.scheduler_option
 @click.option("--quiet", is_flag=True, help="No progress bar.")
 def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **options: Any) -> None:
     """Estimate paths, positions and tracks from a CAMPAIGN.
@@ -61,25 +52,19 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
     if options["scheduler"] is None and options["workers"] != 1:
         size = sum(os.path.getsize(path) for path in campaign if os.path.isfile(path))
         expect_workers(surely=options["workers"] is not None or size > LARGE_BYTES)
-    with quick_imports():
+    with shared.quick_imports():
         from ..run import configured_settings, run_campaign
 
     source = campaign[0] if len(campaign) == 1 else list(campaign)
     settings = configured_settings(config, source)
     settings = replace(
         settings,
-        estimation=overridden(settings.estimation, options),
-        localization=overridden(settings.localization, options),
+        estimation=shared.overridden(settings.estimation, options),
+        localization=shared.overridden(settings.localization, options),
     )
-    with compiling_announced():
+    where = {name: options[name] for name in ("snapshots", "workers", "scheduler")}
+    with shared.compiling_announced():
         results = run_campaign(
-            source,
-            output,
-            settings=settings,
-            layout=config,
-            snapshots=options["snapshots"],
-            workers=options["workers"],
-            scheduler=options["scheduler"],
-            progress=not options["quiet"],
+            source, output, settings=settings, layout=config, progress=not options["quiet"], **where
         )
-    show_outcome(results, output)
+    shared.show_outcome(results, output)

@@ -1,6 +1,7 @@
 """Tasks on a Dask cluster, whose workers may come late, die, or never return."""
 
 import json
+import math
 import os
 import pickle
 import queue
@@ -8,7 +9,7 @@ import sys
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import lru_cache
@@ -16,12 +17,13 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 from tqdm import tqdm
 
 from beamtrack.pipeline.errors import InputError
 
-from .preflight import other_release, release
+from .preflight import check_workers, other_release, release
 from .threads import keep_heap, one_thread
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ INLINE_BYTES = 1 << 16  # a larger function, as with a measured pattern, goes to
 
 
 def stream_on(
-    client: "Client",
+    workers: "Workers",
     function: Callable[[Any], Any],
     numbered: Iterator[tuple[int, Any]],
     heavy: bool,
@@ -49,7 +51,7 @@ def stream_on(
     name = getattr(getattr(function, "func", function), "__name__", "task").strip("_<>")
     pending: dict[Any, int] = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    workers, patience = _Workers(client), POLL_SECONDS
+    client, patience = workers.client, POLL_SECONDS
     try:
         with _sent_once(client, function) as sent:
             while True:
@@ -57,8 +59,9 @@ def stream_on(
                 window = threads + 1 if heavy else max(TASKS_PER_THREAD * threads, BACKLOG)
                 for index, item in islice(numbered, max(window - len(pending), 0)):
                     key = f"beamtrack_{name}-{uuid.uuid4().hex}"
-                    # As an array it travels beside the message, and is neither copied nor searched.
-                    payload = np.frombuffer(_pickled(item), np.uint8)
+                    # As an array of bytes it travels beside the message: Dask neither copies nor
+                    # searches it, and the scheduler does not open it.
+                    payload = np.frombuffer(cloudpickle.dumps(item), np.uint8)
                     with warnings.catch_warnings():  # the window bounds what is under way
                         warnings.filterwarnings("ignore", "Sending large graph")
                         future = client.submit(_call, release(), sent, payload, key=key)
@@ -75,6 +78,7 @@ def stream_on(
                     if heavy or other not in pending:
                         continue
                     future = other
+                workers.threads()  # one that has just joined is checked before its result counts
                 try:  # a result is lost with its worker, and then takes another one
                     result = future.result(timeout=patience)
                 except TimeoutError:
@@ -98,49 +102,36 @@ def stream_on(
             future.release()
 
 
-@contextmanager
-def first_worker(client: "Client") -> Iterator[None]:
-    """Wait for a worker, and keep it meanwhile. An adaptive cluster starts one only for a task."""
-    if client.nthreads():
-        yield
-        return
-    seconds = _wait_seconds(FIRST_WORKER_SECONDS)
-    print(f"Waiting up to {seconds:g} s for the cluster's first worker...", file=sys.stderr)
-    demand = client.submit(int, key=f"beamtrack_demand-{uuid.uuid4().hex}")
-    try:
-        try:
-            demand.result(timeout=seconds)
-        except (TimeoutError, CancelledError) as error:
-            raise InputError("the cluster has no workers: start some, and run again") from error
-        yield
-    finally:
-        demand.release()
+class Workers:
+    """Watches a cluster: checks the workers that join, and gives up if it has none for too long.
 
+    Args:
+        files: What each must be able to read; None for our own local workers, which need no check.
+    """
 
-class _Workers:
-    """Counts a cluster's threads now and then, and gives up when it has had none for too long."""
-
-    def __init__(self, client: "Client") -> None:
-        self._client, self._threads = client, 0
-        self._counted, self._deadline = -float("inf"), float("inf")
+    def __init__(self, client: "Client", files: Sequence[Path] | None) -> None:
+        self.client, self._files, self._threads = client, files, dict[str, int]()
+        self._counted, self._deadline, self._seconds = -math.inf, math.inf, FIRST_WORKER_SECONDS
 
     def threads(self) -> int:
-        if (now := time.monotonic()) - self._counted < POLL_SECONDS:
-            return self._threads
-        self._threads, self._counted = sum(self._client.nthreads().values()), now
-        seconds = _wait_seconds(NO_WORKER_SECONDS)
+        """Of all workers, as counted now and then."""
+        if (now := time.monotonic()) - self._counted > POLL_SECONDS or not self._threads:
+            before, self._threads, self._counted = self._threads, self.client.nthreads(), now
+            if self._files is not None and self._threads.keys() - before:
+                check_workers(self.client, self._files)
+        seconds = _wait_seconds(self._seconds)
         if self._threads:
-            self._deadline = float("inf")
-        elif self._deadline == float("inf"):
+            self._deadline, self._seconds = math.inf, NO_WORKER_SECONDS
+        elif self._deadline == math.inf:
             self._deadline = now + seconds
-            tqdm.write(f"No worker is left: waiting up to {seconds:g} s for one...", sys.stderr)
+            tqdm.write(f"The cluster has no worker: waiting up to {seconds:g} s...", sys.stderr)
         elif now > self._deadline:
             raise InputError(
                 f"the cluster has had no worker for {seconds:g} s, as after a job's wall time: "
                 f"start some and give the same command, or raise {WAIT_VARIABLE}; "
                 "finished work is kept"
             )
-        return self._threads
+        return sum(self._threads.values())
 
 
 def _wait_seconds(default: float) -> float:
@@ -159,7 +150,7 @@ def _sent_once(client: "Client", function: object) -> Iterator[bytes | str]:
         def __init__(self, payload: bytes) -> None:
             self.payload = payload
 
-    payload, name = _pickled(function), f"beamtrack-{uuid.uuid4().hex}"
+    payload, name = cloudpickle.dumps(function), f"beamtrack-{uuid.uuid4().hex}"
     if len(payload) <= INLINE_BYTES:
         yield payload
         return
@@ -169,13 +160,6 @@ def _sent_once(client: "Client", function: object) -> Iterator[bytes | str]:
     finally:
         with suppress(OSError, ValueError, KeyError):  # the scheduler or a worker is gone
             client.unregister_worker_plugin(name)
-
-
-def _pickled(value: object) -> bytes:
-    """As bytes, a task's arguments are neither searched by Dask nor opened by the scheduler."""
-    import cloudpickle
-
-    return cloudpickle.dumps(value)
 
 
 def _call(expected: str, sent: bytes | str, item: Any) -> Any:

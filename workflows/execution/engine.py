@@ -14,9 +14,8 @@ from tqdm import tqdm
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
 
-from .cluster import connect, first_worker, stream_on
+from .cluster import Workers, connect, stream_on
 from .local import local_client, start_seconds
-from .preflight import check_workers
 from .threads import keep_heap, one_thread
 
 if TYPE_CHECKING:
@@ -54,17 +53,15 @@ class Engine:
             workers = 1
         self._workers, self._scheduler, self._client = workers, scheduler, client
         self._files, self._stack, self._progress = tuple(files), ExitStack(), progress
+        self._cluster: Workers | None = None
         self._task_bar: tqdm[Any] | None = None
 
     def __enter__(self) -> "Engine":
         keep_heap()
-        with ExitStack() as stack:
-            if self._scheduler is not None:
-                self._client = stack.enter_context(connect(os.fspath(self._scheduler)))
-            if self._client is not None:
-                stack.enter_context(first_worker(self._client))
-                check_workers(self._client, self._files)
-            self._stack = stack.pop_all()
+        if self._scheduler is not None:
+            self._client = self._stack.enter_context(connect(os.fspath(self._scheduler)))
+        if self._client is not None:
+            self._cluster = Workers(self._client, self._files)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -92,9 +89,9 @@ class Engine:
         from dask.system import CPU_COUNT
 
         wanted = self._workers or CPU_COUNT
-        if self._client is not None or wanted == 1:
+        if self._cluster is not None or wanted == 1:
             return 0
-        self._client = self._stack.enter_context(local_client(wanted))
+        self._cluster = Workers(self._stack.enter_context(local_client(wanted)), None)
         return wanted
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -138,9 +135,9 @@ class Engine:
         from beamtrack.pipeline.numerics.jit import loading_seconds
 
         seconds: list[float] = []
-        while self._client is None and count > 0:
+        while self._cluster is None and count > 0:
             if (wanted := self._workers_wanted(count, min(seconds[-2:], default=0))) > 1:
-                self._client = self._stack.enter_context(local_client(wanted))
+                self._cluster = Workers(self._stack.enter_context(local_client(wanted)), None)
                 break
             index, item = next(numbered)
             with one_thread(), loading_seconds() as loading:
@@ -149,8 +146,8 @@ class Engine:
             seconds.append(time.perf_counter() - start - sum(loading))
             count -= 1
             yield index, result
-        if self._client is not None and count > 0:
-            yield from stream_on(self._client, function, numbered, heavy)
+        if self._cluster is not None and count > 0:
+            yield from stream_on(self._cluster, function, numbered, heavy)
 
     def _workers_wanted(self, count: int, seconds: float) -> int:
         """For so many tasks of this length; 1 is this process."""

@@ -2,10 +2,8 @@
 
 import logging
 import math
-import pickle
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -93,7 +91,7 @@ def _chunk_ends(parts: Sequence[Part], chosen: IntArray, size: int) -> Iterator[
 
 
 def estimate_block(
-    sounders: Sequence[bytes],
+    sounders: Sequence[Sounder],
     noise_variances: Sequence[float | None],
     settings: EstimationSettings,
     block: Block,
@@ -101,7 +99,7 @@ def estimate_block(
     """Estimate a block's snapshots, each from the last one's paths. A failure gets a status.
 
     Args:
-        sounders: Each link's, pickled.
+        sounders: Each link's.
         noise_variances: Each link's, if it is known.
         settings: Of the estimator.
         block: Which snapshots.
@@ -112,7 +110,7 @@ def estimate_block(
     """
     if block.known and (content := block.sample.content()) in block.known:
         return content, None
-    sounder, noise_variance = _same_sounder(sounders[block.link]), noise_variances[block.link]
+    sounder, noise_variance = sounders[block.link], noise_variances[block.link]
     estimates: list[PathEstimate] = []
     profiles, seen = [], Content()
     for place, snapshot in enumerate(block.sample.snapshots(seen)):
@@ -123,12 +121,6 @@ def estimate_block(
         estimates.append(_estimate(prepared, sounder, settings, noise_variance, previous))
     table, causes = tabulate_paths(estimates, sounder), list(seen.unreadable)
     return seen.name, pack_table(table, causes, profiles=np.array(profiles, np.float32))
-
-
-@lru_cache(maxsize=2)
-def _same_sounder(pickled: bytes) -> Sounder:
-    """One object for all of a link's tasks, since the estimators keep their tables by identity."""
-    return pickle.loads(pickled)
 
 
 def _estimate(

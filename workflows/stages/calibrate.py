@@ -122,8 +122,8 @@ def _calibrate(
             _learn(learned, recordings, samplers, engine)
             lessons = learned
     calibrations = [
-        _for_method(_verdict(lesson, recording), recording, settings)
-        for lesson, recording in zip(lessons, recordings, strict=True)
+        _for_method(verdict(lesson, r.sounder, r.link.ends[1]), r, settings)
+        for lesson, r in zip(lessons, recordings, strict=True)
     ]
     if settings.calibrate and settings.method == "ml":
         with _survived("its element spacing could not be checked", *troubles):
@@ -172,14 +172,6 @@ def _learn(
 
 def _signatures(look: tuple[Sample, Sounder]) -> list[ComplexArray | None]:
     return [scene_signature(snapshot, look[1]) for snapshot in look[0].snapshots()]
-
-
-def _verdict(lesson: Lesson, recording: Recording) -> Calibration:
-    """With the declared sounder itself if nothing changed, though a copy came from a worker."""
-    found = verdict(lesson, recording.sounder, recording.link.ends[1])
-    return restored_calibration(
-        stored_calibration(found, 0, recording.sounder), 0, recording.sounder
-    )
 
 
 def _for_method(

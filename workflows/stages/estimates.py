@@ -1,6 +1,5 @@
 """The estimation stage: a map over blocks, whose paths stay on disk for the later stages."""
 
-import pickle
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -53,7 +52,7 @@ def estimate_links(
         replace(block, known=tuple(c for c in contents[recipe] if store.has(f"{recipe}-{c}")))
         for block, recipe in zip(plan, recipes, strict=True)
     )
-    sounders = [pickle.dumps(recording.sounder) for recording in recordings]
+    sounders = [recording.sounder for recording in recordings]
     task = partial(estimate_block, sounders, [r.noise_variance for r in recordings], settings)
     with engine.stage("Estimating", sum(map(len, chosen))) as bar:
         for index, (content, packed) in engine.stream(task, items, len(plan)):

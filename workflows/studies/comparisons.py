@@ -25,16 +25,8 @@ def compare(curves: pd.DataFrame) -> pd.DataFrame:
     ]
     at_bound, limits = ours["ml"] / ours["bound"], (1 - BOUND_AGREEMENT, 1 + BOUND_AGREEMENT)
     claims += [("default / bound", at_bound, name, -10, *limits) for name in ERRORS]
-    claims.append(
-        (
-            "perfect - estimated",
-            ours["perfect"] - ours["esprit"],
-            "rate",
-            -10,
-            -RATE_LOSS,
-            RATE_LOSS,
-        )
-    )
+    loss = ours["perfect"] - ours["esprit"]
+    claims.append(("perfect - estimated", loss, "rate", -10, -RATE_LOSS, RATE_LOSS))
     rows = []
     for claim, values, quantity, lowest_snr, least, most in claims:
         chosen = values[quantity].dropna()

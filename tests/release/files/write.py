@@ -9,7 +9,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pandas as pd
-from describe import public_api
 from scipy.spatial.transform import Rotation
 
 from beamtrack.io import open_campaign, write_campaign
@@ -47,7 +46,6 @@ def write_path_list(paths):
 
 if __name__ == "__main__":
     os.chdir(Path(__file__).parent)
-    Path("api.json").write_text(json.dumps(public_api()).replace('], "', '],\n"'))
     truth = simulate_campaign("scene.toml", "simulated.h5")
     write_lab_files(open_campaign("simulated.h5"))
     write_campaign(open_campaign("layout.toml"), "converted.h5")

@@ -15,5 +15,5 @@ def test_the_baseline_computes_the_papers_subspace():
 def test_every_contestant_is_timed(monkeypatch):
     monkeypatch.setattr(benchmark, "ROUNDS", 1)
     monkeypatch.setattr(benchmark, "BASELINE_SNAPSHOTS", 1)
-    times = benchmark.time_case(benchmark.benchmark_cases(None)[0], snapshots=2)
+    times = benchmark.time_case("paper", 2, snapshots=2)
     assert set(times) == {"default job", "esprit job", "SciPy svds", "TensorLy CP", "read and FFT"}

@@ -65,8 +65,8 @@ def test_a_cluster_that_loses_its_last_worker_ends_the_run(monkeypatch, capsys):
         with ended, Engine(client=client) as running:
             for _ in running.stream(time.sleep, [0.02] * 200, 200):
                 local.scale(0)
-        assert "No worker is left: waiting up to 0.2 s" in capsys.readouterr().err
-        with pytest.raises(InputError, match="has no workers"):
+        assert "has no worker: waiting up to 0.2 s" in capsys.readouterr().err
+        with pytest.raises(InputError, match="has had no worker"):
             run_tasks(abs, [1], client=client)
 
 

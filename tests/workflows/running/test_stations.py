@@ -10,8 +10,10 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from beamtrack.io import open_results, results_poses, results_table, write_results
-from beamtrack.pipeline import InputError, LinkBudget, Settings
+from beamtrack.io.reading.recording import open_links
+from beamtrack.pipeline import InputError, LinkBudget, Settings, estimate_paths, tabulate_paths
 from beamtrack.workflows import locate_paths, run_campaign
+from beamtrack.workflows.stages.blocks import plan_blocks
 
 # Which of the campaign's snapshots each station sounded. One leaves early, and one is irregular.
 HEARD = {
@@ -43,17 +45,22 @@ def folder(stations, tmp_path_factory):
     return folder
 
 
-def test_each_station_has_the_paths_and_poses_of_its_own_snapshots(folder, reference):
-    results, whole = open_results(folder), results_table(reference)
+def test_each_station_has_the_paths_and_poses_of_its_own_snapshots(stations, folder, reference):
+    results = open_results(folder)
     assert results.snapshot.values.tolist() == list(range(2, 60, 2))
-    for name, rows in HEARD.items():
-        rows, table = rows[np.isin(rows, results.snapshot)], results_table(results, name)
-        assert_array_equal(results_poses(results, name).time, reference.time[rows])
-        for own, row in enumerate(rows):
-            std = whole.std[whole.rows(row)]
-            assert (abs(table.value[table.rows(own)] - whole.value[whole.rows(row)]) < std).all()
-            change = (table.covariance(own) - whole.covariance(row)) / np.outer(std, std)
-            assert abs(change).max() < 0.1
+    for recording in open_links(stations):
+        heard, table = HEARD[recording.name], results_table(results, recording.name)
+        rows = np.flatnonzero(np.isin(heard, results.snapshot))
+        assert_array_equal(results_poses(results, recording.name).time, reference.time[heard[rows]])
+        estimates = []
+        for block in plan_blocks(recording.parts, rows):  # each starts without a forecast
+            for place, row in enumerate(rows[block.first :][: len(block.sample)]):
+                (snapshot,) = recording.parts[0].read(row, row + 1)
+                previous = estimates[-1] if place else None
+                estimates.append(estimate_paths(snapshot, recording.sounder, previous=previous))
+        expected = tabulate_paths(estimates, recording.sounder)
+        for field in ("count", "value", "std", "correlation"):
+            assert_array_equal(getattr(table, field), getattr(expected, field), field)
     with pytest.raises(InputError, match="north"):
         results_table(results)
 

@@ -46,7 +46,7 @@ def test_options_take_the_place_of_the_scenes(tmp_path):
     done = beamtrack("simulate", SAMPLES / "demo.toml", "-o", tmp_path / "a b" / "é.h5", *options)
     assert done.exit_code == 0, done.output
     assert open_campaign(tmp_path / "a b" / "é.h5")["channel"].shape == (5, 4, 3, 4, 3, 20)
-    assert np.load(tmp_path / "a b" / "é.truth.npz")["gain"].shape == (5, 2)
+    assert np.load(tmp_path / "a b" / "é.truth.npz")["link0/gain"].shape == (5, 2)
 
 
 def test_only_an_earlier_simulation_is_replaced(tmp_path):
@@ -136,11 +136,11 @@ def test_simulation_and_scores_agree_with_the_independent_tools(shared, tmp_path
 
     source = source if source == "paper" else SAMPLES / source
     tool("make_campaign.py", source, tmp_path / "theirs.h5", "--snapshots", 8, "--snr", 10)
-    ours = np.load(simulate_campaign(source, tmp_path / "ours.h5", snapshots=8, snr=10))
+    (ours,) = read_truth(simulate_campaign(source, tmp_path / "ours.h5", snapshots=8, snr=10), {})
     theirs = np.load(tmp_path / "theirs.truth.npz")
-    assert_allclose(ours["omega"], theirs["omega"], atol=1e-9)
-    assert_allclose(ours["beams"], theirs["beams"], atol=1e-9)
-    assert_allclose(ours["noise"], theirs["noise"], rtol=2e-3)
+    assert_allclose(ours.omega(), theirs["omega"], atol=1e-9)
+    assert_allclose(ours.sounder.beams, theirs["beams"], atol=1e-9)
+    assert_allclose(ours.noise_variance, theirs["noise"], rtol=2e-3)
     options = ["--method", "esprit", "--workers", 1]
     assert beamtrack("run", tmp_path / "theirs.h5", "-o", tmp_path, *options).exit_code == 0
     expected = json.loads(tool("score.py", tmp_path, tmp_path / "theirs.truth.npz"))
