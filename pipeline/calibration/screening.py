@@ -119,7 +119,10 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], Compl
         usable = np.isfinite(size) & (size > 0)
         if sounder.calibration_subcarrier is not None:
             usable &= sounder.calibration_subcarrier != 0
-        if usable.sum() >= 4:
+        # Holes in over a quarter of the subcarriers leave too few neighbours to test the band.
+        lost = snapshot[..., ~np.isfinite(size)]
+        holed = np.count_nonzero((np.isfinite(lost) & (lost != 0)).any((0, 1)))
+        if usable.sum() >= max(4, 3 * holed):
             snapshot = snapshot if usable.all() else np.where(usable, snapshot, 0)
             kept[place] = snapshot * (1 / np.median(size[usable]))
     return list(kept), np.array(list(kept.values()))

@@ -26,6 +26,7 @@ class Prepared:
         status: "ok", "invalid" or "empty".
         dead: The ports of the transmitter and the receiver that hold only zeros or NaN in this
             snapshot, if the sounder does not know of them.
+        holed: The recorded values, if some subcarrier is not finite in only a part of the pairs.
     """
 
     data: ComplexArray
@@ -33,6 +34,7 @@ class Prepared:
     scale: float
     status: str
     dead: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    holed: ComplexArray | None = None
 
     def recorded_by(self, sounder: Sounder) -> Sounder:
         """The sounder without the ports that are `dead`."""
@@ -61,6 +63,7 @@ def prepare_snapshot(
     response = sounder.calibration_subcarrier
     usable = np.ones(rows.shape[1], bool) if response is None else response != 0
     data, dead, scale = rows if overwrite else np.empty_like(rows), None, np.nan
+    holed = None
     if not (sounder.dead_tx or sounder.dead_rx):
         scale = _normalize(rows, data, usable, len(rows), True)
     if math.isnan(scale):
@@ -68,9 +71,13 @@ def prepare_snapshot(
         live = np.outer(*(_without(sounder, *dead) if dead else sounder).live).ravel()
         rows = np.where(live[:, None], rows, 0)
         scale = _normalize(rows, data, usable, int(live.sum()), False)
+        lost = rows[:, ~usable]
+        if (np.isfinite(lost) & (lost != 0)).any():
+            holed = rows.reshape(snapshot.shape)
     if not scale:
-        return Prepared(snapshot, usable, 1.0, "invalid" if column_power(rows).any() else "empty")
-    return Prepared(data.reshape(snapshot.shape), usable, scale, "ok", dead)
+        status = "invalid" if column_power(rows).any() else "empty"
+        return Prepared(snapshot, usable, 1.0, status, holed=holed)
+    return Prepared(data.reshape(snapshot.shape), usable, scale, "ok", dead, holed)
 
 
 @compiled
@@ -81,13 +88,16 @@ def _normalize(
 
     Args:
         pairs: How many of the `rows` are live.
-        wary: Do nothing and return NaN if a port may be dead.
+        wary: Do nothing and return NaN if a port may be dead, or a subcarrier has holes.
     """
     for row in range(len(rows) if wary else 0):
         value = rows[row, rows.shape[1] // 4]  # a subcarrier that is seldom a guard or the carrier
         if not 0 < abs(value.real) + abs(value.imag) < np.inf:
             return np.nan
     power, total, count = column_power(rows), 0.0, 0
+    for k in range(len(usable) if wary else 0):
+        if not power[k] < np.inf and np.isfinite(rows[:, k]).any():
+            return np.nan
     for k in range(len(usable)):
         usable[k] = usable[k] and 0 < power[k] < np.inf
         if usable[k]:

@@ -21,6 +21,7 @@ from .ambiguity import mark_paths
 from .bearings import estimate_bearings
 from .esprit.precorrection import correction_for
 from .esprit.selection import check_sounder
+from .missing_entries import estimate_around_holes
 from .ml.estimator import estimate_ml
 from .screening import Prepared, prepare_snapshot
 
@@ -44,7 +45,7 @@ def estimate_paths(
 
     Args:
         snapshot: Channel estimates, of `sounder.shape`. A port that holds only zeros or NaN is
-            left out, and so is then a subcarrier that is all zeros or holds a NaN.
+            left out, and so is a subcarrier that is all zeros, and any single NaN.
         sounder: The instrument that recorded it.
         settings: The method and its options.
         noise_variance: Per entry of `snapshot`, or None to estimate it.
@@ -64,6 +65,14 @@ def estimate_prepared(
     previous: PathEstimate | None = None,
 ) -> PathEstimate:
     """`estimate_paths` after `prepare_snapshot`, for a method that has been checked."""
+    if prepared.holed is not None and sounder.incoherent is None:
+
+        def whole(filled: ComplexArray, noisy: float) -> PathEstimate:
+            again = replace(prepare_snapshot(filled, sounder), holed=None)
+            noise = noise_variance and noise_variance * noisy
+            return estimate_prepared(again, sounder, settings, noise, previous)
+
+        return estimate_around_holes(prepared.holed, sounder, settings.squint, whole)
     if prepared.status != "ok":
         return PathEstimate(status=prepared.status)
     noise = noise_variance / prepared.scale**2 if noise_variance else None
