@@ -36,6 +36,7 @@ def slurm_cluster(*, cores: int, interface: str | None = None, **site: Any) -> A
         site.pop("job_script_prologue", dask.config.get("jobqueue.slurm.job-script-prologue")) or []
     )
     folder = dask.config.get("jobqueue.slurm.shared-temp-directory") or os.getcwd()
+    site = {"security": True, "shared_temp_directory": folder} | site
     with dask.config.set(NO_PAGES):
         return SLURMCluster(
             cores=cores,
@@ -45,7 +46,7 @@ def slurm_cluster(*, cores: int, interface: str | None = None, **site: Any) -> A
             worker_extra_args=worker + ([] if interface else ["--host", LOOPBACK]),
             job_script_prologue=prologue,
             scheduler_options={**where, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-            **{"security": True, "shared_temp_directory": folder} | site,
+            **site,
         )
 
 

@@ -128,7 +128,7 @@ def _lines(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[Feature]:
     """The trajectories, broken where positions are missing."""
     for prefix, layer in (("", "trajectory"), ("smooth_", "smoothed")):
         points = vectors(results, prefix)
-        for start, stop in runs_of(np.isfinite(points).all(1)):
+        for start, stop in runs_of(np.isfinite(points.sum(1))):
             if stop - start > 1:
                 yield _feature("LineString", _geodetic(points[start:stop], origin), layer)
 

@@ -1,6 +1,7 @@
 """Results of earlier format versions, with what later ones added. Nothing is taken away."""
 
 import json
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,7 +25,7 @@ OF_THE_ONE_LINK = {
 
 def upgraded(stored: xr.Dataset) -> xr.Dataset:
     """Results of format version 1 or 2 as version 3."""
-    columns, attributes = {}, stored.attrs | {"format_version": 3}
+    columns, attributes = {}, dict[str, Any](stored.attrs, format_version=3)
     if "links" not in attributes:  # the first release had no stations and no map
         carrier, period = attributes.get("carrier_frequency"), float(attributes["delay_period"])
         link = {"name": "", "uplink": False, "doppler": False, "polarizations": [1, 1]}

@@ -67,8 +67,10 @@ def _against_libraries(drive: Path | None, snapshots: int) -> None:
     from ..benchmarks.benchmark import DRIVE_RANK, time_case
 
     cases: dict[str, tuple[str | Path, int]] = {f"paper, {n} paths": ("paper", n) for n in (2, 6)}
-    for title, case in (cases | ({drive.stem: (drive, DRIVE_RANK)} if drive else {})).items():
-        times = time_case(*case, snapshots)
+    for title, (source, rank) in (
+        cases | ({drive.stem: (drive, DRIVE_RANK)} if drive else {})
+    ).items():
+        times = time_case(source, rank, snapshots)
         click.echo(f"{title:<22}{'ms a snapshot':>14}{'svds over it':>16}")
         for name, value in times.items():
             click.echo(f"  {name:<20}{value:14.1f}{times['SciPy svds'] / value:16.2f}")
