@@ -29,7 +29,7 @@ def naming(source: object) -> Iterator[None]:
 
 @contextmanager
 def malformed(message: str, *others: type[Exception]) -> Iterator[None]:
-    """Turn what parsers raise on a bad file into an InputError; `message` has {} for the cause."""
+    """Turn what a library raises on a bad file into an InputError, with the cause at the {}."""
     faults = PARSER_FAULTS + others
     try:
         yield

@@ -10,6 +10,8 @@ from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 from ..recording import Recording
 from ..sounder.calibration import KINDS
 
+COARSE = "usable, but a finer or less noisy one is better"
+
 
 def understood(recording: Recording) -> list[str]:
     """The snapshots, the sounder and the poses."""
@@ -60,31 +62,21 @@ def array_rows(name: str, array: ArrayManifold) -> dict[str, str]:
     """What an array is, and for a pattern whether its grid is fine enough."""
     text = "one antenna" if array.elements == 1 else f"{array.elements} elements at given positions"
     if isinstance(array, PatternArray):
-        text = f"a pattern of {array.elements} ports" + ", two polarizations" * (
-            array.polarizations > 1
-        )
+        text = f"a pattern of {array.elements} ports"
+        text += ", two polarizations" if array.polarizations > 1 else ""
     if array.beams is not None:
         text += f", and a codebook of {array.ports} beams"
     if array.ports > 1:
         normal = ", ".join(f"{value:g}" for value in array.mirror.round(2) + 0.0)
-        text += (
-            f"; the plane across ({normal}) mirrors it"
-            if array.mirror.any()
-            else "; no mirror image"
-        )
-    if not isinstance(array, PatternArray):
-        return {name: text}
+        text += f"; the plane across ({normal}) mirrors it" if array.mirror.any() else "; no mirror"
     rows = {name: text}
-    grids = {"azimuth": array.azimuth, "zenith": array.zenith}
-    for (axis, grid), share in zip(grids.items(), array.aliasing, strict=True):
-        angles = np.degrees(grid).round(3) + 0.0
-        verdict = (
-            "fine enough"
-            if share <= FINE_GRID
-            else "usable, but a finer or less noisy one is better"
-        )
+    if not isinstance(array, PatternArray):
+        return rows
+    for axis, share in zip(("azimuth", "zenith"), array.aliasing, strict=True):
+        angles = np.degrees(getattr(array, axis)).round(3) + 0.0
+        verdict = "fine enough" if share <= FINE_GRID else COARSE
         rows[f"{name} {axis}"] = f"a single cut at {angles[0]:g} degrees"
-        if len(grid) > 1:
+        if len(angles) > 1:
             rows[f"{name} {axis}"] = (
                 f"{angles[0]:g} to {angles[-1]:g} degrees in steps of {np.diff(angles).max():.3g}: "
                 f"the grid is {verdict} ({share:.1g} of the energy is near its Nyquist limit)"
@@ -99,9 +91,7 @@ def _sounder_rows(sounder: Sounder) -> dict[str, str]:
         rows[axis] = f"elements: {len(matrix)}" + ("" if bare else f", beams: {matrix.shape[1]}")
     if sounder.uniform:
         steps = [f"{scale / (2 * np.pi):.4g}" for scale in sounder.omega_scale[:4]]
-        steps = (
-            steps[:1] if len(set(steps)) == 1 else steps[:2] if steps[:2] == steps[2:] else steps
-        )
+        steps = steps[: next(n for n in (1, 2, 4) if steps == steps[:n] * (4 // n))]
         rows["spacing"] = " by ".join(steps) + " wavelengths"
     else:
         for name, array in zip(ENDS, sounder.arrays, strict=True):

@@ -3,10 +3,10 @@
 import os
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
 from itertools import islice
 from math import prod
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,17 @@ from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import ENDS
 
 from ..containers.files import Source, find_files
-from ..containers.named_arrays import Store, array_entry
+from ..containers.named_arrays import Entry, Store, array_entry, without_ones
 from ..formats import open_store
-from ..recording import Recording, open_links
+from ..messages import malformed, naming
+from ..recording import open_links
 from ..sounder.patterns import PatternReader
 from ..stations import resolve_source, side_files
+from ..text import as_text
 from .description import aligned, array_rows, missing, understood
-from .draft import Contents, draft_toml, pattern_draft
+from .draft import Draft, pattern_draft
 from .layout import ChannelLayout, Layout, PatternLayout
-from .pattern_plot import plot_patterns
+from .pattern_plot import TAKEN, plot_patterns
 from .toml_file import LayoutLike
 
 MOST_NAMES = 1_000_000  # that are looked at; a dataset for each snapshot stays below it
@@ -31,8 +33,7 @@ MOST_LINES = 60  # of the listing
 SERIES = 3  # arrays whose names differ only in a number are one series from this many on
 
 
-@dataclass(frozen=True, kw_only=True)
-class Inspection:
+class Inspection(NamedTuple):
     """The outcome of `inspect_recording`.
 
     Attributes:
@@ -45,7 +46,7 @@ class Inspection:
     text: str
     draft: str
     readable: bool
-    patterns: dict[str, PatternArray] = field(default_factory=dict)
+    patterns: dict[str, PatternArray]
 
     def save_plot(self, path: Path) -> None:
         """Draw the patterns into a file that does not exist yet."""
@@ -57,11 +58,8 @@ class Inspection:
         """Write the draft to a file that does not exist yet."""
         if not self.draft:
             raise InputError(f"{path}: no draft can be made of a file that holds no arrays")
-        try:
-            with path.open("x", encoding="utf-8") as file:
-                file.write(self.draft)
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}: choose another name") from None
+        with naming(path), malformed(TAKEN), path.open("x", encoding="utf-8") as file:
+            file.write(self.draft)
 
 
 def inspect_recording(
@@ -78,102 +76,71 @@ def inspect_recording(
     listed = shared or next(own.source for own in described.stations.values() if own.source)
     files = find_files(listed, ignore=side_files(described))
     with open_store(files[0], described.channel.column_major) as store:
-        contents = _contents(store)
+        entries, series = _contents(store)
         order = ", shapes as MATLAB shows them" if store.column_major else ""
         among = f", the first of {len(files)} files" if len(files) > 1 else ""
-        lines = [f"{files[0]} ({store.format}{order}{among})", "", "Contents", *_listing(contents)]
+        sections = {"Contents": _listing(entries, series) or ["nothing"]}
     names = [listed] if isinstance(listed, str | os.PathLike) else listed
     paths = [Path(name).expanduser() for name in names]
     named = [(p if p.is_absolute() else Path(os.path.relpath(p, folder))).as_posix() for p in paths]
-    only_pattern = (
-        "pattern" in contents.entries
-        and "channel" not in contents.entries
-        and described == Layout()
-    )
+    alone = "pattern" in entries and "channel" not in entries and described == Layout()
+    patterns, notes = {}, list[str]()
     try:
-        if only_pattern:
-            return _inspect_pattern(files, named, lines)
-        recordings = open_links(source, layout)
-        for recording in recordings:
+        if alone:
+            pattern = PatternReader("rx", PatternLayout(file=files), None, notes).read(None, 0)
+            sections["Understood"] = aligned(array_rows("array", pattern))
+            sections["In a recording's TOML file"] = pattern_draft(named).splitlines()
+            patterns[files[0].name] = pattern
+        for recording in () if alone else open_links(source, layout):
             recording.parts[0].read(0, 1)
+            of = f": station '{recording.name}'" if recording.name else ""
+            sections[f"Understood{of}"] = understood(recording)
+            sections[f"Missing{of}"] = missing(recording)
+            notes += recording.notes
+            for end, array in zip(ENDS, recording.sounder.arrays, strict=True):
+                if isinstance(array, PatternArray):
+                    patterns[f"{recording.name} {end}".strip()] = array
     except InputError as error:
-        lines += ["", "Not understood", f"  {str(error).removeprefix(f'{files[0]}: ')}"]
-        draft = pattern_draft(named) if only_pattern else draft_toml(named, contents)
-        return Inspection(text=_printable(lines), draft=draft, readable=False)
-    for recording in recordings:
-        of = f": station '{recording.name}'" if recording.name else ""
-        lines += _section(f"Understood{of}", understood(recording))
-        lines += _section(f"Missing{of}", missing(recording))
-    lines += _section("Notes", list(dict.fromkeys(n for r in recordings for n in r.notes)))
-    draft = draft_toml(named, contents, usual=described.channel == ChannelLayout())
-    return Inspection(
-        text=_printable(lines), draft=draft, readable=True, patterns=_patterns(recordings)
-    )
+        sections["Not understood"] = [str(error).removeprefix(f"{files[0]}: ")]
+    readable = "Not understood" not in sections
+    lines = [f"{files[0]} ({store.format}{order}{among})"]
+    for title, rows in (sections | {"Notes": [*dict.fromkeys(notes)]}).items():
+        lines += ["", title, *(f"  {row}" for row in rows)] if rows else []
+    # Names come from the file, and must not steer the terminal.
+    text = "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
+    usual = readable and described.channel == ChannelLayout()
+    draft = pattern_draft(named) if alone else Draft(store, entries, series).text(named, usual)
+    return Inspection(text, draft, readable, patterns)
 
 
-def _inspect_pattern(files: tuple[Path, ...], named: list[str], lines: list[str]) -> Inspection:
-    """Files that hold a pattern and no recording."""
-    notes: list[str] = []
-    pattern = PatternReader("rx", PatternLayout(file=files), None, notes).read(None, 0)
-    lines += _section("Understood", aligned(array_rows("array", pattern))) + _section(
-        "Notes", notes
-    )
-    draft = pattern_draft(named)
-    lines += _section("In a recording's TOML file", draft.splitlines())
-    return Inspection(
-        text=_printable(lines), draft=draft, readable=True, patterns={files[0].name: pattern}
-    )
+def _contents(store: Store) -> tuple[dict[str, Entry], dict[str, tuple[int, ...]]]:
+    """Every array and attribute, with each numbered series as its first member under a pattern.
 
-
-def _patterns(recordings: tuple[Recording, ...]) -> dict[str, PatternArray]:
-    return {
-        f"{recording.name} {end}".strip(): array
-        for recording in recordings
-        for end, array in zip(ENDS, recording.sounder.arrays, strict=True)
-        if isinstance(array, PatternArray)
-    }
-
-
-def _section(title: str, lines: list[str]) -> list[str]:
-    return ["", title, *(f"  {line}" for line in lines)] if lines else []
-
-
-def _printable(lines: list[str]) -> str:
-    """Names come from the file, and must not steer the terminal."""
-    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
-
-
-def _contents(store: Store) -> Contents:
-    """Every array and attribute, with each numbered series as its first member under a pattern."""
+    Also the number of each series' members, or the shape of its cell array.
+    """
     groups = defaultdict(list)
     for name in islice(store.walk(), MOST_NAMES):
-        groups[re.sub(r"[0-9]+", "0", name)].append(name)
-    entries, counts, cells = {}, {}, {}
+        groups[re.sub(r"[0-9]+", "0", name) if store.numbered else name].append(name)
+    entries, series = {}, dict[str, tuple[int, ...]]()
     for names in groups.values():
-        series = (
-            {_pattern(names): names}
-            if len(names) >= SERIES and store.numbered
-            else {n: [n] for n in names}
-        )
-        for pattern, members in series.items():
+        for members in [names] if len(names) >= SERIES else [[name] for name in names]:
+            pieces = zip(*(re.split(r"([0-9]+)", name) for name in members), strict=True)
+            pattern = "".join(column[0] if len(set(column)) == 1 else "*" for column in pieces)
+            series[pattern] = (len(members),)
             try:
                 entry = store.find(members[0])
             except InputError as error:
-                entries[pattern], counts[pattern] = array_entry(pattern, str(error)), len(members)
+                entries[pattern] = array_entry(pattern, str(error))
                 continue
-            if entry is not None:
-                entries[pattern], counts[pattern] = entry, len(members)
+            entries |= {pattern: entry} if entry else {}
             if pattern.endswith("/*") and (cell := store.grid(pattern[:-2])):
-                cells[pattern] = tuple(length for length in cell if length > 1)
-            owners = zip(_owners(pattern), _owners(members[0]), strict=True)
-            for shown, owner in owners:
+                series[pattern] = without_ones(cell)
+            for shown, owner in zip(_owners(pattern), _owners(members[0]), strict=True):
                 for key, value in store.attributes(owner).items():
                     if not key.startswith(("MATLAB_", "DIMENSION_", "_")) and key != "long_name":
                         entries[f"{shown}@{key}"] = array_entry(key, value)
-                        counts[f"{shown}@{key}"] = len(members) if "*" in shown else 1
-    return Contents(
-        entries=entries, counts=counts, cells=cells, likely=store.likely, advice=store.advice
-    )
+                        series[f"{shown}@{key}"] = (len(members),)
+    return entries, series
 
 
 def _owners(name: str) -> list[str]:
@@ -181,28 +148,16 @@ def _owners(name: str) -> list[str]:
     return ["/".join(levels[:depth]) for depth in range(len(levels) + 1)]
 
 
-def _pattern(names: list[str]) -> str:
-    """The names of a series, with `*` for each number that varies."""
-    pieces = zip(*(re.split(r"([0-9]+)", name) for name in names), strict=True)
-    return "".join(column[0] if len(set(column)) == 1 else "*" for column in pieces)
-
-
-def _listing(contents: Contents) -> list[str]:
-    entries, counts = contents.entries, contents.counts
-    names = sorted(entries, key=lambda name: "@" in name)[:MOST_LINES]
-    width = max(map(len, names), default=0)
-    lines = []
+def _listing(entries: dict[str, Entry], series: dict[str, tuple[int, ...]]) -> list[str]:
+    names, lines = sorted(entries, key=lambda name: "@" in name)[:MOST_LINES], []
     for name in names:
         entry = entries[name]
         kind = str(entry.dtype) if entry.is_numeric or entry.dtype.names else "text"
-        if entry.is_complex and entry.dtype.names:
-            kind = f"complex ({entry.dtype[0]} pairs)"
+        kind = f"complex ({entry.kind} pairs)" if entry.is_complex and entry.dtype.names else kind
         about = f"{entry.shape} {kind}" + (f", chunks {entry.chunks}" if entry.chunks else "")
         if prod(entry.shape) == 1 and not entry.dtype.names:
             value = np.asarray(entry.fetch(())).item()
-            about = f"= {value:.10g}" if entry.is_numeric else f"= {value!r:.200}"
-        many = " x ".join(map(str, contents.cells.get(name) or [counts[name]]))
-        series = f", {many} of them" if "*" in name else ""
-        lines.append(f"  {name:<{width}}  {about}{series}")
-    more = [f"  and {len(entries) - len(names)} more"] if len(entries) > len(names) else []
-    return [*lines, *more] or ["  nothing"]
+            about = f"= {value:.10g}" if entry.is_numeric else f"= {as_text(value)!r:.200}"
+        many = f", {' x '.join(map(str, series[name]))} of them" if "*" in name else ""
+        lines.append(f"{name:<{max(map(len, names))}}  {about}{many}")
+    return lines + [f"and {len(entries) - len(names)} more"] * (len(entries) > len(names))

@@ -8,6 +8,8 @@ from itertools import product
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
 
@@ -35,25 +37,28 @@ RIVALS = (
         ("elements", "beams_y", "beams_z", "steering_y", "steering_z"),
     ),
 )
+# Keys whose numbers must be above zero, in whichever table they stand.
+POSITIVE = (
+    "scale", "noise_variance", "tap_spacing", "port_time", "carrier", "spacing", "bandwidth",
+    "step", "elements", "max_gap", "delay_std", "aod_std", "aoa_std", "doppler_std",
+)  # fmt: skip
 
 
-def _require_positive(table: object, *names: str) -> None:
-    for name in names:
-        value = getattr(table, name)
-        numbers = value if isinstance(value, tuple) else [value]
-        positive = isinstance(value, str | None) or min(numbers) > 0
-        require(positive, name, value, "positive")
+class Checked:
+    """A table that refuses `RIVALS` together, and a `POSITIVE` key that is not."""
 
-
-def _require_one(table: object) -> None:
-    for names in RIVALS:
-        given = [name for name in names if getattr(table, name, None) is not None]
-        if len(given) > 1:
-            raise InputError(f"{' and '.join(given)} exclude each other: keep one")
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        for names in RIVALS:
+            if len(both := [name for name in names if name in given]) > 1:
+                raise InputError(f"{' and '.join(both)} exclude each other: keep one")
+        for name in POSITIVE:
+            if not isinstance(value := given.get(name, ""), str):
+                require(np.min(value) > 0, name, value, "positive")
 
 
 @dataclass(frozen=True, kw_only=True)
-class ComplexLayout:
+class ComplexLayout(Checked):
     """Where complex numbers are: in one dataset, or in two."""
 
     real: str | None = None
@@ -66,7 +71,7 @@ class ComplexLayout:
     conjugate: bool = False
 
     def __post_init__(self) -> None:
-        _require_one(self)
+        super().__post_init__()
         for first, second in (("real", "imag"), ("magnitude", "phase")):
             if (getattr(self, first) is None) != (getattr(self, second) is None):
                 raise InputError(f"{first} and {second} go together: give both")
@@ -97,7 +102,6 @@ class ChannelLayout(ComplexLayout):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _require_positive(self, "scale", "noise_variance", "tap_spacing", "port_time")
         require(all(size > 0 for size in self.sizes.values()), "sizes", self.sizes, "positive")
 
     @property
@@ -112,7 +116,7 @@ class ChannelLayout(ComplexLayout):
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrequencyLayout:
+class FrequencyLayout(Checked):
     """The subcarriers: a dataset that lists them, or their spacing."""
 
     dataset: str | None = None
@@ -125,34 +129,26 @@ class FrequencyLayout:
     bandwidth: float | None = None
 
     def __post_init__(self) -> None:
-        _require_one(self)
-        _require_positive(self, "carrier", "spacing", "bandwidth")
+        super().__post_init__()
         if self.indices is not None and self.spacing is None:
             raise InputError("indices count in steps of spacing: give spacing too")
 
 
 @dataclass(frozen=True, kw_only=True)
-class TimeLayout:
+class TimeLayout(Checked):
     """The snapshots' times: a dataset that lists them, or their step."""
 
     dataset: str | None = None
     step: float | None = None
     unit: TimeUnit | None = None
 
-    def __post_init__(self) -> None:
-        _require_one(self)
-        _require_positive(self, "step")
-
 
 @dataclass(frozen=True, kw_only=True)
-class ElementLayout:
+class ElementLayout(Checked):
     """The distance between neighbouring elements: one, along y and z, or of all four axes."""
 
     spacing: float | tuple[float, float] | tuple[float, float, float, float] | str | None = None
     unit: Literal["m", "cm", "mm", "wavelengths"] = "m"
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "spacing")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,7 +165,7 @@ class PatternLayout(ComplexLayout):
 
 
 @dataclass(frozen=True, kw_only=True)
-class EndLayout:
+class EndLayout(Checked):
     """One end of the link: its array, the order of its elements, and its pose.
 
     The station has a `position`. The mobile's `true_position` serves only to score the results.
@@ -202,8 +198,7 @@ class EndLayout:
     length_unit: LengthUnit | None = None
 
     def __post_init__(self) -> None:
-        _require_one(self)
-        _require_positive(self, "elements")
+        super().__post_init__()
         steered = self.steering_y is not None or self.steering_z is not None
         if steered and self.elements is None:
             raise InputError("steering needs the array's size: give elements = [along y, along z]")
@@ -214,7 +209,7 @@ class EndLayout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PoseLayout:
+class PoseLayout(Checked):
     """A log of poses."""
 
     file: Path | None = None
@@ -223,9 +218,6 @@ class PoseLayout:
     time_offset: float = 0.0
     max_gap: float | None = None
     decimal: Literal[".", ","] | None = None
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "max_gap")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -239,7 +231,7 @@ class CalibrationLayout:
 
 
 @dataclass(frozen=True, kw_only=True)
-class PathLayout:
+class PathLayout(Checked):
     """A CSV of paths from another estimator."""
 
     columns: dict[str, str] = field(default_factory=dict)
@@ -251,9 +243,6 @@ class PathLayout:
     doppler_std: float | None = None
     folded: bool | Literal["tx", "rx"] | None = None
     decimal: Literal[".", ","] | None = None
-
-    def __post_init__(self) -> None:
-        _require_positive(self, "delay_std", "aod_std", "aoa_std", "doppler_std")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,11 +8,12 @@ import numpy as np
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.pattern import PatternArray
 
-from ..messages import listing
+from ..messages import listing, malformed, naming
 
 PORTS_SHOWN = 5  # of each pattern, evenly chosen, after the sum over all
 MOST_ROWS = 12
 RANGE_DB = 40
+TAKEN = "it cannot be written ({}): choose another name"
 
 
 def plot_patterns(patterns: Mapping[str, PatternArray], path: Path) -> None:
@@ -46,8 +47,5 @@ def plot_patterns(patterns: Mapping[str, PatternArray], path: Path) -> None:
             figure.colorbar(mesh, ax=row, label="dB from the peak", pad=0.01)
         for axes in row[len(panels) :]:
             axes.set_visible(False)
-    try:
-        with path.open("xb") as file:
-            figure.savefig(file, format=kind, dpi=110)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}: choose another name") from None
+    with naming(path), malformed(TAKEN), path.open("xb") as file:
+        figure.savefig(file, format=kind, dpi=110)

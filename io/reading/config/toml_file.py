@@ -17,17 +17,11 @@ from ..text import read_text
 from .conversion import convert_table, spelling, table_keys
 from .layout import RIVALS, Layout
 
-__all__ = ["Config", "as_layout", "convert_table", "parse_config", "read_config", "read_toml"]
-
 LayoutLike: TypeAlias = Layout | Mapping[str, Any] | str | PathLike[str]
 
 TOP_LEVEL = {"format_version": int, **get_type_hints(Settings), **get_type_hints(Layout)}
 TOP_LEVEL["stations"] = dict[str, Any]  # each is checked once it has what it shares
-STATION_KEYS = {
-    name: hint
-    for name, hint in get_type_hints(Layout).items()
-    if name not in ("origin", "stations")
-}
+STATION_KEYS = {k: v for k, v in get_type_hints(Layout).items() if k not in ("origin", "stations")}
 SYNTAX_HINTS = (
     (r"[\u2018\u2019\u201c\u201d]", 'use straight quotes (")'),
     (r"^[^\"'#]*[^\x00-\x7f]", "it holds a special character, such as a no-break space or dash"),

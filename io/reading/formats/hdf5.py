@@ -108,14 +108,8 @@ class _Hdf5Store(Store):
 
         def fetch(selection: tuple[slice, ...]) -> Any:
             chosen = dict(zip(order, selection, strict=False))
-            ranges = [range(n)[chosen.get(axis, slice(None))] for axis, n in enumerate(shape)]
-            stored = tuple(slice(part.start, part.stop, part.step) for part in ranges)
-            if not _plainly_stored(dataset):
-                return np.asarray(dataset[stored]).transpose(order)
-            values = np.empty([*map(len, ranges)], dataset.dtype)  # indexing would zero it first
-            if values.size:
-                dataset.read_direct(values, stored)
-            return values.transpose(order)
+            stored = (slice(*chosen.get(a, slice(None)).indices(n)) for a, n in enumerate(shape))
+            return np.asarray(dataset[tuple(stored)]).transpose(order)
 
         return Entry(
             name=name,
@@ -127,13 +121,6 @@ class _Hdf5Store(Store):
             labels=labels and tuple(labels[axis] for axis in order),
             unit=as_text(np.ravel(attributes.get("units", ""))[0]).strip() or None,
         )
-
-
-def _plainly_stored(dataset: h5py.Dataset) -> bool:
-    """Whether it is an array of numbers in one piece of the file, so that a read leaves no gaps."""
-    if dataset.ndim == 0 or dataset.dtype.kind not in "fc" or dataset.id.get_offset() is None:
-        return False
-    return dataset.id.get_storage_size() > 0  # behind a user block, no storage has an offset too
 
 
 def _is_cell(node: Any) -> bool:
