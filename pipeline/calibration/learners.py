@@ -8,13 +8,12 @@ import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
 from ..estimation.ml.noise.levels import chance_excess
+from ..numerics.gaussian import Likelihood, Posterior
 from ..sounder.sounder import Sounder
 from .error_families import Family, joint_jacobian
-from .normal_equations import Quadratic
 from .posterior import (
     EVIDENCE,
     LARGEST,
-    Posterior,
     Validation,
     filtered_response,
     tuned_variances,
@@ -43,7 +42,7 @@ class Learner(ABC):
         self.unshared = 0.0
 
     @abstractmethod
-    def update(self, folds: Sequence[Quadratic]) -> None:
+    def update(self, folds: Sequence[Likelihood]) -> None:
         """Solve the equations that each fold of the sample gave about `values`."""
 
     @abstractmethod
@@ -68,19 +67,21 @@ class BandLearner(Learner):
         super().__init__(members, len(index))
         self._index, self.doubt = index, 1.0
 
-    def update(self, folds: Sequence[Quadratic]) -> None:
+    def update(self, folds: Sequence[Likelihood]) -> None:
         response = 1 + self.values
         scale = np.maximum(abs(response) ** 2, 1e-12)
         folds = [
-            Quadratic(fold.curvature / scale, fold.pull * response / scale).from_zero(self.values)
+            Likelihood(fold.information / scale, fold.pull * response / scale).from_zero(
+                self.values
+            )
             for fold in folds
         ]
-        self.validation, total = Validation.of(folds, filtered_response), Quadratic.total(folds)
+        self.validation, total = Validation.of(folds, filtered_response), Likelihood.total(folds)
         values = filtered_response(folds) * self.validation.promising
-        self.step = abs(total.gain(values) - total.gain(self.values))
+        self.step = abs(total.at(values) - total.at(self.values))
         if values.any() or self.values.any():  # else an echo would pass for paths from now on
             self.doubt = float(np.mean(abs(values - self.values) ** 2))
-        seen = total.curvature > 0
+        seen = total.information > 0
         self.values = (undelayed((1 + values) * seen, self._index) - 1) * seen * values.any()
 
     def applied(self, sounder: Sounder, part: int) -> Sounder:
@@ -134,17 +135,17 @@ class ArrayLearner(Learner):
             self.families.append(family)
         self.step = np.inf
 
-    def update(self, folds: Sequence[Quadratic]) -> None:
+    def update(self, folds: Sequence[Likelihood]) -> None:
         current, group = self.values.view(float), self._group % len(self._variance)
         folds = [fold.from_zero(current) for fold in folds]
-        total, self._posterior = Quadratic.total(folds), None
+        total, self._posterior = Likelihood.total(folds), None
         self._variance = tuned_variances(total, group, self._variance.clip(1e-8))
         variance = self._variance[group]
-        evidence = Posterior(total, variance).evidence
+        evidence = Posterior(total, variance**0.5).evidence
         for own in reversed(self._slices(2)):
             without = variance.copy()
             without[own] = 0
-            if (simpler := Posterior(total, without).evidence) > evidence - EVIDENCE:
+            if (simpler := Posterior(total, without**0.5).evidence) > evidence - EVIDENCE:
                 variance, evidence = without, simpler
         self.validation = self._validated(folds, variance)
         fine = np.concatenate([np.full(2 * each.size, each.fine) for each in self.families])
@@ -154,10 +155,10 @@ class ArrayLearner(Learner):
                 variance, self.validation = variance * ~fine, coarse
             elif coarse.confirmed and not self.validation.confirmed:
                 self.validation = coarse
-        posterior = Posterior(total, variance)
+        posterior = Posterior(total, variance**0.5)
         values = posterior.mean * self.validation.promising
-        self.step = abs(total.gain(values) - total.gain(current))
-        self.unshared = sum(self.validation.own) - total.gain(current)
+        self.step = abs(total.at(values) - total.at(current))
+        self.unshared = sum(self.validation.own) - total.at(current)
         self.values, self._posterior = values.view(complex), posterior
 
     def applied(self, sounder: Sounder, part: int) -> Sounder:
@@ -193,7 +194,7 @@ class ArrayLearner(Learner):
         if not self.values.any():  # the priors are those of the errors' mean over the campaign
             variance = 2 * rows**2 @ self._variance[self._group]
         # The prior rests on the few phases that the data determine, so it may well be too small.
-        phases = max(round(self._posterior.determined()[1::2].sum()), FEWEST_PHASES)
+        phases = max(round(self._posterior.determined[1::2].sum()), FEWEST_PHASES)
         variance /= chance_excess(phases / 2, STILL_LIKELY)
         return float(np.sqrt(np.median(variance.reshape(-1, 3).sum(1)) / len(steps)))
 
@@ -204,8 +205,10 @@ class ArrayLearner(Learner):
         return list(dict.fromkeys(family.name for family, own in pairs if self.values[own].any()))
 
     @staticmethod
-    def _validated(folds: Sequence[Quadratic], variance: FloatArray) -> Validation:
-        return Validation.of(folds, lambda some: Posterior(Quadratic.total(some), variance).mean)
+    def _validated(folds: Sequence[Likelihood], variance: FloatArray) -> Validation:
+        return Validation.of(
+            folds, lambda some: Posterior(Likelihood.total(some), variance**0.5).mean
+        )
 
     def _slices(self, width: int) -> list[slice]:
         edges = width * np.cumsum([0, *(family.size for family in self.families)])

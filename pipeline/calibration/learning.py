@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..numerics.gaussian import Likelihood
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
 from .error_families import PortGains, coupling_families, gain_families
 from .learners import ArrayLearner, BandLearner, Learner
-from .normal_equations import Quadratic
 from .sample import BAND, Answer, Fitted, Question
 from .screening import Screening
 from .strong_paths import Doubt
@@ -99,12 +99,12 @@ def _update(
     lessons: Sequence[Lesson],
     answers: Iterable[tuple[int, int, Answer]],
 ) -> None:
-    """Sum each learner's equations by stretch of the campaign or, in a still scene, by view."""
-    folds: dict[Learner, dict[tuple[int, int], Quadratic]] = {each: {} for each in learners}
-    for link, stretch, reply in answers:
-        lessons[link].fitted[stretch : stretch + 1] = [reply.fitted]
+    """Sum each learner's equations by fold of the campaign or, in a still scene, by view."""
+    folds: dict[Learner, dict[tuple[int, int], Likelihood]] = {each: {} for each in learners}
+    for link, fold, reply in answers:
+        lessons[link].fitted[fold : fold + 1] = [reply.fitted]
         for view, equations in enumerate(reply.equations):
-            key = (link, view) if len(reply.equations) > 1 else (-1, stretch)
+            key = (link, view) if len(reply.equations) > 1 else (-1, fold)
             for part in list(equations):  # each is let go at once, to be gone by the next task
                 sums = folds[lessons[link].learners[part]]
                 if key in sums:

@@ -2,11 +2,11 @@
 
 For a lone path the errors of the two ends and of the band are orthogonal once its parameters are
 free. So each of the three gets equations of its own, and their exact gradients lead the iteration
-to the joint optimum.
+to the joint optimum. An array's unknowns are the real and imaginary parts of its errors; the band's
+are complex and independent.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,8 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.delay_projection import spectra_of
 from ..geometry import wrap
-from ..numerics.cholesky import inverse_root
+from ..numerics.cholesky import inverse_root, real_form
+from ..numerics.gaussian import Likelihood
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS
 from .error_families import Family, joint_jacobian
 from .path_fit import PathFit, inner
@@ -23,51 +24,6 @@ WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say o
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
 OVERLAP = 0.1  # squared correlation of two paths in delay and at the far end
 NEIGHBOURS = 3.0  # cells of delay within which another path can stand in for an error
-
-
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """The log-likelihood 2 x.pull - x.curvature.x of a change x in the errors.
-
-    For an array x holds each parameter's real and imaginary part. For the band it is complex, and
-    `curvature` is the diagonal.
-    """
-
-    curvature: FloatArray
-    pull: FloatArray
-
-    @classmethod
-    def total(cls, terms: Sequence["Quadratic"]) -> "Quadratic":
-        """The sum, without a matrix for each partial sum."""
-        total = cls(terms[0].curvature.copy(), terms[0].pull.copy()) if terms[1:] else terms[0]
-        for term in terms[1:]:
-            total.absorb(term)
-        return total
-
-    def absorb(self, other: "Quadratic") -> None:
-        """Add another in place."""
-        self.curvature[...] += other.curvature
-        self.pull[...] += other.pull
-
-    def _times(self, values: FloatArray) -> FloatArray:
-        return self.curvature @ values if self.curvature.ndim == 2 else self.curvature * values
-
-    def from_zero(self, values: FloatArray) -> "Quadratic":
-        """As a function of the errors themselves, if this is about `values`."""
-        return Quadratic(self.curvature, self.pull + self._times(values))
-
-    def blind_to(self, direction: FloatArray) -> "Quadratic":
-        """With a change along `direction` eliminated, so that the prior alone decides it."""
-        along = self.curvature @ direction
-        if not (size := direction @ along) > 0:
-            return self
-        curvature = np.outer(along, -along / size)
-        curvature += self.curvature
-        return Quadratic(curvature, self.pull - along * (direction @ self.pull) / size)
-
-    def gain(self, values: FloatArray) -> float:
-        """In nats."""
-        return float(np.vdot(values, 2 * self.pull - self._times(values)).real)
 
 
 class EndResidual:
@@ -178,21 +134,17 @@ class ArraySums:
         self._pull += pull
         self._taken.append(taken)
 
-    def total(self) -> Quadratic | None:
+    def total(self) -> Likelihood | None:
         """None if nothing was added."""
         if not self._taken:
             return None
-        gram, taken = self._gram, np.concatenate(self._taken)
-        curvature = taken.T @ taken
-        curvature *= -1
-        curvature[::2, ::2] += gram.real
-        curvature[1::2, 1::2] += gram.real
-        curvature[1::2, ::2] += gram.imag
-        curvature[::2, 1::2] -= gram.imag
-        return Quadratic(curvature, self._pull)
+        taken, information = np.concatenate(self._taken), real_form(self._gram)
+        information -= taken.T @ taken
+        information *= 2
+        return Likelihood(information, 2 * self._pull)
 
 
-def array_equations(residuals: Iterable[EndResidual], families: Sequence[Family]) -> Quadratic:
+def array_equations(residuals: Iterable[EndResidual], families: Sequence[Family]) -> Likelihood:
     """The sum over some snapshots."""
     sums = ArraySums(families)
     for residual in residuals:
@@ -202,7 +154,7 @@ def array_equations(residuals: Iterable[EndResidual], families: Sequence[Family]
     return total
 
 
-def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Quadratic:
+def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Likelihood:
     """For a relative change of each subcarrier's response, as these paths see it.
 
     The paths' gains and delays are held, which shortens a step but leaves its target.
@@ -214,4 +166,4 @@ def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Quad
     pull = inner(spectra[paths], left, axis=0)[index]
     energy = inner(spectra[paths], footprints @ every[paths].T @ spectra[paths], 0).real[index]
     level = max(fit.noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
-    return Quadratic(energy / level, pull / level)
+    return Likelihood(2 * energy / level, 2 * pull / level)

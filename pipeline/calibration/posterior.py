@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
-from .normal_equations import Quadratic
+from ..numerics.gaussian import Likelihood, Posterior
 
 EVIDENCE = 12.0  # nats that a correction must gain: noise does about once in a million campaigns
 SMALLEST, LARGEST = 1e-12, 4.0  # prior variances; a phase at random has 3.3
@@ -17,52 +17,7 @@ AGREEMENT, CONTRADICTION = 0.5, -0.3
 TAP_SIGNIFICANCE = 4.0  # times its variance; three neighbouring taps of noise pass 1 time in 2,000
 
 
-class Posterior:
-    """A Gaussian prior with these variances, times a likelihood.
-
-    Attributes:
-        mean: The most probable values; zero where the variance is.
-        evidence: Log marginal likelihood over that of no errors.
-    """
-
-    def __init__(self, likelihood: Quadratic, variance: FloatArray) -> None:
-        from scipy import linalg
-
-        self._free = np.flatnonzero(variance > 0)
-        self._scale = scale = np.sqrt(2 * variance[self._free])
-        matrix = likelihood.curvature[np.ix_(self._free, self._free)].T  # LAPACK's order
-        matrix *= scale
-        matrix *= scale[:, None]
-        # The Schur complement's rounding may leave what no path can see slightly negative.
-        matrix[np.diag_indices_from(matrix)] += 1 + 1e-11 * matrix.diagonal().max(initial=0)
-        self._root = linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False)
-        self.mean = np.zeros(len(variance))
-        if len(scale):
-            pull = scale * likelihood.pull[self._free]
-            self.mean[self._free] = scale * linalg.cho_solve(
-                (self._root, True), pull, check_finite=False
-            )
-        self.evidence = float(self.mean @ likelihood.pull - np.log(self._root.diagonal()).sum())
-
-    def spread(self, rows: FloatArray) -> FloatArray:
-        """The variance of each linear function (function, unknown) of the errors."""
-        from scipy import linalg
-
-        scaled = (rows[:, self._free] * self._scale).T
-        return 0.5 * (linalg.solve_triangular(self._root, scaled, lower=True) ** 2).sum(0)
-
-    def determined(self) -> FloatArray:
-        """For each unknown, the share of its prior variance that the data removed."""
-        from scipy.linalg import lapack
-
-        share = np.zeros(len(self.mean))
-        if len(self._free):
-            inverse = lapack.dtrtri(self._root, lower=1)[0].T
-            share[self._free] = 1 - np.vecdot(inverse, inverse)
-        return share.clip(0, 1)
-
-
-def tuned_variances(likelihood: Quadratic, group: IntArray, variance: FloatArray) -> FloatArray:
+def tuned_variances(likelihood: Likelihood, group: IntArray, variance: FloatArray) -> FloatArray:
     """Each group's prior variance, moved towards the largest marginal likelihood (MacKay 1992).
 
     Args:
@@ -70,29 +25,29 @@ def tuned_variances(likelihood: Quadratic, group: IntArray, variance: FloatArray
     """
     variance = variance.copy()
     for _ in range(8 if len(group) <= SMALL_SYSTEM else 1):
-        posterior = Posterior(likelihood, variance[group])
+        posterior = Posterior(likelihood, np.sqrt(variance[group]))
         squares = np.bincount(group, posterior.mean**2, len(variance))
-        freedom = np.bincount(group, posterior.determined(), len(variance))
+        freedom = np.bincount(group, posterior.determined, len(variance))
         tuned = (squares / np.maximum(freedom, 1e-12)).clip(SMALLEST, LARGEST)
         variance[:-1] = np.where(variance > 0, tuned, 0)[:-1]
     return variance
 
 
-def filtered_response(folds: Sequence[Quadratic]) -> ComplexArray:
+def filtered_response(folds: Sequence[Likelihood]) -> ComplexArray:
     """The band's errors, with a prior variance for each delay tap: echoes are few.
 
     A tap's noise is what the likelihoods say, or how the folds differ if that is more.
     """
-    total = Quadratic.total(folds)
-    seen = total.curvature > 0
+    total = Likelihood.total(folds)
+    seen = total.information > 0
     if not seen.any():
         return np.zeros(len(seen), complex)
     # Subcarriers that are hardly heard must not spread their noise over every tap.
-    weight = np.maximum(total.curvature, 1e-2 * np.median(total.curvature[seen]))
+    weight = np.maximum(total.information, 1e-2 * np.median(total.information[seen]))
     taps = np.fft.ifft(total.pull / weight)
-    variance = np.full(len(taps), np.sum(total.curvature / weight**2) / len(taps) ** 2)
+    variance = np.full(len(taps), 2 * np.sum(total.information / weight**2) / len(taps) ** 2)
     if len(folds) > 1:
-        shares = [fold.curvature / weight for fold in folds]
+        shares = [fold.information / weight for fold in folds]
         own = [
             fold.pull / weight - share * total.pull / weight
             for fold, share in zip(folds, shares, strict=True)
@@ -124,14 +79,14 @@ class Validation:
 
     @classmethod
     def of(
-        cls, folds: Sequence[Quadratic], solve: Callable[[Sequence[Quadratic]], FloatArray]
+        cls, folds: Sequence[Likelihood], solve: Callable[[Sequence[Likelihood]], FloatArray]
     ) -> "Validation":
         """Leave out each fold in turn."""
         others = [[*folds[:n], *folds[n + 1 :]] for n in range(len(folds))]
         predicted = (
-            f.gain(solve(rest)) if rest else 0.0 for f, rest in zip(folds, others, strict=True)
+            f.at(solve(rest)) if rest else 0.0 for f, rest in zip(folds, others, strict=True)
         )
-        return cls(tuple(predicted), tuple(fold.gain(solve([fold])) for fold in folds))
+        return cls(tuple(predicted), tuple(fold.at(solve([fold])) for fold in folds))
 
     @property
     def promising(self) -> bool:

@@ -8,12 +8,13 @@ import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.dictionary import dictionary_of
+from ..numerics.gaussian import Likelihood
 from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .error_families import Family, PortGains
-from .normal_equations import WITNESSES, ArraySums, EndResidual, Quadratic, band_equations
+from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations
 from .path_fit import PathFit, observed
 from .strong_paths import SEARCHES, Doubt, on_right_lobes, strong_paths
 
@@ -80,7 +81,7 @@ class Answer:
     """The snapshots (None if one is of no use), and by view the equations of each part."""
 
     fitted: list[Fitted | None]
-    equations: list[dict[int, Quadratic]]
+    equations: list[dict[int, Likelihood]]
 
 
 def answer(
@@ -89,7 +90,7 @@ def answer(
     """Fit each snapshot's strong paths, and sum what they leave."""
     views = range(1 if question.view is None else 2)
     arrays = [[ArraySums(families) for families in question.families] for _ in views]
-    bands: list[list[Quadratic]] = [[] for _ in views]
+    bands: list[list[Likelihood]] = [[] for _ in views]
     fitted: list[Fitted | None] = []
     rough = question.rough and len(starts) >= 2 * FEWEST
     for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
@@ -112,12 +113,12 @@ def answer(
     equations = []
     for ends, band in zip(arrays, bands, strict=True):
         parts = [_without_doppler(sums.total(), question, end) for end, sums in enumerate(ends)]
-        parts.append(Quadratic.total(band) if band else None)
+        parts.append(Likelihood.total(band) if band else None)
         equations.append({part: own for part, own in enumerate(parts) if own is not None})
     return Answer(fitted, equations)
 
 
-def _without_doppler(terms: Quadratic | None, question: Question, end: int) -> Quadratic | None:
+def _without_doppler(terms: Likelihood | None, question: Question, end: int) -> Likelihood | None:
     """At a sweep's slower end, port phases that grow with time are a Doppler shift.
 
     All that tells them apart is a slight ramp at the faster end, which has errors of its own.

@@ -8,13 +8,14 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.array_errors.diagnosis import FAINT
 from ..estimation.ml.noise.levels import chance_excess
+from ..numerics.gaussian import Likelihood, Posterior
 from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, find_band_faults, share_no_phase
 from .dead_ports import blank_ports, noisy_ports, without_ports
 from .error_families import PortGains
-from .normal_equations import WITNESSES, EndResidual, Quadratic, array_equations, band_equations
+from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
 from .path_fit import QUIETEST, PathFit, observed
-from .posterior import LARGEST, Posterior, Validation, filtered_response
+from .posterior import LARGEST, Validation, filtered_response
 from .sample import end_errors
 from .scenes import same_directions
 from .strong_paths import Doubt, path_threshold, strong_paths
@@ -195,10 +196,10 @@ def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> Comp
 
 def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
     """A factor for each run of subcarriers, fitted along with a delay that is then dropped."""
-    total = Quadratic.total([band_equations(fit) for fit in fits])
+    total = Likelihood.total([band_equations(fit) for fit in fits])
     index = fits[0].dictionary.sounder.subcarrier_index
     runs = np.eye(faults.segment.max() + 1)[faults.segment]
-    basis, root = np.c_[runs, index / index[-1]], np.sqrt(total.curvature)
+    basis, root = np.c_[runs, index / index[-1]], np.sqrt(total.information)
     target = total.pull / np.where(root > 0, root, np.inf)
     sizes = np.linalg.lstsq(runs * root[:, None], target.real)[0]
     change = sizes + 1j * np.linalg.lstsq(basis * root[:, None], target.imag)[0][:-1]
@@ -287,7 +288,7 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
     for _ in range(3 if outliers.few else 0):
         ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit in mended]
         likelihood = array_equations(ends, [family])
-        values = values + Posterior(likelihood, np.full(2 * family.size, LARGEST)).mean.view(
+        values = values + Posterior(likelihood, np.full(2 * family.size, LARGEST**0.5)).mean.view(
             complex
         )
         sounder = family.applied(found.sounder, end, values)

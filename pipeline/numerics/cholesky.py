@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from ..dtypes import FloatArray
+from ..dtypes import ComplexArray, FloatArray
 from .jit import compiled
 from .simd import add_scaled, lane_count, load, store, zero
 from .small_matrices import aligned
@@ -23,6 +23,17 @@ def solve(matrix: FloatArray, extra: FloatArray, right: FloatArray) -> FloatArra
             total -= rows[i, k] * result[k]
         result[i] = total / rows[i, i]
     return result
+
+
+@compiled
+def real_form(matrix: ComplexArray) -> FloatArray:
+    """The matrix that does the same to a vector whose real and imaginary parts take turns."""
+    real = np.empty((2 * len(matrix), 2 * len(matrix)))
+    for i in range(len(matrix)):
+        for j in range(len(matrix)):
+            real[2 * i, 2 * j] = real[2 * i + 1, 2 * j + 1] = matrix[i, j].real
+            real[2 * i + 1, 2 * j], real[2 * i, 2 * j + 1] = matrix[i, j].imag, -matrix[i, j].imag
+    return real
 
 
 def inverse_root(matrix: FloatArray, extra: FloatArray) -> FloatArray:

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from beamtrack.pipeline.calibration.error_families import coupling_families, gain_families
-from beamtrack.pipeline.calibration.normal_equations import EndResidual, Quadratic, array_equations
+from beamtrack.pipeline.calibration.normal_equations import EndResidual, array_equations
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
-from beamtrack.pipeline.calibration.posterior import Posterior, tuned_variances
+from beamtrack.pipeline.calibration.posterior import tuned_variances
+from beamtrack.pipeline.numerics.gaussian import Likelihood, Posterior
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.sounder.sounder import Sounder
 
@@ -56,8 +57,8 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
     by_error -= by_error @ np.linalg.pinv(by_path, 1e-8) @ by_path
     ours = array_equations([EndResidual(fit, end, np.arange(2))], families)
     residual = problem.data.ravel() - model(np.zeros(count), np.zeros(free))
-    dense = 3 * by_error @ by_error.T, 3 * by_error @ residual.view(float)
-    for value, expected in zip((ours.curvature, ours.pull), dense, strict=True):
+    dense = 6 * by_error @ by_error.T, 6 * by_error @ residual.view(float)
+    for value, expected in zip((ours.information, ours.pull), dense, strict=True):
         np.testing.assert_allclose(value, expected, atol=1e-4 * abs(expected).max())
 
 
@@ -66,14 +67,14 @@ def test_the_evidence_is_the_gaussian_marginal_likelihood():
     design, group = rng.standard_normal((400, 60)), np.arange(60) % 3
     data = design @ (np.array([0.3, 0.02, 0.1])[group] * rng.standard_normal(60))
     data += 0.5**0.5 * rng.standard_normal(400)  # each part of unit complex noise
-    likelihood = Quadratic(design.T @ design, design.T @ data)
+    likelihood = Likelihood(2 * design.T @ design, 2 * design.T @ data)
 
     def dense(variance):
         covariance = 0.5 * np.eye(400) + design * variance[group] @ design.T
         return -0.5 * (data @ np.linalg.solve(covariance, data) + np.linalg.slogdet(covariance)[1])
 
     tuned = tuned_variances(likelihood, group, np.array([0.01, 0.01, 0.01]))
-    posterior = Posterior(likelihood, tuned[group])
+    posterior = Posterior(likelihood, tuned[group] ** 0.5)
     assert posterior.evidence == pytest.approx(dense(tuned) - dense(0 * tuned), rel=1e-6)
     assert all(dense(tuned) > dense(tuned * [k, 1, 1]) for k in (0.8, 1.25))
     covariance = np.linalg.inv(2 * design.T @ design + np.diag(1 / tuned[group]))

@@ -144,7 +144,7 @@ def test_a_path_in_a_panels_plane_tells_no_phase_ramp(lab):
     snapshots = lab.record(sounder, [omega], 0)
     reply = answer(question, snapshots, [Fitted(omega=omega, noise=1e-6, **unused)])
     np.testing.assert_allclose(reply.fitted[0].omega[:, 2:], omega[:, 2:], atol=1e-3)
-    y, curvature = families[0].sources.places[:, 0] + 0j, reply.equations[0][1].curvature
+    y, curvature = families[0].sources.places[:, 0] + 0j, reply.equations[0][1].information
     ramp, taper = (each.view(float) @ curvature @ each.view(float) for each in (1j * y, y))
     assert abs(ramp) < 1e-6 * taper
 
