@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
-from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
-from ...numerics.simd import add_scaled, lane_count, load, store
-from ...numerics.small_matrices import TILE, aligned, gram, multiply_into
+from ...numerics.small_matrices import gram
 from ...sounder.channel_model import channel_factors, synthesize_channel
 from ...sounder.parameters import DELAY, DOPPLER
 from ..screening import column_power
@@ -183,56 +183,21 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     else:
         filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
         overlap = gram(filters)
-    if band.symmetric:
-        overlap.imag = 0
+    overlap = overlap.real if band.symmetric else overlap
     data, basis = filtered(problem.data, _orthonormal(filters, overlap), band)
     return Projection(omega[:, DELAY].copy(), band.middle, basis, data)
 
 
-@compiled
-def _orthonormalizer(overlap: ComplexArray) -> tuple[IntArray, ComplexArray]:
-    """Some of the vectors, and their lower triangular combinations of unit Gram matrix.
-
-    This is Cholesky's factorization with pivots.
-    """
-    size, rank = len(overlap), 0
-    rest, mixing = overlap.copy(), np.zeros((size, size), np.complex128)
-    chosen, result = np.empty(size, np.int64), np.zeros((size, size), np.complex128)
-    while rank < size:
-        pivot, share = 0, RANK_TOLERANCE
-        for i in range(size):
-            if rest[i, i].real > share * overlap[i, i].real:
-                pivot, share = i, rest[i, i].real / overlap[i, i].real
-        if share == RANK_TOLERANCE:
-            break
-        norm, products = 1 / np.sqrt(rest[pivot, pivot].real), rest[pivot : pivot + 1].copy()
-        chosen[rank], mixing[pivot, rank] = pivot, 1
-        for k in range(rank + 1):
-            result[rank, k] = mixing[pivot, k] * norm
-        for i in range(size):
-            along = products[0, i] * -norm
-            for k in range(0, rank + 1, lane_count(rest)):
-                store(mixing, i, k, add_scaled(load(mixing, i, k), load(result, rank, k), along))
-            along = along.conjugate() * norm
-            for k in range(0, size, lane_count(rest)):
-                store(rest, i, k, add_scaled(load(rest, i, k), load(products, 0, k), along))
-        rank += 1
-    return chosen[:rank], result[:rank]
-
-
-@compiled
 def _orthonormal(filters: ComplexArray, overlap: ComplexArray) -> ComplexArray:
-    """Combinations of the `filters` whose outputs have white noise."""
-    chosen, mixing = _orthonormalizer(overlap)
-    rank, size = len(chosen), filters.shape[1]
-    ordered, combined = aligned(rank, size, filters), aligned(rank, size, filters)
-    for first in range(0, rank, TILE):
-        last = min(first + TILE, rank)
-        for i in range(first, last):
-            for k in range(0, size, lane_count(filters)):
-                store(ordered, i, k, load(filters, chosen[i], k))
-        multiply_into(mixing, ordered[:last], combined, first, last, size)
-    return combined
+    """Combinations of the `filters` whose outputs have white noise, by pivoted Cholesky.
+
+    With a real `overlap`, the two parts of each number of a filter are separate coordinates.
+    """
+    real, scale = overlap.dtype == float, overlap.diagonal().real ** -0.5
+    factorize, invert = (lapack.dpstrf, lapack.dtrtri) if real else (lapack.zpstrf, lapack.ztrtri)
+    factor, order, rank, _ = factorize(overlap * scale * scale[:, None], RANK_TOLERANCE)
+    chosen, root = order[:rank] - 1, invert(np.triu(factor[:rank, :rank]))[0]
+    return ((root.T * scale[chosen]) @ filters[chosen].view(overlap.dtype)).view(complex)
 
 
 def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:

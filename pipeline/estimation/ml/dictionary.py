@@ -12,6 +12,7 @@ from ...sounder.parameters import ParameterLayout
 from ...sounder.sounder import Sounder
 from .band import Band, band_of
 from .ends import End, UniformEnd
+from .refinement.normal_equations import Structure, terms_of
 from .scan import Search
 
 UNIFORM_VARIANCE = np.pi**2 / 3  # of an angle or frequency about which nothing is known
@@ -112,6 +113,12 @@ class Dictionary:
     def free(self) -> FloatArray:
         """1 for each nonlinear parameter that can be observed, else 0."""
         return np.r_[self.sounder.observable, [1.0] * self.layout.doppler]
+
+    @cached_property
+    def structure(self) -> Structure:
+        """Of a path's derivatives, for the compiled normal equations."""
+        sent, received = self.layout.polarizations if self.nested else (self.layout.gains, 1)
+        return terms_of(self.layout.doppler, self.nested), self.free, sent, received
 
     @cached_property
     def unknowns(self) -> float:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ....dtypes import BoolArray, ComplexArray, FloatArray
-from ....numerics.cholesky import inverse_root
+from ....numerics.cholesky import inverse_root, real_form
 from ....numerics.jit import compiled
 from ....numerics.small_matrices import conjugate, energy_of, multiply
 from ....sounder.parameters import DELAY
@@ -158,10 +158,7 @@ def _sized(
         cross = overlaps(hosts.slopes, hosts.span, shapes.beams, shapes.spectra)
         cross = shapes.by_parameter(cross).view(float)
         follow = root.T @ (root @ cross)  # how the paths give way to each error
-        gram = flat.conj() @ flat.T
-        matrix = (
-            np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]]) - cross.T @ follow
-        )
+        matrix = real_form(flat.conj() @ flat.T) - cross.T @ follow
         pull = (flat.conj() @ (inward @ residual).ravel()).view(float) - cross.T @ step
         strengths, directions = np.linalg.eigh(matrix)
         seen = strengths > 1e-9 * strengths[-1]

@@ -13,11 +13,8 @@ from ..refinement.levenberg_marquardt import (
     Fit,
     PathModel,
     Point,
-    gain_equations,
     linearized,
-    point_with,
 )
-from ..refinement.normal_equations import best_gains
 from ..refinement.shapes import gain_atoms, shapes_at, vectors_at
 from .random_effects import Effects
 
@@ -42,12 +39,9 @@ class _ErringModel(PathModel):
         effects, vectors = self.effects, vectors_at(self.dictionary, self.projection, omega)
         atoms, band = gain_atoms(self.dictionary, omega, *vectors[:2]), vectors[2][: len(omega)]
         plain = effects.outer_coordinates(np.concatenate(atoms), band.repeat(atoms.shape[1], 0))
-        overlap, matched = gain_equations(atoms, band, effects.data)
-        gain = best_gains(
-            overlap - plain.conj() @ plain.T, matched - plain.conj() @ effects.data_coordinates
-        )
-        point = point_with(omega, vectors, atoms, gain, effects.data)
-        left = effects.data_coordinates - gain @ plain
+        absorbed = plain.conj() @ np.c_[plain.T, effects.data_coordinates]
+        point = self.point(omega, vectors, effects.data, absorbed)
+        left = effects.data_coordinates - point.gain @ plain
         return _Point(**vars(point) | {"cost": point.cost - np.vdot(left, left).real}, left=left)
 
     def linearized(self, point: Point) -> tuple[FloatArray, FloatArray]:

@@ -10,7 +10,8 @@ from ....dtypes import FloatArray
 from ....numerics.small_matrices import row_energy
 from ..delay_projection import Problem, Projection
 from ..refinement.levenberg_marquardt import Fit
-from ..refinement.normal_equations import overlaps
+from ..refinement.normal_equations import pulls
+from ..refinement.shapes import factors_of
 from .candidates import Candidates, share_of
 
 PROMISING = 0.75  # of the threshold; under it, a fit confirms about one candidate in a hundred
@@ -21,7 +22,7 @@ def promising(
 ) -> Candidates:
     """The candidates that a joint fit may raise to the `threshold`."""
     support, needed = found.energy / found.level, share_of(threshold, PROMISING)
-    if not (problem.dictionary.nested and np.count_nonzero(support < needed)):
+    if not np.count_nonzero(support < needed):
         return found
     # Once for the first-order gain, and once more as the path lies nearer than it seems.
     left = 1 - absorbed_shares(problem, projection, fit, found)
@@ -34,7 +35,8 @@ def absorbed_shares(
 ) -> FloatArray:
     """How much of each candidate's energy the `fit` can imitate, as a mean over its phase."""
     dictionary, spectra = problem.dictionary, projection.vectors(found.omega)[: len(found.omega)]
-    known = fit.vectors, fit.gain, dictionary.free, dictionary.layout.polarizations
-    pulls = overlaps(*known, found.footprints.astype(complex), spectra).view(float)
-    taken = (pulls * (fit.inverse @ pulls)).sum(0)
+    known = factors_of(dictionary, fit.omega, fit.vectors), dictionary.structure, fit.gain
+    gathered = (spectra @ fit.vectors[2].conj().T)[:, :, None] * found.footprints[:, None]
+    products = np.stack([pulls(*known, each) for each in gathered], axis=1).view(float)
+    taken = (products * (fit.inverse @ products)).sum(0)
     return (taken[::2] + taken[1::2]) / (2 * row_energy(spectra) + 1e-300)

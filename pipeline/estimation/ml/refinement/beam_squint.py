@@ -7,7 +7,7 @@ from ....numerics.jit import compiled
 from ....numerics.small_matrices import inner, multiply, real_product, transposed
 from ..delay_projection import Problem
 from .levenberg_marquardt import Fit
-from .normal_equations import Vectors, normal_equations, signatures
+from .normal_equations import Vectors, pulls, signatures
 
 EVIDENCE = 10.0  # noise variances that squint must be worth; less makes no ghost
 PLAIN = 100.0  # from this much it matters even where it has moved no path and made no ghost
@@ -47,7 +47,9 @@ def squint_evidence(
     whole, seen = (np.vdot(signature, other).real / noise for other in (signature, fit.residual))
     if whole < least or (whole < 2 * EVIDENCE and 2 * seen < EVIDENCE):
         return 0.0, 0.0
-    _, pull = normal_equations(*fit.vectors, signature, fit.gain, free, 1, 1)
+    pull = pulls(
+        fit.vectors, problem.dictionary.structure, fit.gain, fit.vectors[2].conj() @ signature
+    ).real
     absorbed = pull @ fit.inverse @ pull / noise
     return float(2 * seen - (whole - absorbed)), float(absorbed)
 

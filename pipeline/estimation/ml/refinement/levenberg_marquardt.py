@@ -14,16 +14,16 @@ from ....dtypes import ComplexArray, FloatArray
 from ....numerics.cholesky import invert, solve
 from ....numerics.jit import compiled
 from ....numerics.least_squares import Model, minimize
-from ....numerics.small_matrices import gram, row_energy
 from ..delay_projection import Problem, Projection
 from . import normal_equations as kernels
 from .normal_equations import Vectors
-from .shapes import footprints, gain_atoms, shapes_at, vectors_at
+from .shapes import factors_of, vectors_at
 
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %
+WHITE = np.zeros((0, 0), complex)
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
 
 
@@ -110,24 +110,14 @@ class Fit(Point):
 @compiled
 def _wald_statistics(inverse: FloatArray, gain: FloatArray) -> FloatArray:
     """Of the gains' real parts. A path without gain has no other parameters: its own are held."""
-    support, size = np.zeros(len(gain)), len(inverse) // len(gain)
-    first, value = size - gain.shape[1], np.empty(size)
+    support, size = np.empty(len(gain)), len(inverse) // len(gain)
+    first, value, none = size - gain.shape[1], np.zeros(size), np.zeros(size)
     for path in range(len(gain)):
-        rows = slice(size * path, size * (path + 1))
-        block = inverse[rows, rows].copy()
-        for i in range(size):
-            value[i] = gain[path, i - first] if i >= first else 0.0
-        for i in range(size):
-            if block[i, i] > 0:
-                support[path] += value[i] ** 2 / block[i, i]
-                for j in range(i + 1, size):
-                    factor = block[j, i] / block[i, i]
-                    value[j] -= factor * value[i]
-                    for k in range(i + 1, size):
-                        block[j, k] -= factor * block[i, k]
-            elif i >= first:
-                support[path] = 0.0
-                break
+        rows, support[path] = slice(size * path, size * (path + 1)), 0.0
+        for i in range(first, size):
+            value[i] = gain[path, i - first]
+        for i, pull in enumerate(solve(inverse[rows, rows].copy(), none, value)):
+            support[path] += pull * value[i]
     return support
 
 
@@ -176,53 +166,13 @@ def _pinned(
     return hessian
 
 
-def _point(problem: Problem, projection: Projection, omega: FloatArray) -> Point:
-    dictionary, count = problem.dictionary, len(omega)
-    if dictionary.nested:
-        (tx, rx), polarizations = dictionary.ends, dictionary.layout.polarizations
-        ends = tx.vectors(omega), rx.vectors(omega), *polarizations
-        band = projection.vectors(omega)
-        return Point(omega, *kernels.evaluate(omega, *ends, band, projection.data))
-    vectors = vectors_at(dictionary, projection, omega)
-    atoms, band = gain_atoms(dictionary, omega, *vectors[:2]), vectors[2][:count]
-    overlap, matched = gain_equations(atoms, band, projection.data)
-    gain = kernels.best_gains(overlap, matched)
-    return point_with(omega, vectors, atoms, gain, projection.data)
-
-
-def gain_equations(
-    atoms: ComplexArray, band: ComplexArray, data: ComplexArray
-) -> tuple[ComplexArray, ComplexArray]:
-    """The normal equations of all gains, from their footprints (path, gain, pair) and spectra."""
-    flat, shape = atoms.reshape(-1, atoms.shape[2]), atoms.shape[:2]
-    overlap = (flat.conj() @ flat.T).reshape(shape * 2) * gram(band)[:, None, :, None]
-    matched = np.vecdot(atoms, (band.conj() @ data)[:, None])
-    return overlap.reshape(len(flat), -1), matched.ravel()
-
-
-def point_with(
-    omega: FloatArray, vectors: Vectors, atoms: ComplexArray, gain: ComplexArray, data: ComplexArray
-) -> Point:
-    """The point that has these gains, and what it leaves of `data`."""
-    band = vectors[2][: len(omega)]
-    signatures = footprints(atoms, gain)
-    residual, energy = data - band.T @ signatures, row_energy(signatures) * row_energy(band)
-    return Point(
-        omega, vectors, gain, energy, signatures, residual, np.vdot(residual, residual).real
-    )
-
-
 def linearized(
     problem: Problem, point: Point, residual: ComplexArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """The normal equations at a point, for its own residual or another."""
     dictionary, residual = problem.dictionary, point.residual if residual is None else residual
-    if dictionary.nested:
-        (tx, rx, band), (sent, received) = point.vectors, dictionary.layout.polarizations
-        return kernels.normal_equations(
-            tx, rx, band, residual, point.gain, dictionary.free, sent, received
-        )
-    return shapes_at(dictionary, point.omega, point.vectors, point.gain).normal_equations(residual)
+    factors = factors_of(dictionary, point.omega, point.vectors)
+    return kernels.normal_equations(factors, dictionary.structure, point.gain, residual)
 
 
 @dataclass(frozen=True)
@@ -254,7 +204,17 @@ class PathModel(Model[Point]):
 
     def at(self, omega: FloatArray) -> Point:
         """The point with these nonlinear parameters."""
-        return _point(self.problem, self.projection, omega)
+        vectors = vectors_at(self.dictionary, self.projection, omega)
+        return self.point(omega, vectors, self.projection.data, WHITE)
+
+    def point(
+        self, omega: FloatArray, vectors: Vectors, data: ComplexArray, absorbed: ComplexArray
+    ) -> Point:
+        """See `normal_equations.evaluate`."""
+        factors = factors_of(self.dictionary, omega, vectors)
+        return Point(
+            omega, vectors, *kernels.evaluate(factors, self.dictionary.structure, data, absorbed)
+        )
 
     def after(self, point: Point, step: FloatArray) -> Point:
         return self.at(self.dictionary.moved(point.omega, step))

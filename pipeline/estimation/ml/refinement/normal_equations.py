@@ -8,9 +8,11 @@ Every inner product that the fit needs is therefore a sum of products of three s
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.cholesky import real_form, solve
 from ....numerics.jit import compiled
 from ....numerics.simd import add_scaled, lane_count, load, store
 from ....numerics.small_matrices import (
+    add_row,
     aligned,
     conjugate,
     energy_of,
@@ -19,19 +21,28 @@ from ....numerics.small_matrices import (
     multiply,
     transposed,
 )
-from ....sounder.parameters import DELAY, DOPPLER, FREQUENCIES
+from ....sounder.parameters import DELAY, DOPPLER
 
 # The responses and derivatives of all paths at the transmitter and the receiver, as
 # `End.vectors` gives them, and in the band.
 Vectors = tuple[ComplexArray, ComplexArray, ComplexArray]
-# The outer products in a path's derivatives: which vector of the transmitter, the receiver and the
-# band, and by which parameter. Doppler has two; the last is the response, the derivative by a gain.
-TERMS = np.array(
-    [
-        [1, 0, 0, 0], [2, 0, 0, 1], [0, 1, 0, 2], [0, 2, 0, 3], [0, 0, 1, DELAY],
-        [3, 0, 0, DOPPLER], [0, 3, 0, DOPPLER], [0, 0, 0, 0],
-    ]
-)  # fmt: skip
+# What a dictionary's derivatives are made of: their `terms`, the weight of each parameter (0 if it
+# cannot be observed), and the polarizations of the transmitter and of the receiver.
+Structure = tuple[IntArray, FloatArray, int, int]
+
+
+def terms_of(doppler: bool, nested: bool) -> IntArray:
+    """The outer products in a path's derivatives, the last being that by a gain.
+
+    A row names a vector of the transmitter, one of the receiver and one of the band, and the
+    parameter. Where a sweep is not nested, the first are whole footprints and the second is 1.
+    """
+    terms = [[1, 0, 0, 0], [2, 0, 0, 1], [0, 0, 1, DELAY], *[[3, 0, 0, DOPPLER]] * doppler]
+    if nested:
+        terms += [[0, 1, 0, 2], [0, 2, 0, 3], *[[0, 3, 0, DOPPLER]] * doppler]
+    else:
+        terms += [[4, 0, 0, 2], [5, 0, 0, 3]]
+    return np.array([*terms, [0, 0, 0, 0]])
 
 
 @compiled
@@ -141,44 +152,18 @@ def _through(
 
 
 @compiled
-def best_gains(gram: ComplexArray, matched: ComplexArray) -> ComplexArray:
-    """Least-squares gains from the paths' inner products with each other and with the data.
-
-    A path that adds no direction to those before it gets no gain.
-    """
-    count, rest, gain = len(matched), gram.copy(), matched.copy()
-    for i in range(count):
-        if not rest[i, i].real > 1e-14 * gram[i, i].real:
-            rest[i, i] = 1e300
-        for j in range(i + 1, count):
-            factor = rest[j, i] * (1 / rest[i, i].real)
-            gain[j] -= factor * gain[i]
-            for k in range(i + 1, count):
-                rest[j, k] -= factor * rest[i, k]
-    for i in range(count - 1, -1, -1):
-        for k in range(i + 1, count):
-            gain[i] -= rest[i, k] * gain[k]
-        gain[i] *= 1 / rest[i, i].real
-    return gain
-
-
-@compiled
 def evaluate(
-    omega: FloatArray,
-    tx_vectors: ComplexArray,
-    rx_vectors: ComplexArray,
-    sent: int,
-    received: int,
-    band: ComplexArray,
-    data: ComplexArray,
-) -> tuple[Vectors, ComplexArray, FloatArray, ComplexArray, ComplexArray, float]:
-    """The paths' vectors, their best gains, energies and `signatures`, the residual, its energy.
+    vectors: Vectors, structure: Structure, data: ComplexArray, absorbed: ComplexArray
+) -> tuple[ComplexArray, FloatArray, ComplexArray, ComplexArray, float]:
+    """The paths' best gains, their energies and `signatures`, the residual, and its energy.
 
     Args:
-        sent, received: The ends' polarizations.
-        band, data: A projection's vectors of these paths, and its data.
+        data: A projection's.
+        absorbed: What coloured noise takes off the gains' Gram matrix and, in a last column, off
+            their products with the data. No rows if the noise is white.
     """
-    count, gains = len(omega), sent * received
+    (tx_vectors, rx_vectors, band), (_, _, sent, received) = vectors, structure
+    count, gains = len(band) // 2, sent * received
     tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)[: count * sent]
     rx = rx_vectors.reshape(len(rx_vectors) * received, -1)[: count * received]
     tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band[:count])
@@ -194,7 +179,12 @@ def evaluate(
                 for p in range(other * received, (other + 1) * received):
                     for q in range(other * sent, (other + 1) * sent):
                         overlap[i, j], j = tx_row[q] * rx_row[p] * band_gram[path, other], j + 1
-    gain = best_gains(overlap, matched)
+    weighted = overlap.copy()
+    for i in range(len(absorbed)):
+        add_row(weighted, i, absorbed, i, -1 + 0j)
+        matched[i] -= absorbed[i, -1]
+    parts = solve(real_form(weighted), np.zeros(2 * len(matched)), matched.view(np.float64))
+    gain = parts.view(np.complex128)
     for i in range(len(gain)):
         for j in range(i - i % gains, i - i % gains + gains):
             energy[i // gains] += (gain[i].conjugate() * overlap[i, j] * gain[j]).real
@@ -203,23 +193,27 @@ def evaluate(
     for i in range(len(data)):
         for j in range(0, data.shape[1], lane_count(data)):
             store(residual, i, j, load(data, i, j) - load(residual, i, j))
-    return (tx_vectors, rx_vectors, band), gain, energy, beams, residual, energy_of(residual)
+    return gain, energy, beams, residual, energy_of(residual)
 
 
 @compiled
-def _terms(
-    count: int, gain: ComplexArray, free: FloatArray, sent: int, received: int
-) -> tuple[IntArray, ComplexArray]:
+def _terms(count: int, gain: ComplexArray, structure: Structure) -> tuple[IntArray, ComplexArray]:
     """The outer products in all shapes: their rows of tx, rx and band, and shape; their weights.
 
     A shape is the derivative by a nonlinear parameter or a complex gain.
     """
-    gains, kinds, term = sent * received, 2 * len(free) - FREQUENCIES, 0
+    terms, free, sent, received = structure
+    gains, kinds, term = sent * received, len(terms) - 1, 0
     where = np.empty((count * (kinds + 1) * gains, 4), np.int64)
     weight = np.empty(len(where), np.complex128)
     for path in range(count):
         for kind in range(-1, kinds):
-            at_tx, at_rx, in_band, parameter = TERMS[kind]
+            at_tx, at_rx, in_band, parameter = (
+                terms[kind, 0],
+                terms[kind, 1],
+                terms[kind, 2],
+                terms[kind, 3],
+            )
             for k in range(gains):
                 where[term, 0] = (at_tx * count + path) * sent + k % sent
                 where[term, 1] = (at_rx * count + path) * received + k // sent
@@ -232,7 +226,7 @@ def _terms(
 
 
 @compiled
-def _parameters(count: int, nonlinear: int, gains: int) -> tuple[IntArray, ComplexArray]:
+def real_parameters(count: int, nonlinear: int, gains: int) -> tuple[IntArray, ComplexArray]:
     """Each real parameter's shape, and its factor 1 or j."""
     size = nonlinear + 2 * gains
     shape, factor = np.empty(count * size, np.int64), np.ones(count * size, np.complex128)
@@ -244,38 +238,41 @@ def _parameters(count: int, nonlinear: int, gains: int) -> tuple[IntArray, Compl
 
 
 @compiled
-def normal_equations(
-    tx_vectors: ComplexArray,
-    rx_vectors: ComplexArray,
-    band: ComplexArray,
-    residual: ComplexArray,
-    gain: ComplexArray,
-    free: FloatArray,
-    sent: int,
-    received: int,
-) -> tuple[FloatArray, FloatArray]:
-    """Re(J^H J) and Re(J^H residual) over the paths' real parameters.
-
-    Args:
-        tx_vectors, rx_vectors, band, residual, gain: As `evaluate` returns them.
-        free: 1 for each nonlinear parameter that can be observed, else 0.
-        sent, received: The ends' polarizations.
-    """
-    count, gains = len(band) // 2, sent * received
-    tx = tx_vectors.reshape(len(tx_vectors) * sent, -1)
-    rx = rx_vectors.reshape(len(rx_vectors) * received, -1)
-    where, weight = _terms(count, gain, free, sent, received)
-    seen, own = np.zeros(count * (len(free) + gains), np.complex128), len(where) // count
-    gathered = multiply(conjugate(band), residual)
+def pulls(
+    vectors: Vectors, structure: Structure, gain: ComplexArray, gathered: ComplexArray
+) -> ComplexArray:
+    """J^H x for each real parameter, from the products (row, pair) of the band's vectors with x."""
+    (_, free, sent, received), count = structure, len(gathered) // 2
+    tx = vectors[0].reshape(len(vectors[0]) * sent, -1)
+    rx = vectors[1].reshape(len(vectors[1]) * received, -1)
+    where, weight = _terms(count, gain, structure)
+    seen, own = np.zeros(count * (len(free) + sent * received), np.complex128), len(where) // count
     for path in range(count):
-        plain = _through(gathered[path], tx, path, sent, count * sent, len(tx_vectors) // count)
+        plain = _through(gathered[path], tx, path, sent, count * sent, len(vectors[0]) // count)
         delayed = _through(gathered[count + path], tx, path, sent, 0, 1)
         for i in range(path * own, (path + 1) * own):
             row = where[i, 0] // (count * sent) * sent + where[i, 0] % sent
             product = inner(rx, where[i, 1], plain if where[i, 2] < count else delayed, row)
             seen[where[i, 3]] += weight[i].conjugate() * product
+    shape, factor = real_parameters(count, len(free), sent * received)
+    for i in range(len(shape)):
+        factor[i] = factor[i].conjugate() * seen[shape[i]]
+    return factor
+
+
+@compiled
+def normal_equations(
+    vectors: Vectors, structure: Structure, gain: ComplexArray, residual: ComplexArray
+) -> tuple[FloatArray, FloatArray]:
+    """Re(J^H J) and Re(J^H residual) over the paths' real parameters."""
+    (_, free, sent, received), band = structure, vectors[2]
+    count, gains = len(band) // 2, sent * received
+    tx = vectors[0].reshape(len(vectors[0]) * sent, -1)
+    rx = vectors[1].reshape(len(vectors[1]) * received, -1)
+    where, weight = _terms(count, gain, structure)
+    shapes, own = count * (len(free) + gains), len(where) // count
     tx_gram, rx_gram, band_gram = gram(tx), gram(rx), gram(band)
-    products = np.zeros((len(seen), len(seen)), np.complex128)
+    products = np.zeros((shapes, shapes), np.complex128)
     for i in range(len(where)):
         tx_row, rx_row, band_row, shape_row = where[i].view(np.uint64)  # no test for -1
         ours = weight[i].conjugate()
@@ -286,43 +283,12 @@ def normal_equations(
             )  # fmt: skip
             product = tx_gram[tx_row, at_tx] * rx_gram[rx_row, at_rx]
             products[shape_row, at] += product * (band_gram[band_row, in_band] * (ours * weight[j]))
-    shape, factor = _parameters(count, len(free), gains)
+    shape, factor = real_parameters(count, len(free), gains)
+    pull = pulls(vectors, structure, gain, multiply(conjugate(band), residual))
     matrix, gradient = np.empty((len(shape), len(shape))), np.empty(len(shape))
     for i in range(len(shape)):
-        gradient[i] = (factor[i].conjugate() * seen[shape[i]]).real
+        gradient[i] = pull[i].real
         for j in range(i + 1):
             product = factor[i].conjugate() * factor[j] * products[shape[i], np.uint64(shape[j])]
             matrix[i, j] = matrix[j, i] = product.real
     return matrix, gradient
-
-
-@compiled
-def overlaps(
-    vectors: Vectors,
-    gain: ComplexArray,
-    free: FloatArray,
-    polarizations: tuple[int, int],
-    footprints: ComplexArray,
-    spectra: ComplexArray,
-) -> ComplexArray:
-    """J^H of other paths, (real parameter, other path). The first four are `normal_equations`'s.
-
-    Args:
-        footprints, spectra: Of those paths, (other path, pair) and (other path, basis).
-    """
-    (sent, received), band, count = polarizations, vectors[2], len(vectors[2]) // 2
-    tx = conjugate(vectors[0].reshape(len(vectors[0]) * sent, -1))
-    rx = vectors[1].reshape(len(vectors[1]) * received, -1)
-    where, weight = _terms(count, gain, free, sent, received)
-    shape, factor = _parameters(count, len(free), sent * received)
-    result = np.empty((len(shape), len(footprints)), np.complex128)
-    for other in range(len(footprints)):
-        through = multiply(tx, footprints[other].reshape(tx.shape[1], rx.shape[1]))
-        seen = np.zeros(len(shape), np.complex128)
-        for i in range(len(where)):
-            product = inner(rx, where[i, 1], through, where[i, 0])
-            product *= inner(band, where[i, 2], spectra, other)
-            seen[where[i, 3]] += weight[i].conjugate() * product
-        for i in range(len(shape)):
-            result[i, other] = factor[i].conjugate() * seen[shape[i]]
-    return result

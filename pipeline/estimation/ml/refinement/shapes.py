@@ -1,8 +1,7 @@
 """The paths' derivatives written out over the port pairs: for array errors, and any port schedule.
 
 Every derivative of a path is the outer product of a footprint on the port pairs and a vector in the
-projected band, so the normal equations are the elementwise product of two Gram matrices. In a
-nested sweep they factor once more, which `normal_equations` does many times faster.
+projected band. In a nested sweep the footprint factors once more, into one vector for each end.
 """
 
 from dataclasses import dataclass
@@ -11,11 +10,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray, IntArray
-from ....numerics.small_matrices import gram
 from ....sounder.parameters import DELAY, DOPPLER, ParameterLayout
 from ..delay_projection import Projection
 from ..dictionary import Dictionary
-from .normal_equations import Vectors
+from .normal_equations import Vectors, real_parameters
 
 
 def vectors_at(dictionary: Dictionary, projection: Projection, omega: FloatArray) -> Vectors:
@@ -42,6 +40,20 @@ def gain_atoms(
     atoms = tx[..., None, :, :, None] * rx[..., None, None, :]
     shape = (*atoms.shape[:-4], dictionary.layout.gains, sizes[0] * sizes[1])
     return _swept(dictionary, omega, atoms.reshape(shape))
+
+
+def factors_of(dictionary: Dictionary, omega: FloatArray, vectors: Vectors) -> Vectors:
+    """The vectors whose outer products `Dictionary.structure` lists."""
+    if dictionary.sweep is None or dictionary.sweep.remainder is None:
+        return vectors
+    tx, rx = (end.reshape(4, len(omega), -1) for end in vectors[:2])
+    atoms = gain_atoms(dictionary, omega, tx[[0, 1, 2, 0, 0, 0]], rx[[0, 0, 0, 0, 1, 2]])
+    atoms[3] *= 2j * np.pi * dictionary.sweep.time.ravel()
+    return (
+        np.ascontiguousarray(atoms).reshape(6 * len(omega), -1),
+        np.ones((len(omega), 1), complex),
+        vectors[2],
+    )
 
 
 def footprints(atoms: ComplexArray, gain: ComplexArray) -> ComplexArray:
@@ -78,14 +90,6 @@ class Shapes:
         """A linear function's values (shape, n) at the shapes, as those at the real derivatives."""
         _, shape, factor = self._places
         return products[shape] * factor[:, None]
-
-    def normal_equations(self, residual: ComplexArray) -> tuple[FloatArray, FloatArray]:
-        """Re(J^H J) and Re(J^H residual), for a residual (basis, pair)."""
-        row, shape, factor = self._places
-        products = (self.beams.conj() @ self.beams.T) * gram(self.band)[row][:, row]
-        hessian = (products[shape][:, shape] * (factor.conj()[:, None] * factor)).real
-        seen = np.vecdot(self.beams, (self.band.conj() @ residual)[row])
-        return np.ascontiguousarray(hessian), (seen[shape] * factor.conj()).real.copy()
 
     def combined(self, step: FloatArray) -> ComplexArray:
         """J step, (basis, pair)."""
@@ -129,7 +133,5 @@ def _swept(dictionary: Dictionary, omega: FloatArray, beams: ComplexArray) -> Co
 def _places(layout: ParameterLayout, count: int) -> tuple[IntArray, IntArray, ComplexArray]:
     """Each shape's row of the band; each real parameter's shape, and its factor 1 or j."""
     shapes, path = layout.nonlinear + layout.gains, np.arange(count)[:, None]
-    own = np.r_[: layout.nonlinear, np.arange(layout.nonlinear, shapes).repeat(2)]
-    factor = np.r_[np.ones(layout.nonlinear), [1, 1j] * layout.gains]
     row = path + count * (np.arange(shapes) == DELAY)
-    return row.ravel(), (shapes * path + own).ravel(), np.tile(factor, count)
+    return row.ravel(), *real_parameters(count, layout.nonlinear, layout.gains)
