@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
+from ..sounder.error_families import MOST_GAINS, Family
 from ..sounder.manifold import ArrayManifold
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import ENDS, Sounder
 from ..sounder.spherical import fibonacci_sphere
-from .error_families import MOST_GAINS, Family
 from .path_fit import inner
 
 DIRECTIONS = 4800  # on the sphere: the aperture's aliases then lie 20 wavelengths apart

@@ -9,8 +9,8 @@ import numpy as np
 from ..dtypes import ComplexArray, FloatArray, IntArray
 from ..estimation.ml.noise.levels import chance_excess
 from ..numerics.gaussian import Likelihood, Posterior
+from ..sounder.error_families import Family, joint_jacobian
 from ..sounder.sounder import Sounder
-from .error_families import Family, joint_jacobian
 from .posterior import (
     EVIDENCE,
     LARGEST,

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..numerics.gaussian import Likelihood
+from ..sounder.error_families import PortGains, coupling_families, gain_families
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
-from .error_families import PortGains, coupling_families, gain_families
 from .learners import ArrayLearner, BandLearner, Learner
 from .sample import BAND, Answer, Fitted, Question
 from .screening import Screening

@@ -16,8 +16,8 @@ from ..estimation.ml.delay_projection import spectra_of
 from ..geometry import wrap
 from ..numerics.cholesky import inverse_root, real_form
 from ..numerics.gaussian import Likelihood
+from ..sounder.error_families import Family, joint_jacobian
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS
-from .error_families import Family, joint_jacobian
 from .path_fit import PathFit, inner
 
 WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say of an array

@@ -9,11 +9,11 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.dictionary import dictionary_of
 from ..numerics.gaussian import Likelihood
+from ..sounder.error_families import Family, PortGains
 from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
-from .error_families import Family, PortGains
 from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations
 from .path_fit import PathFit, observed
 from .strong_paths import SEARCHES, Doubt, on_right_lobes, strong_paths

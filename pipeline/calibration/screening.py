@@ -9,10 +9,10 @@ from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.array_errors.diagnosis import FAINT
 from ..estimation.ml.noise.levels import chance_excess
 from ..numerics.gaussian import Likelihood, Posterior
+from ..sounder.error_families import PortGains
 from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, find_band_faults, share_no_phase
 from .dead_ports import blank_ports, noisy_ports, without_ports
-from .error_families import PortGains
 from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
 from .path_fit import QUIETEST, PathFit, observed
 from .posterior import LARGEST, Validation, filtered_response

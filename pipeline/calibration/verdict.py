@@ -8,9 +8,9 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, IntArray
 from ..geometry import wrap
 from ..notes import Note, as_notes
+from ..sounder.error_families import has_no_codebook
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.sounder import ENDS, Sounder
-from .error_families import has_no_codebook
 from .learners import ArrayLearner
 from .learning import UNEXPLAINED, Lesson
 from .results import Calibration

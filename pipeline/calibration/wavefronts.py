@@ -18,9 +18,9 @@ from ..estimation.ml.noncoherent import single_path_shares
 from ..estimation.ml.scan import scan
 from ..numerics.separable import Separable
 from ..numerics.small_matrices import row_energy
+from ..sounder.error_families import element_places
 from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import DOPPLER, END_COLUMNS
-from .error_families import element_places
 from .path_fit import QUIETEST, PathFit
 
 TOLERANCE = 0.3  # of the ports' typical value: 17 degrees; a port further off is an outlier

@@ -9,7 +9,7 @@ import numpy as np
 from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...sounder.manifold import UniformArray
 from ...sounder.parameters import ParameterLayout
-from ...sounder.sounder import Sounder
+from ...sounder.sounder import ENDS, Sounder
 from .band import Band, band_of
 from .ends import End, UniformEnd
 from .refinement.normal_equations import Structure, terms_of
@@ -61,6 +61,7 @@ class Dictionary:
 
     Attributes:
         sounder: The full description.
+        hardware: The same with only that part of a calibration which holds for all subcarriers.
         ends: Transmitter and receiver.
         response: Complex response of each recorded subcarrier.
         separable: False if the calibration has a part that `ends` and `response` cannot hold.
@@ -70,6 +71,7 @@ class Dictionary:
     """
 
     sounder: Sounder
+    hardware: Sounder
     ends: tuple[End, End]
     response: ComplexArray
     separable: bool
@@ -179,16 +181,17 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
     response = np.ones(len(sounder.frequency), complex)
     if sounder.calibration_subcarrier is not None:
         response = response * sounder.calibration_subcarrier
-    sweep, times = _sweep(sounder)
-    ends: list[End] = []
-    separable = True
-    for side, manifold in enumerate(sounder.ends):
-        beams = manifold.matrix[sounder.live[side]]
+    hardware, separable, (sweep, times) = sounder, True, _sweep(sounder)
+    for side, name in enumerate(f"calibration_{end}" for end in ENDS):
         if (measured := sounder.element_response(side)) is not None:
             left, values, right = np.linalg.svd(measured, False)
-            size = np.sqrt(len(response))
-            beams, response = beams * left[:, 0] * values[0] / size, response * right[0] * size
+            size, shape = np.sqrt(len(response)), getattr(sounder, name).shape[:-1]
+            hardware = replace(hardware, **{name: (left[:, 0] * values[0] / size).reshape(shape)})
+            response = response * right[0] * size
             separable = separable and bool(values[1:].sum() < 1e-12 * values[0])
+    ends: list[End] = []
+    for side, manifold in enumerate(hardware.ends):
+        beams = manifold.matrix[sounder.live[side]]
         kind: Any = UniformEnd if isinstance(manifold, UniformArray) else End
         leaking = not sounder.as_designed and len(beams) < beams.shape[1]
         ends.append(
@@ -198,7 +201,7 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
     lengths, metric = np.r_[tx.lengths, rx.lengths], np.r_[tx.metric, rx.metric]
     if sweep is not None:
         lengths = np.r_[lengths, 2 * np.pi * sweep.time.std() * sweep.span]
-    return Dictionary(sounder, (tx, rx), response, separable, lengths, metric, sweep)
+    return Dictionary(sounder, hardware, (tx, rx), response, separable, lengths, metric, sweep)
 
 
 def _sweep(sounder: Sounder) -> tuple[Sweep | None, list[FloatArray | None]]:

@@ -75,11 +75,6 @@ class End:
         ports = multiply(elements.reshape(-1, len(self.matrix)), self.matrix)
         return ports.reshape(*elements.shape[:3], len(self.beams))
 
-    def phases(self, doppler: FloatArray) -> ComplexArray:
-        """What Doppler shifts (...) do to the ports, (..., port)."""
-        assert self.time is not None
-        return np.exp(2j * np.pi * doppler[..., None] * self.time)
-
     def vectors(self, omega: FloatArray) -> ComplexArray:
         """`responses` to the paths `omega`, as (3 path, polarization x port).
 

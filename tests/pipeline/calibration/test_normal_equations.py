@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from beamtrack.pipeline.calibration.error_families import coupling_families, gain_families
 from beamtrack.pipeline.calibration.normal_equations import EndResidual, array_equations
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.calibration.posterior import tuned_variances
 from beamtrack.pipeline.numerics.gaussian import Likelihood, Posterior
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
+from beamtrack.pipeline.sounder.error_families import coupling_families, gain_families
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 

@@ -14,7 +14,7 @@ from ..delay_projection import Problem, Projection
 from ..noise.levels import chance_excess
 from ..refinement.levenberg_marquardt import Fit, linearized
 from ..refinement.shapes import shapes_at
-from .random_effects import FAMILIES, Errors, Hosts, family_size, overlaps
+from .random_effects import Errors, Hosts, families_of, overlaps
 
 MAX_SLOPES = 1 << 22  # errors of a family times samples; larger arrays get beam-pair errors only
 VARIANCES = np.r_[0, np.logspace(-12, 2, 85)]  # tried for either kind of error
@@ -120,10 +120,9 @@ def diagnose(
     """
     hosts = Errors(fit.omega, fit.gain)
     verdicts = [_sized(problem, projection, fit, noise, hosts)]
-    first = known.family if known is not None and known.family else FAMILIES[0]
-    for family in sorted(FAMILIES, key=lambda family: family != first):
-        count = sum(family_size(end, family) for end in problem.dictionary.ends)
-        if not 0 < count * projection.data.size <= MAX_SLOPES:
+    tried = families_of(problem.dictionary.hardware)
+    for family in sorted(tried, key=lambda family: known is None or family != known.family):
+        if sum(each.size for _, each in family) * projection.data.size > MAX_SLOPES:
             continue
         values = known.values if known is not None and known.family == family else None
         verdicts.append(

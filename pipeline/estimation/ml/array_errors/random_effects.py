@@ -10,17 +10,20 @@ drift into the beams' nulls, where a large gain lets small errors explain anythi
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import linalg, special
 
 from ....dtypes import ComplexArray, FloatArray
-from ....sounder.parameters import DOPPLER
+from ....sounder.error_families import Family, gain_families
+from ....sounder.parameters import DOPPLER, END_COLUMNS
+from ....sounder.sounder import Sounder
 from ..delay_projection import Problem, Projection
-from ..ends import End
+from ..dictionary import Dictionary
 from ..refinement.shapes import footprints, gain_atoms
 
-FAMILIES = ("element", "port")
+Families = tuple[tuple[int, Family], ...]  # each with its end
 CONFIDENCE = 0.05  # errors are taken to be as large as the data leave this likely
 PHASE_SHARE = 1.5  # they may lie more in phase, which turns angles, than in amplitude
 SMALL = 0.5  # log-gains beyond this are left to the first-order model
@@ -33,7 +36,7 @@ class Errors:
     Attributes:
         omega: The hosts' nonlinear parameters.
         gain: The hosts' gains.
-        family: One of `FAMILIES`, or None for errors of beam pairs alone.
+        family: One of `families_of`, or empty for errors of beam pairs alone.
         values: The family's most probable log-gains, the transmitter's first.
         variance: Their prior variance.
         pair_variance: Variance of the relative error of each beam pair.
@@ -44,7 +47,7 @@ class Errors:
 
     omega: FloatArray
     gain: ComplexArray
-    family: str | None = None
+    family: Families = ()
     values: ComplexArray | None = None
     variance: float = 0.0
     pair_variance: float = 0.0
@@ -64,9 +67,18 @@ class Errors:
         return PHASE_SHARE * self.variance * freedom / special.gammaincinv(freedom, CONFIDENCE)
 
 
-def family_size(end: End, family: str | None) -> int:
-    """How many errors an end has. Those behind a lone port are part of each path's gain."""
-    return 0 if family is None or len(end.beams) == 1 else end.beams.shape[family == "element"]
+@lru_cache(maxsize=4)
+def families_of(sounder: Sounder) -> list[Families]:
+    """The errors that are tried: a gain for each element, and one for each port.
+
+    Those behind a lone port are part of each path's gain.
+    """
+    ends = [
+        gain_families(array) if live.sum() > 1 else []
+        for array, live in zip(sounder.arrays, sounder.live, strict=True)
+    ]
+    tried = (tuple((end, own[n]) for end, own in enumerate(ends) if own) for n in (0, -1))
+    return [each for each in dict.fromkeys(tried) if each]
 
 
 class Hosts:
@@ -84,40 +96,44 @@ class Hosts:
     def __init__(self, problem: Problem, projection: Projection, errors: Errors) -> None:
         omega, gain, dictionary = errors.omega, errors.gain, problem.dictionary
         self.span, band = np.linalg.qr(projection.vectors(omega)[: len(omega)].T)
-        tx, rx = (end.vectors(omega)[: len(omega)] for end in dictionary.ends)
+        vectors = [end.vectors(omega)[: len(omega)] for end in dictionary.ends]
 
-        def seen(tx: ComplexArray, rx: ComplexArray) -> ComplexArray:
+        def seen(changed: dict[int, ComplexArray]) -> ComplexArray:
+            tx, rx = (
+                _at_ports(dictionary, end, omega, changed[end]) if end in changed else vectors[end]
+                for end in (0, 1)
+            )
             return band @ footprints(gain_atoms(dictionary, omega, tx, rx), gain)
 
-        self.paths = seen(tx, rx)
-        sizes = [family_size(end, errors.family) for end in dictionary.ends]
-        by_tx, by_rx = (
-            _parts(end, omega, errors.family) if size else own[None][:0]
-            for end, own, size in zip(dictionary.ends, (tx, rx), sizes, strict=True)
-        )
-        self.slopes = np.concatenate([seen(by_tx, rx), seen(tx, by_rx)])
-        self.higher_order = np.zeros_like(self.paths)
+        hardware, self.paths = dictionary.hardware, seen({})
+        slopes = [self.paths[None][:0]]
+        for end, family in errors.family:
+            jacobian = family.jacobian(hardware, end, omega[:, END_COLUMNS[end]])
+            slopes.append(seen({end: np.moveaxis(jacobian, -1, 0)}))
+        self.slopes, self.higher_order = np.concatenate(slopes), np.zeros_like(self.paths)
         if errors.values is not None and abs(errors.values).max(initial=0) < SMALL:
-            parts = np.split(np.exp(errors.values), sizes[:1])
-            erring = map(np.tensordot, parts, (by_tx, by_rx), (1, 1))
-            tx, rx = (
-                new if size else old for new, old, size in zip(erring, (tx, rx), sizes, strict=True)
-            )
+            values = np.split(errors.values, [errors.family[0][1].size])
+            for (end, family), own in zip(errors.family, values, strict=False):
+                hardware = family.applied(hardware, end, own)
+            erring = {
+                end: hardware.ends[end].responses(omega[:, END_COLUMNS[end]])[0]
+                for end, _ in errors.family
+            }
             self.higher_order = (
-                seen(tx, rx) - self.paths - np.tensordot(errors.values, self.slopes, 1)
+                seen(erring) - self.paths - np.tensordot(errors.values, self.slopes, 1)
             )
 
 
-def _parts(end: End, omega: FloatArray, family: str | None) -> ComplexArray:
-    """Each element's or port's part of an end's vectors, (error, path, polarization x port)."""
-    elements = end.manifold.element_responses(omega[:, end.columns])[0]
-    inner, outer = (
-        (elements, end.matrix) if family == "element" else (elements @ end.beams.T, end.mixing.T)
-    )
-    ports = np.moveaxis(inner, 2, 0)[..., None] * outer[:, None, None]
+def _at_ports(
+    dictionary: Dictionary, side: int, omega: FloatArray, responses: ComplexArray
+) -> ComplexArray:
+    """An end's `responses` (..., path, polarization, port) in the form of `End.vectors`."""
+    end, ports = dictionary.ends[side], responses[..., dictionary.sounder.live[side]]
+    if end.whitener is not None:
+        ports = ports @ end.whitener.T
     if end.time is not None:
-        ports = ports * end.phases(omega[:, DOPPLER, None])
-    return ports.reshape(len(ports), len(omega), -1)
+        ports = ports * np.exp(2j * np.pi * omega[:, DOPPLER, None, None] * end.time)
+    return ports.reshape(*ports.shape[:-2], -1)
 
 
 def overlaps(

@@ -11,6 +11,7 @@ from beamtrack.pipeline.estimation.ml.array_errors.random_effects import (
     PHASE_SHARE,
     Effects,
     Errors,
+    families_of,
 )
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem, project
 from beamtrack.pipeline.estimation.ml.detection.candidates import Candidates, detection_threshold
@@ -146,7 +147,8 @@ def test_deviations_match_monte_carlo(trial):
 def test_hardware_covariance_equals_dense_generalized_least_squares(trial):
     t = trial(3, **SMALL, snr=20)
     problem = posed(t, t.clean)
-    errors = Errors(t.omega, t.gain, "element", variance=1e-3, pair_variance=2e-3, freedom=9)
+    elements = families_of(t.sounder)[0]
+    errors = Errors(t.omega, t.gain, elements, variance=1e-3, pair_variance=2e-3, freedom=9)
     effects = Effects(problem, project(problem, t.omega), errors, t.variance)
     fit = refine_robustly(problem, effects, t.omega, Descent(t.variance))
 

@@ -2,6 +2,7 @@
 
 An end's ports are diag(port_gain) T^H coupling diag(calibration) a. Gains are corrected in the
 logarithm, where a phase ramp, which only turns the array, is exactly a direction of no cost.
+Calibration learns these errors from a campaign; the estimator allows for them in one snapshot.
 """
 
 from abc import ABC, abstractmethod
@@ -12,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray, IntArray
-from ..sounder.manifold import ArrayManifold, UniformArray
-from ..sounder.sounder import ENDS, Sounder
-from ..sounder.spherical import ElementArray
+from .manifold import ArrayManifold, UniformArray
+from .sounder import ENDS, Sounder
+from .spherical import ElementArray
 
 MOST_GAINS = 512  # of one end; the normal equations grow with the square of this
 FULL_COUPLING = 32  # elements; larger arrays get one coefficient for each short displacement
