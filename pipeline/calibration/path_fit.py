@@ -3,22 +3,24 @@
 Port pairs are the live ones, as in the estimator.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..dtypes import ComplexArray, FloatArray
 from ..estimation.ml.delay_projection import Problem, Projection, pose_problem, project
+from ..estimation.ml.detection.candidates import detection_threshold
 from ..estimation.ml.dictionary import Dictionary, dictionary_of
 from ..estimation.ml.noise.residual_profile import Residual, examine
 from ..estimation.ml.refinement.levenberg_marquardt import Descent, Fit, refine
 from ..estimation.ml.refinement.shapes import Shapes, shapes_at
+from ..estimation.ml.state import Ghosts, Rules, Solution
 from ..estimation.screening import prepare_snapshot
-from ..numerics.cholesky import invert
 from ..sounder.sounder import Sounder
 
 QUIETEST = 1e-10  # of a snapshot's power: less noise is the rounding of single precision
+MOST_PATHS, FALSE_ALARM = 24, 1e-3  # of a snapshot, and the probability that noise makes one
 STEPS = 5  # of one fit; the next search or round carries it on
 
 
@@ -30,6 +32,15 @@ def observed(snapshot: ComplexArray, sounder: Sounder) -> Problem | None:
     dictionary, rows = dictionary_of(sounder), prepared.data.reshape(-1, sounder.shape[-1])
     rows = rows if dictionary.live is None else rows[dictionary.live]
     return pose_problem(dictionary, rows, prepared.usable, False)
+
+
+def rules_for(problem: Problem, ghosts: Ghosts | None = None) -> Rules:
+    """Those of calibration's search."""
+    samples, threshold = (
+        len(problem.data) * problem.band.used,
+        detection_threshold(problem, FALSE_ALARM),
+    )
+    return Rules(threshold, QUIETEST, min(MOST_PATHS, samples // 8), samples, True, ghosts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +59,17 @@ class PathFit:
         point = refine(problem, projection, omega, Descent(noise, steps))
         return cls(problem, projection, point, noise)
 
-    def refitted(self, omega: FloatArray, steps: int = STEPS) -> "PathFit":
-        """From other starting values."""
-        if not self.projection.covers(omega, self.problem.band):
-            return PathFit.of(self.problem, omega, self.noise, steps)
-        descent = Descent(self.noise, steps)
-        return replace(self, point=refine(self.problem, self.projection, omega, descent))
-
-    def only(self, kept: BoolArray | IntArray, steps: int = STEPS) -> "PathFit":
-        """The fit of some of the paths."""
-        return self.refitted(self.omega[kept], steps)
+    @classmethod
+    def strongest_first(cls, solution: Solution) -> "PathFit | None":
+        """A solution's paths, if it has any."""
+        problem, projection, fit = solution.problem, solution.projection, solution.fit
+        if fit is None or projection is None:
+            return None
+        if (np.diff(fit.energy) > 0).any():
+            fit = refine(problem, projection, fit.omega[np.argsort(-fit.energy)], Descent(0.0, 0))
+        found = cls(problem, projection, fit, solution.residual.floor)
+        vars(found)["residual"] = solution.residual
+        return found
 
     def under(self, sounder: Sounder) -> "PathFit":
         """The same paths through other hardware with the same live ports."""
@@ -85,20 +97,10 @@ class PathFit:
         """Those of each end that are alive."""
         return len(self.dictionary.ends[0].beams), len(self.dictionary.ends[1].beams)
 
-    @property
-    def samples(self) -> int:
-        """Usable entries, which is also their energy."""
-        return len(self.problem.data) * self.problem.band.used
-
     @cached_property
     def residual(self) -> Residual:
         """What the paths leave at each delay."""
         return examine(self.problem, self.point, QUIETEST)
-
-    @property
-    def explained(self) -> float:
-        """The energy that the paths take out of the snapshot."""
-        return float(np.vdot(self.projection.data, self.projection.data).real - self.point.cost)
 
     @cached_property
     def band_gram(self) -> ComplexArray:
@@ -116,16 +118,6 @@ class PathFit:
     def shapes(self) -> Shapes:
         """The derivatives by the paths' parameters."""
         return shapes_at(self.dictionary, self.omega, self.point.vectors, self.point.gain)
-
-    @cached_property
-    def own_energy(self) -> FloatArray:
-        """What the cost would rise by without each path, the others' gains making up for it."""
-        layout, index = self.dictionary.layout, np.arange(len(self.omega))
-        own = (layout.size * index[:, None] + np.arange(layout.nonlinear, layout.size)).ravel()
-        inverse = invert(self.point.hessian.take(own, 0).take(own, 1), np.zeros(len(own)))
-        blocks = inverse.reshape((len(index), 2 * layout.gains) * 2)[index, :, index]
-        gain = self.point.gains.view(float)
-        return np.vecdot(gain, np.linalg.solve(blocks, gain[..., None])[..., 0])
 
 
 def inner(one: ComplexArray, other: ComplexArray, axis: int) -> ComplexArray:

@@ -10,20 +10,18 @@ from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.dictionary import dictionary_of
 from ..numerics.gaussian import Likelihood
 from ..sounder.error_families import Family, PortGains
-from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations
 from .path_fit import PathFit, observed
-from .strong_paths import SEARCHES, Doubt, on_right_lobes, strong_paths
+from .strong_paths import SEARCHES, Doubt, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
 FEWEST = 4  # snapshots of a fold in a rough round
 FRESH_SEARCHES = 2  # each reaches 25 dB further down; later rounds carry on
 SAME_VIEW = 0.5  # squared correlation of footprints
 RIM, RIM_SECTOR = 0.1, 0.25  # the sine of an angle to a panel's plane, and `Question.sector` there
-COARSE_STEP = 0.25  # of the coordinates, at which an array's loudest direction is sought
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -136,11 +134,9 @@ def _without_doppler(terms: Likelihood | None, question: Question, end: int) -> 
 
 
 def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
-    if (problem := observed(snapshot, question.sounder)) is None:
-        return None
-    fit = on_right_lobes(PathFit.of(problem, start.omega, start.noise)) if start else None
-    searches = int(question.search) if start else FRESH_SEARCHES
-    return strong_paths(problem, question.doubt, fit, SEARCHES[:searches])
+    searches = SEARCHES[: int(question.search) if start else FRESH_SEARCHES]
+    known = None if start is None else (start.omega, start.noise)
+    return strong_paths(observed(snapshot, question.sounder), question.doubt, known, searches)
 
 
 def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:
@@ -154,13 +150,7 @@ def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:
     if isinstance(array, PatternArray) and array.mirror.any():
         height = array.directions(fit.omega[:, END_COLUMNS[end]]) @ array.mirror
         sector[abs(height) < RIM] = RIM_SECTOR
-    return np.vecdot(responses, responses).real >= sector * (sector.any() and _loudest(array))
-
-
-@lru_cache(maxsize=4)
-def _loudest(array: ArrayManifold) -> float:
-    responses = array.responses(array.search_grid(COARSE_STEP))[0]
-    return float((abs(responses) ** 2).sum((1, 2)).max())
+    return np.vecdot(responses, responses).real >= sector * fit.dictionary.ends[end].grid.loudest
 
 
 @lru_cache(maxsize=4)

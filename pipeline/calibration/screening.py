@@ -14,11 +14,11 @@ from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, find_band_faults, share_no_phase
 from .dead_ports import blank_ports, noisy_ports, without_ports
 from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
-from .path_fit import QUIETEST, PathFit, observed
+from .path_fit import QUIETEST, PathFit, observed, rules_for
 from .posterior import LARGEST, Validation, filtered_response
 from .sample import end_errors
 from .scenes import same_directions
-from .strong_paths import Doubt, path_threshold, strong_paths
+from .strong_paths import Doubt, strong_paths
 from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
 
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
@@ -170,11 +170,11 @@ def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> Comp
                 faults = replace(faults, response=faults.response * _step_changes(fits, faults))
         if len(faults.steps):
             fits = _fits(_spread(data), _with_response(sounder, faults.response), Doubt(band=0.0))
-        costs = [
-            np.log(max(fit.residual.left, QUIETEST))
-            + len(fit.omega) * path_threshold(fit.problem) / fit.samples
-            for fit in fits
-        ]
+        costs = []
+        for fit in fits:
+            rules = rules_for(fit.problem)
+            price = len(fit.omega) * rules.threshold / rules.samples
+            costs.append(np.log(max(fit.residual.left, QUIETEST)) + price)
         return float(np.mean(costs)) if costs else 0.0, faults
 
     plain = BandFaults(1.0 * ~faults.junk + 0j, 0 * faults.segment, faults.junk)
@@ -229,7 +229,7 @@ def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
     if not fits or found.ranges:
         return
     if band := _band_suspect(fits):  # unless it is the paths that a glance left out
-        fits = [strong_paths(fit.problem, Doubt(), fit) or fit for fit in fits]
+        fits = [strong_paths(fit.problem, Doubt(), (fit.omega, fit.noise)) or fit for fit in fits]
         band = _band_suspect(fits)
     votes = np.sum([_erring(_trusting(fit, band)) for fit in fits], axis=0)
     tx, rx = 2 * votes >= max(len(fits), 2)
@@ -274,7 +274,7 @@ def _trusting(fit: PathFit, band: bool) -> PathFit:
     if not erring.any():
         return fit
     doubt = Doubt(1.0 if end_errors(fit)[2][erring].min() < ROOMY else FAINT, float(band))
-    return strong_paths(fit.problem, doubt, fit, searches=(1, 1)) or fit
+    return strong_paths(fit.problem, doubt, (fit.omega, fit.noise), searches=(1, 1)) or fit
 
 
 def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int) -> bool:

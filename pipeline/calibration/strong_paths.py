@@ -6,23 +6,23 @@ What is left out stays in the residual, where calibration finds it.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray
 from ..estimation.ml.delay_projection import Problem
-from ..estimation.ml.detection.candidates import detection_threshold, find_candidates
-from ..estimation.ml.detection.grating_lobes import better_lobes
-from ..estimation.ml.detection.score_test import promising
-from ..estimation.ml.noise.residual_profile import examine
+from ..estimation.ml.detection.add_paths import candidates_for, with_candidates
+from ..estimation.ml.detection.prune_paths import settle
+from ..estimation.ml.noise.residual_profile import assumed_residual, examine
+from ..estimation.ml.refinement.levenberg_marquardt import Fit
+from ..estimation.ml.state import Solution
 from ..geometry import wrap
+from ..numerics.cholesky import invert
 from ..sounder.parameters import DELAY
-from .path_fit import QUIETEST, PathFit
+from .path_fit import QUIETEST, PathFit, rules_for
 
-MOST_PATHS, SEARCHES = 24, (8,) * 6
-JUMPS = 3  # to other lobes, tried in one fit
-FALSE_ALARM = 1e-3  # probability that noise makes a path in a snapshot
+SEARCHES = (8,) * 6
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
 SAME_DELAY = 0.1  # cells
 SAME_DIRECTION = 0.9  # squared correlation of two footprints
@@ -36,101 +36,67 @@ class Doubt:
     arrays: float = 1.0
     band: float = 1.0
 
+    def among_candidates(self, known: Solution, omega: FloatArray, energy: FloatArray) -> BoolArray:
+        """Which are ghosts of the `known` paths or of each other, or far weaker than those."""
+        energies = np.r_[energy, [] if known.fit is None else known.fit.energy]
+        ghost = self._ghosts(known.problem, np.r_[omega, known.omega], energies)[: len(omega)]
+        return ghost | (energy <= IRRELEVANT * energy[ghost].max(initial=0))
+
+    def among_paths(self, problem: Problem, fit: Fit) -> BoolArray:
+        """The ghosts; or else one that is only half of a path."""
+        ghost = self._ghosts(problem, fit.omega, fit.energy)
+        if len(ghost) > 1 and not ghost.any():
+            own = _own_energy(fit)
+            merged = own < MERGED * fit.energy
+            ghost[np.where(merged, own, np.inf).argmin()] = merged.any()
+        return ghost
+
+    def _ghosts(self, problem: Problem, omega: FloatArray, energy: FloatArray) -> BoolArray:
+        likeness = np.ones((len(omega), len(omega)))
+        for end in problem.dictionary.ends:
+            vectors = end.vectors(omega)[: len(omega)]
+            gram = abs(vectors.conj() @ vectors.T)
+            likeness *= gram**2 / (np.outer(gram.diagonal(), gram.diagonal()) + 1e-300)
+        delay = omega[:, DELAY]
+        together = abs(wrap(delay[:, None] - delay)) < SAME_DELAY * problem.band.cell
+        largest = np.maximum(self.arrays * together, self.band * (likeness > SAME_DIRECTION))
+        return (energy[:, None] < largest.clip(max=1) * energy).any(1)
+
+
+def _own_energy(fit: Fit) -> FloatArray:
+    """What the cost would rise by without each path, the others' gains making up for it."""
+    gain, index = fit.gains.view(float), np.arange(len(fit.omega))
+    own = np.arange(len(fit.hessian)).reshape(len(gain), -1)[:, -gain.shape[1] :].ravel()
+    inverse = invert(fit.hessian.take(own, 0).take(own, 1), np.zeros(len(own)))
+    blocks = inverse.reshape(gain.shape * 2)[index, :, index]
+    return np.vecdot(gain, np.linalg.solve(blocks, gain[..., None])[..., 0])
+
 
 def strong_paths(
     problem: Problem | None,
     doubt: Doubt,
-    start: PathFit | None = None,
+    start: tuple[FloatArray, float] | None = None,
     searches: Sequence[int] = SEARCHES,
     enough: Callable[[PathFit], bool] = lambda _: False,
 ) -> PathFit | None:
-    """The fit, strongest path first; None if nothing stands out of the noise.
+    """The estimator's rounds under this `doubt`; None if nothing stands out of the noise.
 
     Args:
-        searches: How many new paths each may try.
+        start: The `omega` and the noise variance of an earlier fit.
+        searches: How many new paths each round may try.
         enough: Whether a fit already serves its purpose, so that no more paths are sought.
     """
     if problem is None:
         return None
-    fit = start and _pruned(start, doubt)
-    room = min(MOST_PATHS, len(problem.data) * problem.band.used // 8)
+    rules = rules_for(problem, doubt)
+    if start is None:
+        solution = Solution(problem, examine(problem, None, QUIETEST))
+    else:
+        solution = settle(Solution(problem, assumed_residual(problem, start[1])), start[0], rules)
+    fit = PathFit.strongest_first(solution)
     for most in searches:
-        known = problem.dictionary.no_paths if fit is None else fit.omega
-        residual = examine(problem, None, QUIETEST) if fit is None else fit.residual
-        found = find_candidates(problem, residual, known, threshold := path_threshold(problem))
-        if fit is not None:
-            found = promising(problem, fit.projection, fit.point, found, threshold)
-        new = _real(problem, fit, found.omega, found.energy, doubt)[: min(most, room - len(known))]
-        if len(new) == 0:
-            fit = fit and replace(fit, noise=residual.floor)
+        solution, advanced = with_candidates(solution, candidates_for(solution, rules), most, rules)
+        fit = PathFit.strongest_first(solution) if advanced else fit
+        if not advanced or (fit is not None and enough(fit)):
             break
-        fit = PathFit.of(problem, np.vstack([known, new]), QUIETEST)
-        fit = _pruned(replace(fit, noise=min(residual.floor, _projected_noise(fit))), doubt)
-        if len(fit.omega) <= len(known) or enough(fit := _strongest_first(fit)):
-            break
-    return fit and _strongest_first(fit)
-
-
-def on_right_lobes(fit: PathFit) -> PathFit:
-    """After the jumps that lower the cost: errors that were since learned may have misled it."""
-    start = fit.omega
-    for path, step in better_lobes(fit.problem, fit.point, fit.noise, thorough=False)[:JUMPS]:
-        omega = fit.omega.copy()
-        omega[path] = np.where(step == 0, omega[path], start[path] + step)
-        if (trial := fit.refitted(omega)).explained > fit.explained + fit.noise:
-            fit = trial
-    return fit
-
-
-def path_threshold(problem: Problem) -> float:
-    """The energy, in noise variances, that makes a path."""
-    return detection_threshold(problem, FALSE_ALARM)
-
-
-def _projected_noise(fit: PathFit) -> float:
-    """The noise is at most what the fit leaves at its own delays."""
-    freedom = fit.point.residual.size - fit.dictionary.unknowns * len(fit.omega)
-    return max(fit.point.cost / freedom, QUIETEST) if freedom > 16 else np.inf
-
-
-def _strongest_first(fit: PathFit) -> PathFit:
-    return fit.only(np.argsort(-fit.energy), 0) if (np.diff(fit.energy) > 0).any() else fit
-
-
-def _real(
-    problem: Problem, fit: PathFit | None, new: FloatArray, energy: FloatArray, doubt: Doubt
-) -> FloatArray:
-    """The candidates that are no ghosts of the fit's paths or of each other."""
-    if len(new) == 0:
-        return new
-    known = (new[:0], energy[:0]) if fit is None else (fit.omega, fit.energy)
-    ghost = _ghosts(problem, np.r_[new, known[0]], np.r_[energy, known[1]], doubt)[: len(new)]
-    return new[~ghost & (energy > IRRELEVANT * energy[ghost].max(initial=0))]
-
-
-def _ghosts(problem: Problem, omega: FloatArray, energy: FloatArray, doubt: Doubt) -> BoolArray:
-    likeness = np.ones((len(omega), len(omega)))
-    for end in problem.dictionary.ends:
-        vectors = end.vectors(omega)[: len(omega)]
-        gram = abs(vectors.conj() @ vectors.T)
-        likeness *= gram**2 / (np.outer(gram.diagonal(), gram.diagonal()) + 1e-300)
-    delay = omega[:, DELAY]
-    together = abs(wrap(delay[:, None] - delay)) < SAME_DELAY * problem.band.cell
-    largest = np.maximum(doubt.arrays * together, doubt.band * (likeness > SAME_DIRECTION))
-    return (energy[:, None] < largest.clip(max=1) * energy).any(1)
-
-
-def _pruned(fit: PathFit, doubt: Doubt) -> PathFit:
-    """Without the paths that turned out to be ghosts, noise or halves of one."""
-    needed = path_threshold(fit.problem) * fit.noise
-    while len(fit.omega) > 1:
-        energy = fit.energy
-        dropped = _ghosts(fit.problem, fit.omega, energy, doubt) | (energy < needed)
-        if not dropped.any():
-            shaky = fit.own_energy < np.maximum(MERGED * energy, needed)
-            dropped[np.where(shaky, fit.own_energy, np.inf).argmin()] = shaky.any()
-        dropped[energy.argmax()] &= not dropped.all()
-        if not dropped.any():
-            break
-        fit = fit.only(~dropped, 3)
     return fit

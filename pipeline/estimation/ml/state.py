@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
-from ...dtypes import FloatArray
+from ...dtypes import BoolArray, FloatArray
 from ...records import changed
 from .array_errors.generalized_fit import refine_robustly
 from .array_errors.random_effects import Effects, Errors
@@ -37,6 +38,18 @@ class Effort:
         return self.left <= 0
 
 
+class Ghosts(Protocol):
+    """Tells which paths are not to be kept, whatever their support."""
+
+    def among_candidates(
+        self, known: "Solution", omega: FloatArray, energy: FloatArray
+    ) -> BoolArray:
+        """Which of these new paths."""
+
+    def among_paths(self, problem: Problem, fit: Fit) -> BoolArray:
+        """Which of the fitted ones; never all."""
+
+
 @dataclass(frozen=True)
 class Rules:
     """What stays the same while a snapshot's paths are sought.
@@ -47,6 +60,7 @@ class Rules:
         most: The largest number of paths.
         samples: The snapshot's usable entries.
         squint_known: Whether beam squint was declared, or has been ruled out.
+        ghosts: A further test of every path, or None.
     """
 
     threshold: float
@@ -54,6 +68,7 @@ class Rules:
     most: int
     samples: int
     squint_known: bool
+    ghosts: Ghosts | None = None
 
     @cached_property
     def effort(self) -> Effort:

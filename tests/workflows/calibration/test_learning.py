@@ -40,7 +40,7 @@ def misfit(lab, actual, assumed):
         omega = lab.paths(actual, 1, 0.6)
         seen = observed(lab.record(replace(actual, port_time=None), [omega], 0)[0], assumed)
         fit = PathFit.of(seen, np.c_[omega, 0][:, : assumed.layout.nonlinear], 1e-9, 20)
-        left.append(1 - fit.explained / fit.samples)
+        left.append(fit.residual.left)
         errors.append(wrap(fit.omega[:, :5] - omega)[0])
     return 10 * np.log10(np.mean(left)), np.array(errors)
 

@@ -11,7 +11,7 @@ from ..noise.levels import SAMPLES
 from ..noise.whitening import evened, recoloured, reweighted
 from ..refinement.beam_squint import squint_dominates
 from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
-from .candidates import find_candidates
+from .candidates import Candidates, find_candidates
 from .prune_paths import (
     begun,
     on_better_lobes,
@@ -21,7 +21,7 @@ from .prune_paths import (
     with_pieces_joined,
 )
 from .score_test import promising
-from .splitting import look_alikes, with_splits
+from .splitting import with_splits
 
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
@@ -101,33 +101,50 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
     return _if_diffuse([*stages, solution], rules, 1.0) or pruned_finely(solution, rules)
 
 
+def candidates_for(solution: Solution, rules: Rules) -> Candidates:
+    """The paths that are worth a fit beside those of `solution`, strongest first."""
+    found = find_candidates(solution.problem, solution.residual, solution.omega, rules.threshold)
+    if len(found.omega) and solution.fit and solution.projection and solution.errors is None:
+        found = promising(
+            solution.problem, solution.projection, solution.fit, found, rules.threshold
+        )
+    if len(found.omega) and rules.ghosts is not None:
+        real = ~rules.ghosts.among_candidates(solution, found.omega, found.energy)
+        found = Candidates(*(values[real] for values in found))
+    return found
+
+
+def with_candidates(
+    solution: Solution, found: Candidates, most: int, rules: Rules
+) -> tuple[Solution, bool]:
+    """Fit and prune with at `most` so many of them. Also whether that gained anything."""
+    before, known = solution, solution.omega
+    if not len(new := found.omega[: min(rules.most - len(known), most)]):
+        return solution, False
+    split = None if rules.ghosts else with_splits(solution, new, found.energy[: len(new)])
+    for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
+        if _in_vain(before, trial := begun(before, start, rules), rules):
+            continue
+        solution = settle_further(trial, rules)
+        if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
+            return solution, True
+    return solution, False
+
+
 def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     """One round: new paths, or else better lobes. Also whether it gained anything."""
     problem, known = solution.problem, solution.omega
     if rules.effort.spent:
         return solution, False
-    found = find_candidates(problem, solution.residual, known, rules.threshold)
-    if len(found.omega) and solution.fit and solution.projection and solution.errors is None:
-        found = promising(problem, solution.projection, solution.fit, found, rules.threshold)
-    new, energy = found.omega, found.energy
+    found = candidates_for(solution, rules)
     # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a
     # small snapshot the paths themselves would pass that test.
-    flood = len(new) >= FLOOD and rules.samples >= SMALL_SNAPSHOT
+    flood = len(found.omega) >= FLOOD and rules.samples >= SMALL_SNAPSHOT
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
-    if len(new := new[: min(rules.most - len(known), max(NEW_PATHS, len(known) // 2))]):
-        before, split = solution, with_splits(solution, new, energy[: len(new)])
-        # Look-alikes also gather round a path that sits on a wrong lobe.
-        if look_alikes(problem, new, known).any():
-            moved = on_better_lobes(solution, rules, thorough=True)
-            if moved is not solution:
-                return settle(moved, moved.omega, rules), True
-        for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
-            if _in_vain(before, trial := begun(before, start, rules), rules):
-                continue
-            solution = settle_further(trial, rules)
-            if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
-                return solution, True
+    solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
+    if advanced:
+        return solution, True
     if solution.fit is not None and not solution.fit.settled:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:

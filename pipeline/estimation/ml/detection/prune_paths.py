@@ -45,7 +45,8 @@ def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
 
 def settle_further(solution: Solution, rules: Rules) -> Solution:
     """`settle` after `begun`."""
-    solution = on_better_lobes(_weeded(solution, rules), rules)
+    solution = on_better_lobes(_weeded(_without_ghosts(solution, rules), rules), rules)
+    solution = _without_ghosts(solution, rules)
     if solution.fit is not None:
         solution = _pruned(solution, _noise_bound(solution, rules), rules)
     while True:
@@ -56,6 +57,14 @@ def settle_further(solution: Solution, rules: Rules) -> Solution:
         if len(kept.omega) == len(solution.omega):
             return solution
         solution = kept
+
+
+def _without_ghosts(solution: Solution, rules: Rules) -> Solution:
+    while rules.ghosts is not None and solution.fit is not None:
+        if not (ghosts := rules.ghosts.among_paths(solution.problem, solution.fit)).any():
+            break
+        solution = fitted(solution, solution.omega[~ghosts], rules, BURST)
+    return solution
 
 
 def _weeded(solution: Solution, rules: Rules) -> Solution:
