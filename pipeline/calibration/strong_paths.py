@@ -92,7 +92,8 @@ def strong_paths(
     if start is None:
         solution = Solution(problem, examine(problem, None, QUIETEST))
     else:
-        solution = settle(Solution(problem, assumed_residual(problem, start[1])), start[0], rules)
+        empty = Solution(problem, assumed_residual(problem, start[1]))
+        solution = settle(empty, start[0], rules)
     fit = PathFit.strongest_first(solution)
     for most in searches:
         solution, advanced = with_candidates(solution, candidates_for(solution, rules), most, rules)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.fft import fft_by_bin
@@ -194,10 +194,11 @@ def _orthonormal(filters: ComplexArray, overlap: ComplexArray) -> ComplexArray:
     With a real `overlap`, the two parts of each number of a filter are separate coordinates.
     """
     real, scale = overlap.dtype == float, overlap.diagonal().real ** -0.5
-    factorize, invert = (lapack.dpstrf, lapack.dtrtri) if real else (lapack.zpstrf, lapack.ztrtri)
+    factorize, solve = (lapack.dpstrf, blas.dtrsm) if real else (lapack.zpstrf, blas.ztrsm)
     factor, order, rank, _ = factorize(overlap * scale * scale[:, None], RANK_TOLERANCE)
-    chosen, root = order[:rank] - 1, invert(np.triu(factor[:rank, :rank]))[0]
-    return ((root.T * scale[chosen]) @ filters[chosen].view(overlap.dtype)).view(complex)
+    chosen = order[:rank] - 1
+    rows, factor = filters.take(chosen, 0).view(overlap.dtype), factor[:rank, :rank] / scale[chosen]
+    return solve(1.0, factor, rows.T, side=1, overwrite_b=1).T.view(complex)
 
 
 def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:

@@ -20,7 +20,9 @@ WIDEST_STEP = 0.25  # rad; for the smallest arrays, and for the first look at an
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
 CHUNK = 512  # directions whose responses are worked out at a time
-STEEPEST = 3.0  # of the typical phase change: at a null of all beams the ratio means nothing
+# In a null of all beams the phase change means nothing: the share of the best power gain under
+# which it is left out, and the most that it may be of the typical one.
+NULL, STEEPEST = 1e-8, 1.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,9 +105,10 @@ class End:
     @property
     def lengths(self) -> FloatArray:
         """How many deviations of phase each coordinate sweeps over its whole range, (2,)."""
-        rates = np.sqrt(np.minimum(self._survey[0], STEEPEST**2 * self.metric))
+        squares, gain = self._survey
+        rates = np.sqrt(np.minimum(squares, STEEPEST**2 * self.metric))
         across = len(rates) ** (1 / max(self.manifold.observable.sum(), 1))
-        return rates.mean(0) * WIDEST_STEP * across
+        return rates[gain > NULL * gain.max()].mean(0) * WIDEST_STEP * across
 
     @cached_property
     def grid(self) -> Grid:

@@ -14,6 +14,7 @@ from .array_errors.generalized_fit import self_hosted
 from .delay_projection import Problem, Projection, pose_problem, project
 from .detection.add_paths import as_before, grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
+from .detection.grating_lobes import rivals_of
 from .detection.prune_paths import settle
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
@@ -84,8 +85,7 @@ def estimate_ml(
             status="no_paths", **_qualities(solution.residual, 1.0, found=False)
         )
         return _reported(estimate, settings.paths, noise_variance)
-    solution = away_from_nulls(solution, rules)
-    fit, covariance, flags = _with_covariance(solution)
+    fit, covariance, flags = _with_covariance(away_from_nulls(solution, rules), solution.fit)
     following = None
     if solution.errors is None:
         plain = solution.problem.weight is problem.weight
@@ -124,8 +124,12 @@ def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     return solution
 
 
-def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
-    """The fit to report, its covariance, and the flags on its directions."""
+def _with_covariance(solution: Solution, likeliest: Fit) -> tuple[Fit, FloatArray, IntArray]:
+    """The fit to report, its covariance, and the flags on its directions.
+
+    Args:
+        likeliest: The fit before the gains' prior moved it, whose rivals are known.
+    """
     problem, fit, residual = solution.problem, solution.fit, solution.residual
     assert fit is not None
     if solution.errors is not None and solution.effects is not None:
@@ -135,7 +139,8 @@ def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]
-    return fit, covariance, fit_marks(problem, fit, covariance, residual.floor)
+    rivals = rivals_of(problem.dictionary, fit if solution.errors else likeliest)
+    return fit, covariance, fit_marks(problem, fit, covariance, residual.floor, rivals)
 
 
 def _estimate(

@@ -14,7 +14,7 @@ from ...sounder.pattern import PatternArray
 from ...sounder.sounder import Sounder
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem
-from .detection.grating_lobes import Rivals, rivals_in, rivals_of
+from .detection.grating_lobes import Rivals, rivals_in
 from .dictionary import UNIFORM_VARIANCE, Dictionary, dictionary_of
 from .refinement.levenberg_marquardt import Fit
 from .refinement.shapes import footprints, gain_atoms
@@ -27,9 +27,11 @@ CROWD = 3  # paths at one delay, from which they may be the pieces of one that h
 OUTSIDE, ANGLE = np.uint8(PathFlag.OUTSIDE_SECTOR), np.uint8(PathFlag.AMBIGUOUS_ANGLE)
 
 
-def fit_marks(problem: Problem, fit: Fit, covariance: FloatArray, noise: float) -> IntArray:
+def fit_marks(
+    problem: Problem, fit: Fit, covariance: FloatArray, noise: float, rivals: list[Rivals]
+) -> IntArray:
     """Each path's flags. `covariance` is widened in place, by rivals and unknown directions."""
-    dictionary, rivals = problem.dictionary, rivals_of(problem.dictionary, fit)
+    dictionary = problem.dictionary
     flags = _marks(dictionary, fit.omega, fit.vectors, fit.energy, covariance, rivals)
     for end in dictionary.ends:
         if isinstance(end.manifold, PatternArray) and end.manifold.partial:
@@ -49,7 +51,9 @@ def with_model_marks(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
     omega = omega if estimate.doppler is None else np.c_[omega, estimate.doppler]
     vectors = [end.vectors(omega) for end in dictionary.ends]
     pairs = footprints(gain_atoms(dictionary, omega, *vectors), estimate.gain.ravel())
-    rivals = rivals_in(dictionary, omega, vectors, pairs.__getitem__)
+    rivals = rivals_in(
+        dictionary, omega, vectors, lambda some: (pairs[some], row_energy(pairs[some]))
+    )
     flags = _marks(dictionary, omega, vectors, row_energy(pairs), covariance, rivals)
     return changed(estimate, flags=flags, covariance=covariance)
 

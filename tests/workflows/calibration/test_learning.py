@@ -158,7 +158,7 @@ def test_elements_behind_a_measured_pattern_are_learned_and_saved(lab, polarized
     (again,) = open_links(path, {"calibration": {"file": str(lab.folder / "calibration.h5")}})
     np.testing.assert_allclose(again.sounder.rx.values, found.sounder.rx.values, atol=1e-5)
     # A file that is written from that start holds it too.
-    chained = {"calibration": {"file": str(lab.folder / "next.h5", "calibrate")}}
+    chained = {"calibration": {"file": str(lab.folder / "next.h5")}}
     calibrations = lab.calibrate_file(
         path, {"calibration": {"file": str(lab.folder / "calibration.h5")}}
     )

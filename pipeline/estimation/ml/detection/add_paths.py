@@ -21,7 +21,7 @@ from .prune_paths import (
     with_pieces_joined,
 )
 from .score_test import promising
-from .splitting import with_splits
+from .splitting import look_alikes, with_splits
 
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
@@ -67,7 +67,9 @@ def as_before(solution: Solution, even: float, rules: Rules) -> bool:
 
 def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
     """Settle the same paths in another problem."""
-    return settle(replace(solution, problem=problem, projection=None), solution.omega, rules)
+    return settle(
+        replace(solution, problem=problem, projection=None), solution.omega, rules, new=False
+    )
 
 
 def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solution:
@@ -142,6 +144,11 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     flood = len(found.omega) >= FLOOD and rules.samples >= SMALL_SNAPSHOT
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
+    # Look-alikes gather round a path that sits on a wrong lobe.
+    if len(found.omega) and look_alikes(problem, found.omega, known).any():
+        moved = on_better_lobes(solution, rules, thorough=True)
+        if moved is not solution:
+            return settle(moved, moved.omega, rules), True
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
     if advanced:
         return solution, True

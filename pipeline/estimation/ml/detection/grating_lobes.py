@@ -25,6 +25,7 @@ from ..scan import (
     MOST_RIVALS,
     Grid,
     dominant,
+    frame_at,
     frames_of,
     peaks,
     polished,
@@ -37,8 +38,9 @@ SIBLING = 0.36  # rad of rms phase, a fifth of a cell: paths this near may be th
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
 # Entangled neighbours can make a lobe with `INWARD` times the gain seem worse by this share.
 SLACK, INWARD = 0.1, 2.0
-ROUGH = 0.02  # of a path's energy: the first step from the grid tells a rival's loss this well
-POLISHES, RIDGE = 3, 1e-4  # steps that take a close rival to its peak, and their damping
+ROUGH = 0.01  # of a path's energy: the first step from the grid tells a rival's loss this well
+HOPELESS = 20.0  # nats by which a rival may trail before it no longer counts
+POLISHES, RIDGE = 2, 1e-4  # further steps that take a close rival to its peak, and their damping
 UNPOLISHED = 1e-6  # of a path's energy: what that peak may still gain in a fit
 WHOLE = 0.9  # of the pieces' energy: a direction that holds less is not their path
 
@@ -71,10 +73,14 @@ class Rivals:
 def rivals_of(dictionary: Dictionary, fit: Fit) -> list[Rivals]:
     """`rivals_in` what each path of a fit would leave behind."""
 
-    def alone(paths: IntArray) -> ComplexArray:
-        band = fit.vectors[2][paths]
+    def alone(paths: IntArray) -> tuple[ComplexArray, FloatArray]:
+        band, energy = fit.vectors[2][paths], fit.energy[paths]
         length = np.sqrt(row_energy(band))[:, None]
-        return band.conj() @ fit.residual / length + fit.signatures[paths] * length
+        # As the marks will find it: the noise, and what neighbours and hardware errors add to it.
+        blur = fit.inverse.diagonal().reshape(len(fit.omega), -1)[paths, :DELAY] * dictionary.metric
+        met = fit.cost / fit.residual.size * np.maximum(energy * blur.max(1), 1)
+        margin = ROUGH * energy + SLACK * (energy - fit.support[paths]).clip(0) + HOPELESS * met
+        return band.conj() @ fit.residual / length + fit.signatures[paths] * length, margin
 
     return rivals_in(dictionary, fit.omega, fit.vectors[:2], alone)
 
@@ -83,13 +89,14 @@ def rivals_in(
     dictionary: Dictionary,
     omega: FloatArray,
     vectors: Sequence[ComplexArray],
-    alone: Callable[[IntArray], ComplexArray],
+    alone: Callable[[IntArray], tuple[ComplexArray, FloatArray]],
 ) -> list[Rivals]:
     """Those of each end at which some path has any.
 
     Args:
         vectors: The paths' `End.vectors` at both ends.
-        alone: What each of the listed paths is to explain, (path, pair).
+        alone: What each of the listed paths is to explain, (path, pair), and the loss of energy
+            from which a rival is of no interest.
     """
     found, sweep, search = [], dictionary.sweep, dictionary.search
     doubtful = rivalled(omega, search)
@@ -99,7 +106,8 @@ def rivals_in(
         grid = end.grid
         shifts = search.shifts if grid is search.slow and dictionary.nested else np.zeros(1)
         doppler = np.zeros(len(some)) if sweep is None else omega[some, DOPPLER]
-        pairs = alone(some).reshape(len(some), len(dictionary.ends[0].beams), -1)
+        pairs, margin = alone(some)
+        pairs = pairs.reshape(len(some), len(dictionary.ends[0].beams), -1)
         if sweep is not None and sweep.remainder is not None:
             pairs = pairs * np.exp(-2j * np.pi * doppler[:, None, None] * sweep.remainder)
         own = [
@@ -115,10 +123,14 @@ def rivals_in(
             own[side],
             end.manifold.places(omega[some, end.columns], grid.steps),
         )
-        path, point, doppler, energy = _other_peaks(paths, frames, places, grid)
+        (path, point), rough, energy = _other_peaks(paths, frames, places, margin, grid)
         if not len(path):
             continue
-        coordinates, loss, heard = _at_peaks(end, paths, path, point, doppler, energy[path])
+        coordinates, doppler = (
+            end.manifold.moved(grid.coordinates[point], rough[:, :2]),
+            rough[:, 2],
+        )
+        loss, heard = _at_peaks(end, paths, path, coordinates, doppler, energy[path])
         step = np.zeros((len(path), omega.shape[1]))
         step[:, end.columns] = wrap(coordinates - omega[some[path], end.columns])
         apart = row_energy(end.manifold.places(coordinates, grid.steps) - places[path]) > 1
@@ -148,23 +160,24 @@ class _Paths(NamedTuple):
 
 
 def _at_peaks(
-    end: End, paths: _Paths, owner: IntArray, point: IntArray, doppler: FloatArray, own: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The rivals off the grid: coordinates, loss against the energy `own`, and power gain.
-
-    Their `doppler` shifts are moved in place.
-    """
-    coordinates, (loss, gain) = end.grid.coordinates[point], np.empty((2, len(point)))
-    close = np.arange(len(point))
+    end: End,
+    paths: _Paths,
+    owner: IntArray,
+    coordinates: FloatArray,
+    doppler: FloatArray,
+    own: FloatArray,
+) -> tuple[FloatArray, FloatArray]:
+    """Move the rivals off the grid, in place. Their loss against the energy `own`, and gain."""
+    (loss, gain), close = np.empty((2, len(owner))), np.arange(len(owner))
     for _ in range(POLISHES):
         frames, gain[close] = frames_of(end.responses(coordinates[close]))
-        steps, energy = _polished_rivals(paths, owner[close], frames, doppler[close], end.grid)
+        steps, energy = _steps(paths, owner[close], frames, doppler[close], end.grid)
         coordinates[close] = end.manifold.moved(coordinates[close], steps[:, :2])
         doppler[close] += steps[:, 2]
         loss[close] = own[close] - energy
         if not len(close := close[energy > (1 - ROUGH) * own[close]]):
             break
-    return coordinates, loss, gain
+    return loss, gain
 
 
 @compiled
@@ -180,40 +193,58 @@ def _seen(paths: _Paths, path: int, grid: Grid, doppler: float) -> ComplexArray:
 
 @compiled
 def _other_peaks(
-    paths: _Paths, frames: ComplexArray, places: FloatArray, grid: Grid
-) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
-    """Each one's path, point and Doppler shift; and the energy of each path's own `frames`."""
-    owner, point = np.empty((2, MOST_RIVALS * len(frames)), np.int64)
-    doppler, energy, count = np.empty(len(owner)), np.empty(len(frames)), 0
-    own = np.zeros(places.shape[1] + 1)
+    paths: _Paths, frames: ComplexArray, places: FloatArray, margin: FloatArray, grid: Grid
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Each one's path and point; its step from there and its shift; the paths' own energies."""
+    owner, found = (
+        np.empty((2, MOST_RIVALS * len(frames)), np.int64),
+        np.empty((MOST_RIVALS * len(frames), 3)),
+    )
+    energy, own, count = np.empty(len(frames)), np.zeros(places.shape[1] + 1), 0
     for path in range(len(frames)):
         seen, shifts = _seen(paths, path, grid, paths.doppler[path]), paths.doppler[path : path + 1]
-        energy[path] = energy_of(
-            multiply(conjugate(frames[path, : frames.shape[1] // 3]), transposed(seen))
-        )
+        energy[path] = _energy(frames[path, : frames.shape[1] // 3], seen)
         for k in range(places.shape[1]):
             own[k] = places[path, k]
         if len(paths.shifts) > 1:
             shifts = paths.shifts
             own[-1] = (paths.doppler[path] - shifts[0]) / (shifts[1] - shifts[0])
         for index in peaks(dominant(seen), grid, shifts, MOST_RIVALS, 0.0, CONTENDER, own):
-            shift, point[count] = divmod(index, len(grid.weight))
-            owner[count], doppler[count], count = path, shifts[shift], count + 1
-    return owner[:count], point[:count], doppler[:count], energy
+            shift, point = divmod(index, len(grid.weight))
+            step, theirs = _step(paths, path, frame_at(grid, point, 3), shifts[shift], grid)
+            if theirs > energy[path] - margin[path]:
+                found[count, 0], found[count, 1], found[count, 2] = (
+                    step[0],
+                    step[1],
+                    shifts[shift] + step[2],
+                )
+                owner[0, count], owner[1, count], count = path, point, count + 1
+    return owner[:, :count].copy(), found[:count], energy
 
 
 @compiled
-def _polished_rivals(
+def _energy(basis: ComplexArray, seen: ComplexArray) -> float:
+    return energy_of(multiply(conjugate(basis), transposed(seen)))
+
+
+@compiled
+def _step(
+    paths: _Paths, path: int, frame: ComplexArray, doppler: float, grid: Grid
+) -> tuple[FloatArray, float]:
+    """The step of `polished` for a rival, and the energy there."""
+    reach = paths.shifts[1] - paths.shifts[0] if len(paths.shifts) > 1 else 0.0
+    step, basis = polished(_seen(paths, path, grid, doppler), frame, grid, doppler, reach, RIDGE)
+    return step, _energy(basis, _seen(paths, path, grid, doppler + step[2]))
+
+
+@compiled
+def _steps(
     paths: _Paths, owner: IntArray, frames: ComplexArray, doppler: FloatArray, grid: Grid
 ) -> tuple[FloatArray, FloatArray]:
-    """The step of `polished` for each rival, (rival, 3), and the energy there."""
     steps, energy = np.empty((len(owner), 3)), np.empty(len(owner))
-    reach = paths.shifts[1] - paths.shifts[0] if len(paths.shifts) > 1 else 0.0
     for n in range(len(owner)):
-        seen = _seen(paths, owner[n], grid, doppler[n])
-        step, basis = polished(seen, frames[n], grid, doppler[n], reach, RIDGE)
+        step, energy[n] = _step(paths, owner[n], frames[n], doppler[n], grid)
         steps[n, 0], steps[n, 1], steps[n, 2] = step[0], step[1], step[2]
-        energy[n] = energy_of(multiply(conjugate(basis), transposed(seen)))
     return steps, energy
 
 

@@ -28,9 +28,13 @@ MAX_JUMPS = 12  # to another lobe, tried in one go
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
 
-def settle(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
-    """Fit the paths `omega` jointly, prune them and examine what is left."""
-    return settle_further(begun(solution, omega, rules), rules)
+def settle(solution: Solution, omega: FloatArray, rules: Rules, *, new: bool = True) -> Solution:
+    """Fit the paths `omega` jointly, prune them and examine what is left.
+
+    Args:
+        new: Whether some may lie on a wrong lobe.
+    """
+    return settle_further(begun(solution, omega, rules), rules, new=new)
 
 
 def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
@@ -43,10 +47,10 @@ def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     return fitted(solution, fit.omega[fit.energy >= faint / 2], rules, BURST, faint=faint)
 
 
-def settle_further(solution: Solution, rules: Rules) -> Solution:
+def settle_further(solution: Solution, rules: Rules, *, new: bool = True) -> Solution:
     """`settle` after `begun`."""
-    solution = on_better_lobes(_weeded(_without_ghosts(solution, rules), rules), rules)
-    solution = _without_ghosts(solution, rules)
+    solution = _weeded(_without_ghosts(solution, rules), rules)
+    solution = _without_ghosts(on_better_lobes(solution, rules) if new else solution, rules)
     if solution.fit is not None:
         solution = _pruned(solution, _noise_bound(solution, rules), rules)
     while True:
