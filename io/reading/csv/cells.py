@@ -4,9 +4,10 @@ Each function gives a frame with the headings as its columns and the lines as it
 """
 
 import io
+import sys
 import warnings
-from collections.abc import Collection
-from itertools import chain, islice
+from collections.abc import Collection, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
@@ -57,34 +58,42 @@ def read_sheets(
 def _text(
     file: TextIO, known: Collection[str], station: str, header: Header | None = None
 ) -> dict[str, pd.DataFrame]:
-    head = list(islice(file, HEADER_LINES))
-    if not (header := header or text_header(head, known)):
+    if not (header := header or text_header([*islice(file, HEADER_LINES)], known)):
         return {}
     headings, start, mark = header
-    lines = [line.rstrip(PADDING + "\n").strip(" ") for line in chain(head[start:], file)]
-    if any("\0" in line for line in lines):
-        raise InputError("there are zero bytes amid its text: copy or record it again")
-    counts = np.array([len(line.split(None if mark == " " else mark)) for line in lines], int)
+
+    def lines() -> Iterator[str]:
+        file.seek(0)
+        return (line.rstrip(PADDING + "\n").strip(" ") for line in islice(file, start, None))
+
+    counts = np.fromiter((len(line.split(None if mark == " " else mark)) for line in lines()), int)
     width = max(place + 1 for place, heading in enumerate(headings) if heading.strip())
-    firsts = [line.partition(mark)[0].strip() for line in lines]
-    for place in _comments(firsts, counts >= width, header, station):
-        lines[place] = ""
-    numbers = mark.join(map(str, range(max(counts.max(initial=0), len(headings)))))
-    with malformed(f"below line {start}, a quote is not closed ({{}}): mend it"):
-        cells = pd.read_csv(
-            io.BytesIO("\n".join([numbers, *lines, ""]).encode()),
-            sep=r"\s+" if mark == " " else mark,
-            dtype="string[pyarrow]",
-            na_filter=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-        )
+    firsts = [sys.intern(line.partition(mark)[0].strip()) for line in lines()]
+    comments = set(_comments(firsts, counts >= width, header, station))
+    with io.TextIOWrapper(io.BytesIO(), "utf-8", newline="") as body:
+        print(*range(max(counts.max(initial=0), len(headings))), sep=mark, file=body)
+        for place, line in enumerate(lines()):
+            if "\0" in line:
+                raise InputError(f"line {start + place + 1} holds zero bytes: copy the file again")
+            body.write("\n" if place in comments else line + "\n")
+        body.seek(0)
+        with malformed(f"below line {start}, a quote is not closed ({{}}): mend it"):
+            cells = pd.read_csv(
+                body,
+                sep=r"\s+" if mark == " " else mark,
+                dtype="string[pyarrow]",
+                na_filter=False,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+            )
     spans = np.ones(len(cells), int)
-    if len(cells) < len(lines):  # quoted cells hold line ends
+    if len(cells) < len(counts):  # quoted cells hold line ends
         spans += cells.apply(lambda column: column.str.count("\n")).sum(axis=1).to_numpy(int)
     ends = np.cumsum(spans)
     counts = np.add.reduceat(counts - 1, ends - spans) + 1
-    cells = cells.set_axis(start + ends).apply(lambda column: column.str.strip())
+    for column in cells:
+        cells[column] = cells[column].str.strip()
+    cells.index = start + ends
     return {"": _rows(cells, headings, np.where(counts < width, counts, 0))}
 
 

@@ -68,10 +68,11 @@ def _parsed(text: str, name: str) -> Any:
 def _plain(text: str) -> str:
     """Without remarks, with a full option line, and with each keyword's values on its line."""
     text = re.sub(r"!.*", "", text.lower())
-    # Instruments write each row's last number with the same digits, and end the line.
+    # Instruments write each row's last number with the same digits, and end the line or the file.
     *ends, last = ((row.split() or [""])[-1].partition(".")[2] for row in text.split("\n")[-9:])
-    if text[-1:] not in "\n ]" and len({*map(len, ends)}) == 1 and len(last) < len(ends[0]):
-        raise InputError(BROKEN.format("its last number is cut short"))
+    short = len({*map(len, ends)}) == 1 and len(last) < len(ends[0])
+    if text[-1:] not in "\n ]" and (short or "[version]" in text):
+        raise InputError(BROKEN.format("its last line is cut short"))
     text = re.sub(r"(?s)\[begin information\].*?\[end information\]", "", text)
     text = re.sub(r"\[mixed-mode order\][^[#]*", lambda m: " ".join(m[0].split()) + "\n", text)
     if not (line := re.search(r"^\s*#(.*)", text, re.MULTILINE)):

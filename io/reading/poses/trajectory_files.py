@@ -9,6 +9,7 @@ from beamtrack.pipeline.errors import InputError
 from ..csv.headings import HEADER_LINES, UNITS, Header, split_heading
 from ..csv.table import TIMES
 from ..text import open_text, read_bytes
+from .fields import LATITUDE
 
 TUM = ("time", "x", "y", "z", "qx", "qy", "qz", "qw")
 NUMBERS = re.compile(r"(?:[-+]?[\d.]+(?:e[-+]?\d+)?(?:[ \t,]+|$)){8,}", re.IGNORECASE)
@@ -21,7 +22,7 @@ AXES = str.maketrans("0123rsijk", "wxyzwwxyz")  # other names of a quaternion's 
 def trajectory_header(
     path: Path, mobile: str, ours: tuple[str, ...], notes: list[str]
 ) -> Header | None:
-    """Our headings for a file of numbers below comments, unless those name one of `ours`.
+    """Our headings for a file of numbers below comments, unless those name `ours` or a latitude.
 
     The columns are in the order that a comment gives, and else in TUM's.
     """
@@ -33,7 +34,8 @@ def trajectory_header(
     if first is None or not NUMBERS.fullmatch(lines[first]):
         return None
     comments = [WORD.findall(line) for line in lines[:first]]
-    if any(split_heading(word)[0] in ours for words in comments for word in words):
+    names = {split_heading(word)[0] for words in comments for word in words}
+    if names.intersection(ours) or any(map(LATITUDE.search, names)):
         return None
     count = len(lines[first].replace(",", " ").split())
     if not (columns := _columns(comments, count)):

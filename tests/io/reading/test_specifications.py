@@ -68,6 +68,7 @@ def test_sweeps_are_snapshots(write, reads_as, touchstone):
         ("# RI\n" + SWEEP[:-5], "not a whole"),
         ("# RI\n" + SWEEP + SWEEP[:18], "not as whole sweeps"),
         ("# RI\n" + "".join(f"{n} 0 0 0 0 0 0 0 0.125\n" for n in range(12))[:-2], "cut short"),
+        (VERSION_2.format("", SWEEP).removesuffix("\n[End]\n"), "cut short"),
         ("# GHz S RE R 50\n" + SWEEP, "option line holds 're'"),
         (VERSION_2.format("[Number of Ports] 0", SWEEP), "not a whole"),
     ],
