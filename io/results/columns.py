@@ -67,7 +67,7 @@ TRAJECTORY: Described = {
     "path_count": ("1", "number of paths"),
     "snr_db": ("1", "mean power of the paths per entry over the noise, in dB"),
     "noise_variance": ("1", "thermal noise per entry, in the channel's unit squared"),
-    "explained_power": ("1", "share of the power that the paths account for"),
+    "explained_power": ("1", "the paths' share of the power that is not noise"),
     "fit": ("1", "residual power over thermal noise; 1 is a perfect fit"),
     "diffuse_power": ("1", "share of the power in dense multipath or coloured noise"),
     "hardware_error": ("1", "relative deviation of undeclared element or beam errors"),

@@ -109,7 +109,6 @@ def estimate_bearings(
         flags=_flags(sounder, best),
         noise_variance=thermal,
         snr_db=10 * np.log10(max(1 - left, 1e-12) / thermal),
-        explained_power=1 - left,
         fit=level(best) / thermal,
         diffuse_power=max(level(best) - thermal, 0.0),
     )

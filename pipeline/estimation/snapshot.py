@@ -23,8 +23,10 @@ from .esprit.precorrection import correction_for
 from .esprit.selection import check_sounder
 from .missing_entries import estimate_around_holes
 from .ml.estimator import estimate_ml
+from .ml.noise.levels import chance_excess
 from .screening import Prepared, prepare_snapshot
 
+CHANCE = 1e-3  # probability that noise alone counts as unexplained power
 Estimator = Callable[
     [ComplexArray, BoolArray, Sounder, EstimationSettings, float | None], PathEstimate
 ]
@@ -95,7 +97,7 @@ def estimate_prepared(
                 estimate = mark_paths(estimate, sounder, prepared.usable)
     except np.linalg.LinAlgError:
         return PathEstimate(status="failed")
-    return _in_recorded_units(estimate, sounder, prepared.scale)
+    return _in_recorded_units(estimate, sounder, prepared.scale, _explained(estimate, prepared))
 
 
 def check_method(sounder: Sounder, settings: EstimationSettings) -> None:
@@ -160,7 +162,6 @@ def _estimate_ideal(
         _strongest_first(estimate, sounder),
         noise_variance=thermal,
         snr_db=10 * np.log10(power / thermal),
-        explained_power=1 - left,
         fit=left / thermal,
     )
 
@@ -173,7 +174,19 @@ def _strongest_first(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
     return estimate.of_paths(np.argsort(-energy, kind="stable"))
 
 
-def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -> PathEstimate:
+def _explained(estimate: PathEstimate, prepared: Prepared) -> float:
+    """The paths' share of the power that stands above the noise.
+
+    What they leave counts as far as noise would not leave it by chance.
+    """
+    samples = prepared.data.size // len(prepared.usable) * int(np.count_nonzero(prepared.usable))
+    paths, rest = 10 ** (estimate.snr_db / 10), estimate.fit - chance_excess(samples, CHANCE)
+    return float(paths / (paths + max(rest, 0))) if paths > 0 else 0.0
+
+
+def _in_recorded_units(
+    estimate: PathEstimate, sounder: Sounder, scale: float, explained: float
+) -> PathEstimate:
     """Undo the normalization, and blank what cannot be observed."""
     omega, covariance = _rescaled(estimate.omega, estimate.covariance, _units(sounder), scale)
     return changed(
@@ -182,6 +195,7 @@ def _in_recorded_units(estimate: PathEstimate, sounder: Sounder, scale: float) -
         gain=estimate.gain * scale,
         covariance=covariance,
         noise_variance=estimate.noise_variance * scale**2,
+        explained_power=explained,
     )
 
 

@@ -74,7 +74,7 @@ class PathEstimate:
         status: A key of `ESTIMATION_STATUSES`.
         noise_variance: Thermal noise per entry of the snapshot.
         snr_db: Mean power of the paths per entry, over the noise.
-        explained_power: Share of the snapshot's power that the paths account for.
+        explained_power: The paths' share of the power that is not thermal noise.
         fit: Residual power over what thermal noise explains; 1 is a perfect fit.
         diffuse_power: Share of the snapshot's power in dense multipath or coloured noise.
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.

@@ -194,7 +194,6 @@ def _qualities(residual: Residual, left: float, *, found: bool = True) -> dict[s
     floor, total = residual.floor, residual.total
     return {
         "noise_variance": floor,
-        "explained_power": max(1 - left / total, 0.0),
         "fit": left / floor,
         "snr_db": 10 * np.log10(max(total - left, 0) / floor) if found else np.nan,
         "diffuse_power": 0.0 if residual.flat else float((residual.level - floor).mean()) / total,

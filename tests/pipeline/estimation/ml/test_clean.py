@@ -59,7 +59,24 @@ def test_the_unit_does_not_matter(trial, scale):
     assert np.allclose(scaled.gain / scale, plain.gain, rtol=1e-4)
     assert scaled.noise_variance == pytest.approx(t.variance * scale**2, rel=0.03)
     assert scaled.snr_db == pytest.approx(10, abs=0.2)
-    assert scaled.explained_power == pytest.approx(10 / 11, abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["ml", "esprit"])
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.parametrize("snr", [-15, -5, 20])
+def test_noise_is_no_unexplained_power(trial, method, declared, snr):
+    for t in (trial(seed, paths=1, snr=snr) for seed in range(4)):
+        noise, settings = t.variance if declared else None, EstimationSettings(method=method)
+        found = estimate_paths(t.clean + t.noise(), t.sounder, settings, noise_variance=noise)
+        assert 0.99 < found.explained_power <= 1
+
+
+def test_what_the_paths_leave_above_the_noise_is_unexplained(trial):
+    t = trial(0, snr=10)
+    snapshot = t.clean + np.sqrt(1 + 10 / 3) * t.noise()  # a third as much as the paths hold
+    found = estimate_paths(snapshot, t.sounder, noise_variance=t.variance)
+    assert found.explained_power == pytest.approx(0.75, abs=0.01)
+    assert estimate_paths(t.noise(), t.sounder).explained_power == 0
 
 
 @pytest.mark.parametrize("missing", [np.r_[:8, 47:50, 90:96], np.r_[20:70], np.r_[1:96:5, 2:96:7]])
