@@ -99,9 +99,10 @@ def find_band_faults(snapshots: ComplexArray, index: IntArray) -> BandFaults:
     """Cut the band at its breaks, drop the junk, and join what one factor joins.
 
     Args:
-        snapshots: (snapshot, port pair, subcarrier), zero where missing.
+        snapshots: (snapshot, tx port, rx port, subcarrier), zero where missing.
         index: Each subcarrier's place on the even grid.
     """
+    snapshots = snapshots.reshape(len(snapshots), -1, len(index))
     changes, recorded = _Changes(snapshots, index), snapshots.any(axis=(0, 1))
     kept = np.flatnonzero(recorded)
     response, segment = np.ones(len(index), complex), np.zeros(len(index), int)
@@ -127,6 +128,7 @@ def find_band_faults(snapshots: ComplexArray, index: IntArray) -> BandFaults:
 
 def share_no_phase(snapshots: ComplexArray) -> bool:
     """Whether neighbouring subcarriers agree on the directions, but not on the phase."""
+    snapshots = snapshots.reshape(len(snapshots), -1, snapshots.shape[-1])
     power = snapshots.real**2 + snapshots.imag**2
     ports = power.sum(2)[:, None]
     weight = 1 / np.where(ports > 0, ports, 1)  # every port counts alike, and every subcarrier
@@ -140,6 +142,7 @@ def share_no_phase(snapshots: ComplexArray) -> bool:
     added = abs(products.sum(1)) ** 2 / (abs(products) ** 2).sum(1)
     agreement = np.mean(abs(products[products != 0]) ** 2) * pairs
     chance = RANDOM_PHASES + 3 / np.sqrt(len(added))  # three deviations of the mean
+    chance = min(chance, (1 + np.count_nonzero(products) / len(added)) / 2)  # half way to coherence
     # Two ports can agree twice as well as by chance, and no better.
     needed = min(SHARED_DIRECTION, (1 + pairs) / 2)
     return bool(pairs > 1 and added.mean() < chance and agreement > needed)

@@ -14,6 +14,7 @@ from .learners import ArrayLearner, BandLearner, Learner
 from .sample import BAND, Answer, Fitted, Question
 from .screening import Screening
 from .strong_paths import Doubt
+from .wavefronts import Outliers
 
 MOST_ROUNDS = 12
 FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
@@ -26,6 +27,8 @@ STRUCTURED = 0.25  # of an end's residual: if gains explain less in each fold, i
 FINE_ERRORS = 0.1  # of a path's energy; coupling leaves less, and more is unresolved multipath
 DROWNED = 0.1  # of that: unresolved paths tilt the band by up to so much
 STALLED = 0.1  # of an end's residual: errors whose update gains less have explained what they can
+OWN_SHARE = 0.7  # of an end's residual: errors that explain as much in each fold are real
+DRIFT = 0.25  # of the residual that is left: fold by fold, chance explains half of this
 CLEARER, FAINTEST = 0.3, 1e-5  # paths are sought again once the doubt has fallen so, down to this
 
 # Each link's question and, for each fold of its sample, the paths to start from; or None.
@@ -61,6 +64,22 @@ class Lesson:
     def typical(self, name: str, end: int) -> float:
         """The median of one of the snapshots' measures at an end."""
         return float(np.median([getattr(each, name)[end] for each in self.useful] or [0]))
+
+    def gross(self, end: int) -> Outliers | None:
+        """The ports of an end that were far off, and have been put right."""
+        seeded = self.screening.seeds.get(end) if _learned(self, end) else None
+        return self.screening.mended.get(end) or seeded
+
+    @property
+    def doubted(self) -> list[int]:
+        """The ends whose errors are plain to see, but cannot be learned in full."""
+        ends = []
+        for end, learner in self.learners.items():
+            if end != BAND and self.typical("excess", end) >= UNEXPLAINED:
+                shown = _shown([(self, end)]) * len(learner.members)
+                share = DRIFT if learner.values.any() else OWN_SHARE
+                ends += [end] * bool(learner.unshared >= share * shown)
+        return ends
 
 
 def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker) -> None:

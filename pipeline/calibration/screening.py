@@ -8,26 +8,25 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.array_errors.diagnosis import FAINT
 from ..estimation.ml.noise.levels import chance_excess
-from ..numerics.gaussian import Likelihood, Posterior
+from ..numerics.gaussian import Posterior
 from ..sounder.error_families import PortGains
 from ..sounder.sounder import Sounder
-from .band_faults import BandFaults, find_band_faults, share_no_phase
+from .band_faults import BandFaults, share_no_phase
+from .band_mending import mend_band
 from .dead_ports import blank_ports, noisy_ports, without_ports
 from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
-from .path_fit import QUIETEST, PathFit, observed, rules_for
+from .path_fit import PathFit, observed
 from .posterior import LARGEST, Validation, filtered_response
 from .sample import end_errors
 from .scenes import same_directions
-from .strong_paths import Doubt, strong_paths
+from .strong_paths import Doubt, fits_of, spread, strong_paths
 from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
 
-FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 SUSPICION = 1e-3  # probability that noise looks like an array's error in one of them
 ROOMY = 8  # dimensions of an end's residual, from which two more paths cannot hide its errors
 GROSS = 0.02  # of a path's energy left at an end, from which single ports are suspected
 HELPED = 3.0  # factor by which mending ports must lower that, even for the worst of the paths
 MENDED = 30.0  # factor by which mending a few ports must lower that, to need no other witness
-WIDER_BAND = np.log(1.5)  # how much worse a fit may be, per sample, that keeps more subcarriers
 
 Fits = list[PathFit]
 
@@ -38,6 +37,7 @@ class Screening:
 
     Attributes:
         sounder: Without the faults that could be mended.
+        snapshots: How many were looked at.
         noisy: The dead ports that hold noise, and not zeros or NaN.
         order: The recorded place of each subcarrier, if they were in FFT order.
         band: Junk and steps, if there are any.
@@ -53,6 +53,7 @@ class Screening:
     """
 
     sounder: Sounder
+    snapshots: int = 0
     noisy: dict[int, BoolArray] = field(default_factory=dict)
     order: IntArray | None = None
     band: BandFaults | None = None
@@ -86,11 +87,14 @@ def screen(
     places, snapshots = _cleaned(recorded, found.sounder)
     if not places:
         return found
-    if sounder.incoherent is None and share_no_phase(_by_pair(snapshots)):
+    found.snapshots = len(places)
+    if sounder.incoherent is None and share_no_phase(snapshots):
         found.sounder = replace(found.sounder, incoherent="subcarriers")
     learn &= all(sounder.element_response(end) is None for end in (0, 1))
     if learn and found.sounder.incoherent is None:
-        snapshots = _mend_band(found, snapshots, reorder)
+        snapshots, found.sounder, found.order, found.band = mend_band(
+            snapshots, found.sounder, reorder
+        )
 
     @cache
     def glance(sounder: Sounder, place: int) -> PathFit | None:
@@ -105,7 +109,7 @@ def screen(
         found.noisy[end] = noisy_ports(snapshots, found.sounder, end, glances)
         found.sounder = without_ports(found.sounder, end, found.noisy[end])
     if learn and found.sounder.incoherent is None:
-        seen = {places[n]: glance(found.sounder, n) for n in _spread(np.arange(len(places)))}
+        seen = {places[n]: glance(found.sounder, n) for n in spread(np.arange(len(places)))}
         found.strongest = {place: fit.omega[0] for place, fit in seen.items() if fit}
         _look_at_paths(found, snapshots, [fit for fit in seen.values() if fit])
     return found
@@ -129,85 +133,8 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], Compl
     return list(kept), np.array(list(kept.values()))
 
 
-def _by_pair(snapshots: ComplexArray) -> ComplexArray:
-    return snapshots.reshape(len(snapshots), -1, snapshots.shape[-1])
-
-
-def _spread(snapshots: ComplexArray) -> ComplexArray:
-    return snapshots[np.unique(((np.arange(FITTED) + 0.5) * len(snapshots) / FITTED).astype(int))]
-
-
-def _fits(snapshots: ComplexArray, sounder: Sounder, doubt: Doubt) -> Fits:
-    found = (strong_paths(observed(snapshot, sounder), doubt) for snapshot in snapshots)
-    return [fit for fit in found if fit is not None]
-
-
-def _with_response(sounder: Sounder, response: ComplexArray) -> Sounder:
-    if (response == 1).all():
-        return sounder
-    declared = sounder.calibration_subcarrier
-    return replace(sounder, calibration_subcarrier=response * (1 if declared is None else declared))
-
-
-def _mend_band(found: Screening, snapshots: ComplexArray, reorder: bool) -> ComplexArray:
-    """Explain the band's breaks as junk, as steps or by FFT order, whichever the paths prefer."""
-    sounder, count = found.sounder, snapshots.shape[-1]
-    declared = sounder.calibration_subcarrier
-    flat = snapshots if declared is None else snapshots / np.where(declared == 0, 1, declared)
-    faults = find_band_faults(_by_pair(flat), sounder.subcarrier_index)
-    heard = snapshots.any((0, 1, 2)) & ~faults.junk
-    middle = slice((count - 1) // 2, (count + 1) // 2 + 1)
-    split = not heard[middle].all() or np.ptp(faults.segment[middle]) > 0
-    if not (split or faults.junk.any() or len(faults.steps)):
-        return snapshots
-
-    def judged(data: ComplexArray, faults: BandFaults) -> tuple[float, BandFaults]:
-        """The cost per sample of the best paths, which polish the steps."""
-        for _ in range(4 if len(faults.steps) else 1):
-            doubt = Doubt(band=1.0 if len(faults.steps) else 0.0)
-            fits = _fits(_spread(data), _with_response(sounder, faults.response), doubt)
-            if fits and len(faults.steps):
-                faults = replace(faults, response=faults.response * _step_changes(fits, faults))
-        if len(faults.steps):
-            fits = _fits(_spread(data), _with_response(sounder, faults.response), Doubt(band=0.0))
-        costs = []
-        for fit in fits:
-            rules = rules_for(fit.problem)
-            price = len(fit.omega) * rules.threshold / rules.samples
-            costs.append(np.log(max(fit.residual.left, QUIETEST)) + price)
-        return float(np.mean(costs)) if costs else 0.0, faults
-
-    plain = BandFaults(1.0 * ~faults.junk + 0j, 0 * faults.segment, faults.junk)
-    choices = [plain, faults] if len(faults.steps) else [plain]
-    cost, faults = min((judged(snapshots, each) for each in choices), key=lambda pair: pair[0])
-    if reorder and split and declared is None and sounder.grid_size == count:
-        order = np.fft.fftshift(np.arange(count))
-        turned = snapshots[..., order]
-        other, rest = judged(turned, find_band_faults(_by_pair(turned), sounder.subcarrier_index))
-        wider = rest.junk.sum() < faults.junk.sum() - count / 4
-        simpler = len(rest.steps) < len(faults.steps)
-        samples = snapshots[0].size
-        if other < cost + (WIDER_BAND if wider else (10 if simpler else -10) / samples):
-            found.order, snapshots, faults = order, turned, rest
-    if faults.junk.any() or len(faults.steps):
-        found.band, found.sounder = faults, _with_response(sounder, faults.response)
-    return snapshots * ~faults.junk
-
-
-def _step_changes(fits: Fits, faults: BandFaults) -> ComplexArray:
-    """A factor for each run of subcarriers, fitted along with a delay that is then dropped."""
-    total = Likelihood.total([band_equations(fit) for fit in fits])
-    index = fits[0].dictionary.sounder.subcarrier_index
-    runs = np.eye(faults.segment.max() + 1)[faults.segment]
-    basis, root = np.c_[runs, index / index[-1]], np.sqrt(total.information)
-    target = total.pull / np.where(root > 0, root, np.inf)
-    sizes = np.linalg.lstsq(runs * root[:, None], target.real)[0]
-    change = sizes + 1j * np.linalg.lstsq(basis * root[:, None], target.imag)[0][:-1]
-    return np.exp(change - change[0])[faults.segment]
-
-
 def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
-    snapshots = _spread(sample)
+    snapshots = spread(sample)
     for end in (0, 1):
         erring = [fit for fit in fits if _erring(fit)[end]]
         if not erring or 2 * len(erring) < len(fits):
@@ -218,10 +145,10 @@ def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
             found.ranges[end] = float(np.median(ranges))
         elif _error(fits, end) > GROSS:
             all_fits = (
-                fits if len(sample) == len(snapshots) else _fits(sample, found.sounder, Doubt())
+                fits if len(sample) == len(snapshots) else fits_of(sample, found.sounder, Doubt())
             )
             if _mend_ports(found, sample, all_fits, end):
-                fits = _fits(snapshots, found.sounder, Doubt())
+                fits = fits_of(snapshots, found.sounder, Doubt())
     if not found.ranges and (not fits or max(_error(fits, end) for end in (0, 1)) > GROSS):
         problems = (observed(snapshot, found.sounder) for snapshot in snapshots)
         verdicts = [phases_scrambled(problem) for problem in problems if problem is not None]
@@ -282,7 +209,7 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
     if (outliers := outlying_ports(_loudest(fits), end)) is None:
         return False
     family, values = PortGains("gross ports", outliers.ports), outliers.values
-    mended = _fits(snapshots, family.applied(found.sounder, end, values), Doubt())
+    mended = fits_of(snapshots, family.applied(found.sounder, end, values), Doubt())
     if _worst_error(mended, end) > _worst_error(fits, end) / HELPED:
         return False
     for _ in range(3 if outliers.few else 0):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dtypes import BoolArray, FloatArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.add_paths import candidates_for, with_candidates
 from ..estimation.ml.detection.prune_paths import settle
@@ -20,8 +20,10 @@ from ..estimation.ml.state import Solution
 from ..geometry import wrap
 from ..numerics.cholesky import invert
 from ..sounder.parameters import DELAY
-from .path_fit import QUIETEST, PathFit, rules_for
+from ..sounder.sounder import Sounder
+from .path_fit import QUIETEST, PathFit, observed, rules_for
 
+FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 SEARCHES = (8,) * 6
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
 SAME_DELAY = 0.1  # cells
@@ -101,3 +103,14 @@ def strong_paths(
         if not advanced or (fit is not None and enough(fit)):
             break
     return fit
+
+
+def fits_of(snapshots: ComplexArray, sounder: Sounder, doubt: Doubt) -> list[PathFit]:
+    """Those of the snapshots that have paths."""
+    found = (strong_paths(observed(snapshot, sounder), doubt) for snapshot in snapshots)
+    return [fit for fit in found if fit is not None]
+
+
+def spread(snapshots: ComplexArray) -> ComplexArray:
+    """`FITTED` of them, from all over."""
+    return snapshots[np.unique(((np.arange(FITTED) + 0.5) * len(snapshots) / FITTED).astype(int))]

@@ -16,13 +16,14 @@ from .scan import Grid, frames_of, scan
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 GRID_PHASE = 0.55  # rad of rms phase change between the points of any other grid: 0.3 dB
-WIDEST_STEP = 0.25  # rad; for the smallest arrays, and for the first look at any
+WIDEST_STEP = 0.25  # rad; for the smallest arrays
+SURVEY_STEP = 0.22  # rad; 29 points round a circle, which miss the nulls of DFT beams
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
 CHUNK = 512  # directions whose responses are worked out at a time
 # In a null of all beams the phase change means nothing: the share of the best power gain under
 # which it is left out, and the most that it may be of the typical one.
-NULL, STEEPEST = 1e-8, 1.5
+NULL, STEEPEST = 1e-8, 3.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,7 +95,7 @@ class End:
     @cached_property
     def _survey(self) -> tuple[FloatArray, FloatArray]:
         """On a coarse grid: the squared phase change per unit of each coordinate, and the gain."""
-        frames, gain = frames_of(self.responses(self.manifold.search_grid(WIDEST_STEP)))
+        frames, gain = frames_of(self.responses(self.manifold.search_grid(SURVEY_STEP)))
         return turning(frames) * self.manifold.observable, gain
 
     @cached_property
@@ -108,7 +109,7 @@ class End:
         squares, gain = self._survey
         rates = np.sqrt(np.minimum(squares, STEEPEST**2 * self.metric))
         across = len(rates) ** (1 / max(self.manifold.observable.sum(), 1))
-        return rates[gain > NULL * gain.max()].mean(0) * WIDEST_STEP * across
+        return rates[gain > NULL * gain.max()].mean(0) * SURVEY_STEP * across
 
     @cached_property
     def grid(self) -> Grid:

@@ -18,6 +18,9 @@ def still(lab, sounder, number=2):
 def assert_right(lab, found, omega, word):
     """One note, with `word`, and just the true paths in all snapshots but one."""
     assert len(found.notes) == 1 and word in found.notes[0], found.notes
+    assert (
+        "snapshots that were checked (10 " in found.notes[0] and "every snapshot" in found.notes[0]
+    )
     tolerance = np.r_[[0.05] * 4, 0.3 / found.sounder.grid_size]
     right = 0
     for snapshot in lab.snapshots:
@@ -149,6 +152,13 @@ def test_hopping_subcarriers_are_noticed_unless_the_stage_is_told_otherwise(lab)
         found = lab.calibrate(channel, sounder, calibrate=learn)
         assert found.sounder.incoherent == "subcarriers" and "no delays" in found.notes[0]
     assert lab.calibrate(channel, replace(sounder, incoherent="subcarriers")).notes == ()
+
+
+@pytest.mark.parametrize("kept", [[3, 4, 9, 14, 20], [3, 4, 5, 12, 20, 21]])
+def test_few_neighbouring_subcarriers_are_not_taken_for_hopping(lab, kept):
+    sounder = lab.uniform(subcarriers=24)
+    channel = still(lab, sounder, 1)[1] * np.isin(np.arange(24), kept)
+    assert lab.calibrate(channel, sounder).sounder.incoherent is None
 
 
 @pytest.mark.parametrize("anew", [True, False])

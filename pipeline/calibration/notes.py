@@ -1,0 +1,197 @@
+"""What calibration tells the user: what it found, in which snapshots, and what to do about it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..dtypes import SPEED_OF_LIGHT, IntArray
+from ..geometry import wrap
+from ..notes import Note
+from ..sounder.error_families import has_no_codebook
+from ..sounder.sounder import Sounder
+from .band_faults import BandFaults
+from .learners import ArrayLearner
+from .learning import Lesson
+from .spacing import Spacing
+from .wavefronts import Outliers
+
+SIDES = ("transmitter", "receiver")
+HALF_TURN = np.radians(160)  # a chain further off than this is called inverted
+WIDEST_GUARD = 0.2  # of the band
+LISTED = 8  # indices in a note
+
+
+def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator[Note]:
+    """One for each gross fault that the screening found."""
+    found = lesson.screening
+    seen = f"In the snapshots that were checked ({found.snapshots} from all over the campaign),"
+    if found.order is not None:
+        yield Note(
+            f"{seen} the subcarriers are stored in FFT order, so their halves were swapped in "
+            'every snapshot. Say order = "fft" under [frequency].',
+            "mended/order",
+        )
+    if found.band is not None:
+        yield from _band_notes(seen, found.band)
+    if sounder.incoherent != declared.incoherent:
+        yield Note(f"{seen} {_incoherence(sounder.incoherent, lesson.still)}", "incoherent")
+    for end, wavelengths in list(found.ranges.items())[:1]:
+        distance = f"{wavelengths:.0f} wavelengths"
+        if sounder.carrier_frequency is not None:
+            distance = f"{wavelengths * SPEED_OF_LIGHT / sounder.carrier_frequency:.2g} m"
+        yield Note(
+            f"{seen} the strongest path starts about {distance} from the {SIDES[end]}'s array. "
+            "That is in its near field, where waves are not plane, so expect spurious paths. "
+            "Keep the source further away, or use fewer elements.",
+            "near_field",
+        )
+    dead = []
+    for end in (0, 1):
+        noisy = found.noisy.get(end, np.zeros(sounder.ports[end], bool))
+        blank = declared.live[end] & ~sounder.live[end] & ~noisy
+        for ports, what in ((blank, "only zeros or NaN"), (noisy, "only noise")):
+            if ports.any():
+                dead.append(f"{_ports(sounder, end, np.flatnonzero(ports))} ({what})")
+        if (gross := lesson.gross(end)) is not None:
+            cause = f"{'mended' if gross.sure else 'hardware'}/{end}"
+            yield Note(f"{seen} {_gross_text(sounder, end, gross)}", cause)
+    if dead:
+        yield Note(
+            f"{seen} these ports are dead: {'; '.join(dead)}. They were left out of every "
+            "snapshot. Check their cables and switches.",
+            "dead_ports",
+        )
+
+
+def _band_notes(seen: str, band: BandFaults) -> Iterator[Note]:
+    if len(steps := band.steps):
+        kept = np.flatnonzero(band.response)
+        before = band.response[kept[np.searchsorted(kept, steps) - 1]]
+        turns = ", ".join(
+            f"{t:.0f}" for t in np.angle(band.response[steps] / before, True)[:LISTED]
+        )
+        yield Note(
+            f"{seen} there is a phase step between sub-bands at {_listed(steps, 'subcarrier')} "
+            f"({turns} degrees). It was taken out of every snapshot. Unless your radio turns its "
+            "sub-bands on purpose, as Wi-Fi does, check how they are joined.",
+            "mended/steps",
+        )
+    if len(junk := np.flatnonzero(band.junk)):
+        cause = "junk, as guard bins do"
+        runs = np.split(junk, np.flatnonzero(np.diff(junk) > 1) + 1)
+        if max(map(len, runs)) > WIDEST_GUARD * len(band.junk):
+            cause = "a sub-band with a phase of its own"
+        yield Note(
+            f"{seen} the channel breaks off at {_listed(junk, 'subcarrier')}, where the file holds "
+            f"{cause}. That was left out of every snapshot. List it as drop under [frequency].",
+            "mended/junk",
+        )
+
+
+def _incoherence(kind: str | None, still: bool) -> str:
+    if still:
+        return (
+            "the ports' phases fit no direction, and one still scene cannot calibrate them or the "
+            "frequency response. All directions are therefore coarse, and paths may be spurious. "
+            "Record the source from several directions, or give a calibration."
+        )
+    what, lost = "subcarriers", "every snapshot has directions but no delays"
+    if kind == "ports":
+        what, lost = "beams or ports", "all directions rest on amplitudes alone, and are coarse"
+    return (
+        f"the {what} share no phase, so {lost}. If your radio works that way, say incoherent = "
+        f'"{kind}" under [channel]; otherwise check its phase reference.'
+    )
+
+
+def _gross_text(sounder: Sounder, end: int, gross: Outliers) -> str:
+    turns = wrap(gross.values.imag)
+    size = ", ".join(
+        f"{20 / np.log(10) * value.real:.1f} dB and {np.degrees(turn):.0f} degrees"
+        for value, turn in list(zip(gross.values, turns, strict=True))[:3]
+    )
+    size = "half a turn" if (abs(turns) > HALF_TURN).all() else size + ", ..." * (len(turns) > 3)
+    cure = "Check the cable and the oscillator of each such chain."
+    if not gross.sure:
+        cure = (
+            "Other ports could be the wrong ones instead, so all directions at that end may be "
+            "shifted. Calibrate against a source in a known direction."
+        )
+    return (
+        f"{_ports(sounder, end, gross.ports)} differed from the others by {size}. This was "
+        f"corrected in every snapshot. {cure}"
+    )
+
+
+def hardware_notes(lesson: Lesson, learned: Sequence[int], removed: float) -> list[Note]:
+    """One on the parts that were `learned` and on the errors that were left in, or none."""
+    parts = [
+        f"the {SIDES[part]}'s {' and '.join(learner.supported)}"
+        if isinstance(learner := lesson.learners[part], ArrayLearner)
+        else "the frequency response"
+        for part in sorted(learned)
+    ]
+    sample, text = f"{len(lesson.useful)} snapshots from all over the campaign", ""
+    if parts:
+        text = f"From {sample}, self-calibration learned {', '.join(parts)}"
+        text += ", and corrected every snapshot"
+        if removed >= 0:
+            text += (
+                f", which removed {min(np.floor(1000 * removed), 999) / 10:.1f} % of the residual"
+            )
+    if not (doubted := lesson.doubted):
+        reuse = "To reuse this in other campaigns, name the calibration file under [calibration]."
+        return [Note(f"{text}. {reuse}", "calibrated")] if parts else []
+    if lesson.still:
+        trouble = (
+            "show from too few directions to be told from close paths, so they were left in. "
+            "Record the source from more directions, or give a calibration."
+        )
+    elif doubted[0] in learned:
+        trouble = (
+            "also change during the campaign or with direction, and that part was left in. Run "
+            "shorter parts with --snapshots, or measure the pattern anew."
+        )
+    else:
+        trouble = (
+            "change during the campaign, so they were left in. Run the parts before and after "
+            "the change separately, with --snapshots."
+        )
+    whose = " and ".join(f"the {SIDES[end]}'s" for end in doubted)
+    return [
+        Note(f"{f'{text}. But' if parts else f'In {sample},'} {whose} errors {trouble}", "hardware")
+    ]
+
+
+def spacing_note(sounder: Sounder, spacing: Spacing) -> Note:
+    """For a sounder that has been given this `spacing`."""
+    sizes = 1e3 * np.reshape(sounder.element_spacing, (2, 2))  # type: ignore[arg-type]
+    parts = [
+        f"{sizes[end, 0]:.4g} by {sizes[end, 1]:.4g} mm at the {SIDES[end]} "
+        f"({', '.join(f'{100 * (scale - 1):+.1f} %' for scale in spacing.scale[end])})"
+        for end in (0, 1)
+        if (spacing.scale[end] != 1).any()
+    ]
+    return Note(
+        "In snapshots from all over the campaign, the direct paths meet only with an element "
+        f"spacing of {' and '.join(parts)}. That was used for every snapshot. Measure the array, "
+        "and correct element_spacing or the carrier.",
+        "mended/spacing",
+    )
+
+
+def _listed(indices: Sequence[int | str] | IntArray, one: str) -> str:
+    """As in "ports 1, 4 and 6"."""
+    words = [str(index) for index in indices[:LISTED]]
+    words += [f"{len(indices) - LISTED} more"] if len(indices) > LISTED else []
+    return (
+        f"{one} {words[0]}"
+        if len(words) == 1
+        else f"{one}s {', '.join(words[:-1])} and {words[-1]}"
+    )
+
+
+def _ports(sounder: Sounder, end: int, indices: Sequence[int] | IntArray) -> str:
+    array = sounder.arrays[end]
+    one = "port" if hasattr(array, "values") else "antenna" if has_no_codebook(array) else "beam"
+    return f"the {SIDES[end]}'s {_listed(indices, one)}"
