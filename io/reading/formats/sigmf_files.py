@@ -79,23 +79,23 @@ def _open(path: Path) -> ArrayStore:
     return store
 
 
-def _recording(path: Path) -> Any:
+def _recording(path: Path, *, verify: bool = False) -> Any:
     """Editors save the metadata in encodings that the library does not read."""
     from sigmf import sigmffile
 
     if path.suffix.lower() != ".sigmf-meta":
-        return sigmffile.fromfile(path, skip_checksum=True)
+        return sigmffile.fromfile(path, skip_checksum=not verify)
     metadata = json.loads(read_text(path))
     data = sigmffile.get_dataset_filename_from_metadata(path.with_suffix(".sigmf-meta"), metadata)
-    return sigmffile.SigMFFile(metadata=metadata, data_file=data, skip_checksum=True)
+    return sigmffile.SigMFFile(metadata=metadata, data_file=data, skip_checksum=not verify)
 
 
 def _verify(path: Path) -> None:
     from sigmf.error import SigMFError
 
     with malformed(DAMAGED, SigMFError), warnings.catch_warnings(action="ignore"):
-        if (recording := _recording(path)).get_global_field("core:sha512"):
-            recording.calculate_hash()
+        if _recording(path).get_global_field("core:sha512"):
+            _recording(path, verify=True)
 
 
 def _recognize(path: Path, head: bytes) -> bool:

@@ -134,6 +134,16 @@ def test_the_checksum_of_sigmf(sigmf):
         open_recording(path, described(16))
 
 
+def test_the_checksum_of_a_sigmf_archive(sigmf, tmp_path):
+    meta, path = sigmf("a", {"sample_start": 0}), tmp_path / "a.sigmf"
+    pytest.importorskip("sigmf").sigmffile.fromfile(meta).archive(str(path))
+    assert open_recording(path, described(16)).snapshots == 2
+    samples = meta.with_suffix(".sigmf-data").read_bytes()
+    path.write_bytes(path.read_bytes().replace(samples, samples[::-1]))
+    with pytest.raises(InputError, match="hash"):
+        open_recording(path, described(16))
+
+
 @pytest.mark.parametrize("store", [np.savez, np.savez_compressed])
 def test_the_checksums_of_a_numpy_archive(clean, tmp_path, store):
     store(path := tmp_path / "a.npz", **clean)
