@@ -7,6 +7,7 @@ absent name. Both would pass for data, so every source is looked up here first.
 import glob
 import importlib
 import os
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -34,6 +35,11 @@ STILL_OPEN = (
 
 def open_hdf5(path: Path) -> h5py.File:
     """For reading, without locks, and beside a writer that allows it."""
+    for own in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        with suppress(ValueError, RuntimeError, OSError):  # another thread may close it meanwhile
+            written = own.get_intent() & h5py.h5f.ACC_RDWR
+            if written and os.path.realpath(own.name) == os.fsencode(path.resolve()):
+                return h5py.File(own.reopen())  # this program writes it, and may not have flushed
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     # With nothing to log, this is the default driver under another name. HDF5 then does not insist
     # that we open the file as the user's program has, which may hold it with a lock.

@@ -127,3 +127,11 @@ def test_a_file_that_its_recorder_has_open(tmp_path, mode):
                     open_recording(path)
         finally:
             recorder.communicate(b"\n")
+
+
+def test_a_file_that_this_program_is_writing(line, reads_as, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(line[1])
+        channel = file["channel"]
+        reads_as(tmp_path / "a.h5", line[1])
+        assert channel.id.valid
