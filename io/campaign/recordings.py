@@ -1,5 +1,6 @@
 """A campaign's xarray objects as the recordings that a run reads, with no file in between."""
 
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -93,6 +94,11 @@ def _recording(name: str, dataset: xr.Dataset) -> Recording:
     poses = {"the Dataset": stored_poses(store, layout, count, notes)}
     link, true_position = merged_poses(poses, time, layout, name, notes)
     channel = in_stored_order(dataset.variables["channel"])
+    if channel.chunks and "distributed" in sys.modules:
+        from distributed import futures_of
+
+        if futures_of(channel.data):
+            raise InputError("channel is persisted on a cluster: leave it lazy, or load it")
     chunk = max(channel.chunksizes.get("snapshot", [1]))
     part = ArrayPart(
         path=SOURCE,

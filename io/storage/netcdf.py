@@ -1,7 +1,8 @@
 """A flat xarray Dataset as a netCDF-4 file, and back.
 
 netCDF-4 is HDF5 with dimension scales. xarray reads it. It is written through h5py, which takes a
-tenth of `to_netcdf`'s time for a hundred small variables (docs/performance.md).
+tenth of `to_netcdf`'s time for a hundred small variables: 0.04 s against 0.4 s, and 0.9 s in a
+new process, which would be half of the demo's whole run again.
 """
 
 from collections.abc import Iterable, Iterator, Mapping

@@ -58,7 +58,7 @@ def keep_heap() -> None:
     """Tell glibc to reuse freed arrays.
 
     By default, and more so in a Dask worker, it hands them back to the system each time, and page
-    faults then take up to half of the run.
+    faults then add a tenth to a command on 200 snapshots of the paper's scene.
     """
     if platform.system() == "Linux" and platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt

@@ -67,6 +67,9 @@ def test_a_dataset_travels_to_the_workers(campaign, scheduler):
     expected = run_campaign(lazy, workers=1)
     for source in (lazy, lazy.compute()):
         xr.testing.assert_identical(run_campaign(source, client=scheduler[1]), expected)
+    persisted = lazy.channel.copy(data=scheduler[1].persist(lazy.channel.data))
+    with pytest.raises(InputError, match="persisted"):
+        run_campaign(lazy.assign(channel=persisted), client=scheduler[1])
 
 
 def assert_closed_to_others(client):
