@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import gram
+from ...numerics.small_matrices import add_row, gram, multiply
 from ...sounder.channel_model import channel_factors, synthesize_channel
 from ...sounder.parameters import DELAY, DOPPLER
 from ..screening import column_power
@@ -183,22 +182,34 @@ def project(problem: Problem, omega: FloatArray) -> Projection:
     else:
         filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
         overlap = gram(filters)
-    overlap = overlap.real if band.symmetric else overlap
+    if band.symmetric:
+        overlap.imag = 0
     data, basis = filtered(problem.data, _orthonormal(filters, overlap), band)
     return Projection(omega[:, DELAY].copy(), band.middle, basis, data)
 
 
+@compiled
 def _orthonormal(filters: ComplexArray, overlap: ComplexArray) -> ComplexArray:
-    """Combinations of the `filters` whose outputs have white noise, by pivoted Cholesky.
-
-    With a real `overlap`, the two parts of each number of a filter are separate coordinates.
-    """
-    real, scale = overlap.dtype == float, overlap.diagonal().real ** -0.5
-    factorize, solve = (lapack.dpstrf, blas.dtrsm) if real else (lapack.zpstrf, blas.ztrsm)
-    factor, order, rank, _ = factorize(overlap * scale * scale[:, None], RANK_TOLERANCE)
-    chosen = order[:rank] - 1
-    rows, factor = filters.take(chosen, 0).view(overlap.dtype), factor[:rank, :rank] / scale[chosen]
-    return solve(1.0, factor, rows.T, side=1, overwrite_b=1).T.view(complex)
+    """Combinations of the `filters` whose outputs have white noise: Cholesky's, with pivots."""
+    size, rank = len(overlap), 0
+    rest, mixing = overlap.copy(), np.zeros((size, size), np.complex128)
+    result = np.zeros((size, size), np.complex128)
+    for i in range(size):
+        mixing[i, i] = 1
+    while rank < size:
+        pivot, share = 0, RANK_TOLERANCE
+        for i in range(size):
+            if rest[i, i].real > share * overlap[i, i].real:
+                pivot, share = i, rest[i, i].real / overlap[i, i].real
+        if share == RANK_TOLERANCE:
+            break
+        norm, products = 1 / np.sqrt(rest[pivot, pivot].real), rest[pivot : pivot + 1].copy()
+        add_row(result, rank, mixing, pivot, norm + 0j)
+        for i in range(size):
+            add_row(mixing, i, result, rank, products[0, i] * -norm)
+            add_row(rest, i, products, 0, products[0, i].conjugate() * -norm * norm)
+        rank += 1
+    return multiply(result[:rank], filters)
 
 
 def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:

@@ -12,6 +12,8 @@ import numpy as np
 
 from ...dtypes import FloatArray
 from ...numerics.cholesky import solve
+from ...numerics.jit import compiled
+from ...numerics.small_matrices import add_row, real_product
 from .refinement.levenberg_marquardt import Fit
 from .state import Rules, Solution, cost_rise, fitted
 
@@ -29,13 +31,14 @@ def away_from_nulls(solution: Solution, rules: Rules) -> Solution:
     for _ in range(TRIALS):
         if (fit := solution.fit) is None:
             break
-        steps = _prior_steps(fit, fit.covariance(noise, dictionary.prior), limit)
-        if not len(steps):
+        covariance = fit.covariance(noise, dictionary.prior)
+        step, vague = _prior_step(fit.gains.view(float), covariance, limit)
+        if not vague:
             break
-        step = share * steps.sum(0)[:, : dictionary.layout.nonlinear]
+        step = share * step[:, : dictionary.layout.nonlinear]
         moved = fitted(solution, dictionary.moved(fit.omega, step), rules, steps=0)
         assert moved.fit is not None
-        affordable = cost_rise(solution, moved) < PRICE * len(steps) * noise
+        affordable = cost_rise(solution, moved) < PRICE * vague * noise
         if affordable and _log_power(moved.fit) < _log_power(fit):
             solution, limit = moved, STILL_VAGUE
         else:
@@ -43,22 +46,32 @@ def away_from_nulls(solution: Solution, rules: Rules) -> Solution:
     return solution
 
 
-def _prior_steps(fit: Fit, covariance: FloatArray, limit: float) -> FloatArray:
-    """What the prior of each gain that is vaguer than `limit` does, (such path, path, parameter).
+@compiled
+def _prior_step(parts: FloatArray, covariance: FloatArray, limit: float) -> tuple[FloatArray, int]:
+    """What the priors of the gains vaguer than `limit` do, (path, parameter); and their number.
 
     The response r near a null is linear in the parameters and so Gaussian, with the relative
     deviation s that the gain's magnitude shows. The prior multiplies its density by r, which moves
     the mode from 1 to (1 + sqrt(1 + 4 s^2)) / 2. The parameters follow by regression, by less than
     a deviation each.
     """
-    parts = fit.gains.view(float)
-    count, size = parts.shape
-    slope = parts / (np.vecdot(parts, parts)[:, None] + 1e-300)  # of the log of the magnitude
-    rows = covariance.reshape(count, -1, len(covariance))[:, -size:]
-    pull = (slope[:, None] @ rows).reshape(count, count, -1)
-    variance = np.vecdot(pull.diagonal().T[:, -size:], slope)
-    vague = variance > limit**2
-    return pull[vague] * (-2 / (1 + np.sqrt(1 + 4 * variance[vague])))[:, None, None]
+    (count, size), step, vague = parts.shape, np.zeros((1, len(covariance))), 0
+    for path in range(count):
+        first, power, variance = (
+            (path + 1) * len(covariance) // count - size,
+            real_product(parts, path, path) + 1e-300,
+            0.0,
+        )
+        for i in range(size):
+            for j in range(size):
+                variance += (
+                    parts[path, i] * covariance[first + i, first + j] * parts[path, j] / power**2
+                )
+        if variance > limit**2:
+            move, vague = -2 / (1 + np.sqrt(1 + 4 * variance)), vague + 1
+            for i in range(size):
+                add_row(step, 0, covariance, first + i, move * parts[path, i] / power)
+    return step.reshape(count, -1), vague
 
 
 def with_polarization_prior(fit: Fit, noise: float) -> Fit:

@@ -49,7 +49,7 @@ def warm_start(
     inside = np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost
     if problem.noise_profile is None and inside < KEPT**2 * signal:
         return None
-    solution = settle_further(solution, rules, new=False)
+    solution = settle_further(solution, rules)
     residual = solution.residual
     explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
     if not explains or solution.fit is None:
