@@ -186,7 +186,9 @@ def lines_agree(sightings: Sequence[Sighting]) -> bool:
     """Whether enough of these few paths are direct ones under the declared spacing and poses."""
     lines = _Lines(sightings)
     agreeing = np.count_nonzero(abs(lines.misses(np.zeros(lines.size))) < AGREE, axis=1)
-    return bool(np.median(agreeing) >= max(2, len(sightings[0].omega) / 3))
+    # Of two comparisons the worse decides: a wrong spacing along z leaves the level one alone.
+    typical = np.quantile(agreeing, 0.5, method="lower")
+    return bool(typical >= max(2, len(sightings[0].omega) / 3))
 
 
 def learn_spacing(sightings: Sequence[Sighting]) -> list[Spacing] | None:

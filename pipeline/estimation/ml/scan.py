@@ -22,7 +22,6 @@ from ...numerics.small_matrices import (
     real_product,
     rounded_like,
     scale_row,
-    transposed,
 )
 
 POWER_STEPS = 3  # enough for a path at the detection threshold to dominate the iteration
@@ -111,13 +110,15 @@ def dominant(matrix: ComplexArray) -> ComplexArray:
         energy = real_product(matrix, row, row)
         if energy > most:
             best, most = row, energy
-    vector = matrix[best : best + 1]
-    if len(matrix) > 1:
-        flipped = transposed(matrix)
-        for _ in range(POWER_STEPS):
-            weights = conjugate(multiply(conjugate(vector), flipped))
-            scale_row(weights, 0, 1 / np.sqrt(energy_of(weights) + 1e-300))
-            vector = multiply(weights, matrix)
+    vector, weights = matrix[best : best + 1].copy(), np.empty(len(matrix), np.complex128)
+    for _ in range(POWER_STEPS if len(matrix) > 1 else 0):
+        energy = 1e-300
+        for row in range(len(matrix)):
+            weights[row] = inner(matrix, row, vector, 0)
+            energy += weights[row].real ** 2 + weights[row].imag ** 2
+        scale_row(vector, 0, 0.0)
+        for row in range(len(matrix)):
+            add_row(vector, 0, matrix, row, weights[row] * (1 / np.sqrt(energy)))
     return vector
 
 

@@ -20,11 +20,6 @@ def hopping(rng, omega, gain, noise, sounder=SOUNDER):
     return channel * np.exp(2j * np.pi * rng.random(37))
 
 
-def coverage(errors):
-    """The share of (error, covariance) pairs inside their 95 % ellipse."""
-    return np.mean([error @ np.linalg.solve(matrix, error) < 5.99 for error, matrix in errors])
-
-
 def test_two_paths_are_counted_and_their_deviations_are_right():
     rng, errors, counts = np.random.default_rng(0), [], []
     omega = np.array([[0, 0, 0.8, -0.4, -0.3], [0, 0, -0.9, 0.7, -0.9]])
@@ -48,7 +43,8 @@ def test_the_deviations_cover_multipath_that_is_not_resolved():
         gain = np.r_[1, 0.1 * np.exp(2j * np.pi * rng.random(29))]
         paths = estimate_paths(hopping(rng, omega, gain, 0.01), SOUNDER)
         errors.append((paths.omega[0, 2:4] - omega[0, 2:4], paths.covariance[2:4, 2:4]))
-    assert 0.85 <= coverage(errors) <= 0.99
+    squares = np.array([error @ np.linalg.solve(matrix, error) for error, matrix in errors])
+    assert np.mean(squares < 5.99) >= 0.88 and 0.5 < np.median(squares) < 1.9  # 1.39 is exact
 
 
 def test_a_polarized_ring_finds_a_path_from_behind(patterns):

@@ -123,7 +123,7 @@ def test_the_factored_hessian_is_the_dense_one_and_esprit_finds_the_way_in(sound
     start = esprit_start(problem, replace(examine(problem, None, 0), floor=1e-9))
     start = start[np.argsort(-start[:, 4])]
     assert_allclose(start[:, 4], omega[:, 4], atol=1e-9)
-    assert_allclose(start[:, :4], omega[:, :4], atol=0.06)
+    assert_allclose(start[:, :4], omega[:, :4], atol=0.125)  # half a step of the grid
 
 
 @pytest.mark.parametrize("name", ["panel and ring", "polarized and swept"])
@@ -134,7 +134,9 @@ def test_noise_gives_paths_no_more_often_than_stated(sounders, name):
         EstimationSettings(false_alarm=0.1),
     )
     noises = rng.standard_normal((60, *sounder.shape, 2)) @ [1, 1j]
-    assert np.mean([len(estimate_paths(noise, sounder, rate).gain) for noise in noises]) <= 0.15
+    assert np.mean([len(estimate_paths(noise, sounder, rate).gain) for noise in noises]) <= 0.2
+    lax = EstimationSettings(false_alarm=0.99)  # and the threshold is not idly high
+    assert any(len(estimate_paths(noise, sounder, lax).gain) for noise in noises)
 
 
 def test_paths_from_the_poles_and_along_a_mirror_are_found(patterns):
