@@ -51,10 +51,10 @@ def mend_band(
         order = np.fft.fftshift(np.arange(count))
         turned = snapshots[..., order]
         other, rest = judged(turned, find_band_faults(turned, sounder.subcarrier_index))
-        wider = rest.junk.sum() < faults.junk.sum() - count / 4
+        wider = np.fix((faults.junk.sum() - rest.junk.sum()) / (count / 4 + 1)).clip(-1, 1)
         simpler = len(rest.steps) < len(faults.steps)
         samples = snapshots[0].size
-        if other < cost + (WIDER_BAND if wider else (10 if simpler else -10) / samples):
+        if other < cost + (wider * WIDER_BAND or (10 if simpler else -10) / samples):
             kept, snapshots, faults = order, turned, rest
     if faults.junk.any() or len(faults.steps):
         return snapshots * ~faults.junk, _with_response(sounder, faults.response), kept, faults

@@ -200,7 +200,7 @@ class UniformArray(ArrayManifold):
         if max(self.scale) <= np.pi:
             return None
         beyond = 2 * np.pi - abs(wrap(coordinates)) < np.multiply(self.scale, 1 - 1e-9)
-        return (beyond & self.observable).any(1)
+        return np.count_nonzero(beyond & self.observable, axis=1) > 0
 
     def centred_phases(self, coordinates: FloatArray) -> FloatArray:
         return np.nan_to_num(coordinates) @ (self.index - self.index.mean(1, keepdims=True))

@@ -5,7 +5,7 @@ takes a peak off that grid. Every vector here is a matrix of one row. A *frame* 
 responses, a row for each polarization, and under them their derivatives by each coordinate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -194,9 +194,8 @@ def peaks(
         while ranks[best] != top and best < len(ranks) - 1:
             best += 1
         return np.full(int(power[best] > least), best)
-    high = largest(
-        power, POINTS_PER_PEAK * most, max(least, share * np.int32(top).view(np.float32))
-    )
+    highest: Any = np.int32(top).view(np.float32)
+    high = largest(power, POINTS_PER_PEAK * most, max(least, share * highest))
     places, found, count = np.empty((len(high), grid.places.shape[1] + 1)), high.copy(), 0
     for i in range(len(high)):
         places[i, -1], point = divmod(high[i], points)
