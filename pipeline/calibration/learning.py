@@ -152,7 +152,8 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
         worthwhile = found or hidden or learner.unshared >= STRUCTURED * shown
         last = turn == MOST_ROUNDS - 1
         stalled = turn > 0 and learner.step < STALLED * shown
-        if worthwhile and stalled and not last and _extend(learner, members):
+        # Coupling alone may leave the gains nothing to explain, so it gets one round regardless.
+        if (stalled if worthwhile else turn == 0) and not last and _extend(learner, members):
             return
         if not worthwhile or (not found and turn >= len(SECTORS)):
             learner.retire()

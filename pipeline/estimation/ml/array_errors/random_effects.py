@@ -2,8 +2,8 @@
 
 This is the fallback for what self-calibration cannot learn: a lone snapshot, a still scene, or
 hardware that changes. Each error is a complex log-gain with a Gaussian prior. One family is allowed
-for: an error for each element, or for each port. Errors of single port pairs come on top, and catch
-whatever the family misses.
+for: an error for each element, each row and column, or each port. Errors of single port pairs come
+on top, and catch whatever the family misses.
 
 The paths that carry the errors, the hosts, are held still during a fit. Were they free, they would
 drift into the beams' nulls, where a large gain lets small errors explain anything.
@@ -69,7 +69,7 @@ class Errors:
 
 @lru_cache(maxsize=4)
 def families_of(sounder: Sounder) -> list[Families]:
-    """The errors that are tried: a gain for each element, and one for each port.
+    """The errors that are tried: each kind of gains, at both ends together.
 
     Those behind a lone port are part of each path's gain.
     """
@@ -77,7 +77,9 @@ def families_of(sounder: Sounder) -> list[Families]:
         gain_families(array) if live.sum() > 1 else []
         for array, live in zip(sounder.arrays, sounder.live, strict=True)
     ]
-    tried = (tuple((end, own[n]) for end, own in enumerate(ends) if own) for n in (0, -1))
+    tried = (
+        tuple((end, own[n % len(own)]) for end, own in enumerate(ends) if own) for n in (0, 1, -1)
+    )
     return [each for each in dict.fromkeys(tried) if each]
 
 
