@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from beamtrack.pipeline import estimate_paths, synthesize_channel
+from beamtrack.pipeline import EstimationSettings, estimate_paths, synthesize_channel
 from beamtrack.pipeline.estimation.ml.array_errors.generalized_fit import refine_robustly
 from beamtrack.pipeline.estimation.ml.array_errors.random_effects import (
     PHASE_SHARE,
@@ -140,7 +140,9 @@ def test_estimate_is_the_dense_minimum_and_its_covariance_the_inverse_informatio
 
 def test_deviations_match_monte_carlo(trial):
     t = trial(2, **SMALL, snr=20)
-    scores = [t.errors(estimate_paths(t.clean + t.noise(), t.sounder))[1] for _ in range(400)]
+    strict = EstimationSettings(false_alarm=1e-6)  # else one run in three has a path too many
+    found = (estimate_paths(t.clean + t.noise(), t.sounder, strict) for _ in range(400))
+    scores = [t.errors(each)[1] for each in found]
     assert np.allclose(np.sqrt(np.mean(np.square(scores), axis=0)), 1, atol=0.12)
 
 

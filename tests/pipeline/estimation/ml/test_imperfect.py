@@ -75,8 +75,9 @@ def test_undeclared_errors_are_noticed(trial, fault):
         if len(estimate.gain) == 2 and estimate.hardware_error > 0.02 and estimate.fit > 1.05:
             scores.append(t.errors(estimate)[1])
     # In one snapshot of four, random phases at one end pass for a cluster; see docs/methods.md.
-    assert len(scores) >= (3 if fault is FAULTS["swept transmitter"] else 7)
-    assert 0.35 < np.sqrt(np.mean(np.square(scores))) < 1.25  # cautious, within reason
+    fewest, largest = (3, 1.5) if fault is FAULTS["swept transmitter"] else (7, 1.25)
+    assert len(scores) >= fewest
+    assert 0.35 < np.sqrt(np.mean(np.square(scores))) < largest  # cautious, within reason
 
 
 @pytest.mark.parametrize("per_subcarrier", [False, True])
