@@ -10,7 +10,13 @@ from .paths.table import PathTable, tabulate_paths
 from .positioning.least_squares.localizer import locate_least_squares
 from .positioning.results import Fixes, Landmarks, Localization, Smoothed, Stations
 from .positioning.stages import locate_campaign, locate_links
-from .settings import EstimationSettings, LinkBudget, LocalizationSettings, Settings
+from .settings import (
+    EstimationSettings,
+    LinkBudget,
+    LocalizationSettings,
+    Settings,
+    StatisticsSettings,
+)
 from .sounder.channel_model import angular_frequencies, synthesize_channel
 from .sounder.pattern import PatternArray
 from .sounder.pilots import estimate_channel
@@ -37,6 +43,7 @@ __all__ = [
     "Smoothed",
     "Sounder",
     "Stations",
+    "StatisticsSettings",
     "angular_frequencies",
     "campaign_rates",
     "effective_rate",

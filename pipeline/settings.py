@@ -85,6 +85,29 @@ class LocalizationSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class StatisticsSettings:
+    """How the channel's statistics follow from paths.
+
+    Attributes:
+        dynamic_range_db: Paths count if they are within this of their snapshot's strongest.
+        cluster_distance: The multipath component distance within which paths share a cluster.
+        system_gain_db: What the sounder adds to every path's gain, 0 if the recording is
+            calibrated; None if it is not known, and path loss is then relative.
+    """
+
+    dynamic_range_db: float = 30.0
+    cluster_distance: float = 0.25
+    system_gain_db: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("dynamic_range_db", "cluster_distance"):
+            value = getattr(self, name)
+            require(0 < value < float("inf"), name, value, "positive")
+        finite = self.system_gain_db is None or abs(self.system_gain_db) < float("inf")
+        require(finite, "system_gain_db", self.system_gain_db, "a finite number of decibels")
+
+
+@dataclass(frozen=True, kw_only=True)
 class LinkBudget:
     """What the effective achievable rate needs besides the channel.
 
@@ -115,6 +138,7 @@ class Settings:
     Attributes:
         estimation: Changing these repeats the estimation.
         localization: Changing these reuses the estimates.
+        statistics: Changing these reuses the positions too.
         link: The link budget, or None to leave the rate out.
         origin: Latitude and longitude (degrees) and height (m) on WGS 84 of the world's origin,
             whose x points east and y north; None if the world frame is local.
@@ -122,6 +146,7 @@ class Settings:
 
     estimation: EstimationSettings = EstimationSettings()
     localization: LocalizationSettings = LocalizationSettings()
+    statistics: StatisticsSettings = StatisticsSettings()
     link: LinkBudget | None = None
     origin: tuple[float, float, float] | None = None
 

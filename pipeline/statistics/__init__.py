@@ -1,0 +1,1 @@
+"""What a channel paper reports: spreads, clusters, path loss; see docs/statistics.md."""

@@ -1,0 +1,112 @@
+"""Clusters of paths by the multipath component distance, and their lives along a link."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..dtypes import BoolArray, FloatArray, IntArray
+from ..sounder.parameters import END_COLUMNS
+from .moments import (
+    SPREADS,
+    STATISTICS,
+    Coherence,
+    LinkPaths,
+    grouped_sums,
+    means_of,
+    path_terms,
+    statistics_of,
+)
+
+DELAY_WEIGHT = 5.0  # zeta: a fifth of a snapshot's delays then weighs about as 35 degrees do
+STATIONARY = 0.8  # the collinearity of two snapshots' powers down to which they count as alike
+
+
+@np.errstate(all="ignore")
+def cluster_paths(paths: LinkPaths, counted: BoolArray, reach: float) -> IntArray:
+    """Each path's cluster, numbered through all snapshots; -1 for one that is not `counted`.
+
+    Paths within `reach` of each other share a cluster (single linkage), by the multipath component
+    distance of Steinbauer et al. (2002) and Czink et al. (2006).
+    """
+    table, rows = paths.table, np.flatnonzero(counted)
+    owner, delay = table.snapshot[rows], paths.excess_delay(table.value)[rows]
+    count, total, square = paths.summed(
+        np.where(counted, paths.excess_delay(table.value) ** np.c_[:3], 0)
+    )
+    first, last = np.zeros((2, len(count)))  # the strongest path is at zero
+    np.minimum.at(first, owner, delay)
+    np.maximum.at(last, owner, delay)
+    scale = DELAY_WEIGHT * np.sqrt(square / count - (total / count) ** 2) / (last - first) ** 2
+    ends = (paths.directions(end, table.value)[rows] / 2 for end in range(len(END_COLUMNS)))
+    points = np.nan_to_num(np.c_[*ends, delay * scale[owner]])
+    near = [np.zeros((2, 0), int)]
+    for lag in range(1, int(count.max(initial=0))):
+        one = np.flatnonzero(owner[lag:] == owner[:-lag])
+        gap = points[one + lag] - points[one]
+        near.append(one[np.vecdot(gap, gap) <= reach**2] + np.c_[[0, lag]])
+    pairs, cluster = np.hstack(near), np.full(len(counted), -1)
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(rows),) * 2)
+    cluster[rows] = connected_components(graph, directed=False)[1]
+    return cluster
+
+
+@np.errstate(all="ignore")
+def cluster_statistics(paths: LinkPaths, cluster: IntArray) -> dict[str, FloatArray]:
+    """Columns with a row for each `cluster`, in the order of their numbers.
+
+    They are its `snapshot`, `paths`, `power` and the `direct` path's part of that, its
+    mean `delay` after the strongest path and mean `ANGLES`, and the `SPREADS`, which one path
+    alone lacks.
+    """
+    rows, table = np.flatnonzero(cluster >= 0), paths.table
+    _, first, member, size = np.unique(cluster[rows], True, True, True)
+    terms = path_terms(paths, table.value, np.zeros(len(table.count)))
+    sums = grouped_sums(terms[:, rows], member, len(size))
+    values = dict(zip(STATISTICS, statistics_of(sums, Coherence(*np.zeros((2, 1)))), strict=True))
+    columns = {"snapshot": table.snapshot[rows[first]], "paths": size}
+    spreads = {name: np.where(size > 1, values[name], np.nan) for name in SPREADS}
+    return columns | means_of(sums) | spreads
+
+
+@dataclass
+class Follower:
+    """Follows one link's clusters and its stationarity through consecutive snapshots.
+
+    Attributes:
+        last: The cluster in which each track was last seen.
+        reference: The tracks' powers, of unit norm, where the present stationary region began.
+    """
+
+    last: dict[int, int] = field(default_factory=dict)
+    reference: dict[int, float] = field(default_factory=dict)
+
+    def named(self, tracks: list[int], clusters: list[int], unused: int) -> dict[int, int]:
+        """The lasting numbers of one snapshot's `clusters`, given its paths, strongest first.
+
+        A cluster takes the number that its strongest track last had, unless a stronger path has
+        taken it; else the next track's; else a new one, from `unused` on.
+        """
+        names: dict[int, int] = {}
+        for track, cluster in zip(tracks, clusters, strict=True):
+            if (
+                cluster not in names
+                and track in self.last
+                and self.last[track] not in names.values()
+            ):
+                names[cluster] = self.last[track]
+        for track, cluster in zip(tracks, clusters, strict=True):
+            if cluster not in names:
+                names[cluster], unused = unused, unused + 1
+            self.last[track] = names[cluster]
+        return names
+
+    def changed(self, tracks: list[int], powers: list[float]) -> bool:
+        """Whether a new stationary region begins with the snapshot that has these paths."""
+        norm = sum(power**2 for power in powers) ** 0.5
+        shares = {track: power / norm for track, power in zip(tracks, powers, strict=True)}
+        alike = sum(share * self.reference.get(track, 0) for track, share in shares.items())
+        if alike < STATIONARY:
+            self.reference = shares
+        return alike < STATIONARY
