@@ -13,7 +13,7 @@ from beamtrack.io.reading.config.layout import Layout
 from beamtrack.io.reading.config.toml_file import Config, read_config
 from beamtrack.io.reading.csv.paths import open_path_links
 from beamtrack.io.reading.poses.fields import typed_poses
-from beamtrack.io.results.columns import CORRECTIONS, POINTING
+from beamtrack.io.results.columns import CORRECTIONS, HEARD, POINTING
 from beamtrack.io.results.dataset import results_notes, results_settings, source_attributes
 from beamtrack.io.results.files import open_results
 from beamtrack.io.results.links import results_timeline, stored_table
@@ -32,7 +32,7 @@ PIECE = 4096  # snapshots that are read, and kept as a block, at a time
 # What the stages before positioning found, besides the paths.
 CARRIED = (
     "rate", "profile_snapshot", "profile_delay", "delay_profile", "station_calibration_removed",
-    *POINTING, *CORRECTIONS,
+    "link_delay_profile", "sounders", *HEARD, *POINTING, *CORRECTIONS,
 )  # fmt: skip
 
 
@@ -82,12 +82,14 @@ def locate_with(
             with nullcontext(source) if given else open_results(source) as earlier:
                 timeline, estimates, extras = _read_results(aligned(earlier), scratch)
                 whole = results_settings(earlier)
-            usual = (whole if config is None else described.settings).localization
-            origin = described.settings.origin or whole.origin
-            whole = replace(whole, localization=choose(usual), origin=origin)
+            usual = whole if config is None else described.settings
+            origin, localization = usual.origin or whole.origin, choose(usual.localization)
+            whole = replace(
+                whole, localization=localization, statistics=usual.statistics, origin=origin
+            )
         else:
-            usual, origin = described.settings.localization, described.settings.origin
-            whole = Settings(localization=choose(usual), origin=origin)
+            usual = replace(described.settings, estimation=Settings().estimation, link=None)
+            whole = replace(usual, localization=choose(usual.localization))
             described = replace(described, settings=whole)
             timeline, estimates, extras = _read_paths(source, poses, described, scratch)
         left = [extras.columns[name] for name in POINTING if name in extras.columns]

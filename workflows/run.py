@@ -16,6 +16,7 @@ from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.recording import Recording, open_links
 from beamtrack.io.results.dataset import source_attributes
 from beamtrack.io.results.map_columns import calibration_columns
+from beamtrack.io.results.sounders import sounder_columns
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.errors import InputError
@@ -65,7 +66,7 @@ def run_campaign(
         progress: Show each stage's progress.
     """
     settings = settings or configured_settings(layout, source)
-    recordings, timeline = _open(source, layout)
+    recordings, timeline = open_source(source, layout)
     timeline, chosen = _choose(timeline, snapshots or slice(None), recordings[0].files[0])
     _check_settings(recordings, settings)
     files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
@@ -83,9 +84,10 @@ def run_campaign(
         rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
         pointing = [calibration.pointing for calibration in calibrations]
         located = locate_stretches(timeline, estimates, settings, pointing, engine, work, sounders)
-        profile = measured_profile(estimates, timeline, sounders[0])
+        profile = measured_profile(estimates, timeline, sounders)
+        heard = sounder_columns(calibrations, [link.name for link in timeline.links])
         extras = Extras(
-            rate | profile | calibration_columns(calibrations),
+            rate | profile | heard | calibration_columns(calibrations),
             source_attributes([file.name for file in files], recordings[0].sounder),
             chain(
                 estimates.notes, *(c.notes for c in calibrations), *(r.notes for r in recordings)
@@ -105,7 +107,7 @@ def configured_settings(config: LayoutLike | None, source: object = None) -> Set
     return Settings()
 
 
-def _open(
+def open_source(
     source: Source | Campaign, layout: LayoutLike | None
 ) -> tuple[Sequence[Recording], Timeline]:
     """Each station's recording, and all snapshots. Those of a Dataset keep their numbers."""

@@ -5,19 +5,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from beamtrack.io.campaign.recordings import Campaign
 from beamtrack.io.reading.config.toml_file import LayoutLike
 from beamtrack.io.reading.containers.files import Source
-from beamtrack.io.reading.recording import open_links
 from beamtrack.io.results.dataset import results_settings
-from beamtrack.io.results.link_columns import results_timeline, station_index, stored_table
-from beamtrack.io.results.link_paths import stored_calibration
-from beamtrack.io.results.timeline import Timeline
+from beamtrack.io.results.links import results_timeline, station_index, stored_table
+from beamtrack.io.results.selection import aligned
+from beamtrack.io.results.sounders import stored_calibration
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.screening import prepare_snapshot
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.statistics.replay import recorded_rays
 
+from .run import open_source
 from .stages.calibrate import calibrated
 from .stages.sampling import Sample
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def plot_snapshot(
-    source: Source,
+    source: Source | Campaign,
     results: xr.Dataset,
     snapshot: int,
     *,
@@ -44,48 +45,28 @@ def plot_snapshot(
     """
     from beamtrack.io.report.channel_plots import snapshot_figure
 
-    index, ran, recordings = (
-        station_index(results, station),
-        results_timeline(results),
-        open_links(source, layout),
-    )
-    rows, name = ran.rows[index], ran.links[index].name
+    results, (recordings, whole) = aligned(results), open_source(source, layout)
+    index, ran = station_index(results, station), results_timeline(results)
+    rows, name, stored = ran.rows[index], ran.links[index].name, stored_calibration(results, index)
     if not len(row := rows[ran.snapshot[rows] == snapshot]):
         held = f"{ran.snapshot[rows[0]]} to {ran.snapshot[rows[-1]]}" if len(rows) else "none"
-        raise InputError(
-            f"the results have no snapshot {snapshot} of this station: choose among {held}"
-        )
-    whole, stored = (
-        Timeline.from_links([each.link for each in recordings]),
-        stored_calibration(results, index),
-    )
-    same = [each.name for each in recordings] == [link.name for link in ran.links]
-    same = (
-        same
-        and snapshot in whole.rows[index]
-        and np.allclose(whole.time[snapshot], ran.time[row], 0, 1e-9, True)
-    )
-    if not same or (stored and stored.sounder.shape != recordings[index].sounder.shape):
-        raise InputError(
-            f"{recordings[0].files[0]} is not the campaign of these results: give that"
-        )
+        raise InputError(f"the results have no snapshot {snapshot} of this link: they have {held}")
     if stored is None and "correction_part" in results:
         raise InputError("these results do not hold their calibration: run the campaign again")
-    recording = calibrated(
-        recordings[index], stored or Calibration(sounder=recordings[index].sounder)
-    )
-    (recorded,) = Sample.of(
-        recording.parts, np.flatnonzero(whole.rows[index] == snapshot)
-    ).snapshots()
-    prepared = prepare_snapshot(recorded, recording.sounder)
-    if prepared.status != "ok":
+    link = next((n for n, each in enumerate(recordings) if each.name == name), 0)
+    recording, place = recordings[link], whole.snapshot[whole.rows[link]] == snapshot
+    stored = stored or Calibration(sounder=recording.sounder)
+    timed = place.any() and np.allclose(recording.link.time[place], ran.time[row], 0, 1e-6, True)
+    if not timed or (recording.name, recording.sounder.shape) != (name, stored.sounder.shape):
         raise InputError(
-            f"snapshot {snapshot} is {prepared.status}, so there is nothing to draw: choose another"
+            f"{recording.files[0]} is not the campaign of these results: give that one"
         )
-    sounder, table = (
-        prepared.recorded_by(recording.sounder),
-        stored_table(results, index, row[0], row[0] + 1),
-    )
+    (recorded,) = Sample.of(calibrated(recording, stored).parts, np.flatnonzero(place)).snapshots()
+    prepared = prepare_snapshot(recorded, stored.sounder)
+    if prepared.status != "ok":
+        raise InputError(f"snapshot {snapshot} is {prepared.status}: choose another")
+    sounder = prepared.recorded_by(stored.sounder)
+    table = stored_table(results, index, slice(row[0], row[0] + 1))
     rays, squint = recorded_rays(table, 0, sounder), results_settings(results).estimation.squint
     modelled = synthesize_channel(
         sounder, rays.omega, rays.gain, doppler=rays.doppler, squint=squint

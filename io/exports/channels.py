@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
+from beamtrack.pipeline.dtypes import ComplexArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.channel_model import path_footprints, synthesize_channel
 from beamtrack.pipeline.sounder.sounder import Sounder
@@ -19,9 +19,13 @@ from beamtrack.pipeline.statistics.replay import Rays, baseband, other_rays, rec
 
 from ..results.columns import Columns
 from ..results.dataset import results_settings
-from ..results.link_columns import results_timeline, station_index
-from ..results.link_paths import link_pieces, stored_calibration
+from ..results.link_pieces import LinkPiece, link_piece, piece_rows
+from ..results.links import results_timeline, station_index
+from ..results.selection import aligned
+from ..results.sounders import stored_calibration
+from ..storage.netcdf import hdf5_file
 from ..storage.tables import write_csv
+from .scene import scene_writers
 
 CDL_ANGLES = {
     "aod_azimuth": ("AnglesAoD", "ASD"),
@@ -51,155 +55,133 @@ def replay_channel(
     """
     from ..campaign.dataset import campaign_dataset
 
-    index = station_index(results, station)
-    link = results_timeline(results).links[index]
+    results = aligned(results)
+    link = results_timeline(results).links[index := station_index(results, station)]
     chosen, (sounder, rays) = range(len(link.time))[snapshots], _rays(results, index, sounder)
     channel = np.empty((len(chosen), *sounder.shape), np.complex64)
-    for snapshot, (omega, gain, doppler, _), _ in rays:
-        if snapshot in chosen:
-            channel[chosen.index(snapshot)] = synthesize_channel(
-                sounder, omega, gain, doppler=doppler
-            )
+    for row, (omega, gain, doppler, _) in enumerate(rays):
+        if row in chosen:
+            channel[chosen.index(row)] = synthesize_channel(sounder, omega, gain, doppler=doppler)
     return campaign_dataset(channel, sounder, link.take(snapshots))
 
 
 def channel_writers(results: xr.Dataset, name: str) -> dict[str, Callable[[Path], object]]:
-    """A function for each file of the format "cdl", "quadriga" or "sionna"."""
+    """A function for each file of the format "cdl", "quadriga", "sionna" or "sionna-rt"."""
+    if name == "sionna-rt":
+        return scene_writers(results)
     if not np.isfinite(results["delay"].values + results["power_db"].values).any():
         raise InputError(f"the results hold no path with a delay and a gain to export as {name}")
+    if name == "quadriga" and not find_spec("quadriga_lib"):
+        raise InputError("the export to quadriga needs a package: pip install quadriga-lib")
     if name == "cdl":
         return {"cdl.csv": partial(write_csv, _cdl_columns(results))}
     if name == "quadriga":
         return {"quadriga.h5": partial(_write_quadriga, results)}
-    stations = results.sizes.get("station", 1)
+    stations = results.sizes["station"]
     suffixes = [f"_{n + 1}" for n in range(stations)] if stations > 1 else [""]
     return {f"sionna{s}.h5": partial(_write_sionna, results, n) for n, s in enumerate(suffixes)}
 
 
+def _pieces(results: xr.Dataset, station: int) -> Iterator[LinkPiece]:
+    timeline = results_timeline(results)
+    return (link_piece(results, timeline, station, *span) for span in piece_rows(results))
+
+
 def _rays(
     results: xr.Dataset, station: int, other: Sounder | None = None
-) -> tuple[Sounder, Iterator[tuple[int, Rays, Columns]]]:
-    """The sounder, and each snapshot's number, rays and poses.
+) -> tuple[Sounder, Iterator[Rays]]:
+    """The sounder, and the rays of each snapshot that the station sounded.
 
     Results that do not hold their sounder are replayed between two isotropic antennas.
     """
-    stored, attributes = stored_calibration(results, station), results.attrs
-    if stored is None:
-        first, spacing = (
-            attributes.get("lowest_frequency", 0.0),
-            attributes.get("subcarrier_spacing", 1.0),
-        )
-        frequency = first + spacing * np.arange(attributes.get("subcarriers", 2))
-        carrier = attributes.get("carrier_frequency")
-        recorded = Sounder(
-            tx=ElementArray(), rx=ElementArray(), frequency=frequency, carrier_frequency=carrier
-        )
-    else:
+    pieces, told = _pieces(results, station), results.attrs
+    snapshots = ((piece.paths, row) for piece in pieces for row in range(len(piece.row)))
+    if stored := stored_calibration(results, station):
         recorded = stored.sounder
-    sounder, lowest = other or recorded, baseband(recorded.frequency, recorded.carrier_frequency)[0]
-
-    def each() -> Iterator[tuple[int, Rays, Columns]]:
-        first = 0
-        for paths, known in link_pieces(results, results_timeline(results), station):
-            for row in range(len(paths.table.count)):
-                if stored is not None and other is None:
-                    rays = recorded_rays(paths.table, row, sounder)
-                else:
-                    rays = other_rays(paths, row, sounder, lowest)
-                yield first + row, rays, {name: known[name][row] for name in ("site", "place")}
-            first += len(paths.table.count)
-
-    return sounder, each()
+        if other is None:
+            return recorded, (recorded_rays(paths.table, row, recorded) for paths, row in snapshots)
+    else:
+        steps = told.get("subcarrier_spacing", 1.0) * np.arange(told.get("subcarriers", 2))
+        band = {"frequency": told.get("lowest_frequency", 0.0) + steps}
+        band["carrier_frequency"] = told.get("carrier_frequency")
+        recorded = Sounder(tx=ElementArray(), rx=ElementArray(), **band)
+    sounder = other or recorded
+    return sounder, (other_rays(paths, row, recorded, sounder) for paths, row in snapshots)
 
 
 def _coefficients(sounder: Sounder, rays: Rays) -> ComplexArray:
     """Each path's value at the carrier, (rx port, tx port, path)."""
-    lowest = baseband(sounder.frequency, sounder.carrier_frequency)[0]
     if not len(rays.delay):
         return np.zeros((*sounder.ports[::-1], 0), complex)
     footprints = path_footprints(sounder, *rays[:3]).reshape(-1, *sounder.ports)
-    return footprints.T * np.exp(2j * np.pi * lowest * rays.delay)
+    return footprints.T * np.exp(2j * np.pi * baseband(sounder)[0] * rays.delay)
 
 
-def _band(sounder: Sounder) -> dict[str, FloatArray]:
-    """The recorded subcarriers, and the sounder's own response there, which the paths lack."""
-    response = sounder.calibration_subcarrier
-    return {
-        "frequencies": baseband(sounder.frequency, sounder.carrier_frequency),
-        "response": np.ones(len(sounder.frequency), complex) if response is None else response,
-    }
+def _labels(results: xr.Dataset, station: int, sounder: Sounder) -> Columns:
+    """The snapshots, the subcarriers, and the sounder's own response, which the paths lack."""
+    rows, response = results["link_status"].values[:, station] != "", sounder.calibration_subcarrier
+    response = np.ones(len(sounder.frequency)) if response is None else response
+    labels = {"frequencies": baseband(sounder), "response_real": response.real}
+    labels |= {"response_imag": response.imag} | {k: results[k][rows] for k in ("snapshot", "time")}
+    return {name: np.array(values, float) for name, values in labels.items()}
 
 
 def _write_sionna(results: xr.Dataset, station: int, path: Path) -> None:
-    timeline, (sounder, rays) = results_timeline(results), _rays(results, station)
-    rows, most = (
-        timeline.rows[station],
-        int(results.get("link_path_count", results["path_count"]).max()),
+    sounder, rays = _rays(results, station)
+    labels, most = (
+        _labels(results, station, sounder),
+        int(results["link_path_count"][:, station].max()),
     )
-    with h5py.File(path, "w", locking=False) as file:
-        file.update(_band(sounder), snapshot=timeline.snapshot[rows], time=timeline.time[rows])
-        file.attrs.update(
-            station=timeline.links[station].name,
-            carrier_frequency=sounder.carrier_frequency or np.nan,
-        )
-        shape = (len(rows), 1, sounder.ports[1], 1, sounder.ports[0], most, 1)
-        a, tau = (
-            file.create_dataset("a", shape, "c8"),
-            file.create_dataset("tau", (len(rows), 1, 1, most), "f8"),
-        )
-        for row, own, _ in rays:
+    shape = (len(labels["time"]), 1, sounder.ports[1], 1, sounder.ports[0], most, 1)
+    with hdf5_file(path, "w") as file:
+        file.update(labels, carrier_frequency=sounder.carrier_frequency or np.nan)
+        a = file.create_dataset("a", shape, np.complex64)
+        tau = file.create_dataset("tau", (shape[0], 1, 1, most), float)
+        for row, own in enumerate(rays):
             padding = [(0, 0), (0, 0), (0, most - len(own.delay))]
             a[row] = np.pad(_coefficients(sounder, own), padding).reshape(shape[1:])
             tau[row] = np.pad(own.delay, padding[-1])
 
 
 def _write_quadriga(results: xr.Dataset, path: Path) -> None:
-    try:
-        from quadriga_lib import channel
-    except ImportError:
-        raise InputError(
-            "this export needs quadriga-lib: pip install 'beamtrack[quadriga]'"
-        ) from None
-    timeline = results_timeline(results)
+    from quadriga_lib import channel
+
     path.unlink(missing_ok=True)  # the library makes its own
-    channel.hdf5_create_file(str(path), len(timeline.links), 1, 1, 1)
-    for station, (link, rows) in enumerate(zip(timeline.links, timeline.rows, strict=True)):
+    channel.hdf5_create_file(str(path), results.sizes["station"], 1, 1, 1)
+    for station, name in enumerate(results["station_name"].values):
         sounder, rays = _rays(results, station)
-        if not (found := list(rays)):
-            continue
-        ends = [np.transpose([poses[name] for _, _, poses in found]) for name in ("site", "place")]
-        entry = {
-            "name": link.name or "beamtrack",
-            "center_frequency": np.array([sounder.carrier_frequency or np.nan]),
-            "tx_position": ends[link.ends[0]],
-            "rx_position": ends[link.ends[1]],
-            "coeff": [_coefficients(sounder, own) for _, own, _ in found],
-            "delay": [own.delay.reshape(1, 1, -1) for _, own, _ in found],
-        }
-        band = _band(sounder)
-        response = band.pop("response")
-        band |= {"response_real": response.real.copy(), "response_imag": response.imag.copy()}
-        numbers = {"snapshot": timeline.snapshot[rows].astype(float), "time": timeline.time[rows]}
-        channel.hdf5_write_channel(str(path), entry, band | numbers, station)
+        if found := list(rays):
+            ends = np.hstack([piece.ends for piece in _pieces(results, station)])
+            entry = {
+                "name": str(name) or "beamtrack",
+                "center_frequency": np.array([sounder.carrier_frequency or np.nan]),
+                "tx_position": ends[0].T,
+                "rx_position": ends[1].T,
+                "coeff": [_coefficients(sounder, own) for own in found],
+                "delay": [np.array([[own.delay]]) for own in found],
+            }
+            channel.hdf5_write_channel(
+                str(path), entry, _labels(results, station, sounder), station
+            )
 
 
 @np.errstate(divide="ignore")
 def _cdl_columns(results: xr.Dataset) -> Columns:
     """A row for each cluster of each snapshot: the line of sight's first, and then by delay."""
-    timeline, frames = results_timeline(results), []
-    for station in range(len(timeline.links)):
-        for paths, known in link_pieces(results, timeline, station):
-            cluster = results.variables["path_cluster"][known["path"]].values
-            sighting = np.where(cluster < 0, -1, cluster * len(known["row"]) + paths.table.snapshot)
+    frames = []
+    for station in range(results.sizes["station"]):
+        for paths, row, path, *_ in _pieces(results, station):
+            cluster = results.variables["path_cluster"].values[path]
+            sighting = np.where(cluster < 0, -1, cluster * len(row) + paths.table.snapshot)
             found = pd.DataFrame(cluster_statistics(paths, sighting))
-            frames.append(found.assign(row=known["row"][found.snapshot], link=station))
+            frames.append(found.assign(row=row[found.snapshot], link=station))
     found = pd.concat(frames, ignore_index=True)
     found = found.sort_values(["row", "link", "direct", "delay"], ascending=[1, 1, 0, 1])
     profiles, link = found.groupby(["row", "link"]), (found.row, found.link)
     least = found.direct * 10 ** (-results_settings(results).statistics.dynamic_range_db / 10)
     k_factor = found.direct / np.maximum(found.power - found.direct, least)
     columns = {
-        "snapshot": timeline.snapshot[found.row],
+        "snapshot": results["snapshot"].values[found.row],
         "station": results["station_name"].values[found.link],
         "PathDelays": found.delay - profiles.delay.transform("min"),
         "AveragePathGains": 10 * np.log10(found.power),

@@ -22,12 +22,14 @@ from ..results.columns import (
     vectors,
 )
 from ..results.dataset import results_settings
-from ..results.selection import aligned
+from ..results.statistics import with_statistics
 from ..storage.ownership import check_writable, replace_own
 from ..storage.tables import arrow_table, write_csv
 from .geojson import write_geojson
 
-FORMATS = ("parquet", "mat", "tum", "geojson", "stonesoup", "png", "pdf")
+REPLAYS = ("cdl", "quadriga", "sionna", "sionna-rt")
+FORMATS = ("parquet", "mat", "tum", "geojson", "stonesoup", "png", "pdf", *REPLAYS)
+CHANNEL_FIGURES = ("path_loss", "distributions", "clusters", "parameters")
 MAT_LIMIT = 2**31  # bytes in one variable of a version 5 MAT-file
 
 Writers = dict[str, Callable[[Path], object]]
@@ -45,14 +47,15 @@ def export_results(
     Args:
         results: What `run_campaign` or `open_results` returns, or a selection of it.
         folder: Where the files go.
-        to: One or more of "parquet", "mat", "tum", "geojson", "stonesoup", "png" and "pdf".
+        to: One or more of "parquet", "mat", "tum", "geojson", "stonesoup", "png", "pdf", "cdl",
+            "quadriga", "sionna" and "sionna-rt".
         origin: Latitude, longitude (degrees) and height (m) of the world's origin, for GeoJSON;
             by default the run's setting.
 
     Returns:
         The files that were written.
     """
-    results, writers = aligned(results), Writers()
+    results, writers = with_statistics(results), Writers()
     for name in [to] if isinstance(to, str) else to:
         writers |= _writers(results, name.lower(), origin)
     folder = Path(folder)
@@ -74,6 +77,10 @@ def _writers(results: xr.Dataset, name: str, origin: tuple[float, float, float] 
         }
     if name == "mat":
         return {"results.mat": partial(_write_mat, _mat_variables(results))}
+    if name in REPLAYS:
+        from .channels import channel_writers
+
+        return channel_writers(results, name)
     if name in ("png", "pdf"):
         return _figure_writers(results, name)
     if not np.isfinite(results["x"].values).any():
@@ -193,18 +200,19 @@ def _stone_soup_writers(results: xr.Dataset) -> Writers:
 
 
 def _figure_writers(results: xr.Dataset, suffix: str) -> Writers:
-    from ..report import plots
+    from ..report import channel_plots, plots
     from ..report.view import station_names
 
     def write(name: str, options: dict[str, str], path: Path) -> None:
-        getattr(plots, f"plot_{name}")(results, **options).savefig(path, format=suffix)
+        module = channel_plots if name in CHANNEL_FIGURES else plots
+        getattr(module, f"plot_{name}")(results, **options).savefig(path, format=suffix)
 
-    names = ["trajectory", "delays", "angles", "quality"]
+    names = ["trajectory", "delays", "angles", "quality", *CHANNEL_FIGURES]
     names += ["errors"] * ("true_x" in results) + ["calibration"] * ("correction_part" in results)
     writers: Writers = {f"{name}.{suffix}": partial(write, name, {}) for name in names}
     stations = station_names(results)
     # Numbered, since a station's name need not be one that a file can have.
     for number, station in enumerate(stations if len(stations) > 1 else (), 1):
-        for name in ("delays", "angles"):
+        for name in ("delays", "angles", *CHANNEL_FIGURES):
             writers[f"{name}_{number}.{suffix}"] = partial(write, name, {"station": station})
     return writers

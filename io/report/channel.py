@@ -1,197 +1,151 @@
 """The channel's charts and tables, described once for the page and for the figures."""
 
+from collections import defaultdict
+
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.statistics.campaign import path_loss
+from beamtrack.pipeline.statistics.campaign import in_condition, path_loss
 
-from ..results.columns import ENDS, table_columns
+from ..results.columns import ENDS, HEARD, table_columns
 from ..results.dataset import results_settings
 from ..results.statistics import loss_scale
 from .panels import Panel, Series, known_panels
 from .view import GREY, PALETTE, View, station_names
 
+# Each condition's label, its colour, and that of its close-in fit.
 CONDITIONS = {
-    "los": ("Line of sight", 1, PALETTE[1]),
-    "nlos": ("No line of sight", 0, PALETTE[0]),
-    "unknown": ("Not known", -1, PALETTE[2]),
+    "los": ("Line of sight", PALETTE[1], PALETTE[5]),
+    "nlos": ("No line of sight", PALETTE[0], PALETTE[2]),
+    "unknown": ("Not known", PALETTE[4], PALETTE[7]),
 }
-MODELS = {"close_in": ("close-in", "#1c2733"), "floating_intercept": ("floating intercept", None)}
 DEGREES = 180 / np.pi
 DISTRIBUTIONS = {
     "delay_spread": ("Delay spread (ns)", 1e9),
-    **{
-        f"{end}_{a}_spread": (f"{word.capitalize()} {a} spread (°)", DEGREES)
-        for end, word in ENDS.items()
-        for a in ("azimuth", "zenith")
-    },
     "k_factor_db": ("K-factor (dB)", 1),
+    "aod_azimuth_spread": ("Departure azimuth spread (°)", DEGREES),
+    "aoa_azimuth_spread": ("Arrival azimuth spread (°)", DEGREES),
+    "aod_zenith_spread": ("Departure zenith spread (°)", DEGREES),
+    "aoa_zenith_spread": ("Arrival zenith spread (°)", DEGREES),
     "doppler_spread": ("Doppler spread (Hz)", 1),
     "xpr_db": ("Cross-polarization ratio (dB)", 1),
-    "coherence_bandwidth": ("Coherence bandwidth (MHz)", 1e-6),
     "diffuse_decay_time": ("Dense multipath's decay time (ns)", 1e9),
 }
 # How the table shows a unit: by the parameter's name, or else by the unit itself.
-SHOWN_UNITS = {
-    "cluster_lifetime": ("s", 1),
-    "coherence_bandwidth": ("MHz", 1e-6),
-    "s": ("ns", 1e9),
-    "rad": ("°", DEGREES),
-}
-POINTS = 2000  # of one series
+SHOWN_UNITS = {"cluster_lifetime": ("s", 1), "coherence_bandwidth": ("MHz", 1e-6)}
+SHOWN_UNITS |= {"s": ("ns", 1e9), "rad": ("°", DEGREES)}
+POINTS, COLOURED = 2000, 7  # of one series; clusters
 
 
 def loss_panels(view: View, station: str | None) -> list[Panel]:
-    """Path loss over distance with both models, of one station or of all."""
-    settings, stations = results_settings(view.dataset).statistics, _stations(view.dataset, station)
+    """Path loss over distance with both models, of all stations or of the one named."""
+    scale, stations = loss_scale(view.dataset), _stations(view.dataset, station)
     names = ("distance", "distance_std", "path_gain_db", "detection_limit_db", "los")
     rows = {name: view[name][:, stations] for name in names}
-    rows["system_gain_db"] = np.array(
-        [loss_scale(view.dataset, n, settings)["system_gain_db"] for n in stations]
-    )
-    (loss, lost), fits = (
-        path_loss(rows),
-        _parameters(view.dataset, station).groupby(["condition", "name"]).value,
-    )
-    groups = [("Lost in the noise (at least)", PALETTE[GREY], lost)]
-    groups += [
-        (label, colour, (np.nan_to_num(rows["los"], nan=-1) == los) & ~lost)
-        for label, los, colour in CONDITIONS.values()
-    ]
-    series = [
-        Series(label, _thinned(loss[own]), colour, x=_thinned(rows["distance"][own]))
-        for label, colour, own in groups
-    ]
-    for (condition, name), values in fits:
-        if name in MODELS:
-            (label, los, colour), (intercept, exponent, shadowing) = CONDITIONS[condition], values
-            own = rows["distance"][(np.nan_to_num(rows["los"], nan=-1) == los) & np.isfinite(loss)]
-            ends = np.array([own.min(initial=np.inf), own.max(initial=0)])
-            text = f"{condition.upper()} {MODELS[name][0]}: n = {exponent:.2f}, \N{GREEK SMALL LETTER SIGMA} = {shadowing:.1f} dB"
-            series += [
-                Series(
-                    text,
-                    intercept + 10 * exponent * np.log10(ends),
-                    MODELS[name][1] or colour,
-                    True,
-                    ends,
+    loss, lost = path_loss(rows | {"system_gain_db": scale["system_gain_db"][stations]})
+    distance, models = np.where(np.isnan(loss), np.nan, rows["distance"]), defaultdict(list)
+    for condition, name, _, _, value, *_ in _parameters(view.dataset, station):
+        models[condition, name].append(value)
+    series = [_points("Lost in the noise (lower bound)", PALETTE[GREY], distance[lost], loss[lost])]
+    for condition, (label, *colours) in CONDITIONS.items():
+        own = in_condition(rows["los"], condition) & np.isfinite(loss)
+        series.append(_points(label, colours[0], distance[own & ~lost], loss[own & ~lost]))
+        for name, word, colour in zip(
+            ("floating_intercept", "close_in"), ("Floating", "Close-in"), colours, strict=True
+        ):
+            if own.any() and (model := models[condition, name]):
+                text = f"{word}: exponent {model[1]:.2f}, shadowing {model[2]:.1f} dB"
+                ends = np.quantile(distance[own], [0, 1])
+                series.append(
+                    Series(text, model[0] + 10 * model[1] * np.log10(ends), colour, True, ends)
                 )
-            ] * bool(len(own))
-    title = "Relative path loss (dB)" if settings.system_gain_db is None else "Path loss (dB)"
+    title = "Path loss (dB)" if scale["calibrated"] else "Relative path loss (dB)"
     return known_panels([Panel(title, tuple(series), x_label="Distance (m)", x_log=True)])
 
 
 def distribution_panels(view: View, station: str | None) -> list[Panel]:
     """The cumulative distribution of each statistic, with and without a line of sight."""
     stations, panels = _stations(view.dataset, station), []
-    los = np.nan_to_num(view["los"][:, stations], nan=-1)
+    groups = [(in_condition(view["los"][:, stations], k), *v[:2]) for k, v in CONDITIONS.items()]
     for name, (title, scale) in DISTRIBUTIONS.items():
         values = scale * view[name][:, stations]
-        series = tuple(
-            _distribution(label, values[los == own], colour)
-            for label, own, colour in CONDITIONS.values()
-        )
-        panels.append(
-            Panel("Share of snapshots below (%)", series, x_label=title, includes=(0, 100))
-        )
+        series = tuple(_distribution(label, colour, values[own]) for own, label, colour in groups)
+        panels.append(Panel("Snapshots below (%)", series, x_label=title, includes=(0, 100)))
     return known_panels(panels)
 
 
 def cluster_panels(view: View, station: str | None) -> list[Panel]:
     """The strongest clusters in delay and angle, their number over time, and their lifetimes."""
-    dataset, stations = view.dataset, _stations(view.dataset, station)
-    clusters = pd.DataFrame(table_columns(dataset, "clusters"))[
-        np.isin(dataset["cluster_station"].values, stations)
-    ]
-    energy = clusters.power_db + 10 * np.log10(clusters.sightings)
-    strongest, member = clusters.cluster[energy.nlargest(GREY - 2).index], view["path_cluster"]
-    groups = [
-        (
-            "Other clusters",
-            PALETTE[GREY],
-            np.isin(member, clusters.cluster) & ~np.isin(member, strongest),
-        )
-    ]
-    groups += [
-        (f"Cluster {number}", colour, member == number)
-        for number, colour in zip(strongest, PALETTE, strict=False)
-    ]
-    panels = []
+    stations, table = _stations(view.dataset, station), table_columns(view.dataset, "clusters")
+    own, member = (
+        np.isin(view.dataset.variables["cluster_station"].values, stations),
+        view["path_cluster"],
+    )
+    energy = table["power_db"] + 10 * np.log10(table["sightings"])
+    strongest = table["cluster"][own][np.argsort(-energy[own])[:COLOURED]]
+    groups = [("Others", PALETTE[GREY], (member >= 0) & ~np.isin(member, strongest))]
+    groups += [(f"Cluster {n}", PALETTE[place], member == n) for place, n in enumerate(strongest)]
+    panels, names = [], station_names(view.dataset)
     for end, word in ENDS.items():
         delay, azimuth = 1e9 * view["delay"], DEGREES * view[f"{end}_azimuth"]
-        series = tuple(
-            Series(label, _thinned(azimuth[own]), colour, x=_thinned(delay[own]))
-            for label, colour, own in groups
-        )
+        series = tuple(_points(*style, delay[rows], azimuth[rows]) for *style, rows in groups)
         panels.append(Panel(f"{word.capitalize()} azimuth (°)", series, x_label="Delay (ns)"))
-    names = station_names(dataset)
-    counts = tuple(
-        Series(names[n] or "Clusters", view["clusters"][:, n], PALETTE[(n + 1) % GREY])
-        for n in stations
-    )
-    lives = (_distribution("Lifetime", clusters.lifetime.to_numpy(), PALETTE[1]),)
-    panels += [
-        Panel("Number of clusters", counts, whole=True, includes=(0,)),
-        Panel(
-            "Share of clusters below (%)",
-            lives,
-            x_label="Lifetime on this route (s)",
-            includes=(0, 100),
-        ),
-    ]
+    counts = (Series(names[n], view["clusters"][:, n], PALETTE[(n + 1) % GREY]) for n in stations)
+    panels.append(Panel("Number of clusters", tuple(counts), whole=True, includes=(0,)))
+    lives = (_distribution("Lifetime", PALETTE[1], table["lifetime"][own]),)
+    panels.append(Panel("Clusters below (%)", lives, x_label="Lifetime (s)", includes=(0, 100)))
     return known_panels(panels)
 
 
 def parameter_table(dataset: xr.Dataset, station: str | None) -> list[list[str]]:
     """A header and a row for each parameter, with its 95 % interval under each condition."""
-    rows: dict[str, dict[str, str]] = {}
-    table = _parameters(dataset, station)
-    for row in table.itertuples():
-        unit, scale = SHOWN_UNITS.get(row.name, SHOWN_UNITS.get(row.unit, (row.unit, 1)))
-        label = f"{row.name.removesuffix('_db')}, {row.statistic}".replace(
-            "_", " "
-        ) + f" ({unit})" * (unit != "1")
-        value, low, high = (
-            f"{scale * x:.3g}".replace("inf", "∞") for x in (row.value, row.low, row.high)
-        )
-        rows.setdefault(label, {})[row.condition] = value + f"  [{low}, {high}]" * bool(
-            row.low < row.high
-        )
-    shown = table.condition.unique()
-    header = ["Parameter", *(CONDITIONS[condition][0] for condition in shown)]
+    rows, shown = defaultdict(dict), {}
+    for condition, name, statistic, stored, *estimate, _ in _parameters(dataset, station):
+        unit, scale = SHOWN_UNITS.get(name, SHOWN_UNITS.get(stored, (stored, 1)))
+        label = f"{name.removesuffix('_db')}, {statistic}" + f" ({unit})" * (unit != "1")
+        value, low, high = (f"{float(f'{scale * x:.3g}'):g}".replace("inf", "∞") for x in estimate)
+        interval = f" [{low}, {high}]" if estimate[1] < estimate[2] else ""
+        rows[label.replace("_", " ")][condition] = value + interval
+        shown[condition] = CONDITIONS[condition][0]
     labels = sorted(rows, key=lambda label: " vs " in label)
-    return [header, *([label, *(rows[label].get(c, "") for c in shown)] for label in labels)]
+    body = [[label, *(rows[label].get(condition, "") for condition in shown)] for label in labels]
+    return [["Parameter", *shown.values()], *body]
+
+
+def parameter_tables(dataset: xr.Dataset) -> dict[str, list[list[str]]]:
+    """Under its heading, the table of the campaign and that of each of several stations."""
+    names = station_names(dataset)
+    headings = {"The campaign": None} | {f"Station {n}": n for n in names if len(names) > 1}
+    tables = {heading: parameter_table(dataset, name) for heading, name in headings.items()}
+    return {heading: rows for heading, rows in tables.items() if len(rows) > 1}
 
 
 def heard_sentences(dataset: xr.Dataset) -> list[str]:
     """For each link, the directions and the dynamic range that its statistics rest on."""
     sentences, wanted = [], results_settings(dataset).statistics.dynamic_range_db
     for n, name in enumerate(station_names(dataset)):
-        parts = []
-        for end, word in ENDS.items():
-            names = (
-                f"station_{end}_{key}" for key in ("heard_share", "azimuth_span", "zenith_span")
+        text, heard = (
+            "",
+            [dataset.variables[k].values[n] if k in dataset else np.nan for k in HEARD],
+        )
+        for word, (share, *spans) in zip(ENDS.values(), np.reshape(heard, (2, 3)), strict=True):
+            sector = "{:.0f}° of azimuth and {:.0f}° of zenith".format(*np.degrees(spans))
+            where = (
+                "all directions"
+                if share == 1
+                else f"{100 * share:.0f} % of the sphere, over {sector}"
             )
-            share, azimuth, zenith = (
-                dataset[k].values[n] if k in dataset else np.nan for k in names
-            )
-            if share < 1:
-                parts.append(
-                    f"{word}s from {share:.0%} of the sphere ({DEGREES * azimuth:.0f}° of azimuth, {DEGREES * zenith:.0f}° of zenith)"
-                )
-            elif share == 1:
-                parts.append(f"{word}s from all directions")
+            text += f" {word.capitalize()}s were heard in {where}." if share > 0 else ""
         reach = dataset.variables["dynamic_range_db"][:, n].values
         if len(reach := reach[np.isfinite(reach)]):
-            parts.append(
-                f"a median dynamic range of {np.median(reach):.0f} dB, which is under the {wanted:g} dB that count in {np.mean(reach < wanted):.0%} of the snapshots with paths"
+            text += f" The median dynamic range was {np.median(reach):.0f} dB"
+            short = (
+                f", but under the {wanted:g} dB that count in {(reach < wanted).sum():,} snapshots"
             )
-        if parts:
-            sentences.append(
-                f"{f'Station {name}' if name else 'The sounder'} heard {'; '.join(parts)}."
-            )
+            text += short + "." if reach.min() < wanted else "."
+        if text:
+            sentences.append(f"Station {name}:{text}" if name else text.strip())
     return sentences
 
 
@@ -199,16 +153,18 @@ def _stations(dataset: xr.Dataset, station: str | None) -> list[int]:
     return [n for n, name in enumerate(station_names(dataset)) if station in (None, name)]
 
 
-def _parameters(dataset: xr.Dataset, station: str | None) -> pd.DataFrame:
-    table, names = pd.DataFrame(table_columns(dataset, "parameters")), station_names(dataset)
-    return table[table.link == (names[0] if len(names) == 1 else station or "")]
+def _parameters(dataset: xr.Dataset, station: str | None) -> list[list]:
+    """The rows of parameters.csv that belong to a station or to all, without their first cell."""
+    names, table = station_names(dataset), table_columns(dataset, "parameters")
+    wanted = names[0] if len(names) == 1 else station or ""
+    return [row for link, *row in zip(*table.values(), strict=True) if link == wanted]
 
 
-def _thinned(values: FloatArray) -> FloatArray:
-    return values[:: len(values) // POINTS + 1]
+def _points(label: str, colour: str, x: FloatArray, y: FloatArray, line: bool = False) -> Series:
+    step = len(x) // POINTS + 1
+    return Series(label, y[::step], colour, line, x[::step])
 
 
-def _distribution(label: str, values: FloatArray, colour: str) -> Series:
+def _distribution(label: str, colour: str, values: FloatArray) -> Series:
     ordered = np.sort(values[np.isfinite(values)])
-    shares = 100 * (np.arange(len(ordered)) + 0.5) / max(len(ordered), 1)
-    return Series(label, _thinned(shares), colour, True, _thinned(ordered))
+    return _points(label, colour, ordered, np.linspace(0, 100, len(ordered)), line=True)

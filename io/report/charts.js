@@ -94,15 +94,10 @@ class PanelChart extends TimeChart {
     this.panel = panel;
     this.scaled = panel.log ? Math.log10 : (value) => value;
     if (panel.series.length > 1) this.legend(panel.series);
-    if (this.profile) {
-      const ramp = add(null, "i", { className: "ramp" });
-      const label = `Measured power-delay profile: ${this.profile.floor.toFixed(0)} dB`;
-      this.scale = add(this.caption, "span", {}, label, ramp, "0 dB");
-    }
+    this.scale = add(this.caption, "span");
   }
 
-  // Only the first station's is kept.
-  get profile() { return this.panel.profile && timeline.station === 0 ? data.profile : null; }
+  get profile() { return this.panel.profile ? data.profiles[timeline.station] : null; }
 
   // The part of a series in the range shown, with one more point at each end for lines.
   visible(series) {
@@ -134,7 +129,7 @@ class PanelChart extends TimeChart {
     const context = this.axes(data.abscissaLabel, ticks);
     const crowd = (bisect(data.abscissa, this.x[1]) - bisect(data.abscissa, this.x[0]));
     const radius = Math.min(2.4, Math.max(0.8, 1.1 * Math.sqrt(this.box.width / crowd)));
-    if (this.scale) this.scale.hidden = !this.profile;
+    this.scale.hidden = !this.profile;
     if (this.profile) this.paintProfile(context);
     series.forEach(({ colour, line }, place) => {
       const { start, values } = parts[place], yOf = (i) => values[i];
@@ -146,7 +141,9 @@ class PanelChart extends TimeChart {
   }
 
   paintProfile(context) {
-    const { columns, rows, shade } = this.profile, { left, top } = this.box;
+    const { columns, rows, shade, floor } = this.profile, { left, top } = this.box;
+    const label = `Measured power-delay profile: ${floor.toFixed(0)} dB`;
+    this.scale.replaceChildren(label, add(null, "i", { className: "ramp" }), "0 dB");
     const width = Math.ceil(this.box.width), height = Math.ceil(this.box.height);
     const cell = (edges, value) => (value > edges.at(-1) ? -1 : bisect(edges, value) - 1);
     const column = Array.from({ length: width }, (_, x) => cell(columns, this.fromX(left + x + 0.5)));
@@ -187,16 +184,18 @@ class CurveChart extends Plot {
       const [low, high] = quantiles(values, 0, 1), room = 0.04 * (high - low) || 0.5;
       return [low - room, high + room];
     };
-    this.x = span(panel.series.flatMap(({ x }) => [...x]));
+    this.scaled = panel.x_log ? Math.log10 : (value) => value;
+    this.x = span(panel.series.flatMap(({ x }) => [...x].map(this.scaled)));
     this.y = span([...panel.includes, ...panel.series.flatMap(({ values }) => [...values])]);
   }
 
   draw() {
     this.measure();
-    const ticks = [linearTicks(this.y, this.box.height / 30), linearTicks(this.x, this.box.width / 50, true)];
-    const context = this.axes(this.panel.x_label, ...ticks);
+    const whole = this.panel.series.every(({ x }) => x.every(Number.isInteger));
+    const xTicks = (this.panel.x_log ? logTicks : linearTicks)(this.x, this.box.width / 50, whole);
+    const context = this.axes(this.panel.x_label, linearTicks(this.y, this.box.height / 30), xTicks);
     for (const { x, values, colour, line } of this.panel.series) {
-      const points = [context, x.length, (i) => x[i], (i) => values[i]];
+      const points = [context, x.length, (i) => this.scaled(x[i]), (i) => values[i]];
       if (line) this.line(...points, colour, 1.8);
       else this.dots(...points, () => colour, 2.6);
     }

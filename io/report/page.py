@@ -12,8 +12,9 @@ import xarray as xr
 from beamtrack.pipeline.positioning.results import KINDS
 
 from ..results.columns import ELLIPSE
+from ..results.statistics import with_statistics
 from ..results.summary import TruthErrors, format_length, median, region, summarize, warnings
-from . import panels, tables
+from . import channel, panels, tables
 from .view import (
     PALETTE,
     POSITION_COLOUR,
@@ -36,6 +37,7 @@ SCRIPTS = ("canvas.js", "charts.js", "map.js", "report.js")
 
 def render_report(dataset: xr.Dataset) -> str:
     """The page's HTML."""
+    dataset = with_statistics(dataset)
     view, files = view_of(dataset), dataset.attrs.get("input_files", "").splitlines()
     data = _page_data(view)
     return _template().render(
@@ -50,6 +52,8 @@ def render_report(dataset: xr.Dataset) -> str:
         stations=tables.station_rows(dataset),
         mirrors=tables.mirror_sentences(dataset),
         calibration=tables.calibration_sentences(dataset),
+        heard=channel.heard_sentences(dataset),
+        parameters=channel.parameter_tables(dataset),
         settings=tables.settings_rows(dataset, files),
         data=data,
         style=(ASSETS / "report.css").read_text("utf-8"),
@@ -80,6 +84,9 @@ def _page_data(view: View) -> dict[str, Any]:
         "errors": panels.error_panels(view),
         "coverage": [coverage] if len(coverage.series) > 1 else [],
         "corrections": panels.calibration_panels(view.dataset),
+        "loss": channel.loss_panels(view, None),
+        "distributions": channel.distribution_panels(view, None),
+        "clusters": channel.cluster_panels(view, None),
     }
     return {
         "palette": PALETTE,
@@ -102,7 +109,7 @@ def _page_data(view: View) -> dict[str, Any]:
             "power": _packed(view["power_db"]),
         },
         "map": _map_data(view),
-        "profile": _profile_data(view),
+        "profiles": [_profile_data(view, n) for n in range(view.dataset.sizes["station"])],
         "panels": {name: [_panel_data(panel) for panel in group] for name, group in groups.items()},
     }
 
@@ -156,8 +163,8 @@ def _map_data(view: View) -> dict[str, Any] | None:
     }
 
 
-def _profile_data(view: View) -> dict[str, Any] | None:
-    image = profile_image(view)
+def _profile_data(view: View, station: int) -> dict[str, Any] | None:
+    image = profile_image(view, station)
     if image is None:
         return None
     at, delay, level = image

@@ -47,6 +47,7 @@ class Panel:
         profile: Whether the measured power-delay profile lies under the series.
         includes: Values that the axis always reaches, so that trifles look like trifles.
         x_label: What the series stand against, if that is not the time.
+        x_log: Whether that axis is logarithmic.
     """
 
     title: str
@@ -56,6 +57,7 @@ class Panel:
     profile: bool = False
     includes: tuple[float, ...] = ()
     x_label: str | None = None
+    x_log: bool = False
 
 
 def delay_panels(view: View) -> list[Panel]:
@@ -75,7 +77,7 @@ def angle_panels(view: View) -> list[Panel]:
                 values = np.arcsin(np.clip(view[f"{end}_u_{axis}"], -1, 1))
                 title = f"{word}, asin(u_{axis}) (°)"
             panels.append(Panel(title, (Series(title, np.degrees(values), None),)))
-    return _known(panels)
+    return known_panels(panels)
 
 
 def motion_and_polarization_panels(view: View) -> list[Panel]:
@@ -91,7 +93,7 @@ def motion_and_polarization_panels(view: View) -> list[Panel]:
             "Cross-polarization ratio (dB)": 10 * np.log10((vv + np.nan_to_num(hh)) / cross),
             "Vertical over horizontal, vv / hh (dB)": 10 * np.log10(vv / hh),
         }
-    return _known([Panel(title, (Series(title, v, None),)) for title, v in charts.items()])
+    return known_panels([Panel(title, (Series(title, v, None),)) for title, v in charts.items()])
 
 
 def calibration_panels(dataset: xr.Dataset) -> list[Panel]:
@@ -112,7 +114,7 @@ def calibration_panels(dataset: xr.Dataset) -> list[Panel]:
                 if (own := (part == name) & (station == n)).any()
             )
             panels.append(Panel(f"{label} {form}", series, includes=(0,), x_label=label))
-    return _known(panels)
+    return known_panels(panels)
 
 
 def quality_panels(view: View) -> list[Panel]:
@@ -128,7 +130,7 @@ def quality_panels(view: View) -> list[Panel]:
     }
     sizes = tuple(Series(n, view[f"{p}ellipse_major"], colour) for p, n, colour in ESTIMATES)
     heights = tuple(Series(n, view[f"{p}z"], colour, bool(p)) for p, n, colour in ESTIMATES)
-    return _known(
+    return known_panels(
         [
             Panel("SNR per entry (dB)", (Series("SNR", view["snr_db"]),)),
             Panel("Paths", (Series("Paths", view["path_count"]),), whole=True, includes=(0,)),
@@ -154,7 +156,7 @@ def error_panels(view: View) -> list[Panel]:
                 Series("Predicted RMS", predicted, "#1c2733", line=True),
             )
             panels.append(Panel(f"Position error, {label.lower()} (m)", series, log=True))
-    return _known(panels)
+    return known_panels(panels)
 
 
 def coverage_panel(view: View) -> Panel:
@@ -189,7 +191,7 @@ def _link_panels(view: View) -> list[Panel]:
     return panels
 
 
-def _known(panels: list[Panel]) -> list[Panel]:
+def known_panels(panels: list[Panel]) -> list[Panel]:
     """The panels without their series that hold nothing to draw."""
     kept = []
     for panel in panels:

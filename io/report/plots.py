@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgba, to_rgba_array
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import ellipse_outline
@@ -51,7 +51,7 @@ def plot_trajectory(
         magnify: How many times the ellipses are enlarged; by default, enough to be seen.
         axes: Where to draw; by default, in a new figure.
     """
-    view, axes = view_of(aligned(results)), axes or _figure(5.2).add_subplot()
+    view, axes = view_of(aligned(results)), axes or new_figure(5.2).add_subplot()
     axes.set(xlabel="x (m)", ylabel="y (m)")
     if not np.isfinite(view["x"]).any():
         return _say(axes, "No positions")
@@ -86,16 +86,17 @@ def plot_delays(
 ) -> Figure:
     """The delay tracks over the measured power-delay profile, in `axes` or a new figure.
 
-    They are those of all stations, or of the one named. Only the first station has a profile.
+    They are those of all stations, or of the one named. The profile is drawn for one station.
     """
-    view, axes = view_of(aligned(results), station), axes or _figure(3.8).add_subplot()
+    view, axes = view_of(aligned(results), station), axes or new_figure(3.8).add_subplot()
     if not (charts := panels.delay_panels(view)):
         return _say(axes, "No delays")
     _draw_panel(axes, view, charts[0])
     axes.set(xlabel=view.abscissa_label, ylabel=charts[0].title)
     axes.set_title(station or "", loc="left", parse_math=False)
-    first, *others = station_names(view.dataset)
-    if (station == first or not others) and (image := profile_image(view)) is not None:
+    names = station_names(view.dataset)
+    alone = station is not None or len(names) == 1
+    if alone and (image := profile_image(view, names.index(station or names[0]))) is not None:
         at, delay, level = image
         axes.margins(y=0.1)
         limits = axes.get_ylim() if np.isfinite(view["delay"]).any() else None
@@ -115,9 +116,7 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
     """
     view = view_of(aligned(results), station)
     charts = panels.angle_panels(view) + panels.motion_and_polarization_panels(view)
-    if not charts:
-        return _say(_figure(2).add_subplot(), "No angles")
-    figure = _root(_grid(view, charts, height=2.3)[0])
+    figure = grid_figure(view, charts, 2.3, "No angles")
     if station:
         figure.suptitle(station, parse_math=False)
     return figure
@@ -125,9 +124,8 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
 
 def plot_calibration(results: xr.Dataset) -> Figure:
     """The gains and phases that self-calibration learned, over those that were declared."""
-    if not (charts := panels.calibration_panels(aligned(results))):
-        return _say(_figure(2).add_subplot(), "No corrections")
-    return _root(_grid(view_of(aligned(results)), charts, height=1.9)[0])
+    view = view_of(aligned(results))
+    return grid_figure(view, panels.calibration_panels(view.dataset), 1.9, "No corrections")
 
 
 def plot_quality(results: xr.Dataset) -> Figure:
@@ -146,7 +144,7 @@ def plot_quality(results: xr.Dataset) -> Figure:
 
 def plot_errors(results: xr.Dataset) -> Figure:
     """Position errors over time, and how often the ellipsoids hold the truth."""
-    view, figure = view_of(aligned(results)), _figure(3.6)
+    view, figure = view_of(aligned(results)), new_figure(3.6)
     charts = panels.error_panels(view)
     if not charts:
         return _say(figure.add_subplot(), "No positions with a truth")
@@ -159,7 +157,15 @@ def plot_errors(results: xr.Dataset) -> Figure:
     return _root(axes)
 
 
-def _figure(height: float) -> Figure:
+def grid_figure(view: View, charts: list[panels.Panel], height: float, none: str) -> Figure:
+    """The `charts` in two columns and rows of this `height` in inches, or else the text `none`."""
+    return (
+        _root(_grid(view, charts, height)[0]) if charts else _say(new_figure(2).add_subplot(), none)
+    )
+
+
+def new_figure(height: float) -> Figure:
+    """An empty one, as wide as a paper's page."""
     return Figure(figsize=(WIDTH, height), dpi=200, layout="constrained")
 
 
@@ -239,19 +245,23 @@ def _draw_ellipses(axes: Axes, view: View, magnify: float | None) -> None:
 def _grid(view: View, charts: list[panels.Panel], height: float) -> list[Axes]:
     columns = min(len(charts), 2)
     rows = -(-len(charts) // columns)
-    figure = _figure(rows * height + 0.4)
+    figure = new_figure(rows * height + 0.4)
     placed: list[Axes] = []
     for place, panel in enumerate(charts):
-        shared = placed[0] if placed and panel.x_label is None else None
+        shared = placed[0] if placed and not (panel.x_label or charts[0].x_label) else None
         placed.append(figure.add_subplot(rows, columns, place + 1, sharex=shared))
         _draw_panel(placed[-1], view, panel)
     for axes in placed[-columns:]:
-        axes.set_xlabel(axes.get_xlabel() or view.abscissa_label)
+        axes.set_xlabel(axes.get_xlabel() or view.abscissa_label, fontsize=9)
     return placed
 
 
 def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
     axes.set_xlabel(panel.x_label or "", fontsize=9)
+    if panel.x_log:
+        axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     if panel.log:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
@@ -269,8 +279,16 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
     if panel.whole:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     if len(panel.series) > 1:
-        axes.set_title(panel.title, loc="left", fontsize=9, pad=14)
-        style = {"fontsize": 7, "ncols": 4, "columnspacing": 0.8, "handlelength": 1, **ABOVE}
+        axes.set_title(panel.title, loc="left", fontsize=9, pad=4 + 10 * -(-len(panel.series) // 4))
+        style = {
+            "fontsize": 7,
+            "ncols": 4,
+            "labelspacing": 0.3,
+            "markerscale": 1.5,
+            "columnspacing": 0.8,
+            "handlelength": 1,
+            **ABOVE,
+        }
         legend = axes.legend(**style, loc="lower left", bbox_to_anchor=(0, 1))
         for text in legend.get_texts():
             text.set_parse_math(False)

@@ -37,7 +37,10 @@ function pick(row) {
 }
 
 const charts = [new StatusChart(byId("status"))];
-const heights = { delay: 380, angles: 240, quality: 170, corrections: 190, errors: 190, coverage: 360 };
+const heights = {
+  delay: 380, angles: 240, quality: 170, corrections: 190, errors: 190, coverage: 360,
+  loss: 320, distributions: 190, clusters: 240,
+};
 for (const [group, height] of Object.entries(heights)) {
   for (const panel of byId(group) ? data.panels[group] : []) {
     charts.push(new (panel.x_label ? CurveChart : PanelChart)(byId(group), panel, height));

@@ -171,15 +171,18 @@ def status_spans(view: View) -> dict[str, FloatArray]:
     }
 
 
-def profile_image(view: View) -> tuple[FloatArray, FloatArray, FloatArray] | None:
-    """The first station's profile: abscissa (m,), delay in ns (d,), dB below the peak (m, d)."""
+def profile_image(view: View, station: int) -> tuple[FloatArray, FloatArray, FloatArray] | None:
+    """A station's profile: abscissa (m,), delay in ns (d,), dB below the peak (m, d)."""
     dataset = view.dataset
-    if "delay_profile" not in dataset or min(dataset["delay_profile"].shape) == 0:
+    profile = dataset.variables.get("delay_profile") if station == 0 else None
+    if "link_delay_profile" in dataset:
+        profile = dataset.variables["link_delay_profile"][station]
+    if profile is None or not profile.size:
         return None
-    kept = _spread(dataset.sizes["profile_snapshot"], MAX_PROFILES)
+    kept = _spread(dataset.sizes["profile_snapshot"], MAX_PROFILES // dataset.sizes["station"])
     order = np.argsort(dataset.variables["profile_delay"].values)
     starts = _spread(len(order), MAX_DELAYS, endpoint=False)
-    power = dataset.variables["delay_profile"].values[kept][:, order]
+    power = profile.values[kept][:, order]
     if len(starts) < len(order):
         power = np.fmax.reduceat(power, starts, axis=1)
     usable = np.isfinite(power) & (power > 0)

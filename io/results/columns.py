@@ -20,6 +20,7 @@ PAIRS = {a + b: (i, j) for i, a in enumerate(AXES) for j, b in enumerate(AXES) i
 ELLIPSE = ("ellipse_major", "ellipse_minor", "ellipse_angle")
 ANGLES = ("yaw", "pitch", "roll")
 POLARIZATIONS = ("vv", "vh", "hv", "hh")  # the receiver's first
+ENDS = {"aod": "departure", "aoa": "arrival"}
 FLAG_NAMES = {str(flag.name).lower(): int(flag) for flag in PathFlag}
 
 # Fast, since it spares xarray a second's import of dask.array.
@@ -117,6 +118,7 @@ PATHS: Described = {
     },
     **_vector("bounce_", "m", "bounce point"),
     **_covariance("bounce_", "m2", "the bounce point"),
+    "path_cluster": ("1", "cluster of the path, or -1 if it is too weak to count"),
     "flags": ("1", "reasons to treat the path with care"),
 }
 TRACKS: Described = {
@@ -128,6 +130,15 @@ TRACKS: Described = {
     "track_lifetime": ("s", "time from the first sighting to the last"),
     "track_sightings": ("1", "number of paths in the track"),
     "track_power_db": ("1", "mean power of the track's paths, in dB"),
+}
+HEARD: Described = {
+    f"station_{end}_{name}": (unit, f"{meaning} of {word} that the sounder hears")
+    for end, word in ENDS.items()
+    for name, unit, meaning in (
+        ("heard_share", "1", "share of the directions"),
+        ("azimuth_span", "rad", "span of the azimuths"),
+        ("zenith_span", "rad", "span of the zenith angles"),
+    )
 }
 STATIONS: Described = {
     "station_name": (None, "name of the station"),
@@ -147,6 +158,7 @@ STATIONS: Described = {
     "station_calibration_removed": ("1", "share of the excess residual that calibration removed"),
     "station_pointing_std": ("rad", "pointing error that calibration leaves at the station"),
     "station_mobile_pointing_std": ("rad", "pointing error that calibration leaves at the mobile"),
+    **HEARD,
 }
 POINTING = ("station_pointing_std", "station_mobile_pointing_std")
 LANDMARKS: Described = {
@@ -165,20 +177,75 @@ CORRECTIONS: Described = {
     "correction_real": ("1", "learned over declared response, real part"),
     "correction_imag": ("1", "learned over declared response, imaginary part"),
 }
+_SPREADS: Described = {
+    "delay_spread": ("s", "root mean square delay spread"),
+    **{
+        f"{end}_{angle}_spread": ("rad", f"{angle} spread of {word} in the world frame")
+        for end, word in ENDS.items()
+        for angle in ("azimuth", "zenith")
+    },
+}
+STATISTICS: Described = {
+    "distance": ("m", "distance from the station to the mobile"),
+    "los": ("1", "1 with a line of sight, 0 without"),
+    **_with_deviations(
+        {
+            "path_gain_db": ("1", "sum of the powers of the paths that count, in dB"),
+            "k_factor_db": ("1", "power of the direct path over that of the others, in dB"),
+            **_SPREADS,
+            "doppler_spread": ("Hz", "root mean square Doppler spread"),
+            "xpr_db": ("1", "co-polar over cross-polar power, in dB"),
+            "coherence_bandwidth": ("Hz", "lag at which the frequency correlation falls to 0.9"),
+        }
+    ),
+    "distance_std": ("m", "standard deviation of distance"),
+    "counted_paths": ("1", "number of paths within the chosen range of the strongest"),
+    "detection_limit_db": ("1", "power of the weakest path that could be detected, in dB"),
+    "dynamic_range_db": ("1", "power of the strongest path over the detection limit, in dB"),
+    "diffuse_share": ("1", "share of the power in dense multipath"),
+    "diffuse_decay_time": ("s", "delay over which the dense multipath falls by e"),
+    "clusters": ("1", "number of clusters"),
+    **{f"cluster_{k}": (unit, f"{text}, within clusters") for k, (unit, text) in _SPREADS.items()},
+}
+CLUSTERS: Described = {
+    "cluster": ("1", "number of the cluster"),
+    "cluster_station": ("1", "station of the cluster, from 0"),
+    "cluster_first_snapshot": ("1", "snapshot of the first sighting"),
+    "cluster_last_snapshot": ("1", "snapshot of the last sighting"),
+    "cluster_lifetime": ("s", "time from the first sighting to the last"),
+    "cluster_sightings": ("1", "number of snapshots that have the cluster"),
+    "cluster_power_db": ("1", "its mean power, in dB"),
+    **{f"cluster_mean_{k}": (unit, f"its mean {text}") for k, (unit, text) in _SPREADS.items()},
+}
+PARAMETERS: Described = {
+    "parameter_link": (None, "name of the station; empty for all stations together"),
+    "parameter_condition": (None, "los, nlos or unknown"),
+    "parameter_name": (None, "path loss model or parameter of the channel"),
+    "parameter_statistic": (None, "what is stated of it"),
+    "parameter_unit": (None, "unit of the value"),
+    "parameter_value": ("1", "estimate, in parameter_unit"),
+    "parameter_low": ("1", "lower end of its 95 % confidence interval"),
+    "parameter_high": ("1", "upper end of its 95 % confidence interval"),
+    "parameter_snapshots": ("1", "number of snapshots that it rests on"),
+}
+CHANNEL = ("path_cluster", *STATISTICS, *CLUSTERS, *PARAMETERS)  # all that the statistics add
 DIMENSIONS = {
     "snapshot": TRAJECTORY,
     "path": PATHS,
     "track": TRACKS,
     "station": STATIONS,
     "landmark": LANDMARKS,
+    "cluster": CLUSTERS,
+    "parameter": PARAMETERS,
 }
-TABLES = dict(
-    zip(("trajectory", "paths", "tracks", "stations", "landmarks"), DIMENSIONS, strict=True)
-)
+# Each table's dimension. That of the statistics has a row for each link that sounded a snapshot.
+TABLES = {"trajectory": "snapshot", **{f"{name}s": name for name in list(DIMENSIONS)[1:]}}
+TABLES["statistics"] = "snapshot"
 _LINK, _ROTATION = ("snapshot", "station"), ("world", "array")
 # What is in results.nc alone, by its dimensions.
 ARRAYS: dict[tuple[str, ...], Described] = {
     _LINK: {
+        **STATISTICS,
         "link_status": (None, "ok, or why the link has no paths; empty if it did not sound"),
         **{f"link_{name}": TRAJECTORY[name] for name in ("path_count", *QUALITIES)},
         "link_pair_start": ("1", "index in correlation at which the link's triangle starts"),
@@ -190,10 +257,14 @@ ARRAYS: dict[tuple[str, ...], Described] = {
         "link_rotation": ("1", "declared rotation from the station's array to the world"),
         "link_mobile_rotation": ("1", "declared rotation from the mobile's array to the world"),
     },
+    ("sounder_byte",): {"sounders": ("1", "the calibrated sounders as an .npz file, for replays")},
     ("correction",): CORRECTIONS,
     ("profile_snapshot",): {"profile_snapshot": ("1", "snapshot of the power-delay profile")},
     ("profile_delay",): {"profile_delay": ("s", "delay of the power-delay profile")},
     ("profile_snapshot", "profile_delay"): {"delay_profile": ("1", "measured power-delay profile")},
+    ("station", "profile_snapshot", "profile_delay"): {
+        "link_delay_profile": ("1", "measured power-delay profile of each of several stations")
+    },
     ("pair",): {
         "correlation": (
             "1",
@@ -266,6 +337,11 @@ def result_tables(dataset: xr.Dataset) -> dict[str, Columns]:
 def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) -> Columns:
     """Consecutive rows of one of the `TABLES`. Stations are given by name."""
     dimension, variables = TABLES[table], dataset.variables
+    if table == "statistics":
+        row, link = np.nonzero(rows_of(variables["link_status"], rows) != "")
+        columns = {name: rows_of(variables[name], rows)[row] for name in ("snapshot", "time")}
+        columns["station"] = variables["station_name"].values[link]
+        return columns | {name: rows_of(variables[name], rows)[row, link] for name in STATISTICS}
     columns = {
         name.removeprefix(f"{dimension}_"): rows_of(variables[name], rows)
         for name in DIMENSIONS[dimension]

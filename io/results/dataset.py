@@ -20,6 +20,7 @@ from beamtrack.pipeline.settings import (
     LinkBudget,
     LocalizationSettings,
     Settings,
+    StatisticsSettings,
 )
 from beamtrack.pipeline.sounder.sounder import Sounder
 
@@ -89,7 +90,7 @@ def run_attributes(
         "history": f"made by beamtrack {package_version()} from input_files with these settings",
         "beamtrack_version": package_version(),
         "format_version": FORMAT_VERSION,
-        "settings": json.dumps(asdict(settings), default=lambda value: value.tolist()),
+        "settings": settings_text(settings),
         "links": json.dumps(link_formats(links, formats)),
         **{name: "\n".join(own) for name, own in zip(NOTE_ATTRIBUTES, said, strict=True)},
         "note_causes": json.dumps({note: note.cause for own in said for note in own}),
@@ -130,9 +131,15 @@ def results_settings(dataset: xr.Dataset) -> Settings:
     return Settings(
         estimation=EstimationSettings(**calibration | stored["estimation"]),
         localization=LocalizationSettings(**stored["localization"]),
+        statistics=StatisticsSettings(**stored.get("statistics", {})),
         link=stored["link"] and LinkBudget(**stored["link"]),
         origin=stored["origin"] and tuple(stored["origin"]),
     )
+
+
+def settings_text(settings: Settings) -> str:
+    """What `results_settings` reads."""
+    return json.dumps(asdict(settings), default=lambda value: value.tolist())
 
 
 @cache

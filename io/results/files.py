@@ -18,7 +18,7 @@ from ..storage.ownership import maker_of, mark_outdated, replace_own
 from .columns import TABLES, table_columns
 from .dataset import FORMAT_VERSION, TITLE
 from .migration import upgraded
-from .selection import aligned
+from .statistics import with_statistics
 from .summary import warning_attributes
 
 RESULT_FILES = ("results.nc", *(f"{table}.csv" for table in TABLES), "report.html")
@@ -32,7 +32,7 @@ def write_results(dataset: xr.Dataset, folder: str | os.PathLike[str]) -> None:
 
     Earlier results in `folder` are replaced. Any other file of one of these names is refused.
     """
-    dataset, folder = aligned(dataset), Path(folder)
+    dataset, folder = with_statistics(dataset), Path(folder)
     with lock_folder(folder, RESULT_FILES):
         write_files(dataset.assign_attrs(warning_attributes(dataset)), folder)
 

@@ -28,7 +28,7 @@ def results_table(dataset: xr.Dataset, station: str | int | None = None) -> Path
         dataset: Results, or a selection of them.
         station: Its name or index, if there are several. The table has the snapshots it sounded.
     """
-    return stored_table(aligned(dataset), _station_index(dataset, station), slice(0, None))
+    return stored_table(aligned(dataset), station_index(dataset, station), slice(0, None))
 
 
 def results_poses(dataset: xr.Dataset, station: str | int | None = None) -> Poses:
@@ -38,7 +38,7 @@ def results_poses(dataset: xr.Dataset, station: str | int | None = None) -> Pose
         dataset: Results, or a selection of them.
         station: Its name or index, if there are several. The poses are of the snapshots it sounded.
     """
-    return results_timeline(aligned(dataset)).links[_station_index(dataset, station)].poses
+    return results_timeline(aligned(dataset)).links[station_index(dataset, station)].poses
 
 
 def results_timeline(dataset: xr.Dataset) -> Timeline:
@@ -118,7 +118,8 @@ def _correlation(
     return np.concatenate(kept)
 
 
-def _station_index(dataset: xr.Dataset, station: str | int | None) -> int:
+def station_index(dataset: xr.Dataset, station: str | int | None) -> int:
+    """Of a station that is given by its name or index, or of the only one."""
     names = dataset.variables["station_name"].values.tolist()
     if station is None and len(names) == 1:
         return 0

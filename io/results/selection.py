@@ -7,7 +7,7 @@ import xarray as xr
 
 from beamtrack.pipeline.errors import InputError
 
-from .columns import VARIABLES, labelled
+from .columns import CHANNEL, VARIABLES, labelled
 from .map_columns import path_tally, track_columns
 
 NEEDED = ("snapshot", "path_count", "path_snapshot", "path_place", "link_status", "station_name")
@@ -18,7 +18,7 @@ def aligned(results: xr.Dataset) -> xr.Dataset:
     """The results with their tables in agreement again, since xarray selects from one alone.
 
     Paths stay if their snapshot and station do, and the counts, the tracks and the map follow the
-    paths. Lazy variables stay lazy. Whole results are returned as they are.
+    paths; the statistics are dropped, for `with_statistics`. Lazy variables stay lazy. Whole results are returned as they are.
     """
     for name, (dimensions, *_) in VARIABLES.items():
         found = results.variables[name].dims if name in results.variables else None
@@ -42,7 +42,7 @@ def aligned(results: xr.Dataset) -> xr.Dataset:
     kept = kept[np.isin(owner[kept], snapshot)]
     if results is whole and in_order and np.array_equal(owner, owners) and all(np.diff(kept) == 1):
         return results
-    results = results.isel(snapshot=first, path=kept)
+    results = results.drop_vars(CHANNEL, errors="ignore").isel(snapshot=first, path=kept)
     counts = np.zeros((len(snapshot), results.sizes["station"]), np.int64)
     np.add.at(counts, (np.searchsorted(snapshot, owner[kept]), station[kept]), 1)
     columns = {"link_path_count": counts, "path_count": counts.sum(1)}
@@ -71,6 +71,10 @@ def _of_stations(results: xr.Dataset) -> xr.Dataset:
         if (name := f"{dimension}_station") in results:
             new = number[results[name].values]
             results = results.assign(labelled({name: new})).isel({dimension: new >= 0})
-    if number[0]:  # the measured profile is the first station's
+    if "link_delay_profile" in results:  # the measured profile is the first station's
+        results = results.assign(
+            labelled({"delay_profile": results["link_delay_profile"][0].values})
+        )
+    elif number[0]:
         results = results.drop_dims(["profile_snapshot", "profile_delay"], errors="ignore")
     return results.assign_attrs(links=json.dumps([links[name] for name in names]))

@@ -1,35 +1,52 @@
-"""The channel's statistics as columns of the results; see docs/statistics.md."""
+"""The channel's statistics as columns of the results: a task for each piece, and a small merge."""
 
-from collections.abc import Callable, Iterable, Iterator, MutableSequence, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.settings import StatisticsSettings
-from beamtrack.pipeline.statistics.campaign import Levels, channel_parameters
-from beamtrack.pipeline.statistics.clusters import Follower
-from beamtrack.pipeline.statistics.links import LinkStatistics, follow_link, link_statistics
-from beamtrack.pipeline.statistics.moments import SPREADS, LinkPaths
+from beamtrack.pipeline.statistics.campaign import CONDITIONS, Group, Levels, in_condition
+from beamtrack.pipeline.statistics.clusters import (
+    Follower,
+    cluster_means,
+    cluster_paths,
+    cluster_statistics,
+)
+from beamtrack.pipeline.statistics.moments import SPREADS
+from beamtrack.pipeline.statistics.snapshots import counted_paths, snapshot_statistics
 
-from .columns import CLUSTERS, PARAMETERS, STATISTICS, Columns, labelled
+from .columns import CHANNEL, PARAMETERS, STATISTICS, Columns, labelled
 from .dataset import results_settings, settings_text
-from .link_columns import results_timeline, stored_table
-from .link_paths import link_paths, piece_rows
+from .link_pieces import LinkPiece, link_piece, piece_rows
+from .links import results_timeline, stored_table
+from .map_columns import merged_tally
+from .selection import aligned
+from .timeline import Timeline
 
 FITTED = 20_000  # snapshots of all links together, evenly spread, that the model is fitted to
-CONDITIONS = {"los": 1, "nlos": 0, "unknown": -1}
-TALLY = {
-    "station": "first", "first_snapshot": "min", "last_snapshot": "max", "first_time": "min",
-    "last_time": "max", "sightings": "sum", "paths": "sum", "power": "sum",
-    **{f"{name}{part}": "sum" for name in SPREADS for part in ("", "_count")},
-}  # fmt: skip
 
-Task = list[tuple[LinkPaths, Columns]]
-Mapper = Callable[[Callable[[Task], Any], Iterable[Task], int], Iterable[Any]]
+
+class Measured(NamedTuple):
+    """What a task finds in a `LinkPiece`.
+
+    Attributes:
+        row, path: As in the piece.
+        snapshots: Columns with a row for each snapshot.
+        clusters: Columns with a row for each cluster of each snapshot.
+        followed: What `Follower.follow` takes.
+    """
+
+    row: IntArray
+    path: IntArray
+    snapshots: Columns
+    clusters: Columns
+    followed: Columns
 
 
 def channel_statistics(
@@ -37,154 +54,148 @@ def channel_statistics(
 ) -> xr.Dataset:
     """The results with their statistics, clusters and channel parameters computed anew.
 
-    Every run does this. Call it for other `settings`, or for results of an earlier release.
+    Every run does this. Call it for other `settings`, for a selection or an edited copy of results,
+    or for those of an earlier release.
     """
+    results = aligned(results).drop_vars(CHANNEL, errors="ignore")
     whole = results_settings(results)
     whole = replace(whole, statistics=settings or whole.statistics)
-    kept: list[Columns] = []
-    columns, pieces = statistics_columns(
-        results, whole.statistics, lambda f, items, _: map(f, items), kept
-    )
-    parts = list(pieces)
-    columns |= {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    bare = results.drop_dims(["cluster", "parameter"], errors="ignore")
-    return bare.assign(labelled(columns)).assign_attrs(settings=settings_text(whole))
+    results = results.assign_attrs(settings=settings_text(whole))
+    columns, pieces = statistics_columns(results)
+    return results.assign(labelled(columns | _joined(list(pieces))))
 
 
 def with_statistics(results: xr.Dataset) -> xr.Dataset:
-    """The same, unless the results have them."""
-    return results if "path_gain_db" in results else channel_statistics(results)
+    """Aligned results, with statistics that are computed only if they lack them."""
+    results = aligned(results)
+    return results if all(name in results for name in CHANNEL) else channel_statistics(results)
 
 
 @np.errstate(all="ignore")
 def statistics_columns(
     results: xr.Dataset,
-    settings: StatisticsSettings,
-    mapper: Mapper,
-    kept: MutableSequence[Columns],
+    mapper: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map,
+    keep: Callable[[Columns], Callable[[], Columns]] = lambda piece: piece.copy,
 ) -> tuple[Columns, Iterator[Columns]]:
     """The columns of the whole campaign, and those of snapshots and paths, piece by piece.
 
     Args:
-        mapper: Applies a function to so many items, and keeps their order.
-        kept: An empty sequence in which the pieces wait for the campaign's levels.
+        mapper: Runs the tasks, and keeps their order.
+        keep: Puts a piece away until the links' levels are known, and returns how to get it back.
     """
-    timeline, count = results_timeline(results), results.variables["path_count"].values
-    links, stations = timeline.links, range(len(timeline.links))
-    spans = piece_rows(results)
-    tasks = ([link_paths(results, timeline, n, rows) for n in stations] for rows in spans)
-    followers, born = [Follower() for _ in links], 0
-    stride, samples, tallies = max(-(-len(count) * len(links) // FITTED), 1), [], []
-    for rows, found in zip(
-        spans, mapper(partial(measure_links, settings), tasks, len(spans)), strict=True
-    ):
-        piece: Columns = {"path_cluster": np.full(count[rows].sum(), -1)}
-        place = np.full((rows.stop - rows.start, 3), np.nan)
-        for station, (measured, known) in enumerate(found):
-            numbers, births = follow_link(measured, known.pop("track"), followers[station], born)
-            born = max(born, numbers.max(initial=-1) + 1)
-            piece["path_cluster"][known.pop("path") - count[: rows.start].sum()] = np.r_[
-                numbers, -1
-            ][measured.cluster]
-            row, _ = known.pop("row") - rows.start, known.pop("site")
-            place[row] = known.pop("place")
-            for name, values in (measured.snapshots | known | births).items():
-                piece.setdefault(name, np.full((len(place), len(links)), np.nan))[row, station] = (
-                    values
+    settings, timeline = results_settings(results).statistics, results_timeline(results)
+    spans, stations, numbers = piece_rows(results), range(len(timeline.links)), itertools.count()
+    tasks = ([link_piece(results, timeline, n, *span) for n in stations] for span in spans)
+    followers, stride = (
+        [Follower(numbers) for _ in stations],
+        len(timeline) * len(stations) // FITTED + 1,
+    )
+    kept, samples, tallies = [], [], []
+    for (rows, paths), found in zip(spans, mapper(partial(measure, settings), tasks), strict=True):
+        piece: Columns = {}
+        cluster = np.full(paths.stop - paths.start, -1)
+        for station, own in enumerate(found):
+            lasting, events = followers[station].follow(**own.followed)
+            cluster[own.path - paths.start] = np.r_[lasting, -1][own.followed["cluster"]]
+            tallies.append(_tally(own, lasting, station, timeline))
+            for name, values in (own.snapshots | events).items():
+                whole = piece.setdefault(
+                    name, np.full((rows.stop - rows.start, len(found)), np.nan)
                 )
-            at = rows.start + row[measured.clusters["snapshot"]]
-            tallies.append(
-                _tally(
-                    measured.clusters, numbers, station, timeline.snapshot[at], timeline.time[at]
-                )
-            )
-        kept.append(piece)
-        sampled = slice(-rows.start % stride, None, stride)
-        places = {"place": np.repeat(place[:, None], len(links), 1)}
-        samples.append({k: v[sampled] for k, v in (piece | places).items() if v.ndim > 1})
-    sample = {name: np.concatenate([part[name] for part in samples]) for name in samples[0]}
-    own = [{name: values[:, n] for name, values in sample.items()} for n in stations]
-    levels = [Levels.of(rows) for rows in own]
-    for n, (rows, level, link) in enumerate(zip(own, levels, links, strict=True)):
-        constants = {"link": n, "uplink": link.uplink, "reference_loss_db": -level.direct}
-        constants |= loss_scale(results, n, settings)
-        rows |= level.completed(rows) | {
-            k: np.full(len(rows["los"]), v) for k, v in constants.items()
-        }
+                whole[own.row - rows.start, station] = values
+        kept.append(keep(piece | {"path_cluster": cluster}))
+        samples.append({k: v[-rows.start % stride :: stride].copy() for k, v in piece.items()})
+    sample = _joined(samples)
+    levels = Levels(*np.transpose([Levels.of(_of_link(sample, n)) for n in stations]))
+    sample |= levels.completed(sample)
+    constants = {"link": np.array(stations), "uplink": [link.uplink for link in timeline.links]}
+    constants |= {"reference_loss_db": -levels.direct} | loss_scale(results)
+    sample |= {k: np.broadcast_to(v, sample["los"].shape) for k, v in constants.items()}
 
     def completed(piece: Columns) -> Columns:
-        with np.errstate(all="ignore"):
-            piece |= Levels(*np.transpose(levels)).completed(piece)
+        piece |= levels.completed(piece)
         return {name: piece[name] for name in ("path_cluster", *STATISTICS)}
 
-    parameters = _parameter_columns(own, [link.name for link in links])
-    return _cluster_columns(pd.concat(tallies)) | parameters, map(completed, kept)
+    columns = _cluster_columns(_joined(tallies)) | _parameter_columns(sample, timeline)
+    return columns, (completed(again()) for again in kept)
 
 
-def measure_links(settings: StatisticsSettings, task: Task) -> list[tuple[LinkStatistics, Columns]]:
-    """The task: each link's statistics, and the other columns of its snapshots."""
+@np.errstate(all="ignore")
+def measure(settings: StatisticsSettings, pieces: Sequence[LinkPiece]) -> list[Measured]:
+    """The task: all that each link's snapshots say by themselves."""
     found = []
-    for paths, known in task:
-        measured, table = link_statistics(paths, settings), paths.table
-        located, heard = known.pop("located"), np.isfinite(measured.snapshots["path_gain_db"])
-        measured.snapshots["los"][np.isnan(measured.snapshots["los"]) & located & heard] = 0
-        with np.errstate(all="ignore"):
-            known["noise_db"] = 10 * np.log10(table.quality["noise_variance"])
-        known["noise_db"][~np.isin(table.status, ("ok", "no_paths"))] = np.nan
-        known["diffuse_share"] = table.quality["diffuse_power"]
-        known["diffuse_decay_time"] = table.quality.get("diffuse_decay", np.nan * known["noise_db"])
-        found.append((measured, known))
+    for paths, row, path, track, _, known in pieces:
+        table, counted = paths.table, counted_paths(paths, settings.dynamic_range_db)
+        cluster = cluster_paths(paths, counted, settings.cluster_distance)
+        clusters, unknown = cluster_statistics(paths, cluster), np.full(len(row), np.nan)
+        columns = snapshot_statistics(paths, settings.dynamic_range_db)
+        columns["los"][np.isnan(columns["los"]) & known["locate"] & (table.count > 0)] = 0
+        noise = table.quality.get("noise_variance", unknown)
+        columns |= known | cluster_means(clusters, len(row))
+        columns["noise_db"] = np.where(
+            np.isin(table.status, ("ok", "no_paths")), 10 * np.log10(noise), np.nan
+        )
+        columns["diffuse_share"] = table.quality.get("diffuse_power", unknown)
+        columns["diffuse_decay_time"] = table.quality.get("diffuse_decay", unknown)
+        followed = {"count": table.count, "track": track, "cluster": cluster, "power": table.power}
+        found.append(Measured(row, path, columns, clusters, followed))
     return found
 
 
-def loss_scale(results: xr.Dataset, station: int, settings: StatisticsSettings) -> Columns:
-    """What turns a link's gains into losses. Two polarizations at each end count as one."""
-    table, gain = stored_table(results, station, 0, 0), settings.system_gain_db
-    if gain is None:
-        return {"calibrated": False, "system_gain_db": 0.0}
+def loss_scale(results: xr.Dataset) -> Columns:
+    """What turns each link's gains into losses. Two polarizations at each end count as one."""
+    if (gain := results_settings(results).statistics.system_gain_db) is None:
+        return {"calibrated": False, "system_gain_db": np.zeros(results.sizes["station"])}
+    tables = [stored_table(results, n, slice(0, 0)) for n in range(results.sizes["station"])]
     return {
         "calibrated": True,
-        "system_gain_db": gain + 10 * np.log10(min(table.layout.polarizations)),
-        "reference_loss_db": 20 * np.log10(4 * np.pi / table.wavelength),
+        "system_gain_db": gain + 10 * np.log10([min(t.layout.polarizations) for t in tables]),
+        "reference_loss_db": 20 * np.log10([4 * np.pi / table.wavelength for table in tables]),
     }
 
 
-def _parameter_columns(links: Sequence[Columns], names: Sequence[str]) -> Columns:
-    groups = list(zip(names, links, strict=True))
-    if len(links) > 1:
-        groups.insert(0, ("", {k: np.concatenate([rows[k] for rows in links]) for k in links[0]}))
+def _joined(pieces: Sequence[Columns]) -> Columns:
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def _of_link(columns: Columns, station: int | slice) -> Columns:
+    return {name: values[:, station].T.ravel() for name, values in columns.items()}
+
+
+def _parameter_columns(sample: Columns, timeline: Timeline) -> Columns:
+    groups: list[tuple[str, Any]] = [(link.name, n) for n, link in enumerate(timeline.links)]
     table = []
-    for name, rows in groups:
-        for condition, los in CONDITIONS.items():
-            chosen = (np.nan_to_num(rows["los"], nan=-1) == los) & np.isfinite(
-                rows["counted_paths"]
-            )
+    for name, station in [("", slice(None))] * (len(groups) > 1) + groups:
+        rows = _of_link(sample, station)
+        for condition in CONDITIONS:
+            chosen = in_condition(rows["los"], condition) & np.isfinite(rows["counted_paths"])
             if chosen.any():
-                found = channel_parameters({key: values[chosen] for key, values in rows.items()})
+                found = Group({key: values[chosen] for key, values in rows.items()}).parameters()
                 table += [(name, condition, *p[:3], *p.estimate, p.snapshots) for p in found]
-    kinds = (*[str] * 5, *[float] * 3, np.int64)
-    return {
-        name: np.array([row[place] for row in table], kind)
-        for place, (name, kind) in enumerate(zip(PARAMETERS, kinds, strict=True))
-    }
+    kinds = zip(PARAMETERS, [str] * 5 + [float] * 3 + [np.int64], strict=True)
+    return {name: np.array([row[n] for row in table], kind) for n, (name, kind) in enumerate(kinds)}
 
 
-def _tally(clusters: Columns, numbers: Any, station: int, snapshot: Any, time: Any) -> pd.DataFrame:
-    """A row for each cluster that a piece of a link saw."""
-    columns = clusters | {f"{name}_count": np.isfinite(clusters[name]) for name in SPREADS}
+def _tally(measured: Measured, numbers: IntArray, station: int, timeline: Timeline) -> Columns:
+    """A row for each cluster of a piece, tallied as tracks are."""
+    clusters, row = measured.clusters, measured.row[measured.clusters["snapshot"]]
+    tally = {"track": numbers, "first_station": 0 * numbers + station, "power": clusters["power"]}
     for edge in ("first", "last"):
-        columns |= {f"{edge}_snapshot": snapshot, f"{edge}_time": time}
-    sightings = pd.DataFrame(columns | {"station": station, "sightings": 1}, numbers)
-    return sightings.groupby(level=0).agg(TALLY)
+        tally |= {f"{edge}_snapshot": timeline.snapshot[row], f"{edge}_time": timeline.time[row]}
+    for name in SPREADS:
+        tally |= {name: np.nan_to_num(clusters[name]), f"{name}s": np.isfinite(clusters[name])}
+    return merged_tally(tally | {"sightings": np.ones(len(row))})
 
 
-def _cluster_columns(tallies: pd.DataFrame) -> Columns:
-    tally = tallies.groupby(level=0).agg(TALLY)
-    columns = dict(tally.items()) | {
-        "lifetime": tally.last_time - tally.first_time,
-        "paths": tally.paths / tally.sightings,
-        "power_db": 10 * np.log10(tally.power / tally.sightings),
-        **{f"mean_{name}": tally[name] / tally[f"{name}_count"] for name in SPREADS},
+def _cluster_columns(tallies: Columns) -> Columns:
+    tally = merged_tally(tallies)
+    return {
+        "cluster": tally["track"],
+        "cluster_station": tally["first_station"],
+        "cluster_first_snapshot": tally["first_snapshot"],
+        "cluster_last_snapshot": tally["last_snapshot"],
+        "cluster_lifetime": tally["last_time"] - tally["first_time"],
+        "cluster_sightings": tally["sightings"].astype(np.int64),
+        "cluster_power_db": 10 * np.log10(tally["power"] / tally["sightings"]),
+        **{f"cluster_mean_{name}": tally[name] / tally[f"{name}s"] for name in SPREADS},
     }
-    named = {f"cluster_{name}": values.to_numpy() for name, values in columns.items()}
-    return {"cluster": tally.index.to_numpy()} | {k: v for k, v in named.items() if k in CLUSTERS}

@@ -35,40 +35,39 @@ def read_netcdf(path: Path, *, lazy: bool) -> xr.Dataset:
     return dataset
 
 
-def write_netcdf(dataset: xr.Dataset, path: Path, pieces: Iterable[Mapping[str, Any]] = ()) -> None:
+def write_netcdf(
+    dataset: xr.Dataset, path: Path, pieces: Iterable[Mapping[str, Any]] = (), mode: str = "w"
+) -> None:
     """Store `dataset`, whose variables hold real numbers or text.
 
     Variables marked `PLACEHOLDER` get their values from `pieces`, each of which holds the next
-    rows of some of them.
+    rows of some of them. The `mode` "r+" adds attributes, and the variables that the file lacks.
     """
     labels = {str(k): set(dataset.variables[k].dims) for k in dataset.coords.keys() - dataset.dims}
-    with hdf5_file(path, "w") as file:
+    with hdf5_file(path, mode) as file:
         _write_attributes(file, dataset.attrs)
-        stored = {name: _create(file, name, v) for name, v in dataset.variables.items()}
+        variables = {name: v for name, v in dataset.variables.items() if name not in file}
+        stored = {name: _create(file, name, v) for name, v in variables.items()}
         for name, size in dataset.sizes.items():
             if name in stored:
                 stored[name].make_scale(name)
+            elif name in file:
+                stored[name] = file[name]
             else:
                 stored[name] = _create(
                     file, name, xr.Variable(name, np.broadcast_to(0, size), fastpath=True)
                 )
                 stored[name].make_scale(f"{BARE_DIMENSION}{size:10d}")
-        for name, variable in dataset.variables.items():
+        for name, variable in variables.items():
             for axis, dimension in enumerate(variable.dims if name not in dataset.dims else ()):
                 h5py.h5ds.attach_scale(stored[name].id, stored[dimension].id, axis)
             own = sorted(label for label, dims in labels.items() if dims <= set(variable.dims))
             if own and name not in dataset.coords:
                 _write_attributes(stored[name], {"coordinates": " ".join(own)})
         filled = dict.fromkeys(stored, 0)
-        for piece in chain(_own_pieces(dataset), pieces):
+        for piece in chain(_own_pieces(variables), pieces):
             for name, values in piece.items():
                 filled[name] = _write_rows(stored[name], filled[name], values)
-
-
-def add_attributes(path: Path, attributes: Mapping[str, Any]) -> None:
-    """Give a stored file further global attributes."""
-    with hdf5_file(path, "r+") as file:
-        _write_attributes(file, attributes)
 
 
 @contextmanager
@@ -78,8 +77,8 @@ def hdf5_file(path: Path, mode: str) -> Iterator[h5py.File]:
         yield file
 
 
-def _own_pieces(dataset: xr.Dataset) -> Iterator[dict[Any, Any]]:
-    for name, variable in dataset.variables.items():
+def _own_pieces(variables: Mapping[Any, xr.Variable]) -> Iterator[dict[Any, Any]]:
+    for name, variable in variables.items():
         if variable.encoding.get(PLACEHOLDER):
             continue
         if variable.nbytes <= PIECE_BYTES:

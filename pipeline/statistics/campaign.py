@@ -1,8 +1,10 @@
 """A campaign's channel model: path loss, large-scale parameters, clusters and stationarity."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +25,7 @@ MEANS = {
     **{f"cluster_{name}": "s" if name == "delay_spread" else "rad" for name in SPREADS},
     "dynamic_range_db": "dB",
 }
+CONDITIONS = {"los": 1, "nlos": 0, "unknown": np.nan}
 SHADOW_DB = 6.0  # below free space: a knife edge takes this much at the edge of its shadow
 VAGUE_DISTANCE = 0.2  # its relative deviation from which it would add 2 dB to the shadowing
 
@@ -35,6 +38,11 @@ class Parameter(NamedTuple):
     unit: str
     estimate: Estimate
     snapshots: int
+
+
+def in_condition(los: FloatArray, condition: str) -> BoolArray:
+    """Which snapshots are in one of the `CONDITIONS`."""
+    return np.isclose(los, CONDITIONS[condition], equal_nan=True)
 
 
 def large_scale_parameters(rows: Rows) -> dict[str, tuple[str, FloatArray]]:
@@ -86,120 +94,114 @@ class Levels(NamedTuple):
             quantile(rows["distance"], 1),
         )
 
+    @np.errstate(all="ignore")
     def completed(self, rows: Rows) -> dict[str, FloatArray]:
-        """The limit where no path showed it, and `los` 0 where all is too weak for a direct path."""
+        """The limit where no path showed it, and `los` 0 where no path is strong enough."""
         limit = rows["detection_limit_db"]
         limit = np.where(np.isnan(rows["path_gain_db"]), rows["noise_db"] + self.limit, limit)
         distance = np.where(np.isnan(rows["distance"]), self.farthest, rows["distance"])
         most = np.fmax(rows["path_gain_db"], limit) + 20 * np.log10(distance)
-        shadowed = most < (self.strongest if np.isnan(self.direct) else self.direct) - SHADOW_DB
+        shadowed = most < np.where(np.isnan(self.direct), self.strongest, self.direct) - SHADOW_DB
         los = np.where(np.isnan(rows["los"]) & shadowed, 0, rows["los"])
         return {"detection_limit_db": limit, "los": los}
 
 
-def channel_parameters(rows: Rows) -> Iterator[Parameter]:
-    """The model of one group of snapshots.
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Snapshots that share a model.
 
-    Args:
-        rows: The statistics table's columns, and for each row its `link`, whether that is an
-            `uplink` and `calibrated`, its `system_gain_db` and `reference_loss_db` (free space at
-            1 m on the scale of `path_loss`), and the mobile's `place` (row, 3).
+    Attributes:
+        rows: The statistics table's columns, and for each row the mobile's `x`, `y` and `z`, its
+            `link`, whether that is an `uplink` and `calibrated`, and the link's `system_gain_db`
+            and `reference_loss_db` (free space at 1 m on the scale of `path_loss`).
     """
-    located = np.isfinite(rows["place"]).all(1)
-    in_metres = located.mean() > 1 / 2  # else distances are counted in snapshots, and not reported
-    place = rows["place"] if in_metres else np.arange(len(located))[:, None]
-    if in_metres:  # a snapshot without a position is near its neighbours in time
-        index = np.arange(len(place))
-        place = np.transpose([np.interp(index, index[located], axis) for axis in place[located].T])
-    samples: dict[bytes, Pairs] = {}
 
-    def pairs_of(known: BoolArray) -> Pairs:
-        if (key := known.tobytes()) not in samples:
-            samples[key] = Pairs.of(place[known], rows["link"][known])
-        return samples[key]
+    rows: Rows
+    samples: dict[bytes, Pairs] = field(default_factory=dict)
 
-    def fitted(
-        values: FloatArray, *columns: FloatArray, lost: BoolArray | None = None
-    ) -> Fit | None:
+    @cached_property
+    def in_metres(self) -> bool:
+        """Whether most have a position. Else distances are counted in snapshots, and not told."""
+        return np.isfinite(self.rows["x"]).mean() > 1 / 2
+
+    def pairs(self, known: BoolArray) -> Pairs:
+        """Of the `known` snapshots. One without a position is near its neighbours in time."""
+        if (key := known.tobytes()) not in self.samples:
+            place = index = np.flatnonzero(known)
+            if self.in_metres:
+                located = np.flatnonzero(np.isfinite(self.rows["x"]))
+                place = [np.interp(index, located, self.rows[axis][located]) for axis in "xyz"]
+            self.samples[key] = Pairs.of(np.atleast_2d(place).T, self.rows["link"][known])
+        return self.samples[key]
+
+    def fit(self, values: FloatArray, *columns: FloatArray, lost: Any = False) -> Fit | None:
+        """Of the `values` that are known, by default to a constant; None if they are too few."""
         known, design = np.isfinite(values), np.column_stack(columns or [np.ones(len(values))])
-        heard = known if lost is None else known & ~lost
+        heard = known & np.logical_not(lost)
         if heard.sum() < FEWEST or np.linalg.matrix_rank(design[heard], 1e-3) < design.shape[1]:
             return None
-        return fit_linear(
-            design[known], values[known], pairs_of(known), None if lost is None else lost[known]
-        )
+        return fit_linear(design[known], values[known], self.pairs(known), ~heard[known])
 
-    def listed(
-        name: str, values: FloatArray, **statistics: tuple[str, Estimate]
-    ) -> Iterator[Parameter]:
-        for statistic, (unit, estimate) in statistics.items():
-            if np.isfinite(estimate.value) and (in_metres or unit != "m"):
-                yield Parameter(name, statistic, unit, estimate, int(np.isfinite(values).sum()))
+    def parameters(self) -> list[Parameter]:
+        """The whole model."""
+        varying: dict[str, tuple[FloatArray, Fit]] = {}
+        found = [*self._path_loss(varying)]
+        for name, (unit, values) in large_scale_parameters(self.rows).items():
+            if fit := self.fit(values):
+                found.append(Parameter(name, "mean", unit, fit.coefficients[0], fit.count))
+                found += _variation(name, unit, fit)
+                varying[name] = values, fit
+        varying.pop("XPR", None)  # which TR 38.901 draws independently
+        for (one, (first, a)), (other, (second, b)) in combinations(varying.items(), 2):
+            if (known := np.isfinite(first + second)).sum() >= FEWEST:
+                scales = np.array([a.scale, b.scale])
+                rho = cross_correlation(first[known], second[known], scales, self.pairs(known))
+                found.append(Parameter(f"{one} vs {other}", "correlation", "1", rho, known.sum()))
+        for name, unit in MEANS.items():
+            if fit := self.fit(self.rows[name]):
+                mean = Estimate(*np.maximum(fit.coefficients[0], -np.inf if unit == "dB" else 0))
+                found.append(Parameter(name, "mean", unit, mean, fit.count))
+        found += self._lives()
+        return [
+            p for p in found if p.estimate.value > -np.inf and (self.in_metres or p.unit != "m")
+        ]
 
-    (loss, lost), series = path_loss(rows), large_scale_parameters(rows)
-    decades = 10 * np.log10(np.where(np.isnan(loss), 1, rows["distance"]))
-    level = "intercept" if rows["calibrated"].all() else "relative_intercept"
-    if fit := fitted(excess := loss - rows["reference_loss_db"], decades, lost=lost):
-        yield from listed(
-            "close_in",
-            excess,
-            **{level: ("dB", Estimate(np.nanmean(rows["reference_loss_db"])))},
-            exponent=("1", fit.coefficients[0]),
-            shadowing=("dB", fit.deviation),
-        )
-    residuals: dict[str, tuple[FloatArray, float]] = {}
-    if fit := fitted(loss, np.ones(len(loss)), decades, lost=lost):
-        intercept, exponent = fit.coefficients
-        yield from listed(
-            "floating_intercept",
-            loss,
-            **{level: ("dB", intercept)},
-            exponent=("1", exponent),
-            shadowing=("dB", fit.deviation),
-        )
-        yield from listed(
-            "SF",
-            loss,
-            deviation=("dB", fit.deviation),
-            decorrelation_distance=("m", fit.decorrelation),
-        )
-        # In TR 38.901 a positive shadow fading means more power.
-        residuals["SF"] = (
-            np.where(lost, np.nan, intercept.value + exponent.value * decades - loss),
-            fit.scale,
-        )
-    for name, (unit, values) in series.items():
-        if fit := fitted(values):
-            yield from listed(
-                name,
-                values,
-                mean=(unit, fit.coefficients[0]),
-                deviation=(unit, fit.deviation),
-                decorrelation_distance=("m", fit.decorrelation),
-            )
-            residuals[name] = values, fit.scale
-    residuals.pop("XPR", None)  # which TR 38.901 draws independently
-    for one, other in combinations(residuals, 2):
-        (first, second), scales = zip(residuals[one], residuals[other], strict=True)
-        if (known := np.isfinite(first + second)).sum() >= FEWEST:
-            estimate = cross_correlation(
-                first[known], second[known], np.array(scales), pairs_of(known)
-            )
-            yield from listed(f"{one} vs {other}", first + second, correlation=("1", estimate))
-    for name, unit in MEANS.items():
-        if fit := fitted(rows[name]):
-            mean = Estimate(*np.maximum(fit.coefficients[0], -np.inf if unit == "dB" else 0))
-            yield from listed(name, rows[name], mean=(unit, mean))
-    # A mean life is all exposure over all births, which allows for lives that the route cuts off.
-    for name, unit, exposure, births in (
-        ("cluster_lifetime", "s", rows["clusters"] * rows["time_step"], rows["new_clusters"]),
-        ("cluster_life_distance", "m", rows["clusters"] * rows["step"], rows["new_clusters"]),
-        ("stationarity_distance", "m", rows["step"], rows["new_region"]),
-    ):
-        known = np.isfinite(exposure + births)
-        total, events = exposure[known].sum(), births[known].sum()
-        if total > 0 and events and (fit := fitted(misfit := births - exposure * events / total)):
-            factor = np.exp(fit.coefficients[0].high * known.sum() / events)
-            yield from listed(
-                name, misfit, mean=(unit, Estimate(*total / events * factor ** np.r_[0, -1, 1]))
-            )
+    def _path_loss(self, varying: dict[str, tuple[FloatArray, Fit]]) -> Iterator[Parameter]:
+        """Both models. The floating one's residuals are the shadow fading, which joins `varying`."""
+        (loss, lost), reference = path_loss(self.rows), self.rows["reference_loss_db"]
+        distance = 10 * np.log10(np.where(np.isnan(loss), 1, self.rows["distance"]))
+        level = "intercept" if self.rows["calibrated"].all() else "relative_intercept"
+        close_in = self.fit(loss - reference, distance, lost=lost)
+        floating = self.fit(loss, np.ones(len(loss)), distance, lost=lost)
+        for name, fit in (("close_in", close_in), ("floating_intercept", floating)):
+            if fit:
+                first = fit.coefficients[0] if fit is floating else Estimate(np.nanmean(reference))
+                yield Parameter(name, level, "dB", first, fit.count)
+                yield Parameter(name, "exponent", "1", fit.coefficients[-1], fit.count)
+                yield Parameter(name, "shadowing", "dB", fit.deviation, fit.count)
+        if floating:  # in TR 38.901 a positive shadow fading means more power
+            intercept, exponent = (each.value for each in floating.coefficients)
+            varying["SF"] = np.where(lost, np.nan, intercept + exponent * distance - loss), floating
+            yield from _variation("SF", "dB", floating)
+
+    def _lives(self) -> Iterator[Parameter]:
+        """A mean life is all exposure over all births, which allows for lives that are cut off."""
+        rows = self.rows
+        for name, unit, exposure, births in (
+            ("cluster_lifetime", "s", rows["clusters"] * rows["time_step"], rows["new_clusters"]),
+            ("cluster_life_distance", "m", rows["clusters"] * rows["step"], rows["new_clusters"]),
+            ("stationarity_distance", "m", rows["step"], rows["new_region"]),
+        ):
+            known = np.isfinite(exposure + births)
+            total, events = exposure[known].sum(), births[known].sum()
+            if total > 0 and events and (fit := self.fit(births - exposure * events / total)):
+                factor = np.exp(fit.coefficients[0].high * fit.count / events)
+                life = Estimate(*total / events * factor ** np.r_[0, -1, 1])
+                yield Parameter(name, "mean", unit, life, fit.count)
+
+
+def _variation(name: str, unit: str, fit: Fit) -> list[Parameter]:
+    return [
+        Parameter(name, "deviation", unit, fit.deviation, fit.count),
+        Parameter(name, "decorrelation_distance", "m", fit.decorrelation, fit.count),
+    ]

@@ -1,5 +1,7 @@
 """Clusters of paths by the multipath component distance, and their lives along a link."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,7 +9,6 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from ..sounder.parameters import END_COLUMNS
 from .moments import (
     SPREADS,
     STATISTICS,
@@ -39,7 +40,7 @@ def cluster_paths(paths: LinkPaths, counted: BoolArray, reach: float) -> IntArra
     np.minimum.at(first, owner, delay)
     np.maximum.at(last, owner, delay)
     scale = DELAY_WEIGHT * np.sqrt(square / count - (total / count) ** 2) / (last - first) ** 2
-    ends = (paths.directions(end, table.value)[rows] / 2 for end in range(len(END_COLUMNS)))
+    ends = (paths.directions(end, table.value)[rows] / 2 for end in (0, 1))
     points = np.nan_to_num(np.c_[*ends, delay * scale[owner]])
     near = [np.zeros((2, 0), int)]
     for lag in range(1, int(count.max(initial=0))):
@@ -70,41 +71,75 @@ def cluster_statistics(paths: LinkPaths, cluster: IntArray) -> dict[str, FloatAr
     return columns | means_of(sums) | spreads
 
 
+def cluster_means(clusters: dict[str, FloatArray], snapshots: int) -> dict[str, FloatArray]:
+    """Each snapshot's number of `clusters`, and their spreads' means, weighted by power."""
+    count = np.bincount(clusters["snapshot"], minlength=snapshots)
+    columns = {"clusters": np.where(count > 0, count, np.nan)}
+    for name in SPREADS:
+        terms = clusters["power"] * [np.nan_to_num(clusters[name]), np.isfinite(clusters[name])]
+        total, weight = grouped_sums(terms, clusters["snapshot"], snapshots)
+        columns[f"cluster_{name}"] = total / np.where(weight > 0, weight, np.nan)
+    return columns
+
+
 @dataclass
 class Follower:
     """Follows one link's clusters and its stationarity through consecutive snapshots.
 
     Attributes:
+        numbers: For new clusters; all links share them.
         last: The cluster in which each track was last seen.
         reference: The tracks' powers, of unit norm, where the present stationary region began.
     """
 
+    numbers: Iterator[int]
     last: dict[int, int] = field(default_factory=dict)
     reference: dict[int, float] = field(default_factory=dict)
 
-    def named(self, tracks: list[int], clusters: list[int], unused: int) -> dict[int, int]:
-        """The lasting numbers of one snapshot's `clusters`, given its paths, strongest first.
+    def follow(
+        self, count: IntArray, track: IntArray, cluster: IntArray, power: FloatArray
+    ) -> tuple[IntArray, dict[str, FloatArray]]:
+        """Go on through snapshots with `count` paths each, which `cluster_paths` has grouped.
+
+        Returns:
+            The lasting number of each of those groups, and each snapshot's `new_clusters` and
+            `new_region`.
+        """
+        owner = np.repeat(np.arange(len(count)), count)
+        order = np.lexsort((-power, owner))
+        order = order[cluster[order] >= 0]
+        edges = np.searchsorted(owner[order], range(len(count) + 1)).tolist()
+        tracks, clusters, powers = (values[order].tolist() for values in (track, cluster, power))
+        lasting: dict[int, int] = {}
+        events = np.full((len(count), 2), np.nan)
+        for snapshot in np.unique(owner[order]):
+            own, started = slice(*edges[snapshot : snapshot + 2]), bool(self.last)
+            born = self._name(tracks[own], clusters[own], lasting)
+            changed = self._changed(tracks[own], powers[own])
+            events[snapshot] = (born, changed) if started else np.nan
+        numbers = np.array([lasting[group] for group in range(len(lasting))], np.int64)
+        return numbers, {"new_clusters": events[:, 0], "new_region": events[:, 1]}
+
+    def _name(self, tracks: list[int], clusters: list[int], lasting: dict[int, int]) -> int:
+        """Number one snapshot's clusters, given its paths, strongest first; count the new ones.
 
         A cluster takes the number that its strongest track last had, unless a stronger path has
-        taken it; else the next track's; else a new one, from `unused` on.
+        taken it; else its next track's; else a new one.
         """
-        names: dict[int, int] = {}
+        taken, born = {-1}, 0
         for track, cluster in zip(tracks, clusters, strict=True):
-            if (
-                cluster not in names
-                and track in self.last
-                and self.last[track] not in names.values()
-            ):
-                names[cluster] = self.last[track]
+            if cluster not in lasting and self.last.get(track, -1) not in taken:
+                lasting[cluster] = self.last[track]
+                taken.add(self.last[track])
         for track, cluster in zip(tracks, clusters, strict=True):
-            if cluster not in names:
-                names[cluster], unused = unused, unused + 1
-            self.last[track] = names[cluster]
-        return names
+            if cluster not in lasting:
+                lasting[cluster], born = next(self.numbers), born + 1
+            self.last[track] = lasting[cluster]
+        return born
 
-    def changed(self, tracks: list[int], powers: list[float]) -> bool:
+    def _changed(self, tracks: list[int], powers: list[float]) -> bool:
         """Whether a new stationary region begins with the snapshot that has these paths."""
-        norm = sum(power**2 for power in powers) ** 0.5
+        norm = math.hypot(*powers)
         shares = {track: power / norm for track, power in zip(tracks, powers, strict=True)}
         alike = sum(share * self.reference.get(track, 0) for track, share in shares.items())
         if alike < STATIONARY:

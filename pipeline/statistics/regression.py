@@ -85,14 +85,14 @@ class Fit:
         decorrelation: The distance at which their correlation is 1/e. Its value is NaN if the
             snapshots lie too far apart, or the route is too short, to show it.
         scale: The distance that the intervals rest on in any case.
-        residuals: (snapshot,).
+        count: Of the snapshots.
     """
 
     coefficients: list[Estimate]
     deviation: Estimate
     decorrelation: Estimate
     scale: float
-    residuals: FloatArray
+    count: int
 
 
 @np.errstate(all="ignore")
@@ -145,7 +145,7 @@ def fit_linear(
         if seen
         else Estimate(np.nan),
         scale,
-        values - design @ estimate[:-1],
+        count,
     )
 
 

@@ -23,8 +23,9 @@ class Rays(NamedTuple):
     delay: FloatArray
 
 
-def baseband(frequency: FloatArray, carrier: float | None) -> FloatArray:
-    """Subcarriers as offsets from the carrier, which is by default their middle."""
+def baseband(sounder: Sounder) -> FloatArray:
+    """The subcarriers as offsets from the carrier, which is by default their middle."""
+    frequency, carrier = sounder.frequency, sounder.carrier_frequency
     middle = (frequency[0] + frequency[-1]) / 2
     if carrier is None or abs(middle) > carrier / 2:
         return frequency - (carrier or middle)
@@ -43,13 +44,10 @@ def recorded_rays(table: PathTable, snapshot: int, sounder: Sounder) -> Rays:
     return Rays(*snapshot_paths(table, sounder, snapshot), doppler, value[:, DELAY])
 
 
-def other_rays(paths: LinkPaths, snapshot: int, sounder: Sounder, lowest: float) -> Rays:
-    """For a sounder whose arrays stand where and as the recording ones did.
+def other_rays(paths: LinkPaths, snapshot: int, recorded: Sounder, sounder: Sounder) -> Rays:
+    """For a `sounder` whose arrays stand where and as those of the `recorded` one did.
 
     An end with one polarization counts as vertical, and a gain that was not measured as zero.
-
-    Args:
-        lowest: The offset from the carrier of the recording's lowest subcarrier, Hz.
     """
     table, rows = paths.table, paths.table.rows(snapshot)
     value, directions = table.value[rows], []
@@ -64,10 +62,7 @@ def other_rays(paths: LinkPaths, snapshot: int, sounder: Sounder, lowest: float)
                 "replay through a single antenna at that end"
             )
         directions.append(paths.local_directions(end, value, rows))
-    delay, shift = (
-        value[:, DELAY],
-        baseband(sounder.frequency, sounder.carrier_frequency)[0] - lowest,
-    )
+    delay, shift = value[:, DELAY], baseband(sounder)[0] - baseband(recorded)[0]
     gain, (tx, rx) = np.zeros((len(value), 2, 2), complex), table.layout.polarizations
     gain[:, :rx, :tx] = table.gain[rows].reshape(-1, rx, tx)
     tx, rx = sounder.layout.polarizations

@@ -40,7 +40,7 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
     """The `STATISTICS` with their `_std`, and what they rest on; each (snapshot,).
 
     A variance is that of the paths' joint covariance, to first order, plus the mean squared effect
-    of the discrete doubts.
+    of the discrete doubts. `los` is 1 where the direct path counts, and else NaN.
     """
     table, counted = paths.table, counted_paths(paths, dynamic_range_db)
     coherence = coherence_of(paths, np.where(counted, table.power, 0))
@@ -84,6 +84,7 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
     return {
         **dict(zip(STATISTICS, values, strict=True)),
         **{f"{name}_std": std for name, std in zip(STATISTICS, deviations, strict=True)},
+        "los": np.where(sums[0] > 0, 1, np.nan),
         "counted_paths": count,
         "detection_limit_db": 10 * np.log10(limit),
         "dynamic_range_db": 10 * np.log10(strongest / limit),

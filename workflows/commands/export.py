@@ -13,7 +13,8 @@ import click
     multiple=True,
     required=True,
     metavar="FORMAT",
-    help="parquet, mat, tum, geojson, stonesoup, png or pdf. Repeat it, or separate with commas.",
+    help="parquet, mat, tum, geojson, stonesoup, png, pdf, cdl, quadriga, sionna or sionna-rt. "
+    "Repeat it, or separate with commas.",
 )
 @click.option(
     "-o", "--output", type=click.Path(path_type=Path), help="Folder for the files.  [default: DIR]"

@@ -29,8 +29,8 @@ def command(
     output: Path | None,
 ) -> None:
     """Draw snapshot N of a CAMPAIGN beside what the run in DIR made of it."""
-    from beamtrack.io.results.files import open_lazily
-    from beamtrack.io.storage.folder import check_writable, replace_own
+    from beamtrack.io.results.files import open_results
+    from beamtrack.io.storage.ownership import check_writable, replace_own
     from beamtrack.pipeline.errors import InputError
 
     from ..snapshot import plot_snapshot
@@ -38,10 +38,10 @@ def command(
     output = output or (results if results.is_dir() else results.parent) / f"snapshot_{number}.png"
     if (form := output.suffix.lower()[1:]) not in ("png", "pdf", "svg"):
         raise InputError(f"{output} is no picture's name: end it in .png, .pdf or .svg")
-    with open_lazily(results) as opened:
+    with open_results(results) as opened:
         source = campaign[0] if len(campaign) == 1 else list(campaign)
         figure = plot_snapshot(source, opened, number, station=station, layout=config)
     check_writable(output.parent, [output.name])
-    with replace_own(output) as draft:
+    with replace_own(output, "export") as draft:
         figure.savefig(draft, format=form)
     click.echo(click.format_filename(output))

@@ -64,14 +64,14 @@ def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) 
     rows, first = np.asarray(chosen), 0
     for stop in _chunk_ends(parts, rows, size):
         if 2 * (held := stop - first) > size or (held and stop == len(rows)):
-            profiled = range(-first % step, held, step) if link == 0 else range(0)
+            profiled = range(-first % step, held, step)
             blocks.append(Block(link, first, Sample.of(parts, rows[first:stop]), profiled))
             first = stop
     return blocks
 
 
 def profile_step(snapshots: int) -> int:
-    """The first link's snapshots whose place is a multiple of this give a profile."""
+    """A link's snapshots whose place is a multiple of this give a profile."""
     return max(-(-snapshots // PROFILES), min(snapshots // FEWEST_PROFILES, 4), 1)
 
 

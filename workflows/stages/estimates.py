@@ -25,6 +25,8 @@ from ..execution.store import Store, digest
 from .blocks import estimate_block, plan_blocks, profile_step
 from .stored_paths import Estimates, StoredBlock
 
+ALL_PROFILES = 8000  # of all links together: 16 MB
+
 
 def estimate_links(
     recordings: Sequence[Recording],
@@ -73,15 +75,30 @@ def estimate_links(
     return estimates
 
 
-def measured_profile(estimates: Estimates, timeline: Timeline, sounder: Sounder) -> Columns:
-    """The first link's power-delay profile at evenly spread snapshots."""
-    blocks, rows = estimates.blocks[0], timeline.rows[0]
-    if not len(rows):
-        return {}
-    pieces = [estimates.store.load(block.key, "profiles")["profiles"] for block in blocks]
-    profiles = np.concatenate([piece for piece in pieces if len(piece)])
-    longest = np.array([max(block.longest_delay for block in blocks)])
-    delay, power = shown_profiles(profiles, sounder, longest[np.isfinite(longest)])
-    snapshot = timeline.snapshot[rows[:: profile_step(len(rows))]]
-    order = np.argsort(snapshot)
-    return profile_columns(snapshot[order], delay, power[order])
+def measured_profile(
+    estimates: Estimates, timeline: Timeline, sounders: Sequence[Sounder]
+) -> Columns:
+    """The links' power-delay profiles at evenly spread snapshots, on the first one's delays."""
+    rows = np.arange(len(timeline))[:: profile_step(len(timeline))]
+    rows = rows[:: len(rows) * len(sounders) // ALL_PROFILES + 1]
+    longest = np.array([max(block.longest_delay for own in estimates.blocks for block in own)])
+    delay, powers = None, []
+    for blocks, sounded, sounder in zip(estimates.blocks, timeline.rows, sounders, strict=True):
+        pieces = [
+            estimates.store.load(block.key, "profiles").get("profiles", ()) for block in blocks
+        ]
+        profiles = [profile for piece in pieces for profile in piece]
+        if not profiles:
+            powers.append(np.nan)
+            continue
+        own, power = shown_profiles(np.array(profiles), sounder, longest[np.isfinite(longest)])
+        delay, at = own if delay is None else delay, sounded[:: profile_step(len(sounded))]
+        nearest = np.rint(np.interp(rows, np.sort(at), range(len(at)))).astype(int)
+        bins = np.rint(np.interp(delay, own, range(len(own)))).astype(int)
+        heard = (rows >= sounded.min()) & (rows <= sounded.max())
+        powers.append(np.where(heard[:, None], power[at.argsort()[nearest]][:, bins], np.nan))
+    assert delay is not None  # a run has a snapshot
+    order = np.argsort(timeline.snapshot[rows])
+    power = np.array(np.broadcast_arrays(*powers), np.float32)[:, order]
+    columns = profile_columns(timeline.snapshot[rows][order], delay, power[0])
+    return columns | ({"link_delay_profile": power} if len(power) > 1 else {})

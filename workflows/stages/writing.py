@@ -24,12 +24,13 @@ from beamtrack.io.results.link_columns import pair_columns
 from beamtrack.io.results.summary import warning_attributes
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.io.storage.lock import lock_folder
-from beamtrack.io.storage.netcdf import PLACEHOLDER, add_attributes, read_netcdf, write_netcdf
+from beamtrack.io.storage.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.settings import Settings
 
 from ..execution.engine import Engine
 from ..execution.store import unpack
+from .statistics import run_statistics
 from .stitching import Located, final_piece, joined
 from .stored_paths import Estimates
 
@@ -93,31 +94,53 @@ def write_run(
     whole |= pair_columns(np.concatenate(counts), formats)
     correlations = located.correlations(len(timeline.links)) or estimates.correlations()
     pieces, path = chain(located.pieces(), correlations), folders.work / "results.nc"
-    with engine.stage("Writing"):
-        if len(located.keys) == 1:
-            results = assemble(joined(list(pieces)) | whole, attributes)
-            results.attrs |= warning_attributes(results)
-            if folders.output is not None:
+    if len(located.keys) == 1:
+        whole = joined(list(pieces)) | whole
+        with scratch_folder() as scratch:
+            found, later = run_statistics(assemble(whole, attributes), engine, scratch)
+            results = assemble(whole | found | joined(list(later)), attributes)
+        results.attrs |= warning_attributes(results)
+        if folders.output is not None:
+            with engine.stage("Writing"):
                 write_files(results, folders.output)
-            return results
-        with replace_results(folders.work) as draft:
-            write_netcdf(_outline(timeline, estimates, located, whole, attributes), draft, pieces)
-            with read_netcdf(draft, lazy=True) as stored:
-                said = warning_attributes(stored)
-            add_attributes(draft, said)
+        return results
+    sizes = {"snapshot": len(timeline), "path": int(whole["track_sightings"].sum())}
+    times = {"snapshot": timeline.snapshot, "time": timeline.time}
+    first = next(located.pieces())
+    if estimates.pairs is not None:
+        first["correlation"], sizes["pair"] = np.zeros(0, np.float32), estimates.pairs
+    with replace_results(folders.work) as draft, scratch_folder() as scratch:
+        with engine.stage("Writing"):
+            write_netcdf(_outline(whole | times, first, sizes, attributes), draft, pieces)
+        with read_netcdf(draft, lazy=True) as stored:
+            said = warning_attributes(stored)
+            found, later = run_statistics(stored, engine, scratch)
+        outline = _outline(found | times, first := next(later), sizes, said)
+        write_netcdf(outline, draft, chain([first], later), "r+")
+    with engine.stage("Writing"):
         results = read_netcdf(path, lazy=folders.output is not None)
         if folders.output is not None:
             short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
-            write_views(results, folders.output, chain(short, _long_texts(located, whole, engine)))
+            write_views(
+                results, folders.output, chain(short, _long_texts(located, whole, results, engine))
+            )
         return results
 
 
-def _long_texts(located: Located, whole: Columns, engine: Engine) -> Iterator[tuple[str, bytes]]:
+def _long_texts(
+    located: Located, whole: Columns, results: xr.Dataset, engine: Engine
+) -> Iterator[tuple[str, bytes]]:
     """The long tables as a map over the stored stretches, which the client need not open."""
     names = {name: values for name, values in whole.items() if name == "station_name"}
     rows = {name: values for name, values in whole.items() if VARIABLES[name][0] == ("snapshot",)}
+    first = np.r_[0, results.variables["path_count"].values.cumsum()]
+
+    def others(core: range) -> Columns:
+        cluster = results.variables["path_cluster"][first[core.start] : first[core.stop]].values
+        return names | {k: v[core] for k, v in rows.items()} | {"path_cluster": cluster}
+
     items = (
-        (located.store.packed(key), tracks, names | {k: v[core] for k, v in rows.items()})
+        (located.store.packed(key), tracks, others(core))
         for key, tracks, core in zip(located.keys, located.tracks, located.cores, strict=True)
     )
     for _, texts in engine.stream(format_stretch, items, len(located.keys), heavy=True):
@@ -134,21 +157,13 @@ def format_stretch(
 
 
 def _outline(
-    timeline: Timeline,
-    estimates: Estimates,
-    located: Located,
-    whole: Columns,
-    attributes: Mapping[str, Any],
+    known: Columns, piece: Columns, sizes: Mapping[str, int], attributes: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The results, with placeholders that take no memory for what comes in pieces."""
-    sizes = {"snapshot": len(timeline), "path": int(whole["track_sightings"].sum())}
+    """The results, with placeholders that take no memory for what comes in such pieces."""
     later = {
         name: np.broadcast_to(np.zeros((), v.dtype), (sizes[VARIABLES[name][0][0]], *v.shape[1:]))
-        for name, v in next(located.pieces()).items()
+        for name, v in piece.items()
     }
-    if estimates.pairs is not None:
-        later["correlation"] = np.broadcast_to(np.float32(0), estimates.pairs)
-    known = whole | {"snapshot": timeline.snapshot, "time": timeline.time}
     outline = assemble(later | known, attributes)
     for name in later:
         outline.variables[name].encoding[PLACEHOLDER] = True
