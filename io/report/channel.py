@@ -91,7 +91,10 @@ def cluster_panels(view: View, station: str | None) -> list[Panel]:
         delay, azimuth = 1e9 * view["delay"], DEGREES * view[f"{end}_azimuth"]
         series = tuple(_points(*style, delay[rows], azimuth[rows]) for *style, rows in groups)
         panels.append(Panel(f"{word.capitalize()} azimuth (°)", series, x_label="Delay (ns)"))
-    counts = (Series(names[n], view["clusters"][:, n], PALETTE[(n + 1) % GREY]) for n in stations)
+    counts = (
+        Series(f"Station {names[n]}", view["clusters"][:, n], PALETTE[(n + 1) % GREY])
+        for n in stations
+    )
     panels.append(Panel("Number of clusters", tuple(counts), whole=True, includes=(0,)))
     lives = (_distribution("Lifetime", PALETTE[1], table["lifetime"][own]),)
     panels.append(Panel("Clusters below (%)", lives, x_label="Lifetime (s)", includes=(0, 100)))

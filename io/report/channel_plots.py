@@ -1,5 +1,8 @@
 """The channel's figures for a paper, and one snapshot in depth."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
@@ -13,11 +16,11 @@ from beamtrack.pipeline.statistics.spectra import delay_angle_spectra, impulse_r
 from ..results.columns import ENDS
 from ..results.statistics import with_statistics
 from . import channel
-from .plots import SHADES, grid_figure, new_figure
+from .plots import grid_figure, new_figure
 from .view import PALETTE, TRUTH_COLOUR, view_of
 
 MARGIN_CELLS, DELAYS = 12, (200, 600)  # beside the paths; and the fewest and most that are drawn
-SPECTRUM_RANGE_DB = 50
+SPECTRUM_RANGE_DB = 40
 
 
 def plot_path_loss(results: xr.Dataset, *, station: str | None = None) -> Figure:
@@ -25,20 +28,17 @@ def plot_path_loss(results: xr.Dataset, *, station: str | None = None) -> Figure
 
     Like the other channel figures, it is of all stations together, or of the one named.
     """
-    view = view_of(with_statistics(results), station)
-    return grid_figure(view, channel.loss_panels(view, station), 3.6, "No distances")
+    return _charts(results, station, channel.loss_panels, 3.8, "No distances")
 
 
 def plot_distributions(results: xr.Dataset, *, station: str | None = None) -> Figure:
     """The distributions of the spreads and the other statistics, by line of sight."""
-    view = view_of(with_statistics(results), station)
-    return grid_figure(view, channel.distribution_panels(view, station), 1.9, "No statistics")
+    return _charts(results, station, channel.distribution_panels, 1.9, "No statistics")
 
 
 def plot_clusters(results: xr.Dataset, *, station: str | None = None) -> Figure:
     """The strongest clusters in delay and azimuth, the clusters' number and their lifetimes."""
-    view = view_of(with_statistics(results), station)
-    return grid_figure(view, channel.cluster_panels(view, station), 2.8, "No clusters")
+    return _charts(results, station, channel.cluster_panels, 2.6, "No clusters")
 
 
 def plot_parameters(results: xr.Dataset, *, station: str | None = None) -> Figure:
@@ -61,10 +61,22 @@ def plot_parameters(results: xr.Dataset, *, station: str | None = None) -> Figur
     return figure
 
 
+def _charts(
+    results: xr.Dataset, station: str | None, panels: Callable[..., Any], height: float, none: str
+) -> Figure:
+    """With the quantities along the axes, as a paper has them."""
+    view = view_of(with_statistics(results), station)
+    figure = grid_figure(view, panels(view, station), height, none)
+    for axes in figure.axes:
+        axes.set_ylabel(axes.get_title("left"), fontsize=9)
+        axes.set_title("", loc="left")
+    return figure
+
+
 def snapshot_figure(
     measured: ComplexArray, modelled: ComplexArray, paths: PathTable, sounder: Sounder, title: str
 ) -> Figure:
-    """A snapshot's delay profile and delay-angle spectra, as measured, as modelled and their rest."""
+    """A snapshot's delay profile and delay-angle spectra, measured, modelled and residual."""
     cell, found = 1 / (sounder.grid_size * sounder.subcarrier_spacing), paths.column("delay")
     first, last = (found.min(), found.max()) if len(found) else (0, sounder.grid_size * cell)
     reach = min(1.2 * (last - first) / cell + 2 * MARGIN_CELLS, sounder.grid_size)
@@ -119,7 +131,7 @@ def snapshot_figure(
             )
         for column, (name, (angles, power)) in enumerate(zip(parts, three, strict=True)):
             axes = figure.add_subplot(grid[row, column], xlim=top.get_xlim())
-            shades = {"cmap": SHADES, "vmin": -SPECTRUM_RANGE_DB, "vmax": 0, "rasterized": True}
+            shades = {"cmap": "bone_r", "vmin": -SPECTRUM_RANGE_DB, "vmax": 0, "rasterized": True}
             mesh = axes.pcolormesh(
                 1e9 * delay, np.degrees(angles), _decibels(power) - peak, **shades
             )

@@ -279,17 +279,13 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
     if panel.whole:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     if len(panel.series) > 1:
-        axes.set_title(panel.title, loc="left", fontsize=9, pad=4 + 10 * -(-len(panel.series) // 4))
-        style = {
-            "fontsize": 7,
-            "ncols": 4,
-            "labelspacing": 0.3,
-            "markerscale": 1.5,
-            "columnspacing": 0.8,
-            "handlelength": 1,
-            **ABOVE,
-        }
-        legend = axes.legend(**style, loc="lower left", bbox_to_anchor=(0, 1))
+        columns = 4 if max(len(series.label) for series in panel.series) < 30 else 2
+        pad = 4 + 10 * -(-len(panel.series) // columns)
+        axes.set_title(panel.title, loc="left", fontsize=9, pad=pad)
+        style = {"fontsize": 7, "columnspacing": 0.8, "handlelength": 1, "labelspacing": 0.3}
+        legend = axes.legend(
+            **style, **ABOVE, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1)
+        )
         for text in legend.get_texts():
             text.set_parse_math(False)
     if panel.log and np.ptp(np.log10(axes.get_ylim())) > 1:

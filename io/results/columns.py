@@ -71,6 +71,7 @@ TRAJECTORY: Described = {
     "explained_power": ("1", "the paths' share of the power that is not noise"),
     "fit": ("1", "residual power over thermal noise; 1 is a perfect fit"),
     "diffuse_power": ("1", "share of the power in dense multipath or coloured noise"),
+    "diffuse_decay": ("s", "delay over which that power falls by e"),
     "hardware_error": ("1", "relative deviation of undeclared element or beam errors"),
     "rate": ("bit s-1 Hz-1", "effective achievable rate"),
     **_vector("true_", "m", "true position"),

@@ -18,7 +18,8 @@ def aligned(results: xr.Dataset) -> xr.Dataset:
     """The results with their tables in agreement again, since xarray selects from one alone.
 
     Paths stay if their snapshot and station do, and the counts, the tracks and the map follow the
-    paths; the statistics are dropped, for `with_statistics`. Lazy variables stay lazy. Whole results are returned as they are.
+    paths. The statistics are dropped, for `with_statistics` to compute anew. Lazy variables stay
+    lazy. Whole results are returned as they are.
     """
     for name, (dimensions, *_) in VARIABLES.items():
         found = results.variables[name].dims if name in results.variables else None

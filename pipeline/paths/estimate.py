@@ -77,6 +77,7 @@ class PathEstimate:
         explained_power: The paths' share of the power that is not thermal noise.
         fit: Residual power over what thermal noise explains; 1 is a perfect fit.
         diffuse_power: Share of the snapshot's power in dense multipath or coloured noise.
+        diffuse_decay: The delay in s over which that power falls by e.
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
         doppler: Hz, (path,), or None if the sounder has no `port_time`.
@@ -93,6 +94,7 @@ class PathEstimate:
     explained_power: float = np.nan
     fit: float = np.nan
     diffuse_power: float = np.nan
+    diffuse_decay: float = np.nan
     hardware_error: float = np.nan
     doppler: FloatArray | None = None
     forecast: Forecast | None = None

@@ -16,7 +16,8 @@ from .estimate import PathEstimate
 PARAMETERS = SCALAR.names
 COSINES = ("aod_u_y", "aod_u_z", "aoa_u_y", "aoa_u_z")
 QUALITIES = (
-    "noise_variance", "snr_db", "explained_power", "fit", "diffuse_power", "hardware_error",
+    "noise_variance", "snr_db", "explained_power", "fit", "diffuse_power", "diffuse_decay",
+    "hardware_error",
 )  # fmt: skip
 SIDE_DOUBTS = ("aod_mirror_probability", "aod_mirror_db", "aoa_mirror_probability", "aoa_mirror_db")
 PATH_FIELDS = ("value", "std", "cosine", "cosine_std", "flags")  # those with a row for each path

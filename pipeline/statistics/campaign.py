@@ -167,7 +167,7 @@ class Group:
         ]
 
     def _path_loss(self, varying: dict[str, tuple[FloatArray, Fit]]) -> Iterator[Parameter]:
-        """Both models. The floating one's residuals are the shadow fading, which joins `varying`."""
+        """Both models. The floating one's residuals are the shadow fading, and join `varying`."""
         (loss, lost), reference = path_loss(self.rows), self.rows["reference_loss_db"]
         distance = 10 * np.log10(np.where(np.isnan(loss), 1, self.rows["distance"]))
         level = "intercept" if self.rows["calibrated"].all() else "relative_intercept"

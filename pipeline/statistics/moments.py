@@ -15,6 +15,7 @@ from ..geometry import unit_vector
 from ..paths.table import PathTable
 from ..sounder.parameters import ANGLES, DELAY, END_COLUMNS
 
+ENDS = ("aod", "aoa")
 SPREADS = ("delay_spread", *(f"{angle}_spread" for angle in ANGLES))
 STATISTICS = (
     "path_gain_db", "k_factor_db", *SPREADS, "doppler_spread", "xpr_db", "coherence_bandwidth",
@@ -59,11 +60,15 @@ class LinkPaths:
 
     @cached_property
     def mirrored(self) -> BoolArray:
-        """Where `towards` puts a path on the other side of a flat array than the table, (2, path)."""
+        """Where `towards` puts a path on the other side of a flat array, (2, path).
+
+        At a patterned panel the table has weighed that already, with the gain that it changes.
+        """
+        open_ = [[f"{end}_mirror_probability" not in self.table.sides] for end in ENDS]
         normals = self.table.mirrors[:, None]
         measured = np.array([_measured(self.table.value, end) for end in (0, 1)])
         told = np.einsum("epi,epij->epj", self.towards, self.frames)
-        return np.vecdot(measured, normals) * np.vecdot(told, normals) < 0
+        return open_ & (np.vecdot(measured, normals) * np.vecdot(told, normals) < 0)
 
     def local_directions(
         self, end: int, value: FloatArray, rows: slice = slice(None)

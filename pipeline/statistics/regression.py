@@ -99,7 +99,7 @@ class Fit:
 def fit_linear(
     design: FloatArray, values: FloatArray, pairs: Pairs, censored: BoolArray | None = None
 ) -> Fit:
-    """Fit `values` (snapshot,) = `design` (snapshot, column) times coefficients, plus Gaussian noise.
+    """Fit `values` (snapshot,) as `design` (snapshot, column) times coefficients, plus noise.
 
     Args:
         censored: Where the true value is only known to lie above the given one.
@@ -193,7 +193,7 @@ def _tobit(
 def _crossing(
     distances: FloatArray, variogram: FloatArray, level: float, extent: float
 ) -> tuple[float, bool]:
-    """The decorrelation distance at which a variogram reaches `level`, and whether that was seen."""
+    """The distance at which a variogram reaches `level`, and whether it was seen to do so."""
     shortfall = (level - variogram)[np.isfinite(distances)]
     above = np.r_[0, shortfall.cumsum()].argmax()  # the best split into classes below and above
     if above == len(shortfall):

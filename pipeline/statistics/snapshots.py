@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..dtypes import BoolArray, FloatArray
-from ..paths.estimate import PathFlag
 from ..paths.table import PathTable
 from .moments import (
     AZIMUTH_TERMS,
+    ENDS,
     STATISTICS,
     Coherence,
     LinkPaths,
@@ -23,7 +23,7 @@ NUDGE = 1e-3  # of a parameter's deviation: the step of the derivatives
 # A path is detected from this many times the variance of its complex gain: the logarithm of a
 # million resolution cells over a false-alarm probability of a thousandth.
 DETECTABLE = 20.0
-BEHIND = 0.25  # probability that a path which nothing places comes from behind a flat array
+BEHIND = 0.25  # probability that a path which nothing places is behind an array without a pattern
 NEED_TWO_PATHS = [name not in ("path_gain_db", "xpr_db") for name in STATISTICS]
 
 Change = tuple[FloatArray, FloatArray]  # of each path's terms (term, path), and its probability
@@ -68,7 +68,7 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
     doubts = [
         _near_threshold(table.power, terms, threshold, power_variance, counted),
         _unheard(paths, terms, threshold, limit[owner]),
-        *((change, chance * counted) for change, chance in _sides(paths, terms, coherence)),
+        *_sides(paths, terms, threshold, coherence),
     ]
     for change, chance in doubts:
         change, chance = _finite(change), np.nan_to_num(chance)
@@ -139,14 +139,20 @@ def _unheard(
     return np.outer(usual, hidden), np.ones(len(power))
 
 
-def _sides(paths: LinkPaths, terms: FloatArray, coherence: Coherence) -> Iterator[Change]:
-    """For each flat array, that a path comes from its mirror image."""
-    for end in np.flatnonzero(paths.table.mirrors.any(1)):
-        mirrored = replace(paths)
-        mirrored.mirrored[end] ^= True
-        placed = np.isfinite(paths.towards[end, :, 0])
-        placed |= paths.table.flags & PathFlag.BEHIND_ARRAY > 0
-        yield path_terms(mirrored, paths.table.value, coherence.bandwidth) - terms, BEHIND * ~placed
+def _sides(
+    paths: LinkPaths, terms: FloatArray, threshold: FloatArray, coherence: Coherence
+) -> Iterator[Change]:
+    """For each flat array, that a path comes from its mirror image, with the power it has there."""
+    table = paths.table
+    for end in np.flatnonzero(table.mirrors.any(1)):
+        unplaced = BEHIND * np.isnan(paths.towards[end, :, 0])
+        chance = table.sides.get(f"{ENDS[end]}_mirror_probability", unplaced)
+        ratio = 10 ** (table.sides.get(f"{ENDS[end]}_mirror_db", 0) / 10)
+        other = replace(paths)
+        other.mirrored[end] ^= True
+        there = path_terms(other, table.value, coherence.bandwidth) * ratio
+        counts = table.power * ratio >= threshold, table.power >= threshold
+        yield there * counts[0] - terms * counts[1], chance
 
 
 def _finite(values: FloatArray) -> FloatArray:

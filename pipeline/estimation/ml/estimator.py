@@ -22,6 +22,7 @@ from .esprit_start import esprit_start
 from .gain_prior import away_from_nulls, with_polarization_prior
 from .marks import fit_marks
 from .model_selection import best_explanation, incoherent
+from .noise.dense_multipath import decay_share
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
 from .refinement.beam_squint import RULED_OUT
@@ -100,6 +101,7 @@ def estimate_ml(
         flags=flags,
         hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
         forecast=following,
+        diffuse_decay=decay_share(solution.residual) / sounder.subcarrier_spacing,
         **_qualities(solution.residual, _unexplained(solution)),
     )
     if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):

@@ -1,14 +1,15 @@
 """Clusters against SciPy's hierarchical ones, and lives that are known."""
 
+import itertools
+
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist
 
-from beamtrack.pipeline import StatisticsSettings
 from beamtrack.pipeline.geometry import unit_vector
 from beamtrack.pipeline.statistics.clusters import Follower, cluster_paths
-from beamtrack.pipeline.statistics.links import follow_link, link_statistics
+from beamtrack.pipeline.statistics.snapshots import counted_paths
 
 
 def test_clusters_are_those_of_the_multipath_component_distance(link):
@@ -32,14 +33,13 @@ def test_a_cluster_outlives_its_paths_and_the_seams(link):
     # Track 0 hands its cluster to track 1; 2 is away for a while; 3 is too weak; 4 comes late.
     seen = [[0, 2], [0, 1, 2], [1, 3], [1, 2], [4, 1, 2]]
     rows = {0: path(0, 1), 1: path(0.1, 0.8), 2: path(2, 0.3), 3: path(1, 0.01), 4: path(-1, 2)}
-    follower, numbers, births, regions = Follower(), [], [], []
+    follower, numbers, births, regions = Follower(itertools.count()), [], [], []
     for piece in (seen[:2], seen[2:]):
         track = np.concatenate(piece)
-        found = link_statistics(
-            link([rows[t] for t in track], [*map(len, piece)]), StatisticsSettings()
-        )
-        lasting, changes = follow_link(found, track, follower, max(numbers, default=-1) + 1)
-        numbers += list(np.r_[lasting, -1][found.cluster])
-        births, regions = births + [*changes["new_clusters"]], regions + [*changes["new_region"]]
+        paths = link([rows[t] for t in track], count := [*map(len, piece)])
+        cluster = cluster_paths(paths, counted_paths(paths, 30), 0.25)
+        lasting, changes = follower.follow(count, track, cluster, paths.table.power)
+        numbers += list(np.r_[lasting, -1][cluster])
+        births, regions = [*births, *changes["new_clusters"]], [*regions, *changes["new_region"]]
     assert numbers == [0, 1, 0, 0, 1, 0, -1, 0, 1, 2, 0, 1]
     assert_allclose([births, regions], [[np.nan, 0, 0, 0, 1], [np.nan, 0, 1, 0, 1]])

@@ -38,3 +38,17 @@ def fine_noise_profile(
     excess = _excess(problem, residual, floor)
     diffuse = excess > _as_diffuse(excess, len(problem.data), threshold)
     return np.where(diffuse, ABSORBED * excess, 1.0)
+
+
+def decay_share(residual: Residual) -> float:
+    """The dense multipath's decay time as a share of the delays' period; NaN if there is none.
+
+    An exponential profile e has the decay time (sum of e)^2 / (2 sum of e^2) wherever it starts.
+    Products of neighbouring bins take the place of the squares, which noise would inflate.
+    """
+    if residual.flat:
+        return np.nan
+    excess = np.where(residual.level > residual.floor, residual.power - residual.floor, 0)
+    products = excess @ np.roll(excess, 1)
+    bins = excess.sum() ** 2 / (2 * products) - 1 if products > 0 else np.nan
+    return bins / len(excess) if bins >= 1 else np.nan
