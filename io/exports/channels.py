@@ -133,10 +133,11 @@ def _write_sionna(results: xr.Dataset, station: int, path: Path) -> None:
         int(results["link_path_count"][:, station].max()),
     )
     shape = (len(labels["time"]), 1, sounder.ports[1], 1, sounder.ports[0], most, 1)
+    labels["frequencies"] = labels["frequencies"].astype(np.float32)  # Sionna's usual precision
     with hdf5_file(path, "w") as file:
         file.update(labels, carrier_frequency=sounder.carrier_frequency or np.nan)
         a = file.create_dataset("a", shape, np.complex64)
-        tau = file.create_dataset("tau", (shape[0], 1, 1, most), float)
+        tau = file.create_dataset("tau", (shape[0], 1, 1, most), np.float32)
         for row, own in enumerate(rays):
             padding = [(0, 0), (0, 0), (0, most - len(own.delay))]
             a[row] = np.pad(_coefficients(sounder, own), padding).reshape(shape[1:])
@@ -168,10 +169,10 @@ def _write_quadriga(results: xr.Dataset, path: Path) -> None:
 @np.errstate(divide="ignore")
 def _cdl_columns(results: xr.Dataset) -> Columns:
     """A row for each cluster of each snapshot: the line of sight's first, and then by delay."""
-    frames = []
+    frames, clusters = [], results.variables["path_cluster"].values
     for station in range(results.sizes["station"]):
         for paths, row, path, *_ in _pieces(results, station):
-            cluster = results.variables["path_cluster"].values[path]
+            cluster = clusters[path]
             sighting = np.where(cluster < 0, -1, cluster * len(row) + paths.table.snapshot)
             found = pd.DataFrame(cluster_statistics(paths, sighting))
             frames.append(found.assign(row=row[found.snapshot], link=station))

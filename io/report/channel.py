@@ -90,7 +90,9 @@ def cluster_panels(view: View, station: str | None) -> list[Panel]:
     for end, word in ENDS.items():
         delay, azimuth = 1e9 * view["delay"], DEGREES * view[f"{end}_azimuth"]
         series = tuple(_points(*style, delay[rows], azimuth[rows]) for *style, rows in groups)
-        panels.append(Panel(f"{word.capitalize()} azimuth (°)", series, x_label="Delay (ns)"))
+        panels.append(
+            Panel(f"{word.capitalize()} azimuth by cluster (°)", series, x_label="Delay (ns)")
+        )
     counts = (
         Series(f"Station {names[n]}", view["clusters"][:, n], PALETTE[(n + 1) % GREY])
         for n in stations

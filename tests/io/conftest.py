@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from beamtrack.io.results import dataset, link_columns, map_columns
+from beamtrack.io.results.statistics import channel_statistics
 from beamtrack.io.results.summary import warning_attributes
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline import Link, PathTable, Poses
@@ -28,7 +29,7 @@ def assembled(tables, found, links, settings, *, snapshot=None, true_position=No
     notes = extras.get("notes", ()), found.fixes.notes
     attributes = dataset.run_attributes(links, formats, settings, *notes)
     attributes |= dataset.source_attributes(extras.get("sources", ()), extras.get("sounder"))
-    results = dataset.assemble(columns, attributes)
+    results = channel_statistics(dataset.assemble(columns, attributes))
     return results.assign_attrs(warning_attributes(results))
 
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from beamtrack.io.exports.formats import export_results
-from beamtrack.io.report import panels, plots
+from beamtrack.io.report import channel_plots, panels, plots
 from beamtrack.io.report.page import render_report
 from beamtrack.io.report.view import status_spans, view_of
 from beamtrack.pipeline.errors import InputError
@@ -155,7 +155,7 @@ def test_a_long_campaign_is_thinned_without_hiding_trouble(long_results):
 
 def test_figures_save_as_png_and_pdf(results, tmp_path):
     files = export_results(results, tmp_path, to="pdf")
-    assert [path.read_bytes()[:4] for path in files] == [b"%PDF"] * 5
+    assert [path.read_bytes()[:4] for path in files] == [b"%PDF"] * 9
     figure = plots.plot_trajectory(results, magnify=1000)
     figure.savefig(tmp_path / "map.png", dpi=40)
     assert (tmp_path / "map.png").read_bytes()[1:4] == b"PNG"
@@ -169,3 +169,6 @@ def test_sparse_results_plot(sparse_results):
     for name in ("trajectory", "delays", "angles", "quality", "errors"):
         figure = getattr(plots, f"plot_{name}")(sparse_results)
         assert all(axes.has_data() or axes.texts for axes in figure.axes[:1])
+    for name in ("path_loss", "distributions", "clusters"):
+        figure = getattr(channel_plots, f"plot_{name}")(sparse_results)
+        assert all(axes.has_data() or axes.texts for axes in figure.axes)

@@ -24,6 +24,7 @@ def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, s
     assert set(results.variables) == set(reference.variables)
     same = ["delay", "correlation", "kind", "status", "path_track", "true_x", "link_rotation"]
     same += ["track_sightings", "track_lifetime", "track_last_snapshot", "delay_profile"]
+    same += ["path_cluster", "cluster_sightings", "los", "delay_spread", "delay_spread_std"]
     xr.testing.assert_equal(results[same], reference[same])
     for name in ("x", "smooth_x"):
         assert (abs(results[name] - reference[name]) < reference.cov_xx**0.5).all()
@@ -36,7 +37,7 @@ def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, s
     with xr.open_dataset(tmp_path / "long" / "results.nc", engine="netcdf4") as plain:
         xr.testing.assert_identical(plain, results)
         write_results(plain.load(), tmp_path / "whole")
-    for name in ("trajectory.csv", "paths.csv", "report.html"):
+    for name in ("trajectory.csv", "paths.csv", "statistics.csv", "report.html"):
         assert (tmp_path / "long" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
     paths = pd.read_csv(tmp_path / "long" / "paths.csv", engine="pyarrow")
     assert_array_equal(paths.time, np.repeat(reference.time, reference.path_count))
