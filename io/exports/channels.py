@@ -121,7 +121,7 @@ def _labels(results: xr.Dataset, station: int, sounder: Sounder) -> Columns:
     """The snapshots, the subcarriers, and the sounder's own response, which the paths lack."""
     rows, response = results["link_status"].values[:, station] != "", sounder.calibration_subcarrier
     response = np.ones(len(sounder.frequency)) if response is None else response
-    labels = {"frequencies": baseband(sounder), "response_real": response.real}
+    labels: Columns = {"frequencies": baseband(sounder), "response_real": response.real}
     labels |= {"response_imag": response.imag} | {k: results[k][rows] for k in ("snapshot", "time")}
     return {name: np.array(values, float) for name, values in labels.items()}
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
-from beamtrack.pipeline.statistics.campaign import in_condition, path_loss
+from beamtrack.pipeline.statistics.campaign import conditions, path_loss
 
 from ..results.columns import ENDS, HEARD, table_columns
 from ..results.dataset import results_settings
@@ -18,8 +18,9 @@ from .view import GREY, PALETTE, View, station_names
 CONDITIONS = {
     "los": ("Line of sight", PALETTE[1], PALETTE[5]),
     "nlos": ("No line of sight", PALETTE[0], PALETTE[2]),
-    "unknown": ("Not known", PALETTE[4], PALETTE[7]),
+    "all": ("All snapshots", PALETTE[4], PALETTE[7]),
 }
+CLASSIFYING = ("los", "path_gain_db", "path_gain_db_std", "detection_limit_db")
 DEGREES = 180 / np.pi
 DISTRIBUTIONS = {
     "delay_spread": ("Delay spread (ns)", 1e9),
@@ -41,15 +42,14 @@ POINTS, COLOURED = 2000, 7  # of one series; clusters
 def loss_panels(view: View, station: str | None) -> list[Panel]:
     """Path loss over distance with both models, of all stations or of the one named."""
     scale, stations = loss_scale(view.dataset), _stations(view.dataset, station)
-    names = ("distance", "distance_std", "path_gain_db", "detection_limit_db", "los")
-    rows = {name: view[name][:, stations] for name in names}
+    rows = {name: view[name][:, stations] for name in (*CLASSIFYING, "distance", "distance_std")}
     loss, lost = path_loss(rows | {"system_gain_db": scale["system_gain_db"][stations]})
     distance, models = np.where(np.isnan(loss), np.nan, rows["distance"]), defaultdict(list)
     for condition, name, _, _, value, *_ in _parameters(view.dataset, station):
         models[condition, name].append(value)
     series = [_points("Lost in the noise (lower bound)", PALETTE[GREY], distance[lost], loss[lost])]
-    for condition, (label, *colours) in CONDITIONS.items():
-        own = in_condition(rows["los"], condition) & np.isfinite(loss)
+    for condition, own in reversed(conditions(rows).items()):
+        (label, *colours), own = CONDITIONS[condition], own & np.isfinite(loss)
         series.append(_points(label, colours[0], distance[own & ~lost], loss[own & ~lost]))
         for name, word, colour in zip(
             ("floating_intercept", "close_in"), ("Floating", "Close-in"), colours, strict=True
@@ -67,10 +67,10 @@ def loss_panels(view: View, station: str | None) -> list[Panel]:
 def distribution_panels(view: View, station: str | None) -> list[Panel]:
     """The cumulative distribution of each statistic, with and without a line of sight."""
     stations, panels = _stations(view.dataset, station), []
-    groups = [(in_condition(view["los"][:, stations], k), *v[:2]) for k, v in CONDITIONS.items()]
+    groups = conditions({name: view[name][:, stations] for name in CLASSIFYING}).items()
     for name, (title, scale) in DISTRIBUTIONS.items():
         values = scale * view[name][:, stations]
-        series = tuple(_distribution(label, colour, values[own]) for own, label, colour in groups)
+        series = tuple(_distribution(*CONDITIONS[k][:2], values[own]) for k, own in groups)
         panels.append(Panel("Snapshots below (%)", series, x_label=title, includes=(0, 100)))
     return known_panels(panels)
 
@@ -89,7 +89,7 @@ def cluster_panels(view: View, station: str | None) -> list[Panel]:
     panels, names = [], station_names(view.dataset)
     for end, word in ENDS.items():
         delay, azimuth = 1e9 * view["delay"], DEGREES * view[f"{end}_azimuth"]
-        series = tuple(_points(*style, delay[rows], azimuth[rows]) for *style, rows in groups)
+        series = tuple(_points(label, hue, delay[at], azimuth[at]) for label, hue, at in groups)
         panels.append(
             Panel(f"{word.capitalize()} azimuth by cluster (°)", series, x_label="Delay (ns)")
         )
@@ -105,11 +105,14 @@ def cluster_panels(view: View, station: str | None) -> list[Panel]:
 
 def parameter_table(dataset: xr.Dataset, station: str | None) -> list[list[str]]:
     """A header and a row for each parameter, with its 95 % interval under each condition."""
-    rows, shown = defaultdict(dict), {}
+    rows, shown = defaultdict[str, dict[str, str]](dict), {}
     for condition, name, statistic, stored, *estimate, _ in _parameters(dataset, station):
         unit, scale = SHOWN_UNITS.get(name, SHOWN_UNITS.get(stored, (stored, 1)))
         label = f"{name.removesuffix('_db')}, {statistic}" + f" ({unit})" * (unit != "1")
-        value, low, high = (f"{float(f'{scale * x:.3g}'):g}".replace("inf", "∞") for x in estimate)
+        form = ".2f" if statistic == "correlation" else ".3g"
+        value, low, high = (
+            f"{float(format(scale * x, form)):g}".replace("inf", "∞") for x in estimate
+        )
         interval = f" [{low}, {high}]" if estimate[1] < estimate[2] else ""
         rows[label.replace("_", " ")][condition] = value + interval
         shown[condition] = CONDITIONS[condition][0]
@@ -144,11 +147,9 @@ def heard_sentences(dataset: xr.Dataset) -> list[str]:
             text += f" {word.capitalize()}s were heard in {where}." if share > 0 else ""
         reach = dataset.variables["dynamic_range_db"][:, n].values
         if len(reach := reach[np.isfinite(reach)]):
-            text += f" The median dynamic range was {np.median(reach):.0f} dB"
-            short = (
-                f", but under the {wanted:g} dB that count in {(reach < wanted).sum():,} snapshots"
-            )
-            text += short + "." if reach.min() < wanted else "."
+            text += f" The median dynamic range was {np.median(reach):.0f} dB."
+            if short := (reach < wanted).sum():
+                text += f" In {short:,} of {len(reach):,} snapshots it was under {wanted:g} dB."
         if text:
             sentences.append(f"Station {name}:{text}" if name else text.strip())
     return sentences

@@ -20,7 +20,7 @@ from .plots import grid_figure, new_figure
 from .view import PALETTE, TRUTH_COLOUR, view_of
 
 MARGIN_CELLS, DELAYS = 12, (200, 600)  # beside the paths; and the fewest and most that are drawn
-SPECTRUM_RANGE_DB = 40
+SHADES: dict[str, Any] = {"cmap": "bone_r", "vmin": -40, "vmax": 0, "rasterized": True}  # dB
 
 
 def plot_path_loss(results: xr.Dataset, *, station: str | None = None) -> Figure:
@@ -56,8 +56,8 @@ def plot_parameters(results: xr.Dataset, *, station: str | None = None) -> Figur
                 va="center",
                 weight="normal" if line else "bold",
             )
-    for line in (0.4, 1.5, len(rows) + 0.6):
-        figure.add_artist(Line2D([0.01, 0.99], [1 - step * line] * 2, color=TRUTH_COLOUR, lw=0.6))
+    for rule in (0.4, 1.5, len(rows) + 0.6):
+        figure.add_artist(Line2D([0.01, 0.99], [1 - step * rule] * 2, color=TRUTH_COLOUR, lw=0.6))
     return figure
 
 
@@ -131,9 +131,8 @@ def snapshot_figure(
             )
         for column, (name, (angles, power)) in enumerate(zip(parts, three, strict=True)):
             axes = figure.add_subplot(grid[row, column], xlim=top.get_xlim())
-            shades = {"cmap": "bone_r", "vmin": -SPECTRUM_RANGE_DB, "vmax": 0, "rasterized": True}
             mesh = axes.pcolormesh(
-                1e9 * delay, np.degrees(angles), _decibels(power) - peak, **shades
+                1e9 * delay, np.degrees(angles), _decibels(power) - peak, **SHADES
             )
             axes.plot(
                 1e9 * found, np.degrees(marks), "o", color=PALETTE[0], mfc="none", ms=3, mew=0.6

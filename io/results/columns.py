@@ -220,7 +220,7 @@ CLUSTERS: Described = {
 }
 PARAMETERS: Described = {
     "parameter_link": (None, "name of the station; empty for all stations together"),
-    "parameter_condition": (None, "los, nlos or unknown"),
+    "parameter_condition": (None, "los, nlos or all"),
     "parameter_name": (None, "path loss model or parameter of the channel"),
     "parameter_statistic": (None, "what is stated of it"),
     "parameter_unit": (None, "unit of the value"),

@@ -18,7 +18,7 @@ STATED = ("carrier_frequency", "element_spacing", "incoherent")  # a campaign's 
 
 def sounder_columns(calibrations: Sequence[Calibration], names: Sequence[str]) -> Columns:
     """Of the stations with these `names`. An array's key is "station/variable axis axis"."""
-    arrays, heard = {}, []
+    arrays, heard = Columns(), []
     for name, calibration in zip(names, calibrations, strict=True):
         sounder = calibration.sounder
         heard.append([value for end in sounder.ends for value in heard_sector(end)])

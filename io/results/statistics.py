@@ -11,7 +11,7 @@ import xarray as xr
 
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.settings import StatisticsSettings
-from beamtrack.pipeline.statistics.campaign import CONDITIONS, Group, Levels, in_condition
+from beamtrack.pipeline.statistics.campaign import Group, Levels, conditions
 from beamtrack.pipeline.statistics.clusters import (
     Follower,
     cluster_means,
@@ -108,7 +108,10 @@ def statistics_columns(
     sample = _joined(samples)
     levels = Levels(*np.transpose([Levels.of(_of_link(sample, n)) for n in stations]))
     sample |= levels.completed(sample)
-    constants = {"link": np.array(stations), "uplink": [link.uplink for link in timeline.links]}
+    constants: Columns = {
+        "link": np.array(stations),
+        "uplink": [link.uplink for link in timeline.links],
+    }
     constants |= {"reference_loss_db": -levels.direct} | loss_scale(results)
     sample |= {k: np.broadcast_to(v, sample["los"].shape) for k, v in constants.items()}
 
@@ -167,11 +170,9 @@ def _parameter_columns(sample: Columns, timeline: Timeline) -> Columns:
     table = []
     for name, station in [("", slice(None))] * (len(groups) > 1) + groups:
         rows = _of_link(sample, station)
-        for condition in CONDITIONS:
-            chosen = in_condition(rows["los"], condition) & np.isfinite(rows["counted_paths"])
-            if chosen.any():
-                found = Group({key: values[chosen] for key, values in rows.items()}).parameters()
-                table += [(name, condition, *p[:3], *p.estimate, p.snapshots) for p in found]
+        for condition, chosen in conditions(rows).items():
+            found = Group({key: values[chosen] for key, values in rows.items()}).parameters()
+            table += [(name, condition, *p[:3], *p.estimate, p.snapshots) for p in found]
     kinds = zip(PARAMETERS, [str] * 5 + [float] * 3 + [np.int64], strict=True)
     return {name: np.array([row[n] for row in table], kind) for n, (name, kind) in enumerate(kinds)}
 

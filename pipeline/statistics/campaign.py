@@ -25,7 +25,7 @@ MEANS = {
     **{f"cluster_{name}": "s" if name == "delay_spread" else "rad" for name in SPREADS},
     "dynamic_range_db": "dB",
 }
-CONDITIONS = {"los": 1, "nlos": 0, "unknown": np.nan}
+VAGUE_GAIN_DB = 5.0  # a deviation as large as the shadowing that is to be measured
 SHADOW_DB = 6.0  # below free space: a knife edge takes this much at the edge of its shadow
 VAGUE_DISTANCE = 0.2  # its relative deviation from which it would add 2 dB to the shadowing
 
@@ -40,9 +40,16 @@ class Parameter(NamedTuple):
     snapshots: int
 
 
-def in_condition(los: FloatArray, condition: str) -> BoolArray:
-    """Which snapshots are in one of the `CONDITIONS`."""
-    return np.isclose(los, CONDITIONS[condition], equal_nan=True)
+def conditions(rows: Rows) -> dict[str, BoolArray]:
+    """The snapshots with and without a line of sight; and all, if that is not known of some.
+
+    Those that gave nothing, or a gain that says nothing, are in none.
+    """
+    usable = np.isfinite(np.fmax(rows["path_gain_db"], rows["detection_limit_db"]))
+    usable &= ~(rows["path_gain_db_std"] > VAGUE_GAIN_DB)
+    chosen = {"los": rows["los"] == 1, "nlos": rows["los"] == 0}
+    chosen["all"] = np.isnan(rows["los"][usable]).any()
+    return {name: own & usable for name, own in chosen.items() if (own & usable).any()}
 
 
 def large_scale_parameters(rows: Rows) -> dict[str, tuple[str, FloatArray]]:
@@ -67,7 +74,7 @@ class Levels(NamedTuple):
 
     Attributes:
         direct: The direct path's gain, taken back to 1 m as in free space.
-        strongest: The same for the channel's gain in its best snapshots.
+        strongest: The same for the channel's gain in the best snapshots that it located.
         limit: The detection limit over the noise variance.
         farthest: The longest distance, m.
     """
@@ -89,7 +96,7 @@ class Levels(NamedTuple):
         others = 10 * np.log10(1 + np.nan_to_num(10 ** (-rows["k_factor_db"] / 10)))
         return cls(
             quantile((gain - others)[rows["los"] == 1], 0.5),
-            quantile(gain, 0.9),
+            quantile(gain[rows["locate"] == 1], 0.9),
             quantile(rows["detection_limit_db"] - rows["noise_db"], 0.5),
             quantile(rows["distance"], 1),
         )
@@ -127,11 +134,11 @@ class Group:
     def pairs(self, known: BoolArray) -> Pairs:
         """Of the `known` snapshots. One without a position is near its neighbours in time."""
         if (key := known.tobytes()) not in self.samples:
-            place = index = np.flatnonzero(known)
+            place = [index := np.flatnonzero(known)]
             if self.in_metres:
                 located = np.flatnonzero(np.isfinite(self.rows["x"]))
                 place = [np.interp(index, located, self.rows[axis][located]) for axis in "xyz"]
-            self.samples[key] = Pairs.of(np.atleast_2d(place).T, self.rows["link"][known])
+            self.samples[key] = Pairs.of(np.transpose(place), self.rows["link"][known])
         return self.samples[key]
 
     def fit(self, values: FloatArray, *columns: FloatArray, lost: Any = False) -> Fit | None:
@@ -173,9 +180,10 @@ class Group:
         level = "intercept" if self.rows["calibrated"].all() else "relative_intercept"
         close_in = self.fit(loss - reference, distance, lost=lost)
         floating = self.fit(loss, np.ones(len(loss)), distance, lost=lost)
+        anchor = float(np.nanmean(reference)) if close_in else np.nan
         for name, fit in (("close_in", close_in), ("floating_intercept", floating)):
             if fit:
-                first = fit.coefficients[0] if fit is floating else Estimate(np.nanmean(reference))
+                first = fit.coefficients[0] if fit is floating else Estimate(anchor)
                 yield Parameter(name, level, "dB", first, fit.count)
                 yield Parameter(name, "exponent", "1", fit.coefficients[-1], fit.count)
                 yield Parameter(name, "shadowing", "dB", fit.deviation, fit.count)

@@ -114,9 +114,11 @@ def fit_linear(
     # tends to, and their correlation are found in turn.
     left = 1.0
     for _ in range(4):
-        level = (1 - 1 / np.e) * np.mean(scores**2) / left
-        scale, seen = _crossing(distances, variogram, level, extent)
-        alike = pairs.alike(scale)
+        correlation = 1 - variogram * left / np.mean(scores**2)
+        scale, seen = _crossing(distances, correlation, extent)
+        # Fast fading hides a slow trend from that distance, but not from the classes beyond it.
+        lasting = (correlation * np.cumprod((correlation > 0) & np.isfinite(distances)))[pairs.bins]
+        alike = np.maximum(pairs.alike(scale), pairs.weight * lasting)
         overlap = (basis[pairs.first].T * alike) @ basis[pairs.second]
         inflation, axes = np.linalg.eigh(np.eye(columns) + (overlap + overlap.T) / 2)
         inflation = inflation.clip(1)
@@ -132,7 +134,7 @@ def fit_linear(
         estimate[-1] ** 2
         / (2 * covariance[-1, -1])
         * left
-        / (1 + pairs.alike(scale / 2).sum() / count)
+        / (1 + (alike**2 / pairs.weight).sum() / count)
     )
     freedom = max(freedom, LEAST_FREEDOM)
     limits = np.sqrt(freedom / left / chdtri(freedom, (1 + np.array([-1, 1]) * CONFIDENCE) / 2))
@@ -190,16 +192,15 @@ def _tobit(
     return np.r_[start, 0] + unit * relative, covariance, scores
 
 
-def _crossing(
-    distances: FloatArray, variogram: FloatArray, level: float, extent: float
-) -> tuple[float, bool]:
-    """The distance at which a variogram reaches `level`, and whether it was seen to do so."""
-    shortfall = (level - variogram)[np.isfinite(distances)]
-    above = np.r_[0, shortfall.cumsum()].argmax()  # the best split into classes below and above
-    if above == len(shortfall):
+def _crossing(distances: FloatArray, correlation: FloatArray, extent: float) -> tuple[float, bool]:
+    """The distance at which the classes' `correlation` is 1/e, and whether they show that."""
+    excess = (correlation - 1 / np.e)[np.isfinite(distances)]
+    below = np.r_[0, excess.cumsum()].argmax()  # the best split into classes above and below
+    if below == len(excess):
         return extent, False
-    if distances[above] <= 1.1 * distances[0]:  # the exponential through the nearest neighbours
-        correlation = max(1 - variogram[0] / level * (1 - 1 / np.e), 1e-9)
-        return max(-distances[0] / np.log(correlation), 1e-9 * extent), False
-    around = slice(above - 1, above + 1)
-    return max(float(np.interp(level, variogram[around], distances[around])), 1e-9 * extent), True
+    if distances[below] <= 1.1 * distances[0]:  # the exponential through the nearest neighbours
+        return max(
+            -distances[0] / np.log(correlation[0].clip(1e-9, 1 / np.e)), 1e-9 * extent
+        ), False
+    around = [below, below - 1]
+    return max(float(np.interp(0, excess[around], distances[around])), 1e-9 * extent), True

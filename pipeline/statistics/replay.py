@@ -68,4 +68,6 @@ def other_rays(paths: LinkPaths, snapshot: int, recorded: Sounder, sounder: Soun
     tx, rx = sounder.layout.polarizations
     gain = gain[:, :rx, :tx] * np.exp(-2j * np.pi * shift * delay)[:, None, None]
     doppler = value[:, table.layout.index("doppler")] if table.layout.doppler else 0 * delay
-    return Rays(angular_frequencies(sounder, *directions, delay), gain, doppler, delay)
+    return Rays(
+        angular_frequencies(sounder, directions[0], directions[1], delay), gain, doppler, delay
+    )

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from ..dtypes import BoolArray, FloatArray
 from ..paths.table import PathTable
+from ..sounder.parameters import DELAY
 from .moments import (
     AZIMUTH_TERMS,
     ENDS,
@@ -67,7 +68,7 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
     threshold = table.power[paths.strongest] * 10 ** (-dynamic_range_db / 10)
     doubts = [
         _near_threshold(table.power, terms, threshold, power_variance, counted),
-        _unheard(paths, terms, threshold, limit[owner]),
+        _unheard(paths, threshold, limit[owner], coherence),
         *_sides(paths, terms, threshold, coherence),
     ]
     for change, chance in doubts:
@@ -102,7 +103,7 @@ def _propagated(
         np.zeros((*table.std.shape, table.layout.size)),
     )
     known = replace(table, std=np.nan_to_num(table.std))
-    for snapshot in np.flatnonzero(table.count):
+    for snapshot in np.flatnonzero(table.count).tolist():
         rows, covariance = table.rows(snapshot), known.covariance(snapshot)
         gradient = slopes[:, rows].reshape(len(slopes), -1)
         variance[:, snapshot] = np.vecdot(gradient @ covariance, gradient)
@@ -124,19 +125,20 @@ def _near_threshold(
 
 
 def _unheard(
-    paths: LinkPaths, terms: FloatArray, threshold: FloatArray, limit: FloatArray
+    paths: LinkPaths, threshold: FloatArray, limit: FloatArray, coherence: Coherence
 ) -> Change:
     """That the noise hides paths that count.
 
-    They are taken to be as many to a decibel as the heard ones, to be like any of the link's other
-    paths, and to come from all round.
+    They are taken to be as many to a decibel as the heard ones, to be twice as late after the
+    strongest, and to come from all round.
     """
-    power = paths.table.power
-    hidden = np.maximum(limit - threshold, 0) / np.log(np.e + power[paths.strongest] / limit)
-    others = (power > 0) & ~paths.direct
-    usual = _finite(terms / power)[:, others].sum(1) / others.sum()
-    usual[AZIMUTH_TERMS] = 0
-    return np.outer(usual, hidden), np.ones(len(power))
+    table = paths.table
+    hidden = np.maximum(limit - threshold, 0) / np.log1p(table.power[paths.strongest] / limit)
+    later, scattered = table.value.copy(), replace(paths, direct=np.zeros(len(hidden), bool))
+    later[:, DELAY] += paths.excess_delay(later)
+    terms = path_terms(scattered, later, coherence.bandwidth) * hidden / table.power
+    terms[AZIMUTH_TERMS] = 0
+    return terms, np.ones(len(hidden))
 
 
 def _sides(

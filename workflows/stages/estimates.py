@@ -12,7 +12,7 @@ from beamtrack.io.reading.recording import Recording
 from beamtrack.io.results.columns import Columns
 from beamtrack.io.results.dataset import profile_columns
 from beamtrack.io.results.timeline import Timeline
-from beamtrack.pipeline.dtypes import IntArray
+from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.delay_profile import shown_profiles
 from beamtrack.pipeline.paths.table import tabulate_paths
@@ -82,7 +82,7 @@ def measured_profile(
     rows = np.arange(len(timeline))[:: profile_step(len(timeline))]
     rows = rows[:: len(rows) * len(sounders) // ALL_PROFILES + 1]
     longest = np.array([max(block.longest_delay for own in estimates.blocks for block in own)])
-    delay, powers = None, []
+    delay, powers = None, list[FloatArray | float]()
     for blocks, sounded, sounder in zip(estimates.blocks, timeline.rows, sounders, strict=True):
         pieces = [
             estimates.store.load(block.key, "profiles").get("profiles", ()) for block in blocks

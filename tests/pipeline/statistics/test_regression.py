@@ -57,3 +57,16 @@ def test_a_censored_fit_is_the_likeliest_and_sees_past_the_noise():
     best = optimize.minimize(cost, [60, 3, 8], method="Nelder-Mead").x
     assert_allclose([each.value for each in (*fit.coefficients, fit.deviation)], best, 1e-4)
     assert abs(best[1] - 3) < 0.15 < 0.5 < 3 - np.polyfit(design[~lost, 1], loss[~lost], 1)[0]
+
+
+def test_fast_fading_does_not_hide_a_slow_trend():
+    rng, place = np.random.default_rng(2), np.c_[:400.0]
+    root, pairs = (
+        np.linalg.cholesky(np.exp(-abs(place - place.T) / 15)),
+        Pairs.of(place, np.zeros(400)),
+    )
+    draws = rng.standard_normal((200, 400)) @ root.T + 1.5 * rng.standard_normal((200, 400))
+    _, low, high = np.transpose(
+        [fit_linear(np.ones((400, 1)), v, pairs).coefficients[0] for v in draws]
+    )
+    assert 0.85 < np.mean((low < 0) & (high > 0)) < 0.99

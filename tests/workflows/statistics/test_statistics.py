@@ -72,10 +72,7 @@ def test_pieces_and_workers_change_no_value(sample, monkeypatch):
     _, folder, results = sample("stations")
     monkeypatch.setattr("beamtrack.io.results.link_pieces.PIECE_PATHS", 100)
     pieces = locate_paths(folder, workers=2)
-    # What the noise may hide is guessed from a piece's other paths, so deviations can differ.
-    same = [name for name in CHANNEL if not name.endswith("_std")]
-    xr.testing.assert_allclose(pieces[same], results[same], rtol=1e-9, atol=0)
-    assert_allclose(pieces.delay_spread_std, results.delay_spread_std, rtol=0.5)
+    xr.testing.assert_allclose(pieces[list(CHANNEL)], results[list(CHANNEL)], rtol=1e-6, atol=0)
 
 
 def test_a_selection_gets_its_own_statistics(sample, tmp_path):
@@ -152,7 +149,7 @@ def test_a_stochastic_channel_gives_its_parameters(tmp_path):
     results = run_campaign(tmp_path / "c.h5", settings=settings, workers=1)
     places = zip("xyz", np.outer([1, 0, 0], distance), strict=True)
     results = channel_statistics(results.assign({axis: ("snapshot", v) for axis, v in places}))
-    found = parameters(results, "unknown")
+    found = parameters(results, "all")
     for name, truth, width in (("exponent", 3.5, 1), ("shadowing", 5, 2)):
         low, high = found.loc[("floating_intercept", name), ["low", "high"]]
         assert low < truth < high < low + width
