@@ -25,6 +25,7 @@ NUDGE = 1e-3  # of a parameter's deviation: the step of the derivatives
 # million resolution cells over a false-alarm probability of a thousandth.
 DETECTABLE = 20.0
 BEHIND = 0.25  # probability that a path which nothing places is behind an array without a pattern
+DETOUR = 0.3  # of its delay: what one more bounce usually adds to a path in halls and streets
 NEED_TWO_PATHS = [name not in ("path_gain_db", "xpr_db") for name in STATISTICS]
 
 Change = tuple[FloatArray, FloatArray]  # of each path's terms (term, path), and its probability
@@ -129,13 +130,13 @@ def _unheard(
 ) -> Change:
     """That the noise hides paths that count.
 
-    They are taken to be as many to a decibel as the heard ones, to be twice as late after the
-    strongest, and to come from all round.
+    They are taken to be as many to a decibel as the heard ones, to come from all round, and
+    to be later than those by a `DETOUR`.
     """
     table = paths.table
     hidden = np.maximum(limit - threshold, 0) / np.log1p(table.power[paths.strongest] / limit)
     later, scattered = table.value.copy(), replace(paths, direct=np.zeros(len(hidden), bool))
-    later[:, DELAY] += paths.excess_delay(later)
+    later[:, DELAY] += DETOUR * abs(later[:, DELAY])
     terms = path_terms(scattered, later, coherence.bandwidth) * hidden / table.power
     terms[AZIMUTH_TERMS] = 0
     return terms, np.ones(len(hidden))
