@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from beamtrack.io import campaign_sounder, export_results, open_campaign, replay_channel
 from beamtrack.io.campaign.truth import read_truth, truth_path
+from beamtrack.io.exports.scene import scene_writers
 from beamtrack.pipeline import ElementArray, InputError, Sounder
 from beamtrack.workflows import plot_snapshot, run_campaign, simulate_campaign
 from beamtrack.workflows.cli import main
@@ -151,3 +152,28 @@ def test_a_snapshots_spectra_peak_at_its_strongest_path(sample):
             np.unravel_index(np.where(front, level, -99).argmax(), level.shape)
         ]
         assert_allclose([delay, degrees + 2], [1e9 * path.delay, np.degrees(path[angle])], atol=4)
+
+
+def test_sionna_rt_traces_the_maps_surfaces(sample, tmp_path):
+    if pytest.importorskip("drjit").detail.llvm_version()[0] < 19:
+        pytest.skip("Sionna RT needs a newer LLVM library: version 15 aborts the process")
+    rt = pytest.importorskip("sionna.rt")
+    surfaces = {"x": [10, 10], "y": [8, 0], "z": [3, 0], "width": [6, 12], "height": [1, 4]}
+    surfaces |= {"normal_x": [0.28, 0], "normal_y": [-0.96, 0], "normal_z": [0, 1]}
+    surfaces |= {"along_x": [0.96, 1], "along_y": [0.28, 0], "along_z": [0, 0]}
+    results = sample("demo")[2].drop_dims("surface", errors="ignore")
+    with pytest.raises(InputError, match="no surface"):
+        scene_writers(results)
+    results = results.assign({f"surface_{k}": ("surface", v) for k, v in surfaces.items()})
+    for name, write in scene_writers(results).items():
+        write(tmp_path / name)
+    scene, ends = rt.load_scene(str(tmp_path / "scene.xml")), np.array([[5, -1, 5], [18, 1, 1.5]])
+    scene.tx_array = scene.rx_array = rt.PlanarArray(
+        num_rows=1, num_cols=1, pattern="iso", polarization="V"
+    )
+    scene.add([rt.Transmitter("tx", ends[0].tolist()), rt.Receiver("rx", ends[1].tolist())])
+    paths = rt.PathSolver()(scene, max_depth=1, samples_per_src=5000, max_num_paths_per_src=1000)
+    normals, middles = np.array([[0.28, -0.96, 0], [0, 0, 1]]), np.array([[10, 8, 3], [10, 0, 0]])
+    images = ends[0] - 2 * normals * np.vecdot(ends[0] - middles, normals)[:, None]
+    lengths = np.linalg.norm([ends[0], *images] - ends[1], axis=1)
+    assert_allclose(np.sort(299792458 * paths.tau.numpy().ravel()), np.sort(lengths), rtol=1e-4)
