@@ -83,8 +83,7 @@ def channel_writers(results: xr.Dataset, name: str) -> dict[str, Callable[[Path]
 
 
 def _pieces(results: xr.Dataset, station: int) -> Iterator[LinkPiece]:
-    timeline = results_timeline(results)
-    return (link_piece(results, timeline, station, *span) for span in piece_rows(results))
+    return (link_piece(results, station, *span) for span in piece_rows(results))
 
 
 def _rays(
@@ -170,12 +169,17 @@ def _write_quadriga(results: xr.Dataset, path: Path) -> None:
 def _cdl_columns(results: xr.Dataset) -> Columns:
     """A row for each cluster of each snapshot: the line of sight's first, and then by delay."""
     frames, clusters = [], results.variables["path_cluster"].values
+    snapshots = results.get_index("snapshot")
     for station in range(results.sizes["station"]):
-        for paths, row, path, *_ in _pieces(results, station):
+        for paths, row, path, *_, columns in _pieces(results, station):
             cluster = clusters[path]
             sighting = np.where(cluster < 0, -1, cluster * len(row) + paths.table.snapshot)
             found = pd.DataFrame(cluster_statistics(paths, sighting))
-            frames.append(found.assign(row=row[found.snapshot], link=station))
+            frames.append(
+                found.assign(
+                    row=snapshots.get_indexer(columns["snapshot"][found.snapshot]), link=station
+                )
+            )
     found = pd.concat(frames, ignore_index=True)
     found = found.sort_values(["row", "link", "direct", "delay"], ascending=[1, 1, 0, 1])
     profiles, link = found.groupby(["row", "link"]), (found.row, found.link)

@@ -1,5 +1,6 @@
 """Results piece by piece, as the statistics and the replays need them: with the poses as found."""
 
+import json
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -7,12 +8,10 @@ import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
-from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.statistics.moments import LinkPaths
 
 from .columns import ANGLES, AXES, Columns, covariances, rows_of, split, vectors
-from .links import stored_table
-from .timeline import Timeline
+from .links import POSES, stored_table
 
 PIECE_PATHS = 4096  # a task takes a tenth of a second, and holds a few megabytes of correlations
 
@@ -22,12 +21,12 @@ class LinkPiece(NamedTuple):
 
     Attributes:
         paths: With the rotations and the geometry.
-        row: Each snapshot's row in the results.
+        row: Each snapshot's row in the piece.
         path: Each path's row in the results.
         track: Each path's track.
         ends: The positions of the transmitter and the receiver, (2, snapshot, 3).
-        columns: The mobile's `x`, `y`, `z`, its `distance` and `distance_std`, whether this link
-            helped to `locate` it, and the `time_step` and the `step` in m from the last snapshot.
+        columns: Each `snapshot` and `time`; the mobile's `x`, `y`, `z`, `speed`, `distance` and
+            `distance_std`; and whether it was `located` with this link.
     """
 
     paths: LinkPaths
@@ -46,59 +45,60 @@ def piece_rows(results: xr.Dataset) -> list[tuple[slice, slice]]:
     return [(slice(a, b), slice(int(first[a]), int(first[b]))) for a, b in pairwise(edges)]
 
 
-def link_piece(
-    results: xr.Dataset, timeline: Timeline, station: int, rows: slice, paths: slice
-) -> LinkPiece:
+def link_piece(results: xr.Dataset, station: int, rows: slice, paths: slice) -> LinkPiece:
     """One station's part of one of the `piece_rows`."""
-    table, link = stored_table(results, station, rows), timeline.links[station]
-    own = slice(*np.searchsorted(timeline.rows[station], [rows.start, rows.stop]))
-    row, path = timeline.rows[station][own] - rows.start, np.arange(paths.stop - paths.start)
+    variables, table = results.variables, stored_table(results, station, rows)
+    row = np.flatnonzero(variables["link_status"][rows, station].values != "")
+    path = np.arange(paths.stop - paths.start)
     if "path_station" in results:
-        path = path[rows_of(results.variables["path_station"], paths) == station]
-    kind, track = (rows_of(results.variables[k], paths)[path] for k in ("kind", "path_track"))
-    status, heading = (rows_of(results.variables[k], rows)[row] for k in ("status", "heading"))
-    fixed, smooth = (vectors(results, prefix, rows=rows)[row] for prefix in ("", "smooth_"))
-    place, covariance = (
-        np.where(np.isnan(smooth), fixed, smooth),
-        covariances(results, "smooth_", rows)[row],
-    )
-    covariance = np.where(
-        np.isnan(smooth)[:, None], covariances(results, "", rows)[row], covariance
-    )
-    site, rotation = _poses(results, link.take(own), station, heading)
-    order, offset = list(link.ends), place - site
-    ends, distance = np.array([site, place])[order], np.linalg.norm(offset, axis=1)
+        path = path[rows_of(variables["path_station"], paths) == station]
+    kind, track = (rows_of(variables[name], paths)[path] for name in ("kind", "path_track"))
+    place, covariance = vectors(results, "", rows=rows), covariances(results, "", rows)
+    smoothed = np.isfinite(rows_of(variables["smooth_x"], rows))
+    place[smoothed] = vectors(results, "smooth_", rows=rows)[smoothed]
+    covariance[smoothed] = covariances(results, "smooth_", rows)[smoothed]
+    site, rotation, order = _poses(results, station, rows)
+    ends, offset = np.array([site, place])[order][:, row], place - site
     direct, bounce = kind == "direct", vectors(results, "bounce_", rows=paths)[path]
     towards = (
         np.where(direct[:, None], ends[::-1, table.snapshot], bounce) - ends[:, table.snapshot]
     )
-    time_step = np.diff(link.time[own], prepend=link.time[own.start - 1] if own.start else np.nan)
-    time_step[time_step < 0] = np.nan
+    distance, used = (
+        np.linalg.norm(offset, axis=1),
+        variables["station_status"].values[station] == "ok",
+    )
     spread = np.sqrt(abs(np.einsum("si,sij,sj->s", offset, covariance, offset)))
     columns = split("", AXES, place, 0) | {
         "distance": distance,
         "distance_std": spread / np.where(distance > 0, distance, np.nan),
-        "locate": (status == "ok") & (results.variables["station_status"].values[station] == "ok"),
-        "time_step": time_step,
-        "step": time_step * np.linalg.norm(vectors(results, "velocity_", rows=rows)[row], axis=1),
+        "located": used & (rows_of(variables["status"], rows) == "ok"),
+        "speed": np.linalg.norm(vectors(results, "velocity_", rows=rows), axis=1),
+        **{name: rows_of(variables[name], rows) for name in ("snapshot", "time")},
     }
-    found = LinkPaths(table=table, rotation=rotation[order], direct=direct, towards=towards)
-    return LinkPiece(found, rows.start + row, paths.start + path, track, ends, columns)
+    found = LinkPaths(table=table, rotation=rotation[order][:, row], direct=direct, towards=towards)
+    columns = {name: values[row] for name, values in columns.items()}
+    return LinkPiece(found, row, paths.start + path, track, ends, columns)
 
 
 def _poses(
-    results: xr.Dataset, link: Link, station: int, heading: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """The station's positions, and its and the mobile's rotations; upright if none is recorded."""
-    upright, nodes = np.tile(np.eye(3), (len(heading), 1, 1)), (link.station, link.mobile)
-    fixed, moving = (upright if node.rotation is None else node.rotation for node in nodes)
+    results: xr.Dataset, station: int, rows: slice
+) -> tuple[FloatArray, FloatArray, list[int]]:
+    """The station's positions, its and the mobile's rotations, and those two with the sender first.
+
+    An array whose rotation was never recorded stands upright.
+    """
+    link = json.loads(results.attrs["links"])[station]
+    site, *turns = (results.variables[f"link_{name}"][rows, station].values for name in POSES)
+    fixed, moving = np.where(np.reshape(link["rotations"], (2, 1, 1, 1)), turns, np.eye(3))
     prefixes = "station_", "station_declared_"
-    poses = np.array([vectors(results, p, (*AXES, *ANGLES))[station] for p in prefixes])
+    poses = np.array([vectors(results, prefix, (*AXES, *ANGLES))[station] for prefix in prefixes])
     poses[:, np.isnan(poses).any(0)] = 0
     found, declared = _about(2, poses[:, 3]) @ _about(1, poses[:, 4]) @ _about(0, poses[:, 5])
-    turn = np.nan_to_num(heading - np.arctan2(moving[:, 1, 0], moving[:, 0, 0]))
-    site = link.poses.tx_position + poses[0, :3] - poses[1, :3]
-    return site, np.array([found @ declared.T @ fixed, _about(2, turn) @ moving])
+    turn = rows_of(results.variables["heading"], rows) - np.arctan2(
+        moving[:, 1, 0], moving[:, 0, 0]
+    )
+    rotation = np.array([found @ declared.T @ fixed, _about(2, np.nan_to_num(turn)) @ moving])
+    return site + poses[0, :3] - poses[1, :3], rotation, [1, 0] if link["uplink"] else [0, 1]
 
 
 def _about(axis: int, angle: FloatArray) -> FloatArray:

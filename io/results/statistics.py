@@ -1,6 +1,7 @@
 """The channel's statistics as columns of the results: a task for each piece, and a small merge."""
 
 import itertools
+import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,10 +25,9 @@ from beamtrack.pipeline.statistics.snapshots import counted_paths, snapshot_stat
 from .columns import CHANNEL, PARAMETERS, STATISTICS, Columns, labelled
 from .dataset import results_settings, settings_text
 from .link_pieces import LinkPiece, link_piece, piece_rows
-from .links import results_timeline, stored_table
+from .links import stored_table
 from .map_columns import merged_tally
 from .selection import aligned
-from .timeline import Timeline
 
 FITTED = 20_000  # snapshots of all links together, evenly spread, that the model is fitted to
 
@@ -83,26 +83,24 @@ def statistics_columns(
         mapper: Runs the tasks, and keeps their order.
         keep: Puts a piece away until the links' levels are known, and returns how to get it back.
     """
-    settings, timeline = results_settings(results).statistics, results_timeline(results)
-    spans, stations, numbers = piece_rows(results), range(len(timeline.links)), itertools.count()
-    tasks = ([link_piece(results, timeline, n, *span) for n in stations] for span in spans)
-    followers, stride = (
-        [Follower(numbers) for _ in stations],
-        len(timeline) * len(stations) // FITTED + 1,
-    )
+    settings, links = results_settings(results).statistics, json.loads(results.attrs["links"])
+    spans, stations, numbers = piece_rows(results), range(len(links)), itertools.count()
+    tasks = ([link_piece(results, n, *span) for n in stations] for span in spans)
+    followers = [Follower(numbers) for _ in stations]
+    stride = results.sizes["snapshot"] * len(links) // FITTED + 1
     kept, samples, tallies = [], [], []
     for (rows, paths), found in zip(spans, mapper(partial(measure, settings), tasks), strict=True):
         piece: Columns = {}
         cluster = np.full(paths.stop - paths.start, -1)
         for station, own in enumerate(found):
-            lasting, events = followers[station].follow(**own.followed)
+            lasting, events = followers[station].follow(own.snapshots["time"], **own.followed)
             cluster[own.path - paths.start] = np.r_[lasting, -1][own.followed["cluster"]]
-            tallies.append(_tally(own, lasting, station, timeline))
+            tallies.append(_tally(own, lasting, station))
             for name, values in (own.snapshots | events).items():
                 whole = piece.setdefault(
                     name, np.full((rows.stop - rows.start, len(found)), np.nan)
                 )
-                whole[own.row - rows.start, station] = values
+                whole[own.row, station] = values
         kept.append(keep(piece | {"path_cluster": cluster}))
         samples.append({k: v[-rows.start % stride :: stride].copy() for k, v in piece.items()})
     sample = _joined(samples)
@@ -110,7 +108,7 @@ def statistics_columns(
     sample |= levels.completed(sample)
     constants: Columns = {
         "link": np.array(stations),
-        "uplink": [link.uplink for link in timeline.links],
+        "uplink": [link["uplink"] for link in links],
     }
     constants |= {"reference_loss_db": -levels.direct} | loss_scale(results)
     sample |= {k: np.broadcast_to(v, sample["los"].shape) for k, v in constants.items()}
@@ -119,7 +117,9 @@ def statistics_columns(
         piece |= levels.completed(piece)
         return {name: piece[name] for name in ("path_cluster", *STATISTICS)}
 
-    columns = _cluster_columns(_joined(tallies)) | _parameter_columns(sample, timeline)
+    columns = _cluster_columns(_joined(tallies)) | _parameter_columns(
+        sample, [link["name"] for link in links]
+    )
     return columns, (completed(again()) for again in kept)
 
 
@@ -132,7 +132,7 @@ def measure(settings: StatisticsSettings, pieces: Sequence[LinkPiece]) -> list[M
         cluster = cluster_paths(paths, counted, settings.cluster_distance)
         clusters, unknown = cluster_statistics(paths, cluster), np.full(len(row), np.nan)
         columns = snapshot_statistics(paths, settings.dynamic_range_db)
-        columns["los"][np.isnan(columns["los"]) & known["locate"] & (table.count > 0)] = 0
+        columns["los"][np.isnan(columns["los"]) & known["located"] & (table.count > 0)] = 0
         noise = table.quality.get("noise_variance", unknown)
         columns |= known | cluster_means(clusters, len(row))
         columns["noise_db"] = np.where(
@@ -165,8 +165,8 @@ def _of_link(columns: Columns, station: int | slice) -> Columns:
     return {name: values[:, station].T.ravel() for name, values in columns.items()}
 
 
-def _parameter_columns(sample: Columns, timeline: Timeline) -> Columns:
-    groups: list[tuple[str, Any]] = [(link.name, n) for n, link in enumerate(timeline.links)]
+def _parameter_columns(sample: Columns, names: Sequence[str]) -> Columns:
+    groups: list[tuple[str, Any]] = [(name, n) for n, name in enumerate(names)]
     table = []
     for name, station in [("", slice(None))] * (len(groups) > 1) + groups:
         rows = _of_link(sample, station)
@@ -177,12 +177,12 @@ def _parameter_columns(sample: Columns, timeline: Timeline) -> Columns:
     return {name: np.array([row[n] for row in table], kind) for n, (name, kind) in enumerate(kinds)}
 
 
-def _tally(measured: Measured, numbers: IntArray, station: int, timeline: Timeline) -> Columns:
+def _tally(measured: Measured, numbers: IntArray, station: int) -> Columns:
     """A row for each cluster of a piece, tallied as tracks are."""
-    clusters, row = measured.clusters, measured.row[measured.clusters["snapshot"]]
+    clusters, row = measured.clusters, measured.clusters["snapshot"]
     tally = {"track": numbers, "first_station": 0 * numbers + station, "power": clusters["power"]}
     for edge in ("first", "last"):
-        tally |= {f"{edge}_snapshot": timeline.snapshot[row], f"{edge}_time": timeline.time[row]}
+        tally |= {f"{edge}_{name}": measured.snapshots[name][row] for name in ("snapshot", "time")}
     for name in SPREADS:
         tally |= {name: np.nan_to_num(clusters[name]), f"{name}s": np.isfinite(clusters[name])}
     return merged_tally(tally | {"sightings": np.ones(len(row))})

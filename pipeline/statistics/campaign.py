@@ -96,7 +96,7 @@ class Levels(NamedTuple):
         others = 10 * np.log10(1 + np.nan_to_num(10 ** (-rows["k_factor_db"] / 10)))
         return cls(
             quantile((gain - others)[rows["los"] == 1], 0.5),
-            quantile(gain[rows["locate"] == 1], 0.9),
+            quantile(gain[rows["located"] == 1], 0.9),
             quantile(rows["detection_limit_db"] - rows["noise_db"], 0.5),
             quantile(rows["distance"], 1),
         )
@@ -194,11 +194,11 @@ class Group:
 
     def _lives(self) -> Iterator[Parameter]:
         """A mean life is all exposure over all births, which allows for lives that are cut off."""
-        rows = self.rows
+        rows, step = self.rows, self.rows["speed"] * self.rows["time_step"]
         for name, unit, exposure, births in (
             ("cluster_lifetime", "s", rows["clusters"] * rows["time_step"], rows["new_clusters"]),
-            ("cluster_life_distance", "m", rows["clusters"] * rows["step"], rows["new_clusters"]),
-            ("stationarity_distance", "m", rows["step"], rows["new_region"]),
+            ("cluster_life_distance", "m", rows["clusters"] * step, rows["new_clusters"]),
+            ("stationarity_distance", "m", step, rows["new_region"]),
         ):
             known = np.isfinite(exposure + births)
             total, events = exposure[known].sum(), births[known].sum()

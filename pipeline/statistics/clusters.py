@@ -88,22 +88,29 @@ class Follower:
 
     Attributes:
         numbers: For new clusters; all links share them.
+        time: Of the last snapshot.
         last: The cluster in which each track was last seen.
         reference: The tracks' powers, of unit norm, where the present stationary region began.
     """
 
     numbers: Iterator[int]
+    time: float = np.nan
     last: dict[int, int] = field(default_factory=dict)
     reference: dict[int, float] = field(default_factory=dict)
 
     def follow(
-        self, count: IntArray, track: IntArray, cluster: IntArray, power: FloatArray
+        self,
+        time: FloatArray,
+        count: IntArray,
+        track: IntArray,
+        cluster: IntArray,
+        power: FloatArray,
     ) -> tuple[IntArray, dict[str, FloatArray]]:
         """Go on through snapshots with `count` paths each, which `cluster_paths` has grouped.
 
         Returns:
-            The lasting number of each of those groups, and each snapshot's `new_clusters` and
-            `new_region`.
+            The lasting number of each of those groups, and each snapshot's `time_step`,
+            `new_clusters` and `new_region`.
         """
         owner = np.repeat(np.arange(len(count)), count)
         order = np.lexsort((-power, owner))
@@ -118,7 +125,13 @@ class Follower:
             changed = self._changed(tracks[own], powers[own])
             events[snapshot] = (born, changed) if started else np.nan
         numbers = np.array([lasting[group] for group in range(len(lasting))], np.int64)
-        return numbers, {"new_clusters": events[:, 0], "new_region": events[:, 1]}
+        step, self.time = np.diff(time, prepend=self.time), np.r_[self.time, time][-1]
+        step[step < 0] = np.nan
+        return numbers, {
+            "time_step": step,
+            "new_clusters": events[:, 0],
+            "new_region": events[:, 1],
+        }
 
     def _name(self, tracks: list[int], clusters: list[int], lasting: dict[int, int]) -> int:
         """Number one snapshot's clusters, given its paths, strongest first; count the new ones.

@@ -122,7 +122,9 @@ def fit_linear(
         overlap = (basis[pairs.first].T * alike) @ basis[pairs.second]
         inflation, axes = np.linalg.eigh(np.eye(columns) + (overlap + overlap.T) / 2)
         inflation = inflation.clip(1)
-        left = max(1 - inflation.sum() / count, 1 / 4)
+        before, left = left, max(1 - inflation.sum() / count, 1 / 4)
+        if before - left < 0.02:
+            break
     weights = np.linalg.solve(triangle, axes) ** 2
     errors = np.sqrt(covariance.diagonal()[:-1] * (weights @ inflation) / weights.sum(1) / left)
     independent = count / inflation.max()

@@ -63,9 +63,12 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
         return _finite(effect(change) / step) * counted
 
     variance, power_variance = _propagated(table, slope)
-    limit = np.full(len(table.count), np.nan)
-    gain_variance = np.where(power_variance > 0, power_variance / (2 * table.power), np.nan)
-    np.fmin.at(limit, owner, DETECTABLE * gain_variance)
+    limit, detectable = (
+        np.full(len(table.count), np.nan),
+        DETECTABLE * power_variance / (2 * table.power),
+    )
+    coherent = (power_variance > 0) & np.isfinite(table.value[:, DELAY])
+    np.fmin.at(limit, owner[coherent], np.minimum(detectable, table.power)[coherent])
     threshold = table.power[paths.strongest] * 10 ** (-dynamic_range_db / 10)
     doubts = [
         _near_threshold(table.power, terms, threshold, power_variance, counted),

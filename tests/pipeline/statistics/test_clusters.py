@@ -38,7 +38,9 @@ def test_a_cluster_outlives_its_paths_and_the_seams(link):
         track = np.concatenate(piece)
         paths = link([rows[t] for t in track], count := [*map(len, piece)])
         cluster = cluster_paths(paths, counted_paths(paths, 30), 0.25)
-        lasting, changes = follower.follow(count, track, cluster, paths.table.power)
+        lasting, changes = follower.follow(
+            np.zeros(len(count)), count, track, cluster, paths.table.power
+        )
         numbers += list(np.r_[lasting, -1][cluster])
         births, regions = [*births, *changes["new_clusters"]], [*regions, *changes["new_region"]]
     assert numbers == [0, 1, 0, 0, 1, 0, -1, 0, 1, 2, 0, 1]
