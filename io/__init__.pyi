@@ -4,7 +4,7 @@ from .exports.channels import replay_channel
 from .exports.formats import export_results
 from .reading.config.toml_file import Config, read_config
 from .reading.csv.paths import read_path_csv
-from .report.channel_plots import plot_clusters, plot_distributions, plot_parameters, plot_path_loss
+from .report.channel_plots import plot_channel
 from .report.plots import (
     plot_angles,
     plot_calibration,
@@ -27,12 +27,9 @@ __all__ = [
     "open_results",
     "plot_angles",
     "plot_calibration",
-    "plot_clusters",
+    "plot_channel",
     "plot_delays",
-    "plot_distributions",
     "plot_errors",
-    "plot_parameters",
-    "plot_path_loss",
     "plot_quality",
     "plot_trajectory",
     "read_config",

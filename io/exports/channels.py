@@ -15,7 +15,7 @@ from beamtrack.pipeline.sounder.channel_model import path_footprints, synthesize
 from beamtrack.pipeline.sounder.sounder import Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
 from beamtrack.pipeline.statistics.clusters import cluster_statistics
-from beamtrack.pipeline.statistics.replay import Rays, baseband, other_rays, recorded_rays
+from beamtrack.pipeline.statistics.replay import Rays, baseband, snapshot_rays
 
 from ..results.columns import Columns
 from ..results.dataset import results_settings
@@ -93,19 +93,18 @@ def _rays(
 
     Results that do not hold their sounder are replayed between two isotropic antennas.
     """
-    pieces, told = _pieces(results, station), results.attrs
-    snapshots = ((piece.paths, row) for piece in pieces for row in range(len(piece.row)))
     if stored := stored_calibration(results, station):
         recorded = stored.sounder
-        if other is None:
-            return recorded, (recorded_rays(paths.table, row, recorded) for paths, row in snapshots)
     else:
-        steps = told.get("subcarrier_spacing", 1.0) * np.arange(told.get("subcarriers", 2))
-        band = {"frequency": told.get("lowest_frequency", 0.0) + steps}
-        band["carrier_frequency"] = told.get("carrier_frequency")
-        recorded = Sounder(tx=ElementArray(), rx=ElementArray(), **band)
-    sounder = other or recorded
-    return sounder, (other_rays(paths, row, recorded, sounder) for paths, row in snapshots)
+        told, antenna = results.attrs.get, ElementArray()
+        steps = told("subcarrier_spacing", 1.0) * np.arange(told("subcarriers", 2))
+        band = {"frequency": told("lowest_frequency", 0.0) + steps}
+        recorded = Sounder(
+            tx=antenna, rx=antenna, carrier_frequency=told("carrier_frequency"), **band
+        )
+        other = other or recorded
+    snapshots = ((p.paths, row) for p in _pieces(results, station) for row in range(len(p.row)))
+    return other or recorded, (snapshot_rays(*each, recorded, other) for each in snapshots)
 
 
 def _coefficients(sounder: Sounder, rays: Rays) -> ComplexArray:
@@ -127,10 +126,8 @@ def _labels(results: xr.Dataset, station: int, sounder: Sounder) -> Columns:
 
 def _write_sionna(results: xr.Dataset, station: int, path: Path) -> None:
     sounder, rays = _rays(results, station)
-    labels, most = (
-        _labels(results, station, sounder),
-        int(results["link_path_count"][:, station].max()),
-    )
+    labels = _labels(results, station, sounder)
+    most = int(results["link_path_count"][:, station].max())
     shape = (len(labels["time"]), 1, sounder.ports[1], 1, sounder.ports[0], most, 1)
     labels["frequencies"] = labels["frequencies"].astype(np.float32)  # Sionna's usual precision
     with hdf5_file(path, "w") as file:
@@ -160,26 +157,20 @@ def _write_quadriga(results: xr.Dataset, path: Path) -> None:
                 "coeff": [_coefficients(sounder, own) for own in found],
                 "delay": [np.array([[own.delay]]) for own in found],
             }
-            channel.hdf5_write_channel(
-                str(path), entry, _labels(results, station, sounder), station
-            )
+            labels = _labels(results, station, sounder)
+            channel.hdf5_write_channel(str(path), entry, labels, station)
 
 
 @np.errstate(divide="ignore")
 def _cdl_columns(results: xr.Dataset) -> Columns:
     """A row for each cluster of each snapshot: the line of sight's first, and then by delay."""
     frames, clusters = [], results.variables["path_cluster"].values
-    snapshots = results.get_index("snapshot")
     for station in range(results.sizes["station"]):
         for paths, row, path, *_, columns in _pieces(results, station):
-            cluster = clusters[path]
-            sighting = np.where(cluster < 0, -1, cluster * len(row) + paths.table.snapshot)
+            sighting = clusters[path] * len(row) + paths.table.snapshot  # negative for none
             found = pd.DataFrame(cluster_statistics(paths, sighting))
-            frames.append(
-                found.assign(
-                    row=snapshots.get_indexer(columns["snapshot"][found.snapshot]), link=station
-                )
-            )
+            rows = results.get_index("snapshot").get_indexer(columns["snapshot"][found.snapshot])
+            frames.append(found.assign(row=rows, link=station))
     found = pd.concat(frames, ignore_index=True)
     found = found.sort_values(["row", "link", "direct", "delay"], ascending=[1, 1, 0, 1])
     profiles, link = found.groupby(["row", "link"]), (found.row, found.link)

@@ -204,8 +204,8 @@ def _figure_writers(results: xr.Dataset, suffix: str) -> Writers:
     from ..report.view import station_names
 
     def write(name: str, options: dict[str, str], path: Path) -> None:
-        module = channel_plots if name in CHANNEL_FIGURES else plots
-        getattr(module, f"plot_{name}")(results, **options).savefig(path, format=suffix)
+        plot = getattr(plots, f"plot_{name}", partial(channel_plots.plot_channel, chart=name))
+        plot(results, **options).savefig(path, format=suffix)
 
     names = ["trajectory", "delays", "angles", "quality", *CHANNEL_FIGURES]
     names += ["errors"] * ("true_x" in results) + ["calibration"] * ("correction_part" in results)

@@ -20,6 +20,7 @@ CONDITIONS = {
     "nlos": ("No line of sight", PALETTE[0], PALETTE[2]),
     "all": ("All snapshots", PALETTE[4], PALETTE[7]),
 }
+MODELS = {"floating_intercept": "Floating", "close_in": "Close-in"}
 CLASSIFYING = ("los", "path_gain_db", "path_gain_db_std", "detection_limit_db")
 DEGREES = 180 / np.pi
 DISTRIBUTIONS = {
@@ -51,15 +52,13 @@ def loss_panels(view: View, station: str | None) -> list[Panel]:
     for condition, own in reversed(conditions(rows).items()):
         (label, *colours), own = CONDITIONS[condition], own & np.isfinite(loss)
         series.append(_points(label, colours[0], distance[own & ~lost], loss[own & ~lost]))
-        for name, word, colour in zip(
-            ("floating_intercept", "close_in"), ("Floating", "Close-in"), colours, strict=True
-        ):
-            if own.any() and (model := models[condition, name]):
-                text = f"{word}: exponent {model[1]:.2f}, shadowing {model[2]:.1f} dB"
+        for (name, word), colour in zip(MODELS.items(), colours, strict=True):
+            if own.any() and models[condition, name]:
+                intercept, exponent, shadowing = models[condition, name]
+                text = f"{word}: exponent {exponent:.2f}, shadowing {shadowing:.1f} dB"
                 ends = np.quantile(distance[own], [0, 1])
-                series.append(
-                    Series(text, model[0] + 10 * model[1] * np.log10(ends), colour, True, ends)
-                )
+                line = intercept + 10 * exponent * np.log10(ends)
+                series.append(Series(text, line, colour, True, ends))
     title = "Path loss (dB)" if scale["calibrated"] else "Relative path loss (dB)"
     return known_panels([Panel(title, tuple(series), x_label="Distance (m)", x_log=True)])
 
@@ -78,25 +77,18 @@ def distribution_panels(view: View, station: str | None) -> list[Panel]:
 def cluster_panels(view: View, station: str | None) -> list[Panel]:
     """The strongest clusters in delay and angle, their number over time, and their lifetimes."""
     stations, table = _stations(view.dataset, station), table_columns(view.dataset, "clusters")
-    own, member = (
-        np.isin(view.dataset.variables["cluster_station"].values, stations),
-        view["path_cluster"],
-    )
+    own = np.isin(view.dataset.variables["cluster_station"].values, stations)
+    member, delay = view["path_cluster"], 1e9 * view["delay"]
     energy = table["power_db"] + 10 * np.log10(table["sightings"])
     strongest = table["cluster"][own][np.argsort(-energy[own])[:COLOURED]]
     groups = [("Others", PALETTE[GREY], (member >= 0) & ~np.isin(member, strongest))]
     groups += [(f"Cluster {n}", PALETTE[place], member == n) for place, n in enumerate(strongest)]
-    panels, names = [], station_names(view.dataset)
+    panels, names, count = [], station_names(view.dataset), view["clusters"]
     for end, word in ENDS.items():
-        delay, azimuth = 1e9 * view["delay"], DEGREES * view[f"{end}_azimuth"]
-        series = tuple(_points(label, hue, delay[at], azimuth[at]) for label, hue, at in groups)
-        panels.append(
-            Panel(f"{word.capitalize()} azimuth by cluster (°)", series, x_label="Delay (ns)")
-        )
-    counts = (
-        Series(f"Station {names[n]}", view["clusters"][:, n], PALETTE[(n + 1) % GREY])
-        for n in stations
-    )
+        title, azimuth = f"{word.capitalize()} azimuth by cluster (°)", view[f"{end}_azimuth"]
+        series = (_points(name, hue, delay[at], DEGREES * azimuth[at]) for name, hue, at in groups)
+        panels.append(Panel(title, tuple(series), x_label="Delay (ns)"))
+    counts = (Series(f"Station {names[n]}", count[:, n], PALETTE[(n + 1) % GREY]) for n in stations)
     panels.append(Panel("Number of clusters", tuple(counts), whole=True, includes=(0,)))
     lives = (_distribution("Lifetime", PALETTE[1], table["lifetime"][own]),)
     panels.append(Panel("Clusters below (%)", lives, x_label="Lifetime (s)", includes=(0, 100)))
@@ -133,18 +125,15 @@ def heard_sentences(dataset: xr.Dataset) -> list[str]:
     """For each link, the directions and the dynamic range that its statistics rest on."""
     sentences, wanted = [], results_settings(dataset).statistics.dynamic_range_db
     for n, name in enumerate(station_names(dataset)):
-        text, heard = (
-            "",
-            [dataset.variables[k].values[n] if k in dataset else np.nan for k in HEARD],
-        )
-        for word, (share, *spans) in zip(ENDS.values(), np.reshape(heard, (2, 3)), strict=True):
-            sector = "{:.0f}° of azimuth and {:.0f}° of zenith".format(*np.degrees(spans))
-            where = (
-                "all directions"
-                if share == 1
-                else f"{100 * share:.0f} % of the sphere, over {sector}"
+        heard = [dataset.variables[key].values[n] if key in dataset else 0 for key in HEARD]
+        text = "".join(
+            f" {word.capitalize()}s were heard in {100 * share:.0f} % of the sphere, over "
+            f"{DEGREES * azimuth:.0f}° of azimuth and {DEGREES * zenith:.0f}° of zenith."
+            for word, (share, azimuth, zenith) in zip(
+                ENDS.values(), (heard[:3], heard[3:]), strict=True
             )
-            text += f" {word.capitalize()}s were heard in {where}." if share > 0 else ""
+            if share > 0
+        )
         reach = dataset.variables["dynamic_range_db"][:, n].values
         if len(reach := reach[np.isfinite(reach)]):
             text += f" The median dynamic range was {np.median(reach):.0f} dB."

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.positioning.rotations import rotation_matrix
 from beamtrack.pipeline.statistics.moments import LinkPaths
 
 from .columns import ANGLES, AXES, Columns, covariances, rows_of, split, vectors
@@ -93,15 +94,10 @@ def _poses(
     prefixes = "station_", "station_declared_"
     poses = np.array([vectors(results, prefix, (*AXES, *ANGLES))[station] for prefix in prefixes])
     poses[:, np.isnan(poses).any(0)] = 0
-    found, declared = _about(2, poses[:, 3]) @ _about(1, poses[:, 4]) @ _about(0, poses[:, 5])
-    turn = rows_of(results.variables["heading"], rows) - np.arctan2(
-        moving[:, 1, 0], moving[:, 0, 0]
-    )
-    rotation = np.array([found @ declared.T @ fixed, _about(2, np.nan_to_num(turn)) @ moving])
+    roll, pitch, yaw = rotation_matrix(poses.T[:2:-1, :, None] * np.eye(3)[:, None])
+    found, declared = yaw @ pitch @ roll
+    heading = rows_of(results.variables["heading"], rows)
+    turn = np.nan_to_num(heading - np.arctan2(moving[:, 1, 0], moving[:, 0, 0]))
+    moving = rotation_matrix(np.outer(turn, [0, 0, 1])) @ moving
+    rotation = np.array([found @ declared.T @ fixed, moving])
     return site + poses[0, :3] - poses[1, :3], rotation, [1, 0] if link["uplink"] else [0, 1]
-
-
-def _about(axis: int, angle: FloatArray) -> FloatArray:
-    """Rotations (n, 3, 3) about a world axis, by Rodrigues' formula; SciPy's load slowly."""
-    cross, angle = np.cross(np.eye(3), np.eye(3)[axis]), angle[:, None, None]
-    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross

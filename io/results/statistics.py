@@ -2,10 +2,11 @@
 
 import itertools
 import json
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,24 +30,12 @@ from .links import stored_table
 from .map_columns import merged_tally
 from .selection import aligned
 
+QUALITIES = {
+    "noise": "noise_variance",
+    "diffuse_share": "diffuse_power",
+    "diffuse_decay_time": "diffuse_decay",
+}
 FITTED = 20_000  # snapshots of all links together, evenly spread, that the model is fitted to
-
-
-class Measured(NamedTuple):
-    """What a task finds in a `LinkPiece`.
-
-    Attributes:
-        row, path: As in the piece.
-        snapshots: Columns with a row for each snapshot.
-        clusters: Columns with a row for each cluster of each snapshot.
-        followed: What `Follower.follow` takes.
-    """
-
-    row: IntArray
-    path: IntArray
-    snapshots: Columns
-    clusters: Columns
-    followed: Columns
 
 
 def channel_statistics(
@@ -90,26 +79,21 @@ def statistics_columns(
     stride = results.sizes["snapshot"] * len(links) // FITTED + 1
     kept, samples, tallies = [], [], []
     for (rows, paths), found in zip(spans, mapper(partial(measure, settings), tasks), strict=True):
-        piece: Columns = {}
+        piece: Columns = defaultdict(partial(np.full, (rows.stop - rows.start, len(links)), np.nan))
         cluster = np.full(paths.stop - paths.start, -1)
-        for station, own in enumerate(found):
-            lasting, events = followers[station].follow(own.snapshots["time"], **own.followed)
-            cluster[own.path - paths.start] = np.r_[lasting, -1][own.followed["cluster"]]
-            tallies.append(_tally(own, lasting, station))
-            for name, values in (own.snapshots | events).items():
-                whole = piece.setdefault(
-                    name, np.full((rows.stop - rows.start, len(found)), np.nan)
-                )
-                whole[own.row, station] = values
+        for station, (snapshots, clusters, members) in enumerate(found):
+            path, row = members.pop("path") - paths.start, snapshots.pop("row")
+            lasting, events = followers[station].follow(snapshots["time"], **members)
+            cluster[path] = np.r_[lasting, -1][members["cluster"]]
+            tallies.append(_tally(snapshots, clusters, lasting, station))
+            for name, values in (snapshots | events).items():
+                piece[name][row, station] = values
         kept.append(keep(piece | {"path_cluster": cluster}))
         samples.append({k: v[-rows.start % stride :: stride].copy() for k, v in piece.items()})
     sample = _joined(samples)
     levels = Levels(*np.transpose([Levels.of(_of_link(sample, n)) for n in stations]))
     sample |= levels.completed(sample)
-    constants: Columns = {
-        "link": np.array(stations),
-        "uplink": [link["uplink"] for link in links],
-    }
+    constants: Columns = {"link": stations, "uplink": [link["uplink"] for link in links]}
     constants |= {"reference_loss_db": -levels.direct} | loss_scale(results)
     sample |= {k: np.broadcast_to(v, sample["los"].shape) for k, v in constants.items()}
 
@@ -117,31 +101,24 @@ def statistics_columns(
         piece |= levels.completed(piece)
         return {name: piece[name] for name in ("path_cluster", *STATISTICS)}
 
-    columns = _cluster_columns(_joined(tallies)) | _parameter_columns(
-        sample, [link["name"] for link in links]
-    )
-    return columns, (completed(again()) for again in kept)
+    parameters = _parameter_columns(sample, [link["name"] for link in links])
+    return _cluster_columns(_joined(tallies)) | parameters, (completed(again()) for again in kept)
 
 
 @np.errstate(all="ignore")
-def measure(settings: StatisticsSettings, pieces: Sequence[LinkPiece]) -> list[Measured]:
-    """The task: all that each link's snapshots say by themselves."""
+def measure(settings: StatisticsSettings, pieces: Sequence[LinkPiece]) -> list[list[Columns]]:
+    """The task: for each link, the columns of its snapshots, of their clusters and of its paths."""
     found = []
     for paths, row, path, track, _, known in pieces:
         table, counted = paths.table, counted_paths(paths, settings.dynamic_range_db)
         cluster = cluster_paths(paths, counted, settings.cluster_distance)
-        clusters, unknown = cluster_statistics(paths, cluster), np.full(len(row), np.nan)
-        columns = snapshot_statistics(paths, settings.dynamic_range_db)
+        clusters = cluster_statistics(paths, cluster)
+        columns = snapshot_statistics(paths, settings.dynamic_range_db) | known | {"row": row}
         columns["los"][np.isnan(columns["los"]) & known["located"] & (table.count > 0)] = 0
-        noise = table.quality.get("noise_variance", unknown)
-        columns |= known | cluster_means(clusters, len(row))
-        columns["noise_db"] = np.where(
-            np.isin(table.status, ("ok", "no_paths")), 10 * np.log10(noise), np.nan
-        )
-        columns["diffuse_share"] = table.quality.get("diffuse_power", unknown)
-        columns["diffuse_decay_time"] = table.quality.get("diffuse_decay", unknown)
-        followed = {"count": table.count, "track": track, "cluster": cluster, "power": table.power}
-        found.append(Measured(row, path, columns, clusters, followed))
+        columns |= {name: table.quality.get(key, np.nan) for name, key in QUALITIES.items()}
+        members = {"path": path, "track": track, "cluster": cluster, "power": table.power}
+        columns |= cluster_means(clusters, len(row))
+        found.append([columns, clusters, members | {"count": table.count}])
     return found
 
 
@@ -177,12 +154,12 @@ def _parameter_columns(sample: Columns, names: Sequence[str]) -> Columns:
     return {name: np.array([row[n] for row in table], kind) for n, (name, kind) in enumerate(kinds)}
 
 
-def _tally(measured: Measured, numbers: IntArray, station: int) -> Columns:
+def _tally(snapshots: Columns, clusters: Columns, numbers: IntArray, station: int) -> Columns:
     """A row for each cluster of a piece, tallied as tracks are."""
-    clusters, row = measured.clusters, measured.clusters["snapshot"]
+    row = clusters["snapshot"]
     tally = {"track": numbers, "first_station": 0 * numbers + station, "power": clusters["power"]}
     for edge in ("first", "last"):
-        tally |= {f"{edge}_{name}": measured.snapshots[name][row] for name in ("snapshot", "time")}
+        tally |= {f"{edge}_{name}": snapshots[name][row] for name in ("snapshot", "time")}
     for name in SPREADS:
         tally |= {name: np.nan_to_num(clusters[name]), f"{name}s": np.isfinite(clusters[name])}
     return merged_tally(tally | {"sightings": np.ones(len(row))})

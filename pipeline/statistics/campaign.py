@@ -97,7 +97,7 @@ class Levels(NamedTuple):
         return cls(
             quantile((gain - others)[rows["los"] == 1], 0.5),
             quantile(gain[rows["located"] == 1], 0.9),
-            quantile(rows["detection_limit_db"] - rows["noise_db"], 0.5),
+            quantile(rows["detection_limit_db"] - 10 * np.log10(rows["noise"]), 0.5),
             quantile(rows["distance"], 1),
         )
 
@@ -105,7 +105,9 @@ class Levels(NamedTuple):
     def completed(self, rows: Rows) -> dict[str, FloatArray]:
         """The limit where no path showed it, and `los` 0 where no path is strong enough."""
         limit = rows["detection_limit_db"]
-        limit = np.where(np.isnan(rows["path_gain_db"]), rows["noise_db"] + self.limit, limit)
+        limit = np.where(
+            np.isnan(rows["path_gain_db"]), 10 * np.log10(rows["noise"]) + self.limit, limit
+        )
         distance = np.where(np.isnan(rows["distance"]), self.farthest, rows["distance"])
         most = np.fmax(rows["path_gain_db"], limit) + 20 * np.log10(distance)
         shadowed = most < np.where(np.isnan(self.direct), self.strongest, self.direct) - SHADOW_DB

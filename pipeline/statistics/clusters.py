@@ -9,16 +9,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from .moments import (
-    SPREADS,
-    STATISTICS,
-    Coherence,
-    LinkPaths,
-    grouped_sums,
-    means_of,
-    path_terms,
-    statistics_of,
-)
+from ..sounder.parameters import ANGLES
+from .moments import SPREADS, STATISTICS, LinkPaths, grouped_sums, path_terms, statistics_of
 
 DELAY_WEIGHT = 5.0  # zeta: a fifth of a snapshot's delays then weighs about as 35 degrees do
 STATIONARY = 0.8  # the collinearity of two snapshots' powers down to which they count as alike
@@ -33,15 +25,12 @@ def cluster_paths(paths: LinkPaths, counted: BoolArray, reach: float) -> IntArra
     """
     table, rows = paths.table, np.flatnonzero(counted)
     owner, delay = table.snapshot[rows], paths.excess_delay(table.value)[rows]
-    count, total, square = paths.summed(
-        np.where(counted, paths.excess_delay(table.value) ** np.c_[:3], 0)
-    )
+    count, total, square = grouped_sums(delay ** np.c_[:3], owner, len(table.count))
     first, last = np.zeros((2, len(count)))  # the strongest path is at zero
     np.minimum.at(first, owner, delay)
     np.maximum.at(last, owner, delay)
     scale = DELAY_WEIGHT * np.sqrt(square / count - (total / count) ** 2) / (last - first) ** 2
-    ends = (paths.directions(end, table.value)[rows] / 2 for end in (0, 1))
-    points = np.nan_to_num(np.c_[*ends, delay * scale[owner]])
+    points = np.nan_to_num(np.c_[*paths.directions(table.value)[:, rows] / 2, delay * scale[owner]])
     near = [np.zeros((2, 0), int)]
     for lag in range(1, int(count.max(initial=0))):
         one = np.flatnonzero(owner[lag:] == owner[:-lag])
@@ -57,18 +46,17 @@ def cluster_paths(paths: LinkPaths, counted: BoolArray, reach: float) -> IntArra
 def cluster_statistics(paths: LinkPaths, cluster: IntArray) -> dict[str, FloatArray]:
     """Columns with a row for each `cluster`, in the order of their numbers.
 
-    They are its `snapshot`, `paths`, `power` and the `direct` path's part of that, its
-    mean `delay` after the strongest path and mean `ANGLES`, and the `SPREADS`, which one path
-    alone lacks.
+    They are its `snapshot`, its `power` and the `direct` path's part of that, its mean `delay`
+    after the strongest path, its mean `ANGLES`, and the `SPREADS`, which one path alone lacks.
     """
     rows, table = np.flatnonzero(cluster >= 0), paths.table
     _, first, member, size = np.unique(cluster[rows], True, True, True)
-    terms = path_terms(paths, table.value, np.zeros(len(table.count)))
-    sums = grouped_sums(terms[:, rows], member, len(size))
-    values = dict(zip(STATISTICS, statistics_of(sums, Coherence(*np.zeros((2, 1)))), strict=True))
-    columns = {"snapshot": table.snapshot[rows[first]], "paths": size}
-    spreads = {name: np.where(size > 1, values[name], np.nan) for name in SPREADS}
-    return columns | means_of(sums) | spreads
+    sums = grouped_sums(path_terms(paths, table.value)[:, rows], member, len(size))
+    values, power = dict(zip(STATISTICS, statistics_of(sums), strict=True)), sums[0] + sums[1]
+    columns = {"snapshot": table.snapshot[rows[first]], "power": power, "direct": sums[0]}
+    columns |= {name: np.where(size > 1, values[name], np.nan) for name in SPREADS}
+    angles = np.arctan2(sums[-7::2], sums[-8::2])
+    return columns | {"delay": sums[3] / power} | dict(zip(ANGLES, angles, strict=True))
 
 
 def cluster_means(clusters: dict[str, FloatArray], snapshots: int) -> dict[str, FloatArray]:

@@ -55,10 +55,9 @@ class Pairs:
         weight = 2 * count / len(step) * np.log(count) / np.log1p(1 / lag)
         inside = first + lag < count
         first, second = first[inside], (first + lag)[inside]
-        distance = np.linalg.norm(place[first] - place[second], axis=1)
-        return cls(
-            first, second, weight[inside], np.where(link[first] == link[second], distance, np.inf)
-        )
+        distance = np.linalg.norm(place[first] - place[second], axis=1).astype(float)
+        distance[link[first] != link[second]] = np.inf
+        return cls(first, second, weight[inside], distance)
 
     @cached_property
     def bins(self) -> IntArray:
@@ -128,29 +127,19 @@ def fit_linear(
     weights = np.linalg.solve(triangle, axes) ** 2
     errors = np.sqrt(covariance.diagonal()[:-1] * (weights @ inflation) / weights.sum(1) / left)
     independent = count / inflation.max()
-    student = stdtrit(
-        max(independent / 2, LEAST_FREEDOM), (1 + CONFIDENCE) / 2
-    )  # half, as the scale is fitted
-    margins = errors * student
-    freedom = (
-        estimate[-1] ** 2
-        / (2 * covariance[-1, -1])
-        * left
-        / (1 + (alike**2 / pairs.weight).sum() / count)
-    )
-    freedom = max(freedom, LEAST_FREEDOM)
-    limits = np.sqrt(freedom / left / chdtri(freedom, (1 + np.array([-1, 1]) * CONFIDENCE) / 2))
+    # Student's factor has half of their degrees of freedom, since the scale is fitted too.
+    student = stdtrit(max(independent / 2, LEAST_FREEDOM), (1 + CONFIDENCE) / 2)
+    fitted = zip(estimate[:-1], errors * student, strict=True)
+    coefficients = [Estimate(value, value - margin, value + margin) for value, margin in fitted]
+    freedom = left * estimate[-1] ** 2 / (2 * covariance[-1, -1])
+    freedom = max(freedom / (1 + np.sum(alike**2 / pairs.weight) / count), LEAST_FREEDOM)
+    low, high = np.sqrt(freedom / left / chdtri(freedom, 0.5 + np.r_[-0.5, 0.5] * CONFIDENCE))
+    deviation = Estimate(*estimate[-1] * np.r_[1, min(low, 1), high])
     # Bartlett's variance of a sample correlation at 1/e, and that of a class, on the log distance.
     factor = np.exp(student * np.sqrt(2.2 / independent + 6 * BINS / len(pairs.first)))
-    return Fit(
-        [Estimate(c, c - m, c + m) for c, m in zip(estimate[:-1], margins, strict=True)],
-        Estimate(estimate[-1], *estimate[-1] * np.r_[min(limits[0], 1), limits[1]]),
-        Estimate(scale, scale / factor, scale * factor if scale * factor < extent else np.inf)
-        if seen
-        else Estimate(np.nan),
-        scale,
-        count,
-    )
+    longest = scale * factor if scale * factor < extent else np.inf
+    decorrelation = Estimate(scale if seen else np.nan, scale / factor, longest)
+    return Fit(coefficients, deviation, decorrelation, scale, count)
 
 
 @np.errstate(all="ignore")
@@ -201,8 +190,7 @@ def _crossing(distances: FloatArray, correlation: FloatArray, extent: float) -> 
     if below == len(excess):
         return extent, False
     if distances[below] <= 1.1 * distances[0]:  # the exponential through the nearest neighbours
-        return max(
-            -distances[0] / np.log(correlation[0].clip(1e-9, 1 / np.e)), 1e-9 * extent
-        ), False
+        scale = -distances[0] / np.log(correlation[0].clip(1e-9, 1 / np.e))
+        return max(scale, 1e-9 * extent), False
     around = [below, below - 1]
     return max(float(np.interp(0, excess[around], distances[around])), 1e-9 * extent), True

@@ -1,6 +1,6 @@
 """The statistics of each snapshot of a link, with their deviations."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +9,7 @@ from scipy.special import ndtr
 from ..dtypes import BoolArray, FloatArray
 from ..paths.table import PathTable
 from ..sounder.parameters import DELAY
-from .moments import (
-    AZIMUTH_TERMS,
-    ENDS,
-    STATISTICS,
-    Coherence,
-    LinkPaths,
-    coherence_of,
-    path_terms,
-    statistics_of,
-)
+from .moments import AZIMUTH_TERMS, ENDS, STATISTICS, LinkPaths, path_terms, statistics_of
 
 NUDGE = 1e-3  # of a parameter's deviation: the step of the derivatives
 # A path is detected from this many times the variance of its complex gain: the logarithm of a
@@ -26,6 +17,7 @@ NUDGE = 1e-3  # of a parameter's deviation: the step of the derivatives
 DETECTABLE = 20.0
 BEHIND = 0.25  # probability that a path which nothing places is behind an array without a pattern
 DETOUR = 0.3  # of its delay: what one more bounce usually adds to a path in halls and streets
+COHERENCE = 0.9  # the frequency correlation that ends the coherence bandwidth
 NEED_TWO_PATHS = [name not in ("path_gain_db", "xpr_db") for name in STATISTICS]
 
 Change = tuple[FloatArray, FloatArray]  # of each path's terms (term, path), and its probability
@@ -42,53 +34,45 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
     """The `STATISTICS` with their `_std`, and what they rest on; each (snapshot,).
 
     A variance is that of the paths' joint covariance, to first order, plus the mean squared effect
-    of the discrete doubts. `los` is 1 where the direct path counts, and else NaN.
+    of three doubts: that a path belongs across the threshold, is unheard, or is on another side.
+    `los` is 1 where the direct path counts, and else NaN.
     """
     table, counted = paths.table, counted_paths(paths, dynamic_range_db)
-    coherence = coherence_of(paths, np.where(counted, table.power, 0))
-    terms = path_terms(paths, table.value, coherence.bandwidth)
-    sums = paths.summed(np.where(counted, terms, 0))
-    values, owner = statistics_of(sums, coherence), table.snapshot
-    shared = sums[:, owner], values[:, owner], Coherence(*(part[owner] for part in coherence))
+    terms, owner, power = path_terms(paths, table.value), table.snapshot, table.power
+    values = statistics_of(sums := paths.summed(np.where(counted, terms, 0)))
 
     def effect(change: FloatArray) -> FloatArray:
         """On the statistics (statistic, path), if each path alone changed its terms so."""
-        return _finite(statistics_of(shared[0] + change, shared[2]) - shared[1])
+        return _finite(statistics_of(sums[:, owner] + change) - values[:, owner])
 
-    def slope(parameter: int) -> FloatArray:
-        step = NUDGE * np.nan_to_num(table.std[:, parameter])
-        nudged = table.value.copy()
-        nudged[:, parameter] += step
-        change = path_terms(paths, nudged, coherence.bandwidth) - terms
-        return _finite(effect(change) / step) * counted
+    slopes = []
+    for parameter, step in enumerate(NUDGE * np.nan_to_num(table.std.T)):
+        nudged = table.value + np.outer(step, np.arange(table.layout.size) == parameter)
+        slopes.append(_finite(effect(path_terms(paths, nudged) - terms) / step) * counted)
+    variance, amplitude_variance = _propagated(table, np.stack(slopes, axis=-1))
+    strongest, limit = np.full((2, len(table.count)), np.nan)
+    strongest[owner] = power[paths.strongest]
+    phased = (amplitude_variance > 0) & np.isfinite(table.value[:, DELAY])
+    np.fmin.at(limit, owner[phased], np.minimum(2 * DETECTABLE * amplitude_variance, power)[phased])
 
-    variance, power_variance = _propagated(table, slope)
-    limit, detectable = (
-        np.full(len(table.count), np.nan),
-        DETECTABLE * power_variance / (2 * table.power),
-    )
-    coherent = (power_variance > 0) & np.isfinite(table.value[:, DELAY])
-    np.fmin.at(limit, owner[coherent], np.minimum(detectable, table.power)[coherent])
-    threshold = table.power[paths.strongest] * 10 ** (-dynamic_range_db / 10)
-    doubts = [
-        _near_threshold(table.power, terms, threshold, power_variance, counted),
-        _unheard(paths, threshold, limit[owner], coherence),
-        *_sides(paths, terms, threshold, coherence),
-    ]
-    for change, chance in doubts:
-        change, chance = _finite(change), np.nan_to_num(chance)
-        variance += (
-            _finite(statistics_of(sums + paths.summed(chance * change), coherence) - values) ** 2
-        )
+    threshold = strongest[owner] * 10 ** (-dynamic_range_db / 10)
+    margin = abs(np.sqrt(power) - np.sqrt(threshold)) / np.sqrt(amplitude_variance)
+    across = np.where(counted, -terms, terms * threshold / power), ndtr(-margin)
+    doubts = across, _unheard(paths, threshold, limit[owner]), *_sides(paths, terms, threshold)
+    for change, chance in (map(_finite, doubt) for doubt in doubts):
+        variance += _finite(statistics_of(sums + paths.summed(chance * change)) - values) ** 2
         variance += paths.summed(chance * (1 - chance) * effect(change) ** 2)
 
-    count, strongest = paths.summed(counted[None])[0], np.zeros(len(limit))
-    strongest[owner] = table.power[paths.strongest]
+    count = paths.summed(counted[None])[0]
     values[np.outer(NEED_TWO_PATHS, count < 2) | ~np.isfinite(values)] = np.nan
     deviations = np.where(np.isnan(values) | np.isnan(limit), np.nan, np.sqrt(variance))
-    return {
-        **dict(zip(STATISTICS, values, strict=True)),
-        **{f"{name}_std": std for name, std in zip(STATISTICS, deviations, strict=True)},
+    found = dict(zip(STATISTICS, values, strict=True))
+    found |= {f"{name}_std": std for name, std in zip(STATISTICS, deviations, strict=True)}
+    bandwidth = _coherence_bandwidth(paths, np.where(counted, power, 0), found["delay_spread"])
+    return found | {
+        "coherence_bandwidth": bandwidth,
+        # At so high a correlation it is nearly in inverse proportion to the delay spread.
+        "coherence_bandwidth_std": bandwidth * found["delay_spread_std"] / found["delay_spread"],
         "los": np.where(sums[0] > 0, 1, np.nan),
         "counted_paths": count,
         "detection_limit_db": 10 * np.log10(limit),
@@ -96,41 +80,36 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
     }
 
 
-def _propagated(
-    table: PathTable, slope: Callable[[int], FloatArray]
-) -> tuple[FloatArray, FloatArray]:
-    """The variances of the statistics (statistic, snapshot), and of each path's power (path,)."""
-    slopes = np.stack([slope(parameter) for parameter in range(table.layout.size)], axis=-1)
-    gains = slice(table.layout.nonlinear, None)
-    variance, own = (
-        np.zeros((len(slopes), len(table.count))),
-        np.zeros((*table.std.shape, table.layout.size)),
-    )
-    known = replace(table, std=np.nan_to_num(table.std))
+def _coherence_bandwidth(paths: LinkPaths, power: FloatArray, spread: FloatArray) -> FloatArray:
+    """Sought upwards from its lower bound, which the delay `spread` gives (Fleury 1996)."""
+    lags = np.geomspace(1, 16, 32)[:, None] * np.arccos(COHERENCE) / (2 * np.pi * spread)
+    turn = 2 * np.pi * lags[:, paths.table.snapshot] * paths.excess_delay(paths.table.value)
+    parts = (paths.summed(power * part(turn.astype(np.float32))) for part in (np.cos, np.sin))
+    excess = np.hypot(*parts) / paths.summed(power[None]) - COHERENCE
+    around = (excess[1:] < 0).argmax(0) + np.c_[:2]
+    (low, high), (above, below) = (np.take_along_axis(each, around, 0) for each in (lags, excess))
+    return np.where(below < 0, low + (high - low) * above / (above - below), np.nan)
+
+
+def _propagated(table: PathTable, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The variances of the statistics (statistic, snapshot), and of each path's amplitude (path,).
+
+    Args:
+        slopes: The statistics' derivatives, (statistic, path, parameter).
+    """
+    variance = np.zeros((len(slopes), len(table.count)))
+    own = np.zeros((*table.std.shape, table.layout.size))
+    known, gains = replace(table, std=np.nan_to_num(table.std)), slice(table.layout.nonlinear, None)
     for snapshot in np.flatnonzero(table.count).tolist():
         rows, covariance = table.rows(snapshot), known.covariance(snapshot)
         gradient = slopes[:, rows].reshape(len(slopes), -1)
         variance[:, snapshot] = np.vecdot(gradient @ covariance, gradient)
         own[rows] = np.einsum("lilj->lij", covariance.reshape(2 * own[rows].shape[:2]))
     gain = table.value[:, gains]
-    return abs(variance), 4 * np.einsum("li,lij,lj->l", gain, own[:, gains, gains], gain)
+    return abs(variance), np.einsum("li,lij,lj->l", gain, own[:, gains, gains], gain) / table.power
 
 
-def _near_threshold(
-    power: FloatArray,
-    terms: FloatArray,
-    threshold: FloatArray,
-    power_variance: FloatArray,
-    counted: BoolArray,
-) -> Change:
-    """That a path's true power lies on the other side of the threshold."""
-    margin = abs(np.sqrt(power) - np.sqrt(threshold)) / np.sqrt(power_variance / (4 * power))
-    return np.where(counted, -terms, terms * threshold / power), ndtr(-margin)
-
-
-def _unheard(
-    paths: LinkPaths, threshold: FloatArray, limit: FloatArray, coherence: Coherence
-) -> Change:
+def _unheard(paths: LinkPaths, threshold: FloatArray, limit: FloatArray) -> Change:
     """That the noise hides paths that count.
 
     They are taken to be as many to a decibel as the heard ones, to come from all round, and
@@ -140,14 +119,12 @@ def _unheard(
     hidden = np.maximum(limit - threshold, 0) / np.log1p(table.power[paths.strongest] / limit)
     later, scattered = table.value.copy(), replace(paths, direct=np.zeros(len(hidden), bool))
     later[:, DELAY] += DETOUR * abs(later[:, DELAY])
-    terms = path_terms(scattered, later, coherence.bandwidth) * hidden / table.power
+    terms = path_terms(scattered, later) * hidden / table.power
     terms[AZIMUTH_TERMS] = 0
     return terms, np.ones(len(hidden))
 
 
-def _sides(
-    paths: LinkPaths, terms: FloatArray, threshold: FloatArray, coherence: Coherence
-) -> Iterator[Change]:
+def _sides(paths: LinkPaths, terms: FloatArray, threshold: FloatArray) -> Iterator[Change]:
     """For each flat array, that a path comes from its mirror image, with the power it has there."""
     table = paths.table
     for end in np.flatnonzero(table.mirrors.any(1)):
@@ -156,7 +133,7 @@ def _sides(
         ratio = 10 ** (table.sides.get(f"{ENDS[end]}_mirror_db", 0) / 10)
         other = replace(paths)
         other.mirrored[end] ^= True
-        there = path_terms(other, table.value, coherence.bandwidth) * ratio
+        there = path_terms(other, table.value) * ratio
         counts = table.power * ratio >= threshold, table.power >= threshold
         yield there * counts[0] - terms * counts[1], chance
 

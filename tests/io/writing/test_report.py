@@ -170,5 +170,5 @@ def test_sparse_results_plot(sparse_results):
         figure = getattr(plots, f"plot_{name}")(sparse_results)
         assert all(axes.has_data() or axes.texts for axes in figure.axes[:1])
     for name in ("path_loss", "distributions", "clusters"):
-        figure = getattr(channel_plots, f"plot_{name}")(sparse_results)
+        figure = channel_plots.plot_channel(sparse_results, name)
         assert all(axes.has_data() or axes.texts for axes in figure.axes)

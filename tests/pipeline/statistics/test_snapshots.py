@@ -79,7 +79,7 @@ def test_deviations_are_those_of_noisy_estimates(link):
     correlation = np.tile((root @ root.T)[np.triu_indices(56, 1)], draws)
     paths = link(noisy.reshape(-1, 14), [4] * draws, std[:14], layout=FULL, correlation=correlation)
     found = snapshot_statistics(paths, 30)
-    for name in STATISTICS:
+    for name in (*STATISTICS, "coherence_bandwidth"):
         assert 0.9 < np.median(found[f"{name}_std"]) / found[name].std() < 1.1, name
 
 

@@ -98,7 +98,7 @@ def test_other_arrays_get_the_true_channel(sample):
     )
     wanted = np.einsum("sl,slt,slr,slk->strk", *map(np.nan_to_num, (drive.gain, *steering, tones)))
     assert np.linalg.norm(replayed - wanted) < 0.1 * np.linalg.norm(wanted)
-    with pytest.raises(InputError, match="did not measure the angles that this tx array"):
+    with pytest.raises(InputError, match="did not measure all angles"):
         replay_channel(sample("stations")[2], replace(other, rx=ElementArray()), station="gate")
 
 

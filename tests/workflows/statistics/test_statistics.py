@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.transform import Rotation
 
 from beamtrack.io import channel_statistics, export_results, open_results, write_results
 from beamtrack.io.campaign.truth import read_truth, truth_path
 from beamtrack.io.results.columns import CHANNEL
+from beamtrack.io.results.link_pieces import link_piece, piece_rows
 from beamtrack.pipeline import Settings, StatisticsSettings
 from beamtrack.workflows import locate_paths, run_campaign, simulate_campaign
 
@@ -154,3 +156,14 @@ def test_a_stochastic_channel_gives_its_parameters(tmp_path):
         low, high = found.loc[("floating_intercept", name), ["low", "high"]]
         assert low < truth < high < low + width
     assert_allclose(10 ** found.value["lgDS", "mean"], 50e-9, rtol=0.1)
+
+
+def test_directions_follow_the_poses_as_they_were_found(sample):
+    results = sample("stations")[2]  # whose masts are declared a degree off
+    for station in range(3):
+        paths = link_piece(results, station, *piece_rows(results)[0]).paths
+        found = [results[f"station_{angle}"][station] for angle in ("yaw", "pitch", "roll")]
+        assert_allclose(
+            paths.rotation[1, 0], Rotation.from_euler("ZYX", found).as_matrix(), atol=1e-9
+        )
+        assert abs(paths.rotation[1, 0] - results.link_rotation[0, station]).max() > 1e-3
