@@ -103,7 +103,7 @@ def parameter_table(dataset: xr.Dataset, station: str | None) -> list[list[str]]
         label = f"{name.removesuffix('_db')}, {statistic}" + f" ({unit})" * (unit != "1")
         form = ".2f" if statistic == "correlation" else ".3g"
         value, low, high = (
-            f"{float(format(scale * x, form)):g}".replace("inf", "∞") for x in estimate
+            f"{float(format(scale * x, form)) + 0:g}".replace("inf", "∞") for x in estimate
         )
         interval = f" [{low}, {high}]" if estimate[1] < estimate[2] else ""
         rows[label.replace("_", " ")][condition] = value + interval

@@ -48,7 +48,10 @@ def plot_channel(results: xr.Dataset, chart: str, *, station: str | None = None)
         header, *rows = channel.parameter_table(view.dataset, station)
         axes = new_figure(0.15 * len(rows) + 0.3).add_subplot(frame_on=False, xticks=[], yticks=[])
         table = axes.table([header, *rows], cellLoc="left", edges="open", bbox=Bbox.unit())
-        table.set_fontsize(7.5)
+        table.auto_set_font_size(False)
+        table.auto_set_column_width(range(len(header)))
+        for (row, _), cell in table.get_celld().items():
+            cell.set_text_props(size=7.5, weight="normal" if row else "bold")
         return axes.figure.figure
     require(chart in CHARTS, "chart", chart, f"one of {', '.join(CHARTS)} and parameters")
     figure = grid_figure(view, CHARTS[chart][0](view, station), CHARTS[chart][1], "No values")

@@ -350,8 +350,8 @@ def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) ->
     }
     if "station" in columns:
         columns["station"] = variables["station_name"].values[columns["station"]]
-    if table == "stations":
-        return {"station": columns.pop("name")} | columns
+    if named := {"stations": "name", "parameters": "link"}.get(table):
+        return {"station": columns.pop(named)} | columns
     if table != "paths":
         return columns
     ends = np.cumsum(variables["path_count"].values)
