@@ -136,7 +136,7 @@ class Group:
     def pairs(self, known: BoolArray) -> Pairs:
         """Of the `known` snapshots. One without a position is near its neighbours in time."""
         if (key := known.tobytes()) not in self.samples:
-            place = [index := np.flatnonzero(known)]
+            place: list[FloatArray] = [index := np.flatnonzero(known)]
             if self.in_metres:
                 located = np.flatnonzero(np.isfinite(self.rows["x"]))
                 place = [np.interp(index, located, self.rows[axis][located]) for axis in "xyz"]
