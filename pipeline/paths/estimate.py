@@ -46,6 +46,7 @@ class Forecast:
             if it did not.
         noise_profile: The last noise at each delay over the thermal noise, if it was whitened.
         squint_odds: Log-likelihood of beam squint over none, summed over the snapshots.
+        age: How many snapshots have led to it.
     """
 
     omega: FloatArray
@@ -56,6 +57,7 @@ class Forecast:
     even_noise: float
     noise_profile: FloatArray | None
     squint_odds: float
+    age: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,13 +13,14 @@ import numpy as np
 from ...dtypes import FloatArray
 from ...numerics.cholesky import solve
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import add_row, real_product
+from ...numerics.small_matrices import add_row, real_product, row_energy
 from .refinement.levenberg_marquardt import Fit
 from .state import Rules, Solution, cost_rise, fitted
 
 # Relative deviations of a magnitude: under the first its prior moves it by less than 2 dB, and over
 # the second after a move, that move fell short.
 VAGUE_GAIN, STILL_VAGUE = 0.5, 2.0
+TRIFLING = 0.05  # of the paths' power: mildly vague gains that hold less are not worth a move
 PRICE = 3.0  # nats that the move of a path may cost: six times what it should
 TRIALS, SHORTER = 4, 0.3  # of moves, and the factor on one that fails as the response is not linear
 
@@ -32,46 +33,49 @@ def away_from_nulls(solution: Solution, rules: Rules) -> Solution:
         if (fit := solution.fit) is None:
             break
         covariance = fit.covariance(noise, dictionary.prior)
-        step, vague = _prior_step(fit.gains.view(float), covariance, limit)
-        if not vague:
+        step, spread = _prior_step(fit.gains.view(float), covariance, limit)
+        vague, power = spread > limit, row_energy(fit.gains)
+        if spread.max() < STILL_VAGUE and power @ vague < TRIFLING * power.sum():
             break
         step = share * step[:, : dictionary.layout.nonlinear]
         moved = fitted(solution, dictionary.moved(fit.omega, step), rules, steps=0)
         assert moved.fit is not None
-        affordable = cost_rise(solution, moved) < PRICE * vague * noise
+        affordable = cost_rise(solution, moved) < PRICE * vague.sum() * noise
         if affordable and _log_power(moved.fit) < _log_power(fit):
             solution, limit = moved, STILL_VAGUE
+            if spread.max() < STILL_VAGUE:
+                break
         else:
             share *= SHORTER
     return solution
 
 
 @compiled
-def _prior_step(parts: FloatArray, covariance: FloatArray, limit: float) -> tuple[FloatArray, int]:
-    """What the priors of the gains vaguer than `limit` do, (path, parameter); and their number.
+def _prior_step(
+    parts: FloatArray, covariance: FloatArray, limit: float
+) -> tuple[FloatArray, FloatArray]:
+    """The step (path, parameter) that the gains vaguer than `limit` ask for, and each path's s.
 
     The response r near a null is linear in the parameters and so Gaussian, with the relative
     deviation s that the gain's magnitude shows. The prior multiplies its density by r, which moves
     the mode from 1 to (1 + sqrt(1 + 4 s^2)) / 2. The parameters follow by regression, by less than
     a deviation each.
     """
-    (count, size), step, vague = parts.shape, np.zeros((1, len(covariance))), 0
+    (count, size), step, spread = parts.shape, np.zeros((1, len(covariance))), np.empty(len(parts))
     for path in range(count):
-        first, power, variance = (
-            (path + 1) * len(covariance) // count - size,
-            real_product(parts, path, path) + 1e-300,
-            0.0,
-        )
+        first, variance = (path + 1) * len(covariance) // count - size, 0.0
+        power = real_product(parts, path, path) + 1e-300
         for i in range(size):
             for j in range(size):
                 variance += (
                     parts[path, i] * covariance[first + i, first + j] * parts[path, j] / power**2
                 )
+        spread[path] = np.sqrt(abs(variance))
         if variance > limit**2:
-            move, vague = -2 / (1 + np.sqrt(1 + 4 * variance)), vague + 1
+            move = -2 / (1 + np.sqrt(1 + 4 * variance))
             for i in range(size):
                 add_row(step, 0, covariance, first + i, move * parts[path, i] / power)
-    return step.reshape(count, -1), vague
+    return step.reshape(count, -1), spread
 
 
 def with_polarization_prior(fit: Fit, noise: float) -> Fit:
@@ -93,4 +97,4 @@ def with_polarization_prior(fit: Fit, noise: float) -> Fit:
 
 
 def _log_power(fit: Fit) -> float:
-    return float(np.log(np.vecdot(fit.gains, fit.gains).real + 1e-300).sum())
+    return float(np.log(row_energy(fit.gains) + 1e-300).sum())

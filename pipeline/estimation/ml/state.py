@@ -85,6 +85,7 @@ class Solution:
         effects: Their covariance in the projection.
         final: Whether the residual is rounding or dense multipath, which no path would explain.
         followed: Whether these are just the last snapshot's paths, which were whole there.
+        complete: Whether the search for further ones can wait for a later snapshot.
     """
 
     problem: Problem
@@ -95,6 +96,7 @@ class Solution:
     effects: Effects | None = None
     final: bool = False
     followed: bool = False
+    complete: bool = False
 
     @property
     def omega(self) -> FloatArray:

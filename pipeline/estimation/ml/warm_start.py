@@ -13,6 +13,7 @@ from ...records import changed
 from ...sounder.parameters import DELAY, FREQUENCIES
 from .delay_projection import Problem
 from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
+from .detection.candidates import loud_limit
 from .detection.prune_paths import begun, settle_further
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
@@ -21,6 +22,7 @@ from .state import Rules, Solution
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
+SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
 # move a fortieth and a third of a cell on a drive that a fit can follow, and of a change of pace.
 ANGLE_PACE, DELAY_PACE, ACCELERATION = 0.05, 0.6, 0.015
@@ -64,7 +66,8 @@ def warm_start(
         weighted = recoloured(problem, solution.fit, residual)
     if weighted is not None:
         solution = restart(solution, weighted, rules)
-    return changed(solution, followed=True)
+    quiet = solution.residual.profile.max() < loud_limit(solution.residual)
+    return changed(solution, followed=True, complete=quiet and forecast.age % SEARCHED != 0)
 
 
 def next_forecast(
@@ -103,6 +106,7 @@ def next_forecast(
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
         squint_odds=odds,
+        age=1 if earlier is None else earlier.age + 1,
     )
 
 

@@ -136,7 +136,7 @@ def with_candidates(
 def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     """One round: new paths, or else better lobes. Also whether it gained anything."""
     problem, known = solution.problem, solution.omega
-    if rules.effort.spent:
+    if rules.effort.spent or (solution.complete and solution.fit and solution.fit.settled):
         return solution, False
     found = candidates_for(solution, rules)
     # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a

@@ -81,3 +81,17 @@ def test_hardware_that_begins_to_err_is_noticed_after_sound_snapshots(trial, see
     gains = (1 + 0.07 * t.normal(4, 4, 1, 1, 1)) * (1 + 0.07 * t.normal(1, 1, 4, 4, 1))
     erring = estimate_paths(gains * t.clean + t.noise(), t.sounder, previous=last)
     assert last.hardware_error == 0 and erring.hardware_error > 0.02 and len(erring.gain) == 3
+
+
+@pytest.mark.parametrize("born", [3, 4, 5])
+def test_a_faint_path_that_lives_for_three_snapshots_is_found(trial, born):
+    t, estimate, counts = trial(born, paths=1, snr=0), None, []
+    faint = synthesize_channel(
+        t.sounder, [*t.omega, 0.3, -0.2, 0.2, 0.3, -1.0], np.ones(1, complex)
+    )
+    faint *= np.sqrt(70 * t.variance) / np.linalg.norm(faint)
+    for snapshot in range(born + 3):
+        channel = t.clean + t.noise() + faint * (snapshot >= born)
+        estimate = estimate_paths(channel, t.sounder, previous=estimate)
+        counts.append(len(estimate.gain))
+    assert counts[born - 1] == 1 and counts[-1] == 2
