@@ -86,9 +86,8 @@ def test_hardware_that_begins_to_err_is_noticed_after_sound_snapshots(trial, see
 @pytest.mark.parametrize("born", [3, 4, 5])
 def test_a_faint_path_that_lives_for_three_snapshots_is_found(trial, born):
     t, estimate, counts = trial(born, paths=1, snr=0), None, []
-    faint = synthesize_channel(
-        t.sounder, [*t.omega, 0.3, -0.2, 0.2, 0.3, -1.0], np.ones(1, complex)
-    )
+    omega = t.omega + np.array([0.3, -0.2, 0.2, 0.3, -1.0])
+    faint = synthesize_channel(t.sounder, omega, np.ones(1, complex))
     faint *= np.sqrt(70 * t.variance) / np.linalg.norm(faint)
     for snapshot in range(born + 3):
         channel = t.clean + t.noise() + faint * (snapshot >= born)
