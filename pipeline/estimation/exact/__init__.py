@@ -1,0 +1,1 @@
+"""Paths as exact waves: curved, and with each subcarrier's own wavelength."""

@@ -1,0 +1,68 @@
+"""Which wavefronts a campaign has: the models are fitted to one of its snapshots, and compared."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...dtypes import ComplexArray
+from ...settings import EstimationSettings
+from ...sounder.sounder import Sounder
+from ..screening import prepare_snapshot
+from .estimator import Scene
+from .fit import CURVATURES, DELAY
+
+PATHS = 8  # the strongest, which show the wavefront best
+UNSQUINTED = 10.0  # noise variances by which data must contradict squint, which physics demands
+# Curvature is one of an array's many possible errors. With this many ports it must explain as much
+# as all the others together, and with fewer it must explain more in proportion.
+PORTS = 60
+LOOSE = 0.25  # of the strongest path's misfit: free phases leave less only if that is its cause
+
+
+def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
+    """The sounder with the `wavefront` that a snapshot shows; itself if nothing speaks against it.
+
+    Plane waves are kept unless the array spans a part of a delay cell, or curvature is both large
+    enough to make a ghost and most of what the strongest path leaves.
+    """
+    prepared = prepare_snapshot(snapshot, sounder)
+    if sounder.wavefront or sounder.unfit_for_exact_waves or prepared.status != "ok":
+        return sounder
+
+    def strongest(sounder: Sounder, most: int) -> Scene:
+        empty = Scene.empty(prepared.data, prepared.usable, sounder, EstimationSettings.false_alarm)
+        return empty.grown(most).grown(most).pruned()
+
+    exact = sounder if sounder.wide else replace(sounder, wavefront="exact")
+    scene = strongest(exact, PATHS)
+    if sounder.wide and sounder.incoherent is None:
+        loose = strongest(replace(sounder, incoherent="ports"), 1)
+        if len(loose.point.paths) and _misfit(loose, loose) < LOOSE * _misfit(scene, loose):
+            return loose.model.sounder
+    if not len(scene.point.paths):
+        return sounder
+    scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor
+    rival = scene.fitted(*scene.point[:2], sounder=replace(sounder, wavefront="curved"))
+    if rival.point.cost < scene.point.cost - UNSQUINTED * noise:
+        scene = rival
+    elif sounder.wide:
+        return sounder
+    paths = scene.point.paths.copy()
+    bends, paths[:, CURVATURES] = paths[scene.energy.argmax(), CURVATURES], 0
+    gain = scene.fitted(paths, scene.point.gain, curved=False).point.cost - scene.point.cost
+    others = _misfit(scene, scene) * max(PORTS / max(sounder.ports), 1)
+    if bends.max() > 0 and gain > max(others, scene.threshold * noise):
+        return scene.model.sounder
+    return replace(sounder, wavefront="plane") if sounder.wide else sounder
+
+
+def _misfit(scene: Scene, host: Scene) -> float:
+    """What `scene` leaves beyond noise about the delay of the strongest path of `host`.
+
+    It is at least the deviation that noise alone gives this figure.
+    """
+    profile, reach = scene.profile, 1 + round(scene.model.sounder.squint_phase / np.pi)
+    bins = profile.bins(host.point.paths[host.energy.argmax(), DELAY]) + np.arange(-reach, reach + 1)
+    each = scene.model.samples / len(profile.power)
+    excess = (profile.power.take(bins, mode="wrap") - profile.floor).sum() * each
+    return float(max(excess, profile.floor * np.sqrt(each * len(bins))))

@@ -1,0 +1,227 @@
+"""Maximum-likelihood paths of one snapshot as exact waves, with their curvatures."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...numerics.cholesky import invert
+from ...numerics.least_squares import minimize
+from ...paths.estimate import PathEstimate, PathFlag
+from ...settings import MAX_PATHS, EstimationSettings
+from ...sounder.sounder import Sounder
+from ..ml.detection.candidates import LEAKAGE_MARGIN, TRY_BESIDE, against_estimate, rice_threshold
+from ..ml.dictionary import UNIFORM_VARIANCE
+from ..ml.estimator import SAMPLES_PER_UNKNOWN, reported
+from ..ml.marks import VAGUE
+from ..ml.refinement.levenberg_marquardt import wald_statistics
+from .fit import CURVATURES, DELAY, PLACES, Point, WaveModel
+from .search import Profile, search_of
+
+QUIETEST = 1e-11  # of the power: single precision and the finite differences leave about this
+MAX_ROUNDS, MAX_STEPS = 16, 20
+PATIENCE = 0.02  # of what the paths leave above the noise: the next round moves them by more
+MEASURED = 0.5  # of the prior's variance: a curvature that keeps more is not reported
+CANDIDATES = 48  # whose leakage into each other is worked out in one round
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """The paths found so far in a snapshot.
+
+    Attributes:
+        least: The lowest noise variance to be believed.
+        threshold: Support that a path needs, in noise variances.
+        hessian: At the `point`, if it has paths.
+    """
+
+    model: WaveModel
+    point: Point
+    least: float
+    threshold: float
+    hessian: FloatArray | None = None
+
+    @classmethod
+    def empty(
+        cls,
+        data: ComplexArray,
+        usable: BoolArray,
+        sounder: Sounder,
+        false_alarm: float,
+        noise: float | None = None,
+    ) -> "Scene":
+        """Without paths, for a snapshot of unit power."""
+        shared, least = sounder.calibration_subcarrier, max(noise or 0, QUIETEST)
+        taper = usable * (1 + 0j if shared is None else shared)
+        model = WaveModel(sounder, data.reshape(-1, len(usable)), taper, least)
+        threshold = rice_threshold(search_of(sounder).lengths, sounder.layout.gains, false_alarm)
+        none = model.at(np.zeros((0, DELAY + 1)), np.zeros((0, sounder.layout.gains), complex))
+        return cls(model, none, least, against_estimate(threshold, model.samples))
+
+    @cached_property
+    def profile(self) -> Profile:
+        """Of the residual."""
+        return Profile.of(self.model, self.point.residual, self.least)
+
+    @cached_property
+    def inverse(self) -> FloatArray:
+        """Of the Hessian."""
+        assert self.hessian is not None
+        return invert(self.hessian, np.zeros(len(self.hessian)))
+
+    @property
+    def energy(self) -> FloatArray:
+        """Each path's, near enough."""
+        assert self.hessian is not None
+        parts = self.point.gain.view(float)
+        own = self.hessian.diagonal().reshape(len(parts), -1)[:, -parts.shape[1] :]
+        return np.vecdot(own, parts**2)
+
+    def fitted(self, paths: FloatArray, gain: ComplexArray, **changes: object) -> "Scene":
+        """The nearest minimum to these paths, after `changes` to the model."""
+        fields = {"noise": self.profile.floor, "goal": np.inf, "patience": 0.0} | changes
+        model = replace(self.model, **fields)  # type: ignore[arg-type]
+        point, hessian = model.at(paths, gain), None
+        if len(paths):
+            point, (hessian, *_) = minimize(model, point, MAX_STEPS)
+        return replace(self, model=model, point=point, hessian=hessian)
+
+    def grown(self, most: int) -> "Scene":
+        """With the paths that one search finds, up to `most` in all; or the same scene."""
+        model, point = replace(self.model, noise=self.profile.floor), self.point
+        search = search_of(model.sounder)
+        if model.sounder.incoherent == "ports" and not len(point.paths):
+            new = search.by_magnitudes(model, self.profile)
+            gain = np.ones((1, point.gain.shape[1]), complex)
+            alone = model.at(new, gain)
+            size = np.vdot(alone.signal, alone.residual + alone.signal).real
+            return self.fitted(new, gain * size / np.linalg.norm(alone.signal) ** 2)
+        new, gain = self._distinct(search.candidates(model, point.residual, self.profile))
+        if not (count := min(len(new), most - len(point.paths))):
+            return self
+        paths, gain = np.r_[point.paths, new[:count]], np.r_[point.gain, gain[:count]]
+        return self.fitted(paths, gain, patience=PATIENCE)
+
+    def pruned(self) -> "Scene":
+        """Without the paths whose loss raises the cost by less than the threshold."""
+        scene, sure = self, np.zeros(len(self.point.paths), bool)
+        while len(sure):
+            point, profile, patience = scene.point, scene.profile, scene.model.patience
+            margin = against_estimate(self.threshold, profile.samples)
+            level = profile.met(point.paths)
+            need = level * np.where(level > profile.floor, margin, self.threshold)
+            support = wald_statistics(scene.inverse, point.gain.view(float)) / need
+            if not (weak := (support < 1) & ~sure).any():
+                break
+            if (faint := weak & (scene.energy < need)).any():
+                scene = scene.fitted(point.paths[~faint], point.gain[~faint], patience=patience)
+                sure = sure[~faint]
+                continue
+            # Entangled with a neighbour, where first order misleads: try the fit without it.
+            weakest = np.where(weak, scene.energy, np.inf).argmin()
+            kept, goal = np.arange(len(sure)) != weakest, point.cost + need[weakest]
+            trial = scene.fitted(point.paths[kept], scene._without(weakest)[kept], goal=goal)
+            if trial.point.cost < goal:
+                scene, sure = trial, sure[kept]
+            else:
+                sure[weakest] = True
+        return scene
+
+    def _without(self, path: int) -> ComplexArray:
+        """The gains with which the others best stand in for one path."""
+        assert self.hessian is not None
+        parts, size = self.point.gain.view(float), len(self.model.prior)
+        rows = np.arange(len(self.hessian)).reshape(-1, size)[:, -parts.shape[1] :]
+        others = np.delete(rows, path, 0).ravel()
+        pull = self.hessian[np.ix_(others, rows[path])] @ parts[path]
+        more = invert(self.hessian[np.ix_(others, others)], 0 * pull) @ pull
+        return (parts + np.insert(more.reshape(-1, parts.shape[1]), path, 0, 0)).view(complex)
+
+    def _distinct(self, paths: FloatArray) -> tuple[FloatArray, ComplexArray]:
+        """The candidates that neither noise nor the stronger ones account for, with their gains.
+
+        A candidate lies off its path by up to half a step of the grid, so it may leak into all
+        that its derivatives overlap.
+        """
+        floor, gains = self.profile.floor, self.point.gain.shape[1]
+        model = replace(self.model, noise=float(self.model.samples) / 1e3)  # a few nodes do
+        energy, gain = model.alone(paths, self.point.residual)
+        order = np.argsort(-energy)[:CANDIDATES]
+        order = order[energy[order] > TRY_BESIDE * self.threshold * self.profile.met(paths[order])]
+        if not len(order):
+            return paths[order], gain[order]
+        gram, kept, leaked = model.gram(model.waves(paths[order])), [], np.zeros(len(order))
+        own = np.einsum("lala->l", gram[:, :gains, :, :gains]).real
+        for n, size in enumerate(energy[order]):
+            if size > LEAKAGE_MARGIN**2 * leaked[n] + TRY_BESIDE * self.threshold * floor:
+                cross = gram[:, :gains, n]
+                scale = gram[n, :, n].diagonal().real ** -0.5
+                inverse = np.linalg.pinv(gram[n, :, n] * scale * scale[:, None], 1e-4)
+                share = np.vecdot(cross * scale, cross * scale @ inverse).real.sum(1) / own
+                leaked += size * share
+                kept.append(order[n])
+        return paths[kept], gain[kept]
+
+
+def estimate_exactly(
+    data: ComplexArray,
+    usable: BoolArray,
+    sounder: Sounder,
+    settings: EstimationSettings,
+    noise_variance: float | None = None,
+) -> PathEstimate:
+    """Search, fit and prune until nothing is gained. The arguments are those of `estimate_ml`."""
+    scene = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
+    room = scene.model.samples / SAMPLES_PER_UNKNOWN / len(scene.model.prior)
+    for _ in range(MAX_ROUNDS):
+        if (grown := scene.grown(min(MAX_PATHS, max(int(room), 1)))) is scene:
+            break
+        before, scene = scene, grown.pruned()
+        needed = scene.threshold * scene.profile.floor
+        if len(scene.point.paths) <= len(before.point.paths) and (
+            before.point.cost - scene.point.cost < needed
+        ):
+            break
+    if scene.model.patience:
+        scene = scene.fitted(*scene.point[:2]).pruned()
+    return reported(_estimate(scene), settings.paths, noise_variance)
+
+
+def _estimate(scene: Scene) -> PathEstimate:
+    """Each path's covariance is widened by the noise level at its delay."""
+    model, (paths, gain, *_), profile = scene.model, scene.point, scene.profile
+    sounder, floor, left = model.sounder, profile.floor, float(profile.power.mean())
+    qualities = PathEstimate(
+        status="ok" if len(paths) else "no_paths",
+        noise_variance=floor,
+        fit=left / floor,
+        snr_db=10 * np.log10(max(1 - left, 0) / floor) if len(paths) else np.nan,
+        diffuse_power=float((profile.level - floor).mean()),
+    )
+    if not len(paths):
+        return qualities
+    free = np.r_[model.free, [True] * 2 * gain.shape[1]]
+    widening = np.sqrt(profile.met(paths) / 2).repeat(free.sum())
+    covariance = np.zeros((len(paths) * len(free),) * 2)
+    covariance[np.ix_(*[np.tile(free, len(paths))] * 2)] = scene.inverse * widening * widening[:, None]
+    variance = covariance.diagonal().reshape(len(paths), -1)
+    prior = np.zeros(len(free))
+    prior[free] = model.prior
+    measured = free[CURVATURES] & (variance * prior < MEASURED)[:, CURVATURES]
+    measured &= sounder.carrier_frequency is not None
+    rest = np.tile(~np.isin(range(len(free)), CURVATURES), len(paths))
+    angles = np.c_[*(variance[:, own][:, :2] for own in PLACES)]
+    vague = (angles > VAGUE * UNIFORM_VARIANCE).any(1)
+    estimate = replace(
+        qualities,
+        omega=np.delete(paths, CURVATURES, 1),
+        gain=gain.reshape(len(paths), *sounder.layout.gain_shape),
+        covariance=covariance[np.ix_(rest, rest)],
+        curvature=np.where(measured, paths[:, CURVATURES], np.nan),
+        curvature_std=np.where(measured, variance[:, CURVATURES] ** 0.5, np.nan),
+        # A narrow band's rival directions are those of plane waves, and are marked as theirs.
+        flags=vague * np.uint8(PathFlag.AMBIGUOUS_ANGLE) if sounder.wide else None,
+        hardware_error=0.0,
+    )
+    return estimate.of_paths(np.argsort(-scene.energy))

@@ -1,0 +1,268 @@
+"""The search of a residual for exact waves, by back-projection of its loud delays.
+
+The band is cut into parts so narrow that a beam does not squint within one. Each part is matched
+with its own responses, and the parts are added in phase.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from math import ceil, prod
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from ...dtypes import ComplexArray, FloatArray, IntArray
+from ...numerics.small_matrices import row_energy
+from ...sounder.aperture import Aperture
+from ...sounder.sounder import Sounder
+from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
+from ..ml.noise.levels import chance_excess, local_levels
+from .fit import DELAY, PLACES, WaveModel
+
+PART_PHASE = 1.8  # rad from the middle of a part to its edge, at the array's rim: under 1 dB is lost
+GRID_PHASE, FOCUS_PHASE = 1.1, 2.0  # rad rms between directions and curvatures: 1 dB each on average
+NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near sources, and in each
+NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
+DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 3  # searched in a round: at most, at least, for near ones
+LOUD = 0.01  # probability that noise makes a delay worth a search
+PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
+LOBE = 2.5  # grid steps from a peak to its first null
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A residual over delay.
+
+    Attributes:
+        power: Mean over the port pairs, by bin of the FFT; noise gives its variance.
+        floor: The thermal noise variance.
+        level: By bin: the floor, or more where the residual is significantly more.
+        samples: Behind a level.
+    """
+
+    power: FloatArray
+    floor: float
+    level: FloatArray
+    samples: float
+
+    @classmethod
+    def of(cls, model: WaveModel, residual: ComplexArray, least: float) -> "Profile":
+        """With a floor of `least` or more."""
+        sounder, used = model.sounder, np.count_nonzero(model.taper)
+        grid = np.zeros((len(residual), sounder.fft_size), residual.dtype)
+        grid[:, sounder.subcarrier_index] = residual
+        parts = fft.fft(grid, overwrite_x=True).view(grid.real.dtype)
+        power = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1, float) / model.samples
+        floor, level, samples = local_levels(power, model.samples // used, used / len(power), least)
+        floor = max(floor, least)
+        level = uniform_filter1d(np.maximum(level, floor), _span(sounder), mode="wrap")
+        return cls(power, floor, np.maximum(level, floor), samples)
+
+    def met(self, paths: FloatArray) -> FloatArray:
+        """The noise level at these paths' delays."""
+        return self.level[self.bins(paths[:, DELAY])]
+
+    def bins(self, omega: FloatArray) -> IntArray:
+        """Those nearest to delays' angular frequencies."""
+        return np.rint(omega * len(self.power) / (2 * np.pi)).astype(int) % len(self.power)
+
+
+def _span(sounder: Sounder) -> int:
+    """The bins over which the elements' own delays spread a path; an odd number."""
+    return 1 + 2 * round(sounder.squint_phase * sounder.squints / np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Places at one end, with their responses.
+
+    Attributes:
+        places: (point, 3).
+        spots: The same, so that distances count steps, (point, n).
+        ports: Those that are listened to.
+        matched: Conjugate responses of unit energy, (part, point x polarization, port).
+    """
+
+    places: FloatArray
+    spots: FloatArray
+    ports: IntArray | slice
+    matched: ComplexArray
+
+    def beams(self, values: ComplexArray) -> ComplexArray:
+        """(part, point, polarization, ...) of `values` (part, port, ...)."""
+        beams = self.matched @ values[:, self.ports].reshape(len(values), self.matched.shape[2], -1)
+        return beams.reshape(len(values), len(self.places), -1, *values.shape[2:])
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """The grids of one end, for the parts of the band that have this `stretch`."""
+
+    end: Aperture
+    stretch: FloatArray
+
+    @cached_property
+    def rates(self) -> FloatArray:
+        """The rms phase change per unit of each part of a place."""
+        directions = self.end.array.search_grid(SURVEY_STEP)
+        places = np.c_[directions, np.zeros(len(directions))]
+        rows = self.end.responses(places, self.stretch[-1:], (0, 1, 2)).reshape(len(places), 4, -1)
+        gain = row_energy(rows[:, 0].copy())[:, None] + 1e-300
+        squares = np.vecdot(rows, rows).real - abs(np.vecdot(rows[:, :1], rows)) ** 2 / gain
+        steepest = np.minimum((squares / gain).max(0), STEEPEST**2 * squares.sum(0) / gain.sum())
+        return abs(steepest[1:]) ** 0.5 * self.end.observable
+
+    @cached_property
+    def step(self) -> float:
+        """Between directions."""
+        return GRID_PHASE / max(self.rates[:2].max(), GRID_PHASE / WIDEST_STEP)
+
+    @cached_property
+    def directions(self) -> FloatArray:
+        """Their coordinates, (point, 2)."""
+        return self.end.array.search_grid(self.step)
+
+    @cached_property
+    def far(self) -> Grid:
+        """Plane waves."""
+        return self._grid(self.end, np.zeros(1), slice(None))
+
+    @cached_property
+    def near(self) -> Grid | None:
+        """Curved ones, on as many elements as memory allows: a near source is a strong one."""
+        end, size = self.end, len(self.directions) * len(self.stretch)
+        levels = int(self.rates[2] / FOCUS_PHASE / (NEAREST * end.radius or 1))
+        ports = min(max(NEAR_ENTRIES // (size * levels + 1), FEWEST_ELEMENTS), end.array.ports)
+        thinned, chosen = end.thinned(ports)
+        if not (levels := min(levels, 2 * NEAR_ENTRIES // (size * len(chosen)))):
+            return None
+        return self._grid(thinned, np.arange(1, levels + 1) * FOCUS_PHASE / self.rates[2], chosen)
+
+    def _grid(self, end: Aperture, curvatures: FloatArray, ports: IntArray | slice) -> Grid:
+        count, array = len(self.directions), end.array
+        places = np.c_[np.tile(self.directions, (len(curvatures), 1)), curvatures.repeat(count)]
+        shape = (len(self.stretch), len(places), array.polarizations, array.ports)
+        matched = np.empty(shape, np.complex64)
+        for first in range(0, len(places), CHUNK):
+            some = end.responses(places[first : first + CHUNK], self.stretch, (), np.complex64)
+            energy = np.vecdot(some[:, :, 0], some[:, :, 0]).real.sum(0)[..., None]
+            matched[:, first : first + CHUNK] = some[:, :, 0].conj() * (energy + 1e-30) ** -0.5
+        spots = self.end.array.places(places[:, :2].copy(), np.full(2, self.step))
+        return Grid(places, spots.astype(np.float32), ports, matched.reshape(shape[0], -1, shape[3]))
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The tables of one sounder."""
+
+    sounder: Sounder
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Of the recorded subcarriers."""
+        sounder, index = self.sounder, self.sounder.subcarrier_index
+        count = max(ceil(sounder.squint_phase * sounder.squints / PART_PHASE), 1)
+        edges = np.searchsorted(index, np.linspace(0, sounder.grid_size, count + 1))
+        return [slice(*pair) for pair in zip(edges, edges[1:], strict=False) if pair[0] < pair[1]]
+
+    @cached_property
+    def scanners(self) -> list[Scanner]:
+        """The transmitter's and the receiver's."""
+        stretch = np.array([self.sounder.stretch[part].mean() for part in self.parts])
+        return [Scanner(end, stretch) for end in self.sounder.apertures]
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        """How many deviations of phase each searched parameter sweeps over its whole range."""
+        lengths = [2 * np.pi * self.sounder.subcarrier_index.std()]
+        for each in self.scanners:
+            axes = int(each.end.array.observable.sum())
+            lengths += [GRID_PHASE * len(each.directions) ** (1 / max(axes, 1))] * axes
+            lengths += [each.rates[2] / (each.end.radius or 1)]
+        return tuple(lengths)
+
+    def candidates(self, model: WaveModel, residual: ComplexArray, profile: Profile) -> FloatArray:
+        """The nonlinear parameters (path, 7) of the peaks at the loudest delays."""
+        delays, offsets = self._loud_delays(model, profile)
+        index, sounder = self.sounder.subcarrier_index, self.sounder
+        filters = (model.taper[:, None] * np.exp(1j * np.outer(index, delays))).conj()
+        values = np.array([residual[:, own] @ filters[own].astype(residual.dtype) for own in self.parts])
+        values = values.astype(np.complex64).reshape(len(self.parts), *sounder.ports, -1)
+        first = int(sounder.ports[1] > sounder.ports[0])  # the larger end is searched first
+        values = values.swapaxes(1, 1 + first)
+        turns = np.exp(-1j * np.outer(offsets, [index[own].mean() for own in self.parts]))
+        large, found = self.scanners[first], []
+        for grid, some, most in ((large.far, DELAYS, PEAKS), (large.near, NEAR_DELAYS, 1)):
+            if grid is None or not (model.curved or grid is large.far):
+                continue
+            beams = grid.beams(values[..., :some])
+            summed = turns.astype(np.complex64) @ beams.reshape(len(beams), -1)
+            power = (abs(summed) ** 2).reshape(len(turns), len(grid.places), -1, beams.shape[-1])
+            power = power.sum(2) if power.shape[2] > 1 else power[:, :, 0]
+            for point, delay in _peaks(power.max(0).T.copy(), grid, delays, self.sounder, most):
+                offset, path = power[:, point, delay].argmax(), np.empty(DELAY + 1)
+                seen = beams[:, point, :, :, delay].mT * turns[offset, :, None, None]
+                path[PLACES[first]] = grid.places[point]
+                path[PLACES[1 - first]] = _best_place(self.scanners[1 - first], seen)
+                path[DELAY] = delays[delay] + offsets[offset]
+                found.append(path)
+        return np.reshape(found, (-1, DELAY + 1))
+
+    def by_magnitudes(self, model: WaveModel, profile: Profile) -> FloatArray:
+        """The strongest path (1, 7), where each port pair has a phase of its own."""
+        near = profile.power.argmax() + np.arange(-2, 3) / 4
+        delays = 2 * np.pi * near / len(profile.power)
+        filters = model.taper[:, None] * np.exp(1j * np.outer(self.sounder.subcarrier_index, delays))
+        sizes = abs(model.data @ filters.conj())
+        best = (sizes**2).sum(0).argmax()
+        pairs, places = sizes[:, best].reshape(self.sounder.ports), []
+        for end, scanner in enumerate(self.scanners):
+            fits = abs(scanner.far.matched[0]) @ np.linalg.norm(pairs, axis=1 - end)
+            places.append(scanner.far.places[fits.argmax() // scanner.end.array.polarizations])
+        return np.r_[*places, delays[best]][None]
+
+    def _loud_delays(self, model: WaveModel, profile: Profile) -> tuple[FloatArray, FloatArray]:
+        """Loudest first, half a part's resolution apart; and the finer offsets about each."""
+        size, span = len(profile.power), _span(self.sounder)
+        fine = max(ceil(self.sounder.squint_phase * self.sounder.squints / PART_PHASE), 1)
+        delays = np.arange(0, 2 * size, fine) * np.pi / size
+        power = uniform_filter1d(profile.power, span, mode="wrap")
+        around = maximum_filter1d(power, 1 + 2 * (fine // 4), mode="wrap")
+        power = np.interp(delays * size / (2 * np.pi), np.arange(size), around, period=size)
+        loud = power > profile.floor * chance_excess(prod(self.sounder.ports) * span, LOUD)
+        count = np.clip(loud.sum(), QUIET_DELAYS, DELAYS)
+        return delays[np.argsort(-power)[:count]], (np.arange(fine) - (fine - 1) / 2) * np.pi / size
+
+
+@lru_cache(maxsize=2)
+def search_of(sounder: Sounder) -> Search:
+    """Kept for the next snapshot."""
+    return Search(sounder)
+
+
+def _peaks(
+    power: FloatArray, grid: Grid, delays: FloatArray, sounder: Sounder, most: int
+) -> list[tuple[int, int]]:
+    """Points and delays at which `power` (delay, point) peaks, without a peak's own flanks."""
+    least, taken, peaks = DEPTH * power.max(1), np.zeros(len(power), int), []
+    while True:
+        best = power.max(1)
+        delay = int(np.argmax(best := best * (best > least) * (taken < most)))
+        if not best[delay] > 0:
+            return peaks
+        point = int(power[delay].argmax())
+        apart = grid.spots - grid.spots[point]
+        lobe = np.flatnonzero(np.einsum("pn,pn->p", apart, apart) < LOBE**2)
+        # The envelope of its sidelobes in delay, twice over for what the grid has lost.
+        turn = abs(np.sin((delays[: len(power)] - delays[delay]) / 2)) * sounder.grid_size
+        flank = best[delay] * (2 * np.pi / np.maximum(turn, np.pi)) ** 2 / 2
+        power[:, lobe] *= power[:, lobe] > flank[:, None]
+        taken[delay] += 1
+        peaks.append((point, delay))
+
+
+def _best_place(scanner: Scanner, values: ComplexArray) -> FloatArray:
+    """That which explains most of `values` (part, port, polarization)."""
+    beams = scanner.far.beams(values.astype(np.complex64)).sum(0)
+    return scanner.far.places[(abs(beams) ** 2).sum((1, 2)).argmax()]

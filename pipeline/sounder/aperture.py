@@ -1,0 +1,153 @@
+"""The exact wave at an array: from a source at a finite distance, at each frequency.
+
+A source at R = 1 / curvature along u is d = |R u - r| - R further from the element at r than from
+the array's origin. That element responds with
+
+    a(f) = pattern(direction of R u - r) R / (R + d) exp(-j 2 pi f d / c)
+
+A path's place at an end is its two coordinates on the array's manifold, and then its curvature.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..dtypes import BoolArray, ComplexArray, FloatArray
+from .manifold import ArrayManifold, UniformArray
+from .spherical import ElementArray
+
+NUDGE = 1e-7  # a finite difference over this is right to about as much
+CLOSEST = 1e-3  # of its distance from the origin: no source is nearer to an element
+
+
+@dataclass(frozen=True, eq=False)
+class Aperture:
+    """One end of a sounder. A pattern of ports hides its elements, and so keeps its plane waves.
+
+    Attributes:
+        wavelength: Of the carrier, m.
+    """
+
+    array: ArrayManifold
+    wavelength: float
+
+    @cached_property
+    def positions(self) -> FloatArray:
+        """m, (element, 3). The origin of a uniform array is its centre."""
+        array = self.array
+        if isinstance(array, UniformArray):
+            steps = (array.index.T - array.index.mean(1)) * array.scale
+            return np.c_[np.zeros(array.elements), steps * self.wavelength / (2 * np.pi)]
+        return array.positions if isinstance(array, ElementArray) else np.zeros((array.elements, 3))
+
+    @cached_property
+    def radius(self) -> float:
+        """From the origin to the furthest element, m."""
+        return float(np.linalg.norm(self.positions, axis=1).max())
+
+    @cached_property
+    def observable(self) -> BoolArray:
+        """Which parts of a place the ports say anything about. A curvature takes three ports."""
+        seen = self.array.observable
+        return np.r_[seen, seen.any() and self.radius > 0 and self.array.ports > 2]
+
+    def responses(
+        self,
+        places: FloatArray,
+        stretch: FloatArray,
+        by: tuple[int, ...] = (),
+        kind: type = np.complex128,
+    ) -> ComplexArray:
+        """The ports' responses, and then their derivatives `by` these parts of a place.
+
+        Args:
+            places: (path, 3).
+            stretch: Frequencies over the carrier's, less 1, (frequency,).
+
+        Returns:
+            (frequency, path, 1 + derivative, polarization, port).
+        """
+        return self.at_ports(self.element_responses(places, stretch, by, kind))
+
+    def element_responses(
+        self, places: FloatArray, stretch: FloatArray, by: tuple[int, ...], kind: type
+    ) -> ComplexArray:
+        """The same at the elements."""
+        nudged = places[:, None] + NUDGE * np.eye(4, 3, -1)[[0, *(part + 1 for part in by)]]
+        size, lag = (
+            each.reshape(*nudged.shape[:2], *each.shape[1:])
+            for each in self._waves(nudged.reshape(-1, 3))
+        )
+        for each in (size, lag):
+            each[:, 1:] = (each[:, 1:] - each[:, :1]) / NUDGE
+        real = np.finfo(kind).dtype
+        ratio = (1 + stretch).reshape(-1, 1, 1, 1, 1)
+        turn = (lag[:, :1] % (2 * np.pi)).astype(real)
+        turn = turn + (ratio - 1).astype(real) * lag[:, :1].astype(real)
+        waves = np.empty(turn.shape, kind)
+        waves.real, waves.imag = np.cos(turn), -np.sin(turn)
+        if not by:
+            return waves * size.astype(kind)
+        lag[:, 0] = 0
+        return waves * (size.astype(kind) + ratio.astype(kind) * (-1j * lag * size[:, :1]).astype(kind))
+
+    def at_ports(self, elements: ComplexArray) -> ComplexArray:
+        """What the ports make of the elements' signals (..., element)."""
+        if self._mixing is None:
+            return elements
+        mixing = self._mixing.astype(elements.dtype)
+        if mixing.ndim == 1:
+            return elements * mixing
+        return (elements.reshape(-1, len(mixing)) @ mixing).reshape(*elements.shape[:-1], -1)
+
+    @cached_property
+    def _mixing(self) -> ComplexArray | None:
+        """(element, port); just its diagonal if it has no more, and None for the identity."""
+        if (beams := self.array.beams) is None:
+            return None
+        own = beams.diagonal().conj()
+        if len(beams) != beams.shape[1] or np.count_nonzero(beams) > np.count_nonzero(own):
+            return beams.conj()
+        return None if (own == 1).all() else own
+
+    def _waves(self, places: FloatArray) -> tuple[ComplexArray, FloatArray]:
+        """Amplitudes (path, polarization, element), and phase lags (path, 1, element) in rad."""
+        array, coordinates, curvature = self.array, places[:, :2], places[:, 2:]
+        if isinstance(array, UniformArray):
+            coordinates = np.nan_to_num(coordinates)
+            way = np.c_[np.zeros(len(places)), coordinates / array.scale]
+            # As everywhere, its gains are those at the first element.
+            size = np.exp(1j * coordinates @ array.index.mean(1))[:, None, None]
+        elif isinstance(array, ElementArray):
+            coordinates = array.filled(coordinates)
+            way = array.directions(coordinates)
+            size = array.element_gains(coordinates, curvature)
+        else:
+            way, size = np.zeros((len(places), 3)), array.element_responses(coordinates)[0]
+        lead = curvature * np.vecdot(self.positions, self.positions) - 2 * way @ self.positions.T
+        further = np.sqrt(np.maximum(1 + curvature * lead, CLOSEST**2))  # (R + d) / R
+        lag = 2 * np.pi / self.wavelength * lead / (1 + further)
+        return size / further[:, None], lag[:, None]
+
+
+def band_nodes(
+    values: FloatArray, phase: float, tolerance: float, fewest: int = 1
+) -> tuple[FloatArray, FloatArray]:
+    """Chebyshev nodes among the subcarriers' `values`, and weights (node, subcarrier).
+
+    They interpolate, within `tolerance`, what turns by up to `phase` from the middle to an edge.
+    """
+    middle, half = (values.max() + values.min()) / 2, np.ptp(values) / 2
+    count, error = 0, 2.0
+    while (error > tolerance or count < fewest) and count < len(values):
+        count += 1
+        error *= phase / (2 * count)
+    if count == len(values):
+        return values, np.eye(count)
+    nodes = chebyshev.chebpts1(count)
+    everywhere, there = (
+        chebyshev.chebvander(x, count - 1) for x in ((values - middle) / half, nodes)
+    )
+    return middle + half * nodes, np.linalg.solve(there.T, everywhere.T)
