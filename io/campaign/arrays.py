@@ -95,11 +95,19 @@ def campaign_sounder(dataset: xr.Dataset) -> Sounder:
         if f"{end}_port" not in dims:
             continue
         beams, places = values(f"beams_{end}"), values(f"elements_{end}")
-        grid = [values(f"pattern_{end}{part}") for part in ("", "_zenith", "_azimuth")]
+        grid, own = (
+            [values(f"{name}_{end}{part}") for part in ("", "_zenith", "_azimuth")]
+            for name in ("pattern", "element_pattern")
+        )
         if grid[0] is not None:
             found[end] = PatternArray.from_grid(grid[0], grid[1], grid[2], beams)
         else:
-            found[end] = ElementArray(np.zeros((1, 3)) if places is None else places, beams)
+            found[end] = ElementArray(
+                np.zeros((1, 3)) if places is None else places,
+                beams,
+                pattern=None if own[0] is None else PatternArray.from_grid(own[0][None], own[1], own[2]),
+                rotations=values(f"element_rotations_{end}"),
+            )
         if found[end].ports != (ports := dataset.sizes[f"{end}_port"]):
             raise InputError(
                 f"channel has {ports} {end} ports: give pattern_{end} or elements_{end}"
@@ -125,27 +133,32 @@ def _array_variables(
     if array.beams is not None:
         variables[f"beams_{end}"] = ((element, f"{end}_port"), array.beams, about("codebook"))
     if isinstance(array, PatternArray):
-        name, polarized = f"pattern_{end}", array.polarizations == 2
-        dims = (element, *[f"{end}_polarization"] * polarized, f"{end}_zenith", f"{end}_azimuth")
-        variables[name] = (
-            dims,
-            array.values if polarized else array.values[:, 0],
-            about("pattern"),
-        )
-        for axis in ("zenith", "azimuth"):
-            variables[f"{name}_{axis}"] = (
-                f"{end}_{axis}",
-                getattr(array, axis),
-                about(axis, "rad"),
-            )
-        return variables
+        return variables | _pattern_variables(array, "pattern", end, (element,))
     if isinstance(array, ElementArray):
         places = array.positions
+        if isinstance(array.pattern, PatternArray):
+            variables |= _pattern_variables(array.pattern, "element_pattern", end, ())
+        if array.rotations is not None:
+            dims = (element, "array_axis", "element_axis")
+            variables[f"element_rotations_{end}"] = (dims, array.rotations, about("element to array"))
     elif isinstance(array, UniformArray) and carrier is not None:
         steps = np.array(array.scale) * SPEED_OF_LIGHT / (2 * np.pi * carrier)
         places = np.c_[np.zeros(array.elements), array.index.T * steps]
     else:
         raise InputError(f"the {end} array can be stored only as a pattern, or with a carrier")
-    if places.any() or array.beams is not None:
+    if places.any() or variables:
         variables[f"elements_{end}"] = ((element, "array_axis"), places, about("position", "m"))
     return variables
+
+
+def _pattern_variables(
+    pattern: PatternArray, kind: str, end: str, element: tuple[str, ...]
+) -> dict[str, Any]:
+    """Without the name of an `element` axis, it is one antenna's."""
+    name, polarized = f"{kind}_{end}", pattern.polarizations == 2
+    dims = (*element, *[f"{end}_polarization"] * polarized, f"{end}_zenith", f"{end}_azimuth")
+    values = pattern.values if polarized else pattern.values[:, 0]
+    return {name: (dims, values if element else values[0], about("pattern"))} | {
+        f"{name}_{axis}": (f"{end}_{axis}", getattr(pattern, axis), about(axis, "rad"))
+        for axis in ("zenith", "azimuth")
+    }

@@ -70,14 +70,14 @@ def stored_calibration(calibration: Calibration, link: int, declared: Sounder) -
     arrays |= {f"correction/{name}": value for name, value in calibration.corrections.items()}
     arrays |= {} if calibration.order is None else {"order": calibration.order}
     notes = [(str(note), note.cause) for note in as_notes(calibration.notes)]
-    facts = [notes, calibration.pointing, calibration.removed, sounder.incoherent]
+    facts = [notes, calibration.pointing, calibration.removed, sounder.incoherent, sounder.wavefront]
     return {f"{link}/{name}": v for name, v in (arrays | {"facts": json.dumps(facts)}).items()}
 
 
 def restored_calibration(stored: dict[str, Any], link: int, declared: Sounder) -> Calibration:
     """The reverse of `stored_calibration`; with `declared` itself if nothing differs."""
     own = {k.partition("/")[2]: v for k, v in stored.items() if k.startswith(f"{link}/")}
-    notes, pointing, removed, incoherent = json.loads(str(own["facts"]))
+    notes, pointing, removed, incoherent, wavefront = json.loads(str(own["facts"]))
     fields = {name: own[name] for name in RESPONSES if name in own}
     for end in ENDS:
         if f"dead_{end}" in own:
@@ -91,6 +91,8 @@ def restored_calibration(stored: dict[str, Any], link: int, declared: Sounder) -
         fields["element_spacing"] = tuple(own["element_spacing"])
     if incoherent != declared.incoherent:
         fields["incoherent"] = incoherent
+    if wavefront != declared.wavefront:
+        fields["wavefront"] = wavefront
     return Calibration(
         sounder=replace(declared, **fields) if fields else declared,
         notes=tuple(Note(*note) for note in notes),

@@ -23,7 +23,7 @@ from ..reading.config.toml_file import LayoutLike
 from ..reading.containers.files import Source
 from ..reading.containers.part import Part
 from ..reading.formats import open_store
-from ..reading.limits import CAMPAIGN_VERSION
+from ..reading.limits import CAMPAIGN_VERSION, ELEMENT_PATTERN_VERSION
 from ..reading.messages import listing, naming
 from ..reading.recording import Recording, open_links
 from ..reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, PORT_AXES
@@ -114,7 +114,7 @@ def campaign_dataset(
     )
     attributes = {k: v for k, v in zip(DERIVED, stated, strict=True) if v is not None}
     attributes |= {"pointing_std": sounder.pointing_std} if any(sounder.pointing_std) else {}
-    return xr.Dataset(variables, coordinates, attributes | {"format_version": CAMPAIGN_VERSION})
+    return xr.Dataset(variables, coordinates, attributes | {"format_version": _version(variables)})
 
 
 def write_campaign(
@@ -135,7 +135,7 @@ def write_campaign(
         for name, link in groups.items():
             _write_link(file.require_group(name), link)
         texts = _shared_texts(dataset, groups)
-        file.attrs.update(texts, creator=CREATOR, format_version=CAMPAIGN_VERSION)
+        file.attrs.update(texts, creator=CREATOR, format_version=max(map(_version, groups.values())))
 
 
 class _Snapshots:
@@ -172,6 +172,12 @@ def _opened(recording: Recording) -> xr.Dataset:
     notes = dict.fromkeys([*kept.get("notes", "").splitlines(), *recording.notes])
     dataset.attrs = kept | dataset.attrs | ({"notes": "\n".join(notes)} if notes else {})
     return dataset
+
+
+def _version(variables: Mapping[Any, Any]) -> int:
+    """The oldest format that holds a link's variables."""
+    patterned = any(f"element_pattern_{end}" in variables for end in ("tx", "rx"))
+    return ELEMENT_PATTERN_VERSION if patterned else CAMPAIGN_VERSION
 
 
 def _shared_texts(campaign: Any, groups: Mapping[str, xr.Dataset]) -> dict[Any, Any]:

@@ -9,6 +9,7 @@ MAX_PORTS = 16_384  # ports or elements of any other array: a 128 x 128 surface
 MAX_SNAPSHOTS = 20_000_000  # 200 times a large campaign; their poses alone take gigabytes
 FORMAT_VERSION = 1  # of settings files, and of campaign files that the first release reads rightly
 CAMPAIGN_VERSION = 2  # of campaign files with stations, an uplink or more than uniform arrays
+ELEMENT_PATTERN_VERSION = 3  # of those with an element pattern, which version 2 would overlook
 
 
 def check_limit(what: str, count: int, limit: int, cure: str) -> None:

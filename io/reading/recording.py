@@ -19,7 +19,7 @@ from .containers.files import Source
 from .containers.named_arrays import GroupStore, is_own
 from .containers.part import Part
 from .formats import file_stamp, open_store, verify_checksums
-from .limits import CAMPAIGN_VERSION, MAX_SNAPSHOTS, check_limit, check_version
+from .limits import ELEMENT_PATTERN_VERSION, MAX_SNAPSHOTS, check_limit, check_version
 from .messages import listing
 from .poses.fields import FIELDS, PoseFields, merged_poses, stored_poses, typed_poses
 from .poses.pose_log import read_pose_log
@@ -154,7 +154,7 @@ def _read_file(paths: Sequence[Path], station: Station, notes: list[str]) -> _Fi
         notes += filter(None, [root.caution])
         # With other dataset names, an attribute of this name is the lab's own.
         version = None if layout.channel.named else store.number(None, "format_version")
-        check_version(1 if version is None else version, CAMPAIGN_VERSION)
+        check_version(1 if version is None else version, ELEMENT_PATTERN_VERSION)
         if is_reversed(store, layout.channel):
             root.column_major = store.column_major = True
         layout = replace(layout, mobile=store.choice(layout.mobile, "mobile", ("rx", "tx")))

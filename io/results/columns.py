@@ -100,6 +100,12 @@ PATHS: Described = {
             for part, word in (("real", "real"), ("imag", "imaginary"))
         }
     ),
+    **_with_deviations(
+        {
+            f"{end}_curvature": ("m-1", f"one over the distance from the {word} to the wave's centre")
+            for end, word in (("aod", "transmitter"), ("aoa", "receiver"))
+        }
+    ),
     "gain_std": ("1", "root mean square error of the complex gain"),
     "power_db": ("1", "sum of the squared magnitudes of the gains, in dB"),
     **_with_deviations(

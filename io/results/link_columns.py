@@ -126,7 +126,7 @@ def _path_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:
 def _table_columns(table: PathTable) -> Columns:
     """A polarized path's `gain_real` and `gain_imag` repeat its first gain."""
     rows, first = len(table.value), slice(table.layout.nonlinear, table.layout.nonlinear + 2)
-    columns: Columns = dict(table.sides)
+    columns: Columns = table.sides | table.curvatures
     for names, value, std in (
         (("gain_real", "gain_imag"), table.value[:, first], table.std[:, first]),
         (table.layout.names, table.value, table.std),

@@ -11,7 +11,7 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.links import Link, Node
-from beamtrack.pipeline.paths.table import COSINES, QUALITIES, SIDE_DOUBTS, PathTable
+from beamtrack.pipeline.paths.table import COSINES, CURVATURES, QUALITIES, SIDE_DOUBTS, PathTable
 
 from .columns import vectors
 from .link_columns import STATUS, format_fields
@@ -97,6 +97,7 @@ def stored_table(dataset: xr.Dataset, station: int, rows: slice) -> PathTable:
         flags=of_paths("flags"),
         quality={name: of_link(name) for name in QUALITIES if f"link_{name}" in dataset},
         sides={name: of_paths(name) for name in SIDE_DOUBTS if name in dataset},
+        curvatures={name: of_paths(name) for name in CURVATURES if name in dataset},
         **described,
     )
 

@@ -85,6 +85,10 @@ def estimate_prepared(
         estimator = partial(estimate_ml, forecast=forecast, scale=prepared.scale)
         if sounder.incoherent == "subcarriers":
             estimator = estimate_bearings
+        elif sounder.curved:
+            from .exact.estimator import estimate_exactly  # plane waves start quicker without it
+
+            estimator = estimate_exactly
     elif prepared.dead:  # ESPRIT needs every port
         return PathEstimate(status="invalid")
     try:

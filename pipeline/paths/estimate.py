@@ -83,6 +83,9 @@ class PathEstimate:
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
         doppler: Hz, (path,), or None if the sounder has no `port_time`.
+        curvature: One over the distance to the wave's centre in 1/m, at the transmitter and the
+            receiver, (path, 2); NaN where it is not measured. None if the waves are plane.
+        curvature_std: Its deviation, which `covariance` allows for.
         forecast: Where the next snapshot's search may start, or None.
     """
 
@@ -99,6 +102,8 @@ class PathEstimate:
     diffuse_decay: float = np.nan
     hardware_error: float = np.nan
     doppler: FloatArray | None = None
+    curvature: FloatArray | None = None
+    curvature_std: FloatArray | None = None
     forecast: Forecast | None = None
 
     @property
@@ -116,6 +121,9 @@ class PathEstimate:
             omega=self.omega[chosen],
             gain=self.gain[chosen],
             covariance=self.covariance.take(rows, 0).take(rows, 1),
-            flags=None if self.flags is None else self.flags[chosen],
-            doppler=None if self.doppler is None else self.doppler[chosen],
+            **{
+                name: values[chosen]
+                for name in ("flags", "doppler", "curvature", "curvature_std")
+                if (values := getattr(self, name)) is not None
+            },
         )

@@ -20,6 +20,7 @@ QUALITIES = (
     "hardware_error",
 )  # fmt: skip
 SIDE_DOUBTS = ("aod_mirror_probability", "aod_mirror_db", "aoa_mirror_probability", "aoa_mirror_db")
+CURVATURES = ("aod_curvature", "aoa_curvature", "aod_curvature_std", "aoa_curvature_std")
 PATH_FIELDS = ("value", "std", "cosine", "cosine_std", "flags")  # those with a row for each path
 
 EARLY_CELLS = 8  # a delay up to this many cells below zero is read as negative, not as very long
@@ -51,6 +52,7 @@ class PathTable:
         wavelength: Of the carrier in m, which turns Doppler shifts into speeds.
         sides: Those of the `SIDE_DOUBTS` that apply, (path,): for an end with a patterned panel,
             the probability that a path lies on its other side, and the dB that it would gain there.
+        curvatures: Those of the `CURVATURES` that an end can measure, in 1/m, (path,).
     """
 
     count: IntArray
@@ -68,6 +70,7 @@ class PathTable:
     mirror: FloatArray | None = None
     wavelength: float = np.nan
     sides: dict[str, FloatArray] = field(default_factory=dict)
+    curvatures: dict[str, FloatArray] = field(default_factory=dict)
 
     @property
     def mirrors(self) -> FloatArray:
@@ -123,6 +126,7 @@ class PathTable:
             correlation=None if self.correlation is None else np.array(self.correlation[pairs]),
             quality={name: values[start:stop] for name, values in self.quality.items()},
             sides={name: values[rows] for name, values in self.sides.items()},
+            curvatures={name: values[rows] for name, values in self.curvatures.items()},
             **{name: getattr(self, name)[rows] for name in PATH_FIELDS},
         )
 
@@ -176,6 +180,7 @@ def tabulate_paths(estimates: Sequence[PathEstimate], sounder: Sounder) -> PathT
         layout=layout,
         mirror=None if sounder.uniform else mirror,
         wavelength=SPEED_OF_LIGHT / (sounder.carrier_frequency or np.nan),
+        curvatures=_curvatures(found, sounder) if sounder.curved else {},
     )
 
 
@@ -192,6 +197,7 @@ def join_tables(tables: Sequence[PathTable], correlation: FloatArray | None = No
         correlation=correlation,
         quality={name: np.concatenate([t.quality[name] for t in tables]) for name in first.quality},
         sides={name: np.concatenate([t.sides[name] for t in tables]) for name in first.sides},
+        curvatures={n: np.concatenate([t.curvatures[n] for t in tables]) for n in first.curvatures},
     )
 
 
@@ -220,6 +226,15 @@ def _vectors(estimate: PathEstimate, layout: ParameterLayout) -> FloatArray:
     gain = np.ascontiguousarray(estimate.gain, complex).reshape(len(estimate.gain), -1)
     doppler = [] if estimate.doppler is None else [estimate.doppler[:, None]]
     return np.concatenate([estimate.omega, *doppler, gain.view(float)], axis=1)
+
+
+def _curvatures(estimates: Sequence[PathEstimate], sounder: Sounder) -> dict[str, FloatArray]:
+    rows = [
+        np.full((len(e.gain), 4), np.nan) if e.curvature is None else np.c_[e.curvature, e.curvature_std]
+        for e in estimates
+    ]
+    values, seen = np.vstack([np.zeros((0, 4)), *rows]), [e.observable[2] for e in sounder.apertures]
+    return {name: values[:, n] for n, name in enumerate(CURVATURES) if seen[n % 2]}
 
 
 def _cosines(

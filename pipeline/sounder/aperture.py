@@ -8,17 +8,16 @@ the array's origin. That element responds with
 A path's place at an end is its two coordinates on the array's manifold, and then its curvature.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from .manifold import ArrayManifold, UniformArray
-from .spherical import ElementArray
+from .spherical import NUDGE, ElementArray
 
-NUDGE = 1e-7  # a finite difference over this is right to about as much
 CLOSEST = 1e-3  # of its distance from the origin: no source is nearer to an element
 
 
@@ -28,10 +27,12 @@ class Aperture:
 
     Attributes:
         wavelength: Of the carrier, m.
+        chosen: The only elements that respond, or None for all.
     """
 
     array: ArrayManifold
     wavelength: float
+    chosen: IntArray | None = None
 
     @cached_property
     def positions(self) -> FloatArray:
@@ -52,6 +53,11 @@ class Aperture:
         """Which parts of a place the ports say anything about. A curvature takes three ports."""
         seen = self.array.observable
         return np.r_[seen, seen.any() and self.radius > 0 and self.array.ports > 2]
+
+    @property
+    def unmixed(self) -> bool:
+        """Whether each port is one element."""
+        return self._mixing is None or self._mixing.ndim == 1
 
     def responses(
         self,
@@ -93,13 +99,21 @@ class Aperture:
         lag[:, 0] = 0
         return waves * (size.astype(kind) + ratio.astype(kind) * (-1j * lag * size[:, :1]).astype(kind))
 
+    def thinned(self, count: int) -> tuple["Aperture", IntArray]:
+        """An array of so many of the elements, if they are the ports; and its ports among ours."""
+        array = self.array
+        if count >= array.ports or not (self.radius and self.unmixed):
+            return self, np.arange(array.ports)
+        chosen = np.sort(np.random.default_rng(0).permutation(array.ports)[:count])
+        return replace(self, chosen=chosen), chosen
+
     def at_ports(self, elements: ComplexArray) -> ComplexArray:
         """What the ports make of the elements' signals (..., element)."""
         if self._mixing is None:
             return elements
         mixing = self._mixing.astype(elements.dtype)
         if mixing.ndim == 1:
-            return elements * mixing
+            return elements * (mixing if self.chosen is None else mixing[self.chosen])
         return (elements.reshape(-1, len(mixing)) @ mixing).reshape(*elements.shape[:-1], -1)
 
     @cached_property
@@ -115,6 +129,7 @@ class Aperture:
     def _waves(self, places: FloatArray) -> tuple[ComplexArray, FloatArray]:
         """Amplitudes (path, polarization, element), and phase lags (path, 1, element) in rad."""
         array, coordinates, curvature = self.array, places[:, :2], places[:, 2:]
+        chosen = slice(None) if self.chosen is None else self.chosen
         if isinstance(array, UniformArray):
             coordinates = np.nan_to_num(coordinates)
             way = np.c_[np.zeros(len(places)), coordinates / array.scale]
@@ -123,10 +138,11 @@ class Aperture:
         elif isinstance(array, ElementArray):
             coordinates = array.filled(coordinates)
             way = array.directions(coordinates)
-            size = array.element_gains(coordinates, curvature)
+            size = array.element_gains(coordinates, curvature, chosen)
         else:
             way, size = np.zeros((len(places), 3)), array.element_responses(coordinates)[0]
-        lead = curvature * np.vecdot(self.positions, self.positions) - 2 * way @ self.positions.T
+        positions = self.positions[chosen]
+        lead = curvature * np.vecdot(positions, positions) - 2 * way @ positions.T
         further = np.sqrt(np.maximum(1 + curvature * lead, CLOSEST**2))  # (R + d) / R
         lag = 2 * np.pi / self.wavelength * lead / (1 + further)
         return size / further[:, None], lag[:, None]

@@ -9,9 +9,9 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from ..dtypes import ComplexArray, FloatArray
+from .aperture import band_nodes
 from .manifold import steering
 from .parameters import DELAY, END_COLUMNS
 from .sounder import Sounder
@@ -120,6 +120,7 @@ def synthesize_channel(
     *,
     squint: bool = False,
     doppler: FloatArray | None = None,
+    curvature: FloatArray | None = None,
 ) -> ComplexArray:
     """The noiseless snapshot that `sounder` records, its calibration included.
 
@@ -130,17 +131,20 @@ def synthesize_channel(
             transmitter's).
         squint: Scale the spatial frequencies with each subcarrier, about each array's centre.
         doppler: Hz, (path,), for a sounder with `port_time`.
+        curvature: 1/m at the transmitter and the receiver, (path, 2); NaN counts as 0. With it the
+            waves are exact ones, which squint unless the sounder's `wavefront` is "curved".
 
     Returns:
         Channel, of `sounder.shape`.
     """
     if len(gain) == 0:
         return np.zeros(sounder.shape, complex)
-    if all(sounder.element_response(end) is None for end in (0, 1)):
+    if curvature is None and all(sounder.element_response(end) is None for end in (0, 1)):
         footprints, spectra = channel_factors(sounder, omega, gain, squint=squint, doppler=doppler)
         return (footprints.T @ spectra).reshape(sounder.shape)
     stretch = sounder.relative_frequency - 1 if squint else np.zeros(1)
-    tx, rx = (_wideband_response(sounder, end, omega, stretch) for end in (0, 1))
+    stretch = stretch if curvature is None else sounder.stretch
+    tx, rx = (_wideband_response(sounder, end, omega, stretch, curvature) for end in (0, 1))
     sent = gain_matrices(sounder, gain) @ tx * path_spectra(sounder, omega).T[..., None, None]
     if doppler is None or sounder.port_time is None:
         sent, rx = (each.reshape(len(each), -1, each.shape[-1]) for each in (sent, rx))
@@ -176,18 +180,20 @@ def channel_factors(
 
 
 def _wideband_response(
-    sounder: Sounder, end: int, omega: FloatArray, stretch: FloatArray
+    sounder: Sounder, end: int, omega: FloatArray, stretch: FloatArray, curvature: FloatArray | None = None
 ) -> ComplexArray:
     """One end's port outputs at each `stretch`, (stretch, path, polarization, port)."""
     array, coordinates = sounder.ends[end], omega[:, END_COLUMNS[end]]
     elements = array.element_responses(coordinates)[:1]
-    if stretch.any():
+    if curvature is not None:
+        places = np.c_[coordinates, np.nan_to_num(curvature[:, end])]
+        elements = sounder.apertures[end].element_responses(places, stretch, (), complex)[:, :, 0]
+    elif stretch.any():
         turns = stretch[:, None, None, None] * array.centred_phases(coordinates)[:, None]
         elements = elements * np.exp(1j * turns)
     if (measured := sounder.element_response(end)) is not None:
         elements = elements * measured.T[:, None, None]
-    ports = elements.reshape(-1, array.elements) @ array.matrix.T
-    return ports.reshape(*elements.shape[:3], -1)
+    return sounder.apertures[end].at_ports(elements)
 
 
 @lru_cache(maxsize=32)
@@ -198,15 +204,4 @@ def _stretches(sounder: Sounder, phase: int) -> tuple[FloatArray, FloatArray]:
     rounding of double precision.
     """
     stretch = sounder.relative_frequency - 1
-    middle, half = (stretch.max() + stretch.min()) / 2, np.ptp(stretch) / 2
-    count, error = 0, 2.0
-    while error > np.finfo(float).eps and count < len(stretch):
-        count += 1
-        error *= phase * half / (2 * count)
-    if count == len(stretch):
-        return stretch, np.eye(count)
-    nodes = chebyshev.chebpts1(count)
-    everywhere, there = (
-        chebyshev.chebvander(x, count - 1) for x in ((stretch - middle) / half, nodes)
-    )
-    return middle + half * nodes, np.linalg.solve(there.T, everywhere.T)
+    return band_nodes(stretch, phase * np.ptp(stretch) / 2, float(np.finfo(float).eps))

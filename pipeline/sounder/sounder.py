@@ -9,12 +9,15 @@ import numpy as np
 
 from ..dtypes import SPATIAL_AXES, SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
+from .aperture import Aperture
 from .manifold import ArrayManifold, UniformArray
 from .parameters import ParameterLayout
 from .spherical import ElementArray
 
 GRID_TOLERANCE = 0.02  # of the spacing: how far a listed frequency may lie from its grid point
 MAX_GRID = 1 << 17  # subcarriers from the lowest to the highest, gaps included
+WIDE = 1.0  # rad of `squint_phase`, a third of a delay cell: beyond it, squint is no small correction
+WAVEFRONTS = (None, "plane", "curved", "exact")
 ENDS = ("tx", "rx")
 
 
@@ -51,6 +54,9 @@ class Sounder:
         dead_rx: The same for the receiver.
         pointing_std: The deviation that a learned calibration leaves in each direction cosine, at
             the transmitter and at the receiver.
+        wavefront: "plane"; "exact" for curved waves at each subcarrier's own wavelength; "curved"
+            for curved ones at the carrier's. None is "exact" for `wide` arrays and else "plane",
+            until a run has compared them on the campaign.
     """
 
     beams: tuple[ComplexArray, ...] = ()
@@ -71,6 +77,7 @@ class Sounder:
     dead_tx: tuple[int, ...] = ()
     dead_rx: tuple[int, ...] = ()
     pointing_std: tuple[float, float] = (0.0, 0.0)
+    wavefront: Literal["plane", "curved", "exact"] | None = None
 
     def __post_init__(self) -> None:
         beams = tuple(np.ascontiguousarray(matrix, complex) for matrix in self.beams)
@@ -182,6 +189,53 @@ class Sounder:
         return ratio if ratio.mean() > 0.5 else 1 + ratio
 
     @cached_property
+    def apertures(self) -> tuple[Aperture, Aperture]:
+        """The `ends` as exact waves meet them. Without a carrier, lengths are in wavelengths."""
+        wavelength = SPEED_OF_LIGHT / (self.carrier_frequency or SPEED_OF_LIGHT)
+        return Aperture(self.ends[0], wavelength), Aperture(self.ends[1], wavelength)
+
+    @cached_property
+    def squint_phase(self) -> float:
+        """The most that the elements' own delays turn a path from the band's middle to its edge."""
+        across = sum(end.radius for end in self.apertures) if self.carrier_frequency else 0.0
+        return float(np.pi * np.ptp(self.frequency) * across / SPEED_OF_LIGHT)
+
+    @property
+    def wide(self) -> bool:
+        """Whether no product of the arrays' responses and a delay's comes near a path."""
+        return self.squint_phase > WIDE
+
+    @cached_property
+    def unfit_for_exact_waves(self) -> str | None:
+        """What this sounder has that only plane waves are fitted with, if anything."""
+        obstacles = {
+            "port_time": self.layout.doppler,
+            "subcarriers without a common phase": self.incoherent == "subcarriers",
+            "a calibration of beams' elements that depends on the subcarrier": any(
+                self.element_response(n) is not None and not self.apertures[n].unmixed
+                for n in (0, 1)
+            ),
+        }
+        return next((name for name, present in obstacles.items() if present), None)
+
+    @cached_property
+    def curved(self) -> bool:
+        """Whether paths are fitted with their curvatures."""
+        if self.wavefront is None:
+            return self.wide and not self.unfit_for_exact_waves
+        return self.wavefront != "plane" and not self.unfit_for_exact_waves
+
+    @property
+    def squints(self) -> bool:
+        """Whether curved waves have each subcarrier's own wavelength."""
+        return self.carrier_frequency is not None and self.wavefront != "curved"
+
+    @cached_property
+    def stretch(self) -> FloatArray:
+        """For curved waves, each subcarrier's frequency over the carrier's, less 1."""
+        return self.relative_frequency - 1 if self.squints else np.zeros(len(self.frequency))
+
+    @cached_property
     def omega_scale(self) -> FloatArray:
         """Angular frequency per unit of (u_y, u_z of departure, u_y, u_z of arrival, delay).
 
@@ -283,6 +337,8 @@ class Sounder:
                     f"port_time has shape {time.shape}: give finite seconds of {self.shape[:-1]}"
                 )
             object.__setattr__(self, "port_time", time)
+        if self.wavefront not in WAVEFRONTS:
+            raise InputError(f"wavefront is {self.wavefront!r}: give one of {WAVEFRONTS}")
         if self.incoherent not in (None, "subcarriers", "ports"):
             raise InputError(f'incoherent is {self.incoherent!r}: give "subcarriers" or "ports"')
         for name, count in zip(("dead_tx", "dead_rx"), self.ports, strict=True):

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
 from ..geometry import direction_angles, unit_vector, wrap
 from .manifold import ArrayManifold, kernels
@@ -17,6 +17,8 @@ PROBES = 400  # directions at which a symmetry is tested
 ALIKE = 1e-4
 TURN = 0.3  # rad about an axis: no finite symmetry of a real array has this step
 GRAZING = 3e-3  # rad from a mirror's plane: in it, a direction has no derivative
+NUDGE = 1e-7  # a finite difference over this is right to about as much
+TWISTED = 1e-4  # how far a rotation's R R^T may be from the identity, as after rounding
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -173,17 +175,22 @@ class SphericalManifold(ArrayManifold):
 
 @dataclass(frozen=True, eq=False)
 class ElementArray(SphericalManifold):
-    """Isotropic elements at any positions r, a = exp(+j 2 pi r . u / wavelength), and a codebook.
+    """Like elements at any positions r, a = pattern exp(+j 2 pi r . u / wavelength); a codebook.
 
     Attributes:
         positions: m in the array's frame, (element, 3). By default one antenna.
         beams: The codebook T, (element, port), or None if the ports are the elements.
         wavelength: m. A `Sounder` supplies that of its carrier.
+        pattern: Every element's response in its own frame, as a `PatternArray` of one port; None
+            for isotropic ones.
+        rotations: Element to array, (element, 3, 3); None if none is turned.
     """
 
     positions: FloatArray = ((0.0, 0.0, 0.0),)  # type: ignore[assignment]
     beams: ComplexArray | None = None
     wavelength: float | None = None
+    pattern: SphericalManifold | None = None
+    rotations: FloatArray | None = None
 
     def __post_init__(self) -> None:
         positions = np.asarray(self.positions, float)
@@ -193,6 +200,21 @@ class ElementArray(SphericalManifold):
             )
         object.__setattr__(self, "positions", positions)
         self._check_beams()
+        if self.pattern is not None and self.pattern.ports != 1:
+            raise InputError(f"the elements' pattern has {self.pattern.ports} ports: give one")
+        if self.rotations is not None:
+            turns = np.asarray(self.rotations, float)
+            proper = turns.shape == (len(positions), 3, 3) and (np.linalg.det(turns) > 0).all()
+            if not (proper and abs(turns @ turns.mT - AXES).max() < TWISTED):
+                raise InputError(
+                    f"the element rotations have shape {turns.shape}: give a rotation matrix for "
+                    f"each element, ({len(positions)}, 3, 3)"
+                )
+            object.__setattr__(self, "rotations", turns)
+
+    @property
+    def polarizations(self) -> int:
+        return 1 if self.pattern is None else self.pattern.polarizations
 
     @property
     def elements(self) -> int:
@@ -217,4 +239,41 @@ class ElementArray(SphericalManifold):
         return self.directions(self.filled(coordinates)) @ centred
 
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
-        return kernels().plane_waves(self._phases, self.filled(coordinates))[:, :, None]
+        filled = self.filled(coordinates)
+        waves = kernels().plane_waves(self._phases, filled)[:, :, None]
+        if self.pattern is None:
+            return waves
+        gain, *nudged = (self.element_gains(filled + step) for step in NUDGE * np.eye(3, 2, -1))
+        return waves * gain + waves[0] * (np.array([gain, *nudged]) - gain) / NUDGE
+
+    def element_gains(
+        self,
+        coordinates: FloatArray,
+        curvature: FloatArray | float = 0.0,
+        chosen: IntArray | slice = slice(None),
+    ) -> ComplexArray:
+        """The `chosen` elements' patterns towards sources, (path, polarization, element).
+
+        Args:
+            coordinates: (path, 2). The components are those along their own theta and phi.
+            curvature: One over each source's distance, (path, 1).
+        """
+        if self.pattern is None:
+            return np.ones((len(coordinates), 1, 1), complex)
+        turns = AXES if self.rotations is None else self.rotations[chosen]
+        towards = self.directions(coordinates)[:, None]
+        towards = towards - np.expand_dims(curvature, -1) * self.positions[chosen]
+        towards /= np.linalg.norm(towards, axis=-1, keepdims=True)
+        own = self.coordinates((towards[..., None, :] @ turns)[..., 0, :])
+        gains = self.pattern.responses(self.pattern.clamped(own.reshape(-1, 2)))[0]
+        gains = gains.reshape(*own.shape[:2], self.polarizations, 1)
+        if self.polarizations > 1:
+            gains = _theta_and_phi(coordinates)[:, None] @ turns @ _theta_and_phi(own).mT @ gains
+        return gains[..., 0].mT
+
+
+def _theta_and_phi(coordinates: FloatArray) -> FloatArray:
+    """The two unit vectors (..., 2, 3) across directions."""
+    azimuth, zenith = np.moveaxis(coordinates, -1, 0)
+    level = np.full(zenith.shape, np.pi / 2)
+    return np.stack([unit_vector(azimuth, zenith + level), unit_vector(azimuth + level, level)], -2)

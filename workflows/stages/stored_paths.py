@@ -11,7 +11,7 @@ import numpy as np
 from beamtrack.io.results.columns import Columns
 from beamtrack.io.results.link_columns import Format, format_fields, table_format
 from beamtrack.pipeline.notes import Note
-from beamtrack.pipeline.paths.table import PATH_FIELDS, QUALITIES, SIDE_DOUBTS, PathTable
+from beamtrack.pipeline.paths.table import CURVATURES, PATH_FIELDS, QUALITIES, SIDE_DOUBTS, PathTable
 
 from ..execution.store import Store, digest, pack, unpack
 
@@ -87,7 +87,7 @@ class Estimates:
 
 def pack_table(table: PathTable, unreadable: Sequence[str] = (), **extras: Any) -> bytes:
     """A block's paths in their stored form; its `summary` is all that the client looks at."""
-    arrays = {name: getattr(table, name) for name in COLUMNS} | table.sides
+    arrays = {name: getattr(table, name) for name in COLUMNS} | table.sides | table.curvatures
     unknown = np.full(len(table.count), np.nan)
     arrays["quality"] = np.array([table.quality.get(name, unknown) for name in QUALITIES])
     if table.correlation is not None:
@@ -105,11 +105,12 @@ def pack_table(table: PathTable, unreadable: Sequence[str] = (), **extras: Any) 
 
 def unpack_table(packed: bytes) -> PathTable:
     """The paths that `pack_table` took."""
-    arrays = unpack(packed, *COLUMNS, *SIDE_DOUBTS, "quality", "correlation", "summary")
+    arrays = unpack(packed, *COLUMNS, *SIDE_DOUBTS, *CURVATURES, "quality", "correlation", "summary")
     return PathTable(
         **{name: arrays[name] for name in COLUMNS},
         correlation=arrays.get("correlation"),
         quality=dict(zip(QUALITIES, arrays["quality"], strict=True)),
         sides={name: arrays[name] for name in SIDE_DOUBTS if name in arrays},
+        curvatures={name: arrays[name] for name in CURVATURES if name in arrays},
         **format_fields(json.loads(arrays["summary"].item())["format"]),
     )

@@ -5,6 +5,7 @@ import numpy as np
 from beamtrack.pipeline.dtypes import SPATIAL_AXES
 from beamtrack.pipeline.sounder.manifold import ArrayManifold
 from beamtrack.pipeline.sounder.pattern import FINE_GRID, PatternArray
+from beamtrack.pipeline.sounder.spherical import ElementArray
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 
 from ..recording import Recording
@@ -64,16 +65,19 @@ def array_rows(name: str, array: ArrayManifold) -> dict[str, str]:
     if isinstance(array, PatternArray):
         text = f"a pattern of {array.elements} ports"
         text += ", two polarizations" if array.polarizations > 1 else ""
+    own = array.pattern if isinstance(array, ElementArray) else array
+    if isinstance(array, ElementArray) and own is not None:
+        text += ", with one pattern" + ("" if array.rotations is None else ", each turned")
     if array.beams is not None:
         text += f", and a codebook of {array.ports} beams"
     if array.ports > 1:
         normal = ", ".join(f"{value:g}" for value in array.mirror.round(2) + 0.0)
         text += f"; the plane across ({normal}) mirrors it" if array.mirror.any() else "; no mirror"
     rows = {name: text}
-    if not isinstance(array, PatternArray):
+    if not isinstance(own, PatternArray):
         return rows
-    for axis, share in zip(("azimuth", "zenith"), array.aliasing, strict=True):
-        angles = np.degrees(getattr(array, axis)).round(3) + 0.0
+    for axis, share in zip(("azimuth", "zenith"), own.aliasing, strict=True):
+        angles = np.degrees(getattr(own, axis)).round(3) + 0.0
         verdict = "fine enough" if share <= FINE_GRID else COARSE
         rows[f"{name} {axis}"] = f"a single cut at {angles[0]:g} degrees"
         if len(angles) > 1:
@@ -103,6 +107,9 @@ def _sounder_rows(sounder: Sounder) -> dict[str, str]:
     )
     if sounder.carrier_frequency is not None:
         rows["carrier"] = f"{sounder.carrier_frequency / 1e9:.9g} GHz"
+    if sounder.curved:
+        cells = 2 * sounder.squint_phase / np.pi
+        rows["wavefronts"] = f"exact, since the arrays span {cells:.2g} delay cells"
     if sounder.port_time is not None:
         rows["sweep"] = f"{1e3 * np.ptp(sounder.port_time):.4g} ms; Doppler shifts are estimated"
     if sounder.incoherent is not None:

@@ -5,6 +5,7 @@ docs/settings.md describes every field. A field left at its default means "as in
 
 from dataclasses import dataclass, field
 from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -33,14 +34,19 @@ RIVALS = (
     ("beams", "beams_z", "steering_z"),
     ("zenith", "elevation"),
     *product(
-        ("pattern", "element_positions"),
+        ("pattern", "element_positions", "scan", "element_pattern"),
         ("elements", "beams_y", "beams_z", "steering_y", "steering_z"),
     ),
+    ("pattern", "scan"),
+    ("pattern", "element_pattern"),
+    *product(("scan",), ("element_positions", "element_rotations")),
+    ("grid", "steps"),
 )
 # Keys whose numbers must be above zero, in whichever table they stand.
 POSITIVE = (
     "scale", "noise_variance", "tap_spacing", "port_time", "carrier", "spacing", "bandwidth",
     "step", "elements", "max_gap", "delay_std", "aod_std", "aoa_std", "doppler_std",
+    "grid", "steps", "beamwidth",
 )  # fmt: skip
 
 
@@ -165,6 +171,40 @@ class PatternLayout(ComplexLayout):
 
 
 @dataclass(frozen=True, kw_only=True)
+class ScanLayout(Checked):
+    """How one antenna is moved from port to port: in `steps` round a circle, or over a `grid`."""
+
+    steps: int | None = None
+    radius: float = 0.0
+    start: float = 0.0
+    turn: float | None = None
+    elevations: tuple[float, ...] = (0.0,)
+    grid: tuple[int, int] | None = None
+    spacing: float | tuple[float, float] | None = None
+    plane: Literal["yz", "zy", "xy", "yx", "xz", "zx"] = "yz"
+    snake: bool = False
+    beamwidth: float | None = None
+    angle_unit: AngleUnit | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.steps is None and (self.grid is None or self.spacing is None):
+            raise InputError("give steps for a circle or a turntable, or grid and spacing")
+        angles = (self.start, self.turn, self.beamwidth, *self.elevations)
+        if self.angle_unit is None and any(angles):
+            raise InputError('angles need their unit: give angle_unit = "deg" or "rad"')
+        require(self.radius >= 0, "radius", self.radius, "zero or positive")
+        half_turn = 180 if self.angle_unit == "deg" else np.pi
+        usual = self.beamwidth is None or half_turn / 60 <= self.beamwidth <= half_turn
+        require(usual, "beamwidth", self.beamwidth, "from 3 to 180 degrees")
+
+    @property
+    def ports(self) -> int:
+        """How many places it has."""
+        return prod(self.grid or (self.steps or 0, len(self.elevations)))
+
+
+@dataclass(frozen=True, kw_only=True)
 class EndLayout(Checked):
     """One end of the link: its array, the order of its elements, and its pose.
 
@@ -173,6 +213,9 @@ class EndLayout(Checked):
 
     pattern: PatternLayout | None = None
     element_positions: str | tuple[tuple[float, float, float], ...] | None = None
+    element_rotations: str | None = None
+    element_pattern: PatternLayout | None = None
+    scan: ScanLayout | None = None
     elements: tuple[int, int] | None = None
     beams_y: str | None = None
     beams_z: str | None = None
@@ -199,6 +242,8 @@ class EndLayout(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.element_pattern and self.scan and self.scan.beamwidth:
+            raise InputError("element_pattern and scan.beamwidth exclude each other: keep one")
         steered = self.steering_y is not None or self.steering_z is not None
         if steered and self.elements is None:
             raise InputError("steering needs the array's size: give elements = [along y, along z]")

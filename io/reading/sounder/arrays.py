@@ -18,8 +18,10 @@ from .. import units
 from ..config.layout import ElementLayout, PatternLayout
 from ..containers.named_arrays import Store, array_entry, is_own, read_vector
 from ..limits import MAX_ELEMENTS, MAX_PORTS, check_limit
+from ..messages import naming
 from .beams import Codebooks
 from .patterns import PatternReader
+from .scans import horn_pattern, scan_poses
 
 SPACINGS = (0.01, 100.0)  # wavelengths between neighbours; outside this the unit must be wrong
 
@@ -93,14 +95,15 @@ class EndReader(Codebooks):
     def kind(self) -> str | None:
         """A "pattern", "positions" or None. The user's word goes first, then a station's group."""
         store, end, given = self.store, self.end, self.given
-        if given.pattern or given.element_positions is not None:
+        if given.pattern or given.scan or given.element_positions is not None:
             return "pattern" if given.pattern else "positions"
         usual = {f"pattern_{end}": "pattern", f"elements_{end}": "positions"}
+        usual[f"element_pattern_{end}"] = "positions"
         names = () if given.elements else (*usual, f"beams_{end}_y", f"beams_{end}_z")
         held = [name for name in names if store.optional(None, name)]
         # A few numbers of this name are a lab's own count of elements.
         held = [n for n in held if not n.startswith("elements") or prod(store.entry(n).shape) > 2]
-        return usual.get(max(held, key=lambda name: is_own(store, name), default=""))
+        return usual.get(max(held, key=lambda name: is_own(store, name), default=""), "positions" if given.element_pattern else None)
 
     @property
     def is_grid(self) -> bool:
@@ -136,7 +139,7 @@ class EndReader(Codebooks):
             if given.beams is None and beams is not None and array.ports == ports != len(beams):
                 beams = None  # the codebook is in the pattern already
         elif kind == "positions":
-            array = ElementArray(self._positions(scale))
+            array = self._elements(scale, ports if beams is None else len(beams), notes)
         elif given.elements is not None:
             ours = _element_order(None, given.elements, given.reverse)
             array = ElementArray(_grid(given.elements, scale, end)[... if ours is None else ours])
@@ -196,9 +199,30 @@ class EndReader(Codebooks):
             stored_ports=stored,
         )
 
+    def _elements(self, scale: Scale, count: int, notes: list[str]) -> ElementArray:
+        """Like antennas, each with a position and a rotation. Without positions, `count` of them."""
+        store, end, given, pattern = self.store, self.end, self.given, None
+        if given.element_pattern or store.optional(None, f"element_pattern_{end}"):
+            layout = given.element_pattern or PatternLayout()
+            reader = PatternReader(end, layout, scale.wavelength, notes, "element_pattern")
+            pattern = reader.read(store, 1)
+        if given.scan is not None:
+            check_limit(f"places of {end}.scan", given.scan.ports, MAX_PORTS, "check its steps")
+            places, turns = scan_poses(given.scan)
+            places, pattern = self._in_metres(places, f"{end}.scan", scale), horn_pattern(given.scan) or pattern
+        else:
+            placed = given.element_positions is not None or store.optional(None, f"elements_{end}")
+            places, turns = self._positions(scale) if placed else np.zeros((count, 3)), None
+            if entry := store.optional(given.element_rotations, f"element_rotations_{end}"):
+                check_limit(f"entries of '{entry.name}'", prod(entry.shape), 9 * MAX_PORTS, "check it")
+                turns = entry.read()
+                turns = np.moveaxis(turns, -1, 0) if turns.shape[:-1] == (3, 3) != turns.shape[1:] else turns
+        with naming(f"the {end} array"):
+            return ElementArray(places, pattern=pattern, rotations=turns if pattern else None)
+
     def _positions(self, scale: Scale) -> FloatArray:
         """m in the array's frame, (element, 3)."""
-        stated, unit = self.given.element_positions, scale.unit
+        stated = self.given.element_positions
         if isinstance(stated, tuple):
             entry = array_entry(f"{self.end}.element_positions", stated)
         else:
@@ -211,12 +235,17 @@ class EndReader(Codebooks):
         places = places.reshape(-1, 3) if shape[-1] == 3 else places.T
         if not places.size or not np.isfinite(places).all():
             raise InputError(f"{name} must hold a finite position for each element")
+        return self._in_metres(places, name, scale, entry.unit)
+
+    @staticmethod
+    def _in_metres(places: FloatArray, name: str, scale: Scale, own: str | None = None) -> FloatArray:
+        """From the user's unit, or else the dataset's `own`."""
         if not places.any():
             return places
         if scale.wavelength is None:
             raise InputError(f"{name} needs the wavelength: give carrier_frequency too")
-        places *= units.LENGTH.get((entry.unit or "m").lower(), 1.0) if unit == 1 else unit
-        if len(distinct := np.unique(places, axis=0)) > 1:
+        places *= units.LENGTH.get((own or "m").lower(), 1.0) if scale.unit == 1 else scale.unit
+        if len(distinct := np.unique(places.round(12), axis=0)) > 1:
             nearest = np.linalg.norm(distinct[1:] - distinct[0], axis=1).min()
             _check_spacing(f"in {name}, neighbours are apart by", nearest / scale.wavelength)
         return places

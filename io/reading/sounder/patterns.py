@@ -36,12 +36,14 @@ class PatternReader(NamedTuple):
         given: What the user says about it.
         wavelength: m, if it is known.
         notes: Gains what was assumed.
+        name: Of its table in a TOML file, and before the end in its dataset's name.
     """
 
     end: str
     given: PatternLayout
     wavelength: float | None
     notes: list[str]
+    name: str = "pattern"
 
     def read(self, store: Any, ports: int, positions: FloatArray | None = None) -> PatternArray:
         """The pattern in the files that the user names, or else in the recording.
@@ -51,7 +53,7 @@ class PatternReader(NamedTuple):
             ports: How many it should have, which may tell its axes apart.
             positions: m, (element, 3), if it gives the elements' patterns each about its own place.
         """
-        end, given, _, notes = self
+        end, given, _, notes, _ = self
         files = () if given.file is None else find_files(given.file)
         grids = [] if files else [self._grid(store, ports)]
         for path in files:
@@ -68,9 +70,9 @@ class PatternReader(NamedTuple):
             return PatternArray.from_grid(grid.values, grid.zenith, grid.azimuth, grid.beams)
 
     def _grid(self, store: Store, ports: int) -> PatternGrid:
-        end, given, wavelength, _ = self
-        usual = "pattern" if store.find("pattern") and not store.find(f"pattern_{end}") else None
-        stated = given.dataset or usual or f"pattern_{end}"
+        end, given, wavelength, _, title = self
+        usual = "pattern" if store.find("pattern") and not store.find(f"{title}_{end}") else None
+        stated = given.dataset or usual or f"{title}_{end}"
         names = given.parts or ((stated,) if isinstance(stated, str) else stated)
         entries = [store.entry(as_pattern(store, name)) for name in names]
         first = entries[0]
@@ -80,7 +82,7 @@ class PatternReader(NamedTuple):
 
         def beside(*words: str) -> Entry | None:
             folder = first.name[: first.name.rfind("/") + 1]
-            heads = (f"{first.name}_", f"{names[0]}_", f"pattern_{end}_", folder)
+            heads = (f"{first.name}_", f"{names[0]}_", f"{title}_{end}_", folder)
             return next(filter(None, (store.find(h + word) for h in heads for word in words)), None)
 
         level = given.elevation or (not (given.zenith or beside("zenith")) and beside("elevation"))
@@ -92,7 +94,7 @@ class PatternReader(NamedTuple):
             if value is None:
                 raise InputError(
                     f"the {key} angles of the pattern '{first.name}' are missing: add the dataset "
-                    f"pattern_{end}_{key}, or give {key} under [{end}.pattern] in a TOML file"
+                    f"{title}_{end}_{key}, or give {key} under [{end}.{title}] in a TOML file"
                 )
         known = {axis: prod(grid.shape) for axis, grid in listed.items() if isinstance(grid, Entry)}
         axes = given.axes or self._axes(store, first, known, ports)
@@ -130,7 +132,8 @@ class PatternReader(NamedTuple):
         paired = not (self.given.parts or entry.is_complex) and entry.shape[3:][-1:] == (2,)
         shape = entry.shape[:-1] if paired else entry.shape
         shape += (1,) * (3 - len(shape)) if store.column_major and known.get("azimuth") == 1 else ()
-        usual = PATTERN_AXES[1:3][: max(len(shape) - 2, 0)] + PATTERN_AXES[3:]
+        first = 1 + (self.name != "pattern" and len(shape) == 3 and 2 in shape)  # one antenna's
+        usual = PATTERN_AXES[first:3][: max(len(shape) - 2, 0)] + PATTERN_AXES[3:]
         tried = [dict(zip(order, shape, strict=False)) for order in permutations(usual)]
         tried = [t for t in tried if known.items() <= t.items() and t.get("polarization", 1) <= 2]
         orders = [tuple(t) for t in [t for t in tried if t.get("port") == ports] or tried]
@@ -139,12 +142,12 @@ class PatternReader(NamedTuple):
         lengths = "".join(f", with {length} {axis} angles" for axis, length in known.items())
         raise InputError(
             f"the pattern '{entry.name}' has shape {entry.shape}{lengths}: store (port, zenith, "
-            f"azimuth) or (port, 2, zenith, azimuth), or name its axes under [{self.end}.pattern]"
+            f"azimuth) or (port, 2, zenith, azimuth), or name its axes under [{self.end}.{self.name}]"
         )
 
     def _angles(self, listed: Entry | tuple[float, ...], key: str, count: int) -> FloatArray:
         """One axis's angles in rad; two numbers are the first and the last of even steps."""
-        table = f"{self.end}.pattern"
+        table = f"{self.end}.{self.name}"
         if not isinstance(listed, Entry):
             steps = np.linspace(listed[0], listed[-1], count) if len(listed) == 2 else listed
             listed = array_entry(f"{table}.{key}", steps)

@@ -15,6 +15,7 @@ from ..ml.detection.candidates import LEAKAGE_MARGIN, TRY_BESIDE, against_estima
 from ..ml.dictionary import UNIFORM_VARIANCE
 from ..ml.estimator import SAMPLES_PER_UNKNOWN, reported
 from ..ml.marks import VAGUE
+from ..ml.noise.levels import TINY
 from ..ml.refinement.levenberg_marquardt import wald_statistics
 from .fit import CURVATURES, DELAY, PLACES, Point, WaveModel
 from .search import Profile, search_of
@@ -23,7 +24,8 @@ QUIETEST = 1e-11  # of the power: single precision and the finite differences le
 MAX_ROUNDS, MAX_STEPS = 16, 20
 PATIENCE = 0.02  # of what the paths leave above the noise: the next round moves them by more
 MEASURED = 0.5  # of the prior's variance: a curvature that keeps more is not reported
-CANDIDATES = 48  # whose leakage into each other is worked out in one round
+COARSE = 1e-3  # noise over a snapshot's energy, for which candidates get their nodes: 1 % of error
+RANK = 1e-4  # of the largest eigenvalue of a path's own Gram matrix: a smaller one counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,11 @@ class Scene:
         """Without paths, for a snapshot of unit power."""
         shared, least = sounder.calibration_subcarrier, max(noise or 0, QUIETEST)
         taper = usable * (1 + 0j if shared is None else shared)
-        model = WaveModel(sounder, data.reshape(-1, len(usable)), taper, least)
+        pairs = data.reshape(*sounder.ports, -1)
+        for end in (0, 1):
+            if (measured := sounder.element_response(end)) is not None:
+                pairs = (pairs / np.expand_dims(measured + TINY, 1 - end)).astype(data.dtype)
+        model = WaveModel(sounder, pairs.reshape(-1, len(usable)), taper, least)
         threshold = rice_threshold(search_of(sounder).lengths, sounder.layout.gains, false_alarm)
         none = model.at(np.zeros((0, DELAY + 1)), np.zeros((0, sounder.layout.gains), complex))
         return cls(model, none, least, against_estimate(threshold, model.samples))
@@ -144,23 +150,22 @@ class Scene:
         A candidate lies off its path by up to half a step of the grid, so it may leak into all
         that its derivatives overlap.
         """
-        floor, gains = self.profile.floor, self.point.gain.shape[1]
-        model = replace(self.model, noise=float(self.model.samples) / 1e3)  # a few nodes do
-        energy, gain = model.alone(paths, self.point.residual)
-        order = np.argsort(-energy)[:CANDIDATES]
-        order = order[energy[order] > TRY_BESIDE * self.threshold * self.profile.met(paths[order])]
-        if not len(order):
-            return paths[order], gain[order]
-        gram, kept, leaked = model.gram(model.waves(paths[order])), [], np.zeros(len(order))
-        own = np.einsum("lala->l", gram[:, :gains, :, :gains]).real
-        for n, size in enumerate(energy[order]):
-            if size > LEAKAGE_MARGIN**2 * leaked[n] + TRY_BESIDE * self.threshold * floor:
-                cross = gram[:, :gains, n]
-                scale = gram[n, :, n].diagonal().real ** -0.5
-                inverse = np.linalg.pinv(gram[n, :, n] * scale * scale[:, None], 1e-4)
-                share = np.vecdot(cross * scale, cross * scale @ inverse).real.sum(1) / own
-                leaked += size * share
-                kept.append(order[n])
+        if not len(paths):
+            return paths, self.point.gain[:0]
+        model, gains = replace(self.model, noise=COARSE * self.model.samples), self.point.gain.shape[1]
+        waves, need = model.waves(paths), TRY_BESIDE * self.threshold * self.profile.met(paths)
+        gram, pull = model.gram(waves), model.products(waves, self.point.residual)[:, :gains]
+        own = np.einsum("lalb->lab", gram[:, :gains, :, :gains])
+        gain = (np.linalg.pinv(own, RANK, hermitian=True) @ pull[..., None])[..., 0]
+        energy, leaked, kept = np.vecdot(gain, pull).real, np.zeros(len(paths)), []
+        for n in np.argsort(-energy):
+            if energy[n] > LEAKAGE_MARGIN**2 * leaked[n] + need[n]:
+                scale = (gram[n, :, n].diagonal().real + TINY) ** -0.5
+                inverse = np.linalg.pinv(gram[n, :, n] * scale * scale[:, None], RANK, hermitian=True)
+                cross = gram[:, :gains, n] * scale
+                shares = np.vecdot(cross, cross @ inverse).real.sum(1) / own.trace(0, 1, 2).real
+                leaked += energy[n] * shares
+                kept.append(n)
         return paths[kept], gain[kept]
 
 

@@ -27,6 +27,7 @@ NEAREST = 0.6  # of an array's radius: the search for near sources goes no close
 DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 3  # searched in a round: at most, at least, for near ones
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
+CANDIDATES = 36  # in one round; weaker ones wait for the next
 LOBE = 2.5  # grid steps from a peak to its first null
 
 
@@ -133,8 +134,7 @@ class Scanner:
         """Curved ones, on as many elements as memory allows: a near source is a strong one."""
         end, size = self.end, len(self.directions) * len(self.stretch)
         levels = int(self.rates[2] / FOCUS_PHASE / (NEAREST * end.radius or 1))
-        ports = min(max(NEAR_ENTRIES // (size * levels + 1), FEWEST_ELEMENTS), end.array.ports)
-        thinned, chosen = end.thinned(ports)
+        thinned, chosen = end.thinned(max(NEAR_ENTRIES // (size * levels + 1), FEWEST_ELEMENTS))
         if not (levels := min(levels, 2 * NEAR_ENTRIES // (size * len(chosen)))):
             return None
         return self._grid(thinned, np.arange(1, levels + 1) * FOCUS_PHASE / self.rates[2], chosen)
@@ -142,7 +142,7 @@ class Scanner:
     def _grid(self, end: Aperture, curvatures: FloatArray, ports: IntArray | slice) -> Grid:
         count, array = len(self.directions), end.array
         places = np.c_[np.tile(self.directions, (len(curvatures), 1)), curvatures.repeat(count)]
-        shape = (len(self.stretch), len(places), array.polarizations, array.ports)
+        shape = (len(self.stretch), len(places), array.polarizations, np.arange(array.ports)[ports].size)
         matched = np.empty(shape, np.complex64)
         for first in range(0, len(places), CHUNK):
             some = end.responses(places[first : first + CHUNK], self.stretch, (), np.complex64)
@@ -246,11 +246,11 @@ def _peaks(
 ) -> list[tuple[int, int]]:
     """Points and delays at which `power` (delay, point) peaks, without a peak's own flanks."""
     least, taken, peaks = DEPTH * power.max(1), np.zeros(len(power), int), []
-    while True:
+    while len(peaks) < CANDIDATES:
         best = power.max(1)
         delay = int(np.argmax(best := best * (best > least) * (taken < most)))
         if not best[delay] > 0:
-            return peaks
+            break
         point = int(power[delay].argmax())
         apart = grid.spots - grid.spots[point]
         lobe = np.flatnonzero(np.einsum("pn,pn->p", apart, apart) < LOBE**2)
@@ -260,6 +260,7 @@ def _peaks(
         power[:, lobe] *= power[:, lobe] > flank[:, None]
         taken[delay] += 1
         peaks.append((point, delay))
+    return peaks
 
 
 def _best_place(scanner: Scanner, values: ComplexArray) -> FloatArray:

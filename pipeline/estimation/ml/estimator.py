@@ -66,7 +66,7 @@ def estimate_ml(
         squint_known=settings.squint or (forecast is not None and forecast.squint_odds < RULED_OUT),
     )
     if sounder.incoherent == "ports":
-        return _reported(
+        return reported(
             _without_phases(problem, 1.0, settings, rules), settings.paths, noise_variance
         )
     warm = warm_start(problem, forecast, scale, rules)
@@ -78,14 +78,14 @@ def estimate_ml(
     if incoherent(solution):
         assert solution.errors is not None
         estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)
-        return _reported(estimate, settings.paths, noise_variance)
+        return reported(estimate, settings.paths, noise_variance)
     if solution.fit is not None and settings.paths is not None:
         solution = _filled_up(solution, settings.paths, rules)
     if solution.fit is None:
         estimate = PathEstimate(
             status="no_paths", **_qualities(solution.residual, 1.0, found=False)
         )
-        return _reported(estimate, settings.paths, noise_variance)
+        return reported(estimate, settings.paths, noise_variance)
     fit, covariance, flags = _with_covariance(away_from_nulls(solution, rules), solution.fit)
     following = None
     if solution.errors is None:
@@ -106,7 +106,7 @@ def estimate_ml(
     )
     if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
         estimate = estimate.of_paths(np.argsort(-fit.energy))
-    return _reported(estimate, settings.paths, noise_variance)
+    return reported(estimate, settings.paths, noise_variance)
 
 
 def _cold_start(problem: Problem, rules: Rules) -> Solution:
@@ -202,7 +202,7 @@ def _qualities(residual: Residual, left: float, *, found: bool = True) -> dict[s
     }
 
 
-def _reported(estimate: PathEstimate, count: int | None, declared: float | None) -> PathEstimate:
+def reported(estimate: PathEstimate, count: int | None, declared: float | None) -> PathEstimate:
     """Only the `count` strongest paths, though all shaped the fit; against the `declared` noise."""
     if count is None and not declared:
         return estimate

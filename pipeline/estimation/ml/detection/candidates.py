@@ -53,11 +53,12 @@ def detection_threshold(problem: Problem, false_alarm: float) -> float:
     """
     band = 2 * np.pi * problem.band.moments[1]
     lengths = (*problem.dictionary.lengths.tolist(), band)
-    return _threshold(lengths, problem.dictionary.layout.gains, false_alarm)
+    return rice_threshold(lengths, problem.dictionary.layout.gains, false_alarm)
 
 
 @lru_cache(maxsize=8)
-def _threshold(lengths: tuple[float, ...], gains: int, false_alarm: float) -> float:
+def rice_threshold(lengths: tuple[float, ...], gains: int, false_alarm: float) -> float:
+    """The same for parameters that each sweep so many deviations of phase."""
     threshold = 20.0
     for _ in range(4):
         peaks = math.prod(1 + length * (threshold / math.pi) ** 0.5 for length in lengths)

@@ -103,12 +103,12 @@ class Fit(Point):
     @cached_property
     def support(self) -> FloatArray:
         """How far the cost rises, to first order, when a path goes and the others adjust."""
-        support = _wald_statistics(self.inverse, self.gains.view(float))
+        support = wald_statistics(self.inverse, self.gains.view(float))
         return support if self.assured is None else np.maximum(support, self.assured)
 
 
 @compiled
-def _wald_statistics(inverse: FloatArray, gain: FloatArray) -> FloatArray:
+def wald_statistics(inverse: FloatArray, gain: FloatArray) -> FloatArray:
     """Of the gains' real parts. A path without gain has no other parameters: its own are held."""
     support, size = np.empty(len(gain)), len(inverse) // len(gain)
     first, value, none = size - gain.shape[1], np.zeros(size), np.zeros(size)
