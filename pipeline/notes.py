@@ -6,7 +6,7 @@ from collections.abc import Iterable
 # Gravest first: what makes results wrong, what withholds them, what widens them, what was assumed.
 CAUSES = (
     "unreadable", "station", "clock", "heading", "poses", "subcarriers", "incoherent",
-    "near_field", "dead_ports", "moving_scene", "motion", "no_pose", "invalid", "empty", "failed",
+    "dead_ports", "moving_scene", "motion", "no_pose", "invalid", "empty", "failed",
     "no_paths", "unobservable", "ambiguous", "hardware", "mismatch", "poor_fit", "deviations",
     "no_covariance", "coverage", "mended", "calibrated", "other", "dense_multipath", "assumed",
     "ambiguous_angle", "ambiguous_delay", "outside_pattern", "outside_sector",
@@ -16,7 +16,7 @@ _MISFIT = ("mismatch", "poor_fit", "deviations", "dense_multipath", "ambiguous_a
 SYMPTOMS = {
     "unreadable": ("invalid",),
     **dict.fromkeys(("station", "clock", "heading", "poses", "moving_scene"), ("deviations",)),
-    **dict.fromkeys(("incoherent", "near_field"), ("hardware", *_MISFIT)),
+    "incoherent": ("hardware", *_MISFIT),
     **dict.fromkeys(("subcarriers", "hardware", "mismatch", "poor_fit"), _MISFIT),
 }
 

@@ -105,7 +105,9 @@ def campaign_sounder(dataset: xr.Dataset) -> Sounder:
             found[end] = ElementArray(
                 np.zeros((1, 3)) if places is None else places,
                 beams,
-                pattern=None if own[0] is None else PatternArray.from_grid(own[0][None], own[1], own[2]),
+                pattern=None
+                if own[0] is None
+                else PatternArray.from_grid(own[0][None], own[1], own[2]),
                 rotations=values(f"element_rotations_{end}"),
             )
         if found[end].ports != (ports := dataset.sizes[f"{end}_port"]):
@@ -140,7 +142,11 @@ def _array_variables(
             variables |= _pattern_variables(array.pattern, "element_pattern", end, ())
         if array.rotations is not None:
             dims = (element, "array_axis", "element_axis")
-            variables[f"element_rotations_{end}"] = (dims, array.rotations, about("element to array"))
+            variables[f"element_rotations_{end}"] = (
+                dims,
+                array.rotations,
+                about("element to array"),
+            )
     elif isinstance(array, UniformArray) and carrier is not None:
         steps = np.array(array.scale) * SPEED_OF_LIGHT / (2 * np.pi * carrier)
         places = np.c_[np.zeros(array.elements), array.index.T * steps]

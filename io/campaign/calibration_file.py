@@ -70,7 +70,13 @@ def stored_calibration(calibration: Calibration, link: int, declared: Sounder) -
     arrays |= {f"correction/{name}": value for name, value in calibration.corrections.items()}
     arrays |= {} if calibration.order is None else {"order": calibration.order}
     notes = [(str(note), note.cause) for note in as_notes(calibration.notes)]
-    facts = [notes, calibration.pointing, calibration.removed, sounder.incoherent, sounder.wavefront]
+    facts = [
+        notes,
+        calibration.pointing,
+        calibration.removed,
+        sounder.incoherent,
+        sounder.wavefront,
+    ]
     return {f"{link}/{name}": v for name, v in (arrays | {"facts": json.dumps(facts)}).items()}
 
 

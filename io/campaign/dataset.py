@@ -135,7 +135,9 @@ def write_campaign(
         for name, link in groups.items():
             _write_link(file.require_group(name), link)
         texts = _shared_texts(dataset, groups)
-        file.attrs.update(texts, creator=CREATOR, format_version=max(map(_version, groups.values())))
+        file.attrs.update(
+            texts, creator=CREATOR, format_version=max(map(_version, groups.values()))
+        )
 
 
 class _Snapshots:

@@ -102,7 +102,10 @@ PATHS: Described = {
     ),
     **_with_deviations(
         {
-            f"{end}_curvature": ("m-1", f"one over the distance from the {word} to the wave's centre")
+            f"{end}_curvature": (
+                "m-1",
+                f"one over the distance from the {word} to the wave's centre",
+            )
             for end, word in (("aod", "transmitter"), ("aoa", "receiver"))
         }
     ),

@@ -177,7 +177,7 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
     groups: list[list[tuple[int, int]]] = []
     learners: list[Learner] = []
     for link, (lesson, mobile) in enumerate(zip(lessons, mobiles, strict=True)):
-        if lesson.sounder.incoherent is not None or lesson.screening.ranges:
+        if lesson.sounder.incoherent is not None or lesson.sounder.curved:
             continue
         if any(lesson.screening.suspect):  # an array's errors can hide the band's
             learners.append(BandLearner([(link, BAND)], lesson.sounder.subcarrier_index))

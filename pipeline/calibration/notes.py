@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..dtypes import SPEED_OF_LIGHT, IntArray
+from ..dtypes import IntArray
 from ..geometry import wrap
 from ..notes import Note
 from ..sounder.error_families import has_no_codebook
@@ -34,17 +34,7 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
     if found.band is not None:
         yield from _band_notes(seen, found.band)
     if sounder.incoherent != declared.incoherent:
-        yield Note(f"{seen} {_incoherence(sounder.incoherent, lesson.still)}", "incoherent")
-    for end, wavelengths in list(found.ranges.items())[:1]:
-        distance = f"{wavelengths:.0f} wavelengths"
-        if sounder.carrier_frequency is not None:
-            distance = f"{wavelengths * SPEED_OF_LIGHT / sounder.carrier_frequency:.2g} m"
-        yield Note(
-            f"{seen} the strongest path starts about {distance} from the {SIDES[end]}'s array. "
-            "That is in its near field, where waves are not plane, so expect spurious paths. "
-            "Keep the source further away, or use fewer elements.",
-            "near_field",
-        )
+        yield Note(f"{seen} {_incoherence(sounder, lesson.still)}", "incoherent")
     dead = []
     for end in (0, 1):
         noisy = found.noisy.get(end, np.zeros(sounder.ports[end], bool))
@@ -88,7 +78,8 @@ def _band_notes(seen: str, band: BandFaults) -> Iterator[Note]:
         )
 
 
-def _incoherence(kind: str | None, still: bool) -> str:
+def _incoherence(sounder: Sounder, still: bool) -> str:
+    kind = sounder.incoherent
     if still:
         return (
             "the ports' phases fit no direction, and one still scene cannot calibrate them or the "
@@ -98,6 +89,8 @@ def _incoherence(kind: str | None, still: bool) -> str:
     what, lost = "subcarriers", "every snapshot has directions but no delays"
     if kind == "ports":
         what, lost = "beams or ports", "all directions rest on amplitudes alone, and are coarse"
+    if sounder.curved:
+        lost = "each one's is fitted anew in every snapshot, and directions are less precise"
     return (
         f"the {what} share no phase, so {lost}. If your radio works that way, say incoherent = "
         f'"{kind}" under [channel]; otherwise check its phase reference.'

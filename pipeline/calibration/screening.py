@@ -20,7 +20,7 @@ from .posterior import LARGEST, Validation, filtered_response
 from .sample import end_errors
 from .scenes import same_directions
 from .strong_paths import Doubt, fits_of, spread, strong_paths
-from .wavefronts import Outliers, outlying_ports, phases_scrambled, source_range
+from .wavefronts import Outliers, outlying_ports, phases_scrambled
 
 SUSPICION = 1e-3  # probability that noise looks like an array's error in one of them
 ROOMY = 8  # dimensions of an end's residual, from which two more paths cannot hide its errors
@@ -43,7 +43,6 @@ class Screening:
         band: Junk and steps, if there are any.
         mended: Ports whose gains have been put right.
         seeds: Ports that seem as far off, for the learning to confirm.
-        ranges: To the source, in wavelengths, where the wavefront is curved.
         scrambled: Whether the ports' phases mean nothing unless they can be learned.
         suspect: Whether each end, and the band, shows errors.
         error: What the strongest path typically leaves of its energy, at the worse end.
@@ -59,7 +58,6 @@ class Screening:
     band: BandFaults | None = None
     mended: dict[int, Outliers] = field(default_factory=dict)
     seeds: dict[int, Outliers] = field(default_factory=dict)
-    ranges: dict[int, float] = field(default_factory=dict)
     scrambled: bool = False
     suspect: tuple[bool, bool, bool] = (False, False, False)
     error: float = 0.0
@@ -96,6 +94,11 @@ def screen(
             snapshots, found.sounder, reorder
         )
 
+    if found.sounder.wide:
+        found.sounder = _with_wavefront(snapshots[len(snapshots) // 2], found.sounder)
+    if found.sounder.curved:
+        return found
+
     @cache
     def glance(sounder: Sounder, place: int) -> PathFit | None:
         """Only as many paths as it takes for the strongest to leave nothing but noise."""
@@ -111,8 +114,19 @@ def screen(
     if learn and found.sounder.incoherent is None:
         seen = {places[n]: glance(found.sounder, n) for n in spread(np.arange(len(places)))}
         found.strongest = {place: fit.omega[0] for place, fit in seen.items() if fit}
-        _look_at_paths(found, snapshots, [fit for fit in seen.values() if fit])
+        erring = {place: fit for place, fit in seen.items() if fit and _erring(fit).any()}
+        if erring:
+            worst = max(erring, key=lambda place: end_errors(erring[place])[0].max())
+            found.sounder = _with_wavefront(snapshots[places.index(worst)], found.sounder)
+        if not found.sounder.curved:
+            _look_at_paths(found, snapshots, [fit for fit in seen.values() if fit])
     return found
+
+
+def _with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
+    from ..estimation.exact.choice import with_wavefront  # plane waves start quicker without it
+
+    return with_wavefront(snapshot.reshape(sounder.shape), sounder)
 
 
 def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], ComplexArray]:
@@ -139,21 +153,17 @@ def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
         erring = [fit for fit in fits if _erring(fit)[end]]
         if not erring or 2 * len(erring) < len(fits):
             continue
-        near = source_range(_loudest(erring), end)
-        ranges = [size for fit in erring if near and (size := source_range(fit, end))]
-        if 2 * len(ranges) > len(erring):
-            found.ranges[end] = float(np.median(ranges))
-        elif _error(fits, end) > GROSS:
+        if _error(fits, end) > GROSS:
             all_fits = (
                 fits if len(sample) == len(snapshots) else fits_of(sample, found.sounder, Doubt())
             )
             if _mend_ports(found, sample, all_fits, end):
                 fits = fits_of(snapshots, found.sounder, Doubt())
-    if not found.ranges and (not fits or max(_error(fits, end) for end in (0, 1)) > GROSS):
+    if not fits or max(_error(fits, end) for end in (0, 1)) > GROSS:
         problems = (observed(snapshot, found.sounder) for snapshot in snapshots)
         verdicts = [phases_scrambled(problem) for problem in problems if problem is not None]
         found.scrambled = verdicts.count(True) > verdicts.count(False)
-    if not fits or found.ranges:
+    if not fits:
         return
     if band := _band_suspect(fits):  # unless it is the paths that a glance left out
         fits = [strong_paths(fit.problem, Doubt(), (fit.omega, fit.noise)) or fit for fit in fits]

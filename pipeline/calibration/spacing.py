@@ -91,6 +91,7 @@ def can_check_spacing(sounders: Sequence[Sounder], links: Sequence[Link]) -> boo
     stations = [_sees(sounder, link, False) for sounder, link in pairs]
     both = any(_sees(*pair, True) for pair, sees in zip(pairs, stations, strict=True) if sees)
     spaced = any(each.uniform and each.carrier_frequency is not None for each in sounders)
+    spaced &= not any(each.curved for each in sounders)  # its sightings are of plane waves
     return spaced and (both or sum(stations) > 1)
 
 

@@ -1,7 +1,7 @@
 """Why the strongest path is no plane wave through the declared array, when it is far from one.
 
-Gradients find small errors. Three causes of large ones are tried on the path's values at an end:
-a few ports that are grossly off, a curved wavefront, and phases that mean nothing.
+Gradients find small errors. Two causes of large ones are tried on the path's values at an end:
+a few ports that are grossly off, and phases that mean nothing.
 """
 
 from collections.abc import Callable
@@ -15,12 +15,9 @@ from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.delay_bins import gather
 from ..estimation.ml.noise.residual_profile import examine
 from ..estimation.ml.noncoherent import single_path_shares
-from ..estimation.ml.scan import scan
 from ..numerics.separable import Separable
 from ..numerics.small_matrices import row_energy
-from ..sounder.error_families import element_places
-from ..sounder.manifold import ArrayManifold
-from ..sounder.parameters import DOPPLER, END_COLUMNS
+from ..sounder.parameters import DOPPLER
 from .path_fit import QUIETEST, PathFit
 
 TOLERANCE = 0.3  # of the ports' typical value: 17 degrees; a port further off is an outlier
@@ -29,8 +26,6 @@ ANCHORS, CANDIDATES = 8, 8  # ports that are each taken as right in turn, and di
 MOST_PORTS = 256  # in larger arrays a gross port is a small error, which gradients find
 REWEIGHTINGS, NUDGE = 3, 1e-6  # fits that find the outliers, and the step of a finite difference
 SURE_INLIERS = 4  # a ramp and a gain fit any two ports, and chance a third
-CURVED = 0.1  # of what a plane wave leaves: a sphere leaves less by chance in 1 of 500 arrays of 4
-SAGS = np.pi * np.array([0.1, 0.3, 0.6, 1, 1.5, 2, 3])  # phases at the array's rim, to start from
 SCRAMBLED = 0.2  # of a path's energy that no direction explains, from which phases are doubted
 AMPLITUDES_FIT = 0.25  # of that, left by amplitudes alone; a second path at that delay leaves half
 CLEAR = 10.0  # a path's energy over the noise in all its port pairs
@@ -96,36 +91,6 @@ def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
     return Outliers(numbers, np.log(values[ports] / wave[ports] + 1e-6), few, bool(sure))
 
 
-def source_range(fit: PathFit, end: int) -> float | None:
-    """Its distance in wavelengths, if the strongest path is a spherical wave at this end."""
-    sounder = fit.dictionary.sounder
-    array, places = sounder.ends[end], element_places(sounder.arrays[end])
-    if places is None or sounder.live[end].sum() < 4:
-        return None
-    own = fit.dictionary.ends[end]
-    values, rim = end_values(fit, end), np.pi * (places**2).sum(1).max()
-
-    def wave(at: FloatArray) -> ComplexArray:
-        """Fresnel's approximation; the third coordinate is the phase at the rim."""
-        across = (places**2).sum(1) - (places @ _direction(array, at[:2])) ** 2
-        curved = np.exp(-1j * np.pi * across * at[2] / rim)
-        return own.beams @ (array.element_responses(at[None, :2])[0, 0, 0] * curved)
-
-    def left(at: FloatArray) -> float:
-        model = wave(at)
-        return 1 - abs(np.vdot(model, values)) ** 2 / np.vdot(model, model).real / live
-
-    live, plane = sounder.live[end].sum(), fit.omega[0, END_COLUMNS[end]]
-    spectrum = scan(values[None].copy(), own.grid)[0]
-    lit = spectrum > spectrum.max() / 2  # a defocused beam has its peaks at the edges
-    starts = [plane, np.average(own.grid.coordinates[lit], 0, spectrum[lit])]
-    start = min((np.r_[at, sag] for at in starts for sag in SAGS), key=left)
-    at = _polished(wave, start, values)[0]
-    chance = live * fit.noise / fit.energy[0]
-    curved = left(at) - chance < CURVED * (left(np.r_[plane, 0]) - chance)
-    return float(rim / at[2]) if curved and at[2] > 0 else None
-
-
 def phases_scrambled(problem: Problem) -> bool | None:
     """Whether the loudest delay has one direction's amplitudes, but not its phases.
 
@@ -142,19 +107,15 @@ def phases_scrambled(problem: Problem) -> bool | None:
     return 1 - coherent > SCRAMBLED and 1 - amplitudes < AMPLITUDES_FIT * (1 - coherent)
 
 
-def _direction(array: ArrayManifold, coordinates: FloatArray) -> FloatArray:
-    return np.nan_to_num(array.directions(coordinates[None])[0])
-
-
 def _polished(
     wave: Callable[[FloatArray], ComplexArray],
     start: FloatArray,
     values: ComplexArray,
-    guess: ComplexArray | None = None,
+    guess: ComplexArray,
 ) -> tuple[FloatArray, ComplexArray]:
     """The parameters and the values of the multiple of `wave` that fits best.
 
-    With a `guess` of those values, ports that are far from it count for little.
+    Ports that are far from a `guess` of those values count for little.
     """
     weight, state = np.ones(len(values)), start
 
@@ -164,9 +125,8 @@ def _polished(
         )
         return plain[None, None], (np.array(nudged) - plain)[None, None] / NUDGE
 
-    for _ in range(1 if guess is None else REWEIGHTINGS):
-        if guess is not None:  # the loss of Geman and McClure
-            weight = 1 / ((TOLERANCE / 2) ** 2 + abs(values - guess) ** 2)
+    for _ in range(REWEIGHTINGS):
+        weight = 1 / ((TOLERANCE / 2) ** 2 + abs(values - guess) ** 2)  # Geman and McClure's loss
         fit = Separable((weight * values)[:, None], atoms).fitted(state[None])
         state, guess = fit.state[0], (fit.gains * fit.atoms)[0, 0] / weight
-    return state, np.asarray(guess)
+    return state, guess

@@ -45,7 +45,14 @@ def estimate_around_holes(
     filled[holes] = 0
     for number in range(PASSES if holes.any() else 0):
         omega = np.nan_to_num(found.omega)
-        model = synthesize_channel(sounder, omega, found.gain, squint=squint, doppler=found.doppler, curvature=found.curvature)
+        model = synthesize_channel(
+            sounder,
+            omega,
+            found.gain,
+            squint=squint,
+            doppler=found.doppler,
+            curvature=found.curvature,
+        )
         moved = np.linalg.norm(model[holes] - filled[holes]) ** 2
         if number and not moved > SETTLED * found.noise_variance:
             # The filled entries bring neither noise nor information.

@@ -230,10 +230,15 @@ def _vectors(estimate: PathEstimate, layout: ParameterLayout) -> FloatArray:
 
 def _curvatures(estimates: Sequence[PathEstimate], sounder: Sounder) -> dict[str, FloatArray]:
     rows = [
-        np.full((len(e.gain), 4), np.nan) if e.curvature is None else np.c_[e.curvature, e.curvature_std]
+        np.full((len(e.gain), 4), np.nan)
+        if e.curvature is None
+        else np.c_[e.curvature, e.curvature_std]
         for e in estimates
     ]
-    values, seen = np.vstack([np.zeros((0, 4)), *rows]), [e.observable[2] for e in sounder.apertures]
+    values, seen = (
+        np.vstack([np.zeros((0, 4)), *rows]),
+        [e.observable[2] for e in sounder.apertures],
+    )
     return {name: values[:, n] for n, name in enumerate(CURVATURES) if seen[n % 2]}
 
 

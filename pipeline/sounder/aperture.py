@@ -97,7 +97,9 @@ class Aperture:
         if not by:
             return waves * size.astype(kind)
         lag[:, 0] = 0
-        return waves * (size.astype(kind) + ratio.astype(kind) * (-1j * lag * size[:, :1]).astype(kind))
+        return waves * (
+            size.astype(kind) + ratio.astype(kind) * (-1j * lag * size[:, :1]).astype(kind)
+        )
 
     def thinned(self, count: int) -> tuple["Aperture", IntArray]:
         """An array of so many of the elements, if they are the ports; and its ports among ours."""

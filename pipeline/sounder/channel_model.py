@@ -180,7 +180,11 @@ def channel_factors(
 
 
 def _wideband_response(
-    sounder: Sounder, end: int, omega: FloatArray, stretch: FloatArray, curvature: FloatArray | None = None
+    sounder: Sounder,
+    end: int,
+    omega: FloatArray,
+    stretch: FloatArray,
+    curvature: FloatArray | None = None,
 ) -> ComplexArray:
     """One end's port outputs at each `stretch`, (stretch, path, polarization, port)."""
     array, coordinates = sounder.ends[end], omega[:, END_COLUMNS[end]]

@@ -16,7 +16,9 @@ from .spherical import ElementArray
 
 GRID_TOLERANCE = 0.02  # of the spacing: how far a listed frequency may lie from its grid point
 MAX_GRID = 1 << 17  # subcarriers from the lowest to the highest, gaps included
-WIDE = 1.0  # rad of `squint_phase`, a third of a delay cell: beyond it, squint is no small correction
+WIDE = (
+    1.0  # rad of `squint_phase`, a third of a delay cell: beyond it, squint is no small correction
+)
 WAVEFRONTS = (None, "plane", "curved", "exact")
 ENDS = ("tx", "rx")
 

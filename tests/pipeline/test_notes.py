@@ -18,7 +18,7 @@ def test_each_cause_is_said_once_and_the_gravest_first():
     assert gravest_first(pickle.loads(pickle.dumps(notes))) == [
         notes[row] for row in (7, 5, 6, 2, 0, 1)
     ]
-    assert gravest_first([*notes[4:7], Note("Too near.", "near_field")]) == ["Too near."]
+    assert gravest_first([*notes[4:7], Note("No phase.", "incoherent")]) == ["No phase."]
 
 
 def test_what_several_stations_share_is_one_note():

@@ -11,7 +11,13 @@ import numpy as np
 from beamtrack.io.results.columns import Columns
 from beamtrack.io.results.link_columns import Format, format_fields, table_format
 from beamtrack.pipeline.notes import Note
-from beamtrack.pipeline.paths.table import CURVATURES, PATH_FIELDS, QUALITIES, SIDE_DOUBTS, PathTable
+from beamtrack.pipeline.paths.table import (
+    CURVATURES,
+    PATH_FIELDS,
+    QUALITIES,
+    SIDE_DOUBTS,
+    PathTable,
+)
 
 from ..execution.store import Store, digest, pack, unpack
 
@@ -105,7 +111,9 @@ def pack_table(table: PathTable, unreadable: Sequence[str] = (), **extras: Any) 
 
 def unpack_table(packed: bytes) -> PathTable:
     """The paths that `pack_table` took."""
-    arrays = unpack(packed, *COLUMNS, *SIDE_DOUBTS, *CURVATURES, "quality", "correlation", "summary")
+    arrays = unpack(
+        packed, *COLUMNS, *SIDE_DOUBTS, *CURVATURES, "quality", "correlation", "summary"
+    )
     return PathTable(
         **{name: arrays[name] for name in COLUMNS},
         correlation=arrays.get("correlation"),

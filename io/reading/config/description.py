@@ -5,8 +5,8 @@ import numpy as np
 from beamtrack.pipeline.dtypes import SPATIAL_AXES
 from beamtrack.pipeline.sounder.manifold import ArrayManifold
 from beamtrack.pipeline.sounder.pattern import FINE_GRID, PatternArray
-from beamtrack.pipeline.sounder.spherical import ElementArray
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
+from beamtrack.pipeline.sounder.spherical import ElementArray
 
 from ..recording import Recording
 from ..sounder.calibration import KINDS

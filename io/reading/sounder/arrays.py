@@ -103,7 +103,10 @@ class EndReader(Codebooks):
         held = [name for name in names if store.optional(None, name)]
         # A few numbers of this name are a lab's own count of elements.
         held = [n for n in held if not n.startswith("elements") or prod(store.entry(n).shape) > 2]
-        return usual.get(max(held, key=lambda name: is_own(store, name), default=""), "positions" if given.element_pattern else None)
+        return usual.get(
+            max(held, key=lambda name: is_own(store, name), default=""),
+            "positions" if given.element_pattern else None,
+        )
 
     @property
     def is_grid(self) -> bool:
@@ -209,14 +212,23 @@ class EndReader(Codebooks):
         if given.scan is not None:
             check_limit(f"places of {end}.scan", given.scan.ports, MAX_PORTS, "check its steps")
             places, turns = scan_poses(given.scan)
-            places, pattern = self._in_metres(places, f"{end}.scan", scale), horn_pattern(given.scan) or pattern
+            places, pattern = (
+                self._in_metres(places, f"{end}.scan", scale),
+                horn_pattern(given.scan) or pattern,
+            )
         else:
             placed = given.element_positions is not None or store.optional(None, f"elements_{end}")
             places, turns = self._positions(scale) if placed else np.zeros((count, 3)), None
             if entry := store.optional(given.element_rotations, f"element_rotations_{end}"):
-                check_limit(f"entries of '{entry.name}'", prod(entry.shape), 9 * MAX_PORTS, "check it")
+                check_limit(
+                    f"entries of '{entry.name}'", prod(entry.shape), 9 * MAX_PORTS, "check it"
+                )
                 turns = entry.read()
-                turns = np.moveaxis(turns, -1, 0) if turns.shape[:-1] == (3, 3) != turns.shape[1:] else turns
+                turns = (
+                    np.moveaxis(turns, -1, 0)
+                    if turns.shape[:-1] == (3, 3) != turns.shape[1:]
+                    else turns
+                )
         with naming(f"the {end} array"):
             return ElementArray(places, pattern=pattern, rotations=turns if pattern else None)
 
@@ -238,7 +250,9 @@ class EndReader(Codebooks):
         return self._in_metres(places, name, scale, entry.unit)
 
     @staticmethod
-    def _in_metres(places: FloatArray, name: str, scale: Scale, own: str | None = None) -> FloatArray:
+    def _in_metres(
+        places: FloatArray, name: str, scale: Scale, own: str | None = None
+    ) -> FloatArray:
         """From the user's unit, or else the dataset's `own`."""
         if not places.any():
             return places

@@ -25,7 +25,8 @@ def scan_poses(scan: ScanLayout) -> tuple[FloatArray, FloatArray | None]:
     unit = units.ANGLE[scan.angle_unit or "rad"]
     turn = 2 * np.pi / scan.steps if scan.turn is None else scan.turn * unit
     azimuth, zenith = np.meshgrid(
-        scan.start * unit + turn * np.arange(scan.steps), np.pi / 2 - unit * np.array(scan.elevations)
+        scan.start * unit + turn * np.arange(scan.steps),
+        np.pi / 2 - unit * np.array(scan.elevations),
     )
     ahead, up = (unit_vector(azimuth, zenith - tilt).reshape(-1, 3) for tilt in (0, np.pi / 2))
     return scan.radius * ahead, np.stack([ahead, np.cross(up, ahead), up], axis=-1)

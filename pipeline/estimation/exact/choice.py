@@ -29,14 +29,12 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     if sounder.wavefront or sounder.unfit_for_exact_waves or prepared.status != "ok":
         return sounder
 
-    def strongest(sounder: Sounder, most: int) -> Scene:
-        empty = Scene.empty(prepared.data, prepared.usable, sounder, EstimationSettings.false_alarm)
-        return empty.grown(most).grown(most).pruned()
-
     exact = sounder if sounder.wide else replace(sounder, wavefront="exact")
-    scene = strongest(exact, PATHS)
+    empty = Scene.empty(prepared.data, prepared.usable, exact, EstimationSettings.false_alarm)
+    scene = empty.grown(PATHS).grown(PATHS).pruned()
     if sounder.wide and sounder.incoherent is None:
-        loose = strongest(replace(sounder, incoherent="ports"), 1)
+        model = replace(empty.model, sounder=replace(sounder, incoherent="ports"))
+        loose = replace(empty, model=model).grown(1).pruned()
         if len(loose.point.paths) and _misfit(loose, loose) < LOOSE * _misfit(scene, loose):
             return loose.model.sounder
     if not len(scene.point.paths):
@@ -62,7 +60,9 @@ def _misfit(scene: Scene, host: Scene) -> float:
     It is at least the deviation that noise alone gives this figure.
     """
     profile, reach = scene.profile, 1 + round(scene.model.sounder.squint_phase / np.pi)
-    bins = profile.bins(host.point.paths[host.energy.argmax(), DELAY]) + np.arange(-reach, reach + 1)
+    bins = profile.bins(host.point.paths[host.energy.argmax(), DELAY]) + np.arange(
+        -reach, reach + 1
+    )
     each = scene.model.samples / len(profile.power)
     excess = (profile.power.take(bins, mode="wrap") - profile.floor).sum() * each
     return float(max(excess, profile.floor * np.sqrt(each * len(bins))))

@@ -18,7 +18,7 @@ from ..ml.marks import VAGUE
 from ..ml.noise.levels import TINY
 from ..ml.refinement.levenberg_marquardt import wald_statistics
 from .fit import CURVATURES, DELAY, PLACES, Point, WaveModel
-from .search import Profile, search_of
+from .search import Profile, Search, search_of
 
 QUIETEST = 1e-11  # of the power: single precision and the finite differences leave about this
 MAX_ROUNDS, MAX_STEPS = 16, 20
@@ -39,6 +39,7 @@ class Scene:
     """
 
     model: WaveModel
+    search: Search
     point: Point
     least: float
     threshold: float
@@ -61,9 +62,10 @@ class Scene:
             if (measured := sounder.element_response(end)) is not None:
                 pairs = (pairs / np.expand_dims(measured + TINY, 1 - end)).astype(data.dtype)
         model = WaveModel(sounder, pairs.reshape(-1, len(usable)), taper, least)
-        threshold = rice_threshold(search_of(sounder).lengths, sounder.layout.gains, false_alarm)
+        search = search_of(sounder)
+        threshold = rice_threshold(search.lengths, sounder.layout.gains, false_alarm)
         none = model.at(np.zeros((0, DELAY + 1)), np.zeros((0, sounder.layout.gains), complex))
-        return cls(model, none, least, against_estimate(threshold, model.samples))
+        return cls(model, search, none, least, against_estimate(threshold, model.samples))
 
     @cached_property
     def profile(self) -> Profile:
@@ -96,14 +98,13 @@ class Scene:
     def grown(self, most: int) -> "Scene":
         """With the paths that one search finds, up to `most` in all; or the same scene."""
         model, point = replace(self.model, noise=self.profile.floor), self.point
-        search = search_of(model.sounder)
         if model.sounder.incoherent == "ports" and not len(point.paths):
-            new = search.by_magnitudes(model, self.profile)
+            new = self.search.by_magnitudes(model, self.profile)
             gain = np.ones((1, point.gain.shape[1]), complex)
             alone = model.at(new, gain)
             size = np.vdot(alone.signal, alone.residual + alone.signal).real
             return self.fitted(new, gain * size / np.linalg.norm(alone.signal) ** 2)
-        new, gain = self._distinct(search.candidates(model, point.residual, self.profile))
+        new, gain = self._distinct(self.search.candidates(model, point.residual, self.profile))
         if not (count := min(len(new), most - len(point.paths))):
             return self
         paths, gain = np.r_[point.paths, new[:count]], np.r_[point.gain, gain[:count]]
@@ -127,7 +128,9 @@ class Scene:
             # Entangled with a neighbour, where first order misleads: try the fit without it.
             weakest = np.where(weak, scene.energy, np.inf).argmin()
             kept, goal = np.arange(len(sure)) != weakest, point.cost + need[weakest]
-            trial = scene.fitted(point.paths[kept], scene._without(weakest)[kept], goal=goal)
+            trial = scene.fitted(
+                point.paths[kept], scene._without(weakest)[kept], goal=goal, patience=patience
+            )
             if trial.point.cost < goal:
                 scene, sure = trial, sure[kept]
             else:
@@ -152,7 +155,10 @@ class Scene:
         """
         if not len(paths):
             return paths, self.point.gain[:0]
-        model, gains = replace(self.model, noise=COARSE * self.model.samples), self.point.gain.shape[1]
+        model, gains = (
+            replace(self.model, noise=COARSE * self.model.samples),
+            self.point.gain.shape[1],
+        )
         waves, need = model.waves(paths), TRY_BESIDE * self.threshold * self.profile.met(paths)
         gram, pull = model.gram(waves), model.products(waves, self.point.residual)[:, :gains]
         own = np.einsum("lalb->lab", gram[:, :gains, :, :gains])
@@ -161,7 +167,9 @@ class Scene:
         for n in np.argsort(-energy):
             if energy[n] > LEAKAGE_MARGIN**2 * leaked[n] + need[n]:
                 scale = (gram[n, :, n].diagonal().real + TINY) ** -0.5
-                inverse = np.linalg.pinv(gram[n, :, n] * scale * scale[:, None], RANK, hermitian=True)
+                inverse = np.linalg.pinv(
+                    gram[n, :, n] * scale * scale[:, None], RANK, hermitian=True
+                )
                 cross = gram[:, :gains, n] * scale
                 shares = np.vecdot(cross, cross @ inverse).real.sum(1) / own.trace(0, 1, 2).real
                 leaked += energy[n] * shares
@@ -209,7 +217,9 @@ def _estimate(scene: Scene) -> PathEstimate:
     free = np.r_[model.free, [True] * 2 * gain.shape[1]]
     widening = np.sqrt(profile.met(paths) / 2).repeat(free.sum())
     covariance = np.zeros((len(paths) * len(free),) * 2)
-    covariance[np.ix_(*[np.tile(free, len(paths))] * 2)] = scene.inverse * widening * widening[:, None]
+    covariance[np.ix_(*[np.tile(free, len(paths))] * 2)] = (
+        scene.inverse * widening * widening[:, None]
+    )
     variance = covariance.diagonal().reshape(len(paths), -1)
     prior = np.zeros(len(free))
     prior[free] = model.prior

@@ -22,7 +22,9 @@ from ..ml.refinement.levenberg_marquardt import PINNED, PROMISES, TOLERANCE
 # A path's nonlinear parameters: its place at the transmitter and at the receiver, and the delay's
 # angular frequency.
 PLACES, CURVATURES, DELAY = (slice(0, 3), slice(3, 6)), [2, 5], 6
-NEAREST = 10.0  # wavelengths, or an array's width if that is more: the prior's deviation is 1 / this
+NEAREST = (
+    10.0  # wavelengths, or an array's width if that is more: the prior's deviation is 1 / this
+)
 INTERPOLATION = 0.3  # noise deviations by which the nodes may miss a whole snapshot
 
 
@@ -114,7 +116,9 @@ class WaveModel(Model[Point]):
     def _atoms(self) -> tuple[IntArray, IntArray, ComplexArray]:
         """For a path and then each derivative, gain by gain: rows of `Waves`, factors by node."""
         tx, rx = (np.count_nonzero(self.free[own]) for own in PLACES)
-        orders = np.array([[0, *range(1, tx + 1), *[0] * rx, 0], [0, *[0] * tx, *range(1, rx + 1), 0]])
+        orders = np.array(
+            [[0, *range(1, tx + 1), *[0] * rx, 0], [0, *[0] * tx, *range(1, rx + 1), 0]]
+        )
         sent, received = self.sounder.layout.polarizations
         second, first = np.indices((received, sent)).reshape(2, -1)
         factors = np.ones((len(self._nodes[0]), orders.shape[1] * len(first)), complex)
@@ -174,7 +178,7 @@ class WaveModel(Model[Point]):
         slopes[:, -2 * gains :, 0] = np.kron(np.eye(gains), [[1], [1j]])
         slopes = slopes.reshape(count, size, -1)
         half = slopes.conj() @ self.gram(point.waves).reshape(count, slopes.shape[2], -1)
-        hessian = (slopes @ half.reshape(count * size, -1).T.reshape(half.shape[0], -1, count * size))
+        hessian = slopes @ half.reshape(count * size, -1).T.reshape(half.shape[0], -1, count * size)
         hessian = hessian.real.reshape(count * size, -1)
         gradient = np.vecdot(slopes, self.products(point.waves, point.residual)[:, None]).real
         if self.sounder.incoherent == "ports":
@@ -194,8 +198,13 @@ class WaveModel(Model[Point]):
             normals[:, own.start : own.start + 2] = outward
             normals = np.c_[normals[:, self.free], 0 * point.gain.view(float)]
             for path in np.flatnonzero(np.vecdot(normals, pulls) > 0):
-                normal, rows = normals[path], slice(pulls.shape[1] * path, pulls.shape[1] * (path + 1))
-                stiffness = PINNED * (normal @ hessian[rows, rows] @ normal) / (normal @ normal) ** 2
+                normal, rows = (
+                    normals[path],
+                    slice(pulls.shape[1] * path, pulls.shape[1] * (path + 1)),
+                )
+                stiffness = (
+                    PINNED * (normal @ hessian[rows, rows] @ normal) / (normal @ normal) ** 2
+                )
                 held[rows, rows] += stiffness * np.outer(normal, normal)
         step = solve(held, damping * hessian.diagonal(), gradient)
         promised, missing = float(step @ gradient), point.cost - self.noise * self.samples
@@ -233,6 +242,8 @@ class WaveModel(Model[Point]):
             *(each.conj() for each in (waves.tx[:, :, tx], waves.rx[:, :, rx], factors)),
             self._at_nodes(waves, point.signal),
         )
-        cross = (slopes.conj() @ pulls.reshape(*pulls.shape[:2], -1)).imag.reshape(-1, len(self.data))
+        cross = (slopes.conj() @ pulls.reshape(*pulls.shape[:2], -1)).imag.reshape(
+            -1, len(self.data)
+        )
         own = np.vecdot(point.signal, point.signal).real + self.noise / 2 / UNIFORM_VARIANCE
         return cross / own @ cross.T

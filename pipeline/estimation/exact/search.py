@@ -20,11 +20,21 @@ from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
 from ..ml.noise.levels import chance_excess, local_levels
 from .fit import DELAY, PLACES, WaveModel
 
-PART_PHASE = 1.8  # rad from the middle of a part to its edge, at the array's rim: under 1 dB is lost
-GRID_PHASE, FOCUS_PHASE = 1.1, 2.0  # rad rms between directions and curvatures: 1 dB each on average
+PART_PHASE = (
+    1.8  # rad from the middle of a part to its edge, at the array's rim: under 1 dB is lost
+)
+GRID_PHASE, FOCUS_PHASE = (
+    1.1,
+    2.0,
+)  # rad rms between directions and curvatures: 1 dB each on average
 NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near sources, and in each
 NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
-DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 3  # searched in a round: at most, at least, for near ones
+DELAYS, QUIET_DELAYS, NEAR_DELAYS = (
+    32,
+    4,
+    3,
+)  # searched in a round: at most, at least, for near ones
+BLURRED = 0.2  # of the loudest delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
 CANDIDATES = 36  # in one round; weaker ones wait for the next
@@ -139,17 +149,29 @@ class Scanner:
             return None
         return self._grid(thinned, np.arange(1, levels + 1) * FOCUS_PHASE / self.rates[2], chosen)
 
+    def best(self, values: ComplexArray) -> FloatArray:
+        """The place that explains most of `values` (part, port, polarization)."""
+        beams = self.far.beams(values.astype(np.complex64)).sum(0)
+        return self.far.places[(abs(beams) ** 2).sum((1, 2)).argmax()]
+
     def _grid(self, end: Aperture, curvatures: FloatArray, ports: IntArray | slice) -> Grid:
         count, array = len(self.directions), end.array
         places = np.c_[np.tile(self.directions, (len(curvatures), 1)), curvatures.repeat(count)]
-        shape = (len(self.stretch), len(places), array.polarizations, np.arange(array.ports)[ports].size)
+        shape = (
+            len(self.stretch),
+            len(places),
+            array.polarizations,
+            np.arange(array.ports)[ports].size,
+        )
         matched = np.empty(shape, np.complex64)
         for first in range(0, len(places), CHUNK):
             some = end.responses(places[first : first + CHUNK], self.stretch, (), np.complex64)
             energy = np.vecdot(some[:, :, 0], some[:, :, 0]).real.sum(0)[..., None]
             matched[:, first : first + CHUNK] = some[:, :, 0].conj() * (energy + 1e-30) ** -0.5
         spots = self.end.array.places(places[:, :2].copy(), np.full(2, self.step))
-        return Grid(places, spots.astype(np.float32), ports, matched.reshape(shape[0], -1, shape[3]))
+        return Grid(
+            places, spots.astype(np.float32), ports, matched.reshape(shape[0], -1, shape[3])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,33 +209,41 @@ class Search:
         delays, offsets = self._loud_delays(model, profile)
         index, sounder = self.sounder.subcarrier_index, self.sounder
         filters = (model.taper[:, None] * np.exp(1j * np.outer(index, delays))).conj()
-        values = np.array([residual[:, own] @ filters[own].astype(residual.dtype) for own in self.parts])
+        values = np.array(
+            [residual[:, own] @ filters[own].astype(residual.dtype) for own in self.parts]
+        )
         values = values.astype(np.complex64).reshape(len(self.parts), *sounder.ports, -1)
         first = int(sounder.ports[1] > sounder.ports[0])  # the larger end is searched first
         values = values.swapaxes(1, 1 + first)
         turns = np.exp(-1j * np.outer(offsets, [index[own].mean() for own in self.parts]))
-        large, found = self.scanners[first], []
-        for grid, some, most in ((large.far, DELAYS, PEAKS), (large.near, NEAR_DELAYS, 1)):
-            if grid is None or not (model.curved or grid is large.far):
-                continue
-            beams = grid.beams(values[..., :some])
+        large, small, found = self.scanners[first], self.scanners[1 - first], []
+
+        def scan(grid: Grid, count: int, most: int) -> float:
+            """Add the peaks at the loudest `count` delays, and return the power of the first's."""
+            beams = grid.beams(values[..., :count])
             summed = turns.astype(np.complex64) @ beams.reshape(len(beams), -1)
             power = (abs(summed) ** 2).reshape(len(turns), len(grid.places), -1, beams.shape[-1])
             power = power.sum(2) if power.shape[2] > 1 else power[:, :, 0]
-            for point, delay in _peaks(power.max(0).T.copy(), grid, delays, self.sounder, most):
+            for point, delay in _peaks(power.max(0).T.copy(), grid, delays, sounder, most):
                 offset, path = power[:, point, delay].argmax(), np.empty(DELAY + 1)
                 seen = beams[:, point, :, :, delay].mT * turns[offset, :, None, None]
-                path[PLACES[first]] = grid.places[point]
-                path[PLACES[1 - first]] = _best_place(self.scanners[1 - first], seen)
+                path[PLACES[first]], path[PLACES[1 - first]] = grid.places[point], small.best(seen)
                 path[DELAY] = delays[delay] + offsets[offset]
                 found.append(path)
+            return float(power[..., 0].max())
+
+        total, noise = np.linalg.norm(values[..., 0]) ** 2, profile.floor * model.samples
+        if scan(large.far, DELAYS, PEAKS) < BLURRED * (total - 2 * noise) and large.near:
+            scan(large.near, NEAR_DELAYS, 1)
         return np.reshape(found, (-1, DELAY + 1))
 
     def by_magnitudes(self, model: WaveModel, profile: Profile) -> FloatArray:
         """The strongest path (1, 7), where each port pair has a phase of its own."""
         near = profile.power.argmax() + np.arange(-2, 3) / 4
         delays = 2 * np.pi * near / len(profile.power)
-        filters = model.taper[:, None] * np.exp(1j * np.outer(self.sounder.subcarrier_index, delays))
+        filters = model.taper[:, None] * np.exp(
+            1j * np.outer(self.sounder.subcarrier_index, delays)
+        )
         sizes = abs(model.data @ filters.conj())
         best = (sizes**2).sum(0).argmax()
         pairs, places = sizes[:, best].reshape(self.sounder.ports), []
@@ -261,9 +291,3 @@ def _peaks(
         taken[delay] += 1
         peaks.append((point, delay))
     return peaks
-
-
-def _best_place(scanner: Scanner, values: ComplexArray) -> FloatArray:
-    """That which explains most of `values` (part, port, polarization)."""
-    beams = scanner.far.beams(values.astype(np.complex64)).sum(0)
-    return scanner.far.places[(abs(beams) ** 2).sum((1, 2)).argmax()]

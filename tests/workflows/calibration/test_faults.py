@@ -184,10 +184,10 @@ def test_the_near_field_is_not_blamed_on_the_hardware(lab, rx, wavelengths):
     wave = np.exp(-2j * np.pi * np.linalg.norm(source[:, None] - places, axis=2))
     channel = (wave[..., None] * np.exp(-0.5j * np.arange(32))).reshape(8, *sounder.shape)
     found = lab.calibrate(channel + 0.02 * lab.gaussian(*channel.shape), sounder)
-    (note,) = found.notes
-    distance = float(note.split("about ")[1].split(" m")[0])
-    assert "near field" in note and distance == pytest.approx(wavelengths * 0.05765, rel=0.15)
-    assert found.sounder is lab.recordings[0].sounder
+    assert found.notes == () and not found.corrections
+    paths = estimate_paths(lab.snapshots[0], found.sounder)
+    ((_, curvature),), ((_, deviation),) = paths.curvature, paths.curvature_std
+    assert abs(curvature - 1 / (wavelengths * 0.05765)) < 4 * deviation < 0.2 * curvature
 
 
 def test_a_method_that_cannot_skip_a_dead_port_is_refused_with_the_cause(lab):
