@@ -244,6 +244,10 @@ class EndLayout(Checked):
         super().__post_init__()
         if self.element_pattern and self.scan and self.scan.beamwidth:
             raise InputError("element_pattern and scan.beamwidth exclude each other: keep one")
+        if (scan := self.scan) and not (
+            scan.grid or scan.radius or scan.beamwidth or self.element_pattern
+        ):
+            raise InputError("this scan sees the same at every step: give a radius or a beamwidth")
         steered = self.steering_y is not None or self.steering_z is not None
         if steered and self.elements is None:
             raise InputError("steering needs the array's size: give elements = [along y, along z]")

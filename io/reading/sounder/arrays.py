@@ -203,7 +203,7 @@ class EndReader(Codebooks):
         )
 
     def _elements(self, scale: Scale, count: int, notes: list[str]) -> ElementArray:
-        """Like antennas, each with a position and a rotation. Without positions, `count` of them."""
+        """Like antennas, each with a position and a rotation; `count` if none has a position."""
         store, end, given, pattern = self.store, self.end, self.given, None
         if given.element_pattern or store.optional(None, f"element_pattern_{end}"):
             layout = given.element_pattern or PatternLayout()

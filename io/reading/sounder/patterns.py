@@ -142,7 +142,8 @@ class PatternReader(NamedTuple):
         lengths = "".join(f", with {length} {axis} angles" for axis, length in known.items())
         raise InputError(
             f"the pattern '{entry.name}' has shape {entry.shape}{lengths}: store (port, zenith, "
-            f"azimuth) or (port, 2, zenith, azimuth), or name its axes under [{self.end}.{self.name}]"
+            f"azimuth) or (port, 2, zenith, azimuth), or name its axes under "
+            f"[{self.end}.{self.name}]"
         )
 
     def _angles(self, listed: Entry | tuple[float, ...], key: str, count: int) -> FloatArray:

@@ -104,7 +104,10 @@ class Scene:
             alone = model.at(new, gain)
             size = np.vdot(alone.signal, alone.residual + alone.signal).real
             return self.fitted(new, gain * size / np.linalg.norm(alone.signal) ** 2)
-        new, gain = self._distinct(self.search.candidates(model, point.residual, self.profile))
+        need = TRY_BESIDE * self.threshold
+        new, gain = self._distinct(
+            self.search.candidates(model, point.residual, self.profile, need)
+        )
         if not (count := min(len(new), most - len(point.paths))):
             return self
         paths, gain = np.r_[point.paths, new[:count]], np.r_[point.gain, gain[:count]]
@@ -215,14 +218,13 @@ def _estimate(scene: Scene) -> PathEstimate:
     if not len(paths):
         return qualities
     free = np.r_[model.free, [True] * 2 * gain.shape[1]]
-    widening = np.sqrt(profile.met(paths) / 2).repeat(free.sum())
-    covariance = np.zeros((len(paths) * len(free),) * 2)
-    covariance[np.ix_(*[np.tile(free, len(paths))] * 2)] = (
-        scene.inverse * widening * widening[:, None]
-    )
-    variance = covariance.diagonal().reshape(len(paths), -1)
-    prior = np.zeros(len(free))
-    prior[free] = model.prior
+    prior, count = np.zeros(len(free)), len(paths)
+    prior[free], before = model.prior, np.tile(model.prior, count)
+    weight = np.sqrt(2 / profile.met(paths)).repeat(free.sum())
+    information = (scene.hessian - np.diag(before * model.noise / 2)) * weight * weight[:, None]
+    covariance, fitted = np.zeros((count * len(free),) * 2), np.tile(free, count)
+    covariance[np.ix_(fitted, fitted)] = invert(information, before)
+    variance = covariance.diagonal().reshape(count, -1)
     measured = free[CURVATURES] & (variance * prior < MEASURED)[:, CURVATURES]
     measured &= sounder.carrier_frequency is not None
     rest = np.tile(~np.isin(range(len(free)), CURVATURES), len(paths))

@@ -6,6 +6,7 @@ with its own responses, and the parts are added in phase.
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from math import ceil, prod
 
 import numpy as np
@@ -20,21 +21,13 @@ from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
 from ..ml.noise.levels import chance_excess, local_levels
 from .fit import DELAY, PLACES, WaveModel
 
-PART_PHASE = (
-    1.8  # rad from the middle of a part to its edge, at the array's rim: under 1 dB is lost
-)
-GRID_PHASE, FOCUS_PHASE = (
-    1.1,
-    2.0,
-)  # rad rms between directions and curvatures: 1 dB each on average
+PART_PHASE = 1.8  # rad from a part's middle to its edge, at the array's rim: under 1 dB is lost
+GRID_PHASE, FOCUS_PHASE = 1.1, 2.0  # rad rms between directions, and curvatures: 1 dB lost on each
 NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near sources, and in each
 NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
-DELAYS, QUIET_DELAYS, NEAR_DELAYS = (
-    32,
-    4,
-    3,
-)  # searched in a round: at most, at least, for near ones
-BLURRED = 0.2  # of the loudest delay's energy: if no plane wave has as much, its source may be near
+DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 12  # searched in a round: most, fewest, for near sources
+SHORTLIST = 48  # near places at each delay that are tried again with all elements
+BLURRED = 0.3  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
 CANDIDATES = 36  # in one round; weaker ones wait for the next
@@ -97,13 +90,24 @@ class Grid:
 
     places: FloatArray
     spots: FloatArray
-    ports: IntArray | slice
+    ports: IntArray
     matched: ComplexArray
 
     def beams(self, values: ComplexArray) -> ComplexArray:
         """(part, point, polarization, ...) of `values` (part, port, ...)."""
         beams = self.matched @ values[:, self.ports].reshape(len(values), self.matched.shape[2], -1)
         return beams.reshape(len(values), len(self.places), -1, *values.shape[2:])
+
+    def scanned(self, values: ComplexArray, turns: ComplexArray) -> tuple[ComplexArray, FloatArray]:
+        """The `beams` of `values` (part, port, other port, delay), and powers (offset, point, delay).
+
+        Args:
+            turns: What brings the parts in phase at each offset from a delay, (offset, part).
+        """
+        beams = self.beams(values)
+        summed = turns.astype(np.complex64) @ beams.reshape(len(beams), -1)
+        power = (abs(summed) ** 2).reshape(len(turns), len(self.places), -1, beams.shape[-1])
+        return beams, power.sum(2) if power.shape[2] > 1 else power[:, :, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,41 +141,41 @@ class Scanner:
     @cached_property
     def far(self) -> Grid:
         """Plane waves."""
-        return self._grid(self.end, np.zeros(1), slice(None))
+        return self.grid(np.c_[self.directions, np.zeros(len(self.directions))])
 
     @cached_property
     def near(self) -> Grid | None:
         """Curved ones, on as many elements as memory allows: a near source is a strong one."""
         end, size = self.end, len(self.directions) * len(self.stretch)
         levels = int(self.rates[2] / FOCUS_PHASE / (NEAREST * end.radius or 1))
-        thinned, chosen = end.thinned(max(NEAR_ENTRIES // (size * levels + 1), FEWEST_ELEMENTS))
-        if not (levels := min(levels, 2 * NEAR_ENTRIES // (size * len(chosen)))):
+        elements = max(NEAR_ENTRIES // (size * levels + 1), FEWEST_ELEMENTS)
+        if not (levels := min(levels, 2 * NEAR_ENTRIES // (size * len(end.thinned(elements)[1])))):
             return None
-        return self._grid(thinned, np.arange(1, levels + 1) * FOCUS_PHASE / self.rates[2], chosen)
+        curvatures = (
+            np.arange(1, levels + 1).repeat(len(self.directions)) * FOCUS_PHASE / self.rates[2]
+        )
+        return self.grid(np.c_[np.tile(self.directions, (levels, 1)), curvatures], elements)
 
     def best(self, values: ComplexArray) -> FloatArray:
         """The place that explains most of `values` (part, port, polarization)."""
         beams = self.far.beams(values.astype(np.complex64)).sum(0)
         return self.far.places[(abs(beams) ** 2).sum((1, 2)).argmax()]
 
-    def _grid(self, end: Aperture, curvatures: FloatArray, ports: IntArray | slice) -> Grid:
-        count, array = len(self.directions), end.array
-        places = np.c_[np.tile(self.directions, (len(curvatures), 1)), curvatures.repeat(count)]
-        shape = (
-            len(self.stretch),
-            len(places),
-            array.polarizations,
-            np.arange(array.ports)[ports].size,
-        )
-        matched = np.empty(shape, np.complex64)
+    def grid(self, places: FloatArray, elements: int | None = None) -> Grid:
+        """Of these places (point, 3), on at most so many `elements`."""
+        array, parts = self.end.array, len(self.stretch)
+        end, ports = self.end.thinned(elements or array.ports)
+        matched = np.empty((parts, len(places), array.polarizations, len(ports)), np.complex64)
         for first in range(0, len(places), CHUNK):
-            some = end.responses(places[first : first + CHUNK], self.stretch, (), np.complex64)
-            energy = np.vecdot(some[:, :, 0], some[:, :, 0]).real.sum(0)[..., None]
-            matched[:, first : first + CHUNK] = some[:, :, 0].conj() * (energy + 1e-30) ** -0.5
-        spots = self.end.array.places(places[:, :2].copy(), np.full(2, self.step))
-        return Grid(
-            places, spots.astype(np.float32), ports, matched.reshape(shape[0], -1, shape[3])
-        )
+            some = end.responses(places[first : first + CHUNK], self.stretch, (), np.complex64)[
+                :, :, 0
+            ]
+            energy = np.vecdot(some, some).real.sum(0)[..., None]
+            np.multiply(
+                some.conj(), (energy + 1e-30) ** -0.5, out=matched[:, first : first + CHUNK]
+            )
+        spots = array.places(places[:, :2].copy(), np.full(2, self.step)).astype(np.float32)
+        return Grid(places, spots, ports, matched.reshape(parts, -1, len(ports)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +190,7 @@ class Search:
         sounder, index = self.sounder, self.sounder.subcarrier_index
         count = max(ceil(sounder.squint_phase * sounder.squints / PART_PHASE), 1)
         edges = np.searchsorted(index, np.linspace(0, sounder.grid_size, count + 1))
-        return [slice(*pair) for pair in zip(edges, edges[1:], strict=False) if pair[0] < pair[1]]
+        return [slice(*pair) for pair in pairwise(edges) if pair[0] < pair[1]]
 
     @cached_property
     def scanners(self) -> list[Scanner]:
@@ -204,8 +208,10 @@ class Search:
             lengths += [each.rates[2] / (each.end.radius or 1)]
         return tuple(lengths)
 
-    def candidates(self, model: WaveModel, residual: ComplexArray, profile: Profile) -> FloatArray:
-        """The nonlinear parameters (path, 7) of the peaks at the loudest delays."""
+    def candidates(
+        self, model: WaveModel, residual: ComplexArray, profile: Profile, need: float
+    ) -> FloatArray:
+        """The nonlinear parameters (path, 7) of the loud peaks over `need` noise variances."""
         delays, offsets = self._loud_delays(model, profile)
         index, sounder = self.sounder.subcarrier_index, self.sounder
         filters = (model.taper[:, None] * np.exp(1j * np.outer(index, delays))).conj()
@@ -218,23 +224,33 @@ class Search:
         turns = np.exp(-1j * np.outer(offsets, [index[own].mean() for own in self.parts]))
         large, small, found = self.scanners[first], self.scanners[1 - first], []
 
-        def scan(grid: Grid, count: int, most: int) -> float:
-            """Add the peaks at the loudest `count` delays, and return the power of the first's."""
-            beams = grid.beams(values[..., :count])
-            summed = turns.astype(np.complex64) @ beams.reshape(len(beams), -1)
-            power = (abs(summed) ** 2).reshape(len(turns), len(grid.places), -1, beams.shape[-1])
-            power = power.sum(2) if power.shape[2] > 1 else power[:, :, 0]
-            for point, delay in _peaks(power.max(0).T.copy(), grid, delays, sounder, most):
-                offset, path = power[:, point, delay].argmax(), np.empty(DELAY + 1)
-                seen = beams[:, point, :, :, delay].mT * turns[offset, :, None, None]
+        def scan(grid: Grid, chosen: IntArray, least: FloatArray, most: int) -> FloatArray:
+            """Add the peaks over `least` at the `chosen` delays, and return each one's highest."""
+            beams, power = grid.scanned(values[..., chosen], turns)
+            highest = power.max((0, 1))
+            least = np.maximum(least, DEPTH * highest)
+            for point, n in _peaks(
+                power.max(0).T.copy(), least, grid, delays[chosen], sounder, most
+            ):
+                offset, path = power[:, point, n].argmax(), np.empty(DELAY + 1)
+                seen = beams[:, point, :, :, n].mT * turns[offset, :, None, None]
                 path[PLACES[first]], path[PLACES[1 - first]] = grid.places[point], small.best(seen)
-                path[DELAY] = delays[delay] + offsets[offset]
+                path[DELAY] = delays[chosen[n]] + offsets[offset]
                 found.append(path)
-            return float(power[..., 0].max())
+            return highest
 
-        total, noise = np.linalg.norm(values[..., 0]) ** 2, profile.floor * model.samples
-        if scan(large.far, DELAYS, PEAKS) < BLURRED * (total - 2 * noise) and large.near:
-            scan(large.near, NEAR_DELAYS, 1)
+        noise, entries = profile.floor * model.samples, values[..., 0].size
+        plane = scan(
+            large.far, np.arange(len(delays)), np.full(len(delays), need * noise / entries), PEAKS
+        )
+        total = (abs(values) ** 2).sum((0, 1, 2))
+        blurred = (plane < BLURRED * (total - noise)) & (
+            total > noise * chance_excess(entries, LOUD**2)
+        )
+        if len(chosen := np.flatnonzero(blurred)[:NEAR_DELAYS]) and (near := large.near):
+            power = near.scanned(values[..., chosen], turns)[1].max(0).T
+            best = np.argpartition(power, -min(SHORTLIST, len(near.places)))[:, -SHORTLIST:]
+            scan(large.grid(near.places[np.unique(best)]), chosen, plane[chosen], 1)
         return np.reshape(found, (-1, DELAY + 1))
 
     def by_magnitudes(self, model: WaveModel, profile: Profile) -> FloatArray:
@@ -272,10 +288,15 @@ def search_of(sounder: Sounder) -> Search:
 
 
 def _peaks(
-    power: FloatArray, grid: Grid, delays: FloatArray, sounder: Sounder, most: int
+    power: FloatArray,
+    least: FloatArray,
+    grid: Grid,
+    delays: FloatArray,
+    sounder: Sounder,
+    most: int,
 ) -> list[tuple[int, int]]:
     """Points and delays at which `power` (delay, point) peaks, without a peak's own flanks."""
-    least, taken, peaks = DEPTH * power.max(1), np.zeros(len(power), int), []
+    taken, peaks = np.zeros(len(power), int), []
     while len(peaks) < CANDIDATES:
         best = power.max(1)
         delay = int(np.argmax(best := best * (best > least) * (taken < most)))
@@ -285,7 +306,7 @@ def _peaks(
         apart = grid.spots - grid.spots[point]
         lobe = np.flatnonzero(np.einsum("pn,pn->p", apart, apart) < LOBE**2)
         # The envelope of its sidelobes in delay, twice over for what the grid has lost.
-        turn = abs(np.sin((delays[: len(power)] - delays[delay]) / 2)) * sounder.grid_size
+        turn = abs(np.sin((delays - delays[delay]) / 2)) * sounder.grid_size
         flank = best[delay] * (2 * np.pi / np.maximum(turn, np.pi)) ** 2 / 2
         power[:, lobe] *= power[:, lobe] > flank[:, None]
         taken[delay] += 1

@@ -1,0 +1,190 @@
+"""Exact waves, against sources at points in space and the distances to them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from beamtrack.pipeline import (
+    ElementArray,
+    PatternArray,
+    Sounder,
+    angular_frequencies,
+    estimate_paths,
+    synthesize_channel,
+    tabulate_paths,
+)
+from beamtrack.pipeline.estimation.exact.choice import with_wavefront
+from beamtrack.pipeline.estimation.exact.fit import WaveModel
+from beamtrack.pipeline.geometry import direction_angles, unit_vector
+
+C, CARRIER = 299792458.0, 10e9
+FREQUENCY = CARRIER + np.linspace(-1e9, 1e9, 101)
+TURNS = Rotation.from_euler("z", np.arange(0, 360, 5)[:, None], degrees=True).as_matrix()
+ZENITH, AZIMUTH = np.radians(np.arange(0, 181, 5)), np.radians(np.arange(-180, 180, 5))
+GRID = unit_vector(*np.meshgrid(AZIMUTH, ZENITH))
+SOURCES = np.array([[2.0, 1.0, 0.9], [-0.5, 0.4, 0.4], [1.0, -4.0, 2.0]])
+LENGTHS, GAINS = np.array([2.5, 2.7, 6.0]), np.array([1, 0.4j, -0.2])
+
+
+def lobe(cosine):
+    return 0.05 + np.exp(4 * (cosine - 1))
+
+
+def ring(horn=False):
+    pattern = PatternArray.from_grid(lobe(GRID[None, ..., 0]), ZENITH, AZIMUTH) if horn else None
+    rx = ElementArray(0.15 * TURNS[:, :, 0], pattern=pattern, rotations=TURNS)
+    return Sounder(tx=ElementArray(), rx=rx, frequency=FREQUENCY, carrier_frequency=CARRIER)
+
+
+def literal(places, sources, lengths, gains, ahead=None, frequency=FREQUENCY, squint=True):
+    """(1, element, subcarrier), from each element's own distance to each source."""
+    towards = sources[:, None] - places
+    own, central = np.linalg.norm(towards, axis=2), np.linalg.norm(sources, axis=1)[:, None]
+    size = gains[:, None] * central / own
+    size = size if ahead is None else size * lobe(np.vecdot(towards, ahead) / own)
+    cycles = (own - central)[..., None] * (frequency if squint else CARRIER)
+    cycles = cycles + np.outer(lengths, frequency - frequency[0])[:, None]
+    return (size[..., None] * np.exp(-2j * np.pi * cycles / C)).sum(0)[None]
+
+
+def noise(rng, shape, deviation):
+    return deviation * rng.standard_normal((*shape, 2)).view(complex)[..., 0] / 2**0.5
+
+
+@pytest.mark.parametrize("horn", [False, True])
+def test_the_model_is_the_literal_wave(horn):
+    sounder, distance = ring(horn), np.linalg.norm(SOURCES, axis=1)
+    ways = SOURCES / distance[:, None]
+    omega = angular_frequencies(sounder, ways, ways, LENGTHS / C)
+    found = synthesize_channel(sounder, omega, GAINS, curvature=np.c_[0 * distance, 1 / distance])
+    ahead = TURNS[:, :, 0] if horn else None
+    expected = literal(sounder.rx.positions, SOURCES, LENGTHS, GAINS, ahead)
+    assert abs(found - expected).max() < 1e-4
+
+
+def test_a_turned_dipole_receives_the_field_along_itself():
+    """Whatever its rotation, the response to a field is the product with the dipole's axis."""
+    values = np.stack([-np.hypot(GRID[..., 0], GRID[..., 1]), 0 * GRID[..., 0]])[None]
+    turns = Rotation.random(5, np.random.default_rng(0)).as_matrix()
+    dipole = PatternArray.from_grid(values, ZENITH, AZIMUTH)
+    array = ElementArray(np.zeros((5, 3)), pattern=dipole, rotations=turns)
+    azimuth, zenith = 0.7, 1.1
+    fields = [unit_vector(azimuth, zenith + np.pi / 2), [-np.sin(azimuth), np.cos(azimuth), 0]]
+    found = array.responses(np.array([[azimuth, zenith]]))[0, 0]
+    assert np.allclose(found, np.array(fields) @ turns[:, :, 2].T, atol=1e-4)
+
+
+@pytest.mark.parametrize("loose", [False, True])
+def test_the_normal_equations_are_those_of_the_dense_jacobian(loose):
+    rng = np.random.default_rng(1)
+    values = np.stack([lobe(GRID[..., 0]) * GRID[..., 0], lobe(GRID[..., 1]) * GRID[..., 1]])[None]
+    turns = Rotation.from_rotvec(rng.normal(0, 0.3, (6, 3))).as_matrix()
+    pattern = PatternArray.from_grid(values * np.sin(ZENITH)[:, None] ** 4, ZENITH, AZIMUTH)
+    sounder = Sounder(
+        tx=ElementArray(rng.normal(0, 0.02, (5, 3)), noise(rng, (5, 4), 1)),
+        rx=ElementArray(rng.normal(0, 0.03, (6, 3)), pattern=pattern, rotations=turns),
+        frequency=np.delete(FREQUENCY, [7, 40, 41]),
+        carrier_frequency=CARRIER,
+        incoherent="ports" if loose else None,
+    )
+    paths = np.array([[0.3, 1.2, 0.5, 0.4, 1.7, 0.9, -1.0], [-0.5, 1.9, 0.2, 0.9, 1.3, 0.1, -1.1]])
+    state = np.c_[paths, rng.normal(size=(2, 4))]
+
+    def channel(state):
+        gain = state[:, 7:].copy().view(complex).reshape(2, 2, 1)
+        omega = state[:, [0, 1, 3, 4, 6]]
+        return synthesize_channel(sounder, omega, gain, curvature=state[:, [2, 5]]).reshape(24, -1)
+
+    data = channel(state) + noise(rng, (24, 98), 0.01)
+    model = WaveModel(sounder, data, np.ones(98, complex), 1e-11)
+    point = model.at(paths, state[:, 7:].copy().view(complex))
+    steps = 1e-6 * np.eye(state.size).reshape(-1, *state.shape)
+    slopes = np.array([(channel(state + s) - channel(state - s)).ravel() / 2e-6 for s in steps])
+    expected = (slopes.conj() @ slopes.T).real
+    if loose:
+        phases = (1j * np.eye(24)[:, :, None] * channel(state)).reshape(24, -1)
+        cross = (slopes.conj() @ phases.T).real
+        expected -= cross / np.vecdot(phases, phases).real @ cross.T
+    hessian, gradient = model.linearized(point)
+    scale = np.sqrt(np.vecdot(slopes, slopes).real)
+    assert abs((hessian - expected) / scale / scale[:, None]).max() < 1e-4
+    assert np.allclose(
+        gradient / scale, (slopes.conj() @ point.residual.ravel()).real / scale, 0, 1e-5
+    )
+
+
+@pytest.mark.parametrize(("horn", "loose"), [(False, False), (True, False), (True, True)])
+def test_errors_are_as_large_as_the_deviations(horn, loose):
+    rng, sounder, scores = np.random.default_rng(2), ring(horn), []
+    clean = literal(sounder.rx.positions, SOURCES, LENGTHS, GAINS, TURNS[:, :, 0] if horn else None)
+    truth = np.c_[*direction_angles(SOURCES), LENGTHS / C, 1 / np.linalg.norm(SOURCES, axis=1)]
+    for trial in range(12):
+        snapshot = clean + noise(rng, clean.shape, 0.03)
+        snapshot *= np.exp(2j * np.pi * loose * rng.random((72, 1)))
+        if not trial:
+            sounder = with_wavefront(snapshot, sounder)
+            assert sounder.curved and sounder.incoherent == ("ports" if loose else None)
+        table = tabulate_paths([estimate_paths(snapshot, sounder)], sounder)
+        assert table.count == [3] and "aod_curvature" not in table.curvatures
+        value = np.c_[table.value[:, 2:5], table.curvatures["aoa_curvature"]]
+        std = np.c_[table.std[:, 2:5], table.curvatures["aoa_curvature_std"]]
+        order = value[:, 2].argsort()
+        scores.append((value[order] - truth) / std[order])
+    assert np.sqrt(np.mean(np.square(scores), (0, 1))) == pytest.approx(1, abs=0.4)
+
+
+def panel(distance, deviation, squint=True, errors=0.0):
+    """8 x 8 elements over 2 % of bandwidth, and a snapshot of two sources."""
+    rng, frequency = np.random.default_rng(3), CARRIER + np.linspace(-1e8, 1e8, 64)
+    beams = tuple(map(np.eye, (1, 1, 8, 8)))
+    sounder = Sounder(beams=beams, frequency=frequency, carrier_frequency=CARRIER)
+    places = np.c_[np.zeros(64), np.indices((8, 8)).reshape(2, -1).T - 3.5] * C / CARRIER / 2
+    sources = distance * unit_vector(np.array([0.4, -0.6]), np.array([1.4, 1.9]))
+    clean = literal(places, sources, np.array([9.0, 20]), GAINS[:2], None, frequency, squint)
+    clean = clean * (1 + noise(rng, (64, 1), errors))
+    return (clean + noise(rng, clean.shape, deviation)).reshape(sounder.shape), sounder
+
+
+@pytest.mark.parametrize(
+    ("case", "wavefront"),
+    [
+        ((8.0, 1e-3), "exact"),
+        ((0.2, 0.1), "exact"),
+        ((8.0, 1e-3, False), "curved"),
+        ((50.0, 0.3), None),
+        ((8.0, 1e-3, True, 0.1), None),
+    ],
+)
+def test_the_data_choose_the_wavefront(case, wavefront):
+    snapshot, sounder = panel(*case)
+    chosen = with_wavefront(snapshot, sounder)
+    assert chosen.wavefront == wavefront
+    if wavefront:
+        found = estimate_paths(snapshot, chosen)
+        assert len(found.gain) == 2 and found.fit == pytest.approx(1, abs=0.01)
+        assert (abs(found.curvature[:, 1] - 1 / case[0]) < 4 * found.curvature_std[:, 1]).all()
+        model = synthesize_channel(chosen, found.omega, found.gain, curvature=found.curvature)
+        assert np.std(snapshot - model) == pytest.approx(case[1], rel=0.05)
+
+
+def test_errors_of_the_elements_widen_the_deviations_and_make_no_ghosts():
+    rng, sounder = np.random.default_rng(4), ring()
+    clean = literal(sounder.rx.positions, SOURCES, LENGTHS, GAINS) + noise(rng, sounder.shape, 0.02)
+    sound, erring = (
+        estimate_paths(clean * (1 + noise(rng, (72, 1), size)), sounder) for size in (0, 0.1)
+    )
+    assert len(sound.gain) == len(erring.gain) == 3
+    assert (erring.curvature_std[0, 1] > 10 * sound.curvature_std[0, 1]).all()
+    assert (abs(erring.curvature - sound.curvature) < 4 * erring.curvature_std)[:, 1].all()
+
+
+def test_noise_dead_ports_and_holes():
+    rng, sounder = np.random.default_rng(5), ring()
+    hiss = noise(rng, sounder.shape, 0.1)
+    assert estimate_paths(hiss, sounder).status == "no_paths"
+    snapshot = literal(sounder.rx.positions, SOURCES, LENGTHS, GAINS) + hiss
+    snapshot[:, 5], snapshot[..., 30], snapshot[0, 9, 50] = 0, 0, np.nan
+    found = estimate_paths(snapshot, replace(sounder, dead_rx=(11,)))
+    assert len(found.gain) == 3 and found.noise_variance == pytest.approx(0.01, rel=0.06)
