@@ -199,6 +199,8 @@ def _values(sounder: Sounder) -> dict[str, Any]:
     for name, value in ((item.name, getattr(sounder, item.name)) for item in fields(sounder)):
         if is_dataclass(value):
             found |= {f"{name} array's {f.name}": getattr(value, f.name) for f in fields(value)}
+            if is_dataclass(own := found.pop(f"{name} array's pattern", None)):
+                found |= {f"{name} elements' {f.name}": getattr(own, f.name) for f in fields(own)}
         elif name != "beams":
             found[name] = value
     return found

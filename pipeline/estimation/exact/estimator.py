@@ -23,6 +23,10 @@ from .search import Profile, Search, search_of
 QUIETEST = 1e-11  # of the power: single precision and the finite differences leave about this
 MAX_ROUNDS, MAX_STEPS = 16, 20
 PATIENCE = 0.02  # of what the paths leave above the noise: the next round moves them by more
+JUMPS, REACHES = (
+    2,
+    (-0.4, 0.4),
+)  # paths that are tried elsewhere in a round, and how many rad rms away
 MEASURED = 0.5  # of the prior's variance: a curvature that keeps more is not reported
 COARSE = 1e-3  # noise over a snapshot's energy, for which candidates get their nodes: 1 % of error
 RANK = 1e-4  # of the largest eigenvalue of a path's own Gram matrix: a smaller one counts as none
@@ -86,9 +90,22 @@ class Scene:
         own = self.hessian.diagonal().reshape(len(parts), -1)[:, -parts.shape[1] :]
         return np.vecdot(own, parts**2)
 
+    def improves(self, earlier: "Scene") -> bool:
+        """Whether it has more paths, or is better by what one would have to bring."""
+        gained = earlier.point.cost - self.point.cost
+        more = len(self.point.paths) > len(earlier.point.paths)
+        return more or gained > self.threshold * self.profile.met(self.point.paths).max(
+            initial=self.profile.floor
+        )
+
     def fitted(self, paths: FloatArray, gain: ComplexArray, **changes: object) -> "Scene":
         """The nearest minimum to these paths, after `changes` to the model."""
-        fields = {"noise": self.profile.floor, "goal": np.inf, "patience": 0.0} | changes
+        fields = {
+            "noise": self.profile.floor,
+            "goal": np.inf,
+            "patience": 0.0,
+            "curved": True,
+        } | changes
         model = replace(self.model, **fields)  # type: ignore[arg-type]
         point, hessian = model.at(paths, gain), None
         if len(paths):
@@ -103,7 +120,7 @@ class Scene:
             gain = np.ones((1, point.gain.shape[1]), complex)
             alone = model.at(new, gain)
             size = np.vdot(alone.signal, alone.residual + alone.signal).real
-            return self.fitted(new, gain * size / np.linalg.norm(alone.signal) ** 2)
+            return self.fitted(new, gain * size / np.linalg.norm(alone.signal) ** 2, curved=False)
         need = TRY_BESIDE * self.threshold
         new, gain = self._distinct(
             self.search.candidates(model, point.residual, self.profile, need)
@@ -138,6 +155,32 @@ class Scene:
                 scene, sure = trial, sure[kept]
             else:
                 sure[weakest] = True
+        return scene
+
+    def on_better_lobes(self) -> "Scene":
+        """With the strongest paths that fit badly tried again from further along their valleys.
+
+        Elements that barely hear a path can slip by a whole cycle, and leave it on a ripple.
+        """
+        scene, size, need = self, len(self.model.prior), self.threshold * self.profile.floor
+        if not len(self.point.paths):
+            return self
+        badly = self.profile.met(self.point.paths) > self.profile.floor
+        for path in [path for path in np.argsort(-self.energy) if badly[path]][:JUMPS]:
+            paths, gain, point = scene.point.paths.copy(), scene.point.gain.copy(), scene.point
+            own = scene.model.at(paths[[path]], gain[[path]]).signal
+            model = replace(scene.model, data=point.residual + own, patience=PATIENCE)
+            start = model.at(paths[[path]], gain[[path]])
+            spread = invert(model.linearized(start)[0], np.zeros(size))[: size - 2 * gain.shape[1]]
+            steps = spread * np.sqrt(scene.energy[path] / spread.diagonal())[:, None]
+            model = replace(model, goal=start.cost - need)
+            starts = (model.after(start, jump * step[None]) for step in steps for jump in REACHES)
+            best = min(
+                (minimize(model, each, MAX_STEPS)[0] for each in starts), key=lambda p: p.cost
+            )
+            if best.cost < model.goal:
+                paths[path], gain[path] = best.paths[0], best.gain[0]
+                scene = scene.fitted(paths, gain, patience=PATIENCE)
         return scene
 
     def _without(self, path: int) -> ComplexArray:
@@ -191,13 +234,9 @@ def estimate_exactly(
     scene = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
     room = scene.model.samples / SAMPLES_PER_UNKNOWN / len(scene.model.prior)
     for _ in range(MAX_ROUNDS):
-        if (grown := scene.grown(min(MAX_PATHS, max(int(room), 1)))) is scene:
-            break
-        before, scene = scene, grown.pruned()
-        needed = scene.threshold * scene.profile.floor
-        if len(scene.point.paths) <= len(before.point.paths) and (
-            before.point.cost - scene.point.cost < needed
-        ):
+        before, most = scene, min(MAX_PATHS, max(int(room), 1))
+        scene = before if (grown := scene.grown(most)) is before else grown.pruned()
+        if not scene.improves(before) and not (scene := scene.on_better_lobes()).improves(before):
             break
     if scene.model.patience:
         scene = scene.fitted(*scene.point[:2]).pruned()

@@ -27,6 +27,7 @@ NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near source
 NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
 DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 12  # searched in a round: most, fewest, for near sources
 SHORTLIST = 48  # near places at each delay that are tried again with all elements
+ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
 BLURRED = 0.3  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
@@ -214,13 +215,8 @@ class Search:
         """The nonlinear parameters (path, 7) of the loud peaks over `need` noise variances."""
         delays, offsets = self._loud_delays(model, profile)
         index, sounder = self.sounder.subcarrier_index, self.sounder
-        filters = (model.taper[:, None] * np.exp(1j * np.outer(index, delays))).conj()
-        values = np.array(
-            [residual[:, own] @ filters[own].astype(residual.dtype) for own in self.parts]
-        )
-        values = values.astype(np.complex64).reshape(len(self.parts), *sounder.ports, -1)
         first = int(sounder.ports[1] > sounder.ports[0])  # the larger end is searched first
-        values = values.swapaxes(1, 1 + first)
+        values = self._by_parts(model, residual, delays).swapaxes(1, 1 + first)
         turns = np.exp(-1j * np.outer(offsets, [index[own].mean() for own in self.parts]))
         large, small, found = self.scanners[first], self.scanners[1 - first], []
 
@@ -254,19 +250,34 @@ class Search:
         return np.reshape(found, (-1, DELAY + 1))
 
     def by_magnitudes(self, model: WaveModel, profile: Profile) -> FloatArray:
-        """The strongest path (1, 7), where each port pair has a phase of its own."""
-        near = profile.power.argmax() + np.arange(-2, 3) / 4
-        delays = 2 * np.pi * near / len(profile.power)
+        """The strongest path (1, 7), where each port pair has a phase of its own.
+
+        Its direction shows in the ports' amplitudes, and in their own delays.
+        """
+        size, span, path = len(profile.power), _span(self.sounder), np.zeros((1, DELAY + 1))
+        bins = profile.power.argmax() + np.arange(-span, span + 1) / 2
+        values = self._by_parts(model, model.data, 2 * np.pi * bins / size)
+        for end, scanner in enumerate(self.scanners):
+            own, grid = values.swapaxes(1, 1 + end), scanner.far
+            own = own[:, :, (abs(own) ** 2).sum((0, 1, 3)).argmax()]
+            rows = np.arange(0, grid.matched.shape[1], grid.matched[0].size // ROUGH_ENTRIES + 1)
+            fits = abs(grid.matched[:, rows].T @ own.swapaxes(0, 1)).sum(0).max(1)
+            path[0, PLACES[end]] = grid.places[
+                rows[fits.argmax()] // scanner.end.array.polarizations
+            ]
+        unit = model.at(path, np.ones((1, self.sounder.layout.gains), complex)).signal
+        delays = 2 * np.pi * (bins[span] + np.arange(-4 * span, 4 * span + 1) / 4) / size
+        fits = abs(self._by_parts(model, model.data * unit.conj(), delays).sum(0)).sum((0, 1))
+        path[0, DELAY] = delays[fits.argmax()]
+        return path
+
+    def _by_parts(self, model: WaveModel, pairs: ComplexArray, delays: FloatArray) -> ComplexArray:
+        """A snapshot at these delays, (part, tx port, rx port, delay)."""
         filters = model.taper[:, None] * np.exp(
             1j * np.outer(self.sounder.subcarrier_index, delays)
         )
-        sizes = abs(model.data @ filters.conj())
-        best = (sizes**2).sum(0).argmax()
-        pairs, places = sizes[:, best].reshape(self.sounder.ports), []
-        for end, scanner in enumerate(self.scanners):
-            fits = abs(scanner.far.matched[0]) @ np.linalg.norm(pairs, axis=1 - end)
-            places.append(scanner.far.places[fits.argmax() // scanner.end.array.polarizations])
-        return np.r_[*places, delays[best]][None]
+        values = [pairs[:, own] @ filters[own].conj().astype(pairs.dtype) for own in self.parts]
+        return np.array(values, np.complex64).reshape(len(self.parts), *self.sounder.ports, -1)
 
     def _loud_delays(self, model: WaveModel, profile: Profile) -> tuple[FloatArray, FloatArray]:
         """Loudest first, half a part's resolution apart; and the finer offsets about each."""

@@ -15,7 +15,7 @@ def scanned(folder, ports, table):
         (folder / f"at{port}.s2p").write_text("\n".join(["# GHz S RI R 50", *rows]))
     text = 'source = "at*.s2p"\n[channel]\ndataset = "S21"\nfiles = "rx_port"\n[rx.scan]\n'
     (folder / "scan.toml").write_text(text + table)
-    return open_campaign(config=folder / "scan.toml")
+    return open_campaign(folder / "scan.toml")
 
 
 def test_a_turntable_survives_a_campaign_file(tmp_path):
