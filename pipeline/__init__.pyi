@@ -17,6 +17,7 @@ from .settings import (
     Settings,
     StatisticsSettings,
 )
+from .sounder.aperture import Wavefront
 from .sounder.channel_model import angular_frequencies, synthesize_channel
 from .sounder.pattern import PatternArray
 from .sounder.pilots import estimate_channel
@@ -44,6 +45,7 @@ __all__ = [
     "Sounder",
     "Stations",
     "StatisticsSettings",
+    "Wavefront",
     "angular_frequencies",
     "campaign_rates",
     "effective_rate",

@@ -65,7 +65,9 @@ def plot_snapshot(
     )
     paths = link_piece(results, 0, *piece_rows(results)[0]).paths
     omega, gain, doppler, _ = snapshot_rays(paths, 0, sounder)
-    modelled = synthesize_channel(sounder, omega, gain, doppler=doppler, squint=squint)
+    modelled = synthesize_channel(
+        sounder, omega, gain, doppler=doppler, squint=squint, curvature=paths.table.curvature
+    )
     channels = prepared.data * prepared.scale, modelled * prepared.usable
     title = f"Snapshot {snapshot}" + f", station {name}" * bool(name)
     return snapshot_figure(*channels, paths.table, sounder, title)

@@ -10,6 +10,7 @@ import numpy as np
 
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.notes import Note, as_notes
+from beamtrack.pipeline.sounder.aperture import Wavefront
 from beamtrack.pipeline.sounder.pattern import PatternArray
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 
@@ -98,7 +99,7 @@ def restored_calibration(stored: dict[str, Any], link: int, declared: Sounder) -
     if incoherent != declared.incoherent:
         fields["incoherent"] = incoherent
     if wavefront != declared.wavefront:
-        fields["wavefront"] = wavefront
+        fields["wavefront"] = Wavefront(wavefront)
     return Calibration(
         sounder=replace(declared, **fields) if fields else declared,
         notes=tuple(Note(*note) for note in notes),

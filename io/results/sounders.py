@@ -2,11 +2,13 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.calibration.results import Calibration
+from beamtrack.pipeline.sounder.aperture import Wavefront
 from beamtrack.pipeline.statistics.spectra import heard_sector
 
 from ..campaign.arrays import campaign_sounder, sounder_variables
@@ -22,7 +24,7 @@ def sounder_columns(calibrations: Sequence[Calibration], names: Sequence[str]) -
     for name, calibration in zip(names, calibrations, strict=True):
         sounder = calibration.sounder
         heard.append([value for end in sounder.ends for value in heard_sector(end)])
-        own = {key: getattr(sounder, key) for key in (*STATED, "shape")}
+        own = {key: getattr(sounder, key) for key in (*STATED, "wavefront", "shape")}
         own |= {"order": calibration.order, "frequency subcarrier": sounder.frequency}
         for key, (axes, values, _) in sounder_variables(sounder).items():
             own[" ".join([key, *np.atleast_1d(axes)])] = values
@@ -40,11 +42,14 @@ def stored_calibration(results: xr.Dataset, station: int) -> Calibration | None:
     with np.load(io.BytesIO(results["sounders"].values.tobytes())) as stored:
         own = {key.removeprefix(folder): stored[key] for key in stored if key.startswith(folder)}
     shape, order = own.pop("shape"), own.pop("order", None)
+    wavefront = Wavefront(own.pop("wavefront").item()) if "wavefront" in own else None
     stated = {name: own.pop(name).tolist() for name in STATED if name in own}
     variables = {key.split()[0]: (key.split()[1:], values) for key, values in own.items()}
     axes = PORT_AXES if len(shape) < len(PORT_AXES) else CHANNEL_AXES
     campaign = xr.Dataset(variables | {"channel": (axes, np.zeros((0, *shape)))}, attrs=stated)
-    return Calibration(sounder=campaign_sounder(campaign), order=order)
+    return Calibration(
+        sounder=replace(campaign_sounder(campaign), wavefront=wavefront), order=order
+    )
 
 
 def _folder(station: str) -> str:

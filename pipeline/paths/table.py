@@ -88,6 +88,14 @@ class PathTable:
         """The sum of each path's squared gains, (path,)."""
         return (self.value[:, self.layout.nonlinear :] ** 2).sum(1)
 
+    @property
+    def curvature(self) -> FloatArray | None:
+        """As in `PathEstimate`."""
+        if not self.curvatures:
+            return None
+        unknown = np.full(len(self.value), np.nan)
+        return np.column_stack([self.curvatures.get(name, unknown) for name in CURVATURES[:2]])
+
     def column(self, name: str) -> FloatArray:
         """The values of one of `layout.names`, (path,)."""
         return self.value[:, self.layout.index(name)]

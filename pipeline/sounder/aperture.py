@@ -9,6 +9,7 @@ A path's place at an end is its two coordinates on the array's manifold, and the
 """
 
 from dataclasses import dataclass, replace
+from enum import IntFlag
 from functools import cached_property
 
 import numpy as np
@@ -21,17 +22,29 @@ from .spherical import NUDGE, ElementArray
 CLOSEST = 1e-3  # of its distance from the origin: no source is nearer to an element
 
 
+class Wavefront(IntFlag):
+    """What a wave has beyond a plane one. Simulators often leave out a part of the exact wave."""
+
+    PLANE = 0
+    CURVED = 1  # its phases are those of a sphere
+    SPREADING = 2  # and so are its amplitudes
+    SQUINTING = 4  # each subcarrier has its own wavelength
+    EXACT = 7
+
+
 @dataclass(frozen=True, eq=False)
 class Aperture:
     """One end of a sounder. A pattern of ports hides its elements, and so keeps its plane waves.
 
     Attributes:
         wavelength: Of the carrier, m.
+        spreading: Whether a wave is weaker at the elements that are further from its source.
         chosen: The only elements that respond, or None for all.
     """
 
     array: ArrayManifold
     wavelength: float
+    spreading: bool = True
     chosen: IntArray | None = None
 
     @cached_property
@@ -116,7 +129,9 @@ class Aperture:
         mixing = self._mixing.astype(elements.dtype)
         if mixing.ndim == 1:
             return elements * (mixing if self.chosen is None else mixing[self.chosen])
-        return (elements.reshape(-1, len(mixing)) @ mixing).reshape(*elements.shape[:-1], -1)
+        return (elements.reshape(-1, len(mixing)) @ mixing).reshape(
+            *elements.shape[:-1], mixing.shape[1]
+        )
 
     @cached_property
     def _mixing(self) -> ComplexArray | None:
@@ -147,7 +162,7 @@ class Aperture:
         lead = curvature * np.vecdot(positions, positions) - 2 * way @ positions.T
         further = np.sqrt(np.maximum(1 + curvature * lead, CLOSEST**2))  # (R + d) / R
         lag = 2 * np.pi / self.wavelength * lead / (1 + further)
-        return size / further[:, None], lag[:, None]
+        return size / further[:, None] ** self.spreading, lag[:, None]
 
 
 def band_nodes(

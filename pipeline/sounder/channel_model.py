@@ -132,7 +132,7 @@ def synthesize_channel(
         squint: Scale the spatial frequencies with each subcarrier, about each array's centre.
         doppler: Hz, (path,), for a sounder with `port_time`.
         curvature: 1/m at the transmitter and the receiver, (path, 2); NaN counts as 0. With it the
-            waves are exact ones, which squint unless the sounder's `wavefront` is "curved".
+            waves are exact ones, but for what the sounder's `wavefront` leaves out.
 
     Returns:
         Channel, of `sounder.shape`.

@@ -9,17 +9,14 @@ import numpy as np
 
 from ..dtypes import SPATIAL_AXES, SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
-from .aperture import Aperture
+from .aperture import Aperture, Wavefront
 from .manifold import ArrayManifold, UniformArray
 from .parameters import ParameterLayout
 from .spherical import ElementArray
 
 GRID_TOLERANCE = 0.02  # of the spacing: how far a listed frequency may lie from its grid point
 MAX_GRID = 1 << 17  # subcarriers from the lowest to the highest, gaps included
-WIDE = (
-    1.0  # rad of `squint_phase`, a third of a delay cell: beyond it, squint is no small correction
-)
-WAVEFRONTS = (None, "plane", "curved", "exact")
+WIDE = 1.0  # rad of `squint_phase`, a third of a delay cell: more is no small correction
 ENDS = ("tx", "rx")
 
 
@@ -56,9 +53,8 @@ class Sounder:
         dead_rx: The same for the receiver.
         pointing_std: The deviation that a learned calibration leaves in each direction cosine, at
             the transmitter and at the receiver.
-        wavefront: "plane"; "exact" for curved waves at each subcarrier's own wavelength; "curved"
-            for curved ones at the carrier's. None is "exact" for `wide` arrays and else "plane",
-            until a run has compared them on the campaign.
+        wavefront: What paths are fitted as. None stands for exact waves at `wide` arrays and for
+            plane ones at others, until a run has compared the two on its campaign.
     """
 
     beams: tuple[ComplexArray, ...] = ()
@@ -79,7 +75,7 @@ class Sounder:
     dead_tx: tuple[int, ...] = ()
     dead_rx: tuple[int, ...] = ()
     pointing_std: tuple[float, float] = (0.0, 0.0)
-    wavefront: Literal["plane", "curved", "exact"] | None = None
+    wavefront: Wavefront | None = None
 
     def __post_init__(self) -> None:
         beams = tuple(np.ascontiguousarray(matrix, complex) for matrix in self.beams)
@@ -194,7 +190,8 @@ class Sounder:
     def apertures(self) -> tuple[Aperture, Aperture]:
         """The `ends` as exact waves meet them. Without a carrier, lengths are in wavelengths."""
         wavelength = SPEED_OF_LIGHT / (self.carrier_frequency or SPEED_OF_LIGHT)
-        return Aperture(self.ends[0], wavelength), Aperture(self.ends[1], wavelength)
+        tx, rx = (Aperture(end, wavelength, self._has(Wavefront.SPREADING)) for end in self.ends)
+        return tx, rx
 
     @cached_property
     def squint_phase(self) -> float:
@@ -223,14 +220,13 @@ class Sounder:
     @cached_property
     def curved(self) -> bool:
         """Whether paths are fitted with their curvatures."""
-        if self.wavefront is None:
-            return self.wide and not self.unfit_for_exact_waves
-        return self.wavefront != "plane" and not self.unfit_for_exact_waves
+        wanted = self.wide if self.wavefront is None else bool(self.wavefront)
+        return wanted and not self.unfit_for_exact_waves
 
     @property
     def squints(self) -> bool:
         """Whether curved waves have each subcarrier's own wavelength."""
-        return self.carrier_frequency is not None and self.wavefront != "curved"
+        return self.carrier_frequency is not None and self._has(Wavefront.SQUINTING)
 
     @cached_property
     def stretch(self) -> FloatArray:
@@ -251,6 +247,10 @@ class Sounder:
             return np.full(4, np.pi)
         spacing = np.resize(self.element_spacing, 4)
         return 2 * np.pi * spacing * self.carrier_frequency / SPEED_OF_LIGHT
+
+    def _has(self, part: Wavefront) -> bool:
+        """Whether curved waves have this part of the exact one."""
+        return bool((self.wavefront or Wavefront.EXACT) & part)
 
     def _array(self, end: int) -> ArrayManifold:
         array = (self.tx, self.rx)[end]
@@ -339,8 +339,6 @@ class Sounder:
                     f"port_time has shape {time.shape}: give finite seconds of {self.shape[:-1]}"
                 )
             object.__setattr__(self, "port_time", time)
-        if self.wavefront not in WAVEFRONTS:
-            raise InputError(f"wavefront is {self.wavefront!r}: give one of {WAVEFRONTS}")
         if self.incoherent not in (None, "subcarriers", "ports"):
             raise InputError(f'incoherent is {self.incoherent!r}: give "subcarriers" or "ports"')
         for name, count in zip(("dead_tx", "dead_rx"), self.ports, strict=True):

@@ -5,17 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from ...dtypes import ComplexArray
+from ...geometry import wrap
 from ...settings import EstimationSettings
+from ...sounder.aperture import Wavefront
 from ...sounder.sounder import Sounder
 from ..screening import prepare_snapshot
 from .estimator import Scene
 from .fit import CURVATURES, DELAY
 
 PATHS = 8  # the strongest, which show the wavefront best
-UNSQUINTED = 10.0  # noise variances by which data must contradict squint, which physics demands
+CONTRARY = 10.0  # noise variances by which data must contradict a part of the exact wave
 # Curvature is one of an array's many possible errors. With this many ports it must explain as much
 # as all the others together, and with fewer it must explain more in proportion.
 PORTS = 60
+PORTS_PER_PIECE = 16  # with fewer, some curved paths at one delay can imitate any error
 LOOSE = 0.25  # of the strongest path's misfit: free phases leave less only if that is its cause
 
 
@@ -26,10 +29,10 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     enough to make a ghost and most of what the strongest path leaves.
     """
     prepared = prepare_snapshot(snapshot, sounder)
-    if sounder.wavefront or sounder.unfit_for_exact_waves or prepared.status != "ok":
+    if sounder.wavefront is not None or sounder.unfit_for_exact_waves or prepared.status != "ok":
         return sounder
 
-    exact = sounder if sounder.wide else replace(sounder, wavefront="exact")
+    exact = sounder if sounder.wide else replace(sounder, wavefront=Wavefront.EXACT)
     empty = Scene.empty(prepared.data, prepared.usable, exact, EstimationSettings.false_alarm)
     scene = empty.grown(PATHS).grown(PATHS).pruned()
     if sounder.wide and sounder.incoherent is None:
@@ -40,18 +43,27 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     if not len(scene.point.paths):
         return sounder
     scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor
-    rival = scene.fitted(*scene.point[:2], sounder=replace(sounder, wavefront="curved"))
-    if rival.point.cost < scene.point.cost - UNSQUINTED * noise:
-        scene = rival
-    elif sounder.wide:
-        return sounder
+    for part in (Wavefront.SQUINTING, Wavefront.SPREADING):
+        lesser = replace(
+            sounder, wavefront=(scene.model.sounder.wavefront or Wavefront.EXACT) & ~part
+        )
+        rival = scene.fitted(*scene.point[:2], sounder=lesser).pruned()
+        spared = (len(scene.point.paths) - len(rival.point.paths)) * scene.threshold * noise
+        gain = scene.point.cost - rival.point.cost + spared
+        if len(rival.point.paths) and gain > max(CONTRARY * noise, _misfit(rival, rival)):
+            scene = rival
+    if sounder.wide and scene.model.sounder.squints:
+        return scene.model.sounder
     paths = scene.point.paths.copy()
     bends, paths[:, CURVATURES] = paths[scene.energy.argmax(), CURVATURES], 0
     gain = scene.fitted(paths, scene.point.gain, curved=False).point.cost - scene.point.cost
     others = _misfit(scene, scene) * max(PORTS / max(sounder.ports), 1)
-    if bends.max() > 0 and gain > max(others, scene.threshold * noise):
+    apart = abs(wrap(paths[:, DELAY] - paths[scene.energy.argmax(), DELAY])) * sounder.grid_size
+    pieces = np.count_nonzero(apart < np.pi)  # within half a delay cell
+    few = pieces <= max(max(sounder.ports) / PORTS_PER_PIECE, 1)
+    if few and bends.max() > 0 and gain > max(others, scene.threshold * noise):
         return scene.model.sounder
-    return replace(sounder, wavefront="plane") if sounder.wide else sounder
+    return replace(sounder, wavefront=Wavefront.PLANE) if sounder.wide else sounder
 
 
 def _misfit(scene: Scene, host: Scene) -> float:

@@ -146,7 +146,7 @@ class Scene:
                 sure = sure[~faint]
                 continue
             # Entangled with a neighbour, where first order misleads: try the fit without it.
-            weakest = np.where(weak, scene.energy, np.inf).argmin()
+            weakest = int(np.where(weak, scene.energy, np.inf).argmin())
             kept, goal = np.arange(len(sure)) != weakest, point.cost + need[weakest]
             trial = scene.fitted(
                 point.paths[kept], scene._without(weakest)[kept], goal=goal, patience=patience

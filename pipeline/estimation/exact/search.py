@@ -54,7 +54,7 @@ class Profile:
     @classmethod
     def of(cls, model: WaveModel, residual: ComplexArray, least: float) -> "Profile":
         """With a floor of `least` or more."""
-        sounder, used = model.sounder, np.count_nonzero(model.taper)
+        sounder, used = model.sounder, int(np.count_nonzero(model.taper))
         grid = np.zeros((len(residual), sounder.fft_size), residual.dtype)
         grid[:, sounder.subcarrier_index] = residual
         parts = fft.fft(grid, overwrite_x=True).view(grid.real.dtype)
@@ -100,9 +100,10 @@ class Grid:
         return beams.reshape(len(values), len(self.places), -1, *values.shape[2:])
 
     def scanned(self, values: ComplexArray, turns: ComplexArray) -> tuple[ComplexArray, FloatArray]:
-        """The `beams` of `values` (part, port, other port, delay), and powers (offset, point, delay).
+        """The `beams` of some values, and their powers (offset, point, delay).
 
         Args:
+            values: (part, port, other end's port, delay).
             turns: What brings the parts in phase at each offset from a delay, (offset, part).
         """
         beams = self.beams(values)
@@ -307,7 +308,7 @@ def _peaks(
     most: int,
 ) -> list[tuple[int, int]]:
     """Points and delays at which `power` (delay, point) peaks, without a peak's own flanks."""
-    taken, peaks = np.zeros(len(power), int), []
+    taken, peaks = np.zeros(len(power), int), list[tuple[int, int]]()
     while len(peaks) < CANDIDATES:
         best = power.max(1)
         delay = int(np.argmax(best := best * (best > least) * (taken < most)))

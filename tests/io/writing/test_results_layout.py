@@ -101,7 +101,7 @@ def test_units_and_history_are_those_that_cf_allows(results):
 
 
 def test_notes_come_once_a_cause_in_order_and_in_plain_numbers(invent, tmp_path):
-    notes = ["No time is given.", Note("The target is in the near field.", "near_field")]
+    notes = ["No time is given.", Note("The ports share no phase.", "incoherent")]
     results = invent(60, 3, extras={"notes": notes})
     spoilt = {
         f"link_{name}": results["link_fit"] * 1.4 for name in ("hardware_error", "diffuse_power")

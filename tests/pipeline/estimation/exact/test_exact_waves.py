@@ -18,6 +18,7 @@ from beamtrack.pipeline import (
 from beamtrack.pipeline.estimation.exact.choice import with_wavefront
 from beamtrack.pipeline.estimation.exact.fit import WaveModel
 from beamtrack.pipeline.geometry import direction_angles, unit_vector
+from beamtrack.pipeline.sounder.aperture import Wavefront
 
 C, CARRIER = 299792458.0, 10e9
 FREQUENCY = CARRIER + np.linspace(-1e9, 1e9, 101)
@@ -151,9 +152,9 @@ def panel(distance, deviation, squint=True, errors=0.0):
 @pytest.mark.parametrize(
     ("case", "wavefront"),
     [
-        ((8.0, 1e-3), "exact"),
-        ((0.2, 0.1), "exact"),
-        ((8.0, 1e-3, False), "curved"),
+        ((8.0, 1e-3), Wavefront.EXACT),
+        ((0.2, 0.1), Wavefront.EXACT),
+        ((8.0, 1e-3, False), Wavefront.CURVED | Wavefront.SPREADING),
         ((50.0, 0.3), None),
         ((8.0, 1e-3, True, 0.1), None),
     ],
