@@ -94,7 +94,7 @@ def test_a_stations_angles_give_back_its_rotation():
 
 def test_units_and_history_are_those_that_cf_allows(results):
     """UDUNITS has no dB. These are all of its units that the results use."""
-    allowed = {None, "1", "s", "m", "m2", "rad", "Hz", "m s-1", "m2 s-2", "bit s-1 Hz-1"}
+    allowed = {None, "1", "s", "m", "m2", "rad", "Hz", "m-1", "m s-1", "m2 s-2", "bit s-1 Hz-1"}
     assert {unit for _, unit, _ in VARIABLES.values()} <= allowed
     assert "dB" in results["snr_db"].attrs["long_name"]
     assert "beamtrack" in results.attrs["history"]
@@ -109,7 +109,7 @@ def test_notes_come_once_a_cause_in_order_and_in_plain_numbers(invent, tmp_path)
     write_results(results.assign(spoilt), tmp_path)
     said = warnings(open_results(tmp_path))
     assert [line[:14] for line in said] == [
-        "The target is ", "There is no po", "No time is giv",
+        "The ports shar", "There is no po", "No time is giv",
     ]  # fmt: skip
     clean = invent(60, 2, failed=())
     (line,) = warnings(clean.assign(link_hardware_error=clean["link_fit"] * 1.4))
