@@ -14,6 +14,7 @@ from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import confidence_ellipse, ellipse_outline
 
 from ..results.columns import ELLIPSE, Columns, covariances, table_columns, vectors
+from ..results.map_columns import stored_surfaces
 from ..results.summary import runs_of
 
 DECIMALS = 12  # of a degree: 0.1 micrometres, so that a sub-millimetre ellipse keeps its shape
@@ -29,7 +30,7 @@ def write_geojson(results: xr.Dataset, origin: tuple[float, ...], path: Path) ->
 
     The world's x points east, y north and z up at `origin`: latitude, longitude and height.
     """
-    parts = (_stations, _lines, _positions, _bounce_points, _landmarks)
+    parts = (_stations, _lines, _positions, _bounce_points, _landmarks, _surfaces)
     features = (feature for part in parts for feature in part(results, origin))
     with path.open("w", encoding="utf-8") as file:
         file.write('{"type":"FeatureCollection","features":[')
@@ -163,6 +164,19 @@ def _landmarks(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[Featu
     columns |= {name: results[f"landmark_{name}"].values for name in ("kind", "sightings", "track")}
     columns |= _station_column(results, "landmark_station") | _ellipses(results, "landmark_")
     return _points(vectors(results, "landmark_"), origin, "landmark", columns)
+
+
+def _surfaces(results: xr.Dataset, origin: tuple[float, ...]) -> Iterator[Feature]:
+    """A wall is a line at its middle height, and any other surface is its rectangle."""
+    found, table = stored_surfaces(results), table_columns(results, "surfaces")
+    for row, corners in enumerate(found.corners):
+        columns = {name: values[row] for name, values in table.items()}
+        if columns["kind"] == "wall":
+            ends = _geodetic((corners[:2] + corners[:1:-1]) / 2, origin)
+            yield _feature("LineString", ends, "surface", **columns)
+        else:  # anticlockwise from above
+            ring = corners[[0, 1, 2, 3, 0]][:: 1 if found.normal[row, 2] > 0 else -1]
+            yield _feature("Polygon", _geodetic(ring, origin), "surface", **columns)
 
 
 def _ellipses(results: xr.Dataset, prefix: str) -> Columns:

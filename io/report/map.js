@@ -1,6 +1,8 @@
-// The trajectory from above, with its ellipses, the stations, the bounce points and the landmarks.
+// The trajectory from above, with its ellipses, the stations, the bounce points and the map.
 
 const ELLIPSE_PIXELS = 6; // the least that a magnified median semi-axis measures on screen
+const LARGEST_ELLIPSE = 25; // the most that any magnified semi-axis does
+const SURFACE_COLOURS = { wall: "#3a3f47", slope: "#8a5fb0", floor: "#b08d57", ceiling: "#5f9ea0" };
 const ZOOM_LIMITS = [1e-9, 1e6]; // m to a pixel
 
 class MapChart extends Plot {
@@ -13,28 +15,32 @@ class MapChart extends Plot {
       x: Float64Array.from(bounce.x, (x) => x + anchor[0]),
       y: Float64Array.from(bounce.y, (y) => y + anchor[1]),
     };
-    [this.typical] = quantiles(position.ellipse.filter((_, i) => i % 3 === 0), 0.5);
+    // Where no snapshot has a position of its own, the ellipses are the smoothed track's.
+    this.located = position.x.some(Number.isFinite) ? position : this.smooth;
+    [this.typical] = quantiles(this.located.ellipse.filter((_, i) => i % 3 === 0), 0.5);
     this.note = add(this.caption, "span", { id: "magnification" });
     this.margin.left = 64;
     this.addLayers();
     this.addGestures();
-    this.fitAll();
+    this.fitRoute();
   }
 
   addLayers() {
     const { position, smooth, truth } = data.colours;
     const has = (layer) => layer?.x.some(Number.isFinite);
     const layers = [
-      ["position", "Positions", position, true],
+      ["position", "Positions", position, has(this.position)],
       ["ellipses", "95 % ellipses", `${position}55`, Number.isFinite(this.typical)],
       ["smooth", "Smoothed", smooth, has(this.smooth)],
       ["truth", "Truth", truth, has(this.truth)],
       ["bounce", "Bounce points, by track", data.palette[3], has(this.bounce)],
       ["landmarks", "Landmarks: ◇ virtual anchor, □ scatterer", "#fff", has(this.landmarks)],
+      ...Object.entries(SURFACE_COLOURS).map(([kind, colour]) =>
+        [kind, `${kind[0].toUpperCase()}${kind.slice(1)}s`, colour, this.surfaces.kind.includes(kind)]),
     ];
     this.shown = {};
     for (const [name, label, colour, present] of layers) {
-      const box = add(null, "input", { type: "checkbox", checked: Boolean(present) });
+      const box = add(null, "input", { type: "checkbox", checked: Boolean(present) && !["floor", "ceiling"].includes(name) });
       box.onchange = () => this.draw();
       this.shown[name] = box;
       if (present) add(byId("layers"), "label", {}, box, " ", swatch(colour), label);
@@ -66,7 +72,7 @@ class MapChart extends Plot {
       "zoom-in": () => this.zoom(0.5),
       "zoom-out": () => this.zoom(2),
       "fit-all": () => this.fitAll(),
-      "fit-drive": () => this.fit([[this.position, 0]]),
+      "fit-drive": () => this.fit([[this.smooth, 0]]),
       "fit-snapshot": () => this.fitSnapshot(timeline.picked),
       magnify: () => {},
     };
@@ -78,8 +84,8 @@ class MapChart extends Plot {
 
   nearest(x, y) {
     let best = timeline.picked, least = Infinity;
-    this.position.x.forEach((east, row) => {
-      const distance = Math.hypot(this.toX(east) - x, this.toY(this.position.y[row]) - y);
+    this.smooth.x.forEach((east, row) => {
+      const distance = Math.hypot(this.toX(east) - x, this.toY(this.smooth.y[row]) - y);
       if (distance < least) [best, least] = [row, distance];
     });
     return best;
@@ -103,9 +109,13 @@ class MapChart extends Plot {
       (this.typical || 1) / 200);
   }
 
+  fitRoute() {
+    this.fit([[this.smooth, 0], ...this.stations.map((one) => [one, 0])]);
+  }
+
   // Far landmarks would shrink the rest to a dot.
   fitAll() {
-    const parts = [[this.position, 0], [this.bounce, 0.02], ...this.stations.map((one) => [one, 0])];
+    const parts = [[this.smooth, 0], [this.bounce, 0.02], ...this.stations.map((one) => [one, 0])];
     this.fit(parts);
     const { x, y } = this.landmarks, [east, north] = this.centre;
     const near = (_, i) => Math.hypot(x[i] - east, y[i] - north) < this.scale * this.box.width;
@@ -136,11 +146,12 @@ class MapChart extends Plot {
     this.magnification = byId("magnify").checked && wanted > 1 ? roundUp(wanted) : 1;
     this.note.textContent = !this.shown.ellipses.checked ? "" : this.magnification === 1
       ? "Ellipses are drawn to scale"
-      : `Position ellipses are magnified ${this.magnification.toLocaleString("en")} times`;
+      : `Position ellipses are magnified ${this.magnification.toLocaleString("en")} times, and the largest less`;
     const context = this.axes("x (m)", linearTicks(this.y, this.box.height / 70));
     const { position, smooth, truth } = data.colours, on = (name) => this.shown[name].checked;
     const points = (layer) => [context, layer.x.length, (i) => layer.x[i], (i) => layer.y[i]];
     const radius = this.position.x.length > CROWD ? 1.1 : 1.9;
+    this.paintSurfaces(context);
     if (on("bounce")) {
       const colourOf = (i) => data.palette[data.paths.colour[this.bounce.path[i]]];
       this.dots(...points(this.bounce), colourOf, this.bounce.x.length > CROWD ? 1.1 : 1.9);
@@ -155,7 +166,7 @@ class MapChart extends Plot {
 
   ellipse(context, layer, row, colour, magnification) {
     const [major, minor, angle] = layer.ellipse.subarray(3 * row, 3 * row + 3);
-    const pixels = magnification / this.scale;
+    const pixels = Math.max(Math.min(magnification / this.scale, LARGEST_ELLIPSE / major), 1 / this.scale);
     if (!(major * pixels < 1e5)) return;
     context.beginPath();
     context.ellipse(
@@ -167,7 +178,7 @@ class MapChart extends Plot {
 
   // Of ellipses that would cover each other, the largest is drawn.
   paintEllipses(context) {
-    const { x, y, ellipse } = this.position, { left, top, width, height } = this.box;
+    const { x, y, ellipse } = this.located, { left, top, width, height } = this.box;
     const pixels = this.magnification / this.scale, largest = new Map();
     const cell = Math.max(14, 0.6 * this.typical * pixels);
     for (let row = 0; row < x.length; row++) {
@@ -177,8 +188,32 @@ class MapChart extends Plot {
       if (!(ellipse[3 * largest.get(key)] >= ellipse[3 * row])) largest.set(key, row);
     }
     for (const row of largest.values()) {
-      this.ellipse(context, this.position, row, data.colours.position, this.magnification);
+      this.ellipse(context, this.located, row, data.colours.position, this.magnification);
     }
+  }
+
+  // The part of each plane on which reflections were seen.
+  paintSurfaces(context) {
+    const { kind, corners } = this.surfaces;
+    kind.forEach((name, n) => {
+      const corner = (axis) => (i) => corners[12 * n + 3 * (i % 4) + axis];
+      const width = name === "wall" ? 4 : 1.2;
+      if (this.shown[name].checked) this.line(context, 5, corner(0), corner(1), SURFACE_COLOURS[name], width);
+    });
+  }
+
+  // A path's corners from the mobile to the station, by the station's images in the planes it met.
+  route(path, station, mobile) {
+    const { corners, normal, met } = this.surfaces;
+    const planes = [...met.subarray(3 * path, 3 * path + 3)].filter((n) => n >= 0);
+    const height = (point, n) => point.reduce((sum, at, k) => sum + (at - corners[12 * n + k]) * normal[3 * n + k], 0);
+    const images = [station], points = [mobile];
+    for (const n of planes) images.push(images.at(-1).map((at, k, image) => at - 2 * height(image, n) * normal[3 * n + k]));
+    for (const n of planes.reverse()) {
+      const from = points.at(-1), to = images.pop(), share = height(from, n) / (height(from, n) - height(to, n));
+      points.push(from.map((at, k) => at + share * (to[k] - at)));
+    }
+    return [...points, station];
   }
 
   // Their ellipses are drawn to scale.
@@ -201,16 +236,18 @@ class MapChart extends Plot {
   mark() {
     const context = this.clip(this.clear(this.top)), row = timeline.picked;
     const at = (layer, i) => [layer.x[i], layer.y[i]], [start, stop] = pathsOf(row);
-    for (let path = start; path < stop && Number.isFinite(this.position.x[row]); path++) {
+    const place = (layer, i) => [...at(layer, i), layer.z[i]];
+    const mobile = place(Number.isFinite(this.position.x[row]) ? this.position : this.smooth, row);
+    for (let path = start; path < stop && Number.isFinite(mobile[0]); path++) {
       const colour = data.palette[data.paths.colour[path]], bounce = bisect(this.bounce.path, path);
       const bounced = this.bounce.path[bounce] === path && this.shown.bounce.checked;
-      const known = bounced || data.kinds[data.paths.kind[path]] === "direct";
+      const mapped = this.surfaces.met[3 * path] >= 0;
+      const known = mapped || bounced || data.kinds[data.paths.kind[path]] === "direct";
       const landmark = this.shown.landmarks.checked ? this.landmarks.track.indexOf(data.paths.track[path]) : -1;
       if (!known && landmark < 0) continue;
       const station = this.stations[data.paths.station[path]];
-      const source = known ? at(station, row % station.x.length) : at(this.landmarks, landmark);
-      const ray = [source, at(this.position, row)];
-      if (bounced) ray.splice(1, 0, at(this.bounce, bounce));
+      const ray = known ? this.route(path, place(station, row % station.x.length), mobile) : [at(this.landmarks, landmark), mobile];
+      if (bounced && !mapped) ray.splice(1, 0, at(this.bounce, bounce));
       context.setLineDash(known ? [] : [4, 4]);
       this.line(context, ray.length, (i) => ray[i][0], (i) => ray[i][1], `${colour}aa`, 1.2);
       context.setLineDash([]);
@@ -221,8 +258,7 @@ class MapChart extends Plot {
       this.ellipse(context, this.position, row, truth, this.magnification);
       if (this.shown.smooth.checked) this.ellipse(context, this.smooth, row, smooth, this.magnification);
     }
-    this.dots(context, 1, () => this.position.x[row], () => this.position.y[row],
-      () => data.colours.position, 4);
+    this.dots(context, 1, () => mobile[0], () => mobile[1], () => data.colours.position, 4);
     context.fillStyle = data.colours.truth;
     if (this.shown.truth.checked) {
       const x = this.toX(this.truth.x[row]), y = this.toY(this.truth.y[row]);

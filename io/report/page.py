@@ -11,7 +11,8 @@ import xarray as xr
 
 from beamtrack.pipeline.positioning.results import KINDS
 
-from ..results.columns import ELLIPSE
+from ..results.columns import ELLIPSE, ROUTE
+from ..results.map_columns import stored_surfaces
 from ..results.statistics import with_statistics
 from ..results.summary import TruthErrors, format_length, median, region, summarize, warnings
 from . import channel, panels, tables
@@ -125,11 +126,11 @@ def _panel_data(panel: panels.Panel) -> dict[str, Any]:
 
 def _map_data(view: View) -> dict[str, Any] | None:
     """Points in double precision, since a world frame's origin may be far away."""
-    if not np.isfinite(view["x"]).any():
+    if not np.isfinite(view["smooth_x"]).any():
         return None
-    landmarks = shown_landmarks(view.dataset)
+    landmarks, surfaces = shown_landmarks(view.dataset), stored_surfaces(view.dataset)
     single = np.flatnonzero(np.isfinite(view["bounce_x"]))
-    anchor = [median(view["x"]), median(view["y"])]
+    anchor = [median(view["smooth_x"]), median(view["smooth_y"])]
 
     def layer(prefix: str) -> dict[str, Any]:
         return {axis: _packed(view[prefix + axis], "f8") for axis in "xy"}
@@ -139,11 +140,11 @@ def _map_data(view: View) -> dict[str, Any] | None:
 
     return {
         "position": layer("") | ellipses("") | {"z": _packed(view["z"])},
-        "smooth": layer("smooth_") | ellipses("smooth_"),
+        "smooth": layer("smooth_") | ellipses("smooth_") | {"z": _packed(view["smooth_z"])},
         "truth": layer("true_") if "true_x" in view.dataset else None,
         "stations": [
             {"label": site.label, "used": site.used, "facing": _packed(site.facing)}
-            | {axis: _packed(site.position[:, place], "f8") for place, axis in enumerate("xy")}
+            | {axis: _packed(site.position[:, place], "f8") for place, axis in enumerate("xyz")}
             for site in station_sites(view)
         ],
         "landmarks": {
@@ -152,6 +153,11 @@ def _map_data(view: View) -> dict[str, Any] | None:
             "anchor": _packed(landmarks["anchor"], "u1"),
             "track": _packed(landmarks["track"], "i4"),
             "colour": _packed(track_colours(view, landmarks["track"]), "u1"),
+        },
+        "surfaces": {
+            "kind": surfaces.kind.tolist(),
+            **{name: _packed(getattr(surfaces, name), "f8") for name in ("corners", "normal")},
+            "met": _packed(np.stack([view.of_paths(name, -1) for name in ROUTE], axis=1), "i4"),
         },
         "anchor": anchor,
         "bounce": {

@@ -14,6 +14,7 @@ from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import ellipse_outline
 
 from ..results.columns import ELLIPSE
+from ..results.map_columns import stored_surfaces
 from ..results.selection import aligned
 from ..results.summary import median
 from . import panels
@@ -44,7 +45,7 @@ SHADES = LinearSegmentedColormap.from_list("profile", ["white", "#3c4c60"])
 def plot_trajectory(
     results: xr.Dataset, *, magnify: float | None = None, axes: Axes | None = None
 ) -> Figure:
-    """The trajectory from above, with its 95 % ellipses, the stations, bounce points and landmarks.
+    """The trajectory from above, with its 95 % ellipses, the stations and the map.
 
     Args:
         results: What `run_campaign` or `open_results` returns.
@@ -74,6 +75,9 @@ def plot_trajectory(
         if np.isfinite(view[prefix + "x"]).any():
             axes.plot(view[prefix + "x"], view[prefix + "y"], color=colour, lw=0.8, label=label)
     _draw_stations(axes, view)
+    surfaces = stored_surfaces(results)
+    for n, corners in enumerate(surfaces.corners[surfaces.kind == "wall"]):
+        axes.plot(*corners[:2, :2].T, color="0.25", lw=2.5, label=None if n else "Walls")
     _draw_landmarks(axes, view)
     _draw_ellipses(axes, view, magnify)
     axes.set_aspect("equal", adjustable="datalim")

@@ -21,6 +21,7 @@ ELLIPSE = ("ellipse_major", "ellipse_minor", "ellipse_angle")
 ANGLES = ("yaw", "pitch", "roll")
 POLARIZATIONS = ("vv", "vh", "hv", "hh")  # the receiver's first
 ENDS = {"aod": "departure", "aoa": "arrival"}
+ROUTE = ("path_surface_1", "path_surface_2", "path_surface_3")
 FLAG_NAMES = {str(flag.name).lower(): int(flag) for flag in PathFlag}
 
 # Fast, since it spares xarray a second's import of dask.array.
@@ -126,6 +127,11 @@ PATHS: Described = {
             ("db", "what power_db would gain on {}"),
         )
     },
+    "bounces": ("1", "number of reflections and scatterings, where the map tells"),
+    **{
+        name: ("1", f"surface of reflection {n}, counted from the station; -1 for none")
+        for n, name in enumerate(ROUTE, 1)
+    },
     **_vector("bounce_", "m", "bounce point"),
     **_covariance("bounce_", "m2", "the bounce point"),
     "path_cluster": ("1", "cluster of the path, or -1 if it is too weak to count"),
@@ -179,6 +185,18 @@ LANDMARKS: Described = {
     **_covariance("landmark_", "m2", "the landmark's position"),
     "landmark_sightings": ("1", "number of paths that the landmark explains"),
     "landmark_track": ("1", "track of those paths"),
+}
+SURFACES: Described = {
+    "surface": ("1", "number of the surface, the most often seen first"),
+    "surface_kind": (None, "wall, floor, ceiling or slope"),
+    **_vector("surface_", "m", "middle of the part of the surface that was seen"),
+    **_vector("surface_normal_", "1", "unit normal, towards the side that reflects"),
+    "surface_offset_std": ("m", "standard deviation of the middle along the normal"),
+    "surface_normal_std": ("rad", "standard deviation of the normal where it is least sure"),
+    **_vector("surface_along_", "1", "unit vector along the width, which is level on a wall"),
+    "surface_width": ("m", "extent of the part that was seen, along that vector"),
+    "surface_height": ("m", "extent of the part that was seen, across that vector"),
+    "surface_sightings": ("1", "number of reflections off the surface"),
 }
 CORRECTIONS: Described = {
     "correction_station": ("1", "station whose link is corrected, from 0"),
@@ -245,6 +263,7 @@ DIMENSIONS = {
     "track": TRACKS,
     "station": STATIONS,
     "landmark": LANDMARKS,
+    "surface": SURFACES,
     "cluster": CLUSTERS,
     "parameter": PARAMETERS,
 }
@@ -368,6 +387,11 @@ def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) ->
         ends, np.arange(*rows.indices(dataset.sizes["path"])), "right"
     )
     leading = {"snapshot": columns.pop("snapshot"), "time": variables["time"].values[owner]}
+    if ROUTE[0] in variables:  # one column of text, such as "3 0"
+        route = np.stack([columns.pop(name.removeprefix("path_")) for name in ROUTE], axis=1)
+        distinct, which = np.unique(route, axis=0, return_inverse=True)
+        words = [" ".join(map(str, each[each >= 0])) for each in distinct]
+        columns["surfaces"] = np.array(words, str)[which]
     flags = columns.pop("flags")
     marks = {name: (flags & bit > 0).astype(np.int8) for name, bit in FLAG_NAMES.items()}
     return leading | columns | marks

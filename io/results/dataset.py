@@ -30,6 +30,7 @@ from .map_columns import (
     landmark_columns,
     located_columns,
     station_columns,
+    surface_columns,
 )
 from .timeline import Timeline
 
@@ -41,7 +42,7 @@ NOTE_ATTRIBUTES = ("localization_notes", "notes")
 def result_columns(
     timeline: Timeline, tables: Sequence[PathTable], localization: Localization, used: IntArray
 ) -> Columns:
-    """Snapshots, paths, stations and landmarks, from the `localization` of the links `used`."""
+    """Snapshots, paths, stations and the map, from the `localization` of the links `used`."""
     # Positioning numbers the snapshots of these links by itself.
     theirs, rows = (
         campaign_times([timeline.links[i] for i in used])[1],
@@ -54,6 +55,7 @@ def result_columns(
         | located_columns(localization, rows, path_order(timeline, tables))
         | station_columns(localization.stations, [link.name for link in timeline.links], used)
         | landmark_columns(localization.landmarks, used)
+        | surface_columns(localization.surfaces)
     )
 
 

@@ -1,17 +1,30 @@
 """What positioning and calibration found, as columns of the results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.geometry import confidence_ellipse
-from beamtrack.pipeline.positioning.results import KINDS, Landmarks, Localization, Stations
+from beamtrack.pipeline.positioning.results import (
+    KINDS,
+    Landmarks,
+    Localization,
+    Stations,
+    Surfaces,
+)
 
-from .columns import ANGLES, AXES, CORRECTIONS, ELLIPSE, PAIRS, POINTING, Columns, split
+from .columns import ANGLES, AXES, CORRECTIONS, ELLIPSE, PAIRS, POINTING, ROUTE, Columns, split
 
 DEVIATIONS = tuple(f"{axis}_std" for axis in AXES)
+SURFACE_FIELDS = {  # and the columns of each
+    "position": tuple(AXES),
+    **{name: tuple(f"{name}_{axis}" for axis in AXES) for name in ("normal", "along")},
+    "size": ("width", "height"),
+    **{name: (name,) for name in ("offset_std", "normal_std", "sightings")},
+}
 
 
 def located_columns(localization: Localization, rows: IntArray, order: IntArray) -> Columns:
@@ -28,9 +41,13 @@ def located_columns(localization: Localization, rows: IntArray, order: IntArray)
         **split("clock_bias", ("", "_std"), fixes.clock_bias, snapshots),
         **split("heading", ("", "_std"), fixes.heading, snapshots),
     }
+    bounces = np.full(paths, -1) if fixes.bounces is None else fixes.bounces
+    route = np.full((paths, len(ROUTE)), -1) if fixes.surfaces is None else fixes.surfaces
     by_path = {
         "path_track": np.asarray(localization.track, np.int64),
         "kind": np.asarray(fixes.kind, "U6"),
+        "bounces": np.where(bounces < 0, np.nan, bounces).astype(np.float32),
+        **{name: route[:, n].astype(np.int32) for n, name in enumerate(ROUTE)},
         **_gaussian("bounce_", fixes.bounce_point, fixes.bounce_covariance, paths),
     }
     return {k: v[rows] for k, v in by_snapshot.items()} | {k: v[order] for k, v in by_path.items()}
@@ -79,6 +96,25 @@ def landmark_columns(landmarks: Landmarks | None, places: IntArray) -> Columns:
         "landmark_sightings": whole("sightings"),
         "landmark_track": whole("track"),
     }
+
+
+def surface_columns(surfaces: Surfaces | None) -> Columns:
+    """The planes of the map."""
+    found = surfaces or Surfaces.none()
+    columns = {"surface": np.arange(len(found.size)), "surface_kind": found.kind.astype("U8")}
+    for name, suffixes in SURFACE_FIELDS.items():
+        values = getattr(found, name).reshape(-1, len(suffixes))
+        columns |= split("surface_", suffixes, values, 0)
+    return columns
+
+
+def stored_surfaces(columns: Mapping[Any, Any]) -> Surfaces:
+    """The planes of some results, or of their columns."""
+    fields = {
+        name: np.stack([np.asarray(columns[f"surface_{each}"]) for each in suffixes], axis=1)
+        for name, suffixes in SURFACE_FIELDS.items()
+    }
+    return Surfaces(**{k: v[:, 0] if v.shape[1] == 1 else v for k, v in fields.items()})
 
 
 def calibration_columns(calibrations: Sequence[Calibration]) -> Columns:

@@ -11,7 +11,7 @@ from beamtrack.pipeline.paths.table import QUALITIES
 
 from .columns import VARIABLES, labelled
 from .link_columns import pair_columns
-from .map_columns import landmark_columns, station_columns
+from .map_columns import landmark_columns, station_columns, surface_columns
 
 # One unnamed station that transmits had no variables along `station`; these stood for them.
 OF_THE_ONE_LINK = {
@@ -38,6 +38,7 @@ def upgraded(stored: xr.Dataset) -> xr.Dataset:
     for name, old in OF_THE_ONE_LINK.items() if "link_status" not in stored else ():
         unknown = np.full((stored.sizes["snapshot"], *[3] * (len(VARIABLES[name][0]) - 2)), np.nan)
         columns[name] = (stored[old].values if old in stored else unknown)[:, None]
+    columns |= surface_columns(None)
     counts = np.asarray(columns.get("link_path_count", stored.get("link_path_count")))
     firsts = np.repeat(counts.cumsum() - counts.ravel(), counts.ravel())
     columns["path_place"] = (np.arange(len(firsts)) - firsts).astype(np.int16)

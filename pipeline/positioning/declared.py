@@ -20,12 +20,20 @@ from .model import (
     RAMP,
     SHIFT,
     TURN,
+    Clock,
     Model,
     Noise,
     by_station,
 )
 from .stretches import Stretch
 
+# The log prior of each clock under each setting. What is declared is obeyed, and still checked.
+CLOCK_PRIORS: dict[str, dict[Clock, float]] = {
+    "auto": {"known": -0.5, "drift": -1.2, "unknown": -2.3},
+    "known": {"known": 0.0, "drift": -10.0, "unknown": -10.0},
+    "drift": {"drift": 0.0, "unknown": -10.0},
+    "unknown": {"unknown": 0.0},
+}
 UNRAMPED = 0.1  # of a ramp: a calibration's other lasting errors, which no estimate removes
 LASTING_LENGTH = 5e-4  # m: the same in all delays, a tenth of a degree across 200 MHz
 LOOSEST = 0.1  # rad: the largest floor on the angles that a declared deviation starts from
@@ -73,7 +81,7 @@ def declared_model(
     settings: LocalizationSettings,
     pointing: Sequence[tuple[float, float]] | None,
 ) -> Model:
-    """The simplest model that the settings allow. A drifting clock is first taken as unknown."""
+    """The simplest model that the settings allow."""
     count = len(campaign.links)
     ramps = np.zeros((count, 2)) if pointing is None else np.array(pointing, float)
     prior, axes = np.zeros(PER_STATION * count + PER_MOBILE), [not settings.planar] * 2 + [True]
@@ -94,13 +102,17 @@ def declared_model(
         ).any()
         for link, table in zip(campaign.links, campaign.tables, strict=True)
     )
+    clocks: dict[Clock, float] = CLOCK_PRIORS[settings.clock] if timed else {"known": 0.0}
     return Model(
-        clock="unknown" if timed and settings.clock in ("drift", "unknown") else "known",
+        clock=next(iter(clocks)),
+        clocks=clocks,
+        offsets_declared=settings.clock == "known" or not timed,
         heading_free=aimed and settings.heading == "unknown",
         height=settings.height,
         planar=settings.planar,
         drive=False,
         noise=Noise(angle_floor=np.minimum(floor, LOOSEST)),
+        declared_std=prior,
         prior_std=prior,
         shared=0 * prior,
         lasting_std=lasting,

@@ -1,11 +1,8 @@
 """What a path would measure, and the Jacobian of that; docs/localization.md has the equations.
 
-Any number of reflections off planes looks, from the mobile, like a line of sight from a fixed
-virtual anchor. After one reflection the plane is halfway between station and anchor, which gives
-the direction at the station too.
+After reflections off planes, each end sees the other's mirror image in a straight line. The planes
+are shared by all stations and orders (Leitinger, Venus, Teague and Meyer, arXiv:2211.09241).
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
@@ -13,131 +10,206 @@ from scipy.special import chdtri
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..numerics.cholesky import inverse_factors
 from ..numerics.jit import kernel
-from ..numerics.triples import Triple, dot, plus, row_of, times
-from .model import BIAS, DRIFT, HEADING, POSITION
-from .observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, STATION_END, Observations
-from .rotations import cross, turn_about_vertical
+from ..numerics.triples import Triple, cross, dot, plus, row_of, times
+from .landmarks import ANCHOR, IMAGE, MOST_PARTS, REFLECTIONS, SCATTERED
+from .model import BIAS, DRIFT, HEADING, OFFSET, PER_MOBILE, PER_STATION, RAMP, SHIFT, TURN, Noise
+from .observations import LENGTH, MEASUREMENTS, RATE, STATION_END, Observations
 from .single_bounce import SHORTEST_LEG
 
-# How a path is explained: not at all, as the line of sight, as one bounce at a point, as one
-# reflection off a plane, or as any number of reflections.
-NONE, LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR = range(-1, 4)
 GATES = np.r_[1.0, chdtri(np.arange(1, MEASUREMENTS + 1), 1e-3)]  # chi-square, by its freedom
 JITTER = 1e-6  # added to the diagonal of correlations that were stored in single precision
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Linearization:
-    """Measured less predicted, (path, 6), and the prediction's Jacobians, (path, 6, 3).
-
-    Attributes:
-        residual: The clock's bias, offset and drift add to the length and its rate as they are.
-        by_mobile: By its position.
-        by_point: By the landmark. The station's is the negated sum of these two.
-        axes: What each end projects on, (path, end, 2, 3).
-        direction: At the station and at the mobile, (path, end, 3).
-    """
-
-    residual: FloatArray
-    by_mobile: FloatArray
-    by_point: FloatArray
-    axes: FloatArray
-    direction: FloatArray
-
-    def by_turn(self, end: int) -> FloatArray:
-        """The Jacobian (path, 2, 3) of what an end measures by its turn about the world's axes."""
-        return cross(self.axes[:, end], self.direction[:, end, None])
-
-    def by_state(self, slot: IntArray, size: int) -> FloatArray:
-        """The Jacobian (path, 6, size) by a state without its rates."""
-        jacobian = np.zeros((len(slot), MEASUREMENTS, size))
-        jacobian[..., POSITION] = self.by_mobile
-        axes, arrival = self.axes[:, 1], self.direction[:, 1, None]
-        jacobian[:, MOBILE_END, HEADING] = (
-            axes[..., 0] * arrival[..., 1] - axes[..., 1] * arrival[..., 0]
-        )
-        jacobian[np.arange(len(slot)), LENGTH, BIAS + slot] = 1
-        return jacobian
+# The columns of a linearized path. The residual, measured less predicted, is followed by the
+# prediction's derivatives: by position, heading and clock bias; by the path's parts; by velocity
+# and clock drift; by its station's shared unknowns; and by the mobile's.
+RESIDUAL, BY_STATE, BY_PARTS, BY_RATES, BY_STATION = 0, 1, 6, 15, 19
+BY_MOBILE = BY_STATION + PER_STATION
+COLUMNS = BY_MOBILE + PER_MOBILE
+BY_SHIFT, BY_TURN, BY_RAMP = (BY_STATION + each.start for each in (SHIFT, TURN, RAMP))
 
 
 def linearize(
-    paths: Observations, kind: IntArray, state: FloatArray, point: FloatArray
-) -> Linearization:
-    """Predict each path from its kind, the mobile's state (path, state) and its point (path, 3)."""
-    axes, facing = paths.axes, paths.direction
-    if state[:, HEADING].any():
-        axes, facing, back = axes.copy(), facing.copy(), turn_about_vertical(-state[:, HEADING])
-        axes[:, 1], facing[:, 1:] = axes[:, 1] @ back, facing[:, 1:] @ back
-    count, state = len(paths), np.ascontiguousarray(state)
-    local = Linearization(
-        residual=paths.value.copy(),
-        by_mobile=np.empty((count, MEASUREMENTS, 3)),
-        by_point=np.empty((count, MEASUREMENTS, 3)),
-        axes=axes,
-        direction=np.empty((count, 2, 3)),
+    paths: Observations,
+    white: FloatArray,
+    rows: IntArray,
+    kind: IntArray,
+    parts: IntArray,
+    state: FloatArray,
+    geometry: FloatArray,
+    columns: int = COLUMNS,
+) -> tuple[FloatArray, BoolArray]:
+    """Predict some paths, each under an explanation and at a state of its own.
+
+    Args:
+        paths: All of them.
+        white: Their `whiteners`.
+        rows: Which are predicted, (row,).
+        kind, parts: The explanation of each, (row,) and (row, 3).
+        state: (row, state).
+        geometry: Of the map.
+        columns: How many are wanted: `BY_RATES`, or all.
+
+    Returns:
+        The whitened columns (row, 6, columns), and whether each path meets its planes' fronts.
+    """
+    found, possible = np.zeros((len(rows), MEASUREMENTS, columns)), np.ones(len(rows), bool)
+    vectors = paths.axes, paths.direction, paths.origin, paths.mobile_rotation, geometry
+    axes, facing, origin, mount, geometry = (
+        np.ascontiguousarray(each).reshape(-1, 3) for each in vectors
     )
-    axes, facing, origin, point = (
-        np.ascontiguousarray(each).reshape(-1, 3) for each in (axes, facing, paths.origin, point)
-    )
-    found = local.residual, local.by_mobile, local.by_point, local.direction
-    _predict(kind, state, paths.slot, paths.folded, axes, facing, origin, point, *found)
-    return local
+    measured = paths.value, paths.slot, paths.folded, axes, facing, origin, mount
+    _predict(rows, kind, parts, np.ascontiguousarray(state), geometry, *measured, found, possible)
+    _whiten(white, rows, kind, found)
+    return found, possible
 
 
 @kernel
 def _predict(
+    rows: IntArray,
     kind: IntArray,
+    parts: IntArray,
     state: FloatArray,
+    geometry: FloatArray,
+    value: FloatArray,
     slot: IntArray,
     folded: BoolArray,
     axes: FloatArray,
     facing: FloatArray,
     origin: FloatArray,
-    point: FloatArray,
-    residual: FloatArray,
-    by_mobile: FloatArray,
-    by_point: FloatArray,
-    direction: FloatArray,
+    mount: FloatArray,
+    found: FloatArray,
+    possible: BoolArray,
 ) -> None:
-    """Fill the last four of a `Linearization`. A path has four rows of `axes`, two of `facing`."""
-    for n in range(len(kind)):
-        station, pointed, none = row_of(origin, n), kind[n] > LINE_OF_SIGHT, (0.0, 0.0, 0.0)
-        source = row_of(point, n) if pointed else station
-        arrival, distance = _leg(row_of(state, n), source)
-        baseline, depth = _leg(station, source)  # a mirror's normal
-        departure, along = times(-1.0, arrival), 2 * dot(arrival, baseline)
+    """Each measurement's gradient by its end's leg is carried back to what that leg depends on."""
+    whole = found.shape[2] > BY_RATES
+    for n in range(len(rows)):
+        row, first, turn = rows[n], 4 * parts[n, 0], 4 * parts[n, 1] + 1
+        station, mobile = row_of(origin, row), row_of(state, n)
+        # What the station sees, and what the mobile sees.
+        target, source, planes = mobile, station, 0
+        if kind[n] == REFLECTIONS:
+            while planes < MOST_PARTS and parts[n, planes] >= 0:
+                planes += 1
+            for k in range(planes):
+                source, ahead = _reflect(source, geometry, 4 * parts[n, k])
+                target, behind = _reflect(target, geometry, 4 * parts[n, planes - 1 - k])
+                possible[n] &= ahead > 0 and behind > 0
+        elif kind[n] == SCATTERED:
+            target = source = row_of(geometry, first)
+        else:
+            source = plus(station, 1.0, row_of(geometry, first))
+            if kind[n] == IMAGE:
+                target = plus(station, 1.0, _turned(geometry, turn, plus(mobile, -1.0, source)))
+        (departure, depth), (arrival, distance) = _leg(station, target), _leg(mobile, source)
         velocity = state[n, DRIFT - 3], state[n, DRIFT - 2], state[n, DRIFT - 1]
-        residual[n, LENGTH] -= distance + state[n, BIAS + slot[n]]
-        residual[n, RATE] -= state[n, DRIFT] - dot(arrival, velocity)
-        if kind[n] == SCATTERER:
-            departure = baseline
-            residual[n, LENGTH] -= depth
-        elif kind[n] == MIRROR:
-            departure = plus(departure, along, baseline)
+        cosine, sine = np.cos(state[n, HEADING]), np.sin(state[n, HEADING])
         for m in range(MEASUREMENTS):
-            # The Jacobians by the direction at the mobile, and by that of the baseline.
-            by_arrival, by_baseline = times(-1.0, velocity), none
+            at_station, gradient = m // 2 == 0, arrival
             if m < LENGTH:
-                end, axis = m // 2, row_of(axes, 4 * n + m)
-                own, stretch = arrival if end else departure, 1.0
-                direction[n, end, 0], direction[n, end, 1], direction[n, end, 2] = own
-                if not folded[n, end]:  # a stereographic projection tells the antipode too
-                    stretch = 2 / max(1 + dot(row_of(facing, 2 * n + end), own), 1e-3)
-                residual[n, m] -= stretch * dot(axis, own)
-                by_arrival = axis if end else times(-1.0, axis)
-                if not end and kind[n] == SCATTERER:
-                    by_arrival, by_baseline = none, axis
-                elif not end and kind[n] == MIRROR:
-                    tilt = 2 * dot(axis, baseline)
-                    by_arrival = plus(by_arrival, tilt, baseline)
-                    by_baseline = plus(times(along, axis), tilt, arrival)
-            moved = _by_leg(by_arrival, arrival, -distance)
-            shifted = _by_leg(by_baseline, baseline, depth)
-            if m == LENGTH:
-                moved, shifted = times(-1.0, arrival), baseline if kind[n] == SCATTERER else none
-            shifted = plus(shifted, -1.0, moved) if pointed else none
-            for k in range(3):
-                by_mobile[n, m, k], by_point[n, m, k] = moved[k], shifted[k]
+                axis, ahead_of = row_of(axes, 4 * row + m), row_of(facing, 2 * row + m // 2)
+                own = departure if at_station else _about_vertical(arrival, cosine, -sine)
+                predicted, swing = dot(axis, own), cross(axis, own)
+                if not folded[row, m // 2]:  # a stereographic projection tells the antipode too
+                    predicted *= 2 / max(1 + dot(ahead_of, own), 1e-3)
+                if at_station:
+                    gradient = _by_leg(axis, departure, depth)
+                else:
+                    gradient = _by_leg(_about_vertical(axis, cosine, sine), arrival, distance)
+                    found[n, m, BY_STATE + HEADING] = swing[2]
+                if whole and at_station:
+                    _add(found, n, m, BY_TURN, 1.0, swing)
+                    _add(found, n, m, BY_RAMP, 1.0, axis)
+                elif whole:
+                    _add(found, n, m, BY_MOBILE, 1.0, _turned_back(mount, 3 * row, axis))
+                    _add(found, n, m, BY_MOBILE + 3, 1.0, _turned_back(mount, 3 * row, swing))
+            elif m == LENGTH:
+                predicted = distance + state[n, BIAS + slot[row]]
+                found[n, m, BY_STATE + BIAS] = 1
+                if whole:
+                    found[n, m, BY_STATION + OFFSET] = 1
+                if kind[n] == SCATTERED:
+                    predicted += depth
+                    _add(found, n, m, BY_PARTS, 1.0, departure)
+                    if whole:
+                        _add(found, n, m, BY_SHIFT, -1.0, departure)
+            else:
+                predicted = state[n, DRIFT] - dot(arrival, velocity)
+                gradient = _by_leg(velocity, arrival, -distance)
+                if whole:
+                    _add(found, n, m, BY_RATES, -1.0, arrival)
+                    found[n, m, BY_RATES + 3] = 1
+            found[n, m, RESIDUAL] = value[row, m] - predicted
+            far, image = gradient, target if at_station else source  # `far` is by the other end
+            for k in range(planes):
+                place = k if at_station else planes - 1 - k
+                plane, column = 4 * parts[n, place], BY_PARTS + 3 * place
+                image, normal = _reflect(image, geometry, plane)[0], row_of(geometry, plane + 1)
+                lever, along = plus(image, -1.0, row_of(geometry, plane)), dot(far, normal)
+                for j in range(2):
+                    tilt = row_of(geometry, plane + 2 + j)
+                    change = dot(tilt, lever) * along + dot(normal, lever) * dot(far, tilt)
+                    found[n, m, column + j] = -2 * change
+                found[n, m, column + 2], far = 2 * along, plus(far, -2 * along, normal)
+            if kind[n] == SCATTERED:
+                _add(found, n, m, BY_PARTS, 1.0, gradient)
+                far = (0.0, 0.0, 0.0)
+            elif kind[n] != REFLECTIONS and not at_station:
+                _add(found, n, m, BY_PARTS, 1.0, gradient)
+            elif kind[n] == IMAGE:
+                _add(found, n, m, BY_PARTS + 3, depth, cross(departure, gradient))
+                gradient = far = _turned_back(geometry, turn, gradient)
+                _add(found, n, m, BY_PARTS, -1.0, gradient)
+            near = times(-1.0, gradient)
+            _add(found, n, m, BY_STATE, 1.0, far if at_station else near)
+            if whole:
+                _add(found, n, m, BY_SHIFT, 1.0, near if at_station else far)
+
+
+@kernel
+def _whiten(white: FloatArray, rows: IntArray, kind: IntArray, found: FloatArray) -> None:
+    """Multiply by lower triangular matrices in place."""
+    for n in range(len(rows)):
+        row, form = rows[n], 1 if kind[n] == ANCHOR else 0
+        for m in range(MEASUREMENTS - 1, -1, -1):
+            own = white[row, form, m, m]
+            for column in range(found.shape[2]):
+                found[n, m, column] = own * found[n, m, column]
+            for k in range(m):
+                factor = white[row, form, m, k]
+                for column in range(found.shape[2]):
+                    found[n, m, column] += factor * found[n, k, column]
+
+
+@kernel
+def _add(found: FloatArray, n: int, m: int, column: int, factor: float, vector: Triple) -> None:
+    for k in range(3):
+        found[n, m, column + k] += factor * vector[k]
+
+
+@kernel
+def _reflect(point: Triple, geometry: FloatArray, plane: int) -> tuple[Triple, float]:
+    """A point's mirror image, and its height over the plane."""
+    normal = row_of(geometry, plane + 1)
+    height = dot(normal, plus(point, -1.0, row_of(geometry, plane)))
+    return plus(point, -2 * height, normal), height
+
+
+@kernel
+def _turned(rows: FloatArray, first: int, vector: Triple) -> Triple:
+    """The product with the matrix whose rows begin at `first`."""
+    x, y, z = row_of(rows, first), row_of(rows, first + 1), row_of(rows, first + 2)
+    return dot(x, vector), dot(y, vector), dot(z, vector)
+
+
+@kernel
+def _turned_back(rows: FloatArray, first: int, vector: Triple) -> Triple:
+    """The product with its transpose."""
+    total = plus(times(vector[0], row_of(rows, first)), vector[1], row_of(rows, first + 1))
+    return plus(total, vector[2], row_of(rows, first + 2))
+
+
+@kernel
+def _about_vertical(vector: Triple, cosine: float, sine: float) -> Triple:
+    return cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1], vector[2]
 
 
 @kernel
@@ -154,19 +226,22 @@ def _by_leg(by_direction: Triple, direction: Triple, length: float) -> Triple:
     return times(1 / length, plus(by_direction, -dot(by_direction, direction), direction))
 
 
-def used_measurements(paths: Observations, kind: IntArray, *, rate: bool = False) -> BoolArray:
-    """Which measurements (path, 6) a path of each kind predicts."""
-    used = paths.known.copy()
-    used[kind == ANCHOR, STATION_END] = False
-    used[:, RATE] &= rate
-    return used
-
-
-def floored(paths: Observations, angle_floor: FloatArray) -> FloatArray:
-    """The paths' covariances with each link's floor on the angles, (path, 6, 6)."""
-    covariance = paths.covariance.copy()
-    np.einsum("pii->pi", covariance)[:, :4] += angle_floor[paths.link, None] ** 2
+def covariances(paths: Observations, noise: Noise) -> FloatArray:
+    """The paths' actual covariances, (path, 6, 6)."""
+    scale = np.maximum(noise.scale, paths.shadowed)  # a bend round an edge is no smaller
+    covariance = paths.covariance * scale[:, None, None] ** 2
+    variance = np.einsum("pii->pi", covariance)
+    variance[:, :LENGTH] += noise.angle_floor[paths.link, None] ** 2
+    variance[:, LENGTH] += noise.length_floor**2
     return covariance
+
+
+def whiteners(paths: Observations, noise: Noise, *, rate: bool = False) -> FloatArray:
+    """For each path (path, 2, 6, 6): with the direction at the station, and without it."""
+    used = np.repeat(paths.known[:, None], 2, axis=1)
+    used[:, 1, STATION_END] = False
+    used[..., RATE] &= rate
+    return whitener(covariances(paths, noise)[:, None], used)
 
 
 def whitener(covariance: FloatArray, used: BoolArray) -> FloatArray:
@@ -175,15 +250,24 @@ def whitener(covariance: FloatArray, used: BoolArray) -> FloatArray:
     scale = used / np.sqrt(np.where(used, np.einsum("...ii->...i", covariance), 1))
     correlation = covariance * scale[..., None] * scale[..., None, :]
     np.einsum("...ii->...i", correlation)[:] = 1 + JITTER
-    correlation = np.ascontiguousarray(correlation.reshape(-1, size, size))
+    shape, correlation = (
+        correlation.shape,
+        np.ascontiguousarray(correlation).reshape(-1, size, size),
+    )
     root = inverse_factors(correlation)
     if (failed := np.isnan(root[:, -1, -1])).any():
         failed &= np.isfinite(correlation).all((1, 2))
         lack = np.linalg.eigvalsh(correlation[failed])[:, :1, None] - JITTER / 2
         root[failed] = inverse_factors(correlation[failed] - 2 * lack * np.eye(size))
-    return root.reshape(covariance.shape) * scale[..., None, :]
+    return root.reshape(shape) * scale[..., None, :]
 
 
-def robust_weight(chi_square: FloatArray, freedom: IntArray) -> FloatArray:
-    """Weights of a loss that is Gaussian up to the 99.9 % gate and logarithmic beyond it."""
+def robust_weight(chi_square: FloatArray, freedom: IntArray | int) -> FloatArray:
+    """The weights that minimize `robust_loss`."""
     return GATES[freedom] / np.maximum(chi_square, GATES[freedom])
+
+
+def robust_loss(chi_square: FloatArray, freedom: IntArray | int) -> FloatArray:
+    """In nats: Gaussian up to the 99.9 % gate, and logarithmic beyond it."""
+    gate = GATES[freedom]
+    return (np.minimum(chi_square, gate) - gate * np.log(robust_weight(chi_square, freedom))) / 2

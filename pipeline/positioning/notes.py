@@ -1,29 +1,22 @@
-"""Plain sentences on what the campaign contradicts or leaves open, what was done, and the cure."""
+"""Plain sentences on what the campaign contradicts or leaves open, where, and what to do."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..dtypes import SPEED_OF_LIGHT, BoolArray, TextArray
+from ..dtypes import SPEED_OF_LIGHT, BoolArray, IntArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
-from .checks.heading import MISALIGNED, fault_of, judge_heading
-from .checks.revision import HOPELESS_SCALE, LEEWAY, misalignment
-from .model import AS_RECORDED, OFFSET, SHIFT, TURN, Model, by_station
+from .heading import fault_of
+from .model import AS_RECORDED, MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
 from .solution import Solution
 from .stretches import Stretch
 
-OBEYED = (
-    "As you declared it {}, that was kept and the ellipses were widened to match: use --{} auto."
-)
-ILLUSIONS = {
-    "image": "The first path is probably a reflection: none of the others is a single bounce if it "
-    "is the line of sight.",
-    "chance": "The arrays' declared rotations seem to be off, no line of sight checks them, and "
-    "the few snapshots whose paths meet may do so by chance.",
-}
+HARMLESS_TURN, HARMLESS_SHIFT = 2e-3, 0.02  # rad and m: errors too small for a note
+LEEWAY = 1.5  # factor within which the paths' deviations count as right
+LISTED = 3  # runs of snapshots that a note names
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,37 +26,30 @@ class Diagnosis:
     Attributes:
         campaign: Its paths and poses.
         settings: As given.
-        declared: The simplest model that those allow.
-        found: The simplest that the campaign does not contradict.
+        found: The model that the campaign favours.
         model: That which was used: `found`, but for what the settings insist on.
         solution: Under `model`.
-        freed: That under `found`, if it is another.
-        rival: A link that might as well have been left out as one that was.
-        bend: rad: of a lone station's first paths, if turned mounts do not explain it.
-        illusion: A key of `ILLUSIONS`, if the whole solution may be one.
-        shadowed: The links whose reflections may have led it astray.
-        swung: Whether the ellipses allow for a turn that no second line of sight bears out.
         robust: False for the least-squares localizer, which tests nothing.
+        numbers: What the notes call each snapshot; by default its place.
     """
 
     campaign: Stretch
     settings: LocalizationSettings
-    declared: Model
     found: Model
     model: Model
     solution: Solution
-    freed: Solution | None = None
-    rival: int | None = None
-    bend: float = 0.0
-    illusion: str | None = None
-    shadowed: tuple[int, ...] = ()
-    swung: bool = False
     robust: bool = True
+    numbers: IntArray | None = None
 
-    @property
-    def hopeless(self) -> bool:
-        """Whether stations disagree so far that wider errors would only hide it."""
-        return bool(self.found.used.sum() > 1 and self.found.noise.scale > HOPELESS_SCALE)
+    def some(self, hit: BoolArray) -> str:
+        """Names snapshots, as in "12 of 80 snapshots (3 to 9 and 40 to 44)"."""
+        numbers = np.arange(len(hit)) if self.numbers is None else self.numbers
+        edges = np.flatnonzero(np.diff(hit, prepend=False, append=False)).reshape(-1, 2)
+        runs = [
+            " to ".join(dict.fromkeys(map(str, numbers[run - [0, 1]]))) for run in edges[:LISTED]
+        ]
+        runs += ["others"] * (len(edges) > LISTED)
+        return f"{hit.sum()} of {len(hit)} snapshots ({_listed(runs)})"
 
 
 def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
@@ -71,24 +57,16 @@ def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
     unposed = "no_pose" in status and not np.isin(status, ("ok", "unobservable", "ambiguous")).any()
     if unposed and (missing := _missing_rotations(diagnosis)):
         return (missing,)
-    if diagnosis.hopeless:
-        text = (
-            "The stations contradict one another, and nothing tells which are right, so positions "
-            "are withheld: check their positions, their names and the order of their ports."
-        )
-        return (Note(text, "station/all"),)
-    if diagnosis.illusion:
-        cure = "record a stretch in sight of the station too, or add a station"
-        text = f"{ILLUSIONS[diagnosis.illusion]} So positions are withheld: {cure}."
-        return (Note(text, "ambiguous"),)
-    parts = (
-        _stations(diagnosis),
-        _clock(diagnosis),
-        _heading(diagnosis),
-        _scene(diagnosis),
-        _snapshots(diagnosis, status),
-    )
+    parts = [_motion(diagnosis), _snapshots(diagnosis, status)]
+    if placed := diagnosis.solution.snapshots.placed.any():
+        parts += [each(diagnosis) for each in (_stations, _heading, _scene)]
+    if diagnosis.robust and (placed or len(diagnosis.model.clocks) == 1):
+        parts.append(_clock(diagnosis))
     return tuple(gravest_first(note for part in parts for note in part))
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _missing_rotations(diagnosis: Diagnosis) -> Note | None:
@@ -98,274 +76,194 @@ def _missing_rotations(diagnosis: Diagnosis) -> Note | None:
         link.station.rotation is None,
         link.mobile.rotation is None and not diagnosis.model.heading_free,
     ]
-    names = " and ".join(
-        f"{end}_rotation" for end, lacks in zip(ends, absent, strict=True) if lacks
-    )
+    if not (names := [f"{end}_rotation" for end, lacks in zip(ends, absent, strict=True) if lacks]):
+        return None
     cure = "." if absent[0] or not diagnosis.robust else ", or use --heading unknown."
-    return (
-        Note(
-            f"No positions: the campaign lacks {names}. Record the arrays' rotations{cure}",
-            "no_pose",
-        )
-        if names
-        else None
-    )
+    text = f"No positions: the campaign lacks {_listed(names)}. Record the arrays' rotations{cure}"
+    return Note(text, "no_pose")
 
 
 def _stations(diagnosis: Diagnosis) -> Iterator[Note]:
-    found, names = diagnosis.found, [link.name for link in diagnosis.campaign.links]
-    check, wrong = (
-        "check its position, its name and the order of its ports.",
-        np.flatnonzero(diagnosis.declared.used & ~found.used),
+    model, names = (
+        diagnosis.model,
+        np.array([f"'{link.name}'" for link in diagnosis.campaign.links]),
     )
-    if shadowed := [f"'{names[link]}'" for link in np.flatnonzero(~diagnosis.declared.used)]:
+    check = "Check the position, the name and the order of the ports"
+    if len(names) == 2 and model.used.sum() == 1:
         yield Note(
-            f"Left out: station {' and station '.join(shadowed)}. No line of sight from there is "
-            "borne out, and reflections would mislead the others: check the station's pose, and "
-            "record a stretch in sight of it.",
-            "station/shadowed",
-        )
-    if len(wrong) and diagnosis.rival is not None:
-        yield Note(
-            f"Stations '{names[wrong[0]]}' and '{names[diagnosis.rival]}' contradict each other, "
-            "and nothing tells which is right, so the first was left out and the ellipses reach "
-            f"both answers: for each, {check}",
+            f"Stations {_listed([*names])} contradict each other, and nothing tells which is "
+            f"right. Station {names[~model.used][0]} was left out of all snapshots, and the "
+            f"ellipses reach both answers. {check} of both.",
             "station/rival",
         )
-        wrong = wrong[1:]
-    if len(wrong):
-        listed = " and ".join(f"'{names[link]}'" for link in wrong)
-        one = f"Station {listed} contradicts the others and was left out: "
-        several = f"Stations {listed} contradict the others and were left out: for each, "
-        yield Note((one if len(wrong) == 1 else several) + check, "station/left_out")
-    if diagnosis.bend > MISALIGNED:
+    elif not model.used.all():
         yield Note(
-            f"The first path is {np.degrees(diagnosis.bend):.2g} degrees from straight: either the "
-            "mounts are off by that, or it bends round an edge, so positions are "
-            f"{'wide' if found.clock == 'known' else 'withheld'}. Survey the mounts, or add a "
-            "station.",
-            "poses",
+            f"The first path of station {_listed([*names[~model.used]])} does not come from where "
+            f"the other stations say it must, so it was left out of all snapshots. {check}.",
+            "station/left_out",
         )
-    freed = found.prior_std > diagnosis.declared.prior_std
-    stations, errors = by_station(found.shared), []
-    if by_station(freed)[:, TURN].any():
-        degrees = np.degrees(misalignment(found))
-        errors.append(f"rotations are off by up to {degrees:.2g} degrees")
-    if by_station(freed)[:, SHIFT].any():
-        errors.append(
-            f"positions are off by up to {np.linalg.norm(stations[:, SHIFT], axis=1).max():.2g} m"
-        )
+    stations, declared = by_station(model.shared), by_station(model.declared_std)
+    turn = np.linalg.norm(np.vstack([stations[:, TURN], model.shared[MOUNTING]]), axis=1).max()
+    shift, errors = np.linalg.norm(stations[:, SHIFT], axis=1).max(), []
+    if turn > HARMLESS_TURN + 4 * declared[:, TURN.start :].max():
+        errors.append(f"rotations are off by up to {np.degrees(turn):.2g} degrees")
+    if shift > HARMLESS_SHIFT + 4 * declared[:, SHIFT].max():
+        errors.append(f"positions are off by up to {shift:.2g} m")
     if errors:
-        doubt = (
-            "; one station cannot tell a turn of both ends together, so the ellipses allow for "
-            "as much" * bool(found.used.sum() == 1)
-        )
-        if diagnosis.swung:
-            doubt = (
-                "; a reflection may have passed for a line of sight, so the ellipses allow for as "
-                "much"
-            )
+        alone = " One station cannot see a turn of the whole scene, so the ellipses allow for one."
         yield Note(
-            f"The arrays' declared {' and '.join(errors)}, which was estimated (see "
-            f"stations.csv){doubt}: survey the mounts to do better.",
+            f"The arrays' declared {' and '.join(errors)}. This was corrected in all snapshots "
+            f"(see stations.csv).{alone * int(model.used.sum() == 1)} Survey the mounts to do "
+            "better.",
             "poses",
         )
 
 
 def _clock(diagnosis: Diagnosis) -> Iterator[Note]:
     found, stated = diagnosis.found, diagnosis.settings.clock
-    misread = diagnosis.bend > MISALIGNED and found.clock != "unknown"  # a bend passes for a delay
-    if found.clock in ("known", stated) or stated == "unknown" or misread:
-        return
-    offset = by_station(found.shared)[found.used, OFFSET] / SPEED_OF_LIGHT * 1e9
-    size = f"{offset[abs(offset).argmax()]:.1f} ns" if found.used.any() else ""
-    fault, remedy = {
-        "offset": (
-            f"All delays share a fixed clock offset of {'up to ' * (len(offset) > 1)}{size}, as "
-            "from a cable",
-            "it was estimated and taken out",
-        ),
-        "drift": ("The clock drifts", "its bias was estimated, as with --clock drift"),
-        "unknown": (
-            "The clock's timing jumps between snapshots",
-            "a bias was estimated for each, as with --clock unknown",
-        ),
-    }[found.clock]
-    yield Note(
-        f"{fault}, so {remedy}."
-        if stated == "auto"
-        else f"{fault}. {OBEYED.format(stated, 'clock')}",
-        "clock",
+    offset = by_station(found.shared)[:, OFFSET]
+    offset = offset[abs(offset).argmax()]
+    if any(each.clock_unchecked for each in diagnosis.solution.findings) and stated == "auto":
+        yield Note(
+            "Nothing in the campaign checks the clock. All positions take the delays as absolute, "
+            "and their ellipses allow for a clock offset. If the clocks are synchronized and the "
+            "cables calibrated, use --clock known.",
+            "clock",
+        )
+    elif found.clock != stated != "unknown" and (found.clock_free or abs(offset) > HARMLESS_SHIFT):
+        fault = {
+            "known": f"All delays share an offset of up to {offset / SPEED_OF_LIGHT * 1e9:.1f} ns, "
+            "as from a cable",
+            "drift": "The clock drifts",
+            "unknown": "The clock jumps between snapshots",
+        }[found.clock]
+        cure = "Calibrate the cables" if found.clock == "known" else "Synchronize the clocks"
+        remedy = f"This was estimated and taken out of all snapshots. {cure} for smaller ellipses."
+        yield Note(f"{fault}. {remedy if stated == 'auto' else _obeyed(stated, 'clock')}", "clock")
+
+
+def _obeyed(stated: str, option: str) -> str:
+    return (
+        f"You declared it {stated}, so all positions assume that, and their ellipses reach the "
+        f"corrected ones. Use --{option} auto to correct them."
     )
 
 
 def _heading(diagnosis: Diagnosis) -> Iterator[Note]:
-    found, convention, doubtful = diagnosis.found, diagnosis.found.convention, False
-    if diagnosis.settings.heading == "unknown" or (
-        not found.heading_free and convention == AS_RECORDED
-    ):
-        return
-    fault, remedy = fault_of(convention), "read that way"
-    if found.heading_free:
-        test = judge_heading(diagnosis.campaign, diagnosis.freed or diagnosis.solution)
-        fault, doubtful = fault_of(test.convention), test.doubtful
-        remedy = "estimated, as with --heading unknown"
-    fault = f"The mobile's recorded heading {fault}"
-    if doubtful:
+    found, stated = diagnosis.found, diagnosis.settings.heading
+    if stated != "unknown" and (found.heading_free or found.convention != AS_RECORDED):
+        fault = "does not match its paths" if found.heading_free else fault_of(found.convention)
+        remedy = "estimated" if found.heading_free else "corrected"
+        remedy = f"It was {remedy} in all snapshots. Record it anticlockwise from +x."
+        remedy = remedy if stated == "auto" else _obeyed(stated, "heading")
+        yield Note(f"The mobile's recorded heading {fault}. {remedy}", "heading")
+
+
+def _motion(diagnosis: Diagnosis) -> Iterator[Note]:
+    several = len(np.unique(diagnosis.campaign.path_snapshot)) > 1
+    if several and not diagnosis.model.drive and diagnosis.settings.motion == "auto":
         yield Note(
-            f"{fault}, unless its first path is a reflection, so positions that rest on it are "
-            "missing or wide: if there is a line of sight, use --heading unknown.",
-            "heading",
+            "Neighbouring snapshots differ as much as distant ones, so all were taken for "
+            "unrelated positions, without tracks or smoothing. If they form a drive, set "
+            'motion = "drive".',
+            "motion",
         )
-    elif diagnosis.settings.heading == "known":
-        yield Note(f"{fault}. {OBEYED.format('known', 'heading')}", "heading")
-    else:
-        yield Note(f"{fault}, so it was {remedy}: record it anticlockwise from +x.", "heading")
 
 
 def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
-    model, findings = diagnosis.model, diagnosis.solution.findings
-    if not diagnosis.solution.still and diagnosis.freed is None:
+    noise, findings = diagnosis.model.noise, diagnosis.solution.findings
+    if not all(each.model.still for each in findings):
         yield Note(
-            f"Fixed landmarks explain only {100 * diagnosis.solution.mapped_share:.0f} % of the "
-            "lasting paths, as when reflectors or the station move, so the others do not carry "
-            "the track through shadow.",
+            "Fixed landmarks explain less than half of the lasting paths, as when reflectors move. "
+            "So no map was made, and only motion carries the track through snapshots without a "
+            "position of their own. A second station would fill those.",
             "moving_scene",
         )
-    if len(jumps := np.concatenate([each.jumps for each in findings])):
+    scale = noise.scale * max(np.median([each.misfit for each in findings]), 1) ** 0.5
+    floor = np.max(noise.angle_floor * diagnosis.solution.snapshots.explained.any(0))
+    excess = [f"{scale:.2g} times their deviations"] * bool(scale > LEEWAY)
+    excess += [f"{np.degrees(floor):.2g} degrees more than stated"] * bool(floor > HARMLESS_TURN)
+    if excess and any(np.isfinite(table.std).any() for table in diagnosis.campaign.tables):
         yield Note(
-            f"The mobile jumps by up to {jumps.max():.3g} m between snapshots, so the smoothed "
-            "track is wide wherever a snapshot has no position of its own.",
-            "motion",
-        )
-    if (
-        not model.drive
-        and diagnosis.settings.motion == "auto"
-        and len(np.unique(diagnosis.campaign.path_snapshot)) > 1
-    ):
-        yield Note(
-            "Neighbouring snapshots differ as much as distant ones, so they are taken for "
-            "unrelated "
-            'positions: no tracks and no smoothing. If they do form a drive, set motion = "drive".',
-            "motion",
-        )
-    scale = model.noise.scale * max(diagnosis.solution.misfit, 1) ** 0.5
-    stated = any(np.isfinite(table.std).any() for table in diagnosis.campaign.tables)
-    floor = float(
-        np.max(model.noise.angle_floor * diagnosis.solution.snapshots.explained.any(0), initial=0)
-    )
-    if diagnosis.robust and floor:
-        yield Note(
-            f"Directions disagree by {np.degrees(floor):.2g} degrees beyond their deviations, "
-            "so the ellipses are widened by that: check the calibration.",
+            f"Paths typically disagree by {' and '.join(excess)}, so all ellipses were widened to "
+            "match. Check the poses and the calibration.",
             "deviations",
-        )
-    elif stated and scale > LEEWAY:
-        yield Note(
-            f"Paths typically disagree by {scale:.2g} times their deviations, so all ellipses "
-            "are widened by that. Check the poses and the calibration.",
-            "deviations",
-        )
-    elif stated and scale < 1:
-        yield Note(
-            f"Paths agree {1 / scale:.2g} times better than their deviations say. That is used "
-            "to read them and to smooth, but the ellipses keep the stated deviations.",
-            "deviations",
-        )
-    if model.noise.exponent:
-        yield Note(
-            "All paths state the same deviations, but the strong ones agree better, so they "
-            "were given more weight. State each path's own deviations to prevent that.",
-            "assumed",
         )
 
 
 def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
     campaign, model, found = diagnosis.campaign, diagnosis.model, diagnosis.solution.snapshots
     kind, fixed = np.array(KINDS)[diagnosis.solution.paths.kind], status == "ok"
-    blind = np.concatenate([np.isnan(table.value[:, :4]).any(1) for table in campaign.tables]) & (
-        not model.planar
-    )
+    blind = np.concatenate([np.isnan(table.value[:, :4]).any(1) for table in campaign.tables])
+    blind &= not model.planar
 
     def having(paths: BoolArray) -> BoolArray:
         return np.bincount(campaign.path_snapshot[paths], minlength=len(status)) > 0
 
     lone = fixed & ~having(kind == "single") & (found.explained.sum(1) == 1)
-    unchecked = lone & having(blind & (kind == "direct"))
-    sentences = [
-        ("no_pose", "have no position because a pose is missing (NaN).", status == "no_pose"),
-        (
-            "unobservable",
-            f"have no position because {_lack(diagnosis, bool(blind.any()))}",
+    tracked = np.isfinite(found.smooth[status == "unobservable", 0]).any()
+    widened = found.widened & (found.widened.sum() > 2 + 0.05 * fixed.sum() or not diagnosis.robust)
+    sentences = {
+        "no_pose": (
+            status == "no_pose",
+            "A pose is missing (NaN) in {}, which have no position. Fill the gap in the pose log.",
+        ),
+        "unobservable": (
             status == "unobservable",
+            f"There is no position for {{}}, because {_lack(diagnosis, bool(blind.any()))}"
+            + " The smoothed track (smooth_x) reaches into them." * bool(tracked),
         ),
-        (
-            "ambiguous",
-            "are ambiguous: their paths can be read in more than one way, and nothing in the "
-            "campaign settles it. A stretch with the line of sight or with more single bounces "
-            "would.",
+        "ambiguous": (
             status == "ambiguous",
+            "The paths of {} fit more than one position, so none is given. Record a stretch in "
+            "sight of a station too, or add a station.",
         ),
-        (
-            "assumed",
-            "take their first strong path for the line of sight, which an array that does not "
-            "measure both angles cannot check.",
-            unchecked,
+        "ambiguous/rival": (
+            found.rivalled & model.used.all() & (diagnosis.found is model),
+            "A second solution fits {} nearly as well, so their ellipses reach it too. Declare the "
+            "clock or the heading if you know them, or add a station.",
         ),
-        (
-            "assumed",
-            "take their only strong path for the line of sight, which an unknown heading "
-            "leaves unchecked.",
-            lone & ~unchecked & model.heading_free,
+        "assumed": (
+            lone & (having(blind & (kind == "direct")) | model.heading_free),
+            "In {} the first strong path was taken for the line of sight, which that snapshot "
+            "cannot check. Discard those in which you know that it was blocked.",
         ),
-        (
-            "no_covariance",
-            "have no covariance, because their paths have no deviations.",
+        "no_covariance": (
             fixed & np.isnan(found.covariance[:, 0, 0]),
+            "The positions of {} have no covariance. State the paths' deviations to get one.",
         ),
-    ]
-    # A few snapshots of any campaign have paths that are barely resolved.
-    if found.widened.sum() > 2 + 0.05 * fixed.sum() or not diagnosis.robust:
-        cure = " The method ml handles multiple bounces and uncalibrated arrays." * (
-            not diagnosis.robust
-        )
-        sentences.append(
-            (
-                "deviations",
-                "have paths that disagree beyond their deviations, and ellipses widened for "
-                f"it.{cure}",
-                found.widened,
-            )
-        )
-    if not diagnosis.robust:
-        text = (
-            "have no direct path. Their paths are all taken for single bounces, so a position "
-            "may be far outside its ellipse: use the method ml."
-        )
-        sentences.append(("coverage", text, fixed & ~having(kind == "direct")))
-    for cause, text, hit in sentences:
+        "deviations": (
+            widened,
+            "The paths of {} disagree beyond their deviations, so those ellipses were widened. "
+            + ("Check the calibration." if diagnosis.robust else "The method ml does better."),
+        ),
+        "coverage": (
+            fixed & ~having(kind == "direct") & (not diagnosis.robust),
+            "There is no direct path in {}. All their paths were taken for single bounces, so a "
+            "position may lie far outside its ellipse. Use the method ml.",
+        ),
+    }
+    for cause, (hit, text) in sentences.items():
         if hit.any():
-            yield Note(f"{hit.sum()} of {len(status)} snapshots {text}", cause)
+            yield Note(text.format(diagnosis.some(hit)), cause)
 
 
 def _lack(diagnosis: Diagnosis, blind: bool) -> str:
-    """Why paths may fail to fix a position under this model, and the cure."""
+    """Why a snapshot's own paths may fail to fix a position under this model, and the cure."""
     model = diagnosis.model
     if not diagnosis.robust:
         lack = "an array does not measure both angles" if blind else "their paths fix no point"
-        return f"{lack}. The method ml needs less."
+        return f"{lack}. Use the method ml, which needs fewer paths."
     if not any(np.isfinite(table.column("delay")).any() for table in diagnosis.campaign.tables):
-        return "bearings alone need two stations that agree, or one and the mobile's height."
+        return "bearings need two stations that agree. Add one, or give the mobile's --height."
     if blind:
         return (
-            "an array does not measure both angles, so that it takes a line of sight and a "
-            "known clock, "
-            "or two stations, to fix a point. For line arrays, set planar or the mobile's height."
+            "an array does not measure both angles. A snapshot then needs a line of sight and a "
+            "known clock, or two stations. For line arrays, set planar or the mobile's --height."
         )
-    unknown = ["clock bias"] * model.clock_free + ["heading"] * model.heading_free
-    if not unknown:
-        return "they have neither a line of sight nor two single bounces whose lines cross."
-    return (
-        f"they have too few direct and single-bounce paths for an unknown {' and '.join(unknown)}. "
-        "Each quantity that is known, the mobile's height included, saves a path."
-    )
+    if unknown := ["clock bias"] * model.clock_free + ["heading"] * model.heading_free:
+        return (
+            f"they have too few direct and single-bounce paths for an unknown {_listed(unknown)}. "
+            "Give the mobile's --height if you know it, or add a station."
+        )
+    return "they have neither a line of sight nor two single bounces that cross. Add a station."

@@ -109,14 +109,6 @@ class Observations:
         """The rows track by track, each in the order of its snapshots."""
         return np.argsort(self.track, kind="stable")
 
-    @cached_property
-    def steps(self) -> tuple[IntArray, IntArray]:
-        """The rows whose track goes on in the very next snapshot, and its rows there."""
-        before, after = self.by_track[:-1], self.by_track[1:]
-        follows = self.snapshot[after] == self.snapshot[before] + 1
-        follows &= self.track[after] == self.track[before]
-        return before[follows], after[follows]
-
     def sides(self) -> FloatArray:
         """Each `direction` and its `spread`, in front and behind: (path, end, side, 3, 3)."""
         return self.mirrored(np.concatenate([self.direction[:, :, None], self.spread], axis=2))
@@ -129,6 +121,11 @@ class Observations:
     def take(self, rows: IntArray) -> "Observations":
         """The given paths."""
         return Observations(**{f.name: getattr(self, f.name).take(rows, 0) for f in fields(self)})
+
+    def scaled(self, scale: float) -> "Observations":
+        """The same with all deviations times `scale`."""
+        wider = {name: getattr(self, name) * scale for name in ("factor", "spread")}
+        return replace(self, **wider, covariance=self.covariance * scale**2)
 
     def corrected(self, shared: FloatArray) -> "Observations":
         """The same with the stations' poses and offsets, and the mounting, put right."""
@@ -194,10 +191,7 @@ def observe(stretch: Stretch, model: Model, tracks: Sequence[IntArray] | None) -
         first += len(table.value)
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     found = Observations(**joined).take(np.argsort(joined["snapshot"], kind="stable"))
-    if model.clock == "unknown":
-        leading = np.searchsorted(found.snapshot, found.snapshot)
-        found = replace(found, slot=found.sounding - found.sounding[leading])
-    return found
+    return replace(found, slot=model.slot(found.link))
 
 
 def link_rotations(link: Link, model: Model) -> FloatArray:
@@ -259,9 +253,10 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     std[:, :4] = np.where(line, cosine_std, std[:, :4])
     stated = (~np.isnan(std) | ~known).all(1)
     known &= ~np.isinf(std)
-    std = model.noise.scale * np.maximum(np.where(np.isfinite(std), std, NOMINAL_STD), EXACT)
-    if model.noise.exponent and np.isfinite(level).all():
-        weakness = 10 ** (model.noise.exponent * (level.mean() - level[rows, None]) / 20)
+    std = np.maximum(np.where(np.isfinite(std), std, NOMINAL_STD), EXACT)
+    alike = np.allclose(table.std[:, :5], table.std[:1, :5], 1e-6, 0, equal_nan=True)
+    if alike and len(level) and np.isfinite(level).all():  # but weak paths have larger errors
+        weakness = 10 ** ((level.mean() - level[rows, None]) / 40)
         std[:, :4] *= np.hypot(weakness, SYSTEMATIC)
     shadowed = _shadowed(table, level)[rows] & model.heading_free
     std[shadowed, :4] = np.hypot(std[shadowed, :4], EDGE_BEND)
@@ -287,7 +282,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     blocks = np.where(line[..., None], np.eye(2), axes @ slopes.mT * ~line[..., None, :])
     # Near the rim of a planar array's view only the cosines have linear errors.
     usual = (mirror[..., :1] == 1) & np.isfinite(cosine)
-    rim_std = model.noise.scale * np.nan_to_num(cosine_std.reshape(by_end), posinf=0) * usual
+    rim_std = np.nan_to_num(cosine_std.reshape(by_end), posinf=0) * usual
     rim = direction[..., :1] ** 2 < RIM * rim_std.max(2, keepdims=True)
     factor = np.zeros((count, MEASUREMENTS, MEASUREMENTS))
     factor[:, STATION_END, STATION_END], factor[:, MOBILE_END, MOBILE_END] = blocks.swapaxes(0, 1)

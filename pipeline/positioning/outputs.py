@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, TextArray
-from .checks.revision import pooled
 from .model import OFFSET, SHIFT, TURN, by_station
 from .notes import Diagnosis, describe
+from .nuisance import average
 from .observations import is_posed
 from .results import KINDS, Fixes, Localization, Smoothed, Stations
 from .rotations import rotation_matrix
@@ -16,16 +16,20 @@ def localization(diagnosis: Diagnosis) -> Localization:
     model, solution = diagnosis.model, diagnosis.solution
     found, paths, status = solution.snapshots, solution.paths, _statuses(diagnosis)
     first = np.isfinite(found.bias[..., 0]).argmax(1)
-    bias = found.bias[np.arange(len(first)), first, :2] / SPEED_OF_LIGHT
+    bias = found.bias[np.arange(len(first)), first] / SPEED_OF_LIGHT
     fixes = Fixes(
         status=status,
         position=found.position,
         covariance=found.covariance,
         kind=np.array(KINDS)[paths.kind],
-        clock_bias=None if model.clock == "known" else bias,
+        clock_bias=bias
+        if model.clock_free or by_station(model.prior_std)[:, OFFSET].any()
+        else None,
         heading=found.heading if model.heading_free else None,
         bounce_point=paths.bounce if diagnosis.robust else None,
         bounce_covariance=paths.bounce_covariance if diagnosis.robust else None,
+        bounces=paths.bounces if diagnosis.robust else None,
+        surfaces=paths.surfaces,
         notes=describe(diagnosis, status),
     )
     smoothed = Smoothed(
@@ -40,6 +44,7 @@ def localization(diagnosis: Diagnosis) -> Localization:
         smoothed=smoothed,
         stations=_stations(diagnosis),
         landmarks=solution.landmarks,
+        surfaces=solution.surfaces,
     )
 
 
@@ -64,8 +69,9 @@ def _statuses(diagnosis: Diagnosis) -> TextArray:
 
 def _stations(diagnosis: Diagnosis) -> Stations:
     campaign, model, solution = diagnosis.campaign, diagnosis.model, diagnosis.solution
-    mean, covariance, _ = pooled(solution).posterior(model.prior_std)
-    mean, std = by_station(mean), by_station(np.sqrt(covariance.diagonal()))
+    mean, std = by_station(model.shared), 0 * by_station(model.shared)
+    if diagnosis.robust and solution.snapshots.placed.any():
+        std = by_station(np.sqrt(average(solution.likelihood, model).covariance.diagonal()))
     position, rotation = np.full((len(mean), 3), np.nan), np.full((len(mean), 3, 3), np.nan)
     offset = (
         np.c_[mean[:, OFFSET], std[:, OFFSET]]

@@ -1,40 +1,63 @@
-"""From a window's estimates to its positions and their honest covariances."""
+"""From a window's estimates to its positions, its map, and their honest covariances."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import FloatArray, IntArray
+from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance, wrap
-from .measurement_model import ANCHOR, LINE_OF_SIGHT, MIRROR, NONE, SCATTERER
-from .model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, VELOCITY, Model, by_station
-from .observations import Observations
-from .results import KINDS, LANDMARK_KINDS, Landmarks
-from .slam.graph import Graph
-from .slam.growth import Growth
-from .slam.trajectory import bridge
-from .snapshot_fix import SnapshotFit
+from .landmarks import ANCHOR, IMAGE, REFLECTIONS, SCATTERED
+from .measurement_model import BY_PARTS, BY_RATES, GATES
+from .model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, SHIFT, VELOCITY, by_station
+from .observations import RATE
+from .ragged import nearest_marked
+from .results import KINDS, LANDMARK_KINDS, Landmarks, Surfaces
+from .rotations import UP, dot
+from .slam.seeds import FEWEST_SIGHTINGS
+from .slam.stretch_solver import Slam
+from .snapshot_fix import fit_snapshots, snapshot_graph
 from .solution import ByPath, BySnapshot
 from .stretches import Stretch
-from .variance_components import echo_variance, widening
+from .surfaces import outlined, routes, sources
+from .variance_components import echo_variance, persistence, typical_misfit, widening
 
 SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
+LEAST_SEEN = 8  # reflections off a plane, for it to be listed
+FACETS = 0.03  # of the way: the slip of a track that only broken facades carry
+WALL_LOSS = 12.0  # dB under free space: concrete, brick and glass lose less in one reflection
+NUDGE = 1e-6  # m and rad, for finite differences
 
 
 class Reporter:
     """Turns estimates into results: widened where paths disagree, with what is shared added."""
 
-    def __init__(
-        self, stretch: Stretch, paths: Observations, model: Model, shared: FloatArray, misfit: float
-    ) -> None:
-        self.paths, self.model, self.shared, self.count = paths, model, shared, len(stretch.time)
-        # Paths that agree better than stated are read so, but their ellipses stay as stated.
-        self.stated = max(model.noise.scale**-2, 1)
-        self.general = max(misfit, 1)
+    def __init__(self, stretch: Stretch, slam: Slam) -> None:
+        self.stretch, self.slam, self.graph = stretch, slam, slam.graph
+        self.model, self.estimate = model, estimate = slam.model, slam.estimate
+        self.paths = paths = slam.paths.corrected(estimate.shared)
+        self.shared = (
+            self.graph.shared.covariance + np.eye(len(estimate.shared)) * model.lasting_std**2
+        )
         self.stations = paths.origin[np.unique(paths.link, return_index=True)[1]]
-        self.plane = np.zeros(self.count)
-        if model.planar:
-            for link, own in zip(stretch.links, stretch.snapshots, strict=True):
-                height = link.poses.tx_position[:, HEIGHT] if model.height is None else model.height
-                self.plane[own] = np.where(np.isnan(height), self.plane[own], height)
+        self.lift = np.zeros((len(stretch.time), 3))  # of the plane of a planar problem
+        for link, own in zip(stretch.links, stretch.snapshots, strict=True):
+            height = link.poses.tx_position[:, HEIGHT] if model.height is None else model.height
+            self.lift[own, HEIGHT] = np.fmax(height, np.nan_to_num(height)) * model.planar
+        planes = np.where((estimate.kind == REFLECTIONS)[:, None], estimate.parts, -1)
+        mobile = estimate.state[paths.snapshot, POSITION]
+        self.planes, self.points = routes(planes, paths.origin, mobile, estimate.map)
+        self.source = sources(estimate.kind, estimate.parts, paths.origin, estimate.map)
+        # A bounce that the map contradicts has merged with another path, and spoils a fix.
+        graph, self.sound = self.graph, estimate.copy()
+        failed = (graph.residuals()[:, :RATE] ** 2).sum(1) > GATES[graph.used[:, :RATE].sum(1)]
+        self.sound.forget(graph.rows[failed & (graph.parts[:, 0] >= 0)])
+        self.fit = fit = fit_snapshots(stretch, snapshot_graph(slam.paths, model, self.sound))
+        self.misfit = typical_misfit(fit.misfit, fit.freedom)
+        # Paths that agree better than stated are read so, but their ellipses stay as stated.
+        self.stated = max(model.noise.scale**-2, 1) if self.graph.paths.stated.all() else np.nan
+        self.factor = max(self.misfit, 1) * self.stated
+        self.axes = np.diag(model.free(1)[POSITION])
+        self.echo = echo_variance(paths, estimate.bounces == 0, len(self.lift))[:, None, None]
 
     def _total(self, own: FloatArray, sensitivity: FloatArray) -> FloatArray:
         return own + sensitivity @ self.shared @ sensitivity.mT
@@ -45,124 +68,155 @@ class Reporter:
         """The covariance of points, or of the mobile at `state`; invertible at a known height."""
         total = self._total(own[:, POSITION, POSITION], sensitivity[:, POSITION])
         if state is not None:
-            # A long ellipse bends about the station, by its squared length over the range.
-            reach = np.linalg.norm(state[:, None, POSITION] - self.stations, axis=2).min(1)
-            size = np.einsum("sii->s", total)
-            size = size * np.minimum(size / (self.stated * reach + 1e-9) ** 2, 1)
-            total += size[:, None, None] * np.diag(self.model.free(1)[POSITION])
+            # An ellipse that is long across the line to the station bends about it.
+            way = state[:, None, POSITION] - self.stations
+            way = way[np.arange(len(way)), dot(way, way).argmin(1)]
+            square = dot(way, way) + 1e-9
+            size = np.einsum("sii->s", total) - dot(way, dot(total, way[:, None])) / square
+            total += (size * np.minimum(size / self.stated**2 / square, 1))[
+                :, None, None
+            ] * self.axes
         if self.model.planar or (state is not None and self.model.height is not None):
             lift = by_station(self.model.prior_std)[0, HEIGHT] * (self.model.height is None)
             total[:, HEIGHT, HEIGHT] += KNOWN_COORDINATE**2 + lift**2
         return total
 
-    def fixes(self, fit: SnapshotFit, growth: Growth, into: BySnapshot) -> None:
-        """Enter each snapshot's own position, clocks and heading."""
-        paths, estimate, verdicts = self.paths, fit.estimate, growth.search.verdicts
-        read = estimate.kind != NONE
-        self.known = np.where(
-            np.bincount(paths.snapshot, read & ~paths.stated, self.count) > 0, np.nan, 1
-        )
-        factor, into.widened[:] = widening(fit.misfit, fit.freedom, self.general)
-        self.factor = factor * self.stated * self.known
-        own, graph = estimate.covariance * self.factor[:, None, None], growth.estimate
-        fixed = (
-            fit.determined[:, 0]
-            & growth.placed
-            & growth.search.determines(growth.chosen[read & (growth.chosen >= 0)], graph.state)
-        )
+    def fixes(self, into: BySnapshot, by_path: ByPath, rows: IntArray) -> None:
+        """Enter each snapshot's own position, clocks and heading, and its paths' bounces."""
+        fit, graph, whole = self.fit, self.fit.graph, self.estimate
+        estimate, paths = graph.estimate, graph.paths
+        factor, widened = widening(fit.misfit, fit.freedom, max(self.misfit, 1))
+        own = estimate.covariance * factor[:, None, None]
         # A fit that leaves the state that its paths were read at has followed noise.
-        leeway = (estimate.covariance * factor[:, None, None] + graph.covariance)[
-            :, POSITION, POSITION
-        ]
-        leeway += SAME_PLACE**2 * np.eye(3)
-        fixed &= (
-            squared_distance((estimate.state - graph.state)[:, POSITION], leeway) < ELLIPSOID_999
-        )
-        into.position[fixed] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
-            fixed
-        ]
-        self.echo = echo_variance(paths, estimate.kind, self.count)[:, None, None]
-        self.echo = self.echo * np.diag(self.model.free(1)[POSITION])
-        own[:, POSITION, POSITION] += self.echo
-        into.covariance[fixed] = self._spatial(
-            own[fixed], fit.state_sensitivity[fixed], estimate.state[fixed]
-        )
-        into.ambiguous[:] = ~growth.placed & verdicts.placed
-        into.widened[~fixed] = False
-        into.explained[paths.snapshot[read], paths.link[read]] = True
-        std = np.sqrt(np.einsum("sii->si", self._total(own, fit.state_sensitivity)))
+        leeway = (own + whole.covariance)[:, POSITION, POSITION] + SAME_PLACE**2 * np.eye(3)
+        distance = squared_distance((estimate.state - whole.state)[:, POSITION], leeway)
+        fixed = fit.determined[:, 0] & (distance < ELLIPSOID_999)
+        own *= self.stated
+        own[:, POSITION, POSITION] += self.echo * self.axes
+        sensitivity = graph.sensitivity[graph.state_index]
+        into.position[fixed] = (estimate.state[:, POSITION] + self.lift)[fixed]
+        into.covariance[fixed] = self._spatial(own, sensitivity, estimate.state)[fixed]
+        into.widened[:], into.explained[paths.snapshot, paths.link] = widened & fixed, True
         if self.model.heading_free:
+            std = self._total(own, sensitivity)[:, HEADING, HEADING] ** 0.5
             told = fit.determined[:, HEADING]
-            into.heading[told] = np.c_[wrap(estimate.state[:, HEADING]), std[:, HEADING]][told]
-        told = fit.determined[paths.snapshot, BIAS + paths.slot] & (
-            read | (self.model.clock == "drift")
-        )
-        at, link, slot = paths.snapshot[told], paths.link[told], BIAS + paths.slot[told]
-        offset = by_station(np.arange(len(self.shared)))[link, OFFSET]
-        slope = fit.state_sensitivity[at, slot] + np.eye(len(self.shared))[offset]
-        total = self._total(own[at, slot, slot, None, None], slope[:, None])[:, 0, 0]
-        given = (estimate.covariance * factor[:, None, None])[at, slot, slot]
-        into.bias[at, link] = np.c_[
-            estimate.state[at, slot] + estimate.shared[offset], np.sqrt(total), np.sqrt(given)
+            into.heading[told] = np.c_[wrap(estimate.state[:, HEADING]), std][told]
+        at, link = np.nonzero(into.explained | (self.model.clock == "drift"))
+        slot, offset = BIAS + self.model.slot(link), by_station(np.arange(len(self.shared)))[link]
+        slope = sensitivity[at, slot] + np.eye(len(self.shared))[offset[:, OFFSET]]
+        std = self._total(own[at, slot, slot, None, None], slope[:, None])[:, 0, 0] ** 0.5
+        bias = np.c_[estimate.state[at, slot] + estimate.shared[offset[:, OFFSET]], std]
+        into.bias[at, link] = np.where(fit.determined[at, slot, None], bias, np.nan)
+        by_path.bounces[rows] = bounces = whole.bounces
+        for count, kind in enumerate(("direct", "single")):
+            by_path.kind[rows[bounces == count]] = KINDS.index(kind)
+        at = self.paths.snapshot[single := self.sound.bounces == 1]
+        own = estimate.map.covariance * (factor * self.stated)[at, None, None]
+        rows, kept = rows[single][fixed[at]], fixed[at]
+        by_path.bounce[rows] = (estimate.map.geometry()[:, 0] + self.lift[at])[kept]
+        by_path.bounce_covariance[rows] = self._spatial(own, graph.sensitivity[graph.part_index])[
+            kept
         ]
 
-    def bounces(
-        self, fit: SnapshotFit, snapshots: BySnapshot, into: ByPath, rows: IntArray
-    ) -> None:
-        """Enter each path's kind and its bounce point."""
-        estimate, at = fit.estimate, self.paths.snapshot
-        into.kind[rows[estimate.kind == LINE_OF_SIGHT]] = KINDS.index("direct")
-        into.kind[rows[estimate.kind == SCATTERER]] = KINDS.index("single")
-        own = (estimate.kind == SCATTERER) & np.isfinite(snapshots.position[at, 0])
-        into.bounce[rows[own]] = estimate.point[own] + self.plane[at[own], None] * [0, 0, 1]
-        covariance = estimate.point_covariance[own] * self.factor[at[own], None, None]
-        into.bounce_covariance[rows[own]] = self._spatial(covariance, fit.point_sensitivity[own])
-
-    def trajectory(self, graph: Graph, fit: SnapshotFit, lasting: float, into: BySnapshot) -> None:
-        """Enter the smoothed states. The `lasting` share of a fix's error is not averaged away."""
-        estimate, active = graph.estimate, graph.state_index[:, 0] >= 0
-        factor = self.general * self.stated * (1 if graph.paths.stated.all() else np.nan)
-        own, sensitivity = (
-            factor * estimate.covariance[active],
-            graph.sensitivity[graph.state_index[active]],
-        )
-        kept = bridge(
-            fit.estimate.covariance[:, POSITION, POSITION], np.isfinite(into.position[:, 0])
-        )
-        own[:, POSITION, POSITION] += lasting * factor * kept[active] + self.echo[active]
-        into.smooth[active] = (estimate.state[:, POSITION] + self.plane[:, None] * [0, 0, 1])[
-            active
-        ]
-        into.smooth_covariance[active] = self._spatial(own, sensitivity, estimate.state[active])
+    def trajectory(self, into: BySnapshot) -> None:
+        """Enter the smoothed states. What lasts of a fix's error is not averaged away."""
+        graph, estimate, fixed = self.graph, self.estimate, np.isfinite(into.position[:, 0])
+        active, index = graph.state_index[:, 0] >= 0, np.arange(len(fixed))
+        own, sensitivity = self.factor * estimate.covariance, graph.sensitivity[graph.state_index]
+        own[:, POSITION, POSITION] += self.echo * self.axes
+        if fixed.any() and (lasting := persistence(self.stretch, graph)):
+            kept = self.fit.graph.estimate.covariance[fixed][:, POSITION, POSITION].reshape(-1, 9)
+            kept = np.stack([np.interp(index, index[fixed], each) for each in kept.T], axis=1)
+            own[:, POSITION, POSITION] += lasting * self.factor * kept.reshape(-1, 3, 3)
+        own[:, POSITION, POSITION] += self._slip(fixed)[:, None, None] ** 2 * self.axes
+        into.smooth[active] = (estimate.state[:, POSITION] + self.lift)[active]
+        into.smooth_covariance[active] = self._spatial(own, sensitivity, estimate.state)[active]
         into.velocity[active] = estimate.state[active, VELOCITY]
-        into.velocity_covariance[active] = self._total(
-            own[:, VELOCITY, VELOCITY], sensitivity[:, VELOCITY]
-        )
+        spread = self._total(own[:, VELOCITY, VELOCITY], sensitivity[:, VELOCITY])
+        into.velocity_covariance[active] = spread[active]
 
-    def landmarks(self, graph: Graph, core: slice, rows: IntArray) -> Landmarks:
-        """The landmarks that the core sees."""
-        estimate, inside = graph.estimate, np.zeros(self.count, bool)
-        inside[core] = True
-        seen = graph.rows[
-            (graph.kind != LINE_OF_SIGHT) & ~graph.lone & inside[graph.paths.snapshot]
-        ]
-        label, first, sightings = np.unique(
-            estimate.landmark[seen], return_index=True, return_counts=True
-        )
-        path, index = seen[first], graph.point_index[np.searchsorted(graph.landmarks, label)]
-        factor = (
-            self.general * self.stated * np.where(self.paths.stated[path], 1, np.nan)[:, None, None]
-        )
+    def _slip(self, fixed: BoolArray) -> FloatArray:
+        """What the track may have gathered since the nearest fix, m.
+
+        Where a path passes to a nearly coplanar facade, its anchor turns by less than a test can
+        see. That is as frequent as the paths are that no lasting plane or image explains.
+        """
+        estimate, at = self.estimate, self.paths.snapshot
+        lasting = np.r_[estimate.sightings, 0][estimate.parts[:, 0]] >= LEAST_SEEN
+        rough = (estimate.kind == ANCHOR) | (estimate.kind == IMAGE) & ~lasting
+        share = np.bincount(at, rough, len(fixed)) / np.bincount(at, None, len(fixed)).clip(1)
+        fixed = fixed | np.isin(np.arange(len(fixed)), at[estimate.bounces == 0])
+        step = np.linalg.norm(np.diff(estimate.state[:, POSITION], axis=0), axis=1)
+        way = np.r_[0, np.cumsum(step * share[1:])]
+        return FACETS * abs(way - way[nearest_marked(0 * fixed, fixed, way)]) * fixed.any()
+
+    def landmarks(self, core: IntArray, rows: IntArray) -> Landmarks:
+        """The points and the virtual anchors that the `core` rows of the graph see."""
+        graph, estimate = self.graph, self.estimate
+        core = core[graph.parts[core, 0] >= 0]
+        label = np.c_[graph.paths.link[core], graph.parts[core]]
+        _, first, sightings = np.unique(label, axis=0, return_index=True, return_counts=True)
+        own, sightings = core[first][lasting := sightings >= FEWEST_SIGHTINGS], sightings[lasting]
+        path, kind, parts = graph.rows[own], graph.kind[own], graph.parts[own]
+        map_, station = estimate.map.take(parts.ravel()), self.paths.origin[path]
+        parts = np.where(parts < 0, -1, np.arange(parts.size).reshape(parts.shape))
+        moved = []
+        for step in NUDGE * np.eye(BY_RATES - BY_PARTS + 3):
+            value = map_.value + np.tile(step[:-3], len(own)).reshape(-1, 3)
+            moved.append(sources(kind, parts, station + step[-3:], replace(map_, value=value)))
+        slope = (np.stack(moved, axis=2) - self.source[path, :, None]) / NUDGE
+        columns, shift = graph.columns[own, BY_PARTS:BY_RATES], np.eye(len(self.shared))
+        shift = shift[by_station(np.arange(len(shift)))[self.paths.link[path], SHIFT]]
+        spread = slope[..., :-3] @ graph.factors.marginals(columns)[0] @ slope[..., :-3].mT
+        sensitivity = slope @ np.concatenate([graph.sensitivity[columns], shift], axis=1)
         return Landmarks(
             station=self.paths.link[path],
-            kind=np.array(LANDMARK_KINDS)[
-                1 - np.isin(graph.kind[np.searchsorted(graph.rows, path)], (MIRROR, ANCHOR))
-            ],
-            position=estimate.point[label]
-            + self.plane[self.paths.snapshot[path], None] * [0, 0, 1],
-            covariance=self._spatial(
-                factor * estimate.point_covariance[label], graph.sensitivity[index]
-            ),
+            kind=np.array(LANDMARK_KINDS)[1 * (kind == SCATTERED)],
+            position=self.source[path] + self.lift[self.paths.snapshot[path]],
+            covariance=self._spatial(self.factor * spread, sensitivity),
             sightings=sightings,
             track=rows[path],
+        )
+
+    def _credible(self) -> BoolArray:
+        """The planes that are listed.
+
+        Three bounces between parallel walls fit a plane too, but weakly, and merged paths fit one
+        badly. So a wall of that sort must be seen for long.
+        """
+        estimate, paths, count = self.estimate, self.paths, len(self.estimate.map)
+        length = np.linalg.norm(self.source - estimate.state[paths.snapshot, POSITION], axis=1)
+        level, single = paths.level + 20 * np.log10(length + 1e-9), estimate.bounces == 1
+        best = np.full(len(self.model.used), -np.inf)
+        for link in np.unique(paths.link[firm := paths.firm & (estimate.kind == REFLECTIONS)]):
+            best[link] = np.quantile(level[firm & (paths.link == link)], 0.95)
+        weak = best[paths.link] - level > WALL_LOSS
+        weak &= abs(np.r_[estimate.map.frame[:, 0, HEIGHT], 0][estimate.parts[:, 0]]) < 1
+        poor = estimate.weight < np.median(estimate.weight[self.graph.rows]) * 0.7
+        sound = np.bincount(estimate.parts[single, 0], (~weak & ~poor)[single], count)
+        plain = 2 * sound > np.bincount(estimate.parts[single, 0], minlength=count)
+        return estimate.sightings >= np.where(plain, LEAST_SEEN, LEAST_SEEN**2)
+
+    def surfaces(self, core: IntArray, by_path: ByPath, rows: IntArray) -> Surfaces:
+        """The planes that the `core` rows of the graph meet, which are entered for those paths."""
+        map_, path = self.estimate.map, self.graph.rows[core]
+        sightings = np.bincount(self.planes[path].ravel() + 1, minlength=len(map_) + 1)[1:]
+        listed = (sightings > 0) & self._credible()
+        met = np.r_[np.where(listed, np.cumsum(listed) - 1, -1), -1][self.planes[path]]
+        whole = ((met >= 0) == (self.planes[path] >= 0)).all(1)
+        by_path.surfaces[rows[path[whole]]] = met[whole]
+        geometry, index = map_.geometry()[listed], self.graph.part_index[listed]
+        outline = outlined(
+            geometry[:, 1], met[met >= 0], self.points[path][met >= 0], geometry[:, 0]
+        )
+        spread = self._total(self.factor * map_.covariance[listed], self.graph.sensitivity[index])
+        lever = dot(geometry[:, 2:], (outline["position"] - geometry[:, 0])[:, None])
+        slope = np.c_[-lever, np.ones(len(lever))]
+        half = np.einsum("sii->s", spread[:, :2, :2]) / 2
+        outline["position"] += UP * np.median(self.lift[:, HEIGHT])
+        return Surfaces(
+            **outline,
+            offset_std=dot(slope, dot(spread, slope[:, None])) ** 0.5,
+            normal_std=(half + np.hypot(spread[:, 0, 0] - half, spread[:, 0, 1])) ** 0.5,
+            sightings=sightings[listed],
         )

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..dtypes import FloatArray, IntArray, TextArray
 
 POSITION_STATUSES = {
@@ -17,6 +19,8 @@ STATION_STATUSES = {
     "left_out": "it contradicts the other stations",
 }
 LANDMARK_KINDS = ("virtual_anchor", "scatterer")
+SURFACE_KINDS = ("wall", "floor", "ceiling", "slope")
+SQUARE = 0.1  # rad within which a surface is named as upright or level
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +37,8 @@ class Fixes:
         heading: rad, (snapshot, 2): the world azimuth of the receiver's +x and its deviation.
         bounce_point: m, (path, 3), for single bounces.
         bounce_covariance: m^2, (path, 3, 3).
+        bounces: Reflections and scatterings, or -1 where the map does not tell, (path,).
+        surfaces: The rows of `Surfaces` that it met, from the station on, then -1, (path, 3).
         notes: Plain sentences for the user: what could not be done, why, and the cure.
     """
 
@@ -44,6 +50,8 @@ class Fixes:
     heading: FloatArray | None = None
     bounce_point: FloatArray | None = None
     bounce_covariance: FloatArray | None = None
+    bounces: IntArray | None = None
+    surfaces: IntArray | None = None
     notes: tuple[str, ...] = ()
 
 
@@ -118,6 +126,49 @@ class Landmarks:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Surfaces:
+    """The planes of the map, each with the rectangle that holds the reflections seen on it.
+
+    Attributes:
+        position: The middle of that, m in the world frame, (surface, 3).
+        normal: Towards the side that reflects, (surface, 3).
+        along: The direction of the rectangle's width, which is level on a wall, (surface, 3).
+        size: Its width and its height, m, (surface, 2).
+        offset_std: Of the position along the normal, m, (surface,).
+        normal_std: Of the normal, where that is least sure, rad, (surface,).
+        sightings: Reflections off it, (surface,).
+    """
+
+    position: FloatArray
+    normal: FloatArray
+    along: FloatArray
+    size: FloatArray
+    offset_std: FloatArray
+    normal_std: FloatArray
+    sightings: IntArray
+
+    @classmethod
+    def none(cls) -> "Surfaces":
+        """An empty map."""
+        vectors = dict.fromkeys(("position", "normal", "along"), np.zeros((0, 3)))
+        spreads = dict.fromkeys(("offset_std", "normal_std"), np.zeros(0))
+        return cls(**vectors, **spreads, size=np.zeros((0, 2)), sightings=np.zeros(0, int))
+
+    @property
+    def kind(self) -> TextArray:
+        """One of `SURFACE_KINDS`, (surface,)."""
+        rise = np.arcsin(self.normal[:, 2].clip(-1, 1))
+        named = [abs(rise - angle) < SQUARE for angle in (0, np.pi / 2, -np.pi / 2)]
+        return np.select(named, SURFACE_KINDS[:3], SURFACE_KINDS[3])
+
+    @property
+    def corners(self) -> FloatArray:
+        """Of each rectangle, anticlockwise as seen from the front, (surface, 4, 3)."""
+        sides = np.stack([self.along, np.cross(self.normal, self.along)], 1) * self.size[..., None]
+        return self.position[:, None] + np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) @ sides / 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Localization:
     """The outcome of `locate_links`. Arrays by path follow the links' tables, one after the other.
 
@@ -126,7 +177,8 @@ class Localization:
         track: The track of each path, numbered from 0, link by link in order of birth, (path,).
         smoothed: The smoothed trajectory.
         stations: The stations' poses and clocks.
-        landmarks: The map.
+        landmarks: The points and virtual anchors of the map.
+        surfaces: Its planes.
     """
 
     fixes: Fixes
@@ -134,3 +186,4 @@ class Localization:
     smoothed: Smoothed
     stations: Stations | None = None
     landmarks: Landmarks | None = None
+    surfaces: Surfaces | None = None

@@ -9,14 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from .association.trials import OBSERVABLE
-from .measurement_model import LINE_OF_SIGHT, SCATTERER, whitener
-from .model import BIAS, HEADING, POSITION, Model
+from .landmarks import LEAN, POINT, SCATTERED, Estimate, Parts
+from .measurement_model import whitener
+from .model import HEADING, POSITION, RATES, Model
+from .nuisance import open_unknowns
 from .observations import MEASUREMENTS, Observations, path_correlations
-from .slam.graph import Estimate, Graph, Mixer
+from .slam.graph import Graph, Mixer
 from .stretches import Stretch
+from .surfaces import routes
 
-ITERATIONS = 10
+DETERMINED = 0.8  # of the range, and rad: a larger deviation says that a quantity is not known
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,62 +26,61 @@ class SnapshotFit:
     """The outcome for a stretch.
 
     Attributes:
-        estimate: States and bounce points, with covariances given the shared unknowns.
+        graph: Its estimate has the states and bounce points, given the shared unknowns.
         determined: Which parts of each state are known, (snapshot, state without rates).
-        state_sensitivity: How they follow the shared unknowns, (snapshot, state, shared).
-        point_sensitivity: The same for the bounce points, (path, 3, shared).
         misfit: Chi-square, (snapshot,).
         freedom: Its degrees of freedom, (snapshot,).
-        volume: The log determinants in the restricted likelihood, summed.
-        reach: Distance of the nearest station that takes part, m, (snapshot,).
     """
 
-    estimate: Estimate
+    graph: Graph
     determined: BoolArray
-    state_sensitivity: FloatArray
-    point_sensitivity: FloatArray
     misfit: FloatArray
     freedom: IntArray
-    volume: float
-    reach: FloatArray
 
 
-def fit_snapshots(
-    stretch: Stretch, paths: Observations, model: Model, estimate: Estimate
-) -> SnapshotFit:
-    """Fit from `estimate`, which is changed; its paths are lines of sight or lone scatterers."""
-    count, size = len(stretch.time), BIAS + paths.slots
-    read = estimate.kind >= LINE_OF_SIGHT
-    graph = Graph(paths, model, estimate, np.bincount(paths.snapshot[read], minlength=count) > 0)
-    graph.robust, graph.mixer = False, _mixer(stretch, graph)
-    graph.optimize(ITERATIONS, everything=bool(model.prior_std.any()))
-    own, free = graph.paths, model.free(paths.slots)
-    reach = np.full(count, np.inf)
-    np.minimum.at(
-        reach,
-        own.snapshot,
-        np.linalg.norm(estimate.state[own.snapshot, POSITION] - own.origin, axis=1),
+def snapshot_graph(paths: Observations, model: Model, start: Estimate) -> Graph:
+    """The graph of a copy of `start`, in which each single bounce has a point of its own."""
+    estimate, single = start.copy(), np.flatnonzero(start.bounces == 1)
+    station = paths.corrected(start.shared).origin[single]
+    mobile, parts = start.state[paths.snapshot[single], POSITION], start.parts[single]
+    scattered = (start.kind[single] == SCATTERED)[:, None]
+    reflected = routes(np.where(scattered, -1, parts), station, mobile, start.map)[1][:, 0]
+    bounce = np.where(scattered, start.map.geometry()[parts[:, 0], 0], reflected)
+    legs = np.linalg.norm(np.stack([station, mobile]) - bounce, axis=2)
+    width = (legs.min(0) + LEAN * legs.sum(0))[:, None] * [1, 1, not model.planar]
+    estimate.forget(start.bounces != 0)
+    estimate.map, estimate.covariance[:], estimate.weight[:] = (
+        Parts.proposed(POINT, bounce, width),
+        0,
+        1,
     )
-    variance = np.einsum("sii->si", estimate.covariance)[:, :size].copy()
+    estimate.kind[single], estimate.parts[single, 0] = SCATTERED, np.arange(len(single))
+    active = np.bincount(paths.snapshot, estimate.bounces >= 0, len(start.state)) > 0
+    return Graph(paths, model, estimate, active)
+
+
+def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
+    """Solve a `snapshot_graph`."""
+    estimate, model, count = graph.estimate, graph.model, len(stretch.time)
+    graph.robust, graph.mixer = False, _mixer(stretch, graph)
+    # Noise makes parallel lines seem to cross, so the geometry must also serve as the map has it.
+    graph.optimize(1)
+    mapped = estimate.covariance.copy()
+    graph.optimize(open_=open_unknowns(model))
+    own, reach = graph.paths, np.full(count, np.inf)
+    distance = np.linalg.norm(estimate.state[own.snapshot, POSITION] - own.origin, axis=1)
+    np.minimum.at(reach, own.snapshot, np.maximum(distance, 1))
+    variance = np.einsum("sii->si", np.maximum(estimate.covariance, mapped))[:, :-RATES].copy()
     variance[:, POSITION] = variance[:, POSITION].sum(1, keepdims=True)
-    relative = variance / np.maximum(reach, 1)[:, None] ** 2
+    relative = variance / reach[:, None] ** 2
     relative[:, HEADING] = variance[:, HEADING]
-    determined = (relative < OBSERVABLE**2) & np.isfinite(reach)[:, None]
-    equations = graph.used.sum(1) - (graph.kind == SCATTERER) * (3 - model.planar)
-    clocks = np.bincount(np.unique(own.snapshot * size + own.slot) // size, minlength=count)
-    unknown = free[:BIAS].sum() + model.clock_free * clocks
-    points = np.zeros((len(paths), 3, len(estimate.shared)))
-    points[graph.landmarks] = graph.sensitivity[graph.point_index]
-    diagonal = np.einsum("pii->pi", graph.whitener)[graph.used]
+    equations = graph.used.sum(1) - (graph.kind == SCATTERED) * (3 - model.planar)
+    freedom = np.bincount(own.snapshot, equations, count) - (graph.state_index >= 0).sum(1)
     return SnapshotFit(
-        estimate=estimate,
-        determined=determined,
-        state_sensitivity=graph.sensitivity[graph.state_index],
-        point_sensitivity=points,
-        misfit=np.bincount(own.snapshot, (graph.residual**2).sum(1), count),
-        freedom=np.maximum(np.bincount(own.snapshot, equations, count) - unknown, 0).astype(int),
-        volume=graph.log_determinant - 2 * float(np.log(diagonal).sum()),
-        reach=reach,
+        graph=graph,
+        determined=(relative < DETERMINED**2) & graph.present[:, None],
+        misfit=np.bincount(own.snapshot, (graph.residuals() ** 2).sum(1), count),
+        freedom=np.maximum(freedom, 0).astype(int),
     )
 
 
@@ -88,7 +89,10 @@ def _mixer(stretch: Stretch, graph: Graph) -> Mixer:
     paths, mixer = graph.paths, []
     if not len(paths) or all(table.correlation is None for table in stretch.tables):
         return []
-    count, factor = np.bincount(paths.sounding)[paths.sounding], graph.whitener @ paths.factor
+    count, factor = (
+        np.bincount(paths.sounding)[paths.sounding],
+        graph.whitener @ paths.factor * graph.model.noise.scale,
+    )
     for link, size in np.unique(np.c_[paths.link, count], axis=0).tolist():
         rows = np.flatnonzero((paths.link == link) & (count == size)).reshape(-1, size)
         width = MEASUREMENTS * size

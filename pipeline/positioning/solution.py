@@ -7,12 +7,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from .model import Likelihood
-from .results import KINDS, Landmarks
-from .slam.landmarks import STILL_SHARE
+from ..numerics.gaussian import Likelihood
+from .landmarks import MOST_PARTS
+from .model import Model
+from .results import KINDS, Landmarks, Surfaces
 from .stretches import Stretch
+from .surfaces import merge_surfaces
 
 Rows = TypeVar("Rows")
+RIVALLED = 10.0  # times its variance: a rival that adds this much is worth a note
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,10 +23,12 @@ class BySnapshot:
     """A row for each snapshot, NaN where a thing is not known; see `Fixes` and `Smoothed`.
 
     Attributes:
-        bias: m: each link's clock bias, its deviation, and that given the shared unknowns.
+        bias: m: each link's clock bias and its deviation.
         ambiguous: Whether only a doubtful joint hypothesis would place it.
         widened: Whether its own residuals widened its covariance.
         placed: Whether the graph has it, which `state` and `state_covariance` are of.
+        rivalled: Whether another solution, which fits nearly as well, widened its ellipses.
+        given: Whether it owes that to a neighbouring window.
         explained: For each link, whether a path is a line of sight or a single bounce.
     """
 
@@ -33,12 +38,14 @@ class BySnapshot:
     heading: FloatArray
     ambiguous: BoolArray
     widened: BoolArray
+    rivalled: BoolArray
     explained: BoolArray
     smooth: FloatArray
     smooth_covariance: FloatArray
     velocity: FloatArray
     velocity_covariance: FloatArray
     placed: BoolArray
+    given: BoolArray
     state: FloatArray
     state_covariance: FloatArray
 
@@ -46,7 +53,7 @@ class BySnapshot:
     def empty(cls, count: int, links: int) -> "BySnapshot":
         """Nothing is known."""
         shapes = dict.fromkeys(("position", "smooth", "velocity"), (3,)) | {
-            "bias": (links, 3),
+            "bias": (links, 2),
             "heading": (2,),
         }
         shapes |= dict.fromkeys(("covariance", "smooth_covariance", "velocity_covariance"), (3, 3))
@@ -54,8 +61,28 @@ class BySnapshot:
         fields: dict[str, Any] = {
             name: np.full((count, *shape), np.nan) for name, shape in shapes.items()
         }
-        fields |= {name: np.zeros(count, bool) for name in ("ambiguous", "widened", "placed")}
+        fields |= {
+            name: np.zeros(count, bool)
+            for name in ("ambiguous", "widened", "rivalled", "placed", "given")
+        }
         return cls(**fields, explained=np.zeros((count, links), bool))
+
+    def allow_for(self, share: float, position: FloatArray, covariance: FloatArray) -> None:
+        """Add the second moment of another solution, which has this probability."""
+        index, before = np.arange(len(position)), np.einsum("sii->s", self.smooth_covariance)
+        for own, spread in (
+            (self.position, self.covariance),
+            (self.smooth, self.smooth_covariance),
+        ):
+            gap = position - own
+            moment = gap[:, :, None] * gap[:, None] + np.nan_to_num(covariance)
+            if (both := np.isfinite(gap).all(1)).any():
+                # Where the other has no position, the gap may lie in any direction.
+                size = np.interp(index, index[both], np.einsum("sii->s", moment[both]))
+                spread += share * np.where(
+                    both[:, None, None], moment, size[:, None, None] * np.eye(3)
+                )
+        self.rivalled[:] |= np.einsum("sii->s", self.smooth_covariance) > RIVALLED * before
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,6 +93,8 @@ class ByPath:
     track: IntArray
     bounce: FloatArray
     bounce_covariance: FloatArray
+    bounces: IntArray
+    surfaces: IntArray
 
     @classmethod
     def empty(cls, count: int) -> "ByPath":
@@ -75,6 +104,8 @@ class ByPath:
             track=np.arange(count),
             bounce=np.full((count, 3), np.nan),
             bounce_covariance=np.full((count, 3, 3), np.nan),
+            bounces=np.full(count, -1, np.int8),
+            surfaces=np.full((count, MOST_PARTS), -1, np.int32),
         )
 
 
@@ -83,24 +114,21 @@ class Findings:
     """What a window says of the assumptions.
 
     Attributes:
+        model: The clock, the noise and the shared unknowns that it found.
         likelihood: Of the shared unknowns, from its core.
-        independence: The share of its paths that count as independent in a test.
-        angle_floor: rad, (link,).
+        identification: Log odds that its positions are not just any of the right shape.
         misfit: Typical chi-square over what the model's noise gives.
-        deviance: Under each of the `EXPONENTS`, if those were tried.
-        tracked: Sightings in long tracks that should have a landmark, and those that have one.
-        jumps: m: the steps that no continuous motion makes.
-        radial_jump: Whether one of them lies along the line to a station.
+        clock_unchecked: Whether a known clock fits, and one with an offset as well.
+        contradicted: Snapshots in which each link's first path cannot have come from its declared
+            station, less those in which it can, (link,).
     """
 
+    model: Model
     likelihood: Likelihood
-    independence: float = 1.0
-    angle_floor: FloatArray
+    identification: float = -np.inf
     misfit: float = 1.0
-    deviance: FloatArray | float = 0.0
-    tracked: tuple[int, int] = (0, 0)
-    jumps: FloatArray = field(default_factory=lambda: np.zeros(0))
-    radial_jump: bool = False
+    clock_unchecked: bool = False
+    contradicted: IntArray | int = 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,24 +137,14 @@ class Solution:
 
     snapshots: BySnapshot
     paths: ByPath
-    landmarks: Landmarks
+    landmarks: Landmarks = field(default_factory=lambda: no_landmarks())
+    surfaces: Surfaces = field(default_factory=Surfaces.none)
     findings: tuple[Findings, ...]
 
     @property
-    def misfit(self) -> float:
-        """The typical one of the windows."""
-        return float(np.median([each.misfit for each in self.findings]))
-
-    @property
-    def mapped_share(self) -> float:
-        """Of the sightings in long tracks: those that fixed landmarks explain."""
-        wanted, mapped = np.sum([each.tracked for each in self.findings], axis=0)
-        return float(mapped / wanted) if wanted else 1.0
-
-    @property
-    def still(self) -> bool:
-        """Whether the scene seems to stand still."""
-        return self.mapped_share >= STILL_SHARE
+    def likelihood(self) -> Likelihood:
+        """Of the shared unknowns, from all windows."""
+        return Likelihood.total([each.likelihood for each in self.findings])
 
 
 def no_landmarks() -> Landmarks:
@@ -157,7 +175,7 @@ def merge_windows(
         BySnapshot.empty(len(campaign.time), len(campaign.links)),
         ByPath.empty(len(snapshot)),
     )
-    done, maps, first = np.zeros(len(campaign.time), bool), [], 0
+    done, maps, first, mapped = np.zeros(len(campaign.time), bool), [], 0, 0
     for (chosen, core), part in zip(windows, parts, strict=True):
         rows = campaign.path_rows(chosen)
         earlier = np.flatnonzero(done[snapshot[rows]])
@@ -172,6 +190,8 @@ def merge_windows(
         number[heirs] = paths.track[rows[latest[heirs]]]
         copy_rows(snapshots, chosen[core], part.snapshots, core)
         copy_rows(paths, rows[own], part.paths, own)
+        paths.surfaces[rows[own]] += (part.paths.surfaces[own] >= 0) * mapped
+        mapped += len(part.surfaces.sightings)
         paths.track[rows[own]] = number[part.paths.track[own]]
         maps.append(vars(part.landmarks) | {"track": rows[part.landmarks.track]})
         first += len(rows)
@@ -180,9 +200,15 @@ def merge_windows(
     joined = {name: np.concatenate([each[name] for each in maps]) for name in maps[0]}
     joined["track"] = paths.track[joined["track"]]
     findings = tuple(each for part in parts for each in part.findings)
+    each = [vars(part.surfaces) for part in parts]
+    surfaces, heir = merge_surfaces(
+        Surfaces(**{n: np.concatenate([e[n] for e in each]) for n in each[0]})
+    )
+    paths.surfaces[:] = np.r_[heir, -1][paths.surfaces]
     return Solution(
         snapshots=snapshots,
         paths=paths,
+        surfaces=surfaces,
         landmarks=_distinct(Landmarks(**joined)),
         findings=findings,
     )

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..dtypes import FloatArray, IntArray
-from .checks.heading import reoriented
-from .checks.revision import pooled
-from .model import Likelihood, Model
-from .slam.graph import StatePrior
+from ..dtypes import FloatArray
+from ..numerics.gaussian import Likelihood
+from .heading import reoriented
+from .model import Model, Noise
+from .nuisance import average
+from .slam.seeds import Seeds
 from .solution import Solution, merge_windows
 from .stretches import Stretch, plan_windows
 from .window import Job, solve_window
@@ -23,89 +24,83 @@ class Solver:
 
     def __init__(self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper) -> None:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
-        self.windows = plan_windows(campaign.time)
+        self.windows = plan_windows(campaign.time, len(campaign.path_snapshot))
 
-    def scout(self, model: Model) -> tuple[Model, list[Likelihood]]:
-        """What one window finds of the shared unknowns and the floors, for all to start from.
-
-        Returns:
-            The model, and for each window what the others say.
-        """
-        flat, count = Likelihood.flat(len(model.shared)), len(self.windows)
-        if count == 1 or not model.prior_std.any():
-            return model, [flat] * count
-        (found,) = next(
-            iter(self.mapper(solve_window, [self.job(count // 2, model, flat)]))
-        ).findings
-        shared = found.likelihood.posterior(model.prior_std)[0]
-        model = replace(model.with_floor(found.angle_floor), shared=shared)
-        return model, [flat if k == count // 2 else found.likelihood for k in range(count)]
-
-    def solve(self, model: Model, before: Solution | None = None) -> Solution:
-        """One pass. Each window knows what the others said of the shared unknowns `before`."""
-        count = len(self.windows)
-        if before is None or count == 1:
-            model, others = self.scout(model)
-        else:
-            total = pooled(before)
-            others = [total + each.likelihood * -1 for each in before.findings]
-        priors: dict[int, StatePrior | None] = dict.fromkeys(range(count))
-        parts: dict[int, Solution] = {}
-        helped: set[tuple[int, int]] = set()
-        while priors:
-            jobs = (self.job(k, model, others[k], prior) for k, prior in priors.items())
-            parts |= zip(priors, self.mapper(solve_window, jobs), strict=True)
-            priors = {}
-            for k in range(count if model.drive else 0):
-                offers = {
-                    side: self._handover(k, side, parts)
-                    for side in (k - 1, k + 1)
-                    if 0 <= side < count
-                }
-                wanted = {(k, side) for side, offer in offers.items() if offer is not None} - helped
-                if wanted:
-                    helped |= wanted
-                    priors[k] = self._prior(
-                        k, [side for side in offers if (k, side) in helped], parts
-                    )
-        return merge_windows(self.campaign, self.windows, [parts[k] for k in range(count)])
-
-    def job(
-        self, index: int, model: Model, others: Likelihood, prior: StatePrior | None = None
-    ) -> Job:
+    def job(self, index: int, model: Model, others: Likelihood, given: Seeds | None = None) -> Job:
         """The task of one window."""
         chosen, core = self.windows[index]
+        stretch = reoriented(self.campaign.take(chosen), model.convention)
         return Job(
-            stretch=reoriented(self.campaign.take(chosen), model.convention),
-            core=core,
-            model=model,
-            drifts=self.drifts,
-            others=others,
-            prior=prior,
+            stretch=stretch, core=core, model=model, drifts=self.drifts, others=others, given=given
         )
 
-    def _overlap(
-        self, index: int, side: int, parts: dict[int, Solution]
-    ) -> tuple[IntArray, IntArray]:
-        """Where, in a window and in its neighbour, lies what that placed in the margin."""
-        (chosen, core), theirs = self.windows[index], self.windows[side][0]
-        _, here, there = np.intersect1d(chosen, theirs, return_indices=True)
-        kept = parts[side].snapshots.placed[there] & ((here < core.start) | (here >= core.stop))
-        order = np.argsort(here[kept])
-        return here[kept][order], there[kept][order]
+    def solve(self, start: Model, pilot: int = 0) -> tuple[Model, Solution]:
+        """Solve the window with the `pilot` snapshot, and the others from what that finds.
 
-    def _handover(self, index: int, side: int, parts: dict[int, Solution]) -> IntArray | None:
-        """Those snapshots, if the window itself placed none of them."""
-        here = self._overlap(index, side, parts)[0]
-        return here if len(here) and not parts[index].snapshots.placed[here].any() else None
+        If stations, mounts or clocks prove to be off, a last pass tells each window what all the
+        others say of them.
+        """
+        everyone, flat = range(len(self.windows)), Likelihood.flat(len(start.shared))
+        first = int(np.argmax([pilot in chosen[core] for chosen, core in self.windows]))
+        parts = self._pass({}, start, {first: flat})
+        (found,) = parts[first].findings
+        model = found.model
+        if start.clock == model.clock == "known" and not model.prior_std.any():
+            model = replace(model, clocks={"known": 0.0})
+        parts = self._pass(parts, model, {k: found.likelihood for k in everyone if k != first})
+        total = Likelihood.total([part.findings[0].likelihood for part in parts.values()])
+        models = [part.findings[0].model for part in parts.values() if part.snapshots.placed.any()]
+        model = _pooled(models or [start], total, start)
+        alike = all(each.clock == model.clock for each in models)
+        if len(parts) > 1 and (model.prior_std.any() or not alike):
+            others = {k: total + parts[k].findings[0].likelihood * -1 for k in everyone}
+            parts = self._pass({}, replace(model, clocks={model.clock: 0.0}), others)
+        return model, merge_windows(self.campaign, self.windows, [parts[k] for k in everyone])
 
-    def _prior(self, index: int, sides: list[int], parts: dict[int, Solution]) -> StatePrior:
-        """The neighbours' states; the farthest of each is a factor, so that little counts twice."""
-        rows = []
-        for side in sides:
-            here, there = self._overlap(index, side, parts)
-            found, holds = parts[side].snapshots, np.zeros(len(here), bool)
-            holds[slice(0, 1) if side < index else slice(-1, None)] = True
-            rows.append((here, found.state[there], found.state_covariance[there], holds))
-        snapshot, state, covariance, holds = map(np.concatenate, zip(*rows, strict=True))
-        return StatePrior(snapshot=snapshot, state=state, covariance=covariance, holds=holds)
+    def _pass(
+        self, parts: dict[int, Solution], model: Model, others: dict[int, Likelihood]
+    ) -> dict[int, Solution]:
+        """Solve the windows that `others` has, and again those that a neighbour can help."""
+        wanted: dict[int, Seeds | None] = dict.fromkeys(others)
+        helped = dict.fromkeys(others, 0)
+        while wanted:
+            jobs = (self.job(k, model, others[k], given) for k, given in wanted.items())
+            parts = parts | dict(zip(wanted, self.mapper(solve_window, jobs), strict=True))
+            offers = {k: self._handover(k, parts) for k in others if model.drive}
+            wanted = {k: own for k, own in offers.items() if own.proven.sum() > helped[k]}
+            helped |= {k: int(offers[k].proven.sum()) for k in wanted}
+        return parts
+
+    def _handover(self, index: int, parts: dict[int, Solution]) -> Seeds:
+        """What the neighbours placed in each margin, unless the window has its own there."""
+        (chosen, core), own = self.windows[index], parts[index].snapshots
+        state, covariance = own.state.copy(), own.state_covariance.copy()
+        given = np.zeros(len(chosen), bool)
+        for side in {index - 1, index + 1} & parts.keys():
+            _, here, there = np.intersect1d(chosen, self.windows[side][0], return_indices=True)
+            theirs = parts[side].snapshots
+            kept = theirs.placed[there] & ((here < core.start) | (here >= core.stop))
+            here, there = here[kept], there[kept]
+            if not (own.placed & ~own.given)[here].any():
+                state[here], covariance[here] = theirs.state[there], theirs.state_covariance[there]
+                given[here] = True
+        doubt = np.where(given, 0, np.inf)
+        return Seeds(
+            state=state,
+            covariance=covariance,
+            doubt=doubt,
+            determined=given,
+            proven=given,
+        )
+
+
+def _pooled(models: Sequence[Model], likelihood: Likelihood, start: Model) -> Model:
+    """The freest of the windows' clocks, their usual noise, and what all say of the stations."""
+    if len(models) == 1:
+        return models[0]
+    clock = max((each.clock for each in models), key=list(start.clocks).index)
+    noises: list[dict[str, Any]] = [vars(each.noise) for each in models]
+    usual: dict[str, Any] = {k: np.median([own[k] for own in noises], axis=0) for k in noises[0]}
+    model = replace(start, clock=clock, noise=Noise(**usual))
+    shared = average(likelihood, model)
+    return replace(model, prior_std=shared.prior_std, shared=shared.mean)

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..dtypes import IntArray
 from ..geometry import Poses
 from ..links import Link
+from ..numerics.gaussian import Likelihood
 from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
+from ..sounder.parameters import DELAY
 from ..tracking.continuity import jumping_features, lengths_leap, measure_continuity
-from .checks.hedging import hedge
-from .checks.images import far_too_wide
-from .checks.screening import screen, screening_sample
-from .checks.settling import settle
 from .declared import as_campaign, declared_model
+from .hypotheses import weigh
 from .least_squares.localizer import check_settings
 from .least_squares.window import solve_least_squares
-from .model import Likelihood, Model
+from .model import Model
 from .notes import Diagnosis
 from .outputs import localization
 from .results import Localization
@@ -25,6 +25,7 @@ from .solution import merge_windows
 from .solver import Mapper, Solver
 from .stretches import Stretch, as_downlink
 
+VAGUE = 0.01  # rad, of a bearing
 DEFAULTS = LocalizationSettings()
 
 
@@ -50,6 +51,7 @@ def locate_links(
     method: str = "ml",
     pointing: Sequence[tuple[float, float]] | None = None,
     mapper: Mapper = map,
+    numbers: IntArray | None = None,
 ) -> Localization:
     """Locate the mobile from any number of stations, and test what that assumes.
 
@@ -61,64 +63,44 @@ def locate_links(
         pointing: For each link, the deviations of what calibration may have left in every
             direction cosine, at the station and at the mobile.
         mapper: Works like `map`, on windows of the campaign. The result does not depend on it.
+        numbers: What the notes call each snapshot; by default its place.
     """
     require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))
     campaign = as_campaign(links, tables)
     declared = declared_model(campaign, settings, pointing)
-    if method != "ml":
-        return localization(_least_squares(campaign, declared, settings, mapper))
-    diagnosis = _diagnose(campaign, declared, settings, mapper)
-    others = ~np.isin(np.arange(len(links)), diagnosis.shadowed)
-    if others.any() and not others.all():
-        second = _diagnose(campaign, replace(declared, used=others), settings, mapper)
-        fixes = np.isfinite(second.solution.snapshots.position).any()
-        if fixes and (diagnosis.illusion or not far_too_wide(second.model, second.solution)):
-            diagnosis = second
-    return localization(diagnosis)
-
-
-def _diagnose(
-    campaign: Stretch, declared: Model, settings: LocalizationSettings, mapper: Mapper
-) -> Diagnosis:
-    (proposal,) = mapper(screen, [(screening_sample(campaign), declared)])
-    start, solver = _with_motion(campaign, proposal.model, settings, mapper)
-    found, solution = settle(solver, start, declared, settings)
-    diagnosis = Diagnosis(
-        campaign, settings, declared, found, found, solution, rival=proposal.rival
-    )
-    return hedge(diagnosis, solver, start)
-
-
-def _least_squares(
-    campaign: Stretch, declared: Model, settings: LocalizationSettings, mapper: Mapper
-) -> Diagnosis:
+    declared, solver = _with_motion(campaign, declared, settings, mapper)
+    if method == "ml":
+        best, favoured = weigh(solver, declared, settings)
+        return localization(
+            Diagnosis(campaign, settings, favoured, best.model, best.solution, numbers=numbers)
+        )
     check_settings(settings)
-    model, solver = _with_motion(campaign, declared, settings, mapper, robust=False)
-    flat = Likelihood.flat(len(model.shared))
-    jobs = ((solver.job(k, model, flat), settings) for k in range(len(solver.windows)))
+    flat = Likelihood.flat(len(declared.shared))
+    jobs = ((solver.job(k, declared, flat), settings) for k in range(len(solver.windows)))
     solution = merge_windows(campaign, solver.windows, list(mapper(solve_least_squares, jobs)))
-    return Diagnosis(campaign, settings, declared, model, model, solution, robust=False)
+    return localization(Diagnosis(campaign, settings, declared, declared, solution, False, numbers))
 
 
 def _with_motion(
-    campaign: Stretch,
-    model: Model,
-    settings: LocalizationSettings,
-    mapper: Mapper,
-    *,
-    robust: bool = True,
+    campaign: Stretch, model: Model, settings: LocalizationSettings, mapper: Mapper
 ) -> tuple[Model, Solver]:
-    """Decide whether the snapshots form a drive, and whether its lengths show a jumping clock."""
+    """Decide whether the snapshots form a drive, and how much its paths change in a step."""
     links = []
     for link, table in zip(campaign.links, campaign.tables, strict=True):
         order = np.argsort(link.time, kind="stable")
         links.append((as_downlink(table, link), order[table.count[order] > 0]))
-    if robust and not model.clock_free and all(lengths_leap(*each) for each in links):
-        model = replace(model, clock="unknown")
-    jumping = jumping_features(clock=model.clock_free, heading=model.heading_free)
-    found = [measure_continuity(table, jumping, order) for table, order in links]
-    votes = [each.drive for each, (_, order) in zip(found, links, strict=True) if len(order) > 1]
-    drive = settings.motion == "drive" or (
-        settings.motion == "auto" and 2 * sum(votes) >= max(len(votes), 1)
-    )
+    leaps = settings.clock == "unknown" or all(lengths_leap(*each) for each in links)
+    for clock in sorted({leaps, True}):
+        jumping = jumping_features(clock=clock, heading=model.heading_free)
+        found = [measure_continuity(table, jumping, order) for table, order in links]
+        votes = [own.drive for own, (_, order) in zip(found, links, strict=True) if len(order) > 1]
+        if drive := 2 * sum(votes) >= max(len(votes), 1):
+            break
+    # Vague bearings err alike for as long as the multipath does, so smoothing would only mislead.
+    first = links[0][0]
+    if np.isnan(first.value[:, DELAY]).all() and np.median(np.r_[first.std[:, 1], 0]) > VAGUE:
+        drive = False
+    drive = settings.motion == "drive" or (settings.motion == "auto" and drive)
+    if leaps and "unknown" in model.clocks and settings.clock == "auto":
+        model = replace(model, clocks={"unknown": 0.0})
     return replace(model, drive=drive), Solver(campaign, [each.drift for each in found], mapper)

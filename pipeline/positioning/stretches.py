@@ -11,6 +11,7 @@ from ..paths.table import PATH_FIELDS, PathTable
 from .ragged import expand
 
 CORE = 512  # snapshots that a window answers for; fixed, so that no result depends on the workers
+PATHS = 16_000  # that a core has at most, which bounds its memory
 MARGIN = 64  # snapshots beyond those that it solves too, for the map and the motion at its edges
 
 
@@ -72,13 +73,17 @@ class Stretch:
         return found
 
 
-def plan_windows(time: FloatArray) -> list[tuple[IntArray, slice]]:
+def plan_windows(time: FloatArray, paths: int) -> list[tuple[IntArray, slice]]:
     """Each window's snapshots in the order of time, and which of them are its core."""
-    order, count = np.argsort(time, kind="stable"), max(round(len(time) / CORE), 1)
+    order, count = (
+        np.argsort(time, kind="stable"),
+        max(round(len(time) / CORE), -(-paths // PATHS), 1),
+    )
+    margin = min(MARGIN, max(len(time) // count // 4, 1))
     edges = (len(time) * np.arange(count + 1) // count).tolist()
-    starts = [max(start - MARGIN, 0) for start in edges]
+    starts = [max(start - margin, 0) for start in edges]
     return [
-        (order[first : stop + MARGIN], slice(start - first, stop - first))
+        (order[first : stop + margin], slice(start - first, stop - first))
         for first, start, stop in zip(starts, edges, edges[1:], strict=False)
     ]
 

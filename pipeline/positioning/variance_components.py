@@ -1,7 +1,5 @@
 """How large the paths' errors really are, and how long they last, from the fits' residuals."""
 
-from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -9,17 +7,80 @@ from scipy.special import chdtri
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from .association.joint_hypotheses import ECHO_LAG
-from .measurement_model import LINE_OF_SIGHT
-from .model import Model
-from .observations import LENGTH, RATE, Observations, observe
-from .slam.graph import Estimate, Graph
-from .snapshot_fix import fit_snapshots
+from .measurement_model import BY_RATES, BY_STATE, RESIDUAL, covariances, robust_weight
+from .model import Noise
+from .observations import LENGTH, RATE, Observations
+from .ragged import ranks
+from .slam.graph import Graph
 from .stretches import Stretch
 
-EXPONENTS = (0.0, 0.5, 1.0)  # of the amplitude: no dependence, some, and that of the bound
+SCALES = 2.0 ** np.arange(-2, 4.5, 0.5)  # of the stated deviations
+FLOORS = np.r_[0, np.geomspace(2e-5, 0.3, 15)]  # rad
+LENGTH_FLOOR = 0.04  # m, at most: paths that merge are off by so much, and moving ones by more
+SAMPLED = 400  # paths whose residuals are judged
+WILD, WILDER = 0.03, 25.0  # the share of outliers, and their variance over the others'
+STATED = 4.0  # log odds that a scale or a floor is as stated, against each other value
+SLIGHT = 0.08  # nats for each residual that a scale must gain, which is one of about 1.4
+LASTS = 16  # sightings over which a track's errors are summed to see if they last
 ECHO_ANGLE = 0.05  # rad between the line of sight and an echo that may merge with it
 MISFIT_CHANCE = 1e-3  # a misfit that noise exceeds this seldom widens its snapshot's covariance
 MEDIAN_MARGIN = 5.0  # over sqrt(freedom): a median misfit that much off is no chance (1e-3)
+
+
+def fit_noise(graph: Graph) -> Noise:
+    """The likeliest scale and floors, from residuals that are corrected for their leverage."""
+    noise, rows = graph.model.noise, np.arange(0, len(graph.rows), len(graph.rows) // SAMPLED + 1)
+    found, paths = graph.linearized(BY_RATES)[rows, :RATE], graph.paths.take(rows)
+    slope, (spread,) = (
+        found[..., BY_STATE:],
+        graph.factors.marginals(graph.columns[rows, 1:BY_RATES]),
+    )
+    left = 1 - ((slope @ spread) * slope).sum(2) * graph.estimate.weight[graph.rows[rows], None]
+    path, own = np.nonzero(graph.used[rows, :RATE] & (left > 0.1))
+    if not len(path):
+        return noise
+    square = found[path, own, RESIDUAL] ** 2 / left[path, own]
+    square *= covariances(paths, noise)[path, own, own]
+    timed, links = own == LENGTH, len(noise.angle_floor)
+    floors = FLOORS[:, None] * np.where(timed, LENGTH_FLOOR / FLOORS[-1], 1)
+    variance = SCALES[:, None, None] ** 2 * paths.covariance[path, own, own] + floors**2
+    ratio = (square / variance).astype(np.float32)
+    density = np.log(np.exp(-ratio / 2) + WILD / WILDER**0.5 / (1 + ratio / WILDER) ** 2)
+    density -= np.log(variance.astype(np.float32)) / 2
+    group = np.where(timed, links, paths.link[path])
+    odds = density @ (group[:, None] == np.arange(links + 1)).astype(np.float32)
+    odds += STATED * (FLOORS[:, None] == 0)
+    scale = int(np.argmax(odds.max(1).sum(1) + (STATED + SLIGHT * len(path)) * (SCALES == 1)))
+    floor = FLOORS[odds[scale].argmax(0)]
+    return replace(
+        noise,
+        scale=float(SCALES[scale]),
+        angle_floor=np.where(np.isin(np.arange(links), group), floor[:-1], noise.angle_floor),
+        length_floor=float(floor[-1] * LENGTH_FLOOR / FLOORS[-1]),
+    )
+
+
+def lasting_weights(graph: Graph, noise: Noise) -> FloatArray:
+    """The share of each path that counts, by the long-run variance of its piece's residuals.
+
+    Batch means estimate that, and it is how a slowly varying bias acts on the smoothed track.
+    The floors are taken to last even where the fit has absorbed them.
+    """
+    before, after = (
+        np.einsum("pii->pi", covariances(graph.paths, each))[:, :RATE]
+        for each in (graph.model.noise, noise)
+    )
+    residual = graph.residuals()[:, :RATE] * np.sqrt(before / after)
+    freedom = graph.used[:, :RATE].sum(1)
+    residual *= np.sqrt(robust_weight((residual**2).sum(1), freedom))[:, None]
+    piece = np.unique(graph.estimate.piece[graph.rows], return_inverse=True)[1]
+    place = ranks(piece, graph.rows) // LASTS
+    _, first, batch = np.unique(piece * len(piece) + place, True, True)
+    sums = sum(np.bincount(batch, each) ** 2 for each in residual.T)
+    variance = np.bincount(piece[first], sums) / np.bincount(piece, freedom)
+    stated = np.einsum("pii->pi", graph.paths.covariance)[:, :RATE] * noise.scale**2
+    floors = ((1 - stated / after) * graph.used[:, :RATE]).sum(1) / freedom
+    return 1 / np.maximum(variance[piece] / 2, 1 + (LASTS - 1) * floors)
 
 
 def typical_misfit(misfit: FloatArray, freedom: IntArray) -> float:
@@ -51,7 +112,7 @@ def persistence(stretch: Stretch, graph: Graph) -> float:
         return 1.0
     order = graph.paths.by_track
     follows = np.diff(graph.paths.track[order]) == 0
-    signs = np.sign(graph.residual[order, :RATE])
+    signs = np.sign(graph.residuals()[order, :RATE])
     agree = (signs[1:] * signs[:-1])[follows]
     count = np.count_nonzero(agree)
     # The correlation of Gaussian errors from that of their signs, if it is three deviations high.
@@ -62,14 +123,14 @@ def persistence(stretch: Stretch, graph: Graph) -> float:
     )
 
 
-def echo_variance(paths: Observations, kind: IntArray, count: int) -> FloatArray:
+def echo_variance(paths: Observations, direct: BoolArray, count: int) -> FloatArray:
     """What an echo that merged with the line of sight may add to each position's variance, m^2.
 
     A wall just behind an array doubles every path alike, so no residual shows it. But snapshots
     that do resolve the echo tell its lag, and a merged pair lies about halfway.
     """
     sight, variance = np.full(len(paths), -1), np.zeros(count)
-    rows = np.flatnonzero((kind == LINE_OF_SIGHT) & paths.known[:, :RATE].all(1))
+    rows = np.flatnonzero(direct & paths.known[:, :RATE].all(1))
     sight[paths.sounding[rows]] = rows
     lead = sight[paths.sounding]
     gap = abs(paths.value - paths.value[lead])
@@ -81,30 +142,3 @@ def echo_variance(paths: Observations, kind: IntArray, count: int) -> FloatArray
         if (~merged).sum() >= max(3, len(own) / 10):
             variance[paths.snapshot[own[merged]]] += (np.median(gap[resolved, LENGTH]) / 2) ** 2
     return variance
-
-
-def exponent_deviances(
-    stretch: Stretch, model: Model, tracks: Sequence[IntArray] | None, start: Estimate
-) -> FloatArray | float:
-    """For tables that give all paths the same deviations, how well each of `EXPONENTS` does.
-
-    The bound on a path's errors falls with its amplitude, and nominal deviations ignore that. The
-    result is twice the negated restricted log likelihood, at the best common scale of the errors.
-    """
-    for table in stretch.tables:
-        std = table.std[:, :5]
-        if (
-            np.isnan(std).all()
-            or not np.allclose(std, std[:1], 1e-6, 0, equal_nan=True)
-            or not (table.power > 0).all()
-        ):
-            return 0.0
-    deviance = []
-    for exponent in EXPONENTS:
-        trial = replace(model, noise=replace(model.noise, exponent=exponent))
-        fit = fit_snapshots(stretch, observe(stretch, trial, tracks), trial, deepcopy(start))
-        freedom = max(fit.freedom.sum(), 1)
-        deviance.append(
-            freedom * np.log(fit.misfit[fit.freedom > 0].sum() / freedom + 1e-300) + fit.volume
-        )
-    return np.array(deviance)

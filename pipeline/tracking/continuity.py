@@ -97,6 +97,7 @@ def measure_continuity(
     drive = step < max(1, SHUFFLED_RATIO * spread)
     drift = 2 * np.quantile(near, 0.75, axis=0)
     drift[:4] = drift[:4].max()
+    drive &= np.median(near[:, :2].max(1)) < MOST_DRIFT[0] / 2
     return Continuity(drive=bool(drive), drift=np.clip(drift, LEAST_DRIFT, MOST_DRIFT))
 
 

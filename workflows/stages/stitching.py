@@ -1,20 +1,20 @@
 """The small merge after positioning: one numbering of tracks, one map, and one note a cause."""
 
 import json
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from beamtrack.io.results.columns import Columns
-from beamtrack.io.results.map_columns import track_columns
+from beamtrack.io.results.columns import ROUTE, Columns
+from beamtrack.io.results.map_columns import stored_surfaces, surface_columns, track_columns
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.notes import Note
+from beamtrack.pipeline.positioning.surfaces import merge_surfaces
 
 from ..execution.store import Store
 
-CAMPAIGN_WIDE = ("seam_", "station_", "landmark")
+CAMPAIGN_WIDE = ("seam_", "station_", "landmark", "surface")
 CORRELATION = "correlation_"  # begins the name of a link's, in a stretch that has changed them
 
 
@@ -26,15 +26,16 @@ class Located:
         store: Where the stretches are.
         keys: Their names, in order.
         cores: The rows that each answers for.
-        tracks: For each stretch, the tracks of its core, ascending, and their final numbers.
-        columns: Tracks, stations and landmarks.
+        tracks: For each stretch, the tracks of its core, ascending, their final numbers, and
+            those of its surfaces.
+        columns: Tracks, stations and the map.
         notes: Of positioning.
     """
 
     store: Store
     keys: Sequence[str]
     cores: Sequence[range]
-    tracks: Sequence[tuple[IntArray, IntArray]]
+    tracks: Sequence[tuple[IntArray, IntArray, IntArray]]
     columns: Columns
     notes: Sequence[Note]
 
@@ -51,16 +52,17 @@ class Located:
         return ({"correlation": self.store.load(k, n)[n]} for n in names for k in self.keys)
 
 
-def final_piece(stretch: Columns, own: IntArray, final: IntArray) -> Columns:
-    """A stored stretch's snapshots and paths, with its `own` tracks under their `final` numbers."""
+def final_piece(stretch: Columns, own: IntArray, final: IntArray, surfaces: IntArray) -> Columns:
+    """A stored stretch's snapshots and paths, with their tracks' and surfaces' final numbers."""
     others = (*CAMPAIGN_WIDE, CORRELATION)
     piece = {name: values for name, values in stretch.items() if not name.startswith(others)}
+    piece |= {name: np.r_[surfaces, -1].astype(np.int32)[piece[name]] for name in ROUTE}
     return piece | {"path_track": final[np.searchsorted(own, piece["path_track"])]}
 
 
 def stitch(store: Store, keys: Sequence[str], cores: Sequence[range]) -> Located:
     """Join consecutive stretches. Stations are as the first stretch that heard them has them."""
-    tracks, tallies, maps, told = [], [], [], []
+    tracks, tallies, maps, planes, told = [], [], [], [], []
     stations: Columns = {}
     handed_on, born = np.zeros(0, np.int64), 0
     for key in keys:
@@ -74,13 +76,18 @@ def stitch(store: Store, keys: Sequence[str], cores: Sequence[range]) -> Located
         tracks.append((own, final))
         tallies.append(tally | {"track": final})
         maps.append(_landmarks(stretch, own, final, tally["sightings"], len(keys) > 1))
-        told.append((stretch["seam_span"], json.loads(stretch["seam_notes"].item())))
+        planes.append({k: v for k, v in stretch.items() if k.startswith("surface")})
+        told.append(json.loads(stretch["seam_notes"].item()))
         unheard = stations.get("station_status", "absent") == "absent"
         for name in (name for name in stretch if name.startswith("station_")):
             stations[name] = np.where(unheard, stretch[name], stations.get(name, stretch[name]))
     landmarks = maps[0] if len(maps) == 1 else _merged_landmarks(joined(maps))
     columns = track_columns(joined(tallies)) | stations | landmarks
-    return Located(store, keys, cores, tracks, columns, _merged_notes(told))
+    surfaces, heir = merge_surfaces(stored_surfaces(joined(planes)))
+    heirs = np.split(heir, np.cumsum([len(each["surface"]) for each in planes]))
+    numbers = [(*each, own) for each, own in zip(tracks, heirs, strict=False)]
+    columns |= surface_columns(surfaces)
+    return Located(store, keys, cores, numbers, columns, _merged_notes(told))
 
 
 def joined(pieces: Sequence[Columns]) -> Columns:
@@ -138,22 +145,13 @@ def _merged_landmarks(columns: Columns) -> Columns:
     return merged | {"landmark": np.arange(len(best)), "landmark_sightings": sightings.astype(int)}
 
 
-def _merged_notes(told: Sequence[tuple[IntArray, list[tuple[str, str]]]]) -> list[Note]:
-    """Each cause as its first stretch put it, and where, unless all stretches say the same."""
-    causes: dict[str, list[tuple[IntArray, Note]]] = {}
-    for span, notes in told:
-        for text, cause in notes:
-            plain = len(told) > 1 and cause == "other"
-            wording = re.sub(r"[\d.,]+", "", text) if plain else text
-            causes.setdefault(wording if cause == "other" else cause, []).append(
-                (span, Note(text, cause))
-            )
+def _merged_notes(told: Sequence[list[tuple[str, str]]]) -> list[Note]:
+    """Each cause as the first stretch put it, with its snapshots, and how often it recurs."""
+    causes: dict[str, list[str]] = {}
+    for text, cause in (each for notes in told for each in notes):
+        causes.setdefault(cause, []).append(text)
     merged = []
-    for said in causes.values():
-        (first, last), note = said[0]
-        if len(told) > 1 and (len(said) < len(told) or any(other != note for _, other in said)):
-            more = f", and likewise in {len(said) - 1} more of {len(told)} stretches"
-            where = f"In snapshots {first:,} to {last:,}{more * (len(said) > 1)}"
-            note = Note(f"{where}: {note}", note.cause)
-        merged.append(note)
+    for cause, (first, *others) in causes.items():
+        more = f" Likewise in {len(others)} more of the campaign's {len(told)} stretches."
+        merged.append(Note(first + more * any(each != first for each in others), cause))
     return merged

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from beamtrack.io.results.columns import VARIABLES
+from beamtrack.io.results.columns import ROUTE, VARIABLES
 from beamtrack.io.results.dataset import result_columns
 from beamtrack.io.results.map_columns import merged_tally, path_tally
 from beamtrack.io.results.timeline import Timeline
@@ -126,6 +126,7 @@ def locate_stretch(
         method=method,
         pointing=pointing and [pointing[index] for index in used.tolist()],
         mapper=mapper,
+        numbers=timeline.snapshot,
     )
     correlations = {}
     if any(panel_ends):
@@ -141,12 +142,13 @@ def locate_stretch(
         "path": slice(*first[[core.start, core.stop]]),
     }
     columns = {k: v[kept.get(VARIABLES[k][0][0], slice(None))] for k, v in columns.items()}
+    met = np.concatenate([columns[name] for name in ROUTE])
+    columns["surface_sightings"] = np.bincount(met + 1, minlength=len(columns["surface"]) + 1)[1:]
     notes = [(note, note.cause) for note in as_notes(localization.fixes.notes)]
     seam = {
         # The tracks of the paths that the stretch before, and the one after, have too.
         "before": track[: first[min(2 * core.start, len(timeline))]],
         "after": track[first[max(2 * core.stop - len(timeline), 0)] :],
-        "span": columns["snapshot"][[0, -1]],
         "notes": json.dumps(notes).encode(),
         **{f"tally_{k}": v for k, v in merged_tally(path_tally(columns)).items()},
     }

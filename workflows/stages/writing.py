@@ -148,7 +148,7 @@ def _long_texts(
 
 
 def format_stretch(
-    item: tuple[bytes, tuple[IntArray, IntArray], Columns],
+    item: tuple[bytes, tuple[IntArray, IntArray, IntArray], Columns],
 ) -> list[tuple[str, bytes]]:
     """The task: a stretch's lines, from its stored form, its tracks and what others found."""
     packed, tracks, others = item

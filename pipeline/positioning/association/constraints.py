@@ -200,6 +200,9 @@ def _place_equations(
             row_of(direction, 2 * n + 1),
             row_of(offset, n),
         )
+        blind = not direct and dot(back, back) == 0
+        if blind:  # the arrival that upright walls would give if parallel, or a level floor
+            back = -out[0], -out[1], -out[2] if walls else out[2]
         if direct:
             out = out if lever[n] else times(-1.0, back)
             back = times(-1.0, out)
@@ -226,7 +229,7 @@ def _place_equations(
             variance[n, k] = by_length**2 * length_variance[n] + shift_variance[n]
             variance[n, k] += LENGTH_TOLERANCE**2 / 4
             for error in range(4):
-                leg = length * (share if error < 2 else 1 - share)
+                leg = length * (1.0 if blind else share if error < 2 else 1 - share)
                 variance[n, k] += (leg * dot(axis, row_of(spread, 4 * n + error))) ** 2
             jacobian[n, k, 0], jacobian[n, k, 1], jacobian[n, k, 2] = axis
             jacobian[n, k, HEADING] = length * (1 - share) * dot(axis, cross(UP, back))

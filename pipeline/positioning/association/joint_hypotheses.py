@@ -29,7 +29,7 @@ from .priors import (
 )
 from .trials import DECISIVE, VAGUE, Fitter, Trials
 
-CANDIDATES = (6, 14, 2)  # the likeliest hypotheses of each kind, which minimal sets are drawn from
+CANDIDATES = (6, 14, 3)  # the likeliest hypotheses of each kind, which minimal sets are drawn from
 MOST_SETS = 80  # of single bounces of each size, the likeliest first
 TRIED = 24  # minimal sets of a snapshot that the other paths may join
 REFINED = 6  # of those, the best are refitted
@@ -141,45 +141,6 @@ class Search(Fitter):
             unseen = max(np.mean(np.bincount(at, minlength=len(image)) == 0), UNSEEN)
             image[at] += (image[at] > 0) * unseen * stronger / weaker
         return verdicts.doubt + image
-
-    def read(
-        self, snapshots: IntArray, state: FloatArray, covariance: FloatArray, least: float
-    ) -> tuple[IntArray, FloatArray]:
-        """The likeliest hypothesis of each path that has one, at known states, and its odds.
-
-        A single bounce needs only the `least` odds.
-        """
-        owner, member = expand(self.start, snapshots)
-        at = snapshots[owner]
-        constraints = constrain(self.hypotheses, member, state[at, : len(self.free)], self.model)
-        odds = self.hypotheses.odds[member] * constraints.likelihood_ratio(covariance, at)
-        path = self.hypotheses.path[member]
-        held = best_in_group(path, odds) & (
-            odds > np.where(self.hypotheses.kind[member] == SINGLE, least, 1)
-        )
-        sight = held & (self.hypotheses.kind[member] == DIRECT)
-        held &= ~sight | best_in_group(self.hypotheses.paths.sounding[path], odds * sight)
-        return member[held], odds[held]
-
-    def determines(self, member: IntArray, state: FloatArray) -> BoolArray:
-        """Which snapshots the given hypotheses would place by themselves, at the given states."""
-        at, owner = np.unique(self.snapshot[member], return_inverse=True)
-        enough, none = np.zeros(len(state), bool), np.zeros(len(at))
-        if len(at):
-            trials = Trials(
-                snapshot=at,
-                state=state[at, : len(self.free)],
-                information=none,
-                span=none,
-                score=none,
-                owner=owner,
-                member=member,
-            )
-            constraints = self._constrain(trials)
-            enough[at] = self._determined(
-                self._step(trials, constraints, robust=False), constraints
-            )
-        return enough
 
     def _promise(self) -> FloatArray:
         """The probability of each hypothesis among those of its path."""
@@ -365,8 +326,9 @@ def _minimal_sets(clock: bool, heading: bool, timed: bool, without_sight: bool) 
     direct, single, walls = (range(*edges[kind : kind + 2]) for kind in range(3))
     sets: list[tuple[int, ...]] = [(each,) for each in (*direct, walls[0])]
     if clock or not timed:
-        sets += [*combinations(direct, 2), tuple(walls)]
+        sets += [*combinations(direct, 2), tuple(walls[:2])]
         sets += [(one, other) for one in direct[:3] for other in single[:8]]
+        sets += [(direct[0], other) for other in walls]
     for size in range(2 + (clock and heading), 3 + clock + heading) if without_sight else ():
         sets += sorted(combinations(single, size), key=sum)[:MOST_SETS]
     return np.array([each + (-1,) * (4 - len(each)) for each in sets])

@@ -133,6 +133,10 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     weights = [sight * level * straight, as_single * (shapes @ SINGLE_SHAPES), walled]
     weight = np.stack([each.reshape(-1, 2, 2) for each in weights], axis=1)
     odds = weight / rest[:, None, None, None]
+    # One antenna sees no direction, but upright walls keep its height, and a floor its place.
+    told = paths.known[:, :2].all(1) & ~paths.known[:, 2:4].any(1) & timed & seeing[:, 0]
+    for reading, share in ((SINGLE, SINGLE_SHAPES[3]), (WALLS, 1.0)):
+        odds[told, reading, :, 0] = (share * (1 + single))[told, None] * sides[told, 0]
     best = odds.max((1, 2, 3), initial=0)
     path, kind, out, back = np.nonzero(odds > UNLIKELY * np.clip(best, 1, 100)[:, None, None, None])
     side, ends = np.stack([out, back], axis=1), np.arange(2)
@@ -154,6 +158,13 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
         mimics=(level * straight).max((1, 2), initial=0) >= 1,
         evidence=np.log(rest / (1 + sight.sum((1, 2))) * GHOST**early),
     )
+
+
+def path_priors(paths: Observations, model: Model) -> tuple[FloatArray, FloatArray]:
+    """The probabilities of a line of sight, and else of a single bounce, by order and power."""
+    std = np.hypot(paths.covariance[:, LENGTH, LENGTH] ** 0.5, LENGTH_TOLERANCE)
+    _, front, _, single = _standing(paths, model, std)
+    return np.maximum(front / (1 + front), UNLIKELY), np.maximum(single, UNLIKELY)
 
 
 def free_space_level(table: PathTable) -> tuple[float, float]:

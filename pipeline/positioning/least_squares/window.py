@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...geometry import ELLIPSOID_999
+from ...numerics.gaussian import Likelihood
 from ...settings import LocalizationSettings
-from ..model import Likelihood
 from ..results import KINDS
-from ..slam.trajectory import bridge, smooth_fixes, unsmoothed
-from ..solution import ByPath, BySnapshot, Findings, Solution, no_landmarks
+from ..solution import ByPath, BySnapshot, Findings, Solution
 from ..stretches import as_downlink
 from ..window import Job, window_tracks
 from .localizer import fit_least_squares, locate_least_squares
+from .smoothing import bridge, smooth_fixes, unsmoothed
 
 
 def solve_least_squares(task: tuple[Job, LocalizationSettings]) -> Solution:
@@ -75,7 +75,5 @@ def solve_least_squares(task: tuple[Job, LocalizationSettings]) -> Solution:
         paths.track[:] = np.concatenate(
             [start + own for start, own in zip(first, window_tracks(job), strict=False)]
         )
-    findings = Findings(
-        likelihood=Likelihood.flat(len(job.model.shared)), angle_floor=job.model.noise.angle_floor
-    )
-    return Solution(snapshots=found, paths=paths, landmarks=no_landmarks(), findings=(findings,))
+    findings = Findings(model=job.model, likelihood=Likelihood.flat(len(job.model.shared)))
+    return Solution(snapshots=found, paths=paths, findings=(findings,))

@@ -1,105 +1,57 @@
-"""The factor graph, and Gauss-Newton on it.
+"""The factor graph, Gauss-Newton on it, and its evidence.
 
-A factor for each path joins a state, a point and the shared unknowns; a motion model joins the
-states. States and points are eliminated in the order of time, which leaves a small dense system on
-the shared unknowns: the same that joins the windows of a long campaign.
+A factor for each path joins a state, the path's parts of the map and the shared unknowns; a motion
+model joins the states. States and parts are eliminated in the order of time, which leaves a small
+dense system on the shared unknowns: the same that joins the windows of a long campaign.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
-from ...numerics.cholesky import posteriors
-from ..association.constraints import NEAREST
+from ...numerics.gaussian import Likelihood
+from ..landmarks import ANCHOR, CLUTTER, LEAN, Estimate
 from ..measurement_model import (
+    BY_MOBILE,
+    BY_PARTS,
+    BY_RATES,
+    BY_STATE,
+    BY_STATION,
+    COLUMNS,
     GATES,
-    LINE_OF_SIGHT,
-    NONE,
-    SCATTERER,
-    Linearization,
-    floored,
+    RESIDUAL,
     linearize,
+    robust_loss,
     robust_weight,
-    used_measurements,
     whitener,
+    whiteners,
 )
-from ..model import (
-    BIAS,
-    DRIFT,
-    HEADING,
-    HEIGHT,
-    MOBILE_RAMP,
-    MOUNTING,
-    OFFSET,
-    PER_MOBILE,
-    PER_STATION,
-    POSITION,
-    RAMP,
-    RATES,
-    SHIFT,
-    TURN,
-    VELOCITY,
-    Likelihood,
-    Model,
-)
-from ..observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, STATION_END, Observations
-from ..ragged import group_sum
-from ..rotations import dot, turn_about_vertical
+from ..model import BIAS, DRIFT, HEADING, PER_MOBILE, PER_STATION, POSITION, RATES, VELOCITY, Model
+from ..nuisance import average
+from ..observations import MEASUREMENTS, RATE, Observations
+from ..rotations import dot
 from .cholesky import FrontalCholesky
 from .motion import Motion
 
-CONVERGED = 0.1  # fall of the chi-square for each snapshot under which a step is the last
-LONGEST_STEP = 0.3  # of the range, and rad: beyond it nothing is linear
-VAGUE = 30.0  # the same units: the prior that stands for knowing nothing
+ITERATIONS = 8  # of Gauss-Newton, at most
+CONVERGED = 0.5  # fall of the chi-square for each snapshot under which a step is the last
+LONGEST_STEP = 0.3  # of an unknown's natural scale: beyond it nothing is linear
+VAGUE = 10.0  # in the same units: the prior that stands for knowing nothing
 
-Factors = tuple[FloatArray, IntArray]  # Jacobians (factor, row, n), and their variables (factor, n)
+Factors = tuple[FloatArray, IntArray]  # columns (factor, row, n), and their variables (factor, n)
 # Groups (group, path) of all paths of a graph, and what whitens the errors that each group shares.
 Mixer = list[tuple[IntArray, FloatArray]]
 
 
-@dataclass(eq=False, kw_only=True)
-class Estimate:
-    """The unknowns of a stretch, and how each path is explained. The solver changes it in place.
-
-    Attributes:
-        state: (snapshot, state).
-        covariance: Of that, given the shared unknowns, (snapshot, state, state).
-        shared: (shared,).
-        kind: One of those in measurement_model.py, (path,).
-        landmark: The row of `point` that each path has, if its kind has one, (path,).
-        point: m. A landmark has the row of one of its paths, (path, 3).
-        point_covariance: Given the shared unknowns, (path, 3, 3).
-    """
-
-    state: FloatArray
-    covariance: FloatArray
-    shared: FloatArray
-    kind: IntArray
-    landmark: IntArray
-    point: FloatArray
-    point_covariance: FloatArray
-
-    @property
-    def position_std(self) -> FloatArray:
-        """Of each state, over all three axes, m."""
-        return np.sqrt(np.einsum("sii->s", self.covariance[:, POSITION, POSITION]))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class StatePrior:
-    """States that a neighbouring window found, with covariances; those it `holds` are factors."""
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """The positions (mark, 3) of some snapshots, with their covariances."""
 
     snapshot: IntArray
-    state: FloatArray
+    position: FloatArray
     covariance: FloatArray
-    holds: BoolArray
-
-    def take(self, rows: BoolArray) -> "StatePrior":
-        """Some of them."""
-        return StatePrior(**{name: value[rows] for name, value in vars(self).items()})
 
 
 class Graph:
@@ -107,11 +59,11 @@ class Graph:
 
     Attributes:
         rows: The paths that it holds.
-        lone: Which of them are bounces with a point of their own.
         robust: Whether they have the heavy-tailed loss.
-        unsettled: Those whose residuals are large for now, so that only the worst are outliers.
-        residual: Their whitened residuals at the last linearization, (row, 6).
-        likelihood: What they say there of the shared unknowns.
+        used: Which of their measurements count, (row, 6).
+        likelihood: What they say of the shared unknowns.
+        shared: Those, averaged over their priors.
+        sensitivity: How each variable follows those, and then zeros, (variable + 1, shared).
     """
 
     def __init__(
@@ -122,254 +74,232 @@ class Graph:
         active: BoolArray,
         *,
         motion: Motion | None = None,
-        prior: StatePrior | None = None,
+        held: BoolArray | None = None,
+        free_parts: BoolArray | None = None,
+        marks: Marks | None = None,
     ) -> None:
-        self.model, self.estimate, self.motion, self.prior = model, estimate, motion, prior
-        if motion is not None:
-            active = np.isin(np.arange(len(active)), np.r_[motion.span])
-        self.rows = rows = np.flatnonzero((estimate.kind != NONE) & active[paths.snapshot])
-        self.paths, self.kind = paths.take(rows), estimate.kind[rows]
-        label = np.where(self.kind == LINE_OF_SIGHT, len(paths), estimate.landmark[rows])
-        self.lone = (np.bincount(label)[label] == 1) & (self.kind != LINE_OF_SIGHT)
-        self.scattered = np.flatnonzero(self.kind == SCATTERER)
-        self.rates = motion is not None and motion.doppler
-        self.used = used_measurements(self.paths, self.kind, rate=self.rates)
-        self.whitener = whitener(floored(self.paths, model.noise.angle_floor), self.used)
-        self.mixer: Mixer = []
-        self.robust, self.unsettled, self.size = True, np.zeros(len(rows), bool), BIAS + paths.slots
-        free = np.r_[model.free(paths.slots), np.zeros(RATES, bool)]
-        if motion is not None:
-            free[VELOCITY], free[DRIFT] = free[:3], model.clock == "drift" or self.rates
-        self._number(active[:, None] & free)
+        """Number the unknowns.
 
-    @cached_property
-    def track_share(self) -> float:
-        """Its tracks over its paths."""
-        return len(np.unique(self.paths.track)) / max(len(self.rows), 1)
-
-    def shared_posterior(self, likelihood: Likelihood) -> tuple[FloatArray, FloatArray]:
-        """Mean and covariance of the shared unknowns.
-
-        What tells a phase ramp from a turn is so slight that the lasting error of one unresolved
-        track can fake it. So after a calibration each track counts as a single sighting.
+        Args:
+            paths: As declared.
+            model: What is assumed.
+            estimate: Where to start.
+            active: The snapshots whose states are unknown.
+            motion: Joins those that follow one another.
+            held: Snapshots whose states count as exact. They tell of the active ones' parts.
+            free_parts: The parts that are unknown; by default all.
+            marks: Positions that are known from elsewhere.
         """
-        weight = self.track_share if np.any(self.model.lasting_std) and len(self.rows) else 1.0
-        return (likelihood * weight).posterior(self.model.prior_std)[:2]
+        self.model, self.estimate, self.motion, self.marks = model, estimate, motion, marks
+        self.present = active if held is None else active | held
+        wanted = (estimate.kind != CLUTTER) & active[paths.snapshot]
+        seen = np.bincount(estimate.parts[wanted].ravel() + 1, minlength=len(estimate.map) + 1) > 0
+        if held is not None:
+            wanted |= held[paths.snapshot] & np.r_[seen[1:], False][estimate.parts].any(1)
+        self.rows = rows = np.flatnonzero(wanted)
+        own = paths.take(rows)
+        self.paths = replace(own, slot=model.slot(own.link))
+        self.kind, self.parts = estimate.kind[rows], estimate.parts[rows]
+        doppler = motion is not None and motion.doppler
+        self.white = whiteners(self.paths, model.noise, rate=doppler)
+        self.whitener = self.white[np.arange(len(rows)), 1 * (self.kind == ANCHOR)]
+        self.used = np.einsum("pii->pi", self.whitener) > 0
+        self.mixer: Mixer = []
+        self.robust = True
+        free = np.r_[model.free(len(model.used)), np.zeros(RATES, bool)]
+        if motion is not None:
+            free[VELOCITY], free[DRIFT] = free[POSITION], model.clock == "drift" or doppler
+        states = active[:, None] & free
+        if model.clock == "unknown":  # only the links that were heard have a bias
+            heard = np.zeros((len(active), len(model.used)), bool)
+            heard[own.snapshot, own.link] = True
+            states[:, BIAS:-RATES] &= heard
+        self._number(states, seen[1:] if free_parts is None else seen[1:] & free_parts)
 
-    def _number(self, free: BoolArray) -> None:
+    def _number(self, states: BoolArray, parts: BoolArray) -> None:
         """Number the variables in the order in which they are last needed."""
-        pointed, snapshot = self.kind != LINE_OF_SIGHT, self.paths.snapshot
-        self.landmarks, own = np.unique(
-            self.estimate.landmark[self.rows[pointed]], return_inverse=True
-        )
-        last, width = (
-            np.zeros(len(self.landmarks)),
-            np.zeros((len(self.landmarks), free.shape[1]), bool),
-        )
-        np.maximum.at(last, own, snapshot[pointed])
-        width[:, :3] = True, True, not self.model.planar
-        order = np.argsort(np.r_[last, np.arange(len(free))], kind="stable")
-        wanted = np.vstack([width, free])[order]
-        index = np.empty(wanted.shape, np.int32)
+        estimate, snapshot = self.estimate, self.paths.snapshot
+        last, own = np.zeros(len(parts) + 1), np.zeros((len(parts), states.shape[1]), bool)
+        np.maximum.at(last, self.parts.ravel(), snapshot.repeat(self.parts.shape[1]))
+        own[:, :3] = parts[:, None] & (estimate.map.width > 0)
+        order = np.argsort(np.r_[last[:-1], np.arange(len(states))], kind="stable")
+        wanted = np.vstack([own, states])[order]
+        index, sizes = np.empty(wanted.shape, np.int64), wanted.sum(1)
         index[order] = np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1, -1)
-        self.point_index, self.state_index = index[: len(last), :3], index[len(last) :]
-        self.groups, self.count = (
-            np.unique(np.cumsum(wanted.sum(1)) - wanted.sum(1)),
-            int(wanted.sum()),
-        )
-        self.groups = self.groups[self.groups < self.count]
-        self.columns = np.full((len(snapshot), free.shape[1] + 3), -1, np.int32)
-        self.columns[:, :-3], self.columns[pointed, -3:] = (
-            self.state_index[snapshot],
-            self.point_index[own],
-        )
-        self.moving = self.columns.max(0, initial=-1) >= 0
-        self.moving[self.size : -3] &= self.rates
-        distance = np.linalg.norm(self.estimate.state[snapshot, :3] - self.paths.origin, axis=1)
-        self.unit = np.full(self.count + 1, max(np.median(distance), 1.0) if len(distance) else 1.0)
-        headings, rates = self.state_index[:, HEADING], self.state_index[:, -RATES:]
-        self.unit[headings[headings >= 0]] = 1
-        if self.motion is not None:
-            self.unit[rates[rates >= 0]] /= self.motion.step
+        self.part_index, self.state_index = index[: len(parts), :3], index[len(parts) :]
+        self.groups, self.count = (np.cumsum(sizes) - sizes)[sizes > 0], int(sizes.sum())
+        self.columns = columns = np.full((len(snapshot), COLUMNS), -1)
+        columns[:, BY_STATE : BY_STATE + BIAS] = self.state_index[snapshot, :BIAS]
+        columns[:, BY_STATE + BIAS] = self.state_index[snapshot, BIAS + self.paths.slot]
+        by_part = np.vstack([self.part_index, [-1] * 3])[self.parts]
+        columns[:, BY_PARTS:BY_RATES] = by_part.reshape(-1, BY_RATES - BY_PARTS)
+        if self.used[:, RATE].any():
+            columns[:, BY_RATES:BY_STATION] = self.state_index[snapshot, -RATES:]
+        distance = np.linalg.norm(estimate.state[snapshot, POSITION] - self.paths.origin, axis=1)
+        self.range = max(float(np.median(distance)), 1.0) if len(distance) else 1.0
+        self.unit = np.full(self.count + 1, self.range)
+        self.unit[self.state_index[:, HEADING]] = 1
+        self.unit[self.state_index[:, -RATES:]] /= self.motion.step if self.motion else 1
+        self.unit[self.part_index] = estimate.map.width / np.where(estimate.map.firm, LEAN, 1)
+        self.unit[-1] = 1
 
     def optimize(
-        self, iterations: int, others: Likelihood | None = None, *, everything: bool = False
+        self,
+        iterations: int = ITERATIONS,
+        others: Likelihood | None = None,
+        open_: BoolArray | None = None,
     ) -> None:
         """Iterate, and enter the covariances.
 
         Args:
             iterations: At most.
             others: What the rest of the campaign says of the shared unknowns; None holds them.
-            everything: Whether `likelihood` and `sensitivity` cover those that are held too.
+            open_: The shared unknowns that `likelihood` and `sensitivity` are wanted for.
         """
-        estimate, snapshots = self.estimate, max((self.state_index[:, 0] >= 0).sum(), 1)
-        moves = others is not None and bool(self.model.prior_std.any())
-        self.residual, self.likelihood = (
-            np.zeros((0, MEASUREMENTS)),
-            Likelihood.flat(len(estimate.shared)),
-        )
-        self.sensitivity = np.zeros((self.count + 1, len(estimate.shared)))
-        self.log_determinant = 0.0
-        if not self.count:
-            return
-        border, factors = len(estimate.shared) * (moves or everything), None
+        estimate, size = self.estimate, len(self.estimate.shared)
+        self.likelihood, self.sensitivity = Likelihood.flat(size), np.zeros((self.count + 1, size))
+        border = np.flatnonzero([] if open_ is None else open_)
+        self._place_border(border)
+        if others is not None and not len(border):
+            self.told, self.shared = others, average(others, self.model)
+        factors, ridge = None, (VAGUE * self.unit[:-1]) ** -2.0
+        snapshots = max((self.state_index[:, 0] >= 0).sum(), 1)
         for _ in range(iterations):
-            jacobians, columns = zip(*self._linearize(border, everything), strict=True)
-            factors = factors or FrontalCholesky(columns, self.groups, self.count, border + 1)
-            factors.factorize(jacobians, ridge := self._trust_region() ** -2.0)
-            solved, change = factors.solve(), np.zeros(border)
-            if border:
-                # Only paths tell of the shared unknowns. The ridge and the motion would seem to
-                # tell a turn of the whole world, since it turns their residuals.
+            told, guessed = self._linearize(len(border) > 0), list(self._other_factors())
+            jacobians, columns = zip(*told, *guessed, strict=True)
+            factors = factors or FrontalCholesky(columns, self.groups, self.count, len(border) + 1)
+            factors.factorize(jacobians, ridge)
+            solved, change = factors.solve(), np.zeros(size)
+            fall = sum(np.vdot(each[..., RESIDUAL], each[..., RESIDUAL]) for each in jacobians)
+            fall -= factors.reduced[-1, -1]
+            if len(border):
+                # Only paths and walls tell of the shared unknowns. The ridge and the motion would
+                # seem to tell a turn of the whole world, since it turns their residuals.
                 both = factors.reduced - solved.T * ridge @ solved
-                follows = np.vstack([solved, -np.eye(border + 2, border + 1)])
-                for each, at in list(zip(jacobians, columns, strict=True))[len(self.mixer) or 1 :]:
-                    left = (each @ follows[at]).reshape(-1, border + 1)
+                follows = np.vstack([solved, -np.eye(len(border) + 2, len(border) + 1)])
+                for each, at in guessed:
+                    left = (each @ follows[at]).reshape(-1, len(border) + 1)
                     both -= left.T @ left
-                reduced, vector = both[:-1, :-1], both[:-1, -1]
-                self.sensitivity[:-1] = -solved[:, :-1]
-                self.likelihood = Likelihood(reduced, vector + reduced @ estimate.shared)
-            if moves and others is not None:
-                change = self.shared_posterior(self.likelihood + others)[0] - estimate.shared
-                estimate.shared = estimate.shared + change
-            step = solved @ np.r_[-change, 1]
-            self._move(step)
-            whole = np.r_[step, change, 0, 0]
-            fitted = [
-                dot(each, whole[at][:, None]) for each, at in zip(jacobians, columns, strict=True)
-            ]
-            # The few factors that never settle are outliers, which the robust loss has disarmed.
-            most = 1.0 if self.robust else np.inf
-            gain = sum(np.minimum(dot(each, each), most).sum() for each in fitted)
-            if gain < CONVERGED * snapshots:
+                by_step = Likelihood.flat(size)
+                by_step.information[np.ix_(border, border)] = both[:-1, :-1]
+                by_step.pull[border], self.sensitivity[:-1, border] = both[:-1, -1], -solved[:, :-1]
+                self.likelihood = by_step.from_zero(estimate.shared)
+                if others is not None:
+                    self.told = self.likelihood * self.calibrated_share + others
+                    self.shared = average(self.told, self.model)
+                    change = self.shared.mean - estimate.shared
+                    estimate.shared = estimate.shared + change
+                    fall += abs(change @ by_step.information @ change)
+            self._move(solved @ np.r_[-change[border], 1])
+            if fall < CONVERGED * snapshots:
                 break
         assert factors is not None
-        if self.mixer:
-            for (rows, white), moved in zip(self.mixer, fitted, strict=False):
-                left = dot(white, self.residual[rows].reshape(len(rows), 1, -1)) - moved
-                self.residual[rows] = left.reshape(*rows.shape, MEASUREMENTS)
-        else:
-            self.residual -= fitted[0] / self.weight
-        self.log_determinant = factors.log_determinant
-        active = self.state_index[:, 0] >= 0
-        estimate.covariance[active], estimate.point_covariance[self.landmarks] = factors.marginals(
-            self.state_index[active], self.point_index
-        )
+        self.factors = factors
+        states, parts = self.state_index[:, 0] >= 0, (self.part_index >= 0).any(1)
+        if self.count:
+            estimate.covariance[states], estimate.map.covariance[parts] = factors.marginals(
+                self.state_index[states], self.part_index[parts]
+            )
 
-    def _trust_region(self) -> FloatArray:
-        """The deviation of a prior on each step. It keeps a scatterer from crossing an end."""
-        rows, estimate = self.scattered, self.estimate
-        point = estimate.point[estimate.landmark[self.rows[rows]]]
-        ends = np.stack([self.paths.origin[rows], estimate.state[self.paths.snapshot[rows], :3]])
-        region, index = VAGUE * self.unit, self.columns[rows, -3:]
-        leg = np.sqrt(dot(point - ends, point - ends).min(0))[:, None] + NEAREST
-        region[index], self.unit[index] = leg, leg
-        return region[:-1]
+    @property
+    def calibrated_share(self) -> float:
+        """How much its paths count for the shared unknowns.
+
+        What tells a phase ramp from a turn is so slight that the lasting error of one unresolved
+        track can fake it. So after a calibration each track counts as a single sighting.
+        """
+        if not (np.any(self.model.lasting_std) and len(self.rows)):
+            return 1.0
+        return min(len(np.unique(self.paths.track)) / self.estimate.weight[self.rows].sum(), 1.0)
+
+    def residuals(self) -> FloatArray:
+        """The paths' whitened residuals, (row, 6)."""
+        residual = self.linearized(BY_RATES)[..., RESIDUAL].copy()
+        for rows, white in self.mixer:
+            mixed = dot(white, residual[rows].reshape(len(rows), 1, -1))
+            residual[rows] = mixed.reshape(*rows.shape, MEASUREMENTS)
+        return residual
+
+    def evidence(self) -> float:
+        """Laplace's log evidence, but for what all clocks share."""
+        residual, parts = self.residuals(), self.estimate.map
+        loss = robust_loss((residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1))
+        loss += robust_loss(residual[:, RATE] ** 2, 1)
+        total = -loss @ self.estimate.weight[self.rows] - self.factors.log_determinant / 2
+        firm = parts.firm & (self.part_index >= 0)
+        total -= ((parts.value[firm] / parts.width[firm]) ** 2).sum() / 2
+        vague = self.state_index[:, [*range(BIAS, self.state_index.shape[1] - RATES), DRIFT]]
+        if self.motion is not None:
+            total += self.motion.log_density(self.estimate.state, self.state_index, self.present)
+            if self.model.clock == "drift":
+                vague = vague[vague[:, 0] >= 0][:1]
+        total += self.shared.evidence - self.told.at(self.estimate.shared)
+        return float(total - np.log(VAGUE * self.unit[vague[vague >= 0]]).sum())
+
+    def linearized(self, columns: int) -> FloatArray:
+        """The paths' whitened columns at the present estimate, without their weights."""
+        estimate, paths = self.estimate, self.paths.corrected(self.estimate.shared)
+        explained = np.arange(len(paths)), self.kind, self.parts
+        state, geometry = estimate.state[paths.snapshot], estimate.map.geometry()
+        return linearize(paths, self.white, *explained, state, geometry, columns)[0]
+
+    def _place_border(self, border: IntArray) -> None:
+        """After the variables come the shared unknowns that are wanted, and then the residual."""
+        place = np.full(len(self.estimate.shared), -1)
+        place[border] = self.count + np.arange(len(border))
+        own = PER_STATION * self.paths.link[:, None] + np.arange(PER_STATION)
+        self.columns[:, BY_STATION:BY_MOBILE] = place[own]
+        self.columns[:, BY_MOBILE:] = place[-PER_MOBILE:]
+        self.columns[:, RESIDUAL] = self.last = self.count + len(border)
 
     def _move(self, step: FloatArray) -> None:
-        """Take a step, shortened for each state and point that would go too far."""
+        """Take a step, shortened for each state and part that would go too far."""
         step = np.r_[np.nan_to_num(step), 0]
-        for values, rows, index in (
-            (self.estimate.state, slice(None), self.state_index),
-            (self.estimate.point, self.landmarks, self.point_index),
+        for values, index in (
+            (self.estimate.state, self.state_index),
+            (self.estimate.map.value, self.part_index),
         ):
             size = abs(step / self.unit)[index[:, :BIAS]].max(1, keepdims=True)
-            values[rows] += step[index] / np.maximum(size / LONGEST_STEP, 1)
+            values += step[index] / np.maximum(size / LONGEST_STEP, 1)
 
-    def _linearize(self, border: int, everything: bool) -> list[Factors]:
-        """The whitened factors. The `border` of shared unknowns and the residual come last."""
-        estimate, paths = self.estimate, self.paths.corrected(self.estimate.shared)
-        state = estimate.state[paths.snapshot]
-        local = linearize(paths, self.kind, state, estimate.point[estimate.landmark[self.rows]])
-        slope = np.zeros((len(paths), MEASUREMENTS, self.columns.shape[1]))
-        slope[..., : self.size] = local.by_state(paths.slot, self.size)
-        slope[..., -3:], rates = local.by_point, slope[:, RATE, self.size : -3]
-        rates[:, VELOCITY], rates[:, DRIFT] = -local.direction[:, 1], 1
-        self.residual = (self.whitener @ local.residual[..., None])[..., 0]
-        # The Doppler shift, given the rest, fails by itself: where the reflector moves.
-        misfit, freedom = (self.residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1)
-        misfit *= self.robust
-        if self.unsettled.any():
-            misfit /= max(np.quantile(misfit[self.unsettled], 0.9) / GATES[3], 1)
-        weight = np.repeat(robust_weight(misfit, freedom)[:, None], MEASUREMENTS, axis=1)
-        misfit = self.residual[:, RATE] ** 2 + misfit / GATES[freedom]
-        weight[:, RATE] = robust_weight(misfit, np.array(1))
-        self.weight = np.sqrt(weight)
-        own = [(slope[..., self.moving], self.columns[:, self.moving])]
-        if border:
-            own.append(self._by_shared(paths, local, state, everything))
-        own.append(self._residuals(local.residual, border))
-        slope, columns = (np.concatenate(each, axis=-1) for each in zip(*own, strict=True))
-        slope = self.whitener * self.weight[..., None] @ slope
-        factors = [_mixed(slope[rows], columns[rows], white) for rows, white in self.mixer]
-        factors = factors or [(slope, columns)]
-        for slope, columns, residual in self._other_factors():
-            left, last = self._residuals(residual, border)
-            factors.append((np.concatenate([slope, left], 2), np.c_[columns, last]))
-        return factors
+    def _linearize(self, shared: bool) -> list[Factors]:
+        """The weighted factors of the paths, and those of the firm priors on the map."""
+        found = self.linearized(COLUMNS if shared or self.used[:, RATE].any() else BY_RATES)
+        columns, squares = self.columns[:, : found.shape[2]], found[..., RESIDUAL] ** 2
+        if self.robust:
+            # The Doppler shift, given the rest, fails by itself: where the reflector moves.
+            misfit, freedom = squares[:, :RATE].sum(1), self.used[:, :RATE].sum(1)
+            weight = np.repeat(robust_weight(misfit, freedom)[:, None], MEASUREMENTS, axis=1)
+            weight[:, RATE] = robust_weight(squares[:, RATE] + misfit / GATES[freedom], 1)
+            found *= np.sqrt(weight * self.estimate.weight[self.rows, None])[..., None]
+        factors = [_mixed(found[rows], columns[rows], white) for rows, white in self.mixer]
+        parts = self.estimate.map
+        firm = parts.firm & (self.part_index >= 0)
+        prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / parts.width[firm][:, None]
+        at = np.c_[np.full(firm.sum(), self.last), self.part_index[firm]]
+        return [*(factors or [(found, columns)]), (prior[:, None], at)]
 
-    def _residuals(self, residual: FloatArray, border: int) -> Factors:
-        return residual[..., None], np.full((len(residual), 1), self.count + border)
-
-    def _other_factors(self) -> Iterator[tuple[FloatArray, IntArray, FloatArray]]:
-        state = self.estimate.state
+    def _other_factors(self) -> Iterator[Factors]:
         if self.motion is not None:
-            yield self.motion.linearize(state, self.state_index)
-        if self.prior is not None:
-            at, size = self.prior.snapshot, self.size
-            index = self.state_index[at, :size]
-            white = whitener(self.prior.covariance[:, :size, :size], index >= 0)
-            yield white, index, dot(white, (self.prior.state[:, :size] - state[at, :size])[:, None])
-
-    def covariance_given_map(self) -> FloatArray:
-        """Of each state if the landmarks that several snapshots share were exact."""
-        estimate, size = self.estimate, self.size
-        covariance, paths = estimate.covariance.copy(), self.paths.corrected(estimate.shared)
-        if not len(paths):
-            return covariance
-        label = estimate.landmark[self.rows]
-        local = linearize(paths, self.kind, estimate.state[paths.snapshot], estimate.point[label])
-        white = self.whitener * self.weight[..., None]
-        slope = white @ local.by_state(paths.slot, size)
-        lone = self.lone
-        basis = np.linalg.qr(white[lone] @ local.by_point[lone, :, : 3 - self.model.planar])[0]
-        slope[lone] -= basis @ (basis.mT @ slope[lone])
-        at, std = np.unique(paths.snapshot), VAGUE * self.unit[-1] * self.model.free(size - BIAS)
-        normal = group_sum(paths.snapshot, slope.mT @ slope)
-        covariance[at, :size, :size] = posteriors(normal, np.tile(std, (len(at), 1)))[0]
-        return covariance
-
-    def _by_shared(
-        self, paths: Observations, local: Linearization, state: FloatArray, everything: bool
-    ) -> Factors:
-        """Each path's Jacobian by its station's unknowns and the mounting, and their places."""
-        slope = np.zeros((len(paths), MEASUREMENTS, PER_STATION + PER_MOBILE))
-        slope[..., SHIFT], slope[:, LENGTH, OFFSET] = -local.by_mobile - local.by_point, 1
-        slope[..., HEIGHT] *= not self.model.planar
-        slope[:, STATION_END, TURN], slope[:, STATION_END, RAMP] = (
-            local.by_turn(0),
-            local.axes[:, 0],
-        )
-        rotation = turn_about_vertical(state[:, HEADING]) @ paths.mobile_rotation
-        slope[:, MOBILE_END, MOUNTING] = local.by_turn(1) @ rotation
-        slope[:, MOBILE_END, MOBILE_RAMP] = local.axes[:, 1] @ rotation
-        columns = PER_STATION * paths.link[:, None] + np.arange(slope.shape[2])
-        columns[:, PER_STATION:] = np.arange(len(self.estimate.shared))[-PER_MOBILE:]
-        # Only calibration opens a ramp, so one that is held needs no likelihood.
-        kept = self.model.prior_std[columns].any(0)
-        ramps = kept[RAMP].any(), kept[MOBILE_RAMP].any()
-        kept |= everything
-        kept[RAMP], kept[MOBILE_RAMP] = ramps
-        return slope[..., kept], self.count + columns[:, kept]
+            found, at = self.motion.linearize(self.estimate.state, self.state_index, self.present)
+            yield found, np.c_[np.full(len(at), self.last), at]
+        if (marks := self.marks) is not None:
+            at = self.state_index[marks.snapshot, POSITION]
+            gap = marks.position - self.estimate.state[marks.snapshot, POSITION]
+            white = whitener(marks.covariance, at >= 0)
+            found = np.concatenate([white @ gap[..., None], white], axis=2)
+            yield found, np.c_[np.full(len(at), self.last), at]
 
 
-def _mixed(slope: FloatArray, columns: IntArray, white: FloatArray) -> Factors:
+def _mixed(found: FloatArray, columns: IntArray, white: FloatArray) -> Factors:
     """One factor for each group of paths (group, path, 6, n), whitened together."""
-    groups, size = slope.shape[:2]
-    parts = white.reshape(groups, -1, size, MEASUREMENTS).swapaxes(1, 2) @ slope
+    groups, size = found.shape[:2]
+    needed = (columns >= 0).any((0, 1))
+    found, columns = found[..., needed], columns[..., needed]
+    parts = white.reshape(groups, -1, size, MEASUREMENTS).swapaxes(1, 2) @ found
     common = (columns == columns[:, :1]).all((0, 1))
     own = parts[..., ~common].swapaxes(1, 2).reshape(groups, white.shape[1], -1)
     return (
-        np.concatenate([own, parts.sum(1)[..., common]], axis=2),
-        np.c_[columns[..., ~common].reshape(groups, -1), columns[:, 0, common]],
+        np.concatenate([parts.sum(1)[..., common], own], axis=2),
+        np.c_[columns[:, 0, common], columns[..., ~common].reshape(groups, -1)],
     )

@@ -1,13 +1,13 @@
 """Motion and clock as integrated random walks, whose process noise densities come from the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from ...dtypes import BoolArray, FloatArray, IntArray
-from ..measurement_model import robust_weight, whitener
-from ..model import BIAS, DRIFT, HEADING, HEIGHT, POSITION, VELOCITY, Model
+from ..measurement_model import robust_loss, robust_weight, whitener
+from ..model import BIAS, DRIFT, HEIGHT, POSITION, VELOCITY, Model
 from ..ragged import nearest_marked
 
 # The variance that process noise adds in a step, over that of a measurement: from a standstill to
@@ -147,87 +147,77 @@ class Motion:
     """The factors between consecutive states.
 
     Attributes:
-        first: The snapshot that they begin at.
-        interval: s, (step,).
+        interval: s, (step,). Snapshots without a time come last, and have no steps.
         density: Of the acceleration along x, y, z, then of a clock's, m^2/s^3, (step, axis).
         doppler: Whether Doppler shifts measure the rates.
+        robust: Whether the loss is heavy-tailed, so that the mobile or the clock may jump.
     """
 
-    first: int
     interval: FloatArray
     density: FloatArray
     doppler: bool = False
+    robust: bool = True
 
     @property
     def step(self) -> float:
         """The usual interval."""
         return float(np.median(self.interval))
 
-    @property
-    def span(self) -> slice:
-        """The snapshots that it joins."""
-        return slice(self.first, self.first + len(self.interval) + 1)
-
-    def within(self, span: slice) -> "Motion":
-        """The same between fewer snapshots."""
-        steps = slice(span.start - self.first, span.stop - self.first - 1)
-        return replace(
-            self, first=span.start, interval=self.interval[steps], density=self.density[steps]
-        )
-
     def linearize(
-        self, state: FloatArray, index: IntArray
-    ) -> tuple[FloatArray, IntArray, FloatArray]:
-        """Whitened Jacobians (factor, 2, 4), their variables by `index`, and the residuals."""
-        own, axes = self.span, self.density.shape[1]
-        places = np.c_[VALUES, RATES][:axes]
-        state, index = (
-            np.concatenate([each[:-1], each[1:]], 2)
-            for each in (state[own][:, places], index[own][:, places])
-        )
-        slope = transition(self.interval)[:, None] / np.sqrt(self.density)[..., None, None]
-        residual = -(slope @ state[..., None])[..., 0]
+        self, state: FloatArray, index: IntArray, present: BoolArray
+    ) -> tuple[FloatArray, IntArray]:
+        """Between `present` states: residual and Jacobian (factor, 2, 5), and variables."""
+        slope, residual, index = self._whitened(state, index, present)
         # States that are not smoothed yet are all far off, so outliers are judged by the median.
-        misfit = (residual**2).sum(2)
-        misfit /= np.maximum(np.median(misfit, axis=0), 1)
-        weight = np.sqrt(robust_weight(misfit, np.array(2)))[..., None]
-        return (
-            (slope * weight[..., None]).reshape(-1, 2, 4),
-            index.reshape(-1, 4),
-            (residual * weight).reshape(-1, 2),
+        misfit = (residual**2).sum(2) * self.robust
+        misfit /= np.maximum(np.median(misfit, axis=0), 1) if len(misfit) else 1
+        both = np.concatenate([residual[..., None], slope], axis=3)
+        both *= np.sqrt(robust_weight(misfit, 2))[..., None, None]
+        return both.reshape(-1, 2, 5), index.reshape(-1, 4)
+
+    def log_density(self, state: FloatArray, index: IntArray, present: BoolArray) -> float:
+        """Of the `present` states."""
+        slope, residual, _ = self._whitened(state, index, present)
+        volume = np.log(slope[..., 0, 2] * slope[..., 1, 3])
+        return float((volume - robust_loss((residual**2).sum(2), 2)).sum())
+
+    def _whitened(
+        self, state: FloatArray, index: IntArray, present: BoolArray
+    ) -> tuple[FloatArray, FloatArray, IntArray]:
+        steps = np.flatnonzero((present[1:] & present[:-1])[: len(self.interval)])
+        places = np.c_[VALUES, RATES][: self.density.shape[1]]
+        state, index = (
+            np.concatenate([each[steps][:, places], each[steps + 1][:, places]], 2)
+            for each in (state, index)
         )
+        slope = (
+            transition(self.interval[steps])[:, None] / self.density[steps, :, None, None] ** 0.5
+        )
+        return slope, -(slope @ state[..., None])[..., 0], index
 
 
 def fit_motion(
-    time: FloatArray,
-    span: slice,
-    state: FloatArray,
-    covariance: FloatArray,
-    seen: BoolArray,
-    model: Model,
-) -> Motion:
-    """The motion that the `seen` states show. It enters all rates, and the states between."""
-    interval, state, covariance, seen = (
-        intervals(time[span]),
-        state[span],
-        covariance[span],
-        seen[span],
-    )
-    own = information_of(covariance[:, POSITION, POSITION], seen)
-    walk = RandomWalk(interval, state[:, POSITION], own)
+    time: FloatArray, state: FloatArray, covariance: FloatArray, seen: BoolArray, model: Model
+) -> tuple[Motion, FloatArray] | None:
+    """The motion that the `seen` states show, and the states smoothed by it; None without time."""
+    if not model.drive or (span := timed_span(time, seen)) is None:
+        return None
+    whole = intervals(time[np.isfinite(time)])
+    interval, smoothed = whole[span.start : span.stop - 1], state.copy()
+    own, covariance, seen = smoothed[span], covariance[span], seen[span]
+    own[:] = own[nearest_marked(0 * seen, seen, np.arange(len(seen)))]
+    known = information_of(covariance[:, POSITION, POSITION], seen)
+    walk = RandomWalk(interval, own[:, POSITION], known)
     density, climbs = drive_density(walk), model.free(1)[POSITION]
     position, velocity, _ = walk.smooth(density)
-    nearest = state[nearest_marked(0 * seen, seen, np.arange(len(seen)))]
-    state[~seen, HEADING : -len(RATES)] = nearest[~seen, HEADING : -len(RATES)]
-    state[~seen, POSITION] = np.where(climbs, position, nearest[:, POSITION])[~seen]
-    state[:, VELOCITY] = velocity * climbs
+    own[:, POSITION], own[:, VELOCITY] = np.where(climbs, position, own[:, :3]), velocity * climbs
     if model.clock == "drift":
         bias = slice(BIAS, BIAS + 1)
-        walk = RandomWalk(interval, state[:, bias], information_of(covariance[:, bias, bias], seen))
+        walk = RandomWalk(interval, own[:, bias], information_of(covariance[:, bias, bias], seen))
         density = np.c_[density, np.full(len(interval), walk.fit(np.ones(1), walk.grid))]
-        value, rate, _ = walk.smooth(density[:, -1:])
-        state[~seen, BIAS], state[:, DRIFT] = value[~seen, 0], rate[:, 0]
-    return Motion(first=span.start, interval=interval, density=density)
+        own[:, bias], own[:, DRIFT:], _ = walk.smooth(density[:, -1:])
+    around = (span.start, len(whole) + 1 - span.stop), (0, 0)
+    return Motion(interval=whole, density=np.pad(density, around, "median")), smoothed
 
 
 def timed_span(time: FloatArray, placed: BoolArray) -> slice | None:

@@ -1,96 +1,68 @@
-"""Which snapshots are sure enough by themselves to begin a solution from."""
+"""The runs of snapshots whose own paths give a state to begin from."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
-from ..association.priors import DIRECT, SINGLE
-from ..ragged import ranks
-from .landmarks import FEWEST_SIGHTINGS
+from ..association.priors import path_hypotheses
+from ..model import POSITION, Model
+from ..observations import Observations
 
+FEWEST_SIGHTINGS = 4  # snapshots of a run that is no coincidence, and the longest hole in one
 IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
+JUMP = 3.0  # usual steps, and deviations, by which a step must exceed the usual to be no motion
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Seeds:
-    """Searches the snapshots as far as it must. `placed` is the solution's own array."""
+    """What the search within each snapshot found.
 
-    def __init__(self, search: Search, placed: BoolArray) -> None:
-        self.search, self.placed, self.count = search, placed, len(placed)
-        self.paths = search.hypotheses.paths
-        self.searched = np.zeros(self.count, int)  # 1: from lines of sight; 2: from bounces too
+    Attributes:
+        state: Without its rates, (snapshot, state).
+        covariance: (snapshot, state, state).
+        doubt: The odds against it; infinite where there is none, (snapshot,).
+        determined: Whether it fixes the position well, (snapshot,).
+        proven: Whether it rests on lines of sight that no mirror image could fake, (snapshot,).
+    """
 
-    def surest(self, left: BoolArray) -> BoolArray:
-        """Of the `left` snapshots: checked lines of sight, or for want of those the best runs."""
-        search, verdicts, drive = self.search, self.search.verdicts, self.search.model.drive
-        search.run(np.flatnonzero(left & (self.searched < 1)), without_sight=False)
-        self.searched[left] = np.maximum(self.searched[left], 1)
-        seeds = left & verdicts.placed & (search.doubt() < SURE)
-        if drive:  # a brief or unchecked one waits for what the map makes of it
-            run = self._runs(seeds)[0]
-            seeds &= np.bincount(run)[run] >= FEWEST_SIGHTINGS
-            seeds &= np.isin(run, run[seeds & (self._checks() > 1)])
-        if seeds.any():
-            return seeds
-        search.run(
-            np.flatnonzero(left & (self.searched < 2) & search.unsettled()), without_sight=True
-        )
-        self.searched[left] = 2
-        # Vague fixes may still begin a map, which sharpens them.
-        first = verdicts.roughly & (drive and not self.placed.any())
-        return self._surest_runs(left & (verdicts.placed | first))
+    state: FloatArray
+    covariance: FloatArray
+    doubt: FloatArray
+    determined: BoolArray
+    proven: BoolArray
 
-    def doubt(self) -> FloatArray:
-        """The odds against each snapshot. They are under `SURE` only if no image could fake it."""
-        return self.search.doubt() + SURE * (self._checks() < IMAGE_PROOF)
+    @property
+    def sure(self) -> BoolArray:
+        """The snapshots that need no others."""
+        return self.determined & (self.doubt < MOST_DOUBT)
 
-    def _checks(self) -> IntArray:
-        """How many stations each snapshot's lines of sight count for."""
-        sights = self.search.sights()
-        ends = np.where(self.search.hypotheses.two_ended[sights], IMAGE_PROOF, 1)
-        return np.bincount(self.paths.snapshot[sights], ends, self.count).astype(int)
+    def runs(self, wanted: BoolArray) -> list[IntArray]:
+        """The `wanted` snapshots as runs that continuous motion joins, the most credible first."""
+        if not len(at := np.flatnonzero(wanted & np.isfinite(self.doubt))):
+            return []
+        std = np.sqrt(np.einsum("sii->s", self.covariance[at][:, POSITION, POSITION]))
+        step, apart = np.linalg.norm(np.diff(self.state[at, POSITION], axis=0), axis=1), np.diff(at)
+        usual = np.median(step / apart) if len(step) else 0.0
+        leaps = step > JUMP * (usual * apart + np.hypot(std[1:], std[:-1]))
+        runs = np.split(at, np.flatnonzero(leaps | (apart > FEWEST_SIGHTINGS)) + 1)
+        return sorted(runs, key=lambda run: -np.log1p(1 / (self.doubt[run] + SURE)).sum())
 
-    def _runs(self, open_: BoolArray) -> tuple[IntArray, IntArray]:
-        """Number the runs that read the same tracks alike, and the groups that tracks join."""
-        (before, after), chosen = self.paths.steps, self.search.verdicts.chosen
-        kind, at = np.r_[self.search.hypotheses.kind, -1][chosen], self.paths.snapshot[after]
-        follows = ~self.placed[at] & ~self.placed[at - 1]
-        ties = follows & (kind[before] == kind[after]) & open_[at] & open_[at - 1]
-        ties = ties * (2 * (kind[after] == DIRECT) + (kind[after] == SINGLE))
-        run = np.cumsum(np.bincount(at, ties, self.count) < 2) - 1
-        group = np.cumsum(np.bincount(at, follows, self.count) < 1) - 1
-        return run, group
 
-    def _surest_runs(self, open_: BoolArray) -> BoolArray:
-        """The best run of each group, and any line of sight that is nearly as sure."""
-        run, group = self._runs(open_)
-        paths, sights = self.paths, self.search.sights()
-        sighted = np.isin(run, run[paths.snapshot[sights]])
-        # Of many snapshots one is sure by chance, so a run must convince in several.
-        doubt = np.where(open_, self.search.doubt(), np.inf)
-        needed = np.where(
-            sighted,
-            1 + np.bincount(run)[run] // 4,
-            np.minimum(np.bincount(group)[group], FEWEST_SIGHTINGS),
-        )
-        level, telling = np.full(run[-1] + 1, np.inf), ranks(run, doubt) == needed - 1
-        level[run[telling]] = doubt[telling]
-        # Where most snapshots are in doubt, a lone one that only bearings place is sure by chance.
-        checked = np.isin(run, run[paths.snapshot[sights[paths.known[sights, 2]]]])
-        share = (
-            np.mean((doubt < MOST_DOUBT)[open_ | self.placed] | self.placed[open_ | self.placed])
-            if open_.any()
-            else 1
-        )
-        open_ = open_ & (
-            checked
-            | (np.bincount(run)[run] >= FEWEST_SIGHTINGS)
-            | (level[run] < share * MOST_DOUBT)
-        )
-        level, least = np.where(open_, level[run], np.inf), np.full(group[-1] + 1, np.inf)
-        np.minimum.at(least, group, level)
-        return (
-            open_
-            & (level < MOST_DOUBT)
-            & (sighted | (level == least[group]))
-            & (level <= 3 * np.maximum(least[group], SURE))
-        )
+def find_seeds(paths: Observations, model: Model, wanted: BoolArray, *, bounces: bool) -> Seeds:
+    """Search the `wanted` snapshots from their lines of sight, or from their `bounces` too."""
+    search = Search(path_hypotheses(paths.scaled(model.noise.scale), model), len(wanted), model)
+    search.run(np.flatnonzero(wanted), without_sight=False)
+    if bounces:
+        search.run(np.flatnonzero(wanted & search.unsettled()), without_sight=True)
+    verdicts, sights, doubt = search.verdicts, search.sights(), search.doubt()
+    ends = np.where(search.hypotheses.two_ended[sights], IMAGE_PROOF, 1)
+    checked = np.bincount(paths.snapshot[sights], ends, len(wanted)) >= IMAGE_PROOF
+    return Seeds(
+        state=verdicts.state,
+        covariance=verdicts.covariance,
+        doubt=np.where(verdicts.placed | verdicts.roughly, doubt, np.inf),
+        determined=verdicts.placed,
+        proven=verdicts.placed & checked & (doubt < SURE),
+    )

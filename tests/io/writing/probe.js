@@ -21,6 +21,7 @@
   if (choice) {
     seen.page = document.querySelector("main").innerText;
     seen.choices = [...choice.options].map((option) => option.text);
+    byId("fit-all").click();
     choice.value = 1;
     choice.onchange();
     seen.second = Object.fromEntries(charts.map((chart) => [chart.element.ariaLabel, coloured(chart)]));

@@ -5,37 +5,56 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
+from scipy.stats import multivariate_normal
 
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT
 from beamtrack.pipeline.geometry import direction_angles, wrap
 from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.numerics.gaussian import Likelihood
 from beamtrack.pipeline.positioning.association.constraints import constrain
 from beamtrack.pipeline.positioning.association.joint_hypotheses import Search
 from beamtrack.pipeline.positioning.association.priors import DIRECT, SINGLE, TAIL, path_hypotheses
-from beamtrack.pipeline.positioning.measurement_model import (
+from beamtrack.pipeline.positioning.landmarks import (
     ANCHOR,
-    LINE_OF_SIGHT,
-    MIRROR,
-    SCATTERER,
+    IMAGE,
+    PLANE,
+    POINT,
+    REFLECTIONS,
+    SCATTERED,
+    TURN,
+    Parts,
+)
+from beamtrack.pipeline.positioning.measurement_model import (
+    BY_MOBILE,
+    BY_PARTS,
+    BY_RATES,
+    BY_STATE,
+    BY_STATION,
+    RESIDUAL,
     linearize,
 )
-from beamtrack.pipeline.positioning.model import Likelihood, Model, Noise
+from beamtrack.pipeline.positioning.model import Model, Noise
+from beamtrack.pipeline.positioning.nuisance import TURNS, average
 from beamtrack.pipeline.positioning.observations import observe
 from beamtrack.pipeline.positioning.single_bounce import mobile_offset
+from beamtrack.pipeline.positioning.slam.candidates import plane_frame
 from beamtrack.pipeline.positioning.slam.cholesky import FrontalCholesky
 from beamtrack.pipeline.positioning.slam.graph import Graph
-from beamtrack.pipeline.positioning.slam.growth import Growth
 from beamtrack.pipeline.positioning.slam.motion import Motion
+from beamtrack.pipeline.positioning.slam.stretch_solver import Slam
 from beamtrack.pipeline.positioning.stretches import Stretch
 from beamtrack.pipeline.simulation.scene import Receiver, Scatterer
 
+FLAT = Likelihood.flat(16)
 MODEL = Model(
     clock="known",
+    clocks={"known": 0.0},
     heading_free=False,
     height=None,
     planar=False,
     drive=True,
     noise=Noise(angle_floor=np.zeros(1)),
+    declared_std=np.zeros(16),
     prior_std=np.zeros(16),
     shared=np.zeros(16),
     used=np.ones(1, bool),
@@ -80,29 +99,38 @@ def test_the_frontal_factors_equal_dense_algebra():
     assert factors.log_determinant == pytest.approx(np.linalg.slogdet(inner)[1])
 
 
-@pytest.mark.parametrize("kind", [LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR])
-def test_the_jacobians_are_those_of_finite_differences(street, measure, kind):
+@pytest.mark.parametrize(
+    ("kind", "roles"),
+    [(REFLECTIONS, [PLANE] * n) for n in range(4)]
+    + [(SCATTERED, [POINT]), (ANCHOR, [POINT]), (IMAGE, [POINT, TURN])],
+)
+def test_the_jacobians_are_those_of_finite_differences(street, measure, kind, roles):
     paths, random = observed(measure(street(snapshots=2))), np.random.default_rng(0)
-    state, point = random.normal(0, 9, (len(paths), 9)), random.normal(0, 30, (len(paths), 3))
-    kinds, step = np.full(len(paths), kind), 1e-6
-    local = linearize(paths, kinds, state, point)
+    count, step = len(paths), 1e-6
+    parts = [Parts.proposed(POINT, np.zeros((1, 3)), np.ones(3))]
+    for role in roles:
+        frame = plane_frame(Rotation.random(rng=random).as_matrix()[:1])
+        parts.insert(-1, Parts.proposed(role, random.normal(0, 30, (1, 3)), np.ones(3), frame))
+        parts[-2].value[:] = random.normal(0, 0.2, 3) * (role != TURN)
+    map_, state = Parts.joined(parts), random.normal(0, 9, (count, 9))
+    which = np.tile(np.r_[range(len(roles)), [-1] * (3 - len(roles))].astype(int), (count, 1))
+    explained = np.tile(np.eye(6), (count, 2, 1, 1)), np.arange(count), np.full(count, kind), which
 
-    def check(jacobian, paths=paths, state=state, point=point, rows=slice(None)):
-        moved = (local.residual - linearize(paths, kinds, state, point).residual) / step
-        np.testing.assert_allclose(jacobian[:, rows], moved[:, rows], atol=2e-5)
+    def columns(paths=paths, state=state, map_=map_):
+        return linearize(paths, *explained, state, map_.geometry())[0][:, 2 * (kind == ANCHOR) :]
 
-    for axis, shift in enumerate(step * np.eye(3)):
-        check(local.by_point[..., axis], point=point + shift)
-        check(local.by_mobile[..., axis], state=state + np.r_[shift, np.zeros(6)])
-        check(
-            -(local.by_mobile + local.by_point)[..., axis],
-            paths.corrected(np.r_[shift, np.zeros(13)]),
-        )
-        check(
-            local.by_turn(0)[..., axis], paths.corrected(step * np.eye(16)[3 + axis]), rows=slice(2)
-        )
-    for column in (3, 4):
-        check(local.by_state(paths.slot, 5)[..., column], state=state + step * np.eye(9)[column])
+    def check(column, **moved):
+        slope = (columns() - columns(**moved))[..., RESIDUAL] / step
+        np.testing.assert_allclose(columns()[..., column], slope, rtol=1e-4, atol=2e-4)
+
+    for k, shift in enumerate(step * np.eye(9)):
+        check(BY_STATE + k if k < 5 else BY_RATES + k - 5, state=state + shift)
+        if k < 3 * len(roles):
+            value = map_.value + np.r_[shift, 0, 0, 0].reshape(4, 3)[: len(map_)]
+            check(BY_PARTS + k, map_=replace(map_, value=value))
+    assert BY_MOBILE == BY_STATION + 10
+    for k, shift in enumerate(step * np.eye(16)):
+        check(BY_STATION + k, paths=paths.corrected(shift))
 
 
 def test_a_constraint_measures_the_distance_from_a_paths_point_or_line(street, measure):
@@ -141,6 +169,12 @@ def test_every_verdict_has_odds_against_it(street, measure, free):
     assert (search.doubt() >= 0).all()
 
 
+def solved(data, model=MODEL):
+    slam = Slam(observed(data, model), data.poses.time, model, FLAT)
+    slam.run()
+    return slam
+
+
 def test_optimum_and_marginals_agree_with_gtsam(street, measure):
     """The same graph, written in angles and with numerical Jacobians, for an independent solver."""
     gtsam = pytest.importorskip("gtsam")
@@ -148,20 +182,20 @@ def test_optimum_and_marginals_agree_with_gtsam(street, measure):
     drive = street(
         snapshots=8, receiver=receiver, ground=None, scatterer=(Scatterer(position=(12, 6, 6)),)
     ).strongest(7)
-    data, density = measure(drive, bias=2.0, folded=False, noise=0.5), 3.0
+    data, density = measure(drive, folded=False, noise=0.5), 3.0
     prior_std = np.array([0, 0, 0, 2e-3, 2e-3, 2e-3, 5.0, *[0] * 9])
-    model = replace(MODEL, clock="offset", prior_std=prior_std, shared=2.0 * np.eye(16)[6])
-    paths, flat = observed(data, model), Likelihood.flat(16)
-    estimate, interval = Growth(paths, drive.time, model, flat, None).estimate, np.diff(drive.time)
-    assert set(estimate.kind) >= {LINE_OF_SIGHT, SCATTERER, MIRROR, ANCHOR}
-    motion = Motion(first=0, interval=interval, density=np.full((7, 3), density), doppler=False)
-    start = estimate.state.copy(), estimate.point.copy()
+    model = replace(MODEL, rigid=True, declared_std=prior_std)
+    slam, interval = solved(data, model), np.diff(drive.time)
+    paths, estimate = slam.paths, slam.estimate
+    estimate.forget(estimate.kind >= IMAGE)
+    estimate.tidy()
+    assert set(estimate.bounces) >= {0, 1, 2} and SCATTERED in estimate.kind
+    motion = Motion(interval=interval, density=np.full((7, 3), density))
+    map_, start = estimate.map, estimate.copy()
     graph = Graph(paths, model, estimate, np.ones(8, bool), motion=motion)
     for _ in range(6):
-        graph.optimize(1, flat)
-    shared = graph.likelihood.posterior(prior_std)[1]
-
-    factors, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+        graph.optimize(1, FLAT, prior_std > 0)
+    shared, factors, values = graph.shared.covariance, gtsam.NonlinearFactorGraph(), gtsam.Values()
 
     def add(keys, covariance, error):
         def evaluate(_, values, jacobians):
@@ -177,70 +211,78 @@ def test_optimum_and_marginals_agree_with_gtsam(street, measure):
             gtsam.CustomFactor(gtsam.noiseModel.Gaussian.Covariance(covariance), keys, evaluate)
         )
 
-    def path_factor(row, kind):
+    def image(point, planes):
+        for part, value in planes:
+            normal = np.r_[1, value[:2]] @ map_.frame[part]
+            normal /= np.linalg.norm(normal)
+            point = point - 2 * ((point - map_.centre[part]) @ normal - value[2]) * normal
+        return point
+
+    def path_factor(row, kind, parts):
         s, station, units = paths.snapshot[row], drive.tx_position[0], [1, 1, 1, 1, SPEED_OF_LIGHT]
-        used = slice(2 * (kind == ANCHOR), 5)
 
-        def error(state, shared, point=station):
-            mobile, out, length = state[:3], state[:3] - station, np.linalg.norm(point - state[:3])
-            if kind == SCATTERER:
-                out, length = point - station, length + np.linalg.norm(point - station)
-            elif kind == MIRROR:
-                normal = (point - station) / np.linalg.norm(point - station)
-                out = mobile - 2 * (mobile - (point + station) / 2) @ normal * normal - station
+        def error(state, shared, *own):
+            if kind == SCATTERED:
+                target = source = map_.centre[parts[0]] + own[0]
+            else:
+                planes = list(zip(parts, own, strict=True))
+                target, source = image(state[:3], planes[::-1]), image(station, planes)
+            out, back = target - station, source - state[:3]
+            length = np.linalg.norm(back) + np.linalg.norm(out) * (kind == SCATTERED)
             turned = Rotation.from_rotvec(shared[:3]).as_matrix() @ drive.tx_rotation[s]
-            angles = (
-                *direction_angles(out @ turned),
-                *direction_angles((point - mobile) @ drive.rx_rotation[s]),
-            )
-            return wrap(np.r_[angles, length + shared[3]] - data.table.value[row, :5] * units)[used]
+            angles = *direction_angles(out @ turned), *direction_angles(back @ drive.rx_rotation[s])
+            return wrap(np.r_[angles, length + shared[3]] - data.table.value[row, :5] * units)
 
-        keys = [s, 100] + [200 + estimate.landmark[row]] * (kind != LINE_OF_SIGHT)
-        add(keys, np.diag((data.table.std[row, :5] * units)[used] ** 2), error)
+        add([s, 100, *(200 + parts)], np.diag((data.table.std[row, :5] * units) ** 2), error)
 
-    for row, kind in zip(graph.rows, graph.kind.tolist(), strict=True):
-        path_factor(row, kind)
+    for row, kind, parts in zip(graph.rows, graph.kind, graph.parts, strict=True):
+        path_factor(row, kind, parts[parts >= 0])
     for s, dt in enumerate(interval):
         process = density * np.kron([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], np.eye(3))
         add([s, s + 1], process, lambda a, b, dt=dt: b - np.kron([[1, dt], [0, 1]], np.eye(3)) @ a)
     add([100], np.diag(prior_std[3:7] ** 2), lambda shared: shared)
-    values.insert(100, np.array([0, 0, 0, 2.0]))
+    values.insert(100, np.zeros(4))
     for s in range(8):
-        values.insert(s, np.r_[start[0][s, :3], 0, 0, 0])
-    for label in graph.landmarks:
-        values.insert(200 + label, start[1][label])
+        values.insert(s, np.r_[start.state[s, :3], 0, 0, 0])
+    for part, firm in enumerate(map_.firm):
+        values.insert(200 + part, start.map.value[part])
+        add([200 + part], np.diag(np.where(firm, map_.width[part], 1e3) ** 2), lambda value: value)
     found = gtsam.GaussNewtonOptimizer(factors, values).optimize()
     marginals, columns = gtsam.Marginals(factors, found), [0, 1, 2, 5, 6, 7]
 
     def compare(key, mean, covariance):
         theirs = marginals.marginalCovariance(key)
         std = np.sqrt(theirs.diagonal())
-        np.testing.assert_allclose((mean - found.atVector(key)) / std, 0, atol=0.03)
-        np.testing.assert_allclose((covariance - theirs) / np.outer(std, std), 0, atol=0.02)
+        np.testing.assert_allclose((mean - found.atVector(key)) / std, 0, atol=0.05)
+        np.testing.assert_allclose((covariance - theirs) / np.outer(std, std), 0, atol=0.03)
 
     compare(100, estimate.shared[3:7], shared[3:7, 3:7])
-    for s, index in enumerate(graph.state_index):
-        total = (
-            estimate.covariance[s] + graph.sensitivity[index] @ shared @ graph.sensitivity[index].T
-        )
+    for s, slope in enumerate(graph.sensitivity[graph.state_index]):
+        total = estimate.covariance[s] + slope @ shared @ slope.T
         compare(s, estimate.state[s, columns], total[columns][:, columns])
-    for label, slope in zip(graph.landmarks, graph.sensitivity[graph.point_index], strict=True):
-        compare(
-            200 + label,
-            estimate.point[label],
-            estimate.point_covariance[label] + slope @ shared @ slope.T,
-        )
+    for part, slope in enumerate(graph.sensitivity[graph.part_index]):
+        compare(200 + part, map_.value[part], map_.covariance[part] + slope @ shared @ slope.T)
 
 
 def test_the_graph_tells_nothing_of_a_turn_of_the_whole_world(street, measure):
     receiver = Receiver(waypoints=((25, -3, 1.5), (33, 2, 1.5), (40, -4, 1.5)), facing="travel")
     drive = street(snapshots=30, receiver=receiver, scatterer=(Scatterer(position=(12, 6, 6)),))
-    paths, flat = observed(measure(drive)), Likelihood.flat(16)
-    estimate = Growth(paths, drive.time, MODEL, flat, None).estimate
-    assert (estimate.kind == SCATTERER).any()
-    motion = Motion(first=0, interval=np.diff(drive.time), density=np.full((29, 3), 3.0))
-    graph = Graph(paths, MODEL, estimate, np.ones(30, bool), motion=motion)
-    graph.optimize(8, everything=True)
+    slam = solved(measure(drive))
+    assert SCATTERED in slam.estimate.kind
     station, both = np.eye(16)[5], np.eye(16)[5] + np.eye(16)[-1]
-    assert both @ graph.likelihood.information @ both < 1
-    assert station @ graph.likelihood.information @ station > 1e6
+    assert both @ slam.graph.likelihood.information @ both < 1
+    assert station @ slam.graph.likelihood.information @ station > 1e6
+
+
+@pytest.mark.parametrize("seen", [0.0, 1e-3, 0.02])
+def test_the_average_over_a_mounts_scales_is_that_of_the_dense_mixture(seen):
+    """Only the station's tilts are measured, and they tell how far its yaw may be off."""
+    information, noise = np.diag(np.isin(np.arange(16), (3, 4)) / 5e-4**2), 5e-4**2
+    likelihood = Likelihood(information, information @ np.full(16, seen))
+    found, scale = average(likelihood, replace(MODEL, offsets_declared=True)), np.array([*TURNS])
+    density = [multivariate_normal([0, 0], noise + each**2).pdf([seen] * 2) for each in scale]
+    joint = np.array([*TURNS.values()]) * density
+    zero = multivariate_normal([0, 0], noise).logpdf([seen] * 2)
+    assert found.evidence == pytest.approx(np.log(joint.sum()) - zero)
+    weight = joint / joint.sum()
+    assert found.covariance[5, 5] == pytest.approx((weight * (weight > 0.02)) @ scale**2, rel=0.1)

@@ -66,7 +66,6 @@ def test_single_bounces_that_last_need_no_line_of_sight(measure, judge):
     assert scores.rate > 0.5 and scores.misleading == 0
 
 
-@pytest.mark.xfail(strict=True, reason="the wall's path passes for a line of sight")
 def test_one_wall_and_its_twin_under_loose_mounts_mislead_nobody(street, measure, judge):
     drive = street(wall=(Wall(start=(-5, 10), end=(70, 10)),), snapshots=48)
     sideways = abs(drive.departure[..., 1] + drive.arrival[..., 1]) > 1e-6

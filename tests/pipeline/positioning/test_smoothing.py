@@ -3,8 +3,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from beamtrack.pipeline.geometry import ELLIPSOID_95, squared_distance
+from beamtrack.pipeline.positioning.least_squares.smoothing import smooth_fixes
 from beamtrack.pipeline.positioning.slam.motion import RandomWalk
-from beamtrack.pipeline.positioning.slam.trajectory import smooth_fixes
 
 NOISE = np.array([[0.2, 0, 0], [0.15, 0.05, 0], [0, 0.02, 0.03]])
 

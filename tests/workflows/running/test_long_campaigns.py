@@ -80,15 +80,14 @@ def test_a_track_continues_in_the_one_that_shares_most_of_its_paths():
 
 
 def test_a_cause_in_many_stretches_is_one_note():
-    spans = np.array([[0, 4999], [5000, 9999], [10000, 14999]])
     notes = [
         [("The clock drifts.", "clock")],
         [("The clock drifts.", "clock"), ("3 of 5,256 are odd.", "other")],
         [("The clock drifts.", "clock"), ("14 of 5,128 are odd.", "other")],
     ]
-    assert stitching._merged_notes(list(zip(spans, notes, strict=True))) == [
+    assert stitching._merged_notes(notes) == [
         "The clock drifts.",
-        "In snapshots 5,000 to 9,999, and likewise in 1 more of 3 stretches: 3 of 5,256 are odd.",
+        "3 of 5,256 are odd. Likewise in 1 more of the campaign's 3 stretches.",
     ]
 
 

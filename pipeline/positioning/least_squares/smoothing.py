@@ -1,47 +1,14 @@
-"""The smoothed trajectory: the graph of paths and landmarks, joined by the motion model."""
-
-from dataclasses import replace
+"""Smoothing of finished fixes, for the paper's localizer."""
 
 import numpy as np
 
 from ...dtypes import BoolArray, FloatArray
-from ..measurement_model import NONE
 from ..model import BIAS, POSITION, RATES, VELOCITY
-from ..observations import RATE
 from ..results import Smoothed
-from .cholesky import FrontalCholesky
-from .floors import MEDIAN_CHI_SQUARE
-from .graph import Graph
-from .growth import ITERATIONS, Growth
-from .motion import (
-    Motion,
-    RandomWalk,
-    drive_density,
-    fit_motion,
-    information_of,
-    intervals,
-    timed_span,
-)
-from .resection import inherit
+from ..slam.cholesky import FrontalCholesky
+from ..slam.motion import Motion, RandomWalk, drive_density, information_of, intervals, timed_span
 
-
-def solve_trajectory(growth: Growth, before: Graph) -> Graph | None:
-    """Solve from the first placed snapshot to the last; None if they span no time or path."""
-    estimate, paths, time = growth.estimate, growth.declared, growth.time
-    seen = growth.placed & np.isin(np.arange(len(time)), before.paths.snapshot)
-    if (span := timed_span(time, growth.placed)) is None or not seen[span].any():
-        return None
-    motion = fit_motion(
-        time, span, estimate.state, before.covariance_given_map(), seen, growth.model
-    )
-    # Too few landmarks to place a snapshot still tell something of it.
-    rows, source = inherit(paths, estimate, growth.placed)
-    estimate.kind[rows], estimate.landmark[rows] = estimate.kind[source], estimate.landmark[source]
-    motion = replace(motion, doppler=bool(paths.known[:, RATE].any()))
-    graph = Graph(paths, growth.model, estimate, growth.placed, motion=motion, prior=growth.prior)
-    graph.optimize(ITERATIONS, growth.others, everything=bool(growth.model.prior_std.any()))
-    estimate.kind[rows] = NONE
-    return graph
+MEDIAN_CHI_SQUARE = 0.455  # with one degree of freedom
 
 
 def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray) -> Smoothed:
@@ -58,7 +25,7 @@ def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray)
         np.where(stated[:, None, None], covariance, np.diag(scatter))[span], fixed[span]
     )
     walk = RandomWalk(intervals(time[span]), position[span], information)
-    motion = Motion(first=0, interval=walk.interval, density=drive_density(walk), doppler=False)
+    motion = Motion(interval=walk.interval, density=drive_density(walk), doppler=False)
     result.position[span], result.velocity[span], _ = walk.smooth(motion.density)
     if stated.any():
         count = len(information)
@@ -66,10 +33,12 @@ def smooth_fixes(time: FloatArray, position: FloatArray, covariance: FloatArray)
         index[:, POSITION], index[:, VELOCITY] = (
             np.arange(6 * count).reshape(count, 2, 3).swapaxes(0, 1)
         )
-        slope, columns, _ = motion.linearize(np.zeros(index.shape), index)
+        both, columns = motion.linearize(np.zeros(index.shape), index, np.ones(count, bool))
         strength, axes = np.linalg.eigh(information)
         factors = FrontalCholesky([columns, index[:, POSITION]], index[:, 0], 6 * count, 0)
-        factors.factorize([slope, abs(strength[..., None]) ** 0.5 * axes.mT], np.zeros(6 * count))
+        factors.factorize(
+            [both[..., 1:], abs(strength[..., None]) ** 0.5 * axes.mT], np.zeros(6 * count)
+        )
         result.covariance[span], result.velocity_covariance[span] = factors.marginals(
             index[:, POSITION], index[:, VELOCITY]
         )

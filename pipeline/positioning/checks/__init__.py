@@ -1,1 +1,0 @@
-"""Tests of what positioning assumes, as likelihood ratios between nested models."""

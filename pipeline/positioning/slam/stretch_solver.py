@@ -1,0 +1,387 @@
+"""Simultaneous localization and mapping of one stretch, from one set of assumptions.
+
+It alternates as expectation-maximization does: explain the paths at the present states, solve the
+graph, and learn the noise, the motion and the priors. The clock is the one with the most evidence.
+"""
+
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ...dtypes import BoolArray, FloatArray, IntArray
+from ...numerics.gaussian import Likelihood
+from ..association.joint_hypotheses import MOST_DOUBT
+from ..association.priors import BLURRED, LENGTH_TOLERANCE
+from ..landmarks import CLUTTER, PLANE, Estimate
+from ..model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, RATES, Clock, Model, Noise, by_station
+from ..nuisance import open_unknowns
+from ..observations import LENGTH, MOBILE_END, RATE, Observations
+from ..ragged import nearest_marked
+from ..rotations import dot
+from ..snapshot_fix import snapshot_graph
+from ..variance_components import LASTS, fit_noise, lasting_weights
+from .candidates import SPREAD
+from .graph import ITERATIONS, Graph, Marks
+from .growth import grow
+from .mapping import GLANCE, JUDGES, Mapper
+from .motion import Motion, fit_motion, timed_span
+from .seeds import FEWEST_SIGHTINGS, JUMP, Seeds, find_seeds
+
+ROUNDS = 8  # of explaining and solving, at most
+ATTEMPTS = 4  # runs of doubtful seeds that are tried
+MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
+PARALLEL = np.cos(0.05)  # of two arrays, so that the scene's image in them fits as well
+DECISIVE = 100.0  # nats behind the best clock, at which another is given up
+
+
+class Slam:
+    """The solution of one stretch.
+
+    Attributes:
+        model: As given, with the clock, the noise and the priors that the paths ask for.
+        estimate: The unknowns, and how each path is explained.
+        doubtful: The snapshots that some reading of their paths would place.
+        graph: That of the last solve.
+        rivals: The solutions under the other clocks that were tried.
+        odds: The log posterior of its clock, to compare with theirs.
+    """
+
+    def __init__(
+        self, paths: Observations, time: FloatArray, model: Model, others: Likelihood
+    ) -> None:
+        self.paths, self.time, self.others = paths, time, others
+        sightings = np.unique(paths.track, return_counts=True)[1]
+        share = np.minimum(sightings, LASTS).sum() / max(len(paths), 1)
+        share = 1.0 if np.any(model.lasting_std) else share  # see `Graph.calibrated_share`
+        self.model = replace(model, noise=replace(model.noise, independence=share))
+        size = BIAS + len(model.used) + RATES
+        self.estimate = Estimate.empty(len(time), size, paths.track, model.shared)
+        self.doubtful = np.zeros(len(time), bool)
+        self.motion: Motion | None = None
+        self.marks: Marks | None = None
+        self.rivals: list[Slam] = []
+        self.odds = 0.0
+
+    def run(self, given: Seeds | None = None) -> None:
+        """Begin from the proven seeds and those `given`, and try others for what is left.
+
+        The first and the last that are `given` also hold the solution in place.
+        """
+        seeds = self._search(bounces=not self.model.drive)
+        runs = seeds.runs(seeds.proven)
+        ends = np.sort([run[[0, -1]] for run in runs], axis=None)[1:-1].reshape(-1, 2)
+        if (np.diff(ends) <= FEWEST_SIGHTINGS).sum() > max(seeds.proven.sum() * MOST_JUMPS, 2):
+            self.model = replace(self.model, drive=False)
+            seeds = self._search(bounces=True)
+        if not self.model.drive:
+            return self._run_unrelated(seeds)
+        runs = [run for run in runs if len(run) >= FEWEST_SIGHTINGS]
+        if runs:
+            self._adopt(seeds, np.concatenate(runs))
+        if given is not None:
+            at = np.flatnonzero(given.proven)
+            self._adopt(given, at[~self.estimate.placed[at]])
+            at = np.unique(at[[0, -1]])
+            self.marks = Marks(at, given.state[at, POSITION], given.covariance[at, :3, :3])
+        if self.estimate.placed.any():
+            self._settle()
+        return self._try_doubtful(seeds)
+
+    def _try_doubtful(self, seeds: Seeds) -> None:
+        """Grow from the best runs of what is left, and keep each that the map then bears out."""
+        tried = self.estimate.placed | ~np.isin(np.arange(len(self.time)), self.paths.snapshot)
+        for attempt in range(ATTEMPTS):
+            if (tried := tried | self.estimate.placed).all():
+                break
+            seeds = seeds if attempt else self._search(bounces=True)
+            runs = seeds.runs(~tried & (seeds.doubt < 1)) or seeds.runs(~tried)
+            if not self.model.still:  # then no map bears a doubtful one out
+                runs = seeds.runs(~tried & (seeds.proven if self.model.clock_free else seeds.sure))
+                runs = [run for run in runs if len(run) >= FEWEST_SIGHTINGS]
+            if self.estimate.placed.any():
+                runs = [
+                    run for run in runs if len(run) >= FEWEST_SIGHTINGS or seeds.sure[run].all()
+                ]
+            if not (runs := [run for run in runs if self._reachable(seeds, run)]):
+                break
+            trial, before = self._copy(), self.estimate.placed
+            trial._adopt(seeds, runs[0])
+            trial._settle()
+            new = trial.estimate.placed & ~before
+            sure = trial.model.still or seeds.sure[runs[0]].all()
+            if sure:
+                tried[runs[0]] = True
+                tried |= trial.estimate.placed
+            # Of many snapshots, a few convince by chance.
+            chances = 1 + (~before).sum() / max(new.sum(), 1) / FEWEST_SIGHTINGS
+            if sure and trial.identification(new) > np.log(chances**2 / MOST_DOUBT):
+                vars(self).update(vars(trial))
+            else:
+                self.doubtful |= trial.estimate.placed
+                self.model = replace(self.model, still=trial.model.still)
+
+    def identification(self, snapshots: BoolArray) -> float:
+        """Log odds that these snapshots are where they are placed, and not anywhere else.
+
+        Unknown images of the station explain any track of the right shape. Against that stands the
+        lead of the lines of sight, planes and points, less the price of choosing the place.
+        """
+        estimate, paths = self.estimate, self.paths
+        if not (rows := np.flatnonzero(snapshots[paths.snapshot])).size:
+            return -np.inf
+        sightings = np.bincount(paths.track[rows])[paths.track[rows]]
+        lead = estimate.lead[rows] / np.maximum(sightings, min(snapshots.sum(), JUDGES))
+        # Nothing that lasts arrives before a line of sight would, but it does at a mirror image.
+        link, slack = (
+            paths.link[rows],
+            GLANCE[1] + JUMP * np.einsum("sii->s", estimate.jitter) ** 0.5,
+        )
+        early = (self.detours()[rows] < -slack[paths.snapshot[rows]]) & (sightings >= JUDGES)
+        refuted = np.bincount(link, early) > snapshots.sum() / JUDGES
+        lead = np.bincount(link, lead) @ ~refuted
+        free = np.setdiff1d(np.flatnonzero(self.model.free(1)), HEIGHT)  # images tell that too
+        spread = estimate.covariance[snapshots][:, free][:, :, free]
+        width = np.where(free == HEADING, 1, SPREAD * self.graph.range)
+        price = np.linalg.slogdet(spread / np.outer(width, width) + 1e-14 * np.eye(len(free)))[1]
+        return float(lead + np.median(price) / 2)
+
+    def finish(self) -> None:
+        """Explain the single bounces that no track accounts for, and solve the whole drive."""
+        estimate = self.estimate
+        if self.model.still and self.model.drive:
+            left = estimate.placed[self.paths.snapshot] & (estimate.kind == CLUTTER)
+            Mapper(self.paths, self.model, estimate).explain(np.flatnonzero(left), alone=True)
+        self.solve(ITERATIONS, whole=True)
+
+    def detours(self) -> FloatArray:
+        """How much longer each path is than a line of sight would be, m, or NaN."""
+        paths = self.paths.corrected(self.estimate.shared)
+        state = self.estimate.state[paths.snapshot]
+        bias = state[np.arange(len(paths)), BIAS + self.model.slot(paths.link)]
+        distance = np.linalg.norm(state[:, POSITION] - paths.origin, axis=1)
+        return np.where(paths.known[:, LENGTH], paths.value[:, LENGTH] - bias - distance, np.nan)
+
+    def tracked(self) -> tuple[int, int]:
+        """The sightings in long tracks, and those of them that a lasting landmark explains."""
+        estimate, paths = self.estimate, self.paths
+        rows = np.flatnonzero(estimate.placed[paths.snapshot] & (estimate.bounces != 0))
+        rows = rows[np.bincount(paths.track[rows])[paths.track[rows]] >= 2 * JUDGES]
+        rows = rows[paths.blur[rows].max(1) < BLURRED]
+        sightings = np.r_[estimate.sightings, 0][estimate.parts[rows, 0]]
+        return len(rows), int((sightings >= JUDGES).sum())
+
+    def solve(self, iterations: int = 3, *, whole: bool = False, robust: bool = True) -> None:
+        """Optimize the placed snapshots, or the `whole` drive from the first to the last."""
+        estimate, model, motion = self.estimate, self.model, self.motion
+        active = estimate.placed.copy()
+        if whole and motion is not None and (span := timed_span(self.time, active)):
+            active[span] = True
+            motion = replace(motion, doppler=bool(self.paths.known[:, RATE].any()))
+        self.graph = graph = Graph(
+            self.paths, model, estimate, active, motion=motion, marks=self.marks
+        )
+        graph.robust = robust
+        graph.optimize(iterations, self.others, open_unknowns(model))
+        self.model = replace(model, prior_std=graph.shared.prior_std, shared=estimate.shared)
+
+    def _search(self, *, bounces: bool) -> Seeds:
+        paths = replace(self.paths, slot=self.model.slot(self.paths.link))
+        paths = paths.corrected(self.estimate.shared)
+        seeds = find_seeds(paths, self.model, ~self.estimate.placed, bounces=bounces)
+        self.doubtful |= seeds.determined
+        return seeds
+
+    def _copy(self) -> "Slam":
+        other = copy(self)
+        other.estimate = self.estimate.copy()
+        return other
+
+    def _adopt(self, seeds: Seeds, at: IntArray) -> None:
+        estimate, size = self.estimate, seeds.state.shape[1]
+        estimate.state[at], estimate.covariance[at], estimate.placed[at] = 0, 0, True
+        estimate.state[at, :size] = seeds.state[at]
+        estimate.covariance[at, :size, :size] = seeds.covariance[at]
+        estimate.jitter[at] = estimate.covariance[at]
+
+    def _reachable(self, seeds: Seeds, run: IntArray) -> bool:
+        """Whether the mobile can have come to a run from the placed snapshots around it."""
+        estimate, index = self.estimate, np.arange(len(self.time))
+        placed, position = estimate.placed, estimate.state[:, POSITION]
+        steps = np.linalg.norm(np.diff(position, axis=0), axis=1)[placed[1:] & placed[:-1]]
+        if not len(steps):
+            return True
+        ends = run[[0, -1]]
+        near = nearest_marked(0 * index, placed, index)[ends]
+        std = np.einsum("sii->s", seeds.covariance[ends][:, POSITION, POSITION]) ** 0.5
+        slack = JUMP * (np.hypot(std, estimate.position_std[near]) + np.median(steps))
+        distance = np.linalg.norm(seeds.state[ends, POSITION] - position[near], axis=1)
+        return bool((distance < 2 * np.median(steps) * abs(ends - near) + slack).all())
+
+    def _run_unrelated(self, seeds: Seeds) -> None:
+        """A doubtful snapshot stays if its reading shares landmarks with those of others."""
+        if not self.paths.known[:, LENGTH].any():  # then only its ellipse can doubt a position
+            seeds = replace(
+                seeds, doubt=np.zeros(len(self.time)), determined=np.isfinite(seeds.doubt)
+            )
+        self._adopt(seeds, np.flatnonzero(seeds.sure if seeds.sure.any() else seeds.determined))
+        if not self.estimate.placed.any():
+            return
+        self._refine()
+        self._choose_clock()
+        sure, estimate, at = seeds.sure, self.estimate, self.paths.snapshot
+        if (left := ~estimate.placed).any():
+            seeds = self._search(bounces=True)
+            self._adopt(seeds, np.flatnonzero(seeds.determined))
+            sure = np.where(left, seeds.sure, sure)
+        self._explain()
+        witnesses = estimate.parts[sure[at] | (not sure.any())]
+        known = np.bincount(witnesses.ravel() + 1, minlength=len(estimate.map) + 1)
+        # An image of the scene shares the planes at right angles to its mirror, but lies behind it.
+        planes = estimate.map.geometry()[
+            (known[1:] >= FEWEST_SIGHTINGS) & (estimate.map.role == PLANE)
+        ]
+        inside = (dot(estimate.state[:, None, POSITION] - planes[:, 0], planes[:, 1]) > 0).all(1)
+        known = (known >= FEWEST_SIGHTINGS)[estimate.parts + 1] | (estimate.parts < 0)
+        shared = np.bincount(at, known.all(1) & (estimate.bounces >= 0), len(sure))
+        estimate.placed &= sure | (shared > 1) & inside
+        # Between parallel planar arrays, only a continuous track tells the station's side.
+        normal, offset = self.paths.mirror, estimate.state[at, POSITION] - self.paths.origin
+        behind = (abs(dot(normal[:, 0], normal[:, 1])) > PARALLEL) & (dot(normal[:, 0], offset) < 0)
+        behind &= self.paths.known[:, MOBILE_END.start]
+        estimate.placed &= np.bincount(at, ~behind, len(sure)) > 0
+        estimate.forget(~estimate.placed[at])
+        self.solve()
+
+    def _settle(self) -> None:
+        """Refine what is placed, choose its clock, and grow it."""
+        if not hasattr(self, "graph"):
+            self._fit_motion(self.estimate)
+        self._refine()
+        if not self.estimate.placed.any():
+            return
+        if self._choose_clock():
+            self._refine()
+        wanted, mapped = self.tracked()
+        if self.model.still and 2 * mapped < wanted:
+            self.model = replace(self.model, still=False)
+            self._refine()
+            if self._choose_clock():
+                self._refine()
+        before = self.estimate.placed.sum()
+        if self.motion is not None and self.model.still:
+            grow(self.paths, self.model, self.estimate, self.motion)
+        if self.estimate.placed.sum() > before:
+            self._learn(noise=False)
+            self.solve()
+            self._refine()
+            if self.estimate.placed.sum() > before + FEWEST_SIGHTINGS and self._choose_clock():
+                self._refine()
+
+    def _explain(self) -> None:
+        self.estimate.piece[:] = self.paths.track
+        rows = np.flatnonzero(self.estimate.placed[self.paths.snapshot])
+        Mapper(self.paths, self.model, self.estimate).explain(rows)
+
+    def _refine(self) -> None:
+        """Explain, solve and learn, until the noise and the states stay as they are."""
+        estimate, at = self.estimate, self.paths.snapshot
+        for _ in range(ROUNDS):
+            noise, before = self.model.noise, estimate.position_std
+            start = estimate.state[:, POSITION].copy()
+            self._explain()
+            estimate.placed &= np.bincount(at, estimate.kind != CLUTTER, len(self.time)) > 0
+            self.solve()
+            estimate.placed &= estimate.position_std < self.graph.range
+            estimate.forget(~estimate.placed[at])
+            if not estimate.placed.any():
+                return
+            self._learn()
+            gain = np.median(before[estimate.placed] / estimate.position_std[estimate.placed])
+            now = self.model.noise
+            steady = np.allclose(now.angle_floor, noise.angle_floor, 0.5, 3e-4)
+            steady &= np.allclose(now.length_floor, noise.length_floor, 0.5, 5e-3)
+            moved = np.linalg.norm(estimate.state[:, POSITION] - start, axis=1)[estimate.placed]
+            moved, before = np.median(moved), np.median(before[estimate.placed])
+            sharp = max(moved, before) < 2e-3 * self.graph.range
+            if steady and now.scale == noise.scale and (sharp or (gain < 2 and moved < before)):
+                break
+
+    def _learn(self, *, noise: bool = True) -> None:
+        """The noise, the motion and the jitter, from what each snapshot says given the map."""
+        estimate, alone = self.estimate, self.estimate.copy()
+        brief = estimate.sightings < FEWEST_SIGHTINGS
+        graph = Graph(self.paths, self.model, alone, estimate.placed, free_parts=brief)
+        graph.optimize(1)
+        own, whole = (each.covariance[estimate.placed] for each in (alone, estimate))
+        total = own + whole + np.eye(own.shape[1]) * (np.einsum("sii->si", own) == 0)[:, None]
+        estimate.jitter[estimate.placed] = own @ np.linalg.solve(total, whole)
+        if noise and not self.model.rigid:
+            self.model = replace(self.model, noise=self._own_noise(fit_noise(graph)))
+            estimate.weight[graph.rows] = lasting_weights(graph, self.model.noise)
+        self._fit_motion(alone)
+
+    def _own_noise(self, noise: Noise) -> Noise:
+        """No more than each snapshot's paths show by themselves; the rest is the map's fault."""
+        if noise.scale <= 1 and not (noise.angle_floor.any() or noise.length_floor):
+            return noise
+        graph = snapshot_graph(self.paths, self.model, self.estimate)
+        if graph.used.sum() - graph.count < self.estimate.placed.sum():
+            return noise
+        graph.optimize(2)
+        own = fit_noise(graph)
+        return replace(noise, **{k: np.minimum(v, vars(own)[k]) for k, v in vars(noise).items()})
+
+    def _fit_motion(self, alone: Estimate) -> None:
+        placed, state = self.estimate.placed, self.estimate.state
+        found = fit_motion(self.time, alone.state, alone.covariance, placed, self.model)
+        self.motion = found and found[0]
+        if found:
+            state[~placed], state[:, -RATES:] = found[1][~placed], found[1][:, -RATES:]
+
+    def _choose_clock(self) -> bool:
+        """Take the clock with the most evidence, and say if that is another."""
+        clocks, own = list(self.model.clocks), self.model.clock
+        if len(clocks) < 2:
+            return False
+        self.solve(1)
+        self.odds = self.graph.evidence() + self.model.clocks[own]
+        found, place = [self._copy()], clocks.index(own)
+        if own != "unknown" and not self.model.noise.length_floor:
+            clocks = [each for each in clocks if each != "unknown"]  # it would leave one
+        for way in (clocks[:place][::-1], clocks[place + 1 :]):
+            last = self
+            for clock in way:
+                found.append(last := last._with_clock(clock))
+                if last.odds < max(each.odds for each in found) - DECISIVE:
+                    break
+        # A clock that strays no more than the paths' lasting errors do is a known one.
+        biases = {
+            each.model.clock: each.estimate.state[each.estimate.placed, BIAS] for each in found
+        }
+        if {"known", "drift"} <= biases.keys() and np.std(biases["drift"]) < LENGTH_TOLERANCE:
+            found = [each for each in found if each.model.clock != "drift"]
+        best = max(found, key=lambda each: each.odds)
+        if best.model.clock != own:
+            vars(self).update(vars(best))
+        self.rivals = [each for each in found if each is not best]
+        return best.model.clock != own
+
+    def _with_clock(self, clock: Clock) -> "Slam":
+        """The same paths under another clock, in which the graph is linear."""
+        other = self._copy()
+        estimate, other.rivals = other.estimate, []
+        estimate.state[:, BIAS:-RATES], estimate.state[:, -1] = 0, 0
+        by_station(estimate.shared)[:, OFFSET] = 0
+        other.model = replace(self.model, clock=clock)
+        other.motion = self.motion and replace(self.motion, density=self.motion.density[:, :3])
+        other.solve(1, robust=False)
+        if clock == "drift" and self.motion:
+            other._learn(noise=False)
+            density = np.c_[
+                self.motion.density[:, :3], (other.motion or self.motion).density[:, -1]
+            ]
+            other.motion = replace(self.motion, density=density)
+            other.solve(1)
+        other.odds = other.graph.evidence() + self.model.clocks[clock]
+        return other
