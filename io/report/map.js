@@ -172,7 +172,8 @@ class MapChart extends Plot {
     context.ellipse(
       this.toX(layer.x[row]), this.toY(layer.y[row]), major * pixels, minor * pixels, -angle, 0, TURN);
     [context.fillStyle, context.strokeStyle, context.lineWidth] = [`${colour}14`, `${colour}99`, 1];
-    context.fill();
+    if (major * pixels < 4 * LARGEST_ELLIPSE) context.fill();
+    else context.strokeStyle = `${colour}44`;
     context.stroke();
   }
 

@@ -19,7 +19,7 @@ from .snapshot_fix import fit_snapshots, snapshot_graph
 from .solution import ByPath, BySnapshot
 from .stretches import Stretch
 from .surfaces import outlined, routes, sources
-from .variance_components import echo_variance, persistence, typical_misfit, widening
+from .variance_components import LASTS, echo_variance, persistence, typical_misfit, widening
 
 SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
 LEAST_SEEN = 8  # reflections off a plane, for it to be listed
@@ -127,7 +127,11 @@ class Reporter:
         if fixed.any() and (lasting := persistence(self.stretch, graph)):
             kept = self.fit.graph.estimate.covariance[fixed][:, POSITION, POSITION].reshape(-1, 9)
             kept = np.stack([np.interp(index, index[fixed], each) for each in kept.T], axis=1)
-            own[:, POSITION, POSITION] += lasting * self.factor * kept.reshape(-1, 3, 3)
+            kept = lasting * self.factor * kept.reshape(-1, 3, 3)
+            # The map spares the track a fix's weak direction, so what lasts has a limit.
+            most = LASTS * lasting / (1 - lasting + 1e-9) * np.einsum("sii->s", own[:, :3, :3])
+            share = np.minimum(most / (np.einsum("sii->s", kept) + 1e-300), 1)
+            own[:, POSITION, POSITION] += share[:, None, None] * kept
         own[:, POSITION, POSITION] += self._slip(fixed)[:, None, None] ** 2 * self.axes
         into.smooth[active] = (estimate.state[:, POSITION] + self.lift)[active]
         into.smooth_covariance[active] = self._spatial(own, sensitivity, estimate.state)[active]

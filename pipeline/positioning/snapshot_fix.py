@@ -18,7 +18,7 @@ from .slam.graph import Graph, Mixer
 from .stretches import Stretch
 from .surfaces import routes
 
-DETERMINED = 0.8  # of the range, and rad: a larger deviation says that a quantity is not known
+DETERMINED = 0.5  # of the range, and rad: a larger deviation says that a quantity is not known
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -76,9 +76,9 @@ class Slam:
             seeds = self._search(bounces=True)
         if not self.model.drive:
             return self._run_unrelated(seeds)
-        runs = [run for run in runs if len(run) >= FEWEST_SIGHTINGS]
-        if runs:
-            self._adopt(seeds, np.concatenate(runs))
+        for run in (run for run in runs if len(run) >= FEWEST_SIGHTINGS):
+            if len(run) >= LASTS or self._reachable(seeds, run):
+                self._adopt(seeds, run)
         if given is not None:
             at = np.flatnonzero(given.proven)
             self._adopt(given, at[~self.estimate.placed[at]])
@@ -112,7 +112,7 @@ class Slam:
             sure = trial.model.still or seeds.sure[runs[0]].all()
             if sure:
                 tried[runs[0]] = True
-                tried |= trial.estimate.placed
+                tried |= trial.estimate.placed & seeds.sure
             # Of many snapshots, a few convince by chance.
             chances = 1 + (~before).sum() / max(new.sum(), 1) / FEWEST_SIGHTINGS
             if sure and trial.identification(new) > np.log(chances**2 / MOST_DOUBT):
@@ -140,6 +140,10 @@ class Slam:
         early = (self.detours()[rows] < -slack[paths.snapshot[rows]]) & (sightings >= JUDGES)
         refuted = np.bincount(link, early) > snapshots.sum() / JUDGES
         lead = np.bincount(link, lead) @ ~refuted
+        # With one antenna, planes alone fit too many places.
+        sighted = (estimate.bounces[rows] == 0).sum() > snapshots.sum() / JUDGES
+        if not (sighted or paths.known[:, MOBILE_END].any()):
+            return -np.inf
         free = np.setdiff1d(np.flatnonzero(self.model.free(1)), HEIGHT)  # images tell that too
         spread = estimate.covariance[snapshots][:, free][:, :, free]
         width = np.where(free == HEADING, 1, SPREAD * self.graph.range)
