@@ -177,13 +177,15 @@ class ArrayLearner(Learner):
         if self._posterior is None or not array.observable.any():
             return 0.0
         plain, *slopes = array.responses(coordinates).reshape(3, len(coordinates), -1)
-        errors = joint_jacobian(self.families, sounder, end, coordinates)
-        errors = errors.reshape(*plain.shape, -1)
         tangents = np.stack(slopes, axis=1)[:, array.observable]
         along = np.vecdot(plain[:, None], tangents) / np.vecdot(plain, plain)[:, None]
         tangents = tangents - along[..., None] * plain[:, None]
         mistaken = np.linalg.pinv((tangents.conj() @ tangents.mT).real)
-        moved = mistaken @ np.ascontiguousarray(tangents @ errors.conj()).view(float)
+        errors = (joint_jacobian(self.families, sounder, end, at[None]) for at in coordinates)
+        pulls = [
+            t @ e.reshape(t.shape[1], -1).conj() for t, e in zip(tangents, errors, strict=True)
+        ]
+        moved = mistaken @ np.array(pulls).view(float)
         steps = TURN * np.eye(2)[array.observable]
         turned = (
             array.directions(coordinates[:, None] + steps) - array.directions(coordinates)[:, None]

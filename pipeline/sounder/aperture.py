@@ -67,11 +67,6 @@ class Aperture:
         seen = self.array.observable
         return np.r_[seen, seen.any() and self.radius > 0 and self.array.ports > 2]
 
-    @property
-    def unmixed(self) -> bool:
-        """Whether each port is one element."""
-        return self._mixing is None or self._mixing.ndim == 1
-
     def responses(
         self,
         places: FloatArray,
@@ -88,7 +83,10 @@ class Aperture:
         Returns:
             (frequency, path, 1 + derivative, polarization, port).
         """
-        return self.at_ports(self.element_responses(places, stretch, by, kind))
+        elements = self.element_responses(places, stretch, by, kind)
+        if self.chosen is None or self.array.own_gains is None:
+            return self.array.at_ports(elements)
+        return elements * self.array.own_gains[self.chosen].astype(kind)
 
     def element_responses(
         self, places: FloatArray, stretch: FloatArray, by: tuple[int, ...], kind: type
@@ -117,31 +115,10 @@ class Aperture:
     def thinned(self, count: int) -> tuple["Aperture", IntArray]:
         """An array of so many of the elements, if they are the ports; and its ports among ours."""
         array = self.array
-        if count >= array.ports or not (self.radius and self.unmixed):
+        if count >= array.ports or not self.radius or array.own_gains is None:
             return self, np.arange(array.ports)
         chosen = np.sort(np.random.default_rng(0).permutation(array.ports)[:count])
         return replace(self, chosen=chosen), chosen
-
-    def at_ports(self, elements: ComplexArray) -> ComplexArray:
-        """What the ports make of the elements' signals (..., element)."""
-        if self._mixing is None:
-            return elements
-        mixing = self._mixing.astype(elements.dtype)
-        if mixing.ndim == 1:
-            return elements * (mixing if self.chosen is None else mixing[self.chosen])
-        return (elements.reshape(-1, len(mixing)) @ mixing).reshape(
-            *elements.shape[:-1], mixing.shape[1]
-        )
-
-    @cached_property
-    def _mixing(self) -> ComplexArray | None:
-        """(element, port); just its diagonal if it has no more, and None for the identity."""
-        if (beams := self.array.beams) is None:
-            return None
-        own = beams.diagonal().conj()
-        if len(beams) != beams.shape[1] or np.count_nonzero(beams) > np.count_nonzero(own):
-            return beams.conj()
-        return None if (own == 1).all() else own
 
     def _waves(self, places: FloatArray) -> tuple[ComplexArray, FloatArray]:
         """Amplitudes (path, polarization, element), and phase lags (path, 1, element) in rad."""

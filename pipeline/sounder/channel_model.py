@@ -197,7 +197,7 @@ def _wideband_response(
         elements = elements * np.exp(1j * turns)
     if (measured := sounder.element_response(end)) is not None:
         elements = elements * measured.T[:, None, None]
-    return sounder.apertures[end].at_ports(elements)
+    return array.at_ports(elements)
 
 
 @lru_cache(maxsize=32)

@@ -59,8 +59,9 @@ class ElementGains(Family):
 
     def jacobian(self, sounder: Sounder, end: int, coordinates: FloatArray) -> ComplexArray:
         array = sounder.ends[end]
-        each = array.element_responses(coordinates)[0][:, :, None] * array.matrix
-        return (each.reshape(-1, array.elements) @ self.members).reshape(*each.shape[:3], -1)
+        return array.at_ports(
+            array.element_responses(coordinates)[0][:, :, None] * self.members.T
+        ).mT
 
     def applied(self, sounder: Sounder, end: int, values: ComplexArray) -> Sounder:
         half = len(sounder.elements) // 2

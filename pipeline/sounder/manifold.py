@@ -37,6 +37,13 @@ def steering(index: int | IntArray | FloatArray, omega: FloatArray, order: int =
     return phase**order * np.exp(phase * omega) if order else np.exp(phase * omega)
 
 
+def diagonal_of(matrix: ComplexArray) -> ComplexArray | None:
+    """A matrix's diagonal, if it is square and holds nothing else."""
+    own = matrix.diagonal()
+    square = len(matrix) == matrix.shape[1]
+    return own.copy() if square and np.count_nonzero(matrix) == np.count_nonzero(own) else None
+
+
 class ArrayManifold(ABC):
     """One end of a sounder. Subclasses are frozen dataclasses.
 
@@ -132,11 +139,23 @@ class ArrayManifold(ABC):
 
     def responses(self, coordinates: FloatArray) -> ComplexArray:
         """`element_responses` at the ports, (3, path, polarization, port)."""
-        elements = self.element_responses(coordinates)
+        return self.at_ports(self.element_responses(coordinates))
+
+    @cached_property
+    def own_gains(self) -> ComplexArray | None:
+        """Each port's gain (port,) if it is one element, and else None."""
+        return np.ones(self.elements, complex) if self.beams is None else diagonal_of(self.matrix)
+
+    def at_ports(self, elements: ComplexArray) -> ComplexArray:
+        """What the ports make of the elements' signals (..., element)."""
         if self.beams is None:
             return elements
-        ports = elements.reshape(-1, self.elements) @ self.matrix.T
-        return ports.reshape(*elements.shape[:3], self.ports)
+        if self.own_gains is not None:
+            return elements * self.own_gains.astype(elements.dtype)
+        ports = elements.reshape(-1, self.elements) @ self.matrix.T.astype(
+            elements.dtype, copy=False
+        )
+        return ports.reshape(*elements.shape[:-1], self.ports)
 
     def _check_beams(self) -> None:
         if self.beams is None:

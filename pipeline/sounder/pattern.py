@@ -26,6 +26,8 @@ SAME_ANGLE = 1e-4  # rad; what rounding to single precision or to hundredths of 
 GAP = 2.01  # of the widest step inside: a wider gap round the circle has no values
 # The Gaussian spectra that are tried: widths over the Nyquist mode, and noise over the power.
 WIDTHS, NOISES = np.geomspace(0.02, 0.5, 15), np.logspace(-13, -1, 25)
+# A finer grid's series ends at this many times the last mode that stands so far above the noise.
+MANY_ANGLES, SPARE, ABOVE_NOISE = 400, 3.0, 30.0
 SEAM = 4  # zeniths on each side of a pole, over which its smoothness is judged
 NEGLIGIBLE = 1e-12  # of the energy: single precision holds no more
 SAMPLES_PER_MODE, MOST_SAMPLES = 6, 720  # round the circle; six keep the spline within 1e-5
@@ -250,14 +252,31 @@ def _top_share(values: ComplexArray, axis: int, closed: bool) -> float:
     return float(power[frequency >= TOP * frequency.max()].sum() / power.sum())
 
 
+def _needed_share(values: ComplexArray) -> float:
+    """The share of an even grid's modes (angle, value) that the series needs, with room to spare."""
+    power = (abs(np.fft.fft(values.T * np.kaiser(len(values), 20))) ** 2).sum(0)
+    share = 2 * abs(np.fft.fftfreq(len(values)))
+    floor = max(ABOVE_NOISE * np.median(power[share > TOP]), NEGLIGIBLE * power.sum())
+    return float(
+        np.clip(SPARE * share[power > floor].max(initial=0), MANY_ANGLES / 4 / len(values), 1)
+    )
+
+
 def _fourier_series(angles: FloatArray, values: ComplexArray) -> tuple[IntArray, ComplexArray]:
     """Modes, and the coefficients (mode, ...) of the series through `values` (angle, ...)."""
     if len(angles) == 1:
         return np.zeros(1, np.int64), values
     # A range that was continued across the poles may have a gap without values in its middle.
     nyquist = np.pi / np.sort(np.diff(angles))[max(len(angles) - 3, 0)]
+    if len(angles) > MANY_ANGLES and np.ptp(np.diff(angles)) < SAME_ANGLE:
+        nyquist *= _needed_share(values.reshape(len(angles), -1))
     modes = np.arange(-int(1.5 * nyquist), int(1.5 * nyquist) + 1)
     waves, flat = np.exp(1j * np.outer(angles, modes)), values.reshape(len(angles), -1)
+    count, rest = len(angles), 0.0
+    if count > len(modes):  # what the modes cannot span is noise, and only its energy counts
+        basis = np.linalg.qr(np.c_[waves.real[:, modes >= 0], waves.imag[:, modes > 0]])[0].T
+        rest = float(np.linalg.norm(flat - basis.T @ (basis @ flat)) ** 2)
+        waves, flat = basis @ waves, basis @ flat
     scatter, best = (flat @ flat.conj().T).real, np.inf
     for width in WIDTHS:
         prior = np.exp(-((modes / (nyquist * width)) ** 2))
@@ -265,7 +284,8 @@ def _fourier_series(angles: FloatArray, values: ComplexArray) -> tuple[IntArray,
         strengths, vectors = np.linalg.eigh((spread @ waves.conj().T).real)
         variances = abs(strengths) + NOISES[:, None]
         seen = abs((vectors * (scatter @ vectors)).sum(0))
-        costs = np.log((seen / variances).sum(1)) + np.log(variances).mean(1)
+        volume = np.log(variances).sum(1) + (count - len(flat)) * np.log(NOISES)
+        costs = np.log((seen / variances).sum(1) + rest / NOISES) + volume / count
         if costs.min() < best:
             best, root, noise = costs.min(), np.sqrt(prior / prior.sum()), NOISES[costs.argmin()]
     # Singular values keep the weakest modes exact, where those eigenvalues are partly rounding.

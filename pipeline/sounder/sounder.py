@@ -211,7 +211,7 @@ class Sounder:
             "port_time": self.layout.doppler,
             "subcarriers without a common phase": self.incoherent == "subcarriers",
             "a calibration of beams' elements that depends on the subcarrier": any(
-                self.element_response(n) is not None and not self.apertures[n].unmixed
+                self.element_response(n) is not None and self.ends[n].own_gains is None
                 for n in (0, 1)
             ),
         }

@@ -22,7 +22,8 @@ def heard_sector(end: ArrayManifold) -> tuple[float, float, float]:
     if not end.observable.any():
         return np.nan, np.nan, np.nan
     coordinates = end.coordinates(unit_vector(*np.meshgrid(AZIMUTH, ZENITH))).reshape(-1, 2)
-    gain = (abs(end.responses(coordinates)[0]) ** 2).sum((1, 2))
+    rings = np.split(coordinates, len(ZENITH))  # all at once would take gigabytes at a large array
+    gain = np.concatenate([(abs(end.responses(ring)[0]) ** 2).sum((1, 2)) for ring in rings])
     if isinstance(end, SphericalManifold):  # a pattern may not cover the sphere
         gain[(abs(end.clamped(coordinates) - coordinates) > STEP * 0.51).any(1)] = 0
     heard = gain.reshape(len(ZENITH), -1) >= HEARD * gain.max()

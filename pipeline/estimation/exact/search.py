@@ -10,8 +10,6 @@ from itertools import pairwise
 from math import ceil, prod
 
 import numpy as np
-from scipy import fft
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...dtypes import ComplexArray, FloatArray, IntArray
 from ...numerics.small_matrices import row_energy
@@ -28,6 +26,7 @@ NEAREST = 0.6  # of an array's radius: the search for near sources goes no close
 DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 12  # searched in a round: most, fewest, for near sources
 SHORTLIST = 48  # near places at each delay that are tried again with all elements
 ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
+SURVEY_ENTRIES = 100_000  # of the responses from which a grid's steps are found
 BLURRED = 0.3  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
@@ -57,12 +56,12 @@ class Profile:
         sounder, used = model.sounder, int(np.count_nonzero(model.taper))
         grid = np.zeros((len(residual), sounder.fft_size), residual.dtype)
         grid[:, sounder.subcarrier_index] = residual
-        parts = fft.fft(grid, overwrite_x=True).view(grid.real.dtype)
+        parts = np.fft.fft(grid, out=grid).view(grid.real.dtype)
         power = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1, float) / model.samples
         floor, level, samples = local_levels(power, model.samples // used, used / len(power), least)
         floor = max(floor, least)
-        level = uniform_filter1d(np.maximum(level, floor), _span(sounder), mode="wrap")
-        return cls(power, floor, np.maximum(level, floor), samples)
+        excess = _around(np.maximum(level - floor, 0), _span(sounder)).mean(0)
+        return cls(power, floor, floor + excess, samples)
 
     def met(self, paths: FloatArray) -> FloatArray:
         """The noise level at these paths' delays."""
@@ -71,6 +70,11 @@ class Profile:
     def bins(self, omega: FloatArray) -> IntArray:
         """Those nearest to delays' angular frequencies."""
         return np.rint(omega * len(self.power) / (2 * np.pi)).astype(int) % len(self.power)
+
+
+def _around(values: FloatArray, width: int) -> FloatArray:
+    """Each value's neighbours round the circle, itself in the middle, (width, value)."""
+    return np.array([np.roll(values, shift - width // 2) for shift in range(width)])
 
 
 def _span(sounder: Sounder) -> int:
@@ -123,6 +127,7 @@ class Scanner:
     def rates(self) -> FloatArray:
         """The rms phase change per unit of each part of a place."""
         directions = self.end.array.search_grid(SURVEY_STEP)
+        directions = directions[:: len(directions) * self.end.array.elements // SURVEY_ENTRIES | 1]
         places = np.c_[directions, np.zeros(len(directions))]
         rows = self.end.responses(places, self.stretch[-1:], (0, 1, 2)).reshape(len(places), 4, -1)
         gain = row_energy(rows[:, 0].copy())[:, None] + 1e-300
@@ -285,8 +290,8 @@ class Search:
         size, span = len(profile.power), _span(self.sounder)
         fine = max(ceil(self.sounder.squint_phase * self.sounder.squints / PART_PHASE), 1)
         delays = np.arange(0, 2 * size, fine) * np.pi / size
-        power = uniform_filter1d(profile.power, span, mode="wrap")
-        around = maximum_filter1d(power, 1 + 2 * (fine // 4), mode="wrap")
+        power = _around(profile.power, span).mean(0)
+        around = _around(power, 1 + 2 * (fine // 4)).max(0)
         power = np.interp(delays * size / (2 * np.pi), np.arange(size), around, period=size)
         loud = power > profile.floor * chance_excess(prod(self.sounder.ports) * span, LOUD)
         count = np.clip(loud.sum(), QUIET_DELAYS, DELAYS)

@@ -191,7 +191,7 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
             separable = separable and bool(values[1:].sum() < 1e-12 * values[0])
     ends: list[End] = []
     for side, manifold in enumerate(hardware.ends):
-        beams = manifold.matrix[sounder.live[side]]
+        beams = manifold.matrix if (live := sounder.live[side]).all() else manifold.matrix[live]
         kind: Any = UniformEnd if isinstance(manifold, UniformArray) else End
         leaking = not sounder.as_designed and len(beams) < beams.shape[1]
         ends.append(

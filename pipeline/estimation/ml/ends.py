@@ -7,12 +7,12 @@ import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import multiply, row_energy
+from ...numerics.small_matrices import row_energy
 from ...sounder.kernels import uniform_waves
-from ...sounder.manifold import ArrayManifold, UniformArray, mesh, steering
+from ...sounder.manifold import ArrayManifold, UniformArray, diagonal_of, mesh, steering
 from ...sounder.parameters import DOPPLER
 from .refinement.normal_equations import swept_vectors
-from .scan import Grid, frames_of, scan
+from .scan import Grid, frames_of, mixed, scan
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 GRID_PHASE = 0.55  # rad of rms phase change between the points of any other grid: 0.3 dB
@@ -63,19 +63,21 @@ class End:
 
     @cached_property
     def matrix(self) -> ComplexArray:
-        """Whitened port outputs per unit of element signal, (element, port)."""
-        return np.ascontiguousarray((self.mixing @ self.beams).T)
+        """Whitened port outputs per unit of element signal, (element, port); see `scan.mixed`."""
+        matrix = self.beams if self.whitener is None else self.whitener @ self.beams
+        own = diagonal_of(matrix)
+        return np.ascontiguousarray(matrix.T) if own is None else own[None]
 
     @cached_property
     def _unmixed(self) -> bool:
-        return np.array_equal(self.matrix, np.eye(len(self.matrix)))
+        return self.matrix.shape == (1, self.manifold.elements) and bool((self.matrix == 1).all())
 
     def responses(self, coordinates: FloatArray) -> ComplexArray:
         """Responses and their two derivatives, (3, path, polarization, port)."""
         elements = self.manifold.element_responses(coordinates)
         if self._unmixed:
             return elements
-        ports = multiply(elements.reshape(-1, len(self.matrix)), self.matrix)
+        ports = mixed(elements.reshape(-1, self.manifold.elements), self.matrix)
         return ports.reshape(*elements.shape[:3], len(self.beams))
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
@@ -177,9 +179,13 @@ class UniformEnd(End):
         grid, scale = self._grid(coordinates, steps, line, frames), abs(self.matrix).max()
         gain = np.full(len(coordinates), float(array.elements))
         if not self._unmixed:
-            flipped = np.ascontiguousarray(self.matrix.T / scale, np.complex64)
+            diagonal = self.matrix.shape == (1, array.elements)
+            flipped = (self.matrix if diagonal else self.matrix.T) / scale
+            flipped = np.ascontiguousarray(flipped, np.complex64)
             grid = grid._replace(matrix=self.matrix, flipped=flipped)
-            gain = scan(np.eye(len(flipped), dtype=complex), grid).sum(0, dtype=float)
+            gain[:] = row_energy(flipped)[0]
+            if not diagonal:
+                gain = scan(np.eye(len(flipped), dtype=complex), grid).sum(0, dtype=float)
         cosines = np.maximum(abs(coordinates) - steps / 2, 0) / array.scale * array.observable
         heard = np.maximum(gain, 1e-10 * gain.max())
         weight = (np.hypot(*cosines.T) < VISIBLE) * (heard / gain.max()) ** SECTOR_BIAS / heard
@@ -192,7 +198,7 @@ def _uniform_vectors(
 ) -> ComplexArray:
     """`End.vectors` in one call, which a fit makes at every step."""
     elements = uniform_waves(rows, columns, omega[:, first : first + 2])
-    return multiply(elements.reshape(3 * len(omega), len(matrix)), matrix)
+    return mixed(elements.reshape(3 * len(omega), rows * columns), matrix)
 
 
 def turning(frames: ComplexArray) -> FloatArray:

@@ -49,7 +49,7 @@ class Grid(NamedTuple):
         line: Steering vectors along the first coordinate, (point of the line, subarray).
         frames: The subarray's, (its point, 3 x polarization, element).
         matched: Their responses in single precision, (element, polarization x its point).
-        matrix: (element, port); empty if the ports are the elements.
+        matrix: (element, port), for `mixed`; empty if the ports are the elements.
         flipped: Its transpose, in single precision and of any scale.
         weight: Turns a point's squared match into an energy; 0 where it is no direction.
         rivals: What `rivalled` counts at each point, or -1; it fills this in as it needs to.
@@ -103,6 +103,18 @@ def largest(values: FloatArray, most: int, above: float) -> IntArray:
 
 
 @compiled
+def mixed(rows: ComplexArray, matrix: ComplexArray) -> ComplexArray:
+    """The product. A `matrix` of one row, as long as the `rows`, stands for that diagonal."""
+    if len(matrix) == rows.shape[1]:
+        return multiply(rows, matrix)
+    product = rows.copy()
+    for row in range(len(rows)):
+        for k in range(rows.shape[1]):
+            product[row, k] *= matrix[0, k]
+    return product
+
+
+@compiled
 def dominant(matrix: ComplexArray) -> ComplexArray:
     """The unit combination of the rows that has the most energy, by power iteration."""
     best, most = 0, -1.0
@@ -143,7 +155,7 @@ def scan(vectors: ComplexArray, grid: Grid) -> FloatArray:
     for first in range(0, len(vectors), TILE):
         elements = rounded_like(conjugate(vectors[first : first + TILE]), grid.matched)
         if len(grid.flipped):
-            elements = multiply(elements, grid.flipped)
+            elements = mixed(elements, grid.flipped)
         along = multiply(elements.reshape(len(elements) * subarrays, -1), grid.matched)
         for n in range(len(elements)):
             match, energy = along[n * subarrays : (n + 1) * subarrays], power[first + n]
@@ -259,7 +271,7 @@ def frame_at(grid: Grid, point: int, orders: int) -> ComplexArray:
             for k in range(size):
                 frame[row, m * size + k] = factor * (own[row, k] + slope * own[0, k])
     if len(grid.matrix):
-        frame = multiply(frame, grid.matrix)
+        frame = mixed(frame, grid.matrix)
     orthonormalize(frame, polarizations)
     return frame
 

@@ -180,3 +180,15 @@ def test_the_jacobian_matches_finite_differences(swept):
         assert_allclose(
             np.outer(spatial[0, n], spectra[0, n]), change, atol=1e-5 * abs(change).max()
         )
+
+
+@pytest.mark.parametrize(("span", "noise"), [(2 * np.pi, 0.0), (2 * np.pi, 0.01), (3.0, 0.0)])
+def test_a_very_fine_cut_is_interpolated_and_its_noise_averaged(span, noise):
+    def cut(azimuth):
+        return np.exp(1j * np.pi * np.outer(np.arange(8) - 3.5, np.sin(azimuth)))
+
+    azimuth, between = span * (np.arange(3000) / 3000 - 0.5), np.linspace(-1.4, 1.4, 41)
+    values = cut(azimuth) + noise * np.random.default_rng(0).standard_normal((8, 3000))
+    array = PatternArray.from_grid(values[:, None], [np.pi / 2], azimuth)
+    found = array.responses(np.c_[between, np.full(41, np.pi / 2)])[0, :, 0]
+    assert np.std(found.T - cut(between)) < max(noise / 4, 2e-5)
