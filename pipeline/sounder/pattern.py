@@ -253,7 +253,7 @@ def _top_share(values: ComplexArray, axis: int, closed: bool) -> float:
 
 
 def _needed_share(values: ComplexArray) -> float:
-    """The share of an even grid's modes (angle, value) that the series needs, with room to spare."""
+    """The share of its modes that an even grid (angle, value) needs, with some to spare."""
     power = (abs(np.fft.fft(values.T * np.kaiser(len(values), 20))) ** 2).sum(0)
     share = 2 * abs(np.fft.fftfreq(len(values)))
     floor = max(ABOVE_NOISE * np.median(power[share > TOP]), NEGLIGIBLE * power.sum())
