@@ -26,7 +26,7 @@ from beamtrack.pipeline.settings import Settings
 from .execution.compiling import compile_ahead
 from .execution.engine import Engine
 from .stages.calibrate import calibrate_links, calibrated
-from .stages.estimates import estimate_links, measured_profile
+from .stages.estimates import estimate_links, measured_profile, stepped_ports
 from .stages.rates import achievable_rates
 from .stages.stretches import locate_stretches
 from .stages.writing import Extras, held_folders, write_run
@@ -88,7 +88,8 @@ def run_campaign(
         heard = sounder_columns(calibrations, [link.name for link in timeline.links])
         extras = Extras(
             rate | profile | heard | calibration_columns(calibrations),
-            source_attributes([file.name for file in files], recordings[0].sounder),
+            source_attributes([file.name for file in files], recordings[0].sounder)
+            | stepped_ports(estimates, recordings),
             chain(
                 estimates.notes, *(c.notes for c in calibrations), *(r.notes for r in recordings)
             ),

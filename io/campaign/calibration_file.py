@@ -12,6 +12,7 @@ from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.notes import Note, as_notes
 from beamtrack.pipeline.sounder.aperture import Wavefront
 from beamtrack.pipeline.sounder.pattern import PatternArray
+from beamtrack.pipeline.sounder.reading import Reading
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 
 from ..reading.sounder.calibration import CREATOR
@@ -69,7 +70,7 @@ def stored_calibration(calibration: Calibration, link: int, declared: Sounder) -
         if not np.array_equal(value, before.get(name))  # type: ignore[arg-type]
     }
     arrays |= {f"correction/{name}": value for name, value in calibration.corrections.items()}
-    arrays |= {} if calibration.order is None else {"order": calibration.order}
+    arrays |= {f"reading/{name}": value for name, value in calibration.reading.steps.items()}
     notes = [(str(note), note.cause) for note in as_notes(calibration.notes)]
     facts = [
         notes,
@@ -106,5 +107,7 @@ def restored_calibration(stored: dict[str, Any], link: int, declared: Sounder) -
         pointing=tuple(pointing),
         removed=removed,
         corrections={k.partition("/")[2]: v for k, v in own.items() if k.startswith("correction/")},
-        order=own.get("order"),
+        reading=Reading(
+            **{k.partition("/")[2]: v for k, v in own.items() if k.startswith("reading/")}
+        ),
     )

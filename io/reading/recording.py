@@ -26,7 +26,6 @@ from .poses.pose_log import read_pose_log
 from .poses.times import UNTIMED, checked_time, join_times, read_time, same_times
 from .sounder.channel import Channel
 from .sounder.measurements import is_reversed
-from .sounder.sample_checks import check_delay_direction
 from .stations import Station, find_stations, resolve_source, with_station_notes
 
 __all__ = ["Part", "Recording", "open_links", "open_recording"]
@@ -131,8 +130,6 @@ def _open_station(station: Station) -> Recording:
             )
     count = sum(file.part.snapshots for file in files)
     check_limit(f"{first.part.path}: snapshots", count, MAX_SNAPSHOTS, "split the campaign")
-    if given.axes is not None or given.parts:
-        check_delay_direction(first.part, first.sounder, notes)
     layout = replace(station.layout, mobile=first.mobile)
     link, true_position = _link(files, np.arange(count), layout, station.name, notes)
     noise = np.array([file.noise_variance for file in files], float)

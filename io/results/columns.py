@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
-from beamtrack.pipeline.paths.estimate import PathFlag
+from beamtrack.pipeline.paths.estimate import Fault, PathFlag
 from beamtrack.pipeline.paths.table import QUALITIES
 
 Described = dict[str, tuple[str | None, str]]  # name: (unit, meaning); text has no unit
@@ -23,6 +23,7 @@ POLARIZATIONS = ("vv", "vh", "hv", "hh")  # the receiver's first
 ENDS = {"aod": "departure", "aoa": "arrival"}
 ROUTE = ("path_surface_1", "path_surface_2", "path_surface_3")
 FLAG_NAMES = {str(flag.name).lower(): int(flag) for flag in PathFlag}
+FAULT_NAMES = {str(fault.name).lower(): int(fault) for fault in Fault}
 
 # Fast, since it spares xarray a second's import of dask.array.
 variable = partial(xr.Variable, fastpath=True)
@@ -74,6 +75,7 @@ TRAJECTORY: Described = {
     "diffuse_power": ("1", "share of the power in dense multipath or coloured noise"),
     "diffuse_decay": ("s", "delay over which that power falls by e"),
     "hardware_error": ("1", "relative deviation of undeclared element or beam errors"),
+    "faults": ("1", "what was wrong with the snapshot"),
     "rate": ("bit s-1 Hz-1", "effective achievable rate"),
     **_vector("true_", "m", "true position"),
 }
@@ -311,9 +313,9 @@ VARIABLES = {
 }
 CF_ATTRIBUTES: dict[str, dict[str, Any]] = {
     "path_count": {"sample_dimension": "path"},
-    "flags": {
-        "flag_masks": np.array(list(FLAG_NAMES.values()), np.uint8),
-        "flag_meanings": " ".join(FLAG_NAMES),
+    **{
+        name: {"flag_masks": np.array([*bits.values()], np.uint8), "flag_meanings": " ".join(bits)}
+        for name, bits in (("flags", FLAG_NAMES), ("faults", FAULT_NAMES))
     },
 }
 
@@ -378,6 +380,9 @@ def table_columns(dataset: xr.Dataset, table: str, rows: slice = slice(None)) ->
     }
     if "station" in columns:
         columns["station"] = variables["station_name"].values[columns["station"]]
+    if "faults" in columns:
+        texts = [" ".join(n for n, bit in FAULT_NAMES.items() if bits & bit) for bits in range(256)]
+        columns["faults"] = np.array(texts, object)[columns["faults"]]
     if named := {"stations": "name", "parameters": "link"}.get(table):
         return {"station": columns.pop(named)} | columns
     if table != "paths":

@@ -7,6 +7,7 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.paths.estimate import Fault
 from beamtrack.pipeline.paths.table import COSINES, QUALITIES, PathTable
 from beamtrack.pipeline.sounder.parameters import ParameterLayout
 
@@ -15,6 +16,8 @@ from .timeline import Timeline
 
 Format = dict[str, Any]  # what a table of paths, and its link, need besides their arrays; as JSON
 STATUS = "U16"
+NOISE_JUMP_DB = 10.0  # deviations three times the usual; estimates of the noise scatter by 1 dB
+NOISELESS_DB = 80.0  # of SNR: less noise is a simulation's rounding
 
 
 def table_format(table: PathTable) -> Format:
@@ -98,6 +101,8 @@ def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Column
     with np.errstate(invalid="ignore"):
         for name in QUALITIES:
             columns[name] = np.nansum(by_link[name], 1) / (~np.isnan(by_link[name])).sum(1)
+    by_link["faults"] = np.nan_to_num(by_link["faults"]).astype(np.uint8) | _noise_jumps(by_link)
+    columns["faults"] = np.bitwise_or.reduce(by_link["faults"], axis=1)
     columns["path_count"] = by_link["path_count"].sum(1)
     by_link |= {
         "status": status,
@@ -106,6 +111,18 @@ def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Column
         "mobile_rotation": spread([link.mobile.rotation for link in links], np.nan, (3, 3)),
     }
     return columns | {f"link_{name}": values for name, values in by_link.items()}
+
+
+def _noise_jumps(by_link: Columns) -> IntArray:
+    """Where a link's noise is far above its usual level, and its signal has not risen as much."""
+    noise, jumps = by_link["noise_variance"], np.zeros(by_link["faults"].shape, np.uint8)
+    with np.errstate(divide="ignore"):
+        levels = np.stack([10 * np.log10(noise), -by_link["snr_db"]], axis=-1).swapaxes(0, 1)
+    for link, own in enumerate(levels):
+        if len(known := own[np.isfinite(own).all(1) & (-own[:, 1] < NOISELESS_DB)]):
+            rise = own - np.quantile(known, 0.25, axis=0)
+            jumps[(rise > NOISE_JUMP_DB).all(1), link] = Fault.NOISE_JUMP
+    return jumps
 
 
 def _path_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.sounder.aperture import Wavefront
+from beamtrack.pipeline.sounder.reading import Reading
 from beamtrack.pipeline.statistics.spectra import heard_sector
 
 from ..campaign.arrays import campaign_sounder, sounder_variables
@@ -25,7 +26,7 @@ def sounder_columns(calibrations: Sequence[Calibration], names: Sequence[str]) -
         sounder = calibration.sounder
         heard.append([value for end in sounder.ends for value in heard_sector(end)])
         own = {key: getattr(sounder, key) for key in (*STATED, "wavefront", "shape")}
-        own |= {"order": calibration.order, "frequency subcarrier": sounder.frequency}
+        own |= {"frequency subcarrier": sounder.frequency} | calibration.reading.steps
         for key, (axes, values, _) in sounder_variables(sounder).items():
             own[" ".join([key, *np.atleast_1d(axes)])] = values
         arrays |= {_folder(name) + key: values for key, values in own.items() if values is not None}
@@ -41,14 +42,14 @@ def stored_calibration(results: xr.Dataset, station: int) -> Calibration | None:
     folder = _folder(results["station_name"].values[station])
     with np.load(io.BytesIO(results["sounders"].values.tobytes())) as stored:
         own = {key.removeprefix(folder): stored[key] for key in stored if key.startswith(folder)}
-    shape, order = own.pop("shape"), own.pop("order", None)
+    shape, reading = own.pop("shape"), {k: own.pop(k) for k in vars(Reading()) if k in own}
     wavefront = Wavefront(own.pop("wavefront").item()) if "wavefront" in own else None
     stated = {name: own.pop(name).tolist() for name in STATED if name in own}
     variables = {key.split()[0]: (key.split()[1:], values) for key, values in own.items()}
     axes = PORT_AXES if len(shape) < len(PORT_AXES) else CHANNEL_AXES
     campaign = xr.Dataset(variables | {"channel": (axes, np.zeros((0, *shape)))}, attrs=stated)
     return Calibration(
-        sounder=replace(campaign_sounder(campaign), wavefront=wavefront), order=order
+        sounder=replace(campaign_sounder(campaign), wavefront=wavefront), reading=Reading(**reading)
     )
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
 from beamtrack.pipeline.geometry import ELLIPSE_SCALE, ELLIPSOID_95, squared_distance
 from beamtrack.pipeline.notes import Note, gravest_first
-from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, PathFlag
+from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, Fault, PathFlag
 from beamtrack.pipeline.positioning.results import POSITION_STATUSES
 
 from .columns import covariances, vectors
@@ -46,6 +46,34 @@ FLAG_WARNINGS = {
     PathFlag.AMBIGUOUS_ANGLE: (
         "fit a distant direction about as well as the reported one. Sound with more beams or "
         "with closer elements"
+    ),
+}
+FAULT_WARNINGS = {
+    Fault.CLIPPED: "values are clipped, and counted only as bounds. Lower the receiver's gain",
+    Fault.SILENT_SUBCARRIERS: (
+        "many subcarriers hold only noise, as guard bands or those between the teeth of a comb do, "
+        "and were left out. If that is not meant, check which subcarriers are sounded"
+    ),
+    Fault.DROPPED_PORTS: "some ports hold no signal, and were left out. Check their connections",
+    Fault.PORT_STEP: (
+        "the gains or delays of {ports} had stepped, and were put right. They change during a "
+        "campaign under gain control or when a radio restarts: fix the gain, and lock the chains"
+    ),
+    Fault.UNKNOWN_STEP: (
+        "other ports may have stepped instead, so the directions there were given wide deviations. "
+        "Record a source in a known direction after each restart"
+    ),
+    Fault.ROUNDED: (
+        "the values are rounded so coarsely that weak paths, which may be quantization spurs, were "
+        "left out. Raise the gain, or keep more bits"
+    ),
+    Fault.CUT_TAPS: (
+        "the impulse response is cut off within the paths' tails, which were filled in from the "
+        "paths. Save more taps, also before the first path"
+    ),
+    Fault.NOISE_JUMP: (
+        "the noise is over ten times its usual level, so deviations are wider and weak paths are "
+        "missing. Look for interference"
     ),
 }
 
@@ -116,6 +144,10 @@ def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[str
             rows[np.searchsorted(ends, paths, "right")] = True
             text = f"In {_where(dataset, rows)}, {_share(len(paths), len(flags), 'path')} {meaning}"
             notes.append(Note(f"{text}, or leave out the paths marked {name}.", name))
+    for fault, meaning in FAULT_WARNINGS.items() if "faults" in dataset else ():
+        if (rows := dataset.variables["faults"].values & int(fault) > 0).any():
+            text = meaning.format(ports=dataset.attrs.get("stepped_ports", "some ports"))
+            notes.append(Note(f"In {_where(dataset, rows)}, {text}.", f"mended/{fault.name}"))
     notes += _model_warnings(dataset)
     notes += _uncertainty_warnings(dataset, errors or truth_errors(dataset))
     return [str(note) for note in gravest_first(notes)]

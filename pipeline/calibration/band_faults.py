@@ -20,6 +20,7 @@ MOST_ENTRIES = 1 << 15  # of a snapshot, in its loudest port pairs; more would s
 JUNK_RUN = 6  # subcarriers; Wi-Fi's guard bands, per 20 MHz, are no longer
 STEP_COHERENCE = 0.5  # squared, across a break: below it no one factor joins the two sides
 RANDOM_PHASES = 2.0  # neighbours' products add up to 1 by chance, and to K in a coherent band
+FEWEST_NEIGHBOURS = 4  # pairs in a snapshot; fewer add up as well by chance as in a coherent band
 SHARED_DIRECTION = 2.0  # their power over that of unrelated ports, from which a signal is there
 
 
@@ -145,4 +146,5 @@ def share_no_phase(snapshots: ComplexArray) -> bool:
     chance = min(chance, (1 + np.count_nonzero(products) / len(added)) / 2)  # half way to coherence
     # Two ports can agree twice as well as by chance, and no better.
     needed = min(SHARED_DIRECTION, (1 + pairs) / 2)
-    return bool(pairs > 1 and added.mean() < chance and agreement > needed)
+    told = np.count_nonzero(products) >= FEWEST_NEIGHBOURS * len(products)
+    return bool(told and pairs > 1 and added.mean() < chance and agreement > needed)

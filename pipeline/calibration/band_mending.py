@@ -18,7 +18,7 @@ WIDER_BAND = np.log(1.5)  # how much worse a fit may be, per sample, that keeps 
 def mend_band(
     snapshots: ComplexArray, sounder: Sounder, reorder: bool
 ) -> tuple[ComplexArray, Sounder, IntArray | None, BandFaults | None]:
-    """The snapshots and the sounder without the breaks; `Screening.order` and `Screening.band`."""
+    """The snapshots and the sounder without the breaks; `Reading.order` and `Screening.band`."""
     count, declared, kept = snapshots.shape[-1], sounder.calibration_subcarrier, None
     flat = snapshots if declared is None else snapshots / np.where(declared == 0, 1, declared)
     faults = find_band_faults(flat, sounder.subcarrier_index)
@@ -32,11 +32,11 @@ def mend_band(
         """The cost per sample of the best paths, which polish the steps."""
         for _ in range(4 if len(faults.steps) else 1):
             doubt = Doubt(band=1.0 if len(faults.steps) else 0.0)
-            fits = fits_of(spread(data), _with_response(sounder, faults.response), doubt)
+            fits = fits_of(spread(data), with_response(sounder, faults.response), doubt)
             if fits and len(faults.steps):
                 faults = replace(faults, response=faults.response * _step_changes(fits, faults))
         if len(faults.steps):
-            fits = fits_of(spread(data), _with_response(sounder, faults.response), Doubt(band=0.0))
+            fits = fits_of(spread(data), with_response(sounder, faults.response), Doubt(band=0.0))
         costs = []
         for fit in fits:
             rules = rules_for(fit.problem)
@@ -57,11 +57,12 @@ def mend_band(
         if other < cost + (wider * WIDER_BAND or (10 if simpler else -10) / samples):
             kept, snapshots, faults = order, turned, rest
     if faults.junk.any() or len(faults.steps):
-        return snapshots * ~faults.junk, _with_response(sounder, faults.response), kept, faults
+        return snapshots * ~faults.junk, with_response(sounder, faults.response), kept, faults
     return snapshots, sounder, kept, None
 
 
-def _with_response(sounder: Sounder, response: ComplexArray) -> Sounder:
+def with_response(sounder: Sounder, response: ComplexArray) -> Sounder:
+    """The sounder with a further factor on each subcarrier."""
     if (response == 1).all():
         return sounder
     declared = sounder.calibration_subcarrier

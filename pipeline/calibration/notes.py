@@ -8,7 +8,8 @@ from ..dtypes import IntArray
 from ..geometry import wrap
 from ..notes import Note
 from ..sounder.error_families import has_no_codebook
-from ..sounder.sounder import Sounder
+from ..sounder.reading import Reading
+from ..sounder.sounder import ENDS, Sounder
 from .band_faults import BandFaults
 from .learners import ArrayLearner
 from .learning import Lesson
@@ -25,11 +26,22 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
     """One for each gross fault that the screening found."""
     found = lesson.screening
     seen = f"In the snapshots that were checked ({found.snapshots} from all over the campaign),"
-    if found.order is not None:
+    for kind, text in _reading_texts(found.reading, sounder):
+        yield Note(f"{seen} {text}", f"mended/{kind}")
+    if found.backwards:
+        done = " The conjugate of every snapshot was used." * bool(found.reading.conjugate)
         yield Note(
-            f"{seen} the subcarriers are stored in FFT order, so their halves were swapped in "
-            'every snapshot. Say order = "fft" under [frequency].',
-            "mended/order",
+            f"{seen} the delays look mirrored: they are negative, and echoes come before the "
+            f"strongest path.{done} If the file holds I - jQ, switch conjugate under [channel]; if "
+            "its subcarriers descend, give their order under [frequency].",
+            "mended/conjugate",
+        )
+    if found.filled is not None:
+        pilots = np.flatnonzero(~found.filled)
+        yield Note(
+            f"{seen} only {_listed(pilots, 'subcarrier')} hold measurements, and the others repeat "
+            "or interpolate them. Those were left out of every snapshot. Save the pilots alone.",
+            "mended/filled",
         )
     if found.band is not None:
         yield from _band_notes(seen, found.band)
@@ -38,10 +50,12 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
     dead = []
     for end in (0, 1):
         noisy = found.noisy.get(end, np.zeros(sounder.ports[end], bool))
-        blank = declared.live[end] & ~sounder.live[end] & ~noisy
-        for ports, what in ((blank, "only zeros or NaN"), (noisy, "only noise")):
+        copies = found.copies.get(end, np.zeros_like(noisy))
+        blank = declared.live[end] & ~sounder.live[end] & ~noisy & ~copies
+        kinds = {"only zeros or NaN": blank, "only noise": noisy, "identical to another": copies}
+        for what, ports in kinds.items():
             if ports.any():
-                dead.append(f"{_ports(sounder, end, np.flatnonzero(ports))} ({what})")
+                dead.append(f"{port_names(sounder, end, np.flatnonzero(ports))} ({what})")
         if (gross := lesson.gross(end)) is not None:
             cause = f"{'mended' if gross.sure else 'hardware'}/{end}"
             yield Note(f"{seen} {_gross_text(sounder, end, gross)}", cause)
@@ -51,6 +65,41 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
             "snapshot. Check their cables and switches.",
             "dead_ports",
         )
+
+
+def _reading_texts(reading: Reading, sounder: Sounder) -> Iterator[tuple[str, str]]:
+    if reading.order is not None:
+        yield "order", (
+            "the subcarriers are stored in FFT order, so their halves were swapped in every "
+            'snapshot. Say order = "fft" under [frequency].'
+        )  # fmt: skip
+    if reading.bias is not None:
+        yield "bias", (
+            f"the integers were cut off {'downwards' if reading.bias[0] else 'towards zero'}. Half "
+            "a step was added back in every snapshot. Round them instead, or keep more bits."
+        )  # fmt: skip
+    if reading.image is not None:
+        level = 20 * np.log10(abs(reading.image).max())
+        yield "image", (
+            f"the receiver's I/Q imbalance leaves an image at {level:.0f} dB. It was taken out of "
+            "every snapshot. Run the radio's I/Q calibration."
+        )  # fmt: skip
+    for end in (0, 1):
+        if (order := reading.port_order(end)) is not None:
+            doubt = " Its mirror image fits too, so the directions may be mirrored."
+            yield f"ports/{end}", (
+                f"{port_names(sounder, end, np.flatnonzero(order != np.arange(len(order))))} are "
+                f"crossed. The order {order.tolist()} was used for every snapshot."
+                f"{doubt * reading.mirrored_too} Check the cables, or give [{ENDS[end]}] order."
+            )  # fmt: skip
+        if reading.turns is not None and reading.turns.shape[end] > 1:
+            turn = np.angle(reading.turns[..., 1] / reading.turns[..., 0]).take(0, 1 - end)
+            late = 1e9 * turn / (2 * np.pi * (sounder.frequency[1] - sounder.frequency[0]))
+            ports = np.flatnonzero(abs(late) > abs(late).max() / 4)
+            yield f"skew/{end}", (
+                f"{port_names(sounder, end, ports)} are up to {abs(late).max():.3g} ns late or "
+                "early. This skew was taken out of every snapshot. Check their cables and triggers."
+            )  # fmt: skip
 
 
 def _band_notes(seen: str, band: BandFaults) -> Iterator[Note]:
@@ -111,7 +160,7 @@ def _gross_text(sounder: Sounder, end: int, gross: Outliers) -> str:
             "shifted. Calibrate against a source in a known direction."
         )
     return (
-        f"{_ports(sounder, end, gross.ports)} differed from the others by {size}. This was "
+        f"{port_names(sounder, end, gross.ports)} differed from the others by {size}. This was "
         f"corrected in every snapshot. {cure}"
     )
 
@@ -147,8 +196,8 @@ def hardware_notes(lesson: Lesson, learned: Sequence[int], removed: float) -> li
         )
     else:
         trouble = (
-            "change during the campaign, so they were left in. Run the parts before and after "
-            "the change separately, with --snapshots."
+            "change during the campaign in ways that are no step of a port's gain, so they were "
+            "left in. Run the parts before and after a change separately, with --snapshots."
         )
     whose = " and ".join(f"the {SIDES[end]}'s" for end in doubted)
     return [
@@ -184,7 +233,8 @@ def _listed(indices: Sequence[int | str] | IntArray, one: str) -> str:
     )
 
 
-def _ports(sounder: Sounder, end: int, indices: Sequence[int] | IntArray) -> str:
+def port_names(sounder: Sounder, end: int, indices: Sequence[int] | IntArray) -> str:
+    """As in "the receiver's antennas 2 and 3"."""
     array = sounder.arrays[end]
     one = "port" if hasattr(array, "values") else "antenna" if has_no_codebook(array) else "beam"
     return f"the {SIDES[end]}'s {_listed(indices, one)}"

@@ -18,6 +18,7 @@ from ..estimation.ml.refinement.shapes import Shapes, shapes_at
 from ..estimation.ml.state import Ghosts, Rules, Solution
 from ..estimation.screening import prepare_snapshot
 from ..sounder.sounder import Sounder
+from .entries import without_silence
 
 QUIETEST = 1e-10  # of a snapshot's power: less noise is the rounding of single precision
 MOST_PATHS, FALSE_ALARM = 24, 1e-3  # of a snapshot, and the probability that noise makes one
@@ -26,7 +27,7 @@ STEPS = 5  # of one fit; the next search or round carries it on
 
 def observed(snapshot: ComplexArray, sounder: Sounder) -> Problem | None:
     """A snapshot as the fits take it. None if a live port is missing, or most subcarriers are."""
-    prepared = prepare_snapshot(snapshot.reshape(sounder.shape), sounder)
+    prepared = without_silence(prepare_snapshot(snapshot.reshape(sounder.shape), sounder))
     if prepared.status != "ok" or prepared.dead:
         return None
     dictionary, rows = dictionary_of(sounder), prepared.data.reshape(-1, sounder.shape[-1])

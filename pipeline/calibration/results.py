@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..dtypes import ComplexArray, IntArray
+from ..dtypes import ComplexArray
+from ..sounder.reading import Reading
 from ..sounder.sounder import Sounder
 
 
@@ -20,7 +21,7 @@ class Calibration:
         removed: The share of the residual above the noise that the corrections removed, or NaN.
         corrections: Learned over declared response, by "tx_element", "rx_element", "tx_port",
             "rx_port" and "subcarrier"; NaN for what is left out.
-        order: The recorded place of each subcarrier, if they were not in ascending order.
+        reading: What must be undone in the recorded values.
     """
 
     sounder: Sounder
@@ -28,4 +29,4 @@ class Calibration:
     pointing: tuple[float, float] = (0.0, 0.0)
     removed: float = np.nan
     corrections: dict[str, ComplexArray] = field(default_factory=dict)
-    order: IntArray | None = None
+    reading: Reading = field(default_factory=Reading)

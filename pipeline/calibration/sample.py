@@ -166,6 +166,15 @@ def end_errors(fit: PathFit) -> tuple[FloatArray, FloatArray, FloatArray]:
     return energy / (noise * np.maximum(freedom, 0.5)), error, freedom
 
 
+def worst_error(fits: Sequence[PathFit], end: int) -> float:
+    """`Fitted.error` at one end, for the worst of all snapshots' two strongest paths."""
+    errors = [np.inf] * (not fits)
+    for fit in fits:
+        residual = EndResidual(fit, end, np.arange(len(fit.omega))[:2])
+        errors += list((residual.energy - 2 * fit.noise * residual.freedom) / fit.energy[:2])
+    return float(max(errors))
+
+
 def _views(fit: PathFit, view: ComplexArray | None) -> list[BoolArray]:
     if view is None:
         return [np.ones(len(fit.omega), bool)]

@@ -1,25 +1,43 @@
 """A first look at a few snapshots: mend gross faults, and say what is worth learning."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.array_errors.diagnosis import FAINT
 from ..estimation.ml.noise.levels import chance_excess
+from ..estimation.screening import Prepared, prepare_snapshot
+from ..geometry import wrap
 from ..numerics.gaussian import Posterior
+from ..settings import EstimationSettings
 from ..sounder.error_families import PortGains
+from ..sounder.parameters import DELAY
+from ..sounder.reading import Reading
 from ..sounder.sounder import Sounder
 from .band_faults import BandFaults, share_no_phase
-from .band_mending import mend_band
+from .band_mending import mend_band, with_response
 from .dead_ports import blank_ports, noisy_ports, without_ports
+from .entries import clipped_parts, copied_ports, filled_in, without_silence
+from .misreadings import (
+    NoPaths,
+    exchanged,
+    runs_backwards,
+    shows_image,
+    unrounded,
+    without_image,
+    without_skew,
+)
 from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations
 from .path_fit import PathFit, observed
+from .port_steps import has_chains
 from .posterior import LARGEST, Validation, filtered_response
-from .sample import end_errors
+from .sample import end_errors, worst_error
 from .scenes import same_directions
 from .strong_paths import Doubt, fits_of, spread, strong_paths
+from .transients import Sequel
 from .wavefronts import Outliers, outlying_ports, phases_scrambled
 
 SUSPICION = 1e-3  # probability that noise looks like an array's error in one of them
@@ -27,6 +45,9 @@ ROOMY = 8  # dimensions of an end's residual, from which two more paths cannot h
 GROSS = 0.02  # of a path's energy left at an end, from which single ports are suspected
 HELPED = 3.0  # factor by which mending ports must lower that, even for the worst of the paths
 MENDED = 30.0  # factor by which mending a few ports must lower that, to need no other witness
+STEPPED = 0.002  # of that energy: what a step of 1 dB in one port of four leaves
+CLIPPED = 0.005  # of a snapshot's values, from which its ghosts are above -50 dB
+NOISELESS = 1e-8  # of a snapshot's power; no radio has less noise
 
 Fits = list[PathFit]
 
@@ -39,7 +60,10 @@ class Screening:
         sounder: Without the faults that could be mended.
         snapshots: How many were looked at.
         noisy: The dead ports that hold noise, and not zeros or NaN.
-        order: The recorded place of each subcarrier, if they were in FFT order.
+        copies: Those that repeat another port.
+        filled: The subcarriers that only repeat or interpolate pilots, if any do.
+        reading: What must be undone in the recorded values.
+        backwards: Whether the delays look mirrored.
         band: Junk and steps, if there are any.
         mended: Ports whose gains have been put right.
         seeds: Ports that seem as far off, for the learning to confirm.
@@ -54,7 +78,10 @@ class Screening:
     sounder: Sounder
     snapshots: int = 0
     noisy: dict[int, BoolArray] = field(default_factory=dict)
-    order: IntArray | None = None
+    copies: dict[int, BoolArray] = field(default_factory=dict)
+    filled: BoolArray | None = None
+    reading: Reading = field(default_factory=Reading)
+    backwards: bool = False
     band: BandFaults | None = None
     mended: dict[int, Outliers] = field(default_factory=dict)
     seeds: dict[int, Outliers] = field(default_factory=dict)
@@ -74,7 +101,7 @@ def screen(
     Args:
         recorded: (snapshot, *sounder.shape).
         learn: If false, only dead ports and subcarriers without a common phase are looked for.
-        reorder: Whether the subcarriers may be in FFT order.
+        reorder: Whether the file holds channel estimates, which may be in FFT order.
     """
     recorded = recorded.reshape(len(recorded), *sounder.ports, -1)
     found, blank = Screening(sounder=sounder), blank_ports(recorded)
@@ -82,17 +109,27 @@ def screen(
         return found
     for end in (0, 1):
         found.sounder = without_ports(found.sounder, end, blank[end])
-    places, snapshots = _cleaned(recorded, found.sounder)
+    places, raw = _cleaned(recorded, found.sounder)
     if not places:
         return found
     found.snapshots = len(places)
+    scales = np.array([np.median(size[size > 0]) for size in abs(raw).max((1, 2))]).reshape(
+        -1, 1, 1, 1
+    )
+    snapshots = _without_copies(found, raw / scales)
     if sounder.incoherent is None and share_no_phase(snapshots):
         found.sounder = replace(found.sounder, incoherent="subcarriers")
     learn &= all(sounder.element_response(end) is None for end in (0, 1))
     if learn and found.sounder.incoherent is None:
-        snapshots, found.sounder, found.order, found.band = mend_band(
-            snapshots, found.sounder, reorder
-        )
+        snapshots, found.sounder, order, found.band = mend_band(snapshots, found.sounder, reorder)
+        # Clipping makes ghosts, which would be taken for the hardware's errors.
+        whole = [clipped_parts(each).mean() < CLIPPED for each in snapshots]
+        learn, bias = any(whole), None
+        if learn:
+            places, raw = np.compress(whole, places).tolist(), (snapshots * scales)[whole]
+            bias = unrounded(Reading(), spread(raw), found.sounder).bias
+            snapshots = Reading(bias=bias).apply(raw) / scales[whole]
+        found.reading = Reading(order=order, bias=bias)
 
     if found.sounder.wide:
         found.sounder = _with_wavefront(snapshots[len(snapshots) // 2], found.sounder)
@@ -112,14 +149,22 @@ def screen(
         found.noisy[end] = noisy_ports(snapshots, found.sounder, end, glances)
         found.sounder = without_ports(found.sounder, end, found.noisy[end])
     if learn and found.sounder.incoherent is None:
-        seen = {places[n]: glance(found.sounder, n) for n in spread(np.arange(len(places)))}
-        found.strongest = {place: fit.omega[0] for place, fit in seen.items() if fit}
-        erring = {place: fit for place, fit in seen.items() if fit and _erring(fit).any()}
-        if erring:
-            worst = max(erring, key=lambda place: end_errors(erring[place])[0].max())
-            found.sounder = _with_wavefront(snapshots[places.index(worst)], found.sounder)
+        chosen = spread(np.arange(len(places)))
+        seen = {n: fit for n in chosen if (fit := glance(found.sounder, n))}
+        reading = _reread(found, snapshots[list(seen)], list(seen.values()), reorder)
+        if reading.steps:
+            found.reading = replace(reading, order=found.reading.order, bias=found.reading.bias)
+            snapshots = reading.apply(snapshots)
+            glance.cache_clear()
+            seen = {n: fit for n in chosen if (fit := glance(found.sounder, n))}
+        if _unsteady(snapshots[list(seen)], found.sounder, list(seen.values())):
+            return found
+        found.strongest = {places[n]: fit.omega[0] for n, fit in seen.items()}
+        if erring := [n for n, fit in seen.items() if _erring(fit).any()]:
+            worst = max(erring, key=lambda n: end_errors(seen[n])[0].max())
+            found.sounder = _with_wavefront(snapshots[worst], found.sounder)
         if not found.sounder.curved:
-            _look_at_paths(found, snapshots, [fit for fit in seen.values() if fit])
+            _look_at_paths(found, snapshots, list(seen.values()))
     return found
 
 
@@ -130,7 +175,7 @@ def _with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
 
 
 def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], ComplexArray]:
-    """The snapshots that are not empty, and their values: of unit size, and zero if missing."""
+    """The snapshots that are not empty, and their values: zero if missing or only noise."""
     live, kept = np.outer(*sounder.live)[..., None], {}
     for place, snapshot in enumerate(recorded):
         snapshot = snapshot if live.all() else np.where(live, snapshot, 0)
@@ -143,8 +188,59 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], Compl
         holed = np.count_nonzero((np.isfinite(lost) & (lost != 0)).any((0, 1)))
         if usable.sum() >= max(4, 3 * holed):
             snapshot = snapshot if usable.all() else np.where(usable, snapshot, 0)
-            kept[place] = snapshot * (1 / np.median(size[usable]))
+            heard = without_silence(Prepared(snapshot, usable, 1.0, "ok")).usable
+            kept[place] = snapshot if heard is usable else snapshot * heard
     return list(kept), np.array(list(kept.values()))
+
+
+def _without_copies(found: Screening, snapshots: ComplexArray) -> ComplexArray:
+    """Leave out the ports and subcarriers that repeat others, noise and all."""
+    sounder, filled = found.sounder, filled_in(snapshots, found.sounder.subcarrier_index)
+    copies = {end: copied_ports(snapshots, end) for end in (0, 1)}
+    if any(each.any() for each in copies.values()):
+        fewer = without_ports(without_ports(sounder, 0, copies[0]), 1, copies[1])
+        # Without noise, the ports of a simulation may well agree.
+        if any(fit.noise > NOISELESS for fit in fits_of(snapshots[:1], fewer, Doubt(0.0, 0.0))):
+            found.copies, found.sounder = copies, fewer
+            snapshots = snapshots * np.outer(*fewer.live)[..., None]
+    if filled.any():
+        found.filled, found.sounder = filled, with_response(found.sounder, 1.0 * ~filled + 0j)
+    return snapshots * ~filled if filled.any() else snapshots
+
+
+def _reread(found: Screening, snapshots: ComplexArray, fits: Fits, estimates: bool) -> Reading:
+    """The reading that these snapshots ask for, whose strongest paths are `fits`."""
+    reading, sounder = Reading(), found.sounder
+    if all(wrap(fit.omega[0, DELAY]) > 0 for fit in fits):
+        found.backwards, sure = runs_backwards(fits_of(snapshots, sounder, Doubt()))
+        reading = Reading(conjugate=sure)
+    suspects = [e for e in (0, 1) if 2 * sum(_erring(fit)[e] for fit in fits) > len(fits)]
+    with suppress(NoPaths):
+        for end in suspects:
+            if _error(fits, end) > GROSS:
+                reading = exchanged(reading, snapshots, sounder, end) or reading
+        if estimates and (suspects or 2 * sum(map(shows_image, fits)) > len(fits)):
+            reading = without_image(reading, snapshots, sounder) or reading
+        for end in suspects:
+            reading = without_skew(reading, snapshots, sounder, end) or reading
+    return reading
+
+
+def _unsteady(snapshots: ComplexArray, sounder: Sounder, fits: Fits) -> bool:
+    """Whether ports step between these snapshots. Such errors are each snapshot's own affair."""
+    errors = np.array([end_errors(fit)[1] * _erring(fit) for fit in fits]).reshape(-1, 2)
+    stepping = errors * [has_chains(sounder, end) for end in (0, 1)]
+    for place in np.argsort(-stepping.max(1))[: min((stepping > STEPPED).any(1).sum(), 2)]:
+        sequel = Sequel(sounder, EstimationSettings())
+        sequel.estimate(prepare_snapshot(snapshots[place].reshape(sounder.shape), sounder))
+        for step in sequel.steps:  # a lasting error would be lessened in all of them
+            mended = (observed(step.mended(each, sounder), sounder) for each in snapshots)
+            after = [strong_paths(each, Doubt()) for each in mended]
+            limits = np.maximum(errors[:, step.end], STEPPED)
+            return any(
+                f and end_errors(f)[1][step.end] > e for f, e in zip(after, limits, strict=True)
+            )
+    return False
 
 
 def _look_at_paths(found: Screening, sample: ComplexArray, fits: Fits) -> None:
@@ -193,15 +289,6 @@ def _error(fits: Fits, end: int) -> float:
     return float(np.median([end_errors(fit)[1][end] for fit in fits])) if fits else np.inf
 
 
-def _worst_error(fits: Fits, end: int) -> float:
-    """The same for the worst of all snapshots' two strongest paths."""
-    errors = [np.inf] * (not fits)
-    for fit in fits:
-        residual = EndResidual(fit, end, np.arange(len(fit.omega))[:2])
-        errors += list((residual.energy - 2 * fit.noise * residual.freedom) / fit.energy[:2])
-    return float(max(errors))
-
-
 def _trusting(fit: PathFit, band: bool) -> PathFit:
     """With a path or two more, which may be all that an end's residual is.
 
@@ -220,7 +307,7 @@ def _mend_ports(found: Screening, snapshots: ComplexArray, fits: Fits, end: int)
         return False
     family, values = PortGains("gross ports", outliers.ports), outliers.values
     mended = fits_of(snapshots, family.applied(found.sounder, end, values), Doubt())
-    if _worst_error(mended, end) > _worst_error(fits, end) / HELPED:
+    if worst_error(mended, end) > worst_error(fits, end) / HELPED:
         return False
     for _ in range(3 if outliers.few else 0):
         ends = [EndResidual(fit, end, np.arange(len(fit.omega))[:WITNESSES]) for fit in mended]

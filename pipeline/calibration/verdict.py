@@ -39,7 +39,7 @@ def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
         pointing=(left[1 - mobile], left[mobile]),
         removed=removed,
         corrections=_corrections(sounder, declared),
-        order=found.order,
+        reading=found.reading,
     )
 
 
@@ -55,6 +55,8 @@ def with_spacing(calibration: Calibration, spacing: Spacing, mobile: int) -> Cal
 
 def _pointing(lesson: Lesson, end: int) -> float:
     if (gross := lesson.gross(end)) is not None and not gross.sure:
+        return LOST_POINTING
+    if (reading := lesson.screening.reading).mirrored_too and reading.port_order(end) is not None:
         return LOST_POINTING
     learner = lesson.learners.get(end)
     if not isinstance(learner, ArrayLearner) or not lesson.useful:

@@ -13,6 +13,7 @@ import numpy as np
 from ..dtypes import ComplexArray, FloatArray, IntArray
 from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.delay_bins import gather
+from ..estimation.ml.ends import End
 from ..estimation.ml.noise.residual_profile import examine
 from ..estimation.ml.noncoherent import single_path_shares
 from ..numerics.separable import Separable
@@ -56,28 +57,44 @@ def end_values(fit: PathFit, end: int) -> ComplexArray:
     return values * np.sqrt(len(values))
 
 
+def nearest_direction(own: End, values: ComplexArray) -> FloatArray:
+    """The coordinates of the plane wave that fits all these ports best."""
+    grid, waves = own.waves[0], own.waves[1][:, 0]
+    best = abs(match := waves.conj() @ values).argmax()
+    guess = waves[best] * match[best] / row_energy(waves[best])
+    return _polished(lambda at: own.responses(at[None])[0, 0, 0], grid[best], values, guess)[0]
+
+
+def agreeing_waves(own: End, values: ComplexArray, hints: FloatArray) -> list[ComplexArray]:
+    """The plane waves on which most ports agree (RANSAC), after those near the `hints`."""
+    grid, losses = np.r_[hints, own.waves[0]], []
+    waves = (
+        np.r_[own.responses(hints)[0, :, 0], own.waves[1][:, 0]]
+        if len(hints)
+        else own.waves[1][:, 0]
+    )
+    anchors = np.argsort(-abs(values))[:ANCHORS]
+    gains = values[anchors] / np.where(waves[:, anchors] == 0, np.inf, waves[:, anchors])
+    for gain in gains.T:
+        losses.append(np.log(TOLERANCE**2 + abs(values - gain[:, None] * waves) ** 2).sum(1))
+    found = []
+    for point in [*range(len(hints)), *np.argsort(np.min(losses, axis=0))[:CANDIDATES]]:
+        guess = gains[point, np.argmin(losses, axis=0)[point]] * waves[point]
+        wave = _polished(lambda at: own.responses(at[None])[0, 0, 0], grid[point], values, guess)
+        found.append(wave[1])
+    return found
+
+
 def outlying_ports(fit: PathFit, end: int) -> Outliers | None:
-    """The ports that disagree with the direction on which most agree (RANSAC)."""
+    """The ports that disagree with the direction on which most agree."""
     own, values = fit.dictionary.ends[end], end_values(fit, end)
     if own.manifold.polarizations > 1 or not 2 < len(values) <= MOST_PORTS:
         return None
     fitted = own.responses(fit.omega[:1, own.columns])[0, 0, 0]
     if abs(values - fitted * np.vdot(fitted, values) / row_energy(fitted)).max() < STANDS_OUT:
         return None
-    grid, waves, losses = own.waves[0], own.waves[1][:, 0], []
-    anchors = np.argsort(-abs(values))[:ANCHORS]
-    gains = values[anchors] / np.where(waves[:, anchors] == 0, np.inf, waves[:, anchors])
-    for gain in gains.T:
-        losses.append(np.log(TOLERANCE**2 + abs(values - gain[:, None] * waves) ** 2).sum(1))
     verdicts: dict[bytes, tuple[int, Any, ComplexArray]] = {}
-    for point in np.argsort(np.min(losses, axis=0))[:CANDIDATES]:
-        gain = gains[point, np.argmin(losses, axis=0)[point]]
-        wave = _polished(
-            lambda at: own.responses(at[None])[0, 0, 0],
-            grid[point],
-            values,
-            gain * waves[point],
-        )[1]
+    for wave in agreeing_waves(own, values, np.zeros((0, 2))):
         off = abs(values - wave) > TOLERANCE
         verdicts.setdefault(off.tobytes(), (off.sum(), np.linalg.norm((values - wave)[~off]), wave))
     (count, _, wave), *rivals = sorted(verdicts.values(), key=lambda verdict: verdict[:2])

@@ -2,66 +2,98 @@
 
 The missing entries are filled with what the paths predict there, and the paths are fitted again.
 Where this settles, those entries leave no residual, so the fit is that of the measured entries
-alone (Dempster, Laird and Rubin 1977).
+alone (Dempster, Laird and Rubin 1977). A clipped value is missing too, but for its bound.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from ..dtypes import BoolArray, ComplexArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..paths.estimate import PathEstimate
 from ..sounder.channel_model import synthesize_channel
 from ..sounder.sounder import Sounder
+from .screening import Prepared
 
 # Of a subcarrier or a port pair. With more missing, false paths can fit their own prediction.
 MOST_MISSING = 0.5
-PASSES = 20  # each leaves about the missing share of the error, so few are needed
+PASSES = 60  # each leaves about the missing share of the error, so most need under ten
 # Of the noise variance: filled entries that move by less energy move no parameter by over a third
 # of its deviation, even if they hold all that is known of it.
 SETTLED = 0.05
+DISTORTION = (
+    0.04  # of a clipped snapshot's energy: a square wave's strongest ghosts have about that
+)
+SUPPORT = 15.0  # noise variances that a path needs, roughly
+LACKING = 4.0  # energy that the filled values lack over that of their last move, at a rate of 2/3
 
 
 def estimate_around_holes(
-    snapshot: ComplexArray,
+    prepared: Prepared,
     sounder: Sounder,
     squint: bool,
-    estimate: Callable[[ComplexArray, float], PathEstimate],
+    estimate: Callable[[ComplexArray, float, float], PathEstimate],
 ) -> PathEstimate:
-    """The paths of the finite entries, or of the whole subcarriers if that fit does not settle.
+    """The paths of the entries that were measured; the first fit's if theirs does not settle.
 
     Args:
-        snapshot: Of `sounder.shape`; not finite in its holes, and zero on dead ports.
+        prepared: A snapshot that is `holed` or `clipped`.
         sounder: The instrument.
         squint: Whether the paths are fitted with beam squint.
         estimate: Gives the paths of those subcarriers of a snapshot that have no holes, from
-            its values and the share of them that hold noise.
+            its values, the share of them that hold noise, and the least noise to be believed.
     """
-    filled = _without_large_holes(snapshot.reshape(*sounder.ports, -1)).reshape(snapshot.shape)
-    found = start = estimate(filled, 1.0)
-    holes = ~np.isfinite(filled)
-    measured = 1 - holes.sum() / max(np.count_nonzero(filled), 1)
-    filled[holes] = 0
+    holes, bounds = prepared.clipped, None
+    if holes is None:
+        assert prepared.holed is not None
+        filled = _without_large_holes(prepared.holed.reshape(*sounder.ports, -1))
+        filled = np.ascontiguousarray(filled.reshape(sounder.shape), complex)
+        holes = (~np.isfinite(filled)).repeat(2, -1)
+        found = start = estimate(filled, 1.0, 0.0)
+    else:
+        filled = prepared.data.astype(complex) * prepared.scale
+        bounds = filled.view(float)[holes]
+        found = start = estimate(filled, 1.0, DISTORTION * np.vdot(filled, filled).real / SUPPORT)
+    parts, measured = filled.view(float), 1 - holes.sum() / max(2 * np.count_nonzero(filled), 1)
+    parts[holes], least = 0 if bounds is None else bounds, 0.0
     for number in range(PASSES if holes.any() else 0):
-        omega = np.nan_to_num(found.omega)
-        model = synthesize_channel(
-            sounder,
-            omega,
-            found.gain,
-            squint=squint,
-            doppler=found.doppler,
-            curvature=found.curvature,
-        )
-        moved = np.linalg.norm(model[holes] - filled[holes]) ** 2
-        if number and not moved > SETTLED * found.noise_variance:
+        omega, left = np.nan_to_num(found.omega), found.fit * found.noise_variance
+        more = {"doppler": found.doppler, "curvature": found.curvature}
+        model = synthesize_channel(sounder, omega, found.gain, squint=squint, **more)
+        model = np.ascontiguousarray(model).view(float)
+        expected = model[holes]
+        if bounds is not None:
+            expected = _beyond(bounds, expected, np.sqrt(left / measured / 2))
+        moved = np.linalg.norm(expected - parts[holes]) ** 2
+        if number and not least and not moved > SETTLED * found.noise_variance:
             # The filled entries bring neither noise nor information.
             known = min(measured, _measured_information(model, holes))
             covariance, noise = found.covariance / measured / known, found.noise_variance / measured
             return replace(found, covariance=covariance, noise_variance=noise)
-        filled[holes] = model[holes]
-        found = estimate(filled, measured)
+        least = 0.0 if bounds is None else next_floor(moved, left)
+        parts[holes] = expected
+        found = estimate(filled, measured, least)
     return start
+
+
+def next_floor(moved: float, left: float) -> float:
+    """The noise to assume, so that no path is weaker than what the filled values still lack.
+
+    Args:
+        moved: The energy of their last move.
+        left: The residual's power. Under that the noise is estimated as usual, and the result is 0.
+    """
+    floor = LACKING * moved / SUPPORT
+    return floor if floor > left else 0.0
+
+
+def _beyond(bounds: FloatArray, mean: FloatArray, deviation: float) -> FloatArray:
+    """The mean of a Gaussian value that is known to lie further from zero than its bound."""
+    side = np.sign(bounds)
+    margin = side * (bounds - mean) / (deviation * np.sqrt(2))
+    return mean + side * deviation * np.sqrt(2 / np.pi) / special.erfcx(margin)
 
 
 def _without_large_holes(pairs: ComplexArray) -> ComplexArray:
@@ -76,7 +108,7 @@ def _without_large_holes(pairs: ComplexArray) -> ComplexArray:
     return pairs
 
 
-def _measured_information(model: ComplexArray, holes: BoolArray) -> float:
+def _measured_information(model: FloatArray, holes: BoolArray) -> float:
     """The share of what is known of gains or of delays, whichever is less, outside the holes."""
     power = abs(model) ** 2 + np.finfo(float).tiny
     lever = power * np.linspace(-1, 1, model.shape[-1]) ** 2

@@ -27,6 +27,7 @@ class Prepared:
         dead: The ports of the transmitter and the receiver that hold only zeros or NaN in this
             snapshot, if the sounder does not know of them.
         holed: The recorded values, if some subcarrier is not finite in only a part of the pairs.
+        clipped: The real and imaginary parts of `data`, side by side, that are only bounds.
     """
 
     data: ComplexArray
@@ -35,6 +36,7 @@ class Prepared:
     status: str
     dead: tuple[tuple[int, ...], tuple[int, ...]] | None = None
     holed: ComplexArray | None = None
+    clipped: BoolArray | None = None
 
     def recorded_by(self, sounder: Sounder) -> Sounder:
         """The sounder without the ports that are `dead`."""

@@ -67,14 +67,14 @@ def estimate_prepared(
     previous: PathEstimate | None = None,
 ) -> PathEstimate:
     """`estimate_paths` after `prepare_snapshot`, for a method that has been checked."""
-    if prepared.holed is not None and sounder.incoherent is None:
+    if (prepared.holed is not None or prepared.clipped is not None) and not sounder.incoherent:
 
-        def whole(filled: ComplexArray, noisy: float) -> PathEstimate:
+        def whole(filled: ComplexArray, noisy: float, least: float) -> PathEstimate:
             again = replace(prepare_snapshot(filled, sounder), holed=None)
-            noise = noise_variance and noise_variance * noisy
+            noise = max((noise_variance or 0) * noisy, least)
             return estimate_prepared(again, sounder, settings, noise, previous)
 
-        return estimate_around_holes(prepared.holed, sounder, settings.squint, whole)
+        return estimate_around_holes(prepared, sounder, settings.squint, whole)
     if prepared.status != "ok":
         return PathEstimate(status=prepared.status)
     noise = noise_variance / prepared.scale**2 if noise_variance else None

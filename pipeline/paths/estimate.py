@@ -32,6 +32,19 @@ class PathFlag(IntFlag):
     AMBIGUOUS_SIDE = 32  # it may lie on the panel's other side, with another gain
 
 
+class Fault(IntFlag):
+    """What was wrong with one snapshot."""
+
+    CLIPPED = 1  # values at the converter's limits counted only as bounds
+    SILENT_SUBCARRIERS = 2  # those that hold only noise were left out
+    DROPPED_PORTS = 4  # those that hold zeros, NaN or only noise were left out
+    PORT_STEP = 8  # some ports' gains had stepped, and were put right
+    UNKNOWN_STEP = 16  # other ports may have stepped instead, so the directions are wide
+    NOISE_JUMP = 32  # the noise is far above that of the other snapshots
+    ROUNDED = 64  # so coarsely that weak paths could not be told from its spurs
+    CUT_TAPS = 128  # the impulse response lacks its tails, which the paths filled in
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Forecast:
     """What the snapshots so far lead one to expect of the next.
@@ -82,6 +95,7 @@ class PathEstimate:
         diffuse_decay: The delay in s over which that power falls by e.
         hardware_error: Relative deviation of undeclared element or beam errors; 0 if none shows.
             Where it is positive, the covariance is widened by errors that other snapshots share.
+        faults: `Fault` bits.
         doppler: Hz, (path,), or None if the sounder has no `port_time`.
         curvature: One over the distance to the wave's centre in 1/m, at the transmitter and the
             receiver, (path, 2); NaN where it is not measured. None if the waves are plane.
@@ -101,6 +115,7 @@ class PathEstimate:
     diffuse_power: float = np.nan
     diffuse_decay: float = np.nan
     hardware_error: float = np.nan
+    faults: int = 0
     doppler: FloatArray | None = None
     curvature: FloatArray | None = None
     curvature_std: FloatArray | None = None

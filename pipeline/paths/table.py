@@ -17,7 +17,7 @@ PARAMETERS = SCALAR.names
 COSINES = ("aod_u_y", "aod_u_z", "aoa_u_y", "aoa_u_z")
 QUALITIES = (
     "noise_variance", "snr_db", "explained_power", "fit", "diffuse_power", "diffuse_decay",
-    "hardware_error",
+    "hardware_error", "faults",
 )  # fmt: skip
 SIDE_DOUBTS = ("aod_mirror_probability", "aod_mirror_db", "aoa_mirror_probability", "aoa_mirror_db")
 CURVATURES = ("aod_curvature", "aoa_curvature", "aod_curvature_std", "aoa_curvature_std")

@@ -7,7 +7,7 @@ filtered FFT, and it also serves partial and uneven ones. The series is evaluate
 B-spline on a finer grid, as a non-uniform FFT would do it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -22,6 +22,8 @@ from .spherical import SphericalManifold
 # the interpolation is better than any chamber; over the second it errs by several per cent.
 FINE_GRID, COARSE_GRID = 1e-4, 5e-3
 TOP = 0.8
+STEADIER = 0.5  # of the second, that must be reached without each angle's common factor
+LEVEL_STEPS = 3.0  # of the grid: the deviation of the window that averages those factors' levels
 SAME_ANGLE = 1e-4  # rad; what rounding to single precision or to hundredths of a degree leaves
 GAP = 2.01  # of the widest step inside: a wider gap round the circle has no values
 # The Gaussian spectra that are tried: widths over the Nyquist mode, and noise over the power.
@@ -80,6 +82,9 @@ class PatternArray(SphericalManifold):
         around = np.r_[around[first:], around[:first] + 2 * np.pi]
         values = values[:, :, rows][..., np.roll(columns, -first)].astype(np.complex64)
         pattern = cls(values, zenith[rows].clip(0, np.pi), around, beams)
+        if max(pattern.aliasing) > COARSE_GRID and len(values) > 1:
+            steady = replace(pattern, values=_without_common_factor(values, pattern.closed))
+            pattern = steady if max(steady.aliasing) < STEADIER * COARSE_GRID else pattern
         for name, grid, share in zip(
             ("azimuth", "zenith"), (around, pattern.zenith), pattern.aliasing, strict=True
         ):
@@ -226,6 +231,28 @@ def _check_grid(values: ComplexArray, zenith: FloatArray, azimuth: FloatArray) -
             f"the pattern's azimuth runs from {azimuth.min():.4g} to {azimuth.max():.4g}: give "
             "radians over at most a turn, not degrees"
         )
+
+
+def _without_common_factor(values: ComplexArray, closed: bool) -> ComplexArray:
+    """A pattern that was measured without a reference, so that each angle has a factor of its own.
+
+    Such a factor only goes into a path's gain. Each angle is given the phase that brings it nearest
+    to the one before, and its neighbours' mean level.
+    """
+    from scipy.ndimage import gaussian_filter  # slow to import
+
+    def turns(chain: ComplexArray) -> FloatArray:
+        return np.angle((chain.conj() * np.roll(chain, -1, -1)).sum((0, 1)))
+
+    steps = turns(values[..., values.shape[3] // 2])
+    rows, steps = np.cumsum(steps) - steps, turns(values)
+    if closed:  # the last azimuth must lead back to the first
+        steps -= np.unwrap(wrap(steps.sum(1)))[:, None] / values.shape[3]
+    phase = np.cumsum(steps, 1) - steps
+    phase += rows[:, None] - phase[:, [values.shape[3] // 2]]
+    level = np.sqrt((abs(values) ** 2).sum((0, 1))) + np.finfo(np.float32).tiny
+    mean = gaussian_filter(level, LEVEL_STEPS, mode=("nearest", "wrap" if closed else "nearest"))
+    return (values / level * mean * np.exp(-1j * phase)).astype(np.complex64)
 
 
 def _distinct(angles: FloatArray) -> IntArray:

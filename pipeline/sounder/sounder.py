@@ -276,6 +276,10 @@ class Sounder:
             matrix = matrix * (self.live[end] * (1 if gain is None else gain))[:, None]
         if matrix is array.matrix:
             return array
+        if isinstance(array, UniformArray) and not self.live[end].all():
+            grid, rank = matrix.reshape(-1, *array.shape), np.linalg.matrix_rank
+            y, z = (rank(np.moveaxis(grid, n, -1).reshape(-1, grid.shape[n])) > 1 for n in (1, 2))
+            array = replace(array, seen=(array.seen[0] and bool(y), array.seen[1] and bool(z)))
         return replace(array, beams=matrix.conj().T)  # type: ignore[type-var]
 
     def _check_arrays(self) -> None:

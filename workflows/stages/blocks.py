@@ -1,6 +1,5 @@
 """Blocks of snapshots: how a link is cut up, and the task that estimates one."""
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from beamtrack.io.reading.containers.part import Part
+from beamtrack.io.reading.sounder.axes import TAPS
+from beamtrack.pipeline.calibration.port_steps import Steps
+from beamtrack.pipeline.calibration.transients import Sequel, State
 from beamtrack.pipeline.dtypes import IntArray
-from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.delay_profile import delay_profile
-from beamtrack.pipeline.estimation.screening import Prepared, prepare_snapshot
-from beamtrack.pipeline.estimation.snapshot import estimate_prepared
-from beamtrack.pipeline.paths.estimate import PathEstimate
+from beamtrack.pipeline.estimation.screening import prepare_snapshot
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
@@ -42,6 +41,8 @@ class Block:
         sample: Its snapshots.
         profiled: The places in the block of the snapshots that give a power-delay profile.
         known: The contents for which its paths are stored already.
+        lead: 1 if the `sample` starts with the snapshot before the block, which only leads into it.
+        states: The ports' steps that other blocks were sure of.
     """
 
     link: int
@@ -49,6 +50,8 @@ class Block:
     sample: Sample
     profiled: range
     known: tuple[str, ...] = ()
+    lead: int = 0
+    states: tuple[State, ...] = ()
 
 
 def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) -> list[Block]:
@@ -90,6 +93,16 @@ def _chunk_ends(parts: Sequence[Part], chosen: IntArray, size: int) -> Iterator[
         offset += part.snapshots
 
 
+def _first_tap(part: Part, sounder: Sounder) -> float | None:
+    """Its delay in cells, if the snapshots are the whole spectra of baseband taps."""
+    count, factor = sounder.shape[-1], part.conversion.factor
+    whole = np.array_equal(part.conversion.subcarriers, np.fft.fftshift(np.arange(count)))  # type: ignore[arg-type]
+    if not whole or part.arrangement.sizes.get(TAPS) != count:
+        return None
+    turn = 0 if factor is None or factor.size == 1 else np.angle(factor[0] / factor[1])
+    return float(turn * count / (2 * np.pi))
+
+
 def estimate_block(
     sounders: Sequence[Sounder],
     noise_variances: Sequence[float | None],
@@ -110,30 +123,14 @@ def estimate_block(
     """
     if block.known and (content := block.sample.content()) in block.known:
         return content, None
-    sounder, noise_variance = sounders[block.link], noise_variances[block.link]
-    estimates: list[PathEstimate] = []
-    profiles, seen = [], Content()
-    for place, snapshot in enumerate(block.sample.snapshots(seen)):
+    sounder, estimates, profiles, seen = sounders[block.link], [], [], Content()
+    first_tap = _first_tap(block.sample.pieces[0][0], sounder)
+    sequel = Sequel(sounder, settings, noise_variances[block.link], block.states, first_tap)
+    for place, snapshot in enumerate(block.sample.snapshots(seen), -block.lead):
         prepared = prepare_snapshot(snapshot, sounder, overwrite=True)
         if place in block.profiled:
             profiles.append(delay_profile(prepared, sounder))
-        previous = estimates[-1] if estimates else None
-        estimates.append(_estimate(prepared, sounder, settings, noise_variance, previous))
-    table, causes = tabulate_paths(estimates, sounder), list(seen.unreadable)
-    return seen.name, pack_table(table, causes, profiles=np.array(profiles, np.float32))
-
-
-def _estimate(
-    prepared: Prepared,
-    sounder: Sounder,
-    settings: EstimationSettings,
-    noise_variance: float | None,
-    previous: PathEstimate | None,
-) -> PathEstimate:
-    try:
-        return estimate_prepared(prepared, sounder, settings, noise_variance, previous)
-    except InputError:
-        raise
-    except (ArithmeticError, LookupError, ValueError):  # one snapshot must not end a campaign
-        logging.getLogger(__name__).warning("A snapshot failed", exc_info=True)
-        return PathEstimate(status="failed")
+        estimates.append(sequel.estimate(prepared))
+    table, causes = tabulate_paths(estimates[block.lead :], sounder), list(seen.unreadable)
+    steps = Steps.of(sequel.steps)
+    return seen.name, pack_table(table, causes, steps, profiles=np.array(profiles, np.float32))

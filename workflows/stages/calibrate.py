@@ -38,7 +38,7 @@ from ..execution.engine import Engine, one_thread
 from ..execution.preflight import estimation_release
 from ..execution.store import Store, digest, pack
 from .element_spacing import with_checked_spacing
-from .sampling import Sample, Sampler, reordered_parts, spread_rows
+from .sampling import Sample, Sampler, reread, spread_rows
 
 # Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
 SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
@@ -80,7 +80,7 @@ def calibrate_links(
 
 def calibrated(recording: Recording, calibration: Calibration) -> Recording:
     """The recording that estimation reads."""
-    parts = reordered_parts(recording.parts, calibration.order)
+    parts = reread(recording.parts, calibration.reading, recording.sounder.ports)
     return replace(recording, sounder=calibration.sounder, parts=parts)
 
 
@@ -115,6 +115,8 @@ def _calibrate(
     screenings, troubles = zip(
         *engine.map(partial(_screen, settings.calibrate), looks), strict=True
     )
+    for sampler, found in zip(samplers, screenings, strict=True):
+        sampler.parts = reread(sampler.parts, found.reading, found.sounder.ports)
     lessons = [Lesson(found, found.sounder) for found in screenings]
     # The paper's estimators are kept as published.
     if settings.method == "ml" and any(any(found.suspect) for found in screenings):
@@ -150,12 +152,12 @@ def _learn(
     for lesson, sampler in zip(lessons, samplers, strict=True):
         count = np.clip(SAMPLED_SHARE * len(sampler.chosen), SMALLEST_SAMPLE, LARGEST_SAMPLE)
         sampled.append(spread_rows(sampler.chosen, count))
-        looks.append((sampler.sample(sampled[-1], lesson.screening.order), lesson.sounder))
+        looks.append((sampler.sample(sampled[-1]), lesson.sounder))
     signatures = engine.map(_signatures, looks)
     for lesson, sampler, rows, own in zip(lessons, samplers, sampled, signatures, strict=True):
         members, still = scene_folds(own, lesson.screening.error)
         lesson.still = still or lesson.screening.still
-        folds.append([sampler.sample(rows[fold], lesson.screening.order) for fold in members])
+        folds.append([sampler.sample(rows[fold]) for fold in members])
 
     def ask(questions: Round) -> Iterator[tuple[int, int, Answer]]:
         tasks = [

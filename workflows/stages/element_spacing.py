@@ -51,7 +51,7 @@ def with_checked_spacing(
             places = np.intersect1d(times[n], wanted, return_indices=True)[1]
             rows.append([chosen[n][place] for place in places])
             new = np.setdiff1d(rows[n], list(known[n])).astype(int)
-            looks.append((samplers[n].sample(new, found.order), new, found.sounder))
+            looks.append((samplers[n].sample(new), new, found.sounder))
         if any(len(new) for _, new, _ in looks):
             for own, directions in zip(known, engine.map(_directions, looks), strict=True):
                 own |= directions

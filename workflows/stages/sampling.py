@@ -14,6 +14,7 @@ from beamtrack.io.reading.containers.streaming import BATCH_BYTES, stream_snapsh
 from beamtrack.io.results.timeline import even_range
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.sounder.reading import Reading
 
 from ..execution.store import digest
 
@@ -85,10 +86,10 @@ class Sampler:
     chosen: range | IntArray
     taken: set[int] = field(default_factory=set)
 
-    def sample(self, rows: IntArray, order: IntArray | None = None) -> Sample:
-        """These ascending rows, with the subcarriers in this `order`."""
+    def sample(self, rows: IntArray) -> Sample:
+        """These ascending rows."""
         self.taken.update(rows.tolist())
-        return Sample.of(reordered_parts(self.parts, order), rows)
+        return Sample.of(self.parts, rows)
 
 
 def _stream_array(part: Part, *runs: range) -> Iterator[ComplexArray | InputError]:
@@ -111,17 +112,11 @@ def spread_rows(rows: range | IntArray, count: int) -> IntArray:
     return np.array(rows[first::step][:count], np.int64)
 
 
-def reordered_parts(parts: tuple[Part, ...], order: IntArray | None) -> tuple[Part, ...]:
-    """Readers that give the subcarriers in this `order`."""
-    if order is None:
+def reread(parts: tuple[Part, ...], reading: Reading, ports: tuple[int, int]) -> tuple[Part, ...]:
+    """Readers that undo what calibration has found."""
+    if not reading.steps:
         return parts
-    reordered = []
-    for part in parts:
-        kept, factor = part.conversion.subcarriers, part.conversion.factor
-        conversion = replace(
-            part.conversion,
-            subcarriers=order if kept is None else kept[order],
-            factor=factor[order] if factor is not None and factor.size > 1 else factor,
-        )
-        reordered.append(replace(part, conversion=conversion))
-    return tuple(reordered)
+    return tuple(
+        replace(part, conversion=replace(part.conversion, reading=(reading, ports)))
+        for part in parts
+    )

@@ -37,6 +37,7 @@ class StoredBlock:
         longest_delay: s, or minus infinity.
         valid: Whether any snapshot held usable values.
         unreadable: The causes for which snapshots could not be read.
+        steps: The fields of its ports' `Steps`.
     """
 
     key: str
@@ -46,6 +47,7 @@ class StoredBlock:
     longest_delay: float
     valid: bool
     unreadable: list[str]
+    steps: list[Any]
 
     @classmethod
     def of(cls, key: str, packed: bytes) -> "StoredBlock":
@@ -91,7 +93,9 @@ class Estimates:
             yield from (self.store.load(block.key, "correlation") for block in own)
 
 
-def pack_table(table: PathTable, unreadable: Sequence[str] = (), **extras: Any) -> bytes:
+def pack_table(
+    table: PathTable, unreadable: Sequence[str] = (), steps: tuple[Any, ...] = (), **extras: Any
+) -> bytes:
     """A block's paths in their stored form; its `summary` is all that the client looks at."""
     arrays = {name: getattr(table, name) for name in COLUMNS} | table.sides | table.curvatures
     unknown = np.full(len(table.count), np.nan)
@@ -105,6 +109,7 @@ def pack_table(table: PathTable, unreadable: Sequence[str] = (), **extras: Any) 
         "longest_delay": float(np.fmax.reduce(table.column("delay"), initial=-np.inf)),
         "valid": bool((table.status != "invalid").any()),
         "unreadable": list(unreadable),
+        "steps": steps,
     }
     return pack(arrays | extras | {"summary": json.dumps(summary).encode()})
 

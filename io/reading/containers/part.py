@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.pilots import PilotSolver
+from beamtrack.pipeline.sounder.reading import Reading
 
 from ..formats import file_stamp, open_store
 from ..sounder.axes import TAPS, Arrangement
@@ -34,6 +35,7 @@ class Conversion:
         tx_order: The stored place of each transmit port that is kept, y slowest.
         rx_order: The same for the receiver.
         factor: Multiplies the result: one number, or one for each subcarrier.
+        reading: What calibration found to undo, with the numbers of transmit and receive ports.
     """
 
     offset: float = 0.0
@@ -44,6 +46,7 @@ class Conversion:
     tx_order: IntArray | None = None
     rx_order: IntArray | None = None
     factor: ComplexArray | None = None
+    reading: tuple[Reading, tuple[int, int]] | None = None
 
     def apply(self, data: ComplexArray, *, taps: bool) -> ComplexArray:
         """A block as (snapshot, ..., subcarrier), with y slowest. `data` is never changed."""
@@ -60,7 +63,11 @@ class Conversion:
         if self.pilots is not None:
             data = self.pilots.solve(data)
         data = self.in_order(data)
-        return data if self.factor is None else data * self.factor.astype(data.dtype)
+        data = data if self.factor is None else data * self.factor.astype(data.dtype)
+        if self.reading is None:
+            return data
+        reading, ports = self.reading
+        return reading.apply(data.reshape(len(data), *ports, -1)).reshape(data.shape)
 
     def in_order(self, data: NDArray[Any]) -> NDArray[Any]:
         """Values (any, tx_y, tx_z, rx_y, rx_z, any) with the ports that are kept, in our order."""

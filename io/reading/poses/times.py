@@ -16,6 +16,7 @@ from ..text import as_text
 
 UNTIMED = "A snapshot's number stands for its time in s. For true speeds, give a step under [time]."
 COARSE = 0.1  # of the steps: if more are zero, the clock ticks slower than snapshots are taken
+PAUSE = 4.0  # of the longest other step: a longer one across a counter's end is no overflow
 
 
 def read_time(
@@ -31,12 +32,28 @@ def read_time(
     name = f"dataset '{entry.name}'"
     if entry.dtype.kind in "MOSUT":
         return checked_time(read_vector(_dates(entry), count, "snapshots"), name, notes)
-    values = read_vector(entry, count, "snapshots").astype(float)
+    values = _unwrapped(read_vector(entry, count, "snapshots"), name, notes)
     unit = given.unit or entry.unit or units.unix_unit(values, name, notes)
     unit = unit.lower().partition(" since ")[0]
     if unit not in units.TIME:
         raise InputError(f"{name} is in '{unit}': give its unit under [time]")
     return checked_time(values * units.TIME[unit], name, notes)
+
+
+def _unwrapped(counts: Any, name: str, notes: list[str]) -> FloatArray:
+    """The counts of a clock, which may have overflowed: a step back by nearly a power of two."""
+    values = counts.astype(float)
+    steps = np.diff(values)
+    if not (steps < 0).any() or not (steps > 0).any() or (values != np.rint(values)).any():
+        return values
+    bits = np.ceil(np.log2(np.ptp(values) + 1))
+    if bits < 16 or (steps[steps < 0] + 2**bits).max() > min(PAUSE * steps.max(), 2**bits / 2):
+        return values
+    notes.append(
+        f"The {bits:.0f}-bit counter in {name} wraps at row {np.argmax(steps < 0) + 1}, and was "
+        "continued. If the recording paused for a whole period of it, give the true times."
+    )
+    return values + 2**bits * np.r_[0, np.cumsum(steps < 0)]
 
 
 def same_times(first: Any, second: Any) -> bool:

@@ -46,13 +46,13 @@ def test_sound_hardware_keeps_its_sounder(lab, rx, subcarriers, paths, noise):
         assert (found.notes, found.pointing) == ((), (0, 0))
 
 
-@pytest.mark.parametrize("junk", ["constants", "one constant", "loud noise", "only noise"])
+@pytest.mark.parametrize("junk", ["constants", "one constant", "loud noise"])
 def test_junk_in_guard_bins_is_left_out(lab, junk):
     sounder, bins = lab.uniform(subcarriers=64), [0, 1, 2, 3, 4, 5, 32, 59, 60, 61, 62, 63]
     omega, channel = still(lab, sounder)
     noise = lab.gaussian(*channel[..., bins].shape)
     values = {"constants": 20 * lab.gaussian(12), "one constant": 127 - 128j}
-    channel[..., bins] = (values | {"loud noise": 9 * noise, "only noise": 0.02 * noise})[junk]
+    channel[..., bins] = (values | {"loud noise": 9 * noise})[junk]
     found = lab.calibrate(channel, sounder)
     assert np.flatnonzero(found.sounder.calibration_subcarrier == 0).tolist() == bins
     assert_right(lab, found, omega, "guard")

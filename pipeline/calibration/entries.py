@@ -1,0 +1,166 @@
+"""Entries that are not what was there: clipped, rounded, cut off, bare noise, or copies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..estimation.ml.noise.levels import chance_excess
+from ..estimation.screening import FEWEST_SUBCARRIERS, Prepared, column_power
+from ..paths.estimate import PathEstimate
+from ..sounder.channel_model import path_footprints, path_spectra
+from ..sounder.parameters import DELAY
+from ..sounder.sounder import Sounder
+
+FEWEST_CLIPPED = 4  # parts of one value; fewer spread too little over the delays to make a path
+FEWEST_SILENT = 1 / 8  # of the subcarriers; the estimator's own weights deal with fewer
+CHANCE = 1e-3  # probability that noise passes for a signal
+WIDEST_PILOTS = 16  # subcarriers from one pilot to the next; 5G's are at most 12 apart
+KNOT = 20.0  # how much more the values bend at a pilot than between two; noise gives about 1
+LATTICE_PARTS, FINEST = (
+    512,
+    1000,
+)  # values that show a step of rounding, and most steps to their peak
+BESSEL_PEAK = 0.675  # the largest J_n(z) of all n, times the cube root of z
+LONGER = np.array([1.5, 2, 3, 4, 8, 64])  # lengths of a whole response over its window's, to try
+ROWS = 8  # port pairs that show how the band was filled in
+
+
+def clipped_parts(snapshot: ComplexArray) -> BoolArray:
+    """The real and imaginary parts, side by side, that pile up at the largest or smallest value."""
+    parts = np.ascontiguousarray(snapshot).view(snapshot.real.dtype)
+    clipped = np.zeros(parts.shape, bool)
+    for limit in (parts.min(), parts.max()):
+        if limit and (count := np.count_nonzero(at := parts == limit)) >= FEWEST_CLIPPED:
+            gaps = abs(parts[~at] - limit)
+            # Integers tie by chance too, but then about as often on the next level.
+            if len(gaps) and count > 3 * np.count_nonzero(gaps == gaps.min()):
+                clipped |= at
+    return clipped
+
+
+def rounding_step(snapshot: ComplexArray) -> float:
+    """The step between the values if they lie on a lattice that is not very fine; else 0."""
+    values = np.unique(
+        abs(np.ascontiguousarray(snapshot).view(snapshot.real.dtype).ravel()[:LATTICE_PARTS])
+    )
+    steps = np.diff(values[1:])  # zero need not lie on the lattice
+    step = float(steps.min(initial=np.inf))
+    coarse = values[-1] / FINEST < step < np.inf
+    return step if coarse and abs(steps / step - np.rint(steps / step)).max() < 0.02 else 0.0
+
+
+def largest_spur(step: float, amplitudes: FloatArray, left: float) -> float:
+    """The amplitude of the strongest false path that rounding makes of paths with these.
+
+    The error is a sawtooth, of fundamental step / pi in each part. A path of amplitude a spreads it
+    over harmonics J_n(2 pi a / step), and noise smooths it.
+
+    Args:
+        left: The power of the noise and the rounding together.
+    """
+    dither = max(left / 2 - step**2 / 12, 0)
+    spread = np.minimum(BESSEL_PEAK * (2 * np.pi * amplitudes / step) ** (-1 / 3), 1)
+    strong = spread[amplitudes > step / 4].prod()
+    return float(2 * step / np.pi * strong * np.exp(-2 * np.pi**2 * dither / step**2))
+
+
+def with_lost_taps(
+    snapshot: ComplexArray, paths: PathEstimate, sounder: Sounder, first_tap: float
+) -> ComplexArray:
+    """The spectrum of a window of taps, with what the paths' tails beyond the window would add.
+
+    The whole response had as many taps as fit best. If it was not cut, the result is `snapshot`.
+    """
+    size, omega = sounder.grid_size, np.nan_to_num(paths.omega)
+    footprints = path_footprints(sounder, omega, paths.gain, paths.doppler).T
+    taps, offsets = first_tap + np.arange(size), np.arange(size) - size // 2
+    delay = (-omega[:, DELAY] * size / (2 * np.pi) - first_tap + 0.5) % size + first_tap - 0.5
+    apart, spectra = taps - delay[:, None], path_spectra(sounder, omega)
+    transform = np.exp(-2j * np.pi * np.outer(taps, offsets) / size)
+    rows, choices = snapshot.reshape(-1, size), [spectra]
+    for whole in size * LONGER:
+        pulses = np.sinc(apart) / np.sinc(apart / whole) * np.cos(np.pi * apart / whole)
+        choices.append(
+            pulses @ transform * spectra * np.exp(2j * np.pi * np.outer(delay, offsets) / size)
+        )
+    heard = rows.any(0)
+    best = int(np.argmin([np.linalg.norm((rows - footprints @ each) * heard) for each in choices]))
+    lost = heard * (footprints @ (spectra - choices[best]))
+    return snapshot + lost.reshape(snapshot.shape) if best else snapshot
+
+
+def without_silence(prepared: Prepared) -> Prepared:
+    """Leave out the subcarriers that hold only noise, as between a comb's teeth or beside a packet.
+
+    They share one level, are unrelated to each other, and border on far louder ones, which a fade
+    does not.
+    """
+    if prepared.status != "ok":
+        return prepared
+    rows, kept = prepared.data.reshape(-1, len(prepared.usable)), np.flatnonzero(prepared.usable)
+    power, fewest = column_power(rows)[kept], max(int(FEWEST_SILENT * len(kept)), 4)
+    spike = chance_excess(int(np.count_nonzero(rows[:, kept[0]])) or 1, CHANCE / len(kept))
+    quiet = power <= np.sort(power)[:fewest][-1]
+    for _ in range(3):
+        quiet = power < (limit := spike * power[quiet].mean())
+    if quiet.sum() < fewest or (~quiet).sum() < FEWEST_SUBCARRIERS:
+        return prepared
+    border = ~quiet & (np.convolve(quiet, [1, 0, 1], "same") > 0)
+    if np.median(power[border]) < 2 * limit or _related(rows[:, kept[quiet]]):
+        return prepared
+    if not _related(rows[:, kept[~quiet]]):  # interference, beside a faint signal
+        return prepared
+    usable, size = prepared.usable.copy(), float(np.sqrt(power[~quiet].mean() / power.mean()))
+    usable[kept[quiet]] = False
+    holed = None if prepared.holed is None else prepared.holed * (usable | ~prepared.usable)
+    data, scale = prepared.data * usable / size, prepared.scale * size
+    return replace(prepared, data=data, usable=usable, scale=scale, holed=holed)
+
+
+def _related(columns: ComplexArray) -> bool:
+    """Whether neighbouring columns agree more than noise does."""
+    products = columns[:, 1:] * columns[:, :-1].conj()
+    return bool(abs(products.sum()) ** 2 > -np.log(CHANCE) * np.vdot(products, products).real)
+
+
+def filled_in(snapshots: ComplexArray, index: IntArray) -> BoolArray:
+    """The subcarriers that only repeat a pilot, or lie on the line between two.
+
+    Args:
+        snapshots: (snapshot, tx, rx, subcarrier), zero where missing.
+        index: Each subcarrier's place on the even grid.
+    """
+    rows = snapshots.reshape(-1, len(index))
+    rows = rows[rows.any(1)]
+    grid = np.full((min(len(rows), ROWS), index[-1] + 1), np.nan, complex)
+    grid[:, index] = np.where(rows[:ROWS].any(0), rows[:ROWS], np.nan)
+    for order in (1, 2):
+        bend = (abs(np.diff(grid, order)) ** 2).sum(0)
+        if (knots := _knots(bend)) is not None:
+            period, first = knots
+            # A repeated pilot is taken to be the middle of its run.
+            pilot = first + 1 + (period - 1) // 2 * (order == 1)
+            return (index - pilot) % period != 0
+    return np.zeros(len(index), bool)
+
+
+def _knots(bend: FloatArray) -> tuple[int, int] | None:
+    """The period and the first of the places that hold nearly all of the `bend`."""
+    place = np.flatnonzero(np.isfinite(bend))
+    for period in range(2, min(WIDEST_PILOTS, len(place) // 8) + 1)[::-1]:
+        classes = place % period
+        means = np.bincount(classes, bend[place], period) / np.bincount(classes, None, period)
+        own = classes == means.argmax()
+        if np.quantile(bend[place[own]], 0.25) > KNOT * np.sort(means)[-2]:
+            return period, int(means.argmax())
+    return None
+
+
+def copied_ports(snapshots: ComplexArray, end: int) -> BoolArray:
+    """The ports of one end of (snapshot, tx, rx, subcarrier) that repeat an earlier one exactly."""
+    ports, first = np.moveaxis(snapshots, 1 + end, 0), dict[bytes, int]()
+    originals = [first.setdefault(port[:, 0].tobytes(), n) for n, port in enumerate(ports)]
+    return np.array(
+        [m < n and ports[n].any() and (ports[n] == ports[m]).all() for n, m in enumerate(originals)]
+    )
