@@ -89,7 +89,7 @@ def solve_window(job: Job) -> Solution:
     unchecked = (
         _allow_for_clocks(slam, found, report.lift) or "offset" in slam.graph.shared.unchecked
     )
-    likelihood = slam.graph.likelihood * slam.graph.calibrated_share
+    likelihood = slam.graph.likelihood
     if (share := len(stretch.time[job.core]) / count) < 1:
         likelihood = (likelihood * share).blurred(group_prior("turn", LINEARIZED, model))
     findings = Findings(

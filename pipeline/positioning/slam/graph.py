@@ -165,8 +165,9 @@ class Graph:
         factors, ridge = None, (VAGUE * self.unit[:-1]) ** -2.0
         snapshots = max((self.state_index[:, 0] >= 0).sum(), 1)
         for _ in range(iterations):
-            told, guessed = self._linearize(len(border) > 0), list(self._other_factors())
-            jacobians, columns = zip(*told, *guessed, strict=True)
+            surveyed, guessed = list(self._firm_factors()), list(self._other_factors())
+            told = self._linearize(len(border) > 0)
+            jacobians, columns = zip(*told, *surveyed, *guessed, strict=True)
             factors = factors or FrontalCholesky(columns, self.groups, self.count, len(border) + 1)
             factors.factorize(jacobians, ridge)
             solved, change = factors.solve(), np.zeros(size)
@@ -175,17 +176,19 @@ class Graph:
             if len(border):
                 # Only paths and walls tell of the shared unknowns. The ridge and the motion would
                 # seem to tell a turn of the whole world, since it turns their residuals.
-                both = factors.reduced - solved.T * ridge @ solved
+                share = self.calibrated_share
+                both = share * (factors.reduced - solved.T * ridge @ solved)
                 follows = np.vstack([solved, -np.eye(len(border) + 2, len(border) + 1)])
-                for each, at in guessed:
-                    left = (each @ follows[at]).reshape(-1, len(border) + 1)
-                    both -= left.T @ left
+                for weight, own in ((-share, guessed), (1 - share, surveyed)):
+                    for each, at in own if weight else ():
+                        left = (each @ follows[at]).reshape(-1, len(border) + 1)
+                        both += weight * left.T @ left
                 by_step = Likelihood.flat(size)
                 by_step.information[np.ix_(border, border)] = both[:-1, :-1]
                 by_step.pull[border], self.sensitivity[:-1, border] = both[:-1, -1], -solved[:, :-1]
                 self.likelihood = by_step.from_zero(estimate.shared)
                 if others is not None:
-                    self.told = self.likelihood * self.calibrated_share + others
+                    self.told = self.likelihood + others
                     self.shared = average(self.told, self.model)
                     change = self.shared.mean - estimate.shared
                     estimate.shared = estimate.shared + change
@@ -263,7 +266,7 @@ class Graph:
             values += step[index] / np.maximum(size / LONGEST_STEP, 1)
 
     def _linearize(self, shared: bool) -> list[Factors]:
-        """The weighted factors of the paths, and those of the firm priors on the map."""
+        """The weighted factors of the paths."""
         found = self.linearized(COLUMNS if shared or self.used[:, RATE].any() else BY_RATES)
         columns, squares = self.columns[:, : found.shape[2]], found[..., RESIDUAL] ** 2
         if self.robust:
@@ -273,11 +276,15 @@ class Graph:
             weight[:, RATE] = robust_weight(squares[:, RATE] + misfit / GATES[freedom], 1)
             found *= np.sqrt(weight * self.estimate.weight[self.rows, None])[..., None]
         factors = [_mixed(found[rows], columns[rows], white) for rows, white in self.mixer]
+        return factors or [(found, columns)]
+
+    def _firm_factors(self) -> Iterator[Factors]:
+        """What is known of the map in the world frame, which no calibration weakens."""
         parts = self.estimate.map
         firm = parts.firm & (self.part_index >= 0)
         prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / parts.width[firm][:, None]
         at = np.c_[np.full(firm.sum(), self.last), self.part_index[firm]]
-        return [*(factors or [(found, columns)]), (prior[:, None], at)]
+        yield prior[:, None], at
 
     def _other_factors(self) -> Iterator[Factors]:
         if self.motion is not None:
