@@ -4,6 +4,7 @@ from .exports.channels import replay_channel
 from .exports.formats import export_results
 from .reading.config.toml_file import Config, read_config
 from .reading.csv.paths import read_path_csv
+from .reading.floor_plan import read_floor_plan
 from .report.channel_plots import plot_channel
 from .report.plots import (
     plot_angles,
@@ -33,6 +34,7 @@ __all__ = [
     "plot_quality",
     "plot_trajectory",
     "read_config",
+    "read_floor_plan",
     "read_path_csv",
     "replay_channel",
     "results_poses",

@@ -1,7 +1,7 @@
 """A link between a station and the mobile: all that positioning knows of who is where."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -31,6 +31,55 @@ class Node:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Aids:
+    """What other instruments say of the mobile. Each field is (snapshot,), NaN where none does.
+
+    Odometry is summed from any start, so that it holds for any selection of the snapshots.
+
+    Attributes:
+        distance: The way that a wheel has covered, m; it falls when the mobile backs.
+        odometry_x: The position in an odometer's own frame, m, with `odometry_y`.
+        variance: The sum of the variances of either's steps, m^2.
+        mark_x: A surveyed position in the world frame, m, with `mark_y` and perhaps `mark_z`.
+        mark_std: The deviation of each of its coordinates, m.
+        mark_lag: How long after the snapshot the mobile was there, s.
+    """
+
+    distance: FloatArray | None = None
+    odometry_x: FloatArray | None = None
+    odometry_y: FloatArray | None = None
+    variance: FloatArray | None = None
+    mark_x: FloatArray | None = None
+    mark_y: FloatArray | None = None
+    mark_z: FloatArray | None = None
+    mark_std: FloatArray | None = None
+    mark_lag: FloatArray | None = None
+
+    def __post_init__(self) -> None:
+        needs = {"distance": ["variance"], "odometry_x": ["odometry_y", "variance"]}
+        for name, others in (needs | {"mark_x": ["mark_y", "mark_std"]}).items():
+            if vars(self)[name] is not None and any(vars(self)[other] is None for other in others):
+                raise InputError(f"the aid {name} needs {' and '.join(others)}: give them too")
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, FloatArray]) -> "Aids":
+        """From those of the `AIDS` that are among `columns`."""
+        return cls(**{name[4:]: np.ravel(columns[name]) for name in AIDS if name in columns})
+
+    @property
+    def columns(self) -> dict[str, FloatArray]:
+        """The fields that are given, under their names in `AIDS`."""
+        return {f"aid_{name}": rows for name, rows in vars(self).items() if rows is not None}
+
+
+# What campaigns and results call the fields of `Aids`, and their units.
+AIDS = {f"aid_{each.name}": "m" for each in fields(Aids)} | {
+    "aid_variance": "m2",
+    "aid_mark_lag": "s",
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Link:
     """One station with the mobile, at the times when they sounded the channel.
 
@@ -40,6 +89,7 @@ class Link:
         station: The end that stays, or whose position is known.
         mobile: The end that is to be located.
         uplink: Whether the mobile transmits.
+        aids: The mobile's odometry and marks.
     """
 
     time: FloatArray
@@ -47,6 +97,7 @@ class Link:
     mobile: Node
     name: str = ""
     uplink: bool = False
+    aids: Aids = Aids()
 
     def __post_init__(self) -> None:
         if self.mobile.position is not None:
@@ -80,7 +131,8 @@ class Link:
     def take(self, rows: IntArray | slice) -> "Link":
         """The given snapshots."""
         station, mobile = self.station.take(rows), self.mobile.take(rows)
-        return replace(self, time=self.time[rows], station=station, mobile=mobile)
+        aids = Aids.from_columns({name: own[rows] for name, own in self.aids.columns.items()})
+        return replace(self, time=self.time[rows], station=station, mobile=mobile, aids=aids)
 
 
 def campaign_times(links: Sequence[Link]) -> tuple[FloatArray, list[IntArray]]:

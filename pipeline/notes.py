@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 # Gravest first: what makes results wrong, what withholds them, what widens them, what was assumed.
 CAUSES = (
-    "unreadable", "station", "clock", "heading", "poses", "subcarriers", "incoherent",
+    "unreadable", "station", "clock", "heading", "poses", "aids", "subcarriers", "incoherent",
     "dead_ports", "moving_scene", "motion", "no_pose", "invalid", "empty", "failed",
     "no_paths", "unobservable", "ambiguous", "hardware", "mismatch", "poor_fit", "deviations",
     "no_covariance", "coverage", "mended", "calibrated", "other", "dense_multipath", "assumed",

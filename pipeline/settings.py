@@ -1,7 +1,8 @@
 """What a user can choose, grouped by the stage that it changes."""
 
 from dataclasses import dataclass
-from typing import Literal
+from os import PathLike
+from typing import Literal, NamedTuple
 
 from .errors import InputError
 
@@ -9,6 +10,7 @@ MAX_PATHS = 100  # per snapshot; the joint covariance grows with the square of t
 METHODS = ("ml", "esprit", "tensor")
 CLOCKS = ("auto", "known", "drift", "unknown")
 HEADINGS = ("auto", "known", "unknown")
+LOCALIZERS = ("auto", "slam", "least_squares")
 MOTIONS = ("auto", "drive", "unrelated")
 
 
@@ -48,6 +50,17 @@ class EstimationSettings:
         require(modelled, "squint", self.squint, 'false unless the method is "ml"')
 
 
+class PlanWall(NamedTuple):
+    """A wall of a floor plan: its ends, its top's z and its ends' error; m in the world frame."""
+
+    x1: float
+    y1: float
+    x2: float
+    y2: float
+    height: float | None = None
+    std: float | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class LocalizationSettings:
     """How positions follow from paths.
@@ -63,6 +76,9 @@ class LocalizationSettings:
         motion: "drive" for a continuous track, "unrelated" for separate positions, or "auto".
         tx_position_std: Deviation of each coordinate of each station, m.
         tx_rotation_std: Deviation of its rotation about each axis, rad.
+        localizer: "slam", or the "least_squares" of Jiang et al.; "auto" is that for their methods.
+        floor_plan: Its file, or the walls that `read_floor_plan` gives.
+        floor_plan_std: Deviation of each corner's x and y in m, where the plan states none.
     """
 
     clock: Literal["auto", "known", "drift", "unknown"] = "auto"
@@ -72,9 +88,17 @@ class LocalizationSettings:
     motion: Literal["auto", "drive", "unrelated"] = "auto"
     tx_position_std: float = 0.0
     tx_rotation_std: float = 0.0
+    localizer: Literal["auto", "slam", "least_squares"] = "auto"
+    floor_plan: PathLike[str] | tuple[PlanWall, ...] = ()
+    floor_plan_std: float = 0.05
 
     def __post_init__(self) -> None:
-        for name, choices in (("clock", CLOCKS), ("heading", HEADINGS), ("motion", MOTIONS)):
+        if isinstance(plan := self.floor_plan, list | tuple):
+            object.__setattr__(self, "floor_plan", tuple(PlanWall(*wall) for wall in plan))
+        std = self.floor_plan_std
+        require(0 < std < float("inf"), "floor_plan_std", std, "positive, in m")
+        named = {"clock": CLOCKS, "heading": HEADINGS, "motion": MOTIONS, "localizer": LOCALIZERS}
+        for name, choices in named.items():
             value = getattr(self, name)
             require(value in choices, name, value, "one of " + ", ".join(choices))
         finite = self.height is None or abs(self.height) < float("inf")
@@ -82,6 +106,10 @@ class LocalizationSettings:
         for name in ("tx_position_std", "tx_rotation_std"):
             value = getattr(self, name)
             require(0 <= value < float("inf"), name, value, "zero or positive")
+
+    def uses_slam(self, method: str) -> bool:
+        """Whether the paths of this estimation method are located by multipath SLAM."""
+        return method == "ml" if self.localizer == "auto" else self.localizer == "slam"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
-from .evaluate import evaluate_results
+from .evaluate import evaluate_results, evaluate_runs
 from .locate import locate_paths
+from .plan import plan_site
 from .run import run_campaign
 from .simulate import simulate_campaign
 from .snapshot import plot_snapshot
@@ -7,7 +8,9 @@ from .studies.reproduce import reproduce_paper
 
 __all__ = [
     "evaluate_results",
+    "evaluate_runs",
     "locate_paths",
+    "plan_site",
     "plot_snapshot",
     "reproduce_paper",
     "run_campaign",

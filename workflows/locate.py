@@ -12,6 +12,7 @@ import xarray as xr
 from beamtrack.io.reading.config.layout import Layout
 from beamtrack.io.reading.config.toml_file import Config, read_config
 from beamtrack.io.reading.csv.paths import open_path_links
+from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.poses.fields import typed_poses
 from beamtrack.io.results.columns import CORRECTIONS, HEARD, POINTING
 from beamtrack.io.results.dataset import results_notes, results_settings, source_attributes
@@ -92,6 +93,7 @@ def locate_with(
             whole = replace(usual, localization=choose(usual.localization))
             described = replace(described, settings=whole)
             timeline, estimates, extras = _read_paths(source, poses, described, scratch)
+        whole = with_walls(whole)
         left = [extras.columns[name] for name in POINTING if name in extras.columns]
         pointing = list(zip(*left, strict=True)) or None
         located = locate_stretches(timeline, estimates, whole, pointing, engine, folders.work)

@@ -13,6 +13,7 @@ from beamtrack.io.campaign.recordings import SOURCE, Campaign, campaign_recordin
 from beamtrack.io.reading.config.layout import Layout
 from beamtrack.io.reading.config.toml_file import LayoutLike, as_layout, parse_config, read_config
 from beamtrack.io.reading.containers.files import Source
+from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.recording import Recording, open_links
 from beamtrack.io.results.dataset import source_attributes
 from beamtrack.io.results.map_columns import calibration_columns
@@ -65,7 +66,7 @@ def run_campaign(
         client: A `distributed.Client`, likewise.
         progress: Show each stage's progress.
     """
-    settings = settings or configured_settings(layout, source)
+    settings = with_walls(settings or configured_settings(layout, source))
     recordings, timeline = open_source(source, layout)
     timeline, chosen = _choose(timeline, snapshots or slice(None), recordings[0].files[0])
     _check_settings(recordings, settings)
@@ -143,7 +144,7 @@ def _check_settings(recordings: Sequence[Recording], settings: Settings) -> None
         except InputError as error:
             station = f", station '{recording.name}'" if recording.name else ""
             raise InputError(f"{recording.files[0]}{station}: {error}") from None
-    if settings.estimation.method != "ml":
+    if not settings.localization.uses_slam(settings.estimation.method):
         from beamtrack.pipeline.positioning.least_squares.localizer import check_settings
 
         check_settings(settings.localization)

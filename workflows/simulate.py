@@ -85,7 +85,7 @@ def simulate_campaign(
     path = Path(path).expanduser()
     _check_target(path)
     options |= {"snr": snr, "beams": beams, "subcarriers": subcarriers, "seed": seed}
-    given = _given(options | {"clock_bias": clock_bias, "rough": rough})
+    given = given_options(options | {"clock_bias": clock_bias, "rough": rough})
     sources = [source] if isinstance(source, str | os.PathLike) else list(source)
     sounders = None if sounder is None else _borrow_sounders(sounder, given)
     drives, recorder = _load_sources(sources, snapshots, paths, given)
@@ -119,11 +119,14 @@ def _check_target(path: Path) -> None:
             raise InputError(f"{file} exists and is no earlier simulation: choose another name")
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
+def given_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a scene's [sounder] that are not None. An `snr` displaces the scene's power."""
     known = [field.name for field in fields(Recorder)]
     for name in options.keys() - set(known):
         raise InputError(f"there is no option '{name}'{suggestion(name, known)}")
-    return {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in options.items() if value is not None}
+    require(not {"snr", "power"} <= set(given), "snr", given.get("snr"), "left out with power")
+    return given | ({"power": None} if "snr" in given else {})
 
 
 def _borrow_sounders(recording: Source, given: dict[str, Any]) -> list[Sounder]:

@@ -16,7 +16,7 @@ from dask.base import tokenize
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.links import AIDS, Link
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..reading.config.toml_file import LayoutLike
@@ -98,6 +98,7 @@ def campaign_dataset(
             about("rotation from mobile's array to world"),
         ),
         ("true_position", true_position, about("true position of the mobile", "m")),
+        *((k, v, about("odometry or mark", AIDS[k])) for k, v in link.aids.columns.items()),
     ):
         if rows is not None:
             variables[name] = (("snapshot", *MATRIX_AXES)[: np.ndim(rows)], rows, meaning)

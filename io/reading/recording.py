@@ -9,7 +9,7 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import SPATIAL_AXES, FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.links import Link
+from beamtrack.pipeline.links import AIDS, Link
 from beamtrack.pipeline.sounder.sounder import GRID_TOLERANCE, Sounder
 
 from . import units
@@ -228,7 +228,7 @@ def _join_poses(files: Sequence[_File], notes: list[str]) -> PoseFields:
     for name in (name for name in FIELDS if any(name in file.poses for file in files)):
         if lacking := [file.part.path.name for file in files if name not in file.poses]:
             notes.append(f"{name} is missing in {listing(lacking, 3)}: add it there.")
-        shape = (3, 3) if name.endswith("rotation") else (3,)
+        shape = (3, 3) if name.endswith("rotation") else (1,) if name in AIDS else (3,)
         joined[name] = np.concatenate(
             [np.broadcast_to(f.poses.get(name, np.nan), (f.part.snapshots, *shape)) for f in files]
         )

@@ -109,6 +109,8 @@ def settings_rows(dataset: xr.Dataset, files: list[str]) -> dict[str, dict[str, 
             fields = ("latitude", "longitude", "height")
             items = group.items() if isinstance(group, dict) else zip(fields, group, strict=True)
             groups[name] = {k: "not set" if v is None else str(v).lower() for k, v in items}
+            if "floor_plan" in group:
+                groups[name]["floor_plan"] = f"{len(group['floor_plan'])} walls"
     if "subcarriers" in attributes:
         sounder = {
             name: "{} x {} transmit, {} x {} receive".format(*attributes[name])

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.links import AIDS
 from beamtrack.pipeline.paths.estimate import Fault, PathFlag
 from beamtrack.pipeline.paths.table import QUALITIES
 
@@ -279,6 +280,7 @@ ARRAYS: dict[tuple[str, ...], Described] = {
         **STATISTICS,
         "link_status": (None, "ok, or why the link has no paths; empty if it did not sound"),
         **{f"link_{name}": TRAJECTORY[name] for name in ("path_count", *QUALITIES)},
+        **{f"link_{name}": (unit, "given odometry or mark") for name, unit in AIDS.items()},
         "link_pair_start": ("1", "index in correlation at which the link's triangle starts"),
         "link_pair_paths": ("1", "number of paths in that triangle"),
     },

@@ -96,6 +96,8 @@ def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Column
         "path_count": spread([table.count for table in tables], np.int64(0)),
         **{name: spread([t.quality.get(name) for t in tables], np.nan) for name in QUALITIES},
     }
+    for name in dict.fromkeys(name for link in links for name in link.aids.columns):
+        by_link[name] = spread([link.aids.columns.get(name) for link in links], np.nan)
     best = np.argmax((status != "").astype(int) + (status == "ok"), axis=1)
     columns = {"estimation_status": status[np.arange(len(status)), best]}
     with np.errstate(invalid="ignore"):

@@ -10,7 +10,7 @@ import xarray as xr
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.geometry import Poses
-from beamtrack.pipeline.links import Link, Node
+from beamtrack.pipeline.links import AIDS, Aids, Link, Node
 from beamtrack.pipeline.paths.table import COSINES, CURVATURES, QUALITIES, SIDE_DOUBTS, PathTable
 
 from .columns import vectors
@@ -53,6 +53,9 @@ def results_timeline(dataset: xr.Dataset) -> Timeline:
         )
         nodes = Node(position=position, rotation=station), Node(rotation=mobile)
         named = {"name": stored["name"], "uplink": stored["uplink"]}
+        held = (name for name in AIDS if f"link_{name}" in variables)
+        aids = {name: variables[f"link_{name}"][:, index].values[rows] for name in held}
+        named["aids"] = Aids.from_columns(aids)
         links.append(Link(time=time[rows], station=nodes[0], mobile=nodes[1], **named))
     return Timeline(
         links=tuple(links),

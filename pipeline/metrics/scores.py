@@ -1,14 +1,16 @@
-"""Results against the truth; docs/simulation.md defines each measure."""
+"""Results against the truth; docs/evaluation.md defines each measure."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
+from scipy.special import chdtr
 
 from ..dtypes import FloatArray, IntArray
-from ..geometry import ELLIPSOID_95, ELLIPSOID_999, squared_distance, wrap
+from ..geometry import squared_distance, wrap
 from ..paths.reconstruction import reported_directions, table_directions
 from ..paths.table import PathTable
 from ..simulation.recording import Truth, path_energies
@@ -47,35 +49,58 @@ def truth_bounds(truths: Sequence[Truth], rows: IntArray) -> tuple[list[FloatArr
         frequency and the Doppler shift, NaN for a path that is not resolvable. Then the position
         error bound of all links together in m (row,), NaN without enough paths.
     """
-    shapes = [(len(rows), t.drive.delay.shape[1], t.sounder.layout.nonlinear) for t in truths]
-    deviations, position = [np.full(shape, np.nan) for shape in shapes], np.empty(len(rows))
-    # Without noise, what double precision resolves takes its place.
-    noises = [t.noise_variance or 1e-20 * float(np.nanmax(abs(t.drive.gain))) ** 2 for t in truths]
-    for place, row in enumerate(rows.tolist()):
-        links = zip(truths, noises, deviations, strict=True)
-        position[place] = _error_bound(
-            [_link_bound(truth, row, noise, deviation[place]) for truth, noise, deviation in links]
-        )
-    return deviations, position
+    noises, deviations, position = [*map(_noise, truths)], [], []
+    for row in rows.tolist():
+        own, links = zip(*map(_link_bound, truths, repeat(row), noises), strict=True)
+        deviations.append(own)
+        position.append(_error_bound(links))
+    return [np.array(each) for each in zip(*deviations, strict=True)], np.array(position)
 
 
-def position_scores(offset: FloatArray, covariance: FloatArray, bound: FloatArray) -> Scores:
-    """The measures of errors (snapshot, 3) with their covariances and bounds (snapshot,)."""
-    error, distance = np.linalg.norm(offset, axis=1), squared_distance(offset, covariance)
-    fixed, expected = np.isfinite(error), bound < LOCATABLE
-    ratio = np.sort(error[fixed & expected] / bound[fixed & expected])
-    within = float(np.quantile(np.where(fixed, error, np.inf), KEPT_SHARE, method="lower"))
-    error, distance = error[fixed], distance[fixed]
+def station_bounds(truths: Sequence[Truth]) -> FloatArray:
+    """The position error bound in m of each link alone, then of all, (link + 1, snapshot)."""
+    bounds = np.empty((len(truths) + 1, len(truths[0].position)))
+    for row, column in enumerate(bounds.T):
+        links = [_link_bound(truth, row, _noise(truth))[1] for truth in truths]
+        column[:] = [_error_bound(each, checks=0) for each in (*([own] for own in links), links)]
+    return bounds
+
+
+def position_errors(
+    offset: FloatArray, covariance: FloatArray, axes: int = 3
+) -> tuple[FloatArray, FloatArray]:
+    """The lengths of offsets (snapshot, 3), and the confidence levels whose regions just hold them.
+
+    With two `axes`, those regions are horizontal ellipses.
+    """
+    kept = np.arange(3) < axes
+    distance = squared_distance(offset * kept, covariance * np.outer(kept, kept))
+    return np.linalg.norm(offset, axis=1), chdtr(axes, distance)
+
+
+def position_scores(error: FloatArray, level: FloatArray) -> Scores:
+    """The measures of errors in m, and of the confidence levels whose regions just hold them."""
+    fixed = np.isfinite(error)
+    within = _quantile(np.where(fixed, error, np.inf), KEPT_SHARE, "lower")
+    error, level = error[fixed], level[fixed]
     return {
         "located": _mean(fixed),
-        "fix_rate": _mean(fixed[expected]),
         "median_m": _quantile(error, 0.5),
         "p90_m": _quantile(error, 0.9),
         "rmse_m": _mean(error**2) ** 0.5,
         "within_m": within,
+        "coverage": _mean(level[np.isfinite(level)] < 0.95),
+        "misleading": _mean((error > FAR) & ~(level < 0.999)),
+    }
+
+
+def bound_scores(error: FloatArray, bound: FloatArray) -> Scores:
+    """The measures of errors against their bounds, both in m, (snapshot,)."""
+    fixed, expected = np.isfinite(error), bound < LOCATABLE
+    ratio = np.sort(error[fixed & expected] / bound[fixed & expected])
+    return {
+        "fix_rate": _mean(fixed[expected]),
         "over_bound": _mean(ratio[: int(np.ceil(KEPT_SHARE * len(ratio)))] ** 2) ** 0.5,
-        "coverage": _mean(distance[np.isfinite(distance)] < ELLIPSOID_95),
-        "misleading": _mean((error > FAR) & ~(distance < ELLIPSOID_999)),
         "median_bound_m": _quantile(bound[~np.isnan(bound)], 0.5),
     }
 
@@ -109,8 +134,8 @@ def _mean(values: FloatArray) -> float:
     return float(np.mean(values)) if values.size else np.nan
 
 
-def _quantile(values: FloatArray, share: float) -> float:
-    return float(np.quantile(values, share)) if values.size else np.nan
+def _quantile(values: FloatArray, share: float, method: Any = "linear") -> float:
+    return float(np.quantile(values, share, method=method)) if values.size else np.nan
 
 
 def _path_samples(
@@ -195,18 +220,24 @@ def _switches(identity: IntArray, place: IntArray, track: IntArray) -> FloatArra
     return np.diff(track)[consecutive] != 0
 
 
-def _link_bound(truth: Truth, row: int, noise: float, deviation: FloatArray) -> _Evidence | None:
-    """Fill in the resolvable paths' `deviation` (path, parameter), and say what locates."""
+def _noise(truth: Truth) -> float:
+    """Without noise, what double precision resolves takes its place."""
+    return truth.noise_variance or 1e-20 * float(np.nanmax(abs(truth.drive.gain))) ** 2
+
+
+def _link_bound(truth: Truth, row: int, noise: float) -> tuple[FloatArray, _Evidence | None]:
+    """The resolvable paths' deviations (path, parameter), and what locates."""
+    deviation = np.full((truth.drive.delay.shape[1], truth.sounder.layout.nonlinear), np.nan)
     sounder, drive, one = truth.sounder, truth.drive, slice(row, row + 1)
     paths, layout = np.flatnonzero(np.isfinite(drive.delay[row])), sounder.layout
     if not len(paths):
-        return None
+        return deviation, None
     omega, gain = truth.omega(one)[0, paths], truth.gain(one)[0, paths]
     strength = path_energies(sounder, omega, gain) / noise
     visible = strength > VISIBLE
     paths, omega, gain, strength = paths[visible], omega[visible], gain[visible], strength[visible]
     if not len(paths):
-        return None
+        return deviation, None
     doppler = None if truth.doppler is None else truth.doppler[row, paths]
     bound = frequency_bound(sounder, omega, gain, noise_variance=noise, doppler=doppler)
     sigma = np.sqrt(bound.diagonal()).reshape(-1, layout.size)[:, : layout.nonlinear]
@@ -218,7 +249,7 @@ def _link_bound(truth: Truth, row: int, noise: float, deviation: FloatArray) -> 
     bounces, point = drive.bounces[row, paths], drive.point[row, paths]
     used = np.flatnonzero(sharp & ((bounces == 0) | (bounces == 1) & np.isfinite(point).all(1)))
     if not len(used):
-        return None
+        return deviation, None
     slope = path_geometry(
         sounder,
         np.array([drive.tx_position[row], drive.rx_position[row]]),
@@ -229,13 +260,17 @@ def _link_bound(truth: Truth, row: int, noise: float, deviation: FloatArray) -> 
     )[1]
     kept = (layout.size * used[:, None] + np.flatnonzero(sounder.observable)).ravel()
     slope = slope[:, sounder.observable].reshape(len(kept), -1)
-    return _Evidence(slope, bound[np.ix_(kept, kept)], len(kept) - 3 * int(bounces[used].sum()))
+    equations = len(kept) - 3 * int(bounces[used].sum())
+    return deviation, _Evidence(slope, bound[np.ix_(kept, kept)], equations)
 
 
-def _error_bound(links: list[_Evidence | None]) -> float:
-    """The position error bound. Unlike `position_bound`, it has paid for the useless paths."""
+def _error_bound(links: Sequence[_Evidence | None], checks: int = 1) -> float:
+    """The position error bound, if there are `checks` more equations than coordinates.
+
+    Unlike `position_bound`, it has paid for the useless paths.
+    """
     known = [link for link in links if link is not None]
-    if sum(link.equations for link in known) < 4:  # three coordinates, and one equation to check
+    if sum(link.equations for link in known) < 3 + checks:
         return np.nan
     slope = np.c_[
         np.vstack([link.slope[:, :3] for link in known]),

@@ -68,7 +68,7 @@ def as_campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
             )
             nodes.append(
                 Node(position=node.position, rotation=np.broadcast_to(np.eye(3), (count, 3, 3)))
-                if blind
+                if blind and (node.rotation is None or np.isnan(node.rotation).any())
                 else node
             )
         whole.append(replace(link, station=nodes[0], mobile=nodes[1]))

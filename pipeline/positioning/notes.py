@@ -8,6 +8,7 @@ import numpy as np
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, IntArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
+from .aiding.notes import aiding_notes
 from .heading import fault_of
 from .model import AS_RECORDED, MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
@@ -62,6 +63,8 @@ def describe(diagnosis: Diagnosis, status: TextArray) -> tuple[str, ...]:
         parts += [each(diagnosis) for each in (_stations, _heading, _scene)]
     if diagnosis.robust and (placed or len(diagnosis.model.clocks) == 1):
         parts.append(_clock(diagnosis))
+    aided = [each.aided for each in diagnosis.solution.findings]
+    parts.append(aiding_notes(aided, diagnosis.settings, diagnosis.campaign, slam=diagnosis.robust))
     return tuple(gravest_first(note for part in parts for note in part))
 
 
@@ -235,12 +238,12 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
         "deviations": (
             widened,
             "The paths of {} disagree beyond their deviations, so those ellipses were widened. "
-            + ("Check the calibration." if diagnosis.robust else "The method ml does better."),
+            + ("Check the calibration." if diagnosis.robust else "Use --localizer slam."),
         ),
         "coverage": (
             fixed & ~having(kind == "direct") & (not diagnosis.robust),
             "There is no direct path in {}. All their paths were taken for single bounces, so a "
-            "position may lie far outside its ellipse. Use the method ml.",
+            "position may lie far outside its ellipse. Use --localizer slam.",
         ),
     }
     for cause, (hit, text) in sentences.items():
@@ -253,7 +256,7 @@ def _lack(diagnosis: Diagnosis, blind: bool) -> str:
     model = diagnosis.model
     if not diagnosis.robust:
         lack = "an array does not measure both angles" if blind else "their paths fix no point"
-        return f"{lack}. Use the method ml, which needs fewer paths."
+        return f"{lack}. Use --localizer slam, which needs fewer paths."
     if not any(np.isfinite(table.column("delay")).any() for table in diagnosis.campaign.tables):
         return "bearings need two stations that agree. Add one, or give the mobile's --height."
     if blind:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..numerics.gaussian import Likelihood
+from .aiding.window import Aided
 from .landmarks import MOST_PARTS
 from .model import Model
 from .results import KINDS, Landmarks, Surfaces
@@ -121,6 +122,7 @@ class Findings:
         clock_unchecked: Whether a known clock fits, and one with an offset as well.
         contradicted: Snapshots in which each link's first path cannot have come from its declared
             station, less those in which it can, (link,).
+        aided: What became of the floor plan, the odometry and the marks.
     """
 
     model: Model
@@ -129,6 +131,7 @@ class Findings:
     misfit: float = 1.0
     clock_unchecked: bool = False
     contradicted: IntArray | int = 0
+    aided: Aided = field(default_factory=Aided)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

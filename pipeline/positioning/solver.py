@@ -8,6 +8,7 @@ import numpy as np
 
 from ..dtypes import FloatArray
 from ..numerics.gaussian import Likelihood
+from .aiding.window import Plan
 from .heading import reoriented
 from .model import Model, Noise
 from .nuisance import average
@@ -22,16 +23,25 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 class Solver:
     """The passes over a campaign's windows."""
 
-    def __init__(self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper) -> None:
+    def __init__(
+        self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper, plan: Plan
+    ) -> None:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
         self.windows = plan_windows(campaign.time, len(campaign.path_snapshot))
+        self.plan = replace(plan, windows=len(self.windows))
 
     def job(self, index: int, model: Model, others: Likelihood, given: Seeds | None = None) -> Job:
         """The task of one window."""
         chosen, core = self.windows[index]
         stretch = reoriented(self.campaign.take(chosen), model.convention)
         return Job(
-            stretch=stretch, core=core, model=model, drifts=self.drifts, others=others, given=given
+            stretch=stretch,
+            core=core,
+            model=model,
+            drifts=self.drifts,
+            others=others,
+            plan=self.plan,
+            given=given,
         )
 
     def solve(self, start: Model, pilot: int = 0) -> tuple[Model, Solution]:

@@ -13,6 +13,7 @@ from ..paths.table import PathTable
 from ..settings import METHODS, LocalizationSettings, require
 from ..sounder.parameters import DELAY
 from ..tracking.continuity import jumping_features, lengths_leap, measure_continuity
+from .aiding.window import Plan
 from .declared import as_campaign, declared_model
 from .hypotheses import weigh
 from .least_squares.localizer import check_settings
@@ -38,7 +39,7 @@ def locate_campaign(
         table: The paths of every snapshot.
         poses: A row for each snapshot. Without rotations there are tracks but no positions.
         settings: What is known, and what must be estimated.
-        method: "ml" for multipath SLAM; "esprit" or "tensor" for the localizer of Jiang et al.
+        method: What estimated the paths. It chooses the localizer, unless the settings do.
     """
     return locate_links([Link.from_poses(poses)], [table], settings, method=method)
 
@@ -69,7 +70,7 @@ def locate_links(
     campaign = as_campaign(links, tables)
     declared = declared_model(campaign, settings, pointing)
     declared, solver = _with_motion(campaign, declared, settings, mapper)
-    if method == "ml":
+    if settings.uses_slam(method):
         best, favoured = weigh(solver, declared, settings)
         return localization(
             Diagnosis(campaign, settings, favoured, best.model, best.solution, numbers=numbers)
@@ -103,4 +104,6 @@ def _with_motion(
     drive = settings.motion == "drive" or (settings.motion == "auto" and drive)
     if leaps and "unknown" in model.clocks and settings.clock == "auto":
         model = replace(model, clocks={"unknown": 0.0})
-    return replace(model, drive=drive), Solver(campaign, [each.drift for each in found], mapper)
+    return replace(model, drive=drive), Solver(
+        campaign, [each.drift for each in found], mapper, Plan.of(settings)
+    )

@@ -9,6 +9,7 @@ from ..dtypes import FloatArray, IntArray
 from ..numerics.gaussian import Likelihood
 from ..tracking.continuity import jumping_features
 from ..tracking.path_tracker import track_paths
+from .aiding.window import Plan, solve_aided
 from .association.priors import LENGTH_TOLERANCE, path_priors
 from .landmarks import IMAGE
 from .model import POSITION, RATES, Model, group_prior
@@ -36,6 +37,7 @@ class Job:
         model: What is assumed.
         drifts: How much each link's paths change in a step; see tracking/continuity.py.
         others: What the other windows say of the shared unknowns.
+        plan: The floor plan.
         given: States that its neighbours found where it found none.
     """
 
@@ -44,6 +46,7 @@ class Job:
     model: Model
     drifts: Sequence[FloatArray]
     others: Likelihood
+    plan: Plan
     given: Seeds | None = None
 
 
@@ -78,6 +81,7 @@ def solve_window(job: Job) -> Solution:
         nothing = Findings(model=job.model, likelihood=Likelihood.flat(len(model.shared)))
         return Solution(snapshots=found, paths=by_path, findings=(nothing,))
     slam.finish()
+    aided = solve_aided(slam, stretch, job.plan)
     report, rows = Reporter(stretch, slam), first[paths.link] + paths.row
     report.fixes(found, by_path, rows)
     found.smooth[:], found.smooth_covariance[:] = found.position, found.covariance
@@ -99,6 +103,7 @@ def solve_window(job: Job) -> Solution:
         misfit=report.misfit,
         clock_unchecked=unchecked and not model.clock_free,
         contradicted=_contradictions(report),
+        aided=aided,
     )
     core = np.flatnonzero(np.isin(slam.graph.paths.snapshot, np.arange(count)[job.core]))
     return Solution(

@@ -1,7 +1,7 @@
 """The paths of a scene, by the method of images."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -48,17 +48,24 @@ class _Ray:
     amplitude: float
 
 
-def trace_scene(scene: Scene, carrier_frequency: float, name: str | None = None) -> Drive:
+def trace_scene(
+    scene: Scene,
+    carrier_frequency: float,
+    name: str | None = None,
+    points: FloatArray | None = None,
+) -> Drive:
     """The line of sight, specular reflections and single bounces off scatterers, in free space.
 
-    The paths lead from the station of this `name`, by default the first, to the mobile.
+    The paths lead from the station of this `name`, by default the first, to the mobile: along its
+    route, or at `points` (n, 3), where no blockage passes.
     """
     name = next(iter(scene.stations)) if name is None else name
-    time, position, rotation = receiver_route(scene)
+    time, position, rotation = receiver_route(scene, points)
+    scene = scene if points is None else replace(scene, blockage=())
     station = scene.stations[name]
     source = np.array(station.position, float)
     surfaces = [_wall_surface(wall) for wall in scene.wall]
-    surfaces += [_ground_surface(scene.ground)] if scene.ground else []
+    surfaces += [_level_surface(each) for each in (scene.ground, scene.ceiling) if each]
     rays = [_unblocked(ray, surfaces) for ray in _candidates(scene, name, surfaces, time, position)]
     rays = [ray for ray in rays if len(ray.rows)]
     if not rays:
@@ -83,7 +90,7 @@ def _wall_surface(wall: Wall) -> _Surface:
     return _Surface(normal, start @ normal, wall.reflection, along, extent, wall.height)
 
 
-def _ground_surface(ground: Ground) -> _Surface:
+def _level_surface(ground: Ground) -> _Surface:
     return _Surface(np.array([0, 0, 1.0]), ground.height, ground.reflection, np.zeros(3))
 
 

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from ..settings import require
-from ..sounder.sounder import ENDS, MAX_GRID
+from ..sounder.sounder import ENDS, MAX_GRID, Sounder
 
 BeamKind = Literal["dft", "directional", "random", "elements"]
 ArrayKind = Literal["uniform", "panel", "ring", "irregular", "single"]
@@ -17,6 +17,7 @@ MAX_PATCHES = 32  # on one axis of a panel; its pattern then needs a grid of a d
 MAX_RING = 128  # ports, for the same reason
 MAX_ENTRIES = 1 << 26  # of one snapshot, which then takes 1 GB while it is made
 MAX_SNR = 300  # dB either way; single precision holds no more
+THERMAL_NOISE = -173.98  # dBm/Hz: k T at 290 K
 
 # Each use of chance has its own stream, so that one option does not change another's draws.
 BEAM_STREAM, CLOCK_STREAM, ROUGH_STREAM, PHASE_STREAM, NOISE_STREAM = range(5)
@@ -41,6 +42,9 @@ class Recorder:
         sweep: s from one port pair to the next; 0 if all are sounded at once.
         uplink: Whether the mobile transmits.
         snr: dB per entry in the median snapshot; infinite for no noise.
+        power: dBm that the transmitter spreads over the subcarriers. It takes the place of `snr`.
+        noise_figure: dB by which the receiver's noise exceeds that of 290 K, with `power`.
+        dwell: s for which each port pair is sounded, with `power`; by default one OFDM symbol.
         clock_bias: Whether each snapshot's delays get an offset of their own.
         clock_drift: Parts in 1e9 by which the mobile's clock runs fast at first.
         pose_errors: Deviations of the declared poses: degrees about each axis, and m along each.
@@ -65,6 +69,9 @@ class Recorder:
     sweep: float = 0.0
     uplink: bool = False
     snr: float = 0.0
+    power: float | None = None
+    noise_figure: float = 7.0
+    dwell: float | None = None
     clock_bias: bool = False
     clock_drift: float = 0.0
     pose_errors: tuple[float, float] = (0.0, 0.0)
@@ -82,6 +89,11 @@ class Recorder:
         require(above, "carrier_frequency", carrier, "above half the bandwidth, in Hz")
         sound = abs(self.snr) <= MAX_SNR or self.snr == np.inf
         require(sound, "snr", self.snr, f"within {MAX_SNR} dB of 0, or inf for no noise")
+        for name, level in (("power", self.power or 0), ("noise_figure", self.noise_figure)):
+            require(abs(level) <= MAX_SNR, name, level, f"within {MAX_SNR} dB of 0")
+        require(
+            self.dwell is None or 0 < self.dwell < np.inf, "dwell", self.dwell, "positive, in s"
+        )
         require(self.seed >= 0, "seed", self.seed, "zero or positive")
         require(0 <= self.sweep <= 0.01, "sweep", self.sweep, "from 0 to 0.01, in s")
         self._check_arrays()
@@ -91,6 +103,13 @@ class Recorder:
     def arrays(self) -> tuple[ArrayKind, ArrayKind]:
         """The transmitter's kind and the receiver's."""
         return self.tx_array, self.rx_array
+
+    def noise_variance(self, sounder: Sounder) -> float | None:
+        """Per entry, by the link budget if there is one: k T F K / (P dwell) for K subcarriers."""
+        if self.power is None:
+            return None
+        density = 10 ** ((THERMAL_NOISE + self.noise_figure - self.power) / 10)
+        return density * sounder.shape[-1] / (self.dwell or 1 / sounder.subcarrier_spacing)
 
     def axes(self, end: int) -> list[tuple[int, int]]:
         """Elements and beams along y and z of the transmitter (0) or the receiver (1)."""

@@ -136,7 +136,7 @@ def plan_campaign(
             station=station,
             uplink=recorder.uplink,
         )
-        noise = _median_power(truth) / 10 ** (recorder.snr / 10)
+        noise = recorder.noise_variance(sounder) or _median_power(truth) / 10 ** (recorder.snr / 10)
         truths.append(replace(truth, noise_variance=noise))
     return truths
 

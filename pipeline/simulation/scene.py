@@ -102,6 +102,13 @@ class Ground:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Ceiling(Ground):
+    """The same overhead."""
+
+    height: float = 3.0
+
+
+@dataclass(frozen=True, kw_only=True)
 class Scatterer:
     """A point whose path has `strength` times the free-space amplitude of its whole length."""
 
@@ -134,7 +141,7 @@ class Scene:
         station: Several. Those without a name are numbered from 1.
         receiver: The mobile.
         snapshots: How many are spread evenly over the route.
-        bounces: The most reflections of one path, off walls and the ground.
+        bounces: The most reflections of one path, off walls, the ground and the ceiling.
     """
 
     transmitter: Transmitter | None = None
@@ -142,6 +149,7 @@ class Scene:
     receiver: Receiver
     wall: tuple[Wall, ...] = ()
     ground: Ground | None = None
+    ceiling: Ceiling | None = None
     scatterer: tuple[Scatterer, ...] = ()
     blockage: tuple[Blockage, ...] = ()
     snapshots: int = 200
@@ -152,9 +160,16 @@ class Scene:
         require(1 <= count <= MAX_SNAPSHOTS, "snapshots", count, f"from 1 to {MAX_SNAPSHOTS:,}")
         require(0 <= self.bounces <= MAX_BOUNCES, "bounces", self.bounces, f"0 to {MAX_BOUNCES}")
         if bool(self.station) == (self.transmitter is not None):
-            raise InputError("a scene needs either one [transmitter] or any number of [[station]]")
+            raise InputError(
+                "a scene needs either one [transmitter] or any number of [[station]]; "
+                "`beamtrack plan` also takes them as --station X Y Z HEADING"
+            )
         names = list(self.stations)
         require(len(names) >= len(self.station), "the stations' names", names, "all different")
+        if self.ceiling is not None:
+            ends = [*self.receiver.waypoints, *(each.position for each in self.stations.values())]
+            top = self.ceiling.height
+            require(top > max(z for *_, z in ends), "the ceiling", top, "above both ends")
         for name in {blockage.station for blockage in self.blockage} - {None}:
             require(name in names, "a blockage's station", name, f"one of {names}")
 
@@ -190,15 +205,22 @@ def array_rotation(heading: FloatArray, tilt: float) -> FloatArray:
     return Rotation.from_euler("ZY", angles, degrees=True).as_matrix()
 
 
-def receiver_route(scene: Scene) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Times (snapshot,), positions (snapshot, 3) and rotations (snapshot, 3, 3)."""
+def receiver_route(
+    scene: Scene, points: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Times (snapshot,), positions (snapshot, 3) and rotations (snapshot, 3, 3).
+
+    `points` take the place of the route. A mobile that faces its travel then faces +x.
+    """
     from scipy.interpolate import CubicSpline
 
-    receiver, count = scene.receiver, scene.snapshots
+    receiver, count = scene.receiver, scene.snapshots if points is None else len(points)
     waypoints = np.array(receiver.waypoints, float)
     time, position = STILL_INTERVAL * np.arange(count), np.repeat(waypoints[:1], count, axis=0)
     reference = np.tile([1.0, 0, 0], (count, 1))
-    if len(waypoints) > 1:
+    if points is not None:
+        position = points
+    elif len(waypoints) > 1:
         chord = np.r_[0, np.linalg.norm(np.diff(waypoints, axis=0), axis=1).cumsum()]
         curve = CubicSpline(chord, waypoints, bc_type="natural")
         fine = np.linspace(0, chord[-1], ROUTE_SAMPLES * len(chord))

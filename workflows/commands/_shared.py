@@ -45,6 +45,13 @@ _LOCALIZATION = (
     ),
     click.option("--tx-position-std", type=float, metavar="M", help="Each station's survey error."),
     click.option("--tx-rotation-std", type=float, metavar="RAD", help="Its pointing error."),
+    click.option("--floor-plan", type=ANY_PATH, metavar="FILE", help="Walls, as CSV or GeoJSON."),
+    click.option("--floor-plan-std", type=float, metavar="M", help="Its error.  [default: 0.05]"),
+    click.option(
+        "--localizer",
+        type=click.Choice(["auto", "slam", "least_squares"]),
+        help="Ours, or the paper's.  [default: auto, which follows --method]",
+    ),
     click.option(
         "--config", type=ANY_PATH, metavar="TOML", help="Layout and settings; options override it."
     ),

@@ -3,21 +3,37 @@
 import json
 import math
 from pathlib import Path
+from typing import Any
 
 import click
 
+from ._shared import ANY_PATH
+
 
 @click.command()
-@click.argument("results", type=click.Path(path_type=Path), metavar="DIR")
-@click.argument("truth", type=click.Path(path_type=Path))
-def command(results: Path, truth: Path) -> None:
-    """Score the results in DIR against a simulation's TRUTH.
+@click.argument("results", nargs=-1, required=True, type=ANY_PATH, metavar="DIR...")
+@click.argument("reference", type=ANY_PATH)
+@click.option("--align", is_flag=True, help="Fit the reference's frame, clock and lever arm.")
+@click.option("--reference-std", default=0.0, metavar="M", help="The reference's own error.")
+@click.option("--figure", type=ANY_PATH, metavar="FILE", help="Draw the errors: PNG, PDF or SVG.")
+@click.option("--config", "layout", type=ANY_PATH, metavar="TOML", help="The log's columns.")
+def command(results: tuple[Path, ...], reference: Path, **options: Any) -> None:
+    """Score the results in each DIR against a REFERENCE.
 
-    TRUTH is the .truth.npz beside the campaign. The measures are printed as JSON, with null for
-    one that has nothing to count; docs/simulation.md defines them.
+    REFERENCE is any pose log, or the .truth.npz of a simulation. The measures are printed as JSON,
+    with null for one that has nothing to count; docs/evaluation.md defines them.
     """
-    from ..evaluate import evaluate_results
+    from ..evaluate import evaluate_runs
 
-    scores = evaluate_results(results, truth).items()
-    rounded = {name: float(f"{x:.4g}") if math.isfinite(x) else None for name, x in scores}
-    click.echo(json.dumps(rounded, indent=2))
+    runs = evaluate_runs({click.format_filename(run): run for run in results}, reference, **options)
+    for note in dict.fromkeys(note for run in runs.values() for note in run.notes):
+        click.echo(f"Note: {note}", err=True)
+    shown = {name: {k: rounded(v) for k, v in run.scores.items()} for name, run in runs.items()}
+    click.echo(json.dumps(shown if len(results) > 1 else shown.popitem()[1], indent=2))
+
+
+def rounded(value: float) -> float | None:
+    """Four digits, and at least four decimals: a clock's offset may be a Unix time."""
+    if not math.isfinite(value):
+        return None
+    return round(value, 4) if abs(value) >= 1 else float(f"{value:.4g}")

@@ -21,6 +21,7 @@ ARRAYS = click.Choice(["uniform", "panel", "ring", "irregular", "single"], case_
     help="The campaign file. Its truth goes beside it, as CAMPAIGN.truth.npz.",
 )
 @click.option("--snr", type=float, help="dB per entry, median snapshot, or inf.  [default: 0]")
+@click.option("--power", type=float, metavar="DBM", help="Transmitted, in place of --snr.")
 @click.option(
     "--beams",
     type=click.Choice(["dft", "directional", "random", "elements"], case_sensitive=False),

@@ -29,19 +29,14 @@ def command(
     output: Path | None,
 ) -> None:
     """Draw snapshot N of a CAMPAIGN beside what the run in DIR made of it."""
+    from beamtrack.io.report.comparisons import save_figure
     from beamtrack.io.results.files import open_results
-    from beamtrack.io.storage.ownership import check_writable, replace_own
-    from beamtrack.pipeline.errors import InputError
 
     from ..snapshot import plot_snapshot
 
     output = output or (results if results.is_dir() else results.parent) / f"snapshot_{number}.png"
-    if (form := output.suffix.lower()[1:]) not in ("png", "pdf", "svg"):
-        raise InputError(f"{output} is no picture's name: end it in .png, .pdf or .svg")
     with open_results(results) as opened:
         source = campaign[0] if len(campaign) == 1 else list(campaign)
         figure = plot_snapshot(source, opened, number, station=station, layout=config)
-    check_writable(output.parent, [output.name])
-    with replace_own(output, "export") as draft:
-        figure.savefig(draft, format=form)
+    save_figure(figure, output)
     click.echo(click.format_filename(output))

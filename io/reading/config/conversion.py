@@ -11,6 +11,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 import msgspec
 
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.settings import PlanWall
 
 from ..messages import listing, naming, suggestion
 
@@ -151,7 +152,11 @@ def _describe(hint: Any) -> str:
     words = []
     for kind in _options(hint):
         origin, inner = get_origin(kind), get_args(kind)
-        if origin is Literal:
+        if kind is PlanWall:
+            words.append("a wall as [x1, y1, x2, y2]")
+        elif origin is PathLike:
+            words.append(WORDS[Path])
+        elif origin is Literal:
             words += [f'"{choice}"' for choice in inner]
         elif origin is tuple:
             count = "" if inner[-1] is ... else f" of {len(inner)}"

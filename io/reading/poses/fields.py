@@ -8,7 +8,7 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.links import Link, Node
+from beamtrack.pipeline.links import AIDS, Aids, Link, Node
 
 from .. import units
 from ..config.layout import EndLayout, Layout, Values
@@ -22,7 +22,7 @@ PoseFields: TypeAlias = dict[str, FloatArray]
 
 LATITUDE = re.compile(r"(?i:latitude|(?<![a-z])lat(deg|rad)?)(?![a-z])|Lat(itude)?(?![a-z])")
 FARTHEST = 1e6  # m from the origin; positions further off are in another unit or order
-FIELDS = ("tx_position", "rx_position", "tx_rotation", "rx_rotation", "true_position")
+FIELDS = ("tx_position", "rx_position", "tx_rotation", "rx_rotation", "true_position", *AIDS)
 
 
 class Unit(NamedTuple):
@@ -110,6 +110,7 @@ def stored_poses(
         return values * [k.factor(e.unit) for k, e in zip(kinds, entries, strict=True)]
 
     found = pose_fields(layout, lookup, notes)
+    found |= {name: rows for name in AIDS if (rows := lookup(None, name, [PLAIN])) is not None}
     for name in shared.intersection(found):
         if clocks is not None and len(found[name]) > 1:
             found[name] = interpolated(clocks[0], found[name], clocks[1])
@@ -139,6 +140,7 @@ def merged_poses(
         station=Node(position=position, rotation=found.get(f"{fixed}_rotation")),
         mobile=Node(rotation=found.get(f"{moving}_rotation")),
         uplink=moving == "tx",
+        aids=Aids.from_columns(found),
     )
     return link, found.get("true_position")
 

@@ -12,6 +12,7 @@ from beamtrack.pipeline.errors import InputError
 from ..config.layout import EndLayout, Layout, Values
 from ..csv.table import Table, read_table
 from ..messages import listing, naming
+from .aids import AID_COLUMNS, Logged, aids_at, table_aids
 from .fields import PLAIN, PoseFields, Unit, check_count, names_in, pose_fields
 from .interpolation import interpolated, known_rows
 from .times import checked_time
@@ -35,6 +36,7 @@ class PoseLog:
         snapshot: Each row's snapshot, ascending, if rows are matched by that.
         time: Each row's time in s on the snapshots' clock, if the file has it.
         poses: A row for each row of the file.
+        aids: The columns of odometry and marks, likewise.
         max_gap: The longest time in s to interpolate over, or None for `GAP_STEPS` steps.
         by_row: Whether its rows may stand for the snapshots, if their times do not match.
         untimed: Why it has no times, or how to give it some.
@@ -45,6 +47,7 @@ class PoseLog:
     snapshot: IntArray | None
     time: FloatArray | None
     poses: PoseFields
+    aids: Logged
     max_gap: float | None
     by_row: bool
     untimed: str
@@ -65,7 +68,7 @@ class PoseLog:
                     f"{self.path.name} has another clock, so each row is taken as one snapshot. "
                     "To match them by time, give time and time_offset under [poses]."
                 )
-                return self.poses
+                return self.poses | self._aids_at(snapshot, time, notes, by_row=True)
         with naming(self.path):
             found = {name: self._at(rows, snapshot, time) for name, rows in self.poses.items()}
             absent = {name: np.count_nonzero(~known_rows(rows)) for name, rows in found.items()}
@@ -77,7 +80,24 @@ class PoseLog:
             for name, count in absent.items()
             if count
         ]
-        return found
+        return found | self._aids_at(snapshot, time, notes, by_row=self.time is None)
+
+    def _aids_at(
+        self, snapshot: IntArray, time: FloatArray | None, notes: list[str], *, by_row: bool
+    ) -> PoseFields:
+        columns, logged = self.aids, self.time
+        with naming(self.path):
+            if columns and (by_row or self.snapshot is not None):
+                own = replace(self, time=None)
+                columns = {name: own._at(rows, snapshot, None) for name, rows in columns.items()}
+                logged = time = self.time_of(snapshot) if time is None else time
+            if logged is not None and time is not None:
+                return aids_at(columns, logged, time, self.max_gap, notes)
+            if columns and (logged is not None or {"odometry_speed", "odometry_vx"} & {*columns}):
+                raise InputError(
+                    "the snapshots need times for these columns: give them under [time]"
+                )
+            return aids_at(columns, 1.0 * snapshot, 1.0 * snapshot, None, notes)
 
     def ranked(self, own: PoseFields, others: dict[str, PoseFields]) -> dict[str, PoseFields]:
         """All sources of poses, the decisive one last. A reference's rotations only fill a lack."""
@@ -124,9 +144,11 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
     given = layout.poses
     with naming(path):
         named, mobile = named_columns(layout), layout.roles[1]
-        header = None if named else trajectory_header(path, mobile, POSE_COLUMNS, notes)
+        header = (
+            None if named else trajectory_header(path, mobile, (*POSE_COLUMNS, *AID_COLUMNS), notes)
+        )
         aliases = {"time": given.time} if given.time and not header else {}
-        names = ["time", "snapshot", *POSE_COLUMNS, *named]
+        names = ["time", "snapshot", *POSE_COLUMNS, *AID_COLUMNS, *named]
         table = read_table(path, names, decimal=given.decimal, aliases=aliases, header=header)
         if station and "" not in (tables := table.by_station()):
             if station not in tables:
@@ -134,9 +156,9 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
                     f"it has no rows for the station '{station}', only for {listing(tables)}"
                 )
             table = tables[station]
-        poses = table_poses(table, layout, notes)
+        poses, aids = table_poses(table, layout, notes), table_aids(table, notes)
         snapshot = table.whole("snapshot") if "snapshot" in table and not given.time else None
-        if not poses and snapshot is None:
+        if not poses and not aids and snapshot is None:
             raise table.missing("rx_yaw", "use the usual names, or name columns under [rx] or [tx]")
         time, untimed, guessed = None, UNTIMED, "time" in table and table.is_synonym("time")
         try:
@@ -156,6 +178,7 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
         snapshot=None if snapshot is None else snapshot[order],
         time=None if time is None else time[order],
         poses={name: rows[order] for name, rows in poses.items()},
+        aids={name: rows[order] for name, rows in aids.items()},
         max_gap=given.max_gap,
         by_row=guessed and snapshot is None,
         untimed=untimed,

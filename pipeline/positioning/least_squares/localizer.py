@@ -25,12 +25,11 @@ def check_settings(settings: LocalizationSettings) -> None:
         "an unknown clock": settings.clock in ("drift", "unknown"),
         "an unknown heading": settings.heading == "unknown",
         "a planar problem": settings.planar,
+        "a floor plan": bool(settings.floor_plan),
     }
     if any(refused.values()):
         what = " or ".join(name for name, asked in refused.items() if asked)
-        raise InputError(
-            f"the localizer of esprit and tensor cannot handle {what}: use the method ml"
-        )
+        raise InputError(f"the least-squares localizer cannot handle {what}: use --localizer slam")
 
 
 def locate_least_squares(

@@ -136,6 +136,6 @@ def test_statuses_say_why_there_is_no_position():
 
 
 @pytest.mark.parametrize("option", [{"clock": "unknown"}, {"heading": "unknown"}, {"planar": True}])
-def test_settings_beyond_it_point_to_ml(option):
-    with pytest.raises(InputError, match="method ml"):
+def test_settings_beyond_it_point_to_slam(option):
+    with pytest.raises(InputError, match="--localizer slam"):
         locate_least_squares(*scene(POINTS), LocalizationSettings(**option))

@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.cramer_rao import position_bound
-from beamtrack.pipeline.metrics.scores import path_scores, position_scores, truth_bounds
+from beamtrack.pipeline.metrics.scores import (
+    bound_scores,
+    path_scores,
+    position_errors,
+    position_scores,
+    truth_bounds,
+)
 from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.simulation.image_method import trace_scene
@@ -94,5 +100,6 @@ def test_planted_faults_are_counted():
     assert {name: scores[name] for name in expected} == pytest.approx(expected)
     offset = np.array([[0.1, 0, 0], [2, 0, 0], [np.nan] * 3, [2, 0, 0]])
     covariance = np.multiply.outer([0.01, 0.01, np.nan, 4], np.eye(3))
-    scores = position_scores(offset, covariance, np.array([0.1, 0.1, 0.1, 2]))
+    error, level = position_errors(offset, covariance)
+    scores = position_scores(error, level) | bound_scores(error, np.array([0.1, 0.1, 0.1, 2]))
     assert [scores[n] for n in ("fix_rate", "coverage", "misleading")] == [2 / 3, 2 / 3, 1 / 3]
