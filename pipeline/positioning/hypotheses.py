@@ -18,7 +18,7 @@ from .association.priors import path_hypotheses
 from .heading import heading_faults, reoriented
 from .model import AS_RECORDED, Clock, Model
 from .nuisance import NEGLIGIBLE
-from .observations import LENGTH, MOBILE_END, observe
+from .observations import MOBILE_END, observe
 from .slam.seeds import FEWEST_SIGHTINGS
 from .solution import Solution
 from .solver import Solver
@@ -30,9 +30,7 @@ CONVINCING = 30.0  # log odds of a solution against any other place, at which no
 INDEPENDENT = 4  # keyframes that count: a coincidence in the scene repeats from one to the next
 CONTENDING = 10.0  # nats behind the best, within which a hypothesis is solved too
 STRAINED = 60.0  # nats against a solution whose paths disagree by more than any mounts explain
-# How many times farther a bend moves the position where it also sets the clock: with one antenna
-# at the mobile, which has only the paths' elevations for that, and with an array.
-LEVERS = (16.0, 4.0)
+LEVER = 3.0  # times more that a bend moves the position where it also sets the clock
 HEADING_FAULT = -12.0  # log prior odds that a heading is wrong, and not just misread in shadow
 
 
@@ -142,7 +140,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
                 break
             outcome = Outcome(*solver.solve(start.model, start.pilot), odds)
             tried.append(outcome)
-            strained = timed and _allow_for_bend(solver.campaign, start.model, outcome, aimed)
+            strained = aimed and _allow_for_bend(solver.campaign, start.model, outcome)
             if outcome.identification + prior > -np.log(MOST_DOUBT):
                 found.append(replace(outcome, odds=odds - STRAINED * strained))
                 placed = outcome.solution.snapshots.placed.mean() > 1 / FEWEST_SIGHTINGS
@@ -150,8 +148,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
                     return True
         return False
 
-    known = observe(sample[0], declared, None).known
-    aimed, timed = bool(known[:, MOBILE_END].any()), known[:, LENGTH].any()
+    aimed = observe(sample[0], declared, None).known[:, MOBILE_END].any()
     if (convinces(declared, 0.0) and max(sighted)) or not aimed or declared.heading_free:
         return found or tried[:1]
     recorded, found = found, []
@@ -163,7 +160,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
     return recorded or tried[:1]
 
 
-def _allow_for_bend(campaign: Stretch, start: Model, outcome: Outcome, aimed: bool) -> bool:
+def _allow_for_bend(campaign: Stretch, start: Model, outcome: Outcome) -> bool:
     """Widen a lone station's ellipses if no mounts make its paths agree, and say if that is so.
 
     Its first path may then be a reflection, or bend round an edge, by as much as it seemed bent.
@@ -176,11 +173,7 @@ def _allow_for_bend(campaign: Stretch, start: Model, outcome: Outcome, aimed: bo
     if len(left) > 1 or bend < FLOORS[1] or (left[0] < FLOORS[1] / 2 and model.noise.scale < 2):
         return False
     station = np.nanmedian(campaign.links[int(model.used.argmax())].poses.tx_position, axis=0)
-    reach = (
-        bend
-        * np.linalg.norm(found.smooth - station, axis=1)
-        * (LEVERS[aimed] if model.clock_free else 1)
-    )
+    reach = bend * np.linalg.norm(found.smooth - station, axis=1) * (1 + LEVER * model.clock_free)
     for covariance in (found.covariance, found.smooth_covariance):
         covariance += reach[:, None, None] ** 2 * np.eye(3)
     return True

@@ -229,7 +229,9 @@ def _by_leg(by_direction: Triple, direction: Triple, length: float) -> Triple:
 def covariances(paths: Observations, noise: Noise) -> FloatArray:
     """The paths' actual covariances, (path, 6, 6)."""
     scale = np.maximum(noise.scale, paths.shadowed)  # a bend round an edge is no smaller
-    covariance = paths.covariance * scale[:, None, None] ** 2
+    angles = np.arange(MEASUREMENTS) < LENGTH
+    scale = scale[:, None] * np.where(angles, paths.weakness[:, None] ** noise.exponent, 1)
+    covariance = paths.covariance * scale[:, None] * scale[..., None]
     variance = np.einsum("pii->pi", covariance)
     variance[:, :LENGTH] += noise.angle_floor[paths.link, None] ** 2
     variance[:, LENGTH] += noise.length_floor**2

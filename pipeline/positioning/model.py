@@ -34,12 +34,14 @@ class Noise:
         scale: Factor on every standard deviation.
         angle_floor: rad, added in quadrature to every direction of each link, (link,).
         length_floor: m, the same for every length.
+        exponent: Of each path's `weakness`, by which its angles' deviations grow.
         independence: The share of the paths that count in a test, since a track's errors last.
     """
 
     scale: float = 1.0
     angle_floor: FloatArray
     length_floor: float = 0.0
+    exponent: float = 0.0
     independence: float = 1.0
 
 

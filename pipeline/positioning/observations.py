@@ -62,6 +62,8 @@ class Observations:
         level: Power in dB, or NaN, (path,).
         firm: Whether that power and the angles can be relied on, (path,).
         shadowed: Whether it may be a line of sight that bent round an edge, (path,).
+        weakness: The factor that its amplitude suggests for the angles' deviations, where the
+            table states the same for all paths, (path,).
     """
 
     snapshot: IntArray
@@ -84,6 +86,7 @@ class Observations:
     level: FloatArray
     firm: BoolArray
     shadowed: BoolArray
+    weakness: FloatArray
 
     def __len__(self) -> int:
         return len(self.snapshot)
@@ -255,9 +258,9 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
     known &= ~np.isinf(std)
     std = np.maximum(np.where(np.isfinite(std), std, NOMINAL_STD), EXACT)
     alike = np.allclose(table.std[:, :5], table.std[:1, :5], 1e-6, 0, equal_nan=True)
-    if alike and len(level) and np.isfinite(level).all():  # but weak paths have larger errors
-        weakness = 10 ** ((level.mean() - level[rows, None]) / 40)
-        std[:, :4] *= np.hypot(weakness, SYSTEMATIC)
+    weakness = np.ones(count)
+    if alike and len(level) and np.isfinite(level).all():
+        weakness = np.hypot(10 ** ((level.mean() - level[rows]) / 20), SYSTEMATIC)
     shadowed = _shadowed(table, level)[rows] & model.heading_free
     std[shadowed, :4] = np.hypot(std[shadowed, :4], EDGE_BEND)
 
@@ -312,6 +315,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
         "level": level[rows],
         "firm": firm[rows],
         "shadowed": shadowed,
+        "weakness": np.where(shadowed, 1, weakness),
     }
 
 

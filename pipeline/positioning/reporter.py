@@ -19,7 +19,14 @@ from .snapshot_fix import fit_snapshots, snapshot_graph
 from .solution import ByPath, BySnapshot
 from .stretches import Stretch
 from .surfaces import outlined, routes, sources
-from .variance_components import LASTS, echo_variance, persistence, typical_misfit, widening
+from .variance_components import (
+    LASTS,
+    echo_variance,
+    fit_noise,
+    persistence,
+    typical_misfit,
+    widening,
+)
 
 SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
 LEAST_SEEN = 8  # reflections off a plane, for it to be listed
@@ -51,7 +58,11 @@ class Reporter:
         graph, self.sound = self.graph, estimate.copy()
         failed = (graph.residuals()[:, :RATE] ** 2).sum(1) > GATES[graph.used[:, :RATE].sum(1)]
         self.sound.forget(graph.rows[failed & (graph.parts[:, 0] >= 0)])
-        self.fit = fit = fit_snapshots(stretch, snapshot_graph(slam.paths, model, self.sound))
+        own = snapshot_graph(slam.paths, model, self.sound)
+        for _ in range(2 * (paths.weakness != 1).any()):  # nominal deviations, without the map
+            own.optimize()
+            own = snapshot_graph(slam.paths, replace(model, noise=fit_noise(own)), self.sound)
+        self.fit = fit = fit_snapshots(stretch, own)
         self.misfit = typical_misfit(fit.misfit, fit.freedom)
         # Paths that agree better than stated are read so, but their ellipses stay as stated.
         self.stated = max(model.noise.scale**-2, 1) if self.graph.paths.stated.all() else np.nan
@@ -91,7 +102,8 @@ class Reporter:
         leeway = (own + whole.covariance)[:, POSITION, POSITION] + SAME_PLACE**2 * np.eye(3)
         distance = squared_distance((estimate.state - whole.state)[:, POSITION], leeway)
         fixed = fit.determined[:, 0] & (distance < ELLIPSOID_999)
-        own *= self.stated
+        stated = max(graph.model.noise.scale**-2, 1) + 0 * self.stated
+        own *= stated
         own[:, POSITION, POSITION] += self.echo * self.axes
         sensitivity = graph.sensitivity[graph.state_index]
         into.position[fixed] = (estimate.state[:, POSITION] + self.lift)[fixed]
@@ -111,7 +123,7 @@ class Reporter:
         for count, kind in enumerate(("direct", "single")):
             by_path.kind[rows[bounces == count]] = KINDS.index(kind)
         at = self.paths.snapshot[single := self.sound.bounces == 1]
-        own = estimate.map.covariance * (factor * self.stated)[at, None, None]
+        own = estimate.map.covariance * (factor * stated)[at, None, None]
         rows, kept = rows[single][fixed[at]], fixed[at]
         by_path.bounce[rows] = (estimate.map.geometry()[:, 0] + self.lift[at])[kept]
         by_path.bounce_covariance[rows] = self._spatial(own, graph.sensitivity[graph.part_index])[

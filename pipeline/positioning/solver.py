@@ -27,7 +27,8 @@ class Solver:
         self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper, plan: Plan
     ) -> None:
         self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
-        self.windows = plan_windows(campaign.time, len(campaign.path_snapshot))
+        paths = len(campaign.path_snapshot) * max(len(campaign.links), 12) // 12
+        self.windows = plan_windows(campaign.time, paths)
         self.plan = replace(plan, windows=len(self.windows))
 
     def job(self, index: int, model: Model, others: Likelihood, given: Seeds | None = None) -> Job:

@@ -11,7 +11,7 @@ from ..paths.table import PATH_FIELDS, PathTable
 from .ragged import expand
 
 CORE = 512  # snapshots that a window answers for; fixed, so that no result depends on the workers
-PATHS = 16_000  # that a core has at most, which bounds its memory
+PATHS = 16_000  # that a core has at most, and fewer beyond a dozen stations, to bound its memory
 MARGIN = 64  # snapshots beyond those that it solves too, for the map and the motion at its edges
 
 

@@ -14,9 +14,10 @@ from .ragged import ranks
 from .slam.graph import Graph
 from .stretches import Stretch
 
-SCALES = 2.0 ** np.arange(-2, 4.5, 0.5)  # of the stated deviations
+SCALES = 2.0 ** np.arange(-3, 4.5, 0.5)  # of the stated deviations
 FLOORS = np.r_[0, np.geomspace(2e-5, 0.3, 15)]  # rad
 LENGTH_FLOOR = 0.04  # m, at most: paths that merge are off by so much, and moving ones by more
+EXPONENTS = (0.0, 0.5, 1.0)  # of the amplitude: no dependence, some, and that of the bound
 SAMPLED = 400  # paths whose residuals are judged
 WILD, WILDER = 0.03, 25.0  # the share of outliers, and their variance over the others'
 STATED = 4.0  # log odds that a scale or a floor is as stated, against each other value
@@ -43,17 +44,25 @@ def fit_noise(graph: Graph) -> Noise:
     square *= covariances(paths, noise)[path, own, own]
     timed, links = own == LENGTH, len(noise.angle_floor)
     floors = FLOORS[:, None] * np.where(timed, LENGTH_FLOOR / FLOORS[-1], 1)
-    variance = SCALES[:, None, None] ** 2 * paths.covariance[path, own, own] + floors**2
-    ratio = (square / variance).astype(np.float32)
-    density = np.log(np.exp(-ratio / 2) + WILD / WILDER**0.5 / (1 + ratio / WILDER) ** 2)
-    density -= np.log(variance.astype(np.float32)) / 2
     group = np.where(timed, links, paths.link[path])
-    odds = density @ (group[:, None] == np.arange(links + 1)).astype(np.float32)
-    odds += STATED * (FLOORS[:, None] == 0)
-    scale = int(np.argmax(odds.max(1).sum(1) + (STATED + SLIGHT * len(path)) * (SCALES == 1)))
-    floor = FLOORS[odds[scale].argmax(0)]
+    fits = []
+    for exponent in EXPONENTS if (paths.weakness != 1).any() else EXPONENTS[:1]:
+        stated = paths.covariance[path, own, own] * paths.weakness[path] ** (2 * exponent * ~timed)
+        variance = (SCALES[:, None, None] ** 2 * stated + floors**2).astype(np.float32)
+        ratio = square.astype(np.float32) / variance
+        density = np.log(np.exp(-ratio / 2) + WILD / WILDER**0.5 / (1 + ratio / WILDER) ** 2)
+        odds = (density - np.log(variance) / 2) @ (group[:, None] == np.arange(links + 1))
+        odds += STATED * (FLOORS[:, None] == 0)
+        total = odds.max(1).sum(1) + (STATED + SLIGHT * len(path)) * (SCALES == 1)
+        scale = int(total.argmax())
+        fits.append(
+            (total[scale] + STATED * (not exponent), exponent, scale, odds[scale].argmax(0))
+        )
+    _, exponent, scale, best = max(fits, key=lambda each: each[0])
+    floor = FLOORS[best]
     return replace(
         noise,
+        exponent=exponent,
         scale=float(SCALES[scale]),
         angle_floor=np.where(np.isin(np.arange(links), group), floor[:-1], noise.angle_floor),
         length_floor=float(floor[-1] * LENGTH_FLOOR / FLOORS[-1]),
@@ -78,7 +87,8 @@ def lasting_weights(graph: Graph, noise: Noise) -> FloatArray:
     _, first, batch = np.unique(piece * len(piece) + place, True, True)
     sums = sum(np.bincount(batch, each) ** 2 for each in residual.T)
     variance = np.bincount(piece[first], sums) / np.bincount(piece, freedom)
-    stated = np.einsum("pii->pi", graph.paths.covariance)[:, :RATE] * noise.scale**2
+    bare = replace(noise, angle_floor=0 * noise.angle_floor, length_floor=0.0)
+    stated = np.einsum("pii->pi", covariances(graph.paths, bare))[:, :RATE]
     floors = ((1 - stated / after) * graph.used[:, :RATE]).sum(1) / freedom
     return 1 / np.maximum(variance[piece] / 2, 1 + (LASTS - 1) * floors)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
 from ..association.joint_hypotheses import MOST_DOUBT
-from ..association.priors import BLURRED, LENGTH_TOLERANCE
+from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS
 from ..landmarks import CLUTTER, PLANE, Estimate
 from ..model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, RATES, Clock, Model, Noise, by_station
 from ..nuisance import open_unknowns
@@ -140,15 +140,25 @@ class Slam:
         early = (self.detours()[rows] < -slack[paths.snapshot[rows]]) & (sightings >= JUDGES)
         refuted = np.bincount(link, early) > snapshots.sum() / JUDGES
         lead = np.bincount(link, lead) @ ~refuted
-        # With one antenna, planes alone fit too many places.
-        sighted = (estimate.bounces[rows] == 0).sum() > snapshots.sum() / JUDGES
-        if not (sighted or paths.known[:, MOBILE_END].any()):
+        if not (paths.known[:, MOBILE_END].any() or self._sighted(rows) > snapshots.sum() / JUDGES):
             return -np.inf
         free = np.setdiff1d(np.flatnonzero(self.model.free(1)), HEIGHT)  # images tell that too
         spread = estimate.covariance[snapshots][:, free][:, :, free]
         width = np.where(free == HEADING, 1, SPREAD * self.graph.range)
         price = np.linalg.slogdet(spread / np.outer(width, width) + 1e-14 * np.eye(len(free)))[1]
         return float(lead + np.median(price) / 2)
+
+    def _sighted(self, rows: IntArray) -> int:
+        """The lines of sight that no reflection outshines. One antenna needs them: planes alone fit
+        too many places, and it cannot see that a path bends round an edge."""
+        paths, bounces = self.paths, self.estimate.bounces[rows]
+        state = self.estimate.state[paths.snapshot[rows]]
+        distance = np.linalg.norm(state[:, POSITION] - paths.origin[rows], axis=1)
+        length = distance + np.nan_to_num(self.detours()[rows])
+        level = paths.level[rows] + 20 * np.log10(abs(length) + 1e-9)
+        sounding, best = paths.sounding[rows], np.full(paths.sounding[-1] + 1, -np.inf)
+        np.fmax.at(best, sounding, np.where(paths.firm[rows], level, np.nan))
+        return int(((bounces == 0) & ~(level < best[sounding] - REFLECTION_LOSS)).sum())
 
     def finish(self) -> None:
         """Explain the single bounces that no track accounts for, and solve the whole drive."""
@@ -308,7 +318,11 @@ class Slam:
             moved = np.linalg.norm(estimate.state[:, POSITION] - start, axis=1)[estimate.placed]
             moved, before = np.median(moved), np.median(before[estimate.placed])
             sharp = max(moved, before) < 2e-3 * self.graph.range
-            if steady and now.scale == noise.scale and (sharp or (gain < 2 and moved < before)):
+            if (
+                steady
+                and (now.scale, now.exponent) == (noise.scale, noise.exponent)
+                and (sharp or (gain < 2 and moved < before))
+            ):
                 break
 
     def _learn(self, *, noise: bool = True) -> None:
@@ -334,7 +348,8 @@ class Slam:
             return noise
         graph.optimize(2)
         own = fit_noise(graph)
-        return replace(noise, **{k: np.minimum(v, vars(own)[k]) for k, v in vars(noise).items()})
+        names = ("scale", "angle_floor", "length_floor")
+        return replace(noise, **{k: np.minimum(vars(noise)[k], vars(own)[k]) for k in names})
 
     def _fit_motion(self, alone: Estimate) -> None:
         placed, state = self.estimate.placed, self.estimate.state
