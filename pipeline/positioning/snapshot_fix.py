@@ -13,12 +13,14 @@ from .landmarks import LEAN, POINT, SCATTERED, Estimate, Parts
 from .measurement_model import whitener
 from .model import HEADING, POSITION, RATES, Model
 from .nuisance import open_unknowns
-from .observations import MEASUREMENTS, Observations, path_correlations
+from .observations import LENGTH, MEASUREMENTS, Observations, path_correlations
 from .slam.graph import Graph, Mixer
 from .stretches import Stretch
 from .surfaces import routes
 
-DETERMINED = 0.5  # of the range, and rad: a larger deviation says that a quantity is not known
+# Of the range, and rad: a larger deviation says that a quantity is not known. Bearings alone
+# have nothing better to offer, so their limit is wider.
+DETERMINED, BY_BEARINGS = 0.2, 0.8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,11 +76,12 @@ def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
     variance[:, POSITION] = variance[:, POSITION].sum(1, keepdims=True)
     relative = variance / reach[:, None] ** 2
     relative[:, HEADING] = variance[:, HEADING]
+    limit = DETERMINED if own.known[:, LENGTH].any() else BY_BEARINGS
     equations = graph.used.sum(1) - (graph.kind == SCATTERED) * (3 - model.planar)
     freedom = np.bincount(own.snapshot, equations, count) - (graph.state_index >= 0).sum(1)
     return SnapshotFit(
         graph=graph,
-        determined=(relative < DETERMINED**2) & graph.present[:, None],
+        determined=(relative < limit**2) & graph.present[:, None],
         misfit=np.bincount(own.snapshot, (graph.residuals() ** 2).sum(1), count),
         freedom=np.maximum(freedom, 0).astype(int),
     )

@@ -22,8 +22,9 @@ from .motion import Motion
 STRIDE = 8  # snapshots of a step; as many before them are solved again
 HORIZON = 40  # snapshots over which a track hands on its explanation, and the past holds the map
 # The stride, the change of velocity between snapshots over the speed, and the share of the tracks
-# that must agree: along a smooth stretch, and where that fails, round a corner.
-GAITS = ((STRIDE, 0.25, 0.7), (2, 1.0, 0.5))
+# that must agree: along a smooth stretch, where that fails round a corner, and last where most
+# tracks pass to other facades at once.
+GAITS = ((STRIDE, 0.25, 0.7), (2, 1.0, 0.5), (2, 0.25, 0.1))
 HEADINGS = 16  # that are tried where the heading is unknown
 
 

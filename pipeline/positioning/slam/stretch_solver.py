@@ -32,6 +32,7 @@ ROUNDS = 8  # of explaining and solving, at most
 ATTEMPTS = 4  # runs of doubtful seeds that are tried
 MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
 PARALLEL = np.cos(0.05)  # of two arrays, so that the scene's image in them fits as well
+SLIGHT_DRIFT = 0.1  # m, root mean square: a free oscillator strays so far within a second
 DECISIVE = 100.0  # nats behind the best clock, at which another is given up
 
 
@@ -361,7 +362,7 @@ class Slam:
     def _choose_clock(self) -> bool:
         """Take the clock with the most evidence, and say if that is another."""
         clocks, own = list(self.model.clocks), self.model.clock
-        if len(clocks) < 2:
+        if len(clocks) < 2 or not self.estimate.placed.any():
             return False
         self.solve(1)
         self.odds = self.graph.evidence() + self.model.clocks[own]
@@ -374,15 +375,18 @@ class Slam:
                 found.append(last := last._with_clock(clock))
                 if last.odds < max(each.odds for each in found) - DECISIVE:
                     break
-        # A clock that strays no more than the paths' lasting errors do is a known one.
-        biases = {
-            each.model.clock: each.estimate.state[each.estimate.placed, BIAS] for each in found
-        }
-        if {"known", "drift"} <= biases.keys() and np.std(biases["drift"]) < LENGTH_TOLERANCE:
-            found = [each for each in found if each.model.clock != "drift"]
+        by_clock = {each.model.clock: each for each in found}
+        if (drift := by_clock.get("drift")) and (known := by_clock.get("known")):
+            # Lasting errors and moving reflectors mimic a slight drift, so that stays a rival.
+            stray = np.std(drift.estimate.state[self.estimate.placed, BIAS])
+            if stray < SLIGHT_DRIFT:
+                drift.odds = min(
+                    drift.odds, known.odds - (1 if stray > LENGTH_TOLERANCE else DECISIVE)
+                )
         best = max(found, key=lambda each: each.odds)
         if best.model.clock != own:
             vars(self).update(vars(best))
+        self.odds = best.odds
         self.rivals = [each for each in found if each is not best]
         return best.model.clock != own
 
