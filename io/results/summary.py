@@ -60,7 +60,7 @@ FAULT_WARNINGS = {
         "campaign under gain control or when a radio restarts: fix the gain, and lock the chains"
     ),
     Fault.UNKNOWN_STEP: (
-        "other ports may have stepped instead, so the directions there were given wide deviations. "
+        "other ports may have stepped instead, so the directions at that end count as unknown. "
         "Record a source in a known direction after each restart"
     ),
     Fault.ROUNDED: (

@@ -71,11 +71,12 @@ def _unrelated(snapshots: ComplexArray) -> BoolArray:
     shared = (abs(gram) ** 2 / power[:, None] / power[..., None]).sum(2) - 1
     samples, live = filled.max(1)[:, None], int(filled.any(0).sum())
     statistic, terms = (samples * shared).mean(0) / max(live - 1, 1), count * (live - 1)
+    along = (samples * abs(np.vecdot(rows[..., 1:], rows[..., :-1]) / power) ** 2).mean(0)
     if live < 3:  # of two unrelated ports, the live one still resembles itself along frequency
-        along = abs(np.vecdot(rows[..., 1:], rows[..., :-1]) / power) ** 2
-        statistic, terms = (samples * along).mean(0), count
-    limit = 1 + CHANCE / np.sqrt(terms) + CHANCE / terms
-    return (statistic < limit) & (statistic.max() > ALIVE * limit)
+        statistic, terms = along, count
+    limit, loud = 1 + CHANCE / np.sqrt(terms) + CHANCE / terms, power.sum(0)
+    late = (along > 1 + 2 * CHANCE) & (loud > np.median(loud) / ALIVE)  # and so unlike the others
+    return (statistic < limit) & (statistic.max() > ALIVE * limit) & ~late
 
 
 def _promise(fits: Callable[[Sounder], list[PathFit]], sounder: Sounder, end: int) -> FloatArray:

@@ -107,9 +107,9 @@ def without_silence(prepared: Prepared) -> Prepared:
     if quiet.sum() < fewest or (~quiet).sum() < FEWEST_SUBCARRIERS:
         return prepared
     border = ~quiet & (np.convolve(quiet, [1, 0, 1], "same") > 0)
-    if np.median(power[border]) < 2 * limit or _related(rows[:, kept[quiet]]):
+    if np.median(power[border]) < 2 * limit or related(rows[:, kept[quiet]]):
         return prepared
-    if not _related(rows[:, kept[~quiet]]):  # interference, beside a faint signal
+    if not related(rows[:, kept[~quiet]]):  # interference, beside a faint signal
         return prepared
     usable, size = prepared.usable.copy(), float(np.sqrt(power[~quiet].mean() / power.mean()))
     usable[kept[quiet]] = False
@@ -118,7 +118,7 @@ def without_silence(prepared: Prepared) -> Prepared:
     return replace(prepared, data=data, usable=usable, scale=scale, holed=holed)
 
 
-def _related(columns: ComplexArray) -> bool:
+def related(columns: ComplexArray) -> bool:
     """Whether neighbouring columns agree more than noise does."""
     products = columns[:, 1:] * columns[:, :-1].conj()
     return bool(abs(products.sum()) ** 2 > -np.log(CHANCE) * np.vdot(products, products).real)

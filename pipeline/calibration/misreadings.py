@@ -19,7 +19,7 @@ from .entries import rounding_step
 from .path_fit import PathFit, observed
 from .port_steps import has_chains
 from .sample import worst_error
-from .strong_paths import Doubt, fits_of, strong_paths
+from .strong_paths import Doubt, fits_of, spread, strong_paths
 from .wavefronts import end_values
 
 HELPED = 3.0  # factor by which a reading must lower what the paths leave above the noise
@@ -29,6 +29,9 @@ PASSES = 8  # of fitting the paths and the reading in turn; each leaves a third 
 FINE = 16  # steps to a delay cell, in the first search for the ports' delays
 LEAST_SKEW = 0.02  # cells beyond the aperture's own delay; less makes ghosts under -30 dB
 LARGEST_IMAGE = 0.3  # of the amplitude: radios suppress their image by 20 dB or more
+DROOP = 0.7  # of the band's middle, from which the power at its edges may be a filter's: 1.5 dB
+LARGEST_ECHO = 0.03  # of a path's energy: what a rough taper may still make beside it
+TAPER_TERMS = 6  # even powers of the frequency, in the logarithm of a response that rolls off
 OWN_IMAGES = 8  # chains; more share one image, or theirs could fit any error in a few snapshots
 SIGNIFICANT = 25.0  # squared deviations of a first estimate, from which it is pursued
 EARLIEST = 2 * np.pi / 3  # rad a subcarrier: a delay before the range's last third is just long
@@ -45,12 +48,59 @@ def unrounded(reading: Reading, raw: ComplexArray, sounder: Sounder) -> Reading:
     if not (step := rounding_step(raw[0])):
         return reading
     choices = [reading, *(replace(reading, bias=step / 2 * each) for each in np.eye(2))]
-    fits = [fits_of(each.apply(raw), sounder, Doubt(0.0, 0.0)) for each in choices]
-    if any(len(each) < len(raw) for each in fits):
-        return reading
+    return choices[fewest_paths([(each.apply(raw), sounder) for each in choices], witness=False)]
+
+
+def untapered(snapshots: ComplexArray, sounder: Sounder) -> ComplexArray | None:
+    """The smooth response of a pulse or a filter that rolls off, if it makes paths."""
+    power, index = (abs(snapshots) ** 2).sum((1, 2)), sounder.subcarrier_index
+    heard = power.all(0)
+    if sounder.calibration_subcarrier is not None or heard.sum() < 4 * TAPER_TERMS:
+        return None
+    place = (2 * (index - index[heard][0]) / np.ptp(index[heard]) - 1).clip(-1, 1)
+    basis = place[:, None] ** (2 * np.arange(TAPER_TERMS))
+    edge, middle = heard & (abs(place) > 0.85), heard & (abs(place) < 0.5)
+    if not np.median(power[:, edge].mean(1) / power[:, middle].mean(1)) < DROOP:
+        return None
+    level, taper = np.log(power[:, heard].mean(0)) / 2, np.zeros(len(index))
+    for terms in (3, *[TAPER_TERMS] * 3):  # the paths' own ripple goes as they are fitted
+        taper += basis[:, 1:terms] @ np.linalg.lstsq(basis[heard, :terms], level)[0][1:]
+        tapered = replace(sounder, calibration_subcarrier=np.exp(taper + 0j))
+        trial = _Trial(Reading(), snapshots, tapered, 0, Doubt(0.0, LARGEST_ECHO))
+        model, data = trial.model[..., heard], trial.data[..., heard]
+        level = (model.conj() * data).real.sum((0, 1, 2)) / (abs(model) ** 2).sum((0, 1, 2)) - 1
+    choices = [(spread(snapshots), each) for each in (sounder, tapered)]
+    plain, ours = (fits_of(*choice, Doubt(0.0, 0.0)) for choice in choices)
+    clearer = len(ours) == len(plain) and all(
+        resolved(new.omega, new.energy, new.problem.band.cell)
+        and len(new.omega) <= len(old.omega)
+        and new.residual.left < DROOP * old.residual.left
+        for old, new in zip(plain, ours, strict=True)
+    )
+    return tapered.calibration_subcarrier if clearer or fewest_paths(choices) else None
+
+
+def fewest_paths(choices: list[tuple[ComplexArray, Sounder]], *, witness: bool = True) -> int:
+    """Which snapshots and sounder need fewer paths than the first in most snapshots; else 0.
+
+    Args:
+        witness: Whether the gain must show in more than one ghost. Close paths can else be mistaken
+            for one path and nearly any flaw.
+    """
+    fits = [fits_of(snapshots, sounder, Doubt(0.0, 0.0)) for snapshots, sounder in choices]
+    if any(len(each) < len(choices[0][0]) for each in fits):
+        return 0
     paths = np.array([[len(fit.omega) for fit in each] for each in fits])
     saved = paths[0] - paths[best := int(paths.sum(1).argmin())]
-    return choices[best] if saved.min() >= 0 and 2 * np.count_nonzero(saved) > len(raw) else reading
+    apart = [resolved(fit.omega, fit.energy, fit.problem.band.cell) for fit in fits[best]]
+    enough = (saved > 1) | ((saved > 0) & (np.array(apart) | (not witness)))
+    return best if saved.min() >= 0 and 2 * enough.sum() > len(saved) else 0
+
+
+def resolved(omega: FloatArray, energy: FloatArray, cell: float) -> bool:
+    """Whether a path that can testify lies over a delay cell from the strongest."""
+    apart = abs(wrap(omega[:, DELAY] - omega[energy.argmax(), DELAY])) > cell
+    return bool((energy[apart] > LARGEST_ECHO * energy.max()).any())
 
 
 def runs_backwards(fits: list[PathFit]) -> tuple[bool, bool]:
@@ -176,7 +226,8 @@ def without_image(reading: Reading, raw: ComplexArray, sounder: Sounder) -> Read
                 pull, energy = pull.sum(keepdims=True), energy.sum(keepdims=True)
             step = pull / (energy + 1e-300)
             gained = np.vdot(step, pull).real / trial.left
-            if not gained > (SIGNIFICANT + 2 * len(step) if trial is plain else 0.1):
+            excess = trial.data.size * (1 - trial.noise.mean() / trial.left)
+            if not gained > (max(SIGNIFICANT, excess / HELPED) if trial is plain else 0.1):
                 break
             if abs(image := image + step).max() > LARGEST_IMAGE:
                 break
@@ -198,20 +249,23 @@ def without_skew(
     cells = _profile_shifts(reading.apply(raw), sounder, end)
     if np.ptp(cells) <= least:
         return None
-    for _ in range(PASSES):
+    plain = _Trial(reading, raw, sounder, end)
+    for number in range(PASSES):
         cells = sounder.live[end] * (
             cells - np.quantile(cells[sounder.live[end]], 0.49, method="lower")
         )
         turns = np.expand_dims(np.exp(1j * np.outer(cells, lever)), 1 - end)
         turns = turns if reading.turns is None else turns * reading.turns
         trial = _Trial(replace(reading, turns=turns), raw, sounder, end)
+        if number > 1 and not trial.helps(plain):
+            return None
         shape = -1j * lever * trial.model
         shape -= trial.along(trial.model, shape)
         pull, energy = (trial.inner(shape, v).real.ravel() for v in (trial.data, shape))
         cells = cells + pull / (energy + 1e-300)
         if not pull**2 @ (1 / (energy + 1e-300)) > 0.1 * trial.left:
             break
-    helps = np.ptp(cells) > least and trial.helps(_Trial(reading, raw, sounder, end))
+    helps = np.ptp(cells) > least and trial.helps(plain)
     return trial.reading if helps else None
 
 

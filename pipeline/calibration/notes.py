@@ -36,6 +36,13 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
             "its subcarriers descend, give their order under [frequency].",
             "mended/conjugate",
         )
+    if found.tapered:
+        yield Note(
+            f"{seen} all paths droop towards the band's edges, as by a pulse shape or a filter. "
+            "That was allowed for in every snapshot. To reuse it in other campaigns, name the "
+            "calibration file under [calibration].",
+            "calibrated/taper",
+        )
     if found.filled is not None:
         pilots = np.flatnonzero(~found.filled)
         yield Note(
@@ -97,8 +104,8 @@ def _reading_texts(reading: Reading, sounder: Sounder) -> Iterator[tuple[str, st
             late = 1e9 * turn / (2 * np.pi * (sounder.frequency[1] - sounder.frequency[0]))
             ports = np.flatnonzero(abs(late) > abs(late).max() / 4)
             yield f"skew/{end}", (
-                f"{port_names(sounder, end, ports)} are up to {abs(late).max():.3g} ns late or "
-                "early. This skew was taken out of every snapshot. Check their cables and triggers."
+                f"a skew shifts {port_names(sounder, end, ports)} by up to {abs(late).max():.3g} "
+                "ns. It was taken out of every snapshot. Check the cables and the triggers."
             )  # fmt: skip
 
 

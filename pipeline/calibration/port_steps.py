@@ -17,6 +17,7 @@ from ..paths.estimate import PathEstimate, PathFlag
 from ..sounder.error_families import PortGains, element_places, has_no_codebook
 from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
+from .entries import related
 from .normal_equations import WITNESSES, EndResidual, array_equations
 from .path_fit import PathFit, observed
 from .sample import end_errors
@@ -35,7 +36,9 @@ SMALLEST_STEP = 0.05  # of a level, or rad; gain control moves by 0.5 dB or more
 MOST_GROUPS = 4  # dividers relock on quarter turns
 LIKE_BEFORE = 0.85  # correlation of two snapshots' directions, a fifth of a beamwidth apart
 CLEARER = 4.0  # how much further from the snapshot before any other grouping must be
-LOST = 1.0  # rad; the deviation of a direction whose ramp is not known
+# rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
+# a wrong ramp lasts, and must not average out along a track.
+LOST = 30.0
 MENDED = 10.0  # factor by which a step must lower what the strongest path leaves at its end
 HINTS = 3  # paths of the snapshot before, of which one is the strongest now
 GHOSTS = (1.0, 0.1, 0.01)  # `Doubt.arrays` in each step of the gains' fit
@@ -81,14 +84,13 @@ class PortStep:
         moved = np.zeros((len(slopes), sounder.layout.size, slopes.shape[1]))
         moved[:, columns] = np.linalg.pinv(slopes, 1e-6)
         moved = moved.reshape(-1, slopes.shape[1])
-        phases, flags = self.covariance, estimate.flags
+        covariance, flags = estimate.covariance + moved @ self.covariance @ moved.T, estimate.flags
         if not self.sure and flags is not None:
-            phases = phases + LOST**2 * slopes[0] @ slopes[0].T
+            covariance += np.diag(LOST**2 * moved.any(1))
             flags = flags | np.uint8(PathFlag.AMBIGUOUS_ANGLE)
-        covariance = estimate.covariance + moved @ phases @ moved.T
         if self.turns is not None:  # all delays are those of one port
             delays = slice(DELAY, None, sounder.layout.size)
-            covariance[delays, delays] += (len(phases) - 1) * covariance[DELAY, DELAY]
+            covariance[delays, delays] += (slopes.shape[1] - 1) * covariance[DELAY, DELAY]
         return replace(estimate, covariance=covariance, flags=flags)
 
 
@@ -138,20 +140,19 @@ def port_step(
     live, gain = np.flatnonzero(sounder.live[end]), np.ones(sounder.ports[end], complex)
     values = end_values(fit, end)
     level = abs(values / own.responses(fit.omega[:1, own.columns])[0, 0, 0])
-    if (silent := level < SILENT * np.median(level)).any():
+    silent, ports = (
+        level < SILENT * np.median(level),
+        np.moveaxis(snapshot.reshape(*sounder.ports, -1), end, 0),
+    )
+    silent[silent] = [not related(ports[port]) for port in live[silent]]  # else paths cancel there
+    if silent.any():
         gain[live[silent]] = 0
         return PortStep(end, gain, np.zeros((len(live),) * 2), True)
     values, states = values / level, np.exp(1j * np.array([0 * gain.real, *known])[:, live])
     hints = [nearest_direction(own, values / state) for state in states]
     hints += [] if before is None else list(np.nan_to_num(before.omega[:HINTS, own.columns]))
-    choices: list[tuple[ComplexArray, IntArray]] = []
-    for wave in agreeing_waves(own, values / np.median(abs(values)), np.array(hints)):
-        groups = _groups(turns := np.sign(values / wave))
-        turns = np.sign(turns @ np.eye(groups.max() + 1)[groups])[groups]
-        if groups.max() < min(MOST_GROUPS, len(live) - 1) and not any(
-            _alike(turns, e) for e, _ in choices
-        ):
-            choices.append((turns, groups))
+    waves = agreeing_waves(own, values / np.median(abs(values)), np.array(hints))
+    choices = _groupings(np.sign(values / waves))
     if not choices:
         return None
     choice, sure = _likeliest(choices, fit, end, before, states)
@@ -177,6 +178,22 @@ def port_step(
     logs -= np.sort(logs.real)[len(live) // 2]
     gain[live], covariance = np.exp(logs), basis[1::2] @ posterior.covariance @ basis[1::2].T
     return PortStep(end, gain, covariance, sure) if abs(logs).max() > SMALLEST_STEP else None
+
+
+def _groupings(phases: ComplexArray) -> list[tuple[ComplexArray, IntArray]]:
+    """Of these ports' phases (choice, port), those that fall into few and tight groups."""
+    found, choices = [], list[tuple[ComplexArray, IntArray]]()
+    for turns in phases:
+        groups = _groups(turns)
+        means = np.sign(turns @ np.eye(groups.max() + 1)[groups])[groups]
+        if groups.max() < min(MOST_GROUPS, len(turns) - 1):
+            found.append((np.linalg.norm(turns - means) / len(turns) ** 0.5, means, groups))
+    found.sort(key=lambda each: each[0])
+    for scatter, means, groups in found:
+        tight = scatter < 2 * found[0][0] + SMALLEST_STEP / 2
+        if tight and not any(_alike(means, each) for each, _ in choices):
+            choices.append((means, groups))
+    return choices
 
 
 def _alike(one: ComplexArray, other: ComplexArray) -> bool:
@@ -218,4 +235,4 @@ def _likeliest(
         return int(met.argmax()), met.sum() == 1 or not off.min()
     agreeing = turns.shape[1] - off.min()
     alone = np.count_nonzero(off == off.min()) == 1
-    return int(off.argmin()), bool(alone and agreeing >= max(SURE_INLIERS, off.min() + 2))
+    return int(off.argmin()), bool(alone and agreeing >= max(SURE_INLIERS, 3 * off.min()))

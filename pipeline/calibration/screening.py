@@ -24,9 +24,11 @@ from .entries import clipped_parts, copied_ports, filled_in, without_silence
 from .misreadings import (
     NoPaths,
     exchanged,
+    fewest_paths,
     runs_backwards,
     shows_image,
     unrounded,
+    untapered,
     without_image,
     without_skew,
 )
@@ -37,7 +39,7 @@ from .posterior import LARGEST, Validation, filtered_response
 from .sample import end_errors, worst_error
 from .scenes import same_directions
 from .strong_paths import Doubt, fits_of, spread, strong_paths
-from .transients import Sequel
+from .transients import Sequel, path_cost, step_price
 from .wavefronts import Outliers, outlying_ports, phases_scrambled
 
 SUSPICION = 1e-3  # probability that noise looks like an array's error in one of them
@@ -64,6 +66,7 @@ class Screening:
         filled: The subcarriers that only repeat or interpolate pilots, if any do.
         reading: What must be undone in the recorded values.
         backwards: Whether the delays look mirrored.
+        tapered: Whether the response rolls off towards the band's edges.
         band: Junk and steps, if there are any.
         mended: Ports whose gains have been put right.
         seeds: Ports that seem as far off, for the learning to confirm.
@@ -82,6 +85,7 @@ class Screening:
     filled: BoolArray | None = None
     reading: Reading = field(default_factory=Reading)
     backwards: bool = False
+    tapered: bool = False
     band: BandFaults | None = None
     mended: dict[int, Outliers] = field(default_factory=dict)
     seeds: dict[int, Outliers] = field(default_factory=dict)
@@ -129,6 +133,9 @@ def screen(
             places, raw = np.compress(whole, places).tolist(), (snapshots * scales)[whole]
             bias = unrounded(Reading(), spread(raw), found.sounder).bias
             snapshots = Reading(bias=bias).apply(raw) / scales[whole]
+            with suppress(NoPaths):
+                if (taper := untapered(snapshots, found.sounder)) is not None:
+                    found.tapered, found.sounder = True, with_response(found.sounder, taper)
         found.reading = Reading(order=order, bias=bias)
 
     if found.sounder.wide:
@@ -151,14 +158,16 @@ def screen(
     if learn and found.sounder.incoherent is None:
         chosen = spread(np.arange(len(places)))
         seen = {n: fit for n in chosen if (fit := glance(found.sounder, n))}
-        reading = _reread(found, snapshots[list(seen)], list(seen.values()), reorder)
+        reading = _reread(found, snapshots, list(seen.values()), reorder)
         if reading.steps:
             found.reading = replace(reading, order=found.reading.order, bias=found.reading.bias)
             snapshots = reading.apply(snapshots)
             glance.cache_clear()
             seen = {n: fit for n in chosen if (fit := glance(found.sounder, n))}
-        if _unsteady(snapshots[list(seen)], found.sounder, list(seen.values())):
-            return found
+        if any(_stepping(fit).any() for fit in seen.values()):
+            every = {n: fit for n in range(len(places)) if (fit := glance(found.sounder, n))}
+            if _unsteady(snapshots[list(every)], found.sounder, list(every.values())):
+                return found
         found.strongest = {places[n]: fit.omega[0] for n, fit in seen.items()}
         if erring := [n for n, fit in seen.items() if _erring(fit).any()]:
             worst = max(erring, key=lambda n: end_errors(seen[n])[0].max())
@@ -208,29 +217,49 @@ def _without_copies(found: Screening, snapshots: ComplexArray) -> ComplexArray:
     return snapshots * ~filled if filled.any() else snapshots
 
 
-def _reread(found: Screening, snapshots: ComplexArray, fits: Fits, estimates: bool) -> Reading:
-    """The reading that these snapshots ask for, whose strongest paths are `fits`."""
-    reading, sounder = Reading(), found.sounder
+def _reread(found: Screening, sample: ComplexArray, fits: Fits, estimates: bool) -> Reading:
+    """The reading that the sample asks for; `fits` are the strongest paths of a few snapshots."""
+    reading, sounder, snapshots = Reading(), found.sounder, spread(sample)
     if all(wrap(fit.omega[0, DELAY]) > 0 for fit in fits):
         found.backwards, sure = runs_backwards(fits_of(snapshots, sounder, Doubt()))
         reading = Reading(conjugate=sure)
-    suspects = [e for e in (0, 1) if 2 * sum(_erring(fit)[e] for fit in fits) > len(fits)]
+    suspects = [e for e in (0, 1) if 2 * sum(_erring(fit)[e] for fit in fits) >= max(len(fits), 1)]
+
+    def likelier(other: Reading | None) -> Reading:
+        """Close paths are no flaw, so the reading must also do better where all paths may be."""
+        both = [(each.apply(snapshots), sounder) for each in (reading, other) if each]
+        return other if other and fewest_paths(both) else reading
+
     with suppress(NoPaths):
         for end in suspects:
-            if _error(fits, end) > GROSS:
-                reading = exchanged(reading, snapshots, sounder, end) or reading
+            other = exchanged(reading, snapshots, sounder, end)
+            if other and _cost(other, snapshots, sounder) < _cost(reading, snapshots, sounder):
+                reading = likelier(other)
         if estimates and (suspects or 2 * sum(map(shows_image, fits)) > len(fits)):
-            reading = without_image(reading, snapshots, sounder) or reading
+            reading = likelier(without_image(reading, sample, sounder))
         for end in suspects:
-            reading = without_skew(reading, snapshots, sounder, end) or reading
+            reading = likelier(without_skew(reading, snapshots, sounder, end))
     return reading
+
+
+def _cost(reading: Reading, snapshots: ComplexArray, sounder: Sounder) -> float:
+    """Of one snapshot's best model: near broadside, inverted chains look like crossed ones."""
+    sequel, snapshot = Sequel(sounder, EstimationSettings()), reading.apply(snapshots[:1])
+    found = sequel.estimate(prepare_snapshot(snapshot.reshape(sounder.shape), sounder))
+    return path_cost(found, sounder) + sum(map(step_price, sequel.steps))
+
+
+def _stepping(fit: PathFit) -> FloatArray:
+    """The strongest path's error at each end where a step could have made it, else 0."""
+    error, sounder = end_errors(fit)[1], fit.dictionary.sounder
+    return error * _erring(fit) * (error > STEPPED) * [has_chains(sounder, end) for end in (0, 1)]
 
 
 def _unsteady(snapshots: ComplexArray, sounder: Sounder, fits: Fits) -> bool:
     """Whether ports step between these snapshots. Such errors are each snapshot's own affair."""
-    errors = np.array([end_errors(fit)[1] * _erring(fit) for fit in fits]).reshape(-1, 2)
-    stepping = errors * [has_chains(sounder, end) for end in (0, 1)]
-    for place in np.argsort(-stepping.max(1))[: min((stepping > STEPPED).any(1).sum(), 2)]:
+    errors = np.array([end_errors(fit)[1] * _erring(fit) for fit in fits])
+    stepping = np.array([_stepping(fit).max() for fit in fits])
+    for place in np.argsort(-stepping)[: min(np.count_nonzero(stepping), 2)]:
         sequel = Sequel(sounder, EstimationSettings())
         sequel.estimate(prepare_snapshot(snapshots[place].reshape(sounder.shape), sounder))
         for step in sequel.steps:  # a lasting error would be lessened in all of them

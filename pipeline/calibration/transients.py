@@ -22,12 +22,13 @@ from ..sounder.parameters import DELAY
 from ..sounder.reading import Reading
 from ..sounder.sounder import Sounder
 from .entries import clipped_parts, largest_spur, rounding_step, with_lost_taps, without_silence
-from .misreadings import LEAST_SKEW, NoPaths, without_skew
+from .misreadings import LEAST_SKEW, NoPaths, resolved, without_skew
 from .path_fit import observed
 from .port_steps import SMALLEST_STEP, PortStep, has_chains, port_step
 from .posterior import EVIDENCE
 from .sample import end_errors
 from .strong_paths import SAME_DELAY, Doubt, strong_paths
+from .wavefronts import SURE_INLIERS
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
 MENDED = 3.0  # factor by which a step must lower the hardware's error
@@ -109,7 +110,7 @@ class Sequel:
             if filled is recorded or not (least or moved > SETTLED * _left(mended)):
                 break
             least = next_floor(moved, _left(mended))
-        likelier = _cost(mended, sounder) + EVIDENCE < _cost(found, sounder)
+        likelier = path_cost(mended, sounder) + EVIDENCE < path_cost(found, sounder)
         return mended if likelier and filled is not recorded else None
 
     def _above_spurs(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
@@ -162,12 +163,14 @@ class Sequel:
         faults = found.faults | (Fault.PORT_STEP if any(e.gain.all() for e in steps) else 0)
         faults |= 0 if all(step.sure for step in steps) else Fault.UNKNOWN_STEP
         mended = self._plain(prepare_snapshot(snapshot, sounder), faults)
-        price = EVIDENCE + GAIN_PRICE * sum(len(set(step.gain.round(1))) for step in steps)
+        price = sum(map(step_price, steps))
         # Dividing by the gains has scaled the noise too.
         levels = [abs(step.gain[step.gain != 0]) for step in steps]
         price += prod(sounder.shape) * sum(-np.log(np.mean(each**-2)) for each in levels)
-        likelier = _cost(mended, sounder) + price < _cost(found, sounder)
+        likelier = path_cost(mended, sounder) + price < path_cost(found, sounder)
         if not (likelier and mended.hardware_error <= found.hardware_error / MENDED):
+            return None
+        if not _witnessed(mended, found, steps, sounder):
             return None
         self.steps += steps
         for step in steps:
@@ -179,12 +182,27 @@ def _left(estimate: PathEstimate) -> float:
     return estimate.fit * estimate.noise_variance
 
 
-def _cost(estimate: PathEstimate, sounder: Sounder) -> float:
+def step_price(step: PortStep) -> float:
+    """Occam's factor for a step, in nats."""
+    return EVIDENCE + GAIN_PRICE * len(set(step.gain.round(1)))
+
+
+def path_cost(estimate: PathEstimate, sounder: Sounder) -> float:
     """The negative log-likelihood, with Occam's factor for each path: more for a sharp one."""
     samples, power = prod(sounder.shape), abs(estimate.gain.ravel()) ** 2
     sharpness = samples * 10 ** (estimate.snr_db / 10) * power / power.sum() / SUPPORT
     price = SUPPORT + (1 + sounder.observable.sum() / 2) * np.log(np.maximum(sharpness, 1))
     return float(samples * np.log(_left(estimate)) + price.sum())
+
+
+def _witnessed(
+    mended: PathEstimate, found: PathEstimate, steps: list[PortStep], sounder: Sounder
+) -> bool:
+    """Whether more speaks for the steps than one cluster of paths, which few ports cannot check."""
+    apart = resolved(mended.omega, abs(mended.gain) ** 2, 2 * np.pi / sounder.grid_size)
+    if min(len(step.covariance) for step in steps) >= SURE_INLIERS:
+        return apart or all(step.sure for step in steps)
+    return apart and (len(found.gain) > len(mended.gain) + 1 or not found.fit < SUDDEN)
 
 
 def _as_before(found: PathEstimate, before: PathEstimate) -> bool:

@@ -1,0 +1,241 @@
+"""Flaws of real radios: the paths come out right, as sure as they are stated, with a note."""
+
+import re
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+from beamtrack.pipeline import PatternArray, Sounder, estimate_paths
+from beamtrack.workflows import run_campaign
+
+COUNT, SIZE, SPACING, NOISE = 12, 128, 312.5e3, 0.02
+DELAY, COSINE = np.array([58e-9, 191e-9]), np.array([0.42, -0.35])
+OFFSETS = SPACING * (np.arange(SIZE) - SIZE // 2)
+SOME = [2, 3, 7, 10]
+
+
+@pytest.fixture
+def channel(lab):
+    """(snapshot, antenna, subcarrier), of two paths at four antennas."""
+    gain = [1, 0.5] * np.exp(2j * np.pi * lab.rng.random((COUNT, 2)))
+    waves = np.exp(1j * np.pi * np.outer(COSINE, range(4)))
+    tones = np.exp(-2j * np.pi * np.outer(DELAY, OFFSETS))
+    return np.einsum("np,pa,pk->nak", gain, waves, tones) + NOISE * lab.gaussian(COUNT, 4, SIZE)
+
+
+def run(lab, channel, layout=None, **more):
+    with h5py.File(path := lab.folder / "radio.h5", "w") as file:
+        file.update({"channel": channel[:, None, None, :, None]} | more)
+        file["frequency"] = 5.2e9 + OFFSETS
+    return run_campaign(path, lab.folder / "out", layout=layout, workers=1)
+
+
+def errors(results, delay=DELAY, cosine=COSINE):
+    """Of the delays and the cosines over their deviations, in the snapshots with two paths."""
+    assert (results.path_count.values != 2).sum() <= 1
+    paths = results[["path_snapshot", "delay", "delay_std", "aoa_u_y", "aoa_u_y_std"]].to_pandas()
+    paths = paths.groupby("path_snapshot").filter(lambda own: len(own) == 2)
+    which = (paths.delay > delay.mean()).to_numpy(int)
+    assert paths.delay_std.max() < 1e-9 and not paths.aoa_u_y_std.max() > 0.02
+    return np.r_[
+        (paths.delay - delay[which]) / paths.delay_std,
+        (paths.aoa_u_y - cosine[which]) / paths.aoa_u_y_std,
+    ]
+
+
+def assert_right(results, words, widest=0.4):
+    assert widest < np.sqrt(np.nanmean(errors(results) ** 2)) < 1.6
+    assert words in results.attrs["warnings"], results.attrs["warnings"]
+
+
+def faulty(lab, name):
+    faults = pd.read_csv(lab.folder / "out" / "trajectory.csv").faults.fillna("")
+    return [row for row, text in enumerate(faults) if name in str(text).split()]
+
+
+def in_parts(function, channel):
+    return function(channel.real) + 1j * function(channel.imag)
+
+
+def test_a_sound_recording_has_no_fault(lab, channel):
+    results = run(lab, channel)
+    assert 0.7 < np.sqrt(np.mean(errors(results) ** 2)) < 1.3
+    assert not results.faults.any() and "checked" not in results.attrs["warnings"]
+
+
+@pytest.mark.parametrize("limit", [1.0, 0.7])
+def test_clipped_values_count_as_bounds(lab, channel, limit):
+    channel[SOME] = in_parts(lambda part: part.clip(-limit, limit), channel[SOME])
+    assert_right(run(lab, channel), "(2 to 3, 7, 10), values are clipped")
+    assert faulty(lab, "clipped") == SOME
+
+
+@pytest.mark.parametrize("silent", [np.s_[1::2], np.s_[:80], np.arange(SIZE) % 4 != 1])
+def test_subcarriers_with_only_noise_are_left_out(lab, channel, silent):
+    for row in SOME:
+        channel[row][:, silent] = NOISE * lab.gaussian(*channel[row][:, silent].shape)
+    assert_right(run(lab, channel), "only noise")
+    assert faulty(lab, "silent_subcarriers") == SOME
+
+
+@pytest.mark.parametrize(
+    "factor", [-1, 1j, 1.4, np.exp(-2j * np.pi * OFFSETS * 25e-9)], ids=np.size
+)
+def test_a_chain_that_steps_is_put_right(lab, channel, factor):
+    channel[SOME, 1] *= factor
+    assert_right(
+        run(lab, channel), "(2 to 3, 7, 10), the gains or delays of the receiver's antenna 1"
+    )
+    assert faulty(lab, "port_step") == SOME and not faulty(lab, "unknown_step")
+
+
+def test_a_restart_between_two_blocks_is_followed(lab, channel):
+    channel[6:, 2:] *= 1j  # so would antennas 1 and 3, turned back by an eighth, look
+    assert_right(
+        run(lab, channel), "(6 to 11), the gains or delays of the receiver's antennas 2 and 3"
+    )
+
+
+def test_steps_that_nothing_tells_apart_leave_the_directions_unknown(lab, channel):
+    channel[:, 2:] *= np.exp(1j * np.linspace(1, 2.5, COUNT))[:, None, None]
+    results = run(lab, channel)
+    assert faulty(lab, "unknown_step") == list(range(COUNT)) and results.aoa_u_y_std.min() > 1
+    assert abs(results.delay.values[::2] - DELAY[0]).max() < 1e-9
+
+
+def test_a_port_that_drops_out_is_left_out_there(lab, channel):
+    channel[SOME, 2] = NOISE * lab.gaussian(len(SOME), SIZE)
+    assert_right(run(lab, channel), "hold no signal")
+    assert faulty(lab, "dropped_ports") == SOME
+
+
+def test_a_jump_of_the_noise_is_named_but_not_one_of_the_gain(lab, channel):
+    channel[SOME] += 5.5 * NOISE * lab.gaussian(len(SOME), 4, SIZE)
+    channel[5] *= 30
+    assert_right(run(lab, channel), "(2 to 3, 7, 10), the noise")
+    assert faulty(lab, "noise_jump") == SOME
+
+
+def _interpolated(channel):
+    index = np.arange(SIZE)
+    return np.apply_along_axis(lambda row: np.interp(index, index[1::3], row[1::3]), 2, channel)
+
+
+LASTING = {
+    "I/Q imbalance leaves an image at -26 dB": lambda c: c + 0.05j * c[..., ::-1].conj(),
+    "antenna 3 by up to 25": lambda c: (
+        c * np.exp(-2j * np.pi * np.outer([0, 0, 0, 25e-9], OFFSETS))
+    ),
+    "antennas 0 and 1 are crossed": lambda c: c[:, [1, 0, 2, 3]],
+    "repeat or interpolate": _interpolated,
+    "subcarriers 0, 2, 4": lambda c: c[..., ::2].repeat(2, 2),
+    "antenna 3 (identical": lambda c: c[:, [0, 1, 2, 2]],
+    "cut off downwards": lambda c: in_parts(np.floor, 12 * c),
+    "cut off towards zero": lambda c: in_parts(np.trunc, 10 * c),
+}
+
+
+@pytest.mark.parametrize("words", LASTING)
+def test_a_lasting_flaw_is_undone(lab, channel, words):
+    assert_right(run(lab, LASTING[words](channel)), words)
+
+
+def test_coarse_rounding_makes_no_paths(lab, channel):
+    assert abs(errors(run(lab, in_parts(np.rint, 2 * channel)))).max() < 4
+
+
+def test_a_conjugate_is_undone_only_if_no_timing_error_explains_it(lab, channel):
+    results = run(lab, channel.conj())
+    assert "look mirrored" in results.attrs["warnings"] and results.delay.max() < 0
+    results = run(lab, (channel * np.exp(-2j * np.pi * OFFSETS * 300e-9)).conj())
+    assert abs(errors(results, DELAY + 300e-9)).max() < 4
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_tails_of_a_cut_impulse_response_are_filled_in(lab, channel, first):
+    taps = np.fft.ifft(np.fft.ifftshift(channel, 2))[..., first : first + 32]
+    layout = {"dataset": "taps", "axes": ["snapshot", "rx_y", "delay"], "tap_spacing": 25e-9}
+    results = run(lab, channel, {"channel": layout | {"first_tap": first * 25e-9}}, taps=taps)
+    assert_right(results, "impulse response is cut")
+
+
+def test_a_counter_that_wraps_is_continued(lab, channel):
+    counts = (2**32 - 450_000 + 100_000 * np.arange(COUNT)).astype(np.uint32)
+    results = run(lab, channel, {"time": {"unit": "us"}}, time=counts)
+    np.testing.assert_allclose(np.diff(results.time), 0.1, 1e-6)
+    assert "32-bit counter" in results.attrs["warnings"]
+
+
+def test_one_pair_of_ports_tells_no_direction(lab, channel):
+    sounder = Sounder(beams=(np.eye(2), np.eye(1)) * 2, frequency=OFFSETS)
+    pairs = channel[0].reshape(2, 2, SIZE)
+    pairs[[0, 1], [0, 1]] = np.nan
+    found = estimate_paths(pairs.reshape(sounder.shape), sounder)
+    assert len(found.gain) == 2 and np.isnan(found.omega[:, :4]).all()
+
+
+def test_a_pattern_needs_no_phase_reference(lab):
+    places = lab.rng.uniform(-1, 1, (12, 3))
+
+    def response(zenith, azimuth):
+        x, y, z = (
+            np.sin(zenith) * np.cos(azimuth),
+            np.sin(zenith) * np.sin(azimuth),
+            np.cos(zenith),
+        )
+        return np.exp(2j * np.pi * np.tensordot(places, np.broadcast_arrays(x, y, z), 1))
+
+    zenith, azimuth = np.radians(np.arange(50, 131, 2)), np.radians(np.arange(0, 360, 2))
+    values = response(zenith[:, None], azimuth)
+    factor = np.exp(2j * np.pi * lab.rng.random(values.shape[1:])) * lab.errors(41, 180)
+    pattern = PatternArray.from_grid(values * factor, zenith, azimuth)
+    between = np.c_[lab.rng.uniform(-3.1, 3.1, 50), lab.rng.uniform(1.1, 2, 50)]
+    ours, true = pattern.responses(between)[0, :, 0], response(*between.T[::-1]).T
+    match = abs(np.vecdot(ours, true)) / np.linalg.norm(ours, axis=1) / np.sqrt(12)
+    assert match.min() > 1 - 1e-5
+
+
+def follow_recipe(title, folder):
+    """Run the manual's Python and TOML blocks under a heading."""
+    text = (Path(__file__).parents[3] / "docs/your-data.md").read_text().split(f"## {title}")[1]
+    code, toml = re.findall(r"```\w+\n(.*?)```", text, re.DOTALL)[:2]
+    exec(code, {})
+    (folder / "radio.toml").write_text(toml)
+    return run_campaign(folder / "radio.toml", workers=1)
+
+
+def test_the_recipe_for_openairinterface(lab, monkeypatch):
+    monkeypatch.chdir(lab.folder)
+    used = np.arange(400, 1648)
+    tones = np.exp(-2j * np.pi * np.outer(DELAY, 30e3 * (used - 1024)))
+    gain = [1, 0.5] * np.exp(2j * np.pi * lab.rng.random((6, 2)))
+    pilots = np.einsum(
+        "np,pa,pk->nak", gain, np.exp(1j * np.pi * np.outer(COSINE, range(4))), tones
+    )
+    pilots = (pilots + 0.1 * lab.gaussian(*pilots.shape)) * (used % 2 == 0)
+    grid = np.zeros((6, 4, 2048), complex)
+    grid[..., used] = np.apply_along_axis(np.convolve, 2, pilots, [1, 2, 2, 2, 1], "same") * 200
+    with h5py.File("channel_estimates.h5", "w") as file:
+        event = file.create_group("events/GNB_PHY_UL_FREQ_CHANNEL_ESTIMATE")
+        event["chest_f_data"] = np.rint(grid.view(float)).astype("<i2").ravel().view(np.uint8)
+        event["antenna"] = np.tile(range(4), 6)
+        event["timestamp_sec"] = np.full(24, 1_700_000_000)
+        event["timestamp_nsec"] = np.arange(6).repeat(4) * 80_000_000
+    results = follow_recipe("From OpenAirInterface", lab.folder)
+    assert 0.5 < np.sqrt(np.mean(errors(results) ** 2)) < 1.8
+
+
+def test_the_recipe_for_a_dw1000(lab, monkeypatch):
+    monkeypatch.chdir(lab.folder)
+    offsets, delay = np.fft.fftfreq(1016, 1 / 998.4e6), np.array([746.3e-9, 761.9e-9])
+    pulse = np.cos(np.pi / 2 * np.clip(abs(offsets) / 250e6 - 0.5, 0, 1)) ** 2
+    gain = [1, 0.5] * np.exp(2j * np.pi * lab.rng.random((COUNT, 2)))
+    spectra = pulse * (gain @ np.exp(-2j * np.pi * np.outer(delay, offsets)))
+    taps = 1e4 * np.fft.ifft(spectra + 0.1 * lab.gaussian(COUNT, 1016))
+    octets = np.rint(taps.view(float)).astype("<i2").view(np.uint8)
+    np.c_[np.zeros((COUNT, 1), np.uint8), octets].tofile("accumulator.bin")
+    results = follow_recipe("From a DW1000", lab.folder)
+    assert np.nanmax(abs(errors(results, delay))) < 4
