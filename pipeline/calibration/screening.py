@@ -221,7 +221,7 @@ def _reread(found: Screening, sample: ComplexArray, fits: Fits, estimates: bool)
     """The reading that the sample asks for; `fits` are the strongest paths of a few snapshots."""
     reading, sounder, snapshots = Reading(), found.sounder, spread(sample)
     if all(wrap(fit.omega[0, DELAY]) > 0 for fit in fits):
-        found.backwards, sure = runs_backwards(fits_of(snapshots, sounder, Doubt()))
+        found.backwards, sure = runs_backwards(fits_of(snapshots, sounder, Doubt(band=0.0)))
         reading = Reading(conjugate=sure)
     suspects = [e for e in (0, 1) if 2 * sum(_erring(fit)[e] for fit in fits) >= max(len(fits), 1)]
 
