@@ -11,13 +11,14 @@ import numpy as np
 
 from ..dtypes import BoolArray, FloatArray
 from ..numerics.gaussian import Likelihood, Posterior
-from .model import Model, group_prior
+from .model import TURN, Model, by_station, group_prior
 
 # The prior probability of each scale. Half of all mounts are surveyed, and the others set by eye
 # to about a degree; positions are mostly surveyed; half of all clocks have a cable's delay left.
 TURNS = {0: 0.4, 5e-5: 0.03, 2e-4: 0.03, 6e-4: 0.05, 2e-3: 0.1, 6e-3: 0.15, 0.017: 0.2, 0.05: 0.04}
 SHIFTS = {0: 0.96, 3e-3: 0.008, 0.01: 0.008, 0.03: 0.008, 0.3: 0.008, 3.0: 0.008}
 OFFSETS = {0: 0.5, 3e-3: 0.03, 0.03: 0.03, 0.3: 0.04, 3.0: 0.1, 30.0: 0.3}
+BY_EYE = 0.017  # rad: the error of a yaw that was not surveyed
 LOOSE = 4e-3  # rad: a larger floor on the angles is more than unresolved paths cause
 NEGLIGIBLE = 0.02  # probability under which an alternative has no say in a 95 % ellipse
 
@@ -87,6 +88,10 @@ def average(likelihood: Likelihood, model: Model) -> Average:
     for share, std in others:
         gap = (other := Posterior(likelihood, std)).mean - final.mean
         covariance += share * (other.covariance + np.outer(gap, gap))
+    # A mount that is level may still point anywhere, so a yaw that nothing sees keeps its slab.
+    yaw = by_station(np.arange(len(covariance)))[model.used, TURN.stop - 1]
+    yaw = yaw[(likelihood.information[yaw, yaw] * BY_EYE**2 < 1) & (model.declared_std[yaw] == 0)]
+    covariance[yaw, yaw] = np.maximum(covariance[yaw, yaw], BY_EYE**2 * ("turn" in groups))
     return Average(
         prior_std=prior_std(),
         mean=final.mean,

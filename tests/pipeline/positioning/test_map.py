@@ -63,7 +63,7 @@ def test_one_antenna_and_one_station_find_the_clock_from_the_walls(street, measu
     data = measure(street(receiver=Receiver(waypoints=LOOP)).strongest(9), std=5e-4, bias=bias)
     link, table = one_antenna(data)
     scores = judge(locate_links([link], [table]).smoothed, data.position)
-    assert scores.rate == 1 and scores.misleading == 0 and scores.rmse < 0.2 and scores.size < 1
+    assert scores.rate == 1 and scores.misleading == 0 and scores.rmse < 0.2 and scores.size < 1.2
 
 
 def test_a_clock_that_nothing_checks_stays_in_the_ellipse_unless_declared(street, measure, judge):
