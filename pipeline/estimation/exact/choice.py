@@ -67,14 +67,5 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
 
 
 def _misfit(scene: Scene, host: Scene) -> float:
-    """What `scene` leaves beyond noise about the delay of the strongest path of `host`.
-
-    It is at least the deviation that noise alone gives this figure.
-    """
-    profile, reach = scene.profile, 1 + round(scene.model.sounder.squint_phase / np.pi)
-    bins = profile.bins(host.point.paths[host.energy.argmax(), DELAY]) + np.arange(
-        -reach, reach + 1
-    )
-    each = scene.model.samples / len(profile.power)
-    excess = (profile.power.take(bins, mode="wrap") - profile.floor).sum() * each
-    return float(max(excess, profile.floor * np.sqrt(each * len(bins))))
+    """What `scene` leaves beyond noise about the delay of the strongest path of `host`."""
+    return scene.profile.misfit(scene.model, host.point.paths[host.energy.argmax(), DELAY])

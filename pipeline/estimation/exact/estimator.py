@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...geometry import wrap
 from ...numerics.cholesky import invert
 from ...numerics.least_squares import minimize
 from ...paths.estimate import PathEstimate, PathFlag
@@ -27,6 +28,12 @@ JUMPS, REACHES = (
     2,
     (-0.4, 0.4),
 )  # paths that are tried elsewhere in a round, and how many rad rms away
+TAPS = np.arange(-3, 6.1, 0.75)  # delay cells over which an undeclared response may spread a path
+ALIKE = (
+    0.9  # correlation over the ports, from which two paths may be one that such a response spread
+)
+BAD = 2.0  # times the noise: a path that leaves more fits badly
+PIECE, CLEAR = 0.4, 30.0  # a piece's correlation with its host, and its support over their misfit
 MEASURED = 0.5  # of the prior's variance: a curvature that keeps more is not reported
 COARSE = 1e-3  # noise over a snapshot's energy, for which candidates get their nodes: 1 % of error
 RANK = 1e-4  # of the largest eigenvalue of a path's own Gram matrix: a smaller one counts as none
@@ -130,6 +137,69 @@ class Scene:
         paths, gain = np.r_[point.paths, new[:count]], np.r_[point.gain, gain[:count]]
         return self.fitted(paths, gain, patience=PATIENCE)
 
+    def recoloured(self, declared: ComplexArray) -> "Scene":
+        """Refitted with the short response, beyond the `declared` one, that suits all its paths."""
+        scene, index = self, self.model.sounder.subcarrier_index
+        taps = np.exp(-2j * np.pi * np.outer(index, TAPS) / self.model.sounder.grid_size)
+        for _ in range(2 * bool(len(self.point.paths))):
+            paths, gain = scene.point[:2]
+            plain = replace(scene.model, taper=declared).at(paths, gain)
+            size = np.linalg.norm(plain.signal, axis=0) + TINY
+            seen = np.vecdot(plain.signal, plain.signal + plain.residual, axis=0) / size
+            response = taps @ np.linalg.lstsq(taps * size[:, None], seen, RANK)[0]
+            # Its delay is that of its highest peak, which no snapshot can tell from the paths' own.
+            turns = np.linspace(-1, 1, 65) * np.pi * np.ptp(TAPS) / (4 * len(index))
+            peaks = np.exp(-1j * np.outer(turns, index)) @ (response * (declared != 0))
+            turn, peak = (
+                turns[abs(peaks).argmax()],
+                peaks[abs(peaks).argmax()] / np.count_nonzero(declared),
+            )
+            taper = declared * response * np.exp(-1j * turn * index) / peak
+            paths = paths + turn * np.eye(DELAY + 1)[DELAY]
+            scene = scene.fitted(paths, gain * peak, taper=taper, patience=PATIENCE)
+        return scene
+
+    def joined(self) -> tuple["Scene", FloatArray]:
+        """Without the pieces of paths that fit badly even so; and what that adds to the variances.
+
+        Where the model fails, as for a source with a pattern, a piece close to a stronger path
+        explains only a part of the failure. A real one leaves noise.
+        """
+        paths, gain, profile, energy = *self.point[:2], self.profile, self.energy
+        hosts = (self.likeness(1) > PIECE) & (energy > energy[:, None])
+        misfit = np.array([profile.misfit(self.model, omega) for omega in paths[:, DELAY]])
+        piece = hosts.any(1) & (profile.met(paths) > BAD * profile.floor)
+        piece &= wald_statistics(self.inverse, gain.view(float)) < CLEAR * misfit
+        spread = np.zeros(paths.shape)
+        for path in np.flatnonzero(piece):
+            host = np.where(hosts[path], energy, 0).argmax()
+            spread[host] += wrap(paths[path] - paths[host]) ** 2 * energy[path] / energy[host]
+        return self.fitted(paths[~piece], gain[~piece]) if piece.any() else self, spread[~piece]
+
+    def likeness(self, cells: float) -> FloatArray:
+        """Correlations (path, path) over the ports, of paths within so many delay `cells`."""
+        delay, likeness = self.point.paths[:, DELAY], np.ones(1)
+        for end in self.point.waves[:2]:
+            unit = (own := end[len(end) // 2, :, 0]) / (
+                np.linalg.norm(own, axis=1)[:, None] + 1e-30
+            )
+            likeness = likeness * abs(unit @ unit.conj().T)
+        apart = abs(wrap(delay[:, None] - delay)) * self.model.sounder.grid_size / (2 * np.pi)
+        return likeness * (apart < cells)
+
+    @property
+    def misfitting(self) -> bool:
+        """Whether the strongest path leaves much more than noise."""
+        return bool(
+            self.profile.met(self.point.paths)[self.energy.argmax()] > BAD * self.profile.floor
+        )
+
+    @property
+    def price(self) -> float:
+        """Minus the log-likelihood under a noise level for each delay, and a threshold a path."""
+        misfit = np.log(np.maximum(self.profile.power, self.profile.floor)).mean()
+        return float(self.model.samples * misfit + self.threshold * len(self.point.paths))
+
     def pruned(self) -> "Scene":
         """Without the paths whose loss raises the cost by less than the threshold."""
         scene, sure = self, np.zeros(len(self.point.paths), bool)
@@ -231,20 +301,48 @@ def estimate_exactly(
     noise_variance: float | None = None,
 ) -> PathEstimate:
     """Search, fit and prune until nothing is gained. The arguments are those of `estimate_ml`."""
-    scene = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
+    empty = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
+    scene, declared, blur = _searched(empty), empty.model.taper, 0.0
+    if not len(scene.point.paths):
+        return reported(_estimate(scene, np.zeros(0), blur), settings.paths, noise_variance)
+    crowded = np.count_nonzero(scene.likeness(TAPS[-1])[scene.energy.argmax()] > ALIKE) > 2
+    if (crowded or scene.misfitting) and np.count_nonzero(usable) > 2 * len(TAPS):
+        rival = _searched(empty.grown(1).recoloured(declared), declared)
+        price = rival.price + len(TAPS) * np.log(rival.model.samples)
+        if len(rival.point.paths) and price < scene.price:
+            scene = rival
+        if scene is rival or scene.misfitting:
+            blur = _delay_spread(rival.model.taper, declared, sounder)
+    return reported(_estimate(*scene.joined(), blur), settings.paths, noise_variance)
+
+
+def _searched(scene: Scene, declared: ComplexArray | None = None) -> Scene:
+    """With all paths. Given the `declared` response, a further one is fitted along with them."""
     room = scene.model.samples / SAMPLES_PER_UNKNOWN / len(scene.model.prior)
     for _ in range(MAX_ROUNDS):
         before, most = scene, min(MAX_PATHS, max(int(room), 1))
-        scene = before if (grown := scene.grown(most)) is before else grown.pruned()
+        if (grown := scene.grown(most)) is not before:
+            scene = (grown if declared is None else grown.recoloured(declared)).pruned()
         if not scene.improves(before) and not (scene := scene.on_better_lobes()).improves(before):
             break
-    if scene.model.patience:
-        scene = scene.fitted(*scene.point[:2]).pruned()
-    return reported(_estimate(scene), settings.paths, noise_variance)
+    return scene.fitted(*scene.point[:2]).pruned() if scene.model.patience else scene
 
 
-def _estimate(scene: Scene) -> PathEstimate:
-    """Each path's covariance is widened by the noise level at its delay."""
+def _delay_spread(taper: ComplexArray, declared: ComplexArray, sounder: Sounder) -> float:
+    """The rms delay of the response that `taper` adds, about its peak, in rad per subcarrier."""
+    both = (declared[1:] != 0) & (declared[:-1] != 0)
+    response = taper / np.where(declared == 0, 1, declared)
+    slopes = (np.diff(response) / np.diff(sounder.subcarrier_index))[both]
+    return float(np.linalg.norm(slopes) / np.linalg.norm(response))
+
+
+def _estimate(scene: Scene, spread: FloatArray, blur: float) -> PathEstimate:
+    """Each path's covariance is widened by the noise level at its delay.
+
+    Args:
+        spread: Further variances of the nonlinear parameters, (path, 7).
+        blur: The deviation of an error that all delays share.
+    """
     model, (paths, gain, *_), profile = scene.model, scene.point, scene.profile
     sounder, floor, left = model.sounder, profile.floor, float(profile.power.mean())
     qualities = PathEstimate(
@@ -263,6 +361,8 @@ def _estimate(scene: Scene) -> PathEstimate:
     information = (scene.hessian - np.diag(before * model.noise / 2)) * weight * weight[:, None]
     covariance, fitted = np.zeros((count * len(free),) * 2), np.tile(free, count)
     covariance[np.ix_(fitted, fitted)] = invert(information, before)
+    covariance[DELAY :: len(free), DELAY :: len(free)] += blur**2
+    covariance += np.diag(np.c_[spread, 0 * gain.view(float)].ravel())
     variance = covariance.diagonal().reshape(count, -1)
     measured = free[CURVATURES] & (variance * prior < MEASURED)[:, CURVATURES]
     measured &= sounder.carrier_frequency is not None

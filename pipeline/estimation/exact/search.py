@@ -15,6 +15,7 @@ from ...dtypes import ComplexArray, FloatArray, IntArray
 from ...numerics.small_matrices import row_energy
 from ...sounder.aperture import Aperture
 from ...sounder.sounder import Sounder
+from ..ml.detection.prune_paths import FEW_SAMPLES
 from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
 from ..ml.noise.levels import chance_excess, local_levels
 from .fit import DELAY, PLACES, WaveModel
@@ -58,7 +59,9 @@ class Profile:
         grid[:, sounder.subcarrier_index] = residual
         parts = np.fft.fft(grid, out=grid).view(grid.real.dtype)
         power = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1, float) / model.samples
-        floor, level, samples = local_levels(power, model.samples // used, used / len(power), least)
+        floor, level, samples = local_levels(
+            power, model.samples // used, used / len(power), least, FEW_SAMPLES
+        )
         floor = max(floor, least)
         excess = _around(np.maximum(level - floor, 0), _span(sounder)).mean(0)
         return cls(power, floor, floor + excess, samples)
@@ -66,6 +69,16 @@ class Profile:
     def met(self, paths: FloatArray) -> FloatArray:
         """The noise level at these paths' delays."""
         return self.level[self.bins(paths[:, DELAY])]
+
+    def misfit(self, model: WaveModel, omega: float) -> float:
+        """The energy beyond noise about a delay; at least what noise alone gives by chance."""
+        reach, each = 1 + round(model.sounder.squint_phase / np.pi), model.samples / len(self.power)
+        power = self.power.take(
+            self.bins(np.array(omega)) + np.arange(-reach, reach + 1), mode="wrap"
+        )
+        return float(
+            max((power - self.floor).sum() * each, self.floor * (each * len(power)) ** 0.5)
+        )
 
     def bins(self, omega: FloatArray) -> IntArray:
         """Those nearest to delays' angular frequencies."""
