@@ -16,7 +16,7 @@ from ..dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray, IntArray
 from ..geometry import unit_vector
 from ..links import Link
 from ..paths.estimate import PathFlag
-from ..paths.table import PathTable
+from ..paths.table import CURVATURES, PathTable
 from ..sounder.parameters import DELAY, DOPPLER
 from .model import MOBILE_RAMP, MOUNTING, OFFSET, RAMP, SHIFT, TURN, Model, by_station
 from .ragged import begins, best_in_group
@@ -32,6 +32,7 @@ UNWRAPPED = 4.0  # odds that a clock bias leaves the first path first within the
 SYSTEMATIC = 0.3  # of the typical angular error: the part that no strength of a path removes
 SHADOW = 10.0  # dB under the strongest path: more than antenna patterns usually explain
 EDGE_BEND = 0.1  # rad at each end: past this, diffraction round an edge leaves little power
+WARPED = 2e-3  # of a curvature: what an error of a thousandth in the array's size makes of it
 VAGUE_GAIN = 0.3  # relative deviation above which a gain sets no standard for others
 
 
@@ -51,6 +52,7 @@ class Observations:
         known: Which were made, (path, 6).
         factor: Their errors in terms of the table's, which have unit variance, (path, 6, 6).
         covariance: (path, 6, 6).
+        curvature: Of the wavefront, and its deviation, 1/m; 0 and infinite if unknown, (path, 2).
         stated: False where the deviations are only nominal, (path,).
         axes: What each end projects a direction on, (path, end, 2, 3).
         direction: The measured one, in front of a planar array, (path, end, 3).
@@ -75,6 +77,7 @@ class Observations:
     known: BoolArray
     factor: FloatArray
     covariance: FloatArray
+    curvature: FloatArray
     stated: BoolArray
     axes: FloatArray
     direction: FloatArray
@@ -306,6 +309,7 @@ def _measurements(table: PathTable, rows: IntArray, link: Link, model: Model) ->
         "known": known,
         "factor": factor,
         "covariance": covariance,
+        "curvature": _curvatures(table)[rows],
         "stated": stated,
         "axes": axes,
         "direction": direction,
@@ -334,6 +338,16 @@ def path_correlations(table: PathTable, link: Link, rows: IntArray) -> FloatArra
         entries = np.nan_to_num(table.correlation[packed])
         matrix[:, upper[0], upper[1]] = matrix[:, upper[1], upper[0]] = entries
     return matrix.reshape(batch, rows.shape[1], MEASUREMENTS, rows.shape[1], MEASUREMENTS)
+
+
+def _curvatures(table: PathTable) -> FloatArray:
+    """That of the end which measures it better. A path off planes has the same at both."""
+    best = np.tile([0, np.inf], (len(table.value), 1))
+    for name in table.curvatures.keys() & CURVATURES[:2]:
+        value, std = table.curvatures[name], table.curvatures[f"{name}_std"]
+        own = np.c_[value, np.hypot(std, WARPED * value)]
+        best = np.where((own[:, 1] < best[:, 1])[:, None], own, best)
+    return best
 
 
 def _shadowed(table: PathTable, level: FloatArray) -> BoolArray:

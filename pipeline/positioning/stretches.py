@@ -127,5 +127,6 @@ def _take(table: PathTable, snapshots: IntArray) -> PathTable:
         status=table.status[snapshots],
         correlation=correlation,
         quality={name: values[snapshots] for name, values in table.quality.items()},
+        curvatures={name: values[rows] for name, values in table.curvatures.items()},
         **{name: getattr(table, name)[rows] for name in PATH_FIELDS},
     )

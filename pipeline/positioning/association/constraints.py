@@ -1,7 +1,8 @@
 """What each hypothesis about a path says of the mobile's state, as up to four linear equations.
 
-A line of sight gives a point, and the heading. A single bounce gives a line. A multiple bounce off
-vertical walls gives the height. Everything here is batched over pairs of a state and a hypothesis.
+A line of sight gives a point, and the heading or else, by its curvature, the clock. A single bounce
+gives a line. A multiple bounce off vertical walls gives the height. Everything here is batched over
+pairs of a state and a hypothesis.
 """
 
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from .priors import (
 
 SCATTER = 0.25  # of a path's length and bend: how far from the mobile a misread path points
 LEAST_BEND = 0.2  # the bend that this takes for a nearly straight path
+RANGED = 5.0  # deviations from zero, from which one over a curvature has nearly Gaussian errors
 NEAREST = 0.1  # m: the shortest path
 UP, TILTED = (0.0, 0.0, 1.0), (1e-3, 0.0, 1.0)  # the second gives a vertical path its sides
 
@@ -37,7 +39,7 @@ class Constraints:
     """Equations `residual + jacobian @ step = noise`, (pair, 4).
 
     Attributes:
-        residual: m, and rad for the last.
+        residual: m, and rad for a heading.
         jacobian: By the state, (pair, 4, state).
         variance: Of the noise; the equations' errors are taken as independent.
         active: Which of them constrain the state. The first of the others only bounds it.
@@ -164,6 +166,16 @@ def constrain(
         constraints.residual[both, 3] = wrap(azimuth @ [-1, 1] + np.pi)
         constraints.variance[both, 3] = blur.sum(1)
         constraints.active[both, 3], constraints.jacobian[both, 3, HEADING] = True, 1
+    if model.clock_free:
+        curvature, std = paths.curvature[path].T
+        ranged = (kind == DIRECT) & ~constraints.active[:, 3] & paths.known[path, LENGTH]
+        own = np.flatnonzero(ranged & (curvature > RANGED * std))
+        constraints.residual[own, 3] = 1 / curvature[own] - length[own]
+        constraints.variance[own, 3] = (
+            std[own] / curvature[own] ** 2
+        ) ** 2 + hypotheses.length_variance[path[own]]
+        constraints.width[own, 3] = SCATTER / curvature[own]
+        constraints.active[own, 3], constraints.jacobian[own, 3, slot[own]] = True, 1
     constraints.jacobian[..., ~model.free(paths.slots)] = 0
     return constraints
 

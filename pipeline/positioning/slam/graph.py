@@ -12,7 +12,7 @@ import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
-from ..landmarks import ANCHOR, CLUTTER, LEAN, Estimate
+from ..landmarks import ANCHOR, CLUTTER, LEAN, REFLECTIONS, Estimate
 from ..measurement_model import (
     BY_MOBILE,
     BY_PARTS,
@@ -28,10 +28,23 @@ from ..measurement_model import (
     whitener,
     whiteners,
 )
-from ..model import BIAS, DRIFT, HEADING, PER_MOBILE, PER_STATION, POSITION, RATES, VELOCITY, Model
+from ..model import (
+    BIAS,
+    DRIFT,
+    HEADING,
+    OFFSET,
+    PER_MOBILE,
+    PER_STATION,
+    POSITION,
+    RATES,
+    VELOCITY,
+    Model,
+    by_station,
+)
 from ..nuisance import average
-from ..observations import MEASUREMENTS, RATE, Observations
+from ..observations import LENGTH, MEASUREMENTS, RATE, Observations
 from ..rotations import dot
+from ..single_bounce import SHORTEST_LEG
 from .cholesky import FrontalCholesky
 from .motion import Motion
 
@@ -228,6 +241,8 @@ class Graph:
         residual, parts = self.residuals(), self.estimate.map
         loss = robust_loss((residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1))
         loss += robust_loss(residual[:, RATE] ** 2, 1)
+        curved, found = self._curvatures()
+        loss[curved] += robust_loss(found[:, 0] ** 2, 1)
         total = -loss @ self.estimate.weight[self.rows] - self.factors.log_determinant / 2
         firm = parts.firm & (self.part_index >= 0)
         total -= ((parts.value[firm] / parts.width[firm]) ** 2).sum() / 2
@@ -245,6 +260,29 @@ class Graph:
         explained = np.arange(len(paths)), self.kind, self.parts
         state, geometry = estimate.state[paths.snapshot], estimate.map.geometry()
         return linearize(paths, self.white, *explained, state, geometry, columns)[0]
+
+    def _curvatures(self) -> tuple[IntArray, FloatArray]:
+        """The rows off planes whose curvature is measured; whitened residuals, and slopes by bias.
+
+        Such a curvature is one over the path's length without the clock's bias.
+        """
+        paths, estimate = self.paths, self.estimate
+        measured = np.isfinite(paths.curvature[:, 1]) & paths.known[:, LENGTH]
+        rows = np.flatnonzero(measured & (self.kind == REFLECTIONS))
+        bias = estimate.state[paths.snapshot[rows], BIAS + paths.slot[rows]]
+        bias += by_station(estimate.shared)[paths.link[rows], OFFSET]
+        (value, std), length = paths.curvature[rows].T, paths.value[rows, LENGTH] - bias
+        slope = np.maximum(length, SHORTEST_LEG) ** -2.0
+        variance = std**2 + slope**2 * paths.covariance[rows, LENGTH, LENGTH]
+        return rows, np.c_[value - slope**0.5, slope] / np.sqrt(variance)[:, None]
+
+    def _curvature_factors(self) -> list[Factors]:
+        rows, found = self._curvatures()
+        found *= np.sqrt(
+            robust_weight(found[:, 0] ** 2, 1) * self.estimate.weight[self.rows[rows]]
+        )[:, None]
+        columns = self.columns[rows][:, [RESIDUAL, BY_STATE + BIAS, BY_STATION + OFFSET]]
+        return [(found[:, None, [0, 1, 1]], columns)] if len(rows) else []
 
     def _place_border(self, border: IntArray) -> None:
         """After the variables come the shared unknowns that are wanted, and then the residual."""
@@ -276,7 +314,7 @@ class Graph:
             weight[:, RATE] = robust_weight(squares[:, RATE] + misfit / GATES[freedom], 1)
             found *= np.sqrt(weight * self.estimate.weight[self.rows, None])[..., None]
         factors = [_mixed(found[rows], columns[rows], white) for rows, white in self.mixer]
-        return factors or [(found, columns)]
+        return (factors or [(found, columns)]) + self._curvature_factors()
 
     def _firm_factors(self) -> Iterator[Factors]:
         """What is known of the map in the world frame, which no calibration weakens."""

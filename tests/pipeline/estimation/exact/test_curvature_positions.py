@@ -1,0 +1,53 @@
+"""One large array locates a single antenna from the line of sight alone."""
+
+import numpy as np
+import pytest
+
+from beamtrack.pipeline import (
+    ElementArray,
+    Link,
+    LocalizationSettings,
+    Node,
+    Sounder,
+    estimate_paths,
+    locate_links,
+    tabulate_paths,
+)
+from beamtrack.pipeline.geometry import squared_distance
+
+C, FREQUENCY, COUNT = 299792458.0, 10e9 + np.linspace(-1e9, 1e9, 101), 24
+STATION, TURNS = np.array([0, 0, 2.5]), np.radians(np.arange(0, 360, 5))
+
+
+def located(axes, clock, **settings):
+    """By a ring along these two of the array's axes. Also the true positions."""
+    rng, places = np.random.default_rng(0), np.zeros((72, 3))
+    places[:, axes] = 0.15 * np.c_[np.cos(TURNS), np.sin(TURNS)]
+    sounder = Sounder(
+        tx=ElementArray(places), rx=ElementArray(), frequency=FREQUENCY, carrier_frequency=10e9
+    )
+    route, estimates = rng.uniform([1.5, -2, 1], [3, 2, 1], (COUNT, 3)), []
+    for mobile in route - STATION:
+        length = np.linalg.norm(mobile - places, axis=1)[:, None, None]
+        wave = np.exp(-2j * np.pi * FREQUENCY * (length + clock * rng.random()) / C) / length
+        noise = rng.standard_normal((72, 1, 101, 2)).view(complex)[..., 0]
+        estimates.append(estimate_paths(wave + 0.03 * noise, sounder))
+    station = Node(
+        position=np.tile(STATION, (COUNT, 1)), rotation=np.tile(np.eye(3), (COUNT, 1, 1))
+    )
+    link = Link(time=np.arange(COUNT, dtype=float), station=station, mobile=Node())
+    table = tabulate_paths(estimates, sounder)
+    return locate_links([link], [table], LocalizationSettings(**settings)).fixes, route
+
+
+@pytest.mark.parametrize("clock", ["unknown", "auto"])
+def test_curvature_takes_the_place_of_a_clock(clock):
+    fixes, route = located([1, 2], 5.0, clock=clock)
+    assert np.linalg.norm(fixes.position - route, axis=1).max() < 0.1
+    assert 0.4 < squared_distance(fixes.position - route, fixes.covariance).mean() / 3 < 1.6
+
+
+def test_a_level_ring_needs_the_height_to_tell_below_from_above():
+    fixes, route = located([0, 1], 0.0, clock="known", height=1.0)
+    assert np.linalg.norm(fixes.position - route, axis=1).max() < 0.005
+    assert np.isnan(located([0, 1], 0.0, clock="known")[0].position).all()
