@@ -36,10 +36,9 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     empty = Scene.empty(prepared.data, prepared.usable, exact, EstimationSettings.false_alarm)
     scene = empty.grown(PATHS).grown(PATHS).pruned()
     if sounder.wide and sounder.incoherent is None:
-        model = replace(empty.model, sounder=replace(sounder, incoherent="ports"))
-        loose = replace(empty, model=model).grown(1).pruned()
+        loose = replace(empty, model=replace(empty.model, loose=True)).grown(1).pruned()
         if len(loose.point.paths) and _misfit(loose, loose) < LOOSE * _misfit(scene, loose):
-            return loose.model.sounder
+            return replace(sounder, incoherent="ports")
     if not len(scene.point.paths):
         return sounder
     scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor

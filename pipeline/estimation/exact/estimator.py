@@ -72,7 +72,9 @@ class Scene:
         for end in (0, 1):
             if (measured := sounder.element_response(end)) is not None:
                 pairs = (pairs / np.expand_dims(measured + TINY, 1 - end)).astype(data.dtype)
-        model = WaveModel(sounder, pairs.reshape(-1, len(usable)), taper, least)
+        model = WaveModel(
+            sounder, pairs.reshape(-1, len(usable)), taper, least, sounder.incoherent == "ports"
+        )
         search = search_of(sounder)
         threshold = rice_threshold(search.lengths, sounder.layout.gains, false_alarm)
         none = model.at(np.zeros((0, DELAY + 1)), np.zeros((0, sounder.layout.gains), complex))
@@ -122,7 +124,7 @@ class Scene:
     def grown(self, most: int) -> "Scene":
         """With the paths that one search finds, up to `most` in all; or the same scene."""
         model, point = replace(self.model, noise=self.profile.floor), self.point
-        if model.sounder.incoherent == "ports" and not len(point.paths):
+        if model.loose and not len(point.paths):
             new = self.search.by_magnitudes(model, self.profile)
             gain = np.ones((1, point.gain.shape[1]), complex)
             alone = model.at(new, gain)
@@ -239,7 +241,7 @@ class Scene:
         for path in [path for path in np.argsort(-self.energy) if badly[path]][:JUMPS]:
             paths, gain, point = scene.point.paths.copy(), scene.point.gain.copy(), scene.point
             own = scene.model.at(paths[[path]], gain[[path]]).signal
-            model = replace(scene.model, data=point.residual + own, patience=PATIENCE)
+            model = replace(scene.model, data=point.residual + own, loose=False, patience=PATIENCE)
             start = model.at(paths[[path]], gain[[path]])
             spread = invert(model.linearized(start)[0], np.zeros(size))[: size - 2 * gain.shape[1]]
             steps = spread * np.sqrt(scene.energy[path] / spread.diagonal())[:, None]

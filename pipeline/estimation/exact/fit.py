@@ -70,6 +70,7 @@ class WaveModel(Model[Point]):
         data: (port pair, subcarrier), of unit power and zero where nothing was recorded.
         taper: The subcarriers' own response, and zero for those that are left out.
         noise: About the thermal noise variance; it sets tolerances and the priors' weight.
+        loose: Whether each port pair has a phase of its own, which is fitted too.
         curved: Whether the curvatures are free.
         goal: A fit stops once its cost is seen to stay above this.
         patience: A fit has settled when a step promises less than this share of what is missing.
@@ -79,6 +80,7 @@ class WaveModel(Model[Point]):
     data: ComplexArray
     taper: ComplexArray
     noise: float
+    loose: bool = False
     curved: bool = True
     goal: float = np.inf
     patience: float = 0.0
@@ -144,7 +146,7 @@ class WaveModel(Model[Point]):
         left = gain.reshape(-1, received, sent).astype(self.data.dtype) @ waves.tx[:, :, :sent]
         pairs = sum(left[:, :, n, :, None] * waves.rx[:, :, n, None] for n in range(received))
         signal, data = np.reshape(pairs, (-1, len(self.data))).T @ waves.terms, self.data
-        if self.sounder.incoherent == "ports" and len(paths):
+        if self.loose and len(paths):
             data = data * np.exp(1j * np.angle(np.vecdot(data, signal)))[:, None]
         residual = data - signal
         cost = np.vecdot(residual, residual).real.sum(dtype=float)
@@ -181,7 +183,7 @@ class WaveModel(Model[Point]):
         hessian = slopes @ half.reshape(count * size, -1).T.reshape(half.shape[0], -1, count * size)
         hessian = hessian.real.reshape(count * size, -1)
         gradient = np.vecdot(slopes, self.products(point.waves, point.residual)[:, None]).real
-        if self.sounder.incoherent == "ports":
+        if self.loose:
             hessian = hessian - self._lost_to_phases(point, slopes)
         prior = self.prior * self.noise / 2
         gradient -= prior * self._bends(point.paths)

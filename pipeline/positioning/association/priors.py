@@ -31,6 +31,7 @@ DIRECT_BEHIND_ODDS = -1.5  # of one from behind the station, which may be of any
 SINGLE_ODDS = 2.0  # of the first and strongest path
 SINGLE_PER_RANK, SINGLE_PER_DB = 0.4, 0.17  # lost for each earlier path, and each dB of loss
 LEAST_SINGLE_ODDS = -2.5  # of a late and weak one
+LYING = 0.95  # the upward part of a flat array's normal, from which it counts as level
 BEHIND_ODDS = (-2.3, -1.2)  # a station faces its sector; a mobile turns
 REFLECTION_LOSS = (
     3.0  # dB: a path nearer than this to the free-space level may be the line of sight
@@ -102,11 +103,18 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
     early &= paths.level > sounding_maximum(paths, paths.level) - REFLECTION_LOSS
     front *= np.where(sounding_maximum(paths, early) > 0, GHOST, 1)
     front = np.where((seeing == (blur > 0)).all(1), front, np.minimum(front, behind))
+    # A ring on a table has no front, so only a known height tells on which side the mobile is.
+    lying = paths.mirror[..., 2] > LYING
+    rise = np.nan if model.height is None else model.height - paths.origin[:, 2]
+    front, behind = (
+        np.where(lying[:, 0] & (rise < 0), behind, front),
+        np.where(lying[:, 0] & ~np.greater(rise, 0), front, behind),
+    )
     bounces = whole & complete & timed & (blur.max(1) < BLURRED)
 
     # Axes: (path, behind the station, behind the mobile).
     folded = paths.folded & seeing
-    sides = np.stack([np.ones(folded.shape), folded * np.exp(BEHIND_ODDS)], axis=2)
+    sides = np.stack([np.ones(folded.shape), folded * np.exp(BEHIND_ODDS * ~lying)], axis=2)
     sides /= sides.sum(2, keepdims=True)
     either = sides[:, 0, :, None] * sides[:, 1, None]
     level, reverse, straight = _shapes(direction, spread, whole, model)

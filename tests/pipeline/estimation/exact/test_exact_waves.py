@@ -88,7 +88,6 @@ def test_the_normal_equations_are_those_of_the_dense_jacobian(loose):
         rx=ElementArray(rng.normal(0, 0.03, (6, 3)), pattern=pattern, rotations=turns),
         frequency=np.delete(FREQUENCY, [7, 40, 41]),
         carrier_frequency=CARRIER,
-        incoherent="ports" if loose else None,
     )
     paths = np.array([[0.3, 1.2, 0.5, 0.4, 1.7, 0.9, -1.0], [-0.5, 1.9, 0.2, 0.9, 1.3, 0.1, -1.1]])
     state = np.c_[paths, rng.normal(size=(2, 4))]
@@ -99,7 +98,7 @@ def test_the_normal_equations_are_those_of_the_dense_jacobian(loose):
         return synthesize_channel(sounder, omega, gain, curvature=state[:, [2, 5]]).reshape(24, -1)
 
     data = channel(state) + noise(rng, (24, 98), 0.01)
-    model = WaveModel(sounder, data, np.ones(98, complex), 1e-11)
+    model = WaveModel(sounder, data, np.ones(98, complex), 1e-11, loose)
     point = model.at(paths, state[:, 7:].copy().view(complex))
     steps = 1e-6 * np.eye(state.size).reshape(-1, *state.shape)
     slopes = np.array([(channel(state + s) - channel(state - s)).ravel() / 2e-6 for s in steps])
