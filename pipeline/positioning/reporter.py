@@ -6,10 +6,11 @@ import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance, wrap
+from .association.priors import LYING
 from .landmarks import ANCHOR, IMAGE, REFLECTIONS, SCATTERED
 from .measurement_model import BY_PARTS, BY_RATES, GATES
 from .model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, SHIFT, VELOCITY, by_station
-from .observations import RATE
+from .observations import MOBILE_END, RATE
 from .ragged import nearest_marked
 from .results import KINDS, LANDMARK_KINDS, Landmarks, Surfaces
 from .rotations import UP, dot
@@ -68,6 +69,9 @@ class Reporter:
         self.stated = max(model.noise.scale**-2, 1) if self.graph.paths.stated.all() else np.nan
         self.factor = max(self.misfit, 1) * self.stated
         self.axes = np.diag(model.free(1)[POSITION])
+        # Level arrays at one height see the scene and its image in their plane alike.
+        lying = (paths.mirror[:, 0, HEIGHT] > LYING).all() and not paths.known[:, MOBILE_END].any()
+        self.unsided = lying and np.ptp(self.stations[:, HEIGHT]) < SAME_PLACE
         self.echo = echo_variance(paths, estimate.bounces == 0, len(self.lift))[:, None, None]
 
     def _total(self, own: FloatArray, sensitivity: FloatArray) -> FloatArray:
@@ -87,6 +91,8 @@ class Reporter:
             total += (size * np.minimum(size / self.stated**2 / square, 1))[
                 :, None, None
             ] * self.axes
+            if self.unsided:
+                total[:, HEIGHT, HEIGHT] += 2 * way[:, HEIGHT] ** 2 * self.axes[HEIGHT, HEIGHT]
         if self.model.planar or (state is not None and self.model.height is not None):
             lift = by_station(self.model.prior_std)[0, HEIGHT] * (self.model.height is None)
             total[:, HEIGHT, HEIGHT] += KNOWN_COORDINATE**2 + lift**2

@@ -50,4 +50,6 @@ def test_curvature_takes_the_place_of_a_clock(clock):
 def test_a_level_ring_needs_the_height_to_tell_below_from_above():
     fixes, route = located([0, 1], 0.0, clock="known", height=1.0)
     assert np.linalg.norm(fixes.position - route, axis=1).max() < 0.005
-    assert np.isnan(located([0, 1], 0.0, clock="known")[0].position).all()
+    fixes, route = located([0, 1], 0.0, clock="known")
+    assert abs(fixes.position - route)[:, :2].max() < 0.005
+    assert np.allclose(fixes.covariance[:, 2, 2] ** 0.5, 3 / 2**0.5, 0.01)  # images are 3 m apart
