@@ -25,10 +25,10 @@ GRID_PHASE, FOCUS_PHASE = 1.1, 2.0  # rad rms between directions, and curvatures
 NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near sources, and in each
 NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
 DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 12  # searched in a round: most, fewest, for near sources
-SHORTLIST = 48  # near places at each delay that are tried again with all elements
+SHORTLIST = 32  # places at each delay that are tried again with all elements
 ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
 SURVEY_ENTRIES = 100_000  # of the responses from which a grid's steps are found
-BLURRED = 0.3  # of a delay's energy: if no plane wave has as much, its source may be near
+BLURRED = 0.4  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
 CANDIDATES = 36  # in one round; weaker ones wait for the next
@@ -240,32 +240,29 @@ class Search:
         large, small, found = self.scanners[first], self.scanners[1 - first], []
 
         def scan(grid: Grid, chosen: IntArray, least: FloatArray, most: int) -> FloatArray:
-            """Add the peaks over `least` at the `chosen` delays, and return each one's highest."""
+            """Add the peaks over `least` at the `chosen` delays; the powers (delay, point)."""
             beams, power = grid.scanned(values[..., chosen], turns)
-            highest = power.max((0, 1))
-            least = np.maximum(least, DEPTH * highest)
-            for point, n in _peaks(
-                power.max(0).T.copy(), least, grid, delays[chosen], sounder, most
-            ):
+            best = power.max(0).T.copy()
+            least = np.maximum(least, DEPTH * best.max(1))
+            for point, n in _peaks(best.copy(), least, grid, delays[chosen], sounder, most):
                 offset, path = power[:, point, n].argmax(), np.empty(DELAY + 1)
                 seen = beams[:, point, :, :, n].mT * turns[offset, :, None, None]
                 path[PLACES[first]], path[PLACES[1 - first]] = grid.places[point], small.best(seen)
                 path[DELAY] = delays[chosen[n]] + offsets[offset]
                 found.append(path)
-            return highest
+            return best
 
         noise, entries = profile.floor * model.samples, values[..., 0].size
-        plane = scan(
-            large.far, np.arange(len(delays)), np.full(len(delays), need * noise / entries), PEAKS
-        )
-        total = (abs(values) ** 2).sum((0, 1, 2))
-        blurred = (plane < BLURRED * (total - noise)) & (
-            total > noise * chance_excess(entries, LOUD**2)
-        )
-        if len(chosen := np.flatnonzero(blurred)[:NEAR_DELAYS]) and (near := large.near):
-            power = near.scanned(values[..., chosen], turns)[1].max(0).T
-            best = np.argpartition(power, -min(SHORTLIST, len(near.places)))[:, -SHORTLIST:]
-            scan(large.grid(near.places[np.unique(best)]), chosen, plane[chosen], 1)
+        least = np.full(len(delays), need * noise / entries)
+        plane = scan(large.far, np.arange(len(delays)), least, PEAKS)
+        total, highest = (abs(values) ** 2).sum((0, 1, 2)), plane.max(1)
+        loud = total > noise * chance_excess(entries, LOUD**2)
+        chosen = np.flatnonzero(loud & (highest < BLURRED * (total - noise)))[:NEAR_DELAYS]
+        if len(chosen) and (near := large.near):
+            thin = near.scanned(values[..., chosen], turns)[1].max(0).T
+            curved, flat = near.places[_best(thin)], large.far.places[_best(plane[chosen])]
+            half = [0, 0, near.places[0, 2] / 2]  # between two levels, a sidelobe may be higher
+            scan(large.grid(np.r_[curved, curved + half, flat + half]), chosen, highest[chosen], 1)
         return np.reshape(found, (-1, DELAY + 1))
 
     def by_magnitudes(self, model: WaveModel, profile: Profile) -> FloatArray:
@@ -315,6 +312,11 @@ class Search:
 def search_of(sounder: Sounder) -> Search:
     """Kept for the next snapshot."""
     return Search(sounder)
+
+
+def _best(power: FloatArray) -> IntArray:
+    """The points that are among the highest of any row."""
+    return np.unique(np.argpartition(power, -min(SHORTLIST, power.shape[1]))[:, -SHORTLIST:])
 
 
 def _peaks(
