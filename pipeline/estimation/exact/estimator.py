@@ -15,7 +15,7 @@ from ...sounder.sounder import Sounder
 from ..ml.detection.candidates import LEAKAGE_MARGIN, TRY_BESIDE, against_estimate, rice_threshold
 from ..ml.dictionary import UNIFORM_VARIANCE
 from ..ml.estimator import SAMPLES_PER_UNKNOWN, reported
-from ..ml.marks import VAGUE
+from ..ml.marks import CROWD, VAGUE
 from ..ml.noise.levels import TINY
 from ..ml.refinement.levenberg_marquardt import wald_statistics
 from .fit import CURVATURES, DELAY, PLACES, Point, WaveModel
@@ -32,6 +32,7 @@ TAPS = np.arange(-3, 6.1, 0.75)  # delay cells over which an undeclared response
 ALIKE = (
     0.9  # correlation over the ports, from which two paths may be one that such a response spread
 )
+SIDELOBE = 0.1  # correlation over the ports, from which one path may lie on another's sidelobe
 BAD = 2.0  # times the noise: a path that leaves more fits badly
 PIECE, CLEAR = 0.4, 30.0  # a piece's correlation with its host, and its support over their misfit
 MEASURED = 0.5  # of the prior's variance: a curvature that keeps more is not reported
@@ -304,10 +305,10 @@ def estimate_exactly(
 ) -> PathEstimate:
     """Search, fit and prune until nothing is gained. The arguments are those of `estimate_ml`."""
     empty = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
-    scene, declared, blur = _searched(empty), empty.model.taper, 0.0
+    scene, declared, blur = _without_crowds(_searched(empty)), empty.model.taper, 0.0
     if not len(scene.point.paths):
         return reported(_estimate(scene, np.zeros(0), blur), settings.paths, noise_variance)
-    crowded = np.count_nonzero(scene.likeness(TAPS[-1])[scene.energy.argmax()] > ALIKE) > 2
+    crowded = np.count_nonzero(scene.likeness(TAPS[-1])[scene.energy.argmax()] > ALIKE) >= CROWD
     if (crowded or scene.misfitting) and np.count_nonzero(usable) > 2 * len(TAPS):
         rival = _searched(empty.grown(1).recoloured(declared), declared)
         price = rival.price + len(TAPS) * np.log(rival.model.samples)
@@ -328,6 +329,16 @@ def _searched(scene: Scene, declared: ComplexArray | None = None) -> Scene:
         if not scene.improves(before) and not (scene := scene.on_better_lobes()).improves(before):
             break
     return scene.fitted(*scene.point[:2]).pruned() if scene.model.patience else scene
+
+
+def _without_crowds(scene: Scene) -> Scene:
+    """With the paths sought anew that crowd at one delay, as pieces on one path's sidelobes do."""
+    together = scene.likeness(0.5) > SIDELOBE
+    if not (crowd := together[together.sum(1) >= CROWD].any(0)).any():
+        return scene
+    paths, gain = (each[~crowd] for each in scene.point[:2])
+    rival = _searched(scene.fitted(paths, gain, patience=np.inf).grown(len(paths) + 1))
+    return rival if rival.price < scene.price else scene
 
 
 def _delay_spread(taper: ComplexArray, declared: ComplexArray, sounder: Sounder) -> float:
