@@ -148,7 +148,7 @@ class Scene:
             paths, gain = scene.point[:2]
             plain = replace(scene.model, taper=declared).at(paths, gain)
             size = np.linalg.norm(plain.signal, axis=0) + TINY
-            seen = np.vecdot(plain.signal, plain.signal + plain.residual, axis=0) / size
+            seen = np.vecdot(plain.signal.T, (plain.signal + plain.residual).T) / size
             response = taps @ np.linalg.lstsq(taps * size[:, None], seen, RANK)[0]
             # Its delay is that of its highest peak, which no snapshot can tell from the paths' own.
             turns = np.linspace(-1, 1, 65) * np.pi * np.ptp(TAPS) / (4 * len(index))

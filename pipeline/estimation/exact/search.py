@@ -15,6 +15,7 @@ from ...dtypes import ComplexArray, FloatArray, IntArray
 from ...numerics.small_matrices import row_energy
 from ...sounder.aperture import Aperture
 from ...sounder.sounder import Sounder
+from ...sounder.spherical import ElementArray
 from ..ml.detection.prune_paths import FEW_SAMPLES
 from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
 from ..ml.noise.levels import chance_excess, local_levels
@@ -28,6 +29,7 @@ DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 12  # searched in a round: most, fewe
 SHORTLIST = 32  # places at each delay that are tried again with all elements
 ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
 SURVEY_ENTRIES = 100_000  # of the responses from which a grid's steps are found
+RIM_HEIGHT = 0.02  # rad over a flat array's plane; in it, a direction has no derivative
 BLURRED = 0.4  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
@@ -155,8 +157,14 @@ class Scanner:
 
     @cached_property
     def directions(self) -> FloatArray:
-        """Their coordinates, (point, 2)."""
-        return self.end.array.search_grid(self.step)
+        """Their coordinates, (point, 2). A flat array gets a rim, where a level one has most paths."""
+        array, grid = self.end.array, self.end.array.search_grid(self.step)
+        if not (isinstance(array, ElementArray) and array.mirror.any() and array.observable.all()):
+            return grid
+        flat = (way := array.directions(grid)) - np.outer(way @ array.mirror, array.mirror)
+        rim = flat[np.linalg.norm(flat, axis=1) > 1 - self.step]
+        rim = rim / np.linalg.norm(rim, axis=1)[:, None] + RIM_HEIGHT * array.mirror
+        return np.r_[grid, array.coordinates(rim / np.hypot(1, RIM_HEIGHT))]
 
     @cached_property
     def far(self) -> Grid:

@@ -189,3 +189,15 @@ def test_noise_dead_ports_and_holes():
     snapshot[:, 5], snapshot[..., 30], snapshot[0, 9, 50] = 0, 0, np.nan
     found = estimate_paths(snapshot, replace(sounder, dead_rx=(11,)))
     assert len(found.gain) == 3 and found.noise_variance == pytest.approx(0.01, rel=0.06)
+
+
+def test_a_sources_own_response_makes_no_paths_and_widens_the_delays():
+    rng, sounder = np.random.default_rng(6), ring()
+    clean = literal(sounder.rx.positions, SOURCES, LENGTHS, GAINS)
+    late = np.exp(-2j * np.pi * (FREQUENCY - CARRIER) / 2e9)  # by one delay cell
+    snapshot = clean * (1 + 0.3 * late**2 - 0.2j * late**3.5) + noise(rng, clean.shape, 0.03)
+    table = tabulate_paths([estimate_paths(snapshot, sounder)], sounder)
+    assert table.count == [3]
+    error, std = np.sort(table.column("delay")) * C - LENGTHS, table.std[:, 4] * C
+    assert abs(error).max() < 0.02 and np.ptp(error) < 0.002
+    assert std == pytest.approx(0.13, rel=0.3)  # the response's rms delay
