@@ -145,7 +145,8 @@ class Scene:
         scene, index = self, self.model.sounder.subcarrier_index
         taps = np.exp(-2j * np.pi * np.outer(index, TAPS) / self.model.sounder.grid_size)
         for _ in range(2 * bool(len(self.point.paths))):
-            paths, gain = scene.point[:2]
+            hosts = (scene.likeness(np.ptp(TAPS)) > ALIKE) & (scene.energy > scene.energy[:, None])
+            paths, gain = (each[~hosts.any(1)] for each in scene.point[:2])  # the rest is response
             plain = replace(scene.model, taper=declared).at(paths, gain)
             size = np.linalg.norm(plain.signal, axis=0) + TINY
             seen = np.vecdot(plain.signal.T, (plain.signal + plain.residual).T) / size
@@ -279,18 +280,23 @@ class Scene:
             self.point.gain.shape[1],
         )
         waves, need = model.waves(paths), TRY_BESIDE * self.threshold * self.profile.met(paths)
-        gram, pull = model.gram(waves), model.products(waves, self.point.residual)[:, :gains]
-        own = np.einsum("lalb->lab", gram[:, :gains, :, :gains])
-        gain = (np.linalg.pinv(own, RANK, hermitian=True) @ pull[..., None])[..., 0]
-        energy, leaked, kept = np.vecdot(gain, pull).real, np.zeros(len(paths)), []
-        for n in np.argsort(-energy):
+        gram, pull = model.gram(waves), model.products(waves, self.point.residual)
+        own = np.einsum("lalb->lab", gram)
+        scale = (np.einsum("laa->la", own).real + TINY) ** -0.5
+        outer = scale[:, :, None] * scale[:, None]
+        inverse = np.linalg.pinv(own * outer, RANK, hermitian=True) * outer
+        plain, promise = (
+            own[:, :gains, :gains],
+            np.vecdot(pull, np.vecdot(inverse.conj(), pull[:, None])).real,
+        )
+        gain = (np.linalg.pinv(plain, RANK, hermitian=True) @ pull[:, :gains, None])[..., 0]
+        energy, leaked, kept = np.vecdot(gain, pull[:, :gains]).real, np.zeros(len(paths)), []
+        for n in np.argsort(-energy * promise):
             if energy[n] > LEAKAGE_MARGIN**2 * leaked[n] + need[n]:
-                scale = (gram[n, :, n].diagonal().real + TINY) ** -0.5
-                inverse = np.linalg.pinv(
-                    gram[n, :, n] * scale * scale[:, None], RANK, hermitian=True
+                cross = gram[:, :gains, n]
+                shares = (
+                    np.vecdot(cross, cross @ inverse[n]).real.sum(1) / plain.trace(0, 1, 2).real
                 )
-                cross = gram[:, :gains, n] * scale
-                shares = np.vecdot(cross, cross @ inverse).real.sum(1) / own.trace(0, 1, 2).real
                 leaked += energy[n] * shares
                 kept.append(n)
         return paths[kept], gain[kept]

@@ -18,7 +18,7 @@ from ...sounder.sounder import Sounder
 from ...sounder.spherical import ElementArray
 from ..ml.detection.prune_paths import FEW_SAMPLES
 from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
-from ..ml.noise.levels import chance_excess, local_levels
+from ..ml.noise.levels import SAMPLES, chance_excess, local_levels
 from .fit import DELAY, PLACES, WaveModel
 
 PART_PHASE = 1.8  # rad from a part's middle to its edge, at the array's rim: under 1 dB is lost
@@ -61,11 +61,12 @@ class Profile:
         grid[:, sounder.subcarrier_index] = residual
         parts = np.fft.fft(grid, out=grid).view(grid.real.dtype)
         power = np.einsum("pk,pk->k", parts, parts).reshape(-1, 2).sum(1, float) / model.samples
-        floor, level, samples = local_levels(
-            power, model.samples // used, used / len(power), least, FEW_SAMPLES
+        shape = power, model.samples // used, used / len(power), least
+        (floor, level, _), (_, close, samples) = (
+            local_levels(*shape, n) for n in (SAMPLES, FEW_SAMPLES)
         )
         floor = max(floor, least)
-        excess = _around(np.maximum(level - floor, 0), _span(sounder)).mean(0)
+        excess = _around(np.maximum(level, close).clip(floor) - floor, _span(sounder)).mean(0)
         return cls(power, floor, floor + excess, samples)
 
     def met(self, paths: FloatArray) -> FloatArray:
@@ -157,7 +158,7 @@ class Scanner:
 
     @cached_property
     def directions(self) -> FloatArray:
-        """Their coordinates, (point, 2). A flat array gets a rim, where a level one has most paths."""
+        """Their coordinates, (point, 2). A level array has most paths on its rim."""
         array, grid = self.end.array, self.end.array.search_grid(self.step)
         if not (isinstance(array, ElementArray) and array.mirror.any() and array.observable.all()):
             return grid
