@@ -59,11 +59,11 @@ class Reporter:
         graph, self.sound = self.graph, estimate.copy()
         failed = (graph.residuals()[:, :RATE] ** 2).sum(1) > GATES[graph.used[:, :RATE].sum(1)]
         self.sound.forget(graph.rows[failed & (graph.parts[:, 0] >= 0)])
-        own = snapshot_graph(slam.paths, model, self.sound)
+        alone = snapshot_graph(slam.paths, model, self.sound)
         for _ in range(2 * (paths.weakness != 1).any()):  # nominal deviations, without the map
-            own.optimize()
-            own = snapshot_graph(slam.paths, replace(model, noise=fit_noise(own)), self.sound)
-        self.fit = fit = fit_snapshots(stretch, own)
+            alone.optimize()
+            alone = snapshot_graph(slam.paths, replace(model, noise=fit_noise(alone)), self.sound)
+        self.fit = fit = fit_snapshots(stretch, alone)
         self.misfit = typical_misfit(fit.misfit, fit.freedom)
         # Paths that agree better than stated are read so, but their ellipses stay as stated.
         self.stated = max(model.noise.scale**-2, 1) if self.graph.paths.stated.all() else np.nan
