@@ -64,9 +64,9 @@ def plot_snapshot(
         results_settings(results).estimation.squint,
     )
     paths = link_piece(results, 0, *piece_rows(results)[0]).paths
-    omega, gain, doppler, _ = snapshot_rays(paths, 0, sounder)
+    omega, gain, doppler, _, curvature = snapshot_rays(paths, 0, sounder)
     modelled = synthesize_channel(
-        sounder, omega, gain, doppler=doppler, squint=squint, curvature=paths.table.curvature
+        sounder, omega, gain, doppler=doppler, squint=squint, curvature=curvature
     )
     channels = prepared.data * prepared.scale, modelled * prepared.usable
     title = f"Snapshot {snapshot}" + f", station {name}" * bool(name)

@@ -59,9 +59,11 @@ def replay_channel(
     link = results_timeline(results).links[index := station_index(results, station)]
     chosen, (sounder, rays) = range(len(link.time))[snapshots], _rays(results, index, sounder)
     channel = np.empty((len(chosen), *sounder.shape), np.complex64)
-    for row, (omega, gain, doppler, _) in enumerate(rays):
+    for row, (omega, gain, doppler, _, curvature) in enumerate(rays):
         if row in chosen:
-            channel[chosen.index(row)] = synthesize_channel(sounder, omega, gain, doppler=doppler)
+            channel[chosen.index(row)] = synthesize_channel(
+                sounder, omega, gain, doppler=doppler, curvature=curvature
+            )
     return campaign_dataset(channel, sounder, link.take(snapshots))
 
 

@@ -64,6 +64,7 @@ def frequency_bound(
     *,
     noise_variance: float,
     doppler: FloatArray | None = None,
+    curvature: FloatArray | None = None,
 ) -> FloatArray:
     """Bound on the covariance of the angular frequencies and the gains.
 
@@ -75,13 +76,15 @@ def frequency_bound(
             transmitter's).
         noise_variance: Per entry of the snapshot.
         doppler: Hz, (path,), for a sounder with `port_time`; by default 0.
+        curvature: As for `synthesize_channel`. With it, the bound is that of exact waves whose
+            curvatures are unknown too; without it, that of plane ones.
 
     Returns:
         A square matrix, path by path: five frequencies, the Doppler shift if the sounder measures
         it, then each gain's real and imaginary part. A parameter that a snapshot does not
         determine has infinite variance, and NaN beside it.
     """
-    return _invert(_information(sounder, omega, gain, doppler, noise_variance))
+    return _invert(_information(sounder, omega, gain, doppler, noise_variance, curvature))
 
 
 def path_bound(
@@ -91,6 +94,7 @@ def path_bound(
     *,
     noise_variance: float,
     doppler: FloatArray | None = None,
+    curvature: FloatArray | None = None,
 ) -> FloatArray:
     """Bound on the deviations of each path's angles, delay, Doppler shift and gains.
 
@@ -101,7 +105,9 @@ def path_bound(
         and of arrival in rad, delay in s, the Doppler shift in Hz if the sounder measures it, and
         each gain's real and imaginary part. Infinite where a snapshot does not determine it.
     """
-    bound = frequency_bound(sounder, omega, gain, noise_variance=noise_variance, doppler=doppler)
+    bound = frequency_bound(
+        sounder, omega, gain, noise_variance=noise_variance, doppler=doppler, curvature=curvature
+    )
     blocks = np.einsum("lilj->lij", bound.reshape(*(len(gain), sounder.layout.size) * 2))
     value, slope = physical_parameters(sounder, np.where(sounder.observable, omega, np.nan))
     known = np.where(np.isfinite(blocks), blocks, 0)
@@ -208,6 +214,7 @@ def _information(
     gain: ComplexArray,
     doppler: FloatArray | None,
     noise_variance: float,
+    curvature: FloatArray | None = None,
 ) -> FloatArray:
     """Fisher information of the paths' parameters; zero for one that is not observable."""
     count, each = np.size(gain) // sounder.layout.gains, sounder.layout.gain_shape
@@ -222,6 +229,10 @@ def _information(
         raise InputError(f"noise_variance is {noise_variance}: give a positive number")
     if sounder.incoherent:
         raise InputError(f"the bounds do not cover a sounder with incoherent {sounder.incoherent}")
+    if curvature is not None:
+        from ..estimation.exact.fit import exact_information  # only this needs the compiled loops
+
+        return exact_information(sounder, omega, gain, curvature, noise_variance)
     factors = path_jacobian(sounder, np.asarray(omega, float), np.asarray(gain), doppler)
     return 2 * gram([f.reshape(-1, f.shape[-1]).T for f in factors]).real / noise_variance
 

@@ -20,6 +20,7 @@ class Rays(NamedTuple):
     gain: ComplexArray
     doppler: FloatArray
     delay: FloatArray
+    curvature: FloatArray | None
 
 
 def baseband(sounder: Sounder) -> FloatArray:
@@ -43,8 +44,9 @@ def snapshot_rays(
     if recorded.incoherent or np.isnan(delay + table.power[rows]).any():
         raise InputError("these paths lack delays, gains or phases, so they form no channel")
     doppler = value[:, table.layout.index("doppler")] if table.layout.doppler else 0 * delay
+    curvature = None if table.curvature is None else table.curvature[rows]
     if other is None:
-        return Rays(*snapshot_paths(table, recorded, snapshot), doppler, delay)
+        return Rays(*snapshot_paths(table, recorded, snapshot), doppler, delay, curvature)
     if (np.isnan(value[:, :DELAY]) & other.observable[:DELAY]).any():
         raise InputError(
             "the recording did not measure all angles that these arrays tell apart: replay "
@@ -55,4 +57,6 @@ def snapshot_rays(
     (tx, rx), shift = other.layout.polarizations, baseband(other)[0] - baseband(recorded)[0]
     gain = gain[:, :rx, :tx] * np.exp(-2j * np.pi * shift * delay)[:, None, None]
     departure, arrival = paths.local[:, rows]
-    return Rays(angular_frequencies(other, departure, arrival, delay), gain, doppler, delay)
+    return Rays(
+        angular_frequencies(other, departure, arrival, delay), gain, doppler, delay, curvature
+    )

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ...errors import InputError
 from ...numerics.cholesky import solve
 from ...numerics.least_squares import Model
 from ...sounder.aperture import band_nodes
@@ -249,3 +250,31 @@ class WaveModel(Model[Point]):
         )
         own = np.vecdot(point.signal, point.signal).real + self.noise / 2 / UNIFORM_VARIANCE
         return cross / own @ cross.T
+
+
+def exact_information(
+    sounder: Sounder, omega: FloatArray, gain: ComplexArray, curvature: FloatArray, noise: float
+) -> FloatArray:
+    """The Fisher information on the parameters of `sounder.layout`, with curvatures eliminated."""
+    if obstacle := sounder.unfit_for_exact_waves:
+        raise InputError(f"exact waves have no bound with {obstacle}: leave out the curvature")
+    paths = np.nan_to_num(np.insert(omega, [2, 4], curvature, axis=1))
+    silence = np.zeros((np.prod(sounder.ports), len(sounder.frequency)), complex)
+    shared, gain = sounder.calibration_subcarrier, np.reshape(gain, (len(paths), -1)) + 0j
+    scale = np.linalg.norm(gain)
+    model = WaveModel(
+        sounder,
+        silence,
+        np.ones(silence.shape[1]) * (1 + 0j if shared is None else shared),
+        noise / scale**2,
+    )
+    free = np.tile(np.r_[model.free, [True] * 2 * gain.shape[1]], len(paths))
+    information = np.zeros((len(free),) * 2)
+    information[np.ix_(free, free)] = (
+        model.linearized(model.at(paths, gain / scale))[0] * 2 / model.noise
+    )
+    place = np.arange(len(free)) % (len(free) // len(paths))
+    units, bent = np.where(place > DELAY, scale, 1), np.isin(place, CURVATURES)
+    information /= np.outer(units, units)
+    cross, own = information[~bent][:, bent & free], information[np.ix_(bent & free, bent & free)]
+    return information[np.ix_(~bent, ~bent)] - cross @ np.linalg.solve(own, cross.T)

@@ -12,6 +12,7 @@ from beamtrack.pipeline import (
     Sounder,
     angular_frequencies,
     estimate_paths,
+    path_bound,
     synthesize_channel,
     tabulate_paths,
 )
@@ -134,6 +135,16 @@ def test_errors_are_as_large_as_the_deviations(horn, loose):
         order = value[:, 2].argsort()
         scores.append((value[order] - truth) / std[order])
     assert np.sqrt(np.mean(np.square(scores), (0, 1))) == pytest.approx(1, abs=0.45)
+
+
+def test_the_deviations_are_the_bound():
+    sounder, ranges = ring(), np.linalg.norm(SOURCES, axis=1, keepdims=True)
+    clean = literal(sounder.rx.positions, SOURCES, LENGTHS, 5 * GAINS)
+    found = estimate_paths(clean + noise(np.random.default_rng(7), clean.shape, 0.1), sounder)
+    omega = angular_frequencies(sounder, SOURCES / ranges, SOURCES / ranges, LENGTHS / C)
+    bound = path_bound(sounder, omega, 5 * GAINS, noise_variance=0.01, curvature=[0, 1] / ranges)
+    assert np.isinf(bound[:, :2]).all()
+    assert tabulate_paths([found], sounder).std[:, 2:] == pytest.approx(bound[:, 2:], rel=0.05)
 
 
 def panel(distance, deviation, squint=True, errors=0.0):
