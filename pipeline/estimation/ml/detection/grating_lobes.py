@@ -259,15 +259,25 @@ def better_lobes(
     """
     moves = []
     for rivals in rivals_of(problem.dictionary, fit):
-        odds, energy = rivals.log_odds(noise), fit.energy[rivals.path]
+        energy, waste = fit.energy[rivals.path], _wasted(fit, rivals.path)
+        odds = rivals.log_odds(noise) + fit.gains.shape[1] * np.log(waste)
         slack = UNPOLISHED * energy
         if thorough:
             absorbed = np.maximum(energy - fit.support[rivals.path], 0)
-            slack += SLACK * absorbed * (rivals.louder > INWARD)
+            slack += SLACK * absorbed * (rivals.louder * waste > INWARD)
         worth = np.flatnonzero(odds > -ALMOST - slack / noise)
         best = {int(rivals.path[n]): n for n in worth[odds[worth].argsort()]}
         moves += [(odds[n], path, rivals.step[n]) for path, n in best.items()]
     return [move[1:] for move in sorted(moves, key=lambda move: -move[0])]
+
+
+def _wasted(fit: Fit, paths: IntArray) -> FloatArray:
+    """How much more power these paths need than unpolarized ones would, for their energy.
+
+    At a panel's rim, the polarization that it hardly sees can make up for a wrong lobe.
+    """
+    response = fit.hessian.diagonal().reshape(len(fit.omega), -1)[paths, -2 * fit.gains.shape[1] :]
+    return np.maximum(row_energy(fit.gains[paths]) * response.mean(1) / fit.energy[paths], 1)
 
 
 def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
@@ -298,4 +308,4 @@ def _apart(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray
 
 def gain_penalty(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
-    return float(np.log(row_energy(fit.gains) + 1e-300).sum())
+    return fit.gains.shape[1] * float(np.log(row_energy(fit.gains) + 1e-300).sum())
