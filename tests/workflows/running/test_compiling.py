@@ -8,6 +8,7 @@ import pytest
 
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline import EstimationSettings
+from beamtrack.pipeline.numerics.signatures import met_cases
 from beamtrack.workflows.execution import compiling
 
 
@@ -16,7 +17,7 @@ def test_the_listed_cases_are_those_of_the_code(reference):
     listed = compiling.listed_cases()
     fitting = [tuple(case) for case in listed if compiling.compile_case(case)]
     assert len(fitting) > 0.8 * len(listed)
-    assert set(fitting) <= set(compiling.met_cases())
+    assert set(fitting) <= set(met_cases())
     assert not compiling.compile_case(["numerics.fft.gone", "[]"])
 
 

@@ -188,7 +188,7 @@ def test_a_foreign_file_stops_the_run_before_any_work(campaign, tmp_path, stored
         (["--snapshots", "7"], "START:STOP"),
         (["--paths", "0"], "from 1 to 100"),
         (["--workers", "0"], "at least 1"),
-        (["--method", "esprit", "--clock", "unknown"], "ml"),
+        (["--method", "esprit", "--clock", "unknown"], "--localizer slam"),
         (["--scheduler", "missing.json"], "neither a file nor an address"),
         (["--scheduler", "missing.json", "--workers", "2"], "exclude each other"),
     ],
