@@ -247,7 +247,9 @@ def without_skew(
     bandwidth = sounder.grid_size * sounder.subcarrier_spacing
     least += aperture * bandwidth / (sounder.carrier_frequency or SPEED_OF_LIGHT)
     cells = _profile_shifts(reading.apply(raw), sounder, end)
-    if np.ptp(cells) <= least:
+    # Fading shifts one snapshot's profiles too, but not as one group against another.
+    between = np.minimum(cells - cells.min(), cells.max() - cells).max()
+    if np.ptp(cells) <= least or (len(raw) == 1 and between > np.ptp(cells) / 8 + 1 / FINE):
         return None
     plain = _Trial(reading, raw, sounder, end)
     for number in range(PASSES):

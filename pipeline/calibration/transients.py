@@ -201,7 +201,7 @@ def _witnessed(
     """Whether more speaks for the steps than one cluster of paths, which few ports cannot check."""
     apart = resolved(mended.omega, abs(mended.gain) ** 2, 2 * np.pi / sounder.grid_size)
     if min(len(step.covariance) for step in steps) >= SURE_INLIERS:
-        return apart or all(step.sure for step in steps)
+        return apart or (all(step.sure for step in steps) and mended.fit < SUDDEN)
     return apart and (len(found.gain) > len(mended.gain) + 1 or not found.fit < SUDDEN)
 
 
