@@ -149,7 +149,9 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
         return False
 
     aimed = observe(sample[0], declared, None).known[:, MOBILE_END].any()
-    if (convinces(declared, 0.0) and max(sighted)) or not aimed or declared.heading_free:
+    # Only a line of sight bears the heading out: under a wrong one, paths pass for other bounces.
+    sure = convinces(declared, 0.0) and max(sighted) and 0 in found[-1].solution.paths.bounces
+    if sure or not aimed or declared.heading_free:
         return found or tried[:1]
     recorded, found = found, []
     convinces(replace(declared, heading_free=True), HEADING_FAULT)

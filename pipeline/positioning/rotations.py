@@ -5,6 +5,7 @@ import numpy as np
 from ..dtypes import FloatArray
 
 UP = np.array([0.0, 0.0, 1.0])
+GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # of the turns about x, y and z
 
 
 def dot(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -34,6 +35,7 @@ def turn_about_vertical(heading: FloatArray) -> FloatArray:
 
 def rotation_matrix(turn: FloatArray) -> FloatArray:
     """Matrices (..., 3, 3) of rotation vectors (..., 3) in rad, by Rodrigues' formula."""
-    skew = np.cross(np.eye(3), turn[..., None, :])
-    half_turns = np.linalg.norm(turn, axis=-1)[..., None, None] / np.pi
-    return np.eye(3) + np.sinc(half_turns) * skew + np.sinc(half_turns / 2) ** 2 / 2 * skew @ skew
+    skew = (turn @ GENERATORS).reshape(*turn.shape, 3)
+    half = np.sqrt(dot(turn, turn) / 4 + 1e-300)[..., None, None]
+    ratio = np.sin(half) / half
+    return np.eye(3) + ratio * np.cos(half) * skew + ratio**2 / 2 * skew @ skew
