@@ -12,6 +12,7 @@ from ..sounder.images import Images
 from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
+from ..sounder.spherical import ElementArray, SphericalManifold
 from .estimate import PathFlag
 from .sides import Rays, reading_probabilities
 from .table import PathTable, propagate
@@ -45,11 +46,13 @@ class Placement:
 
 def panels(sounder: Sounder) -> dict[int, Images]:
     """The ends whose side matters: a pattern has another gain behind its mirror plane."""
-    return {
-        index: Images(end)
-        for index, end in enumerate(sounder.ends)
-        if isinstance(end, PatternArray) and end.whole and end.observable.all() and end.mirror.any()
-    }
+    found = {}
+    for index, end in enumerate(sounder.ends):
+        pattern = end.pattern if isinstance(end, ElementArray) else end
+        whole = isinstance(pattern, PatternArray) and pattern.whole and end.observable.all()
+        if isinstance(end, SphericalManifold) and whole and end.mirror.any():
+            found[index] = Images(end)
+    return found
 
 
 def resolve_sides(

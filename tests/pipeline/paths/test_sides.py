@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from beamtrack.pipeline import (
+    ElementArray,
     Link,
     Node,
     PathFlag,
@@ -47,7 +48,7 @@ def recorded(panel, ring, corners=CORNERS, *, tilt=0.0, uplink=False, seed=0):
     """The table of one snapshot, all that positioning would know, the truth and its bound."""
     rng, way = np.random.default_rng(seed), -1 if uplink else 1
     tx, rx = [panel, ring][::way]
-    sounder = Sounder(tx=tx, rx=rx, frequency=28e9 + 2e6 * np.arange(64))
+    sounder = Sounder(tx=tx, rx=rx, frequency=2e6 * np.arange(64), carrier_frequency=28e9)
     turns = Rotation.from_euler("ZY", [[0, tilt], [1.0, 0]]).as_matrix()
     legs = np.array([corners - STATION, corners - MOBILE])
     lengths = np.linalg.norm(legs, axis=2, keepdims=True)
@@ -83,6 +84,13 @@ def test_paths_go_behind_an_upright_panel_with_their_true_gains(patterns, polari
     error = (table.value - truth).ravel() / table.std.ravel()
     correlation = table.covariance(0) / np.outer(table.std, table.std)
     assert 0.5 < error @ np.linalg.solve(correlation, error) / len(error) < 1.7
+
+
+def test_elements_that_share_a_pattern_are_a_panel_too(patterns):
+    places = np.c_[np.zeros(16), grid(0.5, 0.5)] * SPEED_OF_LIGHT / 28e9
+    panel = ElementArray(places, pattern=lattice(np.zeros((1, 2))))
+    known, truth, _ = recorded(panel, patterns[1]("ring"))
+    assert_allclose(resolve_sides(*known).power, (truth[:, 5:] ** 2).sum(1), rtol=0.01)
 
 
 def test_without_a_position_the_gains_deviation_covers_the_other_side(patterns):
