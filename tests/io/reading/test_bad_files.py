@@ -84,7 +84,7 @@ def test_a_file_that_changes_or_goes_after_it_was_opened(clean, save):
         ("carrier_frequency", lambda v: "28 GHz", "'carrier_frequency' must be one real number"),
         ("element_spacing", lambda v: 5, "element_spacing comes to"),
         ("noise_variance", lambda v: -30, "noise_variance .* decibels"),
-        ("format_version", lambda v: 3, "upgrade beamtrack"),
+        ("format_version", lambda v: 4, "upgrade beamtrack"),
         ("calibration_rx", lambda v: np.ones((5, 4)), r"'calibration_rx' .* \(4, 5\)"),
     ],
 )

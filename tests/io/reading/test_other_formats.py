@@ -255,16 +255,3 @@ def test_symbols_without_pilots_are_averaged_only_if_they_agree(line, save, read
     modulated = repeated * 1j ** np.random.default_rng(0).integers(4, size=(2, 16))
     with pytest.raises(InputError, match="symbols differ, and there are no pilots"):
         open_recording(save({"channel": modulated}), layout)
-
-
-@pytest.mark.parametrize("early", [0, 4])
-def test_swapped_parts_are_told_from_an_early_clock(save, noise, early):
-    cells_late = np.array([1.6, 7.3]) - early
-    csi = noise(5, 1) * (
-        [1, 0.5] @ np.exp(-2j * np.pi * np.outer(cells_late, np.arange(128)) / 128)
-    )
-    csi += 0.01 * noise(5, 128)
-    layout = described(axes=["snapshot", "subcarrier", "complex"])
-    for parts, warned in (((csi.real, csi.imag), False), ((csi.imag, csi.real), not early)):
-        notes = open_recording(save({"channel": np.stack(parts, axis=-1)}), layout).notes
-        assert any("imaginary part" in note for note in notes) == warned

@@ -18,6 +18,8 @@ from beamtrack.pipeline.simulation.scene import Blockage, Receiver, Scatterer, T
 SCATTERERS = tuple(Scatterer(position=p) for p in ((12, 6, 6), (15, -7, 0.5), (8, -3, 3)))
 PARALLEL = (Wall(start=(-5, 10), end=(70, 10)), Wall(start=(-5, -12), end=(70, -12)))
 
+SURVEYED = 1e-6  # rad; a station's yaw that nothing checks is else taken to be a degree off
+
 
 def locate(data, **settings):
     return locate_campaign(data.table, data.poses, LocalizationSettings(**settings))
@@ -48,7 +50,7 @@ def test_deviations_match_the_errors(street, measure, judge, clock, heading):
     if heading == "unknown":  # the recorded heading must not be used
         wrong = turn_about_vertical(np.random.default_rng(2).uniform(0, 6, 300))
         data.poses = replace(data.poses, rx_rotation=wrong @ drive.rx_rotation)
-    fixes = locate(data, clock=clock, heading=heading).fixes
+    fixes = locate(data, clock=clock, heading=heading, tx_rotation_std=SURVEYED).fixes
     scores = judge(fixes, data.position)
     assert scores.rate == 1 and 0.9 < scores.coverage < 0.99
     mapped = (fixes.kind == "single") & (data.bounces == 1)
@@ -180,7 +182,7 @@ def blinded(table, columns):
 def test_missing_angles_leave_the_direct_path(street, measure, judge, columns, settings):
     data = measure(street(blockage=(Blockage(start=3),)))
     data.table = blinded(data.table, columns)
-    fixes = locate(data, clock="known", **settings).fixes
+    fixes = locate(data, clock="known", tx_rotation_std=SURVEYED, **settings).fixes
     scores = judge(fixes, data.position)
     assert (fixes.status[data.poses.time < 3] == "ok").all()
     assert scores.misleading == 0 and scores.calibrated

@@ -53,7 +53,7 @@ def test_each_stage_is_repeated_only_for_its_own_settings(campaign, tmp_path, mo
         return task(*args, **options)
 
     for module, name in [
-        (blocks, "_estimate"), (rates, "rate_block"), (stretches, "locate_stretch"),
+        (blocks, "prepare_snapshot"), (rates, "rate_block"), (stretches, "locate_stretch"),
     ]:  # fmt: skip
         monkeypatch.setattr(module, name, partial(counted, getattr(module, name)))
 
@@ -65,12 +65,12 @@ def test_each_stage_is_repeated_only_for_its_own_settings(campaign, tmp_path, mo
         return set(calls)
 
     link = LinkBudget(symbol_energy=1, noise_density=1e-9)
-    assert stages() == {"estimate", "locate"}
+    assert stages() == {"prepare", "locate"}
     assert stages(origin=(48, 11, 500)) == set()
     assert stages(link=link) == {"rate"}
     assert stages(link=link, localization=LocalizationSettings(height=1.5)) == {"locate"}
     shutil.rmtree(tmp_path / ".beamtrack" / "blocks")
-    assert stages(link=link, localization=LocalizationSettings(height=1.5)) == {"estimate"}
+    assert stages(link=link, localization=LocalizationSettings(height=1.5)) == {"prepare"}
 
 
 def test_a_track_continues_in_the_one_that_shares_most_of_its_paths():

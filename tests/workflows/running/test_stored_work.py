@@ -33,8 +33,8 @@ def blind_stamps(monkeypatch):
 @pytest.fixture
 def estimated(monkeypatch):
     """Gains an entry for each snapshot that is estimated."""
-    calls, estimate = [], blocks._estimate
-    monkeypatch.setattr(blocks, "_estimate", lambda *a: calls.append(1) or estimate(*a))
+    calls, estimate = [], blocks.Sequel.estimate
+    monkeypatch.setattr(blocks.Sequel, "estimate", lambda *a: calls.append(1) or estimate(*a))
     return calls
 
 
