@@ -35,6 +35,7 @@ class Placement:
         position_variance: Of that position along an axis, m^2, (snapshot,).
         clock_offset: m by which the paths seem too long, (snapshot,).
         track: Of each path, (path,).
+        corner: Where each path comes from last, as the mobile would see it, m, (path, 3).
     """
 
     link: Link
@@ -42,6 +43,7 @@ class Placement:
     position_variance: FloatArray
     clock_offset: FloatArray
     track: IntArray
+    corner: FloatArray
 
 
 def panels(sounder: Sounder) -> dict[int, Images]:
@@ -117,6 +119,10 @@ def _rays(
         own -= 2 * (behind * (own @ mirror))[..., None] * mirror
         rotation = np.full((3, 3), np.nan) if node.rotation is None else node.rotation[snapshot]
         directions.append((rotation @ own[..., None])[..., 0])
+    # A mobile that measures no direction has the one that positioning found.
+    found = placement.corner - placement.position[snapshot]
+    found /= np.linalg.norm(found, axis=1, keepdims=True)
+    directions[1] = np.where(np.isnan(directions[1]), found, directions[1])
     std = table.std[:, :DELAY].reshape(-1, 2, 2)[:, list(link.ends)].T
     return Rays(
         snapshot=snapshot,

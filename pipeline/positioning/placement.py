@@ -34,6 +34,7 @@ def placements(
                 position_variance=np.einsum("sii->s", found.smoothed.covariance[rows]) / 3,
                 clock_offset=_by_snapshot(table, SPEED_OF_LIGHT * table.column("delay") - length),
                 track=found.track[paths],
+                corner=corner,
             )
         )
     return placed

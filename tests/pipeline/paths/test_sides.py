@@ -66,6 +66,7 @@ def recorded(panel, ring, corners=CORNERS, *, tilt=0.0, uplink=False, seed=0):
         position_variance=np.full(1, 1e-4),
         clock_offset=np.zeros(1),
         track=np.arange(len(delay)),
+        corner=corners,
     )
     truth = np.c_[*direction_angles(ends[0]), *direction_angles(ends[1]), delay]
     truth = np.c_[truth, np.ascontiguousarray(gain).reshape(len(delay), -1).view(float)]
@@ -91,6 +92,13 @@ def test_elements_that_share_a_pattern_are_a_panel_too(patterns):
     panel = ElementArray(places, pattern=lattice(np.zeros((1, 2))))
     known, truth, _ = recorded(panel, patterns[1]("ring"))
     assert_allclose(resolve_sides(*known).power, (truth[:, 5:] ** 2).sum(1), rtol=0.01)
+
+
+def test_the_maps_bounce_points_stand_in_for_a_mobile_without_directions(patterns):
+    (table, ends, placement), _, _ = recorded(patterns[1]("panel"), patterns[1]("ring"))
+    blind = replace(placement, link=replace(placement.link, mobile=Node()))
+    behind = resolve_sides(table, ends, blind).sides["aod_mirror_db"] < 0
+    assert behind.tolist() == [0, 1, 0, 1, 0]
 
 
 def test_without_a_position_the_gains_deviation_covers_the_other_side(patterns):
