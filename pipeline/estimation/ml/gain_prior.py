@@ -14,6 +14,7 @@ from ...dtypes import FloatArray
 from ...numerics.cholesky import solve
 from ...numerics.jit import compiled
 from ...numerics.small_matrices import add_row, real_product, row_energy
+from .detection.grating_lobes import gain_penalty
 from .refinement.levenberg_marquardt import Fit
 from .state import Rules, Solution, cost_rise, fitted
 
@@ -41,7 +42,7 @@ def away_from_nulls(solution: Solution, rules: Rules) -> Solution:
         moved = fitted(solution, dictionary.moved(fit.omega, step), rules, steps=0)
         assert moved.fit is not None
         affordable = cost_rise(solution, moved) < PRICE * vague.sum() * noise
-        if affordable and _log_power(moved.fit) < _log_power(fit):
+        if affordable and gain_penalty(moved.fit) < gain_penalty(fit):
             solution, limit = moved, STILL_VAGUE
             if spread.max() < STILL_VAGUE:
                 break
@@ -87,14 +88,9 @@ def with_polarization_prior(fit: Fit, noise: float) -> Fit:
     if gains == 1:
         return fit
     own = np.arange(len(fit.hessian)).reshape(count, -1)[:, -2 * gains :]
-    response = fit.hessian.diagonal()[own].mean(1)
-    precision = (noise * response / np.maximum(fit.energy, noise)).repeat(2 * gains)
+    precision = (noise * fit.response / np.maximum(fit.energy, noise)).repeat(2 * gains)
     own, hessian = own.ravel(), fit.hessian.copy()
     block = hessian[np.ix_(own, own)]
     gain = solve(block, precision, block @ fit.gain.view(float)).view(complex)
     hessian[own, own] += precision
     return replace(fit, gain=gain, hessian=hessian)
-
-
-def _log_power(fit: Fit) -> float:
-    return float(np.log(row_energy(fit.gains) + 1e-300).sum())

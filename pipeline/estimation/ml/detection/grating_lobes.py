@@ -276,8 +276,7 @@ def _wasted(fit: Fit, paths: IntArray) -> FloatArray:
 
     At a panel's rim, the polarization that it hardly sees can make up for a wrong lobe.
     """
-    response = fit.hessian.diagonal().reshape(len(fit.omega), -1)[paths, -2 * fit.gains.shape[1] :]
-    return np.maximum(row_energy(fit.gains[paths]) * response.mean(1) / fit.energy[paths], 1)
+    return np.maximum(row_energy(fit.gains[paths]) * fit.response[paths] / fit.energy[paths], 1)
 
 
 def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:

@@ -78,6 +78,12 @@ class Fit(Point):
         """Of the Hessian."""
         return invert(self.hessian, np.zeros(len(self.hessian)))
 
+    @property
+    def response(self) -> FloatArray:
+        """The energy that a unit of each path's gain gives, in the mean over its polarizations."""
+        count, gains = self.gains.shape
+        return self.hessian.diagonal().reshape(count, -1)[:, -2 * gains :].mean(1)
+
     def amended(self, **fields: Any) -> "Fit":
         """`replace` at the same point, which keeps the `inverse`."""
         fit = replace(self, **fields)
