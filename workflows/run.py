@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from itertools import chain
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +18,7 @@ from beamtrack.io.results.dataset import source_attributes
 from beamtrack.io.results.map_columns import calibration_columns
 from beamtrack.io.results.sounders import sounder_columns
 from beamtrack.io.results.timeline import Timeline
+from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import check_method
@@ -27,10 +27,12 @@ from beamtrack.pipeline.settings import Settings
 from .execution.compiling import compile_ahead
 from .execution.engine import Engine
 from .stages.calibrate import calibrate_links, calibrated
-from .stages.estimates import estimate_links, measured_profile, stepped_ports
+from .stages.estimates import Memory, estimate_links, measured_profile, stepped_ports
 from .stages.rates import achievable_rates
+from .stages.sampling import settled_rows
+from .stages.stored_paths import Estimates
 from .stages.stretches import locate_stretches
-from .stages.writing import Extras, held_folders, write_run
+from .stages.writing import Extras, Folders, held_folders, write_run
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -68,34 +70,89 @@ def run_campaign(
     """
     settings = with_walls(settings or configured_settings(layout, source))
     recordings, timeline = open_source(source, layout)
-    timeline, chosen = _choose(timeline, snapshots or slice(None), recordings[0].files[0])
-    _check_settings(recordings, settings)
-    files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
-    engine = Engine(
-        workers, scheduler, client, [file for file in files if file != SOURCE], progress
-    )
+    job = Job.of(recordings, timeline, snapshots or slice(None), settings)
+    files = [file for r in recordings for file in r.files if file != SOURCE]
+    engine = Engine(workers, scheduler, client, dict.fromkeys(files), progress)
     with held_folders(output) as folders, engine:
-        work, estimation = folders.work, settings.estimation
-        compile_ahead([recording.sounder for recording in recordings], estimation, engine)
+        return job.results(job.calibrations(engine, folders), engine, folders)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What a run works on, and its stages.
+
+    Attributes:
+        recordings: One for each station.
+        timeline: The chosen snapshots.
+        chosen: Which of each recording's snapshots they are.
+    """
+
+    recordings: Sequence[Recording]
+    timeline: Timeline
+    chosen: Sequence[range | IntArray]
+    settings: Settings
+
+    @classmethod
+    def of(
+        cls, recordings: Sequence[Recording], whole: Timeline, snapshots: slice, settings: Settings
+    ) -> "Job":
+        """These `snapshots` of the `whole` campaign, if the settings suit it."""
+        forwards = snapshots.step is None or snapshots.step > 0
+        if not forwards or not range(len(whole))[snapshots]:
+            raise InputError(
+                f"{recordings[0].files[0]}: the chosen snapshots hold none of its {len(whole)}: "
+                "give START:STOP:STEP with START below STOP and a positive STEP"
+            )
+        check_settings(recordings, settings)
+        return cls(recordings, *whole.select(range(len(whole))[snapshots]), settings)
+
+    def calibrations(self, engine: Engine, folders: Folders) -> list[Calibration]:
+        """Each link's, from snapshots that stay the same while a few more are appended."""
+        estimation, chosen = self.settings.estimation, list(map(settled_rows, self.chosen))
+        compile_ahead([recording.sounder for recording in self.recordings], estimation, engine)
+        recordings = [
+            replace(each, link=each.link.take(slice(rows[-1] + 1 if len(rows) else 1)))
+            for each, rows in zip(self.recordings, chosen, strict=True)
+        ]
         with engine.stage("Calibrating"):
-            calibrations = calibrate_links(recordings, chosen, estimation, engine, folders.output)
-        mended = list(map(calibrated, recordings, calibrations))
-        estimates = estimate_links(mended, chosen, estimation, engine, work)
-        sounders = [calibration.sounder for calibration in calibrations]
+            return calibrate_links(recordings, chosen, estimation, engine, folders.output)
+
+    def estimates(
+        self, calibrations: list[Calibration], engine: Engine, work: Path, memory: Memory | None
+    ) -> Estimates:
+        """The paths of all chosen snapshots."""
+        mended = list(map(calibrated, self.recordings, calibrations))
+        return estimate_links(mended, self.chosen, self.settings.estimation, engine, work, memory)
+
+    def results(
+        self,
+        calibrations: list[Calibration],
+        engine: Engine,
+        folders: Folders,
+        memory: Memory | None = None,
+    ) -> xr.Dataset:
+        """All stages after calibration."""
+        recordings, timeline, settings = self.recordings, self.timeline, self.settings
+        work, sounders = folders.work, [calibration.sounder for calibration in calibrations]
+        estimates = self.estimates(calibrations, engine, work, memory)
         rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
         pointing = [calibration.pointing for calibration in calibrations]
         located = locate_stretches(timeline, estimates, settings, pointing, engine, work, sounders)
         profile = measured_profile(estimates, timeline, sounders)
         heard = sounder_columns(calibrations, [link.name for link in timeline.links])
+        files = dict.fromkeys(file for recording in recordings for file in recording.files)
         extras = Extras(
             rate | profile | heard | calibration_columns(calibrations),
             source_attributes([file.name for file in files], recordings[0].sounder)
             | stepped_ports(estimates, recordings),
-            chain(
-                estimates.notes, *(c.notes for c in calibrations), *(r.notes for r in recordings)
-            ),
+            self.notes(calibrations, estimates),
         )
         return write_run(timeline, estimates, located, extras, settings, engine, folders)
+
+    def notes(self, calibrations: list[Calibration], estimates: Estimates) -> list[str]:
+        """Of the stages before positioning."""
+        sources = estimates, *calibrations, *self.recordings
+        return [note for source in sources for note in source.notes]
 
 
 def configured_settings(config: LayoutLike | None, source: object = None) -> Settings:
@@ -124,20 +181,8 @@ def open_source(
     return recordings, Timeline.from_links(links, truths).numbered(numbers)
 
 
-def _choose(
-    timeline: Timeline, snapshots: slice, file: Path
-) -> tuple[Timeline, list[range | IntArray]]:
-    """The chosen ones among the campaign's snapshots, and which of each link's they are."""
-    forwards = snapshots.step is None or snapshots.step > 0
-    if not forwards or not range(len(timeline))[snapshots]:
-        raise InputError(
-            f"{file}: the chosen snapshots hold none of its {len(timeline)}: "
-            "give START:STOP:STEP with START below STOP and a positive STEP"
-        )
-    return timeline.select(range(len(timeline))[snapshots])
-
-
-def _check_settings(recordings: Sequence[Recording], settings: Settings) -> None:
+def check_settings(recordings: Sequence[Recording], settings: Settings) -> None:
+    """Refuse a method or a localizer that cannot do what is asked."""
     for recording in recordings:
         try:
             check_method(recording.sounder, settings.estimation)
@@ -145,6 +190,6 @@ def _check_settings(recordings: Sequence[Recording], settings: Settings) -> None
             station = f", station '{recording.name}'" if recording.name else ""
             raise InputError(f"{recording.files[0]}{station}: {error}") from None
     if not settings.localization.uses_slam(settings.estimation.method):
-        from beamtrack.pipeline.positioning.least_squares.localizer import check_settings
+        from beamtrack.pipeline.positioning.least_squares import localizer
 
-        check_settings(settings.localization)
+        localizer.check_settings(settings.localization)

@@ -1,9 +1,10 @@
 """The estimation stage: a map over blocks, whose paths stay on disk for the later stages."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -22,15 +23,36 @@ from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
-from ..execution.engine import Engine
+from ..execution.engine import Engine, one_thread
 from ..execution.preflight import estimation_release
 from ..execution.store import Store, digest
-from .blocks import Block, estimate_block, plan_blocks, profile_step
+from .blocks import (
+    Block,
+    BlockEstimator,
+    block_length,
+    estimate_block,
+    plan_blocks,
+    profile_step,
+    profiled,
+)
 from .sampling import Sample
 from .stored_paths import Estimates, StoredBlock
 
 ALL_PROFILES = 8000  # of all links together: 16 MB
 HANDOVERS = 8  # each follows the hardware through at least one more change
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a run that follows a recording need not read again, by recipe.
+
+    Attributes:
+        blocks: Those that it has stored.
+        begun: The estimators of the last blocks, which further snapshots will fill.
+    """
+
+    blocks: dict[str, StoredBlock] = field(default_factory=dict)
+    begun: dict[str, BlockEstimator] = field(default_factory=dict)
 
 
 def estimate_links(
@@ -39,6 +61,7 @@ def estimate_links(
     settings: EstimationSettings,
     engine: Engine,
     folder: Path,
+    memory: Memory | None = None,
 ) -> Estimates:
     """The paths of each link's `chosen` snapshots: blocks that are stored, and the rest anew.
 
@@ -46,72 +69,98 @@ def estimate_links(
     and our own code; and its content, a hash of the very values that its task read. A task whose
     recipe is in the store hashes its snapshots first, and estimates only if they are other ones.
     """
-    store, links = Store(folder, "blocks"), range(len(recordings))
-    plan = [b for link in links for b in plan_blocks(recordings[link].parts, chosen[link], link)]
-    shared = [
-        digest([estimation_release(), settings, r.sounder, r.noise_variance]) for r in recordings
-    ]
-    contents, found = defaultdict(list), {}
-    for recipe, _, content in (key.partition("-") for key in store.names()):
-        contents[recipe].append(content)
-    sounders = [recording.sounder for recording in recordings]
-    task = partial(estimate_block, sounders, [r.noise_variance for r in recordings], settings)
+    store, links = Store(folder, "blocks"), [(r.sounder, r.noise_variance) for r in recordings]
+    plan = [b for n, r in enumerate(recordings) for b in plan_blocks(r.parts, chosen[n], n)]
+    shared = [digest([estimation_release(), settings, link]) for link in links]
+    contents, found, kept = defaultdict(list), dict[Block, StoredBlock](), memory or Memory()
+    for name, _, content in (key.partition("-") for key in store.names()):
+        contents[name].append(content)
 
-    def estimate(indices: Sequence[int], title: str) -> None:
-        own = [plan[index] for index in indices]
-        recipes = [
-            digest([shared[b.link], b.link, b.first, len(b.sample), b.profiled, b.lead, b.states])
-            for b in own
-        ]
-        items = (
-            replace(block, known=tuple(c for c in contents[recipe] if store.has(f"{recipe}-{c}")))
-            for block, recipe in zip(own, recipes, strict=True)
-        )
-        with engine.stage(title, sum(len(b.sample) - b.lead for b in own)) as bar:
-            for n, (content, packed) in engine.stream(task, items, len(own)):
-                for part in dict(own[n].sample.pieces):
-                    part.check_unchanged()
-                key = f"{recipes[n]}-{content}"
-                if packed is not None:
-                    store.save(key, packed)
-                found[indices[n]] = StoredBlock.of(key, packed or store.packed(key))
-                bar.update(found[indices[n]].snapshots)
+    @cache
+    def recipe(block: Block, *, open_ended: bool = False) -> str:
+        return digest([shared[block.link], block._replace(stop=0) if open_ended else block])
 
-    estimate(range(len(plan)), "Estimating")
+    def sample(block: Block, done: int = 0) -> Sample:
+        rows = chosen[block.link][block.first - block.lead + done : block.stop]
+        return Sample.of(recordings[block.link].parts, np.asarray(rows))
+
+    def item(block: Block) -> tuple[Block, Sample, list[str]]:
+        known = [c for c in contents[recipe(block)] if store.has(f"{recipe(block)}-{c}")]
+        return block, sample(block), known
+
+    def continued(block: Block) -> tuple[str, bytes] | None:
+        """A block that fills as snapshots arrive is estimated here, and each of them once."""
+        name, part = recipe(block, open_ended=True), recordings[block.link].parts[0]
+        short = block.stop - block.first < block_length(block.first, part)
+        begun = kept.begun.pop(name, None)
+        if not (memory and (begun or short or part.chunk > block.stop - block.first)):
+            return None
+        if not begun or len(begun.estimates) - block.lead >= block.stop - block.first:
+            begun = BlockEstimator(*links[block.link], settings)
+        with one_thread():
+            outcome = begun.extend(block, sample(block, len(begun.estimates)))
+        kept.begun[name] = begun
+        return outcome
+
+    def keep(block: Block, content: str, packed: bytes | None) -> None:
+        for part in dict(sample(block).pieces):
+            part.check_unchanged()
+        key = f"{recipe(block)}-{content}"
+        if packed is not None:
+            store.save(key, packed)
+        found[block] = StoredBlock.of(key, packed or store.packed(key))
+
+    def estimate(blocks: Iterable[Block], title: str) -> None:
+        tasks = []
+        for block in blocks:
+            if recipe(block) in kept.blocks:
+                found[block] = kept.blocks[recipe(block)]
+            elif outcome := continued(block):
+                keep(block, *outcome)
+            else:
+                tasks.append(block)
+        task = partial(estimate_block, links, settings)
+        with engine.stage(title, sum(block.stop - block.first for block in tasks)) as bar:
+            for n, outcome in engine.stream(task, map(item, tasks), len(tasks)):
+                keep(tasks[n], *outcome)
+                bar.update(found[tasks[n]].snapshots)
+
+    estimate(plan, "Estimating")
     for _ in range(HANDOVERS):
-        if not (again := _handed_over(plan, found, recordings, chosen)):
+        if not (again := _handed_over(plan, found)):
             break
-        plan = [again.get(index, block) for index, block in enumerate(plan)]
-        estimate(list(again), "Following the hardware's changes")
-    blocks = [[found[i] for i, block in enumerate(plan) if block.link == link] for link in links]
-    for own, recording in zip(blocks, recordings, strict=True):
-        if not own:
-            own.append(StoredBlock.kept(store, tabulate_paths([], recording.sounder)))
-    estimates = Estimates(store, blocks)
-    if estimates.notes and not any(block.valid for block in found.values()):
+        plan = [again.get(block, block) for block in plan]
+        estimate(again.values(), "Following the hardware's changes")
+    last = {recipe(b, open_ended=True) for b in found if b.stop == len(chosen[b.link])}
+    for name in kept.begun.keys() - last:
+        del kept.begun[name]
+    kept.blocks.clear()
+    kept.blocks.update({recipe(block): stored for block, stored in found.items()})
+    estimates = Estimates(
+        store,
+        [
+            [found[block] for block in plan if block.link == link]
+            or [StoredBlock.kept(store, tabulate_paths([], recording.sounder))]
+            for link, recording in enumerate(recordings)
+        ],
+    )
+    if estimates.notes and not any(found[block].valid for block in plan):
         raise InputError(str(estimates.notes[0]))
     return estimates
 
 
-def _handed_over(
-    plan: Sequence[Block],
-    found: Mapping[int, StoredBlock],
-    recordings: Sequence[Recording],
-    chosen: Sequence[range | IntArray],
-) -> dict[int, Block]:
-    """The blocks whose ports stepped in an unknown way, if the other blocks now know more."""
-    steps = [Steps(*found[n].steps) for n in range(len(plan))]
+def _handed_over(plan: Sequence[Block], found: Mapping[Block, StoredBlock]) -> dict[Block, Block]:
+    """New blocks for those whose ports stepped in an unknown way, if the others now know more."""
+    steps = {block: Steps(*found[block].steps) for block in plan}
     states = defaultdict[int, set[State]](set)
-    for block, own in zip(plan, steps, strict=True):
+    for block, own in steps.items():
         states[block.link] |= {(end, tuple(phases)) for end, phases in own.states}
-    again = {}
-    for index, block in enumerate(plan):
-        lead, known = min(block.first, 1), tuple(sorted(states[block.link] | set(block.states)))
-        if steps[index].unsure and (lead, known) != (block.lead, block.states):
-            rows = chosen[block.link][block.first - lead : block.first + found[index].snapshots]
-            sample = Sample.of(recordings[block.link].parts, np.asarray(rows))
-            again[index] = replace(block, sample=sample, lead=lead, states=known)
-    return again
+    again = {
+        b: b._replace(lead=min(b.first, 1), states=tuple(sorted(states[b.link] | set(b.states))))
+        for b, own in steps.items()
+        if own.unsure
+    }
+    return {old: new for old, new in again.items() if new != old}
 
 
 def stepped_ports(estimates: Estimates, recordings: Sequence[Recording]) -> dict[str, str]:
@@ -134,15 +183,22 @@ def measured_profile(
     longest = np.array([max(block.longest_delay for own in estimates.blocks for block in own)])
     delay, powers = None, list[FloatArray | float]()
     for blocks, sounded, sounder in zip(estimates.blocks, timeline.rows, sounders, strict=True):
-        pieces = [
-            estimates.store.load(block.key, "profiles").get("profiles", ()) for block in blocks
+        step, edges = profile_step(len(sounded)), np.cumsum([0, *(b.snapshots for b in blocks)])
+        profiles = [
+            profile
+            for block, span in zip(blocks, pairwise(edges.tolist()), strict=True)
+            for place, profile in zip(
+                profiled(Block(0, *span)),
+                estimates.store.load(block.key, "profiles").get("profiles", ()),
+                strict=True,
+            )
+            if place % step == 0
         ]
-        profiles = [profile for piece in pieces for profile in piece]
         if not profiles:
             powers.append(np.nan)
             continue
         own, power = shown_profiles(np.array(profiles), sounder, longest[np.isfinite(longest)])
-        delay, at = own if delay is None else delay, sounded[:: profile_step(len(sounded))]
+        delay, at = own if delay is None else delay, sounded[::step]
         nearest = np.rint(np.interp(rows, np.sort(at), range(len(at)))).astype(int)
         bins = np.rint(np.interp(delay, own, range(len(own)))).astype(int)
         heard = (rows >= sounded.min()) & (rows <= sounded.max())

@@ -18,6 +18,9 @@ from beamtrack.pipeline.sounder.reading import Reading
 
 from ..execution.store import digest
 
+# Calibration samples all of a short campaign, and at least the first two thirds of a longer one.
+SETTLED, GROWTH = 72, 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -100,6 +103,14 @@ def _stream_array(part: Part, *runs: range) -> Iterator[ComplexArray | InputErro
         except InputError as error:  # of a file behind the array: find the snapshots that it hits
             halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
             yield from _stream_array(part, *halves) if len(rows) > 1 else [error]
+
+
+def settled_rows(rows: range | IntArray) -> range | IntArray:
+    """The first 72, 108, 162, ... of them: the same ones until they have grown by half."""
+    count = SETTLED
+    while int(GROWTH * count) <= len(rows):
+        count = int(GROWTH * count)
+    return rows[:count]
 
 
 def spread_rows(rows: range | IntArray, count: int) -> IntArray:

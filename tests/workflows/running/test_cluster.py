@@ -10,6 +10,7 @@ from dataclasses import replace
 from http.client import HTTPConnection
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, Security
@@ -24,6 +25,7 @@ from beamtrack.workflows.execution.engine import Engine
 from beamtrack.workflows.execution.local import local_client
 from beamtrack.workflows.slurm import slurm_cluster
 from beamtrack.workflows.stages.blocks import plan_blocks
+from beamtrack.workflows.stages.sampling import Sample
 
 DASK = [sys.executable, "-P", "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -137,7 +139,7 @@ def test_a_million_snapshots_make_few_small_tasks(campaign):
     parts = (replace(recording.parts[0], snapshots=10**6),)
     plan = plan_blocks(parts, range(10**6))
     assert len(plan) < 4000
-    assert len(pickle.dumps(plan[-1])) < 10_000
+    assert len(pickle.dumps(Sample.of(parts, np.arange(plan[-1].first, 10**6)))) < 10_000
 
 
 def test_a_script_needs_no_main_guard(campaign, tmp_path, start):

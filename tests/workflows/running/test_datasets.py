@@ -12,7 +12,7 @@ from beamtrack.io import open_campaign, open_results, write_results
 from beamtrack.io.campaign.recordings import campaign_recordings
 from beamtrack.pipeline import InputError, Link, Node
 from beamtrack.workflows import locate_paths, run_campaign
-from beamtrack.workflows.stages.blocks import plan_blocks
+from beamtrack.workflows.stages.sampling import Sample
 
 
 def test_a_sliced_campaign_gives_what_its_file_gives(campaign):
@@ -44,9 +44,9 @@ def test_a_campaign_stays_lazy_and_a_task_carries_only_its_own_snapshots(campaig
     run_campaign(lazy, snapshots=slice(4), workers=1)
     assert 0 < sum(read) < 40
     for source in (whole, whole.chunk(snapshot=4)):
-        block = plan_blocks(campaign_recordings(source)[0].parts, range(320))[3]
-        assert len(sent := pickle.dumps(block)) < whole.channel.nbytes / 6
-        assert pickle.loads(sent).sample.content() == block.sample.content()
+        sample = Sample.of(campaign_recordings(source)[0].parts, np.arange(96, 128))
+        assert len(sent := pickle.dumps(sample)) < whole.channel.nbytes / 6
+        assert pickle.loads(sent).content() == sample.content()
 
 
 def test_a_tree_gives_its_stations(campaign):

@@ -62,7 +62,7 @@ def test_a_stopped_run_goes_on(
     children = psutil.Process(run.pid).children(recursive=True)
     os.killpg(run.pid, getattr(signal, how))
     _, errors = run.communicate()
-    assert len(stored(tmp_path)) < 19
+    assert len(stored(tmp_path)) < 13
     if how == "SIGINT":
         assert run.returncode == 130
         assert "same command" in errors and "Traceback" not in errors

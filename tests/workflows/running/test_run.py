@@ -41,7 +41,7 @@ def rechunked(campaign, path, **storage):
 def test_the_run_gives_the_plain_functions_numbers(campaign, reference):
     recording = open_recording(campaign)
     estimate = None
-    for snapshot in recording.parts[0].read(40, 46):  # from the start of the second block
+    for snapshot in recording.parts[0].read(32, 46):  # from the start of a block
         estimate = estimate_paths(snapshot, recording.sounder, previous=estimate)
     rows = reference.path_snapshot.values == 45
     assert np.array_equal(reference.gain_real.values[rows], estimate.gain.real)
@@ -66,22 +66,22 @@ def test_block_size_changes_far_less_than_the_noise(campaign, reference, monkeyp
         np.r_[3:9, 12, 50:120:3, 319],
     ],
 )
-def test_blocks_hold_each_snapshot_once_and_share_no_chunk(campaign, chosen):
-    whole = open_recording(campaign)
+def test_blocks_hold_each_snapshot_once_and_outlast_appending(campaign, chosen):
+    part = open_recording(campaign).parts[0]
     sizes = [(100, 48), (1, 1), (2, 1), (217, 5)]
-    parts = tuple(replace(whole.parts[0], snapshots=count, chunk=chunk) for count, chunk in sizes)
-    offsets = dict(zip(parts, [0, 100, 101, 103], strict=True))
+    parts = [replace(part, snapshots=n, chunk=chunk, shape=(1 << 20,)) for n, chunk in sizes]
     plan = blocks.plan_blocks(parts, chosen)
-    assert [offsets[p] + row for b in plan for p, rows in b.sample.pieces for row in rows] == list(
-        chosen
-    )
-    chunks = [{(p, row // p.chunk) for p, rows in b.sample.pieces for row in rows} for b in plan]
-    assert sum(map(len, chunks)) == len(set().union(*chunks))
+    assert [row for block in plan for row in chosen[block.first : block.stop]] == list(chosen)
+    long = [{row // 48 for row in chosen[b.first : b.stop] if row < 100} for b in plan]
+    assert sum(map(len, long)) == len(set().union(*long))
+    for count in range(1, len(chosen)):
+        *whole, last = blocks.plan_blocks(parts, chosen[:count])
+        assert whole == plan[: len(whole)] and last.stop == count
 
 
 def test_a_short_campaign_in_one_small_chunk_is_still_shared_out(campaign):
     part = replace(open_recording(campaign).parts[0], snapshots=16, chunk=16)
-    assert [len(block.sample) for block in blocks.plan_blocks([part], range(16))] == [4] * 4
+    assert [block.stop for block in blocks.plan_blocks([part], range(16))] == [4, 8, 16]
     assert len(blocks.plan_blocks([replace(part, shape=(64, 64, 3300))], range(16))) == 1
 
 

@@ -60,6 +60,20 @@ def test_only_the_block_with_other_values_is_repeated(short, tmp_path, blind_sta
     np.testing.assert_allclose(rise, 6.02 * (first.path_snapshot == 5), atol=0.05)
 
 
+def test_appended_snapshots_cost_their_block_and_give_a_fresh_runs_results(
+    tmp_path, estimated, monkeypatch
+):
+    whole, grown = tmp_path / "whole.h5", tmp_path / "grown.h5"
+    simulate_campaign("paper", whole, snapshots=103, subcarriers=32, snr=30, echo=0.2)
+    write_campaign(open_campaign(whole).isel(snapshot=slice(99)), grown)
+    assert run_campaign(grown, tmp_path / "out", workers=1).sizes["correction"]
+    fresh = run_campaign(shutil.copy(whole, grown), workers=1)
+    estimated.clear()
+    monkeypatch.setattr(calibrate, "_calibrate", None)
+    xr.testing.assert_identical(run_campaign(grown, tmp_path / "out", workers=1), fresh)
+    assert len(estimated) == 103 - 96
+
+
 def test_an_array_that_is_edited_in_place_is_estimated_again(short, tmp_path):
     campaign = open_campaign(short).load()
     assert run_campaign(campaign, tmp_path / "out").status[3] == "ok"
