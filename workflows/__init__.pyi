@@ -1,4 +1,5 @@
 from .evaluate import evaluate_results, evaluate_runs
+from .follow import follow_campaign
 from .locate import locate_paths
 from .plan import plan_site
 from .run import run_campaign
@@ -9,6 +10,7 @@ from .studies.reproduce import reproduce_paper
 __all__ = [
     "evaluate_results",
     "evaluate_runs",
+    "follow_campaign",
     "locate_paths",
     "plan_site",
     "plot_snapshot",

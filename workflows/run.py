@@ -71,7 +71,8 @@ def run_campaign(
     settings = with_walls(settings or configured_settings(layout, source))
     recordings, timeline = open_source(source, layout)
     job = Job.of(recordings, timeline, snapshots or slice(None), settings)
-    files = [file for r in recordings for file in r.files if file != SOURCE]
+    parts = [part for each in recordings for part in each.parts if not part.growing]
+    files = [file for part in parts for file in (part.path, *part.siblings) if file != SOURCE]
     engine = Engine(workers, scheduler, client, dict.fromkeys(files), progress)
     with held_folders(output) as folders, engine:
         return job.results(job.calibrations(engine, folders), engine, folders)
@@ -103,8 +104,14 @@ class Job:
                 f"{recordings[0].files[0]}: the chosen snapshots hold none of its {len(whole)}: "
                 "give START:STOP:STEP with START below STOP and a positive STEP"
             )
-        check_settings(recordings, settings)
+        _check_settings(recordings, settings)
         return cls(recordings, *whole.select(range(len(whole))[snapshots]), settings)
+
+    def first(self, count: int) -> "Job":
+        """Only so many of its snapshots."""
+        timeline, taken = self.timeline.select(range(count))
+        chosen = [rows[: len(own)] for rows, own in zip(self.chosen, taken, strict=True)]
+        return replace(self, timeline=timeline, chosen=chosen)
 
     def calibrations(self, engine: Engine, folders: Folders) -> list[Calibration]:
         """Each link's, from snapshots that stay the same while a few more are appended."""
@@ -181,7 +188,7 @@ def open_source(
     return recordings, Timeline.from_links(links, truths).numbered(numbers)
 
 
-def check_settings(recordings: Sequence[Recording], settings: Settings) -> None:
+def _check_settings(recordings: Sequence[Recording], settings: Settings) -> None:
     """Refuse a method or a localizer that cannot do what is asked."""
     for recording in recordings:
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,20 +14,21 @@ from beamtrack.pipeline.links import AIDS, Link
 from beamtrack.pipeline.sounder.sounder import GRID_TOLERANCE, Sounder
 
 from . import units
+from .arrivals import Arrivals
 from .config.layout import Layout
 from .config.toml_file import LayoutLike
 from .containers.files import Source
-from .containers.named_arrays import GroupStore, is_own
+from .containers.named_arrays import GroupStore, Store, is_own
 from .containers.part import Part
 from .formats import file_stamp, open_store, verify_checksums
 from .limits import ELEMENT_PATTERN_VERSION, MAX_SNAPSHOTS, check_limit, check_version
 from .messages import listing
-from .poses.fields import FIELDS, PoseFields, merged_poses, stored_poses, typed_poses
+from .poses.fields import FIELDS, PoseFields, merged_poses, names_in, stored_poses, typed_poses
 from .poses.pose_log import read_pose_log
 from .poses.times import UNTIMED, checked_time, join_times, read_time, same_times
 from .sounder.channel import Channel
 from .sounder.measurements import is_reversed
-from .stations import Station, find_stations, resolve_source, with_station_notes
+from .stations import USUAL, Station, find_stations, resolve_source, with_station_notes
 
 __all__ = ["Part", "Recording", "open_links", "open_recording"]
 
@@ -76,9 +78,12 @@ class _File(NamedTuple):
     time: FloatArray | None
     poses: PoseFields
     mobile: Any
+    notes: list[str]
 
 
-def open_links(source: Source, layout: LayoutLike | None = None) -> tuple[Recording, ...]:
+def open_links(
+    source: Source, layout: LayoutLike | None = None, arrivals: Arrivals | None = None
+) -> tuple[Recording, ...]:
     """Check a campaign and read everything but its snapshots: a Recording for each station.
 
     Args:
@@ -86,11 +91,13 @@ def open_links(source: Source, layout: LayoutLike | None = None) -> tuple[Record
             `source` or those of its stations.
         layout: A TOML file, its tables as a dictionary, or the `layout` of `read_config`; None
             for files with the usual names.
+        arrivals: What earlier calls have read of a campaign that is being recorded.
     """
-    stations = find_stations(*resolve_source(source, layout))
+    arrivals = arrivals or Arrivals()
+    stations = find_stations(*resolve_source(source, layout), arrivals)
     for path in dict.fromkeys(path for station in stations for path in station.files):
-        verify_checksums(path)
-    recordings = [*map(_open_station, stations)]
+        arrivals.once([path], "checksums", partial(verify_checksums, path))
+    recordings = [_open_station(station, arrivals) for station in stations]
     counts = {recording.snapshots for recording in recordings}
     untimed = [recording for recording in recordings if UNTIMED in recording.notes]
     if untimed and (len(counts) > 1 or len(untimed) < len(recordings)):
@@ -111,15 +118,21 @@ def open_recording(source: Source, layout: LayoutLike | None = None) -> Recordin
     return first
 
 
-def _open_station(station: Station) -> Recording:
-    notes: list[str] = []
+def _open_station(station: Station, arrivals: Arrivals) -> Recording:
+    def read(paths: Sequence[Path], first: _File | None = None) -> _File:
+        def checked() -> _File:
+            file = _read_file(paths, station)
+            return _agreeing(file, first) if first else file
+
+        return arrivals.once(paths, f"stations/{station.name}", checked)
+
     given, paths = station.layout.channel, station.files
-    files = [first := _read_file(paths if given.abreast else paths[:1], station, notes)]
+    files = [first := read(paths if given.abreast else paths[:1])]
     for path in paths[1:]:
         if not given.abreast:
-            files.append(_agreeing(_read_file([path], station, notes), first))
+            files.append(read([path], first))
             continue
-        other = _agreeing(_read_file([path, *paths[1:]], station, []), first)
+        other = read([path, *paths[1:]], first)
         if (
             not same_times(first.time, other.time)
             or other.part.stored_shape != first.part.stored_shape
@@ -128,6 +141,7 @@ def _open_station(station: Station) -> Recording:
                 f"{path}: its snapshots differ from those of {first.part.path} in number, shape or "
                 "time: the antennas' files must agree"
             )
+    notes = [note for file in files for note in file.notes]
     count = sum(file.part.snapshots for file in files)
     check_limit(f"{first.part.path}: snapshots", count, MAX_SNAPSHOTS, "split the campaign")
     layout = replace(station.layout, mobile=first.mobile)
@@ -143,28 +157,49 @@ def _open_station(station: Station) -> Recording:
     )
 
 
-def _read_file(paths: Sequence[Path], station: Station, notes: list[str]) -> _File:
+def _read_file(paths: Sequence[Path], station: Station) -> _File:
     """One file, with those that lie beside it along the antennas' axes."""
     layout, stamps = station.layout, tuple(map(file_stamp, paths))
     with open_store(paths[0], layout.channel.column_major) as root, station.named():
         store = GroupStore(root, station.group) if station.group else root
-        notes += filter(None, [root.caution])
-        # With other dataset names, an attribute of this name is the lab's own.
-        version = None if layout.channel.named else store.number(None, "format_version")
-        check_version(1 if version is None else version, ELEMENT_PATTERN_VERSION)
-        if is_reversed(store, layout.channel):
-            root.column_major = store.column_major = True
-        layout = replace(layout, mobile=store.choice(layout.mobile, "mobile", ("rx", "tx")))
-        channel = Channel(paths, store, layout, station.name, notes)
-        stamps += tuple(map(file_stamp, channel.part.linked))
-        part = replace(channel.part, stamps=stamps, growing=bool(root.caution))
-        time, clocks = read_time(store, layout.time, part.snapshots, notes), None
-        name = layout.time.dataset or "time"
-        if station.group and time is not None and is_own(store, name) and root.find(name):
-            shared = read_time(root, layout.time, None, [])
-            clocks = None if shared is None else (shared, time)
-        poses = stored_poses(store, layout, part.snapshots, notes, clocks)
-    return _File(part, channel.sounder, channel.noise_variance, time, poses, layout.mobile)
+        try:
+            file = _understood(paths, root, store, station)
+        except InputError:
+            if not _settle(root, store, layout):
+                raise
+            file = _understood(paths, root, store, station)
+    stamps += tuple(map(file_stamp, file.part.linked))
+    return file._replace(part=replace(file.part, stamps=stamps, growing=bool(root.caution)))
+
+
+def _understood(paths: Sequence[Path], root: Store, store: Store, station: Station) -> _File:
+    layout, notes = station.layout, [root.caution] * bool(root.caution)
+    # With other dataset names, an attribute of this name is the lab's own.
+    version = None if layout.channel.named else store.number(None, "format_version")
+    check_version(1 if version is None else version, ELEMENT_PATTERN_VERSION)
+    if is_reversed(store, layout.channel):
+        root.column_major = store.column_major = True
+    layout = replace(layout, mobile=store.choice(layout.mobile, "mobile", ("rx", "tx")))
+    channel = Channel(paths, store, layout, station.name, notes)
+    time, clocks = read_time(store, layout.time, channel.part.snapshots, notes), None
+    name = layout.time.dataset or "time"
+    if station.group and time is not None and is_own(store, name) and root.find(name):
+        shared = read_time(root, layout.time, None, [])
+        clocks = None if shared is None else (shared, time)
+    poses = stored_poses(store, layout, channel.part.snapshots, notes, clocks)
+    described = channel.part, channel.sounder, channel.noise_variance
+    return _File(*described, time, poses, layout.mobile, notes)
+
+
+def _settle(root: Store, store: Store, layout: Layout) -> bool:
+    """Leave out what a recorder has added to some datasets only; say whether there is any."""
+    keys, time = ("position", "true_position", "rotation", "euler", "quaternion"), layout.time
+    given = (getattr(end, key) or () for end in (layout.tx, layout.rx) for key in keys)
+    names = [clock := time.dataset or "time", *(layout.channel.named or USUAL), *FIELDS]
+    names += [name for values in given for name in names_in(values)]
+    own = {store.locate(n) for n in names if is_own(store, n) or not is_own(store, clock)}
+    shared = {clock, *map(store.locate, names)} - own  # these go by the root's time
+    return root.settle(own, store.locate(clock)) | root.settle(shared, clock)
 
 
 def _agreeing(file: _File, first: _File) -> _File:

@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from beamtrack.pipeline.errors import InputError
 
+from .arrivals import Arrivals
 from .config.layout import Layout
 from .config.toml_file import LayoutLike, as_layout, read_config
 from .containers.files import Source, find_files
@@ -54,14 +56,20 @@ def resolve_source(source: Source, layout: LayoutLike | None) -> tuple[Source | 
     return config.source, described
 
 
-def find_stations(source: Source | None, layout: Layout) -> list[Station]:
+def find_stations(source: Source | None, layout: Layout, arrivals: Arrivals) -> list[Station]:
     """Those of the shared files in natural order, then those that have files of their own."""
     apart = {name: own for name, own in layout.stations.items() if own.source is not None}
     sharing = {name: own for name, own in layout.stations.items() if name not in apart}
     stations = []
-    if source is not None:
+
+    def found(source: Source, own: Layout) -> tuple[tuple[Path, ...], dict[str, tuple[Path, ...]]]:
         files = find_files(source, ignore=side_files(layout))
-        if groups := _groups(files, layout):
+        files = files if own.channel.abreast else arrivals.usable(files)
+        return files, _groups(files, own, arrivals)
+
+    if source is not None:
+        files, groups = found(source, layout)
+        if groups:
             if unknown := [name for name in sharing if name not in groups]:
                 raise InputError(
                     f"{files[0]}: it has no station '{unknown[0]}'"
@@ -81,8 +89,8 @@ def find_stations(source: Source | None, layout: Layout) -> list[Station]:
                 Station(name, files, own) for name, own in (sharing or {"": layout}).items()
             ]
     for name, own in apart.items():
-        files = find_files(own.source or (), ignore=side_files(layout))
-        held = _groups(files, own).get(name, ())
+        files, groups = found(own.source or (), own)
+        held = groups.get(name, ())
         stations.append(Station(name, held or files, own, f"stations/{name}" if held else ""))
     check_limit(f"{files[0]}: stations", len(stations), MAX_STATIONS, "split the campaign")
     return stations
@@ -115,16 +123,23 @@ def side_files(layout: Layout) -> list[Path]:
     return found
 
 
-def _groups(files: tuple[Path, ...], layout: Layout) -> dict[str, tuple[Path, ...]]:
+def _groups(
+    files: tuple[Path, ...], layout: Layout, arrivals: Arrivals
+) -> dict[str, tuple[Path, ...]]:
     """The files that hold each station's group. A station may be missing from some."""
     found: dict[str, list[Path]] = {}
-    for path in files:
+
+    def listed(path: Path) -> list[str]:
         with open_store(path, layout.channel.column_major) as store:
             names = _group_names(store, layout)
-        if not names and not found:
-            return {}
-        if not names:
+        if found and not names:
             raise InputError(f"{path}: it has no stations, unlike {files[0]}: run them separately")
+        return names
+
+    for path in files:
+        names = arrivals.once([path], "groups", partial(listed, path))
+        if not names:
+            return {}
         for name in names:
             found.setdefault(name, []).append(path)
     return {name: tuple(found[name]) for name in sorted(found, key=natural_key)}

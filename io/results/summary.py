@@ -129,7 +129,7 @@ def summarize(dataset: xr.Dataset, errors: Mapping[str, TruthErrors] | None = No
     return lines
 
 
-def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[str]:
+def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[Note]:
     """What failed, what does not fit and what was assumed: one note a cause, the gravest first."""
     notes = [note for name in NOTE_ATTRIBUTES for note in results_notes(dataset, name)]
     for status, rows in status_masks(dataset).items():
@@ -150,7 +150,7 @@ def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[str
             notes.append(Note(f"In {_where(dataset, rows)}, {text}.", f"mended/{fault.name}"))
     notes += _model_warnings(dataset)
     notes += _uncertainty_warnings(dataset, errors or truth_errors(dataset))
-    return [str(note) for note in gravest_first(notes)]
+    return gravest_first(notes)
 
 
 def warning_attributes(dataset: xr.Dataset) -> dict[str, str]:

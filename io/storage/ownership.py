@@ -33,9 +33,35 @@ def replace_own(path: Path, maker: str = "run") -> Iterator[Path]:
         _refuse_foreign(path)
         status = temporary.stat()
         entry = {"size": status.st_size, "modified": status.st_mtime_ns, "maker": maker}
-        entries = [entry | {"crc32": _checksum(temporary)}, *_matching_entries(path)[:1]]
-        with replace_atomically(_record_path(path)) as draft:
-            draft.write_text(json.dumps({"format_version": 1, "contents": entries}))
+        _record(path, [entry | {"crc32": _checksum(temporary)}, *_matching_entries(path)[:1]])
+
+
+class GrowingFile:
+    """One of our files, to which text is added whole or not at all. Another's is refused."""
+
+    def __init__(self, path: Path) -> None:
+        _refuse_foreign(path)
+        self._path, self._entry = path, dict[str, Any]()
+
+    def begin(self, text: bytes) -> None:
+        """Start it anew."""
+        with replace_own(self._path) as draft:
+            draft.write_bytes(text)
+        self._entry = {"size": len(text), "modified": None, "crc32": zlib.crc32(text)}
+
+    def append(self, text: bytes) -> None:
+        """In one write, which is put on record first."""
+        size, checksum = self._entry["size"], zlib.crc32(text, self._entry["crc32"])
+        entry = {"size": size + len(text), "modified": None, "crc32": checksum}
+        _record(self._path, [entry, self._entry])
+        with writing(self._path):
+            try:
+                with self._path.open("ab") as file:
+                    file.write(text)
+            except OSError:
+                os.truncate(self._path, size)
+                raise
+        self._entry = entry
 
 
 def maker_of(path: Path) -> str | None:
@@ -56,6 +82,11 @@ def check_writable(folder: Path, names: Iterable[str]) -> None:
     with writing(folder):
         (folder / PRIVATE).mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+
+
+def _record(path: Path, entries: list[dict[str, Any]]) -> None:
+    with replace_atomically(_record_path(path)) as draft:
+        draft.write_text(json.dumps({"format_version": 1, "contents": entries}))
 
 
 def _record_path(path: Path) -> Path:

@@ -1,6 +1,8 @@
 """`beamtrack run`."""
 
 import os
+import sys
+from collections import deque
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,13 @@ def _selection(context: click.Context, option: click.Parameter, text: str | None
     return slice(*bounds)
 
 
+def _note(text: str) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(f"Note: {text}")
+    sys.stdout.flush()
+
+
 @click.command()
 @click.argument("campaign", nargs=-1, required=True, type=shared.ANY_PATH)
 @shared.output_folder
@@ -38,6 +47,8 @@ def _selection(context: click.Context, option: click.Parameter, text: str | None
 )
 @shared.localization_options
 @click.option("--snapshots", callback=_selection, metavar="A:B:STEP", help="Only these, from 0.")
+@click.option("--follow", is_flag=True, help="Keep up with a recording that is being written.")
+@click.option("--idle", type=float, metavar="SECONDS", help="End --follow when no data come.")
 @shared.workers_option
 @shared.scheduler_option
 @click.option("--quiet", is_flag=True, help="No progress bar.")
@@ -46,9 +57,12 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
 
     CAMPAIGN is an HDF5 or MATLAB file, several in order, a folder, a glob, or a TOML file that
     names them. After an interruption the same command goes on where it stopped.
+    With --follow, Ctrl-C ends the following and gives the final results.
     """
     from ..execution.local import expect_workers
 
+    if options["idle"] is not None and not options["follow"]:
+        raise click.UsageError("--idle ends --follow: give both")
     if options["scheduler"] is None and options["workers"] != 1:
         size = sum(os.path.getsize(path) for path in campaign if os.path.isfile(path))
         expect_workers(surely=options["workers"] is not None or size > LARGE_BYTES)
@@ -63,8 +77,13 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
         localization=shared.overridden(settings.localization, options),
     )
     where = {name: options[name] for name in ("snapshots", "workers", "scheduler")}
+    where |= {"settings": settings, "layout": config, "progress": not options["quiet"]}
     with shared.compiling_announced():
-        results = run_campaign(
-            source, output, settings=settings, layout=config, progress=not options["quiet"], **where
-        )
+        if options["follow"]:
+            from ..follow import follow_campaign
+
+            steps = follow_campaign(source, output, idle=options["idle"], notify=_note, **where)
+            (results,) = deque(steps, maxlen=1)
+        else:
+            results = run_campaign(source, output, **where)
     shared.show_outcome(results, output)

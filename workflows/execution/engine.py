@@ -3,8 +3,10 @@
 import math
 import multiprocessing
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -52,9 +54,10 @@ class Engine:
         if multiprocessing.current_process().daemon:  # as in a Pool: it may have no children
             workers = 1
         self._workers, self._scheduler, self._client = workers, scheduler, client
-        self._files, self._stack, self._progress = tuple(files), ExitStack(), progress
+        self._files, self._stack, self.progress = tuple(files), ExitStack(), progress
         self._cluster: Workers | None = None
         self._task_bar: tqdm[Any] | None = None
+        self._starting, self._cancelling = threading.Lock(), False
 
     def __enter__(self) -> "Engine":
         keep_heap()
@@ -77,7 +80,7 @@ class Engine:
         shown: dict[str, Any] = {"unit": " snapshots", "initial": done, "total": snapshots}
         if snapshots is None:  # a stage without tasks is brief, and its name is all there is to say
             shown = {"unit": " tasks", "bar_format": "{desc}", "leave": False}
-        with tqdm(desc=label, disable=not self._progress, **shown) as bar:
+        with tqdm(desc=label, disable=not self.progress, **shown) as bar:
             self._task_bar = bar if snapshots is None else None
             try:
                 yield bar
@@ -91,8 +94,22 @@ class Engine:
         wanted = self._workers or CPU_COUNT
         if self._cluster is not None or wanted == 1:
             return 0
-        self._cluster = Workers(self._stack.enter_context(local_client(wanted)), None)
+        self._start(wanted)
         return wanted
+
+    @contextmanager
+    def cancelling(self) -> Iterator[None]:
+        """Meanwhile, another thread's stages raise `CancelledError` after their next task."""
+        self._cancelling = True
+        try:
+            yield
+        finally:
+            self._cancelling = False
+
+    def _start(self, workers: int) -> None:
+        with self._starting:
+            if self._cluster is None:
+                self._cluster = Workers(self._stack.enter_context(local_client(workers)), None)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`function` of each item, in order."""
@@ -123,6 +140,8 @@ class Engine:
             if bar is not None:
                 bar.update()
             yield finished
+            if self._cancelling:
+                raise CancelledError
 
     def _stream(
         self,
@@ -137,7 +156,7 @@ class Engine:
         seconds: list[float] = []
         while self._cluster is None and count > 0:
             if (wanted := self._workers_wanted(count, min(seconds[-2:], default=0))) > 1:
-                self._cluster = Workers(self._stack.enter_context(local_client(wanted)), None)
+                self._start(wanted)
                 break
             index, item = next(numbered)
             with one_thread(), loading_seconds() as loading:

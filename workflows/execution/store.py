@@ -1,5 +1,6 @@
 """Finished work on disk, each piece under a name that says exactly what it was computed from."""
 
+import threading
 import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -44,7 +45,9 @@ class Store:
     def save(self, key: str, packed: bytes) -> None:
         """Store what `pack` made, atomically."""
         with writing(self.folder):
-            (draft := self.folder / PARTIAL).write_bytes(packed)
+            (draft := self.folder / f"{threading.current_thread().name}{PARTIAL}").write_bytes(
+                packed
+            )
             draft.replace(self._path(key))
 
     def packed(self, key: str) -> bytes:

@@ -10,6 +10,7 @@ import numpy as np
 
 from beamtrack.io.results.columns import Columns
 from beamtrack.io.results.link_columns import Format, format_fields, table_format
+from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.notes import Note
 from beamtrack.pipeline.paths.table import (
     CURVATURES,
@@ -17,6 +18,7 @@ from beamtrack.pipeline.paths.table import (
     QUALITIES,
     SIDE_DOUBTS,
     PathTable,
+    join_tables,
 )
 
 from ..execution.store import Store, digest, pack, unpack
@@ -86,6 +88,17 @@ class Estimates:
         """The length of all correlations, or None if there are none."""
         pairs = [block.pairs for own in self.blocks for block in own]
         return None if None in pairs else sum(filter(None, pairs))
+
+    def table(self, link: int, rows: IntArray) -> PathTable:
+        """The paths of these consecutive snapshots of a link."""
+        first, stop = (rows[0], rows[-1] + 1) if len(rows) else (0, 0)
+        pieces, start = [], 0
+        for block in self.blocks[link]:
+            span = np.clip([first - start, stop - start], 0, block.snapshots)
+            if span[0] < span[1] or not (pieces or stop):
+                pieces.append(unpack_table(self.store.packed(block.key)).between(*span))
+            start += block.snapshots
+        return join_tables(pieces)
 
     def correlations(self) -> Iterator[Columns]:
         """Link by link, and block by block."""

@@ -1,7 +1,9 @@
 """Which files a recording consists of."""
 
 import glob
-from collections.abc import Collection, Sequence
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import TypeAlias
@@ -22,19 +24,19 @@ def find_files(source: Source, *, ignore: Collection[Path] = ()) -> tuple[Path, 
         ignore: Files that a folder or a glob may hold and that are no recordings.
     """
     names = [source] if isinstance(source, str | PathLike) else list(source)
-    ignore = {path.resolve() for path in ignore}
-    files = [file.absolute() for name in names for file in _expand(Path(name).expanduser(), ignore)]
+    ignored = set(map(os.path.realpath, ignore))
+    files = [
+        file.absolute() for name in names for file in _expand(Path(name).expanduser(), ignored)
+    ]
     if not files:
         raise InputError("no recording is named: give a file, a folder or a glob")
-    seen = set()
-    for file in files:
-        if file.resolve() in seen:
-            raise InputError(f"{file}: this file is named twice; list each file once")
-        seen.add(file.resolve())
+    twice = [file for file, count in Counter(map(os.path.realpath, files)).items() if count > 1]
+    if twice:
+        raise InputError(f"{twice[0]}: this file is named twice; list each file once")
     return tuple(files)
 
 
-def _expand(path: Path, ignore: Collection[Path]) -> list[Path]:
+def _expand(path: Path, ignore: Collection[str]) -> list[Path]:
     try:
         if path.is_dir():
             found = _recordings_in(path, ignore)
@@ -42,29 +44,35 @@ def _expand(path: Path, ignore: Collection[Path]) -> list[Path]:
         elif path.exists():
             return [path]
         else:
-            found = [Path(name) for name in glob.glob(str(path), recursive=True)]
+            found = _candidates(map(Path, glob.glob(str(path), recursive=True)), ignore)
             pattern = glob.escape(str(path)) != str(path)
             absent = ("no file matches" if pattern else "no such file") + ": check the path"
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if not (found := [file for file in found if _is_candidate(file, ignore)]):
+    if not found:
         raise InputError(f"{path}: {absent}")
     return in_order(found)
 
 
-def _is_candidate(file: Path, ignore: Collection[Path]) -> bool:
+def _candidates(files: Iterable[Path], ignore: Collection[str]) -> list[Path]:
     """Hidden files are no recordings, nor are those that beamtrack has a record of writing."""
-    ours = (file.parent / ".beamtrack" / "written" / f"{file.name}.json").exists()
-    return not (ours or file.name.startswith(".") or file.is_dir() or file.resolve() in ignore)
+    return [
+        file
+        for file in files
+        if not (
+            file.name.startswith(".")
+            or file.is_dir()
+            or (ignore and os.path.realpath(file) in ignore)
+        )
+        and not os.path.exists(f"{file.parent}/.beamtrack/written/{file.name}.json")
+    ]
 
 
-def _recordings_in(folder: Path, ignore: Collection[Path]) -> list[Path]:
+def _recordings_in(folder: Path, ignore: Collection[str]) -> list[Path]:
     """The files of the likeliest formats: beside HDF5 files, a CSV file is a log."""
-    ranks = {
-        file: kind.rank
-        for file in folder.iterdir()
-        for kind in formats()
-        if kind.rank is not None and kind.claims(file) and _is_candidate(file, ignore)
-    }
-    lowest = min(ranks.values(), default=0)
-    return [file for file, rank in ranks.items() if rank == lowest]
+    files = _candidates(folder.iterdir(), ignore)
+    for rank in sorted({kind.rank for kind in formats() if kind.rank is not None}):
+        kinds = [kind for kind in formats() if kind.rank == rank]
+        if found := [file for file in files if any(kind.claims(file) for kind in kinds)]:
+            return found
+    return []

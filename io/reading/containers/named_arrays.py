@@ -129,6 +129,10 @@ class Store(ABC):
         """The shape of a cell array, whose items count down each column; None for all else."""
         return None
 
+    def settle(self, names: Iterable[str], time: str) -> bool:
+        """Cut these arrays to the snapshots that a recorder has added to all; say if any is cut."""
+        return False
+
     def locate(self, name: str) -> str:
         """The path in the file that a name or a pattern stands for."""
         return name

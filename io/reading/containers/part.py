@@ -99,7 +99,7 @@ class Part:
         across_files: The lengths of those axes, slowest first.
         linked: The other files that hold its values, such as a virtual dataset's sources.
         stamps: The `file_stamp` of `path`, `siblings` and `linked` when they were first opened.
-        growing: Whether a recorder still has the file open.
+        growing: Whether a recorder may still add to the file.
     """
 
     path: Path
@@ -125,7 +125,8 @@ class Part:
         for path, stamp in zip(
             (self.path, *self.siblings, *self.linked), self.stamps, strict=False
         ):
-            if not path.is_file() or file_stamp(path) != stamp:
+            same = slice(1 if self.growing else None)  # one that grows stays only the same file
+            if not path.is_file() or file_stamp(path)[same] != stamp[same]:
                 raise InputError(
                     f"{path} changed after it was opened: start again once it is at rest"
                 )

@@ -1,6 +1,6 @@
 """HDF5 files, MATLAB's v7.3 and netCDF-4 among them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from .hdf5_storage import (
     STILL_OPEN,
     member,
     open_hdf5,
-    settled_shape,
+    settled_shapes,
     storage,
     unreadable_cause,
     writer_flags,
@@ -26,11 +26,15 @@ from .hdf5_storage import (
 from .matlab import MAT_5_MARKS
 
 MATLAB_GROUPS = ("#refs#", "#subsystem#")  # hold the insides of cell arrays and objects
+UNFINISHED = (
+    "is still being written, or its recorder was stopped, so only its whole snapshots are used: "
+    "run again if more arrive."
+)
 
 
 class _Hdf5Store(Store):
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._settled = path, dict[str, tuple[int, ...]]()
 
     @contextmanager
     def reading(self, column_major: bool | None) -> Iterator[None]:
@@ -38,7 +42,7 @@ class _Hdf5Store(Store):
             with open_hdf5(self._path) as self._file:
                 self._read_marks(column_major)
                 yield
-        except (OSError, RuntimeError) as error:
+        except (OSError, RuntimeError, KeyError) as error:  # the last for a half-written object
             raise InputError(unreadable_cause(self._path, error)) from None
         except InputError as error:
             if not writer_flags(self._path):
@@ -52,9 +56,17 @@ class _Hdf5Store(Store):
         matlab = read_bytes(self._path, 6) == b"MATLAB" or "MATLAB_class" in marks
         self._octave = "OCTAVE_NEW_FORMAT" in marks
         if writer_flags(self._path):
-            self.caution = f"{self._path.name} is still being written: run again when it is whole."
+            self.caution = f"{self._path.name} {UNFINISHED}"
         self.format = "MATLAB v7.3" if matlab else "HDF5"
         self.column_major = (matlab or self._octave) if column_major is None else column_major
+
+    def settle(self, names: Iterable[str], time: str) -> bool:
+        nodes = {name: self._node(name) for name in names}
+        arrays = {k: v for k, v in nodes.items() if isinstance(v, h5py.Dataset) and v.shape}
+        if shapes := settled_shapes(arrays, time):
+            self._settled |= shapes
+            self.caution = f"{self._path.name} {UNFINISHED}"
+        return bool(shapes)
 
     def find(self, name: str) -> Entry | None:
         node = self._node(name)
@@ -101,7 +113,7 @@ class _Hdf5Store(Store):
         if as_text(attributes.get("MATLAB_class")) == "char":
             return array_entry(name, "".join(map(chr, dataset[()].ravel()[:200])))
         files, chunks = storage(name, dataset)
-        labels, shape = _labels(dataset), settled_shape(dataset)
+        labels, shape = _labels(dataset), self._settled.get(name, dataset.shape)
         order = list(range(dataset.ndim))[:: -1 if self.column_major else 1]
         if set(labels) <= set(STORED_ORDER) and not set(labels) <= set(MEASUREMENT_AXES):
             order.sort(key=lambda axis: STORED_ORDER.index(labels[axis]))  # xarray's may be any

@@ -7,12 +7,14 @@ absent name. Both would pass for data, so every source is looked up here first.
 import glob
 import importlib
 import os
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import h5py
+import numpy as np
 
 from beamtrack.pipeline.errors import InputError
 
@@ -25,7 +27,6 @@ Storage: TypeAlias = tuple[tuple[Path, ...], tuple[int, ...] | None]
 # block is many short runs. HDF5 reads this much for each: one page, not its usual sixteen.
 SIEVE_BYTES = 4096
 SWMR_FLAG = 4  # of a superblock's consistency flags: one writer, and readers are welcome
-LAG = 1  # snapshots by which a writer's flush of one dataset precedes that of the next
 MAX_NESTING = 8  # of virtual datasets in virtual datasets; they can form a loop
 STILL_OPEN = (
     "A recorder has the file open for writing, or was stopped before it closed it: run again once "
@@ -33,21 +34,35 @@ STILL_OPEN = (
 )
 
 
-def open_hdf5(path: Path) -> h5py.File:
-    """For reading, without locks, and beside a writer that allows it."""
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """For reading, without locks, and beside a writer as far as it has flushed."""
+    with ExitStack() as stack:
+        yield stack.enter_context(h5py.File(_own_file(path) or _opened(path, stack)))
+
+
+def _own_file(path: Path) -> Any:
+    """The file if this program writes it, and so may not have flushed."""
     for own in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
         with suppress(ValueError, RuntimeError, OSError):  # another thread may close it meanwhile
             written = own.get_intent() & h5py.h5f.ACC_RDWR
             if written and os.path.realpath(own.name) == os.fsencode(path.resolve()):
-                return h5py.File(own.reopen())  # this program writes it, and may not have flushed
-    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
-    # With nothing to log, this is the default driver under another name. HDF5 then does not insist
-    # that we open the file as the user's program has, which may hold it with a lock.
-    access.set_fapl_log(b"", 0, 0)
+                return own.reopen()
+    return None
+
+
+def _opened(path: Path, stack: ExitStack) -> Any:
+    access, flags = h5py.h5p.create(h5py.h5p.FILE_ACCESS), writer_flags(path)
+    if flags and not flags & SWMR_FLAG:  # HDF5's own drivers refuse a file that is marked as open
+        access.set_fileobj_driver(h5py.h5fd.fileobj_driver, stack.enter_context(path.open("rb")))
+    else:
+        # With nothing to log, this is the default driver under another name. HDF5 then does not
+        # insist that we open the file as the user's program has, which may hold it with a lock.
+        access.set_fapl_log(b"", 0, 0)
     access.set_file_locking(False, ignore_when_disabled=False)
     access.set_sieve_buf_size(SIEVE_BYTES)
-    flags = h5py.h5f.ACC_SWMR_READ if writer_flags(path) & SWMR_FLAG else h5py.h5f.ACC_RDONLY
-    return h5py.File(h5py.h5f.open(os.fsencode(path), flags, access))
+    mode = h5py.h5f.ACC_SWMR_READ if flags & SWMR_FLAG else h5py.h5f.ACC_RDONLY
+    return h5py.h5f.open(os.fsencode(path), mode, access)
 
 
 def writer_flags(path: Path) -> int:
@@ -93,17 +108,29 @@ def member(group: h5py.Group, name: str) -> Any:
     return node
 
 
-def settled_shape(dataset: h5py.Dataset) -> tuple[int, ...]:
-    """Its shape, without the last rows that a live writer has not yet added to those beside it."""
-    shape = list(dataset.shape)
-    if None not in dataset.maxshape or not dataset.file.swmr_mode:
-        return tuple(shape)
-    axis, groups = dataset.maxshape.index(None), (dataset.parent, dataset.file)
-    beside = (group.get(name) for group in groups for name in group)
-    growing = (d for d in beside if isinstance(d, h5py.Dataset) and None in (d.maxshape or ()))
-    lengths = (other.shape[other.maxshape.index(None)] for other in growing)
-    shape[axis] = min((n for n in lengths if 0 < n < shape[axis] <= n + LAG), default=shape[axis])
-    return tuple(shape)
+def settled_shapes(datasets: Mapping[str, Any], time: str) -> dict[str, tuple[int, ...]]:
+    """The shapes of those datasets that have rows beyond the last whole snapshot, without these.
+
+    A recorder extends one dataset after the other, or makes room beforehand: `time` then ends in
+    zeros. A dataset that has under half the rows of another is not merely lagging.
+    """
+    clock = datasets.get(time)
+    times = np.ravel(clock[()]) if clock is not None and clock.dtype.kind in "fiu" else np.zeros(0)
+    filled = len(np.trim_zeros(times, "b")) or len(times)
+    axes = {}
+    for name, dataset in datasets.items():
+        sizes = list(enumerate(zip(dataset.shape, dataset.maxshape, strict=True)))
+        found = [axis for axis, (length, most) in sizes if length != most]
+        found += [axis for axis, (length, _) in sizes if length == len(times)]
+        axes |= {name: found[0]} if found else {}
+    lengths = {name: datasets[name].shape[axis] for name, axis in axes.items()}
+    count = min((n for n in lengths.values() if 2 * n >= max(lengths.values())), default=0)
+    count = min(count, filled) if filled < len(times) else count
+    return {
+        name: (*datasets[name].shape[:axis], count, *datasets[name].shape[axis + 1 :])
+        for name, axis in axes.items()
+        if lengths[name] > count
+    }
 
 
 def storage(name: str, dataset: h5py.Dataset, depth: int = 0) -> Storage:
