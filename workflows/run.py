@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -158,8 +159,8 @@ class Job:
 
     def notes(self, calibrations: list[Calibration], estimates: Estimates) -> list[str]:
         """Of the stages before positioning."""
-        sources = estimates, *calibrations, *self.recordings
-        return [note for source in sources for note in source.notes]
+        own = [*(each.notes for each in calibrations), *(each.notes for each in self.recordings)]
+        return [*estimates.notes, *chain(*own)]
 
 
 def configured_settings(config: LayoutLike | None, source: object = None) -> Settings:

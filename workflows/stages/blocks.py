@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beamtrack.io.reading.containers.part import Part
+from beamtrack.io.reading.recording import Recording
 from beamtrack.io.reading.sounder.axes import TAPS
 from beamtrack.pipeline.calibration.port_steps import Steps
 from beamtrack.pipeline.calibration.transients import Sequel, State
@@ -23,10 +24,12 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 from .sampling import Content, Sample
 from .stored_paths import pack_table
 
-# The length of the blocks that begin from each row on. Short ones share a short campaign out, and
-# are cheap to repeat when it grows; long ones pay less for their slow first snapshots.
-LENGTHS = {0: 4, 8: 8, 16: 16, 64: 32, 256: 64, 1024: 128, 2048: 256, 8192: 1024}
-LONGEST_BLOCK, LIGHT_ENTRIES = 256, 1 << 13  # only snapshots this small have longer blocks
+# A block's first snapshot has no forecast, and costs as much as 8 to 50 later ones. A block is as
+# long as all before it, to share a short campaign out; later an eighth, so that little is repeated
+# when the campaign grows. The first is shortest where a snapshot takes longest.
+FIRST_BLOCK, FIRST_OF_ANY_ARRAY, FIRST_OF_APERTURE, WARM_BLOCK = 32, 16, 4, 64
+LONGEST_BLOCK = 256
+LONGEST_LIGHT_BLOCK, LIGHT_ENTRIES = 1024, 1 << 13  # snapshots this small take a millisecond or two
 # A file's first chunks, if they are this small, are read more than once so as to be shared out.
 REREAD_BYTES, REREAD_CHUNKS = 32 << 20, 4
 FEWEST_PROFILES, PROFILES = 64, 2048  # of power over delay: what a picture needs, and can show
@@ -50,14 +53,15 @@ class Block(NamedTuple):
     states: tuple[State, ...] = ()
 
 
-def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) -> list[Block]:
+def plan_blocks(recording: Recording, chosen: range | IntArray, link: int = 0) -> list[Block]:
     """Cut the ascending snapshots `chosen` into blocks.
 
     No edge depends on the snapshots after it, so a campaign that grows keeps all blocks but its
     last. A block that ends in a storage chunk longer than itself takes the rest of that chunk.
     """
+    parts, sounder = recording.parts, recording.sounder
     starts, edges = np.cumsum([0, *(part.snapshots for part in parts)]).tolist(), [0]
-    while (stop := edges[-1] + block_length(edges[-1], parts[0])) < len(chosen):
+    while (stop := edges[-1] + block_length(edges[-1], sounder)) < len(chosen):
         index = bisect(starts, last := chosen[stop - 1]) - 1
         part = parts[index]
         chunks = (last - starts[index]) // part.chunk + 1
@@ -68,10 +72,13 @@ def plan_blocks(parts: Sequence[Part], chosen: range | IntArray, link: int = 0) 
     return [Block(link, *pair) for pair in pairwise(sorted({*edges, len(chosen)}))]
 
 
-def block_length(first: int, part: Part) -> int:
-    """Of a whole block that begins at this place."""
-    length = max(length for start, length in LENGTHS.items() if start <= first)
-    return length if math.prod(part.shape) <= LIGHT_ENTRIES else min(length, LONGEST_BLOCK)
+def block_length(first: int, sounder: Sounder) -> int:
+    """Of a whole block that begins at this place: a power of two."""
+    shortest = FIRST_BLOCK if sounder.uniform else FIRST_OF_ANY_ARRAY
+    length = max(min(first, WARM_BLOCK), shortest)
+    length = max(FIRST_OF_APERTURE, first // 4) if sounder.curved else max(length, first // 8)
+    light = math.prod(sounder.shape) <= LIGHT_ENTRIES
+    return min(1 << (length.bit_length() - 1), LONGEST_LIGHT_BLOCK if light else LONGEST_BLOCK)
 
 
 def profile_step(place: int) -> int:

@@ -70,7 +70,7 @@ def estimate_links(
     recipe is in the store hashes its snapshots first, and estimates only if they are other ones.
     """
     store, links = Store(folder, "blocks"), [(r.sounder, r.noise_variance) for r in recordings]
-    plan = [b for n, r in enumerate(recordings) for b in plan_blocks(r.parts, chosen[n], n)]
+    plan = [b for n, r in enumerate(recordings) for b in plan_blocks(r, chosen[n], n)]
     shared = [digest([estimation_release(), settings, link]) for link in links]
     contents, found, kept = defaultdict(list), dict[Block, StoredBlock](), memory or Memory()
     for name, _, content in (key.partition("-") for key in store.names()):
@@ -90,10 +90,10 @@ def estimate_links(
 
     def continued(block: Block) -> tuple[str, bytes] | None:
         """A block that fills as snapshots arrive is estimated here, and each of them once."""
-        name, part = recipe(block, open_ended=True), recordings[block.link].parts[0]
-        short = block.stop - block.first < block_length(block.first, part)
+        name, recording = recipe(block, open_ended=True), recordings[block.link]
+        whole = max(block_length(block.first, recording.sounder), recording.parts[0].chunk)
         begun = kept.begun.pop(name, None)
-        if not (memory and (begun or short or part.chunk > block.stop - block.first)):
+        if not (memory and (begun or block.stop - block.first < whole)):
             return None
         if not begun or len(begun.estimates) - block.lead >= block.stop - block.first:
             begun = BlockEstimator(*links[block.link], settings)
@@ -121,8 +121,8 @@ def estimate_links(
                 tasks.append(block)
         task = partial(estimate_block, links, settings)
         with engine.stage(title, sum(block.stop - block.first for block in tasks)) as bar:
-            for n, outcome in engine.stream(task, map(item, tasks), len(tasks)):
-                keep(tasks[n], *outcome)
+            for n, (content, packed) in engine.stream(task, map(item, tasks), len(tasks)):
+                keep(tasks[n], content, packed)
                 bar.update(found[tasks[n]].snapshots)
 
     estimate(plan, "Estimating")

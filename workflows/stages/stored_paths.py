@@ -92,7 +92,7 @@ class Estimates:
     def table(self, link: int, rows: IntArray) -> PathTable:
         """The paths of these consecutive snapshots of a link."""
         first, stop = (rows[0], rows[-1] + 1) if len(rows) else (0, 0)
-        pieces, start = [], 0
+        pieces, start = list[PathTable](), 0
         for block in self.blocks[link]:
             span = np.clip([first - start, stop - start], 0, block.snapshots)
             if span[0] < span[1] or not (pieces or stop):

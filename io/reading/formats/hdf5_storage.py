@@ -117,7 +117,7 @@ def settled_shapes(datasets: Mapping[str, Any], time: str) -> dict[str, tuple[in
     clock = datasets.get(time)
     times = np.ravel(clock[()]) if clock is not None and clock.dtype.kind in "fiu" else np.zeros(0)
     filled = len(np.trim_zeros(times, "b")) or len(times)
-    axes = {}
+    axes = dict[str, int]()
     for name, dataset in datasets.items():
         sizes = list(enumerate(zip(dataset.shape, dataset.maxshape, strict=True)))
         found = [axis for axis, (length, most) in sizes if length != most]

@@ -137,7 +137,7 @@ def test_a_file_that_workers_cannot_see_is_refused_at_the_start(campaign, schedu
 def test_a_million_snapshots_make_few_small_tasks(campaign):
     recording = open_recording(campaign)
     parts = (replace(recording.parts[0], snapshots=10**6),)
-    plan = plan_blocks(parts, range(10**6))
+    plan = plan_blocks(replace(recording, parts=parts), range(10**6))
     assert len(plan) < 4000
     assert len(pickle.dumps(Sample.of(parts, np.arange(plan[-1].first, 10**6)))) < 10_000
 

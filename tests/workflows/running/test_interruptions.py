@@ -25,7 +25,7 @@ from beamtrack.workflows.execution.store import Store
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 save = Store.save
-Store.save = lambda *arguments: (save(*arguments), time.sleep(0.2))
+Store.save = lambda *arguments: (save(*arguments), time.sleep(0.4))
 main()
 """
 
@@ -62,7 +62,7 @@ def test_a_stopped_run_goes_on(
     children = psutil.Process(run.pid).children(recursive=True)
     os.killpg(run.pid, getattr(signal, how))
     _, errors = run.communicate()
-    assert len(stored(tmp_path)) < 13
+    assert len(stored(tmp_path)) < 6
     if how == "SIGINT":
         assert run.returncode == 130
         assert "same command" in errors and "Traceback" not in errors

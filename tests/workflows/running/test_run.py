@@ -67,22 +67,24 @@ def test_block_size_changes_far_less_than_the_noise(campaign, reference, monkeyp
     ],
 )
 def test_blocks_hold_each_snapshot_once_and_outlast_appending(campaign, chosen):
-    part = open_recording(campaign).parts[0]
+    (part,) = (whole := open_recording(campaign)).parts
     sizes = [(100, 48), (1, 1), (2, 1), (217, 5)]
     parts = [replace(part, snapshots=n, chunk=chunk, shape=(1 << 20,)) for n, chunk in sizes]
-    plan = blocks.plan_blocks(parts, chosen)
+    plan = blocks.plan_blocks(recording := replace(whole, parts=parts), chosen)
     assert [row for block in plan for row in chosen[block.first : block.stop]] == list(chosen)
     long = [{row // 48 for row in chosen[b.first : b.stop] if row < 100} for b in plan]
     assert sum(map(len, long)) == len(set().union(*long))
     for count in range(1, len(chosen)):
-        *whole, last = blocks.plan_blocks(parts, chosen[:count])
-        assert whole == plan[: len(whole)] and last.stop == count
+        *kept, last = blocks.plan_blocks(recording, chosen[:count])
+        assert kept == plan[: len(kept)] and last.stop == count
 
 
 def test_a_short_campaign_in_one_small_chunk_is_still_shared_out(campaign):
-    part = replace(open_recording(campaign).parts[0], snapshots=16, chunk=16)
-    assert [block.stop for block in blocks.plan_blocks([part], range(16))] == [4, 8, 16]
-    assert len(blocks.plan_blocks([replace(part, shape=(64, 64, 3300))], range(16))) == 1
+    recording = open_recording(campaign)
+    part = replace(recording.parts[0], snapshots=100, chunk=100)
+    for each, stops in ((part, [32, 64, 100]), (replace(part, shape=(64, 64, 3300)), [100])):
+        plan = blocks.plan_blocks(replace(recording, parts=[each]), range(100))
+        assert [block.stop for block in plan] == stops
 
 
 def test_chunks_too_long_for_memory_are_unpacked_on_disk(campaign, tmp_path, monkeypatch):

@@ -53,7 +53,7 @@ def test_each_station_has_the_paths_and_poses_of_its_own_snapshots(stations, fol
         rows = np.flatnonzero(np.isin(heard, results.snapshot))
         assert_array_equal(results_poses(results, recording.name).time, reference.time[heard[rows]])
         estimates = []
-        for block in plan_blocks(recording.parts, rows):  # each starts without a forecast
+        for block in plan_blocks(recording, rows):  # each starts without a forecast
             for place, row in enumerate(rows[block.first : block.stop]):
                 (snapshot,) = recording.parts[0].read(row, row + 1)
                 previous = estimates[-1] if place else None

@@ -46,32 +46,33 @@ def test_files_with_equal_stamps_are_told_apart(short, tmp_path, blind_stamps):
     xr.testing.assert_equal(split.gain_real, whole.gain_real)
 
 
-def test_only_the_block_with_other_values_is_repeated(short, tmp_path, blind_stamps, estimated):
+def test_only_the_block_with_other_values_is_repeated(campaign, tmp_path, blind_stamps, estimated):
+    write_campaign(open_campaign(campaign).isel(snapshot=slice(36)), short := tmp_path / "36.h5")
     first = run_campaign(short, tmp_path / "out", workers=1)
     estimated.clear()
     copy = shutil.copy(short, tmp_path / "copy.h5")
     xr.testing.assert_equal(run_campaign(copy, tmp_path / "out", workers=1), first)
     assert not estimated
     with h5py.File(copy, "r+") as file:
-        file["channel"][5] *= 2
+        file["channel"][33] *= 2
     again = run_campaign(copy, tmp_path / "out", workers=1)
     assert len(estimated) == 4
     rise = (again.power_db - first.power_db).values
-    np.testing.assert_allclose(rise, 6.02 * (first.path_snapshot == 5), atol=0.05)
+    np.testing.assert_allclose(rise, 6.02 * (first.path_snapshot == 33), atol=0.05)
 
 
 def test_appended_snapshots_cost_their_block_and_give_a_fresh_runs_results(
     tmp_path, estimated, monkeypatch
 ):
     whole, grown = tmp_path / "whole.h5", tmp_path / "grown.h5"
-    simulate_campaign("paper", whole, snapshots=103, subcarriers=32, snr=30, echo=0.2)
-    write_campaign(open_campaign(whole).isel(snapshot=slice(99)), grown)
+    simulate_campaign("paper", whole, snapshots=75, subcarriers=32, snr=30, echo=0.2)
+    write_campaign(open_campaign(whole).isel(snapshot=slice(73)), grown)
     assert run_campaign(grown, tmp_path / "out", workers=1).sizes["correction"]
     fresh = run_campaign(shutil.copy(whole, grown), workers=1)
     estimated.clear()
     monkeypatch.setattr(calibrate, "_calibrate", None)
     xr.testing.assert_identical(run_campaign(grown, tmp_path / "out", workers=1), fresh)
-    assert len(estimated) == 103 - 96
+    assert len(estimated) == 75 - 64
 
 
 def test_an_array_that_is_edited_in_place_is_estimated_again(short, tmp_path):
