@@ -84,7 +84,8 @@ def follow_campaign(
     require(idle is None or idle >= 0, "idle", idle, "0 or more seconds")
     settings = with_walls(settings or configured_settings(layout, source))
     watch = Watch(source, layout, snapshots or slice(None), settings)
-    with held_folders(output) as folders, Engine(workers, scheduler, client) as engine:
+    engine = Engine(workers, scheduler, client)
+    with held_folders(output) as folders, engine.working_in(folders.work):
         live = _Live(engine, folders, notify)
         bar = tqdm(desc="Following", unit=" snapshots", disable=not progress)
         with _interrupt_noted() as interrupted, live.running(), bar:

@@ -75,7 +75,7 @@ def run_campaign(
     parts = [part for each in recordings for part in each.parts if not part.growing]
     files = [file for part in parts for file in (part.path, *part.siblings) if file != SOURCE]
     engine = Engine(workers, scheduler, client, dict.fromkeys(files), progress)
-    with held_folders(output) as folders, engine:
+    with held_folders(output) as folders, engine.working_in(folders.work):
         return job.results(job.calibrations(engine, folders), engine, folders)
 
 

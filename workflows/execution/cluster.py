@@ -1,5 +1,6 @@
 """Tasks on a Dask cluster, whose workers may come late, die, or never return."""
 
+import io
 import json
 import math
 import os
@@ -24,6 +25,7 @@ from tqdm import tqdm
 from beamtrack.pipeline.errors import InputError
 
 from .preflight import check_workers, other_release, release
+from .store import OUTBOX, PieceFile
 from .threads import keep_heap, one_thread
 
 if TYPE_CHECKING:
@@ -61,10 +63,12 @@ def stream_on(
                     key = f"beamtrack_{name}-{uuid.uuid4().hex}"
                     # As an array of bytes it travels beside the message: Dask neither copies nor
                     # searches it, and the scheduler does not open it.
-                    payload = np.frombuffer(cloudpickle.dumps(item), np.uint8)
+                    payload = np.frombuffer(workers.pickled(item), np.uint8)
                     with warnings.catch_warnings():  # the window bounds what is under way
                         warnings.filterwarnings("ignore", "Sending large graph")
-                        future = client.submit(_call, release(), sent, payload, key=key)
+                        future = client.submit(
+                            _call, release(), workers.outbox, sent, payload, key=key
+                        )
                     future.add_done_callback(finished.put)
                     pending[future] = index
                 if not pending:
@@ -107,9 +111,12 @@ class Workers:
 
     Args:
         files: What each must be able to read; None for our own local workers, which need no check.
+        outbox: A folder beside the stores. While all workers find it, they read and write the
+            stores' pieces themselves, and only the names pass through the client.
     """
 
-    def __init__(self, client: "Client", files: Sequence[Path] | None) -> None:
+    def __init__(self, client: "Client", files: Sequence[Path] | None, outbox: Path | None) -> None:
+        self.outbox = outbox
         self.client, self._files, self._threads = client, files, dict[str, int]()
         self._counted, self._deadline, self._seconds = -math.inf, math.inf, FIRST_WORKER_SECONDS
 
@@ -117,8 +124,9 @@ class Workers:
         """Of all workers, as counted now and then."""
         if (now := time.monotonic()) - self._counted > POLL_SECONDS or not self._threads:
             before, self._threads, self._counted = self._threads, self.client.nthreads(), now
-            if self._files is not None and self._threads.keys() - before:
-                check_workers(self.client, self._files)
+            if self._files is not None and (new := list(self._threads.keys() - before)):
+                shared = check_workers(self.client, self._files, self.outbox, new)
+                self.outbox = self.outbox if shared else None
         seconds = _wait_seconds(self._seconds)
         if self._threads:
             self._deadline, self._seconds = math.inf, NO_WORKER_SECONDS
@@ -132,6 +140,19 @@ class Workers:
                 "finished work is kept"
             )
         return sum(self._threads.values())
+
+    def pickled(self, item: object) -> memoryview:
+        """A task's item, with the bytes of those pieces that the workers cannot read."""
+
+        def piece(file: PieceFile) -> Any:
+            shared = self._threads and self.outbox and self.outbox.parents[1] in file.path.parents
+            return (PieceFile, (file.path,)) if shared else (bytes, (file.path.read_bytes(),))
+
+        class Pickler(cloudpickle.Pickler):
+            dispatch_table = cloudpickle.Pickler.dispatch_table.new_child({PieceFile: piece})
+
+        Pickler(stream := io.BytesIO()).dump(item)
+        return stream.getbuffer()
 
 
 def _wait_seconds(default: float) -> float:
@@ -162,7 +183,7 @@ def _sent_once(client: "Client", function: object) -> Iterator[bytes | str]:
             client.unregister_worker_plugin(name)
 
 
-def _call(expected: str, sent: bytes | str, item: Any) -> Any:
+def _call(expected: str, outbox: Path | None, sent: bytes | str, item: Any) -> Any:
     """Run a task, unless this worker, which may have joined late, has other code."""
     from distributed import get_worker
 
@@ -171,8 +192,12 @@ def _call(expected: str, sent: bytes | str, item: Any) -> Any:
     if isinstance(sent, str):
         sent = vars(get_worker().plugins[sent])["payload"]
     keep_heap()
-    with one_thread():
-        return _function(sent)(pickle.loads(item))
+    token = OUTBOX.set(outbox)
+    try:
+        with one_thread():
+            return _function(sent)(pickle.loads(item))
+    finally:
+        OUTBOX.reset(token)
 
 
 @lru_cache(maxsize=2)

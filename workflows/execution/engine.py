@@ -3,6 +3,8 @@
 import math
 import multiprocessing
 import os
+import shutil
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +15,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
 
+from beamtrack.io.storage.atomic import writing
+from beamtrack.io.storage.ownership import PRIVATE
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
 
@@ -56,6 +60,7 @@ class Engine:
         self._workers, self._scheduler, self._client = workers, scheduler, client
         self._files, self._stack, self.progress = tuple(files), ExitStack(), progress
         self._cluster: Workers | None = None
+        self._outbox: Path | None = None
         self._task_bar: tqdm[Any] | None = None
         self._starting, self._cancelling = threading.Lock(), False
 
@@ -64,7 +69,18 @@ class Engine:
         if self._scheduler is not None:
             self._client = self._stack.enter_context(connect(os.fspath(self._scheduler)))
         if self._client is not None:
-            self._cluster = Workers(self._client, self._files)
+            self._cluster = Workers(self._client, self._files, self._outbox)
+        return self
+
+    def working_in(self, folder: Path) -> "Engine":
+        """Let the workers read and write the stores of this held folder, if they can."""
+        private = folder.absolute() / PRIVATE
+        shutil.rmtree(private / "outbox", ignore_errors=True)
+        with writing(folder):
+            (private / "outbox").mkdir(parents=True, exist_ok=True)
+            # Its name is new, so a worker that finds it has this very folder.
+            self._outbox = Path(tempfile.mkdtemp(dir=private / "outbox"))
+        self._stack.callback(shutil.rmtree, private / "outbox", ignore_errors=True)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -109,7 +125,9 @@ class Engine:
     def _start(self, workers: int) -> None:
         with self._starting:
             if self._cluster is None:
-                self._cluster = Workers(self._stack.enter_context(local_client(workers)), None)
+                self._cluster = Workers(
+                    self._stack.enter_context(local_client(workers)), None, self._outbox
+                )
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """`function` of each item, in order."""

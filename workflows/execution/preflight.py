@@ -51,21 +51,28 @@ def _with_digest(digests: Iterable[bytes]) -> str:
     return f"{version('beamtrack')}+{hashlib.sha256(b''.join(digests)).hexdigest()[:12]}"
 
 
-def check_workers(client: "Client", files: Sequence[Path]) -> None:
-    """Refuse a cluster on which a worker has another beamtrack, or none, or lacks a file."""
+def check_workers(
+    client: "Client", files: Sequence[Path], folder: Path | None, workers: list[str]
+) -> bool:
+    """Refuse `workers` if one has another beamtrack, or none, or lacks a file.
+
+    Returns:
+        Whether all of them can write in the `folder`.
+    """
     probed = [str(path) for path in files[:: max(len(files) // PROBED_FILES, 1)]]
-    module = __name__
+    module, place = __name__, str(folder or "")
 
     # Defined here so that it travels as code, to a worker that may not have this module.
-    def probe(paths: list[str]) -> tuple[str, list[int | None]]:
+    def probe(paths: list[str]) -> tuple[str, list[int | None], bool]:
         sizes = [os.path.getsize(path) if os.access(path, os.R_OK) else None for path in paths]
         try:
-            return importlib.import_module(module).release(), sizes
+            return importlib.import_module(module).release(), sizes, os.access(place, os.W_OK)
         except ImportError as error:
-            return f"missing or broken ({error})", sizes
+            return f"missing or broken ({error})", sizes, False
 
     # A worker that leaves just now cannot answer, and each task checks the code again.
-    for worker, (theirs, sizes) in client.run(probe, probed, on_error="ignore").items():
+    answers = client.run(probe, probed, workers=workers, on_error="ignore")
+    for worker, (theirs, sizes, _) in answers.items():
         if theirs != release():
             raise InputError(other_release(f"the worker {worker}", theirs, release()))
         for path, size in zip(probed, sizes, strict=True):
@@ -75,6 +82,7 @@ def check_workers(client: "Client", files: Sequence[Path]) -> None:
                     f"{path}: the worker {worker} {cause}: "
                     "put the campaign where every worker finds it under the same path"
                 )
+    return all(shares for *_, shares in answers.values())
 
 
 def other_release(worker: str, theirs: str, ours: str) -> str:

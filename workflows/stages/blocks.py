@@ -21,6 +21,7 @@ from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.pipeline.sounder.sounder import Sounder
 
+from ..execution.store import Packed
 from .sampling import Content, Sample
 from .stored_paths import pack_table
 
@@ -103,7 +104,7 @@ class BlockEstimator:
         self._profiles: list[FloatArray] = []
         self.estimates: list[PathEstimate] = []
 
-    def extend(self, block: Block, sample: Sample) -> tuple[str, bytes]:
+    def extend(self, block: Block, sample: Sample) -> tuple[str, Packed]:
         """Go on with the `sample`, which holds the rest of the `block`.
 
         Returns:
@@ -128,7 +129,7 @@ def estimate_block(
     links: Sequence[tuple[Sounder, float | None]],
     settings: EstimationSettings,
     item: tuple[Block, Sample, Sequence[str]],
-) -> tuple[str, bytes | None]:
+) -> tuple[str, Packed | None]:
     """The task: what `BlockEstimator.extend` returns, but no paths if they are stored already.
 
     Args:

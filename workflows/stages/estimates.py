@@ -25,7 +25,7 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..execution.engine import Engine, one_thread
 from ..execution.preflight import estimation_release
-from ..execution.store import Store, digest
+from ..execution.store import Packed, Store, digest
 from .blocks import (
     Block,
     BlockEstimator,
@@ -88,7 +88,7 @@ def estimate_links(
         known = [c for c in contents[recipe(block)] if store.has(f"{recipe(block)}-{c}")]
         return block, sample(block), known
 
-    def continued(block: Block) -> tuple[str, bytes] | None:
+    def continued(block: Block) -> tuple[str, Packed] | None:
         """A block that fills as snapshots arrive is estimated here, and each of them once."""
         name, recording = recipe(block, open_ended=True), recordings[block.link]
         whole = max(block_length(block.first, recording.sounder), recording.parts[0].chunk)
@@ -102,13 +102,13 @@ def estimate_links(
         kept.begun[name] = begun
         return outcome
 
-    def keep(block: Block, content: str, packed: bytes | None) -> None:
+    def keep(block: Block, content: str, packed: Packed | None) -> None:
         for part in dict(sample(block).pieces):
             part.check_unchanged()
         key = f"{recipe(block)}-{content}"
         if packed is not None:
             store.save(key, packed)
-        found[block] = StoredBlock.of(key, packed or store.packed(key))
+        found[block] = StoredBlock.of(key, store.packed(key))
 
     def estimate(blocks: Iterable[Block], title: str) -> None:
         tasks = []

@@ -12,7 +12,7 @@ from beamtrack.pipeline.settings import LinkBudget
 from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..execution.engine import Engine
-from ..execution.store import Store, digest, pack
+from ..execution.store import Packed, Store, digest, pack
 from .stored_paths import Estimates, unpack_table
 
 
@@ -47,7 +47,7 @@ def achievable_rates(
     return {"rate": rate}
 
 
-def rate_block(sounders: Sequence[Sounder], budget: LinkBudget, item: tuple[int, bytes]) -> bytes:
+def rate_block(sounders: Sequence[Sounder], budget: LinkBudget, item: tuple[int, Packed]) -> Packed:
     """The task: the rates of one link's block."""
     from beamtrack.pipeline.metrics.achievable_rate import campaign_rates
 

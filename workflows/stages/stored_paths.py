@@ -21,7 +21,7 @@ from beamtrack.pipeline.paths.table import (
     join_tables,
 )
 
-from ..execution.store import Store, digest, pack, unpack
+from ..execution.store import Packed, Store, digest, pack, unpack
 
 COLUMNS = ("count", "status", *PATH_FIELDS)
 TOLD_CAUSES = 3  # of unreadable snapshots; a damaged file can have a cause for each chunk
@@ -52,7 +52,7 @@ class StoredBlock:
     steps: list[Any]
 
     @classmethod
-    def of(cls, key: str, packed: bytes) -> "StoredBlock":
+    def of(cls, key: str, packed: Packed) -> "StoredBlock":
         """From what `pack_table` made."""
         return cls(key=key, **json.loads(unpack(packed, "summary")["summary"].item()))
 
@@ -60,7 +60,7 @@ class StoredBlock:
     def kept(cls, store: Store, table: PathTable) -> "StoredBlock":
         """Store a table under a name for its contents."""
         packed = pack_table(table)
-        store.save(key := digest(np.frombuffer(packed, np.uint8)), packed)
+        store.save(key := digest(unpack(packed)), packed)
         return cls.of(key, packed)
 
 
@@ -108,7 +108,7 @@ class Estimates:
 
 def pack_table(
     table: PathTable, unreadable: Sequence[str] = (), steps: tuple[Any, ...] = (), **extras: Any
-) -> bytes:
+) -> Packed:
     """A block's paths in their stored form; its `summary` is all that the client looks at."""
     arrays = {name: getattr(table, name) for name in COLUMNS} | table.sides | table.curvatures
     unknown = np.full(len(table.count), np.nan)
@@ -127,7 +127,7 @@ def pack_table(
     return pack(arrays | extras | {"summary": json.dumps(summary).encode()})
 
 
-def unpack_table(packed: bytes) -> PathTable:
+def unpack_table(packed: Packed) -> PathTable:
     """The paths that `pack_table` took."""
     arrays = unpack(
         packed, *COLUMNS, *SIDE_DOUBTS, *CURVATURES, "quality", "correlation", "summary"

@@ -131,7 +131,7 @@ def test_another_version_is_refused_at_the_start(campaign, scheduler, monkeypatc
 def test_a_file_that_workers_cannot_see_is_refused_at_the_start(campaign, scheduler, monkeypatch):
     monkeypatch.chdir(campaign.parent)
     with pytest.raises(InputError, match=r"campaign\.h5: the worker .* cannot read it"):
-        preflight.check_workers(scheduler[1], [Path("/proc/self/cwd/campaign.h5")])
+        preflight.check_workers(scheduler[1], [Path("/proc/self/cwd/campaign.h5")], None, None)
 
 
 def test_a_million_snapshots_make_few_small_tasks(campaign):

@@ -98,7 +98,7 @@ def test_a_large_function_travels_once_and_reaches_late_workers(monkeypatch):
         submit = client.submit
 
         def weighed(function, *args, **options):
-            sizes.append(sum(map(len, args)))
+            sizes.append(sum(map(len, filter(None, args))))
             return submit(function, *args, **options)
 
         monkeypatch.setattr(client, "submit", weighed)

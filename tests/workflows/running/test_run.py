@@ -168,12 +168,12 @@ def test_a_change_behind_a_link_is_noticed(campaign, tmp_path):
 
 
 def test_a_damaged_block_is_computed_again(campaign, tmp_path):
-    first = run_campaign(campaign, tmp_path, snapshots=slice(10))
+    first = run_campaign(campaign, tmp_path, snapshots=slice(40))
     cut, holed, *_ = tmp_path.glob(".beamtrack/blocks/*.piece")
     cut.write_bytes(cut.read_bytes()[:-200])
     for piece in (holed, *tmp_path.glob(".beamtrack/stretches/*.piece")):
         piece.write_bytes(piece.read_bytes()[:1000] + bytes(500) + piece.read_bytes()[1500:])
-    xr.testing.assert_identical(run_campaign(campaign, tmp_path, snapshots=slice(10)), first)
+    xr.testing.assert_identical(run_campaign(campaign, tmp_path, snapshots=slice(40)), first)
 
 
 def test_a_foreign_file_stops_the_run_before_any_work(campaign, tmp_path, stored):
