@@ -14,12 +14,14 @@ from ..paths.estimate import PER_PATH
 from ..paths.reconstruction import reported_directions
 from ..paths.table import physical_parameters
 from ..positioning.single_bounce import POINT, bounce_geometry
-from ..sounder.channel_model import angular_frequencies, path_jacobian
+from ..sounder.channel_model import angular_frequencies, path_jacobian, path_spectra
 from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
+from ..sounder.waves import CURVATURES, DOPPLER, PLANE, Waves, exact_paths, measurable
 
 TURN = 1e-6  # rad, for central differences of a direction: they are then good to about 1e-10
 RIDGE = 1e-14  # added to a unit diagonal before inversion: a few rounding errors
+INTERPOLATION = 1e-9  # relative error of exact waves between their nodes
 UNOBSERVABLE = 1e-13  # eigenvalue of a unit-diagonal information matrix that is only rounding
 
 
@@ -84,7 +86,9 @@ def frequency_bound(
         it, then each gain's real and imaginary part. A parameter that a snapshot does not
         determine has infinite variance, and NaN beside it.
     """
-    return _invert(_information(sounder, omega, gain, doppler, noise_variance, curvature))
+    bound = _invert(_information(sounder, omega, gain, doppler, noise_variance, curvature))
+    kept = np.arange(len(bound)) % (len(bound) // len(gain)) < sounder.layout.size
+    return bound[np.ix_(kept, kept)]
 
 
 def path_bound(
@@ -103,18 +107,21 @@ def path_bound(
     Returns:
         (path, parameter), in the order of `sounder.layout.names`: azimuth and zenith of departure
         and of arrival in rad, delay in s, the Doppler shift in Hz if the sounder measures it, and
-        each gain's real and imaginary part. Infinite where a snapshot does not determine it.
+        each gain's real and imaginary part. A `curvature` adds two columns for itself, in 1/m.
+        Infinite where a snapshot does not determine it.
     """
-    bound = frequency_bound(
-        sounder, omega, gain, noise_variance=noise_variance, doppler=doppler, curvature=curvature
+    bound = _invert(_information(sounder, omega, gain, doppler, noise_variance, curvature))
+    whole, size = bound.reshape((len(gain), len(bound) // len(gain)) * 2), sounder.layout.size
+    blocks, bends = (
+        np.einsum("lilj->lij", whole)[:, :size, :size],
+        np.einsum("lili->li", whole)[:, size:],
     )
-    blocks = np.einsum("lilj->lij", bound.reshape(*(len(gain), sounder.layout.size) * 2))
     value, slope = physical_parameters(sounder, np.where(sounder.observable, omega, np.nan))
     known = np.where(np.isfinite(blocks), blocks, 0)
     std = np.sqrt(np.einsum("lai,lij,laj->la", slope, known, slope))
     unknown = np.einsum("lai,li->la", abs(slope), np.isinf(np.einsum("lii->li", blocks))) > 0
     unknown[:, :FREQUENCIES] |= np.isnan(value)
-    return np.where(unknown, np.inf, std)
+    return np.c_[np.where(unknown, np.inf, std), np.sqrt(bends)]
 
 
 def position_bound(
@@ -132,6 +139,9 @@ def position_bound(
     uplink: bool = False,
 ) -> FloatArray:
     """Bound on the covariance of the mobile's position, with unknown bounce points and gains.
+
+    A sounder that is `curved` also measures each path's curvature, which is taken to be one over
+    its whole length, as off a plane.
 
     Args:
         sounder: As for `frequency_bound`.
@@ -159,10 +169,15 @@ def position_bound(
     omega, slope = path_geometry(
         sounder, places, rotations, points, uplink=uplink, clock_known=clock_known
     )
-    placing = np.pad(slope, ((0, 0), (0, size - FREQUENCIES), (0, 0))).reshape(count * size, -1)
-    free = np.eye(count * size)[:, np.arange(count * size) % size >= FREQUENCIES]
-    chain = np.c_[placing, free]
-    information = _information(sounder, omega, gain, doppler, noise_variance)
+    by_path, curvature = [np.pad(slope, ((0, 0), (0, size - FREQUENCIES), (0, 0)))], None
+    if sounder.curved:
+        curvature = np.ones(2) * sounder.omega_scale[DELAY] / SPEED_OF_LIGHT / omega[:, DELAY:]
+        by_path.append(-(curvature / omega[:, DELAY:])[..., None] * slope[:, DELAY:])
+        by_path[1][..., -1] *= clock_known
+    placing = np.concatenate(by_path, axis=1)
+    free = np.tile(np.isin(range(placing.shape[1]), range(FREQUENCIES, size)), count)
+    chain = np.c_[placing.reshape(len(free), -1), np.eye(len(free))[:, free]]
+    information = _information(sounder, omega, gain, doppler, noise_variance, curvature)
     return _invert(chain.T @ information @ chain)[:3, :3]
 
 
@@ -216,7 +231,7 @@ def _information(
     noise_variance: float,
     curvature: FloatArray | None = None,
 ) -> FloatArray:
-    """Fisher information of the paths' parameters; zero for one that is not observable."""
+    """Fisher information of each path's parameters, and then of its curvatures if it has any."""
     count, each = np.size(gain) // sounder.layout.gains, sounder.layout.gain_shape
     if not count or np.shape(gain) != (count, *each) or np.shape(omega) != (count, FREQUENCIES):
         raise InputError(
@@ -229,12 +244,17 @@ def _information(
         raise InputError(f"noise_variance is {noise_variance}: give a positive number")
     if sounder.incoherent:
         raise InputError(f"the bounds do not cover a sounder with incoherent {sounder.incoherent}")
-    if curvature is not None:
-        from ..estimation.exact.fit import exact_information  # only this needs the compiled loops
-
-        return exact_information(sounder, omega, gain, curvature, noise_variance)
-    factors = path_jacobian(sounder, np.asarray(omega, float), np.asarray(gain), doppler)
-    return 2 * gram([f.reshape(-1, f.shape[-1]).T for f in factors]).real / noise_variance
+    omega, gain = np.asarray(omega, float), np.asarray(gain)
+    if curvature is None:
+        factors = path_jacobian(sounder, omega, gain, doppler)
+        return 2 * gram([f.reshape(-1, f.shape[-1]).T for f in factors]).real / noise_variance
+    band, free = path_spectra(sounder, np.zeros((1, FREQUENCIES)))[0], measurable(sounder.exact)
+    paths = exact_paths(omega, curvature, doppler)
+    measured = Waves.of(sounder.exact, paths, gain, free, band, INTERPOLATION).information()
+    parts = range(len(free), len(free) + 2 * sounder.layout.gains)
+    wanted = np.r_[PLANE, [DOPPLER] * sounder.layout.doppler, parts, CURVATURES]
+    chosen = np.kron(np.eye(count), wanted[:, None] == np.r_[np.flatnonzero(free), parts])
+    return 2 * chosen @ measured @ chosen.T / noise_variance
 
 
 def _invert(information: FloatArray) -> FloatArray:

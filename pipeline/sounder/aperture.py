@@ -92,25 +92,20 @@ class Aperture:
         self, places: FloatArray, stretch: FloatArray, by: tuple[int, ...], kind: type
     ) -> ComplexArray:
         """The same at the elements."""
-        nudged = places[:, None] + NUDGE * np.eye(4, 3, -1)[[0, *(part + 1 for part in by)]]
-        size, lag = (
-            each.reshape(*nudged.shape[:2], *each.shape[1:])
-            for each in self._waves(nudged.reshape(-1, 3))
+        nudges = NUDGE * np.eye(4, 3, -1)[[0, *(part + 1 for part in by)], None]
+        size, lag = (each.swapaxes(0, 1) for each in self._waves(places + nudges))
+        real, stretch = np.finfo(kind).dtype, stretch.reshape(-1, 1, 1, 1, 1)
+        turn = (lag[:, :1] % (2 * np.pi)).astype(real) + stretch.astype(real) * lag[:, :1].astype(
+            real
         )
-        for each in (size, lag):
-            each[:, 1:] = (each[:, 1:] - each[:, :1]) / NUDGE
-        real = np.finfo(kind).dtype
-        ratio = (1 + stretch).reshape(-1, 1, 1, 1, 1)
-        turn = (lag[:, :1] % (2 * np.pi)).astype(real)
-        turn = turn + (ratio - 1).astype(real) * lag[:, :1].astype(real)
         waves = np.empty(turn.shape, kind)
         waves.real, waves.imag = np.cos(turn), -np.sin(turn)
         if not by:
             return waves * size.astype(kind)
-        lag[:, 0] = 0
-        return waves * (
-            size.astype(kind) + ratio.astype(kind) * (-1j * lag * size[:, :1]).astype(kind)
-        )
+        # The derivatives of the phase grow with the frequency, and those of the amplitude do not.
+        turning = -1j * size[:, :1] * (lag - lag[:, :1]) / NUDGE
+        size[:, 1:] = (size[:, 1:] - size[:, :1]) / NUDGE
+        return waves * ((size + turning).astype(kind) + stretch.astype(real) * turning.astype(kind))
 
     def thinned(self, count: int) -> tuple["Aperture", IntArray]:
         """An array of so many of the elements, if they are the ports; and its ports among ours."""
@@ -121,25 +116,29 @@ class Aperture:
         return replace(self, chosen=chosen), chosen
 
     def _waves(self, places: FloatArray) -> tuple[ComplexArray, FloatArray]:
-        """Amplitudes (path, polarization, element), and phase lags (path, 1, element) in rad."""
-        array, coordinates, curvature = self.array, places[:, :2], places[:, 2:]
+        """Amplitudes and phase lags in rad, (nudge, path, polarization or 1, element)."""
+        array, coordinates, curvature = self.array, places[..., :2], places[..., 2:]
         chosen = slice(None) if self.chosen is None else self.chosen
         if isinstance(array, UniformArray):
             coordinates = np.nan_to_num(coordinates)
-            way = np.c_[np.zeros(len(places)), coordinates / array.scale]
+            way = coordinates / array.scale @ np.eye(3)[1:]
             # As everywhere, its gains are those at the first element.
-            size = np.exp(1j * coordinates @ array.index.mean(1))[:, None, None]
+            size = np.exp(1j * coordinates @ array.index.mean(1))[..., None, None]
         elif isinstance(array, ElementArray):
             coordinates = array.filled(coordinates)
             way = array.directions(coordinates)
             size = array.element_gains(coordinates, curvature, chosen)
         else:
-            way, size = np.zeros((len(places), 3)), array.element_responses(coordinates)[0]
+            way, size = (
+                np.zeros(places.shape),
+                array.element_responses(coordinates.reshape(-1, 2))[0],
+            )
+            size = size.reshape(*way.shape[:2], *size.shape[1:])
         positions = self.positions[chosen]
         lead = curvature * np.vecdot(positions, positions) - 2 * way @ positions.T
         further = np.sqrt(np.maximum(1 + curvature * lead, CLOSEST**2))  # (R + d) / R
         lag = 2 * np.pi / self.wavelength * lead / (1 + further)
-        return size / further[:, None] ** self.spreading, lag[:, None]
+        return size / further[:, :, None] ** self.spreading, lag[:, :, None]
 
 
 def band_nodes(
@@ -149,15 +148,13 @@ def band_nodes(
 
     They interpolate, within `tolerance`, what turns by up to `phase` from the middle to an edge.
     """
-    middle, half = (values.max() + values.min()) / 2, np.ptp(values) / 2
     count, error = 0, 2.0
     while (error > tolerance or count < fewest) and count < len(values):
         count += 1
         error *= phase / (2 * count)
     if count == len(values):
         return values, np.eye(count)
-    nodes = chebyshev.chebpts1(count)
-    everywhere, there = (
-        chebyshev.chebvander(x, count - 1) for x in ((values - middle) / half, nodes)
-    )
-    return middle + half * nodes, np.linalg.solve(there.T, everywhere.T)
+    middle, half = (values.max() + values.min()) / 2, np.ptp(values) / 2
+    nodes, places = chebyshev.chebpts1(count), (values - middle) / half
+    inverse = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+    return middle + half * nodes, (chebyshev.chebvander(places, count - 1) @ inverse).T

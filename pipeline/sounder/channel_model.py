@@ -5,12 +5,9 @@
 A path's footprint is its value in each port pair, the receiver's port running fastest.
 """
 
-import math
-from functools import lru_cache
-
 import numpy as np
 
-from ..dtypes import ComplexArray, FloatArray
+from ..dtypes import ComplexArray, FloatArray, IntArray
 from .aperture import band_nodes
 from .manifold import steering
 from .parameters import DELAY, END_COLUMNS
@@ -66,28 +63,59 @@ def gain_matrices(sounder: Sounder, gain: ComplexArray) -> ComplexArray:
 
 
 def doppler_phases(sounder: Sounder, doppler: FloatArray | None) -> ComplexArray:
-    """What Doppler shifts (path,) in Hz do to the port pairs, (path or 1, tx port, rx port)."""
+    """What Doppler shifts (path,) in Hz do to the port pairs, (path or 1, pair or 1)."""
     if doppler is None or sounder.port_time is None:
-        return np.ones((1, 1, 1))
-    time = sounder.port_time.reshape(sounder.ports)
-    return np.exp(2j * np.pi * np.nan_to_num(doppler)[:, None, None] * time)
+        return np.ones((1, 1), np.float32)
+    return np.exp(2j * np.pi * np.outer(np.nan_to_num(doppler), sounder.port_time))
 
 
 def path_footprints(
     sounder: Sounder, omega: FloatArray, gain: ComplexArray, doppler: FloatArray | None = None
 ) -> ComplexArray:
-    """Each path's value in each port pair, (path, pair). See `synthesize_channel`."""
+    """Each plane wave's value in each port pair, (path, pair). See `synthesize_channel`."""
     tx, rx = (
         end.responses(omega[:, own])[0] for end, own in zip(sounder.ends, END_COLUMNS, strict=True)
     )
-    values = (gain_matrices(sounder, gain) @ tx).mT @ rx * doppler_phases(sounder, doppler)
-    return values.reshape(len(gain), sounder.ports[0] * sounder.ports[1])
+    return _paired(gain_matrices(sounder, gain) @ tx, rx) * doppler_phases(sounder, doppler)
+
+
+def path_atoms(
+    sounder: Sounder,
+    tx: ComplexArray,
+    rx: ComplexArray,
+    gain: ComplexArray,
+    doppler: FloatArray | None,
+) -> ComplexArray:
+    """The footprints' derivatives, (..., path, atom, pair).
+
+    The atoms are those by the transmitter's parameters and by the receiver's, the footprint itself
+    in the delay's place, that by the Doppler shift if there is one, and those by the gains.
+
+    Args:
+        tx: Responses and derivatives, (..., path, 1 + derivative, polarization, port); `rx` too.
+    """
+    sent = gain_matrices(sounder, gain)[:, None].astype(tx.dtype) @ tx
+    out, back = _paired(sent, rx[..., :1, :, :]), _paired(sent[..., :1, :, :], rx[..., 1:, :, :])
+    atoms = [out[..., 1:, :], back, out[..., :1, :]]
+    if sounder.layout.doppler:
+        atoms.append(out[..., :1, :] * (2j * np.pi * np.ravel(sounder.port_time)))  # type: ignore[arg-type]
+    for r, t in np.ndindex(rx.shape[-2], tx.shape[-2]):
+        atoms.append(_paired(tx[..., :1, t : t + 1, :], rx[..., :1, r : r + 1, :]))
+    joined = np.concatenate(atoms, axis=-2, dtype=tx.dtype)
+    joined *= doppler_phases(sounder, doppler)[:, None]
+    return joined
+
+
+def real_parameters(atoms: int, gains: int) -> tuple[IntArray, ComplexArray]:
+    """The atom of each of a path's real parameters, and its factor: a gain has two parts."""
+    index = np.r_[np.arange(atoms - gains), np.arange(atoms - gains, atoms).repeat(2)]
+    return index, np.r_[np.ones(atoms - gains), [1, 1j] * gains]
 
 
 def path_jacobian(
     sounder: Sounder, omega: FloatArray, gain: ComplexArray, doppler: FloatArray | None = None
 ) -> tuple[ComplexArray, ComplexArray]:
-    """A snapshot's derivatives by the parameters of `sounder.layout`, each an outer product.
+    """A snapshot's derivatives by the parameters of `sounder.layout`, for plane waves.
 
     A calibration of elements that depends on the subcarrier is left out.
 
@@ -95,22 +123,14 @@ def path_jacobian(
         The factors (path, parameter, pair) and (path, parameter, subcarrier). Their product is
         zero for a coordinate that is not observable.
     """
-    tx, rx = (
-        end.responses(omega[:, own]) for end, own in zip(sounder.ends, END_COLUMNS, strict=True)
-    )
-    sent = (gain_matrices(sounder, gain) @ tx).mT
-    plain = sent[0] @ rx[0]
-    shapes = [*(sent[1:] @ rx[0]), *(sent[0] @ rx[1:]), plain]
-    shapes = [shape * seen for shape, seen in zip(shapes, sounder.observable, strict=True)]
-    if sounder.layout.doppler and sounder.port_time is not None:
-        shapes.append(2j * np.pi * sounder.port_time.reshape(sounder.ports) * plain)
-    for received in rx[0].swapaxes(0, 1):
-        for transmitted in tx[0].swapaxes(0, 1):
-            shapes += [part * transmitted[:, :, None] * received[:, None] for part in (1, 1j)]
-    spatial = np.stack(shapes, axis=1) * doppler_phases(sounder, doppler)[:, None]
-    spectra = np.repeat(path_spectra(sounder, omega)[:, None], len(shapes), axis=1)
+    ends = zip(sounder.ends, END_COLUMNS, strict=True)
+    tx, rx = (end.responses(omega[:, own]).swapaxes(0, 1) for end, own in ends)
+    atoms = path_atoms(sounder, tx, rx, gain, doppler)
+    index, factor = real_parameters(atoms.shape[1], sounder.layout.gains)
+    factor[: DELAY + 1] = sounder.observable
+    spectra = np.repeat(path_spectra(sounder, omega)[:, None], len(index), axis=1)
     spectra[:, DELAY] = path_spectra(sounder, omega, 1)
-    return spatial.reshape(*spatial.shape[:2], sounder.ports[0] * sounder.ports[1]), spectra
+    return atoms[:, index] * factor[:, None], spectra
 
 
 def synthesize_channel(
@@ -129,7 +149,7 @@ def synthesize_channel(
         omega: From `angular_frequencies`, (path, 5).
         gain: Complex gains, (path,); with a polarized end (path, receiver's polarization,
             transmitter's).
-        squint: Scale the spatial frequencies with each subcarrier, about each array's centre.
+        squint: Give each subcarrier its own wavelength, as a sounder that `squints` always does.
         doppler: Hz, (path,), for a sounder with `port_time`.
         curvature: 1/m at the transmitter and the receiver, (path, 2); NaN counts as 0. With it the
             waves are exact ones, but for what the sounder's `wavefront` leaves out.
@@ -139,73 +159,45 @@ def synthesize_channel(
     """
     if len(gain) == 0:
         return np.zeros(sounder.shape, complex)
-    if curvature is None and all(sounder.element_response(end) is None for end in (0, 1)):
-        footprints, spectra = channel_factors(sounder, omega, gain, squint=squint, doppler=doppler)
-        return (footprints.T @ spectra).reshape(sounder.shape)
-    stretch = sounder.relative_frequency - 1 if squint else np.zeros(1)
-    stretch = stretch if curvature is None else sounder.stretch
-    tx, rx = (_wideband_response(sounder, end, omega, stretch, curvature) for end in (0, 1))
-    sent = gain_matrices(sounder, gain) @ tx * path_spectra(sounder, omega).T[..., None, None]
-    if doppler is None or sounder.port_time is None:
-        sent, rx = (each.reshape(len(each), -1, each.shape[-1]) for each in (sent, rx))
-        channel = sent.mT @ rx
+    sounder = sounder.squinting if squint else sounder
+    sounder = sounder if curvature is None else sounder.exact
+    spectra, phases = path_spectra(sounder, omega), doppler_phases(sounder, doppler)
+    plain = all(sounder.element_response(end) is None for end in (0, 1))
+    if plain and curvature is None and not sounder.squints:
+        return (path_footprints(sounder, omega, gain, doppler).T @ spectra).reshape(sounder.shape)
+    bends = np.zeros((len(omega), 2)) if curvature is None else np.nan_to_num(curvature)
+    tx, rx = (_over_band(sounder, n, np.c_[omega[:, END_COLUMNS[n]], bends[:, n]]) for n in (0, 1))
+    sent = gain_matrices(sounder, gain) @ tx * spectra.T[..., None, None]
+    if phases.size > 1:
+        channel = sum(_paired(sent[:, n], rx[:, n]) * each for n, each in enumerate(phases))
     else:
-        phases = doppler_phases(sounder, doppler)
-        channel = sum(sent[:, n].mT @ rx[:, n] * phases[n] for n in range(len(gain)))
+        channel = sent.reshape(len(tx), -1, tx.shape[3]).mT @ rx.reshape(len(rx), -1, rx.shape[3])
     return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
 
 
-def channel_factors(
-    sounder: Sounder,
-    omega: FloatArray,
-    gain: ComplexArray,
-    *,
-    squint: bool,
-    doppler: FloatArray | None,
-) -> tuple[ComplexArray, ComplexArray]:
-    """`synthesize_channel` as a sum of outer products, (term, pair) and (term, subcarrier).
+def channel_factors(sounder, omega, gain, *, squint, doppler):  # type: ignore[no-untyped-def]  # noqa
+    channel = synthesize_channel(sounder, omega, gain, squint=squint, doppler=doppler)
+    return channel.reshape(-1, channel.shape[-1]).T, np.eye(channel.shape[-1])
 
-    A calibration of elements that depends on the subcarrier is left out.
+
+def _paired(tx: ComplexArray, rx: ComplexArray) -> ComplexArray:
+    """The port pairs' values (..., pair) of the ends' (..., polarization, port)."""
+    pairs = tx[..., 0, :, None] * rx[..., 0, None, :]
+    if rx.shape[-2] > 1:
+        pairs += tx[..., 1, :, None] * rx[..., 1, None, :]
+    return pairs.reshape(*pairs.shape[:-2], tx.shape[-1] * rx.shape[-1])
+
+
+def _over_band(sounder: Sounder, end: int, places: FloatArray) -> ComplexArray:
+    """One end's port outputs, (subcarrier, path, polarization, port).
+
+    They are smooth over the band, so a few nodes give them to the rounding of double precision.
     """
-    spectra = path_spectra(sounder, omega)
-    if not squint:
-        return path_footprints(sounder, omega, gain, doppler), spectra
-    ends = zip(sounder.ends, END_COLUMNS, strict=True)
-    phase = sum(abs(end.centred_phases(omega[:, own])).max() for end, own in ends)
-    stretch, between = _stretches(sounder, math.ceil(phase))
-    tx, rx = (_wideband_response(sounder, end, omega, stretch) for end in (0, 1))
-    footprints = (gain_matrices(sounder, gain) @ tx).mT @ rx * doppler_phases(sounder, doppler)
-    terms = len(stretch) * len(gain)
-    return footprints.reshape(terms, -1), (between[:, None] * spectra).reshape(terms, -1)
-
-
-def _wideband_response(
-    sounder: Sounder,
-    end: int,
-    omega: FloatArray,
-    stretch: FloatArray,
-    curvature: FloatArray | None = None,
-) -> ComplexArray:
-    """One end's port outputs at each `stretch`, (stretch, path, polarization, port)."""
-    array, coordinates = sounder.ends[end], omega[:, END_COLUMNS[end]]
-    elements = array.element_responses(coordinates)[:1]
-    if curvature is not None:
-        places = np.c_[coordinates, np.nan_to_num(curvature[:, end])]
-        elements = sounder.apertures[end].element_responses(places, stretch, (), complex)[:, :, 0]
-    elif stretch.any():
-        turns = stretch[:, None, None, None] * array.centred_phases(coordinates)[:, None]
-        elements = elements * np.exp(1j * turns)
-    if (measured := sounder.element_response(end)) is not None:
-        elements = elements * measured.T[:, None, None]
-    return array.at_ports(elements)
-
-
-@lru_cache(maxsize=32)
-def _stretches(sounder: Sounder, phase: int) -> tuple[FloatArray, FloatArray]:
-    """Relative offsets from the carrier, and weights (offset, subcarrier) that interpolate them.
-
-    Squint is smooth over the band: for phases up to `phase`, these Chebyshev nodes give it to the
-    rounding of double precision.
-    """
-    stretch = sounder.relative_frequency - 1
-    return band_nodes(stretch, phase * np.ptp(stretch) / 2, float(np.finfo(float).eps))
+    aperture, index = sounder.apertures[end], sounder.subcarrier_index
+    nodes, weights = band_nodes(index, sounder.squint_phase * sounder.squints, np.finfo(float).eps)
+    stretch, measured = np.interp(nodes, index, sounder.stretch), sounder.element_response(end)
+    elements = aperture.element_responses(places, stretch, (), complex)[:, :, 0]
+    if measured is None:
+        return np.tensordot(weights, aperture.array.at_ports(elements), (0, 0))
+    elements = np.tensordot(weights, elements, (0, 0))
+    return aperture.array.at_ports(elements * measured.T[:, None, None])

@@ -54,7 +54,7 @@ class Sounder:
         pointing_std: The deviation that a learned calibration leaves in each direction cosine, at
             the transmitter and at the receiver.
         wavefront: What paths are fitted as. None stands for exact waves at `wide` arrays and for
-            plane ones at others, until a run has compared the two on its campaign.
+            plane ones at others, until the data have decided.
     """
 
     beams: tuple[ComplexArray, ...] = ()
@@ -178,19 +178,12 @@ class Sounder:
         """Step of the grid, Hz."""
         return float(self.frequency[-1] - self.frequency[0]) / (self.grid_size - 1)
 
-    @property
-    def relative_frequency(self) -> FloatArray:
-        """Each recorded subcarrier's frequency over the carrier's."""
-        if self.carrier_frequency is None:
-            raise InputError("beam squint needs the carrier: give carrier_frequency")
-        ratio = self.frequency / self.carrier_frequency
-        return ratio if ratio.mean() > 0.5 else 1 + ratio
-
     @cached_property
     def apertures(self) -> tuple[Aperture, Aperture]:
         """The `ends` as exact waves meet them. Without a carrier, lengths are in wavelengths."""
         wavelength = SPEED_OF_LIGHT / (self.carrier_frequency or SPEED_OF_LIGHT)
-        tx, rx = (Aperture(end, wavelength, self._has(Wavefront.SPREADING)) for end in self.ends)
+        spreading = self.wavefront is None or bool(self.wavefront & Wavefront.SPREADING)
+        tx, rx = (Aperture(end, wavelength, spreading) for end in self.ends)
         return tx, rx
 
     @cached_property
@@ -205,33 +198,44 @@ class Sounder:
         return self.squint_phase > WIDE
 
     @cached_property
-    def unfit_for_exact_waves(self) -> str | None:
-        """What this sounder has that only plane waves are fitted with, if anything."""
-        obstacles = {
-            "port_time": self.layout.doppler,
-            "subcarriers without a common phase": self.incoherent == "subcarriers",
-            "a calibration of beams' elements that depends on the subcarrier": any(
-                self.element_response(n) is not None and self.ends[n].own_gains is None
-                for n in (0, 1)
-            ),
-        }
-        return next((name for name, present in obstacles.items() if present), None)
+    def waves(self) -> Wavefront:
+        """What paths are fitted as: the `wavefront`, as far as this sounder allows."""
+        hidden = (  # a calibration of beams' elements that depends on the subcarrier
+            self.element_response(n) is not None and self.ends[n].own_gains is None for n in (0, 1)
+        )
+        plane = self.incoherent == "subcarriers" or any(hidden)
+        if (waves := self.wavefront) is None:
+            waves = Wavefront.EXACT if self.wide and not plane else Wavefront.PLANE
+        waves = waves & Wavefront.SQUINTING if plane else Wavefront(waves)
+        return waves if self.carrier_frequency else waves & ~Wavefront.SQUINTING
 
-    @cached_property
+    @property
     def curved(self) -> bool:
         """Whether paths are fitted with their curvatures."""
-        wanted = self.wide if self.wavefront is None else bool(self.wavefront)
-        return wanted and not self.unfit_for_exact_waves
+        return Wavefront.CURVED in self.waves
 
     @property
     def squints(self) -> bool:
-        """Whether curved waves have each subcarrier's own wavelength."""
-        return self.carrier_frequency is not None and self._has(Wavefront.SQUINTING)
+        """Whether each subcarrier has its own wavelength."""
+        return Wavefront.SQUINTING in self.waves
+
+    @cached_property
+    def squinting(self) -> "Sounder":
+        """The same sounder, with squint."""
+        if self.carrier_frequency is None:
+            raise InputError("beam squint needs the carrier: give carrier_frequency")
+        return self if self.squints else replace(self, wavefront=self.waves | Wavefront.SQUINTING)
+
+    @cached_property
+    def exact(self) -> "Sounder":
+        """The same sounder with curved waves; exact ones, unless it has chosen others."""
+        return self if self.curved else replace(self, wavefront=Wavefront.EXACT)
 
     @cached_property
     def stretch(self) -> FloatArray:
-        """For curved waves, each subcarrier's frequency over the carrier's, less 1."""
-        return self.relative_frequency - 1 if self.squints else np.zeros(len(self.frequency))
+        """Each subcarrier's frequency over the carrier's, less 1; zeros without squint."""
+        ratio = self.frequency / (self.carrier_frequency or 1)
+        return (ratio - (ratio.mean() > 0.5)) * self.squints
 
     @cached_property
     def omega_scale(self) -> FloatArray:
@@ -247,10 +251,6 @@ class Sounder:
             return np.full(4, np.pi)
         spacing = np.resize(self.element_spacing, 4)
         return 2 * np.pi * spacing * self.carrier_frequency / SPEED_OF_LIGHT
-
-    def _has(self, part: Wavefront) -> bool:
-        """Whether curved waves have this part of the exact one."""
-        return bool((self.wavefront or Wavefront.EXACT) & part)
 
     def _array(self, end: int) -> ArrayManifold:
         array = (self.tx, self.rx)[end]

@@ -243,8 +243,8 @@ class ElementArray(SphericalManifold):
         waves = kernels().plane_waves(self._phases, filled)[:, :, None]
         if self.pattern is None:
             return waves
-        gain, *nudged = (self.element_gains(filled + step) for step in NUDGE * np.eye(3, 2, -1))
-        return waves * gain + waves[0] * (np.array([gain, *nudged]) - gain) / NUDGE
+        gains = self.element_gains(filled + NUDGE * np.eye(3, 2, -1)[:, None])
+        return waves * gains[0] + waves[0] * (gains - gains[0]) / NUDGE
 
     def element_gains(
         self,
@@ -252,27 +252,30 @@ class ElementArray(SphericalManifold):
         curvature: FloatArray | float = 0.0,
         chosen: IntArray | slice = slice(None),
     ) -> ComplexArray:
-        """The `chosen` elements' patterns towards sources, (path, polarization, element).
+        """The `chosen` elements' patterns towards sources, (nudge, path, polarization, element).
 
         Args:
-            coordinates: (path, 2). The components are those along their own theta and phi.
-            curvature: One over each source's distance, (path, 1).
+            coordinates: (nudge, path, 2), where the later ones lie a `NUDGE` from the first. The
+                components are those along their own theta and phi.
+            curvature: One over each source's distance, (nudge, path, 1).
         """
         if self.pattern is None:
-            return np.ones((len(coordinates), 1, 1), complex)
+            return np.ones((*coordinates.shape[:2], 1, 1), complex)
         turns = AXES if self.rotations is None else self.rotations[chosen]
-        towards = self.directions(coordinates)[:, None]
+        towards = self.directions(coordinates)[..., None, :]
         towards = towards - np.expand_dims(curvature, -1) * self.positions[chosen]
-        towards /= np.linalg.norm(towards, axis=-1, keepdims=True)
-        own = self.coordinates((towards[..., None, :] @ turns)[..., 0, :])
-        gains = self.pattern.responses(self.pattern.clamped(own.reshape(-1, 2)))[0]
-        gains = gains.reshape(*own.shape[:2], self.polarizations, 1)
+        own = self.coordinates(np.einsum("...x,...xy->...y", towards, turns))
+        known = self.pattern.clamped(own.reshape(-1, 2)).reshape(len(own), -1, 2)
+        gain, *slopes = self.pattern.responses(known[0])
+        step = wrap(known - known[0])[..., None]
+        gains = gain + step[:, :, :1] * slopes[0] + step[:, :, 1:] * slopes[1]
+        gains = gains.reshape(*own.shape[:3], self.polarizations, 1)
         if self.polarizations > 1:
-            gains = _theta_and_phi(coordinates)[:, None] @ turns @ _theta_and_phi(own).mT @ gains
+            gains = theta_and_phi(coordinates)[:, :, None] @ turns @ theta_and_phi(own).mT @ gains
         return gains[..., 0].mT
 
 
-def _theta_and_phi(coordinates: FloatArray) -> FloatArray:
+def theta_and_phi(coordinates: FloatArray) -> FloatArray:
     """The two unit vectors (..., 2, 3) across directions."""
     azimuth, zenith = np.moveaxis(coordinates, -1, 0)
     level = np.full(zenith.shape, np.pi / 2)

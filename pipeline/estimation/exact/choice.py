@@ -9,9 +9,9 @@ from ...geometry import wrap
 from ...settings import EstimationSettings
 from ...sounder.aperture import Wavefront
 from ...sounder.sounder import Sounder
+from ...sounder.waves import CURVATURES, DELAY
 from ..screening import prepare_snapshot
 from .estimator import Scene
-from .fit import CURVATURES, DELAY
 
 PATHS = 8  # the strongest, which show the wavefront best
 CONTRARY = 10.0  # noise variances by which data must contradict a part of the exact wave
@@ -22,18 +22,24 @@ PORTS_PER_PIECE = 16  # with fewer, some curved paths at one delay can imitate a
 LOOSE = 0.25  # of the strongest path's misfit: free phases leave less only if that is its cause
 
 
+def blank_scene(snapshot: ComplexArray, sounder: Sounder) -> Scene | None:
+    """A recorded snapshot without paths, or None if it is unusable."""
+    prepared = prepare_snapshot(snapshot.reshape(sounder.shape), sounder)
+    if prepared.status != "ok":
+        return None
+    alive = prepared.recorded_by(sounder)
+    return Scene.empty(prepared.data, prepared.usable, alive, EstimationSettings.false_alarm)
+
+
 def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     """The sounder with the `wavefront` that a snapshot shows; itself if nothing speaks against it.
 
     Plane waves are kept unless the array spans a part of a delay cell, or curvature is both large
     enough to make a ghost and most of what the strongest path leaves.
     """
-    prepared = prepare_snapshot(snapshot, sounder)
-    if sounder.wavefront is not None or sounder.unfit_for_exact_waves or prepared.status != "ok":
+    undecided = sounder.wavefront in (None, Wavefront.SQUINTING) and sounder.exact.curved
+    if not undecided or (empty := blank_scene(snapshot, sounder.exact)) is None:
         return sounder
-
-    exact = sounder if sounder.wide else replace(sounder, wavefront=Wavefront.EXACT)
-    empty = Scene.empty(prepared.data, prepared.usable, exact, EstimationSettings.false_alarm)
     scene = empty.grown(PATHS).grown(PATHS).pruned()
     if sounder.wide and sounder.incoherent is None:
         loose = replace(empty, model=replace(empty.model, loose=True)).grown(1).pruned()
@@ -42,17 +48,17 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     if not len(scene.point.paths):
         return sounder
     scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor
+    waves = sounder.exact.waves
     for part in (Wavefront.SQUINTING, Wavefront.SPREADING):
-        lesser = replace(
-            sounder, wavefront=(scene.model.sounder.wavefront or Wavefront.EXACT) & ~part
-        )
+        lesser = replace(scene.model.sounder, wavefront=waves & ~part)
         rival = scene.fitted(*scene.point[:2], sounder=lesser).pruned()
         spared = (len(scene.point.paths) - len(rival.point.paths)) * scene.threshold * noise
         gain = scene.point.cost - rival.point.cost + spared
         if len(rival.point.paths) and gain > max(CONTRARY * noise, _misfit(rival, rival)):
-            scene = rival
-    if sounder.wide and scene.model.sounder.squints:
-        return scene.model.sounder
+            scene, waves = rival, waves & ~part
+    curved = sounder if waves == sounder.waves else replace(sounder, wavefront=waves)
+    if sounder.wide and curved.squints:
+        return curved
     paths = scene.point.paths.copy()
     bends, paths[:, CURVATURES] = paths[scene.energy.argmax(), CURVATURES], 0
     gain = scene.fitted(paths, scene.point.gain, curved=False).point.cost - scene.point.cost
@@ -61,7 +67,7 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     pieces = np.count_nonzero(apart < np.pi)  # within half a delay cell
     few = pieces <= max(max(sounder.ports) / PORTS_PER_PIECE, 1)
     if few and bends.max() > 0 and gain > max(others, scene.threshold * noise):
-        return scene.model.sounder
+        return curved
     return replace(sounder, wavefront=Wavefront.PLANE) if sounder.wide else sounder
 
 

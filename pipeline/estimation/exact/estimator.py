@@ -9,35 +9,44 @@ from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...geometry import wrap
 from ...numerics.cholesky import invert
 from ...numerics.least_squares import minimize
-from ...paths.estimate import PathEstimate, PathFlag
+from ...paths.estimate import INCOHERENT, PathEstimate, PathFlag
 from ...settings import MAX_PATHS, EstimationSettings
 from ...sounder.sounder import Sounder
+from ...sounder.waves import (
+    CURVATURES,
+    DELAY,
+    DOPPLER,
+    NONLINEAR,
+    PLACES,
+    PLANE,
+    Waves,
+    exact_paths,
+)
 from ..ml.detection.candidates import LEAKAGE_MARGIN, TRY_BESIDE, against_estimate, rice_threshold
 from ..ml.dictionary import UNIFORM_VARIANCE
 from ..ml.estimator import SAMPLES_PER_UNKNOWN, reported
 from ..ml.marks import CROWD, VAGUE
 from ..ml.noise.levels import TINY
 from ..ml.refinement.levenberg_marquardt import wald_statistics
-from .fit import CURVATURES, DELAY, PLACES, Point, WaveModel
+from .fit import BENDS, Point, WaveModel
+from .response import RANK, TAPS, Response
 from .search import Profile, Search, search_of
 
 QUIETEST = 1e-11  # of the power: single precision and the finite differences leave about this
-MAX_ROUNDS, MAX_STEPS = 16, 20
+MAX_ROUNDS, MAX_STEPS, BURST = 16, 20, 5  # the last are the steps of a fit between two searches
 PATIENCE = 0.02  # of what the paths leave above the noise: the next round moves them by more
-JUMPS, REACHES = (
-    2,
-    (-0.4, 0.4),
-)  # paths that are tried elsewhere in a round, and how many rad rms away
-TAPS = np.arange(-3, 6.1, 0.75)  # delay cells over which an undeclared response may spread a path
-ALIKE = (
-    0.9  # correlation over the ports, from which two paths may be one that such a response spread
-)
-SIDELOBE = 0.1  # correlation over the ports, from which one path may lie on another's sidelobe
+JUMPS, REACHES = 2, (-0.4, 0.4)  # paths that are tried elsewhere in a round, and rad rms away
+# Correlations over the ports, from which two paths may be one that a response spread over delay,
+# and from which one may lie on the other's sidelobe.
+ALIKE, SIDELOBE = 0.9, 0.1
 BAD = 2.0  # times the noise: a path that leaves more fits badly
 PIECE, CLEAR = 0.4, 30.0  # a piece's correlation with its host, and its support over their misfit
+KEPT = 0.6  # of the power above the noise: earlier paths that explain less are another scene's
 MEASURED = 0.5  # of the prior's variance: a curvature that keeps more is not reported
+WARPING = (
+    4.0  # a direction turns the phases of a line, ring or square as this / radius in curvature
+)
 COARSE = 1e-3  # noise over a snapshot's energy, for which candidates get their nodes: 1 % of error
-RANK = 1e-4  # of the largest eigenvalue of a path's own Gram matrix: a smaller one counts as none
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +87,7 @@ class Scene:
         )
         search = search_of(sounder)
         threshold = rice_threshold(search.lengths, sounder.layout.gains, false_alarm)
-        none = model.at(np.zeros((0, DELAY + 1)), np.zeros((0, sounder.layout.gains), complex))
+        none = model.at(np.zeros((0, NONLINEAR)), np.zeros((0, sounder.layout.gains), complex))
         return cls(model, search, none, least, against_estimate(threshold, model.samples))
 
     @cached_property
@@ -94,11 +103,8 @@ class Scene:
 
     @property
     def energy(self) -> FloatArray:
-        """Each path's, near enough."""
-        assert self.hessian is not None
-        parts = self.point.gain.view(float)
-        own = self.hessian.diagonal().reshape(len(parts), -1)[:, -parts.shape[1] :]
-        return np.vecdot(own, parts**2)
+        """Each path's."""
+        return self.point.waves.energy
 
     def improves(self, earlier: "Scene") -> bool:
         """Whether it has more paths, or is better by what one would have to bring."""
@@ -110,16 +116,11 @@ class Scene:
 
     def fitted(self, paths: FloatArray, gain: ComplexArray, **changes: object) -> "Scene":
         """The nearest minimum to these paths, after `changes` to the model."""
-        fields = {
-            "noise": self.profile.floor,
-            "goal": np.inf,
-            "patience": 0.0,
-            "curved": True,
-        } | changes
-        model = replace(self.model, **fields)  # type: ignore[arg-type]
+        fields = {"noise": self.profile.floor, "goal": np.inf, "patience": 0.0, "curved": True}
+        model = replace(self.model, **fields | changes)  # type: ignore[arg-type]
         point, hessian = model.at(paths, gain), None
         if len(paths):
-            point, (hessian, *_) = minimize(model, point, MAX_STEPS)
+            point, (hessian, *_) = minimize(model, point, BURST if model.patience else MAX_STEPS)
         return replace(self, model=model, point=point, hessian=hessian)
 
     def grown(self, most: int) -> "Scene":
@@ -129,67 +130,67 @@ class Scene:
             new = self.search.by_magnitudes(model, self.profile)
             gain = np.ones((1, point.gain.shape[1]), complex)
             alone = model.at(new, gain)
-            size = np.vdot(alone.signal, alone.residual + alone.signal).real
-            return self.fitted(new, gain * size / np.linalg.norm(alone.signal) ** 2, curved=False)
+            signal = alone.waves.signal
+            size = np.vdot(signal, alone.residual + signal).real / np.linalg.norm(signal) ** 2
+            return self.fitted(new, gain * size, curved=False)
         need = TRY_BESIDE * self.threshold
-        new, gain = self._distinct(
-            self.search.candidates(model, point.residual, self.profile, need)
-        )
-        if not (count := min(len(new), most - len(point.paths))):
-            return self
-        paths, gain = np.r_[point.paths, new[:count]], np.r_[point.gain, gain[:count]]
-        return self.fitted(paths, gain, patience=PATIENCE)
+        for found in self.search.candidates(model, point, self.profile, need):
+            new, gain = self._distinct(found)
+            if count := min(len(new), most - len(point.paths)):
+                paths, gain = np.r_[point.paths, new[:count]], np.r_[point.gain, gain[:count]]
+                return self.fitted(paths, gain, patience=PATIENCE)
+        return self
 
-    def recoloured(self, declared: ComplexArray) -> "Scene":
-        """Refitted with the short response, beyond the `declared` one, that suits all its paths."""
-        scene, index = self, self.model.sounder.subcarrier_index
-        taps = np.exp(-2j * np.pi * np.outer(index, TAPS) / self.model.sounder.grid_size)
+    def resumed(self, previous: PathEstimate | None) -> "Scene":
+        """With the paths of the snapshot before, if they explain most of this one."""
+        if previous is None or previous.curvature is None or self.model.loose:
+            return self
+        paths = exact_paths(previous.omega, previous.curvature, previous.doppler)
+        waves, gains = self._coarse(paths), self.point.gain.shape[1]
+        gram = waves.gram(waves.atoms.dtype.type)[:, -gains:, :, -gains:]
+        pull = waves.products(self.model.data)[:, -gains:].sum(2).ravel()
+        gain = np.linalg.lstsq(gram.reshape(len(pull), -1), pull, RANK)[0]
+        if np.vdot(gain, pull).real < KEPT * (1 - self.profile.floor) * self.model.samples:
+            return self
+        return self.fitted(paths, gain.reshape(-1, gains), patience=PATIENCE).pruned()
+
+    def adapted(self) -> "Scene":
+        """Refitted with the `Response` that suits all its paths."""
+        scene = self
         for _ in range(2 * bool(len(self.point.paths))):
-            hosts = (scene.likeness(np.ptp(TAPS)) > ALIKE) & (scene.energy > scene.energy[:, None])
+            hosts = (scene.likeness(TAPS[-1]) > ALIKE) & (scene.energy > scene.energy[:, None])
             paths, gain = (each[~hosts.any(1)] for each in scene.point[:2])  # the rest is response
-            plain = replace(scene.model, taper=declared).at(paths, gain)
-            size = np.linalg.norm(plain.signal, axis=0) + TINY
-            seen = np.vecdot(plain.signal.T, (plain.signal + plain.residual).T) / size
-            response = taps @ np.linalg.lstsq(taps * size[:, None], seen, RANK)[0]
-            # Its delay is that of its highest peak, which no snapshot can tell from the paths' own.
-            turns = np.linspace(-1, 1, 65) * np.pi * np.ptp(TAPS) / (4 * len(index))
-            peaks = np.exp(-1j * np.outer(turns, index)) @ (response * (declared != 0))
-            turn, peak = (
-                turns[abs(peaks).argmax()],
-                peaks[abs(peaks).argmax()] / np.count_nonzero(declared),
+            plain = replace(scene.model, response=Response()).at(paths, gain)
+            signal, sounder = plain.waves.signal, scene.model.sounder
+            response, turn, size = Response.fitted(
+                sounder, signal, signal + plain.residual, scene.point.ports
             )
-            taper = declared * response * np.exp(-1j * turn * index) / peak
-            paths = paths + turn * np.eye(DELAY + 1)[DELAY]
-            scene = scene.fitted(paths, gain * peak, taper=taper, patience=PATIENCE)
+            paths[:, DELAY] += turn
+            scene = scene.fitted(paths, gain * size, response=response, patience=PATIENCE)
         return scene
 
-    def joined(self) -> tuple["Scene", FloatArray]:
-        """Without the pieces of paths that fit badly even so; and what that adds to the variances.
+    def joined(self) -> "Scene":
+        """Without the pieces of paths that fit badly even so.
 
         Where the model fails, as for a source with a pattern, a piece close to a stronger path
         explains only a part of the failure. A real one leaves noise.
         """
+        if not len(self.point.paths):
+            return self
         paths, gain, profile, energy = *self.point[:2], self.profile, self.energy
-        hosts = (self.likeness(1) > PIECE) & (energy > energy[:, None])
+        piece = ((self.likeness(1) > PIECE) & (energy > energy[:, None])).any(1)
+        piece &= profile.met(paths) > BAD * profile.floor
         misfit = np.array([profile.misfit(self.model, omega) for omega in paths[:, DELAY]])
-        piece = hosts.any(1) & (profile.met(paths) > BAD * profile.floor)
         piece &= wald_statistics(self.inverse, gain.view(float)) < CLEAR * misfit
-        spread = np.zeros(paths.shape)
-        for path in np.flatnonzero(piece):
-            host = np.where(hosts[path], energy, 0).argmax()
-            spread[host] += wrap(paths[path] - paths[host]) ** 2 * energy[path] / energy[host]
-        return self.fitted(paths[~piece], gain[~piece]) if piece.any() else self, spread[~piece]
+        return self.fitted(paths[~piece], gain[~piece]) if piece.any() else self
 
     def likeness(self, cells: float) -> FloatArray:
         """Correlations (path, path) over the ports, of paths within so many delay `cells`."""
-        delay, likeness = self.point.paths[:, DELAY], np.ones(1)
-        for end in self.point.waves[:2]:
-            unit = (own := end[len(end) // 2, :, 0]) / (
-                np.linalg.norm(own, axis=1)[:, None] + 1e-30
-            )
-            likeness = likeness * abs(unit @ unit.conj().T)
+        delay, footprints = self.point.paths[:, DELAY], self.point.waves.footprints
+        own = footprints[len(footprints) // 2]
+        unit = own / (np.linalg.norm(own, axis=1)[:, None] + 1e-30)
         apart = abs(wrap(delay[:, None] - delay)) * self.model.sounder.grid_size / (2 * np.pi)
-        return likeness * (apart < cells)
+        return abs(unit @ unit.conj().T) * (apart < cells)
 
     @property
     def misfitting(self) -> bool:
@@ -200,9 +201,11 @@ class Scene:
 
     @property
     def price(self) -> float:
-        """Minus the log-likelihood under a noise level for each delay, and a threshold a path."""
+        """Minus the log-likelihood under a noise level for each delay, and Occam's factors."""
         misfit = np.log(np.maximum(self.profile.power, self.profile.floor)).mean()
-        return float(self.model.samples * misfit + self.threshold * len(self.point.paths))
+        sharpness = self.energy / (self.threshold * self.profile.met(self.point.paths))
+        paths = (self.threshold + len(self.model.prior) / 2 * np.log1p(sharpness)).sum()
+        return float(self.model.samples * misfit + paths + self.model.response.price)
 
     def pruned(self) -> "Scene":
         """Without the paths whose loss raises the cost by less than the threshold."""
@@ -242,7 +245,7 @@ class Scene:
         badly = self.profile.met(self.point.paths) > self.profile.floor
         for path in [path for path in np.argsort(-self.energy) if badly[path]][:JUMPS]:
             paths, gain, point = scene.point.paths.copy(), scene.point.gain.copy(), scene.point
-            own = scene.model.at(paths[[path]], gain[[path]]).signal
+            own = scene.model.at(paths[[path]], gain[[path]]).waves.signal
             model = replace(scene.model, data=point.residual + own, loose=False, patience=PATIENCE)
             start = model.at(paths[[path]], gain[[path]])
             spread = invert(model.linearized(start)[0], np.zeros(size))[: size - 2 * gain.shape[1]]
@@ -267,6 +270,11 @@ class Scene:
         more = invert(self.hessian[np.ix_(others, others)], 0 * pull) @ pull
         return (parts + np.insert(more.reshape(-1, parts.shape[1]), path, 0, 0)).view(complex)
 
+    def _coarse(self, paths: FloatArray) -> Waves:
+        """Of unit gains, and only as exact as candidates need."""
+        model = replace(self.model, noise=COARSE * self.model.samples)
+        return model.waves(paths, np.ones((len(paths), self.point.gain.shape[1])))
+
     def _distinct(self, paths: FloatArray) -> tuple[FloatArray, ComplexArray]:
         """The candidates that neither noise nor the stronger ones account for, with their gains.
 
@@ -275,29 +283,22 @@ class Scene:
         """
         if not len(paths):
             return paths, self.point.gain[:0]
-        model, gains = (
-            replace(self.model, noise=COARSE * self.model.samples),
-            self.point.gain.shape[1],
-        )
-        waves, need = model.waves(paths), TRY_BESIDE * self.threshold * self.profile.met(paths)
-        gram, pull = model.gram(waves), model.products(waves, self.point.residual)
+        waves, gains = self._coarse(paths), slice(-self.point.gain.shape[1], None)
+        gram, pull = waves.gram(waves.atoms.dtype.type), waves.products(self.point.residual).sum(2)
+        need = TRY_BESIDE * self.threshold * self.profile.met(paths)
         own = np.einsum("lalb->lab", gram)
         scale = (np.einsum("laa->la", own).real + TINY) ** -0.5
         outer = scale[:, :, None] * scale[:, None]
         inverse = np.linalg.pinv(own * outer, RANK, hermitian=True) * outer
-        plain, promise = (
-            own[:, :gains, :gains],
-            np.vecdot(pull, np.vecdot(inverse.conj(), pull[:, None])).real,
-        )
-        gain = (np.linalg.pinv(plain, RANK, hermitian=True) @ pull[:, :gains, None])[..., 0]
-        energy, leaked, kept = np.vecdot(gain, pull[:, :gains]).real, np.zeros(len(paths)), []
+        promise = np.vecdot(pull, np.vecdot(inverse.conj(), pull[:, None])).real
+        plain = own[:, gains, gains]
+        gain = (np.linalg.pinv(plain, RANK, hermitian=True) @ pull[:, gains, None])[..., 0]
+        energy, leaked, kept = np.vecdot(gain, pull[:, gains]).real, np.zeros(len(paths)), []
         for n in np.argsort(-energy * promise):
             if energy[n] > LEAKAGE_MARGIN**2 * leaked[n] + need[n]:
-                cross = gram[:, :gains, n]
-                shares = (
-                    np.vecdot(cross, cross @ inverse[n]).real.sum(1) / plain.trace(0, 1, 2).real
-                )
-                leaked += energy[n] * shares
+                cross = gram[:, gains, n]
+                shares = np.vecdot(cross, cross @ inverse[n]).sum(1) / plain.trace(0, 1, 2)
+                leaked += energy[n] * shares.real
                 kept.append(n)
         return paths[kept], gain[kept]
 
@@ -308,30 +309,36 @@ def estimate_exactly(
     sounder: Sounder,
     settings: EstimationSettings,
     noise_variance: float | None = None,
+    previous: PathEstimate | None = None,
 ) -> PathEstimate:
     """Search, fit and prune until nothing is gained. The arguments are those of `estimate_ml`."""
     empty = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
-    scene, declared, blur = _without_crowds(_searched(empty)), empty.model.taper, 0.0
-    if not len(scene.point.paths):
-        return reported(_estimate(scene, np.zeros(0), blur), settings.paths, noise_variance)
-    crowded = np.count_nonzero(scene.likeness(TAPS[-1])[scene.energy.argmax()] > ALIKE) >= CROWD
-    if (crowded or scene.misfitting) and np.count_nonzero(usable) > 2 * len(TAPS):
-        rival = _searched(empty.grown(1).recoloured(declared), declared)
-        price = rival.price + len(TAPS) * np.log(rival.model.samples)
-        if len(rival.point.paths) and price < scene.price:
-            scene = rival
-        if scene is rival or scene.misfitting:
-            blur = _delay_spread(rival.model.taper, declared, sounder)
-    return reported(_estimate(*scene.joined(), blur), settings.paths, noise_variance)
+    scene = _without_crowds(searched(empty.resumed(previous)))
+    return reported(_estimate(with_response(scene, empty)), settings.paths, noise_variance)
 
 
-def _searched(scene: Scene, declared: ComplexArray | None = None) -> Scene:
-    """With all paths. Given the `declared` response, a further one is fitted along with them."""
-    room = scene.model.samples / SAMPLES_PER_UNKNOWN / len(scene.model.prior)
+def with_response(scene: Scene, empty: Scene, most: int = MAX_PATHS) -> Scene:
+    """If its strongest path fits badly, the likelier of a scene and one with a `Response`."""
+    if not len(scene.point.paths) or np.count_nonzero(scene.model.taper) <= 2 * len(TAPS):
+        return scene
+    followers = scene.likeness(TAPS[-1])[scene.energy.argmax()] > ALIKE
+    if followers.sum() < CROWD and not scene.misfitting:
+        return scene
+    scene, rival = scene.joined(), searched(empty.grown(1).adapted(), most).joined().adapted()
+    if len(rival.point.paths) and rival.price < scene.price:
+        return rival
+    # What still fits badly may well be a response, and then the delays are off by its spread.
+    doubt = Response(spread=rival.model.response.spread * scene.misfitting)
+    return replace(scene, model=replace(scene.model, response=doubt))
+
+
+def searched(scene: Scene, most: int = MAX_PATHS) -> Scene:
+    """With all paths, or the `most`. A response that it has is fitted along with them."""
+    room = int(scene.model.samples / SAMPLES_PER_UNKNOWN / len(scene.model.prior))
     for _ in range(MAX_ROUNDS):
-        before, most = scene, min(MAX_PATHS, max(int(room), 1))
-        if (grown := scene.grown(most)) is not before:
-            scene = (grown if declared is None else grown.recoloured(declared)).pruned()
+        before = scene
+        if (grown := scene.grown(min(most, max(room, 1)))) is not before:
+            scene = (grown.adapted() if scene.model.response.price else grown).pruned()
         if not scene.improves(before) and not (scene := scene.on_better_lobes()).improves(before):
             break
     return scene.fitted(*scene.point[:2]).pruned() if scene.model.patience else scene
@@ -343,25 +350,12 @@ def _without_crowds(scene: Scene) -> Scene:
     if not (crowd := together[together.sum(1) >= CROWD].any(0)).any():
         return scene
     paths, gain = (each[~crowd] for each in scene.point[:2])
-    rival = _searched(scene.fitted(paths, gain, patience=np.inf).grown(len(paths) + 1))
+    rival = searched(scene.fitted(paths, gain, patience=np.inf).grown(len(paths) + 1))
     return rival if rival.price < scene.price else scene
 
 
-def _delay_spread(taper: ComplexArray, declared: ComplexArray, sounder: Sounder) -> float:
-    """The rms delay of the response that `taper` adds, about its peak, in rad per subcarrier."""
-    both = (declared[1:] != 0) & (declared[:-1] != 0)
-    response = taper / np.where(declared == 0, 1, declared)
-    slopes = (np.diff(response) / np.diff(sounder.subcarrier_index))[both]
-    return float(np.linalg.norm(slopes) / np.linalg.norm(response))
-
-
-def _estimate(scene: Scene, spread: FloatArray, blur: float) -> PathEstimate:
-    """Each path's covariance is widened by the noise level at its delay.
-
-    Args:
-        spread: Further variances of the nonlinear parameters, (path, 7).
-        blur: The deviation of an error that all delays share.
-    """
+def _estimate(scene: Scene) -> PathEstimate:
+    """Each path's covariance is widened by the noise at its delay, and by what a response hides."""
     model, (paths, gain, *_), profile = scene.model, scene.point, scene.profile
     sounder, floor, left = model.sounder, profile.floor, float(profile.power.mean())
     qualities = PathEstimate(
@@ -380,23 +374,28 @@ def _estimate(scene: Scene, spread: FloatArray, blur: float) -> PathEstimate:
     information = (scene.hessian - np.diag(before * model.noise / 2)) * weight * weight[:, None]
     covariance, fitted = np.zeros((count * len(free),) * 2), np.tile(free, count)
     covariance[np.ix_(fitted, fitted)] = invert(information, before)
-    covariance[DELAY :: len(free), DELAY :: len(free)] += blur**2
-    covariance += np.diag(np.c_[spread, 0 * gain.view(float)].ravel())
+    covariance[DELAY :: len(free), DELAY :: len(free)] += model.response.spread**2
     variance = covariance.diagonal().reshape(count, -1)
     measured = free[CURVATURES] & (variance * prior < MEASURED)[:, CURVATURES]
     measured &= sounder.carrier_frequency is not None
-    rest = np.tile(~np.isin(range(len(free)), CURVATURES), len(paths))
+    # What a calibration leaves in a direction cosine, it leaves in a curvature too.
+    radii = [end.radius or 1 for end in sounder.apertures]
+    bends = np.hypot(
+        variance[:, CURVATURES] ** 0.5, WARPING * np.divide(sounder.pointing_std, radii)
+    )
+    rest = np.tile(np.r_[~BENDS[:DOPPLER], free[DOPPLER:]], count)
     angles = np.c_[*(variance[:, own][:, :2] for own in PLACES)]
     vague = (angles > VAGUE * UNIFORM_VARIANCE).any(1)
     estimate = replace(
         qualities,
-        omega=np.delete(paths, CURVATURES, 1),
+        omega=paths[:, PLANE].copy(),
+        doppler=paths[:, DOPPLER].copy() if free[DOPPLER] else None,
         gain=gain.reshape(len(paths), *sounder.layout.gain_shape),
         covariance=covariance[np.ix_(rest, rest)],
         curvature=np.where(measured, paths[:, CURVATURES], np.nan),
-        curvature_std=np.where(measured, variance[:, CURVATURES] ** 0.5, np.nan),
+        curvature_std=np.where(measured, bends, np.nan),
         # A narrow band's rival directions are those of plane waves, and are marked as theirs.
         flags=vague * np.uint8(PathFlag.AMBIGUOUS_ANGLE) if sounder.wide else None,
-        hardware_error=0.0,
+        hardware_error=min(model.response.variance**0.5, INCOHERENT),
     )
     return estimate.of_paths(np.argsort(-scene.energy))

@@ -1,66 +1,51 @@
-"""The least-squares fit of exact waves.
+"""The least-squares fit of exact waves to a snapshot."""
 
-Once its delay is taken out, a path changes smoothly over the band. So its values at a few
-Chebyshev nodes give it everywhere, and at each node it is a product of the two ends' responses.
-The inner product of two paths is a sum over those nodes, whatever the number of subcarriers.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
-from ...errors import InputError
+from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.cholesky import solve
 from ...numerics.least_squares import Model
-from ...sounder.aperture import band_nodes
 from ...sounder.sounder import Sounder
-from ..ml.dictionary import UNIFORM_VARIANCE
+from ...sounder.waves import CURVATURES, DOPPLER, NONLINEAR, PLACES, Waves, measurable
+from ..ml.dictionary import UNIFORM_VARIANCE, dictionary_of
 from ..ml.refinement.levenberg_marquardt import PINNED, PROMISES, TOLERANCE
+from .response import PortEvidence, Response, by_port, larger_end
 
-# A path's nonlinear parameters: its place at the transmitter and at the receiver, and the delay's
-# angular frequency.
-PLACES, CURVATURES, DELAY = (slice(0, 3), slice(3, 6)), [2, 5], 6
 NEAREST = (
-    10.0  # wavelengths, or an array's width if that is more: the prior's deviation is 1 / this
+    10.0  # wavelengths, or an array's width if more: a curvature's prior deviation is 1 / this
 )
 INTERPOLATION = 0.3  # noise deviations by which the nodes may miss a whole snapshot
-
-
-class Waves(NamedTuple):
-    """Paths without their gains.
-
-    Attributes:
-        tx, rx: Responses and derivatives at the nodes, (node, path, row, port).
-        spectra: The delays' responses, (path, subcarrier).
-        terms: Those times each node's weights, (node x path, subcarrier).
-    """
-
-    tx: ComplexArray
-    rx: ComplexArray
-    spectra: ComplexArray
-    terms: ComplexArray
+LEAST_MISSING = 400.0  # noise variances: a patient fit then leaves a third of a false path
+BENDS = np.isin(range(NONLINEAR), CURVATURES)
 
 
 class Point(NamedTuple):
     """Paths and what they leave.
 
     Attributes:
-        paths: Their nonlinear parameters, (path, 7).
+        paths: Their nonlinear parameters, (path, 8).
         gain: (path, receiver's polarization x transmitter's).
-        signal: Their sum, (port pair, subcarrier).
-        residual: The same; with loose phases, after those are taken out of the data.
-        cost: Its energy, and the curvatures' prior in the same unit.
+        residual: (port pair, subcarrier); with loose phases, after those are taken out of the data.
+        cost: Its energy, and the priors in the same unit.
+        ports: The gains that the `waves` have been given, (port pair, 1).
     """
 
     paths: FloatArray
     gain: ComplexArray
     waves: Waves
-    signal: ComplexArray
     residual: ComplexArray
     cost: float
+    ports: ComplexArray
+
+
+def doppler_grid(sounder: Sounder) -> FloatArray:
+    """The Doppler shifts that are searched, Hz."""
+    sweep = dictionary_of(sounder).sweep if sounder.layout.doppler else None
+    return np.zeros(1) if sweep is None else sweep.grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +54,13 @@ class WaveModel(Model[Point]):
 
     Attributes:
         data: (port pair, subcarrier), of unit power and zero where nothing was recorded.
-        taper: The subcarriers' own response, and zero for those that are left out.
+        taper: The subcarriers' declared response, and zero for those that are left out.
         noise: About the thermal noise variance; it sets tolerances and the priors' weight.
         loose: Whether each port pair has a phase of its own, which is fitted too.
         curved: Whether the curvatures are free.
         goal: A fit stops once its cost is seen to stay above this.
         patience: A fit has settled when a step promises less than this share of what is missing.
+        response: What the paths share beyond the sounder's description.
     """
 
     sounder: Sounder
@@ -85,6 +71,7 @@ class WaveModel(Model[Point]):
     curved: bool = True
     goal: float = np.inf
     patience: float = 0.0
+    response: Response = field(default_factory=Response)
 
     @cached_property
     def samples(self) -> int:
@@ -94,124 +81,68 @@ class WaveModel(Model[Point]):
     @cached_property
     def free(self) -> BoolArray:
         """Which of a path's nonlinear parameters are fitted."""
-        tx, rx = (end.observable & [True, True, self.curved] for end in self.sounder.apertures)
-        return np.r_[tx, rx, True]
+        return measurable(self.sounder) & (~BENDS | self.curved)
 
     @cached_property
     def prior(self) -> FloatArray:
         """The inverse variances of a path's real parameters before any data."""
-        prior = np.full(len(self.free), 1 / UNIFORM_VARIANCE)
-        prior[CURVATURES] = [
-            max(2 * end.radius, NEAREST * end.wavelength) ** 2 for end in self.sounder.apertures
-        ]
+        prior, ends = np.full(NONLINEAR, 1 / UNIFORM_VARIANCE), self.sounder.apertures
+        prior[CURVATURES] = [max(2 * end.radius, NEAREST * end.wavelength) ** 2 for end in ends]
+        prior[DOPPLER] = 1 / (doppler_grid(self.sounder).var() or 1)
         return np.r_[prior[self.free], np.zeros(2 * self.sounder.layout.gains)]
 
-    @cached_property
-    def _nodes(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Their places on the subcarriers' grid, their stretch, and weights (node, subcarrier)."""
-        sounder, index = self.sounder, self.sounder.subcarrier_index
+    def waves(self, paths: FloatArray, gain: ComplexArray) -> Waves:
+        """Of these paths."""
+        band = (self.taper * self.response.band).astype(self.data.dtype)
         tolerance = INTERPOLATION * (self.noise / self.samples) ** 0.5
-        # The product of two derivatives by the delay is a parabola, which takes three.
-        nodes, weights = band_nodes(index, sounder.squint_phase * sounder.squints, tolerance, 3)
-        return nodes, np.interp(nodes, index, sounder.stretch), weights
-
-    @cached_property
-    def _atoms(self) -> tuple[IntArray, IntArray, ComplexArray]:
-        """For a path and then each derivative, gain by gain: rows of `Waves`, factors by node."""
-        tx, rx = (np.count_nonzero(self.free[own]) for own in PLACES)
-        orders = np.array(
-            [[0, *range(1, tx + 1), *[0] * rx, 0], [0, *[0] * tx, *range(1, rx + 1), 0]]
-        )
-        sent, received = self.sounder.layout.polarizations
-        second, first = np.indices((received, sent)).reshape(2, -1)
-        factors = np.ones((len(self._nodes[0]), orders.shape[1] * len(first)), complex)
-        factors[:, -len(first) :] = 1j * self._nodes[0][:, None]
-        rows = (orders[0, :, None] * sent + first, orders[1, :, None] * received + second)
-        return rows[0].ravel(), rows[1].ravel(), factors
-
-    def waves(self, paths: FloatArray) -> Waves:
-        """Of paths with these nonlinear parameters."""
-        (_, stretch, weights), kind = self._nodes, self.data.dtype
-        tx, rx = (
-            end.responses(paths[:, own], stretch, tuple(np.flatnonzero(self.free[own])), kind.type)
-            for end, own in zip(self.sounder.apertures, PLACES, strict=True)
-        )
-        tx, rx = (r.reshape(*r.shape[:2], r.shape[2] * r.shape[3], r.shape[4]) for r in (tx, rx))
-        spectra = self.taper * np.exp(1j * np.outer(paths[:, DELAY], self.sounder.subcarrier_index))
-        terms = weights[:, None].astype(kind) * spectra.astype(kind)
-        return Waves(tx, rx, spectra, terms.reshape(-1, len(self.taper)))
+        return Waves.of(self.sounder, paths, gain, self.free, band, tolerance)
 
     def at(self, paths: FloatArray, gain: ComplexArray) -> Point:
         """The point with these paths."""
-        waves, (sent, received) = self.waves(paths), self.sounder.layout.polarizations
-        left = gain.reshape(-1, received, sent).astype(self.data.dtype) @ waves.tx[:, :, :sent]
-        pairs = sum(left[:, :, n, :, None] * waves.rx[:, :, n, None] for n in range(received))
-        signal, data = np.reshape(pairs, (-1, len(self.data))).T @ waves.terms, self.data
+        waves, data = self.waves(paths, gain), self.data
         if self.loose and len(paths):
-            data = data * np.exp(1j * np.angle(np.vecdot(data, signal)))[:, None]
+            data = data * np.exp(1j * np.angle(np.vecdot(data, waves.signal)))[:, None]
+        cost = (self._bends(paths) ** 2 * self.prior).sum() * self.noise / 2
+        ports, signal = np.ones(self.sounder.ports, data.dtype), waves.signal
+        if (stiffness := self.response.stiffness) is not None:  # eliminated, as loose phases are
+            energy, errors = PortEvidence.of(self.sounder, signal, data)
+            errors = errors * energy / (energy + stiffness)
+            cost += (errors**2 * stiffness).sum()
+            ports += errors.view(complex).T if larger_end(self.sounder) else errors.view(complex)
+            signal, gains = signal * ports.reshape(-1, 1), ports.ravel()
+            waves = replace(waves, footprints=waves.footprints * gains, atoms=waves.atoms * gains)
         residual = data - signal
-        cost = np.vecdot(residual, residual).real.sum(dtype=float)
-        cost += self._bends(paths).ravel() ** 2 @ np.tile(self.prior, len(paths)) * self.noise / 2
-        return Point(paths, gain, waves, signal, residual, float(cost))
-
-    def products(self, waves: Waves, values: ComplexArray) -> ComplexArray:
-        """The inner products (path, atom) of the atoms with a snapshot's `values`."""
-        tx, rx, factors = self._atoms
-        both = waves.tx.conj() @ self._at_nodes(waves, values) @ waves.rx.conj().mT
-        return (both[:, :, tx, rx] * factors.conj()[:, None]).sum(0)
-
-    def gram(self, waves: Waves) -> ComplexArray:
-        """The inner products (path, atom, path, atom) of the atoms with each other."""
-        (*rows, factors), count = self._atoms, len(waves.spectra)
-        gram = np.zeros((count, len(rows[0])) * 2, complex)
-        for node, (weights, factor) in enumerate(zip(self._nodes[2], factors, strict=True)):
-            term = (waves.spectra.conj() * weights @ waves.spectra.T)[:, None, :, None]
-            for end, own in zip(waves[:2], rows, strict=True):
-                flat = end[node].reshape(-1, end.shape[3]).astype(complex)
-                inner = (flat.conj() @ flat.T).reshape(end.shape[1:3] * 2)
-                term = term * (inner.take(own, 1).take(own, 3) if own.any() else inner)
-            gram += term * np.outer(factor.conj(), factor)[:, None]
-        return gram
+        cost += np.vecdot(residual, residual).real.sum(dtype=float)
+        return Point(paths, gain, waves, residual, float(cost), ports.reshape(-1, 1))
 
     def linearized(self, point: Point) -> tuple[FloatArray, FloatArray]:
-        (count, gains), size = point.gain.shape, len(self.prior)
-        slopes = np.zeros((count, size, size - 2 * gains + 1, gains), complex)
-        for n in range(size - 2 * gains):
-            slopes[:, n, n + 1] = point.gain
-        slopes[:, -2 * gains :, 0] = np.kron(np.eye(gains), [[1], [1j]])
-        slopes = slopes.reshape(count, size, -1)
-        half = slopes.conj() @ self.gram(point.waves).reshape(count, slopes.shape[2], -1)
-        hessian = slopes @ half.reshape(count * size, -1).T.reshape(half.shape[0], -1, count * size)
-        hessian = hessian.real.reshape(count * size, -1)
-        gradient = np.vecdot(slopes, self.products(point.waves, point.residual)[:, None]).real
-        if self.loose:
-            hessian = hessian - self._lost_to_phases(point, slopes)
-        prior = self.prior * self.noise / 2
-        gradient -= prior * self._bends(point.paths)
-        return hessian + np.diag(np.tile(prior, count)), gradient.ravel()
+        waves, prior = point.waves, self.prior * self.noise / 2
+        hessian = waves.information(self.data.dtype.type if self.patience else complex)
+        if self.loose or self.response.stiffness is not None:
+            hessian -= self._lost_to_ports(point)
+        gradient = waves.by_parameter(waves.products(point.residual).sum(2)).real.ravel()
+        gradient = gradient - (prior * self._bends(point.paths)).ravel()
+        return hessian + np.diag(np.tile(prior, len(point.paths))), gradient
 
     def step(
         self, point: Point, hessian: FloatArray, gradient: FloatArray, damping: float
     ) -> tuple[FloatArray, float, bool]:
+        """A path that presses against its manifold's edge is held there: an active set."""
         held, pulls = hessian.copy(), gradient.reshape(len(point.paths), -1)
+        blocks = np.einsum("lilj->lij", held.reshape(pulls.shape * 2))
         for end, own in zip(self.sounder.ends, PLACES, strict=True):
-            if (outward := end.edges(point.paths[:, own][:, :2])) is None:
-                continue
-            normals = np.zeros(point.paths.shape)
-            normals[:, own.start : own.start + 2] = outward
-            normals = np.c_[normals[:, self.free], 0 * point.gain.view(float)]
-            for path in np.flatnonzero(np.vecdot(normals, pulls) > 0):
-                normal, rows = (
-                    normals[path],
-                    slice(pulls.shape[1] * path, pulls.shape[1] * (path + 1)),
-                )
-                stiffness = (
-                    PINNED * (normal @ hessian[rows, rows] @ normal) / (normal @ normal) ** 2
-                )
-                held[rows, rows] += stiffness * np.outer(normal, normal)
+            if (outward := end.edges(point.paths[:, own][:, :2])) is not None:
+                normal = outward @ np.eye(NONLINEAR)[own][:2, self.free]
+                normal = np.c_[normal, 0 * point.gain.view(float)]
+                outer = normal[:, :, None] * normal[:, None]
+                stiffness = PINNED * (outer * blocks).sum((1, 2)) * (np.vecdot(normal, pulls) > 0)
+                blocks += (stiffness / (np.vecdot(normal, normal) ** 2 + 1e-30))[
+                    :, None, None
+                ] * outer
         step = solve(held, damping * hessian.diagonal(), gradient)
         promised, missing = float(step @ gradient), point.cost - self.noise * self.samples
-        enough = max(TOLERANCE * len(pulls) * self.noise, self.patience * missing)
+        slack = self.patience * max(missing, LEAST_MISSING * self.noise)
+        enough = max(TOLERANCE * len(pulls) * self.noise, slack)
         return step.reshape(pulls.shape), promised, not promised >= enough
 
     def after(self, point: Point, step: FloatArray) -> Point:
@@ -228,53 +159,33 @@ class WaveModel(Model[Point]):
     def futile(self, point: Point, promised: float, steps: int) -> bool:
         return steps > 1 and point.cost - PROMISES * promised > self.goal
 
+    def _lost_to_ports(self, point: Point) -> FloatArray:
+        """The part of the Hessian that loose phases and free gains take: Schur complements."""
+        signal = point.waves.signal / point.ports
+        cross, own = (
+            point.waves.by_parameter(point.waves.products(signal)),
+            np.vecdot(signal, signal).real,
+        )
+        lost = np.zeros((len(cross),) * 2)
+        if self.loose:
+            turning = (cross * point.ports.T).imag
+            lost += (
+                turning
+                / (own * abs(point.ports.T) ** 2 + self.noise / UNIFORM_VARIANCE)
+                @ turning.T
+            )
+        if (stiffness := self.response.stiffness) is not None:
+            cross, own = by_port(self.sounder, cross), by_port(self.sounder, own)
+            cross -= np.outer(
+                cross.sum(1), own / own.sum()
+            )  # the paths keep the gain that all share
+            parts = cross[..., None].view(float) / np.sqrt(own[:, None] + stiffness)
+            lost += np.tensordot(
+                parts[..., : 2 - self.loose], parts[..., : 2 - self.loose], ((1, 2), (1, 2))
+            )
+        return lost
+
     def _bends(self, paths: FloatArray) -> FloatArray:
         """The curvatures in their places among the real parameters, and zeros elsewhere."""
-        bends = (paths * np.isin(range(len(self.free)), CURVATURES))[:, self.free]
-        return np.c_[bends, np.zeros((len(paths), 2 * self.sounder.layout.gains))]
-
-    def _at_nodes(self, waves: Waves, values: ComplexArray) -> ComplexArray:
-        """`values` at each path's delay, (node, path, tx port, rx port)."""
-        return (waves.terms.conj() @ values.T).reshape(*waves.tx.shape[:2], *self.sounder.ports)
-
-    def _lost_to_phases(self, point: Point, slopes: ComplexArray) -> FloatArray:
-        """The part of the Hessian that each port pair's own phase takes: a Schur complement."""
-        (tx, rx, factors), waves = self._atoms, point.waves
-        pulls = np.einsum(
-            "qlan,qlam,qa,qlnm->lanm",
-            *(each.conj() for each in (waves.tx[:, :, tx], waves.rx[:, :, rx], factors)),
-            self._at_nodes(waves, point.signal),
-        )
-        cross = (slopes.conj() @ pulls.reshape(*pulls.shape[:2], -1)).imag.reshape(
-            -1, len(self.data)
-        )
-        own = np.vecdot(point.signal, point.signal).real + self.noise / 2 / UNIFORM_VARIANCE
-        return cross / own @ cross.T
-
-
-def exact_information(
-    sounder: Sounder, omega: FloatArray, gain: ComplexArray, curvature: FloatArray, noise: float
-) -> FloatArray:
-    """The Fisher information on the parameters of `sounder.layout`, with curvatures eliminated."""
-    if obstacle := sounder.unfit_for_exact_waves:
-        raise InputError(f"exact waves have no bound with {obstacle}: leave out the curvature")
-    paths = np.nan_to_num(np.insert(omega, [2, 4], curvature, axis=1))
-    silence = np.zeros((np.prod(sounder.ports), len(sounder.frequency)), complex)
-    shared, gain = sounder.calibration_subcarrier, np.reshape(gain, (len(paths), -1)) + 0j
-    scale = np.linalg.norm(gain)
-    model = WaveModel(
-        sounder,
-        silence,
-        np.ones(silence.shape[1]) * (1 + 0j if shared is None else shared),
-        noise / scale**2,
-    )
-    free = np.tile(np.r_[model.free, [True] * 2 * gain.shape[1]], len(paths))
-    information = np.zeros((len(free),) * 2)
-    information[np.ix_(free, free)] = (
-        model.linearized(model.at(paths, gain / scale))[0] * 2 / model.noise
-    )
-    place = np.arange(len(free)) % (len(free) // len(paths))
-    units, bent = np.where(place > DELAY, scale, 1), np.isin(place, CURVATURES)
-    information /= np.outer(units, units)
-    cross, own = information[~bent][:, bent & free], information[np.ix_(bent & free, bent & free)]
-    return information[np.ix_(~bent, ~bent)] - cross @ np.linalg.solve(own, cross.T)
+        gains = np.zeros((len(paths), 2 * self.sounder.layout.gains))
+        return np.c_[(paths * BENDS)[:, self.free], gains]

@@ -4,6 +4,7 @@ The band is cut into parts so narrow that a beam does not squint within one. Eac
 with its own responses, and the parts are added in phase.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -14,26 +15,31 @@ import numpy as np
 from ...dtypes import ComplexArray, FloatArray, IntArray
 from ...numerics.small_matrices import row_energy
 from ...sounder.aperture import Aperture
+from ...sounder.channel_model import doppler_phases
 from ...sounder.sounder import Sounder
 from ...sounder.spherical import ElementArray
+from ...sounder.waves import DELAY, DOPPLER, NONLINEAR, PLACES
 from ..ml.detection.prune_paths import FEW_SAMPLES
 from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
 from ..ml.noise.levels import SAMPLES, chance_excess, local_levels
-from .fit import DELAY, PLACES, WaveModel
+from .fit import Point, WaveModel, doppler_grid
+from .response import larger_end
 
 PART_PHASE = 1.8  # rad from a part's middle to its edge, at the array's rim: under 1 dB is lost
 GRID_PHASE, FOCUS_PHASE = 1.1, 2.0  # rad rms between directions, and curvatures: 1 dB lost on each
 NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near sources, and in each
 NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
-DELAYS, QUIET_DELAYS, NEAR_DELAYS = 32, 4, 12  # searched in a round: most, fewest, for near sources
+DELAYS, QUIET_DELAYS, NEAR_DELAYS = 24, 4, 8  # searched in a round: most, fewest, for near sources
+ROUGH_ELEMENTS, STRONG = 64, 150.0  # are enough for a delay with so many noise variances in them
+COLUMNS = 512  # pairs of a delay and a Doppler shift that one round tries
 SHORTLIST = 32  # places at each delay that are tried again with all elements
 ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
 SURVEY_ENTRIES = 100_000  # of the responses from which a grid's steps are found
 RIM_HEIGHT = 0.02  # rad over a flat array's plane; in it, a direction has no derivative
 BLURRED = 0.4  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
-PEAKS, DEPTH = 4, 0.05  # taken at one delay, and the least share of its strongest
-CANDIDATES = 36  # in one round; weaker ones wait for the next
+PEAKS, DEPTH = 3, 0.25  # taken at one delay, and the least share of its strongest
+CANDIDATES = 28  # in one round; weaker ones wait for the next
 LOBE = 2.5  # grid steps from a peak to its first null
 
 
@@ -128,7 +134,7 @@ class Grid:
         """
         beams = self.beams(values)
         summed = turns.astype(np.complex64) @ beams.reshape(len(beams), -1)
-        power = (abs(summed) ** 2).reshape(len(turns), len(self.places), -1, beams.shape[-1])
+        power = np.square(abs(summed)).reshape(len(turns), len(self.places), -1, beams.shape[-1])
         return beams, power.sum(2) if power.shape[2] > 1 else power[:, :, 0]
 
 
@@ -171,6 +177,12 @@ class Scanner:
     def far(self) -> Grid:
         """Plane waves."""
         return self.grid(np.c_[self.directions, np.zeros(len(self.directions))])
+
+    @cached_property
+    def rough(self) -> Grid | None:
+        """The same on a few of the elements, if there are many."""
+        few = 2 * len(self.end.thinned(ROUGH_ELEMENTS)[1]) < self.end.array.ports
+        return self.grid(self.far.places, ROUGH_ELEMENTS) if few else None
 
     @cached_property
     def near(self) -> Grid | None:
@@ -231,6 +243,7 @@ class Search:
     def lengths(self) -> tuple[float, ...]:
         """How many deviations of phase each searched parameter sweeps over its whole range."""
         lengths = [2 * np.pi * self.sounder.subcarrier_index.std()]
+        lengths += [len(doppler_grid(self.sounder)) - 1.0]
         for each in self.scanners:
             axes = int(each.end.array.observable.sum())
             lengths += [GRID_PHASE * len(each.directions) ** (1 / max(axes, 1))] * axes
@@ -238,48 +251,64 @@ class Search:
         return tuple(lengths)
 
     def candidates(
-        self, model: WaveModel, residual: ComplexArray, profile: Profile, need: float
-    ) -> FloatArray:
-        """The nonlinear parameters (path, 7) of the loud peaks over `need` noise variances."""
-        delays, offsets = self._loud_delays(model, profile)
-        index, sounder = self.sounder.subcarrier_index, self.sounder
-        first = int(sounder.ports[1] > sounder.ports[0])  # the larger end is searched first
-        values = self._by_parts(model, residual, delays).swapaxes(1, 1 + first)
-        turns = np.exp(-1j * np.outer(offsets, [index[own].mean() for own in self.parts]))
-        large, small, found = self.scanners[first], self.scanners[1 - first], []
+        self, model: WaveModel, known: Point, profile: Profile, need: float
+    ) -> Iterator[FloatArray]:
+        """The nonlinear parameters (path, 8) of the residual's peaks over `need` noise variances.
+
+        Where some are strong, a quicker search with a few of the elements is offered first.
+        """
+        (delays, offsets), sounder = self._loud_delays(model, profile), self.sounder
+        first = larger_end(sounder)
+        # The loudest delay is tried at every Doppler shift, and the others about the known ones.
+        grid, known_shifts = doppler_grid(sounder), known.paths[:, DOPPLER, None]
+        usual = (abs(grid - known_shifts) <= 2 * np.ptp(grid) / len(grid)).any(0) | (grid == 0)
+        column, shift = np.argwhere(np.c_[grid == grid, *[usual] * (len(delays) - 1)].T)[:COLUMNS].T
+        values = self._by_parts(model, known.residual * known.ports.conj(), delays)[..., column]
+        if sounder.layout.doppler:
+            values *= doppler_phases(sounder, -grid[shift]).T.reshape(values.shape[1:])
+        values, delays, shifts = values.swapaxes(1, 1 + first), delays[column], grid[shift]
+        middles = [sounder.subcarrier_index[own].mean() for own in self.parts]
+        turns = np.exp(-1j * np.outer(offsets, middles))
+        large, small = self.scanners[first], self.scanners[1 - first]
 
         def scan(grid: Grid, chosen: IntArray, least: FloatArray, most: int) -> FloatArray:
-            """Add the peaks over `least` at the `chosen` delays; the powers (delay, point)."""
+            """Add the peaks over `least` in the `chosen` columns; the powers (column, point)."""
             beams, power = grid.scanned(values[..., chosen], turns)
-            best = power.max(0).T.copy()
-            least = np.maximum(least, DEPTH * best.max(1))
+            best, share = power.max(0).T.copy(), len(grid.ports) / values.shape[1]
+            least = np.maximum(least * share, DEPTH * best.max(1))
             for point, n in _peaks(best.copy(), least, grid, delays[chosen], sounder, most):
-                offset, path = power[:, point, n].argmax(), np.empty(DELAY + 1)
+                offset, path = power[:, point, n].argmax(), np.empty(NONLINEAR)
                 seen = beams[:, point, :, :, n].mT * turns[offset, :, None, None]
                 path[PLACES[first]], path[PLACES[1 - first]] = grid.places[point], small.best(seen)
-                path[DELAY] = delays[chosen[n]] + offsets[offset]
+                path[DELAY:] = delays[chosen[n]] + offsets[offset], shifts[chosen[n]]
                 found.append(path)
-            return best
+            return best / share
 
         noise, entries = profile.floor * model.samples, values[..., 0].size
-        least = np.full(len(delays), need * noise / entries)
-        plane = scan(large.far, np.arange(len(delays)), least, PEAKS)
-        total, highest = (abs(values) ** 2).sum((0, 1, 2)), plane.max(1)
+        total = (abs(values) ** 2).sum((0, 1, 2))
         loud = total > noise * chance_excess(entries, LOUD**2)
-        chosen = np.flatnonzero(loud & (highest < BLURRED * (total - noise)))[:NEAR_DELAYS]
-        if len(chosen) and (near := large.near):
-            thin = near.scanned(values[..., chosen], turns)[1].max(0).T
-            curved, flat = near.places[_best(thin)], large.far.places[_best(plane[chosen])]
-            half = [0, 0, near.places[0, 2] / 2]  # between two levels, a sidelobe may be higher
-            scan(large.grid(np.r_[curved, curved + half, flat + half]), chosen, highest[chosen], 1)
-        return np.reshape(found, (-1, DELAY + 1))
+        strong = (total.max() / noise - 1) * entries * ROUGH_ELEMENTS > STRONG * values.shape[1]
+        for far in [large.rough, large.far] if strong and large.rough else [large.far]:
+            found: list[FloatArray] = []
+            least = np.full(len(delays), need * noise / entries * values.shape[1] / len(far.ports))
+            plane = scan(far, np.arange(len(delays)), least, PEAKS)
+            highest = plane.max(1)
+            blurred = np.flatnonzero(loud & (highest < BLURRED * (total - noise)))
+            chosen = blurred[np.lexsort((-highest[blurred], column[blurred]))][:NEAR_DELAYS]
+            if len(chosen) and (near := large.near):
+                thin = near.scanned(values[..., chosen], turns)[1].max(0).T
+                curved, flat = near.places[_best(thin)], far.places[_best(plane[chosen])]
+                half = [0, 0, near.places[0, 2] / 2]  # between two levels, a sidelobe may be higher
+                closer = large.grid(np.r_[curved, curved + half, flat + half])
+                scan(closer, chosen, highest[chosen], 1)
+            yield np.reshape(found, (-1, NONLINEAR))
 
     def by_magnitudes(self, model: WaveModel, profile: Profile) -> FloatArray:
-        """The strongest path (1, 7), where each port pair has a phase of its own.
+        """The strongest path (1, 8), where each port pair has a phase of its own.
 
         Its direction shows in the ports' amplitudes, and in their own delays.
         """
-        size, span, path = len(profile.power), _span(self.sounder), np.zeros((1, DELAY + 1))
+        size, span, path = len(profile.power), _span(self.sounder), np.zeros((1, NONLINEAR))
         bins = profile.power.argmax() + np.arange(-span, span + 1) / 2
         values = self._by_parts(model, model.data, 2 * np.pi * bins / size)
         for end, scanner in enumerate(self.scanners):
@@ -290,7 +319,7 @@ class Search:
             path[0, PLACES[end]] = grid.places[
                 rows[fits.argmax()] // scanner.end.array.polarizations
             ]
-        unit = model.at(path, np.ones((1, self.sounder.layout.gains), complex)).signal
+        unit = model.at(path, np.ones((1, self.sounder.layout.gains), complex)).waves.signal
         delays = 2 * np.pi * (bins[span] + np.arange(-4 * span, 4 * span + 1) / 4) / size
         fits = abs(self._by_parts(model, model.data * unit.conj(), delays).sum(0)).sum((0, 1))
         path[0, DELAY] = delays[fits.argmax()]
@@ -298,23 +327,21 @@ class Search:
 
     def _by_parts(self, model: WaveModel, pairs: ComplexArray, delays: FloatArray) -> ComplexArray:
         """A snapshot at these delays, (part, tx port, rx port, delay)."""
-        filters = model.taper[:, None] * np.exp(
-            1j * np.outer(self.sounder.subcarrier_index, delays)
-        )
-        values = [pairs[:, own] @ filters[own].conj().astype(pairs.dtype) for own in self.parts]
-        return np.array(values, np.complex64).reshape(len(self.parts), *self.sounder.ports, -1)
+        turns = np.exp(1j * np.outer(delays, self.sounder.subcarrier_index))
+        filters = (model.taper * model.response.band * turns).conj().T.astype(pairs.dtype)
+        values = np.array([pairs[:, own] @ filters[own] for own in self.parts], np.complex64)
+        return values.reshape(len(self.parts), *self.sounder.ports, -1)
 
     def _loud_delays(self, model: WaveModel, profile: Profile) -> tuple[FloatArray, FloatArray]:
-        """Loudest first, half a part's resolution apart; and the finer offsets about each."""
+        """Half a part's resolution apart, loudest first; and the finer offsets about each."""
         size, span = len(profile.power), _span(self.sounder)
         fine = max(ceil(self.sounder.squint_phase * self.sounder.squints / PART_PHASE), 1)
         delays = np.arange(0, 2 * size, fine) * np.pi / size
         power = _around(profile.power, span).mean(0)
-        around = _around(power, 1 + 2 * (fine // 4)).max(0)
-        power = np.interp(delays * size / (2 * np.pi), np.arange(size), around, period=size)
+        power = np.interp(delays * size / (2 * np.pi), np.arange(size), power, period=size)
         loud = power > profile.floor * chance_excess(prod(self.sounder.ports) * span, LOUD)
-        count = np.clip(loud.sum(), QUIET_DELAYS, DELAYS)
-        return delays[np.argsort(-power)[:count]], (np.arange(fine) - (fine - 1) / 2) * np.pi / size
+        order = np.argsort(-power)[: np.clip(loud.sum(), QUIET_DELAYS, DELAYS)]
+        return delays[order], (np.arange(fine) - (fine - 1) / 2) * np.pi / size
 
 
 @lru_cache(maxsize=2)

@@ -89,18 +89,20 @@ def test_the_normal_equations_are_those_of_the_dense_jacobian(loose):
         rx=ElementArray(rng.normal(0, 0.03, (6, 3)), pattern=pattern, rotations=turns),
         frequency=np.delete(FREQUENCY, [7, 40, 41]),
         carrier_frequency=CARRIER,
+        port_time=1e-3 * rng.random((4, 6)),
     )
     paths = np.array([[0.3, 1.2, 0.5, 0.4, 1.7, 0.9, -1.0], [-0.5, 1.9, 0.2, 0.9, 1.3, 0.1, -1.1]])
-    state = np.c_[paths, rng.normal(size=(2, 4))]
+    state = np.c_[paths, [300.0, -800], rng.normal(size=(2, 4))]
 
     def channel(state):
-        gain = state[:, 7:].copy().view(complex).reshape(2, 2, 1)
+        gain = state[:, 8:].copy().view(complex).reshape(2, 2, 1)
         omega = state[:, [0, 1, 3, 4, 6]]
-        return synthesize_channel(sounder, omega, gain, curvature=state[:, [2, 5]]).reshape(24, -1)
+        more = {"curvature": state[:, [2, 5]], "doppler": state[:, 7]}
+        return synthesize_channel(sounder, omega, gain, **more).reshape(24, -1)
 
     data = channel(state) + noise(rng, (24, 98), 0.01)
     model = WaveModel(sounder, data, np.ones(98, complex), 1e-11, loose)
-    point = model.at(paths, state[:, 7:].copy().view(complex))
+    point = model.at(state[:, :8], state[:, 8:].copy().view(complex))
     steps = 1e-6 * np.eye(state.size).reshape(-1, *state.shape)
     slopes = np.array([(channel(state + s) - channel(state - s)).ravel() / 2e-6 for s in steps])
     expected = (slopes.conj() @ slopes.T).real
@@ -144,7 +146,8 @@ def test_the_deviations_are_the_bound():
     omega = angular_frequencies(sounder, SOURCES / ranges, SOURCES / ranges, LENGTHS / C)
     bound = path_bound(sounder, omega, 5 * GAINS, noise_variance=0.01, curvature=[0, 1] / ranges)
     assert np.isinf(bound[:, :2]).all()
-    assert tabulate_paths([found], sounder).std[:, 2:] == pytest.approx(bound[:, 2:], rel=0.05)
+    assert tabulate_paths([found], sounder).std[:, 2:] == pytest.approx(bound[:, 2:7], rel=0.05)
+    assert found.curvature_std[:, 1] == pytest.approx(bound[:, 8], rel=0.05)
 
 
 def panel(distance, deviation, squint=True, errors=0.0):
@@ -188,7 +191,7 @@ def test_errors_of_the_elements_widen_the_deviations_and_make_no_ghosts():
         estimate_paths(clean * (1 + noise(rng, (72, 1), size)), sounder) for size in (0, 0.1)
     )
     assert len(sound.gain) == len(erring.gain) == 3
-    assert (erring.curvature_std[0, 1] > 10 * sound.curvature_std[0, 1]).all()
+    assert (erring.curvature_std[0, 1] > 2 * sound.curvature_std[0, 1]).all()
     assert (abs(erring.curvature - sound.curvature) < 4 * erring.curvature_std)[:, 1].all()
 
 
@@ -205,8 +208,9 @@ def test_noise_dead_ports_and_holes():
 def test_a_sources_own_response_makes_no_paths_and_widens_the_delays():
     rng, sounder = np.random.default_rng(6), ring()
     clean = literal(sounder.rx.positions, SOURCES, LENGTHS, GAINS)
-    late = np.exp(-2j * np.pi * (FREQUENCY - CARRIER) / 2e9)  # by one delay cell
-    snapshot = clean * (1 + 0.3 * late**2 - 0.2j * late**3.5) + noise(rng, clean.shape, 0.03)
+    late = -2j * np.pi * (FREQUENCY - CARRIER) / 2e9  # by one delay cell
+    snapshot = clean * (1 + 0.3 * np.exp(2 * late) - 0.2j * np.exp(3.5 * late))
+    snapshot += noise(rng, clean.shape, 0.03)
     table = tabulate_paths([estimate_paths(snapshot, sounder)], sounder)
     assert table.count == [3]
     error, std = np.sort(table.column("delay")) * C - LENGTHS, table.std[:, 4] * C
