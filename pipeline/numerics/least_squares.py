@@ -59,26 +59,26 @@ class Model(ABC, Generic[Point]):
         step = solve(hessian, damping * hessian.diagonal(), gradient)
         return step, float(step @ gradient), not step @ gradient > SETTLED * point.cost
 
+    def fall(self, point: Point, trial: Point) -> float:
+        """By how much a `trial` is the better of the two."""
+        return point.cost - trial.cost
+
     def futile(self, point: Point, promised: float, steps: int) -> bool:
         """Whether the fit can no longer serve its purpose."""
         return False
 
 
 def minimize(
-    model: Model[Point],
-    point: Point,
-    most: int,
-    damping: float = 0.0,
-    equations: tuple[FloatArray, FloatArray] | None = None,
+    model: Model[Point], point: Point, most: int, damping: float = 0.0
 ) -> tuple[Point, Progress]:
-    """The nearest minimum to `point`, whose `equations` may be known, within `most` steps."""
-    (hessian, gradient), steps = equations or model.linearized(point), 1
+    """The nearest minimum to `point`, within `most` steps."""
+    (hessian, gradient), steps = model.linearized(point), 1
     while True:
         step, promised, settled = model.step(point, hessian, gradient, damping)
         if settled or steps > most or model.futile(point, promised, steps):
             return point, Progress(hessian, gradient, steps, damping, promised, settled)
         trial, steps = model.after(point, step), steps + 1
-        delivered = (point.cost - trial.cost) / promised
+        delivered = model.fall(point, trial) / promised
         if delivered > 0:
             point, (hessian, gradient) = trial, model.linearized(trial)
         if delivered > 0.6:

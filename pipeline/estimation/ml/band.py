@@ -1,4 +1,9 @@
-"""How a path shows across the subcarriers, and between the bins of their FFT."""
+"""How a path shows across the subcarriers, and between the bins of their FFT.
+
+A symmetric band is folded about its middle: two subcarriers u and l at the same distance from it
+give the coordinates x[u] + x[l] and -j (x[u] - x[l]), in turn. A delay's response is then a cosine
+and a sine, and all filters are real, as in unitary ESPRIT (Haardt and Nossek 1995).
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +12,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray
+from ...numerics.jit import compiled
+from ...numerics.simd import conjugated, lane_count, load, reverse, store, times_i
+from ...sounder.parameters import DELAY
 
 FRINGE = 0.35  # sidelobes in delay above this come from gaps; a whole band has 0.22
 FRACTIONS = 8  # delays tried within one FFT bin
@@ -41,15 +49,28 @@ class Band:
         return float(np.flatnonzero(self.taper)[[0, -1]].mean())
 
     @cached_property
-    def fold(self) -> FloatArray:
-        """For the pairs of subcarriers from the `middle` outwards, (2, pair).
+    def upper(self) -> slice:
+        """The subcarriers from the `middle` to the last that carries data."""
+        return slice(math.ceil(self.middle), int(np.flatnonzero(self.taper)[-1]) + 1)
 
-        The factor that makes their sum unitary, and the sum of their tapers.
-        """
-        upper = np.arange(math.ceil(self.middle), np.flatnonzero(self.taper)[-1] + 1)
-        lower = round(2 * self.middle) - upper
-        scale = np.where(upper == lower, 0.5, 0.5**0.5)
-        return np.array([scale, self.taper[upper] + self.taper[lower]])
+    @cached_property
+    def fold(self) -> FloatArray:
+        """For each of those, the factor that makes its sum with its mirror image unitary."""
+        return np.where(np.r_[self.upper] == self.middle, 0.5, 0.5**0.5)
+
+    @cached_property
+    def _folded_taper(self) -> FloatArray:
+        return 2 * self.fold * self.taper[self.upper]
+
+    def responses(self, omega: FloatArray, orders: int) -> ComplexArray:
+        """`band_atoms` about the `middle`; on a symmetric band folded, and so real."""
+        if self.symmetric:
+            return band_atoms(omega, self._folded_taper, orders, -(self.middle % 1)).view(float)
+        return band_atoms(omega, self.taper, orders, self.middle)
+
+    def folded(self, data: ComplexArray) -> FloatArray:
+        """`data` (pair, grid) in the folded coordinates but for `fold`, (pair x part, n)."""
+        return _folded(data, self.upper.start, self.upper.stop, self.middle).view(data.real.dtype)
 
     @cached_property
     def symmetric(self) -> bool:
@@ -90,6 +111,49 @@ class Band:
         """Whether gaps give a path further strong peaks in delay."""
         kernel = abs(np.fft.rfft(self.taper**2, FRACTIONS * len(self.taper)))
         return bool(((kernel[1:] > kernel[:-1]) & (kernel[1:] > FRINGE * kernel[0])).any())
+
+
+@compiled
+def band_atoms(omega: FloatArray, taper: FloatArray, orders: int, centre: float) -> ComplexArray:
+    """Delay responses under a `taper` and their derivatives, (order x path, subcarrier).
+
+    Their phases are zero at the index `centre`.
+    """
+    count, size = len(omega), len(taper)
+    atoms = np.zeros((orders * count, size), np.complex128)
+    for path in range(count):
+        atoms[path, 0], filled = np.exp(-1j * omega[path, DELAY] * centre), 1
+        step = np.exp(1j * omega[path, DELAY])
+        while filled < size:  # doubling keeps the rounding error at a few units
+            for k in range(0, filled, lane_count(atoms)):  # the next round mends any excess
+                store(atoms, path, filled + k, load(atoms, path, k) * step)
+            filled *= 2
+            step = np.exp(1j * omega[path, DELAY] * filled)
+        plain = atoms[path]
+        for k in range(size):
+            plain[k] = complex(plain[k].real * taper[k], plain[k].imag * taper[k])
+    for row in range(count, len(atoms)):
+        lower, upper = atoms[row - count], atoms[row]
+        for k in range(size):
+            upper[k] = complex(-lower[k].imag * (k - centre), lower[k].real * (k - centre))
+    return atoms
+
+
+@compiled
+def _folded(data: ComplexArray, first: int, stop: int, middle: float) -> ComplexArray:
+    """Two rows for each of `data`: of the real parts' and of the imaginary parts' coordinates."""
+    half, lanes, last = stop - first, lane_count(data), math.floor(middle)
+    result, whole = np.empty((2 * len(data), half), data.dtype), half - half % lanes
+    for row in range(len(data)):
+        for k in range(0, whole, lanes):
+            high, low = load(data, row, first + k), load(data, row, last - k - lanes + 1)
+            low = conjugated(reverse(low))
+            store(result, 2 * row, k, high + low)
+            store(result, 2 * row + 1, k, times_i(low - high))
+        for k in range(whole, half):
+            up, down = data[row, first + k], data[row, last - k].conjugate()
+            result[2 * row, k], result[2 * row + 1, k] = up + down, 1j * (down - up)
+    return result
 
 
 def band_of(taper: FloatArray) -> Band:

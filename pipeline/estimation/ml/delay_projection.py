@@ -4,18 +4,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import add_row, gram, multiply
+from ...numerics.small_matrices import row_energy
 from ...sounder.channel_model import channel_factors, synthesize_channel
 from ...sounder.parameters import DELAY, DOPPLER
 from ..screening import column_power
-from .band import Band, band_of
+from .band import Band, band_atoms, band_of
 from .dictionary import Dictionary
-from .folding import filtered, upper_half
-from .refinement import normal_equations as kernels
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
 REACH = 0.36  # cells that a delay may move before the projection loses 3 % of its information
@@ -50,6 +49,11 @@ class Problem:
         return fft_by_bin(self.data)
 
     @cached_property
+    def folded(self) -> FloatArray:
+        """`Band.folded` of `data`."""
+        return self.band.folded(self.data)
+
+    @cached_property
     def power(self) -> float:
         """Mean power of the usable entries of `data`."""
         if self.data is self.recorded:
@@ -80,34 +84,42 @@ class Projection:
 
     Attributes:
         omega: The delay frequencies that the basis was built for.
-        middle: The band's.
-        basis: Takes a response's cosines and sines about that to its coordinates; see folding.py.
+        band: The response across the subcarriers.
+        basis: Takes `Band.responses` to their coordinates, (subcarrier, basis).
         data: (basis, beam pair).
     """
 
     omega: FloatArray
-    middle: float
+    band: Band
     basis: ComplexArray
     data: ComplexArray
 
+    @cached_property
+    def energy(self) -> float:
+        """Of `data`."""
+        return float(np.vdot(self.data, self.data).real)
+
     def vectors(self, omega: FloatArray) -> ComplexArray:
         """The delay responses of the paths `omega`, then their derivatives: (2 path, basis)."""
-        return kernels.projected(omega, self.basis, self.middle, len(self.data))
+        middle = 1j * self.band.middle
+        both = (self.band.responses(omega, 2) @ self.basis).reshape(2, len(omega), len(self.data))
+        both = both * np.exp(middle * omega[:, DELAY, None])
+        both[1] += middle * both[0]
+        return both.reshape(-1, len(self.data))
 
-    def covers(self, omega: FloatArray, band: Band) -> bool:
-        """Whether each of the paths `omega` lies near a delay of the basis."""
-        return _all_near(omega, self.omega, REACH * band.cell)
+    def strays(self, omega: FloatArray) -> FloatArray:
+        """Those of the paths `omega` that lie near no delay of the basis."""
+        return omega[_beyond(omega, self.omega, REACH * self.band.cell)]
 
 
 @compiled
-def _all_near(omega: FloatArray, delays: FloatArray, reach: float) -> bool:
-    near = 0
+def _beyond(omega: FloatArray, delays: FloatArray, reach: float) -> BoolArray:
+    beyond = np.ones(len(omega), np.bool_)
     for path in range(len(omega)):
         for delay in delays:
-            if abs((omega[path, DELAY] - delay + np.pi) % (2 * np.pi) - np.pi) < reach:
-                near += 1
-                break
-    return near == len(omega)
+            turns = (omega[path, DELAY] - delay) / (2 * np.pi)
+            beyond[path] &= 2 * np.pi * abs(turns - np.rint(turns)) >= reach
+    return beyond
 
 
 def pose_problem(
@@ -168,48 +180,66 @@ def made_separable(
     return replace(problem, data=data)
 
 
-def project(problem: Problem, omega: FloatArray) -> Projection:
-    """Reduce the snapshot to the few combinations of subcarriers that know about these paths."""
+def project(problem: Problem, omega: FloatArray, known: Projection | None = None) -> Projection:
+    """Reduce the snapshot to the few combinations of subcarriers that know about these paths.
+
+    Args:
+        known: An earlier projection of this problem. It is kept if it reaches the paths, and
+            extended if it lacks only a few.
+    """
     band, profile = problem.band, problem.noise_profile
-    if profile is not None:
-        filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
+    if known is not None:
+        if not len(new := known.strays(omega)):
+            return known
+        if profile is None and len(known.data) + len(new) <= ORDERS * (len(omega) - len(new) + 1):
+            filters = band.responses(new, ORDERS)
+            energy = row_energy(filters)
+            for _ in range(2):  # the second pass takes out the rounding of the first
+                filters -= filters @ known.basis @ known.basis.conj().T
+            basis = _orthonormal(filters, filters.conj() @ filters.T, energy)
+            return Projection(
+                np.concatenate([known.omega, new[:, DELAY]]),
+                band,
+                np.concatenate([known.basis, basis], axis=1),
+                np.concatenate([known.data, _filtered(problem, basis)]),
+            )
+    if profile is None:
+        filters = band.responses(omega, ORDERS)
+        overlap = filters.conj() @ filters.T
+    else:
+        filters = band_atoms(omega, band.taper, ORDERS, band.middle)
         filters = _against_noise(filters, profile) * (band.taper > 0)
         overlap = _noise_gram(filters, profile)
-        filters = upper_half(filters, band) if band.symmetric else filters
-    elif band.symmetric:  # the upper half at once
-        filters = kernels.band_atoms(omega, band.fold.prod(0), ORDERS, -(band.middle % 1))
-        overlap = gram(filters)
-    else:
-        filters = kernels.band_atoms(omega, band.taper, ORDERS, band.middle)
-        overlap = gram(filters)
-    if band.symmetric:
-        overlap.imag = 0
-    data, basis = filtered(problem.data, _orthonormal(filters, overlap), band)
-    return Projection(omega[:, DELAY].copy(), band.middle, basis, data)
+        if band.symmetric:
+            filters, overlap = (filters[:, band.upper] * (2 * band.fold)).view(float), overlap.real
+    basis = _orthonormal(filters, overlap, overlap.diagonal().real)
+    return Projection(omega[:, DELAY].copy(), band, basis, _filtered(problem, basis))
 
 
-@compiled
-def _orthonormal(filters: ComplexArray, overlap: ComplexArray) -> ComplexArray:
-    """Combinations of the `filters` whose outputs have white noise: Cholesky's, with pivots."""
-    size, rank = len(overlap), 0
-    rest, mixing = overlap.copy(), np.zeros((size, size), np.complex128)
-    result = np.zeros((size, size), np.complex128)
-    for i in range(size):
-        mixing[i, i] = 1
-    while rank < size:
-        pivot, share = 0, RANK_TOLERANCE
-        for i in range(size):
-            if rest[i, i].real > share * overlap[i, i].real:
-                pivot, share = i, rest[i, i].real / overlap[i, i].real
-        if share == RANK_TOLERANCE:
-            break
-        norm, products = 1 / np.sqrt(rest[pivot, pivot].real), rest[pivot : pivot + 1].copy()
-        add_row(result, rank, mixing, pivot, norm + 0j)
-        for i in range(size):
-            add_row(mixing, i, result, rank, products[0, i] * -norm)
-            add_row(rest, i, products, 0, products[0, i].conjugate() * -norm * norm)
-        rank += 1
-    return multiply(result[:rank], filters)
+def _orthonormal(filters: ComplexArray, overlap: ComplexArray, energy: FloatArray) -> ComplexArray:
+    """A basis whose outputs have white noise, by Cholesky's factor with pivots.
+
+    Args:
+        filters, overlap: (filter, subcarrier), and the covariance of their outputs.
+        energy: What each filter's own part is measured against.
+    """
+    scale = 1 / np.sqrt(energy + 1e-300)
+    overlap = overlap * scale * scale[:, None]
+    if not overlap.diagonal().real.max() > RANK_TOLERANCE:
+        return filters[:0].T
+    factorize, invert = get_lapack_funcs(("pstrf", "trtri"), dtype=overlap.dtype)
+    factor, order, rank, _ = factorize(overlap, tol=RANK_TOLERANCE)
+    mixing = np.zeros((len(filters), rank), overlap.dtype)
+    mixing[order[:rank] - 1] = np.triu(invert(factor[:rank, :rank])[0])
+    return (filters.T @ (mixing * scale[:, None])).conj()
+
+
+def _filtered(problem: Problem, basis: ComplexArray) -> ComplexArray:
+    """The data's coordinates (basis, pair), worked out in their own precision."""
+    if not problem.band.symmetric:
+        return (basis.T.astype(problem.data.dtype) @ problem.data.T).astype(complex, copy=False)
+    weights = (basis.T * problem.band.fold.repeat(2)).astype(problem.folded.dtype)
+    return (weights @ problem.folded.T).astype(float, copy=False).view(complex)
 
 
 def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:
@@ -235,4 +265,4 @@ def _noise_gram(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArra
 
 def spectra_of(problem: Problem, omega: FloatArray) -> ComplexArray:
     """The paths' responses across the grid, (path, grid)."""
-    return kernels.band_atoms(omega, problem.band.taper, 1, 0.0)
+    return band_atoms(omega, problem.band.taper, 1, 0.0)

@@ -19,7 +19,6 @@ from .detection.prune_paths import settle
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
 from .esprit_start import esprit_start
-from .gain_prior import away_from_nulls, with_polarization_prior
 from .marks import fit_marks
 from .model_selection import best_explanation, incoherent
 from .noise.dense_multipath import decay_share
@@ -28,7 +27,7 @@ from .noncoherent import estimate_incoherently
 from .refinement.beam_squint import RULED_OUT
 from .refinement.levenberg_marquardt import Descent, Fit, refine
 from .state import Rules, Solution, fitted
-from .warm_start import next_forecast, warm_start
+from .warm_start import aligned, next_forecast, warm_start
 
 ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
 SAMPLES_PER_UNKNOWN = 2.5  # at least; the noise is estimated from those that the paths leave
@@ -69,6 +68,7 @@ def estimate_ml(
         return reported(
             _without_phases(problem, 1.0, settings, rules), settings.paths, noise_variance
         )
+    forecast = aligned(problem, forecast)
     warm = warm_start(problem, forecast, scale, rules)
     even = forecast.even_noise / scale**2 if warm and forecast else np.nan
     solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
@@ -86,13 +86,15 @@ def estimate_ml(
             status="no_paths", **_qualities(solution.residual, 1.0, found=False)
         )
         return reported(estimate, settings.paths, noise_variance)
-    fit, covariance, flags = _with_covariance(away_from_nulls(solution, rules), solution.fit)
+    fit, covariance, flags = _with_covariance(solution)
     following = None
     if solution.errors is None:
         plain = solution.problem.weight is problem.weight
         even = even if usual else solution.residual.floor if plain else np.nan
         variance = covariance.diagonal().reshape(len(fit.omega), -1).copy()
         following = next_forecast(solution, variance, forecast, scale, even * scale**2, rules)
+        if warm is None:
+            following = replace(following, delay_jump=np.nan)
     estimate = _estimate(
         solution.problem,
         fit.omega,
@@ -126,22 +128,17 @@ def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     return solution
 
 
-def _with_covariance(solution: Solution, likeliest: Fit) -> tuple[Fit, FloatArray, IntArray]:
-    """The fit to report, its covariance, and the flags on its directions.
-
-    Args:
-        likeliest: The fit before the gains' prior moved it, whose rivals are known.
-    """
+def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
+    """The fit to report, its covariance, and the flags on its directions."""
     problem, fit, residual = solution.problem, solution.fit, solution.residual
     assert fit is not None
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
-    fit = with_polarization_prior(fit, residual.floor)
     covariance = fit.covariance(residual.floor, problem.dictionary.prior)
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]
-    rivals = rivals_of(problem.dictionary, fit if solution.errors else likeliest)
+    rivals = rivals_of(problem.dictionary, fit)
     return fit, covariance, fit_marks(problem, fit, covariance, residual.floor, rivals)
 
 

@@ -17,7 +17,7 @@ from .delay_projection import Problem
 from .detection.grating_lobes import Rivals, rivals_in
 from .dictionary import UNIFORM_VARIANCE, Dictionary, dictionary_of
 from .refinement.levenberg_marquardt import Fit
-from .refinement.shapes import footprints, gain_atoms
+from .refinement.shapes import signatures
 
 SECTOR = 0.1  # of an end's best power gain; the first sidelobe of a uniform array is at 0.05
 RIVAL = 1e-3  # posterior probability from which a distant direction is a rival
@@ -50,7 +50,7 @@ def with_model_marks(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
     omega = np.nan_to_num(estimate.omega)
     omega = omega if estimate.doppler is None else np.c_[omega, estimate.doppler]
     vectors = [end.vectors(omega) for end in dictionary.ends]
-    pairs = footprints(gain_atoms(dictionary, omega, *vectors), estimate.gain.ravel())
+    pairs = signatures(dictionary, omega, vectors, estimate.gain.ravel())
     rivals = rivals_in(
         dictionary, omega, vectors, lambda some: (pairs[some], row_energy(pairs[some]))
     )

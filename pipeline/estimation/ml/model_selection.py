@@ -18,6 +18,7 @@ from .state import Rules, Solution, fitted, gained, refitted
 ERRING_FLOOR = 1e-10  # of the power: the rounding where the errors' covariance is subtracted
 PORTS_PER_PIECE = 4  # a path has two unknowns at an end, and large errors one for each port
 SUDDEN = 2  # new faint companions in one snapshot: real ones come one by one
+WEAK_GHOST = 4.0  # thresholds; errors that make a stronger one leave more than it explains
 COINCIDENCE = 6.0  # log-odds against a further real path at exactly the delay of another
 
 
@@ -42,7 +43,8 @@ def best_explanation(trusting: Solution, rules: Rules, warm: Solution | None) ->
     cleared = warm is not None
     if warm and warm.fit and len(fit.omega) >= len(warm.omega) + SUDDEN:
         cleared = faint.sum() < diagnosis.companions(problem, warm.fit, floor)[1].sum() + SUDDEN
-    suspect = unfinished or (not cleared and faint.any())
+    weak = fit.support < WEAK_GHOST * rules.threshold * floor if coherent else faint
+    suspect = unfinished or (not cleared and (faint & weak).any())
     if suspect or diagnosis.residual_suspect(problem, fit, floor, cleared=cleared):
         doubting = _with_errors(trusting, alike, faint, rules)
         if doubting is not None and incoherent(doubting):

@@ -136,16 +136,16 @@ def fitted(
     errors, effects, before = solution.errors, solution.effects, solution.fit
     damping = 0.0 if before is None or before.settled else before.damping
     for attempt in range(MAX_PROJECTIONS if steps == MAX_STEPS else 1):
-        covered = projection is not None and projection.covers(omega, problem.band)
-        if attempt and (covered or rules.effort.spent):
+        if attempt and rules.effort.spent:
             break
-        if projection is None or not covered:
-            projection = project(
-                problem, omega if errors is None else np.vstack([omega, errors.omega])
-            )
-        same = before is not None and projection is solution.projection
-        goal = before.cost + rise if before and same else np.inf
-        descent = Descent(rules.least, steps, damping, faint, goal)
+        hosted = omega if errors is None else np.vstack([omega, errors.omega])
+        earlier, projection = projection, project(problem, hosted, projection)
+        if attempt and projection is earlier:
+            break
+        goal, same = np.inf, projection is solution.projection
+        if before and solution.projection:
+            goal = before.cost + rise + projection.energy - solution.projection.energy
+        descent = Descent(rules.least, steps, damping, faint, goal, solution.residual.floor)
         if errors is None:
             resumed = before if before and same and omega is before.omega and not effects else omega
             fit, effects = refine(problem, projection, resumed, descent), None
@@ -172,11 +172,8 @@ def cost_rise(solution: Solution, trial: Solution) -> float:
     assert solution.fit is not None and solution.projection is not None
     if trial.fit is None or trial.projection is None:
         return float(solution.fit.support[0])
-    rise = trial.fit.cost - solution.fit.cost
-    if trial.projection is solution.projection:
-        return rise
-    inside = [np.linalg.norm(side.data) ** 2 for side in (solution.projection, trial.projection)]
-    return float(rise + inside[0] - inside[1])
+    outside = solution.projection.energy - trial.projection.energy
+    return trial.fit.cost - solution.fit.cost + outside
 
 
 def gained(before: Solution, after: Solution) -> float:

@@ -7,25 +7,59 @@ what is reported is fitted to one snapshot alone.
 import numpy as np
 
 from ...dtypes import FloatArray
+from ...geometry import wrap
+from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
+from ...numerics.small_matrices import row_energy
 from ...paths.estimate import Forecast
 from ...records import changed
 from ...sounder.parameters import DELAY, FREQUENCIES
-from .delay_projection import Problem
-from .detection.add_paths import SMALL_SNAPSHOT, as_before, restart
-from .detection.candidates import loud_limit
+from .delay_projection import Problem, spectra_of
+from .detection.add_paths import SMALL_SNAPSHOT, as_before, quiet, restart
 from .detection.prune_paths import begun, settle_further
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
+from .refinement.shapes import gain_atoms
 from .state import Rules, Solution
 
 SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
 SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
+REVISED = 4 * SEARCHED  # and one in so many as closely as if its paths were new
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
 # move a fortieth and a third of a cell on a drive that a fit can follow, and of a change of pace.
 ANGLE_PACE, DELAY_PACE, ACCELERATION = 0.05, 0.6, 0.015
+LEADERS, OVERSAMPLING = 4, 4  # the paths by which a jump of the clock is found, and points a bin
+# Cells: a smaller first move is the paths' own, and a clock that jumps by less counts as locked.
+FIRST_JUMP, LOCKED = 0.4, 0.02
+
+
+def aligned(problem: Problem, forecast: Forecast | None) -> Forecast | None:
+    """The forecast, after the jump of all delays that best matches its strongest paths.
+
+    None if it is another sounder's.
+    """
+    dictionary, cell = problem.dictionary, problem.band.cell
+    if forecast is None or forecast.omega.shape[1] != dictionary.layout.nonlinear:
+        return None
+    if abs(forecast.delay_jump) < LOCKED * cell:
+        return forecast
+    leaders, size = forecast.omega[:LEADERS], OVERSAMPLING * problem.data.shape[1]
+    atoms = gain_atoms(dictionary, leaders, *(end.vectors(leaders) for end in dictionary.ends))
+    atoms = atoms.conj() / np.sqrt(row_energy(atoms).sum(1) + 1e-300)[:, None, None]
+    seen = atoms.reshape(-1, len(problem.data)).astype(problem.data.dtype) @ problem.data
+    seen *= spectra_of(problem, leaders).conj().repeat(atoms.shape[1], 0)
+    match = row_energy(fft_by_bin(np.pad(seen, ((0, 0), (0, size - seen.shape[1])))))
+    best = int(match.argmax())
+    before, peak, after = np.log(match[[best - 1, best, best + 1 - size]] + 1e-30)
+    between = 0.5 * (before - after) / min(before + after - 2 * peak, -1e-9)
+    jump = float(wrap((best + between) * 2 * np.pi / size))
+    if np.isnan(forecast.delay_jump) and abs(jump) < FIRST_JUMP * cell:
+        return changed(forecast, delay_jump=0.0)
+    omega = forecast.omega.copy()
+    omega[:, DELAY] = wrap(omega[:, DELAY] + jump)
+    return changed(forecast, omega=omega, delay_jump=jump)
 
 
 def warm_start(
@@ -36,7 +70,7 @@ def warm_start(
     Args:
         scale: The recorded values over the problem's.
     """
-    if forecast is None or forecast.omega.shape[1] != problem.dictionary.layout.nonlinear:
+    if forecast is None:
         return None
     noise = forecast.noise / scale**2
     # Dense multipath that was there before is no path that has yet to be found.
@@ -48,7 +82,7 @@ def warm_start(
         return None
     # By the last snapshot's noise, which is near enough to turn another scene away early.
     signal = rules.samples * (problem.power - noise * (1 + 5 / rules.samples**0.5))
-    inside = np.vdot(solution.projection.data, solution.projection.data).real - solution.fit.cost
+    inside = solution.projection.energy - solution.fit.cost
     if problem.noise_profile is None and inside < KEPT**2 * signal:
         return None
     solution = settle_further(solution, rules)
@@ -66,8 +100,8 @@ def warm_start(
         weighted = recoloured(problem, solution.fit, residual)
     if weighted is not None:
         solution = restart(solution, weighted, rules)
-    quiet = solution.residual.profile.max() < loud_limit(solution.residual)
-    return changed(solution, followed=True, complete=quiet and forecast.age % SEARCHED != 0)
+    complete = quiet(solution.residual) and forecast.age % SEARCHED != 0
+    return changed(solution, followed=forecast.age % REVISED != 0, complete=complete)
 
 
 def next_forecast(
@@ -87,8 +121,11 @@ def next_forecast(
         even: As `Forecast.even_noise`.
     """
     dictionary, band, omega = solution.problem.dictionary, solution.problem.band, solution.omega
+    assert solution.fit is not None
+    order = np.argsort(-solution.fit.energy)
+    omega, variance = omega[order], variance[order]
     before = (omega[:0], omega[:0], np.zeros((0, omega.shape[1], 3)))
-    if earlier is not None and earlier.omega.shape[1] == omega.shape[1]:
+    if earlier is not None:
         before = earlier.omega, earlier.change, earlier.covariance
     step, change, covariance = _filtered(omega, variance, *before, dictionary.lone_hessian(band))
     odds, residual = 0.0 if earlier is None else earlier.squint_odds, solution.residual
@@ -106,6 +143,7 @@ def next_forecast(
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
         squint_odds=odds,
+        delay_jump=np.nan if earlier is None else earlier.delay_jump,
         age=1 if earlier is None else earlier.age + 1,
     )
 

@@ -1,18 +1,17 @@
 """Notice hardware that is not as declared, and size its errors."""
 
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ....dtypes import BoolArray, ComplexArray, FloatArray
 from ....numerics.cholesky import inverse_root, real_form
 from ....numerics.jit import compiled
-from ....numerics.small_matrices import conjugate, energy_of, multiply
 from ....sounder.parameters import DELAY
 from ..delay_projection import Problem, Projection
 from ..noise.levels import chance_excess
-from ..refinement.levenberg_marquardt import Fit, linearized
+from ..refinement.levenberg_marquardt import Fit
 from ..refinement.shapes import shapes_at
 from .random_effects import Errors, Hosts, families_of, overlaps
 
@@ -78,8 +77,9 @@ def residual_suspect(problem: Problem, fit: Fit, noise: float, *, cleared: bool 
     """
     chance = SUSPICION**2 if cleared else SUSPICION
     path, rows = int(fit.energy.argmax()), len(problem.dictionary.ends[0].beams)
-    band, footprint = fit.vectors[2][path : path + 1], fit.signatures[path].reshape(rows, -1)
-    at_ends, in_pairs, pairs = _left_at(footprint, band, fit.residual)
+    band, footprint = fit.vectors[2][path], fit.signatures[path].reshape(rows, -1)
+    left = (band.conj() @ fit.residual).reshape(rows, -1)
+    at_ends, in_pairs, pairs = _left_at(footprint, left, np.vdot(band, band).real)
     ends = max(sum(footprint.shape) - 4, 1)
     noise *= 1 if problem.dictionary.sounder.as_designed else CALIBRATED
     if at_ends > noise * ends * chance_excess(ends, chance):
@@ -89,11 +89,10 @@ def residual_suspect(problem: Problem, fit: Fit, noise: float, *, cleared: bool 
 
 @compiled
 def _left_at(
-    footprint: ComplexArray, band: ComplexArray, residual: ComplexArray
+    footprint: ComplexArray, left: ComplexArray, energy: float
 ) -> tuple[float, float, float]:
     """At a path's delay: the energy at both ends, the mean in its port pairs, and their samples."""
-    (rows, columns), whole, energy = footprint.shape, energy_of(footprint), energy_of(band)
-    left = multiply(conjugate(band), residual).reshape(rows, columns)
+    (rows, columns), whole = footprint.shape, 0.0
     along, weight = np.zeros(rows + columns, np.complex128), np.zeros(rows + columns)
     at_ends, in_pairs, squares = 0.0, 0.0, 0.0
     for i in range(rows):
@@ -103,11 +102,11 @@ def _left_at(
             for port in (i, rows + j):
                 along[port] += value.conjugate() * left[i, j]
                 weight[port] += power
-            in_pairs += power / whole * (left[i, j].real ** 2 + left[i, j].imag ** 2)
-            squares += (power / whole) ** 2
+            in_pairs += power * (left[i, j].real ** 2 + left[i, j].imag ** 2)
+            whole, squares = whole + power, squares + power**2
     for port in range(rows + columns):
         at_ends += (along[port].real ** 2 + along[port].imag ** 2) / (weight[port] + 1e-300)
-    return at_ends / energy, in_pairs / energy, 1 / squares
+    return at_ends / energy, in_pairs / (whole * energy), whole**2 / squares
 
 
 def diagnose(
@@ -116,6 +115,7 @@ def diagnose(
     """The errors of largest marginal likelihood, given the paths of `fit` as their hosts.
 
     Args:
+        fit: With its Hessian under noise alone.
         known: An earlier verdict, whose family is kept if it leaves nothing unexplained.
     """
     hosts = Errors(fit.omega, fit.gain)
@@ -148,13 +148,12 @@ def _sized(
     hosts = Hosts(problem, projection, errors)
     shapes = shapes_at(problem.dictionary, fit.omega, fit.vectors, fit.gain)
     residual = projection.data - hosts.span @ (hosts.paths + hosts.higher_order)
-    hessian, gradient = linearized(problem, fit, residual)
-    root = inverse_root(hessian, np.zeros(len(hessian)))
+    root, gradient = inverse_root(fit.hessian, np.zeros(len(fit.hessian))), shapes.pulls(residual)
     inward = hosts.span.conj().T
     step, verdict = root.T @ (root @ gradient), errors
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
-        cross = overlaps(hosts.slopes, hosts.span, shapes.beams, shapes.spectra)
+        cross = shapes.through(partial(overlaps, hosts.slopes, hosts.span))
         cross = shapes.by_parameter(cross).view(float)
         follow = root.T @ (root @ cross)  # how the paths give way to each error
         matrix = real_form(flat.conj() @ flat.T) - cross.T @ follow

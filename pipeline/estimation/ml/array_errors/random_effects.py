@@ -141,10 +141,12 @@ def _at_ports(
 def overlaps(
     arrays: ComplexArray, span: ComplexArray, beams: ComplexArray, spectra: ComplexArray
 ) -> ComplexArray:
-    """Inner products (row, n) of `arrays` (n, span, pair) with outer products of rows."""
-    count, size, pairs = arrays.shape
-    seen = (beams @ arrays.reshape(-1, pairs).conj().T).reshape(len(beams), count, size)
-    return (seen @ (spectra @ span.conj())[..., None])[..., 0]
+    """Inner products (row, m, n) of `arrays` (n, span, pair) with outer products.
+
+    These are of `beams` (row, m, pair) with `spectra` (row, basis).
+    """
+    seen = (spectra.conj() @ span @ arrays).swapaxes(0, 1)
+    return (beams.conj() @ seen.mT).conj()
 
 
 class Effects:
@@ -185,9 +187,9 @@ class Effects:
         return np.concatenate([np.vecdot(self._pairs.T, array.T), family])
 
     def outer_coordinates(self, beams: ComplexArray, spectra: ComplexArray) -> ComplexArray:
-        """Those of the outer products of rows (n, pair) and (n, basis), (n, coordinate)."""
-        pairs = beams * (spectra @ self._span.conj() @ self._pairs.conj())
-        return np.concatenate([pairs, overlaps(self._family, self._span, beams, spectra)], axis=1)
+        """Those of outer products as in `overlaps`, (row, m, coordinate)."""
+        pairs = beams * (spectra @ self._span.conj() @ self._pairs.conj())[:, None]
+        return np.concatenate([pairs, overlaps(self._family, self._span, beams, spectra)], axis=2)
 
     def explained(self, coordinates: ComplexArray) -> ComplexArray:
         """The part of an array with these coordinates that the errors most probably made."""

@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....records import changed
 from ..array_errors import diagnosis
 from ..delay_projection import Problem
 from ..noise.dense_multipath import diffuse_cost, fine_noise_profile
 from ..noise.levels import SAMPLES
+from ..noise.residual_profile import Residual
 from ..noise.whitening import evened, recoloured, reweighted
 from ..refinement.beam_squint import squint_dominates
 from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
-from .candidates import Candidates, find_candidates
+from .candidates import Candidates, find_candidates, loud_limit
 from .prune_paths import (
     begun,
     on_better_lobes,
@@ -63,6 +65,11 @@ def grow(solution: Solution, rules: Rules, *, wary: bool = False, even: float = 
 def as_before(solution: Solution, even: float, rules: Rules) -> bool:
     """Whether the paths leave thermal noise of the variance `even`: nothing has joined it."""
     return abs(solution.residual.floor / even - 1) < max(SAME_NOISE, 3 / rules.samples**0.5)
+
+
+def quiet(residual: Residual) -> bool:
+    """Whether no delay holds more than noise may."""
+    return bool(residual.profile.max() < loud_limit(residual))
 
 
 def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
@@ -149,9 +156,11 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         moved = on_better_lobes(solution, rules, thorough=True)
         if moved is not solution:
             return settle(moved, moved.omega, rules), True
+    followed = solution.followed
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
-    if advanced:
-        return solution, True
+    if advanced:  # on a drive, one new path mostly accounts for all that has changed
+        done = followed and len(solution.omega) <= len(known) + 1 and quiet(solution.residual)
+        return changed(solution, complete=done), True
     if solution.fit is not None and not solution.fit.settled:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:

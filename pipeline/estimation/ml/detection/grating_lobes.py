@@ -78,7 +78,7 @@ def rivals_of(dictionary: Dictionary, fit: Fit) -> list[Rivals]:
         length = np.sqrt(row_energy(band))[:, None]
         # As the marks will find it: the noise, and what neighbours and hardware errors add to it.
         blur = fit.inverse.diagonal().reshape(len(fit.omega), -1)[paths, :DELAY] * dictionary.metric
-        met = fit.cost / fit.residual.size * np.maximum(energy * blur.max(1), 1)
+        met = fit.noise * np.maximum(energy * blur.max(1), 1)
         margin = ROUGH * energy + SLACK * (energy - fit.support[paths]).clip(0) + HOPELESS * met
         return band.conj() @ fit.residual / length + fit.signatures[paths] * length, margin
 
@@ -307,4 +307,4 @@ def _apart(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray
 
 def gain_penalty(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
-    return fit.gains.shape[1] * float(np.log(row_energy(fit.gains) + 1e-300).sum())
+    return fit.gains.shape[1] * fit.log_power

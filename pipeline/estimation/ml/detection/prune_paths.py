@@ -6,11 +6,12 @@ import numpy as np
 
 from ....dtypes import BoolArray, ComplexArray, FloatArray
 from ..array_errors import diagnosis
+from ..array_errors.generalized_fit import without_errors
 from ..delay_projection import made_separable
 from ..noise.levels import SAMPLES, local_levels
 from ..noise.residual_profile import path_excess
 from ..refinement.levenberg_marquardt import Fit
-from ..refinement.shapes import footprints, gain_atoms
+from ..refinement.shapes import signatures
 from ..state import Rules, Solution, cost_rise, fitted, refitted
 from .candidates import against_estimate
 from .grating_lobes import better_lobes, gain_penalty, joinings
@@ -25,6 +26,7 @@ HOPELESS = 0.5  # of the threshold in energy, or its square in support, after a 
 ENTANGLED, OVERSTATED = 1e-2, 4.0  # under this share of its energy, by up to this factor
 CANCELLED = 0.8  # of a path's energy; two that merely share one path add up
 MAX_JUMPS = 12  # to another lobe, tried in one go
+LOST_JUMP = 10.0  # noise variances: no prior on the gains makes up for more
 JUMP_GAIN = 0.5  # noise variances; less is within what a fit leaves unconverged
 
 
@@ -77,7 +79,7 @@ def _weeded(solution: Solution, rules: Rules) -> Solution:
     for _ in range(MAX_BURSTS):
         if (fit := solution.fit) is None or solution.projection is None:
             return solution
-        covered = solution.projection.covers(fit.omega, solution.problem.band)
+        covered = not len(solution.projection.strays(fit.omega))
         if fit.settled and covered:
             return solution
         need = rules.threshold * _noise_bound(solution, rules)
@@ -87,7 +89,7 @@ def _weeded(solution: Solution, rules: Rules) -> Solution:
             weaker = np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()
             hopeless[weaker] = not _cancels(fit, int(weaker))
         # While paths are missing, polishing these is wasted: the next round moves them anyway.
-        size = fit.residual.size
+        size = fit.data.size
         missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
         if covered and not hopeless.any() and 0 <= cost - fit.cost < MIN_COST_DECREASE * missing:
             return solution
@@ -147,7 +149,7 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
     ]:
         omega = solution.omega.copy()
         omega[path] = np.where(step == 0, omega[path], start[path] + step)
-        trial = fitted(solution, omega, rules)
+        trial = fitted(solution, omega, rules, rise=LOST_JUMP * noise)
         assert trial.fit and solution.fit
         rise = (
             cost_rise(solution, trial) / noise
@@ -174,8 +176,7 @@ def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
 def _noise_bound(solution: Solution, rules: Rules) -> float:
     """What is known of the noise before a new fit's residual is examined: it is at most this."""
     assert solution.fit is not None
-    projected = solution.fit.cost / solution.fit.residual.size
-    return max(min(projected, solution.residual.floor), rules.least)
+    return max(min(solution.fit.noise, solution.residual.floor), rules.least)
 
 
 def _certain_support(fit: Fit) -> FloatArray:
@@ -229,7 +230,8 @@ def _with_errors_resized(solution: Solution, rules: Rules) -> Solution:
     if solution.fit is None or solution.projection is None or solution.errors is None:
         return solution
     problem, noise = solution.problem, solution.residual.floor
-    errors = diagnosis.diagnose(problem, solution.projection, solution.fit, noise, solution.errors)
+    plain = without_errors(solution.effects, solution.fit) if solution.effects else solution.fit
+    errors = diagnosis.diagnose(problem, solution.projection, plain, noise, solution.errors)
     return fitted(replace(solution, errors=errors), solution.omega, rules)
 
 
@@ -240,7 +242,7 @@ def _corrected(solution: Solution, rules: Rules) -> Solution:
         if (before := solution.fit) is None:
             break
         problem, omega, gain = solution.problem, before.omega, before.gain
-        plain = footprints(gain_atoms(problem.dictionary, omega, *before.vectors[:2]), gain)
+        plain = signatures(problem.dictionary, omega, before.vectors, gain)
         trial = refitted(solution, made_separable(problem, omega, gain, plain), rules)
         assert trial.fit is not None
         earlier, moved = moved, np.linalg.norm(trial.fit.signatures - before.signatures) ** 2

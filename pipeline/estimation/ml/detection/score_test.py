@@ -10,8 +10,7 @@ from ....dtypes import FloatArray
 from ....numerics.small_matrices import row_energy
 from ..delay_projection import Problem, Projection
 from ..refinement.levenberg_marquardt import Fit
-from ..refinement.normal_equations import pulls
-from ..refinement.shapes import factors_of
+from ..refinement.shapes import shapes_at
 from .candidates import Candidates, share_of
 
 PROMISING = 0.75  # of the threshold; under it, a fit confirms about one candidate in a hundred
@@ -35,8 +34,8 @@ def absorbed_shares(
 ) -> FloatArray:
     """How much of each candidate's energy the `fit` can imitate, as a mean over its phase."""
     dictionary, spectra = problem.dictionary, projection.vectors(found.omega)[: len(found.omega)]
-    known = factors_of(dictionary, fit.omega, fit.vectors), dictionary.structure, fit.gain
-    gathered = (spectra @ fit.vectors[2].conj().T)[:, :, None] * found.footprints[:, None]
-    products = np.stack([pulls(*known, each) for each in gathered], axis=1).view(float)
+    shapes = shapes_at(dictionary, fit.omega, fit.vectors, fit.gain)
+    products = shapes.beams @ found.footprints.conj().T * (shapes.spectra @ spectra.conj().T)
+    products = shapes.by_parameter(products).view(float)
     taken = (products * (fit.inverse @ products)).sum(0)
     return (taken[::2] + taken[1::2]) / (2 * row_energy(spectra) + 1e-300)

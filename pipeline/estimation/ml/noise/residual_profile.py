@@ -9,23 +9,8 @@ import numpy as np
 from ....dtypes import ComplexArray, FloatArray, IntArray
 from ....numerics.fft import fft_by_bin
 from ....numerics.jit import compiled
-from ....numerics.simd import (
-    add_parts,
-    lane_count,
-    load,
-    prefetch,
-    store,
-    sum_parts,
-    zero,
-)
-from ....numerics.small_matrices import (
-    TILE,
-    aligned,
-    inner,
-    multiply_into,
-    real_product,
-    rounded_like,
-)
+from ....numerics.simd import lane_count, load, store
+from ....numerics.small_matrices import inner, real_product
 from ..delay_projection import Problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
 from .levels import local_levels
@@ -83,16 +68,13 @@ def residual_of(
     problem: Problem, omega: FloatArray, signatures: ComplexArray, least: float
 ) -> Residual:
     """`examine` for paths with the given `signatures`, (path, beam pair)."""
-    band, (size, beams) = problem.band, problem.spectrum.shape
+    band, (size, beams), spectrum = problem.band, problem.spectrum.shape, problem.spectrum
     if len(omega):
-        spectra = fft_by_bin(spectra_of(problem, omega).astype(problem.data.dtype))
-    else:
-        spectra = np.zeros((size, 0), problem.data.dtype)
-    total = beams * band.used
-    shared = band.overlap[-1].real
-    spectrum, profile, power, left = _less_paths(
-        problem.spectrum, spectra, signatures, shared, total
-    )
+        spectra = fft_by_bin(spectra_of(problem, omega).astype(spectrum.dtype))
+        spectrum = spectra @ signatures.astype(spectrum.dtype)
+    total, shared = beams * band.used, band.overlap[-1].real
+    profile, power = _less_paths(problem.spectrum, spectrum, len(omega) > 0, shared, total)
+    left = float(power.sum()) / size
     floor, level, samples = local_levels(power, beams, band.used / size, least)
     if not math.isfinite(floor):
         raise np.linalg.LinAlgError("the residual is not finite")
@@ -105,42 +87,24 @@ def residual_of(
 
 @compiled
 def _less_paths(
-    spectrum: ComplexArray,
-    spectra: ComplexArray,
-    signatures: ComplexArray,
-    overlap: float,
-    samples: int,
-) -> tuple[ComplexArray, FloatArray, FloatArray, float]:
-    """`spectrum - spectra @ signatures` in one pass, with its `profile`, `power` and `left`.
+    spectrum: ComplexArray, rest: ComplexArray, paths: bool, overlap: float, samples: int
+) -> tuple[FloatArray, FloatArray]:
+    """The `profile` and `power` of `rest`, which first becomes the `spectrum` less its `paths`.
 
     The difference of two bins, whose noise has this `overlap`, shows a path between them.
     """
-    (size, beams), count = spectrum.shape, len(signatures)
-    right = rounded_like(signatures, spectrum)
-    rest = aligned(size, beams, spectrum) if count else spectrum
-    energy, product = np.empty(size), np.empty(size)
+    size = len(rest)
+    profile, power = np.empty(2 * size), np.empty(size)
+    for i in range(size if paths else 0):
+        for k in range(0, rest.shape[1], lane_count(rest)):
+            store(rest, i, k, load(spectrum, i, k) - load(rest, i, k))
     for i in range(size):
-        if count and i % TILE == 0:
-            multiply_into(spectra, right, rest, i, min(i + TILE, size), beams)
-        own = shared = zero(rest)
-        for k in range(0, beams, lane_count(rest)):
-            value = load(spectrum, i, k)
-            prefetch(spectrum, i + TILE, k)
-            prefetch(rest, i + 2 * TILE, k)
-            if count:
-                value = value - load(rest, i, k)
-                store(rest, i, k, value)
-            own = add_parts(own, value, value)
-            shared = add_parts(shared, value, load(rest, max(i - 1, 0), k))
-        energy[i], product[i - 1] = sum_parts(own), sum_parts(shared)
-    product[-1] = real_product(rest, 0, size - 1)
-    profile, power, left = np.empty(2 * len(energy)), np.empty(len(energy)), 0.0
-    for k in range(len(energy)):
-        profile[2 * k] = power[k] = energy[k] / samples
-        between = energy[k] + energy[k + 1 - len(energy)] - 2 * product[k]
-        profile[2 * k + 1] = between / (samples * max(2 - 2 * overlap, 1e-3))
-        left += power[k] / len(power)
-    return rest, profile, power, left
+        profile[2 * i] = power[i] = real_product(rest, i, i) / samples
+        profile[2 * i + 1] = real_product(rest, i, (i + 1) % size) / samples
+    for i in range(size):
+        between = power[i] + power[i + 1 - size] - 2 * profile[2 * i + 1]
+        profile[2 * i + 1] = between / max(2 - 2 * overlap, 1e-3)
+    return profile, power
 
 
 def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | None:

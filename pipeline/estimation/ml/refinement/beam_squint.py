@@ -4,10 +4,11 @@ import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray
 from ....numerics.jit import compiled
-from ....numerics.small_matrices import inner, multiply, real_product, transposed
+from ....numerics.small_matrices import inner, real_product
 from ..delay_projection import Problem
 from .levenberg_marquardt import Fit
-from .normal_equations import Vectors, pulls, signatures
+from .normal_equations import Vectors
+from .shapes import shapes_at
 
 EVIDENCE = 10.0  # noise variances that squint must be worth; less makes no ghost
 PLAIN = 100.0  # from this much it matters even where it has moved no path and made no ghost
@@ -26,7 +27,7 @@ def squint_differs(gained: float, absorbed: float) -> bool:
 
 def squint_dominates(problem: Problem, fit: Fit, noise: float) -> bool:
     """Whether switching squint on would take away most of what the paths leave above the noise."""
-    needed = DOMINANT * (fit.cost / noise - fit.residual.size)
+    needed = DOMINANT * (fit.cost / noise - fit.data.size)
     plain = not problem.squint and needed > PLAIN
     return plain and squint_evidence(problem, fit, noise, needed / 2)[0] > needed
 
@@ -47,14 +48,11 @@ def squint_evidence(
     whole, seen = (np.vdot(signature, other).real / noise for other in (signature, fit.residual))
     if whole < least or (whole < 2 * EVIDENCE and 2 * seen < EVIDENCE):
         return 0.0, 0.0
-    pull = pulls(
-        fit.vectors, problem.dictionary.structure, fit.gain, fit.vectors[2].conj() @ signature
-    ).real
+    pull = shapes_at(problem.dictionary, fit.omega, fit.vectors, fit.gain).pulls(signature)
     absorbed = pull @ fit.inverse @ pull / noise
     return float(2 * seen - (whole - absorbed)), float(absorbed)
 
 
-@compiled
 def _signature(
     vectors: Vectors, omega: FloatArray, gain: ComplexArray, free: FloatArray, centre: float
 ) -> ComplexArray:
@@ -64,14 +62,10 @@ def _signature(
     so its signature is the mixed derivative by direction and delay. It has no free parameter.
     """
     count, (tx, rx, band) = len(gain), vectors
-    beams = signatures(_turned(tx, omega, free, 0), rx, gain, 1, 1)
-    other, offset = signatures(tx, _turned(rx, omega, free, 2), gain, 1, 1), band[:count].copy()
-    for path in range(count):
-        for k in range(beams.shape[1]):
-            beams[path, k] += other[path, k]
-        for k in range(band.shape[1]):
-            offset[path, k] = -1j * band[count + path, k] - centre * band[path, k]
-    return multiply(transposed(offset), beams)
+    beams = _turned(tx, omega, free, 0)[:, :, None] * rx[:count, None]
+    beams += tx[:count, :, None] * _turned(rx, omega, free, 2)[:, None]
+    offset = -1j * band[count:] - centre * band[:count]
+    return (offset.T * gain) @ beams.reshape(count, -1)
 
 
 @compiled

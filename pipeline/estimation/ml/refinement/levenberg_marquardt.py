@@ -2,9 +2,15 @@
 
 The gains are eliminated at every step (variable projection, Golub and Pereyra 1973), and the rest
 follows Levenberg-Marquardt as in RIMAX (Richter 2005).
+
+The ports measure a gain only times their response. Where that is small and uncertain, the
+likelihood's maximum has a gain that may be any number of decibels too large: near a null that all
+beams share, in a pair of paths that nearly cancels, and in a polarization that the ports do not
+span. Two priors that need no scale mend this, and leave a well-measured gain as it is. The steps
+heed a prior 1 / |gain|, and polarized gains are Gaussian with the power that the ports see.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,57 +20,45 @@ from ....dtypes import ComplexArray, FloatArray
 from ....numerics.cholesky import invert, solve
 from ....numerics.jit import compiled
 from ....numerics.least_squares import Model, minimize
+from ....numerics.small_matrices import row_energy
 from ..delay_projection import Problem, Projection
-from . import normal_equations as kernels
-from .normal_equations import Vectors
-from .shapes import factors_of, vectors_at
+from ..dictionary import Dictionary
+from .normal_equations import Vectors, normal_equations
+from .shapes import factors_of, signatures, vectors_at
 
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %
+CANCELLATION = 1e-6  # of the energy: a smaller cost is too inexact as a difference
 WHITE = np.zeros((0, 0), complex)
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """Paths at given frequencies, with the best gains.
+@dataclass(eq=False)
+class Fit:
+    """Paths at given nonlinear parameters, with the best gains. It is not changed once it is made.
 
     Attributes:
+        dictionary: The sounder's tables.
+        data: What is fitted, (basis, beam pair).
         omega: (path, nonlinear parameter).
         vectors: Responses and derivatives of the transmitter, the receiver and the band.
         gain: Path by path, (path x gain,).
         energy: Each path's weighted energy over the snapshot.
-        signatures: Each path's value in each beam pair, (path, beam pair).
-        residual: In the projection, (basis, beam pair).
         cost: Minus the log-likelihood in the projection, times the thermal noise variance.
-    """
-
-    omega: FloatArray
-    vectors: Vectors
-    gain: ComplexArray
-    energy: FloatArray
-    signatures: ComplexArray
-    residual: ComplexArray
-    cost: float
-
-    @property
-    def gains(self) -> ComplexArray:
-        """`gain` as (path, gain)."""
-        return self.gain.reshape(len(self.omega), -1)
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(Point):
-    """The point at a minimum of the cost.
-
-    Attributes:
         hessian, gradient, steps, damping, promised, settled: As in `Progress`, over all paths' real
             parameters.
         assured: Support that each path is known to have at least.
     """
 
+    dictionary: Dictionary
+    data: ComplexArray
+    omega: FloatArray
+    vectors: Vectors
+    gain: ComplexArray
+    energy: FloatArray
+    cost: float
     hessian: FloatArray
     gradient: FloatArray
     steps: int = 0
@@ -73,10 +67,35 @@ class Fit(Point):
     settled: bool = True
     assured: FloatArray | None = None
 
+    @property
+    def gains(self) -> ComplexArray:
+        """`gain` as (path, gain)."""
+        return self.gain.reshape(len(self.omega), -1)
+
+    @property
+    def noise(self) -> float:
+        """The power that is left in each entry of the projection."""
+        return self.cost / self.data.size
+
+    @cached_property
+    def signatures(self) -> ComplexArray:
+        """Each path's value in each beam pair, (path, beam pair)."""
+        return signatures(self.dictionary, self.omega, self.vectors, self.gain)
+
+    @cached_property
+    def residual(self) -> ComplexArray:
+        """In the projection, (basis, beam pair)."""
+        return self.data - self.vectors[2][: len(self.omega)].T @ self.signatures
+
     @cached_property
     def inverse(self) -> FloatArray:
         """Of the Hessian."""
         return invert(self.hessian, np.zeros(len(self.hessian)))
+
+    @cached_property
+    def log_power(self) -> float:
+        """The sum over the paths of the logarithm of their squared gains."""
+        return float(np.log(row_energy(self.gains) + 1e-300).sum())
 
     @property
     def response(self) -> FloatArray:
@@ -85,10 +104,12 @@ class Fit(Point):
         return self.hessian.diagonal().reshape(count, -1)[:, -2 * gains :].mean(1)
 
     def amended(self, **fields: Any) -> "Fit":
-        """`replace` at the same point, which keeps the `inverse`."""
-        fit = replace(self, **fields)
-        if "inverse" in vars(self):
-            vars(fit)["inverse"] = self.inverse
+        """`replace` at the same point, which keeps what has been worked out and still holds."""
+        fit = object.__new__(Fit)
+        vars(fit).update(vars(self), **fields)
+        vars(fit).pop("support", None)
+        if fit.hessian is not self.hessian:
+            vars(fit).pop("inverse", None)
         return fit
 
     def assuring(self, support: FloatArray) -> "Fit":
@@ -132,6 +153,7 @@ def _step(
     hessian: FloatArray,
     gradient: FloatArray,
     energy: FloatArray,
+    gains: ComplexArray,
     lone: FloatArray,
     damping: float,
     prior: FloatArray,
@@ -147,6 +169,11 @@ def _step(
     for path in range(len(energy)):
         for axis in range(len(lone)):
             extra[size * path + axis] = damping * energy[path] * lone[axis] + noise * prior[axis]
+        power = 1e-300
+        for gain in gains[path]:
+            power += gain.real**2 + gain.imag**2
+        for axis in range(len(lone), size):  # the curvature of the prior 1 / |gain|
+            extra[size * path + axis] = noise / power
     whole, step = solve(hessian, extra, gradient), np.empty((len(energy), len(lone)))
     for i in range(len(whole)):
         promised += whole[i] * gradient[i]
@@ -155,11 +182,10 @@ def _step(
     return step, promised
 
 
-def _pinned(
-    problem: Problem, point: Point, hessian: FloatArray, gradient: FloatArray
-) -> FloatArray:
+def _pinned(point: Fit) -> FloatArray:
     """The Hessian with the paths held that the gradient pushes beyond an edge: an active set."""
-    dictionary, pulls = problem.dictionary, gradient.reshape(len(point.omega), -1)
+    dictionary, hessian = point.dictionary, point.hessian
+    pulls = point.gradient.reshape(len(point.omega), -1)
     for end in dictionary.ends:
         outward = end.manifold.edges(point.omega[:, end.columns])
         if outward is None:
@@ -170,15 +196,6 @@ def _pinned(
             own = slice(first, first + 2)
             hessian[own, own] += stiffness * np.outer(outward[path], outward[path])
     return hessian
-
-
-def linearized(
-    problem: Problem, point: Point, residual: ComplexArray | None = None
-) -> tuple[FloatArray, FloatArray]:
-    """The normal equations at a point, for its own residual or another."""
-    dictionary, residual = problem.dictionary, point.residual if residual is None else residual
-    factors = factors_of(dictionary, point.omega, point.vectors)
-    return kernels.normal_equations(factors, dictionary.structure, point.gain, residual)
 
 
 @dataclass(frozen=True)
@@ -192,6 +209,7 @@ class Descent:
         damping: That of the first step; a fit that is carried on passes on its own.
         faint: Stop at a path with less energy than this; before the first step, half of it.
         goal: Stop once the cost is seen to stay above this.
+        noise: The most noise that the gains' priors are weighed against; 0 leaves them out.
     """
 
     least: float
@@ -199,61 +217,64 @@ class Descent:
     damping: float = 0.0
     faint: float = 0.0
     goal: float = np.inf
+    noise: float = 0.0
 
 
-class PathModel(Model[Point]):
+class PathModel(Model[Fit]):
     """Paths in a projection. A step moves their nonlinear parameters; the gains follow exactly."""
 
     def __init__(self, problem: Problem, projection: Projection, descent: Descent) -> None:
-        self.problem, self.projection, self.descent = problem, projection, descent
-        self.dictionary = problem.dictionary
+        self.projection, self.descent, self.dictionary = projection, descent, problem.dictionary
+        self.data, self.energy = projection.data, projection.energy
+        self.lone = problem.dictionary.lone_hessian(problem.band)
 
-    def at(self, omega: FloatArray) -> Point:
+    def at(self, omega: FloatArray) -> Fit:
         """The point with these nonlinear parameters."""
-        vectors = vectors_at(self.dictionary, self.projection, omega)
-        return self.point(omega, vectors, self.projection.data, WHITE)
+        return self.point(omega, vectors_at(self.dictionary, self.projection, omega), WHITE)
 
-    def point(
-        self, omega: FloatArray, vectors: Vectors, data: ComplexArray, absorbed: ComplexArray
-    ) -> Point:
-        """See `normal_equations.evaluate`."""
-        factors = factors_of(self.dictionary, omega, vectors)
-        return Point(
-            omega, vectors, *kernels.evaluate(factors, self.dictionary.structure, data, absorbed)
-        )
+    def point(self, omega: FloatArray, vectors: Vectors, absorbed: ComplexArray) -> Fit:
+        """See `normal_equations`."""
+        dictionary, data = self.dictionary, self.data
+        factors, gathered = factors_of(dictionary, omega, vectors), vectors[2].conj() @ data
+        whole = self.energy, data.size, float(self.descent.noise)
+        found = normal_equations(factors, dictionary.structure, gathered, absorbed, whole)
+        fit = Fit(dictionary, data, omega, vectors, *found)
+        if fit.cost < CANCELLATION * self.energy and not len(absorbed):
+            fit.cost = float(np.vdot(fit.residual, fit.residual).real)
+        return fit
 
-    def after(self, point: Point, step: FloatArray) -> Point:
+    def after(self, point: Fit, step: FloatArray) -> Fit:
         return self.at(self.dictionary.moved(point.omega, step))
 
-    def linearized(self, point: Point) -> tuple[FloatArray, FloatArray]:
-        return linearized(self.problem, point)
+    def linearized(self, point: Fit) -> tuple[FloatArray, FloatArray]:
+        return point.hessian, point.gradient
+
+    def fall(self, point: Fit, trial: Fit) -> float:
+        weight = min(point.noise, self.descent.noise) / 2
+        return point.cost - trial.cost + weight * (point.log_power - trial.log_power)
 
     def step(
-        self, point: Point, hessian: FloatArray, gradient: FloatArray, damping: float
+        self, point: Fit, hessian: FloatArray, gradient: FloatArray, damping: float
     ) -> tuple[FloatArray, float, bool]:
-        noise = max(point.cost / point.residual.size, self.descent.least)
-        lone, prior = self.dictionary.lone_hessian(self.problem.band), self.dictionary.prior
-        held = _pinned(self.problem, point, hessian, gradient)
-        step, promised = _step(held, gradient, point.energy, lone, damping, prior, noise / 2)
+        noise, prior = max(point.noise, self.descent.least), self.dictionary.prior
+        scales = point.energy, point.gains, self.lone
+        step, promised = _step(_pinned(point), gradient, *scales, damping, prior, noise / 2)
         return step, promised, not promised >= TOLERANCE * len(step) * noise
 
-    def futile(self, point: Point, promised: float, steps: int) -> bool:
+    def futile(self, point: Fit, promised: float, steps: int) -> bool:
         if min(point.energy.tolist()) < self.descent.faint / (1 if steps > 1 else 2):
             return True
         return steps > 1 and point.cost - PROMISES * promised > self.descent.goal
+
+    def fitted(self, start: FloatArray | Fit) -> Fit:
+        """The nearest minimum to starting values, or to an unfinished fit of this model."""
+        first = start if isinstance(start, Fit) else self.at(start)
+        point, progress = minimize(self, first, self.descent.steps, self.descent.damping)
+        return point.amended(**progress._asdict())
 
 
 def refine(
     problem: Problem, projection: Projection, start: FloatArray | Fit, descent: Descent
 ) -> Fit:
-    """The nearest minimum to starting values, or to an unfinished fit in the same projection."""
-    model = PathModel(problem, projection, descent)
-    first, known = (
-        (start, (start.hessian, start.gradient))
-        if isinstance(start, Fit)
-        else (model.at(start), None)
-    )
-    point, progress = minimize(model, first, descent.steps, descent.damping, known)
-    if isinstance(point, Fit):
-        return point.amended(**progress._asdict())
-    return Fit(*vars(point).values(), *progress)  # type: ignore[call-arg]
+    """`PathModel.fitted`, for a sounder that is as declared."""
+    return PathModel(problem, projection, descent).fitted(start)

@@ -4,6 +4,7 @@ Every derivative of a path is the outer product of a footprint on the port pairs
 projected band. In a nested sweep the footprint factors once more, into one vector for each end.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -56,6 +57,19 @@ def factors_of(dictionary: Dictionary, omega: FloatArray, vectors: Vectors) -> V
     )
 
 
+def signatures(
+    dictionary: Dictionary, omega: FloatArray, vectors: Sequence[ComplexArray], gain: ComplexArray
+) -> ComplexArray:
+    """Each path's value in each port pair, (path, pair), from both ends' `vectors`."""
+    count, (sent, received) = len(omega), dictionary.layout.polarizations
+    tx, rx = vectors[0][:count].reshape(count, sent, -1), vectors[1][:count]
+    if sent * received == 1:  # a product over one term would take thrice as long
+        pairs = (tx[:, 0] * gain[:, None])[:, :, None] * rx[:, None]
+    else:
+        pairs = (gain.reshape(count, received, sent) @ tx).mT @ rx.reshape(count, received, -1)
+    return _swept(dictionary, omega, pairs.reshape(count, 1, -1))[:, 0]
+
+
 def footprints(atoms: ComplexArray, gain: ComplexArray) -> ComplexArray:
     """Each path's value in each port pair, (..., path, pair)."""
     if atoms.shape[-2] == 1:
@@ -90,6 +104,22 @@ class Shapes:
         """A linear function's values (shape, n) at the shapes, as those at the real derivatives."""
         _, shape, factor = self._places
         return products[shape] * factor[:, None]
+
+    def through(self, linear: Callable[[ComplexArray, ComplexArray], ComplexArray]) -> ComplexArray:
+        """A linear function's values (shape, n), which is given outer products of rows.
+
+        It takes footprints (path, m, pair) with their spectra (path, basis), to (path, m, n).
+        """
+        count = len(self.band) // 2
+        beams = self.beams.reshape(count, -1, self.beams.shape[1])
+        values = linear(beams, self.band[:count])
+        values[:, DELAY] = linear(beams[:, DELAY, None], self.band[count:])[:, 0]
+        return values.reshape(len(self.beams), -1)
+
+    def pulls(self, values: ComplexArray) -> FloatArray:
+        """Re(J^H values) for `values` (basis, pair)."""
+        products = np.vecdot(self.beams, (self.band.conj() @ values)[self._places[0]])
+        return self.by_parameter(products.conj()[:, None])[:, 0].real
 
     def combined(self, step: FloatArray) -> ComplexArray:
         """J step, (basis, pair)."""
