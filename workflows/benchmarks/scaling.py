@@ -3,14 +3,13 @@
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
-import timeit
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,70 +20,69 @@ from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 
 from ..execution.local import local_client
+from ..run import run_campaign
 from ..simulate import simulate_campaign
-from .benchmark import timed_job
+from .features import COMMAND, HERE, Row
+from .libraries import job_seconds
 
 if TYPE_CHECKING:
     from distributed import Client
 
-COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import program; program()"]
 SUBCARRIERS = 330  # and ten times as many, a whole 400 MHz carrier
-HELP_RUNS = 5
-ROUNDS = 3  # of one worker and two in turn, so that the machine's drift hits them alike
 WATCH_SECONDS = 0.02  # between two looks at the processes' memory
-LAP = 1000  # snapshots of one round of `LAP_SCENE`: a direct path, and one off a wall
-LAP_SCENE = Path(__file__).with_name("lap.toml")
+LAP = 1000  # snapshots of one round of lap.toml: a direct path, and one off a wall
 
 
-def measure_scaling(source: str | Path, snapshots: int) -> Iterator[tuple[str, float]]:
-    """Named measurements, one by one, on a campaign of `snapshots` (1 MB each, in TMPDIR)."""
-    helped = partial(subprocess.run, [*COMMAND, "--help"], capture_output=True, check=True)
-    yield "--help, s", min(timeit.repeat(helped, number=1, repeat=HELP_RUNS))
-    with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch:
-        campaign, tenth = Path(scratch) / "campaign.h5", max(snapshots // 10, 1)
-        times = []
+def measure_growth(source: str | Path, snapshots: int) -> Iterator[Row]:
+    """Ratios of whole runs on a campaign of `snapshots` (1 MB each, in TMPDIR)."""
+    with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch, local_client(2) as client:
+        campaign, tenth, times = Path(scratch, "campaign.h5"), max(snapshots // 10, 1), []
         for subcarriers in (SUBCARRIERS, 10 * SUBCARRIERS):
             simulate_campaign(source, campaign, snapshots=min(tenth, 200), subcarriers=subcarriers)
-            timed_job(campaign, snapshots=slice(8))
-            times.append(timed_job(campaign))
-        yield "ten times the subcarriers, time ratio", times[1] / times[0]
+            run_campaign(campaign, client=client)  # the workers' start-up
+            times.append(min(job_seconds(campaign) for _ in range(2)))
+        yield "ten times the subcarriers, time ratio", [times[1] / times[0]]
         simulate_campaign(source, campaign, snapshots=snapshots)
-        yield from _on_campaign(campaign, snapshots, tenth)
+        short, whole = (job_seconds(campaign, snapshots=slice(n)) * n for n in (tenth, snapshots))
+        yield "ten times the snapshots, time ratio", [whole / short]
+        shared = timeit(partial(run_campaign, campaign, client=client), number=1)
+        yield "two workers against one, speed ratio", [whole / shared]
 
 
-def _on_campaign(campaign: Path, snapshots: int, tenth: int) -> Iterator[tuple[str, float]]:
-    short = alone = shared = 0.0
-    with local_client(2) as client:
-        timed_job(campaign, snapshots=slice(256), client=client)  # the workers' start-up
-        for _ in range(ROUNDS):
-            short += timed_job(campaign, snapshots=slice(tenth)) / ROUNDS
-            alone += timed_job(campaign) / ROUNDS
-            shared += timed_job(campaign, client=client) / ROUNDS
-        yield "ten times the snapshots, time ratio", alone * snapshots / (short * tenth)
-        yield "one worker, ms a snapshot", 1e3 * alone
-        yield "two workers against one, speed ratio", alone / shared
-        yield from _on_cluster(campaign, client)
+def measure_shares(drive: Path | None, lengths: Sequence[int]) -> Iterator[Row]:
+    """Whole commands on two workers, with a column for each length.
 
-
-def measure_long_campaigns(lengths: Sequence[int]) -> Iterator[tuple[str, float]]:
-    """Whole commands on two workers; snapshots are 2 x 2 x 2 x 2 x 32 (10 kB each in TMPDIR)."""
+    The snapshots are those of the `drive`, or 2 x 2 x 2 x 2 x 32 (10 kB each in TMPDIR).
+    """
     with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch, local_client(2) as client:
-        lap, campaign = Path(scratch, "lap.h5"), Path(scratch, "laps.h5")
-        simulate_campaign(LAP_SCENE, lap, snapshots=LAP + 1)
-        once = open_campaign(lap).isel(snapshot=slice(LAP)).load()
-        timed_job(lap, snapshots=slice(256), client=client)  # the workers' start-up
+        lap, campaign, found = Path(scratch, "lap.h5"), Path(scratch, "laps.h5"), []
+        simulate_campaign(drive or HERE / "lap.toml", lap, snapshots=256 if drive else LAP + 1)
+        run_campaign(lap, client=client)  # the workers' start-up
         for snapshots in lengths:
-            rows = np.arange(snapshots)
-            laps = once.chunk().isel(snapshot=rows % LAP)
-            write_campaign(
-                laps.assign_coords(time=("snapshot", rows * once.time.item(1))), campaign
-            )
-            yield "snapshots", snapshots
-            yield from _on_cluster(campaign, client)
+            if drive:
+                simulate_campaign(drive, campaign, snapshots=snapshots)
+            else:
+                once, rows = open_campaign(lap).load().chunk(), np.arange(snapshots)
+                times = ("snapshot", rows * once.time.item(1))
+                write_campaign(once.isel(snapshot=rows % LAP).assign_coords(time=times), campaign)
+            found.append(_on_cluster(campaign, client))
+    seconds, own, scheduler, working, *peaks = np.transpose(found)
+    added = np.diff([own, scheduler, working], prepend=np.nan)
+    rows = {
+        "snapshots": np.array(lengths),
+        "whole command on two workers, s": seconds,
+        "client's share of all CPU time, %": 100 * own / (own + scheduler + working),
+        "scheduler's share, %": 100 * scheduler / (own + scheduler + working),
+        "workers that the busier of them could feed": working / np.maximum(own, scheduler),
+        "the same, for the added snapshots alone": added[2] / added[:2].max(axis=0),
+        "peak memory of the client, MB": peaks[0] / 1e6,
+        "peak memory of a worker, MB": np.max(peaks[1:], axis=0) / 1e6,
+    }
+    yield from ((name, values.tolist()) for name, values in rows.items())
 
 
-def _on_cluster(campaign: Path, client: "Client") -> Iterator[tuple[str, float]]:
-    """`beamtrack run`, from its start to its report, as a client of this process's scheduler."""
+def _on_cluster(campaign: Path, client: "Client") -> FloatArray:
+    """`beamtrack run` as a client of this process's scheduler: its time, CPU times and memory."""
     output, pids = campaign.with_name("measured"), client.run(os.getpid).values()
     workers = [psutil.Process(pid) for pid in pids]
 
@@ -106,11 +104,6 @@ def _on_cluster(campaign: Path, client: "Client") -> Iterator[tuple[str, float]]
             time.sleep(WATCH_SECONDS)
     if run.returncode:
         raise InputError(f"the measured run ended with status {run.returncode}: see above")
-    seconds, (own, scheduler, working) = time.perf_counter() - start, cpu_seconds() - before
+    found = np.r_[time.perf_counter() - start, cpu_seconds() - before, peaks]
     shutil.rmtree(output)
-    yield "whole command on two workers, s", seconds
-    yield "client's share of all CPU time, %", 100 * own / (own + scheduler + working)
-    yield "scheduler's share, %", 100 * scheduler / (own + scheduler + working)
-    yield "workers that the busier of them could feed", working / max(own, scheduler)
-    yield "peak memory of the client, MB", peaks[0] / 1e6
-    yield "peak memory of a worker, MB", peaks[1:].max() / 1e6
+    return found

@@ -1,5 +1,6 @@
 """`beamtrack benchmark`."""
 
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import click
@@ -11,9 +12,9 @@ from ._shared import ANY_PATH
 @click.option(
     "--study",
     "studies",
-    type=click.Choice(["libraries", "sounders", "stations", "errors"]),
+    type=click.Choice(["features", "libraries", "sounders", "stations", "errors"]),
     multiple=True,
-    help="What to time; may be repeated.  [default: libraries]",
+    help="What to time; may be repeated.  [default: features and libraries]",
 )
 @click.option(
     "--drive",
@@ -29,7 +30,7 @@ from ._shared import ANY_PATH
     type=click.IntRange(min=1),
     multiple=True,
     metavar="N",
-    help="Measure --scaling on a campaign of N small snapshots instead; may be repeated.",
+    help="Measure --scaling on a campaign of N snapshots, small or the drive's; may be repeated.",
 )
 def command(
     studies: tuple[str, ...],
@@ -38,50 +39,42 @@ def command(
     scaling: bool,
     long: tuple[int, ...],
 ) -> None:
-    """Time the whole job on one core, as ratios within one run.
+    """Time beamtrack by its CPU time on one core, as ratios within one run.
 
     \b
-    libraries  against SciPy's and TensorLy's single steps (200 snapshots)
+    features   every feature, in Python and as a command, small and large (200 snapshots)
+    libraries  a run against SciPy's and TensorLy's single steps (200)
     sounders   a panel and a ring, then polarized and swept, over ideal arrays (100)
     stations   several stations, and positioning's share of the time (400)
     errors     erring hardware, self-calibration included, over sound hardware (4000)
 
-    Run it on an idle machine. The campaigns take 1 to 4 MB a snapshot and station in TMPDIR.
+    The campaigns take up to 4 MB a snapshot and station in TMPDIR.
     """
-    first = drives[0] if drives else None
+    from ..benchmarks import features, libraries
+    from ..benchmarks import scaling as scale
+
+    drive = drives[0] if drives else None
+    if scaling and not long:
+        _show("growth", (), scale.measure_growth(drive or "paper", snapshots or 2000))
     if scaling or long:
-        from ..benchmarks.scaling import measure_long_campaigns, measure_scaling
-
-        usual = measure_scaling(first or "paper", snapshots or 2000)
-        for name, value in measure_long_campaigns(long) if long else usual:
-            click.echo(f"{name:<44}{value:9.2f}")
+        lengths = long or [snapshots or 2000]
+        _show("shares", (), scale.measure_shares(drive, lengths))
         return
-    for study in studies or ["libraries"]:
-        if study == "libraries":
-            _against_libraries(first, snapshots or 200)
-        else:
-            _against_the_first(study, drives, snapshots)
+    for study in studies or ["features", "libraries"]:
+        if study != "libraries":
+            _show(f"{study}, s", features.COLUMNS, features.time_study(study, drives, snapshots))
+            continue
+        cases: list[tuple[str | Path, int]] = [("paper", 2), ("paper", 6)]
+        for source, rank in cases + ([(drive, libraries.DRIVE_RANK)] if drive else []):
+            rows = libraries.time_case(source, rank, snapshots or 200)
+            _show(f"{Path(source).stem}, rank {rank}", libraries.COLUMNS, rows)
 
 
-def _against_libraries(drive: Path | None, snapshots: int) -> None:
-    from ..benchmarks.benchmark import DRIVE_RANK, time_case
-
-    cases: dict[str, tuple[str | Path, int]] = {f"paper, {n} paths": ("paper", n) for n in (2, 6)}
-    for title, (source, rank) in (
-        cases | ({drive.stem: (drive, DRIVE_RANK)} if drive else {})
-    ).items():
-        times = time_case(source, rank, snapshots)
-        click.echo(f"{title:<22}{'ms a snapshot':>14}{'svds over it':>16}")
-        for name, value in times.items():
-            click.echo(f"  {name:<20}{value:14.1f}{times['SciPy svds'] / value:16.2f}")
-
-
-def _against_the_first(study: str, drives: tuple[Path, ...], snapshots: int | None) -> None:
-    from ..benchmarks.benchmark import time_study
-
-    rows = time_study(study, drives, snapshots)
-    click.echo(f"{study:<22}{'ms a snapshot':>14}{'over the first':>16}{'paths':>8}{'located':>9}")
-    first = next(iter(rows.values()))["ms"]
-    for name, row in rows.items():
-        found = f"{row['paths']:8.1f}{row['located']:9.2f}" if "paths" in row else ""
-        click.echo(f"  {name:<20}{row['ms']:14.1f}{row['ms'] / first:16.2f}{found}")
+def _show(
+    title: str, columns: Sequence[str], rows: Iterable[tuple[str, list[float | None]]]
+) -> None:
+    width = 24 if columns else 46
+    click.echo(f"{title:<{width}}" + "".join(f"{name:>15}" for name in columns))
+    for name, values in rows:
+        cells = (" " * 15 if value is None else f"{value:15.2f}" for value in values)
+        click.echo(f"  {name:<{width - 2}}" + "".join(cells))

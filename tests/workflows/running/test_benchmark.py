@@ -1,8 +1,11 @@
 import numpy as np
+from click.testing import CliRunner
 from scipy.linalg import hankel, subspace_angles
 
-from beamtrack.workflows.benchmarks import benchmark
-from beamtrack.workflows.benchmarks.baselines import scipy_subspace
+from beamtrack.io.exports.formats import FORMATS
+from beamtrack.workflows.benchmarks import features, libraries
+from beamtrack.workflows.benchmarks.libraries import scipy_subspace
+from beamtrack.workflows.cli import main
 
 
 def test_the_baseline_computes_the_papers_subspace():
@@ -13,7 +16,22 @@ def test_the_baseline_computes_the_papers_subspace():
 
 
 def test_every_contestant_is_timed(monkeypatch):
-    monkeypatch.setattr(benchmark, "ROUNDS", 1)
-    monkeypatch.setattr(benchmark, "BASELINE_SNAPSHOTS", 1)
-    times = benchmark.time_case("paper", 2, snapshots=2)
+    monkeypatch.setattr(libraries, "ROUNDS", 1)
+    monkeypatch.setattr(libraries, "BASELINE_SNAPSHOTS", 1)
+    times = dict(libraries.time_case("paper", 2, snapshots=2))
     assert set(times) == {"default job", "esprit job", "SciPy svds", "TensorLy CP", "read and FFT"}
+
+
+def test_the_table_has_every_export_and_each_row_runs(monkeypatch):
+    commands = []
+    monkeypatch.setattr(features, "_as_command", commands.append)
+    done = CliRunner().invoke(main, ["benchmark", "--study", "features", "--snapshots", "2"])
+    assert done.exit_code == 0, done.output
+    assert {c[c.index("--to") + 1] for c in commands if "--to" in c} == set(FORMATS)
+    rows = [line.split() for line in done.stdout.splitlines()[1:]]
+    assert len(rows) > len(commands) / 2 and rows[0][-1] == "1.00"
+
+
+def test_a_study_times_real_commands():
+    (_, whole), (_, alone) = features.time_study("stations", [], 4)
+    assert whole[1] > whole[0] > 0 and alone[-1] == alone[2] / whole[2]
