@@ -35,7 +35,7 @@ CONNECT_SECONDS = 15
 FIRST_WORKER_SECONDS = 3600  # a batch queue can be slow
 NO_WORKER_SECONDS = 300  # once the last one has left: a nanny or an adaptive cluster needs less
 WAIT_VARIABLE = "BEAMTRACK_WORKER_WAIT"  # seconds, in place of both
-POLL_SECONDS = 2.0
+POLL_SECONDS, SENDING_TRIES = 2.0, 4
 TASKS_PER_THREAD = 3  # submitted at a time, so the graph is as small for any campaign
 BACKLOG = 64  # but at least this many light ones: an adaptive cluster grows by what is waiting
 INLINE_BYTES = 1 << 16  # a larger function, as with a measured pattern, goes to each worker once
@@ -175,7 +175,13 @@ def _sent_once(client: "Client", function: object) -> Iterator[bytes | str]:
     if len(payload) <= INLINE_BYTES:
         yield payload
         return
-    client.register_plugin(Holder(payload), name=name)
+    for tries in reversed(range(SENDING_TRIES)):
+        try:
+            client.register_plugin(Holder(payload), name=name)
+            break
+        except OSError:  # a worker is cut off, and the scheduler is about to drop it
+            if not tries:
+                raise
     try:
         yield name
     finally:
