@@ -4,6 +4,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -103,18 +104,15 @@ def _load(path: Path) -> Arrays:
     return arrays
 
 
-def _sounder_arrays(sounder: Sounder) -> Arrays:
-    """Its fields as sounder/<field>, with one more level for the beams and the manifolds."""
-    arrays: Arrays = {}
-    for name, value in sounder.__getstate__().items():
-        parts = {"": None if name == "pointing_std" and not any(value) else value}
-        if name == "beams":
-            parts = {f"/{axis}": matrix for axis, matrix in enumerate(value)}
-        elif name in ENDS and value is not None:
-            parts = {f"/{key}": part for key, part in value.__getstate__().items()}
-        given = {key: part for key, part in parts.items() if part is not None and np.size(part)}
-        arrays |= {f"sounder/{name}{key}": part for key, part in given.items()}
-    return arrays
+def _sounder_arrays(value: Any, name: str = "sounder") -> Arrays:
+    """Its fields as sounder/<field>, with further levels for the beams and the manifolds."""
+    if is_dataclass(value) or (name == "sounder/beams"):
+        parts = enumerate(value) if isinstance(value, tuple) else value.__getstate__().items()
+        return {
+            k: v for key, part in parts for k, v in _sounder_arrays(part, f"{name}/{key}").items()
+        }
+    unstated = value is None or not np.size(value) or (name.endswith("_std") and not any(value))
+    return {} if unstated else {name: value}
 
 
 def _within(arrays: Arrays, prefix: str) -> Arrays:
@@ -128,14 +126,19 @@ def _within(arrays: Arrays, prefix: str) -> Arrays:
 
 def _sounder(link: Arrays) -> Sounder:
     stored = _within(link, "sounder/")
-    values = {name: value for name, value in stored.items() if "/" not in name}
     try:
-        for name in ENDS:
-            if parts := _within(stored, f"{name}/"):
-                values[name] = (PatternArray if "values" in parts else ElementArray)(**parts)
-        return Sounder(beams=tuple(_within(stored, "beams/").values()), **values)
+        return Sounder(beams=tuple(_within(stored, "beams/").values()), **_fields(stored))
     except TypeError as error:
         raise InputError(f"its sounder is damaged ({error}): simulate it again") from None
+
+
+def _fields(stored: Arrays) -> Arrays:
+    """Of a sounder or a manifold."""
+    values = {name: value for name, value in stored.items() if "/" not in name}
+    for name in (*ENDS, "pattern"):
+        if parts := _within(stored, f"{name}/"):
+            values[name] = (PatternArray if "values" in parts else ElementArray)(**_fields(parts))
+    return values
 
 
 def _truth(arrays: Arrays, sounder: Sounder) -> Truth:
@@ -156,7 +159,7 @@ def _array(arrays: Arrays, name: str, shape: tuple[int, ...] | None, default: An
             f"the array '{name}' is missing{suggestion(name, arrays)}: there are {listing(arrays)}"
         )
     value = np.asarray(arrays.get(name, default))
-    if value.dtype.kind not in ("iufc" if name in COMPLEX else "iuf"):
+    if value.dtype.kind not in ("iufc" if name in COMPLEX else "biuf"):
         raise InputError(f"'{name}' holds {value.dtype}: give real numbers")
     if name in arrays and shape is not None and value.shape not in (shape, shape[1:]):
         raise InputError(f"'{name}' has shape {value.shape}: give {shape}")
@@ -178,6 +181,7 @@ def _drive(arrays: Arrays) -> Drive:
         point=_array(arrays, "point", (*shape, 3), np.nan),
         path_id=np.nan_to_num(_array(arrays, "path_id", shape, -1), nan=-1).astype(int),
         jones=_array(arrays, "jones", (*shape, 2, 2)) if "jones" in arrays else None,
+        scattered=_array(arrays, "scattered", shape, 0) > 0,
         time=_array(arrays, "time", (count,), STILL_INTERVAL * np.arange(count)),
         **{name: _array(arrays, name, (count, 3)) for name in ("tx_position", "rx_position")},
         **{name: _array(arrays, name, (count, 3, 3)) for name in ("tx_rotation", "rx_rotation")},

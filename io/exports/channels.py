@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import ComplexArray
+from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.sounder.channel_model import path_footprints, synthesize_channel
+from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.sounder.sounder import Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
+from beamtrack.pipeline.sounder.waves import at_carrier, exact_paths
 from beamtrack.pipeline.statistics.clusters import cluster_statistics
 from beamtrack.pipeline.statistics.replay import Rays, baseband, snapshot_rays
 
@@ -109,12 +110,13 @@ def _rays(
     return other or recorded, (snapshot_rays(*each, recorded, other) for each in snapshots)
 
 
-def _coefficients(sounder: Sounder, rays: Rays) -> ComplexArray:
-    """Each path's value at the carrier, (rx port, tx port, path)."""
+def _coefficients(sounder: Sounder, rays: Rays) -> tuple[ComplexArray, FloatArray]:
+    """Each path's value at the carrier, and each port pair's delay, (rx port, tx port, path)."""
     if not len(rays.delay):
-        return np.zeros((*sounder.ports[::-1], 0), complex)
-    footprints = path_footprints(sounder, *rays[:3]).reshape(-1, *sounder.ports)
-    return footprints.T * np.exp(2j * np.pi * baseband(sounder)[0] * rays.delay)
+        return (none := np.zeros((*sounder.ports[::-1], 0))) + 0j, none
+    paths = exact_paths(rays.omega, rays.curvature, rays.doppler)
+    values, later = (x.reshape(-1, *sounder.ports).T for x in at_carrier(sounder, paths, rays.gain))
+    return values * np.exp(2j * np.pi * baseband(sounder)[0] * rays.delay), rays.delay + later
 
 
 def _labels(results: xr.Dataset, station: int, sounder: Sounder) -> Columns:
@@ -136,9 +138,14 @@ def _write_sionna(results: xr.Dataset, station: int, path: Path) -> None:
         file.update(labels, carrier_frequency=sounder.carrier_frequency or np.nan)
         a = file.create_dataset("a", shape, np.complex64)
         tau = file.create_dataset("tau", (shape[0], 1, 1, most), np.float32)
+        if sounder.squints:
+            file.create_dataset("tau_ports", shape[:-1], np.float32)
         for row, own in enumerate(rays):
             padding = [(0, 0), (0, 0), (0, most - len(own.delay))]
-            a[row] = np.pad(_coefficients(sounder, own), padding).reshape(shape[1:])
+            values, delays = (np.pad(each, padding) for each in _coefficients(sounder, own))
+            a[row] = values.reshape(shape[1:])
+            if sounder.squints:
+                file["tau_ports"][row] = delays.reshape(shape[1:-1])
             tau[row] = np.pad(own.delay, padding[-1])
 
 
@@ -151,13 +158,14 @@ def _write_quadriga(results: xr.Dataset, path: Path) -> None:
         sounder, rays = _rays(results, station)
         if found := list(rays):
             ends = np.hstack([piece.ends for piece in _pieces(results, station)])
+            values, delays = zip(*(_coefficients(sounder, own) for own in found), strict=True)
             entry = {
                 "name": str(name) or "beamtrack",
                 "center_frequency": np.array([sounder.carrier_frequency or np.nan]),
                 "tx_position": ends[0].T,
                 "rx_position": ends[1].T,
-                "coeff": [_coefficients(sounder, own) for own in found],
-                "delay": [np.array([[own.delay]]) for own in found],
+                "coeff": list(values),
+                "delay": [each if sounder.squints else each[:1, :1] for each in delays],
             }
             labels = _labels(results, station, sounder)
             channel.hdf5_write_channel(str(path), entry, labels, station)

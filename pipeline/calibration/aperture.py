@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
+from ..geometry import unit_vector
 from ..sounder.error_families import MOST_GAINS, Family
 from ..sounder.manifold import ArrayManifold
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import ENDS, Sounder
-from ..sounder.spherical import fibonacci_sphere
+from ..sounder.spherical import fibonacci_sphere, theta_and_phi
 from .path_fit import inner
 
 DIRECTIONS = 4800  # on the sphere: the aperture's aliases then lie 20 wavelengths apart
@@ -23,7 +24,8 @@ REACH = np.arange(-40, 41) / 5  # wavelengths from the origin at which the apert
 EDGE = 0.2  # of the aperture's peak power
 SPACINGS = (0.4, 0.9)  # wavelengths; the first represents any aperture
 PLANAR = 0.02  # of the pattern's energy: if the lattice misses more, this is no panel
-GOOD_ENOUGH = 2.0  # times the best misfit: the lattice with the fewest sources within it is taken
+GOOD_ENOUGH = 2.0  # times the densest lattice's misfit: the sparsest one within that is taken
+EXACT = 1e-5  # of the energy: no chamber measures a pattern better
 MOST_WEIGHTS = 1024  # of all beams on all sources, if each is to be free
 
 
@@ -43,7 +45,7 @@ class Sources:
 
     def waves(self, coordinates: FloatArray) -> ComplexArray:
         """(direction, source)."""
-        direction = _frames(coordinates)[:, 0]
+        direction = unit_vector(*coordinates.T)
         level = np.polynomial.polynomial.polyval(direction[:, :1], self.envelope)
         return level * np.exp(2j * np.pi * direction[:, 1:] @ self.places.T)
 
@@ -51,7 +53,7 @@ class Sources:
         """What each port's current radiates, (direction, polarization, port or 1)."""
         if self.dipoles is None:
             return np.ones((len(coordinates), 1, 1))
-        return _frames(coordinates)[:, 1:] @ self.dipoles.T
+        return theta_and_phi(coordinates) @ self.dipoles.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,25 +141,12 @@ def aperture_families(array: ArrayManifold) -> list[Family]:
     return families
 
 
-def _frames(coordinates: FloatArray) -> FloatArray:
-    """The unit vectors r, theta and phi, (direction, 3, xyz)."""
-    (cos_a, cos_z), (sin_a, sin_z) = np.cos(coordinates.T), np.sin(coordinates.T)
-    rows = [
-        [cos_a * sin_z, sin_a * sin_z, cos_z],
-        [cos_a * cos_z, sin_a * cos_z, -sin_z],
-        [-sin_a, cos_a, 0 * cos_a],
-    ]
-    return np.array(rows).transpose(2, 0, 1)
-
-
 def _dipoles(values: ComplexArray, coordinates: FloatArray) -> ComplexArray | None:
     """The current whose field is most nearly parallel to each port's."""
     if values.shape[1] == 1:
         return None
-    frames = _frames(coordinates)
-    crossed = (
-        values[:, 0, :, None] * frames[:, None, 2] - values[:, 1, :, None] * frames[:, None, 1]
-    )
+    theta, phi = theta_and_phi(coordinates).swapaxes(0, 1)[:, :, None]
+    crossed = values[:, 0, :, None] * phi - values[:, 1, :, None] * theta
     return np.linalg.eigh(np.einsum("dpi,dpj->pij", crossed.conj(), crossed))[1][..., 0]
 
 
@@ -169,7 +158,7 @@ def _envelope(array: PatternArray, coordinates: FloatArray) -> ComplexArray:
     here, there = (
         np.linalg.norm(array.responses(c)[0], axis=(1, 2)) for c in (coordinates, mirrored)
     )
-    powers = _frames(coordinates)[:, 0, :1] ** np.arange(3)
+    powers = unit_vector(*coordinates.T)[:, :1] ** np.arange(3)
     crossed = there[:, None] * powers - here[:, None] * powers * [1, -1, 1]
     gram = crossed.T @ crossed + 1e-9 * (here @ here) * np.diag([0, 0, 1])
     return np.r_[1, np.linalg.solve(gram[1:, 1:], -gram[1:, 0])]
@@ -181,7 +170,7 @@ def _lattice(
     """The sparsest lattice that gives `values` (direction, port), and the ports' weights on it."""
     from scipy.optimize import least_squares
 
-    direction, level = _frames(coordinates)[:, 0], sources.waves(coordinates)
+    direction, level = unit_vector(*coordinates.T), sources.waves(coordinates)
     extents = [_extent(direction, level * values.conj(), axis) for axis in (0, 1)]
     direction, level, values = direction[::FITTED], level[::FITTED], values[::FITTED]
     vectors, sizes, _ = np.linalg.svd(values, full_matrices=False)
@@ -189,11 +178,14 @@ def _lattice(
 
     def solved(lines: list[FloatArray], target: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         y, z = (np.exp(2j * np.pi * np.outer(direction[:, 1 + n], lines[n])) for n in (0, 1))
+        # On a lattice, the product of two sources' waves depends only on the step between them.
+        ahead, behind = (np.c_[w[:, :0:-1].conj() * w[:, :1], w * w[:, :1].conj()] for w in (y, z))
+        rows, columns = (n - 1 - np.subtract.outer(range(n), range(n)) for n in map(len, lines))
+        products = (abs(level) ** 2 * ahead).T @ behind
         waves = ((level * y)[:, :, None] * z[:, None]).reshape(len(y), -1)
-        gram = waves.conj().T @ waves
-        weights = np.linalg.solve(
-            gram + 1e-9 * gram[0, 0] * np.eye(len(gram)), waves.conj().T @ target
-        )
+        gram = products[rows[:, None, :, None], columns[:, None]].reshape(len(waves.T), -1)
+        gram += 1e-9 * gram[0, 0] * np.eye(len(gram))
+        weights = np.linalg.solve(gram, (target.conj().T @ waves).conj().T)
         return weights, target - waves @ weights
 
     def line(count: int, centre: float, spacing: float) -> FloatArray:
@@ -209,14 +201,14 @@ def _lattice(
             tried = [line(count, *state) if n == axis else lines[n] for n in (0, 1)]
             return solved(tried, reduced)[1].view(float).ravel()
 
-        fits = []
+        least = np.linalg.norm(solved(lines, reduced)[1]) ** 2
         for count in range(max(int(width / SPACINGS[1]), 1), counts[axis]):
             start = [centre, np.clip(width / count, SPACINGS[0] + 0.01, SPACINGS[1] - 0.01)]
             bounds = [centre - 1, SPACINGS[0]], [centre + 1, SPACINGS[1]]
             fit = least_squares(misses, start, bounds=bounds, ftol=1e-2, max_nfev=8, args=(count,))
-            fits.append((fit.cost, line(count, *fit.x)))
-        least = min(cost for cost, _ in fits)
-        lines[axis] = next(places for cost, places in fits if cost <= GOOD_ENOUGH * least)
+            if 2 * fit.cost <= GOOD_ENOUGH * least + EXACT:
+                lines[axis] = line(count, *fit.x)
+                break
     places = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, 2)
     return replace(sources, places=places), solved(lines, values)[0].T
 

@@ -239,7 +239,10 @@ def _link_bound(truth: Truth, row: int, noise: float) -> tuple[FloatArray, _Evid
     if not len(paths):
         return deviation, None
     doppler = None if truth.doppler is None else truth.doppler[row, paths]
-    bound = frequency_bound(sounder, omega, gain, noise_variance=noise, doppler=doppler)
+    bends = None if (own := truth.curvature(one)) is None else own[0, paths]
+    bound = frequency_bound(
+        sounder, omega, gain, noise_variance=noise, doppler=doppler, curvature=bends
+    )
     sigma = np.sqrt(bound.diagonal()).reshape(-1, layout.size)[:, : layout.nonlinear]
     sigma[:, :FREQUENCIES] *= _as_reported(sounder, omega)[1]
     spatial = (sigma[:, :FREQUENCIES] * _frequency_scale(sounder, omega))[:, :DELAY]

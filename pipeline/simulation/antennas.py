@@ -6,18 +6,22 @@ from math import prod
 import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
+from ..geometry import unit_vector
 from ..sounder.manifold import ArrayManifold, steering
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
-from ..sounder.spherical import ElementArray
+from ..sounder.spherical import ElementArray, theta_and_phi
 from .recorder import BEAM_STREAM, Recorder
-from .true_paths import polarization_basis
+from .scene import array_rotation
 
 PHASE_STEPS = 8  # of a panel's phase shifters: three bits
 PATCH_COUPLING = -0.1j  # between nearest patches; a chamber measurement includes it
 BACK_LOBE = 0.05  # amplitude behind a patch, of that ahead
 SPACING = 0.5  # wavelengths between neighbouring elements
 CLOUD_SPACING = 0.7  # wavelengths: the side of the cube that an irregular array has for an element
+# A horn on a turntable: its arm in m, its width at half power, and the steps in elevation, degrees.
+HORN_ARM, HORN_WIDTH, HORN_STEP = 0.08, 15.0, 10.0
+HORN_FLOOR = 0.01  # amplitude outside its beam
 GRID_STEPS = (15, 12, 10, 9, 6, 5, 4, 3, 2, 1)  # degrees
 SPARE_MODES, OVERSAMPLING = 6, 1.5  # a pattern's modes end a few beyond 2 pi radius / wavelength
 
@@ -100,6 +104,13 @@ def _antenna(
     if kind == "irregular":
         side = CLOUD_SPACING * len(places) ** (1 / 3)
         return Antenna.of(ElementArray(wavelength * side * (random.random(places.shape) - 0.5)))
+    if kind == "circle":
+        outward = unit_vector(
+            2 * np.pi * np.arange(len(places)) / len(places), np.full(len(places), np.pi / 2)
+        )
+        return Antenna.of(ElementArray(wavelength * SPACING * len(places) / (2 * np.pi) * outward))
+    if kind == "horn":
+        return Antenna.of(_horn(len(beams[0]), len(beams[1])))
     if kind == "panel":
         steps = np.rint(np.angle(codebook) * PHASE_STEPS / (2 * np.pi))
         codebook = abs(codebook) * np.exp(2j * np.pi * steps / PHASE_STEPS)
@@ -113,6 +124,22 @@ def _antenna(
     return _patches(places, facing, np.eye(count), recorder.polarized)
 
 
+def _horn(azimuths: int, elevations: int) -> ElementArray:
+    """A Gaussian beam, turned all round at each elevation."""
+    tilts = HORN_STEP * (np.arange(elevations) - (elevations - 1) / 2)
+    turns = np.vstack([array_rotation(360 * np.arange(azimuths) / azimuths, t) for t in tilts])
+    zenith, azimuth = _sphere(2)
+    aside = 1 - unit_vector(*np.meshgrid(azimuth, zenith))[None, ..., 0]
+    field = HORN_FLOOR + 0.5 ** (aside / (2 - 2 * np.cos(np.radians(HORN_WIDTH / 2))))
+    pattern = PatternArray.from_grid(field, zenith, azimuth)
+    return ElementArray(HORN_ARM * turns[..., 0], pattern=pattern, rotations=turns)
+
+
+def _sphere(step: int) -> tuple[FloatArray, FloatArray]:
+    """Zeniths and azimuths, so many degrees apart."""
+    return np.radians(np.arange(0, 181, step)), np.radians(np.arange(-180, 180, step))
+
+
 def _grid(along_y: int, along_z: int) -> FloatArray:
     """The places (element, 3) of a uniform array, in wavelengths; z runs fastest."""
     return SPACING * np.indices((1, along_y, along_z)).reshape(3, -1).T
@@ -123,8 +150,7 @@ def _patches(
 ) -> Antenna:
     """Coupled patches at `places` in wavelengths, as a chamber would measure their ports."""
     modes = OVERSAMPLING * (2 * np.pi * np.linalg.norm(places, axis=1).max() + SPARE_MODES)
-    step = next((step for step in GRID_STEPS if 180 / step >= modes), GRID_STEPS[-1])
-    zenith, azimuth = np.radians(np.arange(0, 181, step)), np.radians(np.arange(-180, 180, step))
+    zenith, azimuth = _sphere(next((s for s in GRID_STEPS if 180 / s >= modes), GRID_STEPS[-1]))
     grid = np.stack(np.meshgrid(azimuth, zenith), axis=-1).reshape(-1, 2)
     points = ElementArray(places, wavelength=1.0)
     ahead = (1 + facing @ points.directions(grid).T) / 2
@@ -133,9 +159,7 @@ def _patches(
     if polarized:
         up = np.array([0, 0, 1.0])
         feeds = (up + np.multiply.outer([1, -1], np.cross(up, facing))) / np.sqrt(2)
-        values = np.concatenate(
-            np.einsum("fex,dpx->fepd", feeds, polarization_basis(grid)) * values
-        )
+        values = np.concatenate(np.einsum("fex,dpx->fepd", feeds, theta_and_phi(grid)) * values)
         codebook, places = np.kron(np.eye(2), codebook), np.tile(places, (2, 1))
     values = values.reshape(len(values), -1, len(zenith), len(azimuth))
     ports = PatternArray.from_grid(np.tensordot(codebook.conj(), values, (0, 0)), zenith, azimuth)

@@ -46,6 +46,7 @@ class _Ray:
     rows: FloatArray
     corners: list[FloatArray]
     amplitude: float
+    scattered: bool = False
 
 
 def trace_scene(
@@ -103,7 +104,7 @@ def _candidates(
     yield _Ray(rows, [np.broadcast_to(source, (len(rows), 3)), position[rows]], 1.0)
     for scatterer in scene.scatterer:
         fixed = [np.broadcast_to(point, position.shape) for point in (source, scatterer.position)]
-        yield _Ray(np.arange(len(time)), [*fixed, position], scatterer.strength)
+        yield _Ray(np.arange(len(time)), [*fixed, position], scatterer.strength, True)
     mirrors = [surface for surface in surfaces if surface.reflection > 0]
     if len(mirrors) ** scene.bounces > MAX_CANDIDATES:
         raise InputError(
@@ -135,7 +136,7 @@ def _unblocked(ray: _Ray, surfaces: list[_Surface]) -> _Ray:
         clear &= (start != end).any(axis=1)
         for surface in surfaces:
             clear &= ~surface.meet(start, end)[1]
-    return _Ray(ray.rows[clear], [corner[clear] for corner in ray.corners], ray.amplitude)
+    return replace(ray, rows=ray.rows[clear], corners=[corner[clear] for corner in ray.corners])
 
 
 def _path_arrays(rays: list[_Ray], snapshots: int, carrier: float) -> dict[str, FloatArray]:
@@ -143,7 +144,7 @@ def _path_arrays(rays: list[_Ray], snapshots: int, carrier: float) -> dict[str, 
     arrays = {name: np.full((*shape, 3), np.nan) for name in ("departure", "arrival", "point")}
     arrays |= {name: np.full(shape, -1) for name in ("bounces", "path_id")}
     arrays |= {"gain": np.full(shape, np.nan, complex), "delay": np.full(shape, np.nan)}
-    filled = np.zeros(snapshots, int)
+    arrays["scattered"], filled = np.zeros(shape, bool), np.zeros(snapshots, int)
     for number, ray in enumerate(rays):
         legs = np.diff(ray.corners, axis=0)
         lengths = np.linalg.norm(legs, axis=-1, keepdims=True)
@@ -157,6 +158,7 @@ def _path_arrays(rays: list[_Ray], snapshots: int, carrier: float) -> dict[str, 
             "bounces": len(legs) - 1,
             "point": ray.corners[1] if len(legs) > 1 else np.nan,
             "path_id": number,
+            "scattered": ray.scattered,
         }
         for name, value in values.items():
             arrays[name][ray.rows, filled[ray.rows]] = value

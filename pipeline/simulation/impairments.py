@@ -28,6 +28,8 @@ def built_sounder(
 ) -> Sounder:
     """The sounder with its hardware's errors. The mobile's are the same for every station."""
     changes: dict[str, Any] = {}
+    if recorder.exact or recorder.rough:
+        changes["wavefront"] = (declared.exact if recorder.exact else declared.squinting).waves
     if recorder.rough:
         if not declared.uniform:
             raise InputError("rough needs uniform arrays: give element_errors, coupling or echo")

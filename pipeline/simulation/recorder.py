@@ -10,7 +10,7 @@ from ..settings import require
 from ..sounder.sounder import ENDS, MAX_GRID, Sounder
 
 BeamKind = Literal["dft", "directional", "random", "elements"]
-ArrayKind = Literal["uniform", "panel", "ring", "irregular", "single"]
+ArrayKind = Literal["uniform", "panel", "ring", "irregular", "circle", "horn", "single"]
 PATTERNED = ("panel", "ring")
 MAX_ELEMENTS = 1024  # on one axis
 MAX_PATCHES = 32  # on one axis of a panel; its pattern then needs a grid of a degree
@@ -34,12 +34,13 @@ class Recorder:
         subcarrier_spacing: Hz between two recorded ones.
         tx_array: The transmitter's kind of array, as in docs/simulation.md; `rx_array` likewise.
         tx_elements: Elements along y and z, half a wavelength apart; `rx_elements` likewise.
-        tx_beams: Beams along y and z, at most one to an element; `rx_beams` likewise. A ring or
-            an irregular array has their product as its number of elements.
+        tx_beams: Beams along y and z, at most one to an element; `rx_beams` likewise. An array
+            that is no grid has their product as its number of elements.
         beams: "dft" (orthogonal), "directional" (twice as dense), "random" (phases), or
             "elements" for no beams.
         polarized: Whether a panel or a ring has each port twice, slanted by 45 degrees either way.
         sweep: s from one port pair to the next; 0 if all are sounded at once.
+        exact: Whether small arrays meet exact waves too, as wide ones always do.
         uplink: Whether the mobile transmits.
         snr: dB per entry in the median snapshot; infinite for no noise.
         power: dBm that the transmitter spreads over the subcarriers. It takes the place of `snr`.
@@ -67,6 +68,7 @@ class Recorder:
     beams: BeamKind = "dft"
     polarized: bool = False
     sweep: float = 0.0
+    exact: bool = False
     uplink: bool = False
     snr: float = 0.0
     power: float | None = None
@@ -116,7 +118,7 @@ class Recorder:
         if self.arrays[end] == "single":
             return [(1, 1)] * 2
         elements, beams = (getattr(self, f"{ENDS[end]}_{name}") for name in ("elements", "beams"))
-        if self.arrays[end] in ("ring", "irregular"):
+        if self.arrays[end] in ("ring", "irregular", "circle", "horn"):
             return [(n, n) for n in beams]
         pairs = zip(elements, beams, strict=True)
         return [(size, size if self.beams == "elements" else min(size, n)) for size, n in pairs]

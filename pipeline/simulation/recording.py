@@ -74,6 +74,10 @@ class Truth:
         delay = drive.delay + self.clock_bias[rows, None]
         return angular_frequencies(self.sounder, *drive.local_directions(), delay)
 
+    def curvature(self, rows: Rows = slice(None)) -> FloatArray | None:
+        """The curvatures that it meets, (snapshot, path, 2); None if its waves are plane."""
+        return self.drive.take(rows).curvature() if (self.built or self.sounder).curved else None
+
     def gain(self, rows: Rows = slice(None)) -> ComplexArray:
         """The gains that it meets, (snapshot, path, ...) as in `PathEstimate`."""
         if self.sounder.layout.gains == 1:
@@ -157,14 +161,16 @@ def record_snapshots(truth: Truth, recorder: Recorder, start: int, stop: int) ->
     """
     sounder, rows = truth.built or truth.sounder, slice(start, stop)
     channel: ComplexArray = np.empty((stop - start, *sounder.shape), channel_type(recorder))
-    for row, omega, gain, snapshot in zip(
-        range(start, stop), truth.omega(rows), truth.gain(rows), channel, strict=True
-    ):
+    omegas, gains, curvature = truth.omega(rows), truth.gain(rows), truth.curvature(rows)
+    for n, (omega, gain, snapshot) in enumerate(zip(omegas, gains, channel, strict=True)):
         present = np.isfinite(omega[:, DELAY])
-        random = recorder.generator(NOISE_STREAM, row, *[truth.station][: truth.station])
-        doppler = None if truth.doppler is None else truth.doppler[row, present]
+        random = recorder.generator(NOISE_STREAM, start + n, *[truth.station][: truth.station])
         snapshot[:] = synthesize_channel(
-            sounder, omega[present], gain[present], squint=recorder.rough, doppler=doppler
+            sounder,
+            omega[present],
+            gain[present],
+            doppler=None if truth.doppler is None else truth.doppler[start + n, present],
+            curvature=None if curvature is None else curvature[n, present],
         )
         noise = np.float32(np.sqrt(truth.noise_variance)) * unit_noise(sounder.shape, random)
         if recorder.rough and present.any():

@@ -5,11 +5,12 @@ from typing import Literal, Self
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..dtypes import SPEED_OF_LIGHT, BoolArray, ComplexArray, FloatArray, IntArray
 from ..errors import InputError
 from ..geometry import direction_angles
+from ..sounder.spherical import theta_and_phi
 
-PER_PATH_FIELDS = ("gain", "delay", "departure", "arrival", "bounces", "point", "path_id", "jones")
+PER_SNAPSHOT = ("time", "tx_position", "rx_position", "tx_rotation", "rx_rotation")
 STRAIGHT = 1e-6  # rad: a path that turns by less is not reflected
 
 
@@ -33,6 +34,7 @@ class Drive:
         jones: The gains (snapshot, path, 2, 2) from theta and phi of the departure to those of the
             arrival, in the world frame. Without them, a path's field is `gain` times its image in
             the one conducting plane that would turn its departure into its arrival.
+        scattered: Whether the wave spreads anew from its one bounce, (snapshot, path).
     """
 
     gain: ComplexArray
@@ -48,6 +50,7 @@ class Drive:
     tx_rotation: FloatArray
     rx_rotation: FloatArray
     jones: ComplexArray | None = None
+    scattered: BoolArray | None = None
 
     @property
     def present(self) -> BoolArray:
@@ -70,7 +73,7 @@ class Drive:
         """At most so many paths in each snapshot, the strongest first."""
         order = np.argsort(np.where(self.present, -abs(self.gain), np.inf), axis=1)[:, :paths]
         rows = np.arange(len(order))[:, None]
-        held = {name: getattr(self, name) for name in PER_PATH_FIELDS}
+        held = {name: v for name, v in vars(self).items() if name not in PER_SNAPSHOT}
         return replace(self, **{name: v[rows, order] for name, v in held.items() if v is not None})
 
     def reversed(self) -> Self:
@@ -89,6 +92,13 @@ class Drive:
     def local_directions(self) -> tuple[FloatArray, FloatArray]:
         """Departure and arrival, each in its own array's frame, (snapshot, path, 3)."""
         return self.departure @ self.tx_rotation, self.arrival @ self.rx_rotation
+
+    def curvature(self) -> FloatArray:
+        """One over the distance to each wave's centre at both ends, (snapshot, path, 2)."""
+        ends = np.stack([self.tx_position, self.rx_position], axis=1)[:, None]
+        legs = np.linalg.norm(self.point[:, :, None] - ends, axis=-1)
+        anew = np.zeros(1, bool) if self.scattered is None else self.scattered[..., None]
+        return 1 / np.where(anew, legs, SPEED_OF_LIGHT * self.delay[..., None])
 
     def local_jones(self) -> ComplexArray:
         """The gains (snapshot, path, 2, 2) between theta and phi of the arrays' own frames."""
@@ -120,12 +130,5 @@ class Drive:
         return speed
 
 
-def polarization_basis(angles: FloatArray) -> FloatArray:
-    """The unit vectors theta and phi (..., 2, 3) at azimuths and zeniths (..., 2)."""
-    (cos_a, cos_z), (sin_a, sin_z) = (np.moveaxis(f(angles), -1, 0) for f in (np.cos, np.sin))
-    theta, phi = [cos_a * cos_z, sin_a * cos_z, -sin_z], [-sin_a, cos_a, np.zeros_like(cos_a)]
-    return np.stack([np.stack(theta, axis=-1), np.stack(phi, axis=-1)], axis=-2)
-
-
 def _basis_of(direction: FloatArray) -> FloatArray:
-    return polarization_basis(np.stack(direction_angles(direction), axis=-1))
+    return theta_and_phi(np.stack(direction_angles(direction), axis=-1))

@@ -169,7 +169,7 @@ def synthesize_channel(
     tx, rx = (_over_band(sounder, n, np.c_[omega[:, END_COLUMNS[n]], bends[:, n]]) for n in (0, 1))
     sent = gain_matrices(sounder, gain) @ tx * spectra.T[..., None, None]
     if phases.size > 1:
-        channel = sum(_paired(sent[:, n], rx[:, n]) * each for n, each in enumerate(phases))
+        channel = np.asarray(sum(_paired(sent[:, n], rx[:, n]) * x for n, x in enumerate(phases)))
     else:
         channel = sent.reshape(len(tx), -1, tx.shape[3]).mT @ rx.reshape(len(rx), -1, rx.shape[3])
     return np.moveaxis(channel, 0, -1).reshape(sounder.shape)

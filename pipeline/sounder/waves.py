@@ -14,6 +14,7 @@ from ..dtypes import BoolArray, ComplexArray, FloatArray
 from .aperture import band_nodes
 from .channel_model import path_atoms, real_parameters
 from .sounder import Sounder
+from .spherical import NUDGE
 
 # A path's nonlinear parameters: its place at the transmitter and at the receiver, the delay's
 # angular frequency, and the Doppler shift. Those of plane waves are the columns `PLANE`.
@@ -28,7 +29,7 @@ def exact_paths(
     paths = np.zeros((len(omega), NONLINEAR))
     paths[:, PLANE] = omega
     paths[:, CURVATURES] = 0 if curvature is None else np.nan_to_num(curvature)
-    paths[:, DOPPLER] = 0 if doppler is None else doppler
+    paths[:, DOPPLER] = 0 if doppler is None else np.nan_to_num(doppler)
     return paths
 
 
@@ -121,7 +122,7 @@ class Waves:
         for atoms, weights in zip(self.atoms, self.weights, strict=True):
             upper = herk(1, atoms.reshape(-1, atoms.shape[2]).T, trans=2).reshape(gram.shape)
             gram += upper * (self.spectra.conj() * weights @ self.spectra.T)[:, None, :, None]
-        square = gram.reshape(len(gram) * gram.shape[1], -1)
+        square = gram.reshape(self.atoms[0, ..., 0].size, -1)
         return (square + np.triu(square, 1).conj().T).reshape(gram.shape)
 
     def by_parameter(self, products: ComplexArray) -> ComplexArray:
@@ -134,3 +135,17 @@ class Waves:
         """Re(J^H J), for the Jacobian J by the real parameters."""
         half = self.by_parameter(self.gram(kind)).conj().T
         return self.by_parameter(half.reshape(*self.atoms.shape[1:3], -1)).real.copy()
+
+
+def at_carrier(
+    sounder: Sounder, paths: FloatArray, gain: ComplexArray
+) -> tuple[ComplexArray, FloatArray]:
+    """The paths' footprints at the carrier, and each pair's own further delay in s, (path, pair)."""
+    ends, stretch = (
+        zip(sounder.apertures, PLACES, strict=True),
+        np.array([0, NUDGE * sounder.squints]),
+    )
+    tx, rx = (end.responses(paths[:, own], stretch) for end, own in ends)
+    here, higher = path_atoms(sounder, tx, rx, gain, paths[:, DOPPLER])[:, :, 0]
+    turns = np.angle(here * higher.conj()) / (2 * np.pi)
+    return here, turns / (NUDGE * (sounder.carrier_frequency or 1))

@@ -7,7 +7,8 @@ import click
 
 from ._shared import ANY_PATH
 
-ARRAYS = click.Choice(["uniform", "panel", "ring", "irregular", "single"], case_sensitive=False)
+KINDS = ["uniform", "panel", "ring", "irregular", "circle", "horn", "single"]
+ARRAYS = click.Choice(KINDS, case_sensitive=False)
 
 
 @click.command()
@@ -35,6 +36,7 @@ ARRAYS = click.Choice(["uniform", "panel", "ring", "irregular", "single"], case_
 @click.option("--rx-array", type=ARRAYS, help="The receiver's.  [default: uniform]")
 @click.option("--polarized/--no-polarized", default=None, help="Two feeds to each patch.")
 @click.option("--sweep", type=float, metavar="S", help="From one port pair to the next.")
+@click.option("--exact/--no-exact", default=None, help="Spherical waves at small arrays too.")
 @click.option("--sounder", type=ANY_PATH, help="Take the sounder of this recording or TOML file.")
 @click.option("--uplink/--downlink", default=None, help="Whether the mobile transmits.")
 @click.option("--element-errors", type=(float, float), metavar="DB DEG", help="Undeclared.")

@@ -13,11 +13,14 @@ from beamtrack.pipeline import (
     angular_frequencies,
     estimate_paths,
     path_bound,
+    position_bound,
     synthesize_channel,
     tabulate_paths,
 )
+from beamtrack.pipeline.calibration.exact_gains import with_learned_gains
 from beamtrack.pipeline.estimation.exact.choice import with_wavefront
 from beamtrack.pipeline.estimation.exact.fit import WaveModel
+from beamtrack.pipeline.estimation.squint import shows_squint
 from beamtrack.pipeline.geometry import direction_angles, unit_vector
 from beamtrack.pipeline.sounder.aperture import Wavefront
 
@@ -216,3 +219,79 @@ def test_a_sources_own_response_makes_no_paths_and_widens_the_delays():
     error, std = np.sort(table.column("delay")) * C - LENGTHS, table.std[:, 4] * C
     assert abs(error).max() < 0.02 and np.ptp(error) < 0.002
     assert std == pytest.approx(0.13, rel=0.3)  # the response's rms delay
+
+
+def test_a_swept_ring_measures_doppler_shifts():
+    time = 1e-5 * np.random.default_rng(8).permutation(72)[None]
+    sounder, shifts = replace(ring(), port_time=time), np.array([900.0, -2500, 300])
+    each = (literal(sounder.rx.positions, SOURCES[[n]], LENGTHS[[n]], GAINS[[n]]) for n in range(3))
+    clean = sum(
+        x * np.exp(2j * np.pi * f * time[..., None]) for x, f in zip(each, shifts, strict=True)
+    )
+    found = estimate_paths(clean + noise(np.random.default_rng(8), clean.shape, 0.1), sounder)
+    deviation = found.covariance.diagonal().reshape(3, -1)[:, 5] ** 0.5
+    assert (abs(found.doppler - shifts) < 4 * deviation).all() and deviation.max() < 10
+
+
+@pytest.mark.parametrize("moved", [0.002, 1.0])
+def test_the_paths_before_change_only_the_effort(moved):
+    rng, sounder = np.random.default_rng(9), ring()
+    first, second = (
+        literal(sounder.rx.positions, SOURCES + m, LENGTHS + m, GAINS)
+        + noise(rng, sounder.shape, 0.1)
+        for m in (0, moved)
+    )
+    cold = estimate_paths(second, sounder)
+    warm = estimate_paths(second, sounder, previous=estimate_paths(first, sounder))
+    assert (abs(warm.curvature - cold.curvature) < cold.curvature_std)[:, 1].all()
+
+
+@pytest.mark.parametrize("codebook", [False, True])
+def test_gains_that_all_snapshots_share_are_learned(codebook):
+    rng, sounder = np.random.default_rng(10), ring()
+    beams = np.linalg.qr(noise(rng, (72, 72), 1))[0] if codebook else np.eye(72)
+    sounder = replace(sounder, rx=replace(sounder.rx, beams=beams))
+    errors, snapshots = noise(rng, (72, 1), 0.15), []
+    for turn in TURNS[::12]:
+        clean = literal(sounder.rx.positions, SOURCES @ turn, LENGTHS * [1, 2, 1.5], GAINS)
+        snapshots.append(beams.conj().T @ (clean * np.exp(errors)) + noise(rng, clean.shape, 0.03))
+    learned = with_learned_gains(np.array(snapshots), sounder)
+    assert np.std(np.log(learned.calibration_rx) - errors[:, 0]) < 0.04
+    ramp = 0.15 / 2**0.5 / (2 * np.pi * 0.15 / (C / CARRIER) * 6)  # of 72 phases on the ring
+    assert learned.pointing_std == pytest.approx((0, ramp), rel=0.3)
+
+
+def test_sound_hardware_and_a_sources_pattern_teach_no_gains():
+    rng, sounder = np.random.default_rng(11), ring()
+    places, turns = sounder.rx.positions, TURNS[[0, 9, 36, 45]]
+    sound = np.array([literal(places, SOURCES @ turn, LENGTHS, GAINS) for turn in turns])
+    beamed = sound * (1 + 3 * turns[:, 0] @ places.T)[:, None, :, None]
+    for clean in (sound, beamed):
+        assert with_learned_gains(clean + noise(rng, clean.shape, 0.03), sounder) is sounder
+
+
+@pytest.mark.parametrize("squint", [False, True])
+@pytest.mark.parametrize("errors", [0.0, 0.03])
+def test_squint_is_told_from_its_absence(squint, errors):
+    snapshot, sounder = panel(1e5, 3e-3, squint, errors)
+    found = estimate_paths(snapshot, replace(sounder, wavefront=Wavefront.PLANE))
+    assert shows_squint(snapshot, sounder, found.omega, found.gain, None) == squint
+
+
+def test_curvature_bounds_a_position_without_a_clock():
+    upright = ElementArray(np.roll(ring().rx.positions, 1, axis=1))
+    sounder, source = replace(ring(), rx=upright), SOURCES[0]
+
+    def channel(state):
+        length = np.linalg.norm(state[:3]) + state[3:4]
+        return literal(sounder.rx.positions, state[None, :3], length, state[4:].view(complex))
+
+    at = np.r_[source, 0, 1, 0]
+    slopes = np.array(
+        [(channel(at + s) - channel(at - s)).ravel() / 2e-6 for s in 1e-6 * np.eye(6)]
+    )
+    poses = {"tx_position": source, "rx_position": np.zeros(3), "uplink": True}
+    poses |= {"tx_rotation": np.eye(3), "rx_rotation": np.eye(3), "clock_known": False}
+    direct = np.full((1, 3), np.nan)
+    bound = position_bound(sounder, np.ones(1), noise_variance=2, bounce_points=direct, **poses)
+    assert bound == pytest.approx(np.linalg.inv((slopes.conj() @ slopes.T).real)[:3, :3], rel=1e-3)
