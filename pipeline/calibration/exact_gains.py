@@ -1,26 +1,26 @@
 """Self-calibration with exact waves: the gains of the larger end's elements that snapshots share.
 
-Each snapshot is fitted with free port gains. The elements' gains are regressed on those, and are
-kept as far as two halves of the snapshots agree on them, in level and in phase.
+Each snapshot's paths are fitted with free port gains. A snapshot is linear in the elements' gains,
+so least squares gives them. They are kept as far as two halves of the snapshots agree, in level and
+in phase. A source's own pattern does not pass that test.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import lsqr, norm
 
 from ..dtypes import ComplexArray
 from ..estimation.exact.choice import PATHS, blank_scene
 from ..estimation.exact.estimator import Scene, searched
-from ..estimation.exact.response import by_port, larger_end
+from ..estimation.exact.response import Response, larger_end
 from ..sounder.error_families import ElementGains
 from ..sounder.sounder import Sounder
-from ..sounder.waves import PLACES
 
 ROUNDS = 3  # the paths of one snapshot hide a part of the gains, which the next round finds
+MOST_ELEMENTS = 1024  # the work grows with the cube of their number
 SHARED = 0.5  # correlation between the halves, from which the gains are taken for real
-RIDGE = 0.1  # of a snapshot's weight: elements that no path reaches keep their gains
+RIDGE = 0.03  # of a typical element's information: those that no path reaches keep their gains
+SETTLED = 0.01  # a smaller step in the gains is the last
 
 
 def with_learned_gains(snapshots: ComplexArray, declared: Sounder) -> Sounder:
@@ -29,14 +29,14 @@ def with_learned_gains(snapshots: ComplexArray, declared: Sounder) -> Sounder:
     aperture, pointing = declared.apertures[end], list(declared.pointing_std)
     phases = 2 * np.pi * aperture.positions / aperture.wavelength
     logs = np.zeros(len(phases), complex)
-    for _ in range(ROUNDS):
+    for _ in range(0 if len(logs) > MOST_ELEMENTS or declared.layout.doppler else ROUNDS):
         scenes: list[Scene] = []
         for blank in filter(None, (blank_scene(each, sounder) for each in snapshots)):
             if len((scene := searched(blank, PATHS)).point.paths):
                 if not (scenes or scene.misfitting):
                     return sounder
                 scenes.append(searched(scene.joined().adapted(), PATHS))
-        if (step := _shared_gains([s for s in scenes if len(s.point.paths)], end)) is None:
+        if len(scenes) < 2 or not (step := _shared_gains(scenes, end)).any():
             break
         logs += step - step.mean()
         # A ramp among the phase errors is a turn of the array, which no snapshot shows.
@@ -44,34 +44,39 @@ def with_learned_gains(snapshots: ComplexArray, declared: Sounder) -> Sounder:
         pointing[end] = float(np.hypot(declared.pointing_std[end], ramp))
         sounder = ElementGains("element gains", np.eye(len(logs))).applied(declared, end, logs)
         sounder = replace(sounder, pointing_std=(pointing[0], pointing[1]))
+        if step.std() < SETTLED:
+            break
     return sounder
 
 
-def _shared_gains(scenes: list[Scene], end: int) -> ComplexArray | None:
-    """The elements' log gains, if the scenes agree on any. Each speaks by its strongest path."""
-    rows, seen = [], []
-    for scene in scenes:
-        sounder, place = (
-            scene.model.sounder,
-            scene.point.paths[[scene.energy.argmax()], PLACES[end]],
-        )
-        elements = sounder.apertures[end].element_responses(place, np.zeros(1), (), complex)
-        design = sparse.csr_array(sounder.ends[end].matrix) * elements[0, 0, 0].sum(0)
-        gains = by_port(sounder, scene.point.ports[:, 0]) / min(sounder.ports)
-        rows.append(design / norm(design))
-        seen.append(rows[-1].sum(1) * np.log(gains))
-    if len(rows) < 2 or not np.any(seen):
-        return None
-    ridge = (RIDGE / rows[0].shape[1]) ** 0.5
-    odd, even, both = (
-        lsqr(sparse.vstack(rows[own]), np.concatenate(seen[own]), ridge)[0]
-        for own in np.s_[1::2, ::2, :]
-    )
-    odd, even = (
-        each[:, None].view(float) - each[:, None].view(float).mean(0) for each in (odd, even)
-    )
+def _shared_gains(scenes: list[Scene], end: int) -> ComplexArray:
+    """The elements' log gains, as far as the scenes agree on them."""
+    matrix = scenes[0].model.sounder.ends[end].matrix
+    mixing, size = matrix.conj().T @ matrix, matrix.shape[1]
+    information, pull = np.zeros((2, size, size), complex), np.zeros((2, size, 1), complex)
+    for n, scene in enumerate(scenes):
+        elements, left = _at_elements(scene, end)
+        information[n % 2] += mixing * (elements.conj() @ elements.T)
+        pull[n % 2, :, 0] += np.vecdot(elements, matrix.conj().T @ left)
+    information += RIDGE * information.diagonal(0, 1, 2).mean() * np.eye(size)
+    halves = np.log(1 + np.linalg.solve(information, pull)).view(float)
+    even, odd = halves - halves.mean(1, keepdims=True)
     alike = 2 * (odd * even).sum(0) / ((odd**2 + even**2).sum(0) + 1e-30)
-    trust = np.where(
-        alike > SHARED, 2 * alike / (1 + abs(alike)), 0
-    )  # Spearman and Brown's formula
-    return both.real * trust[0] + 1j * both.imag * trust[1] if trust.any() else None
+    trust = np.where(alike > SHARED, 2 * alike / (1 + abs(alike)), 0)  # Spearman and Brown
+    both = np.log(1 + np.linalg.solve(information.sum(0), pull.sum(0)))
+    return (both.view(float) * trust).view(complex)[:, 0]
+
+
+def _at_elements(scene: Scene, end: int) -> tuple[ComplexArray, ComplexArray]:
+    """The paths at one end's elements, (element, n), and the residual at its ports, (port, n)."""
+    model = replace(scene.model, response=Response(scene.model.response.band))
+    ends, own = list(model.sounder.ends), model.sounder
+    ends[end] = replace(ends[end], beams=None)  # type: ignore[type-var]
+    band = {"frequency": own.frequency, "carrier_frequency": own.carrier_frequency}
+    bare = Sounder(tx=ends[0], rx=ends[1], wavefront=own.waves, **band)  # type: ignore[arg-type]
+    signal = replace(model, sounder=bare).waves(*scene.point[:2]).signal
+    elements, left = (
+        np.moveaxis(values.reshape(*sounder.ports, -1), end, 0)
+        for values, sounder in ((signal, bare), (model.at(*scene.point[:2]).residual, own))
+    )
+    return elements.reshape(len(elements), -1), left.reshape(len(left), -1)

@@ -88,7 +88,7 @@ def estimate_prepared(
         elif sounder.curved:
             from .exact.estimator import estimate_exactly  # plane waves start quicker without it
 
-            estimator = estimate_exactly
+            estimator = partial(estimate_exactly, previous=previous)
     elif prepared.dead:  # ESPRIT needs every port
         return PathEstimate(status="invalid")
     try:

@@ -140,7 +140,7 @@ class Waves:
 def at_carrier(
     sounder: Sounder, paths: FloatArray, gain: ComplexArray
 ) -> tuple[ComplexArray, FloatArray]:
-    """The paths' footprints at the carrier, and each pair's own further delay in s, (path, pair)."""
+    """The paths' footprints at the carrier, and each pair's further delay in s, (path, pair)."""
     ends, stretch = (
         zip(sounder.apertures, PLACES, strict=True),
         np.array([0, NUDGE * sounder.squints]),

@@ -47,7 +47,9 @@ def test_a_circle_is_simulated_located_and_replayed(tmp_path):
         a, tau, frequencies = (file[key][...] for key in ("a", "tau_ports", "frequencies"))
     replay = (a * np.exp(-2j * np.pi * tau[..., None] * frequencies)).sum(-2)
     left = open_campaign(campaign).channel.values.ravel() - replay.ravel()
-    assert np.mean(abs(left) ** 2) == pytest.approx(results.link_noise_variance.mean(), rel=0.05)
+    assert np.mean(abs(left) ** 2) == pytest.approx(
+        read_truth(truth, {})[0].noise_variance, rel=0.05
+    )
 
 
 @pytest.mark.parametrize(

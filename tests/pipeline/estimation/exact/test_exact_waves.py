@@ -246,19 +246,30 @@ def test_the_paths_before_change_only_the_effort(moved):
     assert (abs(warm.curvature - cold.curvature) < cold.curvature_std)[:, 1].all()
 
 
-@pytest.mark.parametrize("codebook", [False, True])
-def test_gains_that_all_snapshots_share_are_learned(codebook):
+def test_gains_that_all_snapshots_share_are_learned():
     rng, sounder = np.random.default_rng(10), ring()
-    beams = np.linalg.qr(noise(rng, (72, 72), 1))[0] if codebook else np.eye(72)
-    sounder = replace(sounder, rx=replace(sounder.rx, beams=beams))
     errors, snapshots = noise(rng, (72, 1), 0.15), []
     for turn in TURNS[::12]:
         clean = literal(sounder.rx.positions, SOURCES @ turn, LENGTHS * [1, 2, 1.5], GAINS)
-        snapshots.append(beams.conj().T @ (clean * np.exp(errors)) + noise(rng, clean.shape, 0.03))
+        snapshots.append(clean * np.exp(errors) + noise(rng, clean.shape, 0.03))
     learned = with_learned_gains(np.array(snapshots), sounder)
     assert np.std(np.log(learned.calibration_rx) - errors[:, 0]) < 0.04
     ramp = 0.15 / 2**0.5 / (2 * np.pi * 0.15 / (C / CARRIER) * 6)  # of 72 phases on the ring
     assert learned.pointing_std == pytest.approx((0, ramp), rel=0.3)
+
+
+def test_gains_behind_a_codebook_are_learned():
+    rng, sounder = np.random.default_rng(12), panel(1.0, 0.0)[1]
+    beams = np.fft.fft(np.eye(8)) / 8**0.5
+    sounder = replace(sounder, beams=(*sounder.beams[:2], beams, beams)).exact
+    errors, snapshots = noise(rng, (8, 8), 0.1), []
+    for ways in unit_vector(*rng.uniform([-0.8, 1.0], [0.8, 2.1], (6, 2, 2)).T).swapaxes(0, 1):
+        omega, bends = angular_frequencies(sounder, ways, ways, [3e-8, 7e-8]), np.full((2, 2), 2.0)
+        built = replace(sounder, calibration_rx=np.exp(errors))
+        clean = synthesize_channel(built, omega, GAINS[:2], curvature=bends)
+        snapshots.append(clean + noise(rng, clean.shape, 0.03))
+    learned = with_learned_gains(np.array(snapshots), sounder)
+    assert np.std(np.log(learned.calibration_rx) - errors) < 0.04
 
 
 def test_sound_hardware_and_a_sources_pattern_teach_no_gains():
