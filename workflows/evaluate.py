@@ -18,22 +18,20 @@ from beamtrack.io.results.files import open_results
 from beamtrack.io.results.links import results_table, results_timeline
 from beamtrack.io.results.selection import aligned
 from beamtrack.io.results.summary import free_axes
-from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.alignment import Alignment, Reference, fit_alignment
-from beamtrack.pipeline.metrics.scores import (
+from beamtrack.pipeline.metrics.positions import (
+    Errors,
     Scores,
     bound_scores,
-    path_scores,
     position_errors,
     position_scores,
-    truth_bounds,
 )
+from beamtrack.pipeline.metrics.scores import path_scores, truth_bounds
 from beamtrack.pipeline.settings import require
 from beamtrack.pipeline.simulation.recording import Truth
 
 PathLike = str | os.PathLike[str]
-Errors = dict[str, tuple[FloatArray, FloatArray]]  # `position_errors`, by the columns' prefix
 
 OVER_BOUNDS = ("over_bound", "path_over_bound", "doppler_over_bound")
 BEFORE = ("median_m", "rmse_m", "coverage")
@@ -45,7 +43,7 @@ class Evaluation:
     """One run's measures, the errors behind them, and what was assumed of the reference."""
 
     scores: Scores
-    errors: Errors
+    errors: dict[str, Errors]
     notes: list[str]
 
 
@@ -114,7 +112,7 @@ def _evaluate(
     reference, clock = logged.reference, time if logged.clocked else 1.0 * rows
     axes, body = 2 if logged.level else free_axes(dataset), None
 
-    def errors_under(alignment: Alignment) -> Errors:
+    def errors_under(alignment: Alignment) -> dict[str, Errors]:
         covered, errors = reference.covers(clock + alignment.offset), {}
         truth = alignment.truth(reference, clock[covered], body if body is None else body[covered])
         for prefix in ("", "smooth_"):
@@ -163,7 +161,9 @@ def _matching_truths(dataset: xr.Dataset, path: Path) -> list[Truth]:
     return sorted(truths, key=lambda link: dataset["station_name"].values.tolist().index(link.name))
 
 
-def _simulation_scores(dataset: xr.Dataset, truths: list[Truth], errors: Errors) -> Scores:
+def _simulation_scores(
+    dataset: xr.Dataset, truths: list[Truth], errors: dict[str, Errors]
+) -> Scores:
     """The measures that need the true paths."""
     rows, track = dataset["snapshot"].values, dataset["path_track"].values
     deviations, bound = truth_bounds(truths, rows)

@@ -23,12 +23,12 @@ from beamtrack.io.reading.config.toml_file import LayoutLike
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.formats.hdf5 import UNFINISHED
-from beamtrack.io.results.columns import table_columns
 from beamtrack.io.results.dataset import assemble, run_attributes
+from beamtrack.io.results.files import ROWS_AT_ONCE
 from beamtrack.io.results.selection import aligned
 from beamtrack.io.results.summary import warnings
+from beamtrack.io.results.tables import csv_text, table_columns
 from beamtrack.io.storage.ownership import GrowingFile
-from beamtrack.io.storage.tables import ROWS_AT_ONCE, csv_header, csv_rows
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.notes import Note, as_notes
 from beamtrack.pipeline.settings import Settings, require
@@ -165,10 +165,10 @@ class _Live:
     def append(self, results: xr.Dataset, first: int) -> None:
         """Add the snapshots from the `first` on to live.csv."""
         if not self.done:
-            self._file.begin(csv_header(table_columns(results, "trajectory", slice(0))))
+            self._file.begin(csv_text(table_columns(results, "trajectory", slice(0))))
         for start in range(first, results.sizes["snapshot"], ROWS_AT_ONCE):
             columns = table_columns(results, "trajectory", slice(start, start + ROWS_AT_ONCE))
-            self._file.append(csv_rows(columns))
+            self._file.append(csv_text(columns, header=False))
             self.done += len(columns["snapshot"])
 
     def _provisional(self, job: Job, ready: int) -> xr.Dataset:

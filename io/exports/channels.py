@@ -24,8 +24,8 @@ from ..results.link_pieces import LinkPiece, link_piece, piece_rows
 from ..results.links import results_timeline, station_index
 from ..results.selection import aligned
 from ..results.sounders import stored_calibration
+from ..results.tables import csv_text
 from ..storage.netcdf import hdf5_file
-from ..storage.tables import write_csv
 from .scene import scene_writers
 
 CDL_ANGLES = {
@@ -77,7 +77,7 @@ def channel_writers(results: xr.Dataset, name: str) -> dict[str, Callable[[Path]
     if name == "quadriga" and not find_spec("quadriga_lib"):
         raise InputError("the export to quadriga needs a package: pip install quadriga-lib")
     if name == "cdl":
-        return {"cdl.csv": partial(write_csv, _cdl_columns(results))}
+        return {"cdl.csv": partial(Path.write_bytes, data=csv_text(_cdl_columns(results)))}
     if name == "quadriga":
         return {"quadriga.h5": partial(_write_quadriga, results)}
     stations = results.sizes["station"]

@@ -8,28 +8,21 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import FloatArray, IntArray
+from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
 
-from ..results.columns import (
-    AXES,
-    POLARIZATIONS,
-    TABLES,
-    Columns,
-    covariances,
-    result_tables,
-    vectors,
-)
+from ..results.columns import AXES, POLARIZATIONS, TABLES, covariances, read, station_names, vectors
 from ..results.dataset import results_settings
+from ..results.link_pieces import with_heading
 from ..results.statistics import with_statistics
+from ..results.tables import arrow_table, csv_text, table_columns
 from ..storage.ownership import check_writable, replace_own
-from ..storage.tables import arrow_table, write_csv
-from .geojson import write_geojson
 
 REPLAYS = ("cdl", "quadriga", "sionna", "sionna-rt")
 FORMATS = ("parquet", "mat", "tum", "geojson", "stonesoup", "png", "pdf", *REPLAYS)
 CHANNEL_FIGURES = ("path_loss", "distributions", "clusters", "parameters")
+TUM = "time x y z qx qy qz qw"
 MAT_LIMIT = 2**31  # bytes in one variable of a version 5 MAT-file
 
 Writers = dict[str, Callable[[Path], object]]
@@ -71,49 +64,46 @@ def _writers(results: xr.Dataset, name: str, origin: tuple[float, float, float] 
     if name not in FORMATS:
         raise InputError(f"there is no export to {name!r}: choose from {', '.join(FORMATS)}")
     if name == "parquet":
-        return {
-            f"{table}.parquet": partial(_write_parquet, results, columns, TABLES[table])
-            for table, columns in result_tables(results).items()
-        }
+        return {f"{table}.parquet": partial(_write_parquet, results, table) for table in TABLES}
     if name == "mat":
-        return {"results.mat": partial(_write_mat, _mat_variables(results))}
+        from scipy.io import savemat
+
+        options = {"appendmat": False, "oned_as": "column", "do_compression": True}
+        return {"results.mat": partial(savemat, mdict=_mat_variables(results), **options)}
     if name in REPLAYS:
         from .channels import channel_writers
 
         return channel_writers(results, name)
     if name in ("png", "pdf"):
         return _figure_writers(results, name)
-    if not np.isfinite(results["x"].values).any():
+    if not np.isfinite(read(results, "x")).any():
         raise InputError(
             f"the results hold no position to export as {name}: the report says why. "
             "The paths can be exported as parquet or mat"
         )
-    if name == "geojson":
-        return {"map.geojson": partial(write_geojson, results, _origin(results, origin))}
-    return _tum_writers(results) if name == "tum" else _stone_soup_writers(results)
-
-
-def _origin(results: xr.Dataset, given: tuple[float, float, float] | None) -> tuple[float, ...]:
-    origin = Settings(origin=given).origin or results_settings(results).origin
-    if origin is None:
+    if name != "geojson":
+        return _tum_writers(results) if name == "tum" else _stone_soup_writers(results)
+    if (origin := Settings(origin=origin).origin or results_settings(results).origin) is None:
         raise InputError(
             "GeoJSON needs the place of the world's origin on Earth, or metres would be read as "
             "degrees: give --origin LATITUDE LONGITUDE HEIGHT, or origin in the run's settings"
         )
-    return origin
+    from .geojson import write_geojson
+
+    return {"map.geojson": partial(write_geojson, results, origin)}
 
 
-def _write_parquet(results: xr.Dataset, columns: Columns, dimension: str, path: Path) -> None:
+def _write_parquet(results: xr.Dataset, title: str, path: Path) -> None:
     import pyarrow as pa
     import pyarrow.parquet
 
-    table, fields = arrow_table(columns), []
+    table, fields = arrow_table(table_columns(results, title)), []
     for field in table.schema:
-        stored = next((n for n in (f"{dimension}_{field.name}", field.name) if n in results), None)
-        attributes = results[stored].attrs if stored else {}
-        fields.append(
-            field.with_metadata({k: v for k, v in attributes.items() if isinstance(v, str)})
+        names = (
+            name for name in (f"{TABLES[title][0]}_{field.name}", field.name) if name in results
         )
+        about = next((results.variables[name].attrs for name in names), {})
+        fields.append(field.with_metadata({k: v for k, v in about.items() if isinstance(v, str)}))
     provenance = {name: results.attrs[name] for name in ("source", "settings")}
     with path.open("wb") as file:
         pyarrow.parquet.write_table(table.cast(pa.schema(fields, provenance)), file)
@@ -121,79 +111,57 @@ def _write_parquet(results: xr.Dataset, columns: Columns, dimension: str, path: 
 
 def _mat_variables(results: xr.Dataset) -> dict[str, object]:
     """Structs of columns. Numbers are doubles, since MATLAB's integers spread through sums."""
-    tables = {
-        table: {
-            name: values if values.dtype.kind in "OU" else values.astype(float)
-            for name, values in columns.items()
-        }
-        for table, columns in result_tables(results).items()
-    }
-    paths = tables["paths"]
-    for gain in ("gain", *(f"gain_{pair}" for pair in POLARIZATIONS)):
-        if f"{gain}_real" in paths:
-            paths[gain] = paths[f"{gain}_real"] + 1j * paths[f"{gain}_imag"]
     cell = 64  # bytes of a short text in a cell array
-    if len(paths["gain"]) * (8 * len(paths) + cell) > MAT_LIMIT:
+    if (
+        results.sizes["path"] * (8 * len(table_columns(results, "paths", slice(0))) + cell)
+        > MAT_LIMIT
+    ):
         raise InputError(
-            f"{len(paths['gain']):,} paths exceed the 2 GB of a MAT-file's variable: "
+            f"{results.sizes['path']:,} paths exceed the 2 GB of a MAT-file's variable: "
             "export to parquet, which MATLAB opens with parquetread"
         )
+    tables = {title: table_columns(results, title) for title in TABLES}
     for columns in tables.values():
-        columns.update({n: v.astype(object) for n, v in columns.items() if v.dtype.kind == "U"})
+        columns |= {
+            k: v.astype(object if v.dtype.kind in "OU" else float) for k, v in columns.items()
+        }
+    for gain in ("gain", *(f"gain_{pair}" for pair in POLARIZATIONS)):
+        if f"{gain}_real" in (paths := tables["paths"]):
+            paths[gain] = paths[f"{gain}_real"] + 1j * paths[f"{gain}_imag"]
     return {**tables, "settings": results.attrs["settings"], "made_by": results.attrs["source"]}
 
 
-def _write_mat(variables: dict[str, object], path: Path) -> None:
-    from scipy.io import savemat
-
-    with path.open("wb") as file:
-        savemat(file, variables, oned_as="column", do_compression=True)
-
-
-def _located_rows(results: xr.Dataset, prefix: str) -> IntArray:
-    """The snapshots with a position and a time, in order of time."""
-    time = results["time"].values
-    rows = np.flatnonzero(np.isfinite(vectors(results, prefix)).all(1) & np.isfinite(time))
-    return rows[np.argsort(time[rows], kind="stable")]
+def _track(results: xr.Dataset, prefix: str, beside: FloatArray) -> FloatArray:
+    """Rows of a time, a position and what stands `beside` it, where all are known, by time."""
+    rows = np.c_[read(results, "time"), vectors(results, prefix), beside]
+    rows = rows[np.isfinite(rows).all(1)]
+    return rows[np.argsort(rows[:, 0], kind="stable")]
 
 
 def _tum_writers(results: xr.Dataset) -> Writers:
-    writers: Writers = {}
+    from scipy.spatial.transform import Rotation
+
+    writers, recorded = Writers(), np.tile(np.eye(3), (results.sizes["snapshot"], 1, 1))
+    for own in read(results, "link_mobile_rotation").swapaxes(0, 1)[
+        ::-1
+    ]:  # the first that is known
+        recorded = np.where(np.isfinite(own).all((1, 2), keepdims=True), own, recorded)
     for prefix, name in (("", "trajectory"), ("smooth_", "smoothed"), ("true_", "truth")):
-        if prefix + "x" in results and len(rows := _located_rows(results, prefix)):
-            poses = [results["time"].values[rows], *vectors(results, prefix)[rows].T]
-            poses += list(_quaternions(results, rows, estimated=prefix != "true_").T)
-            writers[f"{name}.tum"] = partial(
-                np.savetxt, X=np.transpose(poses), fmt="%.9f", header="time x y z qx qy qz qw"
-            )
+        turns = recorded if prefix == "true_" else with_heading(results, recorded, slice(None))
+        if prefix + "x" in results and len(
+            rows := _track(results, prefix, Rotation.from_matrix(turns).as_quat())
+        ):
+            writers[f"{name}.tum"] = partial(np.savetxt, X=rows, fmt="%.9f", header=TUM)
     return writers
 
 
-def _quaternions(results: xr.Dataset, rows: IntArray, estimated: bool) -> FloatArray:
-    """The mobile's recorded rotation, turned to the estimated heading if there is one."""
-    from scipy.spatial.transform import Rotation
-
-    matrix = np.tile(np.eye(3), (len(rows), 1, 1))
-    for recorded in results["link_mobile_rotation"].values[rows].swapaxes(0, 1)[::-1]:
-        known = np.isfinite(recorded).all((1, 2), keepdims=True)
-        matrix = np.where(known, recorded, matrix)  # that of the first station which has one
-    turn = results["heading"].values[rows] - np.arctan2(matrix[:, 1, 0], matrix[:, 0, 0])
-    about_vertical = np.outer(np.nan_to_num(turn) * estimated, [0, 0, 1])
-    return (Rotation.from_rotvec(about_vertical) * Rotation.from_matrix(matrix)).as_quat()
-
-
 def _stone_soup_writers(results: xr.Dataset) -> Writers:
-    writers: Writers = {}
+    writers, names = Writers(), ["time", *AXES, *(f"cov_{i}{j}" for i in AXES for j in AXES)]
     for prefix, name in (("", "stonesoup"), ("smooth_", "stonesoup_smoothed")):
-        covariance, rows = covariances(results, prefix), _located_rows(results, prefix)
-        rows = rows[np.isfinite(covariance[rows]).all((1, 2))]
-        if not len(rows):
-            continue
-        columns = {"time": results["time"].values[rows], "track_id": np.full(len(rows), "receiver")}
-        columns |= {axis: results[prefix + axis].values[rows] for axis in AXES}
-        for i, j in np.ndindex(3, 3):
-            columns[f"cov_{AXES[i]}{AXES[j]}"] = covariance[rows, i, j]
-        writers[f"{name}.csv"] = partial(write_csv, columns)
+        if len(rows := _track(results, prefix, covariances(results, prefix).reshape(-1, 9))):
+            columns = {"time": rows[:, 0], "track_id": np.full(len(rows), "receiver")}
+            text = csv_text(columns | dict(zip(names, rows.T, strict=True)))
+            writers[f"{name}.csv"] = partial(Path.write_bytes, data=text)
     if not writers:
         raise InputError("no position has a covariance, which Stone Soup needs: export to tum")
     return writers
@@ -201,7 +169,6 @@ def _stone_soup_writers(results: xr.Dataset) -> Writers:
 
 def _figure_writers(results: xr.Dataset, suffix: str) -> Writers:
     from ..report import channel_plots, plots
-    from ..report.view import station_names
 
     def write(name: str, options: dict[str, str], path: Path) -> None:
         plot = getattr(plots, f"plot_{name}", partial(channel_plots.plot_channel, chart=name))

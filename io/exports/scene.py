@@ -1,15 +1,15 @@
 """The map's surfaces as a scene for Sionna RT: Mitsuba's XML, and a PLY file for each."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.errors import InputError
 
-from ..results.columns import vectors
+from ..results.map_columns import stored_surfaces
 
 # m beyond the part that was seen, which for a level drive is a mere line along a wall.
 MARGIN = 1.0
@@ -47,10 +47,8 @@ def scene_writers(results: xr.Dataset) -> dict[str, Callable[[Path], object]]:
             "the results hold no surface to export as sionna-rt: the report says what was mapped. "
             "Results of an earlier release get their map from `beamtrack locate`"
         )
-    middle, normal, along = (vectors(results, f"surface_{k}") for k in ("", "normal_", "along_"))
-    half = vectors(results, "surface_", ("width", "height")) / 2 + MARGIN
-    axes = np.stack([along, np.cross(normal, along)], axis=1) * half[..., None]
-    corners = middle[:, None] + [[-1, -1], [1, -1], [1, 1], [-1, 1]] @ axes
+    seen = stored_surfaces(results.variables)
+    corners = replace(seen, size=seen.size + 2 * MARGIN).corners
     numbers = results["surface"].values
     texts = {"scene.xml": SCENE.format("".join(map(SHAPE.format, numbers)))}
     for number, points in zip(numbers, corners, strict=True):

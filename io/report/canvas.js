@@ -2,7 +2,8 @@
 "use strict";
 
 const ARRAY_TYPES = {
-  f4: Float32Array, f8: Float64Array, i4: Int32Array, u1: Uint8Array, u2: Uint16Array,
+  f4: Float32Array, f8: Float64Array, i1: Int8Array, i2: Int16Array, i4: Int32Array,
+  u1: Uint8Array, u2: Uint16Array, u4: Uint32Array,
 };
 const FONT = "11px system-ui, Helvetica, Arial, sans-serif";
 const MUTED = "#5d6b7a";

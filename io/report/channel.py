@@ -8,11 +8,11 @@ import xarray as xr
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.statistics.campaign import conditions, path_loss
 
-from ..results.columns import ENDS, HEARD, table_columns
-from ..results.dataset import results_settings
+from ..results.columns import ENDS, read, station_names
 from ..results.statistics import loss_scale
+from ..results.tables import table_columns
 from .panels import Panel, Series, known_panels
-from .view import GREY, PALETTE, View, station_names
+from .view import GREY, PALETTE, View
 
 # Each condition's label, its colour, and that of its close-in fit.
 CONDITIONS = {
@@ -77,7 +77,7 @@ def distribution_panels(view: View, station: str | None) -> list[Panel]:
 def cluster_panels(view: View, station: str | None) -> list[Panel]:
     """The strongest clusters in delay and angle, their number over time, and their lifetimes."""
     stations, table = _stations(view.dataset, station), table_columns(view.dataset, "clusters")
-    own = np.isin(view.dataset.variables["cluster_station"].values, stations)
+    own = np.isin(read(view.dataset, "cluster_station"), stations)
     member, delay = view["path_cluster"], 1e9 * view["delay"]
     energy = table["power_db"] + 10 * np.log10(table["sightings"])
     strongest = table["cluster"][own][np.argsort(-energy[own])[:COLOURED]]
@@ -113,37 +113,6 @@ def parameter_table(dataset: xr.Dataset, station: str | None) -> list[list[str]]
     return [["Parameter", *shown.values()], *body]
 
 
-def parameter_tables(dataset: xr.Dataset) -> dict[str, list[list[str]]]:
-    """Under its heading, the table of the campaign and that of each of several stations."""
-    names = station_names(dataset)
-    headings = {"The campaign": None} | {f"Station {n}": n for n in names if len(names) > 1}
-    tables = {heading: parameter_table(dataset, name) for heading, name in headings.items()}
-    return {heading: rows for heading, rows in tables.items() if len(rows) > 1}
-
-
-def heard_sentences(dataset: xr.Dataset) -> list[str]:
-    """For each link, the directions and the dynamic range that its statistics rest on."""
-    sentences, wanted = [], results_settings(dataset).statistics.dynamic_range_db
-    for n, name in enumerate(station_names(dataset)):
-        heard = [dataset.variables[key].values[n] if key in dataset else 0 for key in HEARD]
-        text = "".join(
-            f" {word.capitalize()}s were heard in {100 * share:.0f} % of the sphere, over "
-            f"{DEGREES * azimuth:.0f}° of azimuth and {DEGREES * zenith:.0f}° of zenith."
-            for word, (share, azimuth, zenith) in zip(
-                ENDS.values(), (heard[:3], heard[3:]), strict=True
-            )
-            if share > 0
-        )
-        reach = dataset.variables["dynamic_range_db"][:, n].values
-        if len(reach := reach[np.isfinite(reach)]):
-            text += f" The median dynamic range was {np.median(reach):.0f} dB."
-            if short := (reach < wanted).sum():
-                text += f" In {short:,} of {len(reach):,} snapshots it was under {wanted:g} dB."
-        if text:
-            sentences.append(f"Station {name}:{text}" if name else text.strip())
-    return sentences
-
-
 def _stations(dataset: xr.Dataset, station: str | None) -> list[int]:
     return [n for n, name in enumerate(station_names(dataset)) if station in (None, name)]
 
@@ -152,12 +121,13 @@ def _parameters(dataset: xr.Dataset, station: str | None) -> list[list]:
     """The rows of parameters.csv that belong to a station or to all, without their first cell."""
     names, table = station_names(dataset), table_columns(dataset, "parameters")
     wanted = names[0] if len(names) == 1 else station or ""
-    return [row for link, *row in zip(*table.values(), strict=True) if link == wanted]
+    rows = zip(*(values.tolist() for values in table.values()), strict=True)
+    return [row for link, *row in rows if link == wanted]
 
 
 def _points(label: str, colour: str, x: FloatArray, y: FloatArray, line: bool = False) -> Series:
     step = len(x) // POINTS + 1
-    return Series(label, y[::step], colour, line, x[::step])
+    return Series(label, y[::step], colour, line, x[::step].astype("f4"))
 
 
 def _distribution(label: str, colour: str, values: FloatArray) -> Series:

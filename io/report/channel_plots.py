@@ -19,7 +19,7 @@ from ..results.columns import ENDS
 from ..results.statistics import with_statistics
 from . import channel
 from .plots import grid_figure, new_figure
-from .view import PALETTE, TRUTH_COLOUR, view_of
+from .view import PALETTE, TRUTH_COLOUR, View
 
 CHARTS = {  # each one's panels, and the height of a row of them in inches
     "path_loss": (channel.loss_panels, 3.8),
@@ -43,7 +43,7 @@ def plot_channel(results: xr.Dataset, chart: str, *, station: str | None = None)
         chart: "path_loss" with its fits, the statistics' "distributions", "clusters", or the
             campaign's table of "parameters".
     """
-    view = view_of(with_statistics(results), station)
+    view = View(with_statistics(results), station)
     if chart == "parameters":
         header, *rows = channel.parameter_table(view.dataset, station)
         axes = new_figure(0.15 * len(rows) + 0.3).add_subplot(frame_on=False, xticks=[], yticks=[])

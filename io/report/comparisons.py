@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -11,34 +12,34 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
+from beamtrack.pipeline.metrics.positions import Errors
 from beamtrack.pipeline.simulation.scene import Scene
 
 from ..storage.ownership import check_writable, replace_own
-from .plots import WIDTH
+from .panels import IDEAL, coverage
+from .plots import WIDTH, new_figure
 from .view import PALETTE
 
 SHARES = np.linspace(0, 1, 501)  # at which a distribution is drawn
 
 
-def plot_accuracy(runs: Mapping[str, Mapping[str, tuple[FloatArray, FloatArray]]]) -> Figure:
-    """Each run's distributions of errors and of confidence levels, as `position_errors` gives them.
+def plot_accuracy(runs: Mapping[str, Mapping[str, Errors]]) -> Figure:
+    """Each run's distributions of errors and of confidence levels, by the columns' prefix.
 
     A snapshot without a position counts as an infinite error, so its curve ends below 100 %.
     """
-    figure = Figure(figsize=(WIDTH, 3.4), dpi=200, layout="constrained")
-    spread, calibration = figure.subplots(1, 2)
-    calibration.plot([0, 100], [0, 100], color="#8a94a0", lw=0.8)
-    for number, (name, errors) in enumerate(runs.items()):
+    spread, calibration = (figure := new_figure(3.4)).subplots(1, 2)
+    calibration.plot(IDEAL.x, IDEAL.values, color=IDEAL.colour, lw=0.8)
+    for colour, (name, errors) in zip(cycle(PALETTE), runs.items()):
         for prefix, dashes, label in (("", "-", name), ("smooth_", "--", f"{name}, smoothed")):
-            style = {"color": PALETTE[number % len(PALETTE)], "ls": dashes, "lw": 1.2}
-            error, level = (each[np.isfinite(each)] for each in errors[prefix])
-            if len(level):
-                located = len(error) / len(errors[prefix][0])
-                spread.plot(np.quantile(error, SHARES), 100 * located * SHARES, **style)
-                inside = np.searchsorted(np.sort(level), SHARES) / len(level)
-                calibration.plot(100 * SHARES, 100 * inside, label=f" {label}", **style)
+            (error, level), style = errors[prefix], {"color": colour, "ls": dashes, "lw": 1.2}
+            if np.isfinite(level).any():
+                shares = 100 * np.isfinite(error).mean() * SHARES
+                spread.plot(np.nanquantile(error, SHARES), shares, **style)
+                calibration.plot(
+                    IDEAL.x, coverage("", level, "").values, label=f" {label}", **style
+                )
     spread.set(xscale="log", xlabel="Position error (m)", ylabel="Snapshots within it (%)")
     calibration.set(xlabel="Confidence level (%)", ylabel="Reference inside the region (%)")
     for axes in (spread, calibration):
@@ -53,8 +54,7 @@ def plot_bounds(bound: xr.DataArray, scene: Scene) -> Figure:
     """A map of the position bound (station, y, x) for each station, with the scene's walls."""
     columns = min(len(bound), 2)
     rows, shape = -(-len(bound) // columns), np.clip(bound.sizes["y"] / bound.sizes["x"], 0.3, 1.5)
-    size = WIDTH, rows * (0.8 * shape * WIDTH / columns + 0.6)
-    figure = Figure(figsize=size, dpi=200, layout="constrained")
+    figure = new_figure(rows * (0.8 * shape * WIDTH / columns + 0.6))
     known, stations = bound.values[bound.notnull()], scene.stations
     scale = LogNorm(*(np.quantile(known, [0.02, 0.98]) * [0.9, 1.1] if len(known) else (0.01, 1)))
     for place, own in enumerate(bound, 1):

@@ -8,13 +8,7 @@ const ZOOM_LIMITS = [1e-9, 1e6]; // m to a pixel
 class MapChart extends Plot {
   constructor(parent) {
     super(parent, "y (m)", 560);
-    const { position, bounce, anchor } = data.map;
-    Object.assign(this, data.map);
-    this.bounce = {
-      ...bounce,
-      x: Float64Array.from(bounce.x, (x) => x + anchor[0]),
-      y: Float64Array.from(bounce.y, (y) => y + anchor[1]),
-    };
+    const { position } = Object.assign(this, data.map);
     // Where no snapshot has a position of its own, the ellipses are the smoothed track's.
     this.located = position.x.some(Number.isFinite) ? position : this.smooth;
     [this.typical] = quantiles(this.located.ellipse.filter((_, i) => i % 3 === 0), 0.5);
@@ -33,6 +27,7 @@ class MapChart extends Plot {
       ["ellipses", "95 % ellipses", `${position}55`, Number.isFinite(this.typical)],
       ["smooth", "Smoothed", smooth, has(this.smooth)],
       ["truth", "Truth", truth, has(this.truth)],
+      ["plan", "Floor plan", data.colours.plan, has(this.plan)],
       ["bounce", "Bounce points, by track", data.palette[3], has(this.bounce)],
       ["landmarks", "Landmarks: ◇ virtual anchor, □ scatterer", "#fff", has(this.landmarks)],
       ...Object.entries(SURFACE_COLOURS).map(([kind, colour]) =>
@@ -115,7 +110,7 @@ class MapChart extends Plot {
 
   // Far landmarks would shrink the rest to a dot.
   fitAll() {
-    const parts = [[this.smooth, 0], [this.bounce, 0.02], ...this.stations.map((one) => [one, 0])];
+    const parts = [[this.smooth, 0], [this.bounce, 0.02], [this.plan, 0], ...this.stations.map((one) => [one, 0])];
     this.fit(parts);
     const { x, y } = this.landmarks, [east, north] = this.centre;
     const near = (_, i) => Math.hypot(x[i] - east, y[i] - north) < this.scale * this.box.width;
@@ -151,6 +146,7 @@ class MapChart extends Plot {
     const { position, smooth, truth } = data.colours, on = (name) => this.shown[name].checked;
     const points = (layer) => [context, layer.x.length, (i) => layer.x[i], (i) => layer.y[i]];
     const radius = this.position.x.length > CROWD ? 1.1 : 1.9;
+    if (on("plan")) this.line(...points(this.plan), data.colours.plan, 7);
     this.paintSurfaces(context);
     if (on("bounce")) {
       const colourOf = (i) => data.palette[data.paths.colour[this.bounce.path[i]]];
@@ -280,6 +276,6 @@ class MapChart extends Plot {
     }
     context.fill();
     context.textAlign = "center";
-    context.fillText(station.label + (station.used ? "" : " (not used)"), x, y + 24);
+    context.fillText(station.label, x, y + 24);
   }
 }

@@ -1,62 +1,63 @@
-"""The report: one page that holds its data, draws them in the browser and needs no network."""
+"""The report: one page that holds its data, draws them in the browser and needs no network.
 
+report.html words its tables and sentences, and escapes them, users' names included.
+"""
+
+import json
 from base64 import b64encode
-from functools import cache
-from pathlib import Path, PurePath
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import jinja2
+import msgspec
 import numpy as np
 import xarray as xr
 
 from beamtrack.pipeline.positioning.results import KINDS
 
-from ..results.columns import ELLIPSE, ROUTE
-from ..results.map_columns import stored_surfaces
+from ..results import summary
+from ..results.columns import Columns, read, station_names
+from ..results.dataset import results_links
+from ..results.link_pieces import station_moves
 from ..results.statistics import with_statistics
-from ..results.summary import TruthErrors, format_length, median, region, summarize, warnings
-from . import channel, panels, tables
-from .view import (
-    PALETTE,
-    POSITION_COLOUR,
-    SMOOTH_COLOUR,
-    TRUTH_COLOUR,
-    View,
-    cell_edges,
-    profile_image,
-    shown_landmarks,
-    station_names,
-    station_sites,
-    status_spans,
-    track_colours,
-    view_of,
-)
+from ..results.tables import table_columns
+from . import channel, panels
+from .view import COLOURS, PALETTE, View, cell_edges, map_layers, profile_image, status_spans
 
 ASSETS = Path(__file__).parent
 SCRIPTS = ("canvas.js", "charts.js", "map.js", "report.js")
+LISTED_TRACKS = 15
 
 
 def render_report(dataset: xr.Dataset) -> str:
     """The page's HTML."""
-    dataset = with_statistics(dataset)
-    view, files = view_of(dataset), dataset.attrs.get("input_files", "").splitlines()
-    data = _page_data(view)
+    view = View(dataset := with_statistics(dataset))
+    figures, data = summary.key_figures(dataset), _page_data(view)
+    tracks = table_columns(dataset, "tracks") | {"colour": np.take(PALETTE, view.track_colour)}
+    longest = np.lexsort((-tracks["power_db"], -tracks["sightings"]))[:LISTED_TRACKS]
+    shift, turn = station_moves(dataset)
+    stations = table_columns(dataset, "stations") | {
+        "shift": shift,
+        "turn": _rotation_vectors(turn),
+    }
+    links = results_links(dataset)
+    folded = [np.any(link["mirror"] or [[link["folded"]]] * 2, axis=1) for link in links]
+    text = msgspec.json.encode(data, enc_hook=_packed).replace(b"<", b"\\u003c")
     return _template().render(
-        title=_title(files),
-        source=dataset.attrs["source"],
-        figures=_key_figures(dataset, view.errors[""]),
-        summary=summarize(dataset, view.errors),
-        warnings=warnings(dataset, view.errors[""]),
-        shown=len(view.rows),
-        sizes=dict(dataset.sizes),
-        tracks=tables.track_rows(view),
-        stations=tables.station_rows(dataset),
-        mirrors=tables.mirror_sentences(dataset),
-        calibration=tables.calibration_sentences(dataset),
-        heard=channel.heard_sentences(dataset),
-        parameters=channel.parameter_tables(dataset),
-        settings=tables.settings_rows(dataset, files),
-        data=data,
+        read=partial(read, dataset),
+        view=view,
+        about=dataset.attrs,
+        settings=json.loads(dataset.attrs["settings"]),
+        figures=figures,
+        summary=summary.summarize(dataset, figures),
+        warnings=summary.warnings(dataset),
+        tracks=_rows({name: values[longest] for name, values in tracks.items()}),
+        stations=_rows(stations),
+        folded=np.transpose(folded),
+        parameters=partial(channel.parameter_table, dataset),
+        data=text.decode(),
+        errors=data["panels"]["errors"],
         style=(ASSETS / "report.css").read_text("utf-8"),
         script="\n".join((ASSETS / name).read_text("utf-8") for name in SCRIPTS),
     )
@@ -65,146 +66,79 @@ def render_report(dataset: xr.Dataset) -> str:
 @cache
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string((ASSETS / "report.html").read_text("utf-8"))
+    environment.filters |= {"metres": summary.format_length, "digits": summary.two_digits}
+    environment.tests["finite"] = np.isfinite
+    return environment.from_string((ASSETS / "report.html").read_text("utf-8"), {"np": np})
 
 
-def _packed(values: Any, dtype: str = "f4") -> dict[str, str]:
-    """An array as the script's `unpack` reads it."""
-    with np.errstate(over="ignore"):
-        raw = np.ascontiguousarray(values, "<" + dtype).tobytes()
-    return {"dtype": dtype, "base64": b64encode(raw).decode()}
+def _rotation_vectors(turns: Any) -> Any:
+    if np.allclose(turns, np.eye(3)):  # as declared, which spares most runs this import
+        return np.zeros((len(turns), 3))
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_matrix(turns).as_rotvec()
+
+
+def _rows(columns: Columns) -> list[Columns]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _packed(values: Any) -> Any:
+    """An array as the script's `unpack` reads it; whole numbers take the least room."""
+    if values.dtype.kind in "OU" or not values.ndim:
+        return values.tolist()
+    kind = values.dtype
+    if kind.kind != "f":
+        low, high = int(values.min(initial=0)), int(values.max(initial=0))
+        kind = np.min_scalar_type(min(low, -high - 1) if low else high)
+        kind = kind if kind.itemsize < 8 else np.dtype(float)
+    raw = np.ascontiguousarray(values, kind.newbyteorder("<"))
+    return {"dtype": kind.str[1:], "base64": b64encode(raw.tobytes()).decode()}
 
 
 def _page_data(view: View) -> dict[str, Any]:
-    coverage = panels.coverage_panel(view)
     statuses, status = np.unique(view["status"], return_inverse=True)
-    groups = {
-        "delay": panels.delay_panels(view),
-        "angles": panels.angle_panels(view) + panels.motion_and_polarization_panels(view),
-        "quality": panels.quality_panels(view),
-        "errors": panels.error_panels(view),
-        "coverage": [coverage] if len(coverage.series) > 1 else [],
-        "corrections": panels.calibration_panels(view.dataset),
-        "loss": channel.loss_panels(view, None),
-        "distributions": channel.distribution_panels(view, None),
-        "clusters": channel.cluster_panels(view, None),
-    }
+    names, kind = station_names(view.dataset), view["kind"].astype(str)
     return {
         "palette": PALETTE,
-        "colours": {"position": POSITION_COLOUR, "smooth": SMOOTH_COLOUR, "truth": TRUTH_COLOUR},
-        "abscissa": _packed(view.abscissa[view.rows], "f8"),
+        "colours": COLOURS,
+        "abscissa": view.abscissa[view.rows],
         "abscissaLabel": view.abscissa_label,
-        "range": cell_edges(view.abscissa)[[0, -1]].tolist() if len(view.rows) else [0, 1],
-        "snapshot": _packed(view["snapshot"], "i4"),
-        "statuses": statuses.tolist(),
-        "status": _packed(status, "u1"),
-        "spans": [[name, _packed(spans, "f8")] for name, spans in status_spans(view).items()],
+        "range": cell_edges(view.abscissa)[[0, -1]].tolist(),
+        "snapshot": view["snapshot"],
+        "statuses": statuses,
+        "status": status,
+        "spans": list(status_spans(view).items()),
         "kinds": KINDS,
-        "stations": station_names(view.dataset),
+        "stations": names,
         "paths": {
-            "owner": _packed(view.owner, "u2"),
-            "station": _packed(view.of_paths("path_station", 0), "u2"),
-            "track": _packed(view["path_track"], "i4"),
-            "colour": _packed(view.path_colour, "u1"),
-            "kind": _packed(sum(n * (view["kind"] == kind) for n, kind in enumerate(KINDS)), "u1"),
-            "power": _packed(view["power_db"]),
+            "owner": view.owner,
+            "station": np.nan_to_num(view["path_station"]).astype(int),
+            "track": view["path_track"],
+            "colour": view.path_colour,
+            "kind": np.argmax([kind == each for each in KINDS], axis=0),
+            "power": view["power_db"].astype("f4"),
         },
-        "map": _map_data(view),
-        "profiles": [_profile_data(view, n) for n in range(view.dataset.sizes["station"])],
-        "panels": {name: [_panel_data(panel) for panel in group] for name, group in groups.items()},
-    }
-
-
-def _series_data(series: panels.Series) -> dict[str, Any]:
-    x = None if series.x is None else _packed(series.x)
-    return vars(series) | {"values": _packed(series.values), "x": x}
-
-
-def _panel_data(panel: panels.Panel) -> dict[str, Any]:
-    return vars(panel) | {"series": [_series_data(series) for series in panel.series]}
-
-
-def _map_data(view: View) -> dict[str, Any] | None:
-    """Points in double precision, since a world frame's origin may be far away."""
-    if not np.isfinite(view["smooth_x"]).any():
-        return None
-    landmarks, surfaces = shown_landmarks(view.dataset), stored_surfaces(view.dataset)
-    single = np.flatnonzero(np.isfinite(view["bounce_x"]))
-    anchor = [median(view["smooth_x"]), median(view["smooth_y"])]
-
-    def layer(prefix: str) -> dict[str, Any]:
-        return {axis: _packed(view[prefix + axis], "f8") for axis in "xy"}
-
-    def ellipses(prefix: str) -> dict[str, Any]:
-        return {"ellipse": _packed(np.stack([view[prefix + name] for name in ELLIPSE], axis=-1))}
-
-    return {
-        "position": layer("") | ellipses("") | {"z": _packed(view["z"])},
-        "smooth": layer("smooth_") | ellipses("smooth_") | {"z": _packed(view["smooth_z"])},
-        "truth": layer("true_") if "true_x" in view.dataset else None,
-        "stations": [
-            {"label": site.label, "used": site.used, "facing": _packed(site.facing)}
-            | {axis: _packed(site.position[:, place], "f8") for place, axis in enumerate("xyz")}
-            for site in station_sites(view)
-        ],
-        "landmarks": {
-            **{axis: _packed(landmarks[axis], "f8") for axis in "xy"},
-            "ellipse": _packed(landmarks["ellipse"]),
-            "anchor": _packed(landmarks["anchor"], "u1"),
-            "track": _packed(landmarks["track"], "i4"),
-            "colour": _packed(track_colours(view, landmarks["track"]), "u1"),
-        },
-        "surfaces": {
-            "kind": surfaces.kind.tolist(),
-            **{name: _packed(getattr(surfaces, name), "f8") for name in ("corners", "normal")},
-            "met": _packed(np.stack([view.of_paths(name, -1) for name in ROUTE], axis=1), "i4"),
-        },
-        "anchor": anchor,
-        "bounce": {
-            "path": _packed(single, "u2"),
-            "x": _packed(view["bounce_x"][single] - anchor[0]),
-            "y": _packed(view["bounce_y"][single] - anchor[1]),
-            "ellipse": _packed(view.bounce_ellipse[single]),
+        "map": map_layers(view) if np.isfinite(view["smooth_x"]).any() else None,
+        "profiles": [_profile_data(view, n) for n in range(len(names))],
+        "panels": {
+            "delay": panels.delay_panels(view),
+            "angles": panels.angle_panels(view),
+            "quality": panels.quality_panels(view),
+            "errors": panels.error_panels(view),
+            "coverage": panels.coverage_panels(view),
+            "corrections": panels.calibration_panels(view.dataset),
+            "loss": channel.loss_panels(view, None),
+            "distributions": channel.distribution_panels(view, None),
+            "clusters": channel.cluster_panels(view, None),
         },
     }
 
 
 def _profile_data(view: View, station: int) -> dict[str, Any] | None:
-    image = profile_image(view, station)
-    if image is None:
+    if (image := profile_image(view, station)) is None:
         return None
     at, delay, level = image
     floor = min(float(level.min()), -1.0)
-    return {
-        "columns": _packed(cell_edges(at), "f8"),
-        "rows": _packed(cell_edges(delay), "f8"),
-        "shade": _packed(np.rint(255 * (1 - level / floor)), "u1"),
-        "floor": floor,
-    }
-
-
-def _title(files: list[str]) -> str:
-    if not files:
-        return "Results"
-    return PurePath(files[0]).name + (f" and {len(files) - 1:,} more" if len(files) > 1 else "")
-
-
-def _key_figures(dataset: xr.Dataset, errors: TruthErrors) -> list[tuple[str, str]]:
-    snapshots = max(dataset.sizes["snapshot"], 1)
-    fixed = int(np.isfinite(dataset.variables["x"].values).sum())
-    figures = [
-        (f"{dataset.sizes['snapshot']:,}", "snapshots"),
-        (f"{1000 * fixed // snapshots / 10:g} %", "with a position"),
-        (f"{dataset.sizes['path'] / snapshots:.1f}", "paths a snapshot"),
-    ]
-    if dataset.sizes["station"] > 1:
-        figures.insert(0, (str(dataset.sizes["station"]), "stations"))
-    if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
-        figures.append((f"{snr:.1f} dB", "median SNR"))
-    if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
-        figures.append((format_length(major), "median semi-axis"))
-    if np.isfinite(error := median(errors.length)):
-        figures.append((format_length(error), "median error"))
-    if len(inside := errors.inside):
-        figures.append((f"{100 * inside.mean():.0f} %", f"in their 95 % {region(dataset)}"))
-    return figures
+    shade = np.rint(255 * (1 - level / floor)).astype("u1")
+    return {"columns": cell_edges(at), "rows": cell_edges(delay), "shade": shade, "floor": floor}

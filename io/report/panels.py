@@ -1,15 +1,16 @@
 """The charts, described once for the page and for the figures."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtr
 
 from beamtrack.pipeline.dtypes import FloatArray
 
-from ..results.summary import free_axes, region
-from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, View, station_names
+from ..results.columns import CORRECTIONS, ENDS, POLARIZATIONS, read, station_names
+from ..results.summary import free_axes
+from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, TRUTH_COLOUR, View
 
 ESTIMATES = (("", "Snapshot by snapshot", POSITION_COLOUR), ("smooth_", "Smoothed", SMOOTH_COLOUR))
 CORRECTED = {
@@ -60,39 +61,33 @@ class Panel:
     x_log: bool = False
 
 
+LEVELS = np.linspace(0, 100, 201)
+IDEAL = Series("Ideal", LEVELS, PALETTE[GREY], True, LEVELS)
+
+
 def delay_panels(view: View) -> list[Panel]:
     """The delay tracks, unless the paths are bearings alone."""
-    if len(view.paths) and np.isnan(view["delay"]).all():
-        return []
-    return [Panel("Delay (ns)", (Series("Delay", 1e9 * view["delay"], None),), profile=True)]
+    delays = Series("Delay", (1e9 * view["delay"]).astype("f4"), None)
+    bearings = len(view.paths) and np.isnan(delays.values).all()
+    return [] if bearings else [Panel("Delay (ns)", (delays,), profile=True)]
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def angle_panels(view: View) -> list[Panel]:
-    """The angle tracks. A line array knows only the angle from its broadside."""
-    panels = []
-    for end, word in (("aod", "Departure"), ("aoa", "Arrival")):
-        for angle, axis in (("azimuth", "y"), ("zenith", "z")):
-            values, title = view[f"{end}_{angle}"], f"{word} {angle} (°)"
-            if not np.isfinite(values).any():
-                values = np.arcsin(np.clip(view[f"{end}_u_{axis}"], -1, 1))
-                title = f"{word}, asin(u_{axis}) (°)"
-            panels.append(Panel(title, (Series(title, np.degrees(values), None),)))
-    return known_panels(panels)
-
-
-def motion_and_polarization_panels(view: View) -> list[Panel]:
-    """The Doppler shifts, the cross-polarization ratio and the co-polar ratio, where measured."""
+    """The angles, the Doppler shifts and the polarization ratios, where they are measured."""
+    charts = {}
+    for (end, word), (angle, axis) in product(ENDS.items(), (("azimuth", "y"), ("zenith", "z"))):
+        values, title = view[f"{end}_{angle}"], f" {angle} (°)"
+        if not np.isfinite(values).any():  # a line array knows only the angle from its broadside
+            values, title = np.arcsin(view[f"{end}_u_{axis}"].clip(-1, 1)), f", asin(u_{axis}) (°)"
+        charts[word.capitalize() + title] = np.degrees(values)
     vv, vh, hv, hh = (
-        view.of_paths(f"gain_{pair}_real") ** 2 + view.of_paths(f"gain_{pair}_imag") ** 2
-        for pair in ("vv", "vh", "hv", "hh")
+        view[f"gain_{k}_real"] ** 2 + view[f"gain_{k}_imag"] ** 2 for k in POLARIZATIONS
     )
-    cross = np.where(np.isnan(vh) & np.isnan(hv), np.nan, np.nansum([vh, hv], axis=0))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        charts = {
-            "Doppler shift (Hz)": view.of_paths("doppler"),
-            "Cross-polarization ratio (dB)": 10 * np.log10((vv + np.nan_to_num(hh)) / cross),
-            "Vertical over horizontal, vv / hh (dB)": 10 * np.log10(vv / hh),
-        }
+    cross = np.nansum([vv, hh], axis=0) / np.nansum([vh, hv], axis=0)
+    charts["Doppler shift (Hz)"] = view["doppler"]
+    charts["Cross-polarization ratio (dB)"] = 10 * np.log10(cross)
+    charts["Vertical over horizontal, vv / hh (dB)"] = 10 * np.log10(vv / hh)
     return known_panels([Panel(title, (Series(title, v, None),)) for title, v in charts.items()])
 
 
@@ -100,10 +95,7 @@ def calibration_panels(dataset: xr.Dataset) -> list[Panel]:
     """Gain and phase of what self-calibration learned, over what was declared."""
     if "correction_part" not in dataset:
         return []
-    part, station, index, real, imag = (
-        dataset[f"correction_{name}"].values
-        for name in ("part", "station", "index", "real", "imag")
-    )
+    station, part, index, real, imag = (read(dataset, name) for name in CORRECTIONS)
     value, panels = np.where(np.hypot(real, imag) > 0, real + 1j * imag, np.nan), []
     forms = {"gain (dB)": 20 * np.log10(abs(value)), "phase (°)": np.angle(value, deg=True)}
     for name, label in CORRECTED.items():
@@ -153,25 +145,25 @@ def error_panels(view: View) -> list[Panel]:
         if np.isfinite(error).any():
             series = (
                 Series("Error", error, colour),
-                Series("Predicted RMS", predicted, "#1c2733", line=True),
+                Series("Predicted RMS", predicted, TRUTH_COLOUR, line=True),
             )
             panels.append(Panel(f"Position error, {label.lower()} (m)", series, log=True))
     return known_panels(panels)
 
 
-def coverage_panel(view: View) -> Panel:
-    """How often the confidence region of each level holds the truth, in %."""
-    radii, dataset = np.linspace(0, 5, 101), view.dataset
-    levels = 100 * chdtr(free_axes(dataset), radii**2)  # the chi-squared distribution
-    curves = [Series("Ideal", levels, PALETTE[GREY], True, levels)]
-    for prefix, label, colour in ESTIMATES:
-        distance = view.errors[prefix].distance
-        distance = np.sort(distance[np.isfinite(distance)])
-        if len(distance):
-            inside = np.searchsorted(distance, radii**2)
-            curves.append(Series(label, 100 * inside / len(distance), colour, True, levels))
-    return Panel(
-        f"Truth inside the {region(dataset)} (%)", tuple(curves), x_label="Confidence level (%)"
+def coverage_panels(view: View) -> list[Panel]:
+    """How often the confidence region of each level holds the truth."""
+    curves = (coverage(label, view.errors[p].level, colour) for p, label, colour in ESTIMATES)
+    title = f"Truth inside the {'ellipsoid' if free_axes(view.dataset) == 3 else 'ellipse'} (%)"
+    found = known_panels([Panel(title, (IDEAL, *curves), x_label="Confidence level (%)")])
+    return [panel for panel in found if len(panel.series) > 1]
+
+
+def coverage(label: str, level: FloatArray, colour: str) -> Series:
+    """The share of some confidence levels that lie under each level, in %."""
+    known = np.sort(100 * level[np.isfinite(level)])
+    return Series(
+        label, 100 * known.searchsorted(LEVELS) / (len(known) or np.nan), colour, True, LEVELS
     )
 
 
@@ -192,13 +184,11 @@ def _link_panels(view: View) -> list[Panel]:
 
 
 def known_panels(panels: list[Panel]) -> list[Panel]:
-    """The panels without their series that hold nothing to draw."""
+    """The panels without their series that hold nothing to draw, and in single precision."""
     kept = []
     for panel in panels:
         floor = 0 if panel.log else -np.inf
-        series = tuple(
-            s for s in panel.series if (np.isfinite(s.values) & (s.values > floor)).any()
-        )
-        if series:
-            kept.append(replace(panel, series=series))
+        series = [s for s in panel.series if ((floor < s.values) & (s.values < 1e38)).any()]
+        single = tuple(replace(each, values=each.values.astype("f4")) for each in series)
+        kept += [replace(panel, series=single)] if series else []
     return kept

@@ -12,33 +12,25 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.geometry import ellipse_outline
+from beamtrack.pipeline.metrics.positions import quantile
 
-from ..results.columns import ELLIPSE
-from ..results.map_columns import stored_surfaces
+from ..results.columns import station_names
 from ..results.selection import aligned
-from ..results.summary import median
 from . import panels
-from .view import (
-    PALETTE,
-    POSITION_COLOUR,
-    SMOOTH_COLOUR,
-    TRUTH_COLOUR,
-    View,
-    cell_edges,
-    profile_image,
-    shown_landmarks,
-    station_names,
-    station_sites,
-    status_spans,
-    track_colours,
-    view_of,
-)
+from .view import COLOURS, PALETTE, View, cell_edges, map_layers, profile_image, status_spans
 
 WIDTH = 7.16  # inches: two columns of an IEEE paper
 DRAWN_ELLIPSES = 40
 ELLIPSE_SHARE = 0.012  # of the map's extent: the least that a magnified median semi-axis measures
 VECTOR_POINTS = 5_000  # more dots than this go into a PDF as an image
 ABOVE: dict[str, Any] = {"frameon": False, "borderpad": 0, "borderaxespad": 0.3}  # legends
+BELOW: dict[str, Any] = {
+    "textcoords": "offset points",
+    "ha": "center",
+    "size": 8,
+    "parse_math": False,
+}
+LINES = {"plan": ("Floor plan", 5, 0.6), "truth": ("Truth", 0.8, 2), "smooth": ("Smoothed", 0.8, 2)}
 SHADES = LinearSegmentedColormap.from_list("profile", ["white", "#3c4c60"])
 
 
@@ -52,34 +44,51 @@ def plot_trajectory(
         magnify: How many times the ellipses are enlarged; by default, enough to be seen.
         axes: Where to draw; by default, in a new figure.
     """
-    view, axes = view_of(aligned(results)), axes or new_figure(5.2).add_subplot()
+    view, axes = View(aligned(results)), axes or new_figure(5.2).add_subplot()
     axes.set(xlabel="x (m)", ylabel="y (m)")
     if not np.isfinite(view["x"]).any():
         return _say(axes, "No positions")
-    bounce = np.c_[view["bounce_x"], view["bounce_y"]]
-    single = np.isfinite(bounce).all(1)
-    if single.any():
-        colours = to_rgba_array(PALETTE)[view.path_colour[single]]
-        # A few ill-known points far away must not shrink the map.
-        axes.update_datalim(np.quantile(bounce[single], [0.02, 0.98], axis=0))
-        limits = axes.dataLim.frozen()
-        many = len(colours) > VECTOR_POINTS
-        style: dict[str, Any] = {"s": 9, "marker": "x", "linewidths": 0.6, "rasterized": many}
-        axes.scatter(*bounce[single].T, color=colours, label="Bounce points", **style)
-        axes.dataLim.set(limits)
-    _dots(axes, view["x"], view["y"], POSITION_COLOUR, "Positions")
-    for prefix, label, colour in (
-        ("true_", "Truth", TRUTH_COLOUR),
-        ("smooth_", "Smoothed", SMOOTH_COLOUR),
+    layers, palette = map_layers(view), to_rgba_array(PALETTE)
+    points = {
+        k: np.c_[v["x"], v["y"]] for k, v in layers.items() if k not in ("stations", "surfaces")
+    }
+    _dots(axes, *points["position"].T, COLOURS["position"], "Positions")
+    for name, (label, width, order) in LINES.items():
+        if np.isfinite(points[name]).any():
+            axes.plot(*points[name].T, color=COLOURS[name], lw=width, label=label, zorder=order)
+    for site in layers["stations"]:
+        places = np.unique(np.c_[site["x"], site["y"]][np.isfinite(site["x"])], axis=0)
+        axes.plot(*places.T, "^", color=COLOURS["truth"] if site["used"] else PALETTE[0], ms=8)
+        for place in places[:1]:
+            axes.annotate(site["label"], place, (0, -13), **BELOW)
+    for n, corners in enumerate(
+        layers["surfaces"]["corners"][layers["surfaces"]["kind"] == "wall"]
     ):
-        if np.isfinite(view[prefix + "x"]).any():
-            axes.plot(view[prefix + "x"], view[prefix + "y"], color=colour, lw=0.8, label=label)
-    _draw_stations(axes, view)
-    surfaces = stored_surfaces(results)
-    for n, corners in enumerate(surfaces.corners[surfaces.kind == "wall"]):
         axes.plot(*corners[:2, :2].T, color="0.25", lw=2.5, label=None if n else "Walls")
-    _draw_landmarks(axes, view)
-    _draw_ellipses(axes, view, magnify)
+    # A few points far away must not shrink the rest to a dot.
+    if len(bounce := points["bounce"]):
+        axes.update_datalim(np.quantile(bounce, [0.02, 0.98], axis=0))
+    limits, marks, found = axes.dataLim.frozen(), points["landmarks"], layers["landmarks"]
+    if len(bounce):
+        colours = palette[view.path_colour[layers["bounce"]["path"]]]
+        _dots(axes, *bounce.T, colours, "Bounce points", s=9, marker="x", linewidths=0.6)
+    for anchor, marker, label in ((True, "D", "Virtual anchors"), (False, "s", "Scatterers")):
+        if (own := found["anchor"] == anchor).any():
+            _dots(
+                axes,
+                *marks[own].T,
+                "none",
+                label,
+                s=22,
+                marker=marker,
+                linewidths=1,
+                edgecolors=palette[found["colour"][own]],
+            )
+    axes.dataLim.set(limits)
+    axes.update_datalim(
+        marks[np.linalg.norm(marks - limits.get_points().mean(0), axis=1) < max(limits.size)]
+    )
+    _draw_ellipses(axes, points["position"], layers["position"]["ellipse"], magnify)
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(fontsize=8, ncols=3, **ABOVE, loc="lower center", bbox_to_anchor=(0.5, 1))
     return _styled(axes)
@@ -92,7 +101,7 @@ def plot_delays(
 
     They are those of all stations, or of the one named. The profile is drawn for one station.
     """
-    view, axes = view_of(aligned(results), station), axes or new_figure(3.8).add_subplot()
+    view, axes = View(aligned(results), station), axes or new_figure(3.8).add_subplot()
     if not (charts := panels.delay_panels(view)):
         return _say(axes, "No delays")
     _draw_panel(axes, view, charts[0])
@@ -118,9 +127,8 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
 
     They are those of all stations, or of the one named.
     """
-    view = view_of(aligned(results), station)
-    charts = panels.angle_panels(view) + panels.motion_and_polarization_panels(view)
-    figure = grid_figure(view, charts, 2.3, "No angles")
+    view = View(aligned(results), station)
+    figure = grid_figure(view, panels.angle_panels(view), 2.3, "No angles")
     if station:
         figure.suptitle(station, parse_math=False)
     return figure
@@ -128,13 +136,13 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
 
 def plot_calibration(results: xr.Dataset) -> Figure:
     """The gains and phases that self-calibration learned, over those that were declared."""
-    view = view_of(aligned(results))
+    view = View(aligned(results))
     return grid_figure(view, panels.calibration_panels(view.dataset), 1.9, "No corrections")
 
 
 def plot_quality(results: xr.Dataset) -> Figure:
     """Status, SNR, path count, fit and the other figures of each snapshot over time."""
-    view = view_of(aligned(results))
+    view = View(aligned(results))
     axes = _grid(view, [panels.Panel("Status", ()), *panels.quality_panels(view)], height=1.5)[0]
     spans = status_spans(view)
     for lane, (name, edges) in enumerate(spans.items()):
@@ -148,7 +156,7 @@ def plot_quality(results: xr.Dataset) -> Figure:
 
 def plot_errors(results: xr.Dataset) -> Figure:
     """Position errors over time, and how often the ellipsoids hold the truth."""
-    view, figure = view_of(aligned(results)), new_figure(3.6)
+    view, figure = View(aligned(results)), new_figure(3.6)
     charts = panels.error_panels(view)
     if not charts:
         return _say(figure.add_subplot(), "No positions with a truth")
@@ -156,8 +164,8 @@ def plot_errors(results: xr.Dataset) -> Figure:
     for row, panel in enumerate(charts):
         _draw_panel(axes := figure.add_subplot(grid[row, 0]), view, panel)
     axes.set_xlabel(view.abscissa_label)
-    _draw_panel(axes := figure.add_subplot(grid[:, 1]), view, panels.coverage_panel(view))
-    axes.set(xlim=(0, 100), ylim=(0, 100))
+    for panel in panels.coverage_panels(view):
+        _draw_panel(figure.add_subplot(grid[:, 1], xlim=(0, 100), ylim=(0, 100)), view, panel)
     return _root(axes)
 
 
@@ -190,56 +198,26 @@ def _say(axes: Axes, text: str) -> Figure:
     return _root(axes)
 
 
-def _dots(axes: Axes, x: FloatArray, y: FloatArray, colour: FloatArray | str, label: str) -> None:
-    many = len(x) > VECTOR_POINTS
-    axes.scatter(x, y, 1 if many else 5, color=colour, linewidths=0, label=label, rasterized=many)
+def _dots(axes: Axes, x: FloatArray, y: FloatArray, colour: Any, label: str, **style: Any) -> None:
+    usual = {"s": 1 if (many := len(x) > VECTOR_POINTS) else 5, "linewidths": 0, "rasterized": many}
+    axes.scatter(x, y, facecolors=colour, label=label, **usual | style)
 
 
-def _draw_stations(axes: Axes, view: View) -> None:
-    for site in station_sites(view):
-        places = np.unique(site.position[np.isfinite(site.position).all(1), :2], axis=0)
-        colour, label = (TRUTH_COLOUR, "") if site.used else (PALETTE[0], " (not used)")
-        axes.plot(*places.T, "^", color=colour, markersize=8)
-        for place in places[:1]:
-            below: dict[str, Any] = {
-                "xytext": (0, -13),
-                "textcoords": "offset points",
-                "ha": "center",
-            }
-            axes.annotate(site.label + label, place, fontsize=8, parse_math=False, **below)
-
-
-def _draw_landmarks(axes: Axes, view: View) -> None:
-    marks = shown_landmarks(view.dataset)
-    if not len(marks["x"]):
-        return
-    points, limits = np.c_[marks["x"], marks["y"]], axes.dataLim.frozen()
-    colours = to_rgba_array(PALETTE)[track_colours(view, marks["track"])]
-    for anchor, marker, label in ((True, "D", "Virtual anchors"), (False, "s", "Scatterers")):
-        if (own := marks["anchor"] == anchor).any():
-            style: dict[str, Any] = {"marker": marker, "facecolors": "none", "label": label}
-            axes.scatter(points[own, 0], points[own, 1], 22, edgecolors=colours[own], **style)
-    axes.dataLim.set(limits)
-    # Far ones would shrink the rest to a dot.
-    reach = np.linalg.norm(points - limits.get_points().mean(0), axis=1)
-    axes.update_datalim(points[reach < max(limits.size)])
-
-
-def _draw_ellipses(axes: Axes, view: View, magnify: float | None) -> None:
-    ellipse = np.stack([view[name] for name in ELLIPSE], axis=-1)
-    centre = np.c_[view["x"], view["y"]]
+def _draw_ellipses(
+    axes: Axes, centre: FloatArray, ellipse: FloatArray, magnify: float | None
+) -> None:
     rows = np.flatnonzero(np.isfinite(ellipse).all(1) & np.isfinite(centre).all(1))
     if not len(rows):
         return
     rows = rows[:: -(-len(rows) // DRAWN_ELLIPSES)]
     if magnify is None:
-        wanted = ELLIPSE_SHARE * max(axes.dataLim.size) / (median(ellipse[:, 0]) or np.inf)
+        wanted = ELLIPSE_SHARE * max(axes.dataLim.size) / (quantile(ellipse[:, 0]) or np.inf)
         power = 10 ** np.floor(np.log10(max(wanted, 1)))
         magnify = next(factor * power for factor in (1, 2, 5, 10) if factor * power >= wanted)
     rings = PolyCollection(
         list(ellipse_outline(centre[rows], ellipse[rows] * [magnify, magnify, 1])),
-        facecolors=[to_rgba(POSITION_COLOUR, 0.1)],
-        edgecolors=[to_rgba(POSITION_COLOUR, 0.7)],
+        facecolors=[to_rgba(COLOURS["position"], 0.1)],
+        edgecolors=[to_rgba(COLOURS["position"], 0.7)],
         linewidths=0.6,
         label="95 % ellipses" + (f", magnified {magnify:,g} times" if magnify != 1 else ""),
     )

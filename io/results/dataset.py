@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -26,15 +25,10 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .columns import Columns, labelled
 from .link_columns import Format, link_columns, link_formats, path_order
-from .map_columns import (
-    landmark_columns,
-    located_columns,
-    station_columns,
-    surface_columns,
-)
+from .map_columns import located_columns, map_columns
 from .timeline import Timeline
 
-FORMAT_VERSION = 3
+FORMAT_VERSION, VERSION = 3, version("beamtrack")
 TITLE = "beamtrack results"
 NOTE_ATTRIBUTES = ("localization_notes", "notes")
 
@@ -44,19 +38,12 @@ def result_columns(
 ) -> Columns:
     """Snapshots, paths, stations and the map, from the `localization` of the links `used`."""
     # Positioning numbers the snapshots of these links by itself.
-    theirs, rows = (
-        campaign_times([timeline.links[i] for i in used])[1],
-        np.zeros(len(timeline), int),
-    )
-    for index, own in zip(used, theirs, strict=True):
+    rows, heard = np.zeros(len(timeline), int), [timeline.links[index] for index in used]
+    for index, own in zip(used, campaign_times(heard)[1], strict=True):
         rows[timeline.rows[index]] = own
-    return (
-        link_columns(timeline, tables)
-        | located_columns(localization, rows, path_order(timeline, tables))
-        | station_columns(localization.stations, [link.name for link in timeline.links], used)
-        | landmark_columns(localization.landmarks, used)
-        | surface_columns(localization.surfaces)
-    )
+    columns = located_columns(localization, rows, path_order(timeline, tables))
+    columns |= map_columns(localization, [link.name for link in timeline.links], used)
+    return link_columns(timeline, tables) | columns
 
 
 def profile_columns(snapshot: IntArray, delay: FloatArray, power: FloatArray) -> Columns:
@@ -87,10 +74,10 @@ def run_attributes(
     return {
         "Conventions": "CF-1.11",
         "title": TITLE,
-        "source": f"beamtrack {package_version()}",
+        "source": f"beamtrack {VERSION}",
         # Undated, so that the same results are the same bytes.
-        "history": f"made by beamtrack {package_version()} from input_files with these settings",
-        "beamtrack_version": package_version(),
+        "history": f"made by beamtrack {VERSION} from input_files with these settings",
+        "beamtrack_version": VERSION,
         "format_version": FORMAT_VERSION,
         "settings": settings_text(settings),
         "links": json.dumps(link_formats(links, formats)),
@@ -126,6 +113,11 @@ def results_notes(dataset: xr.Dataset, attribute: str) -> list[Note]:
     return [Note(line, causes.get(line, usual)) for line in lines]
 
 
+def results_links(dataset: xr.Dataset) -> list[Format]:
+    """What `link_formats` stored of each station."""
+    return json.loads(dataset.attrs["links"])
+
+
 def results_settings(dataset: xr.Dataset) -> Settings:
     """The settings that made `dataset`."""
     stored = json.loads(dataset.attrs["settings"])
@@ -142,9 +134,3 @@ def results_settings(dataset: xr.Dataset) -> Settings:
 def settings_text(settings: Settings) -> str:
     """What `results_settings` reads."""
     return json.dumps(asdict(settings), default=lambda value: value.tolist())
-
-
-@cache
-def package_version() -> str:
-    """The version of beamtrack that is running."""
-    return version("beamtrack")

@@ -2,9 +2,8 @@
 
 import filecmp
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,15 @@ from beamtrack.pipeline.errors import InputError
 from ..storage.lock import lock_folder
 from ..storage.netcdf import read_netcdf, write_netcdf
 from ..storage.ownership import maker_of, mark_outdated, replace_own
-from .columns import TABLES, table_columns
+from .columns import TABLES, Columns
 from .dataset import FORMAT_VERSION, TITLE
 from .migration import upgraded
-from .statistics import with_statistics
+from .statistics import Mapper, in_turn, with_statistics
 from .summary import warning_attributes
+from .tables import csv_text, table_columns
 
 RESULT_FILES = ("results.nc", *(f"{table}.csv" for table in TABLES), "report.html")
+ROWS_AT_ONCE = 1 << 14  # of a table; their text takes about 10 MB
 LAZY_BYTES = 256 << 20  # a larger results.nc is read only as far as it is asked for
 # Rows in a chunk of "auto", since Dask cannot tell the size of text.
 CHUNKS = dict.fromkeys(("snapshot", "path", "track"), 1 << 20) | {"pair": 1 << 24}
@@ -41,7 +42,7 @@ def write_files(dataset: xr.Dataset, folder: Path) -> None:
     """`write_results` for aligned results and a folder that is held."""
     with replace_results(folder) as draft:
         write_netcdf(dataset, draft)
-    write_views(dataset, folder, table_texts(dataset))
+    write_views(dataset, folder)
 
 
 @contextmanager
@@ -55,28 +56,28 @@ def replace_results(folder: Path) -> Iterator[Path]:
                 mark_outdated(file)
 
 
-def table_texts(dataset: xr.Dataset, tables: Iterable[str] = TABLES) -> Iterator[tuple[str, bytes]]:
-    """Each table's name with its lines of CSV, a few thousand at a time."""
-    from ..storage.tables import ROWS_AT_ONCE, csv_rows
-
-    for table in tables:
-        for start in range(0, dataset.sizes.get(TABLES[table], 0), ROWS_AT_ONCE):
-            yield table, csv_rows(table_columns(dataset, table, slice(start, start + ROWS_AT_ONCE)))
-
-
-def write_views(dataset: xr.Dataset, folder: Path, texts: Iterable[tuple[str, bytes]]) -> None:
-    """The tables, whose `texts` may take turns, and the report."""
+def write_views(dataset: xr.Dataset, folder: Path, mapper: Mapper = in_turn) -> None:
+    """The tables, whose lines the `mapper` formats a few thousand at a time, and the report."""
     from ..report.page import render_report
-    from ..storage.tables import csv_header
 
-    headers = ((table, csv_header(table_columns(dataset, table, slice(0)))) for table in TABLES)
+    spans = [
+        (table, slice(start, start + ROWS_AT_ONCE))
+        for table, (dimension, *_) in TABLES.items()
+        for start in range(0, dataset.sizes[dimension] or 1, ROWS_AT_ONCE)
+    ]
+    pieces = ((table_columns(dataset, table, rows), not rows.start) for table, rows in spans)
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(replace_own(folder / f"{name}.csv")) for name in TABLES}
         files = {name: stack.enter_context(draft.open("wb")) for name, draft in drafts.items()}
-        for table, text in chain(headers, texts):
+        for (table, _), text in zip(spans, mapper(format_rows, pieces, len(spans)), strict=True):
             files[table].write(text)
     with replace_own(folder / "report.html") as path:
         path.write_bytes(render_report(dataset).encode(errors="backslashreplace"))
+
+
+def format_rows(piece: tuple[Columns, bool]) -> bytes:
+    """The task: the lines of some rows, below the header if they are the first."""
+    return csv_text(*piece)
 
 
 def open_results(source: str | os.PathLike[str], *, chunks: Any = None) -> xr.Dataset:

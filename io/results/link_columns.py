@@ -1,6 +1,7 @@
 """The links' poses and paths as columns of the results."""
 
 from collections.abc import Mapping, Sequence
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from beamtrack.pipeline.paths.estimate import Fault
 from beamtrack.pipeline.paths.table import COSINES, QUALITIES, PathTable
 from beamtrack.pipeline.sounder.parameters import ParameterLayout
 
-from .columns import AXES, Columns, split
+from .columns import AXES, Columns, joined
 from .timeline import Timeline
 
 Format = dict[str, Any]  # what a table of paths, and its link, need besides their arrays; as JSON
-STATUS = "U16"
+STATUS, FAULTS = "U16", np.min_scalar_type(sum(Fault))
 NOISE_JUMP_DB = 10.0  # deviations three times the usual; estimates of the noise scatter by 1 dB
 NOISELESS_DB = 80.0  # of SNR: less noise is a simulation's rounding
 
@@ -66,7 +67,7 @@ def link_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:
     """All that is known before positioning, but for the correlations."""
     columns = {"snapshot": timeline.snapshot, "time": timeline.time}
     if timeline.true_position is not None:
-        columns |= split("true_", AXES, timeline.true_position, len(timeline))
+        columns |= {f"true_{axis}": timeline.true_position[:, n] for n, axis in enumerate(AXES)}
     return columns | _snapshot_columns(timeline, tables) | _path_columns(timeline, tables)
 
 
@@ -103,7 +104,7 @@ def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Column
     with np.errstate(invalid="ignore"):
         for name in QUALITIES:
             columns[name] = np.nansum(by_link[name], 1) / (~np.isnan(by_link[name])).sum(1)
-    by_link["faults"] = np.nan_to_num(by_link["faults"]).astype(np.uint8) | _noise_jumps(by_link)
+    by_link["faults"] = np.nan_to_num(by_link["faults"]).astype(FAULTS) | _noise_jumps(by_link)
     columns["faults"] = np.bitwise_or.reduce(by_link["faults"], axis=1)
     columns["path_count"] = by_link["path_count"].sum(1)
     by_link |= {
@@ -117,7 +118,7 @@ def _snapshot_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Column
 
 def _noise_jumps(by_link: Columns) -> IntArray:
     """Where a link's noise is far above its usual level, and its signal has not risen as much."""
-    noise, jumps = by_link["noise_variance"], np.zeros(by_link["faults"].shape, np.uint8)
+    noise, jumps = by_link["noise_variance"], np.zeros(by_link["faults"].shape, FAULTS)
     with np.errstate(divide="ignore"):
         levels = np.stack([10 * np.log10(noise), -by_link["snr_db"]], axis=-1).swapaxes(0, 1)
     for link, own in enumerate(levels):
@@ -133,13 +134,9 @@ def _path_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:
         own["path_snapshot"] = timeline.snapshot[rows[table.snapshot]]
         if len(tables) > 1 or timeline.links[0].name:
             own["path_station"] = np.full(len(table.value), index)
+    unknown = [{k: np.full(len(t.value), np.nan) for own in each for k in own} for t in tables]
     order = path_order(timeline, tables)
-    return {
-        name: np.concatenate(
-            [own[name] if name in own else np.full(len(own["flags"]), np.nan) for own in each]
-        )[order]
-        for name in dict.fromkeys(name for own in each for name in own)
-    }
+    return {name: values[order] for name, values in joined(map(or_, unknown, each)).items()}
 
 
 def _table_columns(table: PathTable) -> Columns:
@@ -151,7 +148,8 @@ def _table_columns(table: PathTable) -> Columns:
         (table.layout.names, table.value, table.std),
         (COSINES, table.cosine, table.cosine_std),
     ):
-        columns |= split("", names, value, rows) | split("", [f"{n}_std" for n in names], std, rows)
+        for place, name in enumerate(names):
+            columns |= {name: value[:, place], f"{name}_std": std[:, place]}
     with np.errstate(divide="ignore"):
         power_db = 20 * np.log10(np.hypot.reduce(table.value[:, first.start :], axis=1))
     return columns | {

@@ -1,7 +1,7 @@
 """Results as the pipeline's types again: each station's link, and its table of paths."""
 
-import json
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from beamtrack.pipeline.geometry import Poses
 from beamtrack.pipeline.links import AIDS, Aids, Link, Node
 from beamtrack.pipeline.paths.table import COSINES, CURVATURES, QUALITIES, SIDE_DOUBTS, PathTable
 
-from .columns import vectors
+from .columns import read, station_names, vectors
+from .dataset import results_links
 from .link_columns import STATUS, format_fields
 from .selection import aligned
 from .timeline import Timeline
@@ -43,55 +44,51 @@ def results_poses(dataset: xr.Dataset, station: str | int | None = None) -> Pose
 
 def results_timeline(dataset: xr.Dataset) -> Timeline:
     """The snapshots of aligned results, and each station's link as it was declared."""
-    variables, time, links = dataset.variables, dataset.variables["time"].values, []
-    sounded = tuple(np.flatnonzero(status != "") for status in variables["link_status"].values.T)
-    for index, stored in enumerate(json.loads(dataset.attrs["links"])):
-        rows = sounded[index]
-        position, station, mobile = (
-            variables[f"link_{name}"][:, index].values[rows] if known else None
-            for name, known in zip(POSES, (True, *stored["rotations"]), strict=True)
+    time, links = read(dataset, "time"), []
+    sounded = tuple(np.flatnonzero(status != "") for status in read(dataset, "link_status").T)
+    for index, (stored, rows) in enumerate(zip(results_links(dataset), sounded, strict=True)):
+        held = (*compress(POSES, [True, *stored["rotations"]]), *AIDS)
+        own = {
+            k: read(dataset, f"link_{k}", np.s_[:, index])[rows]
+            for k in held
+            if f"link_{k}" in dataset
+        }
+        link = Link(
+            name=stored["name"],
+            time=time[rows],
+            station=Node(position=own["position"], rotation=own.get("rotation")),
+            mobile=Node(rotation=own.get("mobile_rotation")),
+            uplink=stored["uplink"],
+            aids=Aids.from_columns(own),
         )
-        nodes = Node(position=position, rotation=station), Node(rotation=mobile)
-        named = {"name": stored["name"], "uplink": stored["uplink"]}
-        held = (name for name in AIDS if f"link_{name}" in variables)
-        aids = {name: variables[f"link_{name}"][:, index].values[rows] for name in held}
-        named["aids"] = Aids.from_columns(aids)
-        links.append(Link(time=time[rows], station=nodes[0], mobile=nodes[1], **named))
-    return Timeline(
-        links=tuple(links),
-        rows=sounded,
-        snapshot=variables["snapshot"].values,
-        time=time,
-        true_position=vectors(dataset, "true_") if "true_x" in dataset else None,
-    )
+        links.append(link)
+    truth = vectors(dataset, "true_") if "true_x" in dataset else None
+    return Timeline(tuple(links), sounded, read(dataset, "snapshot"), time, truth)
 
 
 def stored_table(dataset: xr.Dataset, station: int, rows: slice) -> PathTable:
     """One station's paths in some consecutive snapshots of aligned results."""
-    variables, total = dataset.variables, dataset.variables["path_count"].values
-    described = format_fields(json.loads(dataset.attrs["links"])[station])
-    first = int(total[: rows.start].sum())
-    paths = slice(first, first + int(total[rows].sum()))
-    own = variables["path_station"][paths].values == station if "path_station" in dataset else ...
-    sounded = variables["link_status"][rows, station].values != ""
+    total, described = read(dataset, "path_count"), format_fields(results_links(dataset)[station])
+    paths = slice(first := int(total[: rows.start].sum()), first + int(total[rows].sum()))
+    own = read(dataset, "path_station", paths) == station if "path_station" in dataset else ...
+    sounded = (status := read(dataset, "link_status", (rows, station))) != ""
 
     def of_link(name: str) -> Any:
-        return variables[f"link_{name}"][rows, station].values[sounded]
+        return read(dataset, f"link_{name}", (rows, station))[sounded]
 
     def of_paths(name: str) -> Any:
-        return variables[name][paths].values[own]
+        return read(dataset, name, paths)[own]
 
     def stacked(names: Sequence[str], suffix: str = "") -> FloatArray:
         return np.stack([of_paths(name + suffix) for name in names], axis=-1)
 
     count, layout, correlation = of_link("path_count"), described["layout"], None
     if "correlation" in dataset:
-        places = np.split(of_paths("path_place").astype(int), count.cumsum())
-        triangles = list(zip(of_link("pair_start"), of_link("pair_paths"), places, strict=False))
-        correlation = _correlation(variables["correlation"], layout.size, triangles)
+        triangles = of_link("pair_start"), of_link("pair_paths"), count, of_paths("path_place")
+        correlation = _correlation(dataset, layout.size, *triangles)
     return PathTable(
         count=count,
-        status=of_link("status").astype(STATUS),
+        status=status[sounded].astype(STATUS),
         value=stacked(layout.names),
         std=stacked(layout.names, "_std"),
         correlation=correlation,
@@ -106,25 +103,25 @@ def stored_table(dataset: xr.Dataset, station: int, rows: slice) -> PathTable:
 
 
 def _correlation(
-    stored: xr.Variable, size: int, triangles: Sequence[tuple[int, int, IntArray]]
+    dataset: xr.Dataset, size: int, start: IntArray, had: IntArray, count: IntArray, place: IntArray
 ) -> FloatArray:
-    """The triangles at these starts and of so many paths, cut down to the paths at these places."""
-    first = min((start for start, *_ in triangles), default=0)
-    last = max((start + n * size * (n * size - 1) // 2 for start, n, _ in triangles), default=0)
-    values, kept = stored[first:last].values, [np.zeros(0, np.float32)]
-    for start, paths, places in triangles:
-        n = paths * size
-        triangle = values[start - first :][: n * (n - 1) // 2]
-        if len(places) < paths:
-            chosen = np.isin(np.arange(n) // size, places)
-            triangle = triangle[(chosen & chosen[:, None])[np.triu_indices(n, 1)]]
-        kept.append(triangle)
+    """The triangles at each `start`, cut from the paths they `had` to those at each `place`."""
+    stop = start + had * size * (had * size - 1) // 2
+    first = start.min(initial=(last := stop.max(initial=0)))
+    values = read(dataset, "correlation", slice(first, last))
+    if (had == count).all() and (start[1:] == stop[:-1]).all():
+        return values
+    kept = []
+    for row, own in enumerate(np.split(place, count.cumsum()[:-1])):
+        chosen = np.isin(np.arange(had[row] * size) // size, own)
+        pairs = (chosen & chosen[:, None])[np.triu_indices(len(chosen), 1)]
+        kept.append(values[start[row] - first : stop[row] - first][pairs])
     return np.concatenate(kept)
 
 
 def station_index(dataset: xr.Dataset, station: str | int | None) -> int:
     """Of a station that is given by its name or index, or of the only one."""
-    names = dataset.variables["station_name"].values.tolist()
+    names = station_names(dataset)
     if station is None and len(names) == 1:
         return 0
     if station in names:

@@ -1,6 +1,7 @@
 """What positioning and calibration found, as columns of the results."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -8,111 +9,63 @@ import numpy as np
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.geometry import confidence_ellipse
-from beamtrack.pipeline.positioning.results import (
-    KINDS,
-    Landmarks,
-    Localization,
-    Stations,
-    Surfaces,
-)
+from beamtrack.pipeline.positioning.results import KINDS, Localization, Surfaces
 
-from .columns import ANGLES, AXES, CORRECTIONS, ELLIPSE, PAIRS, POINTING, ROUTE, Columns, split
+from .columns import COLUMNS, CORRECTIONS, POINTING, VARIABLES, Columns
 
-DEVIATIONS = tuple(f"{axis}_std" for axis in AXES)
-SURFACE_FIELDS = {  # and the columns of each
-    "position": tuple(AXES),
-    **{name: tuple(f"{name}_{axis}" for axis in AXES) for name in ("normal", "along")},
-    "size": ("width", "height"),
-    **{name: (name,) for name in ("offset_std", "normal_std", "sightings")},
-}
+MISSING = {"f": np.nan, "i": -1, "U": "absent"}  # by the kind of a type
 
 
-def located_columns(localization: Localization, rows: IntArray, order: IntArray) -> Columns:
-    """The columns of the snapshots `rows`, and of the paths in this `order`."""
-    fixes, smoothed = localization.fixes, localization.smoothed
-    snapshots, paths = len(fixes.status), len(fixes.kind)
-    by_snapshot = {
-        "status": np.asarray(fixes.status, "U16"),
-        **_gaussian("", fixes.position, fixes.covariance, snapshots),
-        **split("", ELLIPSE, confidence_ellipse(fixes.covariance), snapshots),
-        **_gaussian("smooth_", smoothed.position, smoothed.covariance, snapshots),
-        **split("smooth_", ELLIPSE, confidence_ellipse(smoothed.covariance), snapshots),
-        **_gaussian("velocity_", smoothed.velocity, smoothed.velocity_covariance, snapshots),
-        **split("clock_bias", ("", "_std"), fixes.clock_bias, snapshots),
-        **split("heading", ("", "_std"), fixes.heading, snapshots),
-    }
-    bounces = np.full(paths, -1) if fixes.bounces is None else fixes.bounces
-    route = np.full((paths, len(ROUTE)), -1) if fixes.surfaces is None else fixes.surfaces
-    by_path = {
-        "path_track": np.asarray(localization.track, np.int64),
-        "kind": np.asarray(fixes.kind, "U6"),
-        "bounces": np.where(bounces < 0, np.nan, bounces).astype(np.float32),
-        **{name: route[:, n].astype(np.int32) for n, name in enumerate(ROUTE)},
-        **_gaussian("bounce_", fixes.bounce_point, fixes.bounce_covariance, paths),
-    }
-    return {k: v[rows] for k, v in by_snapshot.items()} | {k: v[order] for k, v in by_path.items()}
-
-
-def station_columns(stations: Stations | None, names: Sequence[str], places: IntArray) -> Columns:
-    """A row for each of `names`. The `stations` have these `places`; the rest never sounded."""
-    found: Columns = {"status": np.zeros(0, "U16")}
-    if stations is None:
-        places = np.zeros(0, int)
-    else:
-        found["status"] = np.asarray(stations.status, "U16")
-    for prefix, suffixes, field in (
-        ("", AXES, "position"),
-        ("", DEVIATIONS, "position_std"),
-        ("", ANGLES, "rotation"),
-        ("rotation_", DEVIATIONS, "rotation_std"),
-        ("clock_offset", ("", "_std"), "clock_offset"),
-        ("declared_", AXES, "declared_position"),
-        ("declared_", ANGLES, "declared_rotation"),
-    ):
-        values = getattr(stations, field, None)
-        if values is not None and suffixes == ANGLES:
-            values = _yaw_pitch_roll(values)
-        found |= split(prefix, suffixes, values, 0)
-    columns = {"station_name": np.array(names, str)}
-    for name, values in found.items():
-        whole = np.full(len(names), "absent" if name == "status" else np.nan, values.dtype)
-        whole[places] = values
-        columns[f"station_{name}"] = whole
+def field_columns(table: str, fields: Mapping[str, Any], rows: IntArray) -> Columns:
+    """The columns that variables.csv makes of some `fields`, missing where `rows` is -1."""
+    columns, held = {}, rows >= 0
+    for field, names in _components(table).items():
+        dtype = np.dtype(VARIABLES[names[0]].type)
+        whole = np.full((len(names), len(rows)), MISSING[dtype.kind], dtype)
+        if (values := fields.get(field)) is not None:
+            values = values[:, *np.triu_indices(3)] if values.ndim == 3 else values
+            whole[:, held] = values[rows[held]].T
+        columns |= dict(zip(names, whole, strict=True))
     return columns
 
 
-def landmark_columns(landmarks: Landmarks | None, places: IntArray) -> Columns:
-    """The map. The stations that positioning was given have these `places`."""
+def located_columns(found: Localization, rows: IntArray, order: IntArray) -> Columns:
+    """The columns of the snapshots `rows`, and of the paths in this `order`."""
+    fields = vars(found.fixes) | {f"smooth_{k}": v for k, v in vars(found.smoothed).items()}
+    fields |= {f"{p}ellipse": confidence_ellipse(fields[f"{p}covariance"]) for p in ("", "smooth_")}
+    paths = field_columns("paths", fields | {"track": found.track}, order)
+    paths["bounces"][paths["bounces"] < 0] = np.nan
+    return field_columns("trajectory", fields, rows) | paths
 
-    def whole(field: str) -> IntArray:
-        return np.asarray(getattr(landmarks, field, ()), np.int64)
 
-    position, covariance = (getattr(landmarks, name, None) for name in ("position", "covariance"))
-    return {
-        "landmark": np.arange(len(whole("track"))),
-        "landmark_station": places[whole("station")],
-        "landmark_kind": np.asarray(getattr(landmarks, "kind", ()), "U16"),
-        **_gaussian("landmark_", position, covariance, 0),
-        "landmark_sightings": whole("sightings"),
-        "landmark_track": whole("track"),
-    }
+def map_columns(found: Localization, names: Sequence[str], places: IntArray) -> Columns:
+    """The stations and their map. Those that were `found` have these `places` among `names`."""
+    stations, landmarks = (
+        dict(vars(own)) if own else {} for own in (found.stations, found.landmarks)
+    )
+    stations |= {k: _yaw_pitch_roll(v) for k, v in stations.items() if k.endswith("rotation")}
+    rows, numbers = np.full(len(names), -1), np.arange(len(landmarks.get("track", ())))
+    rows[places] = range(len(places))
+    columns = field_columns("stations", stations, rows) | field_columns(
+        "landmarks", landmarks, numbers
+    )
+    columns |= {"landmark": numbers, "landmark_station": places[columns["landmark_station"]]}
+    return columns | {"station_name": np.array(names, str)} | surface_columns(found.surfaces)
 
 
 def surface_columns(surfaces: Surfaces | None) -> Columns:
     """The planes of the map."""
     found = surfaces or Surfaces.none()
-    columns = {"surface": np.arange(len(found.size)), "surface_kind": found.kind.astype("U8")}
-    for name, suffixes in SURFACE_FIELDS.items():
-        values = getattr(found, name).reshape(-1, len(suffixes))
-        columns |= split("surface_", suffixes, values, 0)
-    return columns
+    rows = np.arange(len(found.size))
+    return {"surface": rows} | field_columns("surfaces", vars(found) | {"kind": found.kind}, rows)
 
 
 def stored_surfaces(columns: Mapping[Any, Any]) -> Surfaces:
-    """The planes of some results, or of their columns."""
+    """The planes in the columns of some results, or in their `variables`."""
     fields = {
-        name: np.stack([np.asarray(columns[f"surface_{each}"]) for each in suffixes], axis=1)
-        for name, suffixes in SURFACE_FIELDS.items()
+        field: np.stack([np.asarray(columns[name]) for name in names], axis=1)
+        for field, names in _components("surfaces").items()
+        if field != "kind"
     }
     return Surfaces(**{k: v[:, 0] if v.shape[1] == 1 else v for k, v in fields.items()})
 
@@ -131,20 +84,27 @@ def calibration_columns(calibrations: Sequence[Calibration]) -> Columns:
     return columns | dict(zip(CORRECTIONS, map(np.array, zip(*rows, strict=True)), strict=False))
 
 
+def sighting_tally(numbers: IntArray, rows: Columns, **quantities: FloatArray) -> Columns:
+    """What tracks and clusters are summarized from, with each sighting as a life of its own.
+
+    Args:
+        numbers: Of each sighting's track or cluster.
+        rows: Its `snapshot`, its `time` and perhaps its `station`.
+        quantities: Those that are averaged over a life, where they are known.
+    """
+    tally = {"track": numbers, "sightings": np.ones(len(numbers))}
+    tally |= {f"{edge}_{name}": rows[name] for edge in ("first", "last") for name in rows}
+    for name, values in quantities.items():
+        tally |= {name: np.nan_to_num(values), f"{name}s": np.isfinite(values)}
+    return tally
+
+
 def path_tally(columns: Columns) -> Columns:
-    """What tracks are summarized from, with each path counted as a track of one sighting."""
-    row = np.repeat(np.arange(len(columns["snapshot"])), columns["path_count"])
-    power = 10 ** (columns["power_db"] / 10)
-    station = {"first_station": columns["path_station"]} if "path_station" in columns else {}
-    return station | {
-        "track": columns["path_track"],
-        **dict.fromkeys(("first_snapshot", "last_snapshot"), columns["snapshot"][row]),
-        **dict.fromkeys(("first_time", "last_time"), columns["time"][row]),
-        **{kind: columns["kind"] == kind for kind in KINDS},
-        "sightings": np.ones(len(row)),
-        "power": np.nan_to_num(power),
-        "powers": np.isfinite(power),
-    }
+    """That of the tracks."""
+    rows = {name: np.repeat(columns[name], columns["path_count"]) for name in ("snapshot", "time")}
+    rows |= {"station": columns["path_station"]} if "path_station" in columns else {}
+    tally = sighting_tally(columns["path_track"], rows, power=10 ** (columns["power_db"] / 10))
+    return tally | {kind: columns["kind"] == kind for kind in KINDS}
 
 
 def merged_tally(tally: Columns) -> Columns:
@@ -161,30 +121,28 @@ def merged_tally(tally: Columns) -> Columns:
     return merged
 
 
+@np.errstate(divide="ignore", invalid="ignore")
+def life_columns(tally: Columns, title: str, *averaged: str) -> Columns:
+    """The table of each "track" or "cluster" in a merged tally."""
+    columns = {name: tally[name] for name in ("first_snapshot", "last_snapshot")}
+    columns |= {"station": tally["first_station"]} if "first_station" in tally else {}
+    columns |= {f"mean_{name}": tally[name] / tally[f"{name}s"] for name in averaged}
+    columns["lifetime"] = tally["last_time"] - tally["first_time"]
+    columns["sightings"] = tally["sightings"].astype(np.int64)
+    columns["power_db"] = 10 * np.log10(tally["power"] / tally["powers"])
+    return {title: tally["track"]} | {f"{title}_{name}": v for name, v in columns.items()}
+
+
 def track_columns(tally: Columns) -> Columns:
     """The table of tracks."""
     tally = merged_tally(tally)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        power_db = 10 * np.log10(tally["power"] / tally["powers"])
-    station = {"track_station": tally["first_station"]} if "first_station" in tally else {}
-    return station | {
-        "track": tally["track"],
-        "track_kind": np.array(KINDS)[np.argmax([tally[kind] for kind in KINDS], axis=0)],
-        "track_first_snapshot": tally["first_snapshot"],
-        "track_last_snapshot": tally["last_snapshot"],
-        "track_lifetime": tally["last_time"] - tally["first_time"],
-        "track_sightings": tally["sightings"].astype(np.int64),
-        "track_power_db": power_db,
-    }
+    kind = np.array(KINDS)[np.argmax([tally[kind] for kind in KINDS], axis=0)]
+    return life_columns(tally, "track") | {"track_kind": kind}
 
 
-def _gaussian(
-    prefix: str, mean: FloatArray | None, covariance: FloatArray | None, rows: int
-) -> Columns:
-    columns = split(prefix, AXES, mean, rows)
-    if covariance is None:
-        return columns | split(f"{prefix}cov_", PAIRS, None, rows)
-    return columns | {f"{prefix}cov_{pair}": covariance[:, i, j] for pair, (i, j) in PAIRS.items()}
+def _components(table: str) -> dict[str, list[str]]:
+    fields = groupby(COLUMNS[table], lambda name: VARIABLES[name].field)
+    return {field: list(names) for field, names in fields if field}
 
 
 def _yaw_pitch_roll(rotation: FloatArray) -> FloatArray:

@@ -11,7 +11,7 @@ from beamtrack.pipeline.paths.table import QUALITIES
 
 from .columns import VARIABLES, labelled
 from .link_columns import pair_columns
-from .map_columns import landmark_columns, station_columns, surface_columns
+from .map_columns import field_columns, surface_columns
 
 # One unnamed station that transmits had no variables along `station`; these stood for them.
 OF_THE_ONE_LINK = {
@@ -33,8 +33,9 @@ def upgraded(stored: xr.Dataset) -> xr.Dataset:
         link |= {"mirror": None, "folded": bool(attributes["folded"]), "delay_period": period}
         link |= {"wavelength": carrier and SPEED_OF_LIGHT / float(carrier)}
         attributes["links"], nowhere = json.dumps([link]), np.zeros(0, int)
-        columns = station_columns(None, [""], nowhere) | landmark_columns(None, nowhere)
-        columns["station_status"] = np.array(["ok"])
+        columns = field_columns("stations", {"status": np.array(["ok"])}, np.zeros(1, int))
+        columns |= field_columns("landmarks", {}, nowhere)
+        columns |= {"landmark": nowhere, "station_name": np.array([""])}
     for name, old in OF_THE_ONE_LINK.items() if "link_status" not in stored else ():
         unknown = np.full((stored.sizes["snapshot"], *[3] * (len(VARIABLES[name][0]) - 2)), np.nan)
         columns[name] = (stored[old].values if old in stored else unknown)[:, None]

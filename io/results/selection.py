@@ -7,7 +7,8 @@ import xarray as xr
 
 from beamtrack.pipeline.errors import InputError
 
-from .columns import CHANNEL, VARIABLES, labelled
+from .columns import CHANNEL, VARIABLES, labelled, read, station_names
+from .dataset import results_links
 from .map_columns import path_tally, track_columns
 
 NEEDED = ("snapshot", "path_count", "path_snapshot", "path_place", "link_status", "station_name")
@@ -31,27 +32,25 @@ def aligned(results: xr.Dataset) -> xr.Dataset:
             )
     if not results.sizes["snapshot"] or not results.sizes["station"]:
         raise InputError("no snapshot or no station of these results is selected: select some")
-    snapshot, first = np.unique(results.variables["snapshot"].values, return_index=True)
-    owners = np.repeat(snapshot, results.variables["path_count"].values[first])
+    snapshot, first = np.unique(read(results, "snapshot"), return_index=True)
+    owners = np.repeat(snapshot, read(results, "path_count")[first])
     whole, results = results, _of_stations(results)
-    owner = results.variables["path_snapshot"].values
-    in_order = np.array_equal(snapshot, results.variables["snapshot"].values)
-    station = np.zeros(len(owner), int)
-    if "path_station" in results:
-        station = results.variables["path_station"].values
-    kept = np.lexsort((results.variables["path_place"].values, station, owner))
+    owner = read(results, "path_snapshot")
+    station = read(results, "path_station") if "path_station" in results else 0 * owner
+    kept = np.lexsort((read(results, "path_place"), station, owner))
     kept = kept[np.isin(owner[kept], snapshot)]
-    if results is whole and in_order and np.array_equal(owner, owners) and all(np.diff(kept) == 1):
+    in_order = np.array_equal(snapshot, read(results, "snapshot")) and (np.diff(kept) == 1).all()
+    if results is whole and in_order and np.array_equal(owner, owners):
         return results
     results = results.drop_vars(CHANNEL, errors="ignore").isel(snapshot=first, path=kept)
     counts = np.zeros((len(snapshot), results.sizes["station"]), np.int64)
     np.add.at(counts, (np.searchsorted(snapshot, owner[kept]), station[kept]), 1)
     columns = {"link_path_count": counts, "path_count": counts.sum(1)}
     for name, count in (("link_status", counts), ("estimation_status", counts.sum(1))):
-        status = results.variables[name].values.astype(str)
+        status = read(results, name).astype(str)
         columns[name] = np.where((status == "ok") & (count == 0), "no_paths", status)
     tallied = ("snapshot", "time", "power_db", "kind", "path_track", "path_station")
-    tally = path_tally({k: results.variables[k].values for k in tallied if k in results} | columns)
+    tally = path_tally({k: read(results, k) for k in tallied if k in results} | columns)
     results = results.drop_dims("track").assign(labelled(columns | track_columns(tally)))
     results = results.isel(landmark=np.isin(results["landmark_track"], results["track"]))
     if "profile_snapshot" in results:
@@ -61,8 +60,8 @@ def aligned(results: xr.Dataset) -> xr.Dataset:
 
 def _of_stations(results: xr.Dataset) -> xr.Dataset:
     """Without what belongs to stations that are gone, and with the others numbered anew."""
-    links = {stored["name"]: stored for stored in json.loads(results.attrs["links"])}
-    names = results.variables["station_name"].values.tolist()
+    links = {stored["name"]: stored for stored in results_links(results)}
+    names = station_names(results)
     if names == list(links):
         return results
     if not set(names) <= set(links):
@@ -74,7 +73,7 @@ def _of_stations(results: xr.Dataset) -> xr.Dataset:
             results = results.assign(labelled({name: new})).isel({dimension: new >= 0})
     if "link_delay_profile" in results:  # the measured profile is the first station's
         results = results.assign(
-            labelled({"delay_profile": results["link_delay_profile"][0].values})
+            labelled({"delay_profile": read(results, "link_delay_profile", 0)})
         )
     elif number[0]:
         results = results.drop_dims(["profile_snapshot", "profile_delay"], errors="ignore")

@@ -1,19 +1,18 @@
 """What a run found and what to beware of, in plain sentences, for the terminal and the report."""
 
-from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import BoolArray, FloatArray, IntArray
-from beamtrack.pipeline.geometry import ELLIPSE_SCALE, ELLIPSOID_95, squared_distance
+from beamtrack.pipeline.dtypes import BoolArray, IntArray
+from beamtrack.pipeline.metrics.positions import Errors, position_errors, position_scores, quantile
 from beamtrack.pipeline.notes import Note, gravest_first
 from beamtrack.pipeline.paths.estimate import ESTIMATION_STATUSES, Fault, PathFlag
 from beamtrack.pipeline.positioning.results import POSITION_STATUSES
 
-from .columns import covariances, vectors
+from .columns import covariances, read, vectors
 from .dataset import NOTE_ATTRIBUTES, results_notes, results_settings
 
 STATUSES = ESTIMATION_STATUSES | POSITION_STATUSES
@@ -25,13 +24,13 @@ PIECE = 1 << 15  # snapshots at a time, so that lazy results are never in memory
 TOLD_RUNS = 4  # of consecutive snapshots that a note names; the tables have them all
 KNOWN = "add a station, or state what is known, such as the height (--height)"
 CURES = {
-    "invalid": "check the recording there",
-    "empty": "check the recording there",
-    "no_paths": "check the signal's level there, and the axes with `beamtrack inspect`",
-    "failed": "use the default --method, and report the fault if that fails too",
-    "no_pose": "give the poses, or use --heading unknown",
-    "unobservable": f"use the smoothed trajectory there, {KNOWN}",
-    "ambiguous": f"use the smoothed trajectory there, {KNOWN}",
+    "invalid": "Check the recording there",
+    "empty": "Check the recording there",
+    "no_paths": "Check the signal's level there, and the axes with `beamtrack inspect`",
+    "failed": "Use the default --method, and report the fault if that fails too",
+    "no_pose": "Give the poses, or use --heading unknown",
+    "unobservable": f"Use the smoothed trajectory there, {KNOWN}",
+    "ambiguous": f"Use the smoothed trajectory there, {KNOWN}",
 }
 # A path outside the beams' sector needs no note: its deviations say how little is known.
 FLAG_WARNINGS = {
@@ -76,80 +75,72 @@ FAULT_WARNINGS = {
         "missing. Look for interference"
     ),
 }
+MISMATCH = (
+    "In {}, the elements or beams differ from their description by about {} %, so the covariances "
+    "were widened. To narrow them, give a calibration (docs/calibration.md)."
+)
+MISFIT = (
+    "In {}, the paths fit poorly: they leave about {} times the noise power, so the ellipses may "
+    "be too small. Check the arrays with `beamtrack inspect`, and leave the number of paths free."
+)
+BARE = (
+    "In {}, the position has no covariance, as the paths have no deviations. Use the default "
+    "--method, or give the deviations with a table of paths."
+)
+MISSED = (
+    "In {0}, the true position lies outside the 95 % {1}. Check the truth's origin and times and "
+    "the declared poses; if they are right, the {1}s are too small."
+)
 
 
-@dataclass(frozen=True, eq=False)
-class TruthErrors:
-    """Of each snapshot's position; NaN where they are not known.
-
-    Attributes:
-        length: m.
-        distance: The squared Mahalanobis length along the `free_axes`.
-        limit: The `distance` at which the 95 % region ends.
-    """
-
-    length: FloatArray
-    distance: FloatArray
-    limit: float
-
-    @property
-    def inside(self) -> BoolArray:
-        """For each known one, whether its 95 % region holds the truth."""
-        return self.distance[~np.isnan(self.distance)] < self.limit
+def key_figures(dataset: xr.Dataset) -> dict[str, Any]:
+    """The `sizes`, how many are `located`, some medians, and the `position_scores` by prefix."""
+    medians = (name for name in ("snr_db", "ellipse_major", "rate") if name in dataset)
+    figures: dict[str, Any] = {"rate": np.nan} | {k: quantile(read(dataset, k)) for k in medians}
+    figures |= {p: position_scores(*truth_errors(dataset, p)) for p in ("", "smooth_")}
+    figures["region"] = "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
+    return figures | {
+        "sizes": dict(dataset.sizes),
+        "located": np.isfinite(read(dataset, "x")).sum(),
+    }
 
 
-def summarize(dataset: xr.Dataset, errors: Mapping[str, TruthErrors] | None = None) -> list[str]:
-    """A few lines on what the run found. `errors` by prefix are given if they are at hand."""
-    snapshots, paths = dataset.sizes["snapshot"], dataset.sizes["path"]
+def summarize(dataset: xr.Dataset, figures: dict[str, Any] | None = None) -> list[str]:
+    """A few lines on what the run found. Its `key_figures` are given if they are at hand."""
+    figures, sizes = figures or key_figures(dataset), dataset.sizes
     lines = [
-        f"{_counted(snapshots, 'snapshot')}, {_counted(paths, 'path')} "
-        f"({paths / max(snapshots, 1):.1f} a snapshot) "
-        f"in {_counted(dataset.sizes['track'], 'track')}"
+        f"{sizes['station']} stations, "
+        * (sizes["station"] > 1)
+        + f"{_counted(sizes['snapshot'], 'snapshot')}, {_counted(sizes['path'], 'path')} "
+        f"({sizes['path'] / sizes['snapshot']:.1f} a snapshot) "
+        f"in {_counted(sizes['track'], 'track')}",
+        f"Positions for {figures['located']:,} of {_counted(sizes['snapshot'], 'snapshot')}",
     ]
-    if dataset.sizes["station"] > 1:
-        lines[0] = f"{dataset.sizes['station']} stations, {lines[0]}"
-    if np.isfinite(snr := median(dataset.variables["snr_db"].values)):
+    if np.isfinite(snr := figures["snr_db"]):
         lines[0] += f"; median SNR {snr:.1f} dB"
-    fixed = int(np.isfinite(dataset.variables["x"].values).sum())
-    lines.append(f"Positions for {_share(fixed, snapshots, 'snapshot')}")
-    if np.isfinite(major := median(dataset.variables["ellipse_major"].values)):
-        lines[-1] += f"; median 95 % ellipse {format_length(major)} (major semi-axis)"
-    for prefix, label in (("", "Error"), ("smooth_", "Smoothed error")):
-        own = errors[prefix] if errors else truth_errors(dataset, prefix)
-        if np.isfinite(own.length).any():
-            rmse = np.sqrt(np.nanmean(own.length**2))
-            lines.append(
-                f"{label} against the truth: median {format_length(median(own.length))}, "
-                f"RMSE {format_length(rmse)}"
-            )
-        if len(inside := own.inside):
-            lines[-1] += f"; {100 * inside.mean():.0f} % inside their 95 % {region(dataset)}"
-    if "rate" in dataset and np.isfinite(rate := median(dataset.variables["rate"].values)):
+    if np.isfinite(major := figures["ellipse_major"]):
+        lines[1] += f"; median 95 % ellipse {format_length(major)} (major semi-axis)"
+    for label, own in (("Error", figures[""]), ("Smoothed error", figures["smooth_"])):
+        if own["located"]:
+            median, rmse = format_length(own["median_m"]), format_length(own["rmse_m"])
+            lines.append(f"{label} against the truth: median {median}, RMSE {rmse}")
+        if np.isfinite(own["coverage"]):
+            lines[-1] += f"; {100 * own['coverage']:.0f} % inside their 95 % {figures['region']}"
+    if np.isfinite(rate := figures["rate"]):
         lines.append(f"Median effective rate {rate:.2f} bit/s/Hz")
     return lines
 
 
-def warnings(dataset: xr.Dataset, errors: TruthErrors | None = None) -> list[Note]:
+def warnings(dataset: xr.Dataset) -> list[Note]:
     """What failed, what does not fit and what was assumed: one note a cause, the gravest first."""
     notes = [note for name in NOTE_ATTRIBUTES for note in results_notes(dataset, name)]
-    for status, rows in status_masks(dataset).items():
-        if status != "ok" and status in STATUSES:
-            text = f"There is no position in {_where(dataset, rows)}: {STATUSES[status]}"
-            cure = CURES.get(status, "see docs/results.md")
-            notes.append(Note(f"{text} (status {status}). {cure[0].upper()}{cure[1:]}.", status))
-    flags, ends = dataset.variables["flags"].values, dataset.variables["path_count"].values.cumsum()
-    for flag, meaning in FLAG_WARNINGS.items():
-        if len(paths := np.flatnonzero(flags & int(flag))):
-            name, rows = str(flag.name).lower(), np.zeros(len(ends), bool)
-            rows[np.searchsorted(ends, paths, "right")] = True
-            text = f"In {_where(dataset, rows)}, {_share(len(paths), len(flags), 'path')} {meaning}"
-            notes.append(Note(f"{text}, or leave out the paths marked {name}.", name))
-    for fault, meaning in FAULT_WARNINGS.items() if "faults" in dataset else ():
-        if (rows := dataset.variables["faults"].values & int(fault) > 0).any():
-            text = meaning.format(ports=dataset.attrs.get("stepped_ports", "some ports"))
-            notes.append(Note(f"In {_where(dataset, rows)}, {text}.", f"mended/{fault.name}"))
-    notes += _model_warnings(dataset)
-    notes += _uncertainty_warnings(dataset, errors or truth_errors(dataset))
+    for cause, rows, text in _troubles(dataset):
+        if rows.any():
+            runs = read(dataset, "snapshot")[runs_of(rows) - [0, 1]]
+            told = ", ".join(f"{a} to {b}" if b > a else f"{a}" for a, b in runs[:TOLD_RUNS])
+            where = f"{rows.sum():,} of {_counted(len(rows), 'snapshot')} ({told}"
+            where += " and others)" if len(runs) > TOLD_RUNS else ")"
+            notes.append(Note(text.replace("{}", where, 1), cause))
     return gravest_first(notes)
 
 
@@ -160,12 +151,8 @@ def warning_attributes(dataset: xr.Dataset) -> dict[str, str]:
 
 def status_masks(dataset: xr.Dataset) -> dict[str, BoolArray]:
     """The snapshots (snapshot,) of each status that occurs, "ok" first."""
-    masks: dict[str, BoolArray] = defaultdict(lambda: np.zeros(dataset.sizes["snapshot"], bool))
-    for rows in _pieces(dataset):
-        piece = dataset.variables["status"][rows].values
-        for name in set(piece.tolist()):
-            masks[name][rows] = piece == name
-    return {name: masks[name] for name in sorted(masks, key=lambda name: (name != "ok", name))}
+    status = read(dataset, "status")
+    return {k: status == k for k in sorted(set(status.tolist()), key=lambda k: (k != "ok", k))}
 
 
 def runs_of(mask: BoolArray) -> IntArray:
@@ -173,29 +160,21 @@ def runs_of(mask: BoolArray) -> IntArray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
-def truth_errors(dataset: xr.Dataset, prefix: str = "") -> TruthErrors:
+def truth_errors(dataset: xr.Dataset, prefix: str = "") -> Errors:
     """How far the positions are from the truth. `prefix` is "" or "smooth_"."""
-    error, distance = np.full((2, dataset.sizes["snapshot"]), np.nan)
-    level = free_axes(dataset) == 2
-    for rows in _pieces(dataset) if "true_x" in dataset else ():
+    found = np.full((2, count := dataset.sizes["snapshot"]), np.nan)
+    for rows in (slice(row, row + PIECE) for row in range(0, count * ("true_x" in dataset), PIECE)):
         offset = vectors(dataset, prefix, rows=rows) - vectors(dataset, "true_", rows=rows)
-        error[rows], covariance = np.linalg.norm(offset, axis=1), covariances(dataset, prefix, rows)
-        if level:
-            offset[:, 2] = covariance[:, 2] = covariance[:, :, 2] = 0
-        distance[rows] = squared_distance(offset, covariance)
-    return TruthErrors(error, distance, ELLIPSE_SCALE**2 if level else ELLIPSOID_95)
+        found[:, rows] = position_errors(
+            offset, covariances(dataset, prefix, rows), free_axes(dataset)
+        )
+    return Errors(*found)
 
 
 def free_axes(dataset: xr.Dataset) -> int:
     """3, or 2 if the height was given: it is then no estimate, and has no error to cover."""
     given = results_settings(dataset).localization
     return 2 if given.height is not None or given.planar else 3
-
-
-def median(values: FloatArray) -> float:
-    """The median of the finite values, or NaN."""
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if len(finite) else np.nan
 
 
 def format_length(metres: float) -> str:
@@ -205,77 +184,53 @@ def format_length(metres: float) -> str:
     return f"{metres:.3g} m" if metres >= 0.1 else f"{1e3 * metres:.3g} mm"
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def _share(count: int | np.integer, total: int, noun: str) -> str:
-    return f"{count:,} of {_counted(total, noun)}"
-
-
-def _where(dataset: xr.Dataset, rows: BoolArray) -> str:
-    """Such as "5 of 40 snapshots (3, 7 to 10)"."""
-    runs = dataset.variables["snapshot"].values[runs_of(rows) - [0, 1]]
-    told = [f"{a} to {b}" if b > a else f"{a}" for a, b in runs[:TOLD_RUNS]]
-    listed = ", ".join(told) + " and others" * (len(runs) > TOLD_RUNS)
-    return f"{_share(rows.sum(), len(rows), 'snapshot')} ({listed})"
-
-
-def _pieces(dataset: xr.Dataset) -> list[slice]:
-    return [slice(row, row + PIECE) for row in range(0, dataset.sizes["snapshot"], PIECE)]
-
-
-def region(dataset: xr.Dataset) -> str:
-    """The shape of a position's confidence region."""
-    return "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
-
-
 def two_digits(value: float) -> str:
     """Two digits, and never an exponent."""
     return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
-def _model_warnings(dataset: xr.Dataset) -> list[Note]:
-    """From the worst station of each snapshot.
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
-    Dense multipath gets no note: the covariances account for it, and `diffuse_power` reports it.
-    """
+
+def _troubles(dataset: xr.Dataset) -> Iterator[tuple[str, BoolArray, str]]:
+    """Each cause, the snapshots that have it, and its note with {} in their place."""
+    for status, rows in status_masks(dataset).items():
+        if status != "ok" and status in STATUSES:
+            cure = CURES.get(status, "See docs/results.md")
+            yield (
+                status,
+                rows,
+                f"There is no position in {{}}: {STATUSES[status]} (status {status}). {cure}.",
+            )
+    flags, ends = read(dataset, "flags"), read(dataset, "path_count").cumsum()
+    for flag, meaning in FLAG_WARNINGS.items():
+        name, paths = str(flag.name).lower(), np.flatnonzero(flags & int(flag))
+        rows = np.bincount(np.searchsorted(ends, paths, "right"), minlength=len(ends)) > 0
+        text = f"In {{}}, {len(paths):,} of {_counted(len(flags), 'path')} {meaning}"
+        yield name, rows, f"{text}, or leave out the paths marked {name}."
+    for fault, meaning in FAULT_WARNINGS.items() if "faults" in dataset else ():
+        text = meaning.format(ports=dataset.attrs.get("stepped_ports", "some ports"))
+        yield f"mended/{fault.name}", read(dataset, "faults") & fault.value > 0, f"In {{}}, {text}."
+    # Of each snapshot's worst station. Dense multipath gets no note: the covariances allow for it.
     hardware, diffuse, fit = (
-        np.fmax.reduce(dataset.variables[f"link_{name}"].values, axis=1)
+        np.fmax.reduce(read(dataset, f"link_{name}"), axis=1)
         for name in ("hardware_error", "diffuse_power", "fit")
     )
-    notes = []
     if np.mean(rows := hardware > 0) > CHANCE_MISMATCH:
-        text = (
-            f"In {_where(dataset, rows)}, the elements or beams differ from their description by "
-            f"about {two_digits(100 * median(hardware[rows]))} %, so the covariances were widened. "
-            "To narrow them, give a calibration (docs/calibration.md)."
-        )
-        notes.append(Note(text, "mismatch"))
-    if (rows := (fit > POOR_FIT) & ~(hardware > 0) & ~(diffuse > DENSE_SHARE)).any():
-        text = (
-            f"In {_where(dataset, rows)}, the paths fit poorly: they leave about "
-            f"{two_digits(median(fit[rows]))} times the noise power, so the ellipses may be too "
-            "small. Check the arrays with `beamtrack inspect`, and leave the number of paths free."
-        )
-        notes.append(Note(text, "poor_fit"))
-    return notes
-
-
-def _uncertainty_warnings(dataset: xr.Dataset, errors: TruthErrors) -> list[Note]:
-    notes, fixed, inside = [], np.isfinite(dataset.variables["x"].values), errors.inside
-    if (bare := fixed & np.isnan(dataset.variables["ellipse_major"].values)).any():
-        text = (
-            f"In {_where(dataset, bare)}, the position has no covariance, as the paths have no "
-            "deviations. Use the default --method, or give the deviations with a table of paths."
-        )
-        notes.append(Note(text, "no_covariance"))
+        yield "mismatch", rows, MISMATCH.format("{}", two_digits(100 * quantile(hardware[rows])))
+    rows = (fit > POOR_FIT) & ~(hardware > 0) & ~(diffuse > DENSE_SHARE)
+    yield "poor_fit", rows, MISFIT.format("{}", two_digits(quantile(fit[rows])))
+    yield (
+        "no_covariance",
+        np.isfinite(read(dataset, "x")) & np.isnan(read(dataset, "ellipse_major")),
+        BARE,
+    )
+    known = np.isfinite(level := truth_errors(dataset).level).sum()
     # Three binomial deviations keep a short campaign from raising this by chance.
-    if len(inside) and inside.mean() < min(LOW_COVERAGE, 0.95 - 3 * (0.0475 / len(inside)) ** 0.5):
-        text = (
-            f"In {_where(dataset, errors.distance >= errors.limit)}, the true position lies "
-            f"outside the 95 % {region(dataset)}. Check the truth's origin and times and the "
-            f"declared poses; if they are right, the {region(dataset)}s are too small."
+    if (level < 0.95).sum() < min(LOW_COVERAGE * known, 0.95 * known - 3 * (0.0475 * known) ** 0.5):
+        yield (
+            "coverage",
+            level >= 0.95,
+            MISSED.format("{}", "ellipsoid" if free_axes(dataset) == 3 else "ellipse"),
         )
-        notes.append(Note(text, "coverage"))
-    return notes

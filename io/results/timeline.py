@@ -9,7 +9,7 @@ from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.links import Link, campaign_times
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Timeline:
     """All that is known of a campaign's snapshots, but for their channels and paths.
 
@@ -38,10 +38,7 @@ class Timeline:
             if given is not None:
                 truth = np.full((len(time), 3), np.nan) if truth is None else truth
                 truth[own] = np.where(np.isnan(truth[own]), given, truth[own])
-        numbers = np.arange(len(time))
-        return cls(
-            links=tuple(links), rows=tuple(rows), snapshot=numbers, time=time, true_position=truth
-        )
+        return cls(tuple(links), tuple(rows), np.arange(len(time)), time, truth)
 
     def numbered(self, numbers: Sequence[IntArray]) -> "Timeline":
         """With the numbers that each link gives its snapshots, unless each counts its own."""
@@ -65,15 +62,11 @@ class Timeline:
             # A slice copies nothing, and so keeps a fixed pose as one row.
             links.append(link.take(inside if even is None else as_slice(even)))
             rows.append((own[inside] - start) // step)
-        kept, truth = as_slice(chosen), self.true_position
-        part = Timeline(
-            links=tuple(links),
-            rows=tuple(rows),
-            snapshot=self.snapshot[kept],
-            time=self.time[kept],
-            true_position=None if truth is None else truth[kept],
-        )
-        return part, taken
+        kept = as_slice(chosen)
+        truth = None if self.true_position is None else self.true_position[kept]
+        return Timeline(
+            tuple(links), tuple(rows), self.snapshot[kept], self.time[kept], truth
+        ), taken
 
 
 def even_range(rows: IntArray) -> range | None:

@@ -1,73 +1,30 @@
 """A flat xarray Dataset as a netCDF-4 file, and back.
 
-netCDF-4 is HDF5 with dimension scales. xarray reads it. It is written through h5py, which takes a
-tenth of `to_netcdf`'s time for a hundred small variables: 0.04 s against 0.4 s, and 0.9 s in a
-new process, which would be half of the demo's whole run again.
+netCDF-4 is HDF5 with dimension scales, and xarray reads ours with either engine. They are written
+and read here by h5py's low-level calls, since those engines take 0.2 s and 0.6 s for the 250 small
+variables of a result, and cannot be given one piece after another.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import chain
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 import xarray as xr
+from h5py import h5a, h5d, h5ds, h5p, h5s, h5t
+from xarray.core import indexing
 
 PIECE_BYTES = 1 << 25  # of one variable in memory at a time
-PLACEHOLDER = "placeholder"  # the key of `encoding` that marks a variable whose values come later
-SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the format's own marker
+SCALE_ATTRIBUTES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_NC", "_Netcdf4")
+TEXT, TIMELESS = h5py.string_dtype(), h5p.create(h5p.DATASET_CREATE)
+TIMELESS.set_obj_track_times(False)  # the same results are then the same bytes
 
-
-def read_netcdf(path: Path, *, lazy: bool) -> xr.Dataset:
-    """The file's contents; if `lazy`, read when they are asked for, until `close`."""
-    store = xr.backends.H5NetCDFStore.open(path)
-    variables, attributes = store.load()
-    for variable in variables.values() if lazy else ():
-        del variable.encoding["dtype"]  # to learn its width, xarray would read all text at once
-    stored = xr.Dataset(variables, attrs=attributes)
-    dataset = xr.decode_cf(stored, decode_times=False, decode_timedelta=False).drop_encoding()
-    dataset.set_close(store.close)
-    if not lazy:
-        dataset.load().close()
-    return dataset
-
-
-def write_netcdf(
-    dataset: xr.Dataset, path: Path, pieces: Iterable[Mapping[str, Any]] = (), mode: str = "w"
-) -> None:
-    """Store `dataset`, whose variables hold real numbers or text.
-
-    Variables marked `PLACEHOLDER` get their values from `pieces`, each of which holds the next
-    rows of some of them. The `mode` "r+" adds attributes, and the variables that the file lacks.
-    """
-    labels = {str(k): set(dataset.variables[k].dims) for k in dataset.coords.keys() - dataset.dims}
-    with hdf5_file(path, mode) as file:
-        _write_attributes(file, dataset.attrs)
-        variables = {name: v for name, v in dataset.variables.items() if name not in file}
-        stored = {name: _create(file, name, v) for name, v in variables.items()}
-        for name, size in dataset.sizes.items():
-            if name in stored:
-                stored[name].make_scale(name)
-            elif name in file:
-                stored[name] = file[name]
-            else:
-                stored[name] = _create(
-                    file, name, xr.Variable(name, np.broadcast_to(0, size), fastpath=True)
-                )
-                stored[name].make_scale(f"{BARE_DIMENSION}{size:10d}")
-        for name, variable in variables.items():
-            for axis, dimension in enumerate(variable.dims if name not in dataset.dims else ()):
-                h5py.h5ds.attach_scale(stored[name].id, stored[dimension].id, axis)
-            own = sorted(label for label, dims in labels.items() if dims <= set(variable.dims))
-            if own and name not in dataset.coords:
-                _write_attributes(stored[name], {"coordinates": " ".join(own)})
-        filled = dict.fromkeys(stored, 0)
-        for piece in chain(_own_pieces(variables), pieces):
-            for name, values in piece.items():
-                filled[name] = _write_rows(stored[name], filled[name], values)
+_type = lru_cache(partial(h5t.py_create, logical=True))
+_space = lru_cache(h5s.create_simple)
 
 
 @contextmanager
@@ -77,45 +34,148 @@ def hdf5_file(path: Path, mode: str) -> Iterator[h5py.File]:
         yield file
 
 
-def _own_pieces(variables: Mapping[Any, xr.Variable]) -> Iterator[dict[Any, Any]]:
-    for name, variable in variables.items():
-        if variable.encoding.get(PLACEHOLDER):
+def read_netcdf(path: Path, *, lazy: bool) -> xr.Dataset:
+    """The file's contents; if `lazy`, read when they are asked for, until `close`."""
+    dataset = _contents(manager := xr.backends.CachingFileManager(h5py.File, path, mode="r"), lazy)
+    dataset.set_close(manager.close)
+    if not lazy:
+        dataset.close()
+    return dataset
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    """Store `dataset`, whose variables hold real numbers or text."""
+    labels = {k: dataset.variables[k].dims for k in dataset.coords.keys() - dataset.dims}
+    with hdf5_file(path, "w") as file:
+        writer = Writer(file, dataset.sizes, labels)
+        writer.describe(dataset.attrs)
+        writer.append(dataset.variables)
+
+
+class Writer:
+    """Fills a new file piece by piece.
+
+    Args:
+        file: Open for writing.
+        sizes: Of the dimensions that come in pieces.
+        labels: The dimensions of each coordinate that is no dimension's own.
+    """
+
+    def __init__(self, file: h5py.File, sizes: Mapping[Any, int], labels: dict[Any, Any]) -> None:
+        self._file, self._root, self._sizes, self._labels = file, file.id, sizes, labels
+        self._stored: dict[Any, Any] = {}
+        self._filled: dict[Any, int] = {}
+
+    def describe(self, attributes: Mapping[Any, Any]) -> None:
+        """Add attributes to the file."""
+        _write_attributes(self._root, attributes)
+
+    def append(self, variables: Mapping[Any, xr.Variable]) -> None:
+        """The next rows of some variables. A dimension's own must not come after its first use."""
+        for name in sorted(variables, key=lambda name: variables[name].dims != (name,)):
+            variable = variables[name]
+            if name not in self._stored:
+                self._declare(name, variable)
+            if variable.nbytes <= PIECE_BYTES:
+                self._write(name, variable.values)
+                continue
+            step = PIECE_BYTES * len(variable) // variable.nbytes + 1
+            for start in range(0, len(variable), step):
+                self._write(name, variable[start : start + step].values)
+
+    def written(self) -> xr.Dataset:
+        """What the file holds so far, to be read while it is open."""
+        return _contents(xr.backends.DummyFileManager(self._file), lazy=True)
+
+    def _declare(self, name: Any, variable: xr.Variable) -> None:
+        dims, shape = variable.dims, tuple(map(self._sizes.get, variable.dims, variable.shape))
+        stored, attributes = self._create(name, shape, variable.dtype), variable.attrs
+        labels = sorted(label for label, own in self._labels.items() if {*own} <= {*dims})
+        if labels and name not in (*labels, *dims):
+            attributes = attributes | {"coordinates": " ".join(labels)}
+        _write_attributes(stored, attributes)
+        for axis, (dimension, size) in enumerate(zip(dims, shape, strict=True)):
+            if dimension not in self._stored:
+                bare = self._create(dimension, (size,), np.dtype(np.int8))
+                h5ds.set_scale(bare, f"{BARE_DIMENSION}{size:10d}".encode())
+            if dimension == name:
+                h5ds.set_scale(stored, name.encode())
+            else:
+                h5ds.attach_scale(stored, self._stored[dimension], axis)
+
+    def _create(self, name: Any, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Any:
+        dtype = TEXT if dtype.kind in "OUT" else dtype
+        if all(shape):
+            stored = h5d.create(self._root, name.encode(), _type(dtype), _space(shape), TIMELESS)
+        else:  # in netCDF only an unlimited dimension can be empty
+            limits = [size or None for size in shape]
+            stored = self._file.create_dataset(name, shape, dtype, maxshape=limits).id
+        self._stored[name], self._filled[name] = stored, 0
+        return stored
+
+    def _write(self, name: Any, values: Any) -> None:
+        values = np.asarray(values, TEXT if values.dtype.kind in "OUT" else None, "C")
+        kind, place = None if values.dtype.hasobject else _type(values.dtype), h5s.ALL
+        if values.size and values.shape != self._stored[name].shape:
+            place = self._stored[name].get_space()
+            place.select_hyperslab((self._filled[name], *[0] * (values.ndim - 1)), values.shape)
+            self._filled[name] += len(values)
+        if values.size:
+            self._stored[name].write(_space(values.shape), place, values, kind)
+
+
+class _OnDisk(xr.backends.BackendArray):
+    """A variable that is read in parts. It can be sent to another process."""
+
+    def __init__(self, manager: Any, stored: h5py.Dataset) -> None:
+        self.manager, self.name, self.shape = manager, stored.name, stored.shape
+        self.dtype = np.dtype(stored.dtype.str)
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER_1VECTOR
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
+
+    def read(self, key: Any) -> Any:
+        stored = self.manager.acquire()[self.name]
+        return np.asarray((stored.asstr() if self.dtype.hasobject else stored)[key], self.dtype)
+
+
+def _contents(manager: Any, lazy: bool) -> xr.Dataset:
+    file, variables, labels = manager.acquire(), {}, set()
+    items = dict(file.items())
+    scales = {item.id: name for name, item in items.items() if h5ds.is_scale(item.id)}
+    for name, item in items.items():
+        if item.id in scales and BARE_DIMENSION.encode() in (h5ds.get_scale_name(item.id) or b""):
             continue
-        if variable.nbytes <= PIECE_BYTES:
-            yield {name: variable.values}
-        else:
-            step = max(1, PIECE_BYTES * len(variable) // variable.nbytes)
-            yield from (
-                {name: variable[n : n + step].values} for n in range(0, len(variable), step)
-            )
+        attached = range(0 if item.id in scales else item.ndim)
+        dimensions = [h5ds.iterate(item.id, axis, scales.get) for axis in attached]
+        stored, attributes = _OnDisk(manager, item), _read_attributes(item)
+        values = indexing.LazilyIndexedArray(stored) if lazy else stored.read(())
+        values = values.astype(str) if stored.dtype.hasobject and not lazy else values
+        labels.update(attributes.pop("coordinates", "").split())
+        attributes.pop("_FillValue", None)  # xarray's own writer marks NaN so
+        variables[name] = xr.Variable(dimensions or [name][: item.ndim], values, attributes)
+    return xr.Dataset(variables, attrs=_read_attributes(file)).set_coords(labels & {*variables})
 
 
-def _create(file: h5py.File, name: Any, variable: xr.Variable) -> h5py.Dataset:
-    dtype = h5py.string_dtype() if variable.dtype.kind in "OUT" else variable.dtype
-    # In netCDF only an unlimited dimension can be empty.
-    limits = None if variable.size else tuple(size or None for size in variable.shape)
-    stored = file.create_dataset(name, variable.shape, dtype, maxshape=limits)
-    _write_attributes(stored, variable.attrs)
-    return stored
+def _read_attributes(item: h5py.HLObject) -> dict[str, Any]:
+    found, stored = {}, item.attrs
+    for name in (name for name in stored if not name.startswith(SCALE_ATTRIBUTES)):
+        value = stored[name]
+        value = (
+            "" if isinstance(value, h5py.Empty) else value[0] if np.shape(value) == (1,) else value
+        )
+        found[name] = value.decode() if isinstance(value, bytes) else value
+    return found
 
 
-def _write_rows(stored: h5py.Dataset, start: int, values: Any) -> int:
-    """Return where they end. h5py's own indexing takes longer than the writing."""
-    values, space = np.asarray(values, stored.dtype, order="C"), stored.id.get_space()
-    if values.ndim and values.size:
-        space.select_hyperslab((start, *[0] * (values.ndim - 1)), values.shape)
-    if values.size:
-        stored.id.write(h5py.h5s.create_simple(values.shape), space, values)
-    return start + len(np.atleast_1d(values))
-
-
-def _write_attributes(item: h5py.HLObject, attributes: Mapping[Any, Any]) -> None:
+def _write_attributes(item: Any, attributes: Mapping[Any, Any]) -> None:
     for name, value in attributes.items():
         if not isinstance(value, str):
-            item.attrs[name] = value
-        elif value.isascii() and 0 < len(value) < 1000:
-            # netCDF's classic text, which every reader knows, by h5py's fast low-level calls.
-            kind = h5py.h5t.py_create((text := np.array(value, "S")).dtype)
-            h5py.h5a.create(item.id, name.encode(), kind, SCALAR).write(text, kind)
+            h5py.HLObject(item).attrs[name] = value
+        elif value.isascii() and 0 < len(value) < 1000:  # netCDF's classic text, known to all
+            kind = _type((text := np.array(value, "S")).dtype)
+            h5a.create(item, name.encode(), kind, _space(())).write(text, kind)
         else:
-            item.attrs[name] = value.encode(errors="backslashreplace").decode().replace("\0", "")
+            clean = value.encode(errors="backslashreplace").decode().replace("\0", "")
+            h5py.HLObject(item).attrs[name] = clean

@@ -1,16 +1,15 @@
-"""Results against the truth; docs/evaluation.md defines each measure."""
+"""Paths against the truth, and what the truth allows; docs/evaluation.md defines each measure."""
 
 from collections.abc import Sequence
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
-from scipy.special import chdtr
 
 from ..dtypes import FloatArray, IntArray
-from ..geometry import squared_distance, wrap
+from ..geometry import wrap
 from ..paths.reconstruction import reported_directions, table_directions
 from ..paths.table import PathTable
 from ..simulation.recording import Truth, path_energies
@@ -18,6 +17,7 @@ from ..sounder.manifold import UniformArray
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 from .cramer_rao import frequency_bound, path_geometry, scaled_inverse
+from .positions import Scores, mean, quantile
 
 # These define the measures. No estimator knows of them.
 VISIBLE = 10.0  # a path's energy over the noise, from which it counts as a nuisance to the others
@@ -25,12 +25,7 @@ RESOLVABLE = 10**2.5  # the same, from which it ought to be found
 SHARP = 0.03  # rad: the largest bound on a resolvable path's spatial frequencies
 FOUND_CELLS = 0.25  # of a resolution cell on every axis: how near a found path lies
 CELL_ELEMENTS = 8  # an array that is not uniform has the cell of so many at half a wavelength
-LOCATABLE = 0.5  # m: the position bound under which a position is expected
-FAR = 1.0  # m: an error beyond this misleads, unless the ellipsoid admits it
-KEPT_SHARE = 0.95  # of the errors over their bound; the worst are judged by `misleading`
 UNMATCHED = 1e3  # cost of a pair that is more than a delay cell apart
-
-Scores = dict[str, float]
 
 
 class _Evidence(NamedTuple):
@@ -66,45 +61,6 @@ def station_bounds(truths: Sequence[Truth]) -> FloatArray:
     return bounds
 
 
-def position_errors(
-    offset: FloatArray, covariance: FloatArray, axes: int = 3
-) -> tuple[FloatArray, FloatArray]:
-    """The lengths of offsets (snapshot, 3), and the confidence levels whose regions just hold them.
-
-    With two `axes`, those regions are horizontal ellipses.
-    """
-    kept = np.arange(3) < axes
-    distance = squared_distance(offset * kept, covariance * np.outer(kept, kept))
-    return np.linalg.norm(offset, axis=1), chdtr(axes, distance)
-
-
-def position_scores(error: FloatArray, level: FloatArray) -> Scores:
-    """The measures of errors in m, and of the confidence levels whose regions just hold them."""
-    fixed = np.isfinite(error)
-    within = _quantile(np.where(fixed, error, np.inf), KEPT_SHARE, "lower")
-    error, level = error[fixed], level[fixed]
-    return {
-        "located": _mean(fixed),
-        "median_m": _quantile(error, 0.5),
-        "p90_m": _quantile(error, 0.9),
-        "rmse_m": _mean(error**2) ** 0.5,
-        "within_m": within,
-        "coverage": _mean(level[np.isfinite(level)] < 0.95),
-        "misleading": _mean((error > FAR) & ~(level < 0.999)),
-    }
-
-
-def bound_scores(error: FloatArray, bound: FloatArray) -> Scores:
-    """The measures of errors against their bounds, both in m, (snapshot,)."""
-    fixed, expected = np.isfinite(error), bound < LOCATABLE
-    ratio = np.sort(error[fixed & expected] / bound[fixed & expected])
-    return {
-        "fix_rate": _mean(fixed[expected]),
-        "over_bound": _mean(ratio[: int(np.ceil(KEPT_SHARE * len(ratio)))] ** 2) ** 0.5,
-        "median_bound_m": _quantile(bound[~np.isnan(bound)], 0.5),
-    }
-
-
 def path_scores(
     tables: Sequence[PathTable],
     tracks: Sequence[IntArray],
@@ -121,21 +77,13 @@ def path_scores(
     return {
         "resolvable_per_snapshot": resolvable / snapshots,
         "recall": len(pooled["gain"]) / resolvable if resolvable else np.nan,
-        "path_over_bound": _mean(pooled["ratio"] ** 2) ** 0.5,
-        "doppler_over_bound": _mean(pooled["doppler"] ** 2) ** 0.5,
-        "gain_error": _quantile(pooled["gain"], 0.5),
-        "delay_coverage": _mean(pooled["covered"]),
+        "path_over_bound": mean(pooled["ratio"] ** 2) ** 0.5,
+        "doppler_over_bound": mean(pooled["doppler"] ** 2) ** 0.5,
+        "gain_error": quantile(pooled["gain"]),
+        "delay_coverage": mean(pooled["covered"]),
         "ghosts": pooled["ghost"].sum() / snapshots,
-        "switches": 100 * _mean(pooled["switch"]),
+        "switches": 100 * mean(pooled["switch"]),
     }
-
-
-def _mean(values: FloatArray) -> float:
-    return float(np.mean(values)) if values.size else np.nan
-
-
-def _quantile(values: FloatArray, share: float, method: Any = "linear") -> float:
-    return float(np.quantile(values, share, method=method)) if values.size else np.nan
 
 
 def _path_samples(

@@ -1,16 +1,15 @@
 """A campaign's channel model: path loss, large-scale parameters, clusters and stationarity."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray
+from ..metrics.positions import quantile
 from .moments import SPREADS
-from .regression import FEWEST, Estimate, Fit, Pairs, cross_correlation, fit_linear
+from .regression import AROUND, FEWEST, Fit, Pairs, cross_correlations, fit_linear
 
 Rows = Mapping[str, FloatArray]  # columns with a row for each snapshot, link by link
 
@@ -36,7 +35,7 @@ class Parameter(NamedTuple):
     parameter: str
     statistic: str
     unit: str
-    estimate: Estimate
+    estimate: FloatArray  # its value, and the ends of its confidence interval
     snapshots: int
 
 
@@ -87,17 +86,14 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, rows: Rows) -> "Levels":
         """From one link's rows."""
-
-        def quantile(values: FloatArray, share: float) -> float:
-            known = values[np.isfinite(values)]
-            return float(np.quantile(known, share)) if len(known) else np.nan
-
-        gain = rows["path_gain_db"] + 20 * np.log10(rows["distance"])
+        gain = rows["path_gain_db"] + 20 * np.log10(
+            np.where(rows["distance"], rows["distance"], np.nan)
+        )
         others = 10 * np.log10(1 + np.nan_to_num(10 ** (-rows["k_factor_db"] / 10)))
         return cls(
-            quantile((gain - others)[rows["los"] == 1], 0.5),
+            quantile((gain - others)[rows["los"] == 1]),
             quantile(gain[rows["located"] == 1], 0.9),
-            quantile(rows["detection_limit_db"] - 10 * np.log10(rows["noise"]), 0.5),
+            quantile(rows["detection_limit_db"] - 10 * np.log10(rows["noise"])),
             quantile(rows["distance"], 1),
         )
 
@@ -115,103 +111,96 @@ class Levels(NamedTuple):
         return {"detection_limit_db": limit, "los": los}
 
 
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Snapshots that share a model.
+def channel_model(rows: Rows) -> list[Parameter]:
+    """The model that some snapshots share.
 
-    Attributes:
+    Args:
         rows: The statistics table's columns, and for each row the mobile's `x`, `y` and `z`, its
             `link`, whether that is an `uplink` and `calibrated`, and the link's `system_gain_db`
             and `reference_loss_db` (free space at 1 m on the scale of `path_loss`).
     """
-
-    rows: Rows
-    samples: dict[bytes, Pairs] = field(default_factory=dict)
-
-    @cached_property
-    def in_metres(self) -> bool:
-        """Whether most have a position. Else distances are counted in snapshots, and not told."""
-        return np.isfinite(self.rows["x"]).mean() > 1 / 2
-
-    def pairs(self, known: BoolArray) -> Pairs:
-        """Of the `known` snapshots. One without a position is near its neighbours in time."""
-        if (key := known.tobytes()) not in self.samples:
-            place: list[FloatArray] = [index := np.flatnonzero(known)]
-            if self.in_metres:
-                located = np.flatnonzero(np.isfinite(self.rows["x"]))
-                place = [np.interp(index, located, self.rows[axis][located]) for axis in "xyz"]
-            self.samples[key] = Pairs.of(np.transpose(place), self.rows["link"][known])
-        return self.samples[key]
-
-    def fit(self, values: FloatArray, *columns: FloatArray, lost: Any = False) -> Fit | None:
-        """Of the `values` that are known, by default to a constant; None if they are too few."""
-        known, design = np.isfinite(values), np.column_stack(columns or [np.ones(len(values))])
-        heard = known & np.logical_not(lost)
-        if heard.sum() < FEWEST or np.linalg.matrix_rank(design[heard], 1e-3) < design.shape[1]:
-            return None
-        return fit_linear(design[known], values[known], self.pairs(known), ~heard[known])
-
-    def parameters(self) -> list[Parameter]:
-        """The whole model."""
-        varying: dict[str, tuple[FloatArray, Fit]] = {}
-        found = [*self._path_loss(varying)]
-        for name, (unit, values) in large_scale_parameters(self.rows).items():
-            if fit := self.fit(values):
-                found.append(Parameter(name, "mean", unit, fit.coefficients[0], fit.count))
-                found += _variation(name, unit, fit)
-                varying[name] = values, fit
-        varying.pop("XPR", None)  # which TR 38.901 draws independently
-        for (one, (first, a)), (other, (second, b)) in combinations(varying.items(), 2):
-            if (known := np.isfinite(first + second)).sum() >= FEWEST:
-                scales = np.array([a.scale, b.scale])
-                rho = cross_correlation(first[known], second[known], scales, self.pairs(known))
-                found.append(Parameter(f"{one} vs {other}", "correlation", "1", rho, known.sum()))
-        for name, unit in MEANS.items():
-            if fit := self.fit(self.rows[name]):
-                mean = Estimate(*np.maximum(fit.coefficients[0], -np.inf if unit == "dB" else 0))
-                found.append(Parameter(name, "mean", unit, mean, fit.count))
-        found += self._lives()
-        return [
-            p for p in found if p.estimate.value > -np.inf and (self.in_metres or p.unit != "m")
-        ]
-
-    def _path_loss(self, varying: dict[str, tuple[FloatArray, Fit]]) -> Iterator[Parameter]:
-        """Both models. The floating one's residuals are the shadow fading, and join `varying`."""
-        (loss, lost), reference = path_loss(self.rows), self.rows["reference_loss_db"]
-        distance = 10 * np.log10(np.where(np.isnan(loss), 1, self.rows["distance"]))
-        level = "intercept" if self.rows["calibrated"].all() else "relative_intercept"
-        close_in = self.fit(loss - reference, distance, lost=lost)
-        floating = self.fit(loss, np.ones(len(loss)), distance, lost=lost)
-        anchor = float(np.nanmean(reference)) if close_in else np.nan
-        for name, fit in (("close_in", close_in), ("floating_intercept", floating)):
-            if fit:
-                first = fit.coefficients[0] if fit is floating else Estimate(anchor)
-                yield Parameter(name, level, "dB", first, fit.count)
-                yield Parameter(name, "exponent", "1", fit.coefficients[-1], fit.count)
-                yield Parameter(name, "shadowing", "dB", fit.deviation, fit.count)
-        if floating:  # in TR 38.901 a positive shadow fading means more power
-            intercept, exponent = (each.value for each in floating.coefficients)
-            varying["SF"] = np.where(lost, np.nan, intercept + exponent * distance - loss), floating
-            yield from _variation("SF", "dB", floating)
-
-    def _lives(self) -> Iterator[Parameter]:
-        """A mean life is all exposure over all births, which allows for lives that are cut off."""
-        rows, step = self.rows, self.rows["speed"] * self.rows["time_step"]
-        for name, unit, exposure, births in (
-            ("cluster_lifetime", "s", rows["clusters"] * rows["time_step"], rows["new_clusters"]),
-            ("cluster_life_distance", "m", rows["clusters"] * step, rows["new_clusters"]),
-            ("stationarity_distance", "m", step, rows["new_region"]),
+    # A snapshot without a position is near its neighbours in time. If most lack one, distances
+    # are counted in snapshots, and are not told.
+    index, located = np.arange(len(rows["x"])), np.isfinite(rows["x"])
+    place: list[Any] = [index]
+    if in_metres := located.mean() > 1 / 2:
+        place = [np.interp(index, index[located], rows[axis][located]) for axis in "xyz"]
+    pairs = Pairs.of(np.transpose(place), rows["link"])
+    varying: dict[str, tuple[FloatArray, float]] = {}  # a parameter's values, and their scale
+    found, large, lives = [*_path_loss(rows, pairs, varying)], large_scale_parameters(rows), {}
+    series = large | {name: (unit, rows[name]) for name, unit in MEANS.items()}
+    # A mean life is all exposure over all births, which allows for lives that are cut off.
+    step = rows["speed"] * rows["time_step"]
+    for name, unit, exposure, births in (
+        ("cluster_lifetime", "s", rows["clusters"] * rows["time_step"], rows["new_clusters"]),
+        ("cluster_life_distance", "m", rows["clusters"] * step, rows["new_clusters"]),
+        ("stationarity_distance", "m", step, rows["new_region"]),
+    ):
+        known = np.isfinite(exposure + births)
+        if (total := exposure[known].sum()) > 0 and (events := births[known].sum()):
+            series[name] = unit, births - exposure * events / total
+            lives[name] = total / events, events
+    for name, fit in _fits({name: values for name, (_, values) in series.items()}, pairs).items():
+        (unit, values), mean = series[name], fit.coefficients[0]
+        if name in lives:
+            mean = lives[name][0] * np.exp(mean[2] * fit.snapshots / lives[name][1]) ** AROUND
+        elif name in MEANS and unit != "dB":
+            mean = mean.clip(0)
+        found.append(Parameter(name, "mean", unit, mean, fit.snapshots))
+        if name in large:
+            found += _variation(name, unit, fit)
+            varying[name] = values, fit.scale
+    varying.pop("XPR", None)  # which TR 38.901 draws independently
+    if both := list(combinations(varying, 2)):
+        values, scales = (
+            np.array([[varying[a][n], varying[b][n]] for a, b in both]) for n in (0, 1)
+        )
+        counts = np.isfinite(values).all(1).sum(1)
+        for names, rho, count in zip(
+            both, cross_correlations(values, scales, pairs), counts, strict=True
         ):
-            known = np.isfinite(exposure + births)
-            total, events = exposure[known].sum(), births[known].sum()
-            if total > 0 and events and (fit := self.fit(births - exposure * events / total)):
-                factor = np.exp(fit.coefficients[0].high * fit.count / events)
-                life = Estimate(*total / events * factor ** np.r_[0, -1, 1])
-                yield Parameter(name, "mean", unit, life, fit.count)
+            found += [Parameter(" vs ".join(names), "correlation", "1", rho, count)] * int(
+                count >= FEWEST
+            )
+    return [p for p in found if p.estimate[0] > -np.inf and (in_metres or p.unit != "m")]
+
+
+def _fits(series: Rows, pairs: Pairs, *columns: FloatArray, lost: Any = False) -> dict[str, Fit]:
+    """Of the `series` that have enough values; by default each is fitted to a constant."""
+    values = np.array([*series.values()])
+    design, heard = np.column_stack(columns or [np.ones(values.shape[1])]), ~np.array(lost)
+    heard = heard & np.isfinite(values)
+    spanned = np.linalg.eigvalsh(design.T * heard[:, None] @ design)[:, 0] > 1e-6
+    if not (kept := spanned & (heard.sum(1) >= FEWEST)).any():
+        return {}
+    return dict(
+        zip(compress(series, kept), fit_linear(design, values[kept], pairs, lost), strict=True)
+    )
+
+
+def _path_loss(
+    rows: Rows, pairs: Pairs, varying: dict[str, tuple[FloatArray, float]]
+) -> Iterator[Parameter]:
+    """Both models. The floating one's residuals are the shadow fading, and join `varying`."""
+    (loss, lost), reference = path_loss(rows), rows["reference_loss_db"]
+    distance = 10 * np.log10(np.where(np.isnan(loss), 1, rows["distance"]))
+    level = "intercept" if rows["calibrated"].all() else "relative_intercept"
+    fits = _fits({"close_in": loss - reference}, pairs, distance, lost=lost)
+    fits |= _fits({"floating_intercept": loss}, pairs, np.ones(len(loss)), distance, lost=lost)
+    for name, fit in fits.items():
+        *first, exponent = fit.coefficients
+        intercept = first[0] if first else np.array([np.nanmean(reference), np.nan, np.nan])
+        yield Parameter(name, level, "dB", intercept, fit.snapshots)
+        yield Parameter(name, "exponent", "1", exponent, fit.snapshots)
+        yield Parameter(name, "shadowing", "dB", fit.deviation, fit.snapshots)
+        if first:  # in TR 38.901 a positive shadow fading means more power
+            fading = np.where(lost, np.nan, intercept[0] + exponent[0] * distance - loss)
+            varying["SF"] = fading, fit.scale
+            yield from _variation("SF", "dB", fit)
 
 
 def _variation(name: str, unit: str, fit: Fit) -> list[Parameter]:
     return [
-        Parameter(name, "deviation", unit, fit.deviation, fit.count),
-        Parameter(name, "decorrelation_distance", "m", fit.decorrelation, fit.count),
+        Parameter(name, "deviation", unit, fit.deviation, fit.snapshots),
+        Parameter(name, "decorrelation_distance", "m", fit.decorrelation, fit.snapshots),
     ]

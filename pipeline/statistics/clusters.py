@@ -1,14 +1,13 @@
 """Clusters of paths by the multipath component distance, and their lives along a link."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..dtypes import BoolArray, FloatArray, IntArray
+from ..numerics.jit import kernel
 from ..sounder.parameters import ANGLES
 from .moments import SPREADS, STATISTICS, LinkPaths, grouped_sums, path_terms, statistics_of
 
@@ -70,79 +69,69 @@ def cluster_means(clusters: dict[str, FloatArray], snapshots: int) -> dict[str, 
     return columns
 
 
-@dataclass
 class Follower:
-    """Follows one link's clusters and its stationarity through consecutive snapshots.
+    """Follows each link's clusters and its stationarity through consecutive snapshots."""
 
-    Attributes:
-        numbers: For new clusters; all links share them.
-        time: Of the last snapshot.
-        last: The cluster in which each track was last seen.
-        reference: The tracks' powers, of unit norm, where the present stationary region began.
-    """
-
-    numbers: Iterator[int]
-    time: float = np.nan
-    last: dict[int, int] = field(default_factory=dict)
-    reference: dict[int, float] = field(default_factory=dict)
+    def __init__(self, tracks: int, links: int) -> None:
+        # Each track's last cluster, the last stationary region that began with it, and its share
+        # of the powers there, which have unit norm.
+        self._tracks = np.full(tracks, -1), np.full(tracks, -1), np.zeros(tracks)
+        self._counts = np.zeros(1 + links, np.int64)  # of all clusters, and of each link's regions
+        self._time = np.full(links, np.nan)
 
     def follow(
-        self,
-        time: FloatArray,
-        count: IntArray,
-        track: IntArray,
-        cluster: IntArray,
-        power: FloatArray,
+        self, link: int, time: FloatArray, paths: dict[str, Any]
     ) -> tuple[IntArray, dict[str, FloatArray]]:
-        """Go on through snapshots with `count` paths each, which `cluster_paths` has grouped.
+        """Go on through snapshots whose `paths` have a `row`, `track`, `cluster` and `power`.
 
         Returns:
-            The lasting number of each of those groups, and each snapshot's `time_step`,
+            The lasting number of each of those clusters, and each snapshot's `time_step`,
             `new_clusters` and `new_region`.
         """
-        owner = np.repeat(np.arange(len(count)), count)
-        order = np.lexsort((-power, owner))
+        order, cluster = np.lexsort((-paths["power"], paths["row"])), paths["cluster"]
         order = order[cluster[order] >= 0]
-        edges = np.searchsorted(owner[order], range(len(count) + 1)).tolist()
-        tracks, clusters, powers = (values[order].tolist() for values in (track, cluster, power))
-        lasting: dict[int, int] = {}
-        events = np.full((len(count), 2), np.nan)
-        for snapshot in np.unique(owner[order]):
-            own, started = slice(*edges[snapshot : snapshot + 2]), bool(self.last)
-            born = self._name(tracks[own], clusters[own], lasting)
-            changed = self._changed(tracks[own], powers[own])
-            events[snapshot] = (born, changed) if started else np.nan
-        numbers = np.array([lasting[group] for group in range(len(lasting))], np.int64)
-        step, self.time = np.diff(time, prepend=self.time), np.r_[self.time, time][-1]
+        edges = np.searchsorted(paths["row"][order], np.arange(len(time) + 1))
+        lasting, events = np.full(cluster.max(initial=-1) + 1, -1), np.full((2, len(time)), np.nan)
+        ranked = (paths[name][order] for name in ("track", "cluster", "power"))
+        _follow(edges, *ranked, *self._tracks, self._counts, link, lasting, events)
+        time = np.append(self._time[link], time)
+        step, self._time[link] = np.diff(time), time[-1]
         step[step < 0] = np.nan
-        return numbers, {
-            "time_step": step,
-            "new_clusters": events[:, 0],
-            "new_region": events[:, 1],
-        }
+        return lasting, {"time_step": step, "new_clusters": events[0], "new_region": events[1]}
 
-    def _name(self, tracks: list[int], clusters: list[int], lasting: dict[int, int]) -> int:
-        """Number one snapshot's clusters, given its paths, strongest first; count the new ones.
 
-        A cluster takes the number that its strongest track last had, unless a stronger path has
-        taken it; else its next track's; else a new one.
-        """
-        taken, born = {-1}, 0
-        for track, cluster in zip(tracks, clusters, strict=True):
-            if cluster not in lasting and self.last.get(track, -1) not in taken:
-                lasting[cluster] = self.last[track]
-                taken.add(self.last[track])
-        for track, cluster in zip(tracks, clusters, strict=True):
-            if cluster not in lasting:
-                lasting[cluster], born = next(self.numbers), born + 1
-            self.last[track] = lasting[cluster]
-        return born
+@kernel
+def _follow(
+    edges: IntArray, track: IntArray, group: IntArray, power: FloatArray,
+    last: IntArray, region: IntArray, share: FloatArray, counts: IntArray,
+    link: int, lasting: IntArray, events: FloatArray,
+) -> None:  # fmt: skip
+    """Each snapshot's paths lie between two `edges`, the strongest first.
 
-    def _changed(self, tracks: list[int], powers: list[float]) -> bool:
-        """Whether a new stationary region begins with the snapshot that has these paths."""
-        norm = math.hypot(*powers)
-        shares = {track: power / norm for track, power in zip(tracks, powers, strict=True)}
-        alike = sum(share * self.reference.get(track, 0) for track, share in shares.items())
-        if alike < STATIONARY:
-            self.reference = shares
-        return alike < STATIONARY
+    A cluster takes the number that its strongest track last had, unless a stronger path has taken
+    it; else its next track's; else a new one.
+    """
+    for snapshot in range(len(edges) - 1):
+        own = range(edges[snapshot], edges[snapshot + 1])
+        norm, alike, before = 0.0, 0.0, counts[0]
+        for path in own:
+            free = lasting[group[path]] < 0
+            for other in own:
+                free &= lasting[group[other]] != last[track[path]]
+            if free:
+                lasting[group[path]] = last[track[path]]
+            norm += power[path] ** 2
+            if region[track[path]] == counts[1 + link]:
+                alike += power[path] * share[track[path]]
+        changed = alike < STATIONARY * norm**0.5
+        if len(own) and counts[1 + link]:  # a link's first snapshot has nothing to differ from
+            events[0, snapshot], events[1, snapshot] = 0, changed
+        counts[1 + link] += changed
+        for path in own:
+            if lasting[group[path]] < 0:
+                lasting[group[path]] = counts[0]
+                counts[0] += 1
+            last[track[path]] = lasting[group[path]]
+            if changed:
+                region[track[path]], share[track[path]] = counts[1 + link], power[path] / norm**0.5
+        events[0, snapshot] += counts[0] - before

@@ -12,7 +12,7 @@ import numpy as np
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import unit_vector
 from ..paths.table import PathTable
-from ..sounder.parameters import ANGLES, DELAY, END_COLUMNS
+from ..sounder.parameters import ANGLES, DELAY
 
 ENDS = ("aod", "aoa")
 SPREADS = ("delay_spread", *(f"{angle}_spread" for angle in ANGLES))
@@ -71,8 +71,20 @@ class LinkPaths:
     def directions(self, value: FloatArray, world: bool = True) -> FloatArray:
         """The same in the world frame, if the paths have this `value`."""
         measured, normals = _measured(value), self.table.mirrors[:, None]
-        local = measured - (2 * self.mirrored * np.vecdot(measured, normals))[..., None] * normals
+        local = measured - 2 * self.mirrored[..., None] * (measured @ normals.mT) * normals
         return np.einsum("epij,epj->epi", self.frames, local) if world else local
+
+    @cached_property
+    def phasors(self) -> FloatArray:
+        """The cosine and the sine of each of the world frame's four angles, (8, path)."""
+        return self.phasors_at(self.table.value)
+
+    def phasors_at(self, value: FloatArray) -> FloatArray:
+        """The same if the paths have this `value`."""
+        x, y, z = np.moveaxis(self.directions(value), -1, 0)
+        across = np.sqrt(x**2 + y**2) + 1e-300
+        found = np.stack([x / across, y / across, z, across], axis=1).reshape(8, -1)
+        return np.where(np.isnan(value[:, :DELAY].T).repeat(2, axis=0), np.nan, found)
 
     def excess_delay(self, value: FloatArray) -> FloatArray:
         """From the strongest path's, across a wrap that a free-running clock may have caused."""
@@ -86,8 +98,8 @@ def grouped_sums(terms: FloatArray, group: IntArray, groups: int) -> FloatArray:
     return np.array([np.bincount(group, term, groups) for term in terms], float)
 
 
-def path_terms(paths: LinkPaths, value: FloatArray) -> FloatArray:
-    """What each path with the parameters `value` adds to the sums, (term, path)."""
+def path_terms(paths: LinkPaths, value: FloatArray, turned: bool = False) -> FloatArray:
+    """What each path adds to the sums (term, path), if it has this `value`, perhaps `turned`."""
     layout, delay = paths.table.layout, paths.excess_delay(value)
     squares = value[:, layout.nonlinear :] ** 2
     power, unmeasured = squares.sum(1), np.full(len(value), np.nan)
@@ -95,11 +107,7 @@ def path_terms(paths: LinkPaths, value: FloatArray) -> FloatArray:
     cross = squares[:, crossed].sum(1) / power if any(crossed) else unmeasured
     doppler = value[:, layout.index("doppler")] if layout.doppler else unmeasured
     shapes = [paths.direct, ~paths.direct, cross, delay, delay**2, doppler, doppler**2]
-    for (x, y, z), own in zip(paths.directions(value).mT, END_COLUMNS, strict=True):
-        across = np.sqrt(x**2 + y**2) + 1e-300
-        azimuth, zenith = np.where(np.isnan(value[:, own].T), np.nan, 1)
-        shapes += [azimuth * x / across, azimuth * y / across, zenith * z, zenith * across]
-    return power * np.array(shapes)
+    return power * np.vstack([*shapes, paths.phasors_at(value) if turned else paths.phasors])
 
 
 def statistics_of(sums: FloatArray) -> FloatArray:

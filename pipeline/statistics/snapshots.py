@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from ..dtypes import BoolArray, FloatArray
-from ..paths.table import PathTable
+from ..dtypes import BoolArray, FloatArray, IntArray
+from ..numerics.jit import kernel
+from ..paths.sides import BEHIND
 from ..sounder.parameters import DELAY
 from .moments import AZIMUTH_TERMS, ENDS, STATISTICS, LinkPaths, path_terms, statistics_of
 
@@ -15,7 +16,6 @@ NUDGE = 1e-3  # of a parameter's deviation: the step of the derivatives
 # A path is detected from this many times the variance of its complex gain: the logarithm of a
 # million resolution cells over a false-alarm probability of a thousandth.
 DETECTABLE = 20.0
-BEHIND = 0.25  # probability that a path which nothing places is behind an array without a pattern
 DETOUR = 0.3  # of its delay: what one more bounce usually adds to a path in halls and streets
 COHERENCE = 0.9  # the frequency correlation that ends the coherence bandwidth
 NEED_TWO_PATHS = [name not in ("path_gain_db", "xpr_db") for name in STATISTICS]
@@ -45,11 +45,12 @@ def snapshot_statistics(paths: LinkPaths, dynamic_range_db: float) -> dict[str, 
         """On the statistics (statistic, path), if each path alone changed its terms so."""
         return _finite(statistics_of(sums[:, owner] + change) - values[:, owner])
 
-    slopes = []
+    slopes = np.zeros((len(STATISTICS), *table.value.shape))
     for parameter, step in enumerate(NUDGE * np.nan_to_num(table.std.T)):
         nudged = table.value + np.outer(step, np.arange(table.layout.size) == parameter)
-        slopes.append(_finite(effect(path_terms(paths, nudged) - terms) / step) * counted)
-    variance, amplitude_variance = _propagated(table, np.stack(slopes, axis=-1))
+        moved = path_terms(paths, nudged, turned=parameter < DELAY)
+        slopes[..., parameter] = _finite(effect(moved - terms) / step) * counted
+    variance, amplitude_variance = _propagated(paths, slopes)
     strongest, limit = np.full((2, len(table.count)), np.nan)
     strongest[owner] = power[paths.strongest]
     phased = (amplitude_variance > 0) & np.isfinite(table.value[:, DELAY])
@@ -91,22 +92,43 @@ def _coherence_bandwidth(paths: LinkPaths, power: FloatArray, spread: FloatArray
     return np.where(below < 0, low + (high - low) * above / (above - below), np.nan)
 
 
-def _propagated(table: PathTable, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _propagated(paths: LinkPaths, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The variances of the statistics (statistic, snapshot), and of each path's amplitude (path,).
 
     Args:
         slopes: The statistics' derivatives, (statistic, path, parameter).
     """
-    variance = np.zeros((len(slopes), len(table.count)))
-    own = np.zeros((*table.std.shape, table.layout.size))
-    known, gains = replace(table, std=np.nan_to_num(table.std)), slice(table.layout.nonlinear, None)
-    for snapshot in np.flatnonzero(table.count).tolist():
-        rows, covariance = table.rows(snapshot), known.covariance(snapshot)
-        gradient = slopes[:, rows].reshape(len(slopes), -1)
-        variance[:, snapshot] = np.vecdot(gradient @ covariance, gradient)
-        own[rows] = np.einsum("lilj->lij", covariance.reshape(2 * own[rows].shape[:2]))
-    gain = table.value[:, gains]
-    return abs(variance), np.einsum("li,lij,lj->l", gain, own[:, gains, gains], gain) / table.power
+    table, std = paths.table, np.nan_to_num(paths.table.std)
+    slopes, gain = slopes * std, table.value * std
+    gain[:, : table.layout.nonlinear] = 0  # the rest is the amplitude times its derivatives
+    variance, own = paths.summed(np.vecdot(slopes, slopes)), np.vecdot(gain, gain)
+    if table.correlation is not None:
+        correlation, slopes = (
+            np.require(table.correlation, "f4", "CW"),
+            slopes.reshape(len(slopes), -1),
+        )
+        _add_pairs(table.offset * std.shape[1], correlation, slopes, gain.ravel(), variance, own)
+    return abs(variance), own / table.power
+
+
+@kernel
+def _add_pairs(
+    first: IntArray, correlation: FloatArray, slopes: FloatArray, gain: FloatArray,
+    variance: FloatArray, own: FloatArray,
+) -> None:  # fmt: skip
+    """Add the terms of the packed `correlation`. Each snapshot's parameters start at `first`."""
+    pair, size = 0, len(gain) // max(len(own), 1)
+    for snapshot in range(len(first) - 1):
+        for one in range(first[snapshot], first[snapshot + 1]):
+            row = correlation[pair : pair + first[snapshot + 1] - one - 1]
+            pair += len(row)
+            for statistic in range(len(slopes)):
+                later, total = slopes[statistic, one + 1 :], 0.0
+                for other in range(len(row)):
+                    total += row[other] * later[other]
+                variance[statistic, snapshot] += 2 * total * slopes[statistic, one]
+            for other in range(size - 1 - one % size):
+                own[one // size] += 2 * row[other] * gain[one] * gain[one + 1 + other]
 
 
 def _unheard(paths: LinkPaths, threshold: FloatArray, limit: FloatArray) -> Change:
@@ -128,7 +150,7 @@ def _sides(paths: LinkPaths, terms: FloatArray, threshold: FloatArray) -> Iterat
     """For each flat array, that a path comes from its mirror image, with the power it has there."""
     table = paths.table
     for end in np.flatnonzero(table.mirrors.any(1)):
-        unplaced = BEHIND * np.isnan(paths.towards[end, :, 0])
+        unplaced = BEHIND / (1 + BEHIND) * np.isnan(paths.towards[end, :, 0])
         chance = table.sides.get(f"{ENDS[end]}_mirror_probability", unplaced)
         ratio = 10 ** (table.sides.get(f"{ENDS[end]}_mirror_db", 0) / 10)
         other = replace(paths)

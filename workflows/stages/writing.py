@@ -1,7 +1,7 @@
 """The last stage: the results as a Dataset, and as files."""
 
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -11,30 +11,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from beamtrack.io.results.columns import TABLES, VARIABLES, Columns
+from beamtrack.io.results.columns import Columns, joined, labelled
 from beamtrack.io.results.dataset import assemble, run_attributes
-from beamtrack.io.results.files import (
-    RESULT_FILES,
-    replace_results,
-    table_texts,
-    write_files,
-    write_views,
-)
+from beamtrack.io.results.files import RESULT_FILES, replace_results, write_files, write_views
 from beamtrack.io.results.link_columns import pair_columns
+from beamtrack.io.results.statistics import statistics_pieces
 from beamtrack.io.results.summary import warning_attributes
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.io.storage.lock import lock_folder
-from beamtrack.io.storage.netcdf import PLACEHOLDER, read_netcdf, write_netcdf
-from beamtrack.pipeline.dtypes import IntArray
+from beamtrack.io.storage.netcdf import Writer, hdf5_file, read_netcdf
 from beamtrack.pipeline.settings import Settings
 
-from ..execution.engine import Engine
-from ..execution.store import unpack
-from .statistics import run_statistics
-from .stitching import Located, final_piece, joined
+from ..execution.engine import Engine, one_thread
+from .stitching import Located
 from .stored_paths import Estimates
-
-LONG_TABLES = ("trajectory", "paths")
 
 
 @dataclass(frozen=True)
@@ -93,78 +83,33 @@ def write_run(
     counts = [located.store.load(key, "link_path_count")["link_path_count"] for key in located.keys]
     whole |= pair_columns(np.concatenate(counts), formats)
     correlations = located.correlations(len(timeline.links)) or estimates.correlations()
-    pieces, path = chain(located.pieces(), correlations), folders.work / "results.nc"
+    pieces = chain(located.pieces(), correlations, [whole])
+
+    def mapper(task: Callable[[Any], Any], items: Iterable[Any], count: int) -> Iterator[Any]:
+        return (found for _, found in engine.stream(task, items, count, heavy=True))
+
     if len(located.keys) == 1:
-        whole = joined(list(pieces)) | whole
-        with scratch_folder() as scratch:
-            found, later = run_statistics(assemble(whole, attributes), engine, scratch)
-            results = assemble(whole | found | joined(list(later)), attributes)
+        with engine.stage("Statistics"), one_thread():
+            statistics = statistics_pieces(assemble(whole := joined(pieces), attributes), mapper)
+            results = assemble(whole | joined(statistics), attributes)
         results.attrs |= warning_attributes(results)
         if folders.output is not None:
             with engine.stage("Writing"):
                 write_files(results, folders.output)
         return results
     sizes = {"snapshot": len(timeline), "path": int(whole["track_sightings"].sum())}
-    times = {"snapshot": timeline.snapshot, "time": timeline.time}
-    first = next(located.pieces())
-    if estimates.pairs is not None:
-        first["correlation"], sizes["pair"] = np.zeros(0, np.float32), estimates.pairs
-    with replace_results(folders.work) as draft, scratch_folder() as scratch:
+    with replace_results(folders.work) as draft, hdf5_file(draft, "w") as file:
+        writer = Writer(file, sizes | {"pair": estimates.pairs or 0}, {"time": ["snapshot"]})
+        writer.describe(attributes)
         with engine.stage("Writing"):
-            write_netcdf(_outline(whole | times, first, sizes, attributes), draft, pieces)
-        with read_netcdf(draft, lazy=True) as stored:
-            said = warning_attributes(stored)
-            found, later = run_statistics(stored, engine, scratch)
-        outline = _outline(found | times, first := next(later), sizes, said)
-        write_netcdf(outline, draft, chain([first], later), "r+")
+            for piece in pieces:
+                writer.append(labelled(piece))
+        with engine.stage("Statistics"), one_thread():
+            for piece in statistics_pieces(stored := writer.written(), mapper):
+                writer.append(labelled(piece))
+        writer.describe(warning_attributes(stored))
     with engine.stage("Writing"):
-        results = read_netcdf(path, lazy=folders.output is not None)
+        results = read_netcdf(folders.work / "results.nc", lazy=folders.output is not None)
         if folders.output is not None:
-            short = table_texts(results, [name for name in TABLES if name not in LONG_TABLES])
-            write_views(
-                results, folders.output, chain(short, _long_texts(located, whole, results, engine))
-            )
+            write_views(results, folders.output, mapper)
         return results
-
-
-def _long_texts(
-    located: Located, whole: Columns, results: xr.Dataset, engine: Engine
-) -> Iterator[tuple[str, bytes]]:
-    """The long tables as a map over the stored stretches, which the client need not open."""
-    names = {name: values for name, values in whole.items() if name == "station_name"}
-    rows = {name: values for name, values in whole.items() if VARIABLES[name][0] == ("snapshot",)}
-    first = np.r_[0, results.variables["path_count"].values.cumsum()]
-
-    def others(core: range) -> Columns:
-        cluster = results.variables["path_cluster"][first[core.start] : first[core.stop]].values
-        return names | {k: v[core] for k, v in rows.items()} | {"path_cluster": cluster}
-
-    items = (
-        (located.store.packed(key), tracks, others(core))
-        for key, tracks, core in zip(located.keys, located.tracks, located.cores, strict=True)
-    )
-    for _, texts in engine.stream(format_stretch, items, len(located.keys), heavy=True):
-        yield from texts
-
-
-def format_stretch(
-    item: tuple[bytes, tuple[IntArray, IntArray, IntArray], Columns],
-) -> list[tuple[str, bytes]]:
-    """The task: a stretch's lines, from its stored form, its tracks and what others found."""
-    packed, tracks, others = item
-    columns = final_piece(unpack(packed), *tracks) | others
-    return list(table_texts(assemble(columns, {}), LONG_TABLES))
-
-
-def _outline(
-    known: Columns, piece: Columns, sizes: Mapping[str, int], attributes: Mapping[str, Any]
-) -> xr.Dataset:
-    """The results, with placeholders that take no memory for what comes in such pieces."""
-    later = {
-        name: np.broadcast_to(np.zeros((), v.dtype), (sizes[VARIABLES[name][0][0]], *v.shape[1:]))
-        for name, v in piece.items()
-    }
-    outline = assemble(later | known, attributes)
-    for name in later:
-        outline.variables[name].encoding[PLACEHOLDER] = True
-    return outline

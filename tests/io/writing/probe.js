@@ -38,6 +38,10 @@
   seen.picked = byId("picked").textContent;
   if (data.map) {
     const map = charts.at(-1), before = map.scale;
+    if (map.shown.plan.checked) {
+      const { width, height } = map.base.canvas, grey = packColour(data.colours.plan);
+      seen.planPixels = new Uint32Array(map.base.getImageData(0, 0, width, height).data.buffer).filter((pixel) => pixel === grey).length;
+    }
     fire(map, "wheel", 200, { deltaY: -400 });
     seen.mapZoom = before / map.scale;
     byId("fit-snapshot").click();

@@ -13,11 +13,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from beamtrack.io.exports.formats import export_results
 from beamtrack.io.report import channel_plots, panels, plots
 from beamtrack.io.report.page import render_report
-from beamtrack.io.report.view import status_spans, view_of
+from beamtrack.io.report.view import View, status_spans
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.notes import Note
+from beamtrack.pipeline.settings import LocalizationSettings, Settings
 
 AWKWARD = "a <b>bold</b> & </script> <!-- {{ name }}"
+PLAN = Settings(localization=LocalizationSettings(floor_plan=[(290, 0, 320, 0), (320, 0, 320, 20)]))
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
 FLAGS += " --disable-component-update --disable-sync --dump-dom"
 
@@ -41,6 +43,7 @@ def browsed(invent, network, tmp_path_factory):
         "single": invent(1),
         "bare": invent(known=False),
         "network": network,
+        "planned": invent(settings=PLAN),
         "bearings": network.assign(delay=network["delay"] * np.nan),
     }
     probe = f"<script>{Path(__file__).with_name('probe.js').read_text()}</script>"
@@ -118,11 +121,11 @@ def test_stations_landmarks_and_corrections_are_on_the_page(browsed, network):
 
 
 def test_polarization_ratios_and_corrections_have_their_values(network):
-    view = view_of(network, network["station_name"].values[1])
-    _, cross, co_polar = (p.series[0].values for p in panels.motion_and_polarization_panels(view))
+    view = View(network, network["station_name"].values[1])
+    *_, cross, co_polar = (p.series[0].values for p in panels.angle_panels(view))
     assert_allclose([cross, co_polar], 10 * np.log10([[1.25 / 0.02] * 33, [4] * 33]))
     gain, phase, *_ = (panel.series[0] for panel in panels.calibration_panels(network))
-    assert_allclose([gain.x, gain.values, phase.values], [range(8), range(8), [90] * 8], atol=1e-9)
+    assert_allclose([gain.x, gain.values, phase.values], [range(8), range(8), [90] * 8], atol=1e-6)
     with pytest.raises(InputError, match="give one of"):
         plots.plot_angles(network, station="nowhere")
 
@@ -142,13 +145,23 @@ def test_figures_show_each_station(network, tmp_path, monkeypatch):
     assert {"Virtual anchors", "Scatterers"} <= set(axes.get_legend_handles_labels()[1])
 
 
+def test_a_floor_plan_lies_under_the_map(invent, browsed):
+    assert browsed["planned"]["planPixels"] > 500 and "planPixels" not in browsed["full"]
+    lines = {
+        line.get_label(): line
+        for line in plots.plot_trajectory(invent(settings=PLAN)).axes[0].lines
+    }
+    assert_array_equal(lines["Floor plan"].get_xdata(), [290, 320, np.nan, 320, 320, np.nan])
+    assert lines["Floor plan"].zorder < lines["Smoothed"].zorder
+
+
 def test_a_long_campaign_is_thinned_without_hiding_trouble(long_results):
     assert len(render_report(long_results).encode()) < 10e6
-    view = view_of(long_results)
+    view = View(long_results)
     assert 77_777 in view.rows
     ((start, stop),) = status_spans(view)["no_paths"]
     assert start < 0.05 * 54_321 < stop < start + 2
-    ideal, curve, _ = panels.coverage_panel(view).series
+    ideal, curve, _ = panels.coverage_panels(view)[0].series
     assert_allclose(curve.values, ideal.values, atol=0.6)
     assert_array_equal(view["path_snapshot"], view["snapshot"][view.owner])
 

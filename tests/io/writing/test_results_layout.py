@@ -95,7 +95,7 @@ def test_a_stations_angles_give_back_its_rotation():
 def test_units_and_history_are_those_that_cf_allows(results):
     """UDUNITS has no dB. These are all of its units that the results use."""
     allowed = {None, "1", "s", "m", "m2", "rad", "Hz", "m-1", "m s-1", "m2 s-2", "bit s-1 Hz-1"}
-    assert {unit for _, unit, _ in VARIABLES.values()} <= allowed
+    assert {each.attributes.get("units") for each in VARIABLES.values()} <= allowed
     assert "dB" in results["snr_db"].attrs["long_name"]
     assert "beamtrack" in results.attrs["history"]
 
@@ -124,5 +124,5 @@ def test_a_given_height_is_left_out_of_the_coverage(invent):
         exact | {"z": 0 * results["z"] + 1.5, "true_z": results["true_z"] + 0.004}
     )
     errors = truth_errors(results)
-    assert 0.935 < errors.inside.mean() < 0.965 and errors.length.min() >= 0.004
+    assert 0.935 < np.mean(errors.level < 0.95) < 0.965 and errors.length.min() >= 0.004
     assert warnings(results) == []

@@ -6,13 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.metrics.cramer_rao import position_bound
-from beamtrack.pipeline.metrics.scores import (
-    bound_scores,
-    path_scores,
-    position_errors,
-    position_scores,
-    truth_bounds,
-)
+from beamtrack.pipeline.metrics.positions import bound_scores, position_errors, position_scores
+from beamtrack.pipeline.metrics.scores import path_scores, truth_bounds
 from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.simulation.image_method import trace_scene

@@ -1,7 +1,5 @@
 """Clusters against SciPy's hierarchical ones, and lives that are known."""
 
-import itertools
-
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster.hierarchy import fcluster, linkage
@@ -33,14 +31,13 @@ def test_a_cluster_outlives_its_paths_and_the_seams(link):
     # Track 0 hands its cluster to track 1; 2 is away for a while; 3 is too weak; 4 comes late.
     seen = [[0, 2], [0, 1, 2], [1, 3], [1, 2], [4, 1, 2]]
     rows = {0: path(0, 1), 1: path(0.1, 0.8), 2: path(2, 0.3), 3: path(1, 0.01), 4: path(-1, 2)}
-    follower, numbers, births, regions = Follower(itertools.count()), [], [], []
+    follower, numbers, births, regions = Follower(5, 1), [], [], []
     for piece in (seen[:2], seen[2:]):
         track = np.concatenate(piece)
         paths = link([rows[t] for t in track], count := [*map(len, piece)])
         cluster = cluster_paths(paths, counted_paths(paths, 30), 0.25)
-        lasting, changes = follower.follow(
-            np.zeros(len(count)), count, track, cluster, paths.table.power
-        )
+        members = {"row": paths.table.snapshot, "track": track, "power": paths.table.power}
+        lasting, changes = follower.follow(0, np.zeros(len(count)), members | {"cluster": cluster})
         numbers += list(np.r_[lasting, -1][cluster])
         births, regions = [*births, *changes["new_clusters"]], [*regions, *changes["new_region"]]
     assert numbers == [0, 1, 0, 0, 1, 0, -1, 0, 1, 2, 0, 1]

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from beamtrack.pipeline.statistics.regression import Pairs, cross_correlation, fit_linear
+from beamtrack.pipeline.statistics.regression import Pairs, cross_correlations, fit_linear
 
 
 def route(laps):
@@ -26,12 +26,13 @@ def test_intervals_cover_the_truth(laps, decorrelation, lost_from):
     for _ in range(150):
         shadow, other = rng.standard_normal((2, 400)) @ root.T
         loss, other = design @ [60, 3] + 6 * shadow, 0.6 * shadow + 0.8 * other
-        fit = fit_linear(design, np.minimum(loss, lost_from), pairs, loss > lost_from)
-        mean = fit_linear(design[:, :1], other, pairs)
-        alike = cross_correlation(shadow, other, np.array([fit.scale, mean.scale]), pairs)
+        (fit,) = fit_linear(design, np.minimum([loss], lost_from), pairs, loss > lost_from)
+        (mean,) = fit_linear(design[:, :1], other[None], pairs)
+        scales = np.array([[fit.scale, mean.scale]])
+        (alike,) = cross_correlations(np.array([[shadow, other]]), scales, pairs)
         estimates = *fit.coefficients, fit.deviation, *mean.coefficients, alike
         truths = zip(estimates, (60, 3, 6, 0, 0.6), strict=True)
-        covered.append([each.low < truth < each.high for each, truth in truths])
+        covered.append([low < truth < high for (_, low, high), truth in truths])
         distances.append(mean.decorrelation)
     assert np.mean(covered, 0).min() > 0.87
     assert 0.91 < np.mean(covered) < 0.985
@@ -48,14 +49,14 @@ def test_a_censored_fit_is_the_likeliest_and_sees_past_the_noise():
     design = np.c_[np.ones(3000), rng.uniform(10, 25, 3000)]
     loss = design @ [60, 3] + 8 * rng.standard_normal(3000)
     lost, pairs = loss > 112, Pairs.of(np.c_[:3000.0], np.zeros(3000))
-    fit = fit_linear(design, np.minimum(loss, 112), pairs, lost)
+    (fit,) = fit_linear(design, np.minimum([loss], 112), pairs, lost)
 
     def cost(x):
         model = stats.norm(design @ x[:2], x[2])
         return -np.where(lost, model.logsf(112), model.logpdf(loss)).sum()
 
     best = optimize.minimize(cost, [60, 3, 8], method="Nelder-Mead").x
-    assert_allclose([each.value for each in (*fit.coefficients, fit.deviation)], best, 1e-4)
+    assert_allclose([each[0] for each in (*fit.coefficients, fit.deviation)], best, 1e-4)
     assert abs(best[1] - 3) < 0.15 < 0.5 < 3 - np.polyfit(design[~lost, 1], loss[~lost], 1)[0]
 
 
@@ -66,7 +67,18 @@ def test_fast_fading_does_not_hide_a_slow_trend():
         Pairs.of(place, np.zeros(400)),
     )
     draws = rng.standard_normal((200, 400)) @ root.T + 1.5 * rng.standard_normal((200, 400))
-    _, low, high = np.transpose(
-        [fit_linear(np.ones((400, 1)), v, pairs).coefficients[0] for v in draws]
-    )
+    fits = fit_linear(np.ones((400, 1)), draws, pairs)
+    _, low, high = np.transpose([fit.coefficients[0] for fit in fits])
     assert 0.85 < np.mean((low < 0) & (high > 0)) < 0.99
+
+
+@pytest.mark.parametrize("known", [slice(None, None, 8), slice(100, 250)])
+def test_series_with_gaps_keep_their_coverage(known):
+    rng, place = np.random.default_rng(3), np.c_[:400.0]
+    root = np.linalg.cholesky(np.exp(-abs(place - place.T) / 5))
+    draws = np.full((400, 400), np.nan)
+    draws[:, known] = (rng.standard_normal((400, 400)) @ root.T)[:, known]
+    fits = fit_linear(np.ones((400, 1)), draws, Pairs.of(place, np.zeros(400)))
+    value, low, high = np.transpose([fit.coefficients[0] for fit in fits])
+    assert_allclose(value, np.nanmean(draws, axis=1), atol=1e-12)
+    assert 0.9 < np.mean((low < 0) & (high > 0)) < 0.99

@@ -27,7 +27,7 @@ def short_stretches(monkeypatch):
     """The campaign is then a long one: three stretches, and tables written in pieces."""
     monkeypatch.setattr("beamtrack.workflows.stages.stretches.STRETCH", 110)
     monkeypatch.setattr("beamtrack.workflows.stages.stretches.OVERLAP", 32)
-    monkeypatch.setattr("beamtrack.io.storage.tables.ROWS_AT_ONCE", 100)
+    monkeypatch.setattr("beamtrack.io.results.files.ROWS_AT_ONCE", 100)
 
 
 @pytest.fixture
