@@ -101,32 +101,29 @@ def _propagated(paths: LinkPaths, slopes: FloatArray) -> tuple[FloatArray, Float
     table, std = paths.table, np.nan_to_num(paths.table.std)
     slopes, gain = slopes * std, table.value * std
     gain[:, : table.layout.nonlinear] = 0  # the rest is the amplitude times its derivatives
-    variance, own = paths.summed(np.vecdot(slopes, slopes)), np.vecdot(gain, gain)
+    through, own = np.zeros((len(slopes), std.size)), np.vecdot(gain, gain)
     if table.correlation is not None:
-        correlation, slopes = (
-            np.require(table.correlation, "f4", "CW"),
-            slopes.reshape(len(slopes), -1),
-        )
-        _add_pairs(table.offset * std.shape[1], correlation, slopes, gain.ravel(), variance, own)
+        packed, first = np.require(table.correlation, "f4", "CW"), table.offset * std.shape[1]
+        _add_pairs(first, packed, slopes.reshape(through.shape), gain.ravel(), through, own)
+    variance = paths.summed(np.vecdot(slopes + 2 * through.reshape(slopes.shape), slopes))
     return abs(variance), own / table.power
 
 
 @kernel
 def _add_pairs(
-    first: IntArray, correlation: FloatArray, slopes: FloatArray, gain: FloatArray,
-    variance: FloatArray, own: FloatArray,
+    first: IntArray, packed: FloatArray, slopes: FloatArray, gain: FloatArray,
+    through: FloatArray, own: FloatArray,
 ) -> None:  # fmt: skip
-    """Add the terms of the packed `correlation`. Each snapshot's parameters start at `first`."""
+    """Take `slopes` through the triangles of correlations, and add each path's `own` pairs."""
     pair, size = 0, len(gain) // max(len(own), 1)
     for snapshot in range(len(first) - 1):
         for one in range(first[snapshot], first[snapshot + 1]):
-            row = correlation[pair : pair + first[snapshot + 1] - one - 1]
+            row = packed[pair : pair + first[snapshot + 1] - one - 1]
             pair += len(row)
             for statistic in range(len(slopes)):
-                later, total = slopes[statistic, one + 1 :], 0.0
+                later, slope = through[statistic, one + 1 :], slopes[statistic, one]
                 for other in range(len(row)):
-                    total += row[other] * later[other]
-                variance[statistic, snapshot] += 2 * total * slopes[statistic, one]
+                    later[other] += row[other] * slope
             for other in range(size - 1 - one % size):
                 own[one // size] += 2 * row[other] * gain[one] * gain[one + 1 + other]
 
