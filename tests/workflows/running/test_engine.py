@@ -123,7 +123,7 @@ def test_workers_are_checked_for_all_code_and_blocks_for_their_own(monkeypatch):
     sources, before = preflight._sources(), (preflight.release(), preflight.estimation_release())
     for name, estimates in [
         ("pipeline/positioning/stages.py", False),
-        ("io/storage/tables.py", False),
+        ("io/results/tables.py", False),
         ("pipeline/estimation/snapshot.py", True),
         ("workflows/stages/calibrate.py", True),
     ]:
