@@ -12,6 +12,7 @@ from ...numerics.least_squares import minimize
 from ...paths.estimate import INCOHERENT, PathEstimate, PathFlag
 from ...settings import MAX_PATHS, EstimationSettings
 from ...sounder.sounder import Sounder
+from ...sounder.spherical import NUDGE, SphericalManifold
 from ...sounder.waves import (
     CURVATURES,
     DELAY,
@@ -28,7 +29,7 @@ from ..ml.estimator import SAMPLES_PER_UNKNOWN, reported
 from ..ml.marks import CROWD, VAGUE
 from ..ml.noise.levels import TINY
 from ..ml.refinement.levenberg_marquardt import wald_statistics
-from .fit import BENDS, Point, WaveModel
+from .fit import Point, WaveModel
 from .response import RANK, TAPS, Response
 from .search import Profile, Search, search_of
 
@@ -101,6 +102,25 @@ class Scene:
         assert self.hessian is not None
         return invert(self.hessian, np.zeros(len(self.hessian)))
 
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """(path, parameter) twice over, each path's widened by the noise at its delay."""
+        model, count = self.model, len(self.point.paths)
+        free, prior = (
+            np.r_[model.free, [True] * 2 * self.point.gain.shape[1]],
+            np.tile(model.prior, count),
+        )
+        weight = np.sqrt(2 / self.profile.met(self.point.paths)).repeat(free.sum())
+        information = (
+            (self.hessian - np.diag(np.tile(model.weighted_prior, count)))
+            * weight
+            * weight[:, None]
+        )
+        covariance = np.zeros((count * len(free),) * 2)
+        covariance[np.ix_(*[np.tile(free, count)] * 2)] = invert(information, prior)
+        covariance[DELAY :: len(free), DELAY :: len(free)] += model.response.spread**2
+        return covariance.reshape((count, len(free)) * 2)
+
     @property
     def energy(self) -> FloatArray:
         """Each path's."""
@@ -117,6 +137,7 @@ class Scene:
     def fitted(self, paths: FloatArray, gain: ComplexArray, **changes: object) -> "Scene":
         """The nearest minimum to these paths, after `changes` to the model."""
         fields = {"noise": self.profile.floor, "goal": np.inf, "patience": 0.0, "curved": True}
+        fields["level"] = np.median(self.profile.met(paths)) if len(paths) else 0.0
         model = replace(self.model, **fields | changes)  # type: ignore[arg-type]
         point, hessian = model.at(paths, gain), None
         if len(paths):
@@ -314,7 +335,9 @@ def estimate_exactly(
     """Search, fit and prune until nothing is gained. The arguments are those of `estimate_ml`."""
     empty = Scene.empty(data, usable, sounder, settings.false_alarm, noise_variance)
     scene = _without_crowds(searched(empty.resumed(previous)))
-    return reported(_estimate(with_response(scene, empty)), settings.paths, noise_variance)
+    return reported(
+        _estimate(_off_the_rim(with_response(scene, empty))), settings.paths, noise_variance
+    )
 
 
 def with_response(scene: Scene, empty: Scene, most: int = MAX_PATHS) -> Scene:
@@ -354,8 +377,30 @@ def _without_crowds(scene: Scene) -> Scene:
     return rival if rival.price < scene.price else scene
 
 
+def _off_the_rim(scene: Scene) -> Scene:
+    """With no direction nearer to a flat array's plane than the data can tell.
+
+    The array measures 1 - h^2 / 2 of a direction's height h over its plane. If that has the
+    deviation s, then h is about sqrt(s) at least, and only from there are its errors linear.
+    """
+    for end, own in 2 * list(zip(scene.model.sounder.ends, PLACES, strict=True)):
+        if isinstance(end, SphericalManifold) and end.mirror.any() and len(scene.point.paths):
+            paths, angles = scene.point.paths.copy(), slice(own.start, own.start + 2)
+            nudged = end.filled(paths[:, angles]) + NUDGE * np.eye(3, 2, -1)[:, None]
+            height, *others = end.directions(nudged) @ end.mirror
+            slope = (others - height).T / NUDGE * end.observable
+            blocks = np.einsum("lilj->lij", scene.covariance)[:, angles, angles]
+            least = (height**2 * np.einsum("li,lij,lj->l", slope, blocks, slope)) ** 0.25
+            if (least > height).any():
+                paths[:, angles] += slope * np.maximum(least - height, 0)[:, None]
+                point = scene.model.at(paths, scene.point.gain)._replace(
+                    residual=scene.point.residual
+                )
+                scene = replace(scene, point=point, hessian=scene.model.linearized(point)[0])
+    return scene
+
+
 def _estimate(scene: Scene) -> PathEstimate:
-    """Each path's covariance is widened by the noise at its delay, and by what a response hides."""
     model, (paths, gain, *_), profile = scene.model, scene.point, scene.profile
     sounder, floor, left = model.sounder, profile.floor, float(profile.power.mean())
     qualities = PathEstimate(
@@ -367,23 +412,15 @@ def _estimate(scene: Scene) -> PathEstimate:
     )
     if not len(paths):
         return qualities
-    free = np.r_[model.free, [True] * 2 * gain.shape[1]]
-    prior, count = np.zeros(len(free)), len(paths)
-    prior[free], before = model.prior, np.tile(model.prior, count)
-    weight = np.sqrt(2 / profile.met(paths)).repeat(free.sum())
-    information = (scene.hessian - np.diag(before * model.noise / 2)) * weight * weight[:, None]
-    covariance, fitted = np.zeros((count * len(free),) * 2), np.tile(free, count)
-    covariance[np.ix_(fitted, fitted)] = invert(information, before)
-    covariance[DELAY :: len(free), DELAY :: len(free)] += model.response.spread**2
-    variance = covariance.diagonal().reshape(count, -1)
-    measured = free[CURVATURES] & (variance * prior < MEASURED)[:, CURVATURES]
+    variance, free = np.einsum("lili->li", scene.covariance), model.free
+    measured = free[CURVATURES] & (variance[:, CURVATURES] < MEASURED * model.bend_variance)
     measured &= sounder.carrier_frequency is not None
     # What a calibration leaves in a direction cosine, it leaves in a curvature too.
     radii = [end.radius or 1 for end in sounder.apertures]
     bends = np.hypot(
         variance[:, CURVATURES] ** 0.5, WARPING * np.divide(sounder.pointing_std, radii)
     )
-    rest = np.tile(np.r_[~BENDS[:DOPPLER], free[DOPPLER:]], count)
+    kept = [*PLANE, *[DOPPLER] * sounder.layout.doppler, *range(NONLINEAR, variance.shape[1])]
     angles = np.c_[*(variance[:, own][:, :2] for own in PLACES)]
     vague = (angles > VAGUE * UNIFORM_VARIANCE).any(1)
     estimate = replace(
@@ -391,7 +428,7 @@ def _estimate(scene: Scene) -> PathEstimate:
         omega=paths[:, PLANE].copy(),
         doppler=paths[:, DOPPLER].copy() if free[DOPPLER] else None,
         gain=gain.reshape(len(paths), *sounder.layout.gain_shape),
-        covariance=covariance[np.ix_(rest, rest)],
+        covariance=scene.covariance[:, kept][..., kept].reshape(len(paths) * len(kept), -1).copy(),
         curvature=np.where(measured, paths[:, CURVATURES], np.nan),
         curvature_std=np.where(measured, bends, np.nan),
         # A narrow band's rival directions are those of plane waves, and are marked as theirs.

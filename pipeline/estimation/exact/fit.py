@@ -55,7 +55,8 @@ class WaveModel(Model[Point]):
     Attributes:
         data: (port pair, subcarrier), of unit power and zero where nothing was recorded.
         taper: The subcarriers' declared response, and zero for those that are left out.
-        noise: About the thermal noise variance; it sets tolerances and the priors' weight.
+        noise: About the thermal noise variance; it sets the tolerances.
+        level: The noise that a typical path meets, if that is more; it sets the priors' weight.
         loose: Whether each port pair has a phase of its own, which is fitted too.
         curved: Whether the curvatures are free.
         goal: A fit stops once its cost is seen to stay above this.
@@ -68,6 +69,7 @@ class WaveModel(Model[Point]):
     taper: ComplexArray
     noise: float
     loose: bool = False
+    level: float = 0.0
     curved: bool = True
     goal: float = np.inf
     patience: float = 0.0
@@ -84,12 +86,25 @@ class WaveModel(Model[Point]):
         return measurable(self.sounder) & (~BENDS | self.curved)
 
     @cached_property
+    def bend_variance(self) -> FloatArray:
+        """Of each end's curvature before any data."""
+        return (
+            np.array([max(2 * e.radius, NEAREST * e.wavelength) for e in self.sounder.apertures])
+            ** -2.0
+        )
+
+    @cached_property
     def prior(self) -> FloatArray:
         """The inverse variances of a path's real parameters before any data."""
-        prior, ends = np.full(NONLINEAR, 1 / UNIFORM_VARIANCE), self.sounder.apertures
-        prior[CURVATURES] = [max(2 * end.radius, NEAREST * end.wavelength) ** 2 for end in ends]
+        prior = np.full(NONLINEAR, 1 / UNIFORM_VARIANCE)
+        prior[CURVATURES] = 1 / self.bend_variance
         prior[DOPPLER] = 1 / (doppler_grid(self.sounder).var() or 1)
         return np.r_[prior[self.free], np.zeros(2 * self.sounder.layout.gains)]
+
+    @property
+    def weighted_prior(self) -> FloatArray:
+        """The `prior` in the unit of the cost."""
+        return self.prior * max(self.noise, self.level) / 2
 
     def waves(self, paths: FloatArray, gain: ComplexArray) -> Waves:
         """Of these paths."""
@@ -102,7 +117,7 @@ class WaveModel(Model[Point]):
         waves, data = self.waves(paths, gain), self.data
         if self.loose and len(paths):
             data = data * np.exp(1j * np.angle(np.vecdot(data, waves.signal)))[:, None]
-        cost = (self._bends(paths) ** 2 * self.prior).sum() * self.noise / 2
+        cost = (self._bends(paths) ** 2 * self.weighted_prior).sum()
         ports, signal = np.ones(self.sounder.ports, data.dtype), waves.signal
         if (stiffness := self.response.stiffness) is not None:  # eliminated, as loose phases are
             energy, errors = PortEvidence.of(self.sounder, signal, data)
@@ -116,7 +131,7 @@ class WaveModel(Model[Point]):
         return Point(paths, gain, waves, residual, float(cost), ports.reshape(-1, 1))
 
     def linearized(self, point: Point) -> tuple[FloatArray, FloatArray]:
-        waves, prior = point.waves, self.prior * self.noise / 2
+        waves, prior = point.waves, self.weighted_prior
         hessian = waves.information(self.data.dtype.type if self.patience else complex)
         if self.loose or self.response.stiffness is not None:
             hessian -= self._lost_to_ports(point)
