@@ -19,6 +19,7 @@ from ...sounder.parameters import DELAY
 FRINGE = 0.35  # sidelobes in delay above this come from gaps; a whole band has 0.22
 FRACTIONS = 8  # delays tried within one FFT bin
 TAPS = np.arange(-2, 4)  # neighbouring bins from which a fractional delay is interpolated
+AROUND = np.arange(TAPS[0] - 1, TAPS[-1] + 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,18 @@ class Band:
         weights = np.linalg.solve(noise + 0.05 * np.eye(len(TAPS)), shape.T).T
         variance = np.einsum("fi,ij,fj->f", weights.conj(), noise, weights).real
         return np.ascontiguousarray(weights.conj() / np.sqrt(variance * self.used)[:, None])
+
+    @cached_property
+    def about_halves(self) -> ComplexArray:
+        """The same for all delays within half a bin of a bin, or of the place half a bin later.
+
+        They are (2, fraction, bin), for the bins `AROUND` that one.
+        """
+        weights = np.zeros((2, FRACTIONS + 1, len(AROUND)), np.complex64)
+        for half, step in np.ndindex(weights.shape[:2]):
+            whole, fraction = divmod((half - 1) * FRACTIONS // 2 + step, FRACTIONS)
+            weights[half, step, TAPS + whole - AROUND[0]] = self.interpolators[fraction]
+        return weights
 
     @cached_property
     def sidelobes(self) -> FloatArray:

@@ -33,6 +33,7 @@ class Problem:
         band: The response across that grid.
         noise_profile: Noise in each FFT bin over the thermal noise, or None if it is white.
         squint: Whether beam squint is modelled.
+        cleared: The `omega` at which the last snapshots had paths with no rival on another lobe.
     """
 
     dictionary: Dictionary
@@ -42,6 +43,7 @@ class Problem:
     band: Band
     noise_profile: FloatArray | None = None
     squint: bool = False
+    cleared: FloatArray | None = None
 
     @cached_property
     def spectrum(self) -> ComplexArray:
@@ -60,10 +62,10 @@ class Problem:
             return 1.0
         return float(column_power(self.data).sum()) / (len(self.data) * self.band.used)
 
-    def with_noise_profile(self, noise_profile: FloatArray | None) -> "Problem":
-        """The same data under other noise."""
-        problem = replace(self, noise_profile=noise_profile)
-        vars(problem).update(spectrum=self.spectrum, power=self.power)
+    def amended(self, **fields: FloatArray | None) -> "Problem":
+        """The same data under another `noise_profile`, or with paths `cleared`."""
+        problem = object.__new__(Problem)
+        vars(problem).update(vars(self), **fields)
         return problem
 
     @property
@@ -227,10 +229,10 @@ def _orthonormal(filters: ComplexArray, overlap: ComplexArray, energy: FloatArra
     overlap = overlap * scale * scale[:, None]
     if not overlap.diagonal().real.max() > RANK_TOLERANCE:
         return filters[:0].T
-    factorize, invert = get_lapack_funcs(("pstrf", "trtri"), dtype=overlap.dtype)
+    factorize, solve = get_lapack_funcs(("pstrf", "trtrs"), dtype=overlap.dtype)
     factor, order, rank, _ = factorize(overlap, tol=RANK_TOLERANCE)
     mixing = np.zeros((len(filters), rank), overlap.dtype)
-    mixing[order[:rank] - 1] = np.triu(invert(factor[:rank, :rank])[0])
+    mixing[order[:rank] - 1] = solve(factor[:rank, :rank], np.eye(rank))[0]
     return (filters.T @ (mixing * scale[:, None])).conj()
 
 

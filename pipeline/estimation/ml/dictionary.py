@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ...geometry import wrap
 from ...sounder.manifold import UniformArray
-from ...sounder.parameters import ParameterLayout
+from ...sounder.parameters import DOPPLER, FREQUENCIES, ParameterLayout
 from ...sounder.sounder import ENDS, Sounder
 from .band import Band, band_of
 from .ends import End, UniformEnd
 from .refinement.normal_equations import Structure, terms_of
-from .scan import Search
 
 UNIFORM_VARIANCE = np.pi**2 / 3  # of an angle or frequency about which nothing is known
 NESTED = 1e-6  # of a sweep's duration: port times that are this near a sum of two terms are one
@@ -156,15 +156,23 @@ class Dictionary:
             end.move(omega, step, moved)
         return moved
 
+    def distances(self, first: FloatArray, second: FloatArray, band: Band) -> FloatArray:
+        """The squared rms phase between each two paths along each parameter, (n, m, parameter)."""
+        change = first[:, None] - second
+        change[..., :FREQUENCIES] = wrap(change[..., :FREQUENCIES])
+        return self.lone_hessian(band) * change**2
+
     @cached_property
-    def search(self) -> Search:
-        """The tables of the search for a path's directions and Doppler shift."""
-        slow, fast = sorted(self.ends, key=lambda end: -end.duration)
-        shifts = np.zeros(1) if self.sweep is None else self.sweep.grid
-        remainder = np.zeros(0)
-        if self.sweep is not None and self.sweep.remainder is not None:
-            remainder = (self.sweep.remainder.T if slow.first else self.sweep.remainder).flatten()
-        return Search(slow.grid, fast.grid, shifts, remainder)
+    def slow_and_fast(self) -> list[End]:
+        """The end whose ports take longer to sound, and the other."""
+        return sorted(self.ends, key=lambda end: 0 if end.time is None else -end.time.std())
+
+    def turned(self, pairs: ComplexArray, omega: FloatArray, sign: int = 1) -> ComplexArray:
+        """`pairs` (path, n, pair) with the Doppler phases that the ends' vectors do not hold."""
+        if self.sweep is None or self.sweep.remainder is None:
+            return pairs
+        time = sign * self.sweep.remainder.ravel()
+        return pairs * np.exp(2j * np.pi * omega[:, DOPPLER, None, None] * time)
 
     def whitened(self, whiteners: list[ComplexArray]) -> "Dictionary":
         """The same dictionary with a further whitener behind each end."""
@@ -197,6 +205,9 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
         ends.append(
             kind(manifold=manifold, beams=beams, first=2 * side, time=times[side], leaking=leaking)
         )
+    if sweep is not None and sweep.remainder is None:
+        slow = int(np.argmax([np.std(time) for time in times]))  # type: ignore[arg-type]
+        ends[slow] = replace(ends[slow], shifts=sweep.grid)
     tx, rx = ends
     lengths, metric = np.r_[tx.lengths, rx.lengths], np.r_[tx.metric, rx.metric]
     if sweep is not None:

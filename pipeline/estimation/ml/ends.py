@@ -1,18 +1,15 @@
 """One end of the sounder as the estimator sees it: live ports, white noise and a search grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import row_energy
-from ...sounder.kernels import uniform_waves
+from ...numerics.small_matrices import add_row, inner, real_product, row_energy, scale_row
 from ...sounder.manifold import ArrayManifold, UniformArray, diagonal_of, mesh, steering
 from ...sounder.parameters import DOPPLER
-from .refinement.normal_equations import swept_vectors
-from .scan import Grid, frames_of, mixed, scan
 
 GRID_PER_ELEMENT = 4  # search points per resolution cell: at most 0.2 dB is lost on an axis
 GRID_PHASE = 0.55  # rad of rms phase change between the points of any other grid: 0.3 dB
@@ -20,10 +17,52 @@ WIDEST_STEP = 0.25  # rad; for the smallest arrays
 SURVEY_STEP = 0.22  # rad; 29 points round a circle, which miss the nulls of DFT beams
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
+DOPPLER_BIAS = 1e-3  # the search loses this share at the edge of the Doppler range, to break ties
+DEGENERATE = 1e-8  # of a response's energy: a second polarization that adds less adds nothing
 CHUNK = 512  # directions whose responses are worked out at a time
 # In a null of all beams the phase change means nothing: the share of the best power gain under
 # which it is left out, and the most that it may be of the typical one.
 NULL, STEEPEST = 1e-8, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The directions that a search tries, with their responses in single precision.
+
+    A uniform array is a line along y of columns along z, so its tables grow only with its sides.
+
+    Attributes:
+        coordinates: (point, 2).
+        places: The same as `ArrayManifold.places`, in steps.
+        steps: Between the points, for each coordinate.
+        weight: Turns a point's squared match into an energy; 0 where it is no direction.
+        loudest: The largest power gain.
+        matched: The responses, (port, polarization x point); or a column's, (element, its point).
+        line: With a column's, the steering vectors along y, (point of the line, column).
+        flipped: With those, the transpose of `End.matrix` at any scale, unless that is None.
+    """
+
+    coordinates: FloatArray
+    places: FloatArray
+    steps: FloatArray
+    weight: FloatArray
+    loudest: float
+    matched: ComplexArray
+    line: ComplexArray | None = None
+    flipped: ComplexArray | None = None
+
+    def match(self, values: ComplexArray) -> ComplexArray:
+        """The products of `values` (..., port) with the responses, (..., polarization, point)."""
+        rows = values.reshape(-1, values.shape[-1]).conj().astype(np.complex64)
+        if self.line is not None:
+            columns = _mixed(rows, self.flipped).reshape(len(rows), self.line.shape[1], -1)
+            rows = (self.line @ columns).reshape(-1, len(self.matched))
+        return (rows @ self.matched).reshape(*values.shape[:-1], -1, len(self.weight))
+
+
+def _mixed(rows: ComplexArray, matrix: ComplexArray | None) -> ComplexArray:
+    """The product, where a vector stands for a diagonal and None for the identity."""
+    return rows if matrix is None else rows * matrix if matrix.ndim == 1 else rows @ matrix
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +74,7 @@ class End:
         beams: Live ports' outputs per unit of element signal, (port, element), with calibration.
         first: This end's first column in a path's parameters.
         time: s; this end's term of each port pair's time, (port,), or None without Doppler.
+        shifts: Hz; the Doppler shifts to try, if this end is the one that tells them apart.
         whitener: Applied to the ports to make their noise white, (port, port).
         leaking: Whether the elements' errors give the beams a response in their common nulls.
     """
@@ -43,6 +83,7 @@ class End:
     beams: ComplexArray
     first: int
     time: FloatArray | None = None
+    shifts: FloatArray | None = None
     whitener: ComplexArray | None = None
     leaking: bool = False
 
@@ -51,44 +92,58 @@ class End:
         """Its two coordinates among a path's parameters."""
         return slice(self.first, self.first + 2)
 
-    @cached_property
-    def duration(self) -> float:
-        """Standard deviation of `time`."""
-        return 0.0 if self.time is None else float(self.time.std())
-
     @property
     def mixing(self) -> ComplexArray:
         """The whitener, or the identity where there is none."""
         return np.eye(len(self.beams), dtype=complex) if self.whitener is None else self.whitener
 
     @cached_property
-    def matrix(self) -> ComplexArray:
-        """Whitened port outputs per unit of element signal, (element, port); see `scan.mixed`."""
+    def matrix(self) -> ComplexArray | None:
+        """Whitened port outputs per unit of element signal, (element, port), for `_mixed`."""
         matrix = self.beams if self.whitener is None else self.whitener @ self.beams
-        own = diagonal_of(matrix)
-        return np.ascontiguousarray(matrix.T) if own is None else own[None]
-
-    @cached_property
-    def _unmixed(self) -> bool:
-        return self.matrix.shape == (1, self.manifold.elements) and bool((self.matrix == 1).all())
+        if (own := diagonal_of(matrix)) is None:
+            return np.ascontiguousarray(matrix.T)
+        return None if (own == 1).all() else own
 
     def responses(self, coordinates: FloatArray) -> ComplexArray:
         """Responses and their two derivatives, (3, path, polarization, port)."""
         elements = self.manifold.element_responses(coordinates)
-        if self._unmixed:
-            return elements
-        ports = mixed(elements.reshape(-1, self.manifold.elements), self.matrix)
+        ports = _mixed(elements.reshape(-1, elements.shape[3]), self.matrix)
         return ports.reshape(*elements.shape[:3], len(self.beams))
+
+    def _swept(self, omega: FloatArray) -> ComplexArray:
+        responses = self.responses(omega[:, self.first : self.first + 2])
+        return responses if self.time is None else _shifted(responses, self.time, omega)
 
     def vectors(self, omega: FloatArray) -> ComplexArray:
         """`responses` to the paths `omega`, as (3 path, polarization x port).
 
         In a sweep they hold the Doppler shift, and the derivatives by it follow as further rows.
         """
-        responses = self.responses(omega[:, self.columns])
-        if self.time is not None:
-            responses = swept_vectors(responses, self.time, omega[:, DOPPLER].copy())
+        responses = self._swept(omega)
         return responses.reshape(len(responses) * len(omega), -1)
+
+    def frames(self, omega: FloatArray) -> tuple[ComplexArray, FloatArray]:
+        """The same as orthonormal `frames_of`, and the power gains."""
+        return frames_of(self._swept(omega))
+
+    @cached_property
+    def strides(self) -> FloatArray:
+        """The grids' steps in both coordinates and any `shifts`; 0 where nothing is observable."""
+        shifts = [] if self.shifts is None else np.diff(self.shifts[:2])
+        return np.r_[self.grid.steps * self.manifold.observable, shifts]
+
+    def preference(self, doppler: FloatArray) -> FloatArray:
+        """A factor on the match, by which the smallest of equal Doppler shifts wins."""
+        assert self.shifts is not None
+        return 1 - DOPPLER_BIAS * (doppler / self.shifts[-1]) ** 2
+
+    @cached_property
+    def steadying(self) -> ComplexArray:
+        """Factors (shift, port) that undo each of the `shifts`, with its `preference`."""
+        assert self.shifts is not None and self.time is not None
+        shifts = self.shifts[:, None]
+        return np.exp(-2j * np.pi * shifts * self.time) * self.preference(shifts) ** 0.5
 
     def move(self, omega: FloatArray, step: FloatArray, moved: FloatArray) -> None:
         """Bring `moved`, the sum of the paths `omega` and a `step`, back onto this manifold."""
@@ -117,33 +172,12 @@ class End:
     def grid(self) -> Grid:
         """The directions that the search tries, as fine as the aperture needs."""
         step = GRID_PHASE / max(np.sqrt(self.metric.max()), GRID_PHASE / WIDEST_STEP)
-        coordinates = self.manifold.search_grid(step)
-        frames, gain = frames_of(self.responses(coordinates))
-        grid = self._grid(coordinates, np.full(2, step), np.ones((1, 1)), frames)
-        weight = (gain / gain.max()) ** SECTOR_BIAS
-        return grid._replace(weight=weight.astype(np.float32), loudest=float(gain.max()))
-
-    def _grid(
-        self, coordinates: FloatArray, steps: FloatArray, line: ComplexArray, frames: ComplexArray
-    ) -> Grid:
-        """With equal weights, and no matrix."""
-        matched = frames[:, : self.manifold.polarizations].T.reshape(frames.shape[2], -1)
-        return Grid(
-            first=self.first,
-            coordinates=np.ascontiguousarray(coordinates),
-            places=self.manifold.places(coordinates, steps),
-            steps=steps,
-            free=1.0 * self.manifold.observable,
-            line=np.ascontiguousarray(line, np.complex64),
-            frames=np.ascontiguousarray(frames, np.complex64),
-            matched=np.ascontiguousarray(matched, np.complex64),
-            matrix=np.zeros((0, 0), complex),
-            flipped=np.zeros((0, 0), np.complex64),
-            weight=np.ones(len(coordinates), np.float32),
-            rivals=np.full(len(coordinates), -1),
-            time=np.zeros(len(self.beams)) if self.time is None else self.time,
-            loudest=1.0,
-        )
+        coordinates, steps = self.manifold.search_grid(step), np.full(2, step)
+        frames, gain = frames_of(self.responses(coordinates)[:1].copy())
+        matched = frames[:, 0].T.reshape(len(self.beams), -1).astype(np.complex64)
+        weight = ((gain / gain.max()) ** SECTOR_BIAS).astype(np.float32)
+        places = self.manifold.places(coordinates, steps)
+        return Grid(coordinates, places, steps, weight, float(gain.max()), matched)
 
     @cached_property
     def waves(self) -> tuple[FloatArray, ComplexArray]:
@@ -160,11 +194,6 @@ class UniformEnd(End):
 
     manifold: UniformArray
 
-    def vectors(self, omega: FloatArray) -> ComplexArray:
-        if self.time is not None or self._unmixed:
-            return super().vectors(omega)
-        return _uniform_vectors(*self.manifold.shape, omega, self.first, self.matrix)
-
     def move(self, omega: FloatArray, step: FloatArray, moved: FloatArray) -> None:
         pass
 
@@ -174,33 +203,65 @@ class UniformEnd(End):
         counts = np.maximum(GRID_PER_ELEMENT * np.array(array.shape), 16)
         along_y, along_z = array.search_axes(counts.tolist(), 0 if self.leaking else 0.5)
         coordinates, steps = mesh(along_y, along_z), 2 * np.pi / counts
-        column = UniformArray((1, array.shape[1])).element_responses(mesh(np.zeros(1), along_z))
-        line, frames = steering(array.shape[0], along_y).T, column[:, :, 0].swapaxes(0, 1)
-        grid, scale = self._grid(coordinates, steps, line, frames), abs(self.matrix).max()
-        gain = np.full(len(coordinates), float(array.elements))
-        if not self._unmixed:
-            diagonal = self.matrix.shape == (1, array.elements)
-            flipped = (self.matrix if diagonal else self.matrix.T) / scale
-            flipped = np.ascontiguousarray(flipped, np.complex64)
-            grid = grid._replace(matrix=self.matrix, flipped=flipped)
-            gain[:] = row_energy(flipped)[0]
-            if not diagonal:
-                gain = scan(np.eye(len(flipped), dtype=complex), grid).sum(0, dtype=float)
+        line, column = steering(array.shape[0], along_y).T, steering(array.shape[1], along_z)
+        scale = 1.0 if self.matrix is None else float(abs(self.matrix).max())
+        flipped = None if self.matrix is None else (self.matrix.T / scale).astype(np.complex64)
+        places, gain = array.places(coordinates, steps), np.ones(len(coordinates))
+        tables = column.astype(np.complex64), line.astype(np.complex64), flipped
+        grid = Grid(coordinates, places, steps, gain, 1.0, *tables)
+        if flipped is None or flipped.ndim == 1:
+            gain = gain * (array.elements if flipped is None else row_energy(flipped))
+        else:
+            gain = sum(abs(grid.match(port + 0j)[0]) ** 2 for port in np.eye(len(flipped)))
         cosines = np.maximum(abs(coordinates) - steps / 2, 0) / array.scale * array.observable
         heard = np.maximum(gain, 1e-10 * gain.max())
         weight = (np.hypot(*cosines.T) < VISIBLE) * (heard / gain.max()) ** SECTOR_BIAS / heard
-        return grid._replace(weight=weight.astype(np.float32), loudest=float(gain.max() * scale**2))
+        return replace(grid, weight=weight.astype(np.float32), loudest=float(gain.max() * scale**2))
 
 
 @compiled
-def _uniform_vectors(
-    rows: int, columns: int, omega: FloatArray, first: int, matrix: ComplexArray
-) -> ComplexArray:
-    """`End.vectors` in one call, which a fit makes at every step."""
-    elements = uniform_waves(rows, columns, omega[:, first : first + 2])
-    return mixed(elements.reshape(3 * len(omega), rows * columns), matrix)
+def _shifted(responses: ComplexArray, time: FloatArray, omega: FloatArray) -> ComplexArray:
+    """`responses` (3, path, polarization, port) under Doppler shifts, then their derivative."""
+    _, count, polarizations, ports = responses.shape
+    swept = np.empty((4, count, polarizations, ports), np.complex128)
+    for path in range(count):
+        for k in range(ports):
+            turn = 2 * np.pi * omega[path, DOPPLER] * time[k]
+            phase = complex(np.cos(turn), np.sin(turn))
+            for p in range(polarizations):
+                for order in range(3):
+                    swept[order, path, p, k] = responses[order, path, p, k] * phase
+                swept[3, path, p, k] = swept[0, path, p, k] * (2j * np.pi * time[k])
+    return swept
+
+
+@compiled
+def frames_of(responses: ComplexArray) -> tuple[ComplexArray, FloatArray]:
+    """`responses` (order, path, polarization, port) as frames, path first; and the power gains.
+
+    In a frame the polarizations' responses are orthonormal, and the derivatives cross them.
+    """
+    orders, count, polarizations, ports = responses.shape
+    frames, gain = np.empty((count, orders * polarizations, ports), np.complex128), np.empty(count)
+    for path in range(count):
+        frame, gain[path] = frames[path], 1e-300
+        for row in range(len(frame)):
+            for k in range(ports):
+                frame[row, k] = responses[row // polarizations, path, row % polarizations, k]
+            gain[path] += real_product(frame, row, row) if row < polarizations else 0.0
+        for own in range(polarizations):
+            along = inner(frame, 0, frame, own)
+            for order in range(0, len(frame) if own else 0, polarizations):
+                add_row(frame, order + own, frame, order, -along)
+            square = real_product(frame, own, own) + DEGENERATE * gain[path] * own + 1e-300
+            for row in range(own, len(frame), polarizations):
+                scale_row(frame, row, 1 / np.sqrt(square))
+        for slope in range(polarizations, len(frame)):
+            for own in range(polarizations):
+                add_row(frame, slope, frame, own, -inner(frame, own, frame, slope))
+    return frames.reshape(count, orders, polarizations, ports), gain
 
 
 def turning(frames: ComplexArray) -> FloatArray:
     """The squared phase change per unit of each coordinate in orthonormal frames, (frame, 2)."""
-    return row_energy(frames).reshape(len(frames), 3, -1)[:, 1:].mean(2)
+    return row_energy(frames[:, 1:3]).mean(2)

@@ -138,7 +138,7 @@ def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]
-    rivals = rivals_of(problem.dictionary, fit)
+    rivals = rivals_of(problem, fit)
     return fit, covariance, fit_marks(problem, fit, covariance, residual.floor, rivals)
 
 

@@ -51,10 +51,9 @@ def with_model_marks(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:
     omega = omega if estimate.doppler is None else np.c_[omega, estimate.doppler]
     vectors = [end.vectors(omega) for end in dictionary.ends]
     pairs = signatures(dictionary, omega, vectors, estimate.gain.ravel())
-    rivals = rivals_in(
-        dictionary, omega, vectors, lambda some: (pairs[some], row_energy(pairs[some]))
-    )
-    flags = _marks(dictionary, omega, vectors, row_energy(pairs), covariance, rivals)
+    energy = row_energy(pairs)
+    rivals = list(rivals_in(dictionary, np.arange(len(omega)), omega, pairs, energy))
+    flags = _marks(dictionary, omega, vectors, energy, covariance, rivals)
     return changed(estimate, flags=flags, covariance=covariance)
 
 

@@ -90,11 +90,11 @@ def _with_errors(
     assert trusting.fit is not None
     solution, errors = _diagnosed(trusting, faint, rules)
     assert solution.fit is not None
-    # One or two faint companions that explain much more than errors could are paths.
+    # Faint companions that explain much more than errors could are paths.
     lost = (
         solution.fit.cost - trusting.fit.cost
     ) / trusting.residual.floor - rules.threshold * faint.sum()
-    if errors.evidence < diagnosis.EVIDENCE + 0.5 * max(lost, 0) * (faint.sum() <= 2):
+    if errors.evidence < diagnosis.EVIDENCE + 0.5 * max(lost, 0):
         return None
     if (strong := (alike & ~faint).sum()) > 0:
         second = _diagnosed(trusting, alike, rules)

@@ -1,92 +1,144 @@
-"""The compiled scan of one end: which directions and Doppler shifts match its ports' values.
+"""The scan of one end: which directions and Doppler shifts match its ports' values.
 
-The values are matched against a grid of responses (Bartlett's spectrum), and a Gauss-Newton step
-takes a peak off that grid. Every vector here is a matrix of one row. A *frame* holds a direction's
-responses, a row for each polarization, and under them their derivatives by each coordinate.
+The values are matched against a grid of responses (Bartlett's spectrum), and Gauss-Newton steps
+take a peak off that grid. Each function serves many sets of values, each with a row of `omega`.
 """
-
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray, IntArray
 from ...numerics.cholesky import solve
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import (
-    TILE,
-    add_row,
-    conjugate,
-    energy_of,
-    inner,
-    multiply,
-    real_product,
-    rounded_like,
-    scale_row,
-)
+from ...numerics.small_matrices import add_row, inner, real_product, scale_row
+from ...sounder.parameters import DOPPLER
+from .ends import End
 
 POWER_STEPS = 3  # enough for a path at the detection threshold to dominate the iteration
-DEGENERATE = 1e-8  # of a response's energy: a second polarization that adds less adds nothing
 CONTENDER = 0.65  # of the best match: the grids in direction and Doppler lose less than this
-CONFUSABLE = 0.35  # squared correlation with another peak, from which a path may have landed there
-MOST_RIVALS = 8  # of a path at one end
 POINTS_PER_PEAK = 9  # of the highest, among which each peak is sought
 ADJACENT, OWN_PEAK = 1.7, 2.0  # grid steps: to a point's neighbours, and from a path to its peak
-DOPPLER_BIAS = 1e-3  # the search loses this share at the edge of the Doppler range, to break ties
+MATCHES = 1 << 15  # that are worked out at a time, and stay in the cache
 
 
-class Grid(NamedTuple):
-    """An end's responses on a grid, as those of a line of equal subarrays behind a matrix.
+@compiled
+def dominant(matrices: ComplexArray) -> ComplexArray:
+    """The unit combination of each matrix's rows that has the most energy, by power iteration."""
+    count, rows, columns = matrices.shape
+    vectors, weights = np.zeros((count, columns), np.complex128), np.empty(rows, np.complex128)
+    for n in range(count):
+        matrix, best, most = matrices[n], 0, -1.0
+        for row in range(rows):
+            own = real_product(matrix, row, row)
+            if own > most:
+                best, most = row, own
+        add_row(vectors, n, matrix, best, 1 + 0j)
+        for _ in range(POWER_STEPS if rows > 1 else 0):
+            energy = 1e-300
+            for row in range(rows):
+                weights[row] = inner(matrix, row, vectors, n)
+                energy += weights[row].real ** 2 + weights[row].imag ** 2
+            scale_row(vectors, n, 0.0)
+            for row in range(rows):
+                add_row(vectors, n, matrix, row, weights[row] * (1 / np.sqrt(energy)))
+    return vectors
 
-    A uniform array is a line along y of columns along z, so its tables and its scan grow only with
-    its sides. Any other end is a single subarray whose elements are the ports.
 
-    Attributes:
-        first: The end's first column in a path's parameters.
-        coordinates: (point, 2), with the subarray's points running fastest.
-        places: The same as `ArrayManifold.places`, in steps.
-        steps: Between the points, for each coordinate.
-        free: 1 for each coordinate that is observable, else 0.
-        line: Steering vectors along the first coordinate, (point of the line, subarray).
-        frames: The subarray's, (its point, 3 x polarization, element).
-        matched: Their responses in single precision, (element, polarization x its point).
-        matrix: (element, port), for `mixed`; empty if the ports are the elements.
-        flipped: Its transpose, in single precision and of any scale.
-        weight: Turns a point's squared match into an energy; 0 where it is no direction.
-        rivals: What `rivalled` counts at each point, or -1; it fills this in as it needs to.
-        time: s; the end's term of each port pair's time, (port,).
-        loudest: The largest power gain.
+def peaks(
+    end: End,
+    targets: ComplexArray,
+    omega: FloatArray,
+    most: int = 1,
+    *,
+    swept: bool = False,
+    least: FloatArray | None = None,
+    others: bool = False,
+) -> tuple[IntArray, FloatArray]:
+    """The `most` highest peaks for each of `targets` (n, port): whose each is, and its `omega`.
+
+    Args:
+        swept: Whether to try the end's Doppler shifts, or to keep to those of `omega`.
+        least: For each target, the energy under which a peak is of no interest.
+        others: Whether to leave out the peak at `omega` itself.
     """
+    grid, shifts = end.grid, end.shifts if swept else None
+    probes, own = (
+        targets[:, None],
+        np.zeros((len(omega), grid.places.shape[1] + 1 if others else 0)),
+    )
+    if shifts is not None:
+        probes = probes * end.steadying
+    elif end.time is not None:
+        probes = probes * np.exp(-2j * np.pi * omega[:, DOPPLER, None, None] * end.time)
+    if others:
+        own[:, :-1] = end.manifold.places(omega[:, end.columns], grid.steps)
+        if shifts is not None:
+            own[:, -1] = (omega[:, DOPPLER] - shifts[0]) / (shifts[1] - shifts[0])
+    found, least = (
+        np.empty((len(omega), most), np.int64),
+        np.zeros(len(own)) if least is None else least,
+    )
+    count = max(MATCHES // (probes.shape[1] * len(grid.weight)), 1)
+    for first in range(0, len(omega), count):
+        some = slice(first, first + count)
+        match = grid.match(probes[some])
+        _peaks(match, grid.weight, grid.places, least[some], own[some], found[some])
+    which, rank = (found >= 0).nonzero()
+    (shift, point), omega = np.divmod(found[which, rank], len(grid.weight)), omega[which]
+    omega[:, end.columns] = grid.coordinates[point]
+    if shifts is not None:
+        omega[:, DOPPLER] = shifts[shift]
+    return which, omega
 
-    first: int
-    coordinates: FloatArray
-    places: FloatArray
-    steps: FloatArray
-    free: FloatArray
-    line: ComplexArray
-    frames: ComplexArray
-    matched: ComplexArray
-    matrix: ComplexArray
-    flipped: ComplexArray
-    weight: FloatArray
-    rivals: IntArray
-    time: FloatArray
-    loudest: float
 
+@compiled
+def _peaks(
+    match: ComplexArray,
+    weight: FloatArray,
+    places: FloatArray,
+    least: FloatArray,
+    own: FloatArray,
+    found: IntArray,
+) -> None:
+    """Fill each row of `found` with indices into (shift, point), and then with -1.
 
-class Search(NamedTuple):
-    """What the compiled search needs.
-
-    Attributes:
-        slow: The end whose ports take longer to sound, which tells the Doppler shift.
-        fast: The other.
-        shifts: The Doppler shifts to try, in Hz.
-        remainder: `Sweep.remainder`, (slow port x fast port,); empty in a nested sweep.
+    Args:
+        match: (n, shift, polarization, point).
+        own: For each, the place and the index of the shift whose peak is left out; or no columns.
     """
-
-    slow: Grid
-    fast: Grid
-    shifts: FloatArray
-    remainder: FloatArray
+    count, shifts, polarizations, points = match.shape
+    power, most = np.empty(shifts * points, np.float32), found.shape[1]
+    ranks = power.view(np.int32)  # ordered alike, but their maximum vectorizes
+    where = np.empty((POINTS_PER_PEAK * most + 1, places.shape[1] + 1))
+    for n in range(count):
+        for shift in range(shifts):
+            energy = power[shift * points : (shift + 1) * points]
+            for polarization in range(polarizations):
+                values, kept = match[n, shift, polarization], np.float32(polarization > 0)
+                for i in range(points):
+                    square = (values[i].real ** 2 + values[i].imag ** 2) * weight[i]
+                    energy[i] = square + energy[i] if kept else square
+        top = np.int32(0)
+        for i in range(len(ranks)):
+            top = max(top, ranks[i])
+        highest = np.int32(top).view(np.float32)
+        floor = max(least[n], highest * (CONTENDER if most > 1 else 1 - 1e-9))
+        high, filled = largest(power, POINTS_PER_PEAK * most, floor), 0
+        for k in range(own.shape[1]):
+            where[0, k] = own[n, k]
+        for i in range(1, len(high) + 1):
+            where[i, -1], point = divmod(high[i - 1], points)
+            for k in range(places.shape[1]):
+                where[i, k] = places[point, k]
+            peak = filled < most
+            for j in range(0 if own.shape[1] else 1, i):  # it has no higher point beside it
+                square, steps = 0.0, ADJACENT if j else OWN_PEAK
+                for k in range(places.shape[1]):
+                    square += (where[i, k] - where[j, k]) ** 2
+                peak &= square >= steps**2 or abs(where[i, -1] - where[j, -1]) >= steps
+            if peak:
+                found[n, filled], filled = high[i - 1], filled + 1
+        for k in range(filled, most):
+            found[n, k] = -1
 
 
 @compiled
@@ -102,253 +154,43 @@ def largest(values: FloatArray, most: int, above: float) -> IntArray:
     return chosen[:count]
 
 
-@compiled
-def mixed(rows: ComplexArray, matrix: ComplexArray) -> ComplexArray:
-    """The product. A `matrix` of one row, as long as the `rows`, stands for that diagonal."""
-    if len(matrix) == rows.shape[1]:
-        return multiply(rows, matrix)
-    product = rows.copy()
-    for row in range(len(rows)):
-        for k in range(rows.shape[1]):
-            product[row, k] *= matrix[0, k]
-    return product
-
-
-@compiled
-def dominant(matrix: ComplexArray) -> ComplexArray:
-    """The unit combination of the rows that has the most energy, by power iteration."""
-    best, most = 0, -1.0
-    for row in range(len(matrix)):
-        energy = real_product(matrix, row, row)
-        if energy > most:
-            best, most = row, energy
-    vector, weights = matrix[best : best + 1].copy(), np.empty(len(matrix), np.complex128)
-    for _ in range(POWER_STEPS if len(matrix) > 1 else 0):
-        energy = 1e-300
-        for row in range(len(matrix)):
-            weights[row] = inner(matrix, row, vector, 0)
-            energy += weights[row].real ** 2 + weights[row].imag ** 2
-        scale_row(vector, 0, 0.0)
-        for row in range(len(matrix)):
-            add_row(vector, 0, matrix, row, weights[row] * (1 / np.sqrt(energy)))
-    return vector
-
-
-@compiled
-def turned(rows: ComplexArray, time: FloatArray, doppler: float) -> ComplexArray:
-    """`rows` (n, port) under a Doppler shift."""
-    if doppler == 0:
-        return rows
-    result = np.empty(rows.shape, np.complex128)
-    for k in range(len(time)):
-        phase = np.exp(2j * np.pi * doppler * time[k])
-        for row in range(len(rows)):
-            result[row, k] = rows[row, k] * phase
-    return result
-
-
-@compiled
-def scan(vectors: ComplexArray, grid: Grid) -> FloatArray:
-    """The energy of `vectors` (n, port) that each direction explains, (n, point)."""
-    subarrays, points, weight = grid.line.shape[1], len(grid.weight), grid.weight
-    power = np.zeros((len(vectors), points), np.float32)
-    for first in range(0, len(vectors), TILE):
-        elements = rounded_like(conjugate(vectors[first : first + TILE]), grid.matched)
-        if len(grid.flipped):
-            elements = mixed(elements, grid.flipped)
-        along = multiply(elements.reshape(len(elements) * subarrays, -1), grid.matched)
-        for n in range(len(elements)):
-            match, energy = along[n * subarrays : (n + 1) * subarrays], power[first + n]
-            if subarrays > 1:
-                match = multiply(grid.line, match)
-            for polarization in range(match.size // points):
-                values = match.reshape(-1, points)[polarization]
-                for i in range(points):
-                    real, imag = values[i].real, values[i].imag
-                    energy[i] += (real * real + imag * imag) * weight[i]
-    return power
-
-
-@compiled
-def doppler_preference(doppler: float, shifts: FloatArray) -> float:
-    """A factor on the match, by which the smallest of equal Doppler shifts wins."""
-    return 1 - DOPPLER_BIAS * (doppler / shifts[-1]) ** 2 if len(shifts) > 1 else 1.0
-
-
-@compiled
-def peaks(
-    vector: ComplexArray,
-    grid: Grid,
-    shifts: FloatArray,
-    most: int,
-    least: float,
-    share: float,
-    own: FloatArray,
-) -> IntArray:
-    """The highest peaks, as indices into (shift, point).
-
-    Args:
-        shifts: The Doppler shifts to try, evenly spaced.
-        least: The energy under which a peak is of no interest.
-        share: The same as a share of the highest's.
-        own: The place and the index of the shift whose peak is left out; or empty.
-    """
-    probes = np.zeros((len(shifts), vector.size), np.complex128)
-    for k in range(len(shifts)):
-        size = np.sqrt(doppler_preference(shifts[k], shifts)) + 0j
-        add_row(probes, k, turned(vector, grid.time, -shifts[k]), 0, size)
-    power, points, top = scan(probes, grid).reshape(-1), len(grid.weight), np.int32(0)
-    ranks = power.view(np.int32)  # ordered alike, but their maximum vectorizes
-    for i in range(len(ranks)):
-        top = max(top, ranks[i])
-    if most == 1:  # the usual case, in a fifth of the time
-        best = 0
-        while ranks[best] != top and best < len(ranks) - 1:
-            best += 1
-        return np.full(int(power[best] > least), best)
-    highest: Any = np.int32(top).view(np.float32)
-    high = largest(power, POINTS_PER_PEAK * most, max(least, share * highest))
-    places, found, count = np.empty((len(high), grid.places.shape[1] + 1)), high.copy(), 0
-    for i in range(len(high)):
-        places[i, -1], point = divmod(high[i], points)
-        for k in range(grid.places.shape[1]):
-            places[i, k] = grid.places[point, k]
-        higher = 0  # a peak has no higher point beside it
-        while higher < i and not _near(places[i], places[higher], ADJACENT):
-            higher += 1
-        if higher == i and count < most and not (len(own) and _near(places[i], own, OWN_PEAK)):
-            found[count], count = high[i], count + 1
-    return found[:count]
-
-
-@compiled
-def _near(first: FloatArray, second: FloatArray, steps: float) -> bool:
-    square = 0.0
-    for k in range(len(first) - 1):
-        square += (first[k] - second[k]) ** 2
-    return square < steps**2 and abs(first[-1] - second[-1]) < steps
-
-
-@compiled
-def orthonormalize(frame: ComplexArray, polarizations: int) -> float:
-    """Make the responses orthonormal and the derivatives cross them, in place; the power gain."""
-    gain = energy_of(frame[:polarizations]) + 1e-300
-    for own in range(polarizations):
-        along = inner(frame, 0, frame, own) if own else 0j
-        for order in range(0, len(frame) if own else 0, polarizations):
-            add_row(frame, order + own, frame, order, -along)
-        scale = 1 / np.sqrt(real_product(frame, own, own) + DEGENERATE * gain * own + 1e-300)
-        for row in range(own, len(frame), polarizations):
-            scale_row(frame, row, scale)
-    for slope in range(polarizations, len(frame)):
-        for own in range(polarizations):
-            add_row(frame, slope, frame, own, -inner(frame, own, frame, slope))
-    return gain
-
-
-@compiled
-def frames_of(responses: ComplexArray) -> tuple[ComplexArray, FloatArray]:
-    """`responses` (3 or more, path, polarization, port) as orthonormal frames, and the gains."""
-    _, count, polarizations, ports = responses.shape
-    frames, gain = np.empty((count, 3 * polarizations, ports), np.complex128), np.empty(count)
-    for path in range(count):
-        for row in range(3 * polarizations):
-            for k in range(ports):
-                frames[path, row, k] = responses[row // polarizations, path, row % polarizations, k]
-        gain[path] = orthonormalize(frames[path], polarizations)
-    return frames, gain
-
-
-@compiled
-def frame_at(grid: Grid, point: int, orders: int) -> ComplexArray:
-    """The orthonormal frame of a point of the grid; of one order, only its responses."""
-    (count, rows, size), subarrays = grid.frames.shape, grid.line.shape[1]
-    own, polarizations = grid.frames[point % count], rows // 3
-    frame = np.empty((orders * polarizations, subarrays * size), np.complex128)
-    for row in range(len(frame)):
-        for m in range(subarrays):
-            factor, slope = grid.line[point // count, m], 1j * m * (row // polarizations == 1)
-            for k in range(size):
-                frame[row, m * size + k] = factor * (own[row, k] + slope * own[0, k])
-    if len(grid.matrix):
-        frame = mixed(frame, grid.matrix)
-    orthonormalize(frame, polarizations)
-    return frame
-
-
-@compiled
 def polished(
-    seen: ComplexArray, frame: ComplexArray, grid: Grid, doppler: float, reach: float, ridge: float
-) -> tuple[FloatArray, ComplexArray]:
-    """A Gauss-Newton step towards `seen` (row, port), of at most the grids' own.
+    end: End, targets: ComplexArray, omega: FloatArray, frames: ComplexArray, ridge: float
+) -> FloatArray:
+    """`omega` after a Gauss-Newton step towards `targets` (n, port), of at most the grids' own.
 
     Args:
-        frame: Orthonormal, where the step starts. It is overwritten.
-        doppler, reach: The Doppler shift there, and its grid's step; 0 holds it.
+        frames: `End.frames` at `omega`.
         ridge: On the Hessian in units of the steps, which for a lone path is a few tenths.
-
-    Returns:
-        The step in both coordinates and the shift, and the responses there to first order.
     """
-    count, vector = len(frame) // 3, turned(dominant(seen), grid.time, -doppler)
-    slopes, energy = np.zeros((3, vector.size), np.complex128), 1e-300
-    scales = grid.steps[0] * grid.free[0], grid.steps[1] * grid.free[1]
-    for own in range(count):
-        gain = inner(frame, own, vector, 0)
-        energy += gain.real**2 + gain.imag**2
-        for axis in range(2):
-            add_row(slopes, axis, frame, (axis + 1) * count + own, gain * scales[axis])
-        for k in range(vector.size if reach else 0):
-            slopes[2, k] += gain * frame[own, k] * (2j * np.pi * reach * grid.time[k])
-    for own in range(count):
-        add_row(slopes, 2, frame, own, -inner(frame, own, slopes, 2))
-    hessian, pull, extra = np.empty((3, 3)), np.empty(3), np.empty(3)
-    for i in range(3):
-        pull[i], extra[i] = inner(slopes, i, vector, 0).real, ridge * energy
-        for j in range(3):
-            hessian[i, j] = real_product(slopes, i, j)
-    step = solve(hessian, extra, pull)
-    longest = max(abs(step[0]), abs(step[1]), abs(step[2]), 1.0)
-    step[2] *= reach / longest
-    for axis in range(2):
-        step[axis] *= grid.steps[axis] / longest
-        for own in range(count):
-            add_row(frame, own, frame, (axis + 1) * count + own, step[axis] + 0j)
-    orthonormalize(frame[:count], count)
-    return step, turned(frame[:count], grid.time, doppler + step[2])
+    step, moved = _steps(frames, targets, end.strides, ridge), omega.copy()
+    moved[:, end.columns] = end.manifold.moved(omega[:, end.columns], step[:, :2])
+    if end.shifts is not None:
+        moved[:, DOPPLER] += step[:, 2]
+    return moved
 
 
 @compiled
-def rivalled(omega: FloatArray, search: Search) -> IntArray:
-    """For each path and end, the distant directions in which its response nearly repeats itself."""
-    counts = np.empty((len(omega), 2), np.int64)
-    for grid in (search.slow, search.fast):
-        swept = grid.first == search.slow.first and len(search.remainder) == 0
-        shifts = search.shifts if swept else np.zeros(1)
-        own, count = np.empty(grid.places.shape[1] + 1), len(grid.frames)
-        for path in range(len(omega)):
-            point = _nearest(grid, omega[path], 0, count, 1)
-            point = _nearest(grid, omega[path], point, len(grid.rivals), count)
-            if grid.rivals[point] < 0:
-                for k in range(len(own) - 1):
-                    own[k], own[-1] = grid.places[point, k], len(shifts) // 2
-                responses, found = frame_at(grid, point, 1), 0
-                for row in range(len(responses)):
-                    vector = responses[row : row + 1]
-                    found += len(peaks(vector, grid, shifts, MOST_RIVALS, 0.0, CONFUSABLE, own))
-                grid.rivals[point] = found
-            counts[path, grid.first // 2] = grid.rivals[point]
-    return counts
-
-
-@compiled
-def _nearest(grid: Grid, path: FloatArray, start: int, stop: int, stride: int) -> int:
-    best, least = start, np.inf
-    for point in range(start, stop, stride):
-        square = 0.0
-        for axis in range(2):
-            turns = (grid.coordinates[point, axis] - path[grid.first + axis]) * (0.5 / np.pi)
-            square += (turns - np.rint(turns)) ** 2
-        if square < least:
-            best, least = point, square
-    return best
+def _steps(
+    frames: ComplexArray, targets: ComplexArray, strides: FloatArray, ridge: float
+) -> FloatArray:
+    size, (count, _, polarizations, ports) = len(strides), frames.shape
+    steps, slopes = np.empty((count, size)), np.zeros((size, ports), np.complex128)
+    hessian, pull, extra = np.empty((size, size)), np.empty(size), np.empty(size)
+    for n in range(count):
+        for i in range(size):
+            scale_row(slopes, i, 0.0)
+            extra[i] = 1e-300
+            for own in range(polarizations):
+                gain = inner(frames[n, 0], own, targets, n)
+                extra[i] += ridge * (gain.real**2 + gain.imag**2)
+                add_row(slopes, i, frames[n, i + 1], own, gain * strides[i])
+            pull[i] = inner(slopes, i, targets, n).real
+            for j in range(i + 1):
+                hessian[i, j] = hessian[j, i] = real_product(slopes, i, j)
+        step, longest = solve(hessian, extra, pull), 1.0
+        for i in range(size):
+            longest = max(longest, abs(step[i]))
+        for i in range(size):
+            steps[n, i] = step[i] * strides[i] / longest
+    return steps

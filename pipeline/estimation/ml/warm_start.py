@@ -16,6 +16,7 @@ from ...records import changed
 from ...sounder.parameters import DELAY, FREQUENCIES
 from .delay_projection import Problem, spectra_of
 from .detection.add_paths import SMALL_SNAPSHOT, as_before, quiet, restart
+from .detection.grating_lobes import rivals_of
 from .detection.prune_paths import begun, settle_further
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
@@ -28,11 +29,14 @@ KEPT = 0.8  # of the power that stands out of the noise; paths that explain less
 SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
 REVISED = 4 * SEARCHED  # and one in so many as closely as if its paths were new
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
-# move a fortieth and a third of a cell on a drive that a fit can follow, and of a change of pace.
-ANGLE_PACE, DELAY_PACE, ACCELERATION = 0.05, 0.6, 0.015
+# move a twentieth and up to half a cell on a drive, and of a change of pace.
+ANGLE_PACE, DELAY_PACE, ACCELERATION = 0.1, 0.8, 0.02
+GATE = 2.5  # deviations of its forecast, by which a path may miss it beyond `SAME_PATH`
+KINDRED = 3.0  # rad of rms phase: paths whose directions are this near move much alike
 LEADERS, OVERSAMPLING = 4, 4  # the paths by which a jump of the clock is found, and points a bin
-# Cells: a smaller first move is the paths' own, and a clock that jumps by less counts as locked.
-FIRST_JUMP, LOCKED = 0.4, 0.02
+# Cells: a smaller move of all delays may be the paths' own pace; under the second a fit
+# follows it by itself, and under the third the clock counts as locked.
+OWN_MOVE, FOLLOWED, LOCKED = 1.0, 0.4, 0.05
 
 
 def aligned(problem: Problem, forecast: Forecast | None) -> Forecast | None:
@@ -55,11 +59,12 @@ def aligned(problem: Problem, forecast: Forecast | None) -> Forecast | None:
     before, peak, after = np.log(match[[best - 1, best, best + 1 - size]] + 1e-30)
     between = 0.5 * (before - after) / min(before + after - 2 * peak, -1e-9)
     jump = float(wrap((best + between) * 2 * np.pi / size))
-    if np.isnan(forecast.delay_jump) and abs(jump) < FIRST_JUMP * cell:
+    if np.isnan(forecast.delay_jump) and abs(jump) < FOLLOWED * cell:
         return changed(forecast, delay_jump=0.0)
-    omega = forecast.omega.copy()
+    omega, change = forecast.omega.copy(), forecast.change.copy()
+    change[:, DELAY] += jump if abs(jump) < OWN_MOVE * cell else -change[:, DELAY].mean()
     omega[:, DELAY] = wrap(omega[:, DELAY] + jump)
-    return changed(forecast, omega=omega, delay_jump=jump)
+    return changed(forecast, omega=omega, change=change, delay_jump=jump)
 
 
 def warm_start(
@@ -75,7 +80,9 @@ def warm_start(
     noise = forecast.noise / scale**2
     # Dense multipath that was there before is no path that has yet to be found.
     if (profile := forecast.noise_profile) is not None and len(profile) == problem.data.shape[1]:
-        problem = problem.with_noise_profile(profile)
+        problem = problem.amended(noise_profile=profile)
+    if followed := forecast.age % REVISED != 0:
+        problem = problem.amended(cleared=forecast.omega[forecast.cleared])
     empty = Solution(problem, assumed_residual(problem, noise))
     solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], rules)
     if solution.fit is None or solution.projection is None:
@@ -101,7 +108,7 @@ def warm_start(
     if weighted is not None:
         solution = restart(solution, weighted, rules)
     complete = quiet(solution.residual) and forecast.age % SEARCHED != 0
-    return changed(solution, followed=forecast.age % REVISED != 0, complete=complete)
+    return changed(solution, followed=followed, complete=complete)
 
 
 def next_forecast(
@@ -123,7 +130,9 @@ def next_forecast(
     dictionary, band, omega = solution.problem.dictionary, solution.problem.band, solution.omega
     assert solution.fit is not None
     order = np.argsort(-solution.fit.energy)
-    omega, variance = omega[order], variance[order]
+    omega, variance, cleared = omega[order], variance[order], np.ones(len(order), bool)
+    for rivals in rivals_of(solution.problem, solution.fit):
+        cleared[rivals.path[rivals.close]] = False
     before = (omega[:0], omega[:0], np.zeros((0, omega.shape[1], 3)))
     if earlier is not None:
         before = earlier.omega, earlier.change, earlier.covariance
@@ -139,6 +148,7 @@ def next_forecast(
         change=change,
         covariance=covariance,
         resolved=variance[:, DELAY] < (SETTLED * band.cell) ** 2,
+        cleared=cleared[order],
         noise=residual.floor * scale**2,
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
@@ -160,23 +170,29 @@ def _filtered(
     """Each path's step to its next place, and its `change` and `covariance` there.
 
     Args:
-        expected, changes, covariances: The last forecast's. A path continues the nearest of them.
+        expected, changes, covariances: The last forecast's. A path continues the one that is
+            nearest to it and to no other. A new one takes the pace of those in like directions.
         weights: Squared rms phase per unit of each parameter.
     """
     step, change = np.zeros(now.shape), np.zeros(now.shape)
-    covariance, surprise = np.zeros((*now.shape, 3)), np.empty(expected.shape)
+    covariance, continued = np.zeros((*now.shape, 3)), np.full(len(now), -1)
+    distance = np.zeros((len(now), len(expected)))
     for path in range(len(now)):
-        nearest, least = -1, SAME_PATH**2
         for other in range(len(expected)):
-            distance = 0.0
             for k in range(len(weights)):
-                error = now[path, k] - expected[other, k]
-                if k < FREQUENCIES:
-                    error -= 2 * np.pi * np.rint(error / (2 * np.pi))
-                surprise[other, k] = error
-                distance += weights[k] * error**2
-            if distance < least:
-                nearest, least = other, distance
+                reach = SAME_PATH**2 + GATE**2 * weights[k] * covariances[other, k, 0]
+                error = _difference(now[path, k], expected[other, k], k)
+                distance[path, other] += weights[k] * error**2 / reach
+    while True:  # the nearest two first
+        path, other, least = -1, -1, 1.0
+        for i in range(len(now)):
+            for j in range(len(expected) if continued[i] < 0 else 0):
+                if distance[i, j] < least:
+                    path, other, least = i, j, distance[i, j]
+        if path < 0:
+            break
+        continued[path], distance[:, other] = other, np.inf
+    for path, nearest in enumerate(continued):
         for k in range(len(weights)):
             if weights[k] == 0:
                 continue
@@ -184,7 +200,7 @@ def _filtered(
             pace = (DELAY_PACE if k == DELAY else ANGLE_PACE) ** 2 / weights[k]
             if nearest >= 0:
                 place, both, pace = covariances[nearest, k]
-                error = surprise[nearest, k]
+                error = _difference(now[path, k], expected[nearest, k], k)
                 # A surprise beyond three deviations is a manoeuvre: the pace was that uncertain.
                 extra = max(error**2 / 9 - place - variance[path, k], 0.0)
                 place, both, pace = place + extra, both + extra, pace + extra
@@ -196,4 +212,21 @@ def _filtered(
             pace += ACCELERATION**2 / weights[k]
             covariance[path, k, 0] = place + 2 * both + pace
             covariance[path, k, 1], covariance[path, k, 2] = both + pace, pace
+    for path in range(len(now)):
+        total = 0.05
+        for other in range(len(now) if continued[path] < 0 else 0):
+            square = 1.0
+            for k in range(DELAY):
+                square += weights[k] * (_difference(now[path, k], now[other, k], k) / KINDRED) ** 2
+            share = (continued[other] >= 0) / square**2
+            total += share
+            for k in range(len(weights)):
+                change[path, k] += share / total * (change[other, k] - change[path, k])
+                step[path, k] = change[path, k]
     return step, change, covariance
+
+
+@compiled
+def _difference(value: float, other: float, parameter: int) -> float:
+    turns = np.rint((value - other) / (2 * np.pi)) if parameter < FREQUENCIES else 0.0
+    return value - other - 2 * np.pi * turns

@@ -34,6 +34,7 @@ SINGLE_PRECISION_FLOOR = 1e-8  # of the snapshot's power: quieter noise needs do
 EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever computed the channel
 SAME_NOISE = 0.02  # interference that adds this share to the noise costs as much, unweighted
 NEAR_MISS = 0.9  # of the threshold; a projection and a fit's tolerance lose less than the rest
+SAME_FIT = 8.0  # noise variances: a jump to a lobe that gains less uncovers no path
 HOPE = 3.0  # times what its next step promises, a fit that has begun may still gain
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
 
@@ -112,14 +113,14 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
 
 def candidates_for(solution: Solution, rules: Rules) -> Candidates:
     """The paths that are worth a fit beside those of `solution`, strongest first."""
-    found = find_candidates(solution.problem, solution.residual, solution.omega, rules.threshold)
+    known = solution.problem, solution.residual, solution.omega
+    found = find_candidates(*known, rules.threshold, followed=solution.followed)
     if len(found.omega) and solution.fit and solution.projection and solution.errors is None:
         found = promising(
             solution.problem, solution.projection, solution.fit, found, rules.threshold
         )
     if len(found.omega) and rules.ghosts is not None:
-        real = ~rules.ghosts.among_candidates(solution, found.omega, found.energy)
-        found = Candidates(*(values[real] for values in found))
+        found = found.only(~rules.ghosts.among_candidates(solution, found.omega, found.energy))
     return found
 
 
@@ -143,8 +144,10 @@ def with_candidates(
 def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     """One round: new paths, or else better lobes. Also whether it gained anything."""
     problem, known = solution.problem, solution.omega
-    if rules.effort.spent or (solution.complete and solution.fit and solution.fit.settled):
+    if rules.effort.spent:
         return solution, False
+    if solution.complete and solution.fit and solution.fit.settled:
+        return _settled_if_moved(solution, on_better_lobes(solution, rules), rules)
     found = candidates_for(solution, rules)
     # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a
     # small snapshot the paths themselves would pass that test.
@@ -166,7 +169,14 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         if gained(before, solution) > 1:
             return settle(solution, solution.omega, rules), True
     moved = with_pieces_joined(on_better_lobes(solution, rules, thorough=True), rules)
-    return (solution, False) if moved is solution else (settle(moved, moved.omega, rules), True)
+    return _settled_if_moved(solution, moved, rules)
+
+
+def _settled_if_moved(solution: Solution, moved: Solution, rules: Rules) -> tuple[Solution, bool]:
+    """The paths on other lobes, and whether they leave so much less that the search goes on."""
+    if moved is solution or abs(cost_rise(solution, moved)) < SAME_FIT * solution.residual.floor:
+        return moved, False
+    return settle(moved, moved.omega, rules), True
 
 
 def _in_vain(before: Solution, trial: Solution, rules: Rules) -> bool:
@@ -196,6 +206,8 @@ def _if_diffuse(stages: list[Solution], rules: Rules, margin: float) -> Solution
     if costs[-1] <= min(costs) + margin * rules.threshold:
         return None
     noise_profile = fine_noise_profile(best.problem, best.residual, floor, rules.threshold)
-    simpler = refitted(best, best.problem.with_noise_profile(noise_profile), rules).examined(rules)
+    simpler = refitted(best, best.problem.amended(noise_profile=noise_profile), rules).examined(
+        rules
+    )
     residual = replace(simpler.residual, floor=floor, level=floor * noise_profile)
     return replace(simpler, residual=residual, final=True)

@@ -1,24 +1,24 @@
 """The search of the residual for paths that the fit does not have yet."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ....dtypes import ComplexArray, FloatArray, IntArray
-from ....numerics.jit import compiled
-from ....numerics.small_matrices import add_row, energy_of, inner, rounded_like, scale_row
+from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ....numerics.small_matrices import row_energy
 from ....sounder.parameters import DELAY
-from ..band import FRACTIONS
+from ..band import AROUND, FRACTIONS
 from ..delay_projection import Problem
 from ..noise.levels import chance_excess
 from ..noise.residual_profile import Residual, along_beams
-from ..scan import Search, largest
-from .delay_bins import DEPTH, best_delay, choose_places, gather
-from .direction_search import PATH, best_path, reached
+from .delay_bins import DEPTH, choose_places
+from .direction_search import best_parts
 
 DRAW_DEPTH = 0.03  # of a place's strongest path: what the grid's error leaves of it
+BETWEEN = 0.8  # of its energy: what a path a quarter of a bin from a place shows there
 PER_BIN = 6  # paths drawn from one bin in one round
 FRINGE_REACH = 8 * FRACTIONS  # bands that fill an eighth of their span have fringes this far
 LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
@@ -26,9 +26,6 @@ LEAKAGE_MARGIN = 1.7  # leakages of several paths may add in phase
 # most of all beside a known path, which has absorbed part of it.
 TRY_ALONE, TRY_BESIDE = 0.85, 0.55
 USUAL = 32.0  # what a threshold has beyond this is for more gains or Doppler, which noise has too
-# After what `best_path` gives, a candidate's row holds its delay in fractions of a bin, its place
-# in half bins, its energy, the place's, and how much of that it and the earlier ones explain.
-FRACTION, HALF, ENERGY, TOTAL, EXPLAINED = range(PATH, PATH + 5)
 
 
 class Candidates(NamedTuple):
@@ -43,6 +40,10 @@ class Candidates(NamedTuple):
     energy: FloatArray
     level: FloatArray
     footprints: ComplexArray
+
+    def only(self, chosen: BoolArray | IntArray) -> "Candidates":
+        """Some of them."""
+        return Candidates(*(values[chosen] for values in self))
 
 
 def detection_threshold(problem: Problem, false_alarm: float) -> float:
@@ -78,99 +79,100 @@ def share_of(threshold: float, share: float) -> float:
 
 
 def find_candidates(
-    problem: Problem, residual: Residual, known: FloatArray, threshold: float
+    problem: Problem,
+    residual: Residual,
+    known: FloatArray,
+    threshold: float,
+    *,
+    followed: bool = False,
 ) -> Candidates:
-    """The paths that may be worth adding to those `known`."""
+    """The paths that may be worth adding to those `known`, which may be `followed` on a drive."""
     spectrum, size = residual.spectrum.astype(np.complex64, copy=False), len(residual.level)
-    dictionary, weights, beams = problem.dictionary, problem.band.interpolators, spectrum.shape[1]
-    shallow = (
-        4 * threshold * residual.floor / (beams * DEPTH)
-        if problem.noise_profile is None
-        else np.inf
-    )
+    band, floor, shallow = problem.band, residual.floor, np.inf
+    if problem.noise_profile is None:
+        shallow = 4 * threshold * floor / (spectrum.shape[1] * DEPTH)
     halves, beside = choose_places(
         spectrum,
-        weights,
-        len(dictionary.ends[0].beams),
+        band.interpolators,
+        len(problem.dictionary.ends[0].beams),
         residual.profile,
         residual.level,
         problem.bins(known),
         loud_limit(residual),
         shallow,
+        followed,
     )
     share = np.where(beside, *(share_of(threshold, s) for s in (TRY_BESIDE, TRY_ALONE)))
-    draws = min(PER_BIN, max(beams // 8, 1))
-    standing = np.zeros(len(halves))
-    if not residual.flat:
-        raised = residual.level > residual.floor
-        standing = share / residual.samples * raised[halves // 2] * raised[(halves + 1) // 2 % size]
-    found, responses = _search_places(
-        spectrum, weights, halves, share * residual.floor, standing, draws, dictionary.search
-    )
-    if len(found) == 0:
-        return Candidates(dictionary.no_paths, np.zeros(0), np.zeros(0), responses)
-    if problem.band.fringed:
-        found[:, FRACTION], found[:, ENERGY] = _central_fringes(
-            problem, spectrum @ responses.conj().T, found[:, FRACTION]
+    level = np.minimum(residual.level[halves // 2], residual.level[(halves + 1) // 2 % size])
+    standing = share / residual.samples * (level > floor)
+    drawn = list(_drawn(problem, spectrum, halves, share * floor, standing))
+    if not drawn:
+        return Candidates(
+            known[:0], level[:0], level[:0], np.zeros((0, spectrum.shape[1]), complex)
         )
-    share = share[np.searchsorted(halves, found[:, HALF])]
-    noise = residual.level, residual.floor, float(residual.samples)
-    order, level = _outstanding(found, responses, share, *noise, problem.band.sidelobes)
-    if len(order) and len(known) and not problem.band.fringed:
-        bins = found[order, HALF].astype(np.int64) // 2
-        level[order] = along_beams(problem, residual, bins, responses[order], level[order])
-        order = order[found[order, ENERGY] > share[order] * level[order]]
-    omega = reached(dictionary, found[order])
-    omega[:, DELAY] = found[order, FRACTION] * (2 * np.pi / (FRACTIONS * size))
-    return Candidates(omega, found[order, ENERGY], level[order], responses[order])
+    place, fraction, omega, energy, footprints, total, explained = map(
+        np.concatenate, zip(*drawn, strict=True)
+    )
+    if band.fringed:
+        fraction, energy = _central_fringes(problem, spectrum @ footprints.conj().T, fraction)
+    omega[:, DELAY], level = fraction * (2 * np.pi / (FRACTIONS * size)), level[place]
+    rest = (np.maximum(level * residual.samples, total) - explained) / residual.samples
+    found = Candidates(omega, energy, np.where(level > floor, rest, 0).clip(floor), footprints)
+    order = _outstanding(found, energy > share[place] * found.level, fraction, band.sidelobes)
+    found, place = found.only(order), place[order]
+    if len(order) and len(known) and not band.fringed and not residual.flat:
+        level = along_beams(problem, residual, halves[place] // 2, found.footprints, found.level)
+        found = found._replace(level=level).only(found.energy > share[place] * level)
+    return found
 
 
-@compiled
-def _search_places(
+def _drawn(
+    problem: Problem,
     spectrum: ComplexArray,
-    weights: ComplexArray,
     halves: IntArray,
-    needed: FloatArray,
+    least: FloatArray,
     standing: FloatArray,
-    draws: int,
-    search: Search,
-) -> tuple[FloatArray, ComplexArray]:
+) -> Iterator[tuple[FloatArray, ...]]:
     """Draw paths from each place, each from what the earlier ones left, while they are strong.
 
     Args:
         spectrum: Single precision, (bin, beam pair).
-        weights: The band's interpolators.
         halves: The places, in half bins.
-        needed: The energy under which a path of each place is of no interest.
+        least: The energy under which a path of each place is of no interest.
         standing: Likewise as a share of what is left there, where that may be dense multipath.
-        draws: The most paths from one place.
 
-    Returns:
-        A row for each path, and the paths' unit responses (path, beam pair).
+    Yields:
+        For the paths of each draw: their places' indices, their delays in fractions of a bin, their
+        `omega`, energies and unit footprints, the places' energies, and how much is explained.
     """
-    found, row = np.empty((draws * len(halves), EXPLAINED + 1)), 0
-    responses = np.zeros((len(found), spectrum.shape[1]), np.complex64)
-    rows = len(search.fast.time if search.slow.first else search.slow.time)
-    for place in range(len(halves)):
-        pairs = rounded_like(gather(spectrum, weights, halves[place], rows), search.slow.matrix)
-        first, total, explained, least = row, energy_of(pairs), 0.0, needed[place]
-        for _ in range(draws):
-            diffuse = standing[place] * (total - explained) / (1 + standing[place])
-            part = best_path(pairs, search, max(least, diffuse), found[row]).reshape(1, -1)
-            energy = energy_of(part)
-            if energy == 0:
-                break
-            add_row(pairs.reshape(1, -1), 0, part, 0, -1 + 0j)
-            scale_row(part, 0, 1 / np.sqrt(energy))
-            response, explained = rounded_like(part, spectrum), explained + energy
-            found[row, FRACTION], best = best_delay(spectrum, weights, halves[place], response)
-            found[row, HALF], found[row, ENERGY] = halves[place], best if row == first else energy
-            if found[row, ENERGY] < max(least, standing[place] * (total - explained)):
-                break
-            add_row(responses, row, response, 0, 1 + 0j)
-            least = max(least, DRAW_DEPTH * found[first, ENERGY])
-            found[row, TOTAL], found[row, EXPLAINED], row = total, explained, row + 1
-    return found[:row], responses[:row]
+    bins = spectrum[(halves[:, None] // 2 + AROUND) % len(spectrum)]
+    weights, place = problem.band.about_halves[halves % 2], np.arange(len(halves))
+    pairs = (weights[:, FRACTIONS // 2, None] @ bins)[:, 0].astype(complex)
+    total, explained = row_energy(pairs), np.zeros(len(halves))
+    for draw in range(min(PER_BIN, max(spectrum.shape[1] // 8, 1))):
+        needed = np.maximum(least, standing * (total - explained) / (1 + standing))
+        # No path has more than its place, but for what lies between the places.
+        place = place[total[place] - explained[place] > BETWEEN * needed[place]]
+        if len(place):
+            which, omega, parts = best_parts(problem.dictionary, pairs[place], needed[place])
+            place = place[which]
+        if not len(place):
+            return
+        energy = row_energy(parts) + 1e-300
+        pairs[place] -= parts
+        explained[place] += energy
+        footprints = parts / np.sqrt(energy)[:, None]
+        seen = bins[place] @ footprints.conj().astype(np.complex64)[..., None]
+        match = abs(weights[place] @ seen)[..., 0] ** 2
+        fraction = (halves[place] - 1) * (FRACTIONS // 2) + match.argmax(1)
+        energy = energy if draw else match.max(1).astype(float)
+        strong = energy >= np.maximum(least, standing * (total - explained))[place]
+        if not strong.any():
+            return
+        found = place, fraction, omega, energy, footprints, total[place], explained[place]
+        yield tuple(values[strong] for values in found)
+        least[place] = np.maximum(least[place], DRAW_DEPTH * energy)
+        place = place[strong]
 
 
 def _central_fringes(
@@ -196,41 +198,18 @@ def loud_limit(residual: Residual) -> float:
     return residual.floor * chance_excess(residual.spectrum.shape[1], 0.1 / len(residual.profile))
 
 
-@compiled
 def _outstanding(
-    found: FloatArray,
-    responses: ComplexArray,
-    share: FloatArray,
-    levels: FloatArray,
-    floor: float,
-    samples: float,
-    sidelobes: FloatArray,
-) -> tuple[IntArray, FloatArray]:
-    """The candidates over the noise and the leakage of stronger ones, strongest first; that noise.
-
-    Args:
-        found, responses: From `_search_places`.
-        share: The noise variances that each candidate needs.
-        levels, floor, samples: The residual's.
-    """
-    level, energy = np.empty(len(found)), np.zeros(len(found))
-    for i in range(len(found)):
-        half, total, explained = int(found[i, HALF]), found[i, TOTAL], found[i, EXPLAINED]
-        level[i] = min(levels[half // 2], levels[(half + 1) // 2 % len(levels)])
-        if level[i] > floor:
-            level[i] = max((max(level[i] * samples, total) - explained) / samples, floor)
-        if found[i, ENERGY] > share[i] * level[i]:
-            energy[i] = found[i, ENERGY]
-    order, count = largest(energy, len(energy), 0.0), 0
-    for i in order:
-        leaked = 0.0
-        for j in order[:count]:
-            distance = int(np.rint((found[i, FRACTION] - found[j, FRACTION]) / FRACTIONS)) % len(
-                sidelobes
-            )
-            # A tenth of a path is left by a starting value's error, in any direction.
-            alike = abs(inner(responses, i, responses, j)) + 0.1
-            leaked += (alike * sidelobes[distance]) ** 2 * energy[j]
-        if energy[i] >= DEPTH * energy[order[0]] and energy[i] > LEAKAGE_MARGIN * leaked:
-            order[count], count = i, count + 1
-    return order[:count], level
+    found: Candidates, strong: BoolArray, fraction: IntArray, sidelobes: FloatArray
+) -> IntArray:
+    """Those that are `strong` and over the leakage of stronger ones, the strongest first."""
+    order = np.argsort(-found.energy * strong, kind="stable")[: np.count_nonzero(strong)]
+    if len(order) < 2:
+        return order
+    energy, footprints = found.energy[order], found.footprints[order]
+    distance = np.rint((fraction[order, None] - fraction[order]) / FRACTIONS).astype(int)
+    # A tenth of a path is left by a starting value's error, in any direction.
+    alike = (abs(footprints @ footprints.conj().T) + 0.1) * sidelobes[distance % len(sidelobes)]
+    leaks, kept = LEAKAGE_MARGIN * alike**2 * energy, energy >= DEPTH * energy[0]
+    for i in range(1, len(order)):
+        kept[i] &= energy[i] > leaks[i, :i] @ kept[:i]
+    return order[kept]

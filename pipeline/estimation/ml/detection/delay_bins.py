@@ -8,7 +8,6 @@ from ....numerics.small_matrices import (
     add_row,
     energy_of,
     gram,
-    inner,
     multiply,
     scale_row,
     transposed,
@@ -37,26 +36,6 @@ def gather(spectrum: ComplexArray, weights: ComplexArray, half: int, rows: int) 
 
 
 @compiled
-def best_delay(
-    spectrum: ComplexArray, weights: ComplexArray, half: int, response: ComplexArray
-) -> tuple[int, float]:
-    """The place, in fractions of a bin, and the energy of the best delay within half a bin."""
-    first = half // 2 - 1 + FIRST_TAP
-    seen = np.empty(TAP_COUNT + 2, np.complex128)
-    for tap in range(len(seen)):
-        seen[tap] = inner(response, 0, spectrum, (first + tap) % len(spectrum))
-    best, largest = 0, -1.0
-    for place in range((half - 1) * (FRACTIONS // 2), (half + 1) * (FRACTIONS // 2) + 1):
-        total = 0j
-        for tap in range(TAP_COUNT):
-            where = place // FRACTIONS + FIRST_TAP + tap - first
-            total += weights[place % FRACTIONS, tap] * seen[where]
-        if total.real**2 + total.imag**2 > largest:
-            best, largest = place, total.real**2 + total.imag**2
-    return best, largest
-
-
-@compiled
 def _spikiness(beams: ComplexArray) -> float:
     """Nearly the largest squared singular value of beams (tx, rx), which are overwritten."""
     energy = np.float64(energy_of(beams)) + 1e-30
@@ -75,6 +54,7 @@ def choose_places(
     known: FloatArray,
     loud: float,
     shallow: float,
+    followed: bool,
 ) -> tuple[IntArray, BoolArray]:
     """Places in half bins (loud, beside known paths, or likely), and which are beside a path.
 
@@ -85,6 +65,8 @@ def choose_places(
         known: The known paths' bins.
         loud: The power that noise does not reach.
         shallow: The highest peak under which quiet places are screened too.
+        followed: Whether the places beside known paths were searched a few snapshots ago, and
+            need only be screened.
     """
     size, chosen = len(profile), np.zeros(len(profile), np.bool_)
     peaks, relative, highest = np.zeros(size), np.zeros(size), 0.0
@@ -95,14 +77,18 @@ def choose_places(
     for half in largest(peaks, STRONG_BINS, max(loud, DEPTH * highest)):
         chosen[half] = True
     for place in known:
-        chosen[int(2 * place) % size] = chosen[(int(2 * place) + 1) % size] = True
+        early, late = int(2 * place) % size, (int(2 * place) + 1) % size
+        if followed:
+            relative[early if profile[early] > profile[late] else late] = np.inf
+        else:
+            chosen[early] = chosen[late] = True
     if highest < max(shallow, loud):
-        screened = largest(relative, SCREENED_BINS, 0.0)
+        screened = largest(relative, SCREENED_BINS + followed * len(known) // 2, 0.0)
         spikes = np.empty(len(screened))
         for i in range(len(screened)):
             beams = gather(spectrum, weights, screened[i], rows)
             spikes[i] = _spikiness(beams) / level[screened[i] // 2]
-        for i in largest(spikes, WEAK_BINS, 0.0):
+        for i in largest(spikes, WEAK_BINS + followed * len(known) // 4, 0.0):
             chosen[screened[i]] = True
         if spectrum.shape[1] >= MANY_BEAMS:
             spikes = np.zeros(len(level))

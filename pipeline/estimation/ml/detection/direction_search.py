@@ -5,27 +5,13 @@ One end after the other is scanned, as in SAGE's initialization (Fleury et al. 1
 
 import numpy as np
 
-from ....dtypes import ComplexArray, FloatArray
-from ....numerics.jit import compiled
-from ....numerics.small_matrices import conjugate, energy_of, multiply, transposed
+from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.small_matrices import row_energy
 from ....sounder.parameters import DOPPLER
 from ..dictionary import Dictionary
-from ..scan import (
-    CONTENDER,
-    Search,
-    dominant,
-    doppler_preference,
-    frame_at,
-    largest,
-    peaks,
-    polished,
-    turned,
-)
+from ..ends import End
+from ..scan import dominant, peaks, polished
 
-STEP = (
-    DOPPLER + 1
-)  # a path's row holds its parameters on the grids, and from here its step off them
-PATH = 2 * STEP
 # Of a path's energy: what both ends' grids still see, and with Doppler or one of two polarizations.
 FIRST_LOOK, DIM_LOOK = 0.57, 0.35
 ALIASES = 5  # Doppler shifts that are followed to the other end, where one may fit better
@@ -35,94 +21,72 @@ RIDGE = 0.02  # keeps a step short along a coordinate that hardly shows
 
 def best_paths(dictionary: Dictionary, pairs: ComplexArray) -> tuple[FloatArray, FloatArray]:
     """For each of `pairs` (n, pair), the best `omega` but for its delay, and its share of them."""
-    rows, shares = np.zeros((len(pairs), PATH)), np.empty(len(pairs))
-    for n, values in enumerate(pairs):
-        unit = np.array(values / (np.linalg.norm(values) or 1.0), complex, order="C")
-        unit = unit.reshape(len(dictionary.ends[0].beams), -1)
-        shares[n] = energy_of(best_path(unit, dictionary.search, 0.0, rows[n]))
-    return reached(dictionary, rows), shares
+    omega, shares = np.zeros((len(pairs), dictionary.layout.nonlinear)), np.zeros(len(pairs))
+    unit = pairs.astype(complex) / np.sqrt(row_energy(pairs).astype(float) + 1e-300)[:, None]
+    which, found, parts = best_parts(dictionary, unit, shares)
+    omega[which], shares[which] = found, row_energy(parts)
+    return omega, shares
 
 
-def reached(dictionary: Dictionary, rows: FloatArray) -> FloatArray:
-    """The `omega` of rows that `best_path` has filled."""
-    size = dictionary.layout.nonlinear
-    return dictionary.moved(rows[:, :size], rows[:, STEP : STEP + size])
+def best_parts(
+    dictionary: Dictionary, pairs: ComplexArray, least: FloatArray
+) -> tuple[IntArray, FloatArray, ComplexArray]:
+    """Which of `pairs` (n, pair) have a best path, its `omega`, and its part of them.
 
-
-@compiled
-def best_path(pairs: ComplexArray, search: Search, least: float, row: FloatArray) -> ComplexArray:
-    """The best path's part of `pairs` (tx port, rx port); its parameters go into `row`.
-
-    That part is zero where a first look finds too little to reach the energy `least`.
+    One has none where a first look finds too little to reach its energy `least`.
     """
-    pairs, time = transposed(pairs) if search.slow.first else pairs, search.remainder
-    part, most = np.zeros(pairs.shape, np.complex128), 0.0
-    shifts = _likely_shifts(pairs, search) if len(time) else np.zeros(1)
-    for n in range(len(shifts)):
-        steady = turned(pairs.reshape(1, -1), time, -shifts[n]).reshape(pairs.shape)
-        tried = shifts[n : n + 1] if len(time) else search.shifts
-        found, most = _best_nested(steady, search, tried, least, most, row)
-        if len(found):
-            part = turned(found.reshape(1, -1), time, shifts[n]).reshape(pairs.shape)
-    return transposed(part) if search.slow.first else part
+    (slow, fast), ports = dictionary.slow_and_fast, [len(end.beams) for end in dictionary.ends]
+    owner, omega = np.arange(len(pairs)), np.zeros((len(pairs), dictionary.layout.nonlinear))
+    if not dictionary.nested:
+        owner, omega = _likely_shifts(dictionary, pairs)
+        pairs = dictionary.turned(pairs[owner, None], omega, -1)
+    pairs = pairs.reshape(len(owner), *ports).swapaxes(1, 2 if slow.first else 1).copy()
+    which, omega = peaks(fast, dominant(pairs), omega)
+    owner, pairs = owner[which], pairs[which]
+    if len(owner):
+        seen = dominant(fast.frames(omega)[0][:, 0].conj() @ pairs.mT)
+        dim = dictionary.layout.doppler or fast.manifold.polarizations > 1
+        least = least[owner] * (DIM_LOOK if dim else FIRST_LOOK)
+        most = 1 if slow.shifts is None else ALIASES
+        which, omega = peaks(slow, seen, omega, most, swept=True, least=least)
+        owner, pairs = owner[which], pairs[which]
+    if not len(owner):
+        return owner, omega, np.zeros((0, ports[0] * ports[1]), complex)
+    omega, near = _off_the_grid(slow, seen[which], omega)
+    back = near.conj() @ pairs
+    seen = dominant(back)
+    which, omega = peaks(fast, seen, omega)
+    omega, far = _off_the_grid(fast, seen[which], omega)
+    owner, near, gains = owner[which], near[which], back[which] @ far.conj().mT
+    if dictionary.layout.doppler:  # the best of each one's shifts
+        energy = row_energy(gains).sum(1)
+        energy *= 1 if slow.shifts is None else slow.preference(omega[:, DOPPLER])
+        order = np.argsort(-energy, kind="stable")
+        best = order[np.unique(owner[order], return_index=True)[1]]
+        owner, omega, near, gains, far = (each[best] for each in (owner, omega, near, gains, far))
+    parts = (near.mT @ (gains @ far)).swapaxes(1, 2 if slow.first else 1)
+    return owner, omega, dictionary.turned(parts.reshape(len(owner), 1, -1), omega)[:, 0]
 
 
-@compiled
-def _likely_shifts(pairs: ComplexArray, search: Search) -> FloatArray:
+def _off_the_grid(
+    end: End, targets: ComplexArray, omega: FloatArray
+) -> tuple[FloatArray, ComplexArray]:
+    """`omega` nearer to the peaks, and the orthonormal responses there."""
+    if end.strides.any():
+        omega = polished(end, targets, omega, end.frames(omega)[0], RIDGE)
+    return omega, end.frames(omega)[0][:, 0]
+
+
+def _likely_shifts(dictionary: Dictionary, pairs: ComplexArray) -> tuple[IntArray, FloatArray]:
     """Where the sweep is not nested, a wrong shift spreads a path over many singular values."""
-    shifts, spikes = search.shifts, np.empty(len(search.shifts))
-    for k in range(len(shifts)):
-        steady = turned(pairs.reshape(1, -1), search.remainder, -shifts[k])
-        spikes[k] = np.log(energy_of(dominant(steady.reshape(pairs.shape))) + 1e-300)
-    best = largest(spikes, SCHEDULE_PEAKS, -np.inf)
-    likely = np.empty(len(best))
-    for n, k in enumerate(best):
-        before, after = spikes[k - 1], spikes[k + 1 - len(shifts)]
-        bend = min(before + after - 2 * spikes[k], -abs(before - after), -1e-300)
-        likely[n] = shifts[k] + (shifts[1] - shifts[0]) * 0.5 * (before - after) / bend
-    return likely
-
-
-@compiled
-def _best_nested(
-    pairs: ComplexArray,
-    search: Search,
-    shifts: FloatArray,
-    least: float,
-    most: float,
-    row: FloatArray,
-) -> tuple[ComplexArray, float]:
-    """`best_path` in `pairs` (slow port, fast port) whose times are a sum, and its energy.
-
-    The part is empty, and `row` is left alone, unless that energy is over `most`.
-    """
-    slow, fast, part, nowhere = search.slow, search.fast, pairs[:0], np.zeros(0)
-    middle, swept = shifts[len(shifts) // 2 :][:1], len(shifts) > 1
-    first = peaks(dominant(pairs), fast, middle, 1, 0.0, CONTENDER, nowhere)
-    if len(first) == 0:
-        return part, most
-    far = turned(frame_at(fast, first[0], 1), fast.time, middle[0])
-    seen, reach = (
-        multiply(conjugate(far), transposed(pairs)),
-        shifts[1] - shifts[0] if swept else 0.0,
-    )
-    least *= DIM_LOOK if len(search.shifts) > 1 or len(seen) > 1 else FIRST_LOOK
-    for index in peaks(
-        dominant(seen), slow, shifts, ALIASES if swept else 1, least, CONTENDER, nowhere
-    ):
-        shift, here = divmod(index, len(slow.weight))
-        step, near = polished(seen, frame_at(slow, here, 3), slow, shifts[shift], reach, RIDGE)
-        back, doppler = multiply(conjugate(near), pairs), shifts[shift] + step[2]
-        for there in peaks(dominant(back), fast, np.full(1, doppler), 1, 0.0, CONTENDER, nowhere):
-            other, far = polished(back, frame_at(fast, there, 3), fast, doppler, 0.0, RIDGE)
-            gains = multiply(back, transposed(conjugate(far)))
-            energy = energy_of(gains) * doppler_preference(doppler, shifts)
-            if energy > most:
-                part, most = multiply(transposed(near), multiply(gains, far)), energy
-                row[:PATH] = 0
-                row[DOPPLER] = doppler
-                for grid, point, move in ((slow, here, step), (fast, there, other)):
-                    for axis in range(2):
-                        row[grid.first + axis] = grid.coordinates[point, axis]
-                        row[STEP + grid.first + axis] = move[axis]
-    return part, most
+    assert dictionary.sweep is not None
+    shifts, shape = dictionary.sweep.grid, dictionary.sweep.time.shape
+    tried = np.outer(shifts, np.eye(dictionary.layout.nonlinear)[DOPPLER])
+    turns = dictionary.turned(np.ones(1, complex), tried, -1)
+    spikes = [row_energy(dominant((turns * each).reshape(-1, *shape))) for each in pairs]
+    logs = np.log(np.reshape(spikes, (-1, len(shifts))) + 1e-300)
+    best = np.argsort(-logs, kind="stable")[:, :SCHEDULE_PEAKS]
+    owner, best = np.arange(len(pairs)).repeat(best.shape[1]), best.ravel()
+    before, peak, after = (logs[owner, (best + step) % len(shifts)] for step in (-1, 0, 1))
+    bend = np.minimum(before + after - 2 * peak, -abs(before - after) - 1e-300)
+    return owner, tried[best] + np.outer(0.5 * (before - after) / bend, tried[1] - tried[0])

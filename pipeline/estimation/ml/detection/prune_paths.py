@@ -52,6 +52,7 @@ def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
 def settle_further(solution: Solution, rules: Rules, *, new: bool = True) -> Solution:
     """`settle` after `begun`."""
     solution = _weeded(_without_ghosts(solution, rules), rules)
+    new = new and solution.problem.cleared is None  # on a drive one look at the end will do
     solution = _without_ghosts(on_better_lobes(solution, rules) if new else solution, rules)
     if solution.fit is not None:
         solution = _pruned(solution, _noise_bound(solution, rules), rules)

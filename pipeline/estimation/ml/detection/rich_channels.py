@@ -29,7 +29,7 @@ def with_rich_channel(solution: Solution, rules: Rules) -> Solution:
     """The paths of a small snapshot's whole signal subspace, if they explain it better."""
     if rules.samples >= SMALL_SNAPSHOT or solution.errors is not None:
         return solution
-    problem = solution.problem.with_noise_profile(None)
+    problem = solution.problem.amended(noise_profile=None)
     delays = _smoothed_esprit(problem, rules.most)
     if len(delays) <= len(solution.omega):
         return solution

@@ -25,8 +25,7 @@ def promising(
         return found
     # Once for the first-order gain, and once more as the path lies nearer than it seems.
     left = 1 - absorbed_shares(problem, projection, fit, found)
-    kept = support >= needed * left**2
-    return Candidates(*(values[kept] for values in found))
+    return found.only(support >= needed * left**2)
 
 
 def absorbed_shares(

@@ -7,7 +7,6 @@ offers look-alikes: at the path's delay and in its direction at one end, but els
 import numpy as np
 
 from ....dtypes import BoolArray, FloatArray
-from ....geometry import wrap
 from ....numerics.cholesky import invert
 from ....sounder.parameters import DELAY, FREQUENCIES
 from ..delay_projection import Problem
@@ -22,9 +21,8 @@ FLOOR = 0.02  # of a lone path's Hessian: keeps the halves near along a paramete
 
 def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray:
     """Which of the paths `first` look like leftovers of which of `second`, (first, second)."""
-    hessian, change = problem.dictionary.lone_hessian(problem.band), first[:, None] - second
-    change[..., :FREQUENCIES] = wrap(change[..., :FREQUENCIES])
-    square = (hessian / NEAR**2 * change**2).transpose(2, 0, 1)
+    hessian = problem.dictionary.lone_hessian(problem.band)
+    square = problem.dictionary.distances(first, second, problem.band).transpose(2, 0, 1) / NEAR**2
     tx, rx, doppler = square[0] + square[1], square[2] + square[3], square[FREQUENCIES:].sum(0)
     shared = (tx < 1) & hessian[:2].any() | (rx < 1) & hessian[2:DELAY].any()
     return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > 1))

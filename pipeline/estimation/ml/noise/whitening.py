@@ -37,7 +37,7 @@ def recoloured(problem: Problem, fit: Fit | None, residual: Residual) -> Problem
         change = change[near] / problem.noise_profile[near]
     if change.max() < PROFILE_CHANGE and change.min() > ABSORBED / PROFILE_CHANGE:
         return None
-    return problem.with_noise_profile(noise_profile if noise_profile.max() > 1 else None)
+    return problem.amended(noise_profile=noise_profile if noise_profile.max() > 1 else None)
 
 
 def evened(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | None:

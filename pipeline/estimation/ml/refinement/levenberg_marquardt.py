@@ -20,7 +20,6 @@ from ....dtypes import ComplexArray, FloatArray
 from ....numerics.cholesky import invert, solve
 from ....numerics.jit import compiled
 from ....numerics.least_squares import Model, minimize
-from ....numerics.small_matrices import row_energy
 from ..delay_projection import Problem, Projection
 from ..dictionary import Dictionary
 from .normal_equations import Vectors, normal_equations
@@ -47,6 +46,7 @@ class Fit:
         gain: Path by path, (path x gain,).
         energy: Each path's weighted energy over the snapshot.
         cost: Minus the log-likelihood in the projection, times the thermal noise variance.
+        log_power: The sum over the paths of the logarithm of their squared gains.
         hessian, gradient, steps, damping, promised, settled: As in `Progress`, over all paths' real
             parameters.
         assured: Support that each path is known to have at least.
@@ -59,6 +59,7 @@ class Fit:
     gain: ComplexArray
     energy: FloatArray
     cost: float
+    log_power: float
     hessian: FloatArray
     gradient: FloatArray
     steps: int = 0
@@ -91,11 +92,6 @@ class Fit:
     def inverse(self) -> FloatArray:
         """Of the Hessian."""
         return invert(self.hessian, np.zeros(len(self.hessian)))
-
-    @cached_property
-    def log_power(self) -> float:
-        """The sum over the paths of the logarithm of their squared gains."""
-        return float(np.log(row_energy(self.gains) + 1e-300).sum())
 
     @property
     def response(self) -> FloatArray:

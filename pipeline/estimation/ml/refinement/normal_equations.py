@@ -36,21 +36,6 @@ def terms_of(doppler: bool, nested: bool) -> IntArray:
 
 
 @compiled
-def swept_vectors(responses: ComplexArray, time: FloatArray, doppler: FloatArray) -> ComplexArray:
-    """`responses` (3, path, polarization, port) under Doppler shifts, then their derivative."""
-    _, count, polarizations, ports = responses.shape
-    swept = np.empty((4, count, polarizations, ports), np.complex128)
-    for path in range(count):
-        for k in range(ports):
-            phase = np.exp(2j * np.pi * doppler[path] * time[k])
-            for p in range(polarizations):
-                for order in range(3):
-                    swept[order, path, p, k] = responses[order, path, p, k] * phase
-                swept[3, path, p, k] = swept[0, path, p, k] * (2j * np.pi * time[k])
-    return swept
-
-
-@compiled
 def _through(
     gathered: ComplexArray, tx: ComplexArray, path: int, sent: int, stride: int, orders: int
 ) -> ComplexArray:
@@ -117,8 +102,8 @@ def normal_equations(
     gathered: ComplexArray,
     absorbed: ComplexArray,
     whole: tuple[float, int, float],
-) -> tuple[ComplexArray, FloatArray, float, FloatArray, FloatArray]:
-    """The best gains, the paths' energies, the cost, Re(J^H J) and Re(J^H residual).
+) -> tuple[ComplexArray, FloatArray, float, float, FloatArray, FloatArray]:
+    """The best gains, the paths' energies, the cost, `log_power`, Re(J^H J) and Re(J^H residual).
 
     No residual is formed. The last two hold the gains' priors; see `levenberg_marquardt`.
 
@@ -145,7 +130,7 @@ def normal_equations(
             b = j // gains * own + j % gains
             overlap[i, j] = tx_gram[where[a, 0], where[b, 0]] * rx_gram[where[a, 1], where[b, 1]]
             overlap[i, j] *= band_gram[i // gains, j // gains]
-    gain, energy, cost, precision, prior = _gains(overlap, matched, absorbed, gains, whole)
+    gain, energy, cost, logs, precision, prior = _gains(overlap, matched, absorbed, gains, whole)
     products = np.zeros((count * shapes, count * shapes), np.complex128)
     weight, pull = np.ones(len(where), np.complex128), np.zeros(len(products), np.complex128)
     for i in range(len(where)):
@@ -177,7 +162,7 @@ def normal_equations(
         gradient[i] += prior[k]
         for j in range(len(gradient)):
             gradient[j] -= matrix[i, j] * (parts[k] + follow[k])
-    return gain, energy, cost, matrix, gradient
+    return gain, energy, cost, logs, matrix, gradient
 
 
 @compiled
@@ -187,8 +172,8 @@ def _gains(
     absorbed: ComplexArray,
     gains: int,
     whole: tuple[float, int, float],
-) -> tuple[ComplexArray, FloatArray, float, FloatArray, FloatArray]:
-    """The gains, energies and cost; for each real part its prior's precision, and the pull left."""
+) -> tuple[ComplexArray, FloatArray, float, float, FloatArray, FloatArray]:
+    """The first four of those; for each real part its prior's precision, and the pull left."""
     weighted, size = overlap.copy(), len(matched)
     for i in range(len(absorbed)):
         add_row(weighted, i, absorbed, i, -1 + 0j)
@@ -202,7 +187,7 @@ def _gains(
             cost -= 2 * parts[i] * right[i]
             for j in range(2 * size):
                 cost += parts[i] * matrix[i, j] * parts[j]
-        noise = min(max(cost, 0.0) / whole[1], whole[2])
+        noise, logs = min(max(cost, 0.0) / whole[1], whole[2]), 0.0
         for path in range(len(energy)):
             energy[path], response, power = 0.0, 0.0, 1e-300
             for i in range(path * gains, (path + 1) * gains):
@@ -210,8 +195,9 @@ def _gains(
                 power += parts[2 * i] ** 2 + parts[2 * i + 1] ** 2
                 for j in range(path * gains, (path + 1) * gains):
                     energy[path] += (gain[i].conjugate() * overlap[i, j] * gain[j]).real
+            logs += np.log(power)
             for k in range(2 * path * gains, 2 * (path + 1) * gains):
                 if not last:
                     precision[k] = noise * response / max(energy[path], noise, 1e-300)
                 prior[k] = (precision[k] - noise / (2 * power)) * parts[k]
-    return gain, energy, cost, precision, prior
+    return gain, energy, cost, logs, precision, prior

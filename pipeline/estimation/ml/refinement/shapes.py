@@ -40,7 +40,7 @@ def gain_atoms(
     )
     atoms = tx[..., None, :, :, None] * rx[..., None, None, :]
     shape = (*atoms.shape[:-4], dictionary.layout.gains, sizes[0] * sizes[1])
-    return _swept(dictionary, omega, atoms.reshape(shape))
+    return dictionary.turned(atoms.reshape(shape), omega)
 
 
 def factors_of(dictionary: Dictionary, omega: FloatArray, vectors: Vectors) -> Vectors:
@@ -67,7 +67,7 @@ def signatures(
         pairs = (tx[:, 0] * gain[:, None])[:, :, None] * rx[:, None]
     else:
         pairs = (gain.reshape(count, received, sent) @ tx).mT @ rx.reshape(count, received, -1)
-    return _swept(dictionary, omega, pairs.reshape(count, 1, -1))[:, 0]
+    return dictionary.turned(pairs.reshape(count, 1, -1), omega)[:, 0]
 
 
 def footprints(atoms: ComplexArray, gain: ComplexArray) -> ComplexArray:
@@ -147,16 +147,8 @@ def shapes_at(
         beams[:, DOPPLER] = beams[:, DELAY] * (2j * np.pi * dictionary.sweep.time)
     atoms = tx[0, :, None, :, :, None] * rx[0, :, :, None, None]
     beams[:, layout.nonlinear :] = atoms.reshape(count, layout.gains, *beams.shape[2:])
-    beams = _swept(dictionary, omega, beams.reshape(*beams.shape[:2], -1))
+    beams = dictionary.turned(beams.reshape(*beams.shape[:2], -1), omega)
     return Shapes(layout, beams.reshape(-1, beams.shape[2]), vectors[2])
-
-
-def _swept(dictionary: Dictionary, omega: FloatArray, beams: ComplexArray) -> ComplexArray:
-    """`beams` (path, n, pair) with the Doppler phases that the ends' vectors do not hold."""
-    if dictionary.sweep is None or dictionary.sweep.remainder is None:
-        return beams
-    time = dictionary.sweep.remainder.ravel()
-    return beams * np.exp(2j * np.pi * omega[:, DOPPLER, None, None] * time)
 
 
 @lru_cache(maxsize=256)

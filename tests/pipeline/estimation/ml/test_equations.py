@@ -99,7 +99,7 @@ def test_the_projection_whitens_coloured_noise(trial, missing):
     usable, index = ~np.isin(np.arange(48), missing), np.arange(48)
     problem = pose_problem(dictionary_of(t.sounder), np.diag(usable + 0j), usable, False)
     profile = 3 + 2 * np.cos(2 * np.pi * index / 48 + 1)
-    filters = project(problem.with_noise_profile(profile), t.omega).data
+    filters = project(problem.amended(noise_profile=profile), t.omega).data
     places = np.arange(96) / 2
     waves = np.exp(2j * np.pi * np.outer(index, places) / 48)
     noise = waves * np.interp(places, index, profile, period=48) @ waves.conj().T / 96
