@@ -32,7 +32,7 @@ def observed(snapshot: ComplexArray, sounder: Sounder) -> Problem | None:
         return None
     dictionary, rows = dictionary_of(sounder), prepared.data.reshape(-1, sounder.shape[-1])
     rows = rows if dictionary.live is None else rows[dictionary.live]
-    return pose_problem(dictionary, rows, prepared.usable, False)
+    return pose_problem(dictionary, rows, prepared.usable)
 
 
 def rules_for(problem: Problem, ghosts: Ghosts | None = None) -> Rules:
@@ -41,7 +41,7 @@ def rules_for(problem: Problem, ghosts: Ghosts | None = None) -> Rules:
         len(problem.data) * problem.band.used,
         detection_threshold(problem, FALSE_ALARM),
     )
-    return Rules(threshold, QUIETEST, min(MOST_PATHS, samples // 8), samples, True, ghosts)
+    return Rules(threshold, QUIETEST, min(MOST_PATHS, samples // 8), samples, ghosts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class PathFit:
     def under(self, sounder: Sounder) -> "PathFit":
         """The same paths through other hardware with the same live ports."""
         own = self.problem
-        problem = pose_problem(dictionary_of(sounder), own.recorded, own.weight, False)
+        problem = pose_problem(dictionary_of(sounder), own.recorded, own.weight)
         return PathFit.of(problem, self.omega, self.noise)
 
     @property

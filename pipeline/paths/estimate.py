@@ -59,7 +59,6 @@ class Forecast:
         even_noise: That variance when the noise last proved even over subcarriers and beams; NaN
             if it did not.
         noise_profile: The last noise at each delay over the thermal noise, if it was whitened.
-        squint_odds: Log-likelihood of beam squint over none, summed over the snapshots.
         delay_jump: By how much all delays last moved together, as a clock without lock moves them;
             NaN if that is not known.
         age: How many snapshots have led to it.
@@ -73,7 +72,6 @@ class Forecast:
     noise: float
     even_noise: float
     noise_profile: FloatArray | None
-    squint_odds: float
     delay_jump: float
     age: int
 

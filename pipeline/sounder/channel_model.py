@@ -175,11 +175,6 @@ def synthesize_channel(
     return np.moveaxis(channel, 0, -1).reshape(sounder.shape)
 
 
-def channel_factors(sounder, omega, gain, *, squint, doppler):  # type: ignore[no-untyped-def]  # noqa
-    channel = synthesize_channel(sounder, omega, gain, squint=squint, doppler=doppler)
-    return channel.reshape(-1, channel.shape[-1]).T, np.eye(channel.shape[-1])
-
-
 def _paired(tx: ComplexArray, rx: ComplexArray) -> ComplexArray:
     """The port pairs' values (..., pair) of the ends' (..., polarization, port)."""
     pairs = tx[..., 0, :, None] * rx[..., 0, None, :]

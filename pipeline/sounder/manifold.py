@@ -123,10 +123,6 @@ class ArrayManifold(ABC):
         """Outward normals (path, 2) where `moved` goes no further, else zeros; None if nowhere."""
         return None
 
-    def centred_phases(self, coordinates: FloatArray) -> FloatArray:
-        """The phases (path, element) about the array's centre, which beam squint scales."""
-        raise InputError("beam squint needs the elements' positions, which a pattern hides")
-
     @cached_property
     def matrix(self) -> ComplexArray:
         """Port outputs per unit of element signal, T^H, (port, element)."""
@@ -220,9 +216,6 @@ class UniformArray(ArrayManifold):
             return None
         beyond = 2 * np.pi - abs(wrap(coordinates)) < np.multiply(self.scale, 1 - 1e-9)
         return np.count_nonzero(beyond & self.observable, axis=1) > 0
-
-    def centred_phases(self, coordinates: FloatArray) -> FloatArray:
-        return np.nan_to_num(coordinates) @ (self.index - self.index.mean(1, keepdims=True))
 
     def coordinates(self, direction: FloatArray) -> FloatArray:
         return direction[..., 1:] * np.array(self.scale)

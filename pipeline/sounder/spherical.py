@@ -234,10 +234,6 @@ class ElementArray(SphericalManifold):
             raise InputError("element positions need the wavelength: give carrier_frequency too")
         return 2 * np.pi * self.positions.T.copy() / (self.wavelength or 1.0)
 
-    def centred_phases(self, coordinates: FloatArray) -> FloatArray:
-        centred = self._phases - self._phases.mean(1, keepdims=True)
-        return self.directions(self.filled(coordinates)) @ centred
-
     def element_responses(self, coordinates: FloatArray) -> ComplexArray:
         filled = self.filled(coordinates)
         waves = kernels().plane_waves(self._phases, filled)[:, :, None]

@@ -10,7 +10,7 @@ from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
 from ...numerics.small_matrices import row_energy
-from ...sounder.channel_model import channel_factors, synthesize_channel
+from ...sounder.channel_model import synthesize_channel
 from ...sounder.parameters import DELAY, DOPPLER
 from ..screening import column_power
 from .band import Band, band_atoms, band_of
@@ -32,7 +32,6 @@ class Problem:
         data: `recorded` weighted, whitened and placed on the FFT's grid, (beam pair, grid).
         band: The response across that grid.
         noise_profile: Noise in each FFT bin over the thermal noise, or None if it is white.
-        squint: Whether beam squint is modelled.
         cleared: The `omega` at which the last snapshots had paths with no rival on another lobe.
     """
 
@@ -42,7 +41,6 @@ class Problem:
     data: ComplexArray
     band: Band
     noise_profile: FloatArray | None = None
-    squint: bool = False
     cleared: FloatArray | None = None
 
     @cached_property
@@ -67,11 +65,6 @@ class Problem:
         problem = object.__new__(Problem)
         vars(problem).update(vars(self), **fields)
         return problem
-
-    @property
-    def separable(self) -> bool:
-        """Whether a path's beams are the same on every subcarrier."""
-        return self.dictionary.separable and not self.squint
 
     def bins(self, omega: FloatArray) -> FloatArray:
         """Where the paths `omega` lie in the FFT over subcarriers, in fractional bins."""
@@ -125,16 +118,16 @@ def _beyond(omega: FloatArray, delays: FloatArray, reach: float) -> BoolArray:
 
 
 def pose_problem(
-    dictionary: Dictionary, recorded: ComplexArray, weight: FloatArray | BoolArray, squint: bool
+    dictionary: Dictionary, recorded: ComplexArray, weight: FloatArray | BoolArray
 ) -> Problem:
     """Weight, whiten and place a snapshot (beam pair, recorded subcarrier)."""
     sounder, weight = dictionary.sounder, weight.astype(float)
     if (band := dictionary.ideal_band) is not None and not np.count_nonzero(weight != 1):
-        return Problem(dictionary, recorded, weight, recorded, band, squint=squint)
+        return Problem(dictionary, recorded, weight, recorded, band)
     taper = np.zeros(sounder.fft_size)
     taper[sounder.subcarrier_index] = weight * abs(dictionary.response)
     data = _weighted(dictionary, recorded, weight, len(taper))
-    problem = Problem(dictionary, recorded, weight, data, band_of(taper), squint=squint)
+    problem = Problem(dictionary, recorded, weight, data, band_of(taper))
     if dictionary.white and np.array_equal(weight, weight > 0):  # only phases have changed
         vars(problem)["power"] = 1.0
     return problem
@@ -169,12 +162,8 @@ def made_separable(
     dictionary, size, kind = problem.dictionary, problem.data.shape[1], problem.data.dtype
     doppler = omega[:, DOPPLER] if dictionary.layout.doppler else None
     paths = dictionary.sounder, omega, gain.reshape(len(omega), *dictionary.layout.gain_shape)
-    if dictionary.separable:
-        footprints, spectra = channel_factors(*paths, squint=problem.squint, doppler=doppler)
-        full = footprints.T.astype(kind) @ spectra.astype(kind)
-    else:
-        full = synthesize_channel(*paths, squint=problem.squint, doppler=doppler)
-        full = full.reshape(-1, full.shape[-1]).astype(kind, order="C")
+    full = synthesize_channel(*paths, doppler=doppler)
+    full = full.reshape(-1, full.shape[-1]).astype(kind, order="C")
     left = problem.recorded - (full if dictionary.live is None else full[dictionary.live])
     left[:, problem.weight == 0] = 0
     data = _weighted(dictionary, left.astype(kind, copy=False), problem.weight, size)

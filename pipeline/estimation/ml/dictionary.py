@@ -64,7 +64,7 @@ class Dictionary:
         hardware: The same with only that part of a calibration which holds for all subcarriers.
         ends: Transmitter and receiver.
         response: Complex response of each recorded subcarrier.
-        separable: False if the calibration has a part that `ends` and `response` cannot hold.
+        separable: False if squint or a calibration add what `ends` and `response` cannot hold.
         lengths: How many deviations of phase each parameter but the delay sweeps over its range.
         metric: Both ends' `End.metric` before any whitener, (4,).
         sweep: None if all port pairs are sounded at once.
@@ -189,7 +189,7 @@ def dictionary_of(sounder: Sounder) -> Dictionary:
     response = np.ones(len(sounder.frequency), complex)
     if sounder.calibration_subcarrier is not None:
         response = response * sounder.calibration_subcarrier
-    hardware, separable, (sweep, times) = sounder, True, _sweep(sounder)
+    hardware, separable, (sweep, times) = sounder, not sounder.squints, _sweep(sounder)
     for side, name in enumerate(f"calibration_{end}" for end in ENDS):
         if (measured := sounder.element_response(side)) is not None:
             left, values, right = np.linalg.svd(measured, False)

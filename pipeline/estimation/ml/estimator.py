@@ -15,7 +15,7 @@ from .delay_projection import Problem, Projection, pose_problem, project
 from .detection.add_paths import as_before, grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
 from .detection.grating_lobes import rivals_of
-from .detection.prune_paths import settle
+from .detection.prune_paths import on_better_lobes, settle
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
 from .esprit_start import esprit_start
@@ -24,7 +24,6 @@ from .model_selection import best_explanation, incoherent
 from .noise.dense_multipath import decay_share
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
-from .refinement.beam_squint import RULED_OUT
 from .refinement.levenberg_marquardt import Descent, Fit, refine
 from .state import Rules, Solution, fitted
 from .warm_start import aligned, next_forecast, warm_start
@@ -51,10 +50,11 @@ def estimate_ml(
         forecast: From the snapshot before, to start from if its paths still fit.
         scale: The recorded values over `data`.
     """
-    dictionary, rows = dictionary_of(sounder), data.reshape(-1, data.shape[-1])
+    dictionary = dictionary_of(sounder.squinting if settings.squint else sounder)
+    rows = data.reshape(-1, data.shape[-1])
     if dictionary.live is not None:
         rows = rows[dictionary.live]
-    problem = pose_problem(dictionary, rows, usable, settings.squint)
+    problem = pose_problem(dictionary, rows, usable)
     samples = len(rows) * problem.band.used
     threshold = detection_threshold(problem, settings.false_alarm)
     rules = Rules(
@@ -62,7 +62,6 @@ def estimate_ml(
         least=max(noise_variance or 0, ROUNDING[rows.dtype]),
         most=min(MAX_PATHS, max(int(samples / SAMPLES_PER_UNKNOWN / dictionary.unknowns), 1)),
         samples=samples,
-        squint_known=settings.squint or (forecast is not None and forecast.squint_odds < RULED_OUT),
     )
     if sounder.incoherent == "ports":
         return reported(
@@ -71,10 +70,13 @@ def estimate_ml(
     forecast = aligned(problem, forecast)
     warm = warm_start(problem, forecast, scale, rules)
     even = forecast.even_noise / scale**2 if warm and forecast else np.nan
-    solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
-    if not ((usual := as_before(solution, even, rules)) and solution.residual.flat):
-        solution = with_rich_channel(solution, rules)
-    solution = best_explanation(solution, rules, warm)
+    if (usual := warm is not None and _unchanged(warm, even, rules)) and warm:
+        solution = warm
+    else:
+        solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
+        if not ((usual := as_before(solution, even, rules)) and solution.residual.flat):
+            solution = with_rich_channel(solution, rules)
+        solution = best_explanation(solution, rules, warm)
     if incoherent(solution):
         assert solution.errors is not None
         estimate = _without_phases(solution.problem, solution.errors.deviation, settings, rules)
@@ -92,7 +94,7 @@ def estimate_ml(
         plain = solution.problem.weight is problem.weight
         even = even if usual else solution.residual.floor if plain else np.nan
         variance = covariance.diagonal().reshape(len(fit.omega), -1).copy()
-        following = next_forecast(solution, variance, forecast, scale, even * scale**2, rules)
+        following = next_forecast(solution, variance, forecast, scale, even * scale**2)
         if warm is None:
             following = replace(following, delay_jump=np.nan)
     estimate = _estimate(
@@ -109,6 +111,14 @@ def estimate_ml(
     if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
         estimate = estimate.of_paths(np.argsort(-fit.energy))
     return reported(estimate, settings.paths, noise_variance)
+
+
+def _unchanged(warm: Solution, even: float, rules: Rules) -> bool:
+    """Whether the last snapshot's paths leave just its white noise, so that nothing is to do."""
+    white = warm.residual.flat and warm.problem.noise_profile is None
+    if not (warm.complete and white and warm.fit and warm.fit.settled):
+        return False
+    return as_before(warm, even, rules) and on_better_lobes(warm, rules) is warm
 
 
 def _cold_start(problem: Problem, rules: Rules) -> Solution:
@@ -160,7 +170,7 @@ def _without_phases(
 ) -> PathEstimate:
     """Start again from the recorded beams, whose magnitudes are all that can be trusted."""
     plain = pose_problem(
-        dictionary_of(problem.dictionary.sounder), problem.recorded, problem.weight > 0, False
+        dictionary_of(problem.dictionary.sounder), problem.recorded, problem.weight > 0
     )
     omega, gain, variance, residual = estimate_incoherently(
         plain, settings.false_alarm, rules.least

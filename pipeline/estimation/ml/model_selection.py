@@ -1,4 +1,4 @@
-"""Choose between the sounder as declared, beam squint and hardware errors."""
+"""Choose between the sounder as declared and hardware errors."""
 
 from dataclasses import replace
 
@@ -9,10 +9,9 @@ from ...paths.estimate import INCOHERENT
 from .array_errors import diagnosis
 from .array_errors.random_effects import Errors
 from .delay_projection import pose_problem
-from .detection.add_paths import grow, restart
+from .detection.add_paths import grow
 from .detection.prune_paths import settle
 from .noncoherent import phases_scrambled
-from .refinement.beam_squint import squint_differs
 from .state import Rules, Solution, fitted, gained, refitted
 
 ERRING_FLOOR = 1e-10  # of the power: the rounding where the errors' covariance is subtracted
@@ -23,7 +22,7 @@ COINCIDENCE = 6.0  # log-odds against a further real path at exactly the delay o
 
 
 def best_explanation(trusting: Solution, rules: Rules, warm: Solution | None) -> Solution:
-    """The paths as they are, or fewer paths through squinting beams or erring hardware.
+    """The paths as they are, or fewer paths through erring hardware.
 
     Args:
         trusting: From `grow`, which may have stopped at a crowd of paths.
@@ -55,8 +54,7 @@ def best_explanation(trusting: Solution, rules: Rules, warm: Solution | None) ->
         odds = COINCIDENCE * np.clip(ghosts, 0, alike.sum())
         if doubting is not None and _advantage(doubting, trusting, rules) + odds > 0:
             return doubting
-    trusting = _with_right_squint(trusting, rules)
-    return grow(trusting, rules) if unfinished and not trusting.final else trusting
+    return grow(trusting, rules) if unfinished else trusting
 
 
 def incoherent(solution: Solution) -> bool:
@@ -65,17 +63,6 @@ def incoherent(solution: Solution) -> bool:
         return False
     crowded = diagnosis.crowded(solution.problem, solution.fit, solution.residual.floor)
     return crowded or solution.errors.deviation > INCOHERENT
-
-
-def _with_right_squint(solution: Solution, rules: Rules) -> Solution:
-    """The paths found anew with squint switched, if that explains the snapshot better."""
-    problem = solution.problem
-    if solution.fit is None or rules.squint_known or rules.effort.spent:
-        return solution
-    if not squint_differs(*solution.squint_evidence):
-        return solution
-    other = grow(restart(solution, replace(problem, squint=not problem.squint), rules), rules)
-    return other if other.fit and _advantage(other, solution, rules) > 0 else solution
 
 
 def _with_errors(
@@ -107,7 +94,7 @@ def _with_errors(
     solution = grow(
         settle(replace(solution, errors=errors), solution.omega, rules), rules, wary=True
     )
-    solution = _without_crowd(_with_right_squint(solution, rules), rules)
+    solution = _without_crowd(solution, rules)
     shown = solution.errors is not None and solution.errors.evidence >= diagnosis.EVIDENCE
     return solution if shown and solution.fit is not None else None
 
@@ -139,7 +126,7 @@ def _advantage(one: Solution, other: Solution, rules: Rules) -> float:
     """Log-likelihood of `one` over `other`, each paying for its parameters."""
     ours, theirs = one.problem, other.problem
     if ours.dictionary is not theirs.dictionary or not np.array_equal(ours.weight, theirs.weight):
-        alike = pose_problem(ours.dictionary, ours.recorded, ours.weight, theirs.squint)
+        alike = pose_problem(ours.dictionary, ours.recorded, ours.weight)
         other = refitted(other, alike, rules).examined(rules)
     return gained(other, one) - _price(one, rules) + _price(other, rules)
 

@@ -12,7 +12,6 @@ from .array_errors.generalized_fit import refine_robustly
 from .array_errors.random_effects import Effects, Errors
 from .delay_projection import Problem, Projection, project
 from .noise.residual_profile import Residual, examine
-from .refinement.beam_squint import squint_evidence
 from .refinement.levenberg_marquardt import MAX_STEPS, Descent, Fit, refine
 
 MAX_PROJECTIONS = 4  # that one fit may need to follow its delays
@@ -59,7 +58,6 @@ class Rules:
         least: The lowest noise variance to be believed: the declared one, or rounding.
         most: The largest number of paths.
         samples: The snapshot's usable entries.
-        squint_known: Whether beam squint was declared, or has been ruled out.
         ghosts: A further test of every path, or None.
     """
 
@@ -67,7 +65,6 @@ class Rules:
     least: float
     most: int
     samples: int
-    squint_known: bool
     ghosts: Ghosts | None = None
 
     @cached_property
@@ -102,12 +99,6 @@ class Solution:
     def omega(self) -> FloatArray:
         """The paths' nonlinear parameters."""
         return self.problem.dictionary.no_paths if self.fit is None else self.fit.omega
-
-    @cached_property
-    def squint_evidence(self) -> tuple[float, float]:
-        """What the residual says for switching beam squint."""
-        assert self.fit is not None
-        return squint_evidence(self.problem, self.fit, self.residual.floor)
 
     def examined(self, rules: Rules) -> "Solution":
         """The same with an up-to-date residual."""

@@ -117,7 +117,6 @@ def next_forecast(
     earlier: Forecast | None,
     scale: float,
     even: float,
-    rules: Rules,
 ) -> Forecast:
     """What the next snapshot should hold, after this one's `solution`.
 
@@ -137,11 +136,7 @@ def next_forecast(
     if earlier is not None:
         before = earlier.omega, earlier.change, earlier.covariance
     step, change, covariance = _filtered(omega, variance, *before, dictionary.lone_hessian(band))
-    odds, residual = 0.0 if earlier is None else earlier.squint_odds, solution.residual
-    if solution.problem.squint:
-        odds = 0.0
-    elif not rules.squint_known:
-        odds += solution.squint_evidence[0]
+    residual = solution.residual
     coloured = solution.problem.noise_profile is not None and not residual.flat
     return Forecast(
         omega=dictionary.moved(omega, step),
@@ -152,7 +147,6 @@ def next_forecast(
         noise=residual.floor * scale**2,
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
-        squint_odds=odds,
         delay_jump=np.nan if earlier is None else earlier.delay_jump,
         age=1 if earlier is None else earlier.age + 1,
     )

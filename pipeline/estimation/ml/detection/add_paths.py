@@ -11,7 +11,6 @@ from ..noise.dense_multipath import diffuse_cost, fine_noise_profile
 from ..noise.levels import SAMPLES
 from ..noise.residual_profile import Residual
 from ..noise.whitening import evened, recoloured, reweighted
-from ..refinement.beam_squint import squint_dominates
 from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
 from .candidates import Candidates, find_candidates, loud_limit
 from .prune_paths import (
@@ -35,6 +34,7 @@ EXACT = 1e-10  # of its power: a smaller residual is the rounding of whatever co
 SAME_NOISE = 0.02  # interference that adds this share to the noise costs as much, unweighted
 NEAR_MISS = 0.9  # of the threshold; a projection and a fit's tolerance lose less than the rest
 SAME_FIT = 8.0  # noise variances: a jump to a lobe that gains less uncovers no path
+QUIET = 0.02  # probability that noise alone calls for a search
 HOPE = 3.0  # times what its next step promises, a fit that has begun may still gain
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
 
@@ -70,7 +70,7 @@ def as_before(solution: Solution, even: float, rules: Rules) -> bool:
 
 def quiet(residual: Residual) -> bool:
     """Whether no delay holds more than noise may."""
-    return bool(residual.profile.max() < loud_limit(residual))
+    return bool(residual.profile.max() < loud_limit(residual, QUIET))
 
 
 def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
@@ -81,7 +81,7 @@ def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
 
 
 def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solution:
-    stages, may_switch = [], True
+    stages = []
     for _ in range(MAX_ROUNDS):
         problem, fit, residual = solution.problem, solution.fit, solution.residual
         if fit is not None:
@@ -92,12 +92,6 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
                 continue
             if residual.left < EXACT:
                 return replace(solution, final=True)
-            if may_switch and squint_dominates(problem, fit, residual.floor):
-                solution, may_switch = (
-                    restart(solution, replace(problem, squint=True), rules),
-                    False,
-                )
-                continue
             stages.append(solution)
             if wary and diagnosis.crowded(problem, fit, residual.floor):
                 return _if_diffuse(stages, rules, 1.0) or solution
@@ -181,7 +175,7 @@ def _settled_if_moved(solution: Solution, moved: Solution, rules: Rules) -> tupl
 
 def _in_vain(before: Solution, trial: Solution, rules: Rules) -> bool:
     """Whether all new paths together gain less than one must, so that pruning would undo them."""
-    plain = before.fit is not None and before.errors is None and before.problem.separable
+    plain = before.fit is not None and before.errors is None and before.problem.dictionary.separable
     if not plain or trial.fit is None:
         return False
     hoped = 0 if trial.fit.settled else HOPE * trial.fit.promised

@@ -193,9 +193,11 @@ def _central_fringes(
     return near[np.arange(len(near)), energy.argmax(1)], energy.max(1)
 
 
-def loud_limit(residual: Residual) -> float:
-    """The power that thermal noise reaches somewhere in one profile of ten."""
-    return residual.floor * chance_excess(residual.spectrum.shape[1], 0.1 / len(residual.profile))
+def loud_limit(residual: Residual, chance: float = 0.1) -> float:
+    """The power that thermal noise reaches somewhere in a profile with this `chance`."""
+    return residual.floor * chance_excess(
+        residual.spectrum.shape[1], chance / len(residual.profile)
+    )
 
 
 def _outstanding(

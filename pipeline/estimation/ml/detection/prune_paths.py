@@ -239,7 +239,7 @@ def _with_errors_resized(solution: Solution, rules: Rules) -> Solution:
 def _corrected(solution: Solution, rules: Rules) -> Solution:
     """Alternate between the fit and taking out what squint and calibration add to its paths."""
     moved = np.inf
-    for _ in range(0 if solution.problem.separable else MAX_CORRECTIONS):
+    for _ in range(0 if solution.problem.dictionary.separable else MAX_CORRECTIONS):
         if (before := solution.fit) is None:
             break
         problem, omega, gain = solution.problem, before.omega, before.gain

@@ -9,13 +9,15 @@ import numpy as np
 from ....dtypes import ComplexArray, FloatArray, IntArray
 from ....numerics.fft import fft_by_bin
 from ....numerics.jit import compiled
-from ....numerics.simd import lane_count, load, store
+from ....numerics.simd import add_parts, add_scaled, lane_count, load, store, sum_parts, zero
 from ....numerics.small_matrices import inner, real_product
 from ..delay_projection import Problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
 from .levels import local_levels
 
 NEIGHBOURS = np.r_[-17:-1, 2:18]  # bins in which the noise from a path's own direction is read
+# Noise variances: where a path's sidelobes put less into a bin, they are not worth subtracting.
+SIDELOBE, MANY_PAIRS = 0.05, 256  # in proportion less for fewer beam pairs
 DIRECTIONAL = 2.0  # their median is this far over the mean of all beams once in 200 by chance
 
 
@@ -56,7 +58,7 @@ def examine(problem: Problem, fit: Fit | None, least: float) -> Residual:
     """Subtract the paths and measure the rest. `least` is the lowest floor to be believed."""
     if fit is None:
         return residual_of(problem, problem.dictionary.no_paths, np.zeros((0, 0), complex), least)
-    return residual_of(problem, fit.omega, fit.signatures, least)
+    return residual_of(problem, fit.omega, fit.signatures, least, fit.noise)
 
 
 def assumed_residual(problem: Problem, floor: float) -> Residual:
@@ -65,15 +67,18 @@ def assumed_residual(problem: Problem, floor: float) -> Residual:
 
 
 def residual_of(
-    problem: Problem, omega: FloatArray, signatures: ComplexArray, least: float
+    problem: Problem, omega: FloatArray, signatures: ComplexArray, least: float, noise: float = 0.0
 ) -> Residual:
-    """`examine` for paths with the given `signatures`, (path, beam pair)."""
+    """`examine` for paths with `signatures` (path, beam pair), which leave about this `noise`."""
     band, (size, beams), spectrum = problem.band, problem.spectrum.shape, problem.spectrum
+    spectra = np.zeros((size, 0), spectrum.dtype)
     if len(omega):
         spectra = fft_by_bin(spectra_of(problem, omega).astype(spectrum.dtype))
-        spectrum = spectra @ signatures.astype(spectrum.dtype)
-    total, shared = beams * band.used, band.overlap[-1].real
-    profile, power = _less_paths(problem.spectrum, spectrum, len(omega) > 0, shared, total)
+    total, faint = beams * band.used, SIDELOBE * min(beams / MANY_PAIRS, 1) * noise * band.used
+    paths = signatures.astype(spectrum.dtype, order="C")
+    spectrum, profile, power = _less_paths(
+        spectrum, spectra, paths, faint, band.overlap[-1].real, total
+    )
     left = float(power.sum()) / size
     floor, level, samples = local_levels(power, beams, band.used / size, least)
     if not math.isfinite(floor):
@@ -87,24 +92,45 @@ def residual_of(
 
 @compiled
 def _less_paths(
-    spectrum: ComplexArray, rest: ComplexArray, paths: bool, overlap: float, samples: int
-) -> tuple[FloatArray, FloatArray]:
-    """The `profile` and `power` of `rest`, which first becomes the `spectrum` less its `paths`.
+    spectrum: ComplexArray,
+    spectra: ComplexArray,
+    signatures: ComplexArray,
+    faint: float,
+    overlap: float,
+    samples: int,
+) -> tuple[ComplexArray, FloatArray, FloatArray]:
+    """`spectrum - spectra @ signatures` in one pass, with its `profile` and `power`.
 
-    The difference of two bins, whose noise has this `overlap`, shows a path between them.
+    Terms with less than the energy `faint` are left out. The difference of two bins, whose noise
+    has this `overlap`, shows a path between them.
     """
-    size = len(rest)
-    profile, power = np.empty(2 * size), np.empty(size)
-    for i in range(size if paths else 0):
-        for k in range(0, rest.shape[1], lane_count(rest)):
-            store(rest, i, k, load(spectrum, i, k) - load(rest, i, k))
+    (size, beams), lanes = spectrum.shape, lane_count(spectrum)
+    rest, profile, power = np.empty_like(spectrum), np.empty(2 * size), np.empty(size)
+    energy, heard = np.empty(len(signatures)), np.empty(len(signatures), np.uint64)
+    for path in range(len(energy)):
+        energy[path] = real_product(signatures, path, path)
     for i in range(size):
-        profile[2 * i] = power[i] = real_product(rest, i, i) / samples
-        profile[2 * i + 1] = real_product(rest, i, (i + 1) % size) / samples
+        count, own, shared = 0, zero(rest), zero(rest)
+        for path in range(len(energy)):
+            heard[count], value = path, spectra[i, path]
+            count += not (value.real**2 + value.imag**2) * energy[path] < faint
+        for k in range(0, beams, 2 * lanes):
+            u, v = load(spectrum, i, k), load(spectrum, i, k + lanes)
+            for n in range(count):
+                weight = -spectra[i, heard[n]]
+                u = add_scaled(u, load(signatures, heard[n], k), weight)
+                v = add_scaled(v, load(signatures, heard[n], k + lanes), weight)
+            store(rest, i, k, u)
+            store(rest, i, k + lanes, v)
+            own = add_parts(add_parts(own, u, u), v, v)
+            shared = add_parts(shared, u, load(rest, max(i - 1, 0), k))
+            shared = add_parts(shared, v, load(rest, max(i - 1, 0), k + lanes))
+        power[i], profile[2 * i - 1] = sum_parts(own) / samples, sum_parts(shared) / samples
+    profile[-1] = real_product(rest, 0, size - 1) / samples
     for i in range(size):
         between = power[i] + power[i + 1 - size] - 2 * profile[2 * i + 1]
-        profile[2 * i + 1] = between / max(2 - 2 * overlap, 1e-3)
-    return profile, power
+        profile[2 * i], profile[2 * i + 1] = power[i], between / max(2 - 2 * overlap, 1e-3)
+    return rest, profile, power
 
 
 def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | None:

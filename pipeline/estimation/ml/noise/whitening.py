@@ -48,9 +48,7 @@ def evened(problem: Problem, fit: Fit | None, residual: Residual) -> Problem | N
     if weight is not None or whiteners is not None:
         dictionary = problem.dictionary.whitened(whiteners) if whiteners else problem.dictionary
         recorded = problem.recorded.astype(problem.data.dtype, copy=False)
-        return pose_problem(
-            dictionary, recorded, problem.weight if weight is None else weight, problem.squint
-        )
+        return pose_problem(dictionary, recorded, problem.weight if weight is None else weight)
     return None
 
 

@@ -113,7 +113,7 @@ def test_errors_are_on_the_bound_and_as_reported(sounders, name):
 def test_the_factored_hessian_is_the_dense_one_and_esprit_finds_the_way_in(sounders, name):
     scene = Scene(sounders[name])
     rows = scene.clean.reshape(-1, 32)
-    problem = pose_problem(dictionary_of(scene.sounder), rows, np.ones(32), False)
+    problem = pose_problem(dictionary_of(scene.sounder), rows, np.ones(32))
     omega = scene.vector(scene)[:, : scene.sounder.layout.nonlinear]
     fit = refine(problem, project(problem, omega), omega, Descent(0.0, steps=0))
     dense = scene.information() * scene.variance / 2

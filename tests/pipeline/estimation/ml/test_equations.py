@@ -27,7 +27,7 @@ SMALL = {"elements": (4, 3, 4, 2), "beams": (3, 3, 3, 2), "subcarriers": 20, "pa
 
 def posed(t, snapshot):
     rows = snapshot.reshape(-1, snapshot.shape[-1])
-    return pose_problem(dictionary_of(t.sounder), rows, np.ones(rows.shape[1]), False)
+    return pose_problem(dictionary_of(t.sounder), rows, np.ones(rows.shape[1]))
 
 
 def differences(function, at):
@@ -79,7 +79,7 @@ def test_the_projection_takes_a_response_where_it_takes_the_data(trial, subcarri
     sounder = replace(t.sounder, calibration_subcarrier=shared)
     rows = synthesize_channel(sounder, t.omega[:1], np.ones(1)).reshape(-1, subcarriers)
     usable = np.arange(subcarriers) != (subcarriers - 1 if symmetric else 2)
-    problem = pose_problem(dictionary_of(sounder), rows * usable, usable, False)
+    problem = pose_problem(dictionary_of(sounder), rows * usable, usable)
     projection = project(problem, t.omega + 0.2 / subcarriers)
     assert problem.band.symmetric == symmetric
     assert np.linalg.norm(projection.data) == pytest.approx(np.linalg.norm(problem.data), 1e-4)
@@ -97,7 +97,7 @@ def test_the_projection_takes_a_response_where_it_takes_the_data(trial, subcarri
 def test_the_projection_whitens_coloured_noise(trial, missing):
     t = trial(4, **SMALL | {"subcarriers": 48})
     usable, index = ~np.isin(np.arange(48), missing), np.arange(48)
-    problem = pose_problem(dictionary_of(t.sounder), np.diag(usable + 0j), usable, False)
+    problem = pose_problem(dictionary_of(t.sounder), np.diag(usable + 0j), usable)
     profile = 3 + 2 * np.cos(2 * np.pi * index / 48 + 1)
     filters = project(problem.amended(noise_profile=profile), t.omega).data
     places = np.arange(96) / 2

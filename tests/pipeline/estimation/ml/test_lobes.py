@@ -21,8 +21,8 @@ def resting(trial, truth, gain, start):
     t = trial(0, kind="directional", subcarriers=500)
     snapshot = synthesize_channel(t.sounder, truth * CELL, np.array(gain))
     rows = (snapshot + t.normal(*snapshot.shape)).reshape(256, 500)
-    problem = pose_problem(dictionary_of(t.sounder), rows, np.ones(500), False)
-    rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size, squint_known=False)
+    problem = pose_problem(dictionary_of(t.sounder), rows, np.ones(500))
+    rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size)
     empty = Solution(problem, examine(problem, None, rules.least))
     return fitted(empty, start * CELL, rules).examined(rules), rules
 

@@ -56,11 +56,6 @@ def test_a_sudden_change_is_met_as_from_a_cold_start(trial, change):
     assert (abs(warm.omega - cold.omega) < 0.5 * deviation.reshape(-1, 7)[:, :5]).all()
 
 
-def test_squint_that_a_drive_rules_out_is_no_longer_tested(trial):
-    odds = [estimate.forecast.squint_odds for estimate in drive(trial(3, snr=20), 4)]
-    assert odds[0] < -30 and len(set(odds)) == 1
-
-
 def test_dense_multipath_is_carried_on_and_let_go(trial):
     t, estimate = trial(4, snr=10), None
     decay = np.exp(-np.arange(96) / 8) * (np.arange(96) >= 3)
