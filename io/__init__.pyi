@@ -1,5 +1,5 @@
-from .campaign.arrays import campaign_sounder
 from .campaign.dataset import campaign_dataset, open_campaign, write_campaign
+from .campaign.recordings import campaign_sounder
 from .exports.channels import replay_channel
 from .exports.formats import export_results
 from .reading.config.toml_file import Config, read_config

@@ -1,4 +1,4 @@
-"""A sounder as the labelled variables of a campaign, and back."""
+"""A sounder as the labelled variables of a campaign."""
 
 from typing import Any
 
@@ -13,6 +13,16 @@ from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
 
 from ..reading.sounder.axes import CHANNEL_AXES, PORT_AXES, STORED_ORDER
+
+# The attributes of a campaign that the readers use.
+STATED = (
+    "carrier_frequency",
+    "element_spacing",
+    "noise_variance",
+    "mobile",
+    "incoherent",
+    "pointing_std",
+)
 
 
 def about(long_name: str, units: str = "1") -> dict[str, str]:
@@ -62,72 +72,6 @@ def sounder_variables(sounder: Sounder) -> dict[str, Any]:
     return variables
 
 
-def campaign_sounder(dataset: xr.Dataset) -> Sounder:
-    """The instrument that a campaign's Dataset describes."""
-    if isinstance(dataset, xr.DataTree) and not dataset.has_data:
-        raise InputError("this campaign has stations: choose one, as in tree['stations/NAME']")
-    for name in ("channel", "frequency"):
-        if name not in dataset.variables:
-            raise InputError(f"the Dataset has no '{name}': make it with campaign_dataset")
-    dims = dataset["channel"].dims
-    if set(dims) not in (set(CHANNEL_AXES), set(PORT_AXES)):
-        raise InputError(
-            f"channel has the dimensions {dims}, but needs {CHANNEL_AXES} or {PORT_AXES}: "
-            "select with lists, as in isel(snapshot=[0]), to keep a dimension"
-        )
-
-    def values(name: str) -> Any:
-        if name not in dataset:
-            return None
-        if "snapshot" in dataset[name].dims:
-            raise InputError(
-                f"{name} has the dimension snapshot, as after `where`, but a sounder does not "
-                "change: select with sel or isel, as in sel(snapshot=campaign.time > 1)"
-            )
-        return in_stored_order(dataset[name].variable).values
-
-    found: dict[str, Any] = {name: values(name) for name in ("calibration_subcarrier", "port_time")}
-    for end in ENDS:
-        gain, dead = values(f"port_gain_{end}"), values(f"dead_{end}")
-        found |= {name: values(name) for name in (f"calibration_{end}", f"coupling_{end}")}
-        found[f"port_gain_{end}"] = None if gain is None else gain.ravel()
-        found[f"dead_{end}"] = () if dead is None else tuple(np.flatnonzero(dead))
-        if f"{end}_port" not in dims:
-            continue
-        beams, places = values(f"beams_{end}"), values(f"elements_{end}")
-        grid, own = (
-            [values(f"{name}_{end}{part}") for part in ("", "_zenith", "_azimuth")]
-            for name in ("pattern", "element_pattern")
-        )
-        if grid[0] is not None:
-            found[end] = PatternArray.from_grid(grid[0], grid[1], grid[2], beams)
-        else:
-            found[end] = ElementArray(
-                np.zeros((1, 3)) if places is None else places,
-                beams,
-                pattern=None
-                if own[0] is None
-                else PatternArray.from_grid(own[0][None], own[1], own[2]),
-                rotations=values(f"element_rotations_{end}"),
-            )
-        if found[end].ports != (ports := dataset.sizes[f"{end}_port"]):
-            raise InputError(
-                f"channel has {ports} {end} ports: give pattern_{end} or elements_{end}"
-            )
-    if "tx_y" in dims:
-        for axis in SPATIAL_AXES:
-            if f"beams_{axis}" not in dataset and (np.diff(dataset[axis]) != 1).any():
-                raise InputError(
-                    f"the elements of {axis} are no neighbours: select a slice of them"
-                )
-        beams = ((values(f"beams_{axis}"), dataset.sizes[axis]) for axis in SPATIAL_AXES)
-        found["beams"] = tuple(np.eye(size) if matrix is None else matrix for matrix, size in beams)
-    for name in ("carrier_frequency", "element_spacing", "incoherent"):
-        found[name] = dataset.attrs.get(name)
-    found["pointing_std"] = tuple(dataset.attrs.get("pointing_std", (0.0, 0.0)))
-    return Sounder(frequency=dataset["frequency"].values, **found)
-
-
 def _array_variables(
     array: ArrayManifold, end: str, element: str, carrier: float | None
 ) -> dict[str, Any]:
@@ -141,12 +85,8 @@ def _array_variables(
         if isinstance(array.pattern, PatternArray):
             variables |= _pattern_variables(array.pattern, "element_pattern", end, ())
         if array.rotations is not None:
-            dims = (element, "array_axis", "element_axis")
-            variables[f"element_rotations_{end}"] = (
-                dims,
-                array.rotations,
-                about("element to array"),
-            )
+            turns = (element, "array_axis", "element_axis"), array.rotations
+            variables[f"element_rotations_{end}"] = (*turns, about("element to array"))
     elif isinstance(array, UniformArray) and carrier is not None:
         steps = np.array(array.scale) * SPEED_OF_LIGHT / (2 * np.pi * carrier)
         places = np.c_[np.zeros(array.elements), array.index.T * steps]

@@ -1,6 +1,5 @@
 """The calibration file that a run writes, in the form that `[calibration]` reads."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,13 +8,11 @@ from typing import Any
 import numpy as np
 
 from beamtrack.pipeline.calibration.results import Calibration
-from beamtrack.pipeline.notes import Note, as_notes
-from beamtrack.pipeline.sounder.aperture import Wavefront
 from beamtrack.pipeline.sounder.pattern import PatternArray
-from beamtrack.pipeline.sounder.reading import Reading
 from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 
 from ..reading.sounder.calibration import CREATOR
+from ..storage.flat import calibration_of, flattened, nested, sounder_of
 from ..storage.netcdf import hdf5_file
 from ..storage.ownership import replace_own
 
@@ -61,53 +58,20 @@ def write_calibration(links: Mapping[str, tuple[Sounder, Sounder]], path: Path, 
 
 
 def stored_calibration(calibration: Calibration, link: int, declared: Sounder) -> dict[str, Any]:
-    """A link's calibration as arrays for a cache, as far as it differs from `declared`."""
-    sounder = calibration.sounder
-    before = calibration_arrays(declared, declared)
-    arrays = {
-        name: value
-        for name, value in calibration_arrays(sounder, declared).items()
-        if not np.array_equal(value, before.get(name))  # type: ignore[arg-type]
-    }
-    arrays |= {f"correction/{name}": value for name, value in calibration.corrections.items()}
-    arrays |= {f"reading/{name}": value for name, value in calibration.reading.steps.items()}
-    notes = [(str(note), note.cause) for note in as_notes(calibration.notes)]
-    facts = [
-        notes,
-        calibration.pointing,
-        calibration.removed,
-        sounder.incoherent,
-        sounder.wavefront,
-    ]
-    return {f"{link}/{name}": v for name, v in (arrays | {"facts": json.dumps(facts)}).items()}
+    """A link's calibration as arrays for a cache, without a sounder that is as `declared`."""
+    sounder = None if calibration.sounder is declared else calibration.sounder
+    return flattened(vars(calibration) | {"sounder": sounder}, str(link))
 
 
 def restored_calibration(stored: dict[str, Any], link: int, declared: Sounder) -> Calibration:
-    """The reverse of `stored_calibration`; with `declared` itself if nothing differs."""
-    own = {k.partition("/")[2]: v for k, v in stored.items() if k.startswith(f"{link}/")}
-    notes, pointing, removed, incoherent, wavefront = json.loads(str(own["facts"]))
-    fields = {name: own[name] for name in RESPONSES if name in own}
-    for end in ENDS:
-        if f"dead_{end}" in own:
-            fields[f"dead_{end}"] = tuple(np.flatnonzero(own[f"dead_{end}"]))
-        if f"pattern_{end}" in own:
-            pattern = getattr(declared, end)
-            fields[end] = replace(
-                pattern, values=own[f"pattern_{end}"].reshape(pattern.values.shape)
-            )
-    if "element_spacing" in own:
-        fields["element_spacing"] = tuple(own["element_spacing"])
-    if incoherent != declared.incoherent:
-        fields["incoherent"] = incoherent
-    if wavefront != declared.wavefront:
-        fields["wavefront"] = Wavefront(wavefront)
-    return Calibration(
-        sounder=replace(declared, **fields) if fields else declared,
-        notes=tuple(Note(*note) for note in notes),
-        pointing=tuple(pointing),
-        removed=removed,
-        corrections={k.partition("/")[2]: v for k, v in own.items() if k.startswith("correction/")},
-        reading=Reading(
-            **{k.partition("/")[2]: v for k, v in own.items() if k.startswith("reading/")}
-        ),
-    )
+    """The reverse of `stored_calibration`. What is unchanged is `declared` itself, or its field."""
+    own, changed = nested(stored)[str(link)], {}
+    for name, value in (
+        sounder_of(own["sounder"]).__getstate__().items() if "sounder" in own else ()
+    ):
+        ours, theirs = flattened(value), flattened(getattr(declared, name))
+        if ours.keys() != theirs.keys() or not all(
+            map(np.array_equal, ours.values(), theirs.values())
+        ):
+            changed[name] = value
+    return calibration_of(own, replace(declared, **changed) if changed else declared)

@@ -25,16 +25,16 @@ from ..reading.containers.part import Part
 from ..reading.formats import open_store
 from ..reading.limits import CAMPAIGN_VERSION, ELEMENT_PATTERN_VERSION
 from ..reading.messages import listing, naming
+from ..reading.poses.fields import FIELDS
 from ..reading.recording import Recording, open_links
 from ..reading.sounder.axes import CHANNEL_AXES, MATRIX_AXES, PORT_AXES
 from ..reading.sounder.calibration import CREATOR
 from ..storage.atomic import replace_atomically
 from ..storage.netcdf import hdf5_file
-from .arrays import about, in_stored_order, sounder_variables
-from .recordings import station_datasets
+from .arrays import STATED, about, in_stored_order, sounder_variables
+from .recordings import dataset_recording, station_datasets
 
 BLOCK_BYTES = 32 << 20  # of one Dask chunk: the scheduler's cost vanishes, and many fit in memory
-DERIVED = ("carrier_frequency", "element_spacing", "noise_variance", "mobile", "incoherent")
 
 
 def open_campaign(
@@ -81,22 +81,15 @@ def campaign_dataset(
         noise_variance: Per entry of `channel`, if it is known.
     """
     link = poses if isinstance(poses, Link) else Link.from_poses(poses)
-    expected, axes = (
-        (len(link.time), *sounder.shape),
-        CHANNEL_AXES if sounder.uniform else PORT_AXES,
-    )
-    if channel.shape != expected:
+    axes = CHANNEL_AXES if sounder.uniform else PORT_AXES
+    if channel.shape != (expected := (len(link.time), *sounder.shape)):
         raise InputError(f"channel has shape {channel.shape}, but its sounder and poses {expected}")
     variables = {"channel": (axes, channel, about("channel estimate"))} | sounder_variables(sounder)
     fixed, moving = ("rx", "tx") if link.uplink else ("tx", "rx")
     for name, rows, meaning in (
         (f"{fixed}_position", link.station.position, about("position of the base station", "m")),
         (f"{fixed}_rotation", link.station.rotation, about("rotation from its array to world")),
-        (
-            f"{moving}_rotation",
-            link.mobile.rotation,
-            about("rotation from mobile's array to world"),
-        ),
+        (f"{moving}_rotation", link.mobile.rotation, about("rotation from the mobile to world")),
         ("true_position", true_position, about("true position of the mobile", "m")),
         *((k, v, about("odometry or mark", AIDS[k])) for k, v in link.aids.columns.items()),
     ):
@@ -107,14 +100,9 @@ def campaign_dataset(
         "frequency": ("subcarrier", sounder.frequency, about("subcarrier frequency", "Hz")),
         "world_axis": list("xyz"),
     } | {axis: np.arange(size) for axis, size in zip(axes[:-1], expected, strict=False)}
-    numbers = (sounder.carrier_frequency, sounder.element_spacing, noise_variance)
-    stated = (
-        *(v if isinstance(v, tuple | None) else float(v) for v in numbers),
-        "tx" if link.uplink else None,
-        sounder.incoherent,
-    )
-    attributes = {k: v for k, v in zip(DERIVED, stated, strict=True) if v is not None}
-    attributes |= {"pointing_std": sounder.pointing_std} if any(sounder.pointing_std) else {}
+    stated = vars(sounder) | {"noise_variance": noise_variance, "mobile": link.uplink and "tx"}
+    stated["pointing_std"] = any(sounder.pointing_std) and sounder.pointing_std
+    attributes = {name: stated[name] for name in STATED if stated[name]}
     return xr.Dataset(variables, coordinates, attributes | {"format_version": _version(variables)})
 
 
@@ -129,7 +117,10 @@ def write_campaign(
     """
     path = Path(path).expanduser()
     with naming(path):
-        groups = {f"stations/{k}" if k else "/": v for k, v in station_datasets(dataset).items()}
+        groups = {}
+        for name, link in station_datasets(dataset).items():
+            dataset_recording(name, link.drop_vars(FIELDS, errors="ignore"))  # checks it
+            groups[f"stations/{name}" if name else "/"] = link
         if os.path.lexists(path) and not _is_ours(path):
             raise InputError("it exists and beamtrack did not write it: choose another name")
     with replace_atomically(path) as draft, hdf5_file(draft, "w") as file:
@@ -168,10 +159,9 @@ def _opened(recording: Recording) -> xr.Dataset:
         noise_variance=recording.noise_variance,
     )
     with open_store(recording.files[0]) as store:
-        held = store.attributes() | store.attributes(
-            f"stations/{recording.name}" * bool(recording.name)
-        )
-    kept = {k: v for k, v in held.items() if isinstance(v, str) and k not in (*DERIVED, "creator")}
+        group = f"stations/{recording.name}" if recording.name else ""
+        held = store.attributes() | store.attributes(group)
+    kept = {k: v for k, v in held.items() if isinstance(v, str) and k not in (*STATED, "creator")}
     notes = dict.fromkeys([*kept.get("notes", "").splitlines(), *recording.notes])
     dataset.attrs = kept | dataset.attrs | ({"notes": "\n".join(notes)} if notes else {})
     return dataset
@@ -214,20 +204,16 @@ def _is_ours(path: Path) -> bool:
 
 def _write_link(group: h5py.Group, dataset: xr.Dataset) -> None:
     group.attrs.update({k: v for k, v in dataset.attrs.items() if v is not None})
-    for name, variable in dataset.variables.items():
-        if name not in dataset.dims and variable.dtype.kind in "biufc":
-            _write_variable(group, str(name), in_stored_order(variable))
-
-
-def _write_variable(file: h5py.Group, name: str, variable: xr.Variable) -> None:
-    stored = file.create_dataset(name, variable.shape, variable.dtype)
-    stored.attrs.update({k: v for k, v in variable.attrs.items() if isinstance(v, str)})
-    for axis, label in zip(stored.dims, variable.dims, strict=True):
-        axis.label = str(label)
-    if name != "channel":
-        stored[...] = variable.values
-        return
-    if variable.chunks is None:
-        variable = variable.chunk({"snapshot": _block_length(variable.shape[1:], variable.dtype)})
-    # Threads, whatever scheduler is active: an open file cannot be sent to a cluster.
-    da.store(variable.data, stored, lock=True, scheduler="threads")
+    for name, given in dataset.variables.items():
+        if name in dataset.dims or given.dtype.kind not in "biufc":
+            continue
+        variable = in_stored_order(given)
+        stored = group.create_dataset(name, variable.shape, variable.dtype)
+        stored.attrs.update({k: v for k, v in variable.attrs.items() if isinstance(v, str)})
+        for axis, label in zip(stored.dims, variable.dims, strict=True):
+            axis.label = str(label)
+        if name == "channel" and variable.chunks:
+            # Threads, whatever scheduler is active: an open file cannot be sent to a cluster.
+            da.store(variable.data, stored, lock=True, scheduler="threads")
+        else:
+            stored[...] = variable.values

@@ -1,25 +1,24 @@
 """Path lists and truth files: NumPy .npz archives, described in docs/simulation.md."""
 
 import os
-import zipfile
-import zlib
-from collections.abc import Mapping, Sequence
-from dataclasses import is_dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from beamtrack.pipeline.dtypes import BoolArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.simulation.recording import Truth
 from beamtrack.pipeline.simulation.scene import STILL_INTERVAL
 from beamtrack.pipeline.simulation.true_paths import Drive
-from beamtrack.pipeline.sounder.pattern import PatternArray
-from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
-from beamtrack.pipeline.sounder.spherical import ElementArray
+from beamtrack.pipeline.sounder.sounder import Sounder
 
-from ..reading.messages import listing, naming, suggestion
+from ..reading.limits import check_version
+from ..reading.messages import listing, malformed, naming, suggestion
 from ..reading.text import read_bytes
+from ..storage.flat import flattened, nested, sounder_of
 
 CREATOR = "beamtrack simulate"
 FORMAT_VERSION = 2  # version 1 is one downlink with ideal uniform arrays
@@ -48,9 +47,10 @@ def read_truth(path: Path, recorded: Mapping[str, Any]) -> list[Truth]:
     """Each link of a truth file. Subcarriers that it lacks follow from the results' attributes."""
     with naming(path):
         arrays = _load(path)
-        links = [_within(arrays, f"link{n}/") for n in range(len(arrays.get("stations", ())))]
-        if links:
-            return [_truth(link, _sounder(link)) for link in links]
+        if count := len(arrays.get("stations", ())):
+            with malformed("a link of it is damaged ({}): simulate it again"):
+                links = [nested(arrays)[f"link{n}"] for n in range(count)]
+                return [_truth(link, sounder_of(link["sounder"])) for link in links]
         if "noise" not in arrays or np.ndim(arrays.get("beams", ())) != 3:
             raise InputError("this is no truth file: give the .truth.npz beside the campaign")
         if "frequency" not in arrays and "subcarriers" in recorded:
@@ -70,75 +70,28 @@ def write_truth(truths: Sequence[Truth], path: Path) -> None:
     """Store each link as a path list, with its sounder, noise and clock beside it."""
     arrays: Arrays = {"format_version": FORMAT_VERSION, "stations": [t.name for t in truths]}
     for truth in truths:
-        own = vars(truth.drive) | _sounder_arrays(truth.sounder)
+        own = vars(truth.drive) | {"sounder": truth.sounder}
         own |= {name: getattr(truth, name) for name in LINK_FIELDS}
         own |= {"noise": truth.noise_variance, "bias": truth.clock_bias}
-        arrays |= {f"link{truth.station}/{k}": v for k, v in own.items() if v is not None}
+        arrays |= flattened(own, f"link{truth.station}")
     with path.open("wb") as file:
         np.savez_compressed(file, creator=CREATOR, **arrays)
 
 
 def is_replaceable(path: Path) -> bool:
     """Whether nothing is at `path`, or only a truth file that we wrote."""
-    if not os.path.lexists(path):
-        return True
-    try:
+    with suppress(InputError):
         return not path.is_symlink() and str(_load(path).get("creator")) == CREATOR
-    except InputError:
-        return False
+    return not os.path.lexists(path)
 
 
 def _load(path: Path) -> Arrays:
     if read_bytes(path, 2) != b"PK":
         raise InputError("this is not a NumPy .npz archive: save the arrays with numpy.savez")
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: np.asarray(array) for name, array in archive.items()}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"cannot be read ({error}): save arrays of numbers again") from None
-    if (version := np.asarray(arrays.get("format_version", 1)).tolist()) not in (1, FORMAT_VERSION):
-        raise InputError(
-            f"format_version is {version!r:.20}, but this beamtrack reads up to {FORMAT_VERSION}: "
-            "upgrade beamtrack"
-        )
+    with malformed("cannot be read ({}): save arrays of numbers again"), path.open("rb") as file:
+        arrays = {name: np.asarray(array) for name, array in np.load(file).items()}
+    check_version(np.asarray(arrays.get("format_version", 1)).tolist(), FORMAT_VERSION)
     return arrays
-
-
-def _sounder_arrays(value: Any, name: str = "sounder") -> Arrays:
-    """Its fields as sounder/<field>, with further levels for the beams and the manifolds."""
-    if is_dataclass(value) or (name == "sounder/beams"):
-        parts = enumerate(value) if isinstance(value, tuple) else value.__getstate__().items()
-        return {
-            k: v for key, part in parts for k, v in _sounder_arrays(part, f"{name}/{key}").items()
-        }
-    unstated = value is None or not np.size(value) or (name.endswith("_std") and not any(value))
-    return {} if unstated else {name: value}
-
-
-def _within(arrays: Arrays, prefix: str) -> Arrays:
-    """The arrays whose names start so, with single values as plain ones."""
-    return {
-        name.removeprefix(prefix): value if np.ndim(value) else np.asarray(value).item()
-        for name, value in arrays.items()
-        if name.startswith(prefix)
-    }
-
-
-def _sounder(link: Arrays) -> Sounder:
-    stored = _within(link, "sounder/")
-    try:
-        return Sounder(beams=tuple(_within(stored, "beams/").values()), **_fields(stored))
-    except TypeError as error:
-        raise InputError(f"its sounder is damaged ({error}): simulate it again") from None
-
-
-def _fields(stored: Arrays) -> Arrays:
-    """Of a sounder or a manifold."""
-    values = {name: value for name, value in stored.items() if "/" not in name}
-    for name in (*ENDS, "pattern"):
-        if parts := _within(stored, f"{name}/"):
-            values[name] = (PatternArray if "values" in parts else ElementArray)(**_fields(parts))
-    return values
 
 
 def _truth(arrays: Arrays, sounder: Sounder) -> Truth:
@@ -186,26 +139,27 @@ def _drive(arrays: Arrays) -> Drive:
         **{name: _array(arrays, name, (count, 3)) for name in ("tx_position", "rx_position")},
         **{name: _array(arrays, name, (count, 3, 3)) for name in ("tx_rotation", "rx_rotation")},
     )
-    _check_values(drive)
+    for name, holds, rule in _rules(drive):
+        if not holds.all():
+            raise InputError(f"'{name}' must {rule}")
     return drive
 
 
-def _check_values(drive: Drive) -> None:
-    for name in ("time", "tx_position", "rx_position"):
-        if not np.isfinite(getattr(drive, name)).all():
-            raise InputError(f"'{name}' must be finite in every snapshot")
-    for name in COMPLEX:
-        values = getattr(drive, name)
-        if values is not None and not np.isfinite(values[drive.present]).all():
-            raise InputError(f"'{name}' must be finite wherever 'delay' is")
-    if (drive.delay < 0).any():
-        raise InputError("'delay' has negative values: mark a place without a path with NaN")
-    for name in ("departure", "arrival"):
-        length = np.linalg.norm(getattr(drive, name)[drive.present], axis=-1)
-        if not (abs(length - 1) < UNIT_TOLERANCE).all():
-            raise InputError(f"'{name}' must hold unit vectors wherever 'delay' is finite")
-    for name in ("tx_rotation", "rx_rotation"):
-        matrix = getattr(drive, name)
-        square = abs(matrix @ matrix.transpose(0, 2, 1) - np.eye(3)) < UNIT_TOLERANCE
-        if not square.all() or (np.linalg.det(matrix) < 0).any():
-            raise InputError(f"'{name}' must hold rotation matrices, from the array to the world")
+def _rules(drive: Drive) -> Iterator[tuple[str, BoolArray, str]]:
+    """An array's name, where a rule holds of it, and the rule."""
+    yield "delay", ~(drive.delay < 0), "not be negative: mark a place without a path with NaN"
+    for name, values in vars(drive).items():
+        if name.endswith(("time", "position")):
+            yield name, np.isfinite(values), "be finite in every snapshot"
+        elif name in COMPLEX and values is not None:
+            yield name, np.isfinite(values[drive.present]), "be finite wherever 'delay' is"
+        elif name in ("departure", "arrival"):
+            unit = abs(np.linalg.norm(values[drive.present], axis=-1) - 1) < UNIT_TOLERANCE
+            yield name, unit, "hold unit vectors wherever 'delay' is finite"
+        elif name.endswith("rotation"):
+            square = (abs(values @ values.mT - np.eye(3)) < UNIT_TOLERANCE).all((1, 2))
+            yield (
+                name,
+                square & (np.linalg.det(values) > 0),
+                "hold rotation matrices, array to world",
+            )

@@ -1,7 +1,7 @@
 """A campaign's recordings, one for each station: all but the snapshots, and how to read those."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.links import AIDS, Link
 from beamtrack.pipeline.sounder.sounder import GRID_TOLERANCE, Sounder
 
+from ..storage.flat import flattened
 from . import units
 from .arrivals import Arrivals
 from .config.layout import Layout
@@ -29,8 +30,6 @@ from .poses.times import UNTIMED, checked_time, join_times, read_time, same_time
 from .sounder.channel import Channel
 from .sounder.measurements import is_reversed
 from .stations import USUAL, Station, find_stations, resolve_source, with_station_notes
-
-__all__ = ["Part", "Recording", "open_links", "open_recording"]
 
 AGREEMENT = 1e-5  # relative; what single and double precision copies of one value differ by
 
@@ -141,7 +140,12 @@ def _open_station(station: Station, arrivals: Arrivals) -> Recording:
                 f"{path}: its snapshots differ from those of {first.part.path} in number, shape or "
                 "time: the antennas' files must agree"
             )
-    notes = [note for file in files for note in file.notes]
+    return joined_files(files, station)
+
+
+def joined_files(files: Sequence[_File], station: Station) -> Recording:
+    """The recording whose snapshots are those of consecutive `files`."""
+    first, notes = files[0], [note for file in files for note in file.notes]
     count = sum(file.part.snapshots for file in files)
     check_limit(f"{first.part.path}: snapshots", count, MAX_SNAPSHOTS, "split the campaign")
     layout = replace(station.layout, mobile=first.mobile)
@@ -153,7 +157,7 @@ def _open_station(station: Station, arrivals: Arrivals) -> Recording:
         link=link,
         true_position=true_position,
         noise_variance=first.noise_variance if np.allclose(noise, noise[0], AGREEMENT, 0) else None,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
@@ -163,16 +167,17 @@ def _read_file(paths: Sequence[Path], station: Station) -> _File:
     with open_store(paths[0], layout.channel.column_major) as root, station.named():
         store = GroupStore(root, station.group) if station.group else root
         try:
-            file = _understood(paths, root, store, station)
+            file = understood(paths, root, store, station)
         except InputError:
             if not _settle(root, store, layout):
                 raise
-            file = _understood(paths, root, store, station)
+            file = understood(paths, root, store, station)
     stamps += tuple(map(file_stamp, file.part.linked))
     return file._replace(part=replace(file.part, stamps=stamps, growing=bool(root.caution)))
 
 
-def _understood(paths: Sequence[Path], root: Store, store: Store, station: Station) -> _File:
+def understood(paths: Sequence[Path], root: Store, store: Store, station: Station) -> _File:
+    """What an open file says of a station, whose own view of it is `store`."""
     layout, notes = station.layout, [root.caution] * bool(root.caution)
     # With other dataset names, an attribute of this name is the lab's own.
     version = None if layout.channel.named else store.number(None, "format_version")
@@ -193,10 +198,8 @@ def _understood(paths: Sequence[Path], root: Store, store: Store, station: Stati
 
 def _settle(root: Store, store: Store, layout: Layout) -> bool:
     """Leave out what a recorder has added to some datasets only; say whether there is any."""
-    keys, time = ("position", "true_position", "rotation", "euler", "quaternion"), layout.time
-    given = (getattr(end, key) or () for end in (layout.tx, layout.rx) for key in keys)
-    names = [clock := time.dataset or "time", *(layout.channel.named or USUAL), *FIELDS]
-    names += [name for values in given for name in names_in(values)]
+    names = [clock := layout.time.dataset or "time", *(layout.channel.named or USUAL), *FIELDS]
+    names += [name for values in layout.given_poses for name in names_in(values)]
     own = {store.locate(n) for n in names if is_own(store, n) or not is_own(store, clock)}
     shared = {clock, *map(store.locate, names)} - own  # these go by the root's time
     return root.settle(own, store.locate(clock)) | root.settle(shared, clock)
@@ -204,7 +207,7 @@ def _settle(root: Store, store: Store, layout: Layout) -> bool:
 
 def _agreeing(file: _File, first: _File) -> _File:
     """`file`, sharing the first file's sounder once it is known to have the same."""
-    ours, theirs = (_values(f.sounder) | {"mobile": f.mobile or "rx"} for f in (file, first))
+    ours, theirs = (flattened(f.sounder) | {"mobile": f.mobile or "rx"} for f in (file, first))
     for name in ours | theirs:
         value, other = np.asarray(ours.get(name)), np.asarray(theirs.get(name))
         if value.shape != other.shape or {value.dtype.kind, other.dtype.kind} & {*"OU"}:
@@ -214,6 +217,7 @@ def _agreeing(file: _File, first: _File) -> _File:
         else:
             same = np.allclose(value, other, 0, AGREEMENT * abs(other).max(initial=0))
         if not same:
+            name = f"beams_{SPATIAL_AXES[int(name[-1])]}" if name.startswith("beams/") else name
             raise InputError(
                 f"{file.part.path}: its {name} differs from that of {first.part.path} (snapshots "
                 f"of {file.sounder.shape} and {first.sounder.shape}): the files of one campaign "
@@ -223,19 +227,6 @@ def _agreeing(file: _File, first: _File) -> _File:
     if pilots and shared and np.array_equal(pilots.inverse, shared.inverse):
         part = replace(part, conversion=replace(part.conversion, pilots=shared))
     return file._replace(part=part, sounder=first.sounder)
-
-
-def _values(sounder: Sounder) -> dict[str, Any]:
-    """Every number that describes a sounder, by name."""
-    found = {f"beams_{axis}": beam for axis, beam in zip(SPATIAL_AXES, sounder.beams, strict=False)}
-    for name, value in ((item.name, getattr(sounder, item.name)) for item in fields(sounder)):
-        if is_dataclass(value):
-            found |= {f"{name} array's {f.name}": getattr(value, f.name) for f in fields(value)}
-            if is_dataclass(own := found.pop(f"{name} array's pattern", None)):
-                found |= {f"{name} elements' {f.name}": getattr(own, f.name) for f in fields(own)}
-        elif name != "beams":
-            found[name] = value
-    return found
 
 
 def _link(

@@ -16,7 +16,12 @@ if TYPE_CHECKING:
 
 PROBED_FILES = 64  # of a campaign's files, evenly spread; the tasks meet the rest
 # A new reader, tracker, report or command leaves the estimates of the same values as they are.
-ESTIMATION = ("pipeline/", "io/campaign/calibration_file.py", "workflows/stages/")
+ESTIMATION = (
+    "pipeline/",
+    "io/campaign/calibration_file.py",
+    "io/storage/flat.py",
+    "workflows/stages/",
+)
 AFTER_ESTIMATION = ("pipeline/tracking/", "pipeline/positioning/")
 
 

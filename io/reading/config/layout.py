@@ -321,6 +321,12 @@ class Layout:
         """The station's end and the mobile's, each "tx" or "rx"."""
         return ("rx", "tx") if self.mobile == "tx" else ("tx", "rx")
 
+    @property
+    def given_poses(self) -> list[Values]:
+        """The numbers and the names that its ends give for their poses."""
+        keys = ("position", "true_position", "rotation", "euler", "quaternion")
+        return [value for end in (self.tx, self.rx) for key in keys if (value := getattr(end, key))]
+
     def end(self, name: str) -> EndLayout:
         """The table of "tx" or "rx"."""
         return self.tx if name == "tx" else self.rx

@@ -210,9 +210,7 @@ def _shares_times(table: Table, time: FloatArray, poses: PoseFields) -> bool:
 
 def named_columns(layout: Layout) -> list[str]:
     """The columns that the TOML file names."""
-    keys = ("position", "true_position", "rotation", "euler", "quaternion")
-    values = [getattr(end, key) for end in (layout.tx, layout.rx) for key in keys]
-    return [name for value in values if isinstance(value, tuple) for name in names_in(value)]
+    return [name for v in layout.given_poses if isinstance(v, tuple) for name in names_in(v)]
 
 
 def table_poses(table: Table, layout: Layout, notes: list[str]) -> PoseFields:

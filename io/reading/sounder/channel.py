@@ -14,7 +14,7 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 
 from .. import units
 from ..config.layout import Layout
-from ..containers.named_arrays import Entry, Store
+from ..containers.named_arrays import Entry, Store, read_vector
 from ..containers.part import Conversion, Part
 from ..limits import MAX_ENTRIES, check_limit
 from ..messages import suggestion
@@ -66,11 +66,13 @@ class Channel:
             rx_order=rx.data_order,
             factor=self._factor(),
         )
+        pointing = store.optional(None, "pointing_std")  # of a calibration that is in the file
         sounder = Sounder(
             **sounder_arrays(tx, rx, scale),
             frequency=band.frequency,
             carrier_frequency=band.carrier,
             incoherent=store.choice(given.incoherent, "incoherent", ("subcarriers", "ports")),
+            pointing_std=(*np.resize(abs(read_vector(pointing)) if pointing else 0.0, 2).tolist(),),
         )
         if (times := self._port_time(name)) is not None:
             times = conversion.in_order(times[None, ..., None]).reshape(sounder.shape[:-1])
