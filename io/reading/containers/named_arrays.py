@@ -273,7 +273,8 @@ def is_own(store: Store, name: str) -> bool:
 
 def array_entry(name: str, value: object, **about: Any) -> Entry:
     """An entry for values that are in memory, or mapped into it."""
-    array = np.asarray(value)
+    array = np.asarray(value).view()
+    array.flags.writeable = False  # all reads share it
     return Entry(name=name, shape=array.shape, dtype=array.dtype, fetch=array.__getitem__, **about)
 
 

@@ -1,23 +1,19 @@
-"""The cells below a table's header, from a text file or from the sheets of a workbook.
+"""The rows below a table's header, from a text file or from the sheets of a workbook."""
 
-Each function gives a frame with the headings as its columns and the lines as its index.
-"""
-
+import csv
 import io
-import sys
 import warnings
-from collections.abc import Collection, Iterator
-from itertools import islice
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
-
-import numpy as np
-import pandas as pd
+from typing import Any, NamedTuple, TextIO
 
 from beamtrack.pipeline.errors import InputError
 
 from ..messages import listing, malformed, optional_library
 from ..text import PADDING, open_text, read_bytes
+from .column import TYPED_POINT
 from .headings import (
     COMMENT,
     HEADER_LINES,
@@ -31,10 +27,41 @@ from .headings import (
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"  # also a workbook with a password
 KEYS = {"time", "snapshot", "station"}  # columns that a table of any kind may have
 
+Rows = Iterator[tuple[int, list[str]]]  # each one's line, and its cells
+
+
+class Sheet(NamedTuple):
+    """A table's header, and a function that goes through the rows below it, as often as asked."""
+
+    header: Header
+    lines: Callable[[], Rows]
+
+    def rows(self) -> Rows:
+        """Stripped and as long as the header, without empty rows and repeats of the header."""
+        headings = [heading.strip() for heading in self.header.headings]
+        size, least = len(headings), self.header.width
+        for line, written in self.lines():
+            if not any(cells := [*map(str.strip, written)]) or cells[:least] == headings[:least]:
+                continue
+            if len(cells) < least or any(cells[size:]):
+                cause = "decimal commas?" if len(cells) > size else "is it cut short, or a remark?"
+                raise InputError(
+                    f"line {line} has {len(cells)} cells, but the header has {size} ({cause}): "
+                    "mend that line, or start it with #"
+                )
+            yield line, cells if len(cells) == size else (cells + [""] * size)[:size]
+
+    def body(self) -> tuple[list[str], Rows]:
+        """The headings, with the units of a row below them, and the other rows."""
+        headings, rows = [heading.strip() for heading in self.header.headings], self.rows()
+        first = [*islice(rows, 1)]
+        longer = with_units(headings, first[0][1]) if first else None
+        return (longer, rows) if longer else (headings, chain(first, rows))
+
 
 def read_sheets(
     path: Path, known: Collection[str], station: str, header: Header | None
-) -> dict[str, pd.DataFrame]:
+) -> dict[str, Sheet]:
     """The sheets that hold the table, by name. A text file is one sheet without a name.
 
     Args:
@@ -48,60 +75,48 @@ def read_sheets(
     if head == b"PK\x03\x04":
         sheets = _workbook(path, known, station)
     else:
-        with open_text(path) as file:
-            sheets = _text(file, known, station, header)
+        sheets = dict(
+            zip([""], _text(partial(open_text, path), known, station, header), strict=False)
+        )
     if not sheets:
         raise InputError(f"no header is found: one line must name columns such as {listing(known)}")
     return sheets
 
 
 def _text(
-    file: TextIO, known: Collection[str], station: str, header: Header | None = None
-) -> dict[str, pd.DataFrame]:
-    if not (header := header or text_header([*islice(file, HEADER_LINES)], known)):
-        return {}
-    headings, start, mark = header
+    opened: Callable[[], TextIO], known: Collection[str], station: str, given: Header | None = None
+) -> list[Sheet]:
+    with opened() as file:
+        if not (header := given or text_header([*islice(file, HEADER_LINES)], known)):
+            return []
+    mark = None if header.delimiter == " " else header.delimiter
 
-    def lines() -> Iterator[str]:
-        file.seek(0)
-        return (line.rstrip(PADDING + "\n").strip(" ") for line in islice(file, start, None))
+    def texts() -> Iterator[tuple[int, str]]:
+        with opened() as file:
+            for line, text in islice(enumerate(file, 1), header.line, None):
+                if "\0" in (text := text.rstrip(PADDING + "\n").strip(" ")):
+                    raise InputError(f"line {line} holds zero bytes: copy the file again")
+                yield line, text if mark else text.replace("\t", " ").strip()
 
-    counts = np.fromiter((len(line.split(None if mark == " " else mark)) for line in lines()), int)
-    width = max(place + 1 for place, heading in enumerate(headings) if heading.strip())
-    firsts = [sys.intern(line.partition(mark)[0].strip()) for line in lines()]
-    comments = set(_comments(firsts, counts >= width, header, station))
-    with io.TextIOWrapper(io.BytesIO(), "utf-8", newline="") as body:
-        print(*range(max(counts.max(initial=0), len(headings))), sep=mark, file=body)
-        for place, line in enumerate(lines()):
-            if "\0" in line:
-                raise InputError(f"line {start + place + 1} holds zero bytes: copy the file again")
-            body.write("\n" if place in comments else line + "\n")
-        body.seek(0)
-        with malformed(f"below line {start}, a quote is not closed ({{}}): mend it"):
-            cells = pd.read_csv(
-                body,
-                sep=r"\s+" if mark == " " else mark,
-                dtype="string[pyarrow]",
-                na_filter=False,
-                skipinitialspace=True,
-                skip_blank_lines=False,
-            )
-    spans = np.ones(len(cells), int)
-    if len(cells) < len(counts):  # quoted cells hold line ends
-        spans += cells.apply(lambda column: column.str.count("\n")).sum(axis=1).to_numpy(int)
-    ends = np.cumsum(spans)
-    counts = np.add.reduceat(counts - 1, ends - spans) + 1
-    for column in cells:
-        cells[column] = cells[column].str.strip()
-    cells.index = start + ends
-    return {"": _rows(cells, headings, np.where(counts < width, counts, 0))}
+    def lines() -> Rows:
+        named = _numbered(((n, t.split(mark)) for n, t in texts()), header, station)
+        kept = ("\n" if COMMENT.match(t) and n not in named else t + "\n" for n, t in texts())
+        reader = csv.reader(chain(kept, "\n"), delimiter=header.delimiter, skipinitialspace=True)
+        with malformed(
+            f"below line {header.line}, a quote is not closed ({{}}): mend it", csv.Error
+        ):
+            for cells in reader:
+                yield header.line + reader.line_num, cells
+            if cells:  # which have swallowed the empty line that was added
+                raise csv.Error("its cell runs to the end")
+
+    return [Sheet(header, lines)]
 
 
-def _workbook(path: Path, known: Collection[str], station: str) -> dict[str, pd.DataFrame]:
-    """The sheets with our columns. Hidden ones count only if no visible one has any."""
+def _workbook(path: Path, known: Collection[str], station: str) -> dict[str, Sheet]:
+    """The sheets with most of our columns. Hidden ones count only if no visible one has any."""
     openpyxl = optional_library("openpyxl", "excel", "an Excel workbook")
-    visible: dict[str, pd.DataFrame] = {}
-    hidden: dict[str, pd.DataFrame] = {}
+    groups: dict[bool, dict[str, Sheet]] = {True: {}, False: {}}
     with (
         path.open("rb") as file,
         warnings.catch_warnings(action="ignore"),  # all about styles
@@ -109,75 +124,57 @@ def _workbook(path: Path, known: Collection[str], station: str) -> dict[str, pd.
     ):
         for sheet in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
             sheet.reset_dimensions()  # some writers state a wrong size
-            rows = [[c.strip() if isinstance(c, str) else c for c in row] for row in sheet.values]
-            group = visible if sheet.sheet_state == "visible" else hidden
-            group[sheet.title] = pd.DataFrame(rows, dtype=object).fillna("")
-    return _tables(visible, known, station) or _tables(hidden, known, station)
-
-
-def _tables(
-    sheets: dict[str, pd.DataFrame], known: Collection[str], station: str
-) -> dict[str, pd.DataFrame]:
-    """The sheets that have most of our columns. Others may hold remarks, but no other table."""
-    tables = {name: t for name, cells in sheets.items() for t in _sheet(cells, known, station)}
-    names = {name: Header(list(table), 0).names(known) for name, table in tables.items()}
-    best = max(names, key=lambda name: len(names[name]), default="")
-    for name, own in names.items():
-        if own != names[best] and len(own) > 1 and own - KEYS and len(tables[name]):
+            for found in _sheet(list(sheet.values), known, station):
+                groups[sheet.sheet_state == "visible"][sheet.title] = found
+    sheets = groups[True] or groups[False]
+    names = {title: sheet.header.names(known) for title, sheet in sheets.items()}
+    best = max(names, key=lambda title: len(names[title]), default="")
+    for title, own in names.items():  # others may hold remarks, but no other table
+        if own != names[best] and len(own) > 1 and own - KEYS and any(sheets[title].rows()):
             raise InputError(
-                f"the sheets '{best}' and '{name}' have different columns: give them the same "
+                f"the sheets '{best}' and '{title}' have different columns: give them the same "
                 "ones, or hide the sheet that is not to be read"
             )
-    return {name: table for name, table in tables.items() if names[name] == names[best]}
+    return {title: sheet for title, sheet in sheets.items() if names[title] == names[best]}
 
 
-def _sheet(cells: pd.DataFrame, known: Collection[str], station: str) -> list[pd.DataFrame]:
-    """A sheet's table, if it has one. Its numbers and dates keep their types."""
-    firsts = [str(cell) for cell in cells.get(0, ())]
-    if cells.shape[1] == 1:  # the lines of a text file, pasted into one column
-        return list(_text(io.StringIO("\n".join(firsts)), known, station).values())
-    rows = (Header([*map(str, row)], n) for n, row in enumerate(cells.values[:HEADER_LINES], 1))
-    remarks = [n for n, first in enumerate(firsts[:HEADER_LINES], 1) if COMMENT.match(first)]
-    if not (header := find_header(rows, known, remarks)):
+def _sheet(values: list[Any], known: Collection[str], station: str) -> list[Sheet]:
+    """A sheet's table, if it has one."""
+    width = max(map(len, values), default=0)
+    rows = [[*map(_cell, row), *[""] * (width - len(row))] for row in values]
+    if width <= 1:  # the lines of a text file, pasted into one column
+        return _text(partial(io.StringIO, "\n".join(map("".join, rows))), known, station)
+    top = [Header(row, line) for line, row in enumerate(rows[:HEADER_LINES], 1)]
+    if not (
+        header := find_header(top, known, [h.line for h in top if COMMENT.match(h.headings[0])])
+    ):
         return []
-    cells = cells.set_axis(cells.index + 1).iloc[header.line :]
-    comments = _comments(firsts[header.line :], cells.iloc[:, 1].values != "", header, station)
-    return [_rows(cells.drop(cells.index[comments]), header.headings, 0)]
+    below = list(enumerate(rows, 1))[header.line :]
+    named = _numbered(((n, row if row[1] else row[:1]) for n, row in below), header, station)
+    kept = [(n, row) for n, row in below if not COMMENT.match(row[0]) or n in named]
+    return [Sheet(header, kept.__iter__)]
 
 
-def _comments(firsts: list[str], whole: np.ndarray, header: Header, station: str) -> list[int]:
-    """The rows that are comments, by their first cells. A station may be called #2, though."""
-    marked = [place for place, first in enumerate(firsts) if COMMENT.match(first)]
-    if split_heading(header.headings[0])[0] != station:
-        return marked
-    others = {header.headings[0], *firsts}
-    named = {n for n in marked if whole[n] and firsts[n][1:2].strip("#% ")}
-    named = {n for n in named if firsts[n][1:] not in others}
-    if doubtful := [n for n in sorted(named) if not firsts[n][1].isdigit()]:
-        raise InputError(
-            f"line {header.line + doubtful[0] + 1}: {firsts[doubtful[0]]!r} may be a station or a "
-            "comment: put another column first, or a space after the comment's mark"
-        )
-    return [place for place in marked if place not in named]
+def _cell(value: Any) -> str:
+    """A workbook's cell as text. The point of a fraction is beyond doubt, and has its own sign."""
+    text = "" if value is None else str(value).strip()
+    return text.replace(".", TYPED_POINT) if isinstance(value, float) else text
 
 
-def _rows(cells: pd.DataFrame, headings: list[str], short: np.ndarray | int) -> pd.DataFrame:
-    """Without empty rows and repeats of the header; `short` counts the cells of cut rows."""
-    headings, filled = [heading.strip() for heading in headings], (cells != "").to_numpy(bool)
-    long = filled[:, len(headings) :].any(axis=1)
-    cells = cells.iloc[:, : len(headings)]
-    own = [cells[column] != heading for column, heading in zip(cells, headings, strict=True)]
-    kept = filled.any(axis=1) & np.array(own, bool).any(axis=0)
-    if (odd := kept & (long | (np.asarray(short) > 0))).any():
-        row = odd.argmax()
-        count = np.flatnonzero(filled[row])[-1] + 1 if long[row] else np.take(short, row)
-        cause = "decimal commas?" if long[row] else "is it cut short, or a remark?"
-        raise InputError(
-            f"line {cells.index[row]} has {count} cells, but the header has {len(headings)} "
-            f"({cause}): mend that line, or start it with #"
-        )
-    cells = cells[kept]
-    if len(cells) and (longer := with_units(headings, [*map(str, cells.iloc[0])])):
-        headings, cells = longer, cells.iloc[1:]
-    # Sheets are joined by their headings, which must therefore differ.
-    return cells.set_axis([h + " " * headings[:n].count(h) for n, h in enumerate(headings)], axis=1)
+def _numbered(
+    rows: Iterable[tuple[int, list[str]]], header: Header, station: str
+) -> Collection[int]:
+    """The lines that start as a comment does, but with the name of a station, such as #2."""
+    firsts, named = {header.headings[0]}, {}
+    for line, cells in rows if split_heading(header.headings[0])[0] == station else ():
+        firsts.add(first := "".join(cells[:1]).strip())
+        if COMMENT.match(first) and first[1:2].strip("#% ") and len(cells) >= header.width:
+            named[line] = first
+    named = {line: first for line, first in named.items() if first[1:] not in firsts}
+    for line, first in named.items():
+        if not first[1].isdigit():
+            raise InputError(
+                f"line {line}: {first!r} may be a station or a comment: put another column first, "
+                "or a space after the comment's mark"
+            )
+    return named

@@ -22,6 +22,11 @@ class Header(NamedTuple):
     line: int
     delimiter: str = ""
 
+    @property
+    def width(self) -> int:
+        """How many cells reach to its last heading."""
+        return max(place + 1 for place, heading in enumerate(self.headings) if heading.strip())
+
     def names(self, known: Collection[str]) -> set[str]:
         """Those of the `known` names that it holds."""
         return {split_heading(heading)[0] for heading in self.headings}.intersection(known)

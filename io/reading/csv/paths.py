@@ -173,7 +173,7 @@ def _snapshots(
         numbers = np.unique(stamps, return_inverse=True)[1]
     else:
         raise table.missing("snapshot", "it, or 'time', says which paths belong together")
-    if (again := (np.diff(table.sheets) > 0) & (np.diff(numbers) < 0)).any():
+    if (again := (np.diff(table.sheet[table.rows]) > 0) & (np.diff(numbers) < 0)).any():
         raise InputError(
             f"{table.line(np.r_[False, again])} starts the snapshots again: give the sheets a "
             "column 'station', or hide those that are not to be read"

@@ -22,7 +22,7 @@ class Pivot:
 
     Attributes:
         ticks: The distinct values of each of those columns, ascending. More may be added
-            before the first use of `index`.
+            before the first use of `place`.
     """
 
     def __init__(self, axes: Mapping[str, FloatArray], line: Callable[[BoolArray], str]) -> None:
@@ -33,29 +33,36 @@ class Pivot:
                 raise InputError(f"{line(~finite)}: '{name}' is empty: fill it in")
         counts = ", ".join(f"{len(ticks)} of '{name}'" for name, ticks in self.ticks.items())
         cure = f"give a row for each combination of the values, which are {counts}"
-        size = prod(map(len, self.ticks.values()))
-        check_limit("entries of the table's grid", size, MAX_ENTRIES, cure)
+        check_limit("entries of the table's grid", size := prod(self.shape), MAX_ENTRIES, cure)
         if len(finite) < SPARSEST * size:
             raise InputError(f"its {len(finite)} rows do not fill a grid: {cure}")
         self._axes = axes
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the grid."""
+        return tuple(map(len, self.ticks.values()))
+
     @cached_property
-    def index(self) -> tuple[NDArray[Any], ...]:
-        """Each row's place along each axis."""
-        return tuple(np.searchsorted(self.ticks[name], rows) for name, rows in self._axes.items())
+    def place(self) -> NDArray[Any]:
+        """Each row's in the flattened grid."""
+        place = np.zeros((), np.min_scalar_type(-prod(self.shape) - 1))
+        for name, rows in self._axes.items():
+            ticks = self.ticks[name]
+            place = place * len(ticks) + ticks.searchsorted(rows).astype(place.dtype)
+        return place
 
     def refuse_repeats(self, cure: str) -> None:
         """Name the first row whose place another has taken."""
-        place = np.ravel_multi_index(self.index, [*map(len, self.ticks.values())])
-        repeats = np.ones(len(place), bool)
-        repeats[np.unique(place, return_index=True)[1]] = False
-        if repeats.any():
+        rows, first = np.arange(len(self.place), dtype="i4"), np.empty(prod(self.shape), "i4")
+        first[self.place[::-1]] = rows[::-1]
+        if (repeats := first[self.place] != rows).any():
             raise InputError(
                 f"{self._line(repeats)} repeats the {listing(self.ticks)} of a line above: {cure}"
             )
 
-    def array(self, column: NDArray[Any]) -> NDArray[Any]:
-        """A column on the grid, with NaN where there is no row."""
-        values = np.full([*map(len, self.ticks.values())], np.nan, column.dtype)
-        values[self.index] = column
-        return values
+    def array(self, column: NDArray[Any], into: Any = None) -> NDArray[Any]:
+        """A column on the grid, with NaN where there is no row; perhaps `into` a flat array."""
+        values = np.empty(prod(self.shape), column.dtype) if into is None else into
+        values[:], values[self.place] = np.nan, column
+        return values.reshape(self.shape)

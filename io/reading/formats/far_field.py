@@ -63,7 +63,10 @@ def _open(path: Path) -> ArrayStore:
     names = ("frequency", "theta", "phi")
     given = Pivot(dict(zip(names, rows.axes, strict=True)), rows.line)
     given.refuse_repeats("export one port and one design variation to each file")
-    field = rows.field * _continuing_signs(given, rows.field)[given.index[1]]
+    field = (
+        rows.field
+        * _continuing_signs(given, rows.field)[given.ticks["theta"].searchsorted(rows.axes[1])]
+    )
     # A theta past a pole is the opposite phi, where both unit vectors point the other way.
     frequency, theta, phi = rows.axes
     theta = 180 - (180 - theta) % 360

@@ -5,15 +5,16 @@ Text cannot be read in the middle, so a process parses it once and keeps its num
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import prod
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from beamtrack.pipeline.dtypes import SPATIAL_AXES, FloatArray
 from beamtrack.pipeline.errors import InputError
 
-from ..containers.named_arrays import COMPLEX_FIELDS, ArrayStore, Entry, array_entry, join_parts
-from ..csv.headings import split_heading
+from ..containers.named_arrays import COMPLEX_FIELDS, ArrayStore, Entry, array_entry
 from ..csv.pivot import Pivot
 from ..csv.table import Table, read_table
 from ..limits import check_station_name
@@ -55,7 +56,7 @@ def _columns(table: Table) -> dict[str, FloatArray]:
     """The numbers under each name. Remarks are no arrays."""
     columns = {}
     for column in table.columns:
-        if (name := split_heading(column.heading)[0]) in ("", "station"):
+        if (name := column.name) in ("", "station"):
             continue
         try:
             columns[name] = table.numbers(name)
@@ -70,18 +71,26 @@ def _columns(table: Table) -> dict[str, FloatArray]:
 def _counters(columns: dict[str, FloatArray]) -> list[str]:
     """The columns that tell the rows apart: ours, and then as many others as that takes."""
     ours = {COUNTERS[name]: name for name in reversed(COUNTERS) if name in columns}.values()
-    chosen, code = [], np.zeros(1, np.int64)
-    for name in [*ours, *(n for n in columns if n not in (*COUNTERS, *VALUES))]:
-        ticks, index = np.unique(column := columns[name], return_inverse=True)
-        finer = np.unique(code * len(ticks) + index, return_inverse=True)[1]
-        # A counter splits every group of rows, and a measured value only some or all into ones.
-        splits = finer.max() + 1 >= 0.9 * (code.max() + 1) * len(ticks)
-        if name in ours or (splits and 1 < len(ticks) < len(column) and (column % 1 == 0).all()):
-            chosen.append(name)
-            code = finer
+    chosen = list(ours)
+    for name, column in columns.items():
+        if name not in (*COUNTERS, *VALUES) and (column % 1 == 0).all():
+            before, ticks, after = (
+                _groups(columns, own) for own in (chosen, [name], [*chosen, name])
+            )
+            # A counter splits every group of rows, and a measured value only some or all into ones.
+            chosen += [name] * (after >= 0.9 * before * ticks and 1 < ticks < len(column))
     if not chosen:
         raise InputError(f"the CSV table needs columns that count, such as {listing(COUNTERS)}")
     return [name for name in columns if name in chosen]
+
+
+def _groups(columns: dict[str, FloatArray], names: list[str]) -> int:
+    """How many different rows these columns have."""
+    from pandas import DataFrame
+
+    return (
+        DataFrame({n: columns[n] for n in names}, copy=False).groupby(names).ngroups if names else 1
+    )
 
 
 def _entries(table: Table, columns: dict[str, FloatArray], counters: list[str]) -> Iterator[Entry]:
@@ -94,19 +103,19 @@ def _entries(table: Table, columns: dict[str, FloatArray], counters: list[str]) 
             raise InputError(f"column '{name}' has uneven steps: number the elements 0, 1, 2, ...")
     grid.refuse_repeats(f"give each row its own place, with columns such as {listing(COUNTERS)}")
     labels = tuple(COUNTERS.get(name, name) for name in counters)
-    arrays = {name: grid.array(column) for name, column in columns.items()}
-    if pair := next((pair for pair in PARTS if set(pair) <= set(arrays)), None):
-        arrays["channel"] = join_parts(*(arrays[name] for name in pair))
-        arrays |= zip(pair, (arrays["channel"].real, arrays["channel"].imag), strict=True)
-    for name, values in arrays.items():
-        values.flags.writeable = False  # later reads share it
-        entry = array_entry(name, values, labels=labels, ticks=tuple(grid.ticks.values()))
-        if name not in (*VALUES, "channel") and (vector := _vector(values)) is not None:
-            entry = array_entry(name, vector)
-        if name in columns:
-            entry = replace(entry, unit="s" if table.column(name).dates else table.unit(name))
-            yield replace(entry, name=table.column(name).heading)
-        yield entry
+    about: dict[str, Any] = {"labels": labels, "ticks": tuple(grid.ticks.values())}
+    parts: dict[str, FloatArray] = {}
+    if pair := next((pair for pair in PARTS if set(pair) <= set(columns)), None):
+        channel = np.empty(prod(grid.shape), complex)
+        parts = dict(zip(pair, (channel.real, channel.imag), strict=True))
+    for name, column in columns.items():
+        values = grid.ticks[name] if name in counters else grid.array(column, parts.get(name))
+        vector = values if name in counters else None if name in VALUES else _vector(values)
+        entry = array_entry(name, values, **about) if vector is None else array_entry(name, vector)
+        entry = replace(entry, unit="s" if table.column(name).dated else table.unit(name))
+        yield from (replace(entry, name=table.column(name).heading), entry)
+    if parts:
+        yield array_entry("channel", channel.reshape(grid.shape), **about)
 
 
 def _vector(values: FloatArray) -> FloatArray | None:

@@ -28,10 +28,7 @@ class _MatStore(Store):
 
     def find(self, name: str) -> Entry | None:
         node = self._node(name)
-        if node is None or node.dtype.hasobject:
-            return None
-        node.flags.writeable = False  # later reads share it
-        return array_entry(name, node)
+        return None if node is None or node.dtype.hasobject else array_entry(name, node)
 
     def children(self, name: str) -> list[str]:
         if not name:
