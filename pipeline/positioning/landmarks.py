@@ -9,8 +9,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
+from ..numerics.jit import kernel
+from ..numerics.triples import Triple, dot, plus, row_of, times, unit
 from .model import POSITION
-from .rotations import rotation_matrix, unit
+from .rotations import rotated
 
 # What explains a path, and its parts:
 # clutter       none.
@@ -90,19 +92,38 @@ class Parts:
         and its derivatives by the two tilts.
         """
         found = np.empty((len(self), 4, 3))
-        found[:, 0], found[:, 1:] = self.centre + self.value, self.frame
-        planes, turns = (np.flatnonzero(self.role == role) for role in (PLANE, TURN))
-        frame, value = self.frame[planes], self.value[planes]
-        tilted = frame[:, :1] + value[:, None, :2] @ frame[:, 1:]
-        normal = unit(tilted)
-        found[planes, 0] = self.centre[planes] + value[:, 2:] * normal[:, 0]
-        found[planes, 1:2] = normal
-        found[planes, 2:] = (frame[:, 1:] - frame[:, 1:] @ normal.mT * normal) / (
-            tilted @ normal.mT
-        )
-        if len(turns):
-            found[turns, 1:] = rotation_matrix(self.value[turns]) @ self.frame[turns]
+        found[:, 0], found[:, 1:] = self.centre, self.frame
+        _move(self.role, self.value, found.reshape(-1, 3))
         return found
+
+
+@kernel
+def _move(role: IntArray, values: FloatArray, vectors: FloatArray) -> None:
+    """Apply each part's value to its four vectors, which are its centre and its frame."""
+    for n in range(len(role)):
+        value, (centre, one, two, three) = row_of(values, n), _rows(vectors, 4 * n)
+        if role[n] == PLANE:
+            tilted = plus(plus(one, value[0], two), value[1], three)
+            one, shrink = unit(tilted), dot(tilted, tilted) ** -0.5
+            two = times(shrink, plus(two, -dot(two, one), one))
+            three = times(shrink, plus(three, -dot(three, one), one))
+            value = times(value[2], one)
+        elif role[n] == TURN:
+            x, y, z = _columns(one, two, three)
+            one, two, three = _columns(rotated(value, x), rotated(value, y), rotated(value, z))
+        for k, vector in enumerate((plus(centre, 1.0, value), one, two, three)):
+            vectors[4 * n + k, 0], vectors[4 * n + k, 1], vectors[4 * n + k, 2] = vector
+
+
+@kernel
+def _rows(vectors: FloatArray, first: int) -> tuple[Triple, Triple, Triple, Triple]:
+    one, two = row_of(vectors, first), row_of(vectors, first + 1)
+    return one, two, row_of(vectors, first + 2), row_of(vectors, first + 3)
+
+
+@kernel
+def _columns(x: Triple, y: Triple, z: Triple) -> tuple[Triple, Triple, Triple]:
+    return (x[0], y[0], z[0]), (x[1], y[1], z[1]), (x[2], y[2], z[2])
 
 
 @dataclass(eq=False, kw_only=True)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from ..dtypes import BoolArray, FloatArray, IntArray
-from ..numerics.cholesky import inverse_factors
-from ..numerics.jit import kernel
+from ..numerics.jit import compiled, kernel
+from ..numerics.simd import add_scaled, lane_count, load, store, zero
 from ..numerics.triples import Triple, cross, dot, plus, row_of, times
 from .landmarks import ANCHOR, IMAGE, MOST_PARTS, REFLECTIONS, SCATTERED
 from .model import BIAS, DRIFT, HEADING, OFFSET, PER_MOBILE, PER_STATION, RAMP, SHIFT, TURN, Noise
@@ -29,7 +29,6 @@ BY_SHIFT, BY_TURN, BY_RAMP = (BY_STATION + each.start for each in (SHIFT, TURN, 
 
 def linearize(
     paths: Observations,
-    white: FloatArray,
     rows: IntArray,
     kind: IntArray,
     parts: IntArray,
@@ -41,15 +40,14 @@ def linearize(
 
     Args:
         paths: All of them.
-        white: Their `whiteners`.
         rows: Which are predicted, (row,).
         kind, parts: The explanation of each, (row,) and (row, 3).
         state: (row, state).
         geometry: Of the map.
-        columns: How many are wanted: `BY_RATES`, or all.
+        columns: How many are wanted: all, or `BY_RATES` and then no Doppler shifts.
 
     Returns:
-        The whitened columns (row, 6, columns), and whether each path meets its planes' fronts.
+        The columns (row, 6, columns), and whether each path meets its planes' fronts.
     """
     found, possible = np.zeros((len(rows), MEASUREMENTS, columns)), np.ones(len(rows), bool)
     vectors = paths.axes, paths.direction, paths.origin, paths.mobile_rotation, geometry
@@ -58,7 +56,6 @@ def linearize(
     )
     measured = paths.value, paths.slot, paths.folded, axes, facing, origin, mount
     _predict(rows, kind, parts, np.ascontiguousarray(state), geometry, *measured, found, possible)
-    _whiten(white, rows, kind, found)
     return found, possible
 
 
@@ -102,7 +99,7 @@ def _predict(
         (departure, depth), (arrival, distance) = _leg(station, target), _leg(mobile, source)
         velocity = state[n, DRIFT - 3], state[n, DRIFT - 2], state[n, DRIFT - 1]
         cosine, sine = np.cos(state[n, HEADING]), np.sin(state[n, HEADING])
-        for m in range(MEASUREMENTS):
+        for m in range(MEASUREMENTS if whole else RATE):
             at_station, gradient = m // 2 == 0, arrival
             if m < LENGTH:
                 axis, ahead_of = row_of(axes, 4 * row + m), row_of(facing, 2 * row + m // 2)
@@ -134,9 +131,8 @@ def _predict(
             else:
                 predicted = state[n, DRIFT] - dot(arrival, velocity)
                 gradient = _by_leg(velocity, arrival, -distance)
-                if whole:
-                    _add(found, n, m, BY_RATES, -1.0, arrival)
-                    found[n, m, BY_RATES + 3] = 1
+                _add(found, n, m, BY_RATES, -1.0, arrival)
+                found[n, m, BY_RATES + 3] = 1
             found[n, m, RESIDUAL] = value[row, m] - predicted
             far, image = gradient, target if at_station else source  # `far` is by the other end
             for k in range(planes):
@@ -162,21 +158,6 @@ def _predict(
             _add(found, n, m, BY_STATE, 1.0, far if at_station else near)
             if whole:
                 _add(found, n, m, BY_SHIFT, 1.0, near if at_station else far)
-
-
-@kernel
-def _whiten(white: FloatArray, rows: IntArray, kind: IntArray, found: FloatArray) -> None:
-    """Multiply by lower triangular matrices in place."""
-    for n in range(len(rows)):
-        row, form = rows[n], 1 if kind[n] == ANCHOR else 0
-        for m in range(MEASUREMENTS - 1, -1, -1):
-            own = white[row, form, m, m]
-            for column in range(found.shape[2]):
-                found[n, m, column] = own * found[n, m, column]
-            for k in range(m):
-                factor = white[row, form, m, k]
-                for column in range(found.shape[2]):
-                    found[n, m, column] += factor * found[n, k, column]
 
 
 @kernel
@@ -228,40 +209,72 @@ def _by_leg(by_direction: Triple, direction: Triple, length: float) -> Triple:
 
 def covariances(paths: Observations, noise: Noise) -> FloatArray:
     """The paths' actual covariances, (path, 6, 6)."""
-    scale = np.maximum(noise.scale, paths.shadowed)  # a bend round an edge is no smaller
-    angles = np.arange(MEASUREMENTS) < LENGTH
-    scale = scale[:, None] * np.where(angles, paths.weakness[:, None] ** noise.exponent, 1)
-    covariance = paths.covariance * scale[:, None] * scale[..., None]
+    covariance = paths.covariance.copy()
+    if noise.scale != 1 or noise.exponent:
+        scale = np.maximum(noise.scale, paths.shadowed)  # a bend round an edge is no smaller
+        angles = np.arange(MEASUREMENTS) < LENGTH
+        scale = scale[:, None] * np.where(angles, paths.weakness[:, None] ** noise.exponent, 1)
+        covariance *= scale[:, None] * scale[..., None]
     variance = np.einsum("pii->pi", covariance)
     variance[:, :LENGTH] += noise.angle_floor[paths.link, None] ** 2
     variance[:, LENGTH] += noise.length_floor**2
     return covariance
 
 
-def whiteners(paths: Observations, noise: Noise, *, rate: bool = False) -> FloatArray:
-    """For each path (path, 2, 6, 6): with the direction at the station, and without it."""
-    used = np.repeat(paths.known[:, None], 2, axis=1)
-    used[:, 1, STATION_END] = False
-    used[..., RATE] &= rate
-    return whitener(covariances(paths, noise)[:, None], used)
+def counted(known: BoolArray, kind: IntArray, *, rate: bool = False) -> BoolArray:
+    """The `known` measurements (row, 6) that paths of these kinds have a prediction for."""
+    used = known.copy()
+    used[kind == ANCHOR, STATION_END] = False
+    used[:, RATE] &= rate
+    return used
+
+
+def whiten(columns: FloatArray, covariance: FloatArray, used: BoolArray) -> FloatArray:
+    """Whiten `columns` (case, n, any) in place, with zeros in the rows that are not `used`.
+
+    Returns:
+        The log determinant of the used part of each covariance (case, n, n).
+    """
+    given = np.ascontiguousarray(covariance), np.ascontiguousarray(used)
+    return np.log(_whiten(columns.reshape(-1, columns.shape[2]), *given))
+
+
+@compiled
+def _whiten(rows: FloatArray, covariance: FloatArray, used: BoolArray) -> FloatArray:
+    """Cholesky's factor and the forward substitution, row by row."""
+    count, size = used.shape
+    lower, scale, volume = np.zeros((size, size)), np.zeros(size), np.ones(count)
+    for n in range(count):
+        for i in range(size):
+            pivot = own = covariance[n, i, i] * (1 + JITTER)
+            for j in range(i):
+                total = covariance[n, i, j]
+                for k in range(j):
+                    total -= lower[i, k] * lower[j, k]
+                lower[i, j] = total * scale[j] if used[n, i] and used[n, j] else 0.0
+                pivot -= lower[i, j] ** 2
+            if not pivot > 0:  # correlations that cannot all hold are left out
+                pivot = own
+                for j in range(i):
+                    lower[i, j] = 0
+            scale[i] = 1 / np.sqrt(pivot) if used[n, i] else 0.0
+            volume[n] *= pivot if used[n, i] else 1.0
+            for column in range(0, rows.shape[1], lane_count(rows)):
+                left = zero(rows)
+                if used[n, i]:
+                    left = load(rows, n * size + i, column)
+                    for j in range(i):
+                        left = add_scaled(left, load(rows, n * size + j, column), -lower[i, j])
+                store(rows, n * size + i, column, left * scale[i])
+    return volume
 
 
 def whitener(covariance: FloatArray, used: BoolArray) -> FloatArray:
-    """Inverse Cholesky factors of the `used` part of covariances (..., n, n), zeros elsewhere."""
-    size = covariance.shape[-1]
-    scale = used / np.sqrt(np.where(used, np.einsum("...ii->...i", covariance), 1))
-    correlation = covariance * scale[..., None] * scale[..., None, :]
-    np.einsum("...ii->...i", correlation)[:] = 1 + JITTER
-    shape, correlation = (
-        correlation.shape,
-        np.ascontiguousarray(correlation).reshape(-1, size, size),
-    )
-    root = inverse_factors(correlation)
-    if (failed := np.isnan(root[:, -1, -1])).any():
-        failed &= np.isfinite(correlation).all((1, 2))
-        lack = np.linalg.eigvalsh(correlation[failed])[:, :1, None] - JITTER / 2
-        root[failed] = inverse_factors(correlation[failed] - 2 * lack * np.eye(size))
-    return root.reshape(shape) * scale[..., None, :]
+    """Inverse Cholesky factors of the `used` part of covariances (case, n, n), zeros elsewhere."""
+    found = np.zeros(covariance.shape) + np.eye(used.shape[1])
+    with np.errstate(divide="ignore"):
+        whiten(found, covariance, used)
+    return found
 
 
 def robust_weight(chi_square: FloatArray, freedom: IntArray | int) -> FloatArray:

@@ -20,7 +20,7 @@ from ..paths.table import CURVATURES, PathTable
 from ..sounder.parameters import DELAY, DOPPLER
 from .model import MOBILE_RAMP, MOUNTING, OFFSET, RAMP, SHIFT, TURN, Model, by_station
 from .ragged import begins, best_in_group
-from .rotations import UP, cross, dot, rotation_matrix, turn_about_vertical, unit
+from .rotations import UP, cross, dot, rotate, rotation_matrix, turn_about_vertical, unit
 from .stretches import Stretch
 
 # A path's measurements: two for each end, its length (m) and the rate at which that grows (m/s).
@@ -149,19 +149,12 @@ class Observations:
 
     def _turned(self, stations: FloatArray, mounting: FloatArray) -> "Observations":
         """With each station's array turned by a rotation vector, and the mobile's in its mount."""
-        own = self.mobile_rotation
-        mounted = (own.reshape(-1, 3) @ rotation_matrix(mounting)).reshape(own.shape)
-        back = np.stack([rotation_matrix(stations).mT[self.link], own @ mounted.mT], 1)
-        lines = self.direction[:, :, None], self.mirror[:, :, None]
-        turned = np.concatenate([self.axes, self.spread, *lines], axis=2) @ back
-        return replace(
-            self,
-            axes=turned[:, :, :2],
-            spread=turned[:, :, 2:4],
-            direction=turned[:, :, 4],
-            mirror=turned[:, :, 5],
-            mobile_rotation=mounted,
-        )
+        mounted = (self.mobile_rotation.reshape(-1, 3) @ mounting).reshape(-1, 3)
+        turn = np.stack([stations[self.link], mounted], 1)
+        names = ("axes", "spread", "direction", "mirror")
+        turned: dict[str, Any] = {name: rotate(turn, getattr(self, name)) for name in names}
+        own = (self.mobile_rotation.reshape(-1, 3) @ rotation_matrix(mounting)).reshape(-1, 3, 3)
+        return replace(self, **turned, mobile_rotation=own)
 
     def _without(self, ramp: FloatArray) -> "Observations":
         """With a phase ramp (path, end, 3) taken out of every direction."""

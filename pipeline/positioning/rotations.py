@@ -3,9 +3,11 @@
 import numpy as np
 
 from ..dtypes import FloatArray
+from ..numerics import triples
+from ..numerics.jit import kernel
+from ..numerics.triples import Triple
 
 UP = np.array([0.0, 0.0, 1.0])
-GENERATORS = np.cross(np.eye(3), np.eye(3)[:, None]).reshape(3, 9)  # of the turns about x, y and z
 
 
 def dot(first: FloatArray, second: FloatArray) -> FloatArray:
@@ -33,9 +35,31 @@ def turn_about_vertical(heading: FloatArray) -> FloatArray:
     return rotation
 
 
+@kernel
+def rotated(turn: Triple, vector: Triple) -> Triple:
+    """A vector turned by a rotation vector in rad, by Rodrigues' formula."""
+    half = np.sqrt(triples.dot(turn, turn) / 4 + 1e-300)
+    ratio, across = np.sin(half) / half, triples.cross(turn, vector)
+    vector = triples.plus(vector, ratio * np.cos(half), across)
+    return triples.plus(vector, ratio * ratio / 2, triples.cross(turn, across))
+
+
+def rotate(turn: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Vectors (case, ..., 3), each case's turned by its rotation vector (case, 3)."""
+    turned = np.array(vectors, order="C")
+    _rotate(np.ascontiguousarray(turn).reshape(-1, 3), turned.reshape(-1, 3))
+    return turned
+
+
 def rotation_matrix(turn: FloatArray) -> FloatArray:
-    """Matrices (..., 3, 3) of rotation vectors (..., 3) in rad, by Rodrigues' formula."""
-    skew = (turn @ GENERATORS).reshape(*turn.shape, 3)
-    half = np.sqrt(dot(turn, turn) / 4 + 1e-300)[..., None, None]
-    ratio = np.sin(half) / half
-    return np.eye(3) + ratio * np.cos(half) * skew + ratio**2 / 2 * skew @ skew
+    """Matrices (..., 3, 3) of rotation vectors (..., 3)."""
+    return rotate(turn, np.broadcast_to(np.eye(3), (*turn.shape, 3))).mT
+
+
+@kernel
+def _rotate(turns: FloatArray, vectors: FloatArray) -> None:
+    each = len(vectors) // max(len(turns), 1)
+    for n in range(len(turns)):
+        turn = triples.row_of(turns, n)
+        for k in range(n * each, (n + 1) * each):
+            vectors[k, 0], vectors[k, 1], vectors[k, 2] = rotated(turn, triples.row_of(vectors, k))

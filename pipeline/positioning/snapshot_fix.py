@@ -94,7 +94,7 @@ def _mixer(stretch: Stretch, graph: Graph) -> Mixer:
         return []
     count, factor = (
         np.bincount(paths.sounding)[paths.sounding],
-        graph.whitener @ paths.factor * graph.model.noise.scale,
+        whitener(graph.covariance, graph.used) @ paths.factor * graph.model.noise.scale,
     )
     for link, size in np.unique(np.c_[paths.link, count], axis=0).tolist():
         rows = np.flatnonzero((paths.link == link) & (count == size)).reshape(-1, size)

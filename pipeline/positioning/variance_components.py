@@ -31,7 +31,7 @@ MEDIAN_MARGIN = 5.0  # over sqrt(freedom): a median misfit that much off is no c
 def fit_noise(graph: Graph) -> Noise:
     """The likeliest scale and floors, from residuals that are corrected for their leverage."""
     noise, rows = graph.model.noise, np.arange(0, len(graph.rows), len(graph.rows) // SAMPLED + 1)
-    found, paths = graph.linearized(BY_RATES)[rows, :RATE], graph.paths.take(rows)
+    found, paths = graph.linearized()[rows, :RATE, :BY_RATES], graph.paths.take(rows)
     slope, (spread,) = (
         found[..., BY_STATE:],
         graph.factors.marginals(graph.columns[rows, 1:BY_RATES]),

@@ -87,19 +87,33 @@ class FrontalCholesky:
 @compiled
 def _assemble(jacobian: FloatArray, columns: IntArray, slot: IntArray, rows: FloatArray) -> None:
     """Add each product of two columns to the earlier variable's row, at the later one's slot."""
-    products, height = np.empty((1, columns.shape[1])), len(jacobian) // max(len(columns), 1)
+    height, width = len(jacobian) // max(len(columns), 1), columns.shape[1]
+    packed, products = np.zeros((height, width + -width % 8)), np.empty((1, width + -width % 8))
+    order, places = np.empty(width, np.int64), np.empty(width, np.int64)
     for factor in range(len(columns)):
-        for a, early in enumerate(columns[factor]):
-            if early < 0:
-                continue
-            for b in range(0, products.size, lane_count(products)):
-                total = zero(products)
-                for row in range(factor * height, (factor + 1) * height):
-                    total = add_scaled(total, load(jacobian, row, b), jacobian[row, a])
+        count = 0
+        for a in range(width):  # the variables that it has, in ascending order
+            if columns[factor, a] >= 0:
+                place, count = count, count + 1
+                while place and columns[factor, order[place - 1]] > columns[factor, a]:
+                    order[place], place = order[place - 1], place - 1
+                order[place] = a
+        for a in range(count):
+            places[a] = slot[columns[factor, order[a]]]
+            for row in range(height):
+                value = jacobian[factor * height + row, order[a]]
+                packed[row, a] = value if np.isfinite(value) else 0.0
+        first = 0
+        for a in range(count):
+            early = columns[factor, order[a]]
+            first = first if columns[factor, order[first]] == early else a
+            for b in range(first - first % lane_count(packed), count, lane_count(packed)):
+                total = zero(packed)
+                for row in range(height):
+                    total = add_scaled(total, load(packed, row, b), packed[row, a])
                 store(products, 0, b, total)
-            for b, late in enumerate(columns[factor]):
-                if late >= early and np.isfinite(products[0, b]):
-                    rows[early, slot[late]] += products[0, b]
+            for b in range(first, count):
+                rows[np.uint64(early), np.uint64(places[b])] += products[0, np.uint64(b)]
 
 
 @kernel

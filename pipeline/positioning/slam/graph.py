@@ -12,7 +12,7 @@ import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
-from ..landmarks import ANCHOR, CLUTTER, LEAN, REFLECTIONS, Estimate
+from ..landmarks import CLUTTER, LEAN, REFLECTIONS, Estimate
 from ..measurement_model import (
     BY_MOBILE,
     BY_PARTS,
@@ -22,11 +22,13 @@ from ..measurement_model import (
     COLUMNS,
     GATES,
     RESIDUAL,
+    counted,
+    covariances,
     linearize,
     robust_loss,
     robust_weight,
+    whiten,
     whitener,
-    whiteners,
 )
 from ..model import (
     BIAS,
@@ -114,9 +116,9 @@ class Graph:
         self.paths = replace(own, slot=model.slot(own.link))
         self.kind, self.parts = estimate.kind[rows], estimate.parts[rows]
         doppler = motion is not None and motion.doppler
-        self.white = whiteners(self.paths, model.noise, rate=doppler)
-        self.whitener = self.white[np.arange(len(rows)), 1 * (self.kind == ANCHOR)]
-        self.used = np.einsum("pii->pi", self.whitener) > 0
+        self.covariance = covariances(self.paths, model.noise)
+        self.used = counted(self.paths.known, self.kind, rate=doppler)
+        self._corrected = np.zeros(len(estimate.shared)), self.paths
         self.mixer: Mixer = []
         self.robust = True
         free = np.r_[model.free(len(model.used)), np.zeros(RATES, bool)]
@@ -230,7 +232,7 @@ class Graph:
 
     def residuals(self) -> FloatArray:
         """The paths' whitened residuals, (row, 6)."""
-        residual = self.linearized(BY_RATES)[..., RESIDUAL].copy()
+        residual = self.linearized()[..., RESIDUAL].copy()
         for rows, white in self.mixer:
             mixed = dot(white, residual[rows].reshape(len(rows), 1, -1))
             residual[rows] = mixed.reshape(*rows.shape, MEASUREMENTS)
@@ -254,12 +256,19 @@ class Graph:
         total += self.shared.evidence - self.told.at(self.estimate.shared)
         return float(total - np.log(VAGUE * self.unit[vague[vague >= 0]]).sum())
 
-    def linearized(self, columns: int) -> FloatArray:
+    def linearized(self, *, shared: bool = False) -> FloatArray:
         """The paths' whitened columns at the present estimate, without their weights."""
-        estimate, paths = self.estimate, self.paths.corrected(self.estimate.shared)
-        explained = np.arange(len(paths)), self.kind, self.parts
-        state, geometry = estimate.state[paths.snapshot], estimate.map.geometry()
-        return linearize(paths, self.white, *explained, state, geometry, columns)[0]
+        estimate, columns = (
+            self.estimate,
+            COLUMNS if shared or self.used[:, RATE].any() else BY_RATES,
+        )
+        if (self._corrected[0] != estimate.shared).any():
+            self._corrected = estimate.shared.copy(), self.paths.corrected(estimate.shared)
+        explained = np.arange(len(self.rows)), self.kind, self.parts
+        state, geometry = estimate.state[self.paths.snapshot], estimate.map.geometry()
+        found = linearize(self._corrected[1], *explained, state, geometry, columns)[0]
+        whiten(found, self.covariance, self.used)
+        return found
 
     def _curvatures(self) -> tuple[IntArray, FloatArray]:
         """The rows off planes whose curvature is measured; whitened residuals, and slopes by bias.
@@ -305,7 +314,7 @@ class Graph:
 
     def _linearize(self, shared: bool) -> list[Factors]:
         """The weighted factors of the paths."""
-        found = self.linearized(COLUMNS if shared or self.used[:, RATE].any() else BY_RATES)
+        found = self.linearized(shared=shared)
         columns, squares = self.columns[:, : found.shape[2]], found[..., RESIDUAL] ** 2
         if self.robust:
             # The Doppler shift, given the rest, fails by itself: where the reflector moves.

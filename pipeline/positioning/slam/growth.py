@@ -11,9 +11,9 @@ import numpy as np
 from ...dtypes import BoolArray, IntArray
 from ..association.trials import OBSERVABLE
 from ..landmarks import CLUTTER, Estimate
-from ..measurement_model import BY_RATES, BY_STATE, RESIDUAL
+from ..measurement_model import BY_STATE, RESIDUAL
 from ..model import BIAS, DRIFT, HEADING, POSITION, VELOCITY, Model
-from ..observations import LENGTH, Observations
+from ..observations import LENGTH, MEASUREMENTS, Observations
 from ..ragged import nearest_marked, ranks
 from .graph import Graph
 from .mapping import Mapper
@@ -123,9 +123,9 @@ def _align(paths: Observations, mapper: Mapper, fresh: BoolArray, rows: IntArray
     if model.clock != "unknown" and not model.heading_free:
         return
     graph = Graph(paths, model, estimate, fresh)
-    graph.white = graph.white * np.eye(graph.white.shape[-1])
+    graph.covariance *= np.eye(MEASUREMENTS)
     if model.clock == "unknown":
-        found = graph.linearized(BY_RATES)[:, LENGTH]
+        found = graph.linearized()[:, LENGTH]
         gap, own = found[:, RESIDUAL] / (found[:, BY_STATE + BIAS] + 1e-300), paths.sounding[rows]
         median = ranks(own, gap) == np.bincount(own)[own] // 2
         estimate.state[at[median], BIAS + paths.link[rows[median]]] += gap[median]

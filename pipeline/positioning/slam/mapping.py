@@ -10,26 +10,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
-from ...numerics.cholesky import inverse_factors
 from ..association.priors import BLURRED, path_priors
-from ..landmarks import ANCHOR, CLUTTER, IMAGE, PLANE, REFLECTIONS, SCATTERED, Estimate, Parts
+from ..landmarks import CLUTTER, IMAGE, PLANE, REFLECTIONS, SCATTERED, Estimate, Parts
 from ..measurement_model import (
     BY_PARTS,
     BY_RATES,
     BY_STATE,
     GATES,
     RESIDUAL,
+    counted,
+    covariances,
     linearize,
     robust_loss,
     robust_weight,
-    whitener,
-    whiteners,
+    whiten,
 )
-from ..model import BIAS, HEADING, POSITION, Model
-from ..observations import LENGTH, RATE, Observations
-from ..ragged import best_in_group, expand, first_rows, group_sum, ranks
+from ..model import BIAS, HEADING, POSITION, RATES, Model
+from ..observations import LENGTH, Observations
+from ..ragged import best_in_group, expand, first_rows, ranks
 from ..rotations import dot, turn_about_vertical, unit
 from .candidates import SHARES, SPREAD, Candidates, Sightings, mirror_images, new_candidates
+from .small_fits import add_jitter, add_products, joint_priors, sweep
 
 JUDGES = 8  # sightings of a piece that count as independent
 CUTS = 3  # times that what is left of a track is tried again
@@ -37,7 +38,8 @@ ROUGHNESS = 3e-4, 5e-3  # rad and m: no wall is quite flat. Only the reading all
 GLANCE = 0.04, 0.5  # rad and m: how far from its own sighting a candidate may start
 OUTLIER = 3.0  # times the 99.9 % gate: beyond it a sighting is of another path
 LANDMARKS, MIRRORS = 64, 20  # the best seen are offered to other pieces, and for multiple bounces
-OWN = BY_PARTS - BY_STATE  # a path's unknowns in a state: position, heading and one clock bias
+SETTLED = 1.0  # nats that a step gains, under which it is a candidate's last
+HOPEFUL, HOPELESS = 3.0, 20.0  # one is given up if so many such steps leave it so far behind
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +78,8 @@ class Mapper:
     def __init__(self, paths: Observations, model: Model, estimate: Estimate) -> None:
         self.model, self.estimate, noise = model, estimate, model.noise
         self.paths = paths = replace(paths.corrected(estimate.shared), slot=model.slot(paths.link))
-        self.white, self.loose = (
-            whiteners(
-                paths,
-                replace(
-                    noise,
-                    angle_floor=np.hypot(noise.angle_floor, max(angle, np.max(model.lasting_std))),
-                    length_floor=np.hypot(noise.length_floor, length),
-                ),
-            )
-            for angle, length in (ROUGHNESS, GLANCE)
-        )
+        self.covariance = covariances(paths, noise)
+        self.roughness = max(ROUGHNESS[0], np.max(model.lasting_std)), ROUGHNESS[1]
         self.sight, self.single = path_priors(paths, model)
         self.sides = paths.sides()[..., 0, :]
         known = paths.known[:, :LENGTH].reshape(-1, 2, 2)
@@ -131,14 +124,6 @@ class Mapper:
         rows = rows[np.lexsort((rows, self.estimate.piece[rows]))]
         return Pieces(rows, np.r_[first_rows(self.estimate.piece[rows]), len(rows)])
 
-    def _own(self, rows: IntArray) -> IntArray:
-        """The places in a state of each path's `OWN` unknowns."""
-        return np.c_[np.tile(np.arange(BIAS), (len(rows), 1)), BIAS + self.paths.slot[rows]]
-
-    def _block(self, covariance: FloatArray, rows: IntArray) -> FloatArray:
-        own = self._own(rows)
-        return covariance[self.paths.snapshot[rows, None, None], own[..., None], own[:, None]]
-
     def _length(self, rows: IntArray) -> FloatArray:
         bias = self.estimate.state[self.paths.snapshot[rows], BIAS + self.paths.slot[rows]]
         return self.paths.value[rows, LENGTH] - bias
@@ -154,22 +139,21 @@ class Mapper:
         loose: bool = False,
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Whitened columns, the chi-square over its gate, and the log odds against clutter."""
-        paths, estimate, white = self.paths, self.estimate, self.loose if loose else self.white
-        state = estimate.state[paths.snapshot[rows]]
+        paths, estimate = self.paths, self.estimate
+        at, slot, (angle, length) = paths.snapshot[rows], paths.slot[rows], self.roughness
+        state, jitter = estimate.state[at], estimate.jitter
         if shift is not None:
-            state[np.arange(len(rows))[:, None], self._own(rows)] += shift
-        found, possible = linearize(paths, white, rows, kind, parts, state, geometry, BY_RATES)
-        found = found[:, :RATE]
-        slope = np.ascontiguousarray(found[..., BY_STATE:BY_PARTS])
-        jitter = self._block(estimate.covariance if loose else estimate.jitter, rows)
-        root = inverse_factors(slope @ jitter @ slope.mT + np.eye(RATE))
-        found = np.nan_to_num(root @ found)
-        sharpness = np.einsum("pfii->pfi", white)[rows, 1 * (kind == ANCHOR), :RATE]
-        used, square = sharpness > 0, dot(found[..., RESIDUAL], found[..., RESIDUAL])
-        sharpness = SPREAD * sharpness * np.einsum("pii->pi", root)
-        sharpness[:, LENGTH] *= abs(self._length(rows))
-        freedom = np.count_nonzero(used, axis=1)
-        odds = np.log(np.where(used, sharpness + 1e-300, 1)).sum(1) - robust_loss(square, freedom)
+            state[:, : BIAS + 1] += shift
+            state[:, BIAS + 1 : -RATES] += shift[:, BIAS:]
+        if loose:
+            jitter, angle, length = estimate.covariance, max(angle, GLANCE[0]), GLANCE[1]
+        found, possible = linearize(paths, rows, kind, parts, state, geometry, BY_RATES)
+        covariance, used = self.covariance[rows], counted(paths.known[rows], kind)
+        add_jitter(covariance, found, jitter, at, slot, angle**2, length**2)
+        volume, freedom = whiten(found, covariance, used), np.count_nonzero(used, axis=1)
+        square = dot(found[..., RESIDUAL], found[..., RESIDUAL])
+        odds = freedom * np.log(SPREAD) - volume / 2 - robust_loss(square, freedom)
+        odds += used[:, LENGTH] * np.log(abs(self._length(rows)) + 1e-300)
         possible &= np.isfinite(odds)
         misfit = np.where(possible, square / GATES[freedom], np.inf)
         return found, misfit, np.where(possible, odds, -np.inf)
@@ -210,31 +194,39 @@ class Mapper:
         parts, new = parts.take(found.parts.ravel()), (held | new[:, None]).ravel()
         places = np.where(held, -1, np.arange(held.size).reshape(held.shape))
         own = np.where(new[:, None, None], parts.width[:, None] ** 2 * np.eye(3), parts.covariance)
-        prior = np.zeros((count, BY_RATES - BY_STATE, BY_RATES - BY_STATE))
-        prior[:, :OWN, :OWN] = self._block(self.estimate.covariance, pieces.at(0.5)[found.piece])
-        for k, block in enumerate(own.reshape(count, -1, 3, 3).swapaxes(0, 1)):
-            prior[:, OWN + 3 * k : OWN + 3 * k + 3, OWN + 3 * k : OWN + 3 * k + 3] = block
-        free = np.einsum("cii->ci", prior) > 0
-        white = whitener(prior, free) + ~free[:, None] * np.eye(free.shape[1])
-        information, mask = white.mT @ white, free[:, None] & free[..., None]
-        moved = np.c_[np.zeros((count, OWN)), (parts.value * new[:, None]).reshape(count, -1)]
-        owner, place = expand(judges.start, found.piece)
-        explained = judges.rows[place], found.kind[owner], places[owner]
+        middle = pieces.at(0.5)[found.piece]
+        at, slot = self.paths.snapshot[middle], self.paths.slot[middle]
+        information = joint_priors(self.estimate.covariance, at, slot, own)
+        prior = np.log(found.prior + 1e-300) - sweep(information) / 2
+        moved, evidence = np.zeros((count, BY_RATES)), np.zeros(count)
+        moved[:, BY_PARTS:] = (parts.value * new[:, None]).reshape(count, -1)
+        live, spread = np.arange(count), np.empty(information.shape)
         for power in (1, 1, 2, 2):  # the loss grows more robust as the fit settles
-            columns, misfit, odds = self._judge(*explained, parts.geometry(), moved[owner, :OWN])
-            columns *= robust_weight(misfit, 0)[:, None, None] ** (power / 2)
-            normal = group_sum(owner, columns.mT @ columns)
-            root = np.nan_to_num(inverse_factors(normal[:, 1:, 1:] * mask + information))
-            held_back = dot(information, moved[:, None])
-            step = dot(root.mT, dot(root, (normal[:, 0, 1:] * free - held_back)[:, None])[:, None])
-            evidence = np.bincount(owner, np.logaddexp(odds, 0)) - dot(moved, held_back) / 2
-            moved += step
-            parts.value[:] += step[:, OWN:].reshape(-1, 3)
-        volume = np.einsum("cii->ci", root) * np.einsum("cii->ci", white)
-        evidence += np.log(volume + 1e-300).sum(1) + np.log(found.prior + 1e-300)
-        spread = (root.mT @ root * mask)[:, OWN:, OWN:].reshape(count, -1, 3, places.shape[1], 3)
-        parts.covariance[:] = np.einsum("ckikj->ckij", spread).reshape(-1, 3, 3)
-        return Fit(replace(found, parts=places), parts, moved[:, :OWN], np.nan_to_num(evidence))
+            owner, place = expand(judges.start, found.piece[live])
+            explained = judges.rows[place], found.kind[live[owner]], places[live[owner]]
+            shift, normal = moved[live[owner], BY_STATE:BY_PARTS], information[live]
+            columns, misfit, odds = self._judge(*explained, parts.geometry(), shift)
+            held_back = dot(normal, moved[live, None])
+            normal[..., RESIDUAL] = -held_back
+            add_products(normal, columns, robust_weight(misfit, 0) ** power, owner)
+            pull, volume = normal[..., RESIDUAL].copy(), sweep(normal)
+            step, spread[live] = normal[..., RESIDUAL], normal
+            gain = dot(step, pull) / 2
+            evidence[live] = np.bincount(owner, np.logaddexp(odds, 0)) + np.minimum(gain, SETTLED)
+            evidence[live] += prior[live] - (volume + dot(moved[live], held_back)) / 2
+            moved[live] += step
+            parts.value.reshape(count, -1)[live] += step[:, BY_PARTS:]
+            best = np.full(len(pieces.start), -np.inf)
+            np.fmax.at(best, found.piece, evidence)
+            going = (gain > SETTLED) | (np.bincount(owner, misfit > 1) > 0)
+            going &= evidence[live] + HOPEFUL * gain > best[found.piece[live]] - HOPELESS
+            if not len(live := live[going]):
+                break
+        spread = spread[:, BY_PARTS:, BY_PARTS:].reshape(count, -1, 3, places.shape[1], 3)
+        free = np.einsum("pii->pi", own)[:, None] > 0
+        parts.covariance[:] = np.einsum("ckikj->ckij", spread).reshape(-1, 3, 3) * free
+        shift = moved[:, BY_STATE:BY_PARTS]
+        return Fit(replace(found, parts=places), parts, shift, np.nan_to_num(evidence))
 
     def _inliers(
         self, pieces: Pieces, fit: Fit, best: IntArray
