@@ -125,18 +125,20 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
 
     def starts(*models: Model) -> list[Start]:
         tasks = [(sample, replace(model, clock=clock)) for model, clock in product(models, clocks)]
-        read = (each for own in solver.mapper(read_keyframes, tasks) for each in own)
-        return sorted(read, key=lambda each: (-each.evidence, each.model.noise.angle_floor.max()))
+        both = (each for own in solver.mapper(read_keyframes, tasks) for each in own)
+        return sorted(both, key=lambda each: (-each.evidence, each.model.noise.angle_floor.max()))
 
     found: list[Outcome] = []
     tried: list[Outcome] = []
-    sighted: list[float] = []
+    read: list[Start] = []
 
     def convinces(model: Model, prior: float) -> bool:
         for start in starts(model):
-            sighted.append(start.sighted)
+            read.append(start)
             odds = prior + INDEPENDENT * start.evidence
             if odds < max((each.odds for each in found), default=odds) - CONTENDING:
+                break
+            if model.heading_free > declared.heading_free and start.evidence < read[0].evidence:
                 break
             outcome = Outcome(*solver.solve(start.model, start.pilot), odds)
             tried.append(outcome)
@@ -150,7 +152,8 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
 
     aimed = observe(sample[0], declared, None).known[:, MOBILE_END].any()
     # Only a line of sight bears the heading out: under a wrong one, paths pass for other bounces.
-    sure = convinces(declared, 0.0) and max(sighted) and 0 in found[-1].solution.paths.bounces
+    sure = convinces(declared, 0.0) and 0 in found[-1].solution.paths.bounces
+    sure = sure and any(each.sighted for each in read)
     if sure or not aimed or declared.heading_free:
         return found or tried[:1]
     recorded, found = found, []
@@ -170,8 +173,6 @@ def _allow_for_bend(campaign: Stretch, start: Model, outcome: Outcome) -> bool:
     model, found = outcome.model, outcome.solution.snapshots
     left = model.noise.angle_floor[model.used]
     bend = max(left.max(), start.noise.angle_floor[model.used].max())
-    if not (outcome.solution.paths.bounces == 0).any():
-        return False
     if len(left) > 1 or bend < FLOORS[1] or (left[0] < FLOORS[1] / 2 and model.noise.scale < 2):
         return False
     station = np.nanmedian(campaign.links[int(model.used.argmax())].poses.tx_position, axis=0)

@@ -53,7 +53,7 @@ class Model:
         clock: As in the settings. A "known" one may still have a fixed offset for each station.
         clocks: The log prior probability of each clock that may take its place.
         offsets_declared: Whether the user vouches that a known clock has no offsets.
-        rigid: Whether the rotations and the deviations are taken as declared, whatever the fit.
+        rigid: Whether the mounts are taken as declared, without a floor on the angles.
         heading_free: Whether the mobile's heading is estimated at each snapshot.
         convention: The true heading is the first of these times the recorded, plus the second.
         height: The mobile's world z in m, if it is known.

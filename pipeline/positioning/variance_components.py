@@ -53,6 +53,11 @@ def fit_noise(graph: Graph) -> Noise:
         density = np.log(np.exp(-ratio / 2) + WILD / WILDER**0.5 / (1 + ratio / WILDER) ** 2)
         odds = (density - np.log(variance) / 2) @ (group[:, None] == np.arange(links + 1))
         odds += STATED * (FLOORS[:, None] == 0)
+        odds[:, 1:, :-1] -= 1e9 * graph.model.rigid
+        # The links have one floor on their angles, unless the residuals tell them apart.
+        apart = odds[..., :-1].max(1, keepdims=True) - np.log(len(FLOORS))
+        together = np.maximum(odds[..., :-1], apart).sum(2).argmax(1)
+        odds[np.arange(len(SCALES)), together, :-1] += np.log(len(FLOORS))
         total = odds.max(1).sum(1) + (STATED + SLIGHT * len(path)) * (SCALES == 1)
         scale = int(total.argmax())
         fits.append(

@@ -24,7 +24,7 @@ HORIZON = 40  # snapshots over which a track hands on its explanation, and the p
 # The stride, the change of velocity between snapshots over the speed, and the share of the tracks
 # that must agree: along a smooth stretch, where that fails round a corner, and last where most
 # tracks pass to other facades at once.
-GAITS = ((STRIDE, 0.25, 0.7), (2, 1.0, 0.5), (2, 0.25, 0.1))
+GAITS = ((2 * STRIDE, 0.25, 0.7), (2, 1.0, 0.5), (2, 0.25, 0.1))
 HEADINGS = 16  # that are tried where the heading is unknown
 
 
@@ -85,6 +85,8 @@ def _step(
         np.bincount(paths.snapshot[rows], each, len(fresh)) for each in (fits, None)
     )
     agreed = (support >= quorum * np.maximum(offered, 1)) & fresh
+    if not model.still:  # then only a line of sight can be followed
+        agreed &= np.isin(index, paths.snapshot[rows[fits & (estimate.bounces[rows] == 0)]])
     agreed &= estimate.position_std < OBSERVABLE * graph.range
     reach = np.zeros(len(fresh), int)
     np.maximum.at(reach, edge[agreed], abs(index - edge)[agreed])

@@ -90,10 +90,17 @@ class Mapper:
         """Explain these paths anew: piece by piece, or each `alone`."""
         estimate, left = self.estimate, rows
         estimate.forget(rows)
-        if alone := alone or not (self.model.still and self.model.drive):
-            estimate.piece[rows] = estimate.piece.max(initial=0) + 1 + np.arange(len(rows))
-        for _ in range(1 if alone else CUTS):
+        tracked = self.model.drive and not alone
+        for _ in range(CUTS * tracked):
             left = self._invent(self._pieces(left))
+        if tracked and not self.model.still:  # the line of sight and the ground stay in place
+            level = np.r_[estimate.map.firm[:, :2].all(1) & (estimate.map.role == PLANE), True]
+            left = rows[~level[estimate.parts[rows, 0]] | (estimate.kind[rows] == CLUTTER)]
+            estimate.forget(left)
+            self._share(self._pieces(rows[estimate.kind[rows] != CLUTTER]), multiple=False)
+        if alone := not (tracked and self.model.still):
+            estimate.piece[left] = estimate.piece.max(initial=0) + 1 + np.arange(len(left))
+            self._invent(self._pieces(left))
         for multiple in (False, True) * self.model.still:
             self._share(self._pieces(rows[estimate.kind[rows] != CLUTTER]), multiple)
         # An image that is seen once tells only the height, which matters where nothing else does.

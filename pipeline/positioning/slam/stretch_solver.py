@@ -24,7 +24,7 @@ from ..variance_components import LASTS, fit_noise, lasting_weights
 from .candidates import SPREAD
 from .graph import ITERATIONS, Graph, Marks
 from .growth import grow
-from .mapping import GLANCE, JUDGES, Mapper
+from .mapping import GLANCE, JUDGES, ROUGHNESS, Mapper
 from .motion import Motion, fit_motion, timed_span
 from .seeds import FEWEST_SIGHTINGS, JUMP, Seeds, find_seeds
 
@@ -33,6 +33,8 @@ ATTEMPTS = 4  # runs of doubtful seeds that are tried
 MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
 PARALLEL = np.cos(0.05)  # of two arrays, so that the scene's image in them fits as well
 SLIGHT_DRIFT = 0.1  # m, root mean square: a free oscillator strays so far within a second
+SHARP = 2e-3  # of the range: positions within this read the paths alike
+OUTGROWN = 3  # times as many snapshots as decided on the clock, at which that is weighed again
 DECISIVE = 100.0  # nats behind the best clock, at which another is given up
 
 
@@ -275,23 +277,22 @@ class Slam:
         self._refine()
         if not self.estimate.placed.any():
             return
-        if self._choose_clock():
-            self._refine()
+        self._choose_clock()
         wanted, mapped = self.tracked()
         if self.model.still and 2 * mapped < wanted:
             self.model = replace(self.model, still=False)
             self._refine()
-            if self._choose_clock():
-                self._refine()
+            self._choose_clock()
         before = self.estimate.placed.sum()
-        if self.motion is not None and self.model.still:
+        if self.motion is not None:
             grow(self.paths, self.model, self.estimate, self.motion)
-        if self.estimate.placed.sum() > before:
+        if (after := self.estimate.placed.sum()) > before:
             self._learn(noise=False)
             self.solve()
             self._refine()
-            if self.estimate.placed.sum() > before + FEWEST_SIGHTINGS and self._choose_clock():
-                self._refine()
+            decided = all(each.odds < self.odds - DECISIVE / 2 for each in self.rivals)
+            if after > before + FEWEST_SIGHTINGS and not (decided and after < OUTGROWN * before):
+                self._choose_clock()
 
     def _explain(self) -> None:
         self.estimate.piece[:] = self.paths.track
@@ -302,8 +303,7 @@ class Slam:
         """Explain, solve and learn, until the noise and the states stay as they are."""
         estimate, at = self.estimate, self.paths.snapshot
         for _ in range(ROUNDS):
-            noise, before = self.model.noise, estimate.position_std
-            start = estimate.state[:, POSITION].copy()
+            noise, before = self.model.noise, estimate.copy()
             self._explain()
             estimate.placed &= np.bincount(at, estimate.kind != CLUTTER, len(self.time)) > 0
             self.solve()
@@ -312,19 +312,20 @@ class Slam:
             if not estimate.placed.any():
                 return
             self._learn()
-            gain = np.median(before[estimate.placed] / estimate.position_std[estimate.placed])
             now = self.model.noise
-            steady = np.allclose(now.angle_floor, noise.angle_floor, 0.5, 3e-4)
-            steady &= np.allclose(now.length_floor, noise.length_floor, 0.5, 5e-3)
-            moved = np.linalg.norm(estimate.state[:, POSITION] - start, axis=1)[estimate.placed]
-            moved, before = np.median(moved), np.median(before[estimate.placed])
-            sharp = max(moved, before) < 2e-3 * self.graph.range
-            if (
-                steady
-                and (now.scale, now.exponent) == (noise.scale, noise.exponent)
-                and (sharp or (gain < 2 and moved < before))
-            ):
+            steady = np.allclose(now.angle_floor, noise.angle_floor, 0.5, ROUGHNESS[0])
+            steady &= np.allclose(now.length_floor, noise.length_floor, 0.5, ROUGHNESS[1])
+            steady &= (now.scale, now.exponent) == (noise.scale, noise.exponent)
+            if steady and self._like(before):
                 break
+
+    def _like(self, before: Estimate) -> bool:
+        """Whether the positions have changed too little for any path to be read otherwise."""
+        estimate, placed = self.estimate, self.estimate.placed
+        way = np.linalg.norm((estimate.state - before.state)[placed, POSITION], axis=1)
+        moved, std = np.median(way), np.median(before.position_std[placed])
+        gain = np.median((before.position_std / (estimate.position_std + 1e-300))[placed])
+        return bool(max(moved, std) < SHARP * self.graph.range or (gain < 2 and moved < std))
 
     def _learn(self, *, noise: bool = True) -> None:
         """The noise, the motion and the jitter, from what each snapshot says given the map."""
@@ -335,7 +336,7 @@ class Slam:
         own, whole = (each.covariance[estimate.placed] for each in (alone, estimate))
         total = own + whole + np.eye(own.shape[1]) * (np.einsum("sii->si", own) == 0)[:, None]
         estimate.jitter[estimate.placed] = own @ np.linalg.solve(total, whole)
-        if noise and not self.model.rigid:
+        if noise:
             self.model = replace(self.model, noise=self._own_noise(fit_noise(graph)))
             estimate.weight[graph.rows] = lasting_weights(graph, self.model.noise)
         self._fit_motion(alone)
@@ -359,11 +360,11 @@ class Slam:
         if found:
             state[~placed], state[:, -RATES:] = found[1][~placed], found[1][:, -RATES:]
 
-    def _choose_clock(self) -> bool:
-        """Take the clock with the most evidence, and say if that is another."""
+    def _choose_clock(self) -> None:
+        """Take the clock with the most evidence, and read the paths anew if that moves them."""
         clocks, own = list(self.model.clocks), self.model.clock
         if len(clocks) < 2 or not self.estimate.placed.any():
-            return False
+            return
         self.solve(1)
         self.odds = self.graph.evidence() + self.model.clocks[own]
         found, place = [self._copy()], clocks.index(own)
@@ -388,7 +389,9 @@ class Slam:
             vars(self).update(vars(best))
         self.odds = best.odds
         self.rivals = [each for each in found if each is not best]
-        return best.model.clock != own
+        freer = clocks.index(best.model.clock) > place
+        if freer or (best is not found[0] and not self._like(found[0].estimate)):
+            self._refine()
 
     def _with_clock(self, clock: Clock) -> "Slam":
         """The same paths under another clock, in which the graph is linear."""
