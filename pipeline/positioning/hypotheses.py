@@ -14,11 +14,12 @@ from ..dtypes import FloatArray
 from ..geometry import ELLIPSOID_999, squared_distance
 from ..settings import LocalizationSettings
 from .association.joint_hypotheses import MOST_DOUBT, Search
-from .association.priors import path_hypotheses
+from .association.priors import LENGTH_TOLERANCE, path_hypotheses
 from .heading import heading_faults, reoriented
 from .model import AS_RECORDED, Clock, Model
 from .nuisance import NEGLIGIBLE
 from .observations import MOBILE_END, observe
+from .slam.mapping import JUDGES
 from .slam.seeds import FEWEST_SIGHTINGS
 from .solution import Solution
 from .solver import Solver
@@ -133,10 +134,11 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
     read: list[Start] = []
 
     def convinces(model: Model, prior: float) -> bool:
+        promise = -np.inf
         for start in starts(model):
             read.append(start)
             odds = prior + INDEPENDENT * start.evidence
-            if odds < max((each.odds for each in found), default=odds) - CONTENDING:
+            if odds < promise - CONTENDING:
                 break
             if model.heading_free > declared.heading_free and start.evidence < read[0].evidence:
                 break
@@ -144,9 +146,17 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
             tried.append(outcome)
             strained = aimed and _allow_for_bend(solver.campaign, start.model, outcome)
             if outcome.identification + prior > -np.log(MOST_DOUBT):
-                found.append(replace(outcome, odds=odds - STRAINED * strained))
+                promise = max(promise, odds - STRAINED * strained)
+                odds += -STRAINED if strained else outcome.identification * INDEPENDENT / JUDGES
+                found.append(replace(outcome, odds=odds))
                 placed = outcome.solution.snapshots.placed.mean() > 1 / FEWEST_SIGHTINGS
-                if outcome.identification + prior > CONVINCING and placed and not strained:
+                # Images of the station absorb a clock's drift, but for a floor on the lengths.
+                rough = outcome.model.noise.length_floor > LENGTH_TOLERANCE
+                if (
+                    outcome.identification + prior > CONVINCING
+                    and placed
+                    and not (strained or rough)
+                ):
                     return True
         return False
 

@@ -54,6 +54,7 @@ class Model:
         clocks: The log prior probability of each clock that may take its place.
         offsets_declared: Whether the user vouches that a known clock has no offsets.
         rigid: Whether the mounts are taken as declared, without a floor on the angles.
+        shifting: Whether stations may stand elsewhere than declared.
         heading_free: Whether the mobile's heading is estimated at each snapshot.
         convention: The true heading is the first of these times the recorded, plus the second.
         height: The mobile's world z in m, if it is known.
@@ -73,6 +74,7 @@ class Model:
     clocks: Mapping[Clock, float]
     offsets_declared: bool = False
     rigid: bool = False
+    shifting: bool = True
     heading_free: bool
     convention: tuple[int, float] = AS_RECORDED
     height: float | None

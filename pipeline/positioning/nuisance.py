@@ -44,7 +44,7 @@ class Average:
 
 def scales(model: Model) -> dict[str, dict[float, float]]:
     """The groups whose scale is open. One station's position is the frame's origin."""
-    groups = {"turn": TURNS} | ({"shift": SHIFTS} if model.used.sum() > 1 else {})
+    groups = {"turn": TURNS} | ({"shift": SHIFTS} if model.shifting * model.used.sum() > 1 else {})
     if model.rigid:
         return {}
     if model.clock == "unknown" or (model.clock == "known" and model.offsets_declared):

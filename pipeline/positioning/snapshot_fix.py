@@ -64,7 +64,8 @@ def snapshot_graph(paths: Observations, model: Model, start: Estimate) -> Graph:
 def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
     """Solve a `snapshot_graph`."""
     estimate, model, count = graph.estimate, graph.model, len(stretch.time)
-    graph.robust, graph.mixer = False, _mixer(stretch, graph)
+    timed = graph.paths.known[:, LENGTH].any()
+    graph.robust, graph.mixer = not timed, _mixer(stretch, graph)
     # Noise makes parallel lines seem to cross, so the geometry must also serve as the map has it.
     graph.optimize(1)
     mapped = estimate.covariance.copy()
@@ -72,11 +73,13 @@ def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
     own, reach = graph.paths, np.full(count, np.inf)
     distance = np.linalg.norm(estimate.state[own.snapshot, POSITION] - own.origin, axis=1)
     np.minimum.at(reach, own.snapshot, np.maximum(distance, 1))
+    limit = DETERMINED
+    if not timed:
+        limit, reach[:] = BY_BEARINGS, graph.range
     variance = np.einsum("sii->si", np.maximum(estimate.covariance, mapped))[:, :-RATES].copy()
     variance[:, POSITION] = variance[:, POSITION].sum(1, keepdims=True)
     relative = variance / reach[:, None] ** 2
     relative[:, HEADING] = variance[:, HEADING]
-    limit = DETERMINED if own.known[:, LENGTH].any() else BY_BEARINGS
     equations = graph.used.sum(1) - (graph.kind == SCATTERED) * (3 - model.planar)
     freedom = np.bincount(own.snapshot, equations, count) - (graph.state_index >= 0).sum(1)
     return SnapshotFit(

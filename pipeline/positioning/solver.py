@@ -102,6 +102,7 @@ class Solver:
             doubt=doubt,
             determined=given,
             proven=given,
+            crossing=np.zeros(len(chosen), bool),
         )
 
 

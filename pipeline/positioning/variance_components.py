@@ -45,7 +45,7 @@ def fit_noise(graph: Graph) -> Noise:
     timed, links = own == LENGTH, len(noise.angle_floor)
     floors = FLOORS[:, None] * np.where(timed, LENGTH_FLOOR / FLOORS[-1], 1)
     group = np.where(timed, links, paths.link[path])
-    fits = []
+    fits, count = [], np.bincount(group, minlength=links + 1)
     for exponent in EXPONENTS if (paths.weakness != 1).any() else EXPONENTS[:1]:
         stated = paths.covariance[path, own, own] * paths.weakness[path] ** (2 * exponent * ~timed)
         variance = (SCALES[:, None, None] ** 2 * stated + floors**2).astype(np.float32)
@@ -54,10 +54,11 @@ def fit_noise(graph: Graph) -> Noise:
         odds = (density - np.log(variance) / 2) @ (group[:, None] == np.arange(links + 1))
         odds += STATED * (FLOORS[:, None] == 0)
         odds[:, 1:, :-1] -= 1e9 * graph.model.rigid
-        # The links have one floor on their angles, unless the residuals tell them apart.
-        apart = odds[..., :-1].max(1, keepdims=True) - np.log(len(FLOORS))
-        together = np.maximum(odds[..., :-1], apart).sum(2).argmax(1)
-        odds[np.arange(len(SCALES)), together, :-1] += np.log(len(FLOORS))
+        # The links' floors lie within about a factor of two of one another, unless one is faulty.
+        steps = np.subtract.outer(*[np.arange(len(FLOORS))] * 2)[..., None]
+        price = np.minimum(steps**2 / 2, np.log(len(FLOORS)) + SLIGHT * count[:-1])
+        together = (odds[:, None, :, :-1] - price).max(2).sum(2).argmax(1)
+        odds[..., :-1] -= price[together]
         total = odds.max(1).sum(1) + (STATED + SLIGHT * len(path)) * (SCALES == 1)
         scale = int(total.argmax())
         fits.append(

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.joint_hypotheses import MOST_DOUBT, SURE, Search
 from ..association.priors import path_hypotheses
 from ..model import POSITION, Model
 from ..observations import Observations
+from ..rotations import dot
 
 FEWEST_SIGHTINGS = 4  # snapshots of a run that is no coincidence, and the longest hole in one
 IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
@@ -25,6 +27,7 @@ class Seeds:
         doubt: The odds against it; infinite where there is none, (snapshot,).
         determined: Whether it fixes the position well, (snapshot,).
         proven: Whether it rests on lines of sight that no mirror image could fake, (snapshot,).
+        crossing: Where the mobile may pass behind an array, and seem to turn back, (snapshot,).
     """
 
     state: FloatArray
@@ -32,6 +35,7 @@ class Seeds:
     doubt: FloatArray
     determined: BoolArray
     proven: BoolArray
+    crossing: BoolArray
 
     @property
     def sure(self) -> BoolArray:
@@ -46,6 +50,7 @@ class Seeds:
         step, apart = np.linalg.norm(np.diff(self.state[at, POSITION], axis=0), axis=1), np.diff(at)
         usual = np.median(step / apart) if len(step) else 0.0
         leaps = step > JUMP * (usual * apart + np.hypot(std[1:], std[:-1]))
+        leaps |= np.diff(np.cumsum(self.crossing)[at]) > 0
         runs = np.split(at, np.flatnonzero(leaps | (apart > FEWEST_SIGHTINGS)) + 1)
         return sorted(runs, key=lambda run: -np.log1p(1 / (self.doubt[run] + SURE)).sum())
 
@@ -59,7 +64,16 @@ def find_seeds(paths: Observations, model: Model, wanted: BoolArray, *, bounces:
     verdicts, sights, doubt = search.verdicts, search.sights(), search.doubt()
     ends = np.where(search.hypotheses.two_ended[sights], IMAGE_PROOF, 1)
     checked = np.bincount(paths.snapshot[sights], ends, len(wanted)) >= IMAGE_PROOF
+    # One antenna is nearest to the plane of the only array in sight, within a few steps.
+    position, height = verdicts.state[:, POSITION], np.full(len(wanted), np.inf)
+    at, ahead = paths.snapshot[sights], paths.mirror[sights, 0]
+    lone = (np.bincount(at, ends)[at] == 1) & paths.folded[sights, 0]
+    height[at[lone]] = abs(dot(position[at] - paths.origin[sights], ahead))[lone]
+    step = np.median(np.linalg.norm(np.diff(position[np.unique(at)], axis=0), axis=1).tolist() or 0)
+    near = np.pad(height, 2 * FEWEST_SIGHTINGS, "edge")
+    lowest = height == sliding_window_view(near, 4 * FEWEST_SIGHTINGS + 1).min(1)
     return Seeds(
+        crossing=lowest & (height < FEWEST_SIGHTINGS * step),
         state=verdicts.state,
         covariance=verdicts.covariance,
         doubt=np.where(verdicts.placed | verdicts.roughly, doubt, np.inf),

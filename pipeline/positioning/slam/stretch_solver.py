@@ -14,7 +14,19 @@ from ...numerics.gaussian import Likelihood
 from ..association.joint_hypotheses import MOST_DOUBT
 from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS
 from ..landmarks import CLUTTER, PLANE, Estimate
-from ..model import BIAS, HEADING, HEIGHT, OFFSET, POSITION, RATES, Clock, Model, Noise, by_station
+from ..model import (
+    BIAS,
+    HEADING,
+    HEIGHT,
+    OFFSET,
+    POSITION,
+    RATES,
+    SHIFT,
+    Clock,
+    Model,
+    Noise,
+    by_station,
+)
 from ..nuisance import open_unknowns
 from ..observations import LENGTH, MOBILE_END, RATE, Observations
 from ..ragged import nearest_marked
@@ -307,7 +319,8 @@ class Slam:
             self._explain()
             estimate.placed &= np.bincount(at, estimate.kind != CLUTTER, len(self.time)) > 0
             self.solve()
-            estimate.placed &= estimate.position_std < self.graph.range
+            counting = np.median(np.r_[estimate.weight[self.graph.rows], 1])
+            estimate.placed &= estimate.position_std * counting**0.5 < self.graph.range
             estimate.forget(~estimate.placed[at])
             if not estimate.placed.any():
                 return
@@ -392,6 +405,7 @@ class Slam:
         freer = clocks.index(best.model.clock) > place
         if freer or (best is not found[0] and not self._like(found[0].estimate)):
             self._refine()
+        self.model = replace(self.model, shifting=True)
 
     def _with_clock(self, clock: Clock) -> "Slam":
         """The same paths under another clock, in which the graph is linear."""
@@ -399,7 +413,9 @@ class Slam:
         estimate, other.rivals = other.estimate, []
         estimate.state[:, BIAS:-RATES], estimate.state[:, -1] = 0, 0
         by_station(estimate.shared)[:, OFFSET] = 0
-        other.model = replace(self.model, clock=clock)
+        # Or else a station would move to its image, if a reflection has passed for its direct path.
+        shifted = bool(by_station(estimate.shared)[:, SHIFT].any())
+        other.model = replace(self.model, clock=clock, shifting=shifted)
         other.motion = self.motion and replace(self.motion, density=self.motion.density[:, :3])
         other.solve(1, robust=False)
         if clock == "drift" and self.motion:

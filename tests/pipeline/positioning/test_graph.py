@@ -114,7 +114,7 @@ def test_the_jacobians_are_those_of_finite_differences(street, measure, kind, ro
         parts[-2].value[:] = random.normal(0, 0.2, 3) * (role != TURN)
     map_, state = Parts.joined(parts), random.normal(0, 9, (count, 9))
     which = np.tile(np.r_[range(len(roles)), [-1] * (3 - len(roles))].astype(int), (count, 1))
-    explained = np.tile(np.eye(6), (count, 2, 1, 1)), np.arange(count), np.full(count, kind), which
+    explained = np.arange(count), np.full(count, kind), which
 
     def columns(paths=paths, state=state, map_=map_):
         return linearize(paths, *explained, state, map_.geometry())[0][:, 2 * (kind == ANCHOR) :]
