@@ -109,8 +109,12 @@ def weigh(solver: Solver, declared: Model, settings: LocalizationSettings) -> tu
             _allow_for(best, each, np.exp(each.odds - np.logaddexp.reduce(odds)))
     model = best.model
     contradicted = sum(each.contradicted for each in best.solution.findings) + 0 * model.used
-    if (wrong := contradicted >= FEWEST_SIGHTINGS).any() and (used := model.used & ~wrong).any():
-        best = favoured = weigh(solver, replace(declared, used=used), settings)[0]
+    wrong, without = contradicted >= FEWEST_SIGHTINGS, None
+    if wrong.any() and (used := model.used & ~wrong).any():
+        without = weigh(solver, replace(declared, used=used), settings)[0]
+    # The paths of a station that is wrong identify nothing, so little is lost with them.
+    if without and without.identification > best.identification / 2:
+        best = favoured = without
         if used.sum() == wrong.sum() == 1:  # either of two may be the one that is right
             _allow_for(best, weigh(solver, replace(declared, used=wrong), settings)[0], 0.5)
     elif (obeyed := _obeyed(model, declared, settings)) is not None:

@@ -161,12 +161,18 @@ class Reporter:
         """What the track may have gathered since the nearest fix, m.
 
         Where a path passes to a nearly coplanar facade, its anchor turns by less than a test can
-        see. That is as frequent as the paths are that no lasting plane or image explains.
+        see. That is as frequent as the paths are that no lasting plane or image explains. A lone
+        anchor may lie on either side of the mobile's array, and so lead it anywhere.
         """
         estimate, at = self.estimate, self.paths.snapshot
         lasting = np.r_[estimate.sightings, 0][estimate.parts[:, 0]] >= LEAST_SEEN
         rough = (estimate.kind == ANCHOR) | (estimate.kind == IMAGE) & ~lasting
         share = np.bincount(at, rough, len(fixed)) / np.bincount(at, None, len(fixed)).clip(1)
+        anchors, others = (
+            np.bincount(at, each, len(fixed))
+            for each in (estimate.kind == ANCHOR, np.isin(estimate.kind, (REFLECTIONS, IMAGE)))
+        )
+        share[(anchors == 1) & (others == 0)] = 1 / FACETS
         fixed = fixed | np.isin(np.arange(len(fixed)), at[estimate.bounces == 0])
         step = np.linalg.norm(np.diff(estimate.state[:, POSITION], axis=0), axis=1)
         way = np.r_[0, np.cumsum(step * share[1:])]

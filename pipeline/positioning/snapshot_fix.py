@@ -64,8 +64,7 @@ def snapshot_graph(paths: Observations, model: Model, start: Estimate) -> Graph:
 def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
     """Solve a `snapshot_graph`."""
     estimate, model, count = graph.estimate, graph.model, len(stretch.time)
-    timed = graph.paths.known[:, LENGTH].any()
-    graph.robust, graph.mixer = not timed, _mixer(stretch, graph)
+    graph.robust, graph.mixer = False, _mixer(stretch, graph)
     # Noise makes parallel lines seem to cross, so the geometry must also serve as the map has it.
     graph.optimize(1)
     mapped = estimate.covariance.copy()
@@ -74,7 +73,7 @@ def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
     distance = np.linalg.norm(estimate.state[own.snapshot, POSITION] - own.origin, axis=1)
     np.minimum.at(reach, own.snapshot, np.maximum(distance, 1))
     limit = DETERMINED
-    if not timed:
+    if not own.known[:, LENGTH].any():
         limit, reach[:] = BY_BEARINGS, graph.range
     variance = np.einsum("sii->si", np.maximum(estimate.covariance, mapped))[:, :-RATES].copy()
     variance[:, POSITION] = variance[:, POSITION].sum(1, keepdims=True)

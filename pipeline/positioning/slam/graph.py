@@ -320,13 +320,12 @@ class Graph:
         if self.robust:
             # The Doppler shift, given the rest, fails by itself: where the reflector moves.
             misfit, freedom = squares[:, :RATE].sum(1), self.used[:, :RATE].sum(1)
-            weight = robust_weight(misfit, freedom)
-            # Without a delay, echoes merge into a bearing, and its errors are Student's.
-            bare = np.minimum((TAIL + freedom) / (TAIL + misfit), 1)
-            weight = np.where(self.used[:, LENGTH], weight, bare)
-            weight = np.repeat(weight[:, None], MEASUREMENTS, axis=1)
+            weight = np.repeat(robust_weight(misfit, freedom)[:, None], MEASUREMENTS, axis=1)
             weight[:, RATE] = robust_weight(squares[:, RATE] + misfit / GATES[freedom], 1)
             found *= np.sqrt(weight * self.estimate.weight[self.rows, None])[..., None]
+        elif not self.paths.known[:, LENGTH].any():  # echoes merge into a bare bearing: Student's
+            weight = (TAIL + self.used.sum(1)) / (TAIL + squares.sum(1))
+            found *= np.sqrt(np.minimum(weight, 1))[:, None, None]
         factors = [_mixed(found[rows], columns[rows], white) for rows, white in self.mixer]
         return (factors or [(found, columns)]) + self._curvature_factors()
 

@@ -67,6 +67,7 @@ def _step(
     state[at, BIAS] += lapse[:, 0] * state[source, DRIFT] * (model.clock == "drift")
     if not len(rows := _inherit(paths, estimate, fresh)):
         return
+    forecast = state[at, POSITION]
     _align(paths, mapper, fresh, rows)
     distance = abs(index - nearest_marked(0 * index, fresh, index))
     lag, before = placed & (distance <= STRIDE), estimate.covariance.copy()
@@ -85,6 +86,11 @@ def _step(
         np.bincount(paths.snapshot[rows], each, len(fresh)) for each in (fits, None)
     )
     agreed = (support >= quorum * np.maximum(offered, 1)) & fresh
+    # A lone track that asks for a swerve has more likely passed to another path.
+    off, way = (
+        np.linalg.norm(state[at, POSITION] - p, axis=1) for p in (forecast, state[source, :3])
+    )
+    agreed[at] &= (support[at] > 1) | (off < GAITS[0][1] * way + estimate.position_std[source])
     if not model.still:  # then only a line of sight can be followed
         agreed &= np.isin(index, paths.snapshot[rows[fits & (estimate.bounces[rows] == 0)]])
     agreed &= estimate.position_std < OBSERVABLE * graph.range

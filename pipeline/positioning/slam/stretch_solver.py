@@ -11,8 +11,8 @@ import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
-from ..association.joint_hypotheses import MOST_DOUBT
-from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS
+from ..association.joint_hypotheses import ECHO_LAG, MOST_DOUBT
+from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS, usual_level
 from ..landmarks import CLUTTER, PLANE, Estimate
 from ..model import (
     BIAS,
@@ -32,6 +32,7 @@ from ..observations import LENGTH, MOBILE_END, RATE, Observations
 from ..ragged import nearest_marked
 from ..rotations import dot
 from ..snapshot_fix import snapshot_graph
+from ..surfaces import obstructed
 from ..variance_components import LASTS, fit_noise, lasting_weights
 from .candidates import SPREAD
 from .graph import ITERATIONS, Graph, Marks
@@ -91,7 +92,8 @@ class Slam:
             seeds = self._search(bounces=True)
         if not self.model.drive:
             return self._run_unrelated(seeds)
-        for run in (run for run in runs if len(run) >= FEWEST_SIGHTINGS):
+        runs = seeds.runs(seeds.sure)
+        for run in (run for run in runs if seeds.proven[run].sum() >= FEWEST_SIGHTINGS):
             if len(run) >= LASTS or self._reachable(seeds, run):
                 self._adopt(seeds, run)
         if given is not None:
@@ -276,8 +278,15 @@ class Slam:
         estimate.placed &= sure | (shared > 1) & inside
         # Between parallel planar arrays, only a continuous track tells the station's side.
         normal, offset = self.paths.mirror, estimate.state[at, POSITION] - self.paths.origin
-        behind = (abs(dot(normal[:, 0], normal[:, 1])) > PARALLEL) & (dot(normal[:, 0], offset) < 0)
-        behind &= self.paths.known[:, MOBILE_END.start]
+        level = self.paths.level + 20 * np.log10(np.linalg.norm(offset, axis=1) + 1e-9)
+        usual = usual_level(level[(estimate.bounces == 0) & np.isfinite(level)])[0]
+        through = (level < usual - 2 * REFLECTION_LOSS) | (self.detours() > ECHO_LAG)
+        behind = (dot(normal[:, 0], offset) < 0) | through & ~np.isin(at, at[estimate.bounces == 0])
+        behind &= (abs(dot(normal[:, 0], normal[:, 1])) > PARALLEL) & self.paths.known[
+            :, MOBILE_END.start
+        ]
+        rows = obstructed(estimate, self.paths)
+        estimate.placed[at[rows[level[rows] < usual - REFLECTION_LOSS]]] = False
         estimate.placed &= np.bincount(at, ~behind, len(sure)) > 0
         estimate.forget(~estimate.placed[at])
         self.solve()
