@@ -73,6 +73,8 @@ class Reporter:
         lying = (paths.mirror[:, 0, HEIGHT] > LYING).all() and not paths.known[:, MOBILE_END].any()
         self.unsided = lying and np.ptp(self.stations[:, HEIGHT]) < SAME_PLACE
         self.echo = echo_variance(paths, estimate.bounces == 0, len(self.lift))[:, None, None]
+        if by_station(estimate.shared)[:, OFFSET].any():  # a merged echo passes for an offset
+            self.echo[:] = self.echo.max()
 
     def _total(self, own: FloatArray, sensitivity: FloatArray) -> FloatArray:
         return own + sensitivity @ self.shared @ sensitivity.mT
@@ -140,6 +142,8 @@ class Reporter:
         """Enter the smoothed states. What lasts of a fix's error is not averaged away."""
         graph, estimate, fixed = self.graph, self.estimate, np.isfinite(into.position[:, 0])
         active, index = graph.state_index[:, 0] >= 0, np.arange(len(fixed))
+        if not self.model.still:  # then nothing checks the paths beyond the first and last fix
+            active &= (np.cumsum(fixed) > 0) & (np.cumsum(fixed[::-1])[::-1] > 0)
         own, sensitivity = self.factor * estimate.covariance, graph.sensitivity[graph.state_index]
         own[:, POSITION, POSITION] += self.echo * self.axes
         if fixed.any() and (lasting := persistence(self.stretch, graph)):

@@ -5,15 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..dtypes import FloatArray, IntArray
-from .landmarks import IMAGE, LEAN, MOST_PARTS, REFLECTIONS, Estimate, Parts
-from .model import POSITION
-from .observations import Observations
+from .landmarks import IMAGE, LEAN, MOST_PARTS, REFLECTIONS, Parts
 from .results import Surfaces
 from .rotations import dot, unit
 from .slam.candidates import plane_frame
 
 FLUSH = 0.02  # m: surfaces that are this near, beyond their errors, are one
-WITNESSES, SOLID = 4, 1.0  # a plane with so many reflections is a wall within so many m of one
 DEVIATIONS = 4.0  # by which two estimates of one surface may differ
 
 
@@ -49,24 +46,6 @@ def routes(
         order[going, bounce], points[going, bounce] = planes[index, nearest][going], here[going]
         left[index, nearest] = False
     return order, points
-
-
-def obstructed(estimate: Estimate, paths: Observations) -> IntArray:
-    """The lines of sight that would pass through a wall, beside several reflections off it.
-
-    Such a path has bounced between parallel walls.
-    """
-    mobile, direct = estimate.state[paths.snapshot, POSITION], np.flatnonzero(estimate.bounces == 0)
-    rows = np.flatnonzero((estimate.kind == REFLECTIONS) & (estimate.bounces > 0))
-    planes, points = routes(estimate.parts[rows], paths.origin[rows], mobile[rows], estimate.map)
-    ends, found = np.stack([paths.origin[direct], mobile[direct]]), [direct[:0]]
-    for plane in np.flatnonzero(estimate.sightings >= WITNESSES):
-        if len(seen := points[planes == plane]):
-            before, beyond = (ends - seen.mean(0)) @ estimate.map.geometry()[plane, 1]
-            crossing = ends[0] + (before / (before - beyond))[:, None] * (ends[1] - ends[0])
-            near = (np.linalg.norm(crossing[:, None] - seen, axis=2) < SOLID).any(1)
-            found.append(direct[near & (before > 0) & (beyond < -SOLID)])
-    return np.concatenate(found)
 
 
 def outlined(

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
-from ..association.joint_hypotheses import ECHO_LAG, MOST_DOUBT
-from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS, usual_level
-from ..landmarks import CLUTTER, PLANE, Estimate
+from ..association.joint_hypotheses import MOST_DOUBT
+from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS
+from ..landmarks import ANCHOR, CLUTTER, Estimate
 from ..model import (
     BIAS,
     HEADING,
@@ -30,9 +30,7 @@ from ..model import (
 from ..nuisance import open_unknowns
 from ..observations import LENGTH, MOBILE_END, RATE, Observations
 from ..ragged import nearest_marked
-from ..rotations import dot
 from ..snapshot_fix import snapshot_graph
-from ..surfaces import obstructed
 from ..variance_components import LASTS, fit_noise, lasting_weights
 from .candidates import SPREAD
 from .graph import ITERATIONS, Graph, Marks
@@ -40,11 +38,11 @@ from .growth import grow
 from .mapping import GLANCE, JUDGES, ROUGHNESS, Mapper
 from .motion import Motion, fit_motion, timed_span
 from .seeds import FEWEST_SIGHTINGS, JUMP, Seeds, find_seeds
+from .unrelated import borne_out
 
 ROUNDS = 8  # of explaining and solving, at most
 ATTEMPTS = 4  # runs of doubtful seeds that are tried
 MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
-PARALLEL = np.cos(0.05)  # of two arrays, so that the scene's image in them fits as well
 SLIGHT_DRIFT = 0.1  # m, root mean square: a free oscillator strays so far within a second
 SHARP = 2e-3  # of the range: positions within this read the paths alike
 OUTGROWN = 3  # times as many snapshots as decided on the clock, at which that is weighed again
@@ -193,15 +191,6 @@ class Slam:
         distance = np.linalg.norm(state[:, POSITION] - paths.origin, axis=1)
         return np.where(paths.known[:, LENGTH], paths.value[:, LENGTH] - bias - distance, np.nan)
 
-    def tracked(self) -> tuple[int, int]:
-        """The sightings in long tracks, and those of them that a lasting landmark explains."""
-        estimate, paths = self.estimate, self.paths
-        rows = np.flatnonzero(estimate.placed[paths.snapshot] & (estimate.bounces != 0))
-        rows = rows[np.bincount(paths.track[rows])[paths.track[rows]] >= 2 * JUDGES]
-        rows = rows[paths.blur[rows].max(1) < BLURRED]
-        sightings = np.r_[estimate.sightings, 0][estimate.parts[rows, 0]]
-        return len(rows), int((sightings >= JUDGES).sum())
-
     def solve(self, iterations: int = 3, *, whole: bool = False, robust: bool = True) -> None:
         """Optimize the placed snapshots, or the `whole` drive from the first to the last."""
         estimate, model, motion = self.estimate, self.model, self.motion
@@ -250,7 +239,7 @@ class Slam:
         return bool((distance < 2 * np.median(steps) * abs(ends - near) + slack).all())
 
     def _run_unrelated(self, seeds: Seeds) -> None:
-        """A doubtful snapshot stays if its reading shares landmarks with those of others."""
+        """Map from the sure snapshots, and keep those others that the map bears out."""
         if not self.paths.known[:, LENGTH].any():  # then only its ellipse can doubt a position
             seeds = replace(
                 seeds, doubt=np.zeros(len(self.time)), determined=np.isfinite(seeds.doubt)
@@ -260,50 +249,44 @@ class Slam:
             return
         self._refine()
         self._choose_clock()
-        sure, estimate, at = seeds.sure, self.estimate, self.paths.snapshot
+        sure, estimate = seeds.sure, self.estimate
         if (left := ~estimate.placed).any():
             seeds = self._search(bounces=True)
             self._adopt(seeds, np.flatnonzero(seeds.determined))
             sure = np.where(left, seeds.sure, sure)
         self._explain()
-        witnesses = estimate.parts[sure[at] | (not sure.any())]
-        known = np.bincount(witnesses.ravel() + 1, minlength=len(estimate.map) + 1)
-        # An image of the scene shares the planes at right angles to its mirror, but lies behind it.
-        planes = estimate.map.geometry()[
-            (known[1:] >= FEWEST_SIGHTINGS) & (estimate.map.role == PLANE)
-        ]
-        inside = (dot(estimate.state[:, None, POSITION] - planes[:, 0], planes[:, 1]) > 0).all(1)
-        known = (known >= FEWEST_SIGHTINGS)[estimate.parts + 1] | (estimate.parts < 0)
-        shared = np.bincount(at, known.all(1) & (estimate.bounces >= 0), len(sure))
-        estimate.placed &= sure | (shared > 1) & inside
-        # Between parallel planar arrays, only a continuous track tells the station's side.
-        normal, offset = self.paths.mirror, estimate.state[at, POSITION] - self.paths.origin
-        level = self.paths.level + 20 * np.log10(np.linalg.norm(offset, axis=1) + 1e-9)
-        usual = usual_level(level[(estimate.bounces == 0) & np.isfinite(level)])[0]
-        through = (level < usual - 2 * REFLECTION_LOSS) | (self.detours() > ECHO_LAG)
-        behind = (dot(normal[:, 0], offset) < 0) | through & ~np.isin(at, at[estimate.bounces == 0])
-        behind &= (abs(dot(normal[:, 0], normal[:, 1])) > PARALLEL) & self.paths.known[
-            :, MOBILE_END.start
-        ]
-        rows = obstructed(estimate, self.paths)
-        estimate.placed[at[rows[level[rows] < usual - REFLECTION_LOSS]]] = False
-        estimate.placed &= np.bincount(at, ~behind, len(sure)) > 0
-        estimate.forget(~estimate.placed[at])
+        estimate.placed &= borne_out(estimate, self.paths, sure, self.detours())
+        estimate.forget(~estimate.placed[self.paths.snapshot])
         self.solve()
 
     def _settle(self) -> None:
-        """Refine what is placed, choose its clock, and grow it."""
+        """Refine what is placed, choose its clock, and grow it, unless the scene proves to move."""
         if not hasattr(self, "graph"):
             self._fit_motion(self.estimate)
         self._refine()
         if not self.estimate.placed.any():
             return
         self._choose_clock()
-        wanted, mapped = self.tracked()
-        if self.model.still and 2 * mapped < wanted:
-            self.model = replace(self.model, still=False)
-            self._refine()
-            self._choose_clock()
+        start = self._copy()
+        if not self._moving():
+            self._grow()
+        if self._moving():
+            vars(self).update(vars(start), model=replace(start.model, still=False))
+            self._settle()
+
+    def _moving(self) -> bool:
+        """Whether the scene was taken as still, and lasting landmarks explain too little of it.
+
+        A bare anchor counts half, since the track can bend to follow one that moves.
+        """
+        estimate, paths = self.estimate, self.paths
+        rows = np.flatnonzero(estimate.placed[paths.snapshot] & (estimate.bounces != 0))
+        rows = rows[np.bincount(paths.track[rows])[paths.track[rows]] >= 2 * JUDGES]
+        rows = rows[paths.blur[rows].max(1) < BLURRED]
+        lasting = np.r_[estimate.sightings, 0][estimate.parts[rows, 0]] >= JUDGES
+        return self.model.still and lasting @ (2 - (estimate.kind[rows] == ANCHOR)) < len(rows)
+
+    def _grow(self) -> None:
         before = self.estimate.placed.sum()
         if self.motion is not None:
             grow(self.paths, self.model, self.estimate, self.motion)
