@@ -81,10 +81,14 @@ def fit_snapshots(stretch: Stretch, graph: Graph) -> SnapshotFit:
     relative[:, HEADING] = variance[:, HEADING]
     equations = graph.used.sum(1) - (graph.kind == SCATTERED) * (3 - model.planar)
     freedom = np.bincount(own.snapshot, equations, count) - (graph.state_index >= 0).sum(1)
+    misfit = np.bincount(own.snapshot, (graph.residuals() ** 2).sum(1), count)
+    curved, found = graph.curvatures()  # each checks a length
+    misfit += np.bincount(own.snapshot[curved], found[:, 0] ** 2, count)
+    freedom += np.bincount(own.snapshot[curved], minlength=count)
     return SnapshotFit(
         graph=graph,
         determined=(relative < limit**2) & graph.present[:, None],
-        misfit=np.bincount(own.snapshot, (graph.residuals() ** 2).sum(1), count),
+        misfit=misfit,
         freedom=np.maximum(freedom, 0).astype(int),
     )
 

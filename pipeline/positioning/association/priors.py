@@ -215,6 +215,11 @@ def _standing(
     credible = real & timed & (loss < CREDIBLE_LOSS)
     reach = -sounding_maximum(paths, np.where(credible, -(length + 4 * length_std), np.nan))
     first = real & ~(length - 4 * length_std > reach)
+    # A reflector gives echoes about as short as any path off it. So a path under half as long as
+    # the link's shortest echo is no reflection, however weak the antennas' patterns make it.
+    echo = np.full(len(model.used), np.nan)
+    np.fmin.at(echo, paths.link, np.where(credible & ~first, length, np.nan))
+    deficit *= model.clock_free | ~(2 * length < echo[paths.link])
     # A line of sight is first for as long as it lasts, unless its full strength says otherwise.
     track = np.unique(paths.track, return_inverse=True)[1]
     overtaken = (np.bincount(track, ~first) >= 3)[track] & ~(free_space - level < FADING)

@@ -9,11 +9,12 @@ from ...numerics.cholesky import posteriors
 from ..measurement_model import GATES
 from ..model import BIAS, HEADING, POSITION, Model
 from ..ragged import best_in_group, expand, first_rows, group_sum
-from .constraints import SCATTER, Constraints, constrain
+from .constraints import NEAREST, SCATTER, Constraints, constrain
 from .priors import (
     AZIMUTH_SPREAD,
     DIRECT,
     GHOST,
+    LYING,
     SINGLE,
     WALLS,
     PathHypotheses,
@@ -106,13 +107,15 @@ class Fitter:
         )
         # One wall is enough if the heading is free and the mobile cannot tell left from right.
         easy = self.model.heading_free & paths.folded[path, 1]
-        odds = sides[2 * path + ~hypotheses.behind[member]] + reflected * np.where(
-            easy, 1, RARE_IMAGE
-        )
+        # At a known height, the image in a level array's plane is the same place.
+        same = (paths.mirror[path, 0, 2] > LYING) & (self.model.height is not None)
+        odds = sides[2 * path + ~hypotheses.behind[member]] * ~same
+        odds += reflected * np.where(easy, 1, RARE_IMAGE)
         link, count = paths.link[path], len(trials.span)
         others = (kind != WALLS) & (link != link[best_in_group(owner, -1.0 * kind)][owner])
         lone = np.bincount(owner, others, count) == 0
-        return np.bincount(owner, odds / hypotheses.odds[member] * (kind == DIRECT), count) * lone
+        sight = (kind == DIRECT) & best_in_group(owner, (kind == DIRECT) * hypotheses.odds[member])
+        return np.bincount(owner, odds / hypotheses.odds[member] * sight, count) * lone
 
     def _constrain(self, trials: Trials) -> Constraints:
         return constrain(self.hypotheses, trials.member, trials.state[trials.owner], self.model)
@@ -126,7 +129,8 @@ class Fitter:
         return replace(trials, state=trials.state + step)
 
     def _prior_std(self, trials: Trials) -> FloatArray:
-        std = np.repeat(SCATTER * np.maximum(abs(trials.span), 1)[:, None], len(self.free), axis=1)
+        span = np.maximum(abs(trials.span), NEAREST)
+        std = np.repeat(SCATTER * span[:, None], len(self.free), axis=1)
         std[:, HEADING] = AZIMUTH_SPREAD
         return std * self.free
 

@@ -244,7 +244,7 @@ class Graph:
         residual, parts = self.residuals(), self.estimate.map
         loss = robust_loss((residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1))
         loss += robust_loss(residual[:, RATE] ** 2, 1)
-        curved, found = self._curvatures()
+        curved, found = self.curvatures()
         loss[curved] += robust_loss(found[:, 0] ** 2, 1)
         total = -loss @ self.estimate.weight[self.rows] - self.factors.log_determinant / 2
         firm = parts.firm & (self.part_index >= 0)
@@ -271,7 +271,7 @@ class Graph:
         whiten(found, self.covariance, self.used)
         return found
 
-    def _curvatures(self) -> tuple[IntArray, FloatArray]:
+    def curvatures(self) -> tuple[IntArray, FloatArray]:
         """The rows off planes whose curvature is measured; whitened residuals, and slopes by bias.
 
         Such a curvature is one over the path's length without the clock's bias.
@@ -287,7 +287,7 @@ class Graph:
         return rows, np.c_[value - slope**0.5, slope] / np.sqrt(variance)[:, None]
 
     def _curvature_factors(self) -> list[Factors]:
-        rows, found = self._curvatures()
+        rows, found = self.curvatures()
         found *= np.sqrt(
             robust_weight(found[:, 0] ** 2, 1) * self.estimate.weight[self.rows[rows]]
         )[:, None]

@@ -341,7 +341,7 @@ class Slam:
         own, whole = (each.covariance[estimate.placed] for each in (alone, estimate))
         total = own + whole + np.eye(own.shape[1]) * (np.einsum("sii->si", own) == 0)[:, None]
         estimate.jitter[estimate.placed] = own @ np.linalg.solve(total, whole)
-        if noise:
+        if noise and not (self.model.rigid and self.model.still):  # or it hides what moves
             self.model = replace(self.model, noise=self._own_noise(fit_noise(graph)))
             estimate.weight[graph.rows] = lasting_weights(graph, self.model.noise)
         self._fit_motion(alone)
