@@ -106,7 +106,9 @@ def weigh(solver: Solver, declared: Model, settings: LocalizationSettings) -> tu
     odds = np.array([each.odds for each in found])
     for each in found:
         if each is not best:
-            _allow_for(best, each, np.exp(each.odds - np.logaddexp.reduce(odds)))
+            # What bent the first path may have bent those that a rigid solution rests on.
+            least = MOST_DOUBT * (best.model.rigid and each is found[0])
+            _allow_for(best, each, max(np.exp(each.odds - np.logaddexp.reduce(odds)), least))
     model = best.model
     contradicted = sum(each.contradicted for each in best.solution.findings) + 0 * model.used
     wrong, without = contradicted >= FEWEST_SIGHTINGS, None

@@ -24,6 +24,7 @@ GROUPS = {"turn": TURN, "shift": SHIFT, "offset": slice(OFFSET, OFFSET + 1)}
 AS_RECORDED = (1, 0.0)
 
 Clock = Literal["known", "drift", "unknown"]
+CLOCKS: tuple[Clock, ...] = ("known", "drift", "unknown")  # each holds those before it
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

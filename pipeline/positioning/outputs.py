@@ -3,12 +3,14 @@
 import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, TextArray
+from .consensus import Consensus
 from .model import OFFSET, SHIFT, TURN, by_station
 from .notes import Diagnosis, describe
 from .nuisance import average
 from .observations import is_posed
 from .results import KINDS, Fixes, Localization, Smoothed, Stations
 from .rotations import rotation_matrix
+from .solution import settled
 
 
 def localization(diagnosis: Diagnosis) -> Localization:
@@ -45,6 +47,12 @@ def localization(diagnosis: Diagnosis) -> Localization:
         stations=_stations(diagnosis),
         landmarks=solution.landmarks,
         surfaces=solution.surfaces,
+        consensus=Consensus(
+            model.clock if found.placed.any() else None,
+            not diagnosis.robust or settled(solution.findings, model),
+            np.array([each.likelihood.information for each in solution.findings]),
+            np.array([each.likelihood.pull for each in solution.findings]),
+        ),
     )
 
 

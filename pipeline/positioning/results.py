@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..dtypes import FloatArray, IntArray, TextArray
+from .consensus import Consensus
 
 POSITION_STATUSES = {
     "ok": "a position was found",
@@ -179,6 +180,7 @@ class Localization:
         stations: The stations' poses and clocks.
         landmarks: The points and virtual anchors of the map.
         surfaces: Its planes.
+        consensus: What the other stretches of a long campaign may learn from this one.
     """
 
     fixes: Fixes
@@ -187,3 +189,4 @@ class Localization:
     stations: Stations | None = None
     landmarks: Landmarks | None = None
     surfaces: Surfaces | None = None
+    consensus: Consensus | None = None

@@ -150,6 +150,12 @@ class Solution:
         return Likelihood.total([each.likelihood for each in self.findings])
 
 
+def settled(findings: Sequence[Findings], model: Model) -> bool:
+    """Whether the windows that found anything have this model's clock, and nothing is off."""
+    clocks = {each.model.clock for each in findings if each.likelihood.information.any()}
+    return clocks <= {model.clock} and not model.prior_std.any()
+
+
 def no_landmarks() -> Landmarks:
     """An empty map."""
     none = np.zeros(0, int)

@@ -9,11 +9,12 @@ import numpy as np
 from ..dtypes import FloatArray
 from ..numerics.gaussian import Likelihood
 from .aiding.window import Plan
+from .consensus import Consensus
 from .heading import reoriented
-from .model import Model, Noise
+from .model import CLOCKS, Model, Noise
 from .nuisance import average
 from .slam.seeds import Seeds
-from .solution import Solution, merge_windows
+from .solution import Solution, merge_windows, settled
 from .stretches import Stretch, plan_windows
 from .window import Job, solve_window
 
@@ -21,12 +22,21 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class Solver:
-    """The passes over a campaign's windows."""
+    """The passes over a campaign's windows.
+
+    If it is a stretch of a longer one, the first call leaves out the last pass, and the second
+    makes only that, with what all `others` have said.
+    """
 
     def __init__(
-        self, campaign: Stretch, drifts: Sequence[FloatArray], mapper: Mapper, plan: Plan
+        self,
+        campaign: Stretch,
+        drifts: Sequence[FloatArray],
+        mapper: Mapper,
+        plan: Plan,
+        others: Consensus | bool = False,
     ) -> None:
-        self.campaign, self.drifts, self.mapper = campaign, drifts, mapper
+        self.campaign, self.drifts, self.mapper, self.others = campaign, drifts, mapper, others
         paths = len(campaign.path_snapshot) * max(len(campaign.links), 12) // 12
         self.windows = plan_windows(campaign.time, paths)
         self.plan = replace(plan, windows=len(self.windows))
@@ -52,6 +62,12 @@ class Solver:
         others say of them.
         """
         everyone, flat = range(len(self.windows)), Likelihood.flat(len(start.shared))
+        if isinstance(self.others, Consensus):
+            told = {k: self.others.window(k) for k in everyone}
+            shared = average(told[0], start)
+            parts = self._pass({}, replace(start, shared=shared.mean), told)
+            total = told[0] + parts[0].findings[0].likelihood
+            return _pooled(parts, total, start), self._merged(parts)
         first = int(np.argmax([pilot in chosen[core] for chosen, core in self.windows]))
         parts = self._pass({}, start, {first: flat})
         (found,) = parts[first].findings
@@ -60,13 +76,16 @@ class Solver:
             model = replace(model, clocks={"known": 0.0})
         parts = self._pass(parts, model, {k: found.likelihood for k in everyone if k != first})
         total = Likelihood.total([part.findings[0].likelihood for part in parts.values()])
-        models = [part.findings[0].model for part in parts.values() if part.snapshots.placed.any()]
-        model = _pooled(models or [start], total, start)
-        alike = all(each.clock == model.clock for each in models)
-        if len(parts) > 1 and (model.prior_std.any() or not alike):
+        model = _pooled(parts, total, start)
+        if len(parts) > 1 and not (
+            self.others or settled([each.findings[0] for each in parts.values()], model)
+        ):
             others = {k: total + parts[k].findings[0].likelihood * -1 for k in everyone}
             parts = self._pass({}, replace(model, clocks={model.clock: 0.0}), others)
-        return model, merge_windows(self.campaign, self.windows, [parts[k] for k in everyone])
+        return model, self._merged(parts)
+
+    def _merged(self, parts: dict[int, Solution]) -> Solution:
+        return merge_windows(self.campaign, self.windows, [parts[k] for k in sorted(parts)])
 
     def _pass(
         self, parts: dict[int, Solution], model: Model, others: dict[int, Likelihood]
@@ -106,11 +125,12 @@ class Solver:
         )
 
 
-def _pooled(models: Sequence[Model], likelihood: Likelihood, start: Model) -> Model:
+def _pooled(parts: dict[int, Solution], likelihood: Likelihood, start: Model) -> Model:
     """The freest of the windows' clocks, their usual noise, and what all say of the stations."""
-    if len(models) == 1:
-        return models[0]
-    clock = max((each.clock for each in models), key=list(start.clocks).index)
+    models = [part.findings[0].model for part in parts.values() if part.snapshots.placed.any()]
+    if len(models) < 2:
+        return models[0] if models else start
+    clock = max((each.clock for each in models), key=CLOCKS.index)
     noises: list[dict[str, Any]] = [vars(each.noise) for each in models]
     usual: dict[str, Any] = {k: np.median([own[k] for own in noises], axis=0) for k in noises[0]}
     model = replace(start, clock=clock, noise=Noise(**usual))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import IntArray
+from ..dtypes import FloatArray, IntArray
 from ..geometry import Poses
 from ..links import Link
 from ..numerics.gaussian import Likelihood
@@ -14,11 +14,12 @@ from ..settings import METHODS, LocalizationSettings, require
 from ..sounder.parameters import DELAY
 from ..tracking.continuity import jumping_features, lengths_leap, measure_continuity
 from .aiding.window import Plan
+from .consensus import Consensus
 from .declared import as_campaign, declared_model
 from .hypotheses import weigh
 from .least_squares.localizer import check_settings
 from .least_squares.window import solve_least_squares
-from .model import Model
+from .model import CLOCKS, Model
 from .notes import Diagnosis
 from .outputs import localization
 from .results import Localization
@@ -53,6 +54,7 @@ def locate_links(
     pointing: Sequence[tuple[float, float]] | None = None,
     mapper: Mapper = map,
     numbers: IntArray | None = None,
+    others: Consensus | bool = False,
 ) -> Localization:
     """Locate the mobile from any number of stations, and test what that assumes.
 
@@ -65,11 +67,17 @@ def locate_links(
             direction cosine, at the station and at the mobile.
         mapper: Works like `map`, on windows of the campaign. The result does not depend on it.
         numbers: What the notes call each snapshot; by default its place.
+        others: For a stretch of a longer campaign: True, and then what the others have said.
     """
     require(method in METHODS, "method", method, "one of " + ", ".join(METHODS))
     campaign = as_campaign(links, tables)
     declared = declared_model(campaign, settings, pointing)
-    declared, solver = _with_motion(campaign, declared, settings, mapper)
+    declared, drifts = _with_motion(campaign, declared, settings)
+    if isinstance(others, Consensus) and others.clock in declared.clocks:
+        kept = CLOCKS[CLOCKS.index(others.clock) :]  # the graph may still ask for a freer one
+        clocks = {each: prior for each, prior in declared.clocks.items() if each in kept}
+        declared = replace(declared, clock=others.clock, clocks=clocks)
+    solver = Solver(campaign, drifts, mapper, Plan.of(settings), others)
     if settings.uses_slam(method):
         best, favoured = weigh(solver, declared, settings)
         return localization(
@@ -83,8 +91,8 @@ def locate_links(
 
 
 def _with_motion(
-    campaign: Stretch, model: Model, settings: LocalizationSettings, mapper: Mapper
-) -> tuple[Model, Solver]:
+    campaign: Stretch, model: Model, settings: LocalizationSettings
+) -> tuple[Model, list[FloatArray]]:
     """Decide whether the snapshots form a drive, and how much its paths change in a step."""
     links = []
     for link, table in zip(campaign.links, campaign.tables, strict=True):
@@ -104,6 +112,4 @@ def _with_motion(
     drive = settings.motion == "drive" or (settings.motion == "auto" and drive)
     if leaps and "unknown" in model.clocks and settings.clock == "auto":
         model = replace(model, clocks={"unknown": 0.0})
-    return replace(model, drive=drive), Solver(
-        campaign, [each.drift for each in found], mapper, Plan.of(settings)
-    )
+    return replace(model, drive=drive), [each.drift for each in found]

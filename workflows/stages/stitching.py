@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from beamtrack.io.results.columns import ROUTE, Columns
+from beamtrack.io.results.columns import ROUTE, Columns, joined
 from beamtrack.io.results.map_columns import stored_surfaces, surface_columns, track_columns
 from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.notes import Note
@@ -88,12 +88,6 @@ def stitch(store: Store, keys: Sequence[str], cores: Sequence[range]) -> Located
     numbers = [(*each, own) for each, own in zip(tracks, heirs, strict=False)]
     columns |= surface_columns(surfaces)
     return Located(store, keys, cores, numbers, columns, _merged_notes(told))
-
-
-def joined(pieces: Sequence[Columns]) -> Columns:
-    """The rows of all `pieces`, one piece after the other."""
-    names = dict.fromkeys(name for piece in pieces for name in piece)
-    return {name: np.concatenate([p[name] for p in pieces if name in p]) for name in names}
 
 
 def continued_tracks(later: IntArray, earlier: IntArray) -> tuple[IntArray, IntArray]:

@@ -22,6 +22,7 @@ from beamtrack.pipeline.dtypes import IntArray
 from beamtrack.pipeline.notes import as_notes
 from beamtrack.pipeline.paths.mirroring import panels, resolve_sides
 from beamtrack.pipeline.paths.table import PathTable, join_tables
+from beamtrack.pipeline.positioning.consensus import Consensus, summed
 from beamtrack.pipeline.positioning.placement import placements
 from beamtrack.pipeline.positioning.stages import locate_links
 from beamtrack.pipeline.settings import LocalizationSettings, Settings
@@ -30,7 +31,7 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 
 from ..execution.engine import Engine, one_thread
 from ..execution.preflight import release
-from ..execution.store import Store, digest, pack
+from ..execution.store import Packed, Store, digest, pack
 from .stitching import CORRELATION, Located, stitch
 from .stored_paths import Estimates, unpack_table
 
@@ -51,12 +52,14 @@ class Stretch:
         core: The rows that it answers for.
         blocks: For each link, the stored blocks that hold its snapshots: their keys or contents.
         rows: For each link, the places of those snapshots in these blocks.
+        others: As `locate_links` takes them.
     """
 
     timeline: Timeline
     core: range
     blocks: Sequence[Sequence[Any]]
     rows: Sequence[IntArray]
+    others: Consensus | bool = False
 
 
 def locate_stretches(
@@ -75,35 +78,55 @@ def locate_stretches(
     store, cores = Store(folder, "stretches"), plan_stretches(len(timeline), estimates.pairs or 0)
     pointing = pointing and [(float(station), float(mobile)) for station, mobile in pointing]
     used = settings.localization, settings.estimation.method, pointing, [*map(panels, sounders)]
-    shared = digest([release(), used])
+    shared = digest([release(), used, len(cores) > 1])
     keys = [digest([shared, _stretch(timeline, estimates, core)]) for core in cores]
-    missing = [index for index, key in enumerate(keys) if not store.has(key)]
+    task = partial(locate_stretch, *used)
 
-    def with_contents(index: int) -> Stretch:
-        stretch = _stretch(timeline, estimates, cores[index])
-        contents = [[estimates.store.packed(key) for key in own] for own in stretch.blocks]
-        return replace(stretch, blocks=contents)
-
-    task, items = partial(locate_stretch, *used), map(with_contents, missing)
-    if len(cores) == 1:
-        with engine.stage("Locating" if missing else "Locating (reused)"), one_thread():
-            for stretch in items:
-                store.save(keys[0], task(stretch, mapper=engine.map))
-    else:
+    def solve(name: str, keys: list[str], others: Callable[[int], Consensus | bool]) -> None:
+        missing = [index for index, key in enumerate(keys) if not store.has(key)]
+        items = (_with_contents(timeline, estimates, cores[k], others(k)) for k in missing)
+        if len(cores) == 1:
+            with engine.stage(name if missing else f"{name} (reused)"), one_thread():
+                for stretch in items:
+                    store.save(keys[0], task(stretch, mapper=engine.map))
+            return
         reused = len(timeline) - sum(len(cores[index]) for index in missing)
-        with engine.stage("Locating", len(timeline), reused) as bar:
+        with engine.stage(name, len(timeline), reused) as bar:
             for place, packed in engine.stream(task, items, len(missing), heavy=True):
                 store.save(keys[missing[place]], packed)
                 bar.update(len(cores[missing[place]]))
-    store.keep_only(set(keys))
+
+    first, several = keys, len(cores) > 1
+    solve("Locating", first, lambda _: several)
+    if several:
+        total = summed((_consensus(store, key) for key in first), len(timeline.links))
+        if not total.settled:
+            keys = [digest([key, total]) for key in first]
+            solve("Locating jointly", keys, lambda k: total.without(*_consensus(store, first[k])))
+    store.keep_only({*first, *keys})
     return stitch(store, keys, cores)
 
 
 def plan_stretches(snapshots: int, pairs: int) -> list[range]:
-    """Equal runs of rows. The plan depends on the campaign and its paths alone."""
-    longest = min(max(STRETCH_PAIRS * snapshots // max(pairs, 1), SHORTEST_STRETCH), STRETCH)
-    edges = np.linspace(0, snapshots, -(-snapshots // longest) + 1).astype(int)
-    return [range(start, stop) for start, stop in pairwise(edges.tolist())]
+    """Runs of rows. Their edges stay when a campaign grows, unless its paths double or halve."""
+    fitting = max(STRETCH_PAIRS * snapshots // max(pairs, 1), SHORTEST_STRETCH)
+    length = min(1 << (fitting.bit_length() - 1), STRETCH)
+    edges = [0, *range(length, snapshots - length // 4, length), snapshots]
+    return [range(start, stop) for start, stop in pairwise(edges)]
+
+
+def _consensus(store: Store, key: str) -> tuple[Consensus, IntArray]:
+    """What a stored stretch says of the clock and the stations, and the links that it has."""
+    clock, settled, information, pull, links = store.load(key, "seam_consensus").values()
+    return Consensus(clock.item() or None, settled.item(), information, pull), links
+
+
+def _with_contents(
+    timeline: Timeline, estimates: Estimates, core: range, others: Consensus | bool
+) -> Stretch:
+    stretch = _stretch(timeline, estimates, core)
+    contents = [[estimates.store.packed(key) for key in own] for own in stretch.blocks]
+    return replace(stretch, blocks=contents, others=others)
 
 
 def locate_stretch(
@@ -113,7 +136,7 @@ def locate_stretch(
     panel_ends: Sequence[dict[int, Images]],
     stretch: Stretch,
     mapper: Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]] = map,
-) -> bytes:
+) -> Packed:
     """The task: the core's columns of the results, and under "seam_" what `stitch` needs."""
     timeline, core = stretch.timeline, stretch.core
     tables = list(map(_table, stretch.blocks, stretch.rows))
@@ -127,6 +150,7 @@ def locate_stretch(
         pointing=pointing and [pointing[index] for index in used.tolist()],
         mapper=mapper,
         numbers=timeline.snapshot,
+        others=stretch.others,
     )
     correlations = {}
     if any(panel_ends):
@@ -145,7 +169,11 @@ def locate_stretch(
     met = np.concatenate([columns[name] for name in ROUTE])
     columns["surface_sightings"] = np.bincount(met + 1, minlength=len(columns["surface"]) + 1)[1:]
     notes = [(note, note.cause) for note in as_notes(localization.fixes.notes)]
+    own = localization.consensus
+    assert own is not None
+    told = own.clock or "", own.settled, own.information, own.pull, used
     seam = {
+        **{f"consensus_{place}": values for place, values in enumerate(told)},
         # The tracks of the paths that the stretch before, and the one after, have too.
         "before": track[: first[min(2 * core.start, len(timeline))]],
         "after": track[first[max(2 * core.stop - len(timeline), 0)] :],
@@ -170,7 +198,7 @@ def _stretch(timeline: Timeline, estimates: Estimates, core: range) -> Stretch:
     return Stretch(part, range(core.start - whole.start, core.stop - whole.start), keys, rows)
 
 
-def _table(blocks: Sequence[bytes], rows: IntArray) -> PathTable:
+def _table(blocks: Sequence[Packed], rows: IntArray) -> PathTable:
     """The snapshots `rows`, ascending, of consecutive blocks."""
     pieces, first = [], 0
     for table in map(unpack_table, blocks):

@@ -45,6 +45,14 @@ def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, s
     xr.testing.assert_identical(unsaved, open_results(tmp_path / "long"))
 
 
+def test_stretches_share_a_cable_delay_that_only_the_first_can_see(reference, short_stretches):
+    snapshot = np.repeat(np.arange(320), reference.path_count)
+    late = reference.assign(delay=reference.delay + 20e-9)
+    results = locate_paths(late.isel(path=(snapshot < 60) | (reference.kind == "direct").values))
+    error = np.hypot(results.x - reference.true_x, results.y - reference.true_y)[220:]
+    assert error.max() < 0.1 and 0.3 < (error / results.ellipse_major[220:]).max() < 2
+
+
 def test_each_stage_is_repeated_only_for_its_own_settings(campaign, tmp_path, monkeypatch):
     calls = []
 
@@ -92,7 +100,7 @@ def test_a_cause_in_many_stretches_is_one_note():
 
 
 @pytest.mark.parametrize(
-    ("snapshots", "pairs", "count"), [(1, 0, 1), (8192, 10**6, 1), (8193, 0, 2), (4000, 10**8, 4)]
+    ("snapshots", "pairs", "count"), [(1, 0, 1), (8192, 10**6, 1), (11000, 0, 2), (4000, 10**8, 8)]
 )
 def test_stretches_cover_the_campaign_and_shrink_with_many_paths(snapshots, pairs, count):
     plan = stretches.plan_stretches(snapshots, pairs)
