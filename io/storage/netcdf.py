@@ -68,6 +68,9 @@ class Writer:
 
     def describe(self, attributes: Mapping[Any, Any]) -> None:
         """Add attributes to the file."""
+        for name in attributes:
+            if h5a.exists(self._root, name.encode()):
+                h5a.delete(self._root, name.encode())
         _write_attributes(self._root, attributes)
 
     def append(self, variables: Mapping[Any, xr.Variable]) -> None:

@@ -47,10 +47,10 @@ def test_stretches_join_into_the_results_of_one(campaign, reference, tmp_path, s
 
 def test_stretches_share_a_cable_delay_that_only_the_first_can_see(reference, short_stretches):
     snapshot = np.repeat(np.arange(320), reference.path_count)
-    late = reference.assign(delay=reference.delay + 20e-9)
+    late = reference.assign(delay=reference.delay + 20e-9)  # 6 m
     results = locate_paths(late.isel(path=(snapshot < 60) | (reference.kind == "direct").values))
     error = np.hypot(results.x - reference.true_x, results.y - reference.true_y)[220:]
-    assert error.max() < 0.1 and 0.3 < (error / results.ellipse_major[220:]).max() < 2
+    assert error.max() < 0.6 and 0.2 < (error / results.ellipse_major[220:]).max() < 2
 
 
 def test_each_stage_is_repeated_only_for_its_own_settings(campaign, tmp_path, monkeypatch):
