@@ -123,7 +123,7 @@ def _page_data(view: View) -> dict[str, Any]:
         "profiles": [_profile_data(view, n) for n in range(len(names))],
         "panels": {
             "delay": panels.delay_panels(view),
-            "angles": panels.angle_panels(view),
+            "angles": panels.angle_panels(view) + panels.curvature_panels(view),
             "quality": panels.quality_panels(view),
             "errors": panels.error_panels(view),
             "coverage": panels.coverage_panels(view),

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import FloatArray
+from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
 
 from ..results.columns import CORRECTIONS, ENDS, POLARIZATIONS, read, station_names
 from ..results.summary import free_axes
@@ -89,6 +89,20 @@ def angle_panels(view: View) -> list[Panel]:
     charts["Cross-polarization ratio (dB)"] = 10 * np.log10(cross)
     charts["Vertical over horizontal, vv / hh (dB)"] = 10 * np.log10(vv / hh)
     return known_panels([Panel(title, (Series(title, v, None),)) for title, v in charts.items()])
+
+
+@np.errstate(divide="ignore")
+def curvature_panels(view: View) -> list[Panel]:
+    """Where a wave's curvature is three deviations from none, its radius against its length."""
+    length, series = SPEED_OF_LIGHT * view["delay"], []
+    for (end, word), colour in zip(ENDS.items(), PALETTE, strict=False):
+        sure = (curvature := view[f"{end}_curvature"]) > 3 * view[f"{end}_curvature_std"]
+        series += [
+            Series(word.capitalize(), 1 / curvature[sure], colour, False, length[sure])
+        ] * int(sure.any())
+    span = np.array([0, np.nanmax(length)]) if series else np.zeros(0)
+    series.append(Series("Off planes only, with a known clock", span, PALETTE[GREY], True, span))
+    return known_panels([Panel("Radius of the wave (m)", tuple(series), x_label="Path length (m)")])
 
 
 def calibration_panels(dataset: xr.Dataset) -> list[Panel]:

@@ -128,7 +128,8 @@ def plot_angles(results: xr.Dataset, *, station: str | None = None) -> Figure:
     They are those of all stations, or of the one named.
     """
     view = View(aligned(results), station)
-    figure = grid_figure(view, panels.angle_panels(view), 2.3, "No angles")
+    charts = panels.angle_panels(view) + panels.curvature_panels(view)
+    figure = grid_figure(view, charts, 2.3, "No angles")
     if station:
         figure.suptitle(station, parse_math=False)
     return figure

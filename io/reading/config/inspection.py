@@ -8,26 +8,31 @@ from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
+import jinja2
 import numpy as np
 
+from beamtrack.pipeline.dtypes import SPATIAL_AXES
 from beamtrack.pipeline.errors import InputError
-from beamtrack.pipeline.sounder.pattern import PatternArray
-from beamtrack.pipeline.sounder.sounder import ENDS
+from beamtrack.pipeline.sounder.pattern import FINE_GRID, PatternArray
+from beamtrack.pipeline.sounder.sounder import ENDS, Sounder
 
+from ...storage.flat import flattened
 from ..containers.files import Source, find_files
 from ..containers.named_arrays import Entry, Store, array_entry, without_ones
 from ..formats import open_store
 from ..messages import malformed, naming
-from ..recording import open_links
+from ..recording import Recording, open_links
+from ..sounder.calibration import KINDS
 from ..sounder.patterns import PatternReader
+from ..sounder.sample_checks import mirrored_delays
 from ..stations import resolve_source, side_files
 from ..text import as_text
-from .description import aligned, array_rows, missing, understood
 from .draft import Draft, pattern_draft
 from .layout import ChannelLayout, Layout, PatternLayout
 from .pattern_plot import TAKEN, plot_patterns
 from .toml_file import LayoutLike
 
+TEMPLATE = Path(__file__).with_suffix(".jinja")
 MOST_NAMES = 1_000_000  # that are looked at; a dataset for each snapshot stays below it
 MOST_LINES = 60  # of the listing
 SERIES = 3  # arrays whose names differ only in a number are one series from this many on
@@ -77,40 +82,43 @@ def inspect_recording(
     files = find_files(listed, ignore=side_files(described))
     with open_store(files[0], described.channel.column_major) as store:
         entries, series = _contents(store)
-        order = ", shapes as MATLAB shows them" if store.column_major else ""
-        among = f", the first of {len(files)} files" if len(files) > 1 else ""
-        sections = {"Contents": _listing(entries, series) or ["nothing"]}
+        contents = _listing(entries, series)
     names = [listed] if isinstance(listed, str | os.PathLike) else listed
     paths = [Path(name).expanduser() for name in names]
     named = [(p if p.is_absolute() else Path(os.path.relpath(p, folder))).as_posix() for p in paths]
     alone = "pattern" in entries and "channel" not in entries and described == Layout()
-    patterns, notes = {}, list[str]()
+    pattern, recordings, notes, error = None, list[Recording](), list[str](), ""
     try:
         if alone:
             pattern = PatternReader("rx", PatternLayout(file=files), None, notes).read(None, 0)
-            sections["Understood"] = aligned(array_rows("array", pattern))
-            sections["In a recording's TOML file"] = pattern_draft(named).splitlines()
-            patterns[files[0].name] = pattern
         for recording in () if alone else open_links(source, layout):
             recording.parts[0].read(0, 1)
-            of = f": station '{recording.name}'" if recording.name else ""
-            sections[f"Understood{of}"] = understood(recording)
-            sections[f"Missing{of}"] = missing(recording)
-            notes += recording.notes
-            for end, array in zip(ENDS, recording.sounder.arrays, strict=True):
-                if isinstance(array, PatternArray):
-                    patterns[f"{recording.name} {end}".strip()] = array
-    except InputError as error:
-        sections["Not understood"] = [str(error).removeprefix(f"{files[0]}: ")]
-    readable = "Not understood" not in sections
-    lines = [f"{files[0]} ({store.format}{order}{among})"]
-    for title, rows in (sections | {"Notes": [*dict.fromkeys(notes)]}).items():
-        lines += ["", title, *(f"  {row}" for row in rows)] if rows else []
-    # Names come from the file, and must not steer the terminal.
-    text = "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
-    usual = readable and described.channel == ChannelLayout()
+            notes += [*recording.notes, *mirrored_delays(recording.parts[0], recording.sounder)]
+            recordings.append(recording)
+    except InputError as refusal:
+        error = str(refusal).removeprefix(f"{files[0]}: ")
+    usual = not error and described.channel == ChannelLayout()
     draft = pattern_draft(named) if alone else Draft(store, entries, series).text(named, usual)
-    return Inspection(text, draft, readable, patterns)
+    template = jinja2.Template(TEMPLATE.read_text("utf-8"), trim_blocks=True)
+    template.globals.update(
+        np=np, axes=SPATIAL_AXES, fine_grid=FINE_GRID, calibrations=_calibrations
+    )
+    found = {"pattern": pattern, "recordings": recordings, "error": error, "notes": notes}
+    text = template.render(found, files=files, store=store, contents=contents, draft=draft)
+    # Names come from the file, and must not steer the terminal.
+    text = "".join(c if c.isprintable() or c == "\n" else "?" for c in text.strip())
+    arrays = {files[0].name: pattern} | {
+        f"{recording.name} {end}".strip(): array
+        for recording in recordings
+        for end, array in zip(ENDS, recording.sounder.arrays, strict=True)
+    }
+    patterns = {name: array for name, array in arrays.items() if isinstance(array, PatternArray)}
+    return Inspection(text, draft, not error, patterns)
+
+
+def _calibrations(sounder: Sounder) -> list[str]:
+    held = (name for name in flattened(sounder) if name.startswith(KINDS))
+    return [name.removeprefix("calibration_") for name in held]
 
 
 def _contents(store: Store) -> tuple[dict[str, Entry], dict[str, tuple[int, ...]]]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import product
 from math import prod
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, dataclass_transform
 
 import numpy as np
 
@@ -46,24 +46,48 @@ RIVALS = (
 POSITIVE = (
     "scale", "noise_variance", "tap_spacing", "port_time", "carrier", "spacing", "bandwidth",
     "step", "elements", "max_gap", "delay_std", "aod_std", "aoa_std", "doppler_std",
-    "grid", "steps", "beamwidth",
+    "grid", "steps", "beamwidth", "sizes",
 )  # fmt: skip
+# Keys that are of no use without another one of their table, and the cure.
+NEEDS = (
+    ("real imag", "real imag", "real and imag go together: give both"),
+    ("magnitude phase", "magnitude phase", "magnitude and phase go together: give both"),
+    ("indices", "spacing", "indices count in steps of spacing: give spacing too"),
+    (
+        "steering_y steering_z",
+        "elements",
+        "steering needs the array's size: give elements = [y, z]",
+    ),
+    (
+        "steering_y steering_z euler mounting start turn beamwidth elevations",
+        "angle_unit",
+        'angles need their unit: give angle_unit = "deg" or "rad"',
+    ),
+    ("quaternion", "quaternion_order", 'a quaternion needs quaternion_order = "wxyz" or "xyzw"'),
+)
 
 
+@dataclass_transform(kw_only_default=True, field_specifiers=(field,))
 class Checked:
-    """A table that refuses `RIVALS` together, and a `POSITIVE` key that is not."""
+    """A frozen dataclass that holds to the `RIVALS`, `POSITIVE` and `NEEDS`."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(cls, frozen=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        given = {k: v for k, v in vars(self).items() if v != getattr(type(self), k, {})}
         for names in RIVALS:
             if len(both := [name for name in names if name in given]) > 1:
                 raise InputError(f"{' and '.join(both)} exclude each other: keep one")
         for name in POSITIVE:
             if not isinstance(value := given.get(name, ""), str):
-                require(np.min(value) > 0, name, value, "positive")
+                numbers = [*value.values()] if isinstance(value, dict) else value
+                require(np.min(numbers) > 0, name, value, "positive")
+        for keys, needed, cure in NEEDS:
+            if given.keys() & keys.split() and set(needed.split()) - given.keys():
+                raise InputError(cure)
 
 
-@dataclass(frozen=True, kw_only=True)
 class ComplexLayout(Checked):
     """Where complex numbers are: in one dataset, or in two."""
 
@@ -76,19 +100,12 @@ class ComplexLayout(Checked):
     axes: Axes | None = None
     conjugate: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for first, second in (("real", "imag"), ("magnitude", "phase")):
-            if (getattr(self, first) is None) != (getattr(self, second) is None):
-                raise InputError(f"{first} and {second} go together: give both")
-
     @property
     def parts(self) -> tuple[str, ...]:
         """The names of the two datasets, if there are two."""
         return tuple(name for name in (self.real, self.imag, self.magnitude, self.phase) if name)
 
 
-@dataclass(frozen=True, kw_only=True)
 class ChannelLayout(ComplexLayout):
     """Where the measurements are, and what their axes and numbers mean."""
 
@@ -106,10 +123,6 @@ class ChannelLayout(ComplexLayout):
     port_time: float | str | None = None
     incoherent: Literal["subcarriers", "ports"] | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(all(size > 0 for size in self.sizes.values()), "sizes", self.sizes, "positive")
-
     @property
     def abreast(self) -> bool:
         """Whether the files lie side by side along antennas' axes."""
@@ -121,7 +134,6 @@ class ChannelLayout(ComplexLayout):
         return (self.dataset,) if self.dataset else self.parts
 
 
-@dataclass(frozen=True, kw_only=True)
 class FrequencyLayout(Checked):
     """The subcarriers: a dataset that lists them, or their spacing."""
 
@@ -134,13 +146,7 @@ class FrequencyLayout(Checked):
     drop: Ranges = ()
     bandwidth: float | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.indices is not None and self.spacing is None:
-            raise InputError("indices count in steps of spacing: give spacing too")
 
-
-@dataclass(frozen=True, kw_only=True)
 class TimeLayout(Checked):
     """The snapshots' times: a dataset that lists them, or their step."""
 
@@ -149,7 +155,6 @@ class TimeLayout(Checked):
     unit: TimeUnit | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class ElementLayout(Checked):
     """The distance between neighbouring elements: one, along y and z, or of all four axes."""
 
@@ -157,7 +162,6 @@ class ElementLayout(Checked):
     unit: Literal["m", "cm", "mm", "wavelengths"] = "m"
 
 
-@dataclass(frozen=True, kw_only=True)
 class PatternLayout(ComplexLayout):
     """Where an array's measured or simulated pattern is, and what its axes mean."""
 
@@ -170,7 +174,6 @@ class PatternLayout(ComplexLayout):
     polarization: Literal["theta", "phi", "both"] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class ScanLayout(Checked):
     """How one antenna is moved from port to port: in `steps` round a circle, or over a `grid`."""
 
@@ -190,9 +193,6 @@ class ScanLayout(Checked):
         super().__post_init__()
         if self.steps is None and (self.grid is None or self.spacing is None):
             raise InputError("give steps for a circle or a turntable, or grid and spacing")
-        angles = (self.start, self.turn, self.beamwidth, *self.elevations)
-        if self.angle_unit is None and any(angles):
-            raise InputError('angles need their unit: give angle_unit = "deg" or "rad"')
         require(self.radius >= 0, "radius", self.radius, "zero or positive")
         half_turn = 180 if self.angle_unit == "deg" else np.pi
         usual = self.beamwidth is None or half_turn / 60 <= self.beamwidth <= half_turn
@@ -204,7 +204,6 @@ class ScanLayout(Checked):
         return prod(self.grid or (self.steps or 0, len(self.elevations)))
 
 
-@dataclass(frozen=True, kw_only=True)
 class EndLayout(Checked):
     """One end of the link: its array, the order of its elements, and its pose.
 
@@ -242,22 +241,14 @@ class EndLayout(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.element_pattern and self.scan and self.scan.beamwidth:
+        if not (scan := self.scan):
+            return
+        if self.element_pattern and scan.beamwidth:
             raise InputError("element_pattern and scan.beamwidth exclude each other: keep one")
-        if (scan := self.scan) and not (
-            scan.grid or scan.radius or scan.beamwidth or self.element_pattern
-        ):
+        if not (scan.grid or scan.radius or scan.beamwidth or self.element_pattern):
             raise InputError("this scan sees the same at every step: give a radius or a beamwidth")
-        steered = self.steering_y is not None or self.steering_z is not None
-        if steered and self.elements is None:
-            raise InputError("steering needs the array's size: give elements = [along y, along z]")
-        if self.angle_unit is None and (steered or self.euler is not None or self.mounting):
-            raise InputError('angles need their unit: give angle_unit = "deg" or "rad"')
-        if self.quaternion is not None and self.quaternion_order is None:
-            raise InputError('a quaternion needs quaternion_order = "wxyz" or "xyzw"')
 
 
-@dataclass(frozen=True, kw_only=True)
 class PoseLayout(Checked):
     """A log of poses."""
 
@@ -269,8 +260,7 @@ class PoseLayout(Checked):
     decimal: Literal[".", ","] | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class CalibrationLayout:
+class CalibrationLayout(Checked):
     """Where the measured responses of the elements and subcarriers are."""
 
     file: Path | None = None
@@ -279,7 +269,6 @@ class CalibrationLayout:
     subcarrier: str | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class PathLayout(Checked):
     """A CSV of paths from another estimator."""
 
@@ -306,13 +295,13 @@ class Layout:
     origin: tuple[float, float, float] | None = None
     mobile: Literal["rx", "tx"] | None = None
     channel: ChannelLayout = field(default_factory=ChannelLayout)
-    frequency: FrequencyLayout = FrequencyLayout()
-    time: TimeLayout = TimeLayout()
-    elements: ElementLayout = ElementLayout()
-    tx: EndLayout = EndLayout()
-    rx: EndLayout = EndLayout()
-    poses: PoseLayout = PoseLayout()
-    calibration: CalibrationLayout = CalibrationLayout()
+    frequency: FrequencyLayout = field(default_factory=FrequencyLayout)
+    time: TimeLayout = field(default_factory=TimeLayout)
+    elements: ElementLayout = field(default_factory=ElementLayout)
+    tx: EndLayout = field(default_factory=EndLayout)
+    rx: EndLayout = field(default_factory=EndLayout)
+    poses: PoseLayout = field(default_factory=PoseLayout)
+    calibration: CalibrationLayout = field(default_factory=CalibrationLayout)
     paths: PathLayout = field(default_factory=PathLayout)
     stations: dict[str, "Layout"] = field(default_factory=dict)
 

@@ -144,11 +144,10 @@ def read_pose_log(path: Path, layout: Layout, notes: list[str], station: str = "
     given = layout.poses
     with naming(path):
         named, mobile = named_columns(layout), layout.roles[1]
-        header = (
-            None if named else trajectory_header(path, mobile, (*POSE_COLUMNS, *AID_COLUMNS), notes)
-        )
+        ours = (*POSE_COLUMNS, *AID_COLUMNS)
+        header = None if named else trajectory_header(path, mobile, ours, notes)
         aliases = {"time": given.time} if given.time and not header else {}
-        names = ["time", "snapshot", *POSE_COLUMNS, *AID_COLUMNS, *named]
+        names = ["time", "snapshot", *ours, *named]
         table = read_table(path, names, decimal=given.decimal, aliases=aliases, header=header)
         if station and "" not in (tables := table.by_station()):
             if station not in tables:

@@ -1,5 +1,6 @@
 import tomllib
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -59,3 +60,13 @@ def test_a_file_that_cannot_be_opened(write):
     result = inspect(write("notes.h5", "text"))
     assert result.exit_code == 2
     assert "notes.h5: not an HDF5" in result.output
+
+
+@pytest.mark.parametrize("conjugated", [False, True])
+def test_mirrored_delays_get_a_note(save, noise, conjugated):
+    frequency = 1e6 * np.arange(128)
+    paths = np.exp(-2j * np.pi * np.outer([50e-9, 110e-9, 170e-9], frequency))
+    channel = (0.1 * noise(5, 4, 3) + [1, 0.5, 0.3]) @ paths + 0.01 * noise(5, 4, 128)
+    channel = (channel.conj() if conjugated else channel)[:, None, None, :, None]
+    text = inspect_recording(save({"channel": channel, "frequency": frequency})).text
+    assert ("The delays look mirrored" in text) == conjugated

@@ -145,6 +145,14 @@ def test_figures_show_each_station(network, tmp_path, monkeypatch):
     assert {"Virtual anchors", "Scatterers"} <= set(axes.get_legend_handles_labels()[1])
 
 
+def test_sure_curvatures_are_drawn_against_the_length(results):
+    length = 299792458 * results["delay"]
+    curved = results.assign(aoa_curvature=1 / length, aoa_curvature_std=0 * length + 0.02)
+    ((found, _),) = (panel.series for panel in panels.curvature_panels(View(curved)))
+    assert_allclose([found.values, found.x], [length[length < 1 / 0.06]] * 2, rtol=1e-6)
+    assert len(found.x) and not panels.curvature_panels(View(results))
+
+
 def test_a_floor_plan_lies_under_the_map(invent, browsed):
     assert browsed["planned"]["planPixels"] > 500 and "planPixels" not in browsed["full"]
     lines = {
