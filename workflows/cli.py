@@ -2,6 +2,7 @@
 
 import atexit
 import errno
+import gc
 import importlib
 import os
 import pkgutil
@@ -15,6 +16,7 @@ from . import commands
 
 UNUSABLE_INPUT = 2
 INTERRUPTED = 130  # what a shell reports for Ctrl-C
+YOUNG_OBJECTS = 300_000  # between two collections; the usual 700 slow imports and compiling
 OUT_OF_MEMORY = (
     "out of memory: close other programs, or use fewer --workers, fewer --snapshots or a larger "
     "machine; finished work is kept"
@@ -69,6 +71,7 @@ def program() -> None:
     """
     # Tasks hold BLAS to one thread, and its idle ones would each spin for a while after the import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(YOUNG_OBJECTS)
     status: object = None
 
     @atexit.register  # the first, so it runs last

@@ -39,7 +39,6 @@ from .run import Job, PathLike, configured_settings
 from .stages.estimates import Memory
 from .stages.stitching import joined
 from .stages.stored_paths import Estimates
-from .stages.stretches import locate_stretches
 from .stages.writing import Folders, held_folders, scratch_folder
 from .watching import Watch, waiting
 
@@ -114,10 +113,8 @@ class _Live:
 
     def __init__(self, engine: Engine, folders: Folders, notify: Any) -> None:
         self._engine, self._folders, self._notify = engine, folders, notify or len
-        self._file, self._blocks = (
-            GrowingFile(folders.work / "live.csv"),
-            Store(folders.work, "blocks"),
-        )
+        self._file, self._names = GrowingFile(folders.work / "live.csv"), list[str]()
+        self._blocks = Store(folders.work, "blocks")
         self._earlier, self._told = set(self._blocks.names()), dict[str, float]()
         self._before, self._sounders, self._calibrations = MOST_BEFORE, "", list[Calibration]()
         self.done = self._reported = 0
@@ -165,11 +162,13 @@ class _Live:
     def append(self, results: xr.Dataset, first: int) -> None:
         """Add the snapshots from the `first` on to live.csv."""
         if not self.done:
-            self._file.begin(csv_text(table_columns(results, "trajectory", slice(0))))
+            self._file.begin(csv_text(header := table_columns(results, "trajectory", slice(0))))
+            self._names = list(header)
         for start in range(first, results.sizes["snapshot"], ROWS_AT_ONCE):
             columns = table_columns(results, "trajectory", slice(start, start + ROWS_AT_ONCE))
-            self._file.append(csv_text(columns, header=False))
-            self.done += len(columns["snapshot"])
+            absent = np.full(len(columns["snapshot"]), np.nan)
+            self._file.append(csv_text({n: columns.get(n, absent) for n in self._names}, False))
+            self.done += len(absent)
 
     def _provisional(self, job: Job, ready: int) -> xr.Dataset:
         """Of the next snapshots that are `ready`."""
@@ -183,16 +182,12 @@ class _Live:
         timeline, taken = job.timeline.select(range(first, len(job.timeline)))
         tables = [[estimates.table(link, np.asarray(rows, int))] for link, rows in enumerate(taken)]
         recent = Estimates.from_tables(self._scratch, tables)
-        pointing, sounders = [c.pointing for c in calibrations], [c.sounder for c in calibrations]
-        located = locate_stretches(
-            timeline, recent, settings, pointing, engine, self._scratch, sounders
-        )
-        formats, notes = (
-            [own[0].format for own in recent.blocks],
-            job.notes(calibrations, estimates),
-        )
-        attributes = run_attributes(timeline.links, formats, settings, notes, located.notes)
-        results = assemble(joined(list(located.pieces())) | located.columns, attributes)
+        job = replace(job, timeline=timeline)
+        located, rate = job.located(calibrations, recent, engine, self._scratch)
+        formats = [own[0].format for own in recent.blocks]
+        notes = job.notes(calibrations, estimates), located.notes
+        attributes = run_attributes(timeline.links, formats, settings, *notes)
+        results = assemble(joined([*located.pieces(), located.columns, rate]), attributes)
         recent.store.keep_only(())
         affordable = len(timeline) * LOCATING_SECONDS / (time.monotonic() - start)
         self._before = int(np.clip(affordable, FEWEST_BEFORE, MOST_BEFORE))
@@ -229,9 +224,9 @@ class _Live:
 
     def _drop_run(self) -> None:
         if self._run is not None:
-            with self._engine.cancelling():
-                self._run.exception()
-        self._run = None
+            self._engine.cancelled = True
+            self._run.exception()
+        self._run, self._engine.cancelled = None, False
 
     def _tell(self, notes: Iterable[str], *, again: bool = True) -> None:
         """Pass on the notes whose causes are new, or if `again` have come back."""

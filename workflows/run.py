@@ -15,6 +15,7 @@ from beamtrack.io.reading.config.toml_file import LayoutLike, as_layout, parse_c
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.recording import Recording, open_links
+from beamtrack.io.results.columns import Columns
 from beamtrack.io.results.dataset import source_attributes
 from beamtrack.io.results.map_columns import calibration_columns
 from beamtrack.io.results.sounders import sounder_columns
@@ -31,6 +32,7 @@ from .stages.calibrate import calibrate_links, calibrated
 from .stages.estimates import Memory, estimate_links, measured_profile, stepped_ports
 from .stages.rates import achievable_rates
 from .stages.sampling import settled_rows
+from .stages.stitching import Located
 from .stages.stored_paths import Estimates
 from .stages.stretches import locate_stretches
 from .stages.writing import Extras, Folders, held_folders, write_run
@@ -132,6 +134,16 @@ class Job:
         mended = list(map(calibrated, self.recordings, calibrations))
         return estimate_links(mended, self.chosen, self.settings.estimation, engine, work, memory)
 
+    def located(
+        self, calibrations: list[Calibration], estimates: Estimates, engine: Engine, work: Path
+    ) -> tuple[Located, Columns]:
+        """What the paths say of the mobile's position, and of its rate."""
+        timeline, settings = self.timeline, self.settings
+        pointing, sounders = [c.pointing for c in calibrations], [c.sounder for c in calibrations]
+        rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
+        located = locate_stretches(timeline, estimates, settings, pointing, engine, work, sounders)
+        return located, rate
+
     def results(
         self,
         calibrations: list[Calibration],
@@ -141,11 +153,9 @@ class Job:
     ) -> xr.Dataset:
         """All stages after calibration."""
         recordings, timeline, settings = self.recordings, self.timeline, self.settings
-        work, sounders = folders.work, [calibration.sounder for calibration in calibrations]
-        estimates = self.estimates(calibrations, engine, work, memory)
-        rate = achievable_rates(estimates, timeline, sounders, settings.link, engine, work)
-        pointing = [calibration.pointing for calibration in calibrations]
-        located = locate_stretches(timeline, estimates, settings, pointing, engine, work, sounders)
+        sounders = [calibration.sounder for calibration in calibrations]
+        estimates = self.estimates(calibrations, engine, folders.work, memory)
+        located, rate = self.located(calibrations, estimates, engine, folders.work)
         profile = measured_profile(estimates, timeline, sounders)
         heard = sounder_columns(calibrations, [link.name for link in timeline.links])
         files = dict.fromkeys(file for recording in recordings for file in recording.files)

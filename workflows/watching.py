@@ -53,23 +53,19 @@ class Watch:
             self._error = [waiting(error)] * (now - self._opened > self._files.patience)
             return None, 0
         self._error, self._opened = [], now
+        # Blank rows that were there from the start are room for snapshots to come.
+        grown, self._length = 0 < self._length != len(whole), len(whole)
+        self._changed = now if grown else self._changed
         if not range(len(whole))[self._snapshots]:
-            self._changed, self._length = (
-                now if len(whole) != self._length else self._changed,
-                len(whole),
-            )
             return None, 0
         job = Job.of(recordings, whole, self._snapshots, self._settings)
         reached = list(map(_whole_rows, recordings, job.chosen, job.timeline.rows))
-        # Blank rows that were there from the start are room for snapshots to come.
-        grown = 0 < self._length != len(whole)
         arrived = len(job.timeline) if grown else max(self.arrived, *reached)
         if arrived < self.arrived:
             self._seen.clear()
         if arrived != self.arrived:
             self._seen.append((now, arrived))
-            self._changed = now
-        self.arrived, self._length = arrived, len(whole)
+            self._changed, self.arrived = now, arrived
         overdue = (count for seen, count in self._seen if now - seen > GRACE_SECONDS)
         return job, max(min(reached), max(overdue, default=0))
 

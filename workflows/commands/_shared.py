@@ -1,6 +1,5 @@
 """Options and output that several commands have in common."""
 
-import gc
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -13,7 +12,6 @@ import click
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-YOUNG_OBJECTS = 100_000  # between two collections; at the usual 700 they slow compiling by a tenth
 ANY_PATH = click.Path(path_type=Path, readable=False)  # our own messages name the cure
 output_folder = click.option(
     "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
@@ -71,24 +69,8 @@ def overridden(group: Any, options: Mapping[str, Any]) -> Any:
     return replace(group, **{name: value for name, value in given.items() if value is not None})
 
 
-@contextmanager
-def quick_imports() -> Iterator[None]:
-    """Keep the garbage collector off the libraries, now and at exit: it finds nothing there."""
-    if "numpy" in sys.modules or not gc.isenabled():  # inside another program
-        yield
-        return
-    gc.disable()
-    try:
-        _put_off_numpy_tools()
-        yield
-    finally:
-        gc.freeze()
-        gc.set_threshold(YOUNG_OBJECTS)
-        gc.enable()
-
-
-def _put_off_numpy_tools() -> None:
-    """SciPy touches every name of NumPy, and would so import its Fortran and testing tools."""
+def put_off_numpy_tools() -> None:
+    """SciPy touches every name of NumPy, and would take 0.07 s over its Fortran and test tools."""
     import numpy
 
     for name in ("f2py", "testing"):

@@ -29,9 +29,9 @@ def command(
     from ..execution.local import expect_workers
 
     expect_workers(surely=False)
-    with shared.quick_imports():
-        from ..execution.engine import Engine
-        from ..locate import locate_with
+    shared.put_off_numpy_tools()
+    from ..execution.engine import Engine
+    from ..locate import locate_with
 
     engine = Engine(options["workers"], progress=not options["quiet"])
     with shared.compiling_announced():

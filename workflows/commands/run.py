@@ -66,8 +66,8 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
     if options["scheduler"] is None and options["workers"] != 1:
         size = sum(os.path.getsize(path) for path in campaign if os.path.isfile(path))
         expect_workers(surely=options["workers"] is not None or size > LARGE_BYTES)
-    with shared.quick_imports():
-        from ..run import configured_settings, run_campaign
+    shared.put_off_numpy_tools()
+    from ..run import configured_settings, run_campaign
 
     source = campaign[0] if len(campaign) == 1 else list(campaign)
     settings = configured_settings(config, source)

@@ -42,6 +42,9 @@ class Engine:
         client: A `distributed.Client`, which is left open.
         files: What every worker of a cluster must be able to read.
         progress: Show a bar for each stage.
+
+    Attributes:
+        cancelled: While another thread has set it, a stage raises `CancelledError` after a task.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class Engine:
         self._cluster: Workers | None = None
         self._outbox: Path | None = None
         self._task_bar: tqdm[Any] | None = None
-        self._starting, self._cancelling = threading.Lock(), False
+        self._starting, self.cancelled = threading.Lock(), False
 
     def __enter__(self) -> "Engine":
         keep_heap()
@@ -113,15 +116,6 @@ class Engine:
         self._start(wanted)
         return wanted
 
-    @contextmanager
-    def cancelling(self) -> Iterator[None]:
-        """Meanwhile, another thread's stages raise `CancelledError` after their next task."""
-        self._cancelling = True
-        try:
-            yield
-        finally:
-            self._cancelling = False
-
     def _start(self, workers: int) -> None:
         with self._starting:
             if self._cluster is None:
@@ -158,7 +152,7 @@ class Engine:
             if bar is not None:
                 bar.update()
             yield finished
-            if self._cancelling:
+            if self.cancelled:
                 raise CancelledError
 
     def _stream(

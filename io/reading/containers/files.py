@@ -25,9 +25,7 @@ def find_files(source: Source, *, ignore: Collection[Path] = ()) -> tuple[Path, 
     """
     names = [source] if isinstance(source, str | PathLike) else list(source)
     ignored = set(map(os.path.realpath, ignore))
-    files = [
-        file.absolute() for name in names for file in _expand(Path(name).expanduser(), ignored)
-    ]
+    files = [file for name in names for file in _expand(Path(name).expanduser(), ignored)]
     if not files:
         raise InputError("no recording is named: give a file, a folder or a glob")
     twice = [file for file, count in Counter(map(os.path.realpath, files)).items() if count > 1]
@@ -39,10 +37,10 @@ def find_files(source: Source, *, ignore: Collection[Path] = ()) -> tuple[Path, 
 def _expand(path: Path, ignore: Collection[str]) -> list[Path]:
     try:
         if path.is_dir():
-            found = _recordings_in(path, ignore)
+            found = _recordings_in(path.absolute(), ignore)
             absent = "this folder holds no file of a known format: name the files by a glob"
         elif path.exists():
-            return [path]
+            return [path.absolute()]
         else:
             found = _candidates(map(Path, glob.glob(str(path), recursive=True)), ignore)
             pattern = glob.escape(str(path)) != str(path)
@@ -51,7 +49,7 @@ def _expand(path: Path, ignore: Collection[str]) -> list[Path]:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if not found:
         raise InputError(f"{path}: {absent}")
-    return in_order(found)
+    return [file.absolute() for file in in_order(found)]
 
 
 def _candidates(files: Iterable[Path], ignore: Collection[str]) -> list[Path]:

@@ -15,7 +15,7 @@ import xarray as xr
 
 from beamtrack.io import open_campaign, open_results, write_campaign
 from beamtrack.io.results.files import RESULT_FILES
-from beamtrack.pipeline import InputError
+from beamtrack.pipeline import InputError, LinkBudget, Settings
 from beamtrack.workflows import follow, run_campaign
 from beamtrack.workflows.stages import blocks
 
@@ -103,7 +103,11 @@ def test_stations_a_dying_port_and_a_new_recording(tmp_path, recorder):
     with h5py.File(source, "r+") as file:
         next(iter(file["stations"].values()))["channel"][9:, ..., 1, 0, :] = 0
     process, write = recorder(source, target, "swmr")
-    steps = follow_campaign(target, tmp_path / "out", workers=1, notify=said.append)
+    options = {
+        "workers": 1,
+        "settings": Settings(link=LinkBudget(symbol_energy=1, noise_density=1)),
+    }
+    steps = follow_campaign(target, tmp_path / "out", notify=said.append, **options)
     write(9)
     assert until(steps, 9)[-1].sizes["station"] > 1 and not any("ports" in n for n in said)
     for stop in (11, 13):
@@ -114,7 +118,8 @@ def test_stations_a_dying_port_and_a_new_recording(tmp_path, recorder):
     until(steps, 5)
     assert live_rows(tmp_path / "out") == 5
     signal.raise_signal(signal.SIGINT)
-    xr.testing.assert_equal(next(steps), run_campaign(STATIONS, snapshots=slice(5), workers=1))
+    xr.testing.assert_equal(next(steps), run_campaign(STATIONS, snapshots=slice(5), **options))
+    assert list(pd.read_csv(tmp_path / "out" / "live.csv")).count("rate") == 1
 
 
 def test_files_wait_for_a_half_written_one_but_not_for_ever(campaign, tmp_path, monkeypatch):
