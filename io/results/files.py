@@ -17,7 +17,7 @@ from ..storage.ownership import maker_of, mark_outdated, replace_own
 from .columns import TABLES, Columns
 from .dataset import FORMAT_VERSION, TITLE
 from .migration import upgraded
-from .statistics import Mapper, in_turn, with_statistics
+from .statistics import Mapper, Span, in_turn, with_statistics
 from .summary import warning_attributes
 from .tables import csv_text, table_columns
 
@@ -65,14 +65,18 @@ def write_views(dataset: xr.Dataset, folder: Path, mapper: Mapper = in_turn) -> 
         for table, (dimension, *_) in TABLES.items()
         for start in range(0, dataset.sizes[dimension] or 1, ROWS_AT_ONCE)
     ]
-    pieces = ((table_columns(dataset, table, rows), not rows.start) for table, rows in spans)
+    texts = mapper(format_rows, _table_rows, dataset, spans)
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(replace_own(folder / f"{name}.csv")) for name in TABLES}
         files = {name: stack.enter_context(draft.open("wb")) for name, draft in drafts.items()}
-        for (table, _), text in zip(spans, mapper(format_rows, pieces, len(spans)), strict=True):
+        for (table, _), text in zip(spans, texts, strict=True):
             files[table].write(text)
     with replace_own(folder / "report.html") as path:
         path.write_bytes(render_report(dataset).encode(errors="backslashreplace"))
+
+
+def _table_rows(results: xr.Dataset, span: Span) -> tuple[Columns, bool]:
+    return table_columns(results, *span), not span[1].start
 
 
 def format_rows(piece: tuple[Columns, bool]) -> bytes:

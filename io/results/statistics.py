@@ -21,8 +21,10 @@ from .link_pieces import LinkPiece, link_piece, piece_rows
 from .map_columns import life_columns, merged_tally, sighting_tally
 from .selection import aligned
 
-# Runs a task on each of so many items, and keeps their order.
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any], int], Iterable[Any]]
+Span = tuple[Any, slice]  # which piece of the results
+Reader = Callable[[xr.Dataset, Span], Any]
+# Runs a task on what is read of each span, and keeps their order.
+Mapper = Callable[[Callable[[Any], Any], Reader, xr.Dataset, Sequence[Span]], Iterable[Any]]
 
 QUALITIES = {
     "noise": "noise_variance",
@@ -34,9 +36,9 @@ COMPLETED = ("los", "detection_limit_db")  # once the links' `Levels` are known,
 HELPING = ("path_gain_db", "noise", "distance")
 
 
-def in_turn(task: Callable[[Any], Any], items: Iterable[Any], count: int) -> Iterable[Any]:
+def in_turn(task: Any, reader: Reader, results: xr.Dataset, spans: Sequence[Span]) -> Iterable[Any]:
     """The `Mapper` of this process."""
-    return map(task, items)
+    return (task(reader(results, span)) for span in spans)
 
 
 def channel_statistics(
@@ -63,12 +65,11 @@ def with_statistics(results: xr.Dataset) -> xr.Dataset:
 def statistics_pieces(results: xr.Dataset, mapper: Mapper = in_turn) -> Iterator[Columns]:
     """The columns of snapshots and paths piece by piece, and last those of the whole campaign."""
     settings, spans = results_settings(results).statistics, piece_rows(results)
-    stations = range(results.sizes["station"])
-    tasks = ([link_piece(results, n, *span) for n in stations] for span in spans)
-    follower = clusters.Follower(read(results, "track").max(initial=-1) + 1, len(stations))
-    stride = results.sizes["snapshot"] * len(stations) // FITTED + 1
+    stations = results.sizes["station"]
+    follower = clusters.Follower(read(results, "track").max(initial=-1) + 1, stations)
+    stride = results.sizes["snapshot"] * stations // FITTED + 1
     kept, samples, tallies = [], [], []
-    measured = mapper(partial(measure, settings), tasks, len(spans))
+    measured = mapper(partial(measure, settings), _link_pieces, results, spans)
     for (rows, paths), found in zip(spans, measured, strict=True):
         piece: Columns = defaultdict(partial(np.full, (rows.stop - rows.start, len(found)), np.nan))
         cluster = np.full(paths.stop - paths.start, -1)
@@ -84,6 +85,10 @@ def statistics_pieces(results: xr.Dataset, mapper: Mapper = in_turn) -> Iterator
         yield {"path_cluster": cluster}
     yield life_columns(merged_tally(joined(tallies)), "cluster", *SPREADS)
     yield _campaign_columns(results, joined(samples), joined(kept))
+
+
+def _link_pieces(results: xr.Dataset, span: Span) -> list[LinkPiece]:
+    return [link_piece(results, n, *span) for n in range(results.sizes["station"])]
 
 
 @np.errstate(all="ignore")

@@ -19,10 +19,10 @@ def replace_atomically(path: Path) -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
-            _flush(temporary, os.O_RDWR)
+            flush_to_disk(temporary)
             os.replace(temporary, path)
         with suppress(OSError):  # not every system can open or flush a folder
-            _flush(path.parent, os.O_RDONLY)
+            flush_to_disk(path.parent, os.O_RDONLY)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -40,7 +40,8 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _flush(path: Path, mode: int) -> None:
+def flush_to_disk(path: Path, mode: int = os.O_RDWR) -> None:
+    """Wait until what was written outlasts a crash, and other hosts can read it."""
     descriptor = os.open(path, mode)
     try:
         os.fsync(descriptor)

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import psutil
 
-from beamtrack.io.campaign.dataset import open_campaign, write_campaign
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.errors import InputError
 
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 
 SUBCARRIERS = 330  # and ten times as many, a whole 400 MHz carrier
 WATCH_SECONDS = 0.02  # between two looks at the processes' memory
-LAP = 1000  # snapshots of one round of lap.toml: a direct path, and one off a wall
+LAP = 796  # snapshots in a file: twice there and back on a drive of 200, or once round lap.toml
 
 
 def measure_growth(source: str | Path, snapshots: int) -> Iterator[Row]:
@@ -52,20 +51,15 @@ def measure_growth(source: str | Path, snapshots: int) -> Iterator[Row]:
 def measure_shares(drive: Path | None, lengths: Sequence[int]) -> Iterator[Row]:
     """Whole commands on two workers, with a column for each length.
 
-    The snapshots are those of the `drive`, or 2 x 2 x 2 x 2 x 32 (10 kB each in TMPDIR).
+    The snapshots are those of the `drive`, or 2 x 2 x 2 x 2 x 32. One file is repeated as links.
     """
     with tempfile.TemporaryDirectory(prefix="beamtrack-") as scratch, local_client(2) as client:
-        lap, campaign, found = Path(scratch, "lap.h5"), Path(scratch, "laps.h5"), []
-        simulate_campaign(drive or HERE / "lap.toml", lap, snapshots=256 if drive else LAP + 1)
-        run_campaign(lap, client=client)  # the workers' start-up
-        for snapshots in lengths:
-            if drive:
-                simulate_campaign(drive, campaign, snapshots=snapshots)
-            else:
-                once, rows = open_campaign(lap).load().chunk(), np.arange(snapshots)
-                times = ("snapshot", rows * once.time.item(1))
-                write_campaign(once.isel(snapshot=rows % LAP).assign_coords(time=times), campaign)
-            found.append(_on_cluster(campaign, client))
+        simulate_campaign(drive or HERE / "lap.toml", lap := Path(scratch, "0.h5"), snapshots=LAP)
+        run_campaign(lap, client=client, snapshots=slice(256))  # the workers' start-up
+        laps = [Path(scratch, f"{n}.h5") for n in range(-(-max(lengths) // LAP))]
+        for path in laps[1:]:
+            path.hardlink_to(lap)
+        found = [_on_cluster(laps[: -(-count // LAP)], count, client) for count in lengths]
     seconds, own, scheduler, working, *peaks = np.transpose(found)
     added = np.diff([own, scheduler, working], prepend=np.nan)
     rows = {
@@ -81,9 +75,9 @@ def measure_shares(drive: Path | None, lengths: Sequence[int]) -> Iterator[Row]:
     yield from ((name, values.tolist()) for name, values in rows.items())
 
 
-def _on_cluster(campaign: Path, client: "Client") -> FloatArray:
+def _on_cluster(files: list[Path], count: int, client: "Client") -> FloatArray:
     """`beamtrack run` as a client of this process's scheduler: its time, CPU times and memory."""
-    output, pids = campaign.with_name("measured"), client.run(os.getpid).values()
+    output, pids = files[0].with_name("measured"), client.run(os.getpid).values()
     workers = [psutil.Process(pid) for pid in pids]
 
     def cpu_seconds() -> FloatArray:
@@ -95,7 +89,7 @@ def _on_cluster(campaign: Path, client: "Client") -> FloatArray:
     keys = client.security.get_tls_config_for_role("client")
     names = {"CA_FILE": "ca_file", "CLIENT__CERT": "cert", "CLIENT__KEY": "key"}
     secrets = {f"DASK_DISTRIBUTED__COMM__TLS__{name}": keys[key] for name, key in names.items()}
-    command = [*COMMAND, "run", campaign, *options]
+    command = [*COMMAND, "run", *files, "--snapshots", f":{count}", *options]
     before, start, peaks = cpu_seconds(), time.perf_counter(), np.zeros(1 + len(workers))
     with psutil.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | secrets) as run:
         while run.poll() is None:

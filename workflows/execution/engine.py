@@ -106,6 +106,11 @@ class Engine:
             finally:
                 self._task_bar = None
 
+    @property
+    def shares_folder(self) -> bool:
+        """Whether tasks run on workers, and those can read the folder that we are `working_in`."""
+        return bool(self._cluster and self._cluster.threads() and self._cluster.outbox)
+
     def local_workers(self) -> int:
         """Start workers on this machine now, if that is where tasks run, and count them."""
         from dask.system import CPU_COUNT

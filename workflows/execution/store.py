@@ -4,7 +4,7 @@ import io
 import os
 import secrets
 import shutil
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, is_dataclass
@@ -79,6 +79,16 @@ class Store:
         for key in set(self.names()).difference(keys):
             with suppress(OSError):
                 self.packed(key).path.unlink()
+
+
+def spooled(pieces: Iterable[Columns], folder: Path) -> Iterator[Columns]:
+    """The same pieces, once the last has come. They wait on disk."""
+    store, keys = Store(folder, "spool"), list[str]()
+    for piece in pieces:
+        keys.append(str(len(keys)))
+        store.save(keys[-1], pack(piece))
+    yield from map(store.load, keys)
+    store.keep_only(())
 
 
 def pack(arrays: Mapping[str, Any]) -> Packed:

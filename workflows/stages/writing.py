@@ -1,9 +1,10 @@
 """The last stage: the results as a Dataset, and as files."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,14 @@ from beamtrack.io.results.link_columns import pair_columns
 from beamtrack.io.results.statistics import statistics_pieces
 from beamtrack.io.results.summary import warning_attributes
 from beamtrack.io.results.timeline import Timeline
+from beamtrack.io.storage.atomic import flush_to_disk
 from beamtrack.io.storage.lock import lock_folder
 from beamtrack.io.storage.netcdf import Writer, hdf5_file, read_netcdf
 from beamtrack.pipeline.settings import Settings
 
 from ..execution.engine import Engine, one_thread
+from ..execution.store import spooled
+from .result_pieces import map_results
 from .stitching import Located
 from .stored_paths import Estimates
 
@@ -84,10 +88,7 @@ def write_run(
     whole |= pair_columns(np.concatenate(counts), formats)
     correlations = located.correlations(len(timeline.links)) or estimates.correlations()
     pieces = chain(located.pieces(), correlations, [whole])
-
-    def mapper(task: Callable[[Any], Any], items: Iterable[Any], count: int) -> Iterator[Any]:
-        return (found for _, found in engine.stream(task, items, count, heavy=True))
-
+    mapper = partial(map_results, engine, None)
     if len(located.keys) == 1:
         with engine.stage("Statistics"), one_thread():
             statistics = statistics_pieces(assemble(whole := joined(pieces), attributes), mapper)
@@ -105,11 +106,16 @@ def write_run(
             for piece in pieces:
                 writer.append(labelled(piece))
         with engine.stage("Statistics"), one_thread():
-            for piece in statistics_pieces(stored := writer.written(), mapper):
+            file.flush()  # workers read it, so what they find waits until all have done
+            flush_to_disk(draft)
+            found = statistics_pieces(
+                stored := writer.written(), partial(map_results, engine, draft)
+            )
+            for piece in spooled(found, folders.work):
                 writer.append(labelled(piece))
         writer.describe(warning_attributes(stored))
     with engine.stage("Writing"):
-        results = read_netcdf(folders.work / "results.nc", lazy=folders.output is not None)
+        results = read_netcdf(path := folders.work / "results.nc", lazy=folders.output is not None)
         if folders.output is not None:
-            write_views(results, folders.output, mapper)
+            write_views(results, folders.output, partial(map_results, engine, path))
         return results

@@ -3,7 +3,7 @@ from click.testing import CliRunner
 from scipy.linalg import hankel, subspace_angles
 
 from beamtrack.io.exports.formats import FORMATS
-from beamtrack.workflows.benchmarks import features, libraries
+from beamtrack.workflows.benchmarks import features, libraries, scaling
 from beamtrack.workflows.benchmarks.libraries import scipy_subspace
 from beamtrack.workflows.cli import main
 
@@ -35,3 +35,10 @@ def test_the_table_has_every_export_and_each_row_runs(monkeypatch):
 def test_a_study_times_real_commands():
     (_, whole), (_, alone) = features.time_study("stations", [], 4)
     assert whole[1] > whole[0] > 0 and alone[-1] == alone[2] / whole[2]
+
+
+def test_the_shares_are_measured_on_a_cluster(monkeypatch):
+    monkeypatch.setattr(scaling, "LAP", 20)
+    rows = dict(scaling.measure_shares(None, [30]))
+    assert 0 < rows["client's share of all CPU time, %"][0] < 100
+    assert rows["peak memory of a worker, MB"][0] > 100
