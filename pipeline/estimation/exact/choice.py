@@ -6,12 +6,13 @@ import numpy as np
 
 from ...dtypes import ComplexArray
 from ...geometry import wrap
+from ...paths.estimate import INCOHERENT
 from ...settings import EstimationSettings
 from ...sounder.aperture import Wavefront
 from ...sounder.sounder import Sounder
 from ...sounder.waves import CURVATURES, DELAY
 from ..screening import prepare_snapshot
-from .estimator import Scene
+from .estimator import Scene, searched
 
 PATHS = 8  # the strongest, which show the wavefront best
 CONTRARY = 10.0  # noise variances by which data must contradict a part of the exact wave
@@ -40,14 +41,12 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     undecided = sounder.wavefront in (None, Wavefront.SQUINTING) and sounder.exact.curved
     if not undecided or (empty := blank_scene(snapshot, sounder.exact)) is None:
         return sounder
-    scene = empty.grown(PATHS).grown(PATHS).pruned()
-    if sounder.wide and sounder.incoherent is None:
-        loose = replace(empty, model=replace(empty.model, loose=True)).grown(1).pruned()
-        if len(loose.point.paths) and _misfit(loose, loose) < LOOSE * _misfit(scene, loose):
-            return replace(sounder, incoherent="ports")
+    scene = searched(empty, PATHS)
+    if sounder.wide and sounder.incoherent is None and _loose(scene, empty):
+        return replace(sounder, incoherent="ports")
     if not len(scene.point.paths):
         return sounder
-    scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor
+    noise = scene.profile.floor
     waves = sounder.exact.waves
     for part in (Wavefront.SQUINTING, Wavefront.SPREADING):
         lesser = replace(scene.model.sounder, wavefront=waves & ~part)
@@ -69,6 +68,14 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     if few and bends.max() > 0 and gain > max(others, scene.threshold * noise):
         return curved
     return replace(sounder, wavefront=Wavefront.PLANE) if sounder.wide else sounder
+
+
+def _loose(scene: Scene, empty: Scene) -> bool:
+    """Whether the ports' phases are far off, and are what keeps the strongest path from fitting."""
+    loose = replace(empty, model=replace(empty.model, loose=True)).grown(1).pruned()
+    if not len(loose.point.paths) or _misfit(loose, loose) > LOOSE * _misfit(scene, loose):
+        return False
+    return bool(scene.energy.max(initial=0) < np.exp(-(INCOHERENT**2)) * loose.energy[0])
 
 
 def _misfit(scene: Scene, host: Scene) -> float:

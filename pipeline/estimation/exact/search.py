@@ -13,6 +13,7 @@ from math import ceil, prod
 import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray, IntArray
+from ...errors import InputError
 from ...numerics.small_matrices import row_energy
 from ...sounder.aperture import Aperture
 from ...sounder.channel_model import doppler_phases
@@ -31,12 +32,14 @@ NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near source
 NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
 DELAYS, QUIET_DELAYS, NEAR_DELAYS = 24, 4, 8  # searched in a round: most, fewest, for near sources
 ROUGH_ELEMENTS, STRONG = 64, 150.0  # are enough for a delay with so many noise variances in them
-COLUMNS = 512  # pairs of a delay and a Doppler shift that one round tries
+# Memory: the entries of a table of plane waves, beyond which it leaves elements out; those of one
+# round's beams; and the port pairs, for each of which a fit holds some 5 kB.
+FAR_ENTRIES, BEAM_ENTRIES, MOST_PAIRS = 40_000_000, 8_000_000, 1 << 16
 SHORTLIST = 32  # places at each delay that are tried again with all elements
 ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
 SURVEY_ENTRIES = 100_000  # of the responses from which a grid's steps are found
 RIM_HEIGHT = 0.02  # rad over a flat array's plane; in it, a direction has no derivative
-BLURRED = 0.4  # of a delay's energy: if no plane wave has as much, its source may be near
+BLURRED = 0.7  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 3, 0.25  # taken at one delay, and the least share of its strongest
 CANDIDATES = 28  # in one round; weaker ones wait for the next
@@ -165,7 +168,16 @@ class Scanner:
     @cached_property
     def directions(self) -> FloatArray:
         """Their coordinates, (point, 2). A level array has most paths on its rim."""
-        array, grid = self.end.array, self.end.array.search_grid(self.step)
+        array, finer = self.end.array, SURVEY_STEP / self.step
+        count = len(array.search_grid(SURVEY_STEP)) * finer ** array.observable.sum()
+        fewest = len(self.end.thinned(FEWEST_ELEMENTS)[1])
+        if (over := count * len(self.stretch) * fewest / FAR_ENTRIES) > 1:
+            raise InputError(
+                f"an array of {self.end.radius:.3g} m radius tells {count:,.0f} directions apart in "
+                f"each of {len(self.stretch)} parts of the band, which is {over:.2g} times the "
+                "limit: choose a part of its elements or of the band"
+            )
+        grid = array.search_grid(self.step)
         if not (isinstance(array, ElementArray) and array.mirror.any() and array.observable.all()):
             return grid
         flat = (way := array.directions(grid)) - np.outer(way @ array.mirror, array.mirror)
@@ -176,12 +188,13 @@ class Scanner:
     @cached_property
     def far(self) -> Grid:
         """Plane waves."""
-        return self.grid(np.c_[self.directions, np.zeros(len(self.directions))])
+        places = np.c_[self.directions, np.zeros(len(self.directions))]
+        return self.grid(places, FAR_ENTRIES // (len(places) * len(self.stretch)))
 
     @cached_property
     def rough(self) -> Grid | None:
         """The same on a few of the elements, if there are many."""
-        few = 2 * len(self.end.thinned(ROUGH_ELEMENTS)[1]) < self.end.array.ports
+        few = 2 * len(self.end.thinned(ROUGH_ELEMENTS)[1]) < len(self.far.ports)
         return self.grid(self.far.places, ROUGH_ELEMENTS) if few else None
 
     @cached_property
@@ -236,6 +249,11 @@ class Search:
     @cached_property
     def scanners(self) -> list[Scanner]:
         """The transmitter's and the receiver's."""
+        if prod(self.sounder.ports) > MOST_PAIRS:
+            raise InputError(
+                f"exact waves are fitted to at most {MOST_PAIRS:,} port pairs, and this has "
+                f"{prod(self.sounder.ports):,}: choose a part of the ports or of the band"
+            )
         stretch = np.array([self.sounder.stretch[part].mean() for part in self.parts])
         return [Scanner(end, stretch) for end in self.sounder.apertures]
 
@@ -260,16 +278,18 @@ class Search:
         (delays, offsets), sounder = self._loud_delays(model, profile), self.sounder
         first = larger_end(sounder)
         # The loudest delay is tried at every Doppler shift, and the others about the known ones.
-        grid, known_shifts = doppler_grid(sounder), known.paths[:, DOPPLER, None]
-        usual = (abs(grid - known_shifts) <= 2 * np.ptp(grid) / len(grid)).any(0) | (grid == 0)
-        column, shift = np.argwhere(np.c_[grid == grid, *[usual] * (len(delays) - 1)].T)[:COLUMNS].T
+        large, small = self.scanners[first], self.scanners[1 - first]
+        grid = np.array(sorted(doppler_grid(sounder), key=abs))
+        tried = (abs(grid - known.paths[:, DOPPLER:]) <= 2 * np.ptp(grid) / len(grid)).any(0)
+        tried = np.r_[[grid == grid], np.tile(tried | (grid == 0), (len(delays) - 1, 1))]
+        room = BEAM_ENTRIES // (len(large.directions) * len(self.parts) * min(sounder.ports))
+        column, shift = np.argwhere(tried)[: max(room, QUIET_DELAYS)].T
         values = self._by_parts(model, known.residual * known.ports.conj(), delays)[..., column]
         if sounder.layout.doppler:
             values *= doppler_phases(sounder, -grid[shift]).T.reshape(values.shape[1:])
         values, delays, shifts = values.swapaxes(1, 1 + first), delays[column], grid[shift]
         middles = [sounder.subcarrier_index[own].mean() for own in self.parts]
         turns = np.exp(-1j * np.outer(offsets, middles))
-        large, small = self.scanners[first], self.scanners[1 - first]
 
         def scan(grid: Grid, chosen: IntArray, least: FloatArray, most: int) -> FloatArray:
             """Add the peaks over `least` in the `chosen` columns; the powers (column, point)."""
