@@ -11,8 +11,9 @@ import numpy as np
 
 from ..dtypes import ComplexArray
 from ..estimation.exact.choice import PATHS, blank_scene
-from ..estimation.exact.estimator import Scene, searched
+from ..estimation.exact.estimator import searched
 from ..estimation.exact.response import Response, larger_end
+from ..estimation.exact.scene import Scene
 from ..sounder.error_families import ElementGains
 from ..sounder.sounder import Sounder
 

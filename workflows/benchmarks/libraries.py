@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
+import xarray as xr
 from scipy.sparse.linalg import LinearOperator, svds
 
 from beamtrack.io.reading.recording import open_recording
+from beamtrack.io.results.sounders import stored_calibration
 from beamtrack.pipeline.dtypes import ComplexArray
 from beamtrack.pipeline.settings import EstimationSettings, Settings
 
@@ -93,3 +95,11 @@ def scipy_subspace(snapshot: ComplexArray, rank: int) -> ComplexArray:
     hankel = LinearOperator((beams * rows, columns), times, adjoint_times, dtype=complex)
     start = np.random.default_rng(0).standard_normal(min(hankel.shape))
     return svds(hankel, rank, ncv=2 * rank + 2, tol=1e-4, v0=start)[0]
+
+
+def transform_each(results: xr.Dataset) -> None:
+    """SciPy's FFT over ports and subcarriers, of as many snapshots as these results came from."""
+    sounder = stored_calibration(results, 0).sounder  # type: ignore[union-attr]
+    snapshot = np.ones((np.prod(sounder.ports), len(sounder.frequency)), np.complex64)
+    for _ in range(results.sizes["snapshot"]):
+        scipy.fft.fft2(snapshot)

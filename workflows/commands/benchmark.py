@@ -12,7 +12,7 @@ from ._shared import ANY_PATH
 @click.option(
     "--study",
     "studies",
-    type=click.Choice(["features", "libraries", "sounders", "stations", "errors"]),
+    type=click.Choice(["features", "libraries", "sounders", "apertures", "stations", "errors"]),
     multiple=True,
     help="What to time; may be repeated.  [default: features and libraries]",
 )

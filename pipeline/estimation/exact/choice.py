@@ -12,7 +12,8 @@ from ...sounder.aperture import Wavefront
 from ...sounder.sounder import Sounder
 from ...sounder.waves import CURVATURES, DELAY
 from ..screening import prepare_snapshot
-from .estimator import Scene, searched
+from .estimator import searched
+from .scene import Scene
 
 PATHS = 8  # the strongest, which show the wavefront best
 CONTRARY = 10.0  # noise variances by which data must contradict a part of the exact wave

@@ -173,8 +173,8 @@ class Scanner:
         fewest = len(self.end.thinned(FEWEST_ELEMENTS)[1])
         if (over := count * len(self.stretch) * fewest / FAR_ENTRIES) > 1:
             raise InputError(
-                f"an array of {self.end.radius:.3g} m radius tells {count:,.0f} directions apart in "
-                f"each of {len(self.stretch)} parts of the band, which is {over:.2g} times the "
+                f"an array of {self.end.radius:.3g} m radius tells {count:,.0f} directions apart "
+                f"in each of {len(self.stretch)} parts of the band, which is {over:.2g} times the "
                 "limit: choose a part of its elements or of the band"
             )
         grid = array.search_grid(self.step)
