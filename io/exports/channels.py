@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.sounder.sounder import Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
 from beamtrack.pipeline.sounder.waves import at_carrier, exact_paths
 from beamtrack.pipeline.statistics.clusters import cluster_statistics
-from beamtrack.pipeline.statistics.replay import Rays, baseband, snapshot_rays
+from beamtrack.pipeline.statistics.replay import baseband, snapshot_rays
 
 from ..results.columns import Columns
 from ..results.dataset import results_settings
@@ -28,6 +28,7 @@ from ..results.tables import csv_text
 from ..storage.netcdf import hdf5_file
 from .scene import scene_writers
 
+VALUES_AT_ONCE = 1 << 18  # of paths at port pairs
 CDL_ANGLES = {
     "aod_azimuth": ("AnglesAoD", "ASD"),
     "aoa_azimuth": ("AnglesAoA", "ASA"),
@@ -58,10 +59,13 @@ def replay_channel(
 
     results = aligned(results)
     link = results_timeline(results).links[index := station_index(results, station)]
-    chosen, (sounder, rays) = range(len(link.time))[snapshots], _rays(results, index, sounder)
+    recorded, other = _sounders(results, index, sounder)
+    sounder, chosen = other or recorded, range(len(link.time))[snapshots]
     channel = np.empty((len(chosen), *sounder.shape), np.complex64)
-    for row, (omega, gain, doppler, _, curvature) in enumerate(rays):
+    sounded = ((piece.paths, n) for piece in _pieces(results, index) for n in range(len(piece.row)))
+    for row, own in enumerate(sounded):
         if row in chosen:
+            omega, gain, doppler, _, curvature = snapshot_rays(*own, recorded, other)
             channel[chosen.index(row)] = synthesize_channel(
                 sounder, omega, gain, doppler=doppler, curvature=curvature
             )
@@ -89,34 +93,39 @@ def _pieces(results: xr.Dataset, station: int) -> Iterator[LinkPiece]:
     return (link_piece(results, station, *span) for span in piece_rows(results))
 
 
-def _rays(
+def _sounders(
     results: xr.Dataset, station: int, other: Sounder | None = None
-) -> tuple[Sounder, Iterator[Rays]]:
-    """The sounder, and the rays of each snapshot that the station sounded.
-
-    Results that do not hold their sounder are replayed between two isotropic antennas.
-    """
+) -> tuple[Sounder, Sounder | None]:
+    """As `snapshot_rays` takes them. Results without their sounder have two isotropic antennas."""
     if stored := stored_calibration(results, station):
-        recorded = stored.sounder
-    else:
-        told, antenna = results.attrs.get, ElementArray()
-        steps = told("subcarrier_spacing", 1.0) * np.arange(told("subcarriers", 2))
-        band = {"frequency": told("lowest_frequency", 0.0) + steps}
-        recorded = Sounder(
-            tx=antenna, rx=antenna, carrier_frequency=told("carrier_frequency"), **band
-        )
-        other = other or recorded
-    snapshots = ((p.paths, row) for p in _pieces(results, station) for row in range(len(p.row)))
-    return other or recorded, (snapshot_rays(*each, recorded, other) for each in snapshots)
+        return stored.sounder, other
+    told, antennas = results.attrs.get, dict.fromkeys(("tx", "rx"), ElementArray())
+    steps = told("subcarrier_spacing", 1.0) * np.arange(told("subcarriers", 2))
+    band = {"frequency": told("lowest_frequency", 0.0) + steps}
+    recorded = Sounder(carrier_frequency=told("carrier_frequency"), **antennas | band)
+    return recorded, other or recorded
 
 
-def _coefficients(sounder: Sounder, rays: Rays) -> tuple[ComplexArray, FloatArray]:
-    """Each path's value at the carrier, and each port pair's delay, (rx port, tx port, path)."""
-    if not len(rays.delay):
-        return (none := np.zeros((*sounder.ports[::-1], 0))) + 0j, none
-    paths = exact_paths(rays.omega, rays.curvature, rays.doppler)
-    values, later = (x.reshape(-1, *sounder.ports).T for x in at_carrier(sounder, paths, rays.gain))
-    return values * np.exp(2j * np.pi * baseband(sounder)[0] * rays.delay), rays.delay + later
+def _coefficients(results: xr.Dataset, station: int, sounders: Any) -> Iterator[tuple[Any, ...]]:
+    """Many snapshots at a time.
+
+    Yields:
+        Their numbers of paths, and the paths' delays. Then each path's value at the carrier, and
+        each port pair's own delay, both (path, rx port, tx port).
+    """
+    sounder = sounders[0]
+    for paths, *_ in _pieces(results, station):
+        counts = paths.table.count
+        step = VALUES_AT_ONCE // (np.prod(sounder.ports) * counts.max(initial=1)) + 1
+        for start in range(0, len(counts), step):
+            rays = snapshot_rays(paths, start, *sounders, count=len(own := counts[start:][:step]))
+            values = later = np.zeros((0, *sounder.ports))
+            if len(rays.delay):
+                exact = exact_paths(rays.omega, rays.curvature, rays.doppler)
+                values, later = at_carrier(sounder, exact, rays.gain)
+            values, later = (each.reshape(-1, *sounder.ports).mT for each in (values, later))
+            turn = np.exp(2j * np.pi * baseband(sounder)[0] * (delay := rays.delay[:, None, None]))
+            yield own, rays.delay, values * turn, delay + later
 
 
 def _labels(results: xr.Dataset, station: int, sounder: Sounder) -> Columns:
@@ -129,24 +138,23 @@ def _labels(results: xr.Dataset, station: int, sounder: Sounder) -> Columns:
 
 
 def _write_sionna(results: xr.Dataset, station: int, path: Path) -> None:
-    sounder, rays = _rays(results, station)
-    labels = _labels(results, station, sounder)
+    sounder, _ = sounders = _sounders(results, station)
+    labels, row = _labels(results, station, sounder), 0
     most = int(results["link_path_count"][:, station].max())
-    shape = (len(labels["time"]), 1, sounder.ports[1], 1, sounder.ports[0], most, 1)
+    shape = (len(labels["time"]), 1, sounder.ports[1], 1, sounder.ports[0], most)
     labels["frequencies"] = labels["frequencies"].astype(np.float32)  # Sionna's usual precision
     with hdf5_file(path, "w") as file:
         file.update(labels, carrier_frequency=sounder.carrier_frequency or np.nan)
-        a = file.create_dataset("a", shape, np.complex64)
-        tau = file.create_dataset("tau", (shape[0], 1, 1, most), np.float32)
-        if sounder.squints:
-            file.create_dataset("tau_ports", shape[:-1], np.float32)
-        for row, own in enumerate(rays):
-            padding = [(0, 0), (0, 0), (0, most - len(own.delay))]
-            values, delays = (np.pad(each, padding) for each in _coefficients(sounder, own))
-            a[row] = values.reshape(shape[1:])
-            if sounder.squints:
-                file["tau_ports"][row] = delays.reshape(shape[1:-1])
-            tau[row] = np.pad(own.delay, padding[-1])
+        stored = [file.create_dataset("tau", (shape[0], 1, 1, most), np.float32)]
+        stored += [file.create_dataset("a", (*shape, 1), np.complex64)]
+        stored += [file.create_dataset("tau_ports", shape, np.float32)] if sounder.squints else []
+        for counts, *found in _coefficients(results, station, sounders):
+            for target, values in zip(stored, found, strict=False):
+                padded = np.zeros((len(counts), most, *values.shape[1:]), target.dtype)
+                padded[np.arange(most) < counts[:, None]] = values
+                block = np.moveaxis(padded, 1, -1).reshape(len(counts), *target.shape[1:])
+                target[row : row + len(counts)] = block
+            row += len(counts)
 
 
 def _write_quadriga(results: xr.Dataset, path: Path) -> None:
@@ -155,19 +163,17 @@ def _write_quadriga(results: xr.Dataset, path: Path) -> None:
     path.unlink(missing_ok=True)  # the library makes its own
     channel.hdf5_create_file(str(path), results.sizes["station"], 1, 1, 1)
     for station, name in enumerate(results["station_name"].values):
-        sounder, rays = _rays(results, station)
-        if found := list(rays):
-            ends = np.hstack([piece.ends for piece in _pieces(results, station)])
-            values, delays = zip(*(_coefficients(sounder, own) for own in found), strict=True)
-            entry = {
-                "name": str(name) or "beamtrack",
-                "center_frequency": np.array([sounder.carrier_frequency or np.nan]),
-                "tx_position": ends[0].T,
-                "rx_position": ends[1].T,
-                "coeff": list(values),
-                "delay": [each if sounder.squints else each[:1, :1] for each in delays],
-            }
-            labels = _labels(results, station, sounder)
+        sounder, _ = sounders = _sounders(results, station)
+        coefficients, delays = [], list[Any]()
+        for counts, _, values, later in _coefficients(results, station, sounders):
+            later = later if sounder.squints else later[:, :1, :1]
+            coefficients += np.split(values.transpose(1, 2, 0), counts.cumsum()[:-1], axis=2)
+            delays += np.split(later.transpose(1, 2, 0), counts.cumsum()[:-1], axis=2)
+        if coefficients:
+            tx, rx = np.hstack([piece.ends for piece in _pieces(results, station)]).mT
+            entry = {"coeff": coefficients, "delay": delays, "tx_position": tx, "rx_position": rx}
+            entry["center_frequency"] = np.array([sounder.carrier_frequency or np.nan])
+            entry["name"], labels = str(name) or "beamtrack", _labels(results, station, sounder)
             channel.hdf5_write_channel(str(path), entry, labels, station)
 
 

@@ -7,7 +7,7 @@ A reference r with rotations Q puts the mobile's array, at the time t, at
 
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -69,9 +69,7 @@ class Reference:
     @cached_property
     def _curve(self) -> Any:
         if len(self.time) < 3:
-            return lambda time: np.stack(
-                [np.interp(time, self.time, x) for x in self.position.T], -1
-            )
+            return lambda at: np.stack([np.interp(at, self.time, x) for x in self.position.T], -1)
         return Akima1DInterpolator(self.time, self.position, method="makima")
 
     @cached_property
@@ -197,6 +195,8 @@ def _fit(
     )
     time, middle = time - start, position[covered].mean(0)
     turn = _rigid_turn(position[covered] - middle, theirs - centre)
+    unturned = replace(local, rotation=None)
+    rotations = lru_cache(4)(lambda lag: local.rotations(time + lag))  # few steps change the clock
 
     def aligned(values: FloatArray) -> Alignment:
         turned = Rotation.from_rotvec(values[TURN]).as_matrix() @ turn
@@ -204,7 +204,9 @@ def _fit(
         return Alignment(shift=shift, turn=turned, offset=values[OFFSET], lever=values[LEVER])
 
     def errors(values: FloatArray) -> FloatArray:
-        return (aligned(values).truth(local, time, body) - position)[covered]
+        own = aligned(values)
+        turns = body if reference.rotation is None else own.turn @ rotations(own.offset)
+        return (own.truth(unturned, time, turns) - position)[covered]
 
     while True:
         values = np.zeros(UNKNOWNS)

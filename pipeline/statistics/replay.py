@@ -7,6 +7,7 @@ import numpy as np
 from ..dtypes import ComplexArray, FloatArray
 from ..errors import InputError
 from ..paths.reconstruction import snapshot_paths
+from ..records import changed
 from ..sounder.channel_model import angular_frequencies
 from ..sounder.parameters import DELAY
 from ..sounder.sounder import Sounder
@@ -33,20 +34,22 @@ def baseband(sounder: Sounder) -> FloatArray:
 
 
 def snapshot_rays(
-    paths: LinkPaths, snapshot: int, recorded: Sounder, other: Sounder | None = None
+    paths: LinkPaths, snapshot: int, recorded: Sounder, other: Sounder | None = None, count: int = 1
 ) -> Rays:
     """For the sounder that `recorded` them, or for an `other` whose arrays are mounted likewise.
 
     An end with one polarization counts as vertical, and a gain that was not measured as zero.
+    With a `count`, the paths of so many snapshots follow one another.
     """
-    table, rows = paths.table, paths.table.rows(snapshot)
+    rows = slice(*paths.table.offset[[snapshot, snapshot + count]])
+    table = changed(paths.table, count=np.diff([0, rows.start, rows.stop]))  # they are the second
     value, delay = table.value[rows], table.value[rows, DELAY]
-    if recorded.incoherent or np.isnan(delay + table.power[rows]).any():
+    if recorded.incoherent or np.isnan(delay + value[:, table.layout.nonlinear]).any():
         raise InputError("these paths lack delays, gains or phases, so they form no channel")
     doppler = value[:, table.layout.index("doppler")] if table.layout.doppler else 0 * delay
     curvature = None if table.curvature is None else table.curvature[rows]
     if other is None:
-        return Rays(*snapshot_paths(table, recorded, snapshot), doppler, delay, curvature)
+        return Rays(*snapshot_paths(table, recorded, 1), doppler, delay, curvature)
     if (np.isnan(value[:, :DELAY]) & other.observable[:DELAY]).any():
         raise InputError(
             "the recording did not measure all angles that these arrays tell apart: replay "
