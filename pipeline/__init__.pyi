@@ -1,5 +1,5 @@
+from .calibration.transients import estimate_paths
 from .errors import InputError
-from .estimation.snapshot import estimate_paths
 from .geometry import Poses
 from .links import Link, Node
 from .metrics.achievable_rate import campaign_rates, effective_rate

@@ -14,12 +14,15 @@ from beamtrack.io.results.links import station_index
 from beamtrack.io.results.selection import aligned
 from beamtrack.io.results.sounders import stored_calibration
 from beamtrack.pipeline.calibration.results import Calibration
+from beamtrack.pipeline.calibration.transients import Sequel
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.screening import prepare_snapshot
+from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.statistics.replay import snapshot_rays
 
 from .run import open_source
+from .stages.blocks import first_tap
 from .stages.calibrate import calibrated
 from .stages.sampling import Sample
 
@@ -59,12 +62,16 @@ def plot_snapshot(
     (recorded,) = Sample.of(calibrated(recording, stored).parts, np.flatnonzero(place)).snapshots()
     if (prepared := prepare_snapshot(recorded, stored.sounder)).status != "ok":
         raise InputError(f"snapshot {snapshot} is {prepared.status}: choose another")
-    sounder, squint = (
-        prepared.recorded_by(stored.sounder),
-        results_settings(results).estimation.squint,
-    )
+    settings = results_settings(results).estimation
     paths = link_piece(results, 0, *piece_rows(results)[0]).paths
-    omega, gain, doppler, _, curvature = snapshot_rays(paths, 0, sounder)
+    omega, gain, doppler, _, curvature = snapshot_rays(paths, 0, stored.sounder)
+    if results["link_faults"].any():  # mended again, with its own paths to tell how
+        covariance = np.zeros((len(omega) * stored.sounder.layout.size,) * 2)
+        own = PathEstimate(omega=omega, gain=gain, covariance=covariance) if len(omega) else None
+        tap = first_tap(recording.parts[0], stored.sounder)
+        sequel = Sequel(stored.sounder, settings, recording.noise_variance, first_tap=tap)
+        prepared = sequel.without_faults(prepared, own)
+    sounder, squint = prepared.recorded_by(stored.sounder), settings.squint
     modelled = synthesize_channel(
         sounder, omega, gain, doppler=doppler, squint=squint, curvature=curvature
     )

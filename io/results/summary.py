@@ -53,9 +53,9 @@ FAULT_WARNINGS = {
         "many subcarriers hold only noise, as guard bands or those between the teeth of a comb do, "
         "and were left out. If that is not meant, check which subcarriers are sounded"
     ),
-    Fault.DROPPED_PORTS: "some ports hold no signal, and were left out. Check their connections",
+    Fault.DROPPED_PORTS: "{dropped} had no signal, and went unused. Check the connections",
     Fault.PORT_STEP: (
-        "the gains or delays of {ports} had stepped, and were put right. They change during a "
+        "the gains or delays of {stepped} had stepped, and were put right. They change during a "
         "campaign under gain control or when a radio restarts: fix the gain, and lock the chains"
     ),
     Fault.UNKNOWN_STEP: (
@@ -67,8 +67,9 @@ FAULT_WARNINGS = {
         "left out. Raise the gain, or keep more bits"
     ),
     Fault.CUT_TAPS: (
-        "the impulse response is cut off within the paths' tails, which were filled in from the "
-        "paths. Save more taps, also before the first path"
+        "the impulse response is cut off within the paths' tails, as by a short record or by a "
+        "filter or interpolation along frequency. They were filled in from the paths. Save raw "
+        "estimates, or more taps, also before the first path"
     ),
     Fault.NOISE_JUMP: (
         "the noise is over ten times its usual level, so deviations are wider and weak paths are "
@@ -210,7 +211,8 @@ def _troubles(dataset: xr.Dataset) -> Iterator[tuple[str, BoolArray, str]]:
         text = f"In {{}}, {len(paths):,} of {_counted(len(flags), 'path')} {meaning}"
         yield name, rows, f"{text}, or leave out the paths marked {name}."
     for fault, meaning in FAULT_WARNINGS.items() if "faults" in dataset else ():
-        text = meaning.format(ports=dataset.attrs.get("stepped_ports", "some ports"))
+        ports = {k: dataset.attrs.get(f"{k}_ports", "some ports") for k in ("stepped", "dropped")}
+        text = meaning.format(**ports)
         yield f"mended/{fault.name}", read(dataset, "faults") & fault.value > 0, f"In {{}}, {text}."
     # Of each snapshot's worst station. Dense multipath gets no note: the covariances allow for it.
     hardware, diffuse, fit = (

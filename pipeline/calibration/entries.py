@@ -4,26 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.noise.levels import chance_excess
 from ..estimation.screening import FEWEST_SUBCARRIERS, Prepared, column_power
 from ..paths.estimate import PathEstimate
 from ..sounder.channel_model import path_footprints, path_spectra
 from ..sounder.parameters import DELAY
 from ..sounder.sounder import Sounder
+from .flaws import Flaw, Kind
 
 FEWEST_CLIPPED = 4  # parts of one value; fewer spread too little over the delays to make a path
 FEWEST_SILENT = 1 / 8  # of the subcarriers; the estimator's own weights deal with fewer
 CHANCE = 1e-3  # probability that noise passes for a signal
 WIDEST_PILOTS = 16  # subcarriers from one pilot to the next; 5G's are at most 12 apart
-KNOT = 20.0  # how much more the values bend at a pilot than between two; noise gives about 1
-LATTICE_PARTS, FINEST = (
-    512,
-    1000,
-)  # values that show a step of rounding, and most steps to their peak
+KNOT = 5.0  # how much more the values bend at a pilot than elsewhere; noise gives about 1
+LATTICE_PARTS = 512  # values that show a step of rounding
+FINEST = 1000  # steps to their peak, beyond which rounding does no harm
 BESSEL_PEAK = 0.675  # the largest J_n(z) of all n, times the cube root of z
 LONGER = np.array([1.5, 2, 3, 4, 8, 64])  # lengths of a whole response over its window's, to try
-ROWS = 8  # port pairs that show how the band was filled in
+ZEROED = 1e-4  # of the loud taps: what rounding leaves of one that was set to zero
+ROWS = 16  # port pairs that show how the band was filled in
 
 
 def clipped_parts(snapshot: ComplexArray) -> BoolArray:
@@ -65,26 +65,46 @@ def largest_spur(step: float, amplitudes: FloatArray, left: float) -> float:
     return float(2 * step / np.pi * strong * np.exp(-2 * np.pi**2 * dither / step**2))
 
 
+def kept_taps(snapshot: ComplexArray) -> BoolArray | None:
+    """The one window of delays outside which all was set to zero, as in denoising by a DFT."""
+    rows = snapshot.reshape(-1, snapshot.shape[-1])
+    power = (abs(np.fft.ifft(rows[:: -(-len(rows) // ROWS)])) ** 2).sum(0)
+    kept = power > ZEROED * np.quantile(power, 0.9)
+    edges = kept & ~np.roll(kept, 1), kept & ~np.roll(kept, -1)
+    abrupt = edges[0].sum() == 1 and power[edges[0] | edges[1]].min() > 30 * power[~kept].max()
+    return (
+        kept
+        if abrupt and FEWEST_SUBCARRIERS < kept.sum() < (1 - FEWEST_SILENT) * len(kept)
+        else None
+    )
+
+
 def with_lost_taps(
-    snapshot: ComplexArray, paths: PathEstimate, sounder: Sounder, first_tap: float
+    snapshot: ComplexArray, paths: PathEstimate, sounder: Sounder, window: float | BoolArray
 ) -> ComplexArray:
     """The spectrum of a window of taps, with what the paths' tails beyond the window would add.
 
     The whole response had as many taps as fit best. If it was not cut, the result is `snapshot`.
+
+    Args:
+        window: The first tap's delay in cells, if the taps are all that was stored; or `kept_taps`.
     """
-    size, omega = sounder.grid_size, np.nan_to_num(paths.omega)
+    size, omega = snapshot.shape[-1], np.nan_to_num(paths.omega)
     footprints = path_footprints(sounder, omega, paths.gain, paths.doppler).T
-    taps, offsets = first_tap + np.arange(size), np.arange(size) - size // 2
-    delay = (-omega[:, DELAY] * size / (2 * np.pi) - first_tap + 0.5) % size + first_tap - 0.5
-    apart, spectra = taps - delay[:, None], path_spectra(sounder, omega)
-    transform = np.exp(-2j * np.pi * np.outer(taps, offsets) / size)
-    rows, choices = snapshot.reshape(-1, size), [spectra]
-    for whole in size * LONGER:
-        pulses = np.sinc(apart) / np.sinc(apart / whole) * np.cos(np.pi * apart / whole)
-        choices.append(
-            pulses @ transform * spectra * np.exp(2j * np.pi * np.outer(delay, offsets) / size)
-        )
-    heard = rows.any(0)
+    choices = [spectra := path_spectra(sounder, omega)]
+    if isinstance(window, np.ndarray):  # the tails are gone, or pilots have folded them into it
+        taps = np.fft.ifft(spectra)
+        folded = sum(np.roll(taps, n, 1) for n in range(0, size, window.sum()))
+        choices += [np.fft.fft(each * window) for each in (taps, folded)]
+    else:
+        places, offsets = window + np.arange(size), np.arange(size) - size // 2
+        delay = (-omega[:, DELAY] * size / (2 * np.pi) - window + 0.5) % size + window - 0.5
+        apart, turns = places - delay[:, None], -2j * np.pi * offsets / size
+        for whole in size * LONGER:
+            pulses = np.sinc(apart) / np.sinc(apart / whole) * np.cos(np.pi * apart / whole)
+            cut = pulses @ np.exp(np.outer(places, turns))
+            choices.append(cut * spectra * np.exp(-np.outer(delay, turns)))
+    heard = (rows := snapshot.reshape(-1, size)).any(0)
     best = int(np.argmin([np.linalg.norm((rows - footprints @ each) * heard) for each in choices]))
     lost = heard * (footprints @ (spectra - choices[best]))
     return snapshot + lost.reshape(snapshot.shape) if best else snapshot
@@ -124,43 +144,45 @@ def related(columns: ComplexArray) -> bool:
     return bool(abs(products.sum()) ** 2 > -np.log(CHANCE) * np.vdot(products, products).real)
 
 
-def filled_in(snapshots: ComplexArray, index: IntArray) -> BoolArray:
-    """The subcarriers that only repeat a pilot, or lie on the line between two.
+def filled_in(rows: ComplexArray, sounder: Sounder) -> tuple[Flaw, ...]:
+    """The subcarriers between pilots, if the values are a spline of degree 0, 1 or 3 through those.
 
-    Args:
-        snapshots: (snapshot, tx, rx, subcarrier), zero where missing.
-        index: Each subcarrier's place on the even grid.
+    Such a spline's next difference is all at its knots.
     """
-    rows = snapshots.reshape(-1, len(index))
-    rows = rows[rows.any(1)]
-    grid = np.full((min(len(rows), ROWS), index[-1] + 1), np.nan, complex)
-    grid[:, index] = np.where(rows[:ROWS].any(0), rows[:ROWS], np.nan)
-    for order in (1, 2):
+    index, rows = sounder.subcarrier_index, rows.swapaxes(0, 1).reshape(-1, rows.shape[-1])[:ROWS]
+    grid = np.full((len(rows), index[-1] + 1), np.nan, complex)
+    grid[:, index] = np.where(rows.any(0), rows, np.nan)
+    for order in (1, 2, 4):
         bend = (abs(np.diff(grid, order)) ** 2).sum(0)
-        if (knots := _knots(bend)) is not None:
-            period, first = knots
-            # A repeated pilot is taken to be the middle of its run.
-            pilot = first + 1 + (period - 1) // 2 * (order == 1)
-            return (index - pilot) % period != 0
-    return np.zeros(len(index), bool)
+        place = np.flatnonzero(np.isfinite(bend))
+        for period in range(2, min(WIDEST_PILOTS, len(place) // 8) + 1)[::-1]:
+            classes = place % period
+            means = np.bincount(classes, bend[place], period) / np.bincount(classes, None, period)
+            *_, second, knot = np.argsort(means)
+            least = KNOT * means[second]
+            if means[knot] > least and np.quantile(bend[place[classes == knot]], 0.25) > least:
+                # A repeated pilot is taken to be the middle of its run.
+                pilot = knot + (order // 2 or (period + 1) // 2)
+                return (Flaw(Kind.FILLED, (index - pilot) % period != 0),)
+    return ()
 
 
-def _knots(bend: FloatArray) -> tuple[int, int] | None:
-    """The period and the first of the places that hold nearly all of the `bend`."""
-    place = np.flatnonzero(np.isfinite(bend))
-    for period in range(2, min(WIDEST_PILOTS, len(place) // 8) + 1)[::-1]:
-        classes = place % period
-        means = np.bincount(classes, bend[place], period) / np.bincount(classes, None, period)
-        own = classes == means.argmax()
-        if np.quantile(bend[place[own]], 0.25) > KNOT * np.sort(means)[-2]:
-            return period, int(means.argmax())
-    return None
+def blank_ports(snapshots: ComplexArray, sounder: Sounder) -> tuple[Flaw, ...]:
+    """The ports without any value in `snapshots` (snapshot, tx, rx, subcarrier), unless all are."""
+    for part in (snapshots[..., snapshots.shape[3] // 4, None], snapshots):  # the first mostly does
+        if (filled := (np.isfinite(part) & (part != 0)).any(axis=(0, 3))).all():
+            break
+    filled &= np.outer(*sounder.live)
+    blank = [Flaw(Kind.BLANK, ~filled.any(1 - end) & sounder.live[end], end) for end in (0, 1)]
+    return tuple(flaw for flaw in blank if flaw.values.any() and filled.any())
 
 
-def copied_ports(snapshots: ComplexArray, end: int) -> BoolArray:
-    """The ports of one end of (snapshot, tx, rx, subcarrier) that repeat an earlier one exactly."""
-    ports, first = np.moveaxis(snapshots, 1 + end, 0), dict[bytes, int]()
-    originals = [first.setdefault(port[:, 0].tobytes(), n) for n, port in enumerate(ports)]
-    return np.array(
-        [m < n and ports[n].any() and (ports[n] == ports[m]).all() for n, m in enumerate(originals)]
-    )
+def copied_ports(snapshots: ComplexArray) -> list[Flaw]:
+    """The ports of (snapshot, tx, rx, subcarrier) that repeat an earlier one exactly."""
+    flaws = []
+    for end in (0, 1):
+        ports, first = np.moveaxis(snapshots, 1 + end, 0), dict[bytes, int]()
+        twins = enumerate(first.setdefault(p[0, 0].tobytes(), n) for n, p in enumerate(ports))
+        same = [m < n and ports[n].any() and (ports[n] == ports[m]).all() for n, m in twins]
+        flaws += [Flaw(Kind.COPIED, np.array(same), end)] * any(same)
+    return flaws

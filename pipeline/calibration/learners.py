@@ -11,13 +11,8 @@ from ..estimation.ml.noise.levels import chance_excess
 from ..numerics.gaussian import Likelihood, Posterior
 from ..sounder.error_families import Family, joint_jacobian
 from ..sounder.sounder import Sounder
-from .posterior import (
-    EVIDENCE,
-    LARGEST,
-    Validation,
-    filtered_response,
-    tuned_variances,
-)
+from .normal_equations import mistaken_for
+from .posterior import EVIDENCE, Validation, filtered_response, tuned_variances
 
 FIRST_VARIANCE = 1e-2  # errors of 10 %, from which the priors are tuned
 STILL_LIKELY = 0.84  # a prior's variance is taken one deviation above its estimate
@@ -119,24 +114,23 @@ class ArrayLearner(Learner):
     def __init__(self, members: Sequence[tuple[int, int]], families: Sequence[Family]) -> None:
         super().__init__(members, 0)
         self.families: list[Family] = []
-        self._group, self._variance = np.zeros(0, int), np.array([LARGEST])
+        self._group, self._variance = np.zeros(0, int), np.zeros(0)
         self._posterior: Posterior | None = None
         self.finer = [family for family in families if family.fine]
         self.extend([family for family in families if not family.fine])
 
-    def extend(self, families: Sequence[Family], gross: ComplexArray | None = None) -> None:
-        """Try more families. Given `gross` starting values, they may have any size."""
+    def extend(self, families: Sequence[Family]) -> None:
+        """Try more families, each with a prior for its real and one for its imaginary parts."""
         for family in families:
-            own = len(self._variance) - 1 + np.tile([0, 1], family.size)
             variance = FIRST_VARIANCE / (1 if not self.values.any() else 100)
-            self._group = np.r_[self._group, own if gross is None else np.full(len(own), -1)]
-            self._variance = np.r_[self._variance[:-1], variance, variance, LARGEST]
-            self.values = np.r_[self.values, np.zeros(family.size) if gross is None else gross]
+            self._group = np.r_[self._group, len(self._variance) + np.tile([0, 1], family.size)]
+            self._variance = np.r_[self._variance, variance, variance]
+            self.values = np.r_[self.values, np.zeros(family.size)]
             self.families.append(family)
         self.step = np.inf
 
     def update(self, folds: Sequence[Likelihood]) -> None:
-        current, group = self.values.view(float), self._group % len(self._variance)
+        current, group = self.values.view(float), self._group
         folds = [fold.from_zero(current) for fold in folds]
         total, self._posterior = Likelihood.total(folds), None
         self._variance = tuned_variances(total, group, self._variance.clip(1e-8))
@@ -176,16 +170,8 @@ class ArrayLearner(Learner):
         array = sounder.ends[end]
         if self._posterior is None or not array.observable.any():
             return 0.0
-        plain, *slopes = array.responses(coordinates).reshape(3, len(coordinates), -1)
-        tangents = np.stack(slopes, axis=1)[:, array.observable]
-        along = np.vecdot(plain[:, None], tangents) / np.vecdot(plain, plain)[:, None]
-        tangents = tangents - along[..., None] * plain[:, None]
-        mistaken = np.linalg.pinv((tangents.conj() @ tangents.mT).real)
         errors = (joint_jacobian(self.families, sounder, end, at[None]) for at in coordinates)
-        pulls = [
-            t @ e.reshape(t.shape[1], -1).conj() for t, e in zip(tangents, errors, strict=True)
-        ]
-        moved = mistaken @ np.array(pulls).view(float)
+        moved = mistaken_for(array, coordinates, errors)
         steps = TURN * np.eye(2)[array.observable]
         turned = (
             array.directions(coordinates[:, None] + steps) - array.directions(coordinates)[:, None]

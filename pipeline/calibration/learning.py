@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..numerics.gaussian import Likelihood
-from ..sounder.error_families import PortGains, coupling_families, gain_families
+from ..sounder.error_families import coupling_families, gain_families
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
@@ -14,7 +14,6 @@ from .learners import ArrayLearner, BandLearner, Learner
 from .sample import BAND, Answer, Fitted, Question
 from .screening import Screening
 from .strong_paths import Doubt
-from .wavefronts import Outliers
 
 MOST_ROUNDS = 12
 FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
@@ -64,11 +63,6 @@ class Lesson:
     def typical(self, name: str, end: int) -> float:
         """The median of one of the snapshots' measures at an end."""
         return float(np.median([getattr(each, name)[end] for each in self.useful] or [0]))
-
-    def gross(self, end: int) -> Outliers | None:
-        """The ports of an end that were far off, and have been put right."""
-        seeded = self.screening.seeds.get(end) if _learned(self, end) else None
-        return self.screening.mended.get(end) or seeded
 
     @property
     def doubted(self) -> list[int]:
@@ -198,8 +192,6 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
             array = screenings[0][0].sounder.arrays[group[0][1]]
             kinds = gain_families, coupling_families, aperture_families
             learner = ArrayLearner(group, [family for kind in kinds for family in kind(array)])
-            for seed in [each.seeds[end] for each, end in screenings if end in each.seeds][:1]:
-                learner.extend([PortGains("port gains", seed.ports)], seed.values)
             learners += [learner] if learner.families else []
     for each in learners:
         for link, part in each.members:

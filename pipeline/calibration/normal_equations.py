@@ -7,22 +7,27 @@ are complex and independent.
 """
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ..estimation.ml.delay_projection import spectra_of
+from ..estimation.ml.noise.levels import chance_excess
 from ..geometry import wrap
 from ..numerics.cholesky import inverse_root, real_form
 from ..numerics.gaussian import Likelihood
 from ..sounder.error_families import Family, joint_jacobian
+from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS
 from .path_fit import PathFit, inner
 
 WITNESSES = 6  # the strongest paths; weaker ones add nothing to what they say of an array
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
 OVERLAP = 0.1  # squared correlation of two paths in delay and at the far end
+SUSPICION = 1e-3  # probability that noise looks like an array's error in one snapshot
+STRONG = 0.05  # of the strongest path's energy
 NEIGHBOURS = 3.0  # cells of delay within which another path can stand in for an error
 
 
@@ -53,6 +58,11 @@ class EndResidual:
         angles = dictionary.free[END_COLUMNS[end]].sum() / 2
         spare = (fit.ports[end] - kinds[end]) * min(kinds[end], fit.ports[other])
         self.freedom = float(spare - angles)
+
+    @classmethod
+    def of(cls, fit: PathFit, end: int) -> "EndResidual":
+        """For the strongest paths."""
+        return cls(fit, end, np.arange(len(fit.omega))[:WITNESSES])
 
     @staticmethod
     def _own(values: ComplexArray, end: int) -> ComplexArray:
@@ -117,6 +127,58 @@ class EndResidual:
                 gram[np.ix_(used, used)] += slope.conj().T @ own[n] @ slope
                 cross[:, used] += rows[:, n] @ slope.conj()
         return gram, cross[:-1].view(float), cross[-1].view(float)
+
+
+class Misfit(NamedTuple):
+    """What a path leaves at each end.
+
+    Attributes:
+        excess: That residual over what noise leaves there.
+        error: That residual less the noise, over the strongest path's energy.
+        freedom: The dimensions that they were measured in.
+        shown: Whether it is more than chance.
+    """
+
+    excess: FloatArray
+    error: FloatArray
+    freedom: FloatArray
+    shown: BoolArray
+
+
+@lru_cache(maxsize=32)
+def misfit(fit: PathFit, path: int = 0) -> Misfit:
+    """Of the strongest path, or of another."""
+    ends, noise = [EndResidual(fit, end, np.array([path])) for end in (0, 1)], fit.noise
+    freedom = np.array([max(end.freedom, 0) for end in ends])
+    energy = np.array([end.energy[0] for end in ends]) * (freedom > 0)
+    if (rest := fit.left[0].size - freedom.sum() - 2) > freedom.sum():  # dense multipath is noise
+        at_delay = np.vdot(fit.left[path], fit.left[path]).real / fit.band_gram[path, path].real
+        noise = max(noise, (at_delay - energy.sum()) / rest)
+    error, freedom = np.maximum(energy - noise * freedom, 0) / fit.energy[0], freedom.clip(0.5)
+    excess, chance = energy / (noise * freedom), [chance_excess(n, SUSPICION) for n in freedom]
+    return Misfit(excess, error, freedom, excess > chance)
+
+
+def worst_error(fit: PathFit) -> FloatArray:
+    """At each end, the largest error that a strong path shows: beams hear one path each."""
+    strong = np.flatnonzero(fit.energy[:3] > STRONG * fit.energy[0]).tolist()
+    return np.max([own.error * own.shown for own in (misfit(fit, n) for n in strong)], axis=0)
+
+
+def mistaken_for(
+    array: ArrayManifold, coordinates: FloatArray, errors: Iterable[ComplexArray]
+) -> FloatArray:
+    """How errors move the observable coordinates, (direction, coordinate, real unknown).
+
+    Args:
+        errors: For each direction, the ports' derivatives (polarization, port, complex unknown).
+    """
+    plain, *slopes = array.responses(coordinates).reshape(3, len(coordinates), -1)
+    tangents = np.stack(slopes, axis=1)[:, array.observable]
+    along = np.vecdot(plain[:, None], tangents) / np.vecdot(plain, plain)[:, None]
+    tangents = tangents - along[..., None] * plain[:, None]
+    pulls = [t @ e.reshape(t.shape[1], -1).conj() for t, e in zip(tangents, errors, strict=True)]
+    return np.linalg.pinv((tangents.conj() @ tangents.mT).real) @ np.array(pulls).view(float)
 
 
 class ArraySums:

@@ -8,64 +8,64 @@ from ..dtypes import IntArray
 from ..geometry import wrap
 from ..notes import Note
 from ..sounder.error_families import has_no_codebook
-from ..sounder.reading import Reading
 from ..sounder.sounder import ENDS, Sounder
-from .band_faults import BandFaults
+from .flaws import DEAD, Flaw, Kind
 from .learners import ArrayLearner
 from .learning import Lesson
 from .spacing import Spacing
-from .wavefronts import Outliers
 
 SIDES = ("transmitter", "receiver")
-HALF_TURN = np.radians(160)  # a chain further off than this is called inverted
-WIDEST_GUARD = 0.2  # of the band
+HALF_TURN = 160  # degrees; a chain further off than this is called inverted
 LISTED = 8  # indices in a note
+EVERY = "in every snapshot"
+TEXTS = {
+    Kind.ORDER: f"the subcarriers are stored in FFT order, so their halves were swapped {EVERY}. "
+    'Say order = "fft" under [frequency].',
+    Kind.BIAS: f"the integers were cut off {{size}}. Half a step was added back {EVERY}. Round "
+    "them instead, or keep more bits.",
+    Kind.IMAGE: "the receiver's I/Q imbalance leaves an image at {size} dB. It was taken out of "
+    "every snapshot. Run the radio's I/Q calibration.",
+    Kind.CONJUGATE: "the delays look mirrored: they are negative, and echoes come before the "
+    "strongest path.{size} If the file holds I - jQ, switch conjugate under [channel]; if its "
+    "subcarriers descend, give their order under [frequency].",
+    Kind.CROSSED: "{ports} are crossed. The order {size} was used for every snapshot. Check the "
+    "cables, or give [{end}] order.",
+    Kind.DELAYS: "a skew shifts {ports} by up to {size} ns. It was taken out of every snapshot. "
+    "Check the cables and the triggers.",
+    Kind.GAINS: f"{{ports}} differed from the others by {{size}}. This was corrected {EVERY}. "
+    "Check the cable and the oscillator of each such chain.",
+    Kind.TAPER: "all paths droop towards the band's edges, as by a pulse shape or a filter. That "
+    f"was allowed for {EVERY}. To reuse it in other campaigns, name the calibration file under "
+    "[calibration].",
+    Kind.FILLED: "only {size} were used in every snapshot. The others repeat or interpolate them, "
+    "or a filter has smoothed them into each other. Save the raw pilots alone.",
+    Kind.STEPS: "there is a phase step between sub-bands at {size}. It was taken out of every "
+    "snapshot. Unless your radio turns its sub-bands on purpose, as Wi-Fi does, check how they "
+    "are joined.",
+    Kind.JUNK: "the channel breaks off at {size}. That was left out of every snapshot. List it as "
+    "drop under [frequency].",
+}
+DEATHS = dict(zip(DEAD, ("only zeros or NaN", "identical to another", "only noise"), strict=True))
+UNSURE = (
+    " Other ports could be the wrong ones instead, so all directions at that end may be shifted or "
+    "mirrored. Calibrate against a source in a known direction."
+)
 
 
 def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator[Note]:
-    """One for each gross fault that the screening found."""
-    found = lesson.screening
+    """One for each flaw that the screening found."""
+    found, dead = lesson.screening, []
     seen = f"In the snapshots that were checked ({found.snapshots} from all over the campaign),"
-    for kind, text in _reading_texts(found.reading, sounder):
-        yield Note(f"{seen} {text}", f"mended/{kind}")
-    if found.backwards:
-        done = " The conjugate of every snapshot was used." * bool(found.reading.conjugate)
-        yield Note(
-            f"{seen} the delays look mirrored: they are negative, and echoes come before the "
-            f"strongest path.{done} If the file holds I - jQ, switch conjugate under [channel]; if "
-            "its subcarriers descend, give their order under [frequency].",
-            "mended/conjugate",
-        )
-    if found.tapered:
-        yield Note(
-            f"{seen} all paths droop towards the band's edges, as by a pulse shape or a filter. "
-            "That was allowed for in every snapshot. To reuse it in other campaigns, name the "
-            "calibration file under [calibration].",
-            "calibrated/taper",
-        )
-    if found.filled is not None:
-        pilots = np.flatnonzero(~found.filled)
-        yield Note(
-            f"{seen} only {_listed(pilots, 'subcarrier')} hold measurements, and the others repeat "
-            "or interpolate them. Those were left out of every snapshot. Save the pilots alone.",
-            "mended/filled",
-        )
-    if found.band is not None:
-        yield from _band_notes(seen, found.band)
+    for flaw in found.flaws:
+        ports = "" if flaw.kind == Kind.CONJUGATE else port_names(sounder, flaw.end, flaw.places)
+        if flaw.kind in DEAD:
+            dead.append(f"{ports} ({DEATHS[flaw.kind]})")
+            continue
+        text = TEXTS[flaw.kind].format(ports=ports, size=_size(flaw, sounder), end=ENDS[flaw.end])
+        cause = "calibrated" if flaw.kind == Kind.TAPER else "mended" if flaw.sure else "hardware"
+        yield Note(f"{seen} {text}{UNSURE * (not flaw.sure)}", f"{cause}/{flaw.kind}/{flaw.end}")
     if sounder.incoherent != declared.incoherent:
         yield Note(f"{seen} {_incoherence(sounder, lesson.still)}", "incoherent")
-    dead = []
-    for end in (0, 1):
-        noisy = found.noisy.get(end, np.zeros(sounder.ports[end], bool))
-        copies = found.copies.get(end, np.zeros_like(noisy))
-        blank = declared.live[end] & ~sounder.live[end] & ~noisy & ~copies
-        kinds = {"only zeros or NaN": blank, "only noise": noisy, "identical to another": copies}
-        for what, ports in kinds.items():
-            if ports.any():
-                dead.append(f"{port_names(sounder, end, np.flatnonzero(ports))} ({what})")
-        if (gross := lesson.gross(end)) is not None:
-            cause = f"{'mended' if gross.sure else 'hardware'}/{end}"
-            yield Note(f"{seen} {_gross_text(sounder, end, gross)}", cause)
     if dead:
         yield Note(
             f"{seen} these ports are dead: {'; '.join(dead)}. They were left out of every "
@@ -74,64 +74,36 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
         )
 
 
-def _reading_texts(reading: Reading, sounder: Sounder) -> Iterator[tuple[str, str]]:
-    if reading.order is not None:
-        yield "order", (
-            "the subcarriers are stored in FFT order, so their halves were swapped in every "
-            'snapshot. Say order = "fft" under [frequency].'
-        )  # fmt: skip
-    if reading.bias is not None:
-        yield "bias", (
-            f"the integers were cut off {'downwards' if reading.bias[0] else 'towards zero'}. Half "
-            "a step was added back in every snapshot. Round them instead, or keep more bits."
-        )  # fmt: skip
-    if reading.image is not None:
-        level = 20 * np.log10(abs(reading.image).max())
-        yield "image", (
-            f"the receiver's I/Q imbalance leaves an image at {level:.0f} dB. It was taken out of "
-            "every snapshot. Run the radio's I/Q calibration."
-        )  # fmt: skip
-    for end in (0, 1):
-        if (order := reading.port_order(end)) is not None:
-            doubt = " Its mirror image fits too, so the directions may be mirrored."
-            yield f"ports/{end}", (
-                f"{port_names(sounder, end, np.flatnonzero(order != np.arange(len(order))))} are "
-                f"crossed. The order {order.tolist()} was used for every snapshot."
-                f"{doubt * reading.mirrored_too} Check the cables, or give [{ENDS[end]}] order."
-            )  # fmt: skip
-        if reading.turns is not None and reading.turns.shape[end] > 1:
-            turn = np.angle(reading.turns[..., 1] / reading.turns[..., 0]).take(0, 1 - end)
-            late = 1e9 * turn / (2 * np.pi * (sounder.frequency[1] - sounder.frequency[0]))
-            ports = np.flatnonzero(abs(late) > abs(late).max() / 4)
-            yield f"skew/{end}", (
-                f"a skew shifts {port_names(sounder, end, ports)} by up to {abs(late).max():.3g} "
-                "ns. It was taken out of every snapshot. Check the cables and the triggers."
-            )  # fmt: skip
-
-
-def _band_notes(seen: str, band: BandFaults) -> Iterator[Note]:
-    if len(steps := band.steps):
-        kept = np.flatnonzero(band.response)
-        before = band.response[kept[np.searchsorted(kept, steps) - 1]]
-        turns = ", ".join(
-            f"{t:.0f}" for t in np.angle(band.response[steps] / before, True)[:LISTED]
-        )
-        yield Note(
-            f"{seen} there is a phase step between sub-bands at {_listed(steps, 'subcarrier')} "
-            f"({turns} degrees). It was taken out of every snapshot. Unless your radio turns its "
-            "sub-bands on purpose, as Wi-Fi does, check how they are joined.",
-            "mended/steps",
-        )
-    if len(junk := np.flatnonzero(band.junk)):
-        cause = "junk, as guard bins do"
-        runs = np.split(junk, np.flatnonzero(np.diff(junk) > 1) + 1)
-        if max(map(len, runs)) > WIDEST_GUARD * len(band.junk):
-            cause = "a sub-band with a phase of its own"
-        yield Note(
-            f"{seen} the channel breaks off at {_listed(junk, 'subcarrier')}, where the file holds "
-            f"{cause}. That was left out of every snapshot. List it as drop under [frequency].",
-            "mended/junk",
-        )
+def _size(flaw: Flaw, sounder: Sounder) -> str:
+    """What the flaw's text says of its values."""
+    values = flaw.values
+    match flaw.kind:
+        case Kind.BIAS:
+            return "downwards" if values[0] else "towards zero"
+        case Kind.IMAGE:
+            return f"{20 * np.log10(abs(values).max()):.0f}"
+        case Kind.CONJUGATE:
+            return " The conjugate of every snapshot was used." * values
+        case Kind.DELAYS:
+            return f"{1e9 * abs(values).max() / sounder.grid_size / sounder.subcarrier_spacing:.3g}"
+        case Kind.FILLED:
+            return _listed(np.flatnonzero(~values), "subcarrier")
+        case Kind.STEPS:
+            steps = np.flatnonzero(np.diff(values))
+            turns = ", ".join(f"{t:.0f}" for t in np.degrees(wrap(np.diff(values.imag)[steps])))
+            return f"{_listed(steps + 1, 'subcarrier')} ({turns} degrees)"
+        case Kind.JUNK:
+            cause = (
+                "a sub-band with a phase of its own" if flaw.unknowns else "junk, as guard bins do"
+            )
+            return f"{_listed(flaw.places, 'subcarrier')}, where the file holds {cause}"
+        case Kind.GAINS:
+            logs = values[flaw.places]
+            levels, turns = 20 / np.log(10) * logs.real, np.degrees(wrap(logs.imag))
+            sizes = [f"{a:.1f} dB and {b:.0f} degrees" for a, b in zip(levels, turns, strict=True)]
+            listed = ", ".join(sizes[:3]) + ", ..." * (len(sizes) > 3)
+            return "half a turn" if (abs(turns) > HALF_TURN).all() else listed
+    return str(values.tolist())
 
 
 def _incoherence(sounder: Sounder, still: bool) -> str:
@@ -150,25 +122,6 @@ def _incoherence(sounder: Sounder, still: bool) -> str:
     return (
         f"the {what} share no phase, so {lost}. If your radio works that way, say incoherent = "
         f'"{kind}" under [channel]; otherwise check its phase reference.'
-    )
-
-
-def _gross_text(sounder: Sounder, end: int, gross: Outliers) -> str:
-    turns = wrap(gross.values.imag)
-    size = ", ".join(
-        f"{20 / np.log(10) * value.real:.1f} dB and {np.degrees(turn):.0f} degrees"
-        for value, turn in list(zip(gross.values, turns, strict=True))[:3]
-    )
-    size = "half a turn" if (abs(turns) > HALF_TURN).all() else size + ", ..." * (len(turns) > 3)
-    cure = "Check the cable and the oscillator of each such chain."
-    if not gross.sure:
-        cure = (
-            "Other ports could be the wrong ones instead, so all directions at that end may be "
-            "shifted. Calibrate against a source in a known direction."
-        )
-    return (
-        f"{port_names(sounder, end, gross.ports)} differed from the others by {size}. This was "
-        f"corrected in every snapshot. {cure}"
     )
 
 

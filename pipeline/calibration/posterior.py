@@ -18,18 +18,13 @@ TAP_SIGNIFICANCE = 4.0  # times its variance; three neighbouring taps of noise p
 
 
 def tuned_variances(likelihood: Likelihood, group: IntArray, variance: FloatArray) -> FloatArray:
-    """Each group's prior variance, moved towards the largest marginal likelihood (MacKay 1992).
-
-    Args:
-        group: Of each unknown. Those of the last group keep their variance.
-    """
-    variance = variance.copy()
+    """Each group's prior variance, moved towards the largest marginal likelihood (MacKay 1992)."""
     for _ in range(8 if len(group) <= SMALL_SYSTEM else 1):
         posterior = Posterior(likelihood, np.sqrt(variance[group]))
         squares = np.bincount(group, posterior.mean**2, len(variance))
         freedom = np.bincount(group, posterior.determined, len(variance))
         tuned = (squares / np.maximum(freedom, 1e-12)).clip(SMALLEST, LARGEST)
-        variance[:-1] = np.where(variance > 0, tuned, 0)[:-1]
+        variance = np.where(variance > 0, tuned, 0)
     return variance
 
 

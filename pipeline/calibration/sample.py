@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ..sounder.error_families import Family, PortGains
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
-from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations
+from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations, misfit
 from .path_fit import PathFit, observed
 from .strong_paths import SEARCHES, Doubt, strong_paths
 
@@ -122,7 +121,7 @@ def _without_doppler(terms: Likelihood | None, question: Question, end: int) -> 
     All that tells them apart is a slight ramp at the faster end, which has errors of its own.
     """
     own, other = (dictionary_of(question.sounder).ends[each] for each in (end, 1 - end))
-    if terms is None or own.time is None or own.duration <= other.duration:
+    if terms is None or own.time is None or own.time.std() <= np.std(other.time):
         return terms
     ramp = np.zeros(question.sounder.ports[end], complex)
     ramp[question.sounder.live[end]] = 1j * (own.time - own.time.mean())
@@ -153,28 +152,6 @@ def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:
     return np.vecdot(responses, responses).real >= sector * fit.dictionary.ends[end].grid.loudest
 
 
-@lru_cache(maxsize=4)
-def end_errors(fit: PathFit) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """`Fitted.excess` and `Fitted.error`, and the dimensions that they were measured in."""
-    ends, noise = [EndResidual(fit, end, np.zeros(1, int)) for end in (0, 1)], fit.noise
-    freedom = np.array([max(end.freedom, 0) for end in ends])
-    energy = np.array([end.energy[0] for end in ends]) * (freedom > 0)
-    if (rest := fit.left[0].size - freedom.sum() - 2) > freedom.sum():  # dense multipath is noise
-        at_delay = np.vdot(fit.left[0], fit.left[0]).real / fit.band_gram[0, 0].real
-        noise = max(noise, (at_delay - energy.sum()) / rest)
-    error = np.maximum(energy - noise * freedom, 0) / fit.energy[0]
-    return energy / (noise * np.maximum(freedom, 0.5)), error, freedom
-
-
-def worst_error(fits: Sequence[PathFit], end: int) -> float:
-    """`Fitted.error` at one end, for the worst of all snapshots' two strongest paths."""
-    errors = [np.inf] * (not fits)
-    for fit in fits:
-        residual = EndResidual(fit, end, np.arange(len(fit.omega))[:2])
-        errors += list((residual.energy - 2 * fit.noise * residual.freedom) / fit.energy[:2])
-    return float(max(errors))
-
-
 def _views(fit: PathFit, view: ComplexArray | None) -> list[BoolArray]:
     if view is None:
         return [np.ones(len(fit.omega), bool)]
@@ -185,7 +162,7 @@ def _views(fit: PathFit, view: ComplexArray | None) -> list[BoolArray]:
 
 
 def _summary(fit: PathFit, shown: FloatArray, before: float) -> Fitted:
-    excess, error, _ = end_errors(fit)
+    excess, error, *_ = misfit(fit)
     left = (before if np.isnan(before) else fit.residual.left - fit.noise, before)
     return Fitted(
         omega=fit.omega, noise=fit.noise, excess=excess, error=error, shown=shown, left=left

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray
+from ..dtypes import BoolArray, FloatArray
 from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.add_paths import candidates_for, with_candidates
 from ..estimation.ml.detection.prune_paths import settle
@@ -20,23 +20,25 @@ from ..estimation.ml.state import Solution
 from ..geometry import wrap
 from ..numerics.cholesky import invert
 from ..sounder.parameters import DELAY
-from ..sounder.sounder import Sounder
-from .path_fit import QUIETEST, PathFit, observed, rules_for
+from .path_fit import QUIETEST, PathFit, rules_for
 
-FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 SEARCHES = (8,) * 6
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
-SAME_DELAY = 0.1  # cells
 SAME_DIRECTION = 0.9  # squared correlation of two footprints
 MERGED = 0.02  # of a path's energy that is its own: with less it only mends a neighbour's shape
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """The largest ghosts that the hardware may make, relative to their host's energy."""
+    """The largest ghosts that the hardware may make, relative to their host's energy.
+
+    Attributes:
+        reach: Cells from its delay, within which those of the arrays lie.
+    """
 
     arrays: float = 1.0
     band: float = 1.0
+    reach: float = 0.1
 
     def among_candidates(self, known: Solution, omega: FloatArray, energy: FloatArray) -> BoolArray:
         """Which are ghosts of the `known` paths or of each other, or far weaker than those."""
@@ -55,12 +57,12 @@ class Doubt:
 
     def _ghosts(self, problem: Problem, omega: FloatArray, energy: FloatArray) -> BoolArray:
         likeness = np.ones((len(omega), len(omega)))
-        for end in problem.dictionary.ends:
+        for end in problem.dictionary.ends if self.band else ():
             vectors = end.vectors(omega)[: len(omega)]
             gram = abs(vectors.conj() @ vectors.T)
             likeness *= gram**2 / (np.outer(gram.diagonal(), gram.diagonal()) + 1e-300)
         delay = omega[:, DELAY]
-        together = abs(wrap(delay[:, None] - delay)) < SAME_DELAY * problem.band.cell
+        together = abs(wrap(delay[:, None] - delay)) < self.reach * problem.band.cell
         largest = np.maximum(self.arrays * together, self.band * (likeness > SAME_DIRECTION))
         return (energy[:, None] < largest.clip(max=1) * energy).any(1)
 
@@ -103,14 +105,3 @@ def strong_paths(
         if not advanced or (fit is not None and enough(fit)):
             break
     return fit
-
-
-def fits_of(snapshots: ComplexArray, sounder: Sounder, doubt: Doubt) -> list[PathFit]:
-    """Those of the snapshots that have paths."""
-    found = (strong_paths(observed(snapshot, sounder), doubt) for snapshot in snapshots)
-    return [fit for fit in found if fit is not None]
-
-
-def spread(snapshots: ComplexArray) -> ComplexArray:
-    """`FITTED` of them, from all over."""
-    return snapshots[np.unique(((np.arange(FITTED) + 0.5) * len(snapshots) / FITTED).astype(int))]

@@ -6,36 +6,94 @@ the sound one before it is not examined, and a repair is kept only if it is the 
 
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
+from ..dtypes import ComplexArray
 from ..errors import InputError
 from ..estimation.missing_entries import DISTORTION, PASSES, SETTLED, SUPPORT, next_floor
 from ..estimation.screening import Prepared, prepare_snapshot
-from ..estimation.snapshot import estimate_prepared
-from ..paths.estimate import Fault, PathEstimate
+from ..estimation.snapshot import check_method, estimate_prepared
+from ..paths.estimate import Fault, PathEstimate, PathFlag
 from ..settings import EstimationSettings
-from ..sounder.parameters import DELAY
-from ..sounder.reading import Reading
+from ..sounder.error_families import PortGains, has_chains
+from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
-from .entries import clipped_parts, largest_spur, rounding_step, with_lost_taps, without_silence
-from .misreadings import LEAST_SKEW, NoPaths, resolved, without_skew
-from .path_fit import observed
-from .port_steps import SMALLEST_STEP, PortStep, has_chains, port_step
+from .entries import (
+    clipped_parts,
+    kept_taps,
+    largest_spur,
+    rounding_step,
+    with_lost_taps,
+    without_silence,
+)
+from .flaws import DEAD, Flaw, Kind, hardware
+from .gain_steps import Known, State
+from .normal_equations import mistaken_for
+from .ports import ROOMY, late_ports, port_flaws
 from .posterior import EVIDENCE
-from .sample import end_errors
-from .strong_paths import SAME_DELAY, Doubt, strong_paths
-from .wavefronts import SURE_INLIERS
+from .trials import Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
-MENDED = 3.0  # factor by which a step must lower the hardware's error
-CLEAR_SKEW = 0.5  # cells; dense multipath shifts the ports' delay profiles by less
-GAIN_PRICE = 10.0  # nats for a further complex gain, known to a hundredth of its range
+PAIR = 2
+# rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
+# a wrong ramp lasts, and must not average out along a track.
+LOST = 30.0
 
-State = tuple[int, Sequence[float]]  # an end, and its ports' phases
+
+class Steps(NamedTuple):
+    """What some snapshots' flaws tell the rest of a campaign.
+
+    Attributes:
+        ports: "stepped" or "dropped", with each end and port that did.
+        states: Each end and its ports' phases, rounded, where they were sure.
+        unsure: Whether any were not.
+    """
+
+    ports: Sequence[tuple[str, int, int]] = ()
+    states: Sequence[State] = ()
+    unsure: bool = False
+
+    @classmethod
+    def of(cls, flaws: Sequence[Flaw]) -> "Steps":
+        """Without repeats."""
+        names = {flaw: "dropped" if flaw.kind in DEAD else "stepped" for flaw in flaws}
+        ports = {(names[f], f.end, port) for f in flaws for port in f.places.tolist()}
+        gains = [flaw for flaw in flaws if flaw.kind == Kind.GAINS]
+        phases = [(e.end, np.angle(np.exp(e.values)).round(1) + 0.0) for e in gains if e.sure]
+        states = {(end, tuple(each.tolist())) for end, each in phases if each.any()}
+        return cls(sorted(ports), sorted(states), not all(flaw.sure for flaw in gains))
+
+
+def estimate_paths(
+    snapshot: ComplexArray,
+    sounder: Sounder,
+    settings: EstimationSettings | None = None,
+    *,
+    noise_variance: float | None = None,
+    previous: PathEstimate | None = None,
+) -> PathEstimate:
+    """Estimate the paths of one snapshot, with their joint covariance.
+
+    A snapshot that is unusable, or holds only noise, gives a status and no paths. Its own `faults`
+    are mended as in a run, unless `settings.calibrate` is off. The result depends on nothing but
+    the arguments.
+
+    Args:
+        snapshot: Channel estimates, of `sounder.shape`. A port that holds only zeros or NaN is
+            left out, and so is a subcarrier that is all zeros, and any single NaN.
+        sounder: The instrument that recorded it.
+        settings: The method and its options.
+        noise_variance: Per entry of `snapshot`, or None to estimate it.
+        previous: The estimate of the snapshot before. On a drive, "ml" is faster from there.
+    """
+    check_method(sounder, settings := settings or EstimationSettings())
+    sequel = Sequel(sounder, settings, noise_variance, previous=previous)
+    return sequel.estimate(prepare_snapshot(snapshot, sounder))
 
 
 @dataclass(eq=False)
@@ -45,16 +103,18 @@ class Sequel:
     Attributes:
         known: The steps that were sure in other parts of the campaign.
         first_tap: Its delay in cells, if the recording holds impulse responses.
-        steps: Those that were taken out here.
+        steps: The ports' flaws that were taken out here.
+        mended: The last snapshot, without what was taken out of it.
     """
 
     sounder: Sounder
     settings: EstimationSettings
     noise_variance: float | None = None
-    known: Sequence[State] = ()
+    known: Known = ()
     first_tap: float | None = None
-    steps: list[PortStep] = field(default_factory=list)
+    steps: list[Flaw] = field(default_factory=list)
     previous: PathEstimate | None = None
+    mended: Prepared | None = None
 
     def estimate(self, prepared: Prepared) -> PathEstimate:
         """The next snapshot's paths. A failure gets a status."""
@@ -68,10 +128,18 @@ class Sequel:
             self.previous = PathEstimate(status="failed")
         return self.previous
 
+    def without_faults(self, prepared: Prepared, paths: PathEstimate | None) -> Prepared:
+        """A snapshot as it was mended when these `paths` were found."""
+        self.previous = paths
+        self.estimate(prepared)
+        return self.mended or prepared
+
     def _plain(self, prepared: Prepared, faults: int = 0) -> PathEstimate:
         arguments = self.sounder, self.settings, self.noise_variance, self.previous
-        found = estimate_prepared(prepared, *arguments)
-        faults |= Fault.DROPPED_PORTS if prepared.dead else 0
+        self.mended, found = prepared, estimate_prepared(prepared, *arguments)
+        for end, dead in enumerate(prepared.dead or ()):
+            faults |= Fault.DROPPED_PORTS
+            self.steps.append(Flaw(Kind.BLANK, np.isin(range(self.sounder.ports[end]), dead), end))
         return replace(found, faults=int(faults)) if faults else found
 
     def _examined(self, prepared: Prepared) -> PathEstimate:
@@ -87,36 +155,50 @@ class Sequel:
         if (heard := without_silence(prepared)) is not prepared:
             prepared, faults, found = heard, Fault.SILENT_SUBCARRIERS, None
         if prepared.holed is None and (clipped := clipped_parts(prepared.data)).any():
-            return self._plain(replace(prepared, clipped=clipped), faults | Fault.CLIPPED)
+            prepared, faults, found = (
+                replace(prepared, clipped=clipped),
+                faults | Fault.CLIPPED,
+                None,
+            )
         found = found or self._plain(prepared, faults)
-        mended = self._uncut(prepared, found) or self._without_steps(prepared, found)
+        if found.status != "ok":
+            return found
+        self.mended, mended = prepared, self._uncut(prepared, found)
+        mended = mended or self._without_steps(prepared, found)
         return mended or self._above_spurs(prepared, found) or found
 
     def _uncut(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
         """The paths of taps that were cut from a longer response, if that is likelier."""
-        if self.first_tap is None or self.sounder.curved or found.status != "ok":
+        sounder, kept = self.sounder, kept_taps(prepared.data)
+        window = self.first_tap if kept is None else kept
+        if window is None or sounder.curved or prepared.clipped is not None:
             return None
-        sounder, recorded = self.sounder, prepared.data * prepared.scale
-        # The band's two edges meet in the lowest subcarrier, which therefore fits neither.
-        recorded[..., 0] = 0
+        recorded, share = prepared.data * prepared.scale, 1.0 if kept is None else kept.mean()
+        if kept is None:  # the band's two edges meet in the lowest subcarrier, which fits neither
+            recorded[..., 0] = 0
         filled, least = recorded, DISTORTION * np.vdot(recorded, recorded).real / SUPPORT
+        noise = self.noise_variance or 0
         for _ in range(PASSES):
-            own = replace(self, noise_variance=max(self.noise_variance or 0, least))
+            own = replace(self, noise_variance=max(noise, least))
             mended = own._plain(prepare_snapshot(filled, sounder), found.faults | Fault.CUT_TAPS)
             if mended.status != "ok":
                 return None
-            before, filled = filled, with_lost_taps(recorded, mended, sounder, self.first_tap)
+            before, filled = filled, with_lost_taps(recorded, mended, sounder, window)
             moved = np.linalg.norm(filled - before) ** 2
             if filled is recorded or not (least or moved > SETTLED * _left(mended)):
                 break
             least = next_floor(moved, _left(mended))
-        likelier = path_cost(mended, sounder) + EVIDENCE < path_cost(found, sounder)
-        return mended if likelier and filled is not recorded else None
+            noise = noise if kept is None else _left(mended) / share  # all of it is in the window
+        likelier = kept is not None or _cost(mended, sounder) + EVIDENCE < _cost(found, sounder)
+        if not likelier or filled is recorded:
+            return None
+        self.mended = own.mended
+        return mended
 
     def _above_spurs(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
         """The paths without those that coarse rounding may have made, if there are any."""
         step = rounding_step(prepared.data) * prepared.scale
-        if not step or len(found.gain) < 2 or found.gain.ndim > 1:
+        if not step or prepared.clipped is not None or len(found.gain) < 2 or found.gain.ndim > 1:
             return None
         spur = largest_spur(step, abs(found.gain), _left(found)) * np.sqrt(prepared.data.size)
         least = (spur / np.sqrt(SUPPORT) + np.sqrt(found.noise_variance)) ** 2
@@ -126,83 +208,89 @@ class Sequel:
         return fewer if len(fewer.gain) < len(found.gain) else None
 
     def _without_steps(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
-        """The paths once the ports' steps are taken out, if that is likelier than `found`."""
-        sounder, steps = self.sounder, list[PortStep]()
-        ghostly = found.hardware_error > 0 or _crowded(found, sounder)
-        if not (ghostly or found.fit > SUDDEN):  # late ports may pass for dense multipath
-            return None
-        before, snapshot = self.previous, prepared.data * prepared.scale
+        """The paths once the ports' flaws are taken out, if the snapshot has any."""
+        sounder, before = prepared.recorded_by(self.sounder), self.previous
+        sudden = not (before and 1 / SUDDEN < found.fit / before.fit < SUDDEN)
         if before and (before.status != "ok" or before.faults & Fault.UNKNOWN_STEP):
             before = None
-        ends = [end for end in (0, 1) if has_chains(sounder, end)]
-        for end in ends:
-            pairs, gain = (
-                snapshot.reshape(1, *sounder.ports, -1),
-                np.ones(sounder.ports[end], complex),
+        elif before and (before.hardware_error > 0 or _crowd(before, sounder) > PAIR):
+            before = None  # its directions may be ghosts
+        known = [*self.known, *Steps.of(self.steps[-2:]).states]
+        # A pair of ghosts leaves the residual as it was, and one of rich multipath seldom does.
+        ghosts = _crowd(found, sounder) > PAIR - (found.fit < SUDDEN or not sudden)
+        if found.hardware_error > 0 or ghosts or prepared.clipped is not None:
+            proposers = [partial(port_flaws, least=0, before=before, known=known)]
+        else:  # late chains may pass for close paths, or for dense multipath
+            counts = [sounder.live[end].sum() * has_chains(sounder.arrays[end]) for end in (0, 1)]
+            most = (
+                np.inf if found.fit > SUDDEN and (sudden or (before and before.faults)) else ROOMY
             )
-            with suppress(NoPaths):
-                if skew := without_skew(
-                    Reading(), pairs, sounder, end, LEAST_SKEW if ghostly else CLEAR_SKEW
-                ):
-                    known_phases = np.zeros((sounder.live[end].sum(),) * 2)
-                    steps.append(PortStep(end, gain, known_phases, True, skew.turns))
-                    snapshot = steps[-1].mended(snapshot, sounder)
-        while (
-            (ghostly or steps)
-            and ends
-            and (fit := strong_paths(observed(snapshot, sounder), Doubt(band=0.0)))
-        ):
-            errors = end_errors(fit)[1]
-            ends.remove(end := max(ends, key=errors.__getitem__))
-            known = [np.array(phases) for own, phases in self.known if own == end]
-            stepped = errors[end] > SMALLEST_STEP**2 / fit.ports[end]
-            if stepped and (step := port_step(fit, snapshot, end, before, known)):
-                snapshot, steps = step.mended(snapshot, sounder), [*steps, step]
-        if not steps:
+            ends = [end for end in (0, 1) if 1 < counts[end] < most]
+            proposers = [partial(late_ports, end=end, before=before, known=known) for end in ends]
+        if sounder.curved or not proposers:
             return None
-        faults = found.faults | (Fault.PORT_STEP if any(e.gain.all() for e in steps) else 0)
-        faults |= 0 if all(step.sure for step in steps) else Fault.UNKNOWN_STEP
-        mended = self._plain(prepare_snapshot(snapshot, sounder), faults)
-        price = sum(map(step_price, steps))
-        # Dividing by the gains has scaled the noise too.
-        levels = [abs(step.gain[step.gain != 0]) for step in steps]
-        price += prod(sounder.shape) * sum(-np.log(np.mean(each**-2)) for each in levels)
-        likelier = path_cost(mended, sounder) + price < path_cost(found, sounder)
-        if not (likelier and mended.hardware_error <= found.hardware_error / MENDED):
+        plain = Trial(prepared.data.reshape(1, *sounder.ports, -1) * prepared.scale, sounder)
+        if not (flaws := (trial := explained(plain, proposers)).flaws):
             return None
-        if not _witnessed(mended, found, steps, sounder):
+        faults = found.faults | Fault.UNKNOWN_STEP * (not all(flaw.sure for flaw in flaws))
+        faults |= Fault.PORT_STEP * any(flaw.kind not in DEAD for flaw in flaws)
+        if prepared.clipped is None:
+            data = trial.data.reshape(sounder.shape)
+            mended = self._plain(prepare_snapshot(data, self.sounder), faults)
+        elif all(flaw.kind == Kind.GAINS for flaw in flaws):  # the bounds must stay where they are
+            own = replace(self, sounder=hardware(self.sounder, flaws, lasting=True)[0])
+            mended = own._plain(prepared, faults)
+        else:
             return None
-        self.steps += steps
-        for step in steps:
-            mended = step.widened(mended, sounder)
+        self.steps += flaws
+        for flaw in flaws if mended.status == "ok" else ():
+            mended = _widened(mended, flaw, sounder)
         return mended
+
+
+def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstimate:
+    """With what a fitted flaw leaves open, which all paths share."""
+    array, size, covariance = (
+        sounder.ends[flaw.end],
+        sounder.layout.size,
+        estimate.covariance.copy(),
+    )
+    own = np.arange(len(covariance)).reshape(-1, size)[:, END_COLUMNS[flaw.end]]
+    own, flags = own[:, array.observable].ravel(), estimate.flags
+    if flaw.covariance is not None:
+        at = np.nan_to_num(estimate.omega[:, END_COLUMNS[flaw.end]])
+        errors = PortGains("", np.arange(array.ports)).jacobian(sounder, flaw.end, at)
+        moved = mistaken_for(array, at, errors).reshape(len(own), -1)
+        covariance[np.ix_(own, own)] += moved @ flaw.covariance @ moved.T
+    if not flaw.sure and flags is not None:
+        covariance[own, own] += LOST**2
+        flags = flags | np.uint8(PathFlag.AMBIGUOUS_ANGLE)
+    if flaw.kind == Kind.DELAYS:  # the late ports no longer tell the delays
+        late = len(flaw.places) / max(array.ports - len(flaw.places), 1)
+        covariance[DELAY::size, DELAY::size] += late * covariance[DELAY, DELAY]
+    return replace(estimate, covariance=covariance, flags=flags)
+
+
+def _crowd(found: PathEstimate, sounder: Sounder) -> int:
+    """The most paths at one delay, as the ghosts of wrong gains lie; 0 if most paths lie alone."""
+    delay, variance = (
+        found.omega[:, DELAY],
+        found.covariance.diagonal()[DELAY :: sounder.layout.size],
+    )
+    reach = np.minimum(4 * np.sqrt(variance[:, None] + variance), np.pi / sounder.grid_size / 5)
+    together = (abs(delay[:, None] - delay) < reach).sum(1)
+    return int(together.max() * (2 * np.count_nonzero(together > 1) >= len(delay)))
 
 
 def _left(estimate: PathEstimate) -> float:
     return estimate.fit * estimate.noise_variance
 
 
-def step_price(step: PortStep) -> float:
-    """Occam's factor for a step, in nats."""
-    return EVIDENCE + GAIN_PRICE * len(set(step.gain.round(1)))
-
-
-def path_cost(estimate: PathEstimate, sounder: Sounder) -> float:
-    """The negative log-likelihood, with Occam's factor for each path: more for a sharp one."""
+def _cost(estimate: PathEstimate, sounder: Sounder) -> float:
+    """The negative log-likelihood, with Occam's factor for each path."""
     samples, power = prod(sounder.shape), abs(estimate.gain.ravel()) ** 2
-    sharpness = samples * 10 ** (estimate.snr_db / 10) * power / power.sum() / SUPPORT
-    price = SUPPORT + (1 + sounder.observable.sum() / 2) * np.log(np.maximum(sharpness, 1))
-    return float(samples * np.log(_left(estimate)) + price.sum())
-
-
-def _witnessed(
-    mended: PathEstimate, found: PathEstimate, steps: list[PortStep], sounder: Sounder
-) -> bool:
-    """Whether more speaks for the steps than one cluster of paths, which few ports cannot check."""
-    apart = resolved(mended.omega, abs(mended.gain) ** 2, 2 * np.pi / sounder.grid_size)
-    if min(len(step.covariance) for step in steps) >= SURE_INLIERS:
-        return apart or (all(step.sure for step in steps) and mended.fit < SUDDEN)
-    return apart and (len(found.gain) > len(mended.gain) + 1 or not found.fit < SUDDEN)
+    energy = samples * 10 ** (estimate.snr_db / 10) * power / power.sum()
+    return float(samples * np.log(_left(estimate)) + path_price(energy, sounder))
 
 
 def _as_before(found: PathEstimate, before: PathEstimate) -> bool:
@@ -211,10 +299,3 @@ def _as_before(found: PathEstimate, before: PathEstimate) -> bool:
         and _left(found) < SUDDEN * _left(before)
         and found.hardware_error <= SUDDEN * before.hardware_error
     )
-
-
-def _crowded(found: PathEstimate, sounder: Sounder) -> bool:
-    """Whether most paths share their delay with another, as the ghosts of wrong gains do."""
-    delay = found.omega[:, DELAY]
-    together = abs(delay[:, None] - delay) < SAME_DELAY * 2 * np.pi / sounder.grid_size
-    return bool(2 * np.count_nonzero(together.sum(1) > 1) > len(delay))

@@ -54,9 +54,7 @@ def with_spacing(calibration: Calibration, spacing: Spacing, mobile: int) -> Cal
 
 
 def _pointing(lesson: Lesson, end: int) -> float:
-    if (gross := lesson.gross(end)) is not None and not gross.sure:
-        return LOST_POINTING
-    if (reading := lesson.screening.reading).mirrored_too and reading.port_order(end) is not None:
+    if any(flaw.end == end and not flaw.sure for flaw in lesson.screening.flaws):
         return LOST_POINTING
     learner = lesson.learners.get(end)
     if not isinstance(learner, ArrayLearner) or not lesson.useful:

@@ -122,6 +122,11 @@ def has_no_codebook(array: ArrayManifold) -> bool:
     return array.beams is None or np.array_equal(array.beams, np.eye(array.elements))
 
 
+def has_chains(array: ArrayManifold) -> bool:
+    """Whether the ports are elements that all hear a path equally well."""
+    return has_no_codebook(array) and element_places(array) is not None and array.polarizations == 1
+
+
 def element_places(array: ArrayManifold) -> FloatArray | None:
     """In wavelengths from their centre, (element, 3); None for a pattern, which hides them."""
     if isinstance(array, UniformArray):

@@ -11,8 +11,7 @@ import numpy as np
 from beamtrack.io.reading.containers.part import Part
 from beamtrack.io.reading.recording import Recording
 from beamtrack.io.reading.sounder.axes import TAPS
-from beamtrack.pipeline.calibration.port_steps import Steps
-from beamtrack.pipeline.calibration.transients import Sequel, State
+from beamtrack.pipeline.calibration.transients import Sequel, State, Steps
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.estimation.delay_profile import delay_profile
 from beamtrack.pipeline.estimation.screening import prepare_snapshot
@@ -112,7 +111,7 @@ class BlockEstimator:
             the `profiles` (profiled snapshot, bin).
         """
         sequel, sounder, wanted = self._sequel, self._sequel.sounder, profiled(block)
-        sequel.known, sequel.first_tap = block.states, _first_tap(sample.pieces[0][0], sounder)
+        sequel.known, sequel.first_tap = block.states, first_tap(sample.pieces[0][0], sounder)
         for place, snapshot in enumerate(sample.snapshots(self._seen), block.stop - len(sample)):
             prepared = prepare_snapshot(snapshot, sounder, overwrite=True)
             if place in wanted:
@@ -143,7 +142,7 @@ def estimate_block(
     return BlockEstimator(*links[block.link], settings).extend(block, sample)
 
 
-def _first_tap(part: Part, sounder: Sounder) -> float | None:
+def first_tap(part: Part, sounder: Sounder) -> float | None:
     """Its delay in cells, if the snapshots are the whole spectra of baseband taps."""
     count, factor = sounder.shape[-1], part.conversion.factor
     whole = np.array_equal(part.conversion.subcarriers, np.fft.fftshift(np.arange(count)))  # type: ignore[arg-type]

@@ -23,8 +23,7 @@ from beamtrack.pipeline.calibration.learning import Lesson, Round, learn_hardwar
 from beamtrack.pipeline.calibration.results import Calibration
 from beamtrack.pipeline.calibration.sample import Answer, Fitted, Question, answer
 from beamtrack.pipeline.calibration.scenes import scene_folds, scene_signature
-from beamtrack.pipeline.calibration.screening import Screening, screen
-from beamtrack.pipeline.calibration.strong_paths import FITTED
+from beamtrack.pipeline.calibration.screening import FITTED, Screening, screen
 from beamtrack.pipeline.calibration.verdict import verdict, with_stations
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError

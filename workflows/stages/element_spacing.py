@@ -7,6 +7,7 @@ import numpy as np
 
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.results import Calibration
+from beamtrack.pipeline.calibration.screening import FITTED
 from beamtrack.pipeline.calibration.spacing import (
     FEWEST,
     Sighting,
@@ -15,7 +16,6 @@ from beamtrack.pipeline.calibration.spacing import (
     lines_agree,
     strongest_direction,
 )
-from beamtrack.pipeline.calibration.strong_paths import FITTED
 from beamtrack.pipeline.calibration.verdict import with_spacing
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.sounder.sounder import Sounder

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,7 @@ from beamtrack.io.results.columns import Columns
 from beamtrack.io.results.dataset import profile_columns
 from beamtrack.io.results.timeline import Timeline
 from beamtrack.pipeline.calibration.notes import port_names
-from beamtrack.pipeline.calibration.port_steps import Steps
-from beamtrack.pipeline.calibration.transients import State
+from beamtrack.pipeline.calibration.transients import State, Steps
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.delay_profile import shown_profiles
@@ -164,14 +163,14 @@ def _handed_over(plan: Sequence[Block], found: Mapping[Block, StoredBlock]) -> d
 
 
 def stepped_ports(estimates: Estimates, recordings: Sequence[Recording]) -> dict[str, str]:
-    """The attribute that names the ports whose gains stepped, if any did."""
-    names = []
+    """The attributes that name the ports which stepped or dropped out, if any did."""
+    names = defaultdict(list)
     for blocks, recording in zip(estimates.blocks, recordings, strict=True):
-        ports = {(end, port) for block in blocks for end, port in Steps(*block.steps).ports}
-        for end in sorted({end for end, _ in ports}):
-            own = port_names(recording.sounder, end, sorted(n for e, n in ports if e == end))
-            names.append(own + f" of station {recording.name}" * bool(recording.name))
-    return {"stepped_ports": " and ".join(names)} if names else {}
+        ports = sorted({(*each,) for block in blocks for each in Steps(*block.steps).ports})
+        for (fault, end), same in groupby(ports, lambda each: each[:2]):
+            own = port_names(recording.sounder, end, [port for *_, port in same])
+            names[fault].append(own + f" of station {recording.name}" * bool(recording.name))
+    return {f"{fault}_ports": " and ".join(own) for fault, own in names.items()}
 
 
 def measured_profile(

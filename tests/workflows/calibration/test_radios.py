@@ -108,7 +108,7 @@ def test_steps_that_nothing_tells_apart_leave_the_directions_unknown(lab, channe
 
 def test_a_port_that_drops_out_is_left_out_there(lab, channel):
     channel[SOME, 2] = NOISE * lab.gaussian(len(SOME), SIZE)
-    assert_right(run(lab, channel), "hold no signal")
+    assert_right(run(lab, channel), "the receiver's antenna 2 had no signal")
     assert faulty(lab, "dropped_ports") == SOME
 
 

@@ -1,0 +1,309 @@
+"""Fit flaws to snapshots, and choose among them by likelihood.
+
+Flaws are added while they make the snapshots likelier with no two paths at one delay, so that the
+ghosts of a flaw cannot hide it. Each must then earn its place where any path is allowed.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray
+from ..estimation.missing_entries import SUPPORT
+from ..geometry import wrap
+from ..numerics.gaussian import Likelihood, Posterior
+from ..sounder.channel_model import synthesize_channel
+from ..sounder.error_families import PortGains, has_chains
+from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
+from ..sounder.reading import mirrored
+from ..sounder.sounder import Sounder
+from .flaws import Flaw, Kind, hardware, lever, response
+from .normal_equations import EndResidual, array_equations, band_equations, misfit, worst_error
+from .path_fit import PathFit, observed
+from .posterior import EVIDENCE
+from .strong_paths import Doubt, strong_paths
+
+GHOSTLESS, TRUSTING = Doubt(band=0.0), Doubt(0.0, 0.0)
+WITNESS = 0.03  # of the strongest path's energy: a weaker one may be the echo of a rough response
+# The ghosts that a flaw may still make in each pass of its fit, which leaves a third of its error.
+PASSES = (Doubt(1, WITNESS), Doubt(0.1, WITNESS, 1), Doubt(0.03, 0.01, 1), Doubt(0.003, 0.001, 1))
+UNKNOWN_PRICE = 10.0  # nats for a complex number that is known to a hundredth of its range
+CLUSTER = 40.0  # nats: more than one sharp path costs
+HELPED, MENDED = 3.0, 10.0  # how much a flaw of gains must lower the misfit: a lasting one, or not
+STEPPED = 0.002  # of a path's energy: what a step of 1 dB in one port of four leaves
+GLANCE = (8, 4)  # new paths in each search
+CLEAN = 2.0  # residual over noise, under which the paths explain a snapshot
+FEWEST_PORTS = 4  # a ramp and a gain fit any two ports, and chance a third
+NOISELESS = 1e-8  # of a snapshot's power; no radio has less noise
+MOST_ROUNDS = 4  # in which one proposer may add flaws
+SIGNIFICANT = 25.0  # squared deviations, from which an estimate is pursued
+OWN_IMAGES = 8  # chains; more share one image, or theirs could fit any error in a few snapshots
+OF_PORTS = (Kind.GAINS, Kind.DELAYS, Kind.CROSSED)
+
+Proposals = Iterable[Sequence[Flaw]]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Snapshots under some flaws.
+
+    Attributes:
+        recorded: (snapshot, tx, rx, subcarrier), zero where missing.
+        doubt: Which paths are left out as ghosts.
+    """
+
+    recorded: ComplexArray
+    declared: Sounder
+    flaws: tuple[Flaw, ...] = ()
+    doubt: Doubt = GHOSTLESS
+
+    def plus(self, *flaws: Flaw) -> "Trial":
+        """With more flaws. An end's gains or delays replace those that it had."""
+        new = [(flaw.kind, flaw.end) for flaw in flaws if flaw.kind in OF_PORTS]
+        return self.with_flaws((*(f for f in self.flaws if (f.kind, f.end) not in new), *flaws))
+
+    def with_flaws(self, flaws: tuple[Flaw, ...]) -> "Trial":
+        """With just these; itself, with all that it has fitted, if they are its own."""
+        return self if flaws == self.flaws else replace(self, flaws=flaws)
+
+    def has(self, *kinds: Kind, end: int = 1) -> Flaw | None:
+        """Its flaw of one of these kinds."""
+        return next((f for f in self.flaws if f.kind in kinds and f.end == end), None)
+
+    @cached_property
+    def sounder(self) -> Sounder:
+        """That of the `data`."""
+        return hardware(self.declared, self.flaws)[0]
+
+    @cached_property
+    def data(self) -> ComplexArray:
+        """The snapshots without their flaws."""
+        if not self.flaws:
+            return self.recorded
+        kept = np.outer(*self.sounder.live)[..., None] & (response(self.sounder) != 0)
+        return hardware(self.declared, self.flaws)[1].apply(self.recorded) * kept
+
+    @cached_property
+    def glances(self) -> dict[int, PathFit]:
+        """Of the first two snapshots, only as many paths as the strongest needs to fit well."""
+        fits = (
+            strong_paths(observed(each, self.sounder), Doubt(), None, GLANCE, _fits_well)
+            for each in self.data[:2]
+        )
+        return {place: fit for place, fit in enumerate(fits) if fit is not None}
+
+    def worst(self, end: int) -> PathFit | None:
+        """The glance that leaves most at one end, if any does. A lasting flaw must leave more."""
+        fit = max(self.glances.values(), key=lambda fit: worst_error(fit)[end], default=None)
+        return fit if fit and worst_error(fit)[end] > STEPPED * (len(self.recorded) > 1) else None
+
+    @cached_property
+    def _fits(self) -> list[PathFit | None]:
+        return [strong_paths(observed(each, self.sounder), self.doubt) for each in self.data]
+
+    @property
+    def fits(self) -> list[PathFit]:
+        """Those of the snapshots that have paths."""
+        return [fit for fit in self._fits if fit is not None]
+
+    def predicted(self, sounder: Sounder) -> ComplexArray:
+        """The paths of the `data` as this sounder records them."""
+        model = np.zeros_like(self.data)
+        for own, snapshot, fit in zip(model, self.data, self._fits, strict=True):
+            if fit is not None:
+                heard = fit.problem.weight > 0
+                size = np.linalg.norm(snapshot * heard) / np.sqrt(np.prod(fit.ports) * heard.sum())
+                doppler = fit.omega[:, DOPPLER] if sounder.layout.doppler else None
+                paths = sounder, fit.omega[:, :FREQUENCIES], size * fit.point.gains
+                own[:] = heard * synthesize_channel(*paths, doppler=doppler).reshape(own.shape)
+        return model
+
+    @cached_property
+    def model(self) -> ComplexArray:
+        """The paths of the `data`."""
+        return self.predicted(self.sounder)
+
+    @cached_property
+    def left(self) -> FloatArray:
+        """The residual's power in each recorded entry; 0 in those that are left out."""
+        reading, data = hardware(self.declared, self.flaws)[1], self.data
+        floor = NOISELESS * np.vecdot(self.model, self.model).real.mean((1, 2)) / data.shape[3]
+        left = np.square(abs(data - self.model), dtype=float) + floor[:, None, None, None]
+        left *= data.any((1, 2), keepdims=True) & data.any(3, keepdims=True)
+        left = left if reading.turns is None else left / abs(reading.turns) ** 2
+        for axis, order in enumerate((reading.tx_order, reading.rx_order, reading.order), 1):
+            left = left if order is None else left.take(np.argsort(order), axis)
+        return left
+
+    @cached_property
+    def price(self) -> FloatArray:
+        """Occam's factor in nats, of each snapshot's paths and its share of the flaws."""
+        paths = [path_price(f.energy / f.noise, self.sounder) if f else 0.0 for f in self._fits]
+        own = sum(EVIDENCE + UNKNOWN_PRICE * flaw.unknowns for flaw in self.flaws)
+        return np.array(paths) + own / len(paths)
+
+    def advantage(self, other: "Trial") -> FloatArray:
+        """Each snapshot's log odds, on the entries that both keep, with a noise for each pair."""
+        both = (self.left > 0) & (other.left > 0)
+        ours, theirs = (np.sum(t.left, 3, float, where=both) + 1e-300 for t in (self, other))
+        return (both.sum(3) * np.log(theirs / ours)).sum((1, 2)) + other.price - self.price
+
+    def error(self, end: int) -> float:
+        """What the strongest paths typically leave of their energy at one end, beyond chance."""
+        return float(np.median([worst_error(f)[end] for f in self.fits] or [0]))
+
+    def along(self, shape: ComplexArray, end: int) -> tuple[ComplexArray, FloatArray]:
+        """For each port, the residual's product with a `shape`, and that shape's energy.
+
+        The port's gain is free meanwhile, so that a wrong one does no harm.
+        """
+
+        def inner(one: ComplexArray, other: ComplexArray) -> ComplexArray:
+            return np.vecdot(one, other).sum((0, 2 - end)).astype(complex)
+
+        energy = inner(self.model, self.model).real + 1e-300
+        gain, overlap = inner(self.model, self.data) / energy, inner(shape, self.model)
+        pull = gain.conj() * (inner(shape, self.data) - overlap * gain)
+        return pull, abs(gain) ** 2 * (inner(shape, shape).real - abs(overlap) ** 2 / energy)
+
+    @cached_property
+    def noise(self) -> float:
+        """The residual's mean power."""
+        return float(self.left.sum() / np.count_nonzero(self.left))
+
+
+def _fits_well(fit: PathFit) -> bool:
+    return len(fit.omega) > 1 and not misfit(fit).shown.any()
+
+
+def path_price(energy: FloatArray, sounder: Sounder) -> float:
+    """Occam's factor in nats for paths of these energies over the noise: more for a sharp one."""
+    unknowns = sounder.layout.gains + sounder.observable.sum() / 2
+    return float((SUPPORT + unknowns * np.log(np.maximum(energy / SUPPORT, 1))).sum())
+
+
+def _witnessed(fit: PathFit) -> bool:
+    """Whether a path that can testify lies over a delay cell from the strongest."""
+    apart = abs(wrap(fit.omega[:, DELAY] - fit.omega[0, DELAY])) > fit.problem.band.cell
+    return bool((fit.energy[apart] > WITNESS * fit.energy[0]).any())
+
+
+def _better_gains(flaw: Flaw, trial: Trial) -> Flaw:
+    family, basis = PortGains("", np.arange(len(flaw.values))), flaw.basis
+    terms = array_equations([EndResidual.of(fit, flaw.end) for fit in trial.fits], [family])
+    terms = Likelihood(basis.T @ terms.information @ basis, terms.pull @ basis)
+    posterior = Posterior(terms, np.ones(basis.shape[1]))
+    logs, live = flaw.values + (basis @ posterior.mean).view(complex), trial.sounder.live[flaw.end]
+    logs = live * (logs - np.quantile(logs.real[live], 0.5, method="higher"))
+    return replace(flaw, values=logs, covariance=basis @ posterior.covariance @ basis.T)
+
+
+def _better_delays(flaw: Flaw, trial: Trial) -> Flaw:
+    """Of all ports, about the typical one; or of the one in `basis`, which its paths follow."""
+    pull, energy = trial.along(-1j * lever(trial.sounder) * trial.model, flaw.end)
+    sharp = 2 * energy / trial.noise
+    if flaw.basis is None:
+        cells = flaw.values + pull.real / (energy + 1e-300)
+        cells -= np.quantile(cells[energy > 0], 0.49, method="lower")
+    else:
+        power = [abs(f.point.signatures.reshape(-1, *f.ports)) ** 2 for f in trial.fits]
+        power = np.concatenate(power).sum(2 - flaw.end)
+        own = power[:, flaw.basis[trial.sounder.live[flaw.end]]][:, 0]
+        followed = own @ (own / power.sum(1)) / own.sum()
+        cells = flaw.values + flaw.basis * pull.real / (energy * (1 - followed) + 1e-300)
+    cells *= cells**2 * sharp > SIGNIFICANT / 2
+    return replace(flaw, values=cells, unknowns=np.count_nonzero(cells) / 2)
+
+
+def _better_response(flaw: Flaw, trial: Trial) -> Flaw:
+    """A delay, which the paths would take up, is fitted along and dropped."""
+    total = Likelihood.total([band_equations(fit) for fit in trial.fits])
+    root = np.sqrt(total.information)
+    basis = np.c_[flaw.basis, 1j * lever(trial.sounder)] * root[:, None]
+    target = total.pull / np.where(root > 0, root, np.inf)
+    change = np.linalg.lstsq(np.r_[basis.real, basis.imag], np.r_[target.real, target.imag])[0]
+    logs = flaw.values + flaw.basis @ change[:-1]
+    return replace(flaw, values=logs - logs[len(logs) // 2 if flaw.kind == Kind.TAPER else 0])
+
+
+def image_step(flaw: Flaw, trial: Trial) -> tuple[ComplexArray, float]:
+    """The change of an I/Q image, and the energy that it takes out of the residual."""
+    turns = hardware(trial.declared, trial.flaws)[1].turns
+    turns = 1 if turns is None else turns
+    pull, energy = trial.along(turns * mirrored(trial.model / turns, flaw.basis), 1)
+    if len(pull) > OWN_IMAGES or not has_chains(trial.sounder.arrays[1]):
+        pull, energy = pull.sum(keepdims=True), energy.sum(keepdims=True)
+    step = pull / (energy + 1e-300)
+    return step[:, None], float(np.vdot(step, pull).real)
+
+
+BETTER: dict[Kind, Callable[[Flaw, Trial], Flaw]] = {
+    Kind.GAINS: _better_gains,
+    Kind.DELAYS: _better_delays,
+    Kind.STEPS: _better_response,
+    Kind.TAPER: _better_response,
+    Kind.IMAGE: lambda flaw, trial: replace(flaw, values=flaw.values + image_step(flaw, trial)[0]),
+}
+
+
+def refined(trial: Trial, passes: Sequence[Doubt]) -> Trial:
+    """Fit the paths and the flaws' values in turn, each flaw by a step of Gauss and Newton."""
+    for doubt in passes if any(flaw.kind in BETTER for flaw in trial.flaws) else ():
+        if (held := replace(trial, doubt=doubt)).fits:
+            flaws = (BETTER[f.kind](f, held) if f.kind in BETTER else f for f in trial.flaws)
+            trial = replace(trial, flaws=tuple(flaws))
+    return trial
+
+
+def explained(plain: Trial, proposers: Iterable[Callable[[Trial], Proposals]]) -> Trial:
+    """With those of the proposed flaws that the snapshots bear out."""
+    best = plain
+    for propose in proposers:
+        for _ in range(MOST_ROUNDS):
+            proposed = list(propose(best))
+            sure = any(all(flaw.sure for flaw in flaws) for flaws in proposed)
+            if not (proposed and (sure or any(map(_witnessed, best.glances.values())))):
+                break
+            trials = [refined(best.plus(*flaws), PASSES[:2]) for flaws in proposed]
+            odds = [trial.advantage(best).sum() for trial in trials]
+            if not max(odds) > 0:
+                break
+            best = refined(trials[int(np.argmax(odds))], PASSES[2:])
+    for flaw in best.flaws[len(plain.flaws) :][::-1]:
+        without = plain.with_flaws(tuple(each for each in best.flaws if each is not flaw))
+        best = best if _borne_out(flaw, best, without) else without
+    return best if len(best.flaws) > len(plain.flaws) else plain
+
+
+def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
+    """Whether a flaw is likelier than close paths, which can imitate most flaws.
+
+    One cluster at a few ports looks like one path with almost any flaw. So two of three things must
+    speak for it: a second path shares it, only noise is left, or no other values could be the true
+    ones. Without a second path it must also save more than one ghost.
+    """
+    if flaw.kind not in (*OF_PORTS, Kind.NOISY, Kind.IMAGE, Kind.TAPER):
+        return bool(ours.advantage(theirs).sum() > 0)
+    helped = HELPED if len(ours.recorded) > 1 and flaw.kind != Kind.CROSSED else MENDED
+    spatial = flaw.kind in (Kind.GAINS, Kind.CROSSED, Kind.NOISY)
+    if not ours.fits or (spatial and ours.error(flaw.end) > theirs.error(flaw.end) / helped):
+        return False
+    witnessed = 2 * sum(map(_witnessed, ours.fits)) > len(ours.fits) or flaw.kind == Kind.NOISY
+    clean = all(fit.residual.left < CLEAN * fit.noise for fit in ours.fits)
+    ports = ours.fits[0].ports[flaw.end]
+    speaking = witnessed + clean + (flaw.sure and (witnessed or ports >= FEWEST_PORTS))
+    if flaw.kind in OF_PORTS and speaking < 2:
+        return False
+    ours, theirs = (
+        t if t.doubt == TRUSTING else replace(t, doubt=TRUSTING) for t in (ours, theirs)
+    )
+    odds, paths = (
+        ours.advantage(theirs),
+        [sum(len(f.omega) for f in t.fits) for t in (ours, theirs)],
+    )
+    crowding = flaw.kind == Kind.TAPER and paths[0] > paths[1]  # as where taps were cut off
+    return bool(
+        np.median(odds) > CLUSTER * (not witnessed) and odds.min() > -CLUSTER and not crowding
+    )
