@@ -39,7 +39,7 @@ def breaks(loud: ComplexArray, trial: Trial) -> Proposals:
     own = response(sounder)
     loud = loud / np.where(own == 0, np.inf, own)
     yield from (found := _mends(loud, sounder.subcarrier_index))
-    heard = loud.any((0, 1))
+    heard = np.count_nonzero(loud, (0, 1)) > 0
     gap = not heard[(count - 1) // 2 : count // 2 + 2].all() and heard[-1]
     if (found or gap) and sounder.grid_size == count and (own == 1).all():
         order = Flaw(Kind.ORDER, np.fft.fftshift(np.arange(count)))
@@ -80,7 +80,7 @@ def _mends(rows: ComplexArray, index: IntArray) -> list[list[Flaw]]:
 
 def _runs(grid: ComplexArray, places: IntArray) -> list[IntArray]:
     """The `places`, split where the channel changes far more than is usual over that distance."""
-    lags, heard = np.diff(places), grid.any(1)
+    lags, heard = np.diff(places), np.count_nonzero(grid, 1) > 0
     broken = np.zeros(len(lags), bool)
     for lag in np.unique(lags).tolist():
         both = heard[:, lag:] & heard[:, :-lag]

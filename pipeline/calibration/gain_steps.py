@@ -156,6 +156,6 @@ def _likeliest(
     off = np.array([np.count_nonzero(each.groups) for each in choices])
     met = np.array([any(_alike(each, state) for state in states) for each in turns])
     if met.any():
-        return choices[met.argmax()], met.sum() == 1 or not off.min()
+        return choices[int(met.argmax())], met.sum() == 1 or not off.min()
     clear = turns.shape[1] - off.min() >= max(FEWEST_PORTS, 3 * off.min())
-    return choices[off.argmin()], bool(clear and np.count_nonzero(off == off.min()) == 1)
+    return choices[int(off.argmin())], bool(clear and np.count_nonzero(off == off.min()) == 1)

@@ -90,8 +90,8 @@ def _size(flaw: Flaw, sounder: Sounder) -> str:
             return _listed(np.flatnonzero(~values), "subcarrier")
         case Kind.STEPS:
             steps = np.flatnonzero(np.diff(values))
-            turns = ", ".join(f"{t:.0f}" for t in np.degrees(wrap(np.diff(values.imag)[steps])))
-            return f"{_listed(steps + 1, 'subcarrier')} ({turns} degrees)"
+            jumps = ", ".join(f"{t:.0f}" for t in np.degrees(wrap(np.diff(values.imag)[steps])))
+            return f"{_listed(steps + 1, 'subcarrier')} ({jumps} degrees)"
         case Kind.JUNK:
             cause = (
                 "a sub-band with a phase of its own" if flaw.unknowns else "junk, as guard bins do"

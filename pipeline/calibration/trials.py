@@ -43,6 +43,7 @@ OWN_IMAGES = 8  # chains; more share one image, or theirs could fit any error in
 OF_PORTS = (Kind.GAINS, Kind.DELAYS, Kind.CROSSED)
 
 Proposals = Iterable[Sequence[Flaw]]
+Proposer = Callable[["Trial"], Proposals]
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,7 +258,7 @@ def refined(trial: Trial, passes: Sequence[Doubt]) -> Trial:
     return trial
 
 
-def explained(plain: Trial, proposers: Iterable[Callable[[Trial], Proposals]]) -> Trial:
+def explained(plain: Trial, proposers: Iterable[Proposer]) -> Trial:
     """With those of the proposed flaws that the snapshots bear out."""
     best = plain
     for propose in proposers:
