@@ -22,7 +22,18 @@ from .path_fit import PathFit, observed
 from .posterior import EVIDENCE
 from .scenes import same_directions
 from .strong_paths import Doubt, strong_paths
-from .trials import CLUSTER, MENDED, NOISELESS, PASSES, STEPPED, TRUSTING, Trial, explained, refined
+from .trials import (
+    CLUSTER,
+    MENDED,
+    NOISELESS,
+    PASSES,
+    STEPPED,
+    TRUSTING,
+    Proposer,
+    Trial,
+    explained,
+    refined,
+)
 from .wavefronts import phases_scrambled
 
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
@@ -93,13 +104,14 @@ def screen(
     learn &= sounder.incoherent is None and entries.kept_taps(rows) is None
     if learn:
         kinds = band.breaks, band.smoothing, band.taper
-        proposers = [*(partial(kind, rows) for kind in kinds), band.truncation]
+        proposers: list[Proposer] = [*(partial(kind, rows) for kind in kinds), band.truncation]
         along = explained(replace(trial, doubt=TRUSTING), proposers)
         trial = trial.with_flaws(along.flaws)
     trial, steady = _with_wavefront(trial, 0) if sounder.wide else trial, True
     if learn and not trial.sounder.curved:
         plain = trial.plus(*_conjugate(trial))
-        proposers = [partial(ports.port_flaws, least=STANDS_OUT), ports.image][: 1 + reorder]
+        proposers = [partial(ports.port_flaws, least=STANDS_OUT)]
+        proposers += [ports.image] * reorder
         trial = explained(plain, proposers)
         if trial.flaws:  # all snapshots polish them, and none may contradict those of the ports
             before = replace(plain, recorded=sample)
