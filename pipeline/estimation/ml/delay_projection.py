@@ -11,14 +11,16 @@ from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
 from ...numerics.small_matrices import row_energy
 from ...sounder.channel_model import synthesize_channel
-from ...sounder.parameters import DELAY, DOPPLER
+from ...sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..screening import column_power
 from .band import Band, band_atoms, band_of
 from .dictionary import Dictionary
 
 ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
 REACH = 0.36  # cells that a delay may move before the projection loses 3 % of its information
-RANK_TOLERANCE = 1e-7  # of a unit vector's energy: less adds no direction to the projection
+HALF_CELL = 0.9  # rad of rms phase
+RANK_TOLERANCE = 1e-6  # of a unit vector's energy: less adds no direction to the projection
+_DELAY_ALONE = np.eye(FREQUENCIES)[DELAY]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +34,8 @@ class Problem:
         data: `recorded` weighted, whitened and placed on the FFT's grid, (beam pair, grid).
         band: The response across that grid.
         noise_profile: Noise in each FFT bin over the thermal noise, or None if it is white.
-        cleared: The `omega` at which the last snapshots had paths with no rival on another lobe.
+        expected: The `omega` at which the last snapshots lead one to expect paths.
+        cleared: Those of them that had no rival on another lobe; None if all are to be checked.
     """
 
     dictionary: Dictionary
@@ -41,6 +44,7 @@ class Problem:
     data: ComplexArray
     band: Band
     noise_profile: FloatArray | None = None
+    expected: FloatArray | None = None
     cleared: FloatArray | None = None
 
     @cached_property
@@ -61,10 +65,16 @@ class Problem:
         return float(column_power(self.data).sum()) / (len(self.data) * self.band.used)
 
     def amended(self, **fields: FloatArray | None) -> "Problem":
-        """The same data under another `noise_profile`, or with paths `cleared`."""
+        """The same data under another `noise_profile`, or with paths `expected` and `cleared`."""
         problem = object.__new__(Problem)
         vars(problem).update(vars(self), **fields)
         return problem
+
+    def among(self, omega: FloatArray, others: FloatArray | None) -> BoolArray:
+        """Which of the paths `omega` lie within half a cell of one of the `others`."""
+        if others is None:
+            return np.zeros(len(omega), bool)
+        return _among(omega, others, self.dictionary.lone_hessian(self.band), HALF_CELL)
 
     def bins(self, omega: FloatArray) -> FloatArray:
         """Where the paths `omega` lie in the FFT over subcarriers, in fractional bins."""
@@ -78,7 +88,7 @@ class Projection:
     The model is projected too, so a delay that strays loses information and gains no bias.
 
     Attributes:
-        omega: The delay frequencies that the basis was built for.
+        omega: The paths that the basis was built for.
         band: The response across the subcarriers.
         basis: Takes `Band.responses` to their coordinates, (subcarrier, basis).
         data: (basis, beam pair).
@@ -104,17 +114,27 @@ class Projection:
 
     def strays(self, omega: FloatArray) -> FloatArray:
         """Those of the paths `omega` that lie near no delay of the basis."""
-        return omega[_beyond(omega, self.omega, REACH * self.band.cell)]
+        return omega[~_among(omega, self.omega, _DELAY_ALONE, REACH * self.band.cell)]
 
 
 @compiled
-def _beyond(omega: FloatArray, delays: FloatArray, reach: float) -> BoolArray:
-    beyond = np.ones(len(omega), np.bool_)
+def _among(omega: FloatArray, others: FloatArray, weights: FloatArray, reach: float) -> BoolArray:
+    """Which are within `reach` of one of the `others`, by these `weights` on the squares."""
+    near = np.zeros(len(omega), np.bool_)
     for path in range(len(omega)):
-        for delay in delays:
-            turns = (omega[path, DELAY] - delay) / (2 * np.pi)
-            beyond[path] &= 2 * np.pi * abs(turns - np.rint(turns)) >= reach
-    return beyond
+        for other in range(len(others)):
+            square = 0.0
+            for k in range(len(weights)):
+                square += weights[k] * difference(omega[path, k], others[other, k], k) ** 2
+            near[path] |= square < reach**2
+    return near
+
+
+@compiled
+def difference(value: float, other: float, parameter: int) -> float:
+    """Of two values of a path's parameter; the short way round if that is a frequency."""
+    turns = np.rint((value - other) / (2 * np.pi)) if parameter < FREQUENCIES else 0.0
+    return value - other - 2 * np.pi * turns
 
 
 def pose_problem(
@@ -189,7 +209,7 @@ def project(problem: Problem, omega: FloatArray, known: Projection | None = None
                 filters -= filters @ known.basis @ known.basis.conj().T
             basis = _orthonormal(filters, filters.conj() @ filters.T, energy)
             return Projection(
-                np.concatenate([known.omega, new[:, DELAY]]),
+                np.concatenate([known.omega, new]),
                 band,
                 np.concatenate([known.basis, basis], axis=1),
                 np.concatenate([known.data, _filtered(problem, basis)]),
@@ -204,7 +224,7 @@ def project(problem: Problem, omega: FloatArray, known: Projection | None = None
         if band.symmetric:
             filters, overlap = (filters[:, band.upper] * (2 * band.fold)).view(float), overlap.real
     basis = _orthonormal(filters, overlap, overlap.diagonal().real)
-    return Projection(omega[:, DELAY].copy(), band, basis, _filtered(problem, basis))
+    return Projection(omega.copy(), band, basis, _filtered(problem, basis))
 
 
 def _orthonormal(filters: ComplexArray, overlap: ComplexArray, energy: FloatArray) -> ComplexArray:

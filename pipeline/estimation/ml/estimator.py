@@ -11,7 +11,7 @@ from ...settings import MAX_PATHS, EstimationSettings
 from ...sounder.parameters import DOPPLER, FREQUENCIES
 from ...sounder.sounder import Sounder
 from .array_errors.generalized_fit import self_hosted
-from .delay_projection import Problem, Projection, pose_problem, project
+from .delay_projection import HALF_CELL, Problem, Projection, pose_problem, project
 from .detection.add_paths import as_before, grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
 from .detection.grating_lobes import rivals_of
@@ -29,6 +29,7 @@ from .state import Rules, Solution, fitted
 from .warm_start import aligned, next_forecast, warm_start
 
 ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
+DECLARED = 1e12  # samples that a declared noise variance is as good as
 SAMPLES_PER_UNKNOWN = 2.5  # at least; the noise is estimated from those that the paths leave
 
 
@@ -56,12 +57,17 @@ def estimate_ml(
         rows = rows[dictionary.live]
     problem = pose_problem(dictionary, rows, usable)
     samples = len(rows) * problem.band.used
-    threshold = detection_threshold(problem, settings.false_alarm)
+    exact = DECLARED if noise_variance else samples
+    threshold, keeping = (
+        against_estimate(detection_threshold(problem, settings.false_alarm, longest), exact)
+        for longest in (np.inf, 2 * HALF_CELL)
+    )
     rules = Rules(
-        threshold=threshold if noise_variance else against_estimate(threshold, samples),
+        threshold=threshold,
         least=max(noise_variance or 0, ROUNDING[rows.dtype]),
         most=min(MAX_PATHS, max(int(samples / SAMPLES_PER_UNKNOWN / dictionary.unknowns), 1)),
         samples=samples,
+        keeping=keeping,
     )
     if sounder.incoherent == "ports":
         return reported(

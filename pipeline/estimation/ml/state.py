@@ -58,6 +58,7 @@ class Rules:
         least: The lowest noise variance to be believed: the declared one, or rounding.
         most: The largest number of paths.
         samples: The snapshot's usable entries.
+        keeping: The same as `threshold` for a path that was expected, and so not searched for.
         ghosts: A further test of every path, or None.
     """
 
@@ -66,6 +67,7 @@ class Rules:
     most: int
     samples: int
     ghosts: Ghosts | None = None
+    keeping: float = np.inf
 
     @cached_property
     def effort(self) -> Effort:

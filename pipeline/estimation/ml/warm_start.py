@@ -13,8 +13,8 @@ from ...numerics.jit import compiled
 from ...numerics.small_matrices import row_energy
 from ...paths.estimate import Forecast
 from ...records import changed
-from ...sounder.parameters import DELAY, FREQUENCIES
-from .delay_projection import Problem, spectra_of
+from ...sounder.parameters import DELAY
+from .delay_projection import Problem, difference, spectra_of
 from .detection.add_paths import SMALL_SNAPSHOT, as_before, quiet, restart
 from .detection.grating_lobes import rivals_of
 from .detection.prune_paths import begun, settle_further
@@ -23,7 +23,7 @@ from .noise.whitening import recoloured, reweighted
 from .refinement.shapes import gain_atoms
 from .state import Rules, Solution
 
-SETTLED = 0.1  # cells: a delay with a wider standard deviation is part of an unresolved cluster
+SETTLED = 0.15  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
 SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
@@ -81,8 +81,9 @@ def warm_start(
     # Dense multipath that was there before is no path that has yet to be found.
     if (profile := forecast.noise_profile) is not None and len(profile) == problem.data.shape[1]:
         problem = problem.amended(noise_profile=profile)
-    if followed := forecast.age % REVISED != 0:
-        problem = problem.amended(cleared=forecast.omega[forecast.cleared])
+    followed = forecast.age % REVISED != 0
+    cleared = forecast.omega[forecast.cleared] if followed else None
+    problem = problem.amended(expected=forecast.omega, cleared=cleared)
     empty = Solution(problem, assumed_residual(problem, noise))
     solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], rules)
     if solution.fit is None or solution.projection is None:
@@ -175,7 +176,7 @@ def _filtered(
         for other in range(len(expected)):
             for k in range(len(weights)):
                 reach = SAME_PATH**2 + GATE**2 * weights[k] * covariances[other, k, 0]
-                error = _difference(now[path, k], expected[other, k], k)
+                error = difference(now[path, k], expected[other, k], k)
                 distance[path, other] += weights[k] * error**2 / reach
     while True:  # the nearest two first
         path, other, least = -1, -1, 1.0
@@ -194,7 +195,7 @@ def _filtered(
             pace = (DELAY_PACE if k == DELAY else ANGLE_PACE) ** 2 / weights[k]
             if nearest >= 0:
                 place, both, pace = covariances[nearest, k]
-                error = _difference(now[path, k], expected[nearest, k], k)
+                error = difference(now[path, k], expected[nearest, k], k)
                 # A surprise beyond three deviations is a manoeuvre: the pace was that uncertain.
                 extra = max(error**2 / 9 - place - variance[path, k], 0.0)
                 place, both, pace = place + extra, both + extra, pace + extra
@@ -211,16 +212,10 @@ def _filtered(
         for other in range(len(now) if continued[path] < 0 else 0):
             square = 1.0
             for k in range(DELAY):
-                square += weights[k] * (_difference(now[path, k], now[other, k], k) / KINDRED) ** 2
+                square += weights[k] * (difference(now[path, k], now[other, k], k) / KINDRED) ** 2
             share = (continued[other] >= 0) / square**2
             total += share
             for k in range(len(weights)):
                 change[path, k] += share / total * (change[other, k] - change[path, k])
                 step[path, k] = change[path, k]
     return step, change, covariance
-
-
-@compiled
-def _difference(value: float, other: float, parameter: int) -> float:
-    turns = np.rint((value - other) / (2 * np.pi)) if parameter < FREQUENCIES else 0.0
-    return value - other - 2 * np.pi * turns

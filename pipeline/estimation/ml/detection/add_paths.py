@@ -162,8 +162,10 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:
             return settle(solution, solution.omega, rules), True
-    moved = with_pieces_joined(on_better_lobes(solution, rules, thorough=True), rules)
-    return _settled_if_moved(solution, moved, rules)
+    moved = on_better_lobes(solution, rules, thorough=not followed)
+    return _settled_if_moved(
+        solution, moved if followed else with_pieces_joined(moved, rules), rules
+    )
 
 
 def _settled_if_moved(solution: Solution, moved: Solution, rules: Rules) -> tuple[Solution, bool]:

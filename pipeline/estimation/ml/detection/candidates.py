@@ -46,14 +46,15 @@ class Candidates(NamedTuple):
         return Candidates(*(values[chosen] for values in self))
 
 
-def detection_threshold(problem: Problem, false_alarm: float) -> float:
+def detection_threshold(problem: Problem, false_alarm: float, longest: float = np.inf) -> float:
     """The support, in noise variances, that noise exceeds anywhere with `false_alarm`.
 
     Rice's count of upcrossings along each parameter, multiplied together, for a chi-square field
-    with two degrees of freedom for each gain.
+    with two degrees of freedom for each gain. No parameter is taken to sweep more deviations of
+    phase than the `longest`.
     """
     band = 2 * np.pi * problem.band.moments[1]
-    lengths = (*problem.dictionary.lengths.tolist(), band)
+    lengths = tuple(min(length, longest) for length in (*problem.dictionary.lengths.tolist(), band))
     return rice_threshold(lengths, problem.dictionary.layout.gains, false_alarm)
 
 

@@ -22,9 +22,8 @@ from ..scan import dominant, peaks, polished
 from .direction_search import best_paths
 
 MOST_RIVALS = 8  # of a path at one end
-SAME_LOBE = 1.0  # rad of rms phase, half a cell: a path this near to a cleared one is on its lobe
 SIBLING = 0.36  # rad of rms phase, a fifth of a cell: paths this near may be the pieces of one
-TIE = 0.1  # noise variances: only a thorough look tries a lobe that leads by less
+TIE = 2.0  # noise variances: only a thorough look tries a lobe that leads by less
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
 # Entangled neighbours can make a lobe with `INWARD` times the gain seem worse by this share.
 SLACK, INWARD = 0.1, 2.0
@@ -64,11 +63,12 @@ class Rivals:
 @lru_cache(maxsize=1)  # the last look of the search also serves the marks
 def rivals_of(problem: Problem, fit: Fit) -> list[Rivals]:
     """`rivals_in` what each path of a fit would leave behind, unless it is `cleared`."""
-    dictionary, paths = problem.dictionary, np.arange(len(fit.omega))
-    if problem.cleared is not None:
-        distances = dictionary.distances(fit.omega, problem.cleared, problem.band).sum(2)
-        if not len(paths := paths[distances.min(1, initial=np.inf) > SAME_LOBE**2]):
-            return []
+    dictionary, (paths,) = (
+        problem.dictionary,
+        (~problem.among(fit.omega, problem.cleared)).nonzero(),
+    )
+    if not len(paths):
+        return []
     band, energy = fit.vectors[2][paths], fit.energy[paths]
     length = np.sqrt(row_energy(band))[:, None]
     pairs = band.conj() @ fit.residual / length + fit.signatures[paths] * length

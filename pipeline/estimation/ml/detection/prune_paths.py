@@ -164,7 +164,7 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
 
 def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
-    if solution.fit is None or solution.errors is not None or solution.followed:
+    if solution.fit is None or solution.errors is not None:
         return solution
     need = rules.threshold * solution.residual.floor
     for omega in joinings(solution.problem, solution.fit)[:MAX_JUMPS]:
@@ -197,7 +197,8 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
     assert solution.fit is not None
     if np.minimum.reduce(solution.fit.support / noise) > OVERSTATED * rules.threshold:
         return solution
-    need = np.full(len(solution.omega), rules.threshold * noise)
+    expected = solution.problem.among(solution.omega, solution.problem.expected)
+    need = np.where(expected, min(rules.keeping, rules.threshold), rules.threshold) * noise
     while (fit := solution.fit) is not None and np.count_nonzero(
         weak := _certain_support(fit) < need
     ):

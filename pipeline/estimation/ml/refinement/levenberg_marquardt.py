@@ -26,7 +26,8 @@ from .normal_equations import Vectors, normal_equations
 from .shapes import factors_of, signatures, vectors_at
 
 MAX_STEPS = 40
-TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
+TOLERANCE = 0.1  # noise variances a path that a step must promise; 0.5 is one deviation's worth
+SHRINKING = 0.6  # of a gain: a step that takes this much off one is made, whatever it promises
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %
 CANCELLATION = 1e-6  # of the energy: a smaller cost is too inexact as a difference
@@ -154,14 +155,14 @@ def _step(
     damping: float,
     prior: FloatArray,
     noise: float,
-) -> tuple[FloatArray, float]:
-    """The step in the nonlinear parameters, and the fall in the cost that it promises.
+) -> tuple[FloatArray, float, bool]:
+    """The step in the nonlinear parameters, the fall that it promises, and if a gain is shrinking.
 
     Args:
         lone: The Hessian by each of them that a path of unit `energy` would have alone.
         prior, noise: As for `Fit.covariance`; they keep a step within a parameter's range.
     """
-    size, extra, promised = len(prior), np.zeros(len(gradient)), 0.0
+    size, extra, promised, shrinking = len(prior), np.zeros(len(gradient)), 0.0, False
     for path in range(len(energy)):
         for axis in range(len(lone)):
             extra[size * path + axis] = damping * energy[path] * lone[axis] + noise * prior[axis]
@@ -173,9 +174,14 @@ def _step(
     whole, step = solve(hessian, extra, gradient), np.empty((len(energy), len(lone)))
     for i in range(len(whole)):
         promised += whole[i] * gradient[i]
-        if i % size < len(lone):
-            step[i // size, i % size] = whole[i]
-    return step, promised
+    for path in range(len(energy)):
+        first, along = size * path + len(lone), 0.0
+        for axis in range(len(lone)):
+            step[path, axis] = whole[size * path + axis]
+        for k, gain in enumerate(gains[path]):
+            along += gain.real * whole[first + 2 * k] + gain.imag * whole[first + 2 * k + 1]
+        shrinking |= along * extra[first] < -SHRINKING * noise
+    return step, promised, shrinking
 
 
 def _pinned(point: Fit) -> FloatArray:
@@ -254,8 +260,10 @@ class PathModel(Model[Fit]):
     ) -> tuple[FloatArray, float, bool]:
         noise, prior = max(point.noise, self.descent.least), self.dictionary.prior
         scales = point.energy, point.gains, self.lone
-        step, promised = _step(_pinned(point), gradient, *scales, damping, prior, noise / 2)
-        return step, promised, not promised >= TOLERANCE * len(step) * noise
+        step, promised, shrinking = _step(
+            _pinned(point), gradient, *scales, damping, prior, noise / 2
+        )
+        return step, promised, not (shrinking or promised >= TOLERANCE * len(step) * noise)
 
     def futile(self, point: Fit, promised: float, steps: int) -> bool:
         if min(point.energy.tolist()) < self.descent.faint / (1 if steps > 1 else 2):
