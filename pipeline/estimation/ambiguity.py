@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..dtypes import BoolArray, FloatArray, IntArray
+from ..dtypes import BoolArray
 from ..geometry import wrap
-from ..numerics.jit import compiled
 from ..paths.estimate import INCOHERENT, PathEstimate, PathFlag
 from ..paths.table import early_margin
 from ..records import changed
@@ -25,20 +24,11 @@ def mark_paths(estimate: PathEstimate, sounder: Sounder, usable: BoolArray) -> P
     assert estimate.flags is not None
     omega, flags = estimate.omega, estimate.flags.copy()
     omega = np.where(abs(omega) > np.pi, wrap(omega), omega)  # a zenith may be pi
-    _mark_delays(omega, early_margin(sounder), flags)
-    if aliased:
-        flags |= WRAPPED
+    margin = early_margin(sounder)  # from twice this before the range's end to zero
+    flags[aliased | ((2 * margin - omega[:, DELAY]) % (2 * np.pi) < 2 * margin)] |= WRAPPED
     if estimate.hardware_error > INCOHERENT:
         flags |= ANGLE
     return changed(estimate, omega=omega, flags=flags)
-
-
-@compiled
-def _mark_delays(omega: FloatArray, margin: float, flags: IntArray) -> None:
-    for path in range(len(omega)):
-        turns = (margin - omega[path, DELAY]) % (2 * np.pi) - margin
-        if turns < 0 or turns > 2 * np.pi - 2 * margin:
-            flags[path] |= WRAPPED
 
 
 def _earliest_alias(

@@ -4,10 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ..dtypes import ComplexArray, FloatArray
 from ..numerics.fft import fft_by_bin
-from ..numerics.jit import compiled
-from ..numerics.small_matrices import multiply, real_product
+from ..numerics.small_matrices import row_energy
 from ..paths.table import EARLY_CELLS, early_margin
 from ..sounder.sounder import Sounder
 from .screening import Prepared
@@ -24,35 +23,12 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
         return np.full(size, np.nan)
     rows = prepared.data.reshape(-1, len(prepared.usable)).astype(np.complex64, copy=False)
     phases, window = _tables(sounder)
-    spectrum = fft_by_bin(_mixtures(rows, phases, window, sounder.subcarrier_index, size))
-    return _bin_power(spectrum, prepared.scale**2 / len(rows), window, prepared.usable)
-
-
-@compiled
-def _mixtures(
-    rows: ComplexArray, phases: ComplexArray, window: FloatArray, index: IntArray, size: int
-) -> ComplexArray:
-    """Sums of consecutive `rows` under their `phases`, windowed, on a grid of this `size`."""
-    count, members = phases.shape
-    grid = np.zeros((count, size), np.complex64)
-    for n in range(count):
-        mixed = multiply(phases[n : n + 1], rows[n * members : (n + 1) * members])
-        for k in range(len(index)):
-            grid[n, index[k]] = mixed[0, k] * window[k]
-    return grid
-
-
-@compiled
-def _bin_power(
-    spectrum: ComplexArray, scale: float, window: FloatArray, usable: BoolArray
-) -> FloatArray:
-    """Each bin's energy times `scale`, over the energy of the window's `usable` part."""
-    weight, energy = 0.0, np.empty(len(spectrum))
-    for k in range(len(window)):
-        weight += window[k] ** 2 * usable[k]
-    for row in range(len(spectrum)):
-        energy[row] = real_product(spectrum, row, row) * scale / weight
-    return energy
+    grid, weight = np.zeros((len(phases), size), np.complex64), window[prepared.usable]
+    mixed = phases[:, None] @ rows.reshape(*phases.shape, -1)
+    grid[:, sounder.subcarrier_index] = mixed[:, 0] * window
+    return row_energy(fft_by_bin(grid)) * np.float64(
+        prepared.scale**2 / len(rows) / float(weight @ weight)
+    )
 
 
 @lru_cache(maxsize=4)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..errors import InputError
-from ..numerics.jit import compiled
 from ..paths.estimate import PathEstimate
 from ..records import changed
 from ..settings import EstimationSettings
@@ -192,12 +191,13 @@ def _in_recorded_units(
     estimate: PathEstimate, sounder: Sounder, scale: float, explained: float
 ) -> PathEstimate:
     """Undo the normalization, and blank what cannot be observed."""
-    omega, covariance = _rescaled(estimate.omega, estimate.covariance, _units(sounder), scale)
+    own = _units(sounder)
+    units = np.where(own == 0, scale, own)[None].repeat(len(estimate.gain), 0).ravel()
     return changed(
         estimate,
-        omega=omega,
+        omega=estimate.omega * own[:FREQUENCIES],
         gain=estimate.gain * scale,
-        covariance=covariance,
+        covariance=estimate.covariance * units * units[:, None],
         noise_variance=estimate.noise_variance * scale**2,
         explained_power=explained,
     )
@@ -210,19 +210,3 @@ def _units(sounder: Sounder) -> FloatArray:
     return np.r_[
         np.where(sounder.observable, 1, np.nan), [1] * layout.doppler, [0, 0] * layout.gains
     ]
-
-
-@compiled
-def _rescaled(
-    omega: FloatArray, covariance: FloatArray, own: FloatArray, scale: float
-) -> tuple[FloatArray, FloatArray]:
-    omega, covariance, units = omega.copy(), covariance.copy(), np.empty(len(covariance))
-    for i in range(len(units)):
-        path, part = divmod(i, len(own))
-        units[i] = scale if own[part] == 0 else own[part]
-        if part < FREQUENCIES:
-            omega[path, part] *= units[i]
-    for i in range(len(units)):
-        for j in range(len(units)):
-            covariance[i, j] *= units[i] * units[j]
-    return omega, covariance

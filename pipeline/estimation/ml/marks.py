@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray, IntArray
-from ...numerics.jit import compiled
-from ...numerics.small_matrices import real_product, row_energy
+from ...numerics.small_matrices import row_energy
 from ...paths.estimate import PathEstimate, PathFlag
 from ...records import changed
 from ...sounder.parameters import DELAY
@@ -71,10 +70,11 @@ def _marks(
     ends: list[Rivals],
 ) -> IntArray:
     """The flags; `covariance` is widened in place."""
-    (tx, rx), (count, size) = dictionary.ends, omega.shape
+    count, size = omega.shape
     variance = covariance.diagonal().reshape(count, -1)[:, :size] * dictionary.free
-    flags = _faint_or_vague(vectors[0], vectors[1], (tx.grid.loudest, rx.grid.loudest), variance)
-    for end in dictionary.ends:
+    flags = ANGLE * (variance[:, :DELAY].max(1) > VAGUE * UNIFORM_VARIANCE)
+    for end, own in zip(dictionary.ends, vectors, strict=False):
+        flags[row_energy(own[:count]) < SECTOR * end.grid.loudest] |= OUTSIDE
         if (aliased := end.manifold.aliased(omega[:, end.columns])) is not None:
             flags[aliased] |= ANGLE
     for rivals in ends:
@@ -90,18 +90,4 @@ def _marks(
             own[:, :size, :size], path, share[:, None, None] * step[:, :, None] * step[:, None]
         )
         flags[doubtful] |= ANGLE
-    return flags
-
-
-@compiled
-def _faint_or_vague(
-    tx: ComplexArray, rx: ComplexArray, loudest: tuple[float, float], variance: FloatArray
-) -> IntArray:
-    flags = np.zeros(len(variance), np.uint8)
-    for n in range(len(flags)):
-        if min(real_product(tx, n, n) / loudest[0], real_product(rx, n, n) / loudest[1]) < SECTOR:
-            flags[n] |= OUTSIDE
-        for axis in range(DELAY):
-            if variance[n, axis] > VAGUE * UNIFORM_VARIANCE:
-                flags[n] |= ANGLE
     return flags

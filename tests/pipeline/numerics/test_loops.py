@@ -14,7 +14,7 @@ from beamtrack.pipeline.numerics.cholesky import (
 )
 from beamtrack.pipeline.numerics.fft import fft_by_bin
 
-PRECISIONS = [(np.complex64, 1e-5), (np.complex128, 1e-13), (np.float64, 1e-13)]
+PRECISIONS = [(np.complex64, 1e-5), (np.complex128, 1e-13)]
 SIZES = (0, 1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 33)
 
 
@@ -23,41 +23,22 @@ def draw(rng, dtype, *shape):
     return np.array(values if np.dtype(dtype).kind == "c" else values.real, dtype)
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
-def test_products_match_numpy_for_every_remainder(dtype, tolerance):
-    rng = np.random.default_rng(0)
-    for rows in SIZES:
-        for columns in SIZES:
-            left = draw(rng, dtype, rows, rng.choice(SIZES))
-            right = draw(rng, dtype, left.shape[1], columns)
-            product = products.multiply(left, right)
-            assert product.dtype == dtype
-            np.testing.assert_allclose(product, left @ right, rtol=0, atol=10 * tolerance)
-
-
 @pytest.mark.parametrize("columns", SIZES[1:])
-def test_a_product_touches_nothing_beside_its_rows(columns):
-    rng = np.random.default_rng(columns)
-    left, right = draw(rng, np.complex64, 9, 3), draw(rng, np.complex64, 4, columns)
-    right[3], out = np.nan, np.full((9, columns), 7, np.complex64)
-    products.multiply_into(left, right[:3], out, 2, 7, out.shape[1])
-    np.testing.assert_allclose(out[2:7], left[2:7] @ right[:3], atol=1e-5)
-    assert (out[:2] == 7).all() and (out[7:] == 7).all()
+def test_a_sum_of_rows_touches_nothing_beside_its_own(columns):
+    rows = draw(np.random.default_rng(columns), np.complex128, 2, columns)
+    rows[1], out = np.nan, np.full((3, columns), 7, complex)
+    products.add_row(out, 1, rows, 0, 2j)
+    np.testing.assert_allclose(out[1], 7 + 2j * rows[0])
+    assert (out[::2] == 7).all()
 
 
-def test_factors_that_do_not_match_are_refused():
-    with pytest.raises(ValueError, match="do not match"):
-        products.multiply(np.ones((2, 3)), np.ones((4, 2)))
-
-
-@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS[:2])
+@pytest.mark.parametrize(("dtype", "tolerance"), PRECISIONS)
 def test_inner_products_match_numpy(dtype, tolerance):
     rng = np.random.default_rng(1)
     for columns in SIZES[1:]:
         rows = draw(rng, dtype, 5, columns)
         sums = rows @ rows.conj().T
         np.testing.assert_allclose(products.gram(rows), sums.conj(), atol=10 * tolerance)
-        np.testing.assert_allclose(products.energy_of(rows), sums.trace().real, rtol=tolerance)
         np.testing.assert_allclose(column_power(rows), (abs(rows) ** 2).sum(0), rtol=tolerance)
 
 

@@ -5,9 +5,9 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ....dtypes import BoolArray, ComplexArray, FloatArray
+from ....dtypes import BoolArray, FloatArray
+from ....geometry import wrap
 from ....numerics.cholesky import inverse_root, real_form
-from ....numerics.jit import compiled
 from ....sounder.parameters import DELAY
 from ..delay_projection import Problem, Projection
 from ..noise.levels import chance_excess
@@ -38,27 +38,12 @@ def companions(problem: Problem, fit: Fit, noise: float) -> tuple[BoolArray, Boo
 
 @lru_cache(maxsize=1)  # the search and the choice of a model ask about the same fit
 def _companions_of(fit: Fit, noise: float, cell: float) -> tuple[BoolArray, BoolArray, BoolArray]:
-    return _companions(fit.omega, fit.energy, fit.inverse, noise, cell)
-
-
-@compiled
-def _companions(
-    omega: FloatArray, energy: FloatArray, inverse: FloatArray, noise: float, cell: float
-) -> tuple[BoolArray, BoolArray, BoolArray]:
-    count, size = len(omega), len(inverse) // len(omega)
-    alike, faint = np.zeros(count, np.bool_), np.zeros(count, np.bool_)
-    together = np.zeros((count, count), np.bool_)
-    for path in range(count):
-        for host in range(count):
-            i, j = size * path + DELAY, size * host + DELAY
-            slack = min(3 * np.sqrt(0.5 * noise * (inverse[i, i] + inverse[j, j])), 0.3 * cell)
-            distance = abs((omega[path, DELAY] - omega[host, DELAY] + np.pi) % (2 * np.pi) - np.pi)
-            together[path, host] = distance < SAME_DELAY * cell + slack
-            faint[path] |= together[path, host] and energy[path] < FAINT * energy[host]
-            alike[path] |= faint[path] or (
-                distance < SAME_DELAY * cell and energy[path] < energy[host]
-            )
-    return alike, faint, together
+    variance = 0.5 * noise * fit.inverse.diagonal().reshape(len(fit.omega), -1)[:, DELAY]
+    slack = np.minimum(3 * np.sqrt(variance + variance[:, None]), 0.3 * cell)
+    beyond = abs(wrap(fit.omega[:, DELAY, None] - fit.omega[:, DELAY])) - SAME_DELAY * cell
+    together, energy = beyond < slack, fit.energy[:, None]
+    faint = (together & (energy < FAINT * fit.energy)).any(1)
+    return faint | ((beyond < 0) & (energy < fit.energy)).any(1), faint, together
 
 
 def crowded(problem: Problem, fit: Fit, noise: float) -> bool:
@@ -78,35 +63,19 @@ def residual_suspect(problem: Problem, fit: Fit, noise: float, *, cleared: bool 
     chance = SUSPICION**2 if cleared else SUSPICION
     path, rows = int(fit.energy.argmax()), len(problem.dictionary.ends[0].beams)
     band, footprint = fit.vectors[2][path], fit.signatures[path].reshape(rows, -1)
-    left = (band.conj() @ fit.residual).reshape(rows, -1)
-    at_ends, in_pairs, pairs = _left_at(footprint, left, np.vdot(band, band).real)
-    ends = max(sum(footprint.shape) - 4, 1)
-    noise *= 1 if problem.dictionary.sounder.as_designed else CALIBRATED
+    noise *= np.vdot(band, band).real * (
+        1 if problem.dictionary.sounder.as_designed else CALIBRATED
+    )
+    along, power = (
+        footprint.conj() * (band.conj() @ fit.residual).reshape(rows, -1),
+        abs(footprint) ** 2,
+    )
+    at_ends = sum((abs(along.sum(n)) ** 2 / (power.sum(n) + 1e-300)).sum() for n in (0, 1))
+    ends, whole = max(sum(footprint.shape) - 4, 1), power.sum()
     if at_ends > noise * ends * chance_excess(ends, chance):
         return True
-    return in_pairs > noise * chance_excess(round(pairs), chance)
-
-
-@compiled
-def _left_at(
-    footprint: ComplexArray, left: ComplexArray, energy: float
-) -> tuple[float, float, float]:
-    """At a path's delay: the energy at both ends, the mean in its port pairs, and their samples."""
-    (rows, columns), whole = footprint.shape, 0.0
-    along, weight = np.zeros(rows + columns, np.complex128), np.zeros(rows + columns)
-    at_ends, in_pairs, squares = 0.0, 0.0, 0.0
-    for i in range(rows):
-        for j in range(columns):
-            value = footprint[i, j]
-            power = value.real**2 + value.imag**2
-            for port in (i, rows + j):
-                along[port] += value.conjugate() * left[i, j]
-                weight[port] += power
-            in_pairs += power * (left[i, j].real ** 2 + left[i, j].imag ** 2)
-            whole, squares = whole + power, squares + power**2
-    for port in range(rows + columns):
-        at_ends += (along[port].real ** 2 + along[port].imag ** 2) / (weight[port] + 1e-300)
-    return at_ends / energy, in_pairs / (whole * energy), whole**2 / squares
+    pairs = round(whole**2 / np.vdot(power, power))
+    return bool(np.vdot(along, along).real > noise * whole * chance_excess(pairs, chance))
 
 
 def diagnose(

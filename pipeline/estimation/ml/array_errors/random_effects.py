@@ -21,7 +21,7 @@ from ....sounder.parameters import DOPPLER, END_COLUMNS
 from ....sounder.sounder import Sounder
 from ..delay_projection import Problem, Projection
 from ..dictionary import Dictionary
-from ..refinement.shapes import footprints, gain_atoms
+from ..refinement.shapes import signatures
 
 Families = tuple[tuple[int, Family], ...]  # each with its end
 CONFIDENCE = 0.05  # errors are taken to be as large as the data leave this likely
@@ -105,7 +105,7 @@ class Hosts:
                 _at_ports(dictionary, end, omega, changed[end]) if end in changed else vectors[end]
                 for end in (0, 1)
             )
-            return band @ footprints(gain_atoms(dictionary, omega, tx, rx), gain)
+            return band @ signatures(dictionary, omega, (tx, rx), gain)
 
         hardware, self.paths = dictionary.hardware, seen({})
         slopes = [self.paths[None][:0]]

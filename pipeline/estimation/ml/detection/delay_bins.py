@@ -4,14 +4,7 @@ import numpy as np
 
 from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ....numerics.jit import compiled
-from ....numerics.small_matrices import (
-    add_row,
-    energy_of,
-    gram,
-    multiply,
-    scale_row,
-    transposed,
-)
+from ....numerics.small_matrices import add_row, gram, real_product, scale_row
 from ..band import FRACTIONS, TAPS
 from ..scan import largest
 
@@ -38,10 +31,16 @@ def gather(spectrum: ComplexArray, weights: ComplexArray, half: int, rows: int) 
 @compiled
 def _spikiness(beams: ComplexArray) -> float:
     """Nearly the largest squared singular value of beams (tx, rx), which are overwritten."""
-    energy = np.float64(energy_of(beams)) + 1e-30
-    scale_row(beams.reshape(1, -1), 0, 1 / np.sqrt(energy))  # keeps the eighth power in range
-    square = gram(beams if len(beams) <= beams.shape[1] else transposed(beams))
-    return np.sqrt(np.sqrt(energy_of(multiply(square, square)))) * energy
+    (rows, columns), flat = beams.shape, beams.reshape(1, beams.size)
+    energy = np.float64(real_product(flat, 0, 0)) + 1e-30
+    scale_row(flat, 0, 1 / np.sqrt(energy))  # keeps the eighth power in range
+    if rows > columns:
+        tall, beams = beams, np.empty((columns, rows), beams.dtype)
+        for i in range(rows):
+            for j in range(columns):
+                beams[j, i] = tall[i, j]
+    flat = gram(gram(beams)).reshape(1, len(beams) ** 2)
+    return np.sqrt(np.sqrt(real_product(flat, 0, 0))) * energy
 
 
 @compiled

@@ -10,7 +10,7 @@ from ....dtypes import ComplexArray, FloatArray, IntArray
 from ....numerics.fft import fft_by_bin
 from ....numerics.jit import compiled
 from ....numerics.simd import add_parts, add_scaled, lane_count, load, store, sum_parts, zero
-from ....numerics.small_matrices import inner, real_product
+from ....numerics.small_matrices import real_product, row_energy
 from ..delay_projection import Problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
 from .levels import local_levels
@@ -153,46 +153,23 @@ def along_beams(
         bins, level: (path,).
         beams: (path, beam pair).
     """
-    if len(residual.level) <= 2 * len(NEIGHBOURS):
+    (raised,), level = (level > residual.floor).nonzero(), level.copy()
+    if len(residual.level) <= 2 * len(NEIGHBOURS) or not len(raised):
         return level
-    known = residual.spectrum, residual.level, residual.floor, problem.band.used
-    return _along_beams(*known, bins, beams.astype(residual.spectrum.dtype, order="C"), level)
-
-
-@compiled
-def _along_beams(
-    spectrum: ComplexArray,
-    levels: FloatArray,
-    floor: float,
-    used: int,
-    bins: IntArray,
-    beams: ComplexArray,
-    level: FloatArray,
-) -> FloatArray:
-    level, half = level.copy(), len(NEIGHBOURS) // 2
-    seen, relative = np.empty(2 * half), np.empty(2 * half)
-    for path in range(len(bins)):
-        if not level[path] > floor:
-            continue
-        scale = 1 / (real_product(beams, path, path) * used * np.log(2))
-        for i in range(2 * half):
-            row = (bins[path] + NEIGHBOURS[i]) % len(spectrum)
-            seen[i] = abs(inner(beams, path, spectrum, row)) ** 2 * scale
-            relative[i] = seen[i] / levels[row]
-        before, after = _median(relative[:half]), _median(relative[half:])
-        ratio = max((before + after) / 2, max(before, after) / 1.2)
-        if ratio > DIRECTIONAL:
-            # The cap keeps the sidelobes of a path not yet fitted from passing for dense multipath.
-            cap = 4 * max(_median(seen[:half]), _median(seen[half:]))
-            level[path] = max(min(ratio * level[path], cap), level[path])
+    rows = (bins[raised, None] + NEIGHBOURS) % len(residual.level)
+    probes = (
+        beams[raised] / np.sqrt(row_energy(beams[raised]) * problem.band.used * np.log(2))[:, None]
+    )
+    seen = (
+        abs(residual.spectrum[rows] @ probes.conj().astype(residual.spectrum.dtype)[..., None])[
+            ..., 0
+        ]
+        ** 2
+    )
+    sides = np.sort(np.reshape([seen / residual.level[rows], seen], (2, len(rows), 2, -1)))
+    relative, absolute = sides[..., len(NEIGHBOURS) // 4 - 1 :][..., :2].mean(3)  # the medians
+    ratio = np.maximum(relative.mean(1), relative.max(1) / 1.2)
+    # The cap keeps the sidelobes of a path not yet fitted from passing for dense multipath.
+    directional = np.minimum(ratio * level[raised], 4 * absolute.max(1)) * (ratio > DIRECTIONAL)
+    level[raised] = np.maximum(directional, level[raised])
     return level
-
-
-@compiled
-def _median(values: FloatArray) -> float:
-    """Of a few values, even in number, which are sorted in place."""
-    for i in range(1, len(values)):
-        while i > 0 and values[i - 1] > values[i]:
-            values[i - 1], values[i] = values[i], values[i - 1]
-            i -= 1
-    return (values[len(values) // 2 - 1] + values[len(values) // 2]) / 2

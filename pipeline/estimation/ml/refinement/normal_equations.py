@@ -10,7 +10,7 @@ import numpy as np
 from ....dtypes import ComplexArray, FloatArray, IntArray
 from ....numerics.cholesky import real_form, solve
 from ....numerics.jit import compiled
-from ....numerics.small_matrices import add_row, gram, inner, multiply
+from ....numerics.small_matrices import add_row, gram, inner, scale_row
 from ....sounder.parameters import DELAY, DOPPLER
 
 # The responses and derivatives of all paths at the transmitter and the receiver, as
@@ -27,24 +27,9 @@ def terms_of(doppler: bool, nested: bool) -> IntArray:
     A row names a vector of the transmitter, one of the receiver and one of the band, and the
     parameter. Where a sweep is not nested, the first are whole footprints and the second is 1.
     """
-    terms = [[1, 0, 0, 0], [2, 0, 0, 1], [0, 0, 1, DELAY], *[[3, 0, 0, DOPPLER]] * doppler]
-    if nested:
-        terms += [[0, 1, 0, 2], [0, 2, 0, 3], *[[0, 3, 0, DOPPLER]] * doppler]
-    else:
-        terms += [[4, 0, 0, 2], [5, 0, 0, 3]]
-    return np.array([[0, 0, 0, 0], *terms])
-
-
-@compiled
-def _through(
-    gathered: ComplexArray, tx: ComplexArray, path: int, sent: int, stride: int, orders: int
-) -> ComplexArray:
-    """`gathered` (pair,) through a path's first `orders` transmit vectors: (vector, rx port)."""
-    ours = np.empty((orders * sent, tx.shape[1]), np.complex128)
-    for row in range(len(ours)):
-        for i in range(tx.shape[1]):
-            ours[row, i] = tx[row // sent * stride + path * sent + row % sent, i].conjugate()
-    return multiply(ours, gathered.reshape(tx.shape[1], len(gathered) // tx.shape[1]))
+    turned = [[0, 1, 0, 2], [0, 2, 0, 3], *[[0, 3, 0, DOPPLER]] * doppler]
+    rest = [[1, 0, 0, 0], [2, 0, 0, 1], [0, 0, 1, DELAY], *[[3, 0, 0, DOPPLER]] * doppler]
+    return np.array([[0, 0, 0, 0], *(turned if nested else [[4, 0, 0, 2], [5, 0, 0, 3]]), *rest])
 
 
 @compiled
@@ -55,7 +40,7 @@ def _terms(count: int, structure: Structure) -> IntArray:
     """
     terms, free, sent, received = structure
     gains, term = sent * received, 0
-    where = np.empty((count * len(terms) * gains, 4), np.int64)
+    where = np.empty((count * len(terms) * gains, 4), np.uint32)  # unsigned: no test for -1
     for path in range(count):
         for kind in range(len(terms)):
             for k in range(gains):
@@ -68,30 +53,22 @@ def _terms(count: int, structure: Structure) -> IntArray:
 
 
 @compiled
-def real_parameters(count: int, nonlinear: int, gains: int) -> tuple[IntArray, ComplexArray]:
-    """Each real parameter's shape, and its factor 1 or j."""
-    size = nonlinear + 2 * gains
-    shape, factor = np.empty(count * size, np.int64), np.ones(count * size, np.complex128)
-    for i in range(len(shape)):
-        part = i % size - nonlinear
-        shape[i] = i // size * (nonlinear + gains) + nonlinear + (part if part < 0 else part // 2)
-        factor[i] = 1j if part > 0 and part % 2 else 1
-    return shape, factor
-
-
-@compiled
 def _matches(
     tx: ComplexArray, rx: ComplexArray, where: IntArray, sent: int, gathered: ComplexArray
 ) -> ComplexArray:
     """Each term's inner product with x, from the products (row, pair) of the band's vectors."""
-    count = len(gathered) // 2
-    seen, own = np.empty(len(where), np.complex128), len(where) // count
-    for path in range(count):
-        plain = _through(gathered[path], tx, path, sent, count * sent, len(tx) // (count * sent))
-        delayed = _through(gathered[count + path], tx, path, sent, 0, 1)
-        for i in range(path * own, (path + 1) * own):
-            row = where[i, 0] // (count * sent) * sent + where[i, 0] % sent
-            seen[i] = inner(rx, where[i, 1], plain if where[i, 2] < count else delayed, row)
+    count, seen = len(gathered) // 2, np.empty(len(where), np.complex128)
+    pairs = gathered.reshape(len(gathered) * tx.shape[1], rx.shape[1])
+    through, last = np.zeros((sent, rx.shape[1]), np.complex128), np.full(sent, -1)
+    for i in range(len(where)):
+        at_tx, in_band, own = where[i, 0], where[i, 2], where[i, 0] % sent
+        if last[own] != at_tx * 2 * count + in_band:  # neighbouring terms share this part
+            last[own] = at_tx * 2 * count + in_band
+            scale_row(through, own, 0.0)
+            for port in range(tx.shape[1]):
+                row = in_band * tx.shape[1] + port
+                add_row(through, own, pairs, row, tx[at_tx, port].conjugate())
+        seen[i] = inner(rx, where[i, 1], through, own)
     return seen
 
 
@@ -137,22 +114,22 @@ def normal_equations(
         if i % own >= gains:
             weight[i] = gain[i // own * gains + i % gains] * free[where[i, 3] % shapes]
     for i in range(len(where)):
-        tx_row, rx_row, band_row, shape_row = where[i].view(np.uint64)  # no test for -1
+        tx_row, rx_row, band_row, shape_row = where[i, 0], where[i, 1], where[i, 2], where[i, 3]
         ours = weight[i].conjugate()
         pull[shape_row] += ours * seen[i]
         for j in range(i - i % own + own):  # this path and the earlier ones
-            at_tx, at_rx, in_band, at = (
-                np.uint64(where[j, 0]), np.uint64(where[j, 1]),
-                np.uint64(where[j, 2]), np.uint64(where[j, 3]),
-            )  # fmt: skip
+            at_tx, at_rx, in_band, at = where[j, 0], where[j, 1], where[j, 2], where[j, 3]
             product = tx_gram[tx_row, at_tx] * rx_gram[rx_row, at_rx]
             products[shape_row, at] += product * (band_gram[band_row, in_band] * (ours * weight[j]))
-    shape, factor = real_parameters(count, len(free), gains)
-    matrix, gradient = np.empty((len(shape), len(shape))), np.empty(len(shape))
+    matrix, gradient = np.empty((count * size, count * size)), np.empty(count * size)
+    shape, factor = np.empty(len(matrix), np.uint64), np.empty(len(matrix), np.complex128)
     for i in range(len(shape)):
+        part = i % size - len(free)  # a gain has a real and an imaginary one
+        shape[i] = i // size * shapes + len(free) + min(part, part // 2)
+        factor[i] = 1j if part > 0 and part % 2 else 1 + 0j
         gradient[i] = (factor[i].conjugate() * pull[shape[i]]).real
         for j in range(i + 1):
-            product = factor[i].conjugate() * factor[j] * products[shape[i], np.uint64(shape[j])]
+            product = factor[i].conjugate() * factor[j] * products[shape[i], shape[j]]
             matrix[i, j] = matrix[j, i] = product.real
     # The gains follow a step by themselves, so the priors' pull on them passes to the rest.
     parts, follow = gain.view(np.float64), solve(real_form(overlap), precision, prior)

@@ -4,17 +4,18 @@ Every derivative of a path is the outer product of a footprint on the port pairs
 projected band. In a nested sweep the footprint factors once more, into one vector for each end.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....sounder.channel_model import real_parameters
 from ....sounder.parameters import DELAY, DOPPLER, ParameterLayout
 from ..delay_projection import Projection
 from ..dictionary import Dictionary
-from .normal_equations import Vectors, real_parameters
+from .normal_equations import Vectors
 
 
 def vectors_at(dictionary: Dictionary, projection: Projection, omega: FloatArray) -> Vectors:
@@ -31,16 +32,9 @@ def gain_atoms(
     Args:
         tx, rx: The ends' vectors (..., path, polarization x port); further rows are ignored.
     """
-    count, sizes = len(omega), [len(end.beams) for end in dictionary.ends]
-    tx, rx = (
-        vectors[..., :count, :].reshape(*vectors.shape[:-2], count, polarizations, size)
-        for vectors, polarizations, size in zip(
-            (tx, rx), dictionary.layout.polarizations, sizes, strict=True
-        )
-    )
+    tx, rx = _polarized(dictionary, len(omega), (tx, rx))
     atoms = tx[..., None, :, :, None] * rx[..., None, None, :]
-    shape = (*atoms.shape[:-4], dictionary.layout.gains, sizes[0] * sizes[1])
-    return dictionary.turned(atoms.reshape(shape), omega)
+    return dictionary.turned(atoms.reshape(*atoms.shape[:-4], dictionary.layout.gains, -1), omega)
 
 
 def factors_of(dictionary: Dictionary, omega: FloatArray, vectors: Vectors) -> Vectors:
@@ -60,21 +54,19 @@ def factors_of(dictionary: Dictionary, omega: FloatArray, vectors: Vectors) -> V
 def signatures(
     dictionary: Dictionary, omega: FloatArray, vectors: Sequence[ComplexArray], gain: ComplexArray
 ) -> ComplexArray:
-    """Each path's value in each port pair, (path, pair), from both ends' `vectors`."""
-    count, (sent, received) = len(omega), dictionary.layout.polarizations
-    tx, rx = vectors[0][:count].reshape(count, sent, -1), vectors[1][:count]
-    if sent * received == 1:  # a product over one term would take thrice as long
-        pairs = (tx[:, 0] * gain[:, None])[:, :, None] * rx[:, None]
-    else:
-        pairs = (gain.reshape(count, received, sent) @ tx).mT @ rx.reshape(count, received, -1)
-    return dictionary.turned(pairs.reshape(count, 1, -1), omega)[:, 0]
+    """Each path's value in each port pair, (..., path, pair), from `gain_atoms`' vectors."""
+    tx, rx = _polarized(dictionary, len(omega), vectors)
+    sent = gain.reshape(len(omega), rx.shape[-2], -1) @ tx
+    pairs = sent[..., 0, :, None] * rx[..., 0, None, :] if rx.shape[-2] == 1 else sent.mT @ rx
+    return dictionary.turned(pairs.reshape(*pairs.shape[:-2], 1, -1), omega)[..., 0, :]
 
 
-def footprints(atoms: ComplexArray, gain: ComplexArray) -> ComplexArray:
-    """Each path's value in each port pair, (..., path, pair)."""
-    if atoms.shape[-2] == 1:
-        return atoms[..., 0, :] * gain[:, None]
-    return (gain.reshape(-1, 1, atoms.shape[-2]) @ atoms)[..., 0, :]
+def _polarized(
+    dictionary: Dictionary, count: int, vectors: Sequence[ComplexArray]
+) -> Iterator[ComplexArray]:
+    """Both ends' responses as (..., path, polarization, port)."""
+    for end, own in zip(dictionary.ends, vectors, strict=False):
+        yield own[..., :count, :].reshape(*own.shape[:-2], count, -1, len(end.beams))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,22 +125,14 @@ def shapes_at(
     dictionary: Dictionary, omega: FloatArray, vectors: Vectors, gain: ComplexArray
 ) -> Shapes:
     """The derivatives of the paths `omega` with these gains."""
-    layout, count = dictionary.layout, len(omega)
-    tx, rx = (
-        end[: 3 * count].reshape(3, count, polarizations, -1)
-        for end, polarizations in zip(vectors, layout.polarizations, strict=False)
-    )
-    sent = gain.reshape(count, *layout.polarizations[::-1]) @ tx
-    beams = np.empty((count, layout.nonlinear + layout.gains, tx.shape[3], rx.shape[3]), complex)
-    left, right = sent[[1, 2, 0, 0, 0]].mT, rx[[0, 0, 1, 2, 0]]
-    left[: DELAY + 1] *= dictionary.free[: DELAY + 1, None, None, None]
-    beams[:, : DELAY + 1] = (left @ right).swapaxes(0, 1)
+    layout, count, (tx, rx) = dictionary.layout, len(omega), vectors[:2]
+    tx, rx = tx.reshape(-1, count, tx.shape[1]), rx.reshape(-1, count, rx.shape[1])
+    slopes = signatures(dictionary, omega, (tx[[1, 2, 0, 0, 0]], rx[[0, 0, 1, 2, 0]]), gain)
+    beams = [slopes.swapaxes(0, 1) * dictionary.free[:DOPPLER, None]]
     if dictionary.sweep is not None:
-        beams[:, DOPPLER] = beams[:, DELAY] * (2j * np.pi * dictionary.sweep.time)
-    atoms = tx[0, :, None, :, :, None] * rx[0, :, :, None, None]
-    beams[:, layout.nonlinear :] = atoms.reshape(count, layout.gains, *beams.shape[2:])
-    beams = dictionary.turned(beams.reshape(*beams.shape[:2], -1), omega)
-    return Shapes(layout, beams.reshape(-1, beams.shape[2]), vectors[2])
+        beams.append(slopes[DELAY, :, None] * (2j * np.pi * dictionary.sweep.time.ravel()))
+    joined = np.concatenate([*beams, gain_atoms(dictionary, omega, tx[0], rx[0])], axis=1)
+    return Shapes(layout, joined.reshape(-1, joined.shape[2]), vectors[2])
 
 
 @lru_cache(maxsize=256)
@@ -156,4 +140,5 @@ def _places(layout: ParameterLayout, count: int) -> tuple[IntArray, IntArray, Co
     """Each shape's row of the band; each real parameter's shape, and its factor 1 or j."""
     shapes, path = layout.nonlinear + layout.gains, np.arange(count)[:, None]
     row = path + count * (np.arange(shapes) == DELAY)
-    return row.ravel(), *real_parameters(count, layout.nonlinear, layout.gains)
+    shape, factor = real_parameters(shapes, layout.gains)
+    return row.ravel(), (shapes * path + shape).ravel(), np.tile(factor, count)
