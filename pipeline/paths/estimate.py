@@ -54,7 +54,7 @@ class Forecast:
         change: Of those, from one snapshot to the next.
         covariance: Of each value, of the value and its change, and of the change, on a last axis.
         resolved: False for the pieces of a cluster, which are sought anew, (path,).
-        cleared: True for the paths that no other lobe came near to, (path,).
+        cleared: True for the paths whose directions were in no doubt, (path,).
         noise: The last thermal noise variance, as recorded.
         even_noise: That variance when the noise last proved even over subcarriers and beams; NaN
             if it did not.
@@ -62,6 +62,7 @@ class Forecast:
         delay_jump: By how much all delays last moved together, as a clock without lock moves them;
             NaN if that is not known.
         age: How many snapshots have led to it.
+        calm: How many of the last of them have brought no new path.
     """
 
     omega: FloatArray
@@ -74,6 +75,7 @@ class Forecast:
     noise_profile: FloatArray | None
     delay_jump: float
     age: int
+    calm: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -92,19 +92,33 @@ def uniform_waves(rows: int, columns: int, coordinates: FloatArray) -> ComplexAr
 
 
 @compiled
+def _phasor(phase: float) -> complex:
+    """exp(j phase), from the series of a quarter of it: unlike a sine, that vectorizes."""
+    quarter = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))) / 4
+    square, real, imag = quarter * quarter, 1.0, 1.0
+    for n in (16.0, 14.0, 12.0, 10.0, 8.0, 6.0, 4.0, 2.0):
+        real, imag = (
+            1 - real * square * (1 / (n * (n - 1))),
+            1 - imag * square * (1 / (n * (n + 1))),
+        )
+    half = complex(real, imag * quarter) * complex(real, imag * quarter)
+    return half * half
+
+
+@compiled
 def plane_waves(phases: FloatArray, coordinates: FloatArray) -> ComplexArray:
     """exp(j phases . u) for `phases` (xyz, element), and its derivatives: (3, path, element)."""
     vectors = direction_derivatives(coordinates)
     result = np.empty((3, len(coordinates), phases.shape[1]), np.complex128)
-    for path in range(len(coordinates)):
-        for k in range(phases.shape[1]):
-            for order in range(3):
-                u = vectors[order, path]
-                turn = u[0] * phases[0, k] + u[1] * phases[1, k] + u[2] * phases[2, k]
-                if order:
-                    result[order, path, k] = 1j * turn * result[0, path, k]
-                else:
-                    result[0, path, k] = complex(math.cos(turn), math.sin(turn))
+    x, y, z = phases[0], phases[1], phases[2]
+    for order in range(3):
+        for path in range(len(coordinates)):
+            (a, b, c), plain, own = vectors[order, path], result[0, path], result[order, path]
+            for k in range(len(x) if order == 0 else 0):
+                own[k] = _phasor(a * x[k] + b * y[k] + c * z[k])
+            for k in range(len(x) if order else 0):
+                turn = a * x[k] + b * y[k] + c * z[k]
+                own[k] = complex(-turn * plain[k].imag, turn * plain[k].real)
     return result
 
 

@@ -249,8 +249,8 @@ def _filtered(problem: Problem, basis: ComplexArray) -> ComplexArray:
     """The data's coordinates (basis, pair), worked out in their own precision."""
     if not problem.band.symmetric:
         return (basis.T.astype(problem.data.dtype) @ problem.data.T).astype(complex, copy=False)
-    weights = (basis.T * problem.band.fold.repeat(2)).astype(problem.folded.dtype)
-    return (weights @ problem.folded.T).astype(float, copy=False).view(complex)
+    weights = (basis * problem.band.fold.repeat(2)[:, None]).astype(problem.folded.dtype)
+    return (problem.folded @ weights).T.astype(float, order="C").view(complex)
 
 
 def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:

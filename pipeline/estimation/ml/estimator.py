@@ -7,6 +7,7 @@ import numpy as np
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ...paths.estimate import INCOHERENT, Forecast, PathEstimate
+from ...records import changed
 from ...settings import MAX_PATHS, EstimationSettings
 from ...sounder.parameters import DOPPLER, FREQUENCIES
 from ...sounder.sounder import Sounder
@@ -76,7 +77,7 @@ def estimate_ml(
     forecast = aligned(problem, forecast)
     warm = warm_start(problem, forecast, scale, rules)
     even = forecast.even_noise / scale**2 if warm and forecast else np.nan
-    if (usual := warm is not None and _unchanged(warm, even, rules)) and warm:
+    if (usual := warm is not None and (warm.final or _unchanged(warm, even, rules))) and warm:
         solution = warm
     else:
         solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
@@ -95,14 +96,6 @@ def estimate_ml(
         )
         return reported(estimate, settings.paths, noise_variance)
     fit, covariance, flags = _with_covariance(solution)
-    following = None
-    if solution.errors is None:
-        plain = solution.problem.weight is problem.weight
-        even = even if usual else solution.residual.floor if plain else np.nan
-        variance = covariance.diagonal().reshape(len(fit.omega), -1).copy()
-        following = next_forecast(solution, variance, forecast, scale, even * scale**2)
-        if warm is None:
-            following = replace(following, delay_jump=np.nan)
     estimate = _estimate(
         solution.problem,
         fit.omega,
@@ -110,12 +103,16 @@ def estimate_ml(
         covariance,
         flags=flags,
         hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
-        forecast=following,
         diffuse_decay=decay_share(solution.residual) / sounder.subcarrier_spacing,
         **_qualities(solution.residual, _unexplained(solution)),
     )
     if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
         estimate = estimate.of_paths(np.argsort(-fit.energy))
+    if solution.errors is None:
+        plain = solution.problem.weight is problem.weight
+        even = scale**2 * (even if usual else solution.residual.floor if plain else np.nan)
+        following = next_forecast(solution, estimate, forecast, scale, even, warm is not None)
+        estimate = changed(estimate, forecast=following)
     return reported(estimate, settings.paths, noise_variance)
 
 
@@ -137,6 +134,7 @@ def _cold_start(problem: Problem, rules: Rules) -> Solution:
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     """Add the best candidates, supported or not, until there are `count` paths."""
     while len(solution.omega) < min(count, rules.most):
+        solution = solution.examined(rules)
         new = find_candidates(solution.problem, solution.residual, solution.omega, 0.0).omega[:1]
         if len(new) == 0:
             break

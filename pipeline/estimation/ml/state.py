@@ -82,7 +82,7 @@ class Solution:
     Attributes:
         errors: The hardware errors to allow for, or None to trust the sounder.
         effects: Their covariance in the projection.
-        final: Whether the residual is rounding or dense multipath, which no path would explain.
+        final: Whether the residual is rounding, dense multipath or noise, and holds no path.
         followed: Whether these are just the last snapshot's paths, which were whole there.
         complete: Whether the search for further ones can wait for a later snapshot.
     """

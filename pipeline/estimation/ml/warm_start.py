@@ -11,13 +11,12 @@ from ...geometry import wrap
 from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
 from ...numerics.small_matrices import row_energy
-from ...paths.estimate import Forecast
+from ...paths.estimate import Forecast, PathEstimate, PathFlag
 from ...records import changed
 from ...sounder.parameters import DELAY
 from .delay_projection import Problem, difference, spectra_of
-from .detection.add_paths import SMALL_SNAPSHOT, as_before, quiet, restart
-from .detection.grating_lobes import rivals_of
-from .detection.prune_paths import begun, settle_further
+from .detection.add_paths import SAME_NOISE, SMALL_SNAPSHOT, as_before, quiet, restart
+from .detection.prune_paths import OVERSTATED, begun, settle_further
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
 from .refinement.shapes import gain_atoms
@@ -28,6 +27,9 @@ SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follo
 KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
 SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
 REVISED = 4 * SEARCHED  # and one in so many as closely as if its paths were new
+CALM = 6  # snapshots without a new path, after which only that one needs its delay profile
+SURPRISE = 2.5  # deviations by which the energy that the paths leave may differ from the noise's
+ROUNDING = 3e-4  # of the power: what is left is a difference of energies, in single precision
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
 # move a twentieth and up to half a cell on a drive, and of a change of pace.
 ANGLE_PACE, DELAY_PACE, ACCELERATION = 0.1, 0.8, 0.02
@@ -93,6 +95,9 @@ def warm_start(
     inside = solution.projection.energy - solution.fit.cost
     if problem.noise_profile is None and inside < KEPT**2 * signal:
         return None
+    due = forecast.age % SEARCHED == 0 or forecast.calm < CALM
+    if not due and (same := _as_expected(solution, forecast, scale, inside, rules)):
+        return same
     solution = settle_further(solution, rules)
     residual = solution.residual
     explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
@@ -112,27 +117,52 @@ def warm_start(
     return changed(solution, followed=followed, complete=complete)
 
 
+def _as_expected(
+    solution: Solution, forecast: Forecast, scale: float, explained: float, rules: Rules
+) -> Solution | None:
+    """The `final` solution, if the paths are all there and leave just the energy of the noise.
+
+    Energies tell that without a transform, if less keenly than the residual at each delay would.
+    """
+    problem, fit, samples = solution.problem, solution.fit, rules.samples
+    assert fit is not None and solution.projection is not None
+    left = problem.power - explained / samples
+    floor = left * samples / (samples - problem.dictionary.unknowns * len(fit.omega))
+    same = (
+        abs(floor * scale**2 / forecast.noise - 1) < SURPRISE * (2 / samples) ** 0.5
+        and abs(floor * scale**2 / forecast.even_noise - 1) < SAME_NOISE
+        and fit.noise < floor * (1 + SURPRISE / fit.data.size**0.5)
+        and floor > max(rules.least, ROUNDING * problem.power)
+        and (problem.dictionary.separable and problem.noise_profile is None)
+        and (fit.settled and len(fit.omega) == len(forecast.omega) and forecast.cleared.all())
+        and fit.support.min() > OVERSTATED * rules.keeping * floor
+        and not len(solution.projection.strays(fit.omega))
+    )
+    residual = assumed_residual(problem, floor, left)
+    return changed(solution, residual=residual, final=True) if same else None
+
+
 def next_forecast(
     solution: Solution,
-    variance: FloatArray,
+    estimate: PathEstimate,
     earlier: Forecast | None,
     scale: float,
     even: float,
+    warm: bool,
 ) -> Forecast:
     """What the next snapshot should hold, after this one's `solution`.
 
     Args:
-        variance: Of its paths' parameters, (path, parameter).
+        estimate: Its paths as they are reported.
         earlier: The forecast for this snapshot.
         scale: The recorded values over the problem's.
         even: As `Forecast.even_noise`.
+        warm: Whether the `earlier` one was of use.
     """
-    dictionary, band, omega = solution.problem.dictionary, solution.problem.band, solution.omega
-    assert solution.fit is not None
-    order = np.argsort(-solution.fit.energy)
-    omega, variance, cleared = omega[order], variance[order], np.ones(len(order), bool)
-    for rivals in rivals_of(solution.problem, solution.fit):
-        cleared[rivals.path[rivals.close]] = False
+    dictionary, band, omega = solution.problem.dictionary, solution.problem.band, estimate.omega
+    omega = omega if estimate.doppler is None else np.column_stack([omega, estimate.doppler])
+    variance = estimate.covariance.diagonal().reshape(len(omega), -1).copy()
+    assert estimate.flags is not None
     before = (omega[:0], omega[:0], np.zeros((0, omega.shape[1], 3)))
     if earlier is not None:
         before = earlier.omega, earlier.change, earlier.covariance
@@ -144,12 +174,13 @@ def next_forecast(
         change=change,
         covariance=covariance,
         resolved=variance[:, DELAY] < (SETTLED * band.cell) ** 2,
-        cleared=cleared[order],
+        cleared=estimate.flags & PathFlag.AMBIGUOUS_ANGLE.value == 0,
         noise=residual.floor * scale**2,
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
-        delay_jump=np.nan if earlier is None else earlier.delay_jump,
+        delay_jump=earlier.delay_jump if earlier and warm else np.nan,
         age=1 if earlier is None else earlier.age + 1,
+        calm=earlier.calm + 1 if earlier and warm and len(omega) <= len(earlier.omega) else 0,
     )
 
 

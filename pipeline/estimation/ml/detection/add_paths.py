@@ -21,7 +21,6 @@ from .prune_paths import (
     settle_further,
     with_pieces_joined,
 )
-from .score_test import promising
 from .splitting import look_alikes, with_splits
 
 MAX_ROUNDS = 24
@@ -109,10 +108,6 @@ def candidates_for(solution: Solution, rules: Rules) -> Candidates:
     """The paths that are worth a fit beside those of `solution`, strongest first."""
     known = solution.problem, solution.residual, solution.omega
     found = find_candidates(*known, rules.threshold, followed=solution.followed)
-    if len(found.omega) and solution.fit and solution.projection and solution.errors is None:
-        found = promising(
-            solution.problem, solution.projection, solution.fit, found, rules.threshold
-        )
     if len(found.omega) and rules.ghosts is not None:
         found = found.only(~rules.ghosts.among_candidates(solution, found.omega, found.energy))
     return found

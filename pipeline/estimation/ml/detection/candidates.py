@@ -103,7 +103,9 @@ def find_candidates(
         shallow,
         followed,
     )
-    share = np.where(beside, *(share_of(threshold, s) for s in (TRY_BESIDE, TRY_ALONE)))
+    share = np.where(
+        beside & (not followed), *(share_of(threshold, s) for s in (TRY_BESIDE, TRY_ALONE))
+    )
     level = np.minimum(residual.level[halves // 2], residual.level[(halves + 1) // 2 % size])
     standing = share / residual.samples * (level > floor)
     drawn = list(_drawn(problem, spectrum, halves, share * floor, standing))

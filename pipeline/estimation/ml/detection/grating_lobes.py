@@ -44,7 +44,6 @@ class Rivals:
         loss: The energy that this step loses while the other paths stay.
         louder: The end's power gain there, over that where the path is.
         turning: `ends.turning` there, (rival, 2).
-        close: Whether the noise could make up for the loss.
     """
 
     end: End
@@ -53,7 +52,6 @@ class Rivals:
     loss: FloatArray
     louder: FloatArray
     turning: FloatArray
-    close: BoolArray
 
     def log_odds(self, noise: FloatArray | float) -> FloatArray:
         """Of each rival against its path. Of two equal fits, the one in the sector is likelier."""
@@ -74,9 +72,9 @@ def rivals_of(problem: Problem, fit: Fit) -> list[Rivals]:
     pairs = band.conj() @ fit.residual / length + fit.signatures[paths] * length
     # As the marks will find it: the noise, and what neighbours and hardware errors add to it.
     blur = fit.inverse.diagonal().reshape(len(fit.omega), -1)[paths, :DELAY] * dictionary.metric
-    near = HOPELESS * fit.noise * np.maximum(energy * blur.max(1), 1)
-    slack = SLACK * np.maximum(energy - fit.support[paths], 0)
-    return list(rivals_in(dictionary, paths, fit.omega[paths], pairs, near, slack))
+    margin = HOPELESS * fit.noise * np.maximum(energy * blur.max(1), 1)
+    margin += SLACK * np.maximum(energy - fit.support[paths], 0)
+    return list(rivals_in(dictionary, paths, fit.omega[paths], pairs, margin))
 
 
 def rivals_in(
@@ -84,15 +82,13 @@ def rivals_in(
     paths: IntArray,
     omega: FloatArray,
     pairs: ComplexArray,
-    near: FloatArray,
-    slack: FloatArray | float = 0.0,
+    margin: FloatArray,
 ) -> Iterator[Rivals]:
     """Those of each end at which some of the `paths` has any.
 
     Args:
         pairs: What each is to explain, (path, pair).
-        near: The loss of energy up to which a rival is close.
-        slack: How much more it may lose and still be of interest.
+        margin: The loss of energy from which a rival is of no interest.
     """
     pairs = dictionary.turned(pairs[:, None], omega, -1)
     pairs = pairs.reshape(len(omega), len(dictionary.ends[0].beams), -1)
@@ -112,7 +108,7 @@ def rivals_in(
             if end.shifts is not None:
                 far = other.frames(there)[0][:, 0].conj() @ ours[which]
             loss = energy[which] - row_energy(far @ theirs[:, 0].conj().mT).sum(1)
-            kept = loss < (near + slack + rough * energy)[which]
+            kept = loss < (margin + rough * energy)[which]
             which, there, loss, heard = which[kept], there[kept], loss[kept], heard[kept]
             if rough > ROUGH[-1] and len(which):
                 there = polished(end, dominant(far[kept]), there, theirs[kept], RIDGE)
@@ -125,7 +121,7 @@ def rivals_in(
         if end.shifts is not None:
             apart |= abs(step[:, DOPPLER]) > end.strides[-1]
         fields = paths[which], step, loss, heard / gain[which], turning(own)[which]
-        yield Rivals(end, *(field[apart] for field in (*fields, loss < near[which])))
+        yield Rivals(end, *(field[apart] for field in fields))
 
 
 def better_lobes(

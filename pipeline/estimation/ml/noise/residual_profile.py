@@ -61,9 +61,9 @@ def examine(problem: Problem, fit: Fit | None, least: float) -> Residual:
     return residual_of(problem, fit.omega, fit.signatures, least, fit.noise)
 
 
-def assumed_residual(problem: Problem, floor: float) -> Residual:
-    """One that is not measured, for a first fit: that needs only the `floor`."""
-    return Residual(problem.data[:0], np.zeros(0), floor, np.zeros(0), 0.0, floor, problem.power)
+def assumed_residual(problem: Problem, floor: float, left: float = np.nan) -> Residual:
+    """One that is not measured over delay, and taken to be flat."""
+    return Residual(problem.data[:0], np.zeros(0), floor, np.zeros(1), 0.0, left, problem.power)
 
 
 def residual_of(

@@ -26,7 +26,7 @@ from .normal_equations import Vectors, normal_equations
 from .shapes import factors_of, signatures, vectors_at
 
 MAX_STEPS = 40
-TOLERANCE = 0.1  # noise variances a path that a step must promise; 0.5 is one deviation's worth
+TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
 SHRINKING = 0.6  # of a gain: a step that takes this much off one is made, whatever it promises
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %

@@ -14,8 +14,7 @@ from beamtrack.pipeline.estimation.ml.array_errors.random_effects import (
     families_of,
 )
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem, project
-from beamtrack.pipeline.estimation.ml.detection.candidates import Candidates, detection_threshold
-from beamtrack.pipeline.estimation.ml.detection.score_test import absorbed_shares
+from beamtrack.pipeline.estimation.ml.detection.candidates import detection_threshold
 from beamtrack.pipeline.estimation.ml.dictionary import dictionary_of
 from beamtrack.pipeline.estimation.ml.esprit_start import esprit_start
 from beamtrack.pipeline.estimation.ml.noise.levels import local_levels
@@ -106,23 +105,29 @@ def test_the_projection_whitens_coloured_noise(trial, missing):
     assert np.allclose(filters @ noise @ filters.conj().T, np.eye(len(filters)), atol=1e-3)
 
 
-def test_the_absorbed_share_is_the_part_in_the_span_of_the_dense_jacobian(trial):
-    t = trial(5, **SMALL, snr=40)
-    problem = posed(t, t.clean + t.noise())
-    others = t.omega[[0, 0, 1]] + [[0.3, 0, 0, 0, 0.1], [0, 0, 1.5, 0, 0], [2, 2, 2, 2, -0.3]]
-    projection = project(problem, np.r_[t.omega, others])
-    fit = refine(problem, projection, t.omega, Descent(t.variance))
-    atoms = np.array([synthesize_channel(t.sounder, one[None], np.ones(1)) for one in others])
-    footprints = atoms[..., 0].reshape(3, -1)
-    footprints = footprints / np.linalg.norm(footprints, axis=1, keepdims=True)
-    found = Candidates(others, np.ones(3), np.ones(3), footprints)
-    jacobian = dense_jacobian(t.sounder, fit.omega, fit.gain)
-    span = np.linalg.qr(np.r_[jacobian.real, jacobian.imag])[0]
-    atoms = atoms.reshape(3, -1) / np.linalg.norm(atoms.reshape(3, -1), axis=1, keepdims=True)
-    parts = [np.c_[turned.real, turned.imag] @ span for turned in (atoms, 1j * atoms)]
-    expected = np.mean(np.square(parts).sum(2), axis=0)
-    assert expected.max() > 0.7 and expected.min() < 0.1
-    assert absorbed_shares(problem, projection, fit, found) == pytest.approx(expected, abs=2e-3)
+def test_an_extended_projection_is_orthonormal_and_holds_the_new_path(trial):
+    t = trial(5, paths=6)
+    problem = posed(t, t.clean)
+    known = project(problem, t.omega[:5])
+    assert project(problem, t.omega[:2], known) is known
+    more = project(problem, t.omega, known)
+    assert np.array_equal(more.data[: len(known.data)], known.data)
+    assert np.allclose(more.basis.T @ more.basis, np.eye(len(more.data)), atol=1e-8)
+    whole = np.linalg.norm(t.clean) ** 2
+    assert known.energy < 0.9999 * whole and more.energy == pytest.approx(whole, 1e-6)
+
+
+def test_the_cost_and_gradient_from_gram_matrices_are_those_of_the_residual(trial):
+    t = trial(5, **SMALL)
+    snapshot, omega = t.clean + t.noise(), t.omega + 0.02
+    problem = posed(t, snapshot)
+    projection = project(problem, omega)
+    fit = refine(problem, projection, omega, Descent(0.0, steps=0))
+    residual = (snapshot - synthesize_channel(t.sounder, omega, fit.gain)).ravel()
+    outside = np.linalg.norm(snapshot) ** 2 - projection.energy
+    assert fit.cost + outside == pytest.approx(np.linalg.norm(residual) ** 2, 1e-5)
+    expected = (dense_jacobian(t.sounder, omega, fit.gain).conj().T @ residual).real
+    assert fit.gradient == pytest.approx(expected, abs=1e-4 * abs(expected).max())
 
 
 def test_estimate_is_the_dense_minimum_and_its_covariance_the_inverse_information(trial):

@@ -78,7 +78,7 @@ def test_hardware_that_begins_to_err_is_noticed_after_sound_snapshots(trial, see
     assert last.hardware_error == 0 and erring.hardware_error > 0.02 and len(erring.gain) == 3
 
 
-@pytest.mark.parametrize("born", [3, 4, 5])
+@pytest.mark.parametrize("born", [3, 4, 5, 9, 10, 11])
 def test_a_faint_path_that_lives_for_three_snapshots_is_found(trial, born):
     t, estimate, counts = trial(born, paths=1, snr=0), None, []
     omega = t.omega + np.array([0.3, -0.2, 0.2, 0.3, -1.0])
@@ -89,3 +89,51 @@ def test_a_faint_path_that_lives_for_three_snapshots_is_found(trial, born):
         estimate = estimate_paths(channel, t.sounder, previous=estimate)
         counts.append(len(estimate.gain))
     assert counts[born - 1] == 1 and counts[-1] == 2
+
+
+def test_a_path_that_appears_in_a_calm_scene_is_found_at_once_if_its_energy_shows(trial):
+    t = trial(6, paths=1, snr=0)
+    *_, last = drive(t, 10)
+    other = synthesize_channel(t.sounder, t.omega + np.array([0.3, 0, 0.2, 0, -1]), np.ones(1))
+    other *= np.sqrt(2000 * t.variance) / np.linalg.norm(other)
+    assert last.forecast.calm == 9
+    assert len(estimate_paths(t.clean + other + t.noise(), t.sounder, previous=last).gain) == 2
+
+
+def test_the_forecast_follows_a_clock_that_jumps_in_every_snapshot(trial):
+    t, estimate, scaled, missed = trial(7, paths=4, snr=0), None, [], []
+    for jump in t.rng.uniform(-1, 1, 30):
+        t.omega = t.omega + PACE * [1, 1, 1, 1, 0] + [0, 0, 0, 0, jump]
+        snapshot = synthesize_channel(t.sounder, t.omega, t.gain) + t.noise()
+        estimate = estimate_paths(snapshot, t.sounder, previous=estimate)
+        scaled.append(t.errors(estimate)[1])
+        missed.append(estimate.forecast.delay_jump - jump)
+    assert abs(np.array(missed[1:])).max() < 0.2 * 2 * np.pi / 96  # NaN after a cold start
+    assert np.std(scaled) == pytest.approx(1, abs=0.1)
+
+
+def test_paths_that_move_most_of_a_cell_a_snapshot_are_forecast(trial):
+    t, estimate = trial(8, paths=3, snr=0), None
+    pace = np.outer([0.2, 0.7, -0.8], [0, 0, 0, 0, 2 * np.pi / 96])
+    for _ in range(5):
+        t.omega = t.omega + pace
+        snapshot = synthesize_channel(t.sounder, t.omega, t.gain) + t.noise()
+        estimate = estimate_paths(snapshot, t.sounder, previous=estimate)
+    missed = np.sort(estimate.forecast.omega[:, 4]) - np.sort((t.omega + pace)[:, 4])
+    assert abs(missed).max() < 0.1 * 2 * np.pi / 96
+
+
+def test_an_expected_path_is_kept_under_the_threshold_but_not_once_it_has_gone(trial):
+    t, counts = trial(9, paths=2, snr=0), np.zeros((3, 100))
+    *_, last = drive(t, 3)
+    t.omega = t.omega + PACE
+    strong, weak = (synthesize_channel(t.sounder, t.omega[[n]], t.gain[[n]]) for n in (0, 1))
+    weak *= np.sqrt(20 * t.variance) / np.linalg.norm(weak)
+    for n in range(100):
+        noisy = strong + t.noise()
+        for row, (snapshot, previous) in enumerate(
+            [(noisy + weak, last), (noisy + weak, None), (noisy, last)]
+        ):
+            counts[row, n] = len(estimate_paths(snapshot, t.sounder, previous=previous).gain) - 1
+    kept, found, ghosts = counts.mean(1)
+    assert kept > 0.6 and found < 0.35 and ghosts <= 0.01
