@@ -21,6 +21,7 @@ CONTRARY = 10.0  # noise variances by which data must contradict a part of the e
 # as all the others together, and with fewer it must explain more in proportion.
 PORTS = 60
 PORTS_PER_PIECE = 16  # with fewer, some curved paths at one delay can imitate any error
+HEARD = 30.0  # noise variances in a port pair, from which its phase is known to 0.13 rad
 LOOSE = 0.25  # of the strongest path's misfit: free phases leave less only if that is its cause
 
 
@@ -76,7 +77,10 @@ def _loose(scene: Scene, empty: Scene) -> bool:
     loose = replace(empty, model=replace(empty.model, loose=True)).grown(1).pruned()
     if not len(loose.point.paths) or _misfit(loose, loose) > LOOSE * _misfit(scene, loose):
         return False
-    return bool(scene.energy.max(initial=0) < np.exp(-(INCOHERENT**2)) * loose.energy[0])
+    signal = scene.point.waves.signal
+    heard = np.vecdot(signal, signal).real > HEARD * loose.profile.floor
+    turns = np.angle(np.vecdot(signal, scene.model.data))[heard]
+    return not turns.size or bool(np.mean(turns**2) > INCOHERENT**2)
 
 
 def _misfit(scene: Scene, host: Scene) -> float:
