@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import starmap
 from pathlib import Path
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -99,7 +99,7 @@ def dataset_recording(name: str, dataset: xr.Dataset) -> Recording:
     """That of one station."""
     with (station := Station(name, (SOURCE,), IN_HERTZ)).named():
         _check_selection(dataset)
-        held = {str(k): in_stored_order(v) for k, v in dataset.variables.items()}
+        held: dict[str, Any] = {str(k): in_stored_order(v) for k, v in dataset.variables.items()}
         entries = [array_entry(k, v) for k in STATED if (v := dataset.attrs.get(k)) is not None]
         entries += (
             Entry(name=k, shape=v.shape, dtype=v.dtype, fetch=v.__getitem__)
@@ -110,7 +110,7 @@ def dataset_recording(name: str, dataset: xr.Dataset) -> Recording:
     channel = held["channel"]
     chunk = max(channel.chunksizes.get("snapshot", [1]))
     chunk = chunk if chunk * channel.nbytes > LONG_CHUNK * len(channel) else 1
-    part = ArrayPart(**vars(file.part) | {"chunk": chunk, "channel": channel})
+    part = replace(ArrayPart(**vars(file.part), channel=channel), chunk=chunk)
     notes = dataset.attrs.get("notes", "").splitlines() + file.notes
     if file.time is None:
         file, notes = file._replace(time=dataset["snapshot"].values * 1.0), [*notes, UNTIMED]

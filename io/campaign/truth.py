@@ -158,8 +158,5 @@ def _rules(drive: Drive) -> Iterator[tuple[str, BoolArray, str]]:
             yield name, unit, "hold unit vectors wherever 'delay' is finite"
         elif name.endswith("rotation"):
             square = (abs(values @ values.mT - np.eye(3)) < UNIT_TOLERANCE).all((1, 2))
-            yield (
-                name,
-                square & (np.linalg.det(values) > 0),
-                "hold rotation matrices, array to world",
-            )
+            proper = square & (np.linalg.det(values) > 0)
+            yield name, proper, "hold rotation matrices, from the array to the world"

@@ -99,10 +99,10 @@ def _sounders(
     """As `snapshot_rays` takes them. Results without their sounder have two isotropic antennas."""
     if stored := stored_calibration(results, station):
         return stored.sounder, other
-    told, antennas = results.attrs.get, dict.fromkeys(("tx", "rx"), ElementArray())
+    told, one = results.attrs.get, ElementArray()
     steps = told("subcarrier_spacing", 1.0) * np.arange(told("subcarriers", 2))
-    band = {"frequency": told("lowest_frequency", 0.0) + steps}
-    recorded = Sounder(carrier_frequency=told("carrier_frequency"), **antennas | band)
+    band, carrier = told("lowest_frequency", 0.0) + steps, told("carrier_frequency")
+    recorded = Sounder(tx=one, rx=one, frequency=band, carrier_frequency=carrier)
     return recorded, other or recorded
 
 
@@ -113,12 +113,12 @@ def _coefficients(results: xr.Dataset, station: int, sounders: Any) -> Iterator[
         Their numbers of paths, and the paths' delays. Then each path's value at the carrier, and
         each port pair's own delay, both (path, rx port, tx port).
     """
-    sounder = sounders[0]
+    sounder, other = sounders
     for paths, *_ in _pieces(results, station):
         counts = paths.table.count
         step = VALUES_AT_ONCE // (np.prod(sounder.ports) * counts.max(initial=1)) + 1
         for start in range(0, len(counts), step):
-            rays = snapshot_rays(paths, start, *sounders, count=len(own := counts[start:][:step]))
+            rays = snapshot_rays(paths, start, sounder, other, len(own := counts[start:][:step]))
             values = later = np.zeros((0, *sounder.ports))
             if len(rays.delay):
                 exact = exact_paths(rays.omega, rays.curvature, rays.doppler)

@@ -99,10 +99,8 @@ def _write_parquet(results: xr.Dataset, title: str, path: Path) -> None:
 
     table, fields = arrow_table(table_columns(results, title)), []
     for field in table.schema:
-        names = (
-            name for name in (f"{TABLES[title][0]}_{field.name}", field.name) if name in results
-        )
-        about = next((results.variables[name].attrs for name in names), {})
+        names = f"{TABLES[title][0]}_{field.name}", field.name
+        about = next((results.variables[name].attrs for name in names if name in results), {})
         fields.append(field.with_metadata({k: v for k, v in about.items() if isinstance(v, str)}))
     provenance = {name: results.attrs[name] for name in ("source", "settings")}
     with path.open("wb") as file:

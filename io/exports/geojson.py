@@ -54,14 +54,10 @@ def _layers(results: xr.Dataset) -> Iterator[tuple[str, Any, FloatArray, Columns
     table, shift = table_columns(results, "stations"), station_moves(results)[0]
     for n, declared in enumerate(read(results, "link_position").swapaxes(0, 1)):
         places = np.unique(declared, axis=0) + shift[n]  # one that moves has several
-        yield (
-            "base_station",
-            shapely.points,
-            places,
-            {k: v[[n] * len(places)] for k, v in table.items()},
-        )
+        columns = {name: values[[n] * len(places)] for name, values in table.items()}
+        yield "base_station", shapely.points, places, columns
     for prefix, layer in (("", "trajectory"), ("smooth_", "smoothed")):
-        for start, stop in runs_of(np.isfinite(points := vectors(results, prefix)).all(1)):
+        for start, stop in runs_of(np.isfinite((points := vectors(results, prefix)).sum(1))):
             if stop - start > 1:
                 yield layer, shapely.linestrings, points[None, start:stop], {}
     points, ellipse = vectors(results), vectors(results, names=ELLIPSE)

@@ -113,12 +113,7 @@ def side_files(layout: Layout) -> list[Path]:
     found = []
     for own in (layout, *layout.stations.values()):
         found += [path for path in (own.calibration.file, own.poses.file) if path]
-        for pattern in (
-            own.tx.pattern,
-            own.rx.pattern,
-            own.tx.element_pattern,
-            own.rx.element_pattern,
-        ):
+        for pattern in (p for end in (own.tx, own.rx) for p in (end.pattern, end.element_pattern)):
             found += find_files(pattern.file) if pattern and pattern.file else ()
     return found
 

@@ -4,6 +4,7 @@ report.html words its tables and sentences, and escapes them, users' names inclu
 """
 
 import json
+import math
 from base64 import b64encode
 from functools import cache, partial
 from pathlib import Path
@@ -67,7 +68,7 @@ def render_report(dataset: xr.Dataset) -> str:
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"metres": summary.format_length, "digits": summary.two_digits}
-    environment.tests["finite"] = np.isfinite
+    environment.tests["finite"] = math.isfinite
     return environment.from_string((ASSETS / "report.html").read_text("utf-8"), {"np": np})
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from beamtrack.pipeline.dtypes import SPEED_OF_LIGHT, FloatArray
 
 from ..results.columns import CORRECTIONS, ENDS, POLARIZATIONS, read, station_names
-from ..results.summary import free_axes
+from ..results.summary import REGIONS, free_axes
 from .view import GREY, PALETTE, POSITION_COLOUR, SMOOTH_COLOUR, TRUTH_COLOUR, View
 
 ESTIMATES = (("", "Snapshot by snapshot", POSITION_COLOUR), ("smooth_", "Smoothed", SMOOTH_COLOUR))
@@ -168,7 +168,7 @@ def error_panels(view: View) -> list[Panel]:
 def coverage_panels(view: View) -> list[Panel]:
     """How often the confidence region of each level holds the truth."""
     curves = (coverage(label, view.errors[p].level, colour) for p, label, colour in ESTIMATES)
-    title = f"Truth inside the {'ellipsoid' if free_axes(view.dataset) == 3 else 'ellipse'} (%)"
+    title = f"Truth inside the {REGIONS[free_axes(view.dataset)]} (%)"
     found = known_panels([Panel(title, (IDEAL, *curves), x_label="Confidence level (%)")])
     return [panel for panel in found if len(panel.series) > 1]
 

@@ -24,12 +24,7 @@ DRAWN_ELLIPSES = 40
 ELLIPSE_SHARE = 0.012  # of the map's extent: the least that a magnified median semi-axis measures
 VECTOR_POINTS = 5_000  # more dots than this go into a PDF as an image
 ABOVE: dict[str, Any] = {"frameon": False, "borderpad": 0, "borderaxespad": 0.3}  # legends
-BELOW: dict[str, Any] = {
-    "textcoords": "offset points",
-    "ha": "center",
-    "size": 8,
-    "parse_math": False,
-}
+BELOW: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 8}  # names
 LINES = {"plan": ("Floor plan", 5, 0.6), "truth": ("Truth", 0.8, 2), "smooth": ("Smoothed", 0.8, 2)}
 SHADES = LinearSegmentedColormap.from_list("profile", ["white", "#3c4c60"])
 
@@ -49,10 +44,8 @@ def plot_trajectory(
     if not np.isfinite(view["x"]).any():
         return _say(axes, "No positions")
     layers, palette = map_layers(view), to_rgba_array(PALETTE)
-    points = {
-        k: np.c_[v["x"], v["y"]] for k, v in layers.items() if k not in ("stations", "surfaces")
-    }
-    _dots(axes, *points["position"].T, COLOURS["position"], "Positions")
+    points = {name: np.c_[own["x"], own["y"]] for name, own in layers.items() if "x" in own}
+    _dots(axes, points["position"], COLOURS["position"], "Positions")
     for name, (label, width, order) in LINES.items():
         if np.isfinite(points[name]).any():
             axes.plot(*points[name].T, color=COLOURS[name], lw=width, label=label, zorder=order)
@@ -60,10 +53,9 @@ def plot_trajectory(
         places = np.unique(np.c_[site["x"], site["y"]][np.isfinite(site["x"])], axis=0)
         axes.plot(*places.T, "^", color=COLOURS["truth"] if site["used"] else PALETTE[0], ms=8)
         for place in places[:1]:
-            axes.annotate(site["label"], place, (0, -13), **BELOW)
-    for n, corners in enumerate(
-        layers["surfaces"]["corners"][layers["surfaces"]["kind"] == "wall"]
-    ):
+            axes.annotate(site["label"], place, (0, -13), parse_math=False, **BELOW)
+    planes = layers["surfaces"]
+    for n, corners in enumerate(planes["corners"][planes["kind"] == "wall"]):
         axes.plot(*corners[:2, :2].T, color="0.25", lw=2.5, label=None if n else "Walls")
     # A few points far away must not shrink the rest to a dot.
     if len(bounce := points["bounce"]):
@@ -71,23 +63,14 @@ def plot_trajectory(
     limits, marks, found = axes.dataLim.frozen(), points["landmarks"], layers["landmarks"]
     if len(bounce):
         colours = palette[view.path_colour[layers["bounce"]["path"]]]
-        _dots(axes, *bounce.T, colours, "Bounce points", s=9, marker="x", linewidths=0.6)
+        _dots(axes, bounce, colours, "Bounce points", s=9, marker="x", linewidths=0.6)
     for anchor, marker, label in ((True, "D", "Virtual anchors"), (False, "s", "Scatterers")):
         if (own := found["anchor"] == anchor).any():
-            _dots(
-                axes,
-                *marks[own].T,
-                "none",
-                label,
-                s=22,
-                marker=marker,
-                linewidths=1,
-                edgecolors=palette[found["colour"][own]],
-            )
+            style = {"s": 22, "marker": marker, "edgecolors": palette[found["colour"][own]]}
+            _dots(axes, marks[own], "none", label, linewidths=1, **style)
     axes.dataLim.set(limits)
-    axes.update_datalim(
-        marks[np.linalg.norm(marks - limits.get_points().mean(0), axis=1) < max(limits.size)]
-    )
+    reach = np.linalg.norm(marks - limits.get_points().mean(0), axis=1)
+    axes.update_datalim(marks[reach < max(limits.size)])
     _draw_ellipses(axes, points["position"], layers["position"]["ellipse"], magnify)
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(fontsize=8, ncols=3, **ABOVE, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -172,9 +155,9 @@ def plot_errors(results: xr.Dataset) -> Figure:
 
 def grid_figure(view: View, charts: list[panels.Panel], height: float, none: str) -> Figure:
     """The `charts` in two columns and rows of this `height` in inches, or else the text `none`."""
-    return (
-        _root(_grid(view, charts, height)[0]) if charts else _say(new_figure(2).add_subplot(), none)
-    )
+    if not charts:
+        return _say(new_figure(2).add_subplot(), none)
+    return _root(_grid(view, charts, height)[0])
 
 
 def new_figure(height: float) -> Figure:
@@ -199,9 +182,10 @@ def _say(axes: Axes, text: str) -> Figure:
     return _root(axes)
 
 
-def _dots(axes: Axes, x: FloatArray, y: FloatArray, colour: Any, label: str, **style: Any) -> None:
-    usual = {"s": 1 if (many := len(x) > VECTOR_POINTS) else 5, "linewidths": 0, "rasterized": many}
-    axes.scatter(x, y, facecolors=colour, label=label, **usual | style)
+def _dots(axes: Axes, points: FloatArray, colour: Any, label: str, **style: Any) -> None:
+    many = len(points) > VECTOR_POINTS
+    style = {"s": 1 if many else 5, "linewidths": 0, "rasterized": many} | style
+    axes.scatter(points[:, 0], points[:, 1], facecolors=colour, label=label, **style)
 
 
 def _draw_ellipses(
@@ -252,11 +236,11 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
         at = view.abscissa[view.rows] if series.x is None else series.x
         if series.colour is None:
             colours = to_rgba_array(PALETTE)[view.path_colour]
-            _dots(axes, at[view.owner], series.values, colours, series.label)
+            _dots(axes, np.c_[at[view.owner], series.values], colours, series.label)
         elif series.line and len(at) > 1:
             axes.plot(at, series.values, color=series.colour, lw=0.9, label=series.label)
         else:
-            _dots(axes, at, series.values, series.colour, series.label)
+            _dots(axes, np.c_[at, series.values], series.colour, series.label)
     axes.set_title(panel.title, loc="left", fontsize=9)
     axes.update_datalim([(0, value) for value in panel.includes], updatex=False)
     if panel.whole:

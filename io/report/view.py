@@ -33,12 +33,8 @@ PALETTE = (
 )  # fmt: skip
 GREY = len(PALETTE) - 1
 POSITION_COLOUR, SMOOTH_COLOUR, TRUTH_COLOUR = "#1f6fb5", "#e8710a", "#1c2733"
-COLOURS = {
-    "position": POSITION_COLOUR,
-    "smooth": SMOOTH_COLOUR,
-    "truth": TRUTH_COLOUR,
-    "plan": "#c5cbd3",
-}
+COLOURS = {"position": POSITION_COLOUR, "smooth": SMOOTH_COLOUR, "truth": TRUTH_COLOUR}
+COLOURS["plan"] = "#c5cbd3"
 
 
 class View:
@@ -129,11 +125,8 @@ def status_spans(view: View) -> dict[str, FloatArray]:
 def profile_image(view: View, station: int) -> tuple[FloatArray, FloatArray, FloatArray] | None:
     """A station's profile: abscissa (m,), delay in ns (d,), dB below the peak (m, d)."""
     dataset = view.dataset
-    name, rows = (
-        ("link_delay_profile", station)
-        if "link_delay_profile" in dataset
-        else ("delay_profile", ...)
-    )
+    name = "link_delay_profile" if "link_delay_profile" in dataset else "delay_profile"
+    rows = station if name.startswith("link") else ...  # else the first station's alone
     if name not in dataset or (rows is ... and station) or not dataset.variables[name].size:
         return None
     kept = _spread(dataset.sizes["profile_snapshot"], MAX_PROFILES // dataset.sizes["station"])

@@ -12,13 +12,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from beamtrack.pipeline.dtypes import FloatArray
 from beamtrack.pipeline.links import AIDS
 from beamtrack.pipeline.paths.estimate import Fault, PathFlag
 from beamtrack.pipeline.paths.table import QUALITIES
+
+from ..storage.netcdf import variable_of
 
 Columns = dict[str, Any]
 
@@ -74,14 +75,8 @@ HEARD = [name for name in VARIABLES if name.endswith(("_heard_share", "_span"))]
 
 def labelled(columns: Columns) -> dict[str, xr.Variable]:
     """Those of the `columns` that are variables of the results, described and in their order."""
-    # Left to check the values or to make an index, xarray would spend a second to import Dask.
-    return {
-        name: xr.IndexVariable(name, pd.Index(columns[name]), about)
-        if dimensions == (name,)
-        else xr.Variable(dimensions, columns[name], about, fastpath=True)
-        for name, (dimensions, about, *_) in VARIABLES.items()
-        if name in columns
-    }
+    held = ((name, own) for name, own in VARIABLES.items() if name in columns)
+    return {k: variable_of(k, own.dimensions, columns[k], own.attributes) for k, own in held}
 
 
 def joined(pieces: Iterable[Mapping[str, Any]]) -> Columns:

@@ -55,10 +55,8 @@ def link_piece(results: xr.Dataset, station: int, rows: slice, paths: slice) -> 
     if "path_station" in results:
         path = path[read(results, "path_station", paths) == station]
     kind, track = (read(results, name, paths)[path] for name in ("kind", "path_track"))
-    place, covariance = (
-        vectors(results, "smooth_", rows=rows),
-        covariances(results, "smooth_", rows),
-    )
+    place = vectors(results, "smooth_", rows=rows)
+    covariance = covariances(results, "smooth_", rows)
     if (own := np.isnan(place[:, 0])).any():
         place[own] = vectors(results, "", rows=rows)[own]
         covariance[own] = covariances(results, "", rows)[own]

@@ -18,7 +18,7 @@ MISSING = {"f": np.nan, "i": -1, "U": "absent"}  # by the kind of a type
 
 def field_columns(table: str, fields: Mapping[str, Any], rows: IntArray) -> Columns:
     """The columns that variables.csv makes of some `fields`, missing where `rows` is -1."""
-    columns, held = {}, rows >= 0
+    columns, held = Columns(), rows >= 0
     for field, names in _components(table).items():
         dtype = np.dtype(VARIABLES[names[0]].type)
         whole = np.full((len(names), len(rows)), MISSING[dtype.kind], dtype)

@@ -22,6 +22,7 @@ DENSE_SHARE = 0.01  # of the power; less than this changes no deviation by much
 LOW_COVERAGE = 0.85  # ellipsoids that miss the truth three times as often as they should
 PIECE = 1 << 15  # snapshots at a time, so that lazy results are never in memory as a whole
 TOLD_RUNS = 4  # of consecutive snapshots that a note names; the tables have them all
+REGIONS = {2: "ellipse", 3: "ellipsoid"}  # of confidence, by the `free_axes`
 KNOWN = "add a station, or state what is known, such as the height (--height)"
 CURES = {
     "invalid": "Check the recording there",
@@ -99,7 +100,7 @@ def key_figures(dataset: xr.Dataset) -> dict[str, Any]:
     medians = (name for name in ("snr_db", "ellipse_major", "rate") if name in dataset)
     figures: dict[str, Any] = {"rate": np.nan} | {k: quantile(read(dataset, k)) for k in medians}
     figures |= {p: position_scores(*truth_errors(dataset, p)) for p in ("", "smooth_")}
-    figures["region"] = "ellipsoid" if free_axes(dataset) == 3 else "ellipse"
+    figures["region"] = REGIONS[free_axes(dataset)]
     return figures | {
         "sizes": dict(dataset.sizes),
         "located": np.isfinite(read(dataset, "x")).sum(),
@@ -199,11 +200,8 @@ def _troubles(dataset: xr.Dataset) -> Iterator[tuple[str, BoolArray, str]]:
     for status, rows in status_masks(dataset).items():
         if status != "ok" and status in STATUSES:
             cure = CURES.get(status, "See docs/results.md")
-            yield (
-                status,
-                rows,
-                f"There is no position in {{}}: {STATUSES[status]} (status {status}). {cure}.",
-            )
+            told = f"{STATUSES[status]} (status {status}). {cure}."
+            yield status, rows, "There is no position in {}: " + told
     flags, ends = read(dataset, "flags"), read(dataset, "path_count").cumsum()
     for flag, meaning in FLAG_WARNINGS.items():
         name, paths = str(flag.name).lower(), np.flatnonzero(flags & int(flag))
@@ -223,16 +221,9 @@ def _troubles(dataset: xr.Dataset) -> Iterator[tuple[str, BoolArray, str]]:
         yield "mismatch", rows, MISMATCH.format("{}", two_digits(100 * quantile(hardware[rows])))
     rows = (fit > POOR_FIT) & ~(hardware > 0) & ~(diffuse > DENSE_SHARE)
     yield "poor_fit", rows, MISFIT.format("{}", two_digits(quantile(fit[rows])))
-    yield (
-        "no_covariance",
-        np.isfinite(read(dataset, "x")) & np.isnan(read(dataset, "ellipse_major")),
-        BARE,
-    )
+    located = np.isfinite(read(dataset, "x"))
+    yield "no_covariance", located & np.isnan(read(dataset, "ellipse_major")), BARE
     known = np.isfinite(level := truth_errors(dataset).level).sum()
     # Three binomial deviations keep a short campaign from raising this by chance.
     if (level < 0.95).sum() < min(LOW_COVERAGE * known, 0.95 * known - 3 * (0.0475 * known) ** 0.5):
-        yield (
-            "coverage",
-            level >= 0.95,
-            MISSED.format("{}", "ellipsoid" if free_axes(dataset) == 3 else "ellipse"),
-        )
+        yield "coverage", level >= 0.95, MISSED.format("{}", REGIONS[free_axes(dataset)])

@@ -18,8 +18,9 @@ from beamtrack.pipeline.sounder.sounder import Sounder
 from beamtrack.pipeline.sounder.spherical import ElementArray
 
 MANIFOLDS = {"values": PatternArray, "positions": ElementArray, "shape": UniformArray}  # by a field
-TUPLES = ("dead_tx", "dead_rx", "element_spacing", "pointing_std", "pointing")
-TUPLES += ("shape", "scale", "seen")  # of a uniform array
+# The fields that are tuples, and no arrays.
+TUPLES = {"dead_tx", "dead_rx", "element_spacing", "pointing_std", "pointing"}
+TUPLES |= {"shape", "scale", "seen"}
 
 
 def flattened(value: Any, name: str = "") -> dict[str, Any]:

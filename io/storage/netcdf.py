@@ -13,6 +13,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 import xarray as xr
 from h5py import h5a, h5d, h5ds, h5p, h5s, h5t
 from xarray.core import indexing
@@ -32,6 +33,13 @@ def hdf5_file(path: Path, mode: str) -> Iterator[h5py.File]:
     """To write, through a Python file: a full disk is then an ordinary OSError, and no crash."""
     with path.open(f"{mode[0]}+b") as stream, h5py.File(stream, mode, track_order=True) as file:
         yield file
+
+
+def variable_of(name: str, dimensions: tuple[str, ...], values: Any, about: Any) -> xr.Variable:
+    """Left to check the values or to make an index, xarray would spend a second to import Dask."""
+    if dimensions == (name,):
+        return xr.IndexVariable(name, pd.Index(np.asarray(values)), about)
+    return xr.Variable(dimensions, values, about, fastpath=True)
 
 
 def read_netcdf(path: Path, *, lazy: bool) -> xr.Dataset:
@@ -150,24 +158,22 @@ def _contents(manager: Any, lazy: bool) -> xr.Dataset:
     for name, item in items.items():
         if item.id in scales and BARE_DIMENSION.encode() in (h5ds.get_scale_name(item.id) or b""):
             continue
-        attached = range(0 if item.id in scales else item.ndim)
-        dimensions = [h5ds.iterate(item.id, axis, scales.get) for axis in attached]
+        attached = (h5ds.iterate(item.id, axis, scales.get) for axis in range(item.ndim))
+        dimensions = (name,) if item.id in scales else tuple(attached)
         stored, attributes = _OnDisk(manager, item), _read_attributes(item)
-        values = indexing.LazilyIndexedArray(stored) if lazy else stored.read(())
-        values = values.astype(str) if stored.dtype.hasobject and not lazy else values
         labels.update(attributes.pop("coordinates", "").split())
         attributes.pop("_FillValue", None)  # xarray's own writer marks NaN so
-        variables[name] = xr.Variable(dimensions or [name][: item.ndim], values, attributes)
+        values: Any = indexing.LazilyIndexedArray(stored) if lazy else stored.read(())
+        values = values.astype(str) if stored.dtype.hasobject and not lazy else values
+        variables[name] = variable_of(name, dimensions, values, attributes)
     return xr.Dataset(variables, attrs=_read_attributes(file)).set_coords(labels & {*variables})
 
 
 def _read_attributes(item: h5py.HLObject) -> dict[str, Any]:
     found, stored = {}, item.attrs
     for name in (name for name in stored if not name.startswith(SCALE_ATTRIBUTES)):
-        value = stored[name]
-        value = (
-            "" if isinstance(value, h5py.Empty) else value[0] if np.shape(value) == (1,) else value
-        )
+        value = "" if isinstance(value := stored[name], h5py.Empty) else value
+        value = value[0] if np.shape(value) == (1,) else value
         found[name] = value.decode() if isinstance(value, bytes) else value
     return found
 

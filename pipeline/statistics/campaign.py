@@ -152,16 +152,11 @@ def channel_model(rows: Rows) -> list[Parameter]:
             varying[name] = values, fit.scale
     varying.pop("XPR", None)  # which TR 38.901 draws independently
     if both := list(combinations(varying, 2)):
-        values, scales = (
-            np.array([[varying[a][n], varying[b][n]] for a, b in both]) for n in (0, 1)
-        )
-        counts = np.isfinite(values).all(1).sum(1)
-        for names, rho, count in zip(
-            both, cross_correlations(values, scales, pairs), counts, strict=True
-        ):
-            found += [Parameter(" vs ".join(names), "correlation", "1", rho, count)] * int(
-                count >= FEWEST
-            )
+        values = np.array([(varying[a][0], varying[b][0]) for a, b in both])
+        scales = np.array([(varying[a][1], varying[b][1]) for a, b in both])
+        for n, rho in enumerate(cross_correlations(values, scales, pairs)):
+            if (count := np.isfinite(values[n].sum(0)).sum()) >= FEWEST:
+                found.append(Parameter(" vs ".join(both[n]), "correlation", "1", rho, count))
     return [p for p in found if p.estimate[0] > -np.inf and (in_metres or p.unit != "m")]
 
 

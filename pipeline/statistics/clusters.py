@@ -92,7 +92,7 @@ class Follower:
         order = order[cluster[order] >= 0]
         edges = np.searchsorted(paths["row"][order], np.arange(len(time) + 1))
         lasting, events = np.full(cluster.max(initial=-1) + 1, -1), np.full((2, len(time)), np.nan)
-        ranked = (paths[name][order] for name in ("track", "cluster", "power"))
+        ranked = paths["track"][order], cluster[order], paths["power"][order]
         _follow(edges, *ranked, *self._tracks, self._counts, link, lasting, events)
         time = np.append(self._time[link], time)
         step, self._time[link] = np.diff(time), time[-1]

@@ -128,7 +128,7 @@ def cross_correlations(values: FloatArray, scales: FloatArray, pairs: Pairs) -> 
 
     The interval is Fisher's, on Bartlett's sample size.
     """
-    known = np.isfinite(values).all(1)
+    known = np.isfinite(values.sum(1))
     centred = values - np.mean(values, 2, keepdims=True, where=known[:, None])
     first, second = np.where(known, centred.swapaxes(0, 1), 0)
     value = np.vecdot(first, second) / np.sqrt(np.vecdot(first, first) * np.vecdot(second, second))
@@ -181,7 +181,7 @@ def _class_means(paired: BoolArray, *values: FloatArray) -> tuple[IntArray, Floa
     classes += BINS * np.arange(len(paired))[:, None]
     size, *sums = (
         np.bincount(classes.ravel(), np.where(paired, each, 0).ravel(), BINS * len(paired))
-        for each in (1, *values)
+        for each in (np.ones(1), *values)
     )
     return classes, (sums / size).reshape(len(values), -1, BINS)
 

@@ -103,7 +103,7 @@ def _propagated(paths: LinkPaths, slopes: FloatArray) -> tuple[FloatArray, Float
     gain[:, : table.layout.nonlinear] = 0  # the rest is the amplitude times its derivatives
     through, own = np.zeros((len(slopes), std.size)), np.vecdot(gain, gain)
     if table.correlation is not None:
-        packed, first = np.require(table.correlation, "f4", "CW"), table.offset * std.shape[1]
+        packed, first = np.require(table.correlation, "f4", ["C", "W"]), table.offset * std.shape[1]
         _add_pairs(first, packed, slopes.reshape(through.shape), gain.ravel(), through, own)
     variance = paths.summed(np.vecdot(slopes + 2 * through.reshape(slopes.shape), slopes))
     return abs(variance), own / table.power

@@ -154,12 +154,8 @@ class _Trial:
         paths = self.sounder, estimate.omega, estimate.gain, link
         yield "rate", "all", method, effective_rate(*paths, truth=(self.omega, self.gain))
         if method == "esprit":
-            yield (
-                "rate",
-                "all",
-                "analytical",
-                effective_rate(*paths, covariance=estimate.covariance),
-            )
+            expected = effective_rate(*paths, covariance=estimate.covariance)
+            yield "rate", "all", "analytical", expected
 
     def limits(self, link: LinkBudget) -> Iterator[Sample]:
         """The Cramér-Rao bounds, and the rates of perfect knowledge."""

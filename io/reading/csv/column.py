@@ -64,7 +64,7 @@ def parse_cells(cells: Sequence[str]) -> tuple[FloatArray, IntArray]:
     forms = np.where(text.str.fullmatch(EITHER), Form.DOUBTFUL, 0).astype(np.uint8)
     for mark, form in MARKS.items():
         forms[numeric & ~typed & text.str.contains(mark, regex=False).to_numpy(bool)] |= form.value
-    for row in np.flatnonzero(~numeric):
+    for row in np.flatnonzero(~numeric).tolist():
         forms[row] = Form.UNREADABLE
         if date := as_date(cells[row]):
             values[row], forms[row] = unix_time(date), Form.DATE if date.tzinfo else Form.LOCAL_DATE

@@ -55,12 +55,10 @@ def find_header(
 
 def text_header(lines: Sequence[str], known: Collection[str]) -> Header | None:
     """`find_header` among the first lines of a text file, with each usual delimiter."""
-    most = csv.field_size_limit()
+    texts = (line.lstrip("#% ")[: csv.field_size_limit()].rstrip(" \n") for line in lines)
     rows = (
         Header(next(csv.reader([text], delimiter=mark, skipinitialspace=True)), number, mark)
-        for number, text in enumerate(
-            (line.lstrip("#% ")[:most].rstrip(" \n") for line in lines), 1
-        )
+        for number, text in enumerate(texts, 1)
         for mark in ",;\t| "
     )
     return find_header(rows, known, [n for n, line in enumerate(lines, 1) if COMMENT.match(line)])
@@ -69,7 +67,8 @@ def text_header(lines: Sequence[str], known: Collection[str]) -> Header | None:
 def with_units(headings: Sequence[str], cells: Sequence[str]) -> list[str] | None:
     """The headings with the units of the row below them, if that holds units and no numbers."""
     found = [split_heading(f"a ({cell.strip('()[]')})")[1] for cell in cells]
-    if not UNITS.intersection(found) or any(re.match(r"[-+.]?\d", cell) for cell in cells):
+    listed = UNITS.intersection(found) or set(found) == {"-"}
+    if not listed or any(re.match(r"[-+.]?\d", cell) for cell in cells):
         return None
     return [
         heading if unit in (None, "-") or split_heading(heading)[1] else f"{heading} ({unit})"

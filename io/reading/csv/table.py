@@ -50,7 +50,7 @@ class Column(NamedTuple):
     def proves(self, mark: str) -> bool:
         """Whether it holds numbers, and some use `mark` as no thousands separator could be used."""
         sure = (self.has(MARKS[mark]) & ~self.has(Form.DOUBTFUL)).any()
-        return sure and not (self.dated or self.has(Form.UNREADABLE).any())
+        return bool(sure) and not (self.dated or self.has(Form.UNREADABLE).any())
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,10 +63,8 @@ def _open(path: Path) -> ArrayStore:
     names = ("frequency", "theta", "phi")
     given = Pivot(dict(zip(names, rows.axes, strict=True)), rows.line)
     given.refuse_repeats("export one port and one design variation to each file")
-    field = (
-        rows.field
-        * _continuing_signs(given, rows.field)[given.ticks["theta"].searchsorted(rows.axes[1])]
-    )
+    signs = _continuing_signs(given, rows.field)
+    field = rows.field * signs[given.ticks["theta"].searchsorted(rows.axes[1])]
     # A theta past a pole is the opposite phi, where both unit vectors point the other way.
     frequency, theta, phi = rows.axes
     theta = 180 - (180 - theta) % 360

@@ -74,11 +74,10 @@ def _counters(columns: dict[str, FloatArray]) -> list[str]:
     chosen = list(ours)
     for name, column in columns.items():
         if name not in (*COUNTERS, *VALUES) and (column % 1 == 0).all():
-            before, ticks, after = (
-                _groups(columns, own) for own in (chosen, [name], [*chosen, name])
-            )
             # A counter splits every group of rows, and a measured value only some or all into ones.
-            chosen += [name] * (after >= 0.9 * before * ticks and 1 < ticks < len(column))
+            ticks, split = _groups(columns, [name]), _groups(columns, [*chosen, name])
+            if split >= 0.9 * _groups(columns, chosen) * ticks and 1 < ticks < len(column):
+                chosen.append(name)
     if not chosen:
         raise InputError(f"the CSV table needs columns that count, such as {listing(COUNTERS)}")
     return [name for name in columns if name in chosen]
@@ -88,9 +87,7 @@ def _groups(columns: dict[str, FloatArray], names: list[str]) -> int:
     """How many different rows these columns have."""
     from pandas import DataFrame
 
-    return (
-        DataFrame({n: columns[n] for n in names}, copy=False).groupby(names).ngroups if names else 1
-    )
+    return DataFrame(columns, copy=False).groupby(names).ngroups if names else 1
 
 
 def _entries(table: Table, columns: dict[str, FloatArray], counters: list[str]) -> Iterator[Entry]:

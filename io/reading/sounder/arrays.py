@@ -212,23 +212,15 @@ class EndReader(Codebooks):
         if given.scan is not None:
             check_limit(f"places of {end}.scan", given.scan.ports, MAX_PORTS, "check its steps")
             places, turns = scan_poses(given.scan)
-            places, pattern = (
-                self._in_metres(places, f"{end}.scan", scale),
-                horn_pattern(given.scan) or pattern,
-            )
+            places = self._in_metres(places, f"{end}.scan", scale)
+            pattern = horn_pattern(given.scan) or pattern
         else:
             placed = given.element_positions is not None or store.optional(None, f"elements_{end}")
             places, turns = self._positions(scale) if placed else np.zeros((count, 3)), None
             if entry := store.optional(given.element_rotations, f"element_rotations_{end}"):
-                check_limit(
-                    f"entries of '{entry.name}'", prod(entry.shape), 9 * MAX_PORTS, "check it"
-                )
                 turns = entry.read()
-                turns = (
-                    np.moveaxis(turns, -1, 0)
-                    if turns.shape[:-1] == (3, 3) != turns.shape[1:]
-                    else turns
-                )
+                if turns.shape[:-1] == (3, 3) != turns.shape[1:]:
+                    turns = np.moveaxis(turns, -1, 0)
         with naming(f"the {end} array"):
             return ElementArray(places, pattern=pattern, rotations=turns if pattern else None)
 

@@ -49,10 +49,8 @@ class Channel:
         part, name = stored.part, stored.part.datasets[0]
         sizes = self._sizes = part.across_files | part.arrangement.sizes
         band = self._band = read_subcarriers(store, layout, stored, notes)
-        solver, repeats = (
-            self._pilots(stored.pilots) if stored.pilots else None,
-            sizes.get(SYMBOL, 1),
-        )
+        solver = self._pilots(stored.pilots) if stored.pilots else None
+        repeats = sizes.get(SYMBOL, 1)
         self._check_sizes(name)
         scale = read_scale(store, layout.elements, band.carrier)
         tx, rx = (e.read(sizes, scale, name, e.end in stored.ported, notes) for e in self._ends)
