@@ -23,7 +23,7 @@ from .containers.named_arrays import GroupStore, Store, is_own
 from .containers.part import Part
 from .formats import file_stamp, open_store, verify_checksums
 from .limits import ELEMENT_PATTERN_VERSION, MAX_SNAPSHOTS, check_limit, check_version
-from .messages import listing
+from .messages import listing, naming
 from .poses.fields import FIELDS, PoseFields, merged_poses, names_in, stored_poses, typed_poses
 from .poses.pose_log import read_pose_log
 from .poses.times import UNTIMED, checked_time, join_times, read_time, same_times
@@ -151,6 +151,8 @@ def joined_files(files: Sequence[_File], station: Station) -> Recording:
     layout = replace(station.layout, mobile=first.mobile)
     link, true_position = _link(files, np.arange(count), layout, station.name, notes)
     noise = np.array([file.noise_variance for file in files], float)
+    with naming(first.part.path), station.named():
+        first.sounder.observable  # noqa: B018  refuses an array that cannot tell directions apart
     return Recording(
         parts=tuple(file.part for file in files),
         sounder=first.sounder,

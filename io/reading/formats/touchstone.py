@@ -77,7 +77,7 @@ def _plain(text: str) -> str:
     text = re.sub(r"\[mixed-mode order\][^[#]*", lambda m: " ".join(m[0].split()) + "\n", text)
     if not (line := re.search(r"^\s*#(.*)", text, re.MULTILINE)):
         raise InputError("this Touchstone file has no option line: add one such as # HZ S RI R 50")
-    if comma := re.search(r"^[^[#\n]*?(\d+,\d+)", text, re.MULTILINE):
+    if "," in text and (comma := re.search(r"^[^[#\n]*?(\d+,\d+)", text, re.MULTILINE)):
         raise InputError(f"a Touchstone file needs decimal points and spaces, but has {comma[1]}")
     rest, options = line[1], []
     for pattern, default in OPTIONS.items():

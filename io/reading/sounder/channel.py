@@ -76,7 +76,6 @@ class Channel:
             times = conversion.in_order(times[None, ..., None]).reshape(sounder.shape[:-1])
             sounder = replace(sounder, port_time=times)
         self.sounder = calibrated(sounder, store, layout, station, (tx, rx), band, notes)
-        self.sounder.observable  # noqa: B018  refuses an array whose directions cannot be told apart
         self.part: Part = replace(part, shape=sounder.shape, conversion=conversion)
         if part.chunk > 1 and part.chunk * prod(sounder.shape) * part.dtype.itemsize > LARGE_CHUNK:
             notes.append(
