@@ -1,6 +1,6 @@
 """The FFT of many rows at once, with its result by bin.
 
-SciPy's transform and a transposition take over twice as long. This one carries a
+SciPy's transform and a transposition take up to twice as long. This one carries a
 vector of rows through each butterfly, and so transposes on the way.
 """
 
@@ -12,12 +12,12 @@ import scipy  # its `fft` is loaded if it is needed
 
 from ..dtypes import ComplexArray, IntArray
 from .jit import compiled
-from .simd import add_scaled, interleave, load, prefetch, store, times_i
+from .simd import add_scaled, interleave, load, store, times_i
 from .small_matrices import aligned
 
 RADICES = (4, 2, 3, 5)  # lengths with other factors are left to SciPy, as is double precision
 ROWS = 8  # that one vector carries
-GROUPS, AHEAD = 4, 8  # vectors written side by side, and bins fetched ahead: memory likes runs
+GROUPS = 4  # vectors written side by side: memory likes runs
 COS_72, COS_144 = math.cos(0.4 * math.pi), math.cos(0.8 * math.pi)
 SIN_72, SIN_144, SIN_120 = math.sin(0.4 * math.pi), math.sin(0.8 * math.pi), math.sqrt(0.75)
 
@@ -64,7 +64,6 @@ def _transform(
                 span *= radix
         for k in range(size):
             for group in range(groups):
-                prefetch(result, k + AHEAD, left + group * ROWS)
                 store(result, k, left + group * ROWS, load(works, group * room + k, 0))
     return result
 

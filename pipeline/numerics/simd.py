@@ -169,25 +169,6 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Lowering:
 
 
 @_intrinsic
-def prefetch(_: Any, matrix: Any, row: Any, column: Any) -> Lowering:
-    """Start to bring a vector's place into the cache. Any place may be named."""
-
-    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _place(context, builder, signature.args, values)[0]
-        options = _INDEX(0), _INDEX(2), _INDEX(1)  # to read, into the second level, data
-        _call(
-            builder,
-            "llvm.prefetch",
-            ir.VoidType(),
-            builder.bitcast(address, cgutils.voidptr_t),
-            *options,
-        )
-        return context.get_dummy_value()
-
-    return types.none(matrix, row, column), write
-
-
-@_intrinsic
 def times_i(_: Any, vector: Any) -> Lowering:
     """Each complex number times the imaginary unit."""
     return vector(vector), lambda _, builder, __, values: _turn(builder, values[0])
@@ -243,30 +224,18 @@ def add_parts(_: Any, addend: Any, first: Any, second: Any) -> Lowering:
     return (addend(addend, first, second), write) if addend == first == second else None
 
 
-def _summed(builder: Any, rest: Any, kept: int) -> list[Any]:
-    """Add halves until so many parts are left."""
-    while (count := rest.type.count) > kept:
-        halves = range(count // 2), range(count // 2, count)
-        rest = builder.fadd(*(_pick(builder, rest, list(half)) for half in halves))
-    return [builder.extract_element(rest, _INDEX(part)) for part in range(kept)]
-
-
 @_intrinsic
 def sum_parts(_: Any, vector: Any) -> Lowering:
     """The sum of all real and imaginary parts; after `add_parts`, a real inner product."""
-    return vector.part(vector), lambda _, builder, __, values: _summed(builder, values[0], 1)[0]
 
+    def write(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        rest = values[0]
+        while (count := rest.type.count) > 1:
+            halves = range(count // 2), range(count // 2, count)
+            rest = builder.fadd(*(_pick(builder, rest, list(half)) for half in halves))
+        return builder.extract_element(rest, _INDEX(0))
 
-@_intrinsic
-def sum_lanes(_: Any, vector: Any) -> Lowering:
-    """The sum of the complex numbers."""
-
-    def write(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        total = context.make_complex(builder, vector.dtype)
-        total.real, total.imag = _summed(builder, values[0], 2)
-        return total._getvalue()
-
-    return vector.dtype(vector), write
+    return vector.part(vector), write
 
 
 @type_callable(operator.add)

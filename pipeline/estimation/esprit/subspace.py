@@ -11,6 +11,7 @@ from scipy import fft
 from scipy.special import gammainccinv
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
+from ..screening import column_power
 from .frequency_smoothing import COLUMNS, ROWS, Layout, SmoothedBand, arrange
 from .lanczos import BlockHankel, lanczos_subspace
 from .selection import MAX_RANK
@@ -71,7 +72,7 @@ def survey_snapshot(grid: ComplexArray, present: BoolArray, least: int) -> Surve
     """
     beams, count = len(grid), int(present.sum())
     spectrum = fft.fft(grid, fft.next_fast_len(grid.shape[1]))
-    power, left = _column_power(grid), _column_power(spectrum)
+    power, left = (column_power(np.ascontiguousarray(each)) for each in (grid, spectrum))
     floor = NOISE_FLOOR * float(power.sum()) / (beams * count)
     if beams <= FEW_BEAMS:
         return Survey(spectrum, spectrum[:, :0], np.inf, floor, power)
@@ -169,11 +170,6 @@ class _RankTest:
         values = values[: min(self.most, self.given or self.most)]
         level = self.survey.floor if self.given else self.noise_levels(values)[1:]
         return int(np.flatnonzero(np.r_[True, values**2 > self.edge * level])[-1])
-
-
-def _column_power(matrix: ComplexArray) -> FloatArray:
-    parts = np.ascontiguousarray(matrix).view(float)
-    return np.einsum("bf,bf->f", parts, parts).reshape(-1, 2).sum(1)
 
 
 def _beam_bases(

@@ -130,7 +130,7 @@ class End:
     @cached_property
     def strides(self) -> FloatArray:
         """The grids' steps in both coordinates and any `shifts`; 0 where nothing is observable."""
-        shifts = [] if self.shifts is None else np.diff(self.shifts[:2])
+        shifts = np.diff([] if self.shifts is None else self.shifts[:2])
         return np.r_[self.grid.steps * self.manifold.observable, shifts]
 
     def preference(self, doppler: FloatArray) -> FloatArray:
@@ -212,7 +212,7 @@ class UniformEnd(End):
         if flipped is None or flipped.ndim == 1:
             gain = gain * (array.elements if flipped is None else row_energy(flipped))
         else:
-            gain = sum(abs(grid.match(port + 0j)[0]) ** 2 for port in np.eye(len(flipped)))
+            gain = sum(abs(grid.match(port + 0j)[0]) ** 2 for port in np.eye(len(flipped))) * gain
         cosines = np.maximum(abs(coordinates) - steps / 2, 0) / array.scale * array.observable
         heard = np.maximum(gain, 1e-10 * gain.max())
         weight = (np.hypot(*cosines.T) < VISIBLE) * (heard / gain.max()) ** SECTOR_BIAS / heard

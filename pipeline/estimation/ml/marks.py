@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...dtypes import ComplexArray, FloatArray, IntArray
+from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ...geometry import wrap
 from ...numerics.small_matrices import row_energy
 from ...paths.estimate import PathEstimate, PathFlag
 from ...records import changed
-from ...sounder.parameters import DELAY
+from ...sounder.parameters import DELAY, FREQUENCIES
 from ...sounder.pattern import PatternArray
 from ...sounder.sounder import Sounder
 from .array_errors.diagnosis import companions
@@ -23,6 +24,8 @@ RIVAL = 1e-3  # posterior probability from which a distant direction is a rival
 DISTANT = 6.0  # deviations; the main peak holds next to nothing beyond
 VAGUE = 0.1  # of the prior's variance: a direction this wide is not held by the data
 CROWD = 3  # paths at one delay, from which they may be the pieces of one that has no pattern
+SAME = 3.0  # deviations within which two paths share a parameter
+DOMINANT = 0.9  # of the pieces' energy: one with more is a path, and the test for errors holds
 OUTSIDE, ANGLE = np.uint8(PathFlag.OUTSIDE_SECTOR), np.uint8(PathFlag.AMBIGUOUS_ANGLE)
 
 
@@ -32,6 +35,8 @@ def fit_marks(
     """Each path's flags. `covariance` is widened in place, by rivals and unknown directions."""
     dictionary = problem.dictionary
     flags = _marks(dictionary, fit.omega, fit.vectors, fit.energy, covariance, rivals)
+    if np.count_nonzero(fresh := ~problem.among(fit.omega, problem.cleared)) > 1:
+        flags[_as_pieces(problem, fit, covariance, fresh)] |= ANGLE
     for end in dictionary.ends:
         if isinstance(end.manifold, PatternArray) and end.manifold.partial:
             own = _own_blocks(covariance, len(flags))[:, end.columns, end.columns]
@@ -41,6 +46,31 @@ def fit_marks(
             flags[outside] |= np.uint8(PathFlag.OUTSIDE_PATTERN)
             own[outside] += np.diag(1 / dictionary.prior[end.columns])
     return flags
+
+
+def _as_pieces(problem: Problem, fit: Fit, covariance: FloatArray, fresh: BoolArray) -> BoolArray:
+    """Widen the `fresh` paths that may be one path, behind ports whose phases are off; which.
+
+    Such pieces share their delay and one end's direction, which real paths hardly ever do. At the
+    other end each gets the spread of them all.
+    """
+    ends, own = problem.dictionary.ends, _own_blocks(covariance, len(fresh))
+    variance, pieces = own.diagonal(0, 1, 2)[:, :FREQUENCIES], np.zeros(len(fresh), bool)
+    step = wrap(fit.omega[:, :FREQUENCIES] - fit.omega[:, None, :FREQUENCIES])
+    alike = step**2 * problem.dictionary.free[:FREQUENCIES] <= SAME**2 * (
+        variance + variance[:, None]
+    )
+    if np.count_nonzero(together := alike[..., DELAY] & fresh & fresh[:, None]) == fresh.sum():
+        return pieces
+    for end, other in (ends, ends[::-1]):
+        family = together & alike[..., other.columns].all(2)
+        share = family * fit.energy / (family @ fit.energy + 1e-300)[:, None]
+        enough = family.sum(1) >= (2 if other.manifold.observable.any() else CROWD)
+        share *= (enough & (share.max(1) < DOMINANT))[:, None]
+        spread = np.einsum("lm,lmi,lmj->lij", share, *[step[..., end.columns]] * 2)
+        pieces |= (spread.diagonal(0, 1, 2) > SAME**2 * variance[:, end.columns]).any(1)
+        own[:, end.columns, end.columns] += spread
+    return pieces
 
 
 def with_model_marks(estimate: PathEstimate, sounder: Sounder) -> PathEstimate:

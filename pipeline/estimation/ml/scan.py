@@ -120,7 +120,7 @@ def _peaks(
         top = np.int32(0)
         for i in range(len(ranks)):
             top = max(top, ranks[i])
-        highest = np.int32(top).view(np.float32)
+        highest = float(np.int32(top).view(np.float32))
         floor = max(least[n], highest * (CONTENDER if most > 1 else 1 - 1e-9))
         high, filled = largest(power, POINTS_PER_PEAK * most, floor), 0
         for k in range(own.shape[1]):

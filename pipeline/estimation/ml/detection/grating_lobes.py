@@ -185,4 +185,4 @@ def _apart(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray
 
 def gain_penalty(fit: Fit) -> float:
     """Minus the log of the prior on the gains: of two equal fits, the one in the sector wins."""
-    return fit.gains.shape[1] * fit.log_power
+    return fit.gains.shape[1] * float(np.log(row_energy(fit.gains) + 1e-300).sum())

@@ -47,7 +47,7 @@ class Fit:
         gain: Path by path, (path x gain,).
         energy: Each path's weighted energy over the snapshot.
         cost: Minus the log-likelihood in the projection, times the thermal noise variance.
-        log_power: The sum over the paths of the logarithm of their squared gains.
+        penalty: Minus the log of the gains' priors.
         hessian, gradient, steps, damping, promised, settled: As in `Progress`, over all paths' real
             parameters.
         assured: Support that each path is known to have at least.
@@ -60,7 +60,7 @@ class Fit:
     gain: ComplexArray
     energy: FloatArray
     cost: float
-    log_power: float
+    penalty: float
     hessian: FloatArray
     gradient: FloatArray
     steps: int = 0
@@ -252,8 +252,8 @@ class PathModel(Model[Fit]):
         return point.hessian, point.gradient
 
     def fall(self, point: Fit, trial: Fit) -> float:
-        weight = min(point.noise, self.descent.noise) / 2
-        return point.cost - trial.cost + weight * (point.log_power - trial.log_power)
+        weight = min(point.noise, self.descent.noise)
+        return point.cost - trial.cost + weight * (point.penalty - trial.penalty)
 
     def step(
         self, point: Fit, hessian: FloatArray, gradient: FloatArray, damping: float

@@ -80,7 +80,7 @@ def normal_equations(
     absorbed: ComplexArray,
     whole: tuple[float, int, float],
 ) -> tuple[ComplexArray, FloatArray, float, float, FloatArray, FloatArray]:
-    """The best gains, the paths' energies, the cost, `log_power`, Re(J^H J) and Re(J^H residual).
+    """The best gains, the paths' energies, the cost, `penalty`, Re(J^H J) and Re(J^H residual).
 
     No residual is formed. The last two hold the gains' priors; see `levenberg_marquardt`.
 
@@ -107,7 +107,7 @@ def normal_equations(
             b = j // gains * own + j % gains
             overlap[i, j] = tx_gram[where[a, 0], where[b, 0]] * rx_gram[where[a, 1], where[b, 1]]
             overlap[i, j] *= band_gram[i // gains, j // gains]
-    gain, energy, cost, logs, precision, prior = _gains(overlap, matched, absorbed, gains, whole)
+    gain, energy, cost, penalty, precision, prior = _gains(overlap, matched, absorbed, gains, whole)
     products = np.zeros((count * shapes, count * shapes), np.complex128)
     weight, pull = np.ones(len(where), np.complex128), np.zeros(len(products), np.complex128)
     for i in range(len(where)):
@@ -139,7 +139,7 @@ def normal_equations(
         gradient[i] += prior[k]
         for j in range(len(gradient)):
             gradient[j] -= matrix[i, j] * (parts[k] + follow[k])
-    return gain, energy, cost, logs, matrix, gradient
+    return gain, energy, cost, penalty, matrix, gradient
 
 
 @compiled
@@ -150,7 +150,7 @@ def _gains(
     gains: int,
     whole: tuple[float, int, float],
 ) -> tuple[ComplexArray, FloatArray, float, float, FloatArray, FloatArray]:
-    """The first four of those; for each real part its prior's precision, and the pull left."""
+    """The first four of those; for each real part its prior's precision, and the other's pull."""
     weighted, size = overlap.copy(), len(matched)
     for i in range(len(absorbed)):
         add_row(weighted, i, absorbed, i, -1 + 0j)
@@ -164,7 +164,7 @@ def _gains(
             cost -= 2 * parts[i] * right[i]
             for j in range(2 * size):
                 cost += parts[i] * matrix[i, j] * parts[j]
-        noise, logs = min(max(cost, 0.0) / whole[1], whole[2]), 0.0
+        noise, penalty = min(max(cost, 0.0) / whole[1], whole[2]), 0.0
         for path in range(len(energy)):
             energy[path], response, power = 0.0, 0.0, 1e-300
             for i in range(path * gains, (path + 1) * gains):
@@ -172,9 +172,9 @@ def _gains(
                 power += parts[2 * i] ** 2 + parts[2 * i + 1] ** 2
                 for j in range(path * gains, (path + 1) * gains):
                     energy[path] += (gain[i].conjugate() * overlap[i, j] * gain[j]).real
-            logs += np.log(power)
+            penalty += np.log(power) / 2 + precision[2 * path * gains] * power / max(noise, 1e-300)
             for k in range(2 * path * gains, 2 * (path + 1) * gains):
                 if not last:
                     precision[k] = noise * response / max(energy[path], noise, 1e-300)
-                prior[k] = (precision[k] - noise / (2 * power)) * parts[k]
-    return gain, energy, cost, logs, precision, prior
+                prior[k] = -noise / (2 * power) * parts[k]
+    return gain, energy, cost, penalty, precision, prior

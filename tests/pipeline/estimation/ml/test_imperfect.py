@@ -122,3 +122,15 @@ def test_a_small_array_takes_a_burst_of_scatter_for_dense_multipath(trial):
         dense = synthesize_channel(t.sounder, scatter, 0.025 * t.normal(200))
         counts.append(len(estimate_paths(t.clean + dense + t.noise(), t.sounder).gain))
     assert np.median(counts) <= 2
+
+
+def test_the_pieces_of_a_path_behind_beams_of_random_phase_seldom_claim_a_direction(trial):
+    confident = []
+    for seed in range(16):
+        t = trial(seed, paths=1, subcarriers=48, snr=0)
+        phases = np.exp(2j * np.pi * t.rng.random((4, 4, 1, 1, 1)))
+        found = estimate_paths(t.clean * phases + t.noise(), t.sounder)
+        error = np.angle(np.exp(1j * (found.omega - t.omega)))
+        deviation = np.sqrt(found.covariance.diagonal()).reshape(-1, 7)[:, :5]
+        confident += (abs(error) > 5 * deviation).any(1).tolist()
+    assert len(confident) > 24 and np.mean(confident) < 0.25
