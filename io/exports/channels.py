@@ -122,7 +122,9 @@ def _coefficients(results: xr.Dataset, station: int, sounders: Any) -> Iterator[
             values = later = np.zeros((0, *sounder.ports))
             if len(rays.delay):
                 exact = exact_paths(rays.omega, rays.curvature, rays.doppler)
-                values, later = at_carrier(sounder, exact, rays.gain)
+                values, slope = at_carrier(sounder, exact, rays.gain)
+                turns = (slope / (values + 1e-300)).imag / (2 * np.pi)
+                later = -turns / (sounder.carrier_frequency or 1)
             values, later = (each.reshape(-1, *sounder.ports).mT for each in (values, later))
             turn = np.exp(2j * np.pi * baseband(sounder)[0] * (delay := rays.delay[:, None, None]))
             yield own, rays.delay, values * turn, delay + later

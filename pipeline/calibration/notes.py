@@ -66,6 +66,13 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
         yield Note(f"{seen} {text}{UNSURE * (not flaw.sure)}", f"{cause}/{flaw.kind}/{flaw.end}")
     if sounder.incoherent != declared.incoherent:
         yield Note(f"{seen} {_incoherence(sounder, lesson.still)}", "incoherent")
+    for side, name in zip(SIDES, (f"calibration_{end}" for end in ENDS), strict=True):
+        if sounder.curved and not np.array_equal(getattr(sounder, name), getattr(declared, name)):
+            yield Note(
+                f"{seen} the {side}'s elements have gains of their own. These were learned and "
+                f"corrected {EVERY}. To reuse them, name the calibration file under [calibration].",
+                "calibrated",
+            )
     if dead:
         yield Note(
             f"{seen} these ports are dead: {'; '.join(dead)}. They were left out of every "

@@ -21,7 +21,7 @@ from .normal_equations import band_equations, misfit, worst_error
 from .path_fit import PathFit, observed
 from .posterior import EVIDENCE
 from .scenes import same_directions
-from .strong_paths import Doubt, strong_paths
+from .strong_paths import Doubt, squints, strong_paths
 from .trials import (
     CLUSTER,
     MENDED,
@@ -107,6 +107,8 @@ def screen(
         proposers: list[Proposer] = [*(partial(kind, rows) for kind in kinds), band.truncation]
         along = explained(replace(trial, doubt=TRUSTING), proposers)
         trial = trial.with_flaws(along.flaws)
+    if sounder.wavefront is None and any(squints(each, trial.sounder) for each in trial.data[:2]):
+        trial = replace(trial, declared=trial.declared.squinting)
     trial, steady = _with_wavefront(trial, 0) if sounder.wide else trial, True
     if learn and not trial.sounder.curved:
         plain = trial.plus(*_conjugate(trial))
@@ -131,6 +133,10 @@ def screen(
         elif has_chains(sounder.arrays[end]):  # no paths can judge them
             trial = trial.plus(*next(iter(noisy(trial)), ()))
     mended, reading = hardware(trial.declared, trial.flaws, lasting=True)
+    if learn and mended.curved:
+        from .exact_gains import with_learned_gains  # plane waves start quicker without it
+
+        mended = with_learned_gains(reading.apply(sample), mended)
     found = Screening(sounder=mended, reading=reading, flaws=trial.flaws, snapshots=len(places))
     if learn and steady and not mended.curved:
         _look_at_paths(found, trial, [places[n] for n in chosen])

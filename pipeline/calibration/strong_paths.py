@@ -10,21 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dtypes import BoolArray, FloatArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.delay_projection import Problem
 from ..estimation.ml.detection.add_paths import candidates_for, with_candidates
 from ..estimation.ml.detection.prune_paths import settle
 from ..estimation.ml.noise.residual_profile import assumed_residual, examine
 from ..estimation.ml.refinement.levenberg_marquardt import Fit
 from ..estimation.ml.state import Solution
+from ..estimation.screening import prepare_snapshot
+from ..estimation.squint import shows_squint
 from ..geometry import wrap
 from ..numerics.cholesky import invert
-from ..sounder.parameters import DELAY
-from .path_fit import QUIETEST, PathFit, rules_for
+from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
+from ..sounder.sounder import Sounder
+from .path_fit import QUIETEST, PathFit, observed, rules_for
 
 SEARCHES = (8,) * 6
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
 SAME_DIRECTION = 0.9  # squared correlation of two footprints
+SQUINTED = 0.02  # of a path's energy: the most that squint moves, short of a wide array
 MERGED = 0.02  # of a path's energy that is its own: with less it only mends a neighbour's shape
 
 
@@ -105,3 +109,14 @@ def strong_paths(
         if not advanced or (fit is not None and enough(fit)):
             break
     return fit
+
+
+def squints(snapshot: ComplexArray, sounder: Sounder) -> bool:
+    """Whether a snapshot shows squint that the sounder lacks, by paths that cannot imitate it."""
+    if sounder.squints or sounder.incoherent or not sounder.squint_phase:
+        return False
+    if (fit := strong_paths(observed(snapshot, sounder), Doubt(SQUINTED, SQUINTED))) is None:
+        return False
+    data = prepare_snapshot(snapshot.reshape(sounder.shape), sounder).data
+    doppler = fit.omega[:, DOPPLER] if sounder.layout.doppler else None
+    return shows_squint(data, sounder, fit.omega[:, :FREQUENCIES], fit.point.gains, doppler)

@@ -18,7 +18,9 @@ from ..errors import InputError
 from ..estimation.missing_entries import DISTORTION, PASSES, SETTLED, SUPPORT, next_floor
 from ..estimation.screening import Prepared, prepare_snapshot
 from ..estimation.snapshot import check_method, estimate_prepared
+from ..estimation.squint import shows_squint
 from ..paths.estimate import Fault, PathEstimate, PathFlag
+from ..records import changed
 from ..settings import EstimationSettings
 from ..sounder.error_families import PortGains, has_chains
 from ..sounder.parameters import DELAY, END_COLUMNS
@@ -36,6 +38,7 @@ from .gain_steps import Known, State
 from .normal_equations import mistaken_for
 from .ports import ROOMY, late_ports, port_flaws
 from .posterior import EVIDENCE
+from .strong_paths import squints
 from .trials import Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
@@ -90,10 +93,25 @@ def estimate_paths(
         settings: The method and its options.
         noise_variance: Per entry of `snapshot`, or None to estimate it.
         previous: The estimate of the snapshot before. On a drive, "ml" is faster from there.
+            Without it, the snapshot is tested for beam squint; with it, its `squint` holds.
     """
     check_method(sounder, settings := settings or EstimationSettings())
-    sequel = Sequel(sounder, settings, noise_variance, previous=previous)
-    return sequel.estimate(prepare_snapshot(snapshot, sounder))
+    prepared = prepare_snapshot(snapshot, sounder)
+    undecided = sounder.wavefront is None and settings.method == "ml" and not settings.squint
+
+    def estimate(own: Sounder) -> PathEstimate:
+        found = Sequel(own, settings, noise_variance, previous=previous).estimate(prepared)
+        return changed(found, squint=True) if own.squints or settings.squint else found
+
+    found = estimate(sounder.squinting if undecided and previous and previous.squint else sounder)
+    if not undecided or found.squint or (previous and previous.status == "ok"):
+        return found
+    shown = shows_squint(snapshot, sounder, found.omega, found.gain, found.doppler)
+    delay = found.omega[:, DELAY]  # paths that crowd into a delay cell may imitate squint
+    crowd = (abs(delay[:, None] - delay) < 2 * np.pi / sounder.grid_size).sum(1).max(initial=0)
+    if shown or (crowd > PAIR and squints(snapshot, sounder)):
+        return estimate(sounder.squinting)
+    return found
 
 
 @dataclass(eq=False)

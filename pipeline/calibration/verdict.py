@@ -32,7 +32,7 @@ def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
     notes = [*fault_notes(lesson, sounder, declared)]
     if sounder.incoherent is None:
         notes += hardware_notes(lesson, learned, removed)
-    left = np.hypot(declared.pointing_std, [_pointing(lesson, end) for end in (0, 1)]).tolist()
+    left = np.hypot(found.sounder.pointing_std, [_pointing(lesson, end) for end in (0, 1)]).tolist()
     return Calibration(
         sounder=sounder,
         notes=tuple(notes),

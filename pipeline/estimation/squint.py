@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
-from ..sounder.channel_model import path_footprints, synthesize_channel
+from ..sounder.channel_model import path_spectra
 from ..sounder.sounder import Sounder
+from ..sounder.waves import at_carrier, exact_paths
 
-EVIDENCE = 10.0  # noise variances that squint must be worth; less makes no false path
+EVIDENCE = 25.0  # noise variances that squint must be worth; less makes no false path
 REAL = 10.0  # times the squint's energy: a stronger path is none of the false ones that it makes
 AS_PREDICTED = (0.5, 2.0)  # the share of the predicted squint that must be there
 
@@ -25,20 +26,18 @@ def shows_squint(
     """
     if sounder.squints or sounder.incoherent or not sounder.squint_phase or not len(omega):
         return False
-    paths = sounder, omega, gain
-    plane, change = (synthesize_channel(*paths, doppler=doppler, squint=s) for s in (False, True))
-    used = np.isfinite(snapshot) & (snapshot != 0)
-    plane, change = plane * used, (change - plane) * used
-    # What squint adds along the paths' derivative by delay, their fit has taken in.
-    late = plane * (sounder.subcarrier_index - sounder.subcarrier_index.mean())
-    change -= late * np.vdot(late, change) / np.vdot(late, late)
-    energy = np.linalg.norm(path_footprints(*paths), axis=1) ** 2 * len(sounder.frequency)
-    real = energy > REAL * np.vdot(change, change).real
-    if not real.all():
-        shifts = None if doppler is None else doppler[real]
-        plane = synthesize_channel(sounder, omega[real], gain[real], doppler=shifts)
-    size = np.linalg.norm(change, axis=-1).ravel() + 1e-300
-    seen = np.vecdot(change, np.where(used, snapshot - plane, 0)).ravel() / size
-    share = (size @ seen).real / (size @ size + 1e-300)
+    rows = np.where(np.isfinite(snapshot), snapshot, 0).reshape(-1, snapshot.shape[-1])
+    live, used, stretch = rows.any(1), rows.any(0), sounder.squinting.stretch
+    here, slope = at_carrier(sounder.squinting, exact_paths(omega, None, doppler), gain)
+    # What is parallel to a path's own footprint only shifts its delay, which the fit has taken in.
+    energy = np.vecdot(here, here).real + 1e-300
+    slope -= here * (np.vecdot(here, slope) / energy)[:, None]
+    spectra = path_spectra(sounder, omega) * used
+    tilted = (spectra * (stretch - stretch[used].mean())).conj()
+    size = np.sqrt(abs(np.vecdot(slope.T, slope.T @ (tilted.conj() @ tilted.T)))) + 1e-150
+    real = energy * used.sum() > REAL * size @ size
+    left = rows @ tilted.T.astype(rows.dtype) - here[real].T @ (spectra[real] @ tilted.T)
+    seen, size = (np.vecdot(slope.T, left) / size)[live], size[live]
+    share = (size @ seen).real / (size @ size)
     noise = np.mean(abs(seen - share * size) ** 2)
     return bool(AS_PREDICTED[0] < share < AS_PREDICTED[1] and size @ size > EVIDENCE * noise)

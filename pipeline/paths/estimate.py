@@ -105,6 +105,7 @@ class PathEstimate:
         curvature: One over the distance to the wave's centre in 1/m, at the transmitter and the
             receiver, (path, 2); NaN where it is not measured. None if the waves are plane.
         curvature_std: Its deviation, which `covariance` allows for.
+        squint: Whether `estimate_paths` gave each subcarrier its own wavelength.
         forecast: Where the next snapshot's search may start, or None.
     """
 
@@ -124,6 +125,7 @@ class PathEstimate:
     doppler: FloatArray | None = None
     curvature: FloatArray | None = None
     curvature_std: FloatArray | None = None
+    squint: bool = False
     forecast: Forecast | None = None
 
     @property

@@ -139,13 +139,10 @@ class Waves:
 
 def at_carrier(
     sounder: Sounder, paths: FloatArray, gain: ComplexArray
-) -> tuple[ComplexArray, FloatArray]:
-    """The paths' footprints at the carrier, and each pair's further delay in s, (path, pair)."""
-    ends, stretch = (
-        zip(sounder.apertures, PLACES, strict=True),
-        np.array([0, NUDGE * sounder.squints]),
-    )
+) -> tuple[ComplexArray, ComplexArray]:
+    """The paths' footprints at the carrier, and their slopes by the `stretch`, (path, pair)."""
+    stretch = np.array([0, NUDGE * sounder.squints])
+    ends = zip(sounder.apertures, PLACES, strict=True)
     tx, rx = (end.responses(paths[:, own], stretch) for end, own in ends)
     here, higher = path_atoms(sounder, tx, rx, gain, paths[:, DOPPLER])[:, :, 0]
-    turns = np.angle(here * higher.conj()) / (2 * np.pi)
-    return here, turns / (NUDGE * (sounder.carrier_frequency or 1))
+    return here, (higher - here) / NUDGE

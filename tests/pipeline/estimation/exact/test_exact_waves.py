@@ -18,9 +18,9 @@ from beamtrack.pipeline import (
     tabulate_paths,
 )
 from beamtrack.pipeline.calibration.exact_gains import with_learned_gains
+from beamtrack.pipeline.calibration.strong_paths import squints
 from beamtrack.pipeline.estimation.exact.choice import with_wavefront
 from beamtrack.pipeline.estimation.exact.fit import WaveModel
-from beamtrack.pipeline.estimation.squint import shows_squint
 from beamtrack.pipeline.geometry import direction_angles, unit_vector
 from beamtrack.pipeline.sounder.aperture import Wavefront
 
@@ -285,8 +285,10 @@ def test_sound_hardware_and_a_sources_pattern_teach_no_gains():
 @pytest.mark.parametrize("errors", [0.0, 0.03])
 def test_squint_is_told_from_its_absence(squint, errors):
     snapshot, sounder = panel(1e5, 3e-3, squint, errors)
-    found = estimate_paths(snapshot, replace(sounder, wavefront=Wavefront.PLANE))
-    assert shows_squint(snapshot, sounder, found.omega, found.gain, None) == squint
+    assert squints(snapshot, sounder) == squint
+    found = estimate_paths(snapshot, sounder)
+    assert found.squint == squint and len(found.gain) == 2
+    assert estimate_paths(snapshot, sounder, previous=found).squint == squint
 
 
 def test_curvature_bounds_a_position_without_a_clock():
