@@ -23,6 +23,7 @@ from beamtrack.io.reading.config.toml_file import LayoutLike
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.formats.hdf5 import UNFINISHED
+from beamtrack.io.results.columns import joined
 from beamtrack.io.results.dataset import assemble, run_attributes
 from beamtrack.io.results.files import ROWS_AT_ONCE
 from beamtrack.io.results.selection import aligned
@@ -37,7 +38,6 @@ from .execution.engine import Engine
 from .execution.store import Store, digest
 from .run import Job, PathLike, configured_settings
 from .stages.estimates import Memory
-from .stages.stitching import joined
 from .stages.stored_paths import Estimates
 from .stages.writing import Folders, held_folders, scratch_folder
 from .watching import Watch, waiting
@@ -52,6 +52,7 @@ FEWEST_BEFORE, MOST_BEFORE, LOCATING_SECONDS = 32, 256, 0.6
 REST = 2.0  # after an ordinary run, so many times its length pass before the next
 LATE_SECONDS = 10.0  # a longer wait gets a note, which is repeated this often
 QUIET_SECONDS = 60.0  # a cause that was absent for so long is news again
+FEWEST_TOLD = 8  # snapshots; with fewer, shapes are ambiguous that soon will not be
 PROVISIONAL = Note("These results are provisional, as the recording goes on: load them again.")
 
 
@@ -232,6 +233,8 @@ class _Live:
         """Pass on the notes whose causes are new, or if `again` have come back."""
         now = time.monotonic()
         for note in as_notes(n for n in notes if n != PROVISIONAL and UNFINISHED not in n):
+            if note.cause == "assumed" and self.done < FEWEST_TOLD:
+                continue
             # A plain sentence is its own cause, whatever it has counted so far.
             plain = note.cause in ("other", "assumed")
             cause = re.sub(r"[\d.,]+", "", note) if plain else note.cause

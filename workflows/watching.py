@@ -4,6 +4,7 @@ import time
 from bisect import bisect
 from collections import deque
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Watch:
         """The campaign, if it can be read now, and how many of its snapshots are ready."""
         now = self._looked = time.monotonic()
         try:
-            recordings, whole = self._open()
+            recordings, whole = self._open(stamps=())
         except InputError as error:
             self._error = [waiting(error)] * (now - self._opened > self._files.patience)
             return None, 0
@@ -93,7 +94,7 @@ class Watch:
         for tries in reversed(range(LAST_TRIES)):
             self._files.conclude()
             try:
-                (first, *others), whole = self._open()
+                (first, *others), whole = self._open(growing=True)
                 if not self._files.failures or tries < LAST_TRIES - 2:
                     break
             except InputError:
@@ -104,7 +105,8 @@ class Watch:
         first = replace(first, notes=(*first.notes, *self.notes()))
         return Job.of([first, *others], whole, self._snapshots, self._settings)
 
-    def _open(self) -> tuple[list[Recording], Timeline]:
+    def _open(self, **allowed: Any) -> tuple[list[Recording], Timeline]:
+        """The files that can be read, whose parts are `allowed` to change while they are."""
         self._files.unread.clear()
         while True:
             unread = len(self._files.unread)
@@ -117,7 +119,7 @@ class Watch:
                 if len(self._files.unread) == unread:  # or else again, without that file
                     raise
         recordings = [
-            replace(each, parts=tuple(replace(part, growing=True) for part in each.parts))
+            replace(each, parts=tuple(replace(part, **allowed) for part in each.parts))
             for each in found
         ]
         links, truths = [r.link for r in found], [r.true_position for r in found]

@@ -15,7 +15,7 @@ import h5py
 source, target, mode = h5py.File(sys.argv[1]), Path(sys.argv[2]), sys.argv[3]
 names = []
 source.visititems(lambda name, item: names.append(name) if hasattr(item, "shape") else None)
-total = next(len(source[name]) for name in names if name.endswith("time"))
+total = next(len(source[name]) for name in names if name.endswith("channel"))
 growing = sorted(
     (n for n in names if source[n].shape[:1] == (total,)), key=lambda n: "chan" not in n
 )
