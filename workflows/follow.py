@@ -38,6 +38,7 @@ from .execution.engine import Engine
 from .execution.store import Store, digest
 from .run import Job, PathLike, configured_settings
 from .stages.estimates import Memory
+from .stages.sampling import SETTLED
 from .stages.stored_paths import Estimates
 from .stages.writing import Folders, held_folders, scratch_folder
 from .watching import Watch, waiting
@@ -118,7 +119,7 @@ class _Live:
         self._blocks = Store(folders.work, "blocks")
         self._earlier, self._told = set(self._blocks.names()), dict[str, float]()
         self._before, self._sounders, self._calibrations = MOST_BEFORE, "", list[Calibration]()
-        self.done = self._reported = 0
+        self.done = self._reported = self._learned = 0
         self._memory, self._rested = Memory(), 0.0
         self._run: Future[tuple[list[Calibration], Memory, list[Note]]] | None = None
 
@@ -140,17 +141,16 @@ class _Live:
         sounders = digest([(each.name, each.sounder) for each in job.recordings])
         if sounders != self._sounders or watch.arrived < self.done:  # a new station, or recording
             self._drop_run()
-            self.done = self._reported = self.done if watch.arrived >= self.done else 0
-            self._sounders, self._calibrations, self._memory = sounders, [], Memory()
+            self.done = self.done if watch.arrived >= self.done else 0
+            self._sounders, self._learned, self._memory = sounders, 0, Memory()
+        results = None
         try:
+            results = self._provisional(job, ready) if ready > self.done else None
+            if results is not None:
+                self.append(results, 0)
             self._report(job, ready)
-            if ready <= self.done:
-                return None
-            results = self._provisional(job, ready)
         except (ArithmeticError, LookupError, ValueError) as error:  # the final run may not meet it
             self._tell([waiting(error)])
-            return None
-        self.append(results, 0)
         behind, waited = watch.arrived - self.done, watch.waited(self.done)
         if behind and waited > LATE_SECONDS:
             text = (
@@ -158,7 +158,7 @@ class _Live:
                 "lost; to keep up, give more --workers, or leave some out, as with --snapshots ::2."
             )
             self._tell([Note(text, f"other/behind {time.monotonic() // LATE_SECONDS}")])
-        return results.assign_attrs(behind=behind)
+        return None if results is None else results.assign_attrs(behind=behind)
 
     def append(self, results: xr.Dataset, first: int) -> None:
         """Add the snapshots from the `first` on to live.csv."""
@@ -174,8 +174,11 @@ class _Live:
     def _provisional(self, job: Job, ready: int) -> xr.Dataset:
         """Of the next snapshots that are `ready`."""
         engine, settings = self._engine, job.settings
-        if not self._calibrations:
+        # What few snapshots teach holds for few more, and erring hardware is then slow to estimate.
+        if 2 * self._learned <= min(ready, SETTLED):
+            self._drop_run()
             self._calibrations = job.first(ready).calibrations(engine, self._folders)
+            self._learned = ready
         at_once = min(max(self.done, FEWEST_AT_ONCE), MOST_AT_ONCE)
         job, calibrations = job.first(min(ready, self.done + at_once)), self._calibrations
         estimates = job.estimates(calibrations, engine, self._folders.work, self._memory)
@@ -204,7 +207,8 @@ class _Live:
             self._memory.blocks.update(memory.blocks)
             self._memory.begun.update(memory.begun)
             self._tell(notes, again=False)
-        if self._run is None and self._reported < self.done and time.monotonic() > self._rested:
+        due = self._reported < self.done and time.monotonic() > self._rested
+        if due and self._run is None and self._learned:
             # The blocks that longer ones or a new calibration have replaced would fill the disk.
             self._blocks.keep_only(self._earlier | {b.key for b in self._memory.blocks.values()})
             memory, self._reported = Memory(dict(self._memory.blocks)), self.done
@@ -216,7 +220,9 @@ class _Live:
     ) -> tuple[list[Calibration], Memory, list[Note]]:
         start, engine, folders = time.monotonic(), self._engine, self._folders
         try:
-            calibrations = arrived.calibrations(engine, folders)
+            calibrations = self._calibrations
+            if len(arrived.timeline) >= SETTLED:
+                calibrations = arrived.calibrations(engine, folders)
             marked = [replace(each, notes=(*each.notes, PROVISIONAL)) for each in calibrations]
             with done.results(marked, engine, folders, memory) as results:
                 return calibrations, memory, warnings(results)
@@ -227,7 +233,7 @@ class _Live:
         if self._run is not None:
             self._engine.cancelled = True
             self._run.exception()
-        self._run, self._engine.cancelled = None, False
+        self._run, self._reported, self._engine.cancelled = None, 0, False
 
     def _tell(self, notes: Iterable[str], *, again: bool = True) -> None:
         """Pass on the notes whose causes are new, or if `again` have come back."""

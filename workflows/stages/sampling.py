@@ -18,8 +18,9 @@ from beamtrack.pipeline.sounder.reading import Reading
 
 from ..execution.store import digest
 
-# Calibration samples all of a short campaign, and at least the first two thirds of a longer one.
-SETTLED, GROWTH = 72, 1.5
+# Calibration samples all of a short campaign, and leaves out under a ninth of a longer one. Leaving
+# out a third gave a turning ring, whose last directions were then new, a ghost in every snapshot.
+SETTLED, LEADING_BITS = 64, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +107,9 @@ def _stream_array(part: Part, *runs: range) -> Iterator[ComplexArray | InputErro
 
 
 def settled_rows(rows: range | IntArray) -> range | IntArray:
-    """The first 72, 108, 162, ... of them: the same ones until they have grown by half."""
-    count = SETTLED
-    while int(GROWTH * count) <= len(rows):
-        count = int(GROWTH * count)
-    return rows[:count]
+    """The first 64, 72, ..., 128, 144, ... of them: mostly the same after a few are appended."""
+    step = 1 << (len(rows).bit_length() - LEADING_BITS) if len(rows) > SETTLED else 1
+    return rows[: len(rows) // step * step]
 
 
 def spread_rows(rows: range | IntArray, count: int) -> IntArray:
