@@ -37,7 +37,7 @@ from beamtrack.pipeline.settings import Settings, require
 from .execution.engine import Engine
 from .execution.store import Store, digest
 from .run import Job, PathLike, configured_settings
-from .stages.estimates import Memory
+from .stages.estimates import Memory, stepped_ports
 from .stages.sampling import SETTLED
 from .stages.stored_paths import Estimates
 from .stages.writing import Folders, held_folders, scratch_folder
@@ -120,7 +120,7 @@ class _Live:
         self._earlier, self._told = set(self._blocks.names()), dict[str, float]()
         self._before, self._sounders, self._calibrations = MOST_BEFORE, "", list[Calibration]()
         self.done = self._reported = self._learned = 0
-        self._memory, self._rested = Memory(), 0.0
+        self._memory, self._rested, self._ports = Memory(), 0.0, dict[str, str]()
         self._run: Future[tuple[list[Calibration], Memory, list[Note]]] | None = None
 
     @contextmanager
@@ -190,7 +190,12 @@ class _Live:
         located, rate = job.located(calibrations, recent, engine, self._scratch)
         formats = [own[0].format for own in recent.blocks]
         notes = job.notes(calibrations, estimates), located.notes
-        attributes = run_attributes(timeline.links, formats, settings, *notes)
+        if (
+            ports := stepped_ports(estimates, job.recordings)
+        ) != self._ports:  # a further one is news
+            self._told = {k: v for k, v in self._told.items() if not k.startswith("mended/")}
+        attributes = run_attributes(timeline.links, formats, settings, *notes) | ports
+        self._ports = ports
         results = assemble(joined([*located.pieces(), located.columns, rate]), attributes)
         recent.store.keep_only(())
         affordable = len(timeline) * LOCATING_SECONDS / (time.monotonic() - start)

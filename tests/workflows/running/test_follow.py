@@ -109,10 +109,10 @@ def test_stations_a_dying_port_and_a_new_recording(tmp_path, recorder):
     }
     steps = follow_campaign(target, tmp_path / "out", notify=said.append, **options)
     write(9)
-    assert until(steps, 9)[-1].sizes["station"] > 1 and not any("ports" in n for n in said)
+    assert until(steps, 9)[-1].sizes["station"] > 1 and not any("signal" in n for n in said)
     for stop in (11, 13):
         write(2), until(steps, stop)
-        assert sum("ports hold no signal" in note for note in said) == 1
+        assert sum("of station depot had no signal" in note for note in said) == 1, said
     process.kill(), process.wait()
     recorder(STATIONS, target, "flush")[1](5)
     until(steps, 5)
