@@ -201,3 +201,10 @@ def test_each_station_takes_its_calibration(line, save, noise):
 def test_faulty_arrays(scattered, save, name, change, cause):
     with pytest.raises(InputError, match=rf"campaign\.h5: .*{cause}"):
         open_recording(save(scattered | {name: change(scattered[name])}))
+
+
+def test_a_slanted_line_is_refused_with_its_file(scattered, save):
+    scattered["elements_rx"] = np.outer(np.arange(7), [0, 0.003, 0.003])
+    with pytest.raises(InputError, match="neither y nor z") as refusal:
+        open_recording(path := save(scattered))
+    assert str(refusal.value).count(path.name) == 1
