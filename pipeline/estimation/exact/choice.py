@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...dtypes import ComplexArray
+from ...errors import InputError
 from ...geometry import wrap
 from ...paths.estimate import INCOHERENT
 from ...settings import EstimationSettings
@@ -41,7 +42,13 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     enough to make a ghost and most of what the strongest path leaves.
     """
     undecided = sounder.wavefront in (None, Wavefront.SQUINTING) and sounder.exact.curved
-    if not undecided or (empty := blank_scene(snapshot, sounder.exact)) is None:
+    try:
+        empty = blank_scene(snapshot, sounder.exact) if undecided else None
+    except InputError:  # too large for exact waves, which only a wide array cannot do without
+        if sounder.wide:
+            raise
+        empty = None
+    if empty is None:
         return sounder
     scene = searched(empty, PATHS)
     if sounder.wide and sounder.incoherent is None and _loose(scene, empty):

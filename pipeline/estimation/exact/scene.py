@@ -86,18 +86,12 @@ class Scene:
     def covariance(self) -> FloatArray:
         """(path, parameter) twice over, each path's widened by the noise at its delay."""
         model, count = self.model, len(self.point.paths)
-        free, prior = (
-            np.r_[model.free, [True] * 2 * self.point.gain.shape[1]],
-            np.tile(model.prior, count),
-        )
+        free = np.r_[model.free, [True] * 2 * self.point.gain.shape[1]]
         weight = np.sqrt(2 / self.profile.met(self.point.paths)).repeat(free.sum())
-        information = (
-            (self.hessian - np.diag(np.tile(model.weighted_prior, count)))
-            * weight
-            * weight[:, None]
-        )
+        measured = self.hessian - np.diag(np.tile(model.weighted_prior, count))
+        own = invert(measured * np.outer(weight, weight), np.tile(model.prior, count))
         covariance = np.zeros((count * len(free),) * 2)
-        covariance[np.ix_(*[np.tile(free, count)] * 2)] = invert(information, prior)
+        covariance[np.ix_(*[np.tile(free, count)] * 2)] = own
         covariance[DELAY :: len(free), DELAY :: len(free)] += model.response.spread**2
         return covariance.reshape((count, len(free)) * 2)
 
@@ -109,10 +103,8 @@ class Scene:
     def improves(self, earlier: "Scene") -> bool:
         """Whether it has more paths, or is better by what one would have to bring."""
         gained = earlier.point.cost - self.point.cost
-        more = len(self.point.paths) > len(earlier.point.paths)
-        return more or gained > self.threshold * self.profile.met(self.point.paths).max(
-            initial=self.profile.floor
-        )
+        level = self.profile.met(self.point.paths).max(initial=self.profile.floor)
+        return len(self.point.paths) > len(earlier.point.paths) or gained > self.threshold * level
 
     def fitted(self, paths: FloatArray, gain: ComplexArray, **changes: object) -> "Scene":
         """The nearest minimum to these paths, after `changes` to the model."""
@@ -196,9 +188,8 @@ class Scene:
     @property
     def misfitting(self) -> bool:
         """Whether the strongest path leaves much more than noise."""
-        return bool(
-            self.profile.met(self.point.paths)[self.energy.argmax()] > BAD * self.profile.floor
-        )
+        level = self.profile.met(self.point.paths)[self.energy.argmax()]
+        return bool(level > BAD * self.profile.floor)
 
     @property
     def price(self) -> float:

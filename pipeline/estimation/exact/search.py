@@ -14,31 +14,22 @@ import numpy as np
 
 from ...dtypes import ComplexArray, FloatArray, IntArray
 from ...errors import InputError
-from ...numerics.small_matrices import row_energy
-from ...sounder.aperture import Aperture
 from ...sounder.channel_model import doppler_phases
 from ...sounder.sounder import Sounder
-from ...sounder.spherical import ElementArray
 from ...sounder.waves import DELAY, DOPPLER, NONLINEAR, PLACES
 from ..ml.detection.prune_paths import FEW_SAMPLES
-from ..ml.ends import CHUNK, STEEPEST, SURVEY_STEP, WIDEST_STEP
 from ..ml.noise.levels import SAMPLES, chance_excess, local_levels
 from .fit import Point, WaveModel, doppler_grid
+from .grids import GRID_PHASE, ROUGH_ELEMENTS, Grid, Scanner
 from .response import larger_end
 
 PART_PHASE = 1.8  # rad from a part's middle to its edge, at the array's rim: under 1 dB is lost
-GRID_PHASE, FOCUS_PHASE = 1.1, 2.0  # rad rms between directions, and curvatures: 1 dB lost on each
-NEAR_ENTRIES, FEWEST_ELEMENTS = 8_000_000, 32  # of the responses to near sources, and in each
-NEAREST = 0.6  # of an array's radius: the search for near sources goes no closer
 DELAYS, QUIET_DELAYS, NEAR_DELAYS = 24, 4, 8  # searched in a round: most, fewest, for near sources
-ROUGH_ELEMENTS, STRONG = 64, 150.0  # are enough for a delay with so many noise variances in them
-# Memory: the entries of a table of plane waves, beyond which it leaves elements out; those of one
-# round's beams; and the port pairs, for each of which a fit holds some 5 kB.
-FAR_ENTRIES, BEAM_ENTRIES, MOST_PAIRS = 40_000_000, 8_000_000, 1 << 16
+STRONG = 150.0  # noise variances at a delay in a few of the elements, which are then enough
+BEAM_ENTRIES = 8_000_000  # of one round's beams, which then take some 200 MB
+MOST_PAIRS = 1 << 16  # of ports; a fit holds some 5 kB for each
 SHORTLIST = 32  # places at each delay that are tried again with all elements
 ROUGH_ENTRIES = 400_000  # of the responses that are tried without their phases, in each part
-SURVEY_ENTRIES = 100_000  # of the responses from which a grid's steps are found
-RIM_HEIGHT = 0.02  # rad over a flat array's plane; in it, a direction has no derivative
 BLURRED = 0.7  # of a delay's energy: if no plane wave has as much, its source may be near
 LOUD = 0.01  # probability that noise makes a delay worth a search
 PEAKS, DEPTH = 3, 0.25  # taken at one delay, and the least share of its strongest
@@ -85,12 +76,9 @@ class Profile:
     def misfit(self, model: WaveModel, omega: float) -> float:
         """The energy beyond noise about a delay; at least what noise alone gives by chance."""
         reach, each = 1 + round(model.sounder.squint_phase / np.pi), model.samples / len(self.power)
-        power = self.power.take(
-            self.bins(np.array(omega)) + np.arange(-reach, reach + 1), mode="wrap"
-        )
-        return float(
-            max((power - self.floor).sum() * each, self.floor * (each * len(power)) ** 0.5)
-        )
+        bins = self.bins(np.array(omega)) + np.arange(-reach, reach + 1)
+        beyond = (self.power.take(bins, mode="wrap") - self.floor).sum() * each
+        return float(max(beyond, self.floor * (each * len(bins)) ** 0.5))
 
     def bins(self, omega: FloatArray) -> IntArray:
         """Those nearest to delays' angular frequencies."""
@@ -105,131 +93,6 @@ def _around(values: FloatArray, width: int) -> FloatArray:
 def _span(sounder: Sounder) -> int:
     """The bins over which the elements' own delays spread a path; an odd number."""
     return 1 + 2 * round(sounder.squint_phase * sounder.squints / np.pi)
-
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """Places at one end, with their responses.
-
-    Attributes:
-        places: (point, 3).
-        spots: The same, so that distances count steps, (point, n).
-        ports: Those that are listened to.
-        matched: Conjugate responses of unit energy, (part, point x polarization, port).
-    """
-
-    places: FloatArray
-    spots: FloatArray
-    ports: IntArray
-    matched: ComplexArray
-
-    def beams(self, values: ComplexArray) -> ComplexArray:
-        """(part, point, polarization, ...) of `values` (part, port, ...)."""
-        beams = self.matched @ values[:, self.ports].reshape(len(values), self.matched.shape[2], -1)
-        return beams.reshape(len(values), len(self.places), -1, *values.shape[2:])
-
-    def scanned(self, values: ComplexArray, turns: ComplexArray) -> tuple[ComplexArray, FloatArray]:
-        """The `beams` of some values, and their powers (offset, point, delay).
-
-        Args:
-            values: (part, port, other end's port, delay).
-            turns: What brings the parts in phase at each offset from a delay, (offset, part).
-        """
-        beams = self.beams(values)
-        summed = turns.astype(np.complex64) @ beams.reshape(len(beams), -1)
-        power = np.square(abs(summed)).reshape(len(turns), len(self.places), -1, beams.shape[-1])
-        return beams, power.sum(2) if power.shape[2] > 1 else power[:, :, 0]
-
-
-@dataclass(frozen=True, eq=False)
-class Scanner:
-    """The grids of one end, for the parts of the band that have this `stretch`."""
-
-    end: Aperture
-    stretch: FloatArray
-
-    @cached_property
-    def rates(self) -> FloatArray:
-        """The rms phase change per unit of each part of a place."""
-        directions = self.end.array.search_grid(SURVEY_STEP)
-        directions = directions[:: len(directions) * self.end.array.elements // SURVEY_ENTRIES | 1]
-        places = np.c_[directions, np.zeros(len(directions))]
-        rows = self.end.responses(places, self.stretch[-1:], (0, 1, 2)).reshape(len(places), 4, -1)
-        gain = row_energy(rows[:, 0].copy())[:, None] + 1e-300
-        squares = np.vecdot(rows, rows).real - abs(np.vecdot(rows[:, :1], rows)) ** 2 / gain
-        steepest = np.minimum((squares / gain).max(0), STEEPEST**2 * squares.sum(0) / gain.sum())
-        return abs(steepest[1:]) ** 0.5 * self.end.observable
-
-    @cached_property
-    def step(self) -> float:
-        """Between directions."""
-        return GRID_PHASE / max(self.rates[:2].max(), GRID_PHASE / WIDEST_STEP)
-
-    @cached_property
-    def directions(self) -> FloatArray:
-        """Their coordinates, (point, 2). A level array has most paths on its rim."""
-        array, finer = self.end.array, SURVEY_STEP / self.step
-        count = len(array.search_grid(SURVEY_STEP)) * finer ** array.observable.sum()
-        fewest = len(self.end.thinned(FEWEST_ELEMENTS)[1])
-        if (over := count * len(self.stretch) * fewest / FAR_ENTRIES) > 1:
-            raise InputError(
-                f"an array of {self.end.radius:.3g} m radius tells {count:,.0f} directions apart "
-                f"in each of {len(self.stretch)} parts of the band, which is {over:.2g} times the "
-                "limit: choose a part of its elements or of the band"
-            )
-        grid = array.search_grid(self.step)
-        if not (isinstance(array, ElementArray) and array.mirror.any() and array.observable.all()):
-            return grid
-        flat = (way := array.directions(grid)) - np.outer(way @ array.mirror, array.mirror)
-        rim = flat[np.linalg.norm(flat, axis=1) > 1 - self.step]
-        rim = rim / np.linalg.norm(rim, axis=1)[:, None] + RIM_HEIGHT * array.mirror
-        return np.r_[grid, array.coordinates(rim / np.hypot(1, RIM_HEIGHT))]
-
-    @cached_property
-    def far(self) -> Grid:
-        """Plane waves."""
-        places = np.c_[self.directions, np.zeros(len(self.directions))]
-        return self.grid(places, FAR_ENTRIES // (len(places) * len(self.stretch)))
-
-    @cached_property
-    def rough(self) -> Grid | None:
-        """The same on a few of the elements, if there are many."""
-        few = 2 * len(self.end.thinned(ROUGH_ELEMENTS)[1]) < len(self.far.ports)
-        return self.grid(self.far.places, ROUGH_ELEMENTS) if few else None
-
-    @cached_property
-    def near(self) -> Grid | None:
-        """Curved ones, on as many elements as memory allows: a near source is a strong one."""
-        end, size = self.end, len(self.directions) * len(self.stretch)
-        levels = int(self.rates[2] / FOCUS_PHASE / (NEAREST * end.radius or 1))
-        elements = max(NEAR_ENTRIES // (size * levels + 1), FEWEST_ELEMENTS)
-        if not (levels := min(levels, 2 * NEAR_ENTRIES // (size * len(end.thinned(elements)[1])))):
-            return None
-        curvatures = (
-            np.arange(1, levels + 1).repeat(len(self.directions)) * FOCUS_PHASE / self.rates[2]
-        )
-        return self.grid(np.c_[np.tile(self.directions, (levels, 1)), curvatures], elements)
-
-    def best(self, values: ComplexArray) -> FloatArray:
-        """The place that explains most of `values` (part, port, polarization)."""
-        beams = self.far.beams(values.astype(np.complex64)).sum(0)
-        return self.far.places[(abs(beams) ** 2).sum((1, 2)).argmax()]
-
-    def grid(self, places: FloatArray, elements: int | None = None) -> Grid:
-        """Of these places (point, 3), on at most so many `elements`."""
-        array, parts = self.end.array, len(self.stretch)
-        end, ports = self.end.thinned(elements or array.ports)
-        matched = np.empty((parts, len(places), array.polarizations, len(ports)), np.complex64)
-        for first in range(0, len(places), CHUNK):
-            some = end.responses(places[first : first + CHUNK], self.stretch, (), np.complex64)[
-                :, :, 0
-            ]
-            energy = np.vecdot(some, some).real.sum(0)[..., None]
-            np.multiply(
-                some.conj(), (energy + 1e-30) ** -0.5, out=matched[:, first : first + CHUNK]
-            )
-        spots = array.places(places[:, :2].copy(), np.full(2, self.step)).astype(np.float32)
-        return Grid(places, spots, ports, matched.reshape(parts, -1, len(ports)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,11 +140,13 @@ class Search:
         """
         (delays, offsets), sounder = self._loud_delays(model, profile), self.sounder
         first = larger_end(sounder)
-        # The loudest delay is tried at every Doppler shift, and the others about the known ones.
         large, small = self.scanners[first], self.scanners[1 - first]
+        # The loudest delay is tried at every Doppler shift, and the others about the known ones.
         grid = np.array(sorted(doppler_grid(sounder), key=abs))
         tried = (abs(grid - known.paths[:, DOPPLER:]) <= 2 * np.ptp(grid) / len(grid)).any(0)
-        tried = np.r_[[grid == grid], np.tile(tried | (grid == 0), (len(delays) - 1, 1))]
+        tried = np.r_[
+            np.ones((1, len(grid)), bool), np.tile(tried | (grid == 0), (len(delays) - 1, 1))
+        ]
         room = BEAM_ENTRIES // (len(large.directions) * len(self.parts) * min(sounder.ports))
         column, shift = np.argwhere(tried)[: max(room, QUIET_DELAYS)].T
         values = self._by_parts(model, known.residual * known.ports.conj(), delays)[..., column]
@@ -315,10 +180,10 @@ class Search:
             highest = plane.max(1)
             blurred = np.flatnonzero(loud & (highest < BLURRED * (total - noise)))
             chosen = blurred[np.lexsort((-highest[blurred], column[blurred]))][:NEAR_DELAYS]
-            if len(chosen) and (near := large.near):
+            if len(chosen) and (near := large.about_sources(values[..., chosen])):
                 thin = near.scanned(values[..., chosen], turns)[1].max(0).T
                 curved, flat = near.places[_best(thin)], far.places[_best(plane[chosen])]
-                half = [0, 0, near.places[0, 2] / 2]  # between two levels, a sidelobe may be higher
+                half = [0, 0, large.focus / 2]  # between two levels, a sidelobe may be higher
                 closer = large.grid(np.r_[curved, curved + half, flat + half])
                 scan(closer, chosen, highest[chosen], 1)
             yield np.reshape(found, (-1, NONLINEAR))
@@ -333,12 +198,11 @@ class Search:
         values = self._by_parts(model, model.data, 2 * np.pi * bins / size)
         for end, scanner in enumerate(self.scanners):
             own, grid = values.swapaxes(1, 1 + end), scanner.far
-            own = own[:, :, (abs(own) ** 2).sum((0, 1, 3)).argmax()]
+            own = own[:, grid.ports, (abs(own) ** 2).sum((0, 1, 3)).argmax()]
             rows = np.arange(0, grid.matched.shape[1], grid.matched[0].size // ROUGH_ENTRIES + 1)
             fits = abs(grid.matched[:, rows].T @ own.swapaxes(0, 1)).sum(0).max(1)
-            path[0, PLACES[end]] = grid.places[
-                rows[fits.argmax()] // scanner.end.array.polarizations
-            ]
+            point = rows[fits.argmax()] // scanner.end.array.polarizations
+            path[0, PLACES[end]] = grid.places[point]
         unit = model.at(path, np.ones((1, self.sounder.layout.gains), complex)).waves.signal
         delays = 2 * np.pi * (bins[span] + np.arange(-4 * span, 4 * span + 1) / 4) / size
         fits = abs(self._by_parts(model, model.data * unit.conj(), delays).sum(0)).sum((0, 1))

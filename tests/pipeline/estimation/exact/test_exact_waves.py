@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from beamtrack.pipeline import (
     ElementArray,
+    InputError,
     PatternArray,
     Sounder,
     angular_frequencies,
@@ -19,8 +20,10 @@ from beamtrack.pipeline import (
 )
 from beamtrack.pipeline.calibration.exact_gains import with_learned_gains
 from beamtrack.pipeline.calibration.strong_paths import squints
+from beamtrack.pipeline.estimation.exact import grids
 from beamtrack.pipeline.estimation.exact.choice import with_wavefront
 from beamtrack.pipeline.estimation.exact.fit import WaveModel
+from beamtrack.pipeline.estimation.exact.search import search_of
 from beamtrack.pipeline.geometry import direction_angles, unit_vector
 from beamtrack.pipeline.sounder.aperture import Wavefront
 
@@ -308,3 +311,17 @@ def test_curvature_bounds_a_position_without_a_clock():
     direct = np.full((1, 3), np.nan)
     bound = position_bound(sounder, np.ones(1), noise_variance=2, bounce_points=direct, **poses)
     assert bound == pytest.approx(np.linalg.inv((slopes.conj() @ slopes.T).real)[:3, :3], rel=1e-3)
+
+
+def test_an_array_too_large_for_its_tables_finds_near_sources(monkeypatch):
+    monkeypatch.setattr(grids, "NEAR_ENTRIES", 200_000)
+    monkeypatch.setattr(grids, "FAR_ENTRIES", 2_000_000)
+    turns = np.linspace(0, 2 * np.pi, 160, endpoint=False)
+    places = 0.35 * np.c_[np.cos(turns), np.sin(turns), 0 * turns]
+    sounder = replace(ring(), rx=ElementArray(places))
+    with pytest.raises(InputError, match="a part of its elements or of the band"):
+        estimate_paths(np.ones(sounder.shape), replace(sounder, rx=ElementArray(4 * places)))
+    clean = literal(places, SOURCES, LENGTHS * [1, 2, 1.5], GAINS)
+    found = estimate_paths(clean + noise(np.random.default_rng(13), clean.shape, 0.1), sounder)
+    assert search_of(sounder).scanners[1].near is None
+    assert 1 / found.curvature[:, 1] == pytest.approx(np.linalg.norm(SOURCES, axis=1), rel=0.02)
