@@ -93,9 +93,14 @@ def spooled(pieces: Iterable[Columns], folder: Path) -> Iterator[Columns]:
 
 def pack(arrays: Mapping[str, Any]) -> Packed:
     """Named arrays behind an index. An .npz file takes many times as long."""
-    plain = {name: np.asarray(values, order="C") for name, values in arrays.items()}
+    plain: Columns = {name: np.asarray(values, order="C") for name, values in arrays.items()}
     index = msgpack.encode({k: (v.dtype.str, v.shape, checksum(v)) for k, v in plain.items()})
-    parts = [len(index).to_bytes(WORD), checksum(index).to_bytes(WORD), index, *plain.values()]
+    parts: list[Any] = [
+        len(index).to_bytes(WORD),
+        checksum(index).to_bytes(WORD),
+        index,
+        *plain.values(),
+    ]
     if outbox := OUTBOX.get():
         with suppress(OSError):  # the client then meets the trouble, and says so
             return _draft(outbox, parts)
@@ -126,14 +131,14 @@ def _read(file: BinaryIO, prefixes: tuple[str, ...]) -> Columns:
     length, expected = int.from_bytes(file.read(WORD)), int.from_bytes(file.read(WORD))
     if checksum(index := file.read(min(length, 1 << 24))) != expected:
         raise ValueError("its index fails its checksum")
-    found = {}
+    found = Columns()
     for name, (dtype, shape, expected) in _INDEX.decode(index).items():
         if not name.startswith(prefixes or ""):
             file.seek(np.dtype(dtype).itemsize * prod(shape), io.SEEK_CUR)
             continue
-        found[name] = values = np.empty(shape, dtype)
-        file.readinto(values.reshape(-1).view(np.uint8))  # type: ignore[attr-defined]
-        if checksum(values) != expected:
+        found[name] = np.empty(shape, dtype)
+        file.readinto(found[name].reshape(-1).view(np.uint8))  # type: ignore[attr-defined]
+        if checksum(found[name]) != expected:
             raise ValueError(f"{name} fails its checksum")
     return found
 
