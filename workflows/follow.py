@@ -13,7 +13,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -87,7 +87,7 @@ def follow_campaign(
     watch = Watch(source, layout, snapshots or slice(None), settings)
     engine = Engine(workers, scheduler, client)
     with held_folders(output) as folders, engine.working_in(folders.work):
-        live = _Live(engine, folders, notify)
+        live = _Live(engine, folders, notify or (lambda _: None))
         bar = tqdm(desc="Following", unit=" snapshots", disable=not progress)
         with _interrupt_noted() as interrupted, live.running(), bar:
             while not interrupted.is_set():
@@ -113,8 +113,8 @@ class _Live:
         done: How many snapshots have theirs.
     """
 
-    def __init__(self, engine: Engine, folders: Folders, notify: Any) -> None:
-        self._engine, self._folders, self._notify = engine, folders, notify or len
+    def __init__(self, engine: Engine, folders: Folders, notify: Callable[[str], object]) -> None:
+        self._engine, self._folders, self._notify = engine, folders, notify
         self._file, self._names = GrowingFile(folders.work / "live.csv"), list[str]()
         self._blocks = Store(folders.work, "blocks")
         self._earlier, self._told = set(self._blocks.names()), dict[str, float]()
@@ -145,9 +145,9 @@ class _Live:
             self._sounders, self._learned, self._memory = sounders, 0, Memory()
         results = None
         try:
-            results = self._provisional(job, ready) if ready > self.done else None
-            if results is not None:
-                self.append(results, 0)
+            if ready > self.done:
+                self.append(found := self._provisional(job, ready), 0)
+                results = found
             self._report(job, ready)
         except (ArithmeticError, LookupError, ValueError) as error:  # the final run may not meet it
             self._tell([waiting(error)])
@@ -190,9 +190,8 @@ class _Live:
         located, rate = job.located(calibrations, recent, engine, self._scratch)
         formats = [own[0].format for own in recent.blocks]
         notes = job.notes(calibrations, estimates), located.notes
-        if (
-            ports := stepped_ports(estimates, job.recordings)
-        ) != self._ports:  # a further one is news
+        ports = stepped_ports(estimates, job.recordings)
+        if ports != self._ports:  # a further port is news
             self._told = {k: v for k, v in self._told.items() if not k.startswith("mended/")}
         attributes = run_attributes(timeline.links, formats, settings, *notes) | ports
         self._ports = ports

@@ -78,9 +78,8 @@ class Watch:
 
     def idle_seconds(self) -> float:
         """From when a snapshot last arrived, or a half-written file grew, to the last look."""
-        return self._looked - max(
-            [self._changed, *(f.since for f in self._files.failures.values())]
-        )
+        grew = (failure.since for failure in self._files.failures.values())
+        return self._looked - max([self._changed, *grew])
 
     def notes(self) -> list[Note]:
         """Why the campaign, or some of its files, cannot be read."""
