@@ -98,7 +98,7 @@ def test_a_large_function_travels_once_and_reaches_late_workers(monkeypatch):
         submit = client.submit
 
         def weighed(function, *args, **options):
-            sizes.append(sum(map(len, filter(None, args))))
+            sizes.append(sum(len(each) for each in args if each is not None))
             return submit(function, *args, **options)
 
         monkeypatch.setattr(client, "submit", weighed)
