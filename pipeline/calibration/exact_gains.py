@@ -13,7 +13,8 @@ from ..dtypes import ComplexArray
 from ..estimation.exact.choice import PATHS, blank_scene
 from ..estimation.exact.estimator import searched
 from ..estimation.exact.response import Response, larger_end
-from ..estimation.exact.scene import Scene
+from ..estimation.exact.scene import ALIKE, Scene
+from ..sounder.aperture import Wavefront
 from ..sounder.error_families import ElementGains
 from ..sounder.sounder import Sounder
 
@@ -26,6 +27,25 @@ SETTLED = 0.01  # a smaller step in the gains is the last
 
 def with_learned_gains(snapshots: ComplexArray, declared: Sounder) -> Sounder:
     """A `curved` sounder with the gains that these snapshots show, and the pointing they leave."""
+    sounder = _learned(snapshots, declared)
+    if sounder is declared or not _splits_paths(snapshots, sounder):
+        return sounder
+    # Simulations often leave out the spreading, and the gains' errors hide that in one snapshot.
+    even = _learned(snapshots, replace(declared, wavefront=declared.waves & ~Wavefront.SPREADING))
+    return sounder if _splits_paths(snapshots, even) else even
+
+
+def _splits_paths(snapshots: ComplexArray, sounder: Sounder) -> bool:
+    """Whether most snapshots fit well only with two paths in the place of their strongest."""
+    split = []
+    for blank in filter(None, (blank_scene(each, sounder) for each in snapshots)):
+        if len((scene := searched(blank, PATHS)).point.paths):
+            pieces = scene.likeness(0.5)[scene.energy.argmax()] > ALIKE
+            split.append(pieces.sum() > 1 and not scene.misfitting)
+    return 2 * sum(split) > len(split)
+
+
+def _learned(snapshots: ComplexArray, declared: Sounder) -> Sounder:
     sounder, end = declared, larger_end(declared)
     aperture, pointing = declared.apertures[end], list(declared.pointing_std)
     phases = 2 * np.pi * aperture.positions / aperture.wavelength
