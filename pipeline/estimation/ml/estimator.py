@@ -148,7 +148,7 @@ def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
     assert fit is not None
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
-    covariance = fit.covariance(residual.floor, problem.dictionary.prior)
+    covariance = 0.5 * residual.floor * fit.inverse
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]

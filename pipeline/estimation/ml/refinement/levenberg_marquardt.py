@@ -29,7 +29,6 @@ MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
 SHRINKING = 0.6  # of a gain: a step that takes this much off one is made, whatever it promises
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
-UNHEEDED = 0.02  # of the prior's variance: it would narrow a smaller one's deviation by under 1 %
 CANCELLATION = 1e-6  # of the energy: a smaller cost is too inexact as a difference
 WHITE = np.zeros((0, 0), complex)
 PINNED = 1e6  # a lone path's Hessians that hold a path which presses against its manifold's edge
@@ -51,6 +50,7 @@ class Fit:
         hessian, gradient, steps, damping, promised, settled: As in `Progress`, over all paths' real
             parameters.
         assured: Support that each path is known to have at least.
+        thermal: The noise variance that priors are weighed against.
     """
 
     dictionary: Dictionary
@@ -68,6 +68,7 @@ class Fit:
     promised: float = 0.0
     settled: bool = True
     assured: FloatArray | None = None
+    thermal: float = 0.0
 
     @property
     def gains(self) -> ComplexArray:
@@ -91,8 +92,9 @@ class Fit:
 
     @cached_property
     def inverse(self) -> FloatArray:
-        """Of the Hessian."""
-        return invert(self.hessian, np.zeros(len(self.hessian)))
+        """Of the Hessian with the parameters' ranges as priors: the covariance over half the noise."""
+        ranges = (0.5 * self.thermal * self.dictionary.prior)[None].repeat(len(self.omega), 0)
+        return invert(self.hessian, ranges.ravel())
 
     @property
     def response(self) -> FloatArray:
@@ -113,16 +115,6 @@ class Fit:
         """The same fit, once its paths are known to have at least this support."""
         known = 0.0 if self.assured is None else self.assured
         return self.amended(assured=np.maximum(known, support))
-
-    def covariance(self, noise: float, prior: FloatArray) -> FloatArray:
-        """First-order covariance under thermal noise of variance `noise`.
-
-        Args:
-            prior: The inverse variances of one path's parameters before any data.
-        """
-        if 0.5 * noise * (self.inverse.diagonal().reshape(-1, len(prior)) * prior).max() < UNHEEDED:
-            return 0.5 * noise * self.inverse
-        return 0.5 * noise * invert(self.hessian, np.tile(0.5 * noise * prior, len(self.omega)))
 
     @cached_property
     def support(self) -> FloatArray:
@@ -160,7 +152,7 @@ def _step(
 
     Args:
         lone: The Hessian by each of them that a path of unit `energy` would have alone.
-        prior, noise: As for `Fit.covariance`; they keep a step within a parameter's range.
+        prior, noise: `Dictionary.prior` and half the noise; they keep a step within its range.
     """
     size, extra, promised, shrinking = len(prior), np.zeros(len(gradient)), 0.0, False
     for path in range(len(energy)):
@@ -274,7 +266,8 @@ class PathModel(Model[Fit]):
         """The nearest minimum to starting values, or to an unfinished fit of this model."""
         first = start if isinstance(start, Fit) else self.at(start)
         point, progress = minimize(self, first, self.descent.steps, self.descent.damping)
-        return point.amended(**progress._asdict())
+        thermal = max(min(point.noise, self.descent.noise), self.descent.least)
+        return point.amended(**progress._asdict(), thermal=thermal)
 
 
 def refine(
