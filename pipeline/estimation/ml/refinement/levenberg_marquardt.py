@@ -92,7 +92,7 @@ class Fit:
 
     @cached_property
     def inverse(self) -> FloatArray:
-        """Of the Hessian with the parameters' ranges as priors: the covariance over half the noise."""
+        """Of the Hessian, with the parameters' ranges as priors."""
         ranges = (0.5 * self.thermal * self.dictionary.prior)[None].repeat(len(self.omega), 0)
         return invert(self.hessian, ranges.ravel())
 
