@@ -50,12 +50,13 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
         empty = None
     if empty is None:
         return sounder
-    scene = searched(empty, PATHS)
+    # Most small arrays keep their plane waves, so a quick search must do for them.
+    scene = searched(empty, PATHS) if sounder.wide else empty.grown(PATHS).grown(PATHS).pruned()
     if sounder.wide and sounder.incoherent is None and _loose(scene, empty):
         return replace(sounder, incoherent="ports")
     if not len(scene.point.paths):
         return sounder
-    noise = scene.profile.floor
+    scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor
     waves = sounder.exact.waves
     for part in (Wavefront.SQUINTING, Wavefront.SPREADING):
         lesser = replace(scene.model.sounder, wavefront=waves & ~part)
