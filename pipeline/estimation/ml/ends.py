@@ -17,7 +17,7 @@ WIDEST_STEP = 0.25  # rad; for the smallest arrays
 SURVEY_STEP = 0.22  # rad; 29 points round a circle, which miss the nulls of DFT beams
 VISIBLE = 1.15  # the search covers (u_y, u_z) up to this length, a margin beyond the unit disc
 SECTOR_BIAS = 0.01  # the search prefers a direction by this power of the beams' gain, to break ties
-DOPPLER_BIAS = 1e-3  # the search loses this share at the edge of the Doppler range, to break ties
+DOPPLER_BIAS = 0.1  # share lost at the edge of the Doppler range: of aliases, the small is likelier
 DEGENERATE = 1e-8  # of a response's energy: a second polarization that adds less adds nothing
 CHUNK = 512  # directions whose responses are worked out at a time
 # In a null of all beams the phase change means nothing: the share of the best power gain under
@@ -134,7 +134,7 @@ class End:
         return np.r_[self.grid.steps * self.manifold.observable, shifts]
 
     def preference(self, doppler: FloatArray) -> FloatArray:
-        """A factor on the match, by which the smallest of equal Doppler shifts wins."""
+        """A factor on the match, by which the smallest of like Doppler shifts wins."""
         assert self.shifts is not None
         return 1 - DOPPLER_BIAS * (doppler / self.shifts[-1]) ** 2
 

@@ -144,11 +144,12 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if flood and (even := evened(problem, solution.fit, solution.residual)):
         return restart(solution, even, rules), True
     # Look-alikes gather round a path that sits on a wrong lobe.
+    followed = solution.followed
     if len(found.omega) and look_alikes(problem, found.omega, known).any():
         moved = on_better_lobes(solution, rules, thorough=True)
-        if moved is not solution:
-            return settle(moved, moved.omega, rules), True
-    followed = solution.followed
+        solution, advanced = _settled_if_moved(solution, moved, rules)
+        if advanced:
+            return solution, True
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
     if advanced:  # on a drive, one new path mostly accounts for all that has changed
         done = followed and len(solution.omega) <= len(known) + 1 and quiet(solution.residual)

@@ -13,7 +13,7 @@ import numpy as np
 from ....dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ....geometry import wrap
 from ....numerics.small_matrices import row_energy
-from ....sounder.parameters import DELAY, DOPPLER, FREQUENCIES
+from ....sounder.parameters import DELAY, DOPPLER, END_COLUMNS
 from ..delay_projection import Problem
 from ..dictionary import Dictionary
 from ..ends import End, turning
@@ -161,14 +161,21 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
     A path on a wrong lobe gathers weaker ones at its delay, which make up the difference.
     """
     band, apart = fit.vectors[2], _apart(problem, fit.omega, fit.omega)
-    close = (apart.sum(2) <= 2) & ~apart[..., DELAY] & (fit.energy < fit.energy[:, None])
-    groups, found = [], []
+    close = (
+        (apart[..., :DELAY].sum(2) <= 2) & ~apart[..., DELAY] & (fit.energy < fit.energy[:, None])
+    )
+    groups, found = dict[tuple[int, ...], None](), []
     for host in np.flatnonzero(close.any(1)):
         weaker = np.flatnonzero(close[host])
-        groups += [[host, *weaker]] + [[host, one] for one in weaker if len(weaker) > 1]
+        sharing = [weaker[~apart[host, weaker, end].any(1)] for end in END_COLUMNS]
+        groups |= {
+            (host, *some): None for some in (*sharing, weaker, *weaker[:, None]) if len(some)
+        }
     if not groups:
         return []
-    sums = [(band[group] @ band[group[0]].conj()) @ fit.signatures[group] for group in groups]
+    sums = [
+        (band[some] @ band[some[0]].conj()) @ fit.signatures[some] for some in map(list, groups)
+    ]
     joined, shares = best_paths(problem.dictionary, np.array(sums))
     for (host, *pieces), path, share in zip(groups, joined, shares, strict=True):
         omega = fit.omega.copy()
@@ -179,8 +186,8 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
 
 
 def _apart(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray:
-    """For each two paths, which spatial coordinates and whether the delays differ, (n, m, 5)."""
-    return problem.dictionary.distances(first, second, problem.band)[..., :FREQUENCIES] > SIBLING**2
+    """For each two paths, which nonlinear parameters differ, (n, m, parameter)."""
+    return problem.dictionary.distances(first, second, problem.band) > SIBLING**2
 
 
 def gain_penalty(fit: Fit) -> float:
