@@ -67,15 +67,15 @@ def test_a_doppler_alias_and_the_pieces_that_mend_it_are_joined(trial):
     t = trial(0, subcarriers=32)
     sounder = replace(t.sounder, port_time=1e-5 * np.arange(256).reshape(4, 4, 4, 4))
     cell = 2 * np.pi / np.array([8, 8, 8, 8, 32])
-    truth = np.array([[0.3, 0.35, 0.2, 0.1, -7], [0.3, -0.3, 0.8, 0.7, -7.05]]) * cell
+    truth = np.array([[0.3, 0.4, 0.2, 0.1, -7], [0.3, -0.4, 0.9, 0.8, -7.05]]) * cell
     snapshot = synthesize_channel(sounder, truth, np.array([3, 2j]), doppler=np.array([150.0, 150]))
     rows = (snapshot + t.normal(*snapshot.shape)).reshape(256, 32)
     problem = pose_problem(dictionary_of(sounder), rows, np.ones(32))
     rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size)
-    start = np.c_[truth[[0, 0, 0, 1]], [150 - 1562, 150 - 1562, 150, 150]]
-    start[1, 0] -= 1.6 * cell[0]
-    start[2, 1] -= 3.7 * cell[1]
+    start = np.c_[truth[[0, 0, 1]], [150 - 1562, 150, 150]]
+    start[1, 1] = -2.6 * cell[1]
     empty = Solution(problem, examine(problem, None, rules.least))
-    solution = fitted(empty, start, rules, 0).examined(rules)
+    solution = fitted(empty, start, rules).examined(rules)
+    assert solution.omega[0, 5] < -1000
     joined = with_pieces_joined(solution, rules)
     assert len(joined.omega) == 2 and abs(joined.omega[:, 5] - 150).max() < 5
