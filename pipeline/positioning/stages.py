@@ -73,7 +73,7 @@ def locate_links(
     campaign = as_campaign(links, tables)
     declared = declared_model(campaign, settings, pointing)
     declared, drifts = _with_motion(campaign, declared, settings)
-    if isinstance(others, Consensus) and others.clock in declared.clocks:
+    if isinstance(others, Consensus) and others.clock and others.clock in declared.clocks:
         kept = CLOCKS[CLOCKS.index(others.clock) :]  # the graph may still ask for a freer one
         clocks = {each: prior for each, prior in declared.clocks.items() if each in kept}
         declared = replace(declared, clock=others.clock, clocks=clocks)
