@@ -202,7 +202,7 @@ def _allow_for(best: Outcome, rival: Outcome, share: float) -> None:
     """Stretch the ellipses to a rival that is elsewhere."""
     ours, theirs = best.solution.snapshots, rival.solution.snapshots
     distance = squared_distance(theirs.smooth - ours.smooth, ours.smooth_covariance)
-    if share > NEGLIGIBLE and 2 * np.sum(distance > ELLIPSOID_999) > np.isfinite(distance).sum():
+    if share > NEGLIGIBLE and np.sum(distance > ELLIPSOID_999) >= FEWEST_SIGHTINGS:
         ours.allow_for(share, theirs.smooth, theirs.smooth_covariance)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..numerics.jit import kernel
 from ..numerics.triples import Triple, dot, plus, row_of, times, unit
-from .model import POSITION
+from .model import HEIGHT, POSITION
 from .rotations import rotated
 
 # What explains a path, and its parts:
@@ -84,6 +84,11 @@ class Parts:
     def take(self, rows: IntArray) -> "Parts":
         """Copies of some."""
         return Parts(**{name: values[rows] for name, values in vars(self).items()})
+
+    @property
+    def level(self) -> BoolArray:
+        """The floors and ceilings."""
+        return (self.role == PLANE) & (abs(self.frame[:, 0, HEIGHT]) == 1)
 
     def geometry(self) -> FloatArray:
         """Four vectors of each, (part, 4, 3).

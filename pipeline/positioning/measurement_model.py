@@ -213,7 +213,7 @@ def covariances(paths: Observations, noise: Noise) -> FloatArray:
     if noise.scale != 1 or noise.exponent:
         scale = np.maximum(noise.scale, paths.shadowed)  # a bend round an edge is no smaller
         angles = np.arange(MEASUREMENTS) < LENGTH
-        scale = scale[:, None] * np.where(angles, paths.weakness[:, None] ** noise.exponent, 1)
+        scale = np.where(angles, (scale * paths.weakness**noise.exponent)[:, None], noise.scale)
         covariance *= scale[:, None] * scale[..., None]
     variance = np.einsum("pii->pi", covariance)
     variance[:, :LENGTH] += noise.angle_floor[paths.link, None] ** 2

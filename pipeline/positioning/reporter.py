@@ -223,7 +223,7 @@ class Reporter:
         for link in np.unique(paths.link[firm := paths.firm & (estimate.kind == REFLECTIONS)]):
             best[link] = np.quantile(level[firm & (paths.link == link)], 0.95)
         weak = best[paths.link] - level > WALL_LOSS
-        weak &= abs(np.r_[estimate.map.frame[:, 0, HEIGHT], 0][estimate.parts[:, 0]]) < 1
+        weak &= ~np.r_[estimate.map.level, False][estimate.parts[:, 0]]
         poor = estimate.weight < np.median(estimate.weight[self.graph.rows]) * 0.7
         sound = np.bincount(estimate.parts[single, 0], (~weak & ~poor)[single], count)
         plain = 2 * sound > np.bincount(estimate.parts[single, 0], minlength=count)

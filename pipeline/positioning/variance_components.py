@@ -61,9 +61,7 @@ def fit_noise(graph: Graph) -> Noise:
         odds[..., :-1] -= price[together]
         total = odds.max(1).sum(1) + (STATED + SLIGHT * len(path)) * (SCALES == 1)
         scale = int(total.argmax())
-        fits.append(
-            (total[scale] + STATED * (not exponent), exponent, scale, odds[scale].argmax(0))
-        )
+        fits.append((total[scale], exponent, scale, odds[scale].argmax(0)))
     _, exponent, scale, best = max(fits, key=lambda each: each[0])
     floor = FLOORS[best]
     return replace(

@@ -19,7 +19,6 @@ from .constraints import Constraints, constrain
 from .priors import (
     DIRECT,
     DIRECT_PER_DB,
-    FADING,
     SINGLE,
     TAIL,
     WALLS,
@@ -37,7 +36,6 @@ HEADING_STARTS = 8  # Gauss-Newton finds a heading from half this far round the 
 GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
 SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
-UNSEEN = 0.1  # least odds that a line of sight is blocked, or outside the beams
 ECHO_LAG = 0.5  # m: so near the line of sight, a path is its echo and may merge with it
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
@@ -113,33 +111,18 @@ class Search(Fitter):
     def doubt(self) -> FloatArray:
         """All the odds against each verdict.
 
-        Where one link's line of sight may be a reflection that passes for one, the campaign tells
-        how strong both kinds are for their length: later paths of that shape are reflections.
+        Once a free clock is solved for, the strength of a line of sight can be judged too.
         """
         paths, verdicts, sights = self.hypotheses.paths, self.verdicts, self.sights()
         sights, image = sights[verdicts.placed[paths.snapshot[sights]]], verdicts.image.copy()
         bias = verdicts.state[paths.snapshot, BIAS + paths.slot]
         level = paths.level + 20 * np.log10(abs(paths.value[:, LENGTH] - bias) + 1e-9)
-        timed = paths.known[:, LENGTH] & np.isfinite(level)
-        for link in np.unique(paths.link[sights[timed[sights]]]):
-            own = sights[timed[sights] & (paths.link[sights] == link)]
-            later = (
-                timed
-                & paths.firm
-                & self.hypotheses.mimics
-                & np.isin(paths.sounding, paths.sounding[own])
-            )
-            later &= paths.value[:, LENGTH] > self.hypotheses.reach + ECHO_LAG
-            best = np.full(len(image), -np.inf)
-            np.maximum.at(best, paths.snapshot[later], level[later])
-            at = paths.snapshot[own]
-            stronger = len(own) - np.searchsorted(np.sort(best[at]), level[own] - FADING)
-            weaker = np.searchsorted(np.sort(level[own]), level[own] + FADING)
-            if self.model.clock != "known":
-                free_space, leeway = usual_level(level[own[paths.firm[own]]])
-                image[at] *= np.exp(DIRECT_PER_DB * np.fmax(free_space - leeway - level[own], 0))
-            unseen = max(np.mean(np.bincount(at, minlength=len(image)) == 0), UNSEEN)
-            image[at] += (image[at] > 0) * unseen * stronger / weaker
+        sights = sights[(paths.known[:, LENGTH] & np.isfinite(level))[sights]]
+        for link in np.unique(paths.link[sights]) if self.model.clock_free else ():
+            own = sights[paths.link[sights] == link]
+            free_space, leeway = usual_level(level[own[paths.firm[own]]])
+            deficit = np.fmax(free_space - leeway - level[own], 0)
+            image[paths.snapshot[own]] *= np.exp(DIRECT_PER_DB * deficit)
         return verdicts.doubt + image
 
     def _promise(self) -> FloatArray:
@@ -256,9 +239,7 @@ class Search(Fitter):
             new = first_rows(group)
             total = np.add.reduceat(odds, new) + 1 - np.add.reduceat(founder * 1, new) * (turn == 2)
             score = np.bincount(owner[new], np.log(total + 1e-300), len(trials.span))
-            trials = replace(
-                trials, score=score + self._occam(trials) * (turn == 2) + self._punctual(trials)
-            )
+            trials = replace(trials, score=score + self._occam(trials) * (turn == 2))
             if turn < 2:
                 kept = self._distinct(trials, walled)
                 trials, walled, hopeful = (
@@ -304,9 +285,8 @@ class Search(Fitter):
         at = trials.snapshot
         if not len(at):
             return
-        verdicts.doubt[at] = doubt + np.maximum(
-            np.exp(-np.maximum(trials.score, -50)), self._inner_doubt(trials, covariance)
-        )
+        empty = np.exp(-np.maximum(trials.score, -50))
+        verdicts.doubt[at] = doubt + np.maximum(empty, self._inner_doubt(trials, covariance))
         verdicts.image[at] = self._image_odds(trials)
         verdicts.state[at], verdicts.covariance[at] = trials.state, covariance
         verdicts.evidence[at], verdicts.placed[at] = (

@@ -68,7 +68,6 @@ class PathHypotheses:
         shift_variance: Of its station's position, as far as that matters, m^2, (path,).
         reach: Length of the first credible path of its link and snapshot, and a margin, (path,).
         two_ended: Whether both ends test that it is straight, (path,).
-        mimics: Whether its shape is that of a line of sight, as far as that can be seen, (path,).
         evidence: Log likelihood of its shape if it is none of these, (path,).
     """
 
@@ -84,7 +83,6 @@ class PathHypotheses:
     shift_variance: FloatArray
     reach: FloatArray
     two_ended: BoolArray
-    mimics: BoolArray
     evidence: FloatArray
 
 
@@ -163,7 +161,6 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
         shift_variance=matters * by_station(model.prior_std)[paths.link, 0] ** 2,
         reach=reach,
         two_ended=paths.known[:, 0] & paths.known[:, 2] & (not model.heading_free),
-        mimics=(level * straight).max((1, 2), initial=0) >= 1,
         evidence=np.log(rest / (1 + sight.sum((1, 2))) * GHOST**early),
     )
 
@@ -211,7 +208,8 @@ def _standing(
     loss = np.fmax(sounding_maximum(paths, np.where(paths.firm & real, level, np.nan)) - level, 0)
     free_space, leeway = model.free_space[paths.link].T
     free_space = np.where(timed & (model.clock == "known"), free_space, np.nan)
-    deficit = np.fmax(np.fmax(loss, free_space - level) - leeway, 0)
+    below = np.fmax(loss, free_space - level)
+    deficit = np.fmax(below - leeway, 0)
     credible = real & timed & (loss < CREDIBLE_LOSS)
     reach = -sounding_maximum(paths, np.where(credible, -(length + 4 * length_std), np.nan))
     first = real & ~(length - 4 * length_std > reach)
@@ -229,7 +227,7 @@ def _standing(
     order = np.lexsort((length, paths.sounding))
     rank[order] = np.arange(len(paths)) - np.searchsorted(paths.sounding, paths.sounding[order])
     single = np.maximum(
-        SINGLE_ODDS - SINGLE_PER_RANK * rank - SINGLE_PER_DB * loss, LEAST_SINGLE_ODDS
+        SINGLE_ODDS - SINGLE_PER_RANK * rank - SINGLE_PER_DB * below, LEAST_SINGLE_ODDS
     )
     behind = np.minimum(front, np.exp(DIRECT_BEHIND_ODDS))
     return reach, front, behind, real * expit(single)

@@ -7,13 +7,12 @@ import numpy as np
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.cholesky import posteriors
 from ..measurement_model import GATES
-from ..model import BIAS, HEADING, POSITION, Model
+from ..model import HEADING, POSITION, Model
 from ..ragged import best_in_group, expand, first_rows, group_sum
 from .constraints import NEAREST, SCATTER, Constraints, constrain
 from .priors import (
     AZIMUTH_SPREAD,
     DIRECT,
-    GHOST,
     LYING,
     SINGLE,
     WALLS,
@@ -145,17 +144,3 @@ class Fitter:
         """Pairs of a trial and the first path of each link that sounded its snapshot."""
         owner, index = expand(self.leading_start, trials.snapshot)
         return owner, self.leading[index]
-
-    def _punctual(self, trials: Trials) -> FloatArray:
-        """Log probability of the paths that come earlier than a line of sight would."""
-        paths, (owner, path) = self.hypotheses.paths, self._soundings(trials)
-        offset, slot = trials.state[owner, POSITION] - paths.origin[path], BIAS + paths.slot[path]
-        distance, slope = np.linalg.norm(offset, axis=1), np.zeros((len(owner), len(self.free)))
-        slope[:, POSITION], slope[np.arange(len(owner)), slot] = (
-            offset / (distance[:, None] + 1e-9),
-            1,
-        )
-        variance = np.einsum("pi,pij,pj->p", slope, self._covariance(trials, VAGUE)[owner], slope)
-        lead = distance + trials.state[owner, slot] - self.hypotheses.reach[path]
-        early = lead > 4 * np.sqrt(abs(variance) + self.hypotheses.shift_variance[path])
-        return np.log(GHOST) * np.bincount(owner, early, len(trials.span))

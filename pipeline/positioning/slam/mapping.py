@@ -94,7 +94,7 @@ class Mapper:
         for _ in range(CUTS * tracked):
             left = self._invent(self._pieces(left))
         if tracked and not self.model.still:  # the line of sight and the ground stay in place
-            level = np.r_[estimate.map.firm[:, :2].all(1) & (estimate.map.role == PLANE), True]
+            level = np.r_[estimate.map.level, True]
             left = rows[~level[estimate.parts[rows, 0]] | (estimate.kind[rows] == CLUTTER)]
             estimate.forget(left)
             self._share(self._pieces(rows[estimate.kind[rows] != CLUTTER]), multiple=False)

@@ -14,6 +14,7 @@ from ..rotations import dot
 
 FEWEST_SIGHTINGS = 4  # snapshots of a run that is no coincidence, and the longest hole in one
 IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
+MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
 JUMP = 3.0  # usual steps, and deviations, by which a step must exceed the usual to be no motion
 
 
@@ -41,6 +42,13 @@ class Seeds:
     def sure(self) -> BoolArray:
         """The snapshots that need no others."""
         return self.determined & (self.doubt < MOST_DOUBT)
+
+    @property
+    def leaping(self) -> bool:
+        """Whether the proven snapshots jump about too often for a drive."""
+        ends = np.sort([run[[0, -1]] for run in self.runs(self.proven)], axis=None)
+        jumps = np.diff(ends[1:-1].reshape(-1, 2)) <= FEWEST_SIGHTINGS
+        return bool(jumps.sum() > max(self.proven.sum() * MOST_JUMPS, 2))
 
     def runs(self, wanted: BoolArray) -> list[IntArray]:
         """The `wanted` snapshots as runs that continuous motion joins, the most credible first."""

@@ -12,8 +12,14 @@ import numpy as np
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
 from ..association.joint_hypotheses import MOST_DOUBT
-from ..association.priors import BLURRED, LENGTH_TOLERANCE, REFLECTION_LOSS
-from ..landmarks import ANCHOR, CLUTTER, Estimate
+from ..association.priors import (
+    BLURRED,
+    CREDIBLE_LOSS,
+    LENGTH_TOLERANCE,
+    REFLECTION_LOSS,
+    sounding_maximum,
+)
+from ..landmarks import ANCHOR, CLUTTER, IMAGE, Estimate
 from ..model import (
     BIAS,
     HEADING,
@@ -29,7 +35,8 @@ from ..model import (
 )
 from ..nuisance import open_unknowns
 from ..observations import LENGTH, MOBILE_END, RATE, Observations
-from ..ragged import nearest_marked
+from ..ragged import nearest_marked, ranks
+from ..rotations import unit
 from ..snapshot_fix import snapshot_graph
 from ..variance_components import LASTS, fit_noise, lasting_weights
 from .candidates import SPREAD
@@ -42,10 +49,11 @@ from .unrelated import borne_out
 
 ROUNDS = 8  # of explaining and solving, at most
 ATTEMPTS = 4  # runs of doubtful seeds that are tried
-MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
 SLIGHT_DRIFT = 0.1  # m, root mean square: a free oscillator strays so far within a second
 SHARP = 2e-3  # of the range: positions within this read the paths alike
 OUTGROWN = 3  # times as many snapshots as decided on the clock, at which that is weighed again
+LEAST_SCALE = 0.5  # on the stated deviations: less would drop the paths that show it wrong
+BRIEF = 7.0  # nats: in shadow, two brief paths that fix a place may as well have bounced thrice
 DECISIVE = 100.0  # nats behind the best clock, at which another is given up
 
 
@@ -83,9 +91,10 @@ class Slam:
         The first and the last that are `given` also hold the solution in place.
         """
         seeds = self._search(bounces=not self.model.drive)
-        runs = seeds.runs(seeds.proven)
-        ends = np.sort([run[[0, -1]] for run in runs], axis=None)[1:-1].reshape(-1, 2)
-        if (np.diff(ends) <= FEWEST_SIGHTINGS).sum() > max(seeds.proven.sum() * MOST_JUMPS, 2):
+        # A misread bounce moves a seed along the line of sight, but a new place moves it across.
+        way, turning = seeds.state[:, POSITION] - self.paths.origin[0], seeds.state.copy()
+        turning[:, POSITION] = unit(way) * np.median(np.linalg.norm(way, axis=1))
+        if seeds.leaping and replace(seeds, state=turning).leaping:
             self.model = replace(self.model, drive=False)
             seeds = self._search(bounces=True)
         if not self.model.drive:
@@ -145,35 +154,51 @@ class Slam:
         estimate, paths = self.estimate, self.paths
         if not (rows := np.flatnonzero(snapshots[paths.snapshot])).size:
             return -np.inf
-        sightings = np.bincount(paths.track[rows])[paths.track[rows]]
+        sightings, link = np.bincount(paths.track[rows])[paths.track[rows]], paths.link[rows]
         lead = estimate.lead[rows] / np.maximum(sightings, min(snapshots.sum(), JUDGES))
+        if self.model.drive:
+            own = np.bincount(estimate.parts[rows].ravel() + 1, minlength=len(estimate.map) + 1)
+            closes = np.r_[estimate.sightings > own[1:], False][estimate.parts[rows, 0]]
+            lead *= self._founders(rows) & ((estimate.kind[rows] < IMAGE) | closes)
         # Nothing that lasts arrives before a line of sight would, but it does at a mirror image.
-        link, slack = (
-            paths.link[rows],
-            GLANCE[1] + JUMP * np.einsum("sii->s", estimate.jitter) ** 0.5,
-        )
+        slack = GLANCE[1] + JUMP * np.einsum("sii->s", estimate.jitter) ** 0.5
         early = (self.detours()[rows] < -slack[paths.snapshot[rows]]) & (sightings >= JUDGES)
-        refuted = np.bincount(link, early) > snapshots.sum() / JUDGES
-        lead = np.bincount(link, lead) @ ~refuted
-        if not (paths.known[:, MOBILE_END].any() or self._sighted(rows) > snapshots.sum() / JUDGES):
+        early &= self._losses(rows) < CREDIBLE_LOSS  # or else its delay has wrapped
+        lead = np.bincount(link, lead) @ (np.bincount(link, early) <= snapshots.sum() / JUDGES)
+        # One antenna needs lines of sight that no reflection outshines: planes alone fit too many
+        # places, and it cannot see that a path bends round an edge.
+        sighted = np.sum((estimate.bounces[rows] == 0) & ~(self._losses(rows) > REFLECTION_LOSS))
+        if not (paths.known[:, MOBILE_END].any() or sighted > snapshots.sum() / JUDGES):
             return -np.inf
         free = np.setdiff1d(np.flatnonzero(self.model.free(1)), HEIGHT)  # images tell that too
         spread = estimate.covariance[snapshots][:, free][:, :, free]
-        width = np.where(free == HEADING, 1, SPREAD * self.graph.range)
+        way = np.linalg.norm(estimate.state[paths.snapshot, POSITION] - paths.origin, axis=1)
+        way = np.median((way + np.nan_to_num(self.detours()))[rows])
+        width = np.where(free == HEADING, 1, SPREAD * max(way, 1))
         price = np.linalg.slogdet(spread / np.outer(width, width) + 1e-14 * np.eye(len(free)))[1]
-        return float(lead + np.median(price) / 2)
+        lasting = np.unique(paths.track[rows][(estimate.bounces[rows] == 1) & (sightings >= LASTS)])
+        return float(lead + np.median(price) / 2 - BRIEF * (not sighted and len(lasting) < 2))
 
-    def _sighted(self, rows: IntArray) -> int:
-        """The lines of sight that no reflection outshines. One antenna needs them: planes alone fit
-        too many places, and it cannot see that a path bends round an edge."""
-        paths, bounces = self.paths, self.estimate.bounces[rows]
-        state = self.estimate.state[paths.snapshot[rows]]
-        distance = np.linalg.norm(state[:, POSITION] - paths.origin[rows], axis=1)
-        length = distance + np.nan_to_num(self.detours()[rows])
-        level = paths.level[rows] + 20 * np.log10(abs(length) + 1e-9)
-        sounding, best = paths.sounding[rows], np.full(paths.sounding[-1] + 1, -np.inf)
-        np.fmax.at(best, sounding, np.where(paths.firm[rows], level, np.nan))
-        return int(((bounces == 0) & ~(level < best[sounding] - REFLECTION_LOSS)).sum())
+    def _founders(self, rows: IntArray) -> BoolArray:
+        """The rows of the longest track of each route in plan.
+
+        A path that returns after a fade, or its twin off the ground, would fit at any other place.
+        """
+        estimate, track = self.estimate, self.paths.track[rows]
+        parts = np.where(np.r_[estimate.map.level, True][estimate.parts], -1, estimate.parts)[rows]
+        route = np.c_[self.paths.link[rows], np.sort(parts) + 1]
+        route = np.ravel_multi_index(route.T, route.max(0) + 1)
+        _, run, size = np.unique(route * (track.max() + 1) + track, False, True, True)
+        return np.isin(run, run[ranks(route, -size[run]) == 0])
+
+    def _losses(self, rows: IntArray) -> FloatArray:
+        """dB by which each is weaker for its length than the best path of its sounding."""
+        paths = self.paths
+        bias = self.estimate.state[paths.snapshot, BIAS + self.model.slot(paths.link)]
+        offset = by_station(self.estimate.shared)[paths.link, OFFSET]
+        length = np.where(paths.known[:, LENGTH], paths.value[:, LENGTH] - bias - offset, 1)
+        level = paths.level + 20 * np.log10(abs(length) + 1e-9)
+        return (sounding_maximum(paths, np.where(paths.firm, level, np.nan)) - level)[rows]
 
     def finish(self) -> None:
         """Explain the single bounces that no track accounts for, and solve the whole drive."""
@@ -348,6 +373,7 @@ class Slam:
 
     def _own_noise(self, noise: Noise) -> Noise:
         """No more than each snapshot's paths show by themselves; the rest is the map's fault."""
+        noise = replace(noise, scale=max(noise.scale, LEAST_SCALE))
         if noise.scale <= 1 and not (noise.angle_floor.any() or noise.length_floor):
             return noise
         graph = snapshot_graph(self.paths, self.model, self.estimate)
@@ -355,6 +381,7 @@ class Slam:
             return noise
         graph.optimize(2)
         own = fit_noise(graph)
+        own = replace(own, scale=max(own.scale, LEAST_SCALE))
         names = ("scale", "angle_floor", "length_floor")
         return replace(noise, **{k: np.minimum(vars(noise)[k], vars(own)[k]) for k in names})
 
@@ -400,7 +427,7 @@ class Slam:
         self.model = replace(self.model, shifting=True)
 
     def _with_clock(self, clock: Clock) -> "Slam":
-        """The same paths under another clock, in which the graph is linear."""
+        """The same paths under another clock, in which the graph is nearly linear."""
         other = self._copy()
         estimate, other.rivals = other.estimate, []
         estimate.state[:, BIAS:-RATES], estimate.state[:, -1] = 0, 0
@@ -417,5 +444,7 @@ class Slam:
             ]
             other.motion = replace(self.motion, density=density)
             other.solve(1)
+        if clock != "known" and not other._like(self.estimate):  # then it is not linear
+            other.solve(ITERATIONS)
         other.odds = other.graph.evidence() + self.model.clocks[clock]
         return other

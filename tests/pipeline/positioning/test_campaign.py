@@ -118,5 +118,5 @@ def test_the_tampere_measurements(shared):
     )
     settings = LocalizationSettings(clock="unknown", heading="unknown", planar=True)
     found = locate_campaign(table, poses, settings)
-    for each, limit in ((found.fixes, 0.37), (found.smoothed, 0.25)):
+    for each, limit in ((found.fixes, 0.358), (found.smoothed, 0.22)):
         assert np.sqrt(((each.position[:, :2] - recorded["rx"][:2].T) ** 2).sum(1).mean()) < limit
