@@ -32,6 +32,7 @@ from .variance_components import (
 SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
 LEAST_SEEN = 8  # reflections off a plane, for it to be listed
 FACETS = 0.03  # of the way: the slip of a track that only broken facades carry
+UNSEEN_TURN = 0.3  # of the way: a right angle is then at the rim of the 99.9 % ellipsoid
 WALL_LOSS = 12.0  # dB under free space: concrete, brick and glass lose less in one reflection
 NUDGE = 1e-6  # m and rad, for finite differences
 
@@ -166,7 +167,8 @@ class Reporter:
 
         Where a path passes to a nearly coplanar facade, its anchor turns by less than a test can
         see. That is as frequent as the paths are that no lasting plane or image explains. A lone
-        anchor may lie on either side of the mobile's array, and so lead it anywhere.
+        anchor may lie on either side of the mobile's array, and so lead it anywhere. Beyond the
+        snapshots that their paths determine, a turn may pass for a drift of the clock.
         """
         estimate, at = self.estimate, self.paths.snapshot
         lasting = np.r_[estimate.sightings, 0][estimate.parts[:, 0]] >= LEAST_SEEN
@@ -180,7 +182,10 @@ class Reporter:
         fixed = fixed | np.isin(np.arange(len(fixed)), at[estimate.bounces == 0])
         step = np.linalg.norm(np.diff(estimate.state[:, POSITION], axis=0), axis=1)
         way = np.r_[0, np.cumsum(step * share[1:])]
-        return FACETS * abs(way - way[nearest_marked(0 * fixed, fixed, way)]) * fixed.any()
+        slip = FACETS * abs(way - way[nearest_marked(0 * fixed, fixed, way)]) * fixed.any()
+        way = np.r_[0, np.cumsum(step)]
+        within = way[self.slam.determined] if self.slam.determined.any() else way
+        return np.hypot(slip, UNSEEN_TURN * (way - way.clip(within[0], within[-1])))
 
     def landmarks(self, core: IntArray, rows: IntArray) -> Landmarks:
         """The points and the virtual anchors that the `core` rows of the graph see."""

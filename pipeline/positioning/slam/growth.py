@@ -18,6 +18,7 @@ from ..ragged import nearest_marked, ranks
 from .graph import Graph
 from .mapping import Mapper
 from .motion import Motion
+from .seeds import JUMP
 
 STRIDE = 8  # snapshots of a step; as many before them are solved again
 HORIZON = 40  # snapshots over which a track hands on its explanation, and the past holds the map
@@ -91,6 +92,8 @@ def _step(
         np.linalg.norm(state[at, POSITION] - p, axis=1) for p in (forecast, state[source, :3])
     )
     agreed[at] &= (support[at] > 1) | (off < GAITS[0][1] * way + estimate.position_std[source])
+    std = np.hypot(estimate.position_std[source], estimate.position_std[at])
+    agreed[at] &= off < 2 * way + JUMP * std  # which even a turn about stays within
     if not model.still:  # then only a line of sight can be followed
         agreed &= np.isin(index, paths.snapshot[rows[fits & (estimate.bounces[rows] == 0)]])
     agreed &= estimate.position_std < OBSERVABLE * graph.range

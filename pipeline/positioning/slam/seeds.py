@@ -52,15 +52,21 @@ class Seeds:
 
     def runs(self, wanted: BoolArray) -> list[IntArray]:
         """The `wanted` snapshots as runs that continuous motion joins, the most credible first."""
-        if not len(at := np.flatnonzero(wanted & np.isfinite(self.doubt))):
-            return []
-        std = np.sqrt(np.einsum("sii->s", self.covariance[at][:, POSITION, POSITION]))
-        step, apart = np.linalg.norm(np.diff(self.state[at, POSITION], axis=0), axis=1), np.diff(at)
-        usual = np.median(step / apart) if len(step) else 0.0
-        leaps = step > JUMP * (usual * apart + np.hypot(std[1:], std[:-1]))
-        leaps |= np.diff(np.cumsum(self.crossing)[at]) > 0
-        runs = np.split(at, np.flatnonzero(leaps | (apart > FEWEST_SIGHTINGS)) + 1)
+        at = np.flatnonzero(wanted & np.isfinite(self.doubt))
+        runs = runs_of(at, self.state, self.covariance, np.cumsum(self.crossing))
         return sorted(runs, key=lambda run: -np.log1p(1 / (self.doubt[run] + SURE)).sum())
+
+
+def runs_of(
+    at: IntArray, state: FloatArray, covariance: FloatArray, part: IntArray | None = None
+) -> list[IntArray]:
+    """Cut the snapshots `at` where the mobile leaps, at holes, and where their `part` changes."""
+    std = np.sqrt(np.einsum("sii->s", covariance[at][:, POSITION, POSITION]))
+    step, apart = np.linalg.norm(np.diff(state[at, POSITION], axis=0), axis=1), np.diff(at)
+    usual = np.median(step / apart) if len(step) else 0.0
+    cut = (step > JUMP * (usual * apart + np.hypot(std[1:], std[:-1]))) | (apart > FEWEST_SIGHTINGS)
+    cut |= part is not None and np.diff(part[at]) > 0
+    return np.split(at, np.flatnonzero(cut) + 1) if len(at) else []
 
 
 def find_seeds(paths: Observations, model: Model, wanted: BoolArray, *, bounces: bool) -> Seeds:

@@ -6,6 +6,7 @@ graph, and learn the noise, the motion and the priors. The clock is the one with
 
 from copy import copy
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..association.priors import (
     REFLECTION_LOSS,
     sounding_maximum,
 )
+from ..association.trials import OBSERVABLE
 from ..landmarks import ANCHOR, CLUTTER, IMAGE, Estimate
 from ..model import (
     BIAS,
@@ -44,7 +46,7 @@ from .graph import ITERATIONS, Graph, Marks
 from .growth import grow
 from .mapping import GLANCE, JUDGES, ROUGHNESS, Mapper
 from .motion import Motion, fit_motion, timed_span
-from .seeds import FEWEST_SIGHTINGS, JUMP, Seeds, find_seeds
+from .seeds import FEWEST_SIGHTINGS, JUMP, Seeds, find_seeds, runs_of
 from .unrelated import borne_out
 
 ROUNDS = 8  # of explaining and solving, at most
@@ -64,6 +66,7 @@ class Slam:
         model: As given, with the clock, the noise and the priors that the paths ask for.
         estimate: The unknowns, and how each path is explained.
         doubtful: The snapshots that some reading of their paths would place.
+        determined: Those whose own paths fix their position, given the map.
         graph: That of the last solve.
         rivals: The solutions under the other clocks that were tried.
         odds: The log posterior of its clock, to compare with theirs.
@@ -79,7 +82,7 @@ class Slam:
         self.model = replace(model, noise=replace(model.noise, independence=share))
         size = BIAS + len(model.used) + RATES
         self.estimate = Estimate.empty(len(time), size, paths.track, model.shared)
-        self.doubtful = np.zeros(len(time), bool)
+        self.doubtful, self.determined = np.zeros((2, len(time)), bool)
         self.motion: Motion | None = None
         self.marks: Marks | None = None
         self.rivals: list[Slam] = []
@@ -295,6 +298,7 @@ class Slam:
         start = self._copy()
         if not self._moving():
             self._grow()
+            self._mend_leaps()
         if self._moving():
             vars(self).update(vars(start), model=replace(start.model, still=False))
             self._settle()
@@ -322,6 +326,18 @@ class Slam:
             decided = all(each.odds < self.odds - DECISIVE / 2 for each in self.rivals)
             if after > before + FEWEST_SIGHTINGS and not (decided and after < OUTGROWN * before):
                 self._choose_clock()
+
+    def _mend_leaps(self) -> None:
+        """Grow the longest run over the others, and keep that if it explains the paths better."""
+        estimate, before = self.estimate, self.estimate.placed
+        runs = runs_of(np.flatnonzero(before), estimate.state, estimate.jitter)
+        if any(later[0] - run[-1] == 1 for run, later in pairwise(runs)):
+            trial = self._copy()
+            trial.estimate.placed &= np.isin(np.arange(len(before)), max(runs, key=len))
+            trial.estimate.forget(~trial.estimate.placed[self.paths.snapshot])
+            trial._grow()
+            if trial.identification(trial.estimate.placed) > self.identification(before):
+                vars(self).update(vars(trial))
 
     def _explain(self) -> None:
         self.estimate.piece[:] = self.paths.track
@@ -366,6 +382,7 @@ class Slam:
         own, whole = (each.covariance[estimate.placed] for each in (alone, estimate))
         total = own + whole + np.eye(own.shape[1]) * (np.einsum("sii->si", own) == 0)[:, None]
         estimate.jitter[estimate.placed] = own @ np.linalg.solve(total, whole)
+        self.determined = estimate.placed & (alone.position_std < OBSERVABLE * graph.range)
         if noise and not (self.model.rigid and self.model.still):  # or it hides what moves
             self.model = replace(self.model, noise=self._own_noise(fit_noise(graph)))
             estimate.weight[graph.rows] = lasting_weights(graph, self.model.noise)
