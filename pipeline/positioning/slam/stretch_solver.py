@@ -102,9 +102,10 @@ class Slam:
             seeds = self._search(bounces=True)
         if not self.model.drive:
             return self._run_unrelated(seeds)
-        runs = seeds.runs(seeds.sure)
-        for run in (run for run in runs if seeds.proven[run].sum() >= FEWEST_SIGHTINGS):
-            if len(run) >= LASTS or self._reachable(seeds, run):
+        for run in seeds.runs(seeds.sure):
+            proven = seeds.proven[run].sum()
+            brief = proven >= max(FEWEST_SIGHTINGS, len(run) / 2) and self._reachable(seeds, run)
+            if proven >= LASTS or brief:
                 self._adopt(seeds, run)
         if given is not None:
             at = np.flatnonzero(given.proven)
