@@ -5,13 +5,13 @@ so the evidence of every scale is in closed form. What the campaign can see of a
 how large the part that it cannot see may be, and what nothing checks keeps its slab.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..dtypes import BoolArray, FloatArray
 from ..numerics.gaussian import Likelihood, Posterior
-from .model import TURN, Model, by_station, group_prior
+from .model import SHIFT, TURN, Model, by_station, group_prior
 
 # The prior probability of each scale. Half of all mounts are surveyed, and the others set by eye
 # to about a degree; positions are mostly surveyed; half of all clocks have a cable's delay left.
@@ -20,6 +20,7 @@ SHIFTS = {0: 0.96, 3e-3: 0.008, 0.01: 0.008, 0.03: 0.008, 0.3: 0.008, 3.0: 0.008
 OFFSETS = {0: 0.5, 3e-3: 0.03, 0.03: 0.03, 0.3: 0.04, 3.0: 0.1, 30.0: 0.3}
 BY_EYE = 0.017  # rad: the error of a yaw that was not surveyed
 LOOSE = 4e-3  # rad: a larger floor on the angles is more than unresolved paths cause
+MISPLACED = 5.0  # m within which a station may stand elsewhere; farther off, that is its image
 NEGLIGIBLE = 0.02  # probability under which an alternative has no say in a 95 % ellipse
 
 
@@ -83,6 +84,8 @@ def average(likelihood: Likelihood, model: Model) -> Average:
         rivals += [(weight[k], {name: trials[k]}) for k in np.flatnonzero(weight > NEGLIGIBLE)]
         unchecked += [name] * bool(weight[0] > NEGLIGIBLE < weight[-2:].sum())
     final = Posterior(likelihood, prior_std())
+    if "shift" in groups and abs(by_station(final.mean)[:, SHIFT]).max() > MISPLACED / 2:
+        return average(likelihood, replace(model, shifting=False))
     others = [(w, prior_std(**own)) for w, own in rivals if (prior_std(**own) != prior_std()).any()]
     covariance = final.covariance * max(1 - sum(share for share, _ in others), 0)
     for share, std in others:

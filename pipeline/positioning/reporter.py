@@ -15,7 +15,7 @@ from .ragged import nearest_marked
 from .results import KINDS, LANDMARK_KINDS, Landmarks, Surfaces
 from .rotations import UP, dot
 from .slam.seeds import FEWEST_SIGHTINGS
-from .slam.stretch_solver import Slam
+from .slam.state import Slam
 from .snapshot_fix import fit_snapshots, snapshot_graph
 from .solution import ByPath, BySnapshot
 from .stretches import Stretch

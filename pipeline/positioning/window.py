@@ -13,18 +13,19 @@ from .aiding.window import Plan, solve_aided
 from .association.priors import LENGTH_TOLERANCE, path_priors
 from .landmarks import IMAGE
 from .model import POSITION, RATES, Model, group_prior
-from .nuisance import NEGLIGIBLE
+from .nuisance import MISPLACED, NEGLIGIBLE
 from .observations import LENGTH, observe
 from .reporter import Reporter
+from .slam.identification import identification
 from .slam.seeds import Seeds
-from .slam.stretch_solver import Slam
+from .slam.state import Slam
+from .slam.stretch_solver import solve_stretch
 from .solution import ByPath, BySnapshot, Findings, Solution
 from .stretches import Stretch, as_downlink
 
 # rad. Windows linearize at different rotations, so exact likelihoods would seem to tell, together,
 # the turn of the whole world that none of them can see.
 LINEARIZED = 3e-4
-MISPLACED = 5.0  # m: an image so near a declared station is that station, declared wrongly
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +75,7 @@ def solve_window(job: Job) -> Solution:
     paths = observe(stretch, job.model, tracks)
     slam = Slam(paths, stretch.time, job.model, job.others)
     if len(paths):
-        slam.run(job.given)
+        solve_stretch(slam, job.given)
     estimate, model = slam.estimate, slam.model
     found.ambiguous[:] = slam.doubtful & ~estimate.placed
     if not estimate.placed.any():
@@ -99,7 +100,7 @@ def solve_window(job: Job) -> Solution:
     findings = Findings(
         model=slam.model,
         likelihood=likelihood,
-        identification=slam.identification(estimate.placed),
+        identification=identification(slam, estimate.placed),
         misfit=report.misfit,
         clock_unchecked=unchecked and not model.clock_free,
         contradicted=_contradictions(report),

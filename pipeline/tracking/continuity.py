@@ -29,17 +29,6 @@ class Continuity:
     drift: FloatArray
 
 
-def places(count: IntArray) -> IntArray:
-    """0 to count - 1 for each count in turn."""
-    return np.arange(count.sum()) - np.repeat(np.cumsum(count) - count, count)
-
-
-def snapshot_rows(table: PathTable, snapshots: IntArray) -> IntArray:
-    """The rows of some snapshots, one after the other."""
-    count = table.count[snapshots]
-    return np.repeat(table.offset[snapshots], count) + places(count)
-
-
 def path_features(table: PathTable, rows: IntArray) -> tuple[FloatArray, FloatArray]:
     """Four angles, length and log amplitude of some paths, and their deviations, each (path, 6).
 

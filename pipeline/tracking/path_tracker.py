@@ -8,13 +8,7 @@ from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import Poses
 from ..numerics.jit import compiled, kernel
 from ..paths.table import PathTable
-from .continuity import (
-    ARRIVAL_AZIMUTH,
-    LENGTH,
-    feature_periods,
-    path_features,
-    snapshot_rows,
-)
+from .continuity import ARRIVAL_AZIMUTH, LENGTH, feature_periods, path_features
 
 LONGEST_FADE = 20  # snapshots with paths that a track may miss before it ends
 TAIL = 4.0  # degrees of freedom of the innovations: merged and weak paths are far from Gaussian
@@ -25,7 +19,6 @@ FADE_COST = 1.5  # log odds that a path seen in the last snapshot, not a faded o
 MANOEUVRE = 0.15  # of the drift: how much a feature, and its rate, wander in one step
 LEVEL_DRIFT, LEVEL_NOISE = 0.05, 0.3  # Np: slow change and fast fading of a path's amplitude
 JUMP = 25.0  # squared deviations by which every length must be off to suggest a jump of the clock
-BATCH = 1024  # snapshots whose features are held at once
 
 Record: TypeAlias = Any  # an array of one of the two types below
 # A living track: a Kalman filter with a value and a rate for each feature of a path.
@@ -39,35 +32,19 @@ TRACK = np.dtype(
 PAIR = np.dtype([("innovation", "f8", FEATURES), ("variance", "f8", FEATURES)], align=True)
 
 
-def track_paths(
-    table: PathTable,
-    poses: Poses,
-    jumping: BoolArray,
-    drift: FloatArray,
-    order: IntArray | None = None,
-) -> IntArray:
+def track_paths(table: PathTable, poses: Poses, jumping: BoolArray, drift: FloatArray) -> IntArray:
     """The track of each path, numbered in order of birth, (path,).
 
     The mobile receives. `jumping` and `drift` are as in continuity.py.
-    `order` lists the snapshots that have paths, if they are not to be taken as recorded.
     """
-    track, filled = (
-        np.arange(len(table.value)),
-        np.flatnonzero(table.count) if order is None else order,
-    )
+    track, filled = np.arange(len(table.value)), np.flatnonzero(table.count)
     if not len(filled):
         return track
-    tracker = _Tracker(table, drift, jumping)
-    steps, turns = _steps(poses.time[filled] * (order is None)), _turns(poses, jumping, filled)
-    for first in range(0, len(filled), BATCH):
-        batch = filled[first : first + BATCH]
-        rows = snapshot_rows(table, batch)
-        value, std = path_features(table, rows)
-        variance, number = tracker.measurement_variance(std), track[rows]
-        stops = np.cumsum(table.count[batch]).tolist()
-        for index, own in enumerate(map(slice, [0, *stops], stops), first):
-            tracker.observe(value[own], variance[own], steps[index], turns[index], number[own])
-        track[rows] = number
+    tracker, (value, std) = _Tracker(table, drift, jumping), path_features(table, track)
+    steps, turns = _steps(poses.time[filled]), _turns(poses, jumping, filled)
+    variance, rows = tracker.measurement_variance(std), table.offset[[filled, filled + 1]].tolist()
+    for step, turn, own in zip(steps, turns, map(slice, *rows), strict=True):
+        tracker.observe(value[own], variance[own], step, turn, track[own])
     return track
 
 

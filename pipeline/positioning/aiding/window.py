@@ -13,7 +13,7 @@ from ..model import POSITION, VELOCITY
 from ..nuisance import open_unknowns
 from ..observations import recorded_heading
 from ..slam.graph import ITERATIONS
-from ..slam.stretch_solver import Slam
+from ..slam.state import Slam
 from ..stretches import Stretch
 from .factors import AidedGraph, Equations
 from .odometry import SHARP, Odometer, fit_odometer

@@ -10,14 +10,7 @@ from ..measurement_model import GATES
 from ..model import HEADING, POSITION, Model
 from ..ragged import best_in_group, expand, first_rows, group_sum
 from .constraints import NEAREST, SCATTER, Constraints, constrain
-from .priors import (
-    AZIMUTH_SPREAD,
-    DIRECT,
-    LYING,
-    SINGLE,
-    WALLS,
-    PathHypotheses,
-)
+from .priors import AZIMUTH_SPREAD, DIRECT, LYING, SINGLE, WALLS, PathHypotheses
 
 VAGUE = 30.0  # times the prior's width: stands for knowing nothing
 OBSERVABLE = 0.2  # of the range, and rad: a larger deviation says that a quantity is not known

@@ -89,7 +89,7 @@ def _step(
     agreed = (support >= quorum * np.maximum(offered, 1)) & fresh
     # A lone track that asks for a swerve has more likely passed to another path.
     off, way = (
-        np.linalg.norm(state[at, POSITION] - p, axis=1) for p in (forecast, state[source, :3])
+        np.linalg.norm(state[at, POSITION] - p, axis=1) for p in (forecast, state[source, POSITION])
     )
     agreed[at] &= (support[at] > 1) | (off < GAITS[0][1] * way + estimate.position_std[source])
     std = np.hypot(estimate.position_std[source], estimate.position_std[at])

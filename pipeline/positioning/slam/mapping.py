@@ -75,8 +75,11 @@ class Fit:
 class Mapper:
     """Explains the paths of an `Estimate`, which it changes."""
 
-    def __init__(self, paths: Observations, model: Model, estimate: Estimate) -> None:
-        self.model, self.estimate, noise = model, estimate, model.noise
+    def __init__(
+        self, paths: Observations, model: Model, estimate: Estimate, tilt: float = 0.0
+    ) -> None:
+        """`tilt` is how far all walls and floors may seem to lean together, rad."""
+        self.model, self.estimate, self.tilt, noise = model, estimate, tilt, model.noise
         self.paths = paths = replace(paths.corrected(estimate.shared), slot=model.slot(paths.link))
         self.covariance = covariances(paths, noise)
         self.roughness = max(ROUGHNESS[0], np.max(model.lasting_std)), ROUGHNESS[1]
@@ -200,7 +203,8 @@ class Mapper:
         parts = Parts.joined([table, Parts.proposed(0, np.zeros((1, 3)), np.zeros(3))])
         parts, new = parts.take(found.parts.ravel()), (held | new[:, None]).ravel()
         places = np.where(held, -1, np.arange(held.size).reshape(held.shape))
-        own = np.where(new[:, None, None], parts.width[:, None] ** 2 * np.eye(3), parts.covariance)
+        width = np.hypot(parts.width, self.tilt * parts.firm * (parts.role == PLANE)[:, None])
+        own = np.where(new[:, None, None], width[:, None] ** 2 * np.eye(3), parts.covariance)
         middle = pieces.at(0.5)[found.piece]
         at, slot = self.paths.snapshot[middle], self.paths.slot[middle]
         information = joint_priors(self.estimate.covariance, at, slot, own)

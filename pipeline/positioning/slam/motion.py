@@ -197,9 +197,17 @@ class Motion:
 
 
 def fit_motion(
-    time: FloatArray, state: FloatArray, covariance: FloatArray, seen: BoolArray, model: Model
+    time: FloatArray,
+    state: FloatArray,
+    covariance: FloatArray,
+    seen: BoolArray,
+    model: Model,
+    drive: Motion | None = None,
 ) -> tuple[Motion, FloatArray] | None:
-    """The motion that the `seen` states show, and the states smoothed by it; None without time."""
+    """The motion that the `seen` states show, and the states smoothed by it; None without time.
+
+    The position's densities are those of the `drive`, if that is given.
+    """
     if not model.drive or (span := timed_span(time, seen)) is None:
         return None
     whole = intervals(time[np.isfinite(time)])
@@ -208,7 +216,8 @@ def fit_motion(
     own[:] = own[nearest_marked(0 * seen, seen, np.arange(len(seen)))]
     known = information_of(covariance[:, POSITION, POSITION], seen)
     walk = RandomWalk(interval, own[:, POSITION], known)
-    density, climbs = drive_density(walk), model.free(1)[POSITION]
+    density = drive.density[span.start : span.stop - 1, :3] if drive else drive_density(walk)
+    climbs = model.free(1)[POSITION]
     position, velocity, _ = walk.smooth(density)
     own[:, POSITION], own[:, VELOCITY] = np.where(climbs, position, own[:, :3]), velocity * climbs
     if model.clock == "drift":

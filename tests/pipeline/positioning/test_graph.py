@@ -41,7 +41,8 @@ from beamtrack.pipeline.positioning.slam.candidates import plane_frame
 from beamtrack.pipeline.positioning.slam.cholesky import FrontalCholesky
 from beamtrack.pipeline.positioning.slam.graph import Graph
 from beamtrack.pipeline.positioning.slam.motion import Motion
-from beamtrack.pipeline.positioning.slam.stretch_solver import Slam
+from beamtrack.pipeline.positioning.slam.state import Slam
+from beamtrack.pipeline.positioning.slam.stretch_solver import solve_stretch
 from beamtrack.pipeline.positioning.stretches import Stretch
 from beamtrack.pipeline.simulation.scene import Receiver, Scatterer
 
@@ -171,7 +172,7 @@ def test_every_verdict_has_odds_against_it(street, measure, free):
 
 def solved(data, model=MODEL):
     slam = Slam(observed(data, model), data.poses.time, model, FLAT)
-    slam.run()
+    solve_stretch(slam)
     return slam
 
 
