@@ -19,7 +19,6 @@ from .heading import heading_faults, reoriented
 from .model import AS_RECORDED, Clock, Model
 from .nuisance import NEGLIGIBLE
 from .observations import MOBILE_END, observe
-from .slam.mapping import JUDGES
 from .slam.seeds import FEWEST_SIGHTINGS
 from .solution import Solution
 from .solver import Solver
@@ -153,7 +152,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
             strained = aimed and _allow_for_bend(solver.campaign, start.model, outcome)
             if outcome.identification + prior > -np.log(MOST_DOUBT):
                 promise = max(promise, odds - STRAINED * strained)
-                odds += -STRAINED if strained else outcome.identification * INDEPENDENT / JUDGES
+                odds += -STRAINED if strained else outcome.identification / INDEPENDENT
                 found.append(replace(outcome, odds=odds))
                 placed = outcome.solution.snapshots.placed.mean() > 1 / FEWEST_SIGHTINGS
                 # Images of the station absorb a clock's drift, but for a floor on the lengths.

@@ -19,6 +19,7 @@ from .constraints import Constraints, constrain
 from .priors import (
     DIRECT,
     DIRECT_PER_DB,
+    FADING,
     SINGLE,
     TAIL,
     WALLS,
@@ -36,6 +37,7 @@ HEADING_STARTS = 8  # Gauss-Newton finds a heading from half this far round the 
 GUESSED_RANGE = 20.0  # m: sets the first weights when no length is known
 SURE = 0.01  # odds against a line of sight under which no rival is sought among the bounces
 MOST_DOUBT = 0.03  # odds against a joint hypothesis above which its snapshot is ambiguous
+UNSEEN = 0.1  # least odds that a line of sight is blocked, or outside the beams
 ECHO_LAG = 0.5  # m: so near the line of sight, a path is its echo and may merge with it
 BATCH = 1 << 16  # pairs of a state and a hypothesis that are held at once
 
@@ -111,18 +113,33 @@ class Search(Fitter):
     def doubt(self) -> FloatArray:
         """All the odds against each verdict.
 
-        Once a free clock is solved for, the strength of a line of sight can be judged too.
+        Where one link's line of sight may be a reflection that passes for one, the campaign tells
+        how strong both kinds are for their length: later paths of that shape are reflections.
         """
         paths, verdicts, sights = self.hypotheses.paths, self.verdicts, self.sights()
         sights, image = sights[verdicts.placed[paths.snapshot[sights]]], verdicts.image.copy()
         bias = verdicts.state[paths.snapshot, BIAS + paths.slot]
         level = paths.level + 20 * np.log10(abs(paths.value[:, LENGTH] - bias) + 1e-9)
-        sights = sights[(paths.known[:, LENGTH] & np.isfinite(level))[sights]]
-        for link in np.unique(paths.link[sights]) if self.model.clock_free else ():
-            own = sights[paths.link[sights] == link]
-            free_space, leeway = usual_level(level[own[paths.firm[own]]])
-            deficit = np.fmax(free_space - leeway - level[own], 0)
-            image[paths.snapshot[own]] *= np.exp(DIRECT_PER_DB * deficit)
+        timed = paths.known[:, LENGTH] & np.isfinite(level)
+        for link in np.unique(paths.link[sights[timed[sights]]]):
+            own = sights[timed[sights] & (paths.link[sights] == link)]
+            later = (
+                timed
+                & paths.firm
+                & self.hypotheses.mimics
+                & np.isin(paths.sounding, paths.sounding[own])
+            )
+            later &= paths.value[:, LENGTH] > self.hypotheses.reach + ECHO_LAG
+            best = np.full(len(image), -np.inf)
+            np.maximum.at(best, paths.snapshot[later], level[later])
+            at = paths.snapshot[own]
+            stronger = len(own) - np.searchsorted(np.sort(best[at]), level[own] - FADING)
+            weaker = np.searchsorted(np.sort(level[own]), level[own] + FADING)
+            if self.model.clock != "known":
+                free_space, leeway = usual_level(level[own[paths.firm[own]]])
+                image[at] *= np.exp(DIRECT_PER_DB * np.fmax(free_space - leeway - level[own], 0))
+            unseen = max(np.mean(np.bincount(at, minlength=len(image)) == 0), UNSEEN)
+            image[at] += (image[at] > 0) * unseen * stronger / weaker
         return verdicts.doubt + image
 
     def _promise(self) -> FloatArray:

@@ -68,6 +68,7 @@ class PathHypotheses:
         shift_variance: Of its station's position, as far as that matters, m^2, (path,).
         reach: Length of the first credible path of its link and snapshot, and a margin, (path,).
         two_ended: Whether both ends test that it is straight, (path,).
+        mimics: Whether its shape is that of a line of sight, as far as that can be seen, (path,).
         evidence: Log likelihood of its shape if it is none of these, (path,).
     """
 
@@ -83,6 +84,7 @@ class PathHypotheses:
     shift_variance: FloatArray
     reach: FloatArray
     two_ended: BoolArray
+    mimics: BoolArray
     evidence: FloatArray
 
 
@@ -161,6 +163,7 @@ def path_hypotheses(paths: Observations, model: Model) -> PathHypotheses:
         shift_variance=matters * by_station(model.prior_std)[paths.link, 0] ** 2,
         reach=reach,
         two_ended=paths.known[:, 0] & paths.known[:, 2] & (not model.heading_free),
+        mimics=(level * straight).max((1, 2), initial=0) >= 1,
         evidence=np.log(rest / (1 + sight.sum((1, 2))) * GHOST**early),
     )
 
