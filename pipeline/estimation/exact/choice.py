@@ -15,6 +15,7 @@ from ...sounder.waves import CURVATURES, DELAY
 from ..screening import prepare_snapshot
 from .estimator import searched
 from .scene import Scene
+from .search import search_of
 
 PATHS = 8  # the strongest, which show the wavefront best
 CONTRARY = 10.0  # noise variances by which data must contradict a part of the exact wave
@@ -77,6 +78,7 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     few = pieces <= max(max(sounder.ports) / PORTS_PER_PIECE, 1)
     if few and bends.max() > 0 and gain > max(others, scene.threshold * noise):
         return curved
+    search_of.cache_clear()  # a large array's tables take a hundred megabytes
     return replace(sounder, wavefront=Wavefront.PLANE) if sounder.wide else sounder
 
 
