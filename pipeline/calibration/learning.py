@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 
@@ -19,6 +20,7 @@ MOST_ROUNDS = 12
 FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
 SLIGHT = 0.01  # of a path's energy: such errors mislead no search, and one step nearly finds them
 SECTORS = (0.25, 0.25, 0.05)  # `Question.sector` in the first rounds
+STRIDES, LARGE = (4, 4, 2), 1 << 14  # `Question.stride` in those, from so many entries
 SETTLED = 10.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
 UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
@@ -90,7 +92,7 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
             continue
         if not (active := [learner for learner in learners if learner.active]):
             break
-        _update(active, lessons, ask([_question(lesson, turn) for lesson in lessons]))
+        _update(active, lessons, ask([_question(lesson, turn, calm) for lesson in lessons]))
         hidden = any(learner.values.any() for learner in active)
         for learner in active:
             _review(learner, _members(learner, lessons), turn, hidden)
@@ -214,7 +216,9 @@ def _corrected(lesson: Lesson) -> Sounder:
     return sounder
 
 
-def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | None]]] | None:
+def _question(
+    lesson: Lesson, turn: int, calm: bool
+) -> tuple[Question, list[list[Fitted | None]]] | None:
     active = {part: learner for part, learner in lesson.learners.items() if learner.active}
     if not active:
         return None
@@ -224,6 +228,8 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
     level = max(doubt.arrays, doubt.band, FAINTEST)
     if search := turn <= FRESH_ROUNDS + 1 or level < CLEARER * lesson.searched:
         lesson.searched = level
+    strides = STRIDES if prod(lesson.sounder.shape) > LARGE else STRIDES[2:] * FRESH_ROUNDS
+    stride = strides[turn] if turn < len(strides) and not (calm and turn >= FRESH_ROUNDS) else 1
     question = Question(
         sounder=lesson.sounder,
         declared=lesson.screening.sounder if turn == FRESH_ROUNDS else None,
@@ -232,7 +238,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
         doubt=doubt,
         search=search,
         sector=SECTORS[turn] if turn < len(SECTORS) and not lesson.still else 0.0,
-        rough=turn < FRESH_ROUNDS,
+        stride=stride,
         view=lesson.screening.view if lesson.still else None,
     )
     return question, lesson.fitted if turn >= FRESH_ROUNDS else []

@@ -25,6 +25,7 @@ FINE = 32  # steps to a delay cell, in the search for the ports' delays
 LEAST_SKEW = 0.02  # cells beyond the aperture's own delay; less makes ghosts under -30 dB
 CLEAR_SKEW = 0.15  # cells that one snapshot can tell from the fading of close paths
 STANDS_OUT = 0.25  # of the residual above the noise: what one port, or an image, must hold
+MISSED = 0.25  # of the energy that the paths promise a port: a live one errs by less
 LARGEST_IMAGE = 0.3  # of the amplitude: radios suppress their image by 20 dB or more
 
 
@@ -67,10 +68,10 @@ def noisy_ports(trial: Trial, end: int) -> Proposals:
     if quiet.any() and has_chains(trial.sounder.arrays[end]):
         yield [Flaw(Kind.NOISY, quiet, end)]
     elif quiet.any() and trial.sounder.incoherent is None:
-        promised = np.vecdot(trial.model, trial.model).real.sum((0, 2 - end)) * quiet
-        for port in np.argsort(-promised)[:2]:
-            if promised[port] > SIGNIFICANT * trial.noise:
-                yield [Flaw(Kind.NOISY, np.arange(len(quiet)) == port, end)]
+        promised, left, _ = _in_ports(trial, end)
+        missing = promised * (quiet & (left > MISSED * promised) & (promised > SIGNIFICANT))
+        if missing.any():
+            yield [Flaw(Kind.NOISY, missing == missing.max(), end)]
 
 
 def _unrelated(trial: Trial, end: int) -> BoolArray:
@@ -128,8 +129,13 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
         ports, moved, lone = ports[:, :, :2], sounder.live[end], None
         usual = ports[np.vecdot(ports, ports).real.sum((1, 2)).argmax(), None]
     else:
-        left = _left_in_ports(trial, end)
-        if not left.max() > STANDS_OUT * left.sum():
+        promised, left, aside = _in_ports(trial, end)  # a late beam leaves a slope, or a hole
+        worst = left.argmax()
+        if not (
+            aside.sum() > STANDS_OUT * left.sum() or left[worst] > MISSED * promised[worst] > 0
+        ):
+            return None
+        if not left[worst] > max(STANDS_OUT * left.sum(), SIGNIFICANT):
             return None
         others = trial.plus(Flaw(Kind.NOISY, lone := left == left.max(), end))
         usual, moved = np.moveaxis(others.predicted(sounder), 1 + end, 0), lone
@@ -146,13 +152,16 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
     return Flaw(Kind.DELAYS, cells, end, 0.5, lone)
 
 
-def _left_in_ports(trial: Trial, end: int) -> FloatArray:
-    """The energy above the noise that the glances leave in each port, about their paths' delays."""
-    left = np.zeros(trial.sounder.ports[end])
+def _in_ports(trial: Trial, end: int) -> FloatArray:
+    """In each port: the glances' energy, what they leave near their delays, and not at them."""
+    totals = np.zeros((3, trial.sounder.ports[end]))
     for fit in trial.glances.values():
-        power = abs(fit.point.residual.reshape(-1, *fit.ports)) ** 2 - fit.noise
-        left[trial.sounder.live[end]] += power.sum((0, 2 - end))
-    return left.clip(0)
+        rows = fit.point.signatures, fit.point.residual, fit.left
+        paths, near, at = ((abs(r.reshape(-1, *fit.ports)) ** 2 / fit.noise) for r in rows)
+        left, gram = (near - 1).sum((0, 2 - end)), fit.band_gram[0, 0].real
+        parts = paths.sum((0, 2 - end)) * gram, left, left - (at / gram - 1).sum((0, 2 - end))
+        totals[:, trial.sounder.live[end]] += parts
+    return totals
 
 
 def _profile_shifts(ports: np.ndarray, usual: np.ndarray, sounder: Sounder) -> FloatArray:

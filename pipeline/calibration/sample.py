@@ -14,11 +14,10 @@ from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations, misfit
 from .path_fit import PathFit, observed
-from .strong_paths import SEARCHES, Doubt, strong_paths
+from .strong_paths import Doubt, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
-FEWEST = 4  # snapshots of a fold in a rough round
-FRESH_SEARCHES = 2  # each reaches 25 dB further down; later rounds carry on
+FRESH, FURTHER = (6, 4), (4,)  # new paths in each search, which reaches 25 dB further down
 SAME_VIEW = 0.5  # squared correlation of footprints
 RIM, RIM_SECTOR = 0.1, 0.25  # the sine of an angle to a panel's plane, and `Question.sector` there
 
@@ -35,7 +34,7 @@ class Question:
         band: Whether the frequency response is learned.
         sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
             a small error is a large one, and leads to the wrong lobe.
-        rough: Whether the errors are still so large that half the snapshots show them as well.
+        stride: Only every such snapshot is fitted while the errors are large.
         search: Whether paths are sought beside those that a snapshot starts from.
         view: In a still scene, the strongest path's footprint. Paths like it and all others then
             get equations of their own, as snapshots are no check on each other.
@@ -47,7 +46,7 @@ class Question:
     band: bool
     doubt: Doubt
     sector: float = 0.0
-    rough: bool = False
+    stride: int = 1
     search: bool = True
     view: ComplexArray | None = None
 
@@ -89,9 +88,9 @@ def answer(
     arrays = [[ArraySums(families) for families in question.families] for _ in views]
     bands: list[list[Likelihood]] = [[] for _ in views]
     fitted: list[Fitted | None] = []
-    rough = question.rough and len(starts) >= 2 * FEWEST
+    stride = max(min(question.stride, len(starts) // 2), 1)
     for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
-        if (fit := None if rough and place % 2 else _fit(question, snapshot, start)) is None:
+        if (fit := None if place % stride else _fit(question, snapshot, start)) is None:
             fitted.append(None)
             continue
         shown = np.zeros(2)
@@ -133,7 +132,7 @@ def _without_doppler(terms: Likelihood | None, question: Question, end: int) -> 
 
 
 def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
-    searches = SEARCHES[: int(question.search) if start else FRESH_SEARCHES]
+    searches = FURTHER * (question.search and len(start.omega) < sum(FRESH)) if start else FRESH
     known = None if start is None else (start.omega, start.noise)
     return strong_paths(observed(snapshot, question.sounder), question.doubt, known, searches)
 
