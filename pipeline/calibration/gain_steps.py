@@ -25,7 +25,7 @@ MOST_PORTS = 256  # in larger arrays a gross port is a small error, which gradie
 MOST_GROUPS = 4  # dividers relock on quarter turns
 HEARD = 7.0  # noise deviations, from which a port's phase tells its group
 WIDEST_LEVELS = 2.5  # in the logarithm: a port that is 22 dB weaker has dropped out
-TIGHT = 0.1  # of the gains' mean square: what they may scatter about their groups
+TIGHT = 0.03  # of the gains' mean square: what they may scatter about their groups
 LIKE_BEFORE = 0.85  # correlation of two snapshots' directions, a fifth of a beamwidth apart
 ALIKE = 1 - TOLERANCE**2 / 16  # correlation of two sets of gains
 CLEARER = 4.0  # how much further from the snapshot before any other grouping must be
@@ -73,10 +73,7 @@ def gain_steps(
     hints = np.zeros((0, 2)) if before is None else np.nan_to_num(before.omega[:3, own.columns])
     even = values / level if chains else values
     waves = agreeing_waves(own, even, np.r_[nearest_waves(own, even / states)[0], hints])
-    heard = np.maximum(abs(waves), abs(values)) > floor
-    found = [
-        _grouped(np.log(values / w) + present, h, chains) for w, h in zip(waves, heard, strict=True)
-    ]
+    found = [_grouped(values, wave, present, floor, chains) for wave in waves]
     choices: list[Grouping] = []
     for each in sorted(filter(None, found), key=lambda each: each.scatter):
         leak = SMALLEST_STEP * (0.5 + each.logs.std())  # from the other paths, which fit badly too
@@ -107,11 +104,15 @@ def gain_steps(
         yield flaw(np.log(values / fitted), every, np.arange(len(values)), False)
 
 
-def _grouped(logs: ComplexArray, heard: BoolArray, chains: bool) -> Grouping | None:
+def _grouped(
+    values: ComplexArray, wave: ComplexArray, present: ComplexArray, floor: float, chains: bool
+) -> Grouping | None:
     """If the ports that hear the path fall into few and tight groups of one gain.
 
-    Only their phases count if they are `chains`, whose levels say nothing of a direction.
+    Only their phases count if they are `chains`, whose levels say nothing of a direction. The
+    `values` have lost the `present` log gains already.
     """
+    logs, heard = np.log(values / wave) + present, np.maximum(abs(wave), abs(values)) > floor
     logs = heard * (logs - np.median(logs.real[heard]))
     gains, groups = np.exp(logs - chains * logs.real), np.where(heard, -1, 0)
     near = abs(np.log(gains[:, None] / gains)) < TOLERANCE
@@ -123,7 +124,9 @@ def _grouped(logs: ComplexArray, heard: BoolArray, chains: bool) -> Grouping | N
         return None
     scatter = float(np.linalg.norm((gains / means - 1)[heard]) / np.sqrt(heard.sum()))
     logs = heard * (np.log(means / means[heard & (groups == 0)][0]) + chains * logs.real)
-    tight = scatter**2 < TIGHT * np.mean(abs(logs[heard]) ** 2)
+    tight = (
+        np.linalg.norm((gains / means - 1) * wave) ** 2 < TIGHT * np.linalg.norm(logs * wave) ** 2
+    )
     return Grouping(logs, groups, scatter) if tight else None
 
 

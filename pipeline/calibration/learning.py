@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from ..numerics.gaussian import Likelihood
-from ..sounder.error_families import coupling_families, gain_families
+from ..sounder.error_families import Family, coupling_families, gain_families
 from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
@@ -187,13 +187,15 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
         else:
             groups.append([(link, mobile)])
         groups.append([(link, 1 - mobile)])
+    known: dict[ArrayManifold, list[Family]] = {}  # those of a pattern take long to find
     for group in groups:
-        screenings = [(lessons[link].screening, end) for link, end in group]
         # The sample shows far smaller errors than the screening, and few sounders err at one end.
-        if any(any(screening.suspect[:BAND]) for screening, _ in screenings):
-            array = screenings[0][0].sounder.arrays[group[0][1]]
-            kinds = gain_families, coupling_families, aperture_families
-            learner = ArrayLearner(group, [family for kind in kinds for family in kind(array)])
+        if any(any(lessons[link].screening.suspect[:BAND]) for link, _ in group):
+            array = lessons[group[0][0]].screening.sounder.arrays[group[0][1]]
+            if (array := next((a for a in known if _same(a, array)), array)) not in known:
+                kinds = gain_families, coupling_families, aperture_families
+                known[array] = [family for kind in kinds for family in kind(array)]
+            learner = ArrayLearner(group, known[array])
             learners += [learner] if learner.families else []
     for each in learners:
         for link, part in each.members:
@@ -232,7 +234,6 @@ def _question(
     stride = strides[turn] if turn < len(strides) and not (calm and turn >= FRESH_ROUNDS) else 1
     question = Question(
         sounder=lesson.sounder,
-        declared=lesson.screening.sounder if turn == FRESH_ROUNDS else None,
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
         doubt=doubt,
@@ -264,7 +265,8 @@ def _settled(learner: Learner, members: list[tuple[Lesson, int]]) -> bool:
     array = isinstance(learner, ArrayLearner)
     if array and _above_noise(members) and learner.step > STALLED * _shown(members):
         return False
-    return learner.step < SETTLED * max(sum(len(lesson.useful) for lesson, _ in members), 1)
+    snapshots = max(sum(len(lesson.useful) for lesson, _ in members), 1)
+    return learner.step < SETTLED * snapshots * (1 if array else 0.3)  # a band's steps fall short
 
 
 def _extend(learner: ArrayLearner, members: list[tuple[Lesson, int]]) -> bool:

@@ -144,10 +144,8 @@ def hardware_notes(lesson: Lesson, learned: Sequence[int], removed: float) -> li
     if parts:
         text = f"From {sample}, self-calibration learned {', '.join(parts)}"
         text += ", and corrected every snapshot"
-        if removed >= 0:
-            text += (
-                f", which removed {min(np.floor(1000 * removed), 999) / 10:.1f} % of the residual"
-            )
+        share = min(np.floor(1000 * removed), 999) / 10
+        text += f", which removed {share:.1f} % of the arrays' misfit" * (removed >= 0)
     if not (doubted := lesson.doubted):
         reuse = "To reuse this in other campaigns, name the calibration file under [calibration]."
         return [Note(f"{text}. {reuse}", "calibrated")] if parts else []

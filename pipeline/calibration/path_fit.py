@@ -72,12 +72,6 @@ class PathFit:
         vars(found)["residual"] = solution.residual
         return found
 
-    def under(self, sounder: Sounder) -> "PathFit":
-        """The same paths through other hardware with the same live ports."""
-        own = self.problem
-        problem = pose_problem(dictionary_of(sounder), own.recorded, own.weight)
-        return PathFit.of(problem, self.omega, self.noise)
-
     @property
     def dictionary(self) -> Dictionary:
         """The sounder's tables."""

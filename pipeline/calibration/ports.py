@@ -24,7 +24,7 @@ ROOMY = 8  # ports, or dimensions of their residual, in which two paths cannot h
 FINE = 32  # steps to a delay cell, in the search for the ports' delays
 LEAST_SKEW = 0.02  # cells beyond the aperture's own delay; less makes ghosts under -30 dB
 CLEAR_SKEW = 0.15  # cells that one snapshot can tell from the fading of close paths
-STANDS_OUT = 0.25  # of the residual above the noise: what one port, or an image, must hold
+STANDS_OUT = 0.25  # of the residual above the noise: what one port must hold
 MISSED = 0.25  # of the energy that the paths promise a port: a live one errs by less
 LARGEST_IMAGE = 0.3  # of the amplitude: radios suppress their image by 20 dB or more
 
@@ -178,13 +178,14 @@ def _profile_shifts(ports: np.ndarray, usual: np.ndarray, sounder: Sounder) -> F
 
 def image(trial: Trial) -> Proposals:
     """The I/Q image of the receiver's chains, y(k) + e conj(y(-k)), about either middle."""
-    shown = False
+    shown = []
     for fit in trial.glances.values():  # the strongest path's conjugate, at its delay
         footprint = fit.point.signatures[0]
-        chance = np.vdot(footprint, footprint).real * fit.band_gram[0, 0].real * fit.noise
-        level = max(SIGNIFICANT / 2, STANDS_OUT * misfit(fit).excess @ misfit(fit).freedom)
-        shown |= abs(footprint @ fit.left[0].ravel()) ** 2 > level * chance
-    if trial.has(Kind.IMAGE) or not shown:
+        size = np.vdot(footprint, footprint).real * fit.band_gram[0, 0].real
+        least = max(SIGNIFICANT * fit.noise, misfit(fit).error.sum() * fit.energy[0]) / 2
+        twin = abs(footprint @ fit.left[0].ravel()) ** 2 > least * size
+        shown += [twin] * bool(twin or misfit(fit).shown.any())  # at broadside a twin is hidden
+    if trial.has(Kind.IMAGE) or not (shown and all(shown)):
         return
     size, index = trial.sounder.grid_size, trial.sounder.subcarrier_index
     place = np.full(2 * size, -1)

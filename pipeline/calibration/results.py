@@ -18,7 +18,7 @@ class Calibration:
         notes: What was found, and what to do about it.
         pointing: The deviation that learned errors leave in each direction cosine, at the station
             and at the mobile. The whole campaign shares it.
-        removed: The share of the residual above the noise that the corrections removed, or NaN.
+        removed: The share of the arrays' misfit that their corrections removed, or NaN.
         corrections: Learned over declared response, by "tx_element", "rx_element", "tx_port",
             "rx_port" and "subcarrier"; NaN for what is left out.
         reading: What must be undone in the recorded values.

@@ -1,7 +1,9 @@
 """The task of self-calibration: some snapshots in, their summed normal equations out."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from ..sounder.error_families import Family, PortGains
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
-from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations, misfit
+from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations, misfit
 from .path_fit import PathFit, observed
 from .strong_paths import Doubt, strong_paths
 
@@ -28,8 +30,6 @@ class Question:
 
     Attributes:
         sounder: With what has been learned so far.
-        declared: If given, the residual of one snapshot is also measured under this one, for
-            later rounds to compare with.
         families: The errors that each end may have; none if it is left alone.
         band: Whether the frequency response is learned.
         sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
@@ -41,7 +41,6 @@ class Question:
     """
 
     sounder: Sounder
-    declared: Sounder | None = None
     families: tuple[Sequence[Family], Sequence[Family]]
     band: bool
     doubt: Doubt
@@ -51,17 +50,14 @@ class Question:
     view: ComplexArray | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Fitted:
+class Fitted(NamedTuple):
     """One snapshot. Energies are in units of its own.
 
     Attributes:
         omega: Its paths, strongest first.
         noise: Its noise variance.
-        excess: At each end, the strongest path's residual over what noise leaves there.
-        error: That residual less the noise, over the path's energy.
+        excess, error: Of the strongest path, as in a `Misfit`.
         shown: Each end's residual, in the units of its normal equations.
-        left: The whole residual less the noise, under the current and the declared sounder.
     """
 
     omega: FloatArray
@@ -69,11 +65,9 @@ class Fitted:
     excess: FloatArray
     error: FloatArray
     shown: FloatArray
-    left: tuple[float, float]
 
 
-@dataclass(frozen=True, eq=False)
-class Answer:
+class Answer(NamedTuple):
     """The snapshots (None if one is of no use), and by view the equations of each part."""
 
     fitted: list[Fitted | None]
@@ -84,13 +78,12 @@ def answer(
     question: Question, snapshots: Iterable[ComplexArray], starts: Sequence[Fitted | None]
 ) -> Answer:
     """Fit each snapshot's strong paths, and sum what they leave."""
-    views = range(1 if question.view is None else 2)
-    arrays = [[ArraySums(families) for families in question.families] for _ in views]
-    bands: list[list[Likelihood]] = [[] for _ in views]
     fitted: list[Fitted | None] = []
-    stride = max(min(question.stride, len(starts) // 2), 1)
+    views, stride = range(1 + (question.view is not None)), min(question.stride, len(starts) // 2)
+    residuals = defaultdict[tuple[int, int], list[EndResidual]](list)
+    bands: list[list[Likelihood]] = [[] for _ in views]
     for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
-        if (fit := None if place % stride else _fit(question, snapshot, start)) is None:
+        if (fit := None if place % (stride or 1) else _fit(question, snapshot, start)) is None:
             fitted.append(None)
             continue
         shown = np.zeros(2)
@@ -100,27 +93,23 @@ def answer(
             for end in (0, 1):
                 if question.families[end] and (heard := paths & _heard(fit, end, question)).any():
                     residual = EndResidual(fit, end, np.flatnonzero(heard)[:WITNESSES])
-                    arrays[view][end].add(residual)
+                    residuals[view, end].append(residual)
                     shown[end] += residual.energy @ residual.precision
-        before = np.nan if start is None else start.left[1]
-        if question.declared is not None and not any(fitted):
-            before = fit.under(question.declared).residual.left - fit.noise
-        fitted.append(_summary(fit, shown, before))
-    equations = []
-    for ends, band in zip(arrays, bands, strict=True):
-        parts = [_without_doppler(sums.total(), question, end) for end, sums in enumerate(ends)]
-        parts.append(Likelihood.total(band) if band else None)
-        equations.append({part: own for part, own in enumerate(parts) if own is not None})
+        fitted.append(Fitted(fit.omega, fit.noise, *misfit(fit)[:2], shown))
+    equations = [{BAND: Likelihood.total(band)} if band else {} for band in bands]
+    for (view, end), own in residuals.items():
+        terms = array_equations(own, question.families[end])
+        equations[view][end] = _without_doppler(terms, question, end)
     return Answer(fitted, equations)
 
 
-def _without_doppler(terms: Likelihood | None, question: Question, end: int) -> Likelihood | None:
+def _without_doppler(terms: Likelihood, question: Question, end: int) -> Likelihood:
     """At a sweep's slower end, port phases that grow with time are a Doppler shift.
 
     All that tells them apart is a slight ramp at the faster end, which has errors of its own.
     """
     own, other = (dictionary_of(question.sounder).ends[each] for each in (end, 1 - end))
-    if terms is None or own.time is None or own.time.std() <= np.std(other.time):
+    if own.time is None or own.time.std() <= np.std(other.time):
         return terms
     ramp = np.zeros(question.sounder.ports[end], complex)
     ramp[question.sounder.live[end]] = 1j * (own.time - own.time.mean())
@@ -158,11 +147,3 @@ def _views(fit: PathFit, view: ComplexArray | None) -> list[BoolArray]:
     sizes = np.vecdot(footprints, footprints).real * np.vdot(view, view).real
     alike = abs(footprints @ view.conj()) ** 2 > SAME_VIEW * sizes
     return [alike, ~alike]
-
-
-def _summary(fit: PathFit, shown: FloatArray, before: float) -> Fitted:
-    excess, error, *_ = misfit(fit)
-    left = (before if np.isnan(before) else fit.residual.left - fit.noise, before)
-    return Fitted(
-        omega=fit.omega, noise=fit.noise, excess=excess, error=error, shown=shown, left=left
-    )

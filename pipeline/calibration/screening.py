@@ -39,6 +39,7 @@ from .wavefronts import phases_scrambled
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 LOUD_ENTRIES = 1 << 13  # of a snapshot, in its loudest port pairs; more would show nothing new
 GROSS = 0.02  # of a path's energy left at an end, from which its phases may mean nothing
+BENT = 0.1  # of that energy, from which it may be a near source in many pieces
 STANDS_OUT = 0.45  # of a port's value, left by a plane wave; errors of 20 % seldom leave more
 CORRELATED = 3.5  # deviations; chance passes that once in 4,000 campaigns
 CLIPPED = 0.005  # of a snapshot's values, from which its ghosts are above -50 dB
@@ -120,11 +121,9 @@ def screen(
             whole = refined(before.with_flaws(trial.flaws), PASSES[3:] * 3)
             lasting = trial is plain or whole.advantage(before).min() > -CLUSTER
             trial = trial.with_flaws(whole.flaws) if lasting else plain
-        errors = {
-            n: misfit(f).excess.max() for n, f in trial.glances.items() if misfit(f).shown.any()
-        }
-        if errors and (steady := not _unsteady(trial)):
-            curved = _with_wavefront(plain, max(errors, key=errors.__getitem__))
+        steady = not _unsteady(trial)
+        if steady and (place := _bent(trial)) is not None:
+            curved = _with_wavefront(plain, place)
             trial = trial if curved is plain else curved
     for end in () if learn or trial.sounder.curved else (0, 1):
         noisy = partial(ports.noisy_ports, end=end)
@@ -151,6 +150,15 @@ def _with_wavefront(trial: Trial, place: int) -> Trial:
         return trial
     declared = replace(trial.declared, wavefront=found.wavefront, incoherent=found.incoherent)
     return replace(trial, declared=declared)
+
+
+def _bent(trial: Trial) -> int | None:
+    """The snapshot that may show a curved wave: a large misfit, or one that a few paths take in."""
+    for place, fit in trial.glances.items():
+        if (error := misfit(fit).error @ misfit(fit).shown) > 0:
+            more = strong_paths(fit.problem, TRUSTING, (fit.omega, fit.noise), (2, 2)) or fit
+            return place if error > BENT or misfit(more).error.sum() < error / 5 else None
+    return None
 
 
 def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], ComplexArray]:
@@ -209,12 +217,12 @@ def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
 def _unsteady(trial: Trial) -> bool:
     """Whether what mends the ports of one snapshot fails in another. That is nothing to learn."""
     errors = {place: worst_error(fit).max() for place, fit in trial.glances.items()}
+    if max(errors.values(), default=0) < STEPPED:
+        return False
     worst = max(errors, key=errors.__getitem__)
     lone = Trial(trial.data[worst, None], trial.sounder)
     vars(lone)["glances"] = {0: trial.glances[worst]}
-    if errors[worst] < STEPPED or not (
-        own := explained(lone, [partial(ports.port_flaws, least=0)]).flaws
-    ):
+    if not (own := explained(lone, [partial(ports.port_flaws, least=0)]).flaws):
         return False
     left = [worst_error(fit).max() for fit in Trial(trial.data, trial.sounder, own).fits]
     return bool(max(left, default=0) > max(errors[worst] / MENDED, STEPPED))

@@ -20,7 +20,7 @@ from ..settings import EstimationSettings
 from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
 from .path_fit import observed
-from .strong_paths import SEARCHES, Doubt, strong_paths
+from .strong_paths import Doubt, strong_paths
 
 AGREE = 0.008  # in cosine; a spacing that is 2 % off makes this 25 degrees from boresight
 # Prior deviations: a mount's in rad, and of the log spacing that all arrays share, that one array
@@ -73,7 +73,7 @@ def strongest_direction(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
             for omega in estimate_bearings(prepared.data, prepared.usable, sounder, one).omega:
                 return omega[:DELAY]
     elif sounder.incoherent is None:
-        fit = strong_paths(observed(snapshot, sounder), Doubt(band=0.0), searches=SEARCHES[:1])
+        fit = strong_paths(observed(snapshot, sounder), Doubt(band=0.0), searches=(4,))
         if fit is not None:
             return fit.omega[0, :DELAY]
     return np.full(DELAY, np.nan)
@@ -190,6 +190,11 @@ def lines_agree(sightings: Sequence[Sighting]) -> bool:
     # Of two comparisons the worse decides: a wrong spacing along z leaves the level one alone.
     typical = np.quantile(agreeing, 0.5, method="lower")
     return bool(typical >= max(2, len(sightings[0].omega) / 3))
+
+
+def mounts_explain(sightings: Sequence[Sighting]) -> bool:
+    """Whether turned mounts alone make these lines meet as well as any can."""
+    return _Lines(sightings).solved(3)[1] < AGREE / SHARPER
 
 
 def learn_spacing(sightings: Sequence[Sighting]) -> list[Spacing] | None:

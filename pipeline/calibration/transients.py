@@ -25,14 +25,7 @@ from ..settings import EstimationSettings
 from ..sounder.error_families import PortGains, has_chains
 from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
-from .entries import (
-    clipped_parts,
-    kept_taps,
-    largest_spur,
-    rounding_step,
-    with_lost_taps,
-    without_silence,
-)
+from . import entries
 from .flaws import DEAD, Flaw, Kind, hardware
 from .gain_steps import Known, State
 from .normal_equations import mistaken_for
@@ -42,7 +35,7 @@ from .strong_paths import squints
 from .trials import Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
-PAIR = 2
+PAIR = 2  # paths at one delay, as a ground bounce makes; more are seldom real
 # rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
 # a wrong ramp lasts, and must not average out along a track.
 LOST = 30.0
@@ -170,14 +163,11 @@ class Sequel:
             if _as_before(found, before):
                 return found
         faults = 0
-        if (heard := without_silence(prepared)) is not prepared:
+        if (heard := entries.without_silence(prepared)) is not prepared:
             prepared, faults, found = heard, Fault.SILENT_SUBCARRIERS, None
-        if prepared.holed is None and (clipped := clipped_parts(prepared.data)).any():
-            prepared, faults, found = (
-                replace(prepared, clipped=clipped),
-                faults | Fault.CLIPPED,
-                None,
-            )
+        if prepared.holed is None and (clipped := entries.clipped_parts(prepared.data)).any():
+            prepared, found = replace(prepared, clipped=clipped), None
+            faults |= Fault.CLIPPED
         found = found or self._plain(prepared, faults)
         if found.status != "ok":
             return found
@@ -187,7 +177,7 @@ class Sequel:
 
     def _uncut(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
         """The paths of taps that were cut from a longer response, if that is likelier."""
-        sounder, kept = self.sounder, kept_taps(prepared.data)
+        sounder, kept = self.sounder, entries.kept_taps(prepared.data)
         window = self.first_tap if kept is None else kept
         if window is None or sounder.curved or prepared.clipped is not None:
             return None
@@ -201,7 +191,7 @@ class Sequel:
             mended = own._plain(prepare_snapshot(filled, sounder), found.faults | Fault.CUT_TAPS)
             if mended.status != "ok":
                 return None
-            before, filled = filled, with_lost_taps(recorded, mended, sounder, window)
+            before, filled = filled, entries.with_lost_taps(recorded, mended, sounder, window)
             moved = np.linalg.norm(filled - before) ** 2
             if filled is recorded or not (least or moved > SETTLED * _left(mended)):
                 break
@@ -215,10 +205,12 @@ class Sequel:
 
     def _above_spurs(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
         """The paths without those that coarse rounding may have made, if there are any."""
-        step = rounding_step(prepared.data) * prepared.scale
+        step = entries.rounding_step(prepared.data) * prepared.scale
         if not step or prepared.clipped is not None or len(found.gain) < 2 or found.gain.ndim > 1:
             return None
-        spur = largest_spur(step, abs(found.gain), _left(found)) * np.sqrt(prepared.data.size)
+        spur = entries.largest_spur(step, abs(found.gain), _left(found)) * np.sqrt(
+            prepared.data.size
+        )
         least = (spur / np.sqrt(SUPPORT) + np.sqrt(found.noise_variance)) ** 2
         if least < SUDDEN * found.noise_variance:
             return None
@@ -240,10 +232,8 @@ class Sequel:
             proposers = [partial(port_flaws, least=0, before=before, known=known)]
         else:  # late chains may pass for close paths, or for dense multipath
             counts = [sounder.live[end].sum() * has_chains(sounder.arrays[end]) for end in (0, 1)]
-            most = (
-                np.inf if found.fit > SUDDEN and (sudden or (before and before.faults)) else ROOMY
-            )
-            ends = [end for end in (0, 1) if 1 < counts[end] < most]
+            changed = found.fit > SUDDEN and (sudden or (before and before.faults))
+            ends = [end for end in (0, 1) if counts[end] > 1 and (changed or counts[end] < ROOMY)]
             proposers = [partial(late_ports, end=end, before=before, known=known) for end in ends]
         if sounder.curved or not proposers:
             return None
@@ -268,11 +258,8 @@ class Sequel:
 
 def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstimate:
     """With what a fitted flaw leaves open, which all paths share."""
-    array, size, covariance = (
-        sounder.ends[flaw.end],
-        sounder.layout.size,
-        estimate.covariance.copy(),
-    )
+    array, size = sounder.ends[flaw.end], sounder.layout.size
+    covariance = estimate.covariance.copy()
     own = np.arange(len(covariance)).reshape(-1, size)[:, END_COLUMNS[flaw.end]]
     own, flags = own[:, array.observable].ravel(), estimate.flags
     if flaw.covariance is not None:
@@ -291,10 +278,8 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
 
 def _crowd(found: PathEstimate, sounder: Sounder) -> int:
     """The most paths at one delay, as the ghosts of wrong gains lie; 0 if most paths lie alone."""
-    delay, variance = (
-        found.omega[:, DELAY],
-        found.covariance.diagonal()[DELAY :: sounder.layout.size],
-    )
+    delay, size = found.omega[:, DELAY], sounder.layout.size
+    variance = found.covariance.diagonal()[DELAY::size]
     reach = np.minimum(4 * np.sqrt(variance[:, None] + variance), np.pi / sounder.grid_size / 5)
     together = (abs(delay[:, None] - delay) < reach).sum(1)
     return int(together.max() * (2 * np.count_nonzero(together > 1) >= len(delay)))

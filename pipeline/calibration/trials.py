@@ -17,7 +17,7 @@ from ..numerics.gaussian import Likelihood, Posterior
 from ..sounder.channel_model import synthesize_channel
 from ..sounder.error_families import PortGains, has_chains
 from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
-from ..sounder.reading import mirrored
+from ..sounder.reading import Reading, mirrored
 from ..sounder.sounder import Sounder
 from .flaws import Flaw, Kind, hardware, lever, response
 from .normal_equations import EndResidual, array_equations, band_equations, misfit, worst_error
@@ -79,12 +79,17 @@ class Trial:
         return hardware(self.declared, self.flaws)[0]
 
     @cached_property
+    def reading(self) -> Reading:
+        """What takes the `recorded` values to the `data`."""
+        return hardware(self.declared, self.flaws)[1]
+
+    @cached_property
     def data(self) -> ComplexArray:
         """The snapshots without their flaws."""
         if not self.flaws:
             return self.recorded
         kept = np.outer(*self.sounder.live)[..., None] & (response(self.sounder) != 0)
-        return hardware(self.declared, self.flaws)[1].apply(self.recorded) * kept
+        return self.reading.apply(self.recorded) * kept
 
     @cached_property
     def glances(self) -> dict[int, PathFit]:
@@ -129,7 +134,7 @@ class Trial:
     @cached_property
     def left(self) -> FloatArray:
         """The residual's power in each recorded entry; 0 in those that are left out."""
-        reading, data = hardware(self.declared, self.flaws)[1], self.data
+        reading, data = self.reading, self.data
         floor = NOISELESS * np.vecdot(self.model, self.model).real.mean((1, 2)) / data.shape[3]
         left = np.square(abs(data - self.model), dtype=float) + floor[:, None, None, None]
         left *= data.any((1, 2), keepdims=True) & data.any(3, keepdims=True)
@@ -231,8 +236,7 @@ def _better_response(flaw: Flaw, trial: Trial) -> Flaw:
 
 def image_step(flaw: Flaw, trial: Trial) -> tuple[ComplexArray, float]:
     """The change of an I/Q image, and the energy that it takes out of the residual."""
-    turns = hardware(trial.declared, trial.flaws)[1].turns
-    turns = 1 if turns is None else turns
+    turns = 1 if trial.reading.turns is None else trial.reading.turns
     pull, energy = trial.along(turns * mirrored(trial.model / turns, flaw.basis), 1)
     if len(pull) > OWN_IMAGES or not has_chains(trial.sounder.arrays[1]):
         pull, energy = pull.sum(keepdims=True), energy.sum(keepdims=True)
@@ -297,14 +301,10 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     speaking = witnessed + clean + (flaw.sure and (witnessed or ports >= FEWEST_PORTS))
     if flaw.kind in OF_PORTS and speaking < 2:
         return False
-    ours, theirs = (
-        t if t.doubt == TRUSTING else replace(t, doubt=TRUSTING) for t in (ours, theirs)
-    )
-    odds, paths = (
-        ours.advantage(theirs),
-        [sum(len(f.omega) for f in t.fits) for t in (ours, theirs)],
-    )
-    crowding = flaw.kind == Kind.TAPER and paths[0] > paths[1]  # as where taps were cut off
-    return bool(
-        np.median(odds) > CLUSTER * (not witnessed) and odds.min() > -CLUSTER and not crowding
-    )
+    if ours.doubt != TRUSTING:
+        ours, theirs = replace(ours, doubt=TRUSTING), replace(theirs, doubt=TRUSTING)
+    more = sum(len(f.omega) for f in ours.fits) > sum(len(f.omega) for f in theirs.fits)
+    if flaw.kind == Kind.TAPER and more:  # as where taps were cut off
+        return False
+    odds = ours.advantage(theirs)
+    return bool(np.median(odds) > CLUSTER * (not witnessed) and odds.min() > -CLUSTER)

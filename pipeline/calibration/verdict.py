@@ -28,7 +28,11 @@ def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
     if found.scrambled and not ({0, 1} & set(learned) and error < GROSS):
         sounder, learned = replace(found.sounder, incoherent="ports"), []
         lesson = replace(lesson, learners={})
-    removed = _removed(lesson) if learned else np.nan
+    removed = (
+        float(np.clip(1 - error / found.error, 0, 1))
+        if {0, 1} & set(learned) and found.error
+        else np.nan
+    )
     notes = [*fault_notes(lesson, sounder, declared)]
     if sounder.incoherent is None:
         notes += hardware_notes(lesson, learned, removed)
@@ -63,11 +67,6 @@ def _pointing(lesson: Lesson, end: int) -> float:
         return 0.0
     coordinates = np.array([each.omega[0, END_COLUMNS[end]] for each in lesson.useful])
     return learner.pointing(lesson.sounder, end, coordinates)
-
-
-def _removed(lesson: Lesson) -> float:
-    after, before = np.array([each.left for each in lesson.useful]).T
-    return float(np.clip(1 - np.nanmedian(after / np.maximum(before, 1e-300)), 0, 1))
 
 
 def _corrections(sounder: Sounder, declared: Sounder) -> dict[str, ComplexArray]:

@@ -7,13 +7,13 @@ import numpy as np
 
 from beamtrack.io.reading.recording import Recording
 from beamtrack.pipeline.calibration.results import Calibration
-from beamtrack.pipeline.calibration.screening import FITTED
 from beamtrack.pipeline.calibration.spacing import (
     FEWEST,
     Sighting,
     can_check_spacing,
     learn_spacing,
     lines_agree,
+    mounts_explain,
     strongest_direction,
 )
 from beamtrack.pipeline.calibration.verdict import with_spacing
@@ -45,8 +45,8 @@ def with_checked_spacing(
     times = [link.time[np.asarray(rows, int)] for link, rows in zip(links, chosen, strict=True)]
     shared = reduce(np.intersect1d, times)
 
-    def sightings(count: int) -> list[Sighting]:
-        wanted, looks, rows = shared[spread_rows(range(len(shared)), count)], [], []
+    def sightings(wanted: FloatArray) -> list[Sighting]:
+        looks, rows = [], []
         for n, found in enumerate(calibrations):
             places = np.intersect1d(times[n], wanted, return_indices=True)[1]
             rows.append([chosen[n][place] for place in places])
@@ -60,11 +60,17 @@ def with_checked_spacing(
             for sounder, link, own, each in zip(sounders, links, known, rows, strict=True)
         ]
 
-    if len(shared) < FEWEST or any(lines_agree(sightings(n * FITTED)) for n in (1, 2)):
+    if len(shared) < FEWEST:
+        return calibrations
+    seen = np.intersect1d(shared, links[0].time[list(known[0])])
+    if len(seen) and lines_agree(sightings(seen)):
         return calibrations
     for own in known:  # those are from before the hardware was learned
         own.clear()
-    spacings = learn_spacing(sightings(SIGHTINGS))
+    few, many = (shared[spread_rows(range(len(shared)), count)] for count in (FEWEST, SIGHTINGS))
+    if lines_agree(some := sightings(few)) or mounts_explain(some):
+        return calibrations
+    spacings = learn_spacing(sightings(many))
     if spacings is None:
         return calibrations
     each_link = zip(calibrations, spacings, links, strict=True)

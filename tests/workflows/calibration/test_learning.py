@@ -137,7 +137,7 @@ def test_a_path_in_a_panels_plane_tells_no_phase_ramp(lab):
     sounder = panel(1, (1, -1))
     families = aperture_families(sounder.rx)[:1]
     omega = np.array([[0, 0, 0.3, 1.5, -0.5], [0, 0, np.pi / 2 - 3e-3, 1.7, -1.5]])
-    unused = dict.fromkeys(("excess", "error", "shown", "left"), np.full(2, np.nan))
+    unused = dict.fromkeys(("excess", "error", "shown"), np.full(2, np.nan))
     question = Question(
         sounder=sounder, families=((), families), band=False, doubt=Doubt(), search=False
     )
