@@ -162,7 +162,7 @@ class ArrayLearner(Learner):
         return sounder
 
     def pointing(self, sounder: Sounder, end: int, coordinates: FloatArray) -> float:
-        """The deviation that the errors leave in each of these directions' cosines.
+        """The deviation that the errors leave in these directions, along the worst axis.
 
         Once they are learned it is mostly that of the phase ramp, which the prior alone
         determines. Errors that were left in count in full.
@@ -184,7 +184,7 @@ class ArrayLearner(Learner):
         # The prior rests on the few phases that the data determine, so it may well be too small.
         phases = max(round(self._posterior.determined[1::2].sum()), FEWEST_PHASES)
         variance /= chance_excess(phases / 2, STILL_LIKELY)
-        return float(np.sqrt(np.median(variance.reshape(-1, 3).sum(1)) / len(steps)))
+        return float(np.sqrt(np.median(variance.reshape(-1, 3).max(1))))
 
     @property
     def supported(self) -> list[str]:

@@ -23,7 +23,7 @@ from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS
 from .path_fit import PathFit, inner
 
-WITNESSES = 5  # the strongest paths; weaker ones add nothing to what they say of an array
+WITNESSES = 10  # the strongest paths; even faint ones tell of directions that the others miss
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
 OVERLAP = 0.1  # squared correlation of two paths in delay and at the far end
 SUSPICION = 1e-3  # probability that noise looks like an array's error in one snapshot
@@ -181,18 +181,28 @@ def mistaken_for(
     return np.linalg.pinv((tangents.conj() @ tangents.mT).real) @ np.array(pulls).view(float)
 
 
-def array_equations(residuals: Iterable[EndResidual], families: Sequence[Family]) -> Likelihood:
-    """The sum over some snapshots."""
-    size, rows = sum(family.size for family in families), []
-    gram, pull = np.zeros((size, size), complex), np.zeros(2 * size)
-    for own_gram, taken, own_pull in (residual.terms(families) for residual in residuals):
-        gram += own_gram
-        pull += own_pull
-        rows.append(taken)
-    taken, information = np.concatenate(rows), real_form(gram)
-    information -= taken.T @ taken
-    information *= 2
-    return Likelihood(information, 2 * pull)
+class ArraySums:
+    """One end's equations, summed over snapshots."""
+
+    def __init__(self, families: Sequence[Family]) -> None:
+        self._families, size = families, sum(family.size for family in families)
+        self._gram, self._pull = np.zeros((size, size), complex), np.zeros(2 * size)
+        self._taken: list[FloatArray] = []
+
+    def add(self, *residuals: EndResidual) -> "ArraySums":
+        """More snapshots."""
+        for gram, taken, pull in (residual.terms(self._families) for residual in residuals):
+            self._gram += gram
+            self._pull += pull
+            self._taken.append(taken)
+        return self
+
+    def total(self) -> Likelihood:
+        """Of all that were added."""
+        taken, information = np.concatenate(self._taken), real_form(self._gram)
+        information -= taken.T @ taken
+        information *= 2
+        return Likelihood(information, 2 * self._pull)
 
 
 def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Likelihood:

@@ -1,6 +1,5 @@
 """The task of self-calibration: some snapshots in, their summed normal equations out."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from ..sounder.error_families import Family, PortGains
 from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
-from .normal_equations import WITNESSES, EndResidual, array_equations, band_equations, misfit
+from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations, misfit
 from .path_fit import PathFit, observed
 from .strong_paths import Doubt, strong_paths
 
@@ -80,7 +79,7 @@ def answer(
     """Fit each snapshot's strong paths, and sum what they leave."""
     fitted: list[Fitted | None] = []
     views, stride = range(1 + (question.view is not None)), min(question.stride, len(starts) // 2)
-    residuals = defaultdict[tuple[int, int], list[EndResidual]](list)
+    sums: dict[tuple[int, int], ArraySums] = {}
     bands: list[list[Likelihood]] = [[] for _ in views]
     for place, (snapshot, start) in enumerate(zip(snapshots, starts, strict=True)):
         if (fit := None if place % (stride or 1) else _fit(question, snapshot, start)) is None:
@@ -93,13 +92,12 @@ def answer(
             for end in (0, 1):
                 if question.families[end] and (heard := paths & _heard(fit, end, question)).any():
                     residual = EndResidual(fit, end, np.flatnonzero(heard)[:WITNESSES])
-                    residuals[view, end].append(residual)
+                    sums.setdefault((view, end), ArraySums(question.families[end])).add(residual)
                     shown[end] += residual.energy @ residual.precision
         fitted.append(Fitted(fit.omega, fit.noise, *misfit(fit)[:2], shown))
     equations = [{BAND: Likelihood.total(band)} if band else {} for band in bands]
-    for (view, end), own in residuals.items():
-        terms = array_equations(own, question.families[end])
-        equations[view][end] = _without_doppler(terms, question, end)
+    for (view, end), own in sums.items():
+        equations[view][end] = _without_doppler(own.total(), question, end)
     return Answer(fitted, equations)
 
 

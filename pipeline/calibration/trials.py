@@ -20,7 +20,7 @@ from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..sounder.reading import Reading, mirrored
 from ..sounder.sounder import Sounder
 from .flaws import Flaw, Kind, hardware, lever, response
-from .normal_equations import EndResidual, array_equations, band_equations, misfit, worst_error
+from .normal_equations import ArraySums, EndResidual, band_equations, misfit, worst_error
 from .path_fit import PathFit, observed
 from .posterior import EVIDENCE
 from .strong_paths import Doubt, strong_paths
@@ -198,7 +198,7 @@ def _witnessed(fit: PathFit) -> bool:
 
 def _better_gains(flaw: Flaw, trial: Trial) -> Flaw:
     family, basis = PortGains("", np.arange(len(flaw.values))), flaw.basis
-    terms = array_equations([EndResidual.of(fit, flaw.end) for fit in trial.fits], [family])
+    terms = ArraySums([family]).add(*(EndResidual.of(fit, flaw.end) for fit in trial.fits)).total()
     terms = Likelihood(basis.T @ terms.information @ basis, terms.pull @ basis)
     posterior = Posterior(terms, np.ones(basis.shape[1]))
     logs, live = flaw.values + (basis @ posterior.mean).view(complex), trial.sounder.live[flaw.end]

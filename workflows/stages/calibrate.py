@@ -40,7 +40,7 @@ from .element_spacing import with_checked_spacing
 from .sampling import Sample, Sampler, reread, spread_rows
 
 # Learning from n snapshots adds about (unknowns / n) noise variances to each of the others.
-SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 24, 96, 0.01
+SMALLEST_SAMPLE, LARGEST_SAMPLE, SAMPLED_SHARE = 32, 96, 0.01
 MOST_SCREENED, SCREENED_ENTRIES = 16, 1 << 17  # more of small snapshots, which cost nothing
 
 
@@ -149,10 +149,7 @@ def _learn(
 ) -> None:
     looks, sampled, folds = [], [], []
     for lesson, sampler in zip(lessons, samplers, strict=True):
-        cheap = min(4 * SCREENED_ENTRIES // prod(lesson.sounder.shape), 2 * MOST_SCREENED)
-        count = np.clip(
-            SAMPLED_SHARE * len(sampler.chosen), max(SMALLEST_SAMPLE, cheap), LARGEST_SAMPLE
-        )
+        count = np.clip(SAMPLED_SHARE * len(sampler.chosen), SMALLEST_SAMPLE, LARGEST_SAMPLE)
         sampled.append(spread_rows(sampler.chosen, count))
         looks.append((sampler.sample(sampled[-1]), lesson.sounder))
     signatures = engine.map(_signatures, looks)

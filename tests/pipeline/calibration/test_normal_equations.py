@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from beamtrack.pipeline.calibration.normal_equations import EndResidual, array_equations
+from beamtrack.pipeline.calibration.normal_equations import ArraySums, EndResidual
 from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.calibration.posterior import tuned_variances
 from beamtrack.pipeline.numerics.gaussian import Likelihood, Posterior
@@ -55,7 +55,7 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
     by_error = differences(lambda h: model(h, np.zeros(free)), count).view(float)
     by_path = differences(lambda h: model(np.zeros(count), h), free).view(float)
     by_error -= by_error @ np.linalg.pinv(by_path, 1e-8) @ by_path
-    ours = array_equations([EndResidual(fit, end, np.arange(2))], families)
+    ours = ArraySums(families).add(EndResidual(fit, end, np.arange(2))).total()
     residual = problem.data.ravel() - model(np.zeros(count), np.zeros(free))
     dense = 6 * by_error @ by_error.T, 6 * by_error @ residual.view(float)
     for value, expected in zip((ours.information, ours.pull), dense, strict=True):
