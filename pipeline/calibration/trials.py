@@ -35,6 +35,7 @@ HELPED, MENDED = 3.0, 10.0  # how much a flaw of gains must lower the misfit: a 
 STEPPED = 0.002  # of a path's energy: what a step of 1 dB in one port of four leaves
 GLANCE = (8, 4)  # new paths in each search
 CLEAN = 2.0  # residual over noise, under which the paths explain a snapshot
+PLAIN = 0.3  # cells or log gain: dense multipath can imitate less
 FEWEST_PORTS = 4  # a ramp and a gain fit any two ports, and chance a third
 NOISELESS = 1e-8  # of a snapshot's power; no radio has less noise
 MOST_ROUNDS = 4  # in which one proposer may add flaws
@@ -299,7 +300,7 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     clean = all(fit.residual.left < CLEAN * fit.noise for fit in ours.fits)
     ports = ours.fits[0].ports[flaw.end]
     speaking = witnessed + clean + (flaw.sure and (witnessed or ports >= FEWEST_PORTS))
-    if flaw.kind in OF_PORTS and speaking < 2:
+    if flaw.kind in OF_PORTS and (speaking < 2 or not (clean or abs(flaw.values).max() > PLAIN)):
         return False
     if ours.doubt != TRUSTING:
         ours, theirs = replace(ours, doubt=TRUSTING), replace(theirs, doubt=TRUSTING)
@@ -307,4 +308,5 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     if flaw.kind == Kind.TAPER and more:  # as where taps were cut off
         return False
     odds = ours.advantage(theirs)
-    return bool(np.median(odds) > CLUSTER * (not witnessed) and odds.min() > -CLUSTER)
+    needed = CLUSTER * (flaw.kind == Kind.DELAYS or not witnessed)  # fading shifts delays too
+    return bool(np.median(odds) > needed and odds.min() > -CLUSTER)

@@ -7,9 +7,13 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import CubicSpline
 
-from beamtrack.pipeline import PatternArray, Sounder, estimate_paths
-from beamtrack.workflows import run_campaign
+from beamtrack.pipeline import ElementArray, PatternArray, Sounder, estimate_paths
+from beamtrack.pipeline.geometry import unit_vector
+from beamtrack.pipeline.paths.estimate import Fault
+from beamtrack.pipeline.settings import EstimationSettings
+from beamtrack.workflows import run_campaign, snapshot
 
 COUNT, SIZE, SPACING, NOISE = 12, 128, 312.5e3, 0.02
 DELAY, COSINE = np.array([58e-9, 191e-9]), np.array([0.42, -0.35])
@@ -131,6 +135,8 @@ LASTING = {
     ),
     "antennas 0 and 1 are crossed": lambda c: c[:, [1, 0, 2, 3]],
     "repeat or interpolate": _interpolated,
+    "subcarriers 2, 6, 10": lambda c: CubicSpline(range(2, SIZE, 4), c[..., 2::4], 2)(range(SIZE)),
+    "a filter has smoothed": lambda c: np.apply_along_axis(np.convolve, 2, c, [1, 1, 1], "same"),
     "subcarriers 0, 2, 4": lambda c: c[..., ::2].repeat(2, 2),
     "antenna 3 (identical": lambda c: c[:, [0, 1, 2, 2]],
     "cut off downwards": lambda c: in_parts(np.floor, 12 * c),
@@ -239,3 +245,60 @@ def test_the_recipe_for_a_dw1000(lab, monkeypatch):
     np.c_[np.zeros((COUNT, 1), np.uint8), octets].tofile("accumulator.bin")
     results = follow_recipe("From a DW1000", lab.folder)
     assert np.nanmax(abs(errors(results, delay))) < 4
+
+
+def _dual_panel():
+    """Six elements with two slanted feeds each."""
+    zenith, azimuth = np.radians(np.arange(0, 181, 6)), np.radians(np.arange(-180, 180, 6))
+    turn, tilt = np.meshgrid(azimuth, zenith)
+    u = unit_vector(turn, tilt)
+    waves = np.exp(
+        1j * np.pi * np.tensordot(np.indices((3, 2)).reshape(2, -1).T, u[..., 1:], (1, 2))
+    )
+    feeds = [[s * np.sin(turn) * np.cos(tilt) - np.sin(tilt), s * np.cos(turn)] for s in (1, -1)]
+    values = np.concatenate([(waves * (1.2 + u[..., 0]))[:, None] * feed for feed in feeds])
+    pattern = PatternArray.from_grid(values, zenith, azimuth)
+    return Sounder(tx=ElementArray(), rx=pattern, frequency=OFFSETS)
+
+
+@pytest.mark.parametrize("factor", [-1, 0.5, np.exp(-2j * np.pi * OFFSETS * 25e-9)], ids=np.size)
+@pytest.mark.parametrize("kind", ["beams", "polarized"])
+def test_one_snapshot_of_any_array_is_mended_in_python(lab, kind, factor):
+    beams = np.fft.fft(np.eye(8), norm="ortho")
+    sounder = lab.uniform(rx=(beams, 1)) if kind == "beams" else _dual_panel()
+    omega = lab.paths(sounder, 2, 0.6)
+    sound, stepped = lab.record(sounder, [omega] * 2)
+    ports = stepped.reshape(-1, SIZE)
+    ports[np.argsort(-np.linalg.norm(ports, axis=1))[1]] *= factor
+    before = estimate_paths(sound, sounder)
+    found = estimate_paths(stepped, sounder, previous=before)
+    assert (before.faults, found.faults, len(found.gain)) == (0, Fault.PORT_STEP, 2)
+    deviation = np.sqrt(found.covariance.diagonal().reshape(2, -1)[:, [2, 4]])
+    assert (abs(found.omega - omega)[:, [2, 4]] < 4 * deviation).all() and deviation.max() < 0.02
+    assert not estimate_paths(stepped, sounder, EstimationSettings(calibrate=False)).faults
+
+
+def test_denoising_by_a_window_of_delays_makes_no_paths(lab, channel):
+    taps = np.fft.ifft(channel)
+    taps[..., 32:-4] = 0
+    assert_right(run(lab, np.fft.fft(taps)), "filter or interpolation")
+    assert faulty(lab, "cut_taps") == list(range(COUNT))
+
+
+def test_two_lasting_flaws_are_fitted_together(lab, channel):
+    channel = (channel + 0.05j * channel[..., ::-1].conj()) * np.exp(
+        -2j * np.pi * np.outer([0, 0, 0, 25e-9], OFFSETS)
+    )
+    results = run(lab, channel)
+    assert_right(results, "antenna 3 by up to 25")
+    assert "image at -26 dB" in results.attrs["warnings"]
+
+
+def test_the_plot_of_a_snapshot_shows_it_mended(lab, channel, monkeypatch):
+    channel[SOME, 1] *= -1
+    results = run(lab, channel)
+    monkeypatch.setattr(
+        snapshot, "snapshot_figure", lambda measured, modelled, *_: measured - modelled
+    )
+    left = snapshot.plot_snapshot(lab.folder / "radio.h5", results, SOME[0])
+    assert left.std() == pytest.approx(NOISE, rel=0.15)
