@@ -34,12 +34,11 @@ from .trials import (
     explained,
     refined,
 )
-from .wavefronts import phases_scrambled
+from .wavefronts import may_be_curved, phases_scrambled
 
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 LOUD_ENTRIES = 1 << 13  # of a snapshot, in its loudest port pairs; more would show nothing new
 GROSS = 0.02  # of a path's energy left at an end, from which its phases may mean nothing
-BENT = 0.1  # of that energy, from which it may be a near source in many pieces
 STANDS_OUT = 0.45  # of a port's value, left by a plane wave; errors of 20 % seldom leave more
 CORRELATED = 3.5  # deviations; chance passes that once in 4,000 campaigns
 CLIPPED = 0.005  # of a snapshot's values, from which its ghosts are above -50 dB
@@ -113,17 +112,17 @@ def screen(
     trial, steady = _with_wavefront(trial, 0) if sounder.wide else trial, True
     if learn and not trial.sounder.curved:
         plain = trial.plus(*_conjugate(trial))
-        proposers = [partial(ports.port_flaws, least=STANDS_OUT)]
-        proposers += [ports.image] * reorder
-        trial = explained(plain, proposers)
+        trial = explained(plain, [of_ports := partial(ports.port_flaws, least=STANDS_OUT)])
+        if reorder and any(ports.image(trial)):
+            trial = explained(trial, [ports.image, of_ports])
         if trial.flaws:  # all snapshots polish them, and none may contradict those of the ports
             before = replace(plain, recorded=sample)
             whole = refined(before.with_flaws(trial.flaws), PASSES[3:] * 3)
             lasting = trial is plain or whole.advantage(before).min() > -CLUSTER
             trial = trial.with_flaws(whole.flaws) if lasting else plain
         steady = not _unsteady(trial)
-        if steady and (place := _bent(trial)) is not None:
-            curved = _with_wavefront(plain, place)
+        if steady and (bent := [n for n, fit in trial.glances.items() if may_be_curved(fit)]):
+            curved = _with_wavefront(plain, bent[0])
             trial = trial if curved is plain else curved
     for end in () if learn or trial.sounder.curved else (0, 1):
         noisy = partial(ports.noisy_ports, end=end)
@@ -150,15 +149,6 @@ def _with_wavefront(trial: Trial, place: int) -> Trial:
         return trial
     declared = replace(trial.declared, wavefront=found.wavefront, incoherent=found.incoherent)
     return replace(trial, declared=declared)
-
-
-def _bent(trial: Trial) -> int | None:
-    """The snapshot that may show a curved wave: a large misfit, or one that a few paths take in."""
-    for place, fit in trial.glances.items():
-        if (error := misfit(fit).error @ misfit(fit).shown) > 0:
-            more = strong_paths(fit.problem, TRUSTING, (fit.omega, fit.noise), (2, 2)) or fit
-            return place if error > BENT or misfit(more).error.sum() < error / 5 else None
-    return None
 
 
 def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], ComplexArray]:

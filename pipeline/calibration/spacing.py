@@ -193,8 +193,9 @@ def lines_agree(sightings: Sequence[Sighting]) -> bool:
 
 
 def mounts_explain(sightings: Sequence[Sighting]) -> bool:
-    """Whether turned mounts alone make these lines meet as well as any can."""
-    return _Lines(sightings).solved(3)[1] < AGREE / SHARPER
+    """Whether turned mounts alone make most of these lines meet."""
+    misses = abs((lines := _Lines(sightings)).misses(lines.solved(3)[0]))
+    return bool(np.quantile((misses < AGREE / SHARPER).mean(1), 0.5, method="lower") > 0.5)
 
 
 def learn_spacing(sightings: Sequence[Sighting]) -> list[Spacing] | None:

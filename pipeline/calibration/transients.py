@@ -230,10 +230,10 @@ class Sequel:
         ghosts = _crowd(found, sounder) > PAIR - (found.fit < SUDDEN or not sudden)
         if found.hardware_error > 0 or ghosts or prepared.clipped is not None:
             proposers = [partial(port_flaws, least=0, before=before, known=known)]
-        else:  # late chains may pass for close paths, or for dense multipath
-            counts = [sounder.live[end].sum() * has_chains(sounder.arrays[end]) for end in (0, 1)]
+        else:  # late ports may pass for close paths, or for dense multipath
             changed = found.fit > SUDDEN and (sudden or (before and before.faults))
-            ends = [end for end in (0, 1) if counts[end] > 1 and (changed or counts[end] < ROOMY)]
+            few = [has_chains(array) and array.ports < ROOMY for array in sounder.arrays]
+            ends = [end for end in (0, 1) if sounder.live[end].sum() > 1 and (changed or few[end])]
             proposers = [partial(late_ports, end=end, before=before, known=known) for end in ends]
         if sounder.curved or not proposers:
             return None

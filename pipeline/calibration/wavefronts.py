@@ -11,12 +11,14 @@ from ..estimation.ml.ends import End
 from ..estimation.ml.noise.residual_profile import examine
 from ..estimation.ml.noncoherent import single_path_shares
 from ..sounder.parameters import DOPPLER
+from .normal_equations import misfit
 from .path_fit import QUIETEST, PathFit
 
 TOLERANCE = 0.3  # of a port's value: 17 degrees; a port further off is an outlier
 ANCHORS, CANDIDATES = 6, 12  # ports that are taken as right in turn, and directions polished
 REWEIGHTINGS = 8  # steps of a fit that finds the outliers
 RESOLVED = 0.1  # of a path's spectrum that must be its own: a quarter of a cell from another
+NUDGE = 1e-3  # of the coordinates, for a finite difference
 SCRAMBLED = 0.2  # of a path's energy that no direction explains, from which phases are doubted
 AMPLITUDES_FIT = 0.25  # of that, left by amplitudes alone; a second path at that delay leaves half
 CLEAR = 10.0  # a path's energy over the noise in all its port pairs
@@ -75,6 +77,20 @@ def _polished(
         step = left.view(float) @ np.linalg.pinv(free.view(float), 1e-6)
         at = own.manifold.moved(at, step[:, 0, :2].clip(-TOLERANCE, TOLERANCE))
     return at, guess + 1e-12
+
+
+def may_be_curved(fit: PathFit) -> bool:
+    """Whether the strongest path's misfit is large, or mostly the response's second derivatives."""
+    for end in np.flatnonzero(misfit(fit).shown).tolist():
+        own, values = fit.dictionary.ends[end], end_values(fit, end, 0)
+        at = own.responses(fit.omega[0, own.columns] + NUDGE * np.eye(3, 2, -1))
+        bends = (at[1:, 1:] - at[1:, :1])[[0, 1, 1], [0, 0, 1]] / NUDGE
+        shapes = np.r_[at[:, 0], bends].reshape(-1, len(values)).T
+        left = np.mean(abs(values - shapes @ np.linalg.lstsq(shapes, values, 1e-3)[0]) ** 2)
+        noise, error = fit.noise * len(values) / fit.energy[0], misfit(fit).error[end]
+        if left - noise < error / 3 or error > SCRAMBLED / 2:
+            return True
+    return False
 
 
 def phases_scrambled(problem: Problem) -> bool | None:
