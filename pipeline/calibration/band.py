@@ -20,6 +20,7 @@ LEAST_CHANGE = 1e-3  # of the power: a smaller step (2 degrees) is left to the f
 JUNK_RUN = 6  # subcarriers; Wi-Fi's guard bands, per 20 MHz, are no longer
 NARROWER = 24.0  # unknowns that giving up a sub-band is priced as: two paths in each snapshot
 STOPPED = 10.0  # how much less noise a filter leaves in the quietest tenth of the delays
+SMOOTH = 0.3  # correlation of neighbours' noise; a mean of two subcarriers gives 0.5
 DROOP = 0.7  # of the band's middle, from which the power at its edges may be a filter's: 1.5 dB
 TAPER_DEGREE = 10  # of the polynomial in the logarithm of a response that rolls off
 RANDOM_PHASES = 2.0  # neighbours' products add up to 1 by chance, and to K in a coherent band
@@ -126,14 +127,19 @@ def smoothing(loud: ComplexArray, trial: Trial) -> Proposals:
     ):
         return
     rows = loud[..., run] / response(trial.sounder)[run]
-    power = (abs(np.fft.ifft(rows * np.kaiser(size, 14))) ** 2).mean((0, 1))
+    window = np.kaiser(size, 14)
+    power = (abs(np.fft.fft(rows.conj() * window)) ** 2).mean((0, 1)) / (window @ window)
     early = np.arange(-5 - size // 16, -5)  # beyond that window's main lobe
     level = min(np.median(power[early]), np.median(power[power.argmax() + early]))
     if not level > max(NOISELESS * power.max(), STOPPED * np.quantile(power, 0.1)):
         return
     period = round(level / np.minimum(power, level).mean())
-    inside = (index >= index[heard][0] + period) & (index <= index[heard][-1] - period)
-    if period > 1:
+    left = (trial.data - trial.model)[..., run]  # that level may be of paths, and not of noise
+    if (
+        period > 1
+        and abs(np.vdot(left[..., 1:], left[..., :-1])) > SMOOTH * np.vdot(left, left).real
+    ):
+        inside = (index >= index[heard][0] + period) & (index <= index[heard][-1] - period)
         yield [Flaw(Kind.FILLED, (index % period != 0) | ~inside)]
 
 

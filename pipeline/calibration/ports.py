@@ -26,6 +26,7 @@ LEAST_SKEW = 0.02  # cells beyond the aperture's own delay; less makes ghosts un
 CLEAR_SKEW = 0.15  # cells that one snapshot can tell from the fading of close paths
 STANDS_OUT = 0.25  # of the residual above the noise: what one port must hold
 MISSED = 0.25  # of the energy that the paths promise a port: a live one errs by less
+GROSS = 0.45  # of a port's value, left by a plane wave; errors of 20 % seldom leave more
 LARGEST_IMAGE = 0.3  # of the amplitude: radios suppress their image by 20 dB or more
 
 
@@ -182,9 +183,10 @@ def image(trial: Trial) -> Proposals:
     for fit in trial.glances.values():  # the strongest path's conjugate, at its delay
         footprint = fit.point.signatures[0]
         size = np.vdot(footprint, footprint).real * fit.band_gram[0, 0].real
-        least = max(SIGNIFICANT * fit.noise, misfit(fit).error.sum() * fit.energy[0]) / 2
+        least = max(SIGNIFICANT * fit.noise, misfit(fit).error.sum() * fit.energy[0] / 2) / 2
         twin = abs(footprint @ fit.left[0].ravel()) ** 2 > least * size
-        shown += [twin] * bool(twin or misfit(fit).shown.any())  # at broadside a twin is hidden
+        # At broadside, and at a few beams, a twin may hide in its path.
+        shown += [twin] * bool(twin or (misfit(fit).shown.any() and len(footprint) > ROOMY))
     if trial.has(Kind.IMAGE) or not (shown and all(shown)):
         return
     size, index = trial.sounder.grid_size, trial.sounder.subcarrier_index

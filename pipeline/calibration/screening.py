@@ -39,7 +39,6 @@ from .wavefronts import may_be_curved, phases_scrambled
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 LOUD_ENTRIES = 1 << 13  # of a snapshot, in its loudest port pairs; more would show nothing new
 GROSS = 0.02  # of a path's energy left at an end, from which its phases may mean nothing
-STANDS_OUT = 0.45  # of a port's value, left by a plane wave; errors of 20 % seldom leave more
 CORRELATED = 3.5  # deviations; chance passes that once in 4,000 campaigns
 CLIPPED = 0.005  # of a snapshot's values, from which its ghosts are above -50 dB
 EARLIEST = 2 * np.pi / 3  # rad a subcarrier: a delay before the range's last third is just long
@@ -112,7 +111,7 @@ def screen(
     trial, steady = _with_wavefront(trial, 0) if sounder.wide else trial, True
     if learn and not trial.sounder.curved:
         plain = trial.plus(*_conjugate(trial))
-        trial = explained(plain, [of_ports := partial(ports.port_flaws, least=STANDS_OUT)])
+        trial = explained(plain, [of_ports := partial(ports.port_flaws, least=ports.GROSS)])
         if reorder and any(ports.image(trial)):
             trial = explained(trial, [ports.image, of_ports])
         if trial.flaws:  # all snapshots polish them, and none may contradict those of the ports

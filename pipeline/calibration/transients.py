@@ -29,7 +29,7 @@ from . import entries
 from .flaws import DEAD, Flaw, Kind, hardware
 from .gain_steps import Known, State
 from .normal_equations import mistaken_for
-from .ports import ROOMY, late_ports, port_flaws
+from .ports import GROSS, ROOMY, late_ports, port_flaws
 from .posterior import EVIDENCE
 from .strong_paths import squints
 from .trials import Trial, explained, path_price
@@ -228,8 +228,9 @@ class Sequel:
         known = [*self.known, *Steps.of(self.steps[-2:]).states]
         # A pair of ghosts leaves the residual as it was, and one of rich multipath seldom does.
         ghosts = _crowd(found, sounder) > PAIR - (found.fit < SUDDEN or not sudden)
-        if found.hardware_error > 0 or ghosts or prepared.clipped is not None:
-            proposers = [partial(port_flaws, least=0, before=before, known=known)]
+        least = 0 if prepared.clipped is None else GROSS  # clipping lowers the loud ports' levels
+        if found.hardware_error > 0 or ghosts or least:
+            proposers = [partial(port_flaws, least=least, before=before, known=known)]
         else:  # late ports may pass for close paths, or for dense multipath
             changed = found.fit > SUDDEN and (sudden or (before and before.faults))
             few = [has_chains(array) and array.ports < ROOMY for array in sounder.arrays]

@@ -291,7 +291,8 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     ones. Without a second path it must also save more than one ghost.
     """
     if flaw.kind not in (*OF_PORTS, Kind.NOISY, Kind.IMAGE, Kind.TAPER):
-        return bool(ours.advantage(theirs).sum() > 0)
+        odds = ours.advantage(theirs)  # a bias is a path in every snapshot, or none
+        return bool(odds.sum() > 0 and (flaw.kind != Kind.BIAS or odds.min() > EVIDENCE))
     helped = HELPED if len(ours.recorded) > 1 and flaw.kind != Kind.CROSSED else MENDED
     spatial = flaw.kind in (Kind.GAINS, Kind.CROSSED, Kind.NOISY)
     if not ours.fits or (spatial and ours.error(flaw.end) > theirs.error(flaw.end) / helped):
