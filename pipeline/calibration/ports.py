@@ -18,7 +18,7 @@ from .wavefronts import end_values, nearest_waves
 
 CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
 ALIVE = 3.0  # how much further the typical port's must, for the others' silence to mean something
-MOST_EXCHANGED = 16  # ports; in larger arrays only whole rows and columns are exchanged
+MOST_EXCHANGED = 16  # ports, rows or columns; the pairs of more take too long to try
 HELPED = 3.0  # factor by which an exchange must lower the strongest paths' misfit, to be tried
 ROOMY = 8  # ports, or dimensions of their residual, in which two paths cannot hide an error
 FINE = 32  # steps to a delay cell, in the search for the ports' delays
@@ -95,15 +95,11 @@ def _exchange(trial: Trial, fit: PathFit, end: int) -> Proposals:
     array, ports = trial.sounder.arrays[end], np.arange(trial.sounder.ports[end])
     if trial.has(Kind.GAINS, Kind.DELAYS, Kind.CROSSED, end=end):
         return
-    lines = [ports[:, None]] if 2 < len(ports) <= MOST_EXCHANGED else []
-    if (
-        isinstance(array, UniformArray)
-        and has_chains(trial.sounder.arrays[end])
-        and min(array.shape) > 1
-    ):
+    lines = [ports[:, None]] if len(ports) > 2 else []
+    if isinstance(array, UniformArray) and has_chains(array) and min(array.shape) > 1:
         lines += [ports.reshape(array.shape), ports.reshape(array.shape).T]
     orders = [ports]
-    for members in lines if trial.sounder.live[end].all() else ():
+    for members in (m for m in lines if len(m) <= MOST_EXCHANGED and trial.sounder.live[end].all()):
         for one, other in sorted(combinations(members, 2), key=lambda two: two[1][0] - two[0][0]):
             orders.append(ports.copy())
             orders[-1][one], orders[-1][other] = other, one

@@ -226,8 +226,8 @@ class Sequel:
         elif before and (before.hardware_error > 0 or _crowd(before, sounder) > PAIR):
             before = None  # its directions may be ghosts
         known = [*self.known, *Steps.of(self.steps[-2:]).states]
-        # A pair of ghosts leaves the residual as it was, and one of rich multipath seldom does.
-        ghosts = _crowd(found, sounder) > PAIR - (found.fit < SUDDEN or not sudden)
+        # A few ghosts leave the residual as it was, and a cluster of rich multipath seldom does.
+        ghosts = _crowd(found, sounder) >= PAIR * (1 if found.fit < SUDDEN or not sudden else 2)
         least = 0 if prepared.clipped is None else GROSS  # clipping lowers the loud ports' levels
         if found.hardware_error > 0 or ghosts or least:
             proposers = [partial(port_flaws, least=least, before=before, known=known)]

@@ -58,8 +58,11 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
     ours = ArraySums(families).add(EndResidual(fit, end, np.arange(2))).total()
     residual = problem.data.ravel() - model(np.zeros(count), np.zeros(free))
     dense = 6 * by_error @ by_error.T, 6 * by_error @ residual.view(float)
-    for value, expected in zip((ours.information, ours.pull), dense, strict=True):
-        np.testing.assert_allclose(value, expected, atol=1e-4 * abs(expected).max())
+    # The projection loses 1e-6 of a path's energy, which is 1e-3 of its product with the noise.
+    for value, expected, share in zip(
+        (ours.information, ours.pull), dense, (1e-5, 3e-3), strict=True
+    ):
+        np.testing.assert_allclose(value, expected, atol=share * abs(expected).max())
 
 
 def test_the_evidence_is_the_gaussian_marginal_likelihood():
