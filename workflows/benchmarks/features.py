@@ -8,7 +8,7 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from functools import cache, partial
 from itertools import count
 from pathlib import Path
@@ -42,7 +42,8 @@ def cpu_seconds(function: Callable[[], object]) -> float:
 def time_study(name: str, drives: Sequence[Path], snapshots: int | None) -> Iterator[Row]:
     """The `COLUMNS` of each row, in s; the last is its "Python large" over the first row's.
 
-    The first of the `drives` takes the place of the street, and all of them that of its stations.
+    A command that refuses its input has no time. The first of the `drives` takes the place of the
+    street, and all of them that of its stations.
     """
     study = tomllib.loads((HERE / "studies.toml").read_text())[name]
     large, numbers, first = snapshots or study["snapshots"], count(), None
@@ -72,14 +73,16 @@ def time_study(name: str, drives: Sequence[Path], snapshots: int | None) -> Iter
             words = row.get("command", RUN).split()
             places = {"CAMPAIGN": path, "OUTPUT": new_path()}
             places |= {"RESULTS": results(path)} if "RESULTS" in words else {}
-            return cpu_seconds(partial(way, [str(places.get(word, word)) for word in words]))
+            with suppress(SystemExit, subprocess.CalledProcessError):  # it has said why
+                return cpu_seconds(partial(way, [str(places.get(word, word)) for word in words]))
+            return None
 
         for label, row in study["rows"].items():
             sizes = max(large // SMALL_SHARE, 1), large
             timed(row, sizes[0], _in_python)  # for the imports and the compiled code
             times = [timed(row, size, way) for size in sizes for way in (_in_python, _as_command)]
             first = first or times[2]
-            yield label, [*times, times[2] / first]
+            yield label, [*times, times[2] and times[2] / first]
 
 
 def _in_python(arguments: list[str]) -> None:

@@ -22,14 +22,21 @@ def test_every_contestant_is_timed(monkeypatch):
     assert set(times) == {"default job", "esprit job", "SciPy svds", "TensorLy CP", "read and FFT"}
 
 
-def test_the_table_has_every_export_and_each_row_runs(monkeypatch):
-    commands = []
-    monkeypatch.setattr(features, "_as_command", commands.append)
+def test_the_table_has_every_export_and_only_valid_commands(monkeypatch):
+    exports = set()
+
+    def parsed(arguments):
+        context = main.get_command(None, arguments[0]).make_context("", arguments[1:])
+        exports.update(context.params.get("formats", ()))
+        if "sionna-rt" in arguments:  # as for results without a surface
+            raise SystemExit(2)
+
+    for way in ("_in_python", "_as_command"):
+        monkeypatch.setattr(features, way, parsed)
     done = CliRunner().invoke(main, ["benchmark", "--study", "features", "--snapshots", "2"])
-    assert done.exit_code == 0, done.output
-    assert {c[c.index("--to") + 1] for c in commands if "--to" in c} == set(FORMATS)
-    rows = [line.split() for line in done.stdout.splitlines()[1:]]
-    assert len(rows) > len(commands) / 2 and rows[0][-1] == "1.00"
+    assert done.exit_code == 0 and exports == set(FORMATS), done.output
+    rows = [line.split() for line in done.stdout.splitlines()]
+    assert rows[1][-1] == "1.00" and rows[-1] == ["sionna-rt"]
 
 
 def test_a_study_times_real_commands():
