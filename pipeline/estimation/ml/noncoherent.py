@@ -25,6 +25,7 @@ from .refinement.levenberg_marquardt import Fit
 
 MOST_PATHS = 16
 COHERENT = 0.7  # of the energy at a delay: a direction with more has small errors at most
+PHASED = 0.8  # of that energy: with more, nobody asks for the amplitudes, whose table is large
 PROOF = 1e3  # noise variances: a path this strong that leaves nothing shows that phases hold
 ONE_DIRECTION = 0.9  # squared correlation of amplitudes; interfering paths reach about 0.8
 AMPLITUDE_ERROR = (
@@ -56,6 +57,8 @@ def single_path_shares(
     """The share of the signal in `pairs` that one path explains: with phases, and without."""
     power = (abs(pairs) ** 2).reshape(len(dictionary.ends[0].beams), -1)
     coherent = best_paths(dictionary, pairs[None])[1][0] / (1 - noise / power.mean())
+    if coherent > PHASED:
+        return float(coherent), 1.0
     sizes = np.sqrt(np.maximum(power - noise, 0))
     tx, rx = (_amplitudes(end)[0] for end in dictionary.ends)
     along = tx[(tx @ np.linalg.norm(sizes, axis=1)).argmax()] @ sizes
