@@ -54,7 +54,7 @@ class Forecast:
         change: Of those, from one snapshot to the next.
         covariance: Of each value, of the value and its change, and of the change, on a last axis.
         resolved: False for the pieces of a cluster, which are sought anew, (path,).
-        cleared: True for the paths whose directions were in no doubt, (path,).
+        cleared: True for the paths that no other lobe came near to, (path,).
         noise: The last thermal noise variance, as recorded.
         even_noise: That variance when the noise last proved even over subcarriers and beams; NaN
             if it did not.

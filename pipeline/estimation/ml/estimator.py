@@ -107,7 +107,7 @@ def estimate_ml(
         **_qualities(solution.residual, _unexplained(solution)),
     )
     if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
-        estimate = estimate.of_paths(np.argsort(-fit.energy))
+        estimate = estimate.of_paths(np.argsort(-fit.energy, kind="stable"))
     if solution.errors is None:
         plain = solution.problem.weight is problem.weight
         even = scale**2 * (even if usual else solution.residual.floor if plain else np.nan)

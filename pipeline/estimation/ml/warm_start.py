@@ -11,12 +11,14 @@ from ...geometry import wrap
 from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
 from ...numerics.small_matrices import row_energy
-from ...paths.estimate import Forecast, PathEstimate, PathFlag
+from ...paths.estimate import Forecast, PathEstimate
 from ...records import changed
 from ...sounder.parameters import DELAY
 from .delay_projection import Problem, difference, spectra_of
 from .detection.add_paths import SAME_NOISE, SMALL_SNAPSHOT, as_before, quiet, restart
+from .detection.grating_lobes import rivals_of
 from .detection.prune_paths import OVERSTATED, begun, settle_further
+from .marks import ANGLE
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
 from .refinement.shapes import gain_atoms
@@ -162,7 +164,10 @@ def next_forecast(
     dictionary, band, omega = solution.problem.dictionary, solution.problem.band, estimate.omega
     omega = omega if estimate.doppler is None else np.column_stack([omega, estimate.doppler])
     variance = estimate.covariance.diagonal().reshape(len(omega), -1).copy()
-    assert estimate.flags is not None
+    assert solution.fit is not None and estimate.flags is not None
+    cleared = np.ones(len(omega), bool)
+    for rivals in rivals_of(solution.problem, solution.fit):
+        cleared[rivals.path] = False
     before = (omega[:0], omega[:0], np.zeros((0, omega.shape[1], 3)))
     if earlier is not None:
         before = earlier.omega, earlier.change, earlier.covariance
@@ -174,7 +179,8 @@ def next_forecast(
         change=change,
         covariance=covariance,
         resolved=variance[:, DELAY] < (SETTLED * band.cell) ** 2,
-        cleared=estimate.flags & PathFlag.AMBIGUOUS_ANGLE.value == 0,
+        cleared=cleared[np.argsort(-solution.fit.energy, kind="stable")]
+        & (estimate.flags & ANGLE == 0),
         noise=residual.floor * scale**2,
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
