@@ -68,6 +68,10 @@ def average(likelihood: Likelihood, model: Model) -> Average:
     groups, floor = scales(model), model.noise.angle_floor[model.used].min()
     if "turn" in groups and floor > LOOSE:  # then mounts are off, whether or not that shows yet
         groups["turn"] = {k: v for k, v in TURNS.items() if 2 * k > min(floor, max(TURNS))}
+    yaw = by_station(np.arange(len(model.shared)))[model.used, TURN.stop - 1]
+    yaw = yaw[(likelihood.information[yaw, yaw] * BY_EYE**2 < 1) & (model.declared_std[yaw] == 0)]
+    if "turn" in groups and len(yaw) == model.used.sum() == 1 and not model.heading_free:
+        groups["turn"] = {BY_EYE: 1.0}  # one antenna cannot show that its station's mount is sound
     chosen = {name: group_prior(name, max(groups[name]), model) for name in groups}
 
     def prior_std(**changed: FloatArray) -> FloatArray:
@@ -92,8 +96,6 @@ def average(likelihood: Likelihood, model: Model) -> Average:
         gap = (other := Posterior(likelihood, std)).mean - final.mean
         covariance += share * (other.covariance + np.outer(gap, gap))
     # A mount that is level may still point anywhere, so a yaw that nothing sees keeps its slab.
-    yaw = by_station(np.arange(len(covariance)))[model.used, TURN.stop - 1]
-    yaw = yaw[(likelihood.information[yaw, yaw] * BY_EYE**2 < 1) & (model.declared_std[yaw] == 0)]
     covariance[yaw, yaw] = np.maximum(covariance[yaw, yaw], BY_EYE**2 * ("turn" in groups))
     return Average(
         prior_std=prior_std(),

@@ -59,6 +59,8 @@ def _with_clock(slam: Slam, clock: Clock) -> Slam:
     other.solve(1, robust=False)
     if clock == "drift" and slam.motion:
         other.learn(noise=False, drive=slam.motion)
+        if slam.model.clock == "known":  # from that solution, a drift can only fit better
+            other.estimate = slam.estimate.copy()
         other.solve(1)
     if clock != "known" and not other.like(slam.estimate):  # then it is not linear
         other.solve(ITERATIONS)

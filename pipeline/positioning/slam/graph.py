@@ -13,7 +13,7 @@ import numpy as np
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
 from ..association.priors import TAIL
-from ..landmarks import CLUTTER, LEAN, REFLECTIONS, Estimate
+from ..landmarks import CLUTTER, LEAN, PLANE, REFLECTIONS, Estimate
 from ..measurement_model import (
     BY_MOBILE,
     BY_PARTS,
@@ -329,15 +329,20 @@ class Graph:
         factors = [_mixed(found[rows], columns[rows], white) for rows, white in self.mixer]
         return (factors or [(found, columns)]) + self._curvature_factors()
 
+    def _priors(self, chosen: BoolArray) -> Factors:
+        """The firm priors of some parts."""
+        parts = self.estimate.map
+        firm = parts.firm & (self.part_index >= 0) & chosen[:, None]
+        prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / parts.width[firm][:, None]
+        return prior[:, None], np.c_[np.full(firm.sum(), self.last), self.part_index[firm]]
+
     def _firm_factors(self) -> Iterator[Factors]:
         """What is known of the map in the world frame, which no calibration weakens."""
-        parts = self.estimate.map
-        firm = parts.firm & (self.part_index >= 0)
-        prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / parts.width[firm][:, None]
-        at = np.c_[np.full(firm.sum(), self.last), self.part_index[firm]]
-        yield prior[:, None], at
+        yield self._priors(self.estimate.map.role == PLANE)
 
     def _other_factors(self) -> Iterator[Factors]:
+        # An image was proposed upright in the present frame, and would only confirm that.
+        yield self._priors(self.estimate.map.role != PLANE)
         if self.motion is not None:
             found, at = self.motion.linearize(self.estimate.state, self.state_index, self.present)
             yield found, np.c_[np.full(len(at), self.last), at]

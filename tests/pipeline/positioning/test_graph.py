@@ -280,11 +280,14 @@ def test_the_average_over_a_mounts_scales_is_that_of_the_dense_mixture(seen):
     """Only the station's tilts are measured, and they tell how far the mobile's may be off."""
     information, noise = np.diag(np.isin(np.arange(16), (3, 4)) / 5e-4**2), 5e-4**2
     likelihood = Likelihood(information, information @ np.full(16, seen))
-    found, scale = average(likelihood, replace(MODEL, offsets_declared=True)), np.array([*TURNS])
+    found, scale = (
+        average(likelihood, replace(MODEL, offsets_declared=True, heading_free=True)),
+        np.array([*TURNS]),
+    )
     density = [multivariate_normal([0, 0], noise + each**2).pdf([seen] * 2) for each in scale]
     joint = np.array([*TURNS.values()]) * density
     zero = multivariate_normal([0, 0], noise).logpdf([seen] * 2)
     assert found.evidence == pytest.approx(np.log(joint.sum()) - zero)
     weight = joint / joint.sum()
     assert found.covariance[5, 5] >= np.radians(0.97) ** 2
-    assert found.covariance[-1, -1] == pytest.approx((weight * (weight > 0.02)) @ scale**2, rel=0.1)
+    assert found.covariance[-2, -2] == pytest.approx((weight * (weight > 0.02)) @ scale**2, rel=0.1)
