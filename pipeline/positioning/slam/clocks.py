@@ -10,6 +10,7 @@ from .graph import ITERATIONS
 from .state import Slam
 
 SLIGHT_DRIFT = 0.1  # m, root mean square: a free oscillator strays so far within a second
+UNCONVERGED = 10.0  # nats by which a drift, which holds a known clock, may still fit worse
 DECISIVE = 100.0  # nats behind the best clock, at which another is given up
 
 
@@ -35,6 +36,8 @@ def choose_clock(slam: Slam) -> None:
         stray = np.std(drift.estimate.state[slam.estimate.placed, BIAS])
         if stray < SLIGHT_DRIFT:
             drift.odds = min(drift.odds, known.odds - (1 if stray > LENGTH_TOLERANCE else DECISIVE))
+        elif drift.graph.loss > known.graph.loss + UNCONVERGED:  # so nothing speaks against it
+            drift.odds = known.odds - 1
     best = max(found, key=lambda each: each.odds)
     if best.model.clock != own:
         slam.become(best)

@@ -240,13 +240,14 @@ class Graph:
         return residual
 
     def evidence(self) -> float:
-        """Laplace's log evidence, but for what all clocks share."""
+        """Laplace's log evidence, but for what all clocks share. Its paths' part is `loss`."""
         residual, parts = self.residuals(), self.estimate.map
         loss = robust_loss((residual[:, :RATE] ** 2).sum(1), self.used[:, :RATE].sum(1))
         loss += robust_loss(residual[:, RATE] ** 2, 1)
         curved, found = self.curvatures()
         loss[curved] += robust_loss(found[:, 0] ** 2, 1)
-        total = -loss @ self.estimate.weight[self.rows] - self.factors.log_determinant / 2
+        self.loss = float(loss @ self.estimate.weight[self.rows])
+        total = -self.loss - self.factors.log_determinant / 2
         firm = parts.firm & (self.part_index >= 0)
         total -= ((parts.value[firm] / parts.width[firm]) ** 2).sum() / 2
         vague = self.state_index[:, [*range(BIAS, self.state_index.shape[1] - RATES), DRIFT]]
