@@ -30,6 +30,7 @@ SLACK, INWARD = 0.1, 2.0
 HOPELESS = 20.0  # nats by which a rival may trail before it no longer counts
 # Of a path's energy: how well each further step from the grid tells a rival's loss; their damping.
 ROUGH, RIDGE = (1e-2, 1e-3, 1e-4), 1e-4
+STEEP = 1.5  # squared rad of rms phase in a grid's step: thrice what the grids are made for
 UNPOLISHED = 1e-6  # of a path's energy: what that peak may still gain in a fit
 WHOLE = 0.9  # of the pieces' energy: a direction that holds less is not their path
 
@@ -109,6 +110,8 @@ def rivals_in(
                 far = other.frames(there)[0][:, 0].conj() @ ours[which]
             loss = energy[which] - row_energy(far @ theirs[:, 0].conj().mT).sum(1)
             kept = loss < (margin + rough * energy)[which]
+            if rough > ROUGH[-1]:  # near a null the first steps may overshoot
+                kept |= turning(theirs) @ end.strides[:2] ** 2 > STEEP
             which, there, loss, heard = which[kept], there[kept], loss[kept], heard[kept]
             if rough > ROUGH[-1] and len(which):
                 there = polished(end, dominant(far[kept]), there, theirs[kept], RIDGE)
