@@ -174,7 +174,7 @@ class Scanner:
         """Curved waves that may be those in `values` (part, port, other end's port, column)."""
         if self.near or self.focus * NEAREST * self.end.radius > 1 or not (coarse := self.lagged):
             return self.near
-        pairs = values[:, coarse.end.chosen] * values[:, coarse.end.partners].conj()  # type: ignore[attr-defined]
+        pairs = values[:, coarse.end.chosen] * values[:, coarse.end.partners].conj()  # type: ignore[attr-defined, index]
         grids = [grid for grid in (coarse.far, coarse.near) if grid]
         fits = np.vstack([grid.beams(pairs.sum(2)).real.sum((0, 2)) for grid in grids])
         reach, places = coarse.step / self.step, []
