@@ -168,7 +168,7 @@ def joinings(problem: Problem, fit: Fit) -> list[FloatArray]:
         (apart[..., :DELAY].sum(2) <= 2) & ~apart[..., DELAY] & (fit.energy < fit.energy[:, None])
     )
     groups, found = dict[tuple[int, ...], None](), []
-    for host in np.flatnonzero(close.any(1)):
+    for host in np.flatnonzero(close.any(1)).tolist():
         weaker = np.flatnonzero(close[host])
         sharing = [weaker[~apart[host, weaker, end].any(1)] for end in END_COLUMNS]
         groups |= {
