@@ -178,8 +178,8 @@ def _scene(diagnosis: Diagnosis) -> Iterator[Note]:
     if not all(each.model.still for each in findings):
         yield Note(
             "Fixed landmarks explain less than half of the lasting paths, as when reflectors move. "
-            "So no map was made, and only motion carries the track through snapshots without a "
-            "position of their own. A second station would fill those.",
+            "So no walls were mapped, and only the line of sight and the ground carry the track. "
+            "A second station would fill the snapshots without them.",
             "moving_scene",
         )
     scale = noise.scale * max(np.median([each.misfit for each in findings]), 1) ** 0.5

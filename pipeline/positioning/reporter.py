@@ -232,7 +232,8 @@ class Reporter:
         poor = estimate.weight < np.median(estimate.weight[self.graph.rows]) * 0.7
         sound = np.bincount(estimate.parts[single, 0], (~weak & ~poor)[single], count)
         plain = 2 * sound > np.bincount(estimate.parts[single, 0], minlength=count)
-        return estimate.sightings >= np.where(plain, LEAST_SEEN, LEAST_SEEN**2)
+        few = np.clip(len(self.lift) // 2, FEWEST_SIGHTINGS, LEAST_SEEN)  # in a short campaign
+        return estimate.sightings >= np.where(plain, few, LEAST_SEEN**2)
 
     def surfaces(self, core: IntArray, by_path: ByPath, rows: IntArray) -> Surfaces:
         """The planes that the `core` rows of the graph meet, which are entered for those paths."""

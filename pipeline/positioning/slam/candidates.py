@@ -25,6 +25,7 @@ from ..rotations import UP, cross, dot, turn_about_vertical, unit
 SHARES = {"plane": 0.6, "slope": 0.02, "point": 0.2, "image": 0.1, "anchor": 0.02, "known": 0.5}
 SPREAD = 0.5  # of a path's length, and rad: how far from any guess an unknown part may lie
 BESIDE = 0.5  # m: an image so near its station is the station itself, and no explanation
+GROUND = 10.0  # times likelier that a level plane lies so near z = 0, than at any other height
 OFF_AXIS = 0.3  # rad: a plane that seems this far from upright or level is not tried as such
 
 
@@ -103,6 +104,8 @@ def new_candidates(seen: Sightings, planar: bool) -> tuple[Candidates, Parts]:
             parts[:, k] = sum(map(len, table)) + np.arange(len(piece))
             table.append(each)
         share = seen.single[piece] if kind < IMAGE else 1 - seen.single[piece]
+        # A level array sees a floor and its image above alike, but the world's z starts at a floor.
+        share = share * np.where(own[0].level & (abs(own[0].centre[:, 2]) < BESIDE), GROUND, 1)
         found.append(
             Candidates(
                 piece=piece,
