@@ -13,7 +13,7 @@ from .flaws import Flaw, Kind
 from .gain_steps import Known, gain_steps
 from .normal_equations import misfit, worst_error
 from .path_fit import PathFit
-from .trials import SIGNIFICANT, Proposals, Trial, image_step
+from .trials import SIGNIFICANT, STEPPED, Proposals, Trial, image_step
 from .wavefronts import end_values, nearest_waves
 
 CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
@@ -44,7 +44,7 @@ def port_flaws(
     for end in (0, 1):
         if trial.sounder.live[end].sum() < 2:
             continue
-        if any(worst_error(fit)[end] for fit in trial.glances.values()):
+        if any(worst_error(fit)[end] > STEPPED / 10 for fit in trial.glances.values()):
             yield from noisy_ports(trial, end)
         if wrong := trial.worst(end):
             yield from _exchange(trial, wrong, end)

@@ -107,7 +107,7 @@ def _without_doppler(terms: Likelihood, question: Question, end: int) -> Likelih
     All that tells them apart is a slight ramp at the faster end, which has errors of its own.
     """
     own, other = (dictionary_of(question.sounder).ends[each] for each in (end, 1 - end))
-    if own.time is None or own.time.std() <= np.std(other.time):
+    if own.time is None or other.time is None or own.time.std() <= other.time.std():
         return terms
     ramp = np.zeros(question.sounder.ports[end], complex)
     ramp[question.sounder.live[end]] = 1j * (own.time - own.time.mean())

@@ -115,7 +115,9 @@ def squints(snapshot: ComplexArray, sounder: Sounder) -> bool:
     """Whether a snapshot shows squint that the sounder lacks, by paths that cannot imitate it."""
     if sounder.squints or sounder.incoherent or not sounder.squint_phase:
         return False
-    if (fit := strong_paths(observed(snapshot, sounder), Doubt(SQUINTED, SQUINTED))) is None:
+    if (
+        fit := strong_paths(observed(snapshot, sounder), Doubt(SQUINTED, SQUINTED), None, (4,))
+    ) is None:
         return False
     data = prepare_snapshot(snapshot.reshape(sounder.shape), sounder).data
     doppler = fit.omega[:, DOPPLER] if sounder.layout.doppler else None
