@@ -178,11 +178,13 @@ def image(trial: Trial) -> Proposals:
     shown = []
     for fit in trial.glances.values():  # the strongest path's conjugate, at its delay
         footprint = fit.point.signatures[0]
-        size = np.vdot(footprint, footprint).real * fit.band_gram[0, 0].real
-        least = max(SIGNIFICANT * fit.noise, misfit(fit).error.sum() * fit.energy[0] / 2) / 2
-        twin = abs(footprint @ fit.left[0].ravel()) ** 2 > least * size
-        # At broadside, and at a few beams, a twin may hide in its path.
-        shown += [twin] * bool(twin or (misfit(fit).shown.any() and len(footprint) > ROOMY))
+        gram, size = fit.band_gram[0, 0].real, np.vdot(footprint, footprint).real
+        own = 1 - abs(footprint @ footprint / size) ** 2  # the rest of it hides in the path
+        twin = abs(footprint @ fit.left[0].ravel()) ** 2 / (size * gram * max(own, 1e-3))
+        dense = np.vdot(fit.left[0], fit.left[0]).real / gram / max(len(footprint), ROOMY**2)
+        least = max(SIGNIFICANT * max(fit.noise, dense), misfit(fit).error.sum() * fit.energy[0])
+        if twin > least / 2 or (misfit(fit).shown.any() and len(footprint) > ROOMY):
+            shown.append(twin > least / 2)
     if trial.has(Kind.IMAGE) or not (shown and all(shown)):
         return
     size, index = trial.sounder.grid_size, trial.sounder.subcarrier_index

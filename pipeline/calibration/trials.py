@@ -35,7 +35,7 @@ HELPED, MENDED = 3.0, 10.0  # how much a flaw of gains must lower the misfit: a 
 STEPPED = 0.002  # of a path's energy: what a step of 1 dB in one port of four leaves
 GLANCE = (8, 4)  # new paths in each search
 CLEAN = 2.0  # residual over noise, under which the paths explain a snapshot
-PLAIN = 0.3  # cells or log gain: dense multipath can imitate less
+PLAIN = {Kind.GAINS: 0.3, Kind.DELAYS: 0.3, Kind.IMAGE: 0.025}  # dense multipath can imitate less
 FEWEST_PORTS = 4  # a ramp and a gain fit any two ports, and chance a third
 NOISELESS = 1e-8  # of a snapshot's power; no radio has less noise
 MOST_ROUNDS = 4  # in which one proposer may add flaws
@@ -301,7 +301,8 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     clean = all(fit.residual.left < CLEAN * fit.noise for fit in ours.fits)
     ports = ours.fits[0].ports[flaw.end]
     speaking = witnessed + clean + (flaw.sure and (witnessed or ports >= FEWEST_PORTS))
-    if flaw.kind in OF_PORTS and (speaking < 2 or not (clean or abs(flaw.values).max() > PLAIN)):
+    plain = clean or abs(flaw.values).max() > PLAIN.get(flaw.kind, 0)
+    if not plain or (flaw.kind in OF_PORTS and speaking < 2):
         return False
     if ours.doubt != TRUSTING:
         ours, theirs = replace(ours, doubt=TRUSTING), replace(theirs, doubt=TRUSTING)
