@@ -240,6 +240,7 @@ def _question(
         search=search,
         sector=SECTORS[turn] if turn < len(SECTORS) and not lesson.still else 0.0,
         stride=stride,
+        fresh=(8, 8) if lesson.screening.error < SLIGHT else (6, 4),  # faint paths imitate those
         view=lesson.screening.view if lesson.still else None,
     )
     return question, lesson.fitted if turn >= FRESH_ROUNDS else []

@@ -18,7 +18,6 @@ from .path_fit import PathFit, observed
 from .strong_paths import Doubt, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
-FRESH, FURTHER = (6, 4), (4,)  # new paths in each search, which reaches 25 dB further down
 SAME_VIEW = 0.5  # squared correlation of footprints
 RIM, RIM_SECTOR = 0.1, 0.25  # the sine of an angle to a panel's plane, and `Question.sector` there
 
@@ -34,6 +33,7 @@ class Question:
         sector: Paths count only if an end hears them this well, from 0 to 1. Outside its beams
             a small error is a large one, and leads to the wrong lobe.
         stride: Only every such snapshot is fitted while the errors are large.
+        fresh: New paths in a snapshot's first two searches; each reaches 25 dB further down.
         search: Whether paths are sought beside those that a snapshot starts from.
         view: In a still scene, the strongest path's footprint. Paths like it and all others then
             get equations of their own, as snapshots are no check on each other.
@@ -45,6 +45,7 @@ class Question:
     doubt: Doubt
     sector: float = 0.0
     stride: int = 1
+    fresh: tuple[int, int] = (8, 8)
     search: bool = True
     view: ComplexArray | None = None
 
@@ -119,7 +120,8 @@ def _without_doppler(terms: Likelihood, question: Question, end: int) -> Likelih
 
 
 def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
-    searches = FURTHER * (question.search and len(start.omega) < sum(FRESH)) if start else FRESH
+    further = question.search and start and len(start.omega) < sum(question.fresh)
+    searches = question.fresh[1:] * bool(further) if start else question.fresh
     known = None if start is None else (start.omega, start.noise)
     return strong_paths(observed(snapshot, question.sounder), question.doubt, known, searches)
 
