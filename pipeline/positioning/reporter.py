@@ -6,6 +6,7 @@ import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance, wrap
+from .aiding.factors import AidedGraph
 from .association.priors import LYING
 from .landmarks import ANCHOR, IMAGE, REFLECTIONS, SCATTERED
 from .measurement_model import BY_PARTS, BY_RATES, GATES
@@ -168,7 +169,7 @@ class Reporter:
         Where a path passes to a nearly coplanar facade, its anchor turns by less than a test can
         see. That is as frequent as the paths are that no lasting plane or image explains. A lone
         anchor may lie on either side of the mobile's array, and so lead it anywhere. Beyond the
-        snapshots that their paths determine, a turn may pass for a drift of the clock.
+        snapshots that paths or aids determine, a turn may pass for a drift of the clock.
         """
         estimate, at = self.estimate, self.paths.snapshot
         lasting = np.r_[estimate.sightings, 0][estimate.parts[:, 0]] >= LEAST_SEEN
@@ -183,8 +184,11 @@ class Reporter:
         step = np.linalg.norm(np.diff(estimate.state[:, POSITION], axis=0), axis=1)
         way = np.r_[0, np.cumsum(step * share[1:])]
         slip = FACETS * abs(way - way[nearest_marked(0 * fixed, fixed, way)]) * fixed.any()
-        way = np.r_[0, np.cumsum(step)]
-        within = way[self.slam.determined] if self.slam.determined.any() else way
+        way, held = np.r_[0, np.cumsum(step)], self.slam.determined.copy()
+        if isinstance(self.graph, AidedGraph):
+            held |= self.graph.odometry is not None
+            held[self.graph.surveyed.snapshot if self.graph.surveyed else []] = True
+        within = way[held] if held.any() else way
         return np.hypot(slip, UNSEEN_TURN * (way - way.clip(within[0], within[-1])))
 
     def landmarks(self, core: IntArray, rows: IntArray) -> Landmarks:

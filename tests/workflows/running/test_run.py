@@ -49,7 +49,7 @@ def test_the_run_gives_the_plain_functions_numbers(campaign, reference):
 
 
 def test_block_size_changes_far_less_than_the_noise(campaign, reference, monkeypatch):
-    monkeypatch.setattr(blocks, "LARGEST_LIGHT_BLOCK", 7)
+    monkeypatch.setattr(blocks, "block_length", lambda first, sounder: 7)
     results = run_campaign(campaign, workers=1)
     for name in ("delay", "aoa_azimuth", "gain_real"):
         moved = abs(results[name] - reference[name]) / reference[f"{name}_std"]
