@@ -70,7 +70,9 @@ def noisy_ports(trial: Trial, end: int) -> Proposals:
         yield [Flaw(Kind.NOISY, quiet, end)]
     elif quiet.any() and trial.sounder.incoherent is None:
         promised, left, _ = _in_ports(trial, end)
-        missing = promised * (quiet & (left > MISSED * promised) & (promised > SIGNIFICANT))
+        # A dead beam leaves what it was promised. One that leaves more hears a path of its own.
+        hole = (left > MISSED * promised) & (left < 2 * (promised + SIGNIFICANT))
+        missing = promised * (quiet & hole & (promised > SIGNIFICANT))
         if missing.any():
             yield [Flaw(Kind.NOISY, missing == missing.max(), end)]
 
@@ -137,6 +139,8 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
         others = trial.plus(Flaw(Kind.NOISY, lone := left == left.max(), end))
         usual, moved = np.moveaxis(others.predicted(sounder), 1 + end, 0), lone
     cells = moved * _profile_shifts(ports, usual, sounder)
+    if lone is not None and 2 * promised[worst] * (1 - np.sinc(cells[worst])) < SIGNIFICANT:
+        return None  # so small a delay of so weak a beam would leave nothing
     places = element_places(sounder.arrays[end])
     aperture = 0 if places is None else np.linalg.norm(np.ptp(places, axis=0))
     bandwidth = sounder.grid_size * sounder.subcarrier_spacing

@@ -151,10 +151,17 @@ class Trial:
         own = sum(EVIDENCE + UNKNOWN_PRICE * flaw.unknowns for flaw in self.flaws)
         return np.array(paths) + own / len(paths)
 
+    @cached_property
+    def unexplained(self) -> FloatArray:
+        """What is `left`, and all that a port recorded which is taken for noise."""
+        if not any(flaw.kind == Kind.NOISY for flaw in self.flaws):
+            return self.left
+        return np.where(self.left.any(3, keepdims=True), self.left, abs(self.recorded) ** 2)
+
     def advantage(self, other: "Trial") -> FloatArray:
         """Each snapshot's log odds, on the entries that both keep, with a noise for each pair."""
-        both = (self.left > 0) & (other.left > 0)
-        ours, theirs = (np.sum(t.left, 3, float, where=both) + 1e-300 for t in (self, other))
+        both = (self.unexplained > 0) & (other.unexplained > 0)
+        ours, theirs = (t.unexplained.sum(3, float, where=both) + 1e-300 for t in (self, other))
         return (both.sum(3) * np.log(theirs / ours)).sum((1, 2)) + other.price - self.price
 
     def error(self, end: int) -> float:
