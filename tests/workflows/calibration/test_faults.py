@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from beamtrack.pipeline.calibration.flaws import Flaw, Kind
+from beamtrack.pipeline.calibration.trials import Trial
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import wrap
@@ -77,6 +79,16 @@ def test_a_beam_that_looks_elsewhere_is_not_dead(lab):
     sounder = lab.uniform(rx=(np.fft.fft(np.eye(8), norm="ortho"), 1))
     on_a_beam = np.array([[0, 0, np.pi / 4, 0, -0.2]])
     assert lab.calibrate(lab.record(sounder, [on_a_beam] * 8), sounder).notes == ()
+
+
+def test_silencing_a_beam_does_not_pay_for_the_faint_path_in_it(lab):
+    sounder = lab.uniform(rx=(np.fft.fft(np.eye(8), norm="ortho"), 1))
+    omega = np.array([[0, 0, np.pi / 4, 0, -0.2], [0, 0, np.pi, 0, -0.6]])
+    strong, faint = (lab.record(sounder, [path[None]] * 4, 0) for path in omega)
+    channel = (strong + 0.1 * faint).reshape(4, 1, 8, 128)
+    sound = Trial(channel + 0.1 * strong.std() * lab.gaussian(*channel.shape), sounder)
+    beam = abs(faint).reshape(4, 8, 128).sum((0, 2))
+    assert (sound.plus(Flaw(Kind.NOISY, beam == beam.max(), 1)).advantage(sound) < 0).all()
 
 
 @pytest.mark.parametrize(
