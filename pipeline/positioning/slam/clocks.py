@@ -36,8 +36,8 @@ def choose_clock(slam: Slam) -> None:
         stray = np.std(drift.estimate.state[slam.estimate.placed, BIAS])
         if stray < SLIGHT_DRIFT:
             drift.odds = min(drift.odds, known.odds - (1 if stray > LENGTH_TOLERANCE else DECISIVE))
-        elif drift.graph.loss > known.graph.loss + UNCONVERGED:  # so nothing speaks against it
-            drift.odds = known.odds - 1
+        elif drift.graph.loss > known.graph.loss + UNCONVERGED:  # only its prior speaks against it
+            drift.odds = known.odds + min(slam.model.clocks["drift"], -1)
     best = max(found, key=lambda each: each.odds)
     if best.model.clock != own:
         slam.become(best)
