@@ -164,6 +164,7 @@ def test_sionna_rt_traces_the_maps_surfaces(sample, tmp_path):
     results = sample("demo")[2].drop_dims("surface", errors="ignore")
     with pytest.raises(InputError, match="no surface"):
         scene_writers(results)
+    surfaces |= {"offset_std": [0, 0], "normal_std": [0, 0], "sightings": [9, 9]}
     results = results.assign({f"surface_{k}": ("surface", v) for k, v in surfaces.items()})
     for name, write in scene_writers(results).items():
         write(tmp_path / name)
