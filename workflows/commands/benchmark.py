@@ -73,7 +73,7 @@ def command(
 def _show(
     title: str, columns: Sequence[str], rows: Iterable[tuple[str, list[float | None]]]
 ) -> None:
-    width = 24 if columns else 46
+    width = 38 if columns else 46
     click.echo(f"{title:<{width}}" + "".join(f"{name:>15}" for name in columns))
     for name, values in rows:
         cells = (" " * 15 if value is None else f"{value:15.2f}" for value in values)
