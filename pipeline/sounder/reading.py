@@ -38,10 +38,6 @@ class Reading:
         """The fields that change something."""
         return {k: np.asarray(v) for k, v in vars(self).items() if v is not None and v is not False}
 
-    def port_order(self, end: int) -> IntArray | None:
-        """`tx_order` or `rx_order`."""
-        return (self.tx_order, self.rx_order)[end]
-
     def apply(self, data: ComplexArray) -> ComplexArray:
         """Snapshots (snapshot, tx, rx, subcarrier); what is missing stays so."""
         kind = data.dtype
