@@ -16,7 +16,6 @@ from ..sounder.manifold import ArrayManifold
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import ENDS, Sounder
 from ..sounder.spherical import fibonacci_sphere, theta_and_phi
-from .path_fit import inner
 
 DIRECTIONS = 4800  # on the sphere: the aperture's aliases then lie 20 wavelengths apart
 FITTED = 4  # every such direction is enough for the lattice's fit
@@ -123,8 +122,8 @@ def aperture_families(array: ArrayManifold) -> list[Family]:
         np.zeros((1, 2)), _envelope(array, coordinates), _dipoles(values, coordinates)
     )
     fields = np.broadcast_to(sources.fields(coordinates), values.shape)
-    heard = inner(fields, fields, axis=1).real
-    scalar = inner(fields, values, axis=1) / np.maximum(heard, 1e-4)
+    heard = np.vecdot(fields, fields, axis=1).real
+    scalar = np.vecdot(fields, values, axis=1) / np.maximum(heard, 1e-4)
     if (found := _lattice(sources, coordinates, scalar)) is None:
         return []
     sources, weights = found

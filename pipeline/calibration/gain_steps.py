@@ -16,8 +16,8 @@ from ..sounder.channel_model import gain_matrices
 from ..sounder.error_families import has_chains
 from .flaws import SMALLEST_STEP, Flaw, Kind
 from .normal_equations import EndResidual, worst_error
-from .path_fit import PathFit
 from .scenes import same_directions
+from .strong_paths import PathFit
 from .trials import FEWEST_PORTS, Proposals, Trial
 from .wavefronts import SCRAMBLED, TOLERANCE, agreeing_waves, end_values, nearest_waves
 

@@ -21,7 +21,7 @@ from ..numerics.gaussian import Likelihood
 from ..sounder.error_families import Family, joint_jacobian
 from ..sounder.manifold import ArrayManifold
 from ..sounder.parameters import DELAY, DOPPLER, END_COLUMNS
-from .path_fit import PathFit, inner
+from .strong_paths import PathFit
 
 WITNESSES = 10  # the strongest paths; even faint ones tell of directions that the others miss
 DENSE = 200  # parameters, up to which their Jacobian's zeros are not worth looking for
@@ -214,7 +214,8 @@ def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Like
     every, spectra = fit.point.signatures, spectra_of(fit.problem, fit.omega)
     footprints = every[paths].conj()
     left = footprints.astype(data.dtype) @ data - footprints @ every.T @ spectra
-    pull = inner(spectra[paths], left, axis=0)[index]
-    energy = inner(spectra[paths], footprints @ every[paths].T @ spectra[paths], 0).real[index]
+    pull = np.vecdot(spectra[paths], left, axis=0)[index]
+    energy = np.vecdot(spectra[paths], footprints @ every[paths].T @ spectra[paths], axis=0)
+    energy = energy.real[index]
     level = max(fit.noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
     return Likelihood(2 * energy / level, 2 * pull / level)

@@ -12,7 +12,7 @@ from ..sounder.sounder import Sounder
 from .flaws import Flaw, Kind
 from .gain_steps import Known, gain_steps
 from .normal_equations import misfit, worst_error
-from .path_fit import PathFit
+from .strong_paths import PathFit
 from .trials import SIGNIFICANT, STEPPED, Proposals, Trial, image_step
 from .wavefronts import end_values, nearest_waves
 

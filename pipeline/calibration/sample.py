@@ -14,8 +14,7 @@ from ..sounder.parameters import END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations, misfit
-from .path_fit import PathFit, observed
-from .strong_paths import Doubt, strong_paths
+from .strong_paths import Doubt, PathFit, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
 SAME_VIEW = 0.5  # squared correlation of footprints
@@ -123,7 +122,7 @@ def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> Pa
     further = question.search and start and len(start.omega) < sum(question.fresh)
     searches = question.fresh[1:] * bool(further) if start else question.fresh
     known = None if start is None else (start.omega, start.noise)
-    return strong_paths(observed(snapshot, question.sounder), question.doubt, known, searches)
+    return strong_paths(snapshot, question.sounder, question.doubt, searches, known)
 
 
 def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:

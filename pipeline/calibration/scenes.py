@@ -11,8 +11,8 @@ import numpy as np
 from ..dtypes import ComplexArray, IntArray
 from ..estimation.screening import prepare_snapshot
 from ..sounder.sounder import Sounder
-from .path_fit import PathFit
 from .sample import SAME_VIEW
+from .strong_paths import PathFit
 
 FOLDS = 4
 SAME_SCENE = (0.8, 0.99)  # the range of correlations from which two signatures are one scene's

@@ -18,17 +18,15 @@ from ..sounder.sounder import Sounder
 from . import band, entries, ports
 from .flaws import Flaw, Kind, hardware
 from .normal_equations import band_equations, misfit, worst_error
-from .path_fit import PathFit, observed
 from .posterior import EVIDENCE
 from .scenes import same_directions
-from .strong_paths import Doubt, squints, strong_paths
+from .strong_paths import TRUSTING, Doubt, PathFit, squints
 from .trials import (
     CLUSTER,
     MENDED,
     NOISELESS,
     PASSES,
     STEPPED,
-    TRUSTING,
     Proposer,
     Trial,
     explained,
@@ -106,7 +104,7 @@ def screen(
         proposers: list[Proposer] = [*(partial(kind, rows) for kind in kinds), band.truncation]
         along = explained(replace(trial, doubt=TRUSTING), proposers)
         trial = trial.with_flaws(along.flaws)
-    if sounder.wavefront is None and any(squints(each, trial.sounder) for each in trial.data[:2]):
+    if sounder.wavefront is None and _squints(trial):
         trial = replace(trial, declared=trial.declared.squinting)
     trial, steady = _with_wavefront(trial, 0) if sounder.wide else trial, True
     if learn and not trial.sounder.curved:
@@ -138,6 +136,15 @@ def screen(
     if learn and steady and not mended.curved:
         _look_at_paths(found, trial, [places[n] for n in chosen])
     return found
+
+
+def _squints(trial: Trial) -> bool:
+    """The glances will do, unless they have left out a strong path's neighbour."""
+    usable = trial.sounder.squint_phase and not (trial.sounder.wide or trial.sounder.incoherent)
+    return any(
+        squints(trial.data[n], trial.sounder, None if misfit(fit).shown.any() else fit)
+        for n, fit in (trial.glances.items() if usable else ())
+    )
 
 
 def _with_wavefront(trial: Trial, place: int) -> Trial:
@@ -194,8 +201,7 @@ def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
         if clipped >= 0.5:  # its ghosts would be learned as the hardware's errors
             return
         if _error(fits) > GROSS:
-            problems = filter(None, (observed(each, trial.sounder) for each in trial.data))
-            verdicts = [phases_scrambled(problem) for problem in problems]
+            verdicts = [phases_scrambled(fit.problem) for fit in fits]
             found.scrambled = verdicts.count(True) > verdicts.count(False)
         if fits:
             found.suspect, found.error = _suspects(fits), _error(fits)
@@ -233,17 +239,13 @@ def _share_response(fits: list[PathFit]) -> bool:
 def _suspects(fits: list[PathFit]) -> tuple[bool, bool, bool]:
     """As `Screening.suspect`."""
     if band := _share_response(fits):  # unless it is the paths that a glance left out
-        fits = [strong_paths(fit.problem, Doubt(), (fit.omega, fit.noise)) or fit for fit in fits]
+        fits = [fit.carried_on(Doubt()) for fit in fits]
         band = _share_response(fits)
     votes = np.zeros(2)
     for fit in fits:
         if (wrong := misfit(fit).shown).any():
             # A path or two more may be all that it is, but two ghosts can take in a small error.
-            doubt = Doubt(
-                1.0 if misfit(fit).freedom[wrong].min() < ports.ROOMY else FAINT, float(band)
-            )
-            votes += misfit(
-                strong_paths(fit.problem, doubt, (fit.omega, fit.noise), (1, 1)) or fit
-            ).shown
+            few = misfit(fit).freedom[wrong].min() < ports.ROOMY
+            votes += misfit(fit.carried_on(Doubt(1.0 if few else FAINT, float(band)), (1, 1))).shown
     tx, rx = (2 * votes >= max(len(fits), 2)).tolist()
     return tx, rx, band

@@ -8,19 +8,18 @@ of the mounts turn those lines as a whole; only a scale bends them more the furt
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, ComplexArray, FloatArray
-from ..estimation.bearings import estimate_bearings
-from ..estimation.screening import prepare_snapshot
+from ..estimation.snapshot import estimate_paths
 from ..geometry import wrap
 from ..links import Link
 from ..settings import EstimationSettings
 from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
-from .path_fit import observed
-from .strong_paths import Doubt, strong_paths
+from .strong_paths import GHOSTLESS, strong_paths
 
 AGREE = 0.008  # in cosine; a spacing that is 2 % off makes this 25 degrees from boresight
 # Prior deviations: a mount's in rad, and of the log spacing that all arrays share, that one array
@@ -32,7 +31,8 @@ SHARPER = 3.0  # factor by which a spacing must lower the direct paths' typical 
 INDIRECT = 0.06  # a larger disagreement is not of direct paths, unless the spacing is a third off
 FEWEST = 8  # snapshots in which the lines must then meet
 NEGLIGIBLE = 0.01  # a smaller change of spacing is not made
-STEP = 1e-6
+STEP, STATE_STEP = 1e-6, 1e-3  # of finite differences: in cosine, and in prior deviations
+BY_CHANCE = 2  # lines that free scales make meet, whatever the spacing is
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +67,12 @@ class Spacing:
 
 def strongest_direction(snapshot: ComplexArray, sounder: Sounder) -> FloatArray:
     """Both ends' coordinates of the strongest path, or NaN."""
+    omega = np.zeros((0, DELAY))
     if sounder.incoherent == "subcarriers":
-        if (prepared := prepare_snapshot(snapshot, sounder)).status == "ok":
-            one = EstimationSettings(paths=1)
-            for omega in estimate_bearings(prepared.data, prepared.usable, sounder, one).omega:
-                return omega[:DELAY]
-    elif sounder.incoherent is None:
-        fit = strong_paths(observed(snapshot, sounder), Doubt(band=0.0), searches=(4,))
-        if fit is not None:
-            return fit.omega[0, :DELAY]
-    return np.full(DELAY, np.nan)
+        omega = estimate_paths(snapshot, sounder, EstimationSettings(paths=1)).omega
+    elif not sounder.incoherent and (fit := strong_paths(snapshot, sounder, GHOSTLESS, (4,))):
+        omega = fit.omega
+    return omega[0, :DELAY] if len(omega) else np.full(DELAY, np.nan)
 
 
 def _sees(sounder: Sounder, link: Link, mobile: bool) -> bool:
@@ -95,6 +91,15 @@ def can_check_spacing(sounders: Sequence[Sounder], links: Sequence[Link]) -> boo
     return spaced and (both or sum(stations) > 1)
 
 
+class _Solved(NamedTuple):
+    """The state, its misses with their Cauchy scale, and its covariance."""
+
+    state: FloatArray
+    scatter: float
+    misses: FloatArray
+    covariance: FloatArray
+
+
 class _Lines:
     """The direct paths' disagreement as a function of mounts and scales, in units of their priors.
 
@@ -105,36 +110,37 @@ class _Lines:
     def __init__(self, sightings: Sequence[Sighting]) -> None:
         self.sightings, self.size = sightings, 5 * (len(sightings) + 1) + 1
 
-    def log_scales(self, state: FloatArray) -> FloatArray:
-        """(station or mobile, axis)."""
-        own = state[:-1].reshape(-1, 5)[:, 3:] @ [[OWN_SCALE, OWN_SCALE], [0, STRETCH]]
-        return own + SHARED_SCALE * state[-1]
+    @staticmethod
+    def log_scales(states: FloatArray) -> FloatArray:
+        """(state, station or mobile, axis)."""
+        own = states[:, :-1].reshape(len(states), -1, 5)[..., 3:]
+        return own @ [[OWN_SCALE, OWN_SCALE], [0, STRETCH]] + SHARED_SCALE * states[:, -1:, None]
 
-    def _line(self, state: FloatArray, link: int, mobile: bool) -> FloatArray:
-        """In the world, then with each cosine nudged; in front, and behind: (2, 3, time, 3)."""
+    def _line(self, states: FloatArray, link: int, mobile: bool) -> FloatArray:
+        """In the world: (front or behind, as found or with a cosine nudged, state, time, 3)."""
         each, row = self.sightings[link], -1 if mobile else link
         end, node = each.link.ends[mobile], each.link.mobile if mobile else each.link.station
-        array, nudges = each.sounder.ends[end], STEP * np.r_[np.zeros((1, 2)), np.eye(2)][:, None]
+        array, nudges = each.sounder.ends[end], STEP * np.eye(3, 2, -1)[:, None, None]
         at = each.omega[:, END_COLUMNS[end]] + nudges * (np.pi if each.sounder.uniform else 1)
         if each.sounder.uniform and each.sounder.carrier_frequency is not None:
-            at = wrap(at) / np.exp(self.log_scales(state)[row])
+            at = wrap(at) / np.exp(self.log_scales(states)[:, row, None])
         front = array.directions(at)
         lines = np.stack([front, front - 2 * (front @ array.mirror)[..., None] * array.mirror])
-        turn = MOUNT * state[:-1].reshape(-1, 5)[row, :3]
-        lines = lines + np.cross(turn, lines) + np.cross(turn, np.cross(turn, lines)) / 2
-        return np.einsum("tij,sntj->snti", node.rotation, lines)  # type: ignore[arg-type]
+        turns = MOUNT * states[:, :-1].reshape(len(states), -1, 5)[:, row, None, :3]
+        cross = np.cross(turns, np.eye(3))
+        lines = lines[: 1 + mobile] @ (np.eye(3) + cross + cross @ cross / 2)
+        return np.vecdot(node.rotation, lines[..., None, :])  # type: ignore[arg-type]
 
-    def misses(self, state: FloatArray) -> FloatArray:
-        """In cosine (Sampson's distance), (comparison, time); NaN where a path is missing."""
+    def misses(self, states: FloatArray) -> FloatArray:
+        """In cosine (Sampson's distance), (state, comparison, time); NaN without a path."""
         misses, stations = [], {}
         for link, each in enumerate(self.sightings):
             if not _sees(each.sounder, each.link, False):
                 continue
-            stations[link] = out = self._line(state, link, False)[0]
+            stations[link] = out = self._line(states, link, False)[0]
             if _sees(each.sounder, each.link, True):
-                back = self._line(state, link, True)
-                behind = np.vecdot(back[1, 0], out[0]) < np.vecdot(back[0, 0], out[0])
-                back = np.where(behind[:, None], back[1], back[0])
+                front, behind = self._line(states, link, True)
+                back = np.where(np.vecdot(behind - front, out)[0, ..., None] < 0, behind, front)
                 opposed = np.vecdot(out[0], back[0]) < 0
                 for across in (np.cross([0, 0, 1.0], out[0]), np.array([0, 0, 1.0])):
                     gaps = np.vecdot(out + back[0], across), np.vecdot(out[0] + back, across)
@@ -142,39 +148,27 @@ class _Lines:
         for one, other in combinations(stations, 2):
             places = [self.sightings[link].link.poses.tx_position for link in (one, other)]
             base, a, b = places[1] - places[0], stations[one], stations[other]
-            misses.append(
-                _sampson(*(np.vecdot(np.cross(*pair), base) for pair in ((a, b[0]), (a[0], b))))
-            )
-        return np.array(misses)
+            gaps = np.vecdot(a, np.cross(b[0], base)), np.vecdot(b, np.cross(base, a[0]))
+            misses.append(_sampson(*gaps))
+        return np.stack(misses, 1)
 
-    def solved(self, columns: int) -> tuple[FloatArray, float, FloatArray]:
-        """The state, the misses' Cauchy scale and the covariance, by reweighted Gauss-Newton.
-
-        Args:
-            columns: How many of each row's entries are free.
-        """
+    def solved(self, columns: int) -> _Solved:
+        """By reweighted Gauss-Newton, with so many of each row's entries free."""
         free = np.r_[np.tile(np.arange(5) < columns, len(self.sightings) + 1), columns > 3]
         state, scale, unit = np.zeros(self.size), 0.1, np.eye(self.size)[free]
-        covariance = np.zeros((self.size, self.size))
         for _ in range(15):
-            misses = self.misses(state).ravel()
-            slopes = (
-                np.array([self.misses(state + 1e-3 * row).ravel() - misses for row in unit]) / 1e-3
-            )
-            known = np.isfinite(slopes).all(0)
+            misses = self.misses(np.r_[[state], state + STATE_STEP * unit])
+            known = np.isfinite(misses).all(0)
             if not known.any() or abs(state).max() > ASTRAY:
-                return state, np.inf, covariance
-            misses, slopes = misses[known], slopes[:, known]
-            scale = max(scale / 2.5, float(np.quantile(abs(misses), 0.3)) * 2, FLOOR)
-            weighted = slopes / (scale**2 + misses**2)
-            covariance[np.ix_(free, free)] = inverse = np.linalg.inv(
-                weighted @ slopes.T + unit @ unit.T
-            )
-            step = inverse @ (weighted @ misses + state[free])
-            state[free] -= step
-            if abs(step).max() < 0.01 and scale <= max(2 * np.quantile(abs(misses), 0.3), FLOOR):
+                return _Solved(state, np.inf, np.inf + misses[0], np.eye(self.size))
+            own, slopes = misses[0, known], (misses[1:] - misses[0])[:, known] / STATE_STEP
+            typical = max(2 * float(np.quantile(abs(own), 0.3)), FLOOR)
+            weighted = slopes / ((scale := max(scale / 2.5, typical)) ** 2 + own**2)
+            inverse = np.linalg.inv(weighted @ slopes.T + np.eye(len(unit)))
+            state[free] -= (step := inverse @ (weighted @ own + state[free]))
+            if abs(step).max() < 0.01 and scale == typical:
                 break
-        return state, scale, covariance
+        return _Solved(state, scale, abs(misses[0]), unit.T @ inverse @ unit)
 
 
 def _sampson(one: FloatArray, other: FloatArray) -> FloatArray:
@@ -186,32 +180,31 @@ def _sampson(one: FloatArray, other: FloatArray) -> FloatArray:
 def lines_agree(sightings: Sequence[Sighting]) -> bool:
     """Whether enough of these few paths are direct ones under the declared spacing and poses."""
     lines = _Lines(sightings)
-    agreeing = np.count_nonzero(abs(lines.misses(np.zeros(lines.size))) < AGREE, axis=1)
+    agreeing = np.count_nonzero(abs(lines.misses(np.zeros((1, lines.size)))[0]) < AGREE, axis=1)
     # Of two comparisons the worse decides: a wrong spacing along z leaves the level one alone.
     typical = np.quantile(agreeing, 0.5, method="lower")
     return bool(typical >= max(2, len(sightings[0].omega) / 3))
 
 
-def mounts_explain(sightings: Sequence[Sighting]) -> bool:
-    """Whether turned mounts alone make most of these lines meet."""
-    misses = abs((lines := _Lines(sightings)).misses(lines.solved(3)[0]))
-    return bool(np.quantile((misses < AGREE / SHARPER).mean(1), 0.5, method="lower") > 0.5)
+def scales_help(sightings: Sequence[Sighting]) -> bool:
+    """Whether turned mounts leave most of these few lines apart, and another spacing does not."""
+    meeting = (lines := _Lines(sightings)).solved(3).misses < AGREE / SHARPER
+    if np.quantile(meeting.mean(1), 0.5, method="lower") > 0.5:
+        return False
+    return bool((lines.solved(5).misses < AGREE / SHARPER).sum() > meeting.sum() + BY_CHANCE)
 
 
 def learn_spacing(sightings: Sequence[Sighting]) -> list[Spacing] | None:
     """Each link's spacing, if only another one than declared makes the direct paths meet."""
-    lines = _Lines(sightings)
-    state, scatter, covariance = lines.solved(3)
+    best = (lines := _Lines(sightings)).solved(3)
     for columns in (4, 5):
-        worthwhile = SHARPER * FLOOR < scatter < INDIRECT
-        if worthwhile and (richer := lines.solved(columns))[1] < scatter / SHARPER:
-            state, scatter, covariance = richer
-    meeting = (abs(lines.misses(state)) < 3 * scatter).any(0)
-    if scatter > AGREE / SHARPER or meeting.sum() < FEWEST:
+        worthwhile = SHARPER * FLOOR < best.scatter < INDIRECT
+        if worthwhile and (richer := lines.solved(columns)).scatter < best.scatter / SHARPER:
+            best = richer
+    if best.scatter > AGREE / SHARPER or (best.misses < 3 * best.scatter).any(0).sum() < FEWEST:
         return None
-    rows = np.array([lines.log_scales(row) for row in np.eye(lines.size)])
-    deviation = np.sqrt(np.einsum("iab,ij,jab->ab", rows, covariance, rows))
-    logs = lines.log_scales(state)
+    rows, (logs,) = lines.log_scales(np.eye(lines.size)), lines.log_scales(best.state[None])
+    deviation = np.sqrt(np.einsum("iab,ij,jab->ab", rows, best.covariance, rows))
     scale = np.exp(logs * (abs(logs) > NEGLIGIBLE))
     spacings = []
     for link, each in enumerate(sightings):

@@ -7,28 +7,33 @@ What is left out stays in the residual, where calibration finds it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, FloatArray
-from ..estimation.ml.delay_projection import Problem
+from ..estimation.ml.delay_projection import Problem, Projection, pose_problem
 from ..estimation.ml.detection.add_paths import candidates_for, with_candidates
+from ..estimation.ml.detection.candidates import detection_threshold
 from ..estimation.ml.detection.prune_paths import settle
-from ..estimation.ml.noise.residual_profile import assumed_residual, examine
-from ..estimation.ml.refinement.levenberg_marquardt import Fit
-from ..estimation.ml.state import Solution
+from ..estimation.ml.dictionary import Dictionary, dictionary_of
+from ..estimation.ml.noise.residual_profile import Residual, assumed_residual, examine
+from ..estimation.ml.refinement.levenberg_marquardt import Descent, Fit, refine
+from ..estimation.ml.refinement.shapes import Shapes, shapes_at
+from ..estimation.ml.state import Rules, Solution
 from ..estimation.screening import prepare_snapshot
 from ..estimation.squint import shows_squint
 from ..geometry import wrap
 from ..numerics.cholesky import invert
 from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..sounder.sounder import Sounder
-from .path_fit import QUIETEST, PathFit, observed, rules_for
+from .entries import without_silence
 
+QUIETEST = 1e-10  # of a snapshot's power: less noise is the rounding of single precision
+MOST_PATHS, FALSE_ALARM = 24, 1e-3  # of a snapshot, and the probability that noise makes one
 SEARCHES = (8,) * 6
 IRRELEVANT = 0.03  # of a ghost that was left out: weaker paths do not matter while it is there
 SAME_DIRECTION = 0.9  # squared correlation of two footprints
-SQUINTED = 0.02  # of a path's energy: the most that squint moves, short of a wide array
 MERGED = 0.02  # of a path's energy that is its own: with less it only mends a neighbour's shape
 
 
@@ -71,6 +76,67 @@ class Doubt:
         return (energy[:, None] < largest.clip(max=1) * energy).any(1)
 
 
+GHOSTLESS, TRUSTING = Doubt(band=0.0), Doubt(0.0, 0.0)
+SQUINTED = Doubt(0.02, 0.02)  # the most that squint moves, short of a wide array
+
+
+@dataclass(frozen=True, eq=False)
+class PathFit:
+    """Paths at the nearest optimum, strongest first, in the live port pairs of unit power."""
+
+    problem: Problem
+    projection: Projection
+    point: Fit
+    residual: Residual
+
+    @property
+    def dictionary(self) -> Dictionary:
+        """The sounder's tables."""
+        return self.problem.dictionary
+
+    def carried_on(self, doubt: Doubt, searches: Sequence[int] = SEARCHES) -> "PathFit":
+        """With the further paths that another `doubt` allows."""
+        start = self.omega, self.noise
+        return strong_paths(self.problem, self.dictionary.sounder, doubt, searches, start) or self
+
+    @property
+    def omega(self) -> FloatArray:
+        """(path, nonlinear parameter)."""
+        return self.point.omega
+
+    @property
+    def energy(self) -> FloatArray:
+        """Of each path."""
+        return self.point.energy
+
+    @property
+    def ports(self) -> tuple[int, int]:
+        """Those of each end that are alive."""
+        return len(self.dictionary.ends[0].beams), len(self.dictionary.ends[1].beams)
+
+    @property
+    def noise(self) -> float:
+        """Its variance."""
+        return self.residual.floor
+
+    @cached_property
+    def band_gram(self) -> ComplexArray:
+        """Inner products of the paths' spectra, and then of their derivatives by delay."""
+        band = self.point.vectors[2]
+        return band.conj() @ band.T
+
+    @cached_property
+    def left(self) -> ComplexArray:
+        """The residual's inner products with the paths' spectra, (path, tx port, rx port)."""
+        band = self.point.vectors[2][: len(self.omega)]
+        return (band.conj() @ self.point.residual).reshape(-1, *self.ports)
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        """The derivatives by the paths' parameters."""
+        return shapes_at(self.dictionary, self.omega, self.point.vectors, self.point.gain)
+
+
 def _own_energy(fit: Fit) -> FloatArray:
     """What the cost would rise by without each path, the others' gains making up for it."""
     gain, index = fit.gains.view(float), np.arange(len(fit.omega))
@@ -81,43 +147,57 @@ def _own_energy(fit: Fit) -> FloatArray:
 
 
 def strong_paths(
-    problem: Problem | None,
+    snapshot: ComplexArray | Problem,
+    sounder: Sounder,
     doubt: Doubt,
-    start: tuple[FloatArray, float] | None = None,
     searches: Sequence[int] = SEARCHES,
+    start: tuple[FloatArray, float] | None = None,
     enough: Callable[[PathFit], bool] = lambda _: False,
 ) -> PathFit | None:
-    """The estimator's rounds under this `doubt`; None if nothing stands out of the noise.
+    """The estimator's rounds under this `doubt`; None if a port is missing or no path shows.
 
     Args:
-        start: The `omega` and the noise variance of an earlier fit.
         searches: How many new paths each round may try.
+        start: The `omega` and the noise variance of an earlier fit.
         enough: Whether a fit already serves its purpose, so that no more paths are sought.
     """
-    if problem is None:
-        return None
-    rules = rules_for(problem, doubt)
+    if not isinstance(problem := snapshot, Problem):
+        prepared = without_silence(prepare_snapshot(problem.reshape(sounder.shape), sounder))
+        if prepared.status != "ok" or prepared.dead:
+            return None
+        dictionary, rows = dictionary_of(sounder), prepared.data.reshape(-1, sounder.shape[-1])
+        rows = rows if dictionary.live is None else rows[dictionary.live]
+        problem = pose_problem(dictionary, rows, prepared.usable)
+    samples = len(problem.data) * problem.band.used
+    threshold = detection_threshold(problem, FALSE_ALARM)
+    rules = Rules(threshold, QUIETEST, min(MOST_PATHS, samples // 8), samples, doubt)
     if start is None:
         solution = Solution(problem, examine(problem, None, QUIETEST))
     else:
-        empty = Solution(problem, assumed_residual(problem, start[1]))
-        solution = settle(empty, start[0], rules)
-    fit = PathFit.strongest_first(solution)
+        solution = settle(Solution(problem, assumed_residual(problem, start[1])), start[0], rules)
+    fit = _strongest_first(solution)
     for most in searches:
         solution, advanced = with_candidates(solution, candidates_for(solution, rules), most, rules)
-        fit = PathFit.strongest_first(solution) if advanced else fit
+        fit = _strongest_first(solution) if advanced else fit
         if not advanced or (fit is not None and enough(fit)):
             break
     return fit
 
 
-def squints(snapshot: ComplexArray, sounder: Sounder) -> bool:
+def _strongest_first(solution: Solution) -> PathFit | None:
+    problem, projection, fit = solution.problem, solution.projection, solution.fit
+    if fit is None or projection is None:
+        return None
+    if (np.diff(fit.energy) > 0).any():
+        fit = refine(problem, projection, fit.omega[np.argsort(-fit.energy)], Descent(0.0, 0))
+    return PathFit(problem, projection, fit, solution.residual)
+
+
+def squints(snapshot: ComplexArray, sounder: Sounder, fit: PathFit | None = None) -> bool:
     """Whether a snapshot shows squint that the sounder lacks, by paths that cannot imitate it."""
     if sounder.squints or sounder.incoherent or not sounder.squint_phase:
         return False
-    if (
-        fit := strong_paths(observed(snapshot, sounder), Doubt(SQUINTED, SQUINTED), None, (4,))
-    ) is None:
+    if (fit := fit or strong_paths(snapshot, sounder, SQUINTED, (4,))) is None:
         return False
     data = prepare_snapshot(snapshot.reshape(sounder.shape), sounder).data
     doppler = fit.omega[:, DOPPLER] if sounder.layout.doppler else None

@@ -19,11 +19,12 @@ from ..estimation.missing_entries import DISTORTION, PASSES, SETTLED, SUPPORT, n
 from ..estimation.screening import Prepared, prepare_snapshot
 from ..estimation.snapshot import check_method, estimate_prepared
 from ..estimation.squint import shows_squint
+from ..geometry import wrap
 from ..paths.estimate import Fault, PathEstimate, PathFlag
 from ..records import changed
 from ..settings import EstimationSettings
 from ..sounder.error_families import PortGains, has_chains
-from ..sounder.parameters import DELAY, END_COLUMNS
+from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 from . import entries
 from .flaws import DEAD, Flaw, Kind, hardware
@@ -35,6 +36,7 @@ from .strong_paths import squints
 from .trials import Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
+SAME = 4.0  # deviations within which two paths share a parameter
 PAIR = 2  # paths at one delay, as a ground bounce makes; more are seldom real
 # rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
 # a wrong ramp lasts, and must not average out along a track.
@@ -278,12 +280,16 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
 
 
 def _crowd(found: PathEstimate, sounder: Sounder) -> int:
-    """The most paths at one delay, as the ghosts of wrong gains lie; 0 if most paths lie alone."""
-    delay, size = found.omega[:, DELAY], sounder.layout.size
-    variance = found.covariance.diagonal()[DELAY::size]
-    reach = np.minimum(4 * np.sqrt(variance[:, None] + variance), np.pi / sounder.grid_size / 5)
-    together = (abs(delay[:, None] - delay) < reach).sum(1)
-    return int(together.max() * (2 * np.count_nonzero(together > 1) >= len(delay)))
+    """The most paths at the delay of one of the strongest two that an end cannot tell from it.
+
+    The ghosts of the other end's flaws lie so, and real paths hardly ever do.
+    """
+    variance = found.covariance.diagonal().reshape(len(found.omega), -1)[:, :FREQUENCIES]
+    reach = SAME * np.sqrt(variance[:2, None] + variance)
+    reach[..., DELAY] = reach[..., DELAY].clip(max=np.pi / sounder.grid_size / 5)
+    apart = abs(wrap(found.omega[:2, None] - found.omega)) > reach
+    ghosts = (~apart[..., DELAY] & ~apart[..., own].any(2) for own in END_COLUMNS)
+    return int(max(each.sum(1).max() for each in ghosts))
 
 
 def _left(estimate: PathEstimate) -> float:

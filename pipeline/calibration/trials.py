@@ -6,7 +6,7 @@ ghosts of a flaw cannot hide it. Each must then earn its place where any path is
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,11 +21,9 @@ from ..sounder.reading import Reading, mirrored
 from ..sounder.sounder import Sounder
 from .flaws import Flaw, Kind, hardware, lever, response
 from .normal_equations import ArraySums, EndResidual, band_equations, misfit, worst_error
-from .path_fit import PathFit, observed
 from .posterior import EVIDENCE
-from .strong_paths import Doubt, strong_paths
+from .strong_paths import GHOSTLESS, TRUSTING, Doubt, PathFit, strong_paths
 
-GHOSTLESS, TRUSTING = Doubt(band=0.0), Doubt(0.0, 0.0)
 WITNESS = 0.03  # of the strongest path's energy: a weaker one may be the echo of a rough response
 # The ghosts that a flaw may still make in each pass of its fit, which leaves a third of its error.
 PASSES = (Doubt(1, WITNESS), Doubt(0.1, WITNESS, 1), Doubt(0.03, 0.01, 1), Doubt(0.003, 0.001, 1))
@@ -95,10 +93,8 @@ class Trial:
     @cached_property
     def glances(self) -> dict[int, PathFit]:
         """Of the first two snapshots, only as many paths as the strongest needs to fit well."""
-        fits = (
-            strong_paths(observed(each, self.sounder), Doubt(), None, GLANCE, _fits_well)
-            for each in self.data[:2]
-        )
+        glance = partial(strong_paths, doubt=Doubt(), searches=GLANCE, enough=_fits_well)
+        fits = (glance(each, self.sounder) for each in self.data[:2])
         return {place: fit for place, fit in enumerate(fits) if fit is not None}
 
     def worst(self, end: int) -> PathFit | None:
@@ -108,7 +104,7 @@ class Trial:
 
     @cached_property
     def _fits(self) -> list[PathFit | None]:
-        return [strong_paths(observed(each, self.sounder), self.doubt) for each in self.data]
+        return [strong_paths(each, self.sounder, self.doubt) for each in self.data]
 
     @property
     def fits(self) -> list[PathFit]:

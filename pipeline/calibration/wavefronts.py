@@ -12,7 +12,7 @@ from ..estimation.ml.noise.residual_profile import examine
 from ..estimation.ml.noncoherent import single_path_shares
 from ..sounder.parameters import DOPPLER
 from .normal_equations import misfit
-from .path_fit import QUIETEST, PathFit
+from .strong_paths import QUIETEST, PathFit
 
 TOLERANCE = 0.3  # of a port's value: 17 degrees; a port further off is an outlier
 ANCHORS, CANDIDATES = 6, 12  # ports that are taken as right in turn, and directions polished

@@ -13,7 +13,7 @@ from beamtrack.pipeline.calibration.spacing import (
     can_check_spacing,
     learn_spacing,
     lines_agree,
-    mounts_explain,
+    scales_help,
     strongest_direction,
 )
 from beamtrack.pipeline.calibration.verdict import with_spacing
@@ -65,10 +65,12 @@ def with_checked_spacing(
     seen = np.intersect1d(shared, links[0].time[list(known[0])])
     if len(seen) and lines_agree(sightings(seen)):
         return calibrations
-    for own in known:  # those are from before the hardware was learned
-        own.clear()
-    few, many = (shared[spread_rows(range(len(shared)), count)] for count in (FEWEST, SIGHTINGS))
-    if lines_agree(some := sightings(few)) or mounts_explain(some):
+    for own, found in zip(known, calibrations, strict=True):
+        if found.corrections or found.removed > 0:  # those are from before that was learned
+            own.clear()
+    counts = FEWEST - len(seen), SIGHTINGS
+    few, many = (np.union1d(seen, shared[spread_rows(range(len(shared)), n)]) for n in counts)
+    if lines_agree(some := sightings(few)) or not scales_help(some):
         return calibrations
     spacings = learn_spacing(sightings(many))
     if spacings is None:

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 from beamtrack.pipeline.calibration.normal_equations import ArraySums, EndResidual
-from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.calibration.posterior import tuned_variances
+from beamtrack.pipeline.calibration.strong_paths import Doubt, PathFit, strong_paths
+from beamtrack.pipeline.estimation.ml.delay_projection import project
+from beamtrack.pipeline.estimation.ml.noise.residual_profile import assumed_residual
+from beamtrack.pipeline.estimation.ml.refinement.levenberg_marquardt import Descent, refine
 from beamtrack.pipeline.numerics.gaussian import Likelihood, Posterior
 from beamtrack.pipeline.sounder.channel_model import synthesize_channel
 from beamtrack.pipeline.sounder.error_families import coupling_families, gain_families
@@ -34,8 +37,11 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
     omega = np.array([[0.3, 1.2, -0.5, 1.7, -0.4], [-0.9, 1.8, 0.6, 1.1, -0.7]])
     gain, doppler = gaussian(rng, 2, *sounder.layout.gain_shape), np.array([120.0, -200.0])
     data = synthesize_channel(sounder, omega, gain, doppler=doppler)
-    problem = observed(data + 0.1 * data.std() * gaussian(rng, *data.shape), sounder)
-    fit = PathFit.of(problem, np.c_[omega, doppler][:, : sounder.layout.nonlinear], 1 / 3, 0)
+    noisy = data + 0.1 * data.std() * gaussian(rng, *data.shape)
+    problem = strong_paths(noisy, sounder, Doubt()).problem
+    projection = project(problem, start := np.c_[omega, doppler][:, : sounder.layout.nonlinear])
+    point = refine(problem, projection, start, Descent(1 / 3, 0))
+    fit = PathFit(problem, projection, point, assumed_residual(problem, 1 / 3))
     live = np.outer(*sounder.live).ravel()
     families = gain_families(sounder.arrays[end]) + coupling_families(sounder.arrays[end])
 

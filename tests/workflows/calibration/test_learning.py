@@ -11,10 +11,9 @@ from scipy.spatial.transform import Rotation
 from beamtrack.io.campaign.dataset import campaign_dataset, write_campaign
 from beamtrack.io.reading.recording import open_links
 from beamtrack.pipeline.calibration.aperture import aperture_families
-from beamtrack.pipeline.calibration.path_fit import PathFit, observed
 from beamtrack.pipeline.calibration.sample import Fitted, Question, answer
 from beamtrack.pipeline.calibration.scenes import scene_folds
-from beamtrack.pipeline.calibration.strong_paths import Doubt
+from beamtrack.pipeline.calibration.strong_paths import Doubt, strong_paths
 from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import unit_vector, wrap
 from beamtrack.pipeline.links import Link, Node
@@ -38,8 +37,9 @@ def misfit(lab, actual, assumed):
     left, errors = [], []
     for _ in range(20):
         omega = lab.paths(actual, 1, 0.6)
-        seen = observed(lab.record(replace(actual, port_time=None), [omega], 0)[0], assumed)
-        fit = PathFit.of(seen, np.c_[omega, 0][:, : assumed.layout.nonlinear], 1e-9, 20)
+        seen = lab.record(replace(actual, port_time=None), [omega], 0)[0]
+        start = np.c_[omega, 0][:, : assumed.layout.nonlinear], 1e-9
+        fit = strong_paths(seen, assumed, Doubt(), (), start)
         left.append(fit.residual.left)
         errors.append(wrap(fit.omega[:, :5] - omega)[0])
     return 10 * np.log10(np.mean(left)), np.array(errors)
