@@ -170,7 +170,7 @@ def _figure_writers(results: xr.Dataset, suffix: str) -> Writers:
 
     def write(name: str, options: dict[str, str], path: Path) -> None:
         plot = getattr(plots, f"plot_{name}", partial(channel_plots.plot_channel, chart=name))
-        plot(results, **options).savefig(path, format=suffix)
+        plots.write_figure(plot(results, **options), suffix, path)
 
     names = ["trajectory", "delays", "angles", "quality", *CHANNEL_FIGURES]
     names += ["errors"] * ("true_x" in results) + ["calibration"] * ("correction_part" in results)

@@ -108,7 +108,8 @@ def parameter_table(dataset: xr.Dataset, station: str | None) -> list[list[str]]
         interval = f" [{low}, {high}]" if estimate[1] < estimate[2] else ""
         rows[label.replace("_", " ")][condition] = value + interval
         shown[condition] = CONDITIONS[condition][0]
-    labels = sorted(rows, key=lambda label: " vs " in label)
+    names = [label.partition(",")[0] for label in rows]
+    labels = sorted(rows, key=lambda row: (" vs " in row, names.index(row.partition(",")[0])))
     body = [[label, *(rows[label].get(condition, "") for condition in shown)] for label in labels]
     return [["Parameter", *shown.values()], *body]
 

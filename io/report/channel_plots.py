@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from matplotlib import rc_context
 from matplotlib.figure import Figure
-from matplotlib.transforms import Bbox
 
 from beamtrack.pipeline.dtypes import ComplexArray, FloatArray
 from beamtrack.pipeline.paths.table import PathTable
@@ -45,19 +44,22 @@ def plot_channel(results: xr.Dataset, chart: str, *, station: str | None = None)
     """
     view = View(with_statistics(results), station)
     if chart == "parameters":
-        header, *rows = channel.parameter_table(view.dataset, station)
-        axes = new_figure(0.15 * len(rows) + 0.3).add_subplot(frame_on=False, xticks=[], yticks=[])
-        table = axes.table([header, *rows], cellLoc="left", edges="open", bbox=Bbox.unit())
-        table.auto_set_font_size(False)
-        table.auto_set_column_width(range(len(header)))
-        for (row, _), cell in table.get_celld().items():
-            cell.set_text_props(size=7.5, weight="normal" if row else "bold")
-        return axes.figure.figure
+        return _table_figure(channel.parameter_table(view.dataset, station))
     require(chart in CHARTS, "chart", chart, f"one of {', '.join(CHARTS)} and parameters")
     figure = grid_figure(view, CHARTS[chart][0](view, station), CHARTS[chart][1], "No values")
     for axes in figure.axes:  # the quantities stand along the axes, as in a paper
         axes.set_ylabel(axes.get_title("left"), fontsize=9)
         axes.set_title("", loc="left")
+    return figure
+
+
+def _table_figure(rows: list[list[str]]) -> Figure:
+    """Plain texts below a bold header: Matplotlib's own table takes a second to lay out."""
+    (figure := new_figure(0.15 * (len(rows) + 1))).set_layout_engine(None)
+    edges = np.cumsum([2, *np.char.str_len(rows).max(axis=0) + 2])
+    for (row, column), text in np.ndenumerate(rows):
+        place = edges[column] / edges[-1], 1 - (row + 1.2) / (len(rows) + 1)
+        figure.text(*place, text, size=7.5, weight="normal" if row else "bold")
     return figure
 
 

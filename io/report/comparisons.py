@@ -18,7 +18,7 @@ from beamtrack.pipeline.simulation.scene import Scene
 
 from ..storage.ownership import check_writable, replace_own
 from .panels import IDEAL, coverage
-from .plots import WIDTH, new_figure
+from .plots import WIDTH, new_figure, write_figure
 from .view import PALETTE
 
 SHARES = np.linspace(0, 1, 501)  # at which a distribution is drawn
@@ -77,4 +77,4 @@ def save_figure(figure: Figure, file: str | os.PathLike[str]) -> None:
         raise InputError(f"{path} is no picture's name: end it in .png, .pdf or .svg")
     check_writable(path.parent, [path.name])
     with replace_own(path, "export") as draft:
-        figure.savefig(draft, format=kind)
+        write_figure(figure, kind, draft)

@@ -66,7 +66,10 @@ def render_report(dataset: xr.Dataset) -> str:
 
 @cache
 def _template() -> jinja2.Template:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    # A run renders the page once, which would not repay the optimizer.
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, optimized=False
+    )
     environment.filters |= {"metres": summary.format_length, "digits": summary.two_digits}
     environment.tests["finite"] = math.isfinite
     return environment.from_string((ASSETS / "report.html").read_text("utf-8"), {"np": np})

@@ -1,5 +1,6 @@
 """The report's charts as Matplotlib figures; `figure.savefig` makes a PNG or a PDF of one."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ WIDTH = 7.16  # inches: two columns of an IEEE paper
 DRAWN_ELLIPSES = 40
 ELLIPSE_SHARE = 0.012  # of the map's extent: the least that a magnified median semi-axis measures
 VECTOR_POINTS = 5_000  # more dots than this go into a PDF as an image
+FAST_PNG: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}}
 ABOVE: dict[str, Any] = {"frameon": False, "borderpad": 0, "borderaxespad": 0.3}  # legends
 BELOW: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "size": 8}  # names
 LINES = {"plan": ("Floor plan", 5, 0.6), "truth": ("Truth", 0.8, 2), "smooth": ("Smoothed", 0.8, 2)}
@@ -165,6 +167,14 @@ def new_figure(height: float) -> Figure:
     return Figure(figsize=(WIDTH, height), dpi=200, layout="constrained")
 
 
+def write_figure(figure: Figure, kind: str, path: Path) -> None:
+    """As "png", "pdf" or "svg". Its layout is then fixed, which spares drawing it twice."""
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+    figure.set_layout_engine(None)
+    figure.savefig(path, format=kind, **(FAST_PNG if kind == "png" else {}))
+
+
 def _root(axes: Axes) -> Figure:
     return axes.figure.figure  # type: ignore[return-value]
 
@@ -241,14 +251,13 @@ def _draw_panel(axes: Axes, view: View, panel: panels.Panel) -> None:
             axes.plot(at, series.values, color=series.colour, lw=0.9, label=series.label)
         else:
             _dots(axes, np.c_[at, series.values], series.colour, series.label)
-    axes.set_title(panel.title, loc="left", fontsize=9)
     axes.update_datalim([(0, value) for value in panel.includes], updatex=False)
     if panel.whole:
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    columns = 4 if all(len(series.label) < 30 for series in panel.series) else 2
+    pad = 4 + 10 * -(-len(panel.series) // columns) if len(panel.series) > 1 else 6
+    axes.set_title(panel.title, loc="left", fontsize=9, pad=pad)
     if len(panel.series) > 1:
-        columns = 4 if max(len(series.label) for series in panel.series) < 30 else 2
-        pad = 4 + 10 * -(-len(panel.series) // columns)
-        axes.set_title(panel.title, loc="left", fontsize=9, pad=pad)
         style = {"fontsize": 7, "columnspacing": 0.8, "handlelength": 1, "labelspacing": 0.3}
         legend = axes.legend(
             **style, **ABOVE, ncols=columns, loc="lower left", bbox_to_anchor=(0, 1)

@@ -21,8 +21,6 @@ def replace_atomically(path: Path) -> Iterator[Path]:
             yield temporary
             flush_to_disk(temporary)
             os.replace(temporary, path)
-        with suppress(OSError):  # not every system can open or flush a folder
-            flush_to_disk(path.parent, os.O_RDONLY)
     finally:
         with suppress(OSError):
             temporary.unlink()
@@ -40,10 +38,7 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def flush_to_disk(path: Path, mode: int = os.O_RDWR) -> None:
+def flush_to_disk(path: Path) -> None:
     """Wait until what was written outlasts a crash, and other hosts can read it."""
-    descriptor = os.open(path, mode)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())

@@ -147,8 +147,11 @@ class _OnDisk(xr.backends.BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, support, self.read)
 
     def read(self, key: Any) -> Any:
-        stored = self.manager.acquire()[self.name]
-        return np.asarray((stored.asstr() if self.dtype.hasobject else stored)[key], self.dtype)
+        values = np.asarray(self.manager.acquire()[self.name][key], self.dtype)
+        if not self.dtype.hasobject:
+            return values
+        places, words = pd.factorize(values.ravel())  # millions of rows share a few
+        return np.array([word.decode() for word in words], object)[places].reshape(values.shape)
 
 
 def _contents(manager: Any, lazy: bool) -> xr.Dataset:

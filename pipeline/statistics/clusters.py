@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..numerics.jit import kernel
@@ -36,8 +34,10 @@ def cluster_paths(paths: LinkPaths, counted: BoolArray, reach: float) -> IntArra
         gap = points[one + lag] - points[one]
         near.append(one[np.vecdot(gap, gap) <= reach**2] + np.c_[[0, lag]])
     pairs, cluster = np.hstack(near), np.full(len(counted), -1)
-    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (len(rows),) * 2)
-    cluster[rows] = connected_components(graph, directed=False)[1]
+    root = np.arange(len(rows))  # each cluster's first path, handed on until all neighbours agree
+    while np.diff(root[pairs], axis=0).any():
+        np.minimum.at(root, pairs.ravel(), root[pairs[::-1]].ravel())
+    cluster[rows] = np.unique(root, return_inverse=True)[1]
     return cluster
 
 

@@ -154,8 +154,8 @@ def _tobit(
     start = np.linalg.solve(own @ design, own @ values[..., None]).mT
     residual, heard = values[:, None] - start @ own, (known & ~lost).sum(1)
     unit = np.sqrt(np.vecdot(residual, residual) / known.sum(1, keepdims=True))
-    unit[unit == 0] = 1  # the residuals are fitted, in their own scale
-    rows = np.hstack([-own, residual / unit[:, None]])
+    # The residuals are fitted in their own scale. Without any, the estimates are certain.
+    rows = np.hstack([-own, np.nan_to_num(residual / unit[:, None])])
     state = np.c_[0 * start[:, 0], np.ones(len(values))]
     for _ in range(NEWTON_STEPS if lost.any() else 1):
         scores, curvature = (state[:, None] @ rows)[:, 0], np.ones(values.shape)

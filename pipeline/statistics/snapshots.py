@@ -136,10 +136,10 @@ def _unheard(paths: LinkPaths, threshold: FloatArray, limit: FloatArray) -> Chan
     """
     table = paths.table
     hidden = np.maximum(limit - threshold, 0) / np.log1p(table.power[paths.strongest] / limit)
-    later, scattered = table.value.copy(), replace(paths, direct=np.zeros(len(hidden), bool))
+    later = table.value.copy()
     later[:, DELAY] += DETOUR * abs(later[:, DELAY])
-    terms = path_terms(scattered, later) * hidden / table.power
-    terms[AZIMUTH_TERMS] = 0
+    terms = path_terms(paths, later) * hidden / table.power
+    terms[1], terms[[0, *AZIMUTH_TERMS]] = terms[:2].sum(0), 0  # none of them is the direct path
     return terms, np.ones(len(hidden))
 
 

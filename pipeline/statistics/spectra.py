@@ -11,6 +11,7 @@ from ..sounder.spherical import SphericalManifold
 
 STEP = np.radians(4)
 AZIMUTH, ZENITH = np.arange(-np.pi + STEP / 2, np.pi, STEP), np.arange(STEP / 2, np.pi, STEP)
+RESPONSES_AT_ONCE = 1 << 16  # all of a large array's would take gigabytes
 HEARD = 0.05  # of an end's best power gain: the first sidelobe of a uniform array
 
 
@@ -22,8 +23,8 @@ def heard_sector(end: ArrayManifold) -> tuple[float, float, float]:
     if not end.observable.any():
         return np.nan, np.nan, np.nan
     coordinates = end.coordinates(unit_vector(*np.meshgrid(AZIMUTH, ZENITH))).reshape(-1, 2)
-    rings = np.split(coordinates, len(ZENITH))  # all at once would take gigabytes at a large array
-    gain = np.concatenate([(abs(end.responses(ring)[0]) ** 2).sum((1, 2)) for ring in rings])
+    groups = np.array_split(coordinates, len(coordinates) * end.elements // RESPONSES_AT_ONCE + 1)
+    gain = np.concatenate([(abs(end.responses(own)[0]) ** 2).sum((1, 2)) for own in groups])
     if isinstance(end, SphericalManifold):  # a pattern may not cover the sphere
         gain[(abs(end.clamped(coordinates) - coordinates) > STEP * 0.51).any(1)] = 0
     heard = gain.reshape(len(ZENITH), -1) >= HEARD * gain.max()

@@ -142,7 +142,7 @@ def _is_cell(node: Any) -> bool:
 def _labels(dataset: h5py.Dataset) -> tuple[str, ...]:
     """The axes' names from HDF5 labels or from netCDF dimensions."""
     if "DIMENSION_LABELS" in dataset.attrs:
-        return tuple(axis.label for axis in dataset.dims)
+        return tuple(map(as_text, dataset.attrs["DIMENSION_LABELS"]))
     if "DIMENSION_LIST" in dataset.attrs:
         return tuple(axis[0].name.rpartition("/")[2] if len(axis) else "" for axis in dataset.dims)
     return ()

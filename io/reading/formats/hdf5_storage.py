@@ -138,7 +138,7 @@ def storage(name: str, dataset: h5py.Dataset, depth: int = 0) -> Storage:
 
     Registers the filters that it needs, and refuses it if a source is missing.
     """
-    holder = Path(dataset.file.filename).absolute()
+    holder = Path(os.fsdecode(h5py.h5f.get_name(dataset.id))).absolute()
     if dataset.chunks:
         _load_filters(name, dataset)
         return (holder,), dataset.chunks

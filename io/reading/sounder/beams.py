@@ -1,6 +1,7 @@
 """Codebooks: stored, steered, or factored from that of a whole array."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -26,7 +27,7 @@ class Codebooks:
     end: str
     given: EndLayout
 
-    @property
+    @cached_property
     def whole(self) -> Entry | None:
         """The one codebook of the whole array, if there is one."""
         return self.store.optional(self.given.beams, f"beams_{self.end}")
@@ -34,13 +35,13 @@ class Codebooks:
     @property
     def along_axes(self) -> bool:
         """Whether there are beams along y or along z."""
-        return any(self._source(axis) is not None for axis in "yz")
+        return any(source is not None for source in self._sources.values())
 
     def counts(self) -> dict[str, int]:
         """The length of this end's channel axes, as far as its beams and elements tell."""
         counts, given = {}, self.given
         for place, axis in enumerate("yz" if given.beams is None else ""):
-            source, name = self._source(axis), f"{self.end}_{axis}"
+            source, name = self._sources[axis], f"{self.end}_{axis}"
             if isinstance(source, np.ndarray):
                 counts[name] = len(source)
             elif source and len(source.shape) > 1:
@@ -74,7 +75,7 @@ class Codebooks:
 
     def of_axis(self, axis: str, count: int, step: float, channel: str) -> ComplexArray | None:
         """(element, beam) for elements `step` wavelengths apart, in the file's order."""
-        source, given = self._source(axis), self.given
+        source, given = self._sources[axis], self.given
         if source is None:
             return None
         if isinstance(source, Entry):
@@ -108,6 +109,10 @@ class Codebooks:
             )
         slow, fast = np.sqrt(strength[0]) * left[:, 0], np.sqrt(strength[0]) * right[0]
         return [slow.reshape(rows[0], -1), fast.reshape(rows[1], -1)][::way]
+
+    @cached_property
+    def _sources(self) -> dict[str, Entry | FloatArray | None]:
+        return {axis: self._source(axis) for axis in "yz"}
 
     def _source(self, axis: str) -> Entry | FloatArray | None:
         """An axis's steering angles in rad, or else its stored matrix."""

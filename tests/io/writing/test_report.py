@@ -132,7 +132,7 @@ def test_polarization_ratios_and_corrections_have_their_values(network):
 
 def test_figures_show_each_station(network, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        plots.Figure, "savefig", lambda figure, path, format: path.write_text(format)
+        plots.Figure, "savefig", lambda figure, path, format, **_: path.write_text(format)
     )
     files = {path.stem for path in export_results(network, tmp_path, to="png")}
     assert {"calibration", "delays_2", "angles_1"} <= files

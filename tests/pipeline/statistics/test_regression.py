@@ -82,3 +82,9 @@ def test_series_with_gaps_keep_their_coverage(known):
     value, low, high = np.transpose([fit.coefficients[0] for fit in fits])
     assert_allclose(value, np.nanmean(draws, axis=1), atol=1e-12)
     assert 0.9 < np.mean((low < 0) & (high > 0)) < 0.99
+
+
+def test_values_that_never_vary_leave_no_doubt():
+    pairs = Pairs.of(np.c_[:50.0], np.zeros(50))
+    (fit,) = fit_linear(np.ones((50, 1)), np.zeros((1, 50)), pairs)
+    assert fit.coefficients.tolist() == [[0, 0, 0]] and fit.deviation[0] == 0
