@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from beamtrack.io.campaign.truth import read_truth
-from beamtrack.io.reading.config.toml_file import LayoutLike, as_layout
+from beamtrack.io.reading.config.toml_file import LayoutLike, as_config
 from beamtrack.io.reading.messages import naming
 from beamtrack.io.reading.poses.reference import Logged, read_reference
 from beamtrack.io.results.columns import covariances, vectors
@@ -106,7 +106,7 @@ def _evaluate(
         count = np.arange(len(truths[0].position))
         logged = Logged(Reference(time=1.0 * count, position=truths[0].position), False, False)
     else:
-        given = as_layout(layout)
+        given = as_config(layout).layout
         given = replace(given, origin=given.origin or results_settings(dataset).origin)
         logged = read_reference(path, given, rows, notes)
     reference, clock = logged.reference, time if logged.clocked else 1.0 * rows

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from beamtrack.io.reading.config.layout import Layout
-from beamtrack.io.reading.config.toml_file import Config, read_config
+from beamtrack.io.reading.config.toml_file import Config, as_config, is_toml
 from beamtrack.io.reading.csv.paths import open_path_links
 from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.poses.fields import typed_poses
@@ -73,8 +73,7 @@ def locate_with(
 ) -> xr.Dataset:
     """`locate_paths`, with the settings that `choose` makes of the default ones."""
     suffix = "" if isinstance(source, xr.Dataset) or Path(source).is_dir() else Path(source).suffix
-    config = config or (source if suffix.lower() == ".toml" else None)
-    described = Config() if config is None else read_config(config)
+    described = as_config(config := config or (source if is_toml(source) else None))
     with held_folders(output) as folders, scratch_folder() as scratch, engine:
         if suffix.lower() in ("", ".nc"):
             _refuse_poses(poses, described.layout, config)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from beamtrack.io.campaign.recordings import SOURCE, Campaign, campaign_recordings, station_datasets
+from beamtrack.io.campaign.recordings import Campaign, campaign_recordings, station_datasets
 from beamtrack.io.reading.config.layout import Layout
-from beamtrack.io.reading.config.toml_file import LayoutLike, as_layout, parse_config, read_config
+from beamtrack.io.reading.config.toml_file import LayoutLike, as_config, is_toml, read_config
 from beamtrack.io.reading.containers.files import Source
 from beamtrack.io.reading.floor_plan import with_walls
 from beamtrack.io.reading.recording import Recording, open_links
@@ -74,8 +74,8 @@ def run_campaign(
     settings = with_walls(settings or configured_settings(layout, source))
     recordings, timeline = open_source(source, layout)
     job = Job.of(recordings, timeline, snapshots or slice(None), settings)
-    parts = [part for each in recordings for part in each.parts if not part.growing]
-    files = [file for part in parts for file in (part.path, *part.siblings) if file != SOURCE]
+    parts = [p for each in recordings for p in each.parts if p.stored and not p.growing]
+    files = [file for part in parts for file in (part.path, *part.siblings)]
     engine = Engine(workers, scheduler, client, dict.fromkeys(files), progress)
     with held_folders(output) as folders, engine.working_in(folders.work):
         return job.results(job.calibrations(engine, folders), engine, folders)
@@ -175,13 +175,9 @@ class Job:
 
 def configured_settings(config: LayoutLike | None, source: object = None) -> Settings:
     """The settings in `config`, or in `source` if that is a TOML file, or else the defaults."""
-    if isinstance(config, str | os.PathLike):
-        return read_config(config).settings
-    if isinstance(config, Mapping):
-        return parse_config(config, Path.cwd()).settings
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() == ".toml":
+    if is_toml(source) and isinstance(config, Layout | None):
         return read_config(source).settings
-    return Settings()
+    return as_config(config).settings
 
 
 def open_source(
@@ -190,7 +186,7 @@ def open_source(
     """Each station's recording, and all snapshots. Those of a Dataset keep their numbers."""
     if not isinstance(source, Mapping):
         recordings, numbers = open_links(source, layout), []
-    elif replace(as_layout(layout), origin=None) != Layout():
+    elif replace(as_config(layout).layout, origin=None) != Layout():
         raise InputError("a layout describes files: give it to open_campaign, not with its Dataset")
     else:
         recordings = campaign_recordings(source)

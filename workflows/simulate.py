@@ -11,6 +11,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
+from tqdm.dask import TqdmCallback
 
 from beamtrack.io.campaign.dataset import BLOCK_BYTES, campaign_dataset, write_campaign
 from beamtrack.io.campaign.scene_file import read_scene
@@ -24,14 +26,15 @@ from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import require
 from beamtrack.pipeline.simulation.image_method import trace_scene
 from beamtrack.pipeline.simulation.impairments import declared_link
-from beamtrack.pipeline.simulation.recorder import PHASE_STREAM, Recorder
+from beamtrack.pipeline.simulation.recorder import Recorder
 from beamtrack.pipeline.simulation.recording import (
     Truth,
     channel_type,
+    paper_drive,
     plan_campaign,
     record_snapshots,
 )
-from beamtrack.pipeline.simulation.scene import MAX_SNAPSHOTS, PAPER_CARRIER, Scene, paper_scene
+from beamtrack.pipeline.simulation.scene import MAX_SNAPSHOTS, PAPER_CARRIER
 from beamtrack.pipeline.simulation.true_paths import Drive
 from beamtrack.pipeline.sounder.sounder import Sounder
 
@@ -103,7 +106,10 @@ def simulate_campaign(
     links = {t.name: _lazy_campaign(t, recorder).assign_attrs(simulation=described) for t in truths}
     with replace_atomically(truth_path(path)) as draft:
         write_truth(truths, draft)
-        _store(links.get("", links), path, progress)
+        # Dask's threads share the cores already. The bar shows only on a terminal.
+        bar = TqdmCallback(desc="Simulating", unit="task", disable=None if progress else True)
+        with threadpool_limits(1), bar:
+            write_campaign(links.get("", links), path)
     return truth_path(path)
 
 
@@ -155,14 +161,13 @@ def _load_sources(
     suffixes = [file.suffix.lower() for file in files]
     if sources == [PAPER]:
         recorder = replace(Recorder(carrier_frequency=PAPER_CARRIER), **given)
-        (drive,) = _traced(paper_scene(paths or 2), recorder, snapshots).values()
-        turns = recorder.generator(PHASE_STREAM).random(drive.gain.shape)
-        return {"": replace(drive, gain=drive.gain * np.exp(2j * np.pi * turns))}, recorder
+        return {"": paper_drive(paths or 2, snapshots, recorder)}, recorder
     if suffixes == [".toml"]:
         scene, recorder = read_scene(files[0])
         recorder = replace(recorder, **given)
+        scene = replace(scene, snapshots=snapshots or scene.snapshots)
         with naming(files[0]):
-            drives = _traced(scene, recorder, snapshots)
+            drives = {n: trace_scene(scene, recorder.carrier_frequency, n) for n in scene.stations}
     elif set(suffixes) == {".npz"}:
         drives, carrier = _path_lists(files)
         given.setdefault("carrier_frequency", carrier)
@@ -174,11 +179,6 @@ def _load_sources(
             "list (.npz) for each station"
         )
     return {name: d.strongest(paths) if paths else d for name, d in drives.items()}, recorder
-
-
-def _traced(scene: Scene, recorder: Recorder, snapshots: int | None) -> dict[str, Drive]:
-    scene = replace(scene, snapshots=snapshots or scene.snapshots)
-    return {name: trace_scene(scene, recorder.carrier_frequency, name) for name in scene.stations}
 
 
 def _path_lists(files: list[Path]) -> tuple[dict[str, Drive], float]:
@@ -212,13 +212,3 @@ def _lazy_campaign(truth: Truth, recorder: Recorder) -> xr.Dataset:
     )
     link = declared_link(truth.link, recorder, truth.station)
     return campaign_dataset(channel, truth.sounder, link, true_position=truth.position)
-
-
-def _store(dataset: xr.Dataset | dict[str, xr.Dataset], path: Path, progress: bool) -> None:
-    from threadpoolctl import threadpool_limits
-    from tqdm.dask import TqdmCallback
-
-    # Dask's threads share the cores already. The bar shows only on a terminal.
-    bar = TqdmCallback(desc="Simulating", unit="task", disable=None if progress else True)
-    with threadpool_limits(1), bar:
-        write_campaign(dataset, path)

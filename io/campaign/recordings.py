@@ -110,7 +110,7 @@ def dataset_recording(name: str, dataset: xr.Dataset) -> Recording:
     channel = held["channel"]
     chunk = max(channel.chunksizes.get("snapshot", [1]))
     chunk = chunk if chunk * channel.nbytes > LONG_CHUNK * len(channel) else 1
-    part = replace(ArrayPart(**vars(file.part), channel=channel), chunk=chunk)
+    part = replace(ArrayPart(**vars(file.part), channel=channel), chunk=chunk, stored=False)
     notes = dataset.attrs.get("notes", "").splitlines() + file.notes
     if file.time is None:
         file, notes = file._replace(time=dataset["snapshot"].values * 1.0), [*notes, UNTIMED]

@@ -12,7 +12,7 @@ from beamtrack.pipeline.errors import InputError
 
 from .arrivals import Arrivals
 from .config.layout import Layout
-from .config.toml_file import LayoutLike, as_layout, read_config
+from .config.toml_file import LayoutLike, as_config, is_toml, read_config
 from .containers.files import Source, find_files
 from .containers.named_arrays import GroupStore, Store, is_own
 from .formats import open_store
@@ -45,10 +45,10 @@ class Station(NamedTuple):
 
 def resolve_source(source: Source, layout: LayoutLike | None) -> tuple[Source | None, Layout]:
     """The files that the stations share, and the layout; `source` may be a TOML file with both."""
-    if not isinstance(source, str | Path) or Path(source).suffix.lower() != ".toml":
-        return source, as_layout(layout)
+    if not is_toml(source):
+        return source, as_config(layout).layout
     config = read_config(source)
-    described = config.layout if layout is None else as_layout(layout)
+    described = config.layout if layout is None else as_config(layout).layout
     lacking = [name for name, station in described.stations.items() if station.source is None]
     if config.source is None and (lacking or not described.stations):
         place = f"give [stations.{lacking[0]}] a" if lacking else "start it with"

@@ -13,8 +13,10 @@ from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.pattern import PatternArray
 from ..sounder.sounder import Sounder
 from .antennas import Antenna, design_sounder
+from .image_method import trace_scene
 from .impairments import built_sounder, clock_errors, dense_multipath, unit_noise
-from .recorder import NOISE_STREAM, Recorder
+from .recorder import NOISE_STREAM, PHASE_STREAM, Recorder
+from .scene import Scene, paper_scene
 from .true_paths import Drive
 
 SNAPSHOTS_AT_ONCE = 256
@@ -86,9 +88,12 @@ class Truth:
         return self.drive.take(rows).local_jones()[..., :rx, :tx]
 
 
-def plan_recording(drive: Drive, recorder: Recorder, *, aim_at_all: bool = False) -> Truth:
-    """`plan_campaign` for one station without a name."""
-    return plan_campaign({"": drive}, recorder, aim_at_all=aim_at_all)[0]
+def paper_drive(paths: int, snapshots: int | None, recorder: Recorder) -> Drive:
+    """The still scene of Jiang et al., with a new phase for each path in each snapshot."""
+    scene = replace(paper_scene(paths), snapshots=snapshots or Scene.snapshots)
+    drive = trace_scene(scene, recorder.carrier_frequency)
+    turns = recorder.generator(PHASE_STREAM).random(drive.gain.shape)
+    return replace(drive, gain=drive.gain * np.exp(2j * np.pi * turns))
 
 
 def plan_campaign(

@@ -1,6 +1,7 @@
 """A scene to simulate: stations, the mobile's route, and what reflects and blocks.
 
 Lengths are in m, times in s and angles in degrees, as in the scene file of docs/simulation.md.
+Its reader has refused numbers that are not finite.
 """
 
 from dataclasses import dataclass
@@ -20,12 +21,6 @@ ROUTE_SAMPLES = 256  # between two waypoints, to measure the curve's length
 Point = tuple[float, float, float]
 
 
-def _require_finite(owner: object, *names: str) -> None:
-    for name in names:
-        value = getattr(owner, name)
-        require(bool(np.isfinite(value).all()), name, value, "finite")
-
-
 @dataclass(frozen=True, kw_only=True)
 class Transmitter:
     """A station. It looks along `heading`, from +x towards +y, and `tilt` downwards."""
@@ -36,7 +31,6 @@ class Transmitter:
     name: str = ""
 
     def __post_init__(self) -> None:
-        _require_finite(self, "position", "heading", "tilt")
         plain = "/" not in self.name and self.name != "." and min(self.name, default=" ") >= " "
         require(plain, "name", self.name, "free of / and of control characters")
 
@@ -62,7 +56,6 @@ class Receiver:
 
     def __post_init__(self) -> None:
         require(len(self.waypoints) > 0, "waypoints", self.waypoints, "at least one point")
-        _require_finite(self, "waypoints", "speed", "heading", "tilt")
         apart = bool(np.diff(self.waypoints, axis=0).any(axis=1).all())
         require(apart, "waypoints", self.waypoints, "free of a point that repeats the one before")
         require(self.speed > 0, "speed", self.speed, "positive")
@@ -83,9 +76,7 @@ class Wall:
     reflection: float = 0.5
 
     def __post_init__(self) -> None:
-        _require_finite(self, "start", "end")
         require(tuple(self.start) != tuple(self.end), "end", self.end, "another point than start")
-        require(self.height > -np.inf, "height", self.height, "a number")
         require(0 <= self.reflection <= 1, "reflection", self.reflection, "from 0 to 1")
 
 
@@ -97,7 +88,6 @@ class Ground:
     reflection: float = 0.4
 
     def __post_init__(self) -> None:
-        _require_finite(self, "height")
         require(0 <= self.reflection <= 1, "reflection", self.reflection, "from 0 to 1")
 
 
@@ -116,7 +106,6 @@ class Scatterer:
     strength: float = 0.3
 
     def __post_init__(self) -> None:
-        _require_finite(self, "position", "strength")
         require(self.strength > 0, "strength", self.strength, "positive")
 
 

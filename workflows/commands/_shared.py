@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from importlib.util import LazyLoader, find_spec, module_from_spec
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,8 +14,18 @@ import click
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 ANY_PATH = click.Path(path_type=Path, readable=False)  # our own messages name the cure
-output_folder = click.option(
-    "-o", "--output", required=True, type=ANY_PATH, metavar="DIR", help="For the results."
+path_option = partial(click.option, type=ANY_PATH)
+output_option = partial(path_option, "-o", "--output")
+output_folder = output_option(required=True, metavar="DIR", help="For the results.")
+results_argument = click.argument("results", type=ANY_PATH, metavar="DIR")
+layout_option = path_option("--config", "layout", metavar="TOML", help="The recording's layout.")
+quiet_option = click.option("--quiet", is_flag=True, help="No progress bar.")
+campaign_argument = click.argument(
+    "campaign",
+    nargs=-1,
+    required=True,
+    type=ANY_PATH,
+    callback=lambda _, __, paths: paths if paths[1:] else paths[0],  # one may be a TOML file
 )
 workers_option = click.option(
     "--workers", type=int, metavar="N", help="Local processes.  [default: all cores]"
@@ -43,16 +54,14 @@ _LOCALIZATION = (
     ),
     click.option("--tx-position-std", type=float, metavar="M", help="Each station's survey error."),
     click.option("--tx-rotation-std", type=float, metavar="RAD", help="Its pointing error."),
-    click.option("--floor-plan", type=ANY_PATH, metavar="FILE", help="Walls, as CSV or GeoJSON."),
+    path_option("--floor-plan", metavar="FILE", help="Walls, as CSV or GeoJSON."),
     click.option("--floor-plan-std", type=float, metavar="M", help="Its error.  [default: 0.05]"),
     click.option(
         "--localizer",
         type=click.Choice(["auto", "slam", "least_squares"]),
         help="Ours, or the paper's.  [default: auto, which follows --method]",
     ),
-    click.option(
-        "--config", type=ANY_PATH, metavar="TOML", help="Layout and settings; options override it."
-    ),
+    path_option("--config", metavar="TOML", help="Layout and settings; options override it."),
 )
 
 
@@ -67,6 +76,11 @@ def overridden(group: Any, options: Mapping[str, Any]) -> Any:
     """A group of settings with the options that were given in place of its own values."""
     given = {field.name: options.get(field.name) for field in fields(group)}
     return replace(group, **{name: value for name, value in given.items() if value is not None})
+
+
+def folder_of(results: Path) -> Path:
+    """That of results which are named by it, or by their file."""
+    return results if results.is_dir() else results.parent
 
 
 def put_off_numpy_tools() -> None:

@@ -45,6 +45,7 @@ def command(
     features   every feature, in Python and as a command, small and large (200 snapshots)
     libraries  a run against SciPy's and TensorLy's single steps (200)
     sounders   a panel and a ring, then polarized and swept, over ideal arrays (100)
+    apertures  a circle, a plane and a horn over 2 GHz, beside one 2-D FFT (10)
     stations   several stations, and positioning's share of the time (400)
     errors     erring hardware, self-calibration included, over sound hardware (4000)
 

@@ -9,19 +9,12 @@ from . import _shared as shared
 
 
 @click.command()
-@click.argument("campaign", nargs=-1, required=True, type=shared.ANY_PATH)
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=shared.ANY_PATH,
-    metavar="FILE",
-    help="The calibration file.",
-)
-@click.option("--config", type=shared.ANY_PATH, metavar="TOML", help="The recording's layout.")
+@shared.campaign_argument
+@shared.output_option(required=True, metavar="FILE", help="The calibration file.")
+@shared.layout_option
 @shared.workers_option
 @shared.scheduler_option
-def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **where: Any) -> None:
+def command(campaign: Any, output: Path, layout: Path | None, **where: Any) -> None:
     """Learn the hardware's errors from a CAMPAIGN, and only that.
 
     Name FILE under [calibration] to start the next campaign from it.
@@ -37,7 +30,7 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **whe
 
     if output.is_dir():
         raise InputError(f"{output} is a folder: give a file, such as {output / 'calibration.h5'}")
-    recordings = open_links(campaign[0] if len(campaign) == 1 else list(campaign), config)
+    recordings = open_links(campaign, layout)
     check_writable(output.parent, [output.name])
     files = list(dict.fromkeys(file for recording in recordings for file in recording.files))
     chosen = [range(recording.snapshots) for recording in recordings]

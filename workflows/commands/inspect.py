@@ -1,35 +1,33 @@
 """`beamtrack inspect`."""
 
-import os
 from pathlib import Path
+from typing import Any
 
 import click
 
+from . import _shared as shared
+
 
 @click.command(short_help="Show what a recording holds, and draft its TOML file.")
-@click.argument("recording", nargs=-1, required=True)
-@click.option("--config", type=click.Path(path_type=Path), help="TOML file that describes it.")
-@click.option("--draft", type=click.Path(path_type=Path), help="Save the draft as this new file.")
-@click.option("--plot", type=click.Path(path_type=Path), help="Draw the patterns in this new file.")
-def command(
-    recording: tuple[str, ...], config: Path | None, draft: Path | None, plot: Path | None
-) -> None:
-    """Show what RECORDING holds, what was understood and what is missing.
+@shared.campaign_argument
+@shared.layout_option
+@shared.path_option("--draft", help="Save the draft as this new file.")
+@shared.path_option("--plot", help="Draw the patterns in this new file.")
+def command(campaign: Any, layout: Path | None, draft: Path | None, plot: Path | None) -> None:
+    """Show what CAMPAIGN holds, what was understood and what is missing.
 
-    RECORDING is a file, a folder or glob of them, a TOML file that names them, or an antenna
+    CAMPAIGN is a file, a folder or glob of them, a TOML file that names them, or an antenna
     pattern. If it cannot be read as it is, a TOML file is drafted, with "?" wherever only you
     can know.
     """
     from beamtrack.io.reading.config.inspection import inspect_recording
 
-    source = recording[0] if len(recording) == 1 else recording
-    folder = Path(os.curdir) if draft is None else draft.parent
-    inspection = inspect_recording(source, config, folder=folder)
+    inspection = inspect_recording(campaign, layout, folder=draft.parent if draft else Path())
     click.echo(inspection.text)
     if plot is not None:
         inspection.save_plot(plot)
         click.echo(f"\nThe patterns are drawn in {plot}.")
-    described = config is not None or recording[0].lower().endswith(".toml")
+    described = layout is not None or str(campaign).lower().endswith(".toml")
     if draft is not None:
         inspection.save_draft(draft)
         click.echo(f"\nThe draft is in {draft}. Complete it, then: beamtrack inspect {draft}")

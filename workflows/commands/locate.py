@@ -12,15 +12,11 @@ from . import _shared as shared
 @click.command()
 @click.argument("source", type=shared.ANY_PATH)
 @shared.output_folder
-@click.option(
-    "--poses", type=shared.ANY_PATH, metavar="CSV", help="A log of poses, for a CSV of paths."
-)
+@shared.path_option("--poses", metavar="CSV", help="A log of poses, for a CSV of paths.")
 @shared.localization_options
 @shared.workers_option
-@click.option("--quiet", is_flag=True, help="No progress bar.")
-def command(
-    source: Path, output: Path, poses: Path | None, config: Path | None, **options: Any
-) -> None:
+@shared.quiet_option
+def command(source: Path, output: Path, **options: Any) -> None:
     """Track, locate, smooth and map paths that are already estimated.
 
     SOURCE is a results folder, or a table of paths from any estimator, or a TOML file that names
@@ -36,5 +32,5 @@ def command(
     engine = Engine(options["workers"], progress=not options["quiet"])
     with shared.compiling_announced():
         choose = partial(shared.overridden, options=options)
-        results = locate_with(choose, source, output, poses, config, engine)
+        results = locate_with(choose, source, output, options["poses"], options["config"], engine)
     shared.show_outcome(results, output)

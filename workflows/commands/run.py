@@ -34,7 +34,7 @@ def _note(text: str) -> None:
 
 
 @click.command()
-@click.argument("campaign", nargs=-1, required=True, type=shared.ANY_PATH)
+@shared.campaign_argument
 @shared.output_folder
 @click.option("--method", type=click.Choice(["ml", "esprit", "tensor"]), help="[default: ml]")
 @click.option("--paths", type=int, metavar="N", help="Paths in a snapshot.  [default: estimated]")
@@ -51,8 +51,8 @@ def _note(text: str) -> None:
 @click.option("--idle", type=float, metavar="SECONDS", help="End --follow when no data come.")
 @shared.workers_option
 @shared.scheduler_option
-@click.option("--quiet", is_flag=True, help="No progress bar.")
-def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **options: Any) -> None:
+@shared.quiet_option
+def command(campaign: Any, output: Path, config: Path | None, **options: Any) -> None:
     """Estimate paths, positions and tracks from a CAMPAIGN.
 
     CAMPAIGN is an HDF5 or MATLAB file, several in order, a folder, a glob, or a TOML file that
@@ -64,13 +64,13 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
     if options["idle"] is not None and not options["follow"]:
         raise click.UsageError("--idle ends --follow: give both")
     if options["scheduler"] is None and options["workers"] != 1:
-        size = sum(os.path.getsize(path) for path in campaign if os.path.isfile(path))
+        named = [campaign] if isinstance(campaign, Path) else campaign
+        size = sum(os.path.getsize(path) for path in named if os.path.isfile(path))
         expect_workers(surely=options["workers"] is not None or size > LARGE_BYTES)
     shared.put_off_numpy_tools()
     from ..run import configured_settings, run_campaign
 
-    source = campaign[0] if len(campaign) == 1 else list(campaign)
-    settings = configured_settings(config, source)
+    settings = configured_settings(config, campaign)
     settings = replace(
         settings,
         estimation=shared.overridden(settings.estimation, options),
@@ -82,8 +82,8 @@ def command(campaign: tuple[Path, ...], output: Path, config: Path | None, **opt
         if options["follow"]:
             from ..follow import follow_campaign
 
-            steps = follow_campaign(source, output, idle=options["idle"], notify=_note, **where)
+            steps = follow_campaign(campaign, output, idle=options["idle"], notify=_note, **where)
             (results,) = deque(steps, maxlen=1)
         else:
-            results = run_campaign(source, output, **where)
+            results = run_campaign(campaign, output, **where)
     shared.show_outcome(results, output)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ._shared import ANY_PATH
+from ._shared import output_option, path_option
 
 KINDS = ["uniform", "panel", "ring", "irregular", "circle", "horn", "single"]
 ARRAYS = click.Choice(KINDS, case_sensitive=False)
@@ -13,11 +13,8 @@ ARRAYS = click.Choice(KINDS, case_sensitive=False)
 
 @click.command()
 @click.argument("source", nargs=-1, required=True)
-@click.option(
-    "-o",
-    "--output",
+@output_option(
     required=True,
-    type=click.Path(path_type=Path),
     metavar="CAMPAIGN.h5",
     help="The campaign file. Its truth goes beside it, as CAMPAIGN.truth.npz.",
 )
@@ -37,7 +34,7 @@ ARRAYS = click.Choice(KINDS, case_sensitive=False)
 @click.option("--polarized/--no-polarized", default=None, help="Two feeds to each patch.")
 @click.option("--sweep", type=float, metavar="S", help="From one port pair to the next.")
 @click.option("--exact/--no-exact", default=None, help="Spherical waves at small arrays too.")
-@click.option("--sounder", type=ANY_PATH, help="Take the sounder of this recording or TOML file.")
+@path_option("--sounder", help="Take the sounder of this recording or TOML file.")
 @click.option("--uplink/--downlink", default=None, help="Whether the mobile transmits.")
 @click.option("--element-errors", type=(float, float), metavar="DB DEG", help="Undeclared.")
 @click.option("--coupling", type=float, metavar="SHARE", help="Undeclared, between neighbours.")

@@ -1,42 +1,29 @@
 """`beamtrack snapshot`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
-from ._shared import ANY_PATH
+from . import _shared as shared
 
 
 @click.command()
-@click.argument("campaign", nargs=-1, required=True, type=ANY_PATH)
-@click.argument("results", type=ANY_PATH, metavar="DIR")
+@shared.campaign_argument
+@shared.results_argument
 @click.argument("number", type=int, metavar="N")
 @click.option("--station", metavar="NAME", help="Which link, if there are several.")
-@click.option("--config", type=ANY_PATH, metavar="TOML", help="The recording's layout.")
-@click.option(
-    "-o",
-    "--output",
-    type=ANY_PATH,
-    metavar="FILE",
-    help="A .png, .pdf or .svg.  [default: DIR/snapshot_N.png]",
-)
-def command(
-    campaign: tuple[Path, ...],
-    results: Path,
-    number: int,
-    station: str | None,
-    config: Path | None,
-    output: Path | None,
-) -> None:
+@shared.layout_option
+@shared.output_option(metavar="FILE", help="A .png, .pdf or .svg.  [default: DIR/snapshot_N.png]")
+def command(campaign: Any, results: Path, number: int, output: Path | None, **options: Any) -> None:
     """Draw snapshot N of a CAMPAIGN beside what the run in DIR made of it."""
     from beamtrack.io.report.comparisons import save_figure
     from beamtrack.io.results.files import open_results
 
     from ..snapshot import plot_snapshot
 
-    output = output or (results if results.is_dir() else results.parent) / f"snapshot_{number}.png"
+    output = output or shared.folder_of(results) / f"snapshot_{number}.png"
     with open_results(results) as opened:
-        source = campaign[0] if len(campaign) == 1 else list(campaign)
-        figure = plot_snapshot(source, opened, number, station=station, layout=config)
+        figure = plot_snapshot(campaign, opened, number, **options)
     save_figure(figure, output)
     click.echo(click.format_filename(output))

@@ -3,14 +3,13 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from math import prod
 
 import numpy as np
 from xxhash import xxh3_128
 
 from beamtrack.io.campaign.recordings import ArrayPart
 from beamtrack.io.reading.containers.part import Part
-from beamtrack.io.reading.containers.streaming import BATCH_BYTES, stream_snapshots
+from beamtrack.io.reading.containers.streaming import stream_snapshots
 from beamtrack.io.results.timeline import even_range
 from beamtrack.pipeline.dtypes import ComplexArray, IntArray
 from beamtrack.pipeline.errors import InputError
@@ -55,8 +54,7 @@ class Sample:
         """One by one, with NaN for one that cannot be read. Each is added to what was `seen`."""
         seen = seen or Content()
         for part, own in groupby(self.pieces, lambda piece: piece[0]):
-            stream = _stream_array if isinstance(part, ArrayPart) else stream_snapshots
-            for each in stream(part, *(rows for _, rows in own)):
+            for each in stream_snapshots(part, *(rows for _, rows in own)):
                 if isinstance(each, InputError):
                     seen.unreadable[str(each)] = None
                     each = np.full(part.shape, np.nan, part.dtype)
@@ -94,16 +92,6 @@ class Sampler:
         """These ascending rows."""
         self.taken.update(rows.tolist())
         return Sample.of(self.parts, rows)
-
-
-def _stream_array(part: Part, *runs: range) -> Iterator[ComplexArray | InputError]:
-    step = max(BATCH_BYTES // (prod(part.shape) * part.dtype.itemsize), part.chunk)
-    for rows in (run[n : n + step] for run in runs for n in range(0, len(run), step)):
-        try:
-            yield from part.read(rows.start, rows.stop, rows.step)
-        except InputError as error:  # of a file behind the array: find the snapshots that it hits
-            halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-            yield from _stream_array(part, *halves) if len(rows) > 1 else [error]
 
 
 def settled_rows(rows: range | IntArray) -> range | IntArray:

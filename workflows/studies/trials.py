@@ -23,10 +23,14 @@ from beamtrack.pipeline.paths.table import physical_parameters, tabulate_paths
 from beamtrack.pipeline.positioning.least_squares.localizer import locate_least_squares
 from beamtrack.pipeline.positioning.stages import locate_campaign
 from beamtrack.pipeline.settings import EstimationSettings, LinkBudget, LocalizationSettings
-from beamtrack.pipeline.simulation.image_method import trace_scene
-from beamtrack.pipeline.simulation.recorder import PHASE_STREAM, Recorder
-from beamtrack.pipeline.simulation.recording import Truth, plan_recording, record_snapshots
-from beamtrack.pipeline.simulation.scene import PAPER_CARRIER, paper_scene
+from beamtrack.pipeline.simulation.recorder import Recorder
+from beamtrack.pipeline.simulation.recording import (
+    Truth,
+    paper_drive,
+    plan_campaign,
+    record_snapshots,
+)
+from beamtrack.pipeline.simulation.scene import PAPER_CARRIER
 from beamtrack.pipeline.sounder.channel_model import axis_factors, khatri_rao, synthesize_channel
 
 PATHS = ("direct", "reflected")
@@ -64,10 +68,8 @@ class Batch:
 def plan_batch(batch: Batch) -> tuple[Truth, Recorder, LinkBudget]:
     """The scene with a new phase for each path in each trial, and noise at the paper's SNR."""
     recorder = Recorder(carrier_frequency=PAPER_CARRIER, beams=batch.beams, seed=batch.seed)
-    drive = trace_scene(replace(paper_scene(batch.paths), snapshots=batch.trials), PAPER_CARRIER)
-    turns = recorder.generator(PHASE_STREAM).random(drive.gain.shape)
-    drive = replace(drive, gain=drive.gain * np.exp(2j * np.pi * turns)).strongest(batch.paths)
-    truth = plan_recording(drive, recorder, aim_at_all=True)
+    drive = paper_drive(batch.paths, batch.trials, recorder).strongest(batch.paths)
+    (truth,) = plan_campaign({"": drive}, recorder, aim_at_all=True)
     # The power at one receive element, summed over the transmit beams, for symbols of energy 1.
     sent = khatri_rao(*axis_factors(truth.sounder, truth.omega()[0])[:2]) * drive.gain[0]
     density = float(np.linalg.norm(sent) ** 2 / 10 ** (batch.snr / 10))

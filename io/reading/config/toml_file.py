@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, get_type_hints
+from typing import Any, TypeAlias, TypeGuard, get_type_hints
 
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.settings import Settings
@@ -84,13 +84,16 @@ def parse_config(document: Mapping[str, Any], folder: Path) -> Config:
     return Config(settings=Settings(**settings), layout=Layout(**layout), source=source)
 
 
-def as_layout(layout: LayoutLike | None) -> Layout:
-    """The layout of a TOML file, or of the same tables given as a dictionary."""
+def as_config(layout: LayoutLike | None) -> Config:
+    """What a TOML file holds, or the same tables given as a dictionary, or a layout alone."""
     if layout is None or isinstance(layout, Layout):
-        return layout or Layout()
-    if isinstance(layout, Mapping):
-        return parse_config(layout, Path.cwd()).layout
-    return read_config(layout).layout
+        return Config(layout=layout or Layout())
+    return parse_config(layout, Path.cwd()) if isinstance(layout, Mapping) else read_config(layout)
+
+
+def is_toml(source: object) -> TypeGuard[str | PathLike[str]]:
+    """Whether this names a TOML file, and no recording or table."""
+    return isinstance(source, str | PathLike) and Path(source).suffix.lower() == ".toml"
 
 
 def known_keys() -> list[str]:

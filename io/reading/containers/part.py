@@ -100,6 +100,7 @@ class Part:
         linked: The other files that hold its values, such as a virtual dataset's sources.
         stamps: The `file_stamp` of `path`, `siblings` and `linked` when they were first opened.
         growing: Whether a recorder may still add to the file.
+        stored: Whether there is such a file, and not an array in its place.
     """
 
     path: Path
@@ -119,6 +120,7 @@ class Part:
     linked: tuple[Path, ...] = ()
     stamps: tuple[tuple[int, ...], ...] = ()
     growing: bool = False
+    stored: bool = True
 
     def check_unchanged(self) -> None:
         """Refuse to pair other snapshots with the poses and the sounder that were read before."""

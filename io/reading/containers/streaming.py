@@ -3,7 +3,7 @@
 import math
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from itertools import groupby, product
 from pathlib import Path
@@ -25,7 +25,8 @@ def stream_snapshots(part: Part, *runs: range) -> Iterator[ComplexArray | InputE
     """Runs of a file's snapshots. In place of one whose storage is damaged comes the cause."""
     size = math.prod(part.shape) * part.dtype.itemsize
     batches = [batch for rows in runs for batch in _batches(rows, part.chunk, size)]
-    large = [part.chunk > 1 and len(b) > 1 and len(b) * size > MEMORY_BYTES for b in batches]
+    chunked = part.stored and part.chunk > 1
+    large = [chunked and len(b) > 1 and len(b) * size > MEMORY_BYTES for b in batches]
     done = 0
     with suppress(InputError):  # the batch is then read again, to find what is sound in it
         for snapshots in () if any(large) else part.batches(batches):
@@ -46,7 +47,7 @@ def _read(part: Part, rows: range) -> Iterator[ComplexArray | InputError]:
     try:
         snapshots = part.read(rows.start, rows.stop, rows.step)
     except InputError as error:
-        with open_store(part.path, part.column_major):  # a file that is gone ends the run
+        with open_store(part.path) if part.stored else nullcontext():  # a lost file ends the run
             cause = error
     else:
         yield from snapshots

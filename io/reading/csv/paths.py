@@ -17,7 +17,7 @@ from beamtrack.pipeline.settings import MAX_PATHS
 
 from .. import units
 from ..config.layout import Files, Layout, PathLayout
-from ..config.toml_file import Config, read_config
+from ..config.toml_file import Config, as_config, is_toml, read_config
 from ..limits import check_limit
 from ..messages import listing, naming, suggestion
 from ..poses.fields import merged_poses, typed_poses
@@ -88,10 +88,9 @@ def open_path_links(
     `path` may be a TOML file that names the tables as its `source`, or as those of its stations.
     """
     named = Path(path).expanduser()
-    if not isinstance(config, Config):
-        config = Config() if config is None else read_config(config)
+    config = config if isinstance(config, Config) else as_config(config)
     shared: Files | None = named
-    if named.suffix.lower() == ".toml":
+    if is_toml(path):
         own = read_config(named)
         shared = own.source
         config = replace(config, layout=own.layout) if config.layout == Layout() else config

@@ -6,8 +6,6 @@ import numpy as np
 
 from beamtrack.pipeline.dtypes import FloatArray
 
-from .rotations import between
-
 GAP_STEPS = 5  # a log that misses more rows than this in a row has an outage, not a slow rate
 SAME_TIME = 1e-3  # of the log's step: what rounding may put a snapshot outside the log by
 
@@ -34,13 +32,19 @@ def interpolated(
     inside = (logged[before] <= time) & (time <= logged[after]) & (gap > 0)
     inside &= gap <= (max_gap or GAP_STEPS * step) + SAME_TIME * step
     if inside.any():
-        first, second = rows[before[inside]], rows[after[inside]]
-        share = (time - logged[before])[inside] / gap[inside]
-        turning = rows.ndim == 3
-        result[inside] = (
-            between(first, second, share) if turning else first + share[:, None] * (second - first)
-        )
+        share = (time - logged[before])[inside, None] / gap[inside, None]
+        result[inside] = _between(rows[before[inside]], rows[after[inside]], share)
     for side in (before, after):
         hit = ~inside & (abs(logged[side] - time) <= SAME_TIME * step)
         result[hit] = rows[side[hit]]
     return result
+
+
+def _between(first: FloatArray, second: FloatArray, share: FloatArray) -> FloatArray:
+    """The points or the rotations that lie `share` (row, 1) of the shortest way to `second`."""
+    if first.ndim == 2:
+        return first + share * (second - first)
+    from scipy.spatial.transform import Rotation
+
+    turn = Rotation.from_matrix(first.mT @ second).as_rotvec()
+    return first @ Rotation.from_rotvec(share * turn).as_matrix()

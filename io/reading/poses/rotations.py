@@ -50,15 +50,6 @@ def from_euler(angles: FloatArray, axes: str) -> FloatArray:
     return result
 
 
-def between(first: FloatArray, second: FloatArray, share: FloatArray) -> FloatArray:
-    """The rotations (row, 3, 3) that lie `share` of the shortest way from `first` to `second`."""
-    from scipy.spatial.transform import Rotation
-
-    start, end = Rotation.from_matrix(first), Rotation.from_matrix(second)
-    turn = (start.inv() * end).as_rotvec() * share[:, None]
-    return (start * Rotation.from_rotvec(turn)).as_matrix()
-
-
 def _report(valid: BoolArray, given: BoolArray, name: str, fault: str, notes: list[str]) -> None:
     """A few bad rows are glitches; if most are bad, the values are not what they are said to be."""
     bad = np.flatnonzero(given & ~valid)

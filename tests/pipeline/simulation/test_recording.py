@@ -12,7 +12,7 @@ from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.simulation.image_method import trace_scene
 from beamtrack.pipeline.simulation.recorder import Recorder
-from beamtrack.pipeline.simulation.recording import plan_recording, record_snapshots
+from beamtrack.pipeline.simulation.recording import plan_campaign, record_snapshots
 from beamtrack.pipeline.simulation.scene import paper_scene
 
 DRIVE = trace_scene(replace(paper_scene(3), snapshots=10), 30e9)
@@ -20,7 +20,7 @@ DRIVE = trace_scene(replace(paper_scene(3), snapshots=10), 30e9)
 
 def record(start=0, **options):
     recorder = Recorder(subcarriers=64, subcarrier_spacing=4e6, **options)
-    truth = plan_recording(DRIVE, recorder, aim_at_all=True)
+    (truth,) = plan_campaign({"": DRIVE}, recorder, aim_at_all=True)
     return truth, record_snapshots(truth, recorder, start, 10)
 
 

@@ -70,13 +70,21 @@ def test_a_stopped_run_goes_on(
     assert_resumes(campaign, tmp_path, reference, stored)
 
 
-def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored):
+@pytest.fixture
+def full_at(monkeypatch):
+    """What limits a new process's files to a size. Python would keep its bytecode cut short."""
     import resource
 
-    def limit():  # blocks fit, results.nc does not
+    def limit(size):
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (150_000, 150_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    return lambda size: lambda: limit(size)
+
+
+def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored, full_at):
+    limit = full_at(150_000)  # blocks fit, results.nc does not
     run = start("run", campaign, "-o", tmp_path, "--workers", 1, preexec_fn=limit)
     _, errors = run.communicate()
     assert run.returncode == 2
@@ -85,16 +93,10 @@ def test_a_full_disk_loses_nothing(campaign, reference, tmp_path, start, stored)
     assert_resumes(campaign, tmp_path, reference, stored)
 
 
-def test_a_full_disk_under_the_calibration_file_is_a_message(tmp_path, start):
-    import resource
-
-    def limit():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1500, 1500))
-
+def test_a_full_disk_under_the_calibration_file_is_a_message(tmp_path, start, full_at):
     rough, file = tmp_path / "rough.h5", tmp_path / "calibration.h5"
     simulate_campaign("paper", rough, snapshots=4, subcarriers=32)
-    run = start("calibrate", rough, "-o", file, "--workers", 1, preexec_fn=limit)
+    run = start("calibrate", rough, "-o", file, "--workers", 1, preexec_fn=full_at(1500))
     _, errors = run.communicate()
     assert run.returncode == 2 and not file.exists()
     assert "cannot be written" in errors and "Traceback" not in errors
