@@ -39,7 +39,8 @@ class _Hdf5Store(Store):
     @contextmanager
     def reading(self, column_major: bool | None) -> Iterator[None]:
         try:
-            with open_hdf5(self._path) as self._file:
+            with open_hdf5(self._path) as file:
+                self._file = file["/"]  # a File would open its root anew for each attribute
                 self._read_marks(column_major)
                 yield
         except (OSError, RuntimeError, KeyError) as error:  # the last for a half-written object

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from beamtrack.io.reading.config.layout import TimeLayout
+from beamtrack.io.reading.containers.named_arrays import ArrayStore, array_entry
+from beamtrack.io.reading.poses.times import read_time
 from beamtrack.io.reading.recording import open_recording
 from beamtrack.pipeline.errors import InputError
 
@@ -241,3 +244,10 @@ def test_the_units_of_stored_positions(line, save):
     with h5py.File(path, "r+") as file:
         file["tx_position"].attrs["units"] = "mm"
     assert open_recording(path).link.station.position[0, 0] == 1.5
+
+
+def test_a_counter_that_overflows_is_continued():
+    true = 60_000 + 700 * np.arange(120)
+    store, notes = ArrayStore("test", [array_entry("time", true.astype(np.uint16))]), []
+    np.testing.assert_allclose(read_time(store, TimeLayout(unit="ms"), 120, notes), true / 1000)
+    assert "16-bit counter" in notes[0]
