@@ -44,17 +44,10 @@ def _earliest_alias(
     period = 2 * np.pi / comb
     shift = period * np.floor((early_margin(sounder) / comb - estimate.omega[:, DELAY]) / period)
     turn = np.exp(-1j * shift * index[0])
-    rotation, layout = np.eye(len(estimate.covariance)), sounder.layout
-    for path, value in enumerate(turn):
-        gains = slice(layout.size * path + layout.nonlinear, layout.size * (path + 1))
-        one = [[value.real, -value.imag], [value.imag, value.real]]
-        rotation[gains, gains] = np.kron(np.eye(layout.gains), one)
-    known = np.isfinite(estimate.covariance)
-    covariance = rotation @ np.where(known, estimate.covariance, 0) @ rotation.T
     moved = replace(
         estimate,
         omega=estimate.omega + shift[:, None] * np.eye(FREQUENCIES)[DELAY],
         gain=(estimate.gain.T * turn).T,
-        covariance=np.where(known, covariance, np.nan),
+        covariance=sounder.layout.turned(estimate.covariance, turn[:, None]),
     )
     return moved, True

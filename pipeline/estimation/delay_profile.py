@@ -5,8 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..dtypes import ComplexArray, FloatArray
-from ..numerics.fft import fft_by_bin
-from ..numerics.small_matrices import row_energy
+from ..numerics.small_matrices import fft_by_bin, row_energy
 from ..paths.table import EARLY_CELLS, early_margin
 from ..sounder.sounder import Sounder
 from .screening import Prepared

@@ -3,11 +3,22 @@
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-from ..dtypes import FloatArray
+import numpy as np
+
+from ..dtypes import ComplexArray, FloatArray
 from .cholesky import solve
 
 FIRST_DAMPING = 1e-3  # once a plain Gauss-Newton step has failed
 SETTLED = 1e-7  # of the cost: a smaller fall is not worth a step
+
+
+def turned_gains(gain: ComplexArray, step: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """Gains (source, n) after a step, and the factors (source, 1) by which it turns their phases.
+
+    A gain turns with the nonlinear parameters, often by far more than first order holds.
+    """
+    turn = 1j * (np.vecdot(gain, step) / (np.vecdot(gain, gain) + 1e-300)).imag[:, None]
+    return (gain * (1 - turn) + step) * np.exp(turn), np.exp(turn)
 
 
 class Costed(Protocol):
@@ -29,6 +40,7 @@ class Progress(NamedTuple):
         gradient: Minus half its gradient.
         steps: How many points were tried.
         damping: That of the next step.
+        step: That step, which has not been taken.
         promised: The fall in the cost that it should bring.
         settled: Whether that is next to nothing.
     """
@@ -37,6 +49,7 @@ class Progress(NamedTuple):
     gradient: FloatArray
     steps: int
     damping: float
+    step: FloatArray
     promised: float
     settled: bool
 
@@ -76,7 +89,7 @@ def minimize(
     while True:
         step, promised, settled = model.step(point, hessian, gradient, damping)
         if settled or steps > most or model.futile(point, promised, steps):
-            return point, Progress(hessian, gradient, steps, damping, promised, settled)
+            return point, Progress(hessian, gradient, steps, damping, step, promised, settled)
         trial, steps = model.after(point, step), steps + 1
         delivered = model.fall(point, trial) / promised
         if delivered > 0:

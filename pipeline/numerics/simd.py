@@ -189,22 +189,6 @@ def reverse(_: Any, vector: Any) -> Lowering:
 
 
 @_intrinsic
-def interleave(_: Any, first: Any, second: Any) -> Lowering:
-    """Two vectors in which the complex numbers of `first` and `second` take turns."""
-    parts = 2 * first.count
-    order = [place // 4 * 2 + place % 2 + place // 2 % 2 * parts for place in range(2 * parts)]
-
-    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        halves = (
-            ir.Constant(ir.VectorType(_INDEX, parts), order[i : i + parts]) for i in (0, parts)
-        )
-        vectors = [builder.shuffle_vector(*values, half) for half in halves]
-        return context.make_tuple(builder, signature.return_type, vectors)
-
-    return (types.UniTuple(first, 2)(first, second), write) if first == second else None
-
-
-@_intrinsic
 def add_scaled(_: Any, addend: Any, vector: Any, number: Any) -> Lowering:
     """`addend + vector * number` in fewer instructions."""
 

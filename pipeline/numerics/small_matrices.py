@@ -1,6 +1,7 @@
 """Operations on rows for compiled loops, where a call into BLAS would cost more than its work."""
 
 import numpy as np
+from scipy import fft
 
 from ..dtypes import ComplexArray, FloatArray
 from .jit import compiled
@@ -57,6 +58,11 @@ def inner(first: ComplexArray, row: int, second: ComplexArray, other: int) -> co
         ours, theirs = load(first, row, column), load(second, other, column)
         real, imag = add_parts(real, ours, theirs), add_parts(imag, times_i(ours), theirs)
     return complex(np.float64(sum_parts(real)), np.float64(sum_parts(imag)))
+
+
+def fft_by_bin(rows: ComplexArray) -> ComplexArray:
+    """The FFT of each row, as a C-contiguous matrix (bin, row)."""
+    return np.ascontiguousarray(fft.fft(rows.T, axis=0))
 
 
 def row_energy(rows: ComplexArray) -> FloatArray:

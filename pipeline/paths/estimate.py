@@ -55,6 +55,8 @@ class Forecast:
         covariance: Of each value, of the value and its change, and of the change, on a last axis.
         resolved: False for the pieces of a cluster, which are sought anew, (path,).
         cleared: True for the paths that no other lobe came near to, (path,).
+        doubts: What other lobes have added to each path's covariance, (path, parameter, parameter).
+        energy: What the paths explained of the last snapshot, as recorded.
         noise: The last thermal noise variance, as recorded.
         even_noise: That variance when the noise last proved even over subcarriers and beams; NaN
             if it did not.
@@ -62,7 +64,6 @@ class Forecast:
         delay_jump: By how much all delays last moved together, as a clock without lock moves them;
             NaN if that is not known.
         age: How many snapshots have led to it.
-        calm: How many of the last of them have brought no new path.
     """
 
     omega: FloatArray
@@ -70,12 +71,13 @@ class Forecast:
     covariance: FloatArray
     resolved: BoolArray
     cleared: BoolArray
+    doubts: FloatArray
+    energy: float
     noise: float
     even_noise: float
     noise_profile: FloatArray | None
     delay_jump: float
     age: int
-    calm: int
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..dtypes import ComplexArray, FloatArray
+
 ANGLES = ("aod_azimuth", "aod_zenith", "aoa_azimuth", "aoa_zenith")
 END_COLUMNS = (slice(0, 2), slice(2, 4))  # the transmitter's coordinates, and the receiver's
 DELAY = len(ANGLES)  # the delay's place, after two coordinates of each end's array manifold
@@ -53,6 +55,16 @@ class ParameterLayout:
         gains = [f"gain_{r}{t}" for r in "vh"[:rx] for t in "vh"[:tx]] if tx * rx > 1 else ["gain"]
         parts = (f"{gain}_{part}" for gain in gains for part in ("real", "imag"))
         return (*ANGLES, "delay", *["doppler"] * self.doppler, *parts)
+
+    def turned(self, covariance: FloatArray, turn: ComplexArray) -> FloatArray:
+        """The paths' joint covariance once their gains are multiplied by `turn` (path, 1)."""
+        for _ in range(2):
+            covariance = covariance.T.copy()
+            gains = covariance.reshape(-1, len(turn), self.size)[..., self.nonlinear :].view(
+                complex
+            )
+            gains *= turn
+        return covariance
 
     def index(self, name: str) -> int:
         """The place of one of `names`."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...numerics.cholesky import solve
-from ...numerics.least_squares import Model
+from ...numerics.least_squares import Model, turned_gains
 from ...sounder.sounder import Sounder
 from ...sounder.waves import CURVATURES, DOPPLER, NONLINEAR, PLACES, Waves, measurable
 from ..ml.dictionary import UNIFORM_VARIANCE, dictionary_of
@@ -167,9 +167,7 @@ class WaveModel(Model[Point]):
         for end, own in zip(self.sounder.ends, PLACES, strict=True):
             angles = slice(own.start, own.start + 2)
             paths[:, angles] = end.moved(point.paths[:, angles], change[:, angles])
-        # A gain turns with the delay and the direction, often by far more than first order holds.
-        turn = 1j * (np.vecdot(point.gain, more) / np.vecdot(point.gain, point.gain)).imag[:, None]
-        return self.at(paths, (point.gain * (1 - turn) + more) * np.exp(turn))
+        return self.at(paths, turned_gains(point.gain, more)[0])
 
     def futile(self, point: Point, promised: float, steps: int) -> bool:
         return steps > 1 and point.cost - PROMISES * promised > self.goal

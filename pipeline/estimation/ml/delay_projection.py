@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from ...dtypes import BoolArray, ComplexArray, FloatArray
-from ...numerics.fft import fft_by_bin
+from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import row_energy
+from ...numerics.small_matrices import fft_by_bin, row_energy
+from ...paths.estimate import Forecast
 from ...sounder.channel_model import synthesize_channel
 from ...sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..screening import column_power
@@ -34,8 +34,8 @@ class Problem:
         data: `recorded` weighted, whitened and placed on the FFT's grid, (beam pair, grid).
         band: The response across that grid.
         noise_profile: Noise in each FFT bin over the thermal noise, or None if it is white.
-        expected: The `omega` at which the last snapshots lead one to expect paths.
-        cleared: Those of them that had no rival on another lobe; None if all are to be checked.
+        forecast: The paths that the last snapshots lead one to expect.
+        trusted: Those of them whose other lobes need no new look; None if all paths' do.
     """
 
     dictionary: Dictionary
@@ -44,8 +44,8 @@ class Problem:
     data: ComplexArray
     band: Band
     noise_profile: FloatArray | None = None
-    expected: FloatArray | None = None
-    cleared: FloatArray | None = None
+    forecast: Forecast | None = None
+    trusted: BoolArray | None = None
 
     @cached_property
     def spectrum(self) -> ComplexArray:
@@ -64,17 +64,23 @@ class Problem:
             return 1.0
         return float(column_power(self.data).sum()) / (len(self.data) * self.band.used)
 
-    def amended(self, **fields: FloatArray | None) -> "Problem":
-        """The same data under another `noise_profile`, or with paths `expected` and `cleared`."""
+    def amended(self, **fields: object) -> "Problem":
+        """The same data under another `noise_profile`, or with a `forecast`."""
         problem = object.__new__(Problem)
         vars(problem).update(vars(self), **fields)
         return problem
 
-    def among(self, omega: FloatArray, others: FloatArray | None) -> BoolArray:
-        """Which of the paths `omega` lie within half a cell of one of the `others`."""
-        if others is None:
-            return np.zeros(len(omega), bool)
-        return _among(omega, others, self.dictionary.lone_hessian(self.band), HALF_CELL)
+    def expected(self, omega: FloatArray) -> IntArray:
+        """For each of the paths `omega`, the forecast's one within half a cell of it, or -1."""
+        others = omega[:0] if self.forecast is None else self.forecast.omega
+        return _nearest(omega, others, self.dictionary.lone_hessian(self.band), HALF_CELL)
+
+    def fresh(self, omega: FloatArray) -> BoolArray:
+        """Which of the paths `omega` are not among the `trusted` ones."""
+        if self.trusted is None:
+            return np.ones(len(omega), bool)
+        index = self.expected(omega)
+        return (index < 0) | ~self.trusted[index]
 
     def bins(self, omega: FloatArray) -> FloatArray:
         """Where the paths `omega` lie in the FFT over subcarriers, in fractional bins."""
@@ -114,20 +120,22 @@ class Projection:
 
     def strays(self, omega: FloatArray) -> FloatArray:
         """Those of the paths `omega` that lie near no delay of the basis."""
-        return omega[~_among(omega, self.omega, _DELAY_ALONE, REACH * self.band.cell)]
+        return omega[_nearest(omega, self.omega, _DELAY_ALONE, REACH * self.band.cell) < 0]
 
 
 @compiled
-def _among(omega: FloatArray, others: FloatArray, weights: FloatArray, reach: float) -> BoolArray:
-    """Which are within `reach` of one of the `others`, by these `weights` on the squares."""
-    near = np.zeros(len(omega), np.bool_)
+def _nearest(omega: FloatArray, others: FloatArray, weights: FloatArray, reach: float) -> IntArray:
+    """The nearest of the `others` within `reach`, by these `weights` on the squares; or -1."""
+    nearest = np.full(len(omega), -1)
     for path in range(len(omega)):
+        least = reach**2
         for other in range(len(others)):
             square = 0.0
             for k in range(len(weights)):
                 square += weights[k] * difference(omega[path, k], others[other, k], k) ** 2
-            near[path] |= square < reach**2
-    return near
+            if square < least:
+                nearest[path], least = other, square
+    return nearest
 
 
 @compiled

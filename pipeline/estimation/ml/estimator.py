@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...dtypes import BoolArray, ComplexArray, FloatArray, IntArray
+from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...paths.estimate import INCOHERENT, Forecast, PathEstimate
 from ...records import changed
 from ...settings import MAX_PATHS, EstimationSettings
@@ -15,7 +15,6 @@ from .array_errors.generalized_fit import self_hosted
 from .delay_projection import HALF_CELL, Problem, Projection, pose_problem, project
 from .detection.add_paths import as_before, grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
-from .detection.grating_lobes import rivals_of
 from .detection.prune_paths import on_better_lobes, settle
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
@@ -25,12 +24,15 @@ from .model_selection import best_explanation, incoherent
 from .noise.dense_multipath import decay_share
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
-from .refinement.levenberg_marquardt import Descent, Fit, refine
+from .refinement.levenberg_marquardt import Descent, refine
 from .state import Rules, Solution, fitted
 from .warm_start import aligned, next_forecast, warm_start
 
 ROUNDING = {np.dtype(np.complex64): 1e-14, np.dtype(complex): 1e-22}  # the noise of arithmetic
 DECLARED = 1e12  # samples that a declared noise variance is as good as
+# What a fit's last step may gain, in noise variances and as a share of the noise's energy. The
+# residual is that before it, so this must not show as a path or as noise.
+PENDING, PENDING_SHARE = 12.0, 1e-3
 SAMPLES_PER_UNKNOWN = 2.5  # at least; the noise is estimated from those that the paths leave
 
 
@@ -69,6 +71,7 @@ def estimate_ml(
         most=min(MAX_PATHS, max(int(samples / SAMPLES_PER_UNKNOWN / dictionary.unknowns), 1)),
         samples=samples,
         keeping=keeping,
+        pending=min(PENDING, samples * PENDING_SHARE) * dictionary.separable,
     )
     if sounder.incoherent == "ports":
         return reported(
@@ -95,24 +98,28 @@ def estimate_ml(
             status="no_paths", **_qualities(solution.residual, 1.0, found=False)
         )
         return reported(estimate, settings.paths, noise_variance)
-    fit, covariance, flags = _with_covariance(solution)
+    fit = solution.fit
+    omega, gains, covariance = _finished(solution)
+    flags, doubts = fit_marks(solution.problem, fit, covariance, solution.residual.floor)
     estimate = _estimate(
         solution.problem,
-        fit.omega,
-        fit.gain,
+        omega,
+        gains,
         covariance,
         flags=flags,
         hardware_error=0.0 if solution.errors is None else solution.errors.deviation,
         diffuse_decay=decay_share(solution.residual) / sounder.subcarrier_spacing,
         **_qualities(solution.residual, _unexplained(solution)),
     )
-    if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
-        estimate = estimate.of_paths(np.argsort(-fit.energy, kind="stable"))
     if solution.errors is None:
         plain = solution.problem.weight is problem.weight
         even = scale**2 * (even if usual else solution.residual.floor if plain else np.nan)
-        following = next_forecast(solution, estimate, forecast, scale, even, warm is not None)
+        following = next_forecast(
+            solution, estimate, doubts, forecast, scale, even, warm is not None
+        )
         estimate = changed(estimate, forecast=following)
+    if (energy := fit.energy.tolist()) != sorted(energy, reverse=True):
+        estimate = estimate.of_paths(np.argsort(-fit.energy, kind="stable"))
     return reported(estimate, settings.paths, noise_variance)
 
 
@@ -142,18 +149,18 @@ def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:
     return solution
 
 
-def _with_covariance(solution: Solution) -> tuple[Fit, FloatArray, IntArray]:
-    """The fit to report, its covariance, and the flags on its directions."""
+def _finished(solution: Solution) -> tuple[FloatArray, ComplexArray, FloatArray]:
+    """The `omega` and the gains to report, and their covariance."""
     problem, fit, residual = solution.problem, solution.fit, solution.residual
     assert fit is not None
     if solution.errors is not None and solution.effects is not None:
         fit = self_hosted(problem, solution.effects, fit, residual.floor)
-    covariance = 0.5 * residual.floor * fit.inverse
+    omega, gains, inverse = fit.finished()
+    covariance = 0.5 * residual.floor * inverse
     if (excess := path_excess(problem, fit, residual)) is not None:
         widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
         covariance = covariance * widening * widening[:, None]
-    rivals = rivals_of(problem, fit)
-    return fit, covariance, fit_marks(problem, fit, covariance, residual.floor, rivals)
+    return omega, gains, covariance
 
 
 def _estimate(

@@ -14,7 +14,7 @@ from ...sounder.pattern import PatternArray
 from ...sounder.sounder import Sounder
 from .array_errors.diagnosis import companions
 from .delay_projection import Problem
-from .detection.grating_lobes import Rivals, rivals_in
+from .detection.grating_lobes import Rivals, rivals_in, rivals_of
 from .dictionary import UNIFORM_VARIANCE, Dictionary, dictionary_of
 from .refinement.levenberg_marquardt import Fit
 from .refinement.shapes import signatures
@@ -30,22 +30,30 @@ OUTSIDE, ANGLE = np.uint8(PathFlag.OUTSIDE_SECTOR), np.uint8(PathFlag.AMBIGUOUS_
 
 
 def fit_marks(
-    problem: Problem, fit: Fit, covariance: FloatArray, noise: float, rivals: list[Rivals]
-) -> IntArray:
-    """Each path's flags. `covariance` is widened in place, by rivals and unknown directions."""
-    dictionary = problem.dictionary
+    problem: Problem, fit: Fit, covariance: FloatArray, noise: float
+) -> tuple[IntArray, FloatArray]:
+    """Each path's flags and `Forecast.doubts`. Those and unknown directions widen `covariance`."""
+    dictionary, blocks = problem.dictionary, _own_blocks(covariance, len(fit.omega))
+    plain, fresh = blocks.copy(), problem.fresh(fit.omega)
+    rivals = rivals_of(problem, fit)
     flags = _marks(dictionary, fit.omega, fit.vectors, fit.energy, covariance, rivals)
-    if np.count_nonzero(fresh := ~problem.among(fit.omega, problem.cleared)) > 1:
+    if np.count_nonzero(fresh) > 1:
         flags[_as_pieces(problem, fit, covariance, fresh)] |= ANGLE
+    doubts = (blocks - plain) * (flags & ANGLE > 0)[:, None, None]
+    if problem.forecast is not None and np.count_nonzero(problem.forecast.doubts):
+        # A path that is followed stays on its lobe, which is as doubtful as it was.
+        doubts[~fresh] = problem.forecast.doubts[problem.expected(fit.omega)[~fresh]]
+        blocks[~fresh] += doubts[~fresh]
+        flags[doubts.any((1, 2))] |= ANGLE
     for end in dictionary.ends:
         if isinstance(end.manifold, PatternArray) and end.manifold.partial:
-            own = _own_blocks(covariance, len(flags))[:, end.columns, end.columns]
+            own = blocks[:, end.columns, end.columns]
             together = companions(problem, fit, noise)[2]
             edge = end.manifold.at_edge(fit.omega[:, end.columns], 3 * own.diagonal(0, 1, 2) ** 0.5)
             outside = (together @ edge) | (together.sum(1) >= CROWD)
             flags[outside] |= np.uint8(PathFlag.OUTSIDE_PATTERN)
             own[outside] += np.diag(1 / dictionary.prior[end.columns])
-    return flags
+    return flags, doubts
 
 
 def _as_pieces(problem: Problem, fit: Fit, covariance: FloatArray, fresh: BoolArray) -> BoolArray:

@@ -59,6 +59,7 @@ class Rules:
         most: The largest number of paths.
         samples: The snapshot's usable entries.
         keeping: The same as `threshold` for a path that was expected, and so not searched for.
+        pending: As in `Descent`.
         ghosts: A further test of every path, or None.
     """
 
@@ -68,6 +69,7 @@ class Rules:
     samples: int
     ghosts: Ghosts | None = None
     keeping: float = np.inf
+    pending: float = 0.0
 
     @cached_property
     def effort(self) -> Effort:
@@ -102,6 +104,13 @@ class Solution:
         """The paths' nonlinear parameters."""
         return self.problem.dictionary.no_paths if self.fit is None else self.fit.omega
 
+    @property
+    def explained(self) -> float:
+        """The energy that the paths take out of the data."""
+        if self.fit is None or self.projection is None:
+            return 0.0
+        return self.projection.energy - self.fit.cost + self.fit.pending
+
     def examined(self, rules: Rules) -> "Solution":
         """The same with an up-to-date residual."""
         return changed(self, residual=examine(self.problem, self.fit, rules.least))
@@ -135,10 +144,10 @@ def fitted(
         earlier, projection = projection, project(problem, hosted, projection)
         if attempt and projection is earlier:
             break
-        goal, same = np.inf, projection is solution.projection
-        if before and solution.projection:
-            goal = before.cost + rise + projection.energy - solution.projection.energy
-        descent = Descent(rules.least, steps, damping, faint, goal, solution.residual.floor)
+        goal = projection.energy - solution.explained + rise if before else np.inf
+        same = projection is solution.projection
+        floor, pending = solution.residual.floor, rules.pending * (errors is None)
+        descent = Descent(rules.least, steps, damping, faint, goal, floor, pending)
         if errors is None:
             resumed = before if before and same and omega is before.omega and not effects else omega
             fit, effects = refine(problem, projection, resumed, descent), None
@@ -148,7 +157,7 @@ def fitted(
                 or effects.errors is not errors
                 or effects.projection is not projection
             ):
-                effects = Effects(problem, projection, errors, solution.residual.floor)
+                effects = Effects(problem, projection, errors, floor)
             fit = refine_robustly(problem, effects, omega, descent)
         rules.effort.spend(fit, 1 if errors is None else ROBUST_STEP)
         omega = fit.omega
@@ -162,11 +171,8 @@ def refitted(solution: Solution, problem: Problem, rules: Rules) -> Solution:
 
 def cost_rise(solution: Solution, trial: Solution) -> float:
     """The cost of `trial` over that of `solution`, whichever projection each has."""
-    assert solution.fit is not None and solution.projection is not None
-    if trial.fit is None or trial.projection is None:
-        return float(solution.fit.support[0])
-    outside = solution.projection.energy - trial.projection.energy
-    return trial.fit.cost - solution.fit.cost + outside
+    assert solution.fit is not None
+    return solution.explained - trial.explained if trial.fit else float(solution.fit.support[0])
 
 
 def gained(before: Solution, after: Solution) -> float:

@@ -8,29 +8,32 @@ import numpy as np
 
 from ...dtypes import FloatArray
 from ...geometry import wrap
-from ...numerics.fft import fft_by_bin
 from ...numerics.jit import compiled
-from ...numerics.small_matrices import row_energy
+from ...numerics.small_matrices import fft_by_bin, row_energy
 from ...paths.estimate import Forecast, PathEstimate
 from ...records import changed
 from ...sounder.parameters import DELAY
 from .delay_projection import Problem, difference, spectra_of
-from .detection.add_paths import SAME_NOISE, SMALL_SNAPSHOT, as_before, quiet, restart
+from .detection.add_paths import SMALL_SNAPSHOT, as_before, quiet, restart
 from .detection.grating_lobes import rivals_of
-from .detection.prune_paths import OVERSTATED, begun, settle_further
+from .detection.prune_paths import begun, confirmed, on_better_lobes, thinned
 from .marks import ANGLE
+from .noise.levels import chance_excess
 from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
+from .refinement.levenberg_marquardt import Fit
 from .refinement.shapes import gain_atoms
-from .state import Rules, Solution
+from .state import Rules, Solution, fitted
 
 SETTLED = 0.15  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
-KEPT = 0.8  # of the power that stands out of the noise; paths that explain less are another scene's
+# Of the energy that they had, or that stands out of the noise: paths with less are another scene's.
+KEPT = 0.64
 SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
-REVISED = 4 * SEARCHED  # and one in so many as closely as if its paths were new
-CALM = 6  # snapshots without a new path, after which only that one needs its delay profile
-SURPRISE = 2.5  # deviations by which the energy that the paths leave may differ from the noise's
+REVISED = 8 * SEARCHED  # and one in so many as closely as if its paths were new
+SURPRISE = 3.0  # deviations by which the energy that the paths leave may differ from the noise's
+LOUD = 0.01  # probability that noise at any path's delay asks for the residual at all delays
+PENDING = 60.0  # `Descent.pending` where that residual is not needed
 ROUNDING = 3e-4  # of the power: what is left is a difference of energies, in single precision
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
 # move a twentieth and up to half a cell on a drive, and of a change of pace.
@@ -85,25 +88,23 @@ def warm_start(
     # Dense multipath that was there before is no path that has yet to be found.
     if (profile := forecast.noise_profile) is not None and len(profile) == problem.data.shape[1]:
         problem = problem.amended(noise_profile=profile)
-    followed = forecast.age % REVISED != 0
-    cleared = forecast.omega[forecast.cleared] if followed else None
-    problem = problem.amended(expected=forecast.omega, cleared=cleared)
+    followed, due = forecast.age % REVISED != 0, forecast.age % SEARCHED == 0
+    trusted = forecast.cleared | (not due) if followed else None
+    problem = problem.amended(forecast=forecast, trusted=trusted)
     empty = Solution(problem, assumed_residual(problem, noise))
-    solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], rules)
-    if solution.fit is None or solution.projection is None:
-        return None
-    # By the last snapshot's noise, which is near enough to turn another scene away early.
+    hasty = rules if due else changed(rules, pending=PENDING * (rules.pending > 1))
+    solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], hasty)
     signal = rules.samples * (problem.power - noise * (1 + 5 / rules.samples**0.5))
-    inside = solution.projection.energy - solution.fit.cost
-    if problem.noise_profile is None and inside < KEPT**2 * signal:
+    if solution.fit is None or solution.explained < KEPT * min(signal, forecast.energy / scale**2):
         return None
-    due = forecast.age % SEARCHED == 0 or forecast.calm < CALM
-    if not due and (same := _as_expected(solution, forecast, scale, inside, rules)):
+    solution = thinned(solution, rules)
+    if not due and (same := _as_expected(solution, forecast, scale, rules)):
         return same
-    solution = settle_further(solution, rules)
+    if solution.fit and solution.fit.pending > rules.pending * noise:
+        solution = fitted(solution, solution.omega, rules)
+    solution = confirmed(solution, rules)
     residual = solution.residual
-    explains = residual.total - residual.left > KEPT * (residual.total - residual.floor)
-    if not explains or solution.fit is None:
+    if solution.fit is None:
         return None
     # In a small snapshot another scene's paths fit too, as a crowd that imitates dense multipath.
     if rules.samples < SMALL_SNAPSHOT and not (as_before(solution, noise, rules) and residual.flat):
@@ -115,38 +116,47 @@ def warm_start(
         weighted = recoloured(problem, solution.fit, residual)
     if weighted is not None:
         solution = restart(solution, weighted, rules)
-    complete = quiet(solution.residual) and forecast.age % SEARCHED != 0
+    complete = quiet(solution.residual) and not due
     return changed(solution, followed=followed, complete=complete)
 
 
 def _as_expected(
-    solution: Solution, forecast: Forecast, scale: float, explained: float, rules: Rules
+    solution: Solution, forecast: Forecast, scale: float, rules: Rules
 ) -> Solution | None:
-    """The `final` solution, if the paths are all there and leave just the energy of the noise.
+    """The `final` solution, if the paths leave just the energy of the noise.
 
     Energies tell that without a transform, if less keenly than the residual at each delay would.
     """
     problem, fit, samples = solution.problem, solution.fit, rules.samples
-    assert fit is not None and solution.projection is not None
-    left = problem.power - explained / samples
+    if fit is None or problem.noise_profile is not None or not problem.dictionary.separable:
+        return None
+    left = problem.power - solution.explained / samples
     floor = left * samples / (samples - problem.dictionary.unknowns * len(fit.omega))
+    solution = changed(solution, residual=assumed_residual(problem, floor, left), final=True)
     same = (
         abs(floor * scale**2 / forecast.noise - 1) < SURPRISE * (2 / samples) ** 0.5
-        and abs(floor * scale**2 / forecast.even_noise - 1) < SAME_NOISE
-        and fit.noise < floor * (1 + SURPRISE / fit.data.size**0.5)
+        and as_before(solution, forecast.even_noise / scale**2, rules)
         and floor > max(rules.least, ROUNDING * problem.power)
-        and (problem.dictionary.separable and problem.noise_profile is None)
-        and (fit.settled and len(fit.omega) == len(forecast.omega) and forecast.cleared.all())
-        and fit.support.min() > OVERSTATED * rules.keeping * floor
-        and not len(solution.projection.strays(fit.omega))
+        and (fit.settled and samples >= SMALL_SNAPSHOT)
+        and _quiet_nearby(fit, floor)
+        and on_better_lobes(solution, rules) is solution
     )
-    residual = assumed_residual(problem, floor, left)
-    return changed(solution, residual=residual, final=True) if same else None
+    return solution if same else None
+
+
+def _quiet_nearby(fit: Fit, noise: float) -> bool:
+    """Whether the residual is noise about the paths' delays, where a new one would bias them."""
+    band, pairs = fit.vectors[2].copy(), fit.data.shape[1]
+    plain, slopes = band.reshape(2, len(fit.omega), -1)
+    slopes -= plain * (np.vecdot(plain, slopes) / row_energy(plain))[:, None]
+    left = row_energy(band.conj() @ fit.residual) / row_energy(band) - fit.pending
+    return bool(left.max() < noise * pairs * chance_excess(pairs, LOUD / len(band)))
 
 
 def next_forecast(
     solution: Solution,
     estimate: PathEstimate,
+    doubts: FloatArray,
     earlier: Forecast | None,
     scale: float,
     even: float,
@@ -155,7 +165,8 @@ def next_forecast(
     """What the next snapshot should hold, after this one's `solution`.
 
     Args:
-        estimate: Its paths as they are reported.
+        estimate: Its paths as they are reported, in the order of its fit.
+        doubts: As in `Forecast`.
         earlier: The forecast for this snapshot.
         scale: The recorded values over the problem's.
         even: As `Forecast.even_noise`.
@@ -165,7 +176,11 @@ def next_forecast(
     omega = omega if estimate.doppler is None else np.column_stack([omega, estimate.doppler])
     variance = estimate.covariance.diagonal().reshape(len(omega), -1).copy()
     assert solution.fit is not None and estimate.flags is not None
-    cleared = np.ones(len(omega), bool)
+    problem, order = solution.problem, np.argsort(-solution.fit.energy, kind="stable")
+    cleared = estimate.flags & ANGLE == 0
+    if problem.forecast is not None:
+        known = problem.forecast.cleared[problem.expected(solution.omega)]
+        cleared &= known | problem.fresh(solution.omega)
     for rivals in rivals_of(solution.problem, solution.fit):
         cleared[rivals.path] = False
     before = (omega[:0], omega[:0], np.zeros((0, omega.shape[1], 3)))
@@ -175,18 +190,18 @@ def next_forecast(
     residual = solution.residual
     coloured = solution.problem.noise_profile is not None and not residual.flat
     return Forecast(
-        omega=dictionary.moved(omega, step),
-        change=change,
-        covariance=covariance,
-        resolved=variance[:, DELAY] < (SETTLED * band.cell) ** 2,
-        cleared=cleared[np.argsort(-solution.fit.energy, kind="stable")]
-        & (estimate.flags & ANGLE == 0),
+        omega=dictionary.moved(omega, step)[order],
+        change=change[order],
+        covariance=covariance[order],
+        resolved=variance[order, DELAY] < (SETTLED * band.cell) ** 2,
+        cleared=cleared[order],
+        doubts=doubts[order],
+        energy=solution.explained * scale**2,
         noise=residual.floor * scale**2,
         even_noise=even,
         noise_profile=residual.level / residual.floor if coloured else None,
         delay_jump=earlier.delay_jump if earlier and warm else np.nan,
         age=1 if earlier is None else earlier.age + 1,
-        calm=earlier.calm + 1 if earlier and warm and len(omega) <= len(earlier.omega) else 0,
     )
 
 

@@ -12,7 +12,6 @@ from beamtrack.pipeline.numerics.cholesky import (
     posteriors,
     solve,
 )
-from beamtrack.pipeline.numerics.fft import fft_by_bin
 
 PRECISIONS = [(np.complex64, 1e-5), (np.complex128, 1e-13)]
 SIZES = (0, 1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 33)
@@ -40,17 +39,6 @@ def test_inner_products_match_numpy(dtype, tolerance):
         sums = rows @ rows.conj().T
         np.testing.assert_allclose(products.gram(rows), sums.conj(), atol=10 * tolerance)
         np.testing.assert_allclose(column_power(rows), (abs(rows) ** 2).sum(0), rtol=tolerance)
-
-
-@pytest.mark.parametrize("size", [*range(1, 34), 60, 77, 125, 243, 500, 1024, 3375])
-def test_transform_matches_numpy(size):
-    rng = np.random.default_rng(size)
-    for count in (1, 7, 8, 33, 70):
-        rows = draw(rng, np.complex64, count, size)
-        spectrum = fft_by_bin(rows)
-        assert spectrum.dtype == np.complex64 and spectrum.flags.c_contiguous
-        exact = np.fft.fft(rows.astype(complex)).T
-        assert np.linalg.norm(spectrum - exact) < 3e-7 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("size", [1, 7, 14, 16, 17, 105])

@@ -15,10 +15,12 @@ from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
 from .candidates import Candidates, find_candidates, loud_limit
 from .prune_paths import (
     begun,
+    confirmed,
     on_better_lobes,
     pruned_finely,
+    rearranged,
     settle,
-    settle_further,
+    thinned,
     with_pieces_joined,
 )
 from .splitting import look_alikes, with_splits
@@ -35,6 +37,7 @@ NEAR_MISS = 0.9  # of the threshold; a projection and a fit's tolerance lose les
 SAME_FIT = 8.0  # noise variances: a jump to a lobe that gains less uncovers no path
 QUIET = 0.02  # probability that noise alone calls for a search
 HOPE = 3.0  # times what its next step promises, a fit that has begun may still gain
+SLIGHT = 3.0  # thresholds: what a path hides of a weaker one is mostly under the threshold
 PATIENCE = 2.0  # thresholds by which paths may trail dense multipath as an explanation
 
 
@@ -120,11 +123,15 @@ def with_candidates(
     before, known = solution, solution.omega
     if not len(new := found.omega[: min(rules.most - len(known), most)]):
         return solution, False
-    split = None if rules.ghosts else with_splits(solution, new, found.energy[: len(new)])
+    split = (
+        None
+        if rules.ghosts or _slight(solution, found, rules)
+        else with_splits(solution, new, found.energy[: len(new)])
+    )
     for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
         if _in_vain(before, trial := begun(before, start, rules), rules):
             continue
-        solution = settle_further(trial, rules)
+        solution = confirmed(thinned(trial, rules), rules)
         if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
             return solution, True
     return solution, False
@@ -145,23 +152,30 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         return restart(solution, even, rules), True
     # Look-alikes gather round a path that sits on a wrong lobe.
     followed = solution.followed
-    if len(found.omega) and look_alikes(problem, found.omega, known).any():
-        moved = on_better_lobes(solution, rules, thorough=True)
+    slight = _slight(solution, found, rules)
+    if not slight and look_alikes(problem, found.omega, known).any():
+        moved = rearranged(solution, rules)
         solution, advanced = _settled_if_moved(solution, moved, rules)
         if advanced:
             return solution, True
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
-    if advanced:  # on a drive, one new path mostly accounts for all that has changed
+    if advanced:  # on a drive, faint paths or one new one account for all that has changed
         done = followed and len(solution.omega) <= len(known) + 1 and quiet(solution.residual)
-        return changed(solution, complete=done), True
+        return changed(solution, complete=done or slight), True
     if solution.fit is not None and not solution.fit.settled:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:
             return settle(solution, solution.omega, rules), True
-    moved = on_better_lobes(solution, rules, thorough=not followed)
+    if followed:
+        return _settled_if_moved(solution, on_better_lobes(solution, rules), rules)
     return _settled_if_moved(
-        solution, moved if followed else with_pieces_joined(moved, rules), rules
+        solution, with_pieces_joined(rearranged(solution, rules), rules), rules
     )
+
+
+def _slight(solution: Solution, found: Candidates, rules: Rules) -> bool:
+    """Whether the paths are `followed`, and all that is new is too faint to have misled them."""
+    return solution.followed and not (found.energy > SLIGHT * rules.threshold * found.level).any()
 
 
 def _settled_if_moved(solution: Solution, moved: Solution, rules: Rules) -> tuple[Solution, bool]:

@@ -12,6 +12,8 @@ FIRST_TAP, TAP_COUNT = int(TAPS[0]), len(TAPS)
 STRONG_BINS = 24  # peaks of the delay profile that one round examines
 SCREENED_BINS = 32  # further peaks ranked by their largest rank-one part,
 WEAK_BINS = 3  # of which this many are searched; five in six paths of 18 dB are among them
+# On a drive such a peak must pass their median by this many times their spread under it.
+OUTLIER = 3.0
 MANY_BEAMS = 1024  # from here a weak path shows better in its best beam than in their sum
 DEPTH = 10**-2.5  # a round leaves alone what is this far under its strongest candidate
 
@@ -87,7 +89,11 @@ def choose_places(
         for i in range(len(screened)):
             beams = gather(spectrum, weights, screened[i], rows)
             spikes[i] = _spikiness(beams) / level[screened[i] // 2]
-        for i in largest(spikes, WEAK_BINS + followed * len(known) // 4, 0.0):
+        ranked, least = largest(spikes, len(spikes), 0.0), 0.0
+        if followed and len(ranked):  # most of these places hold noise, and so tell what it does
+            middle, low = spikes[ranked[len(ranked) // 2]], spikes[ranked[7 * len(ranked) // 8]]
+            least = middle + OUTLIER * (middle - low)
+        for i in largest(spikes, WEAK_BINS + followed * len(known) // 4, least):
             chosen[screened[i]] = True
         if spectrum.shape[1] >= MANY_BEAMS:
             spikes = np.zeros(len(level))

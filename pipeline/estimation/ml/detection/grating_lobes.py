@@ -61,11 +61,8 @@ class Rivals:
 
 @lru_cache(maxsize=1)  # the last look of the search also serves the marks
 def rivals_of(problem: Problem, fit: Fit) -> list[Rivals]:
-    """`rivals_in` what each path of a fit would leave behind, unless it is `cleared`."""
-    dictionary, (paths,) = (
-        problem.dictionary,
-        (~problem.among(fit.omega, problem.cleared)).nonzero(),
-    )
+    """`rivals_in` what each path of a fit would leave behind, unless it is `trusted`."""
+    dictionary, paths = problem.dictionary, np.flatnonzero(problem.fresh(fit.omega))
     if not len(paths):
         return []
     band, energy = fit.vectors[2][paths], fit.energy[paths]

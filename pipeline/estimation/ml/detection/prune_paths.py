@@ -15,6 +15,7 @@ from ..refinement.shapes import signatures
 from ..state import Rules, Solution, cost_rise, fitted, refitted
 from .candidates import against_estimate
 from .grating_lobes import better_lobes, gain_penalty, joinings
+from .splitting import halves_of, without_look_alikes
 
 MAX_CORRECTIONS = 8  # for squint and calibration; each gains a factor of ten or more
 FEW_SAMPLES = 32  # behind a level that follows a decay over a few bins
@@ -36,7 +37,7 @@ def settle(solution: Solution, omega: FloatArray, rules: Rules, *, new: bool = T
     Args:
         new: Whether some may lie on a wrong lobe.
     """
-    return settle_further(begun(solution, omega, rules), rules, new=new)
+    return confirmed(thinned(begun(solution, omega, rules), rules, new=new), rules)
 
 
 def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
@@ -49,13 +50,16 @@ def begun(solution: Solution, omega: FloatArray, rules: Rules) -> Solution:
     return fitted(solution, fit.omega[fit.energy >= faint / 2], rules, BURST, faint=faint)
 
 
-def settle_further(solution: Solution, rules: Rules, *, new: bool = True) -> Solution:
-    """`settle` after `begun`."""
+def thinned(solution: Solution, rules: Rules, *, new: bool = True) -> Solution:
+    """The fit that has `begun`, finished and pruned against the noise that is known so far."""
     solution = _weeded(_without_ghosts(solution, rules), rules)
-    new = new and solution.problem.cleared is None  # on a drive one look at the end will do
+    new = new and solution.problem.trusted is None  # on a drive one look at the end will do
     solution = _without_ghosts(on_better_lobes(solution, rules) if new else solution, rules)
-    if solution.fit is not None:
-        solution = _pruned(solution, _noise_bound(solution, rules), rules)
+    return _pruned(solution, _noise_bound(solution, rules), rules) if solution.fit else solution
+
+
+def confirmed(solution: Solution, rules: Rules) -> Solution:
+    """The `thinned` paths with their residual, and pruned against the noise that this shows."""
     while True:
         solution = _corrected(_with_errors_resized(solution, rules), rules).examined(rules)
         if solution.fit is None:
@@ -162,6 +166,21 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
     return solution
 
 
+def rearranged(solution: Solution, rules: Rules) -> Solution:
+    """The paths after a thorough look for splits and better lobes; else `solution` itself."""
+    if solution.fit is None or solution.errors is not None:
+        return solution
+    if (omega := without_look_alikes(solution.problem, solution.fit)) is not None:
+        trial = fitted(solution, omega, rules, BURST)
+        assert trial.fit is not None
+        halves = halves_of(trial.problem, trial.fit, len(omega) - 1, trial.fit.residual)[0]
+        trial = fitted(trial, np.vstack([trial.omega[:-1], halves]), rules)
+        spared = rules.threshold * (len(solution.omega) - len(trial.omega)) - JUMP_GAIN
+        if cost_rise(solution, trial) < spared * solution.residual.floor:
+            return trial
+    return on_better_lobes(solution, rules, thorough=True)
+
+
 def with_pieces_joined(solution: Solution, rules: Rules) -> Solution:
     """One path on the right lobe in place of several on wrong ones; else `solution` itself."""
     if solution.fit is None or solution.errors is not None:
@@ -197,7 +216,7 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
     assert solution.fit is not None
     if np.minimum.reduce(solution.fit.support / noise) > OVERSTATED * rules.threshold:
         return solution
-    expected = solution.problem.among(solution.omega, solution.problem.expected)
+    expected = solution.problem.expected(solution.omega) >= 0
     need = np.where(expected, min(rules.keeping, rules.threshold), rules.threshold) * noise
     while (fit := solution.fit) is not None and np.count_nonzero(
         weak := _certain_support(fit) < need

@@ -6,16 +6,18 @@ offers look-alikes: at the path's delay and in its direction at one end, but els
 
 import numpy as np
 
-from ....dtypes import BoolArray, FloatArray
+from ....dtypes import BoolArray, ComplexArray, FloatArray
 from ....numerics.cholesky import invert
 from ....sounder.parameters import DELAY, FREQUENCIES
 from ..delay_projection import Problem
+from ..refinement.levenberg_marquardt import Fit
 from ..refinement.shapes import shapes_at
 from ..state import Solution
 
 NEAR = 1.8  # rad of rms phase: one resolution cell
 OPENING = 0.3  # rad of rms phase from a path to each of its halves
 RIVALLING = 0.1  # of a look-alike's energy; first order sees only a part of what a split gains
+REGROUPED = 0.4  # the same for look-alikes that have been fitted
 FLOOR = 0.02  # of a lone path's Hessian: keeps the halves near along a parameter that hardly shows
 
 
@@ -42,37 +44,61 @@ def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> Floa
     host = np.where(alike.any(1), (alike * fit.energy).argmax(1), -1)
     omega, halves, kept = fit.omega.copy(), [], np.ones(len(new), bool)
     for path in np.unique(host[host >= 0]):
-        step, gain = _opening(solution, path)
+        both, gain, _ = halves_of(problem, fit, path, fit.residual)
         if gain > RIVALLING * energy[host == path].max():
-            both = problem.dictionary.moved(fit.omega[[path, path]], np.array([-step, step]))
             omega[path], kept[host == path] = both[0], False
             halves.append(both[1])
     return np.vstack([omega, *halves, new[kept]]) if halves else None
 
 
-def _opening(solution: Solution, path: int) -> tuple[FloatArray, float]:
-    """The step along which a second path would take most of the residual, and how much."""
-    assert solution.fit is not None
-    fit, dictionary = solution.fit, solution.problem.dictionary
-    count, gains, size = (
-        dictionary.layout.nonlinear,
-        dictionary.layout.gains,
-        dictionary.layout.size,
-    )
+def without_look_alikes(problem: Problem, fit: Fit) -> FloatArray | None:
+    """The paths less the new look-alikes that a split may replace, their host last; or None.
+
+    Two that nearly cancel may match a wrong lobe or Doppler shift better than their own, and
+    further paths then make up the difference.
+    """
+    alike, band = look_alikes(problem, fit.omega, fit.omega), fit.vectors[2][: len(fit.omega)]
+    best, most = None, REGROUPED
+    for host in np.flatnonzero(alike[problem.expected(fit.omega) < 0].any(0)):
+        pieces = alike[host] | (np.arange(len(alike)) == host)
+        _, gain, left = halves_of(problem, fit, host, band[pieces].T @ fit.signatures[pieces])
+        if gain > most * left:
+            best, most = np.vstack([fit.omega[~pieces], fit.omega[host]]), gain / left
+    return best
+
+
+def halves_of(
+    problem: Problem, fit: Fit, path: int, values: ComplexArray
+) -> tuple[FloatArray, float, float]:
+    """A path's two halves, parted so as to take most of `values`; and how much they would take.
+
+    Also the energy that the path alone leaves of them.
+    """
+    dictionary, layout = problem.dictionary, problem.dictionary.layout
+    count, gains, size = layout.nonlinear, layout.gains, layout.size
     omega = fit.omega[[path] * gains]
     ours = (
         each.reshape(-1, len(fit.omega), each.shape[1])[:, [path] * gains] for each in fit.vectors
     )
     tx, rx, band = (each.reshape(-1, each.shape[2]) for each in ours)
     shapes = shapes_at(dictionary, omega, (tx, rx, band), np.eye(gains, dtype=complex).ravel())
-    pulls = np.vecdot(shapes.beams, shapes.spectra.conj() @ fit.residual)
+    atoms = np.linalg.qr(shapes.beams[count : count + gains].T)[0]
+    unit = band[0] / np.linalg.norm(band[0])
+    values = values - np.outer(unit, atoms @ (unit.conj() @ values @ atoms.conj()))
+    pulls = np.vecdot(shapes.beams, shapes.spectra.conj() @ values)
     pulls = pulls.reshape(gains, -1)[:, :count]
     own = fit.hessian[size * path : size * (path + 1), size * path : size * (path + 1)]
-    floor = FLOOR * dictionary.lone_hessian(solution.problem.band) + (dictionary.free == 0)
+    floor = FLOOR * dictionary.lone_hessian(problem.band) + (dictionary.free == 0)
     # With the gains eliminated, what it costs the halves to part in each direction.
     extra = np.concatenate([floor * fit.energy[path], np.zeros(2 * gains)])
     reach = invert(own.copy(), extra)[:count, :count] * fit.energy[path]
     pulls = np.concatenate([pulls.real, pulls.imag])
-    values, mixtures = np.linalg.eigh(pulls @ reach @ pulls.T)
-    step = reach @ (mixtures[:, -1] @ pulls) / np.sqrt(max(values[-1], 1e-300))
-    return OPENING * step * dictionary.free, values[-1] / own.diagonal()[count:].mean()
+    worth, mixtures = np.linalg.eigh(pulls @ reach @ pulls.T)
+    step = reach @ (mixtures[:, -1] @ pulls) / np.sqrt(max(worth[-1], 1e-300))
+    left = np.vdot(values, values).real + 1e-300
+    step = np.outer([-OPENING, OPENING], step * dictionary.free)
+    return (
+        dictionary.moved(fit.omega[[path, path]], step),
+        worth[-1] / own.diagonal()[count:].mean(),
+        left,
+    )

@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray, IntArray
-from ....numerics.fft import fft_by_bin
 from ....numerics.jit import compiled
 from ....numerics.simd import add_parts, add_scaled, lane_count, load, store, sum_parts, zero
-from ....numerics.small_matrices import real_product, row_energy
+from ....numerics.small_matrices import fft_by_bin, real_product, row_energy
 from ..delay_projection import Problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
 from .levels import local_levels

@@ -19,7 +19,7 @@ import numpy as np
 from ....dtypes import ComplexArray, FloatArray
 from ....numerics.cholesky import invert, solve
 from ....numerics.jit import compiled
-from ....numerics.least_squares import Model, minimize
+from ....numerics.least_squares import Model, minimize, turned_gains
 from ..delay_projection import Problem, Projection
 from ..dictionary import Dictionary
 from .normal_equations import Vectors, normal_equations
@@ -27,6 +27,9 @@ from .shapes import factors_of, signatures, vectors_at
 
 MAX_STEPS = 40
 TOLERANCE = 0.05  # noise variances a path that a step must promise; 0.5 is one deviation's worth
+# Noise variances: a step may go unchecked if no path's energy times the fourth power of its rms
+# turn is more. That is about what first order misses of the path.
+CURVED = 0.25
 SHRINKING = 0.6  # of a gain: a step that takes this much off one is made, whatever it promises
 PROMISES = 10.0  # of the next step: all further steps together seldom gain as much
 CANCELLATION = 1e-6  # of the energy: a smaller cost is too inexact as a difference
@@ -47,8 +50,8 @@ class Fit:
         energy: Each path's weighted energy over the snapshot.
         cost: Minus the log-likelihood in the projection, times the thermal noise variance.
         penalty: Minus the log of the gains' priors.
-        hessian, gradient, steps, damping, promised, settled: As in `Progress`, over all paths' real
-            parameters.
+        hessian, gradient, steps, damping, step, promised, settled: As in `Progress`, over all
+            paths' real parameters. The step is None unless it is `pending`.
         assured: Support that each path is known to have at least.
         thermal: The noise variance that priors are weighed against.
     """
@@ -65,6 +68,7 @@ class Fit:
     gradient: FloatArray
     steps: int = 0
     damping: float = 0.0
+    step: FloatArray | None = None
     promised: float = 0.0
     settled: bool = True
     assured: FloatArray | None = None
@@ -102,6 +106,20 @@ class Fit:
         count, gains = self.gains.shape
         return self.hessian.diagonal().reshape(count, -1)[:, -2 * gains :].mean(1)
 
+    @property
+    def pending(self) -> float:
+        """The fall in the cost that is left to a last step, which first order is sure to hold."""
+        return 0.0 if self.step is None else self.promised
+
+    def finished(self) -> tuple[FloatArray, ComplexArray, FloatArray]:
+        """`omega`, `gains` and `inverse` after that step: a one-step estimator (Le Cam 1956)."""
+        if self.step is None:
+            return self.omega, self.gains, self.inverse
+        move, more = self.step[:, : self.omega.shape[1]], self.step[:, self.omega.shape[1] :]
+        gains, turn = turned_gains(self.gains, more.view(complex))
+        inverse = self.dictionary.layout.turned(self.inverse, turn)
+        return self.dictionary.moved(self.omega, move), gains, inverse
+
     def amended(self, **fields: Any) -> "Fit":
         """`replace` at the same point, which keeps what has been worked out and still holds."""
         fit = object.__new__(Fit)
@@ -120,6 +138,8 @@ class Fit:
     def support(self) -> FloatArray:
         """How far the cost rises, to first order, when a path goes and the others adjust."""
         support = wald_statistics(self.inverse, self.gains.view(float))
+        if self.step is not None:  # each path's share of what is `pending`
+            support += np.vecdot(self.step, self.gradient.reshape(self.step.shape))
         return support if self.assured is None else np.maximum(support, self.assured)
 
 
@@ -147,8 +167,8 @@ def _step(
     damping: float,
     prior: FloatArray,
     noise: float,
-) -> tuple[FloatArray, float, bool]:
-    """The step in the nonlinear parameters, the fall that it promises, and if a gain is shrinking.
+) -> tuple[FloatArray, float, bool, float]:
+    """The step (path, parameter), the fall that it promises, if a gain shrinks, and its `CURVED`.
 
     Args:
         lone: The Hessian by each of them that a path of unit `energy` would have alone.
@@ -163,17 +183,19 @@ def _step(
             power += gain.real**2 + gain.imag**2
         for axis in range(len(lone), size):  # the curvature of the prior 1 / |gain|
             extra[size * path + axis] = noise / power
-    whole, step = solve(hessian, extra, gradient), np.empty((len(energy), len(lone)))
+    whole, curved = solve(hessian, extra, gradient), 0.0
     for i in range(len(whole)):
         promised += whole[i] * gradient[i]
     for path in range(len(energy)):
-        first, along = size * path + len(lone), 0.0
+        first, along, turn = size * path + len(lone), 0.0, 0.0
         for axis in range(len(lone)):
-            step[path, axis] = whole[size * path + axis]
+            turn += lone[axis] * whole[size * path + axis] ** 2
         for k, gain in enumerate(gains[path]):
             along += gain.real * whole[first + 2 * k] + gain.imag * whole[first + 2 * k + 1]
         shrinking |= along * extra[first] < -SHRINKING * noise
-    return step, promised, shrinking
+        turn += (along * extra[first] / noise) ** 2  # the relative change of the gain's size
+        curved = max(curved, energy[path] * turn**2)
+    return whole.reshape(len(energy), size), promised, shrinking, curved
 
 
 def _pinned(point: Fit) -> FloatArray:
@@ -204,6 +226,7 @@ class Descent:
         faint: Stop at a path with less energy than this; before the first step, half of it.
         goal: Stop once the cost is seen to stay above this.
         noise: The most noise that the gains' priors are weighed against; 0 leaves them out.
+        pending: The most that may be left to `Fit.finished`, in noise variances.
     """
 
     least: float
@@ -212,6 +235,7 @@ class Descent:
     faint: float = 0.0
     goal: float = np.inf
     noise: float = 0.0
+    pending: float = 0.0
 
 
 class PathModel(Model[Fit]):
@@ -220,7 +244,7 @@ class PathModel(Model[Fit]):
     def __init__(self, problem: Problem, projection: Projection, descent: Descent) -> None:
         self.projection, self.descent, self.dictionary = projection, descent, problem.dictionary
         self.data, self.energy = projection.data, projection.energy
-        self.lone = problem.dictionary.lone_hessian(problem.band)
+        self.lone, self.linear = problem.dictionary.lone_hessian(problem.band), False
 
     def at(self, omega: FloatArray) -> Fit:
         """The point with these nonlinear parameters."""
@@ -238,7 +262,7 @@ class PathModel(Model[Fit]):
         return fit
 
     def after(self, point: Fit, step: FloatArray) -> Fit:
-        return self.at(self.dictionary.moved(point.omega, step))
+        return self.at(self.dictionary.moved(point.omega, step[:, : len(self.lone)]))
 
     def linearized(self, point: Fit) -> tuple[FloatArray, FloatArray]:
         return point.hessian, point.gradient
@@ -252,10 +276,12 @@ class PathModel(Model[Fit]):
     ) -> tuple[FloatArray, float, bool]:
         noise, prior = max(point.noise, self.descent.least), self.dictionary.prior
         scales = point.energy, point.gains, self.lone
-        step, promised, shrinking = _step(
+        step, promised, shrinking, curved = _step(
             _pinned(point), gradient, *scales, damping, prior, noise / 2
         )
-        return step, promised, not (shrinking or promised >= TOLERANCE * len(step) * noise)
+        self.linear = promised < self.descent.pending * noise and curved < CURVED * noise
+        small = self.linear or not promised >= TOLERANCE * len(step) * noise
+        return step, promised, small and not shrinking
 
     def futile(self, point: Fit, promised: float, steps: int) -> bool:
         if min(point.energy.tolist()) < self.descent.faint / (1 if steps > 1 else 2):
@@ -267,7 +293,8 @@ class PathModel(Model[Fit]):
         first = start if isinstance(start, Fit) else self.at(start)
         point, progress = minimize(self, first, self.descent.steps, self.descent.damping)
         thermal = max(min(point.noise, self.descent.noise), self.descent.least)
-        return point.amended(**progress._asdict(), thermal=thermal)
+        step = progress.step if progress.settled and self.linear else None
+        return point.amended(**progress._asdict() | {"step": step}, thermal=thermal)
 
 
 def refine(

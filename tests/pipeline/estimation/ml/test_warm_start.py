@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from beamtrack.pipeline import estimate_paths, synthesize_channel
+from beamtrack.pipeline.estimation.ml import estimator
 from beamtrack.pipeline.geometry import wrap
 
 PACE = np.array([0.002, 0, -0.002, 0.001, -0.02])  # a third of a cell in delay
@@ -97,18 +98,20 @@ def test_a_path_that_appears_in_a_calm_scene_is_found_at_once_if_its_energy_show
     *_, last = drive(t, 10)
     other = synthesize_channel(t.sounder, t.omega + np.array([0.3, 0, 0.2, 0, -1]), np.ones(1))
     other *= np.sqrt(2000 * t.variance) / np.linalg.norm(other)
-    assert last.forecast.calm == 9
+    assert last.forecast.age % 3  # not its turn for a search
     assert len(estimate_paths(t.clean + other + t.noise(), t.sounder, previous=last).gain) == 2
 
 
-def test_the_forecast_follows_a_clock_that_jumps_in_every_snapshot(trial):
+def test_the_forecast_follows_a_clock_that_jumps_in_every_snapshot(trial, monkeypatch):
     t, estimate, scaled = trial(7, paths=4, snr=0), None, []
+    starts, cold = [], estimator._cold_start
+    monkeypatch.setattr(estimator, "_cold_start", lambda *args: starts.append(1) or cold(*args))
     for jump in t.rng.uniform(-1, 1, 30):
         t.omega = t.omega + PACE * [1, 1, 1, 1, 0] + [0, 0, 0, 0, jump]
         snapshot = synthesize_channel(t.sounder, t.omega, t.gain) + t.noise()
         estimate = estimate_paths(snapshot, t.sounder, previous=estimate)
         scaled.append(t.errors(estimate)[1])
-    assert estimate.forecast.calm == 29  # no cold start, and no path that was lost and found
+    assert starts == [1]
     assert np.std(scaled) == pytest.approx(1, abs=0.1)
 
 
