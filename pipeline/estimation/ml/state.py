@@ -18,6 +18,9 @@ MAX_PROJECTIONS = 4  # that one fit may need to follow its delays
 # Steps of a small fit that a snapshot may take, by its size. Twenty paths in 128,000 entries need
 # a twentieth of theirs; only data that no set of paths fits reach the limit.
 LEAST_EFFORT, SAMPLES_PER_STEP, MOST_EFFORT = 600, 25, 20_000
+# Damping of the first step from a forecast. Without it, that of two close paths may overshoot into
+# another minimum.
+FROM_FORECAST = 5e-3
 ROBUST_STEP = 4.0  # a step under hardware errors costs about this many plain ones
 
 
@@ -137,6 +140,8 @@ def fitted(
     problem, projection = solution.problem, solution.projection
     errors, effects, before = solution.errors, solution.effects, solution.fit
     damping = 0.0 if before is None or before.settled else before.damping
+    if before is None and problem.forecast is not None:
+        damping = FROM_FORECAST
     for attempt in range(MAX_PROJECTIONS if steps == MAX_STEPS else 1):
         if attempt and rules.effort.spent:
             break

@@ -94,6 +94,8 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
                 continue
             if residual.left < EXACT:
                 return replace(solution, final=True)
+            if any(_same(stage, solution) for stage in stages[:-1]):  # the rounds go in a circle
+                break
             stages.append(solution)
             if wary and diagnosis.crowded(problem, fit, residual.floor):
                 return _if_diffuse(stages, rules, 1.0) or solution
@@ -105,6 +107,10 @@ def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solutio
     band = solution.problem.band
     stages = [stage for stage in stages if stage.problem.band is band and stage is not solution]
     return _if_diffuse([*stages, solution], rules, 1.0) or pruned_finely(solution, rules)
+
+
+def _same(one: Solution, other: Solution) -> bool:
+    return len(one.omega) == len(other.omega) and abs(gained(one, other)) < SAME_FIT
 
 
 def candidates_for(solution: Solution, rules: Rules) -> Candidates:
@@ -143,7 +149,8 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     if rules.effort.spent:
         return solution, False
     if solution.complete and solution.fit and solution.fit.settled:
-        return _settled_if_moved(solution, on_better_lobes(solution, rules), rules)
+        moved = (on_better_lobes if solution.followed else rearranged)(solution, rules)
+        return _settled_if_moved(solution, moved, rules)
     found = candidates_for(solution, rules)
     # A flood of candidates may come from uneven noise, which is quicker to test than to fit. In a
     # small snapshot the paths themselves would pass that test.
@@ -161,7 +168,7 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
     if advanced:  # on a drive, faint paths or one new one account for all that has changed
         done = followed and len(solution.omega) <= len(known) + 1 and quiet(solution.residual)
-        return changed(solution, complete=done or slight), True
+        return changed(solution, complete=done or slight, followed=slight), True
     if solution.fit is not None and not solution.fit.settled:
         before, solution = solution, fitted(solution, solution.omega, rules).examined(rules)
         if gained(before, solution) > 1:

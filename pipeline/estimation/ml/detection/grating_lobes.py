@@ -20,9 +20,11 @@ from ..ends import End, turning
 from ..refinement.levenberg_marquardt import Fit
 from ..scan import dominant, peaks, polished
 from .direction_search import best_paths
+from .splitting import NEAR
 
 MOST_RIVALS = 8  # of a path at one end
 SIBLING = 0.36  # rad of rms phase, a fifth of a cell: paths this near may be the pieces of one
+NULLED = 0.03  # of the power gain towards a neighbour
 TIE = 2.0  # noise variances: only a thorough look tries a lobe that leads by less
 ALMOST = 0.5  # noise variances by which a lobe may trail: the other paths have not adjusted to it
 # Entangled neighbours can make a lobe with `INWARD` times the gain seem worse by this share.
@@ -144,7 +146,19 @@ def better_lobes(
         worth = np.flatnonzero(odds > -slack / noise)
         best = {int(rivals.path[n]): n for n in worth[odds[worth].argsort()]}
         moves += [(odds[n], path, rivals.step[n]) for path, n in best.items()]
+    moves += _out_of_nulls(problem, fit) if thorough else []
     return [move[1:] for move in sorted(moves, key=lambda move: -move[0])]
+
+
+def _out_of_nulls(problem: Problem, fit: Fit) -> Iterator[tuple[float, int, FloatArray]]:
+    """Moves to a neighbour's direction. In a null, a path looks like that one's derivative."""
+    near = (problem.dictionary.distances(fit.omega, fit.omega, problem.band) < NEAR**2).all(2)
+    for end, vectors in zip(problem.dictionary.ends, fit.vectors, strict=False):
+        gain = row_energy(vectors[: len(near)])
+        for path, host in np.argwhere(near & (gain[:, None] < NULLED * gain)).tolist():
+            step = np.zeros(fit.omega.shape[1])
+            step[end.columns] = (fit.omega[host] - fit.omega[path])[end.columns]
+            yield 0.0, path, step
 
 
 def _wasted(fit: Fit, paths: IntArray) -> FloatArray:

@@ -15,6 +15,8 @@ from ..refinement.shapes import shapes_at
 from ..state import Solution
 
 NEAR = 1.8  # rad of rms phase: one resolution cell
+SHIFTED = 0.6  # rad of rms phase: paths from like directions seldom differ so in Doppler
+APART = 0.7  # of its energy: a path with more support stands by itself
 OPENING = 0.3  # rad of rms phase from a path to each of its halves
 RIVALLING = 0.1  # of a look-alike's energy; first order sees only a part of what a split gains
 REGROUPED = 0.4  # the same for look-alikes that have been fitted
@@ -27,7 +29,7 @@ def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> Bool
     square = problem.dictionary.distances(first, second, problem.band).transpose(2, 0, 1) / NEAR**2
     tx, rx, doppler = square[0] + square[1], square[2] + square[3], square[FREQUENCIES:].sum(0)
     shared = (tx < 1) & hessian[:2].any() | (rx < 1) & hessian[2:DELAY].any()
-    return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > 1))
+    return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > (SHIFTED / NEAR) ** 2))
 
 
 def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> FloatArray | None:
@@ -58,9 +60,10 @@ def without_look_alikes(problem: Problem, fit: Fit) -> FloatArray | None:
     further paths then make up the difference.
     """
     alike, band = look_alikes(problem, fit.omega, fit.omega), fit.vectors[2][: len(fit.omega)]
+    alike &= ((problem.expected(fit.omega) < 0) & (fit.support < APART * fit.energy))[:, None]
     best, most = None, REGROUPED
-    for host in np.flatnonzero(alike[problem.expected(fit.omega) < 0].any(0)):
-        pieces = alike[host] | (np.arange(len(alike)) == host)
+    for host in np.flatnonzero(alike.any(0)):
+        pieces = alike[:, host] | (np.arange(len(alike)) == host)
         _, gain, left = halves_of(problem, fit, host, band[pieces].T @ fit.signatures[pieces])
         if gain > most * left:
             best, most = np.vstack([fit.omega[~pieces], fit.omega[host]]), gain / left
