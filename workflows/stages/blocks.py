@@ -24,10 +24,10 @@ from ..execution.store import Packed
 from .sampling import Content, Sample
 from .stored_paths import pack_table
 
-# A block's first snapshot has no forecast, and costs as much as 8 to 50 later ones. A block is as
-# long as all before it, to share a short campaign out; later an eighth, so that little is repeated
-# when the campaign grows. The first is shortest where a snapshot takes longest.
-FIRST_BLOCK, FIRST_OF_ANY_ARRAY, FIRST_OF_APERTURE, WARM_BLOCK = 32, 16, 4, 64
+# A block's first snapshot has no forecast, and costs as much as 8 to 50 later ones. The first
+# blocks are shorter where a snapshot takes longer, to share a short campaign out. Later ones are an
+# eighth of all before them, so that little is repeated when the campaign grows.
+WARM_BLOCK, FIRST_OF_ANY_ARRAY, FIRST_OF_APERTURE = 64, 32, 4
 LONGEST_BLOCK = 256
 LONGEST_LIGHT_BLOCK, LIGHT_ENTRIES = 1024, 1 << 13  # snapshots this small take a millisecond or two
 # A file's first chunks, if they are this small, are read more than once so as to be shared out.
@@ -74,8 +74,7 @@ def plan_blocks(recording: Recording, chosen: range | IntArray, link: int = 0) -
 
 def block_length(first: int, sounder: Sounder) -> int:
     """Of a whole block that begins at this place: a power of two."""
-    shortest = FIRST_BLOCK if sounder.uniform else FIRST_OF_ANY_ARRAY
-    length = max(min(first, WARM_BLOCK), shortest)
+    length = WARM_BLOCK if sounder.uniform or first >= WARM_BLOCK else FIRST_OF_ANY_ARRAY
     length = max(FIRST_OF_APERTURE, first // 4) if sounder.curved else max(length, first // 8)
     light = math.prod(sounder.shape) <= LIGHT_ENTRIES
     return min(1 << (length.bit_length() - 1), LONGEST_LIGHT_BLOCK if light else LONGEST_BLOCK)

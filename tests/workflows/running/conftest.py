@@ -11,7 +11,7 @@ COMMAND = [sys.executable, "-P", "-c", "from beamtrack.workflows.cli import prog
 
 @pytest.fixture(scope="session")
 def campaign(tmp_path_factory):
-    """Six blocks of small snapshots."""
+    """Five blocks of small snapshots."""
     path = tmp_path_factory.mktemp("campaign") / "campaign.h5"
     simulate_campaign("paper", path, snapshots=320, subcarriers=32, snr=10)
     return path

@@ -41,9 +41,9 @@ def rechunked(campaign, path, **storage):
 def test_the_run_gives_the_plain_functions_numbers(campaign, reference):
     recording = open_recording(campaign)
     estimate = None
-    for snapshot in recording.parts[0].read(32, 46):  # from the start of a block
+    for snapshot in recording.parts[0].read(64, 78):  # from the start of a block
         estimate = estimate_paths(snapshot, recording.sounder, previous=estimate)
-    rows = reference.path_snapshot.values == 45
+    rows = reference.path_snapshot.values == 77
     assert np.array_equal(reference.gain_real.values[rows], estimate.gain.real)
     assert float(np.hypot(reference.x, reference.y - 5).max()) < 0.2
 
@@ -68,11 +68,11 @@ def test_block_size_changes_far_less_than_the_noise(campaign, reference, monkeyp
 )
 def test_blocks_hold_each_snapshot_once_and_outlast_appending(campaign, chosen):
     (part,) = (whole := open_recording(campaign)).parts
-    sizes = [(100, 48), (1, 1), (2, 1), (217, 5)]
+    sizes = [(100, 72), (1, 1), (2, 1), (217, 5)]
     parts = [replace(part, snapshots=n, chunk=chunk, shape=(1 << 20,)) for n, chunk in sizes]
     plan = blocks.plan_blocks(recording := replace(whole, parts=parts), chosen)
     assert [row for block in plan for row in chosen[block.first : block.stop]] == list(chosen)
-    long = [{row // 48 for row in chosen[b.first : b.stop] if row < 100} for b in plan]
+    long = [{row // 72 for row in chosen[b.first : b.stop] if row < 100} for b in plan]
     assert sum(map(len, long)) == len(set().union(*long))
     for count in range(1, len(chosen)):
         *kept, last = blocks.plan_blocks(recording, chosen[:count])
@@ -82,7 +82,7 @@ def test_blocks_hold_each_snapshot_once_and_outlast_appending(campaign, chosen):
 def test_a_short_campaign_in_one_small_chunk_is_still_shared_out(campaign):
     recording = open_recording(campaign)
     part = replace(recording.parts[0], snapshots=100, chunk=100)
-    for each, stops in ((part, [32, 64, 100]), (replace(part, shape=(64, 64, 3300)), [100])):
+    for each, stops in ((part, [64, 100]), (replace(part, shape=(64, 64, 3300)), [100])):
         plan = blocks.plan_blocks(replace(recording, parts=[each]), range(100))
         assert [block.stop for block in plan] == stops
 
@@ -168,12 +168,12 @@ def test_a_change_behind_a_link_is_noticed(campaign, tmp_path):
 
 
 def test_a_damaged_block_is_computed_again(campaign, tmp_path):
-    first = run_campaign(campaign, tmp_path, snapshots=slice(40))
+    first = run_campaign(campaign, tmp_path, snapshots=slice(70))
     cut, holed, *_ = tmp_path.glob(".beamtrack/blocks/*.piece")
     cut.write_bytes(cut.read_bytes()[:-200])
     for piece in (holed, *tmp_path.glob(".beamtrack/stretches/*.piece")):
         piece.write_bytes(piece.read_bytes()[:1000] + bytes(500) + piece.read_bytes()[1500:])
-    xr.testing.assert_identical(run_campaign(campaign, tmp_path, snapshots=slice(40)), first)
+    xr.testing.assert_identical(run_campaign(campaign, tmp_path, snapshots=slice(70)), first)
 
 
 def test_a_foreign_file_stops_the_run_before_any_work(campaign, tmp_path, stored):

@@ -47,18 +47,18 @@ def test_files_with_equal_stamps_are_told_apart(short, tmp_path, blind_stamps):
 
 
 def test_only_the_block_with_other_values_is_repeated(campaign, tmp_path, blind_stamps, estimated):
-    write_campaign(open_campaign(campaign).isel(snapshot=slice(36)), short := tmp_path / "36.h5")
+    write_campaign(open_campaign(campaign).isel(snapshot=slice(68)), short := tmp_path / "68.h5")
     first = run_campaign(short, tmp_path / "out", workers=1)
     estimated.clear()
     copy = shutil.copy(short, tmp_path / "copy.h5")
     xr.testing.assert_equal(run_campaign(copy, tmp_path / "out", workers=1), first)
     assert not estimated
     with h5py.File(copy, "r+") as file:
-        file["channel"][33] *= 2
+        file["channel"][65] *= 2
     again = run_campaign(copy, tmp_path / "out", workers=1)
     assert len(estimated) == 4
     rise = (again.power_db - first.power_db).values
-    np.testing.assert_allclose(rise, 6.02 * (first.path_snapshot == 33), atol=0.05)
+    np.testing.assert_allclose(rise, 6.02 * (first.path_snapshot == 65), atol=0.05)
 
 
 def test_appended_snapshots_cost_their_block_and_give_a_fresh_runs_results(
