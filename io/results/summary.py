@@ -72,6 +72,11 @@ FAULT_WARNINGS = {
         "filter or interpolation along frequency. They were filled in from the paths. Save raw "
         "estimates, or more taps, also before the first path"
     ),
+    Fault.GHOSTS: (
+        "a flaw that could not be mended makes false paths: at a real path's delay, in its "
+        "direction, or as products of distortion. Paths that weak were left out, and the others' "
+        "deviations widened. Check the chains and the gain, and save raw estimates"
+    ),
     Fault.NOISE_JUMP: (
         "the noise is over ten times its usual level, so deviations are wider and weak paths are "
         "missing. Look for interference"

@@ -10,8 +10,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..dtypes import ComplexArray, IntArray
+from ..paths.estimate import Fault
 from .entries import rounding_step
-from .flaws import Flaw, Kind, response
+from .flaws import Flaw, response
 from .trials import NOISELESS, Proposals, Trial
 
 BREAK_DEVIATIONS = 6.0  # of log change from its median: chance passes it once in 1e9 subcarriers
@@ -35,7 +36,7 @@ def breaks(loud: ComplexArray, trial: Trial) -> Proposals:
         loud: A few port pairs of more snapshots, as recorded.
     """
     sounder, count = trial.sounder, loud.shape[-1]
-    if trial.has(Kind.ORDER, Kind.JUNK, Kind.STEPS):
+    if trial.has(Fault.FFT_ORDER, Fault.JUNK, Fault.PHASE_STEP):
         return
     own = response(sounder)
     loud = loud / np.where(own == 0, np.inf, own)
@@ -43,7 +44,7 @@ def breaks(loud: ComplexArray, trial: Trial) -> Proposals:
     heard = np.count_nonzero(loud, (0, 1)) > 0
     gap = not heard[(count - 1) // 2 : count // 2 + 2].all() and heard[-1]
     if (found or gap) and sounder.grid_size == count and (own == 1).all():
-        order = Flaw(Kind.ORDER, np.fft.fftshift(np.arange(count)))
+        order = Flaw(Fault.FFT_ORDER, np.fft.fftshift(np.arange(count)))
         for flaws in _mends(loud[..., order.values], sounder.subcarrier_index) or [[]]:
             yield order, *flaws
 
@@ -66,7 +67,7 @@ def _mends(rows: ComplexArray, index: IntArray) -> list[list[Flaw]]:
 
     def without(kept: IntArray, price: float) -> list[Flaw]:
         junk = np.isin(index, np.setdiff1d(heard, kept))
-        return [Flaw(Kind.JUNK, junk, unknowns=price)] if junk.any() else []
+        return [Flaw(Fault.JUNK, junk, unknowns=price)] if junk.any() else []
 
     junk = without(np.concatenate(runs), 0)
     if len(runs) == 1:
@@ -75,7 +76,7 @@ def _mends(rows: ComplexArray, index: IntArray) -> list[list[Flaw]]:
     steps = [np.sign(np.vdot(a, b)) * np.linalg.norm(b) / np.linalg.norm(a) for a, b in sides]
     after = index[:, None] >= [0, *(run[0] for run in runs[1:])]
     logs = after[:, 1:] @ np.log(np.where(steps, steps, 1))
-    joined = Flaw(Kind.STEPS, logs, unknowns=len(steps), basis=np.c_[after, 1j * after])
+    joined = Flaw(Fault.PHASE_STEP, logs, unknowns=len(steps), basis=np.c_[after, 1j * after])
     return [[*junk, joined], without(max(runs, key=len), NARROWER), *[junk] * len(junk)]
 
 
@@ -98,9 +99,9 @@ def _runs(grid: ComplexArray, places: IntArray) -> list[IntArray]:
 
 def taper(loud: ComplexArray, trial: Trial) -> Proposals:
     """The smooth response of a pulse or a filter that rolls off."""
-    if trial.has(Kind.TAPER) or trial.declared.calibration_subcarrier is not None:
+    if trial.has(Fault.ROLL_OFF) or trial.declared.calibration_subcarrier is not None:
         return
-    order, index = trial.has(Kind.ORDER), trial.sounder.subcarrier_index
+    order, index = trial.has(Fault.FFT_ORDER), trial.sounder.subcarrier_index
     power = (abs(loud) ** 2).sum(1)[:, order.values if order else slice(None)]
     if (heard := power.all(0) & (response(trial.sounder) != 0)).sum() < 2 * TAPER_DEGREE:
         return
@@ -110,7 +111,7 @@ def taper(loud: ComplexArray, trial: Trial) -> Proposals:
         basis = np.polynomial.legendre.legvander(place, TAPER_DEGREE) + 0j
         smooth = basis[:, :5:2]  # the paths' own ripple would spoil more terms
         logs = smooth @ np.linalg.lstsq(smooth[heard], np.log(power[:, heard].mean(0)) / 2)[0]
-        yield [Flaw(Kind.TAPER, logs - logs.real.max(), unknowns=2, basis=basis)]
+        yield [Flaw(Fault.ROLL_OFF, logs - logs.real.max(), unknowns=2, basis=basis)]
 
 
 def smoothing(loud: ComplexArray, trial: Trial) -> Proposals:
@@ -122,7 +123,7 @@ def smoothing(loud: ComplexArray, trial: Trial) -> Proposals:
     index = trial.sounder.subcarrier_index
     runs = np.split(np.flatnonzero(heard), np.flatnonzero(np.diff(index[heard]) > 1) + 1)
     if (
-        trial.has(Kind.FILLED, Kind.ORDER, Kind.STEPS)
+        trial.has(Fault.INTERPOLATED, Fault.FFT_ORDER, Fault.PHASE_STEP)
         or (size := len(run := max(runs, key=len))) < 48
     ):
         return
@@ -140,13 +141,13 @@ def smoothing(loud: ComplexArray, trial: Trial) -> Proposals:
         and abs(np.vdot(left[..., 1:], left[..., :-1])) > SMOOTH * np.vdot(left, left).real
     ):
         inside = (index >= index[heard][0] + period) & (index <= index[heard][-1] - period)
-        yield [Flaw(Kind.FILLED, (index % period != 0) | ~inside)]
+        yield [Flaw(Fault.INTERPOLATED, (index % period != 0) | ~inside)]
 
 
 def truncation(trial: Trial) -> Proposals:
     """The bias of integers that were cut off downwards or towards zero, if it makes paths."""
-    if not trial.has(Kind.BIAS) and (step := rounding_step(trial.recorded[0])):
-        yield from ([Flaw(Kind.BIAS, step / 2 * each)] for each in np.eye(2))
+    if not trial.has(Fault.TRUNCATED) and (step := rounding_step(trial.recorded[0])):
+        yield from ([Flaw(Fault.TRUNCATED, step / 2 * each)] for each in np.eye(2))
 
 
 def share_no_phase(rows: ComplexArray) -> bool:

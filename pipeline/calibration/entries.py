@@ -7,11 +7,11 @@ import numpy as np
 from ..dtypes import BoolArray, ComplexArray, FloatArray
 from ..estimation.ml.noise.levels import chance_excess
 from ..estimation.screening import FEWEST_SUBCARRIERS, Prepared, column_power
-from ..paths.estimate import PathEstimate
+from ..paths.estimate import Fault, PathEstimate
 from ..sounder.channel_model import path_footprints, path_spectra
 from ..sounder.parameters import DELAY
 from ..sounder.sounder import Sounder
-from .flaws import Flaw, Kind
+from .flaws import Flaw
 
 FEWEST_CLIPPED = 4  # parts of one value; fewer spread too little over the delays to make a path
 FEWEST_SILENT = 1 / 8  # of the subcarriers; the estimator's own weights deal with fewer
@@ -163,7 +163,7 @@ def filled_in(rows: ComplexArray, sounder: Sounder) -> tuple[Flaw, ...]:
             if means[knot] > least and np.quantile(bend[place[classes == knot]], 0.25) > least:
                 # A repeated pilot is taken to be the middle of its run.
                 pilot = knot + (order // 2 or (period + 1) // 2)
-                return (Flaw(Kind.FILLED, (index - pilot) % period != 0),)
+                return (Flaw(Fault.INTERPOLATED, (index - pilot) % period != 0),)
     return ()
 
 
@@ -173,8 +173,8 @@ def blank_ports(snapshots: ComplexArray, sounder: Sounder) -> tuple[Flaw, ...]:
         if (filled := (np.isfinite(part) & (part != 0)).any(axis=(0, 3))).all():
             break
     filled &= np.outer(*sounder.live)
-    blank = [Flaw(Kind.BLANK, ~filled.any(1 - end) & sounder.live[end], end) for end in (0, 1)]
-    return tuple(flaw for flaw in blank if flaw.values.any() and filled.any())
+    blank = [~filled.any(1 - end) & sounder.live[end] & filled.any() for end in (0, 1)]
+    return tuple(Flaw(Fault.BLANK_PORTS, own, end) for end, own in enumerate(blank) if own.any())
 
 
 def copied_ports(snapshots: ComplexArray) -> list[Flaw]:
@@ -184,5 +184,5 @@ def copied_ports(snapshots: ComplexArray) -> list[Flaw]:
         ports, first = np.moveaxis(snapshots, 1 + end, 0), dict[bytes, int]()
         twins = enumerate(first.setdefault(p[0, 0].tobytes(), n) for n, p in enumerate(ports))
         same = [m < n and ports[n].any() and (ports[n] == ports[m]).all() for n, m in twins]
-        flaws += [Flaw(Kind.COPIED, np.array(same), end)] * any(same)
+        flaws += [Flaw(Fault.COPIED_PORTS, np.array(same), end)] * any(same)
     return flaws

@@ -8,41 +8,24 @@ The reading is discrete, but for an I/Q image. A `Flaw` sets a part of these.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from enum import StrEnum, auto
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..dtypes import FloatArray, IntArray
+from ..paths.estimate import Fault
 from ..sounder.error_families import PortGains
 from ..sounder.reading import Reading
 from ..sounder.sounder import ENDS, Sounder
 
+LOST_POINTING = 1.0  # rad: the ports' phases no longer say which way the array looks
 SMALLEST_STEP = 0.05  # of a level, or rad; gain control moves by 0.5 dB or more
 
 
-class Kind(StrEnum):
-    """What a flaw's `values` are."""
-
-    BLANK = auto()  # the ports that hold zeros or NaN, as a mask
-    COPIED = auto()  # those that repeat another
-    NOISY = auto()  # those that hold only noise
-    FILLED = auto()  # the subcarriers that repeat or interpolate pilots, as a mask
-    JUNK = auto()  # those that do not continue the channel
-    GAINS = auto()  # each port's log gain
-    DELAYS = auto()  # each port's delay in cells
-    STEPS = auto()  # each subcarrier's log response, the same throughout a sub-band
-    TAPER = auto()  # the same, but smooth
-    ORDER = auto()  # the recorded place of each subcarrier
-    CROSSED = auto()  # that of each port
-    BIAS = auto()  # as in a `Reading`
-    IMAGE = auto()
-    CONJUGATE = auto()
-
-
-DEAD = (Kind.BLANK, Kind.COPIED, Kind.NOISY)
-OF_BAND = (Kind.FILLED, Kind.JUNK, Kind.STEPS, Kind.TAPER)
+DEAD = (Fault.BLANK_PORTS, Fault.COPIED_PORTS, Fault.NOISY_PORTS)
+OF_BAND = (Fault.INTERPOLATED, Fault.JUNK, Fault.PHASE_STEP, Fault.ROLL_OFF)
+READ_AS = {Fault.FFT_ORDER: "order", Fault.TRUNCATED: "bias", Fault.CONJUGATE: "conjugate"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +33,8 @@ class Flaw:
     """One part of the model.
 
     Attributes:
+        values: A mask of the ports or subcarriers without weight; each port's log gain, or delay
+            in cells; each subcarrier's log response; or the `Reading`'s field.
         end: Whose ports it is of.
         unknowns: How many complex numbers had to be chosen for it.
         basis: What its real unknowns each add to the `values`; for an image, `Reading.mirror`.
@@ -57,7 +42,7 @@ class Flaw:
         sure: Whether no other values could be the true ones, with all directions shifted.
     """
 
-    kind: Kind
+    kind: Fault
     values: Any
     end: int = 1
     unknowns: float = 0.0
@@ -68,7 +53,7 @@ class Flaw:
     @property
     def places(self) -> IntArray:
         """The ports or subcarriers that it changes."""
-        if self.kind == Kind.CROSSED:
+        if self.kind == Fault.CROSSED:
             return np.flatnonzero(self.values != np.arange(len(self.values)))
         size = abs(1.0 * self.values)
         return np.flatnonzero(size > min(max(SMALLEST_STEP, size.max() / 8), size.max() / 2))
@@ -80,23 +65,28 @@ def hardware(
     """The sounder with these flaws, and what is left to undo in its recording.
 
     Args:
-        lasting: Whether the ports' gains go into the sounder, which must then build new tables.
+        lasting: Whether the sounder also gets the ports' gains, the flaws' names and their doubt.
     """
     sounder = _weighted(declared, *(flaw for flaw in flaws if flaw.kind in DEAD + OF_BAND))
     fields: dict[str, Any] = {}
     for flaw in flaws:
-        if flaw.kind == Kind.GAINS and lasting:
+        if flaw.kind == Fault.PORT_GAINS and lasting:
             family = PortGains("", np.arange(len(flaw.values)))
             sounder = family.applied(sounder, flaw.end, flaw.values)
-        elif flaw.kind in (Kind.GAINS, Kind.DELAYS):
-            logs = flaw.values[:, None] * (1 if flaw.kind == Kind.GAINS else -1j * lever(sounder))
+        elif flaw.kind in (Fault.PORT_GAINS, Fault.PORT_DELAYS):
+            shape = 1 if flaw.kind == Fault.PORT_GAINS else -1j * lever(sounder)
+            logs = flaw.values[:, None] * shape
             fields["turns"] = fields.get("turns", 1) * np.expand_dims(np.exp(-logs), 1 - flaw.end)
-        elif flaw.kind == Kind.CROSSED:
+        elif flaw.kind == Fault.CROSSED:
             fields[f"{ENDS[flaw.end]}_order"] = flaw.values
-        elif flaw.kind == Kind.IMAGE:
+        elif flaw.kind == Fault.IQ_IMAGE:
             fields |= {"image": flaw.values, "mirror": flaw.basis}
-        elif flaw.kind not in DEAD + OF_BAND:
-            fields[flaw.kind.value] = flaw.values
+        elif flaw.kind in READ_AS:
+            fields[READ_AS[flaw.kind]] = flaw.values
+    if lasting and flaws:
+        lost = [any(flaw.end == end and not flaw.sure for flaw in flaws) for end in (0, 1)]
+        tx, rx = np.maximum(sounder.pointing_std, LOST_POINTING * np.array(lost)).tolist()
+        sounder = replace(sounder, faults=sum({f.kind for f in flaws}), pointing_std=(tx, rx))
     return sounder, Reading(**fields)
 
 

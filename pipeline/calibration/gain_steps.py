@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..dtypes import BoolArray, ComplexArray, IntArray
-from ..paths.estimate import PathEstimate
+from ..paths.estimate import Fault, PathEstimate
 from ..sounder.channel_model import gain_matrices
 from ..sounder.error_families import has_chains
-from .flaws import SMALLEST_STEP, Flaw, Kind
+from .flaws import SMALLEST_STEP, Flaw
 from .normal_equations import EndResidual, worst_error
 from .scenes import same_directions
 from .strong_paths import PathFit
@@ -67,7 +67,7 @@ def gain_steps(
     if chains and abs(values - fitted).max() < least:
         return
     floor = np.clip(HEARD * np.sqrt(fit.noise * len(values) / fit.energy[path]), SMALLEST_STEP, 0.5)
-    present = (had.values if (had := trial.has(Kind.GAINS, end=end)) else 0j * live)[live]
+    present = (had.values if (had := trial.has(Fault.PORT_GAINS, end=end)) else 0j * live)[live]
     states = np.exp(1j * np.array([0.0 * live, *(p for e, p in known if e == end)])[:, live])
     level = abs(values / fitted)
     hints = np.zeros((0, 2)) if before is None else np.nan_to_num(before.omega[:3, own.columns])
@@ -87,19 +87,21 @@ def gain_steps(
         free = np.c_[ports[:, levels], 1j * ports @ np.eye(groups.max() + 1)[groups][:, 1:]]
         basis, gains[live] = np.ascontiguousarray(free.T).view(float).T, logs
         unknowns = min(len(set(logs.round(1))), basis.shape[1]) + basis.shape[1] / 20
-        return [Flaw(Kind.GAINS, gains, end, unknowns, basis, sure=sure)]
+        return [Flaw(Fault.PORT_GAINS, gains, end, unknowns, basis, sure=sure)]
 
     every = np.ones(len(values), bool)
     if choices:
-        (logs, groups, _), sure = _likeliest(choices, fit, end, before, states)
+        (logs, groups, scatter), sure = _likeliest(choices, fit, end, before, states)
+        # Any phases fall into loose groups, or into some with one port to spare.
+        sure &= groups.max() < 2 or (scatter < floor and groups.max() < len(groups) - 2)
         if abs(logs).max() > least:
             yield flaw(logs, chains | (groups > 0), groups, sure)
     off = np.sign(fitted).conj() * (values - fitted)
     # Beams' levels alone, which may have led the waves astray.
     if not (chains or had or least) and np.linalg.norm(off.imag) < np.linalg.norm(off.real) / 2:
         yield flaw(0j * every, every, 0 * every, True)
-    elif least and not (choices or had) and worst_error(fit)[end] > SCRAMBLED:
-        if same_directions(trial.fits):  # any gains fit one direction
+    elif (least or chains) and not (choices or had) and worst_error(fit)[end] > SCRAMBLED:
+        if least and same_directions(trial.fits):  # any gains fit one direction
             return
         yield flaw(np.log(values / fitted), every, np.arange(len(values)), False)
 
@@ -135,6 +137,25 @@ def _alike(one: ComplexArray, other: ComplexArray) -> bool:
     return bool(abs(np.vdot(one, other)) > ALIKE * np.linalg.norm(one) * np.linalg.norm(other))
 
 
+def continuing(
+    repairs: np.ndarray, fit: PathFit, end: int, before: PathEstimate | None
+) -> int | None:
+    """Which of the `repairs` (repair, port, port) clearly gives the directions of `before`."""
+    if before is None:
+        return None
+    own, gain = fit.dictionary.ends[end], gain_matrices(fit.dictionary.sounder, before.gain)
+    at = np.nan_to_num(before.omega[:, own.columns])
+    waves = (gain.mT if end else gain) @ own.responses(at)[0]
+    seen = fit.projection.data.reshape(-1, *fit.ports).swapaxes(1 + end, 2)
+    rows = (each.reshape(-1, fit.ports[end]) for each in (seen, waves))
+    ours, theirs = (each.T @ each.conj() for each in rows)
+    ours, theirs = (each / np.sqrt(np.outer(*[each.diagonal()] * 2)) for each in (ours, theirs))
+    overlap = (repairs @ ours @ repairs.conj().mT * theirs.conj()).real.sum((1, 2))
+    apart = np.r_[1 - overlap / np.linalg.norm(ours) / np.linalg.norm(theirs), 1]
+    best, rival = np.argsort(apart)[:2]
+    return int(best) if apart[best] < min(1 - LIKE_BEFORE, apart[rival] / CLEARER) else None
+
+
 def _likeliest(
     choices: Sequence[Grouping],
     fit: PathFit,
@@ -143,19 +164,10 @@ def _likeliest(
     states: ComplexArray,
 ) -> tuple[Grouping, bool]:
     """Which grouping is the true one, and whether that is sure."""
-    turns, own = np.exp([1j * each.logs.imag for each in choices]), fit.dictionary.ends[end]
-    if before is not None:
-        gain = gain_matrices(fit.dictionary.sounder, before.gain)
-        waves = (gain.mT if end else gain) @ own.responses(before.omega[:, own.columns])[0]
-        seen = fit.projection.data.reshape(-1, *fit.ports).swapaxes(1 + end, 2)
-        rows = (each.reshape(-1, turns.shape[1]) for each in (seen, waves))
-        ours, theirs = (each.T @ each.conj() for each in rows)
-        ours, theirs = (each / np.sqrt(np.outer(*[each.diagonal()] * 2)) for each in (ours, theirs))
-        overlap = np.vecdot(turns, turns @ (ours * theirs.conj()).T).real
-        apart = np.r_[1 - overlap / np.linalg.norm(ours) / np.linalg.norm(theirs), 1]
-        best, rival = np.argsort(apart)[:2]
-        if apart[best] < min(1 - LIKE_BEFORE, apart[rival] / CLEARER):
-            return choices[best], True
+    turns = np.exp([1j * each.logs.imag for each in choices])
+    undone = turns.conj()[:, None] * np.eye(turns.shape[1])
+    if (best := continuing(undone, fit, end, before)) is not None:
+        return choices[best], True
     off = np.array([np.count_nonzero(each.groups) for each in choices])
     met = np.array([any(_alike(each, state) for state in states) for each in turns])
     if met.any():

@@ -7,9 +7,10 @@ import numpy as np
 from ..dtypes import IntArray
 from ..geometry import wrap
 from ..notes import Note
+from ..paths.estimate import Fault
 from ..sounder.error_families import has_no_codebook
 from ..sounder.sounder import ENDS, Sounder
-from .flaws import DEAD, Flaw, Kind
+from .flaws import DEAD, Flaw
 from .learners import ArrayLearner
 from .learning import Lesson
 from .spacing import Spacing
@@ -18,31 +19,31 @@ SIDES = ("transmitter", "receiver")
 HALF_TURN = 160  # degrees; a chain further off than this is called inverted
 LISTED = 8  # indices in a note
 EVERY = "in every snapshot"
+REUSE = "To reuse this in other campaigns, name the calibration file under [calibration]."
 TEXTS = {
-    Kind.ORDER: f"the subcarriers are stored in FFT order, so their halves were swapped {EVERY}. "
-    'Say order = "fft" under [frequency].',
-    Kind.BIAS: f"the integers were cut off {{size}}. Half a step was added back {EVERY}. Round "
-    "them instead, or keep more bits.",
-    Kind.IMAGE: "the receiver's I/Q imbalance leaves an image at {size} dB. It was taken out of "
-    "every snapshot. Run the radio's I/Q calibration.",
-    Kind.CONJUGATE: "the delays look mirrored: they are negative, and echoes come before the "
+    Fault.FFT_ORDER: "the subcarriers are stored in FFT order, so their halves were swapped in "
+    'every snapshot. Say order = "fft" under [frequency].',
+    Fault.TRUNCATED: "the integers were cut off {size}. Half a step was added back in every "
+    "snapshot. Round them instead, or keep more bits.",
+    Fault.IQ_IMAGE: "the receiver's I/Q imbalance leaves an image at {size} dB. It was taken out "
+    "of every snapshot. Run the radio's I/Q calibration.",
+    Fault.CONJUGATE: "the delays look mirrored: they are negative, and echoes come before the "
     "strongest path.{size} If the file holds I - jQ, switch conjugate under [channel]; if its "
     "subcarriers descend, give their order under [frequency].",
-    Kind.CROSSED: "{ports} are crossed. The order {size} was used for every snapshot. Check the "
+    Fault.CROSSED: "{ports} are crossed. The order {size} was used for every snapshot. Check the "
     "cables, or give [{end}] order.",
-    Kind.DELAYS: "a skew shifts {ports} by up to {size} ns. It was taken out of every snapshot. "
-    "Check the cables and the triggers.",
-    Kind.GAINS: f"{{ports}} differed from the others by {{size}}. This was corrected {EVERY}. "
-    "Check the cable and the oscillator of each such chain.",
-    Kind.TAPER: "all paths droop towards the band's edges, as by a pulse shape or a filter. That "
-    f"was allowed for {EVERY}. To reuse it in other campaigns, name the calibration file under "
-    "[calibration].",
-    Kind.FILLED: "only {size} were used in every snapshot. The others repeat or interpolate them, "
-    "or a filter has smoothed them into each other. Save the raw pilots alone.",
-    Kind.STEPS: "there is a phase step between sub-bands at {size}. It was taken out of every "
-    "snapshot. Unless your radio turns its sub-bands on purpose, as Wi-Fi does, check how they "
-    "are joined.",
-    Kind.JUNK: "the channel breaks off at {size}. That was left out of every snapshot. List it as "
+    Fault.PORT_DELAYS: "a skew shifts {ports} by up to {size} ns. It was taken out of every "
+    "snapshot. Check the cables and the triggers.",
+    Fault.PORT_GAINS: "{ports} differed from the others by {size}. This was corrected in every "
+    "snapshot. Check the cable and the oscillator of each such chain.",
+    Fault.ROLL_OFF: "all paths droop towards the band's edges, as by a pulse shape or a filter. "
+    f"That was allowed for {EVERY}. {REUSE}",
+    Fault.INTERPOLATED: "only {size} were used in every snapshot. The others repeat or interpolate "
+    "them, or a filter has smoothed them into each other. Save the raw pilots alone.",
+    Fault.PHASE_STEP: "there is a phase step between sub-bands at {size}. It was taken out of "
+    "every snapshot. Unless your radio turns its sub-bands on purpose, as Wi-Fi does, check how "
+    "they are joined.",
+    Fault.JUNK: "the channel breaks off at {size}. That was left out of every snapshot. List it as "
     "drop under [frequency].",
 }
 DEATHS = dict(zip(DEAD, ("only zeros or NaN", "identical to another", "only noise"), strict=True))
@@ -57,20 +58,20 @@ def fault_notes(lesson: Lesson, sounder: Sounder, declared: Sounder) -> Iterator
     found, dead = lesson.screening, []
     seen = f"In the snapshots that were checked ({found.snapshots} from all over the campaign),"
     for flaw in found.flaws:
-        ports = "" if flaw.kind == Kind.CONJUGATE else port_names(sounder, flaw.end, flaw.places)
+        ports = "" if flaw.kind == Fault.CONJUGATE else port_names(sounder, flaw.end, flaw.places)
         if flaw.kind in DEAD:
             dead.append(f"{ports} ({DEATHS[flaw.kind]})")
             continue
         text = TEXTS[flaw.kind].format(ports=ports, size=_size(flaw, sounder), end=ENDS[flaw.end])
-        cause = "calibrated" if flaw.kind == Kind.TAPER else "mended" if flaw.sure else "hardware"
-        yield Note(f"{seen} {text}{UNSURE * (not flaw.sure)}", f"{cause}/{flaw.kind}/{flaw.end}")
+        text, cause = (text, "mended") if flaw.sure else (text + UNSURE, "hardware")
+        yield Note(f"{seen} {text}", f"{cause}/{flaw.kind.name}/{flaw.end}")
     if sounder.incoherent != declared.incoherent:
         yield Note(f"{seen} {_incoherence(sounder, lesson.still)}", "incoherent")
     for side, name in zip(SIDES, (f"calibration_{end}" for end in ENDS), strict=True):
         if sounder.curved and not np.array_equal(getattr(sounder, name), getattr(declared, name)):
             yield Note(
                 f"{seen} the {side}'s elements have gains of their own. These were learned and "
-                f"corrected {EVERY}. To reuse them, name the calibration file under [calibration].",
+                f"corrected {EVERY}. {REUSE}",
                 "calibrated",
             )
     if dead:
@@ -85,26 +86,26 @@ def _size(flaw: Flaw, sounder: Sounder) -> str:
     """What the flaw's text says of its values."""
     values = flaw.values
     match flaw.kind:
-        case Kind.BIAS:
+        case Fault.TRUNCATED:
             return "downwards" if values[0] else "towards zero"
-        case Kind.IMAGE:
+        case Fault.IQ_IMAGE:
             return f"{20 * np.log10(abs(values).max()):.0f}"
-        case Kind.CONJUGATE:
+        case Fault.CONJUGATE:
             return " The conjugate of every snapshot was used." * values
-        case Kind.DELAYS:
+        case Fault.PORT_DELAYS:
             return f"{1e9 * abs(values).max() / sounder.grid_size / sounder.subcarrier_spacing:.3g}"
-        case Kind.FILLED:
+        case Fault.INTERPOLATED:
             return _listed(np.flatnonzero(~values), "subcarrier")
-        case Kind.STEPS:
+        case Fault.PHASE_STEP:
             steps = np.flatnonzero(np.diff(values))
             jumps = ", ".join(f"{t:.0f}" for t in np.degrees(wrap(np.diff(values.imag)[steps])))
             return f"{_listed(steps + 1, 'subcarrier')} ({jumps} degrees)"
-        case Kind.JUNK:
+        case Fault.JUNK:
             cause = (
                 "a sub-band with a phase of its own" if flaw.unknowns else "junk, as guard bins do"
             )
             return f"{_listed(flaw.places, 'subcarrier')}, where the file holds {cause}"
-        case Kind.GAINS:
+        case Fault.PORT_GAINS:
             logs = values[flaw.places]
             levels, turns = 20 / np.log(10) * logs.real, np.degrees(wrap(logs.imag))
             sizes = [f"{a:.1f} dB and {b:.0f} degrees" for a, b in zip(levels, turns, strict=True)]
@@ -147,8 +148,7 @@ def hardware_notes(lesson: Lesson, learned: Sequence[int], removed: float) -> li
         share = min(np.floor(1000 * removed), 999) / 10
         text += f", which removed {share:.1f} % of the arrays' misfit" * (removed >= 0)
     if not (doubted := lesson.doubted):
-        reuse = "To reuse this in other campaigns, name the calibration file under [calibration]."
-        return [Note(f"{text}. {reuse}", "calibrated")] if parts else []
+        return [Note(f"{text}. {REUSE}", "calibrated")] if parts else []
     if lesson.still:
         trouble = (
             "show from too few directions to be told from close paths, so they were left in. "

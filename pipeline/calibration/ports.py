@@ -1,16 +1,16 @@
 """Proposals of flaws of an end's ports, for `trials` to judge."""
 
-from itertools import combinations
+from itertools import permutations
 
 import numpy as np
 
 from ..dtypes import SPEED_OF_LIGHT, BoolArray, FloatArray
-from ..paths.estimate import PathEstimate
+from ..paths.estimate import Fault, PathEstimate
 from ..sounder.error_families import element_places, has_chains
 from ..sounder.manifold import UniformArray
 from ..sounder.sounder import Sounder
-from .flaws import Flaw, Kind
-from .gain_steps import Known, gain_steps
+from .flaws import Flaw
+from .gain_steps import Known, continuing, gain_steps
 from .normal_equations import misfit, worst_error
 from .strong_paths import PathFit
 from .trials import SIGNIFICANT, STEPPED, Proposals, Trial, image_step
@@ -18,7 +18,7 @@ from .wavefronts import end_values, nearest_waves
 
 CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
 ALIVE = 3.0  # how much further the typical port's must, for the others' silence to mean something
-MOST_EXCHANGED = 16  # ports, rows or columns; the pairs of more take too long to try
+SHUFFLED, MOST_EXCHANGED = 4, 16  # ports, rows or columns whose orders are tried: all, or pairs
 HELPED = 3.0  # factor by which an exchange must lower the strongest paths' misfit, to be tried
 ROOMY = 8  # ports, or dimensions of their residual, in which two paths cannot hide an error
 FINE = 32  # steps to a delay cell, in the search for the ports' delays
@@ -47,7 +47,7 @@ def port_flaws(
         if any(worst_error(fit)[end] > STEPPED / 10 for fit in trial.glances.values()):
             yield from noisy_ports(trial, end)
         if wrong := trial.worst(end):
-            yield from _exchange(trial, wrong, end)
+            yield from _exchange(trial, wrong, end, before)
             yield from gain_steps(trial, end, least, before, known)
         # A late port splits the paths, and at a few chains it leaves no other sign.
         if wrong or (
@@ -67,14 +67,14 @@ def noisy_ports(trial: Trial, end: int) -> Proposals:
     """The ports that correlate with nothing. Beams may look elsewhere, so they go one by one."""
     quiet = _unrelated(trial, end) & trial.sounder.live[end]
     if quiet.any() and has_chains(trial.sounder.arrays[end]):
-        yield [Flaw(Kind.NOISY, quiet, end)]
+        yield [Flaw(Fault.NOISY_PORTS, quiet, end)]
     elif quiet.any() and trial.sounder.incoherent is None:
         promised, left, _ = _in_ports(trial, end)
         # A dead beam leaves what it was promised. One that leaves more hears a path of its own.
         hole = (left > MISSED * promised) & (left < 2 * (promised + SIGNIFICANT))
         missing = promised * (quiet & hole & (promised > SIGNIFICANT))
         if missing.any():
-            yield [Flaw(Kind.NOISY, missing == missing.max(), end)]
+            yield [Flaw(Fault.NOISY_PORTS, missing == missing.max(), end)]
 
 
 def _unrelated(trial: Trial, end: int) -> BoolArray:
@@ -92,27 +92,32 @@ def _unrelated(trial: Trial, end: int) -> BoolArray:
     return (statistic < limit) & (statistic.max() > ALIVE * limit) & ~late
 
 
-def _exchange(trial: Trial, fit: PathFit, end: int) -> Proposals:
-    """The two ports, rows or columns whose exchange makes the strongest paths plane waves."""
+def _exchange(trial: Trial, fit: PathFit, end: int, before: PathEstimate | None) -> Proposals:
+    """The order of the ports, rows or columns that makes the strongest paths plane waves."""
     array, ports = trial.sounder.arrays[end], np.arange(trial.sounder.ports[end])
-    if trial.has(Kind.GAINS, Kind.DELAYS, Kind.CROSSED, end=end):
+    if trial.has(Fault.PORT_GAINS, Fault.PORT_DELAYS, Fault.CROSSED, end=end):
         return
     lines = [ports[:, None]] if len(ports) > 2 else []
     if isinstance(array, UniformArray) and has_chains(array) and min(array.shape) > 1:
         lines += [ports.reshape(array.shape), ports.reshape(array.shape).T]
     orders = [ports]
     for members in (m for m in lines if len(m) <= MOST_EXCHANGED and trial.sounder.live[end].all()):
-        for one, other in sorted(combinations(members, 2), key=lambda two: two[1][0] - two[0][0]):
+        count = len(members)
+        for places in permutations(range(count), count if count <= SHUFFLED else 2):
             orders.append(ports.copy())
-            orders[-1][one], orders[-1][other] = other, one
-    if len(orders) > 1:
-        values = np.array([end_values(fit, end, n) for n in range(len(fit.omega))[:2]])[:, orders]
+            orders[-1][members[sorted(places)]] = members[list(places)]
+    if len(table := np.unique(orders, axis=0)) > 1:  # the first is the declared one
+        values = np.array([end_values(fit, end, n) for n in range(len(fit.omega))[:2]])[:, table]
         waves = nearest_waves(fit.dictionary.ends[end], values.reshape(-1, len(ports)))[1]
         misfit = fit.energy[:2] @ (abs(values - waves.reshape(values.shape)) ** 2).sum(2)
-        # An exchange and its mirror image may fit alike; the first is that of nearer ports.
-        best, *rivals = np.flatnonzero(misfit <= 1.1 * misfit.min())
-        if misfit[best] < misfit[0] / HELPED:
-            yield [Flaw(Kind.CROSSED, orders[best], end, sure=not rivals)]
+        if misfit.min() < misfit[0] / HELPED:
+            # An order and its mirror image fit alike. Few ports are crossed, and near ones.
+            alike = table[misfit <= 1.1 * misfit.min()]
+            moved, far = (alike != ports).sum(1), abs(alike - ports).sum(1)
+            best = continuing(np.eye(len(ports))[alike], fit, end, before)
+            sure = best is not None or np.count_nonzero(moved <= moved.min() + 1) == 1
+            best = int(np.lexsort([far, moved])[0]) if best is None else best
+            yield [Flaw(Fault.CROSSED, alike[best], end, sure=bool(sure))]
 
 
 def _delays(trial: Trial, end: int) -> Flaw | None:
@@ -122,7 +127,7 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
     with what the paths of the others predict for it.
     """
     sounder, ports = trial.sounder, np.moveaxis(trial.data, 1 + end, 0)
-    if trial.has(Kind.DELAYS, end=end):
+    if trial.has(Fault.PORT_DELAYS, end=end):
         return None
     if has_chains(sounder.arrays[end]):
         ports, moved, lone = ports[:, :, :2], sounder.live[end], None
@@ -130,13 +135,12 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
     else:
         promised, left, aside = _in_ports(trial, end)  # a late beam leaves a slope, or a hole
         worst = left.argmax()
-        if not (
-            aside.sum() > STANDS_OUT * left.sum() or left[worst] > MISSED * promised[worst] > 0
-        ):
+        hole = left[worst] > MISSED * min(promised[worst], promised.sum() / ROOMY) > 0
+        if not (hole or aside.sum() > STANDS_OUT * left.sum()):
             return None
         if not left[worst] > max(STANDS_OUT * left.sum(), SIGNIFICANT):
             return None
-        others = trial.plus(Flaw(Kind.NOISY, lone := left == left.max(), end))
+        others = trial.plus(Flaw(Fault.NOISY_PORTS, lone := left == left.max(), end))
         usual, moved = np.moveaxis(others.predicted(sounder), 1 + end, 0), lone
     cells = moved * _profile_shifts(ports, usual, sounder)
     if lone is not None and 2 * promised[worst] * (1 - np.sinc(cells[worst])) < SIGNIFICANT:
@@ -150,7 +154,7 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
     fading = np.ptp(cells) < CLEAR_SKEW or between > np.ptp(cells) / 8
     if np.ptp(cells) <= least or (len(trial.data) == 1 and fading):
         return None
-    return Flaw(Kind.DELAYS, cells, end, 0.5, lone)
+    return Flaw(Fault.PORT_DELAYS, cells, end, 0.5, lone)
 
 
 def _in_ports(trial: Trial, end: int) -> FloatArray:
@@ -189,12 +193,12 @@ def image(trial: Trial) -> Proposals:
         least = max(SIGNIFICANT * max(fit.noise, dense), misfit(fit).error.sum() * fit.energy[0])
         if twin > least / 2 or (misfit(fit).shown.any() and len(footprint) > ROOMY):
             shown.append(twin > least / 2)
-    if trial.has(Kind.IMAGE) or not (shown and all(shown)):
+    if trial.has(Fault.IQ_IMAGE) or not (shown and all(shown)):
         return
     size, index = trial.sounder.grid_size, trial.sounder.subcarrier_index
     place = np.full(2 * size, -1)
     place[index] = np.arange(len(index))
     for twice_middle in {size - size % 2, size - 1}:
-        step, gained = image_step(Flaw(Kind.IMAGE, 0, basis=place[twice_middle - index]), trial)
+        step, gained = image_step(Flaw(Fault.IQ_IMAGE, 0, basis=place[twice_middle - index]), trial)
         if gained > SIGNIFICANT * trial.noise and abs(step).max() < LARGEST_IMAGE:
-            yield [Flaw(Kind.IMAGE, step, unknowns=1, basis=place[twice_middle - index])]
+            yield [Flaw(Fault.IQ_IMAGE, step, unknowns=1, basis=place[twice_middle - index])]

@@ -10,13 +10,14 @@ from ..dtypes import ComplexArray, FloatArray
 from ..estimation.ml.array_errors.diagnosis import FAINT
 from ..estimation.screening import prepare_snapshot
 from ..geometry import wrap
+from ..paths.estimate import Fault
 from ..paths.table import early_margin
 from ..sounder.error_families import has_chains
 from ..sounder.parameters import DELAY
 from ..sounder.reading import Reading
 from ..sounder.sounder import Sounder
 from . import band, entries, ports
-from .flaws import Flaw, Kind, hardware
+from .flaws import Flaw, hardware
 from .normal_equations import band_equations, misfit, worst_error
 from .posterior import EVIDENCE
 from .scenes import same_directions
@@ -37,6 +38,7 @@ from .wavefronts import may_be_curved, phases_scrambled
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 LOUD_ENTRIES = 1 << 13  # of a snapshot, in its loudest port pairs; more would show nothing new
 GROSS = 0.02  # of a path's energy left at an end, from which its phases may mean nothing
+CROWDED = 5  # dimensions of an end's residual: in fewer, two more paths would fit any error
 CORRELATED = 3.5  # deviations; chance passes that once in 4,000 campaigns
 CLIPPED = 0.005  # of a snapshot's values, from which its ghosts are above -50 dB
 EARLIEST = 2 * np.pi / 3  # rad a subcarrier: a delay before the range's last third is just long
@@ -166,7 +168,9 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], Compl
         holed = (
             0 if seen.holed is None else np.count_nonzero(snapshot[..., ~seen.usable].any((0, 1)))
         )
-        if seen.status == "ok" and not seen.dead and seen.usable.sum() >= 3 * holed:
+        whole = seen.status == "ok" and not seen.dead and seen.usable.sum() >= 3 * holed
+        # Distortion would pass for any other flaw.
+        if whole and entries.clipped_parts(seen.data).mean() < CLIPPED:
             heard = np.outer(*sounder.live)[..., None] & seen.usable
             kept[place] = snapshot if heard.all() else np.where(heard, snapshot, 0)
     return list(kept), np.array(list(kept.values()))
@@ -187,7 +191,7 @@ def _conjugate(trial: Trial) -> list[Flaw]:
         if not (0 < early[0] < EARLIEST and before > max(4 * after, ECHO * fit.energy[0])):
             return []
         sure &= len(early) > 2 or early[0] > early_margin(trial.sounder)
-    return [Flaw(Kind.CONJUGATE, bool(sure))]
+    return [Flaw(Fault.CONJUGATE, bool(sure))]
 
 
 def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
@@ -197,9 +201,6 @@ def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
         others = replace(trial, recorded=trial.recorded[2:]).glances
         seen |= {places[2 + n]: fit for n, fit in others.items()}
         fits = list(seen.values())
-        clipped = np.mean([entries.clipped_parts(each).mean() > CLIPPED for each in trial.recorded])
-        if clipped >= 0.5:  # its ghosts would be learned as the hardware's errors
-            return
         if _error(fits) > GROSS:
             verdicts = [phases_scrambled(fit.problem) for fit in fits]
             found.scrambled = verdicts.count(True) > verdicts.count(False)
@@ -245,7 +246,7 @@ def _suspects(fits: list[PathFit]) -> tuple[bool, bool, bool]:
     for fit in fits:
         if (wrong := misfit(fit).shown).any():
             # A path or two more may be all that it is, but two ghosts can take in a small error.
-            few = misfit(fit).freedom[wrong].min() < ports.ROOMY
+            few = misfit(fit).freedom[wrong].min() < CROWDED
             votes += misfit(fit.carried_on(Doubt(1.0 if few else FAINT, float(band)), (1, 1))).shown
     tx, rx = (2 * votes >= max(len(fits), 2)).tolist()
     return tx, rx, band

@@ -9,34 +9,43 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..dtypes import ComplexArray
 from ..errors import InputError
-from ..estimation.missing_entries import DISTORTION, PASSES, SETTLED, SUPPORT, next_floor
+from ..estimation.missing_entries import (
+    DISTORTION,
+    PASSES,
+    SETTLED,
+    SUPPORT,
+    as_measured,
+    next_floor,
+)
 from ..estimation.screening import Prepared, prepare_snapshot
 from ..estimation.snapshot import check_method, estimate_prepared
 from ..estimation.squint import shows_squint
-from ..geometry import wrap
 from ..paths.estimate import Fault, PathEstimate, PathFlag
 from ..records import changed
 from ..settings import EstimationSettings
+from ..sounder.channel_model import synthesize_channel
 from ..sounder.error_families import PortGains, has_chains
-from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
+from ..sounder.parameters import DELAY, END_COLUMNS
 from ..sounder.sounder import Sounder
 from . import entries
-from .flaws import DEAD, Flaw, Kind, hardware
+from .flaws import DEAD, LOST_POINTING, Flaw
 from .gain_steps import Known, State
+from .ghosts import Coincidences
 from .normal_equations import mistaken_for
-from .ports import GROSS, ROOMY, late_ports, port_flaws
+from .ports import ROOMY, late_ports, port_flaws
 from .posterior import EVIDENCE
 from .strong_paths import squints
 from .trials import Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
-SAME = 4.0  # deviations within which two paths share a parameter
+TURNOVER = 1.2  # the same for the number of paths; in a rich scene a few always come and go
+COMPANION = 3.0  # odds that a path is a ghost of the two strongest, from which ports are tried
 PAIR = 2  # paths at one delay, as a ground bounce makes; more are seldom real
 # rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
 # a wrong ramp lasts, and must not average out along a track.
@@ -61,10 +70,10 @@ class Steps(NamedTuple):
         """Without repeats."""
         names = {flaw: "dropped" if flaw.kind in DEAD else "stepped" for flaw in flaws}
         ports = {(names[f], f.end, port) for f in flaws for port in f.places.tolist()}
-        gains = [flaw for flaw in flaws if flaw.kind == Kind.GAINS]
+        gains = [flaw for flaw in flaws if flaw.kind == Fault.PORT_GAINS]
         phases = [(e.end, np.angle(np.exp(e.values)).round(1) + 0.0) for e in gains if e.sure]
         states = {(end, tuple(each.tolist())) for end, each in phases if each.any()}
-        return cls(sorted(ports), sorted(states), not all(flaw.sure for flaw in gains))
+        return cls(sorted(ports), sorted(states), not all(flaw.sure for flaw in flaws))
 
 
 def estimate_paths(
@@ -133,7 +142,7 @@ class Sequel:
         """The next snapshot's paths. A failure gets a status."""
         try:
             with np.errstate(all="ignore"):
-                self.previous = self._examined(prepared)
+                self.previous = self._with_lasting(self._examined(prepared))
         except InputError:
             raise
         except (ArithmeticError, LookupError, ValueError):  # one snapshot must not end a campaign
@@ -147,12 +156,20 @@ class Sequel:
         self.estimate(prepared)
         return self.mended or prepared
 
+    def _with_lasting(self, found: PathEstimate) -> PathEstimate:
+        for end, pointing in enumerate(self.sounder.pointing_std):
+            if pointing >= LOST_POINTING:
+                found = _widened(found, Flaw(Fault.CROSSED, None, end, sure=False), self.sounder)
+        lasting = self.sounder.faults
+        return changed(found, faults=found.faults | lasting) if lasting else found
+
     def _plain(self, prepared: Prepared, faults: int = 0) -> PathEstimate:
         arguments = self.sounder, self.settings, self.noise_variance, self.previous
         self.mended, found = prepared, estimate_prepared(prepared, *arguments)
         for end, dead in enumerate(prepared.dead or ()):
             faults |= Fault.DROPPED_PORTS
-            self.steps.append(Flaw(Kind.BLANK, np.isin(range(self.sounder.ports[end]), dead), end))
+            blank = np.isin(range(self.sounder.ports[end]), dead)
+            self.steps.append(Flaw(Fault.BLANK_PORTS, blank, end))
         return replace(found, faults=int(faults)) if faults else found
 
     def _examined(self, prepared: Prepared) -> PathEstimate:
@@ -160,7 +177,7 @@ class Sequel:
         mendable = settings.calibrate and settings.method == "ml" and not self.sounder.incoherent
         if not mendable or prepared.status != "ok":
             return self._plain(prepared)
-        if before and not before.faults:
+        if before and before.faults == self.sounder.faults:
             found = self._plain(prepared)
             if _as_before(found, before):
                 return found
@@ -173,12 +190,17 @@ class Sequel:
         found = found or self._plain(prepared, faults)
         if found.status != "ok":
             return found
-        self.mended, mended = prepared, self._uncut(prepared, found)
-        mended = mended or self._without_steps(prepared, found)
-        return mended or self._above_spurs(prepared, found) or found
+        self.mended = prepared
+        own, found = self._uncut(prepared, found) or (self, found)
+        stepped = own._without_steps(own.mended or prepared, found)
+        found, self.mended = stepped or self._above_spurs(prepared, found) or found, own.mended
+        if len(found.gain) < 2 or self.sounder.curved or settings.paths:
+            return found
+        suspect = found.faults | self.sounder.faults or (before and before.faults & Fault.GHOSTS)
+        return Coincidences(found, self.sounder).without_ghosts(suspect=bool(suspect))
 
-    def _uncut(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
-        """The paths of taps that were cut from a longer response, if that is likelier."""
+    def _uncut(self, prepared: Prepared, found: PathEstimate) -> tuple[Self, PathEstimate] | None:
+        """The estimator and the paths of taps that were cut from more, if that is likelier."""
         sounder, kept = self.sounder, entries.kept_taps(prepared.data)
         window = self.first_tap if kept is None else kept
         if window is None or sounder.curved or prepared.clipped is not None:
@@ -200,15 +222,13 @@ class Sequel:
             least = next_floor(moved, _left(mended))
             noise = noise if kept is None else _left(mended) / share  # all of it is in the window
         likelier = kept is not None or _cost(mended, sounder) + EVIDENCE < _cost(found, sounder)
-        if not likelier or filled is recorded:
-            return None
-        self.mended = own.mended
-        return mended
+        return (own, mended) if likelier and filled is not recorded else None
 
     def _above_spurs(self, prepared: Prepared, found: PathEstimate) -> PathEstimate | None:
         """The paths without those that coarse rounding may have made, if there are any."""
         step = entries.rounding_step(prepared.data) * prepared.scale
-        if not step or prepared.clipped is not None or len(found.gain) < 2 or found.gain.ndim > 1:
+        beyond = found.faults & (Fault.CLIPPED | Fault.CUT_TAPS)
+        if not step or beyond or len(found.gain) < 2 or found.gain.ndim > 1:
             return None
         spur = entries.largest_spur(step, abs(found.gain), _left(found)) * np.sqrt(
             prepared.data.size
@@ -223,44 +243,46 @@ class Sequel:
         """The paths once the ports' flaws are taken out, if the snapshot has any."""
         sounder, before = prepared.recorded_by(self.sounder), self.previous
         sudden = not (before and 1 / SUDDEN < found.fit / before.fit < SUDDEN)
-        if before and (before.status != "ok" or before.faults & Fault.UNKNOWN_STEP):
-            before = None
-        elif before and (before.hardware_error > 0 or _crowd(before, sounder) > PAIR):
-            before = None  # its directions may be ghosts
+        if before and (
+            before.status != "ok"
+            or before.faults & (Fault.UNKNOWN_STEP | Fault.GHOSTS)
+            or before.hardware_error > 0
+        ):
+            before = None  # its directions may be wrong
         known = [*self.known, *Steps.of(self.steps[-2:]).states]
-        # A few ghosts leave the residual as it was, and a cluster of rich multipath seldom does.
-        ghosts = _crowd(found, sounder) >= PAIR * (1 if found.fit < SUDDEN or not sudden else 2)
-        least = 0 if prepared.clipped is None else GROSS  # clipping lowers the loud ports' levels
-        if found.hardware_error > 0 or ghosts or least:
-            proposers = [partial(port_flaws, least=least, before=before, known=known)]
+        ghosts = Coincidences(found, sounder).linear[:, :2, :2].max() > COMPANION
+        if found.hardware_error > 0 or ghosts:
+            proposers = [partial(port_flaws, least=0, before=before, known=known)]
         else:  # late ports may pass for close paths, or for dense multipath
-            changed = found.fit > SUDDEN and (sudden or (before and before.faults))
+            rose = found.fit > SUDDEN and (sudden or (before and before.faults & Fault.PORT_STEP))
             few = [has_chains(array) and array.ports < ROOMY for array in sounder.arrays]
-            ends = [end for end in (0, 1) if sounder.live[end].sum() > 1 and (changed or few[end])]
+            ends = [end for end in (0, 1) if sounder.live[end].sum() > 1 and (rose or few[end])]
             proposers = [partial(late_ports, end=end, before=before, known=known) for end in ends]
         if sounder.curved or not proposers:
             return None
-        plain = Trial(prepared.data.reshape(1, *sounder.ports, -1) * prepared.scale, sounder)
-        if not (flaws := (trial := explained(plain, proposers)).flaws):
+        data = prepared.data * prepared.scale
+        if prepared.clipped is not None:  # with their ghosts, the paths tell what was cut off
+            more = {"doppler": found.doppler, "squint": self.settings.squint}
+            model = synthesize_channel(sounder, np.nan_to_num(found.omega), found.gain, **more)
+            parts = (each.astype(complex).view(float) for each in (model, data))
+            data = np.where(prepared.clipped, *parts).view(complex)
+        trial = explained(Trial(data.reshape(1, *sounder.ports, -1), sounder), proposers)
+        if not trial.flaws:
             return None
-        faults = found.faults | Fault.UNKNOWN_STEP * (not all(flaw.sure for flaw in flaws))
-        faults |= Fault.PORT_STEP * any(flaw.kind not in DEAD for flaw in flaws)
-        if prepared.clipped is None:
-            data = trial.data.reshape(sounder.shape)
-            mended = self._plain(prepare_snapshot(data, self.sounder), faults)
-        elif all(flaw.kind == Kind.GAINS for flaw in flaws):  # the bounds must stay where they are
-            own = replace(self, sounder=hardware(self.sounder, flaws, lasting=True)[0])
-            mended = own._plain(prepared, faults)
-        else:
-            return None
-        self.steps += flaws
-        for flaw in flaws if mended.status == "ok" else ():
+        faults = found.faults | Fault.PORT_STEP * any(f.kind not in DEAD for f in trial.flaws)
+        faults |= Fault.UNKNOWN_STEP * (not all(flaw.sure for flaw in trial.flaws))
+        mended = self._plain(prepare_snapshot(trial.data.reshape(data.shape), self.sounder), faults)
+        self.steps += trial.flaws
+        mended = mended if prepared.clipped is None else as_measured(mended, data, prepared.clipped)
+        for flaw in trial.flaws:
             mended = _widened(mended, flaw, sounder)
         return mended
 
 
 def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstimate:
     """With what a fitted flaw leaves open, which all paths share."""
+    if estimate.flags is None:  # there are no paths
+        return estimate
     array, size = sounder.ends[flaw.end], sounder.layout.size
     covariance = estimate.covariance.copy()
     own = np.arange(len(covariance)).reshape(-1, size)[:, END_COLUMNS[flaw.end]]
@@ -270,26 +292,13 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
         errors = PortGains("", np.arange(array.ports)).jacobian(sounder, flaw.end, at)
         moved = mistaken_for(array, at, errors).reshape(len(own), -1)
         covariance[np.ix_(own, own)] += moved @ flaw.covariance @ moved.T
-    if not flaw.sure and flags is not None:
+    if not flaw.sure:
         covariance[own, own] += LOST**2
         flags = flags | np.uint8(PathFlag.AMBIGUOUS_ANGLE)
-    if flaw.kind == Kind.DELAYS:  # the late ports no longer tell the delays
+    if flaw.kind == Fault.PORT_DELAYS:  # the late ports no longer tell the delays
         late = len(flaw.places) / max(array.ports - len(flaw.places), 1)
         covariance[DELAY::size, DELAY::size] += late * covariance[DELAY, DELAY]
     return replace(estimate, covariance=covariance, flags=flags)
-
-
-def _crowd(found: PathEstimate, sounder: Sounder) -> int:
-    """The most paths at the delay of one of the strongest two that an end cannot tell from it.
-
-    The ghosts of the other end's flaws lie so, and real paths hardly ever do.
-    """
-    variance = found.covariance.diagonal().reshape(len(found.omega), -1)[:, :FREQUENCIES]
-    reach = SAME * np.sqrt(variance[:2, None] + variance)
-    reach[..., DELAY] = reach[..., DELAY].clip(max=np.pi / sounder.grid_size / 5)
-    apart = abs(wrap(found.omega[:2, None] - found.omega)) > reach
-    ghosts = (~apart[..., DELAY] & ~apart[..., own].any(2) for own in END_COLUMNS)
-    return int(max(each.sum(1).max() for each in ghosts))
 
 
 def _left(estimate: PathEstimate) -> float:
@@ -305,7 +314,7 @@ def _cost(estimate: PathEstimate, sounder: Sounder) -> float:
 
 def _as_before(found: PathEstimate, before: PathEstimate) -> bool:
     return (
-        len(found.gain) <= len(before.gain)
+        len(found.gain) <= TURNOVER * len(before.gain)
         and _left(found) < SUDDEN * _left(before)
         and found.hardware_error <= SUDDEN * before.hardware_error
     )

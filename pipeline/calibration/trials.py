@@ -14,12 +14,13 @@ from ..dtypes import ComplexArray, FloatArray
 from ..estimation.missing_entries import SUPPORT
 from ..geometry import wrap
 from ..numerics.gaussian import Likelihood, Posterior
+from ..paths.estimate import Fault
 from ..sounder.channel_model import synthesize_channel
 from ..sounder.error_families import PortGains, has_chains
 from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..sounder.reading import Reading, mirrored
 from ..sounder.sounder import Sounder
-from .flaws import Flaw, Kind, hardware, lever, response
+from .flaws import Flaw, hardware, lever, response
 from .normal_equations import ArraySums, EndResidual, band_equations, misfit, worst_error
 from .posterior import EVIDENCE
 from .strong_paths import GHOSTLESS, TRUSTING, Doubt, PathFit, strong_paths
@@ -33,13 +34,14 @@ HELPED, MENDED = 3.0, 10.0  # how much a flaw of gains must lower the misfit: a 
 STEPPED = 0.002  # of a path's energy: what a step of 1 dB in one port of four leaves
 GLANCE = (8, 4)  # new paths in each search
 CLEAN = 2.0  # residual over noise, under which the paths explain a snapshot
-PLAIN = {Kind.GAINS: 0.3, Kind.DELAYS: 0.3, Kind.IMAGE: 0.025}  # dense multipath can imitate less
+# Dense multipath can imitate less.
+PLAIN = {Fault.PORT_GAINS: 0.3, Fault.PORT_DELAYS: 0.3, Fault.IQ_IMAGE: 0.025}
 FEWEST_PORTS = 4  # a ramp and a gain fit any two ports, and chance a third
 NOISELESS = 1e-8  # of a snapshot's power; no radio has less noise
 MOST_ROUNDS = 4  # in which one proposer may add flaws
 SIGNIFICANT = 25.0  # squared deviations, from which an estimate is pursued
 OWN_IMAGES = 8  # chains; more share one image, or theirs could fit any error in a few snapshots
-OF_PORTS = (Kind.GAINS, Kind.DELAYS, Kind.CROSSED)
+OF_PORTS = (Fault.PORT_GAINS, Fault.PORT_DELAYS, Fault.CROSSED)
 
 Proposals = Iterable[Sequence[Flaw]]
 Proposer = Callable[["Trial"], Proposals]
@@ -68,7 +70,7 @@ class Trial:
         """With just these; itself, with all that it has fitted, if they are its own."""
         return self if flaws == self.flaws else replace(self, flaws=flaws)
 
-    def has(self, *kinds: Kind, end: int = 1) -> Flaw | None:
+    def has(self, *kinds: Fault, end: int = 1) -> Flaw | None:
         """Its flaw of one of these kinds."""
         return next((f for f in self.flaws if f.kind in kinds and f.end == end), None)
 
@@ -150,7 +152,7 @@ class Trial:
     @cached_property
     def unexplained(self) -> FloatArray:
         """What is `left`, and all that a port recorded which is taken for noise."""
-        if not any(flaw.kind == Kind.NOISY for flaw in self.flaws):
+        if not any(flaw.kind == Fault.NOISY_PORTS for flaw in self.flaws):
             return self.left
         return np.where(self.left.any(3, keepdims=True), self.left, abs(self.recorded) ** 2)
 
@@ -235,7 +237,7 @@ def _better_response(flaw: Flaw, trial: Trial) -> Flaw:
     target = total.pull / np.where(root > 0, root, np.inf)
     change = np.linalg.lstsq(np.r_[basis.real, basis.imag], np.r_[target.real, target.imag])[0]
     logs = flaw.values + flaw.basis @ change[:-1]
-    return replace(flaw, values=logs - logs[len(logs) // 2 if flaw.kind == Kind.TAPER else 0])
+    return replace(flaw, values=logs - logs[len(logs) // 2 if flaw.kind == Fault.ROLL_OFF else 0])
 
 
 def image_step(flaw: Flaw, trial: Trial) -> tuple[ComplexArray, float]:
@@ -248,12 +250,12 @@ def image_step(flaw: Flaw, trial: Trial) -> tuple[ComplexArray, float]:
     return step[:, None], float(np.vdot(step, pull).real)
 
 
-BETTER: dict[Kind, Callable[[Flaw, Trial], Flaw]] = {
-    Kind.GAINS: _better_gains,
-    Kind.DELAYS: _better_delays,
-    Kind.STEPS: _better_response,
-    Kind.TAPER: _better_response,
-    Kind.IMAGE: lambda flaw, trial: replace(flaw, values=flaw.values + image_step(flaw, trial)[0]),
+BETTER: dict[Fault, Callable[[Flaw, Trial], Flaw]] = {
+    Fault.PORT_GAINS: _better_gains,
+    Fault.PORT_DELAYS: _better_delays,
+    Fault.PHASE_STEP: _better_response,
+    Fault.ROLL_OFF: _better_response,
+    Fault.IQ_IMAGE: lambda own, trial: replace(own, values=own.values + image_step(own, trial)[0]),
 }
 
 
@@ -293,14 +295,15 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     speak for it: a second path shares it, only noise is left, or no other values could be the true
     ones. Without a second path it must also save more than one ghost.
     """
-    if flaw.kind not in (*OF_PORTS, Kind.NOISY, Kind.IMAGE, Kind.TAPER):
-        odds = ours.advantage(theirs)  # a bias is a path in every snapshot, or none
-        return bool(odds.sum() > 0 and (flaw.kind != Kind.BIAS or odds.min() > EVIDENCE))
-    helped = HELPED if len(ours.recorded) > 1 and flaw.kind != Kind.CROSSED else MENDED
-    spatial = flaw.kind in (Kind.GAINS, Kind.CROSSED, Kind.NOISY)
+    if flaw.kind not in (*OF_PORTS, Fault.NOISY_PORTS, Fault.IQ_IMAGE, Fault.ROLL_OFF):
+        odds = ours.advantage(theirs)  # a bias is a path in most snapshots, or none
+        return bool(odds.sum() > 0 and (flaw.kind != Fault.TRUNCATED or np.median(odds) > EVIDENCE))
+    helped = HELPED if len(ours.recorded) > 1 and flaw.kind != Fault.CROSSED else MENDED
+    spatial = flaw.kind in (Fault.PORT_GAINS, Fault.CROSSED, Fault.NOISY_PORTS)
     if not ours.fits or (spatial and ours.error(flaw.end) > theirs.error(flaw.end) / helped):
         return False
-    witnessed = 2 * sum(map(_witnessed, ours.fits)) > len(ours.fits) or flaw.kind == Kind.NOISY
+    witnessed = 2 * sum(map(_witnessed, ours.fits)) > len(ours.fits)
+    witnessed |= flaw.kind == Fault.NOISY_PORTS
     clean = all(fit.residual.left < CLEAN * fit.noise for fit in ours.fits)
     ports = ours.fits[0].ports[flaw.end]
     speaking = witnessed + clean + (flaw.sure and (witnessed or ports >= FEWEST_PORTS))
@@ -310,8 +313,8 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     if ours.doubt != TRUSTING:
         ours, theirs = replace(ours, doubt=TRUSTING), replace(theirs, doubt=TRUSTING)
     more = sum(len(f.omega) for f in ours.fits) > sum(len(f.omega) for f in theirs.fits)
-    if flaw.kind == Kind.TAPER and more:  # as where taps were cut off
+    if flaw.kind == Fault.ROLL_OFF and more:  # as where taps were cut off
         return False
     odds = ours.advantage(theirs)
-    needed = CLUSTER * (flaw.kind == Kind.DELAYS or not witnessed)  # fading shifts delays too
+    needed = CLUSTER * (flaw.kind == Fault.PORT_DELAYS or not witnessed)  # fading shifts delays too
     return bool(np.median(odds) > needed and odds.min() > -CLUSTER)

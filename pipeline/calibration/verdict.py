@@ -16,7 +16,6 @@ from .results import Calibration
 from .screening import GROSS
 from .spacing import Spacing
 
-LOST_POINTING = 1.0  # rad: the ports' phases no longer say which way the array looks
 OFF_BORESIGHT = 0.5  # rad; a typical angle, at which a wrong spacing counts as a wrong pointing
 
 
@@ -58,8 +57,6 @@ def with_spacing(calibration: Calibration, spacing: Spacing, mobile: int) -> Cal
 
 
 def _pointing(lesson: Lesson, end: int) -> float:
-    if any(flaw.end == end and not flaw.sure for flaw in lesson.screening.flaws):
-        return LOST_POINTING
     learner = lesson.learners.get(end)
     if not isinstance(learner, ArrayLearner) or not lesson.useful:
         return 0.0

@@ -19,7 +19,8 @@ from .screening import Prepared
 
 # Of a subcarrier or a port pair. With more missing, false paths can fit their own prediction.
 MOST_MISSING = 0.5
-PASSES = 60  # each leaves about the missing share of the error, so most need under ten
+PASSES = 40  # each leaves about the missing share of the error, so most need under ten
+LEAP, SLOWEST = 3, 0.95  # passes from one extrapolation to the next, and the largest rate for it
 # Of the noise variance: filled entries that move by less energy move no parameter by over a third
 # of its deviation, even if they hold all that is known of it.
 SETTLED = 0.05
@@ -58,6 +59,7 @@ def estimate_around_holes(
         found = start = estimate(filled, 1.0, DISTORTION * np.vdot(filled, filled).real / SUPPORT)
     parts, measured = filled.view(float), 1 - holes.sum() / max(2 * np.count_nonzero(filled), 1)
     parts[holes], least = 0 if bounds is None else bounds, 0.0
+    step = parts[holes]
     for number in range(PASSES if holes.any() else 0):
         omega, left = np.nan_to_num(found.omega), found.fit * found.noise_variance
         more = {"doppler": found.doppler, "curvature": found.curvature}
@@ -66,16 +68,29 @@ def estimate_around_holes(
         expected = model[holes]
         if bounds is not None:
             expected = _beyond(bounds, expected, np.sqrt(left / measured / 2))
-        moved = np.linalg.norm(expected - parts[holes]) ** 2
-        if number and not least and not moved > SETTLED * found.noise_variance:
-            # The filled entries bring neither noise nor information.
-            known = min(measured, _measured_information(model, holes))
-            covariance, noise = found.covariance / measured / known, found.noise_variance / measured
-            return replace(found, covariance=covariance, noise_variance=noise)
-        least = 0.0 if bounds is None else next_floor(moved, left)
-        parts[holes] = expected
+        step, earlier = expected - parts[holes], step
+        if number % LEAP == LEAP - 1:  # the steps shrink by a steady rate: take all (Aitken 1926)
+            step = step / (1 - np.clip(step @ earlier / (earlier @ earlier), 0, SLOWEST))
+        if number and not least and not step @ step > SETTLED * found.noise_variance:
+            return as_measured(found, filled, holes)
+        least = 0.0 if bounds is None else next_floor(step @ step, left)
+        parts[holes] += step
         found = estimate(filled, measured, least)
-    return start
+    # The whole distortion may pull at a path, and not only what the threshold allowed for.
+    return start if bounds is None else replace(start, covariance=SUPPORT * start.covariance)
+
+
+def as_measured(found: PathEstimate, filled: ComplexArray, holes: BoolArray) -> PathEstimate:
+    """The paths of a snapshot whose `filled` parts bring neither noise nor information.
+
+    What is known of them is that share of gains or of delays, whichever is less.
+    """
+    measured = 1 - holes.sum() / max(2 * np.count_nonzero(filled), 1)
+    power = filled.view(filled.real.dtype) ** 2
+    lever = power * np.linspace(-1, 1, power.shape[-1]) ** 2
+    known = min(measured, *(each[~holes].sum() / each.sum() for each in (power, lever)))
+    covariance, noise = found.covariance / measured / known, found.noise_variance / measured
+    return replace(found, covariance=covariance, noise_variance=noise)
 
 
 def next_floor(moved: float, left: float) -> float:
@@ -106,10 +121,3 @@ def _without_large_holes(pairs: ComplexArray) -> ComplexArray:
         if view[n, m].any():
             view[np.s_[n] if 2 * view.any((1, 2)).sum() > len(view) else np.s_[:, m]] = 0
     return pairs
-
-
-def _measured_information(model: FloatArray, holes: BoolArray) -> float:
-    """The share of what is known of gains or of delays, whichever is less, outside the holes."""
-    power = abs(model) ** 2 + np.finfo(float).tiny
-    lever = power * np.linspace(-1, 1, model.shape[-1]) ** 2
-    return float(min(weight[~holes].sum() / weight.sum() for weight in (power, lever)))

@@ -1,7 +1,7 @@
 """What an estimator learns from one snapshot."""
 
 from dataclasses import dataclass, field
-from enum import IntFlag
+from enum import IntFlag, auto
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class PathFlag(IntFlag):
 
 
 class Fault(IntFlag):
-    """What was wrong with one snapshot."""
+    """What was wrong with one snapshot: by itself, or from `BLANK_PORTS` on with all of them."""
 
     CLIPPED = 1  # values at the converter's limits counted only as bounds
     SILENT_SUBCARRIERS = 2  # those that hold only noise were left out
@@ -43,6 +43,21 @@ class Fault(IntFlag):
     NOISE_JUMP = 32  # the noise is far above that of the other snapshots
     ROUNDED = 64  # so coarsely that weak paths could not be told from its spurs
     CUT_TAPS = 128  # the impulse response lacks its tails, which the paths filled in
+    GHOSTS = 256  # a flaw that was not mended made false paths, which were left out or widened
+    BLANK_PORTS = auto()  # they hold zeros or NaN
+    COPIED_PORTS = auto()  # they repeat another
+    NOISY_PORTS = auto()  # they hold only noise
+    INTERPOLATED = auto()  # subcarriers repeat, interpolate or smooth the pilots
+    JUNK = auto()  # subcarriers do not continue the channel
+    PORT_GAINS = auto()  # some are far off
+    PORT_DELAYS = auto()  # some ports are late
+    PHASE_STEP = auto()  # between sub-bands
+    ROLL_OFF = auto()  # of a pulse or a filter
+    FFT_ORDER = auto()  # of the subcarriers
+    CROSSED = auto()  # ports
+    TRUNCATED = auto()  # integers were cut off, and not rounded
+    IQ_IMAGE = auto()
+    CONJUGATE = auto()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

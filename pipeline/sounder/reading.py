@@ -17,7 +17,6 @@ class Reading:
         conjugate: Whether the recorded values are the conjugates of ours.
         tx_order: The recorded place of each transmit port.
         rx_order: The same for the receiver.
-        mirrored_too: Whether the mirror image of such an order fits as well.
         image: Each receive port's I/Q image over its signal, (port, 1).
         mirror: The subcarrier whose image falls on each, or -1.
         turns: What takes out the ports' own delays, (tx or 1, rx or 1, subcarrier).
@@ -28,7 +27,6 @@ class Reading:
     conjugate: bool = False
     tx_order: IntArray | None = None
     rx_order: IntArray | None = None
-    mirrored_too: bool = False
     image: ComplexArray | None = None
     mirror: IntArray | None = None
     turns: ComplexArray | None = None

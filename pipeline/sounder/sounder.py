@@ -55,6 +55,7 @@ class Sounder:
             the transmitter and at the receiver.
         wavefront: What paths are fitted as. None stands for exact waves at `wide` arrays and for
             plane ones at others, until the data have decided.
+        faults: The `Fault` bits of what calibration found wrong with all snapshots.
     """
 
     beams: tuple[ComplexArray, ...] = ()
@@ -76,6 +77,7 @@ class Sounder:
     dead_rx: tuple[int, ...] = ()
     pointing_std: tuple[float, float] = (0.0, 0.0)
     wavefront: Wavefront | None = None
+    faults: int = 0
 
     def __post_init__(self) -> None:
         beams = tuple(np.ascontiguousarray(matrix, complex) for matrix in self.beams)

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from beamtrack.pipeline.calibration.flaws import Flaw, Kind
+from beamtrack.pipeline.calibration.flaws import Flaw
 from beamtrack.pipeline.calibration.trials import Trial
 from beamtrack.pipeline.errors import InputError
 from beamtrack.pipeline.estimation.snapshot import estimate_paths
 from beamtrack.pipeline.geometry import wrap
+from beamtrack.pipeline.paths.estimate import Fault
 
 
 def still(lab, sounder, number=2):
@@ -88,7 +89,7 @@ def test_silencing_a_beam_does_not_pay_for_the_faint_path_in_it(lab):
     channel = (strong + 0.1 * faint).reshape(4, 1, 8, 128)
     sound = Trial(channel + 0.1 * strong.std() * lab.gaussian(*channel.shape), sounder)
     beam = abs(faint).reshape(4, 8, 128).sum((0, 2))
-    assert (sound.plus(Flaw(Kind.NOISY, beam == beam.max(), 1)).advantage(sound) < 0).all()
+    assert (sound.plus(Flaw(Fault.NOISY_PORTS, beam == beam.max(), 1)).advantage(sound) < 0).all()
 
 
 @pytest.mark.parametrize(

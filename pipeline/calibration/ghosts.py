@@ -1,0 +1,109 @@
+"""False paths that a flaw has left among the real ones, whatever that flaw is.
+
+Such paths take up the misfit, so the residual does not show them. But they are functions of the
+real paths. A flaw of one end's ports keeps a path's delay and its direction at the other end; one
+over frequency keeps both directions; and distortion makes integer combinations of all frequencies.
+Real paths meet such coincidences only by chance, which gives a likelihood ratio.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ..dtypes import FloatArray
+from ..estimation.ml.dictionary import dictionary_of
+from ..estimation.ml.ends import GRID_PER_ELEMENT
+from ..geometry import wrap
+from ..paths.estimate import Fault, PathEstimate, PathFlag
+from ..sounder.channel_model import path_footprints
+from ..sounder.parameters import DELAY, FREQUENCIES
+from ..sounder.sounder import Sounder
+
+KEPT = np.array([[0, 0, 1, 1, 1], [1, 1, 0, 0, 1], [1, 1, 1, 1, 0]], bool)  # by the linear flaws
+# Products of the three strongest paths, to the fifth order, if I and Q are distorted alike; and a
+# bias. Of two third-order twins only the stronger counts: the other continues an even row of paths.
+ORDERS = [n for n in product(range(-5, 6), repeat=3) if sum(map(abs, n)) in (3, 5)]
+PRODUCTS = np.array([(0, 0, 0), *(n for n in ORDERS if sum(n) in (-3, 5) or sum(n) == 1 <= n[0])])
+RARER = np.array([0.5, 0.7, 1.2])  # log odds against each factor of those paths in a product
+# One over the density of real paths at a stronger one's coordinate, in rad, and at its delay, in
+# cells. A fifth of them are its ground bounce or the like, and lie within a half of either.
+SPAN = 2.5
+UNRELATED = np.array([2.5] * DELAY + [8])  # times that span, far from a stronger path
+SLACK = 0.002  # of that span: the ghosts of one path pull at each other
+DISTINCT, FAR = 4.0, 0.1  # deviations, or spans: closer paths are unresolved, and not ghosts
+SYMMETRY = 5.0  # nats that one path's ghosts count for at most, since a scene can be symmetric
+SURE, DISTORTED = 6.0, 12.0  # nats that linear flaws need, and distortion, in a sound snapshot
+SUSPECT = 0.4  # the share of those that is enough where something else speaks for a flaw
+FAINT = 0.05  # of the strongest path's energy: stronger paths are widened, and never left out
+PULL = 0.4  # of a resolution cell: how far a misfit of its own energy moves a path
+
+
+class Coincidences:
+    """A snapshot's paths, each against the stronger ones.
+
+    Attributes:
+        linear: Its likelihood as a host's ghost over that as a real path, times the host's prior,
+            (path, host, row of `KEPT`).
+    """
+
+    def __init__(self, found: PathEstimate, sounder: Sounder) -> None:
+        self.found, self.sounder, seen = found, sounder, sounder.observable
+        self.omega, count = np.nan_to_num(found.omega), len(found.omega)
+        self.span = SPAN * np.r_[[1] * DELAY, 2 * np.pi / sounder.grid_size]
+        variance = found.covariance.diagonal().reshape(count, -1)[:, :FREQUENCIES]
+        self.variance = variance = np.where(seen, variance + (SLACK * self.span) ** 2, np.inf)
+        self.step, spread = wrap(self.omega[:, None] - self.omega), variance[:, None] + variance
+        apart, peak = self.step**2 / spread, self.span / np.sqrt(2 * np.pi * spread)
+        distinct = ((apart > DISTINCT**2) | (abs(self.step) > FAR * self.span)) & seen
+        # Related paths share some parameters exactly, so only the sharpest one counts.
+        match = np.exp(-(apart @ KEPT.T) / (2 * (KEPT & seen).sum(1).clip(1)))
+        match *= (peak[..., None, :] * KEPT).max(3) * (distinct @ ~KEPT.T)
+        self.linear = match * (np.tri(count, k=-1) / np.arange(count).clip(1)[:, None])[..., None]
+
+    def distortion(self) -> FloatArray:
+        """Each path's likelihood as one of the `PRODUCTS`, over that as a real path."""
+        count, seen = len(self.omega), self.sounder.observable
+        orders = PRODUCTS[~PRODUCTS[:, count - 1 :].any(1), : count - 1]
+        omega, variance = self.omega[:, seen], self.variance[:, seen]
+        hosts = np.arange(orders.shape[1])
+        step = wrap(omega[:, None] - orders @ omega[hosts])
+        spread = variance[:, None] + orders**2 @ variance[hosts]
+        density = np.exp(-(step**2) / spread / 2) / np.sqrt(2 * np.pi * spread)
+        later = np.arange(count)[:, None] > ((orders != 0) * hosts).max(1, initial=0)
+        prior = np.exp(-np.maximum(abs(orders) @ RARER[hosts], 3 * RARER[0]))
+        return later * (density * (self.span * UNRELATED)[seen]).prod(2) @ prior / prior.sum()
+
+    def without_ghosts(self, *, suspect: bool) -> PathEstimate:
+        """If ghosts show, their energy sets a threshold for all paths, and widens those above it.
+
+        The evidence is the log odds that half of the weaker paths are ghosts.
+        """
+        found, sounder, needed = self.found, self.sounder, SUSPECT if suspect else 1
+        own, made = (np.log((1 + r[1:]) / 2) for r in (self.linear.sum((1, 2)), self.distortion()))
+        by_host = np.bincount(self.linear[1:].sum(2).argmax(1), own.clip(0)).clip(max=SYMMETRY)
+        linear = by_host.sum() + own.clip(max=0).sum() > needed * SURE
+        products = 1 + np.flatnonzero((made > 0) & (made.sum() > needed * DISTORTED))
+        if not (linear or len(products)):
+            return found
+        footprints = path_footprints(sounder, self.omega, found.gain, found.doppler)
+        energy = np.vecdot(footprints, footprints).real
+        energy, (ghost, host, kind) = energy / energy[0], np.nonzero(linear & (self.linear > 1))
+        steps = [GRID_PER_ELEMENT * end.grid.steps for end in dictionary_of(sounder).ends]
+        pull = (PULL * np.r_[*steps, 2 * np.pi / sounder.grid_size]) ** 2
+        shares = (energy[ghost] / energy[host]).clip(max=1)[:, None] * ~KEPT[kind]
+        # Of a strong ghost and its host, either may be the real one.
+        lost = (self.step[ghost, host] ** 2 * ~KEPT[kind])[energy[ghost] > FAINT].max(0, initial=0)
+        added = np.zeros((len(energy), sounder.layout.size))
+        added[:, :FREQUENCIES] = pull * (shares.max(0, initial=0) + energy[products].sum()) + lost
+        assert found.flags is not None
+        widened = replace(
+            found,
+            covariance=found.covariance + np.diag(added.ravel()),
+            flags=found.flags | np.uint8(PathFlag.AMBIGUOUS_ANGLE * lost[:DELAY].any()),
+            faults=int(found.faults | Fault.GHOSTS),
+            forecast=None,
+        )
+        kept = energy > min(energy[np.union1d(ghost, products)].sum(), FAINT)
+        kept[products] = False
+        return widened.of_paths(np.flatnonzero(kept))
