@@ -17,11 +17,11 @@ from .screening import Screening
 from .strong_paths import Doubt
 
 MOST_ROUNDS = 12
-FRESH_ROUNDS = 2  # search anew while the errors may still have led a path to a wrong lobe
+FIRST_ROUNDS = 2  # on a part of the sample, while the errors are large
 SLIGHT = 0.01  # of a path's energy: such errors mislead no search, and one step nearly finds them
-SECTORS = (0.25, 0.25, 0.05)  # `Question.sector` in the first rounds
-STRIDES, LARGE = (4, 4, 2), 1 << 14  # `Question.stride` in those, from so many entries
-SETTLED = 10.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
+SECTORS = (0.25, 0.05)  # `Question.sector` in the first rounds
+STRIDES, LARGE = (4, 2), 1 << 14  # `Question.stride` in those, from so many entries
+SETTLED = 25.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
 UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
 STRUCTURED = 0.25  # of an end's residual: if gains explain less in each fold, it is multipath
@@ -86,27 +86,24 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
             share its errors.
         ask: Maps one round's questions over the sample.
     """
-    learners, calm, slight = _learners(lessons, mobiles), False, False
+    learners, slight = _learners(lessons, mobiles), False
     for turn in range(MOST_ROUNDS):
-        if slight and turn < FRESH_ROUNDS:
+        if slight and turn < FIRST_ROUNDS:
             continue
         if not (active := [learner for learner in learners if learner.active]):
             break
-        _update(active, lessons, ask([_question(lesson, turn, calm) for lesson in lessons]))
+        _update(active, lessons, ask([_question(lesson, turn) for lesson in lessons]))
         hidden = any(learner.values.any() for learner in active)
         for learner in active:
             _review(learner, _members(learner, lessons), turn, hidden)
         for lesson in lessons:
             lesson.sounder = _corrected(lesson)
         settled = all(_settled(learner, _members(learner, lessons)) for learner in active)
-        # Small errors of arrays settle at once, and paths outside the sectors would add nothing.
-        plain = all(isinstance(e, ArrayLearner) and e.values.any() for e in active if e.active)
-        if settled and (turn >= len(SECTORS) or (calm and plain and turn >= FRESH_ROUNDS)):
+        if settled and turn >= FIRST_ROUNDS:
             break
         banded = any(isinstance(each, BandLearner) and each.values.any() for each in active)
         left = max(lesson.typical("error", end) for lesson in lessons for end in (0, 1))
         slight = turn == 0 and hidden and left < SLIGHT and not banded
-        calm = settled or slight
 
 
 def _update(
@@ -140,7 +137,7 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
     found = bool(learner.values.any())
     # A band's equations hold the paths still, so they vouch for whatever the paths have got used
     # to. It must be confirmed while it is new.
-    trial = 1 if isinstance(learner, BandLearner) else FRESH_ROUNDS
+    trial = 1 if isinstance(learner, BandLearner) else FIRST_ROUNDS
     if found and turn >= trial and not learner.validation.confirmed:
         learner.retire()
     elif isinstance(learner, ArrayLearner):
@@ -151,10 +148,10 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
         # Coupling alone may leave the gains nothing to explain, so it gets one round regardless.
         if (stalled if worthwhile else turn == 0) and not last and _extend(learner, members):
             return
-        if not worthwhile or (not found and turn >= len(SECTORS)):
+        if not worthwhile or (not found and turn >= FIRST_ROUNDS):
             learner.retire()
-    elif (found and turn >= len(SECTORS) and _drowned(learner, members[0][0])) or (
-        not found and (not hidden or turn >= FRESH_ROUNDS)
+    elif (found and turn >= FIRST_ROUNDS and _drowned(learner, members[0][0])) or (
+        not found and (not hidden or turn >= FIRST_ROUNDS)
     ):
         learner.retire()
 
@@ -219,7 +216,7 @@ def _corrected(lesson: Lesson) -> Sounder:
 
 
 def _question(
-    lesson: Lesson, turn: int, calm: bool
+    lesson: Lesson, turn: int
 ) -> tuple[Question, list[list[Fitted | None]]] | None:
     active = {part: learner for part, learner in lesson.learners.items() if learner.active}
     if not active:
@@ -228,22 +225,21 @@ def _question(
     error = max(lesson.typical("error", end) for end in (0, 1)) if turn else 1.0
     doubt = Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0))
     level = max(doubt.arrays, doubt.band, FAINTEST)
-    if search := turn <= FRESH_ROUNDS + 1 or level < CLEARER * lesson.searched:
+    if search := turn == FIRST_ROUNDS or level < CLEARER * lesson.searched:
         lesson.searched = level
-    strides = STRIDES if prod(lesson.sounder.shape) > LARGE else STRIDES[2:] * FRESH_ROUNDS
-    stride = strides[turn] if turn < len(strides) and not (calm and turn >= FRESH_ROUNDS) else 1
+    stride = STRIDES[turn if prod(lesson.sounder.shape) > LARGE else -1] if turn < FIRST_ROUNDS else 1
     question = Question(
         sounder=lesson.sounder,
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
         doubt=doubt,
         search=search,
-        sector=SECTORS[turn] if turn < len(SECTORS) and not lesson.still else 0.0,
+        sector=SECTORS[turn] if turn < FIRST_ROUNDS and not lesson.still else 0.0,
         stride=stride,
         fresh=(8, 8) if lesson.screening.error < SLIGHT else (6, 4),  # faint paths imitate those
         view=lesson.screening.view if lesson.still else None,
     )
-    return question, lesson.fitted if turn >= FRESH_ROUNDS else []
+    return question, lesson.fitted
 
 
 def _members(learner: Learner, lessons: Sequence[Lesson]) -> list[tuple[Lesson, int]]:
@@ -267,7 +263,7 @@ def _settled(learner: Learner, members: list[tuple[Lesson, int]]) -> bool:
     if array and _above_noise(members) and learner.step > STALLED * _shown(members):
         return False
     snapshots = max(sum(len(lesson.useful) for lesson, _ in members), 1)
-    return learner.step < SETTLED * snapshots * (1 if array else 0.3)  # a band's steps fall short
+    return learner.step < SETTLED * snapshots
 
 
 def _extend(learner: ArrayLearner, members: list[tuple[Lesson, int]]) -> bool:

@@ -197,7 +197,7 @@ def _conjugate(trial: Trial) -> list[Flaw]:
 def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
     """The two loudest snapshots clear a sounder, and it takes all to accuse it."""
     seen = {places[n]: fit for n, fit in trial.glances.items()}
-    if len(seen) < 2 or any(_suspects(list(seen.values()))):
+    if len(seen) < 2 or _error(first := [*seen.values()]) > STEPPED or any(_suspects(first)):
         others = replace(trial, recorded=trial.recorded[2:]).glances
         seen |= {places[2 + n]: fit for n, fit in others.items()}
         fits = list(seen.values())
@@ -239,14 +239,13 @@ def _share_response(fits: list[PathFit]) -> bool:
 
 def _suspects(fits: list[PathFit]) -> tuple[bool, bool, bool]:
     """As `Screening.suspect`."""
-    if band := _share_response(fits):  # unless it is the paths that a glance left out
-        fits = [fit.carried_on(Doubt()) for fit in fits]
-        band = _share_response(fits)
-    votes = np.zeros(2)
+    band, votes = _share_response(fits), np.zeros(2)
     for fit in fits:
         if (wrong := misfit(fit).shown).any():
             # A path or two more may be all that it is, but two ghosts can take in a small error.
             few = misfit(fit).freedom[wrong].min() < CROWDED
             votes += misfit(fit.carried_on(Doubt(1.0 if few else FAINT, float(band)), (1, 1))).shown
     tx, rx = (2 * votes >= max(len(fits), 2)).tolist()
+    if band and not (tx or rx):  # unless it is the paths that a glance left out
+        band = _share_response([fit.carried_on(Doubt()) for fit in fits])
     return tx, rx, band
