@@ -12,7 +12,7 @@ from ..sounder.manifold import ArrayManifold
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
 from .learners import ArrayLearner, BandLearner, Learner
-from .sample import BAND, Answer, Fitted, Question
+from .sample import BAND, UNEXPLAINED, Answer, Fitted, Question
 from .screening import Screening
 from .strong_paths import Doubt
 
@@ -23,14 +23,12 @@ SECTORS = (0.25, 0.05)  # `Question.sector` in the first rounds
 STRIDES, LARGE = (4, 2), 1 << 14  # `Question.stride` in those, from so many entries
 SETTLED = 25.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
 CAUTION = 10.0  # a ghost may be this many times stronger than the typical error
-UNEXPLAINED = 2.0  # typical residual over the noise, from which finer errors are tried
 STRUCTURED = 0.25  # of an end's residual: if gains explain less in each fold, it is multipath
 FINE_ERRORS = 0.1  # of a path's energy; coupling leaves less, and more is unresolved multipath
 DROWNED = 0.1  # of that: unresolved paths tilt the band by up to so much
 STALLED = 0.1  # of an end's residual: errors whose update gains less have explained what they can
 OWN_SHARE = 0.7  # of an end's residual: errors that explain as much in each fold are real
 DRIFT = 0.25  # of the residual that is left: fold by fold, chance explains half of this
-CLEARER, FAINTEST = 0.3, 1e-5  # paths are sought again once the doubt has fallen so, down to this
 
 # Each link's question and, for each fold of its sample, the paths to start from; or None.
 Round = Sequence[tuple[Question, list[list[Fitted | None]]] | None]
@@ -47,7 +45,6 @@ class Lesson:
         still: Whether the sample is all of one scene.
         fitted: The sample, fold by fold.
         learners: By part.
-        searched: The doubt under which the sample's paths were last sought.
     """
 
     screening: Screening
@@ -55,7 +52,6 @@ class Lesson:
     still: bool = False
     fitted: list[list[Fitted | None]] = field(default_factory=list)
     learners: dict[int, Learner] = field(default_factory=dict)
-    searched: float = np.inf
 
     @property
     def useful(self) -> list[Fitted]:
@@ -215,25 +211,22 @@ def _corrected(lesson: Lesson) -> Sounder:
     return sounder
 
 
-def _question(
-    lesson: Lesson, turn: int
-) -> tuple[Question, list[list[Fitted | None]]] | None:
+def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | None]]] | None:
     active = {part: learner for part, learner in lesson.learners.items() if learner.active}
     if not active:
         return None
     band, tx, rx = (active.get(part) for part in (BAND, 0, 1))
     error = max(lesson.typical("error", end) for end in (0, 1)) if turn else 1.0
     doubt = Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0))
-    level = max(doubt.arrays, doubt.band, FAINTEST)
-    if search := turn == FIRST_ROUNDS or level < CLEARER * lesson.searched:
-        lesson.searched = level
-    stride = STRIDES[turn if prod(lesson.sounder.shape) > LARGE else -1] if turn < FIRST_ROUNDS else 1
+    stride = (
+        STRIDES[turn if prod(lesson.sounder.shape) > LARGE else -1] if turn < FIRST_ROUNDS else 1
+    )
     question = Question(
         sounder=lesson.sounder,
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
         band=band is not None,
         doubt=doubt,
-        search=search,
+        search=turn >= FIRST_ROUNDS,
         sector=SECTORS[turn] if turn < FIRST_ROUNDS and not lesson.still else 0.0,
         stride=stride,
         fresh=(8, 8) if lesson.screening.error < SLIGHT else (6, 4),  # faint paths imitate those

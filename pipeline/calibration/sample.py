@@ -17,6 +17,7 @@ from .normal_equations import WITNESSES, ArraySums, EndResidual, band_equations,
 from .strong_paths import Doubt, PathFit, strong_paths
 
 BAND = 2  # the third part of the hardware, after the two ends
+UNEXPLAINED = 2.0  # residual over the noise, from which more paths and finer errors are tried
 SAME_VIEW = 0.5  # squared correlation of footprints
 RIM, RIM_SECTOR = 0.1, 0.25  # the sine of an angle to a panel's plane, and `Question.sector` there
 
@@ -33,7 +34,7 @@ class Question:
             a small error is a large one, and leads to the wrong lobe.
         stride: Only every such snapshot is fitted while the errors are large.
         fresh: New paths in a snapshot's first two searches; each reaches 25 dB further down.
-        search: Whether paths are sought beside those that a snapshot starts from.
+        search: Whether paths are sought beside a snapshot's earlier ones, where those fit badly.
         view: In a still scene, the strongest path's footprint. Paths like it and all others then
             get equations of their own, as snapshots are no check on each other.
     """
@@ -119,10 +120,11 @@ def _without_doppler(terms: Likelihood, question: Question, end: int) -> Likelih
 
 
 def _fit(question: Question, snapshot: ComplexArray, start: Fitted | None) -> PathFit | None:
-    further = question.search and start and len(start.omega) < sum(question.fresh)
-    searches = question.fresh[1:] * bool(further) if start else question.fresh
-    known = None if start is None else (start.omega, start.noise)
-    return strong_paths(snapshot, question.sounder, question.doubt, searches, known)
+    if start is None:
+        return strong_paths(snapshot, question.sounder, question.doubt, question.fresh)
+    # A real path that is left out beside the strongest would pass for an error.
+    searches = question.fresh[:1] * bool(question.search and start.excess.max() > UNEXPLAINED)
+    return strong_paths(snapshot, question.sounder, question.doubt, searches, start[:2])
 
 
 def _heard(fit: PathFit, end: int, question: Question) -> BoolArray:
