@@ -218,9 +218,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
     band, tx, rx = (active.get(part) for part in (BAND, 0, 1))
     error = max(lesson.typical("error", end) for end in (0, 1)) if turn else 1.0
     doubt = Doubt(CAUTION * error, CAUTION * getattr(band, "doubt", 0.0))
-    stride = (
-        STRIDES[turn if prod(lesson.sounder.shape) > LARGE else -1] if turn < FIRST_ROUNDS else 1
-    )
+    strides = STRIDES if prod(lesson.sounder.shape) > LARGE else STRIDES[-1:] * FIRST_ROUNDS
     question = Question(
         sounder=lesson.sounder,
         families=(getattr(tx, "families", ()), getattr(rx, "families", ())),
@@ -228,7 +226,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
         doubt=doubt,
         search=turn >= FIRST_ROUNDS,
         sector=SECTORS[turn] if turn < FIRST_ROUNDS and not lesson.still else 0.0,
-        stride=stride,
+        stride=strides[turn] if turn < FIRST_ROUNDS else 1,
         fresh=(8, 8) if lesson.screening.error < SLIGHT else (6, 4),  # faint paths imitate those
         view=lesson.screening.view if lesson.still else None,
     )

@@ -169,11 +169,16 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], Compl
             0 if seen.holed is None else np.count_nonzero(snapshot[..., ~seen.usable].any((0, 1)))
         )
         whole = seen.status == "ok" and not seen.dead and seen.usable.sum() >= 3 * holed
-        # Distortion would pass for any other flaw.
-        if whole and entries.clipped_parts(seen.data).mean() < CLIPPED:
+        if whole and not _distorted(seen.data):  # that would pass for any other flaw
             heard = np.outer(*sounder.live)[..., None] & seen.usable
             kept[place] = snapshot if heard.all() else np.where(heard, snapshot, 0)
     return list(kept), np.array(list(kept.values()))
+
+
+def _distorted(snapshot: ComplexArray) -> bool:
+    """Whether it is clipped, and not just in guard bins that are filled with the limits."""
+    clipped = entries.clipped_parts(snapshot).reshape(-1, snapshot.shape[-1], 2)
+    return np.count_nonzero(clipped[:, ~clipped.all((0, 2))]) > CLIPPED * clipped.size
 
 
 def _conjugate(trial: Trial) -> list[Flaw]:

@@ -113,7 +113,7 @@ def estimate_paths(
     shown = shows_squint(snapshot, sounder, found.omega, found.gain, found.doppler)
     delay = found.omega[:, DELAY]  # paths that crowd into a delay cell may imitate squint
     crowd = (abs(delay[:, None] - delay) < 2 * np.pi / sounder.grid_size).sum(1).max(initial=0)
-    if shown or (crowd > PAIR and squints(snapshot, sounder)):
+    if shown or ((crowd > PAIR or found.faults & Fault.GHOSTS) and squints(snapshot, sounder)):
         return estimate(sounder.squinting)
     return found
 

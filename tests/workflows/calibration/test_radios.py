@@ -14,6 +14,7 @@ from beamtrack.pipeline.geometry import unit_vector
 from beamtrack.pipeline.paths.estimate import Fault
 from beamtrack.pipeline.settings import EstimationSettings
 from beamtrack.workflows import run_campaign, snapshot
+from beamtrack.workflows.stages import blocks
 
 COUNT, SIZE, SPACING, NOISE = 12, 128, 312.5e3, 0.02
 DELAY, COSINE = np.array([58e-9, 191e-9]), np.array([0.42, -0.35])
@@ -96,7 +97,8 @@ def test_a_chain_that_steps_is_put_right(lab, channel, factor):
     assert faulty(lab, "port_step") == SOME and not faulty(lab, "unknown_step")
 
 
-def test_a_restart_between_two_blocks_is_followed(lab, channel):
+def test_a_restart_between_two_blocks_is_followed(lab, channel, monkeypatch):
+    monkeypatch.setattr(blocks, "block_length", lambda *_: 6)
     channel[6:, 2:] *= 1j  # so would antennas 1 and 3, turned back by an eighth, look
     assert_right(
         run(lab, channel), "(6 to 11), the gains or delays of the receiver's antennas 2 and 3"
