@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ....dtypes import FloatArray
 from ....records import changed
 from ..array_errors import diagnosis
 from ..delay_projection import Problem
@@ -23,7 +24,7 @@ from .prune_paths import (
     thinned,
     with_pieces_joined,
 )
-from .splitting import look_alikes, with_splits
+from .splitting import look_alikes, with_cluster_split, with_splits
 
 MAX_ROUNDS = 24
 MAX_REWEIGHTINGS = 4
@@ -126,7 +127,7 @@ def with_candidates(
     solution: Solution, found: Candidates, most: int, rules: Rules
 ) -> tuple[Solution, bool]:
     """Fit and prune with at `most` so many of them. Also whether that gained anything."""
-    before, known = solution, solution.omega
+    known = solution.omega
     if not len(new := found.omega[: min(rules.most - len(known), most)]):
         return solution, False
     split = (
@@ -134,7 +135,15 @@ def with_candidates(
         if rules.ghosts or _slight(solution, found, rules)
         else with_splits(solution, new, found.energy[: len(new)])
     )
-    for start in ([] if split is None else [split]) + [np.vstack([known, new])]:
+    return _with_more(solution, [split, np.vstack([known, new])], rules)
+
+
+def _with_more(
+    solution: Solution, starts: list[FloatArray | None], rules: Rules
+) -> tuple[Solution, bool]:
+    """Fit and prune from each of the `starts`, until one gains anything; and whether one did."""
+    before, known = solution, solution.omega
+    for start in (start for start in starts if start is not None):
         if _in_vain(before, trial := begun(before, start, rules), rules):
             continue
         solution = confirmed(thinned(trial, rules), rules)
@@ -166,6 +175,8 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         if advanced:
             return solution, True
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
+    if not advanced:
+        solution, advanced = _with_more(solution, [with_cluster_split(solution)], rules)
     if advanced:  # on a drive, faint paths or one new one account for all that has changed
         done = followed and len(solution.omega) <= len(known) + 1 and quiet(solution.residual)
         return changed(solution, complete=done or slight, followed=slight), True

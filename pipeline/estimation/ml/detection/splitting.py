@@ -17,6 +17,8 @@ from ..state import Solution
 NEAR = 1.8  # rad of rms phase: one resolution cell
 SHIFTED = 0.6  # rad of rms phase: paths from like directions seldom differ so in Doppler
 APART = 0.7  # of its energy: a path with more support stands by itself
+CLUSTER = 3  # paths within a cell of one
+CANCELLING = 1.2  # its energy over that of their sum; unrelated phases give under 1
 OPENING = 0.3  # rad of rms phase from a path to each of its halves
 RIVALLING = 0.1  # of a look-alike's energy; first order sees only a part of what a split gains
 REGROUPED = 0.4  # the same for look-alikes that have been fitted
@@ -51,6 +53,25 @@ def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> Floa
             omega[path], kept[host == path] = both[0], False
             halves.append(both[1])
     return np.vstack([omega, *halves, new[kept]]) if halves else None
+
+
+def with_cluster_split(solution: Solution) -> FloatArray | None:
+    """The paths with one split that the others of its cluster nearly cancel; None if none is so.
+
+    Such large gains stand in for a further path, and leave nothing that looks like one.
+    """
+    fit, problem = solution.fit, solution.problem
+    if fit is None or solution.errors is not None:
+        return None
+    near = (problem.dictionary.distances(fit.omega, fit.omega, problem.band) < NEAR**2).all(2)
+    band = fit.vectors[2][: len(near)]
+    overlaps = ((band.conj() @ band.T) * (fit.signatures.conj() @ fit.signatures.T)).real
+    excess = fit.energy / np.vecdot(near @ overlaps, near) * (near.sum(1) >= CLUSTER)
+    if excess.max() < CANCELLING:
+        return None
+    path = int(excess.argmax())
+    halves = halves_of(problem, fit, path, fit.residual)[0]
+    return np.vstack([np.delete(fit.omega, path, 0), halves])
 
 
 def without_look_alikes(problem: Problem, fit: Fit) -> FloatArray | None:
