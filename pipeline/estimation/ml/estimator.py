@@ -15,13 +15,13 @@ from .array_errors.generalized_fit import self_hosted
 from .delay_projection import HALF_CELL, Problem, Projection, pose_problem, project
 from .detection.add_paths import as_before, grow
 from .detection.candidates import against_estimate, detection_threshold, find_candidates
-from .detection.prune_paths import on_better_lobes, settle
+from .detection.prune_paths import on_better_lobes
 from .detection.rich_channels import with_rich_channel
 from .dictionary import dictionary_of
-from .esprit_start import esprit_start
 from .marks import fit_marks
 from .model_selection import best_explanation, incoherent
 from .noise.dense_multipath import decay_share
+from .noise.levels import SAMPLES
 from .noise.residual_profile import Residual, examine, path_excess
 from .noncoherent import estimate_incoherently
 from .refinement.levenberg_marquardt import Descent, refine
@@ -83,7 +83,8 @@ def estimate_ml(
     if (usual := warm is not None and (warm.final or _unchanged(warm, even, rules))) and warm:
         solution = warm
     else:
-        solution = grow(warm or _cold_start(problem, rules), rules, wary=True, even=even)
+        start = warm or Solution(problem, examine(problem, None, rules.least))
+        solution = grow(start, rules, wary=True, even=even)
         if not ((usual := as_before(solution, even, rules)) and solution.residual.flat):
             solution = with_rich_channel(solution, rules)
         solution = best_explanation(solution, rules, warm)
@@ -124,18 +125,11 @@ def estimate_ml(
 
 
 def _unchanged(warm: Solution, even: float, rules: Rules) -> bool:
-    """Whether the last snapshot's paths leave just its white noise, so that nothing is to do."""
-    white = warm.residual.flat and warm.problem.noise_profile is None
-    if not (warm.complete and white and warm.fit and warm.fit.settled):
+    """Whether the last snapshot's paths leave just its noise, so that nothing is to do."""
+    measured = warm.residual.flat or len(warm.problem.data) >= SAMPLES  # at each delay by itself
+    if not (warm.complete and measured and warm.fit and warm.fit.settled):
         return False
     return as_before(warm, even, rules) and on_better_lobes(warm, rules) is warm
-
-
-def _cold_start(problem: Problem, rules: Rules) -> Solution:
-    """The paths that ESPRIT separates, if any."""
-    solution = Solution(problem, examine(problem, None, rules.least))
-    start = esprit_start(problem, solution.residual)[: rules.most]
-    return settle(solution, start, rules) if len(start) else solution
 
 
 def _filled_up(solution: Solution, count: int, rules: Rules) -> Solution:

@@ -116,7 +116,7 @@ def warm_start(
         weighted = recoloured(problem, solution.fit, residual)
     if weighted is not None:
         solution = restart(solution, weighted, rules)
-    complete = quiet(solution.residual) and not due
+    complete = not due and quiet(solution.residual, problem.noise_profile)
     return changed(solution, followed=followed, complete=complete)
 
 

@@ -11,7 +11,7 @@ from ..delay_projection import Problem
 from ..noise.dense_multipath import diffuse_cost, fine_noise_profile
 from ..noise.levels import SAMPLES
 from ..noise.residual_profile import Residual
-from ..noise.whitening import evened, recoloured, reweighted
+from ..noise.whitening import PROFILE_CHANGE, evened, recoloured, reweighted
 from ..state import Rules, Solution, cost_rise, fitted, gained, refitted
 from .candidates import Candidates, find_candidates, loud_limit
 from .prune_paths import (
@@ -71,9 +71,13 @@ def as_before(solution: Solution, even: float, rules: Rules) -> bool:
     return abs(solution.residual.floor / even - 1) < max(SAME_NOISE, 3 / rules.samples**0.5)
 
 
-def quiet(residual: Residual) -> bool:
-    """Whether no delay holds more than noise may."""
-    return bool(residual.profile.max() < loud_limit(residual, QUIET))
+def quiet(residual: Residual, known: FloatArray | None = None) -> bool:
+    """Whether no delay holds more than noise may, or than a `known` noise profile has nearby."""
+    profile = residual.profile
+    if known is not None:
+        nearby = np.maximum.reduce([np.roll(known, shift) for shift in (-1, 0, 1)]).repeat(2)
+        profile = profile / np.where(nearby > 1, PROFILE_CHANGE * nearby, 1)
+    return bool(profile.max() < loud_limit(residual, QUIET))
 
 
 def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:

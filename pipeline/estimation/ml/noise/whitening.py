@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ....dtypes import ComplexArray, FloatArray, IntArray
+from ....numerics.small_matrices import row_energy
 from ...screening import column_power
 from ..delay_projection import Problem, pose_problem, spectra_of
 from ..refinement.levenberg_marquardt import Fit
@@ -16,6 +17,7 @@ from .residual_profile import Residual
 
 WATCHED_BEAMS = 64  # beam pairs in which each subcarrier's noise is read, to 12 %
 COVARIANCE_SAMPLES = 32  # per beam, so that a whitener estimated from them costs about 0.1 dB
+HIDDEN = 0.1  # probability that the noise of one end's ports is taken for a path at its delay
 UNEVEN = 1.25  # subcarrier weights that differ less would gain under 1 % of the information
 PROFILE_CHANGE = 1.6  # a smaller change of the noise at a delay hardly moves a path
 ABSORBED = 0.7  # it may fall further by this factor: a fit takes in some of the noise at its delays
@@ -95,13 +97,14 @@ def _beam_whiteners(problem: Problem, residual: Residual) -> list[ComplexArray] 
     if len(bins) == 0:
         return None
     noise = 2 * spectrum[bins] - spectrum[bins - 1] - spectrum[bins + 1 - len(spectrum)]
+    # Paths that are yet to be found may hide under the sidelobes of stronger ones.
+    energy = row_energy(noise)
+    noise = noise[energy <= np.median(energy) * chance_excess(max(sizes), HIDDEN)]
     ports = (noise.reshape(-1, *sizes).swapaxes(0, n).reshape(sizes[n - 1], -1) for n in (1, 2))
     covariances = [(samples @ samples.conj().T).astype(complex) for samples in ports]
     # Ports that are sounded one after another share no noise.
     found = [
-        _whitener(
-            matrix, len(bins) * spectrum.shape[1] // len(matrix), diagonal=dictionary.switched(end)
-        )
+        _whitener(matrix, noise.size // len(matrix), diagonal=dictionary.switched(end))
         for matrix, end in zip(covariances, dictionary.ends, strict=True)
     ]
     if all(whitener is None for whitener in found):

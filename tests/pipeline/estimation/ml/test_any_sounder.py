@@ -19,8 +19,6 @@ from beamtrack.pipeline import (
 )
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem, project
 from beamtrack.pipeline.estimation.ml.dictionary import dictionary_of
-from beamtrack.pipeline.estimation.ml.esprit_start import esprit_start
-from beamtrack.pipeline.estimation.ml.noise.residual_profile import examine
 from beamtrack.pipeline.estimation.ml.refinement.levenberg_marquardt import Descent, refine
 from beamtrack.pipeline.geometry import unit_vector
 from beamtrack.pipeline.sounder.channel_model import path_jacobian
@@ -110,7 +108,7 @@ def test_errors_are_on_the_bound_and_as_reported(sounders, name):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_factored_hessian_is_the_dense_one_and_esprit_finds_the_way_in(sounders, name):
+def test_the_factored_hessian_is_the_dense_one(sounders, name):
     scene = Scene(sounders[name])
     rows = scene.clean.reshape(-1, 32)
     problem = pose_problem(dictionary_of(scene.sounder), rows, np.ones(32))
@@ -120,10 +118,6 @@ def test_the_factored_hessian_is_the_dense_one_and_esprit_finds_the_way_in(sound
     assert_allclose(
         (fit.hessian - dense) / np.sqrt(np.outer(*[dense.diagonal()] * 2)), 0, atol=1e-6
     )
-    start = esprit_start(problem, replace(examine(problem, None, 0), floor=1e-9))
-    start = start[np.argsort(-start[:, 4])]
-    assert_allclose(start[:, 4], omega[:, 4], atol=1e-9)
-    assert_allclose(start[:, :4], omega[:, :4], atol=0.125)  # half a step of the grid
 
 
 @pytest.mark.parametrize("name", ["panel and ring", "polarized and swept"])

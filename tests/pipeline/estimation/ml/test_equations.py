@@ -16,9 +16,7 @@ from beamtrack.pipeline.estimation.ml.array_errors.random_effects import (
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem, project
 from beamtrack.pipeline.estimation.ml.detection.candidates import detection_threshold
 from beamtrack.pipeline.estimation.ml.dictionary import dictionary_of
-from beamtrack.pipeline.estimation.ml.esprit_start import esprit_start
 from beamtrack.pipeline.estimation.ml.noise.levels import local_levels
-from beamtrack.pipeline.estimation.ml.noise.residual_profile import examine
 from beamtrack.pipeline.estimation.ml.refinement.levenberg_marquardt import Descent, refine
 
 SMALL = {"elements": (4, 3, 4, 2), "beams": (3, 3, 3, 2), "subcarriers": 20, "paths": 2}
@@ -182,14 +180,6 @@ def test_support_is_the_rise_in_cost_without_the_path(trial):
     projection = project(problem, t.omega)
     whole, without = (refine(problem, projection, w, Descent(0)) for w in (t.omega, t.omega[:2]))
     assert whole.support[2] == pytest.approx(without.cost - whole.cost, rel=0.02)
-
-
-def test_esprit_start_has_exact_delays_without_noise(trial):
-    t = trial(5, snr=200)
-    problem = posed(t, t.clean + t.noise())
-    start = esprit_start(problem, replace(examine(problem, None, 0), floor=1e-12))
-    error = abs(start[np.argsort(-start[:, 4])] - t.omega)
-    assert error[:, 4].max() < 1e-7 and error.max() < 0.02  # the scan reads the directions
 
 
 def test_noise_passes_the_threshold_as_often_as_stated(trial):

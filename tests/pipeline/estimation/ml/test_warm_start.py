@@ -104,8 +104,8 @@ def test_a_path_that_appears_in_a_calm_scene_is_found_at_once_if_its_energy_show
 
 def test_the_forecast_follows_a_clock_that_jumps_in_every_snapshot(trial, monkeypatch):
     t, estimate, scaled = trial(7, paths=4, snr=0), None, []
-    starts, cold = [], estimator._cold_start
-    monkeypatch.setattr(estimator, "_cold_start", lambda *args: starts.append(1) or cold(*args))
+    starts, cold = [], estimator.examine
+    monkeypatch.setattr(estimator, "examine", lambda *args: starts.append(1) or cold(*args))
     for jump in t.rng.uniform(-1, 1, 30):
         t.omega = t.omega + PACE * [1, 1, 1, 1, 0] + [0, 0, 0, 0, jump]
         snapshot = synthesize_channel(t.sounder, t.omega, t.gain) + t.noise()
