@@ -129,10 +129,8 @@ class Aperture:
             way = array.directions(coordinates)
             size = array.element_gains(coordinates, curvature, chosen)
         else:
-            way, size = (
-                np.zeros(places.shape),
-                array.element_responses(coordinates.reshape(-1, 2))[0],
-            )
+            way = np.zeros(places.shape)
+            size = array.element_responses(coordinates.reshape(-1, 2))[0]
             size = size.reshape(*way.shape[:2], *size.shape[1:])
         positions = self.positions[chosen]
         lead = curvature * np.vecdot(positions, positions) - 2 * way @ positions.T

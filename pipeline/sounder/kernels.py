@@ -97,10 +97,8 @@ def _phasor(phase: float) -> complex:
     quarter = (phase - 2 * np.pi * np.rint(phase / (2 * np.pi))) / 4
     square, real, imag = quarter * quarter, 1.0, 1.0
     for n in (16.0, 14.0, 12.0, 10.0, 8.0, 6.0, 4.0, 2.0):
-        real, imag = (
-            1 - real * square * (1 / (n * (n - 1))),
-            1 - imag * square * (1 / (n * (n + 1))),
-        )
+        real = 1 - real * square * (1 / (n * (n - 1)))
+        imag = 1 - imag * square * (1 / (n * (n + 1)))
     half = complex(real, imag * quarter) * complex(real, imag * quarter)
     return half * half
 

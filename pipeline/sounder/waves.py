@@ -115,10 +115,8 @@ class Waves:
         """The atoms' inner products with each other, (path, atom, path, atom)."""
         from scipy.linalg.blas import get_blas_funcs  # it is slow to import
 
-        gram, herk = (
-            np.zeros(self.atoms.shape[1:3] * 2, complex),
-            get_blas_funcs("herk", dtype=kind),
-        )
+        gram = np.zeros(self.atoms.shape[1:3] * 2, complex)
+        herk = get_blas_funcs("herk", dtype=kind)
         for atoms, weights in zip(self.atoms, self.weights, strict=True):
             upper = herk(1, atoms.reshape(-1, atoms.shape[2]).T, trans=2).reshape(gram.shape)
             gram += upper * (self.spectra.conj() * weights @ self.spectra.T)[:, None, :, None]

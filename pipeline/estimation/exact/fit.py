@@ -15,9 +15,7 @@ from ..ml.dictionary import UNIFORM_VARIANCE, dictionary_of
 from ..ml.refinement.levenberg_marquardt import PINNED, PROMISES, TOLERANCE
 from .response import PortEvidence, Response, by_port, larger_end
 
-NEAREST = (
-    10.0  # wavelengths, or an array's width if more: a curvature's prior deviation is 1 / this
-)
+NEAREST = 10.0  # wavelengths, or an array's width if more: 1 / a curvature's prior deviation
 INTERPOLATION = 0.3  # noise deviations by which the nodes may miss a whole snapshot
 LEAST_MISSING = 400.0  # noise variances: a patient fit then leaves a third of a false path
 BENDS = np.isin(range(NONLINEAR), CURVATURES)
@@ -151,9 +149,8 @@ class WaveModel(Model[Point]):
                 normal = np.c_[normal, 0 * point.gain.view(float)]
                 outer = normal[:, :, None] * normal[:, None]
                 stiffness = PINNED * (outer * blocks).sum((1, 2)) * (np.vecdot(normal, pulls) > 0)
-                blocks += (stiffness / (np.vecdot(normal, normal) ** 2 + 1e-30))[
-                    :, None, None
-                ] * outer
+                stiffness /= np.vecdot(normal, normal) ** 2 + 1e-30
+                blocks += stiffness[:, None, None] * outer
         step = solve(held, damping * hessian.diagonal(), gradient)
         promised, missing = float(step @ gradient), point.cost - self.noise * self.samples
         slack = self.patience * max(missing, LEAST_MISSING * self.noise)
@@ -175,27 +172,19 @@ class WaveModel(Model[Point]):
     def _lost_to_ports(self, point: Point) -> FloatArray:
         """The part of the Hessian that loose phases and free gains take: Schur complements."""
         signal = point.waves.signal / point.ports
-        cross, own = (
-            point.waves.by_parameter(point.waves.products(signal)),
-            np.vecdot(signal, signal).real,
-        )
+        cross = point.waves.by_parameter(point.waves.products(signal))
+        own = np.vecdot(signal, signal).real
         lost = np.zeros((len(cross),) * 2)
         if self.loose:
             turning = (cross * point.ports.T).imag
-            lost += (
-                turning
-                / (own * abs(point.ports.T) ** 2 + self.noise / UNIFORM_VARIANCE)
-                @ turning.T
-            )
+            weight = own * abs(point.ports.T) ** 2 + self.noise / UNIFORM_VARIANCE
+            lost += turning / weight @ turning.T
         if (stiffness := self.response.stiffness) is not None:
             cross, own = by_port(self.sounder, cross), by_port(self.sounder, own)
-            cross -= np.outer(
-                cross.sum(1), own / own.sum()
-            )  # the paths keep the gain that all share
+            cross -= np.outer(cross.sum(1), own / own.sum())  # the paths keep the shared gain
             parts = cross[..., None].view(float) / np.sqrt(own[:, None] + stiffness)
-            lost += np.tensordot(
-                parts[..., : 2 - self.loose], parts[..., : 2 - self.loose], ((1, 2), (1, 2))
-            )
+            parts = parts[..., : 2 - self.loose].reshape(len(parts), -1)
+            lost += parts @ parts.T
         return lost
 
     def _bends(self, paths: FloatArray) -> FloatArray:

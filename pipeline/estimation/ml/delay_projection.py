@@ -248,9 +248,9 @@ def _orthonormal(filters: ComplexArray, overlap: ComplexArray, energy: FloatArra
         return filters[:0].T
     factorize, solve = get_lapack_funcs(("pstrf", "trtrs"), dtype=overlap.dtype)
     factor, order, rank, _ = factorize(overlap, tol=RANK_TOLERANCE)
-    mixing = np.zeros((len(filters), rank), overlap.dtype)
-    mixing[order[:rank] - 1] = solve(factor[:rank, :rank], np.eye(rank))[0]
-    return (filters.T @ (mixing * scale[:, None])).conj()
+    chosen = order[:rank] - 1
+    mixing = solve(factor[:rank, :rank], np.eye(rank))[0] * scale[chosen, None]
+    return (filters[chosen].T @ mixing).conj()
 
 
 def _filtered(problem: Problem, basis: ComplexArray) -> ComplexArray:

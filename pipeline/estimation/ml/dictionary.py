@@ -16,6 +16,7 @@ from .ends import End, UniformEnd
 from .refinement.normal_equations import Structure, terms_of
 
 UNIFORM_VARIANCE = np.pi**2 / 3  # of an angle or frequency about which nothing is known
+CELL = 1.8  # rad of rms phase: the resolution along any parameter
 NESTED = 1e-6  # of a sweep's duration: port times that are this near a sum of two terms are one
 DOPPLER_PHASE = 0.9  # rad of rms phase change between the Doppler shifts tried: at most 0.9 dB
 MOST_DOPPLERS = 256  # that are tried; a sweep of a few cycles of Doppler needs some tens
@@ -161,6 +162,10 @@ class Dictionary:
         change = first[:, None] - second
         change[..., :FREQUENCIES] = wrap(change[..., :FREQUENCIES])
         return self.lone_hessian(band) * change**2
+
+    def neighbours(self, omega: FloatArray, band: Band) -> BoolArray:
+        """Which two of the paths lie within a `CELL` of each other in every parameter."""
+        return (self.distances(omega, omega, band) < CELL**2).all(2)
 
     @cached_property
     def slow_and_fast(self) -> list[End]:

@@ -78,9 +78,8 @@ def _with_errors(
     solution, errors = _diagnosed(trusting, faint, rules)
     assert solution.fit is not None
     # Faint companions that explain much more than errors could are paths.
-    lost = (
-        solution.fit.cost - trusting.fit.cost
-    ) / trusting.residual.floor - rules.threshold * faint.sum()
+    lost = (solution.fit.cost - trusting.fit.cost) / trusting.residual.floor
+    lost -= rules.threshold * faint.sum()
     if errors.evidence < diagnosis.EVIDENCE + 0.5 * max(lost, 0):
         return None
     if (strong := (alike & ~faint).sum()) > 0:
@@ -136,7 +135,5 @@ def _price(solution: Solution, rules: Rules) -> float:
     if solution.fit is None:
         return 0.0
     sharpness = np.maximum(solution.fit.energy / (solution.residual.floor * rules.threshold), 1)
-    paths = (
-        rules.threshold + solution.problem.dictionary.layout.size / 2 * np.log(sharpness)
-    ).sum()
-    return float(paths + (solution.errors.price if solution.errors else 0.0))
+    paths = rules.threshold + solution.problem.dictionary.layout.size / 2 * np.log(sharpness)
+    return float(paths.sum() + (solution.errors.price if solution.errors else 0.0))

@@ -28,9 +28,7 @@ COHERENT = 0.7  # of the energy at a delay: a direction with more has small erro
 PHASED = 0.8  # of that energy: with more, nobody asks for the amplitudes, whose table is large
 PROOF = 1e3  # noise variances: a path this strong that leaves nothing shows that phases hold
 ONE_DIRECTION = 0.9  # squared correlation of amplitudes; interfering paths reach about 0.8
-AMPLITUDE_ERROR = (
-    0.15  # the least that each beam's amplitude is taken to be off, relative to the path
-)
+AMPLITUDE_ERROR = 0.15  # the least that a beam's amplitude is taken to be off, of the path's
 SEPARATION = 0.5  # cells: free signatures at closer delays would share anything between them
 LOCAL_BINS = np.r_[-6:-1, 2:7]  # the dense multipath beside a path is read here
 OVER_LOCAL = 3.0  # a peak this far over it is no longer part of an exponential tail
@@ -138,10 +136,8 @@ def _fit_delays(problem: Problem, start: FloatArray) -> tuple[FloatArray, Comple
     Returns:
         Their `omega`, the signatures (path, beam pair), and the delays' bounds for unit noise.
     """
-    along, reach = (
-        np.eye(problem.dictionary.layout.nonlinear)[DELAY],
-        SEPARATION * problem.band.cell,
-    )
+    along = np.eye(problem.dictionary.layout.nonlinear)[DELAY]
+    reach = SEPARATION * problem.band.cell
 
     def atoms(delays: FloatArray) -> tuple[ComplexArray, ComplexArray]:
         spectra = spectra_of(problem, delays * along)[:, None]

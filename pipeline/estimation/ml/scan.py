@@ -61,10 +61,8 @@ def peaks(
         others: Whether to leave out the peak at `omega` itself.
     """
     grid, shifts = end.grid, end.shifts if swept else None
-    probes, own = (
-        targets[:, None],
-        np.zeros((len(omega), grid.places.shape[1] + 1 if others else 0)),
-    )
+    probes = targets[:, None]
+    own = np.zeros((len(omega), grid.places.shape[1] + 1 if others else 0))
     if shifts is not None:
         probes = probes * end.steadying
     elif end.time is not None:
@@ -73,10 +71,8 @@ def peaks(
         own[:, :-1] = end.manifold.places(omega[:, end.columns], grid.steps)
         if shifts is not None:
             own[:, -1] = (omega[:, DOPPLER] - shifts[0]) / (shifts[1] - shifts[0])
-    found, least = (
-        np.empty((len(omega), most), np.int64),
-        np.zeros(len(own)) if least is None else least,
-    )
+    found = np.empty((len(omega), most), np.int64)
+    least = np.zeros(len(own)) if least is None else least
     count = max(MATCHES // (probes.shape[1] * len(grid.weight)), 1)
     for first in range(0, len(omega), count):
         some = slice(first, first + count)

@@ -63,13 +63,10 @@ def residual_suspect(problem: Problem, fit: Fit, noise: float, *, cleared: bool 
     chance = SUSPICION**2 if cleared else SUSPICION
     path, rows = int(fit.energy.argmax()), len(problem.dictionary.ends[0].beams)
     band, footprint = fit.vectors[2][path], fit.signatures[path].reshape(rows, -1)
-    noise *= np.vdot(band, band).real * (
-        1 if problem.dictionary.sounder.as_designed else CALIBRATED
-    )
-    along, power = (
-        footprint.conj() * (band.conj() @ fit.residual).reshape(rows, -1),
-        abs(footprint) ** 2,
-    )
+    margin = 1 if problem.dictionary.sounder.as_designed else CALIBRATED
+    noise *= margin * np.vdot(band, band).real
+    along = footprint.conj() * (band.conj() @ fit.residual).reshape(rows, -1)
+    power = abs(footprint) ** 2
     at_ends = sum((abs(along.sum(n)) ** 2 / (power.sum(n) + 1e-300)).sum() for n in (0, 1))
     ends, whole = max(sum(footprint.shape) - 4, 1), power.sum()
     if at_ends > noise * ends * chance_excess(ends, chance):
@@ -98,9 +95,8 @@ def diagnose(
             _sized(problem, projection, fit, noise, replace(hosts, family=family, values=values))
         )
         latest, pairs = verdicts[-1], verdicts[0]
-        enough = (
-            latest.pair_variance <= LEFTOVER * latest.variance and latest.evidence >= pairs.evidence
-        )
+        enough = latest.pair_variance <= LEFTOVER * latest.variance
+        enough &= latest.evidence >= pairs.evidence
         if enough and (known is not None or latest.evidence == 0):
             break
     best = max(verdicts, key=lambda errors: errors.evidence)
@@ -119,7 +115,7 @@ def _sized(
     residual = projection.data - hosts.span @ (hosts.paths + hosts.higher_order)
     root, gradient = inverse_root(fit.hessian, np.zeros(len(fit.hessian))), shapes.pulls(residual)
     inward = hosts.span.conj().T
-    step, verdict = root.T @ (root @ gradient), errors
+    step, verdict, evidence, price = root.T @ (root @ gradient), errors, 0.0, 0.0
     if len(hosts.slopes):
         flat = hosts.slopes.reshape(len(hosts.slopes), -1)
         cross = shapes.through(partial(overlaps, hosts.slopes, hosts.span))
@@ -136,26 +132,14 @@ def _sized(
         )
         values = directions @ (pull * variance / (1 + variance * strengths))
         freedom = 0.5 * (variance * strengths / (1 + variance * strengths)).sum()
-        verdict = replace(
-            errors,
-            values=values.view(complex),
-            variance=variance,
-            freedom=freedom,
-            evidence=evidence,
-            price=price,
-        )
+        verdict = replace(errors, values=values.view(complex), variance=variance, freedom=freedom)
         residual = residual - hosts.span @ np.tensordot(values.view(complex), hosts.slopes, 1)
         step = step - follow @ values
     residual = residual - shapes.combined(step)
     energy = (abs(hosts.paths) ** 2).sum(0)
     excess = abs(np.vecdot(hosts.paths.T, (inward @ residual).T)) ** 2 / np.maximum(energy, 1e-300)
-    variance, evidence, price = _best_variance(energy / noise, excess / noise, 1.0, np.inf)
-    return replace(
-        verdict,
-        pair_variance=variance,
-        evidence=verdict.evidence + evidence,
-        price=verdict.price + price,
-    )
+    variance, gained, paid = _best_variance(energy / noise, excess / noise, 1.0, np.inf)
+    return replace(verdict, pair_variance=variance, evidence=evidence + gained, price=price + paid)
 
 
 def _best_variance(

@@ -160,11 +160,8 @@ class Effects:
         self, problem: Problem, projection: Projection, errors: Errors, noise: float
     ) -> None:
         hosts, variance = Hosts(problem, projection, errors), PHASE_SHARE * errors.pair_variance
-        self.errors, self.projection, self.data = (
-            errors,
-            projection,
-            projection.data - hosts.span @ hosts.higher_order,
-        )
+        self.errors, self.projection = errors, projection
+        self.data = projection.data - hosts.span @ hosts.higher_order
         self._span = hosts.span
         self._pairs = hosts.paths * np.sqrt(
             variance / (noise + variance * (abs(hosts.paths) ** 2).sum(0))

@@ -63,13 +63,7 @@ def best_parts(
         energy *= 1 if slow.shifts is None else slow.preference(omega[:, DOPPLER])
         order = np.argsort(-energy, kind="stable")
         best = order[np.unique(owner[order], return_index=True)[1]]
-        owner, omega, near, gains, far = (
-            owner[best],
-            omega[best],
-            near[best],
-            gains[best],
-            far[best],
-        )
+        owner, omega, near, gains, far = (each[best] for each in (owner, omega, near, gains, far))
     parts = (near.mT @ (gains @ far)).swapaxes(1, 2 if slow.first else 1)
     return owner, omega, dictionary.turned(parts.reshape(len(owner), 1, -1), omega)[:, 0]
 

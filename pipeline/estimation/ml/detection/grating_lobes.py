@@ -20,7 +20,6 @@ from ..ends import End, turning
 from ..refinement.levenberg_marquardt import Fit
 from ..scan import dominant, peaks, polished
 from .direction_search import best_paths
-from .splitting import NEAR
 
 MOST_RIVALS = 8  # of a path at one end
 SIBLING = 0.36  # rad of rms phase, a fifth of a cell: paths this near may be the pieces of one
@@ -106,6 +105,9 @@ def rivals_in(
             theirs, heard = end.frames(there)
             far = seen[which]
             if end.shifts is not None:
+                if other.strides.any() and rough > ROUGH[1]:  # a shift passes for a turn there
+                    back = dominant(theirs[:, 0].conj() @ ours[which].mT)
+                    there = polished(other, back, there, other.frames(there)[0], RIDGE)
                 far = other.frames(there)[0][:, 0].conj() @ ours[which]
             loss = energy[which] - row_energy(far @ theirs[:, 0].conj().mT).sum(1)
             kept = loss < (margin + rough * energy)[which]
@@ -117,7 +119,7 @@ def rivals_in(
         if not len(which):
             continue
         step, steps = there - omega[which], end.grid.steps
-        step[:, end.columns] = wrap(step[:, end.columns])
+        step[:, :DELAY] = wrap(step[:, :DELAY])
         places = (end.manifold.places(at[:, end.columns], steps) for at in (there, omega[which]))
         apart = row_energy(np.subtract(*places)) > 1
         if end.shifts is not None:
@@ -152,7 +154,7 @@ def better_lobes(
 
 def _out_of_nulls(problem: Problem, fit: Fit) -> Iterator[tuple[float, int, FloatArray]]:
     """Moves to a neighbour's direction. In a null, a path looks like that one's derivative."""
-    near = (problem.dictionary.distances(fit.omega, fit.omega, problem.band) < NEAR**2).all(2)
+    near = problem.dictionary.neighbours(fit.omega, problem.band)
     for end, vectors in zip(problem.dictionary.ends, fit.vectors, strict=False):
         gain = row_energy(vectors[: len(near)])
         for path, host in np.argwhere(near & (gain[:, None] < NULLED * gain)).tolist():

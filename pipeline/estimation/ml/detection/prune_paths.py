@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....dtypes import BoolArray, ComplexArray, FloatArray
+from ....dtypes import BoolArray, FloatArray
 from ..array_errors import diagnosis
 from ..array_errors.generalized_fit import without_errors
 from ..delay_projection import made_separable
@@ -92,7 +92,8 @@ def _weeded(solution: Solution, rules: Rules) -> Solution:
         if not hopeless.any() and fit.support.min() < HOPELESS**2 * need:
             # Of two that share one path, the weaker goes.
             weaker = np.where(fit.support < HOPELESS**2 * need, fit.energy, np.inf).argmin()
-            hopeless[weaker] = not _cancels(fit, int(weaker))
+            # A pair in which one undoes most of the other stands for a cluster, and stays.
+            hopeless[weaker] = fit.overlaps[weaker].real.min() >= -CANCELLED * fit.energy[weaker]
         # While paths are missing, polishing these is wasted: the next round moves them anyway.
         size = fit.data.size
         missing = fit.cost - solution.residual.floor * (size + 4 * np.sqrt(size))
@@ -101,17 +102,6 @@ def _weeded(solution: Solution, rules: Rules) -> Solution:
         omega, cost = fit.omega[~hopeless] if hopeless.any() else fit.omega, fit.cost
         solution = fitted(solution, omega, rules, BURST, faint=HOPELESS * need)
     return fitted(solution, solution.omega, rules)
-
-
-def _cancels(fit: Fit, path: int) -> bool:
-    """Whether another path undoes most of this one. Such a pair stands for a cluster."""
-    return bool(_overlaps(fit, path).real.min() < -CANCELLED * fit.energy[path])
-
-
-def _overlaps(fit: Fit, path: int) -> ComplexArray:
-    """The inner products of all paths with one."""
-    band = fit.vectors[2][: len(fit.omega)]
-    return (band @ band[path].conj()) * (fit.signatures @ fit.signatures[path].conj())
 
 
 def pruned_finely(solution: Solution, rules: Rules) -> Solution:
@@ -149,18 +139,14 @@ def on_better_lobes(solution: Solution, rules: Rules, *, thorough: bool = False)
     if solution.fit is None or solution.errors is not None or rules.effort.spent:
         return solution
     noise, start = _noise_bound(solution, rules), solution.omega
-    for path, step in better_lobes(solution.problem, solution.fit, noise, thorough=thorough)[
-        :MAX_JUMPS
-    ]:
+    moves = better_lobes(solution.problem, solution.fit, noise, thorough=thorough)
+    for path, step in moves[:MAX_JUMPS]:
         omega = solution.omega.copy()
         omega[path] = np.where(step == 0, omega[path], start[path] + step)
         trial = fitted(solution, omega, rules, rise=LOST_JUMP * noise)
         assert trial.fit and solution.fit
-        rise = (
-            cost_rise(solution, trial) / noise
-            + gain_penalty(trial.fit)
-            - gain_penalty(solution.fit)
-        )
+        rise = cost_rise(solution, trial) / noise
+        rise += gain_penalty(trial.fit) - gain_penalty(solution.fit)
         if rise < -JUMP_GAIN:
             solution = trial
     return solution
@@ -207,7 +193,7 @@ def _certain_support(fit: Fit) -> FloatArray:
 
 def _pair_of(fit: Fit, path: int) -> BoolArray:
     """A path, and its partner if it has just one: without either, a fit ends at the same place."""
-    alike = abs(_overlaps(fit, path)) > CANCELLED * np.sqrt(fit.energy * fit.energy[path])
+    alike = abs(fit.overlaps[path]) > CANCELLED * np.sqrt(fit.energy * fit.energy[path])
     return alike if alike.sum() == 2 else np.arange(len(alike)) == path
 
 
@@ -232,12 +218,8 @@ def _pruned(solution: Solution, noise: FloatArray | float, rules: Rules) -> Solu
         others = np.arange(len(need)) != weakest
         trial = solution
         if solution.errors is not None:  # its errors go with it, or they would stand in for it
-            trial = replace(
-                solution,
-                errors=replace(
-                    solution.errors, omega=fit.omega[others], gain=fit.gains[others].ravel()
-                ),
-            )
+            errors = replace(solution.errors, omega=fit.omega[others], gain=fit.gains[others])
+            trial = replace(solution, errors=errors)
         trial = fitted(trial, fit.omega[others], rules, rise=need[weakest])
         if not (rise := cost_rise(solution, trial)) >= need[weakest]:
             solution, need = trial, need[others]

@@ -19,9 +19,7 @@ from .direction_search import best_paths
 from .prune_paths import settle
 
 ROOM = 0.85  # of the smoothed matrix's largest possible rank
-RESOLVED = (
-    0.1  # of a typical path's energy that is its own; imitations of dense multipath have less
-)
+RESOLVED = 0.1  # of a typical path's energy is its own; imitations of dense multipath have less
 CLEAR = 10.0  # ratio of eigenvalues at the edge of a signal subspace; dense multipath has no edge
 
 

@@ -10,11 +10,11 @@ from ....dtypes import BoolArray, ComplexArray, FloatArray
 from ....numerics.cholesky import invert
 from ....sounder.parameters import DELAY, FREQUENCIES
 from ..delay_projection import Problem
+from ..dictionary import CELL
 from ..refinement.levenberg_marquardt import Fit
 from ..refinement.shapes import shapes_at
 from ..state import Solution
 
-NEAR = 1.8  # rad of rms phase: one resolution cell
 SHIFTED = 0.6  # rad of rms phase: paths from like directions seldom differ so in Doppler
 APART = 0.7  # of its energy: a path with more support stands by itself
 CLUSTER = 3  # paths within a cell of one
@@ -28,10 +28,10 @@ FLOOR = 0.02  # of a lone path's Hessian: keeps the halves near along a paramete
 def look_alikes(problem: Problem, first: FloatArray, second: FloatArray) -> BoolArray:
     """Which of the paths `first` look like leftovers of which of `second`, (first, second)."""
     hessian = problem.dictionary.lone_hessian(problem.band)
-    square = problem.dictionary.distances(first, second, problem.band).transpose(2, 0, 1) / NEAR**2
+    square = problem.dictionary.distances(first, second, problem.band).transpose(2, 0, 1) / CELL**2
     tx, rx, doppler = square[0] + square[1], square[2] + square[3], square[FREQUENCIES:].sum(0)
     shared = (tx < 1) & hessian[:2].any() | (rx < 1) & hessian[2:DELAY].any()
-    return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > (SHIFTED / NEAR) ** 2))
+    return (square[DELAY] < 1) & shared & ((tx > 1) | (rx > 1) | (doppler > (SHIFTED / CELL) ** 2))
 
 
 def with_splits(solution: Solution, new: FloatArray, energy: FloatArray) -> FloatArray | None:
@@ -63,10 +63,8 @@ def with_cluster_split(solution: Solution) -> FloatArray | None:
     fit, problem = solution.fit, solution.problem
     if fit is None or solution.errors is not None:
         return None
-    near = (problem.dictionary.distances(fit.omega, fit.omega, problem.band) < NEAR**2).all(2)
-    band = fit.vectors[2][: len(near)]
-    overlaps = ((band.conj() @ band.T) * (fit.signatures.conj() @ fit.signatures.T)).real
-    excess = fit.energy / np.vecdot(near @ overlaps, near) * (near.sum(1) >= CLUSTER)
+    near = problem.dictionary.neighbours(fit.omega, problem.band)
+    excess = fit.energy / np.vecdot(near @ fit.overlaps.real, near) * (near.sum(1) >= CLUSTER)
     if excess.max() < CANCELLING:
         return None
     path = int(excess.argmax())

@@ -156,15 +156,9 @@ def along_beams(
     if len(residual.level) <= 2 * len(NEIGHBOURS) or not len(raised):
         return level
     rows = (bins[raised, None] + NEIGHBOURS) % len(residual.level)
-    probes = (
-        beams[raised] / np.sqrt(row_energy(beams[raised]) * problem.band.used * np.log(2))[:, None]
-    )
-    seen = (
-        abs(residual.spectrum[rows] @ probes.conj().astype(residual.spectrum.dtype)[..., None])[
-            ..., 0
-        ]
-        ** 2
-    )
+    probes = beams[raised].conj() / np.sqrt(row_energy(beams[raised]))[:, None]
+    seen = abs(residual.spectrum[rows] @ probes.astype(residual.spectrum.dtype)[..., None]) ** 2
+    seen = seen[..., 0] / (problem.band.used * np.log(2))
     sides = np.sort(np.reshape([seen / residual.level[rows], seen], (2, len(rows), 2, -1)))
     relative, absolute = sides[..., len(NEIGHBOURS) // 4 - 1 :][..., :2].mean(3)  # the medians
     ratio = np.maximum(relative.mean(1), relative.max(1) / 1.2)

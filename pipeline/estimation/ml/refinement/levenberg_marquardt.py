@@ -90,6 +90,12 @@ class Fit:
         return signatures(self.dictionary, self.omega, self.vectors, self.gain)
 
     @cached_property
+    def overlaps(self) -> ComplexArray:
+        """The paths' inner products, (path, path)."""
+        band = self.vectors[2][: len(self.omega)]
+        return (band.conj() @ band.T) * (self.signatures.conj() @ self.signatures.T)
+
+    @cached_property
     def residual(self) -> ComplexArray:
         """In the projection, (basis, beam pair)."""
         return self.data - self.vectors[2][: len(self.omega)].T @ self.signatures
