@@ -3,12 +3,12 @@
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from ..dtypes import ComplexArray, FloatArray
-from ..numerics.small_matrices import fft_by_bin, row_energy
 from ..paths.table import EARLY_CELLS, early_margin
 from ..sounder.sounder import Sounder
-from .screening import Prepared
+from .screening import Prepared, column_power
 
 SHOWN_DELAYS = 512
 MIXTURES = 16  # of the beam pairs are transformed, which shows their mean power to 1 dB
@@ -25,9 +25,8 @@ def delay_profile(prepared: Prepared, sounder: Sounder) -> FloatArray:
     grid, weight = np.zeros((len(phases), size), np.complex64), window[prepared.usable]
     mixed = phases[:, None] @ rows.reshape(*phases.shape, -1)
     grid[:, sounder.subcarrier_index] = mixed[:, 0] * window
-    return row_energy(fft_by_bin(grid)) * np.float64(
-        prepared.scale**2 / len(rows) / float(weight @ weight)
-    )
+    power = column_power(fft.fft(grid, overwrite_x=True))
+    return power * (prepared.scale**2 / len(rows) / float(weight @ weight))
 
 
 @lru_cache(maxsize=4)

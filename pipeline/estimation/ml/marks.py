@@ -34,12 +34,12 @@ def fit_marks(
 ) -> tuple[IntArray, FloatArray]:
     """Each path's flags and `Forecast.doubts`. Those and unknown directions widen `covariance`."""
     dictionary, blocks = problem.dictionary, _own_blocks(covariance, len(fit.omega))
-    plain, fresh = blocks.copy(), problem.fresh(fit.omega)
-    rivals = rivals_of(problem, fit)
+    plain, fresh, rivals = blocks.copy(), problem.fresh(fit.omega), rivals_of(problem, fit)
     flags = _marks(dictionary, fit.omega, fit.vectors, fit.energy, covariance, rivals)
     if np.count_nonzero(fresh) > 1:
         flags[_as_pieces(problem, fit, covariance, fresh)] |= ANGLE
-    doubts = (blocks - plain) * (flags & ANGLE > 0)[:, None, None]
+    doubts = blocks - plain
+    doubts[flags & ANGLE == 0] = 0
     if problem.forecast is not None and np.count_nonzero(problem.forecast.doubts):
         # A path that is followed stays on its lobe, which is as doubtful as it was.
         doubts[~fresh] = problem.forecast.doubts[problem.expected(fit.omega)[~fresh]]

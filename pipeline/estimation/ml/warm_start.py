@@ -23,7 +23,7 @@ from .noise.residual_profile import assumed_residual
 from .noise.whitening import recoloured, reweighted
 from .refinement.levenberg_marquardt import Fit
 from .refinement.shapes import gain_atoms
-from .state import Rules, Solution, fitted
+from .state import Rules, Solution
 
 SETTLED = 0.15  # cells: a delay with a wider standard deviation is part of an unresolved cluster
 SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follows a path
@@ -33,7 +33,6 @@ SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay
 REVISED = 8 * SEARCHED  # and one in so many as closely as if its paths were new
 SURPRISE = 3.0  # deviations by which the energy that the paths leave may differ from the noise's
 LOUD = 0.01  # probability that noise at any path's delay asks for the residual at all delays
-PENDING = 60.0  # `Descent.pending` where that residual is not needed
 ROUNDING = 3e-4  # of the power: what is left is a difference of energies, in single precision
 # Standard deviations in rad of rms phase a snapshot: of a new path's angles and of its delay, which
 # move a twentieth and up to half a cell on a drive, and of a change of pace.
@@ -92,20 +91,16 @@ def warm_start(
     trusted = forecast.cleared | (not due) if followed else None
     problem = problem.amended(forecast=forecast, trusted=trusted)
     empty = Solution(problem, assumed_residual(problem, noise))
-    hasty = rules if due else changed(rules, pending=PENDING * (rules.pending > 1))
-    solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], hasty)
+    solution = begun(empty, forecast.omega[forecast.resolved][: rules.most], rules)
     signal = rules.samples * (problem.power - noise * (1 + 5 / rules.samples**0.5))
     if solution.fit is None or solution.explained < KEPT * min(signal, forecast.energy / scale**2):
         return None
     solution = thinned(solution, rules)
     if not due and (same := _as_expected(solution, forecast, scale, rules)):
         return same
-    if solution.fit and solution.fit.pending > rules.pending * noise:
-        solution = fitted(solution, solution.omega, rules)
-    solution = confirmed(solution, rules)
-    residual = solution.residual
-    if solution.fit is None:
+    if (solution := confirmed(solution, rules)).fit is None:
         return None
+    residual = solution.residual
     # In a small snapshot another scene's paths fit too, as a crowd that imitates dense multipath.
     if rules.samples < SMALL_SNAPSHOT and not (as_before(solution, noise, rules) and residual.flat):
         return None

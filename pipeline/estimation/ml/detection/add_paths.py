@@ -134,23 +134,25 @@ def with_candidates(
     known = solution.omega
     if not len(new := found.omega[: min(rules.most - len(known), most)]):
         return solution, False
-    split = (
-        None
-        if rules.ghosts or _slight(solution, found, rules)
-        else with_splits(solution, new, found.energy[: len(new)])
-    )
-    return _with_more(solution, [split, np.vstack([known, new])], rules)
+    faint, split = _faint(found, rules), None
+    if not (rules.ghosts or (faint and solution.followed)):
+        split = with_splits(solution, new, found.energy[: len(new)])
+    return _with_more(solution, [split, np.vstack([known, new])], rules, faint=faint)
 
 
 def _with_more(
-    solution: Solution, starts: list[FloatArray | None], rules: Rules
+    solution: Solution, starts: list[FloatArray | None], rules: Rules, *, faint: bool
 ) -> tuple[Solution, bool]:
-    """Fit and prune from each of the `starts`, until one gains anything; and whether one did."""
+    """Fit and prune from each of the `starts`, until one gains anything; and whether one did.
+
+    Args:
+        faint: Whether the new paths are, so that their lobes can wait for the last look.
+    """
     before, known = solution, solution.omega
     for start in (start for start in starts if start is not None):
         if _in_vain(before, trial := begun(before, start, rules), rules):
             continue
-        solution = confirmed(thinned(trial, rules), rules)
+        solution = confirmed(thinned(trial, rules, new=not faint), rules)
         if len(solution.omega) > len(known) or gained(before, solution) > rules.threshold:
             return solution, True
     return solution, False
@@ -172,7 +174,7 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
         return restart(solution, even, rules), True
     # Look-alikes gather round a path that sits on a wrong lobe.
     followed = solution.followed
-    slight = _slight(solution, found, rules)
+    slight = followed and _faint(found, rules)
     if not slight and look_alikes(problem, found.omega, known).any():
         moved = rearranged(solution, rules)
         solution, advanced = _settled_if_moved(solution, moved, rules)
@@ -180,7 +182,7 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
             return solution, True
     solution, advanced = with_candidates(solution, found, max(NEW_PATHS, len(known) // 2), rules)
     if not advanced:
-        solution, advanced = _with_more(solution, [with_cluster_split(solution)], rules)
+        solution, advanced = _with_more(solution, [with_cluster_split(solution)], rules, faint=True)
     if advanced:  # on a drive, faint paths or one new one account for all that has changed
         done = followed and len(solution.omega) <= len(known) + 1 and quiet(solution.residual)
         return changed(solution, complete=done or slight, followed=slight), True
@@ -195,9 +197,9 @@ def _advance(solution: Solution, rules: Rules) -> tuple[Solution, bool]:
     )
 
 
-def _slight(solution: Solution, found: Candidates, rules: Rules) -> bool:
-    """Whether the paths are `followed`, and all that is new is too faint to have misled them."""
-    return solution.followed and not (found.energy > SLIGHT * rules.threshold * found.level).any()
+def _faint(found: Candidates, rules: Rules) -> bool:
+    """Whether all that is new is too faint to have misled the known paths, or to gather pieces."""
+    return not (found.energy > SLIGHT * rules.threshold * found.level).any()
 
 
 def _settled_if_moved(solution: Solution, moved: Solution, rules: Rules) -> tuple[Solution, bool]:

@@ -63,7 +63,7 @@ class Rivals:
 @lru_cache(maxsize=1)  # the last look of the search also serves the marks
 def rivals_of(problem: Problem, fit: Fit) -> list[Rivals]:
     """`rivals_in` what each path of a fit would leave behind, unless it is `trusted`."""
-    dictionary, paths = problem.dictionary, np.flatnonzero(problem.fresh(fit.omega))
+    dictionary, paths = problem.dictionary, problem.fresh(fit.omega).nonzero()[0]
     if not len(paths):
         return []
     band, energy = fit.vectors[2][paths], fit.energy[paths]

@@ -61,7 +61,7 @@ def with_cluster_split(solution: Solution) -> FloatArray | None:
     Such large gains stand in for a further path, and leave nothing that looks like one.
     """
     fit, problem = solution.fit, solution.problem
-    if fit is None or solution.errors is not None:
+    if fit is None or solution.errors is not None or len(fit.omega) < CLUSTER:
         return None
     near = problem.dictionary.neighbours(fit.omega, problem.band)
     excess = fit.energy / np.vecdot(near @ fit.overlaps.real, near) * (near.sum(1) >= CLUSTER)

@@ -285,9 +285,10 @@ class PathModel(Model[Fit]):
         step, promised, shrinking, curved = _step(
             _pinned(point), gradient, *scales, damping, prior, noise / 2
         )
-        self.linear = promised < self.descent.pending * noise and curved < CURVED * noise
-        small = self.linear or not promised >= TOLERANCE * len(step) * noise
-        return step, promised, small and not shrinking
+        small = not promised >= TOLERANCE * len(step) * noise
+        sure = promised < self.descent.pending * noise and curved < CURVED * noise
+        self.linear = sure and not small
+        return step, promised, (small or sure) and not shrinking
 
     def futile(self, point: Fit, promised: float, steps: int) -> bool:
         if min(point.energy.tolist()) < self.descent.faint / (1 if steps > 1 else 2):
