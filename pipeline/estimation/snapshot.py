@@ -39,19 +39,7 @@ def estimate_paths(
     noise_variance: float | None = None,
     previous: PathEstimate | None = None,
 ) -> PathEstimate:
-    """Estimate the paths of one snapshot, with their joint covariance.
-
-    A snapshot that is unusable, or holds only noise, gives a status and no paths. The result
-    depends on nothing but the arguments.
-
-    Args:
-        snapshot: Channel estimates, of `sounder.shape`. A port that holds only zeros or NaN is
-            left out, and so is a subcarrier that is all zeros, and any single NaN.
-        sounder: The instrument that recorded it.
-        settings: The method and its options.
-        noise_variance: Per entry of `snapshot`, or None to estimate it.
-        previous: The estimate of the snapshot before. On a drive, "ml" is faster from there.
-    """
+    """As `beamtrack.pipeline.estimate_paths`, but no fault is mended and no squint is sought."""
     settings = settings or EstimationSettings()
     check_method(sounder, settings)
     prepared = prepare_snapshot(snapshot, sounder)

@@ -37,10 +37,8 @@ def with_rich_channel(solution: Solution, rules: Rules) -> Solution:
     omega = best_paths(problem.dictionary, footprints)[0]
     omega[:, DELAY] = delays
     rules = replace(rules)
-    rich = grow(settle(Solution(problem, solution.residual), omega, rules), rules)
-    if rich.fit is None or crowded(rich.problem, rich.fit, rich.residual.floor):
-        return solution
-    if np.median(rich.fit.support / rich.fit.energy) < RESOLVED:
+    rich = settle(Solution(problem, solution.residual), omega, rules)
+    if not (_resolved(rich) and _resolved(rich := grow(rich, rules))):
         return solution
 
     def cost(found: Solution) -> float:
@@ -50,6 +48,13 @@ def with_rich_channel(solution: Solution, rules: Rules) -> Solution:
     return (
         rich if len(rich.omega) > len(solution.omega) and cost(rich) < cost(solution) else solution
     )
+
+
+def _resolved(solution: Solution) -> bool:
+    """Whether it has paths, and these neither crowd at one delay nor lean on each other."""
+    if (fit := solution.fit) is None or crowded(solution.problem, fit, solution.residual.floor):
+        return False
+    return bool(np.median(fit.support / fit.energy) >= RESOLVED)
 
 
 def _smoothed_esprit(problem: Problem, most: int) -> FloatArray:

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
-from beamtrack.pipeline import synthesize_channel
+from beamtrack.pipeline import ElementArray, Sounder, synthesize_channel
 from beamtrack.pipeline.estimation.ml.delay_projection import pose_problem
 from beamtrack.pipeline.estimation.ml.detection.prune_paths import (
     on_better_lobes,
@@ -61,6 +62,28 @@ def test_a_wrong_lobe_that_neighbours_have_adjusted_to_is_left(trial):
     solution, rules = resting(trial, truth, [-0.65 - 0.7j, 0.45 + 0.4j, 0.2 - 0.65j], start)
     assert farthest(on_better_lobes(solution, rules), truth) > 1
     assert farthest(on_better_lobes(solution, rules, thorough=True), truth) < 0.25
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_doppler_alias_that_a_ring_reads_as_a_turn_is_left(trial, seed):
+    t, around = trial(seed, subcarriers=32), 2 * np.pi * np.arange(16) / 16
+    ring = ElementArray(0.0137 * np.c_[np.cos(around), np.sin(around), 0.3 * (-1) ** np.arange(16)])
+    sounder = Sounder(
+        tx=ElementArray(np.c_[np.zeros(64), np.indices((8, 8)).reshape(2, -1).T] * 0.00535,
+                        np.kron(*t.sounder.beams[:2])),
+        rx=ring, frequency=t.sounder.frequency, carrier_frequency=28e9,
+        port_time=1e-5 * np.arange(256).reshape(16, 16),
+    )  # fmt: skip
+    omega = np.array([[-0.43, np.arccos(1 / 8) + 0.03, 3.1, 1.5, -0.5]])  # in one row of the beams
+    channel = synthesize_channel(sounder, omega, np.ones(1), doppler=np.array([900.0]))
+    channel *= np.sqrt(2000) / np.linalg.norm(channel)
+    rows = (channel + t.normal(*channel.shape)).reshape(256, 32)
+    problem = pose_problem(dictionary_of(sounder), rows, np.ones(32))
+    rules = Rules(threshold=32.0, least=1e-14, most=10, samples=rows.size)
+    empty = Solution(problem, examine(problem, None, rules.least))
+    alias = fitted(empty, np.c_[omega, [900 - 1562]], rules).examined(rules)
+    assert alias.omega[0, 5] < -500
+    assert abs(on_better_lobes(alias, rules, thorough=True).omega[0, 5] - 900) < 100
 
 
 def test_a_doppler_alias_and_the_pieces_that_mend_it_are_joined(trial):

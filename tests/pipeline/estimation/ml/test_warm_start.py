@@ -5,6 +5,7 @@ import pytest
 
 from beamtrack.pipeline import estimate_paths, synthesize_channel
 from beamtrack.pipeline.estimation.ml import estimator
+from beamtrack.pipeline.estimation.ml.refinement import levenberg_marquardt
 from beamtrack.pipeline.geometry import wrap
 
 PACE = np.array([0.002, 0, -0.002, 0.001, -0.02])  # a third of a cell in delay
@@ -100,6 +101,40 @@ def test_a_path_that_appears_in_a_calm_scene_is_found_at_once_if_its_energy_show
     other *= np.sqrt(2000 * t.variance) / np.linalg.norm(other)
     assert last.forecast.age % 3  # not its turn for a search
     assert len(estimate_paths(t.clean + other + t.noise(), t.sounder, previous=last).gain) == 2
+
+
+def test_the_forecast_holds_when_a_much_stronger_path_appears(trial, monkeypatch):
+    t = trial(10, paths=2, snr=0)
+    *_, last = drive(t, 4)
+    monkeypatch.setattr(estimator, "examine", None)  # only a start without a forecast calls it
+    other = synthesize_channel(t.sounder, t.omega[:1] + np.r_[0.3, 0, 0.2, 0, -1], np.array([5.0]))
+    assert len(estimate_paths(t.clean + other + t.noise(), t.sounder, previous=last).gain) == 3
+
+
+@pytest.mark.parametrize("snapshots", [4, 5])
+def test_a_faint_path_beside_a_known_one_is_found_between_two_searches(trial, snapshots):
+    t = trial(11, paths=1, snr=0)
+    *_, last = drive(t, snapshots)
+    other = synthesize_channel(t.sounder, t.omega + np.array([0.9, 0, 0, -0.9, 0.02]), np.ones(1))
+    other *= np.sqrt(150 * t.variance) / np.linalg.norm(other)  # one deviation of the whole energy
+    assert len(estimate_paths(t.clean + other + t.noise(), t.sounder, previous=last).gain) == 2
+
+
+def test_an_unchecked_last_step_ends_where_a_whole_fit_does(trial, monkeypatch):
+    t, moved, ratios = trial(12, paths=3, snr=-18), [], []
+    *_, last = drive(t, 6)
+    for _ in range(20):
+        snapshot = t.clean + t.noise()
+        quick = estimate_paths(snapshot, t.sounder, previous=last)
+        with monkeypatch.context() as patch:
+            patch.setattr(estimator, "PENDING", 0.0)
+            patch.setattr(levenberg_marquardt, "TOLERANCE", 1e-5)
+            whole = estimate_paths(snapshot, t.sounder, previous=last)
+        change = np.c_[quick.omega - whole.omega, (quick.gain - whole.gain)[:, None].view(float)]
+        moved.append(change.ravel() @ np.linalg.solve(whole.covariance, change.ravel()))
+        ratios.append(np.sqrt(quick.covariance.diagonal() / whole.covariance.diagonal()))
+    assert 0 < np.mean(moved) < 3 * 2 * levenberg_marquardt.CURVED  # what three paths may miss
+    assert np.mean(ratios) == pytest.approx(1, abs=0.02) and np.std(ratios) < 0.05
 
 
 def test_the_forecast_follows_a_clock_that_jumps_in_every_snapshot(trial, monkeypatch):
