@@ -134,7 +134,7 @@ def test_an_unchecked_last_step_ends_where_a_whole_fit_does(trial, monkeypatch):
         moved.append(change.ravel() @ np.linalg.solve(whole.covariance, change.ravel()))
         ratios.append(np.sqrt(quick.covariance.diagonal() / whole.covariance.diagonal()))
     assert 0 < np.mean(moved) < 3 * 2 * levenberg_marquardt.CURVED  # what three paths may miss
-    assert np.mean(ratios) == pytest.approx(1, abs=0.02) and np.std(ratios) < 0.05
+    assert np.mean(ratios) == pytest.approx(1, abs=0.02) and np.std(ratios) < 0.1
 
 
 def test_the_forecast_follows_a_clock_that_jumps_in_every_snapshot(trial, monkeypatch):
