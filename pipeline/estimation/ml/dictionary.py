@@ -165,7 +165,7 @@ class Dictionary:
 
     def neighbours(self, omega: FloatArray, band: Band) -> BoolArray:
         """Which two of the paths lie within a `CELL` of each other in every parameter."""
-        return (self.distances(omega, omega, band) < CELL**2).all(2)
+        return self.distances(omega, omega, band).max(2) < CELL**2
 
     @cached_property
     def slow_and_fast(self) -> list[End]:

@@ -88,7 +88,7 @@ def restart(solution: Solution, problem: Problem, rules: Rules) -> Solution:
 
 
 def _grow_under_weights(solution: Solution, rules: Rules, wary: bool) -> Solution:
-    stages = []
+    stages: list[Solution] = []
     for _ in range(MAX_ROUNDS):
         problem, fit, residual = solution.problem, solution.fit, solution.residual
         if fit is not None:

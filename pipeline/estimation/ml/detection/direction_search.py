@@ -63,7 +63,8 @@ def best_parts(
         energy *= 1 if slow.shifts is None else slow.preference(omega[:, DOPPLER])
         order = np.argsort(-energy, kind="stable")
         best = order[np.unique(owner[order], return_index=True)[1]]
-        owner, omega, near, gains, far = (each[best] for each in (owner, omega, near, gains, far))
+        owner, omega = owner[best], omega[best]
+        near, gains, far = near[best], gains[best], far[best]
     parts = (near.mT @ (gains @ far)).swapaxes(1, 2 if slow.first else 1)
     return owner, omega, dictionary.turned(parts.reshape(len(owner), 1, -1), omega)[:, 0]
 

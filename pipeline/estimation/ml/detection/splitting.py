@@ -81,7 +81,7 @@ def without_look_alikes(problem: Problem, fit: Fit) -> FloatArray | None:
     alike, band = look_alikes(problem, fit.omega, fit.omega), fit.vectors[2][: len(fit.omega)]
     alike &= ((problem.expected(fit.omega) < 0) & (fit.support < APART * fit.energy))[:, None]
     best, most = None, REGROUPED
-    for host in np.flatnonzero(alike.any(0)):
+    for host in np.flatnonzero(alike.any(0)).tolist():
         pieces = alike[:, host] | (np.arange(len(alike)) == host)
         _, gain, left = halves_of(problem, fit, host, band[pieces].T @ fit.signatures[pieces])
         if gain > most * left:
