@@ -93,7 +93,7 @@ class SourceGains(Family):
 class SourceWeights(SourceGains):
     """Each beam's own error on each source: any change that an aperture of this size can make."""
 
-    fine = True
+    tier = 2
 
     @property
     def size(self) -> int:

@@ -92,8 +92,8 @@ def gain_steps(
     every = np.ones(len(values), bool)
     if choices:
         (logs, groups, scatter), sure = _likeliest(choices, fit, end, before, states)
-        # Any phases fall into loose groups, or into some with one port to spare.
-        sure &= groups.max() < 2 or (scatter < floor and groups.max() < len(groups) - 2)
+        # Any phases fall into several groups, unless those are tight and of many ports.
+        sure &= groups.max() < 2 or (scatter < floor and 2 * (groups.max() + 1) < len(groups))
         if abs(logs).max() > least:
             yield flaw(logs, chains | (groups > 0), groups, sure)
     off = np.sign(fitted).conj() * (values - fitted)

@@ -116,8 +116,8 @@ class ArrayLearner(Learner):
         self.families: list[Family] = []
         self._group, self._variance = np.zeros(0, int), np.zeros(0)
         self._posterior: Posterior | None = None
-        self.finer = [family for family in families if family.fine]
-        self.extend([family for family in families if not family.fine])
+        self.finer = list(families)
+        self.extend([family for family in families if not family.tier])
 
     def extend(self, families: Sequence[Family]) -> None:
         """Try more families, each with a prior for its real and one for its imaginary parts."""
@@ -127,7 +127,7 @@ class ArrayLearner(Learner):
             self._variance = np.r_[self._variance, variance, variance]
             self.values = np.r_[self.values, np.zeros(family.size)]
             self.families.append(family)
-        self.step = np.inf
+        self.step, self.finer = np.inf, [each for each in self.finer if each not in families]
 
     def update(self, folds: Sequence[Likelihood]) -> None:
         current, group = self.values.view(float), self._group
@@ -142,7 +142,7 @@ class ArrayLearner(Learner):
             if (simpler := Posterior(total, without**0.5).evidence) > evidence - EVIDENCE:
                 variance, evidence = without, simpler
         self.validation = self._validated(folds, variance)
-        fine = np.concatenate([np.full(2 * each.size, each.fine) for each in self.families])
+        fine = np.concatenate([np.full(2 * each.size, each.tier > 0) for each in self.families])
         if variance[fine].any():  # such freedom could fit a few places' multipath: it must predict
             coarse = self._validated(folds, variance * ~fine)
             if sum(coarse.predicted) > sum(self.validation.predicted):

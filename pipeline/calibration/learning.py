@@ -263,5 +263,5 @@ def _extend(learner: ArrayLearner, members: list[tuple[Lesson, int]]) -> bool:
     moving = not all(lesson.still for lesson, _ in members)
     if not (learner.finer and moving and _above_noise(members) and error < FINE_ERRORS):
         return False
-    learner.extend([learner.finer.pop(0)])
+    learner.extend([each for each in learner.finer if each.tier == learner.finer[0].tier])
     return True

@@ -26,11 +26,11 @@ class Family(ABC):
     """Errors of one kind, which share a prior variance.
 
     Attributes:
-        fine: Whether they are tried only where gains leave something.
+        tier: They are tried only where those of the lower tiers leave something.
     """
 
     name: str
-    fine = False
+    tier = 0
 
     @property
     @abstractmethod
@@ -69,6 +69,12 @@ class ElementGains(Family):
         return _with(sounder, "calibration", end, gain * _field(sounder, "calibration", end, 1))
 
 
+class CoupledGains(ElementGains):
+    """Those of elements that are ports too: only coupling, which comes after, tells them apart."""
+
+    tier = 1
+
+
 @dataclass(frozen=True, eq=False)
 class PortGains(Family):
     """Log gains of the listed ports."""
@@ -96,7 +102,7 @@ class Coupling(Family):
 
     name: str
     label: IntArray
-    fine = True
+    tier = 1
 
     @property
     def size(self) -> int:
@@ -108,7 +114,7 @@ class Coupling(Family):
         signal = signal * np.ravel(_field(sounder, "calibration", end, 1))
         into, out_of = np.nonzero(self.label >= 0)
         leaked = np.zeros((*signal.shape, self.size), complex)
-        leaked[:, :, into, self.label[into, out_of]] = signal[:, :, out_of]
+        np.add.at(leaked, (..., into, self.label[into, out_of]), signal[:, :, out_of])
         gain = sounder.live[end] * _field(sounder, "port_gain", end, 1)
         return gain[:, None] * (leaked if has_no_codebook(array) else array.matrix @ leaked)
 
@@ -152,17 +158,22 @@ def gain_families(array: ArrayManifold) -> list[Family]:
 
 
 def coupling_families(array: ArrayManifold) -> list[Family]:
-    """The coupling that may be there."""
-    apart = ~np.eye(array.elements, dtype=bool)
-    label = np.full(apart.shape, -1)
-    if array.elements <= FULL_COUPLING:
-        label[apart] = np.arange(apart.sum())
-    elif (places := element_places(array)) is not None and array.elements <= MOST_GAINS:
-        offsets = (places[:, None] - places)[apart].round(3) + 0.0
-        distinct, which = np.unique(offsets, axis=0, return_inverse=True)
+    """The coupling that may be there: as distances or displacements give it, then any."""
+    apart, places, labels = ~np.eye(array.elements, dtype=bool), element_places(array), []
+    if places is not None and array.elements <= MOST_GAINS:
+        offsets = (places[:, None] - places)[apart]
+        if array.elements <= FULL_COUPLING:
+            offsets = np.linalg.norm(offsets, axis=1, keepdims=True)
+        distinct, which = np.unique(offsets.round(3) + 0.0, axis=0, return_inverse=True)
         rank = np.linalg.norm(distinct, axis=1).argsort(kind="stable").argsort()[which.ravel()]
-        label[apart] = np.where(rank < DISPLACEMENTS, rank, -1)
-    return [Coupling("coupling", label)] if label.max() >= 0 else []
+        labels.append(np.where(rank < DISPLACEMENTS, rank, -1))
+    labels += [np.arange(apart.sum())] * (array.elements <= FULL_COUPLING)
+    tables = np.full((len(labels), *apart.shape), -1)
+    tables[:, apart] = np.reshape(labels, (len(labels), apart.sum()))
+    families: list[Family] = [Coupling("coupling", table) for table in tables if table.max() >= 0]
+    if len(families) > 1 and has_no_codebook(array):
+        families.append(CoupledGains("element gains", np.eye(array.elements)))
+    return families
 
 
 def joint_jacobian(
