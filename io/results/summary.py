@@ -54,7 +54,7 @@ FAULT_WARNINGS = {
         "many subcarriers hold only noise, as guard bands or those between the teeth of a comb do, "
         "and were left out. If that is not meant, check which subcarriers are sounded"
     ),
-    Fault.DROPPED_PORTS: "{dropped} had no signal, and went unused. Check the connections",
+    Fault.DROPPED_PORTS: "{dropped} had no signal that fits, and went unused. Check the cables",
     Fault.PORT_STEP: (
         "the gains or delays of {stepped} had stepped, and were put right. They change during a "
         "campaign under gain control or when a radio restarts: fix the gain, and lock the chains"

@@ -121,27 +121,24 @@ def smoothing(loud: ComplexArray, trial: Trial) -> Proposals:
     """
     heard = loud.any(1).all(0) & (response(trial.sounder) != 0)
     index = trial.sounder.subcarrier_index
-    runs = np.split(np.flatnonzero(heard), np.flatnonzero(np.diff(index[heard]) > 1) + 1)
-    if (
-        trial.has(Fault.INTERPOLATED, Fault.FFT_ORDER, Fault.PHASE_STEP)
-        or (size := len(run := max(runs, key=len))) < 48
-    ):
+    stride = max(int(np.gcd.reduce(steps := np.diff(index[heard]))), 1)
+    run = max(np.split(np.flatnonzero(heard), np.flatnonzero(steps > stride) + 1), key=len)
+    if trial.has(Fault.FFT_ORDER, Fault.PHASE_STEP) or (size := len(run)) < 48:
         return
     rows = loud[..., run] / response(trial.sounder)[run]
     window = np.kaiser(size, 14)
-    power = (abs(np.fft.fft(rows.conj() * window)) ** 2).mean((0, 1)) / (window @ window)
+    power = np.median((abs(np.fft.fft(rows.conj() * window)) ** 2).mean(1), 0) / (window @ window)
     early = np.arange(-5 - size // 16, -5)  # beyond that window's main lobe
     level = min(np.median(power[early]), np.median(power[power.argmax() + early]))
     if not level > max(NOISELESS * power.max(), STOPPED * np.quantile(power, 0.1)):
         return
     period = round(level / np.minimum(power, level).mean())
-    left = (trial.data - trial.model)[..., run]  # that level may be of paths, and not of noise
-    if (
-        period > 1
-        and abs(np.vdot(left[..., 1:], left[..., :-1])) > SMOOTH * np.vdot(left, left).real
-    ):
+    left = window * (trial.data - trial.model)[..., run]  # that level may be of paths
+    alike = abs(np.vdot(left[..., 1:], left[..., :-1])) / np.vdot(left, left).real
+    if period > 1 and alike > SMOOTH:
+        place, period = index - index[run[0]], period * stride
         inside = (index >= index[heard][0] + period) & (index <= index[heard][-1] - period)
-        yield [Flaw(Fault.INTERPOLATED, (index % period != 0) | ~inside)]
+        yield [Flaw(Fault.INTERPOLATED, (place % period != 0) | ~inside | ~heard)]
 
 
 def truncation(trial: Trial) -> Proposals:

@@ -34,7 +34,8 @@ SLACK = 0.002  # of that span: the ghosts of one path pull at each other
 DISTINCT, FAR = 4.0, 0.1  # deviations, or spans: closer paths are unresolved, and not ghosts
 SYMMETRY = 5.0  # nats that one path's ghosts count for at most, since a scene can be symmetric
 SURE, DISTORTED = 6.0, 12.0  # nats that linear flaws need, and distortion, in a sound snapshot
-SUSPECT = 0.4  # the share of those that is enough where something else speaks for a flaw
+LIKELY = 2.5  # nats that are enough where such a flaw is known
+DISTORTING = Fault.CLIPPED | Fault.ROUNDED | Fault.TRUNCATED | Fault.GHOSTS
 FAINT = 0.05  # of the strongest path's energy: stronger paths are widened, and never left out
 PULL = 0.4  # of a resolution cell: how far a misfit of its own energy moves a path
 
@@ -74,16 +75,20 @@ class Coincidences:
         prior = np.exp(-np.maximum(abs(orders) @ RARER[hosts], 3 * RARER[0]))
         return later * (density * (self.span * UNRELATED)[seen]).prod(2) @ prior / prior.sum()
 
-    def without_ghosts(self, *, suspect: bool) -> PathEstimate:
+    def without_ghosts(self, known: int) -> PathEstimate:
         """If ghosts show, their energy sets a threshold for all paths, and widens those above it.
 
         The evidence is the log odds that half of the weaker paths are ghosts.
+
+        Args:
+            known: The `Fault` bits of the snapshot, of its sounder and of the snapshot before.
         """
-        found, sounder, needed = self.found, self.sounder, SUSPECT if suspect else 1
+        found, sounder = self.found, self.sounder
+        needed = LIKELY if known & DISTORTING else DISTORTED
         own, made = (np.log((1 + r[1:]) / 2) for r in (self.linear.sum((1, 2)), self.distortion()))
         by_host = np.bincount(self.linear[1:].sum(2).argmax(1), own.clip(0)).clip(max=SYMMETRY)
-        linear = by_host.sum() + own.clip(max=0).sum() > needed * SURE
-        products = 1 + np.flatnonzero((made > 0) & (made.sum() > needed * DISTORTED))
+        linear = by_host.sum() + own.clip(max=0).sum() > (LIKELY if known else SURE)
+        products = 1 + np.flatnonzero((made > 0) & (made.sum() > needed))
         if not (linear or len(products)):
             return found
         footprints = path_footprints(sounder, self.omega, found.gain, found.doppler)

@@ -6,12 +6,15 @@ from math import prod
 
 import numpy as np
 
+from ..geometry import wrap
 from ..numerics.gaussian import Likelihood
 from ..sounder.error_families import Family, coupling_families, gain_families
 from ..sounder.manifold import ArrayManifold
+from ..sounder.parameters import DELAY
 from ..sounder.sounder import Sounder
 from .aperture import aperture_families
 from .learners import ArrayLearner, BandLearner, Learner
+from .ports import ROOMY
 from .sample import BAND, UNEXPLAINED, Answer, Fitted, Question
 from .screening import Screening
 from .strong_paths import Doubt
@@ -65,9 +68,14 @@ class Lesson:
     @property
     def doubted(self) -> list[int]:
         """The ends whose errors are plain to see, but cannot be learned in full."""
-        ends = []
+        ends, delays = [], [each.omega[:, DELAY] for each in self.useful]
+        cell = 2 * np.pi / self.sounder.grid_size
+        near = [(abs(wrap(each[1:] - each[0])) < cell).any() for each in delays]
+        clustered = self.still and 2 * sum(near) > len(near)
         for end, learner in self.learners.items():
-            if end != BAND and self.typical("excess", end) >= UNEXPLAINED:
+            if end == BAND or (clustered and self.sounder.ports[end] <= ROOMY):
+                continue  # at few ports, the rest of one cluster looks like any error
+            if self.typical("excess", end) >= UNEXPLAINED:
                 shown = _shown([(self, end)]) * len(learner.members)
                 share = DRIFT if learner.values.any() else OWN_SHARE
                 ends += [end] * bool(learner.unshared >= share * shown)

@@ -13,7 +13,7 @@ from .flaws import Flaw
 from .gain_steps import Known, continuing, gain_steps
 from .normal_equations import misfit, worst_error
 from .strong_paths import PathFit
-from .trials import SIGNIFICANT, STEPPED, Proposals, Trial, image_step
+from .trials import FEWEST_PORTS, SIGNIFICANT, STEPPED, Proposals, Trial, image_step
 from .wavefronts import end_values, nearest_waves
 
 CHANCE = 5.0  # deviations by which a port's correlations may exceed those of noise
@@ -25,6 +25,8 @@ FINE = 32  # steps to a delay cell, in the search for the ports' delays
 LEAST_SKEW = 0.02  # cells beyond the aperture's own delay; less makes ghosts under -30 dB
 CLEAR_SKEW = 0.15  # cells that one snapshot can tell from the fading of close paths
 STANDS_OUT = 0.25  # of the residual above the noise: what one port must hold
+STRAY = 0.3  # the same, for it to be left out
+UNNAMED = 5.0  # unknowns that this is priced as: more than the pieces of one cluster save
 MISSED = 0.25  # of the energy that the paths promise a port: a live one errs by less
 GROSS = 0.45  # of a port's value, left by a plane wave; errors of 20 % seldom leave more
 LARGEST_IMAGE = 0.3  # of the amplitude: radios suppress their image by 20 dB or more
@@ -75,6 +77,15 @@ def noisy_ports(trial: Trial, end: int) -> Proposals:
         missing = promised * (quiet & hole & (promised > SIGNIFICANT))
         if missing.any():
             yield [Flaw(Fault.NOISY_PORTS, missing == missing.max(), end)]
+
+
+def stray_ports(trial: Trial) -> Proposals:
+    """The last resort: leave out a port that holds much of the misfit, whatever its flaw is."""
+    for end in (0, 1):
+        if trial.sounder.live[end].sum() >= FEWEST_PORTS and trial.worst(end) and not trial.flaws:
+            left = _in_ports(trial, end)[1]
+            for level in left[left > STRAY * left.sum()]:
+                yield [Flaw(Fault.BLANK_PORTS, left == level, end, UNNAMED)]
 
 
 def _unrelated(trial: Trial, end: int) -> BoolArray:
@@ -135,7 +146,7 @@ def _delays(trial: Trial, end: int) -> Flaw | None:
     else:
         promised, left, aside = _in_ports(trial, end)  # a late beam leaves a slope, or a hole
         worst = left.argmax()
-        hole = left[worst] > MISSED * min(promised[worst], promised.sum() / ROOMY) > 0
+        hole = left[worst] > MISSED * promised[worst] > 0
         if not (hole or aside.sum() > STANDS_OUT * left.sum()):
             return None
         if not left[worst] > max(STANDS_OUT * left.sum(), SIGNIFICANT):

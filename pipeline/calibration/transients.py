@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..dtypes import ComplexArray
+from ..dtypes import ComplexArray, FloatArray
 from ..errors import InputError
 from ..estimation.missing_entries import (
     DISTORTION,
@@ -26,26 +26,28 @@ from ..estimation.missing_entries import (
 from ..estimation.screening import Prepared, prepare_snapshot
 from ..estimation.snapshot import check_method, estimate_prepared
 from ..estimation.squint import shows_squint
+from ..geometry import wrap
 from ..paths.estimate import Fault, PathEstimate, PathFlag
 from ..records import changed
 from ..settings import EstimationSettings
 from ..sounder.channel_model import synthesize_channel
 from ..sounder.error_families import PortGains, has_chains
-from ..sounder.parameters import DELAY, END_COLUMNS
+from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
 from . import entries
 from .flaws import DEAD, LOST_POINTING, Flaw
 from .gain_steps import Known, State
 from .ghosts import Coincidences
 from .normal_equations import mistaken_for
-from .ports import ROOMY, late_ports, port_flaws
+from .ports import ROOMY, late_ports, port_flaws, stray_ports
 from .posterior import EVIDENCE
 from .strong_paths import squints
-from .trials import Trial, explained, path_price
+from .trials import FEWEST_PORTS, Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
 TURNOVER = 1.2  # the same for the number of paths; in a rich scene a few always come and go
 COMPANION = 3.0  # odds that a path is a ghost of the two strongest, from which ports are tried
+LEAP, STEADY = 1.0, 0.05  # rad of a ramp that is no motion; rad or cells that paths move besides
 PAIR = 2  # paths at one delay, as a ground bounce makes; more are seldom real
 # rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
 # a wrong ramp lasts, and must not average out along a track.
@@ -157,11 +159,14 @@ class Sequel:
         return self.mended or prepared
 
     def _with_lasting(self, found: PathEstimate) -> PathEstimate:
-        for end, pointing in enumerate(self.sounder.pointing_std):
-            if pointing >= LOST_POINTING:
-                found = _widened(found, Flaw(Fault.CROSSED, None, end, sure=False), self.sounder)
-        lasting = self.sounder.faults
-        return changed(found, faults=found.faults | lasting) if lasting else found
+        sounder = self.sounder
+        for end, pointing in enumerate(sounder.pointing_std):
+            if (shift := _ramp(found, self.previous, sounder, end)) is not None:
+                faults = found.faults | Fault.PORT_STEP | Fault.UNKNOWN_STEP
+                found = replace(found, omega=wrap(found.omega - shift), faults=int(faults))
+            if pointing >= LOST_POINTING or shift is not None:
+                found = _widened(found, Flaw(Fault.CROSSED, None, end, sure=False), sounder)
+        return changed(found, faults=found.faults | sounder.faults) if sounder.faults else found
 
     def _plain(self, prepared: Prepared, faults: int = 0) -> PathEstimate:
         arguments = self.sounder, self.settings, self.noise_variance, self.previous
@@ -196,8 +201,8 @@ class Sequel:
         found, self.mended = stepped or self._above_spurs(prepared, found) or found, own.mended
         if len(found.gain) < 2 or self.sounder.curved or settings.paths:
             return found
-        suspect = found.faults | self.sounder.faults or (before and before.faults & Fault.GHOSTS)
-        return Coincidences(found, self.sounder).without_ghosts(suspect=bool(suspect))
+        known = found.faults | self.sounder.faults | (before.faults if before else 0)
+        return Coincidences(found, self.sounder).without_ghosts(known)
 
     def _uncut(self, prepared: Prepared, found: PathEstimate) -> tuple[Self, PathEstimate] | None:
         """The estimator and the paths of taps that were cut from more, if that is likelier."""
@@ -267,6 +272,7 @@ class Sequel:
             parts = (each.astype(complex).view(float) for each in (model, data))
             data = np.where(prepared.clipped, *parts).view(complex)
         trial = explained(Trial(data.reshape(1, *sounder.ports, -1), sounder), proposers)
+        trial = explained(trial, [stray_ports] * bool(found.hardware_error > 0 or ghosts))
         if not trial.flaws:
             return None
         faults = found.faults | Fault.PORT_STEP * any(f.kind not in DEAD for f in trial.flaws)
@@ -299,6 +305,24 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
         late = len(flaw.places) / max(array.ports - len(flaw.places), 1)
         covariance[DELAY::size, DELAY::size] += late * covariance[DELAY, DELAY]
     return replace(estimate, covariance=covariance, flags=flags)
+
+
+def _ramp(
+    found: PathEstimate, before: PathEstimate | None, sounder: Sounder, end: int
+) -> FloatArray | None:
+    """The one leap of all paths' frequencies at an end, if their delays have stayed.
+
+    On up to three elements, a chain's step can be just such a ramp. A turn moves paths unequally.
+    """
+    few = sounder.ports[end] < FEWEST_PORTS and sounder.uniform and sounder.as_designed
+    if not (few and before and len(found.omega) == len(before.omega) > 1):
+        return None
+    now, then = (each.omega[np.argsort(each.omega[:, DELAY])] for each in (found, before))
+    steps, shift = np.nan_to_num(now - then), np.zeros(FREQUENCIES)
+    shift[END_COLUMNS[end]] = np.angle(np.exp(1j * steps[:, END_COLUMNS[end]]).sum(0))
+    scatter = abs(wrap(steps - shift)) * np.r_[[1] * DELAY, sounder.grid_size / (2 * np.pi)]
+    apart = np.nan_to_num(abs(wrap(now - now[0]))[:, END_COLUMNS[end]]).max() > LEAP
+    return shift if apart and abs(shift).max() > LEAP and scatter.max() < STEADY else None
 
 
 def _left(estimate: PathEstimate) -> float:

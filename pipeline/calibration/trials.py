@@ -20,7 +20,7 @@ from ..sounder.error_families import PortGains, has_chains
 from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..sounder.reading import Reading, mirrored
 from ..sounder.sounder import Sounder
-from .flaws import Flaw, hardware, lever, response
+from .flaws import DEAD, Flaw, hardware, lever, response
 from .normal_equations import ArraySums, EndResidual, band_equations, misfit, worst_error
 from .posterior import EVIDENCE
 from .strong_paths import GHOSTLESS, TRUSTING, Doubt, PathFit, strong_paths
@@ -62,8 +62,8 @@ class Trial:
     doubt: Doubt = GHOSTLESS
 
     def plus(self, *flaws: Flaw) -> "Trial":
-        """With more flaws. An end's gains or delays replace those that it had."""
-        new = [(flaw.kind, flaw.end) for flaw in flaws if flaw.kind in OF_PORTS]
+        """With more flaws. An end's gains or delays, and pilots, replace those that it had."""
+        new = [(f.kind, f.end) for f in flaws if f.kind in (*OF_PORTS, Fault.INTERPOLATED)]
         return self.with_flaws((*(f for f in self.flaws if (f.kind, f.end) not in new), *flaws))
 
     def with_flaws(self, flaws: tuple[Flaw, ...]) -> "Trial":
@@ -279,13 +279,14 @@ def explained(plain: Trial, proposers: Iterable[Proposer]) -> Trial:
                 break
             trials = [refined(best.plus(*flaws), PASSES[:2]) for flaws in proposed]
             odds = [trial.advantage(best).sum() for trial in trials]
-            if not max(odds) > 0:
+            if not max(odds) > 1:  # less is the same flaw again
                 break
             best = refined(trials[int(np.argmax(odds))], PASSES[2:])
-    for flaw in best.flaws[len(plain.flaws) :][::-1]:
-        without = plain.with_flaws(tuple(each for each in best.flaws if each is not flaw))
+    for flaw in [each for each in best.flaws[::-1] if each not in plain.flaws]:
+        others = (each for each in best.flaws if each is not flaw and each not in plain.flaws)
+        without = plain.with_flaws(plain.plus(*others).flaws)
         best = best if _borne_out(flaw, best, without) else without
-    return best if len(best.flaws) > len(plain.flaws) else plain
+    return best if set(best.flaws) - set(plain.flaws) else plain
 
 
 def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
@@ -295,11 +296,11 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     speak for it: a second path shares it, only noise is left, or no other values could be the true
     ones. Without a second path it must also save more than one ghost.
     """
-    if flaw.kind not in (*OF_PORTS, Fault.NOISY_PORTS, Fault.IQ_IMAGE, Fault.ROLL_OFF):
+    if flaw.kind not in (*OF_PORTS, *DEAD, Fault.IQ_IMAGE, Fault.ROLL_OFF):
         odds = ours.advantage(theirs)  # a bias is a path in most snapshots, or none
         return bool(odds.sum() > 0 and (flaw.kind != Fault.TRUNCATED or np.median(odds) > EVIDENCE))
     helped = HELPED if len(ours.recorded) > 1 and flaw.kind != Fault.CROSSED else MENDED
-    spatial = flaw.kind in (Fault.PORT_GAINS, Fault.CROSSED, Fault.NOISY_PORTS)
+    spatial = flaw.kind in (Fault.PORT_GAINS, Fault.CROSSED, *DEAD)
     if not ours.fits or (spatial and ours.error(flaw.end) > theirs.error(flaw.end) / helped):
         return False
     witnessed = 2 * sum(map(_witnessed, ours.fits)) > len(ours.fits)
@@ -308,7 +309,7 @@ def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
     ports = ours.fits[0].ports[flaw.end]
     speaking = witnessed + clean + (flaw.sure and (witnessed or ports >= FEWEST_PORTS))
     plain = clean or abs(flaw.values).max() > PLAIN.get(flaw.kind, 0)
-    if not plain or (flaw.kind in OF_PORTS and speaking < 2):
+    if not plain or speaking < 2 * (flaw.kind in OF_PORTS) + 3 * (flaw.kind == Fault.BLANK_PORTS):
         return False
     if ours.doubt != TRUSTING:
         ours, theirs = replace(ours, doubt=TRUSTING), replace(theirs, doubt=TRUSTING)

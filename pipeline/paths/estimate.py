@@ -37,7 +37,7 @@ class Fault(IntFlag):
 
     CLIPPED = 1  # values at the converter's limits counted only as bounds
     SILENT_SUBCARRIERS = 2  # those that hold only noise were left out
-    DROPPED_PORTS = 4  # those that hold zeros, NaN or only noise were left out
+    DROPPED_PORTS = 4  # those that hold zeros, NaN, noise or what fits no path were left out
     PORT_STEP = 8  # some ports' gains had stepped, and were put right
     UNKNOWN_STEP = 16  # other ports may have stepped instead, so the directions are wide
     NOISE_JUMP = 32  # the noise is far above that of the other snapshots

@@ -118,6 +118,21 @@ def test_errors_of_other_kinds(lab, kind):
     assert misfit(lab, actual, found.sounder)[0] < limit < misfit(lab, actual, declared)[0] - 3
 
 
+def test_a_coupled_ring_that_met_few_directions_keeps_its_elevation(lab):
+    turn = np.arange(16) * np.pi / 8
+    places = np.c_[0.65 * np.cos(turn), 0.65 * np.sin(turn), np.arange(16) % 2 / 2]
+    apart = np.linalg.norm(places[:, None] - places, axis=2) + np.eye(16)
+    ends = {"tx": ElementArray(), "rx": ElementArray(0.05765 * places)}
+    declared = replace(lab.uniform(subcarriers=64), beams=(), **ends)
+    coupling = np.eye(16) + (1 - np.eye(16)) * 0.03 * np.exp(-2j * np.pi * apart) / apart
+    actual = replace(declared, calibration_rx=lab.errors(16), coupling_rx=coupling)
+    start = np.array([[0, 0, 0, 1.4, -0.25], [0, 0, 1.2, 1.45, -0.6], [0, 0, -0.8, 1.8, -1.1]])
+    scenes = start + np.arange(32)[:, None, None] * [0, 0, 0.012, 0.002, 0]
+    found = lab.calibrate(lab.record(actual, scenes, 0.03), declared)
+    paths = estimate_paths(lab.record(actual, scenes[16:17], 0.01)[0], found.sounder)
+    assert abs(paths.omega[0, 3] - scenes[16, 0, 3]) < 3 * found.pointing[1] < 0.01
+
+
 def panel(gains, slants=()):
     zenith, azimuth = np.radians(np.arange(0, 181, 6)), np.radians(np.arange(-180, 180, 6))
     turn, tilt = (grid.ravel() for grid in np.meshgrid(azimuth, zenith))

@@ -148,7 +148,66 @@ LASTING = {
 
 @pytest.mark.parametrize("words", LASTING)
 def test_a_lasting_flaw_is_undone(lab, channel, words):
-    assert_right(run(lab, LASTING[words](channel)), words)
+    assert_right(results := run(lab, LASTING[words](channel)), words)
+    assert (results.faults >= Fault.BLANK_PORTS).all()
+
+
+def test_each_row_names_the_lasting_flaws_beside_its_own(lab, channel):
+    channel = channel + 0.05j * channel[..., ::-1].conj()
+    channel[SOME, 2] = 0
+    run(lab, channel)
+    assert faulty(lab, "iq_image") == list(range(COUNT)) and faulty(lab, "dropped_ports") == SOME
+
+
+UNMENDED = {
+    "compression": lambda c: c / np.sqrt(1 + 0.3 * abs(c) ** 2),
+    "a limit on the magnitude": lambda c: c * np.minimum(1, 1.2 / abs(c)),
+    "an echo": lambda c: c * (1 + 0.1 * np.cos(0.15 * np.arange(SIZE))),
+}
+
+
+@pytest.mark.parametrize("flaw", UNMENDED)
+def test_the_ghosts_of_an_unknown_flaw_are_left_out_and_widen_the_paths(lab, channel, flaw):
+    sound = run(lab, channel).delay_std.values.reshape(COUNT, 2)[SOME]
+    channel[SOME] = UNMENDED[flaw](channel[SOME])
+    results = run(lab, channel)
+    assert faulty(lab, "ghosts") == SOME and (results.path_count == 2).all()
+    delay, std = (results[name].values.reshape(COUNT, 2)[SOME] for name in ("delay", "delay_std"))
+    assert (abs(delay - DELAY) < 3 * std).all() and (5 * sound < std).all() and std.max() < 4e-9
+
+
+def test_an_even_row_of_paths_is_no_distortion(lab):
+    sounder = lab.uniform(rx=(8, 1))
+    omega = np.outer(np.arange(6), [0, 0, 0.7, 0, -0.2]) - [0, 0, 2, 0, 0.1]
+    found = estimate_paths(lab.record(sounder, [omega])[0], sounder)
+    assert (found.faults, len(found.gain)) == (0, 6)
+
+
+@pytest.mark.parametrize("order", [[3, 0, 1, 2], [1, 0, 3, 2]])
+def test_antennas_that_some_packets_permute_follow_the_packet_before(lab, channel, order):
+    channel[SOME] = channel[SOME][:, order]
+    assert_right(run(lab, channel), "(2 to 3, 7, 10), the gains or delays")
+
+
+def test_a_port_with_a_flaw_that_has_no_name_is_left_out(lab, channel):
+    channel[SOME, 2] = channel[SOME, 0]
+    assert_right(run(lab, channel), "antenna 2 had no signal that fits")
+    assert faulty(lab, "dropped_ports") == SOME
+
+
+def test_a_step_that_is_exactly_a_ramp_leaves_the_directions_unknown(lab, channel):
+    channel[SOME, 1] *= -1
+    results = run(lab, channel[:, :3])
+    assert faulty(lab, "unknown_step") == SOME
+    assert abs(results.aoa_u_y.values.reshape(COUNT, 2) - COSINE).max() < 0.01
+    assert ((results.aoa_u_y_std.values[::2] > 1) == np.isin(range(COUNT), SOME)).all()
+
+
+def test_a_step_in_clipped_values_makes_no_ghosts(lab, channel):
+    channel[3, 1] *= 1j
+    results = run(lab, in_parts(lambda part: part.clip(-1.1, 1.1), channel[:5]))
+    assert (results.path_count == 2).all() and faulty(lab, "port_step") == [3]
+    assert (abs(results.aoa_u_y - np.tile(COSINE, 5)) < 4 * results.aoa_u_y_std).all()
 
 
 def test_coarse_rounding_makes_no_paths(lab, channel):
