@@ -60,7 +60,8 @@ class Coincidences:
         # Related paths share some parameters exactly, so only the sharpest one counts.
         match = np.exp(-(apart @ KEPT.T) / (2 * (KEPT & seen).sum(1).clip(1)))
         match *= (peak[..., None, :] * KEPT).max(3) * (distinct @ ~KEPT.T)
-        self.linear = match * (np.tri(count, k=-1) / np.arange(count).clip(1)[:, None])[..., None]
+        prior = np.tri(count, k=-1) / np.arange(1, count + 1)  # stronger hosts have more ghosts
+        self.linear = match * (prior / prior.sum(1, keepdims=True).clip(1))[..., None]
 
     def distortion(self) -> FloatArray:
         """Each path's likelihood as one of the `PRODUCTS`, over that as a real path."""

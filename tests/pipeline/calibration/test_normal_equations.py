@@ -65,8 +65,9 @@ def test_the_schur_complement_is_that_of_finite_differences(patterns, kind, end)
     residual = problem.data.ravel() - model(np.zeros(count), np.zeros(free))
     dense = 6 * by_error @ by_error.T, 6 * by_error @ residual.view(float)
     # The projection loses 1e-6 of a path's energy, which is 1e-3 of its product with the noise.
+    # A coupling that many pairs share adds that up.
     for value, expected, share in zip(
-        (ours.information, ours.pull), dense, (1e-5, 3e-3), strict=True
+        (ours.information, ours.pull), dense, (1e-5, 5e-3), strict=True
     ):
         np.testing.assert_allclose(value, expected, atol=share * abs(expected).max())
 

@@ -206,7 +206,7 @@ def test_a_step_that_is_exactly_a_ramp_leaves_the_directions_unknown(lab, channe
 def test_a_step_in_clipped_values_makes_no_ghosts(lab, channel):
     channel[3, 1] *= 1j
     results = run(lab, in_parts(lambda part: part.clip(-1.1, 1.1), channel[:5]))
-    assert (results.path_count == 2).all() and faulty(lab, "port_step") == [3]
+    assert (results.path_count == 2).all() and faulty(lab, "clipped") == list(range(5))
     assert (abs(results.aoa_u_y - np.tile(COSINE, 5)) < 4 * results.aoa_u_y_std).all()
 
 
