@@ -97,7 +97,9 @@ class Coincidences:
         energy, (ghost, host, kind) = energy / energy[0], np.nonzero(linear & (self.linear > 1))
         steps = [GRID_PER_ELEMENT * end.grid.steps for end in dictionary_of(sounder).ends]
         pull = (PULL * np.r_[*steps, 2 * np.pi / sounder.grid_size]) ** 2
-        shares = (energy[ghost] / energy[host]).clip(max=1)[:, None] * ~KEPT[kind]
+        kept = energy > min(energy[np.union1d(ghost, products)].sum(), FAINT)
+        kept[products] = False
+        shares = (kept[host] * energy[ghost] / energy[host])[:, None] * ~KEPT[kind]
         # Of a strong ghost and its host, either may be the real one.
         lost = (self.step[ghost, host] ** 2 * ~KEPT[kind])[energy[ghost] > FAINT].max(0, initial=0)
         added = np.zeros((len(energy), sounder.layout.size))
@@ -110,6 +112,4 @@ class Coincidences:
             faults=int(found.faults | Fault.GHOSTS),
             forecast=None,
         )
-        kept = energy > min(energy[np.union1d(ghost, products)].sum(), FAINT)
-        kept[products] = False
         return widened.of_paths(np.flatnonzero(kept))

@@ -84,7 +84,8 @@ def stray_ports(trial: Trial) -> Proposals:
     for end in (0, 1):
         if trial.sounder.live[end].sum() >= FEWEST_PORTS and trial.worst(end) and not trial.flaws:
             left = _in_ports(trial, end)[1]
-            for level in left[left > STRAY * left.sum()]:
+            # Among few ports, the paths give way so far that any may be the one.
+            for level in left[left > STRAY * left.sum() * (len(left) > FEWEST_PORTS)]:
                 yield [Flaw(Fault.BLANK_PORTS, left == level, end, UNNAMED)]
 
 
