@@ -30,7 +30,7 @@ SAME_PATH = 1.2  # rad of rms phase, two thirds of a cell: as far as a fit follo
 # Of the energy that they had, or that stands out of the noise: paths with less are another scene's.
 KEPT = 0.64
 SEARCHED = 3  # one snapshot in so many is searched even if its residual's delay profile is quiet
-REVISED = 8 * SEARCHED  # and one in so many as closely as if its paths were new
+REVISED = 4 * SEARCHED  # and one in so many as closely as if its paths were new
 SURPRISE = 3.0  # deviations by which the energy that the paths leave may differ from the noise's
 LOUD = 0.01  # probability that noise at any path's delay asks for the residual at all delays
 ROUNDING = 3e-4  # of the power: what is left is a difference of energies, in single precision

@@ -13,7 +13,7 @@ STRONG_BINS = 24  # peaks of the delay profile that one round examines
 SCREENED_BINS = 32  # further peaks ranked by their largest rank-one part,
 WEAK_BINS = 3  # of which this many are searched; five in six paths of 18 dB are among them
 # On a drive such a peak must pass their median by this many times their spread under it.
-OUTLIER = 3.0
+OUTLIER = 1.5
 MANY_BEAMS = 1024  # from here a weak path shows better in its best beam than in their sum
 DEPTH = 10**-2.5  # a round leaves alone what is this far under its strongest candidate
 
