@@ -16,12 +16,11 @@ from .aperture import aperture_families
 from .learners import ArrayLearner, BandLearner, Learner
 from .ports import ROOMY
 from .sample import BAND, UNEXPLAINED, Answer, Fitted, Question
-from .screening import Screening
+from .screening import SLIGHT, Screening
 from .strong_paths import Doubt
 
 MOST_ROUNDS = 12
 FIRST_ROUNDS = 2  # on a part of the sample, while the errors are large
-SLIGHT = 0.01  # of a path's energy: such errors mislead no search, and one step nearly finds them
 SECTORS = (0.25, 0.05)  # `Question.sector` in the first rounds
 STRIDES, LARGE = (4, 2), 1 << 14  # `Question.stride` in those, from so many entries
 SETTLED = 25.0  # nats a snapshot; the next update would be a tenth of that, and within the noise
@@ -235,7 +234,7 @@ def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | N
         search=turn >= FIRST_ROUNDS,
         sector=SECTORS[turn] if turn < FIRST_ROUNDS and not lesson.still else 0.0,
         stride=strides[turn] if turn < FIRST_ROUNDS else 1,
-        fresh=(8, 8) if lesson.screening.error < SLIGHT else (6, 4),  # faint paths imitate those
+        fresh=(8, 8) if lesson.screening.error < SLIGHT else (6, 4),
         view=lesson.screening.view if lesson.still else None,
     )
     return question, lesson.fitted

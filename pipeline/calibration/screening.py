@@ -38,6 +38,7 @@ from .wavefronts import may_be_curved, phases_scrambled
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 LOUD_ENTRIES = 1 << 13  # of a snapshot, in its loudest port pairs; more would show nothing new
 GROSS = 0.02  # of a path's energy left at an end, from which its phases may mean nothing
+SLIGHT = 0.01  # of a path's energy: such errors mislead no search, and faint paths imitate them
 CROWDED = 5  # dimensions of an end's residual: in fewer, two more paths would fit any error
 CORRELATED = 3.5  # deviations; chance passes that once in 4,000 campaigns
 CLIPPED = 0.005  # of a snapshot's values, from which its ghosts are above -50 dB
@@ -202,7 +203,7 @@ def _conjugate(trial: Trial) -> list[Flaw]:
 def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
     """The two loudest snapshots clear a sounder, and it takes all to accuse it."""
     seen = {places[n]: fit for n, fit in trial.glances.items()}
-    if len(seen) < 2 or _error(first := [*seen.values()]) > STEPPED or any(_suspects(first)):
+    if len(seen) < 2 or _error(first := [*seen.values()]) > SLIGHT or any(_suspects(first)):
         others = replace(trial, recorded=trial.recorded[2:]).glances
         seen |= {places[2 + n]: fit for n, fit in others.items()}
         fits = list(seen.values())
@@ -246,6 +247,8 @@ def _suspects(fits: list[PathFit]) -> tuple[bool, bool, bool]:
     """As `Screening.suspect`."""
     band, votes = _share_response(fits), np.zeros(2)
     for fit in fits:
+        if 0 < (misfit(fit).error * misfit(fit).shown).max() < SLIGHT:
+            fit = fit.carried_on(Doubt(), (8, 8))  # in a rich scene a glance leaves as much
         if (wrong := misfit(fit).shown).any():
             # A path or two more may be all that it is, but two ghosts can take in a small error.
             few = misfit(fit).freedom[wrong].min() < CROWDED

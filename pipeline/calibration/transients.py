@@ -27,7 +27,7 @@ from ..estimation.screening import Prepared, prepare_snapshot
 from ..estimation.snapshot import check_method, estimate_prepared
 from ..estimation.squint import shows_squint
 from ..geometry import wrap
-from ..paths.estimate import Fault, PathEstimate, PathFlag
+from ..paths.estimate import INCOHERENT, Fault, PathEstimate, PathFlag
 from ..records import changed
 from ..settings import EstimationSettings
 from ..sounder.channel_model import synthesize_channel
@@ -278,6 +278,9 @@ class Sequel:
         faults = found.faults | Fault.PORT_STEP * any(f.kind not in DEAD for f in trial.flaws)
         faults |= Fault.UNKNOWN_STEP * (not all(flaw.sure for flaw in trial.flaws))
         mended = self._plain(prepare_snapshot(trial.data.reshape(data.shape), self.sounder), faults)
+        if mended.hardware_error > INCOHERENT:  # then the flaws were fitted to something else
+            self.mended = prepared
+            return None
         self.steps += trial.flaws
         mended = mended if prepared.clipped is None else as_measured(mended, data, prepared.clipped)
         for flaw in trial.flaws:
