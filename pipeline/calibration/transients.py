@@ -313,14 +313,14 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
 def _ramp(
     found: PathEstimate, before: PathEstimate | None, sounder: Sounder, end: int
 ) -> FloatArray | None:
-    """The one leap of all paths' frequencies at an end, if their delays have stayed.
+    """The one leap of the two strongest paths' frequencies at an end, if their delays have stayed.
 
     On up to three elements, a chain's step can be just such a ramp. A turn moves paths unequally.
     """
     few = sounder.ports[end] < FEWEST_PORTS and sounder.uniform and sounder.as_designed
-    if not (few and before and len(found.omega) == len(before.omega) > 1):
+    if not (few and before and min(len(found.omega), len(before.omega)) > 1):
         return None
-    now, then = (each.omega[np.argsort(each.omega[:, DELAY])] for each in (found, before))
+    now, then = (each.omega[np.argsort(each.omega[:2, DELAY])] for each in (found, before))
     steps, shift = np.nan_to_num(now - then), np.zeros(FREQUENCIES)
     shift[END_COLUMNS[end]] = np.angle(np.exp(1j * steps[:, END_COLUMNS[end]]).sum(0))
     scatter = abs(wrap(steps - shift)) * np.r_[[1] * DELAY, sounder.grid_size / (2 * np.pi)]

@@ -23,7 +23,7 @@ from ..sounder.sounder import Sounder
 from .flaws import DEAD, Flaw, hardware, lever, response
 from .normal_equations import ArraySums, EndResidual, band_equations, misfit, worst_error
 from .posterior import EVIDENCE
-from .strong_paths import GHOSTLESS, TRUSTING, Doubt, PathFit, strong_paths
+from .strong_paths import GHOSTLESS, SEARCHES, TRUSTING, Doubt, PathFit, strong_paths
 
 WITNESS = 0.03  # of the strongest path's energy: a weaker one may be the echo of a rough response
 # The ghosts that a flaw may still make in each pass of its fit, which leaves a third of its error.
@@ -31,6 +31,7 @@ PASSES = (Doubt(1, WITNESS), Doubt(0.1, WITNESS, 1), Doubt(0.03, 0.01, 1), Doubt
 UNKNOWN_PRICE = 10.0  # nats for a complex number that is known to a hundredth of its range
 CLUSTER = 40.0  # nats: more than one sharp path costs
 HELPED, MENDED = 3.0, 20.0  # how much a flaw of gains must lower the misfit: a lasting one, or not
+PROMISING = 0.6  # of that misfit, left after one step: of two like flaws, one leaves half
 STEPPED = 0.002  # of a path's energy: what a step of 1 dB in one port of four leaves
 GLANCE = (8, 4)  # new paths in each search
 CLEAN = 2.0  # residual over noise, under which the paths explain a snapshot
@@ -60,6 +61,7 @@ class Trial:
     declared: Sounder
     flaws: tuple[Flaw, ...] = ()
     doubt: Doubt = GHOSTLESS
+    searches: Sequence[int] = SEARCHES
 
     def plus(self, *flaws: Flaw) -> "Trial":
         """With more flaws. An end's gains or delays, and pilots, replace those that it had."""
@@ -106,7 +108,7 @@ class Trial:
 
     @cached_property
     def _fits(self) -> list[PathFit | None]:
-        return [strong_paths(each, self.sounder, self.doubt) for each in self.data]
+        return [strong_paths(each, self.sounder, self.doubt, self.searches) for each in self.data]
 
     @property
     def fits(self) -> list[PathFit]:
@@ -273,7 +275,7 @@ def explained(plain: Trial, proposers: Iterable[Proposer]) -> Trial:
     best = plain
     for propose in proposers:
         for _ in range(MOST_ROUNDS):
-            proposed = list(propose(best))
+            proposed = [flaws for flaws in propose(best) if _promising(best, flaws)]
             sure = any(all(flaw.sure for flaw in flaws) for flaws in proposed)
             if not (proposed and (sure or any(map(_witnessed, best.glances.values())))):
                 break
@@ -287,6 +289,16 @@ def explained(plain: Trial, proposers: Iterable[Proposer]) -> Trial:
         without = plain.with_flaws(plain.plus(*others).flaws)
         best = best if _borne_out(flaw, best, without) else without
     return best if set(best.flaws) - set(plain.flaws) else plain
+
+
+def _promising(trial: Trial, flaws: Sequence[Flaw]) -> bool:
+    """Whether flaws of ports lower the worst glance's misfit. A real neighbour's stays."""
+    end = flaws[0].end
+    if flaws[0].kind not in OF_PORTS or (worst := trial.worst(end)) is None:
+        return True
+    (place,) = (place for place, fit in trial.glances.items() if fit is worst)
+    lone = replace(trial.plus(*flaws), recorded=trial.recorded[[place]], searches=GLANCE)
+    return refined(lone, PASSES[:1]).error(end) < PROMISING * worst_error(worst)[end]
 
 
 def _borne_out(flaw: Flaw, ours: Trial, theirs: Trial) -> bool:
