@@ -82,7 +82,7 @@ class Coincidences:
         The evidence is the log odds that half of the weaker paths are ghosts.
 
         Args:
-            known: The `Fault` bits of the snapshot, of its sounder and of the snapshot before.
+            known: The `Fault` bits of the snapshot, of its sounder and of those before it.
         """
         found, sounder = self.found, self.sounder
         needed = LIKELY if known & DISTORTING else DISTORTED

@@ -118,9 +118,9 @@ def screen(
         if trial.flaws:  # all snapshots polish them, and none may contradict those of the ports
             before = replace(plain, recorded=sample)
             whole = refined(before.with_flaws(trial.flaws), PASSES[3:] * 3)
-            lasting = trial is plain or whole.advantage(before).min() > -CLUSTER
-            trial = trial.with_flaws(whole.flaws) if lasting else plain
-        steady = not _unsteady(trial)
+            steady = trial is plain or whole.advantage(before).min() > -CLUSTER
+            trial = trial.with_flaws(whole.flaws) if steady else plain
+        steady = steady and not _unsteady(trial)
         if steady and (bent := [n for n, fit in trial.glances.items() if may_be_curved(fit)]):
             curved = _with_wavefront(plain, bent[0])
             trial = trial if curved is plain else curved

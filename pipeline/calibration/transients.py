@@ -1,7 +1,8 @@
 """Estimate consecutive snapshots, each around the faults that it has by itself.
 
 A fault shows as more paths, more residual or larger hardware errors. So a snapshot that looks like
-the sound one before it is not examined, and a repair is kept only if it is the likelier model.
+the sound one before it is not examined, unless ports have stepped. A repair is kept only if it is
+the likelier model.
 """
 
 import logging
@@ -182,7 +183,7 @@ class Sequel:
         mendable = settings.calibrate and settings.method == "ml" and not self.sounder.incoherent
         if not mendable or prepared.status != "ok":
             return self._plain(prepared)
-        if before and before.faults == self.sounder.faults:
+        if before and before.faults == self.sounder.faults and not self.steps:
             found = self._plain(prepared)
             if _as_before(found, before):
                 return found
@@ -202,6 +203,7 @@ class Sequel:
         if len(found.gain) < 2 or self.sounder.curved or settings.paths:
             return found
         known = found.faults | self.sounder.faults | (before.faults if before else 0)
+        known |= Fault.PORT_STEP * bool(self.steps)
         return Coincidences(found, self.sounder).without_ghosts(known)
 
     def _uncut(self, prepared: Prepared, found: PathEstimate) -> tuple[Self, PathEstimate] | None:
