@@ -122,8 +122,7 @@ def aperture_families(array: ArrayManifold) -> list[Family]:
         np.zeros((1, 2)), _envelope(array, coordinates), _dipoles(values, coordinates)
     )
     fields = np.broadcast_to(sources.fields(coordinates), values.shape)
-    heard = np.vecdot(fields, fields, axis=1).real
-    scalar = np.vecdot(fields, values, axis=1) / np.maximum(heard, 1e-4)
+    scalar = np.vecdot(fields.mT, values.mT) / (abs(fields) ** 2).sum(1).clip(1e-4)
     if (found := _lattice(sources, coordinates, scalar)) is None:
         return []
     sources, weights = found

@@ -63,6 +63,13 @@ class Coincidences:
         prior = np.tri(count, k=-1) / np.arange(1, count + 1)  # stronger hosts have more ghosts
         self.linear = match * (prior / prior.sum(1, keepdims=True).clip(1))[..., None]
 
+    @property
+    def evidence(self) -> float:
+        """The log odds that half of the weaker paths are ghosts of linear flaws."""
+        own = np.log((1 + self.linear[1:].sum((1, 2))) / 2)
+        by_host = np.bincount(self.linear[1:].sum(2).argmax(1), own.clip(0))
+        return float(by_host.clip(max=SYMMETRY).sum() + own.clip(max=0).sum())
+
     def distortion(self) -> FloatArray:
         """Each path's likelihood as one of the `PRODUCTS`, over that as a real path."""
         count, seen = len(self.omega), self.sounder.observable
@@ -79,16 +86,13 @@ class Coincidences:
     def without_ghosts(self, known: int) -> PathEstimate:
         """If ghosts show, their energy sets a threshold for all paths, and widens those above it.
 
-        The evidence is the log odds that half of the weaker paths are ghosts.
-
         Args:
             known: The `Fault` bits of the snapshot, of its sounder and of those before it.
         """
         found, sounder = self.found, self.sounder
         needed = LIKELY if known & DISTORTING else DISTORTED
-        own, made = (np.log((1 + r[1:]) / 2) for r in (self.linear.sum((1, 2)), self.distortion()))
-        by_host = np.bincount(self.linear[1:].sum(2).argmax(1), own.clip(0)).clip(max=SYMMETRY)
-        linear = by_host.sum() + own.clip(max=0).sum() > (LIKELY if known else SURE)
+        linear = self.evidence > (LIKELY if known else SURE)
+        made = np.log((1 + self.distortion()[1:]) / 2)
         products = 1 + np.flatnonzero((made > 0) & (made.sum() > needed))
         if not (linear or len(products)):
             return found

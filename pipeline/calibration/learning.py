@@ -60,6 +60,11 @@ class Lesson:
         """The snapshots that have paths."""
         return [each for fold in self.fitted for each in fold if each is not None]
 
+    @property
+    def learned(self) -> list[int]:
+        """The parts whose errors the sample supports."""
+        return sorted(part for part, learner in self.learners.items() if learner.values.any())
+
     def typical(self, name: str, end: int) -> float:
         """The median of one of the snapshots' measures at an end."""
         return float(np.median([getattr(each, name)[end] for each in self.useful] or [0]))
@@ -89,10 +94,8 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
             share its errors.
         ask: Maps one round's questions over the sample.
     """
-    learners, slight = _learners(lessons, mobiles), False
+    learners = _learners(lessons, mobiles)
     for turn in range(MOST_ROUNDS):
-        if slight and turn < FIRST_ROUNDS:
-            continue
         if not (active := [learner for learner in learners if learner.active]):
             break
         _update(active, lessons, ask([_question(lesson, turn) for lesson in lessons]))
@@ -100,13 +103,12 @@ def learn_hardware(lessons: Sequence[Lesson], mobiles: Sequence[int], ask: Asker
         for learner in active:
             _review(learner, _members(learner, lessons), turn, hidden)
         for lesson in lessons:
-            lesson.sounder = _corrected(lesson)
+            lesson.sounder = lesson.screening.sounder
+            for part, learner in lesson.learners.items():
+                lesson.sounder = learner.applied(lesson.sounder, part)
         settled = all(_settled(learner, _members(learner, lessons)) for learner in active)
         if settled and turn >= FIRST_ROUNDS:
             break
-        banded = any(isinstance(each, BandLearner) and each.values.any() for each in active)
-        left = max(lesson.typical("error", end) for lesson in lessons for end in (0, 1))
-        slight = turn == 0 and hidden and left < SLIGHT and not banded
 
 
 def _update(
@@ -161,38 +163,28 @@ def _review(learner: Learner, members: list[tuple[Lesson, int]], turn: int, hidd
 
 def _drowned(band: Learner, lesson: Lesson) -> bool:
     """Whether the arrays' residual, which stays, is large enough to have made the band's errors."""
-    left = [lesson.typical("error", end) for end in (0, 1) if not _learned(lesson, end)]
+    left = [lesson.typical("error", end) for end in (0, 1) if end not in lesson.learned]
     return bool(np.mean(abs(band.values) ** 2) < DROWNED * max(left, default=0))
 
 
-def _learned(lesson: Lesson, part: int) -> bool:
-    return part in lesson.learners and bool(lesson.learners[part].values.any())
-
-
 def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner]:
-    groups: list[list[tuple[int, int]]] = []
+    stations: list[list[tuple[int, int]]] = []
+    moving: dict[tuple[int, ArrayManifold], list[tuple[int, int]]] = {}
     learners: list[Learner] = []
     for link, (lesson, mobile) in enumerate(zip(lessons, mobiles, strict=True)):
         if lesson.sounder.incoherent is not None or lesson.sounder.curved:
             continue
         if any(lesson.screening.suspect):  # an array's errors can hide the band's
             learners.append(BandLearner([(link, BAND)], lesson.sounder.subcarrier_index))
-        for group in groups:
-            other, end = group[0]
-            if end == mobiles[other] and _same(
-                lessons[other].sounder.ends[end], lesson.sounder.ends[mobile]
-            ):
-                group.append((link, mobile))
-                break
-        else:
-            groups.append([(link, mobile)])
-        groups.append([(link, 1 - mobile)])
+        array = _among(lesson.sounder.ends[mobile], (each for _, each in moving))
+        moving.setdefault((mobile, array), []).append((link, mobile))
+        stations.append([(link, 1 - mobile)])
     known: dict[ArrayManifold, list[Family]] = {}  # those of a pattern take long to find
-    for group in groups:
+    for group in (*moving.values(), *stations):
         # The sample shows far smaller errors than the screening, and few sounders err at one end.
         if any(any(lessons[link].screening.suspect[:BAND]) for link, _ in group):
             array = lessons[group[0][0]].screening.sounder.arrays[group[0][1]]
-            if (array := next((a for a in known if _same(a, array)), array)) not in known:
+            if (array := _among(array, known)) not in known:
                 kinds = gain_families, coupling_families, aperture_families
                 known[array] = [family for kind in kinds for family in kind(array)]
             learner = ArrayLearner(group, known[array])
@@ -203,19 +195,15 @@ def _learners(lessons: Sequence[Lesson], mobiles: Sequence[int]) -> list[Learner
     return learners
 
 
-def _same(one: ArrayManifold, other: ArrayManifold) -> bool:
-    """Whether two manifolds respond alike, as the same array in the same band does."""
-    probes = np.array([[0.3, 1.2], [-1.1, 1.9], [0.7, 1.6]])
-    ours, theirs = one.responses(probes)[0], other.responses(probes)[0]
-    alike = type(one) is type(other) and one.elements == other.elements
-    return alike and ours.shape == theirs.shape and np.allclose(ours, theirs, atol=1e-5)
-
-
-def _corrected(lesson: Lesson) -> Sounder:
-    sounder = lesson.screening.sounder
-    for part, learner in lesson.learners.items():
-        sounder = learner.applied(sounder, part)
-    return sounder
+def _among(array: ArrayManifold, others: Iterable[ArrayManifold]) -> ArrayManifold:
+    """The other one that responds alike, as the same array in the same band does; or itself."""
+    ours = array.responses(probes := np.array([[0.3, 1.2], [-1.1, 1.9], [0.7, 1.6]]))[0]
+    for other in others:
+        alike = type(array) is type(other) and array.elements == other.elements
+        theirs = other.responses(probes)[0]
+        if alike and ours.shape == theirs.shape and np.allclose(ours, theirs, atol=1e-5):
+            return other
+    return array
 
 
 def _question(lesson: Lesson, turn: int) -> tuple[Question, list[list[Fitted | None]]] | None:

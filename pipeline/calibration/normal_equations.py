@@ -214,8 +214,7 @@ def band_equations(fit: PathFit, paths: BoolArray | slice = slice(None)) -> Like
     every, spectra = fit.point.signatures, spectra_of(fit.problem, fit.omega)
     footprints = every[paths].conj()
     left = footprints.astype(data.dtype) @ data - footprints @ every.T @ spectra
-    pull = np.vecdot(spectra[paths], left, axis=0)[index]
-    energy = np.vecdot(spectra[paths], footprints @ every[paths].T @ spectra[paths], axis=0)
-    energy = energy.real[index]
-    level = max(fit.noise, float(np.sum(abs(pull) ** 2) / max(energy.sum(), 1e-300)))
-    return Likelihood(2 * energy / level, 2 * pull / level)
+    model = footprints @ every[paths].T @ spectra[paths]
+    pull, energy = (np.vecdot(spectra[paths].T, each.T)[index] for each in (left, model))
+    level = max(fit.noise, float(np.sum(abs(pull) ** 2) / max(energy.real.sum(), 1e-300)))
+    return Likelihood(2 * energy.real / level, 2 * pull / level)

@@ -133,13 +133,13 @@ def _incoherence(sounder: Sounder, still: bool) -> str:
     )
 
 
-def hardware_notes(lesson: Lesson, learned: Sequence[int], removed: float) -> list[Note]:
-    """One on the parts that were `learned` and on the errors that were left in, or none."""
+def hardware_notes(lesson: Lesson, removed: float) -> list[Note]:
+    """One on the parts that were learned and on the errors that were left in, or none."""
     parts = [
         f"the {SIDES[part]}'s {' and '.join(learner.supported)}"
         if isinstance(learner := lesson.learners[part], ArrayLearner)
         else "the frequency response"
-        for part in sorted(learned)
+        for part in lesson.learned
     ]
     sample, text = f"{len(lesson.useful)} snapshots from all over the campaign", ""
     if parts:
@@ -154,7 +154,7 @@ def hardware_notes(lesson: Lesson, learned: Sequence[int], removed: float) -> li
             "show from too few directions to be told from close paths, so they were left in. "
             "Record the source from more directions, or give a calibration."
         )
-    elif doubted[0] in learned:
+    elif doubted[0] in lesson.learned:
         trouble = (
             "also change during the campaign or with direction, and that part was left in. Run "
             "shorter parts with --snapshots, or measure the pattern anew."

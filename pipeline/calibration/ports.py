@@ -52,9 +52,8 @@ def port_flaws(
             yield from _exchange(trial, wrong, end, before)
             yield from gain_steps(trial, end, least, before, known)
         # A late port splits the paths, and at a few chains it leaves no other sign.
-        if wrong or (
-            trial.sounder.live[end].sum() < ROOMY and has_chains(trial.sounder.arrays[end])
-        ):
+        few = trial.sounder.live[end].sum() < ROOMY and has_chains(trial.sounder.arrays[end])
+        if wrong or few or len(trial.recorded) == 1:
             yield from late_ports(trial, end, before, known)
 
 

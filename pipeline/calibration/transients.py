@@ -257,7 +257,8 @@ class Sequel:
         ):
             before = None  # its directions may be wrong
         known = [*self.known, *Steps.of(self.steps[-2:]).states]
-        ghosts = Coincidences(found, sounder).linear[:, :2, :2].max() > COMPANION
+        alike = Coincidences(found, sounder)
+        ghosts = alike.linear[:, :2, :2].max() > COMPANION or alike.evidence > 0
         if found.hardware_error > 0 or ghosts:
             proposers = [partial(port_flaws, least=0, before=before, known=known)]
         else:  # late ports may pass for close paths, or for dense multipath
@@ -269,8 +270,8 @@ class Sequel:
             return None
         data = prepared.data * prepared.scale
         if prepared.clipped is not None:  # with their ghosts, the paths tell what was cut off
-            more = {"doppler": found.doppler, "squint": self.settings.squint}
-            model = synthesize_channel(sounder, np.nan_to_num(found.omega), found.gain, **more)
+            paths = sounder, np.nan_to_num(found.omega), found.gain
+            model = synthesize_channel(*paths, doppler=found.doppler, squint=self.settings.squint)
             parts = (each.astype(complex).view(float) for each in (model, data))
             data = np.where(prepared.clipped, *parts).view(complex)
         trial = explained(Trial(data.reshape(1, *sounder.ports, -1), sounder), proposers)

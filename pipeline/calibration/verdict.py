@@ -22,19 +22,15 @@ OFF_BORESIGHT = 0.5  # rad; a typical angle, at which a wrong spacing counts as 
 def verdict(lesson: Lesson, declared: Sounder, mobile: int) -> Calibration:
     """For a link whose `mobile` end (0 for the transmitter) moves."""
     found, sounder = lesson.screening, lesson.sounder
-    learned = [part for part, learner in lesson.learners.items() if learner.values.any()]
     error = max(lesson.typical("error", end) for end in (0, 1))
-    if found.scrambled and not ({0, 1} & set(learned) and error < GROSS):
-        sounder, learned = replace(found.sounder, incoherent="ports"), []
+    if found.scrambled and not ({0, 1} & {*lesson.learned} and error < GROSS):
+        sounder = replace(found.sounder, incoherent="ports")
         lesson = replace(lesson, learners={})
-    removed = (
-        float(np.clip(1 - error / found.error, 0, 1))
-        if {0, 1} & set(learned) and found.error
-        else np.nan
-    )
+    helped = {0, 1} & {*lesson.learned} and found.error
+    removed = float(np.clip(1 - error / found.error, 0, 1)) if helped else np.nan
     notes = [*fault_notes(lesson, sounder, declared)]
     if sounder.incoherent is None:
-        notes += hardware_notes(lesson, learned, removed)
+        notes += hardware_notes(lesson, removed)
     left = np.hypot(found.sounder.pointing_std, [_pointing(lesson, end) for end in (0, 1)]).tolist()
     return Calibration(
         sounder=sounder,

@@ -114,7 +114,8 @@ class Coupling(Family):
         signal = signal * np.ravel(_field(sounder, "calibration", end, 1))
         into, out_of = np.nonzero(self.label >= 0)
         leaked = np.zeros((*signal.shape, self.size), complex)
-        np.add.at(leaked, (..., into, self.label[into, out_of]), signal[:, :, out_of])
+        places: Any = (..., into, self.label[into, out_of])
+        np.add.at(leaked, places, signal[:, :, out_of])
         gain = sounder.live[end] * _field(sounder, "port_gain", end, 1)
         return gain[:, None] * (leaked if has_no_codebook(array) else array.matrix @ leaked)
 
