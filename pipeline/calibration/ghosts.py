@@ -21,6 +21,7 @@ from ..sounder.parameters import DELAY, FREQUENCIES
 from ..sounder.sounder import Sounder
 
 KEPT = np.array([[0, 0, 1, 1, 1], [1, 1, 0, 0, 1], [1, 1, 1, 1, 0]], bool)  # by the linear flaws
+BAND = 2  # the row of flaws over frequency
 # Products of the three strongest paths, to the fifth order, if I and Q are distorted alike; and a
 # bias. Of two third-order twins only the stronger counts: the other continues an even row of paths.
 ORDERS = [n for n in product(range(-5, 6), repeat=3) if sum(map(abs, n)) in (3, 5)]
@@ -30,10 +31,13 @@ RARER = np.array([0.5, 0.7, 1.2])  # log odds against each factor of those paths
 # cells. A fifth of them are its ground bounce or the like, and lie within a half of either.
 SPAN = 2.5
 UNRELATED = np.array([2.5] * DELAY + [8])  # times that span, far from a stronger path
+# A level line of antennas sees a ground bounce in its direct path's very direction. So a path that
+# comes later with over this share of the power is so many times likelier to be real.
+GRAZING, BOUNCE = 0.03, 50.0
 SLACK = 0.002  # of that span: the ghosts of one path pull at each other
 DISTINCT, FAR = 4.0, 0.1  # deviations, or spans: closer paths are unresolved, and not ghosts
-SYMMETRY = 5.0  # nats that one path's ghosts count for at most, since a scene can be symmetric
-SURE, DISTORTED = 6.0, 12.0  # nats that linear flaws need, and distortion, in a sound snapshot
+SURE = 5.0  # nats that linear flaws need. No one host's ghosts give more: a scene can be symmetric
+DISTORTED = 12.0  # nats that distortion needs
 LIKELY = 2.5  # nats that are enough where such a flaw is known
 DISTORTING = Fault.CLIPPED | Fault.ROUNDED | Fault.TRUNCATED | Fault.GHOSTS
 FAINT = 0.05  # of the strongest path's energy: stronger paths are widened, and never left out
@@ -60,6 +64,8 @@ class Coincidences:
         # Related paths share some parameters exactly, so only the sharpest one counts.
         match = np.exp(-(apart @ KEPT.T) / (2 * (KEPT & seen).sum(1).clip(1)))
         match *= (peak[..., None, :] * KEPT).max(3) * (distinct @ ~KEPT.T)
+        power = (abs(found.gain.reshape(count, -1)) ** 2).sum(1)
+        match[(self.step[..., DELAY] < 0) & (power[:, None] > GRAZING * power), BAND] /= BOUNCE
         prior = np.tri(count, k=-1) / np.arange(1, count + 1)  # stronger hosts have more ghosts
         self.linear = match * (prior / prior.sum(1, keepdims=True).clip(1))[..., None]
 
@@ -68,7 +74,7 @@ class Coincidences:
         """The log odds that half of the weaker paths are ghosts of linear flaws."""
         own = np.log((1 + self.linear[1:].sum((1, 2))) / 2)
         by_host = np.bincount(self.linear[1:].sum(2).argmax(1), own.clip(0))
-        return float(by_host.clip(max=SYMMETRY).sum() + own.clip(max=0).sum())
+        return float(by_host.clip(max=SURE).sum() + own.clip(max=0).sum())
 
     def distortion(self) -> FloatArray:
         """Each path's likelihood as one of the `PRODUCTS`, over that as a real path."""

@@ -179,7 +179,7 @@ def _cleaned(recorded: ComplexArray, sounder: Sounder) -> tuple[list[int], Compl
 def _distorted(snapshot: ComplexArray) -> bool:
     """Whether it is clipped, and not just in guard bins that are filled with the limits."""
     clipped = entries.clipped_parts(snapshot).reshape(-1, snapshot.shape[-1], 2)
-    return bool(np.count_nonzero(clipped[:, ~clipped.all((0, 2))]) > CLIPPED * clipped.size)
+    return bool(clipped.any() and clipped[:, ~clipped.all((0, 2))].sum() > CLIPPED * clipped.size)
 
 
 def _conjugate(trial: Trial) -> list[Flaw]:

@@ -183,6 +183,14 @@ def test_an_even_row_of_paths_is_no_distortion(lab):
     assert (found.faults, len(found.gain)) == (0, 6)
 
 
+def test_ground_bounces_that_a_line_sees_in_their_paths_direction_are_no_ghosts(lab):
+    sounder = lab.uniform(rx=(8, 1))
+    direct = np.array([[0, 0, 1.2, 0, -0.1], [0, 0, -0.9, 0, -0.4], [0, 0, 0.2, 0, -0.7]])
+    omega = np.stack([direct, direct - [0, 0, 0, 0, 0.03]], 1).reshape(6, 5)
+    found = estimate_paths(lab.record(sounder, [omega])[0], sounder)
+    assert (found.faults, len(found.gain)) == (0, 6)
+
+
 @pytest.mark.parametrize("order", [[3, 0, 1, 2], [1, 0, 3, 2]])
 def test_antennas_that_some_packets_permute_follow_the_packet_before(lab, channel, order):
     channel[SOME] = channel[SOME][:, order]
