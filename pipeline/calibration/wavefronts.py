@@ -86,7 +86,7 @@ def may_be_curved(fit: PathFit) -> bool:
         at = own.responses(fit.omega[0, own.columns] + NUDGE * np.eye(3, 2, -1))
         bends = (at[1:, 1:] - at[1:, :1])[[0, 1, 1], [0, 0, 1]] / NUDGE
         shapes = np.r_[at[:, 0], bends].reshape(-1, len(values)).T
-        left = np.mean(abs(values - shapes @ np.linalg.lstsq(shapes, values, 1e-3)[0]) ** 2)
+        left = np.mean(abs(values - shapes @ np.linalg.lstsq(shapes, values)[0]) ** 2)
         noise, error = fit.noise * len(values) / fit.energy[0], misfit(fit).error[end]
         if left - noise < error / 3 or error > SCRAMBLED / 2:
             return True

@@ -55,16 +55,20 @@ def with_wavefront(snapshot: ComplexArray, sounder: Sounder) -> Sounder:
     scene = searched(empty, PATHS) if sounder.wide else empty.grown(PATHS).grown(PATHS).pruned()
     if sounder.wide and sounder.incoherent is None and _loose(scene, empty):
         return replace(sounder, incoherent="ports")
+    noise = scene.profile.floor
+    scene = scene.fitted(*scene.point[:2]).pruned() if len(scene.point.paths) else scene
     if not len(scene.point.paths):
         return sounder
-    scene, noise = scene.fitted(*scene.point[:2]), scene.profile.floor
     waves = sounder.exact.waves
     for part in (Wavefront.SQUINTING, Wavefront.SPREADING):
         lesser = replace(scene.model.sounder, wavefront=waves & ~part)
         rival = scene.fitted(*scene.point[:2], sounder=lesser).pruned()
         spared = (len(scene.point.paths) - len(rival.point.paths)) * scene.threshold * noise
         gain = scene.point.cost - rival.point.cost + spared
-        if len(rival.point.paths) and gain > max(CONTRARY * noise, _misfit(rival, rival)):
+        if not (len(rival.point.paths) and gain > CONTRARY * noise):
+            continue
+        # A further path may have made up for that part, and then the two leave the same.
+        if spared or gain > _misfit(rival, rival):
             scene, waves = rival, waves & ~part
     curved = sounder if waves == sounder.waves else replace(sounder, wavefront=waves)
     if sounder.wide and curved.squints:

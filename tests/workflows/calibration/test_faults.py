@@ -188,7 +188,9 @@ def test_beams_that_share_no_phase_still_give_their_path(lab, anew, noise):
     assert len(paths.gain) == 1 and abs(paths.omega[0, 2] - omega[0, 2]) < 0.15
 
 
-@pytest.mark.parametrize(("rx", "wavelengths"), [((16, 1), 30), ((8, 8), 12), ((8, 1), 60)])
+@pytest.mark.parametrize(
+    ("rx", "wavelengths"), [((16, 1), 30), ((8, 8), 12), ((8, 1), 60), ((32, 32), 250)]
+)
 def test_the_near_field_is_not_blamed_on_the_hardware(lab, rx, wavelengths):
     sounder = lab.uniform(rx=rx, subcarriers=32)
     places = np.c_[np.zeros(np.prod(rx)), np.indices(rx).reshape(2, -1).T / 2]
