@@ -9,7 +9,7 @@ from ...dtypes import BoolArray, ComplexArray, FloatArray
 from ...paths.estimate import INCOHERENT, Forecast, PathEstimate
 from ...records import changed
 from ...settings import MAX_PATHS, EstimationSettings
-from ...sounder.parameters import DOPPLER, FREQUENCIES
+from ...sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ...sounder.sounder import Sounder
 from .array_errors.generalized_fit import self_hosted
 from .delay_projection import HALF_CELL, Problem, Projection, pose_problem, project
@@ -22,7 +22,7 @@ from .marks import fit_marks
 from .model_selection import best_explanation, incoherent
 from .noise.dense_multipath import decay_share
 from .noise.levels import SAMPLES
-from .noise.residual_profile import Residual, examine, path_excess
+from .noise.residual_profile import Residual, examine, onset_excess, path_excess
 from .noncoherent import estimate_incoherently
 from .refinement.levenberg_marquardt import Descent, refine
 from .state import Rules, Solution, fitted
@@ -152,7 +152,10 @@ def _finished(solution: Solution) -> tuple[FloatArray, ComplexArray, FloatArray]
     omega, gains, inverse = fit.finished()
     covariance = 0.5 * residual.floor * inverse
     if (excess := path_excess(problem, fit, residual)) is not None:
-        widening = np.sqrt(np.maximum(excess, 1)).repeat(problem.dictionary.layout.size)
+        # A delay is read from the response's slope, which an onset does not share.
+        others = np.arange(problem.dictionary.layout.size) != DELAY
+        onset = np.where(others, onset_excess(problem, fit, residual)[:, None], 1)
+        widening = np.sqrt(np.maximum(excess[:, None], onset)).ravel()
         covariance = covariance * widening * widening[:, None]
     return omega, gains, covariance
 

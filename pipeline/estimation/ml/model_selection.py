@@ -11,6 +11,7 @@ from .array_errors.random_effects import Errors
 from .delay_projection import pose_problem
 from .detection.add_paths import grow
 from .detection.prune_paths import settle
+from .noise.residual_profile import onset_excess
 from .noncoherent import phases_scrambled
 from .state import Rules, Solution, fitted, gained, refitted
 
@@ -44,8 +45,9 @@ def best_explanation(trusting: Solution, rules: Rules, warm: Solution | None) ->
         cleared = faint.sum() < diagnosis.companions(problem, warm.fit, floor)[1].sum() + SUDDEN
     weak = fit.support < WEAK_GHOST * rules.threshold * floor if coherent else faint
     suspect = unfinished or (not cleared and (faint & weak).any())
-    if suspect or diagnosis.residual_suspect(problem, fit, floor, cleared=cleared):
-        doubting = _with_errors(trusting, alike, faint, rules)
+    noise = floor * onset_excess(problem, fit, trusting.residual)[fit.energy.argmax()]
+    if suspect or diagnosis.residual_suspect(problem, fit, noise, cleared=cleared):
+        doubting = _with_errors(trusting, alike, faint, noise, rules)
         if doubting is not None and incoherent(doubting):
             if not coherent:
                 return doubting
@@ -66,22 +68,29 @@ def incoherent(solution: Solution) -> bool:
 
 
 def _with_errors(
-    trusting: Solution, alike: BoolArray, faint: BoolArray, rules: Rules
+    trusting: Solution, alike: BoolArray, faint: BoolArray, noise: float, rules: Rules
 ) -> Solution | None:
     """The paths found anew under hardware errors, if such errors show.
 
     Args:
         alike: The paths that may be ghosts, and must be found again.
         faint: Those of them that are left out for the first look.
+        noise: What the errors must stand out of: more than the floor in dense multipath.
     """
     assert trusting.fit is not None
     solution, errors = _diagnosed(trusting, faint, rules)
-    assert solution.fit is not None
+    assert solution.fit and solution.projection
     # Faint companions that explain much more than errors could are paths.
     lost = (solution.fit.cost - trusting.fit.cost) / trusting.residual.floor
     lost -= rules.threshold * faint.sum()
     if errors.evidence < diagnosis.EVIDENCE + 0.5 * max(lost, 0):
         return None
+    if noise > trusting.residual.floor:
+        against_dense = diagnosis.diagnose(
+            solution.problem, solution.projection, solution.fit, noise
+        )
+        if against_dense.evidence < diagnosis.EVIDENCE:
+            return None
     if (strong := (alike & ~faint).sum()) > 0:
         second = _diagnosed(trusting, alike, rules)
         # If a few strong companions leave huge errors, one of them was a path.

@@ -18,6 +18,9 @@ NEIGHBOURS = np.r_[-17:-1, 2:18]  # bins in which the noise from a path's own di
 # Noise variances: where a path's sidelobes put less into a bin, they are not worth subtracting.
 SIDELOBE, MANY_PAIRS = 0.05, 256  # in proportion less for fewer beam pairs
 DIRECTIONAL = 2.0  # their median is this far over the mean of all beams once in 200 by chance
+# A path's bin and the later ones, and the share of its excess noise that dense multipath has in the
+# last three. The sidelobes of the path's errors put under half of that there.
+BEHIND, TAIL = np.arange(6), 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +144,22 @@ def path_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray | 
     return level / (
         residual.floor * (1 if problem.noise_profile is None else problem.noise_profile[bins])
     )
+
+
+def onset_excess(problem: Problem, fit: Fit, residual: Residual) -> FloatArray:
+    """The dense multipath at each path's very delay, over what the weights assume; at least 1.
+
+    Its profile is known only from bin to bin, and is too low at a sharp onset, where the first path
+    lies. What does not go on behind a path may be its hardware errors, and is not counted.
+    """
+    if residual.flat:
+        return np.ones(len(fit.omega))
+    bins = np.rint(problem.bins(fit.omega)).astype(np.int64)[:, None] - BEHIND
+    power = residual.power.take(bins, mode="wrap") - residual.floor
+    dense = power[:, 3:].mean(1) > TAIL * power[:, :2].max(1)
+    band = fit.vectors[2][: len(bins)]
+    left = row_energy(band.conj() @ fit.residual) / row_energy(band)
+    return np.maximum(dense * left / (len(problem.data) * residual.floor), 1)
 
 
 def along_beams(

@@ -134,3 +134,19 @@ def test_the_pieces_of_a_path_behind_beams_of_random_phase_seldom_claim_a_direct
         deviation = np.sqrt(found.covariance.diagonal()).reshape(-1, 7)[:, :5]
         confident += (abs(error) > 5 * deviation).any(1).tolist()
     assert len(confident) > 24 and np.mean(confident) < 0.25
+
+
+@pytest.mark.parametrize("errors", [0.0, 0.25])
+def test_the_onset_of_dense_multipath_is_told_from_hardware_errors(trial, errors):
+    noticed, scores, decay = [], [], np.exp(-np.arange(96) / 2)
+    for seed in range(16):
+        t = trial(seed, paths=1, snr=20)
+        taps = t.normal(*t.clean.shape) * np.sqrt(4 * t.variance * decay / decay.sum())
+        dense = np.fft.fft(taps) * np.exp(1j * t.omega[0, 4] * np.arange(96))
+        erred = t.clean * np.exp(errors * t.normal(4, 4, 1, 1, 1))
+        found = estimate_paths(erred + dense + t.noise(), t.sounder)
+        noticed.append(found.hardware_error > 0)
+        error = np.angle(np.exp(1j * (found.omega - t.omega)))[0, :4]
+        scores.append(error**2 / found.covariance.diagonal()[:4])
+    assert np.mean(noticed) > 0.5 if errors else not any(noticed)
+    assert 0.75 < np.sqrt(np.mean(scores)) < 1.25
