@@ -79,12 +79,19 @@ def kept_taps(snapshot: ComplexArray) -> BoolArray | None:
     )
 
 
+def noise_beyond(kept: BoolArray, shape: tuple[int, ...]) -> ComplexArray:
+    """Always the same unit noise in the other taps: their silence would pass for precision."""
+    parts = np.random.default_rng(0).normal(0, 0.5**0.5, (*shape, 2))
+    return np.fft.fft(parts.view(complex)[..., 0] * ~kept, norm="ortho")
+
+
 def with_lost_taps(
     snapshot: ComplexArray, paths: PathEstimate, sounder: Sounder, window: float | BoolArray
-) -> ComplexArray:
+) -> tuple[ComplexArray, float]:
     """The spectrum of a window of taps, with what the paths' tails beyond the window would add.
 
     The whole response had as many taps as fit best. If it was not cut, the result is `snapshot`.
+    The power that the paths leave comes second.
 
     Args:
         window: The first tap's delay in cells, if the taps are all that was stored; or `kept_taps`.
@@ -105,9 +112,9 @@ def with_lost_taps(
             cut = pulses @ np.exp(np.outer(places, turns))
             choices.append(cut * spectra * np.exp(-np.outer(delay, turns)))
     heard = (rows := snapshot.reshape(-1, size)).any(0)
-    best = int(np.argmin([np.linalg.norm((rows - footprints @ each) * heard) for each in choices]))
-    lost = heard * (footprints @ (spectra - choices[best]))
-    return snapshot + lost.reshape(snapshot.shape) if best else snapshot
+    left = [np.mean(abs(rows - footprints @ each)[:, heard] ** 2) for each in choices]
+    lost = heard * (footprints @ (spectra - choices[best := int(np.argmin(left))]))
+    return snapshot + lost.reshape(snapshot.shape) if best else snapshot, float(left[best])
 
 
 def without_silence(prepared: Prepared) -> Prepared:

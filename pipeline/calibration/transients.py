@@ -203,7 +203,9 @@ class Sequel:
         if len(found.gain) < 2 or self.sounder.curved or settings.paths:
             return found
         known = found.faults | self.sounder.faults | (before.faults if before else 0)
-        known |= Fault.PORT_STEP * bool(self.steps)
+        known |= Fault.PORT_STEP * bool(self.steps or found.hardware_error > 0)
+        step = entries.rounding_step(prepared.data) * prepared.scale
+        known |= Fault.ROUNDED * (step**2 > SUDDEN * _left(found))  # rounding leaves step^2 / 6
         return Coincidences(found, self.sounder).without_ghosts(known)
 
     def _uncut(self, prepared: Prepared, found: PathEstimate) -> tuple[Self, PathEstimate] | None:
@@ -216,18 +218,19 @@ class Sequel:
         if kept is None:  # the band's two edges meet in the lowest subcarrier, which fits neither
             recorded[..., 0] = 0
         filled, least = recorded, DISTORTION * np.vdot(recorded, recorded).real / SUPPORT
-        noise = self.noise_variance or 0
+        left, dither = 0.0, 0 if kept is None else entries.noise_beyond(kept, recorded.shape)
         for _ in range(PASSES):
-            own = replace(self, noise_variance=max(noise, least))
-            mended = own._plain(prepare_snapshot(filled, sounder), found.faults | Fault.CUT_TAPS)
+            own = replace(self, noise_variance=max(self.noise_variance or 0, least))
+            even = filled + dither * np.sqrt(left / share)
+            mended = own._plain(prepare_snapshot(even, sounder), found.faults | Fault.CUT_TAPS)
             if mended.status != "ok":
                 return None
-            before, filled = filled, entries.with_lost_taps(recorded, mended, sounder, window)
+            before = filled
+            filled, left = entries.with_lost_taps(recorded, mended, sounder, window)
             moved = np.linalg.norm(filled - before) ** 2
-            if filled is recorded or not (least or moved > SETTLED * _left(mended)):
+            if filled is recorded or not (least or moved > SETTLED * left):
                 break
-            least = next_floor(moved, _left(mended))
-            noise = noise if kept is None else _left(mended) / share  # all of it is in the window
+            least = next_floor(moved, left / share)
         likelier = kept is not None or _cost(mended, sounder) + EVIDENCE < _cost(found, sounder)
         return (own, mended) if likelier and filled is not recorded else None
 
