@@ -73,6 +73,13 @@ class Band:
         """`data` (pair, grid) in the folded coordinates but for `fold`, (pair x part, n)."""
         return _folded(data, self.upper.start, self.upper.stop, self.middle).view(data.real.dtype)
 
+    def unfolded(self, basis: FloatArray) -> ComplexArray:
+        """The weights (grid, n) that do to the data what `basis` does to their coordinates."""
+        weights = np.zeros((len(self.taper), basis.shape[1]), complex)
+        weights[self.upper] = upper = (basis[::2] - 1j * basis[1::2]) * self.fold[:, None]
+        weights[math.floor(self.middle) :: -1][: len(upper)] += upper.conj()
+        return weights
+
     @cached_property
     def symmetric(self) -> bool:
         """Whether the taper is the same on both sides of the `middle`."""

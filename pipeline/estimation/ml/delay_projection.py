@@ -1,7 +1,7 @@
 """One snapshot with its noise weights, and its projection onto the delays that hold paths."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -20,6 +20,8 @@ ORDERS = 3  # a path's delay response and two derivatives span its neighbourhood
 REACH = 0.36  # cells that a delay may move before the projection loses 3 % of its information
 HALF_CELL = 0.9  # rad of rms phase
 RANK_TOLERANCE = 1e-6  # of a unit vector's energy: less adds no direction to the projection
+PLACES = 32  # in a cell, to which a basis rounds its delays; it loses 1e-11 of a path by that
+FEW_FILTERS = 9  # up to which folding the data costs more than it saves
 _DELAY_ALONE = np.eye(FREQUENCIES)[DELAY]
 
 
@@ -217,22 +219,31 @@ def project(problem: Problem, omega: FloatArray, known: Projection | None = None
                 filters -= filters @ known.basis @ known.basis.conj().T
             basis = _orthonormal(filters, filters.conj() @ filters.T, energy)
             return Projection(
-                np.concatenate([known.omega, new]),
+                np.concatenate([known.omega, new[:, :FREQUENCIES]]),
                 band,
                 np.concatenate([known.basis, basis], axis=1),
                 np.concatenate([known.data, _filtered(problem, basis)]),
             )
     if profile is None:
-        filters = band.responses(omega, ORDERS)
-        overlap = filters.conj() @ filters.T
-    else:
-        filters = band_atoms(omega, band.taper, ORDERS, band.middle)
-        filters = _against_noise(filters, profile) * (band.taper > 0)
-        overlap = _noise_gram(filters, profile)
-        if band.symmetric:
-            filters, overlap = (filters[:, band.upper] * (2 * band.fold)).view(float), overlap.real
+        places = np.rint(omega[:, DELAY] * (PLACES / band.cell)).tolist()
+        rounded, basis = _basis_at(band, frozenset(places))
+        return Projection(rounded, band, basis, _filtered(problem, basis))
+    filters = band_atoms(omega, band.taper, ORDERS, band.middle)
+    filters = _against_noise(filters, profile) * (band.taper > 0)
+    overlap = _noise_gram(filters, profile)
+    if band.symmetric:
+        filters, overlap = (filters[:, band.upper] * (2 * band.fold)).view(float), overlap.real
     basis = _orthonormal(filters, overlap, overlap.diagonal().real)
-    return Projection(omega.copy(), band, basis, _filtered(problem, basis))
+    return Projection(omega[:, :FREQUENCIES].copy(), band, basis, _filtered(problem, basis))
+
+
+@lru_cache(maxsize=8)  # delays that hardly move keep it for the next snapshots
+def _basis_at(band: Band, places: frozenset[float]) -> tuple[FloatArray, ComplexArray]:
+    """Paths at these `PLACES`, and their basis in white noise."""
+    omega = np.multiply.outer(sorted(places), _DELAY_ALONE * (band.cell / PLACES))
+    filters = band.responses(omega, ORDERS)
+    overlap = filters.conj() @ filters.T
+    return omega, _orthonormal(filters, overlap, overlap.diagonal().real)
 
 
 def _orthonormal(filters: ComplexArray, overlap: ComplexArray, energy: FloatArray) -> ComplexArray:
@@ -255,10 +266,12 @@ def _orthonormal(filters: ComplexArray, overlap: ComplexArray, energy: FloatArra
 
 def _filtered(problem: Problem, basis: ComplexArray) -> ComplexArray:
     """The data's coordinates (basis, pair), worked out in their own precision."""
-    if not problem.band.symmetric:
-        return (basis.T.astype(problem.data.dtype) @ problem.data.T).astype(complex, copy=False)
-    weights = (basis * problem.band.fold.repeat(2)[:, None]).astype(problem.folded.dtype)
-    return (problem.folded @ weights).T.astype(float, order="C").view(complex)
+    band, data = problem.band, problem.data
+    if band.symmetric and basis.shape[1] > FEW_FILTERS:
+        weights = (basis * band.fold.repeat(2)[:, None]).astype(problem.folded.dtype)
+        return (problem.folded @ weights).T.astype(float, order="C").view(complex)
+    weights = band.unfolded(basis) if band.symmetric else basis
+    return (data @ weights.astype(data.dtype)).T.astype(complex, order="C")
 
 
 def _against_noise(filters: ComplexArray, noise_profile: FloatArray) -> ComplexArray:
