@@ -57,6 +57,12 @@ class Outcome:
         """Its log odds against the hypothesis that nothing is identified."""
         return max(each.identification for each in self.solution.findings)
 
+    @property
+    def score(self) -> float:
+        """The log odds of a snapshot's paths against clutter, on average."""
+        total = sum(each.score for each in self.solution.findings)
+        return total / len(self.solution.snapshots.placed)
+
 
 def keyframes(campaign: Stretch) -> tuple[Stretch, FloatArray]:
     """Snapshots that have paths, spread evenly over the campaign, and which they are."""
@@ -152,7 +158,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
             strained = aimed and _allow_for_bend(solver.campaign, start.model, outcome)
             if outcome.identification + prior > -np.log(MOST_DOUBT):
                 promise = max(promise, odds - STRAINED * strained)
-                odds += -STRAINED if strained else outcome.identification / INDEPENDENT
+                odds += -STRAINED if strained else INDEPENDENT * outcome.score
                 found.append(replace(outcome, odds=odds))
                 placed = outcome.solution.snapshots.placed.mean() > 1 / FEWEST_SIGHTINGS
                 # Images of the station absorb a clock's drift, but for a floor on the lengths.

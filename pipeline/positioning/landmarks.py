@@ -12,6 +12,7 @@ from ..dtypes import BoolArray, FloatArray, IntArray
 from ..numerics.jit import kernel
 from ..numerics.triples import Triple, dot, plus, row_of, times, unit
 from .model import HEIGHT, POSITION
+from .observations import MEASUREMENTS
 from .rotations import rotated
 
 # What explains a path, and its parts:
@@ -147,6 +148,8 @@ class Estimate:
         piece: Numbers the runs of a track that one explanation is sought for, (path,).
         lead: Log odds of its piece's explanation against one that fixes no position, (path,).
         weight: How much it counts, which is less than 1 if its piece's errors last, (path,).
+        glint: One deviation of the error that an unresolved twin causes, (path, 6).
+        repeats: How often that error counts, since a part of it lasts, (path,).
     """
 
     state: FloatArray
@@ -160,6 +163,8 @@ class Estimate:
     piece: IntArray
     lead: FloatArray
     weight: FloatArray
+    glint: FloatArray
+    repeats: FloatArray
 
     @classmethod
     def empty(cls, count: int, size: int, track: IntArray, shared: FloatArray) -> "Estimate":
@@ -176,6 +181,8 @@ class Estimate:
             piece=track.copy(),
             lead=np.zeros(len(track)),
             weight=np.ones(len(track)),
+            glint=np.zeros((len(track), MEASUREMENTS)),
+            repeats=np.ones(len(track)),
         )
 
     def copy(self) -> "Estimate":

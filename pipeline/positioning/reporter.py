@@ -6,7 +6,6 @@ import numpy as np
 
 from ..dtypes import BoolArray, FloatArray, IntArray
 from ..geometry import ELLIPSOID_999, KNOWN_COORDINATE, squared_distance, wrap
-from .aiding.factors import AidedGraph
 from .association.priors import LYING
 from .landmarks import ANCHOR, IMAGE, REFLECTIONS, SCATTERED
 from .measurement_model import BY_PARTS, BY_RATES, GATES
@@ -15,7 +14,7 @@ from .observations import MOBILE_END, RATE
 from .ragged import nearest_marked
 from .results import KINDS, LANDMARK_KINDS, Landmarks, Surfaces
 from .rotations import UP, dot
-from .slam.seeds import FEWEST_SIGHTINGS
+from .slam.seeds import FEWEST_SIGHTINGS, SAME_PLACE
 from .slam.state import Slam
 from .snapshot_fix import fit_snapshots, snapshot_graph
 from .solution import ByPath, BySnapshot
@@ -30,7 +29,6 @@ from .variance_components import (
     widening,
 )
 
-SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
 LEAST_SEEN = 8  # reflections off a plane, for it to be listed
 FACETS = 0.03  # of the way: the slip of a track that only broken facades carry
 UNSEEN_TURN = 0.3  # of the way: a right angle is then at the rim of the 99.9 % ellipsoid
@@ -184,10 +182,7 @@ class Reporter:
         step = np.linalg.norm(np.diff(estimate.state[:, POSITION], axis=0), axis=1)
         way = np.r_[0, np.cumsum(step * share[1:])]
         slip = FACETS * abs(way - way[nearest_marked(0 * fixed, fixed, way)]) * fixed.any()
-        way, held = np.r_[0, np.cumsum(step)], self.slam.determined.copy()
-        if isinstance(self.graph, AidedGraph):
-            held |= self.graph.odometry is not None
-            held[self.graph.surveyed.snapshot if self.graph.surveyed else []] = True
+        way, held = np.r_[0, np.cumsum(step)], self.slam.determined
         within = way[held] if held.any() else way
         return np.hypot(slip, UNSEEN_TURN * (way - way.clip(within[0], within[-1])))
 

@@ -51,6 +51,7 @@ def snapshot_graph(paths: Observations, model: Model, start: Estimate) -> Graph:
     legs = np.linalg.norm(np.stack([station, mobile]) - bounce, axis=2)
     width = (legs.min(0) + LEAN * legs.sum(0))[:, None] * [1, 1, not model.planar]
     estimate.forget(start.bounces != 0)
+    estimate.repeats[:] = 1
     estimate.map, estimate.covariance[:], estimate.weight[:] = (
         Parts.proposed(POINT, bounce, width),
         0,

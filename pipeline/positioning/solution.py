@@ -118,6 +118,7 @@ class Findings:
         model: The clock, the noise and the shared unknowns that it found.
         likelihood: Of the shared unknowns, from its core.
         identification: Log odds that its positions are not just any of the right shape.
+        score: Log odds of its core's paths as they are explained, against clutter.
         misfit: Typical chi-square over what the model's noise gives.
         clock_unchecked: Whether a known clock fits, and one with an offset as well.
         contradicted: Snapshots in which each link's first path cannot have come from its declared
@@ -128,6 +129,7 @@ class Findings:
     model: Model
     likelihood: Likelihood
     identification: float = -np.inf
+    score: float = 0.0
     misfit: float = 1.0
     clock_unchecked: bool = False
     contradicted: IntArray | int = 0

@@ -73,11 +73,13 @@ def fit_noise(graph: Graph) -> Noise:
     )
 
 
-def lasting_weights(graph: Graph, noise: Noise) -> FloatArray:
-    """The share of each path that counts, by the long-run variance of its piece's residuals.
+def lasting_weights(graph: Graph, noise: Noise) -> tuple[FloatArray, FloatArray]:
+    """The share of each path that counts, by the bias that its piece's residuals show.
 
-    Batch means estimate that, and it is how a slowly varying bias acts on the smoothed track.
-    The floors are taken to last even where the fit has absorbed them.
+    Sums over batches of sightings tell the variance b of a slowly varying bias. The first weights
+    take it to last for a batch. But a fit absorbs most of a bias, so the second take it to last for
+    all n sightings, which then count as n / (1 + n b). Those serve only for the last solve: in a
+    loop they would drop a precise path that the others have pulled away from.
     """
     before, after = (
         np.einsum("pii->pi", covariances(graph.paths, each))[:, :RATE]
@@ -89,12 +91,15 @@ def lasting_weights(graph: Graph, noise: Noise) -> FloatArray:
     piece = np.unique(graph.estimate.piece[graph.rows], return_inverse=True)[1]
     place = ranks(piece, graph.rows) // LASTS
     _, first, batch = np.unique(piece * len(piece) + place, True, True)
-    sums = sum(np.bincount(batch, each) ** 2 for each in residual.T)
-    variance = np.bincount(piece[first], sums) / np.bincount(piece, freedom)
+    sums = np.array([np.bincount(batch, each) ** 2 for each in residual.T])
+    variance = np.bincount(piece[first], sums.sum(0)) / np.bincount(piece, freedom)
+    worst = np.max([np.bincount(piece[first], each) for each in sums / np.bincount(batch)], axis=0)
+    excess = worst - chdtri(np.bincount(piece[first]), MISFIT_CHANCE)
     bare = replace(noise, angle_floor=0 * noise.angle_floor, length_floor=0.0)
     stated = np.einsum("pii->pi", covariances(graph.paths, bare))[:, :RATE]
     floors = ((1 - stated / after) * graph.used[:, :RATE]).sum(1) / freedom
-    return 1 / np.maximum(variance[piece] / 2, 1 + (LASTS - 1) * floors)
+    factor = np.maximum(variance[piece] / 2, 1 + (LASTS - 1) * floors)
+    return 1 / factor, 1 / np.maximum(factor, 1 + excess[piece])
 
 
 def typical_misfit(misfit: FloatArray, freedom: IntArray) -> float:

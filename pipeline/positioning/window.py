@@ -101,6 +101,7 @@ def solve_window(job: Job) -> Solution:
         model=slam.model,
         likelihood=likelihood,
         identification=identification(slam, estimate.placed),
+        score=slam.score() * share,
         misfit=report.misfit,
         clock_unchecked=unchecked and not model.clock_free,
         contradicted=_contradictions(report),

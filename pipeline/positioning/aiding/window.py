@@ -67,6 +67,8 @@ def solve_aided(slam: Slam, stretch: Stretch, plan: Plan) -> Aided:
         given |= {"motion": slam.graph.motion, "marks": slam.graph.marks}
         slam.graph = AidedGraph(slam.paths, slam.model, estimate, active, **given)
         slam.graph.optimize(ITERATIONS, slam.others, open_unknowns(slam.model))
+        slam.determined = slam.determined | (odometry is not None)
+        slam.determined[surveyed.snapshot if surveyed else []] = True
         prior_std = slam.graph.shared.prior_std
         slam.model = replace(slam.model, prior_std=prior_std, shared=estimate.shared)
 

@@ -14,9 +14,13 @@ UNCONVERGED = 10.0  # nats by which a drift, which holds a known clock, may stil
 DECISIVE = 100.0  # nats behind the best clock, at which another is given up
 
 
-def choose_clock(slam: Slam) -> None:
-    """Take the clock with the most evidence, and read the paths anew if that moves them."""
+def choose_clock(slam: Slam, *, early: bool = False) -> None:
+    """Take the clock with the most evidence, and read the paths anew if that moves them.
+
+    `early`, few snapshots are placed. They may not tell a bias, so a free clock stays free.
+    """
     clocks, own = list(slam.model.clocks), slam.model.clock
+    clocks = [each for each in clocks if not (early and each == "known" != own)]
     if len(clocks) < 2 or not slam.estimate.placed.any():
         return
     slam.solve(1)

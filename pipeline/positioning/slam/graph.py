@@ -117,7 +117,8 @@ class Graph:
         self.paths = replace(own, slot=model.slot(own.link))
         self.kind, self.parts = estimate.kind[rows], estimate.parts[rows]
         doppler = motion is not None and motion.doppler
-        self.covariance = covariances(self.paths, model.noise)
+        glint = estimate.glint[rows] * estimate.repeats[rows, None] ** 0.5
+        self.covariance = covariances(self.paths, model.noise) + glint[:, None] * glint[..., None]
         self.used = counted(self.paths.known, self.kind, rate=doppler)
         self._corrected = np.zeros(len(estimate.shared)), self.paths
         self.mixer: Mixer = []
@@ -258,18 +259,22 @@ class Graph:
         total += self.shared.evidence - self.told.at(self.estimate.shared)
         return float(total - np.log(VAGUE * self.unit[vague[vague >= 0]]).sum())
 
-    def linearized(self, *, shared: bool = False) -> FloatArray:
-        """The paths' whitened columns at the present estimate, without their weights."""
-        estimate, columns = (
-            self.estimate,
-            COLUMNS if shared or self.used[:, RATE].any() else BY_RATES,
-        )
-        if (self._corrected[0] != estimate.shared).any():
-            self._corrected = estimate.shared.copy(), self.paths.corrected(estimate.shared)
+    @property
+    def corrected(self) -> Observations:
+        """Its paths, with the present estimate of the shared unknowns put right."""
+        shared = self.estimate.shared
+        if (self._corrected[0] != shared).any():
+            self._corrected = shared.copy(), self.paths.corrected(shared)
+        return self._corrected[1]
+
+    def linearized(self, *, shared: bool = False, white: bool = True) -> FloatArray:
+        """The paths' columns at the present estimate, without their weights."""
+        columns = COLUMNS if shared or self.used[:, RATE].any() else BY_RATES
         explained = np.arange(len(self.rows)), self.kind, self.parts
-        state, geometry = estimate.state[self.paths.snapshot], estimate.map.geometry()
-        found = linearize(self._corrected[1], *explained, state, geometry, columns)[0]
-        whiten(found, self.covariance, self.used)
+        state, geometry = self.estimate.state[self.paths.snapshot], self.estimate.map.geometry()
+        found = linearize(self.corrected, *explained, state, geometry, columns)[0]
+        if white:
+            whiten(found, self.covariance, self.used)
         return found
 
     def curvatures(self) -> tuple[IntArray, FloatArray]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.priors import BLURRED, path_priors
+from ..glint import likely_glint, twin_offsets
 from ..landmarks import CLUTTER, IMAGE, PLANE, REFLECTIONS, SCATTERED, Estimate, Parts
 from ..measurement_model import (
     BY_PARTS,
@@ -81,7 +82,8 @@ class Mapper:
         """`tilt` is how far all walls and floors may seem to lean together, rad."""
         self.model, self.estimate, self.tilt, noise = model, estimate, tilt, model.noise
         self.paths = paths = replace(paths.corrected(estimate.shared), slot=model.slot(paths.link))
-        self.covariance = covariances(paths, noise)
+        self.bare = covariances(paths, noise)
+        self.covariance = self.bare.copy()
         self.roughness = max(ROUGHNESS[0], np.max(model.lasting_std)), ROUGHNESS[1]
         self.sight, self.single = path_priors(paths, model)
         self.sides = paths.sides()[..., 0, :]
@@ -92,6 +94,8 @@ class Mapper:
     def explain(self, rows: IntArray, *, alone: bool = False) -> None:
         """Explain these paths anew: piece by piece, or each `alone`."""
         estimate, left = self.estimate, rows
+        glint = likely_glint(twin_offsets(self.paths, self.model, estimate, rows), self.bare[rows])
+        self.covariance[rows] = self.bare[rows] + glint[:, None] * glint[..., None]
         estimate.forget(rows)
         tracked = self.model.drive and not alone
         for _ in range(CUTS * tracked):
@@ -129,6 +133,13 @@ class Mapper:
         estimate = self.estimate
         explained = estimate.kind[rows], estimate.parts[rows], estimate.map.geometry()
         return self._judge(rows, *explained)[1] / OUTLIER
+
+    def score(self) -> float:
+        """The log odds of all explained paths against clutter, each given the map."""
+        estimate, rows = self.estimate, np.flatnonzero(self.estimate.kind != CLUTTER)
+        self.covariance += estimate.glint[:, None] * estimate.glint[..., None]
+        explained = estimate.kind[rows], estimate.parts[rows], estimate.map.geometry()
+        return float(np.logaddexp(self._judge(rows, *explained)[2], 0).sum())
 
     def _pieces(self, rows: IntArray) -> Pieces:
         rows = rows[np.lexsort((rows, self.estimate.piece[rows]))]

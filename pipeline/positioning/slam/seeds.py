@@ -13,6 +13,7 @@ from ..observations import Observations
 from ..rotations import dot
 
 FEWEST_SIGHTINGS = 4  # snapshots of a run that is no coincidence, and the longest hole in one
+SAME_PLACE = 0.1  # m: so near, two positions agree whatever their deviations
 IMAGE_PROOF = 3  # stations that seldom all see one wall; a straight path counts for as many
 MOST_JUMPS = 0.02  # of the steps: with more, the snapshots are no drive
 JUMP = 3.0  # usual steps, and deviations, by which a step must exceed the usual to be no motion

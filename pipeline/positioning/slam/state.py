@@ -12,7 +12,9 @@ import numpy as np
 from ...dtypes import FloatArray, IntArray
 from ...numerics.gaussian import Likelihood
 from ..association.trials import OBSERVABLE
+from ..glint import BIASED, edge_bends, seen_glint, twin_offsets
 from ..landmarks import CLUTTER, Estimate
+from ..measurement_model import RESIDUAL, covariances
 from ..model import BIAS, POSITION, RATES, Model, Noise
 from ..nuisance import BY_EYE, open_unknowns
 from ..observations import LENGTH, MOBILE_END, RATE, Observations
@@ -21,7 +23,7 @@ from ..variance_components import LASTS, fit_noise, lasting_weights
 from .graph import ITERATIONS, Graph, Marks
 from .mapping import ROUGHNESS, Mapper
 from .motion import Motion, fit_motion, timed_span
-from .seeds import FEWEST_SIGHTINGS, Seeds
+from .seeds import Seeds
 
 ROUNDS = 8  # of explaining and solving, at most
 SHARP = 2e-3  # of the range: positions within this read the paths alike
@@ -35,7 +37,8 @@ class Slam:
         model: As given, with the clock, the noise and the priors that the paths ask for.
         estimate: The unknowns, and how each path is explained.
         doubtful: The snapshots that some reading of their paths would place.
-        determined: Those whose own paths fix their position, given the map.
+        determined: Those whose own paths fix their position, given the map, or that an aid holds.
+        final_weight: The most that each path counts in the last solve; see `lasting_weights`.
         graph: That of the last solve.
         rivals: The solutions under the other clocks that were tried.
         odds: The log posterior of its clock, to compare with theirs.
@@ -52,6 +55,7 @@ class Slam:
         size = BIAS + len(model.used) + RATES
         self.estimate = Estimate.empty(len(time), size, paths.track, model.shared)
         self.doubtful, self.determined = np.zeros((2, len(time)), bool)
+        self.final_weight = np.ones(len(paths))
         self.motion: Motion | None = None
         self.marks: Marks | None = None
         self.rivals: list[Slam] = []
@@ -63,6 +67,7 @@ class Slam:
         if self.model.still and self.model.drive:
             left = estimate.placed[self.paths.snapshot] & (estimate.kind == CLUTTER)
             Mapper(self.paths, self.model, estimate).explain(np.flatnonzero(left), alone=True)
+        estimate.weight[:] = np.minimum(estimate.weight, self.final_weight)
         self.solve(ITERATIONS, whole=True)
 
     def detours(self) -> FloatArray:
@@ -72,6 +77,10 @@ class Slam:
         bias = state[np.arange(len(paths)), BIAS + self.model.slot(paths.link)]
         distance = np.linalg.norm(state[:, POSITION] - paths.origin, axis=1)
         return np.where(paths.known[:, LENGTH], paths.value[:, LENGTH] - bias - distance, np.nan)
+
+    def score(self) -> float:
+        """Log odds of all paths as they are explained, against their being clutter."""
+        return Mapper(self.paths, self.model, self.estimate).score()
 
     def solve(self, iterations: int = 3, *, whole: bool = False, robust: bool = True) -> None:
         """Optimize the placed snapshots, or the `whole` drive from the first to the last."""
@@ -147,8 +156,11 @@ class Slam:
 
         With a `drive`, only the clock's motion is new.
         """
-        estimate, alone = self.estimate, self.estimate.copy()
-        brief = estimate.sightings < FEWEST_SIGHTINGS
+        estimate = self.estimate
+        if noise and self.model.drive:
+            self._learn_glint()
+        alone, brief = estimate.copy(), estimate.sightings < LASTS
+        alone.repeats[:] = 1
         graph = Graph(self.paths, self.model, alone, estimate.placed, free_parts=brief)
         graph.optimize(1)
         own, whole = (each.covariance[estimate.placed] for each in (alone, estimate))
@@ -157,8 +169,23 @@ class Slam:
         self.determined = estimate.placed & (alone.position_std < OBSERVABLE * graph.range)
         if noise and not (self.model.rigid and self.model.still):  # or it hides what moves
             self.model = replace(self.model, noise=self._own_noise(fit_noise(graph)))
-            estimate.weight[graph.rows] = lasting_weights(graph, self.model.noise)
+            now, final = lasting_weights(graph, self.model.noise)
+            self.final_weight = np.ones(len(self.paths))
+            estimate.weight[graph.rows], self.final_weight[graph.rows] = now, final
         self.fit_motion(alone, drive)
+
+    def _learn_glint(self) -> None:
+        estimate, graph = self.estimate, self.graph
+        offset = twin_offsets(graph.corrected, self.model, estimate, np.arange(len(graph.rows)))
+        residual = graph.linearized(white=False)[..., RESIDUAL]
+        both, bare = np.stack([offset, residual], 2), covariances(graph.paths, self.model.noise)
+        piece = estimate.piece[graph.rows]
+        glint = offset * seen_glint(both, bare, graph.used, piece)[:, None]
+        bend = edge_bends(graph.corrected, estimate, estimate.bounces[graph.rows] == 0)
+        bent, estimate.glint[:] = bend.any(1), 0
+        estimate.glint[graph.rows] = np.where(bent[:, None], bend, glint)
+        count = np.bincount(2 * piece + bent)[2 * piece + bent]
+        estimate.repeats[graph.rows] = 1 + np.where(bent, 1, BIASED) * (count - 1)
 
     def _own_noise(self, noise: Noise) -> Noise:
         """No more than each snapshot's paths show by themselves; the rest is the map's fault."""

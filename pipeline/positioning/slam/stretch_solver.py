@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...dtypes import IntArray
+from ...geometry import ELLIPSOID_999, squared_distance
 from ..association.joint_hypotheses import MOST_DOUBT
 from ..association.priors import BLURRED
 from ..landmarks import ANCHOR
@@ -19,7 +20,7 @@ from .graph import Marks
 from .growth import grow
 from .identification import identification
 from .mapping import JUDGES
-from .seeds import FEWEST_SIGHTINGS, JUMP, Seeds, find_seeds, runs_of
+from .seeds import FEWEST_SIGHTINGS, JUMP, SAME_PLACE, Seeds, find_seeds, runs_of
 from .state import Slam
 from .unrelated import borne_out
 
@@ -78,7 +79,10 @@ def _try_doubtful(slam: Slam, seeds: Seeds) -> None:
         sure = trial.model.still or seeds.sure[runs[0]].all()
         if sure:
             tried[runs[0]] = True
-            tried |= trial.estimate.placed & seeds.sure
+            gap = seeds.state[:, POSITION] - trial.estimate.state[:, POSITION]
+            leeway = seeds.covariance[:, POSITION, POSITION] + SAME_PLACE**2 * np.eye(3)
+            agrees = squared_distance(gap, leeway) < ELLIPSOID_999
+            tried |= trial.estimate.placed & (seeds.sure | agrees)
         # Of many snapshots, a few convince by chance.
         chances = 1 + (~before).sum() / max(new.sum(), 1) / FEWEST_SIGHTINGS
         if sure and identification(trial, new) > np.log(chances**2 / MOST_DOUBT):
@@ -138,7 +142,7 @@ def _settle(slam: Slam) -> None:
     slam.refine()
     if not slam.estimate.placed.any():
         return
-    choose_clock(slam)
+    choose_clock(slam, early=slam.estimate.placed.mean() < 1 / OUTGROWN)
     start = slam.copy()
     if not _moving(slam):
         _grow(slam)
