@@ -49,6 +49,7 @@ from ..observations import LENGTH, MEASUREMENTS, RATE, Observations
 from ..rotations import dot
 from ..single_bounce import SHORTEST_LEG
 from .cholesky import FrontalCholesky
+from .mapping import JUDGES
 from .motion import Motion
 
 ITERATIONS = 8  # of Gauss-Newton, at most
@@ -226,11 +227,12 @@ class Graph:
         """How much its paths count for the shared unknowns.
 
         What tells a phase ramp from a turn is so slight that the lasting error of one unresolved
-        track can fake it. So after a calibration each track counts as a single sighting.
+        track can fake it. So after a calibration each track counts as a few sightings.
         """
         if not (np.any(self.model.lasting_std) and len(self.rows)):
             return 1.0
-        return min(len(np.unique(self.paths.track)) / self.estimate.weight[self.rows].sum(), 1.0)
+        sightings = np.minimum(np.unique(self.paths.track, return_counts=True)[1], JUDGES).sum()
+        return min(sightings / self.estimate.weight[self.rows].sum(), 1.0)
 
     def residuals(self) -> FloatArray:
         """The paths' whitened residuals, (row, 6)."""

@@ -32,7 +32,8 @@ def borne_out(
     known = np.bincount(witnesses.ravel() + 1, minlength=len(estimate.map) + 1) >= FEWEST_SIGHTINGS
     # An image of the scene shares the planes at right angles to its mirror, but lies behind it.
     planes = estimate.map.geometry()[known[1:] & (estimate.map.role == PLANE)]
-    inside = (dot(position[:, None] - planes[:, 0], planes[:, 1]) > 0).all(1)
+    ahead = dot(position[:, None] - planes[:, 0], planes[:, 1]) > 0
+    inside = ahead[:, 2 * ahead[sure].sum(0) > sure.sum()].all(1)
     shared = (known[estimate.parts + 1] | (estimate.parts < 0)).all(1) & (estimate.bounces >= 0)
     offset, (station, mobile) = position[at] - paths.origin, paths.mirror.swapaxes(0, 1)
     level = paths.level + 10 * np.log10(dot(offset, offset) + 1e-18)
@@ -43,12 +44,16 @@ def borne_out(
     through = (having(first & weak) > 0) & (having(direct | first & ~weak) == 0)
     unsided = (abs(dot(station, mobile)) > PARALLEL) & paths.known[:, MOBILE_END.start]
     unsided &= (dot(station, offset) < 0) | through[at]
-    hidden = having(weak & _obstructed(estimate, paths)) > 0
+    hidden = having(_obstructed(estimate, paths, weak)) > 0
+    hidden |= having(detour < -ECHO_LAG) > 1  # one early path may be a ghost
     return (sure | (having(shared) > 1) & inside) & (having(~unsided) > 0) & ~hidden
 
 
-def _obstructed(estimate: Estimate, paths: Observations) -> BoolArray:
-    """The lines of sight that would pass through a wall, as those between two walls seem to."""
+def _obstructed(estimate: Estimate, paths: Observations, weak: BoolArray) -> BoolArray:
+    """The `weak` lines of sight that would pass through a wall, as those between two walls seem to.
+
+    A plane that as many strong ones pass through is no wall.
+    """
     mobile, direct = estimate.state[paths.snapshot, POSITION], estimate.bounces == 0
     rows = np.flatnonzero((estimate.kind == REFLECTIONS) & ~direct)
     planes, points = routes(estimate.parts[rows], paths.origin[rows], mobile[rows], estimate.map)
@@ -58,5 +63,6 @@ def _obstructed(estimate: Estimate, paths: Observations) -> BoolArray:
         before, beyond = (ends - seen.mean(0)) @ estimate.map.geometry()[plane, 1]
         crossing = ends[0] + (before / (before - beyond))[:, None] * (ends[1] - ends[0])
         near = (np.linalg.norm(crossing[:, None] - seen, axis=2) < SOLID).any(1)
-        found[direct] |= near & (before > 0) & (beyond < -SOLID)
+        crossed = near & (before > 0) & (beyond < -SOLID)
+        found[direct] |= crossed & weak[direct] & (2 * weak[direct][crossed].sum() > crossed.sum())
     return found
