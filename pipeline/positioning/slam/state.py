@@ -21,7 +21,7 @@ from ..observations import LENGTH, MOBILE_END, RATE, Observations
 from ..snapshot_fix import snapshot_graph
 from ..variance_components import LASTS, fit_noise, lasting_weights
 from .graph import ITERATIONS, Graph, Marks
-from .mapping import ROUGHNESS, Mapper
+from .mapping import JUDGES, ROUGHNESS, Mapper
 from .motion import Motion, fit_motion, timed_span
 from .seeds import Seeds
 
@@ -159,7 +159,7 @@ class Slam:
         estimate = self.estimate
         if noise and self.model.drive:
             self._learn_glint()
-        alone, brief = estimate.copy(), estimate.sightings < LASTS
+        alone, brief = estimate.copy(), estimate.sightings < JUDGES
         alone.repeats[:] = 1
         graph = Graph(self.paths, self.model, alone, estimate.placed, free_parts=brief)
         graph.optimize(1)
@@ -181,7 +181,9 @@ class Slam:
         both, bare = np.stack([offset, residual], 2), covariances(graph.paths, self.model.noise)
         piece = estimate.piece[graph.rows]
         glint = offset * seen_glint(both, bare, graph.used, piece)[:, None]
-        bend = edge_bends(graph.corrected, estimate, estimate.bounces[graph.rows] == 0)
+        # Under a free heading, `observe` has allowed for a bend at both ends.
+        direct = (estimate.bounces[graph.rows] == 0) & (not self.model.heading_free)
+        bend = edge_bends(graph.corrected, estimate, direct)
         bent, estimate.glint[:] = bend.any(1), 0
         estimate.glint[graph.rows] = np.where(bent[:, None], bend, glint)
         count = np.bincount(2 * piece + bent)[2 * piece + bent]
