@@ -15,10 +15,9 @@ from .measurement_model import whiten
 from .model import BIAS, HEIGHT, POSITION, Model
 from .observations import EDGE_BEND, LENGTH, MEASUREMENTS, RATE, Observations
 from .ragged import begins
-from .rotations import UP, cross, dot
+from .rotations import UP, cross, dot, unit
 
-WANDER = 0.3  # of the way to the twin: r / sqrt(2) for a ground that reflects r = 0.4
-UNRESOLVED = 5.0  # deviations: a twin that moves an estimate farther is detected
+UNRESOLVED = 15.0  # deviations: a twin that moves an estimate farther is detected
 GLINTING = 4.0  # log odds against a piece's having merged
 BIASED = 0.2  # of the glint's variance: the part that lasts
 DEEP_SHADOW = 20.0  # dB beyond the shadow's edge, at which a ray is bent by `EDGE_BEND`
@@ -33,23 +32,18 @@ def twin_offsets(
     ground = map_.geometry()[floors.argmax(), 0, HEIGHT] if floors.any() else 0.0
     state = estimate.state[paths.snapshot[rows]]
     length = paths.value[rows, LENGTH] - state[np.arange(len(rows)), BIAS + paths.slot[rows]]
-    direction, mobile = paths.direction[rows], np.maximum(state[:, HEIGHT] - ground, 0)
-    # The height of the station's image, which a ceiling raises.
-    rise = length * direction[:, 0, HEIGHT]
-    source = np.clip(paths.origin[rows, HEIGHT] - ground, abs(rise) - mobile, abs(rise) + mobile)
-    turn = 2 * np.c_[mobile * np.sign(rise - mobile), -source]
-    upward = turn[..., None] * (UP - direction * direction[..., HEIGHT, None])
-    offset[:, :LENGTH] = dot(paths.axes[rows], upward[:, :, None]).reshape(-1, LENGTH)
+    leaving, mobile = paths.direction[rows, 0], np.maximum(state[:, HEIGHT] - ground, 0)
+    rise = length * leaving[:, HEIGHT]
+    raised = rise > mobile  # a ceiling raises the station's image
+    source = np.where(raised, rise + mobile, abs(paths.origin[rows, HEIGHT] - ground))
+    # The station sees the mobile's image in the ground, and the mobile that of the station.
+    station = (UP - leaving * leaving[:, HEIGHT, None]) * np.where(raised, mobile, -mobile)[:, None]
+    turn = 2 * np.stack([station, -source[:, None] * UP], axis=1)
+    offset[:, :LENGTH] = dot(paths.axes[rows], turn[:, :, None]).reshape(-1, LENGTH)
     offset[:, LENGTH] = 2 * mobile * source
     told = paths.known[rows, LENGTH] & (length > 0) & (mobile > 0)
     told &= model.drive and not model.planar
     return offset * paths.known[rows] * (told / np.where(told, length, 1))[:, None]
-
-
-def likely_glint(offset: FloatArray, covariance: FloatArray) -> FloatArray:
-    """One deviation of the glint of paths that have merged, (row, 6)."""
-    distance = np.sqrt((offset**2 / np.einsum("pii->pi", covariance)).sum(1, keepdims=True))
-    return offset * np.minimum(WANDER, UNRESOLVED / (distance + 1e-300))
 
 
 def seen_glint(
@@ -57,22 +51,23 @@ def seen_glint(
 ) -> FloatArray:
     """One deviation of each path's glint as a share of its twin's offset, by its piece's residuals.
 
-    `both` holds the offsets and the residuals, (row, 6, 2). A piece has merged if these change more
-    from one sighting to the next towards the twin than in other directions.
+    `both` holds the offsets and the residuals, (row, 6, 2). A piece has merged if, from one
+    sighting to the next, its elevations and its length move towards the twin together.
     """
     whiten(both, covariance, used)
     way, left = both[:, :RATE, 0], both[:, :RATE, 1]
     order, distance = np.argsort(piece, kind="stable"), np.sqrt(dot(way, way)) + 1e-300
     left[order[1:]] = np.diff(left[order], axis=0) / 2**0.5
     left[order[begins(piece[order])]] = 0
-    along, count = (dot(way, left) / distance) ** 2, np.bincount(piece)[piece] - 1
-    across = (dot(left, left) - along) / np.maximum(used[:, :RATE].sum(1) - 1, 1)
-    along, across = (
-        np.bincount(piece, np.minimum(each, (3 * UNRESOLVED) ** 2))[piece] / count.clip(1)
-        for each in (along, across)
+    left /= np.maximum(np.sqrt(dot(left, left)) / UNRESOLVED, 1)[:, None]
+    angle, length = dot(unit(way[:, :LENGTH]), left[:, :LENGTH]), left[:, LENGTH]
+    count, along = np.bincount(piece)[piece] - 1, dot(way, left) / distance
+    together, angles, lengths, along = (
+        np.bincount(piece, each)[piece] / count.clip(1)
+        for each in (angle * length, angle**2, length**2, along**2)
     )
-    ratio = np.maximum(along / np.maximum(across, 1), 1)
-    merged = count * (ratio - 1 - np.log(ratio)) / 2 > GLINTING
+    correlation = together.clip(0) / np.sqrt(angles.clip(1) * lengths.clip(1))
+    merged = (1 - correlation**2) ** count < np.exp(-2 * GLINTING)
     return np.sqrt(np.maximum(along - 1, 0)) * merged / np.maximum(distance, 1)
 
 

@@ -158,7 +158,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
             strained = aimed and _allow_for_bend(solver.campaign, start.model, outcome)
             if outcome.identification + prior > -np.log(MOST_DOUBT):
                 promise = max(promise, odds - STRAINED * strained)
-                odds += -STRAINED if strained else INDEPENDENT * outcome.score
+                odds += INDEPENDENT * outcome.score - STRAINED * strained
                 found.append(replace(outcome, odds=odds))
                 placed = outcome.solution.snapshots.placed.mean() > 1 / FEWEST_SIGHTINGS
                 # Images of the station absorb a clock's drift, but for a floor on the lengths.

@@ -123,7 +123,7 @@ def _inherit(paths: Observations, estimate: Estimate, fresh: BoolArray) -> IntAr
     # The rest of a track is one piece with what it had left unexplained.
     orphans = np.isin(track, track[fresh[snapshot] & ~heirs]) & ~explained
     estimate.piece[order[orphans]] = estimate.piece.max() + 1 + track[orphans]
-    for values in (estimate.kind, estimate.parts, estimate.piece, estimate.lead):
+    for values in (estimate.kind, estimate.parts, estimate.piece, estimate.lead, estimate.glint):
         values[rows] = values[source]
     return np.sort(rows)
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...dtypes import BoolArray, FloatArray, IntArray
 from ..association.priors import BLURRED, path_priors
-from ..glint import likely_glint, twin_offsets
 from ..landmarks import CLUTTER, IMAGE, PLANE, REFLECTIONS, SCATTERED, Estimate, Parts
 from ..measurement_model import (
     BY_PARTS,
@@ -82,8 +81,7 @@ class Mapper:
         """`tilt` is how far all walls and floors may seem to lean together, rad."""
         self.model, self.estimate, self.tilt, noise = model, estimate, tilt, model.noise
         self.paths = paths = replace(paths.corrected(estimate.shared), slot=model.slot(paths.link))
-        self.bare = covariances(paths, noise)
-        self.covariance = self.bare.copy()
+        self.covariance = covariances(paths, noise)
         self.roughness = max(ROUGHNESS[0], np.max(model.lasting_std)), ROUGHNESS[1]
         self.sight, self.single = path_priors(paths, model)
         self.sides = paths.sides()[..., 0, :]
@@ -94,8 +92,6 @@ class Mapper:
     def explain(self, rows: IntArray, *, alone: bool = False) -> None:
         """Explain these paths anew: piece by piece, or each `alone`."""
         estimate, left = self.estimate, rows
-        glint = likely_glint(twin_offsets(self.paths, self.model, estimate, rows), self.bare[rows])
-        self.covariance[rows] = self.bare[rows] + glint[:, None] * glint[..., None]
         estimate.forget(rows)
         tracked = self.model.drive and not alone
         for _ in range(CUTS * tracked):
@@ -137,7 +133,6 @@ class Mapper:
     def score(self) -> float:
         """The log odds of all explained paths against clutter, each given the map."""
         estimate, rows = self.estimate, np.flatnonzero(self.estimate.kind != CLUTTER)
-        self.covariance += estimate.glint[:, None] * estimate.glint[..., None]
         explained = estimate.kind[rows], estimate.parts[rows], estimate.map.geometry()
         return float(np.logaddexp(self._judge(rows, *explained)[2], 0).sum())
 
@@ -170,7 +165,7 @@ class Mapper:
             jitter, angle, length = estimate.covariance, max(angle, GLANCE[0]), GLANCE[1]
         found, possible = linearize(paths, rows, kind, parts, state, geometry, BY_RATES)
         covariance, used = self.covariance[rows], counted(paths.known[rows], kind)
-        add_jitter(covariance, found, jitter, at, slot, angle**2, length**2)
+        add_jitter(covariance, found, jitter, at, slot, estimate.glint[rows], angle**2, length**2)
         volume, freedom = whiten(found, covariance, used), np.count_nonzero(used, axis=1)
         square = dot(found[..., RESIDUAL], found[..., RESIDUAL])
         odds = freedom * np.log(SPREAD) - volume / 2 - robust_loss(square, freedom)

@@ -21,13 +21,16 @@ def add_jitter(
     jitter: FloatArray,
     snapshot: IntArray,
     slot: IntArray,
+    glint: FloatArray,
     angle: float,
     length: float,
 ) -> None:
-    """Add to paths' covariances what the `jitter` of their states causes, and two variances."""
+    """Add to paths' covariances what their states' `jitter` causes, `glint`, and two variances."""
     for n in range(len(snapshot)):
         for m in range(RATE):
             covariance[n, m, m] += angle if m < LENGTH else length
+            for k in range(m + 1):
+                covariance[n, m, k] += glint[n, m] * glint[n, k]
             for i in range(BIAS + 1):
                 total, row = 0.0, i + slot[n] * (i == BIAS)
                 for j in range(BIAS + 1):
