@@ -60,12 +60,7 @@ def as_campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
                 )
         nodes = []
         for node, end in zip((link.station, link.mobile), link.ends, strict=True):
-            blind = (
-                len(table.value)
-                and np.isnan(
-                    np.c_[table.value[:, END_COLUMNS[end]], table.cosine[:, END_COLUMNS[end]]]
-                ).all()
-            )
+            blind = len(table.value) and not _measures(table, end)
             nodes.append(
                 Node(position=node.position, rotation=np.broadcast_to(np.eye(3), (count, 3, 3)))
                 if blind and (node.rotation is None or np.isnan(node.rotation).any())
@@ -74,6 +69,17 @@ def as_campaign(links: Sequence[Link], tables: Sequence[PathTable]) -> Stretch:
         whole.append(replace(link, station=nodes[0], mobile=nodes[1]))
     time, snapshots = campaign_times(links)
     return Stretch(time=time, links=whole, tables=tables, snapshots=snapshots)
+
+
+def is_aimed(campaign: Stretch) -> bool:
+    """Whether the mobile measures any direction."""
+    return any(map(_measures, campaign.tables, (link.ends[1] for link in campaign.links)))
+
+
+def _measures(table: PathTable, end: int) -> bool:
+    return bool(
+        np.isfinite([each[:, END_COLUMNS[end]] for each in (table.value, table.cosine)]).any()
+    )
 
 
 def declared_model(
@@ -96,18 +102,12 @@ def declared_model(
     by_station(prior)[:, TURN] = settings.tx_rotation_std * np.array(axes)
     floor = np.maximum(np.hypot(ramps[:, 0], settings.tx_rotation_std), ramps[:, 1])
     timed = any(np.isfinite(table.column("delay")).any() for table in campaign.tables)
-    aimed = any(
-        np.isfinite(
-            np.c_[table.value[:, 2 * link.ends[1]], table.cosine[:, 2 * link.ends[1]]]
-        ).any()
-        for link, table in zip(campaign.links, campaign.tables, strict=True)
-    )
     clocks: dict[Clock, float] = CLOCK_PRIORS[settings.clock] if timed else {"known": 0.0}
     return Model(
         clock=next(iter(clocks)),
         clocks=clocks,
         offsets_declared=settings.clock == "known" or not timed,
-        heading_free=aimed and settings.heading == "unknown",
+        heading_free=is_aimed(campaign) and settings.heading == "unknown",
         height=settings.height,
         planar=settings.planar,
         drive=False,

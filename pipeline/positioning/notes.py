@@ -9,6 +9,7 @@ from ..dtypes import SPEED_OF_LIGHT, BoolArray, IntArray, TextArray
 from ..notes import Note, gravest_first
 from ..settings import LocalizationSettings
 from .aiding.notes import aiding_notes
+from .declared import is_aimed
 from .heading import fault_of
 from .model import AS_RECORDED, MOUNTING, OFFSET, SHIFT, TURN, Model, by_station
 from .results import KINDS
@@ -204,6 +205,9 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
         return np.bincount(campaign.path_snapshot[paths], minlength=len(status)) > 0
 
     lone = fixed & ~having(kind == "single") & (found.explained.sum(1) == 1)
+    # Only a second station, or the mobile's own bearing, tells a station from its mirror image.
+    aimed = is_aimed(campaign) and not model.heading_free
+    mirrored = diagnosis.robust and not aimed and found.explained.any(0).sum() == 1
     tracked = np.isfinite(found.smooth[status == "unobservable", 0]).any()
     widened = found.widened & (found.widened.sum() > 2 + 0.05 * fixed.sum() or not diagnosis.robust)
     sentences = {
@@ -227,9 +231,15 @@ def _snapshots(diagnosis: Diagnosis, status: TextArray) -> Iterator[Note]:
             "clock or the heading if you know them, or add a station.",
         ),
         "assumed": (
-            lone & (having(blind & (kind == "direct")) | model.heading_free),
+            lone & (having(blind & (kind == "direct")) | model.heading_free) & (not mirrored),
             "In {} the first strong path was taken for the line of sight, which that snapshot "
             "cannot check. Discard those in which you know that it was blocked.",
+        ),
+        "assumed/mirror": (
+            mirrored & having(kind == "direct") & np.isfinite(found.smooth[:, 0]),
+            "In {} the first strong path was taken for the line of sight. If the station was never "
+            "in sight, that is a wall's reflection and all positions are mirrored in that wall, "
+            "which fits exactly as well. Discard them if you know so, or add a station.",
         ),
         "no_covariance": (
             fixed & np.isnan(found.covariance[:, 0, 0]),

@@ -165,7 +165,8 @@ class Mapper:
             jitter, angle, length = estimate.covariance, max(angle, GLANCE[0]), GLANCE[1]
         found, possible = linearize(paths, rows, kind, parts, state, geometry, BY_RATES)
         covariance, used = self.covariance[rows], counted(paths.known[rows], kind)
-        add_jitter(covariance, found, jitter, at, slot, estimate.glint[rows], angle**2, length**2)
+        glint = 2 * estimate.glint[rows]  # its mean would else pass for the slope of a wall
+        add_jitter(covariance, found, jitter, at, slot, glint, angle**2, length**2)
         volume, freedom = whiten(found, covariance, used), np.count_nonzero(used, axis=1)
         square = dot(found[..., RESIDUAL], found[..., RESIDUAL])
         odds = freedom * np.log(SPREAD) - volume / 2 - robust_loss(square, freedom)

@@ -5,10 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...dtypes import IntArray
+from ...dtypes import BoolArray, IntArray
 from ...geometry import ELLIPSOID_999, squared_distance
 from ..association.joint_hypotheses import MOST_DOUBT
 from ..association.priors import BLURRED
+from ..association.trials import OBSERVABLE
 from ..landmarks import ANCHOR
 from ..model import POSITION
 from ..observations import LENGTH
@@ -60,6 +61,7 @@ def solve_stretch(slam: Slam, given: Seeds | None = None) -> None:
 def _try_doubtful(slam: Slam, seeds: Seeds) -> None:
     """Grow from the best runs of what is left, and keep each that the map then bears out."""
     tried = slam.estimate.placed | ~np.isin(np.arange(len(slam.time)), slam.paths.snapshot)
+    rejected: list[Slam] = []
     for attempt in range(ATTEMPTS):
         if (tried := tried | slam.estimate.placed).all():
             break
@@ -85,11 +87,22 @@ def _try_doubtful(slam: Slam, seeds: Seeds) -> None:
             tried |= trial.estimate.placed & (seeds.sure | agrees)
         # Of many snapshots, a few convince by chance.
         chances = 1 + (~before).sum() / max(new.sum(), 1) / FEWEST_SIGHTINGS
+        sure = sure and not any(_fragment(trial, each, before) for each in rejected)
         if sure and identification(trial, new) > np.log(chances**2 / MOST_DOUBT):
             slam.become(trial)
         else:
+            rejected.append(trial)
             slam.doubtful |= trial.estimate.placed
             slam.model = replace(slam.model, still=trial.model.still)
+
+
+def _fragment(trial: Slam, whole: Slam, before: BoolArray) -> bool:
+    """Whether a trial is only a part of another, and so lacks the paths that spoke against that."""
+    own, other = trial.estimate, whole.estimate
+    new, theirs = own.placed & ~before, other.placed & ~before
+    gap = np.linalg.norm((own.state - other.state)[:, POSITION], axis=1)
+    same = new & theirs & (gap < OBSERVABLE * trial.graph.range)
+    return bool(theirs.sum() > 2 * new.sum() > 0 and 2 * same.sum() > new.sum())
 
 
 def _search(slam: Slam, *, bounces: bool) -> Seeds:
