@@ -31,6 +31,7 @@ CONVINCING = 30.0  # log odds of a solution against any other place, at which no
 INDEPENDENT = 4  # keyframes that count: a coincidence in the scene repeats from one to the next
 CONTENDING = 10.0  # nats behind the best, within which a hypothesis is solved too
 STRAINED = 60.0  # nats against a solution whose paths disagree by more than any mounts explain
+UNSETTLED = 0.07  # the least share at which a rival lies within the 99.9 % ellipsoid
 LEVER = 3.0  # times more that a bend moves the position where it also sets the clock
 HEADING_FAULT = -12.0  # log prior odds that a heading is wrong, and not just misread in shadow
 
@@ -112,8 +113,8 @@ def weigh(solver: Solver, declared: Model, settings: LocalizationSettings) -> tu
     odds = np.array([each.odds for each in found])
     for each in found:
         if each is not best:
-            # What bent the first path may have bent those that a rigid solution rests on.
-            least = MOST_DOUBT * (best.model.rigid and each is found[0])
+            # Scores that rest on other floors and landmarks do not settle what bent a first path.
+            least = UNSETTLED * (best.model.rigid != each.model.rigid)
             _allow_for(best, each, max(np.exp(each.odds - np.logaddexp.reduce(odds)), least))
     model = best.model
     contradicted = sum(each.contradicted for each in best.solution.findings) + 0 * model.used
