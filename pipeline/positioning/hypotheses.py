@@ -15,11 +15,10 @@ from ..geometry import ELLIPSOID_999, squared_distance
 from ..settings import LocalizationSettings
 from .association.joint_hypotheses import MOST_DOUBT, Search
 from .association.priors import LENGTH_TOLERANCE, path_hypotheses
-from .declared import is_aimed
 from .heading import heading_faults, reoriented
 from .model import AS_RECORDED, Clock, Model
 from .nuisance import NEGLIGIBLE
-from .observations import observe
+from .observations import MOBILE_END, observe
 from .slam.seeds import FEWEST_SIGHTINGS
 from .solution import Solution
 from .solver import Solver
@@ -173,7 +172,7 @@ def _solved(solver: Solver, declared: Model, settings: LocalizationSettings) -> 
                     return True
         return False
 
-    aimed = is_aimed(solver.campaign)
+    aimed = observe(sample[0], declared, None).known[:, MOBILE_END].any()
     # Only a line of sight bears the heading out: under a wrong one, paths pass for other bounces.
     sure = convinces(declared, 0.0) and 0 in found[-1].solution.paths.bounces
     sure = sure and any(each.sighted for each in read)

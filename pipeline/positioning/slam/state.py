@@ -184,7 +184,7 @@ class Slam:
         # Under a free heading, `observe` has allowed for a bend at both ends.
         direct = (estimate.bounces[graph.rows] == 0) & (not self.model.heading_free)
         bend = edge_bends(graph.corrected, estimate, direct)
-        bent, estimate.glint[:] = bend.any(1), 0
+        bent, estimate.glint[:] = np.count_nonzero(bend, axis=1) > 0, 0
         estimate.glint[graph.rows] = np.where(bent[:, None], bend, glint)
         count = np.bincount(2 * piece + bent)[2 * piece + bent]
         estimate.repeats[graph.rows] = 1 + np.where(bent, 1, BIASED) * (count - 1)

@@ -78,7 +78,7 @@ def _try_doubtful(slam: Slam, seeds: Seeds) -> None:
         trial.adopt(seeds, runs[0])
         _settle(trial)
         new = trial.estimate.placed & ~before
-        sure = trial.model.still or seeds.sure[runs[0]].all()
+        sure = trial.model.still or bool(seeds.sure[runs[0]].all())
         if sure:
             tried[runs[0]] = True
             gap = seeds.state[:, POSITION] - trial.estimate.state[:, POSITION]
