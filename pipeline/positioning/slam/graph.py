@@ -55,6 +55,7 @@ from .motion import Motion
 ITERATIONS = 8  # of Gauss-Newton, at most
 CONVERGED = 0.5  # fall of the chi-square for each snapshot under which a step is the last
 LONGEST_STEP = 0.3  # of an unknown's natural scale: beyond it nothing is linear
+IMAGE_SLACK = 4.0  # times a wall's lean: many images are of paths that have merged
 VAGUE = 10.0  # in the same units: the prior that stands for knowing nothing
 
 Factors = tuple[FloatArray, IntArray]  # columns (factor, row, n), and their variables (factor, n)
@@ -251,8 +252,7 @@ class Graph:
         loss[curved] += robust_loss(found[:, 0] ** 2, 1)
         self.loss = float(loss @ self.estimate.weight[self.rows])
         total = -self.loss - self.factors.log_determinant / 2
-        firm = parts.firm & (self.part_index >= 0)
-        total -= ((parts.value[firm] / parts.width[firm]) ** 2).sum() / 2
+        total -= (self._priors(parts.role >= 0)[0][..., RESIDUAL] ** 2).sum() / 2
         vague = self.state_index[:, [*range(BIAS, self.state_index.shape[1] - RATES), DRIFT]]
         if self.motion is not None:
             total += self.motion.log_density(self.estimate.state, self.state_index, self.present)
@@ -341,7 +341,8 @@ class Graph:
         """The firm priors of some parts."""
         parts = self.estimate.map
         firm = parts.firm & (self.part_index >= 0) & chosen[:, None]
-        prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / parts.width[firm][:, None]
+        width = parts.width * np.where(parts.role == PLANE, 1, IMAGE_SLACK)[:, None]
+        prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / width[firm][:, None]
         return prior[:, None], np.c_[np.full(firm.sum(), self.last), self.part_index[firm]]
 
     def _firm_factors(self) -> Iterator[Factors]:

@@ -15,7 +15,7 @@ from ..association.trials import OBSERVABLE
 from ..glint import BIASED, edge_bends, seen_glint, twin_offsets
 from ..landmarks import CLUTTER, Estimate
 from ..measurement_model import RESIDUAL, covariances
-from ..model import BIAS, POSITION, RATES, Model, Noise
+from ..model import BIAS, POSITION, RATES, SHIFT, Model, Noise, by_station
 from ..nuisance import BY_EYE, open_unknowns
 from ..observations import LENGTH, MOBILE_END, RATE, Observations
 from ..snapshot_fix import snapshot_graph
@@ -123,13 +123,20 @@ class Slam:
         Mapper(self.paths, self.model, self.estimate, BY_EYE * unseen).explain(rows)
 
     def refine(self) -> None:
-        """Explain, solve and learn, until the noise and the states stay as they are."""
-        estimate, at = self.estimate, self.paths.snapshot
-        for _ in range(ROUNDS):
+        """Explain, solve and learn, until the noise and the states stay as they are.
+
+        The stations stay in place at first, since they would follow the paths that are misread.
+        """
+        estimate, at, shifting = self.estimate, self.paths.snapshot, self.model.shifting
+        fresh = not (hasattr(self, "graph") or by_station(estimate.shared)[:, SHIFT].any())
+        for turn in range(ROUNDS):
+            held = fresh and turn < 2 and self.model.used.sum() > 1
+            self.model = replace(self.model, shifting=shifting and not held)
             noise, before = self.model.noise, estimate.copy()
             self.explain()
             estimate.placed &= np.bincount(at, estimate.kind != CLUTTER, len(self.time)) > 0
             self.solve()
+            self.model = replace(self.model, shifting=shifting)
             counting = np.median(np.r_[estimate.weight[self.graph.rows], 1])
             estimate.placed &= estimate.position_std * counting**0.5 < self.graph.range
             estimate.forget(~estimate.placed[at])
@@ -140,6 +147,7 @@ class Slam:
             steady = np.allclose(now.angle_floor, noise.angle_floor, 0.5, ROUGHNESS[0])
             steady &= np.allclose(now.length_floor, noise.length_floor, 0.5, ROUGHNESS[1])
             steady &= (now.scale, now.exponent) == (noise.scale, noise.exponent)
+            steady &= not (held and (now.angle_floor.any() or now.length_floor))
             if steady and self.like(before):
                 break
 
