@@ -45,7 +45,7 @@ from ..model import (
     by_station,
 )
 from ..nuisance import average
-from ..observations import LENGTH, MEASUREMENTS, RATE, Observations
+from ..observations import LENGTH, MEASUREMENTS, MOBILE_END, RATE, Observations
 from ..rotations import dot
 from ..single_bounce import SHORTEST_LEG
 from .cholesky import FrontalCholesky
@@ -55,7 +55,7 @@ from .motion import Motion
 ITERATIONS = 8  # of Gauss-Newton, at most
 CONVERGED = 0.5  # fall of the chi-square for each snapshot under which a step is the last
 LONGEST_STEP = 0.3  # of an unknown's natural scale: beyond it nothing is linear
-IMAGE_SLACK = 4.0  # times a wall's lean: many images are of paths that have merged
+IMAGE_SLACK = 4.0  # times a wall's lean: one antenna cannot see that an image's paths merged
 VAGUE = 10.0  # in the same units: the prior that stands for knowing nothing
 
 Factors = tuple[FloatArray, IntArray]  # columns (factor, row, n), and their variables (factor, n)
@@ -341,7 +341,8 @@ class Graph:
         """The firm priors of some parts."""
         parts = self.estimate.map
         firm = parts.firm & (self.part_index >= 0) & chosen[:, None]
-        width = parts.width * np.where(parts.role == PLANE, 1, IMAGE_SLACK)[:, None]
+        sure = (parts.role == PLANE) | self.paths.known[:, MOBILE_END].any()
+        width = parts.width * np.where(sure, 1, IMAGE_SLACK)[:, None]
         prior = np.c_[-parts.value[firm], np.ones(firm.sum())] / width[firm][:, None]
         return prior[:, None], np.c_[np.full(firm.sum(), self.last), self.part_index[firm]]
 
