@@ -77,6 +77,10 @@ FAULT_WARNINGS = {
         "direction, or as products of distortion. Paths that weak were left out, and the others' "
         "deviations widened. Check the chains and the gain, and save raw estimates"
     ),
+    Fault.TRANSIENT: (
+        "an I/Q image, a conjugated port, or interpolation along frequency was mended; the column "
+        "faults says which. Keep the radio's settings fixed, and save raw estimates"
+    ),
     Fault.NOISE_JUMP: (
         "the noise is over ten times its usual level, so deviations are wider and weak paths are "
         "missing. Look for interference"

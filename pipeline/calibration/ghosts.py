@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from ..dtypes import FloatArray
+from ..dtypes import BoolArray, FloatArray
 from ..estimation.ml.dictionary import dictionary_of
 from ..estimation.ml.ends import GRID_PER_ELEMENT
 from ..geometry import wrap
@@ -35,13 +35,21 @@ UNRELATED = np.array([2.5] * DELAY + [8])  # times that span, far from a stronge
 # comes later with over this share of the power is so many times likelier to be real.
 GRAZING, BOUNCE = 0.03, 50.0
 SLACK = 0.002  # of that span: the ghosts of one path pull at each other
+MERGED = 0.03  # of that span: half of the products are pulled so far by those of higher orders
 DISTINCT, FAR = 4.0, 0.1  # deviations, or spans: closer paths are unresolved, and not ghosts
 SURE = 5.0  # nats that linear flaws need. No one host's ghosts give more: a scene can be symmetric
-DISTORTED = 12.0  # nats that distortion needs
+DISTORTED = 6.5  # nats that distortion needs, of which no one path gives more than that
 LIKELY = 2.5  # nats that are enough where such a flaw is known
 DISTORTING = Fault.CLIPPED | Fault.ROUNDED | Fault.TRUNCATED | Fault.GHOSTS
 FAINT = 0.05  # of the strongest path's energy: stronger paths are widened, and never left out
 PULL = 0.4  # of a resolution cell: how far a misfit of its own energy moves a path
+
+
+def with_variance(found: PathEstimate, added: FloatArray) -> PathEstimate:
+    """With more variance in the frequencies: (frequency,) for all paths, or (path, frequency)."""
+    diagonal = np.zeros(len(found.covariance)).reshape(len(found.omega), -1)
+    diagonal[:, :FREQUENCIES] = added
+    return replace(found, covariance=found.covariance + np.diag(diagonal.ravel()))
 
 
 class Coincidences:
@@ -69,12 +77,18 @@ class Coincidences:
         prior = np.tri(count, k=-1) / np.arange(1, count + 1)  # stronger hosts have more ghosts
         self.linear = match * (prior / prior.sum(1, keepdims=True).clip(1))[..., None]
 
-    @property
-    def evidence(self) -> float:
-        """The log odds that half of the weaker paths are ghosts of linear flaws."""
-        own = np.log((1 + self.linear[1:].sum((1, 2))) / 2)
+    def evidence(self, among: BoolArray | bool = True) -> float:
+        """The log odds that half of the weaker paths, or of some, are ghosts of linear flaws."""
+        own = (among * np.log((1 + self.linear.sum((1, 2))) / 2))[1:]
         by_host = np.bincount(self.linear[1:].sum(2).argmax(1), own.clip(0))
         return float(by_host.clip(max=SURE).sum() + own.clip(max=0).sum())
+
+    @property
+    def mirrored(self) -> bool:
+        """Whether a path has a stronger one's delay and the opposite directions, as I/Q images do."""
+        step = wrap(self.omega[:, None] + self.omega * np.r_[[1] * DELAY, -1])
+        near = step**2 < DISTINCT**2 * (self.variance[:, None] + self.variance)
+        return bool(np.tril(near.all(2), -1)[:, :2].any())
 
     def distortion(self) -> FloatArray:
         """Each path's likelihood as one of the `PRODUCTS`, over that as a real path."""
@@ -84,22 +98,27 @@ class Coincidences:
         hosts = np.arange(orders.shape[1])
         step = wrap(omega[:, None] - orders @ omega[hosts])
         spread = variance[:, None] + orders**2 @ variance[hosts]
+        spread = np.array([spread, spread + (MERGED * self.span[seen]) ** 2])
         density = np.exp(-(step**2) / spread / 2) / np.sqrt(2 * np.pi * spread)
         later = np.arange(count)[:, None] > ((orders != 0) * hosts).max(1, initial=0)
         prior = np.exp(-np.maximum(abs(orders) @ RARER[hosts], 3 * RARER[0]))
-        return later * (density * (self.span * UNRELATED)[seen]).prod(2) @ prior / prior.sum()
+        ratio = (density * (self.span * UNRELATED)[seen]).prod(3).mean(0)
+        return later * ratio @ prior / prior.sum()
 
-    def without_ghosts(self, known: int) -> PathEstimate:
+    def without_ghosts(self, known: int, real: FloatArray) -> PathEstimate:
         """If ghosts show, their energy sets a threshold for all paths, and widens those above it.
 
         Args:
             known: The `Fault` bits of the snapshot, of its sounder and of those before it.
+            real: The `omega` of a sound snapshot before. If all of it stays, only the rest counts.
         """
         found, sounder = self.found, self.sounder
         needed = LIKELY if known & DISTORTING else DISTORTED
-        linear = self.evidence > (LIKELY if known else SURE)
+        same = (abs(wrap(self.omega[:, None] - np.nan_to_num(real))) < FAR * self.span).all(2)
+        new = ~same.any(1) if known and same.any(0).all() else True
+        linear = self.evidence(new) > (LIKELY if known else SURE)
         made = np.log((1 + self.distortion()[1:]) / 2)
-        products = 1 + np.flatnonzero((made > 0) & (made.sum() > needed))
+        products = 1 + np.flatnonzero((made > 0) & (made.clip(max=SURE).sum() > needed))
         if not (linear or len(products)):
             return found
         footprints = path_footprints(sounder, self.omega, found.gain, found.doppler)
@@ -112,12 +131,10 @@ class Coincidences:
         shares = (kept[host] * energy[ghost] / energy[host])[:, None] * ~KEPT[kind]
         # Of a strong ghost and its host, either may be the real one.
         lost = (self.step[ghost, host] ** 2 * ~KEPT[kind])[energy[ghost] > FAINT].max(0, initial=0)
-        added = np.zeros((len(energy), sounder.layout.size))
-        added[:, :FREQUENCIES] = pull * (shares.max(0, initial=0) + energy[products].sum()) + lost
+        added = pull * (shares.max(0, initial=0) + energy[products].sum()) + lost
         assert found.flags is not None
         widened = replace(
-            found,
-            covariance=found.covariance + np.diag(added.ravel()),
+            with_variance(found, added),
             flags=found.flags | np.uint8(PathFlag.AMBIGUOUS_ANGLE * lost[:DELAY].any()),
             faults=int(found.faults | Fault.GHOSTS),
             forecast=None,

@@ -1,6 +1,7 @@
 """Proposals of flaws of an end's ports, for `trials` to judge."""
 
-from itertools import permutations
+from dataclasses import replace
+from itertools import permutations, product
 
 import numpy as np
 
@@ -26,9 +27,12 @@ LEAST_SKEW = 0.02  # cells beyond the aperture's own delay; less makes ghosts un
 CLEAR_SKEW = 0.15  # cells that one snapshot can tell from the fading of close paths
 STANDS_OUT = 0.25  # of the residual above the noise: what one port must hold
 STRAY = 0.3  # the same, for it to be left out
+LONE = 15.0  # times any other port's power at a delay: four that fade reach it once in 200 cells
+MIRRORED = 3.0  # how much better a port's profile must match the others' when it is reversed
 UNNAMED = 5.0  # unknowns that this is priced as: more than the pieces of one cluster save
 MISSED = 0.25  # of the energy that the paths promise a port: a live one errs by less
 GROSS = 0.45  # of a port's value, left by a plane wave; errors of 20 % seldom leave more
+OWN_IMAGES = 8  # chains; more share one image, or theirs could fit any error in a few snapshots
 LARGEST_IMAGE = 0.3  # of the amplitude: radios suppress their image by 20 dB or more
 
 
@@ -78,10 +82,33 @@ def noisy_ports(trial: Trial, end: int) -> Proposals:
             yield [Flaw(Fault.NOISY_PORTS, missing == missing.max(), end)]
 
 
+def lone_ports(trial: Trial, noise: float) -> Proposals:
+    """The chain whose delay profile mirrors the others', or which alone hears an echo."""
+    sounder, size = trial.sounder, trial.sounder.grid_size
+    for end, live in enumerate(sounder.live):
+        if live.sum() < 2 or not has_chains(sounder.arrays[end]):
+            continue
+        ports, window = np.moveaxis(trial.data[0], end, 0)[:, :2], np.hanning(size)
+        grid = np.zeros((*ports.shape[:2], size), np.complex64)
+        grid[..., sounder.subcarrier_index] = ports
+        power = (abs(np.fft.ifft(grid * window, norm="ortho")) ** 2).mean(1)
+        others = power.sum(0) - power
+        mirror = np.vecdot(power[:, -np.arange(size)], others) > MIRRORED * np.vecdot(power, others)
+        if mirror.sum() == 2 == live.sum():  # then the one with negative delays
+            mirror = power.argmax(1) > size / 2
+        if mirror.sum() == 1:
+            yield [Flaw(Fault.CONJUGATE, np.expand_dims(mirror[:, None], 1 - end), end, 1)]
+        second, first = np.sort(power, 0)[-2:]
+        ratio = first / (second + noise * np.mean(window**2))
+        if ratio.max() > LONE and live.sum() > 2 and not trial.flaws:
+            lone = np.arange(len(power)) == power[:, ratio.argmax()].argmax()
+            yield [Flaw(Fault.BLANK_PORTS, lone, end, UNNAMED)]
+
+
 def stray_ports(trial: Trial) -> Proposals:
     """The last resort: leave out a port that holds much of the misfit, whatever its flaw is."""
     for end in (0, 1):
-        if trial.sounder.live[end].sum() >= FEWEST_PORTS and trial.worst(end) and not trial.flaws:
+        if trial.sounder.live[end].sum() >= FEWEST_PORTS and not trial.flaws and trial.worst(end):
             left = _in_ports(trial, end)[1]
             # Among few ports, the paths give way so far that any may be the one.
             for level in left[left > STRAY * left.sum() * (len(left) > FEWEST_PORTS)]:
@@ -202,6 +229,7 @@ def image(trial: Trial) -> Proposals:
         twin = abs(footprint @ fit.left[0].ravel()) ** 2 / (size * gram * max(own, 1e-3))
         dense = np.vdot(fit.left[0], fit.left[0]).real / gram / max(len(footprint), ROOMY**2)
         least = max(SIGNIFICANT * max(fit.noise, dense), misfit(fit).error.sum() * fit.energy[0])
+        least /= 2 if len(trial.recorded) == 1 or len(footprint) < FEWEST_PORTS else 1  # quick
         if twin > least / 2 or (misfit(fit).shown.any() and len(footprint) > ROOMY):
             shown.append(twin > least / 2)
     if trial.has(Fault.IQ_IMAGE) or not (shown and all(shown)):
@@ -209,7 +237,10 @@ def image(trial: Trial) -> Proposals:
     size, index = trial.sounder.grid_size, trial.sounder.subcarrier_index
     place = np.full(2 * size, -1)
     place[index] = np.arange(len(index))
-    for twice_middle in {size - size % 2, size - 1}:
-        step, gained = image_step(Flaw(Fault.IQ_IMAGE, 0, basis=place[twice_middle - index]), trial)
+    chains = trial.sounder.ports[1] if has_chains(trial.sounder.arrays[1]) else 1
+    counts = {1, chains if chains <= OWN_IMAGES else 1}
+    for twice_middle, count in product({size - size % 2, size - 1}, counts):
+        flaw = Flaw(Fault.IQ_IMAGE, np.zeros(count), 1, count / 2, place[twice_middle - index])
+        step, gained = image_step(flaw, trial)
         if gained > SIGNIFICANT * trial.noise and abs(step).max() < LARGEST_IMAGE:
-            yield [Flaw(Fault.IQ_IMAGE, step, unknowns=1, basis=place[twice_middle - index])]
+            yield [replace(flaw, values=step)]

@@ -24,6 +24,7 @@ from .scenes import same_directions
 from .strong_paths import TRUSTING, Doubt, PathFit, squints
 from .trials import (
     CLUSTER,
+    FEWEST_PORTS,
     MENDED,
     NOISELESS,
     PASSES,
@@ -35,6 +36,7 @@ from .trials import (
 )
 from .wavefronts import may_be_curved, phases_scrambled
 
+POLISH, SLOW_POLISH = 3, 10  # passes; on few ports the paths take up most of each step
 FITTED = 4  # snapshots whose paths are fitted; half of them must show an error
 LOUD_ENTRIES = 1 << 13  # of a snapshot, in its loudest port pairs; more would show nothing new
 GROSS = 0.02  # of a path's energy left at an end, from which its phases may mean nothing
@@ -101,7 +103,7 @@ def screen(
         trial = copies  # without noise, the ports of a simulation may well agree
     learn &= all(sounder.element_response(end) is None for end in (0, 1))
     # Each snapshot mends a window over the delays, whose ripple would pass for anything here.
-    learn &= sounder.incoherent is None and entries.kept_taps(rows) is None
+    learn &= sounder.incoherent is None and all(entries.kept_taps(r) is None for r in rows)
     if learn:
         kinds = band.breaks, band.smoothing, band.taper
         proposers: list[Proposer] = [*(partial(kind, rows) for kind in kinds), band.truncation]
@@ -117,7 +119,9 @@ def screen(
             trial = explained(trial, [ports.image, of_ports])
         if trial.flaws:  # all snapshots polish them, and none may contradict those of the ports
             before = replace(plain, recorded=sample)
-            whole = refined(before.with_flaws(trial.flaws), PASSES[3:] * 3)
+            slow = trial.has(Fault.IQ_IMAGE) and sounder.ports[1] < FEWEST_PORTS
+            passes = PASSES[3:] * (SLOW_POLISH if slow else POLISH)
+            whole = refined(before.with_flaws(trial.flaws), passes)
             steady = trial is plain or whole.advantage(before).min() > -CLUSTER
             trial = trial.with_flaws(whole.flaws) if steady else plain
         steady = steady and not _unsteady(trial)
@@ -219,11 +223,16 @@ def _look_at_paths(found: Screening, trial: Trial, places: list[int]) -> None:
 def _unsteady(trial: Trial) -> bool:
     """Whether what mends the ports of one snapshot fails in another. That is nothing to learn."""
     errors = {place: worst_error(fit).max() for place, fit in trial.glances.items()}
-    if max(errors.values(), default=0) < STEPPED:
+    if not errors:
         return False
     worst = max(errors, key=errors.__getitem__)
     lone = Trial(trial.data[worst, None], trial.sounder)
     vars(lone)["glances"] = {0: trial.glances[worst]}
+    noise = trial.glances[worst].noise * np.mean(abs(lone.data) ** 2)
+    if explained(lone, [partial(ports.lone_ports, noise=noise)]).flaws:
+        return True  # one port's echo would pass for a response of all
+    if errors[worst] < STEPPED:
+        return False
     if not (own := explained(lone, [partial(ports.port_flaws, least=0)]).flaws):
         return False
     left = [worst_error(fit).max() for fit in Trial(trial.data, trial.sounder, own).fits]

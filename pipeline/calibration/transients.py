@@ -35,20 +35,22 @@ from ..sounder.channel_model import synthesize_channel
 from ..sounder.error_families import PortGains, has_chains
 from ..sounder.parameters import DELAY, END_COLUMNS, FREQUENCIES
 from ..sounder.sounder import Sounder
-from . import entries
+from . import band, entries
 from .flaws import DEAD, LOST_POINTING, Flaw
 from .gain_steps import Known, State
-from .ghosts import Coincidences
+from .ghosts import FAINT, Coincidences, with_variance
 from .normal_equations import mistaken_for
-from .ports import ROOMY, late_ports, port_flaws, stray_ports
+from .ports import ROOMY, image, late_ports, lone_ports, port_flaws, stray_ports
 from .posterior import EVIDENCE
-from .strong_paths import squints
-from .trials import FEWEST_PORTS, Trial, explained, path_price
+from .strong_paths import TRUSTING, squints
+from .trials import FEWEST_PORTS, Proposer, Trial, explained, path_price
 
 SUDDEN = 2.0  # factor by which the residual or the hardware's error must rise to be examined
 TURNOVER = 1.2  # the same for the number of paths; in a rich scene a few always come and go
 COMPANION = 3.0  # odds that a path is a ghost of the two strongest, from which ports are tried
 LEAP, STEADY = 1.0, 0.05  # rad of a ramp that is no motion; rad or cells that paths move besides
+SLIGHT_LEAP = 0.1  # rad that are enough if errors of the hardware appear with the ramp
+RECENT = 4  # flaws of ports, among which a delay is still expected
 PAIR = 2  # paths at one delay, as a ground bounce makes; more are seldom real
 # rad: the deviation of a direction whose ramp is not known. It is far over the whole range, since
 # a wrong ramp lasts, and must not average out along a track.
@@ -129,6 +131,7 @@ class Sequel:
         known: The steps that were sure in other parts of the campaign.
         first_tap: Its delay in cells, if the recording holds impulse responses.
         steps: The ports' flaws that were taken out here.
+        slip: The largest squared ramp that may have come with them, on up to three elements.
         mended: The last snapshot, without what was taken out of it.
     """
 
@@ -138,6 +141,7 @@ class Sequel:
     known: Known = ()
     first_tap: float | None = None
     steps: list[Flaw] = field(default_factory=list)
+    slip: FloatArray = field(default_factory=lambda: np.zeros(FREQUENCIES))
     previous: PathEstimate | None = None
     mended: Prepared | None = None
 
@@ -160,13 +164,23 @@ class Sequel:
         return self.mended or prepared
 
     def _with_lasting(self, found: PathEstimate) -> PathEstimate:
-        sounder = self.sounder
+        sounder, before = self.sounder, self.previous
+        if self.first_tap is not None and found.flags is not None and len(found.gain):
+            found = _beyond_taps(found, self.first_tap, sounder)
+        sound = before and (before.hardware_error == 0 or before.faults & Fault.UNKNOWN_STEP)
+        sudden, stepped = sound and found.hardware_error > 0, found.faults & Fault.PORT_STEP
+        self.slip = self.slip * bool(stepped)
         for end, pointing in enumerate(sounder.pointing_std):
-            if (shift := _ramp(found, self.previous, sounder, end)) is not None:
+            few = sounder.ports[end] < FEWEST_PORTS and sounder.as_designed
+            shift = _ramp(found, before, sounder, end) if few or sudden else np.zeros(FREQUENCIES)
+            if lost := abs(shift).max() > (SLIGHT_LEAP if sudden else LEAP):
                 faults = found.faults | Fault.PORT_STEP | Fault.UNKNOWN_STEP
                 found = replace(found, omega=wrap(found.omega - shift), faults=int(faults))
-            if pointing >= LOST_POINTING or shift is not None:
+            elif stepped:
+                self.slip = np.maximum(self.slip, shift**2)
+            if lost or pointing >= LOST_POINTING:
                 found = _widened(found, Flaw(Fault.CROSSED, None, end, sure=False), sounder)
+        found = with_variance(found, self.slip) if self.slip.any() and len(found.gain) else found
         return changed(found, faults=found.faults | sounder.faults) if sounder.faults else found
 
     def _plain(self, prepared: Prepared, faults: int = 0) -> PathEstimate:
@@ -196,6 +210,12 @@ class Sequel:
         found = found or self._plain(prepared, faults)
         if found.status != "ok":
             return found
+        for flaw in self._interpolation(prepared, found):
+            pilots = prepared.data * prepared.scale * ~flaw.values
+            prepared = prepare_snapshot(pilots, self.sounder)
+            found = self._plain(prepared, found.faults | flaw.kind | Fault.TRANSIENT)
+        if found.status != "ok":
+            return found
         self.mended = prepared
         own, found = self._uncut(prepared, found) or (self, found)
         stepped = own._without_steps(own.mended or prepared, found)
@@ -206,7 +226,20 @@ class Sequel:
         known |= Fault.PORT_STEP * bool(self.steps or found.hardware_error > 0)
         step = entries.rounding_step(prepared.data) * prepared.scale
         known |= Fault.ROUNDED * (step**2 > SUDDEN * _left(found))  # rounding leaves step^2 / 6
-        return Coincidences(found, self.sounder).without_ghosts(known)
+        clean = before and before.hardware_error == 0 and before.faults == self.sounder.faults
+        real = before.omega if before and clean else found.omega[:0]
+        return Coincidences(found, self.sounder).without_ghosts(known, real)
+
+    def _interpolation(self, prepared: Prepared, found: PathEstimate) -> Sequence[Flaw]:
+        """The subcarriers that only follow from others. Smoothing must have lowered the noise."""
+        sounder, before = self.sounder, self.previous
+        rows = prepared.data.reshape(1, -1, len(prepared.usable))
+        if (flaws := entries.filled_in(rows, sounder)) or not (before and found.fit > SUDDEN):
+            return flaws
+        if prepared.dead or not found.noise_variance < before.noise_variance / SUDDEN:
+            return ()
+        trial = Trial(rows.reshape(1, *sounder.ports, -1), sounder, doubt=TRUSTING)
+        return explained(trial, [partial(band.smoothing, rows)]).flaws
 
     def _uncut(self, prepared: Prepared, found: PathEstimate) -> tuple[Self, PathEstimate] | None:
         """The estimator and the paths of taps that were cut from more, if that is likelier."""
@@ -253,6 +286,8 @@ class Sequel:
         """The paths once the ports' flaws are taken out, if the snapshot has any."""
         sounder, before = prepared.recorded_by(self.sounder), self.previous
         sudden = not (before and 1 / SUDDEN < found.fit / before.fit < SUDDEN)
+        imaged = before and before.faults & ~self.sounder.faults & Fault.IQ_IMAGE
+        late = [flaw for flaw in self.steps[-RECENT:] if flaw.kind == Fault.PORT_DELAYS][-1:]
         if before and (
             before.status != "ok"
             or before.faults & (Fault.UNKNOWN_STEP | Fault.GHOSTS)
@@ -261,15 +296,19 @@ class Sequel:
             before = None  # its directions may be wrong
         known = [*self.known, *Steps.of(self.steps[-2:]).states]
         alike = Coincidences(found, sounder)
-        ghosts = alike.linear[:, :2, :2].max() > COMPANION or alike.evidence > 0
-        if found.hardware_error > 0 or ghosts:
+        ghosts = alike.linear[:, :2, :2].max() > COMPANION or alike.evidence() > 0
+        proposers: list[Proposer]
+        if suspect := found.hardware_error > 0 or ghosts:
             proposers = [partial(port_flaws, least=0, before=before, known=known)]
         else:  # late ports may pass for close paths, or for dense multipath
             rose = found.fit > SUDDEN and (sudden or (before and before.faults & Fault.PORT_STEP))
             few = [has_chains(array) and array.ports < ROOMY for array in sounder.arrays]
             ends = [end for end in (0, 1) if sounder.live[end].sum() > 1 and (rose or few[end])]
             proposers = [partial(late_ports, end=end, before=before, known=known) for end in ends]
-        if sounder.curved or not proposers:
+        rivals: list[Proposer] = [image] * bool(suspect or alike.mirrored or imaged)
+        rivals += [partial(lone_ports, noise=_left(found))] * (len(found.gain) > PAIR)
+        rivals += [stray_ports] * bool(suspect)
+        if sounder.curved or not (proposers or rivals or late):
             return None
         data = prepared.data * prepared.scale
         if prepared.clipped is not None:  # with their ghosts, the paths tell what was cut off
@@ -277,17 +316,24 @@ class Sequel:
             model = synthesize_channel(*paths, doppler=found.doppler, squint=self.settings.squint)
             parts = (each.astype(complex).view(float) for each in (model, data))
             data = np.where(prepared.clipped, *parts).view(complex)
-        trial = explained(Trial(data.reshape(1, *sounder.ports, -1), sounder), proposers)
-        trial = explained(trial, [stray_ports] * bool(found.hardware_error > 0 or ghosts))
+        plain = Trial(data.reshape(1, *sounder.ports, -1), sounder)
+        trial, rival = explained(plain, proposers), explained(plain, rivals)
+        if rival.flaws and (not trial.flaws or rival.advantage(trial).sum() > 0):
+            trial = rival
+        if late and not trial.flaws and (again := plain.plus(*late)).advantage(plain).sum() > 0:
+            trial = again  # a port that was late needs no more proof than that
         if not trial.flaws:
             return None
-        faults = found.faults | Fault.PORT_STEP * any(f.kind not in DEAD for f in trial.flaws)
+        steps = [flaw for flaw in trial.flaws if flaw.kind != Fault.IQ_IMAGE]
+        faults = found.faults | Fault.PORT_STEP * any(flaw.kind not in DEAD for flaw in steps)
+        for kind in {flaw.kind for flaw in trial.flaws} & {Fault.IQ_IMAGE, Fault.CONJUGATE}:
+            faults |= kind | Fault.TRANSIENT
         faults |= Fault.UNKNOWN_STEP * (not all(flaw.sure for flaw in trial.flaws))
         mended = self._plain(prepare_snapshot(trial.data.reshape(data.shape), self.sounder), faults)
         if mended.hardware_error > INCOHERENT:  # then the flaws were fitted to something else
             self.mended = prepared
             return None
-        self.steps += trial.flaws
+        self.steps += steps
         mended = mended if prepared.clipped is None else as_measured(mended, data, prepared.clipped)
         for flaw in trial.flaws:
             mended = _widened(mended, flaw, sounder)
@@ -307,6 +353,8 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
         errors = PortGains("", np.arange(array.ports)).jacobian(sounder, flaw.end, at)
         moved = mistaken_for(array, at, errors).reshape(len(own), -1)
         covariance[np.ix_(own, own)] += moved @ flaw.covariance @ moved.T
+    if flaw.kind == Fault.IQ_IMAGE and array.ports < FEWEST_PORTS:  # it is nearly a ramp there
+        covariance[own, own] += abs(flaw.values).max() ** 2
     if not flaw.sure:
         covariance[own, own] += LOST**2
         flags = flags | np.uint8(PathFlag.AMBIGUOUS_ANGLE)
@@ -316,22 +364,39 @@ def _widened(estimate: PathEstimate, flaw: Flaw, sounder: Sounder) -> PathEstima
     return replace(estimate, covariance=covariance, flags=flags)
 
 
+def _beyond_taps(found: PathEstimate, first_tap: float, sounder: Sounder) -> PathEstimate:
+    """Between the last tap and the first lies the tail of any path beyond either, if taps are cut.
+
+    A faint path just there shows that they are.
+    """
+    cell, cut = 2 * np.pi / sounder.grid_size, found.faults & Fault.CUT_TAPS
+    apart = abs(wrap(found.omega[:, DELAY] + (first_tap - 0.5) * cell)) / cell
+    power = (abs(found.gain.reshape(len(apart), -1)) ** 2).sum(1)
+    faint = power < FAINT * power.max()
+    if not (apart < 0.5 if cut else faint & (apart < 0.25)).any():
+        return found
+    added = np.zeros((len(apart), FREQUENCIES))
+    added[:, DELAY] = np.where(power < power.max(), np.pi, cell) ** 2 * (apart < 0.5 + faint)
+    return replace(with_variance(found, added), faults=int(found.faults | Fault.CUT_TAPS))
+
+
 def _ramp(
     found: PathEstimate, before: PathEstimate | None, sounder: Sounder, end: int
-) -> FloatArray | None:
+) -> FloatArray:
     """The one leap of the two strongest paths' frequencies at an end, if their delays have stayed.
 
-    On up to three elements, a chain's step can be just such a ramp. A turn moves paths unequally.
+    A step of the chains' phases is partly such a ramp, and on up to three elements it can be wholly
+    so. A turn moves paths unequally, and gives zeros.
     """
-    few = sounder.ports[end] < FEWEST_PORTS and sounder.uniform and sounder.as_designed
-    if not (few and before and min(len(found.omega), len(before.omega)) > 1):
-        return None
+    shift = np.zeros(FREQUENCIES)
+    if not (before and min(len(found.omega), len(before.omega)) > 1 and sounder.uniform):
+        return shift
     now, then = (each.omega[np.argsort(each.omega[:2, DELAY])] for each in (found, before))
-    steps, shift = np.nan_to_num(now - then), np.zeros(FREQUENCIES)
+    steps = np.nan_to_num(now - then)
     shift[END_COLUMNS[end]] = np.angle(np.exp(1j * steps[:, END_COLUMNS[end]]).sum(0))
     scatter = abs(wrap(steps - shift)) * np.r_[[1] * DELAY, sounder.grid_size / (2 * np.pi)]
     apart = np.nan_to_num(abs(wrap(now - now[0]))[:, END_COLUMNS[end]]).max() > LEAP
-    return shift if apart and abs(shift).max() > LEAP and scatter.max() < STEADY else None
+    return shift * (apart and scatter.max() < min(STEADY, abs(shift).max() / 4))
 
 
 def _left(estimate: PathEstimate) -> float:
@@ -349,5 +414,6 @@ def _as_before(found: PathEstimate, before: PathEstimate) -> bool:
     return (
         len(found.gain) <= TURNOVER * len(before.gain)
         and _left(found) < SUDDEN * _left(before)
+        and found.noise_variance > before.noise_variance / SUDDEN
         and found.hardware_error <= SUDDEN * before.hardware_error
     )

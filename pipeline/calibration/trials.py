@@ -16,7 +16,7 @@ from ..geometry import wrap
 from ..numerics.gaussian import Likelihood, Posterior
 from ..paths.estimate import Fault
 from ..sounder.channel_model import synthesize_channel
-from ..sounder.error_families import PortGains, has_chains
+from ..sounder.error_families import PortGains
 from ..sounder.parameters import DELAY, DOPPLER, FREQUENCIES
 from ..sounder.reading import Reading, mirrored
 from ..sounder.sounder import Sounder
@@ -41,7 +41,6 @@ FEWEST_PORTS = 4  # a ramp and a gain fit any two ports, and chance a third
 NOISELESS = 1e-8  # of a snapshot's power; no radio has less noise
 MOST_ROUNDS = 4  # in which one proposer may add flaws
 SIGNIFICANT = 25.0  # squared deviations, from which an estimate is pursued
-OWN_IMAGES = 8  # chains; more share one image, or theirs could fit any error in a few snapshots
 OF_PORTS = (Fault.PORT_GAINS, Fault.PORT_DELAYS, Fault.CROSSED)
 
 Proposals = Iterable[Sequence[Flaw]]
@@ -168,15 +167,17 @@ class Trial:
         """What the strongest paths typically leave of their energy at one end, beyond chance."""
         return float(np.median([worst_error(f)[end] for f in self.fits] or [0]))
 
-    def along(self, shape: ComplexArray, end: int) -> tuple[ComplexArray, FloatArray]:
+    def along(self, shape: ComplexArray, end: int, free: bool = True) -> tuple[ComplexArray, FloatArray]:
         """For each port, the residual's product with a `shape`, and that shape's energy.
 
-        The port's gain is free meanwhile, so that a wrong one does no harm.
+        The port's gain is `free` meanwhile, so that a wrong one does no harm.
         """
 
         def inner(one: ComplexArray, other: ComplexArray) -> ComplexArray:
             return np.vecdot(one, other).sum((0, 2 - end)).astype(complex)
 
+        if not free:
+            return inner(shape, self.data - self.model), inner(shape, shape).real
         energy = inner(self.model, self.model).real + 1e-300
         gain, overlap = inner(self.model, self.data) / energy, inner(shape, self.model)
         pull = gain.conj() * (inner(shape, self.data) - overlap * gain)
@@ -243,10 +244,14 @@ def _better_response(flaw: Flaw, trial: Trial) -> Flaw:
 
 
 def image_step(flaw: Flaw, trial: Trial) -> tuple[ComplexArray, float]:
-    """The change of an I/Q image, and the energy that it takes out of the residual."""
+    """The change of an I/Q image, and the energy that it takes out of the residual.
+
+    In one port of one snapshot, the image can look just like a gain.
+    """
     turns = 1 if trial.reading.turns is None else trial.reading.turns
-    pull, energy = trial.along(turns * mirrored(trial.model / turns, flaw.basis), 1)
-    if len(pull) > OWN_IMAGES or not has_chains(trial.sounder.arrays[1]):
+    shape = turns * mirrored(trial.model / turns, flaw.basis)
+    pull, energy = trial.along(shape, 1, free=len(trial.recorded) > 1)
+    if len(flaw.values) == 1:
         pull, energy = pull.sum(keepdims=True), energy.sum(keepdims=True)
     step = pull / (energy + 1e-300)
     return step[:, None], float(np.vdot(step, pull).real)

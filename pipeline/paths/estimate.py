@@ -58,6 +58,7 @@ class Fault(IntFlag):
     TRUNCATED = auto()  # integers were cut off, and not rounded
     IQ_IMAGE = auto()
     CONJUGATE = auto()
+    TRANSIENT = auto()  # its `INTERPOLATED`, `IQ_IMAGE` or `CONJUGATE` is the snapshot's own
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..dtypes import ComplexArray, FloatArray, IntArray
+from ..dtypes import BoolArray, ComplexArray, FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -14,7 +14,7 @@ class Reading:
     Attributes:
         order: The recorded place of each subcarrier.
         bias: What integers lost by being cut off: of any part, and of its magnitude.
-        conjugate: Whether the recorded values are the conjugates of ours.
+        conjugate: Whether the recorded values are the conjugates of ours; or which port pairs are.
         tx_order: The recorded place of each transmit port.
         rx_order: The same for the receiver.
         image: Each receive port's I/Q image over its signal, (port, 1).
@@ -24,7 +24,7 @@ class Reading:
 
     order: IntArray | None = None
     bias: FloatArray | None = None
-    conjugate: bool = False
+    conjugate: bool | BoolArray = False
     tx_order: IntArray | None = None
     rx_order: IntArray | None = None
     image: ComplexArray | None = None
@@ -45,8 +45,8 @@ class Reading:
             heard = data.any((1, 2), keepdims=True) & data.any(3, keepdims=True)
             sign = np.sign(data.real) + 1j * np.sign(data.imag)
             data = data + heard * (self.bias[0] * (1 + 1j) + self.bias[1] * sign)
-        if self.conjugate:
-            data = data.conj()
+        if np.any(self.conjugate):
+            data = np.where(self.conjugate, data.conj(), data)
         for axis, order in ((1, self.tx_order), (2, self.rx_order)):
             data = data if order is None else np.take(data, order, axis)
         if self.image is not None and self.mirror is not None:
