@@ -125,7 +125,8 @@ def _noise_jumps(by_link: Columns) -> IntArray:
         if len(known := own[np.isfinite(own).all(1) & (-own[:, 1] < NOISELESS_DB)]):
             rise = own - np.quantile(known, 0.25, axis=0)
             jumps[(rise > NOISE_JUMP_DB).all(1), link] = Fault.NOISE_JUMP
-    return jumps
+    rounded = np.nan_to_num(by_link["faults"]).astype(FAULTS) & Fault.ROUNDED.value
+    return jumps * (rounded == 0)  # there the noise was only assumed to be high
 
 
 def _path_columns(timeline: Timeline, tables: Sequence[PathTable]) -> Columns:

@@ -21,6 +21,7 @@ KNOT = 5.0  # how much more the values bend at a pilot than elsewhere; noise giv
 LATTICE_PARTS = 512  # values that show a step of rounding
 FINEST = 1000  # steps to their peak, beyond which rounding does no harm
 BESSEL_PEAK = 0.675  # the largest J_n(z) of all n, times the cube root of z
+LIMITER = 0.2  # of a step: the strongest spur of the half step that is lost towards zero
 LONGER = np.array([1.5, 2, 3, 4, 8, 64])  # lengths of a whole response over its window's, to try
 ZEROED = 1e-4  # of the loud taps: what rounding leaves of one that was set to zero
 ROWS = 16  # port pairs that show how the band was filled in
@@ -63,6 +64,13 @@ def largest_spur(step: float, amplitudes: FloatArray, left: float) -> float:
     spread = np.minimum(BESSEL_PEAK * (2 * np.pi * amplitudes / step) ** (-1 / 3), 1)
     strong = spread[amplitudes > step / 4].prod()
     return float(2 * step / np.pi * strong * np.exp(-2 * np.pi**2 * dither / step**2))
+
+
+def towards_zero(snapshot: ComplexArray, step: float) -> bool:
+    """Whether values were cut off that way, and left so: zero is then twice as wide as the rest."""
+    levels = np.rint(2 * abs(snapshot.real[snapshot.imag != 0]) / step).clip(max=5).astype(int)
+    zero, _, one, _, two, _ = np.bincount(levels, minlength=6)
+    return bool(zero > 0.75 * one and one < 2 * two)  # rounding leaves half as many as at +-1
 
 
 def kept_taps(snapshot: ComplexArray) -> BoolArray | None:

@@ -105,6 +105,20 @@ class Coincidences:
         ratio = (density * (self.span * UNRELATED)[seen]).prod(3).mean(0)
         return later * ratio @ prior / prior.sum()
 
+    def echoes(self) -> FloatArray:
+        """The same ratio for the later of two echoes in some ports, (path, earlier twin).
+
+        The two strongest paths' echoes share their direction, and lie as far apart as those do.
+        """
+        count, seen, cell = len(self.omega), self.sounder.observable, self.span[DELAY] / SPAN
+        lag, apart = self.step[1, 0, DELAY], abs(self.step[:, :2, DELAY]).min(1) > cell
+        step = wrap(self.step - np.r_[[0] * DELAY, lag])[..., seen]
+        spread = (self.variance[:, None] + self.variance)[..., seen]
+        spread[..., -1] += self.variance[:2, DELAY].sum()
+        ratio = (self.span * UNRELATED)[seen] * np.exp(-(step**2) / spread / 2)
+        ratio = (ratio / np.sqrt(2 * np.pi * spread)).prod(2) / max(count - 2, 1)
+        return ratio * np.outer(apart, apart) * (abs(lag) > cell and seen[:DELAY].any())
+
     def without_ghosts(self, known: int, real: FloatArray) -> PathEstimate:
         """If ghosts show, their energy sets a threshold for all paths, and widens those above it.
 
@@ -119,6 +133,9 @@ class Coincidences:
         linear = self.evidence(new) > (LIKELY if known else SURE)
         made = np.log((1 + self.distortion()[1:]) / 2)
         products = 1 + np.flatnonzero((made > 0) & (made.clip(max=SURE).sum() > needed))
+        later = ~((echoes := self.echoes()) > 1).any(0)  # a pair is one coincidence
+        if (later * np.log((1 + echoes.sum(1)) / 2))[2:].sum() > needed:
+            products = np.union1d(products, np.nonzero(echoes > 1))
         if not (linear or len(products)):
             return found
         footprints = path_footprints(sounder, self.omega, found.gain, found.doppler)

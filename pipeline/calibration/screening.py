@@ -192,15 +192,17 @@ def _conjugate(trial: Trial) -> list[Flaw]:
     A conjugate is as likely as what it mirrors, so this rests on the prior alone. Two paths are
     sure only if they are earlier than a receiver's timing error could make them.
     """
-    if not min((wrap(fit.omega[0, DELAY]) for fit in trial.glances.values()), default=0) > 0:
+    heard = trial.sounder.subcarrier_index[trial.data.any((0, 1, 2))]
+    stride = np.gcd.reduce(np.diff(heard))  # the delays of a comb repeat sooner
+    if not min((wrap(stride * f.omega[0, DELAY]) for f in trial.glances.values()), default=0) > 0:
         return []
     sure = True
     for fit in trial.fits:
-        early = wrap(fit.omega[:, DELAY])
+        early = wrap(stride * fit.omega[:, DELAY])
         before, after = fit.energy[early > early[0]].sum(), fit.energy[early < early[0]].sum()
         if not (0 < early[0] < EARLIEST and before > max(4 * after, ECHO * fit.energy[0])):
             return []
-        sure &= len(early) > 2 or early[0] > early_margin(trial.sounder)
+        sure &= len(early) > 2 or early[0] > stride * early_margin(trial.sounder)
     return [Flaw(Fault.CONJUGATE, bool(sure))]
 
 

@@ -38,7 +38,7 @@ from ..sounder.sounder import Sounder
 from . import band, entries
 from .flaws import DEAD, LOST_POINTING, Flaw
 from .gain_steps import Known, State
-from .ghosts import FAINT, Coincidences, with_variance
+from .ghosts import FAINT, LIKELY, Coincidences, with_variance
 from .normal_equations import mistaken_for
 from .ports import ROOMY, image, late_ports, lone_ports, port_flaws, stray_ports
 from .posterior import EVIDENCE
@@ -132,6 +132,7 @@ class Sequel:
         first_tap: Its delay in cells, if the recording holds impulse responses.
         steps: The ports' flaws that were taken out here.
         slip: The largest squared ramp that may have come with them, on up to three elements.
+        doubtful: Whether the last snapshot's paths looked like ghosts, so that it is no standard.
         mended: The last snapshot, without what was taken out of it.
     """
 
@@ -142,6 +143,7 @@ class Sequel:
     first_tap: float | None = None
     steps: list[Flaw] = field(default_factory=list)
     slip: FloatArray = field(default_factory=lambda: np.zeros(FREQUENCIES))
+    doubtful: bool = False
     previous: PathEstimate | None = None
     mended: Prepared | None = None
 
@@ -197,7 +199,8 @@ class Sequel:
         mendable = settings.calibrate and settings.method == "ml" and not self.sounder.incoherent
         if not mendable or prepared.status != "ok":
             return self._plain(prepared)
-        if before and before.faults == self.sounder.faults and not self.steps:
+        doubtful, self.doubtful = self.doubtful, False
+        if before and before.faults == self.sounder.faults and not (self.steps or doubtful):
             found = self._plain(prepared)
             if _as_before(found, before):
                 return found
@@ -210,7 +213,7 @@ class Sequel:
         found = found or self._plain(prepared, faults)
         if found.status != "ok":
             return found
-        for flaw in self._interpolation(prepared, found):
+        for flaw in self._interpolation(prepared, found) if prepared.clipped is None else ():
             pilots = prepared.data * prepared.scale * ~flaw.values
             prepared = prepare_snapshot(pilots, self.sounder)
             found = self._plain(prepared, found.faults | flaw.kind | Fault.TRANSIENT)
@@ -227,8 +230,15 @@ class Sequel:
         step = entries.rounding_step(prepared.data) * prepared.scale
         known |= Fault.ROUNDED * (step**2 > SUDDEN * _left(found))  # rounding leaves step^2 / 6
         clean = before and before.hardware_error == 0 and before.faults == self.sounder.faults
-        real = before.omega if before and clean else found.omega[:0]
-        return Coincidences(found, self.sounder).without_ghosts(known, real)
+        real = before.omega if before and clean and not doubtful else found.omega[:0]
+        lapse = (
+            before
+            and before.faults & ~(found.faults | self.sounder.faults)
+            and len(found.gain) > len(before.gain)
+        )
+        alike = Coincidences(found, self.sounder)
+        self.doubtful = bool(lapse) or alike.evidence() > LIKELY
+        return alike.without_ghosts(known, real)
 
     def _interpolation(self, prepared: Prepared, found: PathEstimate) -> Sequence[Flaw]:
         """The subcarriers that only follow from others. Smoothing must have lowered the noise."""
@@ -273,10 +283,9 @@ class Sequel:
         beyond = found.faults & (Fault.CLIPPED | Fault.CUT_TAPS)
         if not step or beyond or len(found.gain) < 2 or found.gain.ndim > 1:
             return None
-        spur = entries.largest_spur(step, abs(found.gain), _left(found)) * np.sqrt(
-            prepared.data.size
-        )
-        least = (spur / np.sqrt(SUPPORT) + np.sqrt(found.noise_variance)) ** 2
+        spur = entries.largest_spur(step, abs(found.gain), _left(found))
+        spur += entries.LIMITER * step * entries.towards_zero(prepared.data, step / prepared.scale)
+        least = (spur * np.sqrt(prepared.data.size / SUPPORT) + np.sqrt(found.noise_variance)) ** 2
         if least < SUDDEN * found.noise_variance:
             return None
         fewer = replace(self, noise_variance=least)._plain(prepared, found.faults | Fault.ROUNDED)
@@ -305,7 +314,9 @@ class Sequel:
             few = [has_chains(array) and array.ports < ROOMY for array in sounder.arrays]
             ends = [end for end in (0, 1) if sounder.live[end].sum() > 1 and (rose or few[end])]
             proposers = [partial(late_ports, end=end, before=before, known=known) for end in ends]
-        rivals: list[Proposer] = [image] * bool(suspect or alike.mirrored or imaged)
+        rivals: list[Proposer] = [image] * bool(
+            prepared.clipped is None and (suspect or alike.mirrored or imaged)
+        )
         rivals += [partial(lone_ports, noise=_left(found))] * (len(found.gain) > PAIR)
         rivals += [stray_ports] * bool(suspect)
         if sounder.curved or not (proposers or rivals or late):

@@ -167,7 +167,9 @@ class Trial:
         """What the strongest paths typically leave of their energy at one end, beyond chance."""
         return float(np.median([worst_error(f)[end] for f in self.fits] or [0]))
 
-    def along(self, shape: ComplexArray, end: int, free: bool = True) -> tuple[ComplexArray, FloatArray]:
+    def along(
+        self, shape: ComplexArray, end: int, free: bool = True
+    ) -> tuple[ComplexArray, FloatArray]:
         """For each port, the residual's product with a `shape`, and that shape's energy.
 
         The port's gain is `free` meanwhile, so that a wrong one does no harm.

@@ -176,6 +176,55 @@ def test_the_ghosts_of_an_unknown_flaw_are_left_out_and_widen_the_paths(lab, cha
     assert (abs(delay - DELAY) < 3 * std).all() and (5 * sound < std).all() and std.max() < 4e-9
 
 
+def with_port(channel, values):
+    return np.concatenate([values[:, :1], channel[:, 1:]], 1)
+
+
+def through_pilots(channel, period):
+    return CubicSpline(range(0, SIZE, period), channel[..., ::period], -1)(range(SIZE))
+
+
+PASSING = {
+    "iq_image": lambda c: c + 0.04j * np.roll(c[..., ::-1], 1, -1).conj(),
+    "conjugate": lambda c: with_port(c, c.conj()),
+    "interpolated": lambda c: through_pilots(c, 4),
+    "dropped_ports": lambda c: with_port(c, c * (1 + 0.2 * np.exp(-2j * np.pi * OFFSETS * 3e-7))),
+}
+
+
+@pytest.mark.parametrize("name", PASSING)
+def test_a_flaw_of_some_snapshots_is_mended_there_and_named(lab, channel, name):
+    channel[SOME] = PASSING[name](channel[SOME])
+    assert_right(run(lab, channel), "(2 to 3, 7, 10)")
+    assert faulty(lab, name) == SOME
+
+
+def test_a_lasting_echo_in_one_port_is_not_learned_as_the_response_of_all(lab, channel):
+    assert_right(run(lab, PASSING["dropped_ports"](channel)), "antenna 0 had no signal that fits")
+
+
+def test_echoes_in_every_port_are_left_out(lab, channel):
+    echo = 0.1 * np.exp(2j * np.pi * (lab.rng.random((4, 1)) - OFFSETS * 3e-7))
+    channel[SOME] *= 1 + echo
+    assert (run(lab, channel).path_count == 2).all() and faulty(lab, "ghosts") == SOME
+
+
+def test_a_phase_that_comes_with_a_step_of_two_antennas_widens_the_directions(lab, channel):
+    channel[SOME, 1] *= 1.2 * np.exp(0.15j)
+    results = run(lab, channel[:, :2])
+    assert (abs(results.aoa_u_y - np.tile(COSINE, COUNT)) < 4 * results.aoa_u_y_std).all()
+    assert ((results.aoa_u_y_std.values[::2] > 0.01) == np.isin(range(COUNT), SOME)).all()
+
+
+def test_the_tail_of_a_path_beyond_the_last_tap_has_no_sure_delay(lab, channel):
+    late = 0.3 * np.exp(-2j * np.pi * OFFSETS * 307e-9)
+    taps = np.fft.ifft(np.fft.ifftshift(channel[:4] + late, 2))[..., :12]
+    layout = {"dataset": "taps", "axes": ["snapshot", "rx_y", "delay"], "tap_spacing": 25e-9}
+    results = run(lab, channel[:4], {"channel": layout}, taps=taps)
+    off = abs(results.delay.values[:, None] - [*DELAY, 307e-9]).min(1)
+    assert (off < 5 * results.delay_std).all() and (results.delay_std < 1e-9).sum() == 8
+
+
 def test_an_even_row_of_paths_is_no_distortion(lab):
     sounder = lab.uniform(rx=(8, 1))
     omega = np.outer(np.arange(6), [0, 0, 0.7, 0, -0.2]) - [0, 0, 2, 0, 0.1]
