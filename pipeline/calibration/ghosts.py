@@ -85,7 +85,7 @@ class Coincidences:
 
     @property
     def mirrored(self) -> bool:
-        """Whether a path has a stronger one's delay and the opposite directions, as I/Q images do."""
+        """Whether a path has a stronger one's delay and opposite directions: an I/Q image."""
         step = wrap(self.omega[:, None] + self.omega * np.r_[[1] * DELAY, -1])
         near = step**2 < DISTINCT**2 * (self.variance[:, None] + self.variance)
         return bool(np.tril(near.all(2), -1)[:, :2].any())
