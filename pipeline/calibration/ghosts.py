@@ -103,7 +103,9 @@ class Coincidences:
         later = np.arange(count)[:, None] > ((orders != 0) * hosts).max(1, initial=0)
         prior = np.exp(-np.maximum(abs(orders) @ RARER[hosts], 3 * RARER[0]))
         ratio = (density * (self.span * UNRELATED)[seen]).prod(3).mean(0)
-        return later * ratio @ prior / prior.sum()
+        # A cluster's products fall into it, where real paths are dense.
+        near = np.tril((abs(self.step) < FAR * self.span).all(2), -1).any(1)
+        return np.minimum(later * ratio @ prior / prior.sum(), np.where(near, 1, np.inf))
 
     def echoes(self) -> FloatArray:
         """The same ratio for the later of two echoes in some ports, (path, earlier twin).
