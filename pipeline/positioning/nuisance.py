@@ -77,13 +77,23 @@ def average(likelihood: Likelihood, model: Model) -> Average:
     def prior_std(**changed: FloatArray) -> FloatArray:
         return np.maximum(model.declared_std, sum((chosen | changed).values()))
 
+    def weighed(name: str, trials: list[FloatArray]) -> FloatArray:
+        return np.array([Posterior(tempered, prior_std(**{name: t})).evidence for t in trials])
+
     evidence, rivals, unchecked = 0.0, [], []
     for name, prior in groups.items():
-        trials = [group_prior(name, scale, model) for scale in prior]
-        odds = np.array([Posterior(tempered, prior_std(**{name: t})).evidence for t in trials])
-        best = int((odds := odds + np.log([*prior.values()])).argmax())
+        trials, shares = [group_prior(name, scale, model) for scale in prior], [*prior.values()]
+        odds = weighed(name, trials) + np.log(shares)
+        if name == "shift" and odds.argmax():  # one station is misplaced more often than all are
+            mean = Posterior(tempered, prior_std(shift=trials[odds.argmax()])).mean
+            suspects = np.argsort(np.linalg.norm(by_station(mean)[:, SHIFT], axis=1))[-2:]
+            lone = [replace(model, used=np.arange(len(model.used)) == k) for k in suspects]
+            more = [group_prior(name, scale, own) for own in lone for scale in [*prior][1:]]
+            odds = np.r_[odds, weighed(name, more) + np.log(shares[1:] * 2)]
+            trials, shares = trials + more, shares + shares[1:] * 2
+        best = int(odds.argmax())
         weight, chosen[name] = np.exp(odds - odds[best]), trials[best]
-        evidence += np.log(weight.sum() * [*prior.values()][best])
+        evidence += np.log(weight.sum() * shares[best])
         weight /= weight.sum()
         rivals += [(weight[k], {name: trials[k]}) for k in np.flatnonzero(weight > NEGLIGIBLE)]
         unchecked += [name] * bool(weight[0] > NEGLIGIBLE < weight[-2:].sum())
