@@ -25,7 +25,8 @@ def mark_paths(estimate: PathEstimate, sounder: Sounder, usable: BoolArray) -> P
     omega, flags = estimate.omega, estimate.flags.copy()
     omega = np.where(abs(omega) > np.pi, wrap(omega), omega)  # a zenith may be pi
     margin = early_margin(sounder)  # from twice this before the range's end to zero
-    flags[aliased | ((2 * margin - omega[:, DELAY]) % (2 * np.pi) < 2 * margin)] |= WRAPPED
+    late = sounder.first_tap * sounder.omega_scale[DELAY] - omega[:, DELAY]
+    flags[aliased | ((2 * margin + late) % (2 * np.pi) < 2 * margin)] |= WRAPPED
     if estimate.hardware_error > INCOHERENT:
         flags |= ANGLE
     return changed(estimate, omega=omega, flags=flags)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 
 from ..dtypes import ComplexArray, FloatArray
-from ..paths.table import EARLY_CELLS, early_margin
+from ..paths.table import EARLY_CELLS, earliest_delay
 from ..sounder.sounder import Sounder
 from .screening import Prepared, column_power
 
@@ -45,9 +45,9 @@ def shown_profiles(
     """Ascending delays in s, and `profiles` (snapshot, bin) on them, up to just past `delays`."""
     size = OVERSAMPLING * sounder.fft_size
     step = 1 / (size * sounder.subcarrier_spacing)
-    first = -int(early_margin(sounder) * size / (2 * np.pi))
+    first = -int(earliest_delay(sounder) * size / (2 * np.pi))
     last = size + first
-    if len(delays):
+    if len(delays) and not sounder.first_tap:
         last = min(last, int(1.2 * max(delays.max(), 0) / step) + 4 * OVERSAMPLING * EARLY_CELLS)
     pooled = -(-(last - first) // SHOWN_DELAYS)
     taps = np.arange(first, last - (last - first) % pooled).reshape(-1, pooled)

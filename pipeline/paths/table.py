@@ -220,7 +220,7 @@ def physical_parameters(sounder: Sounder, omega: FloatArray) -> tuple[FloatArray
     slope = np.tile(np.eye(sounder.layout.size), (len(omega), 1, 1))
     for end, own in zip(sounder.ends, END_COLUMNS, strict=True):
         value[:, own], slope[:, own, own] = end.angles(omega[:, own])
-    early, scale = early_margin(sounder), sounder.omega_scale[DELAY]
+    early, scale = earliest_delay(sounder), sounder.omega_scale[DELAY]
     value[:, DELAY] = -((early - omega[:, DELAY]) % (2 * np.pi) - early) / scale
     slope[:, DELAY, DELAY] = 1 / scale
     slope[:, :FREQUENCIES][np.isnan(value)] = 0
@@ -265,6 +265,13 @@ def _cosines(
 def early_margin(sounder: Sounder) -> float:
     """How far below zero a delay is still read as negative, in rad per subcarrier."""
     return 2 * np.pi * min(EARLY_CELLS / sounder.grid_size, 1 / 8)
+
+
+def earliest_delay(sounder: Sounder) -> float:
+    """The angular frequency at which the range of delays begins: half a cell before a first tap."""
+    if not sounder.first_tap:
+        return early_margin(sounder)
+    return np.pi / sounder.grid_size + sounder.first_tap * sounder.omega_scale[DELAY]
 
 
 def propagate(

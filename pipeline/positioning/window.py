@@ -16,6 +16,7 @@ from .model import POSITION, RATES, Model, group_prior
 from .nuisance import MISPLACED, NEGLIGIBLE
 from .observations import LENGTH, observe
 from .reporter import Reporter
+from .slam.candidates import BESIDE, OFF_AXIS
 from .slam.identification import identification
 from .slam.seeds import Seeds
 from .slam.state import Slam
@@ -135,6 +136,11 @@ def _contradictions(report: Reporter) -> IntArray:
     direct, early = estimate.bounces == 0, report.slam.detours() < LENGTH_TOLERANCE
     early &= model.clock == "known"
     beside = np.linalg.norm(report.source[:, None] - report.stations, axis=2).min(1) < MISPLACED
+    # An image that is hardly moved or turned is the station itself, on a mount that is still off.
+    turn = np.r_[estimate.map.geometry()[:, 1:], np.zeros((1, 3, 3))][estimate.parts[:, 1]]
+    itself = np.linalg.norm(report.source - paths.origin, axis=1) < BESIDE
+    itself &= (estimate.kind == IMAGE) & (np.einsum("pii->p", turn) > 1 + 2 * np.cos(OFF_AXIS))
+    direct |= itself
     wrong = ~direct & (early | beside & (estimate.kind >= IMAGE) | ~paths.known[:, LENGTH])
     first = (path_priors(paths, model)[0] > 0.5) & estimate.placed[paths.snapshot]
     return np.bincount(paths.link[first], np.where(wrong, 1, -1)[first], len(model.used)).astype(

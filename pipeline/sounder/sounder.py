@@ -56,6 +56,7 @@ class Sounder:
         wavefront: What paths are fitted as. None stands for exact waves at `wide` arrays and for
             plane ones at others, until the data have decided.
         faults: The `Fault` bits of what calibration found wrong with all snapshots.
+        first_tap: s: the delay of a stored impulse response's first tap, where delays then begin.
     """
 
     beams: tuple[ComplexArray, ...] = ()
@@ -78,6 +79,7 @@ class Sounder:
     pointing_std: tuple[float, float] = (0.0, 0.0)
     wavefront: Wavefront | None = None
     faults: int = 0
+    first_tap: float = 0.0
 
     def __post_init__(self) -> None:
         beams = tuple(np.ascontiguousarray(matrix, complex) for matrix in self.beams)

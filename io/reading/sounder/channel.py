@@ -69,6 +69,7 @@ class Channel:
             **sounder_arrays(tx, rx, scale),
             frequency=band.frequency,
             carrier_frequency=band.carrier,
+            first_tap=given.first_tap,
             incoherent=store.choice(given.incoherent, "incoherent", ("subcarriers", "ports")),
             pointing_std=(*np.resize(abs(read_vector(pointing)) if pointing else 0.0, 2).tolist(),),
         )

@@ -286,6 +286,14 @@ def test_the_tails_of_a_cut_impulse_response_are_filled_in(lab, channel, first):
     assert_right(results, "impulse response is cut")
 
 
+@pytest.mark.parametrize("first", [300e-9, 7.31e-6, -2e-6])
+def test_delays_begin_at_the_first_tap(lab, channel, first):
+    taps = np.fft.ifft(np.fft.ifftshift(channel, 2))
+    layout = {"dataset": "taps", "axes": ["snapshot", "rx_y", "delay"], "tap_spacing": 25e-9}
+    results = run(lab, channel, {"channel": layout | {"first_tap": first}}, taps=taps)
+    assert abs(errors(results, DELAY + first)).max() < 4
+
+
 def test_a_counter_that_wraps_is_continued(lab, channel):
     counts = (2**32 - 450_000 + 100_000 * np.arange(COUNT)).astype(np.uint32)
     results = run(lab, channel, {"time": {"unit": "us"}}, time=counts)
