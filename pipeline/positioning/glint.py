@@ -23,27 +23,25 @@ BIASED = 0.2  # of the glint's variance: the part that lasts
 DEEP_SHADOW = 20.0  # dB beyond the shadow's edge, at which a ray is bent by `EDGE_BEND`
 
 
-def twin_offsets(
-    paths: Observations, model: Model, estimate: Estimate, rows: IntArray
-) -> FloatArray:
-    """What the twin of each of these paths would measure, less what the path does, (row, 6)."""
-    offset, map_ = np.zeros((len(rows), MEASUREMENTS)), estimate.map
+def twin_offsets(paths: Observations, model: Model, estimate: Estimate) -> FloatArray:
+    """What the twin of each path would measure, less what the path does, (path, 6)."""
+    offset, map_ = np.zeros((len(paths), MEASUREMENTS)), estimate.map
     floors = estimate.sightings * (map_.level & (map_.frame[:, 0, HEIGHT] > 0))
     ground = map_.geometry()[floors.argmax(), 0, HEIGHT] if floors.any() else 0.0
-    state = estimate.state[paths.snapshot[rows]]
-    length = paths.value[rows, LENGTH] - state[np.arange(len(rows)), BIAS + paths.slot[rows]]
-    leaving, mobile = paths.direction[rows, 0], np.maximum(state[:, HEIGHT] - ground, 0)
+    state = estimate.state[paths.snapshot]
+    length = paths.value[:, LENGTH] - state[np.arange(len(paths)), BIAS + paths.slot]
+    leaving, mobile = paths.direction[:, 0], np.maximum(state[:, HEIGHT] - ground, 0)
     rise = length * leaving[:, HEIGHT]
     raised = rise > mobile  # a ceiling raises the station's image
-    source = np.where(raised, rise + mobile, abs(paths.origin[rows, HEIGHT] - ground))
+    source = np.where(raised, rise + mobile, abs(paths.origin[:, HEIGHT] - ground))
     # The station sees the mobile's image in the ground, and the mobile that of the station.
     station = (UP - leaving * leaving[:, HEIGHT, None]) * np.where(raised, mobile, -mobile)[:, None]
     turn = 2 * np.stack([station, -source[:, None] * UP], axis=1)
-    offset[:, :LENGTH] = dot(paths.axes[rows], turn[:, :, None]).reshape(-1, LENGTH)
+    offset[:, :LENGTH] = dot(paths.axes, turn[:, :, None]).reshape(-1, LENGTH)
     offset[:, LENGTH] = 2 * mobile * source
-    told = paths.known[rows, LENGTH] & (length > 0) & (mobile > 0)
+    told = paths.known[:, LENGTH] & (length > 0) & (mobile > 0)
     told &= model.drive and not model.planar
-    return offset * paths.known[rows] * (told / np.where(told, length, 1))[:, None]
+    return offset * paths.known * (told / np.where(told, length, 1))[:, None]
 
 
 def seen_glint(
@@ -74,7 +72,7 @@ def seen_glint(
 def edge_bends(paths: Observations, estimate: Estimate, direct: BoolArray) -> FloatArray:
     """One deviation of the bend of each `direct` path, as the station sees it, (path, 6).
 
-    A knife edge takes 6 dB at the shadow's edge and more as the bend grows (ITU-R P.526). A bend
+    A knife edge takes 6 dB at the shadow's edge and more as the bend grows. A bend
     that the mobile's array would show is left to the loss for outliers.
     """
     way = estimate.state[paths.snapshot, POSITION] - paths.origin

@@ -148,7 +148,7 @@ class Estimate:
         piece: Numbers the runs of a track that one explanation is sought for, (path,).
         lead: Log odds of its piece's explanation against one that fixes no position, (path,).
         weight: How much it counts, which is less than 1 if its piece's errors last, (path,).
-        glint: One deviation of the error that an unresolved twin causes, (path, 6).
+        glint: One deviation of the error that an unresolved twin or an edge causes, (path, 6).
         repeats: How often that error counts, since a part of it lasts, (path,).
     """
 

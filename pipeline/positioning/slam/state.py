@@ -184,7 +184,7 @@ class Slam:
 
     def _learn_glint(self) -> None:
         estimate, graph = self.estimate, self.graph
-        offset = twin_offsets(graph.corrected, self.model, estimate, np.arange(len(graph.rows)))
+        offset = twin_offsets(graph.corrected, self.model, estimate)
         residual = graph.linearized(white=False)[..., RESIDUAL]
         both, bare = np.stack([offset, residual], 2), covariances(graph.paths, self.model.noise)
         piece = estimate.piece[graph.rows]

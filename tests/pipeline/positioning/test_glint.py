@@ -7,7 +7,7 @@ import pytest
 
 from beamtrack.pipeline.links import Link
 from beamtrack.pipeline.positioning.declared import as_campaign, declared_model
-from beamtrack.pipeline.positioning.glint import seen_glint, twin_offsets
+from beamtrack.pipeline.positioning.glint import edge_bends, seen_glint, twin_offsets
 from beamtrack.pipeline.positioning.landmarks import Estimate
 from beamtrack.pipeline.positioning.observations import observe
 from beamtrack.pipeline.positioning.stages import locate_links
@@ -22,17 +22,33 @@ def twins(data):
     return np.nonzero(same & (abs(value[:, None, 4] - value[:, 4]) < 5e-9))
 
 
-def test_the_offset_of_a_twin_is_that_of_the_traced_path(street, measure):
-    data = measure(street(snapshots=6), noise=0)
+def at_the_truth(data):
     campaign = as_campaign([Link.from_poses(data.poses)], [data.table])
     model = replace(declared_model(campaign, LocalizationSettings(), None), drive=True)
     paths = observe(campaign, model, None)
-    estimate = Estimate.empty(6, 9, paths.track, model.shared)
+    estimate = Estimate.empty(len(data.position), 9, paths.track, model.shared)
     estimate.state[:, :3] = data.position
+    return paths, model, estimate
+
+
+def test_a_faded_line_of_sight_may_bend_as_far_as_the_mobile_cannot_see(street, measure):
+    data = measure(street(snapshots=40), noise=0)
+    faded = (data.bounces == 0) & (data.table.snapshot >= 36)
+    data.table.value[faded, 5:] /= 30
+    paths, _, estimate = at_the_truth(data)
+    blind = replace(paths, known=paths.known & [True, True, False, False, True, True])
+    for seen, size in ((paths, 2e-3), (blind, 0.1)):
+        bend = np.linalg.norm(edge_bends(seen, estimate, data.bounces == 0), axis=1)
+        np.testing.assert_allclose(bend, size * faded, rtol=0.1)
+
+
+def test_the_offset_of_a_twin_is_that_of_the_traced_path(street, measure):
+    data = measure(street(snapshots=6), noise=0)
+    paths, model, estimate = at_the_truth(data)
     wall, twin = twins(data)
     traced = (paths.value[twin] - paths.value[wall])[:, :5]
     assert len(wall) >= 12 and abs(traced[:, [1, 3, 4]]).min() > 0.02
-    found = twin_offsets(paths, model, estimate, wall)[:, :5]
+    found = twin_offsets(paths, model, estimate)[wall, :5]
     np.testing.assert_allclose(found, traced, rtol=0.08, atol=0.015)
 
 
