@@ -182,7 +182,7 @@ class Reporter:
         step = np.linalg.norm(np.diff(estimate.state[:, POSITION], axis=0), axis=1)
         way = np.r_[0, np.cumsum(step * share[1:])]
         slip = FACETS * abs(way - way[nearest_marked(0 * fixed, fixed, way)]) * fixed.any()
-        way, held = np.r_[0, np.cumsum(step)], self.slam.determined
+        way, held = np.r_[0, np.cumsum(np.maximum(step, np.median(step)))], self.slam.determined
         within = way[held] if held.any() else way
         return np.hypot(slip, UNSEEN_TURN * (way - way.clip(within[0], within[-1])))
 

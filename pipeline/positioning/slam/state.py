@@ -175,6 +175,10 @@ class Slam:
         total = own + whole + np.eye(own.shape[1]) * (np.einsum("sii->si", own) == 0)[:, None]
         estimate.jitter[estimate.placed] = own @ np.linalg.solve(total, whole)
         self.determined = estimate.placed & (alone.position_std < OBSERVABLE * graph.range)
+        # A lone track may have passed to another path, and nothing would show it.
+        lasting = np.r_[estimate.sightings >= LASTS, False][estimate.parts[:, 0]]
+        witnesses = lasting + 2 * (estimate.bounces == 0)
+        self.determined &= np.bincount(self.paths.snapshot, witnesses, len(self.time)) > 1
         if noise and not (self.model.rigid and self.model.still):  # or it hides what moves
             self.model = replace(self.model, noise=self._own_noise(fit_noise(graph)))
             now, final = lasting_weights(graph, self.model.noise)
