@@ -39,8 +39,7 @@ def twin_offsets(paths: Observations, model: Model, estimate: Estimate) -> Float
     turn = 2 * np.stack([station, -source[:, None] * UP], axis=1)
     offset[:, :LENGTH] = dot(paths.axes, turn[:, :, None]).reshape(-1, LENGTH)
     offset[:, LENGTH] = 2 * mobile * source
-    told = paths.known[:, LENGTH] & (length > 0) & (mobile > 0)
-    told &= model.drive and not model.planar
+    told = paths.known[:, LENGTH] & (length > 0) & (mobile > 0) & (not model.planar)
     return offset * paths.known * (told / np.where(told, length, 1))[:, None]
 
 

@@ -15,6 +15,7 @@ from beamtrack.pipeline.calibration.transients import Sequel, State, Steps
 from beamtrack.pipeline.dtypes import FloatArray, IntArray
 from beamtrack.pipeline.estimation.delay_profile import delay_profile
 from beamtrack.pipeline.estimation.screening import prepare_snapshot
+from beamtrack.pipeline.geometry import wrap
 from beamtrack.pipeline.paths.estimate import PathEstimate
 from beamtrack.pipeline.paths.table import tabulate_paths
 from beamtrack.pipeline.settings import EstimationSettings
@@ -143,9 +144,9 @@ def estimate_block(
 
 def first_tap(part: Part, sounder: Sounder) -> float | None:
     """Its delay in cells, if the snapshots are the whole spectra of baseband taps."""
-    count, factor = sounder.shape[-1], part.conversion.factor
+    count = sounder.shape[-1]
     whole = np.array_equal(part.conversion.subcarriers, np.fft.fftshift(np.arange(count)))  # type: ignore[arg-type]
     if not whole or part.arrangement.sizes.get(TAPS) != count:
         return None
-    turn = 0 if factor is None or factor.size == 1 else np.angle(factor[0] / factor[1])
+    turn = wrap(np.array(2 * np.pi * sounder.first_tap * sounder.subcarrier_spacing))
     return float(turn * count / (2 * np.pi))
